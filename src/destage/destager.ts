@@ -1,0 +1,212 @@
+import type { BlockDevice } from '../io/block-device.js';
+import { withAligned } from '../io/buffers.js';
+import { backoffMs, Signal } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError } from '../io/errors.js';
+import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
+import type { Log } from '../log/log.js';
+import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
+import type { LogRecord } from '../log/record.js';
+import type { Segment } from '../log/segment.js';
+import type { Outflow } from '../log/writer.js';
+import type { WriteHistory } from '../rate/history.js';
+import { Pacer } from '../rate/pacer.js';
+import { planRate, URGENT_FULLNESS } from '../rate/plan.js';
+import type { RatePlan, RateSettings } from '../rate/plan.js';
+import { chooseRecords } from './round.js';
+import type { DestageOrder } from './round.js';
+import { Transfer } from './transfer.js';
+
+export interface DestageSettings extends RateSettings {
+  readonly order: DestageOrder;
+  readonly ioTimeoutMs: number;
+}
+
+/** `coalesce` gathers for longer and in larger rounds, since it saves only within one. */
+const ROUNDS = {
+  fifo: { tickMs: 250, aimMs: 250, mostBytes: 8 * MiB },
+  coalesce: { tickMs: 4000, aimMs: 1000, mostBytes: 16 * MiB },
+};
+const SMALLEST_ROUND_BYTES = 256 * KiB;
+/** How long a drain puts up with errors. Silence gets the whole I/O timeout. */
+const DRAIN_PATIENCE_MS = 10_000;
+const DRAIN_POLL_MS = 100;
+
+/** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
+export class Destager implements Outflow {
+  freedBytesPerSecond = MiB;
+  progressAtMs = 0;
+  /** Why the last try failed, until one succeeds. */
+  failure: string | undefined;
+
+  private readonly pacer: Pacer;
+  /** Ends a wait for records or for credit. */
+  private readonly wake: Signal;
+  /** Ends a wait between tries. */
+  private readonly retry: Signal;
+  private readonly advanced: Signal;
+  private readonly running: Promise<void>;
+  private readonly drainTargets = new Set<{ sequence: number }>();
+  private failures = 0;
+  private idle = false;
+  private unpaced = false;
+  private stopped = false;
+
+  /** @param onDestaged told of records that the image now holds durably, before their space is freed */
+  constructor(
+    private readonly env: Environment,
+    private readonly log: Log,
+    private readonly image: BlockDevice,
+    private readonly history: WriteHistory,
+    private readonly settings: DestageSettings,
+    private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
+  ) {
+    const shortestSpanMs = Math.min(settings.windowMs, settings.maxAgeMs);
+    this.pacer = new Pacer(Math.min(ROUNDS[settings.order].tickMs, shortestSpanMs / 10), 2 * MOST_PAYLOAD_BYTES);
+    this.pacer.restart(env.clock.nowMs());
+    this.wake = new Signal(env.clock);
+    this.retry = new Signal(env.clock);
+    this.advanced = new Signal(env.clock);
+    this.running = this.run();
+  }
+
+  /** The plan, with the rate that the datastore has lately taken in place of "as fast as it goes". */
+  report(): RatePlan {
+    const plan = this.plan();
+    if (plan.targetBytesPerSecond !== Infinity) return plan;
+    return { ...plan, targetBytesPerSecond: Math.max(this.freedBytesPerSecond, plan.averageBytesPerSecond) };
+  }
+
+  private plan(): RatePlan {
+    const steps = this.history.stepsAt(this.env.clock.nowMs());
+    return planRate({ steps, dirtyBytes: this.history.dirtyBytes, fullness: this.log.fullness }, this.settings);
+  }
+
+  /** Called after each commit. */
+  logGrew(): void {
+    if (this.idle || this.log.fullness >= URGENT_FULLNESS) this.wake.notify();
+  }
+
+  hurry(): void {
+    this.wake.notify();
+  }
+
+  /** Destages flat out until all that is acknowledged now is in the image. Fails when that stops making progress. */
+  async drain(): Promise<void> {
+    const { clock } = this.env;
+    const target = { sequence: this.log.nextSequence };
+    const startedMs = clock.nowMs();
+    this.drainTargets.add(target);
+    this.wake.notify();
+    this.retry.notify();
+    try {
+      while (this.log.checkpointSequence < target.sequence) {
+        const stalledMs = clock.nowMs() - Math.max(startedMs, this.progressAtMs);
+        const { ioTimeoutMs } = this.settings;
+        if (this.stopped) throw new ForebayError('the disk was closed');
+        if (this.failure && stalledMs >= Math.min(DRAIN_PATIENCE_MS, ioTimeoutMs)) throw new ForebayError(this.failure);
+        if (stalledMs >= ioTimeoutMs)
+          throw new ForebayError(`storage has not answered for ${formatDuration(stalledMs)}`);
+        await this.advanced.wait(DRAIN_POLL_MS);
+      }
+    } finally {
+      this.drainTargets.delete(target);
+    }
+  }
+
+  /** Lets the try that is under way end. */
+  async stop(): Promise<void> {
+    this.stopped = true;
+    this.wake.notify();
+    this.retry.notify();
+    await this.running;
+  }
+
+  private async run(): Promise<void> {
+    while (!this.stopped) await this.untilItWorks(() => this.step());
+  }
+
+  private async step(): Promise<void> {
+    if (this.log.hasSpentSegment) return this.log.storeCheckpoint();
+    const segment = this.log.oldestDirtySegment();
+    if (!segment) {
+      this.idle = true;
+      await this.wake.wait();
+      this.idle = this.unpaced = false;
+      return this.pacer.restart(this.env.clock.nowMs());
+    }
+    const records = await this.chooseRound(segment);
+    if (records.length > 0) await this.destage(segment, records);
+    else if (!this.stopped && !this.isUrgent())
+      await this.wake.wait(this.pacer.untilNextTickMs(this.env.clock.nowMs()));
+  }
+
+  private async chooseRound(segment: Segment): Promise<LogRecord[]> {
+    const { order } = this.settings;
+    const sequence = this.log.checkpointSequence;
+    const [next] = await segment.recordsFrom(sequence);
+    if (next?.sequence !== sequence) {
+      segment.descriptions = undefined;
+      throw new ForebayError(`record ${sequence} is unreadable in ${segment.path}, and destaging cannot pass it`);
+    }
+    const nowMs = this.env.clock.nowMs();
+    if (this.pacer.untilNextTickMs(nowMs) === 0) {
+      const { targetBytesPerSecond } = this.plan();
+      this.unpaced = targetBytesPerSecond === Infinity;
+      this.pacer.pay(this.unpaced ? 0 : targetBytesPerSecond, nowMs);
+    }
+    const { aimMs, mostBytes } = ROUNDS[order];
+    const spanBytes = clamp((this.freedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
+    const creditBytes = this.unpaced || this.isUrgent() ? Infinity : this.pacer.creditBytes;
+    return chooseRecords(await segment.recordsFrom(sequence), { order, creditBytes, spanBytes });
+  }
+
+  private isUrgent(): boolean {
+    const { fullness, checkpointSequence } = this.log;
+    return fullness >= URGENT_FULLNESS || [...this.drainTargets].some(({ sequence }) => checkpointSequence < sequence);
+  }
+
+  private async destage(segment: Segment, records: readonly LogRecord[]): Promise<void> {
+    const { clock } = this.env;
+    const startedMs = clock.nowMs();
+    const start = records[0]!.position;
+    await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
+      await segment.file.read(blocks, start);
+      const transfer = new Transfer(segment, records, blocks, this.settings.order);
+      const record = transfer.records.at(-1)!;
+      await this.untilItWorks(async () => {
+        await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+        this.onDestaged(segment, transfer.records);
+        await this.log.storeCheckpoint({ segment, record });
+        this.account(transfer.records, endPosition(record) - start, clock.nowMs() - startedMs);
+      });
+    });
+  }
+
+  private account(records: readonly LogRecord[], freedBytes: number, tookMs: number): void {
+    const bytes = records.reduce((sum, record) => sum + costBytes(record), 0);
+    this.history.destaged(bytes);
+    this.pacer.spend(bytes);
+    this.freedBytesPerSecond += ((freedBytes * 1000) / Math.max(tookMs, 1) - this.freedBytesPerSecond) / 4;
+    this.progressAtMs = this.env.clock.nowMs();
+    this.advanced.notify();
+  }
+
+  private async untilItWorks(work: () => Promise<void>): Promise<void> {
+    const { logger } = this.env;
+    while (!this.stopped) {
+      try {
+        await work();
+        if (this.failure && !this.stopped) logger.info({}, 'destaging works again');
+        this.failure = undefined;
+        this.failures = 0;
+        return;
+      } catch (error) {
+        this.failure = errorMessage(error);
+        if (this.failures % 30 === 0)
+          logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
+        if (!this.stopped) await this.retry.wait(backoffMs(this.failures++));
+      }
+    }
+  }
+}

@@ -1,0 +1,80 @@
+/** Decides what one destage round holds, and which calls on the image carry it out. */
+import { MiB, pieces } from '../io/units.js';
+import { ExtentMap } from '../log/extent-map.js';
+import { costBytes, endPosition, payloadPosition } from '../log/record.js';
+import type { EntryKind, LogRecord } from '../log/record.js';
+
+export const DESTAGE_ORDERS = ['fifo', 'coalesce'] as const;
+export type DestageOrder = (typeof DESTAGE_ORDERS)[number];
+
+export interface RoundLimits {
+  readonly order: DestageOrder;
+  /** What the rate allows. The round may be empty because of it. */
+  readonly creditBytes: number;
+  /** How much log the round may cover. The first record is taken whatever its size. */
+  readonly spanBytes: number;
+}
+
+export interface Operation {
+  readonly kind: EntryKind;
+  readonly offset: number;
+  length: number;
+  /** For a write: the runs of the segment that hold its data, in order. */
+  readonly sources: { position: number; length: number }[];
+}
+
+/** Calls stay short, so that a slow datastore is seen to be making progress. */
+const LONGEST_CALL_BYTES = { write: MiB, zero: 64 * MiB, trim: 256 * MiB };
+
+/** Takes records from the front. A `fifo` round never crosses a barrier. */
+export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits): LogRecord[] {
+  const chosen: LogRecord[] = [];
+  let bytes = 0;
+  for (const record of records) {
+    const [first] = chosen;
+    bytes += costBytes(record);
+    if (bytes > limits.creditBytes) break;
+    if (first && record.sequence !== first.sequence + chosen.length) break;
+    if (first && endPosition(record) - first.position > limits.spanBytes) break;
+    if (first && record.barrier && limits.order === 'fifo') break;
+    chosen.push(record);
+  }
+  return chosen;
+}
+
+/**
+ * Keeps the last change to each byte, so no two operations overlap and all may be in flight at once. `fifo` can
+ * afford that too: between two flushes, a power cut may leave any of a guest's writes and lose any other.
+ */
+export function planOperations(records: readonly LogRecord[], order: DestageOrder): Operation[] {
+  const latest = new ExtentMap();
+  for (const record of records) {
+    const start = payloadPosition(record);
+    for (const { kind, offset, length, at } of record.entries) latest.set(kind, offset, length, start + at);
+  }
+  const extents = latest.find(0, Infinity);
+  if (order === 'fifo') extents.sort((a, b) => a.address - b.address);
+
+  const operations: Operation[] = [];
+  for (const { kind, address, ...extent } of extents) {
+    for (const [offset, length] of pieces(extent.offset, extent.length, LONGEST_CALL_BYTES[kind])) {
+      let last = operations.at(-1);
+      if (
+        last?.kind !== kind ||
+        last.offset + last.length !== offset ||
+        last.length + length > LONGEST_CALL_BYTES[kind]
+      ) {
+        operations.push((last = { kind, offset, length: 0, sources: [] }));
+      }
+      last.length += length;
+      if (kind === 'write') addSource(last, address + offset - extent.offset, length);
+    }
+  }
+  return operations;
+}
+
+function addSource({ sources }: Operation, position: number, length: number): void {
+  const last = sources.at(-1);
+  if (last && last.position + last.length === position) last.length += length;
+  else sources.push({ position, length });
+}

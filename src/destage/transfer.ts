@@ -1,0 +1,94 @@
+import type { BlockDevice } from '../io/block-device.js';
+import { errorMessage, ForebayError } from '../io/errors.js';
+import { forEachInParallel } from '../io/parallel.js';
+import { formatRange } from '../io/units.js';
+import { payloadPosition } from '../log/record.js';
+import type { Entry, LogRecord } from '../log/record.js';
+import type { Segment } from '../log/segment.js';
+import { planOperations } from './round.js';
+import type { DestageOrder, Operation } from './round.js';
+
+/** After this many failures in a row, the datastore is taken to be down and the try ends early. */
+const MOST_FAILURES_IN_A_ROW = 32;
+
+/** Carries one round from a stretch of log in memory to the image, over as many tries as that takes. */
+export class Transfer {
+  /** The records in front of the first damaged one. */
+  readonly records: readonly LogRecord[];
+  private readonly start: number;
+  private readonly operations: Operation[];
+  private remaining: Operation[];
+  private fewestRemaining: number;
+  private flushed = false;
+
+  /** @param blocks the segment's bytes from the first record's position on */
+  constructor(
+    segment: Segment,
+    records: readonly LogRecord[],
+    private readonly blocks: Buffer,
+    order: DestageOrder,
+  ) {
+    this.start = records[0]!.position;
+    const isDamaged = (record: LogRecord, entry: Entry): boolean =>
+      entry.kind === 'write' && !segment.isWhole(blocks, this.start, payloadPosition(record) + entry.at, entry.length);
+    const damaged = records.findIndex((record) => record.entries.some((entry) => isDamaged(record, entry)));
+    if (damaged === 0) {
+      const { offset, length } = records[0]!.entries.find((entry) => isDamaged(records[0]!, entry))!;
+      throw new ForebayError(
+        `the staged data for ${formatRange(offset, length)} fails its checksum in ${segment.path}, and destaging ` +
+          'cannot pass it. To save everything else, stop the server and run forebay recover with --salvage',
+      );
+    }
+    this.records = damaged < 0 ? records : records.slice(0, damaged);
+    this.remaining = this.operations = planOperations(this.records, order);
+    this.fewestRemaining = this.operations.length;
+  }
+
+  /** Issues what is left and flushes. Nothing is in flight when it ends, so no write can land after a later one. */
+  async attempt(image: BlockDevice, onProgress: () => void): Promise<void> {
+    if (this.flushed) return;
+    const notTried: Operation[] = [];
+    const failed: Operation[] = [];
+    let failure: Error | undefined;
+    let failuresInARow = 0;
+    let left = this.remaining.length;
+    await forEachInParallel(this.remaining, image.concurrency, async (operation) => {
+      if (failuresInARow >= MOST_FAILURES_IN_A_ROW) return void notTried.push(operation);
+      try {
+        await this.issue(image, operation);
+        failuresInARow = 0;
+        if (--left >= this.fewestRemaining) return;
+        this.fewestRemaining = left;
+        onProgress();
+      } catch (error) {
+        failuresInARow++;
+        failed.push(operation);
+        const range = formatRange(operation.offset, operation.length);
+        failure ??= new ForebayError(`cannot write ${range} of the image: ${errorMessage(error)}`);
+      }
+    });
+    this.remaining = [...failed, ...notTried];
+    if (failure) throw failure;
+    try {
+      await image.flush();
+      this.flushed = true;
+    } catch (error) {
+      this.remaining = this.operations;
+      throw new ForebayError(`cannot flush ${this.describeRange()} of the image: ${errorMessage(error)}`);
+    }
+  }
+
+  private issue(image: BlockDevice, { kind, offset, length, sources }: Operation): Promise<void> {
+    if (kind !== 'write') return image[kind](offset, length);
+    const runs = sources.map((run) =>
+      this.blocks.subarray(run.position - this.start, run.position - this.start + run.length),
+    );
+    return image.write(offset, runs.length === 1 ? runs[0]! : Buffer.concat(runs));
+  }
+
+  private describeRange(): string {
+    const first = this.operations.reduce((least, it) => Math.min(least, it.offset), Infinity);
+    const end = this.operations.reduce((most, it) => Math.max(most, it.offset + it.length), 0);
+    return formatRange(first, end - first);
+  }
+}

@@ -1,0 +1,34 @@
+import type { Clock } from '../io/clock.js';
+import { ExtentMap } from '../log/extent-map.js';
+import { costBytes, endPosition } from '../log/record.js';
+import type { LogRecord } from '../log/record.js';
+import type { Segment } from '../log/segment.js';
+import { WriteHistory } from '../rate/history.js';
+
+/** What is staged, by place for reads and by time for the rate. */
+export class Backlog {
+  readonly index = new ExtentMap();
+  readonly history: WriteHistory;
+
+  constructor(
+    private readonly clock: Clock,
+    windowMs: number,
+  ) {
+    this.history = new WriteHistory(windowMs);
+  }
+
+  add(segment: Segment, record: LogRecord, ageMs = 0): void {
+    for (const entry of record.entries) {
+      this.index.set(entry.kind, entry.offset, entry.length, segment.addressOf(record, entry));
+    }
+    this.history.wrote(costBytes(record), this.clock.nowMs() - ageMs);
+  }
+
+  /** Sends reads to the image for whatever in these records has not been overwritten since. */
+  release(segment: Segment, records: readonly LogRecord[]): void {
+    for (const record of records) {
+      const end = segment.base + endPosition(record);
+      for (const entry of record.entries) this.index.release(entry.offset, entry.length, end);
+    }
+  }
+}

@@ -1,0 +1,70 @@
+import { isAbsolute, join, relative } from 'node:path';
+import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
+import type { DiskRecord } from '../catalog/record.js';
+import { sleep } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError } from '../io/errors.js';
+import type { Lock } from '../io/files.js';
+import type { StoredLog } from '../log/layout.js';
+import { logDirectory, readPoolId } from '../log/pool.js';
+
+/** Where to find a disk, and how to speak of it. */
+export interface DiskPlace {
+  readonly catalog: Catalog;
+  /** Its name in the catalog. */
+  readonly key: string;
+  /** Its name in messages. */
+  readonly name: string;
+  /** The arguments that name this disk to `forebay recover` and `forebay log`, quoted for a shell. */
+  readonly commandArguments: string;
+}
+
+/** A process that was just killed keeps its lock until its last write has ended. */
+const LOCK_PATIENCE_MS = 1500;
+const LOCK_RETRY_MS = 25;
+
+/** Takes the disk's lock. With that, every earlier owner is known to be gone and to have nothing in flight. */
+export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock> {
+  for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
+    const lock = await place.catalog.tryLock(place.key);
+    if (lock) return lock;
+    await sleep(env.clock, LOCK_RETRY_MS);
+  }
+  const owner = (await place.catalog.read(place.key))?.record.owner;
+  const by = owner ? `process ${owner.pid} on ${owner.host}` : 'another process';
+  throw new ForebayError(
+    `disk ${place.name} is already being served by ${by}. Nothing was changed. Stop that one first.`,
+  );
+}
+
+/** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */
+export function storedPoolPath(catalog: Catalog, path: string): string {
+  const inside = relative(catalog.path, path);
+  return inside.startsWith('..') ? path : inside;
+}
+
+export function recordedPoolPath(catalog: Catalog, record: DiskRecord): string | undefined {
+  const path = record.pools[0]?.path;
+  return path === undefined || isAbsolute(path) ? path : join(catalog.path, path);
+}
+
+export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
+  return { directory: logDirectory(poolPath, record.cluster, record.id), diskId: record.id, epochs: record.epochs };
+}
+
+/** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */
+export async function findLog(
+  env: Environment,
+  place: DiskPlace,
+  { record }: CatalogEntry,
+  poolPath: string,
+): Promise<StoredLog> {
+  const id = await readPoolId(env.files, poolPath);
+  if (id === record.pools[0]?.id) return storedLog(record, poolPath);
+  throw new ForebayError(
+    `disk ${place.name} has staged writes in the pool that was at ${recordedPoolPath(place.catalog, record)}, but ` +
+      `${poolPath} holds ${id === undefined ? 'no pool' : 'a different pool'}. Nothing was changed.\n` +
+      'Mount that pool or name it with --staging, and start again. Or give those writes up with: ' +
+      `forebay recover --discard-staged ${place.commandArguments}`,
+  );
+}

@@ -1,0 +1,120 @@
+import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
+import type { BlockDevice, Extent } from '../io/block-device.js';
+import type { Clock } from '../io/clock.js';
+import { Gate } from '../io/gate.js';
+import type { ExtentMap, StagedExtent } from '../log/extent-map.js';
+import type { Log } from '../log/log.js';
+
+const POOL_READS_IN_FLIGHT = 16;
+const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
+
+/**
+ * Lays what is staged over the image. The index is consulted first and in one step: it lets go of a range only when
+ * the image has it, so whatever it does not name at that moment is current in the image.
+ */
+export class ReadPath {
+  private readonly poolGate: Gate;
+  private readonly imageGate: Gate;
+
+  constructor(
+    clock: Clock,
+    private readonly index: ExtentMap,
+    private readonly log: Log,
+    private readonly image: BlockDevice,
+    timeoutMs: number,
+  ) {
+    this.poolGate = new Gate(clock, 'the pool', POOL_READS_IN_FLIGHT, timeoutMs);
+    this.imageGate = new Gate(clock, 'the datastore', image.concurrency, timeoutMs);
+  }
+
+  read(offset: number, length: number): Promise<Buffer> {
+    const staged = this.index.find(offset, length);
+    const [first] = staged;
+    if (!first) return this.readImage(offset, length);
+    if (first.kind === 'write' && first.length === length) return this.readLog(first);
+    return this.assemble(offset, length, staged);
+  }
+
+  async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    // Staged neighbours mostly merge, so many are looked at even when one extent is asked for.
+    const mostStaged = Math.max(limit, 1024);
+    const staged = this.index.find(offset, length, mostStaged);
+    const last = staged.at(-1);
+    const end = last && staged.length === mostStaged ? last.offset + last.length : offset + length;
+    const gap = gapsBetween(offset, end, staged);
+    // With a limit of one, the datastore need not be asked about anything behind a staged start.
+    const wanted = gap && (limit > 1 || gap.offset === offset);
+    const below = wanted ? await this.imageGate.run(() => this.image.extents(gap.offset, gap.length, limit)) : [];
+
+    const extents: Extent[] = [];
+    let at = offset;
+    let belowStart = gap?.offset ?? end;
+    let belowIndex = 0;
+    const copyFromImage = (until: number): boolean => {
+      for (let extent; at < until && (extent = below[belowIndex]);) {
+        const stop = Math.min(belowStart + extent.length, until);
+        if (stop > at) appendExtent(extents, stop - at, extent);
+        at = Math.max(at, stop);
+        if (at >= belowStart + extent.length) belowStart += below[belowIndex++]!.length;
+      }
+      return at === until;
+    };
+    for (const extent of staged) {
+      if (!copyFromImage(extent.offset)) return extents.slice(0, limit);
+      appendExtent(extents, extent.length, ALLOCATION[extent.kind]);
+      at += extent.length;
+    }
+    copyFromImage(end);
+    return extents.slice(0, limit);
+  }
+
+  close(): void {
+    this.poolGate.close();
+    this.imageGate.close();
+  }
+
+  private async assemble(offset: number, length: number, staged: readonly StagedExtent[]): Promise<Buffer> {
+    // One read covers all the gaps: on a slow datastore the number of calls matters more than their size.
+    const gap = gapsBetween(offset, offset + length, staged);
+    const [below, ...parts] = await Promise.all([
+      gap && this.readImage(gap.offset, gap.length),
+      ...staged.map(async (extent) => (extent.kind === 'write' ? this.readLog(extent) : undefined)),
+    ]);
+    const data = below?.length === length ? below : Buffer.allocUnsafe(length);
+    if (gap && below && data !== below) data.set(below, gap.offset - offset);
+    staged.forEach((extent, index) => {
+      const at = extent.offset - offset;
+      const part = parts[index];
+      if (part) data.set(part, at);
+      else data.fill(0, at, at + extent.length);
+    });
+    return data;
+  }
+
+  private readImage(offset: number, length: number): Promise<Buffer> {
+    return this.imageGate.run(() => this.image.read(offset, length));
+  }
+
+  private async readLog({ address, length }: StagedExtent): Promise<Buffer> {
+    const segment = this.log.segmentAt(address);
+    segment.pin();
+    try {
+      return await this.poolGate.run(() => segment.read(address - segment.base, length));
+    } finally {
+      segment.unpin();
+    }
+  }
+}
+
+/** The range from the first to the last byte that no staged extent covers, if there is any. */
+function gapsBetween(
+  start: number,
+  end: number,
+  staged: readonly StagedExtent[],
+): { offset: number; length: number } | undefined {
+  let first = start;
+  for (const extent of staged) if (extent.offset === first) first += extent.length;
+  let last = end;
+  for (const extent of staged.toReversed()) if (extent.offset + extent.length === last) last = extent.offset;
+  return first < last ? { offset: first, length: last - first } : undefined;
+}

@@ -1,0 +1,136 @@
+import { Destager } from '../destage/destager.js';
+import type { DestageSettings } from '../destage/destager.js';
+import { checkRange } from '../io/block-device.js';
+import type { BlockDevice, Extent } from '../io/block-device.js';
+import type { Environment } from '../io/environment.js';
+import { IoError } from '../io/errors.js';
+import type { Log } from '../log/log.js';
+import type { EntryKind } from '../log/record.js';
+import type { RecordListener } from '../log/recovery.js';
+import { LogWriter } from '../log/writer.js';
+import { THROTTLE_FULLNESS } from '../rate/admission.js';
+import type { RatePlan } from '../rate/plan.js';
+import type { Backlog } from './backlog.js';
+import { ReadPath } from './read-path.js';
+
+export interface DiskStatus extends RatePlan {
+  readonly dirtyBytes: number;
+  /** Since the disk was opened, with what it found staged then. */
+  readonly writtenBytes: number;
+  readonly destagedBytes: number;
+  readonly oldestDirtyAgeMs: number;
+  readonly logUsedBytes: number;
+  readonly throttled: boolean;
+  readonly destageFailure: string | undefined;
+}
+
+export interface DiskParts {
+  readonly image: BlockDevice;
+  readonly backlog: Backlog;
+  readonly settings: DestageSettings;
+  readonly openLog: (onCommit: RecordListener) => Log;
+  /** Called with the closed log, to record where it ends. */
+  readonly onClosed: (log: Log) => Promise<void>;
+}
+
+/** An image with a log in front of it. A change is acknowledged once it is durable in the log. */
+export class StagedDisk implements BlockDevice {
+  readonly sizeBytes: number;
+  readonly concurrency = 128;
+  private readonly log: Log;
+  private readonly writer: LogWriter;
+  private readonly reads: ReadPath;
+  private readonly destager: Destager;
+  private closing: Promise<void> | undefined;
+
+  constructor(
+    private readonly env: Environment,
+    private readonly parts: DiskParts,
+  ) {
+    const { image, backlog, settings } = parts;
+    this.sizeBytes = image.sizeBytes;
+    this.log = parts.openLog((segment, record) => {
+      backlog.add(segment, record);
+      this.destager.logGrew();
+    });
+    this.destager = new Destager(env, this.log, image, backlog.history, settings, (segment, records) =>
+      backlog.release(segment, records),
+    );
+    this.writer = new LogWriter(env, this.log, this.destager, settings.ioTimeoutMs);
+    this.reads = new ReadPath(env.clock, backlog.index, this.log, image, settings.ioTimeoutMs);
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    this.check(offset, length);
+    return length === 0 ? Buffer.alloc(0) : await this.reads.read(offset, length);
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.change('write', offset, data.length, data);
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    return this.change('zero', offset, length);
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.change('trim', offset, length);
+  }
+
+  /** Whatever was acknowledged is durable already. A flush only decides the order in which it reaches the image. */
+  flush(): Promise<void> {
+    this.writer.barrier();
+    return Promise.resolve();
+  }
+
+  async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    this.check(offset, length);
+    return this.reads.extents(offset, length, limit);
+  }
+
+  /** Resolves once all that was acknowledged before the call is durable in the image. */
+  drain(): Promise<void> {
+    return this.destager.drain();
+  }
+
+  status(): DiskStatus {
+    const { history } = this.parts.backlog;
+    return {
+      ...this.destager.report(),
+      dirtyBytes: history.dirtyBytes,
+      writtenBytes: history.writtenBytes,
+      destagedBytes: history.destagedBytes,
+      oldestDirtyAgeMs: history.oldestDirtyAgeMs(this.env.clock.nowMs()),
+      logUsedBytes: this.log.usedBytes,
+      throttled: this.log.fullness > THROTTLE_FULLNESS,
+      destageFailure: this.destager.failure,
+    };
+  }
+
+  /** Fails the changes that still wait, and lets the one in flight end. Reads and destaging go on. */
+  stopWriting(): Promise<void> {
+    return this.writer.close();
+  }
+
+  /** Does not drain: what is staged stays in the pool for the next start. The image stays open. */
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private async change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
+    checkRange(this, offset, length);
+    if (length > 0) await this.writer.append(kind, offset, length, data);
+  }
+
+  private check(offset: number, length: number): void {
+    checkRange(this, offset, length);
+    if (this.closing) throw new IoError('EIO', 'the disk is closed');
+  }
+
+  private async shutDown(): Promise<void> {
+    this.reads.close();
+    await Promise.all([this.writer.close(), this.destager.stop()]);
+    await this.log.close();
+    await this.parts.onClosed(this.log);
+  }
+}

@@ -1,0 +1,74 @@
+import { ZEROES } from './buffers.js';
+import { IoError } from './errors.js';
+import { formatRange, pieces } from './units.js';
+
+/** A run of bytes that are stored alike. */
+export interface Extent {
+  length: number;
+  /** Takes no space. */
+  hole: boolean;
+  /** Known to read as zeroes. */
+  zero: boolean;
+}
+
+/**
+ * A disk of fixed size: the one seam between Forebay's parts. Any alignment works. Calls may run at once; changes
+ * that overlap while both are running land in either order. A range past the end fails with `EINVAL`.
+ */
+export interface BlockDevice {
+  readonly sizeBytes: number;
+  /** How many calls are worth having in flight at once. */
+  readonly concurrency: number;
+  read(offset: number, length: number): Promise<Buffer>;
+  /** The caller may reuse `data` once the call has ended, in success or failure. */
+  write(offset: number, data: Buffer): Promise<void>;
+  /** Makes the range read as zeroes and keeps it allocated. */
+  zero(offset: number, length: number): Promise<void>;
+  /** Makes the range read as zeroes and frees its space where that is possible. */
+  trim(offset: number, length: number): Promise<void>;
+  /**
+   * Makes every change that has ended durable, ahead of any that starts after this call has ended. After a failure,
+   * all changes since the last good flush must be made again: a second flush that succeeds says nothing about them.
+   */
+  flush(): Promise<void>;
+  /** Describes the start of a non-empty range, in at least one extent and at most `limit`. */
+  extents(offset: number, length: number, limit: number): Promise<Extent[]>;
+  close(): Promise<void>;
+}
+
+export function checkRange(device: BlockDevice, offset: number, length: number): void {
+  if (offset >= 0 && length >= 0 && offset + length <= device.sizeBytes) return;
+  throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);
+}
+
+/** Zeroes a range the slow way, for storage that has no other. */
+export async function writeZeroes(device: BlockDevice, offset: number, length: number): Promise<void> {
+  for (const [at, bytes] of pieces(offset, length, ZEROES.length)) await device.write(at, ZEROES.subarray(0, bytes));
+}
+
+/** Cuts a range into the whole blocks in its middle and the zero to two ragged pieces around them. */
+export function splitAtBlocks(
+  offset: number,
+  length: number,
+  blockBytes: number,
+): { offset: number; length: number; whole: boolean }[] {
+  const end = offset + length;
+  const first = Math.min(Math.ceil(offset / blockBytes) * blockBytes, end);
+  const last = Math.max(end - (end % blockBytes), first);
+  return [
+    { offset, length: first - offset, whole: false },
+    { offset: first, length: last - first, whole: true },
+    { offset: last, length: end - last, whole: false },
+  ].filter((part) => part.length > 0);
+}
+
+/** Adds an extent to a list, merging it with the last one if they are alike. */
+export function appendExtent(extents: Extent[], length: number, kind: Omit<Extent, 'length'>): void {
+  const last = extents.at(-1);
+  if (last?.hole === kind.hole && last.zero === kind.zero) last.length += length;
+  else if (length > 0) extents.push({ length, hole: kind.hole, zero: kind.zero });
+}
+
+export const DATA = { hole: false, zero: false };
+export const HOLE = { hole: true, zero: true };
+export const ALLOCATED_ZEROES = { hole: false, zero: true };

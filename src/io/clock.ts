@@ -1,0 +1,60 @@
+export interface Clock {
+  /** Monotonic time, for intervals. */
+  nowMs(): number;
+  /** Calendar time, which may jump. */
+  wallMs(): number;
+  /** Calls back once after the delay. Returns a function that cancels the call. */
+  after(delayMs: number, callback: () => void): () => void;
+}
+
+/** Node fires a longer timer at once. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export const systemClock: Clock = {
+  nowMs: () => performance.now(),
+  wallMs: () => Date.now(),
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, Math.min(delayMs, LONGEST_TIMER_MS));
+    return () => clearTimeout(timer);
+  },
+};
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
+/** Whether the work ended within the time. It goes on either way, and a failure in time is thrown. */
+export function finishesWithin(clock: Clock, limitMs: number, work: Promise<unknown>): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    const cancel = clock.after(limitMs, () => resolve(false));
+    work.then(() => resolve(true), reject).finally(cancel);
+  });
+}
+
+/** The pause before the next try, after a number of failures in a row. */
+export function backoffMs(failures: number): number {
+  return Math.min(10 * 2 ** failures, 2000);
+}
+
+/** Wakes loops that wait for something to change. They must look again after waking. */
+export class Signal {
+  private readonly waiters = new Set<() => void>();
+
+  constructor(private readonly clock: Clock) {}
+
+  wait(limitMs?: number): Promise<void> {
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        cancel?.();
+        this.waiters.delete(wake);
+        resolve();
+      };
+      const cancel = limitMs === undefined ? undefined : this.clock.after(limitMs, wake);
+      this.waiters.add(wake);
+    });
+  }
+
+  notify(): void {
+    for (const wake of this.waiters) wake();
+  }
+}

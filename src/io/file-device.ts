@@ -1,0 +1,124 @@
+import { constants } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from './block-device.js';
+import type { BlockDevice, Extent } from './block-device.js';
+import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
+import { errorCode, ForebayError, UsageError } from './errors.js';
+import { BLOCK_BYTES } from './files.js';
+import { isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
+
+/** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
+const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
+
+/** A raw image in a file or on a block device, locked against QEMU and its tools while it is open. */
+export class FileDevice implements BlockDevice {
+  /** Each call takes one of the process's threads. */
+  readonly concurrency = 16;
+
+  private constructor(
+    private readonly fd: number,
+    readonly sizeBytes: number,
+    private readonly hasHoles: boolean,
+  ) {}
+
+  static async open(path: string): Promise<FileDevice> {
+    const kind = await stat(path);
+    if (!kind.isFile() && !kind.isBlockDevice()) {
+      throw new UsageError(`${path} is neither a file nor a block device. Name a raw image, a device or an NBD URI.`);
+    }
+    // On a block device, O_EXCL refuses one that is mounted.
+    const flags = constants.O_RDWR | (kind.isBlockDevice() ? constants.O_EXCL : 0);
+    const fd = await openDescriptor(path, flags).catch((error: unknown) => {
+      throw errorCode(error) === 'EBUSY' ? inUse(path) : error;
+    });
+    try {
+      await lockAsQemuDoes(fd, path);
+      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile());
+    } catch (error) {
+      await closeDescriptor(fd);
+      throw error;
+    }
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    checkRange(this, offset, length);
+    const data = Buffer.allocUnsafe(length);
+    await readFully(this.fd, data, offset);
+    return data;
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    checkRange(this, offset, data.length);
+    await writeFully(this.fd, data, offset);
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    return this.clear(offset, length, false);
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.clear(offset, length, true);
+  }
+
+  async flush(): Promise<void> {
+    await syncData(this.fd);
+    // Writes to a deleted file succeed, and would let the only other copy of the data go.
+    if (this.hasHoles && (await statDescriptor(this.fd)).nlink === 0) {
+      throw new ForebayError('the image file was deleted or replaced while it was being served');
+    }
+  }
+
+  async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    checkRange(this, offset, length);
+    if (!this.hasHoles) return [{ length, ...DATA }];
+    const extents: Extent[] = [];
+    for (let at = offset, end = offset + length; at < end && extents.length < limit;) {
+      const data = await this.find('data', at);
+      // A hole punched between the two calls makes them disagree. Calling it data is always safe.
+      const next = data > at ? data : Math.max(await this.find('hole', at), at + 1);
+      appendExtent(extents, Math.min(next, end) - at, data > at ? HOLE : DATA);
+      at = next;
+    }
+    return extents;
+  }
+
+  close(): Promise<void> {
+    return closeDescriptor(this.fd);
+  }
+
+  private async clear(offset: number, length: number, punchHole: boolean): Promise<void> {
+    checkRange(this, offset, length);
+    // A file system handles ragged edges itself; a block device takes whole blocks only.
+    for (const part of splitAtBlocks(offset, length, this.hasHoles ? 1 : BLOCK_BYTES)) {
+      if (part.whole && punchHole && (await zeroRange(this.fd, part.offset, part.length, true))) continue;
+      if (part.whole && (await zeroRange(this.fd, part.offset, part.length, false))) continue;
+      await writeZeroes(this, part.offset, part.length);
+    }
+  }
+
+  private async find(next: 'data' | 'hole', from: number): Promise<number> {
+    try {
+      return await seek(this.fd, from, next);
+    } catch (error) {
+      if (errorCode(error) === 'ENXIO') return this.sizeBytes;
+      throw error;
+    }
+  }
+}
+
+async function lockAsQemuDoes(fd: number, path: string): Promise<void> {
+  // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
+  for (const byte of Object.values(QEMU_LOCK)) {
+    if (!(await tryLockByte(fd, byte, 'shared'))) throw inUse(path);
+  }
+  for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
+    if (await isByteLockedByOther(fd, byte)) throw inUse(path);
+  }
+}
+
+function inUse(path: string): ForebayError {
+  return new ForebayError(
+    `${path} is in use by another program (QEMU, one of its tools, a mount or another Forebay). ` +
+      'Nothing was changed. Stop that program and start again.',
+  );
+}

@@ -1,0 +1,79 @@
+import { dirname } from 'node:path';
+import { errorCode, ignore, unlessMissing } from './errors.js';
+
+/** Positions, lengths and buffer addresses of `PoolFile` calls are multiples of this. */
+export const BLOCK_BYTES = 4096;
+
+/** A file that is read past any cache and whose writes are durable when they return. */
+export interface PoolFile {
+  size(): Promise<number>;
+  /** Fills the whole buffer, or fails. */
+  read(buffer: Buffer, position: number): Promise<void>;
+  /** After a failure, any part of the range may hold the old bytes, the new ones or neither. */
+  write(buffer: Buffer, position: number): Promise<void>;
+  /** Makes durable what an earlier process may have left half done. */
+  sync(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface Lock {
+  release(): Promise<void>;
+}
+
+/** A file system. A change to a name is durable only after `syncDirectory`. What it creates is private to the user. */
+export interface Files {
+  /** `create` replaces the contents of a file that exists. */
+  open(path: string, mode: 'read' | 'create'): Promise<PoolFile>;
+  readText(path: string): Promise<string>;
+  /** Creates or replaces the contents, and syncs them. */
+  writeText(path: string, text: string): Promise<void>;
+  list(directory: string): Promise<string[]>;
+  makeDirectory(path: string): Promise<void>;
+  syncDirectory(path: string): Promise<void>;
+  rename(from: string, to: string): Promise<void>;
+  link(existing: string, name: string): Promise<void>;
+  /** Removes a file or a whole directory, if it exists. */
+  remove(path: string): Promise<void>;
+  freeBytes(directory: string): Promise<number>;
+  /** Takes an exclusive lock that ends with this process, or gives `undefined` if it is taken. */
+  tryLock(path: string): Promise<Lock | undefined>;
+  isLocked(path: string): Promise<boolean>;
+}
+
+/** Creates a directory and its missing parents so that they survive a power cut. */
+export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
+  try {
+    await files.makeDirectory(path);
+  } catch (error) {
+    if (errorCode(error) === 'ENOENT' && dirname(path) !== path) {
+      await makeDurableDirectory(files, dirname(path));
+      return makeDurableDirectory(files, path);
+    }
+    if (errorCode(error) !== 'EEXIST') throw error;
+  }
+  // Also when it existed: whoever made it may have been killed before this step.
+  await files.syncDirectory(dirname(path));
+}
+
+/**
+ * Durably creates a whole file under a name that nobody else has taken, and says whether this call was the one.
+ * The text must be unique to the caller.
+ */
+export async function publishOnce(files: Files, path: string, text: string, uniqueId: string): Promise<boolean> {
+  const temporary = `${path}.${uniqueId}.tmp`;
+  try {
+    await files.writeText(temporary, text);
+    try {
+      await files.link(temporary, path);
+    } catch (error) {
+      // NFS may report a failure for a link that it made, so the contents decide.
+      const found = await unlessMissing(files.readText(path));
+      if (found === undefined) throw error;
+      if (found !== text) return false;
+    }
+    await files.syncDirectory(dirname(path));
+    return true;
+  } finally {
+    await files.remove(temporary).catch(ignore);
+  }
+}

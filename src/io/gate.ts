@@ -1,0 +1,73 @@
+import type { Clock } from './clock.js';
+import { IoError } from './errors.js';
+import { Queue } from './queue.js';
+import { formatDuration } from './units.js';
+
+interface Call {
+  readonly deadlineMs: number;
+  readonly task: () => Promise<unknown>;
+  readonly resolve: (result: never) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+export function timedOut(storage: string, timeoutMs: number): IoError {
+  return new IoError('EIO', `${storage} did not answer within ${formatDuration(timeoutMs)}`);
+}
+
+/**
+ * Bounds the reads that are in flight on one piece of storage, and fails those that take too long. A call that hangs
+ * keeps its place, so hung storage ties up a fixed number of threads and buffers however long it hangs.
+ */
+export class Gate {
+  private readonly waiting = new Queue<Call>();
+  private readonly running = new Set<Call>();
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly storage: string,
+    private readonly places: number,
+    private readonly timeoutMs: number,
+  ) {}
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const call = { deadlineMs: this.clock.nowMs() + this.timeoutMs, task, resolve, reject };
+      this.cancelTimer ??= this.clock.after(this.timeoutMs, () => this.expire());
+      if (this.running.size < this.places) void this.start(call);
+      else this.waiting.push(call);
+    });
+  }
+
+  /** Fails every call that has not ended. */
+  close(): void {
+    this.cancelTimer?.();
+    this.failUntil(Infinity, new IoError('EIO', `${this.storage} was closed`));
+  }
+
+  private async start(first: Call): Promise<void> {
+    for (let call: Call | undefined = first; call; call = this.waiting.shift()) {
+      this.running.add(call);
+      try {
+        call.resolve((await call.task()) as never);
+      } catch (error) {
+        call.reject(error);
+      }
+      this.running.delete(call);
+    }
+  }
+
+  /** One timer serves all calls: a timer each would cost more than a cached read does. */
+  private expire(): void {
+    const nowMs = this.clock.nowMs();
+    this.failUntil(nowMs, timedOut(this.storage, this.timeoutMs));
+    const next = [...this.running].find((call) => call.deadlineMs > nowMs) ?? this.waiting.peek();
+    this.cancelTimer = next && this.clock.after(next.deadlineMs - nowMs, () => this.expire());
+  }
+
+  private failUntil(deadlineMs: number, error: Error): void {
+    for (const call of this.running) if (call.deadlineMs <= deadlineMs) call.reject(error);
+    while (this.waiting.length > 0 && this.waiting.peek()!.deadlineMs <= deadlineMs)
+      this.waiting.shift()!.reject(error);
+  }
+}

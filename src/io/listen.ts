@@ -1,0 +1,48 @@
+import { once } from 'node:events';
+import { chmod, lstat, unlink } from 'node:fs/promises';
+import { connect } from 'node:net';
+import type { AddressInfo, Server } from 'node:net';
+import { dirname } from 'node:path';
+import { formatAddress } from './address.js';
+import type { Address } from './address.js';
+import { errorCode, errorMessage, ForebayError, unlessMissing } from './errors.js';
+import { PRIVATE_FILE } from './system-files.js';
+
+/** Starts a server and returns its address, with the port that it got. A socket that a dead process left is replaced. */
+export async function listen(server: Server, address: Address, socketMode = PRIVATE_FILE): Promise<Address> {
+  try {
+    if (!('path' in address)) {
+      await once(server.listen(address), 'listening');
+      return { host: address.host, port: (server.address() as AddressInfo).port };
+    }
+    await lstat(dirname(address.path));
+    await removeIfAbandoned(address.path);
+    // The socket is bound within this call, so at no moment is it open to others.
+    const umask = process.umask(0o177);
+    server.listen(address);
+    process.umask(umask);
+    await once(server, 'listening');
+    await chmod(address.path, socketMode);
+    return address;
+  } catch (error) {
+    const cause = errorCode(error) === 'EADDRINUSE' ? 'it is in use' : errorMessage(error);
+    throw new ForebayError(`cannot listen on ${formatAddress(address)}: ${cause}. Choose another address.`);
+  }
+}
+
+export async function isListening(path: string): Promise<boolean> {
+  const socket = connect({ path });
+  try {
+    await once(socket, 'connect');
+    return true;
+  } catch (error) {
+    return errorCode(error) !== 'ECONNREFUSED' && errorCode(error) !== 'ENOENT';
+  } finally {
+    socket.destroy();
+  }
+}
+
+export async function removeIfAbandoned(path: string): Promise<void> {
+  const found = await unlessMissing(lstat(path));
+  if (found?.isSocket() && !(await isListening(path))) await unlessMissing(unlink(path));
+}

@@ -1,0 +1,92 @@
+/** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
+import { getSystemErrorMap } from 'node:util';
+import koffi from 'koffi';
+import { errorCode, IoError } from './errors.js';
+
+type NativeFunction = ReturnType<typeof libc.func>;
+
+const libc = koffi.load(null);
+const native = {
+  lseek: libc.func('int64_t lseek(int, int64_t, int)'),
+  fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
+  fcntl: libc.func('int fcntl(int, int, void *)'),
+  fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
+  exit: libc.func('void _exit(int)'),
+};
+
+const SEEK = { end: 2, data: 3, hole: 4 };
+const FALLOC_FL_KEEP_SIZE = 0x01;
+const FALLOC_FL_PUNCH_HOLE = 0x02;
+const FALLOC_FL_ZERO_RANGE = 0x10;
+const F_OFD_GETLK = 36;
+const F_OFD_SETLK = 37;
+const LOCK_TYPE = { shared: 0, exclusive: 1, none: 2 };
+const POSIX_FADV_DONTNEED = 4;
+
+function call(name: keyof typeof native, ...parameters: unknown[]): Promise<number> {
+  const target: NativeFunction = native[name];
+  return new Promise((resolve, reject) => {
+    target.async(...parameters, (failure: Error | null, result: number | bigint) => {
+      if (failure) return reject(failure);
+      if (result >= 0) return resolve(Number(result));
+      const [code, meaning] = getSystemErrorMap().get(-koffi.errno()) ?? ['EIO', `error ${koffi.errno()}`];
+      reject(new IoError(code, `${code}: ${meaning}, ${name}`));
+    });
+  });
+}
+
+export function seek(fd: number, offset: number, to: keyof typeof SEEK): Promise<number> {
+  return call('lseek', fd, offset, SEEK[to]);
+}
+
+/** Makes a range read as zeroes without writing them. Returns false where the storage cannot. */
+export async function zeroRange(fd: number, offset: number, length: number, punchHole: boolean): Promise<boolean> {
+  const mode = FALLOC_FL_KEEP_SIZE | (punchHole ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE);
+  try {
+    await call('fallocate', fd, mode, offset, length);
+    return true;
+  } catch (error) {
+    if (['ENOTSUP', 'ENOSYS', 'EINVAL', 'ENODEV'].includes(errorCode(error) ?? '')) return false;
+    throw error;
+  }
+}
+
+/** A 64-bit little-endian `struct flock` for one byte. */
+function describeLock(byte: number, type: keyof typeof LOCK_TYPE): Buffer {
+  const flock = Buffer.alloc(32);
+  flock.writeInt16LE(LOCK_TYPE[type], 0);
+  flock.writeBigInt64LE(BigInt(byte), 8);
+  flock.writeBigInt64LE(1n, 16);
+  return flock;
+}
+
+/** Takes an open-file-description lock on one byte. It lasts until the descriptor is closed. */
+export async function tryLockByte(fd: number, byte: number, type: 'shared' | 'exclusive'): Promise<boolean> {
+  try {
+    await call('fcntl', fd, F_OFD_SETLK, describeLock(byte, type));
+    return true;
+  } catch (error) {
+    if (errorCode(error) === 'EAGAIN' || errorCode(error) === 'EACCES') return false;
+    throw error;
+  }
+}
+
+export async function isByteLockedByOther(fd: number, byte: number): Promise<boolean> {
+  const flock = describeLock(byte, 'exclusive');
+  await call('fcntl', fd, F_OFD_GETLK, flock);
+  return flock.readInt16LE(0) !== LOCK_TYPE.none;
+}
+
+/** Forgets a file's clean cached pages, so that the next reads come from storage. */
+export async function dropCachedPages(fd: number): Promise<void> {
+  await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+export function addressOf(buffer: Buffer): bigint {
+  return koffi.address(buffer);
+}
+
+/** Unlike `process.exit`, does not wait for threads that are stuck on a hung mount. */
+export function exitAtOnce(status: number): void {
+  native.exit(status);
+}

@@ -1,0 +1,77 @@
+import { constants } from 'node:fs';
+import fs from 'node:fs/promises';
+import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
+import { errorCode, unlessMissing } from './errors.js';
+import type { Files, PoolFile } from './files.js';
+import { dropCachedPages, isByteLockedByOther, tryLockByte } from './syscalls.js';
+
+export const PRIVATE_FILE = 0o600;
+export const PRIVATE_DIRECTORY = 0o700;
+
+const OPEN_FLAGS = {
+  read: constants.O_RDONLY,
+  create: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_DSYNC,
+};
+
+async function openUncached(path: string, flags: number): Promise<number> {
+  try {
+    return await openDescriptor(path, flags | constants.O_DIRECT, PRIVATE_FILE);
+  } catch (error) {
+    if (errorCode(error) !== 'EINVAL') throw error;
+  }
+  // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
+  const fd = await openDescriptor(path, flags, PRIVATE_FILE);
+  await dropCachedPages(fd);
+  return fd;
+}
+
+async function withFile<T>(path: string, flags: string, use: (file: fs.FileHandle) => Promise<T>): Promise<T> {
+  const file = await fs.open(path, flags, PRIVATE_FILE);
+  try {
+    return await use(file);
+  } finally {
+    await file.close();
+  }
+}
+
+export const systemFiles: Files = {
+  async open(path, mode): Promise<PoolFile> {
+    const fd = await openUncached(path, OPEN_FLAGS[mode]);
+    return {
+      size: async () => (await statDescriptor(fd)).size,
+      read: (buffer, position) => readFully(fd, buffer, position),
+      write: (buffer, position) => writeFully(fd, buffer, position),
+      sync: () => syncData(fd),
+      close: () => closeDescriptor(fd),
+    };
+  },
+  readText: (path) => fs.readFile(path, 'utf8'),
+  writeText: (path, text) =>
+    withFile(path, 'w', async (file) => {
+      await file.writeFile(text);
+      await file.sync();
+    }),
+  list: (directory) => fs.readdir(directory),
+  makeDirectory: (path) => fs.mkdir(path, PRIVATE_DIRECTORY),
+  syncDirectory: (path) => withFile(path, 'r', (directory) => directory.sync()),
+  rename: (from, to) => fs.rename(from, to),
+  link: (existing, name) => fs.link(existing, name),
+  remove: (path) => fs.rm(path, { recursive: true, force: true }),
+  async freeBytes(directory) {
+    const { bavail, bsize } = await fs.statfs(directory);
+    return bavail * bsize;
+  },
+  async tryLock(path) {
+    const fd = await openDescriptor(path, constants.O_RDWR | constants.O_CREAT, PRIVATE_FILE);
+    let locked = false;
+    try {
+      locked = await tryLockByte(fd, 0, 'exclusive');
+      return locked ? { release: () => closeDescriptor(fd) } : undefined;
+    } finally {
+      if (!locked) await closeDescriptor(fd);
+    }
+  },
+  async isLocked(path) {
+    return (await unlessMissing(withFile(path, 'r', (file) => isByteLockedByOther(file.fd, 0)))) ?? false;
+  },
+};

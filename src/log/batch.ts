@@ -1,0 +1,70 @@
+/** Turns waiting changes into the contents of one record. */
+import { BLOCK_BYTES } from '../io/files.js';
+import type { Queue } from '../io/queue.js';
+import { roundDown } from '../io/units.js';
+import { blockChecksum, headerBytes, LONGEST_ENTRY_BYTES, MOST_ENTRIES, placeBytes } from './record.js';
+import type { Entry, EntryKind } from './record.js';
+
+/** A change that waits to be logged. A large one is spread over several records. */
+export interface Change {
+  readonly kind: EntryKind;
+  readonly offset: number;
+  readonly length: number;
+  readonly data: Buffer | undefined;
+  readonly arrivedMs: number;
+  takenBytes: number;
+  readonly resolve: () => void;
+  readonly reject: (error: Error) => void;
+}
+
+export interface Batch {
+  readonly entries: Entry[];
+  /** The change that each entry comes from. */
+  readonly changes: Change[];
+  readonly blocks: number;
+}
+
+/** Takes as much from the front of the queue as fits. A change leaves the queue with its last piece. */
+export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number): Batch {
+  const entries: Entry[] = [];
+  const changes: Change[] = [];
+  let at = 0;
+  for (let change; (change = queue.peek()) && entries.length < MOST_ENTRIES && at < mostPayloadBytes;) {
+    const { kind } = change;
+    const offset = change.offset + change.takenBytes;
+    const left = change.length - change.takenBytes;
+    const most = kind === 'write' ? mostPayloadBytes - at : LONGEST_ENTRY_BYTES;
+    // Cuts fall between the guest's blocks, so that a crash never leaves half of one.
+    const length = left <= most ? left : roundDown(offset + most, BLOCK_BYTES) - offset;
+    if (length <= 0) break;
+    entries.push({ kind, offset, length, at });
+    changes.push(change);
+    at += placeBytes(kind, length);
+    change.takenBytes += length;
+    if (length === left) queue.shift();
+  }
+  return { entries, changes, blocks: Math.ceil(at / BLOCK_BYTES) };
+}
+
+export function recordBytes(batch: Batch): number {
+  return headerBytes(batch.entries.length, batch.blocks) + batch.blocks * BLOCK_BYTES;
+}
+
+/** Copies the data into a record's buffer, behind the room for its header, and returns the blocks' checksums. */
+export function fillPayload(batch: Batch, buffer: Buffer): number[] {
+  const start = headerBytes(batch.entries.length, batch.blocks);
+  let filled = start;
+  batch.entries.forEach((entry, index) => {
+    const { data, offset } = batch.changes[index]!;
+    if (!data) return;
+    // The buffer is shared between disks, so what it held must not reach this one's log as padding.
+    if (filled < start + entry.at) buffer.fill(0, filled, start + entry.at);
+    const from = entry.offset - offset;
+    buffer.set(entry.length === data.length ? data : data.subarray(from, from + entry.length), start + entry.at);
+    filled = start + entry.at + entry.length;
+  });
+  if (filled < buffer.length) buffer.fill(0, filled);
+  const checksums: number[] = [];
+  for (let at = start; at < buffer.length; at += BLOCK_BYTES) checksums.push(blockChecksum(buffer, at));
+  return checksums;
+}

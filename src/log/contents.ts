@@ -1,0 +1,112 @@
+/** Finds out which records a segment holds: from its summary, or else from their headers. */
+import { withAligned } from '../io/buffers.js';
+import { errorCode } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { PoolFile } from '../io/files.js';
+import { MiB, roundUp } from '../io/units.js';
+import { FRAME_BYTES, FrameKind, openFrame, sealFrame, startsFrame } from './frame.js';
+import { endPosition, headerBytes, MOST_ENTRIES, MOST_PAYLOAD_BYTES, readDescriptions } from './record.js';
+
+export interface SegmentFile {
+  readonly file: PoolFile;
+  readonly sizeBytes: number;
+  readonly stamp: Buffer;
+}
+
+export interface Contents {
+  /** The descriptions of the records found, end to end. Any may be missing where there is no summary. */
+  readonly descriptions: Buffer;
+  readonly summarised: boolean;
+  /** Something after the last record began as a header and is not a whole one. */
+  readonly brokenHeader: boolean;
+  /** A block after the last record could not be read, so nobody knows whether there are more. */
+  readonly unreadable: boolean;
+}
+
+const POINTER_BYTES = 4;
+const SCAN_BYTES = 4 * MiB;
+const LARGEST_HEADER_BYTES = headerBytes(MOST_ENTRIES, MOST_PAYLOAD_BYTES / BLOCK_BYTES);
+
+export function summaryBytes(descriptionsBytes: number): number {
+  return roundUp(FRAME_BYTES + descriptionsBytes + POINTER_BYTES, BLOCK_BYTES);
+}
+
+/** The summary ends where the file does, and the file's last four bytes point to its start. */
+export function writeSummary(segment: SegmentFile, descriptions: Buffer): Promise<void> {
+  return withAligned(summaryBytes(descriptions.length), async (summary) => {
+    const position = segment.sizeBytes - summary.length;
+    summary.fill(0).set(descriptions, FRAME_BYTES);
+    sealFrame(summary, FrameKind.summary, segment.stamp, descriptions.length);
+    summary.writeUInt32BE(position, summary.length - POINTER_BYTES);
+    await segment.file.write(summary, position);
+  });
+}
+
+export async function readContents(segment: SegmentFile): Promise<Contents> {
+  const descriptions = await readSummary(segment);
+  return descriptions ? { descriptions, summarised: true, brokenHeader: false, unreadable: false } : scan(segment);
+}
+
+async function readSummary({ file, sizeBytes, stamp }: SegmentFile): Promise<Buffer | undefined> {
+  const position = await withAligned(BLOCK_BYTES, async (block) => {
+    await readWhatIsReadable(file, block, sizeBytes - BLOCK_BYTES);
+    return block.readUInt32BE(BLOCK_BYTES - POINTER_BYTES);
+  });
+  // An entry's description is a small part of its slot, so a summary is a small part of its segment.
+  if (position % BLOCK_BYTES !== 0 || position >= sizeBytes || position < sizeBytes * 0.75) return undefined;
+  return withAligned(sizeBytes - position, async (summary) => {
+    await readWhatIsReadable(file, summary, position);
+    const body = openFrame(summary, 0, FrameKind.summary, stamp);
+    return body && Buffer.from(body);
+  });
+}
+
+/** Looks at every block that no record accounts for, so that records behind a damaged one are found too. */
+async function scan({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents> {
+  const found: Buffer[] = [];
+  let brokenHeader = false;
+  let lastUnreadable = -1;
+  let recordsEnd = 0;
+  for (let position = 0; position < sizeBytes;) {
+    const start = position;
+    await withAligned(Math.min(SCAN_BYTES, sizeBytes - start), async (window) => {
+      lastUnreadable = Math.max(lastUnreadable, await readWhatIsReadable(file, window, start));
+      const end = start + window.length;
+      while (position < (end === sizeBytes ? end : end - LARGEST_HEADER_BYTES)) {
+        const body = openFrame(window, position - start, FrameKind.record, stamp);
+        const [record] = body ? readDescriptions(body) : [];
+        if (body && record?.position === position && endPosition(record) <= sizeBytes) {
+          found.push(Buffer.from(body));
+          brokenHeader = false;
+          position = recordsEnd = endPosition(record);
+        } else {
+          brokenHeader ||= startsFrame(window, position - start, FrameKind.record, stamp);
+          position += BLOCK_BYTES;
+        }
+      }
+    });
+  }
+  return {
+    descriptions: Buffer.concat(found),
+    summarised: false,
+    brokenHeader,
+    unreadable: lastUnreadable >= recordsEnd,
+  };
+}
+
+/** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */
+async function readWhatIsReadable(file: PoolFile, buffer: Buffer, position: number): Promise<number> {
+  try {
+    await file.read(buffer, position);
+    return -1;
+  } catch (error) {
+    if (errorCode(error) !== 'EIO') throw error;
+  }
+  if (buffer.length === BLOCK_BYTES) {
+    buffer.fill(0);
+    return position;
+  }
+  const half = roundUp(buffer.length / 2, BLOCK_BYTES);
+  const first = await readWhatIsReadable(file, buffer.subarray(0, half), position);
+  return Math.max(first, await readWhatIsReadable(file, buffer.subarray(half), position + half));
+}

@@ -1,0 +1,54 @@
+import { join } from 'node:path';
+import { ZEROES } from '../io/buffers.js';
+import type { Environment } from '../io/environment.js';
+import { ignore } from '../io/errors.js';
+import { makeDurableDirectory } from '../io/files.js';
+import type { Files } from '../io/files.js';
+import { KiB } from '../io/units.js';
+import { chooseSegmentBytes, epochDirectory } from './layout.js';
+import type { Epoch, StoredLog } from './layout.js';
+import type { RecoveredLog } from './recovery.js';
+import { Register } from './register.js';
+
+const RESERVE_BYTES = 64 * KiB;
+
+export interface OpenEpoch {
+  readonly epoch: Epoch;
+  readonly head: Register;
+  readonly checkpoint: Register;
+}
+
+/** Makes a new epoch's files durable. They mean nothing until the catalog names the epoch. */
+export async function createEpoch(
+  env: Environment,
+  log: StoredLog,
+  number: number,
+  capacityBytes: number,
+  recovered: RecoveredLog,
+): Promise<OpenEpoch> {
+  const { files } = env;
+  await makeDurableDirectory(files, log.directory);
+  const heldBytes = recovered.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
+  const segmentBytes = chooseSegmentBytes(capacityBytes, heldBytes + (await files.freeBytes(log.directory)));
+  const epoch = { number, key: env.randomId(), segmentBytes, end: null };
+  const directory = epochDirectory(log, epoch);
+  await makeDurableDirectory(files, directory);
+  const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
+  let checkpoint: Register | undefined;
+  try {
+    checkpoint = await Register.create(files, log, epoch, 'checkpoint', recovered.checkpoint);
+    await files.syncDirectory(directory);
+    return { epoch, head, checkpoint };
+  } catch (error) {
+    await head.close();
+    await checkpoint?.close();
+    throw error;
+  }
+}
+
+/** Sets aside a little space, which the next start sweeps away if it finds the pool's file system full. */
+export async function reserveForNextEpoch(files: Files, log: StoredLog, epoch: Epoch): Promise<void> {
+  const file = await files.open(join(epochDirectory(log, epoch), 'reserve'), 'create');
+  await file.write(ZEROES.subarray(0, RESERVE_BYTES), 0).catch(ignore);
+  await file.close();
+}

@@ -1,0 +1,53 @@
+/** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
+import { crc32 } from '@node-rs/crc32';
+
+export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4 } as const;
+export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
+
+export const FRAME_BYTES = 56;
+const MAGIC = 0x46424c47; // FBLG
+const FORMAT_VERSION = 1;
+const AT = { checksum: 0, magic: 4, version: 8, kind: 10, stamp: 12, bodyBytes: 52 };
+
+/**
+ * Ties a frame to one use of one file. What a recycled segment still holds has another segment number, and a guest
+ * cannot imitate a frame because it never sees the epoch's key.
+ */
+export function makeStamp(diskId: string, epoch: { number: number; key: string }, segment: number): Buffer {
+  const stamp = Buffer.alloc(AT.bodyBytes - AT.stamp);
+  stamp.write(diskId, 0, 16, 'hex');
+  stamp.write(epoch.key, 16, 16, 'hex');
+  stamp.writeUInt32BE(epoch.number, 32);
+  stamp.writeUInt32BE(segment, 36);
+  return stamp;
+}
+
+/** Completes a frame at the start of `buffer`, whose body is already in place at `FRAME_BYTES`. */
+export function sealFrame(buffer: Buffer, kind: FrameKind, stamp: Buffer, bodyBytes: number): void {
+  buffer.writeUInt32BE(MAGIC, AT.magic);
+  buffer.writeUInt16BE(FORMAT_VERSION, AT.version);
+  buffer.writeUInt16BE(kind, AT.kind);
+  buffer.set(stamp, AT.stamp);
+  buffer.writeUInt32BE(bodyBytes, AT.bodyBytes);
+  buffer.writeUInt32BE(crc32(buffer.subarray(AT.magic, FRAME_BYTES + bodyBytes)), AT.checksum);
+}
+
+/** Whether a frame was begun here. It may not be whole. */
+export function startsFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): boolean {
+  return (
+    at + FRAME_BYTES <= buffer.length &&
+    buffer.readUInt32BE(at + AT.magic) === MAGIC &&
+    buffer.readUInt16BE(at + AT.version) === FORMAT_VERSION &&
+    buffer.readUInt16BE(at + AT.kind) === kind &&
+    stamp.compare(buffer, at + AT.stamp, at + AT.bodyBytes) === 0
+  );
+}
+
+/** The body of the frame at `at`, if there is a whole one of this kind and stamp. */
+export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): Buffer | undefined {
+  if (!startsFrame(buffer, at, kind, stamp)) return undefined;
+  const end = at + FRAME_BYTES + buffer.readUInt32BE(at + AT.bodyBytes);
+  if (end > buffer.length) return undefined;
+  if (crc32(buffer.subarray(at + AT.magic, end)) !== buffer.readUInt32BE(at + AT.checksum)) return undefined;
+  return buffer.subarray(at + FRAME_BYTES, end);
+}

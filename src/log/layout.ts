@@ -1,0 +1,68 @@
+/** Where a disk's log lies in a pool, and what the catalog knows of it. */
+import { join } from 'node:path';
+import { clamp, KiB, MiB, TiB } from '../io/units.js';
+
+/** A place in a log, between two records. */
+export interface Mark {
+  readonly epoch: number;
+  readonly segment: number;
+  /** The sequence number of the record after the mark. */
+  readonly sequence: number;
+  /** No record after the mark has an earlier commit time. */
+  readonly timeMs: number;
+}
+
+/** One owner's stretch of a log. No other owner ever writes to its files. */
+export interface Epoch {
+  readonly number: number;
+  readonly key: string;
+  readonly segmentBytes: number;
+  /** Its last segment and the sequence number after its last record, once it is closed. */
+  readonly end: Mark | null;
+}
+
+export interface StoredLog {
+  readonly directory: string;
+  readonly diskId: string;
+  /** Those that may hold dirty data, oldest first. */
+  readonly epochs: readonly Epoch[];
+}
+
+export const START_OF_LOG: Mark = { epoch: 0, segment: 0, sequence: 1, timeMs: 0 };
+export const FIRST_SEGMENT = 1;
+
+export const LEAST_CAPACITY_BYTES = MiB;
+export const MOST_CAPACITY_BYTES = 4 * TiB;
+/** Each segment keeps a file descriptor. */
+const MOST_SEGMENTS = 16_384;
+
+/** Small enough that space comes back in many steps, and that recovery scans the last one quickly. */
+export function chooseSegmentBytes(capacityBytes: number, freeBytes: number): number {
+  const wanted = clamp(Math.min(capacityBytes, Math.max(freeBytes, 16 * MiB)) / 16, 64 * KiB, 32 * MiB);
+  return 2 ** Math.max(Math.floor(Math.log2(wanted)), Math.ceil(Math.log2(capacityBytes / MOST_SEGMENTS)));
+}
+
+export function compareMarks(a: Mark, b: Mark): number {
+  return a.epoch - b.epoch || a.segment - b.segment || a.sequence - b.sequence;
+}
+
+/** Part of the key is in the name, so that two tries at one epoch never share a file. */
+export function epochName(epoch: Epoch): string {
+  return `epoch-${epoch.number}-${epoch.key.slice(0, 8)}`;
+}
+
+export function epochDirectory(log: StoredLog, epoch: Epoch): string {
+  return join(log.directory, epochName(epoch));
+}
+
+export function segmentPath(log: StoredLog, epoch: Epoch, segment: number): string {
+  return join(epochDirectory(log, epoch), `${String(segment).padStart(8, '0')}.seg`);
+}
+
+/** The numbers of the segments among the names in an epoch's directory, lowest first. */
+export function segmentNumbers(names: readonly string[]): number[] {
+  return names
+    .filter((name) => /^\d+\.seg$/.test(name))
+    .map((name) => parseInt(name, 10))
+    .sort((a, b) => a - b);
+}

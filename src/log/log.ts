@@ -1,0 +1,220 @@
+import { Signal } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { assert, errorMessage, ignore } from '../io/errors.js';
+import { reserveForNextEpoch } from './epoch.js';
+import type { OpenEpoch } from './epoch.js';
+import type { Mark, StoredLog } from './layout.js';
+import { OpenSegment } from './open-segment.js';
+import { endPosition } from './record.js';
+import type { LogRecord } from './record.js';
+import { closeSegments, sweep } from './recovery.js';
+import type { RecordListener, RecoveredLog } from './recovery.js';
+import type { Segment } from './segment.js';
+import { SegmentSupply } from './supply.js';
+
+/** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
+const CONFIRM_AFTER_MS = 100;
+/** The oldest segment is partly spent and the newest partly empty, and neither part can hold dirty data. */
+const SLACK_SEGMENTS = 2;
+
+/**
+ * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.
+ * One writer appends to it and one destager moves its checkpoint.
+ */
+export class Log {
+  /** Notified when there may be more room. */
+  readonly roomChanged: Signal;
+  nextSequence: number;
+  /** Every record below this is durable in the image. */
+  checkpointSequence: number;
+
+  private readonly segments: Segment[];
+  private readonly supply: SegmentSupply;
+  private readonly tidying: Promise<void>;
+  private open: OpenSegment | undefined;
+  private lastSegmentNumber = 0;
+  private namedSegmentNumber = 0;
+  private lastTimeMs: number;
+  private nextBase: number;
+  private checkpointAddress = 0;
+  private cancelConfirm: (() => void) | undefined;
+
+  constructor(
+    private readonly env: Environment,
+    stored: StoredLog,
+    private readonly own: OpenEpoch,
+    recovered: RecoveredLog,
+    capacityBytes: number,
+    private readonly onCommit: RecordListener,
+  ) {
+    this.roomChanged = new Signal(env.clock);
+    this.segments = [...recovered.segments];
+    this.nextSequence = recovered.end.sequence;
+    this.lastTimeMs = recovered.end.timeMs;
+    this.checkpointSequence = recovered.checkpoint.sequence;
+    this.nextBase = this.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
+    this.supply = new SegmentSupply(env, stored, own.epoch, capacityBytes, this.nextBase, () =>
+      this.roomChanged.notify(),
+    );
+    this.tidying = sweep(env.files, stored, recovered.epochs, recovered.segments)
+      .then(() => reserveForNextEpoch(env.files, stored, own.epoch))
+      .catch((error: unknown) => env.logger.warn({ cause: errorMessage(error) }, 'could not tidy the pool'));
+  }
+
+  get segmentBytes(): number {
+    return this.own.epoch.segmentBytes;
+  }
+
+  get isDrained(): boolean {
+    return this.checkpointSequence === this.nextSequence;
+  }
+
+  /** The log's space between the checkpoint and its end. */
+  get usedBytes(): number {
+    return (this.open ? this.open.segment.base + this.open.position : this.nextBase) - this.checkpointAddress;
+  }
+
+  /** Writers stop at 1. */
+  get fullness(): number {
+    if (!this.open && this.supply.isExhausted) return 1;
+    return (
+      this.usedBytes / Math.max(this.supply.capacityBytes - SLACK_SEGMENTS * this.segmentBytes, this.segmentBytes / 2)
+    );
+  }
+
+  /** Where the log ends now. */
+  get end(): Mark {
+    return {
+      epoch: this.own.epoch.number,
+      segment: this.lastSegmentNumber,
+      sequence: this.nextSequence,
+      timeMs: this.lastTimeMs,
+    };
+  }
+
+  /** The room for the next record, its description in the summary included. */
+  get roomBytes(): number {
+    return this.open && this.namedSegmentNumber === this.lastSegmentNumber ? this.open.roomBytes : 0;
+  }
+
+  /** Moves on to a new segment if the open one has less room than this. Returns false while no spare is ready. */
+  async makeRoom(bytes: number): Promise<boolean> {
+    if (this.open && this.open.roomBytes < bytes) {
+      const { segment } = this.open;
+      // A summary only saves time, so the log goes on without one.
+      await this.open.seal().catch(() => (segment.retired = true));
+      this.open = undefined;
+    }
+    if (!this.open) {
+      const segment = this.supply.take();
+      if (!segment) return false;
+      segment.base = this.nextBase;
+      this.nextBase += segment.sizeBytes;
+      this.lastSegmentNumber = segment.number;
+      this.segments.push(segment);
+      this.open = new OpenSegment(segment);
+    }
+    // The head names a segment before it is used, so that recovery knows when one is missing.
+    await this.own.head.store(this.end);
+    this.namedSegmentNumber = this.lastSegmentNumber;
+    return true;
+  }
+
+  /** The commit time for a new record. It never goes back, whatever the wall clock does. */
+  commitTimeMs(): number {
+    return Math.max(this.env.clock.wallMs(), this.lastTimeMs);
+  }
+
+  /**
+   * Writes the next record, whose payload is in place in `buffer`. After a failure the segment is retired, and the
+   * same record must be appended again before any other.
+   */
+  async append(
+    content: Pick<LogRecord, 'timeMs' | 'barrier' | 'entries' | 'checksums'>,
+    buffer: Buffer,
+  ): Promise<void> {
+    const { open } = this;
+    assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
+    const { timeMs, barrier, entries, checksums } = content;
+    const record = { sequence: this.nextSequence, timeMs, barrier, position: open.position, entries, checksums };
+    try {
+      await open.write(record, buffer);
+    } catch (error) {
+      open.segment.retired = true;
+      this.open = undefined;
+      throw error;
+    }
+    open.segment.adopt(record);
+    this.nextSequence++;
+    this.lastTimeMs = timeMs;
+    this.cancelConfirm ??= this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
+    this.onCommit(open.segment, record);
+  }
+
+  segmentAt(address: number): Segment {
+    let low = 0;
+    for (let high = this.segments.length - 1; low < high;) {
+      const middle = (low + high + 1) >> 1;
+      if (this.segments[middle]!.base <= address) low = middle;
+      else high = middle - 1;
+    }
+    const segment = this.segments[low];
+    assert(segment !== undefined && segment.base <= address, 'the index points into a live segment');
+    return segment;
+  }
+
+  /** The segment that holds the first record after the checkpoint. */
+  oldestDirtySegment(): Segment | undefined {
+    return this.segments.find((segment) => segment.endSequence > this.checkpointSequence);
+  }
+
+  /** Whether storing the checkpoint again would free a segment. */
+  get hasSpentSegment(): boolean {
+    return this.segments.length > 0 && this.isSpent(this.segments[0]!, this.checkpointSequence);
+  }
+
+  /** Stores that everything up to and including a record is durable in the image, and frees the space behind it. */
+  async storeCheckpoint(through?: { segment: Segment; record: LogRecord }): Promise<void> {
+    const sequence = through ? through.record.sequence + 1 : this.checkpointSequence;
+    const first = this.segments.find((segment) => !this.isSpent(segment, sequence));
+    const spentCount = first ? this.segments.indexOf(first) : this.segments.length;
+    const address = Math.max(
+      first?.base ?? this.nextBase,
+      through ? through.segment.base + endPosition(through.record) : 0,
+    );
+    await this.own.checkpoint.store({
+      epoch: (first ?? this.own).epoch.number,
+      segment: first?.number ?? this.lastSegmentNumber + 1,
+      sequence,
+      timeMs: this.lastTimeMs,
+    });
+    this.checkpointSequence = sequence;
+    this.checkpointAddress = Math.max(this.checkpointAddress, address);
+    for (const segment of this.segments.splice(0, spentCount)) {
+      segment.descriptions = undefined;
+      segment.whenUnpinned(() => this.supply.giveBack(segment));
+    }
+    this.roomChanged.notify();
+  }
+
+  /** The writer and the destager must have stopped. */
+  async close(): Promise<void> {
+    this.cancelConfirm?.();
+    await this.tidying;
+    await this.supply.close();
+    await this.own.head.close().catch(ignore);
+    await this.own.checkpoint.close().catch(ignore);
+    await closeSegments(this.segments);
+  }
+
+  private isSpent(segment: Segment, checkpointSequence: number): boolean {
+    return segment !== this.open?.segment && segment.endSequence <= checkpointSequence;
+  }
+
+  private confirm(): void {
+    this.cancelConfirm = undefined;
+    this.own.head.store(this.end).catch((error: unknown) => {
+      this.env.logger.warn({ cause: errorMessage(error) }, 'could not confirm the end of the log');
+    });
+  }
+}

@@ -1,0 +1,187 @@
+import { withAligned } from '../io/buffers.js';
+import { unlessMissing } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { Files } from '../io/files.js';
+import { readContents } from './contents.js';
+import type { Contents } from './contents.js';
+import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LOG } from './layout.js';
+import type { Epoch, Mark, StoredLog } from './layout.js';
+import { blockChecksum, payloadPosition, readDescriptions } from './record.js';
+import type { LogRecord } from './record.js';
+import { readRegister, registerPath } from './register.js';
+import { Segment } from './segment.js';
+import { judge } from './verdict.js';
+
+export interface Damage {
+  readonly path: string;
+  /** The first record that is affected. */
+  readonly sequence: number;
+  readonly problem: string;
+}
+
+export type Finding =
+  /** A segment with its dirty records. Whoever receives it closes its file. */
+  | { readonly kind: 'segment'; readonly segment: Segment; readonly records: readonly LogRecord[] }
+  | ({ readonly kind: 'damage' } & Damage)
+  | { readonly kind: 'torn'; readonly path: string; readonly sequence: number }
+  | { readonly kind: 'end'; readonly epoch: Epoch; readonly end: Mark };
+
+interface Loaded extends Omit<Contents, 'descriptions'> {
+  readonly segment: Segment;
+  records: LogRecord[];
+}
+
+/**
+ * Reads a log from its checkpoint to its end, changing nothing. It reads descriptions, not payloads. It reports
+ * damage and then carries on behind it; only a caller that salvages may use what follows.
+ */
+export class LogReader {
+  /** Known once the first finding has come. */
+  checkpoint = START_OF_LOG;
+  /** The sequence number that the next record must have, unless damage has hidden where the log starts. */
+  private expected: number | undefined;
+  private timeMs = 0;
+  private readonly unclaimed = new Set<Segment>();
+
+  /** @param whileWritten the owner is running, so records beyond the head are left alone */
+  constructor(
+    private readonly files: Files,
+    private readonly log: StoredLog,
+    private readonly whileWritten = false,
+  ) {}
+
+  async *read(): AsyncGenerator<Finding> {
+    const latest = this.log.epochs.at(-1);
+    if (!latest) return;
+    const checkpoint = await readRegister(this.files, this.log, latest, 'checkpoint');
+    if (checkpoint) {
+      this.checkpoint = checkpoint;
+      this.expected = checkpoint.sequence;
+      this.timeMs = checkpoint.timeMs;
+    } else {
+      yield this.damage(registerPath(this.log, latest, 'checkpoint'), 'the checkpoint is missing or unreadable');
+    }
+    try {
+      for (const epoch of this.log.epochs) if (epoch.number >= this.checkpoint.epoch) yield* this.readEpoch(epoch);
+    } finally {
+      for (const segment of this.unclaimed) await segment.file.close();
+    }
+  }
+
+  private async *readEpoch(epoch: Epoch): AsyncGenerator<Finding> {
+    let head = epoch.end ?? (await readRegister(this.files, this.log, epoch, 'head'));
+    let first = epoch.number === this.checkpoint.epoch ? this.checkpoint.segment : FIRST_SEGMENT;
+    const mayRunOn = !epoch.end && !this.whileWritten;
+    if (!head) yield this.damage(registerPath(this.log, epoch, 'head'), 'the mark of its end is missing or unreadable');
+    const limit = head?.sequence ?? Infinity;
+    if (!head || this.checkpoint === START_OF_LOG) {
+      const listed = await this.listLastRun(epoch);
+      if (this.checkpoint === START_OF_LOG) first = listed.first;
+      head ??= { ...START_OF_LOG, segment: listed.last };
+    }
+
+    // A record whose write failed was written again at the start of a later segment, and that copy is the one that
+    // counts. So a segment is held back until the next one that has any record has been seen.
+    let held: Loaded[] = [];
+    for (let number = first; number <= head.segment; number++) {
+      const loaded = await this.load(epoch, number);
+      if (typeof loaded === 'string') {
+        yield* this.release(held.splice(0));
+        yield this.damage(segmentPath(this.log, epoch, number), loaded);
+        continue;
+      }
+      // Beyond the head, only the last segment of an epoch that was never closed can hold anything acknowledged.
+      if (number < head.segment || !mayRunOn) loaded.records = loaded.records.filter((it) => it.sequence < limit);
+      const next = loaded.records[0];
+      if (next) {
+        if (held[0]?.records.at(-1)?.sequence === next.sequence) held[0].records.pop();
+        yield* this.release(held);
+        held = [];
+      }
+      held.push(loaded);
+    }
+    const last = held.at(-1);
+    const tail = mayRunOn && last?.segment.number === head.segment ? await this.judgeTail(last, head) : undefined;
+    yield* this.release(held);
+    if (tail) yield tail;
+
+    const path = segmentPath(this.log, epoch, head.segment);
+    const sequence = Math.max(this.expected ?? 0, head.sequence);
+    yield* this.checkGap(path, sequence, false);
+    this.timeMs = Math.max(this.timeMs, head.timeMs);
+    yield { kind: 'end', epoch, end: { epoch: epoch.number, segment: head.segment, sequence, timeMs: this.timeMs } };
+  }
+
+  /** Returns what is wrong with the file, if anything is. */
+  private async load(epoch: Epoch, number: number): Promise<Loaded | string> {
+    const file = await unlessMissing(this.files.open(segmentPath(this.log, epoch, number), 'read'));
+    if (!file) return 'the segment is missing';
+    const segment = new Segment(file, this.log, epoch, number);
+    this.unclaimed.add(segment);
+    const sizeBytes = await file.size();
+    if (sizeBytes !== segment.sizeBytes) return `the segment has ${sizeBytes} bytes instead of ${segment.sizeBytes}`;
+    const { descriptions, ...contents } = await readContents(segment);
+    return { segment, records: [...readDescriptions(descriptions, this.checkpoint.sequence)], ...contents };
+  }
+
+  /** Decides on the one record that may have been in flight, and drops it if it is torn. */
+  private async judgeTail(last: Loaded, head: Mark): Promise<Finding | undefined> {
+    if (last.summarised) return undefined;
+    const { path } = last.segment;
+    const record = last.records.at(-1);
+    const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
+    if (last.unreadable) return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
+    if (record) {
+      const state = (await isPayloadWhole(last.segment, record)) ? 'whole' : 'broken';
+      const evidence = { state, confirmed: record.sequence < head.sequence, followed: last.brokenHeader } as const;
+      // A record with a damaged payload stays in the log: reads of it then fail, where dropping it would hide the loss.
+      if (judge(evidence) === 'torn') return { kind: 'torn', path, sequence: last.records.pop()!.sequence };
+    }
+    const verdict = judge({ state: last.brokenHeader ? 'broken' : 'absent', confirmed: false, followed: false });
+    return verdict === 'torn' ? { kind: 'torn', path, sequence } : undefined;
+  }
+
+  private *release(held: readonly Loaded[]): Generator<Finding> {
+    for (const { segment, records } of held) {
+      for (const record of records) {
+        if (record.sequence !== this.expected) yield* this.checkGap(segment.path, record.sequence, true);
+        this.expected = record.sequence + 1;
+        this.timeMs = Math.max(this.timeMs, record.timeMs);
+        segment.adopt(record);
+      }
+      this.unclaimed.delete(segment);
+      yield { kind: 'segment', segment, records };
+    }
+  }
+
+  /** Reports the records that should have come before `sequence`, which exists or is confirmed. */
+  private *checkGap(path: string, sequence: number, followed: boolean): Generator<Finding> {
+    const from = this.expected ?? sequence;
+    if (from !== sequence && judge({ state: 'absent', confirmed: !followed, followed }) === 'damage') {
+      const which = from === sequence - 1 ? `record ${from} is` : `records ${from} to ${sequence - 1} are`;
+      yield this.damage(path, `${which} missing or unreadable`);
+    }
+    if (this.expected !== undefined) this.expected = sequence;
+  }
+
+  /**
+   * For a log that has lost a register. Files before a gap in the numbers are spent ones, and replaying those would
+   * put old data over newer data in the image.
+   */
+  private async listLastRun(epoch: Epoch): Promise<{ first: number; last: number }> {
+    const numbers = segmentNumbers((await unlessMissing(this.files.list(epochDirectory(this.log, epoch)))) ?? []);
+    const first = numbers.findLast((number, index) => numbers[index - 1] !== number - 1);
+    return { first: first ?? Infinity, last: numbers.at(-1) ?? 0 };
+  }
+
+  private damage(path: string, problem: string): Finding {
+    return { kind: 'damage', path, sequence: this.expected ?? 0, problem };
+  }
+}
+
+function isPayloadWhole(segment: Segment, record: LogRecord): Promise<boolean> {
+  return withAligned(record.checksums.length * BLOCK_BYTES, async (payload) => {
+    await segment.file.read(payload, payloadPosition(record));
+    return record.checksums.every((checksum, block) => blockChecksum(payload, block * BLOCK_BYTES) === checksum);
+  });
+}

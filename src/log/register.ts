@@ -1,0 +1,106 @@
+import { join } from 'node:path';
+import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
+import { unlessMissing } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { Files, PoolFile } from '../io/files.js';
+import { Turns } from '../io/parallel.js';
+import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
+import { compareMarks, epochDirectory } from './layout.js';
+import type { Epoch, Mark, StoredLog } from './layout.js';
+
+/**
+ * `head`: the epoch's last segment, and the sequence number below which every record was acknowledged.
+ * `checkpoint`: the first segment and record that are not yet durable in the image.
+ */
+export type RegisterName = 'head' | 'checkpoint';
+
+const MARK_BYTES = 24;
+const COPIES = [0, 1];
+
+export function registerPath(log: StoredLog, epoch: Epoch, name: RegisterName): string {
+  return join(epochDirectory(log, epoch), name);
+}
+
+/**
+ * A small file that holds one mark, which only rises. Both of its copies get every value, one after the other, so
+ * neither a torn write nor later damage to one copy brings back a value that was relied on to be gone.
+ */
+export class Register {
+  private readonly turns = new Turns();
+  /** After a failed write this is the copy that may be torn, and the other must not be touched before it is whole. */
+  private nextCopy = 0;
+
+  private constructor(
+    private readonly file: PoolFile,
+    private readonly kind: FrameKind,
+    private readonly stamp: Buffer,
+  ) {}
+
+  static async create(files: Files, log: StoredLog, epoch: Epoch, name: RegisterName, mark: Mark): Promise<Register> {
+    const file = await files.open(registerPath(log, epoch, name), 'create');
+    const register = new Register(file, FrameKind[name], makeStamp(log.diskId, epoch, 0));
+    try {
+      await register.store(mark);
+      return register;
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  store(mark: Mark): Promise<void> {
+    return this.turns.take(() =>
+      withAligned(BLOCK_BYTES, async (block) => {
+        block.fill(0);
+        block.writeUInt32BE(mark.epoch, FRAME_BYTES);
+        block.writeUInt32BE(mark.segment, FRAME_BYTES + 4);
+        writeUint64(block, mark.sequence, FRAME_BYTES + 8);
+        writeUint64(block, mark.timeMs, FRAME_BYTES + 16);
+        sealFrame(block, this.kind, this.stamp, MARK_BYTES);
+        for (let left = COPIES.length; left > 0; left--) {
+          await this.file.write(block, this.nextCopy * BLOCK_BYTES);
+          this.nextCopy = (this.nextCopy + 1) % COPIES.length;
+        }
+      }),
+    );
+  }
+
+  close(): Promise<void> {
+    return this.turns.take(() => this.file.close());
+  }
+}
+
+/** Gives `undefined` if the file is missing or neither copy is whole. */
+export async function readRegister(
+  files: Files,
+  log: StoredLog,
+  epoch: Epoch,
+  name: RegisterName,
+): Promise<Mark | undefined> {
+  const file = await unlessMissing(files.open(registerPath(log, epoch, name), 'read'));
+  if (!file) return undefined;
+  try {
+    if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return undefined;
+    const stamp = makeStamp(log.diskId, epoch, 0);
+    const marks: Mark[] = [];
+    for (const copy of COPIES) {
+      await withAligned(BLOCK_BYTES, async (block) => {
+        await file.read(block, copy * BLOCK_BYTES);
+        const body = openFrame(block, 0, FrameKind[name], stamp);
+        if (body?.length === MARK_BYTES) marks.push(readMark(body));
+      });
+    }
+    return marks.sort(compareMarks).at(-1);
+  } finally {
+    await file.close();
+  }
+}
+
+function readMark(body: Buffer): Mark {
+  return {
+    epoch: body.readUInt32BE(0),
+    segment: body.readUInt32BE(4),
+    sequence: readUint64(body, 8),
+    timeMs: readUint64(body, 16),
+  };
+}

@@ -1,0 +1,166 @@
+import { ZEROES } from '../io/buffers.js';
+import { backoffMs, Signal } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
+import type { PoolFile } from '../io/files.js';
+import { MiB, pieces } from '../io/units.js';
+import { epochDirectory, FIRST_SEGMENT, segmentPath } from './layout.js';
+import type { Epoch, StoredLog } from './layout.js';
+import { Segment } from './segment.js';
+
+const SPARES = 2;
+/** Left free on the pool's file system, for directories, the catalog and the next epoch. */
+const FREE_MARGIN_BYTES = MiB;
+const LOOK_FOR_SPACE_MS = 1000;
+
+/**
+ * Keeps the next segments ready, within the log's capacity. A file is written in full once and then recycled, because
+ * a synchronous write is several times faster when the file system has nothing to allocate or record.
+ */
+export class SegmentSupply {
+  private readonly ready: Segment[] = [];
+  private readonly spent: Segment[] = [];
+  private readonly wake: Signal;
+  private readonly running: Promise<void>;
+  private nextNumber = FIRST_SEGMENT;
+  private outOfSpace = false;
+  private failures = 0;
+  private closed = false;
+
+  /** @param heldBytes the size of all the segment files that the log has */
+  constructor(
+    private readonly env: Environment,
+    private readonly log: StoredLog,
+    private readonly epoch: Epoch,
+    private readonly configuredBytes: number,
+    private heldBytes: number,
+    private readonly onChange: () => void,
+  ) {
+    this.wake = new Signal(env.clock);
+    this.running = this.run();
+  }
+
+  /** While the file system is full, the log has to make do with the files that it has. */
+  get capacityBytes(): number {
+    return this.outOfSpace ? Math.min(this.heldBytes, this.configuredBytes) : this.configuredBytes;
+  }
+
+  /** No segment will be ready until one is given back or the pool recovers. */
+  get isExhausted(): boolean {
+    return this.ready.length + this.spent.length === 0 && (this.failures > 0 || !this.mayGrow);
+  }
+
+  /** The next segment in order. Its name is durable. */
+  take(): Segment | undefined {
+    const segment = this.ready.shift();
+    if (segment) this.wake.notify();
+    return segment;
+  }
+
+  /** Takes back a segment that lies behind the stored checkpoint and that nobody reads. */
+  giveBack(segment: Segment): void {
+    this.spent.push(segment);
+    this.wake.notify();
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.wake.notify();
+    await this.running;
+    for (const segment of [...this.ready, ...this.spent]) await this.discard(segment);
+  }
+
+  private get mayGrow(): boolean {
+    return this.heldBytes + this.epoch.segmentBytes <= this.configuredBytes;
+  }
+
+  private async run(): Promise<void> {
+    while (!this.closed) {
+      try {
+        await this.step();
+        this.failures = 0;
+      } catch (error) {
+        this.report(error);
+        this.failures++;
+        this.onChange();
+        if (this.spent.length === 0 && !this.closed) await this.wake.wait(backoffMs(this.failures));
+      }
+    }
+  }
+
+  private async step(): Promise<void> {
+    const unwanted = this.spent.findIndex((segment) => !this.isReusable(segment));
+    if (unwanted >= 0) {
+      await this.discard(this.spent.splice(unwanted, 1)[0]!);
+      this.onChange();
+    } else if (this.ready.length < SPARES && (this.spent.length > 0 || this.mayGrow)) {
+      const used = this.spent.shift();
+      this.ready.push(await (used ? this.recycle(used) : this.create()));
+      this.nextNumber++;
+      this.onChange();
+    } else {
+      await this.wake.wait(this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined);
+      if (this.outOfSpace && (await this.hasRoomForSegment())) this.outOfSpace = false;
+    }
+  }
+
+  /** An older epoch's file is never reused: its owner's last write may still be on its way. */
+  private isReusable(segment: Segment): boolean {
+    return segment.epoch.number === this.epoch.number && !segment.retired && this.heldBytes <= this.configuredBytes;
+  }
+
+  private async recycle(used: Segment): Promise<Segment> {
+    const segment = new Segment(used.file, this.log, this.epoch, this.nextNumber);
+    try {
+      await this.env.files.rename(used.path, segment.path);
+      await this.env.files.syncDirectory(epochDirectory(this.log, this.epoch));
+      return segment;
+    } catch (error) {
+      await this.discard(used);
+      await this.env.files.remove(segment.path).catch(ignore);
+      throw error;
+    }
+  }
+
+  private async create(): Promise<Segment> {
+    const { files } = this.env;
+    if (!(await this.hasRoomForSegment())) throw new IoError('ENOSPC', 'no room for another segment');
+    const path = segmentPath(this.log, this.epoch, this.nextNumber);
+    let file: PoolFile | undefined;
+    try {
+      file = await files.open(path, 'create');
+      for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, ZEROES.length)) {
+        await file.write(ZEROES.subarray(0, bytes), position);
+      }
+      await files.syncDirectory(epochDirectory(this.log, this.epoch));
+    } catch (error) {
+      await file?.close().catch(ignore);
+      await files.remove(path).catch(ignore);
+      throw error;
+    }
+    this.heldBytes += this.epoch.segmentBytes;
+    this.outOfSpace = false;
+    return new Segment(file, this.log, this.epoch, this.nextNumber);
+  }
+
+  /** A file that cannot be removed now is swept up at the next start. */
+  private async discard(segment: Segment): Promise<void> {
+    await segment.file.close().catch(ignore);
+    await this.env.files.remove(segment.path).catch(ignore);
+    this.heldBytes -= segment.sizeBytes;
+  }
+
+  private async hasRoomForSegment(): Promise<boolean> {
+    return (await this.env.files.freeBytes(this.log.directory)) >= this.epoch.segmentBytes + FREE_MARGIN_BYTES;
+  }
+
+  private report(error: unknown): void {
+    const fields = { directory: this.log.directory, cause: errorMessage(error) };
+    if (!isOutOfSpace(error)) {
+      if (this.failures === 0) this.env.logger.error(fields, 'cannot prepare a segment in the pool; retrying');
+    } else if (!this.outOfSpace) {
+      this.outOfSpace = true;
+      this.env.logger.warn(fields, "the pool's file system is full; staging goes on in the space that it already has");
+    }
+  }
+}

@@ -1,0 +1,186 @@
+import { withAligned } from '../io/buffers.js';
+import { backoffMs } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, IoError } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { timedOut } from '../io/gate.js';
+import { Queue } from '../io/queue.js';
+import { clamp, formatDuration, KiB, roundDown } from '../io/units.js';
+import { admissionRate } from '../rate/admission.js';
+import { fillPayload, recordBytes, takeBatch } from './batch.js';
+import type { Batch, Change } from './batch.js';
+import type { Log } from './log.js';
+import { headerBytes, MOST_ENTRIES, MOST_PAYLOAD_BYTES, SLOT_BYTES } from './record.js';
+import type { EntryKind } from './record.js';
+
+/** What the writer needs of whoever empties the log. */
+export interface Outflow {
+  /** How fast log space comes back when destaging runs flat out. */
+  readonly freedBytesPerSecond: number;
+  /** When the datastore last took something. */
+  readonly progressAtMs: number;
+  /** Called when a write is waiting for space. */
+  hurry(): void;
+}
+
+/** A slowed writer gets a record of about this much of its rate, so that its waits stay short and even. */
+const THROTTLED_RECORD_MS = 50;
+const LONGEST_THROTTLE_MS = 500;
+
+/**
+ * Group commit. One record is in flight at a time, and the next holds all the changes that arrived meanwhile.
+ * That also orders timeouts: a change that timed out was either dropped or is ahead of every later one.
+ */
+export class LogWriter {
+  private readonly queue = new Queue<Change>();
+  private inFlight: readonly Change[] = [];
+  private running: Promise<void> | undefined;
+  /** The first record of an epoch is a barrier, since the last owner may have answered a flush. */
+  private barrierDue = true;
+  private closed = false;
+  private waitingForSpace = false;
+  private progressAtMs = 0;
+  private lastRecord = { startedMs: 0, bytes: 0 };
+  private cancelTimer: (() => void) | undefined;
+  private readonly mostPayloadBytes: number;
+  /** The most that a record needs beside its payload: its header, and the same again in the summary. */
+  private readonly overheadBytes: number;
+
+  constructor(
+    private readonly env: Environment,
+    private readonly log: Log,
+    private readonly outflow: Outflow,
+    private readonly timeoutMs: number,
+  ) {
+    this.mostPayloadBytes = Math.min(MOST_PAYLOAD_BYTES, log.segmentBytes / 4);
+    const mostEntries = Math.min(MOST_ENTRIES, this.mostPayloadBytes / SLOT_BYTES);
+    this.overheadBytes = 2 * headerBytes(mostEntries, this.mostPayloadBytes / BLOCK_BYTES);
+  }
+
+  /** Resolves once the change is durable in the log. */
+  append(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
+    return new Promise((resolve, reject) => {
+      if (this.closed) return reject(diskClosed());
+      const { clock } = this.env;
+      this.queue.push({ kind, offset, length, data, arrivedMs: clock.nowMs(), takenBytes: 0, resolve, reject });
+      this.cancelTimer ??= clock.after(this.timeoutMs, () => this.expire());
+      this.running ??= this.run();
+    });
+  }
+
+  /** Keeps everything that arrives from now on out of the image until all that was acknowledged is durable there. */
+  barrier(): void {
+    this.barrierDue = true;
+  }
+
+  /** Fails what still waits, and lets the record in flight end. */
+  async close(): Promise<void> {
+    this.closed = true;
+    this.cancelTimer?.();
+    while (this.queue.length > 0) this.queue.shift()!.reject(diskClosed());
+    this.log.roomChanged.notify();
+    await this.running;
+  }
+
+  private async run(): Promise<void> {
+    // Lets the other requests that arrived in the same packet join the first record.
+    await Promise.resolve();
+    while (this.queue.length > 0) {
+      const rate = admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
+      const pauseMs = this.pauseMs(rate);
+      if (pauseMs >= 1) await this.waitForSpace(pauseMs);
+      else if (this.payloadRoomBytes < BLOCK_BYTES) await this.makeRoom(this.overheadBytes + BLOCK_BYTES);
+      else await this.commit(takeBatch(this.queue, this.payloadLimit(rate)));
+    }
+    this.running = undefined;
+  }
+
+  private get payloadRoomBytes(): number {
+    return this.log.roomBytes - this.overheadBytes;
+  }
+
+  private payloadLimit(admittedBytesPerSecond: number): number {
+    const admitted = Math.max((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB);
+    return roundDown(Math.min(admitted, this.mostPayloadBytes, this.payloadRoomBytes), BLOCK_BYTES);
+  }
+
+  /** How much longer the last record has to be paid for at the admitted rate. */
+  private pauseMs(admittedBytesPerSecond: number): number {
+    if (admittedBytesPerSecond === Infinity) return 0;
+    if (admittedBytesPerSecond === 0) return LONGEST_THROTTLE_MS;
+    const { startedMs, bytes } = this.lastRecord;
+    return startedMs + clamp((bytes * 1000) / admittedBytesPerSecond, 0, LONGEST_THROTTLE_MS) - this.env.clock.nowMs();
+  }
+
+  private async waitForSpace(limitMs: number): Promise<void> {
+    this.waitingForSpace = true;
+    this.outflow.hurry();
+    await this.log.roomChanged.wait(limitMs);
+    this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
+    this.waitingForSpace = false;
+  }
+
+  /** Returns when the log has the room, or when nothing needs it any more. */
+  private async makeRoom(bytes: number): Promise<void> {
+    for (let failures = 0; !this.closed && this.queue.length + this.inFlight.length > 0;) {
+      try {
+        if (await this.log.makeRoom(bytes)) return;
+        await this.waitForSpace(LONGEST_THROTTLE_MS);
+      } catch (error) {
+        await this.backOff(error, failures++);
+      }
+    }
+  }
+
+  private async commit(batch: Batch): Promise<void> {
+    const { entries, changes } = batch;
+    const barrier = this.barrierDue;
+    this.barrierDue = false;
+    this.inFlight = changes;
+    this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: recordBytes(batch) };
+    const durable = await withAligned(this.lastRecord.bytes, async (buffer) => {
+      const content = { timeMs: this.log.commitTimeMs(), barrier, entries, checksums: fillPayload(batch, buffer) };
+      for (let failures = 0; !this.closed; failures++) {
+        try {
+          await this.log.append(content, buffer);
+          return true;
+        } catch (error) {
+          await this.backOff(error, failures);
+          await this.makeRoom(buffer.length + this.overheadBytes);
+        }
+      }
+      return false;
+    });
+    this.inFlight = [];
+    this.progressAtMs = this.env.clock.nowMs();
+    changes.forEach((change, index) => {
+      const { offset, length } = entries[index]!;
+      if (!durable) change.reject(diskClosed());
+      else if (offset + length === change.offset + change.length) change.resolve();
+    });
+  }
+
+  private async backOff(error: unknown, failures: number): Promise<void> {
+    if (failures % 30 === 0)
+      this.env.logger.error({ cause: errorMessage(error) }, 'cannot write to the pool; retrying');
+    if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));
+  }
+
+  /** A change runs out of time only while nothing moves: waiting behind others, or for a slow datastore, is no fault. */
+  private expire(): void {
+    if (this.waitingForSpace) this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
+    const nowMs = this.env.clock.nowMs();
+    const leftMs = (change: Change): number => Math.max(change.arrivedMs, this.progressAtMs) + this.timeoutMs - nowMs;
+    const error = this.waitingForSpace
+      ? new IoError('EIO', `the pool has no room, and none came free in ${formatDuration(this.timeoutMs)}`)
+      : timedOut('the pool', this.timeoutMs);
+    for (const change of this.inFlight) if (leftMs(change) <= 0) change.reject(error);
+    while (this.queue.length > 0 && leftMs(this.queue.peek()!) <= 0) this.queue.shift()!.reject(error);
+    const next = this.inFlight.find((change) => leftMs(change) > 0) ?? this.queue.peek();
+    this.cancelTimer = next && this.env.clock.after(leftMs(next), () => this.expire());
+  }
+}
+
+function diskClosed(): IoError {
+  return new IoError('EIO', 'the disk is closed');
+}

@@ -1,0 +1,42 @@
+/** Work on a disk's log while no agent serves it. */
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { lockDisk } from '../disk/claim.js';
+import { discardStaged, salvage } from '../disk/salvage.js';
+import type { Salvaged } from '../disk/salvage.js';
+import type { Environment } from '../io/environment.js';
+import { openImage } from './image.js';
+import type { LoneDisk } from './lone-disk.js';
+import { removeStagingNote } from './staging-note.js';
+
+async function withStaged<T>(
+  env: Environment,
+  place: LoneDisk,
+  work: (staged: CatalogEntry) => Promise<T>,
+): Promise<T | undefined> {
+  const lock = (await place.readStaged()) && (await lockDisk(env, place));
+  try {
+    const staged = lock && (await place.readStaged());
+    const result = staged && (await work(staged));
+    await removeStagingNote(env, place.source.name);
+    return result;
+  } finally {
+    await lock?.release();
+  }
+}
+
+/** Gives `undefined` if nothing was staged. */
+export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
+  return withStaged(env, place, async (staged) => {
+    await place.checkImage(staged);
+    const image = await openImage(env, place.source, timeoutMs);
+    try {
+      return await salvage(env, place, staged, place.poolPath(staged), image);
+    } finally {
+      await image.close();
+    }
+  });
+}
+
+export async function discardStagedWrites(env: Environment, place: LoneDisk): Promise<void> {
+  await withStaged(env, place, (staged) => discardStaged(env, place, staged, place.poolPath(staged)));
+}

@@ -1,0 +1,117 @@
+import { stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import type { DestageSettings } from '../destage/destager.js';
+import { lockDisk } from '../disk/claim.js';
+import { openDisk } from '../disk/open.js';
+import type { StagedDisk } from '../disk/staged-disk.js';
+import type { BlockDevice } from '../io/block-device.js';
+import type { Environment } from '../io/environment.js';
+import { UsageError } from '../io/errors.js';
+import type { Lock } from '../io/files.js';
+import { formatSize, GiB } from '../io/units.js';
+import { createImage, openImage, refuseUnlessRaw } from './image.js';
+import type { LoneDisk } from './lone-disk.js';
+import { removeStagingNote, writeStagingNote } from './staging-note.js';
+
+export interface OpenSettings extends DestageSettings {
+  readonly capacityBytes: number;
+  /** Creates a missing file; an image that exists must have this size. */
+  readonly sizeBytes?: number;
+  /** The image is raw, whatever its first bytes look like. */
+  readonly knownRaw?: boolean;
+}
+
+export const DEFAULT_SETTINGS = {
+  capacityBytes: 4 * GiB,
+  windowMs: 15 * 60_000,
+  maxAgeMs: 60 * 60_000,
+  order: 'fifo',
+  ioTimeoutMs: 30_000,
+} as const satisfies OpenSettings;
+
+/** A disk with all that this process holds for it: its lock, its image and its log. */
+export class ServedDisk {
+  private closing: Promise<void> | undefined;
+
+  private constructor(
+    private readonly env: Environment,
+    readonly place: LoneDisk,
+    readonly settings: OpenSettings,
+    readonly poolPath: string,
+    readonly disk: StagedDisk,
+    private readonly image: BlockDevice,
+    private readonly lock: Lock,
+  ) {}
+
+  static async open(env: Environment, place: LoneDisk, settings: OpenSettings): Promise<ServedDisk> {
+    const { source } = place;
+    let image: BlockDevice | undefined;
+    let lock: Lock | undefined;
+    try {
+      // A new image is looked at before the lock is taken, so that refusing it leaves no catalog behind.
+      if (!(await place.catalog.read(place.key))) {
+        await place.checkImage(undefined);
+        image = await openOrCreate(env, place, settings);
+        if (!settings.knownRaw) await refuseUnlessRaw(source, image);
+      }
+      lock = await lockDisk(env, place);
+      const staged = await place.readStaged();
+      await place.checkImage(staged);
+      image ??= await openOrCreate(env, place, settings);
+      const poolPath = place.poolPath(staged);
+      const owner = { host: hostname(), pid: process.pid };
+      const disk = await openDisk(env, place, image, {
+        ...settings,
+        cluster: 'default',
+        owner,
+        imageName: source.name,
+        poolPath,
+      });
+      if (source.kind !== 'file') await writeStagingNote(env, source.name, place.catalog.path);
+      return new ServedDisk(env, place, settings, poolPath, disk, image, lock);
+    } catch (error) {
+      await image?.close();
+      await lock?.release();
+      throw error;
+    }
+  }
+
+  async sharesDeviceWithPool(): Promise<boolean> {
+    const { kind, name } = this.place.source;
+    return kind === 'file' && (await stat(name)).dev === (await stat(this.poolPath)).dev;
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.release());
+  }
+
+  private async release(): Promise<void> {
+    const { kind, name } = this.place.source;
+    try {
+      await this.disk.close();
+      if (kind !== 'file' && !(await this.place.readStaged())) await removeStagingNote(this.env, name);
+    } finally {
+      await this.image.close();
+      await this.lock.release();
+    }
+  }
+}
+
+async function openOrCreate(env: Environment, { source }: LoneDisk, settings: OpenSettings): Promise<BlockDevice> {
+  const { sizeBytes } = settings;
+  if (!source.exists) {
+    if (sizeBytes === undefined)
+      throw new UsageError(`${source.name} does not exist. To create it, add a size: --size 20G`);
+    await createImage(env, source.name, sizeBytes);
+  }
+  const image = await openImage(env, source, settings.ioTimeoutMs);
+  if (image.sizeBytes > 0 && (sizeBytes ?? image.sizeBytes) === image.sizeBytes) return image;
+  if (!settings.knownRaw) await refuseUnlessRaw(source, image).finally(() => image.close());
+  else await image.close();
+  throw new UsageError(
+    image.sizeBytes === 0
+      ? `${source.name} is empty. Remove it and let --size create it, or name another image.`
+      : `${source.name} exists and has ${formatSize(image.sizeBytes)} (${image.sizeBytes} bytes). Nothing was changed. ` +
+          'Leave --size out to serve it as it is.',
+  );
+}

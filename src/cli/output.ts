@@ -1,0 +1,93 @@
+/** Results go to standard output; logs, progress and questions go to standard error. */
+import { once } from 'node:events';
+import { createInterface } from 'node:readline/promises';
+import { Presets, SingleBar } from 'cli-progress';
+import { pino } from 'pino';
+import type { DrainProgress } from '../agent/drain.js';
+import type { Logger } from '../io/environment.js';
+import { ForebayError, UsageError } from '../io/errors.js';
+import { formatSize, MiB } from '../io/units.js';
+
+const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
+const PLAIN_PROGRESS_EVERY_MS = 5000;
+
+export function print(text: string): void {
+  process.stdout.write(`${text}\n`);
+}
+
+/** For output of any length: waits while the reader is behind, and fails when it has gone. */
+export async function printPiece(text: string): Promise<void> {
+  if (process.stdout.destroyed) throw new ForebayError('standard output was closed');
+  if (!process.stdout.write(text)) await once(process.stdout, 'drain');
+}
+
+export function printJson(value: unknown): void {
+  print(JSON.stringify(value, null, 2));
+}
+
+export function printTable(rows: readonly (readonly string[])[]): void {
+  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]!.length))) ?? [];
+  for (const row of rows)
+    print(
+      row
+        .map((cell, column) => cell.padEnd(widths[column]!))
+        .join('  ')
+        .trimEnd(),
+    );
+}
+
+/** Readable on a terminal, JSON lines otherwise. */
+export async function createLogger(): Promise<Logger> {
+  const level = process.env.FOREBAY_LOG_LEVEL || 'info';
+  if (!LOG_LEVELS.includes(level)) throw new UsageError(`FOREBAY_LOG_LEVEL must be one of ${LOG_LEVELS.join(', ')}.`);
+  if (process.stderr.isTTY) {
+    const { prettyFactory } = await import('pino-pretty');
+    const prettify = prettyFactory({ ignore: 'pid,hostname', singleLine: true });
+    return pino<never, boolean>({ level }, { write: (line) => process.stderr.write(prettify(line)) });
+  }
+  // A reader that has stopped costs log lines, not memory.
+  return pino<never, boolean>(
+    { level },
+    { write: (line) => process.stderr.writableLength < MiB && process.stderr.write(line) },
+  );
+}
+
+/** Runs a drain behind a progress bar. Without a terminal, a long one logs its progress now and then. */
+export async function showingProgress<T>(
+  logger: Logger,
+  disk: string,
+  drain: (onProgress: (progress: DrainProgress) => void) => Promise<T>,
+): Promise<T> {
+  if (!process.stderr.isTTY) {
+    let loggedAtMs = performance.now();
+    return drain((progress) => {
+      if (performance.now() - loggedAtMs < PLAIN_PROGRESS_EVERY_MS) return;
+      loggedAtMs = performance.now();
+      logger.info({ disk, ...progress }, 'draining');
+    });
+  }
+  const format = 'draining {disk} {bar} {percentage}%  {done} of {all}  {eta_formatted} left';
+  const bar = new SingleBar({ format, barsize: 24, etaBuffer: 50, linewrap: true }, Presets.shades_classic);
+  try {
+    return await drain(({ doneBytes, totalBytes }) => {
+      const labels = { disk, done: formatSize(doneBytes), all: formatSize(totalBytes) };
+      if (bar.isActive) bar.update(doneBytes, labels);
+      else if (totalBytes > 0) bar.start(totalBytes, doneBytes, labels);
+    });
+  } finally {
+    bar.stop();
+  }
+}
+
+/** Asks before something is destroyed, unless `--yes` was given. */
+export async function confirm(consequence: string, yes: boolean | undefined): Promise<void> {
+  if (yes) return;
+  if (!process.stdin.isTTY) throw new UsageError(`${consequence} Nothing was changed. Add --yes to go ahead.`);
+  const terminal = createInterface({ input: process.stdin, output: process.stderr });
+  const answer = await Promise.race([
+    terminal.question(`${consequence} Go ahead? [y/N] `),
+    once(terminal, 'close'),
+  ]).catch(() => '');
+  terminal.close();
+  if (!/^y(es)?$/i.test(String(answer).trim())) throw new ForebayError('nothing was changed.');
+}

@@ -1,0 +1,115 @@
+/** The client's side of the newstyle handshake. */
+import type { Duplex } from 'node:stream';
+import { ForebayError } from '../io/errors.js';
+import { KiB, roundDown } from '../io/units.js';
+import type { Inbox } from './inbox.js';
+import * as wire from './wire.js';
+import { counted, ExportFlag, Fields, HandshakeFlag, Info, Option, OptionReply, ProtocolError } from './wire.js';
+import { uint16, uint32, uint64 } from './wire.js';
+
+/** What a server advertises for an export. */
+export interface Terms {
+  readonly sizeBytes: number;
+  readonly flags: number;
+  /** Offsets and lengths must be multiples of this. */
+  readonly blockBytes: number;
+  readonly largestPayloadBytes: number;
+  readonly allocationContextId: number | undefined;
+}
+
+interface Answer {
+  /** The type of the last reply. */
+  readonly outcome: number;
+  readonly last: Fields;
+  readonly replies: { type: number; fields: Fields }[];
+}
+
+const LARGEST_REPLY_BYTES = 64 * KiB;
+const MOST_REPLIES = 64;
+/** What the protocol tells a client to assume of a server that does not say. */
+const UNSTATED = { blockBytes: 512, largestPayloadBytes: wire.LARGEST_PAYLOAD_BYTES };
+
+export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: string): Promise<Terms> {
+  const greeting = await inbox.read(18);
+  if (greeting.readBigUInt64BE(0) !== wire.GREETING_MAGIC || greeting.readBigUInt64BE(8) !== wire.OPTION_MAGIC) {
+    throw new ProtocolError('the server does not speak newstyle NBD');
+  }
+  const flags = greeting.readUInt16BE(16) & (HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes);
+  socket.write(uint32(flags));
+  const send = (option: number, ...payload: Buffer[]): void => {
+    socket.write(Buffer.concat([uint64(wire.OPTION_MAGIC), uint32(option), counted(Buffer.concat(payload))]));
+  };
+  const ask = (option: number, ...payload: Buffer[]): Promise<Answer> => {
+    send(option, ...payload);
+    return readAnswer(inbox, option);
+  };
+
+  let allocationContextId: number | undefined;
+  if (flags & HandshakeFlag.fixedNewstyle) {
+    if ((await ask(Option.structuredReply)).outcome === OptionReply.ack) {
+      const contexts = await ask(
+        Option.setMetaContext,
+        counted(exportName),
+        uint32(1),
+        counted(wire.ALLOCATION_CONTEXT),
+      );
+      if (contexts.outcome === OptionReply.ack) allocationContextId = contexts.replies[0]?.fields.uint32();
+    }
+    const answer = await ask(Option.go, counted(exportName), uint16(1), uint16(Info.blockSize));
+    if (answer.outcome === OptionReply.ack) return { ...readInfo(answer), allocationContextId };
+    if (answer.outcome === OptionReply.tlsRequired)
+      throw new ForebayError('the server requires TLS, which is not supported');
+    if (answer.outcome !== OptionReply.unsupported) {
+      throw new ForebayError(
+        `the server refused the export "${exportName}": ${JSON.stringify(answer.last.restAsText())}`,
+      );
+    }
+  }
+  send(Option.exportName, Buffer.from(exportName));
+  const padding = flags & HandshakeFlag.noZeroes ? 0 : wire.EXPORT_NAME_PADDING_BYTES;
+  return { ...withUnstatedSizes(readSizeAndFlags(new Fields(await inbox.read(10 + padding)))), allocationContextId };
+}
+
+async function readAnswer(inbox: Inbox, option: number): Promise<Answer> {
+  const replies: Answer['replies'] = [];
+  while (replies.length < MOST_REPLIES) {
+    const header = await inbox.read(20);
+    const type = header.readUInt32BE(12);
+    const length = header.readUInt32BE(16);
+    if (header.readBigUInt64BE(0) !== wire.OPTION_REPLY_MAGIC || header.readUInt32BE(8) !== option) break;
+    if (length > LARGEST_REPLY_BYTES) break;
+    const fields = new Fields(await inbox.read(length));
+    if (type === OptionReply.ack || type > wire.OPTION_ERROR) return { outcome: type, last: fields, replies };
+    replies.push({ type, fields });
+  }
+  throw new ProtocolError('the server answered an option with nonsense');
+}
+
+function readInfo({ replies }: Answer): Omit<Terms, 'allocationContextId'> {
+  const byKind = new Map(
+    replies.filter(({ type }) => type === OptionReply.info).map(({ fields }) => [fields.uint16(), fields]),
+  );
+  const described = byKind.get(Info.export);
+  if (!described) throw new ProtocolError('the server did not describe the export');
+  const basics = readSizeAndFlags(described);
+  const sizes = byKind.get(Info.blockSize);
+  if (!sizes) return withUnstatedSizes(basics);
+  const [blockBytes, , largest] = [sizes.uint32(), sizes.uint32(), sizes.uint32()];
+  if (!Number.isInteger(Math.log2(blockBytes)) || blockBytes > Math.min(largest, 64 * KiB)) {
+    throw new ProtocolError('the server stated impossible block sizes');
+  }
+  const largestPayloadBytes = roundDown(Math.min(largest, wire.LARGEST_PAYLOAD_BYTES), blockBytes);
+  return { ...basics, sizeBytes: roundDown(basics.sizeBytes, blockBytes), blockBytes, largestPayloadBytes };
+}
+
+function withUnstatedSizes(basics: Pick<Terms, 'sizeBytes' | 'flags'>): Omit<Terms, 'allocationContextId'> {
+  // A server whose export ends within a sector evidently takes any alignment.
+  return { ...basics, ...UNSTATED, ...(basics.sizeBytes % UNSTATED.blockBytes !== 0 && { blockBytes: 1 }) };
+}
+
+function readSizeAndFlags(fields: Fields): Pick<Terms, 'sizeBytes' | 'flags'> {
+  const sizeBytes = fields.uint64();
+  const flags = fields.uint16();
+  if (!Number.isSafeInteger(sizeBytes)) throw new ForebayError('the export is too large: disks must be under 8 PiB');
+  return { sizeBytes, flags: flags & ExportFlag.hasFlags ? flags : 0 };
+}

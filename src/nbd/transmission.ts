@@ -1,0 +1,147 @@
+import type { Duplex } from 'node:stream';
+import { errorMessage } from '../io/errors.js';
+import { MiB } from '../io/units.js';
+import type { Inbox } from './inbox.js';
+import type { Agreement } from './negotiation.js';
+import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest, payloadBytes } from './request.js';
+import { readReply, simpleReply } from './request.js';
+import type { Failure, Request } from './request.js';
+import { Command, CommandFlag, Errno, REQUEST_BYTES } from './wire.js';
+
+/** A connection reads no further request while this much is unanswered, or answered and not yet sent. */
+const MOST_OPEN_REQUESTS = 256;
+const MOST_OPEN_BYTES = 16 * MiB;
+
+const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; the server's log has the cause" };
+
+export interface TransmissionEvents {
+  onStorageFailure(request: Request, cause: string): void;
+  onProtocolError(cause: string): void;
+}
+
+/** Serves one connection's requests, after the handshake. */
+export class Transmission {
+  /** The request whose payload is still coming in. */
+  private current: Request | undefined;
+  private accepting = true;
+  private openRequests = 0;
+  private openBytes = 0;
+  private outbox = { parts: [] as Buffer[], requests: 0, bytes: 0 };
+
+  constructor(
+    private readonly socket: Duplex,
+    private readonly inbox: Inbox,
+    private readonly agreement: Agreement,
+    private readonly events: TransmissionEvents,
+  ) {
+    inbox.onChange = () => this.receive();
+    this.receive();
+  }
+
+  /** Takes no more requests, and closes the connection once the open ones are answered. */
+  finish(): void {
+    this.accepting = false;
+    if (this.openRequests === 0) this.socket.destroy();
+  }
+
+  private receive(): void {
+    // What a dead connection left unread is dropped: its client may have sent it again and overwritten it since.
+    if (this.socket.destroyed || !this.accepting) return this.finish();
+    try {
+      while (this.accepting && this.openRequests < MOST_OPEN_REQUESTS && this.openBytes < MOST_OPEN_BYTES) {
+        if (this.receiveOne()) continue;
+        if (this.inbox.isExhausted) this.finish();
+        return;
+      }
+    } catch (error) {
+      this.events.onProtocolError(errorMessage(error));
+      this.finish();
+    }
+  }
+
+  /** Returns false when more bytes are needed. Nothing of a write is carried out before all of it has come. */
+  private receiveOne(): boolean {
+    if (!this.current) {
+      const header = this.inbox.take(REQUEST_BYTES);
+      if (!header) return false;
+      this.current = parseRequest(header);
+    }
+    const request = this.current;
+    if (request.command === Command.disconnect) {
+      this.finish();
+      return true;
+    }
+    const refusal = checkRequest(request, this.agreement);
+    let payload: Buffer | undefined;
+    if (request.command === Command.write) {
+      if (refusal ? !this.inbox.skip(request.length) : !(payload = this.inbox.take(request.length))) return false;
+    }
+    this.current = undefined;
+    this.openRequests++;
+    if (refusal) this.send(0, failureReply(request, refusal, this.agreement.structuredReplies));
+    else void this.serve(request, payload);
+    return true;
+  }
+
+  private async serve(request: Request, payload: Buffer | undefined): Promise<void> {
+    const { command, flags, offset, length } = request;
+    const { structuredReplies } = this.agreement;
+    const { device } = this.agreement.export;
+    const bytes = payloadBytes(request);
+    this.openBytes += bytes;
+    try {
+      switch (command) {
+        case Command.read: {
+          const data = await device.read(offset, length);
+          return this.send(bytes, readReply(request, structuredReplies), data);
+        }
+        case Command.blockStatus: {
+          const extents = await device.extents(offset, length, flags & CommandFlag.oneExtent ? 1 : MOST_EXTENTS);
+          return this.send(bytes, extentsReply(request, extents));
+        }
+        case Command.cache:
+          // Only a hint, which a server may pass over.
+          return this.send(bytes, simpleReply(request, 0));
+        case Command.write:
+          await device.write(offset, payload!);
+          break;
+        case Command.trim:
+          await device.trim(offset, length);
+          break;
+        case Command.writeZeroes:
+          await (flags & CommandFlag.noHole ? device.zero(offset, length) : device.trim(offset, length));
+          break;
+      }
+      if (command === Command.flush || flags & CommandFlag.fua) await device.flush();
+      this.send(bytes, simpleReply(request, 0));
+    } catch (error) {
+      this.events.onStorageFailure(request, errorMessage(error));
+      this.send(bytes, failureReply(request, STORAGE_FAILURE, structuredReplies));
+    }
+  }
+
+  /** Replies that become ready in one turn of the event loop go out in one system call. */
+  private send(bytes: number, header: Buffer, data?: Buffer): void {
+    const { outbox } = this;
+    if (outbox.requests++ === 0) setImmediate(() => this.flush());
+    outbox.bytes += bytes;
+    outbox.parts.push(header);
+    if (data?.length) outbox.parts.push(data);
+  }
+
+  private flush(): void {
+    const { socket } = this;
+    const { parts, requests, bytes } = this.outbox;
+    this.outbox = { parts: [], requests: 0, bytes: 0 };
+    const last = parts.pop()!;
+    socket.cork();
+    for (const part of parts) socket.write(part);
+    socket.write(last, (error) => {
+      if (error) socket.destroy();
+      this.openRequests -= requests;
+      this.openBytes -= bytes;
+      this.receive();
+    });
+    socket.uncork();
+  }
+}

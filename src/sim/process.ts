@@ -1,0 +1,51 @@
+import { sleep } from '../io/clock.js';
+import type { Clock } from '../io/clock.js';
+import type { SeededRandom } from './random.js';
+
+/** What storage does with one call. */
+export interface Fate {
+  readonly delayMs?: number;
+  /** An errno name. A write that fails may still have landed, in whole or in part. */
+  readonly error?: string;
+}
+
+/** Decides the fate of a call on a path, or on `image`. */
+export type Faults = (operation: string, target: string) => Fate | undefined;
+
+/** A process that can be killed at any point. After that none of its timers fires, so none of its code runs. */
+export class SimulatedProcess implements Clock {
+  isAlive = true;
+  /** Called after each change to storage: every point at which a crash would leave something different. */
+  onStep: (() => void) | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    readonly random: SeededRandom,
+    private readonly faults: Faults,
+  ) {}
+
+  nowMs(): number {
+    return this.clock.nowMs();
+  }
+
+  wallMs(): number {
+    return this.clock.wallMs();
+  }
+
+  after(delayMs: number, callback: () => void): () => void {
+    return this.clock.after(delayMs, () => this.isAlive && callback());
+  }
+
+  /** Waits until a call reaches storage, and returns the error that it meets there, if any. */
+  async reach(operation: string, target: string): Promise<string | undefined> {
+    const fate = this.faults(operation, target);
+    await sleep(this, (fate?.delayMs ?? 0) + this.random.fraction() * 0.2);
+    return fate?.error;
+  }
+
+  /** Marks a crash point, and lets the process carry on only if it is still alive after it. */
+  async step(): Promise<void> {
+    this.onStep?.();
+    await sleep(this, this.random.fraction() * 0.1);
+  }
+}

@@ -1,0 +1,65 @@
+import { checkRange, DATA } from '../io/block-device.js';
+import type { BlockDevice, Extent } from '../io/block-device.js';
+import { IoError } from '../io/errors.js';
+import type { Medium } from './medium.js';
+import type { SimulatedProcess } from './process.js';
+
+/** An image on a datastore that caches writes, and that forgets its cache when a flush fails. */
+export class SimulatedDevice implements BlockDevice {
+  readonly sizeBytes: number;
+  readonly concurrency = 4;
+
+  constructor(
+    private readonly process: SimulatedProcess,
+    private readonly medium: Medium,
+  ) {
+    this.sizeBytes = medium.bytes.length;
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    checkRange(this, offset, length);
+    throwIfFailed(await this.process.reach('read', 'image'));
+    const data = Buffer.from(this.medium.bytes.subarray(offset, offset + length));
+    throwIfFailed(await this.process.reach('reply', 'image'));
+    return data;
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    checkRange(this, offset, data.length);
+    const error = await this.process.reach('write', 'image');
+    if (!error || this.process.random.chance(0.5)) this.medium.write(offset, data);
+    await this.process.step();
+    throwIfFailed(error);
+  }
+
+  async zero(offset: number, length: number): Promise<void> {
+    checkRange(this, offset, length);
+    await this.write(offset, Buffer.alloc(length));
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.zero(offset, length);
+  }
+
+  async flush(): Promise<void> {
+    const error = await this.process.reach('flush', 'image');
+    if (error) this.medium.loseUnsynced(this.process.random, false);
+    else this.medium.sync();
+    await this.process.step();
+    throwIfFailed(error);
+  }
+
+  async extents(offset: number, length: number): Promise<Extent[]> {
+    checkRange(this, offset, length);
+    throwIfFailed(await this.process.reach('extents', 'image'));
+    return [{ length, ...DATA }];
+  }
+
+  close(): Promise<void> {
+    return Promise.resolve();
+  }
+}
+
+export function throwIfFailed(code: string | undefined): void {
+  if (code) throw new IoError(code, `${code}: simulated failure`);
+}

@@ -1,0 +1,49 @@
+import { dirname } from 'node:path';
+import type { Medium } from './medium.js';
+import type { SimulatedProcess } from './process.js';
+import type { SeededRandom } from './random.js';
+
+export type Node = Medium | 'directory';
+
+/** The contents of a simulated file system, which outlive the processes that use it. */
+export class Volume {
+  /** Lower it to have something else fill the file system. */
+  capacityBytes = Infinity;
+  readonly locks = new Map<string, SimulatedProcess>();
+  private readonly durableNames: Map<string, Node>;
+
+  constructor(readonly names = new Map<string, Node>([['/', 'directory']])) {
+    this.durableNames = new Map(names);
+  }
+
+  get freeBytes(): number {
+    let usedBytes = 0;
+    for (const node of this.names.values()) if (node !== 'directory') usedBytes += node.bytes.length;
+    return Math.max(this.capacityBytes - usedBytes, 0);
+  }
+
+  syncDirectory(directory: string): void {
+    for (const path of this.allPaths()) {
+      if (dirname(path) !== directory) continue;
+      const node = this.names.get(path);
+      if (node) this.durableNames.set(path, node);
+      else this.durableNames.delete(path);
+    }
+  }
+
+  /** A copy in which any subset of the unsynced sectors and names is lost. */
+  afterPowerCut(random: SeededRandom): Volume {
+    const names = new Map<string, Node>([['/', 'directory']]);
+    // Sorted, so that a directory's fate is known before its entries'.
+    for (const path of this.allPaths().sort()) {
+      const node = random.pick([this.names, this.durableNames]).get(path);
+      if (node && names.has(dirname(path)))
+        names.set(path, node === 'directory' ? node : node.afterPowerCut(random, true));
+    }
+    return new Volume(names);
+  }
+
+  private allPaths(): string[] {
+    return [...new Set([...this.names.keys(), ...this.durableNames.keys()])];
+  }
+}

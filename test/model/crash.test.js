@@ -1,0 +1,133 @@
+import { expect } from 'chai';
+import { ForebayError } from '../../dist/io/errors.js';
+import { KiB, MiB } from '../../dist/io/units.js';
+import { SeededRandom } from '../../dist/sim/random.js';
+import { GuestModel } from '../support/guest-model.js';
+import { HOUR_MS, Machine } from '../support/machine.js';
+import { forEachSeed } from '../support/seeds.js';
+
+function setUp(seed, options) {
+  const guest = new GuestModel(96 * KiB);
+  const windowMs = new SeededRandom(seed).pick([100, 2000, HOUR_MS]);
+  return { guest, machine: new Machine(seed, guest.firstContents, { windowMs, ...options }) };
+}
+
+/** Calls fail or are slow now and then, but never for as long as the I/O timeout. */
+function flakyStorage(random, failureChance) {
+  return (operation, target) => {
+    if (random.chance(failureChance)) return { error: operation === 'write' ? random.pick(['EIO', 'ENOSPC']) : 'EIO' };
+    return { delayMs: random.chance(0.03) ? random.below(50) : target === 'image' ? 1 : 0 };
+  };
+}
+
+async function expectWholeAfterRestart(machine, guest) {
+  machine.faults = () => undefined;
+  machine.onStep = () => {};
+  const disk = await machine.open();
+  expect(await guest.checkRead(disk)).to.equal(true);
+  await disk.drain();
+  await machine.close();
+  expect(machine.env.files.openFiles).to.equal(0);
+  machine.cutPower();
+  guest.checkComplete(machine.image.bytes);
+}
+
+describe('a staged disk on simulated storage', () => {
+  for (const failureChance of [0, 0.02]) {
+    it(`survives a power cut at every step, with ${failureChance * 100}% of calls failing`, async () => {
+      let steps = 0;
+      await forEachSeed(2, async (seed) => {
+        const { guest, machine } = setUp(seed + failureChance * 1000);
+        const crashes = [];
+        machine.onStep = () => crashes.push([machine.forkAfterPowerCut(steps++), guest.snapshot()]);
+        await machine.run(async () => {
+          for (const ending of ['kill', 'close', 'drain']) {
+            machine.faults = () => undefined;
+            const disk = await machine.open();
+            machine.faults = flakyStorage(machine.random, failureChance);
+            await guest.work(disk, machine, ending === 'kill' ? 130 : 25);
+            machine.faults = () => undefined;
+            if (ending === 'drain') await disk.drain();
+            await (ending === 'kill' ? machine.kill() : machine.close());
+          }
+        });
+        expect(guest.failures).to.deep.equal([]);
+        for (let crash; (crash = crashes.pop());) {
+          const [fork, knowledge] = crash;
+          knowledge.checkOrdered(fork.image.bytes);
+          await fork.run(() => expectWholeAfterRestart(fork, knowledge));
+        }
+      });
+      expect(steps).to.be.above(500);
+    });
+  }
+
+  for (const order of ['fifo', 'coalesce']) {
+    it(`keeps its promises through a chain of kills and power cuts, in recovery too (${order})`, () =>
+      forEachSeed(40, async (seed) => {
+        const { guest, machine } = setUp(seed, { order });
+        const { random } = machine;
+        await machine.run(async () => {
+          for (let life = 0; life < 10; life++) {
+            machine.clock.wallOffsetMs += random.pick([0, 0, HOUR_MS, -HOUR_MS]);
+            machine.faults = flakyStorage(random, random.pick([0, 0.005, 0.05]));
+            let stepsLeft = 1 + random.below(random.pick([40, 600]));
+            await new Promise((resolve, reject) => {
+              machine.onStep = () => {
+                if (order === 'fifo' && random.chance(0.1)) guest.checkOrdered(machine.image.bytes);
+                if (--stepsLeft === 0) resolve(machine.kill());
+              };
+              const live = async () => {
+                const disk = await machine.open({ capacityBytes: random.pick([MiB, 2 * MiB]) }).catch((error) => {
+                  // A start may fail because storage does, but never with a claim that the log is damaged.
+                  if (!/simulated failure|cannot be read/.test(error.message)) throw error;
+                });
+                if (disk) await guest.work(disk, machine, 200);
+              };
+              live().then(resolve, reject);
+            });
+            if (random.chance(0.5)) machine.cutPower();
+            else machine.kill();
+            if (order === 'fifo') guest.checkOrdered(machine.image.bytes);
+          }
+          expect(guest.failures).to.deep.equal([]);
+          await expectWholeAfterRestart(machine, guest);
+        });
+      }));
+  }
+
+  it('leaves a state that the guest could have left at the end of each coalesce round', () =>
+    forEachSeed(10, async (seed) => {
+      const { guest, machine } = setUp(seed, { order: 'coalesce' });
+      let rounds = 0;
+      machine.faults = (operation) => {
+        if (operation === 'flush' && ++rounds) guest.checkOrdered(machine.image.bytes);
+      };
+      await machine.run(async () => guest.work(await machine.open(), machine, 400));
+      expect(rounds).to.be.above(1);
+    }));
+
+  it('never lets a write that timed out land on top of a later one', async () => {
+    let timeouts = 0;
+    await forEachSeed(25, async (seed) => {
+      const { guest, machine } = setUp(seed, { ioTimeoutMs: 500 });
+      const { random } = machine;
+      await machine.run(async () => {
+        const disk = await machine.open();
+        const flaky = flakyStorage(random, 0.01);
+        machine.faults = (...call) => ({
+          ...flaky(...call),
+          ...(random.chance(0.02) && { delayMs: random.below(3000) }),
+        });
+        await guest.work(disk, machine, 300);
+        for (const failure of guest.failures)
+          expect(failure).to.be.instanceOf(ForebayError).and.include({ code: 'EIO' });
+        timeouts += guest.failures.length;
+        machine.cutPower();
+        guest.checkOrdered(machine.image.bytes);
+        await expectWholeAfterRestart(machine, guest);
+      });
+    });
+    expect(timeouts).to.be.above(0);
+  });
+});

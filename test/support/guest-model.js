@@ -1,0 +1,124 @@
+import { sleep } from '../../dist/io/clock.js';
+
+const CELL_BYTES = 4;
+
+/**
+ * What a guest knows about its disk. Every write fills its cells with its own number, so any cell tells which
+ * write it came from, and the model can say whether that one is allowed to be there.
+ */
+export class GuestModel {
+  /** By number. Change 1 is the image's first contents. */
+  changes = [undefined];
+  /** For each cell, the latest change that is known to have happened. */
+  known;
+  /** `known` as it was at the start of the last flush that ended. */
+  flushed;
+  failures = [];
+
+  constructor(sizeBytes) {
+    this.sizeBytes = sizeBytes;
+    this.known = new Uint32Array(sizeBytes / CELL_BYTES).fill(1);
+    this.flushed = this.known.slice();
+    this.changes.push({ kind: 'write', first: 0, end: this.known.length, flushed: this.flushed });
+  }
+
+  get firstContents() {
+    return Buffer.from(new Uint32Array(this.known.length).fill(1).buffer);
+  }
+
+  snapshot() {
+    return Object.assign(new GuestModel(0), this, {
+      changes: [...this.changes],
+      known: this.known.slice(),
+      failures: [],
+    });
+  }
+
+  async change(disk, kind, offset, length) {
+    const [first, end] = [offset / CELL_BYTES, (offset + length) / CELL_BYTES];
+    const number = this.changes.push({ kind, first, end, flushed: this.flushed }) - 1;
+    const data = Buffer.from(new Uint32Array(end - first).fill(number).buffer);
+    try {
+      await (kind === 'write' ? disk.write(offset, data) : disk[kind](offset, length));
+    } catch (error) {
+      return void this.failures.push(error);
+    } finally {
+      data.fill(0xee);
+    }
+    for (let cell = first; cell < end; cell++) this.known[cell] = Math.max(this.known[cell], number);
+  }
+
+  async flush(disk) {
+    const known = this.known.slice();
+    await disk.flush().then(
+      () => (this.flushed = known),
+      (error) => this.failures.push(error),
+    );
+  }
+
+  /** Promises 1 and 2. Returns whether the read succeeded. What it saw must stay from then on. */
+  async checkRead(disk, offset = 0, length = this.sizeBytes) {
+    const known = this.known.slice();
+    const data = await disk.read(offset, length).catch((error) => {
+      if (error.code !== 'EIO') throw error;
+    });
+    if (!data) return false;
+    this.#checkCells(data, offset, known, 'a read').forEach((number, index) => {
+      const cell = offset / CELL_BYTES + index;
+      this.known[cell] = Math.max(this.known[cell], number);
+    });
+    return true;
+  }
+
+  /** Promise 3: if a write is in the image, so is everything that was flushed before the guest sent it. */
+  checkOrdered(image) {
+    const newest = cellsOf(image).reduce((a, b) => Math.max(a, b), 1);
+    this.#checkCells(image, 0, this.changes[newest].flushed, `an image that holds write ${newest}`);
+  }
+
+  checkComplete(image, offset = 0) {
+    this.#checkCells(image, offset, this.known, 'the drained image');
+  }
+
+  /** Random requests from several queues at once. */
+  async work(disk, { random, process }, requests, isOver = () => false) {
+    let left = requests;
+    const queue = async () => {
+      while (left-- > 0 && !isOver()) {
+        const most = random.pick([64, 2048, 8192, 8192, 65_536]);
+        const unit = random.pick([CELL_BYTES, 512, 4096]);
+        const length = Math.ceil((1 + random.below(most)) / unit) * unit;
+        const offset = random.below((this.sizeBytes - length) / unit + 1) * unit;
+        const kind = random.pick([...Array(6).fill('write'), 'zero', 'trim', 'read', 'read', 'read', 'flush']);
+        if (kind === 'read') await this.checkRead(disk, offset, Math.min(length, this.sizeBytes - offset));
+        else if (kind === 'flush') await this.flush(disk);
+        else await this.change(disk, kind, offset, Math.min(length, this.sizeBytes - offset));
+        if (random.chance(0.1)) await sleep(process, random.pick([1, 20, 300]));
+      }
+    };
+    await Promise.all(Array.from({ length: 1 + random.below(6) }, queue));
+  }
+
+  #checkCells(data, offset, atLeast, what) {
+    const cells = cellsOf(data);
+    const clears = this.changes.flatMap((change, number) =>
+      change && change.kind !== 'write' ? { ...change, number } : [],
+    );
+    let clear;
+    cells.forEach((number, index) => {
+      const cell = offset / CELL_BYTES + index;
+      const covers = (change) => change !== undefined && change.first <= cell && cell < change.end;
+      if (number === 0 && !(covers(clear) && clear.number >= atLeast[cell])) clear = clears.findLast(covers);
+      const source = number === 0 ? clear?.number : covers(this.changes[number]) ? number : undefined;
+      if (source >= atLeast[cell]) return;
+      throw new Error(
+        `${what} has ${number} at byte ${cell * CELL_BYTES}, where change ${atLeast[cell]} or a later one belongs`,
+      );
+    });
+    return cells;
+  }
+}
+
+function cellsOf(data) {
+  return new Uint32Array(Uint8Array.from(data).buffer);
+}

@@ -1,0 +1,45 @@
+#!/bin/sh
+# Installs what is missing and builds. With --tools, also the Debian packages that the tests and the benchmark drive.
+set -eu
+cd "$(dirname "$0")/.."
+
+as_root() {
+  if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+install_tools() {
+  missing=
+  for tool in qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
+    e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount script:bsdutils git:git; do
+    PATH="$PATH:/usr/sbin:/sbin" command -v "${tool%%:*}" >/dev/null || missing="$missing ${tool#*:}"
+  done
+  [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0
+  if ! command -v apt-get >/dev/null; then
+    echo "The tests need Debian's apt-get, for a guest kernel and for:$missing" >&2
+    exit 1
+  fi
+  [ "$(id -u)" -eq 0 ] && how= || how=' through sudo'
+  echo "Running apt-get$how to fetch a guest kernel${missing:+ and to install:$missing}" >&2
+  as_root apt-get update -qq
+  # shellcheck disable=SC2086
+  [ -z "$missing" ] || as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+  [ -d .cache/guest ] || unpack_guest
+}
+
+# Unpacked here and not installed, so that this machine's own kernel and boot loader are left alone.
+unpack_guest() {
+  kernel=$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ { print $2; exit }')
+  rm -rf .cache/download
+  mkdir -p .cache/download
+  (cd .cache/download && apt-get download -qq -o APT::Sandbox::User="$(id -un)" "$kernel" busybox-static)
+  for package in .cache/download/*.deb; do dpkg-deb -x "$package" .cache/download/root; done
+  mv .cache/download/root .cache/guest
+  rm -rf .cache/download
+}
+
+[ "${1:-}" != --tools ] || install_tools
+if [ ! -x node_modules/.bin/tsc ] || [ package-lock.json -nt node_modules/.package-lock.json ]; then
+  npm ci --include=dev --ignore-scripts
+fi
+rm -rf dist
+npm run --silent build

@@ -1,0 +1,255 @@
+import { expect } from 'chai';
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { shellWords } from '../../dist/io/shell.js';
+import { MiB } from '../../dist/io/units.js';
+import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
+
+describe('the command line', () => {
+  let box;
+  eachInSandbox((sandbox) => (box = sandbox));
+
+  const expectFailure = async (status, pattern, ...args) => {
+    const result = await box.forebay(...args);
+    expect(result.stderr, args.join(' ')).to.match(pattern);
+    expect(result.status, args.join(' ')).to.equal(status);
+    return result;
+  };
+  const json = async (...args) => JSON.parse((await box.forebay(...args, '--json')).stdout);
+  const leaveStaged = async (...args) => {
+    const server = await box.serve(...args);
+    await box.qemuIo(box.uri(), 'write -P 0xa1 0 4k', 'write -P 0xa2 8k 4k', 'write -P 0xa3 16k 4k');
+    await server.kill();
+  };
+  const onTerminal = (...args) => [
+    'script',
+    ['-qec', `exec ${shellWords(FOREBAY, ...args)}`, '/dev/null'],
+    { stdio: 'pipe' },
+  ];
+
+  it('refuses wrong usage with status 2 and the fix, and creates nothing', async () => {
+    const serve = ['serve', 'vm.raw', '--size', '1M'];
+    await expectFailure(2, /does not exist.*--size/, 'serve', 'vm.raw');
+    await expectFailure(2, /--size.*not a size/, 'serve', 'vm.raw', '--size', 'big');
+    await expectFailure(2, /does not exist. Create or mount/, 'serve', 'nowhere/vm.raw', '--size', '1M');
+    await expectFailure(2, /neither a file nor a block device/, 'serve', '.');
+    await expectFailure(2, /needs --staging/, 'serve', box.uri());
+    await expectFailure(2, /from 1 MiB to 4 TiB/, ...serve, '--staging-size', '4k');
+    await expectFailure(2, /with a unit/, ...serve, '--window', '15');
+    await expectFailure(2, /fifo, coalesce/, ...serve, '--order', 'lifo');
+    await expectFailure(2, /--insecure/, ...serve, '--listen', '0.0.0.0:0');
+    await expectFailure(2, /Unix socket/, ...serve, '--admin', '127.0.0.1:1');
+    await expectFailure(2, /Did you mean --staging\?/, ...serve, '--stagign', 'ssd');
+    await expectFailure(2, /does not exist/, 'log', 'verify', 'vm.raw');
+    await expectFailure(1, /no agent/, 'status');
+    await expectFailure(1, /no answer from an agent/, 'drain', '--admin', 'unix:none.sock');
+    expect(readdirSync(box.directory)).to.deep.equal(['run']);
+  });
+
+  it('prints lines that work when pasted, whatever the names, and finds every agent by default', async () => {
+    const name = `it's a $(disk), "1"`;
+    const server = box.start(FOREBAY, ['serve', `${name}.raw`, '--size', '1M']);
+    await server.until('it served', () => server.stdout.includes('qemu-system'));
+    const line = (command) => server.stdout.split('\n').find((it) => it.trim().startsWith(command));
+    expect(await box.must('sh', '-c', line('qemu-io'))).to.match(/read 64\/64 bytes/);
+    expect(
+      await box.must('sh', '-c', `echo 'info block\nquit' | ${line('qemu-system')} -S -display none -monitor stdio`),
+    ).to.match(/virtio0/);
+    await box.serve('second.raw', '--size', '1M');
+    expect((await json('drain')).disks.map((disk) => disk.name)).to.have.members([name, 'second']);
+    await expectFailure(1, /no disk named third/, 'drain', 'third');
+  });
+
+  it('reports status, and drains on request', async () => {
+    const server = await box.serve('vm.raw', '--size', '8M', '--admin', 'unix:admin.sock', '--window', '1h');
+    await box.qemuIo(box.uri(), 'write -P 1 0 3600k');
+    box.env.FOREBAY_ADMIN = 'unix:admin.sock';
+    const host = hostname();
+    const status = await json('status');
+    expect(status).to.deep.include({ host, coordinator: host, hosts: [{ id: host }] });
+    expect(status.datastores[0].hosts[0]).to.include({ id: host, averageBytesPerSecond: 1024 });
+    expect(status.disks[0]).to.include({
+      name: 'vm',
+      owner: host,
+      sizeBytes: 8 * MiB,
+      dirtyBytes: 3600 * 1024,
+      datastore: status.datastores[0].name,
+    });
+    expect((await box.forebay('status')).stdout).to.match(/^vm +8 MiB +3.5 MiB/m);
+    expect(await json('log', 'verify', 'vm.raw')).to.deep.include({ damage: [] });
+    expect((await box.forebay('drain', 'vm')).stdout).to.equal('vm: drained 3.5 MiB\n');
+    expect(readFileSync(box.path('vm.raw'))[3600 * 1024 - 1]).to.equal(1);
+    const logged = server.stderr
+      .trim()
+      .split('\n')
+      .map((it) => JSON.parse(it).msg);
+    expect(logged.join()).to.match(/same device as the image.*serving/);
+  });
+
+  it('shows readable logs and a progress bar on a terminal, and drains at Ctrl-C', async () => {
+    const server = box.start(...onTerminal('serve', 'vm.raw', '--size', '8M', '--listen', 'unix:nbd.sock'));
+    await server.until('it served', () => server.stdout.includes('Serving'));
+    await box.qemuIo(box.uri(), 'write -P 1 0 4M');
+    server.process.stdin.write('\x03');
+    const { status, stdout } = await server.ended;
+    expect(status).to.equal(0);
+    expect(stdout)
+      .to.match(/INFO.*draining vm █+ 100%.*the image is complete/s)
+      .and.not.match(/"level"/);
+    await box.qemuIo('vm.raw', 'read -P 1 0 4M');
+  });
+
+  it('leaves at the second signal and says what is still staged', async () => {
+    await box.must('truncate', '-s', '8M', 'vm.raw');
+    await box.nbdkit('slow.sock', '--filter=delay', 'file', 'vm.raw', 'wdelay=600');
+    const server = await box.serve(box.uri('slow.sock'), '--staging', 'ssd', '--io-timeout', '10m');
+    await box.qemuIo(box.uri(), 'write -P 1 0 1M');
+    server.process.kill('SIGTERM');
+    await server.until('it drained', () => server.stderr.includes('draining'));
+    const { status, stderr } = await server.stop('SIGINT');
+    expect(status).to.equal(1);
+    expect(stderr).to.match(/1 MiB is still staged.*forebay recover/s);
+    await box.nbdkit('fast.sock', 'file', 'vm.raw');
+    await expectFailure(
+      1,
+      /holds staged writes for.*--image-moved/s,
+      'recover',
+      box.uri('fast.sock'),
+      '--staging',
+      'ssd',
+    );
+    await box.must(FOREBAY, 'recover', box.uri('fast.sock'), '--staging', 'ssd', '--image-moved');
+    await box.qemuIo('vm.raw', 'read -P 1 0 1M');
+  });
+
+  it('serves with no terminal, closed standard input and nobody reading its output', async () => {
+    const server = box.start('setsid', [
+      'sh',
+      '-c',
+      'exec "$@" <&-',
+      'sh',
+      FOREBAY,
+      'serve',
+      'vm.raw',
+      '--size',
+      '1M',
+      '--listen',
+      'unix:nbd.sock',
+    ]);
+    server.process.stdout.destroy();
+    server.process.stderr.destroy();
+    await waitFor('the socket', () => existsSync(box.path('nbd.sock')));
+    await box.qemuIo(box.uri(), 'write -P 1 0 4k');
+    expect((await server.stop()).status).to.equal(0);
+    await box.qemuIo('vm.raw', 'read -P 1 0 4k');
+  });
+
+  it('refuses a second server, a recovery and a taken address while a disk is served', async () => {
+    const server = await box.serve('vm.raw', '--size', '1M');
+    await box.qemuIo(box.uri(), 'write -P 1 0 4k');
+    const served = new RegExp(`already being served by process ${server.process.pid}`);
+    await expectFailure(1, served, 'serve', 'vm.raw', '--staging', 'elsewhere');
+    await expectFailure(1, served, 'recover', 'vm.raw', '--discard-staged', '--yes');
+    await box.must('ln', 'vm.raw', 'hard.raw');
+    await expectFailure(1, /in use by another program/, 'serve', 'hard.raw');
+    await expectFailure(1, /cannot listen.*in use/, 'serve', 'other.raw', '--size', '1M', '--listen', 'unix:nbd.sock');
+    await expectFailure(1, /cannot listen/, 'serve', 'other.raw', '--listen', 'unix:vm.raw');
+    await box.qemuIo(box.uri(), 'read -P 1 0 4k');
+    expect(statSync(box.path('vm.raw')).size).to.equal(MiB);
+  });
+
+  it('refuses a missing pool, another pool, and a missing or resized image, and destroys nothing', async () => {
+    await leaveStaged('vm.raw', '--size', '1M', '--staging', 'ssd');
+    await (await box.serve('other.raw', '--size', '1M', '--staging', 'other')).stop();
+    await expectFailure(1, /holds a different pool/, 'serve', 'vm.raw', '--staging', 'other');
+    renameSync(box.path('ssd'), box.path('moved'));
+    await expectFailure(1, /holds no pool.*--discard-staged/s, 'serve', 'vm.raw');
+    await expectFailure(2, /exists and has 1 MiB/, 'serve', 'vm.raw', '--size', '2M');
+    renameSync(box.path('vm.raw'), box.path('away.raw'));
+    await expectFailure(1, /image .* is missing/, 'serve', 'vm.raw', '--size', '1M', '--staging', 'moved');
+    await box.must('truncate', '-s', '2M', 'vm.raw');
+    await expectFailure(1, /now has 2097152/, 'serve', 'vm.raw', '--staging', 'moved');
+    renameSync(box.path('away.raw'), box.path('vm.raw'));
+    expect(await json('recover', 'vm.raw', '--staging', 'moved')).to.include({ drainedBytes: 3 * 4096 });
+    await box.qemuIo('vm.raw', 'read -P 0xa3 16k 4k');
+    rmSync(box.path('moved'), { recursive: true });
+    await box.serve('vm.raw');
+  });
+
+  it("notices that a device's staging directory is unmounted or mistyped, and asks before giving writes up", async () => {
+    await box.must('truncate', '-s', '1M', 'backing');
+    const device = await box.loopDevice('backing');
+    await leaveStaged(device, '--staging', 'ssd');
+    await expectFailure(1, /has staged writes in .*ssd\. /, 'serve', device, '--staging', 'typo');
+    rmSync(box.path('ssd'), { recursive: true });
+    await expectFailure(1, /holds no pool now/, 'serve', device, '--staging', 'ssd');
+    const discard = ['recover', '--discard-staged', device, '--staging', 'ssd'];
+    await expectFailure(2, /Add --yes/, ...discard);
+    for (const [answer, status] of [
+      ['n', 1],
+      ['y', 0],
+    ]) {
+      const asking = box.start(...onTerminal(...discard));
+      await asking.until('it asked', () => asking.stdout.includes('[y/N]'));
+      asking.process.stdin.write(`${answer}\r`);
+      expect((await asking.ended).status).to.equal(status);
+    }
+    await box.serve(device, '--staging', 'ssd');
+    await box.qemuIo(box.uri(), 'read -P 0 0 4k');
+  });
+
+  it('dumps a log, says where it is damaged, and salvages the rest', async () => {
+    await leaveStaged('vm.raw', '--size', '1M');
+    const { records } = await json('log', 'dump', 'vm.raw');
+    expect(records.map((record) => record.entries)).to.deep.equal(
+      [0, 8192, 16_384].map((offset) => [{ kind: 'write', offset, length: 4096 }]),
+    );
+    expect((await box.forebay('log', 'dump', 'vm.raw')).stdout).to.match(/^record 2 .*\n {2}write bytes 8192-12287$/m);
+    const segment = readFileSync(records[1].path);
+    segment[records[1].position + 5000] ^= 1;
+    writeFileSync(records[1].path, segment);
+
+    expect((await expectFailure(1, /--salvage/, 'log', 'verify', 'vm.raw')).stdout).to.match(
+      /record 2 for bytes 8192-12287/,
+    );
+    await expectFailure(
+      1,
+      /bytes 8192-12287 fails its checksum.*--salvage/s,
+      'recover',
+      'vm.raw',
+      '--io-timeout',
+      '300ms',
+    );
+    const salvaged = await json('recover', 'vm.raw', '--salvage', '--yes');
+    expect(salvaged.damage.map(({ offset, length }) => [offset, length])).to.deep.equal([[8192, 4096]]);
+    await box.qemuIo('vm.raw', 'read -P 0xa1 0 4k', 'read -P 0 8k 4k', 'read -P 0xa3 16k 4k');
+    expect((await box.forebay('recover', 'vm.raw')).stdout).to.match(/Nothing is staged/);
+  });
+
+  for (const format of ['qcow2', 'vmdk']) {
+    it(`refuses a ${format} file with a qemu-nbd line that makes it usable`, async () => {
+      await box.must('qemu-img', 'create', '-f', format, 'vm.img', '8M');
+      const { stderr } = await expectFailure(1, new RegExp(`is a ${format} image`), 'serve', 'vm.img');
+      expect(existsSync(box.path('vm.img.forebay'))).to.equal(false);
+      const [translator, serve] = stderr.match(/^ {2}.*/gm).map((line) => line.trim().split(' '));
+      const pidFile = box.path('qemu-nbd.pid');
+      await box.start('sh', ['-c', `${translator.join(' ')} --pid-file=${pidFile}`], { stdio: 'ignore' }).ended;
+      box.defer(() => process.kill(Number(readFileSync(pidFile, 'utf8'))));
+      const server = await box.serve(serve[2].replaceAll("'", ''), '--staging', 'ssd');
+      await box.qemuIo(box.uri(), 'write -P 5 1M 4k');
+      expect((await server.stop()).status).to.equal(0);
+      await box.must('qemu-io', '-r', '-U', '-f', format, '-c', 'read -P 5 1M 4k', 'vm.img');
+    });
+  }
+
+  it('goes on serving a raw disk whose guest wrote a qcow2 header', async () => {
+    writeFileSync(box.path('header'), Buffer.from('QFI\xfb', 'latin1'));
+    const server = await box.serve('vm.raw', '--size', '1M');
+    await box.qemuIo(box.uri(), 'write -s header 0 4');
+    await server.stop();
+    await (await box.serve('vm.raw')).stop();
+    rmSync(box.path('vm.raw.forebay'), { recursive: true });
+    await expectFailure(1, /--format raw/, 'serve', 'vm.raw');
+    await box.serve('vm.raw', '--format', 'raw');
+  });
+});

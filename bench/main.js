@@ -1,0 +1,42 @@
+/** Runs Forebay beside qemu-nbd and nbdkit and prints the ratios. docs/performance.md explains the method. */
+import { cpus, release } from 'node:os';
+import { Command, InvalidArgumentError } from 'commander';
+import { printTable } from '../dist/cli/output.js';
+import { Sandbox } from '../test/support/processes.js';
+import { memory, restart } from './backlog.js';
+import { peers } from './peers.js';
+import { replay } from './replay.js';
+import { slowDatastore } from './slow-datastore.js';
+
+const PARTS = { peers, slow: slowDatastore, memory, restart, replay };
+
+function positive(text) {
+  if (/^[1-9]\d*$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('It must be a whole number above 0.');
+}
+
+const program = new Command('npm run bench --')
+  .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)
+  .option('--runs <n>', 'runs of each measurement; the median is reported', positive, 5)
+  .option('--seconds <n>', 'the length of each run', positive, 5)
+  .option('--workload <text>', 'only the workloads of "peers" whose names contain this', '')
+  .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
+  .option('--trace <file>', 'a CloudPhysics CSV trace to replay')
+  .parse();
+const options = program.opts();
+const names =
+  program.args.length > 0 ? program.args : Object.keys(PARTS).filter((name) => name !== 'replay' || options.trace);
+for (const name of names) if (!Object.hasOwn(PARTS, name)) program.error(`There is no part named ${name}.`);
+if (names.includes('replay') && !options.trace) program.error('replay needs --trace FILE.');
+
+console.log(`${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
+for (const name of names) {
+  const box = new Sandbox(options.directory);
+  try {
+    const rows = await PARTS[name](box, options);
+    console.log();
+    printTable(rows.map((row) => row.map(String)));
+  } finally {
+    await box.close();
+  }
+}

@@ -1,0 +1,78 @@
+/** Forebay against the C servers, all durable, all on one device. */
+import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
+
+const SIZE = '1G';
+const RANDOM_READ = { rw: 'randread', bs: '4k', iodepth: 32 };
+const WORKLOADS = [
+  { name: '4 KiB random write, depth 32', target: 1.5, job: { rw: 'randwrite', bs: '4k', iodepth: 32 } },
+  { name: '4 KiB random write, depth 1', target: 0.8, job: { rw: 'randwrite', bs: '4k', iodepth: 1 } },
+  { name: '1 MiB sequential write, depth 8', target: 0.7, job: { rw: 'write', bs: '1m', iodepth: 8 } },
+  { name: '4 KiB random read, depth 32, from the image', target: 0.7, job: RANDOM_READ },
+  { name: '4 KiB random read, depth 32, all staged', target: 0.7, job: RANDOM_READ, stageFirst: true },
+];
+
+export async function peers(box, { runs, seconds, workload }) {
+  const qemuNbd = (aio) => (image) =>
+    box.listening(
+      'nbd.sock',
+      'qemu-nbd',
+      '-t',
+      '-f',
+      'raw',
+      '--cache=directsync',
+      `--aio=${aio}`,
+      '-k',
+      box.path('nbd.sock'),
+      image,
+    );
+  const others = {
+    'qemu-nbd native': qemuNbd('native'),
+    'qemu-nbd io_uring': qemuNbd('io_uring'),
+    nbdkit: (image) => box.nbdkit('nbd.sock', '--filter=fua', 'file', image, 'fuamode=force'),
+  };
+  const imageOf = (name) => `${name.replace(/\W/g, '-')}.raw`;
+  const rows = [
+    ['workload (requests/s)', ...Object.keys(others), 'forebay', 'ratio', 'target', '', 'keeping pace', 'ratio'],
+  ];
+
+  for (const { name, target, job, stageFirst } of WORKLOADS.filter((it) => it.name.includes(workload))) {
+    for (const server of [...Object.keys(others), 'forebay']) {
+      await box.must(
+        'dd',
+        'if=/dev/urandom',
+        `of=${imageOf(server)}`,
+        'bs=4k',
+        `count=${SIZE}`,
+        'iflag=count_bytes',
+        'conv=fsync',
+      );
+    }
+    const measure = () => requestRate(box, box.uri(), { ...job, size: SIZE }, seconds);
+    const peer = (server) => async () => {
+      const running = await others[server](imageOf(server));
+      return measure().finally(() => running.kill());
+    };
+    const forebay =
+      (...flags) =>
+      async () => {
+        const running = await box.serve(imageOf('forebay'), ...flags);
+        if (stageFirst) await box.fio(box.uri(), { rw: 'write', bs: '64k', iodepth: 16, size: SIZE });
+        return measure().finally(() => discardServer(box, running, `${imageOf('forebay')}.forebay`));
+      };
+    const rates = await interleave(name, runs, {
+      ...Object.fromEntries(Object.keys(others).map((server) => [server, peer(server)])),
+      forebay: forebay(),
+      ...(job.rw !== 'randread' && { 'keeping pace': forebay('--window', '500ms') }),
+    });
+    const peerRates = Object.keys(others).map((server) => rates[server]);
+    const best = Math.max(...peerRates);
+    const paced = rates['keeping pace'];
+    rows.push([
+      name,
+      ...[...peerRates, rates.forebay].map(Math.round),
+      ...againstTarget(rates.forebay / best, target),
+      ...(paced ? [Math.round(paced), `${(paced / best).toFixed(2)}x`] : ['', '']),
+    ]);
+  }
+  return rows;
+}

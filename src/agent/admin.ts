@@ -46,7 +46,8 @@ export function answerAdmin(socket: Socket, commands: AdminCommands): void {
     socket.destroySoon();
   };
   let received = '';
-  socket.on('error', ignore).setEncoding('utf8');
+  socket.on('error', ignore).setEncoding('utf8').resume();
+  socket.on('end', () => received.includes('\n') || socket.destroy());
   socket.on('data', (text: string) => {
     received += text;
     if (received.length > LONGEST_REQUEST_BYTES) socket.destroy();

@@ -95,7 +95,13 @@ export class Agent implements AdminCommands {
   }
 
   private createListener(onConnection: (socket: Socket) => void): Server {
-    const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+    const options = {
+      pauseOnConnect: true,
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: KEEP_ALIVE_MS,
+    };
     const listener = createServer(options, onConnection);
     return listener.on('error', (error) => {
       if (listener.listening) this.env.logger.error({ cause: errorMessage(error) }, 'cannot accept a connection');

@@ -5,7 +5,7 @@ import { Gate } from '../io/gate.js';
 import type { ExtentMap, StagedExtent } from '../log/extent-map.js';
 import type { Log } from '../log/log.js';
 
-const POOL_READS_IN_FLIGHT = 16;
+const POOL_READS_IN_FLIGHT = 32;
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 
 /**

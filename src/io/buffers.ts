@@ -1,12 +1,15 @@
 import { BLOCK_BYTES } from './files.js';
 import { addressOf } from './syscalls.js';
-import { MiB } from './units.js';
+import { KiB, MiB, roundUp } from './units.js';
 
-/** A buffer that direct I/O accepts. It starts as zeroes. */
-export function allocateAligned(bytes: number): Buffer {
-  const memory = Buffer.alloc(bytes + BLOCK_BYTES);
+/** The part of `memory` that direct I/O accepts, which is one block shorter. */
+function align(memory: Buffer): Buffer {
   const start = Number(-addressOf(memory) & BigInt(BLOCK_BYTES - 1));
-  return memory.subarray(start, start + bytes);
+  return memory.subarray(start, start + memory.length - BLOCK_BYTES);
+}
+
+function allocateAligned(bytes: number): Buffer {
+  return align(Buffer.alloc(bytes + BLOCK_BYTES));
 }
 
 /** Never written to. */
@@ -16,24 +19,56 @@ const MOST_IDLE_BYTES = 48 * MiB;
 const idleBySize = new Map<number, Buffer[]>();
 let idleBytes = 0;
 
+function sizeClass(bytes: number): number {
+  return bytes <= BLOCK_BYTES ? BLOCK_BYTES : 2 ** (32 - Math.clz32(bytes - 1));
+}
+
 /**
- * Lends an aligned buffer of arbitrary contents for as long as `use` runs. Buffers are shared by all disks and
- * reused, because fresh ones cost a page fault for every block.
+ * An aligned buffer of arbitrary contents and at least this length. Buffers are shared by all disks and reused,
+ * because fresh ones cost a page fault for every block. One that is never given back is simply collected.
  */
+export function borrow(bytes: number): Buffer {
+  const buffer = idleBySize.get(sizeClass(bytes))?.pop();
+  if (buffer) idleBytes -= buffer.length;
+  return buffer ?? allocateAligned(sizeClass(bytes));
+}
+
+export function giveBack(buffer: Buffer): void {
+  if (idleBytes + buffer.length > MOST_IDLE_BYTES) return;
+  idleBytes += buffer.length;
+  const idle = idleBySize.get(buffer.length);
+  if (idle) idle.push(buffer);
+  else idleBySize.set(buffer.length, [buffer]);
+}
+
+export function front(buffer: Buffer, bytes: number): Buffer {
+  return bytes === buffer.length ? buffer : buffer.subarray(0, bytes);
+}
+
+/** Borrows a buffer for as long as `use` runs. */
 export async function withAligned<T>(bytes: number, use: (buffer: Buffer) => Promise<T>): Promise<T> {
-  const size = 2 ** Math.ceil(Math.log2(Math.max(bytes, BLOCK_BYTES)));
-  let idle = idleBySize.get(size);
-  if (!idle) idleBySize.set(size, (idle = []));
-  if (idle.length > 0) idleBytes -= size;
-  const buffer = idle.pop() ?? allocateAligned(size);
+  const buffer = borrow(bytes);
   try {
-    return await use(bytes === size ? buffer : buffer.subarray(0, bytes));
+    return await use(front(buffer, bytes));
   } finally {
-    if (idleBytes + size <= MOST_IDLE_BYTES) {
-      idleBytes += size;
-      idle.push(buffer);
-    }
+    giveBack(buffer);
   }
+}
+
+const SLAB_BYTES = 128 * KiB;
+let slab: Buffer = Buffer.alloc(0);
+let slabUsedBytes = 0;
+
+/** An aligned buffer of arbitrary contents, to keep. Small ones share an allocation, which costs less than each its own. */
+export function allocateForRead(bytes: number): Buffer {
+  if (bytes > SLAB_BYTES / 4) return align(Buffer.allocUnsafeSlow(bytes + BLOCK_BYTES));
+  if (slabUsedBytes + bytes > slab.length) {
+    slab = align(Buffer.allocUnsafeSlow(SLAB_BYTES + BLOCK_BYTES));
+    slabUsedBytes = 0;
+  }
+  const start = slabUsedBytes;
+  slabUsedBytes += roundUp(bytes, BLOCK_BYTES);
+  return slab.subarray(start, start + bytes);
 }
 
 /** Writes an integer below 2^53 without the cost of a BigInt. */

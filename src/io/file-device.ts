@@ -1,19 +1,27 @@
 import { constants } from 'node:fs';
 import { stat } from 'node:fs/promises';
+import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from './block-device.js';
 import type { BlockDevice, Extent } from './block-device.js';
+import { allocateForRead } from './buffers.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, ForebayError, UsageError } from './errors.js';
 import { BLOCK_BYTES } from './files.js';
+import { Turns } from './parallel.js';
 import { isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
 
 /** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
 const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
 
+/** A call on a hung mount keeps its thread, and the pool needs threads too. */
+const MOST_THREADS = 16;
+
 /** A raw image in a file or on a block device, locked against QEMU and its tools while it is open. */
 export class FileDevice implements BlockDevice {
-  /** Each call takes one of the process's threads. */
-  readonly concurrency = 16;
+  readonly concurrency = 64;
+  private readonly threads = new Turns(MOST_THREADS);
+  private readonly readBatcher = new Batcher(1);
+  private readonly writeBatcher = new Batcher(1);
 
   private constructor(
     private readonly fd: number,
@@ -42,14 +50,20 @@ export class FileDevice implements BlockDevice {
 
   async read(offset: number, length: number): Promise<Buffer> {
     checkRange(this, offset, length);
-    const data = Buffer.allocUnsafe(length);
-    await readFully(this.fd, data, offset);
+    const data = allocateForRead(length);
+    if (length <= LARGEST_BATCHED_BYTES && (await this.readBatcher.attempt('cached-read', this.fd, data, offset)))
+      return data;
+    await this.threads.take(() => readFully(this.fd, data, offset));
     return data;
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
     checkRange(this, offset, data.length);
-    await writeFully(this.fd, data, offset);
+    // A part of a page may have to be read first, and would hold up the rest of its batch.
+    const isQuick =
+      data.length <= LARGEST_BATCHED_BYTES && offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
+    if (isQuick && (await this.writeBatcher.attempt('cached-write', this.fd, data, offset))) return;
+    await this.threads.take(() => writeFully(this.fd, data, offset));
   }
 
   zero(offset: number, length: number): Promise<void> {
@@ -90,15 +104,16 @@ export class FileDevice implements BlockDevice {
     checkRange(this, offset, length);
     // A file system handles ragged edges itself; a block device takes whole blocks only.
     for (const part of splitAtBlocks(offset, length, this.hasHoles ? 1 : BLOCK_BYTES)) {
-      if (part.whole && punchHole && (await zeroRange(this.fd, part.offset, part.length, true))) continue;
-      if (part.whole && (await zeroRange(this.fd, part.offset, part.length, false))) continue;
+      const attempt = (punch: boolean): Promise<boolean> =>
+        this.threads.take(() => zeroRange(this.fd, part.offset, part.length, punch));
+      if (part.whole && ((punchHole && (await attempt(true))) || (await attempt(false)))) continue;
       await writeZeroes(this, part.offset, part.length);
     }
   }
 
   private async find(next: 'data' | 'hole', from: number): Promise<number> {
     try {
-      return await seek(this.fd, from, next);
+      return await this.threads.take(() => seek(this.fd, from, next));
     } catch (error) {
       if (errorCode(error) === 'ENXIO') return this.sizeBytes;
       throw error;

@@ -11,6 +11,8 @@ export interface PoolFile {
   read(buffer: Buffer, position: number): Promise<void>;
   /** After a failure, any part of the range may hold the old bytes, the new ones or neither. */
   write(buffer: Buffer, position: number): Promise<void>;
+  /** Durably gives an empty file its size and space, without writing it. Returns false where that cannot be done. */
+  allocate(bytes: number): Promise<boolean>;
   /** Makes durable what an earlier process may have left half done. */
   sync(): Promise<void>;
   close(): Promise<void>;

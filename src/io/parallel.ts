@@ -1,3 +1,5 @@
+import { Queue } from './queue.js';
+
 /** Starts the items in order, `concurrency` at a time. `work` must handle its own failures. */
 export async function forEachInParallel<T>(
   items: readonly T[],
@@ -17,13 +19,21 @@ export async function allEnded<T>(work: readonly Promise<T>[]): Promise<T[]> {
   return Promise.all(work);
 }
 
-/** Runs tasks one after the other, in the order in which they were given. */
+/** Starts tasks in the order in which they were given, with at most `places` running at once. */
 export class Turns {
-  private last: Promise<unknown> = Promise.resolve();
+  private readonly waiting = new Queue<() => void>();
 
-  take<T>(task: () => Promise<T>): Promise<T> {
-    const turn = this.last.then(task, task);
-    this.last = turn;
-    return turn;
+  constructor(private places = 1) {}
+
+  async take<T>(task: () => Promise<T>): Promise<T> {
+    if (this.places > 0) this.places--;
+    else await new Promise<void>((resolve) => this.waiting.push(resolve));
+    try {
+      return await task();
+    } finally {
+      const next = this.waiting.shift();
+      if (next) next();
+      else this.places++;
+    }
   }
 }

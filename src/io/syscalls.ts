@@ -11,6 +11,7 @@ const native = {
   fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
   fcntl: libc.func('int fcntl(int, int, void *)'),
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
+  syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
   exit: libc.func('void _exit(int)'),
 };
 
@@ -40,8 +41,11 @@ export function seek(fd: number, offset: number, to: keyof typeof SEEK): Promise
 }
 
 /** Makes a range read as zeroes without writing them. Returns false where the storage cannot. */
-export async function zeroRange(fd: number, offset: number, length: number, punchHole: boolean): Promise<boolean> {
-  const mode = FALLOC_FL_KEEP_SIZE | (punchHole ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE);
+export function zeroRange(fd: number, offset: number, length: number, punchHole: boolean): Promise<boolean> {
+  return fallocate(fd, FALLOC_FL_KEEP_SIZE | (punchHole ? FALLOC_FL_PUNCH_HOLE : FALLOC_FL_ZERO_RANGE), offset, length);
+}
+
+async function fallocate(fd: number, mode: number, offset: number, length: number): Promise<boolean> {
   try {
     await call('fallocate', fd, mode, offset, length);
     return true;
@@ -49,6 +53,11 @@ export async function zeroRange(fd: number, offset: number, length: number, punc
     if (['ENOTSUP', 'ENOSYS', 'EINVAL', 'ENODEV'].includes(errorCode(error) ?? '')) return false;
     throw error;
   }
+}
+
+/** Reserves a file's space without writing it. Returns false where the file system cannot. */
+export function allocate(fd: number, bytes: number): Promise<boolean> {
+  return fallocate(fd, 0, 0, bytes);
 }
 
 /** A 64-bit little-endian `struct flock` for one byte. */
@@ -81,6 +90,31 @@ export async function isByteLockedByOther(fd: number, byte: number): Promise<boo
 export async function dropCachedPages(fd: number): Promise<void> {
   await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
 }
+
+const AIO_CALLS =
+  process.arch === 'x64' ? { setup: 206, events: 208, submit: 209 } : { setup: 0, events: 4, submit: 2 };
+const ZERO_TIMEOUT = Buffer.alloc(16);
+
+/** Linux's native asynchronous I/O. Each call but the first returns how many requests it dealt with: none on failure. */
+export const asyncIo = {
+  createQueue(requests: number): bigint | undefined {
+    const id = Buffer.alloc(8);
+    return native.syscall(AIO_CALLS.setup, requests, addressOf(id), 0, 0, 0) === 0 ? id.readBigUInt64LE() : undefined;
+  },
+  submit(queue: bigint, count: number, pointers: Buffer): Promise<number> {
+    return call('syscall', AIO_CALLS.submit, queue, count, addressOf(pointers), 0, 0).catch(() => 0);
+  },
+  /** Takes what has ended, without waiting. */
+  collect(queue: bigint, most: number, events: Buffer): number {
+    return Math.max(
+      native.syscall(AIO_CALLS.events, queue, 0, most, addressOf(events), addressOf(ZERO_TIMEOUT)) as number,
+      0,
+    );
+  },
+  waitForAll(queue: bigint, count: number, events: Buffer): Promise<number> {
+    return call('syscall', AIO_CALLS.events, queue, count, count, addressOf(events), 0).catch(() => 0);
+  },
+};
 
 export function addressOf(buffer: Buffer): bigint {
   return koffi.address(buffer);

@@ -1,9 +1,10 @@
 import { constants } from 'node:fs';
 import fs from 'node:fs/promises';
+import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, unlessMissing } from './errors.js';
 import type { Files, PoolFile } from './files.js';
-import { dropCachedPages, isByteLockedByOther, tryLockByte } from './syscalls.js';
+import { allocate, dropCachedPages, isByteLockedByOther, tryLockByte } from './syscalls.js';
 
 export const PRIVATE_FILE = 0o600;
 export const PRIVATE_DIRECTORY = 0o700;
@@ -13,16 +14,42 @@ const OPEN_FLAGS = {
   create: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_DSYNC,
 };
 
-async function openUncached(path: string, flags: number): Promise<number> {
-  try {
-    return await openDescriptor(path, flags | constants.O_DIRECT, PRIVATE_FILE);
-  } catch (error) {
+/** One for each device, so that a pool that hangs holds up no other. */
+const batchers = new Map<number, Batcher>();
+
+async function openPoolFile(path: string, flags: number): Promise<PoolFile> {
+  const directFd = await openDescriptor(path, flags | constants.O_DIRECT, PRIVATE_FILE).catch((error: unknown) => {
     if (errorCode(error) !== 'EINVAL') throw error;
+  });
+  const fd = directFd ?? (await openDescriptor(path, flags, PRIVATE_FILE));
+  let batcher: Batcher | undefined;
+  if (directFd === undefined) {
+    // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
+    await dropCachedPages(fd);
+  } else {
+    const { dev } = await statDescriptor(fd);
+    batchers.set(dev, (batcher = batchers.get(dev) ?? new Batcher(2)));
   }
-  // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
-  const fd = await openDescriptor(path, flags, PRIVATE_FILE);
-  await dropCachedPages(fd);
-  return fd;
+  return {
+    size: async () => (await statDescriptor(fd)).size,
+    async read(buffer, position) {
+      if (
+        batcher &&
+        buffer.length <= LARGEST_BATCHED_BYTES &&
+        (await batcher.attempt('direct-read', fd, buffer, position))
+      )
+        return;
+      await readFully(fd, buffer, position);
+    },
+    write: (buffer, position) => writeFully(fd, buffer, position),
+    async allocate(bytes) {
+      if (!(await allocate(fd, bytes))) return false;
+      await syncData(fd);
+      return true;
+    },
+    sync: () => syncData(fd),
+    close: () => closeDescriptor(fd),
+  };
 }
 
 async function withFile<T>(path: string, flags: string, use: (file: fs.FileHandle) => Promise<T>): Promise<T> {
@@ -35,16 +62,7 @@ async function withFile<T>(path: string, flags: string, use: (file: fs.FileHandl
 }
 
 export const systemFiles: Files = {
-  async open(path, mode): Promise<PoolFile> {
-    const fd = await openUncached(path, OPEN_FLAGS[mode]);
-    return {
-      size: async () => (await statDescriptor(fd)).size,
-      read: (buffer, position) => readFully(fd, buffer, position),
-      write: (buffer, position) => writeFully(fd, buffer, position),
-      sync: () => syncData(fd),
-      close: () => closeDescriptor(fd),
-    };
-  },
+  open: (path, mode) => openPoolFile(path, OPEN_FLAGS[mode]),
   readText: (path) => fs.readFile(path, 'utf8'),
   writeText: (path, text) =>
     withFile(path, 'w', async (file) => {

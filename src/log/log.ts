@@ -145,6 +145,7 @@ export class Log {
       throw error;
     }
     open.segment.adopt(record);
+    this.supply.noteRecord(buffer.length);
     this.nextSequence++;
     this.lastTimeMs = timeMs;
     this.cancelConfirm ??= this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());

@@ -1,4 +1,4 @@
-import { withAligned } from '../io/buffers.js';
+import { allocateForRead } from '../io/buffers.js';
 import { IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
@@ -57,17 +57,14 @@ export class Segment {
   }
 
   /** Reads and verifies payload bytes. */
-  read(position: number, length: number): Promise<Buffer> {
+  async read(position: number, length: number): Promise<Buffer> {
     const start = roundDown(position, BLOCK_BYTES);
-    return withAligned(roundUp(position + length, BLOCK_BYTES) - start, async (blocks) => {
-      await this.file.read(blocks, start);
-      if (!this.isWhole(blocks, start, position, length)) {
-        throw new IoError('EIO', `staged data fails its checksum in ${this.path}, near byte ${position}`);
-      }
-      const data = Buffer.allocUnsafe(length);
-      blocks.copy(data, 0, position - start);
-      return data;
-    });
+    const blocks = allocateForRead(roundUp(position + length, BLOCK_BYTES) - start);
+    await this.file.read(blocks, start);
+    if (!this.isWhole(blocks, start, position, length)) {
+      throw new IoError('EIO', `staged data fails its checksum in ${this.path}, near byte ${position}`);
+    }
+    return length === blocks.length ? blocks : blocks.subarray(position - start, position - start + length);
   }
 
   /** Whether some payload bytes pass their checksums in `blocks`, which was read from position `start`. */

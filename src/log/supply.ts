@@ -3,7 +3,7 @@ import { backoffMs, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
 import type { PoolFile } from '../io/files.js';
-import { MiB, pieces } from '../io/units.js';
+import { KiB, MiB, pieces } from '../io/units.js';
 import { epochDirectory, FIRST_SEGMENT, segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { Segment } from './segment.js';
@@ -11,6 +11,8 @@ import { Segment } from './segment.js';
 const SPARES = 2;
 /** Left free on the pool's file system, for directories, the catalog and the next epoch. */
 const FREE_MARGIN_BYTES = MiB;
+/** With records this large, writing a file twice costs more than the file system's bookkeeping does. */
+const BULK_RECORD_BYTES = 256 * KiB;
 const LOOK_FOR_SPACE_MS = 1000;
 
 /**
@@ -25,6 +27,10 @@ export class SegmentSupply {
   private nextNumber = FIRST_SEGMENT;
   private outOfSpace = false;
   private failures = 0;
+  private typicalRecordBytes = 0;
+  /** The spares that have space but were never written, and the one that is being written now. */
+  private readonly unwritten = new Set<Segment>();
+  private filling: Segment | undefined;
   private closed = false;
 
   /** @param heldBytes the size of all the segment files that the log has */
@@ -52,9 +58,19 @@ export class SegmentSupply {
 
   /** The next segment in order. Its name is durable. */
   take(): Segment | undefined {
-    const segment = this.ready.shift();
-    if (segment) this.wake.notify();
+    const [segment] = this.ready;
+    if (!segment || segment === this.filling) return undefined;
+    this.ready.shift();
+    this.unwritten.delete(segment);
+    this.wake.notify();
     return segment;
+  }
+
+  /** Told of each record, since their size decides how new segments are best prepared. */
+  noteRecord(bytes: number): void {
+    const wasBulk = this.isBulk;
+    this.typicalRecordBytes += (bytes - this.typicalRecordBytes) / 8;
+    if (wasBulk && !this.isBulk) this.wake.notify();
   }
 
   /** Takes back a segment that lies behind the stored checkpoint and that nobody reads. */
@@ -68,6 +84,10 @@ export class SegmentSupply {
     this.wake.notify();
     await this.running;
     for (const segment of [...this.ready, ...this.spent]) await this.discard(segment);
+  }
+
+  private get isBulk(): boolean {
+    return this.typicalRecordBytes >= BULK_RECORD_BYTES;
   }
 
   private get mayGrow(): boolean {
@@ -98,6 +118,8 @@ export class SegmentSupply {
       this.ready.push(await (used ? this.recycle(used) : this.create()));
       this.nextNumber++;
       this.onChange();
+    } else if (this.unwritten.size > 0 && !this.isBulk) {
+      await this.fillSpare([...this.unwritten][0]!);
     } else {
       await this.wake.wait(this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined);
       if (this.outOfSpace && (await this.hasRoomForSegment())) this.outOfSpace = false;
@@ -127,11 +149,11 @@ export class SegmentSupply {
     if (!(await this.hasRoomForSegment())) throw new IoError('ENOSPC', 'no room for another segment');
     const path = segmentPath(this.log, this.epoch, this.nextNumber);
     let file: PoolFile | undefined;
+    let isUnwritten: boolean;
     try {
       file = await files.open(path, 'create');
-      for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, ZEROES.length)) {
-        await file.write(ZEROES.subarray(0, bytes), position);
-      }
+      isUnwritten = this.isBulk && (await file.allocate(this.epoch.segmentBytes));
+      if (!isUnwritten) await this.fill(file);
       await files.syncDirectory(epochDirectory(this.log, this.epoch));
     } catch (error) {
       await file?.close().catch(ignore);
@@ -140,7 +162,24 @@ export class SegmentSupply {
     }
     this.heldBytes += this.epoch.segmentBytes;
     this.outOfSpace = false;
-    return new Segment(file, this.log, this.epoch, this.nextNumber);
+    const segment = new Segment(file, this.log, this.epoch, this.nextNumber);
+    if (isUnwritten) this.unwritten.add(segment);
+    return segment;
+  }
+
+  private async fill(file: PoolFile): Promise<void> {
+    for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, ZEROES.length)) {
+      await file.write(ZEROES.subarray(0, bytes), position);
+    }
+  }
+
+  /** Only for speed, so the spare stays one even if this fails. */
+  private async fillSpare(segment: Segment): Promise<void> {
+    this.unwritten.delete(segment);
+    this.filling = segment;
+    await this.fill(segment.file).catch(ignore);
+    this.filling = undefined;
+    this.onChange();
   }
 
   /** A file that cannot be removed now is swept up at the next start. */

@@ -1,26 +1,33 @@
+import { Socket } from 'node:net';
+import type { SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { ignore, IoError } from '../io/errors.js';
-import { Queue } from '../io/queue.js';
+import { KiB } from '../io/units.js';
 
-/** The bytes that have come in on a connection. It reads on only while its consumer is short of some. */
+const SCRATCH_BYTES = 128 * KiB;
+/** From this size on, the rest of a payload is read straight to where it belongs. */
+const DIRECT_READ_BYTES = 32 * KiB;
+
+/** The bytes that have come in on a connection. It reads on only when its consumer has used up all that it has. */
 export class Inbox {
   /** Called when there are more bytes, or will be no more. */
   onChange: () => void = ignore;
-  private readonly chunks = new Queue<Buffer>();
+  private chunk: Buffer = Buffer.alloc(0);
   private at = 0;
-  private partial: Buffer | undefined;
+  private end = 0;
+  /** What the consumer is waiting to have filled, and how much of that is done. */
+  private target: Buffer | undefined;
   private doneBytes = 0;
   private ended = false;
-  private starved = false;
+  private starved = true;
+  private paused = false;
   private cause = 'the connection was closed';
 
-  constructor(private readonly socket: Duplex) {
-    socket.on('data', (chunk: Buffer) => {
-      this.chunks.push(chunk);
-      this.starved = false;
-      this.onChange();
-      if (!this.starved) socket.pause();
-    });
+  constructor(
+    readonly socket: Duplex,
+    listenForData = true,
+  ) {
+    if (listenForData) socket.on('data', (chunk: Buffer) => this.receive(chunk, chunk.length));
     socket.on('error', (error) => (this.cause = error.message));
     for (const event of ['end', 'close']) {
       socket.on(event, () => {
@@ -30,75 +37,90 @@ export class Inbox {
     }
   }
 
-  /** No more will come. Meaningful after `take` or `skip` has come up short. */
+  /**
+   * Takes over a connection that was accepted with `pauseOnConnect`; use the inbox's `socket` from then on.
+   * A stream allocates a buffer for every read, and collecting those costs more than all the rest of a large write.
+   * Node's way round that, `onread`, is offered only for new sockets, so the handle moves to one where it can.
+   */
+  static adopt(accepted: Duplex): Inbox {
+    const holder = accepted as { _handle?: { useUserBuffer?: unknown; reading?: boolean } | null };
+    const handle = holder._handle;
+    if (!handle?.useUserBuffer || handle.reading) return new Inbox(accepted.resume());
+    holder._handle = null;
+    const scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
+    let inbox: Inbox | undefined = undefined;
+    const onread = {
+      buffer: () => inbox?.directTarget() ?? scratch,
+      callback: (bytes: number, buffer: Buffer): void => {
+        if (buffer !== scratch) inbox!.doneBytes += bytes;
+        inbox!.receive(scratch, buffer === scratch ? bytes : 0);
+      },
+    };
+    return (inbox = new Inbox(new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts), false));
+  }
+
+  /** No more will come. Meaningful after `fill` or `skip` has come up short. */
   get isExhausted(): boolean {
-    return this.ended && this.chunks.length === 0;
+    return this.ended && this.at === this.end;
   }
 
-  /** The next bytes, once all have come. Until then, call it again with the same length. */
-  take(length: number): Buffer | undefined {
-    const chunk = this.chunks.peek();
-    if (!this.partial) {
-      if (length === 0) return Buffer.alloc(0);
-      if (!chunk) return this.starve();
-      if (chunk.length - this.at >= length) {
-        const bytes = chunk.subarray(this.at, this.at + length);
-        this.advance(chunk, length);
-        return bytes;
-      }
-      this.partial = Buffer.allocUnsafe(length);
-    }
-    if (!this.consume(length, this.partial)) return undefined;
-    const whole = this.partial;
-    this.partial = undefined;
-    return whole;
+  /** Returns whether the buffer is full. Until then it belongs to the inbox, and every call must name it again. */
+  fill(target: Buffer): boolean {
+    return this.consume(target.length, target);
   }
 
-  /** Like `take`, for bytes that nobody wants. */
+  /** Like `fill`, for bytes that nobody wants. */
   skip(length: number): boolean {
     return this.consume(length, undefined);
   }
 
-  read(length: number): Promise<Buffer> {
-    return this.until(() => this.take(length));
+  async read(length: number): Promise<Buffer> {
+    const bytes = Buffer.allocUnsafe(length);
+    while (!this.fill(bytes)) await this.more();
+    return bytes;
   }
 
   async discard(length: number): Promise<void> {
-    await this.until(() => this.skip(length) || undefined);
+    while (!this.skip(length)) await this.more();
   }
 
-  private async until<T>(attempt: () => T | undefined): Promise<T> {
-    for (;;) {
-      const result = attempt();
-      if (result !== undefined) return result;
-      if (this.isExhausted) throw new IoError('ECONNRESET', this.cause);
-      await new Promise<void>((resolve) => (this.onChange = resolve));
-    }
+  private more(): Promise<void> {
+    if (this.isExhausted) throw new IoError('ECONNRESET', this.cause);
+    return new Promise((resolve) => (this.onChange = resolve));
+  }
+
+  private receive(chunk: Buffer, bytes: number): void {
+    this.chunk = chunk;
+    this.at = 0;
+    this.end = bytes;
+    this.starved = false;
+    this.onChange();
+    if (this.starved) return;
+    this.paused = true;
+    this.socket.pause();
+  }
+
+  private directTarget(): Buffer | undefined {
+    const { target, doneBytes } = this;
+    return this.starved && target && target.length - doneBytes >= DIRECT_READ_BYTES
+      ? target.subarray(doneBytes)
+      : undefined;
   }
 
   private consume(length: number, target: Buffer | undefined): boolean {
-    while (this.doneBytes < length) {
-      const chunk = this.chunks.peek();
-      if (!chunk) return this.starve() ?? false;
-      const bytes = Math.min(length - this.doneBytes, chunk.length - this.at);
-      if (target) chunk.copy(target, this.doneBytes, this.at, this.at + bytes);
-      this.doneBytes += bytes;
-      this.advance(chunk, bytes);
-    }
-    this.doneBytes = 0;
-    return true;
-  }
-
-  private advance(chunk: Buffer, bytes: number): void {
+    const bytes = Math.min(length - this.doneBytes, this.end - this.at);
+    if (target && bytes > 0) this.chunk.copy(target, this.doneBytes, this.at, this.at + bytes);
     this.at += bytes;
-    if (this.at < chunk.length) return;
-    this.chunks.shift();
-    this.at = 0;
-  }
-
-  private starve(): undefined {
+    this.doneBytes += bytes;
+    if (this.doneBytes === length) {
+      this.doneBytes = 0;
+      this.target = undefined;
+      return true;
+    }
+    this.target = target;
     this.starved = true;
-    if (this.socket.isPaused()) this.socket.resume();
-    return undefined;
+    if (this.paused) this.socket.resume();
+    this.paused = false;
+    return false;
   }
 }

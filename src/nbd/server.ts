@@ -28,16 +28,18 @@ export class NbdServer {
     return this.connections.size;
   }
 
-  /** The socket must allow half-open connections: a client may close its side and still wait for replies. */
-  accept(socket: Duplex): void {
+  /** The connection should come paused. It must allow half-open: a client may close its side and wait for replies. */
+  accept(accepted: Duplex): void {
     if (this.closed || this.connections.size >= MOST_CONNECTIONS) {
       if (!this.closed) this.env.logger.warn({ limit: MOST_CONNECTIONS }, 'refused a connection: there are too many');
-      socket.destroy();
+      accepted.destroy();
       return;
     }
+    const inbox = Inbox.adopt(accepted);
+    const { socket } = inbox;
     this.connections.set(socket, undefined);
     socket.once('close', () => this.connections.delete(socket));
-    void this.serve(socket);
+    void this.serve(socket, inbox);
   }
 
   /**
@@ -55,9 +57,8 @@ export class NbdServer {
     for (const socket of this.connections.keys()) socket.destroy();
   }
 
-  private async serve(socket: Duplex): Promise<void> {
+  private async serve(socket: Duplex, inbox: Inbox): Promise<void> {
     const { clock, logger } = this.env;
-    const inbox = new Inbox(socket);
     const cancelLimit = clock.after(HANDSHAKE_LIMIT_MS, () => socket.destroy());
     const agreement = await new Negotiation(socket, inbox, this.exports).run().catch((error: unknown) => {
       logger.debug({ cause: errorMessage(error) }, 'a client left during the handshake');

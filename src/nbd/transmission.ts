@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream';
+import { borrow, front, giveBack } from '../io/buffers.js';
 import { errorMessage } from '../io/errors.js';
 import { MiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
@@ -19,10 +20,19 @@ export interface TransmissionEvents {
   onProtocolError(cause: string): void;
 }
 
+interface Incoming {
+  readonly request: Request;
+  readonly refusal: Failure | undefined;
+  /** A write's payload, and the borrowed buffer that it lies in. */
+  readonly payload: Buffer | undefined;
+  readonly memory: Buffer | undefined;
+}
+
 /** Serves one connection's requests, after the handshake. */
 export class Transmission {
   /** The request whose payload is still coming in. */
-  private current: Request | undefined;
+  private incoming: Incoming | undefined;
+  private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
   private openRequests = 0;
   private openBytes = 0;
@@ -61,29 +71,28 @@ export class Transmission {
 
   /** Returns false when more bytes are needed. Nothing of a write is carried out before all of it has come. */
   private receiveOne(): boolean {
-    if (!this.current) {
-      const header = this.inbox.take(REQUEST_BYTES);
-      if (!header) return false;
-      this.current = parseRequest(header);
+    if (!this.incoming) {
+      if (!this.inbox.fill(this.header)) return false;
+      const request = parseRequest(this.header);
+      if (request.command === Command.disconnect) {
+        this.finish();
+        return true;
+      }
+      const refusal = checkRequest(request, this.agreement);
+      const memory = request.command === Command.write && !refusal ? borrow(request.length) : undefined;
+      this.incoming = { request, refusal, memory, payload: memory && front(memory, request.length) };
     }
-    const request = this.current;
-    if (request.command === Command.disconnect) {
-      this.finish();
-      return true;
-    }
-    const refusal = checkRequest(request, this.agreement);
-    let payload: Buffer | undefined;
-    if (request.command === Command.write) {
-      if (refusal ? !this.inbox.skip(request.length) : !(payload = this.inbox.take(request.length))) return false;
-    }
-    this.current = undefined;
+    const { request, refusal, payload } = this.incoming;
+    if (request.command === Command.write && !(payload ? this.inbox.fill(payload) : this.inbox.skip(request.length)))
+      return false;
     this.openRequests++;
     if (refusal) this.send(0, failureReply(request, refusal, this.agreement.structuredReplies));
-    else void this.serve(request, payload);
+    else void this.serve(this.incoming);
+    this.incoming = undefined;
     return true;
   }
 
-  private async serve(request: Request, payload: Buffer | undefined): Promise<void> {
+  private async serve({ request, memory, payload }: Incoming): Promise<void> {
     const { command, flags, offset, length } = request;
     const { structuredReplies } = this.agreement;
     const { device } = this.agreement.export;
@@ -117,6 +126,8 @@ export class Transmission {
     } catch (error) {
       this.events.onStorageFailure(request, errorMessage(error));
       this.send(bytes, failureReply(request, STORAGE_FAILURE, structuredReplies));
+    } finally {
+      if (memory) giveBack(memory);
     }
   }
 

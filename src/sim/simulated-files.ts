@@ -37,6 +37,10 @@ export class SimulatedFiles implements Files {
         assert(mode === 'create', 'a file that is written was opened for it');
         await this.write(path, medium, position, buffer);
       },
+      allocate: async (bytes) => {
+        await this.write(path, medium, 0, Buffer.alloc(bytes));
+        return true;
+      },
       sync: () => this.change('sync', path, () => medium.sync()),
       close: () => {
         assert(isOpen, 'a file is closed once');

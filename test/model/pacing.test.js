@@ -236,7 +236,7 @@ describe('storage that does not answer', () => {
         for (const error of await Promise.all(requests.flat().map(failureOf))) expect(error.code).to.equal('EIO');
         expect(machine.clock.nowMs() - startedMs).to.be.closeTo(2000, 1);
       }
-      expect(calls).to.be.below(25);
+      expect(calls).to.be.below(41);
       machine.faults = () => undefined;
       await machine.sleep(60_000);
       await disk.write(4096, Buffer.alloc(4096, 2));

@@ -51,7 +51,7 @@ export class Agent implements AdminCommands {
 
   static async start(env: Environment, place: LoneDisk, settings: AgentSettings): Promise<Agent> {
     const addresses = await Promise.all(settings.listen.map((address) => checkExposure(address, settings)));
-    if (addresses.length === 0) addresses.push(await defaultNbdAddress(place.name));
+    if (addresses.length === 0) addresses.push(await defaultNbdAddress(place.name, place.source.name));
     const adminAddress = settings.admin ?? (await defaultAdminAddress());
     const agent = new Agent(env, await ServedDisk.open(env, place, settings));
     try {

@@ -6,18 +6,20 @@ import type { Salvaged } from '../disk/salvage.js';
 import type { Environment } from '../io/environment.js';
 import { openImage } from './image.js';
 import type { LoneDisk } from './lone-disk.js';
-import { removeStagingNote } from './staging-note.js';
+import { Pairing } from './pairing.js';
 
 async function withStaged<T>(
   env: Environment,
   place: LoneDisk,
-  work: (staged: CatalogEntry) => Promise<T>,
+  work: (staged: CatalogEntry, pairing: Pairing) => Promise<T>,
 ): Promise<T | undefined> {
   const lock = (await place.readStaged()) && (await lockDisk(env, place));
   try {
     const staged = lock && (await place.readStaged());
-    const result = staged && (await work(staged));
-    await removeStagingNote(env, place.source.name);
+    if (!staged) return undefined;
+    const pairing = new Pairing(env, place);
+    const result = await work(staged, pairing);
+    await pairing.updateNotes();
     return result;
   } finally {
     await lock?.release();
@@ -26,8 +28,8 @@ async function withStaged<T>(
 
 /** Gives `undefined` if nothing was staged. */
 export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
-  return withStaged(env, place, async (staged) => {
-    await place.checkImage(staged);
+  return withStaged(env, place, async (staged, pairing) => {
+    await pairing.check(staged);
     const image = await openImage(env, place.source, timeoutMs);
     try {
       return await salvage(env, place, staged, place.poolPath(staged), image);
@@ -38,5 +40,11 @@ export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number
 }
 
 export async function discardStagedWrites(env: Environment, place: LoneDisk): Promise<void> {
-  await withStaged(env, place, (staged) => discardStaged(env, place, staged, place.poolPath(staged)));
+  const wasInCatalog = await withStaged(env, place, async (staged, pairing) => {
+    pairing.checkImageName(staged);
+    const isShared = await pairing.sharesLogWithOriginal(staged);
+    await discardStaged(env, place, staged, isShared ? undefined : place.poolPath(staged));
+    return true;
+  });
+  if (!wasInCatalog) await new Pairing(env, place).discardLost();
 }

@@ -1,4 +1,5 @@
 /** The private directory that holds this user's default sockets. */
+import { createHash } from 'node:crypto';
 import { lstat, mkdir, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { unixAddress } from '../io/address.js';
@@ -23,8 +24,12 @@ async function runtimeDirectory(): Promise<string> {
   return path;
 }
 
-export async function defaultNbdAddress(diskName: string): Promise<UnixAddress> {
-  return unixAddress(join(await runtimeDirectory(), `${diskName.replace(/[^\w.-]/g, '_').slice(0, 48)}.sock`));
+/** It depends on the image too, so that a guest that reconnects never reaches another disk of the same name. */
+export async function defaultNbdAddress(diskName: string, image: string): Promise<UnixAddress> {
+  const digest = createHash('sha256').update(image).digest('hex').slice(0, 8);
+  return unixAddress(
+    join(await runtimeDirectory(), `${diskName.replace(/[^\w.-]/g, '_').slice(0, 32)}-${digest}.sock`),
+  );
 }
 
 /** One for each process, so that several can run side by side. */

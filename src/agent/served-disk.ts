@@ -11,7 +11,7 @@ import type { Lock } from '../io/files.js';
 import { formatSize, GiB } from '../io/units.js';
 import { createImage, openImage, refuseUnlessRaw } from './image.js';
 import type { LoneDisk } from './lone-disk.js';
-import { removeStagingNote, writeStagingNote } from './staging-note.js';
+import { Pairing } from './pairing.js';
 
 export interface OpenSettings extends DestageSettings {
   readonly capacityBytes: number;
@@ -34,7 +34,7 @@ export class ServedDisk {
   private closing: Promise<void> | undefined;
 
   private constructor(
-    private readonly env: Environment,
+    private readonly pairing: Pairing,
     readonly place: LoneDisk,
     readonly settings: OpenSettings,
     readonly poolPath: string,
@@ -45,18 +45,19 @@ export class ServedDisk {
 
   static async open(env: Environment, place: LoneDisk, settings: OpenSettings): Promise<ServedDisk> {
     const { source } = place;
+    const pairing = new Pairing(env, place);
     let image: BlockDevice | undefined;
     let lock: Lock | undefined;
     try {
       // A new image is looked at before the lock is taken, so that refusing it leaves no catalog behind.
       if (!(await place.catalog.read(place.key))) {
-        await place.checkImage(undefined);
+        await pairing.check(undefined);
         image = await openOrCreate(env, place, settings);
         if (!settings.knownRaw) await refuseUnlessRaw(source, image);
       }
       lock = await lockDisk(env, place);
       const staged = await place.readStaged();
-      await place.checkImage(staged);
+      await pairing.check(staged);
       image ??= await openOrCreate(env, place, settings);
       const poolPath = place.poolPath(staged);
       const owner = { host: hostname(), pid: process.pid };
@@ -67,8 +68,8 @@ export class ServedDisk {
         imageName: source.name,
         poolPath,
       });
-      if (source.kind !== 'file') await writeStagingNote(env, source.name, place.catalog.path);
-      return new ServedDisk(env, place, settings, poolPath, disk, image, lock);
+      await pairing.updateNotes();
+      return new ServedDisk(pairing, place, settings, poolPath, disk, image, lock);
     } catch (error) {
       await image?.close();
       await lock?.release();
@@ -86,10 +87,9 @@ export class ServedDisk {
   }
 
   private async release(): Promise<void> {
-    const { kind, name } = this.place.source;
     try {
       await this.disk.close();
-      if (kind !== 'file' && !(await this.place.readStaged())) await removeStagingNote(this.env, name);
+      await this.pairing.updateNotes();
     } finally {
       await this.image.close();
       await this.lock.release();

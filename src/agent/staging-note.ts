@@ -1,46 +1,59 @@
 /**
- * A device or an NBD export has no place beside it for a catalog, so its catalog is in the staging directory. If that
- * directory were unmounted or mistyped, the disk would look new and its stale image would be served. So while such a
- * disk has staged writes, this host keeps a note of where they are.
+ * A lone disk's catalog is found from the command line. If it were unmounted, mistyped or parted from its image, the
+ * disk would look new and its stale image would be served. So while writes are staged, the host keeps a note of them.
  */
 import { createHash } from 'node:crypto';
 import { homedir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ignore } from '../io/errors.js';
+import { errorCode, ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 
-function notePath(image: string): string {
-  const state = process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state');
-  return join(state, 'forebay', createHash('sha256').update(image).digest('hex').slice(0, 32));
+const noteSchema = z.object({
+  diskId: idSchema,
+  logId: idSchema,
+  image: z.string(),
+  catalog: z.string(),
+  /** For an image that is a file: its handle, its catalog's, and the device number of their directory. */
+  file: z.object({ image: z.string().nullable(), catalog: z.string().nullable(), device: z.number() }).nullable(),
+  /** The writes were given up while their catalog was out of reach, so that still lists them. */
+  discarded: z.boolean(),
+});
+
+export type StagingNote = z.infer<typeof noteSchema>;
+
+function notesDirectory(): string {
+  return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'forebay');
 }
 
-/** The staging directory in which this host last left staged writes for an image. */
-export async function readStagingNote(env: Environment, image: string): Promise<string | undefined> {
-  try {
-    return (await env.files.readText(notePath(image))).slice(0, -1) || undefined;
-  } catch (error) {
-    // Where no note can be kept, `writeStagingNote` has warned of it.
+function notePath({ logId, catalog }: StagingNote): string {
+  return join(notesDirectory(), `${logId}-${createHash('sha256').update(catalog).digest('hex').slice(0, 8)}.json`);
+}
+
+export async function readStagingNotes(env: Environment): Promise<StagingNote[]> {
+  const names = await env.files.list(notesDirectory()).catch((error: unknown) => {
+    // Where no note can be kept, the start that tried to has warned of it.
     if (errorCode(error) === 'EIO') throw error;
-    return undefined;
+    return [];
+  });
+  const notes: StagingNote[] = [];
+  for (const path of names.filter((name) => name.endsWith('.json')).map((name) => join(notesDirectory(), name))) {
+    const text = await unlessMissing(env.files.readText(path));
+    if (text !== undefined) notes.push(decodeDocument(path, text, noteSchema));
   }
+  return notes;
 }
 
-export async function writeStagingNote(env: Environment, image: string, staging: string): Promise<void> {
-  if ((await readStagingNote(env, image)) === staging) return;
-  try {
-    const path = notePath(image);
-    await makeDurableDirectory(env.files, dirname(path));
-    await env.files.writeText(path, `${staging}\n`);
-    await env.files.syncDirectory(dirname(path));
-  } catch (error) {
-    env.logger.warn(
-      { cause: errorMessage(error) },
-      'cannot note where this disk is staged, so an unmounted staging directory would go unnoticed; set XDG_STATE_HOME',
-    );
-  }
+export async function writeStagingNote(env: Environment, note: StagingNote): Promise<void> {
+  const path = notePath(note);
+  await makeDurableDirectory(env.files, notesDirectory());
+  await env.files.writeText(`${path}.tmp`, encodeDocument(note));
+  await env.files.rename(`${path}.tmp`, path);
+  await env.files.syncDirectory(notesDirectory());
 }
 
-export async function removeStagingNote(env: Environment, image: string): Promise<void> {
-  if ((await readStagingNote(env, image)) !== undefined) await env.files.remove(notePath(image)).catch(ignore);
+export async function removeStagingNote(env: Environment, note: StagingNote): Promise<void> {
+  await env.files.remove(notePath(note)).catch(ignore);
 }

@@ -11,6 +11,8 @@ export const diskRecordSchema = z.object({
   sizeBytes: count,
   /** A path or an NBD URI. */
   image: z.string(),
+  /** Names the log's folder. Each start with nothing staged picks a new one, so a copied record shares none. */
+  logId: idSchema,
   /** Where the log is. A relative path starts at the catalog. */
   pools: z.array(z.object({ id: idSchema, path: z.string() })),
   owner: z.object({ host: z.string(), pid: count }).nullable(),

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { LoneDisk } from '../agent/lone-disk.js';
+import { Pairing } from '../agent/pairing.js';
 import { systemEnvironment } from '../agent/system.js';
 import { findLog } from '../disk/claim.js';
 import { checkLog } from '../disk/inspect.js';
@@ -71,7 +72,7 @@ async function readLog(
   const env = systemEnvironment(await createLogger());
   const place = await LoneDisk.find(env, { image, staging });
   const result = { place, losses: [] as Loss[], tornTail: false };
-  const staged = await place.findStaged();
+  const staged = await new Pairing(env, place).findStaged();
   if (!staged) return result;
   const log = await findLog(env, place, staged, place.poolPath(staged));
   const whileWritten = await place.catalog.isLocked(place.key);

@@ -70,7 +70,7 @@ export function adminOption(
 }
 
 export function imageMovedOption(): Option {
-  return new Option('--image-moved', 'the device or URI is the one that the staged writes are for, under a new name');
+  return new Option('--image-moved', 'the image is the one that the staged writes are for, renamed or copied');
 }
 
 /** Adds the arguments that name a disk by its image. */

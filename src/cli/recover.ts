@@ -3,6 +3,7 @@ import type { Command } from 'commander';
 import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline.js';
+import { Pairing } from '../agent/pairing.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
 import type { Loss } from '../disk/inspect.js';
@@ -53,7 +54,7 @@ async function recover(image: string, options: RecoverOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
   const place = await LoneDisk.find(env, { ...options, image });
   const mode = options.discardStaged ? discard : options.salvage ? salvage : drain;
-  const isPointless = !options.discardStaged && !(await place.findStaged());
+  const isPointless = !options.discardStaged && !(await new Pairing(env, place).findStaged());
   const { summary, drainedBytes, losses = [] } = isPointless ? NOTHING_STAGED : await mode(env, place, options);
   if (options.json) return printJson({ disk: place.name, drainedBytes, damage: losses.map(lossAsJson) });
   for (const loss of losses) print(describeLoss(loss));

@@ -2,7 +2,7 @@ import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
 import { backoffMs, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError } from '../io/errors.js';
+import { errorMessage, ForebayError, isOutOfSpace } from '../io/errors.js';
 import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
 import type { Log } from '../log/log.js';
 import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
@@ -203,6 +203,7 @@ export class Destager implements Outflow {
         return;
       } catch (error) {
         this.failure = errorMessage(error);
+        if (isOutOfSpace(error)) this.log.shed();
         if (this.failures % 30 === 0)
           logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
         if (!this.stopped) await this.retry.wait(backoffMs(this.failures++));

@@ -24,7 +24,7 @@ export interface Operation {
 }
 
 /** Calls stay short, so that a slow datastore is seen to be making progress. */
-const LONGEST_CALL_BYTES = { write: MiB, zero: 64 * MiB, trim: 256 * MiB };
+const LONGEST_CALL_BYTES = { write: MiB, zero: 64 * MiB, trim: 64 * MiB };
 
 /** Takes records from the front. A `fifo` round never crosses a barrier. */
 export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits): LogRecord[] {

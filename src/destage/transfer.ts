@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../io/block-device.js';
-import { errorMessage, ForebayError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, IoError } from '../io/errors.js';
 import { forEachInParallel } from '../io/parallel.js';
 import { formatRange } from '../io/units.js';
 import { payloadPosition } from '../log/record.js';
@@ -64,7 +64,7 @@ export class Transfer {
         failuresInARow++;
         failed.push(operation);
         const range = formatRange(operation.offset, operation.length);
-        failure ??= new ForebayError(`cannot write ${range} of the image: ${errorMessage(error)}`);
+        failure ??= imageFailure(`write ${range}`, error);
       }
     });
     this.remaining = [...failed, ...notTried];
@@ -74,7 +74,7 @@ export class Transfer {
       this.flushed = true;
     } catch (error) {
       this.remaining = this.operations;
-      throw new ForebayError(`cannot flush ${this.describeRange()} of the image: ${errorMessage(error)}`);
+      throw imageFailure(`flush ${this.describeRange()}`, error);
     }
   }
 
@@ -91,4 +91,8 @@ export class Transfer {
     const end = this.operations.reduce((most, it) => Math.max(most, it.offset + it.length), 0);
     return formatRange(first, end - first);
   }
+}
+
+function imageFailure(action: string, error: unknown): IoError {
+  return new IoError(errorCode(error) ?? 'EIO', `cannot ${action} of the image: ${errorMessage(error)}`);
 }

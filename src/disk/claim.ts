@@ -23,7 +23,7 @@ export interface DiskPlace {
 const LOCK_PATIENCE_MS = 1500;
 const LOCK_RETRY_MS = 25;
 
-/** Takes the disk's lock. With that, every earlier owner is known to be gone and to have nothing in flight. */
+/** Takes the disk's lock. With that, every earlier owner is known to be gone and to be done with the pool. */
 export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock> {
   for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
     const lock = await place.catalog.tryLock(place.key);
@@ -49,7 +49,7 @@ export function recordedPoolPath(catalog: Catalog, record: DiskRecord): string |
 }
 
 export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
-  return { directory: logDirectory(poolPath, record.cluster, record.id), diskId: record.id, epochs: record.epochs };
+  return { directory: logDirectory(poolPath, record.cluster, record.logId), diskId: record.id, epochs: record.epochs };
 }
 
 /** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */

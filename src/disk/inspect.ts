@@ -41,8 +41,11 @@ export async function* checkLog(
   { whileWritten, withPayloads }: { whileWritten: boolean; withPayloads: boolean },
 ): AsyncGenerator<Inspection> {
   // A running owner recycles the segments behind its checkpoint, and to a reader that looks like damage.
-  const counts = async ({ sequence }: Damage): Promise<boolean> =>
-    !whileWritten || sequence >= ((await readRegister(files, log, log.epochs.at(-1)!, 'checkpoint'))?.sequence ?? 0);
+  const counts = async ({ sequence }: Damage): Promise<boolean> => {
+    if (!whileWritten) return true;
+    const checkpoint = await readRegister(files, log, log.epochs.at(-1)!, 'checkpoint');
+    return typeof checkpoint === 'string' || sequence >= checkpoint.sequence;
+  };
   for await (const found of inspectLog(files, log, whileWritten)) {
     if (found.kind !== 'damage' || (await counts(found))) yield found;
     if (found.kind !== 'record' || !withPayloads) continue;

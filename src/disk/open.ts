@@ -43,6 +43,8 @@ export async function openDisk(
   if (known && mayHaveStagedWrites(known.record)) {
     checkImageSize(place, known.record, image);
     await findLog(env, place, known, options.poolPath);
+  } else {
+    record.logId = env.randomId();
   }
   const pool = { id: await ensurePool(env, options.poolPath), path: storedPoolPath(place.catalog, options.poolPath) };
   const found = storedLog(record, options.poolPath);
@@ -88,7 +90,7 @@ export async function openDisk(
 
 function newRecord(env: Environment, { cluster, imageName }: DiskOptions): DiskRecord {
   const nothingStaged = { pools: [], owner: null, epoch: 0, epochs: [], drainedEnd: START_OF_LOG };
-  return { id: env.randomId(), cluster, sizeBytes: 0, image: imageName, ...nothingStaged };
+  return { id: env.randomId(), logId: '', cluster, sizeBytes: 0, image: imageName, ...nothingStaged };
 }
 
 async function beginEpoch(

@@ -56,15 +56,15 @@ export async function salvage(
   return { savedBytes, losses, keptAt };
 }
 
-/** Gives up what is staged. The image stays as destaging left it. */
+/** Gives up what is staged. The image stays as destaging left it. Without a pool's path, the log's files stay too. */
 export async function discardStaged(
   env: Environment,
   place: DiskPlace,
   entry: CatalogEntry,
-  poolPath: string,
+  poolPath: string | undefined,
 ): Promise<void> {
   await forgetLog(place, entry, entry.record.drainedEnd);
-  await env.files.remove(storedLog(entry.record, poolPath).directory).catch(ignore);
+  if (poolPath !== undefined) await env.files.remove(storedLog(entry.record, poolPath).directory).catch(ignore);
 }
 
 async function forgetLog(

@@ -1,5 +1,6 @@
 import { ZEROES } from './buffers.js';
 import { IoError } from './errors.js';
+import { Turns } from './parallel.js';
 import { formatRange, pieces } from './units.js';
 
 /** A run of bytes that are stored alike. */
@@ -41,9 +42,19 @@ export function checkRange(device: BlockDevice, offset: number, length: number):
   throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);
 }
 
-/** Zeroes a range the slow way, for storage that has no other. */
+const longZeroings = new WeakMap<BlockDevice, Turns>();
+
+/**
+ * Zeroes a range the slow way, for storage that has no other. Long ranges go one after the other: side by side they
+ * would all end late, and a device that is working would look like one that hangs.
+ */
 export async function writeZeroes(device: BlockDevice, offset: number, length: number): Promise<void> {
-  for (const [at, bytes] of pieces(offset, length, ZEROES.length)) await device.write(at, ZEROES.subarray(0, bytes));
+  if (length <= ZEROES.length) return device.write(offset, ZEROES.subarray(0, length));
+  const turns = longZeroings.get(device) ?? new Turns();
+  longZeroings.set(device, turns);
+  await turns.take(async () => {
+    for (const [at, bytes] of pieces(offset, length, ZEROES.length)) await writeZeroes(device, at, bytes);
+  });
 }
 
 /** Cuts a range into the whole blocks in its middle and the zero to two ragged pieces around them. */

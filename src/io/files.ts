@@ -42,19 +42,27 @@ export interface Files {
   isLocked(path: string): Promise<boolean>;
 }
 
+/** How syncing fails for a directory in which this user cannot have made anything. */
+const NOT_OURS = ['EACCES', 'EPERM', 'EINVAL', 'EROFS'];
+
 /** Creates a directory and its missing parents so that they survive a power cut. */
 export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
+  const parent = dirname(path);
   try {
+    // Whoever made the parent may have been killed before syncing its name. Nothing is put into such a directory,
+    // so those further up are durable.
+    await files.syncDirectory(dirname(parent)).catch((error: unknown) => {
+      if (!NOT_OURS.includes(errorCode(error) ?? '')) throw error;
+    });
     await files.makeDirectory(path);
   } catch (error) {
-    if (errorCode(error) === 'ENOENT' && dirname(path) !== path) {
-      await makeDurableDirectory(files, dirname(path));
+    if (errorCode(error) === 'ENOENT' && parent !== path) {
+      await makeDurableDirectory(files, parent);
       return makeDurableDirectory(files, path);
     }
     if (errorCode(error) !== 'EEXIST') throw error;
   }
-  // Also when it existed: whoever made it may have been killed before this step.
-  await files.syncDirectory(dirname(path));
+  await files.syncDirectory(parent);
 }
 
 /**

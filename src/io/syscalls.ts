@@ -11,6 +11,7 @@ const native = {
   fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
   fcntl: libc.func('int fcntl(int, int, void *)'),
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
+  nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
   exit: libc.func('void _exit(int)'),
 };
@@ -89,6 +90,23 @@ export async function isByteLockedByOther(fd: number, byte: number): Promise<boo
 /** Forgets a file's clean cached pages, so that the next reads come from storage. */
 export async function dropCachedPages(fd: number): Promise<void> {
   await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+const AT_FDCWD = -100;
+const AT_SYMLINK_FOLLOW = 0x400;
+const MAX_HANDLE_SZ = 128;
+
+/**
+ * The kernel's handle for a file, or null where it gives none. A handle outlasts renames and restarts, and unlike an
+ * inode number it is not given to a new file when this one is deleted.
+ */
+export async function fileIdentity(path: string): Promise<string | null> {
+  const handle = Buffer.alloc(8 + MAX_HANDLE_SZ);
+  handle.writeUInt32LE(MAX_HANDLE_SZ);
+  return call('nameToHandle', AT_FDCWD, path, handle, Buffer.alloc(8), AT_SYMLINK_FOLLOW).then(
+    () => handle.toString('hex', 4, 8 + handle.readUInt32LE()),
+    () => null,
+  );
 }
 
 const AIO_CALLS =

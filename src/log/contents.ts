@@ -95,7 +95,7 @@ async function scan({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents> 
 }
 
 /** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */
-async function readWhatIsReadable(file: PoolFile, buffer: Buffer, position: number): Promise<number> {
+export async function readWhatIsReadable(file: PoolFile, buffer: Buffer, position: number): Promise<number> {
   try {
     await file.read(buffer, position);
     return -1;

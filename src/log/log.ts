@@ -198,6 +198,11 @@ export class Log {
     this.roomChanged.notify();
   }
 
+  /** Frees the space that holds nothing, for an image that shares the pool's file system and has run out. */
+  shed(): void {
+    this.supply.shed();
+  }
+
   /** The writer and the destager must have stopped. */
   async close(): Promise<void> {
     this.cancelConfirm?.();

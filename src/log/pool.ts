@@ -33,6 +33,6 @@ export async function ensurePool(env: Environment, path: string): Promise<string
   }
 }
 
-export function logDirectory(poolPath: string, cluster: string, diskId: string): string {
-  return join(poolPath, 'logs', cluster, diskId);
+export function logDirectory(poolPath: string, cluster: string, logId: string): string {
+  return join(poolPath, 'logs', cluster, logId);
 }

@@ -2,7 +2,7 @@ import { withAligned } from '../io/buffers.js';
 import { unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { readContents } from './contents.js';
+import { readContents, readWhatIsReadable } from './contents.js';
 import type { Contents } from './contents.js';
 import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LOG } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
@@ -54,12 +54,12 @@ export class LogReader {
     const latest = this.log.epochs.at(-1);
     if (!latest) return;
     const checkpoint = await readRegister(this.files, this.log, latest, 'checkpoint');
-    if (checkpoint) {
+    if (typeof checkpoint !== 'string') {
       this.checkpoint = checkpoint;
       this.expected = checkpoint.sequence;
       this.timeMs = checkpoint.timeMs;
     } else {
-      yield this.damage(registerPath(this.log, latest, 'checkpoint'), 'the checkpoint is missing or unreadable');
+      yield this.damage(registerPath(this.log, latest, 'checkpoint'), `the checkpoint ${checkpoint}`);
     }
     try {
       for (const epoch of this.log.epochs) if (epoch.number >= this.checkpoint.epoch) yield* this.readEpoch(epoch);
@@ -69,10 +69,11 @@ export class LogReader {
   }
 
   private async *readEpoch(epoch: Epoch): AsyncGenerator<Finding> {
-    let head = epoch.end ?? (await readRegister(this.files, this.log, epoch, 'head'));
+    const end = epoch.end ?? (await readRegister(this.files, this.log, epoch, 'head'));
+    let head = typeof end === 'string' ? undefined : end;
     let first = epoch.number === this.checkpoint.epoch ? this.checkpoint.segment : FIRST_SEGMENT;
     const mayRunOn = !epoch.end && !this.whileWritten;
-    if (!head) yield this.damage(registerPath(this.log, epoch, 'head'), 'the mark of its end is missing or unreadable');
+    if (typeof end === 'string') yield this.damage(registerPath(this.log, epoch, 'head'), `the mark of its end ${end}`);
     const limit = head?.sequence ?? Infinity;
     if (!head || this.checkpoint === START_OF_LOG) {
       const listed = await this.listLastRun(epoch);
@@ -130,10 +131,12 @@ export class LogReader {
     const { path } = last.segment;
     const record = last.records.at(-1);
     const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
-    if (last.unreadable) return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
-    if (record) {
-      const state = (await isPayloadWhole(last.segment, record)) ? 'whole' : 'broken';
-      const evidence = { state, confirmed: record.sequence < head.sequence, followed: last.brokenHeader } as const;
+    const state = record && record.sequence >= head.sequence ? await payloadState(last.segment, record) : undefined;
+    if (last.unreadable || state === 'unreadable') {
+      return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
+    }
+    if (state) {
+      const evidence = { state, confirmed: false, followed: last.brokenHeader };
       // A record with a damaged payload stays in the log: reads of it then fail, where dropping it would hide the loss.
       if (judge(evidence) === 'torn') return { kind: 'torn', path, sequence: last.records.pop()!.sequence };
     }
@@ -179,9 +182,12 @@ export class LogReader {
   }
 }
 
-function isPayloadWhole(segment: Segment, record: LogRecord): Promise<boolean> {
+function payloadState(segment: Segment, record: LogRecord): Promise<'whole' | 'broken' | 'unreadable'> {
   return withAligned(record.checksums.length * BLOCK_BYTES, async (payload) => {
-    await segment.file.read(payload, payloadPosition(record));
-    return record.checksums.every((checksum, block) => blockChecksum(payload, block * BLOCK_BYTES) === checksum);
+    if ((await readWhatIsReadable(segment.file, payload, payloadPosition(record))) >= 0) return 'unreadable';
+    const isWhole = record.checksums.every(
+      (checksum, block) => blockChecksum(payload, block * BLOCK_BYTES) === checksum,
+    );
+    return isWhole ? 'whole' : 'broken';
   });
 }

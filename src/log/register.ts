@@ -4,6 +4,7 @@ import { unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
 import { Turns } from '../io/parallel.js';
+import { readWhatIsReadable } from './contents.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
@@ -70,27 +71,26 @@ export class Register {
   }
 }
 
-/** Gives `undefined` if the file is missing or neither copy is whole. */
+/** Gives the mark, or else what is wrong with the file. One whole copy is enough. */
 export async function readRegister(
   files: Files,
   log: StoredLog,
   epoch: Epoch,
   name: RegisterName,
-): Promise<Mark | undefined> {
+): Promise<Mark | string> {
   const file = await unlessMissing(files.open(registerPath(log, epoch, name), 'read'));
-  if (!file) return undefined;
+  if (!file) return 'is missing';
   try {
-    if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return undefined;
+    if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return 'is damaged';
     const stamp = makeStamp(log.diskId, epoch, 0);
-    const marks: Mark[] = [];
-    for (const copy of COPIES) {
-      await withAligned(BLOCK_BYTES, async (block) => {
-        await file.read(block, copy * BLOCK_BYTES);
-        const body = openFrame(block, 0, FrameKind[name], stamp);
-        if (body?.length === MARK_BYTES) marks.push(readMark(body));
+    return await withAligned(COPIES.length * BLOCK_BYTES, async (blocks) => {
+      const isReadable = (await readWhatIsReadable(file, blocks, 0)) < 0;
+      const marks = COPIES.flatMap((copy) => {
+        const body = openFrame(blocks, copy * BLOCK_BYTES, FrameKind[name], stamp);
+        return body?.length === MARK_BYTES ? [readMark(body)] : [];
       });
-    }
-    return marks.sort(compareMarks).at(-1);
+      return marks.sort(compareMarks).at(-1) ?? (isReadable ? 'is damaged' : 'cannot be read');
+    });
   } finally {
     await file.close();
   }

@@ -19,7 +19,7 @@ export class Segment {
   base = 0;
   /** The sequence number after its last record, or 0 while it has none. */
   endSequence = 0;
-  /** A write to it failed, so the file is never written again. */
+  /** The file is never written again: a write to it failed, or its space is wanted. */
   retired = false;
   /** The descriptions of its records, while they are at hand. */
   descriptions: Buffer | undefined;

@@ -79,6 +79,12 @@ export class SegmentSupply {
     this.wake.notify();
   }
 
+  /** Gives the files that wait to be recycled back to the file system. The spares stay. */
+  shed(): void {
+    for (const segment of this.spent) segment.retired = true;
+    this.wake.notify();
+  }
+
   async close(): Promise<void> {
     this.closed = true;
     this.wake.notify();

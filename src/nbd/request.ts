@@ -47,7 +47,7 @@ export function parseRequest(header: Buffer): Request {
 }
 
 /** The bytes that travel with a request or its reply. */
-export function payloadBytes({ command, length }: Request): number {
+function payloadBytes({ command, length }: Request): number {
   return command === Command.read || command === Command.write ? length : 0;
 }
 

@@ -1,15 +1,16 @@
 import type { Duplex } from 'node:stream';
 import { borrow, front, giveBack } from '../io/buffers.js';
 import { errorMessage } from '../io/errors.js';
+import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
 import type { Agreement } from './negotiation.js';
-import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest, payloadBytes } from './request.js';
+import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
 import { readReply, simpleReply } from './request.js';
 import type { Failure, Request } from './request.js';
 import { Command, CommandFlag, Errno, REQUEST_BYTES } from './wire.js';
 
-/** A connection reads no further request while this much is unanswered, or answered and not yet sent. */
+/** A request is open until its reply is sent. The limit on bytes holds for reads and for writes, each on their own. */
 const MOST_OPEN_REQUESTS = 256;
 const MOST_OPEN_BYTES = 16 * MiB;
 
@@ -35,8 +36,14 @@ export class Transmission {
   private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
   private openRequests = 0;
-  private openBytes = 0;
-  private outbox = { parts: [] as Buffer[], requests: 0, bytes: 0 };
+  private openReadBytes = 0;
+  private openWriteBytes = 0;
+  /**
+   * Reads beyond the limit wait here and not in the socket. A write held up behind them could start long after its
+   * client had left, sent it again on another connection and overwritten it.
+   */
+  private readonly waitingReads = new Queue<Request>();
+  private outbox = emptyOutbox();
 
   constructor(
     private readonly socket: Duplex,
@@ -58,7 +65,7 @@ export class Transmission {
     // What a dead connection left unread is dropped: its client may have sent it again and overwritten it since.
     if (this.socket.destroyed || !this.accepting) return this.finish();
     try {
-      while (this.accepting && this.openRequests < MOST_OPEN_REQUESTS && this.openBytes < MOST_OPEN_BYTES) {
+      while (this.accepting && this.openRequests < MOST_OPEN_REQUESTS && this.openWriteBytes < MOST_OPEN_BYTES) {
         if (this.receiveOne()) continue;
         if (this.inbox.isExhausted) this.finish();
         return;
@@ -82,35 +89,49 @@ export class Transmission {
       const memory = request.command === Command.write && !refusal ? borrow(request.length) : undefined;
       this.incoming = { request, refusal, memory, payload: memory && front(memory, request.length) };
     }
-    const { request, refusal, payload } = this.incoming;
+    const { request, refusal, payload, memory } = this.incoming;
     if (request.command === Command.write && !(payload ? this.inbox.fill(payload) : this.inbox.skip(request.length)))
       return false;
     this.openRequests++;
-    if (refusal) this.send(0, failureReply(request, refusal, this.agreement.structuredReplies));
-    else void this.serve(this.incoming);
+    if (refusal) {
+      this.send(failureReply(request, refusal, this.agreement.structuredReplies));
+    } else if (request.command === Command.read) {
+      this.waitingReads.push(request);
+      this.startReads();
+    } else {
+      void this.serve(request, payload, memory);
+    }
     this.incoming = undefined;
     return true;
   }
 
-  private async serve({ request, memory, payload }: Incoming): Promise<void> {
+  private startReads(): void {
+    while (this.waitingReads.length > 0 && this.openReadBytes < MOST_OPEN_BYTES && !this.socket.destroyed) {
+      void this.serve(this.waitingReads.shift()!);
+    }
+  }
+
+  private async serve(request: Request, payload?: Buffer, memory?: Buffer): Promise<void> {
     const { command, flags, offset, length } = request;
     const { structuredReplies } = this.agreement;
     const { device } = this.agreement.export;
-    const bytes = payloadBytes(request);
-    this.openBytes += bytes;
+    const readBytes = command === Command.read ? length : 0;
+    const writeBytes = payload?.length ?? 0;
+    this.openReadBytes += readBytes;
+    this.openWriteBytes += writeBytes;
     try {
       switch (command) {
         case Command.read: {
           const data = await device.read(offset, length);
-          return this.send(bytes, readReply(request, structuredReplies), data);
+          return this.send(readReply(request, structuredReplies), data);
         }
         case Command.blockStatus: {
           const extents = await device.extents(offset, length, flags & CommandFlag.oneExtent ? 1 : MOST_EXTENTS);
-          return this.send(bytes, extentsReply(request, extents));
+          return this.send(extentsReply(request, extents));
         }
         case Command.cache:
           // Only a hint, which a server may pass over.
-          return this.send(bytes, simpleReply(request, 0));
+          return this.send(simpleReply(request, 0));
         case Command.write:
           await device.write(offset, payload!);
           break;
@@ -122,37 +143,44 @@ export class Transmission {
           break;
       }
       if (command === Command.flush || flags & CommandFlag.fua) await device.flush();
-      this.send(bytes, simpleReply(request, 0));
+      this.send(simpleReply(request, 0));
     } catch (error) {
       this.events.onStorageFailure(request, errorMessage(error));
-      this.send(bytes, failureReply(request, STORAGE_FAILURE, structuredReplies));
+      this.send(failureReply(request, STORAGE_FAILURE, structuredReplies));
     } finally {
+      this.outbox.readBytes += readBytes;
+      this.outbox.writeBytes += writeBytes;
       if (memory) giveBack(memory);
     }
   }
 
   /** Replies that become ready in one turn of the event loop go out in one system call. */
-  private send(bytes: number, header: Buffer, data?: Buffer): void {
+  private send(header: Buffer, data?: Buffer): void {
     const { outbox } = this;
     if (outbox.requests++ === 0) setImmediate(() => this.flush());
-    outbox.bytes += bytes;
     outbox.parts.push(header);
     if (data?.length) outbox.parts.push(data);
   }
 
   private flush(): void {
     const { socket } = this;
-    const { parts, requests, bytes } = this.outbox;
-    this.outbox = { parts: [], requests: 0, bytes: 0 };
+    const { parts, requests, readBytes, writeBytes } = this.outbox;
+    this.outbox = emptyOutbox();
     const last = parts.pop()!;
     socket.cork();
     for (const part of parts) socket.write(part);
     socket.write(last, (error) => {
       if (error) socket.destroy();
       this.openRequests -= requests;
-      this.openBytes -= bytes;
+      this.openReadBytes -= readBytes;
+      this.openWriteBytes -= writeBytes;
+      this.startReads();
       this.receive();
     });
     socket.uncork();
   }
+}
+
+function emptyOutbox(): { parts: Buffer[]; requests: number; readBytes: number; writeBytes: number } {
+  return { parts: [], requests: 0, readBytes: 0, writeBytes: 0 };
 }

@@ -9,8 +9,13 @@ export interface Fate {
   readonly error?: string;
 }
 
-/** Decides the fate of a call on a path, or on `image`. */
-export type Faults = (operation: string, target: string) => Fate | undefined;
+export interface FileRange {
+  readonly position: number;
+  readonly length: number;
+}
+
+/** Decides the fate of a call on a path, or on `image`. A read of a pool file comes with its range. */
+export type Faults = (operation: string, target: string, range?: FileRange) => Fate | undefined;
 
 /** A process that can be killed at any point. After that none of its timers fires, so none of its code runs. */
 export class SimulatedProcess implements Clock {
@@ -37,8 +42,8 @@ export class SimulatedProcess implements Clock {
   }
 
   /** Waits until a call reaches storage, and returns the error that it meets there, if any. */
-  async reach(operation: string, target: string): Promise<string | undefined> {
-    const fate = this.faults(operation, target);
+  async reach(operation: string, target: string, range?: FileRange): Promise<string | undefined> {
+    const fate = this.faults(operation, target, range);
     await sleep(this, (fate?.delayMs ?? 0) + this.random.fraction() * 0.2);
     return fate?.error;
   }

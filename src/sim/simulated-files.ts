@@ -26,12 +26,12 @@ export class SimulatedFiles implements Files {
     this.openFiles++;
     return {
       size: () => this.call('size', path, () => medium.bytes.length),
-      read: (buffer, position) =>
-        this.call('read', path, () => {
-          check(buffer, position);
-          if (position + buffer.length > medium.bytes.length) throw new IoError('EIO', `${path} ends early`);
-          medium.bytes.copy(buffer, 0, position);
-        }),
+      read: async (buffer, position) => {
+        throwIfFailed(await this.process.reach('read', path, { position, length: buffer.length }));
+        check(buffer, position);
+        if (position + buffer.length > medium.bytes.length) throw new IoError('EIO', `${path} ends early`);
+        medium.bytes.copy(buffer, 0, position);
+      },
       write: async (buffer, position) => {
         check(buffer, position);
         assert(mode === 'create', 'a file that is written was opened for it');

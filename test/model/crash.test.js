@@ -96,6 +96,24 @@ describe('a staged disk on simulated storage', () => {
       }));
   }
 
+  it('keeps a write after a first start that was killed at any step', async () => {
+    for (let steps = 1; steps < 25; steps++) {
+      await forEachSeed(4, async (seed) => {
+        const { guest, machine } = setUp(seed);
+        await machine.run(async () => {
+          await new Promise((resolve, reject) => {
+            let stepsLeft = steps;
+            machine.onStep = () => --stepsLeft === 0 && resolve(machine.kill());
+            machine.open().catch(reject);
+          });
+          await guest.change(await machine.open(), 'write', 0, 512);
+          machine.cutPower();
+          await expectWholeAfterRestart(machine, guest);
+        });
+      });
+    }
+  });
+
   it('leaves a state that the guest could have left at the end of each coalesce round', () =>
     forEachSeed(10, async (seed) => {
       const { guest, machine } = setUp(seed, { order: 'coalesce' });

@@ -134,6 +134,24 @@ describe('a damaged log', () => {
     }
   });
 
+  it('is salvaged past blocks that the device cannot read', async () => {
+    const machine = await withStagedBlocks(3, { settleMs: 0 });
+    const [, segment] = machine.files(/\.seg$/).find(([, { bytes }]) => bytes.includes(block(3)));
+    const badBlocks = [
+      [/01\.seg$/, segment.bytes.indexOf(block(3))],
+      [/head$/, 0],
+      [/checkpoint$/, 4096],
+    ];
+    machine.faults = (operation, path, { position, length } = {}) =>
+      badBlocks.some(([pattern, at]) => pattern.test(path) && position <= at && at < position + length)
+        ? { error: 'EIO' }
+        : undefined;
+    await expectRefusal(machine, /the end of the log cannot be read/);
+    const { savedBytes, losses } = await machine.run(() => runSalvage(machine));
+    expect(savedBytes).to.equal(2 * 4096);
+    expect(losses.map((loss) => loss.range)).to.deep.include({ offset: 3 * 4096, length: 4096 });
+  });
+
   it('is refused when the pool is gone or another one, until its writes are given up', async () => {
     const machine = await withStagedBlocks(3);
     for (const [path] of machine.files(/^\/pool/)) machine.volume.names.delete(path);

@@ -164,7 +164,8 @@ export class Sandbox {
     const mountPoint = this.path(name);
     mkdirSync(mountPoint);
     await this.must('mkfs.ext4', '-q', '-m0', '-b4096', '-E', 'root_owner', `${name}.ext4`, size);
-    await this.asRoot('mount', '-o', 'loop', `${name}.ext4`, mountPoint);
+    const mount = () => this.asRoot('mount', '-o', 'loop', `${name}.ext4`, mountPoint);
+    await mount();
     this.defer(() => this.asRoot('umount', '--lazy', mountPoint));
     let isFrozen = false;
     const thaw = async () => {
@@ -177,7 +178,11 @@ export class Sandbox {
       // Deferred last so that it runs first: a process that waits on a frozen mount cannot be killed.
       this.defer(thaw);
     };
-    return { freeze, thaw };
+    const whileUnmounted = async (work) => {
+      await this.asRoot('umount', mountPoint);
+      await work().finally(mount);
+    };
+    return { freeze, thaw, whileUnmounted };
   }
 
   async loopDevice(file, ...options) {

@@ -1,31 +1,17 @@
 import { expect } from 'chai';
-import { existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import { shellWords } from '../../dist/io/shell.js';
+import { isListening } from '../../dist/io/listen.js';
 import { MiB } from '../../dist/io/units.js';
+import { expectRefusal, leaveStaged, onTerminal } from '../support/commands.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 
 describe('the command line', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
 
-  const expectFailure = async (status, pattern, ...args) => {
-    const result = await box.forebay(...args);
-    expect(result.stderr, args.join(' ')).to.match(pattern);
-    expect(result.status, args.join(' ')).to.equal(status);
-    return result;
-  };
+  const expectFailure = (...args) => expectRefusal(box, ...args);
   const json = async (...args) => JSON.parse((await box.forebay(...args, '--json')).stdout);
-  const leaveStaged = async (...args) => {
-    const server = await box.serve(...args);
-    await box.qemuIo(box.uri(), 'write -P 0xa1 0 4k', 'write -P 0xa2 8k 4k', 'write -P 0xa3 16k 4k');
-    await server.kill();
-  };
-  const onTerminal = (...args) => [
-    'script',
-    ['-qec', `exec ${shellWords(FOREBAY, ...args)}`, '/dev/null'],
-    { stdio: 'pipe' },
-  ];
 
   it('refuses wrong usage with status 2 and the fix, and creates nothing', async () => {
     const serve = ['serve', 'vm.raw', '--size', '1M'];
@@ -58,6 +44,28 @@ describe('the command line', () => {
     await box.serve('second.raw', '--size', '1M');
     expect((await json('drain')).disks.map((disk) => disk.name)).to.have.members([name, 'second']);
     await expectFailure(1, /no disk named third/, 'drain', 'third');
+  });
+
+  it('gives two disks of one name different sockets, and each the same one every time', async () => {
+    await box.must('mkdir', 'a', 'b');
+    const socketOf = async (image) => {
+      const server = box.start(FOREBAY, ['serve', image, '--size', '1M']);
+      await server.until('it served', () => server.stdout.includes('qemu-system'));
+      return /socket=(\S+)/.exec((await server.kill()).stdout)[1];
+    };
+    expect(await socketOf('a/vm.raw'))
+      .to.equal(await socketOf('a/vm.raw'))
+      .and.not.equal(await socketOf('b/vm.raw'));
+  });
+
+  it('closes admin connections that end without a request', async () => {
+    const server = await box.serve('vm.raw', '--size', '1M', '--admin', 'unix:admin.sock');
+    const sockets = async () =>
+      (await box.run('ls', '-l', `/proc/${server.process.pid}/fd`)).stdout.match(/socket:/g).length;
+    const before = await sockets();
+    for (let i = 0; i < 50; i++) await isListening(box.path('admin.sock'));
+    await box.must(FOREBAY, 'status', '--admin', 'unix:admin.sock');
+    await waitFor('the descriptors to be closed', async () => (await sockets()) <= before, 10_000);
   });
 
   it('reports status, and drains on request', async () => {
@@ -144,62 +152,8 @@ describe('the command line', () => {
     await box.qemuIo('vm.raw', 'read -P 1 0 4k');
   });
 
-  it('refuses a second server, a recovery and a taken address while a disk is served', async () => {
-    const server = await box.serve('vm.raw', '--size', '1M');
-    await box.qemuIo(box.uri(), 'write -P 1 0 4k');
-    const served = new RegExp(`already being served by process ${server.process.pid}`);
-    await expectFailure(1, served, 'serve', 'vm.raw', '--staging', 'elsewhere');
-    await expectFailure(1, served, 'recover', 'vm.raw', '--discard-staged', '--yes');
-    await box.must('ln', 'vm.raw', 'hard.raw');
-    await expectFailure(1, /in use by another program/, 'serve', 'hard.raw');
-    await expectFailure(1, /cannot listen.*in use/, 'serve', 'other.raw', '--size', '1M', '--listen', 'unix:nbd.sock');
-    await expectFailure(1, /cannot listen/, 'serve', 'other.raw', '--listen', 'unix:vm.raw');
-    await box.qemuIo(box.uri(), 'read -P 1 0 4k');
-    expect(statSync(box.path('vm.raw')).size).to.equal(MiB);
-  });
-
-  it('refuses a missing pool, another pool, and a missing or resized image, and destroys nothing', async () => {
-    await leaveStaged('vm.raw', '--size', '1M', '--staging', 'ssd');
-    await (await box.serve('other.raw', '--size', '1M', '--staging', 'other')).stop();
-    await expectFailure(1, /holds a different pool/, 'serve', 'vm.raw', '--staging', 'other');
-    renameSync(box.path('ssd'), box.path('moved'));
-    await expectFailure(1, /holds no pool.*--discard-staged/s, 'serve', 'vm.raw');
-    await expectFailure(2, /exists and has 1 MiB/, 'serve', 'vm.raw', '--size', '2M');
-    renameSync(box.path('vm.raw'), box.path('away.raw'));
-    await expectFailure(1, /image .* is missing/, 'serve', 'vm.raw', '--size', '1M', '--staging', 'moved');
-    await box.must('truncate', '-s', '2M', 'vm.raw');
-    await expectFailure(1, /now has 2097152/, 'serve', 'vm.raw', '--staging', 'moved');
-    renameSync(box.path('away.raw'), box.path('vm.raw'));
-    expect(await json('recover', 'vm.raw', '--staging', 'moved')).to.include({ drainedBytes: 3 * 4096 });
-    await box.qemuIo('vm.raw', 'read -P 0xa3 16k 4k');
-    rmSync(box.path('moved'), { recursive: true });
-    await box.serve('vm.raw');
-  });
-
-  it("notices that a device's staging directory is unmounted or mistyped, and asks before giving writes up", async () => {
-    await box.must('truncate', '-s', '1M', 'backing');
-    const device = await box.loopDevice('backing');
-    await leaveStaged(device, '--staging', 'ssd');
-    await expectFailure(1, /has staged writes in .*ssd\. /, 'serve', device, '--staging', 'typo');
-    rmSync(box.path('ssd'), { recursive: true });
-    await expectFailure(1, /holds no pool now/, 'serve', device, '--staging', 'ssd');
-    const discard = ['recover', '--discard-staged', device, '--staging', 'ssd'];
-    await expectFailure(2, /Add --yes/, ...discard);
-    for (const [answer, status] of [
-      ['n', 1],
-      ['y', 0],
-    ]) {
-      const asking = box.start(...onTerminal(...discard));
-      await asking.until('it asked', () => asking.stdout.includes('[y/N]'));
-      asking.process.stdin.write(`${answer}\r`);
-      expect((await asking.ended).status).to.equal(status);
-    }
-    await box.serve(device, '--staging', 'ssd');
-    await box.qemuIo(box.uri(), 'read -P 0 0 4k');
-  });
-
   it('dumps a log, says where it is damaged, and salvages the rest', async () => {
-    await leaveStaged('vm.raw', '--size', '1M');
+    await leaveStaged(box, 'vm.raw', '--size', '1M');
     const { records } = await json('log', 'dump', 'vm.raw');
     expect(records.map((record) => record.entries)).to.deep.equal(
       [0, 8192, 16_384].map((offset) => [{ kind: 'write', offset, length: 4096 }]),

@@ -3,7 +3,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { MiB } from '../../dist/io/units.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
 describe('failing storage', () => {
@@ -50,6 +50,16 @@ describe('failing storage', () => {
     for (; next < 48; next++) await write(next);
     expect((await server.stop()).status).to.equal(0);
     await box.qemuIo('slow/vm.raw', ...Array.from({ length: 48 }, (_, i) => `read -P ${i + 1} ${i}M 1M`));
+  });
+
+  it('gives spent segments back to an image that shares their file system', async () => {
+    await box.mountSmall('disk', '64M');
+    await box.serve('disk/vm.raw', '--size', '40M', '--staging-size', '32M', '--window', '1d');
+    await box.qemuIo(box.uri(), 'write -P 1 0 4M', 'write -P 1 0 4M', 'write -P 1 0 4M', 'write -P 1 0 2M');
+    await box.must(FOREBAY, 'drain');
+    await fill('disk');
+    await box.qemuIo(box.uri(), 'write -P 2 8M 2M');
+    await box.must(FOREBAY, 'drain');
   });
 
   it('answers EIO while the pool hangs, and the write that timed out stays under a later one', async () => {

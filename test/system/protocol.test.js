@@ -147,6 +147,14 @@ describe('the NBD server, byte by byte', () => {
     expect((await other.request({ command: READ, offset: 6 * MiB, length: 3 })).payload.toString()).to.equal('new');
   });
 
+  it('does not hold a write up behind reads that wait for memory', async () => {
+    const [greedy, other] = [await transmitting(), await transmitting()];
+    const reads = Array(15).fill(requestBytes({ command: READ, length: 8 * MiB }));
+    greedy.socket.write(pack(...reads, requestBytes({ command: WRITE, offset: 7 * MiB, length: 2 }), 'hi'));
+    const written = async () => (await other.request({ command: READ, offset: 7 * MiB, length: 2 })).payload;
+    await waitFor('the write', async () => String(await written()) === 'hi', 10_000);
+  });
+
   it('refuses the 257th connection at once', async () => {
     await waitFor('no connection', async () => (await box.diskStatus()).connections === 0);
     for (let i = 0; i < 256; i++) await negotiating();

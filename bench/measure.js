@@ -19,9 +19,9 @@ export async function interleave(label, runs, contenders) {
   return Object.fromEntries(names.map((name) => [name, median(results[name])]));
 }
 
-/** Requests per second. fio fails on any I/O error, and so does this. */
+/** Requests per second, after a ramp that is not counted. fio fails on any I/O error, and so does this. */
 export async function requestRate(box, uri, job, seconds) {
-  const { read, write } = await box.fio(uri, { ...job, time_based: 1, runtime: seconds });
+  const { read, write } = await box.fio(uri, { ramp_time: 2, ...job, time_based: 1, runtime: seconds });
   return read.iops + write.iops;
 }
 

@@ -1,14 +1,15 @@
 /** Forebay against the C servers, all durable, all on one device. */
+import { FOREBAY } from '../test/support/processes.js';
 import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
 
 const SIZE = '1G';
 const RANDOM_READ = { rw: 'randread', bs: '4k', iodepth: 32 };
+const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16, size: SIZE };
 const WORKLOADS = [
   { name: '4 KiB random write, depth 32', target: 1.5, job: { rw: 'randwrite', bs: '4k', iodepth: 32 } },
   { name: '4 KiB random write, depth 1', target: 0.8, job: { rw: 'randwrite', bs: '4k', iodepth: 1 } },
   { name: '1 MiB sequential write, depth 8', target: 0.7, job: { rw: 'write', bs: '1m', iodepth: 8 } },
-  { name: '4 KiB random read, depth 32, from the image', target: 0.7, job: RANDOM_READ },
-  { name: '4 KiB random read, depth 32, all staged', target: 0.7, job: RANDOM_READ, stageFirst: true },
+  { name: '4 KiB random read, depth 32', target: 0.7, job: RANDOM_READ },
 ];
 
 export async function peers(box, { runs, seconds, workload }) {
@@ -31,11 +32,9 @@ export async function peers(box, { runs, seconds, workload }) {
     nbdkit: (image) => box.nbdkit('nbd.sock', '--filter=fua', 'file', image, 'fuamode=force'),
   };
   const imageOf = (name) => `${name.replace(/\W/g, '-')}.raw`;
-  const rows = [
-    ['workload (requests/s)', ...Object.keys(others), 'forebay', 'ratio', 'target', '', 'keeping pace', 'ratio'],
-  ];
+  const rows = [['workload (requests/s)', ...Object.keys(others), 'pool', 'forebay', 'ratio', 'target', '']];
 
-  for (const { name, target, job, stageFirst } of WORKLOADS.filter((it) => it.name.includes(workload))) {
+  for (const { name, target, job } of WORKLOADS.filter((it) => it.name.includes(workload))) {
     for (const server of [...Object.keys(others), 'forebay']) {
       await box.must(
         'dd',
@@ -52,27 +51,33 @@ export async function peers(box, { runs, seconds, workload }) {
       const running = await others[server](imageOf(server));
       return measure().finally(() => running.kill());
     };
-    const forebay =
-      (...flags) =>
-      async () => {
-        const running = await box.serve(imageOf('forebay'), ...flags);
-        if (stageFirst) await box.fio(box.uri(), { rw: 'write', bs: '64k', iodepth: 16, size: SIZE });
-        return measure().finally(() => discardServer(box, running, `${imageOf('forebay')}.forebay`));
-      };
+    const forebay = (flags, prepare) => async () => {
+      const running = await box.serve(imageOf('forebay'), '--staging-size', '16G', ...flags);
+      await prepare?.();
+      return measure().finally(() => discardServer(box, running, `${imageOf('forebay')}.forebay`));
+    };
+    const pools =
+      job === RANDOM_READ
+        ? { empty: forebay([]), 'all staged': forebay([], () => box.fio(box.uri(), STAGE_ALL)) }
+        : {
+            new: forebay([]),
+            used: forebay([], () => measure().then(() => box.must(FOREBAY, 'drain'))),
+            'keeping pace': forebay(['--window', '500ms']),
+          };
     const rates = await interleave(name, runs, {
       ...Object.fromEntries(Object.keys(others).map((server) => [server, peer(server)])),
-      forebay: forebay(),
-      ...(job.rw !== 'randread' && { 'keeping pace': forebay('--window', '500ms') }),
+      ...pools,
     });
-    const peerRates = Object.keys(others).map((server) => rates[server]);
-    const best = Math.max(...peerRates);
-    const paced = rates['keeping pace'];
-    rows.push([
-      name,
-      ...[...peerRates, rates.forebay].map(Math.round),
-      ...againstTarget(rates.forebay / best, target),
-      ...(paced ? [Math.round(paced), `${(paced / best).toFixed(2)}x`] : ['', '']),
-    ]);
+    const peerRates = Object.keys(others).map((server) => Math.round(rates[server]));
+    Object.keys(pools).forEach((pool, index) => {
+      const start = [name, ...peerRates].map((cell) => (index === 0 ? cell : ''));
+      rows.push([
+        ...start,
+        pool,
+        Math.round(rates[pool]),
+        ...againstTarget(rates[pool] / Math.max(...peerRates), target),
+      ]);
+    });
   }
   return rows;
 }

@@ -1,4 +1,5 @@
 /** Turns waiting changes into the contents of one record. */
+import { borrow, front } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Queue } from '../io/queue.js';
 import { roundDown } from '../io/units.js';
@@ -21,7 +22,10 @@ export interface Batch {
   readonly entries: Entry[];
   /** The change that each entry comes from. */
   readonly changes: Change[];
-  readonly blocks: number;
+  readonly checksums: number[];
+  /** The whole record, with its header still to be filled in, and the borrowed memory that it lies in. */
+  readonly buffer: Buffer;
+  readonly memory: Buffer;
 }
 
 /** Takes as much from the front of the queue as fits. A change leaves the queue with its last piece. */
@@ -43,19 +47,18 @@ export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number): Batch
     change.takenBytes += length;
     if (length === left) queue.shift();
   }
-  return { entries, changes, blocks: Math.ceil(at / BLOCK_BYTES) };
+  const blocks = Math.ceil(at / BLOCK_BYTES);
+  const start = headerBytes(entries.length, blocks);
+  const memory = borrow(start + blocks * BLOCK_BYTES);
+  const buffer = front(memory, start + blocks * BLOCK_BYTES);
+  return { entries, changes, checksums: fillPayload(entries, changes, buffer, start), buffer, memory };
 }
 
-export function recordBytes(batch: Batch): number {
-  return headerBytes(batch.entries.length, batch.blocks) + batch.blocks * BLOCK_BYTES;
-}
-
-/** Copies the data into a record's buffer, behind the room for its header, and returns the blocks' checksums. */
-export function fillPayload(batch: Batch, buffer: Buffer): number[] {
-  const start = headerBytes(batch.entries.length, batch.blocks);
+/** Copies the data into a record's buffer from `start` on, and returns the blocks' checksums. */
+function fillPayload(entries: Entry[], changes: Change[], buffer: Buffer, start: number): number[] {
   let filled = start;
-  batch.entries.forEach((entry, index) => {
-    const { data, offset } = batch.changes[index]!;
+  entries.forEach((entry, index) => {
+    const { data, offset } = changes[index]!;
     if (!data) return;
     // The buffer is shared between disks, so what it held must not reach this one's log as padding.
     if (filled < start + entry.at) buffer.fill(0, filled, start + entry.at);

@@ -13,6 +13,8 @@ const SPARES = 2;
 const FREE_MARGIN_BYTES = MiB;
 /** With records this large, writing a file twice costs more than the file system's bookkeeping does. */
 const BULK_RECORD_BYTES = 256 * KiB;
+/** A record may have to wait in the device for one piece of a file that is being filled. */
+const FILL_BYTES = 512 * KiB;
 const LOOK_FOR_SPACE_MS = 1000;
 
 /**
@@ -174,7 +176,7 @@ export class SegmentSupply {
   }
 
   private async fill(file: PoolFile): Promise<void> {
-    for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, ZEROES.length)) {
+    for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, FILL_BYTES)) {
       await file.write(ZEROES.subarray(0, bytes), position);
     }
   }

@@ -1,16 +1,16 @@
-import { withAligned } from '../io/buffers.js';
+import { giveBack } from '../io/buffers.js';
 import { backoffMs } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { timedOut } from '../io/gate.js';
 import { Queue } from '../io/queue.js';
-import { clamp, formatDuration, KiB, roundDown } from '../io/units.js';
+import { clamp, formatDuration, KiB, MiB, roundDown } from '../io/units.js';
 import { admissionRate } from '../rate/admission.js';
-import { fillPayload, recordBytes, takeBatch } from './batch.js';
+import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
 import type { Log } from './log.js';
-import { headerBytes, MOST_ENTRIES, MOST_PAYLOAD_BYTES, SLOT_BYTES } from './record.js';
+import { headerBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 
 /** What the writer needs of whoever empties the log. */
@@ -23,6 +23,8 @@ export interface Outflow {
   hurry(): void;
 }
 
+/** Small enough that a deep queue of large writes keeps one record in flight, one ready and more on their way. */
+const LARGEST_PAYLOAD_BYTES = 2 * MiB;
 /** A slowed writer gets a record of about this much of its rate, so that its waits stay short and even. */
 const THROTTLED_RECORD_MS = 50;
 const LONGEST_THROTTLE_MS = 500;
@@ -33,7 +35,8 @@ const LONGEST_THROTTLE_MS = 500;
  */
 export class LogWriter {
   private readonly queue = new Queue<Change>();
-  private inFlight: readonly Change[] = [];
+  /** The record in flight, and the next one if that is already made up. */
+  private readonly batches: Batch[] = [];
   private running: Promise<void> | undefined;
   /** The first record of an epoch is a barrier, since the last owner may have answered a flush. */
   private barrierDue = true;
@@ -43,8 +46,8 @@ export class LogWriter {
   private lastRecord = { startedMs: 0, bytes: 0 };
   private cancelTimer: (() => void) | undefined;
   private readonly mostPayloadBytes: number;
-  /** The most that a record needs beside its payload: its header, and the same again in the summary. */
-  private readonly overheadBytes: number;
+  /** The largest header. A record needs this twice beside its payload, the second time in the summary. */
+  private readonly headerBytes: number;
 
   constructor(
     private readonly env: Environment,
@@ -52,9 +55,9 @@ export class LogWriter {
     private readonly outflow: Outflow,
     private readonly timeoutMs: number,
   ) {
-    this.mostPayloadBytes = Math.min(MOST_PAYLOAD_BYTES, log.segmentBytes / 4);
+    this.mostPayloadBytes = Math.min(LARGEST_PAYLOAD_BYTES, log.segmentBytes / 4);
     const mostEntries = Math.min(MOST_ENTRIES, this.mostPayloadBytes / SLOT_BYTES);
-    this.overheadBytes = 2 * headerBytes(mostEntries, this.mostPayloadBytes / BLOCK_BYTES);
+    this.headerBytes = headerBytes(mostEntries, this.mostPayloadBytes / BLOCK_BYTES);
   }
 
   /** Resolves once the change is durable in the log. */
@@ -85,23 +88,31 @@ export class LogWriter {
   private async run(): Promise<void> {
     // Lets the other requests that arrived in the same packet join the first record.
     await Promise.resolve();
-    while (this.queue.length > 0) {
-      const rate = admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
+    while (this.hasWork) {
+      const rate = this.admittedBytesPerSecond;
       const pauseMs = this.pauseMs(rate);
-      if (pauseMs >= 1) await this.waitForSpace(pauseMs);
-      else if (this.payloadRoomBytes < BLOCK_BYTES) await this.makeRoom(this.overheadBytes + BLOCK_BYTES);
-      else await this.commit(takeBatch(this.queue, this.payloadLimit(rate)));
+      if (this.batches.length > 0) await this.commit(this.batches[0]!);
+      else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
+      else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
+      else await this.makeRoom(2 * this.headerBytes + BLOCK_BYTES);
     }
     this.running = undefined;
   }
 
-  private get payloadRoomBytes(): number {
-    return this.log.roomBytes - this.overheadBytes;
+  private get hasWork(): boolean {
+    return this.queue.length + this.batches.length > 0;
   }
 
-  private payloadLimit(admittedBytesPerSecond: number): number {
+  private get admittedBytesPerSecond(): number {
+    return admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
+  }
+
+  /** Makes up a record from the queue, unless the open segment has no room for one beside `takenBytes`. */
+  private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
     const admitted = Math.max((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB);
-    return roundDown(Math.min(admitted, this.mostPayloadBytes, this.payloadRoomBytes), BLOCK_BYTES);
+    const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
+    if (limit >= BLOCK_BYTES) this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES)));
+    return limit >= BLOCK_BYTES;
   }
 
   /** How much longer the last record has to be paid for at the admitted rate. */
@@ -122,7 +133,7 @@ export class LogWriter {
 
   /** Returns when the log has the room, or when nothing needs it any more. */
   private async makeRoom(bytes: number): Promise<void> {
-    for (let failures = 0; !this.closed && this.queue.length + this.inFlight.length > 0;) {
+    for (let failures = 0; !this.closed && this.hasWork;) {
       try {
         if (await this.log.makeRoom(bytes)) return;
         await this.waitForSpace(LONGEST_THROTTLE_MS);
@@ -133,25 +144,28 @@ export class LogWriter {
   }
 
   private async commit(batch: Batch): Promise<void> {
-    const { entries, changes } = batch;
-    const barrier = this.barrierDue;
+    const { entries, changes, checksums, buffer } = batch;
+    const content = { timeMs: this.log.commitTimeMs(), barrier: this.barrierDue, entries, checksums };
+    const neededBytes = buffer.length + this.headerBytes;
     this.barrierDue = false;
-    this.inFlight = changes;
-    this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: recordBytes(batch) };
-    const durable = await withAligned(this.lastRecord.bytes, async (buffer) => {
-      const content = { timeMs: this.log.commitTimeMs(), barrier, entries, checksums: fillPayload(batch, buffer) };
-      for (let failures = 0; !this.closed; failures++) {
-        try {
-          await this.log.append(content, buffer);
-          return true;
-        } catch (error) {
-          await this.backOff(error, failures);
-          await this.makeRoom(buffer.length + this.overheadBytes);
-        }
+    this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: buffer.length };
+    let durable = false;
+    for (let failures = 0; !durable; failures++) {
+      if (this.log.roomBytes < neededBytes) await this.makeRoom(neededBytes);
+      if (this.closed) break;
+      const writing = this.log.append(content, buffer);
+      // What did not fit into this record is copied while the device is busy.
+      if (this.queue.length > 0 && this.batches.length === 1 && this.admittedBytesPerSecond === Infinity) {
+        this.prepare(Infinity, neededBytes);
       }
-      return false;
-    });
-    this.inFlight = [];
+      try {
+        await writing;
+        durable = true;
+      } catch (error) {
+        await this.backOff(error, failures);
+      }
+    }
+    giveBack(this.batches.shift()!.memory);
     this.progressAtMs = this.env.clock.nowMs();
     changes.forEach((change, index) => {
       const { offset, length } = entries[index]!;
@@ -174,9 +188,10 @@ export class LogWriter {
     const error = this.waitingForSpace
       ? new IoError('EIO', `the pool has no room, and none came free in ${formatDuration(this.timeoutMs)}`)
       : timedOut('the pool', this.timeoutMs);
-    for (const change of this.inFlight) if (leftMs(change) <= 0) change.reject(error);
+    const taken = this.batches.flatMap((batch) => batch.changes);
+    for (const change of taken) if (leftMs(change) <= 0) change.reject(error);
     while (this.queue.length > 0 && leftMs(this.queue.peek()!) <= 0) this.queue.shift()!.reject(error);
-    const next = this.inFlight.find((change) => leftMs(change) > 0) ?? this.queue.peek();
+    const next = taken.find((change) => leftMs(change) > 0) ?? this.queue.peek();
     this.cancelTimer = next && this.env.clock.after(leftMs(next), () => this.expire());
   }
 }

@@ -154,10 +154,10 @@ export class Transmission {
     }
   }
 
-  /** Replies that become ready in one turn of the event loop go out in one system call. */
+  /** Replies that become ready together go out in one system call. */
   private send(header: Buffer, data?: Buffer): void {
     const { outbox } = this;
-    if (outbox.requests++ === 0) setImmediate(() => this.flush());
+    if (outbox.requests++ === 0) process.nextTick(() => this.flush());
     outbox.parts.push(header);
     if (data?.length) outbox.parts.push(data);
   }
@@ -166,7 +166,8 @@ export class Transmission {
     const { socket } = this;
     const { parts, requests, readBytes, writeBytes } = this.outbox;
     this.outbox = emptyOutbox();
-    const last = parts.pop()!;
+    // Without data the parts are tiny, and joining them costs less than passing each through the stream.
+    const last = readBytes === 0 && parts.length > 1 ? Buffer.concat(parts.splice(0)) : parts.pop()!;
     socket.cork();
     for (const part of parts) socket.write(part);
     socket.write(last, (error) => {

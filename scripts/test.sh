@@ -8,5 +8,5 @@ if [ "$(id -u)" -ne 0 ]; then
   echo 'Some tests use sudo, to attach, mount and freeze loop devices of their own.' >&2
   sudo -v
 fi
-[ $# -gt 0 ] || set -- test/unit test/model test/system
+[ $# -gt 0 ] || set -- test/unit test/model test/system test/cluster
 PATH="$PATH:/usr/sbin:/sbin" exec node_modules/.bin/mocha "$@"

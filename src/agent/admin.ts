@@ -1,48 +1,23 @@
-/**
- * The admin socket. A client sends one line of JSON, and gets lines of progress and then one with the result or the
- * error. Only the command line speaks it.
- */
+/** The admin socket. A client sends one line of JSON and gets lines of replies. Only the command line speaks it. */
 import { connect } from 'node:net';
 import type { Socket } from 'node:net';
 import { createInterface } from 'node:readline';
-import { z } from 'zod';
+import { answerCall, readReply } from '../cluster/calls.js';
+import type { Handler, ProgressListener } from '../cluster/calls.js';
 import { formatAddress } from '../io/address.js';
 import type { UnixAddress } from '../io/address.js';
+import type { Clock } from '../io/clock.js';
+import { parseJson } from '../io/document.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { KiB } from '../io/units.js';
-import type { DrainProgress } from './drain.js';
-import type { Status } from './status.js';
-
-const requestSchema = z.discriminatedUnion('command', [
-  z.object({ command: z.literal('status') }),
-  z.object({ command: z.literal('drain'), disk: z.string() }),
-]);
-type AdminRequest = z.infer<typeof requestSchema>;
-type AdminReply = { progress: DrainProgress } | { result: unknown } | { error: string };
-type ProgressListener = (progress: DrainProgress) => void;
-
-export interface AdminCommands {
-  status(): Promise<Status>;
-  /** Returns the bytes that were drained. */
-  drain(disk: string, onProgress: ProgressListener): Promise<number>;
-}
+import type { Ask, Request } from './requests.js';
 
 const LONGEST_REQUEST_BYTES = 64 * KiB;
-const FIRST_REPLY_LIMIT_MS = 10_000;
+const SILENCE_LIMIT_MS = 10_000;
 
-export function answerAdmin(socket: Socket, commands: AdminCommands): void {
-  const send = (reply: AdminReply): void => void socket.write(`${JSON.stringify(reply)}\n`);
+export function answerAdmin(clock: Clock, socket: Socket, handle: Handler): void {
   const answer = async (line: string): Promise<void> => {
-    try {
-      const request = requestSchema.parse(JSON.parse(line));
-      const running =
-        request.command === 'status'
-          ? commands.status()
-          : commands.drain(request.disk, (progress) => send({ progress }));
-      send({ result: await running });
-    } catch (error) {
-      send({ error: errorMessage(error) });
-    }
+    await answerCall(clock, handle, parseJson(line), (reply) => socket.write(`${JSON.stringify(reply)}\n`));
     socket.destroySoon();
   };
   let received = '';
@@ -56,23 +31,18 @@ export function answerAdmin(socket: Socket, commands: AdminCommands): void {
   });
 }
 
-export function adminClient(address: UnixAddress): AdminCommands {
-  return {
-    status: async () => (await ask(address, { command: 'status' }, ignore)) as Status,
-    drain: async (disk, onProgress) => (await ask(address, { command: 'drain', disk }, onProgress)) as number,
-  };
+export function adminClient(address: UnixAddress): Ask {
+  return ((request, onProgress) => ask(address, request, onProgress ?? ignore)) as Ask;
 }
 
-async function ask(address: UnixAddress, request: AdminRequest, onProgress: ProgressListener): Promise<unknown> {
+async function ask(address: UnixAddress, request: Request, onProgress: ProgressListener): Promise<unknown> {
   const socket = connect(address);
-  socket.setTimeout(FIRST_REPLY_LIMIT_MS, () => socket.destroy(new Error('it is silent')));
+  socket.setTimeout(SILENCE_LIMIT_MS, () => socket.destroy(new Error('it is silent')));
   socket.write(`${JSON.stringify(request)}\n`);
   try {
     for await (const line of createInterface({ input: socket })) {
-      const reply = JSON.parse(line) as AdminReply;
-      if ('result' in reply) return reply.result;
-      if ('error' in reply) throw new ForebayError(reply.error);
-      onProgress(reply.progress);
+      const last = readReply(JSON.parse(line), onProgress);
+      if (last) return last.result;
     }
     throw new Error('it stopped before it had finished');
   } catch (error) {

@@ -1,8 +1,9 @@
+import type { DiskPlace } from '../disk/claim.js';
+import type { StagedDisk } from '../disk/staged-disk.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
 import { errorMessage, ForebayError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
-import type { ServedDisk } from './served-disk.js';
 
 export interface DrainProgress {
   readonly doneBytes: number;
@@ -14,7 +15,7 @@ const PROGRESS_EVERY_MS = 100;
 /** Drains what is acknowledged now, and returns how much that was. */
 export async function drainDisk(
   clock: Clock,
-  { disk, place, poolPath }: ServedDisk,
+  { disk, place, poolPath }: { disk: StagedDisk; place: DiskPlace; poolPath: string },
   onProgress: (progress: DrainProgress) => void,
 ): Promise<number> {
   const { dirtyBytes: totalBytes, destagedBytes: startBytes } = disk.status();

@@ -5,6 +5,7 @@ import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { FileDevice } from '../io/file-device.js';
+import type { Sharing } from '../io/file-device.js';
 import { shellWords } from '../io/shell.js';
 import { PRIVATE_FILE } from '../io/system-files.js';
 import { formatSize } from '../io/units.js';
@@ -44,10 +45,15 @@ export function defaultDiskName({ kind, name }: ImageSource): string {
   return (kind === 'remote' ? parseNbdUri(name).exportName : parse(name).name) || 'disk';
 }
 
-export function openImage(env: Environment, source: ImageSource, timeoutMs: number): Promise<BlockDevice> {
+export function openImage(
+  env: Environment,
+  source: ImageSource,
+  timeoutMs: number,
+  shared?: Sharing,
+): Promise<BlockDevice> {
   return source.kind === 'remote'
     ? RemoteDevice.open(env, parseNbdUri(source.name), timeoutMs)
-    : FileDevice.open(source.name);
+    : FileDevice.open(source.name, shared);
 }
 
 /** Makes a sparse file, which appears whole or not at all. */
@@ -65,6 +71,8 @@ export async function createImage(env: Environment, path: string, sizeBytes: num
   } catch (error) {
     if (errorCode(error) === 'ENOENT')
       throw new UsageError(`${dirname(path)} does not exist. Create or mount it first.`);
+    if (errorCode(error) === 'EEXIST')
+      throw new ForebayError(`${path} exists. Nothing was changed. To serve it, use forebay disk add.`);
     if (errorCode(error) === 'EFBIG') {
       throw new UsageError(
         `the file system of ${path} cannot hold a file of ${formatSize(sizeBytes)}. Choose a smaller size.`,
@@ -75,6 +83,17 @@ export async function createImage(env: Environment, path: string, sizeBytes: num
     await rm(temporary, { force: true });
   }
   await env.files.syncDirectory(dirname(path));
+}
+
+/** Adds a hole to the end of a file. */
+export async function growImage(path: string, sizeBytes: number): Promise<void> {
+  const file = await open(path, 'r+');
+  try {
+    if ((await file.stat()).size < sizeBytes) await file.truncate(sizeBytes);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
 }
 
 /** Only for an image that is new to Forebay: afterwards, a guest may write anything to its first sector. */

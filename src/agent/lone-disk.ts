@@ -53,7 +53,11 @@ export class LoneDisk implements DiskPlace {
   }
 
   static async find(env: Environment, given: LoneDiskArguments): Promise<LoneDisk> {
-    return new LoneDisk(env, await findImage(given.image), given);
+    const source = await findImage(given.image);
+    if (source.exists || given.staging === undefined) return new LoneDisk(env, source, given);
+    // A device that is not there looks like a missing file, but its catalog is the staging directory.
+    const device = new LoneDisk(env, { kind: 'device', name: resolve(given.image), exists: false }, given);
+    return (await device.readStaged())?.record.image === device.source.name ? device : new LoneDisk(env, source, given);
   }
 
   /** The catalog's entry, if it says that writes may be staged. */

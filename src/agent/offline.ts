@@ -42,7 +42,7 @@ export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number
 export async function discardStagedWrites(env: Environment, place: LoneDisk): Promise<void> {
   const wasInCatalog = await withStaged(env, place, async (staged, pairing) => {
     pairing.checkImageName(staged);
-    const isShared = await pairing.sharesLogWithOriginal(staged);
+    const isShared = await pairing.mayShareLog(staged);
     await discardStaged(env, place, staged, isShared ? undefined : place.poolPath(staged));
     return true;
   });

@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { recordedPoolPath } from '../disk/claim.js';
+import { recordedPoolPath, storedLog } from '../disk/claim.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
@@ -14,8 +14,13 @@ import type { LoneDisk } from './lone-disk.js';
 import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
 import type { StagingNote } from './staging-note.js';
 
-/** `settled`: drained, given up or deleted with its image. `lost`: its catalog is not where it was. */
-type Fate = 'settled' | 'staged' | 'lost';
+/** `settled`: drained or given up. `deleted`: gone with its image. `lost`: its catalog is not where it was. */
+type Fate = 'settled' | 'deleted' | 'staged' | 'lost';
+
+/** A file beside the image of a cluster's disk, whose catalog is elsewhere. It says whose the image is. */
+export function clusterMarkBeside(imagePath: string): string {
+  return `${imagePath}.forebay-cluster`;
+}
 
 export class Pairing {
   constructor(
@@ -35,10 +40,17 @@ export class Pairing {
 
   /** Refuses an image whose staged writes are not exactly those that its catalog lists. */
   async check(staged: CatalogEntry | undefined): Promise<void> {
+    await this.checkClusterMark();
     if (staged) await this.checkCatalog(staged);
     for (const note of await this.notes()) {
-      if (note.logId === staged?.record.logId) await this.checkOwnNote(note);
-      else if (!note.discarded) this.refuseUnlessSettled(note, await this.fateOf(note));
+      if (note.logId !== staged?.record.logId) {
+        if (!note.discarded) this.refuseUnlessSettled(note, await this.fateOf(note));
+      } else if (note.discarded) {
+        throw new ForebayError(
+          `${this.place.catalog.path} holds writes that were given up, and the image may have newer ones. Nothing was ` +
+            `changed.\nRemove them with: forebay recover --discard-staged ${this.place.commandArguments}`,
+        );
+      }
     }
   }
 
@@ -52,30 +64,27 @@ export class Pairing {
     );
   }
 
-  /** Whether the catalog is a copy, and the original still has its writes in the very same log. */
-  async sharesLogWithOriginal(staged: CatalogEntry): Promise<boolean> {
-    const { source, key } = this.place;
-    if (source.kind !== 'file') return false;
-    const original = new Catalog(this.env, catalogBeside(staged.record.image));
-    if (await isSameDirectory(original.path, this.place.catalog.path)) return false;
-    const record = (await original.read(key))?.record;
-    if (record?.logId !== staged.record.logId || !mayHaveStagedWrites(record)) return false;
-    return isSameDirectory(recordedPoolPath(original, record)!, this.place.poolPath(staged));
+  /** Whether the log may be needed by another catalog, of which this one is a copy. */
+  async mayShareLog(staged: CatalogEntry): Promise<boolean> {
+    const other = (await this.findOriginal(staged)) ?? (await this.findNoteForOtherFile(staged))?.catalog;
+    return other !== undefined && other !== this.place.catalog.path;
   }
 
   /** Brings this host's notes in line with the catalog. The caller holds the disk's lock. */
   async updateNotes(): Promise<void> {
     const { source, catalog, key } = this.place;
-    const record = (await catalog.read(key))?.record;
+    const entry = await catalog.read(key);
+    const record = entry?.record;
     try {
-      if (record && mayHaveStagedWrites(record)) {
-        const { id: diskId, logId } = record;
-        const file = await this.describeFile();
+      if (entry && mayHaveStagedWrites(entry.record)) {
+        const { id: diskId, logId } = entry.record;
+        const [log, file] = [await this.describeLog(entry), await this.describeFile()];
         await writeStagingNote(this.env, {
           diskId,
           logId,
           image: source.name,
           catalog: catalog.path,
+          log,
           file,
           discarded: false,
         });
@@ -110,39 +119,57 @@ export class Pairing {
       );
     }
     this.checkImageName(staged);
-    if (await this.sharesLogWithOriginal(staged)) {
+    const original = await this.findOriginal(staged);
+    if (original !== undefined) {
       throw this.refusal(
-        `was copied from ${staged.record.image} while that had staged writes, and their log still belongs to it`,
+        `was copied while it had staged writes, and their log still belongs to ${original}`,
         'Drain the original and copy it again',
       );
     }
+    if (!this.place.imageMoved && (await this.findNoteForOtherFile(staged))) {
+      throw this.refusal(
+        `has staged writes, but ${source.name} is another file than the one that they were made for`,
+        'Put the image back, or add --image-moved if this is an exact copy of its last state',
+      );
+    }
   }
 
-  private async checkOwnNote(note: StagingNote): Promise<void> {
-    if (note.discarded) {
-      throw new ForebayError(
-        `${this.place.catalog.path} holds writes that were given up, and the image may have newer ones. Nothing was ` +
-          `changed.\nRemove them with: forebay recover --discard-staged ${this.place.commandArguments}`,
-      );
+  private async checkClusterMark(): Promise<void> {
+    const { kind, name } = this.place.source;
+    const path = clusterMarkBeside(name);
+    const whose = kind === 'file' ? await unlessMissing(this.env.files.readText(path)) : undefined;
+    if (whose === undefined) return;
+    throw new ForebayError(
+      `${name} is the image of ${whose.trim()}, which may have writes staged for it. Nothing was changed.\n` +
+        `Use forebay disk remove there first. If that cluster is gone for good, delete ${path}.`,
+    );
+  }
+
+  /** Another catalog that has its staged writes in the very same log. */
+  private async findOriginal(staged: CatalogEntry): Promise<string | undefined> {
+    const { catalog, key } = this.place;
+    const { image, logId } = staged.record;
+    const noted = (await readStagingNotes(this.env)).filter((note) => note.logId === logId);
+    const beside = this.place.source.kind === 'file' ? [catalogBeside(image)] : [];
+    for (const path of [...beside, ...noted.map((note) => note.catalog)]) {
+      const other = new Catalog(this.env, path);
+      const record = (await isSameDirectory(path, catalog.path)) ? undefined : (await other.read(key))?.record;
+      if (record?.logId !== logId || !mayHaveStagedWrites(record)) continue;
+      if (await isSameDirectory(recordedPoolPath(other, record)!, this.place.poolPath(staged))) return path;
     }
-    const [then, now] = [note.file, await this.describeFile()];
-    // When both have changed, they were copied or restored together.
-    if (
-      then?.image &&
-      now?.image &&
-      then.image !== now.image &&
-      then.catalog === now.catalog &&
-      !this.place.imageMoved
-    ) {
-      throw this.refusal(
-        `has staged writes, but ${this.place.source.name} was replaced by another file since they were made`,
-        'Put the image back, or add --image-moved if this is an exact copy of it',
-      );
-    }
+    return undefined;
+  }
+
+  /** A log that was copied along with its image is a log of its own, and has no note. */
+  private async findNoteForOtherFile(staged: CatalogEntry): Promise<StagingNote | undefined> {
+    const [log, file] = [await this.describeLog(staged), await this.describeFile()];
+    return (await readStagingNotes(this.env)).find(
+      (note) => note.logId === staged.record.logId && note.log.handle === log.handle && isOtherFile(note.file, file),
+    );
   }
 
   private refuseUnlessSettled(note: StagingNote, fate: Fate): void {
-    if (fate === 'settled') return;
+    if (fate === 'settled' || fate === 'deleted') return;
     const there = shellWords(note.image, ...(note.file ? [] : ['--staging', note.catalog]));
     if (fate === 'lost') {
       throw this.refusal(
@@ -160,10 +187,10 @@ export class Pairing {
 
   /** The notes about this image, by its name or, for a file, under any other. */
   private async notes(): Promise<StagingNote[]> {
-    const identity = (await this.describeFile())?.image;
+    const identity = (await this.describeFile())?.handle;
     const { source } = this.place;
     return (await readStagingNotes(this.env)).filter(
-      (note) => note.image === source.name || (identity && note.file?.image === identity),
+      (note) => note.image === source.name || (identity && note.file?.handle === identity),
     );
   }
 
@@ -171,17 +198,23 @@ export class Pairing {
     const record = (await new Catalog(this.env, note.catalog).read(this.place.key))?.record;
     if (record?.id === note.diskId)
       return record.logId === note.logId && mayHaveStagedWrites(record) ? 'staged' : 'settled';
-    const [then, now] = [note.file, await this.describeFile()];
-    const isImageGone = !this.place.source.exists || (then?.image && now?.image && then.image !== now.image);
+    const now = await this.describeFile();
+    const isImageGone = !this.place.source.exists || isOtherFile(note.file, now);
     // On another device, the directory is most likely a bare mount point.
-    return then && isImageGone && then.device === now?.device ? 'settled' : 'lost';
+    const isSameDevice = now !== null && note.file?.device === now.device;
+    return isImageGone && isSameDevice && !(await unlessMissing(stat(note.log.path))) ? 'deleted' : 'lost';
+  }
+
+  private async describeLog(staged: CatalogEntry): Promise<StagingNote['log']> {
+    const path = storedLog(staged.record, this.place.poolPath(staged)).directory;
+    return { path, handle: await fileIdentity(path) };
   }
 
   private async describeFile(): Promise<StagingNote['file']> {
-    const { source, catalog } = this.place;
+    const { source } = this.place;
     const directory = source.kind === 'file' ? await unlessMissing(stat(dirname(source.name))) : undefined;
     if (!directory) return null;
-    return { image: await fileIdentity(source.name), catalog: await fileIdentity(catalog.path), device: directory.dev };
+    return { handle: await fileIdentity(source.name), device: directory.dev };
   }
 
   private refusal(problem: string, fix: string, commandArguments = this.place.commandArguments): ForebayError {
@@ -190,6 +223,10 @@ export class Pairing {
         `${fix}. Or give those writes up with: forebay recover --discard-staged ${commandArguments}`,
     );
   }
+}
+
+function isOtherFile(then: StagingNote['file'], now: StagingNote['file']): boolean {
+  return Boolean(then?.handle && now?.handle && then.handle !== now.handle);
 }
 
 async function isSameDirectory(a: string, b: string): Promise<boolean> {

@@ -21,10 +21,12 @@ export interface OpenSettings extends DestageSettings {
   readonly knownRaw?: boolean;
 }
 
+export const MAX_AGE_IN_WINDOWS = 4;
+
 export const DEFAULT_SETTINGS = {
   capacityBytes: 4 * GiB,
   windowMs: 15 * 60_000,
-  maxAgeMs: 60 * 60_000,
+  maxAgeMs: MAX_AGE_IN_WINDOWS * 15 * 60_000,
   order: 'fifo',
   ioTimeoutMs: 30_000,
 } as const satisfies OpenSettings;

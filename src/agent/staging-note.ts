@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, ignore, unlessMissing } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 
 const noteSchema = z.object({
@@ -16,13 +16,17 @@ const noteSchema = z.object({
   logId: idSchema,
   image: z.string(),
   catalog: z.string(),
-  /** For an image that is a file: its handle, its catalog's, and the device number of their directory. */
-  file: z.object({ image: z.string().nullable(), catalog: z.string().nullable(), device: z.number() }).nullable(),
+  /** The log's directory, and the kernel's handle for it. */
+  log: z.object({ path: z.string(), handle: z.string().nullable() }),
+  /** For an image that is a file: its handle, and the device number of its directory. */
+  file: z.object({ handle: z.string().nullable(), device: z.number() }).nullable(),
   /** The writes were given up while their catalog was out of reach, so that still lists them. */
   discarded: z.boolean(),
 });
 
 export type StagingNote = z.infer<typeof noteSchema>;
+
+const NOTE_NAME = /^[0-9a-f]{32}-[0-9a-f]{8}\.json$/;
 
 function notesDirectory(): string {
   return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'forebay');
@@ -39,9 +43,15 @@ export async function readStagingNotes(env: Environment): Promise<StagingNote[]>
     return [];
   });
   const notes: StagingNote[] = [];
-  for (const path of names.filter((name) => name.endsWith('.json')).map((name) => join(notesDirectory(), name))) {
+  for (const path of names.filter((name) => NOTE_NAME.test(name)).map((name) => join(notesDirectory(), name))) {
     const text = await unlessMissing(env.files.readText(path));
-    if (text !== undefined) notes.push(decodeDocument(path, text, noteSchema));
+    try {
+      if (text !== undefined) notes.push(decodeDocument(path, text, noteSchema));
+    } catch (error) {
+      throw new ForebayError(
+        `${errorMessage(error)}\nIt notes where one disk has staged writes. You may delete it once every disk is mounted and in its place.`,
+      );
+    }
   }
   return notes;
 }

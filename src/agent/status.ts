@@ -1,20 +1,13 @@
 /** What `forebay status --json` prints. Scripts rely on these names. */
-import { dirname } from 'node:path';
+import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
+import type { DiskStatus } from '../disk/staged-disk.js';
 import type { RatePlan } from '../rate/plan.js';
-import type { ServedDisk } from './served-disk.js';
+import { sum } from '../rate/share.js';
 
-export interface DiskReport {
-  readonly name: string;
-  readonly owner: string;
-  readonly sizeBytes: number;
+/** What only the agent that has a disk open can say. */
+interface Backlog {
   readonly dirtyBytes: number;
-  readonly datastore: string;
-  readonly pools: readonly string[];
-  readonly image: string;
-  readonly uris: readonly string[];
-  readonly connections: number;
-  readonly order: DestageOrder;
   readonly oldestDirtySeconds: number;
   readonly writtenBytes: number;
   readonly destagedBytes: number;
@@ -25,54 +18,85 @@ export interface DiskReport {
   readonly destageError: string | null;
 }
 
+export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
+  readonly name: string;
+  readonly owner: string | null;
+  readonly sizeBytes: number;
+  /** Null if writes may be staged and the owner has not said how many. */
+  readonly dirtyBytes: number | null;
+  readonly datastore: string;
+  readonly pools: readonly string[];
+  readonly image: string;
+  readonly order: DestageOrder;
+  readonly uris: readonly string[];
+  readonly connections?: number;
+  /** The agent that the guest writes through. */
+  readonly writer?: string | null;
+  /** An operator chose the owner. */
+  readonly placed?: boolean;
+  readonly epoch?: number;
+  /** Why it is not open. */
+  readonly error?: string;
+}
+
+export interface HostRate {
+  readonly id: string;
+  readonly averageBytesPerSecond: number;
+  readonly targetBytesPerSecond: number;
+  readonly dirtyBytes: number;
+}
+
 export interface DatastoreReport {
   readonly name: string;
   readonly targetBytesPerSecond: number;
-  readonly hosts: readonly { id: string; averageBytesPerSecond: number; targetBytesPerSecond: number }[];
+  readonly hosts: readonly HostRate[];
+  readonly maxBytesPerSecond?: number | null;
+  /** What `coordinator set-rate` has fixed. */
+  readonly setBytesPerSecond?: number | null;
+}
+
+export interface HostReport {
+  readonly id: string;
+  readonly state?: HostState;
+  readonly address?: string;
+  readonly disks?: number;
+  readonly evacuated?: boolean;
 }
 
 export interface Status {
+  /** Null for `forebay serve`. */
+  readonly cluster: string | null;
   readonly host: string;
-  readonly coordinator: string;
-  readonly hosts: readonly { id: string }[];
+  /** Null while there is none, as when Redis is down. */
+  readonly coordinator: string | null;
+  readonly term?: number;
+  /** Those that are up. */
+  readonly hosts: readonly HostReport[];
+  readonly absentHosts?: readonly HostReport[];
   readonly datastores: readonly DatastoreReport[];
   readonly disks: readonly DiskReport[];
 }
 
-export function describeHost(host: string, served: ServedDisk, uris: readonly string[], connections: number): Status {
-  const { source, name } = served.place;
-  const disk = served.disk.status();
-  const datastore = source.kind === 'file' ? dirname(source.name) : source.name;
-  const averageBytesPerSecond = Math.round(disk.averageBytesPerSecond);
-  const targetBytesPerSecond = Math.round(disk.targetBytesPerSecond);
+export function describeBacklog(disk: DiskStatus): Backlog {
   return {
-    host,
-    coordinator: host,
-    hosts: [{ id: host }],
-    datastores: [
-      { name: datastore, targetBytesPerSecond, hosts: [{ id: host, averageBytesPerSecond, targetBytesPerSecond }] },
-    ],
-    disks: [
-      {
-        name,
-        owner: host,
-        sizeBytes: served.disk.sizeBytes,
-        dirtyBytes: disk.dirtyBytes,
-        datastore,
-        pools: [served.poolPath],
-        image: source.name,
-        uris,
-        connections,
-        order: served.settings.order,
-        oldestDirtySeconds: Math.round(disk.oldestDirtyAgeMs / 1000),
-        writtenBytes: disk.writtenBytes,
-        destagedBytes: disk.destagedBytes,
-        stagingUsedBytes: disk.logUsedBytes,
-        stagingSizeBytes: served.settings.capacityBytes,
-        throttled: disk.throttled,
-        rateReason: disk.reason,
-        destageError: disk.destageFailure ?? null,
-      },
-    ],
+    dirtyBytes: disk.dirtyBytes,
+    oldestDirtySeconds: Math.round(disk.oldestDirtyAgeMs / 1000),
+    writtenBytes: disk.writtenBytes,
+    destagedBytes: disk.destagedBytes,
+    stagingUsedBytes: disk.logUsedBytes,
+    stagingSizeBytes: Math.round(disk.logCapacityBytes),
+    throttled: disk.throttled,
+    rateReason: disk.reason,
+    destageError: disk.destageFailure ?? null,
   };
+}
+
+export function describeDatastore(name: string, rates: readonly HostRate[]): DatastoreReport {
+  const hosts = rates.map(({ id, averageBytesPerSecond, targetBytesPerSecond, dirtyBytes }) => ({
+    id,
+    averageBytesPerSecond: Math.round(averageBytesPerSecond),
+    targetBytesPerSecond: Math.round(targetBytesPerSecond),
+    dirtyBytes,
+  }));
+  return { name, targetBytesPerSecond: sum(hosts, (host) => host.targetBytesPerSecond), hosts };
 }

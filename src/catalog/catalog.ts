@@ -15,6 +15,8 @@ export interface CatalogEntry {
   readonly record: DiskRecord;
 }
 
+export class CatalogConflictError extends ForebayError {}
+
 /** `writer` makes each file unique, which is how a writer recognises its own. */
 const fileSchema = z.object({ writer: idSchema, disk: diskRecordSchema });
 
@@ -24,6 +26,11 @@ export class Catalog {
     private readonly env: Environment,
     readonly path: string,
   ) {}
+
+  /** The names that have a directory. One may have no record, or that of a removed disk. */
+  async names(): Promise<string[]> {
+    return ((await unlessMissing(this.env.files.list(join(this.path, 'disks')))) ?? []).sort();
+  }
 
   async read(name: string): Promise<CatalogEntry | undefined> {
     const { files } = this.env;
@@ -49,11 +56,22 @@ export class Catalog {
     if (
       !(await publishOnce(files, this.versionPath(name, version), encodeDocument({ writer, disk: record }), writer))
     ) {
-      throw new ForebayError(`another process changed ${this.directory(name)} at the same moment. Try again.`);
+      throw new CatalogConflictError(`another process changed ${this.directory(name)} at the same moment. Try again.`);
     }
     // The name stays, so that a slow writer cannot win it again. It is emptied, so that it never passes for the latest.
     if (version > 1) await files.writeText(this.versionPath(name, previous.version), '').catch(ignore);
     return { name, version, record };
+  }
+
+  /** Like `update`, but decides again on the latest record whenever another process was quicker. */
+  async change(known: CatalogEntry, decide: (record: DiskRecord) => DiskRecord): Promise<CatalogEntry> {
+    try {
+      return await this.update(known, decide(known.record));
+    } catch (error) {
+      const latest = error instanceof CatalogConflictError && (await this.read(known.name));
+      if (!latest || latest.version === known.version) throw error;
+      return this.change(latest, decide);
+    }
   }
 
   /** Takes the lock that a disk's owner holds for as long as its process lives. */

@@ -4,6 +4,22 @@ import { idSchema } from '../io/document.js';
 const count = z.int().nonnegative();
 const markSchema = z.object({ epoch: count, segment: count, sequence: count, timeMs: count });
 
+const sharedSchema = z.object({
+  /** Names in the configuration. */
+  datastore: z.string(),
+  pool: z.string(),
+  /** Null follows the configuration. */
+  order: z.enum(['fifo', 'coalesce']).nullable(),
+  /** The agent that the guest writes through. The term rises when that changes. */
+  writer: z.object({ host: z.string().nullable(), term: count }),
+  /** An operator chose the owner, so it does not follow the writes until the guest moves. */
+  placed: z.boolean(),
+  /** Failed owners that may still write to the image. */
+  unfenced: z.array(z.string()),
+  /** A removed disk's versions stay, so that the name's next disk goes on from them. */
+  removed: z.boolean(),
+});
+
 export const diskRecordSchema = z.object({
   id: idSchema,
   /** Names the disk's folder in a pool that several clusters share. */
@@ -22,9 +38,13 @@ export const diskRecordSchema = z.object({
   epochs: z.array(z.object({ number: count, key: idSchema, segmentBytes: count, end: markSchema.nullable() })),
   /** Where the log ended when it last had nothing staged. Sequence numbers and commit times go on from there. */
   drainedEnd: markSchema,
+  /** What only a disk of a cluster has. */
+  shared: sharedSchema.optional(),
 });
 
 export type DiskRecord = z.infer<typeof diskRecordSchema>;
+
+export type SharedState = z.infer<typeof sharedSchema>;
 
 export function mayHaveStagedWrites(record: DiskRecord): boolean {
   return record.epochs.length > 0;

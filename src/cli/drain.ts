@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import type { AdminCommands } from '../agent/admin.js';
-import type { UnixAddress } from '../io/address.js';
+import type { Ask } from '../agent/requests.js';
 import { errorMessage, ForebayError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
-import { adminOption, jsonOption, reachAgents, withExamples } from './options.js';
+import { asking, reachAgents } from './options.js';
+import type { AskOptions } from './options.js';
 import { createLogger, print, printJson, showingProgress } from './output.js';
 
 export function addDrain(program: Command): void {
@@ -12,17 +12,15 @@ export function addDrain(program: Command): void {
     .summary('write what is staged to the image now')
     .description('Return once every write that was acknowledged before this command is in the image. Guests carry on.')
     .argument('[disks...]', 'the disks to drain (default: all)')
-    .addOption(adminOption())
-    .addOption(jsonOption())
     .action(drain);
-  withExamples(command, 'forebay drain', 'forebay drain vm1 --admin unix:/run/vm1.admin');
+  asking(command, 'forebay drain', 'forebay drain vm1 --admin unix:/run/vm1.admin');
 }
 
-async function drain(names: string[], options: { admin?: UnixAddress; json?: boolean }): Promise<void> {
+async function drain(names: string[], options: AskOptions): Promise<void> {
   const logger = await createLogger();
-  const served: { name: string; agent: AdminCommands }[] = [];
-  for (const agent of await reachAgents(options.admin)) {
-    for (const { name } of (await agent.status()).disks) served.push({ name, agent });
+  const served: { name: string; ask: Ask }[] = [];
+  for (const { ask } of await reachAgents(options.admin)) {
+    for (const { name } of (await ask({ command: 'status' })).disks) served.push({ name, ask });
   }
   const unknown = names.find((name) => !served.some((disk) => disk.name === name));
   if (unknown !== undefined) {
@@ -33,9 +31,11 @@ async function drain(names: string[], options: { admin?: UnixAddress; json?: boo
 
   const disks: { name: string; drainedBytes: number }[] = [];
   const failures: string[] = [];
-  for (const { name, agent } of served.filter((disk) => names.length === 0 || names.includes(disk.name))) {
+  for (const { name, ask } of served.filter((disk) => names.length === 0 || names.includes(disk.name))) {
     try {
-      const drainedBytes = await showingProgress(logger, name, (onProgress) => agent.drain(name, onProgress));
+      const drainedBytes = await showingProgress(logger, name, (onProgress) =>
+        ask({ command: 'drain', disk: name }, onProgress),
+      );
       disks.push({ name, drainedBytes });
       if (!options.json) print(`${name}: drained ${formatSize(drainedBytes)}`);
     } catch (error) {

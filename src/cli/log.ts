@@ -1,19 +1,26 @@
 import type { Command } from 'commander';
+import { readConfig } from '../agent/config.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import { Pairing } from '../agent/pairing.js';
+import { Storage } from '../agent/storage.js';
 import { systemEnvironment } from '../agent/system.js';
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
 import { findLog } from '../disk/claim.js';
+import type { DiskPlace } from '../disk/claim.js';
 import { checkLog } from '../disk/inspect.js';
 import type { Inspection, Loss } from '../disk/inspect.js';
+import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
 import { formatRange, formatSize } from '../io/units.js';
 import { costBytes } from '../log/record.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { jsonOption, withExamples, withImage } from './options.js';
+import { configOption, jsonOption, nonEmpty, stagingOption, withExamples } from './options.js';
 import { createLogger, print, printJson, printPiece } from './output.js';
 
 interface LogOptions {
   staging?: string;
+  config?: string;
   json?: boolean;
 }
 
@@ -21,12 +28,12 @@ type Found = Extract<Inspection, { kind: 'record' }>;
 
 export function addLog(program: Command): void {
   const log = program.command('log').description("look into a disk's log, without changing it");
-  const verifyCommand = withImage(log.command('verify'))
+  const verifyCommand = withDisk(log.command('verify'))
     .description('check every staged byte against its checksum')
     .addOption(jsonOption())
     .action(verify);
   withExamples(verifyCommand, 'forebay log verify /mnt/slow/vm1.raw');
-  const dumpCommand = withImage(log.command('dump'))
+  const dumpCommand = withDisk(log.command('dump'))
     .description('list the staged records and their entries, oldest first')
     .addOption(jsonOption())
     .action(dump);
@@ -65,17 +72,15 @@ async function dump(image: string, options: LogOptions): Promise<void> {
 
 async function readLog(
   image: string,
-  { staging }: LogOptions,
+  options: LogOptions,
   withPayloads: boolean,
   onRecord: (found: Found) => void | Promise<void>,
-): Promise<{ place: LoneDisk; losses: Loss[]; tornTail: boolean }> {
+): Promise<{ place: DiskPlace; losses: Loss[]; tornTail: boolean }> {
   const env = systemEnvironment(await createLogger());
-  const place = await LoneDisk.find(env, { image, staging });
+  const { place, staged, poolPath, whileWritten } = await locate(env, image, options);
   const result = { place, losses: [] as Loss[], tornTail: false };
-  const staged = await new Pairing(env, place).findStaged();
   if (!staged) return result;
-  const log = await findLog(env, place, staged, place.poolPath(staged));
-  const whileWritten = await place.catalog.isLocked(place.key);
+  const log = await findLog(env, place, staged, poolPath);
   for await (const found of checkLog(env.files, log, { whileWritten, withPayloads })) {
     if (found.kind === 'record') await onRecord(found);
     else if (found.kind === 'damage') result.losses.push(found);
@@ -84,7 +89,36 @@ async function readLog(
   return result;
 }
 
-function failIfDamaged(place: LoneDisk, losses: readonly Loss[]): void {
+async function locate(
+  env: Environment,
+  target: string,
+  { config, staging }: LogOptions,
+): Promise<{ place: DiskPlace; staged: CatalogEntry | undefined; poolPath: string; whileWritten: boolean }> {
+  if (config === undefined) {
+    const place = await LoneDisk.find(env, { image: target, staging });
+    const staged = await new Pairing(env, place).findStaged();
+    return { place, staged, poolPath: place.poolPath(staged), whileWritten: await place.catalog.isLocked(place.key) };
+  }
+  const storage = new Storage(env, await readConfig(config));
+  const entry = await storage.readDisk(target);
+  const { record } = entry;
+  const staged = mayHaveStagedWrites(record) ? entry : undefined;
+  return {
+    place: storage.place(target),
+    staged,
+    poolPath: storage.pool(record.shared.pool).path,
+    whileWritten: record.owner !== null,
+  };
+}
+
+function withDisk(command: Command): Command {
+  return command
+    .argument('<image|disk>', "a raw file, a block device or an NBD URI; with --config, a disk's name", nonEmpty)
+    .addOption(stagingOption())
+    .addOption(configOption().conflicts('staging'));
+}
+
+function failIfDamaged(place: DiskPlace, losses: readonly Loss[]): void {
   if (losses.length === 0) return;
   throw new ForebayError(
     `the log is damaged. Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,

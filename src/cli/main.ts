@@ -2,6 +2,11 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
 import { exitAtOnce } from '../io/syscalls.js';
+import { addAgent } from './agent.js';
+import { addConfig } from './config.js';
+import { addCoordinator } from './coordinator.js';
+import { addDisk } from './disk.js';
+import { addHost } from './host.js';
 import { addDrain } from './drain.js';
 import { addLog } from './log.js';
 import { addRecover } from './recover.js';
@@ -14,7 +19,19 @@ function buildProgram(): Command {
   const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
   const { version, description } = JSON.parse(manifest) as { version: string; description: string };
   const program = new Command('forebay').description(description).version(version).exitOverride();
-  for (const add of [addServe, addStatus, addDrain, addRecover, addLog]) add(program);
+  const commands = [
+    addServe,
+    addAgent,
+    addStatus,
+    addDrain,
+    addDisk,
+    addHost,
+    addCoordinator,
+    addRecover,
+    addLog,
+    addConfig,
+  ];
+  for (const add of commands) add(program);
   return program;
 }
 

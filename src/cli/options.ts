@@ -2,15 +2,18 @@
 import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
 import { adminClient } from '../agent/admin.js';
-import type { AdminCommands } from '../agent/admin.js';
+import type { Ask } from '../agent/requests.js';
 import { findAdminAddresses } from '../agent/runtime-directory.js';
 import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
-import { parseAddress } from '../io/address.js';
-import type { UnixAddress } from '../io/address.js';
+import { parseAddress, parseAdminAddress, parseSocketMode } from '../io/address.js';
+import type { Address, UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
-import { formatDuration, formatSize, parseDuration, parseSize } from '../io/units.js';
+import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
 
-const LONGEST_DURATION_MS = 7 * 86_400_000;
+export interface AskOptions {
+  admin?: UnixAddress;
+  json?: boolean;
+}
 
 /** Lets commander name the flag in front of a parser's complaint. */
 export function parsedBy<Arguments extends unknown[], T>(
@@ -25,27 +28,15 @@ export function parsedBy<Arguments extends unknown[], T>(
   };
 }
 
-function within(
-  parse: (text: string) => number,
-  format: (value: number) => string,
-  least: number,
-  most: number,
-): (text: string) => number {
-  return parsedBy((text: string) => {
-    const value = parse(text);
-    if (value < least || value > most) throw new UsageError(`It must be from ${format(least)} to ${format(most)}.`);
-    return value;
-  });
-}
+export const parseDiskSize = parsedBy(within(parseSize, formatSize, 512, Number.MAX_SAFE_INTEGER));
 
-export function sizeWithin(leastBytes: number, mostBytes: number): (text: string) => number {
-  return within(parseSize, formatSize, leastBytes, mostBytes);
-}
+export const nonEmpty = parsedBy((text: string) => {
+  if (text === '') throw new UsageError('It must not be empty.');
+  return text;
+});
 
 export function durationOption(flags: string, description: string, defaultMs?: number): Option {
-  const option = new Option(flags, description).argParser(
-    within(parseDuration, formatDuration, 100, LONGEST_DURATION_MS),
-  );
+  const option = new Option(flags, description).argParser(parsedBy(parseTimeSpan));
   return defaultMs === undefined ? option : option.default(defaultMs, formatDuration(defaultMs));
 }
 
@@ -58,41 +49,71 @@ export function jsonOption(): Option {
 }
 
 export function adminOption(
-  description = "the agent's admin socket (default: every agent of this user that has none set)",
+  description = "the agent's admin socket (default: this user's agents that have none set)",
 ): Option {
-  return new Option('--admin <unix:path>', description).env('FOREBAY_ADMIN').argParser(
-    parsedBy((text: string) => {
-      const address = parseAddress(text);
-      if ('path' in address) return address;
-      throw new UsageError('The admin address must be a Unix socket, like unix:/run/forebay.admin.');
-    }),
-  );
+  return new Option('--admin <unix:path>', description).env('FOREBAY_ADMIN').argParser(parsedBy(parseAdminAddress));
+}
+
+export function formatOption(): Option {
+  return new Option('--format <format>', 'take a new image as raw, whatever it looks like').choices(['raw']);
+}
+
+export function configOption(description = 'the configuration, in YAML or JSON'): Option {
+  return new Option('--config <file>', description).argParser(nonEmpty);
+}
+
+/** Adds the options of a command that serves NBD. */
+export function withListeners(command: Command): Command {
+  return command
+    .option(
+      '--listen <address>',
+      'unix:PATH or HOST:PORT; may be repeated (default: a private Unix socket)',
+      parsedBy((text: string, earlier: Address[] | undefined) => [...(earlier ?? []), parseAddress(text)]),
+    )
+    .option('--socket-mode <octal>', 'who may use the NBD Unix sockets (default: 600)', parsedBy(parseSocketMode))
+    .option('--insecure', 'allow addresses that other machines can reach, without TLS')
+    .addOption(adminOption('the socket for the other commands (default: one that they find)'));
+}
+
+/** Adds the options of a command that asks an agent. */
+export function asking(command: Command, ...examples: string[]): Command {
+  return withExamples(command.addOption(adminOption()).addOption(jsonOption()), ...examples);
 }
 
 export function imageMovedOption(): Option {
   return new Option('--image-moved', 'the image is the one that the staged writes are for, renamed or copied');
 }
 
-/** Adds the arguments that name a disk by its image. */
-export function withImage(command: Command): Command {
-  const nonEmpty = parsedBy((text: string) => {
-    if (text === '') throw new UsageError('It must not be empty.');
-    return text;
-  });
-  return command
-    .argument('<image>', 'a raw file, a block device or an NBD URI', nonEmpty)
-    .option('--staging <dir>', 'the pool: a directory on fast storage (default: inside IMAGE.forebay)', nonEmpty);
+export function stagingOption(): Option {
+  return new Option(
+    '--staging <dir>',
+    'the pool: a directory on fast storage (default: inside IMAGE.forebay)',
+  ).argParser(nonEmpty);
 }
 
 export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`);
 }
 
-export async function reachAgents(admin: UnixAddress | undefined): Promise<AdminCommands[]> {
-  const addresses = admin ? [admin] : await findAdminAddresses();
-  if (addresses.length > 0) return addresses.map(adminClient);
+/** One agent of each cluster, and each `forebay serve`. */
+export async function reachAgents(admin: UnixAddress | undefined): Promise<{ ask: Ask; cluster: string | null }[]> {
+  const agents: { ask: Ask; cluster: string | null }[] = [];
+  for (const ask of (admin ? [admin] : await findAdminAddresses()).map(adminClient)) {
+    const cluster = await ask({ command: 'identify' });
+    if (cluster === null || !agents.some((agent) => agent.cluster === cluster)) agents.push({ ask, cluster });
+  }
+  if (agents.length > 0) return agents;
   throw new ForebayError(
-    'no agent of this user is running. Start one with forebay serve, or name its socket with --admin. ' +
-      'To drain a disk that is not being served, use forebay recover.',
+    'no agent of this user is running. Start one with forebay serve or forebay agent, or name its socket with ' +
+      '--admin. To drain a disk that is not being served, use forebay recover.',
+  );
+}
+
+export async function reachCluster({ admin }: AskOptions): Promise<Ask> {
+  const agents = await reachAgents(admin);
+  const members = agents.filter((agent) => agent.cluster !== null);
+  if (members.length <= 1) return (members[0] ?? agents[0]!).ask;
+  throw new UsageError(
+    `agents of several clusters run here (${members.map((it) => it.cluster).join(', ')}). Choose one with --admin.`,
   );
 }

@@ -25,15 +25,22 @@ export function printJson(value: unknown): void {
   print(JSON.stringify(value, null, 2));
 }
 
-export function printTable(rows: readonly (readonly string[])[]): void {
+/** Prints JSON if that was asked for, and else the text. */
+export function report({ json }: { json?: boolean }, value: unknown, text: string): void {
+  if (json) printJson(value);
+  else print(text);
+}
+
+export function formatTable(rows: readonly (readonly string[])[]): string {
   const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]!.length))) ?? [];
-  for (const row of rows)
-    print(
+  return rows
+    .map((row) =>
       row
         .map((cell, column) => cell.padEnd(widths[column]!))
         .join('  ')
         .trimEnd(),
-    );
+    )
+    .join('\n');
 }
 
 /** Readable on a terminal, JSON lines otherwise. */

@@ -1,5 +1,7 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
+import { OfflineCluster } from '../agent/cluster-offline.js';
+import { readConfig } from '../agent/config.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline.js';
@@ -7,20 +9,31 @@ import { Pairing } from '../agent/pairing.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
 import type { Loss } from '../disk/inspect.js';
+import type { Salvaged } from '../disk/salvage.js';
 import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
 import { LEAST_CAPACITY_BYTES } from '../log/layout.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { imageMovedOption, ioTimeoutOption, jsonOption, withExamples, withImage } from './options.js';
-import { confirm, createLogger, print, printJson } from './output.js';
+import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption, withExamples } from './options.js';
+import { confirm, createLogger, print, printJson, report, showingProgress } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
 interface RecoverOptions extends Omit<LoneDiskArguments, 'image'> {
+  config?: string;
   ioTimeout: number;
   salvage?: boolean;
   discardStaged?: boolean;
   yes?: boolean;
   json?: boolean;
+}
+
+/** A disk that is not being served, and the three things that can be done with what it has staged. */
+interface Recoverable {
+  readonly name: string;
+  drain(): Promise<number>;
+  salvage(): Promise<Salvaged | undefined>;
+  discard(): Promise<void>;
 }
 
 interface Outcome {
@@ -32,8 +45,15 @@ interface Outcome {
 const NOTHING_STAGED: Outcome = { summary: 'Nothing is staged. The image is complete.', drainedBytes: 0 };
 
 export function addRecover(program: Command): void {
-  const command = withImage(program.command('recover'))
+  const command = program
+    .command('recover')
     .description('write what is staged to the image of a disk that is not being served')
+    .argument(
+      '[image|disks...]',
+      "a raw file, a block device or an NBD URI; with --config, disks' names (default: all)",
+    )
+    .addOption(stagingOption())
+    .addOption(configOption().conflicts(['staging', 'imageMoved']))
     .option('--salvage', 'for a damaged log: write all that is still whole, and list the rest')
     .addOption(
       new Option('--discard-staged', 'give the staged writes up, and keep the image as it is').conflicts('salvage'),
@@ -42,37 +62,78 @@ export function addRecover(program: Command): void {
     .addOption(imageMovedOption())
     .addOption(ioTimeoutOption())
     .addOption(jsonOption())
-    .action(recover);
+    .action(async (targets: string[], options: RecoverOptions) => {
+      const env = systemEnvironment(await createLogger());
+      await (options.config === undefined
+        ? recoverImage(env, targets, options)
+        : recoverCluster(env, options.config, targets, options));
+    });
   withExamples(
     command,
     'forebay recover /mnt/slow/vm1.raw',
     'forebay recover --salvage /dev/vg/vm2 --staging /mnt/ssd/vm2',
+    'forebay recover --config /etc/forebay.yaml',
   );
 }
 
-async function recover(image: string, options: RecoverOptions): Promise<void> {
-  const env = systemEnvironment(await createLogger());
+async function recoverImage(env: Environment, [image, extra]: string[], options: RecoverOptions): Promise<void> {
+  if (!image || extra !== undefined) throw new UsageError('name one image, or a configuration with --config.');
   const place = await LoneDisk.find(env, { ...options, image });
-  const mode = options.discardStaged ? discard : options.salvage ? salvage : drain;
+  const disk: Recoverable = {
+    name: place.name,
+    async drain() {
+      // Nothing will be written to the log, so it gets no room of its own.
+      const settings = { ...DEFAULT_SETTINGS, capacityBytes: LEAST_CAPACITY_BYTES, ioTimeoutMs: options.ioTimeout };
+      const served = await ServedDisk.open(env, place, settings);
+      await drainAndClose(env, served, () => served.close(), watchSignals()[0]);
+      return served.disk.status().destagedBytes;
+    },
+    salvage: () => salvageDisk(env, place, options.ioTimeout),
+    discard: () => discardStagedWrites(env, place),
+  };
   const isPointless = !options.discardStaged && !(await new Pairing(env, place).findStaged());
-  const { summary, drainedBytes, losses = [] } = isPointless ? NOTHING_STAGED : await mode(env, place, options);
-  if (options.json) return printJson({ disk: place.name, drainedBytes, damage: losses.map(lossAsJson) });
-  for (const loss of losses) print(describeLoss(loss));
-  print(summary);
+  const outcome = isPointless ? NOTHING_STAGED : await recover(disk, options);
+  report(options, asJson(place.name, outcome), asText(outcome));
 }
 
-async function drain(env: Environment, place: LoneDisk, options: RecoverOptions): Promise<Outcome> {
-  // Nothing will be written to the log, so it gets no room of its own.
-  const settings = { ...DEFAULT_SETTINGS, capacityBytes: LEAST_CAPACITY_BYTES, ioTimeoutMs: options.ioTimeout };
-  const served = await ServedDisk.open(env, place, settings);
-  await drainAndClose(env, served, () => served.close(), watchSignals()[0]);
-  const drainedBytes = served.disk.status().destagedBytes;
-  return { summary: `Drained ${formatSize(drainedBytes)}. The image is complete.`, drainedBytes };
+async function recoverCluster(env: Environment, file: string, names: string[], options: RecoverOptions): Promise<void> {
+  if (names.length === 0 && (options.salvage || options.discardStaged))
+    throw new UsageError('name the disks that may lose data.');
+  const cluster = await OfflineCluster.join(env, await readConfig(file));
+  const disks: object[] = [];
+  const failures: string[] = [];
+  const fail = (name: string, error: unknown): void => {
+    if (error instanceof UsageError) throw error;
+    failures.push(`${name}: ${errorMessage(error)}`);
+  };
+  try {
+    for (const name of names.length > 0 ? names : (await cluster.host.storage.listDisks(fail)).map((it) => it.name)) {
+      const drain = (): Promise<number> =>
+        showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
+      const disk = { name, drain, salvage: () => cluster.salvage(name), discard: () => cluster.discard(name) };
+      const outcome = await recover(disk, options).catch((error: unknown) => fail(name, error));
+      if (outcome) disks.push(asJson(name, outcome));
+      if (outcome && !options.json) print(`${name}: ${asText(outcome)}`);
+    }
+  } finally {
+    await cluster.host.leave();
+  }
+  if (options.json) printJson({ disks });
+  if (failures.length > 0) throw new ForebayError(failures.join('\n'));
 }
 
-async function salvage(env: Environment, place: LoneDisk, options: RecoverOptions): Promise<Outcome> {
-  await confirm(`Where the log of ${place.name} is damaged, the image will keep older data.`, options.yes);
-  const salvaged = await salvageDisk(env, place, options.ioTimeout);
+async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outcome> {
+  if (options.discardStaged) {
+    await confirm(`Every write that is staged for ${disk.name} and not yet in its image will be lost.`, options.yes);
+    await disk.discard();
+    return { summary: 'Nothing is staged any more. The image is as destaging left it.', drainedBytes: 0 };
+  }
+  if (!options.salvage) {
+    const drainedBytes = await disk.drain();
+    return { summary: `Drained ${formatSize(drainedBytes)}. The image is complete.`, drainedBytes };
+  }
+  await confirm(`Where the log of ${disk.name} is damaged, the image will keep older data.`, options.yes);
+  const salvaged = await disk.salvage();
   if (!salvaged) return NOTHING_STAGED;
   const { savedBytes, losses, keptAt } = salvaged;
   const verdict = keptAt
@@ -81,8 +142,10 @@ async function salvage(env: Environment, place: LoneDisk, options: RecoverOption
   return { summary: `Saved ${formatSize(savedBytes)} to the image. ${verdict}`, drainedBytes: savedBytes, losses };
 }
 
-async function discard(env: Environment, place: LoneDisk, options: RecoverOptions): Promise<Outcome> {
-  await confirm(`Every write that is staged for ${place.name} and not yet in its image will be lost.`, options.yes);
-  await discardStagedWrites(env, place);
-  return { summary: 'Nothing is staged any more. The image is as destaging left it.', drainedBytes: 0 };
+function asJson(disk: string, { drainedBytes, losses = [] }: Outcome): object {
+  return { disk, drainedBytes, damage: losses.map(lossAsJson) };
+}
+
+function asText({ summary, losses = [] }: Outcome): string {
+  return [...losses.map(describeLoss), summary].join('\n');
 }

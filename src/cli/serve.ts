@@ -1,21 +1,20 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
-import { Agent } from '../agent/agent.js';
+import { LoneAgent } from '../agent/lone-agent.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
-import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
+import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
-import { parseAddress } from '../io/address.js';
 import type { Address, UnixAddress } from '../io/address.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
 import { formatSize } from '../io/units.js';
-import { LEAST_CAPACITY_BYTES, MOST_CAPACITY_BYTES } from '../log/layout.js';
+import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
-import { adminOption, durationOption, imageMovedOption, ioTimeoutOption, parsedBy, sizeWithin } from './options.js';
-import { withExamples, withImage } from './options.js';
+import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
+import { parseDiskSize, stagingOption, withExamples, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
@@ -33,37 +32,30 @@ interface ServeOptions extends Omit<LoneDiskArguments, 'image'> {
   format?: 'raw';
 }
 
-const MAX_AGE_IN_WINDOWS = DEFAULT_SETTINGS.maxAgeMs / DEFAULT_SETTINGS.windowMs;
-
 export function addServe(program: Command): void {
   const { capacityBytes, windowMs, order } = DEFAULT_SETTINGS;
-  const command = withImage(program.command('serve'))
+  const command = program
+    .command('serve')
+    .argument('<image>', 'a raw file, a block device or an NBD URI', nonEmpty)
+    .addOption(stagingOption())
     .summary('serve one disk over NBD')
     .description('Serve one disk over NBD. The first Ctrl-C or SIGTERM drains it and stops; a second leaves at once.')
     .addOption(
       new Option('--staging-size <size>', 'the most space that the log may take')
-        .argParser(sizeWithin(LEAST_CAPACITY_BYTES, MOST_CAPACITY_BYTES))
+        .argParser(parsedBy(parseCapacity))
         .default(capacityBytes, formatSize(capacityBytes)),
     )
-    .option('--size <size>', 'create IMAGE as a sparse file if it is missing', sizeWithin(512, Number.MAX_SAFE_INTEGER))
+    .option('--size <size>', 'create IMAGE as a sparse file if it is missing', parseDiskSize)
     .option('--name <name>', "the export's name (default: the image's, without its extension)", parsedBy(parseName))
     .addOption(durationOption('--window <duration>', 'the span of the moving average that paces destaging', windowMs))
     .addOption(durationOption('--max-age <duration>', 'the longest that data should stay staged (default: 4 windows)'))
     .addOption(new Option('--order <order>', 'how writes go to the image').choices(DESTAGE_ORDERS).default(order))
     .addOption(ioTimeoutOption())
-    .option(
-      '--listen <address>',
-      'unix:PATH or HOST:PORT; may be repeated (default: a private Unix socket)',
-      parsedBy((text: string, earlier: Address[] | undefined) => [...(earlier ?? []), parseAddress(text)]),
-    )
-    .option('--socket-mode <octal>', 'who may use the NBD Unix sockets (default: 600)', parsedBy(parseMode))
-    .option('--insecure', 'allow addresses that other machines can reach, without TLS')
-    .addOption(adminOption('the socket for status and drain (default: one that those commands find)'))
-    .addOption(new Option('--format <format>', 'take a new image as raw, whatever it looks like').choices(['raw']))
+    .addOption(formatOption())
     .addOption(imageMovedOption())
     .action(serve);
   withExamples(
-    command,
+    withListeners(command),
     'forebay serve /mnt/slow/vm1.raw --size 20G --staging /mnt/ssd',
     'forebay serve nbd://storage/vm2 --staging /mnt/ssd/vm2 --listen unix:/run/vm2.sock',
   );
@@ -73,7 +65,7 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
   const place = await LoneDisk.find(env, { ...options, image });
   const [stop, stopAtOnce] = watchSignals();
-  const starting = Agent.start(env, place, {
+  const starting = LoneAgent.start(env, place, {
     ...options,
     listen: options.listen ?? [],
     sizeBytes: options.size,
@@ -99,13 +91,13 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
 
   await stop;
   env.logger.info({ disk }, 'draining before stopping; a second Ctrl-C or SIGTERM leaves at once');
-  await Promise.race([agent.stopServing(), stopAtOnce]);
+  await Promise.race([agent.listeners.stopServing(), stopAtOnce]);
   const drainedBytes = await drainAndClose(env, served, () => agent.close(), stopAtOnce);
   env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
 }
 
-function printUsage({ served, uris, addresses }: Agent): void {
-  const address = addresses[0]!;
+function printUsage({ served, uris, listeners }: LoneAgent): void {
+  const address = listeners.addresses[0]!;
   const server = 'path' in address ? { type: 'unix', path: address.path } : { type: 'inet', ...address };
   const drive = [
     ['if', 'virtio'],
@@ -123,9 +115,4 @@ function printUsage({ served, uris, addresses }: Agent): void {
 function parseName(text: string): string {
   if (text !== '' && Buffer.byteLength(text) <= LONGEST_NAME_BYTES && !/\p{Cc}/u.test(text)) return text;
   throw new UsageError(`A name has 1 to ${LONGEST_NAME_BYTES} bytes and no control characters.`);
-}
-
-function parseMode(text: string): number {
-  if (/^0?[0-7]{3}$/.test(text)) return parseInt(text, 8);
-  throw new UsageError('Write three octal digits, like 660.');
 }

@@ -1,57 +1,46 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Command } from 'commander';
-import type { DiskReport, Status } from '../agent/status.js';
-import type { UnixAddress } from '../io/address.js';
-import { formatDuration, formatSize } from '../io/units.js';
-import { adminOption, jsonOption, reachAgents, withExamples } from './options.js';
-import { print, printJson, printTable } from './output.js';
+import type { Status } from '../agent/status.js';
+import { errorMessage } from '../io/errors.js';
+import { asking, reachAgents } from './options.js';
+import type { AskOptions } from './options.js';
+import { printPiece, report } from './output.js';
+import { watchSignals } from './stop.js';
+import { formatStatus } from './tables.js';
+
+const WATCH_EVERY_MS = 1000;
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
 export function addStatus(program: Command): void {
   const command = program
     .command('status')
-    .description('show the disks that are being served, their backlog and their rates')
-    .addOption(adminOption())
-    .addOption(jsonOption())
+    .description('show the hosts, the disks, their backlog and their rates')
+    .option('--watch', 'show it again every second; with --json, one line each time')
     .action(status);
-  withExamples(command, 'forebay status', "forebay status --json | jq '.disks[0].dirtyBytes'");
+  asking(command, 'forebay status --watch', "forebay status --json | jq '.disks[0].dirtyBytes'");
 }
 
-async function status(options: { admin?: UnixAddress; json?: boolean }): Promise<void> {
-  const all = await Promise.all((await reachAgents(options.admin)).map((agent) => agent.status()));
-  const merged: Status = {
-    ...all[0]!,
+async function status(options: AskOptions & { watch?: boolean }): Promise<void> {
+  const first = await gather(options);
+  if (!options.watch) return report(options, first, formatStatus(first));
+  const format = (it: Status): string => (options.json ? JSON.stringify(it) : formatStatus(it));
+  // The agent may be restarting, so a failure is shown and the watch goes on.
+  const explain = (error: unknown): string =>
+    options.json ? JSON.stringify({ error: errorMessage(error) }) : errorMessage(error);
+  const watch = async (): Promise<void> => {
+    for (let text = format(first); ; text = await gather(options).then(format, explain)) {
+      await printPiece(options.json ? `${text}\n` : process.stdout.isTTY ? `${CLEAR_SCREEN}${text}\n` : `${text}\n\n`);
+      await delay(WATCH_EVERY_MS);
+    }
+  };
+  await Promise.race([watch(), watchSignals()[0]]);
+}
+
+async function gather({ admin }: AskOptions): Promise<Status> {
+  const all = await Promise.all((await reachAgents(admin)).map(({ ask }) => ask({ command: 'status' })));
+  return {
+    ...(all.find((it) => it.cluster !== null) ?? all[0]!),
     datastores: all.flatMap((it) => it.datastores),
     disks: all.flatMap((it) => it.disks),
   };
-  if (options.json) return printJson(merged);
-
-  printTable([['DISK', 'SIZE', 'DIRTY', 'OLDEST', 'STAGING', 'CLIENTS', 'STATE'], ...merged.disks.map(diskRow)]);
-  print('');
-  printTable([
-    ['DATASTORE', 'WRITTEN (AVERAGE)', 'DESTAGE TARGET'],
-    ...merged.datastores.map(({ name, hosts, targetBytesPerSecond }) => [
-      name,
-      `${formatSize(hosts.reduce((sum, host) => sum + host.averageBytesPerSecond, 0))}/s`,
-      `${formatSize(targetBytesPerSecond)}/s`,
-    ]),
-  ]);
-  for (const { name, destageError } of merged.disks) if (destageError !== null) print(`\n${name}: ${destageError}`);
-}
-
-function diskRow(disk: DiskReport): string[] {
-  return [
-    disk.name,
-    formatSize(disk.sizeBytes),
-    formatSize(disk.dirtyBytes),
-    disk.dirtyBytes > 0 ? formatDuration(disk.oldestDirtySeconds * 1000) : '-',
-    `${formatSize(disk.stagingUsedBytes)} of ${formatSize(disk.stagingSizeBytes)}`,
-    String(disk.connections),
-    describeState(disk),
-  ];
-}
-
-function describeState(disk: DiskReport): string {
-  if (disk.destageError !== null) return 'cannot destage';
-  if (disk.throttled) return 'slowing writers';
-  if (disk.dirtyBytes === 0) return 'clean';
-  return disk.rateReason === 'average' ? 'destaging' : `destaging faster, for ${disk.rateReason}`;
 }

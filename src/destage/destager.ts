@@ -3,6 +3,7 @@ import { withAligned } from '../io/buffers.js';
 import { backoffMs, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, isOutOfSpace } from '../io/errors.js';
+import type { Lock } from '../io/files.js';
 import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
 import type { Log } from '../log/log.js';
 import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
@@ -10,6 +11,7 @@ import type { LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
 import type { Outflow } from '../log/writer.js';
 import type { WriteHistory } from '../rate/history.js';
+import type { Allowance } from '../rate/share.js';
 import { Pacer } from '../rate/pacer.js';
 import { planRate, URGENT_FULLNESS } from '../rate/plan.js';
 import type { RatePlan, RateSettings } from '../rate/plan.js';
@@ -20,6 +22,8 @@ import { Transfer } from './transfer.js';
 export interface DestageSettings extends RateSettings {
   readonly order: DestageOrder;
   readonly ioTimeoutMs: number;
+  /** For an image that an earlier owner may still be writing to. Fails while that is so. */
+  readonly lockImage?: () => Promise<Lock>;
 }
 
 /** `coalesce` gathers for longer and in larger rounds, since it saves only within one. */
@@ -34,10 +38,12 @@ const DRAIN_POLL_MS = 100;
 
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
-  freedBytesPerSecond = MiB;
+  /** The disk's part of a plan for its whole datastore. Without one it follows its own. */
+  allowance: Allowance | undefined;
   progressAtMs = 0;
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
+  stopped = false;
 
   private readonly pacer: Pacer;
   /** Ends a wait for records or for credit. */
@@ -47,10 +53,11 @@ export class Destager implements Outflow {
   private readonly advanced: Signal;
   private readonly running: Promise<void>;
   private readonly drainTargets = new Set<{ sequence: number }>();
+  /** How fast rounds go while they run. */
+  private speedBytesPerSecond = MiB;
   private failures = 0;
   private idle = false;
   private unpaced = false;
-  private stopped = false;
 
   /** @param onDestaged told of records that the image now holds durably, before their space is freed */
   constructor(
@@ -70,11 +77,30 @@ export class Destager implements Outflow {
     this.running = this.run();
   }
 
-  /** The plan, with the rate that the datastore has lately taken in place of "as fast as it goes". */
+  get freedBytesPerSecond(): number {
+    return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
+  }
+
+  /** It would go as fast as it is allowed to. */
+  get isUrgent(): boolean {
+    const { fullness, checkpointSequence } = this.log;
+    return fullness >= URGENT_FULLNESS || [...this.drainTargets].some(({ sequence }) => checkpointSequence < sequence);
+  }
+
+  /** The disk's own plan, with the rate that the datastore has lately taken in place of "as fast as it goes". */
   report(): RatePlan {
     const plan = this.plan();
     if (plan.targetBytesPerSecond !== Infinity) return plan;
-    return { ...plan, targetBytesPerSecond: Math.max(this.freedBytesPerSecond, plan.averageBytesPerSecond) };
+    const rate = Math.max(this.speedBytesPerSecond, plan.averageBytesPerSecond);
+    return { ...plan, targetBytesPerSecond: rate, neededBytesPerSecond: rate };
+  }
+
+  private get limitBytesPerSecond(): number {
+    return this.allowance?.limitBytesPerSecond ?? Infinity;
+  }
+
+  private get isFlatOut(): boolean {
+    return this.isUrgent && this.limitBytesPerSecond === Infinity;
   }
 
   private plan(): RatePlan {
@@ -137,8 +163,7 @@ export class Destager implements Outflow {
     }
     const records = await this.chooseRound(segment);
     if (records.length > 0) await this.destage(segment, records);
-    else if (!this.stopped && !this.isUrgent())
-      await this.wake.wait(this.pacer.untilNextTickMs(this.env.clock.nowMs()));
+    else if (!this.stopped && !this.isFlatOut) await this.wake.wait(this.pacer.untilNextTickMs(this.env.clock.nowMs()));
   }
 
   private async chooseRound(segment: Segment): Promise<LogRecord[]> {
@@ -151,19 +176,16 @@ export class Destager implements Outflow {
     }
     const nowMs = this.env.clock.nowMs();
     if (this.pacer.untilNextTickMs(nowMs) === 0) {
-      const { targetBytesPerSecond } = this.plan();
-      this.unpaced = targetBytesPerSecond === Infinity;
-      this.pacer.pay(this.unpaced ? 0 : targetBytesPerSecond, nowMs);
+      const rate = this.isUrgent ? this.limitBytesPerSecond : (this.allowance ?? this.plan()).targetBytesPerSecond;
+      this.unpaced = rate === Infinity;
+      this.pacer.pay(this.unpaced ? 0 : rate, nowMs);
+      // Saving up under a limit is no stall.
+      if (rate > 0 && !this.unpaced && !this.failure) this.progressAtMs = nowMs;
     }
     const { aimMs, mostBytes } = ROUNDS[order];
-    const spanBytes = clamp((this.freedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
-    const creditBytes = this.unpaced || this.isUrgent() ? Infinity : this.pacer.creditBytes;
+    const spanBytes = clamp((this.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
+    const creditBytes = this.unpaced || this.isFlatOut ? Infinity : this.pacer.creditBytes;
     return chooseRecords(await segment.recordsFrom(sequence), { order, creditBytes, spanBytes });
-  }
-
-  private isUrgent(): boolean {
-    const { fullness, checkpointSequence } = this.log;
-    return fullness >= URGENT_FULLNESS || [...this.drainTargets].some(({ sequence }) => checkpointSequence < sequence);
   }
 
   private async destage(segment: Segment, records: readonly LogRecord[]): Promise<void> {
@@ -175,7 +197,14 @@ export class Destager implements Outflow {
       const transfer = new Transfer(segment, records, blocks, this.settings.order);
       const record = transfer.records.at(-1)!;
       await this.untilItWorks(async () => {
-        await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+        const lock = await this.settings.lockImage?.();
+        try {
+          // Checked under the lock: a successor writes to the image only once this lease is over and the lock is free.
+          await this.log.lease.held();
+          await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+        } finally {
+          await lock?.release();
+        }
         this.onDestaged(segment, transfer.records);
         await this.log.storeCheckpoint({ segment, record });
         this.account(transfer.records, endPosition(record) - start, clock.nowMs() - startedMs);
@@ -187,7 +216,7 @@ export class Destager implements Outflow {
     const bytes = records.reduce((sum, record) => sum + costBytes(record), 0);
     this.history.destaged(bytes);
     this.pacer.spend(bytes);
-    this.freedBytesPerSecond += ((freedBytes * 1000) / Math.max(tookMs, 1) - this.freedBytesPerSecond) / 4;
+    this.speedBytesPerSecond += ((freedBytes * 1000) / Math.max(tookMs, 1) - this.speedBytesPerSecond) / 4;
     this.progressAtMs = this.env.clock.nowMs();
     this.advanced.notify();
   }
@@ -203,7 +232,7 @@ export class Destager implements Outflow {
         return;
       } catch (error) {
         this.failure = errorMessage(error);
-        if (isOutOfSpace(error)) this.log.shed();
+        if (isOutOfSpace(error)) this.log.supply.shed();
         if (this.failures % 30 === 0)
           logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
         if (!this.stopped) await this.retry.wait(backoffMs(this.failures++));

@@ -2,6 +2,7 @@ import type { Clock } from '../io/clock.js';
 import { ExtentMap } from '../log/extent-map.js';
 import { costBytes, endPosition } from '../log/record.js';
 import type { LogRecord } from '../log/record.js';
+import type { RecordListener } from '../log/recovery.js';
 import type { Segment } from '../log/segment.js';
 import { WriteHistory } from '../rate/history.js';
 
@@ -22,6 +23,12 @@ export class Backlog {
       this.index.set(entry.kind, entry.offset, entry.length, segment.addressOf(record, entry));
     }
     this.history.wrote(costBytes(record), this.clock.nowMs() - ageMs);
+  }
+
+  /** Adds records that an earlier owner wrote, each with the age that it has. */
+  recovering(): RecordListener {
+    const wallMs = this.clock.wallMs();
+    return (segment, record) => this.add(segment, record, Math.max(wallMs - record.timeMs, 0));
   }
 
   /** Sends reads to the image for whatever in these records has not been overwritten since. */

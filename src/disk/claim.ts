@@ -1,4 +1,5 @@
 import { isAbsolute, join, relative } from 'node:path';
+import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord } from '../catalog/record.js';
 import { sleep } from '../io/clock.js';
@@ -37,6 +38,30 @@ export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock
   );
 }
 
+/** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
+export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRecord['owner']): Promise<CatalogEntry> {
+  const { record } = judged;
+  const last = record.owner?.host;
+  const mayWrite = last !== undefined && last !== owner?.host && record.epochs.some((epoch) => !epoch.end);
+  const shared = record.shared && {
+    ...record.shared,
+    unfenced: [...new Set([...record.shared.unfenced, ...(mayWrite ? [last] : [])])],
+  };
+  return place.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
+}
+
+/** Changes a record that others may have changed too, unless one of them has claimed the disk. */
+export function changeOwnRecord(
+  place: DiskPlace,
+  own: CatalogEntry,
+  fields: Partial<DiskRecord>,
+): Promise<CatalogEntry> {
+  return place.catalog.change(own, (record) => {
+    if (record.id === own.record.id && record.epoch === own.record.epoch) return { ...record, ...fields };
+    throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
+  });
+}
+
 /** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */
 export function storedPoolPath(catalog: Catalog, path: string): string {
   const inside = relative(catalog.path, path);
@@ -64,7 +89,7 @@ export async function findLog(
   throw new ForebayError(
     `disk ${place.name} has staged writes in the pool that was at ${recordedPoolPath(place.catalog, record)}, but ` +
       `${poolPath} holds ${id === undefined ? 'no pool' : 'a different pool'}. Nothing was changed.\n` +
-      'Mount that pool or name it with --staging, and start again. Or give those writes up with: ' +
+      `Mount that pool${record.shared ? '' : ' or name it with --staging'}, and start again. Or give those writes up with: ` +
       `forebay recover --discard-staged ${place.commandArguments}`,
   );
 }

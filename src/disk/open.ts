@@ -5,17 +5,17 @@ import type { DestageSettings } from '../destage/destager.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
-import { createEpoch } from '../log/epoch.js';
+import { closeEpoch, createEpoch } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
 import { START_OF_LOG } from '../log/layout.js';
-import type { StoredLog } from '../log/layout.js';
+import { fenceEpochs } from '../log/lease.js';
 import { Log } from '../log/log.js';
 import { ensurePool } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, sweep } from '../log/recovery.js';
-import type { RecoveredLog } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
-import { findLog, storedLog, storedPoolPath } from './claim.js';
+import { changeOwnRecord, findLog, storedLog, storedPoolPath } from './claim.js';
 import type { DiskPlace } from './claim.js';
+import type { HeadStart } from './head-start.js';
 import { StagedDisk } from './staged-disk.js';
 
 export interface DiskOptions extends DestageSettings {
@@ -25,11 +25,22 @@ export interface DiskOptions extends DestageSettings {
   readonly imageName: string;
   readonly poolPath: string;
   readonly capacityBytes: number;
+  /** For a disk that other hosts may own in turn. */
+  readonly succession?: Succession;
+}
+
+export interface Succession {
+  /** The catalog's entry, with the epoch that this host has won in it. */
+  readonly claimed: CatalogEntry;
+  readonly headStart?: HeadStart;
+  readonly onFenced: () => void;
+  /** Who owns the disk once it is closed. */
+  readonly nextOwner: () => DiskRecord['owner'];
 }
 
 /**
  * Recovers a disk's log and begins a new epoch; a disk that the catalog does not know is added to it.
- * The caller holds the disk's lock, and closes the image after the disk.
+ * The caller holds the disk's lock or has claimed it, and closes the image after the disk.
  */
 export async function openDisk(
   env: Environment,
@@ -37,43 +48,57 @@ export async function openDisk(
   image: BlockDevice,
   options: DiskOptions,
 ): Promise<StagedDisk> {
-  const known = await place.catalog.read(place.key);
-  const previous = known ?? { name: place.key, version: 0, record: newRecord(env, options) };
-  let record = { ...previous.record, sizeBytes: image.sizeBytes, image: options.imageName };
-  if (known && mayHaveStagedWrites(known.record)) {
-    checkImageSize(place, known.record, image);
-    await findLog(env, place, known, options.poolPath);
+  const { succession, poolPath } = options;
+  const known = succession?.claimed ?? (await place.catalog.read(place.key));
+  const previous = known ?? { name: place.key, version: 0, record: newRecord(env, options.cluster) };
+  const record = { ...previous.record };
+  if (mayHaveStagedWrites(record)) {
+    checkImageSize(place, record, image);
+    await findLog(env, place, previous, poolPath);
   } else {
     record.logId = env.randomId();
   }
-  const pool = { id: await ensurePool(env, options.poolPath), path: storedPoolPath(place.catalog, options.poolPath) };
-  const found = storedLog(record, options.poolPath);
-
-  const backlog = new Backlog(env.clock, options.windowMs);
-  const openedAtMs = env.clock.wallMs();
-  const recovered = await recoverLog(env, found, record.drainedEnd, (segment, logged) =>
-    backlog.add(segment, logged, Math.max(openedAtMs - logged.timeMs, 0)),
-  ).catch((error: unknown) => {
+  const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
+  const found = storedLog(record, poolPath);
+  const explain = (error: unknown): never => {
     throw error instanceof LogDamagedError ? damagedLog(place, error) : error;
-  });
+  };
+  if (succession) await fenceEpochs(env, found).catch(explain);
+
+  const ahead = await succession?.headStart?.take(found);
+  const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);
+  const recovered = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
 
   let own: OpenEpoch | undefined;
   let entry: CatalogEntry;
   try {
-    own = await beginEpoch(env, found, record.epoch + 1, options.capacityBytes, recovered);
+    const number = succession ? record.epoch : record.epoch + 1;
+    const leaseTerms = succession && { timeoutMs: options.ioTimeoutMs, onFenced: succession.onFenced };
+    const create = (): Promise<OpenEpoch> =>
+      createEpoch(env, found, number, options.capacityBytes, recovered, leaseTerms);
+    own = await create().catch(async (error: unknown) => {
+      if (!isOutOfSpace(error)) throw error;
+      await sweep(env.files, found, found.epochs, recovered.segments);
+      return create();
+    });
     // One step ends the old epochs for good and begins ours. Nothing is answered before it.
-    const epochs = [...recovered.epochs, own.epoch];
-    record = { ...record, pools: [pool], owner: options.owner, epoch: own.epoch.number, epochs };
-    entry = await place.catalog.update(previous, record);
+    entry = await changeOwnRecord(place, previous, {
+      sizeBytes: image.sizeBytes,
+      image: options.imageName,
+      logId: record.logId,
+      pools: [pool],
+      owner: options.owner,
+      epoch: number,
+      epochs: [...recovered.epochs, own.epoch],
+    });
   } catch (error) {
-    await own?.head.close();
-    await own?.checkpoint.close();
+    await closeEpoch(own ?? {});
     await closeSegments(recovered.segments);
     throw error;
   }
 
-  const stored = storedLog(record, options.poolPath);
-  return new StagedDisk(env, {
+  const stored = storedLog(entry.record, poolPath);
+  const disk = new StagedDisk(env, {
     image,
     backlog,
     settings: options,
@@ -82,35 +107,23 @@ export async function openDisk(
       const ended = isDrained
         ? { epochs: [], drainedEnd: end }
         : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
-      await place.catalog.update(entry, { ...record, ...ended, owner: null });
+      await changeOwnRecord(place, entry, { ...ended, owner: succession?.nextOwner() ?? null });
       if (isDrained) await env.files.remove(stored.directory).catch(ignore);
     },
   });
+  // A cluster's disks are mostly idle, and are primed when a client comes.
+  if (!succession) disk.prime();
+  return disk;
 }
 
-function newRecord(env: Environment, { cluster, imageName }: DiskOptions): DiskRecord {
+export function newRecord(env: Environment, cluster: string): DiskRecord {
   const nothingStaged = { pools: [], owner: null, epoch: 0, epochs: [], drainedEnd: START_OF_LOG };
-  return { id: env.randomId(), logId: '', cluster, sizeBytes: 0, image: imageName, ...nothingStaged };
-}
-
-async function beginEpoch(
-  env: Environment,
-  log: StoredLog,
-  number: number,
-  capacityBytes: number,
-  recovered: RecoveredLog,
-): Promise<OpenEpoch> {
-  try {
-    return await createEpoch(env, log, number, capacityBytes, recovered);
-  } catch (error) {
-    if (!isOutOfSpace(error)) throw error;
-    await sweep(env.files, log, log.epochs, recovered.segments);
-    return createEpoch(env, log, number, capacityBytes, recovered);
-  }
+  return { id: env.randomId(), logId: env.randomId(), cluster, sizeBytes: 0, image: '', ...nothingStaged };
 }
 
 export function checkImageSize(place: DiskPlace, record: DiskRecord, image: BlockDevice): void {
-  if (image.sizeBytes === record.sizeBytes) return;
+  // A cluster's disk grows by its image growing first.
+  if (image.sizeBytes === record.sizeBytes || (record.shared && image.sizeBytes > record.sizeBytes)) return;
   throw new ForebayError(
     `disk ${place.name} has staged writes for an image of ${record.sizeBytes} bytes, but its image now has ` +
       `${image.sizeBytes}. Nothing was changed.\nPut the image back as it was and start again. Or give those writes ` +

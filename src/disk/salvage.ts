@@ -1,9 +1,9 @@
-/** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock. */
+/** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has fenced it. */
 import type { CatalogEntry } from '../catalog/catalog.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
-import { findLog, storedLog } from './claim.js';
+import { changeOwnRecord, findLog, storedLog } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
@@ -73,5 +73,5 @@ async function forgetLog(
   end: { sequence: number; timeMs: number },
 ): Promise<void> {
   const drainedEnd = { epoch: entry.record.epoch, segment: 0, sequence: end.sequence, timeMs: end.timeMs };
-  await place.catalog.update(entry, { ...entry.record, owner: null, epochs: [], drainedEnd });
+  await changeOwnRecord(place, entry, { owner: null, epochs: [], drainedEnd });
 }

@@ -3,15 +3,19 @@ import type { DestageSettings } from '../destage/destager.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import { IoError } from '../io/errors.js';
+import { ignore, IoError } from '../io/errors.js';
+import { ENDLESS_LEASE } from '../log/lease.js';
 import type { Log } from '../log/log.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
 import { THROTTLE_FULLNESS } from '../rate/admission.js';
 import type { RatePlan } from '../rate/plan.js';
+import type { Allowance, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
 import { ReadPath } from './read-path.js';
+
+const VERDICT_LIMIT_MS = 1000;
 
 export interface DiskStatus extends RatePlan {
   readonly dirtyBytes: number;
@@ -20,7 +24,9 @@ export interface DiskStatus extends RatePlan {
   readonly destagedBytes: number;
   readonly oldestDirtyAgeMs: number;
   readonly logUsedBytes: number;
+  readonly logCapacityBytes: number;
   readonly throttled: boolean;
+  readonly urgent: boolean;
   readonly destageFailure: string | undefined;
 }
 
@@ -62,7 +68,7 @@ export class StagedDisk implements BlockDevice {
 
   async read(offset: number, length: number): Promise<Buffer> {
     this.check(offset, length);
-    return length === 0 ? Buffer.alloc(0) : await this.reads.read(offset, length);
+    return length === 0 ? Buffer.alloc(0) : await this.answer(this.reads.read(offset, length));
   }
 
   write(offset: number, data: Buffer): Promise<void> {
@@ -80,12 +86,12 @@ export class StagedDisk implements BlockDevice {
   /** Whatever was acknowledged is durable already. A flush only decides the order in which it reaches the image. */
   flush(): Promise<void> {
     this.writer.barrier();
-    return Promise.resolve();
+    return this.answer(Promise.resolve());
   }
 
   async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
     this.check(offset, length);
-    return this.reads.extents(offset, length, limit);
+    return this.answer(this.reads.extents(offset, length, limit));
   }
 
   /** Resolves once all that was acknowledged before the call is durable in the image. */
@@ -102,9 +108,31 @@ export class StagedDisk implements BlockDevice {
       destagedBytes: history.destagedBytes,
       oldestDirtyAgeMs: history.oldestDirtyAgeMs(this.env.clock.nowMs()),
       logUsedBytes: this.log.usedBytes,
+      logCapacityBytes: this.log.supply.capacityBytes,
+      urgent: this.destager.isUrgent,
       throttled: this.log.fullness > THROTTLE_FULLNESS,
       destageFailure: this.destager.failure,
     };
+  }
+
+  /** Gets the log ready for a first write. */
+  prime(): void {
+    this.log.supply.prime();
+  }
+
+  /** Sets the disk's part of its datastore's rate and of its pool's space. */
+  allow(allowance: Allowance, grant?: Grant): void {
+    this.destager.allowance = allowance;
+    if (grant) this.log.supply.grant(grant);
+  }
+
+  get isDestagingStopped(): boolean {
+    return this.destager.stopped;
+  }
+
+  /** Lets the round that is under way end, and starts no other. */
+  stopDestaging(): Promise<void> {
+    return this.destager.stop();
   }
 
   /** Fails the changes that still wait, and lets the one in flight end. Reads and destaging go on. */
@@ -119,7 +147,21 @@ export class StagedDisk implements BlockDevice {
 
   private async change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
     checkRange(this, offset, length);
-    if (length > 0) await this.writer.append(kind, offset, length, data);
+    if (length > 0) await this.answer(this.writer.append(kind, offset, length, data));
+  }
+
+  /** Checks the lease after the I/O: a successor reads the log only once that lease is over. */
+  private answer<T>(work: Promise<T>): Promise<T> {
+    const { lease } = this.log;
+    if (lease === ENDLESS_LEASE) return work;
+    return work.then(
+      (result) => (lease.isHeld ? result : lease.held().then(() => result)),
+      async (error: unknown) => {
+        // The cause may be a pause of this process, and a fenced owner must not answer even with an error.
+        await lease.held(VERDICT_LIMIT_MS).catch(ignore);
+        throw error;
+      },
+    );
   }
 
   private check(offset: number, length: number): void {

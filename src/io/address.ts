@@ -31,6 +31,17 @@ export function parseAddress(text: string): Address {
   throw new UsageError(`"${text}" is not an address. Write it like unix:/run/vm1.sock or 127.0.0.1:10809.`);
 }
 
+export function parseAdminAddress(text: string): UnixAddress {
+  const address = parseAddress(text);
+  if ('path' in address) return address;
+  throw new UsageError('The admin address must be a Unix socket, like unix:/run/forebay.admin.');
+}
+
+export function parseSocketMode(text: string): number {
+  if (/^0?[0-7]{3}$/.test(text)) return parseInt(text, 8);
+  throw new UsageError('Write three octal digits, like 660.');
+}
+
 export function formatAddress(address: Address): string {
   if ('path' in address) return `unix:${address.path}`;
   return `${address.host.includes(':') ? `[${address.host}]` : address.host}:${address.port}`;

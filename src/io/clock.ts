@@ -31,6 +31,21 @@ export function finishesWithin(clock: Clock, limitMs: number, work: Promise<unkn
   });
 }
 
+/** Runs `work` now, and again a pause after each time that it ends. Returns a function that stops that. */
+export function repeat(clock: Clock, pauseMs: number, work: () => Promise<void> | void): () => void {
+  let cancel: (() => void) | undefined;
+  let stopped = false;
+  const run = async (): Promise<void> => {
+    await work();
+    if (!stopped) cancel = clock.after(pauseMs, () => void run());
+  };
+  void run();
+  return () => {
+    stopped = true;
+    cancel?.();
+  };
+}
+
 /** The pause before the next try, after a number of failures in a row. */
 export function backoffMs(failures: number): number {
   return Math.min(10 * 2 ** failures, 2000);

@@ -27,7 +27,7 @@ export function decodeDocument<T>(path: string, text: string, schema: z.ZodType<
   throw new ForebayError(`${path} is damaged or was edited. Nothing was changed. Put the file back as it was.`);
 }
 
-function parseJson(text: string): unknown {
+export function parseJson(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch {

@@ -7,8 +7,9 @@ import { allocateForRead } from './buffers.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, ForebayError, UsageError } from './errors.js';
 import { BLOCK_BYTES } from './files.js';
+import type { Lock } from './files.js';
 import { Turns } from './parallel.js';
-import { isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
+import { dropCachedPages, isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
 
 /** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
 const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
@@ -16,20 +17,39 @@ const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 
 /** A call on a hung mount keeps its thread, and the pool needs threads too. */
 const MOST_THREADS = 16;
 
+/** Locked while an agent of a cluster writes a destage round. */
+const ROUND_LOCK = 301;
+
+export interface Sharing {
+  readonly threads: DatastoreThreads;
+  readonly diskId: string;
+}
+
+/** The threads that calls on one datastore may take. */
+export class DatastoreThreads {
+  readonly turns = new Turns(MOST_THREADS);
+  readonly reads = new Batcher(1);
+  readonly writes = new Batcher(1);
+}
+
 /** A raw image in a file or on a block device, locked against QEMU and its tools while it is open. */
 export class FileDevice implements BlockDevice {
   readonly concurrency = 64;
-  private readonly threads = new Turns(MOST_THREADS);
-  private readonly readBatcher = new Batcher(1);
-  private readonly writeBatcher = new Batcher(1);
 
   private constructor(
     private readonly fd: number,
     readonly sizeBytes: number,
-    private readonly hasHoles: boolean,
+    readonly isFile: boolean,
+    private readonly threads: DatastoreThreads,
   ) {}
 
-  static async open(path: string): Promise<FileDevice> {
+  /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */
+  static open(path: string, shared?: Sharing): Promise<FileDevice> {
+    const threads = shared?.threads ?? new DatastoreThreads();
+    return threads.turns.take(() => FileDevice.openNow(path, threads, shared?.diskId));
+  }
+
+  private static async openNow(path: string, threads: DatastoreThreads, diskId?: string): Promise<FileDevice> {
     const kind = await stat(path);
     if (!kind.isFile() && !kind.isBlockDevice()) {
       throw new UsageError(`${path} is neither a file nor a block device. Name a raw image, a device or an NBD URI.`);
@@ -40,8 +60,10 @@ export class FileDevice implements BlockDevice {
       throw errorCode(error) === 'EBUSY' ? inUse(path) : error;
     });
     try {
-      await lockAsQemuDoes(fd, path);
-      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile());
+      await lockAsQemuDoes(fd, path, diskId);
+      // Another host may have written the image since this one last read it.
+      if (diskId) await dropCachedPages(fd);
+      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads);
     } catch (error) {
       await closeDescriptor(fd);
       throw error;
@@ -51,9 +73,9 @@ export class FileDevice implements BlockDevice {
   async read(offset: number, length: number): Promise<Buffer> {
     checkRange(this, offset, length);
     const data = allocateForRead(length);
-    if (length <= LARGEST_BATCHED_BYTES && (await this.readBatcher.attempt('cached-read', this.fd, data, offset)))
+    if (length <= LARGEST_BATCHED_BYTES && (await this.threads.reads.attempt('cached-read', this.fd, data, offset)))
       return data;
-    await this.threads.take(() => readFully(this.fd, data, offset));
+    await this.threads.turns.take(() => readFully(this.fd, data, offset));
     return data;
   }
 
@@ -62,8 +84,8 @@ export class FileDevice implements BlockDevice {
     // A part of a page may have to be read first, and would hold up the rest of its batch.
     const isQuick =
       data.length <= LARGEST_BATCHED_BYTES && offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
-    if (isQuick && (await this.writeBatcher.attempt('cached-write', this.fd, data, offset))) return;
-    await this.threads.take(() => writeFully(this.fd, data, offset));
+    if (isQuick && (await this.threads.writes.attempt('cached-write', this.fd, data, offset))) return;
+    await this.threads.turns.take(() => writeFully(this.fd, data, offset));
   }
 
   zero(offset: number, length: number): Promise<void> {
@@ -75,16 +97,16 @@ export class FileDevice implements BlockDevice {
   }
 
   async flush(): Promise<void> {
-    await syncData(this.fd);
+    await this.threads.turns.take(() => syncData(this.fd));
     // Writes to a deleted file succeed, and would let the only other copy of the data go.
-    if (this.hasHoles && (await statDescriptor(this.fd)).nlink === 0) {
+    if (this.isFile && (await this.threads.turns.take(() => statDescriptor(this.fd))).nlink === 0) {
       throw new ForebayError('the image file was deleted or replaced while it was being served');
     }
   }
 
   async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
     checkRange(this, offset, length);
-    if (!this.hasHoles) return [{ length, ...DATA }];
+    if (!this.isFile) return [{ length, ...DATA }];
     const extents: Extent[] = [];
     for (let at = offset, end = offset + length; at < end && extents.length < limit;) {
       const data = await this.find('data', at);
@@ -96,16 +118,23 @@ export class FileDevice implements BlockDevice {
     return extents;
   }
 
+  /** Keeps other agents' destage rounds off the image. Gives `undefined` while one of those has it. */
+  async tryLockRound(): Promise<Lock | undefined> {
+    const set = (type: 'exclusive' | 'none'): Promise<boolean> =>
+      this.threads.turns.take(() => tryLockByte(this.fd, ROUND_LOCK, type));
+    return (await set('exclusive')) ? { release: async () => void (await set('none')) } : undefined;
+  }
+
   close(): Promise<void> {
-    return closeDescriptor(this.fd);
+    return this.threads.turns.take(() => closeDescriptor(this.fd));
   }
 
   private async clear(offset: number, length: number, punchHole: boolean): Promise<void> {
     checkRange(this, offset, length);
     // A file system handles ragged edges itself; a block device takes whole blocks only.
-    for (const part of splitAtBlocks(offset, length, this.hasHoles ? 1 : BLOCK_BYTES)) {
+    for (const part of splitAtBlocks(offset, length, this.isFile ? 1 : BLOCK_BYTES)) {
       const attempt = (punch: boolean): Promise<boolean> =>
-        this.threads.take(() => zeroRange(this.fd, part.offset, part.length, punch));
+        this.threads.turns.take(() => zeroRange(this.fd, part.offset, part.length, punch));
       if (part.whole && ((punchHole && (await attempt(true))) || (await attempt(false)))) continue;
       await writeZeroes(this, part.offset, part.length);
     }
@@ -113,7 +142,7 @@ export class FileDevice implements BlockDevice {
 
   private async find(next: 'data' | 'hole', from: number): Promise<number> {
     try {
-      return await this.threads.take(() => seek(this.fd, from, next));
+      return await this.threads.turns.take(() => seek(this.fd, from, next));
     } catch (error) {
       if (errorCode(error) === 'ENXIO') return this.sizeBytes;
       throw error;
@@ -121,14 +150,19 @@ export class FileDevice implements BlockDevice {
   }
 }
 
-async function lockAsQemuDoes(fd: number, path: string): Promise<void> {
+async function lockAsQemuDoes(fd: number, path: string, diskId: string | undefined): Promise<void> {
   // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
   for (const byte of Object.values(QEMU_LOCK)) {
     if (!(await tryLockByte(fd, byte, 'shared'))) throw inUse(path);
   }
-  for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
-    if (await isByteLockedByOther(fd, byte)) throw inUse(path);
+  // A paused earlier owner of the same disk holds those locks too, and has kept every other program out with them.
+  const ownersByte = diskId && ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
+  if (!ownersByte || !(await isByteLockedByOther(fd, ownersByte))) {
+    for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
+      if (await isByteLockedByOther(fd, byte)) throw inUse(path);
+    }
   }
+  if (ownersByte) await tryLockByte(fd, ownersByte, 'shared');
 }
 
 function inUse(path: string): ForebayError {

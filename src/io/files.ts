@@ -18,14 +18,16 @@ export interface PoolFile {
   close(): Promise<void>;
 }
 
+export type OpenMode = 'read' | 'create' | 'update';
+
 export interface Lock {
   release(): Promise<void>;
 }
 
 /** A file system. A change to a name is durable only after `syncDirectory`. What it creates is private to the user. */
 export interface Files {
-  /** `create` replaces the contents of a file that exists. */
-  open(path: string, mode: 'read' | 'create'): Promise<PoolFile>;
+  /** `create` replaces the contents of a file that exists; `update` keeps them, and needs the file to exist. */
+  open(path: string, mode: OpenMode): Promise<PoolFile>;
   readText(path: string): Promise<string>;
   /** Creates or replaces the contents, and syncs them. */
   writeText(path: string, text: string): Promise<void>;

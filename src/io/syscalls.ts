@@ -1,7 +1,8 @@
 /** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
+import { statfs } from 'node:fs/promises';
 import { getSystemErrorMap } from 'node:util';
 import koffi from 'koffi';
-import { errorCode, IoError } from './errors.js';
+import { errorCode, ignore, IoError } from './errors.js';
 
 type NativeFunction = ReturnType<typeof libc.func>;
 
@@ -70,8 +71,8 @@ function describeLock(byte: number, type: keyof typeof LOCK_TYPE): Buffer {
   return flock;
 }
 
-/** Takes an open-file-description lock on one byte. It lasts until the descriptor is closed. */
-export async function tryLockByte(fd: number, byte: number, type: 'shared' | 'exclusive'): Promise<boolean> {
+/** Sets an open-file-description lock on one byte. It lasts until it is set to `none` or the descriptor is closed. */
+export async function tryLockByte(fd: number, byte: number, type: keyof typeof LOCK_TYPE): Promise<boolean> {
   try {
     await call('fcntl', fd, F_OFD_SETLK, describeLock(byte, type));
     return true;
@@ -95,12 +96,15 @@ export async function dropCachedPages(fd: number): Promise<void> {
 const AT_FDCWD = -100;
 const AT_SYMLINK_FOLLOW = 0x400;
 const MAX_HANDLE_SZ = 128;
+const FUSE_SUPER_MAGIC = 0x65735546;
 
 /**
  * The kernel's handle for a file, or null where it gives none. A handle outlasts renames and restarts, and unlike an
  * inode number it is not given to a new file when this one is deleted.
  */
 export async function fileIdentity(path: string): Promise<string | null> {
+  // Those of FUSE are only counted up from each mount.
+  if ((await statfs(path).catch(ignore))?.type === FUSE_SUPER_MAGIC) return null;
   const handle = Buffer.alloc(8 + MAX_HANDLE_SZ);
   handle.writeUInt32LE(MAX_HANDLE_SZ);
   return call('nameToHandle', AT_FDCWD, path, handle, Buffer.alloc(8), AT_SYMLINK_FOLLOW).then(

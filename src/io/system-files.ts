@@ -11,6 +11,7 @@ export const PRIVATE_DIRECTORY = 0o700;
 
 const OPEN_FLAGS = {
   read: constants.O_RDONLY,
+  update: constants.O_RDWR | constants.O_DSYNC,
   create: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_DSYNC,
 };
 

@@ -6,14 +6,13 @@ export const GiB = 1024 * MiB;
 export const TiB = 1024 * GiB;
 
 const SIZE_PREFIXES = 'kmgtp';
-const DURATION_UNITS_MS = new Map([
-  ['ms', 1],
-  ['s', 1000],
-  ['m', 60_000],
-  ['min', 60_000],
-  ['h', 3_600_000],
-  ['d', 86_400_000],
-]);
+const DURATION_UNITS_MS: [spelling: RegExp, ms: number][] = [
+  [/^ms$/, 1],
+  [/^(s|secs?|seconds?)$/, 1000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hours?)$/, 3_600_000],
+  [/^(d|days?)$/, 86_400_000],
+];
 
 /** Reads `512M`, `4GiB`, `4 gb` or plain bytes. K and KiB are 1024 bytes, as in `qemu-img`; KB is 1000. */
 export function parseSize(text: string): number {
@@ -31,11 +30,39 @@ export function parseSize(text: string): number {
 /** Reads `500ms`, `30s`, `15m`, `1h` or `2d`, and returns milliseconds. */
 export function parseDuration(text: string): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)\s*([a-z]+)$/.exec(text.trim().toLowerCase()) ?? [];
-  const unitMs = DURATION_UNITS_MS.get(unit);
+  const unitMs = DURATION_UNITS_MS.find(([spelling]) => spelling.test(unit))?.[1];
   if (unitMs === undefined) {
     throw new UsageError(`"${text}" is not a duration. Write it with a unit, like 500ms, 30s, 15m or 1h.`);
   }
   return Math.round(Number(amount) * unitMs);
+}
+
+/** Reads a size with `/s` or `/min`, and returns bytes per second. */
+export function parseRate(text: string): number {
+  const [, size, unit] = /^([^/]+)\/\s*(s|sec|min)$/.exec(text.trim().toLowerCase()) ?? [];
+  if (size === undefined) throw new UsageError(`"${text}" is not a rate. Write it like 80MiB/s or 200MB/min.`);
+  return parseSize(size) / (unit === 'min' ? 60 : 1);
+}
+
+/** Makes a parser refuse what lies outside a range. */
+export function within(
+  parse: (text: string) => number,
+  format: (value: number) => string,
+  least: number,
+  most: number,
+): (text: string) => number {
+  return (text) => {
+    const value = parse(text);
+    if (value < least || value > most) throw new UsageError(`It must be from ${format(least)} to ${format(most)}.`);
+    return value;
+  };
+}
+
+export const parseTimeSpan = within(parseDuration, formatDuration, 100, 7 * 86_400_000);
+export const parseRateLimit = within(parseRate, formatRate, KiB, TiB);
+
+export function formatRate(bytesPerSecond: number): string {
+  return `${formatSize(bytesPerSecond)}/s`;
 }
 
 export function formatSize(bytes: number): string {

@@ -7,6 +7,8 @@ import type { Files } from '../io/files.js';
 import { KiB } from '../io/units.js';
 import { chooseSegmentBytes, epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
+import { ENDLESS_LEASE, FenceLease } from './lease.js';
+import type { Lease, LeaseTerms } from './lease.js';
 import type { RecoveredLog } from './recovery.js';
 import { Register } from './register.js';
 
@@ -16,6 +18,11 @@ export interface OpenEpoch {
   readonly epoch: Epoch;
   readonly head: Register;
   readonly checkpoint: Register;
+  readonly lease: Lease;
+}
+
+export async function closeEpoch({ head, checkpoint, lease }: Partial<OpenEpoch>): Promise<void> {
+  for (const file of [head, checkpoint, lease]) await file?.close().catch(ignore);
 }
 
 /** Makes a new epoch's files durable. They mean nothing until the catalog names the epoch. */
@@ -25,6 +32,7 @@ export async function createEpoch(
   number: number,
   capacityBytes: number,
   recovered: RecoveredLog,
+  leaseTerms: LeaseTerms | undefined,
 ): Promise<OpenEpoch> {
   const { files } = env;
   await makeDurableDirectory(files, log.directory);
@@ -35,13 +43,14 @@ export async function createEpoch(
   await makeDurableDirectory(files, directory);
   const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
   let checkpoint: Register | undefined;
+  let lease = ENDLESS_LEASE;
   try {
     checkpoint = await Register.create(files, log, epoch, 'checkpoint', recovered.checkpoint);
+    if (leaseTerms) lease = await FenceLease.create(env, log, epoch, leaseTerms);
     await files.syncDirectory(directory);
-    return { epoch, head, checkpoint };
+    return { epoch, head, checkpoint, lease };
   } catch (error) {
-    await head.close();
-    await checkpoint?.close();
+    await closeEpoch({ head, checkpoint, lease });
     throw error;
   }
 }

@@ -1,6 +1,6 @@
 /** Where a disk's log lies in a pool, and what the catalog knows of it. */
 import { join } from 'node:path';
-import { clamp, KiB, MiB, TiB } from '../io/units.js';
+import { clamp, formatSize, KiB, MiB, parseSize, TiB, within } from '../io/units.js';
 
 /** A place in a log, between two records. */
 export interface Mark {
@@ -32,7 +32,7 @@ export const START_OF_LOG: Mark = { epoch: 0, segment: 0, sequence: 1, timeMs: 0
 export const FIRST_SEGMENT = 1;
 
 export const LEAST_CAPACITY_BYTES = MiB;
-export const MOST_CAPACITY_BYTES = 4 * TiB;
+export const parseCapacity = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, 4 * TiB);
 /** Each segment keeps a file descriptor. */
 const MOST_SEGMENTS = 16_384;
 

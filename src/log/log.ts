@@ -1,9 +1,10 @@
 import { Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { assert, errorMessage, ignore } from '../io/errors.js';
-import { reserveForNextEpoch } from './epoch.js';
+import { closeEpoch, reserveForNextEpoch } from './epoch.js';
 import type { OpenEpoch } from './epoch.js';
 import type { Mark, StoredLog } from './layout.js';
+import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
 import { endPosition } from './record.js';
 import type { LogRecord } from './record.js';
@@ -24,12 +25,12 @@ const SLACK_SEGMENTS = 2;
 export class Log {
   /** Notified when there may be more room. */
   readonly roomChanged: Signal;
+  readonly supply: SegmentSupply;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
 
   private readonly segments: Segment[];
-  private readonly supply: SegmentSupply;
   private readonly tidying: Promise<void>;
   private open: OpenSegment | undefined;
   private lastSegmentNumber = 0;
@@ -63,6 +64,10 @@ export class Log {
 
   get segmentBytes(): number {
     return this.own.epoch.segmentBytes;
+  }
+
+  get lease(): Lease {
+    return this.own.lease;
   }
 
   get isDrained(): boolean {
@@ -189,6 +194,8 @@ export class Log {
       sequence,
       timeMs: this.lastTimeMs,
     });
+    // A successor that read an older checkpoint needs the segments that this one frees.
+    await this.lease.held();
     this.checkpointSequence = sequence;
     this.checkpointAddress = Math.max(this.checkpointAddress, address);
     for (const segment of this.segments.splice(0, spentCount)) {
@@ -198,18 +205,14 @@ export class Log {
     this.roomChanged.notify();
   }
 
-  /** Frees the space that holds nothing, for an image that shares the pool's file system and has run out. */
-  shed(): void {
-    this.supply.shed();
-  }
-
   /** The writer and the destager must have stopped. */
   async close(): Promise<void> {
     this.cancelConfirm?.();
+    // The summary saves the next owner a scan.
+    if (!this.isDrained) await this.open?.seal().catch(ignore);
     await this.tidying;
     await this.supply.close();
-    await this.own.head.close().catch(ignore);
-    await this.own.checkpoint.close().catch(ignore);
+    await closeEpoch(this.own);
     await closeSegments(this.segments);
   }
 

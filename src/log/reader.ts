@@ -50,10 +50,11 @@ export class LogReader {
     private readonly whileWritten = false,
   ) {}
 
-  async *read(): AsyncGenerator<Finding> {
+  /** @param from the start of a segment behind the checkpoint, for a caller that has all that comes before it */
+  async *read(from?: Mark): AsyncGenerator<Finding> {
     const latest = this.log.epochs.at(-1);
     if (!latest) return;
-    const checkpoint = await readRegister(this.files, this.log, latest, 'checkpoint');
+    const checkpoint = from ?? (await readRegister(this.files, this.log, latest, 'checkpoint'));
     if (typeof checkpoint !== 'string') {
       this.checkpoint = checkpoint;
       this.expected = checkpoint.sequence;

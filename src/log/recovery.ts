@@ -2,12 +2,12 @@ import { join } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import type { Files } from '../io/files.js';
-import { epochDirectory, epochName } from './layout.js';
+import { compareMarks, epochDirectory, epochName } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { LogReader } from './reader.js';
-import type { Damage } from './reader.js';
+import type { Damage, Finding } from './reader.js';
 import type { LogRecord } from './record.js';
-import { registerPath } from './register.js';
+import { readRegister, registerPath } from './register.js';
 import type { Segment } from './segment.js';
 
 export class LogDamagedError extends ForebayError {
@@ -26,31 +26,91 @@ export interface RecoveredLog {
 
 export type RecordListener = (segment: Segment, record: LogRecord) => void;
 
+/** The older part of a log, read while its owner was still appending to it. */
+export interface LogPrefix {
+  readonly epochKey: string;
+  readonly checkpoint: Mark;
+  readonly segments: readonly Segment[];
+  /** Where the rest begins. */
+  readonly rest: Mark;
+}
+
+/**
+ * Passes on the records of all segments but the last that has any: those can no longer change, unless the checkpoint
+ * moves. Gives `undefined` if anything is amiss, and leaves it to recovery to say what.
+ */
+export async function readPrefix(
+  files: Files,
+  log: StoredLog,
+  onRecord: RecordListener,
+): Promise<LogPrefix | undefined> {
+  const reader = new LogReader(files, log, true);
+  const segments: Segment[] = [];
+  const held: Extract<Finding, { kind: 'segment' }>[] = [];
+  let prefix: LogPrefix | undefined;
+  try {
+    for await (const finding of reader.read()) {
+      if (finding.kind === 'damage') return undefined;
+      if (finding.kind !== 'segment') continue;
+      if (finding.records.length > 0) for (const earlier of held.splice(0)) append(segments, earlier, onRecord);
+      held.push(finding);
+    }
+    const [next] = held;
+    const record = next?.records[0];
+    if (!next || !record) return undefined;
+    const rest = {
+      epoch: next.segment.epoch.number,
+      segment: next.segment.number,
+      sequence: record.sequence,
+      timeMs: record.timeMs,
+    };
+    return (prefix = { epochKey: log.epochs.at(-1)!.key, checkpoint: reader.checkpoint, segments, rest });
+  } finally {
+    await closeSegments([...held.map((finding) => finding.segment), ...(prefix ? [] : segments)]);
+  }
+}
+
+/** Whether the log still starts as it did when the prefix was read. Its owners must be gone. */
+export async function isPrefixCurrent(files: Files, log: StoredLog, prefix: LogPrefix): Promise<boolean> {
+  const latest = log.epochs.at(-1);
+  if (latest?.key !== prefix.epochKey) return false;
+  const checkpoint = await readRegister(files, log, latest, 'checkpoint');
+  return typeof checkpoint !== 'string' && compareMarks(checkpoint, prefix.checkpoint) === 0;
+}
+
+function append(segments: Segment[], found: Extract<Finding, { kind: 'segment' }>, onRecord: RecordListener): void {
+  const previous = segments.at(-1);
+  found.segment.base = previous ? previous.base + previous.sizeBytes : 0;
+  segments.push(found.segment);
+  for (const record of found.records) onRecord(found.segment, record);
+}
+
 /**
  * Finds a log's dirty records and passes them on in order. Its owners must be gone.
  * @param drainedEnd where the log ended when it last had nothing staged
+ * @param prefix a current one, whose records were passed on already
  */
 export async function recoverLog(
   env: Environment,
   log: StoredLog,
   drainedEnd: Mark,
   onRecord: RecordListener,
+  prefix?: LogPrefix,
 ): Promise<RecoveredLog> {
   const reader = new LogReader(env.files, log);
-  const segments: Segment[] = [];
-  const epochs: Epoch[] = [];
+  const segments = [...(prefix?.segments ?? [])];
+  const epochs = log.epochs.filter(
+    ({ number }) => number !== prefix?.rest.epoch && segments.some((it) => it.epoch.number === number),
+  );
   let end = drainedEnd;
   try {
-    for await (const finding of reader.read()) {
+    for await (const finding of reader.read(prefix?.rest)) {
       if (finding.kind === 'damage') throw new LogDamagedError(finding);
       if (finding.kind === 'torn') {
         const { path, sequence } = finding;
         env.logger.warn({ path, sequence }, 'dropped a torn record from the end of the log; it was never confirmed');
       } else if (finding.kind === 'segment') {
-        const previous = segments.at(-1);
-        finding.segment.base = previous ? previous.base + previous.sizeBytes : 0;
-        segments.push(finding.segment);
-        for (const record of finding.records) onRecord(finding.segment, record);
+        append(segments, finding, onRecord);
       } else {
         end = finding.end;
         if (segments.at(-1)?.epoch === finding.epoch) epochs.push({ ...finding.epoch, end });
@@ -62,14 +122,17 @@ export async function recoverLog(
     await closeSegments(segments);
     throw error;
   }
-  return { segments, epochs, end, checkpoint: log.epochs.length > 0 ? reader.checkpoint : drainedEnd };
+  return { segments, epochs, end, checkpoint: log.epochs.length > 0 ? (prefix ?? reader).checkpoint : drainedEnd };
 }
 
 export async function closeSegments(segments: readonly Segment[]): Promise<void> {
   for (const segment of segments) await segment.file.close().catch(ignore);
 }
 
-/** Removes what the log no longer needs: epochs that are not listed, and the spare files of the `finished` ones. */
+/**
+ * Removes what the log no longer needs: epochs that are not listed, and the spare files of the `finished` ones.
+ * Later epochs than the listed ones stay, since they may be a successor's.
+ */
 export async function sweep(
   files: Files,
   log: StoredLog,
@@ -79,13 +142,15 @@ export async function sweep(
   const needed = new Set(live.map((segment) => segment.path));
   const list = async (directory: string): Promise<string[]> => (await unlessMissing(files.list(directory))) ?? [];
   for (const name of await list(log.directory)) {
-    if (!log.epochs.some((epoch) => epochName(epoch) === name)) await files.remove(join(log.directory, name));
+    const isLater = Number(/^epoch-(\d+)/.exec(name)?.[1]) > (log.epochs.at(-1)?.number ?? 0);
+    if (!isLater && !log.epochs.some((epoch) => epochName(epoch) === name))
+      await files.remove(join(log.directory, name));
   }
   for (const epoch of finished) {
     needed.add(registerPath(log, epoch, 'head')).add(registerPath(log, epoch, 'checkpoint'));
     const directory = epochDirectory(log, epoch);
     for (const name of await list(directory)) {
-      if (!needed.has(join(directory, name))) await files.remove(join(directory, name));
+      if (name !== 'fence' && !needed.has(join(directory, name))) await files.remove(join(directory, name));
     }
   }
 }

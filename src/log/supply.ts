@@ -4,11 +4,13 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
 import type { PoolFile } from '../io/files.js';
 import { KiB, MiB, pieces } from '../io/units.js';
+import type { Grant } from '../rate/share.js';
 import { epochDirectory, FIRST_SEGMENT, segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { Segment } from './segment.js';
 
 const SPARES = 2;
+const LEAST_SEGMENTS = 4;
 /** Left free on the pool's file system, for directories, the catalog and the next epoch. */
 const FREE_MARGIN_BYTES = MiB;
 /** With records this large, writing a file twice costs more than the file system's bookkeeping does. */
@@ -33,6 +35,9 @@ export class SegmentSupply {
   /** The spares that have space but were never written, and the one that is being written now. */
   private readonly unwritten = new Set<Segment>();
   private filling: Segment | undefined;
+  /** A disk that is never written takes no segment. */
+  private spares = 0;
+  private keepBytes = Infinity;
   private closed = false;
 
   /** @param heldBytes the size of all the segment files that the log has */
@@ -40,7 +45,7 @@ export class SegmentSupply {
     private readonly env: Environment,
     private readonly log: StoredLog,
     private readonly epoch: Epoch,
-    private readonly configuredBytes: number,
+    private configuredBytes: number,
     private heldBytes: number,
     private readonly onChange: () => void,
   ) {
@@ -58,8 +63,25 @@ export class SegmentSupply {
     return this.ready.length + this.spent.length === 0 && (this.failures > 0 || !this.mayGrow);
   }
 
+  /** Starts to prepare segments, ahead of the first write. */
+  prime(): void {
+    if (this.spares > 0) return;
+    this.spares = SPARES;
+    this.wake.notify();
+  }
+
+  /** Sets the space that the log may take. It always keeps enough to make progress. */
+  grant({ mostBytes, keepBytes }: Grant): void {
+    const [couldGrow, before] = [this.mayGrow, this.configuredBytes];
+    this.configuredBytes = Math.max(mostBytes, LEAST_SEGMENTS * this.epoch.segmentBytes);
+    this.keepBytes = keepBytes;
+    if (this.mayGrow !== couldGrow || this.spent.some((segment) => !this.isReusable(segment))) this.wake.notify();
+    if (this.configuredBytes > before) this.onChange();
+  }
+
   /** The next segment in order. Its name is durable. */
   take(): Segment | undefined {
+    this.prime();
     const [segment] = this.ready;
     if (!segment || segment === this.filling) return undefined;
     this.ready.shift();
@@ -81,7 +103,7 @@ export class SegmentSupply {
     this.wake.notify();
   }
 
-  /** Gives the files that wait to be recycled back to the file system. The spares stay. */
+  /** Gives the files that wait to be recycled back to the file system. The spares stay. For an image that ran out of space. */
   shed(): void {
     for (const segment of this.spent) segment.retired = true;
     this.wake.notify();
@@ -91,7 +113,8 @@ export class SegmentSupply {
     this.closed = true;
     this.wake.notify();
     await this.running;
-    for (const segment of [...this.ready, ...this.spent]) await this.discard(segment);
+    // The files go with the log if that is drained, and else at the next start. A handover need not wait for that.
+    for (const segment of [...this.ready, ...this.spent]) await segment.file.close().catch(ignore);
   }
 
   private get isBulk(): boolean {
@@ -121,7 +144,7 @@ export class SegmentSupply {
     if (unwanted >= 0) {
       await this.discard(this.spent.splice(unwanted, 1)[0]!);
       this.onChange();
-    } else if (this.ready.length < SPARES && (this.spent.length > 0 || this.mayGrow)) {
+    } else if (this.ready.length < this.spares && (this.spent.length > 0 || this.mayGrow)) {
       const used = this.spent.shift();
       this.ready.push(await (used ? this.recycle(used) : this.create()));
       this.nextNumber++;
@@ -136,7 +159,9 @@ export class SegmentSupply {
 
   /** An older epoch's file is never reused: its owner's last write may still be on its way. */
   private isReusable(segment: Segment): boolean {
-    return segment.epoch.number === this.epoch.number && !segment.retired && this.heldBytes <= this.configuredBytes;
+    const mostBytes =
+      this.ready.length < this.spares ? this.configuredBytes : Math.min(this.keepBytes, this.configuredBytes);
+    return segment.epoch.number === this.epoch.number && !segment.retired && this.heldBytes <= mostBytes;
   }
 
   private async recycle(used: Segment): Promise<Segment> {

@@ -93,7 +93,7 @@ export class Link {
   }
 }
 
-async function dial(env: Services, { address, exportName }: NbdTarget, timeoutMs: number): Promise<NbdClient> {
+export async function dial(env: Services, { address, exportName }: NbdTarget, timeoutMs: number): Promise<NbdClient> {
   const socket = connect({ ...address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS });
   const inbox = new Inbox(socket);
   const cancel = env.clock.after(timeoutMs, () =>

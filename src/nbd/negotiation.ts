@@ -1,6 +1,7 @@
 /** The server's side of the fixed newstyle handshake. */
 import type { Duplex } from 'node:stream';
 import type { BlockDevice } from '../io/block-device.js';
+import { errorMessage } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { KiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
@@ -8,15 +9,26 @@ import * as wire from './wire.js';
 import { counted, ExportFlag, Fields, HandshakeFlag, Info, Option, OptionReply, ProtocolError } from './wire.js';
 import { uint16, uint32, uint64 } from './wire.js';
 
+/** A client's connection, as its export sees it. */
+export interface Connection {
+  /** The client has closed its side without saying goodbye, so it may have sent its open requests elsewhere. */
+  readonly hasHungUp: boolean;
+  readonly closed: Promise<void>;
+  /** Closes it at once. Open requests get no reply. */
+  drop(): void;
+}
+
 export interface Export {
   readonly name: string;
-  readonly device: BlockDevice;
+  readonly sizeBytes: number;
+  /** Gives the device for one connection's requests. */
+  attach(connection: Connection): BlockDevice;
 }
 
 export interface Exports {
-  names(): string[];
-  /** The name is whatever a client sent. */
-  find(name: string): Export | undefined;
+  names(): Promise<string[]>;
+  /** The name is whatever a client sent. A failure's message goes to the client. */
+  find(name: string): Promise<Export | undefined>;
 }
 
 export interface Agreement {
@@ -26,6 +38,7 @@ export interface Agreement {
 }
 
 export const ALLOCATION_CONTEXT_ID = 1;
+const LONGEST_REASON = 900;
 const LARGEST_OPTION_BYTES = 64 * KiB;
 
 /** The same for every disk and every start: QEMU does not look at them again when it reconnects. */
@@ -101,7 +114,7 @@ export class Negotiation {
     let chosen: Export | undefined;
     switch (this.option) {
       case Option.exportName: {
-        chosen = this.find(fields.restAsText());
+        chosen = await this.find(fields.restAsText());
         await this.send(this.sizeAndFlags(chosen), Buffer.alloc(this.noZeroes ? 0 : wire.EXPORT_NAME_PADDING_BYTES));
         return chosen;
       }
@@ -109,7 +122,7 @@ export class Negotiation {
         break;
       case Option.list:
         expectEnd(fields);
-        for (const name of this.exports.names()) await this.reply(OptionReply.server, counted(name));
+        for (const name of await this.exports.names()) await this.reply(OptionReply.server, counted(name));
         break;
       case Option.info:
       case Option.go:
@@ -134,7 +147,7 @@ export class Negotiation {
     const name = fields.countedText();
     const asked = Array.from({ length: fields.uint16() }, () => fields.uint16());
     expectEnd(fields);
-    const found = this.find(name);
+    const found = await this.find(name);
     await this.reply(OptionReply.info, uint16(Info.export), this.sizeAndFlags(found));
     if (asked.includes(Info.name)) await this.reply(OptionReply.info, uint16(Info.name), Buffer.from(found.name));
     if (asked.includes(Info.blockSize)) {
@@ -155,7 +168,7 @@ export class Negotiation {
     const queries: string[] = [];
     for (let left = fields.uint32(); left > 0; left--) queries.push(fields.countedText());
     expectEnd(fields);
-    const found = this.find(name);
+    const found = await this.find(name);
     const listsAll = !choosing && (queries.length === 0 || queries.includes('base:'));
     if (!listsAll && !queries.includes(wire.ALLOCATION_CONTEXT)) return;
     if (choosing) this.allocationFor = found.name;
@@ -163,16 +176,18 @@ export class Negotiation {
     await this.reply(OptionReply.metaContext, uint32(id), Buffer.from(wire.ALLOCATION_CONTEXT));
   }
 
-  private find(name: string): Export {
-    const found = this.exports.find(name);
+  private async find(name: string): Promise<Export> {
+    const found = await this.exports.find(name).catch((error: unknown) => {
+      throw new Refusal(OptionReply.unknownExport, errorMessage(error).slice(0, LONGEST_REASON));
+    });
     if (!found)
       throw new Refusal(OptionReply.unknownExport, 'no disk has that name; nbdinfo --list shows those there are');
     return found;
   }
 
-  private sizeAndFlags({ device }: Export): Buffer {
+  private sizeAndFlags({ sizeBytes }: Export): Buffer {
     const flags = EXPORT_FLAGS | (this.structuredReplies ? ExportFlag.dontFragment : 0);
-    return Buffer.concat([uint64(device.sizeBytes), uint16(flags)]);
+    return Buffer.concat([uint64(sizeBytes), uint16(flags)]);
   }
 
   private reply(type: number, ...payload: Buffer[]): Promise<void> {

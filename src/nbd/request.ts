@@ -61,7 +61,7 @@ export function checkRequest(request: Request, agreement: Agreement): Failure | 
   if (flags & CommandFlag.dontFragment && !agreement.structuredReplies) return invalid('DF needs structured replies');
   if (command === Command.flush) return undefined;
   if (payloadBytes(request) > wire.LARGEST_PAYLOAD_BYTES) return invalid('a request may carry up to 32 MiB');
-  if (offset + length > agreement.export.device.sizeBytes) {
+  if (offset + length > agreement.export.sizeBytes) {
     const adds = command === Command.write || command === Command.writeZeroes;
     return { errno: adds ? Errno.ENOSPC : Errno.EINVAL, reason: 'the range ends past the end of the disk' };
   }

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { finishesWithin } from '../io/clock.js';
+import { finishesWithin, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage } from '../io/errors.js';
 import { Inbox } from './inbox.js';
@@ -8,7 +8,6 @@ import type { Exports } from './negotiation.js';
 import type { Request } from './request.js';
 import { Transmission } from './transmission.js';
 
-export const MOST_CONNECTIONS = 256;
 const HANDSHAKE_LIMIT_MS = 30_000;
 const FINISH_LIMIT_MS = 1000;
 const QUIET_AFTER_FAILURE_MS = 1000;
@@ -16,12 +15,14 @@ const QUIET_AFTER_FAILURE_MS = 1000;
 /** Serves block devices on the connections that it is given. */
 export class NbdServer {
   private readonly connections = new Map<Duplex, Transmission | undefined>();
+  private readonly arrivals = new Map<string, number>();
   private closed = false;
   private failureLoggedAtMs = -Infinity;
 
   constructor(
     private readonly env: Pick<Environment, 'clock' | 'logger'>,
     private readonly exports: Exports,
+    private readonly mostConnections = 256,
   ) {}
 
   get connectionCount(): number {
@@ -30,8 +31,9 @@ export class NbdServer {
 
   /** The connection should come paused. It must allow half-open: a client may close its side and wait for replies. */
   accept(accepted: Duplex): void {
-    if (this.closed || this.connections.size >= MOST_CONNECTIONS) {
-      if (!this.closed) this.env.logger.warn({ limit: MOST_CONNECTIONS }, 'refused a connection: there are too many');
+    if (this.closed || this.connections.size >= this.mostConnections) {
+      if (!this.closed)
+        this.env.logger.warn({ limit: this.mostConnections }, 'refused a connection: there are too many');
       accepted.destroy();
       return;
     }
@@ -67,7 +69,11 @@ export class NbdServer {
     if (!agreement || socket.destroyed) return void socket.destroy();
     const disk = agreement.export.name;
     logger.debug({ disk }, 'a client connected');
+    const countArrivals = (): number => this.arrivals.get(disk) ?? 0;
+    this.arrivals.set(disk, countArrivals() + 1);
     const transmission = new Transmission(socket, inbox, agreement, {
+      countArrivals,
+      pause: (ms) => sleep(clock, ms),
       onStorageFailure: (request, cause) => this.logFailure(disk, request, cause),
       onProtocolError: (cause) => logger.warn({ disk, cause }, 'closing a connection that broke the protocol'),
     });

@@ -1,10 +1,11 @@
 import type { Duplex } from 'node:stream';
+import type { BlockDevice } from '../io/block-device.js';
 import { borrow, front, giveBack } from '../io/buffers.js';
 import { errorMessage } from '../io/errors.js';
 import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
-import type { Agreement } from './negotiation.js';
+import type { Agreement, Connection } from './negotiation.js';
 import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
 import { readReply, simpleReply } from './request.js';
 import type { Failure, Request } from './request.js';
@@ -14,11 +15,17 @@ import { Command, CommandFlag, Errno, REQUEST_BYTES } from './wire.js';
 const MOST_OPEN_REQUESTS = 256;
 const MOST_OPEN_BYTES = 16 * MiB;
 
+/** Time for a closed TCP peer to answer a reply with a reset. */
+const RESET_WAIT_MS = 100;
+
 const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; the server's log has the cause" };
 
 export interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
   onProtocolError(cause: string): void;
+  /** How many connections to this export have begun so far. */
+  countArrivals(): number;
+  pause(ms: number): Promise<void>;
 }
 
 interface Incoming {
@@ -30,11 +37,17 @@ interface Incoming {
 }
 
 /** Serves one connection's requests, after the handshake. */
-export class Transmission {
+export class Transmission implements Connection {
+  readonly closed: Promise<void>;
+  hasHungUp = false;
+  private readonly device: BlockDevice;
   /** The request whose payload is still coming in. */
   private incoming: Incoming | undefined;
   private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
+  /** While it reads no further: the count of arrivals from when it stopped. */
+  private stalledAtArrival: number | undefined;
+  private isProbing = false;
   private openRequests = 0;
   private openReadBytes = 0;
   private openWriteBytes = 0;
@@ -51,8 +64,14 @@ export class Transmission {
     private readonly agreement: Agreement,
     private readonly events: TransmissionEvents,
   ) {
+    this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
+    this.device = agreement.export.attach(this);
     inbox.onChange = () => this.receive();
     this.receive();
+  }
+
+  drop(): void {
+    this.socket.destroy();
   }
 
   /** Takes no more requests, and closes the connection once the open ones are answered. */
@@ -64,16 +83,40 @@ export class Transmission {
   private receive(): void {
     // What a dead connection left unread is dropped: its client may have sent it again and overwritten it since.
     if (this.socket.destroyed || !this.accepting) return this.finish();
+    if (this.isProbing || this.isAtLimit) return;
+    const { stalledAtArrival } = this;
+    this.stalledAtArrival = undefined;
+    if (stalledAtArrival !== undefined && stalledAtArrival !== this.events.countArrivals()) return void this.probe();
     try {
-      while (this.accepting && this.openRequests < MOST_OPEN_REQUESTS && this.openWriteBytes < MOST_OPEN_BYTES) {
+      while (this.accepting && !this.isAtLimit) {
         if (this.receiveOne()) continue;
-        if (this.inbox.isExhausted) this.finish();
+        this.hasHungUp = this.inbox.isExhausted;
+        if (this.hasHungUp) this.finish();
         return;
       }
+      this.stalledAtArrival = this.events.countArrivals();
     } catch (error) {
       this.events.onProtocolError(errorMessage(error));
       this.finish();
     }
+  }
+
+  private get isAtLimit(): boolean {
+    return this.openRequests >= MOST_OPEN_REQUESTS || this.openWriteBytes >= MOST_OPEN_BYTES;
+  }
+
+  /**
+   * Another connection has come while this one was stalled, so its client may have left and started again. TCP takes
+   * the first replies to a closed peer without complaint, and only a later write shows that it is gone.
+   */
+  private async probe(): Promise<void> {
+    this.isProbing = true;
+    await this.events.pause(RESET_WAIT_MS);
+    this.socket.write(Buffer.alloc(0), (error) => {
+      if (error) this.socket.destroy();
+      this.isProbing = false;
+      this.receive();
+    });
   }
 
   /** Returns false when more bytes are needed. Nothing of a write is carried out before all of it has come. */
@@ -114,7 +157,7 @@ export class Transmission {
   private async serve(request: Request, payload?: Buffer, memory?: Buffer): Promise<void> {
     const { command, flags, offset, length } = request;
     const { structuredReplies } = this.agreement;
-    const { device } = this.agreement.export;
+    const { device } = this;
     const readBytes = command === Command.read ? length : 0;
     const writeBytes = payload?.length ?? 0;
     this.openReadBytes += readBytes;
@@ -145,7 +188,7 @@ export class Transmission {
       if (command === Command.flush || flags & CommandFlag.fua) await device.flush();
       this.send(simpleReply(request, 0));
     } catch (error) {
-      this.events.onStorageFailure(request, errorMessage(error));
+      if (!this.socket.destroyed) this.events.onStorageFailure(request, errorMessage(error));
       this.send(failureReply(request, STORAGE_FAILURE, structuredReplies));
     } finally {
       this.outbox.readBytes += readBytes;

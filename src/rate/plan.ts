@@ -19,6 +19,8 @@ export interface RatePlan {
   readonly averageBytesPerSecond: number;
   /** `Infinity` means as fast as the datastore goes. */
   readonly targetBytesPerSecond: number;
+  /** The least that keeps the limits on space and age. */
+  readonly neededBytesPerSecond: number;
   /** What sets the target. */
   readonly reason: 'average' | 'age' | 'space';
 }
@@ -38,7 +40,12 @@ export function planRate(backlog: Backlog, settings: RateSettings): RatePlan {
   const forSpace = rateForSpace(backlog, recent);
   const target = Math.max(average, forAge, forSpace);
   const reason = target === average ? 'average' : target === forSpace ? 'space' : 'age';
-  return { averageBytesPerSecond: average, targetBytesPerSecond: target, reason };
+  return {
+    averageBytesPerSecond: average,
+    targetBytesPerSecond: target,
+    neededBytesPerSecond: Math.max(forAge, forSpace),
+    reason,
+  };
 }
 
 /** Each dirty step must be out by its deadline, and so must everything ahead of it. */

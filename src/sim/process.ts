@@ -23,6 +23,9 @@ export class SimulatedProcess implements Clock {
   /** Called after each change to storage: every point at which a crash would leave something different. */
   onStep: (() => void) | undefined;
 
+  /** The timers that came due while it was paused. */
+  private overdue: (() => void)[] | undefined;
+
   constructor(
     private readonly clock: Clock,
     readonly random: SeededRandom,
@@ -38,7 +41,27 @@ export class SimulatedProcess implements Clock {
   }
 
   after(delayMs: number, callback: () => void): () => void {
-    return this.clock.after(delayMs, () => this.isAlive && callback());
+    let isCancelled = false;
+    const fire = (): void => {
+      if (this.overdue) this.overdue.push(fire);
+      else if (this.isAlive && !isCancelled) callback();
+    };
+    const cancel = this.clock.after(delayMs, fire);
+    return () => {
+      isCancelled = true;
+      cancel();
+    };
+  }
+
+  /** Holds all of its timers, and with them the calls that are on their way to storage. */
+  pause(): void {
+    this.overdue ??= [];
+  }
+
+  resume(): void {
+    const overdue = this.overdue ?? [];
+    this.overdue = undefined;
+    for (const fire of overdue) this.clock.after(this.random.fraction() * 0.1, fire);
   }
 
   /** Waits until a call reaches storage, and returns the error that it meets there, if any. */

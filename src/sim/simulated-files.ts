@@ -1,7 +1,7 @@
 import { basename, dirname } from 'node:path';
 import { assert, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Files, Lock, PoolFile } from '../io/files.js';
+import type { Files, Lock, OpenMode, PoolFile } from '../io/files.js';
 import { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 import { throwIfFailed } from './simulated-device.js';
@@ -16,7 +16,7 @@ export class SimulatedFiles implements Files {
     private readonly volume: Volume,
   ) {}
 
-  async open(path: string, mode: 'read' | 'create'): Promise<PoolFile> {
+  async open(path: string, mode: OpenMode): Promise<PoolFile> {
     const medium = await this.call('open', path, () => (mode === 'create' ? this.create(path) : this.file(path)));
     let isOpen = true;
     const check = (buffer: Buffer, position: number): void => {
@@ -34,7 +34,7 @@ export class SimulatedFiles implements Files {
       },
       write: async (buffer, position) => {
         check(buffer, position);
-        assert(mode === 'create', 'a file that is written was opened for it');
+        assert(mode !== 'read', 'a file that is written was opened for it');
         await this.write(path, medium, position, buffer);
       },
       allocate: async (bytes) => {

@@ -81,7 +81,7 @@ export class GuestModel {
   }
 
   /** Random requests from several queues at once. */
-  async work(disk, { random, process }, requests, isOver = () => false) {
+  async work(disk, { random, process }, requests, isOver = () => false, queues = 1 + random.below(6)) {
     let left = requests;
     const queue = async () => {
       while (left-- > 0 && !isOver()) {
@@ -96,7 +96,7 @@ export class GuestModel {
         if (random.chance(0.1)) await sleep(process, random.pick([1, 20, 300]));
       }
     };
-    await Promise.all(Array.from({ length: 1 + random.below(6) }, queue));
+    await Promise.all(Array.from({ length: queues }, queue));
   }
 
   #checkCells(data, offset, atLeast, what) {

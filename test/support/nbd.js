@@ -9,13 +9,14 @@ const quiet = () => {};
 export const quietEnvironment = systemEnvironment({ debug: quiet, info: quiet, warn: quiet, error: quiet });
 
 /** One connection that never reconnects, so that a test knows exactly what was acknowledged. */
-export async function connectOnce(path) {
-  const socket = connect({ path });
+export async function connectOnce(address, name = '') {
+  const socket = connect(typeof address === 'string' ? { path: address } : address);
   const inbox = new Inbox(socket);
-  const client = new NbdClient(socket, inbox, await shakeHands(socket, inbox, ''));
+  const client = new NbdClient(socket, inbox, await shakeHands(socket, inbox, name));
   const send = (command, offset, length, more) => client.send({ command, offset, length, ...more });
   return {
     socket,
+    sizeBytes: client.terms.sizeBytes,
     read: async (offset, length) => (await send(Command.read, offset, length)).data,
     write: (offset, data) => send(Command.write, offset, data.length, { data }),
     zero: (offset, length) => send(Command.writeZeroes, offset, length, { flags: 2 }),

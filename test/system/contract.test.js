@@ -4,11 +4,13 @@ import { DEFAULT_SETTINGS, ServedDisk } from '../../dist/agent/served-disk.js';
 import { systemClock } from '../../dist/io/clock.js';
 import { FileDevice } from '../../dist/io/file-device.js';
 import { KiB, MiB } from '../../dist/io/units.js';
+import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { Medium } from '../../dist/sim/medium.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SeededRandom } from '../../dist/sim/random.js';
 import { SimulatedDevice } from '../../dist/sim/simulated-device.js';
+import { Cluster } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { Sandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
@@ -40,6 +42,14 @@ const DEVICES = {
   'a staged disk that destages all the time': (box) =>
     staged(box, { capacityBytes: MiB, windowMs: 100, order: 'coalesce' }),
   'an export of forebay serve': (box) => remote(box, box.serve('image', '--staging-size', '8M')),
+  'a disk that an agent forwards to': async (box) => {
+    const cluster = new Cluster(box);
+    await cluster.start('a');
+    await cluster.must('a', 'disk', 'add', 'vm', '--image', 'image');
+    await cluster.qemuIo('a', 'vm', 'write -z 0 512');
+    const exportName = `vm/a/${(await cluster.record('vm')).shared.writer.term}`;
+    return ForwardedDevice.open(quietEnvironment, { address: { path: box.path('a.sock') }, exportName }, 10_000);
+  },
   'an export of qemu-nbd': (box) =>
     remote(
       box,

@@ -88,6 +88,34 @@ describe('failing storage', () => {
     expect(readFileSync(box.path('vm.raw')).toString('latin1', 0, 5)).to.equal('later');
   });
 
+  it('drops the writes that a closed TCP connection left unread behind stalled ones', async () => {
+    const pool = await box.mountSmall('ssd', '64M');
+    const server = await box.serve(
+      'vm.raw',
+      '--size',
+      '1M',
+      '--staging',
+      'ssd',
+      '--staging-size',
+      '16M',
+      '--listen',
+      '127.0.0.1:0',
+    );
+    const address = { host: '127.0.0.1', port: Number(/:(\d+)\/vm/.exec(server.stdout)[1]) };
+    const old = await connectOnce(address);
+    await pool.freeze();
+    for (let i = 0; i <= 256; i++) old.write(i < 256 ? 512 : 0, Buffer.from('old')).catch(() => {});
+    await new Promise((resolve) => old.socket.write('', resolve));
+    old.close();
+    const guest = await connectOnce(address);
+    const written = guest.write(0, Buffer.from('new'));
+    await guest.read(4096, 1);
+    await pool.thaw();
+    await written;
+    await waitFor('the old connection to be gone', async () => (await box.diskStatus()).connections === 1);
+    expect(String(await guest.read(0, 3))).to.equal('new');
+  });
+
   it('serves the guest while the datastore hangs with many writes in flight', async () => {
     const datastore = await box.mountSmall('slow', '64M');
     const server = await box.serve('slow/vm.raw', '--size', '16M', '--io-timeout', '1s', '--staging', 'ssd');

@@ -83,10 +83,32 @@ describe('an image and its staged writes', () => {
     await (await box.serve('clean.raw', '--staging', 'ssd')).stop();
 
     await copyDisk('vm.raw', 'dirty.raw');
-    await expectFailure(1, /was copied from .*vm.raw/, 'serve', 'dirty.raw', '--image-moved');
+    await expectFailure(1, /was copied .*belongs to .*vm.raw.forebay/, 'serve', 'dirty.raw', '--image-moved');
     await discard('dirty.raw');
     await (await box.serve('dirty.raw', '--staging', 'ssd')).stop();
     await expectRecovered('vm.raw');
+  });
+
+  it("lets no backup of an image and its catalog have the original's log", async () => {
+    await leaveStaged(box, 'vm.raw', '--size', '1M', '--staging', 'ssd');
+    await copyDisk('vm.raw', 'backup.raw');
+    for (const suffix of ['', '.forebay']) move(`vm.raw${suffix}`, `moved.raw${suffix}`);
+    await expectFailure(1, /is another file than/, 'recover', 'backup.raw');
+    const server = await box.serve('moved.raw');
+    await expectFailure(1, /belongs to .*moved.raw/, 'recover', 'backup.raw', '--image-moved');
+    await discard('backup.raw');
+    await server.kill();
+    await expectRecovered('moved.raw');
+  });
+
+  it('says that a device is missing, and can give its writes up', async () => {
+    await box.must('truncate', '-s', '1M', 'backing');
+    await box.must('ln', '-s', await box.loopDevice('backing'), 'volume');
+    await leaveStaged(box, 'volume', '--staging', 'ssd');
+    rmSync(box.path('volume'));
+    await expectFailure(1, /its image .*volume is missing/, 'serve', 'volume', '--staging', 'ssd');
+    await discard('volume', '--staging', 'ssd');
+    expect(readdirSync(box.path('ssd/logs/default'))).to.deep.equal([]);
   });
 
   it('follows an image that is moved or copied together with its catalog and pool', async () => {
@@ -105,7 +127,7 @@ describe('an image and its staged writes', () => {
     await expectFailure(1, /has staged writes in/, 'recover', 'new.raw');
     await box.must('cp', 'new.raw', 'vm.raw');
     rmSync(box.path('new.raw'));
-    await expectFailure(1, /was replaced by another file.*--image-moved/s, 'serve', 'vm.raw');
+    await expectFailure(1, /is another file than.*--image-moved/s, 'serve', 'vm.raw');
     await (await box.serve('vm.raw', '--image-moved')).kill();
     move('vm.raw.forebay', 'aside');
     await expectFailure(1, /holds no pool now/, 'serve', 'vm.raw');
@@ -113,12 +135,14 @@ describe('an image and its staged writes', () => {
     await expectRecovered('vm.raw');
   });
 
-  it('makes no blank disk on a bare mount point, and does where the old one was deleted', async () => {
+  it('makes no blank disk on a bare mount point, and does where the old one was deleted with its log', async () => {
     const datastore = await box.mountSmall('slow', '16M');
     const args = ['slow/vm.raw', '--size', '1M', '--staging', 'ssd'];
     await leaveStaged(box, ...args);
     await datastore.whileUnmounted(() => expectFailure(1, /Mount it/, 'serve', ...args));
     for (const name of ['vm.raw', 'vm.raw.forebay']) rmSync(box.path('slow', name), { recursive: true });
+    await expectFailure(1, /has staged writes.*--discard-staged/s, 'serve', ...args);
+    rmSync(box.path('ssd'), { recursive: true });
     await box.serve(...args);
     await box.qemuIo(box.uri(), 'read -P 0 0 4k');
   });

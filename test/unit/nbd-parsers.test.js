@@ -49,8 +49,8 @@ async function serve(input, pieceBytes) {
     flush: async () => {},
   };
   const server = new NbdServer(quietEnvironment, {
-    names: () => ['a'],
-    find: (name) => (name ? undefined : { name: 'a', device }),
+    names: async () => ['a'],
+    find: async (name) => (name ? undefined : { name: 'a', sizeBytes: device.sizeBytes, attach: () => device }),
   });
   const { socket } = connectionWith(input, pieceBytes);
   server.accept(socket);

@@ -22,6 +22,7 @@ describe('the rate plan', () => {
     expect(plan(steps, 2500, 0.01)).to.deep.equal({
       averageBytesPerSecond: 50,
       targetBytesPerSecond: 50,
+      neededBytesPerSecond: 2500 / 890,
       reason: 'average',
     });
   });
@@ -30,6 +31,7 @@ describe('the rate plan', () => {
     expect(plan([[400, 1000]], 1000, 0.01)).to.deep.equal({
       averageBytesPerSecond: 0,
       targetBytesPerSecond: 2,
+      neededBytesPerSecond: 2,
       reason: 'age',
     });
     expect(plan([[950, 1000]], 1, 0.01).targetBytesPerSecond).to.equal(Infinity);

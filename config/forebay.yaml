@@ -1,0 +1,51 @@
+# One file serves every host, and flags override it. Check it with: forebay config check FILE
+# Disks are not listed here: they are in the catalog. A relative path starts at this file's directory.
+
+# Keeps clusters apart that share a catalog, a pool or a Redis. Do not change it once there are disks.
+cluster: lab
+
+# Leave this out for a single host. It takes a password too: redis://:PASSWORD@HOST:PORT, or rediss:// for TLS.
+redis: redis://127.0.0.1:6379
+# Or, with every setting:
+# redis:
+#   sentinels: [one.example:26379, two.example:26379, three.example:26379] # or url: redis://HOST:PORT
+#   name: forebay # the primary's name, for Sentinel
+#   username: forebay
+#   password: PASSWORD
+#   sentinelPassword: PASSWORD
+#   tls: { ca: ca.pem, cert: client.pem, key: client.key, servername: redis.example }
+
+# One small record per disk. All hosts share it, so it belongs on your most reliable storage.
+catalog: /mnt/sata/.forebay
+
+# Fast storage that every host mounts at the same path. The capacity is what this cluster's logs may take together.
+pools:
+  ssd: { path: /mnt/ssd, capacity: 200GiB }
+
+# Slow storage for the images. maxRate is optional and holds across all hosts.
+# A datastore of block devices or NBD exports needs no path.
+datastores:
+  sata: { path: /mnt/sata, maxRate: 80MiB/s }
+
+destage:
+  window: 15m # the span of the moving average that sets the rate
+  maxAge: 1h # the longest that data should stay staged; 4 windows by default
+  order: fifo # or coalesce; forebay disk set changes it for one disk
+  rejoinSize: 16MiB # a host that ran dry gets a share of the rate again once it holds this much
+
+# How long storage may be silent before a request fails.
+ioTimeout: 30s
+
+# Agents forward to each other over NBD, which has no TLS here, so use a network that only the hosts can reach.
+# listen: [unix:/run/forebay-agent/nbd.sock, 0.0.0.0:10809]
+# insecure: true
+# socketMode: 660
+
+# These differ between hosts, so they are usually flags.
+# hostId: a # the host name by default
+# advertise: a.storage.example:10809 # the first TCP address of listen by default
+# admin: unix:/run/forebay.admin
+
+# Programs and their arguments, run with no shell.
+# fenceCommand: [/usr/local/sbin/power-off-host] # gets the host's id
+# onHostFailure: [/usr/local/sbin/restart-guests.sh] # gets the host's id, then its orphaned disks

@@ -1,0 +1,221 @@
+import { hostname } from 'node:os';
+import { Relay } from '../cluster/calls.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { Election } from '../cluster/election.js';
+import { Planner } from '../cluster/planner.js';
+import { formatAddress } from '../io/address.js';
+import { finishesWithin, repeat, sleep } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, ignore } from '../io/errors.js';
+import type { Export } from '../nbd/negotiation.js';
+import { NbdServer } from '../nbd/server.js';
+import { ClusterDisk, parsePeerExport } from './cluster-disk.js';
+import { describeCluster, describeOwnDisks } from './cluster-status.js';
+import type { Config } from './config.js';
+import { addDisk, createDisk, drain, removeDisk, resizeDisk, setDisk } from './disk-commands.js';
+import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
+import { Host } from './host.js';
+import { Listeners } from './listeners.js';
+import { Orphans } from './orphans.js';
+import { Pacing } from './pacing.js';
+import { dispatch } from './requests.js';
+import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
+import { defaultNbdAddress } from './runtime-directory.js';
+import type { Tenure } from './tenure.js';
+
+const MOST_CONNECTIONS = 4096;
+const PACE_EVERY_MS = 200;
+const ORPHANS_EVERY_MS = 500;
+/** How long after a forwarded write this host asks for the disk. */
+const FOLLOW_AFTER_MS = 500;
+const IDLE_LIMIT_MS = 1000;
+/** What is not handed over by then is taken over instead. */
+const HANDOVER_LIMIT_MS = 5000;
+
+/** A running host of a cluster, or a host on its own with many disks. */
+export class ClusterAgent {
+  readonly disks = new Map<string, ClusterDisk>();
+  readonly election: Election;
+  readonly planner: Planner;
+  readonly pacing: Pacing;
+  isStopping = false;
+  private readonly relay: Relay;
+  private readonly following = new Set<ClusterDisk>();
+  private readonly stops: (() => void)[] = [];
+
+  private readonly handlers: Handlers = {
+    identify: () => this.host.config.cluster,
+    status: () => describeCluster(this),
+    ownDisks: () => describeOwnDisks(this),
+    drain: (request, onProgress) => drain(this, request, onProgress),
+    create: (request) => createDisk(this, request),
+    add: (request) => addDisk(this, request),
+    set: (request) => setDisk(this, request),
+    resize: (request) => resizeDisk(this, request),
+    remove: (request, onProgress) => removeDisk(this, request, onProgress),
+    move: (request) => moveDisk(this, request),
+    evacuate: (request) => evacuate(this, request),
+    release: (request) => releaseDisk(this, request),
+    prepare: ({ disk }) => this.disk(disk).prepare(),
+    open: ({ disk }) => this.disk(disk).findRoute(),
+    stepDown: (request) => this.atCoordinator(request, () => this.election.stepDown().then(() => this.host.id)),
+    setRate: (request) => this.atCoordinator(request, () => Promise.resolve(this.setRate(request))),
+  };
+
+  private constructor(
+    readonly host: Host,
+    readonly listeners: Listeners,
+  ) {
+    const { bus, config, env, id, members, messages } = host;
+    const each = <T>(all: Readonly<Record<string, T>>, value: (item: T) => number): Record<string, number> =>
+      Object.fromEntries(Object.entries(all).map(([name, item]) => [name, value(item)]));
+    const resources = {
+      maxRates: each(config.datastores, (it) => it.maxRate),
+      capacities: each(config.pools, (it) => it.capacity),
+    };
+    this.election = new Election(env, bus, id);
+    this.planner = new Planner(env.clock, resources, messages, members, this.election, id);
+    this.pacing = new Pacing(config);
+    this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
+  }
+
+  static async start(env: Environment, config: Config): Promise<ClusterAgent> {
+    const listeners = await Listeners.prepare(env, config, () =>
+      defaultNbdAddress(config.hostId, `${config.catalog}/${config.cluster}`),
+    );
+    const agent = new ClusterAgent(await Host.join(env, config), listeners);
+    try {
+      await agent.run();
+      return agent;
+    } catch (error) {
+      await agent.stop();
+      throw error;
+    }
+  }
+
+  /** The name must have been found in the catalog, or be about to be. */
+  disk(name: string): ClusterDisk {
+    const disk = this.disks.get(name) ?? new ClusterDisk(this.host, name);
+    if (this.isStopping) disk.shut();
+    this.disks.set(name, disk);
+    return disk;
+  }
+
+  ownDisks(): ClusterDisk[] {
+    return [...this.disks.values()].filter((disk) => disk.tenure);
+  }
+
+  at(host: string): Ask {
+    return ((request, onProgress) => this.relay.ask(host, request, onProgress ?? ignore)) as Ask;
+  }
+
+  /** Carries a command out here if this host owns its disk, and else passes it to the one that does. */
+  async atOwner<Asked extends Extract<Request, { disk: string }>>(
+    request: Asked,
+    onProgress: ProgressListener,
+    here: (disk: ClusterDisk, tenure: Tenure) => Promise<Result<Asked['command']>>,
+  ): Promise<Result<Asked['command']>> {
+    await this.host.storage.readDisk(request.disk);
+    const disk = this.disk(request.disk);
+    const { owner } = await disk.reach();
+    if (disk.tenure) return here(disk, disk.tenure);
+    disk.checkLink();
+    return this.at(owner)(request, onProgress);
+  }
+
+  /** Gives a disk's last connections a moment to close. */
+  async untilIdle(disk: ClusterDisk): Promise<void> {
+    const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
+    await finishesWithin(this.host.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
+  }
+
+  /** Reports this host's load, and passes its share of the plan on to its disks. */
+  pace(): void {
+    const { card } = this.host;
+    const tenures = this.ownDisks().map((disk) => disk.tenure!);
+    card.disks = tenures.length;
+    this.pacing.step(tenures, (report) => this.planner.follow(card, report));
+  }
+
+  /** Hands the disks over without draining them. Returns whether that ended in time. */
+  async stop(): Promise<boolean> {
+    this.isStopping = this.host.card.closed = true;
+    this.pace();
+    const isTidy = await finishesWithin(this.host.env.clock, HANDOVER_LIMIT_MS, handAllOver(this));
+    for (const stop of this.stops) stop();
+    await this.listeners.close();
+    await this.election.stop();
+    await this.host.leave();
+    return isTidy;
+  }
+
+  private async run(): Promise<void> {
+    const { card, env, storage } = this.host;
+    const exports = {
+      names: async () => (await storage.listDisks(ignore)).map((entry) => entry.name),
+      find: (name: string) => this.findExport(name),
+    };
+    await this.listeners.open(new NbdServer(env, exports, MOST_CONNECTIONS), this.handlers);
+    Object.assign(card, { address: this.chooseAdvertised(), closed: false });
+    const orphans = new Orphans(this.host, (name) => this.disk(name));
+    const logFailure = (error: unknown): void =>
+      env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
+    this.stops.push(
+      repeat(env.clock, PACE_EVERY_MS, () => {
+        this.pace();
+        for (const disk of this.disks.values()) {
+          disk.checkLink();
+          if (disk.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
+        }
+      }),
+      repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
+    );
+  }
+
+  private async findExport(name: string): Promise<Export | undefined> {
+    const forwarded = parsePeerExport(name);
+    const diskName = forwarded?.disk ?? name;
+    // A disk that is open needs nothing of the catalog.
+    if (!this.disks.get(diskName)?.tenure && !(await this.host.storage.findDisk(diskName))) return undefined;
+    const disk = this.disk(diskName);
+    return forwarded ? disk.exportToPeer(forwarded.peer, forwarded.term) : disk.exportToClient();
+  }
+
+  /** Ownership follows the writes. Never a connection or a read: in a live migration, those come early. */
+  private async follow(disk: ClusterDisk): Promise<void> {
+    const { clock, logger } = this.host.env;
+    this.following.add(disk);
+    await sleep(clock, FOLLOW_AFTER_MS);
+    disk.forwardedWrite = false;
+    await takeDisk(this, disk, false).catch((error: unknown) => {
+      logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'could not bring the disk to its guest; forwarding');
+      return sleep(clock, 10 * FOLLOW_AFTER_MS);
+    });
+    this.following.delete(disk);
+  }
+
+  private async atCoordinator<Asked extends Request>(
+    request: Asked,
+    here: () => Promise<Result<Asked['command']>>,
+  ): Promise<Result<Asked['command']>> {
+    const { coordinator, ownTerm } = this.election;
+    if (ownTerm !== undefined) return here();
+    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request);
+    throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
+  }
+
+  private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {
+    this.host.storage.datastore(datastore);
+    if (bytesPerSecond === null) delete this.planner.setRates[datastore];
+    else this.planner.setRates[datastore] = bytesPerSecond;
+    this.planner.coordinate();
+  }
+
+  /** A TCP address if there is one, since other machines cannot reach a Unix socket. */
+  private chooseAdvertised(): string {
+    const { addresses } = this.listeners;
+    const address = this.host.config.advertise ?? addresses.find((it) => 'host' in it) ?? addresses[0]!;
+    const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
+    return formatAddress(isWildcard ? { ...address, host: hostname() } : address);
+  }
+}

@@ -1,0 +1,289 @@
+import { CatalogConflictError } from '../catalog/catalog.js';
+import { HeadStart } from '../disk/head-start.js';
+import { parseAddress } from '../io/address.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { finishesWithin, sleep } from '../io/clock.js';
+import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
+import { timedOut } from '../io/gate.js';
+import { Turns } from '../io/parallel.js';
+import { ConnectionLostError } from '../nbd/client.js';
+import { ForwardedDevice } from '../nbd/forwarded-device.js';
+import type { Export } from '../nbd/negotiation.js';
+import type { Host } from './host.js';
+import { Session } from './session.js';
+import type { Carrier, Operation } from './session.js';
+import type { ClusterEntry } from './storage.js';
+import { Tenure } from './tenure.js';
+import { Writers } from './writers.js';
+
+const DIAL_LIMIT_MS = 500;
+const HEAD_START_LAPSES_MS = 10_000;
+const RETRY_MS = 20;
+const RETRY_AFTER_REFUSAL_MS = 1000;
+/** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
+const LINK_GRACE_MS = 5000;
+
+/** The owner is alive, or not yet known to have failed, and does not answer. */
+class OwnerUnreachableError extends ForebayError {}
+
+/** The export under which an owner takes one agent's forwarded requests. No disk's name has a slash. */
+export function parsePeerExport(name: string): { disk: string; peer: string; term: number } | undefined {
+  const [, disk, peer, term] = /^([^/]+)\/([^/]+)\/(\d+)$/.exec(name) ?? [];
+  return disk && peer ? { disk, peer, term: Number(term) } : undefined;
+}
+
+/** A cluster's disk on one host, which either owns it, forwards to its owner, or has nothing to do with it now. */
+export class ClusterDisk {
+  tenure: Tenure | undefined;
+  /** Why this host last failed to open it. */
+  failure: { message: string; atMs: number } | undefined;
+  /** Whether a write was forwarded since this was last cleared. */
+  forwardedWrite = false;
+  readonly writers: Writers;
+  private link: { device: ForwardedDevice; owner: string } | undefined;
+  /** Changes of ownership happen one at a time. */
+  private readonly changes = new Turns();
+  private routing: Promise<void> | undefined;
+  private headStart: HeadStart | undefined;
+  private isReleasing = false;
+  private isShut = false;
+
+  constructor(
+    private readonly host: Host,
+    readonly name: string,
+  ) {
+    this.writers = new Writers(host, name, () => this.dropLink());
+  }
+
+  private get route(): BlockDevice | undefined {
+    return this.tenure?.disk ?? this.link?.device;
+  }
+
+  /** Returns the owner once requests can reach it. A disk that has none that lives is taken over. */
+  async reach(): Promise<{ owner: string; sizeBytes: number }> {
+    const { sizeBytes } = await this.awaitRoute(this.deadlineMs(), false);
+    return { owner: this.link?.owner ?? this.host.id, sizeBytes };
+  }
+
+  async exportToClient(): Promise<Export> {
+    const { sizeBytes } = await this.reach();
+    const carry: Carrier = (session, isWrite, operation) => this.carry(session, isWrite, operation);
+    return {
+      name: this.name,
+      sizeBytes,
+      attach: (connection) => {
+        this.tenure?.disk.prime();
+        return this.writers.add(new Session(sizeBytes, connection, carry));
+      },
+    };
+  }
+
+  /** Forwarded requests go to the tenure that they were meant for or nowhere. They are never forwarded again. */
+  async exportToPeer(peer: string, term: number): Promise<Export> {
+    const entry = await this.read();
+    if (entry.record.owner?.host === this.host.id && !this.tenure && !this.isReleasing) await this.findRoute();
+    const { tenure, writers } = this;
+    if (!tenure) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name}`);
+    const carry: Carrier = (session, isWrite, operation) => {
+      const isCurrent = !isWrite || (term === writers.current.term && writers.admit(session));
+      if (!isCurrent || this.tenure !== tenure) session.drop();
+      return session.isClosed ? Promise.reject(dropped()) : operation(tenure.disk);
+    };
+    const { sizeBytes } = tenure.disk;
+    return {
+      name: this.name,
+      sizeBytes,
+      attach: (connection) => {
+        writers.drop((session) => session.peer === peer);
+        return writers.add(new Session(sizeBytes, connection, carry, peer));
+      },
+    };
+  }
+
+  /** Called often, to give up a link that is idle or dead. */
+  checkLink(): void {
+    const { link, host } = this;
+    if (!link) return;
+    const isSilent = link.device.silentMs > host.config.ioTimeoutMs + LINK_GRACE_MS;
+    if (isSilent || this.writers.sessions.size === 0 || host.members.isGone(link.owner)) this.dropLink();
+  }
+
+  /**
+   * Closes this host's epoch and leaves the disk to a host, which may be this one, or to nobody. No data is copied.
+   * Clients' requests wait, and then go to the new owner.
+   * @param check may refuse
+   * @param tellNext gives the next owner its head start
+   */
+  release(
+    nextHost: string | null,
+    check?: (tenure: Tenure) => Promise<void>,
+    tellNext?: () => Promise<void>,
+  ): Promise<void> {
+    return this.changes.take(async () => {
+      const { tenure } = this;
+      if (!tenure) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name} now. Try again.`);
+      await check?.(tenure);
+      await tenure.disk.stopDestaging();
+      await (nextHost === this.host.id && !this.isShut ? this.prepare() : tellNext?.())?.catch(ignore);
+      this.tenure = undefined;
+      this.isReleasing = true;
+      this.writers.drop((session) => session.peer !== undefined);
+      await tenure.end(nextHost).finally(() => (this.isReleasing = false));
+      this.host.env.logger.info({ disk: this.name, to: nextHost }, 'handed the disk over');
+    });
+  }
+
+  /** Reads most of the log of a disk that is about to be handed to this host. */
+  async prepare(): Promise<void> {
+    const { config, env, storage } = this.host;
+    const { record } = await this.read();
+    const pool = storage.pool(record.shared.pool);
+    const headStart = await HeadStart.read(pool.env, record, pool.path, config.destage.windowMs);
+    this.headStart = headStart;
+    env.clock.after(HEAD_START_LAPSES_MS, () => void headStart.discard());
+  }
+
+  /** Resolves when the changes of ownership that have begun are over. */
+  settled(): Promise<void> {
+    return this.changes.take(() => Promise.resolve());
+  }
+
+  /** From now on this host neither opens the disk nor forwards to it. */
+  shut(): void {
+    this.isShut = true;
+    this.dropLink();
+  }
+
+  /** Tries once to open the disk or to connect to its owner. */
+  findRoute(): Promise<void> {
+    return (this.routing ??= this.changes
+      .take(async () => {
+        if (this.route) return;
+        if (this.isShut) throw new ForebayError(`host ${this.host.id} is stopping`);
+        const entry = await this.read();
+        const owner = entry.record.owner?.host ?? this.host.id;
+        await (owner === this.host.id || this.host.members.isGone(owner) ? this.open(entry) : this.dial(owner));
+      })
+      .finally(() => (this.routing = undefined)));
+  }
+
+  dropLink(): void {
+    const { link } = this;
+    this.link = undefined;
+    void link?.device.close();
+  }
+
+  private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
+    if (isWrite && session.term === undefined && !(this.tenure && this.writers.admit(session))) {
+      const { env, config } = this.host;
+      const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.writers.claim(session));
+      if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
+    }
+    for (let deadlineMs: number | undefined; !session.isClosed;) {
+      const { route } = this;
+      if (!route) {
+        await this.awaitRoute((deadlineMs ??= this.deadlineMs()), true);
+        continue;
+      }
+      if (isWrite && this.link) this.forwardedWrite = true;
+      try {
+        return await operation(route);
+      } catch (error) {
+        if (route !== this.route) continue;
+        if (!(error instanceof ConnectionLostError && this.link)) throw error;
+        this.dropLink();
+      }
+    }
+    throw dropped();
+  }
+
+  /** @param isPatient goes on after this host has failed to open the disk, since another one may succeed */
+  private async awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice> {
+    const { clock } = this.host.env;
+    let cause: unknown = timedOut(`the storage of disk ${this.name}`, this.host.config.ioTimeoutMs);
+    while (!this.route) {
+      if (clock.nowMs() >= deadlineMs) throw cause;
+      try {
+        await finishesWithin(clock, deadlineMs - clock.nowMs(), this.findRoute());
+      } catch (error) {
+        const isPassing = error instanceof OwnerUnreachableError || error instanceof CatalogConflictError;
+        if (!isPassing && !isPatient) throw error;
+        cause = error;
+        await sleep(clock, isPassing ? RETRY_MS : RETRY_AFTER_REFUSAL_MS);
+      }
+    }
+    return this.route;
+  }
+
+  private deadlineMs(): number {
+    // A takeover has to fit, however short the I/O timeout is.
+    return this.host.env.clock.nowMs() + Math.max(this.host.config.ioTimeoutMs, 15_000);
+  }
+
+  private async read(): Promise<ClusterEntry> {
+    const entry = await this.host.storage.readDisk(this.name);
+    this.writers.learn(entry.record.shared.writer);
+    return entry;
+  }
+
+  private async open(entry: ClusterEntry): Promise<void> {
+    const { clock, logger } = this.host.env;
+    const disk = this.name;
+    let tenure: Tenure | undefined;
+    let isFenced = false;
+    const onFenced = (): void => {
+      isFenced = true;
+      if (!tenure || this.tenure !== tenure) return;
+      logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
+      this.tenure = undefined;
+      this.writers.drop(() => true);
+      tenure.end(null).catch(ignore);
+    };
+    try {
+      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.headStart);
+    } catch (error) {
+      if (error instanceof CatalogConflictError) throw error;
+      const message = errorMessage(error);
+      if (message !== this.failure?.message) logger.error({ disk, cause: message }, 'cannot open the disk');
+      this.failure = { message, atMs: clock.nowMs() };
+      throw error;
+    }
+    this.failure = undefined;
+    logger.info(
+      { disk, from: entry.record.owner?.host, dirtyBytes: tenure.disk.status().dirtyBytes },
+      'opened the disk',
+    );
+    if (isFenced) onFenced();
+  }
+
+  private async dial(owner: string): Promise<void> {
+    const { env, id, members } = this.host;
+    const { term } = this.writers.current;
+    let device: ForwardedDevice;
+    try {
+      const address = members.all().find((member) => member.id === owner)?.address;
+      if (!address) throw new ForebayError('its address is not known');
+      device = await ForwardedDevice.open(
+        env,
+        { address: parseAddress(address), exportName: `${this.name}/${id}/${term}` },
+        DIAL_LIMIT_MS,
+      );
+    } catch (error) {
+      throw new OwnerUnreachableError(
+        `cannot reach host ${owner}, which owns disk ${this.name}: ${errorMessage(error)}. Check its --advertise.`,
+      );
+    }
+    if (term !== this.writers.current.term) return device.close();
+    this.link = { device, owner };
+    void device.closed.then(() => {
+      if (this.link?.device !== device) return;
+      this.link = undefined;
+      // The owner closes a link when the guest has moved, and then this host's connections must go too.
+      this.read().catch(ignore);
+    });
+  }
+}
+
+function dropped(): IoError {
+  return new IoError('EIO', 'the connection was closed');
+}

@@ -1,0 +1,100 @@
+/** Work on a cluster's disks with no agent and no Redis. Earlier owners are fenced as in any takeover. */
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
+import { discardStaged, salvage } from '../disk/salvage.js';
+import type { Salvaged } from '../disk/salvage.js';
+import { sleep } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError, ignore } from '../io/errors.js';
+import { fenceEpochs } from '../log/lease.js';
+import type { Config } from './config.js';
+import { drainDisk } from './drain.js';
+import type { DrainProgress } from './drain.js';
+import { Host } from './host.js';
+import { ImageGuard } from './image-guard.js';
+import type { ClusterEntry } from './storage.js';
+import { openForOwning, Tenure } from './tenure.js';
+
+/** Long enough to see a living host's heartbeat change. */
+const WATCH_MS = 3500;
+const WATCH_STEP_MS = 50;
+
+export class OfflineCluster {
+  private readonly joinedAtMs: number;
+
+  private constructor(readonly host: Host) {
+    this.joinedAtMs = host.env.clock.nowMs();
+  }
+
+  /** It keeps a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
+  static async join(env: Environment, config: Config): Promise<OfflineCluster> {
+    return new OfflineCluster(
+      await Host.join(env, { ...config, hostId: `${config.hostId}.recover`, redis: undefined }),
+    );
+  }
+
+  /** Returns the bytes that were drained. */
+  async drain(name: string, onProgress: (progress: DrainProgress) => void): Promise<number> {
+    const entry = await this.findStaged(name);
+    if (!entry) return 0;
+    const { shared } = entry.record;
+    const { env, storage } = this.host;
+    const tenure = await Tenure.begin(this.host, entry, ignore);
+    const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
+    tenure.disk.allow({ targetBytesPerSecond: 0, limitBytesPerSecond });
+    return drainDisk(env.clock, tenure, onProgress).finally(() => tenure.end(null));
+  }
+
+  async salvage(name: string): Promise<Salvaged | undefined> {
+    const entry = await this.findStaged(name);
+    if (!entry) return undefined;
+    const image = await openForOwning(this.host, entry);
+    return this.whileClaimed(entry, async (claimed, env, poolPath) => {
+      const lock = await new ImageGuard(this.host, claimed, image).lock();
+      return salvage(env, this.host.storage.place(name), claimed, poolPath, image).finally(() => lock.release());
+    }).finally(() => image.close());
+  }
+
+  async discard(name: string): Promise<void> {
+    const entry = await this.findStaged(name);
+    if (!entry) return;
+    await this.whileClaimed(entry, (claimed, env, poolPath) =>
+      discardStaged(env, this.host.storage.place(name), claimed, poolPath),
+    );
+  }
+
+  private async whileClaimed<T>(
+    entry: ClusterEntry,
+    work: (claimed: ClusterEntry, env: Environment, poolPath: string) => Promise<T>,
+  ): Promise<T> {
+    const { storage } = this.host;
+    const place = storage.place(entry.name);
+    const { env, path } = storage.pool(entry.record.shared.pool);
+    const claimed = (await claimDisk(place, entry, this.host.asOwner)) as ClusterEntry;
+    try {
+      // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
+      await findLog(env, place, claimed, path).then((log) => fenceEpochs(env, log, { mayBeMissing: true }), ignore);
+      return await work(claimed, env, path);
+    } catch (error) {
+      await changeOwnRecord(place, claimed, { owner: null }).catch(ignore);
+      throw error;
+    }
+  }
+
+  /** Refuses a disk whose owner is alive. */
+  private async findStaged(name: string): Promise<ClusterEntry | undefined> {
+    const { env, id, members, storage } = this.host;
+    for (;;) {
+      const entry = await storage.readDisk(name);
+      if (!mayHaveStagedWrites(entry.record)) return undefined;
+      const owner = entry.record.owner?.host ?? id;
+      if (owner !== id && members.up().some((member) => member.id === owner)) {
+        throw new ForebayError(
+          `disk ${name} is being served by host ${owner}. Nothing was changed. Use forebay drain, or stop the agents first.`,
+        );
+      }
+      if (owner === id || members.isGone(owner) || env.clock.nowMs() - this.joinedAtMs > WATCH_MS) return entry;
+      await sleep(env.clock, WATCH_STEP_MS);
+    }
+  }
+}

@@ -1,0 +1,105 @@
+/** Reads a YAML or JSON file as people save them, and reports what is wrong with it by line. */
+import { createReadStream } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
+import { closest, distance } from 'fastest-levenshtein';
+import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
+import { z } from 'zod';
+import { errorMessage, UsageError } from '../io/errors.js';
+import { formatSize, MiB } from '../io/units.js';
+
+const LARGEST_FILE_BYTES = MiB;
+const MOST_PROBLEMS = 20;
+const NOTHING = ['', '~', 'null'];
+
+/** A section that refuses unknown keys, and suggests the nearest known one. */
+export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  const known = Object.keys(shape);
+  const advise = (key: string): string => {
+    const nearest = closest(key, known);
+    const isNear = distance(key.toLowerCase(), nearest.toLowerCase()) <= Math.max(2, nearest.length / 2);
+    return `unknown key. ${isNear ? `Did you mean "${nearest}"?` : `The keys here are: ${known.join(', ')}.`}`;
+  };
+  return z.strictObject(shape, {
+    error: (issue) => (issue.code === 'unrecognized_keys' ? issue.keys.map(advise).join('\n') : undefined),
+  });
+}
+
+/** A value that `parse` makes of text. Every scalar arrives as text, so YAML's own guesses at types never apply. */
+export function scalar<T>(parse: (text: string) => T): z.ZodType<T, string> {
+  return z.string().transform((text, context) => {
+    try {
+      if (text.includes('\ufffd')) throw new UsageError('This is not UTF-8 or UTF-16. Save the file as UTF-8.');
+      return parse(text);
+    } catch (error) {
+      context.addIssue({ code: 'custom', message: errorMessage(error) });
+      return z.NEVER;
+    }
+  });
+}
+
+export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Promise<T> {
+  const bytes = await buffer(createReadStream(path, { end: LARGEST_FILE_BYTES })).catch((error: unknown) => {
+    throw new UsageError(`cannot read the configuration: ${errorMessage(error)}`);
+  });
+  if (bytes.length > LARGEST_FILE_BYTES)
+    throw new UsageError(`${path} is larger than ${formatSize(LARGEST_FILE_BYTES)}. Name a configuration file.`);
+  const lineCounter = new LineCounter();
+  const document = parseDocument(decode(bytes), {
+    schema: 'failsafe',
+    lineCounter,
+    prettyErrors: false,
+    merge: true,
+    logLevel: 'error',
+  });
+  const refuse = (problems: { at: number; text: string }[]): UsageError => {
+    const lines = problems.map(({ at, text }) => `${path}, line ${Math.max(lineCounter.linePos(at).line, 1)}: ${text}`);
+    return new UsageError(lines.slice(0, MOST_PROBLEMS).join('\n'));
+  };
+  const [syntax] = document.errors;
+  if (syntax) throw refuse([{ at: syntax.pos[0], text: syntax.message }]);
+
+  let value: unknown;
+  try {
+    // A key with no value counts as left out.
+    value = document.toJS({
+      reviver: (key, item) => (NOTHING.includes(item as string) && !/^\d+$/.test(String(key)) ? undefined : item),
+    });
+  } catch (error) {
+    throw refuse([{ at: 0, text: errorMessage(error) }]);
+  }
+  const result = schema.safeParse(value ?? {}, { error: describeWrongType });
+  if (result.success) return result.data;
+  const problems = result.error.issues.flatMap((issue) => {
+    if (issue.code === 'invalid_key') return [{ keys: issue.path, message: issue.issues[0]!.message }];
+    if (issue.code !== 'unrecognized_keys') return [{ keys: issue.path, message: issue.message }];
+    return issue.keys.map((key, index) => ({ keys: [...issue.path, key], message: issue.message.split('\n')[index]! }));
+  });
+  throw refuse(
+    problems.map(({ keys, message }) => ({
+      at: locate(document.contents, keys),
+      text: `${keys.join('.') || 'the file'}: ${message}`,
+    })),
+  );
+}
+
+/** Text starts with an ASCII character, so a zero byte tells UTF-16 even without a byte-order mark. */
+function decode(bytes: Buffer): string {
+  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
+  const encoding = isBigEndian ? 'utf-16be' : bytes[0] === 0xff || bytes[1] === 0 ? 'utf-16le' : 'utf-8';
+  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
+}
+
+function describeWrongType(issue: z.core.$ZodRawIssue): string | undefined {
+  if (issue.code !== 'invalid_type') return undefined;
+  if (issue.input === undefined) return 'this key is needed.';
+  if (issue.expected === 'array') return 'expected a list, like [a, b].';
+  return issue.expected === 'string' ? 'expected a single value.' : 'expected keys and values.';
+}
+
+/** The offset of the deepest of these keys that the file has. */
+function locate(node: unknown, [key, ...rest]: readonly PropertyKey[], at = 0): number {
+  const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : undefined;
+  const item = isSeq(node) && typeof key === 'number' ? node.items[key] : undefined;
+  const found = pair?.key ?? item;
+  return isNode(found) ? locate(pair?.value ?? item, rest, found.range?.[0]) : at;
+}

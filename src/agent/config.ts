@@ -1,0 +1,149 @@
+/** An agent's configuration. `config/forebay.yaml` explains each key. */
+import { readFileSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { dirname, resolve } from 'node:path';
+import type { RedisOptions } from 'ioredis';
+import { z } from 'zod';
+import { DESTAGE_ORDERS } from '../destage/round.js';
+import type { DestageOrder } from '../destage/round.js';
+import { parseAddress, parseAdminAddress, parseSocketMode } from '../io/address.js';
+import type { Address, TcpAddress } from '../io/address.js';
+import { UsageError } from '../io/errors.js';
+import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
+import { parseCapacity } from '../log/layout.js';
+import { readConfigFile, scalar, section } from './config-file.js';
+import type { ListenSettings } from './listeners.js';
+import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from './served-disk.js';
+
+export interface Config extends ListenSettings {
+  readonly path: string;
+  readonly cluster: string;
+  readonly hostId: string;
+  readonly redis?: RedisOptions;
+  readonly catalog: string;
+  readonly pools: Readonly<Record<string, { path: string; capacity: number }>>;
+  readonly datastores: Readonly<Record<string, { path?: string; maxRate: number }>>;
+  readonly destage: { windowMs: number; maxAgeMs: number; order: DestageOrder; rejoinBytes: number };
+  readonly ioTimeoutMs: number;
+  readonly advertise?: Address;
+  readonly fenceCommand?: readonly string[];
+  readonly onHostFailure?: readonly string[];
+}
+
+/** Each of them may keep some threads when it hangs. */
+const MOST_POOLS = 8;
+const MOST_DATASTORES = 32;
+const REJOIN_BYTES = 16 * MiB;
+
+/** For clusters, hosts, pools, datastores and disks. Such a name is safe in a path, a Redis key and an argument. */
+export function parseName(text: string): string {
+  if (/^[A-Za-z0-9][\w.-]{0,63}$/.test(text)) return text;
+  throw new UsageError(
+    `${JSON.stringify(text.slice(0, 80))} is not a name. Use up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit.`,
+  );
+}
+
+export async function readConfig(file: string, hostId?: string): Promise<Config> {
+  const here = dirname(resolve(file));
+  const path = scalar((text) => resolve(here, text));
+  const address = <T>(parse: (text: string) => T): z.ZodType<T, string> =>
+    scalar((text) => parse(text.replace(/^unix:(.+)/s, (_, socket: string) => `unix:${resolve(here, socket)}`)));
+  const named = <T>(value: z.ZodType<T>, most: number): z.ZodType<Record<string, T>> =>
+    z
+      .record(scalar(parseName), value)
+      .refine((all) => Object.keys(all).length > 0 && Object.keys(all).length <= most, `list from 1 to ${most}.`);
+  const command = z.array(scalar(String)).min(1, 'name a program.');
+
+  const { destage, ioTimeout, ...given } = await readConfigFile(
+    file,
+    section({
+      cluster: scalar(parseName).default('default'),
+      hostId: scalar(parseName).optional(),
+      redis: redisSchema(here).optional(),
+      catalog: path,
+      pools: named(
+        section({
+          path,
+          capacity: scalar(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
+          zone: scalar(parseName).optional(),
+        }),
+        MOST_POOLS,
+      ),
+      datastores: named(
+        section({ path: path.optional(), maxRate: scalar(parseRateLimit).default(Infinity) }),
+        MOST_DATASTORES,
+      ),
+      destage: section({
+        window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
+        maxAge: scalar(parseTimeSpan).optional(),
+        order: scalar((text) => text.toLowerCase())
+          .pipe(z.enum(DESTAGE_ORDERS, 'write fifo or coalesce.'))
+          .default(DEFAULT_SETTINGS.order),
+        rejoinSize: scalar(parseSize).default(REJOIN_BYTES),
+      }).prefault({}),
+      ioTimeout: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.ioTimeoutMs),
+      listen: z.preprocess((value) => [value].flat(), z.array(address(parseAddress))).default([]),
+      advertise: address(parseAddress).optional(),
+      admin: address(parseAdminAddress).optional(),
+      socketMode: scalar(parseSocketMode).optional(),
+      insecure: z.stringbool('write true or false.').optional(),
+      fenceCommand: command.optional(),
+      onHostFailure: command.optional(),
+    }),
+  );
+  const { window: windowMs, maxAge, order, rejoinSize } = destage;
+  return {
+    ...given,
+    path: resolve(file),
+    hostId: hostId ?? given.hostId ?? parseName(hostname()),
+    destage: { windowMs, maxAgeMs: maxAge ?? windowMs * MAX_AGE_IN_WINDOWS, order, rejoinBytes: rejoinSize },
+    ioTimeoutMs: ioTimeout,
+  };
+}
+
+/** A URL, or a section with a URL or Sentinels. */
+function redisSchema(here: string): z.ZodType<RedisOptions> {
+  const text = scalar(String).optional();
+  const contents = scalar((file) => readFileSync(resolve(here, file))).optional();
+  const settings = section({
+    url: scalar(parseRedisUrl).optional(),
+    sentinels: z.array(scalar(parseTcpAddress)).min(1).optional(),
+    name: text,
+    username: text,
+    password: text,
+    sentinelPassword: text,
+    tls: section({ ca: contents, cert: contents, key: contents, servername: text }).optional(),
+  })
+    .refine(({ url, sentinels, name }) => (sentinels ? name && !url : url), 'give either url, or sentinels and name.')
+    .transform(({ url, ...rest }): RedisOptions => {
+      const given = Object.fromEntries(Object.entries(rest).filter(([, value]) => value !== undefined));
+      return {
+        ...url,
+        ...given,
+        ...(rest.sentinels && rest.tls && { sentinelTLS: rest.tls, enableTLSForSentinelMode: true }),
+      };
+    });
+  return z.preprocess((value) => (typeof value === 'string' ? { url: value } : value), settings);
+}
+
+/** The error leaves the text out, since it may hold a password. */
+function parseRedisUrl(text: string): RedisOptions {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url?.hostname || !/^rediss?:$/.test(url.protocol) || !/^(\/\d*)?$/.test(url.pathname + url.search + url.hash)) {
+    throw new UsageError('Write it like redis://[USER:PASSWORD@]HOST[:PORT][/DB], or with rediss:// for TLS.');
+  }
+  return {
+    host: url.hostname.replace(/^\[|\]$/g, ''),
+    port: Number(url.port || 6379),
+    db: Number(url.pathname.slice(1)),
+    username: decodeURIComponent(url.username) || undefined,
+    password: decodeURIComponent(url.password) || undefined,
+    tls: url.protocol === 'rediss:' ? {} : undefined,
+  };
+}
+
+function parseTcpAddress(text: string): TcpAddress {
+  const address = parseAddress(text);
+  if ('host' in address) return address;
+  throw new UsageError('Write it like HOST:PORT.');
+}

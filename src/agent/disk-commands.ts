@@ -1,0 +1,209 @@
+/** What an operator can do to a cluster's disks, other than move them. */
+import { realpath } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Catalog } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { SharedState } from '../catalog/record.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { newRecord } from '../disk/open.js';
+import { ForebayError, ignore, UsageError } from '../io/errors.js';
+import { formatSize } from '../io/units.js';
+import { isUri } from '../nbd/uri.js';
+import type { ClusterAgent } from './cluster-agent.js';
+import { drainDisk } from './drain.js';
+import type { Host } from './host.js';
+import { createImage, findImage, growImage, refuseUnlessRaw } from './image.js';
+import { LoneDisk } from './lone-disk.js';
+import { clusterMarkBeside, Pairing } from './pairing.js';
+import type { RequestOf } from './requests.js';
+
+/** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
+const MOST_DISKS = 4096;
+
+export async function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
+  const { config, env, storage } = agent.host;
+  const datastore = request.datastore ?? theOnly('datastore', config.datastores);
+  const { path } = storage.datastore(datastore);
+  if (path === undefined)
+    throw new UsageError(`datastore ${datastore} has no path to create an image in. Use forebay disk add.`);
+  const image = join(path, `${request.disk}.raw`);
+  await checkNewDisk(agent.host, request, image);
+  await createImage(env, image, request.sizeBytes);
+  return addDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true });
+}
+
+export async function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
+  const { config, env, storage } = agent.host;
+  const name = request.disk;
+  const pool = await checkNewDisk(agent.host, request, request.image);
+  const source = await findImage(request.image);
+  if (!source.exists)
+    throw new UsageError(
+      `${source.name} does not exist on host ${config.hostId}. Check the path, or use forebay disk create.`,
+    );
+  const datastore = request.datastore ?? (await datastoreOf(agent.host, source.name));
+  const last = await storage.catalog.read(name);
+  if (last && !last.record.shared?.removed) throw exists(name);
+  // The term goes on rising, since agents remember that of the name's last disk.
+  const writer = { host: null, term: (last?.record.shared?.writer.term ?? 0) + 1 };
+  const shared: SharedState = { datastore, pool, order: null, writer, placed: false, unfenced: [], removed: false };
+  const record = { ...newRecord(env, config.cluster), image: source.name, owner: agent.host.asOwner, shared };
+  const image = await storage.openImage({ name, record });
+  try {
+    if (image.sizeBytes === 0) throw new UsageError(`${source.name} is empty. Name another image.`);
+    if (!request.knownRaw) await refuseUnlessRaw(source, image);
+    await storage.catalog.update({ name, version: last?.version ?? 0 }, { ...record, sizeBytes: image.sizeBytes });
+  } finally {
+    await image.close();
+  }
+  if (source.kind === 'file')
+    await env.files.writeText(clusterMarkBeside(source.name), `disk ${name} in cluster ${config.cluster}\n`);
+  await agent.disk(name).reach();
+  return source.name;
+}
+
+export async function drain(
+  agent: ClusterAgent,
+  request: RequestOf<'drain'>,
+  onProgress: ProgressListener,
+): Promise<number> {
+  const { env, storage } = agent.host;
+  if (!mayHaveStagedWrites((await storage.readDisk(request.disk)).record)) return 0;
+  return agent.atOwner(request, onProgress, async (disk, tenure) => {
+    try {
+      const draining = drainDisk(env.clock, tenure, onProgress);
+      agent.pace();
+      return await draining;
+    } catch (error) {
+      if (!tenure.disk.isDestagingStopped) throw error;
+      await disk.settled();
+      return drain(agent, request, onProgress);
+    }
+  });
+}
+
+export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>): Promise<void> {
+  const { id, storage } = agent.host;
+  return agent.atOwner(request, ignore, async (disk) => {
+    await disk.release(
+      id,
+      async ({ entry }) => void (await storage.changeShared(entry, () => ({ order: request.order }))),
+    );
+    await disk.reach();
+  });
+}
+
+/** The image grows first, and the disk takes its size from the image when it is opened again. */
+export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): Promise<void> {
+  const { sizeBytes } = request;
+  return agent.atOwner(request, ignore, async (disk) => {
+    await disk.release(agent.host.id, async (tenure) => {
+      if (sizeBytes < tenure.disk.sizeBytes) {
+        throw new UsageError(
+          `disk ${disk.name} has ${formatSize(tenure.disk.sizeBytes)}, and a disk can only grow. Nothing was changed.`,
+        );
+      }
+      const source = await findImage(tenure.entry.record.image);
+      if (source.kind === 'file') await growImage(source.name, sizeBytes);
+    });
+    const now = (await disk.reach()).sizeBytes;
+    if (now !== sizeBytes)
+      throw new ForebayError(
+        `the image of disk ${disk.name} has ${now} bytes. Give the device or export its new size first.`,
+      );
+  });
+}
+
+/** Drains first. The image stays unless the request says otherwise. */
+export async function removeDisk(
+  agent: ClusterAgent,
+  request: RequestOf<'remove'>,
+  onProgress: ProgressListener,
+): Promise<string> {
+  const { env, storage } = agent.host;
+  const forget = async (): Promise<string> => {
+    const entry = await storage.readDisk(request.disk);
+    const { record } = entry;
+    if (record.owner || mayHaveStagedWrites(record)) throw inUse(request.disk);
+    await storage.catalog.update(entry, { ...record, shared: { ...record.shared, removed: true } });
+    if (!isUri(record.image)) await env.files.remove(clusterMarkBeside(record.image));
+    if (request.deleteImage) await env.files.remove(record.image);
+    return record.image;
+  };
+  const { record } = await storage.readDisk(request.disk);
+  if (request.deleteImage && (await findImage(record.image)).kind !== 'file') {
+    throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
+  }
+  if (!record.owner && !mayHaveStagedWrites(record)) return forget();
+  return agent.atOwner(request, onProgress, async (disk) => {
+    const refuseIfConnected = (): void => {
+      if (disk.writers.sessions.size > 0) throw inUse(disk.name);
+    };
+    // An agent that only passed this command on lets go of its link within moments.
+    await agent.untilIdle(disk);
+    await disk.release(null, async (tenure) => {
+      refuseIfConnected();
+      await drainDisk(env.clock, tenure, onProgress);
+      refuseIfConnected();
+    });
+    return forget();
+  });
+}
+
+/** Refuses a name or an image that is taken, and returns the pool. */
+async function checkNewDisk(
+  { config, env, storage }: Host,
+  request: { disk: string; pool?: string },
+  image: string,
+): Promise<string> {
+  if (await storage.findDisk(request.disk)) throw exists(request.disk);
+  const pool = storage.pool(request.pool ?? Object.keys(config.pools)[0]!);
+  await storage.checkPool(pool);
+  // `forebay serve` may have left writes staged for it. For a device or URI, only this host's notes can tell.
+  const lone = await LoneDisk.find(env, { image, staging: pool.path });
+  if (lone.source.kind === 'file' && (await lone.readStaged())) {
+    throw new ForebayError(
+      `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
+    );
+  }
+  await new Pairing(env, lone).check(undefined);
+  for (const cluster of await env.files.list(config.catalog)) {
+    const catalog = new Catalog(env, join(config.catalog, cluster));
+    let disks = 0;
+    for (const name of await catalog.names().catch(() => [])) {
+      const record = (await catalog.read(name))?.record;
+      if (!record || record.shared?.removed) continue;
+      if (record.image === lone.source.name)
+        throw new ForebayError(
+          `${record.image} is the image of disk ${name} in cluster ${cluster}. Nothing was changed.`,
+        );
+      if (++disks >= MOST_DISKS && cluster === config.cluster)
+        throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
+    }
+  }
+  return pool.name;
+}
+
+/** The datastore with the longest path that the image lies under. */
+async function datastoreOf({ config }: Host, image: string): Promise<string> {
+  let best: { name: string; path: string } | undefined;
+  for (const [name, datastore] of Object.entries(config.datastores)) {
+    const path = datastore.path && (await realpath(datastore.path).catch(ignore));
+    if (path && image.startsWith(join(path, '/')) && path.length > (best?.path.length ?? 0)) best = { name, path };
+  }
+  return best?.name ?? theOnly('datastore', config.datastores);
+}
+
+function theOnly(kind: string, all: object): string {
+  const names = Object.keys(all);
+  if (names.length === 1) return names[0]!;
+  throw new UsageError(`choose a ${kind} with --${kind}: ${names.join(', ')}.`);
+}
+
+function exists(name: string): ForebayError {
+  return new ForebayError(`disk ${name} exists. Nothing was changed. Choose another name.`);
+}
+
+function inUse(name: string): ForebayError {
+  return new ForebayError(`disk ${name} has a client connected, and was not removed. Stop its guest first.`);
+}

@@ -1,0 +1,89 @@
+import type { DiskRecord } from '../catalog/record.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { ForebayError, ignore } from '../io/errors.js';
+import { FileDevice } from '../io/file-device.js';
+import type { Lock } from '../io/files.js';
+import { runHook } from './hooks.js';
+import type { Host } from './host.js';
+import type { ClusterEntry } from './storage.js';
+
+/** A fenced owner that still runs ends its round well within this. */
+const STUCK_AFTER_MS = 5000;
+const NO_LOCK: Lock = { release: () => Promise.resolve() };
+
+/** Keeps an earlier owner's late writes from landing on top of this one's. A lease cannot do that for the image. */
+export class ImageGuard {
+  private unfenced: readonly string[];
+  private stuckSinceMs: number | undefined;
+  private firstTry: Promise<void> | undefined;
+
+  constructor(
+    private readonly host: Host,
+    private readonly claimed: ClusterEntry,
+    private readonly image: BlockDevice,
+  ) {
+    this.unfenced = claimed.record.shared.unfenced;
+  }
+
+  /** Deals with the earlier owners now, and not at a first round that may come after they are back in service. */
+  settle(): Promise<void> {
+    return (this.firstTry ??=
+      this.unfenced.length === 0
+        ? Promise.resolve()
+        : this.tryLock()
+            .then((lock) => lock.release())
+            .catch(ignore));
+  }
+
+  async lock(): Promise<Lock> {
+    await this.settle();
+    return this.tryLock();
+  }
+
+  private async tryLock(): Promise<Lock> {
+    const { image } = this;
+    if (!(image instanceof FileDevice && image.isFile)) {
+      await this.fence();
+      return NO_LOCK;
+    }
+    const lock = await image.tryLockRound();
+    if (lock) {
+      this.stuckSinceMs = undefined;
+      this.forgetUnfenced();
+      return lock;
+    }
+    const nowMs = this.host.env.clock.nowMs();
+    const holder = this.unfenced.length > 0 ? `host ${this.unfenced.join(' or ')}` : 'an earlier owner';
+    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.host.config.fenceCommand) await this.fence();
+    throw new ForebayError(
+      `${holder} stopped in the middle of a destage round and still holds the lock on ${this.claimed.record.image}. ` +
+        'Destaging waits until it wakes or is powered off',
+    );
+  }
+
+  private async fence(): Promise<void> {
+    const { config, env } = this.host;
+    for (const host of this.unfenced) {
+      const fields = { disk: this.claimed.name, failedHost: host };
+      if (config.fenceCommand) env.logger.warn(fields, 'running fenceCommand');
+      else
+        env.logger.warn(
+          fields,
+          "this image has no lock and there is no fenceCommand, so the failed host's last writes could still reach it",
+        );
+      await runHook(config, 'fenceCommand', [host]);
+    }
+    this.forgetUnfenced();
+  }
+
+  private forgetUnfenced(): void {
+    if (this.unfenced.length === 0) return;
+    this.unfenced = [];
+    const { claimed } = this;
+    const forget = (record: DiskRecord): DiskRecord => {
+      if (record.epoch !== claimed.record.epoch || !record.shared) throw new ForebayError('the disk has a new owner');
+      return { ...record, shared: { ...record.shared, unfenced: [] } };
+    };
+    this.host.storage.catalog.change(claimed, forget).catch(ignore);
+  }
+}

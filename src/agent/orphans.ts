@@ -1,0 +1,92 @@
+import { rankByLoad } from '../cluster/members.js';
+import type { Member } from '../cluster/members.js';
+import { errorMessage, ignore } from '../io/errors.js';
+import type { ClusterDisk } from './cluster-disk.js';
+import { runHook } from './hooks.js';
+import type { Host } from './host.js';
+import type { ClusterEntry } from './storage.js';
+
+const SCAN_EVERY_MS = 30_000;
+/** Guests that have reconnected elsewhere get their disks first; then the hook is told of the rest; then those go. */
+const HOOK_AFTER_MS = 1000;
+const ADOPT_AFTER_MS = 3000;
+/** Each host in the ranking waits this much longer than the one before it, which may be unable to open the disk. */
+const NEXT_HOST_AFTER_MS = 3000;
+const RETRY_FAILED_AFTER_MS = 120_000;
+
+/** Finds owners for the disks that nobody asks for. Every host reasons alike, so it needs no coordinator and no Redis. */
+export class Orphans {
+  private goneHosts: string | undefined;
+  private scannedAtMs = 0;
+  /** By disk: when it was first seen without an owner, and how many hosts rank before this one. */
+  private waiting = new Map<string, { sinceMs: number; rank: number; version: number }>();
+  private readonly wasUp = new Set<string>();
+  private readonly failedAtMs = new Map<string, number>();
+
+  constructor(
+    private readonly host: Host,
+    private readonly diskNamed: (name: string) => ClusterDisk,
+  ) {}
+
+  async step(): Promise<void> {
+    const { env, members, storage } = this.host;
+    const nowMs = env.clock.nowMs();
+    const all = members.all();
+    for (const { id, state } of all) {
+      if (state === 'up') this.wasUp.add(id);
+      if (state !== 'failed') this.failedAtMs.delete(id);
+      else if (this.wasUp.delete(id)) {
+        env.logger.warn({ failedHost: id }, 'a host has failed');
+        this.failedAtMs.set(id, nowMs);
+      }
+    }
+    const goneHosts = all
+      .filter(({ id }) => members.isGone(id))
+      .map(({ id }) => id)
+      .join();
+    const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= SCAN_EVERY_MS;
+    if (goneHosts === this.goneHosts && !isDue) return;
+    const entries = await storage.listDisks(ignore);
+    [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
+    const up = all.filter((member) => member.state === 'up');
+    for (const [failed, atMs] of this.failedAtMs) {
+      if (nowMs - atMs < HOOK_AFTER_MS) continue;
+      this.failedAtMs.delete(failed);
+      if (up.find((member) => member.address !== '')?.id === this.host.id) this.announce(failed, entries);
+    }
+    this.adopt(entries, up, nowMs);
+  }
+
+  private adopt(entries: readonly ClusterEntry[], up: readonly Member[], nowMs: number): void {
+    const { id, members } = this.host;
+    const waiting: Orphans['waiting'] = new Map();
+    const coming = new Map<string, number>();
+    for (const { name, record, version } of entries) {
+      const owner = record.owner?.host;
+      if (owner === id) this.diskNamed(name).findRoute().catch(ignore);
+      if (owner !== undefined && !members.isGone(owner)) continue;
+      const ranking = rankByLoad(up, coming);
+      if (ranking[0]) coming.set(ranking[0], (coming.get(ranking[0]) ?? 0) + 1);
+      const disk = this.diskNamed(name);
+      if (!ranking.includes(id) || nowMs - (disk.failure?.atMs ?? -Infinity) < RETRY_FAILED_AFTER_MS) continue;
+      const known = this.waiting.get(name);
+      const turn = known?.version === version ? known : { sinceMs: nowMs, rank: ranking.indexOf(id), version };
+      waiting.set(name, turn);
+      if (nowMs - turn.sinceMs >= ADOPT_AFTER_MS + turn.rank * NEXT_HOST_AFTER_MS) disk.findRoute().catch(ignore);
+    }
+    this.waiting = waiting;
+  }
+
+  private announce(failed: string, entries: readonly ClusterEntry[]): void {
+    const { config, env } = this.host;
+    const orphaned = entries.filter(({ record }) => record.owner?.host === failed).map(({ name }) => name);
+    // A disk that was placed elsewhere may have had its guest on the failed host, and the other way round.
+    const guests = entries.filter(
+      ({ record: { owner, shared } }) => shared.writer.host === failed && (owner?.host === failed || shared.placed),
+    );
+    const variables = { FOREBAY_GUEST_DISKS: guests.map(({ name }) => name).join(' ') };
+    runHook(config, 'onHostFailure', [failed, ...orphaned], variables).catch((error: unknown) => {
+      env.logger.error({ cause: errorMessage(error) }, 'a hook failed');
+    });
+  }
+}

@@ -1,0 +1,58 @@
+import type { BlockDevice, Extent } from '../io/block-device.js';
+import type { Connection } from '../nbd/negotiation.js';
+
+export type Operation<T> = (device: BlockDevice) => Promise<T>;
+export type Carrier = <T>(session: Session, isWrite: boolean, operation: Operation<T>) => Promise<T>;
+
+/** One connection to a cluster's disk. Its carrier takes each request to wherever the disk is at that moment. */
+export class Session implements BlockDevice {
+  readonly concurrency = 128;
+  /** The writer's term in which it first wrote. It lasts only as long as that term. */
+  term: number | undefined;
+  isClosed = false;
+
+  /** @param peer the host that forwards on it, unless it is a client's own */
+  constructor(
+    readonly sizeBytes: number,
+    readonly connection: Connection,
+    private readonly carry: Carrier,
+    readonly peer?: string,
+  ) {
+    void connection.closed.then(() => (this.isClosed = true));
+  }
+
+  read(offset: number, length: number): Promise<Buffer> {
+    return this.carry(this, false, (device) => device.read(offset, length));
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.carry(this, true, (device) => device.write(offset, data));
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    return this.carry(this, true, (device) => device.zero(offset, length));
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.carry(this, true, (device) => device.trim(offset, length));
+  }
+
+  flush(): Promise<void> {
+    return this.carry(this, false, (device) => device.flush());
+  }
+
+  extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    return this.carry(this, false, (device) => device.extents(offset, length, limit));
+  }
+
+  close(): Promise<void> {
+    this.drop();
+    return this.connection.closed;
+  }
+
+  /** Its open requests get no reply and are not passed on: the guest may have sent them again elsewhere. */
+  drop(): void {
+    this.isClosed = true;
+    this.connection.drop();
+  }
+}

@@ -1,0 +1,137 @@
+/** A cluster's catalog, pools and datastores as one host reaches them. Each has its own share of the threads. */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { Catalog } from '../catalog/catalog.js';
+import type { CatalogEntry } from '../catalog/catalog.js';
+import type { DiskRecord, SharedState } from '../catalog/record.js';
+import type { DiskPlace } from '../disk/claim.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { boundedFiles } from '../io/bounded-files.js';
+import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import type { Environment } from '../io/environment.js';
+import { errorCode, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
+import { DatastoreThreads } from '../io/file-device.js';
+import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import { shellWords } from '../io/shell.js';
+import { ensurePool, readPoolId } from '../log/pool.js';
+import { isUri } from '../nbd/uri.js';
+import { parseName } from './config.js';
+import type { Config } from './config.js';
+import { openImage } from './image.js';
+
+const POOL_THREADS = 40;
+const CATALOG_THREADS = 8;
+
+export interface ClusterEntry extends CatalogEntry {
+  readonly record: DiskRecord & { shared: SharedState };
+}
+
+export interface Pool {
+  readonly name: string;
+  readonly path: string;
+  readonly capacity: number;
+  readonly env: Environment;
+}
+
+export class Storage {
+  readonly catalog: Catalog;
+  readonly pools = new Map<string, Pool>();
+  private readonly catalogEnv: Environment;
+  private readonly threads = new Map<string, DatastoreThreads>();
+
+  constructor(
+    private readonly env: Environment,
+    private readonly config: Config,
+  ) {
+    const bounded = (threads: number): Environment => ({ ...env, files: boundedFiles(env.files, threads) });
+    this.catalogEnv = bounded(CATALOG_THREADS);
+    this.catalog = new Catalog(this.catalogEnv, join(config.catalog, config.cluster));
+    for (const [name, pool] of Object.entries(config.pools))
+      this.pools.set(name, { ...pool, name, env: bounded(POOL_THREADS) });
+    for (const name of Object.keys(config.datastores)) this.threads.set(name, new DatastoreThreads());
+  }
+
+  place(name: string): DiskPlace {
+    return { catalog: this.catalog, key: name, name, commandArguments: shellWords('--config', this.config.path, name) };
+  }
+
+  pool(name: string): Pool {
+    return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
+  }
+
+  datastore(name: string): Config['datastores'][string] & { threads: DatastoreThreads } {
+    const threads = this.threads.get(name) ?? this.refuseUnknown('datastore', name, this.threads);
+    return { ...this.config.datastores[name]!, threads };
+  }
+
+  async findDisk(name: string): Promise<ClusterEntry | undefined> {
+    const entry = await this.catalog.read(parseName(name));
+    return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
+  }
+
+  async readDisk(name: string): Promise<ClusterEntry> {
+    const entry = await this.findDisk(name);
+    if (entry) return entry;
+    throw new ForebayError(
+      `cluster ${this.config.cluster} has no disk named ${name}. forebay disk list shows those there are.`,
+    );
+  }
+
+  /** A record that cannot be read costs only its own disk. */
+  async listDisks(onUnreadable: (name: string, error: unknown) => void): Promise<ClusterEntry[]> {
+    const names = await this.catalog.names();
+    const entries = await Promise.all(
+      names.map((name) => this.findDisk(name).catch((error: unknown) => onUnreadable(name, error))),
+    );
+    return entries.flatMap((entry) => entry ?? []);
+  }
+
+  async changeShared(
+    known: CatalogEntry,
+    decide: (shared: SharedState) => Partial<SharedState>,
+  ): Promise<ClusterEntry> {
+    const changed = await this.catalog.change(known, ({ shared, ...record }) => {
+      if (shared && !shared.removed && record.id === known.record.id)
+        return { ...record, shared: { ...shared, ...decide(shared) } };
+      throw new ForebayError(`disk ${known.name} was removed.`);
+    });
+    return changed as ClusterEntry;
+  }
+
+  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<BlockDevice> {
+    const source = { kind: isUri(record.image) ? 'remote' : 'file', name: record.image, exists: true } as const;
+    const { threads } = this.datastore(record.shared.datastore);
+    return openImage(this.env, source, this.config.ioTimeoutMs, { threads, diskId: record.id }).catch(
+      (error: unknown) => {
+        if (errorCode(error) !== 'ENOENT') throw error;
+        throw new ForebayError(
+          `host ${this.config.hostId} has no ${record.image}, the image of disk ${name}. The log is kept. Mount it there.`,
+        );
+      },
+    );
+  }
+
+  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. */
+  async checkPool({ name, path, env }: Pool): Promise<void> {
+    const { files } = this.catalogEnv;
+    const directory = join(this.catalog.path, 'pools');
+    const entryPath = join(directory, `${name}.json`);
+    let text = await unlessMissing(files.readText(entryPath));
+    if (text === undefined) {
+      const id = await ensurePool(env, path);
+      await makeDurableDirectory(files, directory);
+      await publishOnce(files, entryPath, encodeDocument({ id }), env.randomId());
+      text = await files.readText(entryPath);
+    }
+    const found = await readPoolId(env.files, path);
+    if (found === decodeDocument(entryPath, text, z.object({ id: idSchema })).id) return;
+    throw new ForebayError(
+      `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
+        `Nothing was changed. Mount it. If it is gone for good, delete ${entryPath} to start a new one.`,
+    );
+  }
+
+  private refuseUnknown(kind: string, name: string, known: Map<string, unknown>): never {
+    throw new UsageError(`${this.config.path} has no ${kind} named ${name}. It has: ${[...known.keys()].join(', ')}.`);
+  }
+}

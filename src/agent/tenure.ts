@@ -1,0 +1,97 @@
+import type { DiskRecord } from '../catalog/record.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { DestageOrder } from '../destage/round.js';
+import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
+import type { DiskPlace } from '../disk/claim.js';
+import type { HeadStart } from '../disk/head-start.js';
+import { checkImageSize, openDisk } from '../disk/open.js';
+import type { StagedDisk } from '../disk/staged-disk.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { ignore } from '../io/errors.js';
+import { clamp, MiB } from '../io/units.js';
+import type { Host } from './host.js';
+import { ImageGuard } from './image-guard.js';
+import type { ClusterEntry } from './storage.js';
+
+/** Sets the size of the segments: many disks share a pool, and each keeps a few. The planner sets the real capacity. */
+function nominalCapacity(poolBytes: number): number {
+  return Math.max(clamp(poolBytes / 8, MiB, 256 * MiB), poolBytes / 256);
+}
+
+/** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
+export async function openForOwning({ storage }: Host, entry: ClusterEntry): Promise<BlockDevice> {
+  const pool = storage.pool(entry.record.shared.pool);
+  const place = storage.place(entry.name);
+  const isStaged = mayHaveStagedWrites(entry.record);
+  if (isStaged) await findLog(pool.env, place, entry, pool.path);
+  await storage.checkPool(pool);
+  const image = await storage.openImage(entry);
+  try {
+    if (isStaged) checkImageSize(place, entry.record, image);
+    return image;
+  } catch (error) {
+    await image.close();
+    throw error;
+  }
+}
+
+/** One stretch of this host's ownership of a disk: one epoch. */
+export class Tenure {
+  private closing: Promise<void> | undefined;
+
+  private constructor(
+    readonly entry: ClusterEntry,
+    readonly place: DiskPlace,
+    readonly poolPath: string,
+    readonly order: DestageOrder,
+    readonly disk: StagedDisk,
+    private readonly image: BlockDevice,
+    private readonly next: { owner: DiskRecord['owner'] },
+  ) {}
+
+  /**
+   * Claims a disk, fences its earlier owners and recovers its log.
+   * @param judged the entry from which the caller concluded that this host may have the disk
+   */
+  static async begin(host: Host, judged: ClusterEntry, onFenced: () => void, headStart?: HeadStart): Promise<Tenure> {
+    const { config, storage } = host;
+    const place = storage.place(judged.name);
+    let entry = judged;
+    let image: BlockDevice | undefined;
+    try {
+      image = await openForOwning(host, judged);
+      entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
+      const pool = storage.pool(entry.record.shared.pool);
+      const order = entry.record.shared.order ?? config.destage.order;
+      const guard = new ImageGuard(host, entry, image);
+      const next: Tenure['next'] = { owner: null };
+      const disk = await openDisk(pool.env, place, image, {
+        ...config.destage,
+        order,
+        ioTimeoutMs: config.ioTimeoutMs,
+        cluster: config.cluster,
+        owner: host.asOwner,
+        imageName: entry.record.image,
+        poolPath: pool.path,
+        capacityBytes: nominalCapacity(pool.capacity),
+        lockImage: () => guard.lock(),
+        succession: { claimed: entry, headStart, onFenced, nextOwner: () => next.owner },
+      });
+      // Nothing goes to the datastore before the plan says how much may.
+      disk.allow({ targetBytesPerSecond: 0, limitBytesPerSecond: 0 }, { mostBytes: pool.capacity, keepBytes: 0 });
+      void guard.settle();
+      return new Tenure(entry, place, pool.path, order, disk, image, next);
+    } catch (error) {
+      await image?.close().catch(ignore);
+      // Another host may be able to do what this one cannot.
+      if (entry.record.owner?.host === host.id) await changeOwnRecord(place, entry, { owner: null }).catch(ignore);
+      throw error;
+    }
+  }
+
+  /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */
+  end(nextHost: string | null): Promise<void> {
+    this.next.owner = nextHost === null ? null : { host: nextHost, pid: 0 };
+    return (this.closing ??= this.disk.close().finally(() => this.image.close()));
+  }
+}

@@ -1,0 +1,52 @@
+import type { Command } from 'commander';
+import { ClusterAgent } from '../agent/cluster-agent.js';
+import { parseName, readConfig } from '../agent/config.js';
+import type { ListenSettings } from '../agent/listeners.js';
+import { systemEnvironment } from '../agent/system.js';
+import { parseAddress } from '../io/address.js';
+import type { Address } from '../io/address.js';
+import { ForebayError } from '../io/errors.js';
+import { configOption, parsedBy, withExamples, withListeners } from './options.js';
+import { createLogger, print } from './output.js';
+import { watchSignals } from './stop.js';
+
+interface AgentOptions extends Partial<ListenSettings> {
+  config: string;
+  hostId?: string;
+  advertise?: Address;
+}
+
+export function addAgent(program: Command): void {
+  const command = program
+    .command('agent')
+    .summary('serve many disks, alone or in a cluster')
+    .description('Serve every disk of a cluster. Ctrl-C or SIGTERM hands its disks to other hosts, without draining.')
+    .addOption(configOption().makeOptionMandatory())
+    .option('--host-id <id>', "this host's name in the cluster (default: the host name)", parsedBy(parseName))
+    .option(
+      '--advertise <address>',
+      'where other agents reach this one (default: a --listen address)',
+      parsedBy(parseAddress),
+    )
+    .action(run);
+  withExamples(withListeners(command), 'forebay agent --config /etc/forebay.yaml');
+}
+
+async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
+  const env = systemEnvironment(await createLogger());
+  const config = { ...(await readConfig(file, flags.hostId)), ...flags };
+  const [stop, stopAtOnce] = watchSignals();
+  const agent = await Promise.race([ClusterAgent.start(env, config), stop]);
+  if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
+  const uris = agent.listeners.urisOf('DISK');
+  env.logger.info({ cluster: config.cluster, host: config.hostId, uris }, 'serving');
+  print(`Serving cluster ${config.cluster} as host ${config.hostId} at ${uris.join(' and ')}`);
+
+  await stop;
+  if (!(await Promise.race([agent.stop(), stopAtOnce]))) {
+    throw new ForebayError(
+      'stopped before every disk was handed over. Nothing is lost: their next owners recover them.',
+    );
+  }
+  env.logger.info({}, 'stopped; staged writes stay in the pool for the next owner');
+}

@@ -1,0 +1,43 @@
+import type { Command } from 'commander';
+import { formatRate, parseRateLimit } from '../io/units.js';
+import { asking, parsedBy, reachCluster } from './options.js';
+import type { AskOptions } from './options.js';
+import { report } from './output.js';
+import { formatCoordinator, formatRates } from './tables.js';
+
+export function addCoordinator(program: Command): void {
+  const group = program.command('coordinator').description("look at and steer the agent that plans a cluster's rates");
+  asking(group.command('status'), 'forebay coordinator status')
+    .description('show the coordinator and its plan')
+    .action(async (options: AskOptions) => {
+      const status = await (await reachCluster(options))({ command: 'status' });
+      const { coordinator, term, datastores } = status;
+      report(options, { coordinator, term, datastores }, `${formatCoordinator(status)}\n\n${formatRates(status)}`);
+    });
+  asking(group.command('step-down'), 'forebay coordinator step-down')
+    .description('let another agent coordinate, if there is one')
+    .action(async (options: AskOptions) => {
+      const host = await (await reachCluster(options))({ command: 'stepDown' });
+      report(options, { steppedDown: host }, `Host ${host} has stepped down.`);
+    });
+  asking(
+    group.command('set-rate'),
+    'forebay coordinator set-rate sata 200MB/min',
+    'forebay coordinator set-rate sata auto',
+  )
+    .description("fix a datastore's total rate, until it is set to auto or every agent has stopped")
+    .argument('<datastore>')
+    .argument(
+      '<rate>',
+      'a rate, or auto',
+      parsedBy((text: string) => (/^auto$/i.test(text) ? 'auto' : parseRateLimit(text))),
+    )
+    .action(async (datastore: string, rate: number | 'auto', options: AskOptions) => {
+      const bytesPerSecond = rate === 'auto' ? null : rate;
+      await (
+        await reachCluster(options)
+      )({ command: 'setRate', datastore, bytesPerSecond });
+      const text = rate === 'auto' ? 'follows the moving average' : `gets ${formatRate(rate)}, within its maxRate`;
+      report(options, { datastore, setBytesPerSecond: bytesPerSecond }, `Datastore ${datastore} ${text}.`);
+    });
+}

@@ -1,0 +1,143 @@
+import { resolve } from 'node:path';
+import { Option } from 'commander';
+import type { Command } from 'commander';
+import { parseName } from '../agent/config.js';
+import type { Ask, Request } from '../agent/requests.js';
+import type { DiskReport } from '../agent/status.js';
+import { DESTAGE_ORDERS } from '../destage/round.js';
+import type { DestageOrder } from '../destage/round.js';
+import { ForebayError, UsageError } from '../io/errors.js';
+import { formatSize } from '../io/units.js';
+import { isUri } from '../nbd/uri.js';
+import { asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
+import type { AskOptions } from './options.js';
+import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
+import { formatDisks } from './tables.js';
+
+interface PlaceOptions extends AskOptions {
+  datastore?: string;
+  pool?: string;
+}
+
+export function addDisk(program: Command): void {
+  const disk = program.command('disk').description("manage an agent's disks");
+  const named = (name: string, description: string, example: string): Command =>
+    asking(
+      disk.command(name).description(description).argument('<name>', "the disk's name", parsedBy(parseName)),
+      `forebay disk ${name} ${example}`,
+    );
+  const placed = (command: Command): Command =>
+    command
+      .option('--datastore <name>', 'the datastore (default: the only one, or the one that the image is in)')
+      .option('--pool <name>', 'the pool for its log (default: the first)', parsedBy(onlyOnePool));
+
+  placed(named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'))
+    .requiredOption('--size <size>', "the disk's size", parseDiskSize)
+    .action((name: string, options: PlaceOptions & { size: number }) => {
+      const { datastore, pool, size } = options;
+      return change(
+        { command: 'create', disk: name, datastore, pool, sizeBytes: size },
+        options,
+        (it) => `Created ${describe(it)}`,
+      );
+    });
+  placed(named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'))
+    .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
+    .addOption(formatOption())
+    .action((name: string, options: PlaceOptions & { image: string; format?: 'raw' }) => {
+      const { datastore, pool, format } = options;
+      const image = isUri(options.image) ? options.image : resolve(options.image);
+      return change(
+        { command: 'add', disk: name, datastore, pool, image, knownRaw: format === 'raw' },
+        options,
+        (it) => `Added ${describe(it)}`,
+      );
+    });
+  asking(disk.command('list').description('list the disks'), 'forebay disk list').action(
+    async (options: AskOptions) => {
+      const status = await (await reachCluster(options))({ command: 'status' });
+      report(options, { disks: status.disks }, formatDisks(status));
+    },
+  );
+  named('show', 'show all that is known of a disk', 'vm1').action(async (name: string, options: AskOptions) => {
+    const found = await show(await reachCluster(options), name);
+    report(options, found, formatTable(Object.entries(found).map(([key, value]) => [key, String(value ?? '-')])));
+  });
+  named('set', "change a disk's settings while it runs", 'vm1 --order coalesce')
+    .addOption(
+      new Option('--order <order>', 'how writes go to the image')
+        .choices([...DESTAGE_ORDERS, 'default'])
+        .makeOptionMandatory(),
+    )
+    .action((name: string, options: AskOptions & { order: DestageOrder | 'default' }) => {
+      const order = options.order === 'default' ? null : options.order;
+      return change(
+        { command: 'set', disk: name, order },
+        options,
+        (it) => `Disk ${name} destages in ${it.order} order.`,
+      );
+    });
+  named('resize', 'grow a disk; clients see the new size when they next connect', 'vm1 --size 40G')
+    .requiredOption('--size <size>', 'the new size', parseDiskSize)
+    .action((name: string, options: AskOptions & { size: number }) =>
+      change(
+        { command: 'resize', disk: name, sizeBytes: options.size },
+        options,
+        (it) => `Disk ${name} has ${formatSize(it.sizeBytes)}.`,
+      ),
+    );
+  named('move', 'give a disk to another host, where it stays until its guest moves', 'vm1 --host b')
+    .requiredOption('--host <id>', 'the new owner')
+    .action((name: string, options: AskOptions & { host: string }) =>
+      change(
+        { command: 'move', disk: name, host: options.host },
+        options,
+        (it) => `Disk ${name} is on host ${it.owner}.`,
+      ),
+    );
+  named('remove', 'drain a disk that has no clients, and forget it; its image stays', 'vm1')
+    .option('--delete-image', 'delete the image file too')
+    .option('--yes', 'do not ask before deleting')
+    .action(remove);
+}
+
+async function remove(name: string, options: AskOptions & { deleteImage?: boolean; yes?: boolean }): Promise<void> {
+  const ask = await reachCluster(options);
+  const deleteImage = options.deleteImage ?? false;
+  if (deleteImage)
+    await confirm(`${(await show(ask, name)).image} will be deleted, with all data of disk ${name}.`, options.yes);
+  const image = await showingProgress(await createLogger(), name, (onProgress) =>
+    ask({ command: 'remove', disk: name, deleteImage }, onProgress),
+  );
+  report(
+    options,
+    { name, image, imageDeleted: deleteImage },
+    `Removed disk ${name}. ${image} ${deleteImage ? 'is deleted' : 'is complete, and stays'}.`,
+  );
+}
+
+async function change(
+  request: Extract<Request, { disk: string }>,
+  options: AskOptions,
+  tell: (disk: DiskReport) => string,
+): Promise<void> {
+  const ask = await reachCluster(options);
+  await ask(request);
+  const disk = await show(ask, request.disk);
+  report(options, disk, tell(disk));
+}
+
+async function show(ask: Ask, name: string): Promise<DiskReport> {
+  const disk = (await ask({ command: 'status' })).disks.find((it) => it.name === name);
+  if (disk) return disk;
+  throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
+}
+
+function describe({ name, sizeBytes, image, uris }: DiskReport): string {
+  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image}. It is at ${uris.join(' and ')}`;
+}
+
+function onlyOnePool(name: string, earlier: string | undefined): string {
+  if (earlier === undefined) return name;
+  throw new UsageError('A disk has one pool.');
+}

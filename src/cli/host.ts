@@ -1,0 +1,23 @@
+import type { Command } from 'commander';
+import { asking, reachCluster } from './options.js';
+import type { AskOptions } from './options.js';
+import { report } from './output.js';
+import { formatHosts } from './tables.js';
+
+export function addHost(program: Command): void {
+  const group = program.command('host').description("manage a cluster's hosts");
+  asking(group.command('list'), 'forebay host list')
+    .description('list the hosts')
+    .action(async (options: AskOptions) => {
+      const status = await (await reachCluster(options))({ command: 'status' });
+      report(options, { hosts: status.hosts, absentHosts: status.absentHosts }, formatHosts(status));
+    });
+  asking(group.command('evacuate'), 'forebay host evacuate b')
+    .description("move a host's disks to the others; it is given no more until it restarts or one is moved to it")
+    .argument('<id>')
+    .action(async (host: string, options: AskOptions) => {
+      const moved = await (await reachCluster(options))({ command: 'evacuate', host });
+      const lines = moved.map((move) => `Disk ${move.disk} is on host ${move.host}.`);
+      report(options, { moved }, [...lines, `Host ${host} owns no disk.`].join('\n'));
+    });
+}

@@ -1,0 +1,80 @@
+/** A status as text. */
+import type { DiskReport, Status } from '../agent/status.js';
+import { formatDuration, formatRate, formatSize } from '../io/units.js';
+import { sum } from '../rate/share.js';
+import { formatTable } from './output.js';
+
+export function formatStatus(status: Status): string {
+  const problems = status.disks.flatMap(({ name, destageError, error }) =>
+    (destageError ?? error) ? [`${name}: ${destageError ?? error}`] : [],
+  );
+  const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
+  return [...hosts, formatDisks(status), formatRates(status), ...problems].join('\n\n');
+}
+
+export function formatCoordinator({ cluster, coordinator, term }: Status): string {
+  const who =
+    coordinator === null
+      ? 'no coordinator, so each host plans for itself. Check Redis'
+      : `host ${coordinator} coordinates, in term ${term}`;
+  return `Cluster ${cluster}: ${who}.`;
+}
+
+export function formatHosts({ hosts, absentHosts = [] }: Status): string {
+  const rows = [...hosts, ...absentHosts].map(({ id, state = 'up', evacuated, disks = 1, address = '' }) => [
+    id,
+    evacuated ? 'evacuated' : state,
+    String(disks),
+    address,
+  ]);
+  return formatTable([['HOST', 'STATE', 'DISKS', 'ADDRESS'], ...rows]);
+}
+
+export function formatDisks({ disks }: Status): string {
+  const rows = disks.map((disk) => [
+    disk.name,
+    formatSize(disk.sizeBytes),
+    disk.dirtyBytes === null ? '?' : formatSize(disk.dirtyBytes),
+    disk.dirtyBytes ? formatDuration(disk.oldestDirtySeconds! * 1000) : '-',
+    disk.stagingSizeBytes === undefined
+      ? '-'
+      : `${formatSize(disk.stagingUsedBytes!)} of ${formatSize(disk.stagingSizeBytes)}`,
+    disk.owner ?? '-',
+    String(disk.connections ?? '-'),
+    describeState(disk),
+  ]);
+  return formatTable([['DISK', 'SIZE', 'DIRTY', 'OLDEST', 'STAGING', 'OWNER', 'CLIENTS', 'STATE'], ...rows]);
+}
+
+export function formatRates({ datastores, cluster }: Status): string {
+  const rows = datastores.flatMap(({ name, hosts, targetBytesPerSecond, maxBytesPerSecond, setBytesPerSecond }) => [
+    [
+      name,
+      formatRate(sum(hosts, (host) => host.averageBytesPerSecond)),
+      formatRate(targetBytesPerSecond),
+      formatSize(sum(hosts, (host) => host.dirtyBytes)),
+      setBytesPerSecond
+        ? `set to ${formatRate(setBytesPerSecond)}`
+        : maxBytesPerSecond
+          ? `at most ${formatRate(maxBytesPerSecond)}`
+          : '',
+    ],
+    ...(cluster === null ? [] : hosts).map((host) => [
+      `  from ${host.id}`,
+      formatRate(host.averageBytesPerSecond),
+      formatRate(host.targetBytesPerSecond),
+      formatSize(host.dirtyBytes),
+      '',
+    ]),
+  ]);
+  return formatTable([['DATASTORE', 'WRITTEN (AVERAGE)', 'DESTAGE TARGET', 'BACKLOG', ''], ...rows]);
+}
+
+function describeState(disk: DiskReport): string {
+  if (disk.error !== undefined) return 'cannot open';
+  if (disk.rateReason === undefined) return disk.owner === null ? 'closed' : 'no word from its owner';
+  if (disk.destageError !== null) return 'cannot destage';
+  if (disk.throttled) return 'slowing writers';
+  if (disk.dirtyBytes === 0) return 'clean';
+  return disk.rateReason === 'average' ? 'destaging' : `destaging faster, for ${disk.rateReason}`;
+}

@@ -1,0 +1,45 @@
+/** What a cluster's agents share besides storage. All of it is advice: any message may be lost, and all state too. */
+
+export interface Term {
+  /** The token of the agent that coordinates. */
+  readonly holder: string;
+  readonly term: number;
+}
+
+export interface Bus {
+  /** Sends a message to every agent, this one too. Fails, or loses it, while the bus is down. */
+  publish(message: string): Promise<void>;
+  onMessage: (message: string) => void;
+  /**
+   * Takes the coordinator's place if it is free and `wanted`, or keeps it for another while, and says who has it.
+   * A new term is above `knownTerm`, so terms rise even when the bus has forgotten them.
+   */
+  campaign(token: string, knownTerm: number, wanted: boolean): Promise<Term | undefined>;
+  resign(token: string): Promise<void>;
+  close(): void;
+}
+
+/** A place that its holder does not renew is free after this time. */
+export const TERM_LAPSES_MS = 3000;
+
+/** For a host on its own. */
+export class LocalBus implements Bus {
+  onMessage: (message: string) => void = () => {};
+
+  async publish(message: string): Promise<void> {
+    await Promise.resolve();
+    this.onMessage(message);
+  }
+
+  campaign(holder: string): Promise<Term> {
+    return Promise.resolve({ holder, term: 1 });
+  }
+
+  resign(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  close(): void {
+    this.onMessage = () => {};
+  }
+}

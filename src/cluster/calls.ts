@@ -1,0 +1,91 @@
+/** A command and its replies, the same on the admin socket and between agents. */
+import { z } from 'zod';
+import { repeat } from '../io/clock.js';
+import type { Clock } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import type { Messages } from './messages.js';
+
+export type ProgressListener = (progress: { doneBytes: number; totalBytes: number }) => void;
+export type Handler = (request: unknown, onProgress: ProgressListener) => Promise<unknown>;
+
+const replySchema = z.discriminatedUnion('kind', [
+  z.object({ kind: z.literal('working') }),
+  z.object({ kind: z.literal('progress'), doneBytes: z.number(), totalBytes: z.number() }),
+  z.object({ kind: z.literal('result'), result: z.unknown().optional() }),
+  z.object({ kind: z.literal('error'), message: z.string(), isUsage: z.boolean() }),
+]);
+export type Reply = z.infer<typeof replySchema>;
+
+const WORKING_EVERY_MS = 500;
+const SILENCE_LIMIT_MS = 3000;
+
+/** Runs a command, and sends signs of life until it has sent the result or the error. */
+export async function answerCall(
+  clock: Clock,
+  handle: Handler,
+  request: unknown,
+  send: (reply: Reply) => void,
+): Promise<void> {
+  const stop = repeat(clock, WORKING_EVERY_MS, () => send({ kind: 'working' }));
+  try {
+    send({ kind: 'result', result: await handle(request, (progress) => send({ kind: 'progress', ...progress })) });
+  } catch (error) {
+    send({ kind: 'error', message: errorMessage(error), isUsage: error instanceof UsageError });
+  }
+  stop();
+}
+
+/** Returns the reply that ends a call, and throws the error that does. */
+export function readReply(given: unknown, onProgress: ProgressListener): { result?: unknown } | undefined {
+  const reply = replySchema.parse(given);
+  if (reply.kind === 'error') throw new (reply.isUsage ? UsageError : ForebayError)(reply.message);
+  if (reply.kind === 'progress') onProgress({ doneBytes: reply.doneBytes, totalBytes: reply.totalBytes });
+  return reply.kind === 'result' ? reply : undefined;
+}
+
+/** Carries commands to the agent that they are for. A command may arrive late, so each must be harmless then. */
+export class Relay {
+  private readonly waiting = new Map<string, (reply: unknown) => void>();
+
+  constructor(
+    private readonly env: Environment,
+    private readonly messages: Messages,
+    private readonly host: string,
+    private readonly handle: Handler,
+  ) {
+    messages.on('reply', ({ id, reply }) => this.waiting.get(id)?.(reply));
+    messages.on('request', ({ id, to, request }) => {
+      if (to === host)
+        void answerCall(env.clock, handle, request, (reply) => messages.post({ type: 'reply', id, reply }));
+    });
+  }
+
+  ask(to: string, request: unknown, onProgress: ProgressListener): Promise<unknown> {
+    if (to === this.host) return this.handle(request, onProgress);
+    const id = this.env.randomId();
+    let cancel: (() => void) | undefined;
+    return new Promise((resolve, reject: (error: Error) => void) => {
+      const giveUp = (cause: string): void =>
+        reject(new ForebayError(`no answer from host ${to}: ${cause}. Check that it and Redis are running.`));
+      const wait = (): void => {
+        cancel?.();
+        cancel = this.env.clock.after(SILENCE_LIMIT_MS, () => giveUp('it is silent'));
+      };
+      this.waiting.set(id, (reply) => {
+        wait();
+        try {
+          const last = readReply(reply, onProgress);
+          if (last) resolve(last.result);
+        } catch (error) {
+          reject(error as Error);
+        }
+      });
+      wait();
+      this.messages.send({ type: 'request', id, to, request }).catch(() => giveUp('Redis cannot be reached'));
+    }).finally(() => {
+      cancel?.();
+      this.waiting.delete(id);
+    });
+  }
+}

@@ -1,0 +1,103 @@
+import { join } from 'node:path';
+import { withAligned } from '../io/buffers.js';
+import { repeat } from '../io/clock.js';
+import { parseJson } from '../io/document.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ignore } from '../io/errors.js';
+import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
+import type { PoolFile } from '../io/files.js';
+import { cardSchema } from './messages.js';
+import type { Card } from './messages.js';
+
+const BEAT_EVERY_MS = 500;
+/** Counted in this host's own beats, so that neither its own pause nor a hung pool makes another look silent. */
+const SILENT_BEATS = 5;
+
+/** `unknown`: this host has not watched for long enough, or cannot use the pool now. */
+export type Pulse = 'beating' | 'stopped' | 'unknown';
+
+/** Writes this host's heartbeat in one pool, and watches the other hosts'. */
+export class Heartbeat {
+  private readonly directory: string;
+  private readonly seen = new Map<
+    string,
+    { text: string; card: Card | undefined; changedAtBeat: number; hasChanged: boolean }
+  >();
+  private readonly stopBeating: () => void;
+  private file: PoolFile | undefined;
+  private beats = 0;
+  private beatAtMs = -Infinity;
+  private isFailing = false;
+
+  /** @param checkPool fails unless the pool is mounted */
+  constructor(
+    private readonly env: Environment,
+    poolPath: string,
+    cluster: string,
+    private readonly checkPool: () => Promise<void>,
+    private readonly ownCard: () => Card,
+  ) {
+    this.directory = join(poolPath, 'hosts', cluster);
+    this.stopBeating = repeat(env.clock, BEAT_EVERY_MS, () => this.beat());
+  }
+
+  /** The last that each host wrote. */
+  cards(): Card[] {
+    return [...this.seen.values()].flatMap(({ card }) => card ?? []);
+  }
+
+  pulseOf(host: string): Pulse {
+    if (this.env.clock.nowMs() - this.beatAtMs > SILENT_BEATS * BEAT_EVERY_MS) return 'unknown';
+    const seen = this.seen.get(host);
+    if (seen?.card?.left || this.beats - (seen?.changedAtBeat ?? 0) >= SILENT_BEATS) return 'stopped';
+    return seen?.hasChanged ? 'beating' : 'unknown';
+  }
+
+  /** Writes the card one last time. */
+  async stop(): Promise<void> {
+    this.stopBeating();
+    await this.write().catch(ignore);
+  }
+
+  private async beat(): Promise<void> {
+    try {
+      await this.write();
+      for (const host of await this.env.files.list(this.directory)) await this.look(host);
+      this.beats++;
+      this.beatAtMs = this.env.clock.nowMs();
+      this.isFailing = false;
+    } catch (error) {
+      if (!this.isFailing) this.env.logger.error({ cause: errorMessage(error) }, 'cannot keep a heartbeat in a pool');
+      this.isFailing = true;
+      await this.file?.close().catch(ignore);
+      this.file = undefined;
+    }
+  }
+
+  private async write(): Promise<void> {
+    const card = this.ownCard();
+    if (!this.file) {
+      await this.checkPool();
+      await makeDurableDirectory(this.env.files, this.directory);
+      this.file = await this.env.files.open(join(this.directory, card.id), 'create');
+    }
+    const { file } = this;
+    await withAligned(BLOCK_BYTES, (block) => {
+      block.fill(' ').write(JSON.stringify({ format: 1, beat: this.env.randomId(), ...card }));
+      return file.write(block, 0);
+    });
+  }
+
+  private async look(host: string): Promise<void> {
+    const file = await this.env.files.open(join(this.directory, host), 'read');
+    const text = await withAligned(BLOCK_BYTES, async (block) => {
+      if ((await file.size()) < BLOCK_BYTES) return '';
+      await file.read(block, 0);
+      return block.toString().trimEnd();
+    }).finally(() => file.close());
+    const before = this.seen.get(host);
+    if (before?.text === text) return;
+    const card = cardSchema.safeParse(parseJson(text)).data;
+    this.seen.set(host, { text, card, changedAtBeat: this.beats, hasChanged: before !== undefined });
+  }
+}

@@ -1,0 +1,148 @@
+/** How an owner knows that it still is one, and how a successor ends that. `docs/architecture.md` has the protocol. */
+import { join } from 'node:path';
+import { withAligned, ZEROES } from '../io/buffers.js';
+import { Signal, sleep } from '../io/clock.js';
+import type { Environment } from '../io/environment.js';
+import { IoError, unlessMissing } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { PoolFile } from '../io/files.js';
+import { timedOut } from '../io/gate.js';
+import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
+import { epochDirectory } from './layout.js';
+import type { Epoch, StoredLog } from './layout.js';
+import { LogDamagedError } from './recovery.js';
+
+const LEASE_MS = 3000;
+const RENEW_EVERY_MS = 1000;
+/** For clocks that run at slightly different speeds. */
+const MARGIN_MS = 250;
+const RETRY_MS = 100;
+/** What NFS answers for a file that was deleted, which Node has no name for. */
+const ESTALE = -116;
+
+export interface Lease {
+  readonly isHeld: boolean;
+  /** Resolves once the lease is held. Fails if the epoch was fenced, or if the pool stays silent for the limit. */
+  held(limitMs?: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** For a disk whose owner holds its lock in the catalog, which nobody can take away. */
+export const ENDLESS_LEASE: Lease = { isHeld: true, held: () => Promise.resolve(), close: () => Promise.resolve() };
+
+function fencePath(log: StoredLog, epoch: Epoch): string {
+  return join(epochDirectory(log, epoch), 'fence');
+}
+
+/** Fences every epoch that is not closed, and returns when none of their owners can answer anything any more. */
+export async function fenceEpochs(env: Environment, log: StoredLog, { mayBeMissing = false } = {}): Promise<void> {
+  const open = log.epochs.filter((epoch) => !epoch.end);
+  for (const epoch of open) {
+    const file = await unlessMissing(env.files.open(fencePath(log, epoch), 'update'));
+    if (file) await overwrite(file);
+    else if (!mayBeMissing)
+      throw new LogDamagedError({ path: fencePath(log, epoch), sequence: 0, problem: 'the fence file is missing' });
+  }
+  if (open.length > 0) await sleep(env.clock, LEASE_MS + MARGIN_MS);
+}
+
+async function overwrite(file: PoolFile): Promise<void> {
+  try {
+    await file.write(ZEROES.subarray(0, BLOCK_BYTES), 0);
+  } finally {
+    await file.close();
+  }
+}
+
+export interface LeaseTerms {
+  readonly timeoutMs: number;
+  /** Called before any call fails for it. */
+  readonly onFenced: () => void;
+}
+
+/** Runs from the start of the last read that found the epoch's fence file untouched. */
+export class FenceLease implements Lease {
+  private cleanAt = { nowMs: -Infinity, wallMs: -Infinity };
+  private state: 'open' | 'fenced' | 'closed' = 'open';
+  private readonly wanted: Signal;
+  private readonly checked: Signal;
+  private readonly running: Promise<void>;
+
+  private constructor(
+    private readonly env: Environment,
+    private readonly file: PoolFile,
+    private readonly stamp: Buffer,
+    private readonly terms: LeaseTerms,
+  ) {
+    this.wanted = new Signal(env.clock);
+    this.checked = new Signal(env.clock);
+    this.running = this.run();
+  }
+
+  /** The caller syncs the epoch's directory. */
+  static async create(env: Environment, log: StoredLog, epoch: Epoch, terms: LeaseTerms): Promise<FenceLease> {
+    const file = await env.files.open(fencePath(log, epoch), 'create');
+    const stamp = makeStamp(log.diskId, epoch, 0);
+    try {
+      await withAligned(BLOCK_BYTES, (block) => {
+        sealFrame(block.fill(0), FrameKind.fence, stamp, 0);
+        return file.write(block, 0);
+      });
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+    return new FenceLease(env, file, stamp, terms);
+  }
+
+  /** Both clocks must agree: the monotonic one stands still while a host is suspended. */
+  get isHeld(): boolean {
+    const { clock } = this.env;
+    const { nowMs, wallMs } = this.cleanAt;
+    return this.state === 'open' && clock.nowMs() - nowMs < LEASE_MS && Math.abs(clock.wallMs() - wallMs) < LEASE_MS;
+  }
+
+  async held(limitMs = this.terms.timeoutMs): Promise<void> {
+    // Counted in waits and not by the clock, so that a process that wakes from a long pause looks before it gives up.
+    for (let waitedMs = 0; !this.isHeld; waitedMs += RETRY_MS) {
+      if (this.state !== 'open') throw new IoError('EIO', `the disk was ${this.state}`);
+      if (waitedMs >= limitMs) throw timedOut('the pool', limitMs);
+      this.wanted.notify();
+      await this.checked.wait(RETRY_MS);
+    }
+  }
+
+  async close(): Promise<void> {
+    if (this.state === 'open') this.state = 'closed';
+    this.wanted.notify();
+    await this.running;
+    await this.file.close();
+  }
+
+  private async run(): Promise<void> {
+    const { clock } = this.env;
+    while (this.state === 'open') {
+      const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
+      const isClean = await this.read();
+      if (this.state !== 'open') break;
+      if (isClean === false) {
+        this.state = 'fenced';
+        this.terms.onFenced();
+        break;
+      }
+      if (isClean) this.cleanAt = startedAt;
+      if (isClean) this.checked.notify();
+      // All of a host's disks renew on the same beat, so that their reads go out in one batch.
+      await this.wanted.wait(RENEW_EVERY_MS - (Math.ceil(clock.nowMs() + 1) % RENEW_EVERY_MS));
+    }
+    this.checked.notify();
+  }
+
+  /** Gives `undefined` if the file cannot be read now. */
+  private read(): Promise<boolean | undefined> {
+    return withAligned(BLOCK_BYTES, async (block) => {
+      await this.file.read(block, 0);
+      return openFrame(block, 0, FrameKind.fence, this.stamp) !== undefined;
+    }).catch((error: unknown) => ((error as { errno?: number }).errno === ESTALE ? false : undefined));
+  }
+}

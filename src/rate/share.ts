@@ -1,0 +1,104 @@
+/** Shares a datastore's rate and a pool's space: among hosts, and then on each host among its disks. */
+
+export interface Demand {
+  readonly averageBytesPerSecond: number;
+  /** The least that keeps the limits on space and age. */
+  readonly neededBytesPerSecond: number;
+  readonly dirtyBytes: number;
+  /** It has nothing worth a share. */
+  readonly dry: boolean;
+  /** It is draining or nearly full, and would take all that it may. */
+  readonly urgent: boolean;
+}
+
+export interface Allowance {
+  readonly targetBytesPerSecond: number;
+  /** The most that it may take when it becomes urgent. Limits add up to the datastore's. */
+  readonly limitBytesPerSecond: number;
+}
+
+export interface Grant {
+  /** What a log may grow to. These overlap, but all shrink to what is used as the pool fills. */
+  readonly mostBytes: number;
+  /** What it may hold, files that wait to be recycled included. These add up to the capacity. */
+  readonly keepBytes: number;
+}
+
+export interface RejoinSettings {
+  readonly rejoinBytes: number;
+  readonly windowMs: number;
+  readonly maxAgeMs: number;
+}
+
+/** The part of a spare rate that one with no backlog gets, against 1 for the others. Enough until the next plan. */
+const IDLE_WEIGHT = 0.05;
+/** However little it uses now, each may take this part of the free space: a burst must not outrun the next plan. */
+const BURST_PART = 1 / 4;
+/** A share is worth at most what would empty its holder in this time. */
+const PLAN_SECONDS = 1;
+
+export function sum<T>(items: readonly T[], value: (item: T) => number): number {
+  return items.reduce((total, item) => total + value(item), 0);
+}
+
+/** A host that ran dry stays so until it has a useful amount, or until the little that it has grows old. */
+export function isDry(wasDry: boolean, dirtyBytes: number, oldestAgeMs: number, settings: RejoinSettings): boolean {
+  const oldMs = Math.min(settings.windowMs, settings.maxAgeMs) / 4;
+  return dirtyBytes === 0 || (wasDry && dirtyBytes < settings.rejoinBytes && oldestAgeMs < oldMs);
+}
+
+/** A datastore's total: the sum of the averages, raised only as far as the needs require. */
+export function planTotal(demands: readonly Demand[], limitBytesPerSecond: number): Allowance {
+  const average = sum(demands, (demand) => demand.averageBytesPerSecond);
+  const needed = sum(demands, (demand) => need(demand, limitBytesPerSecond));
+  return { targetBytesPerSecond: Math.min(Math.max(average, needed), limitBytesPerSecond), limitBytesPerSecond };
+}
+
+/** Splits a total evenly, except that each gets at least what it needs and at most what it can use. */
+export function shareRate(total: Allowance, demands: readonly Demand[]): Allowance[] {
+  const limit = total.limitBytesPerSecond;
+  const needed = sum(demands, (demand) => need(demand, limit));
+  const bounds = demands.map((demand) => {
+    const least = need(demand, limit);
+    const usable = demand.dry ? 0 : demand.averageBytesPerSecond + demand.dirtyBytes / PLAN_SECONDS;
+    return needed > limit ? { least: 0, most: least } : { least, most: Math.max(least, usable) };
+  });
+  const targets = levelOut(Math.max(total.targetBytesPerSecond, Math.min(needed, limit)), bounds);
+  const spare = Math.max(limit - sum(targets, Number), 0);
+  const weights = demands.map((demand) => (demand.dirtyBytes > 0 ? 1 : IDLE_WEIGHT));
+  const allWeight = sum(weights, Number);
+  return targets.map((target, index) => ({
+    targetBytesPerSecond: target,
+    limitBytesPerSecond: target + (spare * weights[index]!) / allWeight,
+  }));
+}
+
+/** Free space goes to those that use the most, so that a pool fills as one and its heavy writers are slowed first. */
+export function shareSpace(total: Grant, usedBytes: readonly number[]): Grant[] {
+  const allUsed = sum(usedBytes, Number);
+  const least = Math.max(BURST_PART, 1 / usedBytes.length);
+  return usedBytes.map((used) => {
+    const within = (bytes: number, part: number): number =>
+      allUsed > bytes ? (used * bytes) / allUsed : used + (bytes - allUsed) * part;
+    return {
+      mostBytes: within(total.mostBytes, Math.max(used / (allUsed || 1), least)),
+      keepBytes: within(total.keepBytes, 1 / usedBytes.length),
+    };
+  });
+}
+
+function need(demand: Demand, limitBytesPerSecond: number): number {
+  return demand.urgent && limitBytesPerSecond < Infinity ? limitBytesPerSecond : demand.neededBytesPerSecond;
+}
+
+/** Finds the one level at which the shares, each held within its bounds, add up to the total. */
+function levelOut(total: number, bounds: readonly { least: number; most: number }[]): number[] {
+  const at = (level: number): number[] => bounds.map(({ least, most }) => Math.min(Math.max(level, least), most));
+  let [low, high] = [0, total];
+  while (high - low > 1e-3 + total * 1e-12) {
+    const middle = (low + high) / 2;
+    if (sum(at(middle), Number) > total) high = middle;
+    else low = middle;
+  }
+  return at(low);
+}

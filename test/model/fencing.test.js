@@ -1,0 +1,121 @@
+import { expect } from 'chai';
+import { claimDisk } from '../../dist/disk/claim.js';
+import { HeadStart } from '../../dist/disk/head-start.js';
+import { openDisk } from '../../dist/disk/open.js';
+import { ForebayError } from '../../dist/io/errors.js';
+import { KiB } from '../../dist/io/units.js';
+import { GuestModel } from '../support/guest-model.js';
+import { HOUR_MS, Machine } from '../support/machine.js';
+import { forEachSeed } from '../support/seeds.js';
+
+/** Hosts that share a machine's storage, and take its disk from each other whatever state the last owner is in. */
+class Hosts {
+  all = [];
+  lockHolder = undefined;
+
+  constructor(machine) {
+    this.machine = machine;
+  }
+
+  /** `opening` gives the disk, or `undefined` if another host was quicker. `whileOwned` runs after a head start. */
+  takeOver(whileOwned) {
+    const { env, place, device, process, options } = this.machine.boot();
+    const lockImage = async () => {
+      await process.reach('lock', 'image');
+      if (this.lockHolder?.isAlive) throw new ForebayError('the image is locked');
+      this.lockHolder = process;
+      return { release: async () => void (this.lockHolder = undefined) };
+    };
+    const open = async () => {
+      const owner = { host: `host${this.all.length}`, pid: 1 };
+      const { record } = await place.catalog.read('vm');
+      const headStart = whileOwned && (await HeadStart.read(env, record, options.poolPath, options.windowMs));
+      await whileOwned?.(headStart);
+      const claimed = await claimDisk(place, await place.catalog.read('vm'), owner);
+      // Nothing reacts to the news, so that only the lease and the lock stand between an old owner and the data.
+      const succession = { claimed, headStart, onFenced: () => {}, nextOwner: () => null };
+      return openDisk(env, place, device, { ...options, owner, lockImage, succession });
+    };
+    const host = { process, opening: open().catch(() => undefined) };
+    this.all.push(host);
+    return host;
+  }
+}
+
+describe('an owner that is paused and replaced', () => {
+  it('acknowledges nothing that is lost, reads nothing stale and damages nothing, wherever it stopped', async () => {
+    let refusedReads = 0;
+    await forEachSeed(60, async (seed) => {
+      const guest = new GuestModel(96 * KiB);
+      const machine = new Machine(seed, guest.firstContents, { windowMs: seed % 2 ? 100 : HOUR_MS, ioTimeoutMs: 5000 });
+      const { random } = machine;
+      const hosts = new Hosts(machine);
+      await machine.run(async () => {
+        await machine.open().then(() => machine.close());
+        for (let turn = 0; turn < 4; turn++) {
+          const { process, opening } = hosts.takeOver();
+          let stepsLeft = 1 + random.below(random.pick([30, 300]));
+          await new Promise((resolve, reject) => {
+            machine.onStep = () => random.chance(0.2) && guest.checkOrdered(machine.image.bytes);
+            process.onStep = () => (machine.onStep(), --stepsLeft === 0 && resolve());
+            opening.then((disk) => disk && guest.work(disk, { random, process }, 120)).then(resolve, reject);
+          });
+          process.pause();
+          machine.clock.after(random.pick([10, 2000, 3300, 3600, 8000]) + random.below(200), () => process.resume());
+        }
+        await machine.sleep(9000);
+        const disk = await hosts.takeOver().opening;
+        await guest.work(disk, machine, 40);
+        for (const { opening } of hosts.all.slice(0, -1)) {
+          const old = await opening;
+          if (!old) continue;
+          await guest.change(old, 'write', 0, 4096);
+          if (!(await guest.checkRead(old))) refusedReads++;
+          if (random.chance(0.5)) await old.close().catch(() => {});
+        }
+        expect(await guest.checkRead(disk)).to.equal(true);
+        await disk.drain();
+        await machine.sleep(6000);
+        guest.checkComplete(machine.image.bytes);
+      });
+    });
+    expect(refusedReads).to.be.above(0);
+  });
+});
+
+describe('a handover with a head start', () => {
+  it('gives the next owner all that the last one acknowledged, whether or not that went on destaging', async () => {
+    const outcomes = new Set();
+    await forEachSeed(30, async (seed) => {
+      const guest = new GuestModel(96 * KiB);
+      const machine = new Machine(seed, guest.firstContents, { capacityBytes: 2 ** 21 });
+      const { random } = machine;
+      const hosts = new Hosts(machine);
+      await machine.run(async () => {
+        await machine.open().then(() => machine.close());
+        let disk = await hosts.takeOver().opening;
+        for (let turn = 0; turn < 4; turn++) {
+          machine.faults = (operation, path) =>
+            operation === 'write' && path.endsWith('.seg') && random.chance(0.02) ? { error: 'EIO' } : undefined;
+          await guest.work(disk, machine, random.below(60));
+          const [last, writing] = [disk, guest.work(disk, machine, 20)];
+          let used;
+          disk = await hosts.takeOver(async (headStart) => {
+            await writing;
+            machine.faults = () => undefined;
+            if (random.chance(0.3)) await last.drain().then(() => guest.work(last, machine, 5));
+            await last.close();
+            used = headStart.found && headStart;
+          }).opening;
+          if (used) outcomes.add(used.found ? 'stale' : 'taken');
+          expect(await guest.checkRead(disk)).to.equal(true);
+        }
+        machine.cutPower();
+        for (const { process } of hosts.all) process.isAlive = false;
+        await (await hosts.takeOver().opening).drain();
+        guest.checkComplete(machine.image.bytes);
+      });
+    });
+    if (!process.env.SEED) expect([...outcomes]).to.have.members(['stale', 'taken']);
+  });
+});

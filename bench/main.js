@@ -1,14 +1,16 @@
 /** Runs Forebay beside qemu-nbd and nbdkit and prints the ratios. docs/performance.md explains the method. */
 import { cpus, release } from 'node:os';
 import { Command, InvalidArgumentError } from 'commander';
-import { printTable } from '../dist/cli/output.js';
+import { formatTable } from '../dist/cli/output.js';
 import { Sandbox } from '../test/support/processes.js';
+import { agent } from './agent.js';
 import { memory, restart } from './backlog.js';
+import { even, failover, idle } from './cluster.js';
 import { peers } from './peers.js';
 import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
 
-const PARTS = { peers, slow: slowDatastore, memory, restart, replay };
+const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, replay };
 
 function positive(text) {
   if (/^[1-9]\d*$/.test(text)) return Number(text);
@@ -19,7 +21,7 @@ const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)
   .option('--runs <n>', 'runs of each measurement; the median is reported', positive, 5)
   .option('--seconds <n>', 'the length of each run', positive, 5)
-  .option('--workload <text>', 'only the workloads of "peers" whose names contain this', '')
+  .option('--workload <text>', 'only the workloads of "peers" and "agent" whose names contain this', '')
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay')
   .parse();
@@ -34,8 +36,7 @@ for (const name of names) {
   const box = new Sandbox(options.directory);
   try {
     const rows = await PARTS[name](box, options);
-    console.log();
-    printTable(rows.map((row) => row.map(String)));
+    console.log(`\n${formatTable(rows.map((row) => row.map(String)))}`);
   } finally {
     await box.close();
   }

@@ -35,3 +35,7 @@ export async function discardServer(box, server, ...paths) {
 export function againstTarget(ratio, target) {
   return [`${ratio.toFixed(2)}x`, `${target}x`, ratio >= target ? 'met' : 'MISSED'];
 }
+
+export function withinTarget(value, most) {
+  return [value.toFixed(2), most, value <= most ? 'met' : 'MISSED'];
+}

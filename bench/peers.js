@@ -2,15 +2,19 @@
 import { FOREBAY } from '../test/support/processes.js';
 import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
 
-const SIZE = '1G';
+export const SIZE = '1G';
 const RANDOM_READ = { rw: 'randread', bs: '4k', iodepth: 32 };
 const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16, size: SIZE };
-const WORKLOADS = [
+export const WORKLOADS = [
   { name: '4 KiB random write, depth 32', target: 1.5, job: { rw: 'randwrite', bs: '4k', iodepth: 32 } },
   { name: '4 KiB random write, depth 1', target: 0.8, job: { rw: 'randwrite', bs: '4k', iodepth: 1 } },
   { name: '1 MiB sequential write, depth 8', target: 0.7, job: { rw: 'write', bs: '1m', iodepth: 8 } },
   { name: '4 KiB random read, depth 32', target: 0.7, job: RANDOM_READ },
 ];
+
+export function writeImage(box, path) {
+  return box.must('dd', 'if=/dev/urandom', `of=${path}`, 'bs=4k', `count=${SIZE}`, 'iflag=count_bytes', 'conv=fsync');
+}
 
 export async function peers(box, { runs, seconds, workload }) {
   const qemuNbd = (aio) => (image) =>
@@ -35,17 +39,7 @@ export async function peers(box, { runs, seconds, workload }) {
   const rows = [['workload (requests/s)', ...Object.keys(others), 'pool', 'forebay', 'ratio', 'target', '']];
 
   for (const { name, target, job } of WORKLOADS.filter((it) => it.name.includes(workload))) {
-    for (const server of [...Object.keys(others), 'forebay']) {
-      await box.must(
-        'dd',
-        'if=/dev/urandom',
-        `of=${imageOf(server)}`,
-        'bs=4k',
-        `count=${SIZE}`,
-        'iflag=count_bytes',
-        'conv=fsync',
-      );
-    }
+    for (const server of [...Object.keys(others), 'forebay']) await writeImage(box, imageOf(server));
     const measure = () => requestRate(box, box.uri(), { ...job, size: SIZE }, seconds);
     const peer = (server) => async () => {
       const running = await others[server](imageOf(server));

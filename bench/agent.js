@@ -1,0 +1,34 @@
+/** What one disk loses by being a cluster's: the lease, the plan and the routing. */
+import { Cluster, startRedis } from '../test/support/cluster.js';
+import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
+import { SIZE, WORKLOADS, writeImage } from './peers.js';
+
+export async function agent(box, { runs, seconds, workload }) {
+  const redis = await startRedis(box);
+  const cluster = new Cluster(box, { redis: redis.url, pools: { ssd: { path: 'ssd', capacity: '16G' } }, destage: {} });
+  const rows = [['one disk (requests/s)', 'serve', 'agent', 'ratio', 'target', '']];
+  for (const { name, job } of WORKLOADS.filter((it) => it.name.includes(workload))) {
+    for (const image of ['lone.raw', 'slow/vm.raw']) await writeImage(box, image);
+    const measure = (uri) => requestRate(box, uri, { ...job, size: SIZE }, seconds);
+    const rates = await interleave(name, runs, {
+      async serve() {
+        const server = await box.serve('lone.raw', '--staging-size', '16G');
+        return measure(box.uri()).finally(() => discardServer(box, server, 'lone.raw.forebay'));
+      },
+      async agent() {
+        const server = await cluster.launch('a');
+        await cluster.must('a', 'disk', 'add', 'vm', '--image', 'slow/vm.raw');
+        return measure(cluster.uri('a', 'vm')).finally(() =>
+          discardServer(box, server, 'catalog', 'ssd', 'slow/vm.raw.forebay-cluster'),
+        );
+      },
+    });
+    rows.push([
+      name,
+      Math.round(rates.serve),
+      Math.round(rates.agent),
+      ...againstTarget(rates.agent / rates.serve, 0.95),
+    ]);
+  }
+  return rows;
+}

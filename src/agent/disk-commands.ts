@@ -151,11 +151,8 @@ export async function removeDisk(
 }
 
 /** Refuses a name or an image that is taken, and returns the pool. */
-async function checkNewDisk(
-  { config, env, storage }: Host,
-  request: { disk: string; pool?: string },
-  image: string,
-): Promise<string> {
+async function checkNewDisk(host: Host, request: { disk: string; pool?: string }, image: string): Promise<string> {
+  const { config, env, storage } = host;
   if (await storage.findDisk(request.disk)) throw exists(request.disk);
   const pool = storage.pool(request.pool ?? Object.keys(config.pools)[0]!);
   await storage.checkPool(pool);
@@ -167,21 +164,23 @@ async function checkNewDisk(
     );
   }
   await new Pairing(env, lone).check(undefined);
-  for (const cluster of await env.files.list(config.catalog)) {
-    const catalog = new Catalog(env, join(config.catalog, cluster));
-    let disks = 0;
-    for (const name of await catalog.names().catch(() => [])) {
-      const record = (await catalog.read(name))?.record;
-      if (!record || record.shared?.removed) continue;
-      if (record.image === lone.source.name)
-        throw new ForebayError(
-          `${record.image} is the image of disk ${name} in cluster ${cluster}. Nothing was changed.`,
-        );
-      if (++disks >= MOST_DISKS && cluster === config.cluster)
-        throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
-    }
+  if (lone.source.kind !== 'file') await refuseIfListed(host, lone.source.name);
+  if ((await storage.catalog.names()).length >= MOST_DISKS && (await storage.listDisks(ignore)).length >= MOST_DISKS) {
+    throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
   }
   return pool.name;
+}
+
+/** A device or an export has no place beside it for a mark, so every cluster in the catalog is searched. */
+async function refuseIfListed({ config, env }: Host, image: string): Promise<void> {
+  for (const cluster of await env.files.list(config.catalog)) {
+    const catalog = new Catalog(env, join(config.catalog, cluster));
+    for (const name of await catalog.names().catch(() => [])) {
+      const record = (await catalog.read(name))?.record;
+      if (record?.image !== image || record.shared?.removed) continue;
+      throw new ForebayError(`${image} is the image of disk ${name} in cluster ${cluster}. Nothing was changed.`);
+    }
+  }
 }
 
 /** The datastore with the longest path that the image lies under. */

@@ -42,7 +42,7 @@ export class Pacing {
     }
     for (const name of datastores) {
       const users = on('datastore', name);
-      const demands = users.map(({ status }) => ({ ...status, dry: status.dirtyBytes === 0 }));
+      const demands = users.map(({ status }) => status);
       shareRate(this.plan.datastores[name] ?? NO_RATE, demands).forEach((allowance, index) => {
         const load = users[index]!;
         load.tenure.disk.allow(allowance, grants.get(load));

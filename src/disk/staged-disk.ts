@@ -11,14 +11,13 @@ import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
 import { THROTTLE_FULLNESS } from '../rate/admission.js';
 import type { RatePlan } from '../rate/plan.js';
-import type { Allowance, Grant } from '../rate/share.js';
+import type { Allowance, Demand, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
 import { ReadPath } from './read-path.js';
 
 const VERDICT_LIMIT_MS = 1000;
 
-export interface DiskStatus extends RatePlan {
-  readonly dirtyBytes: number;
+export interface DiskStatus extends RatePlan, Demand {
   /** Since the disk was opened, with what it found staged then. */
   readonly writtenBytes: number;
   readonly destagedBytes: number;
@@ -26,7 +25,6 @@ export interface DiskStatus extends RatePlan {
   readonly logUsedBytes: number;
   readonly logCapacityBytes: number;
   readonly throttled: boolean;
-  readonly urgent: boolean;
   readonly destageFailure: string | undefined;
 }
 
@@ -101,8 +99,14 @@ export class StagedDisk implements BlockDevice {
 
   status(): DiskStatus {
     const { history } = this.parts.backlog;
+    // Spelled out, since this runs five times a second for every disk and spreading an object is slow.
+    const { averageBytesPerSecond, targetBytesPerSecond, neededBytesPerSecond, reason } = this.destager.report();
     return {
-      ...this.destager.report(),
+      averageBytesPerSecond,
+      targetBytesPerSecond,
+      neededBytesPerSecond,
+      reason,
+      dry: history.dirtyBytes === 0,
       dirtyBytes: history.dirtyBytes,
       writtenBytes: history.writtenBytes,
       destagedBytes: history.destagedBytes,

@@ -87,7 +87,7 @@ export class ForwardedDevice implements BlockDevice {
   ): Promise<Result[]> {
     checkRange(this, offset, length);
     const ranges = [...pieces(offset, length, pieceBytes)];
-    return allEnded(ranges.map(([at, bytes]) => this.send({ ...describe(at, bytes), offset: at, length: bytes })));
+    return allEnded(ranges.map(([at, bytes]) => this.send({ offset: at, length: bytes, ...describe(at, bytes) })));
   }
 
   private async send(call: Call): Promise<Result> {

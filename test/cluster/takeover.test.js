@@ -107,6 +107,9 @@ describe('a takeover', () => {
     await box.nbdkit('slow.sock', 'file', 'vm.raw');
     const cluster = await Cluster.of(box, ['a', 'b'], { fenceCommand: hook('fence', 'test -e off') });
     await cluster.must('a', 'disk', 'add', 'vm', '--image', box.uri('slow.sock'));
+    expect((await cluster.run('b', 'disk', 'add', 'twin', '--image', box.uri('slow.sock'))).stderr).to.match(
+      /image of disk vm/,
+    );
     await cluster.qemuIo('a', 'vm', 'write -P 1 0 4k');
     await cluster.agents.a.kill();
     const draining = cluster.ask('b', { command: 'drain', disk: 'vm' });

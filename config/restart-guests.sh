@@ -8,7 +8,8 @@ failed=$1
 # Supply this program. It must succeed only once the host is off.
 /usr/local/sbin/power-off-host "$failed"
 
-# The other arguments are the orphaned disks. This variable has those that were last written through the failed host.
+# The other arguments are the orphaned disks. This variable has those that were last written through the failed host,
+# which includes guests that were shut down there on purpose.
 for disk in $FOREBAY_GUEST_DISKS; do
   if [ "$(virsh domstate "$disk" 2>/dev/null)" = 'shut off' ]; then virsh start "$disk" || status=1; fi
 done

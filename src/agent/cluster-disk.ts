@@ -2,7 +2,7 @@ import { CatalogConflictError } from '../catalog/catalog.js';
 import { HeadStart } from '../disk/head-start.js';
 import { parseAddress } from '../io/address.js';
 import type { BlockDevice } from '../io/block-device.js';
-import { finishesWithin, sleep } from '../io/clock.js';
+import { finishesWithin, Signal } from '../io/clock.js';
 import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
 import { timedOut } from '../io/gate.js';
 import { Turns } from '../io/parallel.js';
@@ -16,8 +16,10 @@ import type { ClusterEntry } from './storage.js';
 import { Tenure } from './tenure.js';
 import { Writers } from './writers.js';
 
-const DIAL_LIMIT_MS = 500;
+/** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
+const DIAL_LIMIT_MS = { first: 500, most: 4000 };
 const HEAD_START_LAPSES_MS = 10_000;
+const REOPEN_AFTER_MS = 10_000;
 const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 /** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
@@ -44,6 +46,10 @@ export class ClusterDisk {
   /** Changes of ownership happen one at a time. */
   private readonly changes = new Turns();
   private routing: Promise<void> | undefined;
+  /** Wakes all waiting requests at once, so that none of them lands after a later one. */
+  private readonly routed: Signal;
+  private diskId: string | undefined;
+  private dialLimitMs = DIAL_LIMIT_MS.first;
   private headStart: HeadStart | undefined;
   private isReleasing = false;
   private isShut = false;
@@ -52,7 +58,12 @@ export class ClusterDisk {
     private readonly host: Host,
     readonly name: string,
   ) {
-    this.writers = new Writers(host, name, () => this.dropLink());
+    this.writers = new Writers(
+      host,
+      () => this.read(),
+      () => this.dropLink(),
+    );
+    this.routed = new Signal(host.env.clock);
   }
 
   private get route(): BlockDevice | undefined {
@@ -100,9 +111,11 @@ export class ClusterDisk {
     };
   }
 
-  /** Called often, to give up a link that is idle or dead. */
+  /** Called often. Gives up a link that is idle or dead, and keeps one while there are clients, so that they count. */
   checkLink(): void {
     const { link, host } = this;
+    const hasJustFailed = host.env.clock.nowMs() - (this.failure?.atMs ?? -Infinity) < REOPEN_AFTER_MS;
+    if (!this.route && this.writers.sessions.size > 0 && !hasJustFailed) this.findRoute().catch(ignore);
     if (!link) return;
     const isSilent = link.device.silentMs > host.config.ioTimeoutMs + LINK_GRACE_MS;
     if (isSilent || this.writers.sessions.size === 0 || host.members.isGone(link.owner)) this.dropLink();
@@ -163,6 +176,7 @@ export class ClusterDisk {
         const entry = await this.read();
         const owner = entry.record.owner?.host ?? this.host.id;
         await (owner === this.host.id || this.host.members.isGone(owner) ? this.open(entry) : this.dial(owner));
+        this.routed.notify();
       })
       .finally(() => (this.routing = undefined)));
   }
@@ -174,7 +188,7 @@ export class ClusterDisk {
   }
 
   private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
-    if (isWrite && session.term === undefined && !(this.tenure && this.writers.admit(session))) {
+    if (isWrite && session.term === undefined) {
       const { env, config } = this.host;
       const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.writers.claim(session));
       if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
@@ -209,7 +223,7 @@ export class ClusterDisk {
         const isPassing = error instanceof OwnerUnreachableError || error instanceof CatalogConflictError;
         if (!isPassing && !isPatient) throw error;
         cause = error;
-        await sleep(clock, isPassing ? RETRY_MS : RETRY_AFTER_REFUSAL_MS);
+        await this.routed.wait(isPassing ? RETRY_MS : RETRY_AFTER_REFUSAL_MS);
       }
     }
     return this.route;
@@ -222,6 +236,9 @@ export class ClusterDisk {
 
   private async read(): Promise<ClusterEntry> {
     const entry = await this.host.storage.readDisk(this.name);
+    // Connections to a disk that was removed must not reach the next one of its name.
+    if (entry.record.id !== (this.diskId ?? entry.record.id)) this.writers.drop(() => true);
+    this.diskId = entry.record.id;
     this.writers.learn(entry.record.shared.writer);
     return entry;
   }
@@ -259,6 +276,7 @@ export class ClusterDisk {
   private async dial(owner: string): Promise<void> {
     const { env, id, members } = this.host;
     const { term } = this.writers.current;
+    const startedMs = env.clock.nowMs();
     let device: ForwardedDevice;
     try {
       const address = members.all().find((member) => member.id === owner)?.address;
@@ -266,9 +284,12 @@ export class ClusterDisk {
       device = await ForwardedDevice.open(
         env,
         { address: parseAddress(address), exportName: `${this.name}/${id}/${term}` },
-        DIAL_LIMIT_MS,
+        this.dialLimitMs,
       );
+      this.dialLimitMs = DIAL_LIMIT_MS.first;
     } catch (error) {
+      if (env.clock.nowMs() - startedMs >= this.dialLimitMs / 2)
+        this.dialLimitMs = Math.min(this.dialLimitMs + DIAL_LIMIT_MS.first, DIAL_LIMIT_MS.most);
       throw new OwnerUnreachableError(
         `cannot reach host ${owner}, which owns disk ${this.name}: ${errorMessage(error)}. Check its --advertise.`,
       );
@@ -278,8 +299,7 @@ export class ClusterDisk {
     void device.closed.then(() => {
       if (this.link?.device !== device) return;
       this.link = undefined;
-      // The owner closes a link when the guest has moved, and then this host's connections must go too.
-      this.read().catch(ignore);
+      this.checkLink();
     });
   }
 }

@@ -10,7 +10,7 @@ import { fenceEpochs } from '../log/lease.js';
 import type { Config } from './config.js';
 import { drainDisk } from './drain.js';
 import type { DrainProgress } from './drain.js';
-import { Host } from './host.js';
+import { Host, RECOVER_SUFFIX } from './host.js';
 import { ImageGuard } from './image-guard.js';
 import type { ClusterEntry } from './storage.js';
 import { openForOwning, Tenure } from './tenure.js';
@@ -29,7 +29,7 @@ export class OfflineCluster {
   /** It keeps a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
   static async join(env: Environment, config: Config): Promise<OfflineCluster> {
     return new OfflineCluster(
-      await Host.join(env, { ...config, hostId: `${config.hostId}.recover`, redis: undefined }),
+      await Host.join(env, { ...config, hostId: config.hostId + RECOVER_SUFFIX, redis: undefined }),
     );
   }
 
@@ -88,12 +88,15 @@ export class OfflineCluster {
       const entry = await storage.readDisk(name);
       if (!mayHaveStagedWrites(entry.record)) return undefined;
       const owner = entry.record.owner?.host ?? id;
-      if (owner !== id && members.up().some((member) => member.id === owner)) {
+      if (owner === id || members.isGone(owner)) return entry;
+      const hasWatched = env.clock.nowMs() - this.joinedAtMs > WATCH_MS;
+      // Where the pool is not mounted no heartbeat shows, and the owner's lock is the only sign of life.
+      if (members.up().some((member) => member.id === owner) || (hasWatched && (await this.host.isRunning(owner)))) {
         throw new ForebayError(
           `disk ${name} is being served by host ${owner}. Nothing was changed. Use forebay drain, or stop the agents first.`,
         );
       }
-      if (owner === id || members.isGone(owner) || env.clock.nowMs() - this.joinedAtMs > WATCH_MS) return entry;
+      if (hasWatched) return entry;
       await sleep(env.clock, WATCH_STEP_MS);
     }
   }

@@ -83,34 +83,35 @@ export async function drain(
 }
 
 export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>): Promise<void> {
-  const { id, storage } = agent.host;
-  return agent.atOwner(request, ignore, async (disk) => {
-    await disk.release(
-      id,
-      async ({ entry }) => void (await storage.changeShared(entry, () => ({ order: request.order }))),
-    );
-    await disk.reach();
+  const { config, storage } = agent.host;
+  const { order } = request;
+  return agent.atOwner(request, ignore, async (disk, { entry }) => {
+    await storage.changeShared(entry, () => ({ order }));
+    disk.tenure?.disk.setOrder(order ?? config.destage.order);
   });
 }
 
 /** The image grows first, and the disk takes its size from the image when it is opened again. */
 export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): Promise<void> {
   const { sizeBytes } = request;
-  return agent.atOwner(request, ignore, async (disk) => {
-    await disk.release(agent.host.id, async (tenure) => {
-      if (sizeBytes < tenure.disk.sizeBytes) {
-        throw new UsageError(
-          `disk ${disk.name} has ${formatSize(tenure.disk.sizeBytes)}, and a disk can only grow. Nothing was changed.`,
-        );
-      }
-      const source = await findImage(tenure.entry.record.image);
-      if (source.kind === 'file') await growImage(source.name, sizeBytes);
-    });
-    const now = (await disk.reach()).sizeBytes;
-    if (now !== sizeBytes)
-      throw new ForebayError(
-        `the image of disk ${disk.name} has ${now} bytes. Give the device or export its new size first.`,
+  const { id, storage } = agent.host;
+  return agent.atOwner(request, ignore, async (disk, { entry, disk: { sizeBytes: oldBytes } }) => {
+    if (sizeBytes < oldBytes) {
+      throw new UsageError(
+        `disk ${disk.name} has ${formatSize(oldBytes)}, and a disk can only grow. Nothing was changed.`,
       );
+    }
+    if ((await findImage(entry.record.image)).kind === 'file') await growImage(entry.record.image, sizeBytes);
+    // Tried first, so that a datastore that is down does not take a working disk with it.
+    const image = await storage.openImage(entry);
+    await image.close();
+    if (image.sizeBytes !== sizeBytes) {
+      throw new ForebayError(
+        `the image of disk ${disk.name} has ${image.sizeBytes} bytes, not ${sizeBytes}. Grow a device or export first, and give its size.`,
+      );
+    }
+    await disk.release(id);
+    await disk.reach();
   });
 }
 
@@ -134,8 +135,10 @@ export async function removeDisk(
   if (request.deleteImage && (await findImage(record.image)).kind !== 'file') {
     throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
   }
+  if (record.id !== (request.id ?? record.id))
+    throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   if (!record.owner && !mayHaveStagedWrites(record)) return forget();
-  return agent.atOwner(request, onProgress, async (disk) => {
+  return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
     const refuseIfConnected = (): void => {
       if (disk.writers.sessions.size > 0) throw inUse(disk.name);
     };

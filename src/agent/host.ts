@@ -1,4 +1,5 @@
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
+import type { Owner } from '../catalog/record.js';
 import { LocalBus } from '../cluster/bus.js';
 import type { Bus } from '../cluster/bus.js';
 import { Heartbeat } from '../cluster/heartbeat.js';
@@ -11,12 +12,16 @@ import { ForebayError } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import type { Config } from './config.js';
+import { runHook } from './hooks.js';
 import { Storage } from './storage.js';
 
 /** A process that was just killed keeps its lock until its last write has ended. */
 const LOCK_TRIES = 30;
 const LOCK_RETRY_MS = 50;
 const LEAVE_LIMIT_MS = 1000;
+
+/** Added to a host's id while `forebay recover` works there. */
+export const RECOVER_SUFFIX = '.recover';
 
 /** This process as a member of its cluster: its storage, its heartbeats, and what it knows of the others. */
 export class Host {
@@ -25,6 +30,7 @@ export class Host {
   readonly messages: Messages;
   readonly members: Members;
   private readonly heartbeats: Heartbeat[];
+  private readonly fenced = new Map<string, Promise<void>>();
 
   private constructor(
     readonly env: Environment,
@@ -34,12 +40,13 @@ export class Host {
     private readonly lock: Lock,
   ) {
     this.id = config.hostId;
-    this.card = { id: this.id, address: '', disks: 0, closed: true, left: false };
+    this.card = { id: this.id, run: env.randomId(), address: '', disks: 0, closed: true, left: false };
     this.messages = new Messages(bus);
     this.heartbeats = [...storage.pools.values()].map(
       (pool) =>
         new Heartbeat(
-          pool.env,
+          // Not the pool's bounded files: behind guests' calls, a busy host would look like a failed one.
+          env,
           pool.path,
           config.cluster,
           () => storage.checkPool(pool),
@@ -51,7 +58,7 @@ export class Host {
 
   static async join(env: Environment, config: Config): Promise<Host> {
     const storage = new Storage(env, config);
-    const lock = await lockHostId(env, join(storage.catalog.path, 'hosts'), config.hostId);
+    const lock = await lockHostId(env, storage, config.hostId);
     // Loaded only here: ioredis takes long enough to load that every other command would feel it.
     const bus = config.redis
       ? new (await import('../cluster/redis-bus.js')).RedisBus(env, config.cluster, config.redis)
@@ -60,8 +67,36 @@ export class Host {
   }
 
   /** What the catalog stores for a disk that this host owns. */
-  get asOwner(): { host: string; pid: number } {
-    return { host: this.id, pid: process.pid };
+  get asOwner(): Owner {
+    return { host: this.id, pid: process.pid, run: this.card.run };
+  }
+
+  /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */
+  isRunning(id: string): Promise<boolean> {
+    return this.env.files.isLocked(lockPath(this.storage, id));
+  }
+
+  /** Runs `fenceCommand` for a replaced owner, once for all of its disks, unless that process is known to be gone. */
+  async fence({ host, run }: Owner): Promise<void> {
+    if (this.members.up().some((member) => member.id === host && member.run !== run)) return;
+    const machine = machineOf(host);
+    if (machine === machineOf(this.id)) {
+      if (await this.isRunning(host)) throw new ForebayError(`agent ${host} on this host is stuck. Kill it`);
+      return;
+    }
+    const key = `${host}/${run}`;
+    if (!this.fenced.has(key)) {
+      this.env.logger.warn(
+        { failedHost: host },
+        this.config.fenceCommand
+          ? 'running fenceCommand'
+          : "there is no fenceCommand, so a failed host's last writes could still reach an image that has no lock",
+      );
+      const running = runHook(this.config, 'fenceCommand', [machine]);
+      this.fenced.set(key, running);
+      running.catch(() => this.fenced.delete(key));
+    }
+    await this.fenced.get(key);
   }
 
   /** Tells the others that this is no failure. */
@@ -79,10 +114,18 @@ export class Host {
   }
 }
 
-async function lockHostId(env: Environment, directory: string, id: string): Promise<Lock> {
-  await makeDurableDirectory(env.files, directory);
+function machineOf(id: string): string {
+  return id.endsWith(RECOVER_SUFFIX) ? id.slice(0, -RECOVER_SUFFIX.length) : id;
+}
+
+function lockPath(storage: Storage, id: string): string {
+  return join(storage.catalog.path, 'hosts', `${id}.lock`);
+}
+
+async function lockHostId(env: Environment, storage: Storage, id: string): Promise<Lock> {
+  await makeDurableDirectory(env.files, dirname(lockPath(storage, id)));
   for (let tries = 0; tries < LOCK_TRIES; tries++) {
-    const lock = await env.files.tryLock(join(directory, `${id}.lock`));
+    const lock = await env.files.tryLock(lockPath(storage, id));
     if (lock) return lock;
     await sleep(env.clock, LOCK_RETRY_MS);
   }

@@ -1,9 +1,8 @@
-import type { DiskRecord } from '../catalog/record.js';
+import type { DiskRecord, Owner } from '../catalog/record.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { ForebayError, ignore } from '../io/errors.js';
 import { FileDevice } from '../io/file-device.js';
 import type { Lock } from '../io/files.js';
-import { runHook } from './hooks.js';
 import type { Host } from './host.js';
 import type { ClusterEntry } from './storage.js';
 
@@ -13,7 +12,7 @@ const NO_LOCK: Lock = { release: () => Promise.resolve() };
 
 /** Keeps an earlier owner's late writes from landing on top of this one's. A lease cannot do that for the image. */
 export class ImageGuard {
-  private unfenced: readonly string[];
+  private unfenced: readonly Owner[];
   private stuckSinceMs: number | undefined;
   private firstTry: Promise<void> | undefined;
 
@@ -53,7 +52,8 @@ export class ImageGuard {
       return lock;
     }
     const nowMs = this.host.env.clock.nowMs();
-    const holder = this.unfenced.length > 0 ? `host ${this.unfenced.join(' or ')}` : 'an earlier owner';
+    const holder =
+      this.unfenced.length > 0 ? `host ${this.unfenced.map((owner) => owner.host).join(' or ')}` : 'an earlier owner';
     if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.host.config.fenceCommand) await this.fence();
     throw new ForebayError(
       `${holder} stopped in the middle of a destage round and still holds the lock on ${this.claimed.record.image}. ` +
@@ -62,17 +62,7 @@ export class ImageGuard {
   }
 
   private async fence(): Promise<void> {
-    const { config, env } = this.host;
-    for (const host of this.unfenced) {
-      const fields = { disk: this.claimed.name, failedHost: host };
-      if (config.fenceCommand) env.logger.warn(fields, 'running fenceCommand');
-      else
-        env.logger.warn(
-          fields,
-          "this image has no lock and there is no fenceCommand, so the failed host's last writes could still reach it",
-        );
-      await runHook(config, 'fenceCommand', [host]);
-    }
+    for (const owner of this.unfenced) await this.host.fence(owner);
     this.forgetUnfenced();
   }
 

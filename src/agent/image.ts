@@ -106,7 +106,7 @@ export async function refuseUnlessRaw(source: ImageSource, image: BlockDevice): 
   throw new ForebayError(
     `${source.name} is a ${format} image, and Forebay writes raw ones. Nothing was changed.\n` +
       'Let qemu-nbd translate it, and serve that:\n' +
-      `  ${shellWords('qemu-nbd', '--fork', '--persistent', '--discard=unmap', '-f', format, '-k', socket, source.name)}\n` +
+      `  ${shellWords('qemu-nbd', '--fork', '--persistent', '--shared=4', '--discard=unmap', '-f', format, '-k', socket, source.name)}\n` +
       `  ${shellWords('forebay', 'serve', uri, '--staging')} DIR\n` +
       'If it really is a raw disk whose guest wrote that header, add --format raw.',
   );

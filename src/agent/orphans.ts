@@ -80,9 +80,9 @@ export class Orphans {
   private announce(failed: string, entries: readonly ClusterEntry[]): void {
     const { config, env } = this.host;
     const orphaned = entries.filter(({ record }) => record.owner?.host === failed).map(({ name }) => name);
-    // A disk that was placed elsewhere may have had its guest on the failed host, and the other way round.
+    // The guest of a disk that is being taken over may be alive, and have reconnected.
     const guests = entries.filter(
-      ({ record: { owner, shared } }) => shared.writer.host === failed && (owner?.host === failed || shared.placed),
+      ({ record: { shared } }) => shared.writer.host === failed && !shared.unfenced.some(({ host }) => host === failed),
     );
     const variables = { FOREBAY_GUEST_DISKS: guests.map(({ name }) => name).join(' ') };
     runHook(config, 'onHostFailure', [failed, ...orphaned], variables).catch((error: unknown) => {

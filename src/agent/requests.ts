@@ -20,7 +20,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
   command('set', { disk, order: z.enum(DESTAGE_ORDERS).nullable() }),
   command('resize', { disk, sizeBytes: z.int().positive() }),
-  command('remove', { disk, deleteImage: z.boolean() }),
+  command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),
   command('move', { disk, host: z.string() }),
   command('evacuate', { host: z.string() }),
   command('stepDown', {}),

@@ -1,17 +1,20 @@
 import type { DiskRecord } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { DestageOrder } from '../destage/round.js';
 import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
 import type { DiskPlace } from '../disk/claim.js';
 import type { HeadStart } from '../disk/head-start.js';
 import { checkImageSize, openDisk } from '../disk/open.js';
 import type { StagedDisk } from '../disk/staged-disk.js';
 import type { BlockDevice } from '../io/block-device.js';
+import { finishesWithin } from '../io/clock.js';
 import { ignore } from '../io/errors.js';
 import { clamp, MiB } from '../io/units.js';
 import type { Host } from './host.js';
 import { ImageGuard } from './image-guard.js';
 import type { ClusterEntry } from './storage.js';
+
+/** Requests wait while a tenure ends, and must not wait for a datastore that hangs. */
+const CLOSE_LIMIT_MS = 200;
 
 /** Sets the size of the segments: many disks share a pool, and each keeps a few. The planner sets the real capacity. */
 function nominalCapacity(poolBytes: number): number {
@@ -43,9 +46,8 @@ export class Tenure {
     readonly entry: ClusterEntry,
     readonly place: DiskPlace,
     readonly poolPath: string,
-    readonly order: DestageOrder,
     readonly disk: StagedDisk,
-    private readonly image: BlockDevice,
+    private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
   ) {}
 
@@ -80,7 +82,9 @@ export class Tenure {
       // Nothing goes to the datastore before the plan says how much may.
       disk.allow({ targetBytesPerSecond: 0, limitBytesPerSecond: 0 }, { mostBytes: pool.capacity, keepBytes: 0 });
       void guard.settle();
-      return new Tenure(entry, place, pool.path, order, disk, image, next);
+      const opened = image;
+      const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());
+      return new Tenure(entry, place, pool.path, disk, closeImage, next);
     } catch (error) {
       await image?.close().catch(ignore);
       // Another host may be able to do what this one cannot.
@@ -92,6 +96,6 @@ export class Tenure {
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */
   end(nextHost: string | null): Promise<void> {
     this.next.owner = nextHost === null ? null : { host: nextHost, pid: 0 };
-    return (this.closing ??= this.disk.close().finally(() => this.image.close()));
+    return (this.closing ??= this.disk.close().finally(() => this.closeImage()));
   }
 }

@@ -2,6 +2,7 @@ import type { SharedState } from '../catalog/record.js';
 import { Turns } from '../io/parallel.js';
 import type { Host } from './host.js';
 import type { Session } from './session.js';
+import type { ClusterEntry } from './storage.js';
 
 /**
  * A disk is written through one agent at a time. The catalog names that agent, with a term that rises when it changes.
@@ -14,7 +15,7 @@ export class Writers {
 
   constructor(
     private readonly host: Host,
-    private readonly disk: string,
+    private readonly read: () => Promise<ClusterEntry>,
     private readonly onNewTerm: () => void,
   ) {}
 
@@ -42,22 +43,26 @@ export class Writers {
     return session.term !== undefined;
   }
 
-  /** For a client's first write: makes this agent the writer if it is not, and admits or drops the session. */
+  /**
+   * For a client's first write: makes this agent the writer if it is not, and admits or drops the session. Even the
+   * owner asks the catalog, since another agent may have won a term and not yet have said so.
+   */
   claim(session: Session): Promise<void> {
     const { id, storage } = this.host;
-    // A client that has hung up may have moved on while this agent was held up.
-    const isThere = (): boolean => !session.isClosed && !session.connection.hasHungUp;
     return this.turns.take(async () => {
       if (session.term !== undefined || session.isClosed) return;
-      let entry = await storage.readDisk(this.disk);
-      if (entry.record.shared.writer.host !== id && isThere()) {
-        entry = await storage.changeShared(entry, ({ writer, placed }) => ({
-          writer: { host: id, term: writer.term + 1 },
-          placed: placed && writer.host === null,
-        }));
+      const entry = await this.read();
+      let last = entry.record.shared.writer.host;
+      // A client that has hung up may have written through another agent while this one was held up.
+      const isStale = (): boolean => session.isClosed || (last !== id && last !== null && session.connection.hasHungUp);
+      if (last !== id && !isStale()) {
+        const { record } = await storage.changeShared(entry, ({ writer, placed }) => {
+          last = writer.host;
+          return { writer: { host: id, term: writer.term + 1 }, placed: placed && writer.host === null };
+        });
+        this.learn(record.shared.writer);
       }
-      this.learn(entry.record.shared.writer);
-      if (!isThere() || !this.admit(session)) session.drop();
+      if (isStale() || !this.admit(session)) session.drop();
     });
   }
 }

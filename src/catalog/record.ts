@@ -4,6 +4,9 @@ import { idSchema } from '../io/document.js';
 const count = z.int().nonnegative();
 const markSchema = z.object({ epoch: count, segment: count, sequence: count, timeMs: count });
 
+/** `run` is random, and tells an agent from the next one with its id. */
+const ownerSchema = z.object({ host: z.string(), pid: count, run: idSchema.optional() });
+
 const sharedSchema = z.object({
   /** Names in the configuration. */
   datastore: z.string(),
@@ -15,7 +18,7 @@ const sharedSchema = z.object({
   /** An operator chose the owner, so it does not follow the writes until the guest moves. */
   placed: z.boolean(),
   /** Failed owners that may still write to the image. */
-  unfenced: z.array(z.string()),
+  unfenced: z.array(ownerSchema),
   /** A removed disk's versions stay, so that the name's next disk goes on from them. */
   removed: z.boolean(),
 });
@@ -31,7 +34,7 @@ export const diskRecordSchema = z.object({
   logId: idSchema,
   /** Where the log is. A relative path starts at the catalog. */
   pools: z.array(z.object({ id: idSchema, path: z.string() })),
-  owner: z.object({ host: z.string(), pid: count }).nullable(),
+  owner: ownerSchema.nullable(),
   /** The highest epoch that was ever begun. */
   epoch: count,
   /** The epochs that may hold dirty data. With none, the image is complete and no pool is needed. */
@@ -44,6 +47,7 @@ export const diskRecordSchema = z.object({
 
 export type DiskRecord = z.infer<typeof diskRecordSchema>;
 
+export type Owner = z.infer<typeof ownerSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
 
 export function mayHaveStagedWrites(record: DiskRecord): boolean {

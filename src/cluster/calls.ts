@@ -67,7 +67,11 @@ export class Relay {
     let cancel: (() => void) | undefined;
     return new Promise((resolve, reject: (error: Error) => void) => {
       const giveUp = (cause: string): void =>
-        reject(new ForebayError(`no answer from host ${to}: ${cause}. Check that it and Redis are running.`));
+        reject(
+          new ForebayError(
+            `no answer from host ${to}: ${cause}. The command may still be carried out. Check that host and Redis.`,
+          ),
+        );
       const wait = (): void => {
         cancel?.();
         cancel = this.env.clock.after(SILENCE_LIMIT_MS, () => giveUp('it is silent'));

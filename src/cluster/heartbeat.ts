@@ -25,6 +25,7 @@ export class Heartbeat {
   >();
   private readonly stopBeating: () => void;
   private file: PoolFile | undefined;
+  private unreadable = new Set<string>();
   private beats = 0;
   private beatAtMs = -Infinity;
   private isFailing = false;
@@ -48,6 +49,7 @@ export class Heartbeat {
 
   pulseOf(host: string): Pulse {
     if (this.env.clock.nowMs() - this.beatAtMs > SILENT_BEATS * BEAT_EVERY_MS) return 'unknown';
+    if (this.unreadable.has(host)) return 'unknown';
     const seen = this.seen.get(host);
     if (seen?.card?.left || this.beats - (seen?.changedAtBeat ?? 0) >= SILENT_BEATS) return 'stopped';
     return seen?.hasChanged ? 'beating' : 'unknown';
@@ -62,7 +64,10 @@ export class Heartbeat {
   private async beat(): Promise<void> {
     try {
       await this.write();
-      for (const host of await this.env.files.list(this.directory)) await this.look(host);
+      const unreadable = new Set<string>();
+      for (const host of await this.env.files.list(this.directory))
+        await this.look(host).catch(() => unreadable.add(host));
+      this.unreadable = unreadable;
       this.beats++;
       this.beatAtMs = this.env.clock.nowMs();
       this.isFailing = false;

@@ -12,6 +12,8 @@ const byName = <T extends z.ZodType>(value: T): z.ZodRecord<z.ZodString, T> => z
 /** What a host says of itself, on the bus and in its heartbeats. */
 export const cardSchema = z.object({
   id: z.string(),
+  /** Random for each start. */
+  run: z.string(),
   /** Where other agents reach its NBD server. */
   address: z.string(),
   disks: amount,

@@ -45,7 +45,8 @@ export class Destager implements Outflow {
   failure: string | undefined;
   stopped = false;
 
-  private readonly pacer: Pacer;
+  private order!: DestageOrder;
+  private pacer!: Pacer;
   /** Ends a wait for records or for credit. */
   private readonly wake: Signal;
   /** Ends a wait between tries. */
@@ -68,9 +69,7 @@ export class Destager implements Outflow {
     private readonly settings: DestageSettings,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
-    const shortestSpanMs = Math.min(settings.windowMs, settings.maxAgeMs);
-    this.pacer = new Pacer(Math.min(ROUNDS[settings.order].tickMs, shortestSpanMs / 10), 2 * MOST_PAYLOAD_BYTES);
-    this.pacer.restart(env.clock.nowMs());
+    this.setOrder(settings.order);
     this.wake = new Signal(env.clock);
     this.retry = new Signal(env.clock);
     this.advanced = new Signal(env.clock);
@@ -106,6 +105,14 @@ export class Destager implements Outflow {
   private plan(): RatePlan {
     const steps = this.history.stepsAt(this.env.clock.nowMs());
     return planRate({ steps, dirtyBytes: this.history.dirtyBytes, fullness: this.log.fullness }, this.settings);
+  }
+
+  /** Takes effect with the next round. */
+  setOrder(order: DestageOrder): void {
+    const shortestSpanMs = Math.min(this.settings.windowMs, this.settings.maxAgeMs);
+    this.order = order;
+    this.pacer = new Pacer(Math.min(ROUNDS[order].tickMs, shortestSpanMs / 10), 2 * MOST_PAYLOAD_BYTES);
+    this.pacer.restart(this.env.clock.nowMs());
   }
 
   /** Called after each commit. */
@@ -167,7 +174,7 @@ export class Destager implements Outflow {
   }
 
   private async chooseRound(segment: Segment): Promise<LogRecord[]> {
-    const { order } = this.settings;
+    const { order } = this;
     const sequence = this.log.checkpointSequence;
     const [next] = await segment.recordsFrom(sequence);
     if (next?.sequence !== sequence) {
@@ -194,7 +201,7 @@ export class Destager implements Outflow {
     const start = records[0]!.position;
     await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
       await segment.file.read(blocks, start);
-      const transfer = new Transfer(segment, records, blocks, this.settings.order);
+      const transfer = new Transfer(segment, records, blocks, this.order);
       const record = transfer.records.at(-1)!;
       await this.untilItWorks(async () => {
         const lock = await this.settings.lockImage?.();

@@ -41,11 +41,12 @@ export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock
 /** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
 export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRecord['owner']): Promise<CatalogEntry> {
   const { record } = judged;
-  const last = record.owner?.host;
-  const mayWrite = last !== undefined && last !== owner?.host && record.epochs.some((epoch) => !epoch.end);
+  const last = record.epochs.some((epoch) => !epoch.end) ? record.owner : null;
   const shared = record.shared && {
     ...record.shared,
-    unfenced: [...new Set([...record.shared.unfenced, ...(mayWrite ? [last] : [])])],
+    unfenced: [...record.shared.unfenced.filter(({ host }) => host !== last?.host), ...(last ? [last] : [])].filter(
+      ({ host }) => host !== owner?.host,
+    ),
   };
   return place.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
 }

@@ -1,6 +1,6 @@
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { DiskRecord } from '../catalog/record.js';
+import type { DiskRecord, Owner } from '../catalog/record.js';
 import type { DestageSettings } from '../destage/destager.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -20,7 +20,7 @@ import { StagedDisk } from './staged-disk.js';
 
 export interface DiskOptions extends DestageSettings {
   readonly cluster: string;
-  readonly owner: { readonly host: string; readonly pid: number };
+  readonly owner: Owner;
   /** The image's path or URI, for the catalog. */
   readonly imageName: string;
   readonly poolPath: string;

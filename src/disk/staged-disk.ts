@@ -1,5 +1,6 @@
 import { Destager } from '../destage/destager.js';
 import type { DestageSettings } from '../destage/destager.js';
+import type { DestageOrder } from '../destage/round.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -128,6 +129,10 @@ export class StagedDisk implements BlockDevice {
   allow(allowance: Allowance, grant?: Grant): void {
     this.destager.allowance = allowance;
     if (grant) this.log.supply.grant(grant);
+  }
+
+  setOrder(order: DestageOrder): void {
+    this.destager.setOrder(order);
   }
 
   get isDestagingStopped(): boolean {

@@ -56,11 +56,14 @@ export class FileDevice implements BlockDevice {
     }
     // On a block device, O_EXCL refuses one that is mounted.
     const flags = constants.O_RDWR | (kind.isBlockDevice() ? constants.O_EXCL : 0);
+    let isBusy = false;
     const fd = await openDescriptor(path, flags).catch((error: unknown) => {
-      throw errorCode(error) === 'EBUSY' ? inUse(path) : error;
+      isBusy = errorCode(error) === 'EBUSY';
+      if (!isBusy) throw error;
+      return openDescriptor(path, constants.O_RDWR);
     });
     try {
-      await lockAsQemuDoes(fd, path, diskId);
+      await lockAsQemuDoes(fd, path, diskId, isBusy);
       // Another host may have written the image since this one last read it.
       if (diskId) await dropCachedPages(fd);
       return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads);
@@ -150,14 +153,15 @@ export class FileDevice implements BlockDevice {
   }
 }
 
-async function lockAsQemuDoes(fd: number, path: string, diskId: string | undefined): Promise<void> {
+async function lockAsQemuDoes(fd: number, path: string, diskId: string | undefined, isBusy: boolean): Promise<void> {
   // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
   for (const byte of Object.values(QEMU_LOCK)) {
     if (!(await tryLockByte(fd, byte, 'shared'))) throw inUse(path);
   }
-  // A paused earlier owner of the same disk holds those locks too, and has kept every other program out with them.
+  // The same disk's last owner, paused or about to hand over, holds those locks too and keeps others out.
   const ownersByte = diskId && ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
   if (!ownersByte || !(await isByteLockedByOther(fd, ownersByte))) {
+    if (isBusy) throw inUse(path);
     for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
       if (await isByteLockedByOther(fd, byte)) throw inUse(path);
     }

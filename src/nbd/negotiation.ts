@@ -11,7 +11,7 @@ import { uint16, uint32, uint64 } from './wire.js';
 
 /** A client's connection, as its export sees it. */
 export interface Connection {
-  /** The client has closed its side without saying goodbye, so it may have sent its open requests elsewhere. */
+  /** The client has said goodbye or closed its side, so it may have sent its open requests elsewhere. */
   readonly hasHungUp: boolean;
   readonly closed: Promise<void>;
   /** Closes it at once. Open requests get no reply. */

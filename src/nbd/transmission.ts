@@ -90,8 +90,7 @@ export class Transmission implements Connection {
     try {
       while (this.accepting && !this.isAtLimit) {
         if (this.receiveOne()) continue;
-        this.hasHungUp = this.inbox.isExhausted;
-        if (this.hasHungUp) this.finish();
+        if (this.inbox.isExhausted) this.hangUp();
         return;
       }
       this.stalledAtArrival = this.events.countArrivals();
@@ -99,6 +98,11 @@ export class Transmission implements Connection {
       this.events.onProtocolError(errorMessage(error));
       this.finish();
     }
+  }
+
+  private hangUp(): void {
+    this.hasHungUp = true;
+    this.finish();
   }
 
   private get isAtLimit(): boolean {
@@ -125,7 +129,7 @@ export class Transmission implements Connection {
       if (!this.inbox.fill(this.header)) return false;
       const request = parseRequest(this.header);
       if (request.command === Command.disconnect) {
-        this.finish();
+        this.hangUp();
         return true;
       }
       const refusal = checkRequest(request, this.agreement);

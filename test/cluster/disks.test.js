@@ -79,7 +79,8 @@ describe("an agent's disks", () => {
   it('grow and change order under a client without a drain, and are removed only drained, from any host', async () => {
     cluster = await Cluster.of(box, ['a', 'b'], { destage: { window: '7d' } });
     await cluster.create('b', 'vm', MiB);
-    const client = await cluster.connect('b', 'vm');
+    await cluster.must('a', 'disk', 'move', 'vm', '--host', 'b');
+    const client = await cluster.connect('a', 'vm');
     await client.write(0, Buffer.from('kept'));
     expect(await cluster.json('a', 'disk', 'resize', 'vm', '--size', '2M')).to.include({
       sizeBytes: 2 * MiB,
@@ -90,9 +91,9 @@ describe("an agent's disks", () => {
       order: 'coalesce',
       owner: 'b',
     });
-    await cluster.qemuIo('b', 'vm', 'write -P 2 1M 1M');
-    expect(String(await client.read(0, 4))).to.equal('kept');
     await expectFailure(1, /has a client connected/, 'disk', 'remove', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write -P 2 1M 1M');
+    expect(String(await client.read(0, 4))).to.equal('kept');
     client.close();
     await cluster.must('a', 'disk', 'remove', 'vm');
     await box.qemuIo('slow/vm.raw', 'read -P 2 1M 1M');
@@ -113,6 +114,18 @@ describe("an agent's disks", () => {
     }
     const offline = ['--config', cluster.file];
     await expectRefusal(box, 1, /being served by host a/, 'recover', ...offline, 'whole');
+    writeFileSync(box.path('unmounted.json'), JSON.stringify({ ...cluster.config, pools: { ssd: { path: 'bare' } } }));
+    await expectRefusal(
+      box,
+      1,
+      /being served by host a/,
+      'recover',
+      '--config',
+      'unmounted.json',
+      'whole',
+      '--discard-staged',
+      '--yes',
+    );
     await cluster.agents.a.stop();
     const [record] = JSON.parse(await box.must(FOREBAY, 'log', 'dump', ...offline, 'damaged', '--json')).records;
     const segment = readFileSync(record.path);

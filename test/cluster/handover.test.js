@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
+import { requestBytes } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
@@ -64,19 +65,44 @@ describe('a disk among several agents', () => {
     const cluster = await Cluster.of(box, ['a', 'b']);
     await cluster.create('a', 'vm');
     await cluster.must('a', 'disk', 'move', 'vm', '--host', 'a');
-    for (const isFirst of [false, true]) {
+    for (const ending of ['none', 'close', 'goodbye']) {
       const old = await cluster.connect('b', 'vm');
-      if (!isFirst) await old.write(0, Buffer.from('one'));
+      if (ending === 'none') await old.write(0, Buffer.from('one'));
       cluster.signal('b', 'SIGSTOP');
       const late = failureOf(old.write(0, Buffer.from('old')));
       await new Promise((resolve) => old.socket.write('', resolve));
-      if (isFirst) old.socket.end();
+      if (ending !== 'none') old.socket.end(ending === 'goodbye' ? requestBytes({ command: 2 }) : '');
       const guest = await cluster.connect('a', 'vm');
       await guest.write(0, Buffer.from('new'));
       cluster.signal('b', 'SIGCONT');
       expect((await late).message).to.match(/lost the connection/);
       expect(String(await guest.read(0, 3))).to.equal('new');
     }
+  });
+
+  it('wins the writer term back from an agent that won it and never reached the owner', async () => {
+    const cluster = await Cluster.of(box, ['a', 'b']);
+    await cluster.create('a', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write 0 4k');
+    const old = await cluster.connect('b', 'vm');
+    await box.must('mv', 'a.sock', 'hidden.sock');
+    const late = failureOf(old.write(0, Buffer.from('old')));
+    await waitFor("b's term", async () => (await cluster.record('vm')).shared.writer.host === 'b');
+    const guest = await cluster.connect('hidden', 'vm');
+    await guest.write(0, Buffer.from('new'));
+    await box.must('mv', 'hidden.sock', 'a.sock');
+    await late;
+    expect(String(await guest.read(0, 3))).to.equal('new');
+  });
+
+  it('is handed over on a block device', async () => {
+    const cluster = await Cluster.of(box, ['a', 'b']);
+    await box.must('truncate', '-s', '1M', 'backing');
+    await cluster.must('a', 'disk', 'add', 'vm', '--image', await box.loopDevice('backing'));
+    await cluster.qemuIo('a', 'vm', 'write -P 1 0 4k');
+    await cluster.must('a', 'disk', 'move', 'vm', '--host', 'b');
+    await cluster.must('a', 'drain');
+    expect(readFileSync(box.path('backing'))[0]).to.equal(1);
   });
 
   it("keeps a forwarded guest's connection when the owner is killed", async () => {

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
 describe('a takeover', () => {
@@ -120,11 +120,31 @@ describe('a takeover', () => {
     expect(readFileSync(box.path('vm.raw'))[0]).to.equal(1);
   });
 
+  it('fences no host whose agent has restarted, nor the one that it runs on', async () => {
+    await box.must('truncate', '-s', '1M', 'vm.raw');
+    await box.nbdkit('slow.sock', 'file', 'vm.raw');
+    const cluster = await Cluster.of(box, ['a', 'b'], {
+      hostId: 'b',
+      fenceCommand: hook('fence', 'echo "$2" >>fenced; false'),
+    });
+    await cluster.must('a', 'disk', 'add', 'vm', '--image', box.uri('slow.sock'));
+    await cluster.agents.a.kill();
+    await cluster.qemuIo('b', 'vm', 'write -P 1 0 4k');
+    await cluster.start('a');
+    await cluster.must('b', 'drain');
+    await cluster.qemuIo('b', 'vm', 'write -P 2 0 4k');
+    await Promise.all([cluster.agents.a.stop(), cluster.agents.b.kill()]);
+    await box.must(FOREBAY, 'recover', '--config', cluster.file);
+    expect(readFileSync(box.path('vm.raw'))[0]).to.equal(2);
+    expect(readFileSync(box.path('fenced'), 'utf8')).to.match(/^(a\n)+$/);
+  });
+
   it('has one winner when two agents race, and the other forwards to it', async () => {
     const cluster = await Cluster.of(box, ['a', 'b', 'c']);
     await cluster.create('a', 'vm');
     await cluster.qemuIo('a', 'vm', 'write -P 1 0 4k');
     const { epoch } = await cluster.record('vm');
+    await box.must('mkdir', 'ssd/hosts/test/stray');
     await cluster.agents.a.kill();
     const [b, c] = await Promise.all(['b', 'c'].map((id) => cluster.connect(id, 'vm')));
     expect((await cluster.record('vm')).epoch).to.equal(epoch + 1);

@@ -43,9 +43,45 @@ class Hosts {
 }
 
 describe('an owner that is paused and replaced', () => {
+  const block = (byte) => Buffer.alloc(4096, byte);
+
+  /** The old owner has written 20 blocks, and is paused in its drain at its first write to a target. */
+  function pausedAt(target, wakeAfterMs, work) {
+    const machine = new Machine(1, Buffer.alloc(256 * KiB));
+    const hosts = new Hosts(machine);
+    return machine.run(async () => {
+      await machine.open().then(() => machine.close());
+      const { process, opening } = hosts.takeOver();
+      const old = await opening;
+      for (let number = 0; number < 20; number++) await old.write(number * 4096, block(1));
+      await new Promise((resolve) => {
+        process.faults = (operation, path) => void (operation === 'write' && target.test(path) && resolve());
+        old.drain().catch(() => {});
+      });
+      process.pause();
+      machine.clock.after(wakeAfterMs, () => process.resume());
+      await work(machine, await hosts.takeOver().opening, old);
+    });
+  }
+
+  it("keeps its successor's rounds waiting while its own write is on its way to the image", () =>
+    pausedAt(/^image$/, 6000, async (machine, disk) => {
+      await disk.write(0, block(2));
+      await disk.drain();
+      await machine.sleep(6000);
+      expect(machine.image.bytes.subarray(0, 4096)).to.deep.equal(block(2));
+    }));
+
+  it('recycles no segment that its successor still needs', () =>
+    pausedAt(/checkpoint$/, 4000, async (machine, disk, old) => {
+      await machine.sleep(1000);
+      for (let number = 0; number < 40; number++) await old.write(0, block(3)).catch(() => {});
+      expect(await disk.read(0, 20 * 4096)).to.deep.equal(Buffer.alloc(20 * 4096, 1));
+    }));
+
   it('acknowledges nothing that is lost, reads nothing stale and damages nothing, wherever it stopped', async () => {
     let refusedReads = 0;
-    await forEachSeed(60, async (seed) => {
+    await forEachSeed(40, async (seed) => {
       const guest = new GuestModel(96 * KiB);
       const machine = new Machine(seed, guest.firstContents, { windowMs: seed % 2 ? 100 : HOUR_MS, ioTimeoutMs: 5000 });
       const { random } = machine;
@@ -54,11 +90,23 @@ describe('an owner that is paused and replaced', () => {
         await machine.open().then(() => machine.close());
         for (let turn = 0; turn < 4; turn++) {
           const { process, opening } = hosts.takeOver();
-          let stepsLeft = 1 + random.below(random.pick([30, 300]));
+          // Any call will do, but those on the image and the checkpoint are few and deserve their share.
+          const [target, most] = random.pick([
+            [/./, 30],
+            [/./, 300],
+            [/^image$/, 10],
+            [/checkpoint$/, 8],
+          ]);
+          let callsLeft = 1 + random.below(most);
           await new Promise((resolve, reject) => {
             machine.onStep = () => random.chance(0.2) && guest.checkOrdered(machine.image.bytes);
-            process.onStep = () => (machine.onStep(), --stepsLeft === 0 && resolve());
-            opening.then((disk) => disk && guest.work(disk, { random, process }, 120)).then(resolve, reject);
+            process.faults = (operation, path) => void (target.test(path) && --callsLeft === 0 && resolve());
+            const live = async (disk) => {
+              await guest.work(disk, { random, process }, 60);
+              if (random.chance(0.5)) disk.drain().catch(() => {});
+              await guest.work(disk, { random, process }, 60);
+            };
+            opening.then((disk) => disk && live(disk)).then(resolve, reject);
           });
           process.pause();
           machine.clock.after(random.pick([10, 2000, 3300, 3600, 8000]) + random.below(200), () => process.resume());

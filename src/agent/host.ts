@@ -30,7 +30,7 @@ export class Host {
   readonly messages: Messages;
   readonly members: Members;
   private readonly heartbeats: Heartbeat[];
-  private readonly fenced = new Map<string, Promise<void>>();
+  private readonly fencing = new Map<string, Promise<void>>();
 
   private constructor(
     readonly env: Environment,
@@ -76,7 +76,7 @@ export class Host {
     return this.env.files.isLocked(lockPath(this.storage, id));
   }
 
-  /** Runs `fenceCommand` for a replaced owner, once for all of its disks, unless that process is known to be gone. */
+  /** Runs `fenceCommand` for a replaced owner, once for the disks that wait at the same time, unless that process is known to be gone. */
   async fence({ host, run }: Owner): Promise<void> {
     if (this.members.up().some((member) => member.id === host && member.run !== run)) return;
     const machine = machineOf(host);
@@ -85,18 +85,19 @@ export class Host {
       return;
     }
     const key = `${host}/${run}`;
-    if (!this.fenced.has(key)) {
+    if (!this.fencing.has(key)) {
       this.env.logger.warn(
         { failedHost: host },
         this.config.fenceCommand
           ? 'running fenceCommand'
           : "there is no fenceCommand, so a failed host's last writes could still reach an image that has no lock",
       );
-      const running = runHook(this.config, 'fenceCommand', [machine]);
-      this.fenced.set(key, running);
-      running.catch(() => this.fenced.delete(key));
+      this.fencing.set(
+        key,
+        runHook(this.config, 'fenceCommand', [machine]).finally(() => this.fencing.delete(key)),
+      );
     }
-    await this.fenced.get(key);
+    await this.fencing.get(key);
   }
 
   /** Tells the others that this is no failure. */

@@ -53,16 +53,17 @@ export class Writers {
       if (session.term !== undefined || session.isClosed) return;
       const entry = await this.read();
       let last = entry.record.shared.writer.host;
-      // A client that has hung up may have written through another agent while this one was held up.
-      const isStale = (): boolean => session.isClosed || (last !== id && last !== null && session.connection.hasHungUp);
-      if (last !== id && !isStale()) {
+      // A client that has left may have written through another agent while this one was held up.
+      const isStale = async (): Promise<boolean> =>
+        (last !== id && last !== null && (await session.connection.mayHaveLeft())) || session.isClosed;
+      if (last !== id && !(await isStale())) {
         const { record } = await storage.changeShared(entry, ({ writer, placed }) => {
           last = writer.host;
           return { writer: { host: id, term: writer.term + 1 }, placed: placed && writer.host === null };
         });
         this.learn(record.shared.writer);
       }
-      if (isStale() || !this.admit(session)) session.drop();
+      if ((await isStale()) || !this.admit(session)) session.drop();
     });
   }
 }

@@ -104,7 +104,7 @@ export async function reachAgents(admin: UnixAddress | undefined): Promise<{ ask
   }
   if (agents.length > 0) return agents;
   throw new ForebayError(
-    'no agent of this user is running. Start one with forebay serve or forebay agent, or name its socket with ' +
+    'no agent of this user is at a default socket. Start one with forebay serve or forebay agent, or name its socket with ' +
       '--admin. To drain a disk that is not being served, use forebay recover.',
   );
 }

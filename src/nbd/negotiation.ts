@@ -11,8 +11,8 @@ import { uint16, uint32, uint64 } from './wire.js';
 
 /** A client's connection, as its export sees it. */
 export interface Connection {
-  /** The client has said goodbye or closed its side, so it may have sent its open requests elsewhere. */
-  readonly hasHungUp: boolean;
+  /** Whether the client may have given this connection up, and sent its open requests elsewhere. */
+  mayHaveLeft(): Promise<boolean>;
   readonly closed: Promise<void>;
   /** Closes it at once. Open requests get no reply. */
   drop(): void;

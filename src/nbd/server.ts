@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { finishesWithin, sleep } from '../io/clock.js';
+import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage } from '../io/errors.js';
 import { Inbox } from './inbox.js';
@@ -71,9 +71,8 @@ export class NbdServer {
     logger.debug({ disk }, 'a client connected');
     const countArrivals = (): number => this.arrivals.get(disk) ?? 0;
     this.arrivals.set(disk, countArrivals() + 1);
-    const transmission = new Transmission(socket, inbox, agreement, {
+    const transmission = new Transmission(clock, socket, inbox, agreement, {
       countArrivals,
-      pause: (ms) => sleep(clock, ms),
       onStorageFailure: (request, cause) => this.logFailure(disk, request, cause),
       onProtocolError: (cause) => logger.warn({ disk, cause }, 'closing a connection that broke the protocol'),
     });

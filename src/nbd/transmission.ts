@@ -1,6 +1,9 @@
+import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { BlockDevice } from '../io/block-device.js';
 import { borrow, front, giveBack } from '../io/buffers.js';
+import { sleep } from '../io/clock.js';
+import type { Clock } from '../io/clock.js';
 import { errorMessage } from '../io/errors.js';
 import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
@@ -17,6 +20,8 @@ const MOST_OPEN_BYTES = 16 * MiB;
 
 /** Time for a closed TCP peer to answer a reply with a reset. */
 const RESET_WAIT_MS = 100;
+/** No client gives a connection up as soon as this. */
+const NEW_FOR_MS = 1000;
 
 const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; the server's log has the cause" };
 
@@ -25,7 +30,6 @@ export interface TransmissionEvents {
   onProtocolError(cause: string): void;
   /** How many connections to this export have begun so far. */
   countArrivals(): number;
-  pause(ms: number): Promise<void>;
 }
 
 interface Incoming {
@@ -39,7 +43,8 @@ interface Incoming {
 /** Serves one connection's requests, after the handshake. */
 export class Transmission implements Connection {
   readonly closed: Promise<void>;
-  hasHungUp = false;
+  private ending: 'goodbye' | 'hang-up' | undefined;
+  private readonly startedMs: number;
   private readonly device: BlockDevice;
   /** The request whose payload is still coming in. */
   private incoming: Incoming | undefined;
@@ -59,15 +64,25 @@ export class Transmission implements Connection {
   private outbox = emptyOutbox();
 
   constructor(
+    private readonly clock: Clock,
     private readonly socket: Duplex,
     private readonly inbox: Inbox,
     private readonly agreement: Agreement,
     private readonly events: TransmissionEvents,
   ) {
     this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
+    this.startedMs = clock.nowMs();
     this.device = agreement.export.attach(this);
     inbox.onChange = () => this.receive();
     this.receive();
+  }
+
+  async mayHaveLeft(): Promise<boolean> {
+    if ((await this.isPeerGone()) || this.ending === 'hang-up') return true;
+    if ((this.socket as Socket).remoteAddress === undefined) return false;
+    // A TCP peer's leaving shows only at the end of what it sent.
+    const isNew = this.clock.nowMs() - this.startedMs < NEW_FOR_MS;
+    return !isNew && (this.ending === 'goodbye' || this.isAtLimit);
   }
 
   drop(): void {
@@ -90,7 +105,7 @@ export class Transmission implements Connection {
     try {
       while (this.accepting && !this.isAtLimit) {
         if (this.receiveOne()) continue;
-        if (this.inbox.isExhausted) this.hangUp();
+        if (this.inbox.isExhausted) this.end('hang-up');
         return;
       }
       this.stalledAtArrival = this.events.countArrivals();
@@ -100,9 +115,14 @@ export class Transmission implements Connection {
     }
   }
 
-  private hangUp(): void {
-    this.hasHungUp = true;
+  private end(how: Transmission['ending']): void {
+    this.ending = how;
     this.finish();
+  }
+
+  /** An empty write fails once the peer is known to be gone, however much it has left unread. */
+  private isPeerGone(): Promise<boolean> {
+    return new Promise((resolve) => this.socket.write(Buffer.alloc(0), (error) => resolve(Boolean(error))));
   }
 
   private get isAtLimit(): boolean {
@@ -115,12 +135,10 @@ export class Transmission implements Connection {
    */
   private async probe(): Promise<void> {
     this.isProbing = true;
-    await this.events.pause(RESET_WAIT_MS);
-    this.socket.write(Buffer.alloc(0), (error) => {
-      if (error) this.socket.destroy();
-      this.isProbing = false;
-      this.receive();
-    });
+    await sleep(this.clock, RESET_WAIT_MS);
+    if (await this.isPeerGone()) this.socket.destroy();
+    this.isProbing = false;
+    this.receive();
   }
 
   /** Returns false when more bytes are needed. Nothing of a write is carried out before all of it has come. */
@@ -129,7 +147,7 @@ export class Transmission implements Connection {
       if (!this.inbox.fill(this.header)) return false;
       const request = parseRequest(this.header);
       if (request.command === Command.disconnect) {
-        this.hangUp();
+        this.end('goodbye');
         return true;
       }
       const refusal = checkRequest(request, this.agreement);

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
-import { requestBytes } from '../support/nbd.js';
+import { pack, requestBytes } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
@@ -65,19 +65,28 @@ describe('a disk among several agents', () => {
     const cluster = await Cluster.of(box, ['a', 'b']);
     await cluster.create('a', 'vm');
     await cluster.must('a', 'disk', 'move', 'vm', '--host', 'a');
-    for (const ending of ['none', 'close', 'goodbye']) {
+    for (const ending of ['none', 'close', 'goodbye', 'flood']) {
       const old = await cluster.connect('b', 'vm');
       if (ending === 'none') await old.write(0, Buffer.from('one'));
       cluster.signal('b', 'SIGSTOP');
       const late = failureOf(old.write(0, Buffer.from('old')));
-      await new Promise((resolve) => old.socket.write('', resolve));
-      if (ending !== 'none') old.socket.end(ending === 'goodbye' ? requestBytes({ command: 2 }) : '');
+      const flood = Array(300).fill(pack(requestBytes({ command: 1, length: 3 }), 'old'));
+      const rest = { goodbye: requestBytes({ command: 2 }), flood: pack(...flood) }[ending] ?? '';
+      await new Promise((resolve) => old.socket.write(rest, resolve));
+      if (ending !== 'none') old.close();
       const guest = await cluster.connect('a', 'vm');
       await guest.write(0, Buffer.from('new'));
       cluster.signal('b', 'SIGCONT');
       expect((await late).message).to.match(/lost the connection/);
+      await cluster.untilOwned('vm', 'a');
+      await cluster.until('b', 'b to let go', ({ disks }) => disks[0].connections === 1);
       expect(String(await guest.read(0, 3))).to.equal('new');
+      guest.close();
     }
+    const leaving = await cluster.connect('b', 'vm');
+    const last = leaving.write(0, Buffer.from('bye'));
+    leaving.socket.write(requestBytes({ command: 2 }));
+    await last;
   });
 
   it('wins the writer term back from an agent that won it and never reached the owner', async () => {

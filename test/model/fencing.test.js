@@ -36,7 +36,7 @@ class Hosts {
       const succession = { claimed, headStart, onFenced: () => {}, nextOwner: () => null };
       return openDisk(env, place, device, { ...options, owner, lockImage, succession });
     };
-    const host = { process, opening: open().catch(() => undefined) };
+    const host = { process, opening: open().catch((error) => void (host.failure = error)) };
     this.all.push(host);
     return host;
   }
@@ -113,6 +113,7 @@ describe('an owner that is paused and replaced', () => {
         }
         await machine.sleep(9000);
         const disk = await hosts.takeOver().opening;
+        if (!disk) throw hosts.all.at(-1).failure;
         await guest.work(disk, machine, 40);
         for (const { opening } of hosts.all.slice(0, -1)) {
           const old = await opening;

@@ -5,7 +5,6 @@ import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
-import { ENDLESS_LEASE } from '../log/lease.js';
 import type { Log } from '../log/log.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
@@ -65,9 +64,8 @@ export class StagedDisk implements BlockDevice {
     this.reads = new ReadPath(env.clock, backlog.index, this.log, image, settings.ioTimeoutMs);
   }
 
-  async read(offset: number, length: number): Promise<Buffer> {
-    this.check(offset, length);
-    return length === 0 ? Buffer.alloc(0) : await this.answer(this.reads.read(offset, length));
+  read(offset: number, length: number): Promise<Buffer> {
+    return this.answer(offset, length, () => (length === 0 ? Buffer.alloc(0) : this.reads.read(offset, length)));
   }
 
   write(offset: number, data: Buffer): Promise<void> {
@@ -84,13 +82,11 @@ export class StagedDisk implements BlockDevice {
 
   /** Whatever was acknowledged is durable already. A flush only decides the order in which it reaches the image. */
   flush(): Promise<void> {
-    this.writer.barrier();
-    return this.answer(Promise.resolve());
+    return this.answer(0, 0, () => this.writer.barrier());
   }
 
-  async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
-    this.check(offset, length);
-    return this.answer(this.reads.extents(offset, length, limit));
+  extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    return this.answer(offset, length, () => this.reads.extents(offset, length, limit));
   }
 
   /** Resolves once all that was acknowledged before the call is durable in the image. */
@@ -154,28 +150,27 @@ export class StagedDisk implements BlockDevice {
     return (this.closing ??= this.shutDown());
   }
 
-  private async change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
-    checkRange(this, offset, length);
-    if (length > 0) await this.answer(this.writer.append(kind, offset, length, data));
-  }
-
-  /** Checks the lease after the I/O: a successor reads the log only once that lease is over. */
-  private answer<T>(work: Promise<T>): Promise<T> {
-    const { lease } = this.log;
-    if (lease === ENDLESS_LEASE) return work;
-    return work.then(
-      (result) => (lease.isHeld ? result : lease.held().then(() => result)),
-      async (error: unknown) => {
-        // The cause may be a pause of this process, and a fenced owner must not answer even with an error.
-        await lease.held(VERDICT_LIMIT_MS).catch(ignore);
-        throw error;
-      },
+  private change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
+    return this.answer(offset, length, () =>
+      length === 0 ? undefined : this.writer.append(kind, offset, length, data),
     );
   }
 
-  private check(offset: number, length: number): void {
+  private async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
     checkRange(this, offset, length);
     if (this.closing) throw new IoError('EIO', 'the disk is closed');
+    const { lease } = this.log;
+    let result: T;
+    try {
+      result = await work();
+    } catch (error) {
+      // The cause may be a pause of this process, and a fenced owner must not answer even with an error.
+      await lease.held(VERDICT_LIMIT_MS).catch(ignore);
+      throw error;
+    }
+    // Checked after the I/O: a successor reads the log only once this lease is over.
+    if (!lease.isHeld) await lease.held();
+    return result;
   }
 
   private async shutDown(): Promise<void> {

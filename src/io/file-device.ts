@@ -64,8 +64,8 @@ export class FileDevice implements BlockDevice {
     });
     try {
       await lockAsQemuDoes(fd, path, diskId, isBusy);
-      // Another host may have written the image since this one last read it.
-      if (diskId) await dropCachedPages(fd);
+      // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
+      if (diskId && kind.isBlockDevice()) await dropCachedPages(fd);
       return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads);
     } catch (error) {
       await closeDescriptor(fd);

@@ -20,22 +20,27 @@ export function timedOut(storage: string, timeoutMs: number): IoError {
  */
 export class Gate {
   private readonly waiting = new Queue<Call>();
-  private readonly running = new Set<Call>();
+  /** Not a `Set`: the tables that one outgrows keep their calls' data alive until a full garbage collection. */
+  private readonly running: (Call | undefined)[] = [];
+  private readonly freePlaces: number[];
   private cancelTimer: (() => void) | undefined;
 
   constructor(
     private readonly clock: Clock,
     private readonly storage: string,
-    private readonly places: number,
+    places: number,
     private readonly timeoutMs: number,
-  ) {}
+  ) {
+    this.freePlaces = Array.from({ length: places }, (_, place) => places - 1 - place);
+  }
 
   run<T>(task: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       const call = { deadlineMs: this.clock.nowMs() + this.timeoutMs, task, resolve, reject };
       this.cancelTimer ??= this.clock.after(this.timeoutMs, () => this.expire());
-      if (this.running.size < this.places) void this.start(call);
-      else this.waiting.push(call);
+      const place = this.freePlaces.pop();
+      if (place === undefined) this.waiting.push(call);
+      else void this.start(place, call);
     });
   }
 
@@ -45,28 +50,30 @@ export class Gate {
     this.failUntil(Infinity, new IoError('EIO', `${this.storage} was closed`));
   }
 
-  private async start(first: Call): Promise<void> {
+  private async start(place: number, first: Call): Promise<void> {
     for (let call: Call | undefined = first; call; call = this.waiting.shift()) {
-      this.running.add(call);
+      this.running[place] = call;
       try {
         call.resolve((await call.task()) as never);
       } catch (error) {
         call.reject(error);
       }
-      this.running.delete(call);
     }
+    this.running[place] = undefined;
+    this.freePlaces.push(place);
   }
 
   /** One timer serves all calls: a timer each would cost more than a cached read does. */
   private expire(): void {
     const nowMs = this.clock.nowMs();
     this.failUntil(nowMs, timedOut(this.storage, this.timeoutMs));
-    const next = [...this.running].find((call) => call.deadlineMs > nowMs) ?? this.waiting.peek();
-    this.cancelTimer = next && this.clock.after(next.deadlineMs - nowMs, () => this.expire());
+    const deadlines = [...this.running, this.waiting.peek()].map((call) => call?.deadlineMs ?? 0);
+    const nextMs = Math.min(...deadlines.filter((deadlineMs) => deadlineMs > nowMs));
+    this.cancelTimer = nextMs < Infinity ? this.clock.after(nextMs - nowMs, () => this.expire()) : undefined;
   }
 
   private failUntil(deadlineMs: number, error: Error): void {
-    for (const call of this.running) if (call.deadlineMs <= deadlineMs) call.reject(error);
+    for (const call of this.running) if (call && call.deadlineMs <= deadlineMs) call.reject(error);
     while (this.waiting.length > 0 && this.waiting.peek()!.deadlineMs <= deadlineMs)
       this.waiting.shift()!.reject(error);
   }

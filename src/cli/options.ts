@@ -48,7 +48,7 @@ export function jsonOption(): Option {
   return new Option('--json', 'print JSON');
 }
 
-export function adminOption(
+function adminOption(
   description = "the agent's admin socket (default: this user's agents that have none set)",
 ): Option {
   return new Option('--admin <unix:path>', description).env('FOREBAY_ADMIN').argParser(parsedBy(parseAdminAddress));

@@ -49,7 +49,7 @@ export function costBytes(record: LogRecord): number {
   return bytes;
 }
 
-export function descriptionBytes(entries: number, blocks: number): number {
+function descriptionBytes(entries: number, blocks: number): number {
   return FIXED_BYTES + entries * ENTRY_BYTES + blocks * 4;
 }
 

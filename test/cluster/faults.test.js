@@ -55,7 +55,8 @@ describe('a cluster whose parts fail', () => {
       await waitFor('destaging', async () => (await ownDisk(cluster, 'b')).destagedBytes > destagedBytes);
       await cluster.qemuIo('a', 'vm-test-b', 'read 0 4k');
       await mend();
-      ({ term } = await untilCoordinated(cluster, 'a', term));
+      // A paused Redis may wake before the coordinator's place has lapsed, and then the term goes on.
+      ({ term } = await untilCoordinated(cluster, 'a', cluster.redis.hasEnded ? term : term - 1));
     }
     await guests.expectUndisturbed();
   });

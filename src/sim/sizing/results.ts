@@ -1,0 +1,62 @@
+/** What a sizing run finds. This is the JSON that `forebay simulate` prints. */
+
+/** One value for each step, from the first write on. */
+export type Series = readonly number[];
+
+/** How one way of writing to the datastores fares. Rates are taken over a step, for all datastores together. */
+export interface Outcome {
+  readonly peakBytesPerSecond: number;
+  /** The standard deviation of the rate, over the steps from the first write to the last. */
+  readonly deviationBytesPerSecond: number;
+  readonly maxDirtyBytes: number;
+  readonly oldestDirtySeconds: number;
+  /** Writes that waited for room in the pool or, when written directly, for the datastore. */
+  readonly delayedWrites: number;
+  /** Bytes per step, until nothing is dirty. */
+  readonly destagedSeries: Series;
+  /** The dirty bytes at the end of each of those steps. */
+  readonly dirtySeries: Series;
+  readonly datastores: readonly { readonly name: string; readonly peakBytesPerSecond: number }[];
+}
+
+/** The coordinated plan with one size of pool. */
+export interface SizingPoint {
+  readonly poolBytes: number;
+  readonly peakBytesPerSecond: number;
+  readonly optimumPeakBytesPerSecond: number;
+  readonly delayedWrites: number;
+}
+
+export interface Results {
+  readonly scenario: {
+    readonly name: string;
+    readonly seed: number;
+    readonly hosts: number;
+    readonly disks: number;
+    readonly durationSeconds: number;
+    readonly poolBytes: number;
+    readonly windowSeconds: number;
+    readonly maxAgeSeconds: number;
+    /** `what` is like `host3`, `the coordinator`, `Redis` or `datastore sata`. Null: it does not return. */
+    readonly outages: readonly {
+      readonly what: string;
+      readonly atSeconds: number;
+      readonly untilSeconds: number | null;
+    }[];
+  };
+  readonly stepSeconds: number;
+  /** How often the simulated agents plan. Real ones do so every second. */
+  readonly tickSeconds: number;
+  readonly writtenBytes: number;
+  /** Bytes per step, as the guests issue them. */
+  readonly incomingSeries: Series;
+  /** The least peak of any schedule that keeps within the pool and leaves nothing dirty for more than a window. */
+  readonly optimumPeakBytesPerSecond: number;
+  readonly policies: { readonly direct: Outcome; readonly perHost: Outcome; readonly coordinated: Outcome };
+  /** Bytes destaged per step under the coordinated plan: by the eight busiest hosts, and then by `others`, if any. */
+  readonly hostShares: readonly { readonly id: string; readonly destagedSeries: Series }[];
+  /** By rising size. The scenario's own is among them. */
+  readonly sizing: readonly SizingPoint[];
+  /** The smallest of those that delays no more writes than any other, with a peak within a quarter of the lowest. */
+  readonly recommendedPoolBytes: number;
+}

@@ -1,0 +1,54 @@
+/** What a sizing run is given. Times count from its start. */
+import type { RejoinSettings } from '../../rate/share.js';
+
+/** One disk's writes. */
+export interface Workload {
+  /** The size of a typical write. */
+  readonly writeBytes: number;
+  /** The whole bytes written before a time. It starts at 0 and never falls. */
+  bytesBefore(seconds: number): number;
+}
+
+export interface ScenarioDisk {
+  /** Where its guest runs: an index into the hosts. */
+  readonly host: number;
+  /** An index into the datastores. */
+  readonly datastore: number;
+  readonly workload: Workload;
+}
+
+export interface ScenarioDatastore {
+  readonly name: string;
+  /** The ceiling that the agents are configured with, in bytes per second. May be infinite. */
+  readonly maxRate: number;
+  /** What it can take, in bytes per second. May be infinite. */
+  readonly speed: number;
+}
+
+export interface Outage {
+  readonly part: 'host' | 'coordinator' | 'redis' | 'datastore';
+  /** Which host or datastore. */
+  readonly index: number;
+  readonly atSeconds: number;
+  /** Infinite only for a host or the coordinator. */
+  readonly forSeconds: number;
+}
+
+export interface Scenario {
+  readonly name: string;
+  readonly seed: number;
+  /** Nothing is written after this. */
+  readonly durationSeconds: number;
+  readonly hosts: number;
+  /** The capacity of the one pool that all hosts share. */
+  readonly poolBytes: number;
+  readonly destage: RejoinSettings;
+  readonly datastores: readonly ScenarioDatastore[];
+  readonly disks: readonly ScenarioDisk[];
+  readonly outages: readonly Outage[];
+}
+
+/** Hosts are called host1, host2 and so on. */
+export function hostName(index: number): string {
+  return `host${index + 1}`;
+}

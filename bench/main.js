@@ -1,8 +1,9 @@
 /** Runs Forebay beside qemu-nbd and nbdkit and prints the ratios. docs/performance.md explains the method. */
 import { cpus, release } from 'node:os';
-import { Command, InvalidArgumentError } from 'commander';
+import { Command } from 'commander';
 import { formatTable } from '../dist/cli/output.js';
 import { Sandbox } from '../test/support/processes.js';
+import { positive } from '../test/support/seeds.js';
 import { agent } from './agent.js';
 import { memory, restart } from './backlog.js';
 import { even, failover, idle } from './cluster.js';
@@ -11,11 +12,6 @@ import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
 
 const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, replay };
-
-function positive(text) {
-  if (/^[1-9]\d*$/.test(text)) return Number(text);
-  throw new InvalidArgumentError('It must be a whole number above 0.');
-}
 
 const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)

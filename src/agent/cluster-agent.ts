@@ -2,6 +2,7 @@ import { hostname } from 'node:os';
 import { Relay } from '../cluster/calls.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
+import { Pacing } from '../cluster/pacing.js';
 import { Planner } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
 import { finishesWithin, repeat, sleep } from '../io/clock.js';
@@ -10,17 +11,16 @@ import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import type { Export } from '../nbd/negotiation.js';
 import { NbdServer } from '../nbd/server.js';
 import { ClusterDisk, parsePeerExport } from './cluster-disk.js';
-import { describeCluster, describeOwnDisks } from './cluster-status.js';
+import { describeCluster, describeOwnDisks, describeOwnRates } from './cluster-status.js';
 import type { Config } from './config.js';
 import { addDisk, createDisk, drain, removeDisk, resizeDisk, setDisk } from './disk-commands.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
-import { Listeners } from './listeners.js';
 import { Orphans } from './orphans.js';
-import { Pacing } from './pacing.js';
+import { systemPlatform } from './platform.js';
+import type { AgentListeners } from './platform.js';
 import { dispatch } from './requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
-import { defaultNbdAddress } from './runtime-directory.js';
 import type { Tenure } from './tenure.js';
 
 const MOST_CONNECTIONS = 4096;
@@ -47,6 +47,7 @@ export class ClusterAgent {
     identify: () => this.host.config.cluster,
     status: () => describeCluster(this),
     ownDisks: () => describeOwnDisks(this),
+    ownRates: () => describeOwnRates(this),
     drain: (request, onProgress) => drain(this, request, onProgress),
     create: (request) => createDisk(this, request),
     add: (request) => addDisk(this, request),
@@ -64,26 +65,25 @@ export class ClusterAgent {
 
   private constructor(
     readonly host: Host,
-    readonly listeners: Listeners,
+    readonly listeners: AgentListeners,
   ) {
-    const { bus, config, env, id, members, messages } = host;
+    const { bus, config, env, id, messages } = host;
     const each = <T>(all: Readonly<Record<string, T>>, value: (item: T) => number): Record<string, number> =>
       Object.fromEntries(Object.entries(all).map(([name, item]) => [name, value(item)]));
     const resources = {
       maxRates: each(config.datastores, (it) => it.maxRate),
       capacities: each(config.pools, (it) => it.capacity),
+      windowMs: config.destage.windowMs,
     };
     this.election = new Election(env, bus, id);
-    this.planner = new Planner(env.clock, resources, messages, members, this.election, id);
-    this.pacing = new Pacing(config);
+    this.planner = new Planner(host, this.election, resources);
+    this.pacing = new Pacing(Object.keys(config.datastores), Object.keys(config.pools), config.destage);
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
-  static async start(env: Environment, config: Config): Promise<ClusterAgent> {
-    const listeners = await Listeners.prepare(env, config, () =>
-      defaultNbdAddress(config.hostId, `${config.catalog}/${config.cluster}`),
-    );
-    const agent = new ClusterAgent(await Host.join(env, config), listeners);
+  static async start(env: Environment, config: Config, platform = systemPlatform(env, config)): Promise<ClusterAgent> {
+    const listeners = await platform.prepareListeners();
+    const agent = new ClusterAgent(await Host.join(env, config, platform), listeners);
     try {
       await agent.run();
       return agent;
@@ -131,10 +131,9 @@ export class ClusterAgent {
 
   /** Reports this host's load, and passes its share of the plan on to its disks. */
   pace(): void {
-    const { card } = this.host;
     const tenures = this.ownDisks().map((disk) => disk.tenure!);
-    card.disks = tenures.length;
-    this.pacing.step(tenures, (report) => this.planner.follow(card, report));
+    this.host.card.disks = tenures.length;
+    this.pacing.step(tenures, (report) => this.planner.follow(report));
   }
 
   /** Hands the disks over without draining them. Returns whether that ended in time. */
@@ -144,6 +143,8 @@ export class ClusterAgent {
     const isTidy = await finishesWithin(this.host.env.clock, HANDOVER_LIMIT_MS, handAllOver(this));
     for (const stop of this.stops) stop();
     await this.listeners.close();
+    this.host.card.left = true;
+    this.pace();
     await this.election.stop();
     await this.host.leave();
     return isTidy;
@@ -206,9 +207,8 @@ export class ClusterAgent {
 
   private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {
     this.host.storage.datastore(datastore);
-    if (bytesPerSecond === null) delete this.planner.setRates[datastore];
-    else this.planner.setRates[datastore] = bytesPerSecond;
-    this.planner.coordinate();
+    this.planner.setRate(datastore, bytesPerSecond);
+    this.pace();
   }
 
   /** A TCP address if there is one, since other machines cannot reach a Unix socket. */

@@ -274,7 +274,7 @@ export class ClusterDisk {
   }
 
   private async dial(owner: string): Promise<void> {
-    const { env, id, members } = this.host;
+    const { env, id, members, platform } = this.host;
     const { term } = this.writers.current;
     const startedMs = env.clock.nowMs();
     let device: ForwardedDevice;
@@ -283,7 +283,8 @@ export class ClusterDisk {
       if (!address) throw new ForebayError('its address is not known');
       device = await ForwardedDevice.open(
         env,
-        { address: parseAddress(address), exportName: `${this.name}/${id}/${term}` },
+        platform.connect(parseAddress(address)),
+        `${this.name}/${id}/${term}`,
         this.dialLimitMs,
       );
       this.dialLimitMs = DIAL_LIMIT_MS.first;

@@ -7,11 +7,13 @@ import { sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../io/errors.js';
 import { fenceEpochs } from '../log/lease.js';
+import { NO_RATE } from '../rate/share.js';
 import type { Config } from './config.js';
 import { drainDisk } from './drain.js';
 import type { DrainProgress } from './drain.js';
 import { Host, RECOVER_SUFFIX } from './host.js';
 import { ImageGuard } from './image-guard.js';
+import { systemPlatform } from './platform.js';
 import type { ClusterEntry } from './storage.js';
 import { openForOwning, Tenure } from './tenure.js';
 
@@ -28,9 +30,8 @@ export class OfflineCluster {
 
   /** It keeps a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
   static async join(env: Environment, config: Config): Promise<OfflineCluster> {
-    return new OfflineCluster(
-      await Host.join(env, { ...config, hostId: config.hostId + RECOVER_SUFFIX, redis: undefined }),
-    );
+    const alone = { ...config, hostId: config.hostId + RECOVER_SUFFIX, redis: undefined };
+    return new OfflineCluster(await Host.join(env, alone, systemPlatform(env, alone)));
   }
 
   /** Returns the bytes that were drained. */
@@ -41,7 +42,7 @@ export class OfflineCluster {
     const { env, storage } = this.host;
     const tenure = await Tenure.begin(this.host, entry, ignore);
     const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
-    tenure.disk.allow({ targetBytesPerSecond: 0, limitBytesPerSecond });
+    tenure.disk.allow({ ...NO_RATE, limitBytesPerSecond });
     return drainDisk(env.clock, tenure, onProgress).finally(() => tenure.end(null));
   }
 

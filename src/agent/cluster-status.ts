@@ -1,9 +1,11 @@
 /** Puts a cluster's status together from the catalog, the reports and the owners. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
+import { entryOf } from '../cluster/messages.js';
 import type { Member } from '../cluster/members.js';
 import { finishesWithin } from '../io/clock.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
+import type { Ask, Result } from './requests.js';
 import { describeBacklog, describeDatastore } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
@@ -25,9 +27,22 @@ export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
   });
 }
 
+export function describeOwnRates({ host, pacing }: ClusterAgent): Result<'ownRates'> {
+  return Object.entries(pacing.report.datastores).map(([datastore, { averageBytesPerSecond, dirtyBytes }]) => ({
+    id: host.id,
+    datastore,
+    averageBytesPerSecond,
+    targetBytesPerSecond: pacing.plan.datastores[datastore]?.targetBytesPerSecond ?? 0,
+    dirtyBytes,
+  }));
+}
+
 export async function describeCluster(agent: ClusterAgent): Promise<Status> {
   const { config, id, members } = agent.host;
-  const disks = await describeDisks(agent);
+  const [disks, rates] = await Promise.all([
+    describeDisks(agent),
+    askAll(agent, (ask) => ask({ command: 'ownRates' })),
+  ]);
   const all = members.all();
   const describe = ({ id, state, address, closed }: Member): HostReport => ({
     id,
@@ -43,27 +58,27 @@ export async function describeCluster(agent: ClusterAgent): Promise<Status> {
     term: agent.election.knownTerm,
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
-    datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, all)),
+    datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, rates)),
     disks,
   };
 }
 
+/** Leaves out the hosts that do not answer, and those that are known to have lost Redis. */
+async function askAll<T>(agent: ClusterAgent, question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
+  const { id, members, roster } = agent.host;
+  const asked = members.up().filter((member) => member.id === id || !roster.isFresh || roster.isPresent(member.id));
+  return (await Promise.all(asked.map((member) => question(agent.at(member.id)).catch(() => [])))).flat();
+}
+
 async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
-  const { env, id, members, storage } = agent.host;
-  const present = members.up().filter((member) => member.report || member.id === id);
-  const asking = Promise.all(
-    present.map((member) =>
-      agent
-        .at(member.id)({ command: 'ownDisks' })
-        .catch(() => []),
-    ),
-  );
+  const { env, storage } = agent.host;
+  const asking = askAll(agent, (ask) => ask({ command: 'ownDisks' }));
   let entries: ClusterEntry[] | undefined;
   const listing = storage
     .listDisks((disk, error) => env.logger.error({ disk, cause: errorMessage(error) }, "cannot read a disk's record"))
     .then((listed) => (entries = listed), ignore);
   await finishesWithin(env.clock, CATALOG_LIMIT_MS, listing);
-  const open = (await asking).flat();
+  const open = await asking;
   if (!entries) return open;
   const byEpoch = new Map(open.map((report) => [`${report.name}/${report.epoch}`, report]));
   return entries.map((entry) => {
@@ -92,20 +107,12 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
   };
 }
 
-function describeRates(
-  { host, pacing, planner }: ClusterAgent,
-  name: string,
-  members: readonly Member[],
-): DatastoreReport {
-  const rates = members.flatMap(({ id, report }) => {
-    const demand = (id === host.id ? pacing.report : report)?.datastores[name];
-    const plan = planner.hostPlans[id] ?? (id === host.id ? pacing.plan : undefined);
-    return demand ? [{ ...demand, id, targetBytesPerSecond: plan?.datastores[name]?.targetBytesPerSecond ?? 0 }] : [];
-  });
+function describeRates({ host, planner }: ClusterAgent, name: string, all: Result<'ownRates'>): DatastoreReport {
+  const rates = all.filter(({ datastore }) => datastore === name);
   const { maxRate } = host.config.datastores[name]!;
   return {
     ...describeDatastore(name, rates),
     maxBytesPerSecond: maxRate === Infinity ? null : maxRate,
-    setBytesPerSecond: planner.setRates[name] ?? null,
+    setBytesPerSecond: entryOf(planner.setRates, name) ?? null,
   };
 }

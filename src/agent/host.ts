@@ -1,23 +1,20 @@
 import { dirname, join } from 'node:path';
 import type { Owner } from '../catalog/record.js';
-import { LocalBus } from '../cluster/bus.js';
 import type { Bus } from '../cluster/bus.js';
 import { Heartbeat } from '../cluster/heartbeat.js';
 import { Members } from '../cluster/members.js';
 import { Messages } from '../cluster/messages.js';
 import type { Card } from '../cluster/messages.js';
-import { finishesWithin, sleep } from '../io/clock.js';
+import { Roster } from '../cluster/roster.js';
+import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
+import { awaitLock, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import type { Config } from './config.js';
-import { runHook } from './hooks.js';
+import type { Platform } from './platform.js';
 import { Storage } from './storage.js';
 
-/** A process that was just killed keeps its lock until its last write has ended. */
-const LOCK_TRIES = 30;
-const LOCK_RETRY_MS = 50;
 const LEAVE_LIMIT_MS = 1000;
 
 /** Added to a host's id while `forebay recover` works there. */
@@ -28,6 +25,7 @@ export class Host {
   readonly id: string;
   readonly card: Card;
   readonly messages: Messages;
+  readonly roster: Roster;
   readonly members: Members;
   private readonly heartbeats: Heartbeat[];
   private readonly fencing = new Map<string, Promise<void>>();
@@ -35,6 +33,7 @@ export class Host {
   private constructor(
     readonly env: Environment,
     readonly config: Config,
+    readonly platform: Platform,
     readonly storage: Storage,
     readonly bus: Bus,
     private readonly lock: Lock,
@@ -53,17 +52,14 @@ export class Host {
           () => this.card,
         ),
     );
-    this.members = new Members(env.clock, () => this.card, this.messages, this.heartbeats);
+    this.roster = new Roster(env.clock);
+    this.members = new Members(() => this.card, this.roster, this.heartbeats);
   }
 
-  static async join(env: Environment, config: Config): Promise<Host> {
-    const storage = new Storage(env, config);
+  static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
+    const storage = new Storage(env, config, platform);
     const lock = await lockHostId(env, storage, config.hostId);
-    // Loaded only here: ioredis takes long enough to load that every other command would feel it.
-    const bus = config.redis
-      ? new (await import('../cluster/redis-bus.js')).RedisBus(env, config.cluster, config.redis)
-      : new LocalBus();
-    return new Host(env, config, storage, bus, lock);
+    return new Host(env, config, platform, storage, await platform.openBus(), lock);
   }
 
   /** What the catalog stores for a disk that this host owns. */
@@ -94,7 +90,7 @@ export class Host {
       );
       this.fencing.set(
         key,
-        runHook(this.config, 'fenceCommand', [machine]).finally(() => this.fencing.delete(key)),
+        this.platform.runHook('fenceCommand', [machine]).finally(() => this.fencing.delete(key)),
       );
     }
     await this.fencing.get(key);
@@ -103,13 +99,7 @@ export class Host {
   /** Tells the others that this is no failure. */
   async leave(): Promise<void> {
     Object.assign(this.card, { closed: true, left: true });
-    const report = { datastores: {}, pools: {} };
-    const told = this.messages.send({ type: 'report', card: this.card, report, knownTerm: 0 });
-    await finishesWithin(
-      this.env.clock,
-      LEAVE_LIMIT_MS,
-      Promise.allSettled([told, ...this.heartbeats.map((it) => it.stop())]),
-    );
+    await finishesWithin(this.env.clock, LEAVE_LIMIT_MS, Promise.all(this.heartbeats.map((it) => it.stop())));
     this.bus.close();
     await this.lock.release();
   }
@@ -125,11 +115,8 @@ function lockPath(storage: Storage, id: string): string {
 
 async function lockHostId(env: Environment, storage: Storage, id: string): Promise<Lock> {
   await makeDurableDirectory(env.files, dirname(lockPath(storage, id)));
-  for (let tries = 0; tries < LOCK_TRIES; tries++) {
-    const lock = await env.files.tryLock(lockPath(storage, id));
-    if (lock) return lock;
-    await sleep(env.clock, LOCK_RETRY_MS);
-  }
+  const lock = await awaitLock(env.clock, () => env.files.tryLock(lockPath(storage, id)));
+  if (lock) return lock;
   throw new ForebayError(
     `an agent with the host id ${id} is already running in this cluster. Give each its own with --host-id.`,
   );

@@ -1,7 +1,6 @@
 import type { DiskRecord, Owner } from '../catalog/record.js';
-import type { BlockDevice } from '../io/block-device.js';
 import { ForebayError, ignore } from '../io/errors.js';
-import { FileDevice } from '../io/file-device.js';
+import type { Image } from '../io/file-device.js';
 import type { Lock } from '../io/files.js';
 import type { Host } from './host.js';
 import type { ClusterEntry } from './storage.js';
@@ -19,7 +18,7 @@ export class ImageGuard {
   constructor(
     private readonly host: Host,
     private readonly claimed: ClusterEntry,
-    private readonly image: BlockDevice,
+    private readonly image: Image,
   ) {
     this.unfenced = claimed.record.shared.unfenced;
   }
@@ -41,7 +40,7 @@ export class ImageGuard {
 
   private async tryLock(): Promise<Lock> {
     const { image } = this;
-    if (!(image instanceof FileDevice && image.isFile)) {
+    if (!image.tryLockRound) {
       await this.fence();
       return NO_LOCK;
     }

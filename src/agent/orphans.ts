@@ -2,7 +2,6 @@ import { rankByLoad } from '../cluster/members.js';
 import type { Member } from '../cluster/members.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterDisk } from './cluster-disk.js';
-import { runHook } from './hooks.js';
 import type { Host } from './host.js';
 import type { ClusterEntry } from './storage.js';
 
@@ -78,14 +77,14 @@ export class Orphans {
   }
 
   private announce(failed: string, entries: readonly ClusterEntry[]): void {
-    const { config, env } = this.host;
+    const { env, platform } = this.host;
     const orphaned = entries.filter(({ record }) => record.owner?.host === failed).map(({ name }) => name);
     // The guest of a disk that is being taken over may be alive, and have reconnected.
     const guests = entries.filter(
       ({ record: { shared } }) => shared.writer.host === failed && !shared.unfenced.some(({ host }) => host === failed),
     );
     const variables = { FOREBAY_GUEST_DISKS: guests.map(({ name }) => name).join(' ') };
-    runHook(config, 'onHostFailure', [failed, ...orphaned], variables).catch((error: unknown) => {
+    platform.runHook('onHostFailure', [failed, ...orphaned], variables).catch((error: unknown) => {
       env.logger.error({ cause: errorMessage(error) }, 'a hook failed');
     });
   }

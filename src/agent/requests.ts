@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { ProgressListener } from '../cluster/calls.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../io/errors.js';
-import type { DiskReport, Status } from './status.js';
+import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();
 const place = { disk, datastore: z.string().optional(), pool: z.string().optional() };
@@ -27,6 +27,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('setRate', { datastore: z.string(), bytesPerSecond: z.number().positive().nullable() }),
   // Between agents only.
   command('ownDisks', {}),
+  command('ownRates', {}),
   command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean() }),
   command('prepare', { disk }),
   command('open', { disk }),
@@ -40,6 +41,7 @@ interface Results {
   identify: string | null;
   status: Status;
   ownDisks: DiskReport[];
+  ownRates: (HostRate & { datastore: string })[];
   /** The bytes that were drained. */
   drain: number;
   /** The image's path or URI. */

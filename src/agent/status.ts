@@ -2,7 +2,6 @@
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
 import type { DiskStatus } from '../disk/staged-disk.js';
-import type { RatePlan } from '../rate/plan.js';
 import { sum } from '../rate/share.js';
 
 /** What only the agent that has a disk open can say. */
@@ -14,7 +13,7 @@ interface Backlog {
   readonly stagingUsedBytes: number;
   readonly stagingSizeBytes: number;
   readonly throttled: boolean;
-  readonly rateReason: RatePlan['reason'];
+  readonly rateReason: DiskStatus['reason'];
   readonly destageError: string | null;
 }
 
@@ -83,7 +82,7 @@ export function describeBacklog(disk: DiskStatus): Backlog {
     oldestDirtySeconds: Math.round(disk.oldestDirtyAgeMs / 1000),
     writtenBytes: disk.writtenBytes,
     destagedBytes: disk.destagedBytes,
-    stagingUsedBytes: disk.logUsedBytes,
+    stagingUsedBytes: disk.usedBytes,
     stagingSizeBytes: Math.round(disk.logCapacityBytes),
     throttled: disk.throttled,
     rateReason: disk.reason,

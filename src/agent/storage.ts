@@ -5,19 +5,18 @@ import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import type { DiskPlace } from '../disk/claim.js';
-import type { BlockDevice } from '../io/block-device.js';
 import { boundedFiles } from '../io/bounded-files.js';
 import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { DatastoreThreads } from '../io/file-device.js';
+import type { Image } from '../io/file-device.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import { shellWords } from '../io/shell.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
-import { isUri } from '../nbd/uri.js';
 import { parseName } from './config.js';
 import type { Config } from './config.js';
-import { openImage } from './image.js';
+import type { Platform } from './platform.js';
 
 const POOL_THREADS = 40;
 const CATALOG_THREADS = 8;
@@ -40,8 +39,9 @@ export class Storage {
   private readonly threads = new Map<string, DatastoreThreads>();
 
   constructor(
-    private readonly env: Environment,
+    env: Environment,
     private readonly config: Config,
+    private readonly platform: Platform,
   ) {
     const bounded = (threads: number): Environment => ({ ...env, files: boundedFiles(env.files, threads) });
     this.catalogEnv = bounded(CATALOG_THREADS);
@@ -98,17 +98,14 @@ export class Storage {
     return changed as ClusterEntry;
   }
 
-  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<BlockDevice> {
-    const source = { kind: isUri(record.image) ? 'remote' : 'file', name: record.image, exists: true } as const;
+  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
     const { threads } = this.datastore(record.shared.datastore);
-    return openImage(this.env, source, this.config.ioTimeoutMs, { threads, diskId: record.id }).catch(
-      (error: unknown) => {
-        if (errorCode(error) !== 'ENOENT') throw error;
-        throw new ForebayError(
-          `host ${this.config.hostId} has no ${record.image}, the image of disk ${name}. The log is kept. Mount it there.`,
-        );
-      },
-    );
+    return this.platform.openImage(record.image, { threads, diskId: record.id }).catch((error: unknown) => {
+      if (errorCode(error) !== 'ENOENT') throw error;
+      throw new ForebayError(
+        `host ${this.config.hostId} has no ${record.image}, the image of disk ${name}. The log is kept. Mount it there.`,
+      );
+    });
   }
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. */

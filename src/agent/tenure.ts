@@ -5,10 +5,11 @@ import type { DiskPlace } from '../disk/claim.js';
 import type { HeadStart } from '../disk/head-start.js';
 import { checkImageSize, openDisk } from '../disk/open.js';
 import type { StagedDisk } from '../disk/staged-disk.js';
-import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin } from '../io/clock.js';
 import { ignore } from '../io/errors.js';
-import { clamp, MiB } from '../io/units.js';
+import type { Image } from '../io/file-device.js';
+import { nominalCapacity } from '../log/layout.js';
+import { NO_RATE } from '../rate/share.js';
 import type { Host } from './host.js';
 import { ImageGuard } from './image-guard.js';
 import type { ClusterEntry } from './storage.js';
@@ -16,13 +17,8 @@ import type { ClusterEntry } from './storage.js';
 /** Requests wait while a tenure ends, and must not wait for a datastore that hangs. */
 const CLOSE_LIMIT_MS = 200;
 
-/** Sets the size of the segments: many disks share a pool, and each keeps a few. The planner sets the real capacity. */
-function nominalCapacity(poolBytes: number): number {
-  return Math.max(clamp(poolBytes / 8, MiB, 256 * MiB), poolBytes / 256);
-}
-
 /** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
-export async function openForOwning({ storage }: Host, entry: ClusterEntry): Promise<BlockDevice> {
+export async function openForOwning({ storage }: Host, entry: ClusterEntry): Promise<Image> {
   const pool = storage.pool(entry.record.shared.pool);
   const place = storage.place(entry.name);
   const isStaged = mayHaveStagedWrites(entry.record);
@@ -51,6 +47,14 @@ export class Tenure {
     private readonly next: { owner: DiskRecord['owner'] },
   ) {}
 
+  get datastore(): string {
+    return this.entry.record.shared.datastore;
+  }
+
+  get pool(): string {
+    return this.entry.record.shared.pool;
+  }
+
   /**
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
@@ -59,7 +63,7 @@ export class Tenure {
     const { config, storage } = host;
     const place = storage.place(judged.name);
     let entry = judged;
-    let image: BlockDevice | undefined;
+    let image: Image | undefined;
     try {
       image = await openForOwning(host, judged);
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
@@ -75,12 +79,13 @@ export class Tenure {
         owner: host.asOwner,
         imageName: entry.record.image,
         poolPath: pool.path,
+        // Only sets the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
         succession: { claimed: entry, headStart, onFenced, nextOwner: () => next.owner },
       });
       // Nothing goes to the datastore before the plan says how much may.
-      disk.allow({ targetBytesPerSecond: 0, limitBytesPerSecond: 0 }, { mostBytes: pool.capacity, keepBytes: 0 });
+      disk.allow(NO_RATE, { mostBytes: pool.capacity, keepBytes: 0 });
       void guard.settle();
       const opened = image;
       const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());

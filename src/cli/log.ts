@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { readConfig } from '../agent/config.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import { Pairing } from '../agent/pairing.js';
+import { systemPlatform } from '../agent/platform.js';
 import { Storage } from '../agent/storage.js';
 import { systemEnvironment } from '../agent/system.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
@@ -99,7 +100,8 @@ async function locate(
     const staged = await new Pairing(env, place).findStaged();
     return { place, staged, poolPath: place.poolPath(staged), whileWritten: await place.catalog.isLocked(place.key) };
   }
-  const storage = new Storage(env, await readConfig(config));
+  const settings = await readConfig(config);
+  const storage = new Storage(env, settings, systemPlatform(env, settings));
   const entry = await storage.readDisk(target);
   const { record } = entry;
   const staged = mayHaveStagedWrites(record) ? entry : undefined;

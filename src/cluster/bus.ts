@@ -1,4 +1,5 @@
 /** What a cluster's agents share besides storage. All of it is advice: any message may be lost, and all state too. */
+import type { Message } from './messages.js';
 
 export interface Term {
   /** The token of the agent that coordinates. */
@@ -7,9 +8,9 @@ export interface Term {
 }
 
 export interface Bus {
-  /** Sends a message to every agent, this one too. Fails, or loses it, while the bus is down. */
-  publish(message: string): Promise<void>;
-  onMessage: (message: string) => void;
+  /** Sends a message to one host. Fails, or loses it, while the bus is down. */
+  send(to: string, message: Message): Promise<void>;
+  onMessage: (message: Message) => void;
   /**
    * Takes the coordinator's place if it is free and `wanted`, or keeps it for another while, and says who has it.
    * A new term is above `knownTerm`, so terms rise even when the bus has forgotten them.
@@ -22,13 +23,12 @@ export interface Bus {
 /** A place that its holder does not renew is free after this time. */
 export const TERM_LAPSES_MS = 3000;
 
-/** For a host on its own. */
+/** For a host on its own, which coordinates itself and has nobody to talk to. */
 export class LocalBus implements Bus {
-  onMessage: (message: string) => void = () => {};
+  onMessage: (message: Message) => void = () => {};
 
-  async publish(message: string): Promise<void> {
-    await Promise.resolve();
-    this.onMessage(message);
+  send(): Promise<void> {
+    return Promise.reject(new Error('there is no Redis'));
   }
 
   campaign(holder: string): Promise<Term> {
@@ -39,7 +39,5 @@ export class LocalBus implements Bus {
     return Promise.resolve();
   }
 
-  close(): void {
-    this.onMessage = () => {};
-  }
+  close(): void {}
 }

@@ -55,9 +55,8 @@ export class Relay {
     private readonly handle: Handler,
   ) {
     messages.on('reply', ({ id, reply }) => this.waiting.get(id)?.(reply));
-    messages.on('request', ({ id, to, request }) => {
-      if (to === host)
-        void answerCall(env.clock, handle, request, (reply) => messages.post({ type: 'reply', id, reply }));
+    messages.on('request', ({ id, from, request }) => {
+      void answerCall(env.clock, handle, request, (reply) => messages.post(from, { type: 'reply', id, reply }));
     });
   }
 
@@ -86,7 +85,9 @@ export class Relay {
         }
       });
       wait();
-      this.messages.send({ type: 'request', id, to, request }).catch(() => giveUp('Redis cannot be reached'));
+      this.messages
+        .send(to, { type: 'request', id, from: this.host, request })
+        .catch(() => giveUp('Redis cannot be reached'));
     }).finally(() => {
       cancel?.();
       this.waiting.delete(id);

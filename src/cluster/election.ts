@@ -17,7 +17,7 @@ export class Election {
   private readonly stopCampaigning: () => void;
 
   constructor(
-    private readonly env: Environment,
+    private readonly env: Omit<Environment, 'files'>,
     private readonly bus: Bus,
     host: string,
   ) {

@@ -1,7 +1,8 @@
-/** What agents say to each other. A message that this version cannot read is passed over. */
+/** What agents say to each other. */
 import { z } from 'zod';
 import { parseJson } from '../io/document.js';
 import { ignore } from '../io/errors.js';
+import { RATE_REASONS } from '../rate/share.js';
 import type { Bus } from './bus.js';
 
 const amount = z.number().nonnegative();
@@ -33,34 +34,68 @@ const reportSchema = z.object({
       urgent: z.boolean(),
     }),
   ),
-  pools: byName(z.object({ usedBytes: amount })),
+  /** The dirty bytes are by datastore. */
+  pools: byName(z.object({ usedBytes: amount, recentBytes: z.array(amount), dirtyBytes: byName(amount) })),
 });
 
 const hostPlanSchema = z.object({
-  datastores: byName(z.object({ targetBytesPerSecond: amount, limitBytesPerSecond: limit })),
+  datastores: byName(
+    z.object({ reason: z.enum(RATE_REASONS), targetBytesPerSecond: amount, limitBytesPerSecond: limit }),
+  ),
   grants: byName(z.object({ mostBytes: amount, keepBytes: amount })),
 });
 
+/** A state of the roster. Each coordinator counts its own, under an id of its own. */
+const editionSchema = z.object({ id: z.string(), version: amount });
+const rosterNewsSchema = z.object({
+  edition: editionSchema,
+  /** The version that the entries lead on from. */
+  since: amount,
+  entries: z.array(z.object({ card: cardSchema, isPresent: z.boolean(), version: amount })),
+});
+
 const messageSchema = z.discriminatedUnion('type', [
-  z.object({ type: z.literal('report'), card: cardSchema, report: reportSchema, knownTerm: amount }),
-  z.object({ type: z.literal('plan'), term: amount, hosts: byName(hostPlanSchema), setRates: byName(amount) }),
-  z.object({ type: z.literal('request'), id: z.string(), to: z.string(), request: z.unknown() }),
+  z.object({
+    type: z.literal('report'),
+    card: cardSchema,
+    report: reportSchema,
+    knownTerm: amount,
+    roster: editionSchema,
+  }),
+  z.object({
+    type: z.literal('plan'),
+    term: amount,
+    plan: hostPlanSchema,
+    setRates: byName(amount),
+    roster: rosterNewsSchema,
+  }),
+  z.object({ type: z.literal('request'), id: z.string(), from: z.string(), request: z.unknown() }),
   z.object({ type: z.literal('reply'), id: z.string(), reply: z.unknown() }),
 ]);
 
 export type Card = z.infer<typeof cardSchema>;
 export type Report = z.infer<typeof reportSchema>;
 export type HostPlan = z.infer<typeof hostPlanSchema>;
+export type Edition = z.infer<typeof editionSchema>;
+export type RosterNews = z.infer<typeof rosterNewsSchema>;
 export type Message = z.infer<typeof messageSchema>;
 export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
+
+export function parseMessage(text: string): Message | undefined {
+  return messageSchema.safeParse(parseJson(text)).data;
+}
+
+/** A pool or a datastore may be called `constructor`. */
+export function entryOf<T>(all: Readonly<Record<string, T>>, name: string): T | undefined {
+  return Object.hasOwn(all, name) ? all[name] : undefined;
+}
 
 export class Messages {
   private readonly listeners: ((message: Message) => void)[] = [];
 
   constructor(private readonly bus: Bus) {
-    bus.onMessage = (text) => {
-      const message = messageSchema.safeParse(parseJson(text)).data;
-      if (message) for (const listener of this.listeners) listener(message);
+    bus.onMessage = (message) => {
+      for (const listener of this.listeners) listener(message);
     };
   }
 
@@ -68,12 +103,12 @@ export class Messages {
     this.listeners.push((message) => message.type === type && listener(message as MessageOf<Type>));
   }
 
-  send(message: Message): Promise<void> {
-    return this.bus.publish(JSON.stringify(message));
+  send(to: string, message: Message): Promise<void> {
+    return this.bus.send(to, message);
   }
 
   /** For a message that the next one makes good. */
-  post(message: Message): void {
-    this.send(message).catch(ignore);
+  post(to: string, message: Message): void {
+    this.send(to, message).catch(ignore);
   }
 }

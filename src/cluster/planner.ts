@@ -1,121 +1,137 @@
-import type { Clock } from '../io/clock.js';
-import { planTotal, shareRate, shareSpace } from '../rate/share.js';
+import type { Environment } from '../io/environment.js';
 import type { Election } from './election.js';
-import { PRESENCE_MS } from './members.js';
-import type { Members } from './members.js';
-import type { Card, HostPlan, Messages, Report } from './messages.js';
+import type { Card, HostPlan, MessageOf, Messages, Report } from './messages.js';
+import { planHosts } from './plan-hosts.js';
+import type { Resources, Round } from './plan-hosts.js';
+import { PRESENCE_MS } from './roster.js';
+import type { Roster } from './roster.js';
 
-export interface Resources {
-  /** Bytes per second by datastore; infinite where there is no `maxRate`. */
-  readonly maxRates: Readonly<Record<string, number>>;
-  readonly capacities: Readonly<Record<string, number>>;
-}
+const ROUND_MS = 900;
 
-const REPORT_EVERY_MS = 900;
-/** The part of each pool that no grant covers, so that a takeover finds room. */
-const HELD_BACK = 0.05;
-
-/**
- * Turns reports into plans.
- * @param part how much of each rate and capacity these hosts have; the rest is for hosts that plan on their own
- * @param setRates totals that an operator has fixed
- */
-export function planHosts(
-  reports: readonly Report[],
-  resources: Resources,
-  setRates: Readonly<Record<string, number>>,
-  part: number,
-): HostPlan[] {
-  const plans: HostPlan[] = reports.map(() => ({ datastores: {}, grants: {} }));
-  for (const [name, maxRate] of Object.entries(resources.maxRates)) {
-    const hosts = reports.flatMap((report, index) =>
-      report.datastores[name] ? [{ ...report.datastores[name], index }] : [],
-    );
-    const setRate = Object.hasOwn(setRates, name) ? setRates[name] : undefined;
-    const limit = Math.min(maxRate, setRate ?? Infinity) * part;
-    const total =
-      setRate === undefined ? planTotal(hosts, limit) : { targetBytesPerSecond: limit, limitBytesPerSecond: limit };
-    shareRate(total, hosts).forEach((allowance, at) => (plans[hosts[at]!.index]!.datastores[name] = allowance));
-  }
-  for (const [name, capacityBytes] of Object.entries(resources.capacities)) {
-    const hosts = reports.flatMap((report, index) => (report.pools[name] ? [{ ...report.pools[name], index }] : []));
-    const bytes = capacityBytes * (1 - HELD_BACK) * part;
-    const grants = shareSpace(
-      { mostBytes: bytes, keepBytes: bytes },
-      hosts.map((host) => host.usedBytes),
-    );
-    grants.forEach((grant, at) => (plans[hosts[at]!.index]!.grants[name] = grant));
-  }
-  return plans;
+/** What a planner needs of its host. */
+export interface PlanningHost {
+  readonly env: Pick<Environment, 'clock' | 'randomId'>;
+  readonly card: Card;
+  readonly messages: Messages;
+  readonly roster: Roster;
+  readonly members: { countUp(): number };
 }
 
 /** Sends this host's reports, follows the coordinator's plans, and makes them while this host is the coordinator. */
 export class Planner {
   /** Every plan carries these, so they outlive a coordinator and a flushed bus. */
   setRates: Record<string, number> = {};
-  private plan: { hosts: Record<string, HostPlan>; atMs: number } | undefined;
-  private reported = { shape: '', atMs: -Infinity };
-  private readonly shapes = new Map<string, string>();
+  private current: { plan: HostPlan; atMs: number } | undefined;
+  private reported = { to: '', card: undefined as Card | undefined, flags: '', atMs: -Infinity };
+  private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
+  private spaceRates: Round['spaceRates'] = {};
+  private coordinated = { term: 0, rosterId: '', atMs: -Infinity };
+  private hasNews = false;
 
   constructor(
-    private readonly clock: Clock,
-    private readonly resources: Resources,
-    private readonly messages: Messages,
-    private readonly members: Members,
+    private readonly host: PlanningHost,
     private readonly election: Election,
-    private readonly host: string,
+    private readonly resources: Resources,
   ) {
-    messages.on('plan', ({ term, hosts, setRates }) => {
-      if (term < election.knownTerm) return;
-      election.heardOf(term);
-      this.plan = { hosts, atMs: clock.nowMs() };
-      if (election.ownTerm === undefined) this.setRates = setRates;
-    });
-    messages.on('report', ({ card, report, knownTerm }) => {
-      election.heardOf(knownTerm);
-      const shape = shapeOf(card, report);
-      // A newcomer learns of this host at once.
-      if (!this.shapes.has(card.id)) this.reported.atMs = -Infinity;
-      if (card.id === host || shape !== this.shapes.get(card.id)) this.coordinate();
-      this.shapes.set(card.id, shape);
-    });
+    host.messages.on('plan', (message) => this.takePlan(message));
+    host.messages.on('report', (message) => this.takeReport(message));
   }
 
-  /** The coordinator's plan for every host, while it is fresh. */
-  get hostPlans(): Readonly<Record<string, HostPlan>> {
-    return this.plan && this.clock.nowMs() - this.plan.atMs < PRESENCE_MS ? this.plan.hosts : {};
-  }
-
-  /** Passes a report on if it is due or says something new, and returns what this host should do now. */
-  follow(card: Card, report: Report): HostPlan {
-    const shape = shapeOf(card, report);
-    if (shape !== this.reported.shape || this.clock.nowMs() - this.reported.atMs >= REPORT_EVERY_MS) {
-      this.reported = { shape, atMs: this.clock.nowMs() };
-      this.messages.post({ type: 'report', card, report, knownTerm: this.election.knownTerm });
-    }
-    const plan = Object.hasOwn(this.hostPlans, this.host) ? this.hostPlans[this.host] : undefined;
-    return plan ?? planHosts([report], this.resources, this.setRates, 1 / this.members.up().length)[0]!;
-  }
-
-  /** Does nothing unless this host is the coordinator. */
-  coordinate(): void {
+  /** Called several times a round. Passes the report on if it is due or says something new, and returns the plan. */
+  follow(report: Report): HostPlan {
+    const { env, members } = this.host;
+    const nowMs = env.clock.nowMs();
+    this.passOn(report, nowMs);
     const term = this.election.ownTerm;
-    if (term === undefined) return;
-    const up = this.members.up();
-    const present = up.filter((member) => member.report);
-    const plans = planHosts(
-      present.map((member) => member.report!),
-      this.resources,
-      this.setRates,
-      present.length / up.length,
-    );
-    const hosts = Object.fromEntries(present.map((member, index) => [member.id, plans[index]!]));
-    this.messages.post({ type: 'plan', term, hosts, setRates: this.setRates });
+    if (term !== undefined) this.coordinate(term, nowMs);
+    if (this.current && nowMs - this.current.atMs < PRESENCE_MS) return this.current.plan;
+    return this.plan([report], 1 / members.countUp())[0]!;
+  }
+
+  /** For the coordinator. Null goes back to the planned rate. */
+  setRate(datastore: string, bytesPerSecond: number | null): void {
+    const others = Object.entries(this.setRates).filter(([name]) => name !== datastore);
+    this.setRates = Object.fromEntries(bytesPerSecond === null ? others : [...others, [datastore, bytesPerSecond]]);
+    this.hasNews = true;
+  }
+
+  private passOn(report: Report, nowMs: number): void {
+    const { card: own, messages, roster } = this.host;
+    const { coordinator: to, knownTerm } = this.election;
+    const last = this.reported;
+    const card = last.card && isSameCard(last.card, own) ? last.card : { ...own };
+    const flags = flagsOf(report);
+    const isDue = to !== last.to || card !== last.card || flags !== last.flags || nowMs - last.atMs >= ROUND_MS;
+    if (to === null || !(isDue || to === card.id)) return;
+    this.reported = { to, card, flags, atMs: nowMs };
+    const message = { type: 'report', card, report, knownTerm, roster: roster.edition } as const;
+    if (to === card.id) this.takeReport(message);
+    else messages.post(to, message);
+  }
+
+  private takeReport(message: MessageOf<'report'>): void {
+    const { card, report, knownTerm } = message;
+    const last = this.heard.get(card.id)?.message;
+    this.election.heardOf(knownTerm);
+    this.heard.set(card.id, { message, atMs: this.host.env.clock.nowMs() });
+    const isNewCard = !last || !isSameCard(last.card, card);
+    if (isNewCard && this.keepsRoster) this.host.roster.enter(card, !card.left);
+    this.hasNews ||= isNewCard || flagsOf(last.report) !== flagsOf(report);
+  }
+
+  private takePlan({ term, plan, setRates, roster }: MessageOf<'plan'>): void {
+    if (term < this.election.knownTerm) return;
+    this.election.heardOf(term);
+    this.current = { plan, atMs: this.host.env.clock.nowMs() };
+    if (this.election.ownTerm === undefined) this.setRates = setRates;
+    this.host.roster.learn(roster);
+  }
+
+  private get keepsRoster(): boolean {
+    return this.election.ownTerm === this.coordinated.term && this.host.roster.edition.id === this.coordinated.rosterId;
+  }
+
+  private coordinate(term: number, nowMs: number): void {
+    const { card: own, env, members, messages, roster } = this.host;
+    if (!this.keepsRoster) {
+      this.coordinated = { term, rosterId: env.randomId(), atMs: -Infinity };
+      roster.begin(this.coordinated.rosterId);
+      for (const { message } of this.heard.values()) roster.enter(message.card, !message.card.left);
+    }
+    for (const { message, atMs } of this.heard.values()) {
+      if (nowMs - atMs < PRESENCE_MS) continue;
+      this.heard.delete(message.card.id);
+      roster.enter(message.card, false);
+      this.hasNews = true;
+    }
+    if (!this.hasNews && nowMs - this.coordinated.atMs < ROUND_MS) return;
+    [this.hasNews, this.coordinated.atMs] = [false, nowMs];
+
+    const present = [...this.heard.values()].map(({ message }) => message).filter(({ card }) => !card.left);
+    const reports = present.map(({ report }) => report);
+    this.plan(reports, present.length / Math.max(members.countUp(), present.length)).forEach((plan, index) => {
+      const { card, roster: known } = present[index]!;
+      const message = { type: 'plan', term, plan, setRates: this.setRates, roster: roster.newsFor(known) } as const;
+      if (card.id === own.id) this.takePlan(message);
+      else messages.post(card.id, message);
+    });
+  }
+
+  private plan(reports: readonly Report[], part: number): HostPlan[] {
+    const { setRates, spaceRates } = this;
+    const round = planHosts(this.resources, { reports, part, setRates, spaceRates });
+    this.spaceRates = round.spaceRates;
+    return round.plans;
   }
 }
 
+function isSameCard(a: Card, b: Card): boolean {
+  return a === b || (Object.keys(a) as (keyof Card)[]).every((key) => a[key] === b[key]);
+}
+
 /** What in a report calls for a new plan at once. */
-function shapeOf(card: Card, { datastores }: Report): string {
-  const flags = Object.values(datastores).map(({ dry, urgent }) => [dry, urgent]);
-  return JSON.stringify([card, flags]);
+function flagsOf({ datastores }: Report): string {
+  let flags = '';
+  for (const { dry, urgent } of Object.values(datastores)) flags += Number(dry) + 2 * Number(urgent);
+  return flags;
 }

@@ -5,6 +5,8 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import { TERM_LAPSES_MS } from './bus.js';
 import type { Bus, Term } from './bus.js';
+import { parseMessage } from './messages.js';
+import type { Message } from './messages.js';
 
 /** A command that is queued or sent again could run late or twice. One that times out has an unknown outcome. */
 const NO_SECOND_TRIES = {
@@ -38,21 +40,27 @@ return { holder, term }`;
 const RESIGN = `if redis.call('HGET', KEYS[1], 'holder') == ARGV[1] then redis.call('DEL', KEYS[1]) end`;
 
 export class RedisBus implements Bus {
-  onMessage: (message: string) => void = ignore;
+  onMessage: (message: Message) => void = ignore;
   private readonly commands: Redis;
   private readonly messages: Redis;
-  private readonly channel: string;
+  private readonly channelPrefix: string;
   private readonly place: string;
   private readonly stopRenewing: () => void;
 
-  constructor(env: Environment, cluster: string, options: RedisOptions) {
-    this.channel = `forebay:${cluster}:messages`;
+  constructor(env: Environment, cluster: string, host: string, options: RedisOptions) {
+    this.channelPrefix = `forebay:${cluster}:host:`;
     this.place = `forebay:${cluster}:coordinator`;
     this.commands = new Redis({ ...options, ...NO_SECOND_TRIES });
     this.messages = new Redis({ ...options, ...NO_SECOND_TRIES }).on('error', ignore);
-    this.messages.on('message', (_: string, message: string) => this.onMessage(message));
+    let hasWarned = false;
+    this.messages.on('message', (_: string, text: string) => {
+      const message = parseMessage(text);
+      if (message) return this.onMessage(message);
+      if (!hasWarned) env.logger.warn({}, 'cannot read a message from Redis. Run the same version on every host');
+      hasWarned = true;
+    });
     // Repeated, because a connection that only listens would never notice that its server has gone silent.
-    const subscribe = (): Promise<void> => this.messages.subscribe(this.channel).then(ignore, ignore);
+    const subscribe = (): Promise<void> => this.messages.subscribe(this.channelPrefix + host).then(ignore, ignore);
     this.messages.on('ready', () => void subscribe());
     this.stopRenewing = repeat(env.clock, 1000, subscribe);
 
@@ -67,8 +75,8 @@ export class RedisBus implements Bus {
     });
   }
 
-  async publish(message: string): Promise<void> {
-    await this.commands.publish(this.channel, message);
+  async send(to: string, message: Message): Promise<void> {
+    await this.commands.publish(this.channelPrefix + to, JSON.stringify(message));
   }
 
   async campaign(token: string, knownTerm: number, wanted: boolean): Promise<Term | undefined> {

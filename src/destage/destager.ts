@@ -11,10 +11,9 @@ import type { LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
 import type { Outflow } from '../log/writer.js';
 import type { WriteHistory } from '../rate/history.js';
-import type { Allowance } from '../rate/share.js';
+import { Governor, URGENT_FULLNESS } from '../rate/governor.js';
 import { Pacer } from '../rate/pacer.js';
-import { planRate, URGENT_FULLNESS } from '../rate/plan.js';
-import type { RatePlan, RateSettings } from '../rate/plan.js';
+import type { RateSettings } from '../rate/plan.js';
 import { chooseRecords } from './round.js';
 import type { DestageOrder } from './round.js';
 import { Transfer } from './transfer.js';
@@ -38,8 +37,7 @@ const DRAIN_POLL_MS = 100;
 
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
-  /** The disk's part of a plan for its whole datastore. Without one it follows its own. */
-  allowance: Allowance | undefined;
+  readonly governor: Governor;
   progressAtMs = 0;
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
@@ -54,11 +52,8 @@ export class Destager implements Outflow {
   private readonly advanced: Signal;
   private readonly running: Promise<void>;
   private readonly drainTargets = new Set<{ sequence: number }>();
-  /** How fast rounds go while they run. */
-  private speedBytesPerSecond = MiB;
   private failures = 0;
   private idle = false;
-  private unpaced = false;
 
   /** @param onDestaged told of records that the image now holds durably, before their space is freed */
   constructor(
@@ -69,6 +64,8 @@ export class Destager implements Outflow {
     private readonly settings: DestageSettings,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
+    const isDraining = (): boolean => [...this.drainTargets].some(({ sequence }) => log.checkpointSequence < sequence);
+    this.governor = new Governor(history, log, settings, isDraining);
     this.setOrder(settings.order);
     this.wake = new Signal(env.clock);
     this.retry = new Signal(env.clock);
@@ -77,34 +74,7 @@ export class Destager implements Outflow {
   }
 
   get freedBytesPerSecond(): number {
-    return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
-  }
-
-  /** It would go as fast as it is allowed to. */
-  get isUrgent(): boolean {
-    const { fullness, checkpointSequence } = this.log;
-    return fullness >= URGENT_FULLNESS || [...this.drainTargets].some(({ sequence }) => checkpointSequence < sequence);
-  }
-
-  /** The disk's own plan, with the rate that the datastore has lately taken in place of "as fast as it goes". */
-  report(): RatePlan {
-    const plan = this.plan();
-    if (plan.targetBytesPerSecond !== Infinity) return plan;
-    const rate = Math.max(this.speedBytesPerSecond, plan.averageBytesPerSecond);
-    return { ...plan, targetBytesPerSecond: rate, neededBytesPerSecond: rate };
-  }
-
-  private get limitBytesPerSecond(): number {
-    return this.allowance?.limitBytesPerSecond ?? Infinity;
-  }
-
-  private get isFlatOut(): boolean {
-    return this.isUrgent && this.limitBytesPerSecond === Infinity;
-  }
-
-  private plan(): RatePlan {
-    const steps = this.history.stepsAt(this.env.clock.nowMs());
-    return planRate({ steps, dirtyBytes: this.history.dirtyBytes, fullness: this.log.fullness }, this.settings);
+    return this.governor.freedBytesPerSecond;
   }
 
   /** Takes effect with the next round. */
@@ -165,16 +135,17 @@ export class Destager implements Outflow {
     if (!segment) {
       this.idle = true;
       await this.wake.wait();
-      this.idle = this.unpaced = false;
+      this.idle = false;
       return this.pacer.restart(this.env.clock.nowMs());
     }
     const records = await this.chooseRound(segment);
+    const nowMs = this.env.clock.nowMs();
     if (records.length > 0) await this.destage(segment, records);
-    else if (!this.stopped && !this.isFlatOut) await this.wake.wait(this.pacer.untilNextTickMs(this.env.clock.nowMs()));
+    else if (!this.stopped && !this.governor.isFlatOut(nowMs)) await this.wake.wait(this.pacer.untilNextTickMs(nowMs));
   }
 
   private async chooseRound(segment: Segment): Promise<LogRecord[]> {
-    const { order } = this;
+    const { order, governor } = this;
     const sequence = this.log.checkpointSequence;
     const [next] = await segment.recordsFrom(sequence);
     if (next?.sequence !== sequence) {
@@ -182,16 +153,16 @@ export class Destager implements Outflow {
       throw new ForebayError(`record ${sequence} is unreadable in ${segment.path}, and destaging cannot pass it`);
     }
     const nowMs = this.env.clock.nowMs();
+    const isFlatOut = governor.isFlatOut(nowMs);
     if (this.pacer.untilNextTickMs(nowMs) === 0) {
-      const rate = this.isUrgent ? this.limitBytesPerSecond : (this.allowance ?? this.plan()).targetBytesPerSecond;
-      this.unpaced = rate === Infinity;
-      this.pacer.pay(this.unpaced ? 0 : rate, nowMs);
+      const rate = governor.pacedBytesPerSecond(nowMs);
+      this.pacer.pay(rate, nowMs);
       // Saving up under a limit is no stall.
-      if (rate > 0 && !this.unpaced && !this.failure) this.progressAtMs = nowMs;
+      if (rate > 0 && !isFlatOut && !this.failure) this.progressAtMs = nowMs;
     }
     const { aimMs, mostBytes } = ROUNDS[order];
-    const spanBytes = clamp((this.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
-    const creditBytes = this.unpaced || this.isFlatOut ? Infinity : this.pacer.creditBytes;
+    const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
+    const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
     return chooseRecords(await segment.recordsFrom(sequence), { order, creditBytes, spanBytes });
   }
 
@@ -223,7 +194,7 @@ export class Destager implements Outflow {
     const bytes = records.reduce((sum, record) => sum + costBytes(record), 0);
     this.history.destaged(bytes);
     this.pacer.spend(bytes);
-    this.speedBytesPerSecond += ((freedBytes * 1000) / Math.max(tookMs, 1) - this.speedBytesPerSecond) / 4;
+    this.governor.noteRound(freedBytes, tookMs);
     this.progressAtMs = this.env.clock.nowMs();
     this.advanced.notify();
   }

@@ -2,9 +2,9 @@ import { isAbsolute, join, relative } from 'node:path';
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord } from '../catalog/record.js';
-import { sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
+import { awaitLock } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import type { StoredLog } from '../log/layout.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
@@ -20,17 +20,10 @@ export interface DiskPlace {
   readonly commandArguments: string;
 }
 
-/** A process that was just killed keeps its lock until its last write has ended. */
-const LOCK_PATIENCE_MS = 1500;
-const LOCK_RETRY_MS = 25;
-
 /** Takes the disk's lock. With that, every earlier owner is known to be gone and to be done with the pool. */
 export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock> {
-  for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
-    const lock = await place.catalog.tryLock(place.key);
-    if (lock) return lock;
-    await sleep(env.clock, LOCK_RETRY_MS);
-  }
+  const lock = await awaitLock(env.clock, () => place.catalog.tryLock(place.key));
+  if (lock) return lock;
   const owner = (await place.catalog.read(place.key))?.record.owner;
   const by = owner ? `process ${owner.pid} on ${owner.host}` : 'another process';
   throw new ForebayError(

@@ -10,19 +10,18 @@ import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
 import { THROTTLE_FULLNESS } from '../rate/admission.js';
-import type { RatePlan } from '../rate/plan.js';
-import type { Allowance, Demand, Grant } from '../rate/share.js';
+import { URGENT_FULLNESS } from '../rate/governor.js';
+import type { Load } from '../rate/governor.js';
+import type { Allowance, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
 import { ReadPath } from './read-path.js';
 
 const VERDICT_LIMIT_MS = 1000;
 
-export interface DiskStatus extends RatePlan, Demand {
+export interface DiskStatus extends Load, Allowance {
   /** Since the disk was opened, with what it found staged then. */
   readonly writtenBytes: number;
   readonly destagedBytes: number;
-  readonly oldestDirtyAgeMs: number;
-  readonly logUsedBytes: number;
   readonly logCapacityBytes: number;
   readonly throttled: boolean;
   readonly destageFailure: string | undefined;
@@ -94,23 +93,22 @@ export class StagedDisk implements BlockDevice {
     return this.destager.drain();
   }
 
+  load(): Load {
+    return this.destager.governor.load(this.env.clock.nowMs());
+  }
+
   status(): DiskStatus {
     const { history } = this.parts.backlog;
-    // Spelled out, since this runs five times a second for every disk and spreading an object is slow.
-    const { averageBytesPerSecond, targetBytesPerSecond, neededBytesPerSecond, reason } = this.destager.report();
+    const { governor } = this.destager;
+    const nowMs = this.env.clock.nowMs();
     return {
-      averageBytesPerSecond,
-      targetBytesPerSecond,
-      neededBytesPerSecond,
-      reason,
-      dry: history.dirtyBytes === 0,
-      dirtyBytes: history.dirtyBytes,
+      ...this.load(),
+      ...governor.plan(nowMs),
+      ...(governor.isFlatOut(nowMs) && { targetBytesPerSecond: governor.speedBytesPerSecond }),
+      ...(this.log.fullness >= URGENT_FULLNESS && { reason: 'space' }),
       writtenBytes: history.writtenBytes,
       destagedBytes: history.destagedBytes,
-      oldestDirtyAgeMs: history.oldestDirtyAgeMs(this.env.clock.nowMs()),
-      logUsedBytes: this.log.usedBytes,
       logCapacityBytes: this.log.supply.capacityBytes,
-      urgent: this.destager.isUrgent,
       throttled: this.log.fullness > THROTTLE_FULLNESS,
       destageFailure: this.destager.failure,
     };
@@ -123,7 +121,7 @@ export class StagedDisk implements BlockDevice {
 
   /** Sets the disk's part of its datastore's rate and of its pool's space. */
   allow(allowance: Allowance, grant?: Grant): void {
-    this.destager.allowance = allowance;
+    this.destager.governor.allowance = allowance;
     if (grant) this.log.supply.grant(grant);
   }
 

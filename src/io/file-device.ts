@@ -25,6 +25,11 @@ export interface Sharing {
   readonly diskId: string;
 }
 
+export interface Image extends BlockDevice {
+  /** Keeps other agents' destage rounds off the image, where it has such a lock. Gives `undefined` while one has it. */
+  readonly tryLockRound?: () => Promise<Lock | undefined>;
+}
+
 /** The threads that calls on one datastore may take. */
 export class DatastoreThreads {
   readonly turns = new Turns(MOST_THREADS);
@@ -33,15 +38,19 @@ export class DatastoreThreads {
 }
 
 /** A raw image in a file or on a block device, locked against QEMU and its tools while it is open. */
-export class FileDevice implements BlockDevice {
+export class FileDevice implements Image {
   readonly concurrency = 64;
+  readonly tryLockRound: Image['tryLockRound'];
 
   private constructor(
     private readonly fd: number,
     readonly sizeBytes: number,
-    readonly isFile: boolean,
+    private readonly isFile: boolean,
     private readonly threads: DatastoreThreads,
-  ) {}
+  ) {
+    // Other hosts do not see a lock on a shared device.
+    this.tryLockRound = isFile ? () => this.lockRound() : undefined;
+  }
 
   /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */
   static open(path: string, shared?: Sharing): Promise<FileDevice> {
@@ -121,15 +130,14 @@ export class FileDevice implements BlockDevice {
     return extents;
   }
 
-  /** Keeps other agents' destage rounds off the image. Gives `undefined` while one of those has it. */
-  async tryLockRound(): Promise<Lock | undefined> {
+  close(): Promise<void> {
+    return this.threads.turns.take(() => closeDescriptor(this.fd));
+  }
+
+  private async lockRound(): Promise<Lock | undefined> {
     const set = (type: 'exclusive' | 'none'): Promise<boolean> =>
       this.threads.turns.take(() => tryLockByte(this.fd, ROUND_LOCK, type));
     return (await set('exclusive')) ? { release: async () => void (await set('none')) } : undefined;
-  }
-
-  close(): Promise<void> {
-    return this.threads.turns.take(() => closeDescriptor(this.fd));
   }
 
   private async clear(offset: number, length: number, punchHole: boolean): Promise<void> {

@@ -1,4 +1,6 @@
 import { dirname } from 'node:path';
+import { sleep } from './clock.js';
+import type { Clock } from './clock.js';
 import { errorCode, ignore, unlessMissing } from './errors.js';
 
 /** Positions, lengths and buffer addresses of `PoolFile` calls are multiples of this. */
@@ -42,6 +44,19 @@ export interface Files {
   /** Takes an exclusive lock that ends with this process, or gives `undefined` if it is taken. */
   tryLock(path: string): Promise<Lock | undefined>;
   isLocked(path: string): Promise<boolean>;
+}
+
+const LOCK_PATIENCE_MS = 1500;
+const LOCK_RETRY_MS = 25;
+
+/** Tries for a moment, since a process that was just killed keeps its lock until its last write has ended. */
+export async function awaitLock(clock: Clock, tryLock: () => Promise<Lock | undefined>): Promise<Lock | undefined> {
+  for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
+    const lock = await tryLock();
+    if (lock) return lock;
+    await sleep(clock, LOCK_RETRY_MS);
+  }
+  return undefined;
 }
 
 /** How syncing fails for a directory in which this user cannot have made anything. */

@@ -35,11 +35,27 @@ export const LEAST_CAPACITY_BYTES = MiB;
 export const parseCapacity = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, 4 * TiB);
 /** Each segment keeps a file descriptor. */
 const MOST_SEGMENTS = 16_384;
+const LEAST_SEGMENTS = 4;
 
 /** Small enough that space comes back in many steps, and that recovery scans the last one quickly. */
 export function chooseSegmentBytes(capacityBytes: number, freeBytes: number): number {
   const wanted = clamp(Math.min(capacityBytes, Math.max(freeBytes, 16 * MiB)) / 16, 64 * KiB, 32 * MiB);
   return 2 ** Math.max(Math.floor(Math.log2(wanted)), Math.ceil(Math.log2(capacityBytes / MOST_SEGMENTS)));
+}
+
+/** For a log that shares a pool with many others, each of which keeps a few segments. */
+export function nominalCapacity(poolBytes: number): number {
+  return Math.max(clamp(poolBytes / 8, MiB, 256 * MiB), poolBytes / 256);
+}
+
+/** A log always keeps enough to make progress. */
+export function grantedCapacity(grantedBytes: number, segmentBytes: number): number {
+  return Math.max(grantedBytes, LEAST_SEGMENTS * segmentBytes);
+}
+
+/** The oldest segment is partly spent and the newest partly empty, and neither part can hold dirty data. */
+export function usableBytes(capacityBytes: number, segmentBytes: number): number {
+  return Math.max(capacityBytes - 2 * segmentBytes, segmentBytes / 2);
 }
 
 export function compareMarks(a: Mark, b: Mark): number {

@@ -3,6 +3,7 @@ import type { Environment } from '../io/environment.js';
 import { assert, errorMessage, ignore } from '../io/errors.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
 import type { OpenEpoch } from './epoch.js';
+import { usableBytes } from './layout.js';
 import type { Mark, StoredLog } from './layout.js';
 import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
@@ -15,8 +16,6 @@ import { SegmentSupply } from './supply.js';
 
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
-/** The oldest segment is partly spent and the newest partly empty, and neither part can hold dirty data. */
-const SLACK_SEGMENTS = 2;
 
 /**
  * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.
@@ -79,12 +78,13 @@ export class Log {
     return (this.open ? this.open.segment.base + this.open.position : this.nextBase) - this.checkpointAddress;
   }
 
+  get usableBytes(): number {
+    return usableBytes(this.supply.capacityBytes, this.segmentBytes);
+  }
+
   /** Writers stop at 1. */
   get fullness(): number {
-    if (!this.open && this.supply.isExhausted) return 1;
-    return (
-      this.usedBytes / Math.max(this.supply.capacityBytes - SLACK_SEGMENTS * this.segmentBytes, this.segmentBytes / 2)
-    );
+    return !this.open && this.supply.isExhausted ? 1 : this.usedBytes / this.usableBytes;
   }
 
   /** Where the log ends now. */

@@ -5,12 +5,11 @@ import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
 import type { PoolFile } from '../io/files.js';
 import { KiB, MiB, pieces } from '../io/units.js';
 import type { Grant } from '../rate/share.js';
-import { epochDirectory, FIRST_SEGMENT, segmentPath } from './layout.js';
+import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { Segment } from './segment.js';
 
-const SPARES = 2;
-const LEAST_SEGMENTS = 4;
+export const SPARES = 2;
 /** Left free on the pool's file system, for directories, the catalog and the next epoch. */
 const FREE_MARGIN_BYTES = MiB;
 /** With records this large, writing a file twice costs more than the file system's bookkeeping does. */
@@ -70,10 +69,10 @@ export class SegmentSupply {
     this.wake.notify();
   }
 
-  /** Sets the space that the log may take. It always keeps enough to make progress. */
+  /** Sets the space that the log may take. */
   grant({ mostBytes, keepBytes }: Grant): void {
     const [couldGrow, before] = [this.mayGrow, this.configuredBytes];
-    this.configuredBytes = Math.max(mostBytes, LEAST_SEGMENTS * this.epoch.segmentBytes);
+    this.configuredBytes = grantedCapacity(mostBytes, this.epoch.segmentBytes);
     this.keepBytes = keepBytes;
     if (this.mayGrow !== couldGrow || this.spent.some((segment) => !this.isReusable(segment))) this.wake.notify();
     if (this.configuredBytes > before) this.onChange();

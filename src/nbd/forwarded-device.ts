@@ -1,3 +1,4 @@
+import type { Duplex } from 'node:stream';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import { checkRange } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -5,7 +6,6 @@ import { allEnded } from '../io/parallel.js';
 import { GiB, pieces } from '../io/units.js';
 import type { Call, NbdClient, Result } from './client.js';
 import { dial } from './link.js';
-import type { NbdTarget } from './uri.js';
 import { Command, CommandFlag } from './wire.js';
 
 /**
@@ -28,11 +28,12 @@ export class ForwardedDevice implements BlockDevice {
   }
 
   static async open(
-    env: Pick<Environment, 'clock' | 'logger'>,
-    target: NbdTarget,
+    env: Pick<Environment, 'clock'>,
+    socket: Duplex,
+    exportName: string,
     timeoutMs: number,
   ): Promise<ForwardedDevice> {
-    return new ForwardedDevice(env, await dial(env, target, timeoutMs));
+    return new ForwardedDevice(env, await dial(env, socket, exportName, timeoutMs));
   }
 
   /** How long calls have been waiting without any being answered. */

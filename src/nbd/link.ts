@@ -1,4 +1,6 @@
 import { connect } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { Address } from '../io/address.js';
 import { backoffMs, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
@@ -34,7 +36,7 @@ export class Link {
   }
 
   static async open(env: Services, target: NbdTarget, timeoutMs: number): Promise<Link> {
-    const client = await dial(env, target, timeoutMs).catch((error: unknown) => {
+    const client = await dial(env, connectTo(target.address), target.exportName, timeoutMs).catch((error: unknown) => {
       throw new ForebayError(
         `cannot use ${formatNbdUri(target)}: ${errorMessage(error)}. Check that server and the URI.`,
       );
@@ -80,7 +82,8 @@ export class Link {
   private async reconnect(): Promise<void> {
     // Waiting for the old connection's last replies keeps its changes ahead of the new one's.
     const cause = await this.client.closed;
-    const client = await dial(this.env, this.target, this.timeoutMs).catch((error: unknown) => {
+    const { address, exportName } = this.target;
+    const client = await dial(this.env, connectTo(address), exportName, this.timeoutMs).catch((error: unknown) => {
       throw new ConnectionLostError(errorMessage(error));
     });
     const { sizeBytes, blockBytes } = this.terms;
@@ -93,8 +96,16 @@ export class Link {
   }
 }
 
-export async function dial(env: Services, { address, exportName }: NbdTarget, timeoutMs: number): Promise<NbdClient> {
-  const socket = connect({ ...address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS });
+export function connectTo(address: Address): Duplex {
+  return connect({ ...address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS });
+}
+
+export async function dial(
+  env: Pick<Environment, 'clock'>,
+  socket: Duplex,
+  exportName: string,
+  timeoutMs: number,
+): Promise<NbdClient> {
   const inbox = new Inbox(socket);
   const cancel = env.clock.after(timeoutMs, () =>
     socket.destroy(new Error(`no answer in ${formatDuration(timeoutMs)}`)),

@@ -1,5 +1,5 @@
 /** Writers are slowed from this fullness on, and stopped at 1. */
-export const THROTTLE_FULLNESS = 0.8;
+export const THROTTLE_FULLNESS = 0.9;
 
 /**
  * The rate at which writers may fill a log that is being emptied at `freedBytesPerSecond`. It falls steadily from no

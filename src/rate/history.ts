@@ -1,9 +1,12 @@
 /** The bytes that were written in one short step of time. */
 export interface WriteStep {
-  /** Time since the step began. */
-  readonly ageMs: number;
-  readonly bytes: number;
+  readonly startMs: number;
+  /** All that was written up to its end. */
+  readonly writtenBytes: number;
 }
+
+/** The spans over which recent writes are counted, as parts of the window. Each is two thirds of the one before. */
+export const SPANS = Array.from({ length: 12 }, (_, index) => (2 / 3) ** index);
 
 const STEPS_PER_WINDOW = 256;
 const SHORTEST_STEP_MS = 50;
@@ -12,7 +15,10 @@ const SHORTEST_STEP_MS = 50;
 export class WriteHistory {
   writtenBytes = 0;
   destagedBytes = 0;
-  private readonly steps: { startMs: number; bytes: number; writtenByEnd: number }[] = [];
+  private readonly steps: { startMs: number; writtenBytes: number }[] = [];
+  private forgottenBytes = 0;
+  /** Destaging is in order, so the steps from this one on are the dirty ones. */
+  private firstDirty = 0;
   private readonly stepMs: number;
 
   constructor(private readonly windowMs: number) {
@@ -23,32 +29,44 @@ export class WriteHistory {
     return this.writtenBytes - this.destagedBytes;
   }
 
+  /** Oldest first. */
+  get dirtySteps(): readonly WriteStep[] {
+    return this.steps.slice(this.firstDirty);
+  }
+
   wrote(bytes: number, atMs: number): void {
     this.writtenBytes += bytes;
-    let step = this.steps.at(-1);
-    if (!step || atMs >= step.startMs + this.stepMs) {
-      this.forgetBefore(atMs - this.windowMs);
-      this.steps.push((step = { startMs: atMs, bytes: 0, writtenByEnd: 0 }));
+    const { steps, writtenBytes } = this;
+    const last = steps[steps.length - 1];
+    if (last && atMs < last.startMs + this.stepMs) {
+      last.writtenBytes = writtenBytes;
+      this.firstDirty = Math.min(this.firstDirty, steps.length - 1);
+      return;
     }
-    step.bytes += bytes;
-    step.writtenByEnd = this.writtenBytes;
+    for (; this.firstDirty > 0 && steps[0]!.startMs < atMs - this.windowMs; this.firstDirty--)
+      this.forgottenBytes = steps.shift()!.writtenBytes;
+    steps.push({ startMs: atMs, writtenBytes });
   }
 
   destaged(bytes: number): void {
     this.destagedBytes += bytes;
+    const { steps } = this;
+    while (this.firstDirty < steps.length && steps[this.firstDirty]!.writtenBytes <= this.destagedBytes)
+      this.firstDirty++;
   }
 
   oldestDirtyAgeMs(nowMs: number): number {
-    return nowMs - (this.steps.find((step) => step.writtenByEnd > this.destagedBytes)?.startMs ?? nowMs);
+    return this.dirtyBytes === 0 ? 0 : nowMs - this.steps[this.firstDirty]!.startMs;
   }
 
-  /** Oldest first. */
-  stepsAt(nowMs: number): WriteStep[] {
-    return this.steps.map((step) => ({ ageMs: nowMs - step.startMs, bytes: step.bytes }));
-  }
-
-  private forgetBefore(timeMs: number): void {
-    const kept = this.steps.findIndex((step) => step.startMs >= timeMs || step.writtenByEnd > this.destagedBytes);
-    this.steps.splice(0, kept < 0 ? this.steps.length : kept);
+  /** The bytes written within each of the `SPANS`. */
+  recentBytes(nowMs: number): number[] {
+    const { steps } = this;
+    let [index, earlierBytes] = [0, this.forgottenBytes];
+    return SPANS.map((span) => {
+      const sinceMs = nowMs - span * this.windowMs;
+      while (index < steps.length && steps[index]!.startMs < sinceMs) earlierBytes = steps[index++]!.writtenBytes;
+      return this.writtenBytes - earlierBytes;
+    });
   }
 }

@@ -1,4 +1,6 @@
-import type { WriteStep } from './history.js';
+/** The rates that age and space call for. `docs/simulating.md` has the figures behind the constants. */
+import { SPANS } from './history.js';
+import type { WriteHistory } from './history.js';
 
 export interface RateSettings {
   /** The span of the moving average. */
@@ -7,77 +9,59 @@ export interface RateSettings {
   readonly maxAgeMs: number;
 }
 
-export interface Backlog {
-  /** Oldest first. Destaging is in order, so the dirty bytes are the newest of these. */
-  readonly steps: readonly WriteStep[];
+/** What one log, or all the logs in a pool, do with their space. */
+export interface SpaceUse {
+  readonly usedBytes: number;
   readonly dirtyBytes: number;
-  /** The part of the log's space that the dirty bytes take, from 0 to 1. */
-  readonly fullness: number;
+  /** The bytes written within each of the `SPANS`. */
+  readonly recentBytes: readonly number[];
 }
 
-export interface RatePlan {
-  readonly averageBytesPerSecond: number;
-  /** `Infinity` means as fast as the datastore goes. */
-  readonly targetBytesPerSecond: number;
-  /** The least that keeps the limits on space and age. */
-  readonly neededBytesPerSecond: number;
-  /** What sets the target. */
-  readonly reason: 'average' | 'age' | 'space';
-}
-
-/** From here on pacing stops, so that it is never the reason why a writer is slowed. */
-export const URGENT_FULLNESS = 0.7;
 /** The part of the space that a burst may take before the rate rises for it. */
-const BURST_SHARE = 0.5;
+const BURST_SHARE = 0.42;
+/** The part of the window in which a burst's excess is to be made good. Without it, a spike would set the peak. */
+const GRACE = 1 / 60;
 /** Destaging aims at this part of the age limit, which leaves time for the last round. */
-const AGE_MARGIN = 0.9;
+const AGE_AIM = 0.9;
+/** Data that is nearly due is still spread over this part of the age limit. */
+const LEAST_TIME_LEFT = 0.02;
 
-/** The lowest rate, at or above the moving average, that keeps the log from filling and dirty data from growing old. */
-export function planRate(backlog: Backlog, settings: RateSettings): RatePlan {
-  const recent = backlog.steps.filter((step) => step.ageMs <= settings.windowMs);
-  const average = perSecond(sumBytes(recent), settings.windowMs);
-  const forAge = rateForAge(backlog, settings.maxAgeMs * AGE_MARGIN);
-  const forSpace = rateForSpace(backlog, recent);
-  const target = Math.max(average, forAge, forSpace);
-  const reason = target === average ? 'average' : target === forSpace ? 'space' : 'age';
-  return {
-    averageBytesPerSecond: average,
-    targetBytesPerSecond: target,
-    neededBytesPerSecond: Math.max(forAge, forSpace),
-    reason,
-  };
+export function addRecent(uses: readonly Pick<SpaceUse, 'recentBytes'>[]): number[] {
+  return SPANS.map((_, span) => uses.reduce((bytes, use) => bytes + (use.recentBytes[span] ?? 0), 0));
 }
 
 /** Each dirty step must be out by its deadline, and so must everything ahead of it. */
-function rateForAge({ steps, dirtyBytes }: Backlog, limitMs: number): number {
-  let dueBytes = dirtyBytes - sumBytes(steps);
-  let rate = 0;
-  for (const step of steps) {
-    dueBytes += step.bytes;
-    if (dueBytes > 0) rate = Math.max(rate, perSecond(dueBytes, limitMs - step.ageMs));
+export function rateForAge(
+  { dirtySteps, destagedBytes }: Pick<WriteHistory, 'dirtySteps' | 'destagedBytes'>,
+  maxAgeMs: number,
+  nowMs: number,
+): number {
+  let bytesPerMs = 0;
+  for (const { startMs, writtenBytes } of dirtySteps) {
+    const leftMs = Math.max(startMs + maxAgeMs * AGE_AIM - nowMs, maxAgeMs * LEAST_TIME_LEFT);
+    bytesPerMs = Math.max(bytesPerMs, (writtenBytes - destagedBytes) / leftMs);
   }
-  return rate;
+  return bytesPerMs * 1000;
 }
 
-/** The rate that would have kept the writes of any recent span within their share of the space. */
-function rateForSpace({ dirtyBytes, fullness }: Backlog, recent: readonly WriteStep[]): number {
-  if (fullness >= URGENT_FULLNESS) return Infinity;
-  if (dirtyBytes === 0 || fullness === 0) return 0;
-  // Small writes take more log than they have bytes, so the space is counted in what it holds of this workload.
-  const burstBytes = (dirtyBytes / fullness) * BURST_SHARE;
-  let sinceBytes = sumBytes(recent);
-  let rate = 0;
-  for (const step of recent) {
-    if (sinceBytes > burstBytes) rate = Math.max(rate, perSecond(sinceBytes - burstBytes, step.ageMs));
-    sinceBytes -= step.bytes;
-  }
-  return rate;
-}
-
-function sumBytes(steps: readonly WriteStep[]): number {
-  return steps.reduce((sum, step) => sum + step.bytes, 0);
-}
-
-function perSecond(bytes: number, spanMs: number): number {
-  return spanMs > 0 ? (bytes * 1000) / spanMs : Infinity;
+/**
+ * The rate that would have kept the writes of any recent span within their share of the space. While more than that
+ * share is used it does not fall: the peak is paid for already, and the burst may only be pausing.
+ * @param lastBytesPerSecond what this gave the last time
+ */
+export function rateForSpace(
+  { usedBytes, dirtyBytes, recentBytes }: SpaceUse,
+  capacityBytes: number,
+  windowMs: number,
+  lastBytesPerSecond: number,
+): number {
+  if (dirtyBytes === 0 || usedBytes === 0) return 0;
+  const shareBytes = capacityBytes * BURST_SHARE;
+  // Small writes take more log than they have bytes, so the share is counted in what it holds of this workload.
+  const burstBytes = (shareBytes * dirtyBytes) / usedBytes;
+  return SPANS.reduce(
+    (rate, span, index) =>
+      Math.max(rate, (((recentBytes[index] ?? 0) - burstBytes) * 1000) / ((span + GRACE) * windowMs)),
+    usedBytes > shareBytes ? lastBytesPerSecond : 0,
+  );
 }

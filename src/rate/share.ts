@@ -2,16 +2,20 @@
 
 export interface Demand {
   readonly averageBytesPerSecond: number;
-  /** The least that keeps the limits on space and age. */
+  /** The least that keeps the limit on age. */
   readonly neededBytesPerSecond: number;
   readonly dirtyBytes: number;
   /** It has nothing worth a share. */
   readonly dry: boolean;
-  /** It is draining or nearly full, and would take all that it may. */
+  /** It is draining, nearly full or overdue, and would take all that it may. */
   readonly urgent: boolean;
 }
 
+export const RATE_REASONS = ['average', 'age', 'space'] as const;
+
 export interface Allowance {
+  /** What sets the datastore's total. */
+  readonly reason: (typeof RATE_REASONS)[number];
   readonly targetBytesPerSecond: number;
   /** The most that it may take when it becomes urgent. Limits add up to the datastore's. */
   readonly limitBytesPerSecond: number;
@@ -30,6 +34,8 @@ export interface RejoinSettings {
   readonly maxAgeMs: number;
 }
 
+export const NO_RATE: Allowance = { reason: 'average', targetBytesPerSecond: 0, limitBytesPerSecond: 0 };
+
 /** The part of a spare rate that one with no backlog gets, against 1 for the others. Enough until the next plan. */
 const IDLE_WEIGHT = 0.05;
 /** However little it uses now, each may take this part of the free space: a burst must not outrun the next plan. */
@@ -47,11 +53,17 @@ export function isDry(wasDry: boolean, dirtyBytes: number, oldestAgeMs: number, 
   return dirtyBytes === 0 || (wasDry && dirtyBytes < settings.rejoinBytes && oldestAgeMs < oldMs);
 }
 
-/** A datastore's total: the sum of the averages, raised only as far as the needs require. */
-export function planTotal(demands: readonly Demand[], limitBytesPerSecond: number): Allowance {
+/** A datastore's total: the sum of the averages, raised only as far as age and space require. */
+export function planTotal(demands: readonly Demand[], forSpace: number, limitBytesPerSecond: number): Allowance {
   const average = sum(demands, (demand) => demand.averageBytesPerSecond);
+  const forAge = sum(demands, (demand) => demand.neededBytesPerSecond);
+  const highest = Math.max(average, forAge, forSpace);
   const needed = sum(demands, (demand) => need(demand, limitBytesPerSecond));
-  return { targetBytesPerSecond: Math.min(Math.max(average, needed), limitBytesPerSecond), limitBytesPerSecond };
+  return {
+    reason: highest === average ? 'average' : highest === forSpace ? 'space' : 'age',
+    targetBytesPerSecond: Math.min(Math.max(highest, needed), limitBytesPerSecond),
+    limitBytesPerSecond,
+  };
 }
 
 /** Splits a total evenly, except that each gets at least what it needs and at most what it can use. */
@@ -68,6 +80,7 @@ export function shareRate(total: Allowance, demands: readonly Demand[]): Allowan
   const weights = demands.map((demand) => (demand.dirtyBytes > 0 ? 1 : IDLE_WEIGHT));
   const allWeight = sum(weights, Number);
   return targets.map((target, index) => ({
+    reason: total.reason,
     targetBytesPerSecond: target,
     limitBytesPerSecond: target + (spare * weights[index]!) / allWeight,
   }));
@@ -91,14 +104,18 @@ function need(demand: Demand, limitBytesPerSecond: number): number {
   return demand.urgent && limitBytesPerSecond < Infinity ? limitBytesPerSecond : demand.neededBytesPerSecond;
 }
 
-/** Finds the one level at which the shares, each held within its bounds, add up to the total. */
+/** Raises one level until the shares, each held within its bounds, add up to the total. */
 function levelOut(total: number, bounds: readonly { least: number; most: number }[]): number[] {
-  const at = (level: number): number[] => bounds.map(({ least, most }) => Math.min(Math.max(level, least), most));
-  let [low, high] = [0, total];
-  while (high - low > 1e-3 + total * 1e-12) {
-    const middle = (low + high) / 2;
-    if (sum(at(middle), Number) > total) high = middle;
-    else low = middle;
+  const edges: { level: number; joining: number }[] = [];
+  for (const { least, most } of bounds) edges.push({ level: least, joining: 1 }, { level: most, joining: -1 });
+  let [level, rising, left] = [0, 0, total - sum(bounds, (bound) => bound.least)];
+  for (const edge of edges.sort((a, b) => a.level - b.level)) {
+    const cost = (edge.level - level) * rising;
+    if (cost > left) {
+      level += left / Math.max(rising, 1);
+      break;
+    }
+    [level, rising, left] = [edge.level, rising + edge.joining, left - cost];
   }
-  return at(low);
+  return bounds.map(({ least, most }) => Math.min(Math.max(level, least), most));
 }

@@ -1,5 +1,6 @@
 import { sleep } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
+import { ignore } from '../io/errors.js';
 import type { SeededRandom } from './random.js';
 
 /** What storage does with one call. */
@@ -21,7 +22,11 @@ export type Faults = (operation: string, target: string, range?: FileRange) => F
 export class SimulatedProcess implements Clock {
   isAlive = true;
   /** Called after each change to storage: every point at which a crash would leave something different. */
-  onStep: (() => void) | undefined;
+  onStep: ((target: string) => void) | undefined;
+  /** Change these to make its own clocks jump, or to have them run fast or slow. */
+  readonly skew = { monotonicMs: 0, wallMs: 0, speed: 1 };
+  /** Set for a host that lost power: its changes that are on their way to shared storage may land after this long. */
+  lateMs: (() => number | undefined) | undefined;
 
   /** The timers that came due while it was paused. */
   private overdue: (() => void)[] | undefined;
@@ -33,11 +38,11 @@ export class SimulatedProcess implements Clock {
   ) {}
 
   nowMs(): number {
-    return this.clock.nowMs();
+    return this.clock.nowMs() * this.skew.speed + this.skew.monotonicMs;
   }
 
   wallMs(): number {
-    return this.clock.wallMs();
+    return this.clock.wallMs() + this.skew.wallMs;
   }
 
   after(delayMs: number, callback: () => void): () => void {
@@ -46,11 +51,15 @@ export class SimulatedProcess implements Clock {
       if (this.overdue) this.overdue.push(fire);
       else if (this.isAlive && !isCancelled) callback();
     };
-    const cancel = this.clock.after(delayMs, fire);
+    const cancel = this.clock.after(delayMs / this.skew.speed, fire);
     return () => {
       isCancelled = true;
       cancel();
     };
+  }
+
+  get isPaused(): boolean {
+    return this.overdue !== undefined;
   }
 
   /** Holds all of its timers, and with them the calls that are on their way to storage. */
@@ -65,15 +74,33 @@ export class SimulatedProcess implements Clock {
   }
 
   /** Waits until a call reaches storage, and returns the error that it meets there, if any. */
-  async reach(operation: string, target: string, range?: FileRange): Promise<string | undefined> {
+  reach(operation: string, target: string, range?: FileRange): Promise<string | undefined> {
     const fate = this.faults(operation, target, range);
-    await sleep(this, (fate?.delayMs ?? 0) + this.random.fraction() * 0.2);
-    return fate?.error;
+    return new Promise((resolve) => this.after(this.travelMs(fate), () => resolve(fate?.error)));
+  }
+
+  /** Like `reach`, for a change that may outlive the process. The caller's next wait must be `step`. */
+  reachEvenIfDead(operation: string, target: string): Promise<string | undefined> {
+    if (!this.isAlive) return new Promise(ignore);
+    const fate = this.faults(operation, target);
+    return new Promise((resolve) => {
+      const arrive = (): void => {
+        if (this.overdue) return void this.overdue.push(arrive);
+        if (this.isAlive) return resolve(fate?.error);
+        const lateMs = this.lateMs?.();
+        if (lateMs !== undefined) this.clock.after(lateMs, () => resolve(undefined));
+      };
+      this.clock.after(this.travelMs(fate), arrive);
+    });
   }
 
   /** Marks a crash point, and lets the process carry on only if it is still alive after it. */
-  async step(): Promise<void> {
-    this.onStep?.();
-    await sleep(this, this.random.fraction() * 0.1);
+  step(target: string): Promise<void> {
+    this.onStep?.(target);
+    return sleep(this, this.random.fraction() * 0.1);
+  }
+
+  private travelMs(fate: Fate | undefined): number {
+    return (fate?.delayMs ?? 0) + this.random.fraction() * 0.2;
   }
 }

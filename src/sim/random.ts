@@ -14,6 +14,10 @@ export class SeededRandom {
     return Math.floor(this.fraction() * limit);
   }
 
+  between(least: number, most: number): number {
+    return least + this.fraction() * (most - least);
+  }
+
   chance(probability: number): boolean {
     return this.fraction() < probability;
   }

@@ -1,6 +1,6 @@
 import { checkRange, DATA } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
-import { IoError } from '../io/errors.js';
+import { ignore, IoError } from '../io/errors.js';
 import type { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 
@@ -8,6 +8,8 @@ import type { SimulatedProcess } from './process.js';
 export class SimulatedDevice implements BlockDevice {
   readonly sizeBytes: number;
   readonly concurrency = 4;
+  /** Called when a change has reached the datastore, which refuses it if this throws. */
+  onChange: (operation: 'write' | 'flush') => void = ignore;
 
   constructor(
     private readonly process: SimulatedProcess,
@@ -27,8 +29,9 @@ export class SimulatedDevice implements BlockDevice {
   async write(offset: number, data: Buffer): Promise<void> {
     checkRange(this, offset, data.length);
     const error = await this.process.reach('write', 'image');
+    this.onChange('write');
     if (!error || this.process.random.chance(0.5)) this.medium.write(offset, data);
-    await this.process.step();
+    await this.process.step('image');
     throwIfFailed(error);
   }
 
@@ -43,9 +46,10 @@ export class SimulatedDevice implements BlockDevice {
 
   async flush(): Promise<void> {
     const error = await this.process.reach('flush', 'image');
+    this.onChange('flush');
     if (error) this.medium.loseUnsynced(this.process.random, false);
     else this.medium.sync();
-    await this.process.step();
+    await this.process.step('image');
     throwIfFailed(error);
   }
 

@@ -5,11 +5,14 @@ import type { Files, Lock, OpenMode, PoolFile } from '../io/files.js';
 import { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 import { throwIfFailed } from './simulated-device.js';
+import { isIn } from './volume.js';
 import type { Node, Volume } from './volume.js';
 
 /** One process's view of a simulated file system. */
 export class SimulatedFiles implements Files {
   openFiles = 0;
+  /** The files in which a write has landed that is not yet durable. */
+  readonly writing = new Set<Medium>();
 
   constructor(
     private readonly process: SimulatedProcess,
@@ -62,7 +65,7 @@ export class SimulatedFiles implements Files {
   list(directory: string): Promise<string[]> {
     return this.call('list', directory, () => {
       this.find(directory);
-      return [...this.volume.names.keys()].filter((path) => dirname(path) === directory).map((path) => basename(path));
+      return [...this.volume.names.keys()].filter((path) => isIn(directory, path)).map((path) => basename(path));
     });
   }
 
@@ -111,13 +114,17 @@ export class SimulatedFiles implements Files {
 
   /** Lands in the device's cache first and becomes durable afterwards, with a crash point after each. */
   private async write(path: string, medium: Medium, position: number, data: Buffer): Promise<void> {
-    const error = await this.process.reach('write', path);
-    if (position + data.length - medium.bytes.length > this.volume.freeBytes) throwIfFailed('ENOSPC');
-    medium.write(position, data);
-    await this.process.step();
+    const error = await this.process.reachEvenIfDead('write', path);
+    const addedBytes = position + data.length - medium.bytes.length;
+    const fits = addedBytes <= 0 || addedBytes <= this.volume.freeBytes;
+    if (fits) medium.write(position, data);
+    this.writing.add(medium);
+    await this.process.step(path);
+    this.writing.delete(medium);
+    if (!fits) throwIfFailed('ENOSPC');
     if (error) medium.loseUnsynced(this.process.random, true);
     else medium.sync(position, data.length);
-    await this.process.step();
+    await this.process.step(path);
     throwIfFailed(error);
   }
 
@@ -128,9 +135,12 @@ export class SimulatedFiles implements Files {
 
   /** A change that reports failure may have happened all the same, as on NFS. */
   private async change(operation: string, path: string, effect: () => void): Promise<void> {
-    const error = await this.process.reach(operation, path);
-    if (!error || this.process.random.chance(0.5)) effect();
-    await this.process.step();
+    const error = await this.process.reachEvenIfDead(operation, path);
+    try {
+      if (!error || this.process.random.chance(0.5)) effect();
+    } finally {
+      await this.process.step(path);
+    }
     throwIfFailed(error);
   }
 

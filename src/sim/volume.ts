@@ -5,6 +5,10 @@ import type { SeededRandom } from './random.js';
 
 export type Node = Medium | 'directory';
 
+export function isIn(directory: string, path: string): boolean {
+  return path.startsWith(directory) && dirname(path) === directory;
+}
+
 /** The contents of a simulated file system, which outlive the processes that use it. */
 export class Volume {
   /** Lower it to have something else fill the file system. */
@@ -24,7 +28,7 @@ export class Volume {
 
   syncDirectory(directory: string): void {
     for (const path of this.allPaths()) {
-      if (dirname(path) !== directory) continue;
+      if (!isIn(directory, path)) continue;
       const node = this.names.get(path);
       if (node) this.durableNames.set(path, node);
       else this.durableNames.delete(path);

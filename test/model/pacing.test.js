@@ -175,7 +175,7 @@ describe('a log that is short of space', () => {
       machine.faults = onImageWrite({ error: 'EIO' });
       let disk = await machine.open();
       let sector = 0;
-      while (disk.status().logUsedBytes < 650 * KiB) await guest.change(disk, 'write', 512 * sector++, 512);
+      while (disk.status().usedBytes < 650 * KiB) await guest.change(disk, 'write', 512 * sector++, 512);
       machine.kill();
       disk = await machine.open();
       expect(disk.status().dirtyBytes).to.equal(512 * sector);

@@ -1,6 +1,7 @@
 import { sleep } from '../../dist/io/clock.js';
 
-const CELL_BYTES = 4;
+const WORD_BYTES = 4;
+const TAG = 2 ** 24;
 
 /**
  * What a guest knows about its disk. Every write fills its cells with its own number, so any cell tells which
@@ -15,29 +16,47 @@ export class GuestModel {
   flushed;
   failures = [];
 
-  constructor(sizeBytes) {
-    this.sizeBytes = sizeBytes;
-    this.known = new Uint32Array(sizeBytes / CELL_BYTES).fill(1);
+  clears = [];
+
+  /** @param tag tells its data from another disk's */
+  constructor(sizeBytes, cellBytes = WORD_BYTES, tag = 0) {
+    Object.assign(this, { sizeBytes, cellBytes, tag });
+    this.known = new Uint32Array(sizeBytes / this.cellBytes).fill(1);
     this.flushed = this.known.slice();
     this.changes.push({ kind: 'write', first: 0, end: this.known.length, flushed: this.flushed });
   }
 
   get firstContents() {
-    return Buffer.from(new Uint32Array(this.known.length).fill(1).buffer);
+    return this.#contents(1, this.sizeBytes);
+  }
+
+  /** The number that a word of its data holds. Another disk's word gives a number that no change has. */
+  numberIn(bytes, at = 0) {
+    const word = bytes.readUInt32LE(at);
+    return word === 0 ? 0 : word - this.tag * TAG;
+  }
+
+  /** Whether a cell that holds this number has change `least` or a later one. */
+  isAtLeast(cell, number, least) {
+    const covers = (change) => change !== undefined && change.first <= cell && cell < change.end;
+    if (number !== 0) return number >= least && covers(this.changes[number]);
+    return this.clears.findLast((clear) => clear < least || covers(this.changes[clear])) >= least;
   }
 
   snapshot() {
     return Object.assign(new GuestModel(0), this, {
       changes: [...this.changes],
+      clears: [...this.clears],
       known: this.known.slice(),
       failures: [],
     });
   }
 
   async change(disk, kind, offset, length) {
-    const [first, end] = [offset / CELL_BYTES, (offset + length) / CELL_BYTES];
+    const [first, end] = [offset / this.cellBytes, (offset + length) / this.cellBytes];
     const number = this.changes.push({ kind, first, end, flushed: this.flushed }) - 1;
-    const data = Buffer.from(new Uint32Array(end - first).fill(number).buffer);
+    if (kind !== 'write') this.clears.push(number);
+    const data = this.#contents(number, length);
     try {
       await (kind === 'write' ? disk.write(offset, data) : disk[kind](offset, length));
     } catch (error) {
@@ -64,20 +83,20 @@ export class GuestModel {
     });
     if (!data) return false;
     this.#checkCells(data, offset, known, 'a read').forEach((number, index) => {
-      const cell = offset / CELL_BYTES + index;
+      const cell = offset / this.cellBytes + index;
       this.known[cell] = Math.max(this.known[cell], number);
     });
     return true;
   }
 
   /** Promise 3: if a write is in the image, so is everything that was flushed before the guest sent it. */
-  checkOrdered(image) {
-    const newest = cellsOf(image).reduce((a, b) => Math.max(a, b), 1);
+  checkOrdered(image, holdsNewest = image) {
+    const newest = this.#cellsOf(holdsNewest).reduce((a, b) => Math.max(a, b), 1);
     this.#checkCells(image, 0, this.changes[newest].flushed, `an image that holds write ${newest}`);
   }
 
-  checkComplete(image, offset = 0) {
-    this.#checkCells(image, offset, this.known, 'the drained image');
+  checkComplete(image, offset = 0, known = this.known) {
+    this.#checkCells(image, offset, known, 'the drained image');
   }
 
   /** Random requests from several queues at once. */
@@ -86,7 +105,7 @@ export class GuestModel {
     const queue = async () => {
       while (left-- > 0 && !isOver()) {
         const most = random.pick([64, 2048, 8192, 8192, 65_536]);
-        const unit = random.pick([CELL_BYTES, 512, 4096]);
+        const unit = random.pick([WORD_BYTES, 512, 4096]);
         const length = Math.ceil((1 + random.below(most)) / unit) * unit;
         const offset = random.below((this.sizeBytes - length) / unit + 1) * unit;
         const kind = random.pick([...Array(6).fill('write'), 'zero', 'trim', 'read', 'read', 'read', 'flush']);
@@ -99,26 +118,29 @@ export class GuestModel {
     await Promise.all(Array.from({ length: queues }, queue));
   }
 
+  #contents(number, length) {
+    return Buffer.from(new Uint32Array(length / WORD_BYTES).fill(number + this.tag * TAG).buffer);
+  }
+
   #checkCells(data, offset, atLeast, what) {
-    const cells = cellsOf(data);
-    const clears = this.changes.flatMap((change, number) =>
-      change && change.kind !== 'write' ? { ...change, number } : [],
-    );
-    let clear;
+    const cells = this.#cellsOf(data);
     cells.forEach((number, index) => {
-      const cell = offset / CELL_BYTES + index;
-      const covers = (change) => change !== undefined && change.first <= cell && cell < change.end;
-      if (number === 0 && !(covers(clear) && clear.number >= atLeast[cell])) clear = clears.findLast(covers);
-      const source = number === 0 ? clear?.number : covers(this.changes[number]) ? number : undefined;
-      if (source >= atLeast[cell]) return;
+      const cell = offset / this.cellBytes + index;
+      if (this.isAtLeast(cell, number, atLeast[cell])) return;
       throw new Error(
-        `${what} has ${number} at byte ${cell * CELL_BYTES}, where change ${atLeast[cell]} or a later one belongs`,
+        `${what} has ${number} at byte ${cell * this.cellBytes}, where change ${atLeast[cell]} or a later one belongs`,
       );
     });
     return cells;
   }
-}
 
-function cellsOf(data) {
-  return new Uint32Array(Uint8Array.from(data).buffer);
+  /** A cell whose ends differ gives -1. */
+  #cellsOf(data) {
+    const cells = new Int32Array(data.length / this.cellBytes);
+    for (let cell = 0, at = 0; at < data.length; cell++, at += this.cellBytes) {
+      const number = this.numberIn(data, at);
+      cells[cell] = number === this.numberIn(data, at + this.cellBytes - WORD_BYTES) ? number : -1;
+    }
+    return cells;
+  }
 }

@@ -1,3 +1,5 @@
+import { InvalidArgumentError } from 'commander';
+
 const SCALE = Number(process.env.SEED_SCALE ?? 1);
 
 /** Runs a check for seeds 1 to `count`. `SEED=n` replays one, and `SEED_SCALE=n` runs n times as many. */
@@ -16,6 +18,12 @@ export async function forEachSeed(count, check) {
 /** Settings for fast-check, which prints the seed of a failure itself. */
 export function propertyRuns(count) {
   return { seed: Number(process.env.SEED ?? 1), numRuns: count * SCALE };
+}
+
+/** For an option that counts seeds or runs. */
+export function positive(text) {
+  if (/^[1-9]\d{0,8}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('It must be a whole number above 0.');
 }
 
 /** The error that a promise ends with. Fails if there is none. */

@@ -5,6 +5,7 @@ import { systemClock } from '../../dist/io/clock.js';
 import { FileDevice } from '../../dist/io/file-device.js';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
+import { connectTo } from '../../dist/nbd/link.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { Medium } from '../../dist/sim/medium.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
@@ -48,7 +49,7 @@ const DEVICES = {
     await cluster.must('a', 'disk', 'add', 'vm', '--image', 'image');
     await cluster.qemuIo('a', 'vm', 'write -z 0 512');
     const exportName = `vm/a/${(await cluster.record('vm')).shared.writer.term}`;
-    return ForwardedDevice.open(quietEnvironment, { address: { path: box.path('a.sock') }, exportName }, 10_000);
+    return ForwardedDevice.open(quietEnvironment, connectTo({ path: box.path('a.sock') }), exportName, 10_000);
   },
   'an export of qemu-nbd': (box) =>
     remote(

@@ -1,0 +1,43 @@
+import type { Duplex } from 'node:stream';
+import { LocalBus } from '../cluster/bus.js';
+import type { Bus } from '../cluster/bus.js';
+import type { Address } from '../io/address.js';
+import type { Environment } from '../io/environment.js';
+import type { Image, Sharing } from '../io/file-device.js';
+import { connectTo } from '../nbd/link.js';
+import { isUri } from '../nbd/uri.js';
+import type { Config } from './config.js';
+import { runHook } from './hooks.js';
+import { openImage } from './image.js';
+import { Listeners } from './listeners.js';
+import { defaultNbdAddress } from './runtime-directory.js';
+
+export type AgentListeners = Pick<Listeners, 'addresses' | 'open' | 'urisOf' | 'close'>;
+
+/** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
+export interface Platform {
+  openBus(): Promise<Bus>;
+  /** @param name a path or an NBD URI */
+  openImage(name: string, sharing: Sharing): Promise<Image>;
+  prepareListeners(): Promise<AgentListeners>;
+  connect(address: Address): Duplex;
+  runHook(
+    hook: 'fenceCommand' | 'onHostFailure',
+    added: readonly string[],
+    variables?: Record<string, string>,
+  ): Promise<void>;
+}
+
+export function systemPlatform(env: Environment, config: Config): Platform {
+  const { catalog, cluster, hostId, redis } = config;
+  return {
+    // Loaded only here: ioredis takes long enough to load that every other command would feel it.
+    openBus: async () =>
+      redis ? new (await import('../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis) : new LocalBus(),
+    openImage: (name, sharing) =>
+      openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
+    prepareListeners: () => Listeners.prepare(env, config, () => defaultNbdAddress(hostId, `${catalog}/${cluster}`)),
+    connect: connectTo,
+    runHook: (...given) => runHook(config, ...given),
+  };
+}

@@ -1,0 +1,79 @@
+/** A host's side of the plan: what it reports of its disks, and how it passes its share on to them. */
+import type { Load } from '../rate/governor.js';
+import { addRecent } from '../rate/plan.js';
+import { isDry, NO_RATE, shareRate, shareSpace, sum } from '../rate/share.js';
+import type { Allowance, Demand, Grant, RejoinSettings } from '../rate/share.js';
+import { entryOf } from './messages.js';
+import type { HostPlan, Report } from './messages.js';
+
+export interface PacedDisk {
+  readonly datastore: string;
+  readonly pool: string;
+  readonly disk: { load(): Load; allow(allowance: Allowance, grant?: Grant): void };
+}
+
+interface Loaded {
+  readonly paced: PacedDisk;
+  readonly load: Load;
+  grant: Grant;
+}
+
+const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
+
+export class Pacing {
+  report: Report = { datastores: {}, pools: {} };
+  plan: HostPlan = { datastores: {}, grants: {} };
+
+  constructor(
+    private readonly datastores: readonly string[],
+    private readonly pools: readonly string[],
+    private readonly settings: RejoinSettings,
+  ) {}
+
+  /** @param planFor turns this host's report into its plan */
+  step(disks: readonly PacedDisk[], planFor: (report: Report) => HostPlan): void {
+    const all = disks.map((paced): Loaded => ({ paced, load: paced.disk.load(), grant: NO_SPACE }));
+    const on = (kind: 'datastore' | 'pool', name: string): Loaded[] => all.filter(({ paced }) => paced[kind] === name);
+    const report: Report = { datastores: {}, pools: {} };
+    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, on('datastore', name));
+    for (const name of this.pools) report.pools[name] = useOf(on('pool', name));
+    this.report = report;
+    this.plan = planFor(report);
+
+    for (const name of this.pools) {
+      const users = on('pool', name);
+      const usedBytes = users.map(({ load }) => load.usedBytes);
+      shareSpace(this.plan.grants[name] ?? NO_SPACE, usedBytes).forEach((grant, at) => (users[at]!.grant = grant));
+    }
+    for (const name of this.datastores) {
+      const users = on('datastore', name);
+      const demands = users.map(({ load }) => load);
+      shareRate(this.plan.datastores[name] ?? NO_RATE, demands).forEach((allowance, at) =>
+        users[at]!.paced.disk.allow(allowance, users[at]!.grant),
+      );
+    }
+  }
+
+  private demandOn(datastore: string, users: readonly Loaded[]): Demand {
+    const dirtyBytes = sum(users, ({ load }) => load.dirtyBytes);
+    const oldestAgeMs = users.reduce((oldest, { load }) => Math.max(oldest, load.oldestDirtyAgeMs), 0);
+    return {
+      averageBytesPerSecond: sum(users, ({ load }) => load.averageBytesPerSecond),
+      neededBytesPerSecond: sum(users, ({ load }) => load.neededBytesPerSecond),
+      dirtyBytes,
+      dry: isDry(this.report.datastores[datastore]?.dry ?? true, dirtyBytes, oldestAgeMs, this.settings),
+      urgent: users.some(({ load }) => load.urgent),
+    };
+  }
+}
+
+function useOf(users: readonly Loaded[]): Report['pools'][string] {
+  const dirtyBytes: Record<string, number> = {};
+  for (const { paced, load } of users)
+    dirtyBytes[paced.datastore] = (entryOf(dirtyBytes, paced.datastore) ?? 0) + load.dirtyBytes;
+  return {
+    usedBytes: sum(users, ({ load }) => load.usedBytes),
+    recentBytes: addRecent(users.map(({ load }) => load)),
+    dirtyBytes,
+  };
+}

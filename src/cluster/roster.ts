@@ -1,0 +1,57 @@
+import type { Clock } from '../io/clock.js';
+import type { Card, Edition, RosterNews } from './messages.js';
+
+/** A host is present for this long after its last report, and a plan is followed for this long. */
+export const PRESENCE_MS = 3000;
+
+/**
+ * Which hosts report to the coordinator. It keeps the roster, and each plan carries the entries that its host lacks.
+ * So a round's traffic grows with the number of hosts, and not with its square.
+ */
+export class Roster {
+  edition: Edition = { id: '', version: 0 };
+  private readonly entries = new Map<string, RosterNews['entries'][number]>();
+  private confirmedAtMs = -Infinity;
+
+  constructor(private readonly clock: Clock) {}
+
+  get isFresh(): boolean {
+    return this.clock.nowMs() - this.confirmedAtMs < PRESENCE_MS;
+  }
+
+  cards(): Card[] {
+    return [...this.entries.values()].map((entry) => entry.card);
+  }
+
+  isPresent(host: string): boolean {
+    return this.isFresh && this.entries.get(host)?.isPresent === true;
+  }
+
+  /** For the coordinator, as are the next two. */
+  begin(id: string): void {
+    this.edition = { id, version: 0 };
+    this.entries.clear();
+  }
+
+  enter(card: Card, isPresent: boolean): void {
+    this.edition = { id: this.edition.id, version: this.edition.version + 1 };
+    this.entries.set(card.id, { card, isPresent, version: this.edition.version });
+  }
+
+  newsFor(known: Edition): RosterNews {
+    const { edition } = this;
+    const since = known.id === edition.id ? known.version : 0;
+    const entries = since === edition.version ? [] : [...this.entries.values()].filter((it) => it.version > since);
+    return { edition, since, entries };
+  }
+
+  /** News that is late, or that leads on from what this host never had, is passed over. */
+  learn({ edition, since, entries }: RosterNews): void {
+    const version = edition.id === this.edition.id ? this.edition.version : 0;
+    if (since > version || edition.version < version) return;
+    if (edition.id !== this.edition.id) this.entries.clear();
+    for (const entry of entries) this.entries.set(entry.card.id, entry);
+    this.edition = edition;
+    this.confirmedAtMs = this.clock.nowMs();
+  }
+}

@@ -1,0 +1,96 @@
+import { MiB } from '../io/units.js';
+import type { WriteHistory } from './history.js';
+import { rateForAge, rateForSpace } from './plan.js';
+import type { RateSettings, SpaceUse } from './plan.js';
+import { planTotal } from './share.js';
+import type { Allowance, Demand } from './share.js';
+
+/** From here on pacing stops, so that it is never the reason why a writer is slowed. */
+export const URGENT_FULLNESS = 0.85;
+/** Pacing also stops for data that has reached this part of the age limit. */
+const URGENT_AGE = 0.95;
+
+export interface LogSpace {
+  readonly usedBytes: number;
+  readonly usableBytes: number;
+  /** From 0 to 1. */
+  readonly fullness: number;
+}
+
+/** What a plan needs to know of one log. */
+export interface Load extends Demand, SpaceUse {
+  readonly oldestDirtyAgeMs: number;
+}
+
+/** Decides how fast one log is emptied. */
+export class Governor {
+  /** The log's part of a plan for its whole datastore. Without one it plans for itself. */
+  allowance: Allowance | undefined;
+  /** How fast rounds go while they run. */
+  speedBytesPerSecond = MiB;
+  private spaceBytesPerSecond = 0;
+
+  constructor(
+    private readonly history: WriteHistory,
+    private readonly log: LogSpace,
+    private readonly settings: RateSettings,
+    private readonly isDraining: () => boolean,
+  ) {}
+
+  get limitBytesPerSecond(): number {
+    return this.allowance?.limitBytesPerSecond ?? Infinity;
+  }
+
+  /** How fast log space comes back when destaging runs flat out. */
+  get freedBytesPerSecond(): number {
+    return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
+  }
+
+  /** It would go as fast as it is allowed to. */
+  isUrgent(nowMs: number): boolean {
+    const isOld = this.history.oldestDirtyAgeMs(nowMs) >= this.settings.maxAgeMs * URGENT_AGE;
+    return isOld || this.log.fullness >= URGENT_FULLNESS || this.isDraining();
+  }
+
+  load(nowMs: number): Load {
+    const { history, settings } = this;
+    const recentBytes = history.recentBytes(nowMs);
+    return {
+      averageBytesPerSecond: (recentBytes[0]! * 1000) / settings.windowMs,
+      neededBytesPerSecond: rateForAge(history, settings.maxAgeMs, nowMs),
+      dirtyBytes: history.dirtyBytes,
+      dry: history.dirtyBytes === 0,
+      urgent: this.isUrgent(nowMs),
+      usedBytes: this.log.usedBytes,
+      recentBytes,
+      oldestDirtyAgeMs: history.oldestDirtyAgeMs(nowMs),
+    };
+  }
+
+  plan(nowMs: number): Allowance {
+    if (this.allowance) return this.allowance;
+    const load = this.load(nowMs);
+    this.spaceBytesPerSecond = rateForSpace(
+      load,
+      this.log.usableBytes,
+      this.settings.windowMs,
+      this.spaceBytesPerSecond,
+    );
+    return planTotal([load], this.spaceBytesPerSecond, Infinity);
+  }
+
+  /** Whether rounds follow each other with no regard to the pacer. */
+  isFlatOut(nowMs: number): boolean {
+    return this.limitBytesPerSecond === Infinity && this.isUrgent(nowMs);
+  }
+
+  /** What the pacer is to pay out. */
+  pacedBytesPerSecond(nowMs: number): number {
+    const { targetBytesPerSecond, limitBytesPerSecond } = this.plan(nowMs);
+    return limitBytesPerSecond < Infinity && this.isUrgent(nowMs) ? limitBytesPerSecond : targetBytesPerSecond;
+  }
+
+  noteRound(freedBytes: number, tookMs: number): void {
+    this.speedBytesPerSecond += ((freedBytes * 1000) / Math.max(tookMs, 1) - this.speedBytesPerSecond) / 4;
+  }
+}

@@ -1,0 +1,140 @@
+/** The promises, as checks on storage and on what owners answer. The guests check what they read. */
+import { Tenure } from '../../dist/agent/tenure.js';
+import { ForebayError } from '../../dist/io/errors.js';
+import { SECTOR_BYTES } from './guest.js';
+
+/** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
+const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is not a function/;
+/** An agent cannot tell these from a read that failed. */
+const UNLESS_READS_FAIL = /is damaged|unreadable/;
+
+const begin = Tenure.begin.bind(Tenure);
+Tenure.begin = async (host, ...rest) => {
+  const tenure = await begin(host, ...rest);
+  host.env.site?.checks.watch(host, tenure);
+  return tenure;
+};
+
+export class Checks {
+  /** By disk: the highest epoch that has been opened. */
+  epochs = new Map();
+  /** By guest, for each sector: the file and the position at which a durable copy was last found. */
+  #copies = new Map();
+
+  constructor(site) {
+    this.site = site;
+  }
+
+  afterStep(target) {
+    if (target !== 'image' && !target.includes('/logs/')) return;
+    const isGone = target !== 'image' && !this.site.volume.names.has(target);
+    if (isGone) this.#forgetRemovedCopies();
+    if (target !== 'image' && !isGone && !target.endsWith('.seg')) return;
+    for (const guest of this.site.guests) {
+      this.checkDurable(guest);
+      if (target === 'image') this.#checkOrdered(guest);
+    }
+  }
+
+  /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the pool. */
+  checkDurable(guest) {
+    const { model } = guest;
+    const copies = this.#copies.get(guest) ?? this.#copies.set(guest, []).get(guest);
+    const image = this.site.images.get(guest.name).medium;
+    for (let sector = 0; sector < model.known.length; sector++) {
+      const least = model.known[sector];
+      const copy = copies[sector];
+      if (copy && holds(model, sector, least, copy.medium, copy.at)) continue;
+      // A zeroing has no data to look for. Recovery and the reads that follow it check those.
+      if (model.isAtLeast(sector, 0, least)) continue;
+      const at = sector * SECTOR_BYTES;
+      copies[sector] = holds(model, sector, least, image, at) ? { medium: image, at } : this.#findInPool(model, sector);
+      if (!copies[sector])
+        this.site.fail(`promise 1: ${guest.name} has no durable copy of change ${least} at byte ${at}`);
+    }
+  }
+
+  /** The image as the datastore holds it durably. */
+  durableImage(guest) {
+    const { medium } = this.site.images.get(guest.name);
+    const bytes = Buffer.from(medium.bytes);
+    for (let at = 0; at < bytes.length; at += SECTOR_BYTES)
+      if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);
+    return bytes;
+  }
+
+  /** Promises 4 and 5, on what an owner answers. */
+  watch(host, { disk, entry: { name, record } }) {
+    const { site } = this;
+    this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
+    for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
+      const call = disk[method].bind(disk);
+      disk[method] = async (...given) => {
+        const result = await call(...given).catch((error) => {
+          const idleMs = site.clock.nowMs() - site.images.get(name).flushedAtMs;
+          if (/has no room/.test(error.message) && idleMs < site.config.ioTimeoutMs * 0.9 && !site.isPoolTroubled)
+            site.fail(`promise 5: a write to ${name} found no room ${idleMs} ms after the datastore took a round`);
+          throw this.expectOrdinary(error);
+        });
+        if (record.epoch < this.epochs.get(name))
+          site.fail(`promise 4: ${host.id} answered for ${name} after it was replaced`);
+        return result;
+      };
+    }
+  }
+
+  logged(who, message, fields) {
+    this.site.say(who, message, fields);
+    if (this.#isFalse(fields.cause ?? '')) this.site.fail(`${who} says: ${message}: ${fields.cause}`);
+  }
+
+  expectOrdinary(error) {
+    if (!(error instanceof ForebayError || /^Redis/.test(error.message)) || this.#isFalse(error.message))
+      this.site.fail(error.stack);
+    return error;
+  }
+
+  #isFalse(claim) {
+    return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
+  }
+
+  /** Promise 3, both if the datastore keeps all that is in its cache, and if it keeps only the newest write. */
+  #checkOrdered(guest) {
+    if (this.site.config.destage.order !== 'fifo') return;
+    const { bytes } = this.site.images.get(guest.name).medium;
+    try {
+      guest.model.checkOrdered(bytes);
+      guest.model.checkOrdered(this.durableImage(guest), bytes);
+    } catch (error) {
+      this.site.fail(`promise 3: ${guest.name}: ${error.message}`);
+    }
+  }
+
+  #segments() {
+    return [...this.site.volume.names].flatMap(([path, node]) => (path.endsWith('.seg') ? node : []));
+  }
+
+  #findInPool(model, sector) {
+    const least = model.known[sector];
+    // The sector before it mostly comes from the same write.
+    if (this.last?.model === model && holds(model, sector, least, this.last.medium, this.last.at)) return this.last;
+    for (const medium of this.#segments().reverse()) {
+      for (let at = 0; at < medium.bytes.length; at += SECTOR_BYTES)
+        if (model.numberIn(medium.bytes, at) >= least && holds(model, sector, least, medium, at))
+          return (this.last = { model, medium, at });
+    }
+    return undefined;
+  }
+
+  #forgetRemovedCopies() {
+    const kept = new Set(this.#segments());
+    this.last = undefined;
+    for (const copies of this.#copies.values())
+      copies.forEach((copy, sector) => kept.has(copy?.medium) || (copies[sector] = undefined));
+  }
+}
+
+function holds(model, sector, least, medium, at) {
+  if (medium.isSynced(at)) return model.isAtLeast(sector, model.numberIn(medium.bytes, at), least);
+  return medium.versionsOf(at).every((bytes) => model.isAtLeast(sector, model.numberIn(bytes), least));
+}

@@ -1,0 +1,196 @@
+/** What can go wrong. Each fault strikes a site, and has ended when its promise has. */
+import { sleep } from '../../dist/io/clock.js';
+
+const HOUR_MS = 3_600_000;
+/** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
+const SPANS_MS = [20, 700, 2500, 3200, 4500, 6000, 7000, 9000, 16_000, 35_000];
+/** The calls at which a fault may strike. The rare ones deserve their share. */
+const MOMENTS = [/./, /^write image/, /^(flush|lock|unlock) image/, /\.seg$/, /checkpoint$/, /fence$|head$/, /catalog/];
+const PLACES = [/^image$/, /^\/ssd/, /^\/ssd\/logs/, /^\/catalog/, /./];
+
+/** Mostly an owner, since little happens to the others. */
+function pickHost({ hosts, random }) {
+  const owners = hosts.filter((host) => host.agent?.ownDisks().length > 0);
+  return random.pick(owners.length > 0 && random.chance(0.7) ? owners : hosts);
+}
+
+function pickSpanMs({ random }) {
+  return random.pick(SPANS_MS) * random.between(0.9, 1.1);
+}
+
+/** Waits for a while, or until the faults stop. */
+function lasting(site, spanMs = pickSpanMs(site)) {
+  return Promise.race([sleep(site.clock, spanMs), site.healed]);
+}
+
+/** Waits until a host is in the middle of some call on storage. */
+async function atSomeCall(site, host = pickHost(site)) {
+  const moment = site.random.pick(MOMENTS);
+  let left = 1 + site.random.below(6);
+  await new Promise((resolve) => {
+    host.onCall = (operation, target) => moment.test(`${operation} ${target}`) && --left === 0 && resolve();
+    lasting(site, 4000).then(resolve);
+  });
+  host.onCall = undefined;
+  if (site.random.chance(0.5)) await sleep(site.clock, site.random.fraction() * 0.4);
+  return host;
+}
+
+async function restarting(site, strike) {
+  const host = await atSomeCall(site);
+  strike(host);
+  await lasting(site);
+  void host.start();
+}
+
+/** @param catchUp sets the clocks as the process finds them when it wakes */
+async function pausing(site, catchUp) {
+  const { process, id } = await atSomeCall(site);
+  if (process.isPaused || !process.isAlive) return;
+  const startedMs = site.clock.nowMs();
+  site.say(id, 'is paused');
+  process.pause();
+  await lasting(site);
+  catchUp(process.skew, site.clock.nowMs() - startedMs);
+  site.say(id, 'wakes');
+  process.resume();
+}
+
+async function troubling(site, place, trouble, spanMs) {
+  const only = site.random.chance(0.5) ? pickHost(site) : undefined;
+  const fateOf = (host, operation, target) =>
+    host === (only ?? host) && place.test(target) ? trouble(operation) : undefined;
+  site.say(only?.id ?? 'every host', `has trouble with ${place}`);
+  site.isPoolTroubled ||= place.test('/ssd/logs');
+  site.troubles.add(fateOf);
+  await lasting(site, spanMs);
+  site.troubles.delete(fateOf);
+}
+
+async function during(site, set, host) {
+  site.say(host.id, 'is cut off');
+  set.add(host);
+  await lasting(site);
+  set.delete(host);
+}
+
+/** Promise 7: no guest may notice these at all. */
+export const HARMLESS = {
+  async redisDown(site) {
+    site.redis.isUp = false;
+    await lasting(site);
+    if (site.random.chance(0.5)) site.redis.flush();
+    site.redis.isUp = true;
+  },
+  async redisFlushed(site) {
+    site.redis.flush();
+  },
+  redisOutOfReach: (site) => during(site, site.network.withoutRedis, pickHost(site)),
+  async lateAndLostMessages(site) {
+    site.network.redisTroubleChance = site.random.pick([0.05, 0.3, 0.8]);
+    await lasting(site);
+    site.network.redisTroubleChance = 0;
+  },
+  async clockJump(site) {
+    pickHost(site).process.skew.wallMs += site.random.pick([-HOUR_MS, -2000, 2000, HOUR_MS]);
+  },
+};
+
+/** These may make a guest wait, but must not fail a request. */
+export const SLOWING = {
+  async migration(site) {
+    void site.random.pick(site.guests).migrate(site.random.pick(site.hosts));
+  },
+  async reconnection(site) {
+    await atSomeCall(site);
+    site.random.pick(site.guests).reconnect();
+  },
+  async command(site) {
+    const { random } = site;
+    const [disk, host] = [random.pick(site.guests).name, random.pick(site.hosts).id];
+    const move = { command: 'move', disk, host };
+    const others = [{ command: 'evacuate', host }, { command: 'stepDown' }, { command: 'status' }];
+    void random.pick(site.hosts).command(random.pick([move, move, move, ...others]));
+  },
+  async drain(site) {
+    const guest = site.random.pick(site.guests);
+    const known = guest.model.known.slice();
+    const check = (isDone) => isDone && guest.model.checkComplete(site.checks.durableImage(guest), 0, known);
+    void site.random.pick(site.hosts).command({ command: 'drain', disk: guest.name }).then(check);
+  },
+  slowDatastore: (site) =>
+    troubling(site, /^image$/, (operation) =>
+      operation === 'read' ? undefined : { delayMs: site.random.between(20, 150) },
+    ),
+};
+
+export const HARMFUL = {
+  kill: (site) => restarting(site, (host) => host.kill()),
+  powerCut: (site) => restarting(site, (host) => host.cutPower()),
+  async stop(site) {
+    const host = pickHost(site);
+    void host
+      .stop()
+      .then(() => lasting(site))
+      .then(() => host.start());
+  },
+  async blackout(site) {
+    await atSomeCall(site);
+    site.cutAllPower();
+    await lasting(site, 500);
+    for (const host of site.hosts) lasting(site, site.random.pick([1, 1, 8000])).then(() => host.start());
+  },
+  pause: (site) => pausing(site, () => {}),
+  /** Nothing new happens to the others after a takeover, so only its own clocks need see the hours pass. */
+  pauseOfHours: (site) =>
+    pausing(site, (skew) => {
+      const spanMs = site.random.below(48) * HOUR_MS;
+      skew.monotonicMs += spanMs;
+      skew.wallMs += spanMs;
+    }),
+  suspend: (site) => pausing(site, (skew, spanMs) => (skew.monotonicMs -= spanMs * skew.speed)),
+  async guestCrash(site) {
+    await atSomeCall(site);
+    site.random.pick(site.guests).reboot();
+  },
+  partition: (site) => during(site, site.network.cutOff, pickHost(site)),
+  async latePackets(site) {
+    site.network.lateChance = site.random.pick([0.01, 0.1]);
+    await lasting(site);
+    site.network.lateChance = 0;
+  },
+  /** Its calls land when it is back, and the server may have given its locks away by then. */
+  async storageOutOfReach(site) {
+    const host = await atSomeCall(site);
+    const { process } = host;
+    const spanMs = pickSpanMs(site);
+    site.say(host.id, `loses its storage for ${Math.round(spanMs)} ms`);
+    host.unmountedUntilMs = site.clock.nowMs() + spanMs;
+    if (site.random.chance(0.5)) void during(site, site.network.withoutRedis, host);
+    await lasting(site, spanMs / 2);
+    if (site.random.chance(0.5)) for (const image of site.images.values()) image.revokeLockOf(process);
+    await lasting(site, spanMs / 2);
+    host.unmountedUntilMs = 0;
+  },
+  storageErrors(site) {
+    const { random } = site;
+    const chance = random.pick([0.02, 0.2, 1]);
+    const error = (operation) => (operation === 'write' ? random.pick(['EIO', 'ENOSPC']) : 'EIO');
+    return troubling(site, random.pick(PLACES), (operation) =>
+      random.chance(chance) ? { error: error(operation) } : undefined,
+    );
+  },
+  lateCalls(site) {
+    const { random } = site;
+    const chance = random.pick([0.01, 0.1]);
+    return troubling(site, random.pick(PLACES), () =>
+      random.chance(chance) ? { delayMs: random.pick([30, 900, 4000, 9000]) } : undefined,
+    );
+  },
+  async fullPool(site) {
+    site.isPoolTroubled = true;
+    site.volume.capacityBytes = 0;
+    await lasting(site);
+    site.volume.capacityBytes = Infinity;
+  },
+};

@@ -1,0 +1,157 @@
+import { Signal, sleep } from '../../dist/io/clock.js';
+import { ForebayError, IoError } from '../../dist/io/errors.js';
+import { KiB } from '../../dist/io/units.js';
+import { ConnectionLostError } from '../../dist/nbd/client.js';
+import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { GuestModel } from '../support/guest-model.js';
+
+export const SECTOR_BYTES = 512;
+const DISK_BYTES = 64 * KiB;
+const DIAL_LIMIT_MS = 12_000;
+const KINDS = [...Array(6).fill('write'), 'zero', 'trim', 'read', 'read', 'read', 'flush', 'flush'];
+
+/**
+ * A virtual machine. Like QEMU, it sends its unanswered requests again after a lost connection. A local one uses a Unix
+ * socket and dies with its host; a remote one uses TCP. It is the `BlockDevice` that its own model works on.
+ */
+export class Guest {
+  longestWaitMs = 0;
+  lostConnections = 0;
+  #connection = undefined;
+  #life = 0;
+  #isFrozen = false;
+  #openRequests = new Set();
+  #changing = new Set();
+
+  /** @param patienceMs how long it puts up with a silent agent before it tries another */
+  constructor(site, name, { isLocal, patienceMs }) {
+    Object.assign(this, { site, name, isLocal, patienceMs, host: site.random.pick(site.hosts) });
+    this.model = new GuestModel(DISK_BYTES, SECTOR_BYTES, site.guests.length + 1);
+    this.process = new SimulatedProcess(site.clock, site.random, () => undefined);
+    this.changed = new Signal(site.clock);
+  }
+
+  read = (offset, length) => this.#send((device) => device.read(offset, length));
+  write = (offset, data) => this.#send((device) => device.write(offset, data));
+  zero = (offset, length) => this.#send((device) => device.zero(offset, length));
+  trim = (offset, length) => this.#send((device) => device.trim(offset, length));
+  flush = () => this.#send((device) => device.flush());
+
+  /** One of its queues. It works in bursts, and never has two changes to one sector in flight. */
+  async work(isOver) {
+    const { clock, random } = this.site;
+    while (!isOver()) {
+      for (let left = random.pick([1, 1, 1, 3, 3, 15]); left > 0 && !isOver(); left--) await this.request();
+      await sleep(clock, random.between(0, random.pick([30, 600, 2500])));
+    }
+  }
+
+  async request(kind = this.site.random.pick(KINDS)) {
+    const { model, site } = this;
+    const sectors = 1 + site.random.below(site.random.pick([1, 8, 16, 64]));
+    const offset = site.random.below(DISK_BYTES / SECTOR_BYTES - sectors + 1) * SECTOR_BYTES;
+    const range = { offset, end: offset + sectors * SECTOR_BYTES };
+    if (kind === 'flush') return model.flush(this);
+    if (kind === 'read' || [...this.#changing].some((other) => other.offset < range.end && offset < other.end)) {
+      await model
+        .checkRead(this, offset, range.end - offset)
+        .catch((error) => site.fail(`promise 2: ${this.name}: ${error.message}`));
+    } else {
+      this.#changing.add(range);
+      const what = `${kind} ${model.changes.length} at ${offset}+${range.end - offset}`;
+      site.say(this.name, `sends ${what}`);
+      await model.change(this, kind, offset, range.end - offset);
+      site.say(this.name, `is done with ${what}`);
+      this.#changing.delete(range);
+    }
+    site.checks.checkDurable(this);
+  }
+
+  /** The destination connects and reads early. The switch comes with nothing in flight, and is not announced. */
+  async migrate(host) {
+    const { clock, random } = this.site;
+    const next = this.#dial(host);
+    const device = await next.device;
+    if (device)
+      await this.model.checkRead(device, 0, 4 * KiB).catch((error) => this.site.fail(`promise 2: ${error.message}`));
+    if (!device || this.#isFrozen) return void next.socket.destroy();
+    this.#isFrozen = true;
+    while (this.#openRequests.size > 0) await this.changed.wait();
+    const last = this.#connection;
+    if (host.isOn) [this.host, this.#connection] = [host, next];
+    this.#isFrozen = false;
+    this.changed.notify();
+    this.site.say(this.name, `has migrated to ${this.host.id}`);
+    clock.after(random.pick([1, 2000]), () => (this.#connection === next ? last : next)?.socket.destroy());
+  }
+
+  /** Leaves with requests in flight, and sends them again through an agent that may be the same. */
+  reconnect(host = this.site.random.pick(this.site.hosts)) {
+    this.site.say(this.name, `reconnects to ${host.id}`);
+    this.host = host;
+    this.disconnect();
+  }
+
+  /** What it had in flight is never sent again. */
+  reboot() {
+    this.#life++;
+    this.reconnect();
+  }
+
+  disconnect() {
+    this.#connection?.socket.destroy();
+    this.#connection = undefined;
+  }
+
+  async #send(operation) {
+    const { clock } = this.site;
+    const life = this.#life;
+    while (this.#isFrozen) await this.changed.wait();
+    const request = { startedMs: clock.nowMs() };
+    this.#openRequests.add(request);
+    try {
+      for (;;) {
+        if (life !== this.#life) throw new IoError('EIO', 'the guest was restarted');
+        const connection = (this.#connection ??= this.#dial(this.host));
+        const giveUp = () => this.#connection === connection && this.reconnect();
+        const cancel = this.patienceMs < Infinity ? clock.after(this.patienceMs, giveUp) : undefined;
+        try {
+          const device = await connection.device;
+          if (device && this.#connection === connection && life === this.#life) return await operation(device);
+        } catch (error) {
+          if (!(error instanceof ConnectionLostError)) throw error;
+          this.lostConnections++;
+        } finally {
+          cancel?.();
+        }
+        await this.#afterLoss(connection);
+      }
+    } finally {
+      this.longestWaitMs = Math.max(this.longestWaitMs, clock.nowMs() - request.startedMs);
+      this.#openRequests.delete(request);
+      this.changed.notify();
+    }
+  }
+
+  async #afterLoss(connection) {
+    const { clock, random } = this.site;
+    if (this.#connection === connection) this.reconnect(random.chance(0.7) ? this.host : undefined);
+    await sleep(clock, random.pick([1, 100, 1000]));
+  }
+
+  #dial(host) {
+    const { network } = this.site;
+    const socket = network.connect({ host: this.isLocal ? host : this, process: this.process }, host, this.isLocal);
+    const device = ForwardedDevice.open({ clock: this.process }, socket, this.name, DIAL_LIMIT_MS).catch((error) => {
+      if (!(error instanceof ForebayError)) throw error;
+      this.site.checks.logged(this.name, `cannot connect to ${host.id}`, { cause: error.message });
+    });
+    return { socket, device };
+  }
+
+  /** As the far end of a remote guest's connections. */
+  get isOn() {
+    return true;
+  }
+}

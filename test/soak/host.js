@@ -1,0 +1,127 @@
+import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
+import { dispatch } from '../../dist/agent/requests.js';
+import { sleep } from '../../dist/io/clock.js';
+import { ForebayError } from '../../dist/io/errors.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+
+/** A machine that runs the real agent. */
+export class Host {
+  isOn = true;
+  process = undefined;
+  agent = undefined;
+  listener = undefined;
+  /** Until then, its calls on storage hang. */
+  unmountedUntilMs = 0;
+  /** Called with each of its calls on storage, before the call sets out. */
+  onCall = undefined;
+
+  constructor(site, id) {
+    Object.assign(this, { site, id });
+  }
+
+  get isRunning() {
+    return this.process?.isAlive === true;
+  }
+
+  /** Starts the agent unless it runs. One that fails to start is started again, as an init system would. */
+  async start() {
+    const { site, id } = this;
+    if (this.isRunning) return;
+    site.say(id, 'starts');
+    const process = new SimulatedProcess(site.clock, site.random, (...call) => {
+      this.onCall?.(...call);
+      return site.fateOf(this, ...call);
+    });
+    process.skew.speed = site.random.between(0.98, 1.02);
+    process.onStep = (target) => site.checks.afterStep(target);
+    const log = (fields, message) => process.isAlive && site.checks.logged(id, message, fields);
+    const env = {
+      files: (this.files = new SimulatedFiles(process, site.volume)),
+      clock: process,
+      logger: { debug: () => {}, info: log, warn: log, error: log },
+      randomId: () => site.randomId(),
+      site,
+    };
+    Object.assign(this, { process, isOn: true });
+    try {
+      this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(process));
+    } catch (error) {
+      if (!(error instanceof ForebayError)) throw error;
+      site.say(id, `cannot start: ${error.message}`);
+      this.kill();
+      await sleep(site.clock, 1000);
+      await this.start();
+    }
+  }
+
+  async stop() {
+    const { agent, process } = this;
+    if (!agent || agent.isStopping) return;
+    await agent.stop().catch((error) => this.site.checks.expectOrdinary(error));
+    if (this.process === process) this.kill();
+  }
+
+  kill(isSilent = false) {
+    const { process, site } = this;
+    if (!this.isRunning) return;
+    site.say(this.id, 'is dead');
+    process.isAlive = false;
+    process.resume();
+    site.network.closeSocketsOf(process, isSilent);
+    this.agent = this.listener = this.handlers = undefined;
+  }
+
+  cutPower() {
+    const { process, site } = this;
+    if (this.isRunning) {
+      // What a paused process wrote has long been on the server.
+      if (!process.isPaused) for (const medium of this.files.writing) medium.loseUnsynced(site.random, true);
+      for (const image of site.images.values()) image.loseCacheOf(process);
+      process.lateMs = () => site.random.pick([undefined, 1, 3000, 7000, 12_000]);
+    }
+    this.kill(true);
+    this.isOn = false;
+    for (const guest of site.guests) if (guest.isLocal && guest.host === this) guest.reboot();
+  }
+
+  /** An operator's command. Gives whether it was carried out. */
+  async command(request) {
+    if (!this.handlers || this.process.isPaused) return false;
+    this.site.say(this.id, `is told ${JSON.stringify(request)}`);
+    return dispatch(this.handlers, request, () => {}).then(
+      () => true,
+      (error) => (this.site.checks.expectOrdinary(error), false),
+    );
+  }
+
+  #platform(process) {
+    const { site } = this;
+    const listeners = {
+      addresses: [{ host: this.id, port: 10809 }],
+      urisOf: () => [],
+      open: async (nbd, handlers) => {
+        if (process.isAlive)
+          Object.assign(this, { nbd, handlers, listener: { process, accept: (it) => nbd.accept(it) } });
+      },
+      close: async () => {
+        this.listener = this.handlers = undefined;
+        await this.nbd?.close();
+      },
+    };
+    return {
+      openBus: async () => site.network.openBus(this, process),
+      openImage: (name) => site.images.get(name).open(process),
+      prepareListeners: async () => listeners,
+      connect: (address) => site.network.connect({ host: this, process }, site.host(address.host), false),
+      runHook: async (hook, [id]) => {
+        if (hook !== 'fenceCommand' || !site.config.fenceCommand) return;
+        await sleep(process, site.random.pick([1, 500, 3000]));
+        site.say(this.id, `powers ${id} off`);
+        site.host(id).cutPower();
+        site.clock.after(site.random.between(1000, 8000), () => site.host(id).start());
+        await sleep(process, 1);
+      },
+    };
+  }
+}

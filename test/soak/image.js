@@ -1,0 +1,63 @@
+import { IoError } from '../../dist/io/errors.js';
+import { Medium } from '../../dist/sim/medium.js';
+import { SimulatedDevice, throwIfFailed } from '../../dist/sim/simulated-device.js';
+
+/** A disk's image on shared storage: a file with an NFSv4 lock, or a device that has none. */
+export class SharedImage {
+  /** When a flush last succeeded. */
+  flushedAtMs = -Infinity;
+  /** The openings that hold the lock, and that last wrote. */
+  #holder = undefined;
+  #writer = undefined;
+  #openings = 0;
+
+  constructor(site, contents, hasLock) {
+    Object.assign(this, { site, hasLock, medium: new Medium(contents) });
+  }
+
+  async open(process) {
+    throwIfFailed(await process.reach('open', 'image'));
+    const opening = { process, number: ++this.#openings, hasLostLock: false };
+    const device = new SimulatedDevice(process, this.medium);
+    device.onChange = (operation) => this.#change(opening, operation);
+    device.close = async () => this.#unlock(opening);
+    if (this.hasLock) device.tryLockRound = () => this.#tryLock(opening);
+    return device;
+  }
+
+  loseCacheOf(process) {
+    if (this.#writer?.process === process) this.medium.loseUnsynced(this.site.random, false);
+  }
+
+  /** The server has not heard from that host for too long. */
+  revokeLockOf(process) {
+    if (this.#holder?.process !== process) return;
+    this.#holder.hasLostLock = true;
+    this.#holder = undefined;
+    this.loseCacheOf(process);
+  }
+
+  async #tryLock(opening) {
+    throwIfFailed(await opening.process.reach('lock', 'image'));
+    if (this.#holder?.process.isAlive && this.#holder !== opening) return undefined;
+    this.#holder = opening;
+    opening.hasLostLock = false;
+    const release = async () => {
+      await opening.process.reach('unlock', 'image');
+      this.#unlock(opening);
+    };
+    return { release };
+  }
+
+  #unlock(opening) {
+    if (this.#holder === opening) this.#holder = undefined;
+  }
+
+  #change(opening, operation) {
+    if (opening.hasLostLock) throw new IoError('EIO', 'the lock was lost');
+    if (operation === 'flush') return void (this.flushedAtMs = this.site.clock.nowMs());
+    if (opening.number < this.#writer?.number)
+      this.site.fail("promise 4: a replaced owner wrote behind its successor's back");
+    this.#writer = opening;
+  }
+}

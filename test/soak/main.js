@@ -1,0 +1,65 @@
+/** Runs the fault simulation for as many seeds as asked. docs/simulating.md explains it. */
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { availableParallelism } from 'node:os';
+import { Command, Option } from 'commander';
+import { positive } from '../support/seeds.js';
+import { SAFEGUARDS } from './safeguards.js';
+
+/** A seed takes a fraction of a second, so this one is in a loop that never lets time pass. */
+const STUCK_AFTER_MS = 120_000;
+const PROGRESS_EVERY = 1000;
+
+const program = new Command('npm run soak --')
+  .argument('[seeds]', 'how many seeds to run', positive, 1000)
+  .option('--from <seed>', 'the first seed', positive, 1)
+  .option('--replay <seed>', 'run one seed, and print all that happens in it', positive)
+  .option('--jobs <n>', 'seeds at a time', positive, availableParallelism())
+  .option('--bail', 'stop at the first failure')
+  .addOption(
+    new Option('--without <safeguard>', 'take this out first; seeds must fail').choices(Object.keys(SAFEGUARDS)),
+  )
+  .parse();
+const { from, replay, jobs, bail, without } = program.opts();
+let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];
+const totals = {};
+let [passed, failed] = [0, 0];
+
+/** Gives `undefined` if the worker has ended. */
+async function answerOf(worker) {
+  const stuck = setTimeout(() => worker.kill('SIGKILL'), STUCK_AFTER_MS);
+  const waiting = new AbortController();
+  const [answer] = await Promise.race([once(worker, 'message', waiting), once(worker, 'exit', waiting).then(() => [])]);
+  clearTimeout(stuck);
+  waiting.abort();
+  return answer;
+}
+
+async function work() {
+  const worker = fork(new URL('worker.js', import.meta.url), without ? [without] : []);
+  if (!(await answerOf(worker))) program.error('The simulation did not start.');
+  while (next < end) {
+    const seed = next++;
+    worker.send({ seed, isTraced: replay !== undefined });
+    const answer = await answerOf(worker);
+    note(seed, answer ?? { failure: 'it crashed, or never ended' });
+    if (!answer) return work();
+  }
+  worker.disconnect();
+}
+
+function note(seed, { counts = {}, failure }) {
+  for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
+  if (failure === undefined) passed++;
+  else {
+    failed++;
+    console.log(`${failure}\n  replay with: npm run soak -- --replay ${seed}${without ? ` --without ${without}` : ''}`);
+    if (bail) end = next;
+  }
+  if ((passed + failed) % PROGRESS_EVERY === 0) console.error(`${passed + failed} seeds so far, ${failed} failed`);
+}
+
+await Promise.all(Array.from({ length: Math.min(jobs, end - next) }, work));
+const happened = Object.entries(totals).map(([what, count]) => `${what} ${count}`);
+console.log(`In the seeds that passed: ${happened.sort().join(', ')}\n${passed} passed, ${failed} failed`);
+process.exitCode = failed > 0 ? 1 : 0;

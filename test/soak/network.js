@@ -1,0 +1,145 @@
+/** Sockets and Redis connections that can be slow, cut and dropped. */
+import { Duplex } from 'node:stream';
+import { parseMessage } from '../../dist/cluster/messages.js';
+import { IoError } from '../../dist/io/errors.js';
+
+/** When TCP's keep-alive gives a vanished peer up. */
+const KEEP_ALIVE_MS = 20_000;
+const REDIS_TIMEOUT_MS = 1000;
+
+/** One end of a connection. Its `end` of the wire is a process on a host. */
+class Socket extends Duplex {
+  /** What is on its way to this end, in order: data, null for the peer's closing, or an error. */
+  #arriving = [];
+  #isReset = false;
+
+  constructor(network, { host, process }, isUnix, allowHalfOpen) {
+    super({ allowHalfOpen });
+    Object.assign(this, { network, host, process, isUnix, remoteAddress: isUnix ? undefined : 'peer' });
+    (process.sockets ??= new Set()).add(this);
+  }
+
+  get isGone() {
+    return this.destroyed || !this.process.isAlive;
+  }
+
+  _read() {}
+
+  _writev(chunks, done) {
+    if (!this.process.isAlive) return;
+    if (this.#isReset || (this.isUnix && this.peer.isGone)) return done(new IoError('EPIPE', 'the peer has gone'));
+    const data = Buffer.concat(chunks.map(({ chunk }) => chunk));
+    if (data.length > 0) this.peer.expect(data);
+    done();
+  }
+
+  _final(done) {
+    this.peer.expect(null);
+    done();
+  }
+
+  _destroy(error, done) {
+    this.process.sockets.delete(this);
+    if (this.process.isAlive) this.peer.expect(null);
+    done(error);
+  }
+
+  expect(item) {
+    if (this.#arriving.push(item) === 1) this.network.carry(this.peer, this, () => this.#arrive());
+  }
+
+  /** The kernel answers for a closed socket, and holds what comes for a paused process. */
+  #arrive() {
+    if (!this.isGone) return void this.process.after(0, () => this.#deliver());
+    const hasData = this.#arriving.splice(0).some(Buffer.isBuffer);
+    if (!hasData || !this.host.isOn) return;
+    this.peer.#isReset = !this.isUnix;
+    this.peer.expect(new IoError('ECONNRESET', 'the peer has gone'));
+  }
+
+  #deliver() {
+    const [item] = this.#arriving;
+    if (item instanceof Error) this.destroy(item);
+    else if (typeof item === 'function') item();
+    else if (!this.destroyed) this.push(item);
+    this.#arriving.shift();
+    if (this.#arriving.length > 0) this.network.carry(this.peer, this, () => this.#arrive());
+  }
+}
+
+export class Network {
+  /** Hosts that reach no other host. */
+  cutOff = new Set();
+  /** Hosts that do not reach Redis. */
+  withoutRedis = new Set();
+  /** The chance that a packet is held up, and that a message to or from Redis is late or lost. */
+  lateChance = 0;
+  redisTroubleChance = 0;
+
+  constructor(site) {
+    this.site = site;
+  }
+
+  connect(from, to, isUnix) {
+    const server = to.listener;
+    const client = new Socket(this, from, isUnix, false);
+    const accepted = new Socket(this, { host: to, process: server?.process ?? { isAlive: false } }, isUnix, true);
+    [client.peer, accepted.peer] = [accepted, client];
+    if (server?.process.isAlive) accepted.expect(() => server.accept(accepted));
+    else if (to.isOn) client.expect(new IoError('ECONNREFUSED', 'nobody listens'));
+    return client;
+  }
+
+  carry(from, to, arrive) {
+    const { clock, random } = this.site;
+    const isFar = !from.isUnix && from.host !== to.host;
+    const travel = () => {
+      if (isFar && (this.cutOff.has(from.host) || this.cutOff.has(to.host)))
+        clock.after(random.between(200, 600), travel);
+      else arrive();
+    };
+    clock.after(
+      isFar && random.chance(this.lateChance) ? random.pick([50, 800, 5000]) : random.fraction() * 0.2,
+      travel,
+    );
+  }
+
+  /** The kernel closes a killed process's sockets. A host without power says nothing. */
+  closeSocketsOf(process, isSilent) {
+    for (const socket of process.sockets ?? []) {
+      if (!isSilent) socket.peer.expect(null);
+      else
+        this.site.clock.after(KEEP_ALIVE_MS, () => socket.peer.expect(new IoError('ETIMEDOUT', 'the peer is silent')));
+    }
+  }
+
+  /** A connection to Redis. A command that times out may have run, or may still. */
+  openBus(host, process) {
+    const { clock, random, redis } = this.site;
+    const direct = redis.connect(host.id);
+    const travel = (timers, arrive) => {
+      const isTroubled = random.chance(this.redisTroubleChance);
+      if (this.withoutRedis.has(host) || (isTroubled && random.chance(0.5))) return;
+      timers.after(isTroubled ? random.pick([100, 1500, 6000]) : random.fraction(), arrive);
+    };
+    const call = (command) =>
+      new Promise((resolve, reject) => {
+        if (!process.isAlive) return;
+        const cancel = process.after(REDIS_TIMEOUT_MS, () => reject(new Error('Redis timed out')));
+        const answer = (settle) => (outcome) => travel(process, () => settle(outcome, cancel()));
+        travel(clock, () => command().then(answer(resolve), answer(reject)));
+      });
+    const bus = {
+      send: (to, message) => {
+        const text = JSON.stringify(message);
+        return call(() => direct.send(to, text));
+      },
+      campaign: (...given) => call(() => direct.campaign(...given)),
+      resign: (token) => call(() => direct.resign(token)),
+      close: () => direct.close(),
+    };
+    direct.onMessage = (text) =>
+      travel(process, () => bus.onMessage(parseMessage(text) ?? this.site.fail(`an agent cannot read ${text}`)));
+    return bus;
+  }
+}

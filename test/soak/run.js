@@ -1,0 +1,127 @@
+/** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
+import { repeat, sleep } from '../../dist/io/clock.js';
+import { HARMFUL, HARMLESS, SLOWING } from './faults.js';
+import { Site } from './site.js';
+
+const FAULTS = { ...HARMLESS, ...SLOWING, ...HARMFUL };
+/** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
+const RECOVERY_LIMIT_MS = 200_000;
+
+/** Fails with the broken promise. Gives how often each thing happened. */
+export async function runSeed(seed, onEvent) {
+  const site = new Site(seed, onEvent);
+  // A real agent would end on this.
+  const crash = (error) => site.fail(error?.stack ?? String(error));
+  const others = process.rawListeners('unhandledRejection');
+  process.removeAllListeners('unhandledRejection').on('unhandledRejection', crash);
+  try {
+    return await site.clock.run(Promise.race([play(site), site.failed]));
+  } finally {
+    process.off('unhandledRejection', crash);
+    for (const listener of others) process.on('unhandledRejection', listener);
+  }
+}
+
+async function play(site) {
+  const { clock, random } = site;
+  const severity = random.pick([HARMLESS, { ...HARMLESS, ...SLOWING }, ...Array(8).fill(FAULTS)]);
+  // Each seed has only some kinds of fault, so that those strike often and together.
+  const kinds = Array.from({ length: 2 + random.below(7) }, () => random.pick(Object.keys(severity)));
+  site.say('the site', `has ${kinds.join(', ')}`, site.config);
+  for (let left = random.pick([1, 1, 2]); left > 0; left--) {
+    const patienceMs = severity === FAULTS ? random.pick([1500, 5000, 40_000]) : Infinity;
+    await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
+  }
+  await Promise.all(site.hosts.map((host) => host.start()));
+
+  let isOver = false;
+  const working = site.guests.flatMap((guest) =>
+    Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver)),
+  );
+  const stopWatching = severity === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
+  const counts = await strike(site, kinds);
+  isOver = true;
+  await within(site, 'the guests to be answered', Promise.all(working));
+  stopWatching?.();
+  if (severity !== FAULTS) checkUndisturbed(site, severity === HARMLESS);
+  await checkRecovery(site);
+  const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
+  return { ...counts, changes, epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0) };
+}
+
+async function strike(site, kinds) {
+  const { clock, random } = site;
+  const counts = {};
+  const striking = [];
+  let heal;
+  site.healed = new Promise((resolve) => (heal = resolve));
+  for (const untilMs = random.between(10_000, 30_000); clock.nowMs() < untilMs;) {
+    await sleep(clock, random.between(0, random.pick([100, 2000, 7000])));
+    const kind = random.pick(kinds);
+    counts[kind] = (counts[kind] ?? 0) + 1;
+    site.say('fault:', kind);
+    striking.push(FAULTS[kind](site));
+  }
+  await sleep(clock, random.pick([100, 4000]));
+  site.say('the faults', 'stop');
+  heal();
+  await Promise.all(striking);
+  for (const host of site.hosts) void host.start();
+  return counts;
+}
+
+/** Promise 7: destaging goes on. */
+function checkAges(site) {
+  const { destage, datastores } = site.config;
+  if (datastores.slow.maxRate < Infinity) return;
+  for (const { disk, entry } of site.tenures) {
+    const ageMs = disk.load().oldestDirtyAgeMs;
+    if (ageMs > destage.maxAgeMs + 1000) site.fail(`promise 7: ${entry.name} has had data dirty for ${ageMs} ms`);
+  }
+}
+
+/** Promises 5 and 7: while hosts and storage work, nothing fails. */
+function checkUndisturbed(site, isHarmless) {
+  for (const { name, model, lostConnections } of site.guests) {
+    if (model.failures.length > 0) site.fail(`promise 5: a request to ${name} failed: ${model.failures[0].message}`);
+    if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
+    if (isHarmless && site.checks.epochs.get(name) > 2) site.fail(`promise 7: ${name} changed hands`);
+  }
+}
+
+async function checkRecovery(site) {
+  const { checks, guests, random } = site;
+  const isServed = async (guest) => {
+    const { model } = guest;
+    const failures = model.failures.length;
+    await guest.request('write');
+    return model.failures.length === failures && model.checkRead(guest);
+  };
+  // Without a guest that asks for it, a disk has to be adopted.
+  for (const guest of guests) {
+    if (random.chance(0.5)) await until(site, `${guest.name} to be served`, () => isServed(guest));
+    guest.disconnect();
+  }
+  const isDrained = ({ name }) =>
+    site.tenures.some(
+      ({ disk, entry }) => entry.name === name && entry.record.epoch === checks.epochs.get(name) && disk.load().dry,
+    );
+  await until(site, 'every disk to drain', () => guests.every(isDrained));
+  for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
+  for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
+}
+
+async function within(site, what, work) {
+  const cancel = site.clock.after(RECOVERY_LIMIT_MS, () =>
+    site.fail(`the faults are over, but it waits in vain for ${what}`),
+  );
+  await work;
+  cancel();
+}
+
+function until(site, what, isDone) {
+  const poll = async () => {
+    while (!(await isDone())) await sleep(site.clock, 200);
+  };
+  return within(site, what, poll());
+}

@@ -1,0 +1,25 @@
+/** A loader hook that takes one safeguard out of the built code, to show that the simulation would notice. */
+
+/** For each: the file in `dist`, a piece of it, and what replaces that. */
+export const SAFEGUARDS = {
+  // The sync is a flag that segments are opened with, and the simulated files stand in for that.
+  sync: ['sim/simulated-files.js', /medium\.sync\(position, data\.length\)/, "path.endsWith('.seg') || $&"],
+  lease: ['disk/staged-disk.js', /if \(!lease\.isHeld\)/, 'if (false)'],
+  barrier: ['destage/round.js', /record\.barrier/, 'false'],
+  lock: ['destage/destager.js', /this\.settings\.lockImage\?\.\(\)/, 'undefined'],
+};
+
+let removed;
+
+export function initialize(name) {
+  removed = name;
+}
+
+export async function load(url, context, nextLoad) {
+  const loaded = await nextLoad(url, context);
+  const [file, piece, replacement] = SAFEGUARDS[removed];
+  if (!url.endsWith(`/dist/${file}`)) return loaded;
+  const source = String(loaded.source);
+  if (!piece.test(source)) throw new Error(`${file} no longer has ${piece}. Bring safeguards.js up to date.`);
+  return { ...loaded, source: source.replace(piece, replacement) };
+}

@@ -1,0 +1,114 @@
+import { Catalog } from '../../dist/catalog/catalog.js';
+import { newRecord } from '../../dist/disk/open.js';
+import { KiB, MiB } from '../../dist/io/units.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { SeededRandom } from '../../dist/sim/random.js';
+import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
+import { VirtualClock } from '../../dist/sim/virtual-clock.js';
+import { Volume } from '../../dist/sim/volume.js';
+import { Checks } from './checks.js';
+import { Guest } from './guest.js';
+import { Host } from './host.js';
+import { SharedImage } from './image.js';
+import { Network } from './network.js';
+
+/** A whole cluster: hosts, guests, shared storage, Redis and the network. The seed decides everything. */
+export class Site {
+  clock = new VirtualClock();
+  volume = new Volume();
+  redis = new SimulatedRedis(this.clock);
+  network = new Network(this);
+  checks = new Checks(this);
+  images = new Map();
+  guests = [];
+  /** Each takes a host, an operation and a target, and may give the call a fate. */
+  troubles = new Set();
+  isPoolTroubled = false;
+  haveReadsFailed = false;
+
+  /** @param onEvent is told all that happens */
+  constructor(seed, onEvent) {
+    const random = new SeededRandom(Math.imul(seed, 0x9e3779b1));
+    Object.assign(this, { random, onEvent });
+    this.failed = new Promise((_, reject) => (this.reject = reject));
+    this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
+    this.hasLocks = random.chance(0.85);
+    const windowMs = random.pick([200, 1500, 6000]);
+    this.config = {
+      path: 'forebay.yaml',
+      cluster: 'soak',
+      catalog: '/catalog',
+      pools: { ssd: { path: '/ssd', capacity: random.pick([1, 1, 4]) * MiB } },
+      datastores: { slow: { maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) } },
+      destage: {
+        windowMs,
+        maxAgeMs: 2 * windowMs,
+        order: random.chance(0.85) ? 'fifo' : 'coalesce',
+        rejoinBytes: 16 * KiB,
+      },
+      ioTimeoutMs: random.pick([2000, 8000, 30_000]),
+      fenceCommand: !this.hasLocks || random.chance(0.2) ? ['power-off'] : undefined,
+    };
+  }
+
+  host(id) {
+    return this.hosts.find((host) => host.id === id);
+  }
+
+  get tenures() {
+    return this.hosts.flatMap((host) => host.agent?.ownDisks().map((disk) => disk.tenure) ?? []);
+  }
+
+  randomId() {
+    const word = () => (2 ** 32 + this.random.below(2 ** 32)).toString(16).slice(1);
+    return word() + word() + word() + word();
+  }
+
+  async addGuest(habits) {
+    const name = `vm${this.guests.length + 1}`;
+    const guest = new Guest(this, name, habits);
+    this.images.set(name, new SharedImage(this, guest.model.firstContents, this.hasLocks));
+    this.guests.push(guest);
+    const process = new SimulatedProcess(this.clock, this.random, () => undefined);
+    const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
+    const writer = { host: null, term: 1 };
+    const shared = { datastore: 'slow', pool: 'ssd', order: null, writer, placed: false, unfenced: [], removed: false };
+    const record = { ...newRecord(env, 'soak'), image: name, sizeBytes: guest.model.sizeBytes, shared };
+    await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
+  }
+
+  fateOf(host, operation, target) {
+    const fate = { delayMs: Math.max(host.unmountedUntilMs - this.clock.nowMs(), 0) + (target === 'image' ? 1 : 0) };
+    for (const trouble of this.troubles) {
+      const { delayMs = 0, error } = trouble(host, operation, target) ?? {};
+      fate.delayMs += delayMs;
+      fate.error ??= error;
+    }
+    this.haveReadsFailed ||= operation === 'read' && fate.error !== undefined;
+    return fate;
+  }
+
+  /** The storage servers go down too, and lose what they had not synced. */
+  cutAllPower() {
+    const processes = this.hosts.map((host) => host.process);
+    for (const host of this.hosts) host.cutPower();
+    for (const process of processes) process.lateMs = undefined;
+    for (const guest of this.guests) guest.reboot();
+    for (const { medium } of this.images.values()) medium.loseUnsynced(this.random, false);
+    this.volume = Object.assign(this.volume.afterPowerCut(this.random), { capacityBytes: this.volume.capacityBytes });
+    this.checks.afterStep('/ssd/logs/');
+    this.redis.flush();
+  }
+
+  say(who, what, details) {
+    this.onEvent?.(
+      `${(this.clock.nowMs() / 1000).toFixed(4)} ${who} ${what}${details ? ` ${JSON.stringify(details)}` : ''}`,
+    );
+  }
+
+  fail(message) {
+    this.say('FAILED:', message);
+    this.reject(new Error(message));
+  }
+}

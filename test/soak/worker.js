@@ -1,0 +1,15 @@
+/** Runs the seeds that main.js sends, one at a time. */
+import { register } from 'node:module';
+
+const [without] = process.argv.slice(2);
+if (without) register('./safeguards.js', import.meta.url, { data: without });
+const { runSeed } = await import('./run.js');
+
+process.on('message', async ({ seed, isTraced }) => {
+  try {
+    process.send({ counts: await runSeed(seed, isTraced ? console.log : undefined) });
+  } catch (error) {
+    process.send({ failure: error.message });
+  }
+});
+process.send({});

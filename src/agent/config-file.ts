@@ -67,7 +67,7 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
   } catch (error) {
     throw refuse([{ at: 0, text: errorMessage(error) }]);
   }
-  const result = schema.safeParse(value ?? {}, { error: describeWrongType });
+  const result = await schema.safeParseAsync(value ?? {}, { error: describeWrongType });
   if (result.success) return result.data;
   const problems = result.error.issues.flatMap((issue) => {
     if (issue.code === 'invalid_key') return [{ keys: issue.path, message: issue.issues[0]!.message }];
@@ -83,10 +83,13 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
 }
 
 /** Text starts with an ASCII character, so a zero byte tells UTF-16 even without a byte-order mark. */
-function decode(bytes: Buffer): string {
+export function encodingOf(bytes: Buffer): 'utf-8' | 'utf-16le' | 'utf-16be' {
   const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
-  const encoding = isBigEndian ? 'utf-16be' : bytes[0] === 0xff || bytes[1] === 0 ? 'utf-16le' : 'utf-8';
-  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
+  return isBigEndian ? 'utf-16be' : bytes[0] === 0xff || bytes[1] === 0 ? 'utf-16le' : 'utf-8';
+}
+
+function decode(bytes: Buffer): string {
+  return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
 }
 
 function describeWrongType(issue: z.core.$ZodRawIssue): string | undefined {

@@ -32,8 +32,8 @@ export interface Config extends ListenSettings {
 
 /** Each of them may keep some threads when it hangs. */
 const MOST_POOLS = 8;
-const MOST_DATASTORES = 32;
-const REJOIN_BYTES = 16 * MiB;
+export const MOST_DATASTORES = 32;
+export const REJOIN_BYTES = 16 * MiB;
 
 /** For clusters, hosts, pools, datastores and disks. Such a name is safe in a path, a Redis key and an argument. */
 export function parseName(text: string): string {

@@ -38,7 +38,7 @@ export function parseDuration(text: string): number {
 }
 
 /** Reads a size with `/s` or `/min`, and returns bytes per second. */
-function parseRate(text: string): number {
+export function parseRate(text: string): number {
   const [, size, unit] = /^([^/]+)\/\s*(s|sec|min)$/.exec(text.trim().toLowerCase()) ?? [];
   if (size === undefined) throw new UsageError(`"${text}" is not a rate. Write it like 80MiB/s or 200MB/min.`);
   return parseSize(size) / (unit === 'min' ? 60 : 1);

@@ -1,0 +1,17 @@
+/** How large a scenario may be. */
+import { UsageError } from '../../io/errors.js';
+
+export const MOST_HOSTS = 10_000;
+export const MOST_DISKS = 100_000;
+export const MOST_SECONDS = 366 * 86_400;
+
+export const parseHosts = wholeNumber(1, MOST_HOSTS);
+export const parseSeed = wholeNumber(0, 2 ** 32 - 1);
+
+export function wholeNumber(least: number, most: number): (text: string) => number {
+  return (text) => {
+    const value = /^\d+$/.test(text.trim()) ? Number(text) : NaN;
+    if (value >= least && value <= most) return value;
+    throw new UsageError(`Write a whole number from ${least} to ${most}.`);
+  };
+}

@@ -1,0 +1,123 @@
+/** Makes a scenario of a file, traces and flags. */
+import { basename, dirname, parse, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { readConfigFile } from '../../agent/config-file.js';
+import { MAX_AGE_IN_WINDOWS } from '../../agent/served-disk.js';
+import { UsageError } from '../../io/errors.js';
+import { SeededRandom } from '../random.js';
+import { readTrace } from '../trace/read.js';
+import type { Trace } from '../trace/timeline.js';
+import { MOST_DISKS } from './limits.js';
+import { findDatastore, findHost, findOutages, lateStart, listDatastores, listHosts } from './names.js';
+import type { Cluster } from './names.js';
+import { SCENARIO_FILE } from './scenario-file.js';
+import type { Refuse, ScenarioFile } from './scenario-file.js';
+import type { Scenario, ScenarioDisk } from './scenario.js';
+import { patternDisks, traceDisks } from './workloads.js';
+import type { Pattern } from './workloads.js';
+
+export { MOST_HOSTS, parseHosts, parseSeed } from './limits.js';
+
+/** What is given here overrides the file. */
+export interface ScenarioChoices {
+  file?: string;
+  traces: readonly string[];
+  hosts?: number;
+  poolBytes?: number;
+  windowMs?: number;
+  seed?: number;
+}
+
+interface Group {
+  readonly count?: number;
+  readonly host?: string;
+  readonly datastore?: string;
+  readonly writes: Trace | Pattern;
+}
+
+const BUILT_IN = fileURLToPath(new URL('../../../config/scenarios/default.yaml', import.meta.url));
+const DEFAULT_SECONDS = 3600;
+
+export async function loadScenario(choices: ScenarioChoices): Promise<Scenario> {
+  if (choices.file === undefined && choices.traces.length > 0) {
+    const [first = '', ...others] = choices.traces;
+    const name = basename(first) + (others.length > 0 ? ` and ${others.length} more` : '');
+    return build(SCENARIO_FILE.parse({ name }), '', choices, (_, message) => {
+      throw new UsageError(message);
+    });
+  }
+  const path = choices.file ?? BUILT_IN;
+  // Built while the file is being checked, so that a mistake which only a trace or a flag reveals gets its line too.
+  const schema = SCENARIO_FILE.transform((file, context) =>
+    build(file, path, choices, (keys, message) => context.addIssue({ code: 'custom', path: keys, message })),
+  );
+  return readConfigFile(path, schema);
+}
+
+async function build(file: ScenarioFile, path: string, choices: ScenarioChoices, refuse: Refuse): Promise<Scenario> {
+  const groups: Group[] = [];
+  for (const { trace, pattern, ...group } of file.disks)
+    groups.push({ ...group, writes: trace ? await readTrace(trace.map((it) => resolve(dirname(path), it))) : pattern });
+  if (choices.traces.length > 0) groups.push({ writes: await readTrace(choices.traces) });
+
+  const traceSeconds = Math.max(0, ...groups.map(({ writes }) => ('disks' in writes ? writes.durationSeconds : 0)));
+  const cluster: Cluster = {
+    hosts: choices.hosts ?? file.hosts,
+    datastores: Object.entries(file.datastores).map(([name, rates]) => ({ name, ...rates })),
+    durationSeconds: Math.max(Math.ceil(file.duration ?? 0), traceSeconds) || DEFAULT_SECONDS,
+  };
+  const seed = choices.seed ?? file.seed;
+  const windowMs = choices.windowMs ?? file.destage.window;
+  const { maxAge: maxAgeMs = windowMs * MAX_AGE_IN_WINDOWS, rejoinSize: rejoinBytes } = file.destage;
+  return {
+    ...cluster,
+    name: file.name ?? parse(path).name,
+    seed,
+    poolBytes: choices.poolBytes ?? file.stagingSize,
+    destage: { windowMs, maxAgeMs, rejoinBytes },
+    disks: placeDisks(groups, cluster, new SeededRandom(seed), refuse),
+    outages: findOutages(file.events, cluster, refuse),
+  };
+}
+
+function placeDisks(groups: readonly Group[], cluster: Cluster, random: SeededRandom, refuse: Refuse): ScenarioDisk[] {
+  const { hosts, durationSeconds } = cluster;
+  const disks: ScenarioDisk[] = [];
+  let dealt = 0;
+  let isSound = true;
+  for (const [position, { writes, ...group }] of groups.entries()) {
+    const wrong = (key: string, message: string): void => {
+      isSound = false;
+      refuse(['disks', position, key], message);
+    };
+    const host = group.host === undefined ? undefined : findHost(group.host, cluster);
+    if (host === -1) wrong('host', `there is no "${group.host}". Name ${listHosts(cluster)}, or add hosts.`);
+    const datastore = group.datastore === undefined ? 0 : findDatastore(group.datastore, cluster);
+    if (datastore === -1)
+      wrong('datastore', `there is no "${group.datastore}". Name one of: ${listDatastores(cluster)}.`);
+    const isTrace = 'disks' in writes;
+    if (!isTrace && (writes.atSeconds ?? 0) >= durationSeconds) wrong('at', lateStart(cluster));
+
+    const disksPerCopy = isTrace ? writes.disks.length : 1;
+    const isOnEachHost = group.count === undefined && host === undefined && disksPerCopy === 1;
+    const count = group.count ?? (isOnEachHost ? hosts : 1);
+    if (disks.length + count * disksPerCopy > MOST_DISKS) {
+      wrong('count', `that makes more than ${MOST_DISKS} disks in all. Use fewer, larger ones.`);
+      break;
+    }
+    const workloads = isTrace
+      ? traceDisks(writes, count, random)
+      : patternDisks(writes, count, durationSeconds, random);
+    for (const [index, workload] of workloads.entries())
+      disks.push({ host: host ?? (isOnEachHost ? index : dealt++ % hosts), datastore, workload });
+  }
+  const totalBytes = disks.reduce((sum, { workload }) => sum + workload.bytesBefore(durationSeconds), 0);
+  if (isSound && totalBytes === 0)
+    refuse(
+      ['disks'],
+      'nothing is written. List disks that write during the run, like [{ rate: 1MiB/s }], or add --trace.',
+    );
+  if (!Number.isSafeInteger(totalBytes))
+    refuse(['disks'], 'the disks write 8 PiB or more in all. Use fewer hosts or disks, or a shorter run.');
+  return disks;
+}

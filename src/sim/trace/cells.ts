@@ -1,0 +1,53 @@
+/** Splits the lines of a CSV into cells. */
+import { CsvError, parse } from 'csv-parse/sync';
+import { LONGEST_LINE } from './lines.js';
+import { RowError } from './problem.js';
+
+export const SEPARATORS = [',', ';', '\t', '|'];
+const BAD_QUOTES = 'a quotation mark is not paired. Put a whole cell in quotes, and double any quote inside it.';
+
+export interface Row {
+  readonly cells: readonly string[];
+  readonly line: number;
+}
+
+/** Gives `undefined` if the text ends inside quotes. */
+export function splitCells(text: string, separator: string): string[] | undefined {
+  // Nearly every row is simple, and calling the parser for each would take twenty times as long.
+  const cells = text.split(separator).map((cell) => cell.trim());
+  if (!text.includes('"')) return cells;
+  if (cells.every((cell) => /^(?:"[^"]*"|[^"]*)$/.test(cell))) return cells.map((it) => it.replaceAll('"', '').trim());
+  try {
+    const [parsed = []] = parse(text, { delimiter: separator, record_delimiter: '\0', trim: true });
+    return parsed.map((cell) => cell.trim());
+  } catch (error) {
+    if (error instanceof CsvError && error.code === 'CSV_QUOTE_NOT_CLOSED') return undefined;
+    throw new RowError(BAD_QUOTES);
+  }
+}
+
+/** Joins the lines of a row in which a quoted cell has line breaks. */
+export class RowSplitter {
+  private open: { text: string; line: number } | undefined;
+
+  constructor(readonly separator: string) {}
+
+  /** Gives nothing for a blank row or an unfinished one. */
+  take(more: string, moreLine: number): Row | undefined {
+    const text = this.open ? `${this.open.text}\n${more}` : more;
+    const line = this.open?.line ?? moreLine;
+    if (text.length > LONGEST_LINE) this.finish();
+    const cells = this.open && !more.includes('"') ? undefined : splitCells(text, this.separator);
+    this.open = cells ? undefined : { text, line };
+    return cells?.some((cell) => cell !== '') ? { cells, line } : undefined;
+  }
+
+  finish(): void {
+    if (this.open) throw new RowError(BAD_QUOTES, this.open.line);
+  }
+}
+
+/** `Write Bytes`, `write_bytes` and `writeBytes` are one name. */
+export function columnName(cell: string): string {
+  return cell.toLowerCase().replace(/[\s_#-]/g, '');
+}

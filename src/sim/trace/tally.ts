@@ -1,0 +1,122 @@
+/** Adds up the rows of trace files, in any order, in memory that does not grow with their number. */
+import { MOST_SECONDS } from '../sizing/limits.js';
+import { RowError } from './problem.js';
+
+const MOST_TRACE_DISKS = 10_000;
+const MOST_BINS = 2 ** 22;
+
+/** A stretch of time in seconds. It is empty at first. */
+export class Extent {
+  first = Infinity;
+  last = -Infinity;
+
+  include(seconds: number): void {
+    this.first = Math.min(this.first, seconds);
+    this.last = Math.max(this.last, seconds);
+  }
+}
+
+/** One disk's rows. Bin n starts at n times the tally's `binSeconds`, and is at index n - `base`. */
+export class DiskBins extends Extent {
+  /** The time of the second row, which tells how long the first one took. */
+  second = Infinity;
+  writes = 0;
+  base = 0;
+  bytes = new Float64Array(0);
+  /** For samples, the time of the latest one in each bin. Without it, wider bins would make peaks that never were. */
+  ends: Float64Array | undefined;
+
+  constructor(readonly isSampled: boolean) {
+    super();
+  }
+
+  override include(seconds: number): void {
+    if (seconds !== this.first) this.second = Math.min(this.second, Math.max(seconds, this.first));
+    super.include(seconds);
+  }
+
+  binsUsed(binSeconds: number): number {
+    return Math.max(Math.floor(this.last / binSeconds) - Math.floor(this.first / binSeconds) + 1, 0);
+  }
+
+  put(index: number, seconds: number, bytes: number): void {
+    this.bytes[index]! += bytes;
+    if (this.ends) this.ends[index] = Math.max(this.ends[index]!, seconds);
+  }
+
+  /** Moves to bins `factor` times as wide, with room to grow both ways. */
+  rebuild(binSeconds: number, factor: number): void {
+    const { base, bytes, ends } = this;
+    const used = this.binsUsed(binSeconds);
+    const spare = Math.ceil(used / 4);
+    this.base = Math.floor(this.first / binSeconds) - spare;
+    this.bytes = new Float64Array(used + 2 * spare);
+    if (this.isSampled) this.ends = new Float64Array(this.bytes.length).fill(-Infinity);
+    for (let index = 0; index < bytes.length; index++) {
+      const end = ends?.[index] ?? -Infinity;
+      if (bytes[index]! > 0 || end > -Infinity)
+        this.put(Math.floor((base + index) / factor) - this.base, end, bytes[index]!);
+    }
+  }
+}
+
+export class Tally {
+  readonly disks = new Map<string, DiskBins>();
+  readonly files: Extent[] = [];
+  binSeconds = 1;
+  totalBytes = 0;
+  private bins = 0;
+  private firstLine = 0;
+
+  /** The rows that follow are of another file. */
+  startFile(): void {
+    this.files.push(new Extent());
+    this.firstLine = 0;
+  }
+
+  /** A sampled disk's rows each cover the time since the one before. Any other's rows are single requests. */
+  disk(name: string, isSampled = false): DiskBins {
+    let disk = this.disks.get(name);
+    if (disk) return disk;
+    if (this.disks.size === MOST_TRACE_DISKS)
+      throw new RowError(`a trace may have ${MOST_TRACE_DISKS} disks, and this is one more. Leave some out.`);
+    // A copy, since a slice of a line would keep the whole chunk that it came in.
+    this.disks.set(Buffer.from(name).toString(), (disk = new DiskBins(isSampled)));
+    return disk;
+  }
+
+  add(disk: DiskBins, seconds: number, bytes: number, line: number): void {
+    const file = this.files.at(-1)!;
+    file.include(seconds);
+    this.firstLine ||= line;
+    if (file.last - file.first > MOST_SECONDS) throw tooLong(`line ${this.firstLine} or a row since`, line);
+    this.totalBytes += bytes;
+    if (!Number.isSafeInteger(this.totalBytes))
+      throw new RowError('the writes come to 8 PiB or more here. Check the size, or use a shorter trace.', line);
+
+    this.bins -= disk.binsUsed(this.binSeconds);
+    disk.include(seconds);
+    this.bins += disk.binsUsed(this.binSeconds);
+    if (disk.last - disk.first > MOST_SECONDS) throw tooLong("this disk's rows in an earlier file", line);
+    if (this.bins > MOST_BINS) this.widen();
+
+    const bin = Math.floor(seconds / this.binSeconds);
+    if (bin < disk.base || bin >= disk.base + disk.bytes.length) disk.rebuild(this.binSeconds, 1);
+    disk.put(bin - disk.base, seconds, bytes);
+    if (bytes > 0) disk.writes++;
+  }
+
+  private widen(): void {
+    const disks = [...this.disks.values()].filter((disk) => disk.first <= disk.last);
+    const before = this.binSeconds;
+    while (this.bins > MOST_BINS) {
+      this.binSeconds *= 2;
+      this.bins = disks.reduce((sum, disk) => sum + disk.binsUsed(this.binSeconds), 0);
+    }
+    for (const disk of disks) disk.rebuild(this.binSeconds, this.binSeconds / before);
+  }
+}
+
+function tooLong(other: string, line: number): RowError {
+  return new RowError(`its time is more than 366 days from ${other}. Correct the time, or shorten the trace.`, line);
+}

@@ -1,0 +1,110 @@
+/** Puts a tally's disks on one time axis that starts at 0. */
+import { UsageError } from '../../io/errors.js';
+import { clamp, KiB } from '../../io/units.js';
+import { MOST_SECONDS } from '../sizing/limits.js';
+import type { Workload } from '../sizing/scenario.js';
+import type { DiskBins, Tally } from './tally.js';
+
+export interface Trace {
+  readonly durationSeconds: number;
+  readonly disks: readonly Workload[];
+}
+
+interface Span {
+  start: number;
+  end: number;
+}
+
+/** Files further apart than this, with no disk in common, are taken to have been timed by different clocks. */
+const LONGEST_GAP_SECONDS = 3600;
+const LONE_SAMPLE_SECONDS = 60;
+const SAMPLED_WRITE_BYTES = 64 * KiB;
+
+export function layOut({ disks: named, files, binSeconds }: Tally): Trace {
+  // By name, so that the order of the rows does not decide which host a disk is on.
+  const disks = [...named.keys()].sort().map((name) => named.get(name)!);
+  const gaps = disks.flatMap((it) => (it.isSampled && it.second < Infinity ? [it.second - it.first] : []));
+  const usualGap = gaps.sort((a, b) => a - b)[gaps.length >> 1] ?? LONE_SAMPLE_SECONDS;
+  const spans = disks.map(({ isSampled, first, second, last }): Span => {
+    if (!isSampled) return { start: first, end: last + 1 };
+    return { start: first - (second < Infinity ? second - first : usualGap), end: last };
+  });
+  const recordings = join([...spans, ...files.map(({ first, last }) => ({ start: first, end: last }))]);
+  const durationSeconds = Math.ceil(Math.max(...recordings.map(({ start, end }) => end - start)));
+  if (durationSeconds > MOST_SECONDS) throw new UsageError('the trace covers more than 366 days. Use a part of it.');
+  return {
+    durationSeconds,
+    disks: disks.map((disk, index) => {
+      const span = spans[index]!;
+      return new Recorded(disk, span, binSeconds, recordings.find(({ end }) => span.end <= end)!.start);
+    }),
+  };
+}
+
+function join(spans: Span[]): Span[] {
+  const joined: Span[] = [];
+  for (const span of spans.filter(({ start, end }) => start <= end).sort((a, b) => a.start - b.start)) {
+    const last = joined.at(-1);
+    if (last && span.start - last.end <= LONGEST_GAP_SECONDS) last.end = Math.max(last.end, span.end);
+    else joined.push({ ...span });
+  }
+  return joined;
+}
+
+/** Running totals at the edges of the bins. Within a bin, the writes are taken as even. */
+class Recorded implements Workload {
+  readonly writeBytes: number;
+  private readonly totals: Float64Array;
+  private readonly start: number;
+  private readonly end: number;
+  private readonly firstEdge: number;
+
+  constructor(
+    disk: DiskBins,
+    span: Span,
+    private readonly binSeconds: number,
+    zero: number,
+  ) {
+    const firstBin = Math.floor(span.start / binSeconds);
+    const bins = Math.max(Math.ceil(span.end / binSeconds) - firstBin, 1);
+    this.totals = new Float64Array(bins + 1);
+    if (disk.ends) spreadSamples(this.totals, disk, span.start, firstBin, binSeconds);
+    else
+      for (let bin = 0; bin < bins; bin++)
+        this.totals[bin + 1] = this.totals[bin]! + disk.bytes[firstBin + bin - disk.base]!;
+    this.start = span.start - zero;
+    this.end = span.end - zero;
+    this.firstEdge = firstBin * binSeconds - zero;
+    const hasRequests = !disk.isSampled && disk.writes > 0;
+    this.writeBytes = hasRequests ? Math.round(this.totals[bins]! / disk.writes) : SAMPLED_WRITE_BYTES;
+  }
+
+  bytesBefore(seconds: number): number {
+    const { totals, binSeconds } = this;
+    if (seconds <= this.start) return 0;
+    if (seconds >= this.end) return totals[totals.length - 1]!;
+    const bin = Math.min(Math.floor((seconds - this.firstEdge) / binSeconds), totals.length - 2);
+    const edge = this.firstEdge + bin * binSeconds;
+    const from = Math.max(edge, this.start);
+    const part = (seconds - from) / (Math.min(edge + binSeconds, this.end) - from);
+    return totals[bin]! + Math.floor((totals[bin + 1]! - totals[bin]!) * clamp(part, 0, 1));
+  }
+}
+
+function spreadSamples(
+  totals: Float64Array,
+  disk: DiskBins,
+  start: number,
+  firstBin: number,
+  binSeconds: number,
+): void {
+  let [from, before, edge] = [start, 0, 1];
+  disk.ends!.forEach((to, index) => {
+    if (to === -Infinity) return;
+    const bytes = disk.bytes[index]!;
+    for (let at; (at = (firstBin + edge) * binSeconds) < to; edge++)
+      totals[edge] = before + Math.floor(bytes * ((at - from) / (to - from)));
+    [from, before] = [to, before + bytes];
+  });
+  totals.fill(before, edge);
+}

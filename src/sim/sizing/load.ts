@@ -1,6 +1,7 @@
 /** Makes a scenario of a file, traces and flags. */
 import { basename, dirname, parse, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { z } from 'zod';
 import { readConfigFile } from '../../agent/config-file.js';
 import { MAX_AGE_IN_WINDOWS } from '../../agent/served-disk.js';
 import { UsageError } from '../../io/errors.js';
@@ -48,9 +49,10 @@ export async function loadScenario(choices: ScenarioChoices): Promise<Scenario> 
   }
   const path = choices.file ?? BUILT_IN;
   // Built while the file is being checked, so that a mistake which only a trace or a flag reveals gets its line too.
-  const schema = SCENARIO_FILE.transform((file, context) =>
-    build(file, path, choices, (keys, message) => context.addIssue({ code: 'custom', path: keys, message })),
-  );
+  const schema = SCENARIO_FILE.transform((file, context) => {
+    if (context.issues.length > 0) return z.NEVER;
+    return build(file, path, choices, (keys, message) => context.addIssue({ code: 'custom', path: keys, message }));
+  });
   return readConfigFile(path, schema);
 }
 

@@ -1,9 +1,9 @@
 /** Splits the lines of a CSV into cells. */
 import { CsvError, parse } from 'csv-parse/sync';
-import { LONGEST_LINE } from './lines.js';
 import { RowError } from './problem.js';
 
 export const SEPARATORS = [',', ';', '\t', '|'];
+const MOST_LINES_IN_ROW = 100;
 const BAD_QUOTES = 'a quotation mark is not paired. Put a whole cell in quotes, and double any quote inside it.';
 
 export interface Row {
@@ -12,7 +12,7 @@ export interface Row {
 }
 
 /** Gives `undefined` if the text ends inside quotes. */
-export function splitCells(text: string, separator: string): string[] | undefined {
+export function splitCells(text: string, separator: string, line?: number): string[] | undefined {
   // Nearly every row is simple, and calling the parser for each would take twenty times as long.
   const cells = text.split(separator).map((cell) => cell.trim());
   if (!text.includes('"')) return cells;
@@ -22,7 +22,7 @@ export function splitCells(text: string, separator: string): string[] | undefine
     return parsed.map((cell) => cell.trim());
   } catch (error) {
     if (error instanceof CsvError && error.code === 'CSV_QUOTE_NOT_CLOSED') return undefined;
-    throw new RowError(BAD_QUOTES);
+    throw new RowError(BAD_QUOTES, line);
   }
 }
 
@@ -36,8 +36,8 @@ export class RowSplitter {
   take(more: string, moreLine: number): Row | undefined {
     const text = this.open ? `${this.open.text}\n${more}` : more;
     const line = this.open?.line ?? moreLine;
-    if (text.length > LONGEST_LINE) this.finish();
-    const cells = this.open && !more.includes('"') ? undefined : splitCells(text, this.separator);
+    if (moreLine - line >= MOST_LINES_IN_ROW) this.finish();
+    const cells = splitCells(text, this.separator, line);
     this.open = cells ? undefined : { text, line };
     return cells?.some((cell) => cell !== '') ? { cells, line } : undefined;
   }

@@ -7,7 +7,7 @@ import { encodingOf } from '../../agent/config-file.js';
 import { ignore } from '../../io/errors.js';
 import { RowError } from './problem.js';
 
-export const LONGEST_LINE = 65_536;
+const LONGEST_LINE = 65_536;
 const GZIP_MAGIC = Buffer.from([0x1f, 0x8b]);
 const WINDOWS_1252 = new TextDecoder('windows-1252');
 

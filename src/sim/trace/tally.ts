@@ -39,24 +39,38 @@ export class DiskBins extends Extent {
     return Math.max(Math.floor(this.last / binSeconds) - Math.floor(this.first / binSeconds) + 1, 0);
   }
 
-  put(index: number, seconds: number, bytes: number): void {
+  put(bin: number, seconds: number, bytes: number): void {
+    const index = bin - this.base;
     this.bytes[index]! += bytes;
     if (this.ends) this.ends[index] = Math.max(this.ends[index]!, seconds);
   }
 
-  /** Moves to bins `factor` times as wide, with room to grow both ways. */
-  rebuild(binSeconds: number, factor: number): void {
+  /** Makes room for a bin, and for half as many again on that side. */
+  reach(bin: number): void {
     const { base, bytes, ends } = this;
-    const used = this.binsUsed(binSeconds);
-    const spare = Math.ceil(used / 4);
-    this.base = Math.floor(this.first / binSeconds) - spare;
-    this.bytes = new Float64Array(used + 2 * spare);
-    if (this.isSampled) this.ends = new Float64Array(this.bytes.length).fill(-Infinity);
-    for (let index = 0; index < bytes.length; index++) {
-      const end = ends?.[index] ?? -Infinity;
-      if (bytes[index]! > 0 || end > -Infinity)
-        this.put(Math.floor((base + index) / factor) - this.base, end, bytes[index]!);
-    }
+    const top = base + bytes.length;
+    if (bin >= base && bin < top) return;
+    if (bytes.length === 0) return this.allocate(bin, bin + 1);
+    const spare = bytes.length >> 1;
+    if (bin < base) this.allocate(Math.min(bin, base - spare), top);
+    else this.allocate(base, Math.max(bin + 1, top + spare));
+    this.bytes.set(bytes, base - this.base);
+    this.ends?.set(ends!, base - this.base);
+  }
+
+  /** Makes one bin of every `factor`. */
+  merge(factor: number): void {
+    const { base, bytes, ends } = this;
+    if (bytes.length === 0) return;
+    this.allocate(Math.floor(base / factor), Math.ceil((base + bytes.length) / factor));
+    for (let index = 0; index < bytes.length; index++)
+      this.put(Math.floor((base + index) / factor), ends ? ends[index]! : 0, bytes[index]!);
+  }
+
+  private allocate(base: number, top: number): void {
+    this.base = base;
+    this.bytes = new Float64Array(top - base);
+    if (this.isSampled) this.ends = new Float64Array(top - base).fill(-Infinity);
   }
 }
 
@@ -101,19 +115,19 @@ export class Tally {
     if (this.bins > MOST_BINS) this.widen();
 
     const bin = Math.floor(seconds / this.binSeconds);
-    if (bin < disk.base || bin >= disk.base + disk.bytes.length) disk.rebuild(this.binSeconds, 1);
-    disk.put(bin - disk.base, seconds, bytes);
+    disk.reach(bin);
+    disk.put(bin, seconds, bytes);
     if (bytes > 0) disk.writes++;
   }
 
   private widen(): void {
-    const disks = [...this.disks.values()].filter((disk) => disk.first <= disk.last);
+    const disks = [...this.disks.values()];
     const before = this.binSeconds;
     while (this.bins > MOST_BINS) {
       this.binSeconds *= 2;
       this.bins = disks.reduce((sum, disk) => sum + disk.binsUsed(this.binSeconds), 0);
     }
-    for (const disk of disks) disk.rebuild(this.binSeconds, this.binSeconds / before);
+    for (const disk of disks) disk.merge(this.binSeconds / before);
   }
 }
 

@@ -1,0 +1,147 @@
+/** The words and rows that both the terminal and the page show. */
+import { formatDuration, formatRate, formatSize } from '../../io/units.js';
+import type { Results, SizingPoint } from '../sizing/results.js';
+import { countOf, formatCount, printable } from './text.js';
+
+export interface Table {
+  readonly title: string;
+  readonly head: readonly string[];
+  readonly rows: readonly (readonly string[])[];
+  readonly note?: string;
+}
+
+/** Plain text without control characters. */
+export interface Summary {
+  readonly title: string;
+  /** Sentences about the settings and the outages. */
+  readonly setting: string;
+  readonly policies: Table;
+  /** Only when there are several. */
+  readonly datastores: Table | undefined;
+  readonly sizing: Table;
+  readonly conclusion: string;
+}
+
+export const POLICY_NAMES = { direct: 'Writing directly', perHost: 'Each host alone', coordinated: 'Coordinated plan' };
+export const OPTIMUM_NAME = 'Offline optimum';
+const POLICIES = ['direct', 'perHost', 'coordinated'] as const;
+const NONE = '-';
+
+export function summarize(results: Results): Summary {
+  const { name, disks, hosts, durationSeconds } = results.scenario;
+  return {
+    title:
+      `${printable(name)}: ${countOf(disks, 'disk')} on ${countOf(hosts, 'host')}, ` +
+      `${formatSize(results.writtenBytes)} written in ${formatSeconds(durationSeconds)}`,
+    setting: describeSetting(results),
+    policies: comparePolicies(results),
+    datastores: results.policies.coordinated.datastores.length > 1 ? compareDatastores(results) : undefined,
+    sizing: comparePools(results),
+    conclusion: conclude(results),
+  };
+}
+
+export function recommendedPoint({ sizing, recommendedPoolBytes }: Results): SizingPoint {
+  return sizing.find(({ poolBytes }) => poolBytes === recommendedPoolBytes)!;
+}
+
+function describeSetting({ scenario, stepSeconds, tickSeconds }: Results): string {
+  const outages = scenario.outages.map(({ what, atSeconds, untilSeconds }) => {
+    const length = untilSeconds === null ? 'good' : formatSeconds(untilSeconds - atSeconds);
+    return `${printable(what)} at ${formatSeconds(atSeconds)} for ${length}`;
+  });
+  return [
+    `Pool ${formatSize(scenario.poolBytes)}, window ${formatSeconds(scenario.windowSeconds)},`,
+    `maximum age ${formatSeconds(scenario.maxAgeSeconds)}, seed ${scenario.seed}.`,
+    `Rates are averages over ${formatSeconds(stepSeconds)}.`,
+    ...(tickSeconds === 1 ? [] : [`Agents plan every ${formatSeconds(tickSeconds)} here, and real ones every second.`]),
+    ...(outages.length === 0 ? [] : [`Outages: ${outages.join('; ')}.`]),
+  ].join(' ');
+}
+
+function comparePolicies({ policies, scenario, optimumPeakBytesPerSecond: optimum }: Results): Table {
+  const rows = POLICIES.map((policy) => {
+    const outcome = policies[policy];
+    return [
+      POLICY_NAMES[policy],
+      formatRate(outcome.peakBytesPerSecond),
+      formatMultiple(outcome.peakBytesPerSecond, optimum),
+      formatRate(outcome.deviationBytesPerSecond),
+      formatSize(outcome.maxDirtyBytes),
+      outcome.maxDirtyBytes === 0 ? NONE : formatSeconds(outcome.oldestDirtySeconds),
+      formatCount(outcome.delayedWrites),
+    ];
+  });
+  return {
+    title: `Policies, with a pool of ${formatSize(scenario.poolBytes)}`,
+    head: ['Policy', 'Peak', 'vs optimum', 'Deviation', 'Most dirty', 'Oldest dirty', 'Delayed writes'],
+    rows: [...rows, [OPTIMUM_NAME, formatRate(optimum), formatMultiple(optimum, optimum), NONE, NONE, NONE, NONE]],
+    note: 'The optimum is the least peak of any schedule within the pool that leaves nothing dirty for over a window.',
+  };
+}
+
+function compareDatastores({ policies }: Results): Table {
+  return {
+    title: 'Peak of each datastore',
+    head: ['Datastore', ...POLICIES.map((policy) => POLICY_NAMES[policy])],
+    rows: policies.coordinated.datastores.map(({ name }, index) => [
+      printable(name),
+      ...POLICIES.map((policy) => formatRate(policies[policy].datastores[index]!.peakBytesPerSecond)),
+    ]),
+  };
+}
+
+function comparePools({ sizing, scenario, recommendedPoolBytes }: Results): Table {
+  return {
+    title: 'Pool sizes, with the coordinated plan',
+    head: ['Pool', 'Peak', 'Optimum', 'vs optimum', 'Delayed writes', ''],
+    rows: sizing.map((point) => [
+      formatSize(point.poolBytes),
+      formatRate(point.peakBytesPerSecond),
+      formatRate(point.optimumPeakBytesPerSecond),
+      formatMultiple(point.peakBytesPerSecond, point.optimumPeakBytesPerSecond),
+      formatCount(point.delayedWrites),
+      [
+        ...(point.poolBytes === recommendedPoolBytes ? ['recommended'] : []),
+        ...(point.poolBytes === scenario.poolBytes ? ['this scenario'] : []),
+      ].join(', '),
+    ]),
+  };
+}
+
+function conclude(results: Results): string {
+  if (results.writtenBytes === 0) return 'Nothing is written in this scenario. It says nothing about the pool to use.';
+  const { direct } = results.policies;
+  const { poolBytes, peakBytesPerSecond } = recommendedPoint(results);
+  const who = direct.datastores.length > 1 ? 'the datastores together' : 'the datastore';
+  const directRate = formatRate(direct.peakBytesPerSecond);
+  // A datastore that held writers back has capped this peak, so it is less than they need.
+  const directly =
+    direct.delayedWrites === 0
+      ? `needs ${directRate}`
+      : `reaches ${directRate} and delays ${countOf(direct.delayedWrites, 'write')}`;
+  return [
+    `The recommended pool is ${formatSize(poolBytes)} of SSD.`,
+    `With it, ${who} must sustain ${formatRate(peakBytesPerSecond)}, where writing directly ${directly}.`,
+    ...warnOfDelays(results),
+  ].join(' ');
+}
+
+function warnOfDelays(results: Results): string[] {
+  const own = results.sizing.find(({ poolBytes }) => poolBytes === results.scenario.poolBytes)!;
+  const largest = results.sizing.at(-1)!;
+  const delays = ({ poolBytes, delayedWrites }: SizingPoint): string =>
+    `${formatSize(poolBytes)}, delays ${countOf(delayedWrites, 'write')}`;
+  if (largest.delayedWrites === 0) return own.delayedWrites === 0 ? [] : [`The scenario's own pool, ${delays(own)}.`];
+  const ownToo = own === largest || own.delayedWrites === 0 ? '' : `, and the scenario's own, ${delays(own)}`;
+  return [`Even the largest pool tried, ${delays(largest)}${ownToo}.`];
+}
+
+function formatSeconds(seconds: number): string {
+  const days = seconds / 86_400;
+  return days < 3 ? formatDuration(seconds * 1000) : `${Number(days.toFixed(1))}d`;
+}
+
+function formatMultiple(value: number, base: number): string {
+  return base === 0 ? NONE : `${(value / base).toFixed(value < 10 * base ? 2 : 1)}x`;
+}

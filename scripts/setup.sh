@@ -11,7 +11,7 @@ install_tools() {
   missing=
   for tool in qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
     e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount script:bsdutils git:git \
-    redis-server:redis-server openssl:openssl; do
+    redis-server:redis-server openssl:openssl chromium:chromium; do
     PATH="$PATH:/usr/sbin:/sbin" command -v "${tool%%:*}" >/dev/null || missing="$missing ${tool#*:}"
   done
   [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0

@@ -133,7 +133,8 @@ export class ClusterAgent {
   pace(): void {
     const tenures = this.ownDisks().map((disk) => disk.tenure!);
     this.host.card.disks = tenures.length;
-    this.pacing.step(tenures, (report) => this.planner.follow(report));
+    this.planner.report(this.pacing.gather(tenures));
+    this.pacing.apply(this.planner.current);
   }
 
   /** Hands the disks over without draining them. Returns whether that ended in time. */

@@ -27,12 +27,12 @@ export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
   });
 }
 
-export function describeOwnRates({ host, pacing }: ClusterAgent): Result<'ownRates'> {
+export function describeOwnRates({ host, pacing, planner }: ClusterAgent): Result<'ownRates'> {
   return Object.entries(pacing.report.datastores).map(([datastore, { averageBytesPerSecond, dirtyBytes }]) => ({
     id: host.id,
     datastore,
     averageBytesPerSecond,
-    targetBytesPerSecond: pacing.plan.datastores[datastore]?.targetBytesPerSecond ?? 0,
+    targetBytesPerSecond: planner.current.datastores[datastore]?.targetBytesPerSecond ?? 0,
     dirtyBytes,
   }));
 }

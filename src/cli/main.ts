@@ -11,6 +11,7 @@ import { addDrain } from './drain.js';
 import { addLog } from './log.js';
 import { addRecover } from './recover.js';
 import { addServe } from './serve.js';
+import { addSimulate } from './simulate.js';
 import { addStatus } from './status.js';
 
 const Exit = { done: 0, failed: 1, usage: 2 };
@@ -30,6 +31,7 @@ function buildProgram(): Command {
     addRecover,
     addLog,
     addConfig,
+    addSimulate,
   ];
   for (const add of commands) add(program);
   return program;

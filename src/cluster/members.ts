@@ -57,8 +57,8 @@ export class Members {
 }
 
 /** The hosts that take disks, least loaded first. `extra` counts disks that are on their way to a host. */
-export function rankByLoad(hosts: readonly Member[], extra: ReadonlyMap<string, number>): string[] {
-  const load = (host: Member): number => host.disks + (extra.get(host.id) ?? 0);
+export function rankByLoad(hosts: readonly Card[], extra: ReadonlyMap<string, number>): string[] {
+  const load = (host: Card): number => host.disks + (extra.get(host.id) ?? 0);
   return hosts
     .filter((host) => !host.closed)
     .sort((a, b) => load(a) - load(b))

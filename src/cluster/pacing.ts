@@ -22,7 +22,7 @@ const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
 
 export class Pacing {
   report: Report = { datastores: {}, pools: {} };
-  plan: HostPlan = { datastores: {}, grants: {} };
+  private loaded: Loaded[] = [];
 
   constructor(
     private readonly datastores: readonly string[],
@@ -30,28 +30,32 @@ export class Pacing {
     private readonly settings: RejoinSettings,
   ) {}
 
-  /** @param planFor turns this host's report into its plan */
-  step(disks: readonly PacedDisk[], planFor: (report: Report) => HostPlan): void {
-    const all = disks.map((paced): Loaded => ({ paced, load: paced.disk.load(), grant: NO_SPACE }));
-    const on = (kind: 'datastore' | 'pool', name: string): Loaded[] => all.filter(({ paced }) => paced[kind] === name);
+  gather(disks: readonly PacedDisk[]): Report {
+    this.loaded = disks.map((paced) => ({ paced, load: paced.disk.load(), grant: NO_SPACE }));
     const report: Report = { datastores: {}, pools: {} };
-    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, on('datastore', name));
-    for (const name of this.pools) report.pools[name] = useOf(on('pool', name));
-    this.report = report;
-    this.plan = planFor(report);
+    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, this.on('datastore', name));
+    for (const name of this.pools) report.pools[name] = useOf(this.on('pool', name));
+    return (this.report = report);
+  }
 
+  /** Shares a plan among the disks that were last gathered. */
+  apply(plan: HostPlan): void {
     for (const name of this.pools) {
-      const users = on('pool', name);
+      const users = this.on('pool', name);
       const usedBytes = users.map(({ load }) => load.usedBytes);
-      shareSpace(this.plan.grants[name] ?? NO_SPACE, usedBytes).forEach((grant, at) => (users[at]!.grant = grant));
+      shareSpace(entryOf(plan.grants, name) ?? NO_SPACE, usedBytes).forEach((grant, at) => (users[at]!.grant = grant));
     }
     for (const name of this.datastores) {
-      const users = on('datastore', name);
+      const users = this.on('datastore', name);
       const demands = users.map(({ load }) => load);
-      shareRate(this.plan.datastores[name] ?? NO_RATE, demands).forEach((allowance, at) =>
+      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands).forEach((allowance, at) =>
         users[at]!.paced.disk.allow(allowance, users[at]!.grant),
       );
     }
+  }
+
+  private on(kind: 'datastore' | 'pool', name: string): Loaded[] {
+    return this.loaded.filter(({ paced }) => paced[kind] === name);
   }
 
   private demandOn(datastore: string, users: readonly Loaded[]): Demand {

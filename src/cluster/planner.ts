@@ -21,7 +21,9 @@ export interface PlanningHost {
 export class Planner {
   /** Every plan carries these, so they outlive a coordinator and a flushed bus. */
   setRates: Record<string, number> = {};
-  private current: { plan: HostPlan; atMs: number } | undefined;
+  /** What this host should do now: the coordinator's plan while that is fresh, and else its own. */
+  current: HostPlan = { datastores: {}, grants: {} };
+  private plannedAtMs = -Infinity;
   private reported = { to: '', card: undefined as Card | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
   private spaceRates: Round['spaceRates'] = {};
@@ -37,15 +39,14 @@ export class Planner {
     host.messages.on('report', (message) => this.takeReport(message));
   }
 
-  /** Called several times a round. Passes the report on if it is due or says something new, and returns the plan. */
-  follow(report: Report): HostPlan {
+  /** Called several times a round. Passes the report on if it is due or says something new. */
+  report(report: Report): void {
     const { env, members } = this.host;
     const nowMs = env.clock.nowMs();
     this.passOn(report, nowMs);
     const term = this.election.ownTerm;
     if (term !== undefined) this.coordinate(term, nowMs);
-    if (this.current && nowMs - this.current.atMs < PRESENCE_MS) return this.current.plan;
-    return this.plan([report], 1 / members.countUp())[0]!;
+    if (nowMs - this.plannedAtMs >= PRESENCE_MS) this.current = this.plan([report], 1 / members.countUp())[0]!;
   }
 
   /** For the coordinator. Null goes back to the planned rate. */
@@ -82,7 +83,8 @@ export class Planner {
   private takePlan({ term, plan, setRates, roster }: MessageOf<'plan'>): void {
     if (term < this.election.knownTerm) return;
     this.election.heardOf(term);
-    this.current = { plan, atMs: this.host.env.clock.nowMs() };
+    this.current = plan;
+    this.plannedAtMs = this.host.env.clock.nowMs();
     if (this.election.ownTerm === undefined) this.setRates = setRates;
     this.host.roster.learn(roster);
   }

@@ -51,9 +51,14 @@ export function changeOwnRecord(
   fields: Partial<DiskRecord>,
 ): Promise<CatalogEntry> {
   return place.catalog.change(own, (record) => {
-    if (record.id === own.record.id && record.epoch === own.record.epoch) return { ...record, ...fields };
-    throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
+    checkStillOwn(place, own, record);
+    return { ...record, ...fields };
   });
+}
+
+export function checkStillOwn(place: DiskPlace, own: CatalogEntry, latest: DiskRecord | undefined): void {
+  if (latest?.id !== own.record.id || latest.epoch !== own.record.epoch)
+    throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
 }
 
 /** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */

@@ -13,7 +13,7 @@ import { Log } from '../log/log.js';
 import { ensurePool } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, sweep } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
-import { changeOwnRecord, findLog, storedLog, storedPoolPath } from './claim.js';
+import { changeOwnRecord, checkStillOwn, findLog, storedLog, storedPoolPath } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import type { HeadStart } from './head-start.js';
 import { StagedDisk } from './staged-disk.js';
@@ -60,8 +60,11 @@ export async function openDisk(
   }
   const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
   const found = storedLog(record, poolPath);
-  const explain = (error: unknown): never => {
-    throw error instanceof LogDamagedError ? damagedLog(place, error) : error;
+  const explain = async (error: unknown): Promise<never> => {
+    if (!(error instanceof LogDamagedError)) throw error;
+    // A host that was held up and replaced finds gaps where its successor has moved on.
+    if (succession) checkStillOwn(place, previous, (await place.catalog.read(place.key))?.record);
+    throw damagedLog(place, error);
   };
   if (succession) await fenceEpochs(env, found).catch(explain);
 

@@ -16,6 +16,8 @@ const LEASE_MS = 3000;
 const RENEW_EVERY_MS = 1000;
 /** For clocks that run at slightly different speeds. */
 const MARGIN_MS = 250;
+/** How long a successor waits before it reads the log. */
+export const FENCING_MS = LEASE_MS + MARGIN_MS;
 const RETRY_MS = 100;
 /** What NFS answers for a file that was deleted, which Node has no name for. */
 const ESTALE = -116;
@@ -43,7 +45,7 @@ export async function fenceEpochs(env: Environment, log: StoredLog, { mayBeMissi
     else if (!mayBeMissing)
       throw new LogDamagedError({ path: fencePath(log, epoch), sequence: 0, problem: 'the fence file is missing' });
   }
-  if (open.length > 0) await sleep(env.clock, LEASE_MS + MARGIN_MS);
+  if (open.length > 0) await sleep(env.clock, FENCING_MS);
 }
 
 async function overwrite(file: PoolFile): Promise<void> {

@@ -18,9 +18,11 @@ export interface SpaceUse {
 }
 
 /** The part of the space that a burst may take before the rate rises for it. */
-const BURST_SHARE = 0.42;
+const BURST_SHARE = 0.44;
+/** How much of the backlog from before a burst counts against that share. */
+const STANDING_WEIGHT = 2 / 3;
 /** The part of the window in which a burst's excess is to be made good. Without it, a spike would set the peak. */
-const GRACE = 1 / 60;
+const GRACE = 1 / 50;
 /** Destaging aims at this part of the age limit, which leaves time for the last round. */
 const AGE_AIM = 0.9;
 /** Data that is nearly due is still spread over this part of the age limit. */
@@ -59,9 +61,11 @@ export function rateForSpace(
   const shareBytes = capacityBytes * BURST_SHARE;
   // Small writes take more log than they have bytes, so the share is counted in what it holds of this workload.
   const burstBytes = (shareBytes * dirtyBytes) / usedBytes;
-  return SPANS.reduce(
-    (rate, span, index) =>
-      Math.max(rate, (((recentBytes[index] ?? 0) - burstBytes) * 1000) / ((span + GRACE) * windowMs)),
-    usedBytes > shareBytes ? lastBytesPerSecond : 0,
-  );
+  let rate = usedBytes > shareBytes ? lastBytesPerSecond : 0;
+  SPANS.forEach((span, index) => {
+    const bytes = recentBytes[index] ?? 0;
+    const excessBytes = bytes + STANDING_WEIGHT * Math.max(dirtyBytes - bytes, 0) - burstBytes;
+    rate = Math.max(rate, (excessBytes * 1000) / ((span + GRACE) * windowMs));
+  });
+  return rate;
 }

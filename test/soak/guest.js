@@ -23,6 +23,8 @@ export class Guest {
   #isFrozen = false;
   #openRequests = new Set();
   #changing = new Set();
+  /** Connections that it has closed, which their agents may not know yet. */
+  #abandoned = [];
 
   /** @param patienceMs how long it puts up with a silent agent before it tries another */
   constructor(site, name, { isLocal, patienceMs }) {
@@ -33,7 +35,8 @@ export class Guest {
   }
 
   read = (offset, length) => this.#send((device) => device.read(offset, length));
-  write = (offset, data) => this.#send((device) => device.write(offset, data));
+  write = (offset, data) =>
+    this.#send((device, connection) => device.write(offset, data).then(() => (connection.hasWritten = true)));
   zero = (offset, length) => this.#send((device) => device.zero(offset, length));
   trim = (offset, length) => this.#send((device) => device.trim(offset, length));
   flush = () => this.#send((device) => device.flush());
@@ -82,6 +85,7 @@ export class Guest {
     if (host.isOn) [this.host, this.#connection] = [host, next];
     this.#isFrozen = false;
     this.changed.notify();
+    this.#announceLeaving(this.host);
     this.site.say(this.name, `has migrated to ${this.host.id}`);
     clock.after(random.pick([1, 2000]), () => (this.#connection === next ? last : next)?.socket.destroy());
   }
@@ -101,6 +105,7 @@ export class Guest {
 
   disconnect() {
     this.#connection?.socket.destroy();
+    if (this.#connection) this.#abandoned.push(this.#connection);
     this.#connection = undefined;
   }
 
@@ -118,7 +123,8 @@ export class Guest {
         const cancel = this.patienceMs < Infinity ? clock.after(this.patienceMs, giveUp) : undefined;
         try {
           const device = await connection.device;
-          if (device && this.#connection === connection && life === this.#life) return await operation(device);
+          if (device && this.#connection === connection && life === this.#life)
+            return await operation(device, connection);
         } catch (error) {
           if (!(error instanceof ConnectionLostError)) throw error;
           this.lostConnections++;
@@ -140,7 +146,18 @@ export class Guest {
     await sleep(clock, random.pick([1, 100, 1000]));
   }
 
+  /**
+   * The stated limit for TCP: an agent that has not learnt of a guest's leaving is harmless only if the guest has
+   * written there, and now writes elsewhere. So in any other case it learns.
+   */
+  #announceLeaving(nextHost) {
+    for (const { socket, hasWritten } of this.#abandoned)
+      if (!hasWritten || socket.peer.host === nextHost) socket.peer.rush();
+    this.#abandoned = this.#abandoned.filter(({ socket }) => !socket.peer.isRushed);
+  }
+
   #dial(host) {
+    this.#announceLeaving(host);
     const { network } = this.site;
     const socket = network.connect({ host: this.isLocal ? host : this, process: this.process }, host, this.isLocal);
     const device = ForwardedDevice.open({ clock: this.process }, socket, this.name, DIAL_LIMIT_MS).catch((error) => {

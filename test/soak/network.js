@@ -12,6 +12,7 @@ class Socket extends Duplex {
   /** What is on its way to this end, in order: data, null for the peer's closing, or an error. */
   #arriving = [];
   #isReset = false;
+  #trips = 0;
 
   constructor(network, { host, process }, isUnix, allowHalfOpen) {
     super({ allowHalfOpen });
@@ -44,13 +45,25 @@ class Socket extends Duplex {
     done(error);
   }
 
+  /** Lets all that is on its way here arrive now, whatever is wrong with the network. */
+  rush() {
+    this.isRushed = true;
+    if (this.#arriving.length > 0) this.#carry();
+  }
+
+  #carry() {
+    const trip = ++this.#trips;
+    this.network.carry(this.peer, this, () => this.#arrive(trip));
+  }
+
   expect(item) {
-    if (this.#arriving.push(item) === 1) this.network.carry(this.peer, this, () => this.#arrive());
+    if (this.#arriving.push(item) === 1) this.#carry();
   }
 
   /** The kernel answers for a closed socket, and holds what comes for a paused process. */
-  #arrive() {
-    if (!this.isGone) return void this.process.after(0, () => this.#deliver());
+  #arrive(trip) {
+    if (trip !== this.#trips) return;
+    if (!this.isGone) return void this.process.after(0, () => trip === this.#trips && this.#deliver());
     const hasData = this.#arriving.splice(0).some(Buffer.isBuffer);
     if (!hasData || !this.host.isOn) return;
     this.peer.#isReset = !this.isUnix;
@@ -63,7 +76,7 @@ class Socket extends Duplex {
     else if (typeof item === 'function') item();
     else if (!this.destroyed) this.push(item);
     this.#arriving.shift();
-    if (this.#arriving.length > 0) this.network.carry(this.peer, this, () => this.#arrive());
+    if (this.#arriving.length > 0) this.#carry();
   }
 }
 
@@ -92,7 +105,7 @@ export class Network {
 
   carry(from, to, arrive) {
     const { clock, random } = this.site;
-    const isFar = !from.isUnix && from.host !== to.host;
+    const isFar = !from.isUnix && !to.isRushed && from.host !== to.host;
     const travel = () => {
       if (isFar && (this.cutOff.has(from.host) || this.cutOff.has(to.host)))
         clock.after(random.between(200, 600), travel);

@@ -121,7 +121,7 @@ function conclude(results: Results): string {
       ? `needs ${directRate}`
       : `reaches ${directRate} and delays ${countOf(direct.delayedWrites, 'write')}`;
   return [
-    `The recommended pool is ${formatSize(poolBytes)} of SSD.`,
+    `The recommended pool is ${formatSize(poolBytes)} of SSD, plus ${formatSize(results.spareBytes)} for spare segments.`,
     `With it, ${who} must sustain ${formatRate(peakBytesPerSecond)}, where writing directly ${directly}.`,
     ...warnOfDelays(results),
   ].join(' ');

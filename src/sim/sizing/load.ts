@@ -17,8 +17,6 @@ import type { Scenario, ScenarioDisk } from './scenario.js';
 import { patternDisks, traceDisks } from './workloads.js';
 import type { Pattern } from './workloads.js';
 
-export { MOST_HOSTS, parseHosts, parseSeed } from './limits.js';
-
 /** What is given here overrides the file. */
 export interface ScenarioChoices {
   file?: string;

@@ -1,12 +1,12 @@
 /** What a sizing run finds. This is the JSON that `forebay simulate` prints. */
 
-/** One value for each step, from the first write on. */
+/** One value for each step, from the start of the run on. A trace starts with its first request. */
 export type Series = readonly number[];
 
 /** How one way of writing to the datastores fares. Rates are taken over a step, for all datastores together. */
 export interface Outcome {
   readonly peakBytesPerSecond: number;
-  /** The standard deviation of the rate, over the steps from the first write to the last. */
+  /** The standard deviation of the rate, over the steps in which guests may write. */
   readonly deviationBytesPerSecond: number;
   readonly maxDirtyBytes: number;
   readonly oldestDirtySeconds: number;
@@ -57,6 +57,8 @@ export interface Results {
   readonly hostShares: readonly { readonly id: string; readonly destagedSeries: Series }[];
   /** By rising size. The scenario's own is among them. */
   readonly sizing: readonly SizingPoint[];
-  /** The smallest of those that delays no more writes than any other, with a peak within a quarter of the lowest. */
+  /** The smallest of those from which on the fewest writes are delayed, with a peak within a quarter of the lowest. */
   readonly recommendedPoolBytes: number;
+  /** What the SSD needs on top of that, for the segments that each disk keeps ready. */
+  readonly spareBytes: number;
 }

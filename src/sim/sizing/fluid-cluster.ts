@@ -1,0 +1,128 @@
+import type { Bus } from '../../cluster/bus.js';
+import { Election } from '../../cluster/election.js';
+import { rankByLoad } from '../../cluster/members.js';
+import { Messages } from '../../cluster/messages.js';
+import type { Card } from '../../cluster/messages.js';
+import { Pacing } from '../../cluster/pacing.js';
+import type { PacedDisk } from '../../cluster/pacing.js';
+import type { Resources } from '../../cluster/plan-hosts.js';
+import { Planner } from '../../cluster/planner.js';
+import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
+import { ignore } from '../../io/errors.js';
+import { FENCING_MS } from '../../log/lease.js';
+import { SimulatedRedis } from '../simulated-redis.js';
+import { VirtualClock } from '../virtual-clock.js';
+import type { FluidLog } from './fluid-log.js';
+import { hostName } from './scenario.js';
+import type { Scenario } from './scenario.js';
+
+export const ROUND_MS = 1000;
+const POOL = 'pool';
+const TAKEOVER_MS = PRESENCE_MS + FENCING_MS;
+const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore };
+
+interface Agent {
+  readonly index: number;
+  readonly card: Card;
+  readonly bus: Bus;
+  readonly election: Election;
+  readonly planner: Planner;
+  readonly pacing: Pacing;
+  disks: PacedDisk[];
+}
+
+/** Hosts that elect, report and plan with the agent's own code. Their clock counts rounds, however long a tick is. */
+export class FluidCluster {
+  readonly redis: SimulatedRedis;
+  /** For each log, the host that owns it or last did. */
+  readonly owners: number[];
+  private readonly clock = new VirtualClock();
+  private readonly agents = new Map<number, Agent>();
+  private readonly resources: Resources;
+  private ids = 0;
+
+  constructor(
+    private readonly scenario: Scenario,
+    private readonly logs: readonly FluidLog[],
+    hasRedis: boolean,
+  ) {
+    this.redis = new SimulatedRedis(this.clock);
+    this.redis.isUp = hasRedis;
+    this.owners = logs.map((log) => log.stream.host);
+    this.resources = {
+      maxRates: Object.fromEntries(scenario.datastores.map(({ name, maxRate }) => [name, maxRate])),
+      capacities: { [POOL]: scenario.poolBytes },
+      windowMs: scenario.destage.windowMs,
+    };
+    for (let index = 0; index < scenario.hosts; index++) this.start(index);
+    this.assignLogs(0);
+  }
+
+  /** Without a coordinator, the host that would be the first to become one. */
+  get leader(): number | undefined {
+    const agents = [...this.agents.values()];
+    return (agents.find(({ election }) => election.ownTerm !== undefined) ?? agents[0])?.index;
+  }
+
+  /** Everybody reports, the coordinator plans, and everybody follows the plan. */
+  async round(): Promise<void> {
+    await this.clock.skip(ROUND_MS);
+    for (const isCoordinator of [false, true]) {
+      for (const { election, planner, pacing, disks } of this.agents.values())
+        if ((election.ownTerm !== undefined) === isCoordinator) planner.report(pacing.gather(disks));
+    }
+    for (const { planner, pacing } of this.agents.values()) pacing.apply(planner.current);
+  }
+
+  start(index: number): void {
+    const { datastores, destage } = this.scenario;
+    const id = hostName(index);
+    const env = { clock: this.clock, logger: SILENT, randomId: () => String(this.ids++) };
+    const card = { id, run: env.randomId(), address: '', disks: 0, closed: false, left: false };
+    const bus = this.redis.connect(id);
+    const members = { countUp: () => this.agents.size };
+    const election = new Election(env, bus, id);
+    const host = { env, card, members, messages: new Messages(bus), roster: new Roster(this.clock) };
+    const planner = new Planner(host, election, this.resources);
+    const pacing = new Pacing(
+      datastores.map(({ name }) => name),
+      [POOL],
+      destage,
+    );
+    this.agents.set(index, { index, card, bus, election, planner, pacing, disks: [] });
+  }
+
+  kill(index: number): void {
+    const { bus, election } = this.agents.get(index)!;
+    this.agents.delete(index);
+    // A dead coordinator keeps its place until that lapses.
+    bus.resign = () => Promise.resolve();
+    void election.stop();
+    bus.close();
+    this.logs.forEach((log, at) => this.owners[at] === index && (log.closedUntilMs = Infinity));
+  }
+
+  /** A failed host's disks and guests go to the least loaded hosts, and back when it returns. */
+  assignLogs(nowMs: number): void {
+    const agents = [...this.agents.values()];
+    const coming = new Map<string, number>();
+    const leastLoaded = (): Agent | undefined => {
+      const [id = ''] = rankByLoad(
+        agents.map(({ card }) => card),
+        coming,
+      );
+      coming.set(id, (coming.get(id) ?? 0) + 1);
+      return agents.find(({ card }) => card.id === id);
+    };
+    for (const agent of agents) agent.disks = [];
+    this.logs.forEach((log, at) => {
+      const owner = this.agents.get(log.stream.host) ?? this.agents.get(this.owners[at]!) ?? leastLoaded();
+      if (!owner) return;
+      if (owner.index !== this.owners[at] || log.closedUntilMs === Infinity) log.changeOwner();
+      if (log.closedUntilMs === Infinity) log.closedUntilMs = nowMs + TAKEOVER_MS;
+      this.owners[at] = owner.index;
+      owner.disks.push({ datastore: this.scenario.datastores[log.stream.datastore]!.name, pool: POOL, disk: log });
+    });
+    for (const { card, disks } of agents) card.disks = disks.length;
+  }
+}

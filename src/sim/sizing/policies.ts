@@ -1,0 +1,76 @@
+/** Plays a scenario's writes through each way of getting them to the datastores. */
+import { UsageError } from '../../io/errors.js';
+import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
+import { sum } from '../../rate/share.js';
+import { FluidCluster, ROUND_MS } from './fluid-cluster.js';
+import { FluidLog } from './fluid-log.js';
+import type { Pool } from './fluid-log.js';
+import { addUp } from './inflow.js';
+import type { Inflow } from './inflow.js';
+import { Meter } from './meter.js';
+import { Failures, outletBytes } from './outages.js';
+import type { Scenario } from './scenario.js';
+
+/** After a change, this many rounds bring a new coordinator and its plan. Later ones in that tick would repeat it. */
+const SETTLING_ROUNDS = 6;
+
+export function segmentBytesIn(poolBytes: number): number {
+  return chooseSegmentBytes(nominalCapacity(poolBytes), poolBytes);
+}
+
+/** What a datastore cannot take at once waits in the guests. */
+export function writeDirectly(scenario: Scenario, inflow: Inflow): Meter {
+  const meter = new Meter(scenario, inflow);
+  scenario.datastores.forEach((_, datastore) => {
+    const streams = inflow.streams.filter((stream) => stream.datastore === datastore);
+    const incoming = addUp(streams, inflow.ticks);
+    for (let tick = 0, waitingBytes = 0; tick < inflow.ticks || waitingBytes > 0; tick++) {
+      const newBytes = incoming[tick] ?? 0;
+      const mostBytes = outletBytes(scenario, tick * inflow.tickSeconds, inflow.tickSeconds)[datastore]!;
+      const bytes = Math.min(waitingBytes + newBytes, mostBytes);
+      meter.sent(tick, bytes, datastore);
+      waitingBytes += newBytes - bytes;
+      if (waitingBytes === 0 || newBytes === 0) continue;
+      const writes = sum(streams, (stream) => stream.bytes[tick]! / stream.writeBytes);
+      meter.delayedWrites += writes * Math.min(waitingBytes / newBytes, 1);
+    }
+  });
+  return meter;
+}
+
+/** @param hasRedis without it, each host paces alone */
+export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolean): Promise<Meter> {
+  const { poolBytes, destage: settings } = scenario;
+  const { tickSeconds } = inflow;
+  const tickMs = tickSeconds * 1000;
+  const pool: Pool = { freeBytes: poolBytes, segmentBytes: segmentBytesIn(poolBytes), settings, tickMs, nowMs: 0 };
+  const logs = inflow.streams.map((stream) => new FluidLog(stream, pool));
+  const cluster = new FluidCluster(scenario, logs, hasRedis);
+  const failures = new Failures(scenario, cluster, hasRedis);
+  const meter = new Meter(scenario, inflow);
+
+  for (let tick = 0; tick < inflow.ticks || logs.some((log) => !log.isIdle); tick++) {
+    if (tick > inflow.mostTicks)
+      throw new UsageError('this scenario never drains. Let a host return, or give the datastores more speed.');
+    pool.nowMs = tick * tickMs;
+    const settling = failures.advanceTo(tick * tickSeconds) ? Math.min(tickMs / ROUND_MS, SETTLING_ROUNDS) : 1;
+    for (let left = tick === 0 ? SETTLING_ROUNDS : settling; left > 0; left--) await cluster.round();
+
+    const outlets = outletBytes(scenario, tick * tickSeconds, tickSeconds);
+    let dirtyBytes = 0;
+    for (let turn = 0; turn < logs.length; turn++) {
+      // Each in turn is the first at a datastore that cannot take everything.
+      const at = (turn + tick) % logs.length;
+      const log = logs[at]!;
+      const { bytes, datastore } = log.stream;
+      const sentBytes = log.advance(tick < bytes.length ? bytes[tick]! : 0, outlets[datastore]!);
+      outlets[datastore]! -= sentBytes;
+      dirtyBytes += log.dirtyBytes;
+      meter.sent(tick, sentBytes, datastore, cluster.owners[at]);
+      meter.oldestDirtyMs = Math.max(meter.oldestDirtyMs, log.oldestDirtyAgeMs(pool.nowMs + tickMs));
+    }
+    meter.held(tick, dirtyBytes);
+  }
+  meter.delayedWrites = sum(logs, (log) => log.delayedBytes / log.stream.writeBytes);
+  return meter;
+}

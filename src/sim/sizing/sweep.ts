@@ -1,0 +1,49 @@
+/** Tries pools of several sizes, and recommends one. */
+import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
+import type { SizingPoint } from './results.js';
+
+const MOST_HALVINGS = 6;
+const LEAST_HALVINGS = 3;
+/** A pool is large enough when its peak is within this factor of the lowest. */
+const NEAR_ENOUGH = 1.25;
+
+/**
+ * Halves the size until the pool no longer helps, and then looks once more just below the best.
+ * @param ampleBytes a size beyond which nothing changes
+ * @param uselessPeak the peak with no pool
+ */
+export async function sweepPools(
+  own: SizingPoint,
+  ampleBytes: number,
+  uselessPeak: number,
+  tryPool: (poolBytes: number) => Promise<SizingPoint>,
+): Promise<SizingPoint[]> {
+  const points = [own];
+  const add = async (poolBytes: number): Promise<SizingPoint> => {
+    const point = points.find((it) => it.poolBytes === poolBytes) ?? (await tryPool(poolBytes));
+    if (!points.includes(point)) points.push(point);
+    points.sort((a, b) => a.poolBytes - b.poolBytes);
+    return point;
+  };
+  const largest = 2 ** Math.ceil(Math.log2(Math.max(ampleBytes, LEAST_CAPACITY_BYTES * 2 ** LEAST_HALVINGS)));
+  for (let halvings = 0; halvings <= MOST_HALVINGS && largest / 2 ** halvings >= LEAST_CAPACITY_BYTES; halvings++) {
+    const { peakBytesPerSecond, delayedWrites } = await add(largest / 2 ** halvings);
+    const isUseless = delayedWrites > 0 || peakBytesPerSecond >= uselessPeak * 0.9;
+    if (halvings >= LEAST_HALVINGS && isUseless && recommend(points) > largest / 2 ** halvings) break;
+  }
+  const best = recommend(points);
+  if (best > points[0]!.poolBytes && Number.isInteger(Math.log2(best))) await add(best * 0.75);
+  return points;
+}
+
+/** The smallest size from which on every pool is near enough to the best. The points are by rising size. */
+export function recommend(points: readonly SizingPoint[]): number {
+  const fewestDelays = Math.min(...points.map((point) => point.delayedWrites));
+  const candidates = points.filter((point) => point.delayedWrites === fewestDelays);
+  const lowestPeak = Math.min(...candidates.map((point) => point.peakBytesPerSecond));
+  const isGood = (point: SizingPoint): boolean =>
+    point.delayedWrites === fewestDelays && point.peakBytesPerSecond <= lowestPeak * NEAR_ENOUGH;
+  let at = points.findLastIndex(isGood);
+  while (at > 0 && isGood(points[at - 1]!)) at--;
+  return points[at]!.poolBytes;
+}

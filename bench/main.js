@@ -7,11 +7,13 @@ import { positive } from '../test/support/seeds.js';
 import { agent } from './agent.js';
 import { memory, restart } from './backlog.js';
 import { even, failover, idle } from './cluster.js';
+import { coordinator } from './coordinator.js';
 import { peers } from './peers.js';
+import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
 
-const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, replay };
+const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, coordinator, rate, replay };
 
 const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)
@@ -19,7 +21,8 @@ const program = new Command('npm run bench --')
   .option('--seconds <n>', 'the length of each run', positive, 5)
   .option('--workload <text>', 'only the workloads of "peers" and "agent" whose names contain this', '')
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
-  .option('--trace <file>', 'a CloudPhysics CSV trace to replay')
+  .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
+  .option('--window <duration>', 'the window for "rate"', '15m')
   .parse();
 const options = program.opts();
 const names =

@@ -14,4 +14,6 @@ disks:
   # Databases that write a checkpoint now and then.
   - { count: 10, workload: bursts, size: 512MiB, for: 20s, every: 20m, rate: 64KiB/s }
   # Desktops that all start within two minutes.
-  - { count: 24, workload: bootStorm, at: 40m, spread: 2m, size: 300MiB, for: 1m, rate: 16KiB/s }
+  - { count: 24, workload: bootStorm, at: 40m, spread: 2m, size: 200MiB, for: 1m, rate: 16KiB/s }
+  # One guest restores a large database, which is more than its own host's part of the pool can hold.
+  - { count: 1, workload: bursts, size: 5GiB, for: 1m, every: 2h }

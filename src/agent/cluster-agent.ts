@@ -3,7 +3,7 @@ import { Relay } from '../cluster/calls.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
 import { Pacing } from '../cluster/pacing.js';
-import { Planner } from '../cluster/planner.js';
+import { Planner, ROUND_MS } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
 import { finishesWithin, repeat, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
@@ -70,14 +70,15 @@ export class ClusterAgent {
     const { bus, config, env, id, messages } = host;
     const each = <T>(all: Readonly<Record<string, T>>, value: (item: T) => number): Record<string, number> =>
       Object.fromEntries(Object.entries(all).map(([name, item]) => [name, value(item)]));
-    const resources = {
+    const settings = {
+      ...config.destage,
       maxRates: each(config.datastores, (it) => it.maxRate),
       capacities: each(config.pools, (it) => it.capacity),
-      windowMs: config.destage.windowMs,
+      planMs: ROUND_MS,
     };
     this.election = new Election(env, bus, id);
-    this.planner = new Planner(host, this.election, resources);
-    this.pacing = new Pacing(Object.keys(config.datastores), Object.keys(config.pools), config.destage);
+    this.planner = new Planner(host, this.election, settings);
+    this.pacing = new Pacing(settings);
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 

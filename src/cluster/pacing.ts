@@ -2,9 +2,10 @@
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import { isDry, NO_RATE, shareRate, shareSpace, sum } from '../rate/share.js';
-import type { Allowance, Demand, Grant, RejoinSettings } from '../rate/share.js';
+import type { Allowance, Demand, Grant } from '../rate/share.js';
 import { entryOf } from './messages.js';
 import type { HostPlan, Report } from './messages.js';
+import type { PlanSettings } from './plan-hosts.js';
 
 export interface PacedDisk {
   readonly datastore: string;
@@ -23,12 +24,13 @@ const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
 export class Pacing {
   report: Report = { datastores: {}, pools: {} };
   private loaded: Loaded[] = [];
+  private readonly datastores: readonly string[];
+  private readonly pools: readonly string[];
 
-  constructor(
-    private readonly datastores: readonly string[],
-    private readonly pools: readonly string[],
-    private readonly settings: RejoinSettings,
-  ) {}
+  constructor(private readonly settings: PlanSettings) {
+    this.datastores = Object.keys(settings.maxRates);
+    this.pools = Object.keys(settings.capacities);
+  }
 
   gather(disks: readonly PacedDisk[]): Report {
     this.loaded = disks.map((paced) => ({ paced, load: paced.disk.load(), grant: NO_SPACE }));
@@ -48,7 +50,7 @@ export class Pacing {
     for (const name of this.datastores) {
       const users = this.on('datastore', name);
       const demands = users.map(({ load }) => load);
-      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands).forEach((allowance, at) =>
+      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands, this.settings.planMs).forEach((allowance, at) =>
         users[at]!.paced.disk.allow(allowance, users[at]!.grant),
       );
     }

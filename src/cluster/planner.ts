@@ -2,11 +2,14 @@ import type { Environment } from '../io/environment.js';
 import type { Election } from './election.js';
 import type { Card, HostPlan, MessageOf, Messages, Report } from './messages.js';
 import { planHosts } from './plan-hosts.js';
-import type { Resources, Round } from './plan-hosts.js';
+import type { PlanSettings, Round } from './plan-hosts.js';
 import { PRESENCE_MS } from './roster.js';
 import type { Roster } from './roster.js';
 
-const ROUND_MS = 900;
+/** How often reports and plans go out when nothing calls for one sooner. */
+export const ROUND_MS = 1000;
+/** A host looks five times a second, and a look that comes a little early must count. */
+const DUE_MS = ROUND_MS - 100;
 
 /** What a planner needs of its host. */
 export interface PlanningHost {
@@ -26,14 +29,14 @@ export class Planner {
   private plannedAtMs = -Infinity;
   private reported = { to: '', card: undefined as Card | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
-  private spaceRates: Round['spaceRates'] = {};
-  private coordinated = { term: 0, rosterId: '', atMs: -Infinity };
+  private lastRound: Pick<Round, 'part' | 'spaceRates'> = { part: 1, spaceRates: {} };
+  private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
   private hasNews = false;
 
   constructor(
     private readonly host: PlanningHost,
     private readonly election: Election,
-    private readonly resources: Resources,
+    private readonly settings: PlanSettings,
   ) {
     host.messages.on('plan', (message) => this.takePlan(message));
     host.messages.on('report', (message) => this.takeReport(message));
@@ -46,7 +49,8 @@ export class Planner {
     this.passOn(report, nowMs);
     const term = this.election.ownTerm;
     if (term !== undefined) this.coordinate(term, nowMs);
-    if (nowMs - this.plannedAtMs >= PRESENCE_MS) this.current = this.plan([report], 1 / members.countUp())[0]!;
+    if (nowMs - this.plannedAtMs < PRESENCE_MS) return;
+    this.current = this.plan([report], 1 / members.countUp(), this.current.grants)[0]!;
   }
 
   /** For the coordinator. Null goes back to the planned rate. */
@@ -62,7 +66,7 @@ export class Planner {
     const last = this.reported;
     const card = last.card && isSameCard(last.card, own) ? last.card : { ...own };
     const flags = flagsOf(report);
-    const isDue = to !== last.to || card !== last.card || flags !== last.flags || nowMs - last.atMs >= ROUND_MS;
+    const isDue = to !== last.to || card !== last.card || flags !== last.flags || nowMs - last.atMs >= DUE_MS;
     if (to === null || !(isDue || to === card.id)) return;
     this.reported = { to, card, flags, atMs: nowMs };
     const message = { type: 'report', card, report, knownTerm, roster: roster.edition } as const;
@@ -96,7 +100,7 @@ export class Planner {
   private coordinate(term: number, nowMs: number): void {
     const { card: own, env, members, messages, roster } = this.host;
     if (!this.keepsRoster) {
-      this.coordinated = { term, rosterId: env.randomId(), atMs: -Infinity };
+      this.coordinated = { term, rosterId: env.randomId(), sinceMs: nowMs, atMs: -Infinity };
       roster.begin(this.coordinated.rosterId);
       for (const { message } of this.heard.values()) roster.enter(message.card, !message.card.left);
     }
@@ -106,12 +110,15 @@ export class Planner {
       roster.enter(message.card, false);
       this.hasNews = true;
     }
-    if (!this.hasNews && nowMs - this.coordinated.atMs < ROUND_MS) return;
-    [this.hasNews, this.coordinated.atMs] = [false, nowMs];
+    if (!this.hasNews && nowMs - this.coordinated.atMs < DUE_MS) return;
 
     const present = [...this.heard.values()].map(({ message }) => message).filter(({ card }) => !card.left);
+    const part = present.length / Math.max(members.countUp(), present.length);
+    // The others need a moment to hear of a new coordinator, and a plan without them would be one for part of the pool.
+    if (part < 1 && nowMs - this.coordinated.sinceMs < ROUND_MS && !own.left) return;
+    [this.hasNews, this.coordinated.atMs] = [false, nowMs];
     const reports = present.map(({ report }) => report);
-    this.plan(reports, present.length / Math.max(members.countUp(), present.length)).forEach((plan, index) => {
+    this.plan(reports, part).forEach((plan, index) => {
       const { card, roster: known } = present[index]!;
       const message = { type: 'plan', term, plan, setRates: this.setRates, roster: roster.newsFor(known) } as const;
       if (card.id === own.id) this.takePlan(message);
@@ -119,10 +126,11 @@ export class Planner {
     });
   }
 
-  private plan(reports: readonly Report[], part: number): HostPlan[] {
-    const { setRates, spaceRates } = this;
-    const round = planHosts(this.resources, { reports, part, setRates, spaceRates });
-    this.spaceRates = round.spaceRates;
+  private plan(reports: readonly Report[], part: number, grants?: HostPlan['grants']): HostPlan[] {
+    // A rate that was held for one part of a pool says nothing about another.
+    const spaceRates = part === this.lastRound.part ? this.lastRound.spaceRates : {};
+    const round = planHosts(this.settings, { reports, part, setRates: this.setRates, spaceRates, grants });
+    this.lastRound = { part, spaceRates: round.spaceRates };
     return round.plans;
   }
 }

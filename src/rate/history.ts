@@ -16,7 +16,9 @@ export class WriteHistory {
   writtenBytes = 0;
   destagedBytes = 0;
   private readonly steps: { startMs: number; writtenBytes: number }[] = [];
-  private forgottenBytes = 0;
+  private readonly forgotten = { steps: 0, writtenBytes: 0 };
+  /** For each span, how many steps lay before it the last time. */
+  private readonly spanStarts = SPANS.map(() => 0);
   /** Destaging is in order, so the steps from this one on are the dirty ones. */
   private firstDirty = 0;
   private readonly stepMs: number;
@@ -43,8 +45,10 @@ export class WriteHistory {
       this.firstDirty = Math.min(this.firstDirty, steps.length - 1);
       return;
     }
-    for (; this.firstDirty > 0 && steps[0]!.startMs < atMs - this.windowMs; this.firstDirty--)
-      this.forgottenBytes = steps.shift()!.writtenBytes;
+    for (; this.firstDirty > 0 && steps[0]!.startMs < atMs - this.windowMs; this.firstDirty--) {
+      this.forgotten.writtenBytes = steps.shift()!.writtenBytes;
+      this.forgotten.steps++;
+    }
     steps.push({ startMs: atMs, writtenBytes });
   }
 
@@ -59,14 +63,14 @@ export class WriteHistory {
     return this.dirtyBytes === 0 ? 0 : nowMs - this.steps[this.firstDirty]!.startMs;
   }
 
-  /** The bytes written within each of the `SPANS`. */
+  /** The bytes written within each of the `SPANS`. The time must not go back. */
   recentBytes(nowMs: number): number[] {
-    const { steps } = this;
-    let [index, earlierBytes] = [0, this.forgottenBytes];
-    return SPANS.map((span) => {
-      const sinceMs = nowMs - span * this.windowMs;
-      while (index < steps.length && steps[index]!.startMs < sinceMs) earlierBytes = steps[index++]!.writtenBytes;
-      return this.writtenBytes - earlierBytes;
+    const { steps, spanStarts } = this;
+    return SPANS.map((span, index) => {
+      let start = Math.max(spanStarts[index]! - this.forgotten.steps, 0);
+      while (start < steps.length && steps[start]!.startMs < nowMs - span * this.windowMs) start++;
+      spanStarts[index] = start + this.forgotten.steps;
+      return this.writtenBytes - (start > 0 ? steps[start - 1]! : this.forgotten).writtenBytes;
     });
   }
 }

@@ -40,8 +40,6 @@ export const NO_RATE: Allowance = { reason: 'average', targetBytesPerSecond: 0, 
 const IDLE_WEIGHT = 0.05;
 /** However little it uses now, each may take this part of the free space: a burst must not outrun the next plan. */
 const BURST_PART = 1 / 4;
-/** A share is worth at most what would empty its holder in this time. */
-const PLAN_SECONDS = 1;
 
 export function sum<T>(items: readonly T[], value: (item: T) => number): number {
   return items.reduce((total, item) => total + value(item), 0);
@@ -66,13 +64,16 @@ export function planTotal(demands: readonly Demand[], forSpace: number, limitByt
   };
 }
 
-/** Splits a total evenly, except that each gets at least what it needs and at most what it can use. */
-export function shareRate(total: Allowance, demands: readonly Demand[]): Allowance[] {
+/**
+ * Splits a total evenly, except that each gets at least what it needs, and at most what would empty it before the next
+ * plan. A share that went unused would be lost for good: an average has nothing to spare.
+ */
+export function shareRate(total: Allowance, demands: readonly Demand[], planMs: number): Allowance[] {
   const limit = total.limitBytesPerSecond;
   const needed = sum(demands, (demand) => need(demand, limit));
   const bounds = demands.map((demand) => {
     const least = need(demand, limit);
-    const usable = demand.dry ? 0 : demand.averageBytesPerSecond + demand.dirtyBytes / PLAN_SECONDS;
+    const usable = demand.dry ? 0 : (demand.dirtyBytes * 1000) / planMs;
     return needed > limit ? { least: 0, most: least } : { least, most: Math.max(least, usable) };
   });
   const targets = levelOut(Math.max(total.targetBytesPerSecond, Math.min(needed, limit)), bounds);

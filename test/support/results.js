@@ -91,6 +91,7 @@ export function makeResults({
       destagedSeries,
     })),
     sizing,
+    spareBytes: 96 * MiB,
     recommendedPoolBytes: sizing.slice(3).find(({ delayedWrites }) => delayedWrites === Math.min(...delays)).poolBytes,
   };
 }

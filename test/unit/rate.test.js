@@ -1,66 +1,94 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { admissionRate } from '../../dist/rate/admission.js';
-import { WriteHistory } from '../../dist/rate/history.js';
-import { planRate } from '../../dist/rate/plan.js';
+import { Governor } from '../../dist/rate/governor.js';
+import { SPANS, WriteHistory } from '../../dist/rate/history.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const SETTINGS = { windowMs: 100_000, maxAgeMs: 1_000_000 };
-const plan = (steps, dirtyBytes, fullness) =>
-  planRate(
-    { steps: steps.map(([seconds, bytes]) => ({ ageMs: seconds * 1000, bytes })), dirtyBytes, fullness },
-    SETTINGS,
-  );
+
+/** A log at time 0, with writes as [seconds ago, bytes], in a space that holds `usableBytes` of them. */
+function governorOf(writes, dirtyBytes, usableBytes = 1e15) {
+  const history = new WriteHistory(SETTINGS.windowMs);
+  for (const [seconds, bytes] of writes) history.wrote(bytes, -seconds * 1000);
+  history.destaged(history.writtenBytes - dirtyBytes);
+  const log = {
+    usableBytes,
+    get usedBytes() {
+      return history.dirtyBytes;
+    },
+    get fullness() {
+      return history.dirtyBytes / usableBytes;
+    },
+  };
+  return Object.assign(new Governor(history, log, SETTINGS, () => false), { history });
+}
+
+const plan = (...given) => governorOf(...given).plan(0);
 
 describe('the rate plan', () => {
   it('is the moving average while space and age allow', () => {
-    const steps = [
+    const writes = [
       [150, 9000],
       [50, 3000],
       [10, 2000],
     ];
-    expect(plan(steps, 2500, 0.01)).to.deep.equal({
-      averageBytesPerSecond: 50,
-      targetBytesPerSecond: 50,
-      neededBytesPerSecond: 2500 / 890,
-      reason: 'average',
-    });
+    expect(plan(writes, 2500)).to.include({ targetBytesPerSecond: 50, reason: 'average' });
+    expect(governorOf(writes, 2500).load(0).neededBytesPerSecond).to.be.closeTo(2500 / 890, 1e-9);
   });
 
   it('spreads a backlog that the average has forgotten over the time that it has left', () => {
-    expect(plan([[400, 1000]], 1000, 0.01)).to.deep.equal({
-      averageBytesPerSecond: 0,
-      targetBytesPerSecond: 2,
-      neededBytesPerSecond: 2,
-      reason: 'age',
-    });
-    expect(plan([[950, 1000]], 1, 0.01).targetBytesPerSecond).to.equal(Infinity);
-    expect(plan([[950, 1000]], 0, 0).targetBytesPerSecond).to.equal(0);
+    expect(plan([[400, 1000]], 1000)).to.include({ targetBytesPerSecond: 2, reason: 'age' });
+    expect(governorOf([[940, 1000]], 1).isFlatOut(0)).to.equal(false);
+    expect(governorOf([[950, 1000]], 1).isFlatOut(0)).to.equal(true);
+    expect(plan([[950, 1000]], 0).targetBytesPerSecond).to.equal(0);
   });
 
-  it('rises for a burst that takes more than half the space, and has no limit before writers are slowed', () => {
-    expect(plan([[2, 4000]], 4000, 0.4).reason).to.equal('average');
-    expect(plan([[2, 6250]], 6250, 0.625)).to.include({ targetBytesPerSecond: 625, reason: 'space' });
-    expect(plan([[2, 7500]], 7500, 0.75).targetBytesPerSecond).to.equal(Infinity);
-    expect(admissionRate(0.75, 1)).to.equal(Infinity);
+  it('rises for a burst that takes more than its share of the space, and has no limit before writers are slowed', () => {
+    expect(plan([[1, 4000]], 4000, 10_000).reason).to.equal('average');
+    const { reason, targetBytesPerSecond } = plan([[1, 6400]], 6400, 10_000);
+    expect(reason).to.equal('space');
+    expect(targetBytesPerSecond).to.be.closeTo(2000 / (100 * SPANS.at(-1) + 2), 1e-6);
+    expect(governorOf([[1, 8400]], 8400, 10_000).isFlatOut(0)).to.equal(false);
+    expect(governorOf([[1, 8500]], 8500, 10_000).isFlatOut(0)).to.equal(true);
+    expect(admissionRate(0.89, 1)).to.equal(Infinity);
   });
 
-  it('is never below the average', () => {
-    const steps = fc.array(fc.tuple(fc.nat(2000), fc.nat(1e9)));
-    const property = fc.property(steps, fc.nat(100), fc.nat(100), (written, dirtyPercent, fullPercent) => {
-      const dirtyBytes = Math.floor((written.reduce((sum, [, bytes]) => sum + bytes, 0) * dirtyPercent) / 100);
-      const result = plan(
+  it('rises for a smaller burst when an older backlog takes room too', () => {
+    const writes = [
+      [300, 4000],
+      [1, 3000],
+    ];
+    expect(plan(writes, 3000, 10_000).reason).to.equal('average');
+    expect(plan(writes, 7000, 10_000).reason).to.equal('space');
+  });
+
+  it('holds the rate of a burst through a pause, until the backlog is back within its share', () => {
+    const governor = governorOf([[1, 6400]], 6400, 10_000);
+    const { targetBytesPerSecond } = governor.plan(0);
+    expect(governor.plan(50_000)).to.include({ targetBytesPerSecond });
+    governor.history.destaged(2100);
+    expect(governor.plan(50_000)).to.include({ targetBytesPerSecond: 64, reason: 'average' });
+  });
+
+  it('is finite, and never below the average', () => {
+    const writes = fc.array(fc.tuple(fc.nat(2000), fc.nat(1e9)));
+    const property = fc.property(writes, fc.nat(100), fc.integer({ min: 1, max: 2e9 }), (written, percent, usable) => {
+      const dirtyBytes = Math.floor((written.reduce((sum, [, bytes]) => sum + bytes, 0) * percent) / 100);
+      const governor = governorOf(
         written.toSorted((a, b) => b[0] - a[0]),
         dirtyBytes,
-        fullPercent / 100,
+        usable,
       );
-      expect(result.targetBytesPerSecond).to.be.at.least(result.averageBytesPerSecond);
+      expect(governor.plan(0).targetBytesPerSecond).to.be.within(governor.load(0).averageBytesPerSecond, 1e15);
     });
     fc.assert(property, propertyRuns(300));
   });
 
   it('slows writers steadily, to the rate of destaging halfway', () => {
-    const rates = [0.81, 0.85, 0.9, 0.95, 0.99, 1, 1.5].map((fullness) => Math.round(admissionRate(fullness, 300)));
+    const rates = [0.905, 0.925, 0.95, 0.975, 0.995, 1, 1.5].map((fullness) =>
+      Math.round(admissionRate(fullness, 300)),
+    );
     expect(rates).to.deep.equal([5700, 900, 300, 100, 16, 0, 0]);
   });
 
@@ -70,7 +98,8 @@ describe('the rate plan', () => {
     expect(history.oldestDirtyAgeMs(100_000)).to.equal(100_000);
     history.destaged(history.dirtyBytes);
     history.wrote(1, 100_000);
-    expect(history.stepsAt(100_000)).to.have.length(257);
+    expect(history.steps).to.have.length(257);
+    history.recentBytes(100_000).forEach((bytes, index) => expect(bytes).to.be.closeTo(2560 * SPANS[index], 11));
     expect(history.oldestDirtyAgeMs(100_500)).to.equal(500);
   });
 });

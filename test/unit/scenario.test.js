@@ -3,7 +3,8 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { UsageError } from '../../dist/io/errors.js';
 import { GiB, MiB } from '../../dist/io/units.js';
-import { loadScenario, parseHosts, parseSeed } from '../../dist/sim/sizing/load.js';
+import { parseHosts, parseSeed } from '../../dist/sim/sizing/limits.js';
+import { loadScenario } from '../../dist/sim/sizing/load.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { planHosts } from '../../dist/cluster/planner.js';
+import { planHosts } from '../../dist/cluster/plan-hosts.js';
+import { SPANS } from '../../dist/rate/history.js';
 import { isDry, planTotal, shareRate, shareSpace, sum } from '../../dist/rate/share.js';
 import { propertyRuns } from '../support/seeds.js';
 
@@ -15,7 +16,7 @@ const BUSY = {
 const DRY = { ...BUSY, dirtyBytes: 0, dry: true };
 
 function megabytesPerMinute(demands, limit = Infinity) {
-  return shareRate(planTotal(demands, limit), demands).map((it) =>
+  return shareRate(planTotal(demands, 0, limit), demands, 1000).map((it) =>
     Number((it.targetBytesPerSecond / perMinute(1)).toFixed(1)),
   );
 }
@@ -55,7 +56,7 @@ describe("the plan for a datastore's hosts", () => {
     });
     fc.assert(
       fc.property(fc.array(demand, { minLength: 1 }), amount, (demands, limit) => {
-        const shares = shareRate(planTotal(demands, limit), demands);
+        const shares = shareRate(planTotal(demands, 0, limit), demands, 1000);
         expect(sum(shares, (share) => share.limitBytesPerSecond)).to.be.closeTo(limit, 1);
         for (const share of shares) expect(share.targetBytesPerSecond).to.be.within(0, share.limitBytesPerSecond);
         const grants = shareSpace(
@@ -75,11 +76,38 @@ describe("the plan for a datastore's hosts", () => {
     expect(most(1500, 500)).to.deep.equal([750, 250]);
   });
 
+  const SETTINGS = { maxRates: { slow: Infinity }, capacities: { ssd: 1e9 }, windowMs: 900_000, planMs: 1000 };
+  const plansOf = (reports, round, settings) =>
+    planHosts({ ...SETTINGS, ...settings }, { reports, part: 1, setRates: {}, spaceRates: {}, ...round }).plans;
+  const afterBurst = (dirtyBytes, datastore = 'slow') => ({
+    datastores: { [datastore]: { ...BUSY, averageBytesPerSecond: dirtyBytes / 900, dirtyBytes } },
+    pools: {
+      ssd: { usedBytes: dirtyBytes, recentBytes: SPANS.map(() => dirtyBytes), dirtyBytes: { [datastore]: dirtyBytes } },
+    },
+  });
+
   it('gives a host that plans alone an equal part of maxRate and of the pool', () => {
-    const report = { datastores: { slow: { ...BUSY, urgent: true } }, pools: { ssd: { usedBytes: 0 } } };
-    const [plan] = planHosts([report], { maxRates: { slow: 900 }, capacities: { ssd: 3000 } }, {}, 1 / 3);
+    const report = { ...afterBurst(0), datastores: { slow: { ...BUSY, urgent: true } } };
+    const [plan] = plansOf([report], { part: 1 / 3 }, { maxRates: { slow: 900 }, capacities: { ssd: 3000 } });
     expect(plan.datastores.slow.limitBytesPerSecond).to.be.closeTo(300, 0.01);
     expect(plan.grants.ssd.mostBytes).to.be.closeTo(950, 0.01);
+  });
+
+  it('lets a host that loses its coordinator keep room for what it holds, but not grow', () => {
+    const alone = (usedBytes, mostBytes) =>
+      plansOf([afterBurst(usedBytes)], { part: 1 / 10, grants: { ssd: { mostBytes } } })[0].grants.ssd.mostBytes;
+    expect([alone(2e8, 9e8), alone(5e8, 6e8), alone(1e6, 6e8)]).to.deep.equal([6e8, 6e8, 0.95e8]);
+  });
+
+  it('meets many small bursts in one pool as it meets one large one, on the datastores that they are for', () => {
+    const total = (plans, name) => sum(plans, (plan) => plan.datastores[name]?.targetBytesPerSecond ?? 0);
+    const one = total(plansOf([afterBurst(6e8)]), 'slow');
+    expect(one).to.be.above((5 * 6e8) / 900);
+    expect(total(plansOf(Array(100).fill(afterBurst(6e6))), 'slow')).to.be.closeTo(one, 1);
+    const maxRates = { slow: Infinity, constructor: Infinity };
+    const plans = plansOf([afterBurst(4e8), afterBurst(2e8, 'constructor')], {}, { maxRates });
+    expect(total(plans, 'slow')).to.be.closeTo((one * 2) / 3, 1);
+    expect(plans[1].datastores.constructor).to.include({ reason: 'space' });
   });
 
   it('takes a dry host back when it holds enough, or when what it holds grows old', () => {

@@ -63,7 +63,7 @@ describe('the summary of a simulation', () => {
 
   it('concludes with the pool, the rate, and the pools that delay writes', () => {
     const answer =
-      'The recommended pool is 4 GiB of SSD. ' +
+      'The recommended pool is 4 GiB of SSD, plus 96 MiB for spare segments. ' +
       'With it, the datastore must sustain 20 MiB/s, where writing directly needs 600 MiB/s.';
     const conclusion = (delays) => summarize(sized(delays)).conclusion;
     expect(conclusion([9, 0, 0])).to.equal(answer);
@@ -77,6 +77,13 @@ describe('the summary of a simulation', () => {
     const results = sized([0, 0, 0]);
     results.policies.direct.delayedWrites = 40;
     expect(summarize(results).conclusion).to.include('writing directly reaches 600 MiB/s and delays 40 writes.');
+  });
+
+  it('says when no pool helps', () => {
+    const results = sized([0, 0, 0]);
+    expect(summarize(results).conclusion).not.to.include('--window');
+    results.policies.direct.peakBytesPerSecond = 21 * MiB;
+    expect(summarize(results).conclusion).to.include('Try a longer --window.');
   });
 
   it('recommends nothing when nothing is written', () => {

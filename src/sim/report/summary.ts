@@ -123,6 +123,9 @@ function conclude(results: Results): string {
   return [
     `The recommended pool is ${formatSize(poolBytes)} of SSD, plus ${formatSize(results.spareBytes)} for spare segments.`,
     `With it, ${who} must sustain ${formatRate(peakBytesPerSecond)}, where writing directly ${directly}.`,
+    ...(direct.delayedWrites === 0 && peakBytesPerSecond > direct.peakBytesPerSecond * 0.9
+      ? ['This load is too even, over one window, for a pool to lower its peak by much. Try a longer --window.']
+      : []),
     ...warnOfDelays(results),
   ].join(' ');
 }

@@ -5,8 +5,8 @@ import { Messages } from '../../cluster/messages.js';
 import type { Card } from '../../cluster/messages.js';
 import { Pacing } from '../../cluster/pacing.js';
 import type { PacedDisk } from '../../cluster/pacing.js';
-import type { Resources } from '../../cluster/plan-hosts.js';
-import { Planner } from '../../cluster/planner.js';
+import type { PlanSettings } from '../../cluster/plan-hosts.js';
+import { Planner, ROUND_MS } from '../../cluster/planner.js';
 import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
 import { ignore } from '../../io/errors.js';
 import { FENCING_MS } from '../../log/lease.js';
@@ -16,7 +16,6 @@ import type { FluidLog } from './fluid-log.js';
 import { hostName } from './scenario.js';
 import type { Scenario } from './scenario.js';
 
-export const ROUND_MS = 1000;
 const POOL = 'pool';
 const TAKEOVER_MS = PRESENCE_MS + FENCING_MS;
 const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore };
@@ -38,21 +37,23 @@ export class FluidCluster {
   readonly owners: number[];
   private readonly clock = new VirtualClock();
   private readonly agents = new Map<number, Agent>();
-  private readonly resources: Resources;
+  private readonly settings: PlanSettings;
   private ids = 0;
 
   constructor(
     private readonly scenario: Scenario,
     private readonly logs: readonly FluidLog[],
     hasRedis: boolean,
+    tickMs: number,
   ) {
     this.redis = new SimulatedRedis(this.clock);
     this.redis.isUp = hasRedis;
     this.owners = logs.map((log) => log.stream.host);
-    this.resources = {
+    this.settings = {
+      ...scenario.destage,
       maxRates: Object.fromEntries(scenario.datastores.map(({ name, maxRate }) => [name, maxRate])),
       capacities: { [POOL]: scenario.poolBytes },
-      windowMs: scenario.destage.windowMs,
+      planMs: tickMs,
     };
     for (let index = 0; index < scenario.hosts; index++) this.start(index);
     this.assignLogs(0);
@@ -75,7 +76,6 @@ export class FluidCluster {
   }
 
   start(index: number): void {
-    const { datastores, destage } = this.scenario;
     const id = hostName(index);
     const env = { clock: this.clock, logger: SILENT, randomId: () => String(this.ids++) };
     const card = { id, run: env.randomId(), address: '', disks: 0, closed: false, left: false };
@@ -83,12 +83,8 @@ export class FluidCluster {
     const members = { countUp: () => this.agents.size };
     const election = new Election(env, bus, id);
     const host = { env, card, members, messages: new Messages(bus), roster: new Roster(this.clock) };
-    const planner = new Planner(host, election, this.resources);
-    const pacing = new Pacing(
-      datastores.map(({ name }) => name),
-      [POOL],
-      destage,
-    );
+    const planner = new Planner(host, election, this.settings);
+    const pacing = new Pacing(this.settings);
     this.agents.set(index, { index, card, bus, election, planner, pacing, disks: [] });
   }
 

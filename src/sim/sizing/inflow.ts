@@ -33,7 +33,7 @@ const SHORTEST_STEP_SECONDS = 10;
 const MOST_STEPS = 3000;
 /** In ticks of one log. A host costs about as much as this many. */
 const HOST_WORK = 3;
-const USUAL_WORK = 600_000;
+const USUAL_WORK = 300_000;
 const MOST_WORK = 20_000_000;
 /** With fewer, the moving average is no longer the one that agents would see. */
 const LEAST_TICKS_PER_WINDOW = 10;

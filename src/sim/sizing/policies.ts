@@ -1,8 +1,9 @@
 /** Plays a scenario's writes through each way of getting them to the datastores. */
+import { ROUND_MS } from '../../cluster/planner.js';
 import { UsageError } from '../../io/errors.js';
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
-import { FluidCluster, ROUND_MS } from './fluid-cluster.js';
+import { FluidCluster } from './fluid-cluster.js';
 import { FluidLog } from './fluid-log.js';
 import type { Pool } from './fluid-log.js';
 import { addUp } from './inflow.js';
@@ -45,7 +46,7 @@ export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolea
   const tickMs = tickSeconds * 1000;
   const pool: Pool = { freeBytes: poolBytes, segmentBytes: segmentBytesIn(poolBytes), settings, tickMs, nowMs: 0 };
   const logs = inflow.streams.map((stream) => new FluidLog(stream, pool));
-  const cluster = new FluidCluster(scenario, logs, hasRedis);
+  const cluster = new FluidCluster(scenario, logs, hasRedis, tickMs);
   const failures = new Failures(scenario, cluster, hasRedis);
   const meter = new Meter(scenario, inflow);
 

@@ -1,0 +1,62 @@
+/** Runs the hosts from one number to another against a Redis: all of an agent's planning, with ten made-up disks each. */
+import { Election } from '../dist/cluster/election.js';
+import { Messages } from '../dist/cluster/messages.js';
+import { Members } from '../dist/cluster/members.js';
+import { Pacing } from '../dist/cluster/pacing.js';
+import { Planner, ROUND_MS } from '../dist/cluster/planner.js';
+import { RedisBus } from '../dist/cluster/redis-bus.js';
+import { Roster } from '../dist/cluster/roster.js';
+import { repeat, sleep } from '../dist/io/clock.js';
+import { GiB, MiB, TiB } from '../dist/io/units.js';
+import { SPANS } from '../dist/rate/history.js';
+import { quietEnvironment as env } from '../test/support/nbd.js';
+
+const [port, first, end] = process.argv.slice(2).map(Number);
+const settings = {
+  maxRates: { sata: Infinity },
+  capacities: { ssd: 4 * TiB },
+  windowMs: 900_000,
+  maxAgeMs: 3_600_000,
+  rejoinBytes: 16 * MiB,
+  planMs: ROUND_MS,
+};
+
+function busyDisk() {
+  const bytes = Math.round((0.1 + Math.random()) * 0.2 * GiB);
+  const load = {
+    averageBytesPerSecond: bytes / 900,
+    neededBytesPerSecond: bytes / 7000,
+    dirtyBytes: bytes >> 1,
+    usedBytes: bytes >> 1,
+    recentBytes: SPANS.map((span) => Math.round(bytes * span)),
+    oldestDirtyAgeMs: 450_000,
+    dry: false,
+    urgent: false,
+  };
+  return { datastore: 'sata', pool: 'ssd', disk: { load: () => load, allow() {} } };
+}
+
+const hosts = [];
+for (let number = first; number < end; number++) {
+  const id = `host${number}`;
+  const card = { id, run: env.randomId(), address: `${id}:10809`, disks: 10, closed: false, left: false };
+  const bus = new RedisBus(env, 'bench', id, { host: '127.0.0.1', port });
+  const roster = new Roster(env.clock);
+  const election = new Election(env, bus, id);
+  const members = new Members(() => card, roster, []);
+  const planner = new Planner({ env, card, roster, members, messages: new Messages(bus) }, election, settings);
+  const report = new Pacing(settings).gather(Array.from({ length: 10 }, busyDisk));
+  repeat(env.clock, 200, () => planner.report(report));
+  hosts.push({ election, roster });
+  // Real hosts do not report in step.
+  await sleep(env.clock, 10);
+}
+
+process.on('message', () =>
+  process.send({
+    cpuMs: (process.cpuUsage().user + process.cpuUsage().system) / 1000,
+    coordinates: hosts[0].election.ownTerm !== undefined,
+    leastKnown: Math.min(...hosts.map(({ roster }) => (roster.isFresh ? roster.cards().length : 0))),
+  }),
+);
+process.send({});

@@ -20,7 +20,7 @@ const LOADS = {
   mixed: [STEADY, BURSTS, STORM],
 };
 /** Pools, as multiples of the backlog that the average builds up when nothing stops it. */
-const MULTIPLES = [0.25, 0.5, 0.75, 1, 1.5, 2, 3];
+const MULTIPLES = [0.25, 0.5, 0.75, 0.9, 1, 1.5, 2, 3];
 /** What the plan can fill before it goes flat out: 85% of the 95% that is granted, less the records' headers. */
 const usablePart = ({ streams }) => (0.85 * 0.95) / Math.max(...streams.map((stream) => stream.expansion));
 

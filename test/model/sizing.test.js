@@ -104,12 +104,19 @@ describe('a sizing run', () => {
     expect(alone.peakBytesPerSecond).to.be.above(3 * together.peakBytesPerSecond);
   });
 
-  it('keeps well under the plain average when many hosts burst again into a pool that is nearly full', async () => {
-    const disks = Array.from({ length: 20 }, (_, host) => disk(host, [20, 50, 1], [80, 110, 1]));
-    const scenario = scenarioOf(disks, { poolBytes: 1000 * MiB, windowMs: 900_000 });
-    const outcome = await play(scenario);
-    expect(outcome.delayedWrites).to.equal(0);
-    expect(outcome.peakBytesPerSecond).to.be.below(0.7 * plainAveragePeak(scenario, cutIntoTicks(scenario)));
+  it('rises early for a pool that many hosts fill together, as it does for one disk', async () => {
+    const bursts = (host, rate) => disk(host, [20, 50, rate], [80, 110, rate]);
+    const settings = { poolBytes: 1000 * MiB, windowMs: 900_000 };
+    const scenario = scenarioOf(
+      Array.from({ length: 20 }, (_, host) => bursts(host, 1)),
+      settings,
+    );
+    const [many, one] = [await play(scenario), await play(scenarioOf([bursts(0, 20)], settings))];
+    expect(many.delayedWrites).to.equal(0);
+    expect(rates(many)[5])
+      .to.be.closeTo(rates(one)[5], 0.1)
+      .and.above(3 * (600 / 900));
+    expect(many.peakBytesPerSecond).to.be.below(plainAveragePeak(scenario, cutIntoTicks(scenario)));
   });
 
   it('keeps an even rate and delays nobody through the loss of a host, the coordinator and Redis', async () => {

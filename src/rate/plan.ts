@@ -1,4 +1,4 @@
-/** The rates that age and space call for. `docs/simulating.md` has the figures behind the constants. */
+/** The rates that age and space call for. `npm run bench -- rate` shows what a change to the constants does. */
 import { SPANS } from './history.js';
 import type { WriteHistory } from './history.js';
 

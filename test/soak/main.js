@@ -1,4 +1,4 @@
-/** Runs the fault simulation for as many seeds as asked. docs/simulating.md explains it. */
+/** Runs the fault simulation for as many seeds as asked. docs/testing.md explains it. */
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';

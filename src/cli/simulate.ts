@@ -2,8 +2,7 @@ import { access, constants, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
-import { parseCapacity } from '../log/layout.js';
-import { parseHosts, parseSeed } from '../sim/sizing/limits.js';
+import { parseHosts, parsePoolSize, parseSeed } from '../sim/sizing/limits.js';
 import { durationOption, jsonOption, nonEmpty, parsedBy, withExamples } from './options.js';
 import { print } from './output.js';
 
@@ -16,6 +15,9 @@ interface SimulateOptions {
   html?: string;
   json?: boolean;
 }
+
+/** A run that takes longer says what it is doing. */
+const QUIET_MS = 5000;
 
 export function addSimulate(program: Command): void {
   const command = program
@@ -35,7 +37,7 @@ export function addSimulate(program: Command): void {
     .option(
       '--staging-size <size>',
       'the pool that all hosts share (default for a trace: 4 GiB)',
-      parsedBy(parseCapacity),
+      parsedBy(parsePoolSize),
     )
     .addOption(durationOption('--window <duration>', 'the span of the moving average (default: 15m)'))
     .option('--seed <n>', 'the same seed gives the same output (default: 1)', parsedBy(parseSeed))
@@ -56,7 +58,10 @@ async function run(file: string | undefined, options: SimulateOptions): Promise<
   const { simulate } = await import('../sim/sizing/simulate.js');
   const { formatResults } = await import('./simulation-text.js');
   if (html !== undefined) await checkPagePath(html);
-  const results = await simulate(await loadScenario({ file, traces, hosts, poolBytes, windowMs, seed }));
+  const scenario = await loadScenario({ file, traces, hosts, poolBytes, windowMs, seed });
+  const results = await simulate(scenario, (what) => {
+    if (performance.now() > QUIET_MS) process.stderr.write(`Simulating ${what}\n`);
+  });
   // On one line, since its series have thousands of numbers.
   print(json ? JSON.stringify(results) : formatResults(results));
   if (html === undefined) return;

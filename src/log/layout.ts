@@ -32,7 +32,8 @@ export const START_OF_LOG: Mark = { epoch: 0, segment: 0, sequence: 1, timeMs: 0
 export const FIRST_SEGMENT = 1;
 
 export const LEAST_CAPACITY_BYTES = MiB;
-export const parseCapacity = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, 4 * TiB);
+export const LARGEST_CAPACITY_BYTES = 4 * TiB;
+export const parseCapacity = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, LARGEST_CAPACITY_BYTES);
 /** Each segment keeps a file descriptor. */
 const MOST_SEGMENTS = 16_384;
 const LEAST_SEGMENTS = 4;

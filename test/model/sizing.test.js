@@ -73,6 +73,32 @@ describe('a sizing run', () => {
     expect(results.sizing[0].peakBytesPerSecond).to.be.above(3 * coordinated.peakBytesPerSecond);
   });
 
+  it('finds how slow the datastore may be, and never says less than is written on average', async () => {
+    const disks = [disk(0, [20, 30, 100])];
+    const { leastSpeeds, recommendedPoolBytes: poolBytes, cautions } = await simulate(scenarioOf(disks));
+    const [{ bytesPerSecond }] = leastSpeeds;
+    const oldestAt = async (speed) => (await play(scenarioOf(disks, { poolBytes, speed }))).oldestDirtySeconds;
+    expect(await oldestAt(bytesPerSecond)).to.be.at.most(400);
+    expect(await oldestAt(bytesPerSecond * 0.75)).to.be.above(400);
+    expect(cautions).to.deep.equal([]);
+    const tooSlow = await simulate(scenarioOf([disk(0, [0, 600, 6])], { speed: MiB }));
+    expect(tooSlow.leastSpeeds[0].bytesPerSecond).to.equal(6 * MiB);
+    expect(tooSlow.cautions.join()).to.match(/less than the 6 MiB.*past the maximum age/);
+  });
+
+  it('gives the same advice however much idle time follows', async () => {
+    const [short, long] = await Promise.all(
+      [600, 600_000].map((durationSeconds) => simulate(scenarioOf([disk(0, [20, 30, 100])], { durationSeconds }))),
+    );
+    expect(long.sizing).to.deep.equal(short.sizing);
+  });
+
+  it('says when no pool helps, whatever size was asked about', async () => {
+    const { cautions, recommendedPoolBytes } = await simulate(scenarioOf([disk(0, [0, 600, 50])], { poolBytes: MiB }));
+    expect(cautions.join()).to.include('No pool lowers this peak');
+    expect(recommendedPoolBytes).to.be.above(100 * MiB);
+  });
+
   it('destages every byte, within the pool, maxRate and the speed, whatever fails', () =>
     forEachSeed(25, async (seed) => {
       const random = new SeededRandom(seed);

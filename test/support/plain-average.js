@@ -1,11 +1,12 @@
-import { addUp } from '../../dist/sim/sizing/inflow.js';
-
 /**
  * The yardstick for the rate plan: the peak of the moving average, forced up only when the pool is full.
  * @param usablePart how much of the pool it may fill with data
  */
-export function plainAveragePeak({ poolBytes, destage }, { streams, ticks, tickSeconds, stepSeconds }, usablePart = 1) {
-  const incoming = addUp(streams, ticks);
+export function plainAveragePeak(
+  { poolBytes, destage },
+  { bytes: incoming, ticks, tickSeconds, stepSeconds },
+  usablePart = 1,
+) {
   const windowTicks = Math.round(destage.windowMs / 1000 / tickSeconds);
   const series = [];
   let [dirtyBytes, windowBytes] = [0, 0];
@@ -17,5 +18,5 @@ export function plainAveragePeak({ poolBytes, destage }, { streams, ticks, tickS
     const step = Math.floor((tick * tickSeconds) / stepSeconds);
     series[step] = (series[step] ?? 0) + bytes;
   }
-  return Math.max(...series) / stepSeconds;
+  return series.reduce((a, b) => Math.max(a, b)) / stepSeconds;
 }

@@ -92,6 +92,8 @@ export function makeResults({
     })),
     sizing,
     spareBytes: 96 * MiB,
+    leastSpeeds: datastores.map((name) => ({ name, bytesPerSecond: 9 * MiB })),
+    cautions: [],
     recommendedPoolBytes: sizing.slice(3).find(({ delayedWrites }) => delayedWrites === Math.min(...delays)).poolBytes,
   };
 }
@@ -111,7 +113,6 @@ export const SAMPLES = {
   }),
   'minutes on one host': makeResults({ steps: 300, stepSeconds: 1, hosts: 1, delays: [7, 1, 0, 0, 0] }),
   'one step': makeResults({ steps: 1, stepSeconds: 1, hosts: 1 }),
-  'no writes': makeResults({ steps: 10, hosts: 2, burstBytesPerSecond: 0, delays: [0, 0, 0, 0, 0] }),
 };
 
 /** Has `name` wherever the results hold text. */

@@ -16,7 +16,7 @@ describe('forebay simulate', () => {
     const text = await simulate();
     for (const row of ['Writing directly', 'Each host alone', 'Coordinated plan', 'Offline optimum'])
       expect(text).to.match(new RegExp(`^${row} +[\\d.]+ MiB/s`, 'm'));
-    expect(text).to.match(/The recommended pool is \d+ GiB.*the datastore\smust\ssustain/s);
+    expect(text).to.match(/The recommended pool is \d+ GiB.*datastore\smay\sbe\sas\sslow/s);
   });
 
   for (const name of readdirSync(join(ROOT, 'config/scenarios')).filter((it) => it !== 'default.yaml')) {
@@ -63,6 +63,7 @@ describe('forebay simulate', () => {
     for (const [words, complaint] of [
       [['--trace', 't.csv'], /t.csv, line 3/],
       [['--trace', 'none.csv'], /none.csv/],
+      [['--trace', 't.csv', '--trace', './t.csv'], /named twice/],
       [['--hosts', '0'], /--hosts/],
       [['--html', 't.csv'], /does not end in .html/],
       [['--html', 'no/such/page.html'], /cannot write the page/],

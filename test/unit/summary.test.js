@@ -29,7 +29,7 @@ describe('the summary of a simulation', () => {
       .and.include('Redis at 55.6h for 5m; datastore sata at 9.3d for 27.8h; host3 at 25.5d for good.');
   });
 
-  it('gives each peak as a multiple of the optimum', () => {
+  it('gives each peak as a multiple of the optimum, unless it was had by delaying writes', () => {
     const results = sized([0, 0, 0]);
     results.policies.perHost.peakBytesPerSecond = 45 * MiB;
     Object.assign(results.policies.coordinated, {
@@ -40,9 +40,9 @@ describe('the summary of a simulation', () => {
       delayedWrites: 1200,
     });
     const { rows } = summarize(results).policies;
-    expect(rows.map((row) => row[2])).to.deep.equal(['60.0x', '4.50x', '1.25x', '1.00x']);
+    expect(rows.map((row) => row[2])).to.deep.equal(['60.0x', '4.50x', '-', '1.00x']);
     expect(rows.slice(2)).to.deep.equal([
-      ['Coordinated plan', '12.5 MiB/s', '1.25x', '1 MiB/s', '1 GiB', '1.5m', '1,200'],
+      ['Coordinated plan', '12.5 MiB/s', '-', '1 MiB/s', '1 GiB', '1.5m', '1,200'],
       ['Offline optimum', '10 MiB/s', '1.00x', '-', '-', '-', '-'],
     ]);
   });
@@ -51,7 +51,7 @@ describe('the summary of a simulation', () => {
     expect(summarize(makeResults()).datastores).to.equal(undefined);
     const { datastores, conclusion } = summarize(makeResults({ datastores: ['a', 'b'] }));
     expect(datastores.rows.map(([name]) => name)).to.deep.equal(['a', 'b']);
-    expect(conclusion).to.include('the datastores together must sustain');
+    expect(conclusion).to.include('Datastore a may be as slow as 9 MiB/s. Datastore b may be');
   });
 
   it("marks the scenario's pool and the recommended one", () => {
@@ -63,8 +63,8 @@ describe('the summary of a simulation', () => {
 
   it('concludes with the pool, the rate, and the pools that delay writes', () => {
     const answer =
-      'The recommended pool is 4 GiB of SSD, plus 96 MiB for spare segments. ' +
-      'With it, the datastore must sustain 20 MiB/s, where writing directly needs 600 MiB/s.';
+      'The recommended pool is 4 GiB of SSD, plus 96 MiB that the disks keep ready. ' +
+      'With it the plan peaks at 20 MiB/s, where writing directly needs 600 MiB/s. The datastore may be as slow as 9 MiB/s.';
     const conclusion = (delays) => summarize(sized(delays)).conclusion;
     expect(conclusion([9, 0, 0])).to.equal(answer);
     expect(conclusion([9, 1, 0])).to.equal(`${answer} The scenario's own pool, 2 GiB, delays 1 write.`);
@@ -79,15 +79,8 @@ describe('the summary of a simulation', () => {
     expect(summarize(results).conclusion).to.include('writing directly reaches 600 MiB/s and delays 40 writes.');
   });
 
-  it('says when no pool helps', () => {
-    const results = sized([0, 0, 0]);
-    expect(summarize(results).conclusion).not.to.include('--window');
-    results.policies.direct.peakBytesPerSecond = 21 * MiB;
-    expect(summarize(results).conclusion).to.include('Try a longer --window.');
-  });
-
-  it('recommends nothing when nothing is written', () => {
-    expect(summarize(SAMPLES['no writes']).conclusion).to.include('Nothing is written');
+  it('puts cautions first', () => {
+    expect(summarize({ ...sized([0, 0, 0]), cautions: ['Mind.'] }).conclusion).to.match(/^Mind. The recommended/);
   });
 
   it('fits a terminal of 100 columns', () => {

@@ -53,6 +53,7 @@ ${element('p', conclusion, 'class="conclusion"')}
 ${renderTable(policies)}
 ${datastores ? renderTable(datastores) : ''}
 <h2>Incoming against destaged rate</h2>
+<p class="note">The next three plots are for the scenario's own pool.</p>
 ${figure(renderRatePlot)}
 <h2>Backlog</h2>
 ${figure(renderBacklogPlot)}

@@ -65,7 +65,7 @@ function comparePolicies({ policies, scenario, optimumPeakBytesPerSecond: optimu
     return [
       POLICY_NAMES[policy],
       formatRate(outcome.peakBytesPerSecond),
-      formatMultiple(outcome.peakBytesPerSecond, optimum),
+      outcome.delayedWrites > 0 ? NONE : formatMultiple(outcome.peakBytesPerSecond, optimum),
       formatRate(outcome.deviationBytesPerSecond),
       formatSize(outcome.maxDirtyBytes),
       outcome.maxDirtyBytes === 0 ? NONE : formatSeconds(outcome.oldestDirtySeconds),
@@ -76,7 +76,9 @@ function comparePolicies({ policies, scenario, optimumPeakBytesPerSecond: optimu
     title: `Policies, with a pool of ${formatSize(scenario.poolBytes)}`,
     head: ['Policy', 'Peak', 'vs optimum', 'Deviation', 'Most dirty', 'Oldest dirty', 'Delayed writes'],
     rows: [...rows, [OPTIMUM_NAME, formatRate(optimum), formatMultiple(optimum, optimum), NONE, NONE, NONE, NONE]],
-    note: 'The optimum is the least peak of any schedule within the pool that leaves nothing dirty for over a window.',
+    note:
+      'The optimum is the least peak of any schedule that fills the whole pool, delays no write and leaves nothing ' +
+      'dirty for over a window. It ignores outages. Deviation is the standard deviation of the rate.',
   };
 }
 
@@ -99,33 +101,35 @@ function comparePools({ sizing, scenario, recommendedPoolBytes }: Results): Tabl
       formatSize(point.poolBytes),
       formatRate(point.peakBytesPerSecond),
       formatRate(point.optimumPeakBytesPerSecond),
-      formatMultiple(point.peakBytesPerSecond, point.optimumPeakBytesPerSecond),
+      point.delayedWrites > 0 ? NONE : formatMultiple(point.peakBytesPerSecond, point.optimumPeakBytesPerSecond),
       formatCount(point.delayedWrites),
       [
         ...(point.poolBytes === recommendedPoolBytes ? ['recommended'] : []),
         ...(point.poolBytes === scenario.poolBytes ? ['this scenario'] : []),
       ].join(', '),
     ]),
+    note: 'Dirty data can fill about three quarters of a pool. The rest is for headers, takeovers and slowing writers gently.',
   };
 }
 
 function conclude(results: Results): string {
-  if (results.writtenBytes === 0) return 'Nothing is written in this scenario. It says nothing about the pool to use.';
   const { direct } = results.policies;
   const { poolBytes, peakBytesPerSecond } = recommendedPoint(results);
-  const who = direct.datastores.length > 1 ? 'the datastores together' : 'the datastore';
   const directRate = formatRate(direct.peakBytesPerSecond);
   // A datastore that held writers back has capped this peak, so it is less than they need.
   const directly =
     direct.delayedWrites === 0
       ? `needs ${directRate}`
       : `reaches ${directRate} and delays ${countOf(direct.delayedWrites, 'write')}`;
+  const speeds = results.leastSpeeds.map(({ name, bytesPerSecond }) => {
+    const who = results.leastSpeeds.length > 1 ? `Datastore ${printable(name)}` : 'The datastore';
+    return `${who} may be as slow as ${formatRate(bytesPerSecond)}.`;
+  });
   return [
-    `The recommended pool is ${formatSize(poolBytes)} of SSD, plus ${formatSize(results.spareBytes)} for spare segments.`,
-    `With it, ${who} must sustain ${formatRate(peakBytesPerSecond)}, where writing directly ${directly}.`,
-    ...(direct.delayedWrites === 0 && peakBytesPerSecond > direct.peakBytesPerSecond * 0.9
-      ? ['This load is too even, over one window, for a pool to lower its peak by much. Try a longer --window.']
-      : []),
+    ...results.cautions.map(printable),
+    `The recommended pool is ${formatSize(poolBytes)} of SSD, plus ${formatSize(results.spareBytes)} that the disks keep ready.`,
+    `With it the plan peaks at ${formatRate(Math.ceil(peakBytesPerSecond))}, where writing directly ${directly}.`,
+    ...speeds,
     ...warnOfDelays(results),
   ].join(' ');
 }

@@ -38,6 +38,8 @@ export class FluidCluster {
   private readonly clock = new VirtualClock();
   private readonly agents = new Map<number, Agent>();
   private readonly settings: PlanSettings;
+  /** The logs of failed hosts, each with the time at which another can have it open. */
+  private readonly orphans = new Map<FluidLog, number>();
   private ids = 0;
 
   constructor(
@@ -56,7 +58,7 @@ export class FluidCluster {
       planMs: tickMs,
     };
     for (let index = 0; index < scenario.hosts; index++) this.start(index);
-    this.assignLogs(0);
+    this.assignLogs(0, true);
   }
 
   /** Without a coordinator, the host that would be the first to become one. */
@@ -88,18 +90,22 @@ export class FluidCluster {
     this.agents.set(index, { index, card, bus, election, planner, pacing, disks: [] });
   }
 
-  kill(index: number): void {
+  kill(index: number, nowMs: number): void {
     const { bus, election } = this.agents.get(index)!;
     this.agents.delete(index);
     // A dead coordinator keeps its place until that lapses.
     bus.resign = () => Promise.resolve();
     void election.stop();
     bus.close();
-    this.logs.forEach((log, at) => this.owners[at] === index && (log.closedUntilMs = Infinity));
+    for (const log of this.logs.filter((_, at) => this.owners[at] === index)) {
+      log.closedUntilMs = Infinity;
+      this.orphans.set(log, nowMs + TAKEOVER_MS);
+    }
   }
 
   /** A failed host's disks and guests go to the least loaded hosts, and back when it returns. */
-  assignLogs(nowMs: number): void {
+  assignLogs(nowMs: number, haveHostsChanged: boolean): void {
+    if (!haveHostsChanged && this.orphans.size === 0) return;
     const agents = [...this.agents.values()];
     const coming = new Map<string, number>();
     const leastLoaded = (): Agent | undefined => {
@@ -112,10 +118,12 @@ export class FluidCluster {
     };
     for (const agent of agents) agent.disks = [];
     this.logs.forEach((log, at) => {
+      const openAtMs = this.orphans.get(log) ?? 0;
+      if (openAtMs >= nowMs + this.settings.planMs) return;
       const owner = this.agents.get(log.stream.host) ?? this.agents.get(this.owners[at]!) ?? leastLoaded();
       if (!owner) return;
-      if (owner.index !== this.owners[at] || log.closedUntilMs === Infinity) log.changeOwner();
-      if (log.closedUntilMs === Infinity) log.closedUntilMs = nowMs + TAKEOVER_MS;
+      if (this.orphans.delete(log) || owner.index !== this.owners[at]) log.changeOwner();
+      log.closedUntilMs = openAtMs;
       this.owners[at] = owner.index;
       owner.disks.push({ datastore: this.scenario.datastores[log.stream.datastore]!.name, pool: POOL, disk: log });
     });

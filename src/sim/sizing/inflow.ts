@@ -13,6 +13,7 @@ export interface Stream {
   readonly disks: number;
   /** By tick. */
   readonly bytes: Float64Array;
+  readonly allBytes: number;
   readonly writeBytes: number;
   /** The log that a byte takes. */
   readonly expansion: number;
@@ -25,26 +26,30 @@ export interface Inflow {
   readonly ticks: number;
   readonly mostTicks: number;
   readonly streams: readonly Stream[];
+  /** All streams together, by tick. */
+  readonly bytes: Float64Array;
 }
 
-/** Each divides all the steps that are longer. */
-const TICKS_SECONDS = [0.01, 0.1, 0.5, 1, 2, 5, 10, 30, 60, 120, 600, 1800, 3600, 7200, 21_600, 86_400];
+const TICKS_SECONDS = [0.1, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400];
 const SHORTEST_STEP_SECONDS = 10;
-const MOST_STEPS = 3000;
-/** In ticks of one log. A host costs about as much as this many. */
+/** Work is counted in the busy ticks of one log. A host costs as much as this many logs, and an idle tick far less. */
 const HOST_WORK = 3;
+const IDLE_WORK = 1 / 30;
 const USUAL_WORK = 300_000;
-const MOST_WORK = 20_000_000;
+const MOST_WORK = 3_000_000;
 /** With fewer, the moving average is no longer the one that agents would see. */
-const LEAST_TICKS_PER_WINDOW = 10;
+const LEAST_TICKS_PER_WINDOW = 5;
 const GOOD_TICKS_PER_WINDOW = 60;
+const MOST_PROBES = 1_000_000;
 
 export function cutIntoTicks(scenario: Scenario): Inflow {
   const { destage, disks, hosts, durationSeconds } = scenario;
   const windowSeconds = Math.min(destage.windowMs, destage.maxAgeMs) / 1000;
   const byHost = groupByHost(scenario);
   const runSeconds = estimateRunSeconds(scenario, byHost);
-  const workAt = (tickSeconds: number, logs: number): number => ((logs + HOST_WORK * hosts) * runSeconds) / tickSeconds;
+  const busySeconds = runSeconds - estimateIdleSeconds(scenario) * (1 - IDLE_WORK);
+  const workAt = (tickSeconds: number, logs: number): number =>
+    ((logs + HOST_WORK * hosts) * busySeconds) / tickSeconds;
   const longestTick = (ticksPerWindow: number): number =>
     TICKS_SECONDS.findLast((seconds) => seconds <= windowSeconds / ticksPerWindow) ?? TICKS_SECONDS[0]!;
 
@@ -54,19 +59,20 @@ export function cutIntoTicks(scenario: Scenario): Inflow {
   const tickSeconds = Math.min(affordable ?? Infinity, longestTick(LEAST_TICKS_PER_WINDOW));
   if (workAt(tickSeconds, groups.length) > MOST_WORK) {
     throw new UsageError(
-      `this is too much to simulate: ${hosts} hosts with a window of ${formatDuration(windowSeconds * 1000)}, for the ` +
-        `${formatDuration(runSeconds * 1000)} that it takes to write and destage everything. ` +
+      `this is too much to simulate: it takes ${formatDuration(runSeconds * 1000)} to write and destage everything, ` +
+        `with a window of ${formatDuration(windowSeconds * 1000)}. ` +
         'Use a longer window, a shorter run, fewer hosts or faster datastores.',
     );
   }
-  const leastStepSeconds = Math.max(SHORTEST_STEP_SECONDS, tickSeconds, runSeconds / MOST_STEPS);
   const ticks = Math.ceil(durationSeconds / tickSeconds);
+  const streams = groups.map((group) => toStream(group, ticks, tickSeconds)).filter((stream) => stream.allBytes > 0);
   return {
     tickSeconds,
-    stepSeconds: TICKS_SECONDS.find((seconds) => seconds >= leastStepSeconds) ?? TICKS_SECONDS.at(-1)!,
+    stepSeconds: Math.max(SHORTEST_STEP_SECONDS, tickSeconds),
     ticks,
-    mostTicks: (20 * runSeconds) / tickSeconds + 1000,
-    streams: groups.map((group) => toStream(group, ticks, tickSeconds)).filter((stream) => stream.writeBytes > 0),
+    mostTicks: (10 * runSeconds) / tickSeconds + 1000,
+    streams,
+    bytes: addUp(streams, ticks),
   };
 }
 
@@ -98,6 +104,17 @@ function estimateRunSeconds(scenario: Scenario, byHost: readonly ScenarioDisk[][
   return seconds.reduce((a, b) => Math.max(a, b)) + Math.min(destage.windowMs, destage.maxAgeMs) / 1000;
 }
 
+/** The time in which nothing has been written for so long that nothing is dirty. */
+function estimateIdleSeconds({ destage, disks, durationSeconds }: Scenario): number {
+  const spanSeconds = Math.max(destage.maxAgeMs / 1000, (durationSeconds * disks.length) / MOST_PROBES);
+  let idleSeconds = 0;
+  for (let at = 2 * spanSeconds; at <= durationSeconds; at += spanSeconds) {
+    if (disks.every(({ workload }) => workload.bytesBefore(at) === workload.bytesBefore(at - 2 * spanSeconds)))
+      idleSeconds += spanSeconds;
+  }
+  return idleSeconds;
+}
+
 function toStream(group: readonly ScenarioDisk[], ticks: number, tickSeconds: number): Stream {
   const bytes = new Float64Array(ticks);
   let [allBytes, writes, logBytes] = [0, 0, 0];
@@ -114,7 +131,15 @@ function toStream(group: readonly ScenarioDisk[], ticks: number, tickSeconds: nu
     logBytes += (written / workload.writeBytes) * recordBytes(workload.writeBytes);
   }
   const { host, datastore } = group[0]!;
-  return { host, datastore, disks: group.length, bytes, writeBytes: allBytes / writes, expansion: logBytes / allBytes };
+  return {
+    host,
+    datastore,
+    disks: group.length,
+    bytes,
+    allBytes,
+    writeBytes: allBytes / writes,
+    expansion: logBytes / allBytes,
+  };
 }
 
 /** The worst case, in which no two writes share a record. Only a mean size is no multiple of a sector. */

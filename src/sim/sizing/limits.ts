@@ -1,5 +1,7 @@
 /** How large a scenario may be. */
 import { UsageError } from '../../io/errors.js';
+import { formatSize, parseSize, TiB, within } from '../../io/units.js';
+import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 
 export const MOST_HOSTS = 10_000;
 export const MOST_DISKS = 100_000;
@@ -15,3 +17,6 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
     throw new UsageError(`Write a whole number from ${least} to ${most}.`);
   };
 }
+
+/** It may stand for several pools. */
+export const parsePoolSize = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, 4096 * TiB);

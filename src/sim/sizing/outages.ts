@@ -43,10 +43,9 @@ export class Failures {
       const victim = outage.part === 'redis' ? 'redis' : outage.part === 'host' ? outage.index : cluster.leader;
       if (victim === undefined) continue;
       if (victim === 'redis') cluster.redis.isUp = false;
-      else if (!this.isDown(victim)) cluster.kill(victim);
+      else if (!this.isDown(victim)) cluster.kill(victim, seconds * 1000);
       this.running.push({ outage, victim });
     }
-    cluster.assignLogs(seconds * 1000);
     return true;
   }
 

@@ -1,7 +1,7 @@
 /** Plays a scenario's writes through each way of getting them to the datastores. */
 import { ROUND_MS } from '../../cluster/planner.js';
 import { UsageError } from '../../io/errors.js';
-import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
+import { chooseSegmentBytes, LARGEST_CAPACITY_BYTES, nominalCapacity } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
 import { FluidCluster } from './fluid-cluster.js';
 import { FluidLog } from './fluid-log.js';
@@ -16,7 +16,8 @@ import type { Scenario } from './scenario.js';
 const SETTLING_ROUNDS = 6;
 
 export function segmentBytesIn(poolBytes: number): number {
-  return chooseSegmentBytes(nominalCapacity(poolBytes), poolBytes);
+  const bytes = Math.min(poolBytes, LARGEST_CAPACITY_BYTES);
+  return chooseSegmentBytes(nominalCapacity(bytes), bytes);
 }
 
 /** What a datastore cannot take at once waits in the guests. */
@@ -50,12 +51,16 @@ export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolea
   const failures = new Failures(scenario, cluster, hasRedis);
   const meter = new Meter(scenario, inflow);
 
-  for (let tick = 0; tick < inflow.ticks || logs.some((log) => !log.isIdle); tick++) {
+  for (let tick = 0, isIdle = true; tick < inflow.ticks || !isIdle; tick++) {
     if (tick > inflow.mostTicks)
       throw new UsageError('this scenario never drains. Let a host return, or give the datastores more speed.');
     pool.nowMs = tick * tickMs;
-    const settling = failures.advanceTo(tick * tickSeconds) ? Math.min(tickMs / ROUND_MS, SETTLING_ROUNDS) : 1;
-    for (let left = tick === 0 ? SETTLING_ROUNDS : settling; left > 0; left--) await cluster.round();
+    const hasChanged = failures.advanceTo(tick * tickSeconds) || tick === 0;
+    const settling = tick === 0 ? SETTLING_ROUNDS : Math.min(tickMs / ROUND_MS, SETTLING_ROUNDS);
+    for (let left = hasChanged ? settling : 0; left > 1; left--) await cluster.round();
+    cluster.assignLogs(pool.nowMs, hasChanged);
+    if (isIdle && !hasChanged && inflow.bytes[tick] === 0) continue;
+    await cluster.round();
 
     const outlets = outletBytes(scenario, tick * tickSeconds, tickSeconds);
     let dirtyBytes = 0;
@@ -71,6 +76,7 @@ export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolea
       meter.oldestDirtyMs = Math.max(meter.oldestDirtyMs, log.oldestDirtyAgeMs(pool.nowMs + tickMs));
     }
     meter.held(tick, dirtyBytes);
+    isIdle = logs.every((log) => log.isIdle);
   }
   meter.delayedWrites = sum(logs, (log) => log.delayedBytes / log.stream.writeBytes);
   return meter;

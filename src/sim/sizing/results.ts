@@ -61,4 +61,8 @@ export interface Results {
   readonly recommendedPoolBytes: number;
   /** What the SSD needs on top of that, for the segments that each disk keeps ready. */
   readonly spareBytes: number;
+  /** With that pool: how slow each datastore may be, with no more writes delayed and no more data too old. */
+  readonly leastSpeeds: readonly { readonly name: string; readonly bytesPerSecond: number }[];
+  /** Sentences on why the advice may not hold. */
+  readonly cautions: readonly string[];
 }

@@ -16,8 +16,7 @@ import {
   parseTimeSpan,
   within,
 } from '../../io/units.js';
-import { parseCapacity } from '../../log/layout.js';
-import { MOST_DISKS, MOST_SECONDS, parseHosts, parseSeed, wholeNumber } from './limits.js';
+import { MOST_DISKS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed, wholeNumber } from './limits.js';
 import type { Pattern } from './workloads.js';
 
 const PARAMETERS = {
@@ -83,7 +82,7 @@ export const SCENARIO_FILE = section({
   seed: scalar(parseSeed).default(1),
   hosts: scalar(parseHosts).default(1),
   duration: seconds(1).optional(),
-  stagingSize: scalar(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
+  stagingSize: scalar(parsePoolSize).default(DEFAULT_SETTINGS.capacityBytes),
   destage: section({
     window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
     maxAge: scalar(parseTimeSpan).optional(),

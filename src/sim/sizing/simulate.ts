@@ -1,61 +1,85 @@
 /** Compares the policies on a scenario, and sizes its pool. */
-import { TiB } from '../../io/units.js';
+import { ignore } from '../../io/errors.js';
+import { formatSize, TiB } from '../../io/units.js';
 import { SPARES } from '../../log/supply.js';
 import { sum } from '../../rate/share.js';
-import { addUp, cutIntoTicks } from './inflow.js';
+import { findCautions } from './cautions.js';
+import { cutIntoTicks } from './inflow.js';
 import { Meter } from './meter.js';
 import { optimumPeak } from './optimum.js';
 import { segmentBytesIn, stage, writeDirectly } from './policies.js';
-import type { Outcome, Results, SizingPoint } from './results.js';
+import type { Results, SizingPoint } from './results.js';
 import { hostName } from './scenario.js';
 import type { Outage, Scenario } from './scenario.js';
-import { recommend, sweepPools } from './sweep.js';
+import { findLeastSpeeds, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;
 const ENDLESS_BYTES = 2 ** 20 * TiB;
 /** The rate rises for space once a little under half of the pool is used. */
 const AMPLE_FACTOR = 2.5;
 
-export async function simulate(scenario: Scenario): Promise<Results> {
+/** @param onRun told of each pass through the scenario before it starts */
+export async function simulate(scenario: Scenario, onRun: (what: string) => void = ignore): Promise<Results> {
   const inflow = cutIntoTicks(scenario);
-  const { streams, ticks, tickSeconds, stepSeconds } = inflow;
+  const { streams, tickSeconds, stepSeconds } = inflow;
   const issued = new Meter(scenario, inflow);
-  addUp(streams, ticks).forEach((bytes, tick) => issued.sent(tick, bytes, 0));
+  inflow.bytes.forEach((bytes, tick) => issued.sent(tick, bytes, 0));
   const incomingSeries = issued.series;
-  const coordinate = (poolBytes: number): Promise<Meter> => stage({ ...scenario, poolBytes }, inflow, true);
-  const toPoint = (poolBytes: number, { peakBytesPerSecond, delayedWrites }: Outcome): SizingPoint => ({
-    poolBytes,
-    peakBytesPerSecond,
-    optimumPeakBytesPerSecond: Math.round(
-      optimumPeak(incomingSeries, stepSeconds, poolBytes, scenario.destage.windowMs / 1000),
-    ),
-    delayedWrites,
-  });
+  const writtenBytes = sum(incomingSeries, Number);
 
-  const coordinated = await coordinate(scenario.poolBytes);
+  onRun('each policy');
+  const coordinated = await stage(scenario, inflow, true);
   const policies = {
     direct: writeDirectly(scenario, inflow).outcome(),
     perHost: (await stage(scenario, inflow, false)).outcome(),
     coordinated: coordinated.outcome(),
   };
-  const own = toPoint(scenario.poolBytes, policies.coordinated);
-  const writtenBytes = sum(incomingSeries, Number);
-  const expansion = sum(streams, (stream) => stream.expansion * stream.bytes.reduce((a, b) => a + b)) / writtenBytes;
-  const ampleFor = ({ maxDirtyBytes }: Outcome): number => maxDirtyBytes * expansion * AMPLE_FACTOR;
-  const isAmple = ampleFor(policies.coordinated) <= scenario.poolBytes;
-  const ampleBytes = ampleFor(isAmple ? policies.coordinated : (await coordinate(ENDLESS_BYTES)).outcome());
-  const sizing = await sweepPools(own, ampleBytes, policies.direct.peakBytesPerSecond, async (poolBytes) =>
-    toPoint(poolBytes, (await coordinate(poolBytes)).outcome()),
+
+  const outcomes = new Map([[scenario.poolBytes, policies.coordinated]]);
+  const tryPool = async (poolBytes: number): Promise<SizingPoint> => {
+    if (!outcomes.has(poolBytes)) {
+      onRun(poolBytes === ENDLESS_BYTES ? 'an endless pool' : `a pool of ${formatSize(poolBytes)}`);
+      outcomes.set(poolBytes, (await stage({ ...scenario, poolBytes }, inflow, true)).outcome());
+    }
+    const { peakBytesPerSecond, delayedWrites } = outcomes.get(poolBytes)!;
+    const optimum = optimumPeak(incomingSeries, stepSeconds, poolBytes, scenario.destage.windowMs / 1000);
+    return { poolBytes, peakBytesPerSecond, optimumPeakBytesPerSecond: optimum, delayedWrites };
+  };
+  const own = await tryPool(scenario.poolBytes);
+  const expansion = sum(streams, (stream) => stream.expansion * stream.allBytes) / writtenBytes;
+  await tryPool(ENDLESS_BYTES);
+  const ampleBytes = outcomes.get(ENDLESS_BYTES)!.maxDirtyBytes * expansion * AMPLE_FACTOR;
+  const swept = await sweepPools(ampleBytes, policies.direct.peakBytesPerSecond, tryPool);
+  const sizing = [own, ...swept.filter((it) => it.poolBytes !== own.poolBytes)].sort(
+    (a, b) => a.poolBytes - b.poolBytes,
   );
-  const recommendedPoolBytes = recommend(sizing);
+  // A size that lies far from all the others is no more than what somebody typed.
+  const poolBytes = recommend(own.poolBytes < swept[0]!.poolBytes ? swept : sizing);
+
+  const outcome = outcomes.get(poolBytes)!;
+  const means = scenario.datastores.map(
+    (_, index) => sum(streams, (it) => (it.datastore === index ? it.allBytes : 0)) / scenario.durationSeconds,
+  );
+  const peaks = outcome.datastores.map((datastore) => datastore.peakBytesPerSecond);
+  const speeds = await findLeastSpeeds(means, peaks, async (tried) => {
+    onRun('slower datastores');
+    const datastores = scenario.datastores.map((it, index) => ({ ...it, speed: Math.min(it.speed, tried[index]!) }));
+    const { delayedWrites, oldestDirtySeconds } = (
+      await stage({ ...scenario, poolBytes, datastores }, inflow, true)
+    ).outcome();
+    const oldestSeconds = Math.max(outcome.oldestDirtySeconds, scenario.destage.maxAgeMs / 1000);
+    return delayedWrites <= outcome.delayedWrites && oldestDirtySeconds <= oldestSeconds;
+  });
   return {
     scenario: describe(scenario),
     stepSeconds,
     tickSeconds,
     writtenBytes,
     optimumPeakBytesPerSecond: own.optimumPeakBytesPerSecond,
-    recommendedPoolBytes,
-    spareBytes: scenario.disks.length * (SPARES + 1) * segmentBytesIn(recommendedPoolBytes),
+    recommendedPoolBytes: poolBytes,
+    spareBytes: scenario.disks.length * (SPARES + 1) * segmentBytesIn(poolBytes),
+    leastSpeeds: scenario.datastores.map(({ name }, index) => ({ name, bytesPerSecond: speeds[index]! })),
+    cautions: findCautions(scenario, inflow, { poolBytes, outcome, direct: policies.direct, means }),
     sizing,
     policies,
     incomingSeries,

@@ -1,4 +1,4 @@
-/** Tries pools of several sizes, and recommends one. */
+/** Looks for the pool to recommend, and for the slowest datastores that it makes do with. */
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 import type { SizingPoint } from './results.js';
 
@@ -6,6 +6,7 @@ const MOST_HALVINGS = 6;
 const LEAST_HALVINGS = 3;
 /** A pool is large enough when its peak is within this factor of the lowest. */
 const NEAR_ENOUGH = 1.25;
+const SPEED_TRIES = 3;
 
 /**
  * Halves the size until the pool no longer helps, and then looks once more just below the best.
@@ -13,15 +14,14 @@ const NEAR_ENOUGH = 1.25;
  * @param uselessPeak the peak with no pool
  */
 export async function sweepPools(
-  own: SizingPoint,
   ampleBytes: number,
   uselessPeak: number,
   tryPool: (poolBytes: number) => Promise<SizingPoint>,
 ): Promise<SizingPoint[]> {
-  const points = [own];
+  const points: SizingPoint[] = [];
   const add = async (poolBytes: number): Promise<SizingPoint> => {
-    const point = points.find((it) => it.poolBytes === poolBytes) ?? (await tryPool(poolBytes));
-    if (!points.includes(point)) points.push(point);
+    const point = await tryPool(poolBytes);
+    points.push(point);
     points.sort((a, b) => a.poolBytes - b.poolBytes);
     return point;
   };
@@ -32,7 +32,7 @@ export async function sweepPools(
     if (halvings >= LEAST_HALVINGS && isUseless && recommend(points) > largest / 2 ** halvings) break;
   }
   const best = recommend(points);
-  if (best > points[0]!.poolBytes && Number.isInteger(Math.log2(best))) await add(best * 0.75);
+  if (best > points[0]!.poolBytes) await add(best * 0.75);
   return points;
 }
 
@@ -46,4 +46,24 @@ export function recommend(points: readonly SizingPoint[]): number {
   let at = points.findLastIndex(isGood);
   while (at > 0 && isGood(points[at - 1]!)) at--;
   return points[at]!.poolBytes;
+}
+
+/**
+ * Looks between each datastore's mean, below which it never catches up, and its peak.
+ * @param isEnough whether speeds do as well as the peaks
+ */
+export async function findLeastSpeeds(
+  means: readonly number[],
+  peaks: readonly number[],
+  isEnough: (speeds: number[]) => Promise<boolean>,
+): Promise<number[]> {
+  const speedsAt = (part: number): number[] =>
+    means.map((mean, index) => Math.ceil(mean * Math.max(peaks[index]! / (mean || 1), 1) ** part));
+  let [low, high] = [0, 1];
+  for (let left = SPEED_TRIES; left > 0 && means.some((mean, index) => peaks[index]! > mean * 1.1); left--) {
+    const middle = (low + high) / 2;
+    if (await isEnough(speedsAt(middle))) high = middle;
+    else low = middle;
+  }
+  return speedsAt(high);
 }

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { errorCode, errorMessage, UsageError } from '../../io/errors.js';
 import { readLines } from './lines.js';
 import { RowError } from './problem.js';
@@ -8,6 +9,8 @@ import type { Trace } from './timeline.js';
 
 /** Reads files of any known format as one trace. */
 export async function readTrace(paths: readonly string[]): Promise<Trace> {
+  const twice = paths.find((path, index) => paths.findIndex((it) => resolve(it) === resolve(path)) < index);
+  if (twice) throw new UsageError(`${twice} is named twice. To repeat a trace, use --hosts, or count in a scenario.`);
   const tally = new Tally();
   for (const path of paths) {
     const reader = new AnyReader(tally, paths.length === 1);

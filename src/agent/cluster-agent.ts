@@ -8,12 +8,12 @@ import { formatAddress } from '../io/address.js';
 import { finishesWithin, repeat, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
-import type { Export } from '../nbd/negotiation.js';
-import { NbdServer } from '../nbd/server.js';
-import { ClusterDisk, parsePeerExport } from './cluster-disk.js';
+import { ClusterDisk } from './cluster-disk.js';
+import { readCluster } from './cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './cluster-status.js';
 import type { Config } from './config.js';
 import { addDisk, createDisk, drain, removeDisk, resizeDisk, setDisk } from './disk-commands.js';
+import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
 import { Orphans } from './orphans.js';
@@ -51,7 +51,7 @@ export class ClusterAgent {
     drain: (request, onProgress) => drain(this, request, onProgress),
     create: (request) => createDisk(this, request),
     add: (request) => addDisk(this, request),
-    set: (request) => setDisk(this, request),
+    set: (request, onProgress) => setDisk(this, request, onProgress),
     resize: (request) => resizeDisk(this, request),
     remove: (request, onProgress) => removeDisk(this, request, onProgress),
     move: (request) => moveDisk(this, request),
@@ -153,12 +153,13 @@ export class ClusterAgent {
   }
 
   private async run(): Promise<void> {
-    const { card, env, storage } = this.host;
-    const exports = {
-      names: async () => (await storage.listDisks(ignore)).map((entry) => entry.name),
-      find: (name: string) => this.findExport(name),
-    };
-    await this.listeners.open(new NbdServer(env, exports, MOST_CONNECTIONS), this.handlers);
+    const { card, env } = this.host;
+    await this.listeners.open({
+      exports: clusterExports(this),
+      mostConnections: MOST_CONNECTIONS,
+      handlers: this.handlers,
+      read: () => readCluster(this),
+    });
     Object.assign(card, { address: this.chooseAdvertised(), closed: false });
     const orphans = new Orphans(this.host, (name) => this.disk(name));
     const logFailure = (error: unknown): void =>
@@ -173,15 +174,6 @@ export class ClusterAgent {
       }),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
     );
-  }
-
-  private async findExport(name: string): Promise<Export | undefined> {
-    const forwarded = parsePeerExport(name);
-    const diskName = forwarded?.disk ?? name;
-    // A disk that is open needs nothing of the catalog.
-    if (!this.disks.get(diskName)?.tenure && !(await this.host.storage.findDisk(diskName))) return undefined;
-    const disk = this.disk(diskName);
-    return forwarded ? disk.exportToPeer(forwarded.peer, forwarded.term) : disk.exportToClient();
   }
 
   /** Ownership follows the writes. Never a connection or a read: in a live migration, those come early. */

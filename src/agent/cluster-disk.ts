@@ -142,6 +142,7 @@ export class ClusterDisk {
       this.isReleasing = true;
       this.writers.drop((session) => session.peer !== undefined);
       await tenure.end(nextHost).finally(() => (this.isReleasing = false));
+      if (nextHost !== null && nextHost !== this.host.id) this.host.counts.handovers++;
       this.host.env.logger.info({ disk: this.name, to: nextHost }, 'handed the disk over');
     });
   }
@@ -251,6 +252,7 @@ export class ClusterDisk {
     const onFenced = (): void => {
       isFenced = true;
       if (!tenure || this.tenure !== tenure) return;
+      this.host.counts.fencings++;
       logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
       this.tenure = undefined;
       this.writers.drop(() => true);
@@ -261,11 +263,13 @@ export class ClusterDisk {
     } catch (error) {
       if (error instanceof CatalogConflictError) throw error;
       const message = errorMessage(error);
+      this.host.counts.openFailures++;
       if (message !== this.failure?.message) logger.error({ disk, cause: message }, 'cannot open the disk');
       this.failure = { message, atMs: clock.nowMs() };
       throw error;
     }
     this.failure = undefined;
+    if (entry.record.epochs.some((epoch) => !epoch.end)) this.host.counts.takeovers++;
     logger.info(
       { disk, from: entry.record.owner?.host, dirtyBytes: tenure.disk.status().dirtyBytes },
       'opened the disk',
@@ -297,6 +301,7 @@ export class ClusterDisk {
     }
     if (term !== this.writers.current.term) return device.close();
     this.link = { device, owner };
+    this.failure = undefined;
     void device.closed.then(() => {
       if (this.link?.device !== device) return;
       this.link = undefined;

@@ -90,7 +90,7 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
-  const { datastore, pool, order, writer, placed } = record.shared;
+  const { datastore, pool, order, priority, mode, allow, writer, placed } = record.shared;
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -100,6 +100,9 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     pools: [pool],
     image: record.image,
     order: order ?? host.config.destage.order,
+    priority,
+    mode,
+    allow,
     uris: listeners.urisOf(name),
     writer: writer.host,
     placed,

@@ -6,8 +6,8 @@ import type { RedisOptions } from 'ioredis';
 import { z } from 'zod';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
-import { parseAddress, parseAdminAddress, parseSocketMode } from '../io/address.js';
-import type { Address, TcpAddress } from '../io/address.js';
+import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
+import type { Address } from '../io/address.js';
 import { UsageError } from '../io/errors.js';
 import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
@@ -85,6 +85,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       listen: z.preprocess((value) => [value].flat(), z.array(address(parseAddress))).default([]),
       advertise: address(parseAddress).optional(),
       admin: address(parseAdminAddress).optional(),
+      metrics: scalar(parseTcpAddress).optional(),
       socketMode: scalar(parseSocketMode).optional(),
       insecure: z.stringbool('write true or false.').optional(),
       fenceCommand: command.optional(),
@@ -140,10 +141,4 @@ function parseRedisUrl(text: string): RedisOptions {
     password: decodeURIComponent(url.password) || undefined,
     tls: url.protocol === 'rediss:' ? {} : undefined,
   };
-}
-
-function parseTcpAddress(text: string): TcpAddress {
-  const address = parseAddress(text);
-  if ('host' in address) return address;
-  throw new UsageError('Write it like HOST:PORT.');
 }

@@ -46,7 +46,18 @@ export async function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): P
   if (last && !last.record.shared?.removed) throw exists(name);
   // The term goes on rising, since agents remember that of the name's last disk.
   const writer = { host: null, term: (last?.record.shared?.writer.term ?? 0) + 1 };
-  const shared: SharedState = { datastore, pool, order: null, writer, placed: false, unfenced: [], removed: false };
+  const shared: SharedState = {
+    datastore,
+    pool,
+    order: null,
+    priority: request.priority ?? 'normal',
+    mode: 'write-back',
+    allow: [],
+    writer,
+    placed: false,
+    unfenced: [],
+    removed: false,
+  };
   const record = { ...newRecord(env, config.cluster), image: source.name, owner: agent.host.asOwner, shared };
   const image = await storage.openImage({ name, record });
   try {
@@ -82,12 +93,15 @@ export async function drain(
   });
 }
 
-export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>): Promise<void> {
-  const { config, storage } = agent.host;
-  const { order } = request;
-  return agent.atOwner(request, ignore, async (disk, { entry }) => {
-    await storage.changeShared(entry, () => ({ order }));
-    disk.tenure?.disk.setOrder(order ?? config.destage.order);
+export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgress: ProgressListener): Promise<void> {
+  const { storage } = agent.host;
+  const { order, priority, mode, allow } = request;
+  const changes = Object.fromEntries(
+    Object.entries({ order, priority, mode, allow }).filter(([, it]) => it !== undefined),
+  );
+  return agent.atOwner(request, onProgress, async (disk, { entry }) => {
+    const { record } = await storage.changeShared(entry, () => changes);
+    disk.tenure?.follow(record.shared);
   });
 }
 

@@ -13,6 +13,7 @@ import { awaitLock, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import type { Config } from './config.js';
 import type { Platform } from './platform.js';
+import { noCounts } from './readings.js';
 import { Storage } from './storage.js';
 
 const LEAVE_LIMIT_MS = 1000;
@@ -27,6 +28,7 @@ export class Host {
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: Members;
+  readonly counts = noCounts();
   private readonly heartbeats: Heartbeat[];
   private readonly fencing = new Map<string, Promise<void>>();
 
@@ -65,6 +67,10 @@ export class Host {
   /** What the catalog stores for a disk that this host owns. */
   get asOwner(): Owner {
     return { host: this.id, pid: process.pid, run: this.card.run };
+  }
+
+  silentPools(): string[] {
+    return [...this.storage.pools.keys()].filter((_, index) => !this.heartbeats[index]!.isWorking);
   }
 
   /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */

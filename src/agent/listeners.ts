@@ -1,13 +1,16 @@
 import { createServer } from 'node:net';
 import type { Server, Socket } from 'node:net';
 import { formatAddress, resolveHost } from '../io/address.js';
-import type { Address, UnixAddress } from '../io/address.js';
+import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, UsageError } from '../io/errors.js';
 import { listen } from '../io/listen.js';
-import type { NbdServer } from '../nbd/server.js';
+import type { Exports } from '../nbd/negotiation.js';
+import { NbdServer } from '../nbd/server.js';
 import { formatNbdUri } from '../nbd/uri.js';
 import { answerAdmin } from './admin.js';
+import type { Monitor } from './metrics/monitor.js';
+import type { Readings } from './readings.js';
 import { dispatch } from './requests.js';
 import type { Handlers } from './requests.js';
 import { defaultAdminAddress } from './runtime-directory.js';
@@ -16,20 +19,30 @@ export interface ListenSettings {
   /** With none, a private Unix socket. */
   readonly listen: readonly Address[];
   readonly admin?: UnixAddress;
+  readonly metrics?: TcpAddress;
   readonly socketMode?: number;
   /** Allows addresses that other machines can reach. */
   readonly insecure?: boolean;
 }
 
+/** What an agent offers on its sockets. */
+export interface Service {
+  readonly exports: Exports;
+  readonly mostConnections?: number;
+  readonly handlers: Handlers;
+  readonly read: () => Readings;
+}
+
 const KEEP_ALIVE_MS = 30_000;
 
-/** An agent's NBD sockets and its admin socket. */
+/** An agent's NBD sockets, its admin socket and its metrics. */
 export class Listeners {
   /** Those of the NBD sockets, once they are open. */
   readonly addresses: Address[] = [];
   private readonly nbdListeners: Server[] = [];
   private adminListener: Server | undefined;
   private nbd: NbdServer | undefined;
+  private monitor: Monitor | undefined;
 
   private constructor(
     private readonly env: Environment,
@@ -51,8 +64,15 @@ export class Listeners {
     });
   }
 
-  async open(nbd: NbdServer, handlers: Handlers): Promise<void> {
-    this.nbd = nbd;
+  get connectionCount(): number {
+    return this.nbd?.connectionCount ?? 0;
+  }
+
+  async open({ exports, mostConnections, handlers, read }: Service): Promise<void> {
+    const { metrics } = this.settings;
+    // Loaded only here, so that an agent without metrics does not wait for prom-client.
+    this.monitor = metrics && (await (await import('./metrics/monitor.js')).startMonitor(this.env, metrics, read));
+    const nbd = (this.nbd = new NbdServer(this.env, this.monitor?.watch(exports) ?? exports, mostConnections));
     this.adminListener = this.create((socket) =>
       answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
     );
@@ -78,6 +98,7 @@ export class Listeners {
   async close(): Promise<void> {
     await this.stopServing();
     this.adminListener?.close();
+    await this.monitor?.close();
   }
 
   private create(onConnection: (socket: Socket) => void): Server {

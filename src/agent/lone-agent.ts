@@ -2,11 +2,12 @@ import { hostname } from 'node:os';
 import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
-import { NbdServer } from '../nbd/server.js';
 import { drainDisk } from './drain.js';
 import { Listeners } from './listeners.js';
 import type { ListenSettings } from './listeners.js';
 import type { LoneDisk } from './lone-disk.js';
+import { noCounts } from './readings.js';
+import type { Readings } from './readings.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 import { ServedDisk } from './served-disk.js';
 import type { OpenSettings } from './served-disk.js';
@@ -15,31 +16,32 @@ import type { Status } from './status.js';
 
 /** The agent of `forebay serve`: one disk, which it holds by a lock for as long as it runs. */
 export class LoneAgent {
-  private readonly nbd: NbdServer;
+  private isStopping = false;
 
   private constructor(
-    env: Environment,
     readonly served: ServedDisk,
     readonly listeners: Listeners,
-  ) {
-    const only = { name: served.place.name, sizeBytes: served.disk.sizeBytes, attach: () => served.disk };
-    this.nbd = new NbdServer(env, {
-      names: () => Promise.resolve([only.name]),
-      find: (name) => Promise.resolve(name === only.name || name === '' ? only : undefined),
-    });
-  }
+  ) {}
 
   static async start(env: Environment, place: LoneDisk, settings: OpenSettings & ListenSettings): Promise<LoneAgent> {
     const listeners = await Listeners.prepare(env, settings, () => defaultNbdAddress(place.name, place.source.name));
-    const agent = new LoneAgent(env, await ServedDisk.open(env, place, settings), listeners);
+    const agent = new LoneAgent(await ServedDisk.open(env, place, settings), listeners);
+    const only = { name: place.name, sizeBytes: agent.served.disk.sizeBytes, attach: () => agent.served.disk };
     try {
-      await listeners.open(agent.nbd, {
-        identify: () => null,
-        status: () => agent.status(),
-        drain({ disk }, onProgress) {
-          if (disk !== place.name) throw new ForebayError(`this agent serves no disk named ${disk}`);
-          return drainDisk(env.clock, agent.served, onProgress);
+      await listeners.open({
+        exports: {
+          names: () => Promise.resolve([only.name]),
+          find: (name) => Promise.resolve(name === only.name || name === '' ? only : undefined),
         },
+        handlers: {
+          identify: () => null,
+          status: () => agent.status(),
+          drain({ disk }, onProgress) {
+            if (disk !== place.name) throw new ForebayError(`this agent serves no disk named ${disk}`);
+            return drainDisk(env.clock, agent.served, onProgress);
+          },
+        },
+        read: () => agent.readings(),
       });
       return agent;
     } catch (error) {
@@ -52,16 +54,51 @@ export class LoneAgent {
     return this.listeners.urisOf(this.served.place.name);
   }
 
+  /** Ends every NBD connection. Commands and metrics go on. */
+  stopServing(): Promise<void> {
+    this.isStopping = true;
+    return this.listeners.stopServing();
+  }
+
   async close(): Promise<void> {
     await this.listeners.close();
     await this.served.close();
   }
 
+  private get datastore(): string {
+    const { kind, name } = this.served.place.source;
+    return kind === 'file' ? dirname(name) : name;
+  }
+
+  private readings(): Readings {
+    const { datastore } = this;
+    const { disk, place, poolPath: pool, settings, cacheBytes } = this.served;
+    const { averageBytesPerSecond, targetBytesPerSecond, usedBytes } = disk.status();
+    const { capacityBytes, maxAgeMs, mode } = settings;
+    const connections = this.listeners.connectionCount;
+    return {
+      cluster: null,
+      host: hostname(),
+      problems: this.isStopping ? ['it is stopping'] : [],
+      isCoordinator: true,
+      hasCoordinator: true,
+      term: 1,
+      hosts: [{ id: hostname(), state: 'up' }],
+      counts: noCounts(),
+      failedDisks: [],
+      datastores: [{ name: datastore, averageBytesPerSecond, targetBytesPerSecond, maxBytesPerSecond: Infinity }],
+      pools: [{ name: pool, isLocal: true, capacityBytes, usedBytes, cacheBytes }],
+      maxAgeMs,
+      disks: [
+        { name: place.name, datastore, pool, priority: 'normal', mode, sizeBytes: disk.sizeBytes, connections, disk },
+      ],
+    };
+  }
+
   private status(): Status {
     const host = hostname();
     const { disk, place, poolPath, settings } = this.served;
-    const { kind, name: image } = place.source;
-    const datastore = kind === 'file' ? dirname(image) : image;
+    const { datastore } = this;
     const status = disk.status();
     return {
       cluster: null,
@@ -76,10 +113,13 @@ export class LoneAgent {
           sizeBytes: disk.sizeBytes,
           datastore,
           pools: [poolPath],
-          image,
+          image: place.source.name,
           order: settings.order,
+          priority: 'normal',
+          mode: settings.mode,
+          allow: [],
           uris: this.uris,
-          connections: this.nbd.connectionCount,
+          connections: this.listeners.connectionCount,
           ...describeBacklog(status),
         },
       ],

@@ -1,12 +1,15 @@
 /** The commands that an agent takes, from the command line and from other agents. */
 import { z } from 'zod';
+import { MODES } from '../catalog/record.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../io/errors.js';
+import { PRIORITIES } from '../rate/priority.js';
 import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();
-const place = { disk, datastore: z.string().optional(), pool: z.string().optional() };
+const priority = z.enum(PRIORITIES).optional();
+const place = { disk, priority, datastore: z.string().optional(), pool: z.string().optional() };
 const command = <Name extends string, Shape extends z.ZodRawShape>(
   name: Name,
   shape: Shape,
@@ -18,7 +21,13 @@ const requestSchema = z.discriminatedUnion('command', [
   command('drain', { disk }),
   command('create', { ...place, sizeBytes: z.int().positive() }),
   command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
-  command('set', { disk, order: z.enum(DESTAGE_ORDERS).nullable() }),
+  command('set', {
+    disk,
+    order: z.enum(DESTAGE_ORDERS).nullish(),
+    priority,
+    mode: z.enum(MODES).optional(),
+    allow: z.array(z.string()).optional(),
+  }),
   command('resize', { disk, sizeBytes: z.int().positive() }),
   command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),
   command('move', { disk, host: z.string() }),

@@ -1,5 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
+import type { CachePolicy } from '../cache/policy.js';
+import type { Mode } from '../catalog/record.js';
 import type { DestageSettings } from '../destage/destager.js';
 import { lockDisk } from '../disk/claim.js';
 import { openDisk } from '../disk/open.js';
@@ -15,6 +17,8 @@ import { Pairing } from './pairing.js';
 
 export interface OpenSettings extends DestageSettings {
   readonly capacityBytes: number;
+  readonly cachePolicy: CachePolicy;
+  readonly mode: Mode;
   /** Creates a missing file; an image that exists must have this size. */
   readonly sizeBytes?: number;
   /** The image is raw, whatever its first bytes look like. */
@@ -28,6 +32,8 @@ export const DEFAULT_SETTINGS = {
   windowMs: 15 * 60_000,
   maxAgeMs: MAX_AGE_IN_WINDOWS * 15 * 60_000,
   order: 'fifo',
+  cachePolicy: 'blend',
+  mode: 'write-back',
   ioTimeoutMs: 30_000,
 } as const satisfies OpenSettings;
 
@@ -77,6 +83,11 @@ export class ServedDisk {
       await lock?.release();
       throw error;
     }
+  }
+
+  /** The space that the read cache takes. */
+  get cacheBytes(): number {
+    return 0;
   }
 
   async sharesDeviceWithPool(): Promise<boolean> {

@@ -1,7 +1,9 @@
 /** What `forebay status --json` prints. Scripts rely on these names. */
+import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
 import type { DiskStatus } from '../disk/staged-disk.js';
+import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
 
 /** What only the agent that has a disk open can say. */
@@ -15,6 +17,10 @@ interface Backlog {
   readonly throttled: boolean;
   readonly rateReason: DiskStatus['reason'];
   readonly destageError: string | null;
+  readonly cachedBytes: number;
+  /** Bytes read from the pool, staged or cached, and from the datastore. */
+  readonly readHitBytes: number;
+  readonly readMissBytes: number;
 }
 
 export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
@@ -27,6 +33,10 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly pools: readonly string[];
   readonly image: string;
   readonly order: DestageOrder;
+  readonly priority: Priority;
+  readonly mode: Mode;
+  /** The TLS identities that may connect. With none, anybody may. */
+  readonly allow: readonly string[];
   readonly uris: readonly string[];
   readonly connections?: number;
   /** The agent that the guest writes through. */
@@ -87,6 +97,9 @@ export function describeBacklog(disk: DiskStatus): Backlog {
     throttled: disk.throttled,
     rateReason: disk.reason,
     destageError: disk.destageFailure ?? null,
+    cachedBytes: disk.cachedBytes,
+    readHitBytes: disk.readHitBytes,
+    readMissBytes: disk.readMissBytes,
   };
 }
 

@@ -1,4 +1,4 @@
-import type { DiskRecord } from '../catalog/record.js';
+import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
 import type { DiskPlace } from '../disk/claim.js';
@@ -36,16 +36,21 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
 
 /** One stretch of this host's ownership of a disk: one epoch. */
 export class Tenure {
+  /** The disk's settings as they are now. */
+  shared: SharedState;
   private closing: Promise<void> | undefined;
 
   private constructor(
+    private readonly host: Host,
     readonly entry: ClusterEntry,
     readonly place: DiskPlace,
     readonly poolPath: string,
     readonly disk: StagedDisk,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
-  ) {}
+  ) {
+    this.shared = entry.record.shared;
+  }
 
   get datastore(): string {
     return this.entry.record.shared.datastore;
@@ -89,13 +94,18 @@ export class Tenure {
       void guard.settle();
       const opened = image;
       const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());
-      return new Tenure(entry, place, pool.path, disk, closeImage, next);
+      return new Tenure(host, entry, place, pool.path, disk, closeImage, next);
     } catch (error) {
       await image?.close().catch(ignore);
       // Another host may be able to do what this one cannot.
       if (entry.record.owner?.host === host.id) await changeOwnRecord(place, entry, { owner: null }).catch(ignore);
       throw error;
     }
+  }
+
+  follow(shared: SharedState): void {
+    this.shared = shared;
+    this.disk.setOrder(shared.order ?? this.host.config.destage.order);
   }
 
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */

@@ -1,5 +1,9 @@
 import { z } from 'zod';
 import { idSchema } from '../io/document.js';
+import { PRIORITIES } from '../rate/priority.js';
+
+export const MODES = ['write-back', 'write-through'] as const;
+export type Mode = (typeof MODES)[number];
 
 const count = z.int().nonnegative();
 const markSchema = z.object({ epoch: count, segment: count, sequence: count, timeMs: count });
@@ -13,6 +17,10 @@ const sharedSchema = z.object({
   pool: z.string(),
   /** Null follows the configuration. */
   order: z.enum(['fifo', 'coalesce']).nullable(),
+  priority: z.enum(PRIORITIES).default('normal'),
+  mode: z.enum(MODES).default('write-back'),
+  /** The TLS identities that may connect. With none, anybody may. */
+  allow: z.array(z.string()).default([]),
   /** The agent that the guest writes through. The term rises when that changes. */
   writer: z.object({ host: z.string().nullable(), term: count }),
   /** An operator chose the owner, so it does not follow the writes until the guest moves. */

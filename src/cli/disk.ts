@@ -4,11 +4,15 @@ import type { Command } from 'commander';
 import { parseName } from '../agent/config.js';
 import type { Ask, Request } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
+import { MODES } from '../catalog/record.js';
+import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
+import { PRIORITIES } from '../rate/priority.js';
+import type { Priority } from '../rate/priority.js';
 import { asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
@@ -17,7 +21,19 @@ import { formatDisks } from './tables.js';
 interface PlaceOptions extends AskOptions {
   datastore?: string;
   pool?: string;
+  priority?: Priority;
 }
+
+interface SetOptions extends AskOptions {
+  order?: DestageOrder | 'default';
+  priority?: Priority;
+  mode?: Mode;
+  allow?: string[];
+  allowAnyone?: boolean;
+}
+
+const MOST_IDENTITIES = 64;
+const LONGEST_IDENTITY = 256;
 
 export function addDisk(program: Command): void {
   const disk = program.command('disk').description("manage an agent's disks");
@@ -29,14 +45,15 @@ export function addDisk(program: Command): void {
   const placed = (command: Command): Command =>
     command
       .option('--datastore <name>', 'the datastore (default: the only one, or the one that the image is in)')
-      .option('--pool <name>', 'the pool for its log (default: the first)', parsedBy(onlyOnePool));
+      .option('--pool <name>', 'the pool for its log (default: the first)', parsedBy(onlyOnePool))
+      .addOption(priorityOption());
 
   placed(named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'))
     .requiredOption('--size <size>', "the disk's size", parseDiskSize)
     .action((name: string, options: PlaceOptions & { size: number }) => {
-      const { datastore, pool, size } = options;
+      const { datastore, pool, priority, size } = options;
       return change(
-        { command: 'create', disk: name, datastore, pool, sizeBytes: size },
+        { command: 'create', disk: name, datastore, pool, priority, sizeBytes: size },
         options,
         (it) => `Created ${describe(it)}`,
       );
@@ -45,10 +62,10 @@ export function addDisk(program: Command): void {
     .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
     .addOption(formatOption())
     .action((name: string, options: PlaceOptions & { image: string; format?: 'raw' }) => {
-      const { datastore, pool, format } = options;
+      const { datastore, pool, priority, format } = options;
       const image = isUri(options.image) ? options.image : resolve(options.image);
       return change(
-        { command: 'add', disk: name, datastore, pool, image, knownRaw: format === 'raw' },
+        { command: 'add', disk: name, datastore, pool, priority, image, knownRaw: format === 'raw' },
         options,
         (it) => `Added ${describe(it)}`,
       );
@@ -63,20 +80,13 @@ export function addDisk(program: Command): void {
     const found = await show(await reachCluster(options), name);
     report(options, found, formatTable(Object.entries(found).map(([key, value]) => [key, String(value ?? '-')])));
   });
-  named('set', "change a disk's settings while it runs", 'vm1 --order coalesce')
-    .addOption(
-      new Option('--order <order>', 'how writes go to the image')
-        .choices([...DESTAGE_ORDERS, 'default'])
-        .makeOptionMandatory(),
-    )
-    .action((name: string, options: AskOptions & { order: DestageOrder | 'default' }) => {
-      const order = options.order === 'default' ? null : options.order;
-      return change(
-        { command: 'set', disk: name, order },
-        options,
-        (it) => `Disk ${name} destages in ${it.order} order.`,
-      );
-    });
+  named('set', "change a disk's settings while it runs", 'vm1 --priority high --mode write-through')
+    .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
+    .addOption(priorityOption())
+    .addOption(new Option('--mode <mode>', 'write-through answers a write once it is in the image').choices(MODES))
+    .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
+    .addOption(new Option('--allow-anyone', 'lift that limit').conflicts('allow'))
+    .action(set);
   named('resize', 'grow a disk; clients see the new size when they next connect', 'vm1 --size 40G')
     .requiredOption('--size <size>', 'the new size', parseDiskSize)
     .action((name: string, options: AskOptions & { size: number }) =>
@@ -101,6 +111,18 @@ export function addDisk(program: Command): void {
     .action(remove);
 }
 
+async function set(name: string, options: SetOptions): Promise<void> {
+  const { priority, mode } = options;
+  const order = options.order === 'default' ? null : options.order;
+  const allow = options.allowAnyone ? [] : options.allow;
+  if ([order, priority, mode, allow].every((it) => it === undefined))
+    throw new UsageError('say what to set: --order, --priority, --mode, --allow or --allow-anyone.');
+  await change({ command: 'set', disk: name, order, priority, mode, allow }, options, (it) => {
+    const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect.` : '';
+    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${limit}`;
+  });
+}
+
 async function remove(name: string, options: AskOptions & { deleteImage?: boolean; yes?: boolean }): Promise<void> {
   const ask = await reachCluster(options);
   const deleteImage = options.deleteImage ?? false;
@@ -122,7 +144,7 @@ async function change(
   tell: (disk: DiskReport) => string,
 ): Promise<void> {
   const ask = await reachCluster(options);
-  await ask(request);
+  await showingProgress(await createLogger(), request.disk, (onProgress) => ask(request, onProgress));
   const disk = await show(ask, request.disk);
   report(options, disk, tell(disk));
 }
@@ -135,6 +157,18 @@ async function show(ask: Ask, name: string): Promise<DiskReport> {
 
 function describe({ name, sizeBytes, image, uris }: DiskReport): string {
   return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image}. It is at ${uris.join(' and ')}`;
+}
+
+function priorityOption(): Option {
+  return new Option('--priority <priority>', "its writes' turn and room, and its place in the cache").choices(
+    PRIORITIES,
+  );
+}
+
+function addIdentity(text: string, earlier: string[] = []): string[] {
+  if (text === '' || text.length > LONGEST_IDENTITY || /\p{Cc}/u.test(text) || earlier.length >= MOST_IDENTITIES)
+    throw new UsageError(`Name up to ${MOST_IDENTITIES}, each of 1 to ${LONGEST_IDENTITY} printable characters.`);
+  return [...earlier, text];
 }
 
 function onlyOnePool(name: string, earlier: string | undefined): string {

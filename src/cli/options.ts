@@ -5,7 +5,7 @@ import { adminClient } from '../agent/admin.js';
 import type { Ask } from '../agent/requests.js';
 import { findAdminAddresses } from '../agent/runtime-directory.js';
 import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
-import { parseAddress, parseAdminAddress, parseSocketMode } from '../io/address.js';
+import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
 import type { Address, UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
@@ -70,6 +70,7 @@ export function withListeners(command: Command): Command {
       'unix:PATH or HOST:PORT; may be repeated (default: a private Unix socket)',
       parsedBy((text: string, earlier: Address[] | undefined) => [...(earlier ?? []), parseAddress(text)]),
     )
+    .option('--metrics <host:port>', 'serve /metrics, /healthz and /readyz over HTTP', parsedBy(parseTcpAddress))
     .option('--socket-mode <octal>', 'who may use the NBD Unix sockets (default: 600)', parsedBy(parseSocketMode))
     .option('--insecure', 'allow addresses that other machines can reach, without TLS')
     .addOption(adminOption('the socket for the other commands (default: one that they find)'));

@@ -5,14 +5,19 @@ import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
+import { CACHE_POLICIES } from '../cache/policy.js';
+import type { CachePolicy } from '../cache/policy.js';
+import { MODES } from '../catalog/record.js';
+import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
-import type { Address, UnixAddress } from '../io/address.js';
+import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
 import { formatSize } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
+import { clientLines } from './client-lines.js';
 import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
 import { parseDiskSize, stagingOption, withExamples, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
@@ -24,16 +29,19 @@ interface ServeOptions extends Omit<LoneDiskArguments, 'image'> {
   window: number;
   maxAge?: number;
   order: DestageOrder;
+  cachePolicy: CachePolicy;
+  mode: Mode;
   ioTimeout: number;
   listen?: Address[];
   socketMode?: number;
   insecure?: boolean;
   admin?: UnixAddress;
+  metrics?: TcpAddress;
   format?: 'raw';
 }
 
 export function addServe(program: Command): void {
-  const { capacityBytes, windowMs, order } = DEFAULT_SETTINGS;
+  const { capacityBytes, windowMs, order, cachePolicy, mode } = DEFAULT_SETTINGS;
   const command = program
     .command('serve')
     .argument('<image>', 'a raw file, a block device or an NBD URI', nonEmpty)
@@ -41,7 +49,7 @@ export function addServe(program: Command): void {
     .summary('serve one disk over NBD')
     .description('Serve one disk over NBD. The first Ctrl-C or SIGTERM drains it and stops; a second leaves at once.')
     .addOption(
-      new Option('--staging-size <size>', 'the most space that the log may take')
+      new Option('--staging-size <size>', 'the most space that the log and the read cache may take')
         .argParser(parsedBy(parseCapacity))
         .default(capacityBytes, formatSize(capacityBytes)),
     )
@@ -50,6 +58,10 @@ export function addServe(program: Command): void {
     .addOption(durationOption('--window <duration>', 'the span of the moving average that paces destaging', windowMs))
     .addOption(durationOption('--max-age <duration>', 'the longest that data should stay staged (default: 4 windows)'))
     .addOption(new Option('--order <order>', 'how writes go to the image').choices(DESTAGE_ORDERS).default(order))
+    .addOption(new Option('--mode <mode>', 'when a write is answered').choices(MODES).default(mode))
+    .addOption(
+      new Option('--cache-policy <policy>', 'what the read cache keeps').choices(CACHE_POLICIES).default(cachePolicy),
+    )
     .addOption(ioTimeoutOption())
     .addOption(formatOption())
     .addOption(imageMovedOption())
@@ -91,25 +103,15 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
 
   await stop;
   env.logger.info({ disk }, 'draining before stopping; a second Ctrl-C or SIGTERM leaves at once');
-  await Promise.race([agent.listeners.stopServing(), stopAtOnce]);
+  await Promise.race([agent.stopServing(), stopAtOnce]);
   const drainedBytes = await drainAndClose(env, served, () => agent.close(), stopAtOnce);
   env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
 }
 
-function printUsage({ served, uris, listeners }: LoneAgent): void {
-  const address = listeners.addresses[0]!;
-  const server = 'path' in address ? { type: 'unix', path: address.path } : { type: 'inet', ...address };
-  const drive = [
-    ['if', 'virtio'],
-    ['driver', 'nbd'],
-    ...Object.entries(server).map(([key, value]) => [`server.${key}`, String(value)]),
-    ['export', served.place.name],
-    ['reconnect-delay', '60'],
-    ['discard', 'unmap'],
-  ].map(([key, value]) => `${key}=${value!.replaceAll(',', ',,')}`);
+function printUsage({ served, uris }: LoneAgent): void {
   print(`Serving ${served.place.name} (${formatSize(served.disk.sizeBytes)}) at ${uris.join(' and ')}`);
   print(`\nRead from it:\n  ${shellWords('qemu-io', '-f', 'raw', '-c', 'read -v 0 64', uris[0]!)}`);
-  print(`Give it to a guest:\n  ${shellWords('qemu-system-x86_64', '-m', '1G', '-drive', drive.join(','))}\n`);
+  print(`Give it to a guest:\n  qemu-system-x86_64 -m 1G ${clientLines(uris[0]!).qemu}\n`);
 }
 
 function parseName(text: string): string {

@@ -47,9 +47,13 @@ export class Heartbeat {
     return [...this.seen.values()].flatMap(({ card }) => card ?? []);
   }
 
+  /** Whether this host can use the pool now. */
+  get isWorking(): boolean {
+    return this.env.clock.nowMs() - this.beatAtMs <= SILENT_BEATS * BEAT_EVERY_MS;
+  }
+
   pulseOf(host: string): Pulse {
-    if (this.env.clock.nowMs() - this.beatAtMs > SILENT_BEATS * BEAT_EVERY_MS) return 'unknown';
-    if (this.unreadable.has(host)) return 'unknown';
+    if (!this.isWorking || this.unreadable.has(host)) return 'unknown';
     const seen = this.seen.get(host);
     if (seen?.card?.left || this.beats - (seen?.changedAtBeat ?? 0) >= SILENT_BEATS) return 'stopped';
     return seen?.hasChanged ? 'beating' : 'unknown';

@@ -25,6 +25,19 @@ export interface DiskStatus extends Load, Allowance {
   readonly logCapacityBytes: number;
   readonly throttled: boolean;
   readonly destageFailure: string | undefined;
+  readonly cachedBytes: number;
+  /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
+  readonly readHitBytes: number;
+  readonly readMissBytes: number;
+  /** The time that writers have waited for room. */
+  readonly throttledMs: number;
+  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that failed their checksums. */
+  readonly errors: {
+    readonly destage: number;
+    readonly pool: number;
+    readonly cache: number;
+    readonly checksum: number;
+  };
 }
 
 export interface DiskParts {
@@ -111,6 +124,11 @@ export class StagedDisk implements BlockDevice {
       logCapacityBytes: this.log.supply.capacityBytes,
       throttled: this.log.fullness > THROTTLE_FULLNESS,
       destageFailure: this.destager.failure,
+      cachedBytes: 0,
+      readHitBytes: 0,
+      readMissBytes: 0,
+      throttledMs: 0,
+      errors: { destage: 0, pool: 0, cache: 0, checksum: 0 },
     };
   }
 

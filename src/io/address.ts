@@ -31,6 +31,12 @@ export function parseAddress(text: string): Address {
   throw new UsageError(`"${text}" is not an address. Write it like unix:/run/vm1.sock or 127.0.0.1:10809.`);
 }
 
+export function parseTcpAddress(text: string): TcpAddress {
+  const address = parseAddress(text);
+  if ('host' in address) return address;
+  throw new UsageError('Write it like HOST:PORT.');
+}
+
 export function parseAdminAddress(text: string): UnixAddress {
   const address = parseAddress(text);
   if ('path' in address) return address;

@@ -2,6 +2,7 @@ import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
 import { dispatch } from '../../dist/agent/requests.js';
 import { sleep } from '../../dist/io/clock.js';
 import { ForebayError } from '../../dist/io/errors.js';
+import { NbdServer } from '../../dist/nbd/server.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
 
@@ -45,7 +46,7 @@ export class Host {
     };
     Object.assign(this, { process, isOn: true });
     try {
-      this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(process));
+      this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(env));
     } catch (error) {
       if (!(error instanceof ForebayError)) throw error;
       site.say(id, `cannot start: ${error.message}`);
@@ -95,12 +96,14 @@ export class Host {
     );
   }
 
-  #platform(process) {
+  #platform(env) {
     const { site } = this;
+    const process = env.clock;
     const listeners = {
       addresses: [{ host: this.id, port: 10809 }],
       urisOf: () => [],
-      open: async (nbd, handlers) => {
+      open: async ({ exports, handlers }) => {
+        const nbd = new NbdServer(env, exports);
         if (process.isAlive)
           Object.assign(this, { nbd, handlers, listener: { process, accept: (it) => nbd.accept(it) } });
       },

@@ -1,0 +1,50 @@
+import { entryOf } from '../cluster/messages.js';
+import type { ClusterAgent } from './cluster-agent.js';
+import type { Readings } from './readings.js';
+
+export function readCluster(agent: ClusterAgent): Readings {
+  const { election, host, pacing, planner } = agent;
+  const { config } = host;
+  return {
+    cluster: config.cluster,
+    host: host.id,
+    problems: [
+      ...(agent.isStopping ? ['it is stopping'] : []),
+      ...host.silentPools().map((it) => `pool ${it} does not answer`),
+    ],
+    isCoordinator: election.ownTerm !== undefined,
+    hasCoordinator: election.coordinator !== null,
+    term: election.knownTerm,
+    hosts: host.members.all().filter((member) => member.address !== '' || member.id === host.id),
+    counts: host.counts,
+    failedDisks: [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : [])),
+    datastores: Object.entries(config.datastores).map(([name, { maxRate }]) => ({
+      name,
+      averageBytesPerSecond: entryOf(pacing.report.datastores, name)?.averageBytesPerSecond ?? 0,
+      targetBytesPerSecond: entryOf(planner.current.datastores, name)?.targetBytesPerSecond ?? 0,
+      maxBytesPerSecond: Math.min(maxRate, entryOf(planner.setRates, name) ?? Infinity),
+    })),
+    pools: Object.entries(config.pools).map(([name, { capacity }]) => ({
+      name,
+      isLocal: false,
+      capacityBytes: capacity,
+      usedBytes: entryOf(pacing.report.pools, name)?.usedBytes ?? 0,
+      cacheBytes: 0,
+    })),
+    maxAgeMs: config.destage.maxAgeMs,
+    disks: agent.ownDisks().map(({ name, tenure, writers }) => {
+      const { datastore, pool, shared, disk } = tenure!;
+      const { priority, mode } = shared;
+      return {
+        name,
+        datastore,
+        pool,
+        priority,
+        mode,
+        sizeBytes: disk.sizeBytes,
+        connections: writers.sessions.size,
+        disk,
+      };
+    }),
+  };
+}

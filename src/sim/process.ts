@@ -28,6 +28,9 @@ export class SimulatedProcess implements Clock {
   /** Set for a host that lost power: its changes that are on their way to shared storage may land after this long. */
   lateMs: (() => number | undefined) | undefined;
 
+  /** Set it to have what a call found take this long to come back, so that it may be out of date by then. */
+  replyMs: ((target: string) => number) | undefined;
+
   /** The timers that came due while it was paused. */
   private overdue: (() => void)[] | undefined;
 
@@ -92,6 +95,10 @@ export class SimulatedProcess implements Clock {
       };
       this.clock.after(this.travelMs(fate), arrive);
     });
+  }
+
+  async reply(target: string): Promise<void> {
+    if (this.replyMs) await sleep(this, this.replyMs(target));
   }
 
   /** Marks a crash point, and lets the process carry on only if it is still alive after it. */

@@ -28,8 +28,14 @@ export class SimulatedDevice implements BlockDevice {
 
   async write(offset: number, data: Buffer): Promise<void> {
     checkRange(this, offset, data.length);
-    const error = await this.process.reach('write', 'image');
-    this.onChange('write');
+    const error = await this.process.reachEvenIfDead('write', 'image');
+    // A process that has died must not hear of a refusal either.
+    try {
+      this.onChange('write');
+    } catch (refusal) {
+      await this.process.step('image');
+      throw refusal;
+    }
     if (!error || this.process.random.chance(0.5)) this.medium.write(offset, data);
     await this.process.step('image');
     throwIfFailed(error);

@@ -34,6 +34,7 @@ export class SimulatedFiles implements Files {
         check(buffer, position);
         if (position + buffer.length > medium.bytes.length) throw new IoError('EIO', `${path} ends early`);
         medium.bytes.copy(buffer, 0, position);
+        await this.process.reply(path);
       },
       write: async (buffer, position) => {
         check(buffer, position);
@@ -130,7 +131,11 @@ export class SimulatedFiles implements Files {
 
   private async call<T>(operation: string, path: string, effect: () => T): Promise<T> {
     throwIfFailed(await this.process.reach(operation, path));
-    return effect();
+    try {
+      return effect();
+    } finally {
+      await this.process.reply(path);
+    }
   }
 
   /** A change that reports failure may have happened all the same, as on NFS. */

@@ -35,6 +35,11 @@ export class Volume {
     }
   }
 
+  /** Whether a power cut would leave this name as it is now. */
+  isDurable(path: string): boolean {
+    return path === '/' || (this.durableNames.get(path) === this.names.get(path) && this.isDurable(dirname(path)));
+  }
+
   /** A copy in which any subset of the unsynced sectors and names is lost. */
   afterPowerCut(random: SeededRandom): Volume {
     const names = new Map<string, Node>([['/', 'directory']]);

@@ -1,6 +1,7 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
 import { Tenure } from '../../dist/agent/tenure.js';
 import { ForebayError } from '../../dist/io/errors.js';
+import { BLOCK_BYTES } from '../../dist/io/files.js';
 import { SECTOR_BYTES } from './guest.js';
 
 /** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
@@ -9,8 +10,9 @@ const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is no
 const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
 const begin = Tenure.begin.bind(Tenure);
-Tenure.begin = async (host, ...rest) => {
-  const tenure = await begin(host, ...rest);
+Tenure.begin = async (host, judged, ...rest) => {
+  host.env.site?.checks.claiming(judged);
+  const tenure = await begin(host, judged, ...rest);
   host.env.site?.checks.watch(host, tenure);
   return tenure;
 };
@@ -20,6 +22,8 @@ export class Checks {
   epochs = new Map();
   /** By guest, for each sector: the file and the position at which a durable copy was last found. */
   #copies = new Map();
+  /** By disk: the highest epoch that a host has set out to claim. */
+  #claimed = new Map();
 
   constructor(site) {
     this.site = site;
@@ -29,6 +33,7 @@ export class Checks {
     if (target !== 'image' && !target.includes('/logs/')) return;
     const isGone = target !== 'image' && !this.site.volume.names.has(target);
     if (isGone) this.#forgetRemovedCopies();
+    if (isGone) this.#checkNotNeeded(target);
     if (target !== 'image' && !isGone && !target.endsWith('.seg')) return;
     for (const guest of this.site.guests) {
       this.checkDurable(guest);
@@ -63,16 +68,28 @@ export class Checks {
     return bytes;
   }
 
+  claiming({ name, record }) {
+    this.#claimed.set(name, Math.max(this.#claimed.get(name) ?? 0, record.epoch + 1));
+  }
+
   /** Promises 4 and 5, on what an owner answers. */
-  watch(host, { disk, entry: { name, record } }) {
+  watch(host, { disk, entry }) {
     const { site } = this;
+    const { name, record } = entry;
+    this.#checkFoundation(host, disk, entry);
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
     for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
       const call = disk[method].bind(disk);
       disk[method] = async (...given) => {
         const result = await call(...given).catch((error) => {
           const idleMs = site.clock.nowMs() - site.images.get(name).flushedAtMs;
-          if (/has no room/.test(error.message) && idleMs < site.config.ioTimeoutMs * 0.9 && !site.isPoolTroubled)
+          const isOwner = record.epoch === this.epochs.get(name);
+          if (
+            isOwner &&
+            /has no room/.test(error.message) &&
+            idleMs < site.config.ioTimeoutMs * 0.9 &&
+            !site.isPoolTroubled
+          )
             site.fail(`promise 5: a write to ${name} found no room ${idleMs} ms after the datastore took a round`);
           throw this.expectOrdinary(error);
         });
@@ -94,6 +111,32 @@ export class Checks {
     return error;
   }
 
+  /** Promise 4. An open file outlives its name, so only the next owner after this one would miss it. */
+  #checkNotNeeded(path) {
+    for (const { disk, entry } of this.site.tenures) {
+      const { name, record } = entry;
+      const segment = disk.log.segments.find((it) => it.path === path);
+      if (segment && record.epoch === this.#claimed.get(name))
+        this.site.fail(`promise 4: ${path} was taken from under the owner of ${name}`);
+    }
+  }
+
+  /** Promise 1: an owner builds only on records that are durable, under a catalog entry that is. */
+  #checkFoundation(host, { log }, { name, record }) {
+    const { volume } = this.site;
+    const { key } = log.own.epoch;
+    if (!host.env.clock.isAlive) return;
+    const namesEpoch = ([path, node]) =>
+      path.startsWith('/catalog/') && volume.isDurable(path) && path.endsWith('.json') && node.bytes.includes(key);
+    if (record.epoch === this.#claimed.get(name) && ![...volume.names].some(namesEpoch))
+      this.site.fail(`promise 1: ${name} was opened before its epoch was durable in the catalog`);
+    for (const { path, checksums } of log.segments) {
+      const medium = volume.names.get(path);
+      if (medium && checksums.some((checksum, block) => checksum !== 0 && !medium.isSynced(block * BLOCK_BYTES)))
+        this.site.fail(`promise 1: ${name} was opened on a record in ${path} that is not durable`);
+    }
+  }
+
   #isFalse(claim) {
     return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
   }
@@ -111,7 +154,8 @@ export class Checks {
   }
 
   #segments() {
-    return [...this.site.volume.names].flatMap(([path, node]) => (path.endsWith('.seg') ? node : []));
+    const { volume } = this.site;
+    return [...volume.names].flatMap(([path, node]) => (path.endsWith('.seg') && volume.isDurable(path) ? node : []));
   }
 
   #findInPool(model, sector) {

@@ -172,6 +172,61 @@ export const HARMFUL = {
     await lasting(site, spanMs / 2);
     host.unmountedUntilMs = 0;
   },
+  /** It looks dead to the others and cannot renew its leases, but goes on working with all else. */
+  async seemsDead(site) {
+    const { clock, random } = site;
+    const host = await atSomeCall(site);
+    const spanMs = random.pick([7000, 9000, 16_000]) * random.between(0.9, 1.1);
+    const untilMs = clock.nowMs() + spanMs;
+    const hung = random.pick([/^\w+ .*(hosts\/soak|fence$)/, /hosts\/soak|^reply .*fence$/]);
+    const slow = random.pick([/^$/, /^flush image/, /^write .*checkpoint$/, /^write .*\.seg$/, /^read .*\.seg$/]);
+    const fateOf = (caller, operation, target) => {
+      const call = `${operation} ${target}`;
+      const leftMs = Math.max(untilMs - clock.nowMs(), 0);
+      if (caller !== host) return undefined;
+      if (hung.test(call)) return { delayMs: leftMs };
+      return slow.test(call) ? { delayMs: leftMs * random.between(0.7, 1) } : undefined;
+    };
+    site.say(host.id, `seems dead for ${Math.round(spanMs)} ms`);
+    site.isPoolTroubled = true;
+    site.troubles.add(fateOf);
+    site.network.withoutRedis.add(host);
+    await lasting(site, spanMs);
+    site.troubles.delete(fateOf);
+    site.network.withoutRedis.delete(host);
+  },
+  /** The next owner finds a write that has landed and is not yet durable. */
+  async killInWrite(site) {
+    const host = pickHost(site);
+    await new Promise((resolve) => {
+      host.onLanded = (target) => target.endsWith('.seg') && host.files.writing.size > 0 && resolve();
+      lasting(site, 4000).then(resolve);
+    });
+    host.onLanded = undefined;
+    host.kill();
+    await lasting(site);
+    void host.start();
+  },
+  /** A guest leaves its first write with an agent that waits for the catalog, and overwrites it through another. */
+  async strandedWrite(site) {
+    const { random } = site;
+    const [guest, host] = [random.pick(site.guests), random.pick(site.hosts)];
+    const awhile = (work) => Promise.race([work, lasting(site, 2000)]);
+    guest.reconnect(host);
+    await awhile(guest.request('read'));
+    const slow = (caller, _, target) => (caller === host && /catalog/.test(target) ? { delayMs: 1500 } : undefined);
+    site.troubles.add(slow);
+    const stranded = guest.request('write');
+    await lasting(site, 5);
+    site.troubles.delete(slow);
+    guest.reconnect(random.pick(site.hosts.filter((other) => other !== host)));
+    await awhile(stranded);
+    for (let left = 12; left > 0; left--) await awhile(guest.request('write'));
+    await lasting(site, 1600);
+    await awhile(
+      guest.model.checkRead(guest).catch((error) => site.fail(`promise 2: ${guest.name}: ${error.message}`)),
+    );
+  },
   storageErrors(site) {
     const { random } = site;
     const chance = random.pick([0.02, 0.2, 1]);

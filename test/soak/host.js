@@ -15,6 +15,8 @@ export class Host {
   unmountedUntilMs = 0;
   /** Called with each of its calls on storage, before the call sets out. */
   onCall = undefined;
+  /** Called after each of its changes to storage. */
+  onLanded = undefined;
 
   constructor(site, id) {
     Object.assign(this, { site, id });
@@ -29,12 +31,17 @@ export class Host {
     const { site, id } = this;
     if (this.isRunning) return;
     site.say(id, 'starts');
+    for (const image of site.images.values()) if (this.process) image.revokeLockOf(this.process);
     const process = new SimulatedProcess(site.clock, site.random, (...call) => {
       this.onCall?.(...call);
       return site.fateOf(this, ...call);
     });
     process.skew.speed = site.random.between(0.98, 1.02);
-    process.onStep = (target) => site.checks.afterStep(target);
+    process.replyMs = (target) => site.replyMsOf(this, target);
+    process.onStep = (target) => {
+      site.checks.afterStep(target);
+      this.onLanded?.(target);
+    };
     const log = (fields, message) => process.isAlive && site.checks.logged(id, message, fields);
     const env = {
       files: (this.files = new SimulatedFiles(process, site.volume)),
@@ -77,7 +84,7 @@ export class Host {
     if (this.isRunning) {
       // What a paused process wrote has long been on the server.
       if (!process.isPaused) for (const medium of this.files.writing) medium.loseUnsynced(site.random, true);
-      for (const image of site.images.values()) image.loseCacheOf(process);
+      for (const image of site.images.values()) image.cutPowerOf(process);
       process.lateMs = () => site.random.pick([undefined, 1, 3000, 7000, 12_000]);
     }
     this.kill(true);

@@ -2,6 +2,9 @@ import { IoError } from '../../dist/io/errors.js';
 import { Medium } from '../../dist/sim/medium.js';
 import { SimulatedDevice, throwIfFailed } from '../../dist/sim/simulated-device.js';
 
+/** How long the server keeps the locks of a host that has lost power and stays off. Linux's default is 90 s. */
+const LOCK_LEASE_MS = 20_000;
+
 /** A disk's image on shared storage: a file with an NFSv4 lock, or a device that has none. */
 export class SharedImage {
   /** When a flush last succeeded. */
@@ -29,6 +32,15 @@ export class SharedImage {
     if (this.#writer?.process === process) this.medium.loseUnsynced(this.site.random, false);
   }
 
+  /** Its lock stays until the server gives it up, and until then its writes may still land. */
+  cutPowerOf(process) {
+    this.loseCacheOf(process);
+    const holder = this.#holder;
+    if (holder?.process !== process) return;
+    holder.isLingering = true;
+    this.site.clock.after(LOCK_LEASE_MS, () => this.revokeLockOf(process));
+  }
+
   /** The server has not heard from that host for too long. */
   revokeLockOf(process) {
     if (this.#holder?.process !== process) return;
@@ -39,7 +51,8 @@ export class SharedImage {
 
   async #tryLock(opening) {
     throwIfFailed(await opening.process.reach('lock', 'image'));
-    if (this.#holder?.process.isAlive && this.#holder !== opening) return undefined;
+    const holder = this.#holder;
+    if (holder && holder !== opening && (holder.process.isAlive || holder.isLingering)) return undefined;
     this.#holder = opening;
     opening.hasLostLock = false;
     const release = async () => {
@@ -54,7 +67,8 @@ export class SharedImage {
   }
 
   #change(opening, operation) {
-    if (opening.hasLostLock) throw new IoError('EIO', 'the lock was lost');
+    const isRefused = !opening.process.isAlive && this.#holder !== opening;
+    if (opening.hasLostLock || isRefused) throw new IoError('EIO', 'the lock was lost');
     if (operation === 'flush') return void (this.flushedAtMs = this.site.clock.nowMs());
     if (opening.number < this.#writer?.number)
       this.site.fail("promise 4: a replaced owner wrote behind its successor's back");

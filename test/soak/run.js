@@ -6,6 +6,8 @@ import { Site } from './site.js';
 const FAULTS = { ...HARMLESS, ...SLOWING, ...HARMFUL };
 /** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
 const RECOVERY_LIMIT_MS = 200_000;
+/** A guest's first request waits for a takeover of a disk that has no owner yet, or for its owner's address. */
+const LONGEST_WAIT_MS = 5000;
 
 /** Fails with the broken promise. Gives how often each thing happened. */
 export async function runSeed(seed, onEvent) {
@@ -82,8 +84,10 @@ function checkAges(site) {
 
 /** Promises 5 and 7: while hosts and storage work, nothing fails. */
 function checkUndisturbed(site, isHarmless) {
-  for (const { name, model, lostConnections } of site.guests) {
-    if (model.failures.length > 0) site.fail(`promise 5: a request to ${name} failed: ${model.failures[0].message}`);
+  for (const { name, model, lostConnections, longestWaitMs } of site.guests) {
+    const [failure] = [...model.failures, ...model.failedReads];
+    if (failure) site.fail(`promise 5: a request to ${name} failed: ${failure.message}`);
+    if (isHarmless && longestWaitMs > LONGEST_WAIT_MS) site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
     if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
     if (isHarmless && site.checks.epochs.get(name) > 2) site.fail(`promise 7: ${name} changed hands`);
   }

@@ -89,6 +89,12 @@ export class Site {
     return fate;
   }
 
+  replyMsOf(host, target) {
+    let delayMs = this.random.fraction() * 0.2;
+    for (const trouble of this.troubles) delayMs += trouble(host, 'reply', target)?.delayMs ?? 0;
+    return delayMs;
+  }
+
   /** The storage servers go down too, and lose what they had not synced. */
   cutAllPower() {
     const processes = this.hosts.map((host) => host.process);

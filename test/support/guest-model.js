@@ -15,6 +15,7 @@ export class GuestModel {
   /** `known` as it was at the start of the last flush that ended. */
   flushed;
   failures = [];
+  failedReads = [];
 
   clears = [];
 
@@ -49,6 +50,7 @@ export class GuestModel {
       clears: [...this.clears],
       known: this.known.slice(),
       failures: [],
+      failedReads: [],
     });
   }
 
@@ -80,6 +82,7 @@ export class GuestModel {
     const known = this.known.slice();
     const data = await disk.read(offset, length).catch((error) => {
       if (error.code !== 'EIO') throw error;
+      this.failedReads.push(error);
     });
     if (!data) return false;
     this.#checkCells(data, offset, known, 'a read').forEach((number, index) => {

@@ -9,6 +9,7 @@ export class Session implements BlockDevice {
   readonly concurrency = 128;
   /** The writer's term in which it first wrote. It lasts only as long as that term. */
   term: number | undefined;
+  termAtArrival: number | undefined;
   isClosed = false;
 
   /** @param peer the host that forwards on it, unless it is a client's own */

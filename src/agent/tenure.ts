@@ -1,3 +1,4 @@
+import { CatalogConflictError } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
@@ -69,6 +70,7 @@ export class Tenure {
     const place = storage.place(judged.name);
     let entry = judged;
     let image: Image | undefined;
+    let tenure: Tenure | undefined;
     try {
       image = await openForOwning(host, judged);
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
@@ -94,9 +96,15 @@ export class Tenure {
       void guard.settle();
       const opened = image;
       const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());
-      return new Tenure(host, entry, place, pool.path, disk, closeImage, next);
+      tenure = new Tenure(host, entry, place, pool.path, disk, closeImage, next);
+      const { shared } = (await storage.readDisk(entry.name)).record;
+      // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
+      if (shared.writer.term !== judged.record.shared.writer.term)
+        throw new CatalogConflictError(`the guest of disk ${entry.name} moved while that was being opened`);
+      tenure.follow(shared);
+      return tenure;
     } catch (error) {
-      await image?.close().catch(ignore);
+      await (tenure ? tenure.end(null) : image?.close())?.catch(ignore);
       // Another host may be able to do what this one cannot.
       if (entry.record.owner?.host === host.id) await changeOwnRecord(place, entry, { owner: null }).catch(ignore);
       throw error;

@@ -21,6 +21,7 @@ export class Writers {
 
   add(session: Session): Session {
     this.sessions.add(session);
+    session.termAtArrival = this.current.term;
     void session.connection.closed.then(() => this.sessions.delete(session));
     return session;
   }
@@ -53,9 +54,11 @@ export class Writers {
       if (session.term !== undefined || session.isClosed) return;
       const entry = await this.read();
       let last = entry.record.shared.writer.host;
+      // Being the writer is not enough: this agent may have become it again for another client that has left.
+      const wasWriterThroughout = last === id && entry.record.shared.writer.term === session.termAtArrival;
       // A client that has left may have written through another agent while this one was held up.
       const isStale = async (): Promise<boolean> =>
-        (last !== id && last !== null && (await session.connection.mayHaveLeft())) || session.isClosed;
+        (last !== null && !wasWriterThroughout && (await session.connection.mayHaveLeft())) || session.isClosed;
       if (last !== id && !(await isStale())) {
         const { record } = await storage.changeShared(entry, ({ writer, placed }) => {
           last = writer.host;

@@ -46,7 +46,7 @@ const hostPlanSchema = z.object({
 });
 
 /** A state of the roster. Each coordinator counts its own, under an id of its own. */
-const editionSchema = z.object({ id: z.string(), version: amount });
+const editionSchema = z.object({ id: z.string(), keeper: z.string(), version: amount });
 const rosterNewsSchema = z.object({
   edition: editionSchema,
   /** The version that the entries lead on from. */

@@ -1,4 +1,5 @@
 /** Turns hosts' reports into their plans: for the coordinator, and for a host that has to do without one. */
+import { clamp } from '../io/units.js';
 import { addRecent, rateForSpace } from '../rate/plan.js';
 import { NO_RATE, planTotal, shareRate, shareSpace, sum } from '../rate/share.js';
 import type { RejoinSettings } from '../rate/share.js';
@@ -24,57 +25,75 @@ export interface Round {
   readonly setRates: ByName;
   /** By pool, as the last round gave them. */
   readonly spaceRates: ByName;
-  /** For a host on its own: the grants that it has had until now. */
-  readonly grants?: HostPlan['grants'];
+  /** What these hosts have had together until now. */
+  readonly grants: HostPlan['grants'];
 }
 
 /** The part of each pool that no grant covers, so that a takeover finds room. */
 const HELD_BACK = 0.05;
-/** A host that loses its coordinator keeps up to this many times what it uses, so that its guests notice nothing. */
-const KEPT_FACTOR = 3;
+/** Hosts that lose touch with the others keep up to this many times what they use, so that no guest notices. */
+const KEPT_FACTOR = 2;
 
-export function planHosts(settings: PlanSettings, round: Round): { plans: HostPlan[]; spaceRates: ByName } {
+export function planHosts(
+  settings: PlanSettings,
+  round: Round,
+): Pick<Round, 'spaceRates' | 'grants'> & { plans: HostPlan[] } {
   const { reports, part } = round;
   const plans: HostPlan[] = reports.map(() => ({ datastores: {}, grants: {} }));
   const spaceRates: Record<string, number> = {};
-  const forSpace = new Map<string, number>();
+  const grants: HostPlan['grants'] = {};
+  /** By pool: the part of its dirty bytes that must go each second. */
+  const pressures: [pool: string, pressure: number][] = [];
 
   for (const [name, capacityBytes] of Object.entries(settings.capacities)) {
     const { items: uses, indexes } = reportedBy(reports, (report) => entryOf(report.pools, name));
     const usedBytes = uses.map((use) => use.usedBytes);
-    const keptBytes = Math.min(entryOf(round.grants ?? {}, name)?.mostBytes ?? 0, KEPT_FACTOR * sum(usedBytes, Number));
-    const bytes = Math.max(capacityBytes * (1 - HELD_BACK) * part, keptBytes);
-    shareSpace({ mostBytes: bytes, keepBytes: bytes }, usedBytes).forEach(
-      (grant, at) => (plans[indexes[at]!]!.grants[name] = grant),
-    );
     // The pool is planned as a whole, since many modest bursts fill it as one large one does.
-    const datastores = Object.keys(settings.maxRates);
-    const dirtyBytes = datastores.map((datastore) => sum(uses, (use) => entryOf(use.dirtyBytes, datastore) ?? 0));
     const whole = {
       usedBytes: sum(usedBytes, Number),
-      dirtyBytes: sum(dirtyBytes, Number),
+      dirtyBytes: sum(uses, (use) => sum(Object.values(use.dirtyBytes), Number)),
       recentBytes: addRecent(uses),
     };
-    const rate = rateForSpace(whole, bytes, settings.windowMs, entryOf(round.spaceRates, name) ?? 0);
-    spaceRates[name] = rate;
-    datastores.forEach((datastore, at) =>
-      forSpace.set(datastore, (forSpace.get(datastore) ?? 0) + (rate * dirtyBytes[at]!) / (whole.dirtyBytes || 1)),
-    );
+    const keptBytes = Math.min(entryOf(round.grants, name)?.mostBytes ?? 0, KEPT_FACTOR * whole.usedBytes);
+    const bytes = clamp(keptBytes, capacityBytes * (1 - HELD_BACK) * part, capacityBytes * (1 - HELD_BACK));
+    const total = (grants[name] = { mostBytes: bytes, keepBytes: bytes });
+    shareSpace(total, usedBytes).forEach((grant, at) => (plans[indexes[at]!]!.grants[name] = grant));
+    const rate = (spaceRates[name] = rateForSpace(
+      whole,
+      bytes,
+      settings.windowMs,
+      entryOf(round.spaceRates, name) ?? 0,
+    ));
+    if (rate > 0) pressures.push([name, rate / whole.dirtyBytes]);
   }
 
   for (const [name, maxRate] of Object.entries(settings.maxRates)) {
     const { items: demands, indexes } = reportedBy(reports, (report) => entryOf(report.datastores, name));
+    const forSpace = indexes.map((index) =>
+      sum(
+        pressures,
+        ([pool, pressure]) => pressure * (entryOf(entryOf(reports[index]!.pools, pool)?.dirtyBytes ?? {}, name) ?? 0),
+      ),
+    );
     const setRate = entryOf(round.setRates, name);
     const limit = Math.min(maxRate, setRate ?? Infinity) * part;
     const total =
       setRate === undefined
-        ? planTotal(demands, forSpace.get(name) ?? 0, limit)
+        ? planTotal(demands, sum(forSpace, Number), limit)
         : { ...NO_RATE, targetBytesPerSecond: limit, limitBytesPerSecond: limit };
-    shareRate(total, demands, settings.planMs).forEach(
+    // With several pools, an even split would give the rise to hosts whose pool has room.
+    const needs =
+      pressures.length === 0 || Object.keys(grants).length === 1
+        ? demands
+        : demands.map((demand, at) => ({
+            ...demand,
+            neededBytesPerSecond: Math.max(demand.neededBytesPerSecond, forSpace[at]!),
+          }));
+    shareRate(total, needs, settings.planMs).forEach(
       (allowance, at) => (plans[indexes[at]!]!.datastores[name] = allowance),
     );
   }
-  return { plans, spaceRates };
+  return { plans, spaceRates, grants };
 }
 
 /** Hosts' configurations may differ while one is being changed. */

@@ -11,6 +11,9 @@ export const ROUND_MS = 1000;
 /** A host looks five times a second, and a look that comes a little early must count. */
 const DUE_MS = ROUND_MS - 100;
 
+/** By then, every host that has Redis has reported to a new coordinator. */
+const GATHERING_MS = 1200;
+
 /** What a planner needs of its host. */
 export interface PlanningHost {
   readonly env: Pick<Environment, 'clock' | 'randomId'>;
@@ -29,7 +32,7 @@ export class Planner {
   private plannedAtMs = -Infinity;
   private reported = { to: '', card: undefined as Card | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
-  private lastRound: Pick<Round, 'part' | 'spaceRates'> = { part: 1, spaceRates: {} };
+  private lastRound: Pick<Round, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
   private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
   private hasNews = false;
 
@@ -50,7 +53,7 @@ export class Planner {
     const term = this.election.ownTerm;
     if (term !== undefined) this.coordinate(term, nowMs);
     if (nowMs - this.plannedAtMs < PRESENCE_MS) return;
-    this.current = this.plan([report], 1 / members.countUp(), this.current.grants)[0]!;
+    this.current = this.plan([report], 1 / members.countUp())[0]!;
   }
 
   /** For the coordinator. Null goes back to the planned rate. */
@@ -87,10 +90,16 @@ export class Planner {
   private takePlan({ term, plan, setRates, roster }: MessageOf<'plan'>): void {
     if (term < this.election.knownTerm) return;
     this.election.heardOf(term);
+    this.host.roster.learn(roster);
+    if (this.election.ownTerm === undefined) {
+      this.setRates = setRates;
+      this.lastRound = { ...this.lastRound, grants: plan.grants };
+    }
+    // A coordinator whose configuration lacks a datastore or a pool of this host's cannot plan for it.
+    const { maxRates, capacities } = this.settings;
+    if (!hasAll(plan.datastores, maxRates) || !hasAll(plan.grants, capacities)) return;
     this.current = plan;
     this.plannedAtMs = this.host.env.clock.nowMs();
-    if (this.election.ownTerm === undefined) this.setRates = setRates;
-    this.host.roster.learn(roster);
   }
 
   private get keepsRoster(): boolean {
@@ -101,21 +110,21 @@ export class Planner {
     const { card: own, env, members, messages, roster } = this.host;
     if (!this.keepsRoster) {
       this.coordinated = { term, rosterId: env.randomId(), sinceMs: nowMs, atMs: -Infinity };
-      roster.begin(this.coordinated.rosterId);
+      roster.begin(this.coordinated.rosterId, own.id);
       for (const { message } of this.heard.values()) roster.enter(message.card, !message.card.left);
     }
-    for (const { message, atMs } of this.heard.values()) {
-      if (nowMs - atMs < PRESENCE_MS) continue;
-      this.heard.delete(message.card.id);
-      roster.enter(message.card, false);
+    const hasHeardAll = nowMs - this.coordinated.sinceMs >= GATHERING_MS;
+    for (const [id, { atMs }] of this.heard) if (nowMs - atMs >= PRESENCE_MS) this.heard.delete(id);
+    for (const card of hasHeardAll ? roster.cards() : []) {
+      if (this.heard.has(card.id) || !roster.isPresent(card.id)) continue;
+      roster.enter(card, false);
       this.hasNews = true;
     }
     if (!this.hasNews && nowMs - this.coordinated.atMs < DUE_MS) return;
 
     const present = [...this.heard.values()].map(({ message }) => message).filter(({ card }) => !card.left);
     const part = present.length / Math.max(members.countUp(), present.length);
-    // The others need a moment to hear of a new coordinator, and a plan without them would be one for part of the pool.
-    if (part < 1 && nowMs - this.coordinated.sinceMs < ROUND_MS && !own.left) return;
+    if (part < 1 && !hasHeardAll && !own.left) return;
     [this.hasNews, this.coordinated.atMs] = [false, nowMs];
     const reports = present.map(({ report }) => report);
     this.plan(reports, part).forEach((plan, index) => {
@@ -126,13 +135,19 @@ export class Planner {
     });
   }
 
-  private plan(reports: readonly Report[], part: number, grants?: HostPlan['grants']): HostPlan[] {
+  private plan(reports: readonly Report[], part: number): HostPlan[] {
+    const { setRates, lastRound } = this;
     // A rate that was held for one part of a pool says nothing about another.
-    const spaceRates = part === this.lastRound.part ? this.lastRound.spaceRates : {};
-    const round = planHosts(this.settings, { reports, part, setRates: this.setRates, spaceRates, grants });
-    this.lastRound = { part, spaceRates: round.spaceRates };
-    return round.plans;
+    const held = part === lastRound.part ? lastRound.spaceRates : {};
+    const round = { reports, part, setRates, spaceRates: held, grants: lastRound.grants };
+    const { plans, spaceRates, grants } = planHosts(this.settings, round);
+    this.lastRound = { part, spaceRates, grants };
+    return plans;
   }
+}
+
+function hasAll(planned: object, wanted: object): boolean {
+  return Object.keys(wanted).every((name) => Object.hasOwn(planned, name));
 }
 
 function isSameCard(a: Card, b: Card): boolean {

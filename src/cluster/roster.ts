@@ -3,13 +3,15 @@ import type { Card, Edition, RosterNews } from './messages.js';
 
 /** A host is present for this long after its last report, and a plan is followed for this long. */
 export const PRESENCE_MS = 3000;
+/** A coordinator's silence says nothing about the others, so their presence stands until the next one can speak. */
+const ELECTION_MS = 2500;
 
 /**
  * Which hosts report to the coordinator. It keeps the roster, and each plan carries the entries that its host lacks.
  * So a round's traffic grows with the number of hosts, and not with its square.
  */
 export class Roster {
-  edition: Edition = { id: '', version: 0 };
+  edition: Edition = { id: '', keeper: '', version: 0 };
   private readonly entries = new Map<string, RosterNews['entries'][number]>();
   private confirmedAtMs = -Infinity;
 
@@ -24,17 +26,22 @@ export class Roster {
   }
 
   isPresent(host: string): boolean {
-    return this.isFresh && this.entries.get(host)?.isPresent === true;
+    const limitMs = PRESENCE_MS + (host === this.edition.keeper ? 0 : ELECTION_MS);
+    return this.clock.nowMs() - this.confirmedAtMs < limitMs && this.entries.get(host)?.isPresent === true;
   }
 
-  /** For the coordinator, as are the next two. */
-  begin(id: string): void {
-    this.edition = { id, version: 0 };
-    this.entries.clear();
+  /** For the coordinator, as are the next two. A new edition starts from what this host knows. */
+  begin(id: string, keeper: string): void {
+    // A keeper that stepped down has spoken just now. One that has not has lost its place by silence.
+    const silent = this.clock.nowMs() - this.confirmedAtMs > PRESENCE_MS / 2 ? this.edition.keeper : undefined;
+    const known = this.cards().map((card) => ({ card, isPresent: card.id !== silent && this.isPresent(card.id) }));
+    this.edition = { id, keeper, version: 0 };
+    this.confirmedAtMs = this.clock.nowMs();
+    for (const { card, isPresent } of known) this.enter(card, isPresent);
   }
 
   enter(card: Card, isPresent: boolean): void {
-    this.edition = { id: this.edition.id, version: this.edition.version + 1 };
+    this.edition = { ...this.edition, version: this.edition.version + 1 };
     this.entries.set(card.id, { card, isPresent, version: this.edition.version });
   }
 

@@ -73,7 +73,18 @@ export class Site {
     const process = new SimulatedProcess(this.clock, this.random, () => undefined);
     const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
     const writer = { host: null, term: 1 };
-    const shared = { datastore: 'slow', pool: 'ssd', order: null, writer, placed: false, unfenced: [], removed: false };
+    const shared = {
+      datastore: 'slow',
+      pool: 'ssd',
+      order: null,
+      priority: 'normal',
+      mode: 'write-back',
+      allow: [],
+      writer,
+      placed: false,
+      unfenced: [],
+      removed: false,
+    };
     const record = { ...newRecord(env, 'soak'), image: name, sizeBytes: guest.model.sizeBytes, shared };
     await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
   }

@@ -78,7 +78,8 @@ describe("the plan for a datastore's hosts", () => {
 
   const SETTINGS = { maxRates: { slow: Infinity }, capacities: { ssd: 1e9 }, windowMs: 900_000, planMs: 1000 };
   const plansOf = (reports, round, settings) =>
-    planHosts({ ...SETTINGS, ...settings }, { reports, part: 1, setRates: {}, spaceRates: {}, ...round }).plans;
+    planHosts({ ...SETTINGS, ...settings }, { reports, part: 1, setRates: {}, spaceRates: {}, grants: {}, ...round })
+      .plans;
   const afterBurst = (dirtyBytes, datastore = 'slow') => ({
     datastores: { [datastore]: { ...BUSY, averageBytesPerSecond: dirtyBytes / 900, dirtyBytes } },
     pools: {
@@ -96,7 +97,7 @@ describe("the plan for a datastore's hosts", () => {
   it('lets a host that loses its coordinator keep room for what it holds, but not grow', () => {
     const alone = (usedBytes, mostBytes) =>
       plansOf([afterBurst(usedBytes)], { part: 1 / 10, grants: { ssd: { mostBytes } } })[0].grants.ssd.mostBytes;
-    expect([alone(2e8, 9e8), alone(5e8, 6e8), alone(1e6, 6e8)]).to.deep.equal([6e8, 6e8, 0.95e8]);
+    expect([alone(2e8, 9e8), alone(5e8, 6e8), alone(1e6, 6e8)]).to.deep.equal([4e8, 6e8, 0.95e8]);
   });
 
   it('meets many small bursts in one pool as it meets one large one, on the datastores that they are for', () => {
@@ -108,6 +109,19 @@ describe("the plan for a datastore's hosts", () => {
     const plans = plansOf([afterBurst(4e8), afterBurst(2e8, 'constructor')], {}, { maxRates });
     expect(total(plans, 'slow')).to.be.closeTo((one * 2) / 3, 1);
     expect(plans[1].datastores.constructor).to.include({ reason: 'space' });
+  });
+
+  it('gives the rise for a pool to the hosts that use that pool', () => {
+    const { datastores, pools } = afterBurst(6e8);
+    const other = { datastores, pools: { roomy: pools.ssd } };
+    const [pressed, ...others] = plansOf(
+      [afterBurst(6e8), other, other],
+      {},
+      { capacities: { ssd: 1e9, roomy: 1e12 } },
+    );
+    const [alone] = plansOf([afterBurst(6e8)]);
+    expect(pressed.datastores.slow.targetBytesPerSecond).to.be.closeTo(alone.datastores.slow.targetBytesPerSecond, 1);
+    for (const plan of others) expect(plan.datastores.slow.targetBytesPerSecond).to.be.below(1e6);
   });
 
   it('takes a dry host back when it holds enough, or when what it holds grows old', () => {

@@ -11,7 +11,7 @@ install_tools() {
   missing=
   for tool in qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
     e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount script:bsdutils git:git \
-    redis-server:redis-server openssl:openssl chromium:chromium; do
+    redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus; do
     PATH="$PATH:/usr/sbin:/sbin" command -v "${tool%%:*}" >/dev/null || missing="$missing ${tool#*:}"
   done
   [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0
@@ -22,8 +22,11 @@ install_tools() {
   [ "$(id -u)" -eq 0 ] && how= || how=' through sudo'
   echo "Running apt-get$how to fetch a guest kernel${missing:+ and to install:$missing}" >&2
   as_root apt-get update -qq
+  had_prometheus=$(command -v prometheus || true)
   # shellcheck disable=SC2086
   [ -z "$missing" ] || as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+  # Debian starts a Prometheus that listens on every address. The tests run their own.
+  if [ -z "$had_prometheus" ] && [ -d /run/systemd/system ]; then as_root systemctl disable --now prometheus; fi
   [ -d .cache/guest ] || unpack_guest
 }
 

@@ -1,8 +1,13 @@
+import { formatAddress } from '../../io/address.js';
 import type { TcpAddress } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
-import { ForebayError } from '../../io/errors.js';
+import { listen } from '../../io/listen.js';
 import type { Exports } from '../../nbd/negotiation.js';
 import type { Readings } from '../readings.js';
+import { createRouter } from './routes.js';
+import { Scraper } from './scraper.js';
+import { Traffic } from './traffic.js';
+import { watchExports } from './watch.js';
 
 export interface Monitor {
   /** With the port that it got. */
@@ -13,6 +18,18 @@ export interface Monitor {
 }
 
 /** Serves the metrics, health and readiness routes. */
-export function startMonitor(_env: Environment, _address: TcpAddress, _read: () => Readings): Promise<Monitor> {
-  return Promise.reject(new ForebayError('metrics are not built in'));
+export async function startMonitor(env: Environment, wanted: TcpAddress, read: () => Readings): Promise<Monitor> {
+  const traffic = new Traffic();
+  const server = createRouter(env, new Scraper(read, traffic), () => read().problems);
+  const address = (await listen(server, wanted)) as TcpAddress;
+  env.logger.info({ address: formatAddress(address) }, 'serving metrics');
+  return {
+    address,
+    watch: (exports) => watchExports(env.clock, traffic, exports),
+    close: () =>
+      new Promise((resolve) => {
+        server.close(() => resolve());
+        server.closeAllConnections();
+      }),
+  };
 }

@@ -1,0 +1,43 @@
+/** Each of these costs a series for every disk, so none is a histogram or has a second label that varies. */
+import type { DiskStatus } from '../../disk/staged-disk.js';
+import { oneForEach } from './family.js';
+import type { Family } from './family.js';
+import { ERROR_KINDS } from './ledger.js';
+
+const described = oneForEach(
+  ({ disks }) => disks,
+  ({ name, datastore, pool, priority, mode }) => ({ disk: name, datastore, pool, priority, mode }),
+);
+const disk = oneForEach(
+  ({ disks }) => disks,
+  ({ name }) => ({ disk: name }),
+);
+const failedDisk = oneForEach(
+  ({ readings }) => readings.failedDisks,
+  (name) => ({ disk: name }),
+);
+
+function status(name: string, help: string, valueOf: (status: DiskStatus) => number): Family {
+  return disk(name, help, (it) => valueOf(it.status));
+}
+
+export const DISK_FAMILIES = [
+  failedDisk('disk_unavailable', '1 for a disk that this host has failed to open.', () => 1),
+  described('disk_info', "Always 1; the labels give the disk's settings.", () => 1),
+  disk('disk_size_bytes', "The disk's size.", (it) => it.sizeBytes),
+  disk('disk_connections', 'NBD connections to its owner.', (it) => it.connections),
+  status('disk_dirty_bytes', 'Bytes acknowledged and not yet durable in the image.', (it) => it.dirtyBytes),
+  status('disk_dirty_age_seconds', 'The age of its oldest dirty byte.', (it) => it.oldestDirtyAgeMs / 1000),
+  status('disk_log_bytes', 'Pool space that its log uses.', (it) => it.usedBytes),
+  status('disk_cache_bytes', 'Bytes of it that are cached.', (it) => it.cachedBytes),
+  status('disk_average_bytes_per_second', 'The moving average of its writes.', (it) => it.averageBytesPerSecond),
+  status('disk_target_bytes_per_second', 'Its planned destage rate.', (it) => it.targetBytesPerSecond),
+  status('disk_staged_bytes_total', 'Bytes staged, with those found when it was opened.', (it) => it.writtenBytes),
+  status('disk_destaged_bytes_total', 'Dirty bytes that have become durable in the image.', (it) => it.destagedBytes),
+  status('disk_read_hit_bytes_total', 'Bytes read from the pool.', (it) => it.readHitBytes),
+  status('disk_read_miss_bytes_total', 'Bytes read from the datastore.', (it) => it.readMissBytes),
+  status('disk_throttled_seconds_total', 'Time that its writers have waited for room.', (it) => it.throttledMs / 1000),
+  status('disk_errors_total', 'Its errors of every kind.', ({ errors }) =>
+    ERROR_KINDS.reduce((sum, kind) => sum + errors[kind], 0),
+  ),
+];

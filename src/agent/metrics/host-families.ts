@@ -1,0 +1,42 @@
+import type { HostState } from '../../cluster/members.js';
+import { oneForEach } from './family.js';
+
+const HOST_STATES: readonly HostState[] = ['up', 'unknown', 'left', 'failed'];
+
+const host = oneForEach(
+  ({ readings }) => [readings],
+  () => ({}),
+);
+const hostState = oneForEach(
+  () => HOST_STATES,
+  (state) => ({ state }),
+);
+
+export const HOST_FAMILIES = [
+  host('ready', '1 while /readyz finds no problem.', (it) => it.problems.length === 0),
+  host('coordinator', '1 on the host that makes the plan.', (it) => it.isCoordinator),
+  host('coordinator_known', '1 while this host knows of a coordinator.', (it) => it.hasCoordinator),
+  host('coordinator_term', 'The latest term that this host knows of.', (it) => it.term),
+  hostState(
+    'hosts',
+    'Hosts, as this one sees them.',
+    (state, { readings }) => readings.hosts.filter((it) => it.state === state).length,
+  ),
+  host('disks', 'Disks that this host owns.', (it) => it.disks.length),
+  host('takeovers_total', 'Disks opened after an owner that had not closed them.', (it) => it.counts.takeovers),
+  host('handovers_total', 'Disks handed to another host.', (it) => it.counts.handovers),
+  host('fencings_total', 'Disks that another host took from this one.', (it) => it.counts.fencings),
+  host('open_failures_total', 'Failed tries to open a disk.', (it) => it.counts.openFailures),
+  host('max_dirty_age_seconds', 'The longest that data should stay dirty.', (it) => it.maxAgeMs / 1000),
+  host('process_start_time_seconds', 'When the agent started, in Unix time.', () => performance.timeOrigin / 1000),
+  host('process_resident_memory_bytes', "The agent's resident memory.", () => process.memoryUsage.rss()),
+  host('process_cpu_seconds_total', 'Processor time of all threads.', () => {
+    const { user, system } = process.cpuUsage();
+    return (user + system) / 1e6;
+  }),
+  host(
+    'process_busy_seconds_total',
+    'Time in which the one thread that handles requests was not idle.',
+    () => performance.eventLoopUtilization().active / 1000,
+  ),
+];

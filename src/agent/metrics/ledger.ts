@@ -1,0 +1,43 @@
+import type { DiskStatus } from '../../disk/staged-disk.js';
+import type { Readings } from '../readings.js';
+
+type OwnDisk = Readings['disks'][number];
+export type DiskReading = OwnDisk & { readonly status: DiskStatus };
+
+export const ERROR_KINDS = ['destage', 'pool', 'cache', 'checksum'] as const;
+const COUNTERS = ['destagedBytes', 'readHitBytes', 'readMissBytes', 'throttledMs'] as const;
+export type Total = (typeof COUNTERS | typeof ERROR_KINDS)[number];
+
+/** Sums the disks' counters by datastore. What a disk has added stays when it leaves, so no sum ever falls. */
+export class Ledger {
+  private readonly totals = new Map<string, Partial<Record<Total, number>>>();
+  private readonly last = new Map<OwnDisk['disk'], DiskReading>();
+
+  total(datastore: string, name: Total): number {
+    return this.totals.get(datastore)?.[name] ?? 0;
+  }
+
+  /** Reads a disk, and adds what it has done since the last time. */
+  enter(own: OwnDisk): DiskReading {
+    const status = own.disk.status();
+    const before = this.last.get(own.disk)?.status;
+    const totals = this.totals.get(own.datastore) ?? {};
+    for (const name of COUNTERS) totals[name] = (totals[name] ?? 0) + (status[name] - (before?.[name] ?? 0));
+    for (const kind of ERROR_KINDS)
+      totals[kind] = (totals[kind] ?? 0) + (status.errors[kind] - (before?.errors[kind] ?? 0));
+    const reading = { ...own, status };
+    this.totals.set(own.datastore, totals);
+    this.last.set(own.disk, reading);
+    return reading;
+  }
+
+  /** Reads every other disk a last time, and forgets it. */
+  keepOnly(disks: readonly OwnDisk[]): void {
+    const kept = new Set(disks.map((own) => own.disk));
+    for (const [disk, reading] of this.last) {
+      if (kept.has(disk)) continue;
+      this.enter(reading);
+      this.last.delete(disk);
+    }
+  }
+}

@@ -46,7 +46,15 @@ export const diskRecordSchema = z.object({
   /** The highest epoch that was ever begun. */
   epoch: count,
   /** The epochs that may hold dirty data. With none, the image is complete and no pool is needed. */
-  epochs: z.array(z.object({ number: count, key: idSchema, segmentBytes: count, end: markSchema.nullable() })),
+  epochs: z.array(
+    z.object({
+      number: count,
+      key: idSchema,
+      segmentBytes: count,
+      end: markSchema.nullable(),
+      isLocal: z.boolean().optional(),
+    }),
+  ),
   /** Where the log ended when it last had nothing staged. Sequence numbers and commit times go on from there. */
   drainedEnd: markSchema,
   /** What only a disk of a cluster has. */
@@ -58,6 +66,7 @@ export type DiskRecord = z.infer<typeof diskRecordSchema>;
 export type Owner = z.infer<typeof ownerSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
 
+/** An epoch in a local pool has answered only what is in the image. */
 export function mayHaveStagedWrites(record: DiskRecord): boolean {
-  return record.epochs.length > 0;
+  return record.epochs.some((epoch) => !epoch.isLocal);
 }

@@ -1,15 +1,18 @@
 /** A host's side of the plan: what it reports of its disks, and how it passes its share on to them. */
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
+import type { Priority } from '../rate/priority.js';
 import { isDry, NO_RATE, shareRate, shareSpace, sum } from '../rate/share.js';
 import type { Allowance, Demand, Grant } from '../rate/share.js';
 import { entryOf } from './messages.js';
 import type { HostPlan, Report } from './messages.js';
+import { HELD_BACK } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
 
 export interface PacedDisk {
   readonly datastore: string;
   readonly pool: string;
+  readonly priority?: Priority;
   readonly disk: { load(): Load; allow(allowance: Allowance, grant?: Grant): void };
 }
 
@@ -20,6 +23,8 @@ interface Loaded {
 }
 
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
+/** How much of its host's grant a disk sees. So the last of a pool is kept from low ones, and high ones get the reserve. */
+const ROOM: Record<Priority, number> = { low: 0.7, normal: 1, high: 1 / (1 - HELD_BACK) };
 
 export class Pacing {
   report: Report = { datastores: {}, pools: {} };
@@ -29,7 +34,7 @@ export class Pacing {
 
   constructor(private readonly settings: PlanSettings) {
     this.datastores = Object.keys(settings.maxRates);
-    this.pools = Object.keys(settings.capacities);
+    this.pools = Object.keys({ ...settings.capacities, ...settings.localCapacities });
   }
 
   gather(disks: readonly PacedDisk[]): Report {
@@ -45,7 +50,14 @@ export class Pacing {
     for (const name of this.pools) {
       const users = this.on('pool', name);
       const usedBytes = users.map(({ load }) => load.usedBytes);
-      shareSpace(entryOf(plan.grants, name) ?? NO_SPACE, usedBytes).forEach((grant, at) => (users[at]!.grant = grant));
+      const { mostBytes, keepBytes } = this.grantOf(plan, name);
+      const grants: Partial<Record<Priority, Grant[]>> = {};
+      users.forEach((user, at) => {
+        const { priority = 'normal' } = user.paced;
+        user.grant = (grants[priority] ??= shareSpace({ mostBytes: mostBytes * ROOM[priority], keepBytes }, usedBytes))[
+          at
+        ]!;
+      });
     }
     for (const name of this.datastores) {
       const users = this.on('datastore', name);
@@ -54,6 +66,11 @@ export class Pacing {
         users[at]!.paced.disk.allow(allowance, users[at]!.grant),
       );
     }
+  }
+
+  grantOf(plan: HostPlan, pool: string): Grant {
+    const ownBytes = entryOf(this.settings.localCapacities ?? {}, pool);
+    return ownBytes ? { mostBytes: ownBytes, keepBytes: ownBytes } : (entryOf(plan.grants, pool) ?? NO_SPACE);
   }
 
   private on(kind: 'datastore' | 'pool', name: string): Loaded[] {

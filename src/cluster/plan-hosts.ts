@@ -11,8 +11,9 @@ type ByName = Readonly<Record<string, number>>;
 export interface PlanSettings extends RejoinSettings {
   /** Bytes per second by datastore; infinite where there is no `maxRate`. */
   readonly maxRates: ByName;
-  /** By pool. */
+  /** By pool: for those that the hosts share, and for those that each has to itself. */
   readonly capacities: ByName;
+  readonly localCapacities?: ByName;
   /** How long a plan is followed. */
   readonly planMs: number;
 }
@@ -30,7 +31,7 @@ export interface Round {
 }
 
 /** The part of each pool that no grant covers, so that a takeover finds room. */
-const HELD_BACK = 0.05;
+export const HELD_BACK = 0.05;
 /** Hosts that lose touch with the others keep up to this many times what they use, so that no guest notices. */
 const KEPT_FACTOR = 2;
 

@@ -6,6 +6,7 @@ import { errorMessage, ForebayError, isOutOfSpace } from '../io/errors.js';
 import type { Lock } from '../io/files.js';
 import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
 import type { Log } from '../log/log.js';
+import type { Precedence } from '../log/precedence.js';
 import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
 import type { LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
@@ -34,6 +35,10 @@ const SMALLEST_ROUND_BYTES = 256 * KiB;
 /** How long a drain puts up with errors. Silence gets the whole I/O timeout. */
 const DRAIN_PATIENCE_MS = 10_000;
 const DRAIN_POLL_MS = 100;
+/** The pacer's tick while writers wait for their rounds. */
+const PROMPT_TICK_MS = 2;
+/** A round is read and checked in one go, so it too is kept small beside a disk of a higher priority. */
+const PIECES_PER_ROUND = 4;
 
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
@@ -42,6 +47,7 @@ export class Destager implements Outflow {
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
   stopped = false;
+  errors = 0;
 
   private order!: DestageOrder;
   private pacer!: Pacer;
@@ -62,6 +68,7 @@ export class Destager implements Outflow {
     private readonly image: BlockDevice,
     private readonly history: WriteHistory,
     private readonly settings: DestageSettings,
+    private readonly precedence: Precedence,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
     const isDraining = (): boolean => [...this.drainTargets].some(({ sequence }) => log.checkpointSequence < sequence);
@@ -78,10 +85,10 @@ export class Destager implements Outflow {
   }
 
   /** Takes effect with the next round. */
-  setOrder(order: DestageOrder): void {
-    const shortestSpanMs = Math.min(this.settings.windowMs, this.settings.maxAgeMs);
+  setOrder(order: DestageOrder, isPrompt = false): void {
+    const tickMs = Math.min(ROUNDS[order].tickMs, this.settings.windowMs / 10, this.settings.maxAgeMs / 10);
     this.order = order;
-    this.pacer = new Pacer(Math.min(ROUNDS[order].tickMs, shortestSpanMs / 10), 2 * MOST_PAYLOAD_BYTES);
+    this.pacer = new Pacer(isPrompt ? PROMPT_TICK_MS : tickMs, 2 * MOST_PAYLOAD_BYTES);
     this.pacer.restart(this.env.clock.nowMs());
   }
 
@@ -95,20 +102,30 @@ export class Destager implements Outflow {
   }
 
   /** Destages flat out until all that is acknowledged now is in the image. Fails when that stops making progress. */
-  async drain(): Promise<void> {
+  drain(): Promise<void> {
+    const isOver = (): boolean => {
+      if (this.stopped) throw new ForebayError('the disk was closed');
+      return false;
+    };
+    return this.drainUnless(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs));
+  }
+
+  /**
+   * @param isOver asked after each round, and may end the wait early or fail it
+   * @param patienceMs how long to put up with errors
+   */
+  async drainUnless(isOver: () => boolean, patienceMs = this.settings.ioTimeoutMs): Promise<void> {
     const { clock } = this.env;
     const target = { sequence: this.log.nextSequence };
     const startedMs = clock.nowMs();
     this.drainTargets.add(target);
     this.wake.notify();
-    this.retry.notify();
+    if (this.drainTargets.size === 1) this.retry.notify();
     try {
-      while (this.log.checkpointSequence < target.sequence) {
+      while (this.log.checkpointSequence < target.sequence && !isOver()) {
         const stalledMs = clock.nowMs() - Math.max(startedMs, this.progressAtMs);
-        const { ioTimeoutMs } = this.settings;
-        if (this.stopped) throw new ForebayError('the disk was closed');
-        if (this.failure && stalledMs >= Math.min(DRAIN_PATIENCE_MS, ioTimeoutMs)) throw new ForebayError(this.failure);
-        if (stalledMs >= ioTimeoutMs)
+        if (this.failure && stalledMs >= patienceMs) throw new ForebayError(this.failure);
+        if (stalledMs >= this.settings.ioTimeoutMs)
           throw new ForebayError(`storage has not answered for ${formatDuration(stalledMs)}`);
         await this.advanced.wait(DRAIN_POLL_MS);
       }
@@ -160,7 +177,8 @@ export class Destager implements Outflow {
       // Saving up under a limit is no stall.
       if (rate > 0 && !isFlatOut && !this.failure) this.progressAtMs = nowMs;
     }
-    const { aimMs, mostBytes } = ROUNDS[order];
+    const { aimMs } = ROUNDS[order];
+    const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.precedence.pieceBytes);
     const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
     const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
     return chooseRecords(await segment.recordsFrom(sequence), { order, creditBytes, spanBytes });
@@ -210,6 +228,7 @@ export class Destager implements Outflow {
         return;
       } catch (error) {
         this.failure = errorMessage(error);
+        this.errors++;
         if (isOutOfSpace(error)) this.log.supply.shed();
         if (this.failures % 30 === 0)
           logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');

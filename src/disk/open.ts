@@ -1,14 +1,15 @@
+import { join } from 'node:path';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { DiskRecord, Owner } from '../catalog/record.js';
-import type { DestageSettings } from '../destage/destager.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
 import { closeEpoch, createEpoch } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
 import { START_OF_LOG } from '../log/layout.js';
-import { fenceEpochs } from '../log/lease.js';
+import type { Epoch } from '../log/layout.js';
+import { fenceEpochs, fencePath } from '../log/lease.js';
 import { Log } from '../log/log.js';
 import { ensurePool } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, sweep } from '../log/recovery.js';
@@ -17,8 +18,9 @@ import { changeOwnRecord, checkStillOwn, findLog, storedLog, storedPoolPath } fr
 import type { DiskPlace } from './claim.js';
 import type { HeadStart } from './head-start.js';
 import { StagedDisk } from './staged-disk.js';
+import type { DiskSettings } from './staged-disk.js';
 
-export interface DiskOptions extends DestageSettings {
+export interface DiskOptions extends DiskSettings {
   readonly cluster: string;
   readonly owner: Owner;
   /** The image's path or URI, for the catalog. */
@@ -33,6 +35,8 @@ export interface Succession {
   /** The catalog's entry, with the epoch that this host has won in it. */
   readonly claimed: CatalogEntry;
   readonly headStart?: HeadStart;
+  /** No other host reaches the pool. The disk must be write-through. */
+  readonly isLocal?: boolean;
   readonly onFenced: () => void;
   /** Who owns the disk once it is closed. */
   readonly nextOwner: () => DiskRecord['owner'];
@@ -57,16 +61,20 @@ export async function openDisk(
     await findLog(env, place, previous, poolPath);
   } else {
     record.logId = env.randomId();
+    record.epochs = [];
   }
   const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
-  const found = storedLog(record, poolPath);
+  const fenceDirectory = join(place.catalog.path, 'fences');
+  const found = { ...storedLog(record, poolPath), fenceDirectory };
+  const removeFences = (epochs: readonly Epoch[]): Promise<unknown> =>
+    Promise.allSettled(epochs.filter((it) => it.isLocal).map((it) => env.files.remove(fencePath(found, it))));
   const explain = async (error: unknown): Promise<never> => {
     if (!(error instanceof LogDamagedError)) throw error;
     // A host that was held up and replaced finds gaps where its successor has moved on.
     if (succession) checkStillOwn(place, previous, (await place.catalog.read(place.key))?.record);
     throw damagedLog(place, error);
   };
-  if (succession) await fenceEpochs(env, found).catch(explain);
+  if (succession) await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
 
   const ahead = await succession?.headStart?.take(found);
   const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);
@@ -76,7 +84,11 @@ export async function openDisk(
   let entry: CatalogEntry;
   try {
     const number = succession ? record.epoch : record.epoch + 1;
-    const leaseTerms = succession && { timeoutMs: options.ioTimeoutMs, onFenced: succession.onFenced };
+    const leaseTerms = succession && {
+      timeoutMs: options.ioTimeoutMs,
+      isLocal: succession.isLocal,
+      onFenced: succession.onFenced,
+    };
     const create = (): Promise<OpenEpoch> =>
       createEpoch(env, found, number, options.capacityBytes, recovered, leaseTerms);
     own = await create().catch(async (error: unknown) => {
@@ -100,6 +112,7 @@ export async function openDisk(
     throw error;
   }
 
+  void removeFences(previous.record.epochs);
   const stored = storedLog(entry.record, poolPath);
   const disk = new StagedDisk(env, {
     image,
@@ -107,11 +120,15 @@ export async function openDisk(
     settings: options,
     openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
     onClosed: async ({ end, isDrained }) => {
-      const ended = isDrained
-        ? { epochs: [], drainedEnd: end }
-        : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
+      const { isLocal } = own.epoch;
+      const ended =
+        isDrained || isLocal
+          ? { epochs: [], drainedEnd: end }
+          : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
+      if (isLocal) await env.files.remove(stored.directory).catch(ignore);
       await changeOwnRecord(place, entry, { ...ended, owner: succession?.nextOwner() ?? null });
       if (isDrained) await env.files.remove(stored.directory).catch(ignore);
+      await removeFences([own.epoch]);
     },
   });
   // A cluster's disks are mostly idle, and are primed when a client comes.

@@ -1,11 +1,9 @@
 import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
-import type { Clock } from '../io/clock.js';
-import { Gate } from '../io/gate.js';
+import type { Gate } from '../io/gate.js';
 import type { ExtentMap, StagedExtent } from '../log/extent-map.js';
 import type { Log } from '../log/log.js';
 
-const POOL_READS_IN_FLIGHT = 32;
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 
 /**
@@ -13,24 +11,21 @@ const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
  * the image has it, so whatever it does not name at that moment is current in the image.
  */
 export class ReadPath {
-  private readonly poolGate: Gate;
-  private readonly imageGate: Gate;
+  /** The bytes that were read from the log, and the reads of it that failed. */
+  stagedBytes = 0;
+  errors = 0;
 
   constructor(
-    clock: Clock,
     private readonly index: ExtentMap,
     private readonly log: Log,
+    private readonly poolGate: Gate,
     private readonly image: BlockDevice,
-    timeoutMs: number,
-  ) {
-    this.poolGate = new Gate(clock, 'the pool', POOL_READS_IN_FLIGHT, timeoutMs);
-    this.imageGate = new Gate(clock, 'the datastore', image.concurrency, timeoutMs);
-  }
+  ) {}
 
   read(offset: number, length: number): Promise<Buffer> {
     const staged = this.index.find(offset, length);
     const [first] = staged;
-    if (!first) return this.readImage(offset, length);
+    if (!first) return this.image.read(offset, length);
     if (first.kind === 'write' && first.length === length) return this.readLog(first);
     return this.assemble(offset, length, staged);
   }
@@ -44,7 +39,7 @@ export class ReadPath {
     const gap = gapsBetween(offset, end, staged);
     // With a limit of one, the datastore need not be asked about anything behind a staged start.
     const wanted = gap && (limit > 1 || gap.offset === offset);
-    const below = wanted ? await this.imageGate.run(() => this.image.extents(gap.offset, gap.length, limit)) : [];
+    const below = wanted ? await this.image.extents(gap.offset, gap.length, limit) : [];
 
     const extents: Extent[] = [];
     let at = offset;
@@ -68,16 +63,11 @@ export class ReadPath {
     return extents.slice(0, limit);
   }
 
-  close(): void {
-    this.poolGate.close();
-    this.imageGate.close();
-  }
-
   private async assemble(offset: number, length: number, staged: readonly StagedExtent[]): Promise<Buffer> {
     // One read covers all the gaps: on a slow datastore the number of calls matters more than their size.
     const gap = gapsBetween(offset, offset + length, staged);
     const [below, ...parts] = await Promise.all([
-      gap && this.readImage(gap.offset, gap.length),
+      gap && this.image.read(gap.offset, gap.length),
       ...staged.map(async (extent) => (extent.kind === 'write' ? this.readLog(extent) : undefined)),
     ]);
     const data = below?.length === length ? below : Buffer.allocUnsafe(length);
@@ -91,15 +81,15 @@ export class ReadPath {
     return data;
   }
 
-  private readImage(offset: number, length: number): Promise<Buffer> {
-    return this.imageGate.run(() => this.image.read(offset, length));
-  }
-
   private async readLog({ address, length }: StagedExtent): Promise<Buffer> {
     const segment = this.log.segmentAt(address);
     segment.pin();
+    this.stagedBytes += length;
     try {
       return await this.poolGate.run(() => segment.read(address - segment.base, length));
+    } catch (error) {
+      this.errors++;
+      throw error;
     } finally {
       segment.unpin();
     }

@@ -1,3 +1,7 @@
+import { CachedImage } from '../cache/cached-image.js';
+import { DiskCache } from '../cache/disk-cache.js';
+import type { PoolCache } from '../cache/pool-cache.js';
+import type { Mode } from '../catalog/record.js';
 import { Destager } from '../destage/destager.js';
 import type { DestageSettings } from '../destage/destager.js';
 import type { DestageOrder } from '../destage/round.js';
@@ -5,18 +9,40 @@ import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { Gate } from '../io/gate.js';
 import type { Log } from '../log/log.js';
+import { Precedence } from '../log/precedence.js';
+import type { Traffic } from '../log/precedence.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
 import { THROTTLE_FULLNESS } from '../rate/admission.js';
 import { URGENT_FULLNESS } from '../rate/governor.js';
 import type { Load } from '../rate/governor.js';
+import type { Priority } from '../rate/priority.js';
 import type { Allowance, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
 import { ReadPath } from './read-path.js';
+import { scrubLog } from './scrub.js';
+import type { Scrubbed } from './scrub.js';
+import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
+const POOL_READS_IN_FLIGHT = 32;
+
+/** What can be changed while a disk runs. */
+export interface DiskPolicy {
+  readonly order: DestageOrder;
+  readonly mode: Mode;
+  readonly priority: Priority;
+}
+
+export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 'order'>> {
+  /** What the disks that this process has in one pool share. */
+  readonly cache?: PoolCache;
+  readonly traffic?: Traffic;
+}
 
 export interface DiskStatus extends Load, Allowance {
   /** Since the disk was opened, with what it found staged then. */
@@ -25,13 +51,15 @@ export interface DiskStatus extends Load, Allowance {
   readonly logCapacityBytes: number;
   readonly throttled: boolean;
   readonly destageFailure: string | undefined;
+  /** What the last scrub found, while anything is staged. */
+  readonly damage: string | undefined;
   readonly cachedBytes: number;
   /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
   readonly readHitBytes: number;
   readonly readMissBytes: number;
   /** The time that writers have waited for room. */
   readonly throttledMs: number;
-  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that failed their checksums. */
+  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that could not be read whole. */
   readonly errors: {
     readonly destage: number;
     readonly pool: number;
@@ -43,7 +71,7 @@ export interface DiskStatus extends Load, Allowance {
 export interface DiskParts {
   readonly image: BlockDevice;
   readonly backlog: Backlog;
-  readonly settings: DestageSettings;
+  readonly settings: DiskSettings;
   readonly openLog: (onCommit: RecordListener) => Log;
   /** Called with the closed log, to record where it ends. */
   readonly onClosed: (log: Log) => Promise<void>;
@@ -57,6 +85,12 @@ export class StagedDisk implements BlockDevice {
   private readonly writer: LogWriter;
   private readonly reads: ReadPath;
   private readonly destager: Destager;
+  private readonly poolGate: Gate;
+  private readonly cache: DiskCache | undefined;
+  private readonly image: CachedImage;
+  private readonly precedence: Precedence;
+  private writeThrough: WriteThrough | undefined;
+  private scrubbed = { problems: 0, problem: undefined as string | undefined };
   private closing: Promise<void> | undefined;
 
   constructor(
@@ -69,11 +103,33 @@ export class StagedDisk implements BlockDevice {
       backlog.add(segment, record);
       this.destager.logGrew();
     });
-    this.destager = new Destager(env, this.log, image, backlog.history, settings, (segment, records) =>
-      backlog.release(segment, records),
+    const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
+    this.poolGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
+    if (cache && !cache.isOff) {
+      this.cache = new DiskCache(cache, cache.admit(priority), this.poolGate);
+      cache.room.logs.add(this.log.supply);
+      this.log.supply.beforeGrowing = (bytes) => cache.makeRoom(bytes);
+    }
+    this.image = new CachedImage(
+      image,
+      new Gate(env.clock, 'the datastore', image.concurrency, ioTimeoutMs),
+      this.cache,
     );
-    this.writer = new LogWriter(env, this.log, this.destager, settings.ioTimeoutMs);
-    this.reads = new ReadPath(env.clock, backlog.index, this.log, image, settings.ioTimeoutMs);
+    this.precedence = new Precedence(env.clock, settings.traffic);
+    this.destager = new Destager(
+      env,
+      this.log,
+      this.image,
+      backlog.history,
+      settings,
+      this.precedence,
+      (segment, records) => backlog.release(segment, records),
+    );
+    this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
+    this.reads = new ReadPath(backlog.index, this.log, this.poolGate, this.image);
+    // A write that it answers from now on must be in the image, whatever was left staged.
+    if (mode === 'write-through') this.beginWriteThrough(false);
+    this.follow({ order, mode, priority });
   }
 
   read(offset: number, length: number): Promise<Buffer> {
@@ -124,11 +180,17 @@ export class StagedDisk implements BlockDevice {
       logCapacityBytes: this.log.supply.capacityBytes,
       throttled: this.log.fullness > THROTTLE_FULLNESS,
       destageFailure: this.destager.failure,
-      cachedBytes: 0,
-      readHitBytes: 0,
-      readMissBytes: 0,
-      throttledMs: 0,
-      errors: { destage: 0, pool: 0, cache: 0, checksum: 0 },
+      damage: history.dirtyBytes > 0 ? this.scrubbed.problem : undefined,
+      cachedBytes: (this.cache?.tenant.blocks ?? 0) * BLOCK_BYTES,
+      readHitBytes: this.reads.stagedBytes + this.image.hitBytes,
+      readMissBytes: this.image.missBytes,
+      throttledMs: this.writer.throttledMs,
+      errors: {
+        destage: this.destager.errors,
+        pool: this.writer.errors,
+        cache: this.cache?.tenant.errors ?? 0,
+        checksum: this.reads.errors + this.scrubbed.problems,
+      },
     };
   }
 
@@ -143,8 +205,27 @@ export class StagedDisk implements BlockDevice {
     if (grant) this.log.supply.grant(grant);
   }
 
-  setOrder(order: DestageOrder): void {
-    this.destager.setOrder(order);
+  follow({ order, mode, priority }: DiskPolicy): void {
+    if (mode === 'write-back') {
+      this.writeThrough?.release();
+      this.writeThrough = undefined;
+    } else if (!this.writeThrough) {
+      this.beginWriteThrough(true);
+    }
+    this.destager.setOrder(order, mode === 'write-through');
+    this.precedence.priority = priority;
+    if (this.cache) void this.parts.settings.cache!.setPriority(this.cache.tenant, priority);
+  }
+
+  /** Resolves once a switch to write-through is complete. */
+  async untilWrittenThrough(): Promise<void> {
+    await this.writeThrough?.untilCaughtUp();
+  }
+
+  async scrub(): Promise<Scrubbed> {
+    const found = await scrubLog(this.log, () => this.closing !== undefined);
+    this.scrubbed = { problems: this.scrubbed.problems + found.problems, problem: found.problem };
+    return found;
   }
 
   get isDestagingStopped(): boolean {
@@ -166,10 +247,24 @@ export class StagedDisk implements BlockDevice {
     return (this.closing ??= this.shutDown());
   }
 
-  private change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
-    return this.answer(offset, length, () =>
-      length === 0 ? undefined : this.writer.append(kind, offset, length, data),
+  private beginWriteThrough(isSwitch: boolean): void {
+    const { destager, log, parts } = this;
+    this.writeThrough = new WriteThrough(
+      destager,
+      log,
+      parts.backlog.history,
+      isSwitch,
+      () => this.closing !== undefined,
     );
+    this.writeThrough.untilCaughtUp().catch(ignore);
+  }
+
+  private change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
+    return this.answer(offset, length, () => {
+      if (length === 0) return undefined;
+      const logged = this.writer.append(kind, offset, length, data);
+      return this.writeThrough ? logged.then(() => this.writeThrough?.hold(data ? length : BLOCK_BYTES)) : logged;
+    });
   }
 
   private async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
@@ -190,8 +285,13 @@ export class StagedDisk implements BlockDevice {
   }
 
   private async shutDown(): Promise<void> {
-    this.reads.close();
-    await Promise.all([this.writer.close(), this.destager.stop()]);
+    const { cache } = this.parts.settings;
+    this.poolGate.close();
+    const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
+    await this.image.close();
+    await stopping;
+    cache?.room.logs.delete(this.log.supply);
+    if (this.cache) void cache!.evict(this.cache.tenant);
     await this.log.close();
     await this.parts.onClosed(this.log);
   }

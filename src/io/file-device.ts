@@ -5,7 +5,7 @@ import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from
 import type { BlockDevice, Extent } from './block-device.js';
 import { allocateForRead } from './buffers.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
-import { errorCode, ForebayError, UsageError } from './errors.js';
+import { errorCode, ForebayError, IoError, UsageError } from './errors.js';
 import { BLOCK_BYTES } from './files.js';
 import type { Lock } from './files.js';
 import { Turns } from './parallel.js';
@@ -41,6 +41,7 @@ export class DatastoreThreads {
 export class FileDevice implements Image {
   readonly concurrency = 64;
   readonly tryLockRound: Image['tryLockRound'];
+  private hasFailedWrite = false;
 
   private constructor(
     private readonly fd: number,
@@ -97,7 +98,7 @@ export class FileDevice implements Image {
     const isQuick =
       data.length <= LARGEST_BATCHED_BYTES && offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
     if (isQuick && (await this.threads.writes.attempt('cached-write', this.fd, data, offset))) return;
-    await this.threads.turns.take(() => writeFully(this.fd, data, offset));
+    await this.change(() => writeFully(this.fd, data, offset));
   }
 
   zero(offset: number, length: number): Promise<void> {
@@ -109,7 +110,11 @@ export class FileDevice implements Image {
   }
 
   async flush(): Promise<void> {
+    const { hasFailedWrite } = this;
+    this.hasFailedWrite = false;
     await this.threads.turns.take(() => syncData(this.fd));
+    // NFS may tell a write of the loss of earlier ones, as after a lost lock, and then has no error left for the sync.
+    if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
     // Writes to a deleted file succeed, and would let the only other copy of the data go.
     if (this.isFile && (await this.threads.turns.take(() => statDescriptor(this.fd))).nlink === 0) {
       throw new ForebayError('the image file was deleted or replaced while it was being served');
@@ -140,12 +145,19 @@ export class FileDevice implements Image {
     return (await set('exclusive')) ? { release: async () => void (await set('none')) } : undefined;
   }
 
+  private change<T>(call: () => Promise<T>): Promise<T> {
+    return this.threads.turns.take(call).catch((error: unknown) => {
+      this.hasFailedWrite = true;
+      throw error;
+    });
+  }
+
   private async clear(offset: number, length: number, punchHole: boolean): Promise<void> {
     checkRange(this, offset, length);
     // A file system handles ragged edges itself; a block device takes whole blocks only.
     for (const part of splitAtBlocks(offset, length, this.isFile ? 1 : BLOCK_BYTES)) {
       const attempt = (punch: boolean): Promise<boolean> =>
-        this.threads.turns.take(() => zeroRange(this.fd, part.offset, part.length, punch));
+        this.change(() => zeroRange(this.fd, part.offset, part.length, punch));
       if (part.whole && ((punchHole && (await attempt(true))) || (await attempt(false)))) continue;
       await writeZeroes(this, part.offset, part.length);
     }

@@ -20,7 +20,7 @@ export interface PoolFile {
   close(): Promise<void>;
 }
 
-export type OpenMode = 'read' | 'create' | 'update';
+export type OpenMode = 'read' | 'create' | 'update' | 'scratch';
 
 export interface Lock {
   release(): Promise<void>;
@@ -28,7 +28,10 @@ export interface Lock {
 
 /** A file system. A change to a name is durable only after `syncDirectory`. What it creates is private to the user. */
 export interface Files {
-  /** `create` replaces the contents of a file that exists; `update` keeps them, and needs the file to exist. */
+  /**
+   * `create` replaces the contents of a file that exists; `update` keeps them, and needs the file to exist. `scratch` is
+   * like `create`, for data that may be lost: it goes through the page cache, and is never synced.
+   */
   open(path: string, mode: OpenMode): Promise<PoolFile>;
   readText(path: string): Promise<string>;
   /** Creates or replaces the contents, and syncs them. */

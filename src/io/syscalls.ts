@@ -14,6 +14,7 @@ const native = {
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
   nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
+  adjtimex: libc.func('int adjtimex(void *)'),
   exit: libc.func('void _exit(int)'),
 };
 
@@ -137,6 +138,14 @@ export const asyncIo = {
     return call('syscall', AIO_CALLS.events, queue, count, count, addressOf(events), 0).catch(() => 0);
   },
 };
+
+const TIMEX_BYTES = 208;
+const TIME_ERROR = 5;
+
+/** Whether a time service steers the kernel's clock. With a `struct timex` of zeroes, the call changes nothing. */
+export async function isClockSynchronised(): Promise<boolean> {
+  return (await call('adjtimex', Buffer.alloc(TIMEX_BYTES))) !== TIME_ERROR;
+}
 
 export function addressOf(buffer: Buffer): bigint {
   return koffi.address(buffer);

@@ -3,7 +3,7 @@ import fs from 'node:fs/promises';
 import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, unlessMissing } from './errors.js';
-import type { Files, PoolFile } from './files.js';
+import type { Files, OpenMode, PoolFile } from './files.js';
 import { allocate, dropCachedPages, isByteLockedByOther, tryLockByte } from './syscalls.js';
 
 export const PRIVATE_FILE = 0o600;
@@ -13,32 +13,34 @@ const OPEN_FLAGS = {
   read: constants.O_RDONLY,
   update: constants.O_RDWR | constants.O_DSYNC,
   create: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_DSYNC,
+  scratch: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC,
 };
 
 /** One for each device, so that a pool that hangs holds up no other. */
 const batchers = new Map<number, Batcher>();
 
-async function openPoolFile(path: string, flags: number): Promise<PoolFile> {
-  const directFd = await openDescriptor(path, flags | constants.O_DIRECT, PRIVATE_FILE).catch((error: unknown) => {
-    if (errorCode(error) !== 'EINVAL') throw error;
-  });
-  const fd = directFd ?? (await openDescriptor(path, flags, PRIVATE_FILE));
+async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
+  const flags = OPEN_FLAGS[mode];
+  const isScratch = mode === 'scratch';
+  const batchedFd = await openDescriptor(path, flags | (isScratch ? 0 : constants.O_DIRECT), PRIVATE_FILE).catch(
+    (error: unknown) => {
+      if (errorCode(error) !== 'EINVAL') throw error;
+    },
+  );
+  const fd = batchedFd ?? (await openDescriptor(path, flags, PRIVATE_FILE));
   let batcher: Batcher | undefined;
-  if (directFd === undefined) {
+  if (batchedFd === undefined) {
     // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
     await dropCachedPages(fd);
   } else {
     const { dev } = await statDescriptor(fd);
     batchers.set(dev, (batcher = batchers.get(dev) ?? new Batcher(2)));
   }
+  const operation = isScratch ? 'cached-read' : 'direct-read';
   return {
     size: async () => (await statDescriptor(fd)).size,
     async read(buffer, position) {
-      if (
-        batcher &&
-        buffer.length <= LARGEST_BATCHED_BYTES &&
-        (await batcher.attempt('direct-read', fd, buffer, position))
-      )
+      if (batcher && buffer.length <= LARGEST_BATCHED_BYTES && (await batcher.attempt(operation, fd, buffer, position)))
         return;
       await readFully(fd, buffer, position);
     },
@@ -63,7 +65,7 @@ async function withFile<T>(path: string, flags: string, use: (file: fs.FileHandl
 }
 
 export const systemFiles: Files = {
-  open: (path, mode) => openPoolFile(path, OPEN_FLAGS[mode]),
+  open: openPoolFile,
   readText: (path) => fs.readFile(path, 'utf8'),
   writeText: (path, text) =>
     withFile(path, 'w', async (file) => {

@@ -38,9 +38,10 @@ export async function createEpoch(
   await makeDurableDirectory(files, log.directory);
   const heldBytes = recovered.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
   const segmentBytes = chooseSegmentBytes(capacityBytes, heldBytes + (await files.freeBytes(log.directory)));
-  const epoch = { number, key: env.randomId(), segmentBytes, end: null };
+  const epoch = { number, key: env.randomId(), segmentBytes, end: null, ...(leaseTerms?.isLocal && { isLocal: true }) };
   const directory = epochDirectory(log, epoch);
   await makeDurableDirectory(files, directory);
+  if (epoch.isLocal) await makeDurableDirectory(files, log.fenceDirectory!);
   const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
   let checkpoint: Register | undefined;
   let lease = ENDLESS_LEASE;
@@ -48,6 +49,7 @@ export async function createEpoch(
     checkpoint = await Register.create(files, log, epoch, 'checkpoint', recovered.checkpoint);
     if (leaseTerms) lease = await FenceLease.create(env, log, epoch, leaseTerms);
     await files.syncDirectory(directory);
+    if (epoch.isLocal) await files.syncDirectory(log.fenceDirectory!);
     return { epoch, head, checkpoint, lease };
   } catch (error) {
     await closeEpoch({ head, checkpoint, lease });

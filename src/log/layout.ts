@@ -19,6 +19,8 @@ export interface Epoch {
   readonly segmentBytes: number;
   /** Its last segment and the sequence number after its last record, once it is closed. */
   readonly end: Mark | null;
+  /** Only its owner reaches its files. It is write-through, and so nobody else needs them. */
+  readonly isLocal?: boolean;
 }
 
 export interface StoredLog {
@@ -26,6 +28,8 @@ export interface StoredLog {
   readonly diskId: string;
   /** Those that may hold dirty data, oldest first. */
   readonly epochs: readonly Epoch[];
+  /** Where local epochs have their fence files. All hosts reach it. */
+  readonly fenceDirectory?: string;
 }
 
 export const START_OF_LOG: Mark = { epoch: 0, segment: 0, sequence: 1, timeMs: 0 };

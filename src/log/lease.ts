@@ -32,8 +32,8 @@ export interface Lease {
 /** For a disk whose owner holds its lock in the catalog, which nobody can take away. */
 export const ENDLESS_LEASE: Lease = { isHeld: true, held: () => Promise.resolve(), close: () => Promise.resolve() };
 
-function fencePath(log: StoredLog, epoch: Epoch): string {
-  return join(epochDirectory(log, epoch), 'fence');
+export function fencePath(log: StoredLog, epoch: Epoch): string {
+  return epoch.isLocal ? join(log.fenceDirectory!, `${epoch.key}.fence`) : join(epochDirectory(log, epoch), 'fence');
 }
 
 /** Fences every epoch that is not closed, and returns when none of their owners can answer anything any more. */
@@ -58,6 +58,7 @@ async function overwrite(file: PoolFile): Promise<void> {
 
 export interface LeaseTerms {
   readonly timeoutMs: number;
+  readonly isLocal?: boolean;
   /** Called before any call fails for it. */
   readonly onFenced: () => void;
 }
@@ -81,7 +82,7 @@ export class FenceLease implements Lease {
     this.running = this.run();
   }
 
-  /** The caller syncs the epoch's directory. */
+  /** The caller syncs the file's directory. */
   static async create(env: Environment, log: StoredLog, epoch: Epoch, terms: LeaseTerms): Promise<FenceLease> {
     const file = await env.files.open(fencePath(log, epoch), 'create');
     const stamp = makeStamp(log.diskId, epoch, 0);

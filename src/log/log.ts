@@ -174,6 +174,10 @@ export class Log {
     return this.segments.find((segment) => segment.endSequence > this.checkpointSequence);
   }
 
+  dirtySegments(): Segment[] {
+    return this.segments.filter((segment) => segment.endSequence > this.checkpointSequence);
+  }
+
   /** Whether storing the checkpoint again would free a segment. */
   get hasSpentSegment(): boolean {
     return this.segments.length > 0 && this.isSpent(this.segments[0]!, this.checkpointSequence);

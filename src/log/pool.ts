@@ -33,6 +33,11 @@ export async function ensurePool(env: Environment, path: string): Promise<string
   }
 }
 
+/** @param user a host, or the disk of `forebay serve` */
+export function cacheDirectory(poolPath: string, cluster: string, user: string): string {
+  return join(poolPath, 'cache', cluster, user);
+}
+
 export function logDirectory(poolPath: string, cluster: string, logId: string): string {
   return join(poolPath, 'logs', cluster, logId);
 }

@@ -56,6 +56,11 @@ export class Segment {
     return this.adopted(readDescriptions(this.descriptions, sequence));
   }
 
+  /** Like `recordsFrom`, but from what the file holds now. */
+  async readRecords(sequence: number): Promise<LogRecord[]> {
+    return [...this.adopted(readDescriptions((await readContents(this)).descriptions, sequence))];
+  }
+
   /** Reads and verifies payload bytes. */
   async read(position: number, length: number): Promise<Buffer> {
     const start = roundDown(position, BLOCK_BYTES);

@@ -4,6 +4,7 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
 import type { PoolFile } from '../io/files.js';
 import { KiB, MiB, pieces } from '../io/units.js';
+import { sum } from '../rate/share.js';
 import type { Grant } from '../rate/share.js';
 import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
@@ -18,11 +19,21 @@ const BULK_RECORD_BYTES = 256 * KiB;
 const FILL_BYTES = 512 * KiB;
 const LOOK_FOR_SPACE_MS = 1000;
 
+/** What a cache that shares the pool knows of a log. */
+export interface LogFiles {
+  /** The size of the segment files that it has a use for, and of those that only wait to be recycled. */
+  readonly neededBytes: number;
+  readonly spentBytes: number;
+  shed(bytes: number): number;
+}
+
 /**
  * Keeps the next segments ready, within the log's capacity. A file is written in full once and then recycled, because
  * a synchronous write is several times faster when the file system has nothing to allocate or record.
  */
-export class SegmentSupply {
+export class SegmentSupply implements LogFiles {
+  /** Has whatever else uses the pool make room for a new segment. */
+  beforeGrowing: ((bytes: number) => Promise<void>) | undefined;
   private readonly ready: Segment[] = [];
   private readonly spent: Segment[] = [];
   private readonly wake: Signal;
@@ -30,6 +41,7 @@ export class SegmentSupply {
   private nextNumber = FIRST_SEGMENT;
   private outOfSpace = false;
   private failures = 0;
+  private isGrowing = false;
   private typicalRecordBytes = 0;
   /** The spares that have space but were never written, and the one that is being written now. */
   private readonly unwritten = new Set<Segment>();
@@ -55,6 +67,14 @@ export class SegmentSupply {
   /** While the file system is full, the log has to make do with the files that it has. */
   get capacityBytes(): number {
     return this.outOfSpace ? Math.min(this.heldBytes, this.configuredBytes) : this.configuredBytes;
+  }
+
+  get neededBytes(): number {
+    return this.heldBytes - this.spentBytes + (this.isGrowing ? this.epoch.segmentBytes : 0);
+  }
+
+  get spentBytes(): number {
+    return sum(this.spent, (segment) => segment.sizeBytes);
   }
 
   /** No segment will be ready until one is given back or the pool recovers. */
@@ -102,10 +122,16 @@ export class SegmentSupply {
     this.wake.notify();
   }
 
-  /** Gives the files that wait to be recycled back to the file system. The spares stay. For an image that ran out of space. */
-  shed(): void {
-    for (const segment of this.spent) segment.retired = true;
+  /** Gives files that wait to be recycled back to the file system, and returns their size. The spares stay. */
+  shed(bytes = Infinity): number {
+    let shedBytes = 0;
+    for (const segment of this.spent) {
+      if (shedBytes >= bytes) break;
+      segment.retired = true;
+      shedBytes += segment.sizeBytes;
+    }
     this.wake.notify();
+    return shedBytes;
   }
 
   async close(): Promise<void> {
@@ -178,10 +204,12 @@ export class SegmentSupply {
 
   private async create(): Promise<Segment> {
     const { files } = this.env;
+    await this.beforeGrowing?.(this.epoch.segmentBytes);
     if (!(await this.hasRoomForSegment())) throw new IoError('ENOSPC', 'no room for another segment');
     const path = segmentPath(this.log, this.epoch, this.nextNumber);
     let file: PoolFile | undefined;
     let isUnwritten: boolean;
+    this.isGrowing = true;
     try {
       file = await files.open(path, 'create');
       isUnwritten = this.isBulk && (await file.allocate(this.epoch.segmentBytes));
@@ -191,6 +219,8 @@ export class SegmentSupply {
       await file?.close().catch(ignore);
       await files.remove(path).catch(ignore);
       throw error;
+    } finally {
+      this.isGrowing = false;
     }
     this.heldBytes += this.epoch.segmentBytes;
     this.outOfSpace = false;

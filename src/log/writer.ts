@@ -1,5 +1,5 @@
 import { giveBack } from '../io/buffers.js';
-import { backoffMs } from '../io/clock.js';
+import { backoffMs, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -10,6 +10,7 @@ import { admissionRate } from '../rate/admission.js';
 import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
 import type { Log } from './log.js';
+import type { Precedence } from './precedence.js';
 import { headerBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 
@@ -34,6 +35,9 @@ const LONGEST_THROTTLE_MS = 500;
  * That also orders timeouts: a change that timed out was either dropped or is ahead of every later one.
  */
 export class LogWriter {
+  /** The time that it has waited for room, and its failed tries. */
+  throttledMs = 0;
+  errors = 0;
   private readonly queue = new Queue<Change>();
   /** The record in flight, and the next one if that is already made up. */
   private readonly batches: Batch[] = [];
@@ -43,6 +47,8 @@ export class LogWriter {
   private closed = false;
   private waitingForSpace = false;
   private progressAtMs = 0;
+  /** What it owes to disks of a higher priority. */
+  private restMs = 0;
   private lastRecord = { startedMs: 0, bytes: 0 };
   private cancelTimer: (() => void) | undefined;
   private readonly mostPayloadBytes: number;
@@ -53,6 +59,7 @@ export class LogWriter {
     private readonly env: Environment,
     private readonly log: Log,
     private readonly outflow: Outflow,
+    private readonly precedence: Precedence,
     private readonly timeoutMs: number,
   ) {
     this.mostPayloadBytes = Math.min(LARGEST_PAYLOAD_BYTES, log.segmentBytes / 4);
@@ -91,7 +98,8 @@ export class LogWriter {
     while (this.hasWork) {
       const rate = this.admittedBytesPerSecond;
       const pauseMs = this.pauseMs(rate);
-      if (this.batches.length > 0) await this.commit(this.batches[0]!);
+      if (this.restMs >= 1) await this.rest();
+      else if (this.batches.length > 0) await this.commit(this.batches[0]!);
       else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
       else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
       else await this.makeRoom(2 * this.headerBytes + BLOCK_BYTES);
@@ -109,7 +117,7 @@ export class LogWriter {
 
   /** Makes up a record from the queue, unless the open segment has no room for one beside `takenBytes`. */
   private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
-    const admitted = Math.max((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB);
+    const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.precedence.pieceBytes);
     const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
     if (limit >= BLOCK_BYTES) this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES)));
     return limit >= BLOCK_BYTES;
@@ -123,12 +131,19 @@ export class LogWriter {
     return startedMs + clamp((bytes * 1000) / admittedBytesPerSecond, 0, LONGEST_THROTTLE_MS) - this.env.clock.nowMs();
   }
 
+  private async rest(): Promise<void> {
+    await sleep(this.env.clock, this.restMs);
+    this.restMs = 0;
+  }
+
   private async waitForSpace(limitMs: number): Promise<void> {
+    const startedMs = this.env.clock.nowMs();
     this.waitingForSpace = true;
     this.outflow.hurry();
     await this.log.roomChanged.wait(limitMs);
     this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
     this.waitingForSpace = false;
+    this.throttledMs += this.env.clock.nowMs() - startedMs;
   }
 
   /** Returns when the log has the room, or when nothing needs it any more. */
@@ -167,6 +182,7 @@ export class LogWriter {
     }
     giveBack(this.batches.shift()!.memory);
     this.progressAtMs = this.env.clock.nowMs();
+    this.restMs += this.precedence.wrote(this.progressAtMs - this.lastRecord.startedMs);
     changes.forEach((change, index) => {
       const { offset, length } = entries[index]!;
       if (!durable) change.reject(diskClosed());
@@ -175,6 +191,7 @@ export class LogWriter {
   }
 
   private async backOff(error: unknown, failures: number): Promise<void> {
+    this.errors++;
     if (failures % 30 === 0)
       this.env.logger.error({ cause: errorMessage(error) }, 'cannot write to the pool; retrying');
     if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));

@@ -20,7 +20,9 @@ export class SimulatedFiles implements Files {
   ) {}
 
   async open(path: string, mode: OpenMode): Promise<PoolFile> {
-    const medium = await this.call('open', path, () => (mode === 'create' ? this.create(path) : this.file(path)));
+    const medium = await this.call('open', path, () =>
+      mode === 'create' || mode === 'scratch' ? this.create(path) : this.file(path),
+    );
     let isOpen = true;
     const check = (buffer: Buffer, position: number): void => {
       assert(position % BLOCK_BYTES === 0 && buffer.length % BLOCK_BYTES === 0, 'direct I/O is aligned');

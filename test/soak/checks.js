@@ -46,14 +46,17 @@ export class Checks {
     const { model } = guest;
     const copies = this.#copies.get(guest) ?? this.#copies.set(guest, []).get(guest);
     const image = this.site.images.get(guest.name).medium;
+    const needsPool = !guest.isWrittenThrough && !this.site.config.pools.ssd.isLocal;
     for (let sector = 0; sector < model.known.length; sector++) {
-      const least = model.known[sector];
+      const least = needsPool ? model.known[sector] : model.answered[sector];
       const copy = copies[sector];
-      if (copy && holds(model, sector, least, copy.medium, copy.at)) continue;
+      if (copy && (needsPool || copy.medium === image) && holds(model, sector, least, copy.medium, copy.at)) continue;
       // A zeroing has no data to look for. Recovery and the reads that follow it check those.
       if (model.isAtLeast(sector, 0, least)) continue;
       const at = sector * SECTOR_BYTES;
-      copies[sector] = holds(model, sector, least, image, at) ? { medium: image, at } : this.#findInPool(model, sector);
+      copies[sector] = holds(model, sector, least, image, at)
+        ? { medium: image, at }
+        : needsPool && this.#findInPool(model, sector);
       if (!copies[sector])
         this.site.fail(`promise 1: ${guest.name} has no durable copy of change ${least} at byte ${at}`);
     }

@@ -1,5 +1,7 @@
 /** What can go wrong. Each fault strikes a site, and has ended when its promise has. */
+import { MODES } from '../../dist/catalog/record.js';
 import { sleep } from '../../dist/io/clock.js';
+import { PRIORITIES } from '../../dist/rate/priority.js';
 
 const HOUR_MS = 3_600_000;
 /** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
@@ -91,6 +93,13 @@ export const HARMLESS = {
     await lasting(site);
     site.network.redisTroubleChance = 0;
   },
+  async cacheRot({ random, volume }) {
+    for (const [path, { bytes }] of volume.names) {
+      if (!path.endsWith('.cache')) continue;
+      for (let at = 0; at < bytes.length; at += 512)
+        if (random.chance(0.2)) bytes.fill(random.below(256), at, at + 512);
+    }
+  },
   async clockJump(site) {
     pickHost(site).process.skew.wallMs += site.random.pick([-HOUR_MS, -2000, 2000, HOUR_MS]);
   },
@@ -111,6 +120,25 @@ export const SLOWING = {
     const move = { command: 'move', disk, host };
     const others = [{ command: 'evacuate', host }, { command: 'stepDown' }, { command: 'status' }];
     void random.pick(site.hosts).command(random.pick([move, move, move, ...others]));
+  },
+  async priority({ guests, hosts, random }) {
+    void random
+      .pick(hosts)
+      .command({ command: 'set', disk: random.pick(guests).name, priority: random.pick(PRIORITIES) });
+  },
+  /** Once the command has ended, the image alone must hold all that is answered. */
+  async mode({ guests, hosts, random }) {
+    const [guest, mode] = [random.pick(guests), random.pick(MODES)];
+    // One that got no answer may still be carried out.
+    if (guest.isModeUnsure) return;
+    Object.assign(guest, { isModeUnsure: true, isWrittenThrough: false });
+    const settle = (isDone) =>
+      Object.assign(guest, { isModeUnsure: !isDone, isWrittenThrough: isDone && mode === 'write-through' });
+    void random.pick(hosts).command({ command: 'set', disk: guest.name, mode }).then(settle);
+  },
+  async scrub(site) {
+    for (const { disk } of site.tenures)
+      void disk.scrub().then(({ problem }) => problem && site.checks.logged('a scrub', 'found', { cause: problem }));
   },
   async drain(site) {
     const guest = site.random.pick(site.guests);
@@ -166,6 +194,7 @@ export const HARMFUL = {
     const spanMs = pickSpanMs(site);
     site.say(host.id, `loses its storage for ${Math.round(spanMs)} ms`);
     host.unmountedUntilMs = site.clock.nowMs() + spanMs;
+    site.isPoolTroubled = true;
     if (site.random.chance(0.5)) void during(site, site.network.withoutRedis, host);
     await lasting(site, spanMs / 2);
     if (site.random.chance(0.5)) for (const image of site.images.values()) image.revokeLockOf(process);

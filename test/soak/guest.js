@@ -30,6 +30,7 @@ export class Guest {
   constructor(site, name, { isLocal, patienceMs }) {
     Object.assign(this, { site, name, isLocal, patienceMs, host: site.random.pick(site.hosts) });
     this.model = new GuestModel(DISK_BYTES, SECTOR_BYTES, site.guests.length + 1);
+    this.model.areReadsBinding = !site.config.pools.ssd.isLocal;
     this.process = new SimulatedProcess(site.clock, site.random, () => undefined);
     this.changed = new Signal(site.clock);
   }

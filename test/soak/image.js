@@ -44,7 +44,7 @@ export class SharedImage {
   /** The server has not heard from that host for too long. */
   revokeLockOf(process) {
     if (this.#holder?.process !== process) return;
-    this.#holder.hasLostLock = true;
+    this.#holder.hasLostLock = this.#holder.hasLostWrites = true;
     this.#holder = undefined;
     this.loseCacheOf(process);
   }
@@ -69,6 +69,10 @@ export class SharedImage {
   #change(opening, operation) {
     const isRefused = !opening.process.isAlive && this.#holder !== opening;
     if (opening.hasLostLock || isRefused) throw new IoError('EIO', 'the lock was lost');
+    if (operation === 'flush' && opening.hasLostWrites) {
+      opening.hasLostWrites = false;
+      throw new IoError('EIO', 'writes were lost with the lock');
+    }
     if (operation === 'flush') return void (this.flushedAtMs = this.site.clock.nowMs());
     if (opening.number < this.#writer?.number)
       this.site.fail("promise 4: a replaced owner wrote behind its successor's back");

@@ -1,3 +1,4 @@
+import { CACHE_POLICIES } from '../../dist/cache/policy.js';
 import { Catalog } from '../../dist/catalog/catalog.js';
 import { newRecord } from '../../dist/disk/open.js';
 import { KiB, MiB } from '../../dist/io/units.js';
@@ -39,7 +40,7 @@ export class Site {
       path: 'forebay.yaml',
       cluster: 'soak',
       catalog: '/catalog',
-      pools: { ssd: { path: '/ssd', capacity: random.pick([1, 1, 4]) * MiB } },
+      pools: { ssd: { path: '/ssd', capacity: random.pick([1, 1, 4]) * MiB, isLocal: random.chance(0.12) } },
       datastores: { slow: { maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) } },
       destage: {
         windowMs,
@@ -47,6 +48,8 @@ export class Site {
         order: random.chance(0.85) ? 'fifo' : 'coalesce',
         rejoinBytes: 16 * KiB,
       },
+      cache: { policy: random.pick(CACHE_POLICIES), sizeBytes: random.pick([32 * KiB, 64 * KiB, Infinity]) },
+      schedules: [],
       ioTimeoutMs: random.pick([2000, 8000, 30_000]),
       fenceCommand: !this.hasLocks || random.chance(0.2) ? ['power-off'] : undefined,
     };

@@ -12,6 +12,10 @@ export class GuestModel {
   changes = [undefined];
   /** For each cell, the latest change that is known to have happened. */
   known;
+  /** The same, going only by answers to changes. A read may show one that is never answered. */
+  answered;
+  /** Whether what a read has shown must stay. A local pool's log is given up with its host. */
+  areReadsBinding = true;
   /** `known` as it was at the start of the last flush that ended. */
   flushed;
   failures = [];
@@ -24,6 +28,7 @@ export class GuestModel {
     Object.assign(this, { sizeBytes, cellBytes, tag });
     this.known = new Uint32Array(sizeBytes / this.cellBytes).fill(1);
     this.flushed = this.known.slice();
+    this.answered = this.known.slice();
     this.changes.push({ kind: 'write', first: 0, end: this.known.length, flushed: this.flushed });
   }
 
@@ -49,6 +54,7 @@ export class GuestModel {
       changes: [...this.changes],
       clears: [...this.clears],
       known: this.known.slice(),
+      answered: this.answered.slice(),
       failures: [],
       failedReads: [],
     });
@@ -66,7 +72,8 @@ export class GuestModel {
     } finally {
       data.fill(0xee);
     }
-    for (let cell = first; cell < end; cell++) this.known[cell] = Math.max(this.known[cell], number);
+    for (let cell = first; cell < end; cell++)
+      for (const all of [this.known, this.answered]) all[cell] = Math.max(all[cell], number);
   }
 
   async flush(disk) {
@@ -87,7 +94,7 @@ export class GuestModel {
     if (!data) return false;
     this.#checkCells(data, offset, known, 'a read').forEach((number, index) => {
       const cell = offset / this.cellBytes + index;
-      this.known[cell] = Math.max(this.known[cell], number);
+      if (this.areReadsBinding) this.known[cell] = Math.max(this.known[cell], number);
     });
     return true;
   }

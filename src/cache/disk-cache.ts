@@ -1,0 +1,137 @@
+import { allocateForRead } from '../io/buffers.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { Gate } from '../io/gate.js';
+import { blockChecksum } from '../log/record.js';
+import type { PoolCache, Tenant } from './pool-cache.js';
+
+const SECTOR_BYTES = 512;
+const WHOLE = 0xff;
+
+/** One disk's blocks in a pool's cache. It knows nothing of the image, or of what is in flight there. */
+export class DiskCache {
+  constructor(
+    private readonly cache: PoolCache,
+    readonly tenant: Tenant,
+    private readonly gate: Gate,
+  ) {}
+
+  /** Says whether a block has its part of a range, and counts that as a use. */
+  use(block: number, offset: number, end: number): boolean {
+    const { cache, tenant } = this;
+    const slot = cache.table.find(tenant.id, block);
+    if (slot === undefined || (sectorsOf(block, offset, end, 'touched') & ~cache.table.sectors[slot]!) !== 0)
+      return false;
+    cache.hit(tenant, slot);
+    return true;
+  }
+
+  /**
+   * Fills a buffer with blocks, and gives false if one of them fails its checksum or was changed or evicted meanwhile.
+   * Call it right after `use`, before anything else can change them.
+   */
+  async read(first: number, blocks: Buffer): Promise<boolean> {
+    const { files, table, slotsPerFile } = this.cache;
+    const stored: { block: number; slot: number; checksum: number }[] = [];
+    const runs: { block: number; slot: number; count: number }[] = [];
+    for (let block = first; block < first + blocks.length / BLOCK_BYTES; block++) {
+      const slot = table.find(this.tenant.id, block);
+      if (slot === undefined) return false;
+      const waiting = files.peek(slot);
+      if (waiting) {
+        blocks.set(waiting, (block - first) * BLOCK_BYTES);
+        continue;
+      }
+      stored.push({ block, slot, checksum: table.checksums[slot]! });
+      const run = runs.at(-1);
+      if (run && run.block + run.count === block && run.slot + run.count === slot && slot % slotsPerFile !== 0)
+        run.count++;
+      else runs.push({ block, slot, count: 1 });
+    }
+    const readRun = ({ block, slot, count }: (typeof runs)[number]): Promise<boolean> => {
+      const at = (block - first) * BLOCK_BYTES;
+      const into = count * BLOCK_BYTES === blocks.length ? blocks : blocks.subarray(at, at + count * BLOCK_BYTES);
+      return this.gate.run(() => files.read(slot, into)).then(isDone, isNotDone);
+    };
+    const isRead = runs.length === 1 ? await readRun(runs[0]!) : (await Promise.all(runs.map(readRun))).every(Boolean);
+    let isWhole = true;
+    for (const { block, slot, checksum } of stored) {
+      const isCurrent = table.find(this.tenant.id, block) === slot && table.checksums[slot] === checksum;
+      if (isCurrent && isRead && blockChecksum(blocks, (block - first) * BLOCK_BYTES) === checksum) continue;
+      isWhole = false;
+      if (!isCurrent) continue;
+      this.tenant.errors++;
+      this.cache.drop(slot);
+    }
+    return isWhole;
+  }
+
+  /** Adds a block that was read from the image, unless the cache has it. The image may end within it. */
+  fill(block: number, data: Buffer): void {
+    const { cache, tenant } = this;
+    const slot = cache.table.find(tenant.id, block);
+    if (slot === undefined || cache.table.sectors[slot] !== WHOLE)
+      cache.store(tenant, block, copyBlock(data), WHOLE, 'miss');
+  }
+
+  /** Takes in what was written to the image. Bytes in a block that it has only part of must be read first. */
+  async update(offset: number, data: Buffer): Promise<void> {
+    const end = offset + data.length;
+    const edges: Promise<void>[] = [];
+    for (let block = Math.floor(offset / BLOCK_BYTES); block * BLOCK_BYTES < end; block++) {
+      const at = block * BLOCK_BYTES - offset;
+      if (at < 0 || at + BLOCK_BYTES > data.length) edges.push(this.patch(block, offset, data));
+      else this.cache.store(this.tenant, block, copyBlock(data.subarray(at, at + BLOCK_BYTES)), WHOLE, 'write');
+    }
+    await Promise.all(edges);
+  }
+
+  invalidate(offset: number, length: number): void {
+    const { cache, tenant } = this;
+    for (
+      let block = Math.floor(offset / BLOCK_BYTES);
+      block * BLOCK_BYTES < offset + length && tenant.blocks > 0;
+      block++
+    ) {
+      const slot = cache.table.find(tenant.id, block);
+      if (slot !== undefined) cache.drop(slot);
+    }
+  }
+
+  private async patch(block: number, offset: number, data: Buffer): Promise<void> {
+    const { cache, tenant } = this;
+    const { files, table } = cache;
+    let bytes: Buffer;
+    let slot: number | undefined;
+    // A write to another part of the block may get in while this one reads.
+    for (;;) {
+      slot = table.find(tenant.id, block);
+      const waiting = slot === undefined ? undefined : files.peek(slot);
+      bytes = copyBlock(waiting ?? Buffer.alloc(0));
+      if (slot === undefined || waiting) break;
+      const checksum = table.checksums[slot];
+      const isRead = await this.read(block, bytes);
+      if (isRead && table.find(tenant.id, block) === slot && table.checksums[slot] === checksum) break;
+    }
+    const start = block * BLOCK_BYTES;
+    data.copy(bytes, Math.max(offset - start, 0), Math.max(start - offset, 0));
+    const sectors =
+      (slot === undefined ? 0 : table.sectors[slot]!) | sectorsOf(block, offset, offset + data.length, 'covered');
+    cache.store(tenant, block, bytes, sectors, 'write');
+  }
+}
+
+function sectorsOf(block: number, offset: number, end: number, which: 'touched' | 'covered'): number {
+  const from = Math.max(offset - block * BLOCK_BYTES, 0) / SECTOR_BYTES;
+  const to = Math.min(end - block * BLOCK_BYTES, BLOCK_BYTES) / SECTOR_BYTES;
+  const [first, last] = which === 'touched' ? [Math.floor(from), Math.ceil(to)] : [Math.ceil(from), Math.floor(to)];
+  return last > first ? (1 << last) - (1 << first) : 0;
+}
+
+function copyBlock(data: Buffer): Buffer {
+  const block = allocateForRead(BLOCK_BYTES);
+  block.set(data);
+  return data.length === BLOCK_BYTES ? block : block.fill(0, data.length);
+}
+
+const isDone = (): boolean => true;
+const isNotDone = (): boolean => false;

@@ -14,14 +14,17 @@ import type { Readings } from './readings.js';
 import { dispatch } from './requests.js';
 import type { Handlers } from './requests.js';
 import { defaultAdminAddress } from './runtime-directory.js';
+import { AgentTls } from './tls.js';
+import { chooseTls } from './tls-settings.js';
+import type { TlsChoices } from './tls-settings.js';
 
-export interface ListenSettings {
+export interface ListenSettings extends TlsChoices {
   /** With none, a private Unix socket. */
   readonly listen: readonly Address[];
   readonly admin?: UnixAddress;
   readonly metrics?: TcpAddress;
   readonly socketMode?: number;
-  /** Allows addresses that other machines can reach. */
+  /** Allows addresses that other machines can reach, without TLS. */
   readonly insecure?: boolean;
 }
 
@@ -47,21 +50,26 @@ export class Listeners {
   private constructor(
     private readonly env: Environment,
     private readonly settings: ListenSettings & { admin: UnixAddress },
+    readonly tls: AgentTls | undefined,
   ) {}
 
-  /** Checks the addresses, so that a wrong one is refused before any disk is touched. */
+  /**
+   * Checks the addresses and credentials, so that a wrong one is refused before any disk is touched.
+   * @param forwards whether there are other agents
+   */
   static async prepare(
     env: Environment,
     settings: ListenSettings,
     byDefault: () => Promise<Address>,
+    forwards = false,
   ): Promise<Listeners> {
-    const addresses = await Promise.all(settings.listen.map((address) => checkExposure(address, settings)));
+    const chosen = chooseTls(settings);
+    const tls = chosen && (await AgentTls.load(env.logger, chosen, forwards));
+    const mayExpose = tls !== undefined || settings.insecure === true;
+    const addresses = await Promise.all(settings.listen.map((address) => checkExposure(address, mayExpose)));
     if (addresses.length === 0) addresses.push(await byDefault());
-    return new Listeners(env, {
-      ...settings,
-      listen: addresses,
-      admin: settings.admin ?? (await defaultAdminAddress()),
-    });
+    const admin = settings.admin ?? (await defaultAdminAddress());
+    return new Listeners(env, { ...settings, listen: addresses, admin }, tls);
   }
 
   get connectionCount(): number {
@@ -79,14 +87,24 @@ export class Listeners {
     // First, so that whoever sees a disk's socket appear can ask for its status.
     await listen(this.adminListener, this.settings.admin);
     for (const address of this.settings.listen) {
-      const listener = this.create((socket) => nbd.accept(socket));
+      const offer = this.tls && { accept: this.tls.accept, isRequired: 'host' in address };
+      const listener = this.create((socket) => nbd.accept(socket, offer));
       this.nbdListeners.push(listener);
       this.addresses.push(await listen(listener, address, this.settings.socketMode));
     }
   }
 
-  urisOf(exportName: string): string[] {
-    return this.addresses.map((address) => formatNbdUri({ address, exportName }));
+  /** @param isLimited to named identities, so that it takes TLS on a Unix socket too */
+  urisOf(exportName: string, isLimited = false): string[] {
+    return this.addresses.map((address) => {
+      const needsTls = this.tls !== undefined && (isLimited || 'host' in address);
+      return formatNbdUri({ address, exportName, tls: needsTls ? {} : undefined });
+    });
+  }
+
+  /** Reads the credentials again, for new connections. If they are bad it throws, and the old ones stay. */
+  async reloadTls(): Promise<void> {
+    await this.tls?.reload();
   }
 
   /** Ends every NBD connection. The admin socket goes on. */
@@ -116,12 +134,13 @@ export class Listeners {
   }
 }
 
-async function checkExposure(given: Address, settings: ListenSettings): Promise<Address> {
+async function checkExposure(given: Address, mayExpose: boolean): Promise<Address> {
   if ('path' in given) return given;
   const { address, isLoopback } = await resolveHost(given);
-  if (isLoopback || settings.insecure) return address;
+  if (isLoopback || mayExpose) return address;
   throw new UsageError(
-    `anyone who can reach ${formatAddress(given)} could read and overwrite the disk, because NBD here has no TLS. ` +
-      'Listen on a Unix socket or on loopback, or add --insecure if you trust that network.',
+    `anyone who can reach ${formatAddress(given)} could read and overwrite the disk, because TLS is not set up. ` +
+      'Add --tls-certificates or --tls-psk, listen on a Unix socket or on loopback, or add --insecure if you trust ' +
+      'that network.',
   );
 }

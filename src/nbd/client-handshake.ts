@@ -29,18 +29,11 @@ const MOST_REPLIES = 64;
 /** What the protocol tells a client to assume of a server that does not say. */
 const UNSTATED = { blockBytes: 512, largestPayloadBytes: wire.LARGEST_PAYLOAD_BYTES };
 
-export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: string): Promise<Terms> {
-  const greeting = await inbox.read(18);
-  if (greeting.readBigUInt64BE(0) !== wire.GREETING_MAGIC || greeting.readBigUInt64BE(8) !== wire.OPTION_MAGIC) {
-    throw new ProtocolError('the server does not speak newstyle NBD');
-  }
-  const flags = greeting.readUInt16BE(16) & (HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes);
-  socket.write(uint32(flags));
-  const send = (option: number, ...payload: Buffer[]): void => {
-    socket.write(Buffer.concat([uint64(wire.OPTION_MAGIC), uint32(option), counted(Buffer.concat(payload))]));
-  };
+/** @param flags those agreed before TLS started, after which there is no second greeting */
+export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: string, flags?: number): Promise<Terms> {
+  flags ??= await greetServer(socket, inbox);
   const ask = (option: number, ...payload: Buffer[]): Promise<Answer> => {
-    send(option, ...payload);
+    sendOption(socket, option, ...payload);
     return readAnswer(inbox, option);
   };
 
@@ -58,16 +51,42 @@ export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: strin
     const answer = await ask(Option.go, counted(exportName), uint16(1), uint16(Info.blockSize));
     if (answer.outcome === OptionReply.ack) return { ...readInfo(answer), allocationContextId };
     if (answer.outcome === OptionReply.tlsRequired)
-      throw new ForebayError('the server requires TLS, which is not supported');
+      throw new ForebayError('the server requires TLS, and this connection has none');
     if (answer.outcome !== OptionReply.unsupported) {
       throw new ForebayError(
         `the server refused the export "${exportName}": ${JSON.stringify(answer.last.restAsText())}`,
       );
     }
   }
-  send(Option.exportName, Buffer.from(exportName));
+  sendOption(socket, Option.exportName, Buffer.from(exportName));
   const padding = flags & HandshakeFlag.noZeroes ? 0 : wire.EXPORT_NAME_PADDING_BYTES;
   return { ...withUnstatedSizes(readSizeAndFlags(new Fields(await inbox.read(10 + padding)))), allocationContextId };
+}
+
+/** Returns the handshake flags once the server waits for TLS. There is no going on without it. */
+export async function askForTls(socket: Duplex, inbox: Inbox): Promise<number> {
+  const flags = await greetServer(socket, inbox);
+  if (flags & HandshakeFlag.fixedNewstyle) {
+    sendOption(socket, Option.startTls);
+    const { outcome } = await readAnswer(inbox, Option.startTls);
+    if (inbox.hasUnread) throw new ProtocolError('the server sent plaintext behind its answer to STARTTLS');
+    if (outcome === OptionReply.ack) return flags;
+  }
+  throw new ForebayError('the server does not offer TLS');
+}
+
+async function greetServer(socket: Duplex, inbox: Inbox): Promise<number> {
+  const greeting = await inbox.read(18);
+  if (greeting.readBigUInt64BE(0) !== wire.GREETING_MAGIC || greeting.readBigUInt64BE(8) !== wire.OPTION_MAGIC) {
+    throw new ProtocolError('the server does not speak newstyle NBD');
+  }
+  const flags = greeting.readUInt16BE(16) & (HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes);
+  socket.write(uint32(flags));
+  return flags;
+}
+
+function sendOption(socket: Duplex, option: number, ...payload: Buffer[]): void {
+  socket.write(Buffer.concat([uint64(wire.OPTION_MAGIC), uint32(option), counted(Buffer.concat(payload))]));
 }
 
 async function readAnswer(inbox: Inbox, option: number): Promise<Answer> {

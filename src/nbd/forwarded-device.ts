@@ -6,6 +6,7 @@ import { allEnded } from '../io/parallel.js';
 import { GiB, pieces } from '../io/units.js';
 import type { Call, NbdClient, Result } from './client.js';
 import { dial } from './link.js';
+import type { ConnectTls } from './tls.js';
 import { Command, CommandFlag } from './wire.js';
 
 /**
@@ -32,8 +33,9 @@ export class ForwardedDevice implements BlockDevice {
     socket: Duplex,
     exportName: string,
     timeoutMs: number,
+    startTls?: ConnectTls,
   ): Promise<ForwardedDevice> {
-    return new ForwardedDevice(env, await dial(env, socket, exportName, timeoutMs));
+    return new ForwardedDevice(env, await dial(env, socket, exportName, timeoutMs, startTls));
   }
 
   /** How long calls have been waiting without any being answered. */

@@ -64,6 +64,10 @@ export class Inbox {
     return this.ended && this.at === this.end;
   }
 
+  get hasUnread(): boolean {
+    return this.at < this.end || this.socket.readableLength > 0;
+  }
+
   /** Returns whether the buffer is full. Until then it belongs to the inbox, and every call must name it again. */
   fill(target: Buffer): boolean {
     return this.consume(target.length, target);

@@ -1,16 +1,21 @@
 import { connect } from 'node:net';
+import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
 import { backoffMs, Signal } from '../io/clock.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
+import type { Environment, Logger } from '../io/environment.js';
+import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../io/errors.js';
 import { formatDuration } from '../io/units.js';
-import { shakeHands } from './client-handshake.js';
+import { askForTls, shakeHands } from './client-handshake.js';
 import type { Terms } from './client-handshake.js';
 import { ConnectionLostError, NbdClient } from './client.js';
+import { keyOf, readCertificates, readKeys } from './credentials.js';
+import type { ClientCredentials } from './credentials.js';
 import { Inbox } from './inbox.js';
+import { connectTls, hostnameOf } from './tls.js';
+import type { ConnectTls } from './tls.js';
 import { formatNbdUri } from './uri.js';
-import type { NbdTarget } from './uri.js';
+import type { NbdTarget, TlsParameters } from './uri.js';
 import { ExportFlag } from './wire.js';
 
 type Services = Pick<Environment, 'clock' | 'logger'>;
@@ -36,7 +41,8 @@ export class Link {
   }
 
   static async open(env: Services, target: NbdTarget, timeoutMs: number): Promise<Link> {
-    const client = await dial(env, connectTo(target.address), target.exportName, timeoutMs).catch((error: unknown) => {
+    const client = await dialTarget(env, target, timeoutMs, env.logger).catch((error: unknown) => {
+      if (error instanceof UsageError) throw error;
       throw new ForebayError(
         `cannot use ${formatNbdUri(target)}: ${errorMessage(error)}. Check that server and the URI.`,
       );
@@ -82,8 +88,7 @@ export class Link {
   private async reconnect(): Promise<void> {
     // Waiting for the old connection's last replies keeps its changes ahead of the new one's.
     const cause = await this.client.closed;
-    const { address, exportName } = this.target;
-    const client = await dial(this.env, connectTo(address), exportName, this.timeoutMs).catch((error: unknown) => {
+    const client = await dialTarget(this.env, this.target, this.timeoutMs, { warn: ignore }).catch((error: unknown) => {
       throw new ConnectionLostError(errorMessage(error));
     });
     const { sizeBytes, blockBytes } = this.terms;
@@ -105,19 +110,48 @@ export async function dial(
   socket: Duplex,
   exportName: string,
   timeoutMs: number,
+  startTls?: ConnectTls,
 ): Promise<NbdClient> {
-  const inbox = new Inbox(socket);
+  let inbox = new Inbox(socket);
+  let flags: number | undefined;
   const cancel = env.clock.after(timeoutMs, () =>
     socket.destroy(new Error(`no answer in ${formatDuration(timeoutMs)}`)),
   );
   try {
-    const terms = await shakeHands(socket, inbox, exportName);
+    if (startTls) {
+      flags = await askForTls(socket, inbox);
+      socket = await startTls(socket);
+      inbox = new Inbox(socket);
+    }
+    const terms = await shakeHands(socket, inbox, exportName, flags);
     if (terms.flags & ExportFlag.readOnly) throw new ForebayError('the export is read-only');
     return new NbdClient(socket, inbox, terms);
   } catch (error) {
     socket.destroy();
-    throw error;
+    // In TLS 1.3 a client has finished its handshake before the server has judged its certificate.
+    if (flags === undefined || !(error instanceof IoError)) throw error;
+    throw new ForebayError(`${error.message} after the TLS handshake; the server may have refused the certificate`);
   } finally {
     cancel();
   }
+}
+
+/** The credentials are read for each connection, so renewed ones need no restart. */
+async function dialTarget(
+  env: Services,
+  { address, exportName, tls }: NbdTarget,
+  timeoutMs: number,
+  warner: Pick<Logger, 'warn'>,
+): Promise<NbdClient> {
+  const credentials = tls && (await readCredentials(warner, tls));
+  const hostname = tls?.hostname ?? hostnameOf(address);
+  const startTls = credentials && ((plain: Duplex) => connectTls(plain, credentials, hostname));
+  return dial(env, connectTo(address), exportName, timeoutMs, startTls);
+}
+
+async function readCredentials(warner: Pick<Logger, 'warn'>, tls: TlsParameters): Promise<ClientCredentials> {
+  const { certificates, pskFile, user } = tls;
+  if (certificates) return readCertificates(warner, certificates, 'client', false);
+  if (pskFile) return keyOf(await readKeys(warner, pskFile), user ?? userInfo().username, pskFile);
+  throw new UsageError('an nbds URI needs credentials. Add ?tls-certificates=DIR or ?tls-psk-file=FILE.');
 }

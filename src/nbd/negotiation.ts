@@ -1,7 +1,7 @@
 /** The server's side of the fixed newstyle handshake. */
 import type { Duplex } from 'node:stream';
 import type { BlockDevice } from '../io/block-device.js';
-import { errorMessage } from '../io/errors.js';
+import { errorMessage, ForebayError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { KiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
@@ -25,18 +25,36 @@ export interface Export {
   attach(connection: Connection): BlockDevice;
 }
 
+/** Who a client has proved to be, through TLS. */
+export type Identity = string | undefined;
+
+/** The export is not for this client. */
+export class AccessDeniedError extends ForebayError {}
+
 export interface Exports {
-  names(): Promise<string[]>;
+  /** Those that this client may use. */
+  names(identity: Identity): Promise<string[]>;
   /** The name is whatever a client sent. A failure's message goes to the client. */
-  find(name: string): Promise<Export | undefined>;
+  find(name: string, identity: Identity): Promise<Export | undefined>;
+}
+
+/** What holds for a connection when its options begin. */
+export interface Standing {
+  /** The client's handshake flags. */
+  readonly flags: number;
+  readonly tls: 'unavailable' | 'offered' | 'required' | 'started';
+  readonly identity: Identity;
 }
 
 export interface Agreement {
   readonly export: Export;
+  readonly identity: Identity;
   readonly structuredReplies: boolean;
   readonly allocationContext: boolean;
 }
 
+/** The client was told to begin its TLS handshake. */
+export const START_TLS = Symbol('STARTTLS');
 export const ALLOCATION_CONTEXT_ID = 1;
 const LONGEST_REASON = 900;
 const LARGEST_OPTION_BYTES = 64 * KiB;
@@ -61,27 +79,31 @@ class Refusal extends Error {
   }
 }
 
+/** Returns the client's handshake flags. */
+export async function greetClient(inbox: Inbox): Promise<number> {
+  const offered = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
+  await send(inbox.socket, uint64(wire.GREETING_MAGIC), uint64(wire.OPTION_MAGIC), uint16(offered));
+  const flags = (await inbox.read(4)).readUInt32BE();
+  if (flags & ~offered) throw new ProtocolError('the client set unknown handshake flags');
+  return flags;
+}
+
 export class Negotiation {
   private option = 0;
-  private noZeroes = false;
   private structuredReplies = false;
   /** The export for which the client chose `base:allocation`. */
   private allocationFor: string | undefined;
 
   constructor(
-    private readonly socket: Duplex,
     private readonly inbox: Inbox,
     private readonly exports: Exports,
+    private readonly standing: Standing,
+    private readonly onDenied: (cause: string) => void,
   ) {}
 
   /** Gives `undefined` when the client leaves without choosing an export. */
-  async run(): Promise<Agreement | undefined> {
-    const offered = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
-    await this.send(uint64(wire.GREETING_MAGIC), uint64(wire.OPTION_MAGIC), uint16(offered));
-    const flags = (await this.inbox.read(4)).readUInt32BE();
-    if (flags & ~offered) throw new ProtocolError('the client set unknown handshake flags');
-    this.noZeroes = (flags & HandshakeFlag.noZeroes) !== 0;
-
+  async run(): Promise<Agreement | typeof START_TLS | undefined> {
+    const { identity } = this.standing;
     while (this.option !== Option.abort) {
       const header = await this.inbox.read(16);
       if (header.readBigUInt64BE(0) !== wire.OPTION_MAGIC)
@@ -89,9 +111,10 @@ export class Negotiation {
       this.option = header.readUInt32BE(8);
       try {
         const chosen = await this.answer(await this.readPayload(header.readUInt32BE(12)));
+        if (this.option === Option.startTls) return START_TLS;
         if (!chosen) continue;
         const allocationContext = this.allocationFor === chosen.name;
-        return { export: chosen, structuredReplies: this.structuredReplies, allocationContext };
+        return { export: chosen, identity, structuredReplies: this.structuredReplies, allocationContext };
       } catch (error) {
         // EXPORT_NAME has no error reply.
         if (this.option === Option.exportName || !(error instanceof Refusal || error instanceof ProtocolError))
@@ -111,18 +134,29 @@ export class Negotiation {
 
   /** Returns the export if this option ends the handshake. */
   private async answer(fields: Fields): Promise<Export | undefined> {
+    const { flags, tls, identity } = this.standing;
+    if (tls === 'required' && this.option !== Option.startTls && this.option !== Option.abort)
+      throw new Refusal(OptionReply.tlsRequired, 'this address requires TLS');
     let chosen: Export | undefined;
     switch (this.option) {
       case Option.exportName: {
         chosen = await this.find(fields.restAsText());
-        await this.send(this.sizeAndFlags(chosen), Buffer.alloc(this.noZeroes ? 0 : wire.EXPORT_NAME_PADDING_BYTES));
+        const padding = Buffer.alloc(flags & HandshakeFlag.noZeroes ? 0 : wire.EXPORT_NAME_PADDING_BYTES);
+        await send(this.inbox.socket, this.sizeAndFlags(chosen), padding);
         return chosen;
       }
       case Option.abort:
         break;
+      case Option.startTls:
+        if (tls === 'unavailable') throw unsupported();
+        if (tls === 'started') throw new Refusal(OptionReply.invalid, 'TLS has already started');
+        expectEnd(fields);
+        // Anybody on the way could have added those bytes.
+        if (this.inbox.hasUnread) throw new ForebayError('the client sent plaintext behind STARTTLS');
+        break;
       case Option.list:
         expectEnd(fields);
-        for (const name of await this.exports.names()) await this.reply(OptionReply.server, counted(name));
+        for (const name of await this.exports.names(identity)) await this.reply(OptionReply.server, counted(name));
         break;
       case Option.info:
       case Option.go:
@@ -177,8 +211,13 @@ export class Negotiation {
   }
 
   private async find(name: string): Promise<Export> {
-    const found = await this.exports.find(name).catch((error: unknown) => {
-      throw new Refusal(OptionReply.unknownExport, errorMessage(error).slice(0, LONGEST_REASON));
+    const found = await this.exports.find(name, this.standing.identity).catch((error: unknown) => {
+      const reason = errorMessage(error).slice(0, LONGEST_REASON);
+      if (!(error instanceof AccessDeniedError)) throw new Refusal(OptionReply.unknownExport, reason);
+      this.onDenied(reason);
+      // Where TLS is optional, the protocol lets only these two options ask for it.
+      const asksForTls = this.standing.tls === 'offered' && (this.option === Option.info || this.option === Option.go);
+      throw new Refusal(asksForTls ? OptionReply.tlsRequired : OptionReply.policy, reason);
     });
     if (!found)
       throw new Refusal(OptionReply.unknownExport, 'no disk has that name; nbdinfo --list shows those there are');
@@ -191,20 +230,21 @@ export class Negotiation {
   }
 
   private reply(type: number, ...payload: Buffer[]): Promise<void> {
-    return this.send(
+    return send(
+      this.inbox.socket,
       uint64(wire.OPTION_REPLY_MAGIC),
       uint32(this.option),
       uint32(type),
       counted(Buffer.concat(payload)),
     );
   }
+}
 
-  /** Waits for the write, so that a client that never reads cannot pile replies up. */
-  private send(...parts: Buffer[]): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.socket.write(Buffer.concat(parts), (error) => (error ? reject(error) : resolve()));
-    });
-  }
+/** Waits for the write, so that a client that never reads cannot pile replies up. */
+function send(socket: Duplex, ...parts: Buffer[]): Promise<void> {
+  return new Promise((resolve, reject) => {
+    socket.write(Buffer.concat(parts), (error) => (error ? reject(error) : resolve()));
+  });
 }
 
 function expectEnd(fields: Fields): void {

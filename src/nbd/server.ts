@@ -1,47 +1,63 @@
+import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage } from '../io/errors.js';
 import { Inbox } from './inbox.js';
-import { Negotiation } from './negotiation.js';
-import type { Exports } from './negotiation.js';
-import type { Request } from './request.js';
+import { greetClient, Negotiation, START_TLS } from './negotiation.js';
+import type { Agreement, Exports, Standing } from './negotiation.js';
+import { Strangers } from './strangers.js';
+import type { AcceptTls } from './tls.js';
 import { Transmission } from './transmission.js';
 
 const HANDSHAKE_LIMIT_MS = 30_000;
 const FINISH_LIMIT_MS = 1000;
-const QUIET_AFTER_FAILURE_MS = 1000;
+const QUIET_AFTER_LOGGING_MS = 1000;
+
+export interface TlsOffer {
+  readonly accept: AcceptTls;
+  readonly isRequired: boolean;
+}
+
+interface Client {
+  readonly plain: Duplex;
+  readonly from: string | undefined;
+  /** Replaced when TLS starts. */
+  inbox: Inbox;
+  transmission?: Transmission;
+}
 
 /** Serves block devices on the connections that it is given. */
 export class NbdServer {
-  private readonly connections = new Map<Duplex, Transmission | undefined>();
+  private readonly clients = new Set<Client>();
+  private readonly strangers: Strangers;
   private readonly arrivals = new Map<string, number>();
+  private readonly loggedAtMs = new Map<string, number>();
   private closed = false;
-  private failureLoggedAtMs = -Infinity;
 
   constructor(
     private readonly env: Pick<Environment, 'clock' | 'logger'>,
     private readonly exports: Exports,
     private readonly mostConnections = 256,
-  ) {}
+  ) {
+    this.strangers = new Strangers(env.clock, (from, cause) =>
+      this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),
+    );
+  }
 
   get connectionCount(): number {
-    return this.connections.size;
+    return this.clients.size;
   }
 
   /** The connection should come paused. It must allow half-open: a client may close its side and wait for replies. */
-  accept(accepted: Duplex): void {
-    if (this.closed || this.connections.size >= this.mostConnections) {
-      if (!this.closed)
-        this.env.logger.warn({ limit: this.mostConnections }, 'refused a connection: there are too many');
-      accepted.destroy();
-      return;
-    }
+  accept(accepted: Duplex, tls?: TlsOffer): void {
+    if (!this.hasRoom()) return void accepted.destroy();
     const inbox = Inbox.adopt(accepted);
-    const { socket } = inbox;
-    this.connections.set(socket, undefined);
-    socket.once('close', () => this.connections.delete(socket));
-    void this.serve(socket, inbox);
+    const client: Client = { plain: inbox.socket, from: (inbox.socket as Socket).remoteAddress, inbox };
+    if (tls?.isRequired) this.strangers.add(client.plain);
+    else this.clients.add(client);
+    client.plain.once('close', () => this.clients.delete(client));
+    void this.serve(client, tls);
   }
 
   /**
@@ -50,40 +66,73 @@ export class NbdServer {
    */
   async close(): Promise<void> {
     this.closed = true;
-    const closed = [...this.connections].map(([socket, transmission]) => {
+    this.strangers.dropAll();
+    const closed = [...this.clients].map(({ plain, inbox, transmission }) => {
       if (transmission) transmission.finish();
-      else socket.destroy();
-      return new Promise((resolve) => socket.once('close', resolve));
+      else inbox.socket.destroy();
+      return new Promise((resolve) => plain.once('close', resolve));
     });
     await finishesWithin(this.env.clock, FINISH_LIMIT_MS, Promise.all(closed));
-    for (const socket of this.connections.keys()) socket.destroy();
+    for (const { inbox } of this.clients) inbox.socket.destroy();
   }
 
-  private async serve(socket: Duplex, inbox: Inbox): Promise<void> {
+  private hasRoom(): boolean {
+    const limit = this.mostConnections;
+    if (this.closed) return false;
+    if (this.clients.size >= limit) this.logSparingly('warn', { limit }, 'refused a connection: there are too many');
+    return this.clients.size < limit;
+  }
+
+  private async serve(client: Client, tls: TlsOffer | undefined): Promise<void> {
     const { clock, logger } = this.env;
-    const cancelLimit = clock.after(HANDSHAKE_LIMIT_MS, () => socket.destroy());
-    const agreement = await new Negotiation(socket, inbox, this.exports).run().catch((error: unknown) => {
+    const cancelLimit = clock.after(HANDSHAKE_LIMIT_MS, () => client.inbox.socket.destroy());
+    const agreement = await this.negotiate(client, tls).catch((error: unknown) => {
       logger.debug({ cause: errorMessage(error) }, 'a client left during the handshake');
     });
     cancelLimit();
+    const { inbox } = client;
+    const { socket } = inbox;
     if (!agreement || socket.destroyed) return void socket.destroy();
     const disk = agreement.export.name;
-    logger.debug({ disk }, 'a client connected');
+    logger.debug({ disk, identity: agreement.identity }, 'a client connected');
     const countArrivals = (): number => this.arrivals.get(disk) ?? 0;
     this.arrivals.set(disk, countArrivals() + 1);
-    const transmission = new Transmission(clock, socket, inbox, agreement, {
+    client.transmission = new Transmission(clock, socket, inbox, agreement, {
       countArrivals,
-      onStorageFailure: (request, cause) => this.logFailure(disk, request, cause),
+      onStorageFailure: ({ offset, length }, cause) =>
+        this.logSparingly('error', { disk, offset, length, cause }, 'a request failed'),
       onProtocolError: (cause) => logger.warn({ disk, cause }, 'closing a connection that broke the protocol'),
     });
-    this.connections.set(socket, transmission);
   }
 
-  /** Failures come in floods, so at most one a second is logged. */
-  private logFailure(disk: string, { offset, length }: Request, cause: string): void {
+  /** After `STARTTLS` a new negotiation begins, so nothing that was agreed in the clear carries over. */
+  private async negotiate(client: Client, offer: TlsOffer | undefined): Promise<Agreement | undefined> {
+    const { plain, from } = client;
+    const flags = await greetClient(client.inbox);
+    const haggle = (tls: Standing['tls'], identity?: string): ReturnType<Negotiation['run']> =>
+      new Negotiation(client.inbox, this.exports, { flags, tls, identity }, (cause) =>
+        this.logSparingly('warn', { from, identity, cause }, 'refused a client'),
+      ).run();
+
+    const outcome = await haggle(offer ? (offer.isRequired ? 'required' : 'offered') : 'unavailable');
+    if (outcome !== START_TLS) return outcome;
+    if (plain.destroyed) return undefined;
+    const { socket, identity } = await offer!.accept(plain).catch((error: unknown) => {
+      this.logSparingly('warn', { from, cause: errorMessage(error) }, 'a TLS handshake failed');
+      throw error;
+    });
+    client.inbox = new Inbox(socket);
+    this.strangers.remove(plain);
+    if (plain.destroyed || !(this.clients.has(client) || this.hasRoom())) return undefined;
+    this.clients.add(client);
+    return (await haggle('started', identity)) as Agreement | undefined;
+  }
+
+  /** For what comes in floods: each message is logged at most once a second. */
+  private logSparingly(level: 'warn' | 'error', fields: object, message: string): void {
     const nowMs = this.env.clock.nowMs();
-    if (nowMs - this.failureLoggedAtMs < QUIET_AFTER_FAILURE_MS) return;
-    this.failureLoggedAtMs = nowMs;
-    this.env.logger.error({ disk, offset, length, cause }, 'a request failed');
+    if (nowMs - (this.loggedAtMs.get(message) ?? -Infinity) < QUIET_AFTER_LOGGING_MS) return;
+    this.loggedAtMs.set(message, nowMs);
+    this.env.logger[level](fields, message);
   }
 }

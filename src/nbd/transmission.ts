@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { TLSSocket } from 'node:tls';
 import type { BlockDevice } from '../io/block-device.js';
 import { borrow, front, giveBack } from '../io/buffers.js';
 import { sleep } from '../io/clock.js';
@@ -12,6 +13,7 @@ import type { Agreement, Connection } from './negotiation.js';
 import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
 import { readReply, simpleReply } from './request.js';
 import type { Failure, Request } from './request.js';
+import { failsEmptyWrite } from './tls.js';
 import { Command, CommandFlag, Errno, REQUEST_BYTES } from './wire.js';
 
 /** A request is open until its reply is sent. The limit on bytes holds for reads and for writes, each on their own. */
@@ -122,7 +124,12 @@ export class Transmission implements Connection {
 
   /** An empty write fails once the peer is known to be gone, however much it has left unread. */
   private isPeerGone(): Promise<boolean> {
-    return new Promise((resolve) => this.socket.write(Buffer.alloc(0), (error) => resolve(Boolean(error))));
+    const { socket } = this;
+    return new Promise((resolve) =>
+      socket.write(Buffer.alloc(0), (error) =>
+        resolve(Boolean(error) || (socket instanceof TLSSocket && failsEmptyWrite(socket))),
+      ),
+    );
   }
 
   private get isAtLimit(): boolean {

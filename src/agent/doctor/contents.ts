@@ -1,0 +1,100 @@
+/** Compares what a directory holds with what the catalog says that it should. */
+import { lstat, readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { Catalog } from '../../catalog/catalog.js';
+import { finishesWithin } from '../../io/clock.js';
+import { decodeDocument, idSchema } from '../../io/document.js';
+import type { Environment } from '../../io/environment.js';
+import { ignore, unlessMissing } from '../../io/errors.js';
+import { formatSize } from '../../io/units.js';
+import { logDirectory, readPoolId } from '../../log/pool.js';
+import { isUri } from '../../nbd/uri.js';
+import { failure, ok, PATIENCE_MS, warning } from './finding.js';
+import type { Result } from './finding.js';
+import type { Place, Site } from './place.js';
+
+export interface Expected {
+  /** Null for a pool that the cluster has not used yet. A pool is left out if the catalog did not say. */
+  readonly poolIds: Map<string, string | null>;
+  /** One for each datastore, which is enough to tell a mount from a bare mount point. */
+  readonly images: Map<string, string>;
+}
+
+/** Gives what it has after half the patience, so that a catalog that hangs is not blamed on the others. */
+export async function readExpected(env: Environment, { cluster, places }: Site): Promise<Expected> {
+  const expected: Expected = { poolIds: new Map(), images: new Map() };
+  const read = async (catalog: Catalog): Promise<void> => {
+    for (const { name } of places.filter(({ role }) => role === 'pool')) {
+      const path = join(catalog.path, 'pools', `${name}.json`);
+      const text = await unlessMissing(env.files.readText(path));
+      expected.poolIds.set(name, text === undefined ? null : decodeDocument(path, text, z.object({ id: idSchema })).id);
+    }
+    const wanted = places.filter(({ role }) => role === 'datastore').length;
+    for (const name of await catalog.names()) {
+      if (expected.images.size >= wanted) return;
+      const record = (await catalog.read(name).catch(ignore))?.record;
+      if (record?.shared?.removed === false && !isUri(record.image))
+        expected.images.set(record.shared.datastore, record.image);
+    }
+  };
+  if (cluster) await finishesWithin(env.clock, PATIENCE_MS / 2, read(new Catalog(env, cluster.catalog)).catch(ignore));
+  return expected;
+}
+
+export async function checkPoolId(
+  env: Environment,
+  { name, path }: Place,
+  cluster: string,
+  { poolIds }: Expected,
+): Promise<Result> {
+  const check = 'identity';
+  const [wanted, found] = [poolIds.get(name), await readPoolId(env.files, path)];
+  if (wanted === undefined)
+    return warning(
+      check,
+      'the catalog does not say which pool this should be',
+      "Make the catalog's pools readable and whole.",
+    );
+  if (wanted === found) return ok(check, 'it is the pool that the catalog names');
+  if (wanted !== null)
+    return failure(check, `${path} holds ${found ? 'a different pool' : 'no pool'}`, `Mount pool ${name} there.`);
+  if ((await unlessMissing(readdir(logDirectory(path, cluster, ''))))?.length)
+    return failure(
+      check,
+      `it holds logs of cluster ${cluster}, but the catalog does not know it`,
+      "Mount the catalog, and check the pool's name.",
+    );
+  return ok(check, 'it is new to this cluster');
+}
+
+export async function checkImage(image: string): Promise<Result> {
+  if (await unlessMissing(stat(image))) return ok('identity', `it holds ${image}, as the catalog says`);
+  return failure(
+    'identity',
+    `the catalog names ${image}, which is missing`,
+    'Mount the datastore, or put the image back.',
+  );
+}
+
+/** Gives the space that each file of the cluster's logs takes. A running agent may remove any of them meanwhile. */
+export async function* logSizes(directory: string): AsyncGenerator<number> {
+  for (const name of (await unlessMissing(readdir(directory))) ?? []) {
+    const found = await unlessMissing(lstat(join(directory, name)));
+    if (found?.isDirectory()) yield* logSizes(join(directory, name));
+    else yield (found?.blocks ?? 0) * 512;
+  }
+}
+
+export function judgeSpace({ role, neededBytes }: Place, freeBytes: number, ownBytes: number): Result {
+  const message = `${formatSize(freeBytes)} is free${ownBytes > 0 ? `, and logs hold ${formatSize(ownBytes)}` : ''}`;
+  if (freeBytes + ownBytes >= neededBytes) return ok('space', message);
+  const needed = formatSize(neededBytes);
+  const fix = {
+    catalog: 'Free some space: no disk can be opened or taken over while the catalog is full.',
+    pool: `Free some space, or lower the pool's capacity of ${needed}.`,
+    datastore: `Free some space: the pools may hold ${needed} for sparse images to grow by.`,
+    directory: `Free some space, or give a pool there less than the default --staging-size of ${needed}.`,
+  }[role];
+  return warning('space', message, fix);
+}

@@ -1,0 +1,41 @@
+import { fork } from 'node:child_process';
+import { ForebayError } from '../../io/errors.js';
+import type { Config } from '../config.js';
+import { about } from './finding.js';
+import type { Finding, Result } from './finding.js';
+import { checkClock, checkDescriptors } from './host.js';
+import { describeSite, descriptorsNeeded } from './place.js';
+import type { Site } from './place.js';
+
+/** Checks this host for the agent of a configuration, and for `forebay serve` in some directories. */
+export async function examineHost(config: Config | undefined, directories: readonly string[]): Promise<Finding[]> {
+  const site = describeSite(config, directories);
+  const [storage, redis, ...host] = await Promise.all([
+    examineStorage(site),
+    examineRedis(config),
+    checkClock(),
+    checkDescriptors(descriptorsNeeded(site)),
+  ]);
+  return [...storage, ...about('redis', redis), ...about('host', host)];
+}
+
+async function examineRedis(config: Config | undefined): Promise<Result[]> {
+  return config?.redis ? (await import('./redis.js')).checkRedis(config.redis, config.cluster) : [];
+}
+
+function examineStorage(site: Site): Promise<Finding[]> {
+  const child = fork(new URL('storage-process.js', import.meta.url), {
+    // It must not hold this command's pipes open, and after a Ctrl-C it still has its files to remove.
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    detached: true,
+    execArgv: [],
+    // Each place that hangs keeps a thread.
+    env: { ...process.env, UV_THREADPOOL_SIZE: String(site.places.length + 4) },
+  });
+  return new Promise((resolve, reject) => {
+    child.on('message', (findings) => resolve(findings as Finding[]));
+    child.on('error', reject);
+    child.on('disconnect', () => reject(new ForebayError('the process that examines storage ended without a result.')));
+    child.send(site);
+  });
+}

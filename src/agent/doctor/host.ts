@@ -1,0 +1,40 @@
+/** The host's clock and limits. */
+import { readFile } from 'node:fs/promises';
+import { errorMessage } from '../../io/errors.js';
+import { isClockSynchronised } from '../../io/syscalls.js';
+import { formatDuration } from '../../io/units.js';
+import { ok, warning } from './finding.js';
+import type { Result } from './finding.js';
+
+/** Some file servers stamp whole seconds. */
+const LARGEST_SKEW_MS = 2000;
+
+export async function checkClock(): Promise<Result> {
+  const fix = "Run chrony or systemd-timesyncd: leases need the hosts' clocks to run at one speed.";
+  try {
+    if (await isClockSynchronised()) return ok('clock', 'it is synchronised');
+    return warning('clock', 'it is not synchronised', fix);
+  } catch (error) {
+    return warning('clock', `its state cannot be read: ${errorMessage(error)}`, fix);
+  }
+}
+
+/** Judges a time that another machine read while this host's clock went from `fromMs` to `toMs`. */
+export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: number): Result {
+  const skewMs = Math.max(theirMs - toMs, fromMs - theirMs);
+  if (skewMs <= LARGEST_SKEW_MS) return ok('clock', `${other} agrees with this host`);
+  const message = `${other} is ${formatDuration(skewMs)} ${theirMs > toMs ? 'ahead of' : 'behind'} this host`;
+  return warning('clock', message, 'Synchronise both with the same time servers.');
+}
+
+/** Node has raised its own limit to the hard one, as an agent would. */
+export async function checkDescriptors(needed: number): Promise<Result> {
+  const limit = Number(/^Max open files +(\d+)/m.exec(await readFile('/proc/self/limits', 'utf8'))?.[1] ?? Infinity);
+  const message = `a process that is started here may have ${limit}, and full pools and sockets take ${needed}`;
+  if (limit >= needed) return ok('descriptors', message);
+  return warning(
+    'descriptors',
+    message,
+    'Raise the hard limit: LimitNOFILE=524288 in a unit, or nofile in limits.conf.',
+  );
+}

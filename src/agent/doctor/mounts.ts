@@ -1,0 +1,94 @@
+/** Judges a mount by what the kernel and fstab say of it. */
+import { failure, ok, warning } from './finding.js';
+import type { Result } from './finding.js';
+import type { Place } from './place.js';
+
+export interface Mount {
+  readonly id: number;
+  readonly point: string;
+  readonly type: string;
+  readonly options: ReadonlyMap<string, string>;
+}
+
+const IN_MEMORY = ['tmpfs', 'ramfs', 'devtmpfs', 'rootfs'];
+const LOCAL = ['ext2', 'ext3', 'ext4', 'xfs', 'btrfs', 'zfs', 'f2fs', 'bcachefs'];
+const NFS = ['nfs', 'nfs4'];
+const CLUSTERED = ['ceph', 'gfs2', 'ocfs2', 'lustre', 'gpfs'];
+const REMOUNT = 'Unmount it, and mount it with -o vers=4.2,hard,lookupcache=positive';
+
+/** Reads the lines of `/proc/self/mountinfo`. */
+export function parseMounts(text: string): Mount[] {
+  return text.split('\n').flatMap((line) => {
+    const fields = line.split(' ');
+    const separator = fields.indexOf('-', 6);
+    if (separator < 0) return [];
+    const options = `${fields[5]},${fields[separator + 3]}`.split(',').map((option): [string, string] => {
+      const [name = '', value = ''] = option.split('=');
+      return [name, value];
+    });
+    return [
+      { id: Number(fields[0]), point: unescape(fields[4]!), type: fields[separator + 1]!, options: new Map(options) },
+    ];
+  });
+}
+
+/** @param path with its links resolved */
+export function judgeMounted(path: string, { point }: Mount, fstab: string): Result {
+  const listed = [...fstab.matchAll(/^[ \t]*[^#\s]\S*[ \t]+(\/\S*)/gm)].map(([, it]) =>
+    unescape(it!).replace(/\/+$/, ''),
+  );
+  const absent = listed.find((it) => it.length > point.length && `${path}/`.startsWith(`${it}/`));
+  if (absent) return failure('mounted', `/etc/fstab lists ${absent}, but nothing is mounted there`, `Mount ${absent}.`);
+  if (point === '/' && /^\/(mnt|media)(\/|$)/.test(path))
+    return warning('mounted', `${path} is on the root file system`, 'If other storage belongs there, mount it.');
+  return ok('mounted', `${path} is on the mount ${point}`);
+}
+
+export function judgeFileSystem(mount: Mount, place: Pick<Place, 'isShared'>): Result[] {
+  const { type, options } = mount;
+  const check = 'file-system';
+  if (NFS.includes(type)) return judgeNfs(mount, place.isShared);
+  if (IN_MEMORY.includes(type))
+    return [failure(check, `${type} loses all that it holds at a restart`, 'Use a directory on lasting storage.')];
+  if (options.has('nobarrier') || options.get('barrier') === '0') {
+    const fix = "Mount it with barriers, unless the device's cache outlasts a power cut.";
+    return [warning(check, `${type} is mounted without barriers, so a sync may not be durable`, fix)];
+  }
+  if (LOCAL.includes(type) && place.isShared) {
+    const fix = 'Mount shared storage there, unless this host exports it or runs every agent.';
+    return [warning(check, `${type} is local to this host, and every host needs these files`, fix)];
+  }
+  if (LOCAL.includes(type) || CLUSTERED.includes(type)) return [ok(check, type)];
+  const fix = 'Use ext4, XFS or NFS 4.2, or make sure that its syncs are durable and its locks hold for all its users.';
+  return [warning(check, `Forebay knows nothing of ${type}`, fix)];
+}
+
+/** Whether another machine may stamp its files' times. */
+export function mayBeRemote({ type }: Mount): boolean {
+  return !LOCAL.includes(type) && !IN_MEMORY.includes(type);
+}
+
+function judgeNfs({ options }: Mount, isShared: boolean): Result[] {
+  const check = 'nfs-options';
+  const version = Number(options.get('vers'));
+  const hasLocalLocks = options.has('nolock') || (options.get('local_lock') ?? 'none') !== 'none';
+  // The kernel prints `positive` as `pos`.
+  const cachesAbsence = !/^(pos|none)/.test(options.get('lookupcache') ?? 'all');
+  const problems = [
+    !(version >= 4) && failure(check, 'before version 4, a host that has lost its lock can still write', `${REMOUNT}.`),
+    version >= 4 && version < 4.2 && warning(check, 'before version 4.2, NFS cannot punch holes', `${REMOUNT}.`),
+    (options.has('soft') || options.has('softerr')) &&
+      failure(check, 'a soft mount reports errors for writes that may still land', `${REMOUNT}.`),
+    hasLocalLocks && failure(check, 'other hosts do not see its locks', `${REMOUNT}, without nolock or local_lock.`),
+    isShared &&
+      cachesAbsence &&
+      failure(check, "this host would miss other hosts' new files for up to a minute", `${REMOUNT}.`),
+  ].filter((problem) => problem !== false);
+  return problems.length > 0
+    ? problems
+    : [ok(check, `NFS ${version}. Whether the server exports it with sync cannot be seen from here`)];
+}
+
+function unescape(field: string): string {
+  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+}

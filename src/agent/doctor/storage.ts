@@ -1,0 +1,132 @@
+/** Examines a site's directories side by side, and gives up on those that hang. */
+import { constants } from 'node:fs';
+import { open, readFile, realpath } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { finishesWithin } from '../../io/clock.js';
+import type { Environment } from '../../io/environment.js';
+import { errorMessage, ignore, unlessMissing } from '../../io/errors.js';
+import { formatDuration } from '../../io/units.js';
+import { logDirectory } from '../../log/pool.js';
+import { checkImage, checkPoolId, judgeSpace, logSizes, readExpected } from './contents.js';
+import type { Expected } from './contents.js';
+import { about, failure, PATIENCE_MS, warning } from './finding.js';
+import type { Finding, Result } from './finding.js';
+import { judgeFileSystem, judgeMounted, mayBeRemote, parseMounts } from './mounts.js';
+import type { Mount } from './mounts.js';
+import { subjectOf } from './place.js';
+import type { Place, Site } from './place.js';
+import { probe } from './probes.js';
+
+/** A step with no result only shows that storage still answers. */
+type Steps = AsyncGenerator<Result | undefined>;
+
+export class StorageExamination {
+  private readonly expected: Promise<Expected>;
+  private readonly devices = new Map<Place, number>();
+
+  constructor(
+    private readonly env: Environment,
+    private readonly site: Site,
+  ) {
+    this.expected = readExpected(env, site);
+  }
+
+  async run(): Promise<Finding[]> {
+    const { places } = this.site;
+    const results = await Promise.all(places.map((place) => this.follow(place, this.examine(place))));
+    return places.flatMap((place, index) => about(subjectOf(place), [...results[index]!, ...this.judgeDevice(place)]));
+  }
+
+  private async follow({ path }: Place, steps: Steps): Promise<Result[]> {
+    const results: Result[] = [];
+    try {
+      for (let next; await finishesWithin(this.env.clock, PATIENCE_MS, (next = steps.next()));) {
+        const step = await next;
+        if (step.done) return results;
+        if (step.value) results.push(step.value);
+      }
+    } catch (error) {
+      return [
+        ...results,
+        failure('usable', errorMessage(error), `Make ${path} a directory that the agent's user can use.`),
+      ];
+    }
+    // Removes the temporary files, should the call that hangs ever end.
+    steps.return(undefined).catch(ignore);
+    const message = `${path} did not answer within ${formatDuration(PATIENCE_MS)}`;
+    return [...results, failure('answers', message, 'Check its server, network or device, and that it is not frozen.')];
+  }
+
+  private async *examine(place: Place): Steps {
+    const path = yield* this.locate(place);
+    if (path === undefined) return;
+    const { mount, device } = await findMount(path);
+    this.devices.set(place, device);
+    if (mount) {
+      yield judgeMounted(path, mount, await readFile('/etc/fstab', 'utf8').catch(() => ''));
+      yield* judgeFileSystem(mount, place);
+    } else {
+      yield warning('mounted', 'the kernel lists no mount for it', 'Run this outside any chroot.');
+    }
+    yield* this.checkIdentity(place);
+    yield* this.checkSpace(place, path);
+    yield* probe(path, place, mount !== undefined && mayBeRemote(mount));
+  }
+
+  /** Returns the directory itself, or the one in which an agent would create it. */
+  private async *locate({ role, name, path }: Place): AsyncGenerator<Result | undefined, string | undefined> {
+    const found = await unlessMissing(realpath(path));
+    if (found !== undefined) return found;
+    yield;
+    const isNew = role === 'catalog' || (role === 'pool' && !(await this.expected).poolIds.get(name));
+    const parent = isNew ? await unlessMissing(realpath(dirname(path))) : undefined;
+    yield parent === undefined
+      ? failure('exists', `${path} does not exist`, 'Mount it, or create it if it is new.')
+      : warning('exists', `${path} does not exist yet`, `Mount it, unless an agent should create it in ${parent}.`);
+    return parent;
+  }
+
+  private async *checkIdentity(place: Place): Steps {
+    const { cluster } = this.site;
+    const expected = await this.expected;
+    yield;
+    if (cluster && place.role === 'pool' && !place.isLocal) yield checkPoolId(this.env, place, cluster.name, expected);
+    const image = place.role === 'datastore' && expected.images.get(place.name);
+    if (image) yield checkImage(image);
+  }
+
+  private async *checkSpace(place: Place, path: string): Steps {
+    const { cluster } = this.site;
+    const freeBytes = await this.env.files.freeBytes(path);
+    let ownBytes = 0;
+    if (cluster && place.role === 'pool' && freeBytes < place.neededBytes) {
+      for await (const bytes of logSizes(logDirectory(place.path, cluster.name, ''))) {
+        ownBytes += bytes;
+        yield;
+      }
+    }
+    yield judgeSpace(place, freeBytes, ownBytes);
+  }
+
+  private judgeDevice(pool: Place): Result[] {
+    const device = this.devices.get(pool);
+    if (pool.role !== 'pool' || device === undefined) return [];
+    return this.site.places
+      .filter((place) => place.role === 'datastore' && this.devices.get(place) === device)
+      .map((place) =>
+        warning('device', `it is on the same device as ${subjectOf(place)}`, 'Put the pool on an SSD of its own.'),
+      );
+  }
+}
+
+/** Asks the kernel by way of a descriptor, since paths alone mislead where one mount covers another. */
+async function findMount(path: string): Promise<{ mount: Mount | undefined; device: number }> {
+  const directory = await open(path, constants.O_RDONLY | constants.O_DIRECTORY);
+  try {
+    const id = /^mnt_id:\s*(\d+)/m.exec(await readFile(`/proc/self/fdinfo/${directory.fd}`, 'utf8'))?.[1];
+    const mounts = parseMounts(await readFile('/proc/self/mountinfo', 'utf8'));
+    return { mount: mounts.find((mount) => mount.id === Number(id)), device: (await directory.stat()).dev };
+  } finally {
+    await directory.close();
+  }
+}

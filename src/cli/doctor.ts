@@ -1,0 +1,45 @@
+import { resolve } from 'node:path';
+import type { Command } from 'commander';
+import { readConfig } from '../agent/config.js';
+import type { Finding } from '../agent/doctor/finding.js';
+import { ForebayError, UsageError } from '../io/errors.js';
+import { configOption, jsonOption, withExamples } from './options.js';
+import { formatTable, report } from './output.js';
+
+export function addDoctor(program: Command): void {
+  const command = program
+    .command('doctor')
+    .summary("check this host's storage, clock and Redis, and say what to fix")
+    .description("Check this host's storage, clock and Redis, and say what to fix. Run it as the agent's user.")
+    .argument('[directories...]', 'for forebay serve: those of its images and its pool')
+    .addOption(configOption())
+    .addOption(jsonOption())
+    .action(run);
+  withExamples(command, 'forebay doctor --config /etc/forebay.yaml', 'forebay doctor /mnt/slow /mnt/ssd');
+}
+
+async function run(directories: string[], options: { config?: string; json?: boolean }): Promise<void> {
+  if (directories.includes('') || (options.config === undefined && directories.length === 0))
+    throw new UsageError('say what to check: --config FILE, or the directories that forebay serve will use.');
+  const config = options.config === undefined ? undefined : await readConfig(options.config);
+  const { examineHost } = await import('../agent/doctor/examine.js');
+  const findings = await examineHost(config, [...new Set(directories.map((path) => resolve(path)))]);
+  const count = (verdict: Finding['verdict']): number => findings.filter((it) => it.verdict === verdict).length;
+  const [failures, warnings] = [count('failure'), count('warning')];
+  const text = `${formatFindings(findings)}\n\nPassed: ${count('ok')}. Warnings: ${warnings}. Failures: ${failures}.`;
+  report(options, { failures, warnings, findings }, text);
+  if (failures > 0) throw new ForebayError('this host is not ready. Fix each failure, and check again.');
+}
+
+function formatFindings(findings: readonly Finding[]): string {
+  const sections = [...new Set(findings.map(({ subject }) => subject))].map((subject) => {
+    const rows = findings
+      .filter((finding) => finding.subject === subject)
+      .flatMap(({ verdict, check, message, fix }) => [
+        ['', verdict === 'ok' ? verdict : verdict.toUpperCase(), check, message],
+        ...(fix === null ? [] : [['', '', '', `Fix: ${fix}`]]),
+      ]);
+    return `${subject}\n${formatTable(rows)}`;
+  });
+  return sections.join('\n\n');
+}

@@ -1,0 +1,54 @@
+/** What passes between a program and the library: arguments, errors and logs. */
+import { z } from 'zod';
+import { scalar } from '../agent/config-file.js';
+import { systemEnvironment } from '../agent/system.js';
+import type { Environment, Logger } from '../io/environment.js';
+import { errorCode, errorMessage, ForebayError, ignore, IoError, UsageError } from '../io/errors.js';
+import { formatSize, parseSize, within } from '../io/units.js';
+
+const SILENT: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
+
+export const nonEmpty = z.string().min(1, 'It must not be empty.');
+
+export const logger = z.custom<Logger>(
+  (given) => Object.keys(SILENT).every((level) => typeof (given as Record<string, unknown>)?.[level] === 'function'),
+  'It needs the methods debug, info, warn and error.',
+);
+
+export function size(parse: (text: string) => number): z.ZodType<number> {
+  return z.preprocess((given) => (typeof given === 'number' ? String(given) : given), scalar(parse));
+}
+
+export const diskSize = size(within(parseSize, formatSize, 512, Number.MAX_SAFE_INTEGER));
+
+export function checked<T>(name: string, schema: z.ZodType<T>, given: unknown): T {
+  const result = schema.safeParse(given);
+  if (result.success) return result.data;
+  const problems = result.error.issues.flatMap((issue) => {
+    const path = [name, ...issue.path].join('.');
+    if (issue.code !== 'unrecognized_keys') return [`${path}: ${issue.message}`];
+    return issue.keys.map((key, index) => `${path}.${key}: ${issue.message.split('\n')[index]}`);
+  });
+  throw new UsageError(problems.join('\n'));
+}
+
+/** Turns Node's own errors into `IoError`s, so that a caller has one family to catch. */
+export function rethrow(error: unknown): never {
+  const code = errorCode(error) ?? '';
+  if (error instanceof ForebayError || !/^E[A-Z]+$/.test(code)) throw error;
+  throw Object.assign(new IoError(code, errorMessage(error)), { cause: error });
+}
+
+let hasWarned = false;
+
+/** @param threads what the command line would give the thread pool, which has started before any library is loaded */
+export function environment(threads: number, given = SILENT): Environment {
+  if (!process.env.UV_THREADPOOL_SIZE && !hasWarned) {
+    hasWarned = true;
+    process.emitWarning(
+      `With Node's 4 threads, one slow or hung mount holds up all file I/O. Start Node with UV_THREADPOOL_SIZE=${threads}.`,
+      { code: 'FOREBAY_THREAD_POOL' },
+    );
+  }
+  return systemEnvironment(given);
+}

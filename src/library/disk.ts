@@ -1,0 +1,114 @@
+import { z } from 'zod';
+import { scalar, section } from '../agent/config-file.js';
+import { drainDisk } from '../agent/drain.js';
+import { LoneDisk } from '../agent/lone-disk.js';
+import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS, ServedDisk } from '../agent/served-disk.js';
+import { describeBacklog } from '../agent/status.js';
+import { DESTAGE_ORDERS } from '../destage/round.js';
+import type { Disk, DiskOptions } from '../index.js';
+import { finishesWithin } from '../io/clock.js';
+import type { Clock } from '../io/clock.js';
+import { ForebayError, ignore, IoError } from '../io/errors.js';
+import { MiB, parseTimeSpan } from '../io/units.js';
+import { parseCapacity } from '../log/layout.js';
+import { checked, diskSize, environment, logger, nonEmpty, rethrow, size } from './boundary.js';
+
+const THREADS = 64;
+const LARGEST_TRANSFER_BYTES = 32 * MiB;
+
+const optionsSchema = section({
+  size: diskSize.optional(),
+  staging: nonEmpty.optional(),
+  stagingSize: size(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
+  window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
+  maxAge: scalar(parseTimeSpan).optional(),
+  order: z.enum(DESTAGE_ORDERS).default(DEFAULT_SETTINGS.order),
+  ioTimeout: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.ioTimeoutMs),
+  format: z.literal('raw').optional(),
+  imageMoved: z.boolean().optional(),
+  logger: logger.optional(),
+});
+const closeSchema = section({ drain: z.boolean().default(true) });
+const dataSchema = z.instanceof(Uint8Array);
+
+export async function open(image: string, given: DiskOptions): Promise<Disk> {
+  checked('image', nonEmpty, image);
+  const options = checked('options', optionsSchema, given);
+  const env = environment(THREADS, options.logger);
+  const place = await LoneDisk.find(env, { ...options, image }).catch(rethrow);
+  const served = await ServedDisk.open(env, place, {
+    ...DEFAULT_SETTINGS,
+    sizeBytes: options.size,
+    capacityBytes: options.stagingSize,
+    windowMs: options.window,
+    maxAgeMs: options.maxAge ?? options.window * MAX_AGE_IN_WINDOWS,
+    order: options.order,
+    ioTimeoutMs: options.ioTimeout,
+    knownRaw: options.format === 'raw',
+  }).catch(rethrow);
+  return expose(env.clock, served);
+}
+
+function expose(clock: Clock, served: ServedDisk): Disk {
+  const { disk } = served;
+  const running = new Set<Promise<unknown>>();
+  let closing: Promise<void> | undefined;
+
+  async function run<T>(work: () => Promise<T>): Promise<T> {
+    if (closing) throw new IoError('EIO', 'the disk is closed');
+    const call = work();
+    running.add(call);
+    return call.catch(rethrow).finally(() => running.delete(call));
+  }
+
+  return {
+    sizeBytes: disk.sizeBytes,
+    // A copy, since the engine's small buffers share their memory with other disks' data.
+    read: (offset, length) =>
+      run(async () => new Uint8Array(await disk.read(...range(offset, length, LARGEST_TRANSFER_BYTES)))),
+    write: (offset, data) =>
+      run(() => {
+        range(offset, checked('data', dataSchema, data).length, LARGEST_TRANSFER_BYTES);
+        return disk.write(offset, Buffer.from(data));
+      }),
+    zero: (offset, length) => run(() => disk.zero(...range(offset, length))),
+    trim: (offset, length) => run(() => disk.trim(...range(offset, length))),
+    flush: () => run(() => disk.flush()),
+    drain: () => run(() => drainDisk(clock, served, ignore).then(ignore)),
+    status() {
+      const { dirtyBytes, oldestDirtySeconds, throttled, destageError } = describeBacklog(disk.status());
+      return { dirtyBytes, oldestDirtySeconds, throttled, destageError };
+    },
+    async close(options = {}) {
+      const { drain } = checked('options', closeSchema, options);
+      closing ??= Promise.allSettled(running).then(() => close(clock, served, drain));
+      await closing.catch(rethrow);
+    },
+  };
+}
+
+/** The engine checks a range against the disk, but trusts its callers to give it whole numbers. */
+function range(offset: number, length: number, mostBytes = Number.MAX_SAFE_INTEGER): [number, number] {
+  if (!Number.isSafeInteger(offset) || !Number.isSafeInteger(length))
+    throw new IoError('EINVAL', 'an offset and a length must be whole numbers');
+  if (length > mostBytes) throw new IoError('EINVAL', `one call takes up to ${mostBytes} bytes, not ${length}`);
+  return [offset, length];
+}
+
+async function close(clock: Clock, served: ServedDisk, drain: boolean): Promise<void> {
+  const { disk, place, settings } = served;
+  const inTime = (work: Promise<void>): Promise<boolean> => finishesWithin(clock, settings.ioTimeoutMs, work);
+  const refuse = (cause: string): never => {
+    throw new ForebayError(`${cause}. Open it again, or run: forebay recover ${place.commandArguments}`);
+  };
+  try {
+    // A write that timed out may still be on its way into the log.
+    await inTime(disk.stopWriting());
+    if (drain) await drainDisk(clock, served, ignore);
+  } catch (error) {
+    await inTime(served.close()).catch(ignore);
+    throw error;
+  }
+  if (!(await inTime(served.close()))) refuse(`storage did not answer while disk ${place.name} was being closed`);
+  if (drain && (await place.readStaged())) refuse(`a last write reached the pool after the drain of ${place.name}`);
+}

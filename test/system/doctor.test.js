@@ -1,0 +1,133 @@
+import { expect } from 'chai';
+import { mkdirSync, readdirSync, renameSync } from 'node:fs';
+import { Cluster, freePort, startRedis } from '../support/cluster.js';
+import { expectRefusal } from '../support/commands.js';
+import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
+
+const SECRET = 'correct-horse';
+
+describe('forebay doctor', () => {
+  let box;
+  eachInSandbox((sandbox) => (box = sandbox));
+
+  /** Gives the failures as `SUBJECT: CHECK`, and all findings by that name. */
+  async function doctor(...args) {
+    const { status, stdout, stderr } = await box.forebay('doctor', '--json', ...args);
+    expect(stdout + stderr).not.to.include(SECRET);
+    const { findings } = JSON.parse(stdout);
+    const nameOf = ({ subject, check }) => `${subject.replace(box.path('/'), '')}: ${check}`;
+    const failed = findings.filter(({ verdict }) => verdict === 'failure').map(nameOf);
+    for (const { verdict, fix } of findings) expect(fix === null).to.equal(verdict === 'ok');
+    expect(status).to.equal(failed.length > 0 ? 1 : 0);
+    return { failed, found: Object.fromEntries(findings.map((finding) => [nameOf(finding), finding])) };
+  }
+
+  const listAll = () => readdirSync(box.directory, { recursive: true });
+  const temporaryFiles = () => listAll().filter((name) => name.includes('.forebay-doctor'));
+
+  it('passes a host before its first start, and creates nothing', async () => {
+    const { file } = new Cluster(box);
+    const before = listAll();
+    const text = await box.must(FOREBAY, 'doctor', '--config', file);
+    expect(text).to.match(/WARNING +device +it is on the same device as datastore slow\n +Fix: /);
+    expect(listAll()).to.deep.equal(before);
+    await expectRefusal(box, 2, /say what to check/, 'doctor');
+  });
+
+  it('works beside an agent, and tells each mount from a bare mount point', async () => {
+    const cluster = await Cluster.of(box, ['a']);
+    await cluster.create('a', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write -P 7 0 4k');
+    const { failed, found } = await doctor('--config', cluster.file);
+    expect(failed).to.deep.equal([]);
+    for (const name of [
+      'pool ssd: identity',
+      'pool ssd: direct-io',
+      'catalog: locks',
+      'datastore slow: holes',
+      'redis: messages',
+      'redis: clock',
+    ])
+      expect(found[name].verdict, name).to.equal('ok');
+    expect(await cluster.redis.cli('keys', '*')).to.equal('forebay:test:coordinator\n');
+    await cluster.qemuIo('a', 'vm', 'read -P 7 0 4k');
+    await cluster.agents.a.stop();
+    expect(temporaryFiles()).to.deep.equal([]);
+
+    renameSync(box.path('catalog'), box.path('catalog.away'));
+    expect((await doctor('--config', cluster.file)).failed).to.deep.equal(['pool ssd: identity']);
+    renameSync(box.path('catalog.away'), box.path('catalog'));
+    for (const name of ['ssd', 'slow']) {
+      renameSync(box.path(name), box.path(`${name}.away`));
+      mkdirSync(box.path(name));
+    }
+    expect((await doctor('--config', cluster.file)).failed).to.deep.equal([
+      'pool ssd: identity',
+      'datastore slow: identity',
+    ]);
+  });
+
+  it('finds directories that are missing, read-only, in memory or small', async () => {
+    for (const [name, type, options] of [
+      ['locked', 'tmpfs', 'ro'],
+      ['memory', 'ramfs', 'mode=777'],
+    ]) {
+      mkdirSync(box.path(name));
+      await box.asRoot('mount', '-t', type, '-o', options, 'none', name);
+      box.defer(() => box.asRoot('umount', '--lazy', name));
+    }
+    const { failed, found } = await doctor('missing', 'locked', 'memory');
+    expect(failed).to.deep.equal([
+      'directory missing: exists',
+      'directory locked: file-system',
+      'directory locked: writable',
+      'directory memory: file-system',
+    ]);
+    for (const check of ['space', 'direct-io', 'holes'])
+      expect(found[`directory memory: ${check}`].verdict, check).to.equal('warning');
+  });
+
+  it('gives up on a hung mount and a hung Redis, exits, and tidies up when the mount is back', async () => {
+    const redis = await startRedis(box);
+    const pool = await box.mountSmall('ssd', '16M');
+    const { file } = new Cluster(box, { redis: redis.url });
+    await pool.freeze();
+    redis.process.kill('SIGSTOP');
+    expect((await doctor('--config', file)).failed).to.deep.equal(['pool ssd: answers', 'redis: reachable']);
+    await pool.thaw();
+    await waitFor('nothing to use the mount', () =>
+      pool
+        .whileUnmounted(async () => {})
+        .then(
+          () => true,
+          () => false,
+        ),
+    );
+    expect(temporaryFiles()).to.deep.equal([]);
+  });
+
+  it('says what Redis refuses, and never the password', async () => {
+    const [strict, old] = await Promise.all([
+      startRedis(box, { settings: ['port PORT', `user agent on >${SECRET} ~* resetchannels +@all -eval`] }),
+      startRedis(box, { settings: ['port PORT', 'rename-command AUTH ""', 'rename-command HELLO ""'] }),
+    ]);
+    for (const [login, port, expected, pattern] of [
+      [`agent:${SECRET}`, strict.port, ['redis: scripts', 'redis: messages'], /NOPERM/],
+      [`agent:${SECRET}2`, strict.port, ['redis: reachable'], /WRONGPASS/],
+      [`:${SECRET}`, old.port, ['redis: reachable'], /unknown command/],
+      [`:${SECRET}`, await freePort(), ['redis: reachable'], /ECONNREFUSED/],
+    ]) {
+      const { failed, found } = await doctor(
+        '--config',
+        new Cluster(box, { redis: `redis://${login}@127.0.0.1:${port}` }).file,
+      );
+      expect(failed).to.deep.equal(expected);
+      expect(found[expected[0]].message).to.match(pattern);
+    }
+  });
+
+  it('warns of a low limit on descriptors', async () => {
+    const text = await box.must('sh', '-c', 'ulimit -n 200 && exec "$0" doctor .', FOREBAY);
+    expect(text).to.match(/WARNING +descriptors .* 200,/);
+  });
+});

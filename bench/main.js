@@ -8,12 +8,13 @@ import { agent } from './agent.js';
 import { memory, restart } from './backlog.js';
 import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
+import { metrics } from './metrics.js';
 import { peers } from './peers.js';
 import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
 
-const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, coordinator, rate, replay };
+const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, coordinator, metrics, rate, replay };
 
 const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)

@@ -18,9 +18,12 @@ redis: redis://127.0.0.1:6379
 # One small record per disk. All hosts share it, so it belongs on your most reliable storage.
 catalog: /mnt/sata/.forebay
 
-# Fast storage that every host mounts at the same path. The capacity is what this cluster's logs may take together.
+# Fast storage that every host mounts at the same path. The capacity is what this cluster's logs and read caches may
+# take together.
 pools:
   ssd: { path: /mnt/ssd, capacity: 200GiB }
+  # Each host's own SSD, at the same path and with this capacity on each. In a cluster, its disks are write-through.
+  # nvme: { path: /mnt/nvme, capacity: 100GiB, local: true }
 
 # Slow storage for the images. maxRate is optional and holds across all hosts.
 # A datastore of block devices or NBD exports needs no path.
@@ -32,6 +35,17 @@ destage:
   maxAge: 1h # the longest that data should stay staged; 4 windows by default
   order: fifo # or coalesce; forebay disk set changes it for one disk
   rejoinSize: 16MiB # a host that ran dry gets a share of the rate again once it holds this much
+
+cache:
+  policy: blend # or lru, lfu, none
+  size: 32GiB # the most that one host keeps in one pool, where the logs leave that much
+
+# Times are cron patterns: minute, hour, day, month, weekday. A schedule may have a timeZone of its own.
+timeZone: UTC
+# schedules:
+#   - { during: '* 8-17 * * mon-fri', datastore: sata, maxRate: 20MiB/s } # in place of the datastore's own; or none
+#   - { at: '30 0 * * *', drain: all } # or a list of disks; with a datastore, only those on it
+#   - { at: '0 4 * * sun', scrub: all }
 
 # How long storage may be silent before a request fails.
 ioTimeout: 30s

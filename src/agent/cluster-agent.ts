@@ -3,6 +3,7 @@ import { Relay } from '../cluster/calls.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
 import { Pacing } from '../cluster/pacing.js';
+import type { PlanSettings } from '../cluster/plan-hosts.js';
 import { Planner, ROUND_MS } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
 import { finishesWithin, repeat, sleep } from '../io/clock.js';
@@ -16,11 +17,15 @@ import { addDisk, createDisk, drain, removeDisk, resizeDisk, setDisk } from './d
 import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
+import { limitsOf } from './limits.js';
 import { Orphans } from './orphans.js';
 import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
+import { reloadConfig } from './reload.js';
+import type { Reloaded } from './reload.js';
 import { dispatch } from './requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
+import { Schedules } from './schedules.js';
 import type { Tenure } from './tenure.js';
 
 const MOST_CONNECTIONS = 4096;
@@ -38,8 +43,11 @@ export class ClusterAgent {
   readonly election: Election;
   readonly planner: Planner;
   readonly pacing: Pacing;
+  /** Kept up to date with the configuration and the schedules. */
+  readonly limits: PlanSettings;
   isStopping = false;
   private readonly relay: Relay;
+  private readonly schedules = new Schedules(this);
   private readonly following = new Set<ClusterDisk>();
   private readonly stops: (() => void)[] = [];
 
@@ -68,17 +76,10 @@ export class ClusterAgent {
     readonly listeners: AgentListeners,
   ) {
     const { bus, config, env, id, messages } = host;
-    const each = <T>(all: Readonly<Record<string, T>>, value: (item: T) => number): Record<string, number> =>
-      Object.fromEntries(Object.entries(all).map(([name, item]) => [name, value(item)]));
-    const settings = {
-      ...config.destage,
-      maxRates: each(config.datastores, (it) => it.maxRate),
-      capacities: each(config.pools, (it) => it.capacity),
-      planMs: ROUND_MS,
-    };
+    this.limits = limitsOf(config, () => undefined);
     this.election = new Election(env, bus, id);
-    this.planner = new Planner(host, this.election, settings);
-    this.pacing = new Pacing(settings);
+    this.planner = new Planner(host, this.election, this.limits);
+    this.pacing = new Pacing(this.limits);
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
@@ -136,6 +137,17 @@ export class ClusterAgent {
     this.host.card.disks = tenures.length;
     this.planner.report(this.pacing.gather(tenures));
     this.pacing.apply(this.planner.current);
+    for (const [pool, { cache }] of this.host.commons)
+      cache.room.budgetBytes = this.pacing.grantOf(this.planner.current, pool).keepBytes;
+  }
+
+  /** If the TLS files cannot be used, it fails and changes nothing. */
+  async reload(config: Config): Promise<Reloaded> {
+    await this.listeners.reloadTls();
+    const reloaded = reloadConfig(this.host.config, config);
+    if (reloaded.changed.some((key) => ['schedules', 'timeZone'].includes(key))) await this.schedules.load();
+    this.updateLimits();
+    return reloaded;
   }
 
   /** Hands the disks over without draining them. Returns whether that ended in time. */
@@ -144,6 +156,7 @@ export class ClusterAgent {
     this.pace();
     const isTidy = await finishesWithin(this.host.env.clock, HANDOVER_LIMIT_MS, handAllOver(this));
     for (const stop of this.stops) stop();
+    this.schedules.stop();
     await this.listeners.close();
     this.host.card.left = true;
     this.pace();
@@ -154,6 +167,7 @@ export class ClusterAgent {
 
   private async run(): Promise<void> {
     const { card, env } = this.host;
+    await this.schedules.load();
     await this.listeners.open({
       exports: clusterExports(this),
       mostConnections: MOST_CONNECTIONS,
@@ -165,6 +179,7 @@ export class ClusterAgent {
     const logFailure = (error: unknown): void =>
       env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
     this.stops.push(
+      repeat(env.clock, ROUND_MS, () => this.updateLimits()),
       repeat(env.clock, PACE_EVERY_MS, () => {
         this.pace();
         for (const disk of this.disks.values()) {
@@ -173,6 +188,13 @@ export class ClusterAgent {
         }
       }),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
+    );
+  }
+
+  private updateLimits(): void {
+    Object.assign(
+      this.limits,
+      limitsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
     );
   }
 

@@ -290,6 +290,7 @@ export class ClusterDisk {
         platform.connect(parseAddress(address)),
         `${this.name}/${id}/${term}`,
         this.dialLimitMs,
+        platform.tlsTowards?.(parseAddress(address)),
       );
       this.dialLimitMs = DIAL_LIMIT_MS.first;
     } catch (error) {

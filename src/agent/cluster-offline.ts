@@ -30,7 +30,12 @@ export class OfflineCluster {
 
   /** It keeps a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
   static async join(env: Environment, config: Config): Promise<OfflineCluster> {
-    const alone = { ...config, hostId: config.hostId + RECOVER_SUFFIX, redis: undefined };
+    const alone = {
+      ...config,
+      hostId: config.hostId + RECOVER_SUFFIX,
+      redis: undefined,
+      cache: { policy: 'none', sizeBytes: 0 },
+    } as const;
     return new OfflineCluster(await Host.join(env, alone, systemPlatform(env, alone)));
   }
 

@@ -1,6 +1,7 @@
 import { entryOf } from '../cluster/messages.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { Readings } from './readings.js';
+import { policyOf } from './tenure.js';
 
 export function readCluster(agent: ClusterAgent): Readings {
   const { election, host, pacing, planner } = agent;
@@ -18,23 +19,23 @@ export function readCluster(agent: ClusterAgent): Readings {
     hosts: host.members.all().filter((member) => member.address !== '' || member.id === host.id),
     counts: host.counts,
     failedDisks: [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : [])),
-    datastores: Object.entries(config.datastores).map(([name, { maxRate }]) => ({
+    datastores: Object.entries(agent.limits.maxRates).map(([name, maxRate]) => ({
       name,
       averageBytesPerSecond: entryOf(pacing.report.datastores, name)?.averageBytesPerSecond ?? 0,
       targetBytesPerSecond: entryOf(planner.current.datastores, name)?.targetBytesPerSecond ?? 0,
       maxBytesPerSecond: Math.min(maxRate, entryOf(planner.setRates, name) ?? Infinity),
     })),
-    pools: Object.entries(config.pools).map(([name, { capacity }]) => ({
+    pools: Object.entries(config.pools).map(([name, { capacity, isLocal }]) => ({
       name,
-      isLocal: false,
+      isLocal,
       capacityBytes: capacity,
       usedBytes: entryOf(pacing.report.pools, name)?.usedBytes ?? 0,
-      cacheBytes: 0,
+      cacheBytes: host.commons.get(name)!.cache.heldBytes,
     })),
     maxAgeMs: config.destage.maxAgeMs,
     disks: agent.ownDisks().map(({ name, tenure, writers }) => {
       const { datastore, pool, shared, disk } = tenure!;
-      const { priority, mode } = shared;
+      const { priority, mode } = policyOf(host, shared);
       return {
         name,
         datastore,

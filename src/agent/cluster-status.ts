@@ -9,6 +9,7 @@ import type { Ask, Result } from './requests.js';
 import { describeBacklog, describeDatastore } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
+import { policyOf } from './tenure.js';
 
 const CATALOG_LIMIT_MS = 3000;
 
@@ -90,7 +91,7 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
-  const { datastore, pool, order, priority, mode, allow, writer, placed } = record.shared;
+  const { datastore, pool, allow, writer, placed } = record.shared;
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -99,9 +100,7 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     datastore,
     pools: [pool],
     image: record.image,
-    order: order ?? host.config.destage.order,
-    priority,
-    mode,
+    ...policyOf(host, record.shared),
     allow,
     uris: listeners.urisOf(name),
     writer: writer.host,
@@ -110,9 +109,9 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
   };
 }
 
-function describeRates({ host, planner }: ClusterAgent, name: string, all: Result<'ownRates'>): DatastoreReport {
+function describeRates({ limits, planner }: ClusterAgent, name: string, all: Result<'ownRates'>): DatastoreReport {
   const rates = all.filter(({ datastore }) => datastore === name);
-  const { maxRate } = host.config.datastores[name]!;
+  const maxRate = limits.maxRates[name]!;
   return {
     ...describeDatastore(name, rates),
     maxBytesPerSecond: maxRate === Infinity ? null : maxRate,

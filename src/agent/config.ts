@@ -4,6 +4,9 @@ import { hostname } from 'node:os';
 import { dirname, resolve } from 'node:path';
 import type { RedisOptions } from 'ioredis';
 import { z } from 'zod';
+import { CACHE_POLICIES } from '../cache/policy.js';
+import { LARGEST_CACHE_BYTES, parseCacheSize } from '../cache/pool-cache.js';
+import type { CacheSettings } from '../cache/pool-cache.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
@@ -11,9 +14,13 @@ import type { Address } from '../io/address.js';
 import { UsageError } from '../io/errors.js';
 import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
+import { credentialPath } from '../nbd/credentials.js';
 import { readConfigFile, scalar, section } from './config-file.js';
 import type { ListenSettings } from './listeners.js';
+import { parseTimeZone, schedulesSchema } from './schedule-settings.js';
+import type { Schedule } from './schedule-settings.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from './served-disk.js';
+import { tlsSchema } from './tls-settings.js';
 
 export interface Config extends ListenSettings {
   readonly path: string;
@@ -21,9 +28,12 @@ export interface Config extends ListenSettings {
   readonly hostId: string;
   readonly redis?: RedisOptions;
   readonly catalog: string;
-  readonly pools: Readonly<Record<string, { path: string; capacity: number }>>;
+  readonly pools: Readonly<Record<string, { path: string; capacity: number; isLocal: boolean }>>;
   readonly datastores: Readonly<Record<string, { path?: string; maxRate: number }>>;
   readonly destage: { windowMs: number; maxAgeMs: number; order: DestageOrder; rejoinBytes: number };
+  readonly cache: CacheSettings;
+  readonly timeZone: string;
+  readonly schedules: readonly Schedule[];
   readonly ioTimeoutMs: number;
   readonly advertise?: Address;
   readonly fenceCommand?: readonly string[];
@@ -53,8 +63,9 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       .record(scalar(parseName), value)
       .refine((all) => Object.keys(all).length > 0 && Object.keys(all).length <= most, `list from 1 to ${most}.`);
   const command = z.array(scalar(String)).min(1, 'name a program.');
+  const yesOrNo = z.stringbool('write true or false.').optional();
 
-  const { destage, ioTimeout, ...given } = await readConfigFile(
+  const { pools, destage, cache, ioTimeout, ...given } = await readConfigFile(
     file,
     section({
       cluster: scalar(parseName).default('default'),
@@ -66,6 +77,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           path,
           capacity: scalar(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
           zone: scalar(parseName).optional(),
+          local: yesOrNo,
         }),
         MOST_POOLS,
       ),
@@ -81,15 +93,30 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           .default(DEFAULT_SETTINGS.order),
         rejoinSize: scalar(parseSize).default(REJOIN_BYTES),
       }).prefault({}),
+      cache: section({
+        policy: scalar((text) => text.toLowerCase())
+          .pipe(z.enum(CACHE_POLICIES, 'write blend, lru, lfu or none.'))
+          .default(DEFAULT_SETTINGS.cachePolicy),
+        size: scalar(parseCacheSize).default(LARGEST_CACHE_BYTES),
+      }).prefault({}),
+      timeZone: scalar(parseTimeZone).default('UTC'),
+      schedules: schedulesSchema(parseName).default([]),
       ioTimeout: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.ioTimeoutMs),
       listen: z.preprocess((value) => [value].flat(), z.array(address(parseAddress))).default([]),
       advertise: address(parseAddress).optional(),
       admin: address(parseAdminAddress).optional(),
       metrics: scalar(parseTcpAddress).optional(),
       socketMode: scalar(parseSocketMode).optional(),
-      insecure: z.stringbool('write true or false.').optional(),
+      insecure: yesOrNo,
+      tls: tlsSchema(here).optional(),
       fenceCommand: command.optional(),
       onHostFailure: command.optional(),
+    }).superRefine(({ schedules, datastores }, context) => {
+      schedules.forEach(({ datastore }, index) => {
+        if (datastore === undefined || Object.hasOwn(datastores, datastore)) return;
+        const message = `there is no such datastore. Name one of: ${Object.keys(datastores).join(', ')}.`;
+        context.addIssue({ code: 'custom', message, path: ['schedules', index, 'datastore'] });
+      });
     }),
   );
   const { window: windowMs, maxAge, order, rejoinSize } = destage;
@@ -97,6 +124,11 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
     ...given,
     path: resolve(file),
     hostId: hostId ?? given.hostId ?? parseName(hostname()),
+    // A host on its own has no successor to strand data from.
+    pools: Object.fromEntries(
+      Object.entries(pools).map(([name, { local, ...pool }]) => [name, { ...pool, isLocal: !!(local && given.redis) }]),
+    ),
+    cache: { policy: cache.policy, sizeBytes: cache.size },
     destage: { windowMs, maxAgeMs: maxAge ?? windowMs * MAX_AGE_IN_WINDOWS, order, rejoinBytes: rejoinSize },
     ioTimeoutMs: ioTimeout,
   };
@@ -105,7 +137,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
 /** A URL, or a section with a URL or Sentinels. */
 function redisSchema(here: string): z.ZodType<RedisOptions> {
   const text = scalar(String).optional();
-  const contents = scalar((file) => readFileSync(resolve(here, file))).optional();
+  const contents = scalar((file) => readFileSync(credentialPath(file, here))).optional();
   const settings = section({
     url: scalar(parseRedisUrl).optional(),
     sentinels: z.array(scalar(parseTcpAddress)).min(1).optional(),

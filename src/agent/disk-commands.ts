@@ -99,9 +99,17 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   const changes = Object.fromEntries(
     Object.entries({ order, priority, mode, allow }).filter(([, it]) => it !== undefined),
   );
-  return agent.atOwner(request, onProgress, async (disk, { entry }) => {
+  return agent.atOwner(request, onProgress, async (disk, { entry, pool }) => {
+    if (mode === 'write-back' && storage.pool(pool).isLocal)
+      throw new UsageError(`pool ${pool} is local, so its disks are always write-through. Nothing was changed.`);
     const { record } = await storage.changeShared(entry, () => changes);
-    disk.tenure?.follow(record.shared);
+    // An owner that has come since then may have read the record before the change.
+    const { tenure } = disk;
+    if (!tenure) return setDisk(agent, request, onProgress);
+    tenure.follow(record.shared);
+    if (mode !== 'write-through') return;
+    await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
+    await disk.tenure?.disk.untilWrittenThrough();
   });
 }
 

@@ -1,4 +1,5 @@
 import { dirname, join } from 'node:path';
+import { PoolCache } from '../cache/pool-cache.js';
 import type { Owner } from '../catalog/record.js';
 import type { Bus } from '../cluster/bus.js';
 import { Heartbeat } from '../cluster/heartbeat.js';
@@ -11,6 +12,8 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
 import { awaitLock, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
+import { cacheDirectory } from '../log/pool.js';
+import { Traffic } from '../log/precedence.js';
 import type { Config } from './config.js';
 import type { Platform } from './platform.js';
 import { noCounts } from './readings.js';
@@ -29,7 +32,10 @@ export class Host {
   readonly roster: Roster;
   readonly members: Members;
   readonly counts = noCounts();
-  private readonly heartbeats: Heartbeat[];
+  /** What this host's disks in each pool share. */
+  readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  /** By pool. Those for local pools are one, in the catalog, where the others can see it. */
+  private readonly heartbeats = new Map<string, Heartbeat>();
   private readonly fencing = new Map<string, Promise<void>>();
 
   private constructor(
@@ -43,24 +49,30 @@ export class Host {
     this.id = config.hostId;
     this.card = { id: this.id, run: env.randomId(), address: '', disks: 0, closed: true, left: false };
     this.messages = new Messages(bus);
-    this.heartbeats = [...storage.pools.values()].map(
-      (pool) =>
+    let inCatalog: Heartbeat | undefined;
+    for (const pool of storage.pools.values()) {
+      // Not the pool's bounded files: behind guests' calls, a busy host would look like a failed one.
+      const beatIn = (path: string): Heartbeat =>
         new Heartbeat(
-          // Not the pool's bounded files: behind guests' calls, a busy host would look like a failed one.
           env,
-          pool.path,
+          path,
           config.cluster,
           () => storage.checkPool(pool),
           () => this.card,
-        ),
-    );
+        );
+      this.heartbeats.set(pool.name, pool.isLocal ? (inCatalog ??= beatIn(storage.catalog.path)) : beatIn(pool.path));
+      const cache = new PoolCache(pool.env, pool, cacheDirectory(pool.path, config.cluster, this.id), config.cache);
+      this.commons.set(pool.name, { cache, traffic: new Traffic() });
+    }
     this.roster = new Roster(env.clock);
-    this.members = new Members(() => this.card, this.roster, this.heartbeats);
+    this.members = new Members(() => this.card, this.roster, [...new Set(this.heartbeats.values())]);
   }
 
   static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
     const storage = new Storage(env, config, platform);
     const lock = await lockHostId(env, storage, config.hostId);
+    // What an earlier run left in a local pool was never answered.
+    for (const pool of storage.pools.values()) if (pool.isLocal) await pool.env.files.remove(join(pool.path, 'logs'));
     return new Host(env, config, platform, storage, await platform.openBus(), lock);
   }
 
@@ -70,7 +82,7 @@ export class Host {
   }
 
   silentPools(): string[] {
-    return [...this.storage.pools.keys()].filter((_, index) => !this.heartbeats[index]!.isWorking);
+    return [...this.heartbeats].flatMap(([pool, heartbeat]) => (heartbeat.isWorking ? [] : pool));
   }
 
   /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */
@@ -105,7 +117,9 @@ export class Host {
   /** Tells the others that this is no failure. */
   async leave(): Promise<void> {
     Object.assign(this.card, { closed: true, left: true });
-    await finishesWithin(this.env.clock, LEAVE_LIMIT_MS, Promise.all(this.heartbeats.map((it) => it.stop())));
+    const stops = [...new Set(this.heartbeats.values())].map((heartbeat) => heartbeat.stop());
+    const closes = [...this.commons.values()].map(({ cache }) => cache.close());
+    await finishesWithin(this.env.clock, LEAVE_LIMIT_MS, Promise.all([...stops, ...closes]));
     this.bus.close();
     await this.lock.release();
   }

@@ -1,8 +1,9 @@
 import { hostname } from 'node:os';
 import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
-import { ForebayError } from '../io/errors.js';
+import { ForebayError, UsageError } from '../io/errors.js';
 import { drainDisk } from './drain.js';
+import { loneExports } from './exports.js';
 import { Listeners } from './listeners.js';
 import type { ListenSettings } from './listeners.js';
 import type { LoneDisk } from './lone-disk.js';
@@ -14,6 +15,11 @@ import type { OpenSettings } from './served-disk.js';
 import { describeBacklog, describeDatastore } from './status.js';
 import type { Status } from './status.js';
 
+export interface LoneSettings extends OpenSettings, ListenSettings {
+  /** The TLS identities that may connect. With none, anybody may. */
+  readonly allow?: readonly string[];
+}
+
 /** The agent of `forebay serve`: one disk, which it holds by a lock for as long as it runs. */
 export class LoneAgent {
   private isStopping = false;
@@ -21,18 +27,21 @@ export class LoneAgent {
   private constructor(
     readonly served: ServedDisk,
     readonly listeners: Listeners,
+    private readonly allow: readonly string[],
   ) {}
 
-  static async start(env: Environment, place: LoneDisk, settings: OpenSettings & ListenSettings): Promise<LoneAgent> {
+  static async start(env: Environment, place: LoneDisk, settings: LoneSettings): Promise<LoneAgent> {
     const listeners = await Listeners.prepare(env, settings, () => defaultNbdAddress(place.name, place.source.name));
-    const agent = new LoneAgent(await ServedDisk.open(env, place, settings), listeners);
+    const { allow = [] } = settings;
+    if (allow.length > 0 && !listeners.tls)
+      throw new UsageError(
+        '--allow names TLS identities, so nobody could connect. Add --tls-certificates or --tls-psk.',
+      );
+    const agent = new LoneAgent(await ServedDisk.open(env, place, settings), listeners, allow);
     const only = { name: place.name, sizeBytes: agent.served.disk.sizeBytes, attach: () => agent.served.disk };
     try {
       await listeners.open({
-        exports: {
-          names: () => Promise.resolve([only.name]),
-          find: (name) => Promise.resolve(name === only.name || name === '' ? only : undefined),
-        },
+        exports: loneExports(only, allow),
         handlers: {
           identify: () => null,
           status: () => agent.status(),
@@ -51,7 +60,7 @@ export class LoneAgent {
   }
 
   get uris(): string[] {
-    return this.listeners.urisOf(this.served.place.name);
+    return this.listeners.urisOf(this.served.place.name, this.allow.length > 0);
   }
 
   /** Ends every NBD connection. Commands and metrics go on. */
@@ -117,7 +126,7 @@ export class LoneAgent {
           order: settings.order,
           priority: 'normal',
           mode: settings.mode,
-          allow: [],
+          allow: this.allow,
           uris: this.uris,
           connections: this.listeners.connectionCount,
           ...describeBacklog(status),

@@ -1,6 +1,7 @@
 import { rankByLoad } from '../cluster/members.js';
 import type { Member } from '../cluster/members.js';
 import { errorMessage, ignore } from '../io/errors.js';
+import { cacheDirectory } from '../log/pool.js';
 import type { ClusterDisk } from './cluster-disk.js';
 import type { Host } from './host.js';
 import type { ClusterEntry } from './storage.js';
@@ -77,7 +78,9 @@ export class Orphans {
   }
 
   private announce(failed: string, entries: readonly ClusterEntry[]): void {
-    const { env, platform } = this.host;
+    const { config, env, platform, storage } = this.host;
+    for (const pool of storage.pools.values())
+      pool.env.files.remove(cacheDirectory(pool.path, config.cluster, failed)).catch(ignore);
     const orphaned = entries.filter(({ record }) => record.owner?.host === failed).map(({ name }) => name);
     // The guest of a disk that is being taken over may be alive, and have reconnected.
     const guests = entries.filter(

@@ -5,6 +5,7 @@ import type { Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
 import type { Image, Sharing } from '../io/file-device.js';
 import { connectTo } from '../nbd/link.js';
+import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
 import type { Config } from './config.js';
 import { runHook } from './hooks.js';
@@ -12,7 +13,7 @@ import { openImage } from './image.js';
 import { Listeners } from './listeners.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
-export type AgentListeners = Pick<Listeners, 'addresses' | 'open' | 'urisOf' | 'close'>;
+export type AgentListeners = Pick<Listeners, 'addresses' | 'open' | 'urisOf' | 'tls' | 'reloadTls' | 'close'>;
 
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
 export interface Platform {
@@ -21,6 +22,8 @@ export interface Platform {
   openImage(name: string, sharing: Sharing): Promise<Image>;
   prepareListeners(): Promise<AgentListeners>;
   connect(address: Address): Duplex;
+  /** How a connection to another agent is secured, if it is. */
+  tlsTowards?(address: Address): ConnectTls | undefined;
   runHook(
     hook: 'fenceCommand' | 'onHostFailure',
     added: readonly string[],
@@ -30,14 +33,18 @@ export interface Platform {
 
 export function systemPlatform(env: Environment, config: Config): Platform {
   const { catalog, cluster, hostId, redis } = config;
+  const defaultAddress = (): Promise<Address> => defaultNbdAddress(hostId, `${catalog}/${cluster}`);
+  let listeners: Listeners | undefined;
   return {
     // Loaded only here: ioredis takes long enough to load that every other command would feel it.
     openBus: async () =>
       redis ? new (await import('../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis) : new LocalBus(),
     openImage: (name, sharing) =>
       openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
-    prepareListeners: () => Listeners.prepare(env, config, () => defaultNbdAddress(hostId, `${catalog}/${cluster}`)),
+    prepareListeners: async () =>
+      (listeners = await Listeners.prepare(env, config, defaultAddress, redis !== undefined)),
     connect: connectTo,
+    tlsTowards: (address) => listeners?.tls?.towards(address),
     runHook: (...given) => runHook(config, ...given),
   };
 }

@@ -1,6 +1,8 @@
+import { createHash } from 'node:crypto';
 import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import type { CachePolicy } from '../cache/policy.js';
+import { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
 import type { DestageSettings } from '../destage/destager.js';
 import { lockDisk } from '../disk/claim.js';
@@ -11,6 +13,7 @@ import type { Environment } from '../io/environment.js';
 import { UsageError } from '../io/errors.js';
 import type { Lock } from '../io/files.js';
 import { formatSize, GiB } from '../io/units.js';
+import { cacheDirectory } from '../log/pool.js';
 import { createImage, openImage, refuseUnlessRaw } from './image.js';
 import type { LoneDisk } from './lone-disk.js';
 import { Pairing } from './pairing.js';
@@ -18,6 +21,7 @@ import { Pairing } from './pairing.js';
 export interface OpenSettings extends DestageSettings {
   readonly capacityBytes: number;
   readonly cachePolicy: CachePolicy;
+  readonly cacheSize?: number;
   readonly mode: Mode;
   /** Creates a missing file; an image that exists must have this size. */
   readonly sizeBytes?: number;
@@ -49,6 +53,7 @@ export class ServedDisk {
     readonly disk: StagedDisk,
     private readonly image: BlockDevice,
     private readonly lock: Lock,
+    private readonly cache: PoolCache,
   ) {}
 
   static async open(env: Environment, place: LoneDisk, settings: OpenSettings): Promise<ServedDisk> {
@@ -56,6 +61,7 @@ export class ServedDisk {
     const pairing = new Pairing(env, place);
     let image: BlockDevice | undefined;
     let lock: Lock | undefined;
+    let cache: PoolCache | undefined;
     try {
       // A new image is looked at before the lock is taken, so that refusing it leaves no catalog behind.
       if (!(await place.catalog.read(place.key))) {
@@ -69,16 +75,30 @@ export class ServedDisk {
       image ??= await openOrCreate(env, place, settings);
       const poolPath = place.poolPath(staged);
       const owner = { host: hostname(), pid: process.pid };
+      // Named after the catalog, whose lock this process holds.
+      const user = createHash('sha256').update(`${owner.host}:${place.catalog.path}`).digest('hex').slice(0, 32);
+      cache = new PoolCache(
+        env,
+        { path: poolPath, capacity: settings.capacityBytes },
+        cacheDirectory(poolPath, 'default', user),
+        {
+          policy: settings.cachePolicy,
+          sizeBytes: settings.cacheSize ?? Infinity,
+        },
+      );
       const disk = await openDisk(env, place, image, {
         ...settings,
+        cache,
         cluster: 'default',
         owner,
         imageName: source.name,
         poolPath,
       });
       await pairing.updateNotes();
-      return new ServedDisk(pairing, place, settings, poolPath, disk, image, lock);
+      await cache.makeRoom(0);
+      return new ServedDisk(pairing, place, settings, poolPath, disk, image, lock, cache);
     } catch (error) {
+      await cache?.close();
       await image?.close();
       await lock?.release();
       throw error;
@@ -87,7 +107,7 @@ export class ServedDisk {
 
   /** The space that the read cache takes. */
   get cacheBytes(): number {
-    return 0;
+    return this.cache.heldBytes;
   }
 
   async sharesDeviceWithPool(): Promise<boolean> {
@@ -104,6 +124,7 @@ export class ServedDisk {
       await this.disk.close();
       await this.pairing.updateNotes();
     } finally {
+      await this.cache.close();
       await this.image.close();
       await this.lock.release();
     }

@@ -17,6 +17,8 @@ interface Backlog {
   readonly throttled: boolean;
   readonly rateReason: DiskStatus['reason'];
   readonly destageError: string | null;
+  /** What the last scrub found. */
+  readonly damage: string | null;
   readonly cachedBytes: number;
   /** Bytes read from the pool, staged or cached, and from the datastore. */
   readonly readHitBytes: number;
@@ -97,6 +99,7 @@ export function describeBacklog(disk: DiskStatus): Backlog {
     throttled: disk.throttled,
     rateReason: disk.reason,
     destageError: disk.destageFailure ?? null,
+    damage: disk.damage ?? null,
     cachedBytes: disk.cachedBytes,
     readHitBytes: disk.readHitBytes,
     readMissBytes: disk.readMissBytes,

@@ -29,6 +29,8 @@ export interface Pool {
   readonly name: string;
   readonly path: string;
   readonly capacity: number;
+  /** Only this host reaches it. Its path is then a folder of this host's own. */
+  readonly isLocal: boolean;
   readonly env: Environment;
 }
 
@@ -46,8 +48,10 @@ export class Storage {
     const bounded = (threads: number): Environment => ({ ...env, files: boundedFiles(env.files, threads) });
     this.catalogEnv = bounded(CATALOG_THREADS);
     this.catalog = new Catalog(this.catalogEnv, join(config.catalog, config.cluster));
-    for (const [name, pool] of Object.entries(config.pools))
-      this.pools.set(name, { ...pool, name, env: bounded(POOL_THREADS) });
+    for (const [name, pool] of Object.entries(config.pools)) {
+      const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
+      this.pools.set(name, { ...pool, name, path, env: bounded(POOL_THREADS) });
+    }
     for (const name of Object.keys(config.datastores)) this.threads.set(name, new DatastoreThreads());
   }
 
@@ -109,7 +113,8 @@ export class Storage {
   }
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. */
-  async checkPool({ name, path, env }: Pool): Promise<void> {
+  async checkPool({ name, path, env, isLocal }: Pool): Promise<void> {
+    if (isLocal) return;
     const { files } = this.catalogEnv;
     const directory = join(this.catalog.path, 'pools');
     const entryPath = join(directory, `${name}.json`);

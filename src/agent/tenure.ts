@@ -5,11 +5,12 @@ import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
 import type { DiskPlace } from '../disk/claim.js';
 import type { HeadStart } from '../disk/head-start.js';
 import { checkImageSize, openDisk } from '../disk/open.js';
-import type { StagedDisk } from '../disk/staged-disk.js';
+import type { DiskPolicy, StagedDisk } from '../disk/staged-disk.js';
 import { finishesWithin } from '../io/clock.js';
 import { ignore } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
 import { nominalCapacity } from '../log/layout.js';
+import type { Priority } from '../rate/priority.js';
 import { NO_RATE } from '../rate/share.js';
 import type { Host } from './host.js';
 import { ImageGuard } from './image-guard.js';
@@ -35,6 +36,15 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
   }
 }
 
+/** What a disk's settings come to in this cluster. */
+export function policyOf({ config, storage }: Host, { order, mode, priority, pool }: SharedState): DiskPolicy {
+  return {
+    order: order ?? config.destage.order,
+    mode: storage.pools.get(pool)?.isLocal ? 'write-through' : mode,
+    priority,
+  };
+}
+
 /** One stretch of this host's ownership of a disk: one epoch. */
 export class Tenure {
   /** The disk's settings as they are now. */
@@ -57,6 +67,10 @@ export class Tenure {
     return this.entry.record.shared.datastore;
   }
 
+  get priority(): Priority {
+    return this.shared.priority;
+  }
+
   get pool(): string {
     return this.entry.record.shared.pool;
   }
@@ -75,12 +89,12 @@ export class Tenure {
       image = await openForOwning(host, judged);
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
       const pool = storage.pool(entry.record.shared.pool);
-      const order = entry.record.shared.order ?? config.destage.order;
       const guard = new ImageGuard(host, entry, image);
       const next: Tenure['next'] = { owner: null };
       const disk = await openDisk(pool.env, place, image, {
         ...config.destage,
-        order,
+        ...policyOf(host, entry.record.shared),
+        ...host.commons.get(pool.name),
         ioTimeoutMs: config.ioTimeoutMs,
         cluster: config.cluster,
         owner: host.asOwner,
@@ -89,7 +103,7 @@ export class Tenure {
         // Only sets the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
-        succession: { claimed: entry, headStart, onFenced, nextOwner: () => next.owner },
+        succession: { claimed: entry, headStart, isLocal: pool.isLocal, onFenced, nextOwner: () => next.owner },
       });
       // Nothing goes to the datastore before the plan says how much may.
       disk.allow(NO_RATE, { mostBytes: pool.capacity, keepBytes: 0 });
@@ -113,7 +127,7 @@ export class Tenure {
 
   follow(shared: SharedState): void {
     this.shared = shared;
-    this.disk.setOrder(shared.order ?? this.host.config.destage.order);
+    this.disk.follow(policyOf(this.host, shared));
   }
 
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */

@@ -1,11 +1,14 @@
 import type { Command } from 'commander';
 import { ClusterAgent } from '../agent/cluster-agent.js';
 import { parseName, readConfig } from '../agent/config.js';
+import type { Config } from '../agent/config.js';
 import type { ListenSettings } from '../agent/listeners.js';
 import { systemEnvironment } from '../agent/system.js';
 import { parseAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';
-import { ForebayError } from '../io/errors.js';
+import type { Logger } from '../io/environment.js';
+import { errorMessage, ForebayError } from '../io/errors.js';
+import { Turns } from '../io/parallel.js';
 import { configOption, parsedBy, withExamples, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { watchSignals } from './stop.js';
@@ -20,7 +23,9 @@ export function addAgent(program: Command): void {
   const command = program
     .command('agent')
     .summary('serve many disks, alone or in a cluster')
-    .description('Serve every disk of a cluster. Ctrl-C or SIGTERM hands its disks to other hosts, without draining.')
+    .description(
+      'Serve every disk of a cluster. Ctrl-C or SIGTERM hands its disks to other hosts, without draining. SIGHUP reloads the configuration.',
+    )
     .addOption(configOption().makeOptionMandatory())
     .option('--host-id <id>', "this host's name in the cluster (default: the host name)", parsedBy(parseName))
     .option(
@@ -34,10 +39,14 @@ export function addAgent(program: Command): void {
 
 async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
-  const config = { ...(await readConfig(file, flags.hostId)), ...flags };
+  const read = async (): Promise<Config> => ({ ...(await readConfig(file, flags.hostId)), ...flags });
+  const reloads = new Turns();
+  const starting = reloads.take(async () => ClusterAgent.start(env, await read()));
+  process.on('SIGHUP', () => void reloads.take(() => reload(env.logger, starting, read)));
   const [stop, stopAtOnce] = watchSignals();
-  const agent = await Promise.race([ClusterAgent.start(env, config), stop]);
+  const agent = await Promise.race([starting, stop]);
   if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
+  const { config } = agent.host;
   const uris = agent.listeners.urisOf('DISK');
   env.logger.info({ cluster: config.cluster, host: config.hostId, uris }, 'serving');
   print(`Serving cluster ${config.cluster} as host ${config.hostId} at ${uris.join(' and ')}`);
@@ -49,4 +58,14 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
     );
   }
   env.logger.info({}, 'stopped; staged writes stay in the pool for the next owner');
+}
+
+async function reload(logger: Logger, starting: Promise<ClusterAgent>, read: () => Promise<Config>): Promise<void> {
+  try {
+    const { changed, needRestart } = await (await starting).reload(await read());
+    logger.info({ changed }, 'reloaded the configuration');
+    if (needRestart.length > 0) logger.warn({ keys: needRestart }, 'these changes take effect only after a restart');
+  } catch (error) {
+    logger.error({ cause: errorMessage(error) }, 'cannot reload the configuration; the old one stays');
+  }
 }

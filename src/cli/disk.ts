@@ -13,6 +13,7 @@ import { formatSize } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
+import { clientLines, formatClientLines } from './client-lines.js';
 import { asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
@@ -76,10 +77,7 @@ export function addDisk(program: Command): void {
       report(options, { disks: status.disks }, formatDisks(status));
     },
   );
-  named('show', 'show all that is known of a disk', 'vm1').action(async (name: string, options: AskOptions) => {
-    const found = await show(await reachCluster(options), name);
-    report(options, found, formatTable(Object.entries(found).map(([key, value]) => [key, String(value ?? '-')])));
-  });
+  named('show', 'show a disk, and how to give it to QEMU, libvirt or nbd-client', 'vm1').action(showWithClients);
   named('set', "change a disk's settings while it runs", 'vm1 --priority high --mode write-through')
     .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
     .addOption(priorityOption())
@@ -109,6 +107,13 @@ export function addDisk(program: Command): void {
     .option('--delete-image', 'delete the image file too')
     .option('--yes', 'do not ask before deleting')
     .action(remove);
+}
+
+async function showWithClients(name: string, options: AskOptions): Promise<void> {
+  const disk = await show(await reachCluster(options), name);
+  const clients = disk.uris.map(clientLines);
+  const table = formatTable(Object.entries(disk).map(([key, value]) => [key, String(value ?? '-')]));
+  report(options, { ...disk, clients }, [table, ...clients.map(formatClientLines)].join('\n\n'));
 }
 
 async function set(name: string, options: SetOptions): Promise<void> {

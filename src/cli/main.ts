@@ -6,6 +6,7 @@ import { addAgent } from './agent.js';
 import { addConfig } from './config.js';
 import { addCoordinator } from './coordinator.js';
 import { addDisk } from './disk.js';
+import { addDoctor } from './doctor.js';
 import { addHost } from './host.js';
 import { addDrain } from './drain.js';
 import { addLog } from './log.js';
@@ -31,6 +32,7 @@ function buildProgram(): Command {
     addRecover,
     addLog,
     addConfig,
+    addDoctor,
     addSimulate,
   ];
   for (const add of commands) add(program);

@@ -10,6 +10,9 @@ import type { Address, UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
 
+const LONGEST_IDENTITY = 256;
+const MOST_IDENTITIES = 64;
+
 export interface AskOptions {
   admin?: UnixAddress;
   json?: boolean;
@@ -34,6 +37,12 @@ export const nonEmpty = parsedBy((text: string) => {
   if (text === '') throw new UsageError('It must not be empty.');
   return text;
 });
+
+export function addIdentity(text: string, earlier: string[] = []): string[] {
+  if (text === '' || text.length > LONGEST_IDENTITY || /\p{Cc}/u.test(text) || earlier.length >= MOST_IDENTITIES)
+    throw new UsageError(`Name up to ${MOST_IDENTITIES}, each of 1 to ${LONGEST_IDENTITY} printable characters.`);
+  return [...earlier, text];
+}
 
 export function durationOption(flags: string, description: string, defaultMs?: number): Option {
   const option = new Option(flags, description).argParser(parsedBy(parseTimeSpan));
@@ -72,6 +81,12 @@ export function withListeners(command: Command): Command {
     )
     .option('--metrics <host:port>', 'serve /metrics, /healthz and /readyz over HTTP', parsedBy(parseTcpAddress))
     .option('--socket-mode <octal>', 'who may use the NBD Unix sockets (default: 600)', parsedBy(parseSocketMode))
+    .option('--tls-certificates <dir>', 'TLS with X.509: ca-cert.pem, server-cert.pem and server-key.pem', nonEmpty)
+    .addOption(
+      new Option('--tls-psk <file>', 'TLS with pre-shared keys: lines of USER:HEXKEY')
+        .argParser(nonEmpty)
+        .conflicts('tlsCertificates'),
+    )
     .option('--insecure', 'allow addresses that other machines can reach, without TLS')
     .addOption(adminOption('the socket for the other commands (default: one that they find)'));
 }

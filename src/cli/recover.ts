@@ -83,7 +83,12 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
     name: place.name,
     async drain() {
       // Nothing will be written to the log, so it gets no room of its own.
-      const settings = { ...DEFAULT_SETTINGS, capacityBytes: LEAST_CAPACITY_BYTES, ioTimeoutMs: options.ioTimeout };
+      const settings = {
+        ...DEFAULT_SETTINGS,
+        capacityBytes: LEAST_CAPACITY_BYTES,
+        cachePolicy: 'none',
+        ioTimeoutMs: options.ioTimeout,
+      } as const;
       const served = await ServedDisk.open(env, place, settings);
       await drainAndClose(env, served, () => served.close(), watchSignals()[0]);
       return served.disk.status().destagedBytes;

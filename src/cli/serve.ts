@@ -5,36 +5,41 @@ import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
+import type { TlsChoices } from '../agent/tls-settings.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import type { CachePolicy } from '../cache/policy.js';
+import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
 import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import type { Logger } from '../io/environment.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
 import { formatSize } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
 import { clientLines } from './client-lines.js';
 import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
-import { parseDiskSize, stagingOption, withExamples, withListeners } from './options.js';
+import { addIdentity, parseDiskSize, stagingOption, withExamples, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
-interface ServeOptions extends Omit<LoneDiskArguments, 'image'> {
+interface ServeOptions extends Omit<LoneDiskArguments, 'image'>, TlsChoices {
   size?: number;
   stagingSize: number;
   window: number;
   maxAge?: number;
   order: DestageOrder;
   cachePolicy: CachePolicy;
+  cacheSize?: number;
   mode: Mode;
   ioTimeout: number;
   listen?: Address[];
   socketMode?: number;
   insecure?: boolean;
+  allow?: string[];
   admin?: UnixAddress;
   metrics?: TcpAddress;
   format?: 'raw';
@@ -62,6 +67,8 @@ export function addServe(program: Command): void {
     .addOption(
       new Option('--cache-policy <policy>', 'what the read cache keeps').choices(CACHE_POLICIES).default(cachePolicy),
     )
+    .option('--cache-size <size>', 'the most that it keeps (default: what the log leaves)', parsedBy(parseCacheSize))
+    .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
     .addOption(ioTimeoutOption())
     .addOption(formatOption())
     .addOption(imageMovedOption())
@@ -87,6 +94,7 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
     ioTimeoutMs: options.ioTimeout,
     knownRaw: options.format === 'raw',
   });
+  if (options.tlsCertificates || options.tlsPsk) process.on('SIGHUP', () => void reloadTls(env.logger, starting));
   const agent = await Promise.race([starting, stopAtOnce]);
   if (!agent)
     throw new ForebayError(`stopped while disk ${place.name} was being opened. What was staged is still staged.`);
@@ -108,8 +116,18 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
   env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
 }
 
+async function reloadTls(logger: Logger, starting: Promise<LoneAgent>): Promise<void> {
+  try {
+    await (await starting).listeners.reloadTls();
+    logger.info({}, 'reloaded the TLS credentials');
+  } catch (error) {
+    logger.error({ cause: errorMessage(error) }, 'cannot reload');
+  }
+}
+
 function printUsage({ served, uris }: LoneAgent): void {
   print(`Serving ${served.place.name} (${formatSize(served.disk.sizeBytes)}) at ${uris.join(' and ')}`);
+  if (uris[0]!.startsWith('nbds')) return print('\nClients need TLS credentials, as docs/security.md describes.\n');
   print(`\nRead from it:\n  ${shellWords('qemu-io', '-f', 'raw', '-c', 'read -v 0 64', uris[0]!)}`);
   print(`Give it to a guest:\n  qemu-system-x86_64 -m 1G ${clientLines(uris[0]!).qemu}\n`);
 }

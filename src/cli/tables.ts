@@ -5,8 +5,8 @@ import { sum } from '../rate/share.js';
 import { formatTable } from './output.js';
 
 export function formatStatus(status: Status): string {
-  const problems = status.disks.flatMap(({ name, destageError, error }) =>
-    (destageError ?? error) ? [`${name}: ${destageError ?? error}`] : [],
+  const problems = status.disks.flatMap(({ name, destageError, error, damage }) =>
+    [destageError ?? error, damage].flatMap((problem) => (problem ? `${name}: ${problem}` : [])),
   );
   const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
   return [...hosts, formatDisks(status), formatRates(status), ...problems].join('\n\n');
@@ -75,6 +75,8 @@ function describeState(disk: DiskReport): string {
   if (disk.rateReason === undefined) return disk.owner === null ? 'closed' : 'no word from its owner';
   if (disk.destageError !== null) return 'cannot destage';
   if (disk.throttled) return 'slowing writers';
+  if (disk.damage) return 'damaged';
+  if (disk.mode === 'write-through') return 'writing through';
   if (disk.dirtyBytes === 0) return 'clean';
   return disk.rateReason === 'average' ? 'destaging' : `destaging faster, for ${disk.rateReason}`;
 }

@@ -47,7 +47,7 @@ describe('what users type', () => {
       expect(parseNbdUri(formatNbdUri(target))).to.deep.equal(target);
     }
     expect(parseNbdUri('nbd://host').address).to.deep.equal({ host: 'host', port: 10809 });
-    for (const text of ['nbds://host', 'nbd+unix:///a', 'http://host', 'nbd://host/%']) {
+    for (const text of ['nbdx://host', 'nbd+unix:///a', 'http://host', 'nbd://host/%']) {
       expect(() => parseNbdUri(text), text).to.throw(UsageError);
     }
   });

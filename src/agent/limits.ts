@@ -1,0 +1,23 @@
+import type { PlanSettings } from '../cluster/plan-hosts.js';
+import { ROUND_MS } from '../cluster/planner.js';
+import type { Config } from './config.js';
+
+/**
+ * What the plan has to keep to now.
+ * @param ceilingOf gives what a schedule puts in place of a datastore's `maxRate`
+ */
+export function limitsOf(config: Config, ceilingOf: (datastore: string) => number | undefined): PlanSettings {
+  const capacities = (isLocal: boolean): Record<string, number> =>
+    Object.fromEntries(
+      Object.entries(config.pools).flatMap(([name, it]) => (it.isLocal === isLocal ? [[name, it.capacity]] : [])),
+    );
+  return {
+    ...config.destage,
+    maxRates: Object.fromEntries(
+      Object.entries(config.datastores).map(([name, it]) => [name, ceilingOf(name) ?? it.maxRate]),
+    ),
+    capacities: capacities(false),
+    localCapacities: capacities(true),
+    planMs: ROUND_MS,
+  };
+}

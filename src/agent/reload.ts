@@ -1,0 +1,43 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Config } from './config.js';
+
+/** Configuration keys, as the file spells them. */
+export interface Reloaded {
+  readonly changed: string[];
+  readonly needRestart: string[];
+}
+
+const AS_A_WHOLE = ['schedules', 'timeZone', 'fenceCommand', 'onHostFailure'] as const;
+const SPELLINGS: Record<string, string> = {
+  ioTimeoutMs: 'ioTimeout',
+  windowMs: 'window',
+  maxAgeMs: 'maxAge',
+  rejoinBytes: 'rejoinSize',
+  sizeBytes: 'size',
+  isLocal: 'local',
+};
+
+/** Takes over into a running agent's configuration what can change there. */
+export function reloadConfig(config: Config, next: Config): Reloaded {
+  const before = differences(config, next);
+  for (const key of AS_A_WHOLE) Object.assign(config, { [key]: next[key] });
+  for (const [name, { maxRate }] of Object.entries(next.datastores))
+    if (Object.hasOwn(config.datastores, name)) Object.assign(config.datastores[name]!, { maxRate });
+  for (const [name, { capacity }] of Object.entries(next.pools))
+    if (Object.hasOwn(config.pools, name)) Object.assign(config.pools[name]!, { capacity });
+  const needRestart = differences(config, next);
+  return { changed: before.filter((key) => !needRestart.includes(key)), needRestart };
+}
+
+/** Names only, since values may be secret. */
+function differences(a: unknown, b: unknown, path: readonly string[] = []): string[] {
+  if (isDeepStrictEqual(a, b)) return [];
+  if (!isSection(a) || !isSection(b) || path[0] === 'redis') return [path.join('.')];
+  return Object.keys({ ...a, ...b }).flatMap((key) =>
+    differences(a[key], b[key], [...path, Object.hasOwn(SPELLINGS, key) ? SPELLINGS[key]! : key]),
+  );
+}
+
+function isSection(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}

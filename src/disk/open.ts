@@ -5,7 +5,7 @@ import type { DiskRecord, Owner } from '../catalog/record.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
-import { closeEpoch, createEpoch } from '../log/epoch.js';
+import { closeEpoch, createEpoch, reservePath } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
 import { START_OF_LOG } from '../log/layout.js';
 import type { Epoch } from '../log/layout.js';
@@ -93,7 +93,10 @@ export async function openDisk(
       createEpoch(env, found, number, options.capacityBytes, recovered, leaseTerms);
     own = await create().catch(async (error: unknown) => {
       if (!isOutOfSpace(error)) throw error;
-      await sweep(env.files, found, found.epochs, recovered.segments);
+      // Until the catalog has its end, an epoch's owner may wake and name one of its spares as the next segment.
+      const finished = found.epochs.filter((epoch) => epoch.end ?? !succession);
+      await sweep(env.files, found, finished, recovered.segments);
+      for (const epoch of found.epochs) await env.files.remove(reservePath(found, epoch));
       return create();
     });
     // One step ends the old epochs for good and begins ours. Nothing is answered before it.

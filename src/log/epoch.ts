@@ -57,9 +57,13 @@ export async function createEpoch(
   }
 }
 
+export function reservePath(log: StoredLog, epoch: Epoch): string {
+  return join(epochDirectory(log, epoch), 'reserve');
+}
+
 /** Sets aside a little space, which the next start sweeps away if it finds the pool's file system full. */
 export async function reserveForNextEpoch(files: Files, log: StoredLog, epoch: Epoch): Promise<void> {
-  const file = await files.open(join(epochDirectory(log, epoch), 'reserve'), 'create');
+  const file = await files.open(reservePath(log, epoch), 'create');
   await file.write(ZEROES.subarray(0, RESERVE_BYTES), 0).catch(ignore);
   await file.close();
 }

@@ -9,6 +9,9 @@ const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is no
 /** An agent cannot tell these from a read that failed. */
 const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
+/** An agent cannot know of a round whose reply is still on its way. */
+const REPLY_MS = 1;
+
 const begin = Tenure.begin.bind(Tenure);
 Tenure.begin = async (host, judged, ...rest) => {
   host.env.site?.checks.claiming(judged);
@@ -90,6 +93,7 @@ export class Checks {
           if (
             isOwner &&
             /has no room/.test(error.message) &&
+            idleMs > REPLY_MS &&
             idleMs < site.config.ioTimeoutMs * 0.9 &&
             !site.isPoolTroubled
           )

@@ -6,18 +6,37 @@ import { Sandbox } from '../test/support/processes.js';
 import { positive } from '../test/support/seeds.js';
 import { agent } from './agent.js';
 import { memory, restart } from './backlog.js';
+import { hits, warm } from './cache.js';
 import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
 import { metrics } from './metrics.js';
 import { peers } from './peers.js';
+import { priority } from './priority.js';
 import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
 
-const PARTS = { peers, slow: slowDatastore, memory, restart, agent, failover, even, idle, coordinator, metrics, rate, replay };
+const PARTS = {
+  peers,
+  slow: slowDatastore,
+  warm,
+  priority,
+  memory,
+  restart,
+  agent,
+  failover,
+  even,
+  idle,
+  coordinator,
+  metrics,
+  rate,
+  replay,
+  hits,
+};
+const NEED_TRACE = ['replay', 'hits'];
 
 const program = new Command('npm run bench --')
-  .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay only with --trace)`)
+  .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay and hits only with --trace)`)
   .option('--runs <n>', 'runs of each measurement; the median is reported', positive, 5)
   .option('--seconds <n>', 'the length of each run', positive, 5)
   .option('--workload <text>', 'only the workloads of "peers" and "agent" whose names contain this', '')
@@ -27,9 +46,11 @@ const program = new Command('npm run bench --')
   .parse();
 const options = program.opts();
 const names =
-  program.args.length > 0 ? program.args : Object.keys(PARTS).filter((name) => name !== 'replay' || options.trace);
+  program.args.length > 0
+    ? program.args
+    : Object.keys(PARTS).filter((name) => !NEED_TRACE.includes(name) || options.trace);
 for (const name of names) if (!Object.hasOwn(PARTS, name)) program.error(`There is no part named ${name}.`);
-if (names.includes('replay') && !options.trace) program.error('replay needs --trace FILE.');
+for (const name of names) if (NEED_TRACE.includes(name) && !options.trace) program.error(`${name} needs --trace FILE.`);
 
 console.log(`${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 for (const name of names) {

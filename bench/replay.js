@@ -1,33 +1,13 @@
 /** Replays a real guest's trace as fast as it goes, and checks every read and then the drained image. */
-import { createReadStream } from 'node:fs';
-import { createInterface } from 'node:readline';
 import { FileDevice } from '../dist/io/file-device.js';
-import { formatSize, GiB, roundUp } from '../dist/io/units.js';
+import { formatSize } from '../dist/io/units.js';
 import { connectOnce } from '../test/support/nbd.js';
+import { readTrace, SECTOR_BYTES } from './trace.js';
 
-const SECTOR_BYTES = 512;
 const KILL_EVERY = 25_000;
 
-/** CloudPhysics rows: version, time, SCSI opcode, bytes, first sector. */
-async function readTrace(path) {
-  const requests = [];
-  let lineNumber = 0;
-  for await (const line of createInterface({ input: createReadStream(path) })) {
-    if (++lineNumber === 1 || line.trim() === '') continue;
-    const [, opcode, bytes, sector] = /^[^,]*,[^,]*,(28|2a),(\d+),(\d+)\s*$/i.exec(line) ?? [];
-    if (!opcode || bytes % SECTOR_BYTES !== 0)
-      throw new Error(`${path}, line ${lineNumber}: expected version,time,op,size,lbn`);
-    requests.push({ isWrite: opcode !== '28', offset: sector * SECTOR_BYTES, length: Number(bytes) });
-  }
-  return requests;
-}
-
 export async function replay(box, { trace }) {
-  const requests = await readTrace(trace);
-  const sizeBytes = roundUp(
-    requests.reduce((most, it) => Math.max(most, it.offset + it.length), 0),
-    GiB,
-  );
+  const { requests, sizeBytes } = await readTrace(trace);
   const rows = [['trace replay', 'requests', 'written', 'reads checked', 'kills', 'seconds']];
   for (const order of ['fifo', 'coalesce']) {
     // The number of the request that last wrote each sector. A sector holds that number and its own.

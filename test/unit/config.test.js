@@ -71,7 +71,7 @@ describe('a configuration', () => {
     expect(await read(JSON.stringify(json, null, '\t'))).to.deep.include({
       cluster: '007',
       catalog: box.path('c'),
-      pools: { 1: { path: box.path('p'), capacity: 2 * MiB } },
+      pools: { 1: { path: box.path('p'), capacity: 2 * MiB, isLocal: false } },
     });
     expect((await read(`${SMALLEST}cluster: 1.10\nredis:\n`)).cluster).to.equal('1.10');
   });
@@ -89,6 +89,14 @@ describe('a configuration', () => {
       ['cluster: ../up', /^line 4: cluster: .*not a name/],
       ['fenceCommand: power off', /^line 4: fenceCommand: expected a list/],
       ['listen:\n  - unix:a\n  - 10809', /^line 6: listen.1: .*not an address/],
+      ['cache: { policy: arc }', /^line 4: cache.policy: write blend/],
+      ['cache: { size: 1T }', /^line 4: cache.size: .*up to 32 GiB/],
+      ['timeZone: Mars', /^line 4: timeZone: .*like Europe/],
+      ['schedules:\n  - { at: "61 * * * *", drain: all }', /^line 5: schedules.0.at: .*Write minute, hour/],
+      ['schedules:\n  - { at: "0 1 * * *" }', /^line 5: .*one of maxRate, drain and scrub/],
+      ['schedules:\n  - { at: "0 1 * * *", datastore: d, maxRate: 1M/s }', /^line 5: .*like during/],
+      ['schedules:\n  - { during: "0 8-17 * * *", datastore: d, maxRate: 1M/s }', /^line 5: .*for one minute/],
+      ['schedules:\n  - { during: "* 8 * * *", datastore: e, maxRate: 1M/s }', /^line 5: .*no such datastore/],
       ['catalog: again', /^line 4: .*unique/],
       ['zzzzzzzzzzzzzz: 1', /^line 4: .*The keys here are: cluster/],
     ]) {

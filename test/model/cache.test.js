@@ -80,6 +80,20 @@ describe('the read cache', () => {
       }));
   }
 
+  it('keeps nothing old of a slow read that began while its block was being destaged', () =>
+    withCache({}, async (machine, disk) => {
+      await disk.write(512, filled(0, 512));
+      machine.faults = (operation, target) => ({ delayMs: operation === 'write' && target === 'image' ? 100 : 0 });
+      const draining = disk.drain();
+      await machine.sleep(10);
+      machine.process.replyMs = (target) => (target === 'image' ? 1000 : 0);
+      const slow = disk.read(0, 512);
+      await machine.sleep(10);
+      machine.process.replyMs = () => 0;
+      await Promise.all([draining, slow]);
+      expect(await disk.read(512, 512)).to.deep.equal(filled(0, 512));
+    }));
+
   it('keeps a working set through a scan, which lru does not', async () => {
     const lost = {};
     for (const policy of ['lru', 'lfu', 'blend']) {

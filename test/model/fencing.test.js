@@ -79,6 +79,25 @@ describe('an owner that is paused and replaced', () => {
       expect(await disk.read(0, 20 * 4096)).to.deep.equal(Buffer.alloc(20 * 4096, 1));
     }));
 
+  it('leaves a log that opens, after a successor gave up on a full pool', () => {
+    const machine = new Machine(1, Buffer.alloc(256 * KiB));
+    const hosts = new Hosts(machine);
+    return machine.run(async () => {
+      await machine.open().then(() => machine.close());
+      const { process, opening } = hosts.takeOver();
+      const old = await opening;
+      await old.write(0, block(1));
+      await machine.sleep(1000);
+      process.pause();
+      const late = old.write(4096, Buffer.alloc(100 * KiB, 2)).catch(() => {});
+      machine.faults = (operation, path) => (/epoch-3.*head$/.test(path) ? { error: 'ENOSPC' } : undefined);
+      expect(await hosts.takeOver().opening).to.equal(undefined);
+      process.resume();
+      await late;
+      expect(await (await hosts.takeOver().opening).read(0, 4096)).to.deep.equal(block(1));
+    });
+  });
+
   it('acknowledges nothing that is lost, reads nothing stale and damages nothing, wherever it stopped', async () => {
     let refusedReads = 0;
     await forEachSeed(40, async (seed) => {

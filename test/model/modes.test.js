@@ -53,6 +53,18 @@ describe('write-through', () => {
     });
   });
 
+  it('holds from the first write on, on a disk that was left with a backlog', () => {
+    const machine = new Machine(1, Buffer.alloc(MiB));
+    return machine.run(async () => {
+      const before = await machine.open();
+      for (let at = 0; at < 64 * 4096; at += 4096) await before.write(at, filled(1)).then(() => before.flush());
+      machine.kill();
+      machine.faults = onImage({ delayMs: 20 });
+      await (await machine.open({ mode: 'write-through' })).write(0, filled(2));
+      expect(machine.image.bytes[0]).to.equal(2);
+    });
+  });
+
   it('fails a write that the datastore does not take, and keeps the order of later ones', () => {
     const machine = new Machine(1, Buffer.alloc(64 * KiB), { mode: 'write-through' });
     return machine.run(async () => {

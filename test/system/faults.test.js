@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { FileDevice } from '../../dist/io/file-device.js';
 import { MiB } from '../../dist/io/units.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
@@ -10,6 +11,16 @@ describe('failing storage', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
   const fill = (mount) => box.run('dd', 'if=/dev/zero', `of=${mount}/filler`, 'bs=64k', 'conv=fsync');
+
+  it('fails the flush after a failed write to an image, so that the whole round is repeated', async () => {
+    await box.mountSmall('slow', '16M');
+    await box.must('truncate', '--size=32M', 'slow/vm.raw');
+    const image = await FileDevice.open(box.path('slow/vm.raw'));
+    box.defer(() => image.close());
+    expect(await failureOf(image.write(0, Buffer.alloc(32 * MiB, 1)))).to.include({ code: 'ENOSPC' });
+    expect((await failureOf(image.flush())).message).to.match(/a write failed/);
+    await image.flush();
+  });
 
   it("keeps reading while the pool's and then the datastore's file system are full, and resumes unaided", async () => {
     await box.mountSmall('ssd', '32M');

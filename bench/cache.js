@@ -15,7 +15,7 @@ export async function hits(box, { trace }) {
     const row = [formatSize(cacheBytes), percent(exactLru(requests, cacheBytes / BLOCK_BYTES))];
     for (const policy of POLICIES) {
       // Staged data is read from the pool too, so a short window keeps it from adding to the cache's size.
-      const flags = ['--cache-size', cacheBytes, '--cache-policy', policy, '--window', '50ms'];
+      const flags = ['--cache-size', cacheBytes, '--cache-policy', policy, '--window', '100ms'];
       const server = await box.serve('vm.raw', '--size', sizeBytes, ...flags);
       const client = await connectOnce(box.path('nbd.sock'));
       for (const { isWrite, offset, length } of requests)

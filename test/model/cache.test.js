@@ -8,6 +8,8 @@ import { forEachSeed } from '../support/seeds.js';
 
 const BLOCK = 4096;
 const filled = (byte, bytes = BLOCK) => Buffer.alloc(bytes, byte);
+const onImageAfter = (delays) => (operation, target) =>
+  target === 'image' ? { delayMs: delays[operation] ?? 0 } : undefined;
 const bytesIn = (machine, pattern) => machine.files(pattern).reduce((sum, [, { bytes }]) => sum + bytes.length, 0);
 
 /** Opens disks that share a machine's image, pool and cache. Only one of them may write. */
@@ -69,10 +71,9 @@ describe('the read cache', () => {
   })) {
     it(`keeps nothing old of a slow read that a ${kind} overtook`, () =>
       withCache({}, async (machine, disk) => {
-        machine.process.replyMs = (target) => (target === 'image' ? 1000 : 0);
+        machine.faults = onImageAfter({ reply: 1000 });
         const slow = disk.read(0, BLOCK);
         await machine.sleep(10);
-        machine.process.replyMs = () => 0;
         await change(disk);
         await disk.drain();
         await slow;
@@ -83,14 +84,8 @@ describe('the read cache', () => {
   it('keeps nothing old of a slow read that began while its block was being destaged', () =>
     withCache({}, async (machine, disk) => {
       await disk.write(512, filled(0, 512));
-      machine.faults = (operation, target) => ({ delayMs: operation === 'write' && target === 'image' ? 100 : 0 });
-      const draining = disk.drain();
-      await machine.sleep(10);
-      machine.process.replyMs = (target) => (target === 'image' ? 1000 : 0);
-      const slow = disk.read(0, 512);
-      await machine.sleep(10);
-      machine.process.replyMs = () => 0;
-      await Promise.all([draining, slow]);
+      machine.faults = onImageAfter({ write: 100, reply: 1000 });
+      await Promise.all([disk.drain(), machine.sleep(10).then(() => disk.read(0, 512))]);
       expect(await disk.read(512, 512)).to.deep.equal(filled(0, 512));
     }));
 

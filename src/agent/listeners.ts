@@ -14,6 +14,7 @@ import type { Readings } from './readings.js';
 import { dispatch } from './requests.js';
 import type { Handlers } from './requests.js';
 import { defaultAdminAddress } from './runtime-directory.js';
+import type { TlsKind } from './status.js';
 import { AgentTls } from './tls.js';
 import { chooseTls } from './tls-settings.js';
 import type { TlsChoices } from './tls-settings.js';
@@ -74,6 +75,11 @@ export class Listeners {
 
   get connectionCount(): number {
     return this.nbd?.connectionCount ?? 0;
+  }
+
+  get tlsKind(): TlsKind | undefined {
+    const chosen = chooseTls(this.settings);
+    return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
   async open({ exports, mostConnections, handlers, read }: Service): Promise<void> {

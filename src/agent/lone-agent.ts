@@ -128,6 +128,7 @@ export class LoneAgent {
           mode: settings.mode,
           allow: this.allow,
           uris: this.uris,
+          tls: this.listeners.tlsKind,
           connections: this.listeners.connectionCount,
           ...describeBacklog(status),
         },

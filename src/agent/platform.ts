@@ -13,7 +13,10 @@ import { openImage } from './image.js';
 import { Listeners } from './listeners.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
-export type AgentListeners = Pick<Listeners, 'addresses' | 'open' | 'urisOf' | 'tls' | 'reloadTls' | 'close'>;
+export type AgentListeners = Pick<
+  Listeners,
+  'addresses' | 'open' | 'urisOf' | 'tls' | 'tlsKind' | 'reloadTls' | 'close'
+>;
 
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
 export interface Platform {

@@ -25,6 +25,8 @@ interface Backlog {
   readonly readMissBytes: number;
 }
 
+export type TlsKind = 'certificates' | 'psk';
+
 export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly name: string;
   readonly owner: string | null;
@@ -40,6 +42,8 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   /** The TLS identities that may connect. With none, anybody may. */
   readonly allow: readonly string[];
   readonly uris: readonly string[];
+  /** What a client needs at an `nbds` URI. */
+  readonly tls?: TlsKind;
   readonly connections?: number;
   /** The agent that the guest writes through. */
   readonly writer?: string | null;

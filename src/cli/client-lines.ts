@@ -1,65 +1,86 @@
+import type { TlsKind } from '../agent/status.js';
 import { shellWords } from '../io/shell.js';
+import { hostnameOf } from '../nbd/tls.js';
 import { parseNbdUri } from '../nbd/uri.js';
 import type { NbdTarget } from '../nbd/uri.js';
 
-/** How each client is given a disk. */
+/** How each client is given a disk. Only QEMU takes a pre-shared key, so the others are then null. */
 export interface ClientLines {
   readonly uri: string;
   readonly qemu: string;
-  readonly libvirt: string;
-  readonly nbdClient: string;
+  readonly libvirt: string | null;
+  readonly nbdClient: string | null;
 }
 
 const RECONNECT_SECONDS = 60;
 const CREDENTIALS = '/PATH/TO/CREDENTIALS';
+const TLS_ADVICE = {
+  certificates: `${CREDENTIALS} stands for a directory with ca-cert.pem, client-cert.pem and client-key.pem.`,
+  psk: `${CREDENTIALS} stands for a directory with keys.psk, and USER for a user in that file.`,
+};
 
-export function clientLines(uri: string): ClientLines {
-  const usesTls = uri.startsWith('nbds:');
-  const target = parseNbdUri(uri.replace(/^nbds:/, 'nbd:'));
+/** @param kind what the agent takes, where the URI asks for TLS */
+export function clientLines(uri: string, kind: TlsKind = 'certificates'): ClientLines {
+  const target = parseNbdUri(uri);
+  const needsKey = target.tls !== undefined && kind === 'psk';
   return {
     uri,
-    qemu: qemuArguments(target, usesTls),
-    libvirt: libvirtXml(target, usesTls),
-    nbdClient: nbdClientLine(target, usesTls),
+    qemu: qemuArguments(target, kind),
+    libvirt: needsKey ? null : libvirtXml(target),
+    nbdClient: needsKey ? null : nbdClientLine(target),
   };
 }
 
-export function formatClientLines({ uri, qemu, libvirt, nbdClient }: ClientLines): string {
-  return [
-    `At ${uri}`,
-    `QEMU:\n  ${qemu}`,
-    `libvirt 9.2 or later:\n  ${libvirt.replaceAll('\n', '\n  ')}`,
-    `Linux:\n  ${nbdClient}`,
-  ].join('\n\n');
+export function formatClientLines(uri: string, kind: TlsKind = 'certificates'): string {
+  const { qemu, libvirt, nbdClient } = clientLines(uri, kind);
+  const heading = [`At ${uri}`, ...adviceOn(parseNbdUri(uri), kind)].join('\n');
+  const others =
+    libvirt === null
+      ? ['libvirt and nbd-client need certificates, and this agent has pre-shared keys.']
+      : [`libvirt 9.2 or later:\n  ${libvirt.replaceAll('\n', '\n  ')}`, `Linux:\n  ${nbdClient}`];
+  return [heading, `QEMU:\n  ${qemu}`, ...others].join('\n\n');
 }
 
-function qemuArguments({ address, exportName }: NbdTarget, usesTls: boolean): string {
+function adviceOn({ address, tls }: NbdTarget, kind: TlsKind): string[] {
+  const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
+  return [
+    ...(isWildcard ? [`${address.host} stands for a name or address of the agent's host.`] : []),
+    ...(tls ? [TLS_ADVICE[kind]] : []),
+  ];
+}
+
+function qemuArguments({ address, exportName, tls }: NbdTarget, kind: TlsKind): string {
   const server = 'path' in address ? { type: 'unix', path: address.path } : { type: 'inet', ...address };
   // One for each disk, since QEMU refuses an id that is given twice.
   const tlsId = `tls-${exportName.replace(/[^\w.-]/g, '_')}`;
+  // A Unix socket has no name for QEMU to check the certificate against.
+  const needsHostname = tls && kind === 'certificates' && 'path' in address;
   const drive = [
     ['if', 'virtio'],
     ['driver', 'nbd'],
     ...Object.entries(server).map(([key, value]) => [`server.${key}`, String(value)]),
     ['export', exportName],
-    ...(usesTls ? [['tls-creds', tlsId]] : []),
+    ...(tls ? [['tls-creds', tlsId]] : []),
+    ...(needsHostname ? [['tls-hostname', hostnameOf(address)]] : []),
     ['reconnect-delay', String(RECONNECT_SECONDS)],
     ['discard', 'unmap'],
   ].map(([key, value]) => `${key}=${value!.replaceAll(',', ',,')}`);
-  const tls = usesTls ? ['-object', `tls-creds-x509,id=${tlsId},endpoint=client,dir=${CREDENTIALS}`] : [];
-  return shellWords(...tls, '-drive', drive.join(','));
+  const type = kind === 'psk' ? 'tls-creds-psk,username=USER' : 'tls-creds-x509';
+  const object = tls ? ['-object', `${type},id=${tlsId},endpoint=client,dir=${CREDENTIALS}`] : [];
+  return shellWords(...object, '-drive', drive.join(','));
 }
 
-function libvirtXml({ address, exportName }: NbdTarget, usesTls: boolean): string {
+function libvirtXml({ address, exportName, tls }: NbdTarget): string {
   const host =
     'path' in address
       ? `transport='unix' socket=${xmlValue(address.path)}`
       : `name=${xmlValue(address.host)} port='${address.port}'`;
+  const hostname = 'path' in address ? ` tlsHostname='${hostnameOf(address)}'` : '';
   return [
     `<disk type='network' device='disk'>`,
-    ...(usesTls ? [`  <!-- In qemu.conf: nbd_tls_x509_cert_dir = "${CREDENTIALS}" -->`] : []),
+    ...(tls ? [`  <!-- In qemu.conf: nbd_tls_x509_cert_dir = "${CREDENTIALS}" -->`] : []),
     `  <driver name='qemu' type='raw' discard='unmap'/>`,
-    `  <source protocol='nbd' name=${xmlValue(exportName)}${usesTls ? ` tls='yes'` : ''}>`,
+    `  <source protocol='nbd' name=${xmlValue(exportName)}${tls ? ` tls='yes'${hostname}` : ''}>`,
     `    <host ${host}/>`,
     `    <reconnect delay='${RECONNECT_SECONDS}'/>`,
     `  </source>`,
@@ -73,19 +94,11 @@ function xmlValue(text: string): string {
   return `'${text.replace(/[&<>'"\p{Cc}]/gu, (character) => `&#${character.charCodeAt(0)};`)}'`;
 }
 
-function nbdClientLine({ address, exportName }: NbdTarget, usesTls: boolean): string {
+function nbdClientLine({ address, exportName, tls }: NbdTarget): string {
   const server = 'path' in address ? ['-unix', address.path] : [address.host, String(address.port)];
+  const words = ['nbd-client', ...server, '/dev/nbd0', '-name', exportName, '-block-size', '512', '-persist'];
+  if (!tls) return shellWords(...words);
   const files = { '-cacertfile': 'ca-cert.pem', '-certfile': 'client-cert.pem', '-keyfile': 'client-key.pem' };
-  const tls = usesTls ? Object.entries(files).flatMap(([flag, file]) => [flag, `${CREDENTIALS}/${file}`]) : [];
-  return shellWords(
-    'nbd-client',
-    ...server,
-    '/dev/nbd0',
-    '-name',
-    exportName,
-    '-block-size',
-    '512',
-    '-persist',
-    ...tls,
-  );
+  const credentials = Object.entries(files).flatMap(([flag, file]) => [flag, `${CREDENTIALS}/${file}`]);
+  return shellWords(...words, ...credentials, '-tlshostname', hostnameOf(address));
 }

@@ -111,9 +111,13 @@ export function addDisk(program: Command): void {
 
 async function showWithClients(name: string, options: AskOptions): Promise<void> {
   const disk = await show(await reachCluster(options), name);
-  const clients = disk.uris.map(clientLines);
+  const clients = disk.uris.map((uri) => clientLines(uri, disk.tls));
   const table = formatTable(Object.entries(disk).map(([key, value]) => [key, String(value ?? '-')]));
-  report(options, { ...disk, clients }, [table, ...clients.map(formatClientLines)].join('\n\n'));
+  report(
+    options,
+    { ...disk, clients },
+    [table, ...disk.uris.map((uri) => formatClientLines(uri, disk.tls))].join('\n\n'),
+  );
 }
 
 async function set(name: string, options: SetOptions): Promise<void> {

@@ -1,10 +1,11 @@
 import { DOMParser } from '@xmldom/xmldom';
 import { expect } from 'chai';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
-import { clientLines } from '../../dist/cli/client-lines.js';
+import { writeFileSync } from 'node:fs';
+import { clientLines, formatClientLines } from '../../dist/cli/client-lines.js';
 import { formatNbdUri } from '../../dist/nbd/uri.js';
-import { freePort } from '../support/cluster.js';
+import { Cluster } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
+import { addKeys, Authority } from '../support/tls.js';
 
 const ODD = `a,b=c 'd' "e" <&>$(f)`;
 
@@ -16,6 +17,10 @@ describe('the lines for clients', () => {
   async function throughQemu(args, command) {
     writeFileSync(box.path('monitor'), `qemu-io virtio0 "${command}"\nquit\n`);
     return box.must('sh', '-c', `exec qemu-system-x86_64 -nodefaults -S -display none -monitor stdio ${args} <monitor`);
+  }
+
+  async function shownClients() {
+    return JSON.parse(await box.must(FOREBAY, 'disk', 'show', 'vm', '--json')).clients;
   }
 
   async function wordsOf(line) {
@@ -63,24 +68,41 @@ describe('the lines for clients', () => {
     expect(nbdClient).to.include('nbd-client ::1 7 /dev/nbd0 -name vm');
   });
 
-  it('use TLS for nbds, once the placeholder is filled in', async () => {
-    mkdirSync(box.path('keys'));
-    await box.must(
-      'sh',
-      '-c',
-      `cd keys && make="openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes" &&
-      $make -subj /CN=ca -keyout ca-key.pem -out ca-cert.pem &&
-      $make -subj /CN=server -keyout server-key.pem -out server-cert.pem -CA ca-cert.pem -CAkey ca-key.pem \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE`,
-    );
-    const port = await freePort();
-    const flags = ['--foreground', '-i', '127.0.0.1', '-p', String(port), '--tls=require', '--tls-certificates=keys'];
-    const server = box.start('nbdkit', [...flags, '--pidfile', 'ready', 'memory', '1M']);
-    await server.until('it listened', () => existsSync(box.path('ready')));
+  const filledIn = (line, directory) => line.replace('/PATH/TO/CREDENTIALS', directory).replace('=USER,', '=guest,');
 
-    const { qemu, libvirt, nbdClient } = clientLines(`nbds://127.0.0.1:${port}/vm`);
-    expect(await throughQemu(qemu.replace('/PATH/TO/CREDENTIALS', 'keys'), 'read 0 512')).to.include('read 512/512');
-    expect(attributesOf(libvirt, 'source').tls).to.equal('yes');
-    expect(nbdClient).to.include('-cacertfile /PATH/TO/CREDENTIALS/ca-cert.pem');
+  it('use certificates over TCP, and on a Unix socket once the disk is limited', async () => {
+    const authority = await Authority.create(box);
+    await authority.issue('server', 'server', '/CN=server');
+    await authority.clients('guest');
+    const { file } = new Cluster(box, { tls: { certificates: 'server' }, listen: ['unix:nbd.sock', '127.0.0.1:0'] });
+    const agent = box.start(FOREBAY, ['agent', '--config', file]);
+    await agent.until('it served', () => agent.stdout.includes('Serving'));
+    await box.must(FOREBAY, 'disk', 'create', 'vm', '--size', '1M');
+    const [plain, tcp] = await shownClients();
+    expect(JSON.stringify(plain)).not.to.include('CREDENTIALS');
+    await throughQemu(filledIn(tcp.qemu, 'guest'), 'write -P 0x5a 0 4k');
+    expect(attributesOf(tcp.libvirt, 'source')).to.deep.equal({ protocol: 'nbd', name: 'vm', tls: 'yes' });
+    expect(tcp.nbdClient).to.include('-cacertfile /PATH/TO/CREDENTIALS/ca-cert.pem');
+
+    await box.must(FOREBAY, 'disk', 'set', 'vm', '--allow', 'guest');
+    const [unix] = await shownClients();
+    expect(await throughQemu(filledIn(unix.qemu, 'guest'), 'read -v 0 4')).to.include('5a 5a 5a 5a');
+    expect(attributesOf(unix.libvirt, 'source')).to.include({ tls: 'yes', tlsHostname: 'localhost' });
+    expect(unix.nbdClient).to.include('-tlshostname localhost');
+  });
+
+  it('give QEMU a pre-shared key, and say that the others take none', async () => {
+    addKeys(box, 'keys', 'guest');
+    const listen = ['--listen', 'unix:nbd.sock', '--listen', '127.0.0.1:0'];
+    await box.serve('vm.raw', '--size', '1M', '--tls-psk', 'keys/keys.psk', '--allow', 'guest', ...listen);
+    for (const client of await shownClients()) {
+      expect(await throughQemu(filledIn(client.qemu, 'keys'), 'read 0 512')).to.include('read 512/512');
+      expect(client).to.include({ libvirt: null, nbdClient: null });
+    }
+    expect(await box.must(FOREBAY, 'disk', 'show', 'vm')).to.match(/keys\.psk, and USER.*need certificates/s);
+  });
+
+  it('say that a wildcard is no address to connect to', () => {
+    expect(formatClientLines('nbd://0.0.0.0:7/vm')).to.include('0.0.0.0 stands for a name or address');
   });
 });

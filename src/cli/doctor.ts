@@ -9,8 +9,8 @@ import { formatTable, report } from './output.js';
 export function addDoctor(program: Command): void {
   const command = program
     .command('doctor')
-    .summary("check this host's storage, clock and Redis, and say what to fix")
-    .description("Check this host's storage, clock and Redis, and say what to fix. Run it as the agent's user.")
+    .summary("check this host's storage, clock, Redis and TLS, and say what to fix")
+    .description("Check this host's storage, clock, Redis and TLS, and say what to fix. Run it as the agent's user.")
     .argument('[directories...]', 'for forebay serve: those of its images and its pool')
     .addOption(configOption())
     .addOption(jsonOption())

@@ -1,8 +1,9 @@
 import { expect } from 'chai';
-import { mkdirSync, readdirSync, renameSync } from 'node:fs';
+import { chmodSync, mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { expectRefusal } from '../support/commands.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
+import { addKeys } from '../support/tls.js';
 
 const SECRET = 'correct-horse';
 
@@ -65,6 +66,39 @@ describe('forebay doctor', () => {
       'pool ssd: identity',
       'datastore slow: identity',
     ]);
+  });
+
+  it('asks of a local pool neither sharing nor an id, and of the catalog direct I/O for its fences', async () => {
+    const cluster = await Cluster.of(box, ['a'], { pools: { own: { path: 'own', capacity: '64M', local: true } } });
+    await cluster.create('a', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write 0 4k');
+    const { failed, found } = await doctor('--config', cluster.file);
+    expect(failed).to.deep.equal([]);
+    expect(found).not.to.have.property('pool own: identity');
+    expect(found['pool own: file-system'].message).not.to.include('local to this host');
+    expect(found['catalog: direct-io'].verdict).to.equal('ok');
+  });
+
+  it('counts the read cache towards the capacity of a pool', async () => {
+    await box.mountSmall('ssd', '64M');
+    const { file } = new Cluster(box, { pools: { ssd: { path: 'ssd', capacity: '40M' } } });
+    mkdirSync(box.path('ssd/cache/test/a'), { recursive: true });
+    writeFileSync(box.path('ssd/cache/test/a/0'), Buffer.alloc(30 * 2 ** 20, 1));
+    const space = async () => (await doctor('--config', file)).found['pool ssd: space'].verdict;
+    expect(await space()).to.equal('ok');
+    renameSync(box.path('ssd/cache/test'), box.path('ssd/cache/another'));
+    expect(await space()).to.equal('warning');
+  });
+
+  it('finds TLS keys that are missing or that others can read', async () => {
+    const { file } = new Cluster(box, { tls: { psk: 'keys/keys.psk' } });
+    expect((await doctor('--config', file)).failed).to.deep.equal(['tls: credentials']);
+    const [key] = addKeys(box, 'keys', 'guest');
+    chmodSync(box.path('keys/keys.psk'), 0o644);
+    const { failed, found } = await doctor('--config', file);
+    expect(failed).to.deep.equal([]);
+    expect(found['tls: privacy'].message).to.include('chmod 600');
+    expect(JSON.stringify(found)).not.to.include(key);
   });
 
   it('finds directories that are missing, read-only, in memory or small', async () => {

@@ -25,7 +25,7 @@ export interface Expected {
 export async function readExpected(env: Environment, { cluster, places }: Site): Promise<Expected> {
   const expected: Expected = { poolIds: new Map(), images: new Map() };
   const read = async (catalog: Catalog): Promise<void> => {
-    for (const { name } of places.filter(({ role }) => role === 'pool')) {
+    for (const { name } of places.filter(({ role, isLocal }) => role === 'pool' && !isLocal)) {
       const path = join(catalog.path, 'pools', `${name}.json`);
       const text = await unlessMissing(env.files.readText(path));
       expected.poolIds.set(name, text === undefined ? null : decodeDocument(path, text, z.object({ id: idSchema })).id);
@@ -77,17 +77,17 @@ export async function checkImage(image: string): Promise<Result> {
   );
 }
 
-/** Gives the space that each file of the cluster's logs takes. A running agent may remove any of them meanwhile. */
-export async function* logSizes(directory: string): AsyncGenerator<number> {
+/** Gives the space that each file below a directory takes. A running agent may remove any of them meanwhile. */
+export async function* fileSizes(directory: string): AsyncGenerator<number> {
   for (const name of (await unlessMissing(readdir(directory))) ?? []) {
     const found = await unlessMissing(lstat(join(directory, name)));
-    if (found?.isDirectory()) yield* logSizes(join(directory, name));
+    if (found?.isDirectory()) yield* fileSizes(join(directory, name));
     else yield (found?.blocks ?? 0) * 512;
   }
 }
 
 export function judgeSpace({ role, neededBytes }: Place, freeBytes: number, ownBytes: number): Result {
-  const message = `${formatSize(freeBytes)} is free${ownBytes > 0 ? `, and logs hold ${formatSize(ownBytes)}` : ''}`;
+  const message = `${formatSize(freeBytes)} is free${ownBytes > 0 ? `, and logs and caches hold ${formatSize(ownBytes)}` : ''}`;
   if (freeBytes + ownBytes >= neededBytes) return ok('space', message);
   const needed = formatSize(neededBytes);
   const fix = {

@@ -1,6 +1,7 @@
 import { fork } from 'node:child_process';
 import { ForebayError } from '../../io/errors.js';
 import type { Config } from '../config.js';
+import { checkCredentials } from './credentials.js';
 import { about } from './finding.js';
 import type { Finding, Result } from './finding.js';
 import { checkClock, checkDescriptors } from './host.js';
@@ -10,13 +11,14 @@ import type { Site } from './place.js';
 /** Checks this host for the agent of a configuration, and for `forebay serve` in some directories. */
 export async function examineHost(config: Config | undefined, directories: readonly string[]): Promise<Finding[]> {
   const site = describeSite(config, directories);
-  const [storage, redis, ...host] = await Promise.all([
+  const [storage, redis, tls, ...host] = await Promise.all([
     examineStorage(site),
     examineRedis(config),
+    config ? checkCredentials(config) : [],
     checkClock(),
     checkDescriptors(descriptorsNeeded(site)),
   ]);
-  return [...storage, ...about('redis', redis), ...about('host', host)];
+  return [...storage, ...about('redis', redis), ...about('tls', tls), ...about('host', host)];
 }
 
 async function examineRedis(config: Config | undefined): Promise<Result[]> {

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
+import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
 import { MiB } from '../../io/units.js';
 import type { Config } from '../config.js';
@@ -14,6 +15,10 @@ export interface Place {
   readonly isShared: boolean;
   /** A pool that only this host reaches, which has no id. */
   readonly isLocal?: boolean;
+  /** Logs or fence files are kept here, and both are used with direct I/O. */
+  readonly needsDirectIo: boolean;
+  /** The folders in which the cluster's logs and read caches take up a pool's capacity. */
+  readonly ownDirectories?: readonly string[];
   readonly neededBytes: number;
 }
 
@@ -34,6 +39,7 @@ export function describeSite(config: Config | undefined, directories: readonly s
     name: path,
     path,
     isShared: false,
+    needsDirectIo: true,
     neededBytes,
   }));
   return {
@@ -51,24 +57,29 @@ export function descriptorsNeeded({ places, cluster }: Site): number {
   return segments + (cluster ? 4096 : 256);
 }
 
-function placesOf({ catalog, pools, datastores, redis }: Config): Place[] {
+function placesOf({ cluster, catalog, pools, datastores, redis }: Config): Place[] {
   const isShared = redis !== undefined;
-  const stagedBytes = sum(Object.values(pools), (pool) => pool.capacity);
+  // A local pool is write-through, and has its fence files in the catalog.
+  const stagedBytes = sum(Object.values(pools), (pool) => (pool.isLocal ? 0 : pool.capacity));
+  const holdsFences = Object.values(pools).some((pool) => pool.isLocal);
   return [
-    { role: 'catalog', name: '', path: catalog, isShared, neededBytes: 16 * MiB },
-    ...Object.entries(pools).map(([name, pool]): Place => {
-      const isLocal = 'isLocal' in pool && pool.isLocal === true;
-      return {
-        role: 'pool',
-        name,
-        path: pool.path,
-        isShared: isShared && !isLocal,
-        isLocal,
-        neededBytes: pool.capacity,
-      };
-    }),
+    { role: 'catalog', name: '', path: catalog, isShared, needsDirectIo: holdsFences, neededBytes: 16 * MiB },
+    ...Object.entries(pools).map(([name, { path, capacity, isLocal }]): Place => ({
+      role: 'pool',
+      name,
+      path,
+      isShared: isShared && !isLocal,
+      isLocal,
+      needsDirectIo: true,
+      ownDirectories: isLocal
+        ? [join(path, 'local', cluster)]
+        : [logDirectory(path, cluster, ''), cacheDirectory(path, cluster, '')],
+      neededBytes: capacity,
+    })),
     ...Object.entries(datastores).flatMap(([name, { path }]): Place[] =>
-      path === undefined ? [] : [{ role: 'datastore', name, path, isShared, neededBytes: stagedBytes }],
+      path === undefined
+        ? []
+        : [{ role: 'datastore', name, path, isShared, needsDirectIo: false, neededBytes: stagedBytes }],
     ),
   ];
 }

@@ -32,12 +32,13 @@ export async function* probe(directory: string, place: Place, isRemote: boolean)
       const fix = isOutOfSpace(error)
         ? 'Free some space.'
         : `Mount it read-write and let the agent's user write there. This ran as user ${process.getuid!()}.`;
-      return yield failure('writable', errorMessage(error), fix);
+      yield failure('writable', errorMessage(error), fix);
+      return;
     }
     yield ok('writable', 'a file can be written and synced');
     yield await tryLink(path);
     yield await tryLocks(path);
-    if (place.role === 'pool' || place.role === 'directory') yield await tryDirectIo(path, place);
+    if (place.needsDirectIo) yield await tryDirectIo(path, place);
     yield judgeSyncs(await timeSyncs(path), place);
     if (isRemote) yield await compareClock(file);
     if (place.role === 'datastore' || place.role === 'directory') yield await tryHole(file);
@@ -77,7 +78,7 @@ async function tryDirectIo(path: string, { isShared }: Place): Promise<Result> {
     return ok('direct-io', 'it works');
   } catch (error) {
     const harm = isShared ? 'a replaced owner may read its fence from a cache' : 'the log is slower';
-    const fix = `Put the pool on a file system with O_DIRECT. Without it, ${harm}.`;
+    const fix = `Put it on a file system with O_DIRECT. Without it, ${harm}.`;
     return (isShared ? failure : warning)('direct-io', errorMessage(error), fix);
   }
 }

@@ -6,8 +6,7 @@ import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ignore, unlessMissing } from '../../io/errors.js';
 import { formatDuration } from '../../io/units.js';
-import { logDirectory } from '../../log/pool.js';
-import { checkImage, checkPoolId, judgeSpace, logSizes, readExpected } from './contents.js';
+import { checkImage, checkPoolId, fileSizes, judgeSpace, readExpected } from './contents.js';
 import type { Expected } from './contents.js';
 import { about, failure, PATIENCE_MS, warning } from './finding.js';
 import type { Finding, Result } from './finding.js';
@@ -96,11 +95,11 @@ export class StorageExamination {
   }
 
   private async *checkSpace(place: Place, path: string): Steps {
-    const { cluster } = this.site;
     const freeBytes = await this.env.files.freeBytes(path);
     let ownBytes = 0;
-    if (cluster && place.role === 'pool' && freeBytes < place.neededBytes) {
-      for await (const bytes of logSizes(logDirectory(place.path, cluster.name, ''))) {
+    for (const directory of place.ownDirectories ?? []) {
+      if (freeBytes >= place.neededBytes) break;
+      for await (const bytes of fileSizes(directory)) {
         ownBytes += bytes;
         yield;
       }

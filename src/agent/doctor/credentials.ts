@@ -1,0 +1,19 @@
+/** Loads the TLS credentials as an agent would. */
+import { errorMessage, ignore } from '../../io/errors.js';
+import type { Config } from '../config.js';
+import { AgentTls } from '../tls.js';
+import { failure, ok, warning } from './finding.js';
+import type { Result } from './finding.js';
+
+export async function checkCredentials({ tls, redis }: Config): Promise<Result[]> {
+  if (!tls) return [];
+  const warnings: Result[] = [];
+  const warn = (_: object, message: string): void =>
+    void warnings.push(warning('privacy', message, "Let only the agent's user read its keys."));
+  try {
+    await AgentTls.load({ debug: ignore, info: ignore, warn, error: ignore }, tls, redis !== undefined);
+    return [ok('credentials', 'an agent can use them'), ...warnings];
+  } catch (error) {
+    return [failure('credentials', errorMessage(error), 'Repair that file: no agent starts without it.'), ...warnings];
+  }
+}

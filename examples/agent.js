@@ -8,7 +8,7 @@ const agent = await startAgent(configFile);
 try {
   const { disks } = await agent.status();
   if (!disks.some((disk) => disk.name === name)) await agent.createDisk(name, { size: '1G' });
-  console.log(`Serving ${agent.uris(name).join(' and ')}`);
+  console.log(`Serving ${(await agent.uris(name)).join(' and ')}`);
   await interrupted;
 } finally {
   await agent.stop();

@@ -21,13 +21,18 @@ export interface DiskOptions {
   size?: Size;
   /** The pool: a directory on fast storage. */
   staging?: string;
-  /** The most space that the disk takes in the pool. */
+  /** The most space that the log and the read cache take in the pool. */
   stagingSize?: Size;
   /** The span of the moving average that paces destaging. */
   window?: Duration;
   /** The longest that data should stay staged. */
   maxAge?: Duration;
   order?: 'fifo' | 'coalesce';
+  /** With `write-through`, a change resolves only once it is durable in the image too. */
+  mode?: 'write-back' | 'write-through';
+  cachePolicy?: 'blend' | 'lru' | 'lfu' | 'none';
+  /** The most that the read cache keeps. */
+  cacheSize?: Size;
   /** How long storage may be silent before a call fails with `EIO`. */
   ioTimeout?: Duration;
   /** Takes a new image as raw, whatever its first bytes look like. */
@@ -68,7 +73,8 @@ export interface Disk {
   status(): DiskStatus;
   /**
    * Lets running calls end, drains and lets go of the disk. With `drain: false`, or if it fails, what is staged stays
-   * in the pool for the next opening, and the image is incomplete without it.
+   * in the pool for the next opening, and the image is incomplete without it. A later call only shares the first one's
+   * outcome.
    */
   close(options?: { drain?: boolean }): Promise<void>;
 }
@@ -101,11 +107,13 @@ export interface AgentStatus {
 
 export interface Agent {
   /** The NBD URIs of a disk at this agent, one for each address that it listens on. */
-  uris(disk: string): string[];
+  uris(disk: string): Promise<string[]>;
   /** Describes the whole cluster. */
   status(): Promise<AgentStatus>;
   /** Makes a disk with a sparse image, in the only datastore and the first pool unless others are named. */
   createDisk(name: string, options: { size: Size; datastore?: string; pool?: string }): Promise<void>;
+  /** Reads the configuration and the TLS credentials again, as SIGHUP does. If it fails, the old ones stay. */
+  reload(): Promise<{ changed: string[]; needRestart: string[] }>;
   /** Hands the disks to other hosts, without draining. With no other host, they stay staged for the next start. */
   stop(): Promise<void>;
 }

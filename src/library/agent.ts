@@ -1,11 +1,14 @@
+import { resolve } from 'node:path';
 import { z } from 'zod';
 import { ClusterAgent } from '../agent/cluster-agent.js';
 import { scalar, section } from '../agent/config-file.js';
 import { parseName, readConfig } from '../agent/config.js';
+import type { Config } from '../agent/config.js';
 import type { Ask } from '../agent/requests.js';
 import type { Agent, AgentOptions } from '../index.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
 import { ForebayError } from '../io/errors.js';
+import { Turns } from '../io/parallel.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow } from './boundary.js';
 
 const THREADS = 256;
@@ -21,20 +24,33 @@ const createSchema = section({ size: diskSize, datastore: name.optional(), pool:
 
 export async function start(configFile: string, given: AgentOptions): Promise<Agent> {
   const options = checked('options', optionsSchema, given);
-  const config = await readConfig(checked('configFile', nonEmpty, configFile), options.hostId);
-  const { listen = config.listen, admin = config.admin } = options;
-  const env = environment(THREADS, options.logger);
-  return expose(await ClusterAgent.start(env, { ...config, listen, admin }).catch(rethrow));
+  // Resolved now, so that a reload reads the same file from any working directory.
+  const path = resolve(checked('configFile', nonEmpty, configFile));
+  const read = async (): Promise<Config> => {
+    const config = await readConfig(path, options.hostId);
+    return { ...config, listen: options.listen ?? config.listen, admin: options.admin ?? config.admin };
+  };
+  const config = await read();
+  return expose(await ClusterAgent.start(environment(THREADS, options.logger), config).catch(rethrow), read);
 }
 
-function expose(agent: ClusterAgent): Agent {
+function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
+  // A reload that ended after the stop would start the schedules again.
+  const turns = new Turns();
   let stopping: Promise<boolean> | undefined;
-  const ask: Ask = (request) => {
+  const checkRunning = (): void => {
     if (stopping) throw new ForebayError('the agent was stopped. Start another.');
+  };
+  const ask: Ask = (request) => {
+    checkRunning();
     return agent.at(agent.host.id)(request).catch(rethrow);
   };
   return {
-    uris: (disk) => agent.listeners.urisOf(checked('disk', nonEmpty, disk)),
+    async uris(disk) {
+      checkRunning();
+      const { record } = await agent.host.storage.readDisk(checked('disk', name, disk)).catch(rethrow);
+      return agent.listeners.urisOf(disk, record.shared.allow.length > 0);
+    },
     async status() {
       const { host, coordinator, hosts, disks } = await ask({ command: 'status' });
       return {
@@ -48,8 +64,12 @@ function expose(agent: ClusterAgent): Agent {
       const { size: sizeBytes, ...place } = checked('options', createSchema, options);
       await ask({ command: 'create', disk: checked('name', name, disk), sizeBytes, ...place });
     },
+    async reload() {
+      checkRunning();
+      return turns.take(async () => agent.reload(await read())).catch(rethrow);
+    },
     async stop() {
-      if (await (stopping ??= agent.stop().catch(rethrow))) return;
+      if (await (stopping ??= turns.take(() => agent.stop()).catch(rethrow))) return;
       throw new ForebayError(
         'stopped before every disk was handed over. Nothing is lost: their next owners recover them.',
       );

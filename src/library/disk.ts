@@ -4,6 +4,9 @@ import { drainDisk } from '../agent/drain.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS, ServedDisk } from '../agent/served-disk.js';
 import { describeBacklog } from '../agent/status.js';
+import { CACHE_POLICIES } from '../cache/policy.js';
+import { parseCacheSize } from '../cache/pool-cache.js';
+import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { Disk, DiskOptions } from '../index.js';
 import { finishesWithin } from '../io/clock.js';
@@ -23,6 +26,9 @@ const optionsSchema = section({
   window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
   maxAge: scalar(parseTimeSpan).optional(),
   order: z.enum(DESTAGE_ORDERS).default(DEFAULT_SETTINGS.order),
+  mode: z.enum(MODES).default(DEFAULT_SETTINGS.mode),
+  cachePolicy: z.enum(CACHE_POLICIES).default(DEFAULT_SETTINGS.cachePolicy),
+  cacheSize: size(parseCacheSize).optional(),
   ioTimeout: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.ioTimeoutMs),
   format: z.literal('raw').optional(),
   imageMoved: z.boolean().optional(),
@@ -37,12 +43,14 @@ export async function open(image: string, given: DiskOptions): Promise<Disk> {
   const env = environment(THREADS, options.logger);
   const place = await LoneDisk.find(env, { ...options, image }).catch(rethrow);
   const served = await ServedDisk.open(env, place, {
-    ...DEFAULT_SETTINGS,
     sizeBytes: options.size,
     capacityBytes: options.stagingSize,
     windowMs: options.window,
     maxAgeMs: options.maxAge ?? options.window * MAX_AGE_IN_WINDOWS,
     order: options.order,
+    mode: options.mode,
+    cachePolicy: options.cachePolicy,
+    cacheSize: options.cacheSize,
     ioTimeoutMs: options.ioTimeout,
     knownRaw: options.format === 'raw',
   }).catch(rethrow);

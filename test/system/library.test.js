@@ -1,12 +1,26 @@
 import { expect } from 'chai';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as forebay from 'forebay';
 import { Cluster, startRedis } from '../support/cluster.js';
-import { eachInSandbox, ROOT } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, ROOT } from '../support/processes.js';
+import { addKeys } from '../support/tls.js';
 
 const { ForebayError, IoError, openDisk, startAgent, UsageError } = forebay;
 const MiB = 2 ** 20;
+
+/** Each of its writers stamps a sector of its own with rising numbers, and prints those that were acknowledged. */
+const WRITERS = `
+import { writeSync } from 'node:fs';
+import { openDisk } from 'forebay';
+const disk = await openDisk(process.argv[1], { size: '64M', stagingSize: '1M' });
+for (const writer of [0, 1, 2, 3]) (async () => {
+  for (let number = 1; ; number++) {
+    await disk.write(writer * 512, new Uint8Array(new Uint32Array(128).fill(number).buffer));
+    writeSync(1, writer + ':' + number + '\\n');
+  }
+})();
+`;
 
 async function failureOf(promise) {
   return promise.then(
@@ -80,6 +94,47 @@ describe('the library', () => {
     expect(imageAt(0, 1)).to.deep.equal([7]);
   });
 
+  it('loses no acknowledged write when its process is killed', async () => {
+    const child = box.start('node', ['--input-type=module', '-e', WRITERS, box.path('vm.raw')], { cwd: ROOT });
+    await child.until('it had gone round its log', () => child.stdout.includes('3:600\n'));
+    const { stdout } = await child.kill();
+    const acknowledged = new Map([...stdout.matchAll(/(\d):(\d+)\n/g)].map(([, writer, number]) => [+writer, +number]));
+    expect(acknowledged.size).to.equal(4);
+    const disk = await open();
+    for (const [writer, number] of acknowledged) {
+      const stamps = new Set(new Uint32Array((await disk.read(writer * 512, 512)).buffer));
+      expect([...stamps]).to.be.deep.oneOf([[number], [number + 1]]);
+    }
+  });
+
+  it('refuses a disk that is open, and one whose staged writes are out of reach', async () => {
+    const staging = box.path('ssd');
+    const disk = await open({ staging });
+    await disk.write(0, Uint8Array.of(7));
+    expect(await failureOf(open({ staging }))).to.be.instanceOf(ForebayError);
+    await disk.close({ drain: false });
+    renameSync(staging, box.path('away'));
+    expect((await failureOf(open({ staging }))).message).to.include('staged writes');
+    renameSync(box.path('away'), staging);
+    expect([...(await (await open({ staging })).read(0, 1))]).to.deep.equal([7]);
+  });
+
+  it('writes through, and answers reads from the cache unless told not to', async () => {
+    for (const [cachePolicy, expected] of [
+      ['lru', 7],
+      ['none', 9],
+    ]) {
+      const disk = await open({ mode: 'write-through', cachePolicy, cacheSize: '4M' });
+      await disk.write(0, new Uint8Array(4096).fill(7));
+      expect(imageAt(0, 1)).to.deep.equal([7]);
+      await disk.read(0, 4096);
+      // Changed behind its back, to tell where a read comes from.
+      writeFileSync(box.path('vm.raw'), Uint8Array.of(9), { flag: 'r+' });
+      expect((await disk.read(0, 4096))[0], cachePolicy).to.equal(expected);
+      await disk.close();
+    }
+  });
+
   it('says so when closing cannot drain, and lets go of the disk', async () => {
     await box.nbdkit(
       'slow.sock',
@@ -107,6 +162,8 @@ describe('the library', () => {
       [{ window: 1000 }, /options.window: .*string/],
       [{ ioTimeout: '1ms' }, /options.ioTimeout: It must be from 100ms/],
       [{ order: 'lifo' }, /options.order: .*fifo/],
+      [{ mode: 'around' }, /options.mode: .*write-through/],
+      [{ cacheSize: 'much' }, /options.cacheSize: /],
       [{ staging: '' }, /options.staging: It must not be empty/],
       [{ stagingsize: '1G' }, /options.stagingsize: .*Did you mean "stagingSize"/],
       [{ logger: null }, /options.logger: It needs/],
@@ -135,6 +192,7 @@ describe('the library', () => {
     ]) {
       expect(await failureOf(call()), String(call)).to.include({ code: 'EINVAL' });
     }
+    await Promise.all([disk.write(0, new Uint8Array()), disk.zero(0, 0), disk.read(0, 0)]);
     expect(await failureOf(disk.write(0, 'text'))).to.be.instanceOf(UsageError);
     expect(disk.status().dirtyBytes).to.equal(0);
   });
@@ -148,8 +206,8 @@ describe('the library', () => {
     };
     const first = await start();
     await first.createDisk('vm', { size: MiB });
-    expect(first.uris('vm')).to.deep.equal([box.uri('nbd.sock', 'vm')]);
-    await box.qemuIo(first.uris('vm')[0], 'write -P 7 0 4k');
+    expect(await first.uris('vm')).to.deep.equal([box.uri('nbd.sock', 'vm')]);
+    await box.qemuIo(box.uri('nbd.sock', 'vm'), 'write -P 7 0 4k');
     expect(await first.status()).to.deep.equal({
       host: 'a',
       coordinator: 'a',
@@ -160,6 +218,24 @@ describe('the library', () => {
     expect(await failureOf(first.createDisk('vm', { size: MiB }))).to.be.instanceOf(ForebayError);
     await first.stop();
     expect((await failureOf(first.status())).message).to.include('was stopped');
-    await box.qemuIo((await start()).uris('vm')[0], 'read -P 7 0 4k');
+    await box.qemuIo((await (await start()).uris('vm'))[0], 'read -P 7 0 4k');
+  });
+
+  it('reloads an agent, and gives the URIs that a limited disk needs', async () => {
+    addKeys(box, 'keys', 'guest');
+    const settings = { tls: { psk: 'keys/keys.psk' } };
+    const agent = await startAgent(new Cluster(box, settings).file, { listen: [`unix:${box.path('nbd.sock')}`] });
+    box.defer(() => agent.stop());
+    await agent.createDisk('vm', { size: MiB });
+    await box.must(FOREBAY, 'disk', 'set', 'vm', '--allow', 'guest');
+    expect((await agent.uris('vm'))[0]).to.match(/^nbds\+unix:/);
+    expect((await failureOf(agent.uris('other'))).message).to.include('no disk named other');
+
+    const { file } = new Cluster(box, { ...settings, timeZone: 'Asia/Tokyo', ioTimeout: '5s' });
+    expect(await agent.reload()).to.deep.equal({ changed: ['timeZone'], needRestart: ['ioTimeout'] });
+    writeFileSync(file, 'wrong: 1');
+    expect(await failureOf(agent.reload())).to.be.instanceOf(UsageError);
+    await agent.stop();
+    expect((await failureOf(agent.reload())).message).to.include('was stopped');
   });
 });

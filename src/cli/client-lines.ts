@@ -94,9 +94,10 @@ function xmlValue(text: string): string {
   return `'${text.replace(/[&<>'"\p{Cc}]/gu, (character) => `&#${character.charCodeAt(0)};`)}'`;
 }
 
+/** Without `-persist`, which does not bring a device back after a restart. */
 function nbdClientLine({ address, exportName, tls }: NbdTarget): string {
   const server = 'path' in address ? ['-unix', address.path] : [address.host, String(address.port)];
-  const words = ['nbd-client', ...server, '/dev/nbd0', '-name', exportName, '-block-size', '512', '-persist'];
+  const words = ['nbd-client', ...server, '/dev/nbd0', '-name', exportName, '-block-size', '512'];
   if (!tls) return shellWords(...words);
   const files = { '-cacertfile': 'ca-cert.pem', '-certfile': 'client-cert.pem', '-keyfile': 'client-key.pem' };
   const credentials = Object.entries(files).flatMap(([flag, file]) => [flag, `${CREDENTIALS}/${file}`]);

@@ -1,6 +1,6 @@
 /** Work on a cluster's disks with no agent and no Redis. Earlier owners are fenced as in any takeover. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
+import { changeOwnRecord, claimDisk, fenceDirectoryOf, findLog, storedLog } from '../disk/claim.js';
 import { discardStaged, salvage } from '../disk/salvage.js';
 import type { Salvaged } from '../disk/salvage.js';
 import { sleep } from '../io/clock.js';
@@ -52,6 +52,7 @@ export class OfflineCluster {
   }
 
   async salvage(name: string): Promise<Salvaged | undefined> {
+    await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return undefined;
     const image = await openForOwning(this.host, entry);
@@ -62,11 +63,23 @@ export class OfflineCluster {
   }
 
   async discard(name: string): Promise<void> {
+    await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return;
     await this.whileClaimed(entry, (claimed, env, poolPath) =>
       discardStaged(env, this.host.storage.place(name), claimed, poolPath),
     );
+  }
+
+  /** It has nothing to save, but keeps the disk from opening if its fence file is lost. */
+  private async endLocalEpoch(name: string): Promise<void> {
+    const { env, storage } = this.host;
+    const entry = await this.findStaged(name, ({ epochs }) => epochs.some((epoch) => epoch.isLocal));
+    if (!entry) return;
+    const claimed = await claimDisk(storage.place(name), entry, this.host.asOwner);
+    const log = { ...storedLog(claimed.record, ''), fenceDirectory: fenceDirectoryOf(storage.catalog) };
+    await fenceEpochs(env, log, { mayBeMissing: true });
+    await changeOwnRecord(storage.place(name), claimed, { epochs: [], owner: null });
   }
 
   private async whileClaimed<T>(
@@ -88,11 +101,11 @@ export class OfflineCluster {
   }
 
   /** Refuses a disk whose owner is alive. */
-  private async findStaged(name: string): Promise<ClusterEntry | undefined> {
+  private async findStaged(name: string, isStaged = mayHaveStagedWrites): Promise<ClusterEntry | undefined> {
     const { env, id, members, storage } = this.host;
     for (;;) {
       const entry = await storage.readDisk(name);
-      if (!mayHaveStagedWrites(entry.record)) return undefined;
+      if (!isStaged(entry.record)) return undefined;
       const owner = entry.record.owner?.host ?? id;
       if (owner === id || members.isGone(owner)) return entry;
       const hasWatched = env.clock.nowMs() - this.joinedAtMs > WATCH_MS;

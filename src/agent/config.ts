@@ -17,7 +17,7 @@ import { parseCapacity } from '../log/layout.js';
 import { credentialPath } from '../nbd/credentials.js';
 import { readConfigFile, scalar, section } from './config-file.js';
 import type { ListenSettings } from './listeners.js';
-import { parseTimeZone, schedulesSchema } from './schedule-settings.js';
+import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
 import type { Schedule } from './schedule-settings.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from './served-disk.js';
 import { tlsSchema } from './tls-settings.js';
@@ -111,12 +111,15 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       tls: tlsSchema(here).optional(),
       fenceCommand: command.optional(),
       onHostFailure: command.optional(),
-    }).superRefine(({ schedules, datastores }, context) => {
-      schedules.forEach(({ datastore }, index) => {
-        if (datastore === undefined || Object.hasOwn(datastores, datastore)) return;
-        const message = `there is no such datastore. Name one of: ${Object.keys(datastores).join(', ')}.`;
-        context.addIssue({ code: 'custom', message, path: ['schedules', index, 'datastore'] });
-      });
+    }).transform(async (all, context) => {
+      const names = Object.keys(all.datastores);
+      for (const [index, schedule] of all.schedules.entries()) {
+        const message = names.includes(schedule.datastore ?? names[0]!)
+          ? await findFault(schedule, all.timeZone)
+          : `there is no such datastore. Name one of: ${names.join(', ')}.`;
+        if (message) context.addIssue({ code: 'custom', message, path: ['schedules', index] });
+      }
+      return all;
     }),
   );
   const { window: windowMs, maxAge, order, rejoinSize } = destage;

@@ -102,14 +102,21 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   return agent.atOwner(request, onProgress, async (disk, { entry, pool }) => {
     if (mode === 'write-back' && storage.pool(pool).isLocal)
       throw new UsageError(`pool ${pool} is local, so its disks are always write-through. Nothing was changed.`);
-    const { record } = await storage.changeShared(entry, () => changes);
+    const { record } = await storage.changeShared(entry, (shared) => ({
+      ...changes,
+      ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
+    }));
     // An owner that has come since then may have read the record before the change.
     const { tenure } = disk;
     if (!tenure) return setDisk(agent, request, onProgress);
     tenure.follow(record.shared);
     if (mode !== 'write-through') return;
     await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
-    await disk.tenure?.disk.untilWrittenThrough();
+    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
+    await tenure.disk.untilWrittenThrough();
+    await storage.changeShared(entry, () => ({ isSwitching: false }));
+    // One that has come meanwhile may have begun as if the switch were under way.
+    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
   });
 }
 

@@ -72,7 +72,8 @@ export class Host {
     const storage = new Storage(env, config, platform);
     const lock = await lockHostId(env, storage, config.hostId);
     // What an earlier run left in a local pool was never answered.
-    for (const pool of storage.pools.values()) if (pool.isLocal) await pool.env.files.remove(join(pool.path, 'logs'));
+    for (const pool of storage.pools.values())
+      if (pool.isLocal) await pool.env.files.remove(join(pool.path, 'logs', config.cluster));
     return new Host(env, config, platform, storage, await platform.openBus(), lock);
   }
 

@@ -1,4 +1,5 @@
 import type { DiskRecord, Owner } from '../catalog/record.js';
+import { sleep } from '../io/clock.js';
 import { ForebayError, ignore } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
 import type { Lock } from '../io/files.js';
@@ -7,6 +8,7 @@ import type { ClusterEntry } from './storage.js';
 
 /** A fenced owner that still runs ends its round well within this. */
 const STUCK_AFTER_MS = 5000;
+const RETRY_MS = 250;
 const NO_LOCK: Lock = { release: () => Promise.resolve() };
 
 /** Keeps an earlier owner's late writes from landing on top of this one's. A lease cannot do that for the image. */
@@ -36,6 +38,18 @@ export class ImageGuard {
   async lock(): Promise<Lock> {
     await this.settle();
     return this.tryLock();
+  }
+
+  /** Resolves once no earlier owner can change the image. Fails if `fenceCommand` has had its time. */
+  async untilFree(): Promise<void> {
+    for (let waitedMs = 0; ; waitedMs += RETRY_MS) {
+      try {
+        return await (await this.lock()).release();
+      } catch (error) {
+        if (waitedMs >= 2 * STUCK_AFTER_MS) throw error;
+        await sleep(this.host.env.clock, RETRY_MS);
+      }
+    }
   }
 
   private async tryLock(): Promise<Lock> {

@@ -1,6 +1,6 @@
 /** The `schedules` of a configuration. `config/forebay.yaml` explains them. */
 import { z } from 'zod';
-import { UsageError } from '../io/errors.js';
+import { ignore, UsageError } from '../io/errors.js';
 import { parseRateLimit } from '../io/units.js';
 import { scalar, section } from './config-file.js';
 
@@ -71,4 +71,17 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
       : refuse('name the datastore that maxRate is for.');
   });
   return z.array(entry).max(MOST_SCHEDULES, `list up to ${MOST_SCHEDULES}.`);
+}
+
+/** Says why node-cron cannot keep a schedule that is well formed, such as one for a day that never comes. */
+export async function findFault({ cron, timeZone }: Schedule, defaultZone: string): Promise<string | undefined> {
+  const task = (await import('node-cron')).createTask(cron, ignore, { timezone: timeZone ?? defaultZone });
+  try {
+    task.getNextRuns(1);
+    return undefined;
+  } catch {
+    return 'no coming time matches this. Check the day, the weekday and the time zone.';
+  } finally {
+    await task.destroy();
+  }
 }

@@ -7,7 +7,7 @@ import type { HeadStart } from '../disk/head-start.js';
 import { checkImageSize, openDisk } from '../disk/open.js';
 import type { DiskPolicy, StagedDisk } from '../disk/staged-disk.js';
 import { finishesWithin } from '../io/clock.js';
-import { ignore } from '../io/errors.js';
+import { ForebayError, ignore } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
 import { nominalCapacity } from '../log/layout.js';
 import type { Priority } from '../rate/priority.js';
@@ -24,6 +24,13 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
   const pool = storage.pool(entry.record.shared.pool);
   const place = storage.place(entry.name);
   const isStaged = mayHaveStagedWrites(entry.record);
+  if (isStaged && pool.isLocal) {
+    throw new ForebayError(
+      `disk ${entry.name} has writes staged from before pool "${pool.name}" was local in a cluster. Nothing was ` +
+        'changed. Take "local" out of the configuration, run forebay recover --config on a host that has those ' +
+        'writes, and then put it back.',
+    );
+  }
   if (isStaged) await findLog(pool.env, place, entry, pool.path);
   await storage.checkPool(pool);
   const image = await storage.openImage(entry);
@@ -37,10 +44,15 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
 }
 
 /** What a disk's settings come to in this cluster. */
-export function policyOf({ config, storage }: Host, { order, mode, priority, pool }: SharedState): DiskPolicy {
+export function policyOf(
+  { config, storage }: Host,
+  { order, mode, isSwitching, priority, pool }: SharedState,
+): DiskPolicy {
+  const isLocal = storage.pools.get(pool)?.isLocal;
   return {
     order: order ?? config.destage.order,
-    mode: storage.pools.get(pool)?.isLocal ? 'write-through' : mode,
+    mode: isLocal ? 'write-through' : mode,
+    isSwitching: isSwitching && !isLocal,
     priority,
   };
 }
@@ -103,7 +115,14 @@ export class Tenure {
         // Only sets the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
-        succession: { claimed: entry, headStart, isLocal: pool.isLocal, onFenced, nextOwner: () => next.owner },
+        succession: {
+          claimed: entry,
+          headStart,
+          isLocal: pool.isLocal,
+          untilImageIsFree: () => guard.untilFree(),
+          onFenced,
+          nextOwner: () => next.owner,
+        },
       });
       // Nothing goes to the datastore before the plan says how much may.
       disk.allow(NO_RATE, { mostBytes: pool.capacity, keepBytes: 0 });

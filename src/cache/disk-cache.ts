@@ -31,7 +31,7 @@ export class DiskCache {
    */
   async read(first: number, blocks: Buffer): Promise<boolean> {
     const { files, table, slotsPerFile } = this.cache;
-    const stored: { block: number; slot: number; checksum: number }[] = [];
+    const stored: { block: number; slot: number; version: number }[] = [];
     const runs: { block: number; slot: number; count: number }[] = [];
     for (let block = first; block < first + blocks.length / BLOCK_BYTES; block++) {
       const slot = table.find(this.tenant.id, block);
@@ -41,7 +41,7 @@ export class DiskCache {
         blocks.set(waiting, (block - first) * BLOCK_BYTES);
         continue;
       }
-      stored.push({ block, slot, checksum: table.checksums[slot]! });
+      stored.push({ block, slot, version: table.versions[slot]! });
       const run = runs.at(-1);
       if (run && run.block + run.count === block && run.slot + run.count === slot && slot % slotsPerFile !== 0)
         run.count++;
@@ -54,8 +54,9 @@ export class DiskCache {
     };
     const isRead = runs.length === 1 ? await readRun(runs[0]!) : (await Promise.all(runs.map(readRun))).every(Boolean);
     let isWhole = true;
-    for (const { block, slot, checksum } of stored) {
-      const isCurrent = table.find(this.tenant.id, block) === slot && table.checksums[slot] === checksum;
+    for (const { block, slot, version } of stored) {
+      const isCurrent = table.find(this.tenant.id, block) === slot && table.versions[slot] === version;
+      const checksum = table.checksums[slot];
       if (isCurrent && isRead && blockChecksum(blocks, (block - first) * BLOCK_BYTES) === checksum) continue;
       isWhole = false;
       if (!isCurrent) continue;
@@ -108,9 +109,9 @@ export class DiskCache {
       const waiting = slot === undefined ? undefined : files.peek(slot);
       bytes = copyBlock(waiting ?? Buffer.alloc(0));
       if (slot === undefined || waiting) break;
-      const checksum = table.checksums[slot];
+      const version = table.versions[slot];
       const isRead = await this.read(block, bytes);
-      if (isRead && table.find(tenant.id, block) === slot && table.checksums[slot] === checksum) break;
+      if (isRead && table.find(tenant.id, block) === slot && table.versions[slot] === version) break;
     }
     const start = block * BLOCK_BYTES;
     data.copy(bytes, Math.max(offset - start, 0), Math.max(start - offset, 0));

@@ -26,7 +26,7 @@ export interface Tenant {
   errors: number;
 }
 
-/** Its index then takes 300 MiB of memory. */
+/** Its index then takes 330 MiB of memory. */
 export const LARGEST_CACHE_BYTES = 32 * GiB;
 const LOOK_EVERY_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 5000;
@@ -124,6 +124,7 @@ export class PoolCache {
       table.enter(slot, tenant.id, block);
       tenant.blocks++;
     }
+    table.versions[slot]!++;
     table.sectors[slot] = sectors;
     table.checksums[slot] = blockChecksum(data, 0);
     this.requeue(tenant, slot, cause === 'miss' ? rules.missed : rules.afterWrite[standing]!);

@@ -1,4 +1,4 @@
-/** Which block each place in a cache holds. Typed arrays, 37 bytes a slot, whose untouched pages take no memory. */
+/** Which block each place in a cache holds. Typed arrays, 41 bytes a slot, whose untouched pages take no memory. */
 
 const NONE = -1;
 
@@ -7,6 +7,8 @@ export class SlotTable {
   readonly owners: Uint32Array;
   readonly blocks: Float64Array;
   readonly checksums: Uint32Array;
+  /** Rises whenever the slot is stored to. Two contents may have one checksum, so that cannot tell. */
+  readonly versions: Uint32Array;
   /** A bit for each sector of the block that the slot has. */
   readonly sectors: Uint8Array;
   /** These two hold a slot's number plus one, so that they need no filling. */
@@ -17,6 +19,7 @@ export class SlotTable {
     this.owners = new Uint32Array(count);
     this.blocks = new Float64Array(count);
     this.checksums = new Uint32Array(count);
+    this.versions = new Uint32Array(count);
     this.sectors = new Uint8Array(count);
     this.buckets = new Int32Array(2 ** Math.ceil(Math.log2(count + 1)));
     this.chain = new Int32Array(count);

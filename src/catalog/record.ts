@@ -19,6 +19,8 @@ const sharedSchema = z.object({
   order: z.enum(['fifo', 'coalesce']).nullable(),
   priority: z.enum(PRIORITIES).default('normal'),
   mode: z.enum(MODES).default('write-back'),
+  /** A switch to write-through has begun, and may have a backlog left. */
+  isSwitching: z.boolean().optional(),
   /** The TLS identities that may connect. With none, anybody may. */
   allow: z.array(z.string()).default([]),
   /** The agent that the guest writes through. The term rises when that changes. */

@@ -51,12 +51,13 @@ export class Pacing {
       const users = this.on('pool', name);
       const usedBytes = users.map(({ load }) => load.usedBytes);
       const { mostBytes, keepBytes } = this.grantOf(plan, name);
-      const grants: Partial<Record<Priority, Grant[]>> = {};
+      const shares: Partial<Record<Priority, Grant[]>> = {};
+      const share = (priority: Priority): Grant[] =>
+        (shares[priority] ??= shareSpace({ mostBytes: mostBytes * ROOM[priority], keepBytes }, usedBytes));
       users.forEach((user, at) => {
         const { priority = 'normal' } = user.paced;
-        user.grant = (grants[priority] ??= shareSpace({ mostBytes: mostBytes * ROOM[priority], keepBytes }, usedBytes))[
-          at
-        ]!;
+        const grant = share(priority)[at]!;
+        user.grant = priority === 'low' ? { ...share('normal')[at]!, aimBytes: grant.mostBytes } : grant;
       });
     }
     for (const name of this.datastores) {

@@ -172,10 +172,9 @@ export class Destager implements Outflow {
     const nowMs = this.env.clock.nowMs();
     const isFlatOut = governor.isFlatOut(nowMs);
     if (this.pacer.untilNextTickMs(nowMs) === 0) {
-      const rate = governor.pacedBytesPerSecond(nowMs);
-      this.pacer.pay(rate, nowMs);
-      // Saving up under a limit is no stall.
-      if (rate > 0 && !isFlatOut && !this.failure) this.progressAtMs = nowMs;
+      this.pacer.pay(governor.pacedBytesPerSecond(nowMs), nowMs);
+      // Saving up under a limit is no stall, and neither is waiting for a plan that gives this disk a share of it.
+      if (!isFlatOut && !this.failure) this.progressAtMs = nowMs;
     }
     const { aimMs } = ROUNDS[order];
     const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.precedence.pieceBytes);

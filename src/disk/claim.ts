@@ -72,6 +72,10 @@ export function recordedPoolPath(catalog: Catalog, record: DiskRecord): string |
   return path === undefined || isAbsolute(path) ? path : join(catalog.path, path);
 }
 
+export function fenceDirectoryOf(catalog: Catalog): string {
+  return join(catalog.path, 'fences');
+}
+
 export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
   return { directory: logDirectory(poolPath, record.cluster, record.logId), diskId: record.id, epochs: record.epochs };
 }

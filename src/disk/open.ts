@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { DiskRecord, Owner } from '../catalog/record.js';
@@ -14,7 +13,7 @@ import { Log } from '../log/log.js';
 import { ensurePool } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, sweep } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
-import { changeOwnRecord, checkStillOwn, findLog, storedLog, storedPoolPath } from './claim.js';
+import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedLog, storedPoolPath } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import type { HeadStart } from './head-start.js';
 import { StagedDisk } from './staged-disk.js';
@@ -37,6 +36,7 @@ export interface Succession {
   readonly headStart?: HeadStart;
   /** No other host reaches the pool. The disk must be write-through. */
   readonly isLocal?: boolean;
+  readonly untilImageIsFree: () => Promise<void>;
   readonly onFenced: () => void;
   /** Who owns the disk once it is closed. */
   readonly nextOwner: () => DiskRecord['owner'];
@@ -64,8 +64,7 @@ export async function openDisk(
     record.epochs = [];
   }
   const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
-  const fenceDirectory = join(place.catalog.path, 'fences');
-  const found = { ...storedLog(record, poolPath), fenceDirectory };
+  const found = { ...storedLog(record, poolPath), fenceDirectory: fenceDirectoryOf(place.catalog) };
   const removeFences = (epochs: readonly Epoch[]): Promise<unknown> =>
     Promise.allSettled(epochs.filter((it) => it.isLocal).map((it) => env.files.remove(fencePath(found, it))));
   const explain = async (error: unknown): Promise<never> => {
@@ -75,6 +74,8 @@ export async function openDisk(
     throw damagedLog(place, error);
   };
   if (succession) await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
+  // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
+  if (previous.record.epochs.some((epoch) => epoch.isLocal)) await succession?.untilImageIsFree();
 
   const ahead = await succession?.headStart?.take(found);
   const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);

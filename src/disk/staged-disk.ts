@@ -11,13 +11,14 @@ import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { Gate } from '../io/gate.js';
+import { capacityFor } from '../log/layout.js';
 import type { Log } from '../log/log.js';
 import { Precedence } from '../log/precedence.js';
 import type { Traffic } from '../log/precedence.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
-import { THROTTLE_FULLNESS } from '../rate/admission.js';
+import { SHRINKING_FULLNESS, THROTTLE_FULLNESS } from '../rate/admission.js';
 import { URGENT_FULLNESS } from '../rate/governor.js';
 import type { Load } from '../rate/governor.js';
 import type { Priority } from '../rate/priority.js';
@@ -35,6 +36,7 @@ const POOL_READS_IN_FLIGHT = 32;
 export interface DiskPolicy {
   readonly order: DestageOrder;
   readonly mode: Mode;
+  readonly isSwitching?: boolean;
   readonly priority: Priority;
 }
 
@@ -127,8 +129,8 @@ export class StagedDisk implements BlockDevice {
     );
     this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
     this.reads = new ReadPath(backlog.index, this.log, this.poolGate, this.image);
-    // A write that it answers from now on must be in the image, whatever was left staged.
-    if (mode === 'write-through') this.beginWriteThrough(false);
+    // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
+    if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
     this.follow({ order, mode, priority });
   }
 
@@ -202,7 +204,10 @@ export class StagedDisk implements BlockDevice {
   /** Sets the disk's part of its datastore's rate and of its pool's space. */
   allow(allowance: Allowance, grant?: Grant): void {
     this.destager.governor.allowance = allowance;
-    if (grant) this.log.supply.grant(grant);
+    if (!grant) return;
+    const { mostBytes, aimBytes = mostBytes, keepBytes } = grant;
+    const shrinkingBytes = capacityFor(this.log.usedBytes / SHRINKING_FULLNESS, this.log.segmentBytes);
+    this.log.supply.grant({ mostBytes: Math.min(Math.max(aimBytes, shrinkingBytes), mostBytes), keepBytes });
   }
 
   follow({ order, mode, priority }: DiskPolicy): void {
@@ -263,7 +268,8 @@ export class StagedDisk implements BlockDevice {
     return this.answer(offset, length, () => {
       if (length === 0) return undefined;
       const logged = this.writer.append(kind, offset, length, data);
-      return this.writeThrough ? logged.then(() => this.writeThrough?.hold(data ? length : BLOCK_BYTES)) : logged;
+      // The mode may change meanwhile.
+      return logged.then(() => this.writeThrough?.hold(data ? length : BLOCK_BYTES));
     });
   }
 

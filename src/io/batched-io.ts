@@ -17,6 +17,7 @@ interface Call {
   readonly buffer: Buffer;
   readonly position: number;
   readonly resolve: (isDone: boolean) => void;
+  readonly onError?: () => void;
 }
 
 /** A larger call is worth a thread of its own. */
@@ -52,7 +53,9 @@ class Context {
         asyncIo.collect(this.id, left, this.events) || (await asyncIo.waitForAll(this.id, left, this.events));
       for (let at = 0; at < ended * EVENT_BYTES; at += EVENT_BYTES) {
         const call = calls[this.events.readUInt32LE(at)]!;
-        call.resolve(this.events.readInt32LE(at + 16) === call.buffer.length);
+        const result = this.events.readInt32LE(at + 16);
+        if (result < 0) call.onError?.();
+        call.resolve(result === call.buffer.length);
       }
       left -= ended;
     }
@@ -91,10 +94,11 @@ export class Batcher {
   /**
    * Resolves with false if the call was not done in full, for whatever reason. The caller then makes it the
    * ordinary way, which also gives the error if there is one.
+   * @param onError told if the kernel ran the call and it failed, since some errors are reported only once
    */
-  attempt(operation: Operation, fd: number, buffer: Buffer, position: number): Promise<boolean> {
+  attempt(operation: Operation, fd: number, buffer: Buffer, position: number, onError?: () => void): Promise<boolean> {
     return new Promise((resolve) => {
-      this.waiting.push({ operation, fd, buffer, position, resolve });
+      this.waiting.push({ operation, fd, buffer, position, resolve, onError });
       this.schedule();
     });
   }

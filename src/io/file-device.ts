@@ -42,6 +42,7 @@ export class FileDevice implements Image {
   readonly concurrency = 64;
   readonly tryLockRound: Image['tryLockRound'];
   private hasFailedWrite = false;
+  private readonly noteFailure = (): void => void (this.hasFailedWrite = true);
 
   private constructor(
     private readonly fd: number,
@@ -97,7 +98,7 @@ export class FileDevice implements Image {
     // A part of a page may have to be read first, and would hold up the rest of its batch.
     const isQuick =
       data.length <= LARGEST_BATCHED_BYTES && offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
-    if (isQuick && (await this.threads.writes.attempt('cached-write', this.fd, data, offset))) return;
+    if (isQuick && (await this.threads.writes.attempt('cached-write', this.fd, data, offset, this.noteFailure))) return;
     await this.change(() => writeFully(this.fd, data, offset));
   }
 
@@ -147,7 +148,7 @@ export class FileDevice implements Image {
 
   private change<T>(call: () => Promise<T>): Promise<T> {
     return this.threads.turns.take(call).catch((error: unknown) => {
-      this.hasFailedWrite = true;
+      this.noteFailure();
       throw error;
     });
   }

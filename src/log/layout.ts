@@ -63,6 +63,10 @@ export function usableBytes(capacityBytes: number, segmentBytes: number): number
   return Math.max(capacityBytes - 2 * segmentBytes, segmentBytes / 2);
 }
 
+export function capacityFor(usable: number, segmentBytes: number): number {
+  return usable + 2 * segmentBytes;
+}
+
 export function compareMarks(a: Mark, b: Mark): number {
   return a.epoch - b.epoch || a.segment - b.segment || a.sequence - b.sequence;
 }

@@ -1,5 +1,7 @@
 /** Writers are slowed from this fullness on, and stopped at 1. */
 export const THROTTLE_FULLNESS = 0.9;
+/** Here they go at two thirds of the rate at which the log is emptied. */
+export const SHRINKING_FULLNESS = 0.96;
 
 /**
  * The rate at which writers may fill a log that is being emptied at `freedBytesPerSecond`. It falls steadily from no

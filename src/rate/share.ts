@@ -24,6 +24,8 @@ export interface Allowance {
 export interface Grant {
   /** What a log may grow to. These overlap, but all shrink to what is used as the pool fills. */
   readonly mostBytes: number;
+  /** Less than that, if it is to shrink to this by its writers being slowed, but never stopped. */
+  readonly aimBytes?: number;
   /** What it may hold, files that wait to be recycled included. These add up to the capacity. */
   readonly keepBytes: number;
 }

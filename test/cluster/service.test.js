@@ -3,7 +3,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { MiB } from '../../dist/io/units.js';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 
 const logged = (agent, message) =>
   agent.stderr
@@ -77,6 +77,33 @@ describe('a running cluster', () => {
     await load.stop();
     expect(await cluster.disk('b', 'vm')).to.include({ owner: 'a', mode: 'write-through' });
     load.model.checkComplete(readFileSync(load.image));
+  });
+
+  it('refuses a disk with staged writes in a pool that has become local, and its advice saves them', async () => {
+    const cluster = await Cluster.of(box, ['a']);
+    await cluster.create('a', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write -P 9 0 64k');
+    await cluster.agents.a.stop();
+    const setLocal = (local) =>
+      writeFileSync(cluster.file, JSON.stringify({ ...cluster.config, pools: { ssd: { path: 'ssd', local } } }));
+    setLocal(true);
+    await cluster.start('a');
+    expect((await cluster.run('a', 'drain', 'vm')).stderr).to.match(/Take "local" out of the configuration/);
+    await cluster.agents.a.stop();
+    setLocal(false);
+    await box.must(FOREBAY, 'recover', '--config', cluster.file);
+    expect(readFileSync(box.path('slow/vm.raw'))[0]).to.equal(9);
+  });
+
+  it('can salvage a disk of a local pool whose fence file is lost', async () => {
+    const cluster = await Cluster.of(box, ['a'], { pools: { own: { path: 'own', capacity: '64M', local: true } } });
+    await cluster.create('a', 'vm');
+    await cluster.qemuIo('a', 'vm', 'write -P 9 0 64k');
+    await cluster.agents.a.kill();
+    rmSync(box.path('catalog/test/fences'), { recursive: true });
+    await box.must(FOREBAY, 'recover', '--config', cluster.file, '--salvage', '--yes', 'vm');
+    await cluster.start('a');
+    expect(await (await cluster.connect('a', 'vm')).read(0, 4096)).to.deep.equal(Buffer.alloc(4096, 9));
   });
 
   it('runs a scheduled job once for each disk, with Redis down too', async () => {

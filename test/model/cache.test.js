@@ -1,3 +1,4 @@
+import { crc32 } from '@node-rs/crc32';
 import { expect } from 'chai';
 import { PoolCache } from '../../dist/cache/pool-cache.js';
 import { openDisk } from '../../dist/disk/open.js';
@@ -87,6 +88,21 @@ describe('the read cache', () => {
       machine.faults = onImageAfter({ write: 100, reply: 1000 });
       await Promise.all([disk.drain(), machine.sleep(10).then(() => disk.read(0, 512))]);
       expect(await disk.read(512, 512)).to.deep.equal(filled(0, 512));
+    }));
+
+  it('keeps both of two writes to a block, even if neither changes its checksum', () =>
+    withCache({}, async (machine, disk) => {
+      const sector = (byte) => {
+        const data = filled(byte, 512);
+        data.writeUInt32LE(crc32(data.subarray(0, 508)), 508);
+        return data;
+      };
+      await disk.write(0, Buffer.concat(Array(8).fill(sector(1))));
+      await disk.drain();
+      await machine.sleep(100);
+      await Promise.all([disk.write(0, sector(2)), disk.write(1024, sector(3))]);
+      await disk.drain();
+      expect(await disk.read(0, 1536)).to.deep.equal(Buffer.concat([2, 1, 3].map(sector)));
     }));
 
   it('keeps a working set through a scan, which lru does not', async () => {

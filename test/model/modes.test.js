@@ -1,7 +1,10 @@
 import { expect } from 'chai';
+import { Pacing } from '../../dist/cluster/pacing.js';
 import { openDisk } from '../../dist/disk/open.js';
+import { repeat } from '../../dist/io/clock.js';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { Traffic } from '../../dist/log/precedence.js';
+import { NO_RATE } from '../../dist/rate/share.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
@@ -53,17 +56,30 @@ describe('write-through', () => {
     });
   });
 
-  it('holds from the first write on, on a disk that was left with a backlog', () => {
+  it('covers a write that was on its way to the pool during the switch', () => {
     const machine = new Machine(1, Buffer.alloc(MiB));
     return machine.run(async () => {
-      const before = await machine.open();
-      for (let at = 0; at < 64 * 4096; at += 4096) await before.write(at, filled(1)).then(() => before.flush());
-      machine.kill();
-      machine.faults = onImage({ delayMs: 20 });
-      await (await machine.open({ mode: 'write-through' })).write(0, filled(2));
-      expect(machine.image.bytes[0]).to.equal(2);
+      const disk = await machine.open();
+      machine.faults = (operation, target) => (target.endsWith('.seg') ? { delayMs: 200 } : undefined);
+      const writing = disk.write(0, filled(1));
+      switchTo(disk, 'write-through');
+      await Promise.all([disk.untilWrittenThrough(), writing]);
+      expect(machine.image.bytes[0]).to.equal(1);
     });
   });
+
+  for (const isSwitching of [false, true])
+    it(`${isSwitching ? 'goes on with a switch' : 'holds from the first write on'} when a disk is opened with a backlog`, () => {
+      const machine = new Machine(1, Buffer.alloc(MiB));
+      return machine.run(async () => {
+        const before = await machine.open();
+        for (let at = 0; at < 64 * 4096; at += 4096) await before.write(at, filled(1)).then(() => before.flush());
+        machine.kill();
+        machine.faults = onImage({ delayMs: 20 });
+        await (await machine.open({ mode: 'write-through', isSwitching })).write(0, filled(2));
+        expect(machine.image.bytes[0]).to.equal(isSwitching ? 1 : 2);
+      });
+    });
 
   it('fails a write that the datastore does not take, and keeps the order of later ones', () => {
     const machine = new Machine(1, Buffer.alloc(64 * KiB), { mode: 'write-through' });
@@ -108,6 +124,35 @@ describe('priorities', () => {
     expect(high).to.be.closeTo(equal, equal / 10);
     expect(normal).to.be.within(high / 3, high / 1.5);
     expect(low).to.be.within(high / 12, high / 5);
+  });
+});
+
+describe('a disk that is given a low priority', () => {
+  it('shrinks its log to its smaller part of the pool, and no write waits for long', () => {
+    const machine = new Machine(1, Buffer.alloc(MiB), { capacityBytes: 8 * MiB });
+    const pacing = new Pacing({ maxRates: { slow: Infinity }, capacities: { ssd: 8 * MiB }, planMs: 1000 });
+    const plan = {
+      datastores: { slow: { ...NO_RATE, limitBytesPerSecond: 64 * KiB } },
+      grants: { ssd: { mostBytes: 8 * MiB, keepBytes: 8 * MiB } },
+    };
+    return machine.run(async () => {
+      const disk = await machine.open();
+      while (disk.status().usedBytes < 6 * MiB) await disk.write(0, filled(1, 16 * KiB));
+      const pace = () => {
+        pacing.gather([{ datastore: 'slow', pool: 'ssd', priority: 'low', disk }]);
+        pacing.apply(plan);
+      };
+      pace();
+      repeat(machine.clock, 200, pace);
+      let longestMs = 0;
+      for (const untilMs = machine.clock.nowMs() + 120_000; machine.clock.nowMs() < untilMs;) {
+        const startedMs = machine.clock.nowMs();
+        await disk.write(0, filled(2, 16 * KiB));
+        longestMs = Math.max(longestMs, machine.clock.nowMs() - startedMs);
+      }
+      expect(longestMs).to.be.below(2000);
+      expect(disk.status().usedBytes).to.be.below(0.7 * 8 * MiB);
+    });
   });
 });
 

@@ -83,12 +83,14 @@ export class Checks {
     const { site } = this;
     const { name, record } = entry;
     this.#checkFoundation(host, disk, entry);
+    if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
+      site.images.get(name).closeToOthersThan(disk.parts.image);
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
     for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
       const call = disk[method].bind(disk);
       disk[method] = async (...given) => {
         const result = await call(...given).catch((error) => {
-          const idleMs = site.clock.nowMs() - site.images.get(name).flushedAtMs;
+          const idleMs = site.clock.nowMs() - (site.images.get(name).flushedAtMs.get(host.env.clock) ?? -Infinity);
           const isOwner = record.epoch === this.epochs.get(name);
           if (
             isOwner &&

@@ -7,12 +7,14 @@ const LOCK_LEASE_MS = 20_000;
 
 /** A disk's image on shared storage: a file with an NFSv4 lock, or a device that has none. */
 export class SharedImage {
-  /** When a flush last succeeded. */
-  flushedAtMs = -Infinity;
+  /** By process: when its last flush succeeded. */
+  flushedAtMs = new Map();
   /** The openings that hold the lock, and that last wrote. */
   #holder = undefined;
   #writer = undefined;
   #openings = 0;
+  /** Openings before this one may no longer write. */
+  #firstAllowed = 0;
 
   constructor(site, contents, hasLock) {
     Object.assign(this, { site, hasLock, medium: new Medium(contents) });
@@ -22,10 +24,16 @@ export class SharedImage {
     throwIfFailed(await process.reach('open', 'image'));
     const opening = { process, number: ++this.#openings, hasLostLock: false };
     const device = new SimulatedDevice(process, this.medium);
+    device.opening = opening;
     device.onChange = (operation) => this.#change(opening, operation);
     device.close = async () => this.#unlock(opening);
     if (this.hasLock) device.tryLockRound = () => this.#tryLock(opening);
     return device;
+  }
+
+  /** For an owner that has no log of its predecessors' to lay over their late writes. */
+  closeToOthersThan({ opening }) {
+    this.#firstAllowed = Math.max(this.#firstAllowed, opening.number);
   }
 
   loseCacheOf(process) {
@@ -73,8 +81,8 @@ export class SharedImage {
       opening.hasLostWrites = false;
       throw new IoError('EIO', 'writes were lost with the lock');
     }
-    if (operation === 'flush') return void (this.flushedAtMs = this.site.clock.nowMs());
-    if (opening.number < this.#writer?.number)
+    if (operation === 'flush') return void this.flushedAtMs.set(opening.process, this.site.clock.nowMs());
+    if (opening.number < Math.max(this.#writer?.number ?? 0, this.#firstAllowed))
       this.site.fail("promise 4: a replaced owner wrote behind its successor's back");
     this.#writer = opening;
   }

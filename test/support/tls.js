@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { appendFileSync, copyFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { basename } from 'node:path';
 import { readCertificates } from '../../dist/nbd/credentials.js';
 import { Inbox } from '../../dist/nbd/inbox.js';
 import { dial } from '../../dist/nbd/link.js';
@@ -23,7 +24,7 @@ export class Authority {
     writeFileSync(path('index'), '');
     writeFileSync(path('conf'), `[ca]\ndefault_ca=own\n[own]\ndatabase=${path('index')}\ndefault_md=sha256\n`);
     const files = ['-keyout', path('key.pem'), '-out', path('cert.pem')];
-    await box.must('openssl', 'req', '-x509', ...NEW_KEY, ...files, '-subj', `/CN=${name}`);
+    await box.must('openssl', 'req', '-x509', ...NEW_KEY, ...files, '-subj', `/CN=${basename(name)}`);
     return authority;
   }
 

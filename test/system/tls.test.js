@@ -46,7 +46,9 @@ describe('TLS with real clients and servers', () => {
     await box.must('qemu-io', '-c', 'write -P 7 0 3M', ...qemu);
     await box.qemuIo(box.uri('x509.sock'), 'read -P 7 0 3M');
 
-    expect((await nbdinfo(`nbd://127.0.0.1:${address.port}/x509`)).stderr).to.match(/requires TLS/);
+    const plain = `nbd://127.0.0.1:${address.port}/x509`;
+    expect((await nbdinfo(plain)).status).to.equal(1);
+    expect((await box.run('qemu-img', 'info', plain)).stderr).to.match(/requires TLS/);
     for (const directory of ['nobody', 'outsider'])
       expect((await failureOf(connectAs(box, directory, address, 'x509'))).message).to.match(/refused the cert/);
     await server.until('it said why', () => server.stderr.includes('a TLS handshake failed'));
@@ -160,7 +162,7 @@ describe('TLS with real clients and servers', () => {
     });
 
     it('uses qemu-nbd with a pre-shared key, also after it has restarted', async () => {
-      const tls = ['--object', 'tls-creds-psk,id=tls,endpoint=server,dir=keys', '--tls-creds', 'tls'];
+      const tls = ['--object', `tls-creds-psk,id=tls,endpoint=server,dir=${box.path('keys')}`, '--tls-creds', 'tls'];
       const start = () => box.listening('q.sock', 'qemu-nbd', ...tls, '-tf', 'raw', '-k', box.path('q.sock'), 'data');
       const first = await start();
       expect(await refusal('q.sock', keys('wrong'), 'alice@')).to.match(/TLS failed/);

@@ -56,7 +56,7 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
     return new UsageError(lines.slice(0, MOST_PROBLEMS).join('\n'));
   };
   const [syntax] = document.errors;
-  if (syntax) throw refuse([{ at: syntax.pos[0], text: syntax.message }]);
+  if (syntax) throw refuse([{ at: syntax.pos[0], text: withoutQuotation(syntax.message) }]);
 
   let value: unknown;
   try {
@@ -65,7 +65,7 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
       reviver: (key, item) => (NOTHING.includes(item as string) && !/^\d+$/.test(String(key)) ? undefined : item),
     });
   } catch (error) {
-    throw refuse([{ at: 0, text: errorMessage(error) }]);
+    throw refuse([{ at: 0, text: withoutQuotation(errorMessage(error)) }]);
   }
   const result = await schema.safeParseAsync(value ?? {}, { error: describeWrongType });
   if (result.success) return result.data;
@@ -90,6 +90,11 @@ export function encodingOf(bytes: Buffer): 'utf-8' | 'utf-16le' | 'utf-16be' {
 
 function decode(bytes: Buffer): string {
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
+}
+
+/** After a colon the parser quotes the file, and a password that starts with `*` or `|` is just what it stumbles on. */
+function withoutQuotation(message: string): string {
+  return message.replace(/: .*/s, '. A value that starts with a symbol needs quotes.');
 }
 
 function describeWrongType(issue: z.core.$ZodRawIssue): string | undefined {

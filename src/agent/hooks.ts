@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process';
+import type { ExecFileException } from 'node:child_process';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { errorMessage, ForebayError } from '../io/errors.js';
+import { ForebayError } from '../io/errors.js';
 import type { Config } from './config.js';
 
 const HOOK_LIMIT_MS = 60_000;
@@ -18,6 +19,12 @@ export async function runHook(
   const env = { ...process.env, FOREBAY_CLUSTER: config.cluster, ...variables };
   const options = { env, cwd: dirname(config.path), timeout: HOOK_LIMIT_MS, killSignal: 'SIGKILL' } as const;
   await promisify(execFile)(program, [...given, ...added], options).catch((error: unknown) => {
-    throw new ForebayError(`${hook} failed: ${errorMessage(error).trim().slice(0, 1000)}`);
+    throw new ForebayError(`${hook} failed: ${program} ${describeFailure(error).trim().slice(0, 1000)}`);
   });
+}
+
+/** Node's own message quotes the arguments, which may hold a password. */
+function describeFailure(error: unknown): string {
+  const { code, signal, stderr } = error as ExecFileException;
+  return `ended with ${signal ?? code}${stderr ? `: ${stderr}` : ''}`;
 }

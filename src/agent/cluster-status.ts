@@ -102,7 +102,7 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     image: record.image,
     ...policyOf(host, record.shared),
     allow,
-    uris: listeners.urisOf(name),
+    uris: listeners.urisOf(name, allow.length > 0),
     writer: writer.host,
     placed,
     epoch: record.epoch,

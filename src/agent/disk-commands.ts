@@ -102,6 +102,8 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   return agent.atOwner(request, onProgress, async (disk, { entry, pool }) => {
     if (mode === 'write-back' && storage.pool(pool).isLocal)
       throw new UsageError(`pool ${pool} is local, so its disks are always write-through. Nothing was changed.`);
+    if (allow?.length && !agent.listeners.tls)
+      throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
     const { record } = await storage.changeShared(entry, () => changes);
     // An owner that has come since then may have read the record before the change.
     const { tenure } = disk;

@@ -14,8 +14,8 @@ const RECONNECT_SECONDS = 60;
 const CREDENTIALS = '/PATH/TO/CREDENTIALS';
 
 export function clientLines(uri: string): ClientLines {
-  const usesTls = uri.startsWith('nbds:');
-  const target = parseNbdUri(uri.replace(/^nbds:/, 'nbd:'));
+  const target = parseNbdUri(uri);
+  const usesTls = target.tls !== undefined;
   return {
     uri,
     qemu: qemuArguments(target, usesTls),
@@ -43,6 +43,7 @@ function qemuArguments({ address, exportName }: NbdTarget, usesTls: boolean): st
     ...Object.entries(server).map(([key, value]) => [`server.${key}`, String(value)]),
     ['export', exportName],
     ...(usesTls ? [['tls-creds', tlsId]] : []),
+    ...(usesTls && 'path' in address ? [['tls-hostname', 'localhost']] : []),
     ['reconnect-delay', String(RECONNECT_SECONDS)],
     ['discard', 'unmap'],
   ].map(([key, value]) => `${key}=${value!.replaceAll(',', ',,')}`);
@@ -55,11 +56,12 @@ function libvirtXml({ address, exportName }: NbdTarget, usesTls: boolean): strin
     'path' in address
       ? `transport='unix' socket=${xmlValue(address.path)}`
       : `name=${xmlValue(address.host)} port='${address.port}'`;
+  const tls = usesTls ? ` tls='yes'${'path' in address ? ` tlsHostname='localhost'` : ''}` : '';
   return [
     `<disk type='network' device='disk'>`,
     ...(usesTls ? [`  <!-- In qemu.conf: nbd_tls_x509_cert_dir = "${CREDENTIALS}" -->`] : []),
     `  <driver name='qemu' type='raw' discard='unmap'/>`,
-    `  <source protocol='nbd' name=${xmlValue(exportName)}${usesTls ? ` tls='yes'` : ''}>`,
+    `  <source protocol='nbd' name=${xmlValue(exportName)}${tls}>`,
     `    <host ${host}/>`,
     `    <reconnect delay='${RECONNECT_SECONDS}'/>`,
     `  </source>`,

@@ -14,7 +14,7 @@ import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
 import { clientLines, formatClientLines } from './client-lines.js';
-import { asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
+import { addIdentity, asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
 import { formatDisks } from './tables.js';
@@ -32,9 +32,6 @@ interface SetOptions extends AskOptions {
   allow?: string[];
   allowAnyone?: boolean;
 }
-
-const MOST_IDENTITIES = 64;
-const LONGEST_IDENTITY = 256;
 
 export function addDisk(program: Command): void {
   const disk = program.command('disk').description("manage an agent's disks");
@@ -123,7 +120,7 @@ async function set(name: string, options: SetOptions): Promise<void> {
   if ([order, priority, mode, allow].every((it) => it === undefined))
     throw new UsageError('say what to set: --order, --priority, --mode, --allow or --allow-anyone.');
   await change({ command: 'set', disk: name, order, priority, mode, allow }, options, (it) => {
-    const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect.` : '';
+    const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect from now on.` : '';
     return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${limit}`;
   });
 }
@@ -168,12 +165,6 @@ function priorityOption(): Option {
   return new Option('--priority <priority>', "its writes' turn and room, and its place in the cache").choices(
     PRIORITIES,
   );
-}
-
-function addIdentity(text: string, earlier: string[] = []): string[] {
-  if (text === '' || text.length > LONGEST_IDENTITY || /\p{Cc}/u.test(text) || earlier.length >= MOST_IDENTITIES)
-    throw new UsageError(`Name up to ${MOST_IDENTITIES}, each of 1 to ${LONGEST_IDENTITY} printable characters.`);
-  return [...earlier, text];
 }
 
 function onlyOnePool(name: string, earlier: string | undefined): string {

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
-import { lstatSync, mkdirSync, readdirSync, readFileSync, renameSync } from 'node:fs';
-import { Cluster, startRedis } from '../support/cluster.js';
+import { cpSync, lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { runHook } from '../../dist/agent/hooks.js';
+import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
@@ -28,7 +29,7 @@ describe('a cluster with TLS', () => {
     await cluster.create('a', 'vm');
     await cluster.qemuIo('a', 'vm', 'write -P 7 0 1M');
     const early = await connectAs(box, 'bob', b, 'vm');
-    await cluster.ask('b', { command: 'set', disk: 'vm', allow: ['alice'] });
+    expect(await cluster.must('b', 'disk', 'set', 'vm', '--allow', 'alice')).to.include('Only alice may connect');
     const read = async (client) => (await client.send({ command: 0, offset: 0, length: 1 })).data[0];
     expect(await read(early)).to.equal(7);
 
@@ -44,6 +45,14 @@ describe('a cluster with TLS', () => {
     for (const name of ['alice', 'bob'])
       expect(await messageOf(connectAs(box, name, a, 'vm/b/1'))).to.match(/is not an agent/);
     await failureOf(cluster.connect('a', 'vm/b/1'));
+
+    const { clients } = await cluster.json('b', 'disk', 'show', 'vm');
+    expect(clients.map(({ uri }) => uri.split(':')[0])).to.deep.equal(['nbds+unix', 'nbds']);
+    for (const { qemu } of clients) {
+      const [, credentials, , drive] = qemu.replace('/PATH/TO/CREDENTIALS', 'alice').replaceAll("'", '').split(' ');
+      const options = ['--object', credentials, '--image-opts', drive.replace('if=virtio,', '')];
+      await box.must('qemu-io', '-c', 'read -P 7 0 1M', ...options);
+    }
 
     renameSync(box.path('catalog'), box.path('away'));
     expect(await read(await connectAs(box, 'alice', a, 'vm'))).to.equal(7);
@@ -66,13 +75,35 @@ describe('a cluster with TLS', () => {
     expect([(await ask('listed')).status, (await ask('own')).status]).to.deep.equal([0, 1]);
   });
 
+  it('takes new keys at SIGHUP, and keeps the old ones while the file is bad', async () => {
+    addKeys(box, 'keys', 'alice');
+    addKeys(box, 'next', 'bob');
+    const cluster = new Cluster(box, { tls: { psk: 'agent/keys.psk' } });
+    cpSync(box.path('keys'), box.path('agent'), { recursive: true });
+    const { port } = await launch(cluster, 'a');
+    await cluster.create('a', 'vm');
+    const ask = (user, keys) => box.run('nbdinfo', `nbds://${user}@127.0.0.1:${port}/vm?tls-psk-file=${keys}/keys.psk`);
+    const reload = async (text, answer) => {
+      writeFileSync(box.path('agent/keys.psk'), text);
+      cluster.signal('a', 'SIGHUP');
+      await waitFor('an answer', () => cluster.agents.a.stderr.includes(answer));
+      return [(await ask('alice', 'keys')).status, (await ask('bob', 'next')).status];
+    };
+    expect(await reload('bob:', 'the old ones stay')).to.deep.equal([0, 1]);
+    expect(await reload(readFileSync(box.path('next/keys.psk')), 'reloaded the configuration')).to.deep.equal([1, 0]);
+  });
+
   it("refuses a limited disk to everybody when there is no TLS, under an agent's name too", async () => {
+    addKeys(box, 'keys', 'alice');
     const cluster = new Cluster(box);
-    await cluster.start('a');
+    await launch(cluster, 'a', '--tls-psk', 'keys/keys.psk');
     await cluster.create('a', 'vm');
     await cluster.ask('a', { command: 'set', disk: 'vm', allow: ['alice'] });
+    await cluster.agents.a.stop();
+    await cluster.start('a');
     for (const name of ['vm', 'vm/b/1']) expect(await messageOf(cluster.connect('a', name))).to.match(/limited/);
-    await cluster.ask('a', { command: 'set', disk: 'vm', allow: [] });
+    await cluster.must('a', 'disk', 'set', 'vm', '--allow-anyone');
+    expect(await messageOf(cluster.ask('a', { command: 'set', disk: 'vm', allow: ['bob'] }))).to.match(/without TLS/);
     (await cluster.connect('a', 'vm')).close();
   });
 
@@ -99,11 +130,15 @@ describe('a cluster with TLS', () => {
     const umask = process.umask(0);
     box.defer(() => process.umask(umask));
 
-    const [{ port }] = await Promise.all(['a', 'b'].map((id) => launch(cluster, id)));
+    const metrics = `127.0.0.1:${await freePort()}`;
+    const [{ port }] = await Promise.all([launch(cluster, 'a', '--metrics', metrics), launch(cluster, 'b')]);
     await cluster.start();
     await cluster.create('a', 'vm');
     await cluster.create('a', 'inner');
     await cluster.qemuIo('b', 'vm', 'write -P 7 0 1M', 'read -P 7 0 1M');
+    await cluster.ask('a', { command: 'drain', disk: 'vm' });
+    await cluster.qemuIo('b', 'vm', 'read -P 7 0 1M');
+    await waitFor('a cache file', () => all().some((path) => /^ssd.*\.cache$/.test(path)), 10_000);
     const image = `nbds://alice@127.0.0.1:${port}/inner?tls-psk-file=given/keys.psk`;
     const servers = await Promise.all([
       box.serve(image, '--staging', 'pool', '--staging-size', '8M', '--tls-certificates', 'given'),
@@ -112,13 +147,17 @@ describe('a cluster with TLS', () => {
     for (const socket of ['nbd.sock', 'lone.sock']) await box.qemuIo(box.uri(socket), 'write 0 4k');
     const results = await Promise.all([
       cluster.run('a', 'status', '--json'),
+      cluster.run('a', 'disk', 'show', 'vm'),
       box.forebay('status', '--json'),
       box.forebay('config', 'check', cluster.file, '--json'),
       ...mistakes.map((file) => box.forebay('config', 'check', file)),
       box.forebay('serve', 'lone.raw', '--tls-psk', `alice:${keys[1]}`),
       box.forebay('serve', `nbds://alice:${keys[1]}@127.0.0.1:${port}/inner`),
     ]);
-    expect(results.map((it) => it.status).join('')).to.equal('0002222222');
+    expect(results.map((it) => it.status).join('')).to.equal('00002222222');
+    results.push(await box.forebay('doctor', '--config', cluster.file, '--json'));
+    const scraped = await (await fetch(`http://${metrics}/metrics`)).text();
+    expect(scraped).to.include('forebay_');
 
     const created = all().filter((path) => !given.has(path));
     expect(created.length).to.be.above(30);
@@ -131,6 +170,25 @@ describe('a cluster with TLS', () => {
     await waitFor('a complaint', () => /WRONGPASS|redis/i.test(cluster.agents.a.stderr.slice(logged)), 10_000);
     const shown = [...results, ...servers, ...Object.values(cluster.agents)].map((it) => it.stdout + it.stderr).join();
     expect(shown).to.include('a client connected');
-    for (const secret of [password, ...keys, pem.split('\n')[2]]) expect(shown).not.to.include(secret);
+    for (const secret of [password, ...keys, pem.split('\n')[2]]) expect(shown + scraped).not.to.include(secret);
+  });
+
+  it('quotes no password that YAML cannot read', async () => {
+    const check = async (start, index) => {
+      writeFileSync(box.path(`${index}.yaml`), `redis:\n  password: ${start}hunter2\n`);
+      expect((await box.forebay('config', 'check', `${index}.yaml`)).stderr)
+        .to.include('needs quotes')
+        .and.not.to.include('hunter2');
+    };
+    await Promise.all(['*', '|', '!a!'].map(check));
+  });
+
+  it("quotes a failed hook's complaint, and not its arguments", async () => {
+    const failure = (...fenceCommand) =>
+      messageOf(runHook({ path: box.path('file'), fenceCommand }, 'fenceCommand', ['b']));
+    expect(await failure('sh', '-c', 'echo no route >&2; exit 3', 'hunter2')).to.equal(
+      'fenceCommand failed: sh ended with 3: no route',
+    );
+    expect(await failure('./missing', 'hunter2')).to.equal('fenceCommand failed: ./missing ended with ENOENT');
   });
 });

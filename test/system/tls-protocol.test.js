@@ -7,6 +7,7 @@ import { AgentTls } from '../../dist/agent/tls.js';
 import { listen } from '../../dist/io/listen.js';
 import { readCertificates } from '../../dist/nbd/credentials.js';
 import { NbdServer } from '../../dist/nbd/server.js';
+import { OPTION_REPLY_MAGIC } from '../../dist/nbd/wire.js';
 import { pack, quietEnvironment, requestBytes } from '../support/nbd.js';
 import { Sandbox, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
@@ -114,6 +115,23 @@ describe('STARTTLS, byte by byte', () => {
     const second = await resuming(session);
     await second.option(LIST);
     expect(second.socket.isSessionReused()).to.equal(false);
+  });
+
+  it('lets no client renegotiate, which could change its identity', async () => {
+    const certificates = await readCertificates(quietEnvironment.logger, box.path('alice'), 'client', true);
+    const client = await (await start()).plain();
+    await client.startTls((socket) => connectSecurely({ ...certificates, socket, maxVersion: 'TLSv1.2' }));
+    await client.option(LIST);
+    const outcome = await new Promise((resolve) => client.socket.once('error', resolve).renegotiate({}, resolve));
+    expect(outcome).to.be.an('error');
+  });
+
+  it('leaves a server that sends plaintext behind its answer to STARTTLS', async () => {
+    const answer = pack([8, OPTION_REPLY_MAGIC], [4, STARTTLS], [4, ACK], [4, 0], 'more');
+    const server = createServer((socket) => socket.end(pack('NBDMAGIC', 'IHAVEOPT', [2, 3], answer)).resume());
+    box.defer(() => server.close());
+    const address = await listen(server, { host: '127.0.0.1', port: 0 });
+    expect((await failureOf(connectAs(box, 'alice', address, 'vm'))).message).to.match(/sent plaintext/);
   });
 
   it('answers a client that has closed its side', async () => {

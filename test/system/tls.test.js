@@ -5,6 +5,7 @@ import { FOREBAY, Sandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
 import { parseNbdUri, formatNbdUri } from '../../dist/nbd/uri.js';
+import { connectTo, dial } from '../../dist/nbd/link.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { AgentTls } from '../../dist/agent/tls.js';
@@ -94,6 +95,20 @@ describe('TLS with real clients and servers', () => {
     await server.stop();
   });
 
+  it("forwards only to a certificate that names the agent's address, or tls.hostname", async () => {
+    await authority.issue('fleet', 'server', '/CN=fleet', 'DNS:fleet.example');
+    await authority.clients('fleet');
+    const server = await serve('fleet', '--tls-certificates', 'fleet');
+    const address = tcpAddressOf(server);
+    const forward = async (hostname) => {
+      const tls = await AgentTls.load(quietEnvironment.logger, { certificates: box.path('fleet'), hostname }, true);
+      (await dial(quietEnvironment, connectTo(address), 'fleet', 10_000, tls.towards(address))).disconnect();
+    };
+    expect((await failureOf(forward())).message).to.match(/does not match/);
+    await forward('fleet.example');
+    await server.stop();
+  });
+
   it('refuses bad credentials with the cause, and warns of a key that others can read', async () => {
     const warnings = [];
     const load = (settings, forwards) => AgentTls.load({ warn: (_, text) => warnings.push(text) }, settings, forwards);
@@ -173,6 +188,14 @@ describe('TLS with real clients and servers', () => {
       await start();
       expect(String(await device.read(0, 4))).to.equal('kept');
       await device.close();
+    });
+
+    it('takes no certificate in place of a key, even one that the system trusts', async () => {
+      await box.nbdkit('certified.sock', '--tls=require', `--tls-certificates=${box.path('server')}`, 'memory', '1M');
+      const image = uri('certified.sock', keys('keys'), 'alice@');
+      const env = { ...box.env, NODE_EXTRA_CA_CERTS: box.path('server/ca-cert.pem') };
+      const server = box.start(FOREBAY, ['serve', image, '--staging', 'unused'], { env });
+      await server.until('it refused', () => server.stderr.includes('the server has no key'), 20_000);
     });
 
     it('never goes on without TLS', async () => {

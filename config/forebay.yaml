@@ -50,10 +50,16 @@ timeZone: UTC
 # How long storage may be silent before a request fails.
 ioTimeout: 30s
 
-# Agents forward to each other over NBD, which has no TLS here, so use a network that only the hosts can reach.
+# Guests use the Unix socket, and agents forward to each other over TCP. See docs/security.md.
 # listen: [unix:/run/forebay-agent/nbd.sock, 0.0.0.0:10809]
-# insecure: true
 # socketMode: 660
+# An address that other machines can reach needs tls, or else this:
+# insecure: true
+# tls:
+#   certificates: /etc/forebay/tls # or psk: FILE, with lines of USER:HEXKEY
+#   user: forebay # with psk: whose key this agent forwards with
+#   hostname: forebay.example # what other agents' certificates must name; the host that each advertises by default
+#   agents: [a, b] # the identities that may forward; by default this agent's own, or all host ids if that is its id
 
 # These differ between hosts, so they are usually flags.
 # hostId: a # the host name by default

@@ -5,6 +5,7 @@ import { FOREBAY, Sandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
 import { parseNbdUri, formatNbdUri } from '../../dist/nbd/uri.js';
+import { connectTo, dial } from '../../dist/nbd/link.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { AgentTls } from '../../dist/agent/tls.js';
@@ -46,7 +47,9 @@ describe('TLS with real clients and servers', () => {
     await box.must('qemu-io', '-c', 'write -P 7 0 3M', ...qemu);
     await box.qemuIo(box.uri('x509.sock'), 'read -P 7 0 3M');
 
-    expect((await nbdinfo(`nbd://127.0.0.1:${address.port}/x509`)).stderr).to.match(/requires TLS/);
+    const plain = `nbd://127.0.0.1:${address.port}/x509`;
+    expect((await nbdinfo(plain)).status).to.equal(1);
+    expect((await box.run('qemu-img', 'info', plain)).stderr).to.match(/requires TLS/);
     for (const directory of ['nobody', 'outsider'])
       expect((await failureOf(connectAs(box, directory, address, 'x509'))).message).to.match(/refused the cert/);
     await server.until('it said why', () => server.stderr.includes('a TLS handshake failed'));
@@ -89,6 +92,20 @@ describe('TLS with real clients and servers', () => {
     await connect('alice');
     await failureOf(connect('bob'));
     await open.send({ command: 0, offset: 0, length: 1 });
+    await server.stop();
+  });
+
+  it("forwards only to a certificate that names the agent's address, or tls.hostname", async () => {
+    await authority.issue('fleet', 'server', '/CN=fleet', 'DNS:fleet.example');
+    await authority.clients('fleet');
+    const server = await serve('fleet', '--tls-certificates', 'fleet');
+    const address = tcpAddressOf(server);
+    const forward = async (hostname) => {
+      const tls = await AgentTls.load(quietEnvironment.logger, { certificates: box.path('fleet'), hostname }, true);
+      (await dial(quietEnvironment, connectTo(address), 'fleet', 10_000, tls.towards(address))).disconnect();
+    };
+    expect((await failureOf(forward())).message).to.match(/does not match/);
+    await forward('fleet.example');
     await server.stop();
   });
 
@@ -160,7 +177,7 @@ describe('TLS with real clients and servers', () => {
     });
 
     it('uses qemu-nbd with a pre-shared key, also after it has restarted', async () => {
-      const tls = ['--object', 'tls-creds-psk,id=tls,endpoint=server,dir=keys', '--tls-creds', 'tls'];
+      const tls = ['--object', `tls-creds-psk,id=tls,endpoint=server,dir=${box.path('keys')}`, '--tls-creds', 'tls'];
       const start = () => box.listening('q.sock', 'qemu-nbd', ...tls, '-tf', 'raw', '-k', box.path('q.sock'), 'data');
       const first = await start();
       expect(await refusal('q.sock', keys('wrong'), 'alice@')).to.match(/TLS failed/);
@@ -171,6 +188,14 @@ describe('TLS with real clients and servers', () => {
       await start();
       expect(String(await device.read(0, 4))).to.equal('kept');
       await device.close();
+    });
+
+    it('takes no certificate in place of a key, even one that the system trusts', async () => {
+      await box.nbdkit('certified.sock', '--tls=require', `--tls-certificates=${box.path('server')}`, 'memory', '1M');
+      const image = uri('certified.sock', keys('keys'), 'alice@');
+      const env = { ...box.env, NODE_EXTRA_CA_CERTS: box.path('server/ca-cert.pem') };
+      const server = box.start(FOREBAY, ['serve', image, '--staging', 'unused'], { env });
+      await server.until('it refused', () => server.stderr.includes('the server has no key'), 20_000);
     });
 
     it('never goes on without TLS', async () => {

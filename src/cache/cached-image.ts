@@ -27,11 +27,15 @@ export class CachedImage implements BlockDevice {
   private readonly fills: Fill[] = [];
   private readonly changes: Blocks[] = [];
 
-  /** @param gate for reads of the image, so that hits do not wait behind a datastore that hangs */
+  /**
+   * @param gate for reads of the image, so that hits do not wait behind a datastore that hangs
+   * @param keepsWrites whether what is written now is worth caching
+   */
   constructor(
     private readonly image: BlockDevice,
     private readonly gate: Gate,
     private cache: DiskCache | undefined,
+    private readonly keepsWrites: () => boolean,
   ) {
     this.sizeBytes = image.sizeBytes;
     this.concurrency = image.concurrency;
@@ -66,7 +70,8 @@ export class CachedImage implements BlockDevice {
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    return this.change(offset, data.length, () => this.image.write(offset, data), data);
+    const kept = this.keepsWrites() ? data : undefined;
+    return this.change(offset, data.length, () => this.image.write(offset, data), kept);
   }
 
   zero(offset: number, length: number): Promise<void> {

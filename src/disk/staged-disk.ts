@@ -116,6 +116,8 @@ export class StagedDisk implements BlockDevice {
       image,
       new Gate(env.clock, 'the datastore', image.concurrency, ioTimeoutMs),
       this.cache,
+      // A flood that has filled the log would only churn the cache, at the cost of the pool's other writers.
+      () => this.log.fullness <= THROTTLE_FULLNESS,
     );
     this.precedence = new Precedence(env.clock, settings.traffic);
     this.destager = new Destager(

@@ -31,6 +31,8 @@ import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
 const POOL_READS_IN_FLIGHT = 32;
+/** A flood hovers a little above this. Caching it would only churn the pool, at the cost of its other writers. */
+const FLOODED_FULLNESS = 0.8;
 
 /** What can be changed while a disk runs. */
 export interface DiskPolicy {
@@ -116,8 +118,7 @@ export class StagedDisk implements BlockDevice {
       image,
       new Gate(env.clock, 'the datastore', image.concurrency, ioTimeoutMs),
       this.cache,
-      // A flood that has filled the log would only churn the cache, at the cost of the pool's other writers.
-      () => this.log.fullness <= THROTTLE_FULLNESS,
+      () => this.log.fullness < FLOODED_FULLNESS,
     );
     this.precedence = new Precedence(env.clock, settings.traffic);
     this.destager = new Destager(

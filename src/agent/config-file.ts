@@ -56,7 +56,10 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
     return new UsageError(lines.slice(0, MOST_PROBLEMS).join('\n'));
   };
   const [syntax] = document.errors;
-  if (syntax) throw refuse([{ at: syntax.pos[0], text: withoutQuotation(syntax.message) }]);
+  if (syntax) {
+    const advice = syntax.code === 'BAD_ALIAS' ? '. Put a value that starts with * or & in quotes.' : '';
+    throw refuse([{ at: syntax.pos[0], text: withoutQuotation(syntax.message) + advice }]);
+  }
 
   let value: unknown;
   try {

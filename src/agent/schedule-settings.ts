@@ -58,7 +58,7 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
         cron,
         timeZone,
         datastore,
-        disks: named.join() === 'all' ? undefined : named,
+        disks: /^all$/i.test(named.join()) ? undefined : named,
       };
     }
     if (fields?.minute.length === 1)

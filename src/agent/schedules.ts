@@ -54,8 +54,14 @@ export class Schedules {
       .ownDisks()
       .map((disk) => disk.tenure!)
       .filter((it) => (disks?.includes(it.entry.name) ?? true) && it.datastore === (datastore ?? it.datastore));
+    for (const disk of disks ?? []) void this.warnIfUnknown(disk).catch(ignore);
     if (job === 'drain') await Promise.all(tenures.map((tenure) => this.drain(tenure)));
     else for (const tenure of tenures) await this.scrub(tenure);
+  }
+
+  private async warnIfUnknown(disk: string): Promise<void> {
+    const { env, storage } = this.agent.host;
+    if (!(await storage.findDisk(disk))) env.logger.warn({ disk }, 'a schedule names a disk that does not exist');
   }
 
   private async drain({ entry: { name: disk } }: Tenure): Promise<void> {

@@ -118,7 +118,7 @@ describe('a running cluster', () => {
       return `${time.getUTCSeconds()} ${time.getUTCMinutes()} ${time.getUTCHours()} * * *`;
     };
     const schedules = [
-      { at: inSeconds(5), scrub: 'all' },
+      { at: inSeconds(5), scrub: ['vm-a', 'vm-b', 'typo'] },
       { at: inSeconds(7), drain: 'all' },
     ];
     await Promise.all(['a', 'b'].map((id) => reload(cluster, id, { timeZone: 'Asia/Kolkata', schedules })));
@@ -130,6 +130,7 @@ describe('a running cluster', () => {
         [`vm-${id}`, undefined, 65_536],
       ]);
       expect(readFileSync(box.path(`slow/vm-${id}.raw`))[0]).to.equal(9);
+      expect(logged(agent, 'a disk that does not exist').map((it) => it.disk)).to.deep.equal(['typo']);
     }
   });
 

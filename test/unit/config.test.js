@@ -98,6 +98,7 @@ describe('a configuration', () => {
       ['schedules:\n  - { during: "0 8-17 * * *", datastore: d, maxRate: 1M/s }', /^line 5: .*for one minute/],
       ['schedules:\n  - { during: "* 8 * * *", datastore: e, maxRate: 1M/s }', /^line 5: .*no such datastore/],
       ['schedules:\n  - { at: "0 0 1 * 1#5", drain: all }', /^line 5: .*no coming time/],
+      ['schedules:\n  - during: * 8 * * *', /^line 5: .*in quotes/],
       ['catalog: again', /^line 4: .*unique/],
       ['zzzzzzzzzzzzzz: 1', /^line 4: .*The keys here are: cluster/],
     ]) {

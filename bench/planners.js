@@ -33,7 +33,7 @@ function busyDisk() {
     dry: false,
     urgent: false,
   };
-  return { datastore: 'sata', pool: 'ssd', disk: { load: () => load, allow() {} } };
+  return { datastore: 'sata', pools: ['ssd'], disk: { load: () => load, allow() {} } };
 }
 
 const hosts = [];

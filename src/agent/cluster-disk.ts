@@ -151,7 +151,7 @@ export class ClusterDisk {
   async prepare(): Promise<void> {
     const { config, env, storage } = this.host;
     const { record } = await this.read();
-    const pool = storage.pool(record.shared.pool);
+    const pool = storage.pool(record.shared.pools[0]!);
     const headStart = await HeadStart.read(pool.env, record, pool.path, config.destage.windowMs);
     this.headStart = headStart;
     env.clock.after(HEAD_START_LAPSES_MS, () => void headStart.discard());

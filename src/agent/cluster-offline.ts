@@ -88,7 +88,7 @@ export class OfflineCluster {
   ): Promise<T> {
     const { storage } = this.host;
     const place = storage.place(entry.name);
-    const { env, path } = storage.pool(entry.record.shared.pool);
+    const { env, path } = storage.pool(entry.record.shared.pools[0]!);
     const claimed = (await claimDisk(place, entry, this.host.asOwner)) as ClusterEntry;
     try {
       // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.

@@ -34,12 +34,12 @@ export function readCluster(agent: ClusterAgent): Readings {
     })),
     maxAgeMs: config.destage.maxAgeMs,
     disks: agent.ownDisks().map(({ name, tenure, writers }) => {
-      const { datastore, pool, shared, disk } = tenure!;
+      const { datastore, pools, shared, disk } = tenure!;
       const { priority, mode } = policyOf(host, shared);
       return {
         name,
         datastore,
-        pool,
+        pool: pools.join(','),
         priority,
         mode,
         sizeBytes: disk.sizeBytes,

@@ -91,14 +91,14 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
-  const { datastore, pool, allow, writer, placed } = record.shared;
+  const { datastore, pools, allow, writer, placed } = record.shared;
   return {
     name,
     owner: record.owner?.host ?? null,
     sizeBytes: record.sizeBytes,
     dirtyBytes: mayHaveStagedWrites(record) ? null : 0,
     datastore,
-    pools: [pool],
+    pools,
     image: record.image,
     ...policyOf(host, record.shared),
     allow,

@@ -48,7 +48,8 @@ export async function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): P
   const writer = { host: null, term: (last?.record.shared?.writer.term ?? 0) + 1 };
   const shared: SharedState = {
     datastore,
-    pool,
+    pools: [pool],
+    copies: 1,
     order: null,
     priority: request.priority ?? 'normal',
     mode: 'write-back',
@@ -99,7 +100,8 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   const changes = Object.fromEntries(
     Object.entries({ order, priority, mode, allow }).filter(([, it]) => it !== undefined),
   );
-  return agent.atOwner(request, onProgress, async (disk, { entry, pool }) => {
+  return agent.atOwner(request, onProgress, async (disk, { entry, pools }) => {
+    const pool = pools[0]!;
     if (mode === 'write-back' && storage.pool(pool).isLocal)
       throw new UsageError(`pool ${pool} is local, so its disks are always write-through. Nothing was changed.`);
     if (allow?.length && !agent.listeners.tls)

@@ -21,7 +21,7 @@ const CLOSE_LIMIT_MS = 200;
 
 /** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
 export async function openForOwning({ storage }: Host, entry: ClusterEntry): Promise<Image> {
-  const pool = storage.pool(entry.record.shared.pool);
+  const pool = storage.pool(entry.record.shared.pools[0]!);
   const place = storage.place(entry.name);
   const isStaged = mayHaveStagedWrites(entry.record);
   if (isStaged && pool.isLocal) {
@@ -46,9 +46,9 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
 /** What a disk's settings come to in this cluster. */
 export function policyOf(
   { config, storage }: Host,
-  { order, mode, isSwitching, priority, pool }: SharedState,
+  { order, mode, isSwitching, priority, pools }: SharedState,
 ): DiskPolicy {
-  const isLocal = storage.pools.get(pool)?.isLocal;
+  const isLocal = storage.pools.get(pools[0]!)?.isLocal;
   return {
     order: order ?? config.destage.order,
     mode: isLocal ? 'write-through' : mode,
@@ -83,8 +83,8 @@ export class Tenure {
     return this.shared.priority;
   }
 
-  get pool(): string {
-    return this.entry.record.shared.pool;
+  get pools(): readonly string[] {
+    return this.entry.record.shared.pools;
   }
 
   /**
@@ -100,7 +100,7 @@ export class Tenure {
     try {
       image = await openForOwning(host, judged);
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
-      const pool = storage.pool(entry.record.shared.pool);
+      const pool = storage.pool(entry.record.shared.pools[0]!);
       const guard = new ImageGuard(host, entry, image);
       const next: Tenure['next'] = { owner: null };
       const disk = await openDisk(pool.env, place, image, {

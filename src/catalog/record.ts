@@ -11,10 +11,32 @@ const markSchema = z.object({ epoch: count, segment: count, sequence: count, tim
 /** `run` is random, and tells an agent from the next one with its id. */
 const ownerSchema = z.object({ host: z.string(), pid: count, run: idSchema.optional() });
 
+export const MOST_COPIES = 2;
+
+const copySchema = z.object({
+  id: idSchema,
+  /** A relative path starts at the catalog. */
+  path: z.string(),
+  /** Names the folder, in place of the record's. A pool that comes back gets a new one, out of reach of late writes. */
+  logId: idSchema.optional(),
+  /** It lacks the epochs before this one, until they are backfilled. */
+  fromEpoch: count.optional(),
+});
+
+/** `sequence` is that of the last record that was safe in both copies. */
+const failureSchema = z.object({ pool: z.string(), sequence: count, timeMs: count, cause: z.string() });
+
 const sharedSchema = z.object({
   /** Names in the configuration. */
   datastore: z.string(),
-  pool: z.string(),
+  /** Once the disk has been opened, these name the record's `pools`, in the same order. */
+  pools: z.array(z.string()).min(1),
+  /** How many copies its log should have. */
+  copies: z.int().min(1).max(MOST_COPIES).default(1),
+  /** The copy that was last given up, until the log has all its copies whole again. */
+  failure: failureSchema.optional(),
+  /** Copies that were given up, and have no sentinel yet. */
+  stale: z.array(z.object({ pool: z.string(), id: idSchema, logId: idSchema })).optional(),
   /** Null follows the configuration. */
   order: z.enum(['fifo', 'coalesce']).nullable(),
   priority: z.enum(PRIORITIES).default('normal'),
@@ -42,8 +64,8 @@ export const diskRecordSchema = z.object({
   image: z.string(),
   /** Names the log's folder. Each start with nothing staged picks a new one, so a copied record shares none. */
   logId: idSchema,
-  /** Where the log is. A relative path starts at the catalog. */
-  pools: z.array(z.object({ id: idSchema, path: z.string() })),
+  /** The copies of the log. Nothing is acknowledged before it is in all of them. */
+  pools: z.array(copySchema),
   owner: ownerSchema.nullable(),
   /** The highest epoch that was ever begun. */
   epoch: count,
@@ -60,13 +82,22 @@ export const diskRecordSchema = z.object({
   /** Where the log ended when it last had nothing staged. Sequence numbers and commit times go on from there. */
   drainedEnd: markSchema,
   /** What only a disk of a cluster has. */
-  shared: sharedSchema.optional(),
+  shared: z.preprocess(withPoolList, sharedSchema).optional(),
 });
 
 export type DiskRecord = z.infer<typeof diskRecordSchema>;
 
 export type Owner = z.infer<typeof ownerSchema>;
+export type CopyRecord = z.infer<typeof copySchema>;
+export type CopyFailure = z.infer<typeof failureSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
+
+/** A record may name its one pool as `pool`. */
+function withPoolList(shared: unknown): unknown {
+  return typeof shared === 'object' && shared !== null && 'pool' in shared
+    ? { pools: [shared.pool], ...shared }
+    : shared;
+}
 
 /** An epoch in a local pool has answered only what is in the image. */
 export function mayHaveStagedWrites(record: DiskRecord): boolean {

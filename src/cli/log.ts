@@ -108,7 +108,7 @@ async function locate(
   return {
     place: storage.place(target),
     staged,
-    poolPath: storage.pool(record.shared.pool).path,
+    poolPath: storage.pool(record.shared.pools[0]!).path,
     whileWritten: record.owner !== null,
   };
 }

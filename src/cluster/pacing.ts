@@ -11,7 +11,8 @@ import type { PlanSettings } from './plan-hosts.js';
 
 export interface PacedDisk {
   readonly datastore: string;
-  readonly pool: string;
+  /** Its log takes the same room in each. */
+  readonly pools: readonly string[];
   readonly priority?: Priority;
   readonly disk: { load(): Load; allow(allowance: Allowance, grant?: Grant): void };
 }
@@ -19,7 +20,7 @@ export interface PacedDisk {
 interface Loaded {
   readonly paced: PacedDisk;
   readonly load: Load;
-  grant: Grant;
+  grant: Grant | undefined;
 }
 
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
@@ -38,17 +39,18 @@ export class Pacing {
   }
 
   gather(disks: readonly PacedDisk[]): Report {
-    this.loaded = disks.map((paced) => ({ paced, load: paced.disk.load(), grant: NO_SPACE }));
+    this.loaded = disks.map((paced) => ({ paced, load: paced.disk.load(), grant: undefined }));
     const report: Report = { datastores: {}, pools: {} };
-    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, this.on('datastore', name));
-    for (const name of this.pools) report.pools[name] = useOf(this.on('pool', name));
+    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, this.onDatastore(name));
+    for (const name of this.pools) report.pools[name] = useOf(this.inPool(name));
     return (this.report = report);
   }
 
   /** Shares a plan among the disks that were last gathered. */
   apply(plan: HostPlan): void {
+    for (const user of this.loaded) user.grant = undefined;
     for (const name of this.pools) {
-      const users = this.on('pool', name);
+      const users = this.inPool(name);
       const usedBytes = users.map(({ load }) => load.usedBytes);
       const { mostBytes, keepBytes } = this.grantOf(plan, name);
       const shares: Partial<Record<Priority, Grant[]>> = {};
@@ -57,14 +59,15 @@ export class Pacing {
       users.forEach((user, at) => {
         const { priority = 'normal' } = user.paced;
         const grant = share(priority)[at]!;
-        user.grant = priority === 'low' ? { ...share('normal')[at]!, aimBytes: grant.mostBytes } : grant;
+        const here = priority === 'low' ? { ...share('normal')[at]!, aimBytes: grant.mostBytes } : grant;
+        user.grant = user.grant ? lesser(user.grant, here) : here;
       });
     }
     for (const name of this.datastores) {
-      const users = this.on('datastore', name);
+      const users = this.onDatastore(name);
       const demands = users.map(({ load }) => load);
       shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands, this.settings.planMs).forEach((allowance, at) =>
-        users[at]!.paced.disk.allow(allowance, users[at]!.grant),
+        users[at]!.paced.disk.allow(allowance, users[at]!.grant ?? NO_SPACE),
       );
     }
   }
@@ -74,8 +77,12 @@ export class Pacing {
     return ownBytes ? { mostBytes: ownBytes, keepBytes: ownBytes } : (entryOf(plan.grants, pool) ?? NO_SPACE);
   }
 
-  private on(kind: 'datastore' | 'pool', name: string): Loaded[] {
-    return this.loaded.filter(({ paced }) => paced[kind] === name);
+  private onDatastore(name: string): Loaded[] {
+    return this.loaded.filter(({ paced }) => paced.datastore === name);
+  }
+
+  private inPool(name: string): Loaded[] {
+    return this.loaded.filter(({ paced }) => paced.pools.includes(name));
   }
 
   private demandOn(datastore: string, users: readonly Loaded[]): Demand {
@@ -89,6 +96,14 @@ export class Pacing {
       urgent: users.some(({ load }) => load.urgent),
     };
   }
+}
+
+function lesser(a: Grant, b: Grant): Grant {
+  return {
+    mostBytes: Math.min(a.mostBytes, b.mostBytes),
+    keepBytes: Math.min(a.keepBytes, b.keepBytes),
+    aimBytes: Math.min(a.aimBytes ?? a.mostBytes, b.aimBytes ?? b.mostBytes),
+  };
 }
 
 function useOf(users: readonly Loaded[]): Report['pools'][string] {

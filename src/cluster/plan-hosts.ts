@@ -70,12 +70,16 @@ export function planHosts(
 
   for (const [name, maxRate] of Object.entries(settings.maxRates)) {
     const { items: demands, indexes } = reportedBy(reports, (report) => entryOf(report.datastores, name));
-    const forSpace = indexes.map((index) =>
-      sum(
-        pressures,
-        ([pool, pressure]) => pressure * (entryOf(entryOf(reports[index]!.pools, pool)?.dirtyBytes ?? {}, name) ?? 0),
-      ),
-    );
+    const highest = Math.max(0, ...pressures.map(([, pressure]) => pressure));
+    const forSpace = indexes.map((index, at) => {
+      const dirtyIn = (pool: string): number =>
+        entryOf(entryOf(reports[index]!.pools, pool)?.dirtyBytes ?? {}, name) ?? 0;
+      // A mirrored log counts in two pools, and what is destaged leaves both.
+      return Math.min(
+        sum(pressures, ([pool, pressure]) => pressure * dirtyIn(pool)),
+        highest * demands[at]!.dirtyBytes,
+      );
+    });
     const setRate = entryOf(round.setRates, name);
     const limit = Math.min(maxRate, setRate ?? Infinity) * part;
     const total =

@@ -139,7 +139,7 @@ describe('a disk that is given a low priority', () => {
       const disk = await machine.open();
       while (disk.status().usedBytes < 6 * MiB) await disk.write(0, filled(1, 16 * KiB));
       const pace = () => {
-        pacing.gather([{ datastore: 'slow', pool: 'ssd', priority: 'low', disk }]);
+        pacing.gather([{ datastore: 'slow', pools: ['ssd'], priority: 'low', disk }]);
         pacing.apply(plan);
       };
       pace();

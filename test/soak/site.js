@@ -78,7 +78,8 @@ export class Site {
     const writer = { host: null, term: 1 };
     const shared = {
       datastore: 'slow',
-      pool: 'ssd',
+      pools: ['ssd'],
+      copies: 1,
       order: null,
       priority: 'normal',
       mode: 'write-back',

@@ -125,7 +125,7 @@ export class FluidCluster {
       if (this.orphans.delete(log) || owner.index !== this.owners[at]) log.changeOwner();
       log.closedUntilMs = openAtMs;
       this.owners[at] = owner.index;
-      owner.disks.push({ datastore: this.scenario.datastores[log.stream.datastore]!.name, pool: POOL, disk: log });
+      owner.disks.push({ datastore: this.scenario.datastores[log.stream.datastore]!.name, pools: [POOL], disk: log });
     });
     for (const { card, disks } of agents) card.disks = disks.length;
   }

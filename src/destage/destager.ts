@@ -188,8 +188,11 @@ export class Destager implements Outflow {
     const startedMs = clock.nowMs();
     const start = records[0]!.position;
     await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
-      await segment.file.read(blocks, start);
-      const transfer = new Transfer(segment, records, blocks, this.order);
+      const transfer = await segment.readBlocks(
+        blocks,
+        start,
+        () => new Transfer(segment, records, blocks, this.order),
+      );
       const record = transfer.records.at(-1)!;
       await this.untilItWorks(async () => {
         const lock = await this.settings.lockImage?.();

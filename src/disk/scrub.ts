@@ -12,7 +12,7 @@ export interface Scrubbed {
   problem: string | undefined;
 }
 
-/** Reads all that is staged now, one call at a time, and checks it against its checksums. It changes nothing. */
+/** Reads all that is staged now, one call at a time, and checks it against its checksums. It repairs one copy from another. */
 export async function scrubLog(log: Log, isOver: () => boolean): Promise<Scrubbed> {
   const found: Scrubbed = { checkedBytes: 0, problems: 0, problem: undefined };
   const note = (problem: string): void => {
@@ -41,13 +41,13 @@ export async function scrubLog(log: Log, isOver: () => boolean): Promise<Scrubbe
 }
 
 async function check(segment: Segment, record: LogRecord, note: (problem: string) => void): Promise<number> {
-  let bytes = 0;
-  for (const { kind, offset, length, at } of record.entries) {
-    if (kind !== 'write') continue;
-    bytes += length;
-    await segment
-      .read(payloadPosition(record) + at, length)
-      .catch((error: unknown) => note(`${formatRange(offset, length)}: ${errorMessage(error)}`));
+  const writes = record.entries.filter(({ kind }) => kind === 'write');
+  if (!(await segment.reconcile(record))) {
+    for (const { offset, length, at } of writes) {
+      await segment
+        .read(payloadPosition(record) + at, length)
+        .catch((error: unknown) => note(`${formatRange(offset, length)}: ${errorMessage(error)}`));
+    }
   }
-  return bytes;
+  return writes.reduce((bytes, { length }) => bytes + length, 0);
 }

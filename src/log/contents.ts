@@ -5,7 +5,16 @@ import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { MiB, roundUp } from '../io/units.js';
 import { FRAME_BYTES, FrameKind, openFrame, sealFrame, startsFrame } from './frame.js';
-import { endPosition, headerBytes, MOST_ENTRIES, MOST_PAYLOAD_BYTES, readDescriptions } from './record.js';
+import { eachCopy } from './mirrored-files.js';
+import {
+  describeRecord,
+  endPosition,
+  headerBytes,
+  MOST_ENTRIES,
+  MOST_PAYLOAD_BYTES,
+  readDescriptions,
+} from './record.js';
+import type { LogRecord } from './record.js';
 
 export interface SegmentFile {
   readonly file: PoolFile;
@@ -21,6 +30,12 @@ export interface Contents {
   readonly brokenHeader: boolean;
   /** A block after the last record could not be read, so nobody knows whether there are more. */
   readonly unreadable: boolean;
+}
+
+/** A record that one copy of a mirrored segment has, and this one lacks. */
+export interface Gap {
+  readonly copy: PoolFile;
+  readonly record: LogRecord;
 }
 
 const POINTER_BYTES = 4;
@@ -42,7 +57,36 @@ export function writeSummary(segment: SegmentFile, descriptions: Buffer): Promis
   });
 }
 
-export async function readContents(segment: SegmentFile): Promise<Contents> {
+/** Of a mirrored segment, it gives the records that any copy has. */
+export async function readContents({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents & { gaps: Gap[] }> {
+  const found = await eachCopy(file, async (copy) => ({ copy, ...(await readCopy({ file: copy, sizeBytes, stamp })) }));
+  let { descriptions } = found[0]!;
+  let gaps: Gap[] = [];
+  let longest = found;
+  if (found.some((it) => !it.descriptions.equals(descriptions))) {
+    const held = found.map((it) => new Map([...readDescriptions(it.descriptions)].map((it) => [it.position, it])));
+    const records = [...new Map(held.flatMap((it) => [...it])).values()].sort((a, b) => a.position - b.position);
+    const room = Buffer.concat(found.map((it) => it.descriptions));
+    descriptions = room.subarray(
+      0,
+      records.reduce((at, record) => at + describeRecord(record, room, at), 0),
+    );
+    gaps = found.flatMap(({ copy }, at) =>
+      records.flatMap((record) => (held[at]!.has(record.position) ? [] : { copy, record })),
+    );
+    longest = found.filter((_, at) => held[at]!.has(records.at(-1)?.position ?? 0));
+  }
+  return {
+    descriptions,
+    gaps,
+    summarised: found.some((it) => it.summarised),
+    // In a shorter copy, it is the header of a record that another copy has whole.
+    brokenHeader: longest.some((it) => it.brokenHeader),
+    unreadable: found.every((it) => it.unreadable),
+  };
+}
+
+async function readCopy(segment: SegmentFile): Promise<Contents> {
   const descriptions = await readSummary(segment);
   return descriptions ? { descriptions, summarised: true, brokenHeader: false, unreadable: false } : scan(segment);
 }

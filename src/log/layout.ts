@@ -68,12 +68,18 @@ export function capacityFor(usable: number, segmentBytes: number): number {
 }
 
 export function compareMarks(a: Mark, b: Mark): number {
-  return a.epoch - b.epoch || a.segment - b.segment || a.sequence - b.sequence;
+  return a.epoch - b.epoch || a.segment - b.segment || a.sequence - b.sequence || a.timeMs - b.timeMs;
 }
 
 /** Part of the key is in the name, so that two tries at one epoch never share a file. */
 export function epochName(epoch: Epoch): string {
   return `epoch-${epoch.number}-${epoch.key.slice(0, 8)}`;
+}
+
+/** For a path within a log's directory. */
+export function epochNumberIn(path: string): number | undefined {
+  const number = /^epoch-(\d+)/.exec(path)?.[1];
+  return number === undefined ? undefined : Number(number);
 }
 
 export function epochDirectory(log: StoredLog, epoch: Epoch): string {

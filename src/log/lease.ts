@@ -10,6 +10,7 @@ import { timedOut } from '../io/gate.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
+import { eachCopy, MirroredFile } from './mirrored-files.js';
 import { LogDamagedError } from './recovery.js';
 
 const LEASE_MS = 3000;
@@ -41,14 +42,14 @@ export async function fenceEpochs(env: Environment, log: StoredLog, { mayBeMissi
   const open = log.epochs.filter((epoch) => !epoch.end);
   for (const epoch of open) {
     const file = await unlessMissing(env.files.open(fencePath(log, epoch), 'update'));
-    if (file) await overwrite(file);
+    if (file) await overwriteFence(file);
     else if (!mayBeMissing)
       throw new LogDamagedError({ path: fencePath(log, epoch), sequence: 0, problem: 'the fence file is missing' });
   }
   if (open.length > 0) await sleep(env.clock, FENCING_MS);
 }
 
-async function overwrite(file: PoolFile): Promise<void> {
+export async function overwriteFence(file: PoolFile): Promise<void> {
   try {
     await file.write(ZEROES.subarray(0, BLOCK_BYTES), 0);
   } finally {
@@ -141,11 +142,22 @@ export class FenceLease implements Lease {
     this.checked.notify();
   }
 
-  /** Gives `undefined` if the file cannot be read now. */
+  /** Gives `undefined` if the file cannot be read now. A successor may reach only one copy of it, so all must be clean. */
   private read(): Promise<boolean | undefined> {
-    return withAligned(BLOCK_BYTES, async (block) => {
-      await this.file.read(block, 0);
-      return openFrame(block, 0, FrameKind.fence, this.stamp) !== undefined;
-    }).catch((error: unknown) => ((error as { errno?: number }).errno === ESTALE ? false : undefined));
+    const isClean = (file: PoolFile): Promise<boolean> =>
+      withAligned(BLOCK_BYTES, async (block) => {
+        await file.read(block, 0);
+        return openFrame(block, 0, FrameKind.fence, this.stamp) !== undefined;
+      });
+    return eachCopy(this.file, isClean).then(
+      (found) => found.every(Boolean),
+      (error: unknown) =>
+        (error as { errno?: number }).errno === ESTALE && !this.hasSeveralCopies ? false : undefined,
+    );
+  }
+
+  /** Then a file that is gone is more likely a wiped pool, and the catalog decides. */
+  private get hasSeveralCopies(): boolean {
+    return this.file instanceof MirroredFile && this.file.copies.length > 1;
   }
 }

@@ -1,4 +1,4 @@
-import { Signal } from '../io/clock.js';
+import { repeat, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { assert, errorMessage, ignore } from '../io/errors.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
@@ -16,6 +16,8 @@ import { SegmentSupply } from './supply.js';
 
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
+/** How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way. */
+export const KEEP_ALIVE_MS = 2000;
 
 /**
  * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.
@@ -25,16 +27,20 @@ export class Log {
   /** Notified when there may be more room. */
   readonly roomChanged: Signal;
   readonly supply: SegmentSupply;
+  /** Resolves when what earlier owners left behind is gone. */
+  readonly tidying: Promise<void>;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
 
   private readonly segments: Segment[];
-  private readonly tidying: Promise<void>;
+  private readonly stopKeepingAlive: () => void;
   private open: OpenSegment | undefined;
   private lastSegmentNumber = 0;
   private namedSegmentNumber = 0;
   private lastTimeMs: number;
+  /** A record has its commit time, and is not yet durable. */
+  private isCommitting = false;
   private nextBase: number;
   private checkpointAddress = 0;
   private cancelConfirm: (() => void) | undefined;
@@ -59,6 +65,7 @@ export class Log {
     this.tidying = sweep(env.files, stored, recovered.epochs, recovered.segments)
       .then(() => reserveForNextEpoch(env.files, stored, own.epoch))
       .catch((error: unknown) => env.logger.warn({ cause: errorMessage(error) }, 'could not tidy the pool'));
+    this.stopKeepingAlive = repeat(env.clock, KEEP_ALIVE_MS, () => this.keepAlive());
   }
 
   get segmentBytes(): number {
@@ -125,8 +132,9 @@ export class Log {
     return true;
   }
 
-  /** The commit time for a new record. It never goes back, whatever the wall clock does. */
-  commitTimeMs(): number {
+  /** Gives the commit time for a new record. It never goes back, whatever the wall clock does. */
+  beginCommit(): number {
+    this.isCommitting = true;
     return Math.max(this.env.clock.wallMs(), this.lastTimeMs);
   }
 
@@ -153,6 +161,7 @@ export class Log {
     this.supply.noteRecord(buffer.length);
     this.nextSequence++;
     this.lastTimeMs = timeMs;
+    this.isCommitting = false;
     this.cancelConfirm ??= this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
     this.onCommit(open.segment, record);
   }
@@ -172,6 +181,11 @@ export class Log {
   /** The segment that holds the first record after the checkpoint. */
   oldestDirtySegment(): Segment | undefined {
     return this.segments.find((segment) => segment.endSequence > this.checkpointSequence);
+  }
+
+  /** Those that the checkpoint has not freed, oldest first. */
+  get liveSegments(): readonly Segment[] {
+    return this.segments;
   }
 
   dirtySegments(): Segment[] {
@@ -212,6 +226,7 @@ export class Log {
   /** The writer and the destager must have stopped. */
   async close(): Promise<void> {
     this.cancelConfirm?.();
+    this.stopKeepingAlive();
     // The summary saves the next owner a scan.
     if (!this.isDrained) await this.open?.seal().catch(ignore);
     await this.tidying;
@@ -222,6 +237,13 @@ export class Log {
 
   private isSpent(segment: Segment, checkpointSequence: number): boolean {
     return segment !== this.open?.segment && segment.endSequence <= checkpointSequence;
+  }
+
+  /** A log that was never written needs none: its head names a segment before a record gets its time. */
+  private async keepAlive(): Promise<void> {
+    if (this.isCommitting || this.segments.length + this.lastSegmentNumber === 0) return;
+    this.lastTimeMs = Math.max(this.env.clock.wallMs(), this.lastTimeMs);
+    await this.own.head.store(this.end).catch(ignore);
   }
 
   private confirm(): void {

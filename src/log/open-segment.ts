@@ -1,7 +1,7 @@
 import { BLOCK_BYTES } from '../io/files.js';
 import { summaryBytes, writeSummary } from './contents.js';
-import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
-import { describeRecord, payloadPosition } from './record.js';
+import { FRAME_BYTES } from './frame.js';
+import { sealHeader } from './record.js';
 import type { LogRecord } from './record.js';
 import type { Segment } from './segment.js';
 
@@ -22,9 +22,7 @@ export class OpenSegment {
 
   /** Fills in the header in front of the payload in `buffer`, and writes both durably. */
   async write(record: LogRecord, buffer: Buffer): Promise<void> {
-    const bodyBytes = describeRecord(record, buffer, FRAME_BYTES);
-    buffer.fill(0, FRAME_BYTES + bodyBytes, payloadPosition(record) - record.position);
-    sealFrame(buffer, FrameKind.record, this.segment.stamp, bodyBytes);
+    const bodyBytes = sealHeader(record, buffer, this.segment.stamp);
     await this.segment.file.write(buffer, this.position);
     this.position += buffer.length;
 

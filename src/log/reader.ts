@@ -1,12 +1,10 @@
-import { withAligned } from '../io/buffers.js';
 import { unlessMissing } from '../io/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { readContents, readWhatIsReadable } from './contents.js';
+import { readContents } from './contents.js';
 import type { Contents } from './contents.js';
 import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LOG } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
-import { blockChecksum, payloadPosition, readDescriptions } from './record.js';
+import { readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
 import { readRegister, registerPath } from './register.js';
 import { Segment } from './segment.js';
@@ -122,7 +120,8 @@ export class LogReader {
     this.unclaimed.add(segment);
     const sizeBytes = await file.size();
     if (sizeBytes !== segment.sizeBytes) return `the segment has ${sizeBytes} bytes instead of ${segment.sizeBytes}`;
-    const { descriptions, ...contents } = await readContents(segment);
+    const { descriptions, gaps, ...contents } = await readContents(segment);
+    segment.gaps = gaps;
     return { segment, records: [...readDescriptions(descriptions, this.checkpoint.sequence)], ...contents };
   }
 
@@ -132,7 +131,7 @@ export class LogReader {
     const { path } = last.segment;
     const record = last.records.at(-1);
     const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
-    const state = record && record.sequence >= head.sequence ? await payloadState(last.segment, record) : undefined;
+    const state = record && record.sequence >= head.sequence ? (await last.segment.examine(record)).state : undefined;
     if (last.unreadable || state === 'unreadable') {
       return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
     }
@@ -181,14 +180,4 @@ export class LogReader {
   private damage(path: string, problem: string): Finding {
     return { kind: 'damage', path, sequence: this.expected ?? 0, problem };
   }
-}
-
-function payloadState(segment: Segment, record: LogRecord): Promise<'whole' | 'broken' | 'unreadable'> {
-  return withAligned(record.checksums.length * BLOCK_BYTES, async (payload) => {
-    if ((await readWhatIsReadable(segment.file, payload, payloadPosition(record))) >= 0) return 'unreadable';
-    const isWhole = record.checksums.every(
-      (checksum, block) => blockChecksum(payload, block * BLOCK_BYTES) === checksum,
-    );
-    return isWhole ? 'whole' : 'broken';
-  });
 }

@@ -3,7 +3,7 @@ import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { MiB, roundUp } from '../io/units.js';
-import { FRAME_BYTES } from './frame.js';
+import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
 
 const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;
 export type EntryKind = (typeof ENTRY_KINDS)[number];
@@ -85,6 +85,14 @@ export function describeRecord(record: LogRecord, buffer: Buffer, start: number)
   }
   for (const checksum of record.checksums) at = buffer.writeUInt32BE(checksum, at);
   return at - start;
+}
+
+/** Fills in a record's header at the start of a buffer, and returns the length of the description in it. */
+export function sealHeader(record: LogRecord, buffer: Buffer, stamp: Buffer): number {
+  const bodyBytes = describeRecord(record, buffer, FRAME_BYTES);
+  buffer.fill(0, FRAME_BYTES + bodyBytes, payloadPosition(record) - record.position);
+  sealFrame(buffer, FrameKind.record, stamp, bodyBytes);
+  return bodyBytes;
 }
 
 /** Reads descriptions that lie end to end, from the given sequence number on. Stops at one that makes no sense. */

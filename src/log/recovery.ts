@@ -2,8 +2,9 @@ import { join } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import type { Files } from '../io/files.js';
-import { compareMarks, epochDirectory, epochName } from './layout.js';
+import { compareMarks, epochDirectory, epochName, epochNumberIn } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
+import { MirroredFile } from './mirrored-files.js';
 import { LogReader } from './reader.js';
 import type { Damage, Finding } from './reader.js';
 import type { LogRecord } from './record.js';
@@ -103,6 +104,7 @@ export async function recoverLog(
     ({ number }) => number !== prefix?.rest.epoch && segments.some((it) => it.epoch.number === number),
   );
   let end = drainedEnd;
+  let last: { segment: Segment; record: LogRecord } | undefined;
   try {
     for await (const finding of reader.read(prefix?.rest)) {
       if (finding.kind === 'damage') throw new LogDamagedError(finding);
@@ -111,11 +113,13 @@ export async function recoverLog(
         env.logger.warn({ path, sequence }, 'dropped a torn record from the end of the log; it was never confirmed');
       } else if (finding.kind === 'segment') {
         append(segments, finding, onRecord);
+        if (finding.records.length > 0) last = { segment: finding.segment, record: finding.records.at(-1)! };
       } else {
         end = finding.end;
         if (segments.at(-1)?.epoch === finding.epoch) epochs.push({ ...finding.epoch, end });
       }
     }
+    if (last?.segment.file instanceof MirroredFile) await reconcile(segments, last, (prefix ?? reader).checkpoint);
     // The last record may be whole and yet not durable, if its writer was killed while waiting for it.
     await segments.at(-1)?.file.sync();
   } catch (error) {
@@ -123,6 +127,21 @@ export async function recoverLog(
     throw error;
   }
   return { segments, epochs, end, checkpoint: log.epochs.length > 0 ? (prefix ?? reader).checkpoint : drainedEnd };
+}
+
+/** The log ends where its longest copy does. Each copy is brought up to that, so that it can stand alone. */
+async function reconcile(
+  segments: readonly Segment[],
+  last: { segment: Segment; record: LogRecord },
+  checkpoint: Mark,
+): Promise<void> {
+  for (const segment of segments) {
+    const doubtful = [...segment.gaps.map((gap) => gap.record), ...(segment === last.segment ? [last.record] : [])];
+    for (const record of new Map(doubtful.map((it) => [it.position, it])).values())
+      if (record.sequence >= checkpoint.sequence && record.sequence < segment.endSequence)
+        await segment.reconcile(record);
+    segment.gaps = [];
+  }
 }
 
 export async function closeSegments(segments: readonly Segment[]): Promise<void> {
@@ -142,7 +161,7 @@ export async function sweep(
   const needed = new Set(live.map((segment) => segment.path));
   const list = async (directory: string): Promise<string[]> => (await unlessMissing(files.list(directory))) ?? [];
   for (const name of await list(log.directory)) {
-    const isLater = Number(/^epoch-(\d+)/.exec(name)?.[1]) > (log.epochs.at(-1)?.number ?? 0);
+    const isLater = (epochNumberIn(name) ?? 0) > (log.epochs.at(-1)?.number ?? 0);
     if (!isLater && !log.epochs.some((epoch) => epochName(epoch) === name))
       await files.remove(join(log.directory, name));
   }

@@ -8,9 +8,10 @@ import { readWhatIsReadable } from './contents.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
+import { eachCopy } from './mirrored-files.js';
 
 /**
- * `head`: the epoch's last segment, and the sequence number below which every record was acknowledged.
+ * `head`: the epoch's last segment, the sequence number below which every record was acknowledged, and the log's clock.
  * `checkpoint`: the first segment and record that are not yet durable in the image.
  */
 export type RegisterName = 'head' | 'checkpoint';
@@ -81,19 +82,29 @@ export async function readRegister(
   const file = await unlessMissing(files.open(registerPath(log, epoch, name), 'read'));
   if (!file) return 'is missing';
   try {
-    if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return 'is damaged';
     const stamp = makeStamp(log.diskId, epoch, 0);
-    return await withAligned(COPIES.length * BLOCK_BYTES, async (blocks) => {
-      const isReadable = (await readWhatIsReadable(file, blocks, 0)) < 0;
-      const marks = COPIES.flatMap((copy) => {
-        const body = openFrame(blocks, copy * BLOCK_BYTES, FrameKind[name], stamp);
-        return body?.length === MARK_BYTES ? [readMark(body)] : [];
-      });
-      return marks.sort(compareMarks).at(-1) ?? (isReadable ? 'is damaged' : 'cannot be read');
-    });
+    const found = await eachCopy(file, (copy) => readMarks(copy, FrameKind[name], stamp));
+    const highest = found
+      .flatMap(({ marks }) => marks)
+      .sort(compareMarks)
+      .at(-1);
+    return highest ?? (found.every(({ isReadable }) => isReadable) ? 'is damaged' : 'cannot be read');
   } finally {
     await file.close();
   }
+}
+
+async function readMarks(
+  file: PoolFile,
+  kind: FrameKind,
+  stamp: Buffer,
+): Promise<{ marks: Mark[]; isReadable: boolean }> {
+  if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return { marks: [], isReadable: true };
+  return withAligned(COPIES.length * BLOCK_BYTES, async (blocks) => {
+    const isReadable = (await readWhatIsReadable(file, blocks, 0)) < 0;
+    const bodies = COPIES.map((copy) => openFrame(blocks, copy * BLOCK_BYTES, kind, stamp));
+    return { marks: bodies.flatMap((body) => (body?.length === MARK_BYTES ? [readMark(body)] : [])), isReadable };
+  });
 }
 
 function readMark(body: Buffer): Mark {

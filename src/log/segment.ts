@@ -1,14 +1,18 @@
 import { allocateForRead } from '../io/buffers.js';
-import { IoError } from '../io/errors.js';
+import { ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundDown, roundUp } from '../io/units.js';
 import { readContents } from './contents.js';
+import type { Gap } from './contents.js';
 import { makeStamp } from './frame.js';
 import { segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { blockChecksum, payloadPosition, readDescriptions } from './record.js';
+import { MirroredFile } from './mirrored-files.js';
+import { blockChecksum, payloadPosition, readDescriptions, sealHeader } from './record.js';
 import type { Entry, LogRecord } from './record.js';
+import { applyPatches, readBest } from './repair.js';
+import type { BestRead } from './repair.js';
 
 /** One use of one segment file, and the checksums of the records that count as part of the log. */
 export class Segment {
@@ -23,6 +27,8 @@ export class Segment {
   retired = false;
   /** The descriptions of its records, while they are at hand. */
   descriptions: Buffer | undefined;
+  /** What its copies lacked when it was last read. */
+  gaps: readonly Gap[] = [];
 
   private readonly checksums: Uint32Array;
   private pins = 0;
@@ -58,18 +64,65 @@ export class Segment {
 
   /** Like `recordsFrom`, but from what the file holds now. */
   async readRecords(sequence: number): Promise<LogRecord[]> {
-    return [...this.adopted(readDescriptions((await readContents(this)).descriptions, sequence))];
+    const { endSequence } = this;
+    const { descriptions, gaps } = await readContents(this);
+    this.gaps = gaps.filter(({ record }) => record.sequence < endSequence);
+    return [...this.adopted(readDescriptions(descriptions, sequence))];
   }
 
   /** Reads and verifies payload bytes. */
-  async read(position: number, length: number): Promise<Buffer> {
+  read(position: number, length: number): Promise<Buffer> {
     const start = roundDown(position, BLOCK_BYTES);
     const blocks = allocateForRead(roundUp(position + length, BLOCK_BYTES) - start);
-    await this.file.read(blocks, start);
-    if (!this.isWhole(blocks, start, position, length)) {
-      throw new IoError('EIO', `staged data fails its checksum in ${this.path}, near byte ${position}`);
+    return this.readBlocks(blocks, start, () => {
+      if (!this.isWhole(blocks, start, position, length)) throw this.damagedNear(position);
+      return length === blocks.length ? blocks : blocks.subarray(position - start, position - start + length);
+    });
+  }
+
+  /**
+   * Fills a buffer from a position on. What is bad in one copy is taken from the other, and repaired.
+   * @param accept verifies the blocks, and fails if they will not do
+   */
+  async readBlocks<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
+    try {
+      await this.file.read(blocks, start);
+      return accept();
+    } catch (error) {
+      if (!(this.file instanceof MirroredFile)) throw error;
     }
-    return length === blocks.length ? blocks : blocks.subarray(position - start, position - start + length);
+    const checksumOf = (block: number): number | undefined => this.checksums[start / BLOCK_BYTES + block] || undefined;
+    const { state, patches } = await readBest(this.file, blocks, start, checksumOf);
+    await applyPatches(this.file, patches).catch(ignore);
+    try {
+      return accept();
+    } catch (error) {
+      throw state === 'unreadable' ? new IoError('EIO', `cannot read ${this.path}, near byte ${start}`) : error;
+    }
+  }
+
+  /** Verifies every payload block in a buffer that was read from position `start`. */
+  verify(blocks: Buffer, start: number): void {
+    for (let at = start; at < start + blocks.length; at += BLOCK_BYTES)
+      if (this.checksums[at / BLOCK_BYTES] && !this.isWhole(blocks, start, at, 1)) throw this.damagedNear(at);
+  }
+
+  /** Looks at a record's payload in every copy. */
+  examine(record: LogRecord): Promise<BestRead> {
+    const blocks = allocateForRead(record.checksums.length * BLOCK_BYTES);
+    return readBest(this.file, blocks, payloadPosition(record), (block) => record.checksums[block]);
+  }
+
+  /** Makes a record as whole in each copy as it is in all of them together. Gives whether that is whole. */
+  async reconcile(record: LogRecord): Promise<boolean> {
+    const { state, patches } = await this.examine(record);
+    for (const { copy } of this.gaps.filter((gap) => gap.record.position === record.position)) {
+      const blocks = allocateForRead(payloadPosition(record) - record.position);
+      sealHeader(record, blocks, this.stamp);
+      patches.push({ copy, position: record.position, blocks });
+    }
+    await applyPatches(this.file, patches);
+    return state === 'whole';
   }
 
   /** Whether some payload bytes pass their checksums in `blocks`, which was read from position `start`. */
@@ -92,6 +145,10 @@ export class Segment {
   whenUnpinned(callback: () => void): void {
     if (this.pins === 0) callback();
     else this.onUnpinned = callback;
+  }
+
+  private damagedNear(position: number): IoError {
+    return new IoError('EIO', `staged data fails its checksum in ${this.path}, near byte ${position}`);
   }
 
   private *adopted(records: Iterable<LogRecord>): Generator<LogRecord> {

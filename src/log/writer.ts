@@ -29,6 +29,8 @@ const LARGEST_PAYLOAD_BYTES = 2 * MiB;
 /** A slowed writer gets a record of about this much of its rate, so that its waits stay short and even. */
 const THROTTLED_RECORD_MS = 50;
 const LONGEST_THROTTLE_MS = 500;
+/** A timer that is this late shows that the process was paused, which is no fault of storage. */
+const PAUSED_MS = 1000;
 
 /**
  * Group commit. One record is in flight at a time, and the next holds all the changes that arrived meanwhile.
@@ -49,6 +51,7 @@ export class LogWriter {
   private progressAtMs = 0;
   /** What it owes to disks of a higher priority. */
   private restMs = 0;
+  private heldUntilMs = -Infinity;
   private lastRecord = { startedMs: 0, bytes: 0 };
   private cancelTimer: (() => void) | undefined;
   private readonly mostPayloadBytes: number;
@@ -73,7 +76,7 @@ export class LogWriter {
       if (this.closed) return reject(diskClosed());
       const { clock } = this.env;
       this.queue.push({ kind, offset, length, data, arrivedMs: clock.nowMs(), takenBytes: 0, resolve, reject });
-      this.cancelTimer ??= clock.after(this.timeoutMs, () => this.expire());
+      this.cancelTimer ??= this.expireAfter(this.timeoutMs);
       this.running ??= this.run();
     });
   }
@@ -81,6 +84,11 @@ export class LogWriter {
   /** Keeps everything that arrives from now on out of the image until all that was acknowledged is durable there. */
   barrier(): void {
     this.barrierDue = true;
+  }
+
+  /** Begins no record for this long. */
+  hold(limitMs: number): void {
+    this.heldUntilMs = this.env.clock.nowMs() + limitMs;
   }
 
   /** Fails what still waits, and lets the record in flight end. */
@@ -98,7 +106,9 @@ export class LogWriter {
     while (this.hasWork) {
       const rate = this.admittedBytesPerSecond;
       const pauseMs = this.pauseMs(rate);
-      if (this.restMs >= 1) await this.rest();
+      const heldMs = this.closed ? 0 : this.heldUntilMs - this.env.clock.nowMs();
+      if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
+      else if (this.restMs >= 1) await this.rest();
       else if (this.batches.length > 0) await this.commit(this.batches[0]!);
       else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
       else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
@@ -160,7 +170,7 @@ export class LogWriter {
 
   private async commit(batch: Batch): Promise<void> {
     const { entries, changes, checksums, buffer } = batch;
-    const content = { timeMs: this.log.commitTimeMs(), barrier: this.barrierDue, entries, checksums };
+    const content = { timeMs: this.log.beginCommit(), barrier: this.barrierDue, entries, checksums };
     const neededBytes = buffer.length + this.headerBytes;
     this.barrierDue = false;
     this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: buffer.length };
@@ -197,6 +207,15 @@ export class LogWriter {
     if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));
   }
 
+  private expireAfter(delayMs: number): () => void {
+    const { clock } = this.env;
+    const dueMs = clock.nowMs() + delayMs;
+    return clock.after(delayMs, () => {
+      if (clock.nowMs() - dueMs >= PAUSED_MS) this.progressAtMs = clock.nowMs();
+      this.expire();
+    });
+  }
+
   /** A change runs out of time only while nothing moves: waiting behind others, or for a slow datastore, is no fault. */
   private expire(): void {
     if (this.waitingForSpace) this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
@@ -209,7 +228,7 @@ export class LogWriter {
     for (const change of taken) if (leftMs(change) <= 0) change.reject(error);
     while (this.queue.length > 0 && leftMs(this.queue.peek()!) <= 0) this.queue.shift()!.reject(error);
     const next = taken.find((change) => leftMs(change) > 0) ?? this.queue.peek();
-    this.cancelTimer = next && this.env.clock.after(leftMs(next), () => this.expire());
+    this.cancelTimer = next && this.expireAfter(leftMs(next));
   }
 }
 

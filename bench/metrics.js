@@ -35,10 +35,10 @@ async function scraping(box, { runs, seconds }) {
     datastores: { slow: { path: 'slow' }, held: { path: 'held', maxRate: '1K/s' } },
     metrics: '127.0.0.1:0',
   });
-  await cluster.create('a', 'busy', GiB, { pool: 'ssd', datastore: 'slow' });
+  await cluster.create('a', 'busy', GiB, { pools: ['ssd'], datastore: 'slow' });
   const url = `http://${await metricsAddress(cluster.agents.a)}/metrics`;
   for (let number = 0; number < DISKS; number++) {
-    await cluster.create('a', `vm${number}`, GiB, { pool: 'small', datastore: 'held' });
+    await cluster.create('a', `vm${number}`, GiB, { pools: ['small'], datastore: 'held' });
     const client = await cluster.connect('a', `vm${number}`);
     await client.write(0, Buffer.alloc(65_536, 1));
     client.close();

@@ -24,11 +24,23 @@ pools:
   ssd: { path: /mnt/ssd, capacity: 200GiB }
   # Each host's own SSD, at the same path and with this capacity on each. In a cluster, its disks are write-through.
   # nvme: { path: /mnt/nvme, capacity: 100GiB, local: true }
+  # A pool is its own zone unless it names one. The two copies of a log go to different zones.
+  # ssd2: { path: /mnt/ssd2, capacity: 200GiB, zone: rack2, speed: 400MiB/s }
 
 # Slow storage for the images. maxRate is optional and holds across all hosts.
 # A datastore of block devices or NBD exports needs no path.
 datastores:
   sata: { path: /mnt/sata, maxRate: 80MiB/s }
+
+# How many pools hold a new disk's log, 1 or 2, unless disk create is told otherwise.
+copies: 1
+
+# How a new disk's pools and datastore are chosen. See docs/placement.md. Any pool or datastore may have a speed;
+# without one, the agents measure it.
+placement:
+  threshold: 2% # one that is at most this much fuller than the emptiest counts as balanced
+  skew: 1 # any other gives up this percentage of its share for each point that it is fuller
+  fullnessLimit: 90% # from here on it is chosen last
 
 destage:
   window: 15m # the span of the moving average that sets the rate

@@ -110,8 +110,11 @@ export interface Agent {
   uris(disk: string): Promise<string[]>;
   /** Describes the whole cluster. */
   status(): Promise<AgentStatus>;
-  /** Makes a disk with a sparse image, in the only datastore and the first pool unless others are named. */
-  createDisk(name: string, options: { size: Size; datastore?: string; pool?: string }): Promise<void>;
+  /** Makes a disk with a sparse image, where placement ranks best unless a datastore or pools are named. */
+  createDisk(
+    name: string,
+    options: { size: Size; datastore?: string; pool?: string | readonly string[]; copies?: 1 | 2 },
+  ): Promise<void>;
   /** Reads the configuration and the TLS credentials again, as SIGHUP does. If it fails, the old ones stay. */
   reload(): Promise<{ changed: string[]; needRestart: string[] }>;
   /** Hands the disks to other hosts, without draining. With no other host, they stay staged for the next start. */

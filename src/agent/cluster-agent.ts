@@ -19,6 +19,8 @@ import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handov
 import { Host } from './host.js';
 import { limitsOf } from './limits.js';
 import { Orphans } from './orphans.js';
+import { listStorage } from './placement/listing.js';
+import { startSurvey } from './placement/survey.js';
 import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
 import { reloadConfig } from './reload.js';
@@ -56,6 +58,7 @@ export class ClusterAgent {
     status: () => describeCluster(this),
     ownDisks: () => describeOwnDisks(this),
     ownRates: () => describeOwnRates(this),
+    listStorage: () => listStorage(this),
     drain: (request, onProgress) => drain(this, request, onProgress),
     create: (request) => createDisk(this, request),
     add: (request) => addDisk(this, request),
@@ -135,7 +138,7 @@ export class ClusterAgent {
   pace(): void {
     const tenures = this.ownDisks().map((disk) => disk.tenure!);
     this.host.card.disks = tenures.length;
-    this.planner.report(this.pacing.gather(tenures));
+    this.planner.report({ ...this.pacing.gather(tenures), usage: this.host.placement.streams.usage });
     this.pacing.apply(this.planner.current);
     for (const [pool, { cache }] of this.host.commons)
       cache.room.budgetBytes = this.pacing.grantOf(this.planner.current, pool).keepBytes;
@@ -179,6 +182,7 @@ export class ClusterAgent {
     const logFailure = (error: unknown): void =>
       env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
     this.stops.push(
+      startSurvey(this),
       repeat(env.clock, ROUND_MS, () => this.updateLimits()),
       repeat(env.clock, PACE_EVERY_MS, () => {
         this.pace();

@@ -15,8 +15,11 @@ import { UsageError } from '../io/errors.js';
 import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import { credentialPath } from '../nbd/credentials.js';
+import type { RankSettings } from '../placement/rank.js';
 import { readConfigFile, scalar, section } from './config-file.js';
 import type { ListenSettings } from './listeners.js';
+import { findLackOfZones, parseCopies, placementSchema } from './placement/settings.js';
+import type { Copies } from './placement/settings.js';
 import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
 import type { Schedule } from './schedule-settings.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from './served-disk.js';
@@ -28,8 +31,13 @@ export interface Config extends ListenSettings {
   readonly hostId: string;
   readonly redis?: RedisOptions;
   readonly catalog: string;
-  readonly pools: Readonly<Record<string, { path: string; capacity: number; isLocal: boolean }>>;
-  readonly datastores: Readonly<Record<string, { path?: string; maxRate: number }>>;
+  readonly pools: Readonly<
+    Record<string, { path: string; capacity: number; isLocal: boolean; zone?: string; speed?: number }>
+  >;
+  readonly datastores: Readonly<Record<string, { path?: string; maxRate: number; speed?: number }>>;
+  /** For a new disk's log. */
+  readonly copies: Copies;
+  readonly placement: RankSettings;
   readonly destage: { windowMs: number; maxAgeMs: number; order: DestageOrder; rejoinBytes: number };
   readonly cache: CacheSettings;
   readonly timeZone: string;
@@ -41,7 +49,7 @@ export interface Config extends ListenSettings {
 }
 
 /** Each of them may keep some threads when it hangs. */
-const MOST_POOLS = 8;
+export const MOST_POOLS = 8;
 export const MOST_DATASTORES = 32;
 export const REJOIN_BYTES = 16 * MiB;
 
@@ -64,6 +72,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       .refine((all) => Object.keys(all).length > 0 && Object.keys(all).length <= most, `list from 1 to ${most}.`);
   const command = z.array(scalar(String)).min(1, 'name a program.');
   const yesOrNo = z.stringbool('write true or false.').optional();
+  const speed = scalar(parseRateLimit).optional();
 
   const { pools, destage, cache, ioTimeout, ...given } = await readConfigFile(
     file,
@@ -78,13 +87,16 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           capacity: scalar(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
           zone: scalar(parseName).optional(),
           local: yesOrNo,
+          speed,
         }),
         MOST_POOLS,
       ),
       datastores: named(
-        section({ path: path.optional(), maxRate: scalar(parseRateLimit).default(Infinity) }),
+        section({ path: path.optional(), maxRate: scalar(parseRateLimit).default(Infinity), speed }),
         MOST_DATASTORES,
       ),
+      copies: scalar(parseCopies).default(1),
+      placement: placementSchema,
       destage: section({
         window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
         maxAge: scalar(parseTimeSpan).optional(),
@@ -119,6 +131,8 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           : `there is no such datastore. Name one of: ${names.join(', ')}.`;
         if (message) context.addIssue({ code: 'custom', message, path: ['schedules', index] });
       }
+      const lack = all.copies === 2 && findLackOfZones(all.pools, (pool) => pool.local && all.redis);
+      if (lack) context.addIssue({ code: 'custom', message: `${lack}. Add a pool in another zone.`, path: ['copies'] });
       return all;
     }),
   );

@@ -15,27 +15,31 @@ import type { Host } from './host.js';
 import { createImage, findImage, growImage, refuseUnlessRaw } from './image.js';
 import { LoneDisk } from './lone-disk.js';
 import { clusterMarkBeside, Pairing } from './pairing.js';
+import { inDatastore, inPools } from './placement/choose.js';
 import type { RequestOf } from './requests.js';
 
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
 const MOST_DISKS = 4096;
 
-export async function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
-  const { config, env, storage } = agent.host;
-  const datastore = request.datastore ?? theOnly('datastore', config.datastores);
-  const { path } = storage.datastore(datastore);
-  if (path === undefined)
-    throw new UsageError(`datastore ${datastore} has no path to create an image in. Use forebay disk add.`);
-  const image = join(path, `${request.disk}.raw`);
-  await checkNewDisk(agent.host, request, image);
-  await createImage(env, image, request.sizeBytes);
-  return addDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true });
+export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
+  return inPools(agent, request, (pools) =>
+    inDatastore(agent.host, request.datastore, async (datastore, path) => {
+      const image = join(path, `${request.disk}.raw`);
+      await checkNewDisk(agent.host, request.disk, pools, image);
+      await createImage(agent.host.env, image, request.sizeBytes);
+      return enterDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true }, pools);
+    }),
+  );
 }
 
-export async function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
+export function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
+  return inPools(agent, request, (pools) => enterDisk(agent, request, pools));
+}
+
+async function enterDisk(agent: ClusterAgent, request: RequestOf<'add'>, pools: string[]): Promise<string> {
   const { config, env, storage } = agent.host;
   const name = request.disk;
-  const pool = await checkNewDisk(agent.host, request, request.image);
+  await checkNewDisk(agent.host, name, pools, request.image);
   const source = await findImage(request.image);
   if (!source.exists)
     throw new UsageError(
@@ -48,8 +52,8 @@ export async function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): P
   const writer = { host: null, term: (last?.record.shared?.writer.term ?? 0) + 1 };
   const shared: SharedState = {
     datastore,
-    pools: [pool],
-    copies: 1,
+    pools,
+    copies: pools.length,
     order: null,
     priority: request.priority ?? 'normal',
     mode: 'write-back',
@@ -186,14 +190,13 @@ export async function removeDisk(
   });
 }
 
-/** Refuses a name or an image that is taken, and returns the pool. */
-async function checkNewDisk(host: Host, request: { disk: string; pool?: string }, image: string): Promise<string> {
-  const { config, env, storage } = host;
-  if (await storage.findDisk(request.disk)) throw exists(request.disk);
-  const pool = storage.pool(request.pool ?? Object.keys(config.pools)[0]!);
-  await storage.checkPool(pool);
+/** Refuses a name or an image that is taken, and a pool that is not mounted. */
+async function checkNewDisk(host: Host, name: string, pools: readonly string[], image: string): Promise<void> {
+  const { env, storage } = host;
+  if (await storage.findDisk(name)) throw exists(name);
+  for (const pool of pools) await storage.checkPool(storage.pool(pool));
   // `forebay serve` may have left writes staged for it. For a device or URI, only this host's notes can tell.
-  const lone = await LoneDisk.find(env, { image, staging: pool.path });
+  const lone = await LoneDisk.find(env, { image, staging: storage.pool(pools[0]!).path });
   if (lone.source.kind === 'file' && (await lone.readStaged())) {
     throw new ForebayError(
       `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
@@ -204,7 +207,6 @@ async function checkNewDisk(host: Host, request: { disk: string; pool?: string }
   if ((await storage.catalog.names()).length >= MOST_DISKS && (await storage.listDisks(ignore)).length >= MOST_DISKS) {
     throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
   }
-  return pool.name;
 }
 
 /** A device or an export has no place beside it for a mark, so every cluster in the catalog is searched. */

@@ -1,6 +1,7 @@
 import { dirname, join } from 'node:path';
 import { PoolCache } from '../cache/pool-cache.js';
 import type { Owner } from '../catalog/record.js';
+import { Board } from '../cluster/board.js';
 import type { Bus } from '../cluster/bus.js';
 import { Heartbeat } from '../cluster/heartbeat.js';
 import { Members } from '../cluster/members.js';
@@ -15,6 +16,7 @@ import type { Lock } from '../io/files.js';
 import { cacheDirectory } from '../log/pool.js';
 import { Traffic } from '../log/precedence.js';
 import type { Config } from './config.js';
+import { Placement } from './placement/placement.js';
 import type { Platform } from './platform.js';
 import { noCounts } from './readings.js';
 import { Storage } from './storage.js';
@@ -31,6 +33,8 @@ export class Host {
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: Members;
+  readonly board: Board;
+  readonly placement: Placement;
   readonly counts = noCounts();
   /** What this host's disks in each pool share. */
   readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
@@ -66,6 +70,8 @@ export class Host {
     }
     this.roster = new Roster(env.clock);
     this.members = new Members(() => this.card, this.roster, [...new Set(this.heartbeats.values())]);
+    this.board = new Board(env.clock);
+    this.placement = new Placement(this);
   }
 
   static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
@@ -84,6 +90,11 @@ export class Host {
 
   silentPools(): string[] {
     return [...this.heartbeats].flatMap(([pool, heartbeat]) => (heartbeat.isWorking ? [] : pool));
+  }
+
+  /** Why this host cannot use a shared pool now, if it knows that. */
+  problemOf(pool: string): string | undefined {
+    return this.heartbeats.get(pool)?.problem;
   }
 
   /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */

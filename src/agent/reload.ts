@@ -7,7 +7,7 @@ export interface Reloaded {
   readonly needRestart: string[];
 }
 
-const AS_A_WHOLE = ['schedules', 'timeZone', 'fenceCommand', 'onHostFailure'] as const;
+const AS_A_WHOLE = ['schedules', 'timeZone', 'fenceCommand', 'onHostFailure', 'copies', 'placement'] as const;
 const SPELLINGS: Record<string, string> = {
   ioTimeoutMs: 'ioTimeout',
   windowMs: 'window',
@@ -21,10 +21,10 @@ const SPELLINGS: Record<string, string> = {
 export function reloadConfig(config: Config, next: Config): Reloaded {
   const before = differences(config, next);
   for (const key of AS_A_WHOLE) Object.assign(config, { [key]: next[key] });
-  for (const [name, { maxRate }] of Object.entries(next.datastores))
-    if (Object.hasOwn(config.datastores, name)) Object.assign(config.datastores[name]!, { maxRate });
-  for (const [name, { capacity }] of Object.entries(next.pools))
-    if (Object.hasOwn(config.pools, name)) Object.assign(config.pools[name]!, { capacity });
+  for (const [name, { maxRate, speed }] of Object.entries(next.datastores))
+    if (Object.hasOwn(config.datastores, name)) Object.assign(config.datastores[name]!, { maxRate, speed });
+  for (const [name, { capacity, speed }] of Object.entries(next.pools))
+    if (Object.hasOwn(config.pools, name)) Object.assign(config.pools[name]!, { capacity, speed });
   const needRestart = differences(config, next);
   return { changed: before.filter((key) => !needRestart.includes(key)), needRestart };
 }

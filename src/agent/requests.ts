@@ -5,11 +5,18 @@ import type { ProgressListener } from '../cluster/calls.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../io/errors.js';
 import { PRIORITIES } from '../rate/priority.js';
+import type { StorageList } from './placement/listing.js';
 import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();
 const priority = z.enum(PRIORITIES).optional();
-const place = { disk, priority, datastore: z.string().optional(), pool: z.string().optional() };
+const place = {
+  disk,
+  priority,
+  datastore: z.string().optional(),
+  pools: z.array(z.string()).optional(),
+  copies: z.literal([1, 2]).optional(),
+};
 const command = <Name extends string, Shape extends z.ZodRawShape>(
   name: Name,
   shape: Shape,
@@ -18,6 +25,7 @@ const command = <Name extends string, Shape extends z.ZodRawShape>(
 const requestSchema = z.discriminatedUnion('command', [
   command('identify', {}),
   command('status', {}),
+  command('listStorage', {}),
   command('drain', { disk }),
   command('create', { ...place, sizeBytes: z.int().positive() }),
   command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
@@ -49,6 +57,7 @@ interface Results {
   /** The agent's cluster, or null for `forebay serve`. */
   identify: string | null;
   status: Status;
+  listStorage: StorageList;
   ownDisks: DiskReport[];
   ownRates: (HostRate & { datastore: string })[];
   /** The bytes that were drained. */

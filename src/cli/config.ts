@@ -26,6 +26,8 @@ export function addConfig(program: Command): void {
           catalog,
           pools,
           datastores,
+          copies: config.copies,
+          placement: config.placement,
           destage,
           cache,
           timeZone,

@@ -2,6 +2,8 @@ import { resolve } from 'node:path';
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import { parseName } from '../agent/config.js';
+import { parseCopies } from '../agent/placement/settings.js';
+import type { Copies } from '../agent/placement/settings.js';
 import type { Ask, Request } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
 import { MODES } from '../catalog/record.js';
@@ -21,7 +23,8 @@ import { formatDisks } from './tables.js';
 
 interface PlaceOptions extends AskOptions {
   datastore?: string;
-  pool?: string;
+  pool?: string[];
+  copies?: Copies;
   priority?: Priority;
 }
 
@@ -40,30 +43,41 @@ export function addDisk(program: Command): void {
       disk.command(name).description(description).argument('<name>', "the disk's name", parsedBy(parseName)),
       `forebay disk ${name} ${example}`,
     );
-  const placed = (command: Command): Command =>
+  const placed = (command: Command, defaultDatastore: string): Command =>
     command
-      .option('--datastore <name>', 'the datastore (default: the only one, or the one that the image is in)')
-      .option('--pool <name>', 'the pool for its log (default: the first)', parsedBy(onlyOnePool))
+      .option('--datastore <name>', `the datastore (default: ${defaultDatastore})`)
+      .option('--pool <name>', 'a pool for its log; name two for two copies (default: the best in pool list)', addPool)
+      .option(
+        '--copies <n>',
+        "1, or 2 in pools of different zones (default: the configuration's)",
+        parsedBy(parseCopies),
+      )
       .addOption(priorityOption());
 
-  placed(named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'))
+  placed(
+    named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'),
+    'the best in pool list',
+  )
     .requiredOption('--size <size>', "the disk's size", parseDiskSize)
     .action((name: string, options: PlaceOptions & { size: number }) => {
-      const { datastore, pool, priority, size } = options;
+      const { datastore, pool: pools, copies, priority, size } = options;
       return change(
-        { command: 'create', disk: name, datastore, pool, priority, sizeBytes: size },
+        { command: 'create', disk: name, datastore, pools, copies, priority, sizeBytes: size },
         options,
         (it) => `Created ${describe(it)}`,
       );
     });
-  placed(named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'))
+  placed(
+    named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'),
+    'the one that the image is in, or the only one',
+  )
     .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
     .addOption(formatOption())
     .action((name: string, options: PlaceOptions & { image: string; format?: 'raw' }) => {
-      const { datastore, pool, priority, format } = options;
+      const { datastore, pool: pools, copies, priority, format } = options;
       const image = isUri(options.image) ? options.image : resolve(options.image);
       return change(
-        { command: 'add', disk: name, datastore, pool, priority, image, knownRaw: format === 'raw' },
+        { command: 'add', disk: name, datastore, pools, copies, priority, image, knownRaw: format === 'raw' },
         options,
         (it) => `Added ${describe(it)}`,
       );
@@ -161,8 +175,9 @@ async function show(ask: Ask, name: string): Promise<DiskReport> {
   throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
 }
 
-function describe({ name, sizeBytes, image, uris }: DiskReport): string {
-  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image}. It is at ${uris.join(' and ')}`;
+function describe({ name, sizeBytes, image, pools, uris }: DiskReport): string {
+  const log = `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
+  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image} and ${log}. It is at ${uris.join(' and ')}`;
 }
 
 function priorityOption(): Option {
@@ -171,7 +186,6 @@ function priorityOption(): Option {
   );
 }
 
-function onlyOnePool(name: string, earlier: string | undefined): string {
-  if (earlier === undefined) return name;
-  throw new UsageError('A disk has one pool.');
+function addPool(name: string, earlier: string[] = []): string[] {
+  return [...earlier, name];
 }

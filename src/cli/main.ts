@@ -10,6 +10,7 @@ import { addDoctor } from './doctor.js';
 import { addHost } from './host.js';
 import { addDrain } from './drain.js';
 import { addLog } from './log.js';
+import { addPool } from './pool.js';
 import { addRecover } from './recover.js';
 import { addServe } from './serve.js';
 import { addSimulate } from './simulate.js';
@@ -28,6 +29,7 @@ function buildProgram(): Command {
     addDrain,
     addDisk,
     addHost,
+    addPool,
     addCoordinator,
     addRecover,
     addLog,

@@ -28,7 +28,8 @@ export class Heartbeat {
   private unreadable = new Set<string>();
   private beats = 0;
   private beatAtMs = -Infinity;
-  private isFailing = false;
+  private readonly startedAtMs: number;
+  private failure: string | undefined;
 
   /** @param checkPool fails unless the pool is mounted */
   constructor(
@@ -39,6 +40,7 @@ export class Heartbeat {
     private readonly ownCard: () => Card,
   ) {
     this.directory = join(poolPath, 'hosts', cluster);
+    this.startedAtMs = env.clock.nowMs();
     this.stopBeating = repeat(env.clock, BEAT_EVERY_MS, () => this.beat());
   }
 
@@ -50,6 +52,12 @@ export class Heartbeat {
   /** Whether this host can use the pool now. */
   get isWorking(): boolean {
     return this.env.clock.nowMs() - this.beatAtMs <= SILENT_BEATS * BEAT_EVERY_MS;
+  }
+
+  /** Why this host cannot use the pool. Unlike `isWorking`, it gives the first beat time to land. */
+  get problem(): string | undefined {
+    const isYoung = this.env.clock.nowMs() - this.startedAtMs <= SILENT_BEATS * BEAT_EVERY_MS;
+    return this.failure ?? (this.isWorking || isYoung ? undefined : 'it does not answer.');
   }
 
   pulseOf(host: string): Pulse {
@@ -74,10 +82,10 @@ export class Heartbeat {
       this.unreadable = unreadable;
       this.beats++;
       this.beatAtMs = this.env.clock.nowMs();
-      this.isFailing = false;
+      this.failure = undefined;
     } catch (error) {
-      if (!this.isFailing) this.env.logger.error({ cause: errorMessage(error) }, 'cannot keep a heartbeat in a pool');
-      this.isFailing = true;
+      if (!this.failure) this.env.logger.error({ cause: errorMessage(error) }, 'cannot keep a heartbeat in a pool');
+      this.failure = errorMessage(error);
       await this.file?.close().catch(ignore);
       this.file = undefined;
     }

@@ -24,6 +24,14 @@ export const cardSchema = z.object({
   left: z.boolean(),
 });
 
+/** For placement. By pool or datastore, under keys like `pool/ssd`. */
+const usageSchema = byName(z.object({ streams: amount, logBytes: amount, cacheBytes: amount }));
+const figuresSchema = z.object({
+  /** Of all hosts but the one that is told. */
+  others: usageSchema,
+  speeds: byName(z.object({ bytesPerSecond: amount, ageMs: amount })),
+});
+
 const reportSchema = z.object({
   datastores: byName(
     z.object({
@@ -36,6 +44,7 @@ const reportSchema = z.object({
   ),
   /** The dirty bytes are by datastore. */
   pools: byName(z.object({ usedBytes: amount, recentBytes: z.array(amount), dirtyBytes: byName(amount) })),
+  usage: usageSchema.optional(),
 });
 
 const hostPlanSchema = z.object({
@@ -68,6 +77,7 @@ const messageSchema = z.discriminatedUnion('type', [
     plan: hostPlanSchema,
     setRates: byName(amount),
     roster: rosterNewsSchema,
+    figures: figuresSchema.optional(),
   }),
   z.object({ type: z.literal('request'), id: z.string(), from: z.string(), request: z.unknown() }),
   z.object({ type: z.literal('reply'), id: z.string(), reply: z.unknown() }),
@@ -75,6 +85,8 @@ const messageSchema = z.discriminatedUnion('type', [
 
 export type Card = z.infer<typeof cardSchema>;
 export type Report = z.infer<typeof reportSchema>;
+export type Usage = z.infer<typeof usageSchema>;
+export type Figures = z.infer<typeof figuresSchema>;
 export type HostPlan = z.infer<typeof hostPlanSchema>;
 export type Edition = z.infer<typeof editionSchema>;
 export type RosterNews = z.infer<typeof rosterNewsSchema>;

@@ -1,4 +1,6 @@
 import type { Environment } from '../io/environment.js';
+import { streamsOf } from './board.js';
+import type { Board } from './board.js';
 import type { Election } from './election.js';
 import type { Card, HostPlan, MessageOf, Messages, Report } from './messages.js';
 import { planHosts } from './plan-hosts.js';
@@ -21,6 +23,7 @@ export interface PlanningHost {
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: { countUp(): number };
+  readonly board?: Board;
 }
 
 /** Sends this host's reports, follows the coordinator's plans, and makes them while this host is the coordinator. */
@@ -87,10 +90,11 @@ export class Planner {
     this.hasNews ||= isNewCard || flagsOf(last.report) !== flagsOf(report);
   }
 
-  private takePlan({ term, plan, setRates, roster }: MessageOf<'plan'>): void {
+  private takePlan({ term, plan, setRates, roster, figures }: MessageOf<'plan'>): void {
     if (term < this.election.knownTerm) return;
     this.election.heardOf(term);
     this.host.roster.learn(roster);
+    if (figures) this.host.board?.learn(figures);
     if (this.election.ownTerm === undefined) {
       this.setRates = setRates;
       this.lastRound = { ...this.lastRound, grants: plan.grants };
@@ -127,9 +131,11 @@ export class Planner {
     if (part < 1 && !hasHeardAll && !own.left) return;
     [this.hasNews, this.coordinated.atMs] = [false, nowMs];
     const reports = present.map(({ report }) => report);
+    const figures = this.host.board?.share(present);
     this.plan(reports, part).forEach((plan, index) => {
       const { card, roster: known } = present[index]!;
-      const message = { type: 'plan', term, plan, setRates: this.setRates, roster: roster.newsFor(known) } as const;
+      const news = { roster: roster.newsFor(known), figures: figures?.[index] };
+      const message = { type: 'plan', term, plan, setRates: this.setRates, ...news } as const;
       if (card.id === own.id) this.takePlan(message);
       else messages.post(card.id, message);
     });
@@ -155,8 +161,8 @@ function isSameCard(a: Card, b: Card): boolean {
 }
 
 /** What in a report calls for a new plan at once. */
-function flagsOf({ datastores }: Report): string {
+function flagsOf({ datastores, usage }: Report): string {
   let flags = '';
   for (const { dry, urgent } of Object.values(datastores)) flags += Number(dry) + 2 * Number(urgent);
-  return flags;
+  return flags + streamsOf(usage);
 }

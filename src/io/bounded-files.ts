@@ -23,6 +23,7 @@ export function boundedFiles(files: Files, places: number): Files {
     link: (existing, name) => turns.take(() => files.link(existing, name)),
     remove: (path) => turns.take(() => files.remove(path)),
     freeBytes: (directory) => turns.take(() => files.freeBytes(directory)),
+    space: (directory) => turns.take(() => files.space(directory)),
     tryLock: (path) => turns.take(() => files.tryLock(path)),
     isLocked: (path) => turns.take(() => files.isLocked(path)),
   };

@@ -26,6 +26,12 @@ export interface Lock {
   release(): Promise<void>;
 }
 
+export interface Space {
+  readonly usedBytes: number;
+  /** For this user, so without what the file system reserves. */
+  readonly freeBytes: number;
+}
+
 /** A file system. A change to a name is durable only after `syncDirectory`. What it creates is private to the user. */
 export interface Files {
   /**
@@ -44,6 +50,7 @@ export interface Files {
   /** Removes a file or a whole directory, if it exists. */
   remove(path: string): Promise<void>;
   freeBytes(directory: string): Promise<number>;
+  space(directory: string): Promise<Space>;
   /** Takes an exclusive lock that ends with this process, or gives `undefined` if it is taken. */
   tryLock(path: string): Promise<Lock | undefined>;
   isLocked(path: string): Promise<boolean>;

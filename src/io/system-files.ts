@@ -3,7 +3,7 @@ import fs from 'node:fs/promises';
 import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, unlessMissing } from './errors.js';
-import type { Files, OpenMode, PoolFile } from './files.js';
+import type { Files, OpenMode, PoolFile, Space } from './files.js';
 import { allocate, dropCachedPages, isByteLockedByOther, tryLockByte } from './syscalls.js';
 
 export const PRIVATE_FILE = 0o600;
@@ -64,6 +64,11 @@ async function withFile<T>(path: string, flags: string, use: (file: fs.FileHandl
   }
 }
 
+async function space(directory: string): Promise<Space> {
+  const { bavail, bfree, blocks, bsize } = await fs.statfs(directory);
+  return { usedBytes: (blocks - bfree) * bsize, freeBytes: bavail * bsize };
+}
+
 export const systemFiles: Files = {
   open: openPoolFile,
   readText: (path) => fs.readFile(path, 'utf8'),
@@ -78,10 +83,8 @@ export const systemFiles: Files = {
   rename: (from, to) => fs.rename(from, to),
   link: (existing, name) => fs.link(existing, name),
   remove: (path) => fs.rm(path, { recursive: true, force: true }),
-  async freeBytes(directory) {
-    const { bavail, bsize } = await fs.statfs(directory);
-    return bavail * bsize;
-  },
+  freeBytes: async (directory) => (await space(directory)).freeBytes,
+  space,
   async tryLock(path) {
     const fd = await openDescriptor(path, constants.O_RDWR | constants.O_CREAT, PRIVATE_FILE);
     let locked = false;

@@ -20,7 +20,12 @@ const optionsSchema = section({
   admin: scalar(parseAdminAddress).optional(),
   logger: logger.optional(),
 });
-const createSchema = section({ size: diskSize, datastore: name.optional(), pool: name.optional() });
+const createSchema = section({
+  size: diskSize,
+  datastore: name.optional(),
+  pool: z.preprocess((value) => [value].flat(), z.array(name)).optional(),
+  copies: z.literal([1, 2], 'write 1 or 2.').optional(),
+});
 
 export async function start(configFile: string, given: AgentOptions): Promise<Agent> {
   const options = checked('options', optionsSchema, given);
@@ -61,8 +66,8 @@ function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
       };
     },
     async createDisk(disk, options) {
-      const { size: sizeBytes, ...place } = checked('options', createSchema, options);
-      await ask({ command: 'create', disk: checked('name', name, disk), sizeBytes, ...place });
+      const { size: sizeBytes, pool: pools, ...place } = checked('options', createSchema, options);
+      await ask({ command: 'create', disk: checked('name', name, disk), sizeBytes, pools, ...place });
     },
     async reload() {
       checkRunning();

@@ -1,7 +1,7 @@
 import { basename, dirname } from 'node:path';
 import { assert, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Files, Lock, OpenMode, PoolFile } from '../io/files.js';
+import type { Files, Lock, OpenMode, PoolFile, Space } from '../io/files.js';
 import { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 import { throwIfFailed } from './simulated-device.js';
@@ -100,6 +100,11 @@ export class SimulatedFiles implements Files {
 
   freeBytes(directory: string): Promise<number> {
     return this.call('statfs', directory, () => this.volume.freeBytes);
+  }
+
+  space(directory: string): Promise<Space> {
+    const { volume } = this;
+    return this.call('statfs', directory, () => ({ usedBytes: volume.usedBytes, freeBytes: volume.freeBytes }));
   }
 
   tryLock(path: string): Promise<Lock | undefined> {

@@ -20,10 +20,14 @@ export class Volume {
     this.durableNames = new Map(names);
   }
 
-  get freeBytes(): number {
+  get usedBytes(): number {
     let usedBytes = 0;
     for (const node of this.names.values()) if (node !== 'directory') usedBytes += node.bytes.length;
-    return Math.max(this.capacityBytes - usedBytes, 0);
+    return usedBytes;
+  }
+
+  get freeBytes(): number {
+    return Math.max(this.capacityBytes - this.usedBytes, 0);
   }
 
   syncDirectory(directory: string): void {

@@ -9,8 +9,10 @@ describe('a cluster whose parts fail', () => {
   eachInSandbox((sandbox) => (box = sandbox));
 
   /** A guest on each host. `expectUndisturbed` ends them. */
-  async function loadAll(cluster, ids) {
-    const loads = await Promise.all(ids.map((id) => Load.create(cluster, id, `vm-${cluster.config.cluster}-${id}`)));
+  async function loadAll(cluster, ids, pools) {
+    const loads = await Promise.all(
+      ids.map((id) => Load.create(cluster, id, `vm-${cluster.config.cluster}-${id}`, 'slow', pools)),
+    );
     await Promise.all(loads.map((load, index) => load.startOn(ids[index])));
     return {
       progress: () => Promise.all(loads.map((load) => load.progress())),
@@ -191,9 +193,14 @@ describe('a cluster whose parts fail', () => {
     });
     const names = Array.from({ length: 24 }, (_, i) => `stuck${i}`);
     for (const [i, name] of names.entries())
-      await cluster.create('a', name, 2 ** 20, i < 20 ? { datastore: 'hung' } : { datastore: 'slow', pool: 'hung' });
+      await cluster.create(
+        'a',
+        name,
+        2 ** 20,
+        i < 20 ? { datastore: 'hung', pools: ['ssd'] } : { datastore: 'slow', pools: ['hung'] },
+      );
     const clients = await Promise.all(names.map((name) => cluster.connect('a', name)));
-    const guests = await loadAll(cluster, ['a', 'b']);
+    const guests = await loadAll(cluster, ['a', 'b'], ['ssd']);
     for (const mount of mounts) await mount.freeze();
     // Each of these is a call of its own in a destage round, and together they outnumber the threads.
     const scatter = (client) =>

@@ -14,10 +14,10 @@ export class Load {
   random = new SeededRandom(Number(process.env.SEED ?? 1));
   model = new GuestModel(256 * KiB);
 
-  static async create(cluster, id, name, directory = 'slow') {
+  static async create(cluster, id, name, directory = 'slow', pools = undefined) {
     const load = Object.assign(new Load(), { cluster, name, image: cluster.box.path(directory, `${name}.raw`) });
     writeFileSync(load.image, load.model.firstContents);
-    await cluster.ask(id, { command: 'add', disk: name, image: load.image, knownRaw: true });
+    await cluster.ask(id, { command: 'add', disk: name, image: load.image, knownRaw: true, pools });
     return load;
   }
 

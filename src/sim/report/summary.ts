@@ -1,6 +1,6 @@
 /** The words and rows that both the terminal and the page show. */
 import { formatDuration, formatRate, formatSize } from '../../io/units.js';
-import type { Results, SizingPoint } from '../sizing/results.js';
+import type { Balance, Results, SizingPoint } from '../sizing/results.js';
 import { countOf, formatCount, printable } from './text.js';
 
 export interface Table {
@@ -18,6 +18,7 @@ export interface Summary {
   readonly policies: Table;
   /** Only when there are several. */
   readonly datastores: Table | undefined;
+  readonly placement: Table | undefined;
   readonly sizing: Table;
   readonly conclusion: string;
 }
@@ -36,6 +37,7 @@ export function summarize(results: Results): Summary {
     setting: describeSetting(results),
     policies: comparePolicies(results),
     datastores: results.policies.coordinated.datastores.length > 1 ? compareDatastores(results) : undefined,
+    placement: results.placement && describePlacement(results.placement),
     sizing: comparePools(results),
     conclusion: conclude(results),
   };
@@ -90,6 +92,24 @@ function compareDatastores({ policies }: Results): Table {
       printable(name),
       ...POLICIES.map((policy) => formatRate(policies[policy].datastores[index]!.peakBytesPerSecond)),
     ]),
+  };
+}
+
+function describePlacement({ ranking, roundRobin }: NonNullable<Results['placement']>): Table {
+  const row = (title: string, cell: (balance: Balance) => string): string[] => [title, cell(ranking), cell(roundRobin)];
+  const describePool = ({ disks, writtenBytesPerSecond, usedPercent }: Balance['pools'][number]): string =>
+    `${countOf(disks, 'disk')}, ${formatRate(writtenBytesPerSecond)}, ${Math.round(usedPercent)}% used`;
+  return {
+    title: 'Placement of the disks in the pools',
+    head: ['Pool', 'By the ranking', 'Round-robin'],
+    rows: [
+      ...ranking.pools.map(({ name }, index) => row(name, ({ pools }) => describePool(pools[index]!))),
+      row('Load gap', ({ loadGapPercent }) => `${loadGapPercent.toFixed(1)}%`),
+      row('Fullness gap', ({ fullnessGapPercent }) => `${fullnessGapPercent.toFixed(1)} points`),
+    ],
+    note:
+      'Both gaps are 0 in perfect balance. The load gap is the part of all writes that would have to change pools for ' +
+      'each to be loaded in proportion to its speed. The fullness gap lies between the fullest pool and the emptiest.',
   };
 }
 

@@ -3,8 +3,11 @@ import { basename, dirname, parse, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { z } from 'zod';
 import { readConfigFile } from '../../agent/config-file.js';
-import { MAX_AGE_IN_WINDOWS } from '../../agent/served-disk.js';
+import { findLackOfZones } from '../../agent/placement/settings.js';
+import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../agent/served-disk.js';
 import { UsageError } from '../../io/errors.js';
+import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
+import { sum } from '../../rate/share.js';
 import { SeededRandom } from '../random.js';
 import { readTrace } from '../trace/read.js';
 import type { Trace } from '../trace/timeline.js';
@@ -69,15 +72,41 @@ async function build(file: ScenarioFile, path: string, choices: ScenarioChoices,
   const seed = choices.seed ?? file.seed;
   const windowMs = choices.windowMs ?? file.destage.window;
   const { maxAge: maxAgeMs = windowMs * MAX_AGE_IN_WINDOWS, rejoinSize: rejoinBytes } = file.destage;
+  const placement = findPlacement(file, refuse);
   return {
     ...cluster,
     name: file.name ?? parse(path).name,
     seed,
-    poolBytes: choices.poolBytes ?? file.stagingSize,
+    poolBytes: choices.poolBytes ?? file.stagingSize ?? roomIn(placement),
     destage: { windowMs, maxAgeMs, rejoinBytes },
     disks: placeDisks(groups, cluster, new SeededRandom(seed), refuse),
     outages: findOutages(file.events, cluster, refuse),
+    placement,
   };
+}
+
+function findPlacement({ pools, copies, placement: settings }: ScenarioFile, refuse: Refuse): Scenario['placement'] {
+  const lack = copies === 2 && findLackOfZones(pools ?? {});
+  if (lack) refuse(['copies'], `${lack}. List them under pools.`);
+  if (!pools) return undefined;
+  return {
+    pools: Object.entries(pools).map(([name, { zone = name, speed, capacity, used }]) => ({
+      name,
+      zone,
+      bytesPerSecond: speed,
+      capacityBytes: capacity,
+      usedPercent: used,
+    })),
+    copies,
+    settings,
+  };
+}
+
+/** What the pools have free for one copy of each log. */
+function roomIn(placement: Scenario['placement']): number {
+  if (!placement) return DEFAULT_SETTINGS.capacityBytes;
+  const freeBytes = sum(placement.pools, (pool) => pool.capacityBytes * (1 - pool.usedPercent / 100));
+  return Math.max(Math.floor(freeBytes / placement.copies), LEAST_CAPACITY_BYTES);
 }
 
 function placeDisks(groups: readonly Group[], cluster: Cluster, random: SeededRandom, refuse: Refuse): ScenarioDisk[] {

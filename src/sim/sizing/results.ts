@@ -27,6 +27,21 @@ export interface SizingPoint {
   readonly delayedWrites: number;
 }
 
+/** How the pools stand once every disk has been placed in one way. */
+export interface Balance {
+  /** The percentage of all writes that would have to change pools for each to take a part in proportion to its speed. */
+  readonly loadGapPercent: number;
+  /** The fullest pool's percentage used, less the emptiest's. */
+  readonly fullnessGapPercent: number;
+  readonly pools: readonly {
+    readonly name: string;
+    readonly disks: number;
+    readonly writtenBytesPerSecond: number;
+    /** Above 100 where the logs would not fit. */
+    readonly usedPercent: number;
+  }[];
+}
+
 export interface Results {
   readonly scenario: {
     readonly name: string;
@@ -65,4 +80,6 @@ export interface Results {
   readonly leastSpeeds: readonly { readonly name: string; readonly bytesPerSecond: number }[];
   /** Sentences on why the advice may not hold. */
   readonly cautions: readonly string[];
+  /** Only for a scenario with `pools`. */
+  readonly placement?: { readonly ranking: Balance; readonly roundRobin: Balance };
 }

@@ -1,7 +1,8 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
 import { scalar, section } from '../../agent/config-file.js';
-import { MOST_DATASTORES, parseName, REJOIN_BYTES } from '../../agent/config.js';
+import { MOST_DATASTORES, MOST_POOLS, parseName, REJOIN_BYTES } from '../../agent/config.js';
+import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
 import { DEFAULT_SETTINGS } from '../../agent/served-disk.js';
 import { UsageError } from '../../io/errors.js';
 import {
@@ -77,12 +78,28 @@ const group = section({
 
 const speed = scalar(parseRateLimit).default(Infinity);
 
+const pool = section({
+  speed: scalar(parseRateLimit),
+  capacity: scalar(parsePoolSize).default(DEFAULT_SETTINGS.capacityBytes),
+  used: scalar(parsePercent).default(0),
+  zone: scalar(parseName).optional(),
+});
+
 export const SCENARIO_FILE = section({
   name: scalar(String).optional(),
   seed: scalar(parseSeed).default(1),
   hosts: scalar(parseHosts).default(1),
   duration: seconds(1).optional(),
-  stagingSize: scalar(parsePoolSize).default(DEFAULT_SETTINGS.capacityBytes),
+  stagingSize: scalar(parsePoolSize).optional(),
+  pools: z
+    .record(scalar(parseName), pool)
+    .refine(
+      (all) => Object.keys(all).length >= 2 && Object.keys(all).length <= MOST_POOLS,
+      `list from 2 to ${MOST_POOLS}. For one pool, give stagingSize.`,
+    )
+    .optional(),
+  copies: scalar(parseCopies).default(1),
+  placement: placementSchema,
   destage: section({
     window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
     maxAge: scalar(parseTimeSpan).optional(),

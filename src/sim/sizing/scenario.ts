@@ -1,4 +1,5 @@
 /** What a sizing run is given. Times count from its start. */
+import type { RankSettings } from '../../placement/rank.js';
 import type { RejoinSettings } from '../../rate/share.js';
 
 /** One disk's writes. */
@@ -25,6 +26,15 @@ export interface ScenarioDatastore {
   readonly speed: number;
 }
 
+export interface ScenarioPool {
+  readonly name: string;
+  readonly zone: string;
+  readonly bytesPerSecond: number;
+  readonly capacityBytes: number;
+  /** Before any of the scenario's disks is placed. */
+  readonly usedPercent: number;
+}
+
 export interface Outage {
   readonly part: 'host' | 'coordinator' | 'redis' | 'datastore';
   /** Which host or datastore. */
@@ -46,6 +56,12 @@ export interface Scenario {
   readonly datastores: readonly ScenarioDatastore[];
   readonly disks: readonly ScenarioDisk[];
   readonly outages: readonly Outage[];
+  /** Only for comparing ways to place the disks. The rate plan takes the pools as one. */
+  readonly placement?: {
+    readonly pools: readonly ScenarioPool[];
+    readonly copies: number;
+    readonly settings: RankSettings;
+  };
 }
 
 /** Hosts are called host1, host2 and so on. */

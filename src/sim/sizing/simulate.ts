@@ -3,6 +3,7 @@ import { ignore } from '../../io/errors.js';
 import { formatSize, TiB } from '../../io/units.js';
 import { SPARES } from '../../log/supply.js';
 import { sum } from '../../rate/share.js';
+import { comparePlacements } from './balance.js';
 import { findCautions } from './cautions.js';
 import { cutIntoTicks } from './inflow.js';
 import { Meter } from './meter.js';
@@ -84,6 +85,7 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
     policies,
     incomingSeries,
     hostShares: sharesOf(coordinated),
+    ...(scenario.placement && { placement: comparePlacements(scenario, scenario.placement) }),
   };
 }
 

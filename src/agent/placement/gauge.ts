@@ -1,0 +1,97 @@
+import { randomFillSync } from 'node:crypto';
+import { withAligned } from '../../io/buffers.js';
+import type { Environment } from '../../io/environment.js';
+import { errorCode, errorMessage, ForebayError } from '../../io/errors.js';
+import { BLOCK_BYTES } from '../../io/files.js';
+import type { PoolFile, Space } from '../../io/files.js';
+import { allEnded } from '../../io/parallel.js';
+import { MiB, pieces, roundDown } from '../../io/units.js';
+
+const LOOK_LIMIT_MS = 2500;
+const SPACE_EXPIRES_MS = 15_000;
+export const PROBE_LIMIT_MS = 10_000;
+
+const PROBE_BYTES = 4 * MiB;
+const WRITES_AT_ONCE = 4;
+/** The first pass also allocates, and any may meet other traffic, so the best counts. */
+const MOST_PASSES = 4;
+const ENOUGH_MS = 500;
+/** A probe takes at most this part of a pool, and of what is free. */
+const LARGEST_PART = 1 / 16;
+
+/** Measures one directory. It keeps what it found, so that nobody who asks has to wait for storage. */
+export class Gauge {
+  private found: { space: Space; atMs: number } | undefined;
+  private failure: string | undefined;
+  private lookingSinceMs = Infinity;
+  private probingSinceMs = Infinity;
+
+  constructor(
+    private readonly env: Environment,
+    readonly path: string,
+  ) {}
+
+  get space(): Space | undefined {
+    return this.found && this.env.clock.nowMs() - this.found.atMs < SPACE_EXPIRES_MS ? this.found.space : undefined;
+  }
+
+  /** Why the directory cannot be used now. */
+  get problem(): string | undefined {
+    return this.hang ?? this.failure;
+  }
+
+  get hang(): string | undefined {
+    const nowMs = this.env.clock.nowMs();
+    const isStuck = nowMs - this.lookingSinceMs > LOOK_LIMIT_MS || nowMs - this.probingSinceMs >= PROBE_LIMIT_MS;
+    return isStuck ? `${this.path} does not answer.` : undefined;
+  }
+
+  async look(): Promise<void> {
+    const { clock, files } = this.env;
+    this.lookingSinceMs = clock.nowMs();
+    try {
+      this.found = { space: await files.space(this.path), atMs: clock.nowMs() };
+      this.failure = undefined;
+    } catch (error) {
+      this.failure = errorCode(error) === 'ENOENT' ? `${this.path} does not exist.` : `${errorMessage(error)}.`;
+    }
+    this.lookingSinceMs = Infinity;
+  }
+
+  /** Times durable writes to a temporary file, and gives bytes per second. */
+  async probe(path: string, capacityBytes: number): Promise<number> {
+    const { clock, files } = this.env;
+    this.probingSinceMs = clock.nowMs();
+    try {
+      const bytes = roundDown(Math.min(PROBE_BYTES, capacityBytes * LARGEST_PART), WRITES_AT_ONCE * BLOCK_BYTES);
+      if (bytes > (await files.freeBytes(this.path)) * LARGEST_PART) throw new ForebayError('it is nearly full');
+      const file = await files.open(path, 'create');
+      try {
+        // Removed first, so that an agent that is killed meanwhile leaves nothing.
+        await files.remove(path);
+        return await this.timeWrites(file, bytes);
+      } finally {
+        await file.close();
+      }
+    } finally {
+      this.probingSinceMs = Infinity;
+    }
+  }
+
+  private timeWrites(file: PoolFile, bytes: number): Promise<number> {
+    const { clock } = this.env;
+    return withAligned(bytes, async (data) => {
+      // Storage that compresses would be too quick with anything else.
+      randomFillSync(data);
+      const parts = [...pieces(0, bytes, bytes / WRITES_AT_ONCE)];
+      const endMs = clock.nowMs() + ENOUGH_MS;
+      let bestMs = Infinity;
+      for (let pass = 0; pass < MOST_PASSES && (pass === 0 || clock.nowMs() < endMs); pass++) {
+        const startMs = clock.nowMs();
+        await allEnded(parts.map(([at, length]) => file.write(data.subarray(at, at + length), at)));
+        bestMs = Math.min(bestMs, clock.nowMs() - startMs);
+      }
+      return Math.ceil((1000 * bytes) / Math.max(bestMs, 0.01));
+    });
+  }
+}

@@ -1,0 +1,56 @@
+import type { Command } from 'commander';
+import type { StorageList, StorageReport } from '../agent/placement/listing.js';
+import { formatRate } from '../io/units.js';
+import { asking, reachCluster } from './options.js';
+import type { AskOptions } from './options.js';
+import { formatTable, report } from './output.js';
+
+const HEAD = ['SPEED', 'USED', 'STREAMS', 'DESIRED', 'CURRENT', 'RANK', 'STATE'];
+const SOURCES = { configuration: 'set', probe: 'measured', maxRate: 'limit' };
+
+export function addPool(program: Command): void {
+  const group = program.command('pool').description("look at a cluster's pools and datastores");
+  asking(group.command('list'), 'forebay pool list', 'forebay pool list --json --admin unix:/run/forebay.admin')
+    .description('list the pools and datastores with their speed, use and shares; the next disk goes to rank 1')
+    .action(async (options: AskOptions) => {
+      const list = await (await reachCluster(options))({ command: 'listStorage' });
+      report(options, list, formatList(list));
+    });
+}
+
+function formatList({ host, coordinator, pools, datastores }: StorageList): string {
+  const notes = [
+    ...pools.flatMap(({ name, problem }) => (problem ? `pool ${name}: ${problem}` : [])),
+    ...datastores.flatMap(({ name, problem }) => (problem ? `datastore ${name}: ${problem}` : [])),
+  ];
+  if ([pools, datastores].some(isDrawn))
+    notes.push('While a candidate has no streams, ranks are drawn at random, weighted by desired share.');
+  if (coordinator === null)
+    notes.push(`There is no coordinator, so host ${host} may count only its own disks. Check Redis.`);
+  return [
+    formatTable([
+      ['POOL', 'ZONE', ...HEAD],
+      ...pools.map((it) => [it.name, it.local ? '(local)' : it.zone, ...cells(it)]),
+    ]),
+    formatTable([['DATASTORE', ...HEAD], ...datastores.map((it) => [it.name, ...cells(it)])]),
+    ...(notes.length > 0 ? [notes.join('\n')] : []),
+  ].join('\n\n');
+}
+
+function isDrawn(all: readonly StorageReport[]): boolean {
+  const ranked = all.filter(({ rank }) => rank !== null);
+  return ranked.length > 1 && ranked.some(({ streams }) => streams === 0);
+}
+
+function cells(it: StorageReport): string[] {
+  const percent = (value: number | null): string => (value === null ? '-' : `${value.toFixed(1)}%`);
+  return [
+    it.speedFrom === null ? '-' : `${formatRate(it.speedBytesPerSecond!)} (${SOURCES[it.speedFrom]})`,
+    percent(it.usedPercent),
+    String(it.streams),
+    percent(it.desiredPercent),
+    percent(it.currentPercent),
+    String(it.rank ?? '-'),
+    it.reachable === null ? 'no path' : !it.reachable ? 'unreachable' : it.full ? 'full' : 'reachable',
+  ];
+}

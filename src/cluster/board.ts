@@ -1,0 +1,83 @@
+import type { Clock } from '../io/clock.js';
+import type { Figures, MessageOf, Usage } from './messages.js';
+
+/** Plans carry the figures this often, and whenever a stream or a speed has changed. */
+const RESEND_MS = 5000;
+const USAGE_EXPIRES_MS = 3 * RESEND_MS;
+export const SPEED_EXPIRES_MS = 3 * 3_600_000;
+
+type Use = Usage[string];
+export const NO_USE: Use = { streams: 0, logBytes: 0, cacheBytes: 0 };
+
+/**
+ * What a host has heard of the pools and datastores: the other hosts' use of them, and their measured speeds.
+ * A key is like `pool/ssd`. Ages are passed on in place of times, since hosts' clocks differ.
+ */
+export class Board {
+  private others = { usage: {} as Usage, atMs: -Infinity };
+  private readonly speeds = new Map<string, { bytesPerSecond: number; atMs: number }>();
+  private shared = { state: '', atMs: -Infinity };
+
+  constructor(private readonly clock: Clock) {}
+
+  useByOthers(key: string): Use {
+    return (this.clock.nowMs() - this.others.atMs < USAGE_EXPIRES_MS && this.others.usage[key]) || NO_USE;
+  }
+
+  speedOf(key: string): Figures['speeds'][string] | undefined {
+    const { bytesPerSecond = 0, atMs = -Infinity } = this.speeds.get(key) ?? {};
+    const ageMs = Math.round(this.clock.nowMs() - atMs);
+    return ageMs < SPEED_EXPIRES_MS ? { bytesPerSecond, ageMs } : undefined;
+  }
+
+  /** The newest measurement stands. */
+  enterSpeed(key: string, bytesPerSecond: number, ageMs = 0): void {
+    const known = this.speedOf(key);
+    // The coordinator hears its own figures again, and that must not make them any younger.
+    if (known && (known.ageMs < ageMs || (ageMs > 0 && known.bytesPerSecond === bytesPerSecond))) return;
+    this.speeds.set(key, { bytesPerSecond, atMs: this.clock.nowMs() - ageMs });
+  }
+
+  learn({ others, speeds }: Figures): void {
+    this.others = { usage: others, atMs: this.clock.nowMs() };
+    for (const [key, { bytesPerSecond, ageMs }] of Object.entries(speeds)) this.enterSpeed(key, bytesPerSecond, ageMs);
+  }
+
+  /** For the coordinator: the figures for each of these hosts, unless they have had them lately. */
+  share(present: readonly MessageOf<'report'>[]): Figures[] | undefined {
+    const nowMs = this.clock.nowMs();
+    const state = [
+      ...present.map(({ card, report }) => card.run + streamsOf(report.usage)),
+      ...[...this.speeds.values()].map((it) => it.bytesPerSecond),
+    ].join();
+    if (state === this.shared.state && nowMs - this.shared.atMs < RESEND_MS) return undefined;
+    this.shared = { state, atMs: nowMs };
+
+    const speeds: Figures['speeds'] = {};
+    for (const key of this.speeds.keys()) {
+      const speed = this.speedOf(key);
+      if (speed) speeds[key] = speed;
+    }
+    const usages = present.map(({ report }) => report.usage ?? {});
+    const total = usages.reduce((all, usage) => combine(all, usage, 1), {});
+    return usages.map((own) => ({ others: combine(total, own, -1), speeds }));
+  }
+}
+
+/** The part of a host's usage whose change the others should hear of at once. */
+export function streamsOf(usage: Usage = {}): string {
+  return Object.entries(usage).reduce((text, [key, { streams }]) => (streams ? `${text} ${key}=${streams}` : text), '');
+}
+
+function combine(all: Usage, usage: Usage, sign: 1 | -1): Usage {
+  const result = { ...all };
+  for (const [key, use] of Object.entries(usage)) {
+    const { streams, logBytes, cacheBytes } = all[key] ?? NO_USE;
+    result[key] = {
+      streams: streams + sign * use.streams,
+      logBytes: logBytes + sign * use.logBytes,
+      cacheBytes: cacheBytes + sign * use.cacheBytes,
+    };
+  }
+  return result;
+}

@@ -1,0 +1,103 @@
+import { readdirSync, renameSync, mkdirSync, writeFileSync } from 'node:fs';
+import { expect } from 'chai';
+import { UsageError } from '../../dist/io/errors.js';
+import { MiB } from '../../dist/io/units.js';
+import { Cluster } from '../support/cluster.js';
+import { eachInSandbox, waitFor } from '../support/processes.js';
+import { failureOf } from '../support/seeds.js';
+
+describe('placement in a cluster', () => {
+  let box;
+  eachInSandbox((sandbox) => (box = sandbox));
+  const pool = (path, more) => ({ [path]: { path, capacity: '64M', ...more } });
+  const placeOf = async (cluster, name) => (await cluster.record(name)).shared;
+
+  it('shares what the agents measure, chooses by it, refuses what is unsafe, and goes on without Redis', async () => {
+    const cluster = await Cluster.of(box, ['a', 'b'], {
+      pools: {
+        ...pool('own', { local: true }),
+        ...pool('x1', { zone: 'x' }),
+        ...pool('x2', { zone: 'x' }),
+        ...pool('y'),
+      },
+      datastores: { remote: {}, one: { path: 'one' }, two: { path: 'two', maxRate: '50M/s' } },
+    });
+    const list = (id) => cluster.ask(id, { command: 'listStorage' });
+    for (const id of ['a', 'b']) {
+      await waitFor(`${id} to know the speeds`, async () => {
+        const { pools, datastores } = await list(id);
+        return [...pools, ...datastores].filter(({ speedFrom }) => speedFrom === 'probe').length === 4;
+      });
+    }
+
+    for (const [wish, complaint] of [
+      [{ pools: ['y', 'y'] }, /pool y is named twice/],
+      [{ pools: ['x1', 'x2'] }, /both in zone x/],
+      [{ pools: ['own'], copies: 2 }, /pool own is local/],
+      [{ pools: ['x1', 'y'], copies: 1 }, /two pools are named for one copy/],
+      [{ pools: ['x1', 'x2', 'y'] }, /at most 2 copies/],
+      [{ pools: ['y', 'z'] }, /no pool named z/],
+      [{ datastore: 'remote' }, /has no path/],
+    ]) {
+      const error = await failureOf(cluster.create('a', 'refused', MiB, wish));
+      expect(error).to.be.instanceOf(UsageError).with.property('message').that.matches(complaint);
+    }
+    expect([...readdirSync(box.path('one')), ...readdirSync(box.path('two'))]).to.deep.equal([]);
+
+    const before = await list('a');
+    expect([...before.pools, ...before.datastores].map(({ streams }) => streams)).to.deep.equal(Array(7).fill(0));
+    await cluster.create('a', 'best', MiB);
+    expect(await placeOf(cluster, 'best')).to.deep.include({
+      pools: [before.pools[0].name],
+      copies: 1,
+      datastore: before.datastores[0].name,
+    });
+    await cluster.must(
+      'b',
+      'disk',
+      'create',
+      'named',
+      '--size',
+      '1M',
+      '--pool',
+      'y',
+      '--pool',
+      'x2',
+      '--datastore',
+      'one',
+    );
+    expect(await placeOf(cluster, 'named')).to.deep.include({ pools: ['y', 'x2'], copies: 2 });
+    await cluster.create('b', 'half', MiB, { pools: ['x1'], copies: 2, datastore: 'two' });
+    expect(await placeOf(cluster, 'half')).to.deep.include({ pools: ['x1', 'y'], copies: 2 });
+    await waitFor(
+      "a to count b's streams",
+      async () => (await list('a')).pools.reduce((sum, it) => sum + it.streams, 0) === 5,
+    );
+    expect(await cluster.must('a', 'pool', 'list'))
+      .to.match(/^x2 +x +[\d.]+ \wiB\/s \(measured\) +[\d.]+% +[12] +[\d.]+% +[24]0.0% +[123] +reachable$/m)
+      .and.match(/^two +50 MiB\/s \(limit\)/m);
+
+    // A bare mount point looks emptier than any datastore.
+    renameSync(box.path('one'), box.path('unmounted'));
+    mkdirSync(box.path('one'));
+    await cluster.redis.kill();
+    writeFileSync(cluster.file, JSON.stringify({ ...cluster.config, copies: 2 }));
+    cluster.signal('a', 'SIGHUP');
+    await cluster.agents.a.until('it reloaded', () => cluster.agents.a.stderr.includes('"copies"'));
+    await cluster.create('a', 'late', MiB);
+    const late = await placeOf(cluster, 'late');
+    expect(late).to.include({ copies: 2, datastore: 'two' });
+    expect(late.pools).to.have.length(2).and.include('y');
+    await cluster.qemuIo('a', 'late', 'write -P 1 0 4k', 'read -P 1 0 4k');
+  });
+
+  it('uses local pools where there are no others, and then refuses two copies', async () => {
+    const cluster = await Cluster.of(box, ['a'], {
+      pools: { ...pool('l1', { local: true }), ...pool('l2', { local: true }) },
+    });
+    await cluster.create('a', 'vm', MiB);
+    expect((await placeOf(cluster, 'vm')).pools[0]).to.be.oneOf(['l1', 'l2']);
+    const { message } = await failureOf(cluster.create('a', 'twice', MiB, { copies: 2 }));
+    expect(message).to.match(/two zones, and there is none. Nothing was changed. Add a pool/);
+  });
+});

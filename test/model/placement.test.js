@@ -1,0 +1,213 @@
+import { expect } from 'chai';
+import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
+import { listStorage } from '../../dist/agent/placement/listing.js';
+import { Streams } from '../../dist/agent/placement/streams.js';
+import { sleep } from '../../dist/io/clock.js';
+import { GiB, MiB } from '../../dist/io/units.js';
+import { DEFAULT_RANK_SETTINGS } from '../../dist/placement/rank.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { SeededRandom } from '../../dist/sim/random.js';
+import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
+import { VirtualClock } from '../../dist/sim/virtual-clock.js';
+import { Volume } from '../../dist/sim/volume.js';
+
+const HOUR_MS = 3_600_000;
+const pool = (name, more) => ({ [name]: { path: `/${name}`, capacity: MiB, isLocal: false, ...more } });
+
+/** Real agents with no disks, on simulated storage. */
+class Site {
+  clock = new VirtualClock();
+  random = new SeededRandom(1);
+  volume = new Volume();
+  redis = new SimulatedRedis(this.clock);
+  /** Like `a /ssd`, for each probe that was begun. */
+  probes = [];
+  fateOf = () => undefined;
+
+  constructor(pools, datastores = { slow: { maxRate: Infinity } }) {
+    this.config = {
+      cluster: 'test',
+      catalog: '/catalog',
+      pools,
+      datastores,
+      placement: DEFAULT_RANK_SETTINGS,
+      destage: { windowMs: 900_000, maxAgeMs: HOUR_MS, order: 'fifo', rejoinBytes: MiB },
+      cache: { policy: 'none', sizeBytes: 0 },
+      schedules: [],
+    };
+    for (const { path } of Object.values(datastores)) if (path) this.volume.names.set(path, 'directory');
+  }
+
+  start(hostId) {
+    const process = new SimulatedProcess(this.clock, this.random, (operation, path) => {
+      if (operation === 'open' && path.includes('probe')) this.probes.push(`${hostId} /${path.split('/')[1]}`);
+      return this.fateOf(operation, path);
+    });
+    const env = {
+      files: new SimulatedFiles(process, this.volume),
+      clock: process,
+      logger: { debug() {}, info() {}, warn() {}, error() {} },
+      randomId: () => this.random.bytes(16).toString('hex'),
+    };
+    const listeners = { addresses: [{ host: hostId, port: 1 }], open: async () => {}, close: async () => {} };
+    const platform = { openBus: async () => this.redis.connect(hostId), prepareListeners: async () => listeners };
+    return ClusterAgent.start(env, { ...this.config, hostId }, platform);
+  }
+
+  pass(spanMs) {
+    return sleep(this.clock, spanMs);
+  }
+}
+
+function onSite(pools, datastores, play) {
+  const site = new Site(pools, datastores);
+  return site.clock.run(play(site));
+}
+
+function shown(agent, field, kind = 'pools') {
+  return Object.fromEntries(listStorage(agent)[kind].map((it) => [it.name, it[field]]));
+}
+
+describe("an agent's placement", () => {
+  const TWO = { ...pool('fast'), ...pool('tardy') };
+
+  it('ranks from the first moment, outside the given zones, without local pools and without side effects', () => {
+    const pools = { ...pool('x1', { zone: 'x' }), ...pool('x2', { zone: 'x' }), ...pool('y'), ...pool('z') };
+    return onSite({ ...pools, ...pool('own', { isLocal: true }) }, undefined, async (site) => {
+      site.fateOf = (_, path) => (/^\/[xyz]/.test(path) ? { delayMs: 100 } : undefined);
+      const { host } = await site.start('a');
+      expect(host.silentPools()).to.include.members(Object.keys(pools));
+      const order = host.placement.rankPools([]);
+      expect(order).to.have.members(Object.keys(pools));
+      expect(host.placement.rankPools(['x2'])).to.deep.equal(order.filter((name) => !name.startsWith('x')));
+      expect(host.placement.rankPools(['x1', 'y', 'forgotten'])).to.deep.equal(['z']);
+      for (let again = 0; again < 10; again++) expect(host.placement.rankPools([])).to.deep.equal(order);
+    });
+  });
+
+  it('spreads a batch by speed, across hosts, and goes by its own streams once Redis is gone', () => {
+    const pools = { ...pool('fast', { speed: 300 * MiB }), ...pool('tardy', { speed: 100 * MiB }) };
+    return onSite(pools, undefined, async (site) => {
+      const agents = [await site.start('a'), await site.start('b'), await site.start('c')];
+      const place = ({ host: { placement } }) => placement.placed(placement.rankPools([])[0]);
+      await site.pass(3000);
+      for (let count = 0; count < 20; count++) place(agents[1]);
+      expect(shown(agents[1], 'streams')).to.deep.equal({ fast: 15, tardy: 5 });
+      for (let count = 0; count < 12; count++) await site.pass(500).then(() => place(agents[count % 3]));
+      await site.pass(500);
+      for (const agent of agents) expect(shown(agent, 'streams')).to.deep.equal({ fast: 24, tardy: 8 });
+      expect(site.probes).to.deep.equal([]);
+
+      site.redis.isUp = false;
+      await site.pass(16_000);
+      for (let count = 0; count < 20; count++) place(agents[2]);
+      expect(shown(agents[2], 'streams')).to.deep.equal({ fast: 15, tardy: 5 });
+    });
+  });
+
+  it('has the coordinator alone probe, once an hour, and lets a speed expire that nobody renews', () =>
+    onSite(TWO, undefined, async (site) => {
+      site.fateOf = (operation, path) =>
+        (operation === 'write' && { delayMs: path.startsWith('/fast') ? 10 : 40 }) || undefined;
+      const [a, b] = [await site.start('a'), await site.start('b')];
+      await site.pass(8000);
+      expect(shown(b, 'speedBytesPerSecond')).to.deep.equal(shown(a, 'speedBytesPerSecond'));
+      expect(shown(b, 'desiredPercent').fast).to.be.closeTo(80, 1);
+      expect([...site.volume.names.keys()].filter((path) => path.includes('probe'))).to.deep.equal([]);
+
+      await a.election.stepDown();
+      await site.pass(8000);
+      expect(site.probes).to.deep.equal(['a /fast', 'a /tardy']);
+      await site.clock.skip(HOUR_MS);
+      await site.pass(8000);
+      const { coordinator } = b.election;
+      expect(site.probes.slice(2)).to.deep.equal([`${coordinator} /fast`, `${coordinator} /tardy`]);
+
+      site.redis.isUp = false;
+      await site.clock.skip(2 * HOUR_MS);
+      await site.pass(2000);
+      expect(shown(b, 'desiredPercent').fast).to.be.closeTo(80, 1);
+      await site.clock.skip(HOUR_MS);
+      await site.pass(2000);
+      expect(shown(b, 'desiredPercent')).to.deep.equal({ fast: 50, tardy: 50 });
+    }));
+
+  it('probes neither an only pool nor a datastore with a ceiling, whose speed is that ceiling', () => {
+    const datastores = {
+      capped: { path: '/capped', maxRate: 10 * MiB },
+      known: { path: '/known', maxRate: 100 * MiB, speed: 30 * MiB },
+      remote: { maxRate: Infinity },
+    };
+    return onSite(pool('only'), datastores, async (site) => {
+      const agent = await site.start('a');
+      await site.pass(5000);
+      expect(site.probes).to.deep.equal([]);
+      expect(shown(agent, 'desiredPercent', 'datastores')).to.deep.equal({ capped: 25, known: 75, remote: null });
+      agent.planner.setRate('known', 10 * MiB);
+      expect(shown(agent, 'desiredPercent', 'datastores')).to.include({ known: 50 });
+    });
+  });
+
+  it('leaves out a pool that is not mounted, and writes nothing to its mount point', () =>
+    onSite({ ...TWO, ...pool('gone') }, undefined, async (site) => {
+      const first = await site.start('a');
+      await site.pass(3000);
+      await first.stop();
+      const isInside = (path) => path.startsWith('/gone/');
+      for (const path of [...site.volume.names.keys()].filter(isInside)) site.volume.names.delete(path);
+      site.probes = [];
+      const agent = await site.start('b');
+      await site.pass(5000);
+      expect(agent.host.placement.rankPools([])).to.have.members(['fast', 'tardy']);
+      expect(shown(agent, 'problem').gone).to.match(/holds no pool/);
+      expect(site.probes).to.deep.equal(['b /fast', 'b /tardy']);
+      expect([...site.volume.names.keys()].filter(isInside)).to.deep.equal([]);
+    }));
+
+  it('goes on past storage that hangs, with one probe stuck in each, and takes it back when it answers', () => {
+    const datastores = { hung: { path: '/hung', maxRate: Infinity }, set: { path: '/set', maxRate: GiB } };
+    return onSite({ ...pool('hung-ssd'), ...TWO }, datastores, async (site) => {
+      site.fateOf = (operation, path) =>
+        path.startsWith('/hung') && operation !== 'statfs' ? { delayMs: 60_000 - site.clock.nowMs() } : undefined;
+      const agent = await site.start('a');
+      await site.pass(50_000);
+      expect(site.probes).to.deep.equal(['a /fast', 'a /tardy', 'a /hung']);
+      expect(agent.host.placement.rankPools([])).to.have.members(['fast', 'tardy']);
+      expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: false, set: true });
+      site.fateOf = (operation, path) => (path === '/hung/.forebay-probe-test.tmp' ? { error: 'EIO' } : undefined);
+      await site.pass(12_000);
+      expect(agent.host.placement.rankPools([])).to.have.length(3);
+      expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: true, set: true });
+    });
+  });
+
+  it('counts a pool as full when its file system is, and does not probe it', () =>
+    onSite(TWO, undefined, async (site) => {
+      site.volume.capacityBytes = MiB / 16;
+      const agent = await site.start('a');
+      await site.pass(5000);
+      expect(shown(agent, 'full')).to.deep.equal({ fast: true, tardy: true });
+      expect(agent.host.placement.rankPools([])).to.have.length(2);
+      expect(site.probes).to.deep.equal([]);
+    }));
+});
+
+describe("a host's streams", () => {
+  it('count a placement once, until its disk has been idle and clean for a window', async () => {
+    const clock = new VirtualClock();
+    const streams = new Streams(clock, 60_000);
+    const load = { averageBytesPerSecond: 0, dirtyBytes: 0, usedBytes: 7 };
+    const disk = { datastore: 'slow', pools: ['x', 'y'], disk: { load: () => load } };
+    const countOf = (disks) => (streams.count(disks, new Map()), streams.usage['pool/x']?.streams ?? 0);
+    for (const key of ['pool/x', 'pool/x']) streams.expect(key);
+    expect([countOf([]), countOf([disk]), countOf([disk])]).to.deep.equal([2, 2, 2]);
+    expect(streams.usage['pool/y']).to.include({ streams: 1, logBytes: 7 });
+    await clock.skip(15_000);
+    expect(countOf([disk]), 'the other disk never came').to.equal(1);
+    await clock.skip(45_000);
+    expect(countOf([disk])).to.equal(0);
+    load.averageBytesPerSecond = 1;
+    expect(countOf([disk])).to.equal(1);
+  });
+});

@@ -42,6 +42,7 @@ export function mirroredFiles(mirror: Mirror, directory: string, repairs: Repair
     // Also from a copy that is being backfilled, which may have it already.
     remove: async (path) => void (await each((files, pathOf) => files.remove(pathOf(path)))),
     freeBytes: async (path) => Math.min(...(await each((files, pathOf) => files.freeBytes(pathOf(path))))),
+    space: refuse,
     readText: refuse,
     writeText: refuse,
     link: refuse,

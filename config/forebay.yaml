@@ -35,6 +35,11 @@ datastores:
 # How many pools hold a new disk's log, 1 or 2, unless disk create is told otherwise.
 copies: 1
 
+# When a copy is given up for another pool. See docs/mirroring.md.
+mirror:
+  tries: 3 # failed calls
+  timeout: 2s # the longest that one call may take; by default at most half of ioTimeout
+
 # How a new disk's pools and datastore are chosen. See docs/placement.md. Any pool or datastore may have a speed;
 # without one, the agents measure it.
 placement:

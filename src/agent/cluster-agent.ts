@@ -18,6 +18,7 @@ import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
 import { limitsOf } from './limits.js';
+import { Failovers } from './mirroring/failovers.js';
 import { Orphans } from './orphans.js';
 import { listStorage } from './placement/listing.js';
 import { startSurvey } from './placement/survey.js';
@@ -45,6 +46,7 @@ export class ClusterAgent {
   readonly election: Election;
   readonly planner: Planner;
   readonly pacing: Pacing;
+  readonly failovers: Failovers;
   /** Kept up to date with the configuration and the schedules. */
   readonly limits: PlanSettings;
   isStopping = false;
@@ -83,6 +85,7 @@ export class ClusterAgent {
     this.election = new Election(env, bus, id);
     this.planner = new Planner(host, this.election, this.limits);
     this.pacing = new Pacing(this.limits);
+    this.failovers = new Failovers(host);
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
@@ -188,6 +191,7 @@ export class ClusterAgent {
         this.pace();
         for (const disk of this.disks.values()) {
           disk.checkLink();
+          if (!this.isStopping) this.failovers.check(disk);
           if (disk.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
         }
       }),

@@ -1,5 +1,4 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
-import { HeadStart } from '../disk/head-start.js';
 import { parseAddress } from '../io/address.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin, Signal } from '../io/clock.js';
@@ -13,7 +12,8 @@ import type { Host } from './host.js';
 import { Session } from './session.js';
 import type { Carrier, Operation } from './session.js';
 import type { ClusterEntry } from './storage.js';
-import { Tenure } from './tenure.js';
+import { prepareForOwning, Tenure } from './tenure.js';
+import type { Preparation } from './tenure.js';
 import { Writers } from './writers.js';
 
 /** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
@@ -50,7 +50,7 @@ export class ClusterDisk {
   private readonly routed: Signal;
   private diskId: string | undefined;
   private dialLimitMs = DIAL_LIMIT_MS.first;
-  private headStart: HeadStart | undefined;
+  private prepared: Preparation | undefined;
   private isReleasing = false;
   private isShut = false;
 
@@ -149,12 +149,8 @@ export class ClusterDisk {
 
   /** Reads most of the log of a disk that is about to be handed to this host. */
   async prepare(): Promise<void> {
-    const { config, env, storage } = this.host;
-    const { record } = await this.read();
-    const pool = storage.pool(record.shared.pools[0]!);
-    const headStart = await HeadStart.read(pool.env, record, pool.path, config.destage.windowMs);
-    this.headStart = headStart;
-    env.clock.after(HEAD_START_LAPSES_MS, () => void headStart.discard());
+    const prepared = (this.prepared = await prepareForOwning(this.host, await this.read()));
+    this.host.env.clock.after(HEAD_START_LAPSES_MS, () => void prepared?.headStart.discard());
   }
 
   /** Resolves when the changes of ownership that have begun are over. */
@@ -259,7 +255,7 @@ export class ClusterDisk {
       tenure.end(null).catch(ignore);
     };
     try {
-      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.headStart);
+      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.prepared);
     } catch (error) {
       if (error instanceof CatalogConflictError) throw error;
       const message = errorMessage(error);

@@ -1,6 +1,6 @@
 /** Work on a cluster's disks with no agent and no Redis. Earlier owners are fenced as in any takeover. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { changeOwnRecord, claimDisk, fenceDirectoryOf, findLog, storedLog } from '../disk/claim.js';
+import { changeOwnRecord, claimDisk, fenceDirectoryOf, storedLog } from '../disk/claim.js';
 import { discardStaged, salvage } from '../disk/salvage.js';
 import type { Salvaged } from '../disk/salvage.js';
 import { sleep } from '../io/clock.js';
@@ -14,8 +14,10 @@ import type { DrainProgress } from './drain.js';
 import { Host, RECOVER_SUFFIX } from './host.js';
 import { ImageGuard } from './image-guard.js';
 import { systemPlatform } from './platform.js';
+import { findStagedLog } from './staged-log.js';
+import type { StagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
-import { openForOwning, Tenure } from './tenure.js';
+import { Tenure } from './tenure.js';
 
 /** Long enough to see a living host's heartbeat change. */
 const WATCH_MS = 3500;
@@ -55,10 +57,12 @@ export class OfflineCluster {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return undefined;
-    const image = await openForOwning(this.host, entry);
-    return this.whileClaimed(entry, async (claimed, env, poolPath) => {
+    const { storage } = this.host;
+    const staged = await findStagedLog(this.host, entry, 'salvage');
+    const image = await storage.openImage(entry);
+    return this.whileClaimed(entry, staged, async (claimed) => {
       const lock = await new ImageGuard(this.host, claimed, image).lock();
-      return salvage(env, this.host.storage.place(name), claimed, poolPath, image).finally(() => lock.release());
+      return salvage(staged.env, storage.place(name), claimed, staged.log, image).finally(() => lock.release());
     }).finally(() => image.close());
   }
 
@@ -66,8 +70,10 @@ export class OfflineCluster {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return;
-    await this.whileClaimed(entry, (claimed, env, poolPath) =>
-      discardStaged(env, this.host.storage.place(name), claimed, poolPath),
+    // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
+    const staged = await findStagedLog(this.host, entry, 'salvage').catch(() => undefined);
+    await this.whileClaimed(entry, staged, (claimed) =>
+      discardStaged((staged ?? this.host).env, this.host.storage.place(name), claimed, staged?.log),
     );
   }
 
@@ -84,16 +90,14 @@ export class OfflineCluster {
 
   private async whileClaimed<T>(
     entry: ClusterEntry,
-    work: (claimed: ClusterEntry, env: Environment, poolPath: string) => Promise<T>,
+    staged: StagedLog | undefined,
+    work: (claimed: ClusterEntry) => Promise<T>,
   ): Promise<T> {
-    const { storage } = this.host;
-    const place = storage.place(entry.name);
-    const { env, path } = storage.pool(entry.record.shared.pools[0]!);
+    const place = this.host.storage.place(entry.name);
     const claimed = (await claimDisk(place, entry, this.host.asOwner)) as ClusterEntry;
     try {
-      // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
-      await findLog(env, place, claimed, path).then((log) => fenceEpochs(env, log, { mayBeMissing: true }), ignore);
-      return await work(claimed, env, path);
+      if (staged) await fenceEpochs(staged.env, staged.log, { mayBeMissing: true });
+      return await work(claimed);
     } catch (error) {
       await changeOwnRecord(place, claimed, { owner: null }).catch(ignore);
       throw error;

@@ -1,6 +1,7 @@
 import { entryOf } from '../cluster/messages.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { Readings } from './readings.js';
+import { describeDegraded } from './status.js';
 import { policyOf } from './tenure.js';
 
 export function readCluster(agent: ClusterAgent): Readings {
@@ -34,7 +35,7 @@ export function readCluster(agent: ClusterAgent): Readings {
     })),
     maxAgeMs: config.destage.maxAgeMs,
     disks: agent.ownDisks().map(({ name, tenure, writers }) => {
-      const { datastore, pools, shared, disk } = tenure!;
+      const { datastore, pools, shared, disk, latest, upkeep } = tenure!;
       const { priority, mode } = policyOf(host, shared);
       return {
         name,
@@ -44,6 +45,7 @@ export function readCluster(agent: ClusterAgent): Readings {
         mode,
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
+        degraded: describeDegraded(latest.record, upkeep?.backfill),
         disk,
       };
     }),

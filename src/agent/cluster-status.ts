@@ -6,7 +6,7 @@ import { finishesWithin } from '../io/clock.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { Ask, Result } from './requests.js';
-import { describeBacklog, describeDatastore } from './status.js';
+import { describeBacklog, describeDatastore, describeDegraded } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
 import { policyOf } from './tenure.js';
@@ -16,10 +16,11 @@ const CATALOG_LIMIT_MS = 3000;
 export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
   return [...agent.disks.values()].flatMap(({ tenure, writers }) => {
     if (!tenure) return [];
-    const { disk, entry } = tenure;
+    const { disk, latest, upkeep } = tenure;
     return [
       {
-        ...describeEntry(agent, entry),
+        ...describeEntry(agent, latest),
+        degraded: describeDegraded(latest.record, upkeep?.backfill),
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
         ...describeBacklog(disk.status()),
@@ -85,13 +86,19 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
   return entries.map((entry) => {
     const listed = describeEntry(agent, entry);
     const live = byEpoch.get(`${entry.name}/${entry.record.epoch}`);
-    if (live) return { ...live, ...listed, dirtyBytes: live.dirtyBytes };
+    if (live)
+      return {
+        ...live,
+        ...listed,
+        dirtyBytes: live.dirtyBytes,
+        degraded: listed.degraded && (live.degraded ?? listed.degraded),
+      };
     return { ...listed, error: agent.disks.get(entry.name)?.failure?.message };
   });
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
-  const { datastore, pools, allow, writer, placed } = record.shared;
+  const { datastore, pools, copies, allow, writer, placed } = record.shared;
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -99,6 +106,8 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     dirtyBytes: mayHaveStagedWrites(record) ? null : 0,
     datastore,
     pools,
+    copies,
+    degraded: describeDegraded(record),
     image: record.image,
     ...policyOf(host, record.shared),
     allow,

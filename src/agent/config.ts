@@ -14,6 +14,7 @@ import type { Address } from '../io/address.js';
 import { UsageError } from '../io/errors.js';
 import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
+import type { FailoverSettings } from '../log/mirror.js';
 import { credentialPath } from '../nbd/credentials.js';
 import type { RankSettings } from '../placement/rank.js';
 import { readConfigFile, scalar, section } from './config-file.js';
@@ -37,6 +38,7 @@ export interface Config extends ListenSettings {
   readonly datastores: Readonly<Record<string, { path?: string; maxRate: number; speed?: number }>>;
   /** For a new disk's log. */
   readonly copies: Copies;
+  readonly mirror: FailoverSettings;
   readonly placement: RankSettings;
   readonly destage: { windowMs: number; maxAgeMs: number; order: DestageOrder; rejoinBytes: number };
   readonly cache: CacheSettings;
@@ -52,6 +54,13 @@ export interface Config extends ListenSettings {
 export const MOST_POOLS = 8;
 export const MOST_DATASTORES = 32;
 export const REJOIN_BYTES = 16 * MiB;
+
+const DEFAULT_FAILOVER: FailoverSettings = { tries: 3, timeoutMs: 2000 };
+
+function parseTries(text: string): number {
+  if (/^([1-9]|10)$/.test(text.trim())) return Number(text);
+  throw new UsageError('Write a whole number from 1 to 10.');
+}
 
 /** For clusters, hosts, pools, datastores and disks. Such a name is safe in a path, a Redis key and an argument. */
 export function parseName(text: string): string {
@@ -74,7 +83,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
   const yesOrNo = z.stringbool('write true or false.').optional();
   const speed = scalar(parseRateLimit).optional();
 
-  const { pools, destage, cache, ioTimeout, ...given } = await readConfigFile(
+  const { pools, destage, cache, mirror, ioTimeout, ...given } = await readConfigFile(
     file,
     section({
       cluster: scalar(parseName).default('default'),
@@ -96,6 +105,10 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
         MOST_DATASTORES,
       ),
       copies: scalar(parseCopies).default(1),
+      mirror: section({
+        tries: scalar(parseTries).default(DEFAULT_FAILOVER.tries),
+        timeout: scalar(parseTimeSpan).optional(),
+      }).prefault({}),
       placement: placementSchema,
       destage: section({
         window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
@@ -133,6 +146,10 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       }
       const lack = all.copies === 2 && findLackOfZones(all.pools, (pool) => pool.local && all.redis);
       if (lack) context.addIssue({ code: 'custom', message: `${lack}. Add a pool in another zone.`, path: ['copies'] });
+      if ((all.mirror.timeout ?? 0) >= all.ioTimeout) {
+        const message = 'it must be shorter than ioTimeout, or requests would fail before a copy is given up.';
+        context.addIssue({ code: 'custom', message, path: ['mirror', 'timeout'] });
+      }
       return all;
     }),
   );
@@ -147,6 +164,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
     ),
     cache: { policy: cache.policy, sizeBytes: cache.size },
     destage: { windowMs, maxAgeMs: maxAge ?? windowMs * MAX_AGE_IN_WINDOWS, order, rejoinBytes: rejoinSize },
+    mirror: { tries: mirror.tries, timeoutMs: mirror.timeout ?? Math.min(DEFAULT_FAILOVER.timeoutMs, ioTimeout / 2) },
     ioTimeoutMs: ioTimeout,
   };
 }

@@ -14,6 +14,7 @@ import { drainDisk } from './drain.js';
 import type { Host } from './host.js';
 import { createImage, findImage, growImage, refuseUnlessRaw } from './image.js';
 import { LoneDisk } from './lone-disk.js';
+import { hasSpare } from './mirroring/failovers.js';
 import { clusterMarkBeside, Pairing } from './pairing.js';
 import { inDatastore, inPools } from './placement/choose.js';
 import type { RequestOf } from './requests.js';
@@ -99,15 +100,23 @@ export async function drain(
 }
 
 export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgress: ProgressListener): Promise<void> {
-  const { storage } = agent.host;
-  const { order, priority, mode, allow } = request;
+  const { placement, storage } = agent.host;
+  const { order, priority, mode, allow, copies } = request;
   const changes = Object.fromEntries(
-    Object.entries({ order, priority, mode, allow }).filter(([, it]) => it !== undefined),
+    Object.entries({ order, priority, mode, allow, copies }).filter(([, it]) => it !== undefined),
   );
-  return agent.atOwner(request, onProgress, async (disk, { entry, pools }) => {
+  return agent.atOwner(request, onProgress, async (disk, asked) => {
+    const { entry, pools } = asked;
     const pool = pools[0]!;
-    if (mode === 'write-back' && storage.pool(pool).isLocal)
-      throw new UsageError(`pool ${pool} is local, so its disks are always write-through. Nothing was changed.`);
+    if (storage.pool(pool).isLocal && (mode === 'write-back' || copies === 2))
+      throw new UsageError(
+        `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
+      );
+    if ((copies ?? 0) > asked.shared.copies && !(await hasSpare(agent.host, asked))) {
+      throw new ForebayError(
+        `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
+      );
+    }
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
     const { record } = await storage.changeShared(entry, (shared) => ({
@@ -118,6 +127,10 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     const { tenure } = disk;
     if (!tenure) return setDisk(agent, request, onProgress);
     tenure.follow(record.shared);
+    if (copies !== undefined) {
+      await agent.failovers.run(disk);
+      return setDisk(agent, { ...request, copies: undefined }, onProgress);
+    }
     if (mode !== 'write-through') return;
     await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);

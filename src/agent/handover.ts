@@ -6,7 +6,7 @@ import { forEachInParallel } from '../io/parallel.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { ClusterDisk } from './cluster-disk.js';
 import type { RequestOf } from './requests.js';
-import { openForOwning } from './tenure.js';
+import { findForOwning } from './tenure.js';
 import type { Tenure } from './tenure.js';
 
 const HANDOVERS_AT_ONCE = 8;
@@ -24,7 +24,14 @@ export async function takeDisk(agent: ClusterAgent, disk: ClusterDisk, byOperato
     return;
   }
   // Tried first, so that a host that lacks the image or the pool leaves the disk where it is.
-  await (await openForOwning(agent.host, entry)).close();
+  const { image, copies } = await findForOwning(agent.host, entry);
+  await image.close();
+  const [lacking] = copies?.unusable ?? [];
+  if (lacking) {
+    throw new ForebayError(
+      `host ${id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${disk.name}: ${lacking.cause}`,
+    );
+  }
   await agent.at(owner)({ command: 'release', disk: disk.name, to: id, epoch: entry.record.epoch, byOperator });
   if (!disk.tenure) disk.dropLink();
   const now = (await disk.reach()).owner;

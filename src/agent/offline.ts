@@ -1,6 +1,6 @@
 /** Work on a disk's log while no agent serves it. */
 import type { CatalogEntry } from '../catalog/catalog.js';
-import { lockDisk } from '../disk/claim.js';
+import { findLog, lockDisk, storedLog } from '../disk/claim.js';
 import { discardStaged, salvage } from '../disk/salvage.js';
 import type { Salvaged } from '../disk/salvage.js';
 import type { Environment } from '../io/environment.js';
@@ -32,7 +32,7 @@ export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number
     await pairing.check(staged);
     const image = await openImage(env, place.source, timeoutMs);
     try {
-      return await salvage(env, place, staged, place.poolPath(staged), image);
+      return await salvage(env, place, staged, await findLog(env, place, staged, place.poolPath(staged)), image);
     } finally {
       await image.close();
     }
@@ -43,7 +43,7 @@ export async function discardStagedWrites(env: Environment, place: LoneDisk): Pr
   const wasInCatalog = await withStaged(env, place, async (staged, pairing) => {
     pairing.checkImageName(staged);
     const isShared = await pairing.mayShareLog(staged);
-    await discardStaged(env, place, staged, isShared ? undefined : place.poolPath(staged));
+    await discardStaged(env, place, staged, isShared ? undefined : storedLog(staged.record, place.poolPath(staged)));
     return true;
   });
   if (!wasInCatalog) await new Pairing(env, place).discardLost();

@@ -3,6 +3,7 @@ import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DiskStatus } from '../disk/staged-disk.js';
 import type { Priority } from '../rate/priority.js';
+import type { Degraded } from './status.js';
 
 /** Since the agent started. */
 export interface Counts {
@@ -12,6 +13,9 @@ export interface Counts {
   /** Disks that another host took from this one. */
   fencings: number;
   openFailures: number;
+  /** Copies of logs that were given up, and stretches of one that were written again from the other. */
+  failovers: number;
+  repairs: number;
 }
 
 export interface Readings {
@@ -53,11 +57,12 @@ export interface Readings {
     readonly mode: Mode;
     readonly sizeBytes: number;
     readonly connections: number;
+    readonly degraded?: Degraded | null;
     /** The same object for as long as the disk stays open, so a new one means that its counters start again. */
     readonly disk: { status(): DiskStatus };
   }[];
 }
 
 export function noCounts(): Counts {
-  return { takeovers: 0, handovers: 0, fencings: 0, openFailures: 0 };
+  return { takeovers: 0, handovers: 0, fencings: 0, openFailures: 0, failovers: 0, repairs: 0 };
 }

@@ -10,6 +10,7 @@ export interface Reloaded {
 const AS_A_WHOLE = ['schedules', 'timeZone', 'fenceCommand', 'onHostFailure', 'copies', 'placement'] as const;
 const SPELLINGS: Record<string, string> = {
   ioTimeoutMs: 'ioTimeout',
+  timeoutMs: 'timeout',
   windowMs: 'window',
   maxAgeMs: 'maxAge',
   rejoinBytes: 'rejoinSize',

@@ -35,6 +35,7 @@ const requestSchema = z.discriminatedUnion('command', [
     priority,
     mode: z.enum(MODES).optional(),
     allow: z.array(z.string()).optional(),
+    copies: place.copies,
   }),
   command('resize', { disk, sizeBytes: z.int().positive() }),
   command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),

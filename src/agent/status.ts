@@ -3,8 +3,10 @@ import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
 import type { DiskStatus } from '../disk/staged-disk.js';
+import type { Backfill } from '../log/backfill.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
+import type { ClusterEntry } from './storage.js';
 
 /** What only the agent that has a disk open can say. */
 interface Backlog {
@@ -25,6 +27,21 @@ interface Backlog {
   readonly readMissBytes: number;
 }
 
+/** A log that has fewer whole copies than it should. */
+export interface Degraded {
+  /** These three are null if no copy has failed, as when a second one was just asked for. */
+  readonly failedPool: string | null;
+  /** The last record that was safe in both copies. */
+  readonly failurePoint: { readonly sequence: number; readonly time: string } | null;
+  readonly cause: string | null;
+  /** Null while no pool can take a new copy. Only an owner that answers knows the sizes. */
+  readonly backfill: {
+    readonly pool: string;
+    readonly copiedBytes: number | null;
+    readonly totalBytes: number | null;
+  } | null;
+}
+
 export type TlsKind = 'certificates' | 'psk';
 
 export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
@@ -35,6 +52,9 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly dirtyBytes: number | null;
   readonly datastore: string;
   readonly pools: readonly string[];
+  /** How many pools should hold its log. */
+  readonly copies?: number;
+  readonly degraded?: Degraded | null;
   readonly image: string;
   readonly order: DestageOrder;
   readonly priority: Priority;
@@ -107,6 +127,19 @@ export function describeBacklog(disk: DiskStatus): Backlog {
     cachedBytes: disk.cachedBytes,
     readHitBytes: disk.readHitBytes,
     readMissBytes: disk.readMissBytes,
+  };
+}
+
+export function describeDegraded({ pools, shared }: ClusterEntry['record'], backfill?: Backfill): Degraded | null {
+  const { copies, failure } = shared;
+  const pool = shared.pools[pools.findIndex((copy) => copy.fromEpoch)];
+  if (pool === undefined && shared.pools.length >= copies) return null;
+  const copiedBytes = backfill ? backfill.totalBytes - backfill.leftBytes : null;
+  return {
+    failedPool: failure?.pool ?? null,
+    failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
+    cause: failure?.cause ?? null,
+    backfill: pool === undefined ? null : { pool, copiedBytes, totalBytes: backfill?.totalBytes ?? null },
   };
 }
 

@@ -112,9 +112,9 @@ export class Storage {
     });
   }
 
-  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. */
-  async checkPool({ name, path, env, isLocal }: Pool): Promise<void> {
-    if (isLocal) return;
+  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives a shared pool's id. */
+  async checkPool({ name, path, env, isLocal }: Pool): Promise<string | undefined> {
+    if (isLocal) return undefined;
     const { files } = this.catalogEnv;
     const directory = join(this.catalog.path, 'pools');
     const entryPath = join(directory, `${name}.json`);
@@ -126,7 +126,7 @@ export class Storage {
       text = await files.readText(entryPath);
     }
     const found = await readPoolId(env.files, path);
-    if (found === decodeDocument(entryPath, text, z.object({ id: idSchema })).id) return;
+    if (found === decodeDocument(entryPath, text, z.object({ id: idSchema })).id) return found;
     throw new ForebayError(
       `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
         `Nothing was changed. Mount it. If it is gone for good, delete ${entryPath} to start a new one.`,

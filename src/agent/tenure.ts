@@ -1,9 +1,9 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { changeOwnRecord, claimDisk, findLog } from '../disk/claim.js';
+import { changeOwnRecord, claimDisk } from '../disk/claim.js';
 import type { DiskPlace } from '../disk/claim.js';
-import type { HeadStart } from '../disk/head-start.js';
+import { HeadStart } from '../disk/head-start.js';
 import { checkImageSize, openDisk } from '../disk/open.js';
 import type { DiskPolicy, StagedDisk } from '../disk/staged-disk.js';
 import { finishesWithin } from '../io/clock.js';
@@ -14,15 +14,56 @@ import type { Priority } from '../rate/priority.js';
 import { NO_RATE } from '../rate/share.js';
 import type { Host } from './host.js';
 import { ImageGuard } from './image-guard.js';
+import { isMirrored, LogCopies } from './mirroring/copies.js';
+import { MirroredLog } from './mirroring/mirrored-log.js';
+import { startCopies } from './mirroring/spares.js';
+import { Upkeep } from './mirroring/upkeep.js';
+import { findStagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
 
 /** Requests wait while a tenure ends, and must not wait for a datastore that hangs. */
 const CLOSE_LIMIT_MS = 200;
 
+/** Writers wait for a third pool for at most this long, and then go on with the one copy that is left. */
+const FAILOVER_LIMIT_MS = 1500;
+
+/** The part of a log that was read ahead of a handover. */
+export interface Preparation {
+  readonly headStart: HeadStart;
+  /** What it was read through, if the log is mirrored. */
+  readonly copies: LogCopies | undefined;
+}
+
+export async function prepareForOwning(host: Host, entry: ClusterEntry): Promise<Preparation | undefined> {
+  if (!mayHaveStagedWrites(entry.record)) return undefined;
+  const { env, log, copies } = await findStagedLog(host, entry, 'own');
+  return { headStart: await HeadStart.read(env, log, host.config.destage.windowMs), copies };
+}
+
 /** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
-export async function openForOwning({ storage }: Host, entry: ClusterEntry): Promise<Image> {
-  const pool = storage.pool(entry.record.shared.pools[0]!);
-  const place = storage.place(entry.name);
+export async function findForOwning(
+  host: Host,
+  entry: ClusterEntry,
+  prepared?: LogCopies,
+): Promise<{ image: Image; copies: LogCopies | undefined }> {
+  const copies = await (isMirrored(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry));
+  const image = await host.storage.openImage(entry);
+  try {
+    if (mayHaveStagedWrites(entry.record)) checkImageSize(host.storage.place(entry.name), entry.record, image);
+    return { image, copies };
+  } catch (error) {
+    await image.close();
+    throw error;
+  }
+}
+
+async function findCopies(host: Host, entry: ClusterEntry, prepared: LogCopies | undefined): Promise<LogCopies> {
+  if (!mayHaveStagedWrites(entry.record)) return startCopies(host, entry);
+  return prepared?.take(entry) ? prepared : LogCopies.find(host, entry, 'own');
+}
+
+async function checkOnlyPool(host: Host, entry: ClusterEntry): Promise<undefined> {
+  const pool = host.storage.pool(entry.record.shared.pools[0]!);
   const isStaged = mayHaveStagedWrites(entry.record);
   if (isStaged && pool.isLocal) {
     throw new ForebayError(
@@ -31,36 +72,30 @@ export async function openForOwning({ storage }: Host, entry: ClusterEntry): Pro
         'writes, and then put it back.',
     );
   }
-  if (isStaged) await findLog(pool.env, place, entry, pool.path);
-  await storage.checkPool(pool);
-  const image = await storage.openImage(entry);
-  try {
-    if (isStaged) checkImageSize(place, entry.record, image);
-    return image;
-  } catch (error) {
-    await image.close();
-    throw error;
-  }
+  if (isStaged) await findStagedLog(host, entry, 'own');
+  await host.storage.checkPool(pool);
 }
 
-/** What a disk's settings come to in this cluster. */
+/** What a disk's settings come to in this cluster. One that is short of a copy keeps nothing staged. */
 export function policyOf(
   { config, storage }: Host,
-  { order, mode, isSwitching, priority, pools }: SharedState,
+  { order, mode, isSwitching, priority, pools, copies }: SharedState,
 ): DiskPolicy {
-  const isLocal = storage.pools.get(pools[0]!)?.isLocal;
-  return {
-    order: order ?? config.destage.order,
-    mode: isLocal ? 'write-through' : mode,
-    isSwitching: isSwitching && !isLocal,
-    priority,
-  };
+  const policy = { order: order ?? config.destage.order, mode, isSwitching, priority };
+  if (copies === 1 && storage.pools.get(pools[0]!)?.isLocal)
+    return { ...policy, mode: 'write-through', isSwitching: false };
+  return pools.length < copies && mode === 'write-back'
+    ? { ...policy, mode: 'write-through', isSwitching: true }
+    : policy;
 }
 
 /** One stretch of this host's ownership of a disk: one epoch. */
 export class Tenure {
   /** The disk's settings as they are now. */
   shared: SharedState;
+  /** Whether a copy of its log was given up after it began. */
+  hasLostCopy = false;
+  readonly upkeep: Upkeep | undefined;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -69,10 +104,25 @@ export class Tenure {
     readonly place: DiskPlace,
     readonly poolPath: string,
     readonly disk: StagedDisk,
+    private readonly mirrored: MirroredLog | undefined,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
   ) {
     this.shared = entry.record.shared;
+    if (!mirrored) return;
+    this.upkeep = new Upkeep(host, mirrored, disk);
+    for (const pool of this.pools) disk.takeRoomFrom(host.commons.get(pool)!.cache);
+    mirrored.onLoss = () => {
+      this.hasLostCopy = true;
+      disk.holdWrites(Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2));
+      disk.dropCache();
+      this.follow(this.shared);
+    };
+  }
+
+  /** The entry with the log's pools as they are now. */
+  get latest(): ClusterEntry {
+    return this.mirrored?.entry ?? this.entry;
   }
 
   get datastore(): string {
@@ -84,28 +134,33 @@ export class Tenure {
   }
 
   get pools(): readonly string[] {
-    return this.entry.record.shared.pools;
+    return this.latest.record.shared.pools;
   }
 
   /**
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
    */
-  static async begin(host: Host, judged: ClusterEntry, onFenced: () => void, headStart?: HeadStart): Promise<Tenure> {
+  static async begin(host: Host, judged: ClusterEntry, onFenced: () => void, prepared?: Preparation): Promise<Tenure> {
     const { config, storage } = host;
     const place = storage.place(judged.name);
     let entry = judged;
     let image: Image | undefined;
     let tenure: Tenure | undefined;
     try {
-      image = await openForOwning(host, judged);
+      const found = await findForOwning(host, judged, prepared?.copies);
+      const { copies } = found;
+      image = found.image;
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
-      const pool = storage.pool(entry.record.shared.pools[0]!);
+      const { shared: claimed } = entry.record;
+      const mirrored = copies && new MirroredLog(host, entry, copies);
+      const pool = storage.pool(copies?.mirror.copies[0]!.pool ?? claimed.pools[0]!);
       const guard = new ImageGuard(host, entry, image);
       const next: Tenure['next'] = { owner: null };
-      const disk = await openDisk(pool.env, place, image, {
+      const disk = await openDisk((copies ?? pool).env, place, image, {
         ...config.destage,
-        ...policyOf(host, entry.record.shared),
+        // Whether it is short of a copy is known only once it is open.
+        ...policyOf(host, { ...claimed, pools: [pool.name], copies: 1 }),
         ...host.commons.get(pool.name),
         ioTimeoutMs: config.ioTimeoutMs,
         cluster: config.cluster,
@@ -117,7 +172,8 @@ export class Tenure {
         lockImage: () => guard.lock(),
         succession: {
           claimed: entry,
-          headStart,
+          home: mirrored,
+          headStart: prepared?.copies === copies ? prepared?.headStart : undefined,
           isLocal: pool.isLocal,
           untilImageIsFree: () => guard.untilFree(),
           onFenced,
@@ -129,7 +185,8 @@ export class Tenure {
       void guard.settle();
       const opened = image;
       const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());
-      tenure = new Tenure(host, entry, place, pool.path, disk, closeImage, next);
+      tenure = new Tenure(host, entry, place, pool.path, disk, mirrored, closeImage, next);
+      if (!tenure.pools.includes(pool.name)) disk.dropCache();
       const { shared } = (await storage.readDisk(entry.name)).record;
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
       if (shared.writer.term !== judged.record.shared.writer.term)
@@ -145,8 +202,8 @@ export class Tenure {
   }
 
   follow(shared: SharedState): void {
-    this.shared = shared;
-    this.disk.follow(policyOf(this.host, shared));
+    this.shared = { ...shared, pools: [...this.pools] };
+    this.disk.follow(policyOf(this.host, this.shared));
   }
 
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */

@@ -90,9 +90,14 @@ export class CachedImage implements BlockDevice {
     return this.gate.run(() => this.image.extents(offset, length, limit));
   }
 
-  /** The image stays open. Reads that are still in flight add nothing. */
-  close(): Promise<void> {
+  /** Reads that are still in flight add nothing. */
+  dropCache(): void {
     this.cache = undefined;
+  }
+
+  /** The image stays open. */
+  close(): Promise<void> {
+    this.dropCache();
     this.gate.close();
     return Promise.resolve();
   }

@@ -26,6 +26,8 @@ const copySchema = z.object({
 /** `sequence` is that of the last record that was safe in both copies. */
 const failureSchema = z.object({ pool: z.string(), sequence: count, timeMs: count, cause: z.string() });
 
+const staleSchema = z.object({ pool: z.string(), id: idSchema, logId: idSchema });
+
 const sharedSchema = z.object({
   /** Names in the configuration. */
   datastore: z.string(),
@@ -36,7 +38,7 @@ const sharedSchema = z.object({
   /** The copy that was last given up, until the log has all its copies whole again. */
   failure: failureSchema.optional(),
   /** Copies that were given up, and have no sentinel yet. */
-  stale: z.array(z.object({ pool: z.string(), id: idSchema, logId: idSchema })).optional(),
+  stale: z.array(staleSchema).optional(),
   /** Null follows the configuration. */
   order: z.enum(['fifo', 'coalesce']).nullable(),
   priority: z.enum(PRIORITIES).default('normal'),
@@ -90,6 +92,7 @@ export type DiskRecord = z.infer<typeof diskRecordSchema>;
 export type Owner = z.infer<typeof ownerSchema>;
 export type CopyRecord = z.infer<typeof copySchema>;
 export type CopyFailure = z.infer<typeof failureSchema>;
+export type StaleCopy = z.infer<typeof staleSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
 
 /** A record may name its one pool as `pool`. */

@@ -19,7 +19,7 @@ import { clientLines, formatClientLines } from './client-lines.js';
 import { addIdentity, asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
-import { formatDisks } from './tables.js';
+import { formatDegraded, formatDisks } from './tables.js';
 
 interface PlaceOptions extends AskOptions {
   datastore?: string;
@@ -32,6 +32,7 @@ interface SetOptions extends AskOptions {
   order?: DestageOrder | 'default';
   priority?: Priority;
   mode?: Mode;
+  copies?: Copies;
   allow?: string[];
   allowAnyone?: boolean;
 }
@@ -93,6 +94,7 @@ export function addDisk(program: Command): void {
     .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
     .addOption(priorityOption())
     .addOption(new Option('--mode <mode>', 'write-through answers a write once it is in the image').choices(MODES))
+    .option('--copies <n>', 'how many pools hold its log, 1 or 2', parsedBy(parseCopies))
     .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
     .addOption(new Option('--allow-anyone', 'lift that limit').conflicts('allow'))
     .action(set);
@@ -123,7 +125,8 @@ export function addDisk(program: Command): void {
 async function showWithClients(name: string, options: AskOptions): Promise<void> {
   const disk = await show(await reachCluster(options), name);
   const clients = disk.uris.map((uri) => clientLines(uri, disk.tls));
-  const table = formatTable(Object.entries(disk).map(([key, value]) => [key, String(value ?? '-')]));
+  const fields = { ...disk, degraded: disk.degraded && formatDegraded(disk.degraded) };
+  const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '-')]));
   report(
     options,
     { ...disk, clients },
@@ -132,14 +135,15 @@ async function showWithClients(name: string, options: AskOptions): Promise<void>
 }
 
 async function set(name: string, options: SetOptions): Promise<void> {
-  const { priority, mode } = options;
+  const { priority, mode, copies } = options;
   const order = options.order === 'default' ? null : options.order;
   const allow = options.allowAnyone ? [] : options.allow;
-  if ([order, priority, mode, allow].every((it) => it === undefined))
-    throw new UsageError('say what to set: --order, --priority, --mode, --allow or --allow-anyone.');
-  await change({ command: 'set', disk: name, order, priority, mode, allow }, options, (it) => {
+  if ([order, priority, mode, copies, allow].every((it) => it === undefined))
+    throw new UsageError('say what to set: --order, --priority, --mode, --copies, --allow or --allow-anyone.');
+  await change({ command: 'set', disk: name, order, priority, mode, copies, allow }, options, (it) => {
     const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect from now on.` : '';
-    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${limit}`;
+    const pools = copies === undefined ? '' : ` It has ${describeLog(it)}.`;
+    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}`;
   });
 }
 
@@ -175,9 +179,13 @@ async function show(ask: Ask, name: string): Promise<DiskReport> {
   throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
 }
 
-function describe({ name, sizeBytes, image, pools, uris }: DiskReport): string {
-  const log = `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
-  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image} and ${log}. It is at ${uris.join(' and ')}`;
+function describe(disk: DiskReport): string {
+  const { name, sizeBytes, image, uris } = disk;
+  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image} and ${describeLog(disk)}. It is at ${uris.join(' and ')}`;
+}
+
+function describeLog({ pools }: DiskReport): string {
+  return `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
 }
 
 function priorityOption(): Option {

@@ -1,31 +1,37 @@
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config.js';
-import { LoneDisk } from '../agent/lone-disk.js';
-import { Pairing } from '../agent/pairing.js';
+import { parseName, readConfig } from '../agent/config.js';
+import { viewAsOf, viewClusterLog, viewLoneLog } from '../agent/log-view.js';
+import type { LogView } from '../agent/log-view.js';
+import { NoWholeCopyError } from '../agent/mirroring/copies.js';
 import { systemPlatform } from '../agent/platform.js';
 import { Storage } from '../agent/storage.js';
 import { systemEnvironment } from '../agent/system.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import { findLog } from '../disk/claim.js';
-import type { DiskPlace } from '../disk/claim.js';
 import { checkLog } from '../disk/inspect.js';
 import type { Inspection, Loss } from '../disk/inspect.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError } from '../io/errors.js';
-import { formatRange, formatSize } from '../io/units.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import { formatRange, formatSize, parseTime } from '../io/units.js';
 import { costBytes } from '../log/record.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { configOption, jsonOption, nonEmpty, stagingOption, withExamples } from './options.js';
+import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption, withExamples } from './options.js';
 import { createLogger, print, printJson, printPiece } from './output.js';
 
 interface LogOptions {
   staging?: string;
   config?: string;
+  pool?: string;
   json?: boolean;
 }
 
+/** @param pool the one to look in, in place of the option's */
+type Look = (pool?: string) => Promise<LogView>;
+
 type Found = Extract<Inspection, { kind: 'record' }>;
+
+interface Read {
+  losses: Loss[];
+  tornTail: boolean;
+}
 
 export function addLog(program: Command): void {
   const log = program.command('log').description("look into a disk's log, without changing it");
@@ -36,92 +42,119 @@ export function addLog(program: Command): void {
   withExamples(verifyCommand, 'forebay log verify /mnt/slow/vm1.raw');
   const dumpCommand = withDisk(log.command('dump'))
     .description('list the staged records and their entries, oldest first')
+    .option(
+      '--until <time>',
+      'only those committed by then, and all of those: ISO 8601, "5m ago" or now',
+      parsedBy((text: string) => parseTime(text, Date.now())),
+    )
     .addOption(jsonOption())
     .action(dump);
-  withExamples(dumpCommand, 'forebay log dump /mnt/slow/vm1.raw | less');
+  withExamples(
+    dumpCommand,
+    'forebay log dump /mnt/slow/vm1.raw | less',
+    'forebay log dump --config forebay.yaml vm1 --until now',
+  );
 }
 
-async function verify(image: string, options: LogOptions): Promise<void> {
-  let records = 0;
-  let dirtyBytes = 0;
-  const { place, losses, tornTail } = await readLog(image, options, true, ({ record }) => {
-    records++;
-    dirtyBytes += costBytes(record);
-  });
+async function verify(target: string, options: LogOptions): Promise<void> {
+  const look = await lookAt(systemEnvironment(await createLogger()), target, options);
+  const view = await look();
+  const { place } = view;
+  const { records, dirtyBytes, losses, tornTail } = await check(view);
+  const copies = [];
+  for (const pool of options.pool === undefined ? view.pools : [])
+    copies.push({ pool, problem: await findProblem(look, pool) });
   if (options.json) {
-    printJson({ disk: place.name, records, dirtyBytes, tornTail, damage: losses.map(lossAsJson) });
+    printJson({ disk: place.name, records, dirtyBytes, tornTail, damage: losses.map(lossAsJson), copies });
   } else {
     for (const loss of losses) print(describeLoss(loss));
+    for (const { pool, problem } of copies)
+      print(`The copy in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
     if (tornTail) print('The log ends in a torn record, as after a crash. The next start drops it.');
     print(
       `${place.name}: ${records} records with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
     );
   }
-  failIfDamaged(place, losses);
+  failIfDamaged(view, losses, options);
+  if (copies.some(({ problem }) => problem))
+    throw new ForebayError(
+      `nothing is lost, but one pool's failure could change that. Be safe with: forebay drain ${place.name}`,
+    );
 }
 
-async function dump(image: string, options: LogOptions): Promise<void> {
+async function check(view: LogView): Promise<Read & { records: number; dirtyBytes: number }> {
+  const totals = { records: 0, dirtyBytes: 0 };
+  const read = await readLog(view, true, ({ record }) => {
+    totals.records++;
+    totals.dirtyBytes += costBytes(record);
+  });
+  return { ...read, ...totals };
+}
+
+async function findProblem(look: Look, pool: string): Promise<string | null> {
+  try {
+    const [loss] = (await check(await look(pool))).losses;
+    return loss ? describeLoss(loss) : null;
+  } catch (error) {
+    return error instanceof NoWholeCopyError ? error.problems.join() : errorMessage(error);
+  }
+}
+
+async function dump(target: string, options: LogOptions & { until?: number }): Promise<void> {
+  const { json, until } = options;
+  const env = systemEnvironment(await createLogger());
+  const look = await lookAt(env, target, options);
+  const view = await (until === undefined ? look() : viewAsOf(env, until, look));
   let count = 0;
   const opening = '{ "records": [';
-  const { place, losses } = await readLog(image, options, false, (found) =>
-    printPiece(options.json ? `${count++ === 0 ? opening : ','}\n  ${JSON.stringify(asJson(found))}` : asText(found)),
-  );
-  if (options.json) print(`${count === 0 ? opening : ''}\n], "damage": ${JSON.stringify(losses.map(lossAsJson))} }`);
+  const { losses } = await readLog(view, false, async (found) => {
+    if (found.record.timeMs > (until ?? Infinity)) return;
+    await printPiece(json ? `${count++ === 0 ? opening : ','}\n  ${JSON.stringify(asJson(found))}` : asText(found));
+  });
+  if (json) print(`${count === 0 ? opening : ''}\n], "damage": ${JSON.stringify(losses.map(lossAsJson))} }`);
   else for (const loss of losses) print(describeLoss(loss));
-  failIfDamaged(place, losses);
+  failIfDamaged(view, losses, options);
 }
 
 async function readLog(
-  image: string,
-  options: LogOptions,
+  { staged, whileWritten }: LogView,
   withPayloads: boolean,
   onRecord: (found: Found) => void | Promise<void>,
-): Promise<{ place: DiskPlace; losses: Loss[]; tornTail: boolean }> {
-  const env = systemEnvironment(await createLogger());
-  const { place, staged, poolPath, whileWritten } = await locate(env, image, options);
-  const result = { place, losses: [] as Loss[], tornTail: false };
-  if (!staged) return result;
-  const log = await findLog(env, place, staged, poolPath);
-  for await (const found of checkLog(env.files, log, { whileWritten, withPayloads })) {
+): Promise<Read> {
+  const read: Read = { losses: [], tornTail: false };
+  if (!staged) return read;
+  for await (const found of checkLog(staged.env.files, staged.log, { whileWritten, withPayloads })) {
     if (found.kind === 'record') await onRecord(found);
-    else if (found.kind === 'damage') result.losses.push(found);
-    else result.tornTail = true;
+    else if (found.kind === 'damage') read.losses.push(found);
+    else read.tornTail = true;
   }
-  return result;
+  return read;
 }
 
-async function locate(
-  env: Environment,
-  target: string,
-  { config, staging }: LogOptions,
-): Promise<{ place: DiskPlace; staged: CatalogEntry | undefined; poolPath: string; whileWritten: boolean }> {
-  if (config === undefined) {
-    const place = await LoneDisk.find(env, { image: target, staging });
-    const staged = await new Pairing(env, place).findStaged();
-    return { place, staged, poolPath: place.poolPath(staged), whileWritten: await place.catalog.isLocked(place.key) };
+async function lookAt(env: Environment, target: string, options: LogOptions): Promise<Look> {
+  if (options.config === undefined) {
+    if (options.pool !== undefined) throw new UsageError("--pool is for a cluster's disk. Add --config.");
+    return () => viewLoneLog(env, target, options.staging);
   }
-  const settings = await readConfig(config);
-  const storage = new Storage(env, settings, systemPlatform(env, settings));
-  const entry = await storage.readDisk(target);
-  const { record } = entry;
-  const staged = mayHaveStagedWrites(record) ? entry : undefined;
-  return {
-    place: storage.place(target),
-    staged,
-    poolPath: storage.pool(record.shared.pools[0]!).path,
-    whileWritten: record.owner !== null,
-  };
+  const config = await readConfig(options.config);
+  const storage = new Storage(env, config, systemPlatform(env, config));
+  return (pool = options.pool) => viewClusterLog({ env, config, storage }, target, pool);
 }
 
 function withDisk(command: Command): Command {
   return command
     .argument('<image|disk>', "a raw file, a block device or an NBD URI; with --config, a disk's name", nonEmpty)
     .addOption(stagingOption())
-    .addOption(configOption().conflicts('staging'));
+    .addOption(configOption().conflicts('staging'))
+    .option('--pool <name>', 'read only the copy in this pool', parsedBy(parseName));
 }
 
-function failIfDamaged(place: DiskPlace, losses: readonly Loss[]): void {
+function failIfDamaged({ place, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
   if (losses.length === 0) return;
+  if (pool !== undefined && pools.length > 1)
+    throw new ForebayError(
+      `the copy in pool ${pool} is damaged. Leave out --pool to see what the other one makes good.`,
+    );
   throw new ForebayError(
     `the log is damaged. Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,
   );

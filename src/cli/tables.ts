@@ -1,15 +1,27 @@
 /** A status as text. */
-import type { DiskReport, Status } from '../agent/status.js';
+import type { Degraded, DiskReport, Status } from '../agent/status.js';
 import { formatDuration, formatRate, formatSize } from '../io/units.js';
 import { sum } from '../rate/share.js';
 import { formatTable } from './output.js';
 
 export function formatStatus(status: Status): string {
-  const problems = status.disks.flatMap(({ name, destageError, error, damage }) =>
-    [destageError ?? error, damage].flatMap((problem) => (problem ? `${name}: ${problem}` : [])),
+  const problems = status.disks.flatMap(({ name, destageError, error, damage, degraded }) =>
+    [destageError ?? error, damage, degraded && formatDegraded(degraded)].flatMap((problem) =>
+      problem ? `${name}: ${problem}` : [],
+    ),
   );
   const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
   return [...hosts, formatDisks(status), formatRates(status), ...problems].join('\n\n');
+}
+
+export function formatDegraded({ failedPool, failurePoint, cause, backfill }: Degraded): string {
+  const failure = failurePoint
+    ? `The copy in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
+    : 'Its log has one whole copy.';
+  if (!backfill) return `${failure} No other pool can take a copy, so writes go through to the image.`;
+  const { pool, copiedBytes, totalBytes } = backfill;
+  const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;
+  return `${failure} Pool ${pool} is being backfilled${progress}.`;
 }
 
 export function formatCoordinator({ cluster, coordinator, term }: Status): string {
@@ -76,6 +88,7 @@ function describeState(disk: DiskReport): string {
   if (disk.destageError !== null) return 'cannot destage';
   if (disk.throttled) return 'slowing writers';
   if (disk.damage) return 'damaged';
+  if (disk.degraded) return 'degraded';
   if (disk.mode === 'write-through') return 'writing through';
   if (disk.dirtyBytes === 0) return 'clean';
   return disk.rateReason === 'average' ? 'destaging' : `destaging faster, for ${disk.rateReason}`;

@@ -36,7 +36,7 @@ export class Heartbeat {
     private readonly env: Environment,
     poolPath: string,
     cluster: string,
-    private readonly checkPool: () => Promise<void>,
+    private readonly checkPool: () => Promise<unknown>,
     private readonly ownCard: () => Card,
   ) {
     this.directory = join(poolPath, 'hosts', cluster);

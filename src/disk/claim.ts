@@ -77,7 +77,8 @@ export function fenceDirectoryOf(catalog: Catalog): string {
 }
 
 export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
-  return { directory: logDirectory(poolPath, record.cluster, record.logId), diskId: record.id, epochs: record.epochs };
+  const directory = logDirectory(poolPath, record.cluster, record.pools[0]?.logId ?? record.logId);
+  return { directory, diskId: record.id, epochs: record.epochs };
 }
 
 /** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */

@@ -1,10 +1,8 @@
-import type { DiskRecord } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
 import { closeSegments, isPrefixCurrent, readPrefix } from '../log/recovery.js';
 import type { LogPrefix } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
-import { storedLog } from './claim.js';
 
 /** Most of a disk's index, built while its last owner still serves it, so that a handover holds I/O only briefly. */
 export class HeadStart {
@@ -14,9 +12,9 @@ export class HeadStart {
   ) {}
 
   /** The owner should have stopped destaging, or this will be of no use. */
-  static async read(env: Environment, record: DiskRecord, poolPath: string, windowMs: number): Promise<HeadStart> {
+  static async read(env: Environment, log: StoredLog, windowMs: number): Promise<HeadStart> {
     const backlog = new Backlog(env.clock, windowMs);
-    const prefix = await readPrefix(env.files, storedLog(record, poolPath), backlog.recovering());
+    const prefix = await readPrefix(env.files, log, backlog.recovering());
     return new HeadStart(env, prefix && { backlog, prefix });
   }
 

@@ -10,10 +10,11 @@ import { START_OF_LOG } from '../log/layout.js';
 import type { Epoch } from '../log/layout.js';
 import { fenceEpochs, fencePath } from '../log/lease.js';
 import { Log } from '../log/log.js';
-import { ensurePool } from '../log/pool.js';
+import { ensurePool, logDirectory } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, sweep } from '../log/recovery.js';
+import type { RecoveredLog } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
-import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedLog, storedPoolPath } from './claim.js';
+import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import type { HeadStart } from './head-start.js';
 import { StagedDisk } from './staged-disk.js';
@@ -30,9 +31,23 @@ export interface DiskOptions extends DiskSettings {
   readonly succession?: Succession;
 }
 
+/** Where a log lies while its disk is open, and how the catalog is told of that. */
+export interface LogHome {
+  readonly directory: string;
+  /** Called between recovery and the making of the new epoch's files. */
+  settle?(recovered: RecoveredLog): Promise<void>;
+  /** Stores the fields that begin the epoch, together with where the log is. */
+  begin(fields: Partial<DiskRecord>): Promise<unknown>;
+  opened?(disk: StagedDisk): void;
+  /** Stores the fields that end the epoch, and removes a log that is drained. */
+  end(fields: Partial<DiskRecord>, isDrained: boolean): Promise<void>;
+}
+
 export interface Succession {
   /** The catalog's entry, with the epoch that this host has won in it. */
   readonly claimed: CatalogEntry;
+  /** For a log that is not simply in the pool at `poolPath`. */
+  readonly home?: LogHome;
   readonly headStart?: HeadStart;
   /** No other host reaches the pool. The disk must be write-through. */
   readonly isLocal?: boolean;
@@ -52,19 +67,19 @@ export async function openDisk(
   image: BlockDevice,
   options: DiskOptions,
 ): Promise<StagedDisk> {
-  const { succession, poolPath } = options;
+  const { succession } = options;
   const known = succession?.claimed ?? (await place.catalog.read(place.key));
   const previous = known ?? { name: place.key, version: 0, record: newRecord(env, options.cluster) };
-  const record = { ...previous.record };
-  if (mayHaveStagedWrites(record)) {
-    checkImageSize(place, record, image);
-    await findLog(env, place, previous, poolPath);
-  } else {
-    record.logId = env.randomId();
-    record.epochs = [];
-  }
-  const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
-  const found = { ...storedLog(record, poolPath), fenceDirectory: fenceDirectoryOf(place.catalog) };
+  const { record } = previous;
+  const isStaged = mayHaveStagedWrites(record);
+  if (isStaged) checkImageSize(place, record, image);
+  const home = succession?.home ?? (await homeInOnePool(env, place, previous, options.poolPath));
+  const found = {
+    directory: home.directory,
+    diskId: record.id,
+    epochs: isStaged ? record.epochs : [],
+    fenceDirectory: fenceDirectoryOf(place.catalog),
+  };
   const removeFences = (epochs: readonly Epoch[]): Promise<unknown> =>
     Promise.allSettled(epochs.filter((it) => it.isLocal).map((it) => env.files.remove(fencePath(found, it))));
   const explain = async (error: unknown): Promise<never> => {
@@ -82,8 +97,8 @@ export async function openDisk(
   const recovered = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
 
   let own: OpenEpoch | undefined;
-  let entry: CatalogEntry;
   try {
+    await home.settle?.(recovered);
     const number = succession ? record.epoch : record.epoch + 1;
     const leaseTerms = succession && {
       timeoutMs: options.ioTimeoutMs,
@@ -101,11 +116,9 @@ export async function openDisk(
       return create();
     });
     // One step ends the old epochs for good and begins ours. Nothing is answered before it.
-    entry = await changeOwnRecord(place, previous, {
+    await home.begin({
       sizeBytes: image.sizeBytes,
       image: options.imageName,
-      logId: record.logId,
-      pools: [pool],
       owner: options.owner,
       epoch: number,
       epochs: [...recovered.epochs, own.epoch],
@@ -117,7 +130,7 @@ export async function openDisk(
   }
 
   void removeFences(previous.record.epochs);
-  const stored = storedLog(entry.record, poolPath);
+  const stored = { directory: home.directory, diskId: record.id, epochs: [...recovered.epochs, own.epoch] };
   const disk = new StagedDisk(env, {
     image,
     backlog,
@@ -130,14 +143,37 @@ export async function openDisk(
           ? { epochs: [], drainedEnd: end }
           : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
       if (isLocal) await env.files.remove(stored.directory).catch(ignore);
-      await changeOwnRecord(place, entry, { ...ended, owner: succession?.nextOwner() ?? null });
-      if (isDrained) await env.files.remove(stored.directory).catch(ignore);
+      await home.end({ ...ended, owner: succession?.nextOwner() ?? null }, isDrained);
       await removeFences([own.epoch]);
     },
   });
+  home.opened?.(disk);
   // A cluster's disks are mostly idle, and are primed when a client comes.
   if (!succession) disk.prime();
   return disk;
+}
+
+async function homeInOnePool(
+  env: Environment,
+  place: DiskPlace,
+  previous: CatalogEntry,
+  poolPath: string,
+): Promise<LogHome> {
+  const { record } = previous;
+  const isStaged = mayHaveStagedWrites(record);
+  if (isStaged) await findLog(env, place, previous, poolPath);
+  const logId = isStaged ? (record.pools[0]?.logId ?? record.logId) : env.randomId();
+  const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
+  const directory = logDirectory(poolPath, record.cluster, logId);
+  let entry = previous;
+  return {
+    directory,
+    begin: async (fields) => (entry = await changeOwnRecord(place, previous, { ...fields, logId, pools: [pool] })),
+    async end(fields, isDrained) {
+      await changeOwnRecord(place, entry, fields);
+      if (isDrained) await env.files.remove(directory).catch(ignore);
+    },
+  };
 }
 
 export function newRecord(env: Environment, cluster: string): DiskRecord {

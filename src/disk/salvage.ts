@@ -3,7 +3,8 @@ import type { CatalogEntry } from '../catalog/catalog.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
-import { changeOwnRecord, findLog, storedLog } from './claim.js';
+import type { StoredLog } from '../log/layout.js';
+import { changeOwnRecord } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
@@ -21,11 +22,10 @@ export async function salvage(
   env: Environment,
   place: DiskPlace,
   entry: CatalogEntry,
-  poolPath: string,
+  log: StoredLog,
   image: BlockDevice,
 ): Promise<Salvaged> {
   checkImageSize(place, entry.record, image);
-  const log = await findLog(env, place, entry, poolPath);
   const losses: Loss[] = [];
   let savedBytes = 0;
   let { sequence, timeMs } = entry.record.drainedEnd;
@@ -56,15 +56,15 @@ export async function salvage(
   return { savedBytes, losses, keptAt };
 }
 
-/** Gives up what is staged. The image stays as destaging left it. Without a pool's path, the log's files stay too. */
+/** Gives up what is staged. The image stays as destaging left it. Without `log`, its files stay too. */
 export async function discardStaged(
   env: Environment,
   place: DiskPlace,
   entry: CatalogEntry,
-  poolPath: string | undefined,
+  log: StoredLog | undefined,
 ): Promise<void> {
   await forgetLog(place, entry, entry.record.drainedEnd);
-  if (poolPath !== undefined) await env.files.remove(storedLog(entry.record, poolPath).directory).catch(ignore);
+  if (log) await env.files.remove(log.directory).catch(ignore);
 }
 
 async function forgetLog(

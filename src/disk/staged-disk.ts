@@ -7,6 +7,7 @@ import type { DestageSettings } from '../destage/destager.js';
 import type { DestageOrder } from '../destage/round.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
+import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -30,6 +31,8 @@ import type { Scrubbed } from './scrub.js';
 import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
+/** A log does not wait longer for a cache in a pool that hangs. */
+const EVICTION_LIMIT_MS = 1000;
 const POOL_READS_IN_FLIGHT = 32;
 /** A flood hovers a little above this. Caching it would only churn the pool, at the cost of its other writers. */
 const FLOODED_FULLNESS = 0.8;
@@ -85,16 +88,20 @@ export interface DiskParts {
 export class StagedDisk implements BlockDevice {
   readonly sizeBytes: number;
   readonly concurrency = 128;
-  private readonly log: Log;
+  readonly log: Log;
   private readonly writer: LogWriter;
   private readonly reads: ReadPath;
   private readonly destager: Destager;
   private readonly poolGate: Gate;
-  private readonly cache: DiskCache | undefined;
+  private readonly cacheGate: Gate;
+  private cache: DiskCache | undefined;
+  /** Those of all its pools. They give way to its log. */
+  private readonly neighbours: PoolCache[] = [];
   private readonly image: CachedImage;
   private readonly precedence: Precedence;
   private writeThrough: WriteThrough | undefined;
   private scrubbed = { problems: 0, problem: undefined as string | undefined };
+  private cacheErrors = 0;
   private closing: Promise<void> | undefined;
 
   constructor(
@@ -109,11 +116,9 @@ export class StagedDisk implements BlockDevice {
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
     this.poolGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
-    if (cache && !cache.isOff) {
-      this.cache = new DiskCache(cache, cache.admit(priority), this.poolGate);
-      cache.room.logs.add(this.log.supply);
-      this.log.supply.beforeGrowing = (bytes) => cache.makeRoom(bytes);
-    }
+    this.cacheGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
+    if (cache && !cache.isOff) this.cache = new DiskCache(cache, cache.admit(priority), this.cacheGate);
+    if (cache) this.takeRoomFrom(cache);
     this.image = new CachedImage(
       image,
       new Gate(env.clock, 'the datastore', image.concurrency, ioTimeoutMs),
@@ -193,7 +198,7 @@ export class StagedDisk implements BlockDevice {
       errors: {
         destage: this.destager.errors,
         pool: this.writer.errors,
-        cache: this.cache?.tenant.errors ?? 0,
+        cache: this.cacheErrors + (this.cache?.tenant.errors ?? 0),
         checksum: this.reads.errors + this.scrubbed.problems,
       },
     };
@@ -225,15 +230,42 @@ export class StagedDisk implements BlockDevice {
     if (this.cache) void this.parts.settings.cache!.setPriority(this.cache.tenant, priority);
   }
 
+  /** Has the cache of a pool in which the log lies give way to that. */
+  takeRoomFrom(cache: PoolCache): void {
+    if (cache.isOff || this.neighbours.includes(cache)) return;
+    this.neighbours.push(cache);
+    cache.room.logs.add(this.log.supply);
+    this.log.supply.beforeGrowing = (bytes) =>
+      finishesWithin(this.env.clock, EVICTION_LIMIT_MS, Promise.all(this.neighbours.map((it) => it.makeRoom(bytes))));
+  }
+
+  /** Goes on without the read cache, as when its pool has failed. */
+  dropCache(): void {
+    this.image.dropCache();
+    this.cacheGate.close();
+    if (this.cache) void this.parts.settings.cache!.evict(this.cache.tenant);
+    this.cacheErrors += this.cache?.tenant.errors ?? 0;
+    this.cache = undefined;
+  }
+
+  /** Lets changes wait for this long, unless the disk is closed before. */
+  holdWrites(limitMs: number): void {
+    this.writer.hold(limitMs);
+  }
+
   /** Resolves once a switch to write-through is complete. */
   async untilWrittenThrough(): Promise<void> {
     await this.writeThrough?.untilCaughtUp();
   }
 
   async scrub(): Promise<Scrubbed> {
-    const found = await scrubLog(this.log, () => this.closing !== undefined);
+    const found = await scrubLog(this.log, () => this.isClosed);
     this.scrubbed = { problems: this.scrubbed.problems + found.problems, problem: found.problem };
     return found;
+  }
+
+  get isClosed(): boolean {
+    return this.closing !== undefined;
   }
 
   get isDestagingStopped(): boolean {
@@ -257,13 +289,7 @@ export class StagedDisk implements BlockDevice {
 
   private beginWriteThrough(isSwitch: boolean): void {
     const { destager, log, parts } = this;
-    this.writeThrough = new WriteThrough(
-      destager,
-      log,
-      parts.backlog.history,
-      isSwitch,
-      () => this.closing !== undefined,
-    );
+    this.writeThrough = new WriteThrough(destager, log, parts.backlog.history, isSwitch, () => this.isClosed);
     this.writeThrough.untilCaughtUp().catch(ignore);
   }
 
@@ -294,13 +320,13 @@ export class StagedDisk implements BlockDevice {
   }
 
   private async shutDown(): Promise<void> {
-    const { cache } = this.parts.settings;
     this.poolGate.close();
+    this.cacheGate.close();
     const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
     await this.image.close();
     await stopping;
-    cache?.room.logs.delete(this.log.supply);
-    if (this.cache) void cache!.evict(this.cache.tenant);
+    for (const { room } of this.neighbours) room.logs.delete(this.log.supply);
+    this.dropCache();
     await this.log.close();
     await this.parts.onClosed(this.log);
   }

@@ -37,6 +37,19 @@ export function parseDuration(text: string): number {
   return Math.round(Number(amount) * unitMs);
 }
 
+/** Reads `now`, `5m ago` or ISO 8601, which is local time unless it names a zone. Returns Unix milliseconds. */
+export function parseTime(text: string, nowMs: number): number {
+  const spelt = text.trim().toUpperCase();
+  if (spelt === 'NOW') return nowMs;
+  if (spelt.endsWith('AGO')) return nowMs - parseDuration(text.trim().slice(0, -3).trim());
+  const [, date, time, zone = ''] =
+    /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d(?::?\d\d)?)?$/.exec(spelt) ?? [];
+  const timeMs = Date.parse(`${date}T${time?.replace(',', '.')}${zone.length === 3 ? `${zone}:00` : zone}`);
+  // `Date` takes 30 February for a day in March.
+  if (timeMs >= 0 && new Date(`${date}T00:00Z`).toISOString().startsWith(date!)) return timeMs;
+  throw new UsageError(`"${text}" is not a time. Write it like 2026-03-01T14:30:00Z, "5m ago" or now.`);
+}
+
 /** Reads a size with `/s` or `/min`, and returns bytes per second. */
 export function parseRate(text: string): number {
   const [, size, unit] = /^([^/]+)\/\s*(s|sec|min)$/.exec(text.trim().toLowerCase()) ?? [];

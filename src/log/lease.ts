@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
 import { Signal, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { IoError, unlessMissing } from '../io/errors.js';
+import { ignore, IoError, unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { timedOut } from '../io/gate.js';
@@ -27,11 +27,18 @@ export interface Lease {
   readonly isHeld: boolean;
   /** Resolves once the lease is held. Fails if the epoch was fenced, or if the pool stays silent for the limit. */
   held(limitMs?: number): Promise<void>;
+  /** For an owner that has learnt from the catalog that it is being replaced. */
+  forfeit(): void;
   close(): Promise<void>;
 }
 
 /** For a disk whose owner holds its lock in the catalog, which nobody can take away. */
-export const ENDLESS_LEASE: Lease = { isHeld: true, held: () => Promise.resolve(), close: () => Promise.resolve() };
+export const ENDLESS_LEASE: Lease = {
+  isHeld: true,
+  held: () => Promise.resolve(),
+  forfeit: ignore,
+  close: () => Promise.resolve(),
+};
 
 export function fencePath(log: StoredLog, epoch: Epoch): string {
   return epoch.isLocal ? join(log.fenceDirectory!, `${epoch.key}.fence`) : join(epochDirectory(log, epoch), 'fence');
@@ -116,6 +123,12 @@ export class FenceLease implements Lease {
     }
   }
 
+  forfeit(): void {
+    if (this.state !== 'open') return;
+    this.state = 'fenced';
+    this.terms.onFenced();
+  }
+
   async close(): Promise<void> {
     if (this.state === 'open') this.state = 'closed';
     this.wanted.notify();
@@ -128,12 +141,8 @@ export class FenceLease implements Lease {
     while (this.state === 'open') {
       const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
       const isClean = await this.read();
+      if (isClean === false) this.forfeit();
       if (this.state !== 'open') break;
-      if (isClean === false) {
-        this.state = 'fenced';
-        this.terms.onFenced();
-        break;
-      }
       if (isClean) this.cleanAt = startedAt;
       if (isClean) this.checked.notify();
       // All of a host's disks renew on the same beat, so that their reads go out in one batch.

@@ -17,7 +17,7 @@ import { SegmentSupply } from './supply.js';
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
 /** How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way. */
-export const KEEP_ALIVE_MS = 2000;
+const KEEP_ALIVE_MS = 2000;
 
 /**
  * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.
@@ -83,6 +83,11 @@ export class Log {
   /** The log's space between the checkpoint and its end. */
   get usedBytes(): number {
     return (this.open ? this.open.segment.base + this.open.position : this.nextBase) - this.checkpointAddress;
+  }
+
+  /** The size of its live segments. */
+  get heldBytes(): number {
+    return this.nextBase - (this.segments[0]?.base ?? this.nextBase);
   }
 
   get usableBytes(): number {

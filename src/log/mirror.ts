@@ -38,7 +38,7 @@ export class Mirror<Member extends Copy = Copy> {
    * Takes a copy out of the catalog. It must be set while anything can be acknowledged. Until then nobody tries a failed
    * call again, so a copy is given up at its first failure, and only as far as this process is concerned.
    */
-  delist: ((copy: Member, cause: string) => Promise<void>) | undefined;
+  delist?(copy: Member, cause: string): Promise<void>;
   private readonly calls = new Set<Call>();
   private readonly failures = new Map<Copy, { count: number; atMs: number }>();
   private readonly judging = new Map<Copy, Promise<void>>();

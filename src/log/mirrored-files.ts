@@ -1,7 +1,8 @@
 /** A log's directory in several pools, as one. What is written goes to the same place in each, at the same time. */
 import { join, relative } from 'node:path';
 import { borrow, front, giveBack } from '../io/buffers.js';
-import { errorCode, ignore, IoError, unlessMissing } from '../io/errors.js';
+import { ignore, IoError, unlessMissing } from '../io/errors.js';
+import { makeDurableDirectory } from '../io/files.js';
 import type { Files, OpenMode, PoolFile } from '../io/files.js';
 import { epochNumberIn } from './layout.js';
 import type { Copy, Mirror } from './mirror.js';
@@ -31,13 +32,12 @@ export function mirroredFiles(mirror: Mirror, directory: string, repairs: Repair
       const lists = await each((files, pathOf) => unlessMissing(files.list(pathOf(path))));
       return [...new Set(lists.flatMap((names) => names ?? []))];
     },
-    makeDirectory: (path) =>
-      change(path, (files, pathOf) =>
-        files.makeDirectory(pathOf(path)).catch((error: unknown) => {
-          if (errorCode(error) !== 'EEXIST') throw error;
-        }),
-      ),
-    syncDirectory: (path) => change(path, (files, pathOf) => files.syncDirectory(pathOf(path))),
+    // Each copy makes and syncs its own parents, since it may lack those that another has.
+    makeDirectory: (path) => change(path, (files, pathOf) => makeDurableDirectory(files, pathOf(path))),
+    async syncDirectory(path) {
+      if (!relative(directory, path).startsWith('..'))
+        await change(path, (files, pathOf) => files.syncDirectory(pathOf(path)));
+    },
     rename: (from, to) => change(from, (files, pathOf) => files.rename(pathOf(from), pathOf(to))),
     // Also from a copy that is being backfilled, which may have it already.
     remove: async (path) => void (await each((files, pathOf) => files.remove(pathOf(path)))),

@@ -33,7 +33,7 @@ export interface LogFiles {
  */
 export class SegmentSupply implements LogFiles {
   /** Has whatever else uses the pool make room for a new segment. */
-  beforeGrowing: ((bytes: number) => Promise<void>) | undefined;
+  beforeGrowing: ((bytes: number) => Promise<unknown>) | undefined;
   private readonly ready: Segment[] = [];
   private readonly spent: Segment[] = [];
   private readonly wake: Signal;

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { checkLog } from '../../dist/disk/inspect.js';
-import { findLog } from '../../dist/disk/claim.js';
+import { storedLog, findLog } from '../../dist/disk/claim.js';
 import { discardStaged, salvage } from '../../dist/disk/salvage.js';
 import { ForebayError } from '../../dist/io/errors.js';
 import { KiB, MiB } from '../../dist/io/units.js';
@@ -30,7 +30,8 @@ function corrupt(machine, number, part) {
 
 async function runSalvage(machine) {
   const { env, place, device } = machine.boot();
-  return salvage(env, place, await place.catalog.read('vm'), '/pool', device);
+  const entry = await place.catalog.read('vm');
+  return salvage(env, place, entry, await findLog(env, place, entry, '/pool'), device);
 }
 
 async function expectRefusal(machine, pattern) {
@@ -164,7 +165,8 @@ describe('a damaged log', () => {
 
     await machine.run(async () => {
       const { env, place } = machine.boot();
-      await discardStaged(env, place, await place.catalog.read('vm'), '/pool');
+      const entry = await place.catalog.read('vm');
+      await discardStaged(env, place, entry, storedLog(entry.record, '/pool'));
       expect(await (await machine.open()).read(4096, 4096)).to.deep.equal(block(0));
     });
   });

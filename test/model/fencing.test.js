@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { claimDisk } from '../../dist/disk/claim.js';
+import { storedLog, claimDisk } from '../../dist/disk/claim.js';
 import { HeadStart } from '../../dist/disk/head-start.js';
 import { openDisk } from '../../dist/disk/open.js';
 import { ForebayError } from '../../dist/io/errors.js';
@@ -29,7 +29,8 @@ class Hosts {
     const open = async () => {
       const owner = { host: `host${this.all.length}`, pid: 1 };
       const { record } = await place.catalog.read('vm');
-      const headStart = whileOwned && (await HeadStart.read(env, record, options.poolPath, options.windowMs));
+      const headStart =
+        whileOwned && (await HeadStart.read(env, storedLog(record, options.poolPath), options.windowMs));
       await whileOwned?.(headStart);
       const claimed = await claimDisk(place, await place.catalog.read('vm'), owner);
       // Nothing reacts to the news, so that only the lease and the lock stand between an old owner and the data.

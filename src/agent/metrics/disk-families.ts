@@ -17,12 +17,26 @@ const failedDisk = oneForEach(
   (name) => ({ disk: name }),
 );
 
+const degraded = oneForEach(
+  ({ disks }) => disks.flatMap(({ name, degraded }) => (degraded ? { name, ...degraded } : [])),
+  ({ name, failedPool, failurePoint, backfill }) => ({
+    disk: name,
+    failed_pool: failedPool ?? '',
+    failure_point: String(failurePoint?.sequence ?? ''),
+    new_pool: backfill?.pool ?? '',
+  }),
+);
+
 function status(name: string, help: string, valueOf: (status: DiskStatus) => number): Family {
   return disk(name, help, (it) => valueOf(it.status));
 }
 
 export const DISK_FAMILIES = [
   failedDisk('disk_unavailable', '1 for a disk that this host has failed to open.', () => 1),
+  degraded('disk_degraded', '1 for a disk whose log has fewer whole copies than it should.', () => 1),
+  degraded('disk_backfill_ratio', "How much of a degraded disk's new copy is there, from 0 to 1.", ({ backfill }) =>
+    backfill?.totalBytes ? backfill.copiedBytes! / backfill.totalBytes : 0,
+  ),
   described('disk_info', "Always 1; the labels give the disk's settings.", () => 1),
   disk('disk_size_bytes', "The disk's size.", (it) => it.sizeBytes),
   disk('disk_connections', 'NBD connections to its owner.', (it) => it.connections),

@@ -1,0 +1,82 @@
+/** A log changes pools only between epochs, so a disk that needs other pools is closed and opened again. */
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
+import { findForOwning } from '../tenure.js';
+import type { Tenure } from '../tenure.js';
+import { findSpare, stalePools } from './spares.js';
+
+const LOOK_EVERY_MS = 1000;
+/** A pool that fails again and again is tried less and less often, since each failure makes the guest wait. */
+const PAUSE_MS = { first: 2000, most: 60_000 };
+
+interface Tries {
+  lookedAtMs: number;
+  reopenedAtMs: number;
+  pauseMs: number;
+}
+
+export class Failovers {
+  private readonly running = new Map<ClusterDisk, Promise<void>>();
+  private readonly tries = new WeakMap<ClusterDisk, Tries>();
+
+  constructor(private readonly host: Host) {}
+
+  /** Called often. */
+  check(disk: ClusterDisk): void {
+    const { clock, logger } = this.host.env;
+    const { tenure } = disk;
+    if (!tenure || !needsOtherPools(tenure) || this.running.has(disk)) return;
+    const tries = this.triesOf(disk);
+    const nowMs = clock.nowMs();
+    if (nowMs < tries.lookedAtMs + LOOK_EVERY_MS) return;
+    if (!tenure.hasLostCopy && nowMs < tries.reopenedAtMs + tries.pauseMs) return;
+    tries.lookedAtMs = nowMs;
+    this.run(disk).catch((error: unknown) => {
+      logger.warn({ disk: disk.name, cause: errorMessage(error) }, "cannot change the log's pools; retrying");
+    });
+  }
+
+  /** Gives the disk the copies that it should have, as far as there are pools for them. */
+  run(disk: ClusterDisk): Promise<void> {
+    const running = this.running.get(disk) ?? this.reopen(disk).finally(() => this.running.delete(disk));
+    this.running.set(disk, running);
+    return running;
+  }
+
+  private async reopen(disk: ClusterDisk): Promise<void> {
+    const { env, id, storage } = this.host;
+    const { tenure } = disk;
+    if (!tenure || !needsOtherPools(tenure)) return;
+    const isShort = !tenure.hasLostCopy && tenure.pools.length < tenure.shared.copies;
+    if (isShort && !(await hasSpare(this.host, tenure))) return;
+    // Tried first, so that a datastore that is down does not take a working disk with it.
+    await (await findForOwning(this.host, await storage.readDisk(disk.name))).image.close();
+    const tries = this.triesOf(disk);
+    if (env.clock.nowMs() - tries.reopenedAtMs > 2 * PAUSE_MS.most) tries.pauseMs = PAUSE_MS.first;
+    else if (isShort) tries.pauseMs = Math.min(2 * tries.pauseMs, PAUSE_MS.most);
+    tries.reopenedAtMs = env.clock.nowMs();
+    await disk.release(id, (current) =>
+      current === tenure
+        ? Promise.resolve()
+        : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
+    );
+    await disk.reach();
+  }
+
+  private triesOf(disk: ClusterDisk): Tries {
+    const tries = this.tries.get(disk) ?? { lookedAtMs: -Infinity, reopenedAtMs: -Infinity, pauseMs: PAUSE_MS.first };
+    this.tries.set(disk, tries);
+    return tries;
+  }
+}
+
+export async function hasSpare(host: Host, { disk, latest, pools }: Tenure): Promise<boolean> {
+  const wanted = { beside: pools, excluded: stalePools(latest.record.shared), bytes: disk.log.heldBytes };
+  return (await findSpare(host, wanted)) !== undefined;
+}
+
+/** Even with no other pool to go to, a disk that has lost one needs a new cache. */
+function needsOtherPools({ hasLostCopy, pools, shared }: Tenure): boolean {
+  return hasLostCopy || pools.length !== shared.copies;
+}

@@ -1,0 +1,72 @@
+/** Finds pools for new copies of a log. Nothing is written to them here. */
+import type { SharedState } from '../../catalog/record.js';
+import { finishesWithin } from '../../io/clock.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import { formatDuration, formatSize, MiB } from '../../io/units.js';
+import type { Host } from '../host.js';
+import type { ClusterEntry } from '../storage.js';
+import { copyIn, LogCopies } from './copies.js';
+import type { PoolCopy } from './copies.js';
+
+/** For a new epoch's registers and first segments. */
+const LEAST_FREE_BYTES = 2 * MiB;
+
+export interface Wanted {
+  /** The pools that hold a copy already. */
+  readonly beside: readonly string[];
+  readonly excluded: readonly string[];
+  /** What has to be backfilled. */
+  readonly bytes: number;
+}
+
+/** The best pool in another zone that answers and has the room. */
+export async function findSpare(host: Host, { beside, excluded, bytes }: Wanted): Promise<PoolCopy | undefined> {
+  for (const name of host.placement.rankPools(beside).filter((it) => !excluded.includes(it))) {
+    // Counted at once, so that the disks of a failed pool spread over the others.
+    host.placement.placed(name);
+    const copy = await newCopy(host, name, bytes).catch(() => undefined);
+    if (copy) return copy;
+  }
+  return undefined;
+}
+
+/** A pool gets no new copy before the one that was given up there has its sentinel. That also shows that it works. */
+export function stalePools({ stale = [] }: SharedState): string[] {
+  return stale.map(({ pool }) => pool);
+}
+
+/** For a disk with nothing staged: the pools that it had, or others in place of those that cannot be used. */
+export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogCopies> {
+  const { shared } = entry.record;
+  const named = shared.pools.slice(0, shared.copies);
+  const outcomes = await Promise.allSettled(named.map((name) => newCopy(host, name, 0)));
+  const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
+  const unusable = outcomes.flatMap((outcome, at) =>
+    outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
+  );
+  const first = usable[0] ?? (await findSpare(host, { beside: [], excluded: named, bytes: 0 }));
+  if (!first) {
+    const summary = `host ${host.id} can use no pool for disk ${entry.name}. Nothing was changed.`;
+    throw new ForebayError([summary, ...unusable.map(({ pool, cause }) => `  pool ${pool}: ${cause}`)].join('\n'));
+  }
+  const copies = new LogCopies(host, entry, [first, ...usable.slice(1)]);
+  copies.passedOver.push(...unusable);
+  return copies;
+}
+
+async function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
+  const { config, env, storage } = host;
+  const pool = storage.pool(name);
+  const problem = pool.isLocal ? 'it is local' : host.problemOf(name);
+  if (problem) throw new ForebayError(problem);
+  const vet = async (): Promise<PoolCopy> => {
+    const { files } = pool.env;
+    const id = await storage.checkPool(pool);
+    const freeBytes = await files.freeBytes(pool.path);
+    if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
+    return copyIn(host, name, { id: id!, path: pool.path, logId: env.randomId() });
+  };
+  const vetting = vet();
+  if (await finishesWithin(env.clock, config.mirror.timeoutMs, vetting)) return vetting;
+  throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
+}

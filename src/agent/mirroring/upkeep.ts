@@ -1,0 +1,87 @@
+/** The background work on a mirrored log while its disk is open. */
+import type { StaleCopy } from '../../catalog/record.js';
+import type { StagedDisk } from '../../disk/staged-disk.js';
+import { backoffMs, sleep } from '../../io/clock.js';
+import { errorMessage, ignore } from '../../io/errors.js';
+import { Backfill } from '../../log/backfill.js';
+import { logDirectory, readPoolId } from '../../log/pool.js';
+import { leaveSentinel } from '../../log/sentinel.js';
+import type { Host } from '../host.js';
+import type { PoolCopy } from './copies.js';
+import type { MirroredLog } from './mirrored-log.js';
+
+const LOOK_EVERY_MS = 1000;
+
+export class Upkeep {
+  /** While one is under way. */
+  backfill: Backfill | undefined;
+  private readonly marking = new Set<string>();
+
+  constructor(
+    private readonly host: Host,
+    private readonly mirrored: MirroredLog,
+    private readonly disk: StagedDisk,
+  ) {
+    const partial = mirrored.mirror.copies.find((copy) => copy.fromEpoch > 0);
+    if (partial) void this.fill(partial);
+    void this.watch();
+  }
+
+  private get isOver(): boolean {
+    return this.mirrored.isOver || this.disk.isClosed;
+  }
+
+  /** Writes go on succeeding in the open files of a pool that was wiped, so only looking shows that. */
+  private async watch(): Promise<void> {
+    const { mirror } = this.mirrored;
+    for (let failures = 0; !this.isOver;) {
+      for (const stale of this.mirrored.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
+      try {
+        if (mirror.copies.length > 1) await mirror.each(mirror.copies, (copy) => mirror.call(copy, () => copy.check()));
+        failures = 0;
+      } catch {
+        failures++;
+      }
+      await sleep(this.host.env.clock, failures > 0 ? backoffMs(failures) : LOOK_EVERY_MS);
+    }
+  }
+
+  private async mark(stale: StaleCopy): Promise<void> {
+    const { config, storage } = this.host;
+    // The sentinel also fences, so this owner must have stopped reading its lease there.
+    if (this.marking.has(stale.logId) || this.mirrored.mirror.copies.some((it) => it.stored.logId === stale.logId))
+      return;
+    this.marking.add(stale.logId);
+    try {
+      const pool = storage.pools.get(stale.pool);
+      if (pool && !pool.isLocal) {
+        const id = await readPoolId(pool.env.files, pool.path);
+        if (id === undefined) return;
+        if (id === stale.id) await leaveSentinel(pool.env.files, logDirectory(pool.path, config.cluster, stale.logId));
+      }
+      await this.mirrored.forget(stale);
+    } finally {
+      this.marking.delete(stale.logId);
+    }
+  }
+
+  private async fill(copy: PoolCopy): Promise<void> {
+    const { env } = this.host;
+    const { entry, mirror } = this.mirrored;
+    const fields = { disk: entry.name, pool: copy.pool };
+    this.backfill = new Backfill(env, this.disk.log, mirror, copy);
+    for (let failures = 0; !this.isOver && mirror.has(copy); failures++) {
+      try {
+        await this.backfill.run();
+        await this.mirrored.markWhole(copy);
+        env.logger.info(fields, 'the log has two whole copies again');
+        break;
+      } catch (error) {
+        if (failures % 30 === 0 && !this.isOver && mirror.has(copy))
+          env.logger.warn({ ...fields, cause: errorMessage(error) }, 'cannot backfill a copy of the log; retrying');
+        await sleep(env.clock, backoffMs(failures));
+      }
+    }
+    this.backfill = undefined;
+  }
+}

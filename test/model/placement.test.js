@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
+import { inDatastore } from '../../dist/agent/placement/choose.js';
 import { listStorage } from '../../dist/agent/placement/listing.js';
 import { Streams } from '../../dist/agent/placement/streams.js';
 import { sleep } from '../../dist/io/clock.js';
@@ -11,6 +12,7 @@ import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
 import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
 import { VirtualClock } from '../../dist/sim/virtual-clock.js';
 import { Volume } from '../../dist/sim/volume.js';
+import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;
 const pool = (name, more) => ({ [name]: { path: `/${name}`, capacity: MiB, isLocal: false, ...more } });
@@ -175,10 +177,45 @@ describe("an agent's placement", () => {
       expect(site.probes).to.deep.equal(['a /fast', 'a /tardy', 'a /hung']);
       expect(agent.host.placement.rankPools([])).to.have.members(['fast', 'tardy']);
       expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: false, set: true });
-      site.fateOf = (operation, path) => (path === '/hung/.forebay-probe-test.tmp' ? { error: 'EIO' } : undefined);
+      site.fateOf = (operation, path) => (path.startsWith('/hung/.forebay-probe') ? { error: 'EIO' } : undefined);
       await site.pass(12_000);
       expect(agent.host.placement.rankPools([])).to.have.length(3);
       expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: true, set: true });
+    });
+  });
+
+  it('passes over a datastore that is read-only or frozen, and names each cause once when none is left', () => {
+    const datastore = (name, maxRate) => ({ [name]: { path: `/${name}`, maxRate } });
+    const datastores = { ...datastore('sealed', GiB), ...datastore('frozen', GiB), ...datastore('good', 1024) };
+    return onSite(pool('only'), datastores, async (site) => {
+      const fates = { sealed: { error: 'EROFS' }, frozen: { delayMs: HOUR_MS } };
+      site.fateOf = (operation, path) => (operation === 'open' ? fates[path.split('/')[1]] : undefined);
+      const agent = await site.start('a');
+      const choose = () => inDatastore(agent.host, undefined, async (name) => name);
+      expect(await choose()).to.equal('good');
+      await site.pass(1000);
+      expect(shown(agent, 'streams', 'datastores')).to.deep.equal({ sealed: 0, frozen: 0, good: 1 });
+      expect([...site.volume.names.keys()].filter((path) => path.includes('probe'))).to.deep.equal([]);
+
+      fates.good = { error: 'EACCES' };
+      const { message } = await failureOf(choose());
+      expect(message).to.match(/\ndatastore sealed: .*EROFS.*\ndatastore frozen: .*not answer.\ndatastore good: .*$/);
+      expect(site.probes.filter((it) => it === 'a /frozen')).to.have.length(1);
+    });
+  });
+
+  it('neither starts nor stops later for datastores that hang', () => {
+    const datastores = { x: { path: '/x', maxRate: Infinity }, y: { path: '/y', maxRate: Infinity } };
+    return onSite(TWO, datastores, async (site) => {
+      site.fateOf = (operation, path) =>
+        path === '/x' || (path.startsWith('/y') && operation === 'write') ? { delayMs: HOUR_MS } : undefined;
+      const agent = await site.start('a');
+      expect(site.clock.nowMs()).to.be.below(1000);
+      await site.pass(20_000);
+      expect(site.probes).to.include('a /y');
+      const beforeMs = site.clock.nowMs();
+      await agent.stop();
+      expect(site.clock.nowMs() - beforeMs).to.be.below(1000);
     });
   });
 

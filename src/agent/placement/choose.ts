@@ -1,8 +1,10 @@
 /** Where a new disk goes. A choice is counted before anything is awaited, so that commands that overlap spread too. */
+import { finishesWithin } from '../../io/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { Host } from '../host.js';
 import type { RequestOf } from '../requests.js';
+import { PROBE_LIMIT_MS } from './gauge.js';
 import { checkDatastore } from './mounted.js';
 import { findLackOfZones } from './settings.js';
 import type { Copies } from './settings.js';
@@ -88,17 +90,23 @@ async function chooseDatastore(host: Host, named: string | undefined): Promise<s
     placement.placed(name, 'datastore');
     return name;
   }
-  const unmounted: string[] = [];
+  const passedOver = new Map<string, string>();
   for (const { name } of placement.ranked('datastore')) {
     placement.placed(name, 'datastore');
     try {
-      await withdrawingOnFailure(host, 'datastore', [name], checkDatastore(host, name));
+      await withdrawingOnFailure(host, 'datastore', [name], checkUsable(host, name));
       return name;
     } catch (error) {
-      unmounted.push(`datastore ${name}: ${errorMessage(error)}`);
+      passedOver.set(name, errorMessage(error));
     }
   }
-  throw noneUsable(host, 'datastore', 'no datastore', unmounted);
+  throw noneUsable(host, 'datastore', 'no datastore', passedOver);
+}
+
+async function checkUsable(host: Host, datastore: string): Promise<void> {
+  const gauge = host.placement.gauges.get(keyOf('datastore', datastore))!;
+  const checks = checkDatastore(host, datastore).then(() => gauge.checkWritable());
+  if (!(await finishesWithin(host.env.clock, PROBE_LIMIT_MS, checks))) throw new ForebayError('it does not answer.');
 }
 
 async function withdrawingOnFailure<T>(host: Host, kind: Kind, names: readonly string[], work: Promise<T>): Promise<T> {
@@ -110,10 +118,16 @@ async function withdrawingOnFailure<T>(host: Host, kind: Kind, names: readonly s
   }
 }
 
-function noneUsable({ id, placement }: Host, kind: Kind, lacking: string, more: string[] = []): ForebayError {
-  const causes = placement
-    .standings(kind, placement.candidates(kind))
-    .flatMap(({ name, problem }) => (problem ? `${kind} ${name}: ${problem}` : []));
+function noneUsable(
+  { id, placement }: Host,
+  kind: Kind,
+  lacking: string,
+  found = new Map<string, string>(),
+): ForebayError {
+  const causes = placement.standings(kind, placement.candidates(kind)).flatMap(({ name, problem }) => {
+    const cause = found.get(name) ?? problem;
+    return cause ? `${kind} ${name}: ${cause}` : [];
+  });
   const summary = `host ${id} can use ${lacking} now. ${UNCHANGED} Repair one of these, and try again.`;
-  return new ForebayError([summary, ...causes, ...more].join('\n'));
+  return new ForebayError([summary, ...causes].join('\n'));
 }

@@ -1,4 +1,5 @@
 import { randomFillSync } from 'node:crypto';
+import { join } from 'node:path';
 import { withAligned } from '../../io/buffers.js';
 import type { Environment } from '../../io/environment.js';
 import { errorCode, errorMessage, ForebayError } from '../../io/errors.js';
@@ -23,12 +24,11 @@ const LARGEST_PART = 1 / 16;
 export class Gauge {
   private found: { space: Space; atMs: number } | undefined;
   private failure: string | undefined;
-  private lookingSinceMs = Infinity;
-  private probingSinceMs = Infinity;
+  private readonly underWay = new Set<{ dueMs: number }>();
 
   constructor(
     private readonly env: Environment,
-    readonly path: string,
+    private readonly path: string,
   ) {}
 
   get space(): Space | undefined {
@@ -42,39 +42,54 @@ export class Gauge {
 
   get hang(): string | undefined {
     const nowMs = this.env.clock.nowMs();
-    const isStuck = nowMs - this.lookingSinceMs > LOOK_LIMIT_MS || nowMs - this.probingSinceMs >= PROBE_LIMIT_MS;
-    return isStuck ? `${this.path} does not answer.` : undefined;
+    return [...this.underWay].some(({ dueMs }) => nowMs >= dueMs) ? `${this.path} does not answer.` : undefined;
   }
 
   async look(): Promise<void> {
     const { clock, files } = this.env;
-    this.lookingSinceMs = clock.nowMs();
     try {
-      this.found = { space: await files.space(this.path), atMs: clock.nowMs() };
+      this.found = { space: await this.watch(LOOK_LIMIT_MS, () => files.space(this.path)), atMs: clock.nowMs() };
       this.failure = undefined;
     } catch (error) {
       this.failure = errorCode(error) === 'ENOENT' ? `${this.path} does not exist.` : `${errorMessage(error)}.`;
     }
-    this.lookingSinceMs = Infinity;
+  }
+
+  /** Fails unless a file can be made. Storage that is read-only or frozen still answers `look`. */
+  checkWritable(): Promise<void> {
+    return this.withFile(async () => {});
   }
 
   /** Times durable writes to a temporary file, and gives bytes per second. */
-  async probe(path: string, capacityBytes: number): Promise<number> {
-    const { clock, files } = this.env;
-    this.probingSinceMs = clock.nowMs();
-    try {
-      const bytes = roundDown(Math.min(PROBE_BYTES, capacityBytes * LARGEST_PART), WRITES_AT_ONCE * BLOCK_BYTES);
-      if (bytes > (await files.freeBytes(this.path)) * LARGEST_PART) throw new ForebayError('it is nearly full');
+  async probe(capacityBytes: number): Promise<number> {
+    const bytes = roundDown(Math.min(PROBE_BYTES, capacityBytes * LARGEST_PART), WRITES_AT_ONCE * BLOCK_BYTES);
+    if (bytes > (await this.env.files.freeBytes(this.path)) * LARGEST_PART) throw new ForebayError('it is nearly full');
+    return this.withFile((file) => this.timeWrites(file, bytes));
+  }
+
+  private withFile<T>(use: (file: PoolFile) => Promise<T>): Promise<T> {
+    const { files, randomId } = this.env;
+    // Opening empties a file, so the name must be one that nothing else has.
+    const path = join(this.path, `.forebay-probe-${randomId()}.tmp`);
+    return this.watch(PROBE_LIMIT_MS, async () => {
       const file = await files.open(path, 'create');
       try {
         // Removed first, so that an agent that is killed meanwhile leaves nothing.
         await files.remove(path);
-        return await this.timeWrites(file, bytes);
+        return await use(file);
       } finally {
         await file.close();
       }
+    });
+  }
+
+  private async watch<T>(limitMs: number, work: () => Promise<T>): Promise<T> {
+    const call = { dueMs: this.env.clock.nowMs() + limitMs };
+    this.underWay.add(call);
+    try {
+      return await work();
     } finally {
-      this.probingSinceMs = Infinity;
+      this.underWay.delete(call);
     }
   }
 

@@ -1,5 +1,5 @@
+import { join } from 'node:path';
 import { ForebayError, ignore } from '../../io/errors.js';
-import { isUri } from '../../nbd/uri.js';
 import type { Host } from '../host.js';
 import { findImage } from '../image.js';
 
@@ -7,10 +7,12 @@ const MOST_TRIED = 3;
 
 /** A datastore carries no id, so its images are what tells it from a bare mount point, which would look empty. */
 export async function checkDatastore({ config, storage }: Host, name: string): Promise<void> {
-  const images = (await storage.listDisks(ignore))
-    .filter(({ record }) => record.shared.datastore === name && !isUri(record.image))
-    .slice(0, MOST_TRIED)
-    .map(({ record }) => record.image);
+  const records = (await storage.listDisks(ignore)).map(({ record }) => record);
+  const all = records.filter(({ shared }) => shared.datastore === name).map(({ image }) => image);
+  if (all.length === 0) return;
+  // A disk that was added may have its image anywhere, and then says nothing about this mount.
+  const root = join((await findImage(config.datastores[name]!.path!)).name, '/');
+  const images = all.filter((image) => image.startsWith(root)).slice(0, MOST_TRIED);
   for (const image of images) if ((await findImage(image)).exists) return;
   if (images.length > 0) throw new ForebayError(`host ${config.hostId} has no ${images[0]}, so it seems not mounted.`);
 }

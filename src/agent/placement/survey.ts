@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import { SPEED_EXPIRES_MS } from '../../cluster/board.js';
 import { entryOf } from '../../cluster/messages.js';
 import { ROUND_MS } from '../../cluster/planner.js';
@@ -74,10 +73,7 @@ class Prober {
     this.notBeforeMs.set(key, Infinity);
     try {
       await (kind === 'pool' ? storage.checkPool(storage.pool(name)) : checkDatastore(host, name));
-      const bytesPerSecond = await gauge.probe(
-        join(gauge.path, `.forebay-probe-${config.cluster}.tmp`),
-        kind === 'pool' ? config.pools[name]!.capacity : Infinity,
-      );
+      const bytesPerSecond = await gauge.probe(kind === 'pool' ? config.pools[name]!.capacity : Infinity);
       board.enterSpeed(key, bytesPerSecond);
       env.logger.debug({ [kind]: name, bytesPerSecond }, 'measured the speed');
     } catch (error) {

@@ -23,7 +23,9 @@ function formatList({ host, coordinator, pools, datastores }: StorageList): stri
     ...pools.flatMap(({ name, problem }) => (problem ? `pool ${name}: ${problem}` : [])),
     ...datastores.flatMap(({ name, problem }) => (problem ? `datastore ${name}: ${problem}` : [])),
   ];
-  if ([pools, datastores].some(isDrawn))
+  if (hasAmongSeveral(pools, lacksSpeed)) notes.push('While a pool has no speed, all count as equally fast.');
+  if (hasAmongSeveral(datastores, lacksSpeed)) notes.push('While a datastore has no speed, all count as equally fast.');
+  if ([pools, datastores].some((all) => hasAmongSeveral(all, ({ streams }) => streams === 0)))
     notes.push('While a candidate has no streams, ranks are drawn at random, weighted by desired share.');
   if (coordinator === null)
     notes.push(`There is no coordinator, so host ${host} may count only its own disks. Check Redis.`);
@@ -37,9 +39,13 @@ function formatList({ host, coordinator, pools, datastores }: StorageList): stri
   ].join('\n\n');
 }
 
-function isDrawn(all: readonly StorageReport[]): boolean {
+function lacksSpeed({ speedFrom }: StorageReport): boolean {
+  return speedFrom === null;
+}
+
+function hasAmongSeveral(all: readonly StorageReport[], test: (it: StorageReport) => boolean): boolean {
   const ranked = all.filter(({ rank }) => rank !== null);
-  return ranked.length > 1 && ranked.some(({ streams }) => streams === 0);
+  return ranked.length > 1 && ranked.some(test);
 }
 
 function cells(it: StorageReport): string[] {

@@ -77,6 +77,10 @@ describe('placement in a cluster', () => {
       .to.match(/^x2 +x +[\d.]+ \wiB\/s \(measured\) +[\d.]+% +[12] +[\d.]+% +[24]0.0% +[123] +reachable$/m)
       .and.match(/^two +50 MiB\/s \(limit\)/m);
 
+    writeFileSync(box.path('elsewhere.raw'), Buffer.alloc(MiB));
+    const image = box.path('elsewhere.raw');
+    await cluster.ask('a', { command: 'add', disk: 'added', datastore: 'one', image, knownRaw: true });
+
     // A bare mount point looks emptier than any datastore.
     renameSync(box.path('one'), box.path('unmounted'));
     mkdirSync(box.path('one'));
@@ -97,6 +101,7 @@ describe('placement in a cluster', () => {
     });
     await cluster.create('a', 'vm', MiB);
     expect((await placeOf(cluster, 'vm')).pools[0]).to.be.oneOf(['l1', 'l2']);
+    expect(await cluster.must('a', 'pool', 'list')).to.include('While a pool has no speed, all count as equally fast.');
     const { message } = await failureOf(cluster.create('a', 'twice', MiB, { copies: 2 }));
     expect(message).to.match(/two zones, and there is none. Nothing was changed. Add a pool/);
   });

@@ -5,13 +5,19 @@ import { scalar, section } from '../config-file.js';
 
 export type Copies = 1 | 2;
 
-export const parsePercent = decimal(/^(\d+(?:\.\d+)?)\s*%?$/, 'a percentage from 0 to 100, like 90%');
+const parseAnyPercent = decimal(/^(\d+(?:\.\d+)?)\s*%?$/, 'a percentage from 0 to 100, like 90%');
 
 export const placementSchema = section({
   threshold: scalar(parsePercent).default(DEFAULT_RANK_SETTINGS.threshold),
   skew: scalar(decimal(/^(\d+(?:\.\d+)?)$/, 'a number from 0 to 100, like 1.5')).default(DEFAULT_RANK_SETTINGS.skew),
   fullnessLimit: scalar(parseFullnessLimit).default(DEFAULT_RANK_SETTINGS.fullnessLimit),
 }).prefault({});
+
+export function parsePercent(text: string): number {
+  const percent = parseAnyPercent(text);
+  if (percent === 0 || percent >= 1 || text.includes('%')) return percent;
+  throw new UsageError(`It could mean ${percent}% or ${Number((100 * percent).toFixed(6))}%. Write one of those.`);
+}
 
 export function parseCopies(text: string): Copies {
   const copies = ([1, 2] as const).find((it) => String(it) === text.trim());
@@ -34,7 +40,7 @@ export function findLackOfZones<Pool extends { zone?: string }>(
 
 /** With 0.9 meant as 90%, everything would count as full, and so the limit would do nothing. */
 function parseFullnessLimit(text: string): number {
-  const percent = parsePercent(text);
+  const percent = parseAnyPercent(text);
   if (percent <= 1) throw new UsageError('It must be above 1%. Write nine tenths as 90%.');
   return percent;
 }

@@ -1,8 +1,10 @@
-import { readdirSync, renameSync, mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
+import { Gauge } from '../../dist/agent/placement/gauge.js';
 import { UsageError } from '../../dist/io/errors.js';
 import { MiB } from '../../dist/io/units.js';
 import { Cluster } from '../support/cluster.js';
+import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
@@ -93,6 +95,15 @@ describe('placement in a cluster', () => {
     expect(late).to.include({ copies: 2, datastore: 'two' });
     expect(late.pools).to.have.length(2).and.include('y');
     await cluster.qemuIo('a', 'late', 'write -P 1 0 4k', 'read -P 1 0 4k');
+  });
+
+  it("clears away what has the probe's name, and never writes through it", async () => {
+    mkdirSync(box.path('one'));
+    writeFileSync(box.path('one/vm.raw'), 'precious');
+    symlinkSync('vm.raw', box.path('one/probe.tmp'));
+    expect(await new Gauge(quietEnvironment, box.path('one'), 'probe.tmp').probe(MiB)).to.be.above(0);
+    expect(readdirSync(box.path('one'))).to.deep.equal(['vm.raw']);
+    expect(readFileSync(box.path('one/vm.raw'), 'utf8')).to.equal('precious');
   });
 
   it('uses local pools where there are no others, and then refuses two copies', async () => {

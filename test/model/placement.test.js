@@ -171,7 +171,9 @@ describe("an agent's placement", () => {
     const datastores = { hung: { path: '/hung', maxRate: Infinity }, set: { path: '/set', maxRate: GiB } };
     return onSite({ ...pool('hung-ssd'), ...TWO }, datastores, async (site) => {
       site.fateOf = (operation, path) =>
-        path.startsWith('/hung') && operation !== 'statfs' ? { delayMs: 60_000 - site.clock.nowMs() } : undefined;
+        path.startsWith('/hung') && !['statfs', 'remove'].includes(operation)
+          ? { delayMs: 60_000 - site.clock.nowMs() }
+          : undefined;
       const agent = await site.start('a');
       await site.pass(50_000);
       expect(site.probes).to.deep.equal(['a /fast', 'a /tardy', 'a /hung']);

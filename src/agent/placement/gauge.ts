@@ -29,6 +29,7 @@ export class Gauge {
   constructor(
     private readonly env: Environment,
     private readonly path: string,
+    private readonly probeName: string,
   ) {}
 
   get space(): Space | undefined {
@@ -68,13 +69,14 @@ export class Gauge {
   }
 
   private withFile<T>(use: (file: PoolFile) => Promise<T>): Promise<T> {
-    const { files, randomId } = this.env;
-    // Opening empties a file, so the name must be one that nothing else has.
-    const path = join(this.path, `.forebay-probe-${randomId()}.tmp`);
+    const { files } = this.env;
+    const path = join(this.path, this.probeName);
     return this.watch(PROBE_LIMIT_MS, async () => {
+      // Opening would follow a link of that name, and empty its target.
+      await files.remove(path);
       const file = await files.open(path, 'create');
       try {
-        // Removed first, so that an agent that is killed meanwhile leaves nothing.
+        // Removed before use, so that an agent that is killed leaves at most an empty file, until its next probe.
         await files.remove(path);
         return await use(file);
       } finally {

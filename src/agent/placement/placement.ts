@@ -30,12 +30,15 @@ export class Placement {
   constructor(private readonly host: Host) {
     const { config, env, storage } = host;
     this.streams = new Streams(env.clock, config.destage.windowMs);
+    const probeName = `.forebay-probe-${config.cluster}-${config.hostId}.tmp`;
     for (const [kind, all] of [
       ['pool', config.pools],
       ['datastore', config.datastores],
     ] as const) {
-      for (const [name, { path }] of Object.entries<{ path?: string }>(all))
-        if (path) this.gauges.set(keyOf(kind, name), new Gauge(kind === 'pool' ? storage.pool(name).env : env, path));
+      for (const [name, { path }] of Object.entries<{ path?: string }>(all)) {
+        const ownEnv = kind === 'pool' ? storage.pool(name).env : env;
+        if (path) this.gauges.set(keyOf(kind, name), new Gauge(ownEnv, path, probeName));
+      }
       this.draw(kind);
     }
   }

@@ -28,7 +28,14 @@ export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): P
       const image = join(path, `${request.disk}.raw`);
       await checkNewDisk(agent.host, request.disk, pools, image);
       await createImage(agent.host.env, image, request.sizeBytes);
-      return enterDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true }, pools);
+      try {
+        return await enterDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true }, pools);
+      } catch (error) {
+        // Another host may have made a disk of this name in another datastore.
+        const found = (await agent.host.storage.findDisk(request.disk))?.record;
+        if (found && found.image !== (await findImage(image)).name) await agent.host.env.files.remove(image);
+        throw error;
+      }
     }),
   );
 }

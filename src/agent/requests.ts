@@ -14,6 +14,8 @@ const place = {
   disk,
   priority,
   datastore: z.string().optional(),
+  /** The first of `pools`, for the sake of a sender or an agent that knows only one. */
+  pool: z.string().optional(),
   pools: z.array(z.string()).optional(),
   copies: z.literal([1, 2]).optional(),
 };

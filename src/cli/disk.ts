@@ -63,7 +63,7 @@ export function addDisk(program: Command): void {
     .action((name: string, options: PlaceOptions & { size: number }) => {
       const { datastore, pool: pools, copies, priority, size } = options;
       return change(
-        { command: 'create', disk: name, datastore, pools, copies, priority, sizeBytes: size },
+        { command: 'create', disk: name, datastore, pool: pools?.[0], pools, copies, priority, sizeBytes: size },
         options,
         (it) => `Created ${describe(it)}`,
       );
@@ -78,7 +78,17 @@ export function addDisk(program: Command): void {
       const { datastore, pool: pools, copies, priority, format } = options;
       const image = isUri(options.image) ? options.image : resolve(options.image);
       return change(
-        { command: 'add', disk: name, datastore, pools, copies, priority, image, knownRaw: format === 'raw' },
+        {
+          command: 'add',
+          disk: name,
+          datastore,
+          pool: pools?.[0],
+          pools,
+          copies,
+          priority,
+          image,
+          knownRaw: format === 'raw',
+        },
         options,
         (it) => `Added ${describe(it)}`,
       );

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { HARMFUL, HARMLESS, SLOWING } from '../soak/faults.js';
+import { FAULTS } from '../soak/run.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 
 const SEEDS = 300 * Number(process.env.SEED_SCALE ?? 1);
@@ -15,8 +15,7 @@ describe('whole agents under simulated faults', function () {
     const { status, stdout } = await soak(String(SEEDS));
     expect(status, stdout).to.equal(0);
     expect(stdout).to.include(`${SEEDS} passed, 0 failed`);
-    for (const kind of Object.keys({ ...HARMLESS, ...SLOWING, ...HARMFUL }))
-      expect(stdout).to.match(new RegExp(` ${kind} \\d\\d`));
+    for (const kind of Object.keys(FAULTS)) expect(stdout).to.match(new RegExp(` ${kind} \\d\\d`));
   });
 
   for (const [safeguard, promise] of Object.entries({ sync: '1', lease: '[124]', barrier: '3', lock: '[34]' })) {

@@ -23,8 +23,6 @@ Tenure.begin = async (host, judged, ...rest) => {
 export class Checks {
   /** By disk: the highest epoch that has been opened. */
   epochs = new Map();
-  /** By guest, for each sector: the file and the position at which a durable copy was last found. */
-  #copies = new Map();
   /** By disk: the highest epoch that a host has set out to claim. */
   #claimed = new Map();
 
@@ -33,35 +31,16 @@ export class Checks {
   }
 
   afterStep(target) {
-    if (target !== 'image' && !target.includes('/logs/')) return;
+    const isCatalog = target.startsWith('/catalog/soak/disks/');
+    if (target !== 'image' && !target.includes('/logs/') && !isCatalog) return;
     const isGone = target !== 'image' && !this.site.volume.names.has(target);
-    if (isGone) this.#forgetRemovedCopies();
     if (isGone) this.#checkNotNeeded(target);
-    if (target !== 'image' && !isGone && !target.endsWith('.seg')) return;
+    if (target !== 'image' && !isGone && !isCatalog && !target.endsWith('.seg')) return;
     for (const guest of this.site.guests) {
-      this.checkDurable(guest);
+      if (isCatalog) guest.durability.readCatalog();
+      if (isGone && !target.endsWith('.tmp')) guest.durability.forgetRemovedFiles();
+      guest.durability.check();
       if (target === 'image') this.#checkOrdered(guest);
-    }
-  }
-
-  /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the pool. */
-  checkDurable(guest) {
-    const { model } = guest;
-    const copies = this.#copies.get(guest) ?? this.#copies.set(guest, []).get(guest);
-    const image = this.site.images.get(guest.name).medium;
-    const needsPool = !guest.isWrittenThrough && !this.site.config.pools.ssd.isLocal;
-    for (let sector = 0; sector < model.known.length; sector++) {
-      const least = needsPool ? model.known[sector] : model.answered[sector];
-      const copy = copies[sector];
-      if (copy && (needsPool || copy.medium === image) && holds(model, sector, least, copy.medium, copy.at)) continue;
-      // A zeroing has no data to look for. Recovery and the reads that follow it check those.
-      if (model.isAtLeast(sector, 0, least)) continue;
-      const at = sector * SECTOR_BYTES;
-      copies[sector] = holds(model, sector, least, image, at)
-        ? { medium: image, at }
-        : needsPool && this.#findInPool(model, sector);
-      if (!copies[sector])
-        this.site.fail(`promise 1: ${guest.name} has no durable copy of change ${least} at byte ${at}`);
     }
   }
 
@@ -125,7 +104,7 @@ export class Checks {
     for (const { disk, entry } of this.site.tenures) {
       const { name, record } = entry;
       const segment = disk.log.segments.find((it) => it.path === path);
-      if (segment && record.epoch === this.#claimed.get(name))
+      if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name).durability.isInWholeCopy(path))
         this.site.fail(`promise 4: ${path} was taken from under the owner of ${name}`);
     }
   }
@@ -140,13 +119,15 @@ export class Checks {
     if (record.epoch === this.#claimed.get(name) && ![...volume.names].some(namesEpoch))
       this.site.fail(`promise 1: ${name} was opened before its epoch was durable in the catalog`);
     for (const { path, checksums } of log.segments) {
-      const medium = volume.names.get(path);
+      const medium = this.site.guest(name).durability.isInWholeCopy(path) && volume.names.get(path);
       if (medium && checksums.some((checksum, block) => checksum !== 0 && !medium.isSynced(block * BLOCK_BYTES)))
         this.site.fail(`promise 1: ${name} was opened on a record in ${path} that is not durable`);
     }
   }
 
   #isFalse(claim) {
+    if (this.site.guests.some(({ durability }) => durability.isLost))
+      return /internal error|is not a function/.test(claim);
     return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
   }
 
@@ -161,33 +142,4 @@ export class Checks {
       this.site.fail(`promise 3: ${guest.name}: ${error.message}`);
     }
   }
-
-  #segments() {
-    const { volume } = this.site;
-    return [...volume.names].flatMap(([path, node]) => (path.endsWith('.seg') && volume.isDurable(path) ? node : []));
-  }
-
-  #findInPool(model, sector) {
-    const least = model.known[sector];
-    // The sector before it mostly comes from the same write.
-    if (this.last?.model === model && holds(model, sector, least, this.last.medium, this.last.at)) return this.last;
-    for (const medium of this.#segments().reverse()) {
-      for (let at = 0; at < medium.bytes.length; at += SECTOR_BYTES)
-        if (model.numberIn(medium.bytes, at) >= least && holds(model, sector, least, medium, at))
-          return (this.last = { model, medium, at });
-    }
-    return undefined;
-  }
-
-  #forgetRemovedCopies() {
-    const kept = new Set(this.#segments());
-    this.last = undefined;
-    for (const copies of this.#copies.values())
-      copies.forEach((copy, sector) => kept.has(copy?.medium) || (copies[sector] = undefined));
-  }
-}
-
-function holds(model, sector, least, medium, at) {
-  if (medium.isSynced(at)) return model.isAtLeast(sector, model.numberIn(medium.bytes, at), least);
-  return medium.versionsOf(at).every((bytes) => model.isAtLeast(sector, model.numberIn(bytes), least));
 }

@@ -1,42 +1,10 @@
 /** What can go wrong. Each fault strikes a site, and has ended when its promise has. */
 import { MODES } from '../../dist/catalog/record.js';
-import { sleep } from '../../dist/io/clock.js';
 import { PRIORITIES } from '../../dist/rate/priority.js';
+import { atSomeCall, lasting, pickHost, pickSpanMs } from './moments.js';
 
 const HOUR_MS = 3_600_000;
-/** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
-const SPANS_MS = [20, 700, 2500, 3200, 4500, 6000, 7000, 9000, 16_000, 35_000];
-/** The calls at which a fault may strike. The rare ones deserve their share. */
-const MOMENTS = [/./, /^write image/, /^(flush|lock|unlock) image/, /\.seg$/, /checkpoint$/, /fence$|head$/, /catalog/];
-const PLACES = [/^image$/, /^\/ssd/, /^\/ssd\/logs/, /^\/catalog/, /./];
-
-/** Mostly an owner, since little happens to the others. */
-function pickHost({ hosts, random }) {
-  const owners = hosts.filter((host) => host.agent?.ownDisks().length > 0);
-  return random.pick(owners.length > 0 && random.chance(0.7) ? owners : hosts);
-}
-
-function pickSpanMs({ random }) {
-  return random.pick(SPANS_MS) * random.between(0.9, 1.1);
-}
-
-/** Waits for a while, or until the faults stop. */
-function lasting(site, spanMs = pickSpanMs(site)) {
-  return Promise.race([sleep(site.clock, spanMs), site.healed]);
-}
-
-/** Waits until a host is in the middle of some call on storage. */
-async function atSomeCall(site, host = pickHost(site)) {
-  const moment = site.random.pick(MOMENTS);
-  let left = 1 + site.random.below(6);
-  await new Promise((resolve) => {
-    host.onCall = (operation, target) => moment.test(`${operation} ${target}`) && --left === 0 && resolve();
-    lasting(site, 4000).then(resolve);
-  });
-  host.onCall = undefined;
-  if (site.random.chance(0.5)) await sleep(site.clock, site.random.fraction() * 0.4);
-  return host;
-}
+const PLACES = [/^image$/, /^\/ssd/, /^\/ssd\/logs/, /^\/ssd\d\/logs/, /^\/catalog/, /./];
 
 async function restarting(site, strike) {
   const host = await atSomeCall(site);
@@ -63,7 +31,7 @@ async function troubling(site, place, trouble, spanMs) {
   const fateOf = (host, operation, target) =>
     host === (only ?? host) && place.test(target) ? trouble(operation) : undefined;
   site.say(only?.id ?? 'every host', `has trouble with ${place}`);
-  site.isPoolTroubled ||= place.test('/ssd/logs');
+  site.isPoolTroubled ||= place.test('/ssd/logs') || place.test('/ssd2/logs');
   site.troubles.add(fateOf);
   await lasting(site, spanMs);
   site.troubles.delete(fateOf);
@@ -152,7 +120,8 @@ export const SLOWING = {
     ),
 };
 
-export const HARMFUL = {
+/** These leave storage alone. */
+export const HOST_FAULTS = {
   kill: (site) => restarting(site, (host) => host.kill()),
   powerCut: (site) => restarting(site, (host) => host.cutPower()),
   async stop(site) {
@@ -187,6 +156,10 @@ export const HARMFUL = {
     await lasting(site);
     site.network.lateChance = 0;
   },
+};
+
+export const HARMFUL = {
+  ...HOST_FAULTS,
   /** Its calls land when it is back, and the server may have given its locks away by then. */
   async storageOutOfReach(site) {
     const host = await atSomeCall(site);

@@ -69,7 +69,7 @@ export class Guest {
       site.say(this.name, `is done with ${what}`);
       this.#changing.delete(range);
     }
-    site.checks.checkDurable(this);
+    this.durability.check();
   }
 
   /** The destination connects and reads early. The switch comes with nothing in flight, and is not announced. */

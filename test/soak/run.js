@@ -1,9 +1,26 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
 import { repeat, sleep } from '../../dist/io/clock.js';
-import { HARMFUL, HARMLESS, SLOWING } from './faults.js';
+import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
+import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS } from './pools.js';
 import { Site } from './site.js';
 
-const FAULTS = { ...HARMLESS, ...SLOWING, ...HARMFUL };
+const GENTLE = { ...HARMLESS, ...SLOWING };
+const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
+export const FAULTS = { ...GENTLE, ...HARMFUL, ...WITH_ONE_POOL, ...SEVERAL_POOLS };
+/** Each seed picks one. `some` of its faults come from the second list. Unless it `isHarsh`, no request may fail. */
+const SEVERITIES = {
+  single: [
+    { faults: HARMLESS },
+    { faults: GENTLE },
+    ...Array(8).fill({ faults: { ...GENTLE, ...HARMFUL }, isHarsh: true }),
+  ],
+  mirrored: [
+    { faults: HARMLESS },
+    { faults: GENTLE, some: ONE_POOL, hasWeakPool: true },
+    ...Array(2).fill({ faults: { ...GENTLE, ...HOST_FAULTS }, some: WITH_ONE_POOL, hasWeakPool: true, isHarsh: true }),
+    ...Array(6).fill({ faults: FAULTS, some: { ...WITH_ONE_POOL, ...SEVERAL_POOLS }, isHarsh: true }),
+  ],
+};
 /** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
 const RECOVERY_LIMIT_MS = 200_000;
 /** A guest's first request waits for a takeover of a disk that has no owner yet, or for its owner's address. */
@@ -26,12 +43,20 @@ export async function runSeed(seed, onEvent) {
 
 async function play(site) {
   const { clock, random } = site;
-  const severity = random.pick([HARMLESS, { ...HARMLESS, ...SLOWING }, ...Array(8).fill(FAULTS)]);
+  const {
+    faults,
+    some = faults,
+    hasWeakPool,
+    isHarsh,
+  } = random.pick(SEVERITIES[site.pools.length > 1 ? 'mirrored' : 'single']);
   // Each seed has only some kinds of fault, so that those strike often and together.
-  const kinds = Array.from({ length: 2 + random.below(7) }, () => random.pick(Object.keys(severity)));
+  const kinds = Array.from({ length: 2 + random.below(7) }, (_, at) =>
+    random.pick(Object.keys(at % 2 ? faults : some)),
+  );
+  if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   for (let left = random.pick([1, 1, 2]); left > 0; left--) {
-    const patienceMs = severity === FAULTS ? random.pick([1500, 5000, 40_000]) : Infinity;
+    const patienceMs = isHarsh ? random.pick([1500, 5000, 40_000]) : Infinity;
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
   }
   await Promise.all(site.hosts.map((host) => host.start()));
@@ -40,15 +65,23 @@ async function play(site) {
   const working = site.guests.flatMap((guest) =>
     Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver)),
   );
-  const stopWatching = severity === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
+  const stopWatching = faults === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
   const counts = await strike(site, kinds);
   isOver = true;
+  const stopRebooting = repeat(clock, 5000, () => site.guests.forEach((it) => it.durability.isLost && it.reboot()));
   await within(site, 'the guests to be answered', Promise.all(working));
+  stopRebooting();
   stopWatching?.();
-  if (severity !== FAULTS) checkUndisturbed(site, severity === HARMLESS);
+  if (!isHarsh) checkUndisturbed(site, faults === HARMLESS);
   await checkRecovery(site);
   const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
-  return { ...counts, changes, epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0) };
+  const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
+  return {
+    ...counts,
+    changes,
+    lostDisks,
+    epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0),
+  };
 }
 
 async function strike(site, kinds) {
@@ -94,7 +127,9 @@ function checkUndisturbed(site, isHarmless) {
 }
 
 async function checkRecovery(site) {
-  const { checks, guests, random } = site;
+  const { checks, random } = site;
+  const guests = site.guests.filter(({ durability }) => !durability.isLost);
+  for (const guest of site.guests) if (!guests.includes(guest)) await checkRefusedOrRight(site, guest);
   const isServed = async (guest) => {
     const { model } = guest;
     const failures = model.failures.length;
@@ -113,6 +148,21 @@ async function checkRecovery(site) {
   await until(site, 'every disk to drain', () => guests.every(isDrained));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
+  await until(site, 'every log to have all its copies', () =>
+    guests.every(({ durability }) => isComplete(durability.record)),
+  );
+}
+
+function isComplete({ pools, shared }) {
+  return pools.length === shared.copies && pools.every((it) => !it.fromEpoch) && !shared.failure && !shared.stale;
+}
+
+async function checkRefusedOrRight(site, guest) {
+  const reading = guest.model
+    .checkRead(guest)
+    .catch((error) => site.fail(`promise 2: ${guest.name}: ${error.message}`));
+  await Promise.race([reading, sleep(site.clock, 20_000)]);
+  guest.reboot();
 }
 
 async function within(site, what, work) {

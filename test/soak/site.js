@@ -1,7 +1,9 @@
+import { dirname } from 'node:path';
 import { CACHE_POLICIES } from '../../dist/cache/policy.js';
 import { Catalog } from '../../dist/catalog/catalog.js';
 import { newRecord } from '../../dist/disk/open.js';
 import { KiB, MiB } from '../../dist/io/units.js';
+import { DEFAULT_RANK_SETTINGS } from '../../dist/placement/rank.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SeededRandom } from '../../dist/sim/random.js';
 import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
@@ -9,6 +11,7 @@ import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
 import { VirtualClock } from '../../dist/sim/virtual-clock.js';
 import { Volume } from '../../dist/sim/volume.js';
 import { Checks } from './checks.js';
+import { Durability } from './durability.js';
 import { Guest } from './guest.js';
 import { Host } from './host.js';
 import { SharedImage } from './image.js';
@@ -27,20 +30,29 @@ export class Site {
   troubles = new Set();
   isPoolTroubled = false;
   haveReadsFailed = false;
+  /** If it is set, no other pool has trouble. */
+  weakPool = undefined;
+  /** The ids of the pools that have been wiped. */
+  wiped = new Set();
 
   /** @param onEvent is told all that happens */
-  constructor(seed, onEvent) {
+  constructor(seed, onEvent, poolCount = undefined) {
     const random = new SeededRandom(Math.imul(seed, 0x9e3779b1));
     Object.assign(this, { random, onEvent });
     this.failed = new Promise((_, reject) => (this.reject = reject));
     this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
     this.hasLocks = random.chance(0.85);
     const windowMs = random.pick([200, 1500, 6000]);
+    this.pools = ['ssd', 'ssd2', 'ssd3'].slice(0, poolCount ?? random.pick([1, 1, 1, 2, 3, 3]));
+    const pool = { capacity: random.pick([1, 1, 4]) * MiB, isLocal: this.pools.length === 1 && random.chance(0.15) };
+    const ioTimeoutMs = random.pick([2000, 8000, 30_000]);
     this.config = {
       path: 'forebay.yaml',
       cluster: 'soak',
       catalog: '/catalog',
-      pools: { ssd: { path: '/ssd', capacity: random.pick([1, 1, 4]) * MiB, isLocal: random.chance(0.12) } },
+      pools: Object.fromEntries(this.pools.map((name) => [name, { ...pool, path: `/${name}`, speed: 100 * MiB }])),
+      mirror: { tries: 3, timeoutMs: Math.min(2000, ioTimeoutMs / 2) },
+      placement: DEFAULT_RANK_SETTINGS,
       datastores: { slow: { maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) } },
       destage: {
         windowMs,
@@ -50,13 +62,17 @@ export class Site {
       },
       cache: { policy: random.pick(CACHE_POLICIES), sizeBytes: random.pick([32 * KiB, 64 * KiB, Infinity]) },
       schedules: [],
-      ioTimeoutMs: random.pick([2000, 8000, 30_000]),
+      ioTimeoutMs,
       fenceCommand: !this.hasLocks || random.chance(0.2) ? ['power-off'] : undefined,
     };
   }
 
   host(id) {
     return this.hosts.find((host) => host.id === id);
+  }
+
+  guest(name) {
+    return this.guests.find((guest) => guest.name === name);
   }
 
   get tenures() {
@@ -72,14 +88,14 @@ export class Site {
     const name = `vm${this.guests.length + 1}`;
     const guest = new Guest(this, name, habits);
     this.images.set(name, new SharedImage(this, guest.model.firstContents, this.hasLocks));
-    this.guests.push(guest);
+    guest.durability = new Durability(this, guest);
     const process = new SimulatedProcess(this.clock, this.random, () => undefined);
     const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
     const writer = { host: null, term: 1 };
     const shared = {
       datastore: 'slow',
-      pools: ['ssd'],
-      copies: 1,
+      pools: this.pools.slice(0, 2),
+      copies: Math.min(this.pools.length, 2),
       order: null,
       priority: 'normal',
       mode: 'write-back',
@@ -91,6 +107,8 @@ export class Site {
     };
     const record = { ...newRecord(env, 'soak'), image: name, sizeBytes: guest.model.sizeBytes, shared };
     await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
+    this.guests.push(guest);
+    return guest;
   }
 
   fateOf(host, operation, target) {
@@ -118,8 +136,25 @@ export class Site {
     for (const guest of this.guests) guest.reboot();
     for (const { medium } of this.images.values()) medium.loseUnsynced(this.random, false);
     this.volume = Object.assign(this.volume.afterPowerCut(this.random), { capacityBytes: this.volume.capacityBytes });
-    this.checks.afterStep('/ssd/logs/');
+    this.checks.afterStep('/catalog/soak/disks/');
     this.redis.flush();
+  }
+
+  /** Files that are open stay usable, as they do on a local file system. */
+  wipe(pool) {
+    const identity = this.volume.names.get(`/${pool}/pool.json`);
+    if (!identity) return;
+    this.say(`pool ${pool}`, 'is wiped');
+    this.isPoolTroubled = true;
+    this.wiped.add(JSON.parse(identity.bytes).content.id);
+    for (const path of [...this.volume.names.keys()]) if (path.startsWith(`/${pool}/`)) this.volume.names.delete(path);
+    this.volume.syncDirectory(`/${pool}`);
+    this.checks.afterStep('/catalog/soak/disks/');
+  }
+
+  remove(path) {
+    this.volume.names.delete(path);
+    this.volume.syncDirectory(dirname(path));
   }
 
   say(who, what, details) {

@@ -20,7 +20,11 @@ export async function inPools(
   request: RequestOf<'create' | 'add'>,
   make: (pools: string[]) => Promise<string>,
 ): Promise<string> {
-  const pools = choosePools(agent.host, request.pools ?? [], request.copies);
+  const pools = choosePools(
+    agent.host,
+    request.pools ?? (request.pool === undefined ? [] : [request.pool]),
+    request.copies,
+  );
   for (const pool of pools) agent.host.placement.placed(pool);
   const image = await withdrawingOnFailure(agent.host, 'pool', pools, make(pools));
   // So that the other hosts count it from their next plan on.

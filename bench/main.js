@@ -10,6 +10,7 @@ import { hits, warm } from './cache.js';
 import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
 import { metrics } from './metrics.js';
+import { copies, poolLoss } from './mirror.js';
 import { peers } from './peers.js';
 import { priority } from './priority.js';
 import { rate } from './rate.js';
@@ -25,6 +26,8 @@ const PARTS = {
   restart,
   agent,
   failover,
+  copies,
+  'pool-loss': poolLoss,
   even,
   idle,
   coordinator,
@@ -39,7 +42,7 @@ const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay and hits only with --trace)`)
   .option('--runs <n>', 'runs of each measurement; the median is reported', positive, 5)
   .option('--seconds <n>', 'the length of each run', positive, 5)
-  .option('--workload <text>', 'only the workloads of "peers" and "agent" whose names contain this', '')
+  .option('--workload <text>', 'only the workloads of "peers", "agent" and "copies" whose names contain this', '')
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
   .option('--window <duration>', 'the window for "rate"', '15m')

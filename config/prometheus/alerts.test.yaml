@@ -120,6 +120,39 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'forebay_disk_backfill_ratio{disk="vm1",failed_pool="one",failure_point="41",new_pool="three"}'
+        values: _ 0.25 stale
+      - { series: 'forebay_disk_backfill_ratio{disk="vm2",failed_pool="one",failure_point="7"}', values: _ 0 stale }
+    alert_rule_test:
+      - { alertname: ForebayDiskDegraded, eval_time: 2m, exp_alerts: [] }
+      - alertname: ForebayDiskDegraded
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning, disk: vm1, failed_pool: one, failure_point: '41', new_pool: three }
+            exp_annotations:
+              summary: Disk vm1 has one whole copy of its log. Pool one failed after record 41. Pool three is 25% backfilled.
+              runbook: docs/monitoring.md#forebaydiskdegraded
+          - exp_labels: { severity: warning, disk: vm2, failed_pool: one, failure_point: '7' }
+            exp_annotations:
+              summary: Disk vm2 has one whole copy of its log. Pool one failed after record 7. No pool can take another.
+              runbook: docs/monitoring.md#forebaydiskdegraded
+
+  - interval: 1m
+    input_series:
+      - { series: 'forebay_failovers_total{cluster="c",host="a"}', values: 0x4 1x30 }
+      - { series: 'forebay_repairs_total{cluster="c",host="a"}', values: 0x35 }
+    alert_rule_test:
+      - { alertname: ForebayCopyFailed, eval_time: 30m, exp_alerts: [] }
+      - alertname: ForebayCopyFailed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, cluster: c, host: a }
+            exp_annotations:
+              summary: Host a has given up or repaired a copy of a log.
+              runbook: docs/monitoring.md#forebaycopyfailed
+
+  - interval: 1m
+    input_series:
       - { series: 'forebay_stalled_disks{cluster="c",host="a",datastore="slow"}', values: 0 1 0 2x10 }
     alert_rule_test:
       - { alertname: ForebayDestagingStalled, eval_time: 4m, exp_alerts: [] }

@@ -63,6 +63,24 @@ groups:
           summary: Host {{ $labels.host }} cannot open disk {{ $labels.disk }}.
           runbook: docs/monitoring.md#forebaydiskunavailable
 
+      - alert: ForebayDiskDegraded
+        expr: forebay_disk_backfill_ratio
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            Disk {{ $labels.disk }} has one whole copy of its log.
+            {{- if $labels.failed_pool }} Pool {{ $labels.failed_pool }} failed after record {{ $labels.failure_point }}.{{ end }}
+            {{- if $labels.new_pool }} Pool {{ $labels.new_pool }} is {{ $value | humanizePercentage }} backfilled.
+            {{- else }} No pool can take another.{{ end }}
+          runbook: docs/monitoring.md#forebaydiskdegraded
+
+      - alert: ForebayCopyFailed
+        expr: increase(forebay_failovers_total[15m]) > 0 or increase(forebay_repairs_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Host {{ $labels.host }} has given up or repaired a copy of a log.
+          runbook: docs/monitoring.md#forebaycopyfailed
+
       - alert: ForebayDestagingStalled
         expr: forebay_stalled_disks > 0
         for: 2m

@@ -128,6 +128,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
     const { record } = await storage.changeShared(entry, (shared) => ({
       ...changes,
+      ...(copies === 1 && { failure: undefined }),
       ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
     }));
     // An owner that has come since then may have read the record before the change.

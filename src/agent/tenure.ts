@@ -113,10 +113,11 @@ export class Tenure {
     this.upkeep = new Upkeep(host, mirrored, disk);
     for (const pool of this.pools) disk.takeRoomFrom(host.commons.get(pool)!.cache);
     mirrored.onLoss = () => {
+      const limitMs = Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2);
       this.hasLostCopy = true;
-      disk.holdWrites(Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2));
       disk.dropCache();
-      this.follow(this.shared);
+      disk.holdWrites(limitMs);
+      host.env.clock.after(limitMs, () => disk.isClosed || this.follow(this.shared));
     };
   }
 

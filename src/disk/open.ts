@@ -34,6 +34,8 @@ export interface DiskOptions extends DiskSettings {
 /** Where a log lies while its disk is open, and how the catalog is told of that. */
 export interface LogHome {
   readonly directory: string;
+  /** The pools whose copies are not being read, and why. */
+  readonly unusable?: readonly { pool: string; cause: string }[];
   /** Called between recovery and the making of the new epoch's files. */
   settle?(recovered: RecoveredLog): Promise<void>;
   /** Stores the fields that begin the epoch, together with where the log is. */
@@ -86,7 +88,7 @@ export async function openDisk(
     if (!(error instanceof LogDamagedError)) throw error;
     // A host that was held up and replaced finds gaps where its successor has moved on.
     if (succession) checkStillOwn(place, previous, (await place.catalog.read(place.key))?.record);
-    throw damagedLog(place, error);
+    throw damagedLog(place, error, home);
   };
   if (succession) await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
   // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
@@ -191,10 +193,18 @@ export function checkImageSize(place: DiskPlace, record: DiskRecord, image: Bloc
   );
 }
 
-function damagedLog(place: DiskPlace, error: LogDamagedError): ForebayError {
+function damagedLog(place: DiskPlace, error: LogDamagedError, { unusable: [other] = [] }: LogHome): ForebayError {
+  const salvage = `forebay recover --salvage ${place.commandArguments}`;
+  if (other) {
+    return new ForebayError(
+      `the one copy of the log of disk ${place.name} that is within reach is damaged: ${error.message}. Nothing was ` +
+        `changed.\nPool ${other.pool} has another copy, but cannot be used: ${other.cause}\nMount it and try again. ` +
+        `Only if it is gone for good, save all that can be saved with: ${salvage}`,
+    );
+  }
   return new ForebayError(
     `the log of disk ${place.name} is damaged: ${error.message}. Acknowledged writes may be lost, so the disk is ` +
       `not served. Nothing was changed.\nSee what is affected with: forebay log verify ${place.commandArguments}\n` +
-      `Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,
+      `Save all that can be saved with: ${salvage}`,
   );
 }

@@ -76,11 +76,11 @@ export class Mirror<Member extends Copy = Copy> {
     for (const [at, outcome] of outcomes.entries())
       if (hasWorked && outcome.status === 'rejected') await this.blame(copies[at]!, outcome.reason);
     const results: T[] = [];
-    const errors: unknown[] = [];
+    const errors: Error[] = [];
     outcomes.forEach((outcome, at) => {
       if (!this.has(copies[at]!)) return;
       if (outcome.status === 'fulfilled') results.push(outcome.value);
-      else errors.push(outcome.reason);
+      else errors.push(outcome.reason as Error);
     });
     if (errors.length === 0 && results.length > 0) return results;
     // A file counts as missing only if no copy might have it.

@@ -128,6 +128,7 @@ export class Checks {
   #isFalse(claim) {
     if (this.site.guests.some(({ durability }) => durability.isLost))
       return /internal error|is not a function/.test(claim);
+    if (this.site.wiped.size > 0 && /has another copy/.test(claim)) return false;
     return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
   }
 

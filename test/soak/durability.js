@@ -27,7 +27,7 @@ export class Durability {
     );
     const directories = records.flatMap((record) => {
       if (!mayHaveStagedWrites(record)) return [undefined];
-      const whole = record.pools.filter(({ id, fromEpoch }) => !fromEpoch && !site.wiped.has(id));
+      const whole = record.pools.filter((copy) => site.isWhole(copy));
       this.isLost ||= whole.length === 0;
       return whole.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`);
     });

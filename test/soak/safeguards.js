@@ -7,6 +7,10 @@ export const SAFEGUARDS = {
   lease: ['disk/staged-disk.js', /if \(!lease\.isHeld\)/, 'if (false)'],
   barrier: ['destage/round.js', /record\.barrier/, 'false'],
   lock: ['destage/destager.js', /this\.settings\.lockImage\?\.\(\)/, 'undefined'],
+  delisting: ['log/mirror.js', /if \(this\.delist\)\s+await/, 'if (false) await'],
+  reconciling: ['log/recovery.js', /await reconcile\(.*/, ';'],
+  backfill: ['log/backfill.js', /await this\.bring\(segment\)/, ''],
+  fences: ['log/lease.js', /found\.every\(Boolean\)/, 'found.some(Boolean)'],
 };
 
 let removed;

@@ -141,15 +141,22 @@ export class Site {
   }
 
   /** Files that are open stay usable, as they do on a local file system. */
-  wipe(pool) {
+  wipe(pool, { evenIfNeeded = this.random.chance(0.15) } = {}) {
     const identity = this.volume.names.get(`/${pool}/pool.json`);
-    if (!identity) return;
+    const id = identity && JSON.parse(identity.bytes).content.id;
+    const isNeeded = ({ durability }) => !durability.record?.pools.some((it) => it.id !== id && this.isWhole(it));
+    // A disk that is lost shows nothing more, so that is kept rare.
+    if (!id || (this.guests.some(isNeeded) && !evenIfNeeded)) return;
     this.say(`pool ${pool}`, 'is wiped');
     this.isPoolTroubled = true;
-    this.wiped.add(JSON.parse(identity.bytes).content.id);
+    this.wiped.add(id);
     for (const path of [...this.volume.names.keys()]) if (path.startsWith(`/${pool}/`)) this.volume.names.delete(path);
     this.volume.syncDirectory(`/${pool}`);
     this.checks.afterStep('/catalog/soak/disks/');
+  }
+
+  isWhole({ id, fromEpoch }) {
+    return !fromEpoch && !this.wiped.has(id);
   }
 
   remove(path) {

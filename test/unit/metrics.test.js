@@ -148,6 +148,7 @@ describe('the monitor', () => {
 
   describe('metrics', () => {
     it('are those of the reference, with its labels', async () => {
+      readings.disks[0].degraded = { failedPool: 'one', failurePoint: { sequence: 4 }, backfill: { pool: 'three' } };
       const { text, samples } = await scrape(address);
       const served = [...text.matchAll(/^# TYPE (\w+)/gm)].map(([, name]) => {
         const { labels } = samples.find((sample) => [name, `${name}_count`].includes(sample.name));

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { formatAddress, parseAddress } from '../../dist/io/address.js';
 import { UsageError } from '../../dist/io/errors.js';
 import { shellWords } from '../../dist/io/shell.js';
-import { formatSize, parseDuration, parseSize } from '../../dist/io/units.js';
+import { formatSize, parseDuration, parseSize, parseTime } from '../../dist/io/units.js';
 import { formatNbdUri, parseNbdUri } from '../../dist/nbd/uri.js';
 
 describe('what users type', () => {
@@ -57,5 +57,37 @@ describe('what users type', () => {
     expect(execFileSync('sh', ['-c', shellWords('printf', '%s\\n', ...words)], { encoding: 'utf8' })).to.equal(
       `${words.join('\n')}\n`,
     );
+  });
+});
+
+describe('a time', () => {
+  const nowMs = Date.UTC(2026, 2, 1, 12);
+
+  it('is read in ISO 8601, or back from now', () => {
+    for (const [text, minutesAgo] of Object.entries({
+      now: 0,
+      ' 5m ago': 5,
+      '2 hours AGO': 120,
+      '2026-03-01T11:59:00Z': 1,
+      '2026-03-01 13:30+02:00': 30,
+      '2026-03-01t06:00:00,000-05': 60,
+      '2026-03-01T17:00:00.000000+0530': 30,
+    }))
+      expect(parseTime(text, nowMs), text).to.equal(nowMs - minutesAgo * 60_000);
+    expect(parseTime('2026-03-01T10:00', nowMs)).to.equal(new Date(2026, 2, 1, 10).getTime());
+  });
+
+  it('is refused if it could mean something else', () => {
+    for (const text of [
+      '',
+      '5',
+      '5m',
+      'ago',
+      '2026-03-01',
+      '03/01/2026 10:00',
+      '2026-02-30T10:00Z',
+      '2026-03-01T25:00Z',
+    ])
+      expect(() => parseTime(text, nowMs), text).to.throw(/is not a/);
   });
 });

@@ -48,6 +48,10 @@ export class MirroredLog implements LogHome {
     copies.onRepair = () => host.counts.repairs++;
   }
 
+  get unusable(): LogCopies['unusable'] {
+    return this.copies.unusable;
+  }
+
   /** Adds or retires copies until there are as many as are wanted, as far as there are pools. */
   async settle({ segments, end }: RecoveredLog): Promise<void> {
     const { claimed, host, mirror } = this;
@@ -57,7 +61,8 @@ export class MirroredLog implements LogHome {
     if (mirror.copies.length === shared.copies) return;
     const spare = await findSpare(host, {
       beside: mirror.copies.map(({ pool }) => pool),
-      excluded: [...stalePools(shared), ...this.copies.unusable.map(({ pool }) => pool)],
+      excluded: [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)],
+      doubted: shared.failure?.pool,
       bytes: sum(segments, (segment) => segment.sizeBytes),
     });
     if (!spare) return;
@@ -67,7 +72,7 @@ export class MirroredLog implements LogHome {
   }
 
   begin(fields: Partial<DiskRecord>): Promise<ClusterEntry> {
-    for (const { pool, cause } of this.copies.unusable) this.noteFailure(pool, cause);
+    for (const { pool, cause } of this.unusable) this.noteFailure(pool, cause);
     // Set before the list is taken, so that no copy on it can be left out without the catalog.
     this.mirror.delist = (copy, cause) => this.delist(copy, cause);
     return this.change(fields, 'if it fails');

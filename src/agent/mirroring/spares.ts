@@ -15,13 +15,19 @@ export interface Wanted {
   /** The pools that hold a copy already. */
   readonly beside: readonly string[];
   readonly excluded: readonly string[];
+  /** The one that failed last. It is chosen only if no other can be. */
+  readonly doubted?: string;
   /** What has to be backfilled. */
   readonly bytes: number;
 }
 
 /** The best pool in another zone that answers and has the room. */
-export async function findSpare(host: Host, { beside, excluded, bytes }: Wanted): Promise<PoolCopy | undefined> {
-  for (const name of host.placement.rankPools(beside).filter((it) => !excluded.includes(it))) {
+export async function findSpare(
+  host: Host,
+  { beside, excluded, doubted, bytes }: Wanted,
+): Promise<PoolCopy | undefined> {
+  const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
+  for (const name of ranked.sort((a, b) => Number(a === doubted) - Number(b === doubted))) {
     // Counted at once, so that the disks of a failed pool spread over the others.
     host.placement.placed(name);
     const copy = await newCopy(host, name, bytes).catch(() => undefined);

@@ -116,7 +116,7 @@ export class Tenure {
       const limitMs = Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2);
       this.hasLostCopy = true;
       disk.dropCache();
-      disk.holdWrites(limitMs);
+      disk.writer.hold(limitMs);
       host.env.clock.after(limitMs, () => disk.isClosed || this.follow(this.shared));
     };
   }

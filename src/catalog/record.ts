@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { idSchema } from '../io/document.js';
 import { PRIORITIES } from '../rate/priority.js';
+import { historySchema } from './snapshots.js';
 
 export const MODES = ['write-back', 'write-through'] as const;
 export type Mode = (typeof MODES)[number];
@@ -47,6 +48,13 @@ const sharedSchema = z.object({
   isSwitching: z.boolean().optional(),
   /** The TLS identities that may connect. With none, anybody may. */
   allow: z.array(z.string()).default([]),
+  labels: z.record(z.string(), z.string()).optional(),
+  createdMs: count.optional(),
+  /** How long destaging is held back while there is room. */
+  rewindMs: count.optional(),
+  /** The guest that it belongs to. Of the disks that are listed, those count whose records name that guest too. */
+  vm: z.object({ name: z.string(), disks: z.array(z.string()) }).optional(),
+  history: historySchema.optional(),
   /** The agent that the guest writes through. The term rises when that changes. */
   writer: z.object({ host: z.string().nullable(), term: count }),
   /** An operator chose the owner, so it does not follow the writes until the guest moves. */
@@ -83,6 +91,8 @@ export const diskRecordSchema = z.object({
   ),
   /** Where the log ended when it last had nothing staged. Sequence numbers and commit times go on from there. */
   drainedEnd: markSchema,
+  /** The log's end and the time of its last record, when it was last closed. */
+  written: z.object({ sequence: count, timeMs: count }).optional(),
   /** What only a disk of a cluster has. */
   shared: z.preprocess(withPoolList, sharedSchema).optional(),
 });

@@ -2,8 +2,9 @@ import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
 import { backoffMs, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, isOutOfSpace } from '../io/errors.js';
+import { errorMessage, ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
 import type { Lock } from '../io/files.js';
+import { Turns } from '../io/parallel.js';
 import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
 import type { Log } from '../log/log.js';
 import type { Precedence } from '../log/precedence.js';
@@ -15,6 +16,7 @@ import type { WriteHistory } from '../rate/history.js';
 import { Governor, URGENT_FULLNESS } from '../rate/governor.js';
 import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
+import type { Escort } from './escort.js';
 import { chooseRecords } from './round.js';
 import type { DestageOrder } from './round.js';
 import { Transfer } from './transfer.js';
@@ -39,10 +41,13 @@ const DRAIN_POLL_MS = 100;
 const PROMPT_TICK_MS = 2;
 /** A round is read and checked in one go, so it too is kept small beside a disk of a higher priority. */
 const PIECES_PER_ROUND = 4;
+/** Rounds that follow each other this closely do not each store how far they reach. */
+const QUICK_ROUNDS_MS = 100;
 
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
   readonly governor: Governor;
+  readonly escorts = new Set<Escort>();
   progressAtMs = 0;
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
@@ -60,6 +65,12 @@ export class Destager implements Outflow {
   private readonly drainTargets = new Set<{ sequence: number }>();
   private failures = 0;
   private idle = false;
+  private isPrompt = false;
+  private lastRoundMs = -Infinity;
+  /** The commit time of the record that was last seen at the checkpoint, and up to which others wait for this log. */
+  private nextTimeMs = -Infinity;
+  private wantedUntilMs = -Infinity;
+  private readonly imageTurns = new Turns();
 
   /** @param onDestaged told of records that the image now holds durably, before their space is freed */
   constructor(
@@ -71,7 +82,9 @@ export class Destager implements Outflow {
     private readonly precedence: Precedence,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
-    const isDraining = (): boolean => [...this.drainTargets].some(({ sequence }) => log.checkpointSequence < sequence);
+    const isDraining = (): boolean =>
+      this.oldestDirtyTimeMs < this.wantedUntilMs ||
+      [...this.drainTargets].some(({ sequence }) => log.checkpointSequence < sequence);
     this.governor = new Governor(history, log, settings, isDraining);
     this.setOrder(settings.order);
     this.wake = new Signal(env.clock);
@@ -84,10 +97,16 @@ export class Destager implements Outflow {
     return this.governor.freedBytesPerSecond;
   }
 
+  /** No dirty record is older than this. */
+  get oldestDirtyTimeMs(): number {
+    return this.log.isDrained ? Infinity : this.nextTimeMs;
+  }
+
   /** Takes effect with the next round. */
   setOrder(order: DestageOrder, isPrompt = false): void {
     const tickMs = Math.min(ROUNDS[order].tickMs, this.settings.windowMs / 10, this.settings.maxAgeMs / 10);
     this.order = order;
+    this.isPrompt = isPrompt;
     this.pacer = new Pacer(isPrompt ? PROMPT_TICK_MS : tickMs, 2 * MOST_PAYLOAD_BYTES);
     this.pacer.restart(this.env.clock.nowMs());
   }
@@ -101,22 +120,48 @@ export class Destager implements Outflow {
     this.wake.notify();
   }
 
-  /** Destages flat out until all that is acknowledged now is in the image. Fails when that stops making progress. */
-  drain(): Promise<void> {
+  /** Destages flat out up to the records of a commit time. */
+  drainUntil(timeMs: number): void {
+    if (timeMs <= this.wantedUntilMs) return;
+    this.wantedUntilMs = timeMs;
+    this.wake.notify();
+  }
+
+  /** Runs work between rounds, while no earlier or later owner can change the image. */
+  underLock<T>(work: () => Promise<T>): Promise<T> {
+    return this.imageTurns.take(async () => {
+      if (this.stopped) throw new ForebayError('the disk was closed');
+      const lock = await this.settings.lockImage?.();
+      try {
+        // Checked under the lock: a successor writes to the image only once this lease is over and the lock is free.
+        await this.log.lease.held();
+        return await work();
+      } finally {
+        await lock?.release();
+      }
+    });
+  }
+
+  /** Destages flat out until all that is acknowledged now, or all before a record, is in the image. Fails when that stops making progress. */
+  drain(sequence?: number): Promise<void> {
     const isOver = (): boolean => {
       if (this.stopped) throw new ForebayError('the disk was closed');
       return false;
     };
-    return this.drainUnless(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs));
+    return this.drainUnless(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs), sequence);
   }
 
   /**
    * @param isOver asked after each round, and may end the wait early or fail it
    * @param patienceMs how long to put up with errors
    */
-  async drainUnless(isOver: () => boolean, patienceMs = this.settings.ioTimeoutMs): Promise<void> {
+  async drainUnless(
+    isOver: () => boolean,
+    patienceMs = this.settings.ioTimeoutMs,
+    sequence = this.log.nextSequence,
+  ): Promise<void> {
     const { clock } = this.env;
-    const target = { sequence: this.log.nextSequence };
+    const target = { sequence };
     const startedMs = clock.nowMs();
     this.drainTargets.add(target);
     this.wake.notify();
@@ -140,6 +185,7 @@ export class Destager implements Outflow {
     this.wake.notify();
     this.retry.notify();
     await this.running;
+    await this.imageTurns.take(() => Promise.resolve());
   }
 
   private async run(): Promise<void> {
@@ -150,15 +196,16 @@ export class Destager implements Outflow {
     if (this.log.hasSpentSegment) return this.log.storeCheckpoint();
     const segment = this.log.oldestDirtySegment();
     if (!segment) {
+      if (!this.isPrompt) await this.log.issued.store(false).catch(ignore);
       this.idle = true;
-      await this.wake.wait();
+      if (this.log.isDrained && !this.stopped) await this.wake.wait();
       this.idle = false;
       return this.pacer.restart(this.env.clock.nowMs());
     }
     const records = await this.chooseRound(segment);
     const nowMs = this.env.clock.nowMs();
     if (records.length > 0) await this.destage(segment, records);
-    else if (!this.stopped && !this.governor.isFlatOut(nowMs)) await this.wake.wait(this.pacer.untilNextTickMs(nowMs));
+    else if (!this.stopped) await this.wake.wait(Math.max(this.pacer.untilNextTickMs(nowMs), 1));
   }
 
   private async chooseRound(segment: Segment): Promise<LogRecord[]> {
@@ -169,18 +216,34 @@ export class Destager implements Outflow {
       segment.descriptions = undefined;
       throw new ForebayError(`record ${sequence} is unreadable in ${segment.path}, and destaging cannot pass it`);
     }
+    this.nextTimeMs = next.timeMs;
+    const records = await segment.recordsFrom(sequence);
     const nowMs = this.env.clock.nowMs();
     const isFlatOut = governor.isFlatOut(nowMs);
-    if (this.pacer.untilNextTickMs(nowMs) === 0) {
-      this.pacer.pay(governor.pacedBytesPerSecond(nowMs), nowMs);
-      // Saving up under a limit is no stall, and neither is waiting for a plan that gives this disk a share of it.
-      if (!isFlatOut && !this.failure) this.progressAtMs = nowMs;
+    let endSequence = Infinity;
+    for (const escort of this.escorts) {
+      const end = escort.endOfRound(next, governor.isUrgent(nowMs));
+      if (end <= sequence) this.progressAtMs = Math.max(this.progressAtMs, escort.progressAtMs ?? 0);
+      endSequence = Math.min(endSequence, end);
     }
+    this.pay(nowMs, !isFlatOut && endSequence > sequence);
+    const heldBackMs = this.isPrompt ? 0 : governor.heldBackMs(nowMs);
+    const latestMs = heldBackMs > 0 ? this.env.clock.wallMs() - heldBackMs : Infinity;
     const { aimMs } = ROUNDS[order];
     const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.precedence.pieceBytes);
     const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
     const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
-    return chooseRecords(await segment.recordsFrom(sequence), { order, creditBytes, spanBytes });
+    const chosen = chooseRecords(records, { order, creditBytes, spanBytes, endSequence, latestMs });
+    // In the same step as the escorts were asked, so that no snapshot is placed within the round.
+    if (chosen.length > 0) this.log.issued.advance(chosen.at(-1)!);
+    return chosen;
+  }
+
+  /** @param isSaving saving up under a limit is no stall, and neither is waiting for a plan that gives this disk a share */
+  private pay(nowMs: number, isSaving: boolean): void {
+    if (this.pacer.untilNextTickMs(nowMs) > 0) return;
+    this.pacer.pay(this.governor.pacedBytesPerSecond(nowMs), nowMs);
+    if (isSaving && !this.failure) this.progressAtMs = nowMs;
   }
 
   private async destage(segment: Segment, records: readonly LogRecord[]): Promise<void> {
@@ -194,29 +257,54 @@ export class Destager implements Outflow {
         () => new Transfer(segment, records, blocks, this.order),
       );
       const record = transfer.records.at(-1)!;
+      const isQuick = this.isPrompt || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
+      this.lastRoundMs = startedMs;
+      let extraBytes = 0;
       await this.untilItWorks(async () => {
-        const lock = await this.settings.lockImage?.();
-        try {
-          // Checked under the lock: a successor writes to the image only once this lease is over and the lock is free.
-          await this.log.lease.held();
-          await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
-        } finally {
-          await lock?.release();
-        }
+        await this.log.issued.store(isQuick && (this.isPrompt || this.governor.rewindMs === 0));
+        while (!(await this.underLock(() => this.issue(transfer, (bytes) => (extraBytes += bytes)))))
+          await this.payDebt();
         this.onDestaged(segment, transfer.records);
         await this.log.storeCheckpoint({ segment, record });
-        this.account(transfer.records, endPosition(record) - start, clock.nowMs() - startedMs);
+        this.account(transfer.records, endPosition(record) - start, clock.nowMs() - startedMs, extraBytes);
       });
     });
   }
 
-  private account(records: readonly LogRecord[], freedBytes: number, tookMs: number): void {
+  /** Gives false if an escort has more to do first. */
+  private async issue(transfer: Transfer, onExtra: (bytes: number) => void): Promise<boolean> {
+    const { clock } = this.env;
+    for (const escort of this.escorts) {
+      const step = await escort.beforeRound?.(transfer);
+      if (!step) continue;
+      onExtra(step.writtenBytes);
+      if (!this.governor.isFlatOut(clock.nowMs())) this.pacer.owe(step.writtenBytes);
+      if (step.isDone) continue;
+      this.progressAtMs = clock.nowMs();
+      return false;
+    }
+    await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+    for (const escort of this.escorts) await escort.afterRound?.(transfer);
+    return true;
+  }
+
+  private async payDebt(): Promise<void> {
+    const { clock } = this.env;
+    while (this.pacer.creditBytes < 0 && !this.governor.isFlatOut(clock.nowMs()) && !this.stopped) {
+      await this.wake.wait(Math.max(this.pacer.untilNextTickMs(clock.nowMs()), 1));
+      this.pay(clock.nowMs(), true);
+    }
+  }
+
+  private account(records: readonly LogRecord[], freedBytes: number, tookMs: number, extraBytes: number): void {
     const bytes = records.reduce((sum, record) => sum + costBytes(record), 0);
     this.history.destaged(bytes);
     this.pacer.spend(bytes);
     this.governor.noteRound(freedBytes, tookMs);
+    this.governor.noteCost(bytes, extraBytes);
     this.progressAtMs = this.env.clock.nowMs();
     this.advanced.notify();
+    for (const escort of this.escorts) escort.advanced?.();
   }
 
   private async untilItWorks(work: () => Promise<void>): Promise<void> {
@@ -229,12 +317,13 @@ export class Destager implements Outflow {
         this.failures = 0;
         return;
       } catch (error) {
+        if (this.stopped) return;
         this.failure = errorMessage(error);
         this.errors++;
         if (isOutOfSpace(error)) this.log.supply.shed();
         if (this.failures % 30 === 0)
           logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
-        if (!this.stopped) await this.retry.wait(backoffMs(this.failures++));
+        await this.retry.wait(backoffMs(this.failures++));
       }
     }
   }

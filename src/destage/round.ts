@@ -13,6 +13,9 @@ export interface RoundLimits {
   readonly creditBytes: number;
   /** How much log the round may cover. The first record is taken whatever its size. */
   readonly spanBytes: number;
+  /** It takes no record from this one on, and none that is younger than this. */
+  readonly endSequence?: number;
+  readonly latestMs?: number;
 }
 
 export interface Operation {
@@ -34,6 +37,7 @@ export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits)
     const [first] = chosen;
     bytes += costBytes(record);
     if (bytes > limits.creditBytes) break;
+    if (record.sequence >= (limits.endSequence ?? Infinity) || record.timeMs > (limits.latestMs ?? Infinity)) break;
     if (first && record.sequence !== first.sequence + chosen.length) break;
     if (first && endPosition(record) - first.position > limits.spanBytes) break;
     if (first && record.barrier && limits.order === 'fifo') break;

@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { errorCode, errorMessage, ForebayError, IoError } from '../io/errors.js';
-import { forEachInParallel } from '../io/parallel.js';
+import { allEnded, forEachInParallel, Turns } from '../io/parallel.js';
 import { formatRange } from '../io/units.js';
 import { payloadPosition } from '../log/record.js';
 import type { Entry, LogRecord } from '../log/record.js';
@@ -16,7 +16,7 @@ export class Transfer {
   /** The records in front of the first damaged one. */
   readonly records: readonly LogRecord[];
   private readonly start: number;
-  private readonly operations: Operation[];
+  readonly operations: Operation[];
   private remaining: Operation[];
   private fewestRemaining: number;
   private flushed = false;
@@ -76,6 +76,13 @@ export class Transfer {
       this.remaining = this.operations;
       throw imageFailure(`flush ${this.describeRange()}`, error);
     }
+  }
+
+  /** Makes the same changes to another device, in one try. */
+  async repeatOn(device: BlockDevice): Promise<void> {
+    const turns = new Turns(device.concurrency);
+    await allEnded(this.operations.map((operation) => turns.take(() => this.issue(device, operation))));
+    await device.flush();
   }
 
   private issue(image: BlockDevice, { kind, offset, length, sources }: Operation): Promise<void> {

@@ -10,6 +10,10 @@ import { WriteHistory } from '../rate/history.js';
 export class Backlog {
   readonly index = new ExtentMap();
   readonly history: WriteHistory;
+  /** Indexes of earlier states of the disk, which let go of what is destaged in the same way. */
+  readonly pastIndexes = new Set<ExtentMap>();
+  /** The commit time of the last record, if that is known. */
+  writtenMs: number | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -19,9 +23,8 @@ export class Backlog {
   }
 
   add(segment: Segment, record: LogRecord, ageMs = 0): void {
-    for (const entry of record.entries) {
-      this.index.set(entry.kind, entry.offset, entry.length, segment.addressOf(record, entry));
-    }
+    enter(this.index, segment, record);
+    this.writtenMs = record.timeMs;
     this.history.wrote(costBytes(record), this.clock.nowMs() - ageMs);
   }
 
@@ -33,9 +36,16 @@ export class Backlog {
 
   /** Sends reads to the image for whatever in these records has not been overwritten since. */
   release(segment: Segment, records: readonly LogRecord[]): void {
-    for (const record of records) {
-      const end = segment.base + endPosition(record);
-      for (const entry of record.entries) this.index.release(entry.offset, entry.length, end);
+    for (const index of [this.index, ...this.pastIndexes]) {
+      for (const record of records) {
+        const end = segment.base + endPosition(record);
+        for (const entry of record.entries) index.release(entry.offset, entry.length, end);
+      }
     }
   }
+}
+
+export function enter(index: ExtentMap, segment: Segment, record: LogRecord): void {
+  for (const entry of record.entries)
+    index.set(entry.kind, entry.offset, entry.length, segment.addressOf(record, entry));
 }

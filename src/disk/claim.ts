@@ -2,6 +2,7 @@ import { isAbsolute, join, relative } from 'node:path';
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord } from '../catalog/record.js';
+import { withoutLog } from '../catalog/snapshots.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../io/errors.js';
 import { awaitLock } from '../io/files.js';
@@ -35,8 +36,11 @@ export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock
 export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRecord['owner']): Promise<CatalogEntry> {
   const { record } = judged;
   const last = record.epochs.some((epoch) => !epoch.end) ? record.owner : null;
+  const history = record.shared?.history;
   const shared = record.shared && {
     ...record.shared,
+    // A log in a local pool goes with its owner. A snapshot is stored there only once it is destaged.
+    ...(history && record.epochs.some((epoch) => epoch.isLocal) && { history: withoutLog(history, () => true) }),
     unfenced: [...record.shared.unfenced.filter(({ host }) => host !== last?.host), ...(last ? [last] : [])].filter(
       ({ host }) => host !== owner?.host,
     ),

@@ -6,6 +6,7 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
 import { closeEpoch, createEpoch, reservePath } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
+import { readIssued } from '../log/issued.js';
 import { START_OF_LOG } from '../log/layout.js';
 import type { Epoch } from '../log/layout.js';
 import { fenceEpochs, fencePath } from '../log/lease.js';
@@ -29,6 +30,8 @@ export interface DiskOptions extends DiskSettings {
   readonly capacityBytes: number;
   /** For a disk that other hosts may own in turn. */
   readonly succession?: Succession;
+  /** Called before the disk has done anything. */
+  readonly onOpened?: (disk: StagedDisk) => void;
 }
 
 /** Where a log lies while its disk is open, and how the catalog is told of that. */
@@ -40,7 +43,6 @@ export interface LogHome {
   settle?(recovered: RecoveredLog): Promise<void>;
   /** Stores the fields that begin the epoch, together with where the log is. */
   begin(fields: Partial<DiskRecord>): Promise<unknown>;
-  opened?(disk: StagedDisk): void;
   /** Stores the fields that end the epoch, and removes a log that is drained. */
   end(fields: Partial<DiskRecord>, isDrained: boolean): Promise<void>;
 }
@@ -96,7 +98,11 @@ export async function openDisk(
 
   const ahead = await succession?.headStart?.take(found);
   const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);
-  const recovered = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
+  const read = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
+  const recovered = { ...read, issued: await readIssued(env, found, read.end) };
+  // After a crash with nothing dirty, the last record is known only as the last that was issued.
+  backlog.writtenMs ??=
+    isStaged && read.end.sequence > (record.written?.sequence ?? 1) ? recovered.issued.timeMs : record.written?.timeMs;
 
   let own: OpenEpoch | undefined;
   try {
@@ -145,11 +151,13 @@ export async function openDisk(
           ? { epochs: [], drainedEnd: end }
           : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
       if (isLocal) await env.files.remove(stored.directory).catch(ignore);
-      await home.end({ ...ended, owner: succession?.nextOwner() ?? null }, isDrained);
+      const written =
+        backlog.writtenMs === undefined ? undefined : { sequence: end.sequence, timeMs: backlog.writtenMs };
+      await home.end({ ...ended, written, owner: succession?.nextOwner() ?? null }, isDrained);
       await removeFences([own.epoch]);
     },
   });
-  home.opened?.(disk);
+  options.onOpened?.(disk);
   // A cluster's disks are mostly idle, and are primed when a client comes.
   if (!succession) disk.prime();
   return disk;

@@ -14,6 +14,7 @@ import { BLOCK_BYTES } from '../io/files.js';
 import { Gate } from '../io/gate.js';
 import { capacityFor } from '../log/layout.js';
 import type { Log } from '../log/log.js';
+import { Overlay } from '../log/overlay.js';
 import { Precedence } from '../log/precedence.js';
 import type { Traffic } from '../log/precedence.js';
 import type { EntryKind } from '../log/record.js';
@@ -25,9 +26,10 @@ import type { Load } from '../rate/governor.js';
 import type { Priority } from '../rate/priority.js';
 import type { Allowance, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
-import { ReadPath } from './read-path.js';
+import { LogReads } from './log-reads.js';
 import { scrubLog } from './scrub.js';
 import type { Scrubbed } from './scrub.js';
+import type { Tie } from './tie.js';
 import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
@@ -43,6 +45,8 @@ export interface DiskPolicy {
   readonly mode: Mode;
   readonly isSwitching?: boolean;
   readonly priority: Priority;
+  /** How long records are held back from destaging while there is room. */
+  readonly rewindMs?: number;
 }
 
 export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 'order'>> {
@@ -60,6 +64,7 @@ export interface DiskStatus extends Load, Allowance {
   readonly destageFailure: string | undefined;
   /** What the last scrub found, while anything is staged. */
   readonly damage: string | undefined;
+  readonly rewindMs: number;
   readonly cachedBytes: number;
   /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
   readonly readHitBytes: number;
@@ -89,9 +94,14 @@ export class StagedDisk implements BlockDevice {
   readonly sizeBytes: number;
   readonly concurrency = 128;
   readonly log: Log;
-  private readonly writer: LogWriter;
-  private readonly reads: ReadPath;
-  private readonly destager: Destager;
+  readonly writer: LogWriter;
+  readonly destager: Destager;
+  readonly logReads: LogReads;
+  /** Set by the tie that it is in. */
+  tie: Tie | undefined;
+  private readonly reads: Overlay;
+  /** Changes that are logged wait for these before they are answered. */
+  private readonly holds = new Set<Promise<void>>();
   private readonly poolGate: Gate;
   private readonly cacheGate: Gate;
   private cache: DiskCache | undefined;
@@ -106,7 +116,7 @@ export class StagedDisk implements BlockDevice {
 
   constructor(
     private readonly env: Environment,
-    private readonly parts: DiskParts,
+    readonly parts: DiskParts,
   ) {
     const { image, backlog, settings } = parts;
     this.sizeBytes = image.sizeBytes;
@@ -136,10 +146,11 @@ export class StagedDisk implements BlockDevice {
       (segment, records) => backlog.release(segment, records),
     );
     this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
-    this.reads = new ReadPath(backlog.index, this.log, this.poolGate, this.image);
+    this.logReads = new LogReads(this.log, this.poolGate);
+    this.reads = new Overlay(backlog.index, this.image, this.logReads.read);
     // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
-    this.follow({ order, mode, priority });
+    this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
   }
 
   read(offset: number, length: number): Promise<Buffer> {
@@ -160,7 +171,10 @@ export class StagedDisk implements BlockDevice {
 
   /** Whatever was acknowledged is durable already. A flush only decides the order in which it reaches the image. */
   flush(): Promise<void> {
-    return this.answer(0, 0, () => this.writer.barrier());
+    return this.answer(0, 0, () => {
+      this.writer.barrier();
+      this.tie?.flushed(this);
+    });
   }
 
   extents(offset: number, length: number, limit: number): Promise<Extent[]> {
@@ -191,15 +205,16 @@ export class StagedDisk implements BlockDevice {
       throttled: this.log.fullness > THROTTLE_FULLNESS,
       destageFailure: this.destager.failure,
       damage: history.dirtyBytes > 0 ? this.scrubbed.problem : undefined,
+      rewindMs: governor.rewindMs,
       cachedBytes: (this.cache?.tenant.blocks ?? 0) * BLOCK_BYTES,
-      readHitBytes: this.reads.stagedBytes + this.image.hitBytes,
+      readHitBytes: this.logReads.bytes + this.image.hitBytes,
       readMissBytes: this.image.missBytes,
       throttledMs: this.writer.throttledMs,
       errors: {
         destage: this.destager.errors,
         pool: this.writer.errors,
         cache: this.cacheErrors + (this.cache?.tenant.errors ?? 0),
-        checksum: this.reads.errors + this.scrubbed.problems,
+        checksum: this.logReads.errors + this.scrubbed.problems,
       },
     };
   }
@@ -218,7 +233,8 @@ export class StagedDisk implements BlockDevice {
     this.log.supply.grant({ mostBytes: Math.min(Math.max(aimBytes, shrinkingBytes), mostBytes), keepBytes });
   }
 
-  follow({ order, mode, priority }: DiskPolicy): void {
+  follow({ order, mode, priority, rewindMs = 0 }: DiskPolicy): void {
+    this.destager.governor.rewindMs = rewindMs;
     if (mode === 'write-back') {
       this.writeThrough?.release();
       this.writeThrough = undefined;
@@ -248,9 +264,10 @@ export class StagedDisk implements BlockDevice {
     this.cache = undefined;
   }
 
-  /** Lets changes wait for this long, unless the disk is closed before. */
-  holdWrites(limitMs: number): void {
-    this.writer.hold(limitMs);
+  /** Answers no change that is logged from now on until `release` has resolved. */
+  holdAnswers(release: Promise<void>): void {
+    this.holds.add(release);
+    void release.then(() => this.holds.delete(release));
   }
 
   /** Resolves once a switch to write-through is complete. */
@@ -298,11 +315,13 @@ export class StagedDisk implements BlockDevice {
       if (length === 0) return undefined;
       const logged = this.writer.append(kind, offset, length, data);
       // The mode may change meanwhile.
-      return logged.then(() => this.writeThrough?.hold(data ? length : BLOCK_BYTES));
+      const settle = (): Promise<void> | undefined => this.writeThrough?.hold(data ? length : BLOCK_BYTES);
+      return logged.then(() => (this.holds.size > 0 ? Promise.all(this.holds).then(settle) : settle()));
     });
   }
 
-  private async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
+  /** Does work on a range, and gives its result only if this host still owns the disk afterwards. */
+  async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
     checkRange(this, offset, length);
     if (this.closing) throw new IoError('EIO', 'the disk is closed');
     const { lease } = this.log;

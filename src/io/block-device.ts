@@ -37,7 +37,9 @@ export interface BlockDevice {
   close(): Promise<void>;
 }
 
-export function checkRange(device: BlockDevice, offset: number, length: number): void {
+export type ReadableDevice = Pick<BlockDevice, 'sizeBytes' | 'read' | 'extents'>;
+
+export function checkRange(device: Pick<BlockDevice, 'sizeBytes'>, offset: number, length: number): void {
   if (offset >= 0 && length >= 0 && offset + length <= device.sizeBytes) return;
   throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);
 }

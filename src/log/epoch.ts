@@ -5,6 +5,7 @@ import { ignore } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { KiB } from '../io/units.js';
+import type { IssuedMark } from './issued.js';
 import { chooseSegmentBytes, epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { ENDLESS_LEASE, FenceLease } from './lease.js';
@@ -18,11 +19,12 @@ export interface OpenEpoch {
   readonly epoch: Epoch;
   readonly head: Register;
   readonly checkpoint: Register;
+  readonly issued: Register;
   readonly lease: Lease;
 }
 
-export async function closeEpoch({ head, checkpoint, lease }: Partial<OpenEpoch>): Promise<void> {
-  for (const file of [head, checkpoint, lease]) await file?.close().catch(ignore);
+export async function closeEpoch({ head, checkpoint, issued, lease }: Partial<OpenEpoch>): Promise<void> {
+  for (const file of [head, checkpoint, issued, lease]) await file?.close().catch(ignore);
 }
 
 /** Makes a new epoch's files durable. They mean nothing until the catalog names the epoch. */
@@ -31,7 +33,7 @@ export async function createEpoch(
   log: StoredLog,
   number: number,
   capacityBytes: number,
-  recovered: RecoveredLog,
+  recovered: RecoveredLog & { issued: IssuedMark },
   leaseTerms: LeaseTerms | undefined,
 ): Promise<OpenEpoch> {
   const { files } = env;
@@ -44,15 +46,17 @@ export async function createEpoch(
   if (epoch.isLocal) await makeDurableDirectory(files, log.fenceDirectory!);
   const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
   let checkpoint: Register | undefined;
+  let issued: Register | undefined;
   let lease = ENDLESS_LEASE;
   try {
     checkpoint = await Register.create(files, log, epoch, 'checkpoint', recovered.checkpoint);
+    issued = await Register.create(files, log, epoch, 'issued', { ...recovered.issued, epoch: number, segment: 0 });
     if (leaseTerms) lease = await FenceLease.create(env, log, epoch, leaseTerms);
     await files.syncDirectory(directory);
     if (epoch.isLocal) await files.syncDirectory(log.fenceDirectory!);
-    return { epoch, head, checkpoint, lease };
+    return { epoch, head, checkpoint, issued, lease };
   } catch (error) {
-    await closeEpoch({ head, checkpoint, lease });
+    await closeEpoch({ head, checkpoint, issued, lease });
     throw error;
   }
 }

@@ -1,7 +1,7 @@
 /** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
 
-export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5 } as const;
+export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5, issued: 6 } as const;
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
 
 export const FRAME_BYTES = 56;

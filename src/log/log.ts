@@ -1,8 +1,10 @@
 import { repeat, Signal } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { assert, errorMessage, ignore } from '../io/errors.js';
+import { assert, errorMessage, ignore, IoError } from '../io/errors.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
 import type { OpenEpoch } from './epoch.js';
+import { Issued } from './issued.js';
+import type { IssuedMark } from './issued.js';
 import { usableBytes } from './layout.js';
 import type { Mark, StoredLog } from './layout.js';
 import type { Lease } from './lease.js';
@@ -29,6 +31,7 @@ export class Log {
   readonly supply: SegmentSupply;
   /** Resolves when what earlier owners left behind is gone. */
   readonly tidying: Promise<void>;
+  readonly issued: Issued;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
@@ -49,11 +52,12 @@ export class Log {
     private readonly env: Environment,
     stored: StoredLog,
     private readonly own: OpenEpoch,
-    recovered: RecoveredLog,
+    recovered: RecoveredLog & { issued: IssuedMark },
     capacityBytes: number,
     private readonly onCommit: RecordListener,
   ) {
     this.roomChanged = new Signal(env.clock);
+    this.issued = new Issued(own.issued, own.epoch.number, recovered.issued);
     this.segments = [...recovered.segments];
     this.nextSequence = recovered.end.sequence;
     this.lastTimeMs = recovered.end.timeMs;
@@ -138,9 +142,9 @@ export class Log {
   }
 
   /** Gives the commit time for a new record. It never goes back, whatever the wall clock does. */
-  beginCommit(): number {
+  beginCommit(notBeforeMs = 0): number {
     this.isCommitting = true;
-    return Math.max(this.env.clock.wallMs(), this.lastTimeMs);
+    return Math.max(this.env.clock.wallMs(), this.lastTimeMs, notBeforeMs);
   }
 
   /**
@@ -197,6 +201,26 @@ export class Log {
     return this.segments.filter((segment) => segment.endSequence > this.checkpointSequence);
   }
 
+  /** Passes on the records that are dirty now and lie before a sequence number, in order, until `visit` gives false. */
+  async visitDirty(endSequence: number, visit: (segment: Segment, record: LogRecord) => boolean | void): Promise<void> {
+    const segments = this.dirtySegments();
+    let sequence = this.checkpointSequence;
+    for (const segment of segments) segment.pin();
+    try {
+      for (const segment of segments) {
+        if (sequence >= endSequence) return;
+        for (const record of await segment.readRecords(sequence)) {
+          if (record.sequence !== sequence) break;
+          if (sequence++ >= endSequence || visit(segment, record) === false) return;
+        }
+        if (sequence < Math.min(segment.endSequence, endSequence))
+          throw new IoError('EIO', `record ${sequence} is unreadable in ${segment.path}`);
+      }
+    } finally {
+      for (const segment of segments) segment.unpin();
+    }
+  }
+
   /** Whether storing the checkpoint again would free a segment. */
   get hasSpentSegment(): boolean {
     return this.segments.length > 0 && this.isSpent(this.segments[0]!, this.checkpointSequence);
@@ -234,6 +258,7 @@ export class Log {
     this.stopKeepingAlive();
     // The summary saves the next owner a scan.
     if (!this.isDrained) await this.open?.seal().catch(ignore);
+    if (!this.isDrained) await this.issued.store(false).catch(ignore);
     await this.tidying;
     await this.supply.close();
     await closeEpoch(this.own);

@@ -13,8 +13,9 @@ import { eachCopy } from './mirrored-files.js';
 /**
  * `head`: the epoch's last segment, the sequence number below which every record was acknowledged, and the log's clock.
  * `checkpoint`: the first segment and record that are not yet durable in the image.
+ * `issued`: the first record that no destage round has touched.
  */
-export type RegisterName = 'head' | 'checkpoint';
+export type RegisterName = 'head' | 'checkpoint' | 'issued';
 
 const MARK_BYTES = 24;
 const COPIES = [0, 1];
@@ -24,7 +25,7 @@ export function registerPath(log: StoredLog, epoch: Epoch, name: RegisterName): 
 }
 
 /**
- * A small file that holds one mark, which only rises. Both of its copies get every value, one after the other, so
+ * A small file that holds one mark. Both of its copies get every value, one after the other, so
  * neither a torn write nor later damage to one copy brings back a value that was relied on to be gone.
  */
 export class Register {

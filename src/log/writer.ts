@@ -52,6 +52,8 @@ export class LogWriter {
   /** What it owes to disks of a higher priority. */
   private restMs = 0;
   private heldUntilMs = -Infinity;
+  private notBeforeMs = 0;
+  private suspended = false;
   private lastRecord = { startedMs: 0, bytes: 0 };
   private cancelTimer: (() => void) | undefined;
   private readonly mostPayloadBytes: number;
@@ -82,8 +84,15 @@ export class LogWriter {
   }
 
   /** Keeps everything that arrives from now on out of the image until all that was acknowledged is durable there. */
-  barrier(): void {
+  barrier(notBeforeMs = 0): void {
     this.barrierDue = true;
+    this.notBeforeMs = Math.max(this.notBeforeMs, notBeforeMs);
+  }
+
+  /** While this is set, no record is begun. */
+  set isSuspended(isSuspended: boolean) {
+    this.suspended = isSuspended;
+    this.log.roomChanged.notify();
   }
 
   /** Begins no record for this long. */
@@ -106,7 +115,7 @@ export class LogWriter {
     while (this.hasWork) {
       const rate = this.admittedBytesPerSecond;
       const pauseMs = this.pauseMs(rate);
-      const heldMs = this.closed ? 0 : this.heldUntilMs - this.env.clock.nowMs();
+      const heldMs = this.closed ? 0 : this.suspended ? LONGEST_THROTTLE_MS : this.heldUntilMs - this.env.clock.nowMs();
       if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
       else if (this.restMs >= 1) await this.rest();
       else if (this.batches.length > 0) await this.commit(this.batches[0]!);
@@ -170,7 +179,10 @@ export class LogWriter {
 
   private async commit(batch: Batch): Promise<void> {
     const { entries, changes, checksums, buffer } = batch;
-    const content = { timeMs: this.log.beginCommit(), barrier: this.barrierDue, entries, checksums };
+    // A record that has to be later than another disk's waits for the clock, or commit times would run ahead of it.
+    if (this.notBeforeMs > 0 && this.notBeforeMs > Math.max(this.env.clock.wallMs(), this.log.end.timeMs))
+      await sleep(this.env.clock, 1);
+    const content = { timeMs: this.log.beginCommit(this.notBeforeMs), barrier: this.barrierDue, entries, checksums };
     const neededBytes = buffer.length + this.headerBytes;
     this.barrierDue = false;
     this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: buffer.length };

@@ -23,6 +23,9 @@ export interface Export {
   readonly sizeBytes: number;
   /** Gives the device for one connection's requests. */
   attach(connection: Connection): BlockDevice;
+  readonly isReadOnly?: boolean;
+  /** Its dirty bitmaps by name. Each gives a device whose holes are the parts that are clean. */
+  readonly bitmaps?: ReadonlyMap<string, (connection: Connection) => Pick<BlockDevice, 'extents'>>;
 }
 
 /** Who a client has proved to be, through TLS. */
@@ -50,12 +53,15 @@ export interface Agreement {
   readonly export: Export;
   readonly identity: Identity;
   readonly structuredReplies: boolean;
-  readonly allocationContext: boolean;
+  /** The metadata contexts that were chosen. The first has the id 1. */
+  readonly contexts: readonly string[];
 }
 
 /** The client was told to begin its TLS handshake. */
 export const START_TLS = Symbol('STARTTLS');
-export const ALLOCATION_CONTEXT_ID = 1;
+export const BITMAP_PREFIX = 'qemu:dirty-bitmap:';
+/** Each one that is chosen may keep a map in memory, and a connection to the disk's owner. */
+const MOST_CONTEXTS = 16;
 const LONGEST_REASON = 900;
 const LARGEST_OPTION_BYTES = 64 * KiB;
 
@@ -68,6 +74,9 @@ const EXPORT_FLAGS =
   ExportFlag.writeZeroes |
   ExportFlag.multiConnection |
   ExportFlag.cache;
+
+const READ_ONLY_FLAGS =
+  ExportFlag.hasFlags | ExportFlag.readOnly | ExportFlag.flush | ExportFlag.multiConnection | ExportFlag.cache;
 
 /** Turns down one option. The handshake goes on. */
 class Refusal extends Error {
@@ -91,8 +100,7 @@ export async function greetClient(inbox: Inbox): Promise<number> {
 export class Negotiation {
   private option = 0;
   private structuredReplies = false;
-  /** The export for which the client chose `base:allocation`. */
-  private allocationFor: string | undefined;
+  private selection: { exportName: string; contexts: string[] } | undefined;
 
   constructor(
     private readonly inbox: Inbox,
@@ -113,8 +121,8 @@ export class Negotiation {
         const chosen = await this.answer(await this.readPayload(header.readUInt32BE(12)));
         if (this.option === Option.startTls) return START_TLS;
         if (!chosen) continue;
-        const allocationContext = this.allocationFor === chosen.name;
-        return { export: chosen, identity, structuredReplies: this.structuredReplies, allocationContext };
+        const contexts = this.selection?.exportName === chosen.name ? this.selection.contexts : [];
+        return { export: chosen, identity, structuredReplies: this.structuredReplies, contexts };
       } catch (error) {
         // EXPORT_NAME has no error reply.
         if (this.option === Option.exportName || !(error instanceof Refusal || error instanceof ProtocolError))
@@ -196,18 +204,23 @@ export class Negotiation {
 
   private async matchContexts(fields: Fields): Promise<void> {
     const choosing = this.option === Option.setMetaContext;
-    if (choosing) this.allocationFor = undefined;
+    if (choosing) this.selection = undefined;
     if (choosing && !this.structuredReplies) throw new Refusal(OptionReply.invalid, 'ask for structured replies first');
     const name = fields.countedText();
     const queries: string[] = [];
     for (let left = fields.uint32(); left > 0; left--) queries.push(fields.countedText());
     expectEnd(fields);
     const found = await this.find(name);
-    const listsAll = !choosing && (queries.length === 0 || queries.includes('base:'));
-    if (!listsAll && !queries.includes(wire.ALLOCATION_CONTEXT)) return;
-    if (choosing) this.allocationFor = found.name;
-    const id = choosing ? ALLOCATION_CONTEXT_ID : 0;
-    await this.reply(OptionReply.metaContext, uint32(id), Buffer.from(wire.ALLOCATION_CONTEXT));
+    const offered = [wire.ALLOCATION_CONTEXT, ...[...(found.bitmaps?.keys() ?? [])].map((it) => BITMAP_PREFIX + it)];
+    const matches = (context: string, query: string): boolean =>
+      query === context || (!choosing && query.endsWith(':') && context.startsWith(query));
+    const listsAll = !choosing && queries.length === 0;
+    const contexts = offered.filter((context) => listsAll || queries.some((query) => matches(context, query)));
+    if (choosing && contexts.length > MOST_CONTEXTS)
+      throw new Refusal(OptionReply.tooBig, `choose up to ${MOST_CONTEXTS} contexts`);
+    if (choosing) this.selection = { exportName: found.name, contexts };
+    for (const [at, context] of contexts.entries())
+      await this.reply(OptionReply.metaContext, uint32(choosing ? at + 1 : 0), Buffer.from(context));
   }
 
   private async find(name: string): Promise<Export> {
@@ -224,8 +237,9 @@ export class Negotiation {
     return found;
   }
 
-  private sizeAndFlags({ sizeBytes }: Export): Buffer {
-    const flags = EXPORT_FLAGS | (this.structuredReplies ? ExportFlag.dontFragment : 0);
+  private sizeAndFlags({ sizeBytes, isReadOnly }: Export): Buffer {
+    const flags =
+      (isReadOnly ? READ_ONLY_FLAGS : EXPORT_FLAGS) | (this.structuredReplies ? ExportFlag.dontFragment : 0);
     return Buffer.concat([uint64(sizeBytes), uint16(flags)]);
   }
 

@@ -1,7 +1,6 @@
 /** A request in the transmission phase: how it is read, checked and answered. */
 import type { Extent } from '../io/block-device.js';
 import { readUint64, writeUint64 } from '../io/buffers.js';
-import { ALLOCATION_CONTEXT_ID } from './negotiation.js';
 import type { Agreement } from './negotiation.js';
 import * as wire from './wire.js';
 import { Allocation, Chunk, Command, CommandFlag, Errno, ProtocolError } from './wire.js';
@@ -34,6 +33,8 @@ const EXTRA_FLAGS = new Map<number, number>([
   [Command.blockStatus, CommandFlag.oneExtent],
 ]);
 
+const CHANGES: readonly number[] = [Command.write, Command.trim, Command.writeZeroes];
+
 export function parseRequest(header: Buffer): Request {
   if (header.readUInt32BE(0) !== wire.REQUEST_MAGIC) throw new ProtocolError('a request has the wrong magic number');
   return {
@@ -60,12 +61,15 @@ export function checkRequest(request: Request, agreement: Agreement): Failure | 
   if (flags & ~(extraFlags | CommandFlag.fua)) return invalid('a flag does not apply to this command');
   if (flags & CommandFlag.dontFragment && !agreement.structuredReplies) return invalid('DF needs structured replies');
   if (command === Command.flush) return undefined;
+  if (agreement.export.isReadOnly && CHANGES.includes(command))
+    return { errno: Errno.EPERM, reason: 'the export is read-only' };
   if (payloadBytes(request) > wire.LARGEST_PAYLOAD_BYTES) return invalid('a request may carry up to 32 MiB');
   if (offset + length > agreement.export.sizeBytes) {
     const adds = command === Command.write || command === Command.writeZeroes;
     return { errno: adds ? Errno.ENOSPC : Errno.EINVAL, reason: 'the range ends past the end of the disk' };
   }
-  if (command === Command.blockStatus && !agreement.allocationContext) return invalid('no metadata context was chosen');
+  if (command === Command.blockStatus && agreement.contexts.length === 0)
+    return invalid('no metadata context was chosen');
   if (command === Command.blockStatus && length === 0) return invalid('the range is empty');
   return undefined;
 }
@@ -88,14 +92,27 @@ export function readReply(request: Request, structured: boolean): Buffer {
   return reply;
 }
 
-export function extentsReply(request: Request, extents: readonly Extent[]): Buffer {
-  const reply = lastChunk(request, Chunk.blockStatus, 4 + 8 * extents.length);
-  let at = reply.writeUInt32BE(ALLOCATION_CONTEXT_ID, wire.CHUNK_HEADER_BYTES);
-  for (const { length, hole, zero } of extents) {
-    at = reply.writeUInt32BE(length, at);
-    at = reply.writeUInt32BE((hole ? Allocation.hole : 0) | (zero ? Allocation.zero : 0), at);
-  }
-  return reply;
+/** One chunk for each context, in their order. */
+export function extentsReply(
+  request: Request,
+  contexts: readonly string[],
+  found: readonly (readonly Extent[])[],
+): Buffer {
+  const chunks = found.map((extents, number) => {
+    const isBitmap = contexts[number] !== wire.ALLOCATION_CONTEXT;
+    const chunk = lastChunk(request, Chunk.blockStatus, 4 + 8 * extents.length);
+    if (number < found.length - 1) chunk.writeUInt16BE(0, 4);
+    let at = chunk.writeUInt32BE(number + 1, wire.CHUNK_HEADER_BYTES);
+    for (const { length, hole, zero } of extents) {
+      at = chunk.writeUInt32BE(length, at);
+      at = chunk.writeUInt32BE(
+        isBitmap ? Number(!hole) : (hole ? Allocation.hole : 0) | (zero ? Allocation.zero : 0),
+        at,
+      );
+    }
+    return chunk;
+  });
+  return Buffer.concat(chunks);
 }
 
 export function failureReply(request: Request, { errno, reason }: Failure, structured: boolean): Buffer {

@@ -5,10 +5,11 @@ import type { BlockDevice } from '../io/block-device.js';
 import { borrow, front, giveBack } from '../io/buffers.js';
 import { sleep } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
-import { errorMessage } from '../io/errors.js';
+import { errorMessage, IoError } from '../io/errors.js';
 import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
+import { BITMAP_PREFIX } from './negotiation.js';
 import type { Agreement, Connection } from './negotiation.js';
 import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
 import { readReply, simpleReply } from './request.js';
@@ -48,6 +49,8 @@ export class Transmission implements Connection {
   private ending: 'goodbye' | 'hang-up' | undefined;
   private readonly startedMs: number;
   private readonly device: BlockDevice;
+  /** For each metadata context. */
+  private readonly maps: readonly Pick<BlockDevice, 'extents'>[];
   /** The request whose payload is still coming in. */
   private incoming: Incoming | undefined;
   private readonly header = Buffer.alloc(REQUEST_BYTES);
@@ -75,6 +78,12 @@ export class Transmission implements Connection {
     this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
     this.startedMs = clock.nowMs();
     this.device = agreement.export.attach(this);
+    this.maps = agreement.contexts.map((context) => {
+      if (!context.startsWith(BITMAP_PREFIX)) return this.device;
+      // Its snapshot may have been deleted between the choice of the context and that of the export.
+      const gone = { extents: () => Promise.reject(new IoError('EIO', `${context} is gone`)) };
+      return agreement.export.bitmaps?.get(context.slice(BITMAP_PREFIX.length))?.(this) ?? gone;
+    });
     inbox.onChange = () => this.receive();
     this.receive();
   }
@@ -198,8 +207,9 @@ export class Transmission implements Connection {
           return this.send(readReply(request, structuredReplies), data);
         }
         case Command.blockStatus: {
-          const extents = await device.extents(offset, length, flags & CommandFlag.oneExtent ? 1 : MOST_EXTENTS);
-          return this.send(extentsReply(request, extents));
+          const limit = flags & CommandFlag.oneExtent ? 1 : MOST_EXTENTS;
+          const found = await Promise.all(this.maps.map((map) => map.extents(offset, length, limit)));
+          return this.send(extentsReply(request, this.agreement.contexts, found));
         }
         case Command.cache:
           // Only a hint, which a server may pass over.

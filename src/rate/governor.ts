@@ -9,6 +9,9 @@ import type { Allowance, Demand } from './share.js';
 export const URGENT_FULLNESS = 0.85;
 /** Pacing also stops for data that has reached this part of the age limit. */
 const URGENT_AGE = 0.95;
+/** Holding back ends here, which leaves room for pacing. */
+const REWIND_FULLNESS = 0.7;
+const MOST_AMPLIFICATION = 16;
 
 export interface LogSpace {
   readonly usedBytes: number;
@@ -28,7 +31,11 @@ export class Governor {
   allowance: Allowance | undefined;
   /** How fast rounds go while they run. */
   speedBytesPerSecond = MiB;
+  /** How long records are held back while there is room. The limit on age begins after that. */
+  rewindMs = 0;
   private spaceBytesPerSecond = 0;
+  /** Recent rounds' own bytes, and what else they had to write. */
+  private readonly recent = { ownBytes: 0, extraBytes: 0 };
 
   constructor(
     private readonly history: WriteHistory,
@@ -46,18 +53,24 @@ export class Governor {
     return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
   }
 
+  /** Records this young stay in the log for now. */
+  heldBackMs(nowMs: number): number {
+    return this.log.fullness >= REWIND_FULLNESS || this.isUrgent(nowMs) ? 0 : this.rewindMs;
+  }
+
   /** It would go as fast as it is allowed to. */
   isUrgent(nowMs: number): boolean {
-    const isOld = this.history.oldestDirtyAgeMs(nowMs) >= this.settings.maxAgeMs * URGENT_AGE;
+    const isOld = this.history.oldestDirtyAgeMs(nowMs) - this.rewindMs >= this.settings.maxAgeMs * URGENT_AGE;
     return isOld || this.log.fullness >= URGENT_FULLNESS || this.isDraining();
   }
 
   load(nowMs: number): Load {
     const { history, settings } = this;
     const recentBytes = history.recentBytes(nowMs);
+    const amplification = Math.min(1 + this.recent.extraBytes / (this.recent.ownBytes || 1), MOST_AMPLIFICATION);
     return {
-      averageBytesPerSecond: (recentBytes[0]! * 1000) / settings.windowMs,
-      neededBytesPerSecond: rateForAge(history, settings.maxAgeMs, nowMs),
+      averageBytesPerSecond: (amplification * recentBytes[0]! * 1000) / settings.windowMs,
+      neededBytesPerSecond: amplification * rateForAge(history, settings.maxAgeMs, nowMs - this.rewindMs),
       dirtyBytes: history.dirtyBytes,
       dry: history.dirtyBytes === 0,
       urgent: this.isUrgent(nowMs),
@@ -88,6 +101,11 @@ export class Governor {
   pacedBytesPerSecond(nowMs: number): number {
     const { targetBytesPerSecond, limitBytesPerSecond } = this.plan(nowMs);
     return limitBytesPerSecond < Infinity && this.isUrgent(nowMs) ? limitBytesPerSecond : targetBytesPerSecond;
+  }
+
+  noteCost(ownBytes: number, extraBytes: number): void {
+    this.recent.ownBytes += (ownBytes - this.recent.ownBytes) / 16;
+    this.recent.extraBytes += (extraBytes - this.recent.extraBytes) / 16;
   }
 
   noteRound(freedBytes: number, tookMs: number): void {

@@ -14,7 +14,7 @@ export class Pacer {
 
   /** Time without a backlog earns nothing. */
   restart(nowMs: number): void {
-    this.creditBytes = 0;
+    this.creditBytes = Math.min(this.creditBytes, 0);
     this.paidAtMs = nowMs;
   }
 
@@ -29,6 +29,11 @@ export class Pacer {
   }
 
   spend(bytes: number): void {
-    this.creditBytes = Math.max(this.creditBytes - bytes, 0);
+    this.creditBytes = Math.max(this.creditBytes - bytes, Math.min(this.creditBytes, 0));
+  }
+
+  /** For what a round turns out to cost besides. It may leave a debt. */
+  owe(bytes: number): void {
+    this.creditBytes -= bytes;
   }
 }

@@ -8,7 +8,7 @@ import { MANUAL, scrape } from '../support/metrics.js';
 import { quietEnvironment } from '../support/nbd.js';
 
 const NUMBERS = `dirtyBytes oldestDirtyAgeMs usedBytes cachedBytes averageBytesPerSecond targetBytesPerSecond
-  writtenBytes destagedBytes readHitBytes readMissBytes throttledMs`.split(/\s+/);
+  writtenBytes destagedBytes readHitBytes readMissBytes throttledMs rewindMs`.split(/\s+/);
 const NO_ERRORS = { destage: 0, pool: 0, cache: 0, checksum: 0 };
 
 function ownDisk(name, given = {}) {

@@ -42,8 +42,8 @@ export const STORAGE_FAMILIES = [
     ledger.total(it.datastore, it.kind),
   ),
   overDisks('dirty_bytes', 'Bytes acknowledged and not yet durable in images.', (sum, it) => sum + it.dirtyBytes),
-  overDisks('dirty_age_seconds', 'The age of the oldest dirty byte.', (most, it) =>
-    Math.max(most, it.oldestDirtyAgeMs / 1000),
+  overDisks('dirty_age_seconds', "The age of the oldest dirty byte, less its disk's rewind window.", (most, it) =>
+    Math.max(most, (it.oldestDirtyAgeMs - it.rewindMs) / 1000),
   ),
   overDisks('throttled_disks', 'Disks whose writers are being slowed.', (sum, it) => sum + Number(it.throttled)),
   overDisks('stalled_disks', 'Disks whose destaging is failing.', (sum, it) => sum + (it.destageFailure ? 1 : 0)),

@@ -1,32 +1,26 @@
 import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
-import type { BlockDevice, Extent } from '../io/block-device.js';
-import type { Gate } from '../io/gate.js';
-import type { ExtentMap, StagedExtent } from '../log/extent-map.js';
-import type { Log } from '../log/log.js';
+import type { Extent, ReadableDevice } from '../io/block-device.js';
+import type { ExtentMap, StagedExtent } from './extent-map.js';
 
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 
 /**
- * Lays what is staged over the image. The index is consulted first and in one step: it lets go of a range only when
- * the image has it, so whatever it does not name at that moment is current in the image.
+ * Lays the extents of an index over an image. The index is consulted first and in one step: it lets go of a range only
+ * when the image has it, so whatever it does not name at that moment is current in the image.
  */
-export class ReadPath {
-  /** The bytes that were read from the log, and the reads of it that failed. */
-  stagedBytes = 0;
-  errors = 0;
-
+export class Overlay {
+  /** @param readData is called in that same step */
   constructor(
     private readonly index: ExtentMap,
-    private readonly log: Log,
-    private readonly poolGate: Gate,
-    private readonly image: BlockDevice,
+    private readonly image: Pick<ReadableDevice, 'read' | 'extents'>,
+    private readonly readData: (extent: StagedExtent) => Promise<Buffer>,
   ) {}
 
   read(offset: number, length: number): Promise<Buffer> {
     const staged = this.index.find(offset, length);
     const [first] = staged;
     if (!first) return this.image.read(offset, length);
-    if (first.kind === 'write' && first.length === length) return this.readLog(first);
+    if (first.kind === 'write' && first.length === length) return this.readData(first);
     return this.assemble(offset, length, staged);
   }
 
@@ -68,7 +62,7 @@ export class ReadPath {
     const gap = gapsBetween(offset, offset + length, staged);
     const [below, ...parts] = await Promise.all([
       gap && this.image.read(gap.offset, gap.length),
-      ...staged.map(async (extent) => (extent.kind === 'write' ? this.readLog(extent) : undefined)),
+      ...staged.map(async (extent) => (extent.kind === 'write' ? this.readData(extent) : undefined)),
     ]);
     const data = below?.length === length ? below : Buffer.allocUnsafe(length);
     if (gap && below && data !== below) data.set(below, gap.offset - offset);
@@ -79,20 +73,6 @@ export class ReadPath {
       else data.fill(0, at, at + extent.length);
     });
     return data;
-  }
-
-  private async readLog({ address, length }: StagedExtent): Promise<Buffer> {
-    const segment = this.log.segmentAt(address);
-    segment.pin();
-    this.stagedBytes += length;
-    try {
-      return await this.poolGate.run(() => segment.read(address - segment.base, length));
-    } catch (error) {
-      this.errors++;
-      throw error;
-    } finally {
-      segment.unpin();
-    }
   }
 }
 

@@ -1,0 +1,111 @@
+/** What a disk's record says of its snapshots and its mirror copies. Only the disk's owner changes these. */
+import { z } from 'zod';
+import { idSchema } from '../io/document.js';
+import { PRIORITIES } from '../rate/priority.js';
+
+const count = z.int().nonnegative();
+
+export const MOST_SNAPSHOTS = 256;
+export const MOST_MIRRORS = 8;
+
+const snapshotSchema = z.object({
+  id: idSchema,
+  name: z.string(),
+  /** Counts the disk's snapshots and mirror copies in the order in which they were made. */
+  generation: count,
+  /** Its position: it holds the records before this one. */
+  sequence: count,
+  /** The moment that it shows. */
+  timeMs: count,
+  /** Once it is `destaged`, it needs nothing of the log, and its position has no more meaning. */
+  state: z.enum(['staged', 'destaged']),
+  isDeleting: z.boolean().optional(),
+  /** The cut that it is part of, and whether that may still be called off. */
+  group: idSchema.optional(),
+  isPending: z.boolean().optional(),
+  /** Its difference file, and how much that held when this was stored. With 0 it may not exist. */
+  path: z.string(),
+  usedBytes: count,
+  /** The name of the schedule that made it, and that will delete it. */
+  schedule: z.string().optional(),
+  /** The mirror copy that is split at its position. */
+  splits: z.string().optional(),
+  // The disk's attributes at the time.
+  sizeBytes: count,
+  priority: z.enum(PRIORITIES),
+  labels: z.record(z.string(), z.string()),
+  createdMs: count.nullable(),
+  writtenMs: count.nullable(),
+});
+
+const mirrorSchema = z.object({
+  name: z.string(),
+  generation: count,
+  /** The name that it has as a disk of its own, and where its image is. */
+  disk: z.string(),
+  datastore: z.string(),
+  image: z.string(),
+  state: z.enum(['copying', 'current', 'split']),
+  /** While it is `copying`: all before this is there. */
+  copiedBytes: count,
+  /** It has held nothing but what the disk does. */
+  isBlank: z.boolean().optional(),
+  /** It equals this snapshot, but for what has been copied since. */
+  base: idSchema.optional(),
+  /** It is to become a disk that equals this snapshot. */
+  until: idSchema.optional(),
+  /** It is forgotten once it is a disk. */
+  isClone: z.boolean().optional(),
+});
+
+export const historySchema = z.object({
+  /** The last that was given out. */
+  generation: count.default(0),
+  /** In the order of their positions. */
+  snapshots: z.array(snapshotSchema).default([]),
+  mirrors: z.array(mirrorSchema).default([]),
+  /** The disk is being set back to one snapshot, from the state that another keeps. No client is served meanwhile. */
+  restoring: z.object({ to: idSchema, from: idSchema, copiedBytes: count }).optional(),
+});
+
+export type Snapshot = z.infer<typeof snapshotSchema>;
+export type MirrorCopy = z.infer<typeof mirrorSchema>;
+export type History = z.infer<typeof historySchema>;
+
+export const NO_HISTORY: History = { generation: 0, snapshots: [], mirrors: [] };
+
+/** Whether a record comes after a snapshot. */
+export function isReached(snapshot: Snapshot, sequence: number): boolean {
+  return snapshot.state === 'destaged' || snapshot.sequence <= sequence;
+}
+
+export function changeSnapshots(history: History, change: (snapshot: Snapshot) => Partial<Snapshot> | false): History {
+  return { ...history, snapshots: history.snapshots.map((it) => ({ ...it, ...change(it) })) };
+}
+
+export function changeMirror(history: History, name: string, fields: Partial<MirrorCopy>): History {
+  return { ...history, mirrors: history.mirrors.map((it) => (it.name === name ? { ...it, ...fields } : it)) };
+}
+
+/** For a copy that may have missed a change. */
+export const FROM_THE_START = { state: 'copying', copiedBytes: 0, isBlank: false, base: undefined } as const;
+
+/**
+ * For a disk whose staged records will never be destaged. The image may have part of a round that its copies lack.
+ * @param isKept whether a staged snapshot's records did reach the image
+ */
+export function withoutLog(history: History, isKept: (snapshot: Snapshot) => boolean): History {
+  const { snapshots } = changeSnapshots(history, (it) => ({
+    state: 'destaged',
+    ...(it.state === 'staged' && !isKept(it) && { isDeleting: true }),
+  }));
+  const isGone = (id?: string): boolean => snapshots.some((it) => it.id === id && it.isDeleting);
+  const mirrors = history.mirrors.map((it) => (it.state === 'split' ? it : { ...it, ...FROM_THE_START }));
+  const { restoring } = history;
+  return {
+    ...history,
+    snapshots,
+    mirrors: mirrors.flatMap((it) => (!isGone(it.until) ? it : it.isClone ? [] : { ...it, until: undefined })),
+    restoring: restoring && !isGone(restoring.to) ? { ...restoring, copiedBytes: 0 } : undefined,
+  };
+}

@@ -1,0 +1,22 @@
+import type { LogRecord } from '../log/record.js';
+import type { Transfer } from './transfer.js';
+
+/** What else has a say in a disk's rounds: its snapshots, its mirror copies, the disks that it is tied to. */
+export interface Escort {
+  /**
+   * The sequence number before which a round that begins with this record must end. With that record's own, it waits.
+   * @param isUrgent the destager would go as fast as it may
+   */
+  endOfRound(first: LogRecord, isUrgent: boolean): number;
+  /** While it holds a round back: when that which it waits for last moved. */
+  readonly progressAtMs?: number;
+  /**
+   * Under the image lock, before the image is changed. It is called again until it is done, and between the calls the
+   * bytes that it wrote to the datastore are paid for.
+   */
+  beforeRound?(transfer: Transfer): Promise<{ isDone: boolean; writtenBytes: number }>;
+  /** Under the same lock, once the image has the round, and before the checkpoint moves. */
+  afterRound?(transfer: Transfer): Promise<void>;
+  /** The checkpoint has moved. */
+  advanced?(): void;
+}

@@ -1,0 +1,58 @@
+import type { Clock } from '../io/clock.js';
+import { clamp, KiB, MiB } from '../io/units.js';
+import type { Load } from './governor.js';
+import { NO_RATE } from './share.js';
+import type { Allowance } from './share.js';
+
+const STEP_MS = 250;
+const STEP_BYTES = { least: 64 * KiB, most: 4 * MiB };
+
+/** Holds work on a datastore that is not destaging to a share of that datastore's limit. */
+export class Throttle {
+  /** What is still to do, as far as that is known. With none, it asks for no share. */
+  leftBytes = 0;
+  private limitBytesPerSecond: number;
+  private debtBytes = 0;
+  private paidAtMs = 0;
+
+  constructor(
+    private readonly clock: Pick<Clock, 'nowMs'>,
+    allowance = NO_RATE,
+  ) {
+    this.limitBytesPerSecond = allowance.limitBytesPerSecond;
+  }
+
+  /** How much to do in one go. */
+  get stepBytes(): number {
+    return clamp((this.limitBytesPerSecond * STEP_MS) / 1000, STEP_BYTES.least, STEP_BYTES.most);
+  }
+
+  /** Whether the next step has to wait. */
+  get isInDebt(): boolean {
+    this.pay();
+    return this.debtBytes > 0;
+  }
+
+  spend(bytes: number): void {
+    this.pay();
+    this.debtBytes += bytes;
+  }
+
+  load(): Load {
+    const dirtyBytes = Math.max(this.leftBytes, this.isInDebt ? Math.ceil(this.debtBytes) : 0);
+    const nothing = { averageBytesPerSecond: 0, neededBytesPerSecond: 0, usedBytes: 0, oldestDirtyAgeMs: 0 };
+    return { ...nothing, recentBytes: [], dirtyBytes, dry: dirtyBytes === 0, urgent: dirtyBytes > 0 };
+  }
+
+  allow({ limitBytesPerSecond }: Allowance): void {
+    this.pay();
+    this.limitBytesPerSecond = limitBytesPerSecond;
+  }
+
+  private pay(): void {
+    const nowMs = this.clock.nowMs();
+    const paidBytes = (this.limitBytesPerSecond * (nowMs - this.paidAtMs)) / 1000;
+    this.debtBytes = this.limitBytesPerSecond === Infinity ? 0 : Math.max(this.debtBytes - paidBytes, 0);
+    this.paidAtMs = nowMs;
+  }
+}

@@ -1,0 +1,78 @@
+import type { Extent, ReadableDevice } from '../io/block-device.js';
+import { IoError } from '../io/errors.js';
+import { ExtentMap } from '../log/extent-map.js';
+import type { StagedExtent } from '../log/extent-map.js';
+import { Overlay } from '../log/overlay.js';
+import { gapsIn } from '../log/range-set.js';
+import type { DifferenceFile } from './difference-file.js';
+import type { DifferenceFiles } from './difference-files.js';
+
+/** The view no longer follows the files. Open another. */
+export class ViewClosedError extends IoError {
+  constructor() {
+    super('EIO', 'the snapshot has changed');
+  }
+}
+
+/** Lays difference files over the image, in one map, so that an old generation reads as fast as a new one. */
+export class SavedView implements ReadableDevice {
+  isClosed = false;
+  private readonly index = new ExtentMap();
+  private readonly overlay: Overlay;
+  /** Each has its own stretch of addresses. */
+  private readonly sources: { file: DifferenceFile; base: number }[] = [];
+  private additions = 0;
+
+  constructor(
+    image: ReadableDevice,
+    private readonly files: DifferenceFiles,
+    readonly sizeBytes: number,
+  ) {
+    this.overlay = new Overlay(this.index, image, ({ address, length }) => {
+      const { file, base } = this.sources.findLast((it) => it.base <= address)!;
+      return file.device.read(address - base, length);
+    });
+  }
+
+  /** Takes the parts of an extent that no older file has. */
+  fill(file: DifferenceFile, extent: StagedExtent): void {
+    const base = this.baseOf(file);
+    for (const { offset, length } of gapsIn(extent, this.index.find(extent.offset, extent.length))) {
+      this.index.set(
+        extent.kind,
+        offset,
+        length,
+        extent.kind === 'write' ? base + extent.address + offset - extent.offset : 0,
+      );
+      this.additions++;
+    }
+  }
+
+  read(offset: number, length: number): Promise<Buffer> {
+    return this.steadily(offset, length, () => this.overlay.read(offset, length));
+  }
+
+  extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    return this.steadily(offset, length, () => this.overlay.extents(offset, length, limit));
+  }
+
+  /** A block is entered here before the image is overwritten, so what was read is good if none in its range has been. */
+  private async steadily<T>(offset: number, length: number, look: () => Promise<T>): Promise<T> {
+    for (;;) {
+      if (this.isClosed) throw new ViewClosedError();
+      const [additions, before] = [this.additions, this.index.find(offset, length).length];
+      const result = await this.files.read(look);
+      if (!this.isClosed && (additions === this.additions || before === this.index.find(offset, length).length))
+        return result;
+    }
+  }
+
+  private baseOf(file: DifferenceFile): number {
+    const last = this.sources.at(-1);
+    const known = last?.file === file ? last : this.sources.find((it) => it.file === file);
+    if (known) return known.base;
+    const base = last ? last.base + last.file.device.sizeBytes : 0;
+    this.sources.push({ file, base });
+    return base;
+  }
+}

@@ -85,19 +85,19 @@ export class Segment {
    * @param accept verifies the blocks, and fails if they will not do
    */
   async readBlocks<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
+    if (!(this.file instanceof MirroredFile)) {
+      await this.file.read(blocks, start);
+      return accept();
+    }
+    // The caller's pin ends when it times out, and a repair must not land in the file's next use.
+    this.pin();
     try {
       await this.file.read(blocks, start);
       return accept();
-    } catch (error) {
-      if (!(this.file instanceof MirroredFile)) throw error;
-    }
-    const checksumOf = (block: number): number | undefined => this.checksums[start / BLOCK_BYTES + block] || undefined;
-    const { state, patches } = await readBest(this.file, blocks, start, checksumOf);
-    await applyPatches(this.file, patches).catch(ignore);
-    try {
-      return accept();
-    } catch (error) {
-      throw state === 'unreadable' ? new IoError('EIO', `cannot read ${this.path}, near byte ${start}`) : error;
+    } catch {
+      return await this.repair(blocks, start, accept);
+    } finally {
+      this.unpin();
     }
   }
 
@@ -145,6 +145,17 @@ export class Segment {
   whenUnpinned(callback: () => void): void {
     if (this.pins === 0) callback();
     else this.onUnpinned = callback;
+  }
+
+  private async repair<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
+    const checksumOf = (block: number): number | undefined => this.checksums[start / BLOCK_BYTES + block] || undefined;
+    const { state, patches } = await readBest(this.file, blocks, start, checksumOf);
+    await applyPatches(this.file, patches).catch(ignore);
+    try {
+      return accept();
+    } catch (error) {
+      throw state === 'unreadable' ? new IoError('EIO', `cannot read ${this.path}, near byte ${start}`) : error;
+    }
   }
 
   private damagedNear(position: number): IoError {

@@ -1,0 +1,49 @@
+import { expect } from 'chai';
+import { sleep } from '../../dist/io/clock.js';
+import { BLOCK_BYTES } from '../../dist/io/files.js';
+import { KiB } from '../../dist/io/units.js';
+import { payloadPosition } from '../../dist/log/record.js';
+import { Scene } from '../soak/scene.js';
+import { failureOf } from '../support/seeds.js';
+
+const mirrored = (play) => Scene.play({ poolCount: 2 }, play);
+
+/** Gives a fate to the reads of a host's agent that touch a range of a file. */
+function troubleReads({ process }, place, start, end, fate) {
+  const { faults } = process;
+  process.faults = (operation, path, range) =>
+    place.test(path) && range?.position < end && range.position + range.length > start
+      ? fate
+      : faults(operation, path, range);
+  return () => (process.faults = faults);
+}
+
+describe('a mirrored log at awkward moments', () => {
+  it('writes no repair into a segment that was recycled after the read timed out', () =>
+    mirrored(async (scene) => {
+      const { guest, owner, site, tenure } = scene;
+      const { disk } = tenure;
+      await guest.model.change(guest, 'write', 0, 32 * KiB);
+      const [segment] = disk.log.liveSegments;
+      const start = payloadPosition((await segment.readRecords(0))[0]);
+      disk.reads.poolGate.timeoutMs = 3000;
+      const slowly = { error: 'EIO', delayMs: 1500 };
+      const end = troubleReads(owner, /^\/ssd\/.*01\.seg$/, start, start + 32 * KiB, slowly);
+      await sleep(site.clock, 31_000);
+      const { faults } = owner.process;
+      await failureOf(disk.read(0, 32 * KiB));
+      // Only that read meets the bad blocks.
+      owner.process.faults = (operation, path, range) =>
+        range?.position === start - BLOCK_BYTES ? undefined : faults(operation, path, range);
+      for (let left = 4; left > 0; left--) {
+        await scene.work(40, 'write');
+        await disk.drain();
+      }
+      end();
+      await scene.work(60, 'write');
+      await sleep(site.clock, 30_000);
+      expect(owner.agent.host.counts.failovers).to.equal(0);
+      const [first, second] = ['ssd', 'ssd2'].map((pool) => scene.files(pool, /seg$/));
+      expect(first.map(({ bytes }, at) => bytes.equals(second[at].bytes))).not.to.include(false);
+    }));
+});

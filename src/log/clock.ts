@@ -13,6 +13,10 @@ export async function hasPassed(files: Files, log: StoredLog, timeMs: number): P
   const head = await readRegister(files, log, latest, 'head');
   // Reading the log says what is wrong with it.
   if (typeof head === 'string') return true;
-  // A log that was never written keeps no time, but its head names a segment before the first record gets one.
-  return head.timeMs > timeMs || (head.segment === 0 && log.epochs.length === 1);
+  if (head.timeMs > timeMs) return true;
+  // A log with no segment keeps no time, but its head names one before the first record gets its time.
+  if (head.segment > 0) return false;
+  if (log.epochs.length === 1) return true;
+  const checkpoint = await readRegister(files, log, latest, 'checkpoint');
+  return typeof checkpoint === 'string' || checkpoint.epoch === latest.number;
 }

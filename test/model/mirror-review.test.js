@@ -1,4 +1,5 @@
 import { expect } from 'chai';
+import { viewAsOf, viewClusterLog } from '../../dist/agent/log-view.js';
 import { sleep } from '../../dist/io/clock.js';
 import { BLOCK_BYTES } from '../../dist/io/files.js';
 import { KiB } from '../../dist/io/units.js';
@@ -19,6 +20,17 @@ function troubleReads({ process }, place, start, end, fate) {
 }
 
 describe('a mirrored log at awkward moments', () => {
+  it('is read as of now when a new owner has drained it and written nothing', () =>
+    mirrored(async (scene) => {
+      await scene.work(5, 'write');
+      await scene.crashOwner();
+      await scene.expectWhole();
+      await scene.tenure.disk.drain();
+      await sleep(scene.site.clock, 3000);
+      const { host } = scene.owner.agent;
+      await viewAsOf(host.env, host.env.clock.wallMs(), () => viewClusterLog(host, 'vm1'));
+    }));
+
   it('writes no repair into a segment that was recycled after the read timed out', () =>
     mirrored(async (scene) => {
       const { guest, owner, site, tenure } = scene;

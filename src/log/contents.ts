@@ -36,6 +36,8 @@ export interface Contents {
 export interface Gap {
   readonly copy: PoolFile;
   readonly record: LogRecord;
+  /** False if the copy has unreadable blocks at its end, which may hold the record. */
+  readonly isCertain: boolean;
 }
 
 const POINTER_BYTES = 4;
@@ -71,8 +73,8 @@ export async function readContents({ file, sizeBytes, stamp }: SegmentFile): Pro
       0,
       records.reduce((at, record) => at + describeRecord(record, room, at), 0),
     );
-    gaps = found.flatMap(({ copy }, at) =>
-      records.flatMap((record) => (held[at]!.has(record.position) ? [] : { copy, record })),
+    gaps = found.flatMap(({ copy, unreadable }, at) =>
+      records.flatMap((record) => (held[at]!.has(record.position) ? [] : { copy, record, isCertain: !unreadable })),
     );
     longest = found.filter((_, at) => held[at]!.has(records.at(-1)?.position ?? 0));
   }

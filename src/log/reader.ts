@@ -132,11 +132,17 @@ export class LogReader {
     const record = last.records.at(-1);
     const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
     const state = record && record.sequence >= head.sequence ? (await last.segment.examine(record)).state : undefined;
-    if (last.unreadable || state === 'unreadable') {
+    // A record that another copy lacks was never acknowledged, whatever the blocks that cannot be read hold.
+    const isInOneCopy = last.segment.gaps.some((gap) => gap.record.position === record?.position && gap.isCertain);
+    if (last.unreadable || (state === 'unreadable' && !isInOneCopy)) {
       return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
     }
     if (state) {
-      const evidence = { state, confirmed: false, followed: last.brokenHeader };
+      const evidence = {
+        state: state === 'whole' ? state : ('broken' as const),
+        confirmed: false,
+        followed: last.brokenHeader,
+      };
       // A record with a damaged payload stays in the log: reads of it then fail, where dropping it would hide the loss.
       if (judge(evidence) === 'torn') return { kind: 'torn', path, sequence: last.records.pop()!.sequence };
     }

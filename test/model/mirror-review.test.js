@@ -58,4 +58,21 @@ describe('a mirrored log at awkward moments', () => {
       const [first, second] = ['ssd', 'ssd2'].map((pool) => scene.files(pool, /seg$/));
       expect(first.map(({ bytes }, at) => bytes.equals(second[at].bytes))).not.to.include(false);
     }));
+
+  it('drops a last record that only one copy began, and that cannot be read there', () =>
+    mirrored(async (scene) => {
+      const { guest, owner, site } = scene;
+      await scene.work(5, 'write');
+      const start = scene.tenure.disk.log.open.position + BLOCK_BYTES;
+      const end = scene.trouble(/^\/ssd2\/.*seg$/, { delayMs: 1000 }, owner);
+      const writing = guest.model.change(guest, 'write', 0, 8192);
+      await sleep(site.clock, 50);
+      for (const host of site.hosts) host.kill();
+      guest.reboot();
+      const starting = owner.start();
+      troubleReads(owner, /^\/ssd\/.*epoch-1-.*seg$/, start, start + BLOCK_BYTES, { error: 'EIO' });
+      await Promise.all([writing, end(), starting]);
+      await owner.agent.disk('vm1').reach();
+      await scene.expectWhole();
+    }));
 });

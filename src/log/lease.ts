@@ -141,7 +141,6 @@ export class FenceLease implements Lease {
     while (this.state === 'open') {
       const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
       const isClean = await this.read();
-      if (isClean === false) this.forfeit();
       if (this.state !== 'open') break;
       if (isClean) this.cleanAt = startedAt;
       if (isClean) this.checked.notify();
@@ -151,22 +150,22 @@ export class FenceLease implements Lease {
     this.checked.notify();
   }
 
-  /** Gives `undefined` if the file cannot be read now. A successor may reach only one copy of it, so all must be clean. */
-  private read(): Promise<boolean | undefined> {
-    const isClean = (file: PoolFile): Promise<boolean> =>
+  /** Gives whether the lease is renewed. A successor may reach only one copy of the file, so all must be clean. */
+  private read(): Promise<boolean> {
+    let leftCopies = this.file instanceof MirroredFile ? this.file.copies.length : 1;
+    const check = (file: PoolFile): Promise<void> =>
       withAligned(BLOCK_BYTES, async (block) => {
         await file.read(block, 0);
-        return openFrame(block, 0, FrameKind.fence, this.stamp) !== undefined;
+        // At once, since another copy may never answer.
+        if (!openFrame(block, 0, FrameKind.fence, this.stamp)) this.forfeit();
+      }).catch((error: unknown) => {
+        // A file that is gone from one copy only is more likely a wiped pool, and the catalog decides.
+        if ((error as { errno?: number }).errno === ESTALE && --leftCopies === 0) this.forfeit();
+        throw error;
       });
-    return eachCopy(this.file, isClean).then(
-      (found) => found.every(Boolean),
-      (error: unknown) =>
-        (error as { errno?: number }).errno === ESTALE && !this.hasSeveralCopies ? false : undefined,
+    return eachCopy(this.file, check).then(
+      () => this.state === 'open',
+      () => false,
     );
-  }
-
-  /** Then a file that is gone is more likely a wiped pool, and the catalog decides. */
-  private get hasSeveralCopies(): boolean {
-    return this.file instanceof MirroredFile && this.file.copies.length > 1;
   }
 }

@@ -75,4 +75,24 @@ describe('a mirrored log at awkward moments', () => {
       await owner.agent.disk('vm1').reach();
       await scene.expectWhole();
     }));
+
+  describe('whose owner has been replaced', () => {
+    it('stops that owner once the fence file is gone from both NFS servers', () =>
+      mirrored(async (scene) => {
+        const { owner, site, tenure } = scene;
+        const stale = Object.assign(new Error('stale file handle'), { errno: -116 });
+        for (const copy of tenure.disk.log.lease.file.copies) (await copy.opening).read = () => Promise.reject(stale);
+        await sleep(site.clock, 5000);
+        expect(owner.agent.host.counts.fencings).to.equal(1);
+      }));
+
+    it('stops that owner when one copy is fenced, while the other and the catalog hang', () =>
+      mirrored(async (scene) => {
+        const { owner, site } = scene;
+        scene.trouble(/^\/(ssd|catalog)\//, { delayMs: 60_000 }, owner);
+        scene.files('ssd2', /fence$/)[0].bytes.fill(0);
+        await sleep(site.clock, 5000);
+        expect(owner.agent.host.counts.fencings).to.equal(1);
+      }));
+  });
 });

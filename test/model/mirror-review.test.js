@@ -76,6 +76,15 @@ describe('a mirrored log at awkward moments', () => {
       await scene.expectWhole();
     }));
 
+  it('is named by the path of a copy that can be read', () =>
+    mirrored(async (scene) => {
+      await scene.work(5, 'write');
+      const reader = scene.site.hosts.find((host) => host !== scene.owner);
+      scene.trouble(/^\/ssd\//, { error: 'EIO' }, reader);
+      const { staged } = await viewClusterLog(reader.agent.host, 'vm1');
+      expect(staged.log.directory).to.match(/^\/ssd2\//);
+    }));
+
   describe('whose owner has been replaced', () => {
     it('stops that owner once the fence file is gone from both NFS servers', () =>
       mirrored(async (scene) => {

@@ -93,7 +93,12 @@ export class LogCopies {
       purpose,
     );
     await copies.vet(purpose === 'salvage');
-    return copies;
+    const { mirror } = copies;
+    if (mirror.lost.length === 0) return copies;
+    // Messages name files by the first copy, so that must be one that is read.
+    const left = new LogCopies(reach, entry, mirror.copies, purpose);
+    left.mirror.lost.push(...mirror.lost);
+    return left;
   }
 
   get unusable(): { pool: string; cause: string }[] {

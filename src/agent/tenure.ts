@@ -171,6 +171,7 @@ export class Tenure {
         // Only sets the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
+        onOpened: (opened) => mirrored?.opened(opened),
         succession: {
           claimed: entry,
           home: mirrored,

@@ -17,6 +17,7 @@ export const ZEROES = allocateAligned(4 * MiB);
 
 const MOST_IDLE_BYTES = 48 * MiB;
 const idleBySize = new Map<number, Buffer[]>();
+const withheld = new WeakSet<ArrayBufferLike>();
 let idleBytes = 0;
 
 function sizeClass(bytes: number): number {
@@ -33,8 +34,13 @@ export function borrow(bytes: number): Buffer {
   return buffer ?? allocateAligned(sizeClass(bytes));
 }
 
+/** For memory that an abandoned write may still send, and that must therefore never hold another disk's data. */
+export function withhold(buffer: Buffer): void {
+  withheld.add(buffer.buffer);
+}
+
 export function giveBack(buffer: Buffer): void {
-  if (idleBytes + buffer.length > MOST_IDLE_BYTES) return;
+  if (idleBytes + buffer.length > MOST_IDLE_BYTES || withheld.has(buffer.buffer)) return;
   idleBytes += buffer.length;
   const idle = idleBySize.get(buffer.length);
   if (idle) idle.push(buffer);

@@ -135,6 +135,7 @@ export class Log {
       this.segments.push(segment);
       this.open = new OpenSegment(segment);
     }
+    if (!this.lease.isHeld) await this.lease.held();
     // The head names a segment before it is used, so that recovery knows when one is missing.
     await this.own.head.store(this.end);
     this.namedSegmentNumber = this.lastSegmentNumber;
@@ -209,7 +210,7 @@ export class Log {
     try {
       for (const segment of segments) {
         if (sequence >= endSequence) return;
-        for (const record of await segment.readRecords(sequence)) {
+        for (const record of await (segment.descriptions ? segment.recordsFrom(sequence) : segment.readRecords(sequence))) {
           if (record.sequence !== sequence) break;
           if (sequence++ >= endSequence || visit(segment, record) === false) return;
         }
@@ -271,13 +272,15 @@ export class Log {
 
   /** A log that was never written needs none: its head names a segment before a record gets its time. */
   private async keepAlive(): Promise<void> {
-    if (this.isCommitting || this.segments.length + this.lastSegmentNumber === 0) return;
+    if (this.isCommitting || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
     this.lastTimeMs = Math.max(this.env.clock.wallMs(), this.lastTimeMs);
     await this.own.head.store(this.end).catch(ignore);
   }
 
   private confirm(): void {
-    this.cancelConfirm = undefined;
+    // A replaced owner must not confirm a record that its successor has not seen.
+    this.cancelConfirm = this.lease.isHeld ? undefined : this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
+    if (this.cancelConfirm) return;
     this.own.head.store(this.end).catch((error: unknown) => {
       this.env.logger.warn({ cause: errorMessage(error) }, 'could not confirm the end of the log');
     });

@@ -1,6 +1,6 @@
 /** A log's directory in several pools, as one. What is written goes to the same place in each, at the same time. */
 import { join, relative } from 'node:path';
-import { borrow, front, giveBack } from '../io/buffers.js';
+import { borrow, front, giveBack, withhold } from '../io/buffers.js';
 import { ignore, IoError, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files, OpenMode, PoolFile } from '../io/files.js';
@@ -159,7 +159,10 @@ export class CopyFile implements PoolFile {
   }
 
   write(buffer: Buffer, position: number): Promise<void> {
-    return this.run((file) => file.write(buffer, position));
+    return this.run((file) => file.write(buffer, position)).catch((error: unknown) => {
+      withhold(buffer);
+      throw error;
+    });
   }
 
   allocate(bytes: number): Promise<boolean> {

@@ -161,8 +161,8 @@ export async function sweep(
   const needed = new Set(live.map((segment) => segment.path));
   const list = async (directory: string): Promise<string[]> => (await unlessMissing(files.list(directory))) ?? [];
   for (const name of await list(log.directory)) {
-    const isLater = (epochNumberIn(name) ?? 0) > (log.epochs.at(-1)?.number ?? 0);
-    if (!isLater && !log.epochs.some((epoch) => epochName(epoch) === name))
+    const isEarlier = (epochNumberIn(name) ?? Infinity) <= (log.epochs.at(-1)?.number ?? 0);
+    if (isEarlier && !log.epochs.some((epoch) => epochName(epoch) === name))
       await files.remove(join(log.directory, name));
   }
   for (const epoch of finished) {

@@ -10,7 +10,7 @@ export const SAFEGUARDS = {
   delisting: ['log/mirror.js', /if \(this\.delist\)\s+await/, 'if (false) await'],
   reconciling: ['log/recovery.js', /await reconcile\(.*/, ';'],
   backfill: ['log/backfill.js', /await this\.bring\(segment\)/, ''],
-  fences: ['log/lease.js', /found\.every\(Boolean\)/, 'found.some(Boolean)'],
+  fences: ['log/lease.js', /eachCopy\(this\.file, check\)/, 'check(this.file)'],
 };
 
 let removed;

@@ -73,7 +73,7 @@ export class Failovers {
 
 export async function hasSpare(host: Host, { disk, latest, pools }: Tenure): Promise<boolean> {
   const wanted = { beside: pools, excluded: stalePools(latest.record.shared), bytes: disk.log.heldBytes };
-  return (await findSpare(host, wanted)) !== undefined;
+  return (await findSpare(host, { ...wanted, isTrial: true })) !== undefined;
 }
 
 /** Even with no other pool to go to, a disk that has lost one needs a new cache. */

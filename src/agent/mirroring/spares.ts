@@ -19,17 +19,19 @@ export interface Wanted {
   readonly doubted?: string;
   /** What has to be backfilled. */
   readonly bytes: number;
+  /** The copy will not be used. */
+  readonly isTrial?: boolean;
 }
 
 /** The best pool in another zone that answers and has the room. */
 export async function findSpare(
   host: Host,
-  { beside, excluded, doubted, bytes }: Wanted,
+  { beside, excluded, doubted, bytes, isTrial }: Wanted,
 ): Promise<PoolCopy | undefined> {
   const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
   for (const name of ranked.sort((a, b) => Number(a === doubted) - Number(b === doubted))) {
     // Counted at once, so that the disks of a failed pool spread over the others.
-    host.placement.placed(name);
+    if (!isTrial) host.placement.placed(name);
     const copy = await newCopy(host, name, bytes).catch(() => undefined);
     if (copy) return copy;
   }

@@ -38,7 +38,7 @@ describe('a mirrored log at awkward moments', () => {
       await guest.model.change(guest, 'write', 0, 32 * KiB);
       const [segment] = disk.log.liveSegments;
       const start = payloadPosition((await segment.readRecords(0))[0]);
-      disk.reads.poolGate.timeoutMs = 3000;
+      disk.poolGate.timeoutMs = 3000;
       const slowly = { error: 'EIO', delayMs: 1500 };
       const end = troubleReads(owner, /^\/ssd\/.*01\.seg$/, start, start + 32 * KiB, slowly);
       await sleep(site.clock, 31_000);
@@ -74,6 +74,18 @@ describe('a mirrored log at awkward moments', () => {
       await Promise.all([writing, end(), starting]);
       await owner.agent.disk('vm1').reach();
       await scene.expectWhole();
+    }));
+
+  it('does not use the memory of an abandoned write again', () =>
+    mirrored(async (scene) => {
+      await scene.work(5, 'write');
+      const hung = await scene.tenure.disk.log.open.segment.file.copies[1].opening;
+      let sent;
+      hung.write = (buffer) => new Promise(() => (sent = buffer));
+      await scene.guest.model.change(scene.guest, 'write', 0, 8192);
+      const before = Buffer.from(sent);
+      for (let left = 5; left > 0; left--) await scene.guest.model.change(scene.guest, 'write', 0, 8192);
+      expect(sent.equals(before)).to.equal(true);
     }));
 
   it('is named by the path of a copy that can be read', () =>

@@ -63,6 +63,7 @@ timeZone: UTC
 #   - { during: '* 8-17 * * mon-fri', datastore: sata, maxRate: 20MiB/s } # in place of the datastore's own; or none
 #   - { at: '30 0 * * *', drain: all } # or a list of disks; with a datastore, only those on it
 #   - { at: '0 4 * * sun', scrub: all }
+#   - { at: '*/15 * * * *', snapshot: all, name: auto, keep: { last: 4, hourly: 24, daily: 7 } }
 
 # How long storage may be silent before a request fails.
 ioTimeout: 30s

@@ -13,7 +13,9 @@ import { ClusterDisk } from './cluster-disk.js';
 import { readCluster } from './cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './cluster-status.js';
 import type { Config } from './config.js';
-import { addDisk, createDisk, drain, removeDisk, resizeDisk, setDisk } from './disk-commands.js';
+import { addDisk, createDisk, drain, resizeDisk } from './disk-commands.js';
+import { removeDisk } from './disk-removal.js';
+import { setDisk } from './disk-settings.js';
 import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
@@ -29,7 +31,13 @@ import type { Reloaded } from './reload.js';
 import { dispatch } from './requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
 import { Schedules } from './schedules.js';
+import { snapshotHandlers } from './snapshots/commands.js';
+import type { Keeper } from './snapshots/keeper.js';
+import { mirrorHandlers } from './snapshots/mirror-commands.js';
 import type { Tenure } from './tenure.js';
+import { Gathering } from './vms/gathering.js';
+import { setVm } from './vms/members.js';
+import { Ties } from './vms/ties.js';
 
 const MOST_CONNECTIONS = 4096;
 const PACE_EVERY_MS = 200;
@@ -47,6 +55,7 @@ export class ClusterAgent {
   readonly planner: Planner;
   readonly pacing: Pacing;
   readonly failovers: Failovers;
+  readonly gathering = new Gathering(this);
   /** Kept up to date with the configuration and the schedules. */
   readonly limits: PlanSettings;
   isStopping = false;
@@ -65,6 +74,7 @@ export class ClusterAgent {
     create: (request) => createDisk(this, request),
     add: (request) => addDisk(this, request),
     set: (request, onProgress) => setDisk(this, request, onProgress),
+    setVm: (request) => setVm(this, request),
     resize: (request) => resizeDisk(this, request),
     remove: (request, onProgress) => removeDisk(this, request, onProgress),
     move: (request) => moveDisk(this, request),
@@ -86,6 +96,8 @@ export class ClusterAgent {
     this.planner = new Planner(host, this.election, this.limits);
     this.pacing = new Pacing(this.limits);
     this.failovers = new Failovers(host);
+    host.ties = new Ties((guest) => this.gathering.check(guest));
+    Object.assign(this.handlers, snapshotHandlers(this), mirrorHandlers(this));
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
@@ -131,6 +143,28 @@ export class ClusterAgent {
     return this.at(owner)(request, onProgress);
   }
 
+  /** For a command that only reads or waits, and so can follow its disk from owner to owner. */
+  atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
+    request: Asked,
+    onProgress: ProgressListener,
+    here: (keeper: Keeper) => Promise<Result<Asked['command']>>,
+  ): Promise<Result<Asked['command']>> {
+    return this.atOwner(request, onProgress, (disk, { keeper }) =>
+      here(keeper).catch(async (error: unknown) => {
+        if (!keeper.isOver) throw error;
+        await sleep(this.host.env.clock, PACE_EVERY_MS).then(() => disk.settled());
+        return this.atOwnerUntilDone(request, onProgress, here);
+      }),
+    );
+  }
+
+  /** Leaves out the hosts that do not answer, and those that are known to have lost Redis. */
+  async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
+    const { id, members, roster } = this.host;
+    const asked = members.up().filter((member) => member.id === id || !roster.isFresh || roster.isPresent(member.id));
+    return (await Promise.all(asked.map((member) => question(this.at(member.id)).catch(() => [])))).flat();
+  }
+
   /** Gives a disk's last connections a moment to close. */
   async untilIdle(disk: ClusterDisk): Promise<void> {
     const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
@@ -140,8 +174,9 @@ export class ClusterAgent {
   /** Reports this host's load, and passes its share of the plan on to its disks. */
   pace(): void {
     const tenures = this.ownDisks().map((disk) => disk.tenure!);
+    const paced = tenures.flatMap((tenure) => [tenure, ...tenure.keeper.paced]);
     this.host.card.disks = tenures.length;
-    this.planner.report({ ...this.pacing.gather(tenures), usage: this.host.placement.streams.usage });
+    this.planner.report({ ...this.pacing.gather(paced), usage: this.host.placement.streams.usage });
     this.pacing.apply(this.planner.current);
     for (const [pool, { cache }] of this.host.commons)
       cache.room.budgetBytes = this.pacing.grantOf(this.planner.current, pool).keepBytes;
@@ -194,6 +229,7 @@ export class ClusterAgent {
           if (!this.isStopping) this.failovers.check(disk);
           if (disk.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
         }
+        for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
       }),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
     );

@@ -1,16 +1,17 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
-import { parseAddress } from '../io/address.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin, Signal } from '../io/clock.js';
 import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
 import { timedOut } from '../io/gate.js';
 import { Turns } from '../io/parallel.js';
 import { ConnectionLostError } from '../nbd/client.js';
-import { ForwardedDevice } from '../nbd/forwarded-device.js';
+import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Export } from '../nbd/negotiation.js';
 import type { Host } from './host.js';
+import { dialOwner, isLinkDead } from './peers.js';
 import { Session } from './session.js';
 import type { Carrier, Operation } from './session.js';
+import { beingRestored } from './snapshots/restoration.js';
 import type { ClusterEntry } from './storage.js';
 import { prepareForOwning, Tenure } from './tenure.js';
 import type { Preparation } from './tenure.js';
@@ -22,17 +23,9 @@ const HEAD_START_LAPSES_MS = 10_000;
 const REOPEN_AFTER_MS = 10_000;
 const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
-/** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
-const LINK_GRACE_MS = 5000;
 
 /** The owner is alive, or not yet known to have failed, and does not answer. */
 class OwnerUnreachableError extends ForebayError {}
-
-/** The export under which an owner takes one agent's forwarded requests. No disk's name has a slash. */
-export function parsePeerExport(name: string): { disk: string; peer: string; term: number } | undefined {
-  const [, disk, peer, term] = /^([^/]+)\/([^/]+)\/(\d+)$/.exec(name) ?? [];
-  return disk && peer ? { disk, peer, term: Number(term) } : undefined;
-}
 
 /** A cluster's disk on one host, which either owns it, forwards to its owner, or has nothing to do with it now. */
 export class ClusterDisk {
@@ -98,7 +91,8 @@ export class ClusterDisk {
     const carry: Carrier = (session, isWrite, operation) => {
       const isCurrent = !isWrite || (term === writers.current.term && writers.admit(session));
       if (!isCurrent || this.tenure !== tenure) session.drop();
-      return session.isClosed ? Promise.reject(dropped()) : operation(tenure.disk);
+      if (session.isClosed) return Promise.reject(dropped());
+      return tenure.keeper.restoration.isBarring ? Promise.reject(beingRestored(this.name)) : operation(tenure.disk);
     };
     const { sizeBytes } = tenure.disk;
     return {
@@ -117,8 +111,7 @@ export class ClusterDisk {
     const hasJustFailed = host.env.clock.nowMs() - (this.failure?.atMs ?? -Infinity) < REOPEN_AFTER_MS;
     if (!this.route && this.writers.sessions.size > 0 && !hasJustFailed) this.findRoute().catch(ignore);
     if (!link) return;
-    const isSilent = link.device.silentMs > host.config.ioTimeoutMs + LINK_GRACE_MS;
-    if (isSilent || this.writers.sessions.size === 0 || host.members.isGone(link.owner)) this.dropLink();
+    if (this.writers.sessions.size === 0 || isLinkDead(host, link.device, link.owner)) this.dropLink();
   }
 
   /**
@@ -196,6 +189,7 @@ export class ClusterDisk {
         await this.awaitRoute((deadlineMs ??= this.deadlineMs()), true);
         continue;
       }
+      if (this.tenure?.keeper.restoration.isBarring) throw beingRestored(this.name);
       if (isWrite && this.link) this.forwardedWrite = true;
       try {
         return await operation(route);
@@ -226,7 +220,7 @@ export class ClusterDisk {
     return this.route;
   }
 
-  private deadlineMs(): number {
+  deadlineMs(): number {
     // A takeover has to fit, however short the I/O timeout is.
     return this.host.env.clock.nowMs() + Math.max(this.host.config.ioTimeoutMs, 15_000);
   }
@@ -265,6 +259,7 @@ export class ClusterDisk {
       throw error;
     }
     this.failure = undefined;
+    tenure.keeper.start();
     if (entry.record.epochs.some((epoch) => !epoch.end)) this.host.counts.takeovers++;
     logger.info(
       { disk, from: entry.record.owner?.host, dirtyBytes: tenure.disk.status().dirtyBytes },
@@ -274,20 +269,12 @@ export class ClusterDisk {
   }
 
   private async dial(owner: string): Promise<void> {
-    const { env, id, members, platform } = this.host;
+    const { env, id } = this.host;
     const { term } = this.writers.current;
     const startedMs = env.clock.nowMs();
     let device: ForwardedDevice;
     try {
-      const address = members.all().find((member) => member.id === owner)?.address;
-      if (!address) throw new ForebayError('its address is not known');
-      device = await ForwardedDevice.open(
-        env,
-        platform.connect(parseAddress(address)),
-        `${this.name}/${id}/${term}`,
-        this.dialLimitMs,
-        platform.tlsTowards?.(parseAddress(address)),
-      );
+      device = await dialOwner(this.host, owner, `${this.name}/${id}/${term}`, this.dialLimitMs);
       this.dialLimitMs = DIAL_LIMIT_MS.first;
     } catch (error) {
       if (env.clock.nowMs() - startedMs >= this.dialLimitMs / 2)

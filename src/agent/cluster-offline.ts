@@ -6,7 +6,7 @@ import type { Salvaged } from '../disk/salvage.js';
 import { sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../io/errors.js';
-import { fenceEpochs } from '../log/lease.js';
+import { ENDLESS_LEASE, fenceEpochs } from '../log/lease.js';
 import { NO_RATE } from '../rate/share.js';
 import type { Config } from './config.js';
 import { drainDisk } from './drain.js';
@@ -14,6 +14,7 @@ import type { DrainProgress } from './drain.js';
 import { Host, RECOVER_SUFFIX } from './host.js';
 import { ImageGuard } from './image-guard.js';
 import { systemPlatform } from './platform.js';
+import { openGenerations } from './snapshots/side-images.js';
 import { findStagedLog } from './staged-log.js';
 import type { StagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
@@ -62,7 +63,11 @@ export class OfflineCluster {
     const image = await storage.openImage(entry);
     return this.whileClaimed(entry, staged, async (claimed) => {
       const lock = await new ImageGuard(this.host, claimed, image).lock();
-      return salvage(staged.env, storage.place(name), claimed, staged.log, image).finally(() => lock.release());
+      const snapshots = claimed.record.shared.history?.snapshots ?? [];
+      const generations = openGenerations(this.host, claimed, image, ENDLESS_LEASE, () => snapshots);
+      return salvage(staged.env, storage.place(name), claimed, staged.log, image, generations).finally(() =>
+        generations.files.close().then(() => lock.release()),
+      );
     }).finally(() => image.close());
   }
 

@@ -1,11 +1,12 @@
 /** Puts a cluster's status together from the catalog, the reports and the owners. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
+import { NO_HISTORY } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
 import type { Member } from '../cluster/members.js';
 import { finishesWithin } from '../io/clock.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import type { Ask, Result } from './requests.js';
+import type { Result } from './requests.js';
 import { describeBacklog, describeDatastore, describeDegraded } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
@@ -16,10 +17,14 @@ const CATALOG_LIMIT_MS = 3000;
 export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
   return [...agent.disks.values()].flatMap(({ tenure, writers }) => {
     if (!tenure) return [];
-    const { disk, latest, upkeep } = tenure;
+    const { disk, keeper, latest, shared, upkeep } = tenure;
     return [
       {
         ...describeEntry(agent, latest),
+        vm: shared.vm?.name ?? null,
+        waitsFor: agent.host.ties!.guestOf(disk)?.missing ?? [],
+        reachesBackTo: new Date(keeper.cuts.reachMs).toISOString(),
+        snapshotError: keeper.failure ?? null,
         degraded: describeDegraded(latest.record, upkeep?.backfill),
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
@@ -41,10 +46,7 @@ export function describeOwnRates({ host, pacing, planner }: ClusterAgent): Resul
 
 export async function describeCluster(agent: ClusterAgent): Promise<Status> {
   const { config, id, members } = agent.host;
-  const [disks, rates] = await Promise.all([
-    describeDisks(agent),
-    askAll(agent, (ask) => ask({ command: 'ownRates' })),
-  ]);
+  const [disks, rates] = await Promise.all([describeDisks(agent), agent.askAll((ask) => ask({ command: 'ownRates' }))]);
   const all = members.all();
   const describe = ({ id, state, address, closed }: Member): HostReport => ({
     id,
@@ -65,16 +67,9 @@ export async function describeCluster(agent: ClusterAgent): Promise<Status> {
   };
 }
 
-/** Leaves out the hosts that do not answer, and those that are known to have lost Redis. */
-async function askAll<T>(agent: ClusterAgent, question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
-  const { id, members, roster } = agent.host;
-  const asked = members.up().filter((member) => member.id === id || !roster.isFresh || roster.isPresent(member.id));
-  return (await Promise.all(asked.map((member) => question(agent.at(member.id)).catch(() => [])))).flat();
-}
-
 async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
   const { env, storage } = agent.host;
-  const asking = askAll(agent, (ask) => ask({ command: 'ownDisks' }));
+  const asking = agent.askAll((ask) => ask({ command: 'ownDisks' }));
   let entries: ClusterEntry[] | undefined;
   const listing = storage
     .listDisks((disk, error) => env.logger.error({ disk, cause: errorMessage(error) }, "cannot read a disk's record"))
@@ -98,7 +93,8 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
-  const { datastore, pools, copies, allow, writer, placed } = record.shared;
+  const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
+  const { rewindMs = 0, ...policy } = policyOf(host, record.shared);
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -109,7 +105,12 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     copies,
     degraded: describeDegraded(record),
     image: record.image,
-    ...policyOf(host, record.shared),
+    ...policy,
+    rewindWindowSeconds: rewindMs / 1000,
+    labels,
+    vm: vm?.name ?? null,
+    snapshots: history.snapshots.filter((it) => !it.isDeleting).length,
+    restoring: history.snapshots.find(({ id }) => id === history.restoring?.to)?.name ?? null,
     allow,
     uris: listeners.urisOf(name, allow.length > 0),
     tls: listeners.tlsKind,

@@ -1,9 +1,12 @@
 /** The disks that an agent offers over NBD, and who may use them. */
+import type { SharedState } from '../catalog/record.js';
 import { ignore } from '../io/errors.js';
 import { AccessDeniedError } from '../nbd/negotiation.js';
 import type { Export, Exports, Identity } from '../nbd/negotiation.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import { parsePeerExport } from './cluster-disk.js';
+import { parsePeerExport } from './peers.js';
+import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from './snapshots/exports.js';
+import { beingRestored } from './snapshots/restoration.js';
 
 export function loneExports(only: Export, allow: readonly string[]): Exports {
   return {
@@ -18,22 +21,36 @@ export function loneExports(only: Export, allow: readonly string[]): Exports {
 export function clusterExports(agent: ClusterAgent): Exports {
   const { storage } = agent.host;
   // A disk that is open needs nothing of the catalog.
-  const ownSettings = (name: string): { allow: string[] } | undefined => agent.disks.get(name)?.tenure?.shared;
+  const ownSettings = (name: string): SharedState | undefined => {
+    const tenure = agent.disks.get(name)?.tenure;
+    return tenure && { ...tenure.shared, history: tenure.keeper.history.current };
+  };
   return {
-    names: async (identity) =>
-      (await storage.listDisks(ignore))
-        .filter(({ name, record }) => admits((ownSettings(name) ?? record.shared).allow, identity))
-        .map((entry) => entry.name),
+    async names(identity) {
+      const lists = (await storage.listDisks(ignore)).map(async ({ name, record }) => {
+        const { allow, history } = ownSettings(name) ?? record.shared;
+        if (!admits(allow, identity)) return [];
+        return [name, ...(await readableSnapshots(storage, history)).map((it) => `${name}@${it.name}`)];
+      });
+      return (await Promise.all(lists)).flat();
+    },
     async find(name, identity) {
       const forwarded = parsePeerExport(name);
-      const diskName = forwarded?.disk ?? name;
+      const [diskName = '', snapshot, ...more] = (forwarded?.disk ?? name).split('@');
       const isAgent = forwarded !== undefined && checkForwarder(agent, identity);
       const settings = ownSettings(diskName) ?? (await storage.findDisk(diskName))?.record.shared;
       if (!settings) return undefined;
       // An agent that forwards has checked its own client.
       if (!isAgent && !admits(settings.allow, identity)) throw notAllowed(diskName, identity);
       const disk = agent.disk(diskName);
-      return forwarded ? disk.exportToPeer(forwarded.peer, forwarded.term) : disk.exportToClient();
+      if (forwarded && snapshot !== undefined) return exportSnapshotToPeer(disk, [snapshot, more[0]]);
+      if (forwarded) return disk.exportToPeer(forwarded.peer, forwarded.term);
+      if (snapshot !== undefined)
+        return exportSnapshot(agent.host, disk, settings.history, [snapshot, ...more].join('@'));
+      if (!settings.history?.restoring) return disk.exportToClient();
+      // The restore goes on only once the disk has an owner.
+      disk.findRoute().catch(ignore);
+      throw beingRestored(diskName);
     },
   };
 }

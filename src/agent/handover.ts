@@ -5,9 +5,11 @@ import { errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js'
 import { forEachInParallel } from '../io/parallel.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { ClusterDisk } from './cluster-disk.js';
+import type { Host } from './host.js';
 import type { RequestOf } from './requests.js';
+import type { ClusterEntry, Storage } from './storage.js';
 import { findForOwning } from './tenure.js';
-import type { Tenure } from './tenure.js';
+import { readVmDisks } from './vms/members.js';
 
 const HANDOVERS_AT_ONCE = 8;
 const PREPARE_WHEN_STOPPING_MS = 2000;
@@ -20,38 +22,57 @@ export async function takeDisk(agent: ClusterAgent, disk: ClusterDisk, byOperato
   const { placed, writer } = entry.record.shared;
   if (!byOperator && (placed || writer.host !== id)) return;
   if (owner === id) {
-    if (byOperator) await storage.changeShared(entry, () => ({ placed: true }));
+    if (byOperator) await place(storage, await readVmDisks(storage, entry));
     return;
   }
   // Tried first, so that a host that lacks the image or the pool leaves the disk where it is.
-  const { image, copies } = await findForOwning(agent.host, entry);
-  await image.close();
-  const [lacking] = copies?.unusable ?? [];
-  if (lacking) {
-    throw new ForebayError(
-      `host ${id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${disk.name}: ${lacking.cause}`,
-    );
-  }
+  for (const name of await readVmDisks(storage, entry)) await checkCanOwn(agent.host, await storage.readDisk(name));
   await agent.at(owner)({ command: 'release', disk: disk.name, to: id, epoch: entry.record.epoch, byOperator });
   if (!disk.tenure) disk.dropLink();
   const now = (await disk.reach()).owner;
   if (now !== id) throw new ForebayError(`disk ${disk.name} went to host ${now} meanwhile. Try again.`);
 }
 
+async function checkCanOwn(host: Host, entry: ClusterEntry): Promise<void> {
+  const { image, copies } = await findForOwning(host, entry);
+  await image.close();
+  const [lacking] = copies?.unusable ?? [];
+  if (!lacking) return;
+  throw new ForebayError(
+    `host ${host.id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${entry.name}: ${lacking.cause}`,
+  );
+}
+
+async function place(storage: Storage, disks: readonly string[]): Promise<void> {
+  for (const name of disks) await storage.changeShared(await storage.readDisk(name), () => ({ placed: true }));
+}
+
+/** The other disks of its guest go too. */
 export async function releaseDisk(
   agent: ClusterAgent,
   { disk, to, epoch, byOperator }: RequestOf<'release'>,
 ): Promise<void> {
-  const { config, env, storage } = agent.host;
-  const check = async (tenure: Tenure): Promise<void> => {
-    const entry = await storage.readDisk(disk);
-    const { placed, writer } = entry.record.shared;
-    if (tenure.entry.record.epoch !== epoch || (!byOperator && (placed || writer.host !== to))) {
+  const { config, env, id, storage } = agent.host;
+  const disks = agent.gathering.together(agent.disk(disk));
+  const check = async (): Promise<void> => {
+    const { placed, writer } = (await storage.readDisk(disk)).record.shared;
+    if (agent.disk(disk).tenure?.entry.record.epoch !== epoch || (!byOperator && (placed || writer.host !== to))) {
       throw new ForebayError(`disk ${disk} has changed since the move was asked for. Try again.`);
     }
-    if (byOperator) await storage.changeShared(entry, () => ({ placed: true }));
+    const isWrittenElsewhere = ({ name, writers }: ClusterDisk): boolean =>
+      name !== disk && [...writers.sessions].some(({ term, peer = id }) => term !== undefined && peer !== to);
+    if (!byOperator && disks.some(isWrittenElsewhere))
+      throw new ForebayError(`another disk of the same guest as ${disk} is written through another host`);
+    if (byOperator)
+      await place(
+        storage,
+        disks.map(({ name }) => name),
+      );
   };
-  const releasing = agent.disk(disk).release(to, check, () => tellToPrepare(agent, to, disk));
+  const release = (one: ClusterDisk, first?: () => Promise<void>): Promise<void> =>
+    one.release(to, first, () => tellToPrepare(agent, to, one.name));
+  // The others would follow the first in any case.
+  const releasing = release(disks[0]!, check).then(() => Promise.allSettled(disks.slice(1).map((it) => release(it))));
   if (await finishesWithin(env.clock, config.ioTimeoutMs, releasing)) return;
   throw new ForebayError(`the storage of disk ${disk} does not answer. The disk moves once it does.`);
 }
@@ -71,13 +92,18 @@ export async function evacuate(
   const { card, id } = agent.host;
   if (request.host !== id) return agent.at(upHost(agent, request.host))(request);
   const nextHost = spreadOverOthers(agent);
-  const moves = agent.ownDisks().map(({ name }) => ({ disk: name, host: nextHost() }));
+  const moves = agent
+    .ownDisks()
+    .map(({ name, tenure }) => ({ disk: name, vm: tenure!.shared.vm?.name }))
+    .map(({ disk, vm }) => ({ disk, vm, host: nextHost(vm) }));
   if (moves.some((move) => move.host === undefined))
     throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
   card.closed = true;
   const failures: string[] = [];
-  const planned = moves as { disk: string; host: string }[];
-  await forEachInParallel(planned, HANDOVERS_AT_ONCE, (move) =>
+  const planned = moves.map(({ disk, host }) => ({ disk, host: host! }));
+  // One move takes all of a guest's disks.
+  const needed = planned.filter((_, at) => !moves[at]!.vm || moves.findIndex(({ vm }) => vm === moves[at]!.vm) === at);
+  await forEachInParallel(needed, HANDOVERS_AT_ONCE, (move) =>
     agent
       .at(move.host)({ command: 'move', ...move })
       .catch((error: unknown) => void failures.push(`${move.disk}: ${errorMessage(error)}`)),
@@ -95,7 +121,7 @@ export async function handAllOver(agent: ClusterAgent): Promise<void> {
       disk.shut();
       await disk.settled();
       if (!disk.tenure) return;
-      const next = nextHost(disk.writers.current.host) ?? id;
+      const next = nextHost(disk.tenure.shared.vm?.name, disk.writers.current.host) ?? id;
       try {
         await disk.release(next, undefined, next === id ? undefined : () => tellToPrepare(agent, next, disk.name));
         if (next !== id) agent.at(next)({ command: 'open', disk: disk.name }).catch(ignore);
@@ -112,14 +138,18 @@ async function tellToPrepare(agent: ClusterAgent, next: string, disk: string): P
   await finishesWithin(agent.host.env.clock, limitMs, agent.at(next)({ command: 'prepare', disk }));
 }
 
-/** Gives the preferred host if that takes disks, and else the least loaded one, counting those already given. */
-function spreadOverOthers({ host }: ClusterAgent): (preferred?: string | null) => string | undefined {
+/** Gives a guest's disks one host: the preferred one if that takes disks, and else the least loaded, counting those given. */
+function spreadOverOthers({
+  host,
+}: ClusterAgent): (vm: string | undefined, preferred?: string | null) => string | undefined {
   const others = host.members.up().filter((member) => member.id !== host.id);
   const coming = new Map<string, number>();
-  return (preferred) => {
+  const byVm = new Map<string | undefined, string>();
+  return (vm, preferred) => {
     const ranking = rankByLoad(others, coming);
-    const chosen = ranking.find((id) => id === preferred) ?? ranking[0];
+    const chosen = byVm.get(vm) ?? ranking.find((id) => id === preferred) ?? ranking[0];
     if (chosen) coming.set(chosen, (coming.get(chosen) ?? 0) + 1);
+    if (chosen && vm) byVm.set(vm, chosen);
     return chosen;
   };
 }

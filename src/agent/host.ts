@@ -20,6 +20,7 @@ import { Placement } from './placement/placement.js';
 import type { Platform } from './platform.js';
 import { noCounts } from './readings.js';
 import { Storage } from './storage.js';
+import type { Ties } from './vms/ties.js';
 
 const LEAVE_LIMIT_MS = 1000;
 
@@ -38,6 +39,8 @@ export class Host {
   readonly counts = noCounts();
   /** What this host's disks in each pool share. */
   readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  /** Only an agent has these. `forebay recover` drains one disk at a time. */
+  ties: Ties | undefined;
   /** By pool. Those for local pools are one, in the catalog, where the others can see it. */
   private readonly heartbeats = new Map<string, Heartbeat>();
   private readonly fencing = new Map<string, Promise<void>>();

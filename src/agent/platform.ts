@@ -9,7 +9,7 @@ import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
 import type { Config } from './config.js';
 import { runHook } from './hooks.js';
-import { openImage } from './image.js';
+import { createImage, findImage, growImage, openImage } from './image.js';
 import { Listeners } from './listeners.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
@@ -23,6 +23,10 @@ export interface Platform {
   openBus(): Promise<Bus>;
   /** @param name a path or an NBD URI */
   openImage(name: string, sharing: Sharing): Promise<Image>;
+  /** Makes a sparse file, and gives the name by which the catalog knows it. */
+  createImage(path: string, sizeBytes: number): Promise<string>;
+  growImage(path: string, sizeBytes: number): Promise<void>;
+  removeImage(path: string): Promise<void>;
   prepareListeners(): Promise<AgentListeners>;
   connect(address: Address): Duplex;
   /** How a connection to another agent is secured, if it is. */
@@ -44,6 +48,12 @@ export function systemPlatform(env: Environment, config: Config): Platform {
       redis ? new (await import('../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis) : new LocalBus(),
     openImage: (name, sharing) =>
       openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
+    async createImage(path, sizeBytes) {
+      await createImage(env, path, sizeBytes);
+      return (await findImage(path)).name;
+    },
+    growImage,
+    removeImage: (path) => env.files.remove(path),
     prepareListeners: async () =>
       (listeners = await Listeners.prepare(env, config, defaultAddress, redis !== undefined)),
     connect: connectTo,

@@ -16,6 +16,8 @@ export interface Counts {
   /** Copies of logs that were given up, and stretches of one that were written again from the other. */
   failovers: number;
   repairs: number;
+  /** Runs of a snapshot schedule that failed for a disk. */
+  missedSnapshots: number;
 }
 
 export interface Readings {
@@ -64,5 +66,5 @@ export interface Readings {
 }
 
 export function noCounts(): Counts {
-  return { takeovers: 0, handovers: 0, fencings: 0, openFailures: 0, failovers: 0, repairs: 0 };
+  return { takeovers: 0, handovers: 0, fencings: 0, openFailures: 0, failovers: 0, repairs: 0, missedSnapshots: 0 };
 }

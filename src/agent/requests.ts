@@ -4,12 +4,19 @@ import { MODES } from '../catalog/record.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../io/errors.js';
+import type { Range } from '../log/range-set.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { StorageList } from './placement/listing.js';
+import { wishSchema } from './snapshots/cuts.js';
+import type { CutReport, MirrorReport, OwnHistory, SnapshotReport } from './snapshots/reports.js';
 import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();
 const priority = z.enum(PRIORITIES).optional();
+const name = z.string();
+const disks = z.array(disk);
+const vm = z.object({ name, disks });
+const cut = { id: z.string(), disks, wish: wishSchema };
 const place = {
   disk,
   priority,
@@ -20,9 +27,9 @@ const place = {
   copies: z.literal([1, 2]).optional(),
 };
 const command = <Name extends string, Shape extends z.ZodRawShape>(
-  name: Name,
+  called: Name,
   shape: Shape,
-): z.ZodObject<{ command: z.ZodLiteral<Name> } & Shape> => z.object({ command: z.literal(name), ...shape });
+): z.ZodObject<{ command: z.ZodLiteral<Name> } & Shape> => z.object({ command: z.literal(called), ...shape });
 
 const requestSchema = z.discriminatedUnion('command', [
   command('identify', {}),
@@ -38,14 +45,43 @@ const requestSchema = z.discriminatedUnion('command', [
     mode: z.enum(MODES).optional(),
     allow: z.array(z.string()).optional(),
     copies: place.copies,
+    rewindMs: z.int().nonnegative().optional(),
+    labels: z.record(z.string(), z.string().nullable()).optional(),
+    /** The disk's guest and all that guest's disks. Operators name only the guest, with `setVm`. */
+    vm: vm.nullish(),
+    vmDisks: vm.optional(),
+    /** The priority is not passed on to the guest's other disks. */
+    isAlone: z.boolean().optional(),
   }),
+  command('setVm', { disk, vm: z.string().nullable(), priority }),
   command('resize', { disk, sizeBytes: z.int().positive() }),
   command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),
   command('move', { disk, host: z.string() }),
   command('evacuate', { host: z.string() }),
   command('stepDown', {}),
   command('setRate', { datastore: z.string(), bytesPerSecond: z.number().positive().nullable() }),
+  command('createSnapshot', { disks, name, datastore: z.string().optional(), atMs: z.int().optional() }),
+  command('listSnapshots', { disks }),
+  command('deleteSnapshot', { disk, name }),
+  command('restoreSnapshot', { disk, name }),
+  command('cloneSnapshot', { disk, name, to: disk, datastore: z.string().optional() }),
+  command('diffSnapshots', { disk, name, other: name, offset: z.int().nonnegative() }),
+  command('createMirror', { disk, name, datastore: z.string().optional() }),
+  command('splitMirrors', { disks, name }),
+  command('resyncMirror', { disk, name, mayDiscard: z.boolean() }),
+  command('deleteMirror', { disk, name }),
+  command('listMirrors', { disks }),
+  command('awaitCopy', { disk, name }),
   // Between agents only.
+  command('prepareCut', { disk, wish: wishSchema }),
+  command('markCut', cut),
+  command('storeCut', cut),
+  command('settleCut', { id: z.string(), disks, isCommitted: z.boolean() }),
+  command('readClock', {}),
+  command('countClients', { disk }),
+  command('ownHistories', { disks }),
+  command('awaitRestore', { disk }),
+  command('returnCopy', { disk, id: z.string(), mayDiscard: z.boolean(), mostBytes: z.int() }),
   command('ownDisks', {}),
   command('ownRates', {}),
   command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean() }),
@@ -72,6 +108,25 @@ interface Results {
   evacuate: { disk: string; host: string }[];
   /** The host that stepped down. */
   stepDown: string;
+  createSnapshot: CutReport;
+  splitMirrors: CutReport;
+  listSnapshots: SnapshotReport[];
+  listMirrors: MirrorReport[];
+  /** Whether its space is free already. */
+  deleteSnapshot: boolean;
+  /** The name of the snapshot that undoes it. */
+  restoreSnapshot: string;
+  /** The first of those from the offset on. */
+  diffSnapshots: Range[];
+  /** False, with nothing changed, if the copy has data of its own that may not be discarded. */
+  resyncMirror: boolean;
+  returnCopy: boolean;
+  /** The disk's owner. */
+  prepareCut: string;
+  storeCut: SnapshotReport[];
+  readClock: number;
+  countClients: number[];
+  ownHistories: OwnHistory[];
 }
 
 export type Result<Name> = Name extends keyof Results ? Results[Name] : void;

@@ -1,16 +1,29 @@
 /** The `schedules` of a configuration. `config/forebay.yaml` explains them. */
 import { z } from 'zod';
+import { MOST_SNAPSHOTS } from '../catalog/snapshots.js';
 import { ignore, UsageError } from '../io/errors.js';
 import { parseRateLimit } from '../io/units.js';
+import type { Retention } from '../snapshot/retention.js';
 import { scalar, section } from './config-file.js';
 
 export type Schedule = { readonly cron: string; readonly timeZone?: string; readonly datastore?: string } & (
   | { readonly job: 'ceiling'; readonly datastore: string; readonly maxRate: number }
   /** With no disks named, all of them. */
   | { readonly job: 'drain' | 'scrub'; readonly disks?: readonly string[] }
+  | SnapshotJob
 );
 
+export interface SnapshotJob {
+  readonly job: 'snapshot';
+  readonly disks?: readonly string[];
+  /** Its snapshots' names begin with this, and it deletes no others. */
+  readonly name: string;
+  readonly keep: Retention;
+}
+
 const MOST_SCHEDULES = 64;
+/** The time is added to it. */
+const LONGEST_NAME = 40;
 
 export function parseTimeZone(text: string): string {
   try {
@@ -20,10 +33,23 @@ export function parseTimeZone(text: string): string {
   }
 }
 
+function parseCount(text: string): number {
+  if (/^\d{1,3}$/.test(text.trim())) return Number(text);
+  throw new UsageError(`"${text}" is not a number of snapshots. Write it like 24.`);
+}
+
+function findFlaw(name: string, keep: Retention | undefined): [message: string, key: string] | undefined {
+  const keptCount = keep ? keep.last + keep.hourly + keep.daily : 0;
+  if (name.length > LONGEST_NAME) return [`use up to ${LONGEST_NAME} characters.`, 'name'];
+  if (keptCount === 0) return ['say how many to keep, like keep: { last: 4, hourly: 24, daily: 7 }.', 'keep'];
+  return keptCount < MOST_SNAPSHOTS ? undefined : [`keep fewer than ${MOST_SNAPSHOTS} in all.`, 'keep'];
+}
+
 export function schedulesSchema(parseName: (text: string) => string): z.ZodType<Schedule[]> {
   const disks = z
     .preprocess((value) => [value].flat(), z.array(scalar(parseName)).min(1, 'name disks, or all.'))
     .optional();
+  const count = scalar(parseCount).default(0);
   const entry = section({
     at: scalar(String).optional(),
     during: scalar(String).optional(),
@@ -32,13 +58,20 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
     maxRate: scalar((text) => (/^(none|unlimited)$/i.test(text) ? Infinity : parseRateLimit(text))).optional(),
     drain: disks,
     scrub: disks,
-  }).transform(async ({ at, during, timeZone, datastore, maxRate, drain, scrub }, context): Promise<Schedule> => {
+    snapshot: disks,
+    name: scalar(parseName).optional(),
+    keep: section({ last: count, hourly: count, daily: count }).optional(),
+  }).transform(async (given, context): Promise<Schedule> => {
+    const { at, during, timeZone, datastore, maxRate, drain, scrub, snapshot, name = 'auto', keep } = given;
     const refuse = (message: string, ...path: string[]): never => {
       context.addIssue({ code: 'custom', message, path });
       return z.NEVER;
     };
-    if ([maxRate, drain, scrub].filter((it) => it !== undefined).length !== 1)
-      return refuse('give one of maxRate, drain and scrub.');
+    if ([maxRate, drain, scrub, snapshot].filter((it) => it !== undefined).length !== 1)
+      return refuse('give one of maxRate, drain, scrub and snapshot.');
+    if (!snapshot && (given.name ?? keep) !== undefined) return refuse('only a snapshot schedule has name and keep.');
+    const flaw = snapshot && findFlaw(name, keep);
+    if (flaw) return refuse(...flaw);
     const isCeiling = maxRate !== undefined;
     const [key, cron, other] = isCeiling ? ['during', during, at] : ['at', at, during];
     if (cron === undefined || other !== undefined)
@@ -52,14 +85,11 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
     if (!valid)
       return refuse(`${errors[0]?.message}. Write minute, hour, day, month and weekday, like "30 0 * * *".`, key);
     if (!isCeiling) {
-      const named = drain ?? scrub!;
-      return {
-        job: drain ? 'drain' : 'scrub',
-        cron,
-        timeZone,
-        datastore,
-        disks: /^all$/i.test(named.join()) ? undefined : named,
-      };
+      const named = drain ?? scrub ?? snapshot!;
+      const common = { cron, timeZone, datastore, disks: /^all$/i.test(named.join()) ? undefined : named };
+      return snapshot
+        ? { ...common, job: 'snapshot', name, keep: keep! }
+        : { ...common, job: drain ? 'drain' : 'scrub' };
     }
     if (fields?.minute.length === 1)
       return refuse(
@@ -70,7 +100,14 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
       ? { job: 'ceiling', cron, timeZone, datastore, maxRate }
       : refuse('name the datastore that maxRate is for.');
   });
-  return z.array(entry).max(MOST_SCHEDULES, `list up to ${MOST_SCHEDULES}.`);
+  const hasOwnNames = (all: Schedule[]): boolean => {
+    const names = all.flatMap((it) => (it.job === 'snapshot' ? it.name : []));
+    return new Set(names).size === names.length;
+  };
+  return z
+    .array(entry)
+    .max(MOST_SCHEDULES, `list up to ${MOST_SCHEDULES}.`)
+    .refine(hasOwnNames, "give each snapshot schedule its own name, or one would delete the other's snapshots.");
 }
 
 /** Says why node-cron cannot keep a schedule that is well formed, such as one for a day that never comes. */

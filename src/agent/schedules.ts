@@ -3,6 +3,7 @@ import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import { drain } from './disk-commands.js';
 import type { Schedule } from './schedule-settings.js';
+import { takeScheduled } from './snapshots/scheduled.js';
 import type { Tenure } from './tenure.js';
 
 /** A host that was held up for longer than this passes over what came due meanwhile. */
@@ -27,7 +28,7 @@ export class Schedules {
     this.tasks = config.schedules.map((schedule) => {
       const timezone = schedule.timeZone ?? config.timeZone;
       const options = { timezone, logger, noOverlap: true, missedExecutionTolerance: LATEST_START_MS };
-      const task = cron!.createTask(schedule.cron, () => this.run(schedule), options);
+      const task = cron!.createTask(schedule.cron, ({ date }) => this.run(schedule, date), options);
       if (schedule.job !== 'ceiling' && !this.agent.isStopping) void task.start();
       return { schedule, task };
     });
@@ -47,7 +48,7 @@ export class Schedules {
     return rates.length > 0 ? Math.min(...rates) : undefined;
   }
 
-  private async run(schedule: Schedule): Promise<void> {
+  private async run(schedule: Schedule, due: Date): Promise<void> {
     if (schedule.job === 'ceiling') return;
     const { job, disks, datastore } = schedule;
     const tenures = this.agent
@@ -55,7 +56,8 @@ export class Schedules {
       .map((disk) => disk.tenure!)
       .filter((it) => (disks?.includes(it.entry.name) ?? true) && it.datastore === (datastore ?? it.datastore));
     for (const disk of disks ?? []) void this.warnIfUnknown(disk).catch(ignore);
-    if (job === 'drain') await Promise.all(tenures.map((tenure) => this.drain(tenure)));
+    if (schedule.job === 'snapshot') await takeScheduled(this.agent, schedule, tenures, due);
+    else if (job === 'drain') await Promise.all(tenures.map((tenure) => this.drain(tenure)));
     else for (const tenure of tenures) await this.scrub(tenure);
   }
 

@@ -70,6 +70,18 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   /** An operator chose the owner. */
   readonly placed?: boolean;
   readonly epoch?: number;
+  readonly labels?: Readonly<Record<string, string>>;
+  /** The guest that it belongs to, and those of that guest's disks without which it cannot be written. */
+  readonly vm?: string | null;
+  readonly waitsFor?: readonly string[];
+  readonly snapshots?: number;
+  readonly rewindWindowSeconds?: number;
+  /** The earliest moment that a snapshot can still show. */
+  readonly reachesBackTo?: string;
+  /** The snapshot that it is being set back to. */
+  readonly restoring?: string | null;
+  /** Why a deletion, a restore or a mirror does not get on. */
+  readonly snapshotError?: string | null;
   /** Why it is not open. */
   readonly error?: string;
 }

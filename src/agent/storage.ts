@@ -37,7 +37,7 @@ export interface Pool {
 export class Storage {
   readonly catalog: Catalog;
   readonly pools = new Map<string, Pool>();
-  private readonly catalogEnv: Environment;
+  readonly catalogEnv: Environment;
   private readonly threads = new Map<string, DatastoreThreads>();
 
   constructor(

@@ -18,6 +18,7 @@ import { isMirrored, LogCopies } from './mirroring/copies.js';
 import { MirroredLog } from './mirroring/mirrored-log.js';
 import { startCopies } from './mirroring/spares.js';
 import { Upkeep } from './mirroring/upkeep.js';
+import { Keeper } from './snapshots/keeper.js';
 import { findStagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
 
@@ -79,9 +80,9 @@ async function checkOnlyPool(host: Host, entry: ClusterEntry): Promise<undefined
 /** What a disk's settings come to in this cluster. One that is short of a copy keeps nothing staged. */
 export function policyOf(
   { config, storage }: Host,
-  { order, mode, isSwitching, priority, pools, copies }: SharedState,
+  { order, mode, isSwitching, priority, pools, copies, rewindMs, vm }: SharedState,
 ): DiskPolicy {
-  const policy = { order: order ?? config.destage.order, mode, isSwitching, priority };
+  const policy = { order: vm ? 'fifo' : (order ?? config.destage.order), mode, isSwitching, priority, rewindMs };
   if (copies === 1 && storage.pools.get(pools[0]!)?.isLocal)
     return { ...policy, mode: 'write-through', isSwitching: false };
   return pools.length < copies && mode === 'write-back'
@@ -104,6 +105,7 @@ export class Tenure {
     readonly place: DiskPlace,
     readonly poolPath: string,
     readonly disk: StagedDisk,
+    readonly keeper: Keeper,
     private readonly mirrored: MirroredLog | undefined,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
@@ -148,6 +150,7 @@ export class Tenure {
     let entry = judged;
     let image: Image | undefined;
     let tenure: Tenure | undefined;
+    let keeper: Keeper;
     try {
       const found = await findForOwning(host, judged, prepared?.copies);
       const { copies } = found;
@@ -171,7 +174,11 @@ export class Tenure {
         // Only sets the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
-        onOpened: (opened) => mirrored?.opened(opened),
+        onOpened: (opened) => {
+          mirrored?.opened(opened);
+          keeper = new Keeper(host, entry, opened, () => tenure?.shared ?? claimed);
+          host.ties?.follow(entry.name, opened, claimed.vm);
+        },
         succession: {
           claimed: entry,
           home: mirrored,
@@ -186,8 +193,13 @@ export class Tenure {
       disk.allow(NO_RATE, { mostBytes: pool.capacity, keepBytes: 0 });
       void guard.settle();
       const opened = image;
-      const closeImage = (): Promise<unknown> => finishesWithin(host.env.clock, CLOSE_LIMIT_MS, opened.close());
-      tenure = new Tenure(host, entry, place, pool.path, disk, mirrored, closeImage, next);
+      const closeImage = (): Promise<unknown> =>
+        finishesWithin(
+          host.env.clock,
+          CLOSE_LIMIT_MS,
+          keeper.close().then(() => opened.close()),
+        );
+      tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, mirrored, closeImage, next);
       if (!tenure.pools.includes(pool.name)) disk.dropCache();
       const { shared } = (await storage.readDisk(entry.name)).record;
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
@@ -206,11 +218,14 @@ export class Tenure {
   follow(shared: SharedState): void {
     this.shared = { ...shared, pools: [...this.pools] };
     this.disk.follow(policyOf(this.host, this.shared));
+    if (!this.closing) this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
   }
 
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */
   end(nextHost: string | null): Promise<void> {
     this.next.owner = nextHost === null ? null : { host: nextHost, pid: 0 };
-    return (this.closing ??= this.disk.close().finally(() => this.closeImage()));
+    this.closing ??= this.disk.close().finally(() => this.closeImage());
+    this.host.ties?.leave(this.disk);
+    return this.closing;
   }
 }

@@ -63,6 +63,8 @@ const sharedSchema = z.object({
   unfenced: z.array(ownerSchema),
   /** A removed disk's versions stay, so that the name's next disk goes on from them. */
   removed: z.boolean(),
+  /** A split mirror copy was removed in order to follow its source again, with or without the contents of its split. */
+  returned: z.enum(['as split', 'changed']).optional(),
 });
 
 export const diskRecordSchema = z.object({

@@ -28,8 +28,8 @@ const snapshotSchema = z.object({
   usedBytes: count,
   /** The name of the schedule that made it, and that will delete it. */
   schedule: z.string().optional(),
-  /** The mirror copy that is split at its position. */
-  splits: z.string().optional(),
+  /** The mirror copy that is split at its position. That copy's own first snapshot has the same id here and as its own. */
+  splits: idSchema.optional(),
   // The disk's attributes at the time.
   sizeBytes: count,
   priority: z.enum(PRIORITIES),
@@ -41,12 +41,15 @@ const snapshotSchema = z.object({
 const mirrorSchema = z.object({
   name: z.string(),
   generation: count,
-  /** The name that it has as a disk of its own, and where its image is. */
+  /** The id and the name that it has as a disk of its own, and its image. */
+  id: idSchema,
   disk: z.string(),
   datastore: z.string(),
   image: z.string(),
-  state: z.enum(['copying', 'current', 'split']),
-  /** While it is `copying`: all before this is there. */
+  sizeBytes: count,
+  /** From `splitting` on, its source never writes to it again. */
+  state: z.enum(['copying', 'current', 'splitting', 'split', 'deleting']),
+  /** All before this is there. */
   copiedBytes: count,
   /** It has held nothing but what the disk does. */
   isBlank: z.boolean().optional(),
@@ -64,8 +67,8 @@ export const historySchema = z.object({
   /** In the order of their positions. */
   snapshots: z.array(snapshotSchema).default([]),
   mirrors: z.array(mirrorSchema).default([]),
-  /** The disk is being set back to one snapshot, from the state that another keeps. No client is served meanwhile. */
-  restoring: z.object({ to: idSchema, from: idSchema, copiedBytes: count }).optional(),
+  /** The disk is being set back to a snapshot. No client is served meanwhile. */
+  restoring: z.object({ to: idSchema, copiedBytes: count }).optional(),
 });
 
 export type Snapshot = z.infer<typeof snapshotSchema>;
@@ -83,8 +86,12 @@ export function changeSnapshots(history: History, change: (snapshot: Snapshot) =
   return { ...history, snapshots: history.snapshots.map((it) => ({ ...it, ...change(it) })) };
 }
 
-export function changeMirror(history: History, name: string, fields: Partial<MirrorCopy>): History {
-  return { ...history, mirrors: history.mirrors.map((it) => (it.name === name ? { ...it, ...fields } : it)) };
+export function changeMirror(history: History, id: string, fields: Partial<MirrorCopy>): History {
+  return { ...history, mirrors: history.mirrors.map((it) => (it.id === id ? { ...it, ...fields } : it)) };
+}
+
+export function isAttached({ state }: MirrorCopy): boolean {
+  return state === 'copying' || state === 'current';
 }
 
 /** For a copy that may have missed a change. */
@@ -100,12 +107,16 @@ export function withoutLog(history: History, isKept: (snapshot: Snapshot) => boo
     ...(it.state === 'staged' && !isKept(it) && { isDeleting: true }),
   }));
   const isGone = (id?: string): boolean => snapshots.some((it) => it.id === id && it.isDeleting);
-  const mirrors = history.mirrors.map((it) => (it.state === 'split' ? it : { ...it, ...FROM_THE_START }));
+  const mirrors = history.mirrors.map((it): MirrorCopy => {
+    if (!isAttached(it)) return it;
+    const until = isGone(it.until) ? undefined : it.until;
+    return { ...it, ...FROM_THE_START, until, ...(it.isClone && !until && { state: 'deleting' }) };
+  });
   const { restoring } = history;
   return {
     ...history,
     snapshots,
-    mirrors: mirrors.flatMap((it) => (!isGone(it.until) ? it : it.isClone ? [] : { ...it, until: undefined })),
+    mirrors,
     restoring: restoring && !isGone(restoring.to) ? { ...restoring, copiedBytes: 0 } : undefined,
   };
 }

@@ -11,7 +11,7 @@ import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
 import { ForebayError, UsageError } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
+import { formatDuration, formatSize, parseTimeSpan } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
@@ -19,7 +19,7 @@ import { clientLines, formatClientLines } from './client-lines.js';
 import { addIdentity, asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
-import { formatDegraded, formatDisks } from './tables.js';
+import { formatDegraded, formatDisks, formatLabels } from './tables.js';
 
 interface PlaceOptions extends AskOptions {
   datastore?: string;
@@ -35,6 +35,9 @@ interface SetOptions extends AskOptions {
   copies?: Copies;
   allow?: string[];
   allowAnyone?: boolean;
+  rewindWindow?: number;
+  label?: Record<string, string | null>;
+  vm?: string | false;
 }
 
 export function addDisk(program: Command): void {
@@ -107,6 +110,18 @@ export function addDisk(program: Command): void {
     .option('--copies <n>', 'how many pools hold its log, 1 or 2', parsedBy(parseCopies))
     .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
     .addOption(new Option('--allow-anyone', 'lift that limit').conflicts('allow'))
+    .option(
+      '--rewind-window <duration>',
+      'hold destaging back, for snapshot create --at; 0 for none',
+      parsedBy(parseRewind),
+    )
+    .option('--label <key=value>', 'set a label, or with no value take it away; may be repeated', parsedBy(addLabel))
+    .option(
+      '--vm <name>',
+      "tie it to a guest's other disks: one owner, priority, snapshot and order",
+      parsedBy(parseName),
+    )
+    .option('--no-vm', 'untie it')
     .action(set);
   named('resize', 'grow a disk; clients see the new size when they next connect', 'vm1 --size 40G')
     .requiredOption('--size <size>', 'the new size', parseDiskSize)
@@ -127,7 +142,7 @@ export function addDisk(program: Command): void {
       ),
     );
   named('remove', 'drain a disk that has no clients, and forget it; its image stays', 'vm1')
-    .option('--delete-image', 'delete the image file too')
+    .option('--delete-image', 'delete the image file and the snapshots too')
     .option('--yes', 'do not ask before deleting')
     .action(remove);
 }
@@ -135,7 +150,11 @@ export function addDisk(program: Command): void {
 async function showWithClients(name: string, options: AskOptions): Promise<void> {
   const disk = await show(await reachCluster(options), name);
   const clients = disk.uris.map((uri) => clientLines(uri, disk.tls));
-  const fields = { ...disk, degraded: disk.degraded && formatDegraded(disk.degraded) };
+  const fields = {
+    ...disk,
+    degraded: disk.degraded && formatDegraded(disk.degraded),
+    labels: formatLabels(disk.labels ?? {}),
+  };
   const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '-')]));
   report(
     options,
@@ -145,15 +164,23 @@ async function showWithClients(name: string, options: AskOptions): Promise<void>
 }
 
 async function set(name: string, options: SetOptions): Promise<void> {
-  const { priority, mode, copies } = options;
+  const { priority, mode, copies, rewindWindow: rewindMs, label: labels } = options;
   const order = options.order === 'default' ? null : options.order;
   const allow = options.allowAnyone ? [] : options.allow;
-  if ([order, priority, mode, copies, allow].every((it) => it === undefined))
-    throw new UsageError('say what to set: --order, --priority, --mode, --copies, --allow or --allow-anyone.');
-  await change({ command: 'set', disk: name, order, priority, mode, copies, allow }, options, (it) => {
+  const vm = options.vm === false ? null : options.vm;
+  const settings = { order, mode, copies, allow, rewindMs, labels };
+  if ([...Object.values(settings), priority, vm].every((it) => it === undefined))
+    throw new UsageError(
+      'say what to set: --order, --priority, --mode, --copies, --allow, --allow-anyone, --rewind-window, --label, --vm or --no-vm.',
+    );
+  if (vm && order === 'coalesce') throw new UsageError("one guest's disks destage in a common order, which is fifo.");
+  if (vm !== undefined) await (await reachCluster(options))({ command: 'setVm', disk: name, vm, priority });
+  await change({ command: 'set', disk: name, ...settings, priority }, options, (it) => {
     const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect from now on.` : '';
     const pools = copies === undefined ? '' : ` It has ${describeLog(it)}.`;
-    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}`;
+    const guest = it.vm ? ` It belongs to guest ${it.vm}.` : '';
+    const rewind = rewindMs ? ` Its writes stay in the log for ${formatDuration(rewindMs)} while there is room.` : '';
+    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}${guest}${rewind}`;
   });
 }
 
@@ -161,7 +188,10 @@ async function remove(name: string, options: AskOptions & { deleteImage?: boolea
   const ask = await reachCluster(options);
   const deleteImage = options.deleteImage ?? false;
   if (deleteImage)
-    await confirm(`${(await show(ask, name)).image} will be deleted, with all data of disk ${name}.`, options.yes);
+    await confirm(
+      `${(await show(ask, name)).image} will be deleted, with all data and snapshots of disk ${name}.`,
+      options.yes,
+    );
   const image = await showingProgress(await createLogger(), name, (onProgress) =>
     ask({ command: 'remove', disk: name, deleteImage }, onProgress),
   );
@@ -202,6 +232,17 @@ function priorityOption(): Option {
   return new Option('--priority <priority>', "its writes' turn and room, and its place in the cache").choices(
     PRIORITIES,
   );
+}
+
+function parseRewind(text: string): number {
+  return /^(0+\s*[a-z]*|none|off)$/i.test(text.trim()) ? 0 : parseTimeSpan(text);
+}
+
+function addLabel(text: string, earlier: SetOptions['label'] = {}): SetOptions['label'] {
+  const [, key, value] = /^([^=]+)=(\P{Cc}{0,256})$/u.exec(text) ?? [];
+  if (key === undefined)
+    throw new UsageError('Write it like team=web, with up to 256 printable characters as the value.');
+  return { ...earlier, [parseName(key)]: value || null };
 }
 
 function addPool(name: string, earlier: string[] = []): string[] {

@@ -10,10 +10,12 @@ import { addDoctor } from './doctor.js';
 import { addHost } from './host.js';
 import { addDrain } from './drain.js';
 import { addLog } from './log.js';
+import { addMirror } from './mirror.js';
 import { addPool } from './pool.js';
 import { addRecover } from './recover.js';
 import { addServe } from './serve.js';
 import { addSimulate } from './simulate.js';
+import { addSnapshot } from './snapshot.js';
 import { addStatus } from './status.js';
 
 const Exit = { done: 0, failed: 1, usage: 2 };
@@ -28,6 +30,8 @@ function buildProgram(): Command {
     addStatus,
     addDrain,
     addDisk,
+    addSnapshot,
+    addMirror,
     addHost,
     addPool,
     addCoordinator,

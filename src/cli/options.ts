@@ -2,6 +2,7 @@
 import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
 import { adminClient } from '../agent/admin.js';
+import { parseName } from '../agent/config.js';
 import type { Ask } from '../agent/requests.js';
 import { findAdminAddresses } from '../agent/runtime-directory.js';
 import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
@@ -37,6 +38,12 @@ export const nonEmpty = parsedBy((text: string) => {
   if (text === '') throw new UsageError('It must not be empty.');
   return text;
 });
+
+export const addName = parsedBy((text: string, earlier: string[] = []) => [...new Set([...earlier, parseName(text)])]);
+
+export function noWaitOption(): Option {
+  return new Option('--no-wait', 'return while the copying goes on');
+}
 
 export function addIdentity(text: string, earlier: string[] = []): string[] {
   if (text === '' || text.length > LONGEST_IDENTITY || /\p{Cc}/u.test(text) || earlier.length >= MOST_IDENTITIES)

@@ -32,7 +32,7 @@ export function report({ json }: { json?: boolean }, value: unknown, text: strin
 }
 
 export function formatTable(rows: readonly (readonly string[])[]): string {
-  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]!.length))) ?? [];
+  const widths = rows[0]?.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]!.length), 0)) ?? [];
   return rows
     .map((row) =>
       row
@@ -59,21 +59,22 @@ export async function createLogger(): Promise<Logger> {
   );
 }
 
-/** Runs a drain behind a progress bar. Without a terminal, a long one logs its progress now and then. */
+/** Runs a drain, or other work, behind a progress bar. Without a terminal, a long one logs its progress now and then. */
 export async function showingProgress<T>(
   logger: Logger,
   disk: string,
   drain: (onProgress: (progress: DrainProgress) => void) => Promise<T>,
+  doing = 'draining',
 ): Promise<T> {
   if (!process.stderr.isTTY) {
     let loggedAtMs = performance.now();
     return drain((progress) => {
       if (performance.now() - loggedAtMs < PLAIN_PROGRESS_EVERY_MS) return;
       loggedAtMs = performance.now();
-      logger.info({ disk, ...progress }, 'draining');
+      logger.info({ disk, ...progress }, doing);
     });
   }
-  const format = 'draining {disk} {bar} {percentage}%  {done} of {all}  {eta_formatted} left';
+  const format = `${doing} {disk} {bar} {percentage}%  {done} of {all}  {eta_formatted} left`;
   const bar = new SingleBar({ format, barsize: 24, etaBuffer: 50, linewrap: true }, Presets.shades_classic);
   try {
     return await drain(({ doneBytes, totalBytes }) => {

@@ -5,8 +5,8 @@ import { sum } from '../rate/share.js';
 import { formatTable } from './output.js';
 
 export function formatStatus(status: Status): string {
-  const problems = status.disks.flatMap(({ name, destageError, error, damage, degraded }) =>
-    [destageError ?? error, damage, degraded && formatDegraded(degraded)].flatMap((problem) =>
+  const problems = status.disks.flatMap(({ name, destageError, error, damage, snapshotError, degraded }) =>
+    [destageError ?? error, damage, snapshotError, degraded && formatDegraded(degraded)].flatMap((problem) =>
       problem ? `${name}: ${problem}` : [],
     ),
   );
@@ -22,6 +22,12 @@ export function formatDegraded({ failedPool, failurePoint, cause, backfill }: De
   const { pool, copiedBytes, totalBytes } = backfill;
   const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;
   return `${failure} Pool ${pool} is being backfilled${progress}.`;
+}
+
+export function formatLabels(labels: Readonly<Record<string, string>>): string {
+  return Object.entries(labels)
+    .map(([key, value]) => `${key}=${value}`)
+    .join(',');
 }
 
 export function formatCoordinator({ cluster, coordinator, term }: Status): string {
@@ -86,6 +92,8 @@ function describeState(disk: DiskReport): string {
   if (disk.error !== undefined) return 'cannot open';
   if (disk.rateReason === undefined) return disk.owner === null ? 'closed' : 'no word from its owner';
   if (disk.destageError !== null) return 'cannot destage';
+  if (disk.waitsFor?.length) return `waiting for ${disk.waitsFor.join(', ')}`;
+  if (disk.restoring) return `restoring ${disk.restoring}`;
   if (disk.throttled) return 'slowing writers';
   if (disk.damage) return 'damaged';
   if (disk.degraded) return 'degraded';

@@ -1,4 +1,5 @@
 import type { BlockDevice } from '../io/block-device.js';
+import { withhold } from '../io/buffers.js';
 import { errorCode, errorMessage, ForebayError, IoError } from '../io/errors.js';
 import { allEnded, forEachInParallel, Turns } from '../io/parallel.js';
 import { formatRange } from '../io/units.js';
@@ -83,6 +84,11 @@ export class Transfer {
     const turns = new Turns(device.concurrency);
     await allEnded(this.operations.map((operation) => turns.take(() => this.issue(device, operation))));
     await device.flush();
+  }
+
+  /** For a call that was given up while it hung, and may still send the round's data. */
+  abandon(): void {
+    withhold(this.blocks);
   }
 
   private issue(image: BlockDevice, { kind, offset, length, sources }: Operation): Promise<void> {

@@ -12,6 +12,8 @@ export class Backlog {
   readonly history: WriteHistory;
   /** Indexes of earlier states of the disk, which let go of what is destaged in the same way. */
   readonly pastIndexes = new Set<ExtentMap>();
+  /** The records before this one have been let go. */
+  releasedSequence = 0;
   /** The commit time of the last record, if that is known. */
   writtenMs: number | undefined;
 
@@ -36,6 +38,7 @@ export class Backlog {
 
   /** Sends reads to the image for whatever in these records has not been overwritten since. */
   release(segment: Segment, records: readonly LogRecord[]): void {
+    this.releasedSequence = records.at(-1)!.sequence + 1;
     for (const index of [this.index, ...this.pastIndexes]) {
       for (const record of records) {
         const end = segment.base + endPosition(record);

@@ -144,12 +144,14 @@ export async function openDisk(
     backlog,
     settings: options,
     openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
-    onClosed: async ({ end, isDrained }) => {
+    onClosed: async ({ end, isDrained, issued, checkpointSequence }) => {
       const { isLocal } = own.epoch;
-      const ended =
-        isDrained || isLocal
-          ? { epochs: [], drainedEnd: end }
-          : { epochs: [...recovered.epochs, { ...own.epoch, end }] };
+      // A local epoch stays listed only to tell the next owner that the image may have part of a round.
+      const isOver = isLocal ? issued.mark.sequence <= checkpointSequence : isDrained;
+      const ended = {
+        epochs: isOver ? [] : [...recovered.epochs, { ...own.epoch, end }],
+        ...((isDrained || isLocal) && { drainedEnd: end }),
+      };
       if (isLocal) await env.files.remove(stored.directory).catch(ignore);
       const written =
         backlog.writtenMs === undefined ? undefined : { sequence: end.sequence, timeMs: backlog.writtenMs };

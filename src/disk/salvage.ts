@@ -1,10 +1,13 @@
 /** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has fenced it. */
 import type { CatalogEntry } from '../catalog/catalog.js';
+import { withoutLog } from '../catalog/snapshots.js';
+import type { Snapshot } from '../catalog/snapshots.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
 import type { StoredLog } from '../log/layout.js';
-import { changeOwnRecord } from './claim.js';
+import type { Generations } from '../snapshot/generations.js';
+import { checkStillOwn } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
@@ -17,23 +20,29 @@ export interface Salvaged {
   readonly keptAt: string | undefined;
 }
 
-/** Writes everything that is still whole to the image, in order, and leaves the disk with nothing staged. */
+/**
+ * Writes everything that is still whole to the image, in order, and leaves the disk with nothing staged.
+ * @param generations those of a disk that has snapshots
+ */
 export async function salvage(
   env: Environment,
   place: DiskPlace,
   entry: CatalogEntry,
   log: StoredLog,
   image: BlockDevice,
+  generations?: Generations,
 ): Promise<Salvaged> {
   checkImageSize(place, entry.record, image);
   const losses: Loss[] = [];
+  const snapshots = entry.record.shared?.history?.snapshots ?? [];
   let savedBytes = 0;
   let { sequence, timeMs } = entry.record.drainedEnd;
   for await (const found of inspectLog(env.files, log, false)) {
     if (found.kind === 'damage') losses.push(found);
     if (found.kind !== 'record') continue;
     const { segment, record } = found;
-    if (record.barrier) await image.flush();
+    if (record.barrier || snapshots.some((it) => it.sequence === record.sequence)) await image.flush();
+    while (generations && !(await generations.preserve(record.sequence, record.entries)).isDone);
     for (const change of record.entries) {
       if (change.kind !== 'write') {
         await image[change.kind](change.offset, change.length);
@@ -49,7 +58,7 @@ export async function salvage(
     timeMs = record.timeMs;
   }
   await image.flush();
-  await forgetLog(place, entry, { sequence, timeMs });
+  await forgetLog(place, entry, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
 
   const keptAt = losses.length > 0 ? `${log.directory}.damaged-${entry.record.epoch}` : undefined;
   await (keptAt ? unlessMissing(env.files.rename(log.directory, keptAt)) : env.files.remove(log.directory));
@@ -63,7 +72,7 @@ export async function discardStaged(
   entry: CatalogEntry,
   log: StoredLog | undefined,
 ): Promise<void> {
-  await forgetLog(place, entry, entry.record.drainedEnd);
+  await forgetLog(place, entry, entry.record.drainedEnd, () => false);
   if (log) await env.files.remove(log.directory).catch(ignore);
 }
 
@@ -71,7 +80,13 @@ async function forgetLog(
   place: DiskPlace,
   entry: CatalogEntry,
   end: { sequence: number; timeMs: number },
+  isWhole: (snapshot: Snapshot) => boolean,
 ): Promise<void> {
   const drainedEnd = { epoch: entry.record.epoch, segment: 0, sequence: end.sequence, timeMs: end.timeMs };
-  await changeOwnRecord(place, entry, { owner: null, epochs: [], drainedEnd });
+  await place.catalog.change(entry, (record) => {
+    checkStillOwn(place, entry, record);
+    const { shared } = record;
+    const history = shared?.history && withoutLog(shared.history, isWhole);
+    return { ...record, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history } };
+  });
 }

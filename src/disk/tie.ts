@@ -10,11 +10,7 @@ export class Tie {
   private readonly members = new Map<StagedDisk, { escort: Escort; flushedSequence: number }>();
   private isComplete = false;
 
-  has(disk: StagedDisk): boolean {
-    return this.members.has(disk);
-  }
-
-  get disks(): StagedDisk[] {
+  private get disks(): StagedDisk[] {
     return [...this.members.keys()];
   }
 

@@ -39,6 +39,21 @@ export interface BlockDevice {
 
 export type ReadableDevice = Pick<BlockDevice, 'sizeBytes' | 'read' | 'extents'>;
 
+export function readOnly(device: ReadableDevice): BlockDevice {
+  const refuse = (): Promise<never> => Promise.reject(new IoError('EPERM', 'this is read-only'));
+  return {
+    sizeBytes: device.sizeBytes,
+    concurrency: 64,
+    read: (offset, length) => device.read(offset, length),
+    extents: (offset, length, limit) => device.extents(offset, length, limit),
+    write: refuse,
+    zero: refuse,
+    trim: refuse,
+    flush: () => Promise.resolve(),
+    close: () => Promise.resolve(),
+  };
+}
+
 export function checkRange(device: Pick<BlockDevice, 'sizeBytes'>, offset: number, length: number): void {
   if (offset >= 0 && length >= 0 && offset + length <= device.sizeBytes) return;
   throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);

@@ -80,6 +80,11 @@ export class Log {
     return this.own.lease;
   }
 
+  /** No other host can read it. */
+  get isLocal(): boolean {
+    return this.own.epoch.isLocal ?? false;
+  }
+
   get isDrained(): boolean {
     return this.checkpointSequence === this.nextSequence;
   }
@@ -210,7 +215,9 @@ export class Log {
     try {
       for (const segment of segments) {
         if (sequence >= endSequence) return;
-        for (const record of await (segment.descriptions ? segment.recordsFrom(sequence) : segment.readRecords(sequence))) {
+        for (const record of await (segment.descriptions
+          ? segment.recordsFrom(sequence)
+          : segment.readRecords(sequence))) {
           if (record.sequence !== sequence) break;
           if (sequence++ >= endSequence || visit(segment, record) === false) return;
         }

@@ -100,6 +100,11 @@ export class LogWriter {
     this.heldUntilMs = this.env.clock.nowMs() + limitMs;
   }
 
+  /** Resolves when no change is waiting or in flight. */
+  async idle(): Promise<void> {
+    await this.running;
+  }
+
   /** Fails what still waits, and lets the record in flight end. */
   async close(): Promise<void> {
     this.closed = true;

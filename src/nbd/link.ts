@@ -124,7 +124,6 @@ export async function dial(
       inbox = new Inbox(socket);
     }
     const terms = await shakeHands(socket, inbox, exportName, flags);
-    if (terms.flags & ExportFlag.readOnly) throw new ForebayError('the export is read-only');
     return new NbdClient(socket, inbox, terms);
   } catch (error) {
     socket.destroy();
@@ -146,7 +145,10 @@ async function dialTarget(
   const credentials = tls && (await readCredentials(warner, tls));
   const hostname = tls?.hostname ?? hostnameOf(address);
   const startTls = credentials && ((plain: Duplex) => connectTls(plain, credentials, hostname));
-  return dial(env, connectTo(address), exportName, timeoutMs, startTls);
+  const client = await dial(env, connectTo(address), exportName, timeoutMs, startTls);
+  if (!(client.terms.flags & ExportFlag.readOnly)) return client;
+  client.abandon();
+  throw new ForebayError('the export is read-only');
 }
 
 async function readCredentials(warner: Pick<Logger, 'warn'>, tls: TlsParameters): Promise<ClientCredentials> {

@@ -1,26 +1,25 @@
 import type { Clock } from '../io/clock.js';
 import { clamp, KiB, MiB } from '../io/units.js';
 import type { Load } from './governor.js';
-import { NO_RATE } from './share.js';
 import type { Allowance } from './share.js';
 
+/** How long work that is in debt rests before it looks again. */
+export const THROTTLED_REST_MS = 50;
 const STEP_MS = 250;
 const STEP_BYTES = { least: 64 * KiB, most: 4 * MiB };
 
 /** Holds work on a datastore that is not destaging to a share of that datastore's limit. */
 export class Throttle {
-  /** What is still to do, as far as that is known. With none, it asks for no share. */
+  /** What is still to do, as far as that is known. */
   leftBytes = 0;
-  private limitBytesPerSecond: number;
   private debtBytes = 0;
   private paidAtMs = 0;
 
+  /** @param limitBytesPerSecond holds until a plan says otherwise */
   constructor(
     private readonly clock: Pick<Clock, 'nowMs'>,
-    allowance = NO_RATE,
-  ) {
-    this.limitBytesPerSecond = allowance.limitBytesPerSecond;
-  }
+    private limitBytesPerSecond: number,
+  ) {}
 
   /** How much to do in one go. */
   get stepBytes(): number {

@@ -35,6 +35,8 @@ function dataPosition(diskBytes: number): number {
 export class DifferenceFile {
   /** Whether the header on the datastore may lag, or may not be durable. That is so for one that was only read. */
   isHeaderDue: boolean;
+  /** The size that any later owner will find, once this one knows that. */
+  durableBytes: number | undefined;
 
   private constructor(
     readonly device: Image,
@@ -127,6 +129,7 @@ export class DifferenceFile {
     await this.device.write(0, blocks);
     await this.device.flush();
     this.isHeaderDue = false;
+    this.durableBytes = this.usedBytes;
   }
 
   private checksumOf(entry: Buffer): number {

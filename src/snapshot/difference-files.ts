@@ -8,7 +8,7 @@ export interface SideImages {
   /** Fails with `ENOENT` if there is none. */
   open(path: string): Promise<Image>;
   /** Makes a sparse one, which appears whole or not at all. */
-  create(path: string, sizeBytes: number): Promise<void>;
+  create(path: string, sizeBytes: number): Promise<unknown>;
   remove(path: string): Promise<void>;
 }
 

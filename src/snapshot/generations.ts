@@ -73,8 +73,8 @@ export class Generations {
   /** For the oldest generation that is being deleted. With no older one, there is nothing to do. */
   async planMerge(doomed: Snapshot): Promise<Merge | undefined> {
     const into = this.from(doomed, -1)[0];
-    const source = await this.files.find(doomed);
-    if (!into || !source) return undefined;
+    const source = into && (await this.files.find(doomed));
+    if (!source) return undefined;
     const [kept, needed] = [await this.changedIn([into]), new RangeSet()];
     const view = new SavedView(this.image, this.files, doomed.sizeBytes);
     await source.forEach((extent) => {
@@ -98,7 +98,7 @@ export class Generations {
     return merge;
   }
 
-  /** Once its merge is complete and the catalog says so. It needs no lock. */
+  /** Once its merge is complete and the catalog says so. */
   async removeFile(doomed: Snapshot): Promise<void> {
     for (const [view, snapshot] of this.views)
       if (this.from(snapshot).some(({ id }) => id === doomed.id)) this.closeView(view);

@@ -17,6 +17,8 @@ export interface CopyPlan {
   readonly throttle: Throttle;
 }
 
+/** For those that keep `copiedBytes` in the catalog, where each version leaves a name for good. */
+export const STORE_PROGRESS_EVERY_MS = 10_000;
 const MOST_RANGES_PER_STEP = 1024;
 
 /** Copies a device from front to back in paced steps, and keeps its holes. */

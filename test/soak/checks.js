@@ -3,6 +3,7 @@ import { Tenure } from '../../dist/agent/tenure.js';
 import { ForebayError } from '../../dist/io/errors.js';
 import { BLOCK_BYTES } from '../../dist/io/files.js';
 import { SECTOR_BYTES } from './guest.js';
+import { mirrorOf } from './operator.js';
 
 /** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
 const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is not a function/;
@@ -61,6 +62,7 @@ export class Checks {
   watch(host, { disk, entry }) {
     const { site } = this;
     const { name, record } = entry;
+    if (!site.guest(name)) return;
     this.#checkFoundation(host, disk, entry);
     if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
       site.images.get(name).closeToOthersThan(disk.parts.image);
@@ -104,7 +106,7 @@ export class Checks {
     for (const { disk, entry } of this.site.tenures) {
       const { name, record } = entry;
       const segment = disk.log.segments.find((it) => it.path === path);
-      if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name).durability.isInWholeCopy(path))
+      if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name)?.durability.isInWholeCopy(path))
         this.site.fail(`promise 4: ${path} was taken from under the owner of ${name}`);
     }
   }
@@ -134,11 +136,20 @@ export class Checks {
 
   /** Promise 3, both if the datastore keeps all that is in its cache, and if it keeps only the newest write. */
   #checkOrdered(guest) {
-    if (this.site.config.destage.order !== 'fifo') return;
-    const { bytes } = this.site.images.get(guest.name).medium;
+    const { areGuestsTied, config, guests, images } = this.site;
+    if (config.destage.order !== 'fifo' && !areGuestsTied) return;
+    const { model } = guest;
+    const { state, image, until } = mirrorOf(guest) ?? {};
+    const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
     try {
-      guest.model.checkOrdered(bytes);
-      guest.model.checkOrdered(this.durableImage(guest), bytes);
+      for (const name of isCurrent ? [guest.name, image] : [guest.name]) {
+        const { bytes } = images.get(name).medium;
+        model.checkOrdered(bytes);
+        model.checkOrdered(this.durableImage({ name }), bytes);
+      }
+      const { flushedBefore } = model.changes[model.newestIn(images.get(guest.name).medium.bytes)];
+      for (const other of areGuestsTied && flushedBefore ? guests : [])
+        other.model.checkComplete(this.durableImage(other), 0, flushedBefore.get(other.model));
     } catch (error) {
       this.site.fail(`promise 3: ${guest.name}: ${error.message}`);
     }

@@ -69,7 +69,7 @@ export const HARMLESS = {
     }
   },
   async clockJump(site) {
-    pickHost(site).process.skew.wallMs += site.random.pick([-HOUR_MS, -2000, 2000, HOUR_MS]);
+    site.jumpClock(pickHost(site).process.skew, site.random.pick([-HOUR_MS, -2000, 2000, HOUR_MS]));
   },
 };
 
@@ -143,7 +143,7 @@ export const HOST_FAULTS = {
     pausing(site, (skew) => {
       const spanMs = site.random.below(48) * HOUR_MS;
       skew.monotonicMs += spanMs;
-      skew.wallMs += spanMs;
+      site.jumpClock(skew, spanMs);
     }),
   suspend: (site) => pausing(site, (skew, spanMs) => (skew.monotonicMs -= spanMs * skew.speed)),
   async guestCrash(site) {

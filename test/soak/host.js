@@ -5,6 +5,7 @@ import { ForebayError } from '../../dist/io/errors.js';
 import { NbdServer } from '../../dist/nbd/server.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { imagesOf } from './image.js';
 
 /** A machine that runs the real agent. */
 export class Host {
@@ -51,7 +52,7 @@ export class Host {
       randomId: () => site.randomId(),
       site,
     };
-    Object.assign(this, { process, isOn: true });
+    Object.assign(this, { process, isOn: true, died: new Promise((resolve) => (this.onDeath = resolve)) });
     try {
       this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(env));
     } catch (error) {
@@ -76,6 +77,7 @@ export class Host {
     site.say(this.id, 'is dead');
     process.isAlive = false;
     process.resume();
+    this.onDeath();
     site.network.closeSocketsOf(process, isSilent);
     this.agent = this.listener = this.handlers = undefined;
   }
@@ -95,12 +97,21 @@ export class Host {
 
   /** An operator's command. Gives whether it was carried out. */
   async command(request) {
-    if (!this.handlers || this.process.isPaused) return false;
+    return (await this.attempt(request)).isDone;
+  }
+
+  /** It ends when the agent dies, as the command line would. */
+  async attempt(request) {
+    if (!this.handlers || this.process.isPaused) return { isDone: false };
     this.site.say(this.id, `is told ${JSON.stringify(request)}`);
-    return dispatch(this.handlers, request, () => {}).then(
-      () => true,
-      (error) => (this.site.checks.expectOrdinary(error), false),
+    const outcome = dispatch(this.handlers, request, () => {}).then(
+      (result) => ({ isDone: true, result }),
+      (error) => {
+        this.site.say(this.id, `fails to ${request.command}: ${this.site.checks.expectOrdinary(error).message}`);
+        return { isDone: false, isUnsure: !/Nothing was changed/.test(error.message) };
+      },
     );
+    return Promise.race([outcome, this.died.then(() => ({ isDone: false, isUnsure: true }))]);
   }
 
   #platform(env) {
@@ -121,7 +132,7 @@ export class Host {
     };
     return {
       openBus: async () => site.network.openBus(this, process),
-      openImage: (name) => site.images.get(name).open(process),
+      ...imagesOf(site, process),
       prepareListeners: async () => listeners,
       connect: (address) => site.network.connect({ host: this, process }, site.host(address.host), false),
       runHook: async (hook, [id]) => {

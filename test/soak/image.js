@@ -5,6 +5,31 @@ import { SimulatedDevice, throwIfFailed } from '../../dist/sim/simulated-device.
 /** How long the server keeps the locks of a host that has lost power and stays off. Linux's default is 90 s. */
 const LOCK_LEASE_MS = 20_000;
 
+/** The part of an agent's platform that makes, opens and removes images. */
+export function imagesOf(site, process) {
+  const { images } = site;
+  return {
+    async openImage(name) {
+      throwIfFailed(await process.reach('open', 'image'));
+      if (!images.has(name)) throw new IoError('ENOENT', `there is no ${name}`);
+      return images.get(name).open(process);
+    },
+    async createImage(path, sizeBytes) {
+      throwIfFailed(await process.reach('write', 'image'));
+      if (images.has(path)) throw new IoError('EEXIST', `${path} exists`);
+      images.set(path, new SharedImage(site, Buffer.alloc(sizeBytes), true));
+      await process.step('image');
+      return path;
+    },
+    async removeImage(path) {
+      throwIfFailed(await process.reach('remove', 'image'));
+      if (images.has(path)) images.get(path).isRemoved = true;
+      images.delete(path);
+      await process.step('image');
+    },
+  };
+}
+
 /** A disk's image on shared storage: a file with an NFSv4 lock, or a device that has none. */
 export class SharedImage {
   /** By process: when its last flush succeeded. */
@@ -20,8 +45,7 @@ export class SharedImage {
     Object.assign(this, { site, hasLock, medium: new Medium(contents) });
   }
 
-  async open(process) {
-    throwIfFailed(await process.reach('open', 'image'));
+  open(process) {
     const opening = { process, number: ++this.#openings, hasLostLock: false };
     const device = new SimulatedDevice(process, this.medium);
     device.opening = opening;
@@ -77,6 +101,7 @@ export class SharedImage {
   #change(opening, operation) {
     const isRefused = !opening.process.isAlive && this.#holder !== opening;
     if (opening.hasLostLock || isRefused) throw new IoError('EIO', 'the lock was lost');
+    if (operation === 'flush' && this.isRemoved) throw new IoError('EIO', 'the file was deleted');
     if (operation === 'flush' && opening.hasLostWrites) {
       opening.hasLostWrites = false;
       throw new IoError('EIO', 'writes were lost with the lock');

@@ -1,6 +1,7 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
 import { repeat, sleep } from '../../dist/io/clock.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
+import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS } from './pools.js';
 import { Site } from './site.js';
 
@@ -55,7 +56,10 @@ async function play(site) {
   );
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
-  for (let left = random.pick([1, 1, 2]); left > 0; left--) {
+  const operator = random.chance(0.4) ? new Operator(site) : undefined;
+  const guestCount = random.pick(operator ? [1, 2] : [1, 1, 2]);
+  site.areGuestsTied = guestCount === 2 && random.chance(0.35);
+  for (let left = guestCount; left > 0; left--) {
     const patienceMs = isHarsh ? random.pick([1500, 5000, 40_000]) : Infinity;
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
   }
@@ -65,6 +69,7 @@ async function play(site) {
   const working = site.guests.flatMap((guest) =>
     Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver)),
   );
+  void operator?.work(() => isOver);
   const stopWatching = faults === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
   const counts = await strike(site, kinds);
   isOver = true;
@@ -73,11 +78,14 @@ async function play(site) {
   stopRebooting();
   stopWatching?.();
   if (!isHarsh) checkUndisturbed(site, faults === HARMLESS);
-  await checkRecovery(site);
+  const whole = await checkRecovery(site);
+  await operator?.checkEnd(whole, (what, isDone) => until(site, what, isDone));
   const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
   return {
     ...counts,
+    ...operator?.counts,
+    ties: Number(site.areGuestsTied),
     changes,
     lostDisks,
     epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0),
@@ -111,7 +119,10 @@ function checkAges(site) {
   if (datastores.slow.maxRate < Infinity) return;
   for (const { disk, entry } of site.tenures) {
     const ageMs = disk.load().oldestDirtyAgeMs;
-    if (ageMs > destage.maxAgeMs + 1000) site.fail(`promise 7: ${entry.name} has had data dirty for ${ageMs} ms`);
+    // A new owner takes the ages from the records' times.
+    if (site.haveClocksJumped && entry.record.epoch > 1) continue;
+    if (ageMs > destage.maxAgeMs + site.mostRewindMs + 1000)
+      site.fail(`promise 7: ${entry.name} has had data dirty for ${ageMs} ms`);
   }
 }
 
@@ -122,13 +133,17 @@ function checkUndisturbed(site, isHarmless) {
     if (failure) site.fail(`promise 5: a request to ${name} failed: ${failure.message}`);
     if (isHarmless && longestWaitMs > LONGEST_WAIT_MS) site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
     if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
-    if (isHarmless && site.checks.epochs.get(name) > 2) site.fail(`promise 7: ${name} changed hands`);
+    if (isHarmless && site.checks.epochs.get(name) > (site.areGuestsTied ? 3 : 2))
+      site.fail(`promise 7: ${name} changed hands`);
   }
 }
 
+/** Gives the guests whose disks must be whole. */
 async function checkRecovery(site) {
   const { checks, random } = site;
-  const guests = site.guests.filter(({ durability }) => !durability.isLost);
+  const isLost = ({ durability }) => durability.isLost;
+  // A guest's disks wait for each other.
+  const guests = site.areGuestsTied && site.guests.some(isLost) ? [] : site.guests.filter((it) => !isLost(it));
   for (const guest of site.guests) if (!guests.includes(guest)) await checkRefusedOrRight(site, guest);
   const isServed = async (guest) => {
     const { model } = guest;
@@ -151,6 +166,7 @@ async function checkRecovery(site) {
   await until(site, 'every log to have all its copies', () =>
     guests.every(({ durability }) => isComplete(durability.record)),
   );
+  return guests;
 }
 
 function isComplete({ pools, shared }) {

@@ -34,11 +34,18 @@ export class Site {
   weakPool = undefined;
   /** The ids of the pools that have been wiped. */
   wiped = new Set();
+  /** Whether the guests' disks belong to one virtual machine. */
+  areGuestsTied = false;
+  mostRewindMs = 0;
+  haveClocksJumped = false;
+  onClockJump = new Set();
 
   /** @param onEvent is told all that happens */
   constructor(seed, onEvent, poolCount = undefined) {
     const random = new SeededRandom(Math.imul(seed, 0x9e3779b1));
     Object.assign(this, { random, onEvent });
+    for (const path of ['/slow', '/spare']) this.volume.names.set(path, 'directory');
+    this.volume.syncDirectory('/');
     this.failed = new Promise((_, reject) => (this.reject = reject));
     this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
     this.hasLocks = random.chance(0.85);
@@ -53,7 +60,10 @@ export class Site {
       pools: Object.fromEntries(this.pools.map((name) => [name, { ...pool, path: `/${name}`, speed: 100 * MiB }])),
       mirror: { tries: 3, timeoutMs: Math.min(2000, ioTimeoutMs / 2) },
       placement: DEFAULT_RANK_SETTINGS,
-      datastores: { slow: { maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) } },
+      datastores: {
+        slow: { path: '/slow', maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) },
+        spare: { path: '/spare', maxRate: random.pick([Infinity, 256 * KiB]) },
+      },
       destage: {
         windowMs,
         maxAgeMs: 2 * windowMs,
@@ -104,11 +114,21 @@ export class Site {
       placed: false,
       unfenced: [],
       removed: false,
+      vm: this.areGuestsTied ? { name: 'guest', disks: ['vm1', 'vm2'] } : undefined,
     };
     const record = { ...newRecord(env, 'soak'), image: name, sizeBytes: guest.model.sizeBytes, shared };
     await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
     this.guests.push(guest);
+    guest.durability.readCatalog();
+    if (this.areGuestsTied) guest.host = this.guests[0].host;
+    for (const { model } of this.guests) model.peers = this.guests.map((it) => it.model);
     return guest;
+  }
+
+  jumpClock(skew, spanMs) {
+    skew.wallMs += spanMs;
+    this.haveClocksJumped = true;
+    for (const listener of this.onClockJump) listener();
   }
 
   fateOf(host, operation, target) {
@@ -146,13 +166,18 @@ export class Site {
     const id = identity && JSON.parse(identity.bytes).content.id;
     const isNeeded = ({ durability }) => !durability.record?.pools.some((it) => it.id !== id && this.isWhole(it));
     // A disk that is lost shows nothing more, so that is kept rare.
-    if (!id || (this.guests.some(isNeeded) && !evenIfNeeded)) return;
+    if (!id || (this.guests.some(isNeeded) && !evenIfNeeded) || this.hasOtherDisks) return;
     this.say(`pool ${pool}`, 'is wiped');
     this.isPoolTroubled = true;
     this.wiped.add(id);
     for (const path of [...this.volume.names.keys()]) if (path.startsWith(`/${pool}/`)) this.volume.names.delete(path);
     this.volume.syncDirectory(`/${pool}`);
     this.checks.afterStep('/catalog/soak/disks/');
+  }
+
+  /** Clones and split copies have no model of what is durable, so their pools are never wiped. */
+  get hasOtherDisks() {
+    return [...this.volume.names.keys()].some((path) => /^\/catalog\/soak\/disks\/(clone|vm\d-m)/.test(path));
   }
 
   isWhole({ id, fromEpoch }) {

@@ -22,6 +22,8 @@ export class GuestModel {
   failedReads = [];
 
   clears = [];
+  /** The models of all the disks whose changes are put in order with this one's. */
+  peers = [];
 
   /** @param tag tells its data from another disk's */
   constructor(sizeBytes, cellBytes = WORD_BYTES, tag = 0) {
@@ -63,6 +65,10 @@ export class GuestModel {
   async change(disk, kind, offset, length) {
     const [first, end] = [offset / this.cellBytes, (offset + length) / this.cellBytes];
     const number = this.changes.push({ kind, first, end, flushed: this.flushed }) - 1;
+    Object.assign(this.changes[number], {
+      answeredBefore: new Map(this.peers.map((peer) => [peer, peer.answered.slice()])),
+      flushedBefore: new Map(this.peers.map((peer) => [peer, peer.flushed])),
+    });
     if (kind !== 'write') this.clears.push(number);
     const data = this.#contents(number, length);
     try {
@@ -101,8 +107,12 @@ export class GuestModel {
 
   /** Promise 3: if a write is in the image, so is everything that was flushed before the guest sent it. */
   checkOrdered(image, holdsNewest = image) {
-    const newest = this.#cellsOf(holdsNewest).reduce((a, b) => Math.max(a, b), 1);
+    const newest = this.newestIn(holdsNewest);
     this.#checkCells(image, 0, this.changes[newest].flushed, `an image that holds write ${newest}`);
+  }
+
+  newestIn(image) {
+    return this.#cellsOf(image).reduce((a, b) => Math.max(a, b), 1);
   }
 
   checkComplete(image, offset = 0, known = this.known) {

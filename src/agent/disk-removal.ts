@@ -1,0 +1,94 @@
+/** Takes a disk out of the catalog. */
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { SharedState } from '../catalog/record.js';
+import { NO_HISTORY } from '../catalog/snapshots.js';
+import type { History } from '../catalog/snapshots.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { ForebayError, ignore, UsageError } from '../io/errors.js';
+import { isUri } from '../nbd/uri.js';
+import type { ClusterAgent } from './cluster-agent.js';
+import type { ClusterDisk } from './cluster-disk.js';
+import { drainDisk } from './drain.js';
+import type { Host } from './host.js';
+import { findImage } from './image.js';
+import { clusterMarkBeside } from './pairing.js';
+import type { RequestOf } from './requests.js';
+import type { ClusterEntry } from './storage.js';
+
+/** Drains first. The image stays unless the request says otherwise. */
+export async function removeDisk(
+  agent: ClusterAgent,
+  request: RequestOf<'remove'>,
+  onProgress: ProgressListener,
+): Promise<string> {
+  const { env, platform, storage } = agent.host;
+  const { deleteImage } = request;
+  const finish = async (): Promise<string> => {
+    const entry = await storage.readDisk(request.disk);
+    const { image } = entry.record;
+    refuseIfNeeded(entry.name, entry.record.shared, deleteImage);
+    await forgetDisk(agent.host, entry);
+    if (!isUri(image)) await env.files.remove(clusterMarkBeside(image));
+    if (deleteImage) await platform.removeImage(image);
+    return image;
+  };
+  const { record } = await storage.readDisk(request.disk);
+  if (deleteImage && (await findImage(record.image)).kind !== 'file') {
+    throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
+  }
+  if (record.id !== (request.id ?? record.id))
+    throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
+  refuseIfNeeded(request.disk, record.shared, deleteImage);
+  if (!record.owner && !mayHaveStagedWrites(record)) return finish();
+  return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
+    await closeDrained(agent, disk, onProgress);
+    return finish();
+  });
+}
+
+/** Leaves a disk that has no clients to nobody, with nothing staged. */
+export async function closeDrained(
+  agent: ClusterAgent,
+  disk: ClusterDisk,
+  onProgress: ProgressListener,
+): Promise<void> {
+  const refuseIfConnected = (): void => {
+    if (disk.writers.sessions.size > 0) throw inUse(disk.name);
+  };
+  // An agent that only passed this command on lets go of its link within moments.
+  await agent.untilIdle(disk);
+  await disk.release(null, async (tenure) => {
+    refuseIfConnected();
+    await drainDisk(agent.host.env.clock, tenure, onProgress);
+    refuseIfConnected();
+  });
+}
+
+/** Its snapshots go with it. */
+export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: SharedState['returned']): Promise<void> {
+  const { record } = entry;
+  if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
+  const shared = { ...record.shared, removed: true, returned, history: undefined };
+  await host.storage.catalog.update(entry, { ...record, shared });
+  for (const { path } of record.shared.history?.snapshots ?? []) await host.platform.removeImage(path).catch(ignore);
+}
+
+export function refuseIfNeeded(
+  name: string,
+  { vm, history = NO_HISTORY }: { vm?: SharedState['vm']; history?: History },
+  maySnapshotsGo: boolean,
+): void {
+  const refuse = (cause: string, fix: string): never => {
+    throw new ForebayError(`disk ${name} ${cause}, and was not removed. ${fix} first.`);
+  };
+  const mirror = history.mirrors.find(({ state }) => state !== 'split');
+  if (vm) refuse(`belongs to guest ${vm.name}`, `Run forebay disk set ${name} --no-vm`);
+  if (mirror) refuse(`is being copied to ${mirror.disk}`, 'Split or delete that mirror');
+  if (history.restoring) refuse('is being restored', 'Let that end');
+  if (!maySnapshotsGo && history.snapshots.some((it) => !it.splits && !it.isDeleting))
+    refuse('has snapshots', 'Add --delete-image to delete them too, or delete them');
+}
+
+function inUse(name: string): ForebayError {
+  return new ForebayError(`disk ${name} has a client connected, and was not removed. Stop its guest first.`);
+}

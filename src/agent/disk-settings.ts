@@ -1,0 +1,80 @@
+/** Changes a disk's settings while it runs. */
+import type { SharedState } from '../catalog/record.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { ForebayError, ignore, UsageError } from '../io/errors.js';
+import type { ClusterAgent } from './cluster-agent.js';
+import { drain } from './disk-commands.js';
+import { hasSpare } from './mirroring/failovers.js';
+import type { RequestOf } from './requests.js';
+import { readVmDisks } from './vms/members.js';
+
+const MOST_LABELS = 32;
+
+export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgress: ProgressListener): Promise<void> {
+  const { placement, storage } = agent.host;
+  const { order, priority, mode, allow, copies, rewindMs, labels } = request;
+  const changes = Object.fromEntries(
+    Object.entries({ order, priority, mode, allow, copies, rewindMs }).filter(([, it]) => it !== undefined),
+  );
+  return agent.atOwner(request, onProgress, async (disk, asked) => {
+    const { entry, pools } = asked;
+    const pool = pools[0]!;
+    if (storage.pool(pool).isLocal && (mode === 'write-back' || copies === 2))
+      throw new UsageError(
+        `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
+      );
+    if ((copies ?? 0) > asked.shared.copies && !(await hasSpare(agent.host, asked))) {
+      throw new ForebayError(
+        `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
+      );
+    }
+    if (order === 'coalesce' && (request.vm === undefined ? asked.shared.vm : request.vm))
+      throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
+    if (allow?.length && !agent.listeners.tls)
+      throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
+    const { record } = await storage.changeShared(entry, (shared) => ({
+      ...changes,
+      ...(labels && { labels: relabel(shared, labels) }),
+      ...retie(shared, request),
+      ...(copies === 1 && { failure: undefined }),
+      ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
+    }));
+    // An owner that has come since then may have read the record before the change.
+    const { tenure } = disk;
+    if (!tenure) return setDisk(agent, request, onProgress);
+    tenure.follow(record.shared);
+    const { vm } = record.shared;
+    if (vm && priority && !request.isAlone) {
+      const others = (await readVmDisks(storage, { ...entry, record })).filter((it) => it !== disk.name);
+      await Promise.all(
+        others.map((other) => setDisk(agent, { command: 'set', disk: other, priority, isAlone: true }, ignore)),
+      );
+    }
+    if (copies !== undefined) {
+      await agent.failovers.run(disk);
+      return setDisk(agent, { ...request, copies: undefined }, onProgress);
+    }
+    if (mode !== 'write-through') return;
+    await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
+    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
+    await tenure.disk.untilWrittenThrough();
+    await storage.changeShared(entry, () => ({ isSwitching: false }));
+    // One that has come meanwhile may have begun as if the switch were under way.
+    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
+  });
+}
+
+/** A change to null takes a label away. */
+function relabel({ labels }: SharedState, changes: Record<string, string | null>): Record<string, string> {
+  const kept = Object.entries({ ...labels, ...changes }).filter(
+    (label): label is [string, string] => label[1] !== null,
+  );
+  if (kept.length <= MOST_LABELS) return Object.fromEntries(kept);
+  throw new UsageError(`a disk may have ${MOST_LABELS} labels. Nothing was changed. Take one away with --label KEY=.`);
+}
+
+/** The guest is named by `vm`, and `vmDisks` only brings the list of a disk that is in it up to date. */
+function retie({ vm }: SharedState, request: RequestOf<'set'>): Partial<SharedState> {
+  if (request.vm !== undefined) return { vm: request.vm ?? undefined };
+  return vm && vm.name === request.vmDisks?.name ? { vm: request.vmDisks } : {};
+}

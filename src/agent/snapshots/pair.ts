@@ -1,0 +1,188 @@
+/** A disk and one copy of it. The copy is filled page by page, and gets every destage round that the image gets. */
+import { changeMirror, FROM_THE_START, isAttached, isReached } from '../../catalog/snapshots.js';
+import type { MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
+import type { Transfer } from '../../destage/transfer.js';
+import type { Chore, RestMs } from '../../io/chore.js';
+import { finishesWithin } from '../../io/clock.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import { timedOut } from '../../io/gate.js';
+import { sum } from '../../rate/share.js';
+import { THROTTLED_REST_MS } from '../../rate/throttle.js';
+import type { Throttle } from '../../rate/throttle.js';
+import { PageCopier, STORE_PROGRESS_EVERY_MS } from '../../transfer/page-copier.js';
+import { CopyImage } from './copy-image.js';
+import { registerCopy } from './copy-disk.js';
+import type { Keeper, Share } from './keeper.js';
+
+export class Pair {
+  readonly chore: Chore;
+  private readonly image: CopyImage;
+  /** `until` is the snapshot that it reads, in place of the image. */
+  private run: { copier: PageCopier; until: string | undefined; storedAtMs: number } | undefined;
+  /** Two, or a copier that always has work would starve the rounds. */
+  private shares: { copying: Share; rounds: Share } | undefined;
+  private failingSinceMs: number | undefined;
+  private isStartingAgain = false;
+
+  constructor(
+    private readonly keeper: Keeper,
+    private readonly id: string,
+  ) {
+    this.image = new CopyImage(keeper.host, keeper.disk.log.lease, this.mirror);
+    this.chore = keeper.addChore(`keep mirror ${this.mirror.name}`, () => this.step());
+  }
+
+  get copiedBytes(): number {
+    return this.run?.copier.copiedBytes ?? this.mirror.copiedBytes;
+  }
+
+  private get mirror(): MirrorCopy {
+    return this.keeper.history.mirror(this.id)!;
+  }
+
+  /** The source's guest waits for a copy that fails, but never so long that its requests time out. */
+  private get patienceMs(): number {
+    return this.keeper.host.config.ioTimeoutMs / 2;
+  }
+
+  private get throttles(): NonNullable<Pair['shares']> {
+    const add = (): Share => this.keeper.addThrottle(this.mirror.datastore);
+    return (this.shares ??= { copying: add(), rounds: add() });
+  }
+
+  /** Whether a round has to wait for the rate of the copy's datastore. */
+  isSavingUp(sequence: number): boolean {
+    return this.needs(sequence) && this.throttles.rounds.throttle.isInDebt;
+  }
+
+  /** A copy that misses a round is started again, and the catalog has that before the checkpoint moves. */
+  async repeat(transfer: Transfer): Promise<void> {
+    const { host, name } = this.keeper;
+    const { clock, logger } = host.env;
+    if (!this.needs(transfer.records[0]!.sequence)) return;
+    const { mirror } = this;
+    const { throttle } = this.throttles.rounds;
+    const giveUpAtMs = (this.failingSinceMs ??= clock.nowMs()) + this.patienceMs;
+    try {
+      const repeating = this.image.use((target) => transfer.repeatOn(target));
+      if (!(await finishesWithin(clock, this.patienceMs, repeating))) {
+        transfer.abandon();
+        throw timedOut(`datastore ${mirror.datastore}`, this.patienceMs);
+      }
+      throttle.spend(sum(transfer.operations, ({ kind, length }) => (kind === 'write' ? length : 0)));
+    } catch (error) {
+      const cause = `cannot write to ${mirror.image}, the image of mirror ${mirror.name}: ${errorMessage(error)}`;
+      if (clock.nowMs() < giveUpAtMs) throw new ForebayError(cause);
+      logger.error({ disk: name, cause }, 'a mirror has fallen behind, and will be copied again');
+      await this.startAgain();
+    }
+    this.failingSinceMs = undefined;
+  }
+
+  close(): Promise<void> {
+    this.keeper.removeChore(this.chore);
+    this.endShares();
+    return this.image.close();
+  }
+
+  /** A copy that is to be filled from the start needs no rounds, so a datastore that is down holds nothing up. */
+  private needs(sequence: number): boolean {
+    const { state, isClone, isBlank, base, until } = this.mirror;
+    const last = this.keeper.history.snapshot(until);
+    if (isClone || (last && isReached(last, sequence))) return false;
+    return state === 'current' || (state === 'copying' && (!!isBlank || !!base || this.copiedBytes > 0));
+  }
+
+  private async startAgain(): Promise<void> {
+    const { history } = this.keeper;
+    this.run = undefined;
+    this.isStartingAgain = true;
+    await history.change((now) => {
+      const latest = history.mirror(this.id);
+      return latest && isAttached(latest) ? changeMirror(now, this.id, FROM_THE_START) : now;
+    });
+    this.isStartingAgain = false;
+  }
+
+  private async step(): Promise<RestMs> {
+    const { history } = this.keeper;
+    const { mirror } = this;
+    const until = history.snapshot(mirror.until);
+    if (!isAttached(mirror)) this.endShares();
+    if (mirror.state === 'copying') return this.copy(mirror);
+    if (mirror.state === 'current' && until) await this.detach(until);
+    else if (mirror.state === 'splitting') await registerCopy(this.keeper, mirror, until!);
+    else if (mirror.state === 'deleting') {
+      await this.image.remove();
+      await history.change((now) => ({ ...now, mirrors: now.mirrors.filter(({ id }) => id !== this.id) }));
+    }
+    return undefined;
+  }
+
+  private async copy(mirror: MirrorCopy): Promise<RestMs> {
+    const { history, host } = this.keeper;
+    const { clock } = host.env;
+    const { throttle } = this.throttles.copying;
+    throttle.leftBytes = this.chore.failure ? 0 : mirror.sizeBytes - this.copiedBytes;
+    if (throttle.isInDebt) return THROTTLED_REST_MS;
+    // Outside the source's lock, where a datastore that hangs holds nothing up.
+    await this.image.use(() => Promise.resolve());
+    const { run } = this;
+    if (!run || run.until !== mirror.until) return this.plan(mirror, throttle);
+    const { copier } = run;
+    if (!copier.isDone) await this.copyPage(run);
+    if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS) return 0;
+    run.storedAtMs = clock.nowMs();
+    const progress: Partial<MirrorCopy> = {
+      copiedBytes: copier.copiedBytes,
+      ...(copier.isDone && { state: 'current', isBlank: undefined, base: undefined }),
+    };
+    await history.change((now) =>
+      this.run === run && this.mirror.state === 'copying' ? changeMirror(now, this.id, progress) : now,
+    );
+    if (copier.isDone) throttle.leftBytes = 0;
+    return 0;
+  }
+
+  private async plan(mirror: MirrorCopy, throttle: Throttle): Promise<RestMs> {
+    const { disk, views } = this.keeper;
+    const { base, until, isBlank } = mirror;
+    const only = base === undefined ? undefined : await views.since(base);
+    const target = await this.image.use((opened) => Promise.resolve(opened));
+    if (this.mirror !== mirror || this.isStartingAgain) return THROTTLED_REST_MS;
+    const source = until === undefined ? disk.parts.image : views.device(until);
+    const copier = new PageCopier({ source, target, fromBytes: this.copiedBytes, only, isBlank, throttle });
+    this.run = { copier, until, storedAtMs: this.keeper.host.env.clock.nowMs() };
+    return 0;
+  }
+
+  /** The image is read between rounds. A step that is given up still comes before the next round in the copy. */
+  private copyPage(run: NonNullable<Pair['run']>): Promise<void> {
+    const { disk, host } = this.keeper;
+    const { copier } = run;
+    if (run.until) return this.image.use(() => copier.step());
+    return disk.destager.underLock(async () => {
+      if (this.run !== run || this.mirror.until || this.mirror.state !== 'copying') return;
+      const stepping = this.image.use(() => copier.step());
+      if (await finishesWithin(host.env.clock, this.patienceMs, stepping)) return;
+      if (copier.copiedBytes === 0) this.run = undefined;
+      throw timedOut('a datastore', this.patienceMs);
+    });
+  }
+
+  private async detach(until: Snapshot): Promise<void> {
+    const { disk, history } = this.keeper;
+    if (until.state === 'staged' && !this.mirror.isClone) await disk.destager.drain(until.sequence);
+    // The lock shows that no earlier owner is still writing, and the flush that the file is still there.
+    await this.image.use((target) => target.flush());
+    await history.change((now) =>
+      this.mirror.state === 'current' ? changeMirror(now, this.id, { state: 'splitting' }) : now,
+    );
+    if (this.mirror.state === 'splitting') await this.image.close();
+  }
+
+  private endShares(): void {
+    for (const share of Object.values(this.shares ?? {})) share.end();
+    this.shares = undefined;
+  }
+}

@@ -1,0 +1,121 @@
+/** What `snapshot list` and `mirror list` print. Scripts rely on these names. */
+import { changeSnapshots, NO_HISTORY } from '../../catalog/snapshots.js';
+import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
+import { ignore } from '../../io/errors.js';
+import type { Priority } from '../../rate/priority.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import { withoutUndecided } from './decisions.js';
+import type { Keeper } from './keeper.js';
+
+export interface SnapshotReport {
+  readonly id: string;
+  readonly disk: string;
+  readonly name: string;
+  readonly export: string;
+  readonly generation: number;
+  readonly state: Snapshot['state'] | 'deleting';
+  /** The moment that it shows. */
+  readonly time: string;
+  readonly usedBytes: number;
+  readonly group: string | null;
+  readonly schedule: string | null;
+  // The disk's attributes at that moment.
+  readonly sizeBytes: number;
+  readonly priority: Priority;
+  readonly labels: Record<string, string>;
+  readonly created: string | null;
+  readonly lastWritten: string | null;
+}
+
+export interface CutReport {
+  readonly snapshots: SnapshotReport[];
+  /** For a group that was cut by time: how far apart its hosts' clocks are. */
+  readonly clockSkewMs: number | null;
+}
+
+export interface MirrorReport {
+  readonly source: string;
+  readonly name: string;
+  /** Its name as a disk, once it is split. */
+  readonly disk: string;
+  readonly generation: number;
+  readonly state: MirrorCopy['state'];
+  readonly isClone: boolean;
+  readonly datastore: string;
+  readonly image: string;
+  readonly copiedBytes: number;
+  readonly sizeBytes: number;
+  readonly error: string | null;
+}
+
+/** With the figures that the catalog gets only now and then. */
+export interface OwnHistory {
+  readonly disk: string;
+  readonly epoch: number;
+  readonly history: History;
+  /** By the copy's id. */
+  readonly errors: Record<string, string | undefined>;
+}
+
+export function describeSnapshot(disk: string, snapshot: Snapshot): SnapshotReport {
+  const { id, name, generation, usedBytes, sizeBytes, priority, labels } = snapshot;
+  const spelt = (timeMs: number | null): string | null => (timeMs === null ? null : new Date(timeMs).toISOString());
+  return {
+    ...{ id, disk, name, export: `${disk}@${name}`, generation },
+    state: snapshot.isDeleting ? 'deleting' : snapshot.state,
+    time: spelt(snapshot.timeMs)!,
+    usedBytes,
+    group: snapshot.group ?? null,
+    schedule: snapshot.schedule ?? null,
+    ...{ sizeBytes, priority, labels },
+    created: spelt(snapshot.createdMs),
+    lastWritten: spelt(snapshot.writtenMs),
+  };
+}
+
+export function ownHistories(agent: ClusterAgent, disks: readonly string[]): OwnHistory[] {
+  const asked = agent.ownDisks().filter(({ name }) => disks.length === 0 || disks.includes(name));
+  return asked.map(({ tenure }) => measure(tenure!.keeper));
+}
+
+export async function listSnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotReport[]> {
+  const lists = (await findHistories(agent, disks)).map(async ({ disk, history }) =>
+    (await withoutUndecided(agent.host.storage, history.snapshots)).map((it) => describeSnapshot(disk, it)),
+  );
+  return (await Promise.all(lists)).flat();
+}
+
+export async function listMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorReport[]> {
+  return (await findHistories(agent, disks)).flatMap(({ disk: source, history, errors }) =>
+    history.mirrors.map(({ id, name, disk, generation, state, until, isClone = false, ...copy }) => ({
+      ...{ source, name, disk, generation },
+      state: state === 'current' && until ? 'splitting' : state,
+      isClone,
+      ...{ datastore: copy.datastore, image: copy.image, copiedBytes: copy.copiedBytes, sizeBytes: copy.sizeBytes },
+      error: errors[id] ?? null,
+    })),
+  );
+}
+
+function measure({ entry, generations, history, pairs }: Keeper): OwnHistory {
+  const sized = changeSnapshots(history.current, (it) => ({
+    usedBytes: generations.files.peek(it)?.usedBytes ?? it.usedBytes,
+  }));
+  const mirrors = sized.mirrors.map((it) => ({ ...it, copiedBytes: pairs.get(it.id)!.copiedBytes }));
+  const errors = Object.fromEntries([...pairs].map(([id, { chore }]) => [id, chore.failure?.message]));
+  return { disk: entry.name, epoch: entry.record.epoch, history: { ...sized, mirrors }, errors };
+}
+
+/** From the owners that answer, and else from the catalog. With no disks named, of all. */
+async function findHistories(agent: ClusterAgent, disks: readonly string[]): Promise<OwnHistory[]> {
+  const { storage } = agent.host;
+  const entries = await (disks.length > 0
+    ? Promise.all([...new Set(disks)].map((disk) => storage.readDisk(disk)))
+    : storage.listDisks(ignore));
+  const own = await agent.askAll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
+  const byEpoch = new Map(own.map((it) => [`${it.disk}/${it.epoch}`, it]));
+  return entries.map(
+    ({ name: disk, record: { epoch, shared } }) =>
+      byEpoch.get(`${disk}/${epoch}`) ?? { disk, epoch, history: shared.history ?? NO_HISTORY, errors: {} },
+  );
+}

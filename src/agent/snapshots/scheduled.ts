@@ -1,0 +1,50 @@
+/** One run of a snapshot schedule, on the disks that this host owns. */
+import { errorMessage } from '../../io/errors.js';
+import { forEachInParallel } from '../../io/parallel.js';
+import { findExpired } from '../../snapshot/retention.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { Schedule, SnapshotJob } from '../schedule-settings.js';
+import type { Tenure } from '../tenure.js';
+import { cutDisks, withTheirVms } from './group.js';
+
+const CUTS_AT_ONCE = 4;
+
+/** The name comes from the time that it was due, so a disk that changes hands at that moment gets only one. */
+export async function takeScheduled(
+  agent: ClusterAgent,
+  schedule: Schedule & SnapshotJob,
+  tenures: readonly Tenure[],
+  due: Date,
+): Promise<void> {
+  const { logger } = agent.host.env;
+  const name = `${schedule.name}-${due.toISOString().replace(/[-:]|\.\d+/g, '')}`;
+  const onePerGuest = new Map(
+    tenures.map(({ entry, shared }) => [shared.vm ? `@${shared.vm.name}` : entry.name, entry.name]),
+  );
+  await forEachInParallel([...onePerGuest.values()], CUTS_AT_ONCE, async (disk) => {
+    let disks = [disk];
+    const fail = (error: unknown): void => {
+      agent.host.counts.missedSnapshots++;
+      logger.error({ disk, schedule: schedule.name, cause: errorMessage(error) }, 'a snapshot schedule failed');
+    };
+    try {
+      disks = await withTheirVms(agent, disks);
+      await cutDisks(agent, disks, { name, schedule: schedule.name });
+      logger.info({ disks, snapshot: name }, 'took a snapshot on schedule');
+    } catch (error) {
+      fail(error);
+    }
+    for (const one of disks) await expire(agent, schedule, one).catch(fail);
+  });
+}
+
+/** One that a backup is reading stays until a later run. */
+async function expire(agent: ClusterAgent, schedule: Schedule & SnapshotJob, disk: string): Promise<void> {
+  const keeper = agent.disks.get(disk)?.tenure?.keeper;
+  if (!keeper) return;
+  const own = keeper.history.current.snapshots.filter(
+    (it) => it.schedule === schedule.name && !it.isDeleting && !it.isPending,
+  );
+  for (const snapshot of findExpired(own, schedule.keep, schedule.timeZone ?? agent.host.config.timeZone))
+    if (!keeper.views.isInUse(snapshot.id)) await keeper.promptly(keeper.deletion.begin(snapshot));
+}

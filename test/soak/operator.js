@@ -1,0 +1,265 @@
+/** Takes, reads and deletes snapshots and mirrors while the faults strike, and checks in the end what is left. */
+import { sleep } from '../../dist/io/clock.js';
+import { Generation, readAll, visit } from './generations.js';
+import { SECTOR_BYTES } from './guest.js';
+
+const DEEDS = [
+  ...['snapshot', 'snapshot', 'group', 'group', 'past', 'read', 'read', 'read', 'diff', 'delete', 'delete'],
+  ...['rewind', 'mirror', 'split', 'split', 'resync', 'resync', 'unmirror', 'restore'],
+];
+/** A command that takes longer is left running. */
+const PATIENCE_MS = 4000;
+/** Commit times are whole milliseconds, and tied disks' may be a little ahead. */
+const BLUR_MS = 3;
+
+export class Operator {
+  generations = [];
+  counts = {};
+  /** By the name of a disk that was cloned or split: what it may hold now. */
+  #copies = new Map();
+  #isAtMirrors = false;
+  #names = 0;
+  /** A command that got no answer may still be carried out. */
+  #isMirrorUnsure = false;
+
+  constructor(site) {
+    this.site = site;
+  }
+
+  async work(isOver) {
+    const { clock, random } = this.site;
+    const deeds = Array.from({ length: 3 + random.below(10) }, () => random.pick(DEEDS));
+    deeds.push('snapshot', 'read', ...(deeds.some((it) => /split|resync/.test(it)) ? ['mirror', 'split'] : []));
+    while (!isOver()) {
+      await Promise.race([this[random.pick(deeds)](), sleep(clock, PATIENCE_MS)]);
+      await sleep(clock, random.between(0, random.pick([20, 400, 1500])));
+    }
+  }
+
+  snapshot(guests = [this.#guest]) {
+    return this.#cut(guests, `s${++this.#names}`, { command: 'createSnapshot' });
+  }
+
+  group() {
+    return this.snapshot(this.site.guests);
+  }
+
+  async past() {
+    const { clock, guests, random } = this.site;
+    const chosen = random.chance(0.5) ? guests : [this.#guest];
+    const name = `s${++this.#names}`;
+    const generations = guests.map((guest) => new Generation(guest, name));
+    await sleep(clock, BLUR_MS);
+    const atMs = Math.round(clock.wallMs());
+    await sleep(clock, BLUR_MS);
+    for (const it of generations) it.end = it.guest.model.changes.length;
+    await sleep(clock, random.pick([0, 30, 300, 1500]));
+    const loosen = () => {
+      if (!this.site.haveClocksJumped) return;
+      for (const it of generations) Object.assign(it, { end: Infinity, isByUnsureClocks: true }).least.fill(1);
+    };
+    this.site.onClockJump.add(loosen);
+    loosen();
+    if (await this.#cut(chosen, name, { command: 'createSnapshot', atMs }, generations)) this.#count('pasts');
+    if (generations.some((it) => it.isPromised)) this.site.onClockJump.delete(loosen);
+  }
+
+  async read() {
+    const generation = this.#pick((it) => it.stored);
+    if (await generation?.read()) this.#count('snapshotReads');
+  }
+
+  async diff() {
+    const one = this.#pick((it) => it.stored);
+    const other = this.#pick((it) => it.stored && it.guest === one.guest);
+    if (!one || !(await one.read()) || !(await other.read())) return;
+    const request = { command: 'diffSnapshots', disk: one.guest.name, name: one.name, other: other.name, offset: 0 };
+    const { result } = await this.#ask(request);
+    if (result) one.checkDifference(other, result);
+  }
+
+  async delete() {
+    const generation = this.#pick((it) => it.stored);
+    if (!generation) return;
+    generation.isDoomed = true;
+    const { guest, name } = generation;
+    if ((await this.#ask({ command: 'deleteSnapshot', disk: guest.name, name })).isDone) this.#count('deletions');
+  }
+
+  async rewind() {
+    const rewindMs = this.site.random.pick([0, 500, 3000]);
+    this.site.mostRewindMs = Math.max(this.site.mostRewindMs, rewindMs);
+    await this.#ask({ command: 'set', disk: this.#guest.name, rewindMs });
+  }
+
+  async mirror() {
+    for (const { name: disk, durability } of this.site.random.chance(0.5) ? this.site.guests : [this.#guest])
+      if (!durability.record.shared.history?.mirrors.some(({ name }) => name === 'm'))
+        await this.#ask({ command: 'createMirror', disk, name: 'm', datastore: 'spare' });
+  }
+
+  async split() {
+    const guests = this.site.guests.filter(
+      (it) => /^(copying|current)$/.test(mirrorOf(it)?.state) && !mirrorOf(it).until,
+    );
+    if (guests.length === 0) return;
+    await this.#atMirrors(async () => {
+      const generations = guests.map((guest) => new Generation(guest, `split-m-${mirrorOf(guest).generation}`));
+      // It is deleted when the mirror no longer needs it, and a split that failed is tried again under its name.
+      for (const it of generations) it.isDoomed = true;
+      this.generations = this.generations.filter((old) => !generations.some((it) => it.export === old.export));
+      const request = { command: 'splitMirrors', disks: guests.map(({ name }) => name), name: 'm' };
+      if (!(await this.#cutAs(request, generations, false))) return;
+      for (const generation of generations) {
+        const disk = generation.guest.name;
+        if (!(await this.#ask({ command: 'awaitCopy', disk, name: 'm' })).isDone) continue;
+        if (this.#isMirrorUnsure || !(await generation.read(`${disk}-m`))) continue;
+        this.#count('splits');
+        await generation.read();
+        if (this.site.random.chance(0.6)) await this.#scribble(`${disk}-m`, Buffer.from(generation.contents));
+      }
+    });
+  }
+
+  async resync() {
+    const { name: disk } = this.site.guests.find((it) => mirrorOf(it)?.state === 'split') ?? {};
+    if (!disk) return;
+    await this.#atMirrors(async () => {
+      const { isDone } = await this.#ask({ command: 'resyncMirror', disk, name: 'm', mayDiscard: true });
+      if (isDone) this.#count('resyncs');
+    });
+  }
+
+  async unmirror() {
+    const { name: disk } = this.site.guests.find((it) => /^(copying|current)$/.test(mirrorOf(it)?.state)) ?? {};
+    if (disk) await this.#atMirrors(() => this.#ask({ command: 'deleteMirror', disk, name: 'm' }));
+  }
+
+  /** On a clone, since a guest's model knows no way back. */
+  async restore() {
+    const generation = this.#pick((it) => it.stored);
+    if (!generation || this.#copies.size >= 2) return;
+    const { guest, name } = generation;
+    const disk = `clone${++this.#names}`;
+    const allowed = [];
+    this.#copies.set(disk, allowed);
+    const isDone = async (request) => (await this.#ask(request)).isDone;
+    if (!(await isDone({ command: 'cloneSnapshot', disk: guest.name, name, to: disk }))) return;
+    if (!(await isDone({ command: 'awaitCopy', disk: guest.name, name: disk }))) return;
+    if (!(await generation.read(disk)) || !(await isDone({ command: 'createSnapshot', disks: [disk], name: 'a' })))
+      return;
+    this.#count('clones');
+    const changed = await this.#scribble(disk, Buffer.from(generation.contents));
+    if (!changed) return;
+    allowed.push(generation.contents, changed);
+    const { result: undo } = await this.#ask({ command: 'restoreSnapshot', disk, name: 'a' });
+    if (undo) allowed.pop();
+    await this.#checkCopy(disk);
+    const kept = undo && (await readAll(this.site, `${disk}@${undo}`));
+    if (kept && !kept.equals(changed)) this.site.fail(`snapshot ${disk}@${undo}: it is not what the restore replaced`);
+    if (kept) this.#count('restores');
+  }
+
+  /** @param until waits for a condition, within the time that recovery may take */
+  async checkEnd(guests, until) {
+    const { site } = this;
+    const isSettled = ({ durability: { record } }) => {
+      const { snapshots = [], mirrors = [] } = record.shared.history ?? {};
+      const isFinal = ({ state, until }) => state === 'split' || (state === 'current' && !until);
+      return (
+        mirrors.every(isFinal) && snapshots.every((it) => it.state === 'destaged' && !it.isPending && !it.isDeleting)
+      );
+    };
+    await until('snapshots and mirrors to settle', () => guests.every(isSettled));
+    for (const generation of this.generations.filter((it) => guests.includes(it.guest))) {
+      const { group, isDoomed, isPromised, stored } = generation;
+      const isDue = isPromised || group.some((it) => guests.includes(it.guest) && it.stored);
+      if (isDue && !isDoomed && !stored) site.fail(`snapshot ${generation.export}: it is gone`);
+      await until(`${generation.export} to be read`, async () => !generation.stored || generation.read());
+    }
+    for (const guest of guests) {
+      const isSame = () => {
+        const { state, image } = mirrorOf(guest) ?? {};
+        return state !== 'current' || site.checks.durableImage({ name: image }).equals(site.checks.durableImage(guest));
+      };
+      await until(`the mirror of ${guest.name} to equal its image`, isSame);
+    }
+    if (guests.length < site.guests.length) return;
+    for (const disk of this.#copies.keys()) await until(`${disk} to be served`, () => this.#checkCopy(disk));
+  }
+
+  get #guest() {
+    return this.site.random.pick(this.site.guests);
+  }
+
+  #pick(isFit) {
+    const fit = this.generations.filter(isFit);
+    return fit.length > 0 ? this.site.random.pick(fit) : undefined;
+  }
+
+  #count(what) {
+    this.counts[what] = (this.counts[what] ?? 0) + 1;
+  }
+
+  async #ask(request) {
+    const outcome = await this.site.random.pick(this.site.hosts).attempt(request);
+    if (/Mirror/.test(request.command) && outcome.isUnsure) this.#isMirrorUnsure = true;
+    return outcome;
+  }
+
+  async #atMirrors(work) {
+    if (this.#isAtMirrors) return;
+    this.#isAtMirrors = true;
+    await work();
+    this.#isAtMirrors = false;
+  }
+
+  /** The other disks of a guest are cut too, so every disk has a model. */
+  async #cut(guests, name, request, generations = this.site.guests.map((guest) => new Generation(guest, name))) {
+    const cut = generations.filter(({ guest }) => guests.includes(guest) || this.site.areGuestsTied);
+    const isDone = await this.#cutAs({ ...request, disks: guests.map((it) => it.name), name }, cut, true);
+    if (isDone) this.#count(cut.length > 1 ? 'groups' : 'snapshots');
+    return isDone;
+  }
+
+  async #cutAs(request, generations, isNameNew) {
+    for (const it of generations) it.group = generations;
+    if (isNameNew) this.generations.push(...generations);
+    const { isDone } = await this.#ask(request);
+    if (!isDone) return false;
+    if (!isNameNew) this.generations.push(...generations);
+    for (const it of generations) {
+      it.isPromised = true;
+      it.end = Math.min(it.end, it.guest.model.changes.length);
+    }
+    return true;
+  }
+
+  /** Gives the contents that a disk has afterwards, if all the writes were answered. */
+  #scribble(disk, contents) {
+    const { random } = this.site;
+    return visit(this.site, disk, async (device) => {
+      for (let left = 1 + random.below(4); left > 0; left--) {
+        const data = random.bytes((1 + random.below(24)) * SECTOR_BYTES);
+        const offset = random.below((contents.length - data.length) / SECTOR_BYTES) * SECTOR_BYTES;
+        data.copy(contents, offset);
+        await device.write(offset, data);
+      }
+      return contents;
+    });
+  }
+
+  /** A restore is whole or has not happened. */
+  async #checkCopy(disk) {
+    const allowed = [...this.#copies.get(disk)];
+    if (allowed.length === 0) return true;
+    const contents = await readAll(this.site, disk);
+    if (contents && !allowed.some((it) => it.equals(contents)))
+      this.site.fail(`snapshot ${disk}@a: it is half restored`);
+    return contents !== undefined;
+  }
+}
+
+export function mirrorOf(guest) {
+  return guest.durability.record?.shared.history?.mirrors.find(({ name }) => name === 'm');
+}

@@ -16,6 +16,7 @@ import { priority } from './priority.js';
 import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { slowDatastore } from './slow-datastore.js';
+import { cuts, generations } from './snapshots.js';
 
 const PARTS = {
   peers,
@@ -28,6 +29,8 @@ const PARTS = {
   failover,
   copies,
   'pool-loss': poolLoss,
+  cuts,
+  generations,
   even,
   idle,
   coordinator,

@@ -139,6 +139,27 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'forebay_disk_snapshot_failing{cluster="c",host="a",disk="vm1"}', values: 0x4 1x4 0x30 }
+      - { series: 'forebay_missed_snapshots_total{cluster="c",host="b"}', values: 0x14 1x30 }
+    alert_rule_test:
+      - { alertname: ForebaySnapshotsFailing, eval_time: 6m, exp_alerts: [] }
+      - alertname: ForebaySnapshotsFailing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: warning, cluster: c, host: a }
+            exp_annotations:
+              summary: A snapshot schedule, a deletion, a restore or a mirror fails on host a.
+              runbook: docs/monitoring.md#forebaysnapshotsfailing
+      - alertname: ForebaySnapshotsFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, cluster: c, host: b }
+            exp_annotations:
+              summary: A snapshot schedule, a deletion, a restore or a mirror fails on host b.
+              runbook: docs/monitoring.md#forebaysnapshotsfailing
+
+  - interval: 1m
+    input_series:
       - { series: 'forebay_failovers_total{cluster="c",host="a"}', values: 0x4 1x30 }
       - { series: 'forebay_repairs_total{cluster="c",host="a"}', values: 0x35 }
     alert_rule_test:

@@ -74,6 +74,16 @@ groups:
             {{- else }} No pool can take another.{{ end }}
           runbook: docs/monitoring.md#forebaydiskdegraded
 
+      - alert: ForebaySnapshotsFailing
+        expr: >-
+          max by (cluster, host) (forebay_disk_snapshot_failing) > 0
+          or max by (cluster, host) (increase(forebay_missed_snapshots_total[15m])) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: A snapshot schedule, a deletion, a restore or a mirror fails on host {{ $labels.host }}.
+          runbook: docs/monitoring.md#forebaysnapshotsfailing
+
       - alert: ForebayCopyFailed
         expr: increase(forebay_failovers_total[15m]) > 0 or increase(forebay_repairs_total[15m]) > 0
         labels: { severity: warning }

@@ -1,6 +1,8 @@
 import { entryOf } from '../cluster/messages.js';
+import { sum } from '../rate/share.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import type { Readings } from './readings.js';
+import { measure } from './snapshots/reports.js';
 import { describeDegraded } from './status.js';
 import { policyOf } from './tenure.js';
 
@@ -35,7 +37,8 @@ export function readCluster(agent: ClusterAgent): Readings {
     })),
     maxAgeMs: config.destage.maxAgeMs,
     disks: agent.ownDisks().map(({ name, tenure, writers }) => {
-      const { datastore, pools, shared, disk, latest, upkeep } = tenure!;
+      const { datastore, pools, shared, disk, keeper, latest, upkeep } = tenure!;
+      const { snapshots } = measure(keeper).history;
       const { priority, mode } = policyOf(host, shared);
       return {
         name,
@@ -46,6 +49,11 @@ export function readCluster(agent: ClusterAgent): Readings {
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
         degraded: describeDegraded(latest.record, upkeep?.backfill),
+        snapshots: {
+          count: snapshots.filter((it) => !it.isDeleting).length,
+          usedBytes: sum(snapshots, (it) => it.usedBytes),
+          isFailing: keeper.failure !== undefined,
+        },
         disk,
       };
     }),

@@ -60,6 +60,7 @@ export interface Readings {
     readonly sizeBytes: number;
     readonly connections: number;
     readonly degraded?: Degraded | null;
+    readonly snapshots?: { readonly count: number; readonly usedBytes: number; readonly isFailing: boolean };
     /** The same object for as long as the disk stays open, so a new one means that its counters start again. */
     readonly disk: { status(): DiskStatus };
   }[];

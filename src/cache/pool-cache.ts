@@ -23,6 +23,7 @@ export interface Tenant {
   readonly id: number;
   priority: Priority;
   blocks: number;
+  isEvicted?: boolean;
   errors: number;
 }
 
@@ -99,6 +100,7 @@ export class PoolCache {
 
   /** Its id is never used again, so its blocks can be freed at leisure. */
   async evict(tenant: Tenant): Promise<void> {
+    tenant.isEvicted = true;
     await this.sweep(tenant, (slot) => this.drop(slot));
     this.tenants.delete(tenant.id);
   }
@@ -117,7 +119,8 @@ export class PoolCache {
   store(tenant: Tenant, block: number, data: Buffer, sectors: number, cause: 'miss' | 'write'): void {
     const { table, rules } = this;
     let slot = table.find(tenant.id, block);
-    if (this.files.isBehind || sectors === 0) return slot === undefined ? undefined : this.drop(slot);
+    if (this.files.isBehind || sectors === 0 || tenant.isEvicted)
+      return slot === undefined ? undefined : this.drop(slot);
     const standing = slot === undefined ? 0 : this.standingOf(slot);
     if (slot === undefined) {
       if ((slot = this.findFreeSlot()) === undefined) return;

@@ -139,7 +139,7 @@ async function reconcile(
     const doubtful = [...segment.gaps.map((gap) => gap.record), ...(segment === last.segment ? [last.record] : [])];
     for (const record of new Map(doubtful.map((it) => [it.position, it])).values())
       if (record.sequence >= checkpoint.sequence && record.sequence < segment.endSequence)
-        await segment.reconcile(record);
+        await segment.reconcile(record, true);
     segment.gaps = [];
   }
 }

@@ -1,5 +1,6 @@
 /** Reads what is good in any copy of a file, and makes the other copies good with it. */
 import { allocateForRead } from '../io/buffers.js';
+import { IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { readWhatIsReadable } from './contents.js';
@@ -10,6 +11,8 @@ export interface Patch {
   readonly copy: PoolFile;
   readonly position: number;
   readonly blocks: Buffer;
+  /** A read of that copy failed, so what is there may be good. */
+  readonly isBlind?: boolean;
 }
 
 export interface BestRead {
@@ -58,19 +61,23 @@ export async function readBest(
       else read.bad.push({ at, end: at + BLOCK_BYTES });
     }
   }
-  const patches = reads.flatMap(({ copy, own, bad }) =>
-    bad.map(({ at, end }) => ({ copy, position: position + at, blocks: own.subarray(at, end) })),
+  const patches = reads.flatMap(({ copy, own, isRead, bad }) =>
+    bad.map(({ at, end }) => ({ copy, position: position + at, blocks: own.subarray(at, end), isBlind: !isRead })),
   );
   return { state: isWhole ? 'whole' : reads.every(({ isRead }) => isRead) ? 'broken' : 'unreadable', patches };
 }
 
-/** A copy that cannot be patched is given up, or else this fails. */
-export async function applyPatches(file: PoolFile, patches: readonly Patch[]): Promise<void> {
+/**
+ * A copy that cannot be patched is given up, or else this fails.
+ * @param mayBeBlind without it, a read that failed only counts against its copy: a write that failed too would ruin it
+ */
+export async function applyPatches(file: PoolFile, patches: readonly Patch[], mayBeBlind: boolean): Promise<void> {
   if (!(file instanceof MirroredFile) || patches.length === 0) return;
   const { onRepair } = file.repairs;
   if (!onRepair) return;
   await file.each(async (copy) => {
     const own = patches.filter((patch) => patch.copy === copy);
+    if (!mayBeBlind && own.some(({ isBlind }) => isBlind)) throw new IoError('EIO', `cannot read ${copy.path}`);
     for (const { blocks, position } of own) await copy.write(blocks, position);
     const bytes = own.reduce((sum, { blocks }) => sum + blocks.length, 0);
     if (bytes > 0) onRepair(copy.path, bytes);

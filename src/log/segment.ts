@@ -113,15 +113,18 @@ export class Segment {
     return readBest(this.file, blocks, payloadPosition(record), (block) => record.checksums[block]);
   }
 
-  /** Makes a record as whole in each copy as it is in all of them together. Gives whether that is whole. */
-  async reconcile(record: LogRecord): Promise<boolean> {
+  /**
+   * Makes a record as whole in each copy as it is in all of them together. Gives whether that is whole.
+   * @param mayBeBlind also writes over what cannot be read, which only recovery needs
+   */
+  async reconcile(record: LogRecord, mayBeBlind = false): Promise<boolean> {
     const { state, patches } = await this.examine(record);
-    for (const { copy } of this.gaps.filter((gap) => gap.record.position === record.position)) {
+    for (const { copy, isCertain } of this.gaps.filter((gap) => gap.record.position === record.position)) {
       const blocks = allocateForRead(payloadPosition(record) - record.position);
       sealHeader(record, blocks, this.stamp);
-      patches.push({ copy, position: record.position, blocks });
+      patches.push({ copy, position: record.position, blocks, isBlind: !isCertain });
     }
-    await applyPatches(this.file, patches);
+    await applyPatches(this.file, patches, mayBeBlind);
     return state === 'whole';
   }
 
@@ -150,7 +153,7 @@ export class Segment {
   private async repair<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
     const checksumOf = (block: number): number | undefined => this.checksums[start / BLOCK_BYTES + block] || undefined;
     const { state, patches } = await readBest(this.file, blocks, start, checksumOf);
-    await applyPatches(this.file, patches).catch(ignore);
+    await applyPatches(this.file, patches, false).catch(ignore);
     try {
       return accept();
     } catch (error) {

@@ -95,9 +95,10 @@ export class LogWriter {
     this.log.roomChanged.notify();
   }
 
-  /** Begins no record for this long. */
+  /** Begins no record for this long. The changes that wait start their timeouts again. */
   hold(limitMs: number): void {
-    this.heldUntilMs = this.env.clock.nowMs() + limitMs;
+    this.progressAtMs = this.env.clock.nowMs();
+    this.heldUntilMs = this.progressAtMs + limitMs;
   }
 
   /** Resolves when no change is waiting or in flight. */

@@ -76,6 +76,20 @@ describe('a mirrored log at awkward moments', () => {
       await scene.expectWhole();
     }));
 
+  it('writes nothing over a block that it only failed to read, and gives that copy up in the end', () =>
+    mirrored(async (scene) => {
+      const { guest, owner, tenure } = scene;
+      await guest.model.change(guest, 'write', 0, 8192);
+      const start = payloadPosition((await tenure.disk.log.liveSegments[0].readRecords(0))[0]);
+      troubleReads(owner, /^\/ssd\/.*01\.seg$/, start, start + BLOCK_BYTES, { error: 'EIO' });
+      await scene.until(
+        'the failover',
+        async () => (await guest.model.checkRead(guest)) && scene.record.shared.failure,
+      );
+      expect(guest.model.failedReads).to.deep.equal([]);
+      expect(owner.agent.host.counts).to.include({ repairs: 0, failovers: 1 });
+    }));
+
   it('does not use the memory of an abandoned write again', () =>
     mirrored(async (scene) => {
       await scene.work(5, 'write');

@@ -197,7 +197,7 @@ describe('a mirrored log', () => {
       it(`keeps a last record that only ${longer} has, and gives it to the other`, () =>
         mirrored(2, async (scene) => {
           const { guest, owner, site } = scene;
-          await scene.work(5, 'write');
+          await guest.model.change(guest, 'write', 16_384, 8192);
           const end = scene.trouble(new RegExp(`^/${shorter}/.*seg$`), { delayMs: 1000 }, owner);
           const writing = guest.model.change(guest, 'write', 0, 8192);
           await sleep(site.clock, 50);

@@ -24,6 +24,7 @@ export class Operator {
 
   constructor(site) {
     this.site = site;
+    site.mostHeldBackMs = 12_000;
   }
 
   async work(isOver) {
@@ -88,7 +89,6 @@ export class Operator {
 
   async rewind() {
     const rewindMs = this.site.random.pick([0, 500, 3000]);
-    this.site.mostRewindMs = Math.max(this.site.mostRewindMs, rewindMs);
     await this.#ask({ command: 'set', disk: this.#guest.name, rewindMs });
   }
 

@@ -121,7 +121,7 @@ function checkAges(site) {
     const ageMs = disk.load().oldestDirtyAgeMs;
     // A new owner takes the ages from the records' times.
     if (site.haveClocksJumped && entry.record.epoch > 1) continue;
-    if (ageMs > destage.maxAgeMs + site.mostRewindMs + 1000)
+    if (ageMs > destage.maxAgeMs + site.mostHeldBackMs + 1000)
       site.fail(`promise 7: ${entry.name} has had data dirty for ${ageMs} ms`);
   }
 }

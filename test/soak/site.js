@@ -36,7 +36,8 @@ export class Site {
   wiped = new Set();
   /** Whether the guests' disks belong to one virtual machine. */
   areGuestsTied = false;
-  mostRewindMs = 0;
+  /** How long destaging may wait for a rewind window, or for a cut whose initiator is cut off. */
+  mostHeldBackMs = 0;
   haveClocksJumped = false;
   onClockJump = new Set();
 
@@ -61,8 +62,8 @@ export class Site {
       mirror: { tries: 3, timeoutMs: Math.min(2000, ioTimeoutMs / 2) },
       placement: DEFAULT_RANK_SETTINGS,
       datastores: {
-        slow: { path: '/slow', maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) },
-        spare: { path: '/spare', maxRate: random.pick([Infinity, 256 * KiB]) },
+        slow: { path: '/slow', speed: MiB, maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) },
+        spare: { path: '/spare', speed: MiB, maxRate: random.pick([Infinity, 256 * KiB]) },
       },
       destage: {
         windowMs,

@@ -40,6 +40,13 @@ export const DISK_FAMILIES = [
   described('disk_info', "Always 1; the labels give the disk's settings.", () => 1),
   disk('disk_size_bytes', "The disk's size.", (it) => it.sizeBytes),
   disk('disk_connections', 'NBD connections to its owner.', (it) => it.connections),
+  disk('disk_snapshots', 'Its snapshots.', (it) => it.snapshots?.count ?? 0),
+  disk('disk_snapshot_bytes', 'Datastore space that its snapshots use.', (it) => it.snapshots?.usedBytes ?? 0),
+  disk(
+    'disk_snapshot_failing',
+    '1 while a deletion, a restore or a mirror fails.',
+    (it) => it.snapshots?.isFailing ?? 0,
+  ),
   status('disk_dirty_bytes', 'Bytes acknowledged and not yet durable in the image.', (it) => it.dirtyBytes),
   status('disk_dirty_age_seconds', 'The age of its oldest dirty byte.', (it) => it.oldestDirtyAgeMs / 1000),
   status('disk_log_bytes', 'Pool space that its log uses.', (it) => it.usedBytes),

@@ -29,6 +29,11 @@ export const HOST_FAMILIES = [
   host('open_failures_total', 'Failed tries to open a disk.', (it) => it.counts.openFailures),
   host('failovers_total', 'Copies of logs that this host has given up.', (it) => it.counts.failovers),
   host('repairs_total', 'Stretches of a copy that were written again from the other.', (it) => it.counts.repairs),
+  host(
+    'missed_snapshots_total',
+    'Runs of a snapshot schedule that failed for a disk.',
+    (it) => it.counts.missedSnapshots,
+  ),
   host('max_dirty_age_seconds', 'The longest that data should stay dirty.', (it) => it.maxAgeMs / 1000),
   host('process_start_time_seconds', 'When the agent started, in Unix time.', () => performance.timeOrigin / 1000),
   host('process_resident_memory_bytes', "The agent's resident memory.", () => process.memoryUsage.rss()),

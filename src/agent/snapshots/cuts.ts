@@ -22,7 +22,8 @@ export type Wish = z.infer<typeof wishSchema>;
 
 /** Held writes are answered after this, whatever has become of the others in the group. */
 const HOLD_LIMIT_MS = 1500;
-const MARK_LAPSES_MS = 30_000;
+/** Destaging waits at a mark, so one that nobody stores is dropped. */
+const MARK_LAPSES_MS = 5000;
 /** Clocks differ, so a time this far ahead is waited for. */
 const MOST_AHEAD_MS = 2000;
 const LEAST_FREE_BYTES = 8 * MiB;
@@ -81,23 +82,24 @@ export class Cuts {
       if (atMs >= clock.wallMs()) await sleep(clock, atMs + 1 - clock.wallMs());
       this.checkReach(atMs);
     }
-    const isHolding = group !== undefined && atMs === undefined;
-    const cancel = clock.after(isHolding ? HOLD_LIMIT_MS : MARK_LAPSES_MS, () => this.forget(id));
     const mark: Mark = {
       sequence: disk.log.nextSequence,
       timeMs: atMs ?? Math.max(clock.wallMs(), disk.log.end.timeMs),
       writtenMs: disk.parts.backlog.writtenMs,
-      release: cancel,
+      release: ignore,
     };
-    if (isHolding) disk.holdAnswers(new Promise((resolve) => (mark.release = () => (cancel(), resolve()))));
+    this.gates.add(mark);
+    if (atMs !== undefined) {
+      await this.moveBack(mark).catch((error: unknown) => {
+        this.lift(mark);
+        throw error;
+      });
+    }
+    const isHolding = group !== undefined && atMs === undefined;
     this.forget(id);
     this.marks.set(id, mark);
-    this.gates.add(mark);
-    if (atMs === undefined) return;
-    await this.moveBack(mark).catch((error: unknown) => {
-      this.forget(id);
-      throw error;
-    });
+    const cancel = (mark.release = clock.after(isHolding ? HOLD_LIMIT_MS : MARK_LAPSES_MS, () => this.forget(id)));
+    if (isHolding) disk.holdAnswers(new Promise((resolve) => (mark.release = () => (cancel(), resolve()))));
   }
 
   /** @param also changes the history in the same step */

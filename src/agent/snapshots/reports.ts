@@ -97,7 +97,7 @@ export async function listMirrors(agent: ClusterAgent, disks: readonly string[])
   );
 }
 
-function measure({ entry, generations, history, pairs }: Keeper): OwnHistory {
+export function measure({ entry, generations, history, pairs }: Keeper): OwnHistory {
   const sized = changeSnapshots(history.current, (it) => ({
     usedBytes: generations.files.peek(it)?.usedBytes ?? it.usedBytes,
   }));

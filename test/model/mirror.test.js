@@ -290,7 +290,7 @@ describe('a mirrored log', () => {
 
     it('waits for a record that is in one copy only, and gives up clearly', () =>
       mirrored(2, async (scene) => {
-        await scene.work(3, 'write');
+        await scene.guest.model.change(scene.guest, 'write', 0, 4096);
         scene.trouble(/^\/ssd2.*seg$/, { delayMs: 60_000 }, scene.owner);
         scene.trouble(/^\/catalog/, { delayMs: 60_000 }, scene.owner);
         void scene.guest.write(0, Buffer.alloc(MiB / 256));

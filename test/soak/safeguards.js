@@ -10,6 +10,11 @@ export const SAFEGUARDS = {
   delisting: ['log/mirror.js', /if \(this\.delist\)\s+await/, 'if (false) await'],
   reconciling: ['log/recovery.js', /await reconcile\(.*/, ';'],
   backfill: ['log/backfill.js', /await this\.bring\(segment\)/, ''],
+  saving: ['snapshot/difference-file.js', /await this\.device\.flush\(\);/g, ''],
+  hold: ['disk/staged-disk.js', /this\.holds\.add\(release\)/, ''],
+  gate: ['agent/snapshots/cuts.js', /this\.gates\.add\(mark\)/, ''],
+  issued: ['log/issued.js', /await this\.register\.store\(.*/, ''],
+  tie: ['disk/tie.js', /behind\.length === 0/, 'true'],
   fences: ['log/lease.js', /eachCopy\(this\.file, check\)/, 'check(this.file)'],
 };
 

@@ -16,6 +16,7 @@ import type { WriteHistory } from '../rate/history.js';
 import { Governor, URGENT_FULLNESS } from '../rate/governor.js';
 import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
+import { sum } from '../rate/share.js';
 import type { Escort } from './escort.js';
 import { chooseRecords } from './round.js';
 import type { DestageOrder } from './round.js';
@@ -260,6 +261,8 @@ export class Destager implements Outflow {
       const isQuick = this.isPrompt || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
       this.lastRoundMs = startedMs;
       let extraBytes = 0;
+      // Before escorts run up a debt, or they would use this round's credit for nothing.
+      this.pacer.spend(sum(transfer.records, costBytes));
       await this.untilItWorks(async () => {
         await this.log.issued.store(isQuick && (this.isPrompt || this.governor.rewindMs === 0));
         while (!(await this.underLock(() => this.issue(transfer, (bytes) => (extraBytes += bytes)))))
@@ -297,9 +300,8 @@ export class Destager implements Outflow {
   }
 
   private account(records: readonly LogRecord[], freedBytes: number, tookMs: number, extraBytes: number): void {
-    const bytes = records.reduce((sum, record) => sum + costBytes(record), 0);
+    const bytes = sum(records, costBytes);
     this.history.destaged(bytes);
-    this.pacer.spend(bytes);
     this.governor.noteRound(freedBytes, tookMs);
     this.governor.noteCost(bytes, extraBytes);
     this.progressAtMs = this.env.clock.nowMs();

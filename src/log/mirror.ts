@@ -84,7 +84,9 @@ export class Mirror<Member extends Copy = Copy> {
     });
     if (errors.length === 0 && results.length > 0) return results;
     // A file counts as missing only if no copy might have it.
-    throw errors.find((it) => errorCode(it) !== 'ENOENT') ?? errors[0] ?? new IoError('ENOENT', 'no copy has the file');
+    const other = errors.find((it) => errorCode(it) !== 'ENOENT');
+    if (other ?? results.length > 0) throw other ?? new IoError('EIO', `a copy lacks a file: ${errors[0]!.message}`);
+    throw errors[0] ?? new IoError('ENOENT', 'no copy has the file');
   }
 
   /** Leaves a copy out from now on. Another one must be whole. */

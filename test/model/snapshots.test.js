@@ -113,7 +113,10 @@ describe('snapshots on simulated storage', () => {
         await scene.ask({ command: 'setRate', datastore: 'slow', bytesPerSecond: 8 * KiB }, hosts[0]);
         await sleep(clock, 2000);
         if (hasSnapshot) await take(scene, 'a');
-        for (let at = 0; at < 64; at += 8) await scene.guest.model.change(scene.guest, 'write', at * KiB, 8 * KiB);
+        for (let at = 0; at < 64; at += 4) {
+          await scene.guest.model.change(scene.guest, 'write', at * KiB, 4 * KiB);
+          await scene.guest.request('flush');
+        }
         const startedMs = clock.nowMs();
         await drain(scene);
         return clock.nowMs() - startedMs;
@@ -125,7 +128,7 @@ describe('snapshots on simulated storage', () => {
     for (const victim of ['initiator', 'participant']) {
       it(`exist on all disks or none, and hold writes under 2 s, when the ${victim} dies at any step`, async () => {
         const outcomes = new Set();
-        for (let dieAfterMs = 0.5; dieAfterMs < 14; dieAfterMs += 1) {
+        for (let dieAfterMs = 0.5; dieAfterMs < 40; dieAfterMs += 2) {
           await Scene.play({ seed: 2, guests: 2 }, async (scene) => {
             const { clock, guests, hosts } = scene.site;
             const [a, b] = hosts;

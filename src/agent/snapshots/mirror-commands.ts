@@ -9,10 +9,11 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../config.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from '../disk-removal.js';
 import type { Host } from '../host.js';
-import { checkRoomForDisk, markImage } from '../new-disk.js';
+import { checkRoomForDisk } from '../new-disk.js';
 import { clusterMarkBeside } from '../pairing.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import { findSnapshot, untilRestored, whileDisconnected } from './commands.js';
+import { markCopy } from './copy-image.js';
 import { refusal } from './cuts.js';
 import { cutDisks } from './group.js';
 import type { Keeper } from './keeper.js';
@@ -101,7 +102,7 @@ async function addCopy(
     };
     return { ...now, generation, mirrors: [...now.mirrors, copy] };
   };
-  const listing = markImage(host, image, wanted.disk).then(() => history.change(list));
+  const listing = markCopy(host, image, source, wanted.disk).then(() => history.change(list));
   await keeper.promptly(
     listing.catch(async (error: unknown) => {
       if (!mayBeListed)

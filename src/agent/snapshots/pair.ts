@@ -28,7 +28,7 @@ export class Pair {
     private readonly keeper: Keeper,
     private readonly id: string,
   ) {
-    this.image = new CopyImage(keeper.host, keeper.disk.log.lease, this.mirror);
+    this.image = new CopyImage(keeper.host, keeper.disk.log.lease, keeper.name, this.mirror);
     this.chore = keeper.addChore(`keep mirror ${this.mirror.name}`, () => this.step());
   }
 

@@ -1,0 +1,107 @@
+import { expect } from 'chai';
+import { OfflineCluster } from '../../dist/agent/cluster-offline.js';
+import { Host, RECOVER_SUFFIX } from '../../dist/agent/host.js';
+import { newShared } from '../../dist/agent/new-disk.js';
+import { LocalBus } from '../../dist/cluster/bus.js';
+import { newRecord } from '../../dist/disk/open.js';
+import { sleep } from '../../dist/io/clock.js';
+import { ignore } from '../../dist/io/errors.js';
+import { KiB, MiB } from '../../dist/io/units.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { readAll } from '../soak/generations.js';
+import { imagesOf, SharedImage } from '../soak/image.js';
+import { Scene } from '../soak/scene.js';
+import { failureOf } from '../support/seeds.js';
+
+/** A disk `db` that is full of ones, and has no guest. */
+class Subject {
+  static play(sizeBytes, work) {
+    return Scene.play({}, async (scene) => {
+      const subject = Object.assign(new Subject(), { scene, site: scene.site, host: scene.site.hosts[0] });
+      await subject.add('db', 'db', sizeBytes);
+      return work(subject, scene, scene.site);
+    });
+  }
+
+  get tenure() {
+    return this.host.agent.disks.get('db').tenure;
+  }
+
+  get history() {
+    return this.tenure.keeper.history.current;
+  }
+
+  async add(name, image, sizeBytes) {
+    const { env, storage } = this.host.agent.host;
+    this.site.images.set(image, new SharedImage(this.site, Buffer.alloc(sizeBytes, 1), true));
+    const shared = newShared(env, undefined, 'slow', ['ssd']);
+    await storage.catalog.update({ name, version: 0 }, { ...newRecord(env, 'soak'), image, sizeBytes, shared });
+    await this.host.agent.disk(name).reach();
+  }
+
+  ask(command, fields) {
+    return this.scene.ask({ command, disk: 'db', disks: ['db'], ...fields }, this.host);
+  }
+
+  write(value, offset = 0, length = 4 * KiB) {
+    return this.tenure.disk.write(offset, Buffer.alloc(length, value));
+  }
+
+  /** The byte values in an export, or nothing if it cannot be read. */
+  async valuesIn(name) {
+    const contents = await readAll(this.site, name, this.host);
+    return contents && [...new Set(contents)].sort();
+  }
+
+  async moment() {
+    await sleep(this.site.clock, 100);
+    const atMs = Math.round(this.host.process.wallMs());
+    await sleep(this.site.clock, 100);
+    return atMs;
+  }
+
+  /** Kills all agents, and starts one again. */
+  async restart(meanwhile = ignore) {
+    for (const host of this.site.hosts) host.kill();
+    await meanwhile();
+    await this.host.start();
+    await this.host.agent.disk('db').reach();
+  }
+
+  /** As `forebay recover` does. */
+  recover(work, fateOf = ignore) {
+    const { site } = this;
+    return this.restart(async () => {
+      const process = new SimulatedProcess(site.clock, site.random, fateOf);
+      const files = new SimulatedFiles(process, site.volume);
+      const logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
+      const env = { files, clock: process, logger, randomId: () => site.randomId() };
+      const platform = { ...imagesOf(site, process), openBus: async () => new LocalBus() };
+      await work(new OfflineCluster(await Host.join(env, { ...site.config, hostId: `a${RECOVER_SUFFIX}` }, platform)));
+      process.isAlive = false;
+    });
+  }
+}
+
+describe('snapshots at the edges', () => {
+  for (const name of ['db-m', 'rescued']) {
+    it(`leave alone a disk ${name} whose image is where a mirror's was`, () =>
+      Subject.play(64 * KiB, async (db, scene, site) => {
+        await db.write(2);
+        await db.ask('createMirror', { name: 'm', datastore: 'spare' });
+        await db.ask('awaitCopy', { name: 'm' });
+        const { image } = db.history.mirrors[0];
+        site.images.get(image).isRemoved = true;
+        await db.add(name, image, 64 * KiB);
+        await db.host.files.writeText(`${image}.forebay-cluster`, `disk ${name} in cluster soak\n`);
+        await db.restart();
+        await scene.until('a drain', () => db.host.command({ command: 'drain', disk: 'db' }));
+        await sleep(site.clock, 5000);
+        expect(await db.valuesIn(name)).to.deep.equal([1]);
+        await db.ask('deleteMirror', { name: 'm' });
+        expect(site.images.has(image)).to.equal(true);
+        expect(site.volume.names.has(`${image}.forebay-cluster`)).to.equal(true);
+      }));
+  }
+});

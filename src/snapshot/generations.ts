@@ -70,6 +70,14 @@ export class Generations {
     }
   }
 
+  /** Learns the size of each file that may hold something without the catalog knowing, since only then is its loss noticed. */
+  async measureUnlisted(): Promise<void> {
+    for (const snapshot of this.list()) {
+      const file = snapshot.usedBytes === 0 && !snapshot.isDeleting ? await this.files.find(snapshot) : undefined;
+      if (file) await this.commit(file);
+    }
+  }
+
   /** For the oldest generation that is being deleted. With no older one, there is nothing to do. */
   async planMerge(doomed: Snapshot): Promise<Merge | undefined> {
     const into = this.from(doomed, -1)[0];

@@ -104,4 +104,18 @@ describe('snapshots at the edges', () => {
         expect(site.volume.names.has(`${image}.forebay-cluster`)).to.equal(true);
       }));
   }
+
+  it('notice the loss of a difference file that was filled with no agent running', () =>
+    Subject.play(64 * KiB, async (db, scene, site) => {
+      for (const [at, name] of ['a', 'b'].entries()) {
+        await db.ask('createSnapshot', { name });
+        await db.write(2 + at, at * 4 * KiB);
+      }
+      await db.recover((cluster) => cluster.salvage('db'));
+      await sleep(site.clock, 5000);
+      scene.guest.durability.isLost = true;
+      const { path } = db.history.snapshots[0];
+      await db.restart(() => site.images.delete(path));
+      expect(await db.valuesIn('db@a')).to.equal(undefined);
+    }));
 });

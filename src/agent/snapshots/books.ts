@@ -63,12 +63,14 @@ export class Books {
     if (isCommitted !== undefined) await this.settle(group, isCommitted);
   }
 
-  /** The last owner may have saved more than it stored, for the generation that it had reached. */
+  /** The last owner may have saved more than it stored, for the generation that it had reached and those that it passed. */
   private async measure(): Promise<RestMs> {
     const { disk, generations, history } = this.keeper;
     if (this.hasMeasured) return undefined;
-    if (history.current.snapshots.length > 0)
+    if (history.current.snapshots.length > 0) {
       await disk.destager.underLock(() => generations.preserve(disk.log.checkpointSequence, []));
+      await disk.destager.underLock(() => generations.measureUnlisted());
+    }
     this.chore.wake();
     this.hasMeasured = true;
     return undefined;

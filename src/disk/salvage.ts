@@ -5,6 +5,7 @@ import type { Snapshot } from '../catalog/snapshots.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
+import { forgetIssued } from '../log/issued.js';
 import type { StoredLog } from '../log/layout.js';
 import type { Generations } from '../snapshot/generations.js';
 import { checkStillOwn } from './claim.js';
@@ -33,6 +34,7 @@ export async function salvage(
   generations?: Generations,
 ): Promise<Salvaged> {
   checkImageSize(place, entry.record, image);
+  await forgetIssued(env, log);
   const losses: Loss[] = [];
   const snapshots = entry.record.shared?.history?.snapshots ?? [];
   let savedBytes = 0;

@@ -1,7 +1,9 @@
+import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
+import { unlessMissing } from '../io/errors.js';
 import type { Mark, StoredLog } from './layout.js';
 import type { LogRecord } from './record.js';
-import { readRegister } from './register.js';
+import { readRegister, registerPath } from './register.js';
 import type { Register } from './register.js';
 
 /** How far the stored mark may run ahead, so that quick rounds need not each store it. */
@@ -17,6 +19,15 @@ export async function readIssued({ clock, files }: Environment, log: StoredLog, 
   if (!latest) return { sequence: end.sequence, timeMs: Math.max(end.timeMs, clock.wallMs()) };
   const stored = await readRegister(files, log, latest, 'issued').catch(() => 'cannot be read');
   return typeof stored === 'string' || stored.sequence > end.sequence || stored.timeMs === NO_TIME ? end : stored;
+}
+
+/** For one who writes records to the image without keeping the mark. All of them count as issued from then on. */
+export async function forgetIssued({ files }: Environment, log: StoredLog): Promise<void> {
+  const latest = log.epochs.at(-1);
+  if (!latest) return;
+  const path = registerPath(log, latest, 'issued');
+  await files.remove(path);
+  await unlessMissing(files.syncDirectory(dirname(path)));
 }
 
 /** Keeps that mark, and has it in the pool before each round. A snapshot of the past must lie behind it. */

@@ -118,4 +118,20 @@ describe('snapshots at the edges', () => {
       await db.restart(() => site.images.delete(path));
       expect(await db.valuesIn('db@a')).to.equal(undefined);
     }));
+
+  it('refuse a past that an interrupted salvage has overwritten', () =>
+    Subject.play(64 * KiB, async (db) => {
+      const atMs = await db.moment();
+      await db.write(2);
+      await db.tenure.disk.flush();
+      await db.write(3, 4 * KiB);
+      const { bytes } = db.site.images.get('db').medium;
+      const failSecond = (operation) => (operation === 'write' && bytes[0] === 2 ? { error: 'EIO' } : undefined);
+      await db.recover((cluster) => failureOf(cluster.salvage('db')), failSecond);
+      const outcome = await db.ask('createSnapshot', { name: 'a', atMs }).then(
+        () => db.valuesIn('db@a'),
+        (error) => error.message,
+      );
+      expect(outcome).to.include('reaches back to');
+    }));
 });

@@ -68,7 +68,9 @@ export const historySchema = z.object({
   snapshots: z.array(snapshotSchema).default([]),
   mirrors: z.array(mirrorSchema).default([]),
   /** The disk is being set back to a snapshot. No client is served meanwhile. */
-  restoring: z.object({ to: idSchema, copiedBytes: count }).optional(),
+  restoring: z.object({ to: idSchema, copiedBytes: count, fromMs: count.optional() }).optional(),
+  /** The times in which the log holds a half-restored disk, as far as a snapshot of the past could reach them. */
+  restores: z.array(z.object({ fromMs: count, untilMs: count })).optional(),
 });
 
 export type Snapshot = z.infer<typeof snapshotSchema>;

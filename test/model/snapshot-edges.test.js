@@ -134,4 +134,29 @@ describe('snapshots at the edges', () => {
       );
       expect(outcome).to.include('reaches back to');
     }));
+
+  it('refuse a past in which the disk was half restored', () =>
+    Subject.play(2 * MiB, async (db, scene, site) => {
+      await db.ask('createSnapshot', { name: 'a' });
+      await db.write(2, 0, 2 * MiB);
+      await db.ask('drain');
+      const beforeMs = await db.moment();
+      const end = scene.trouble(/\.seg$/, { delayMs: 50 });
+      const { log } = db.tenure.disk;
+      const { nextSequence } = log;
+      const restoring = db.ask('restoreSnapshot', { name: 'a' });
+      while (log.nextSequence === nextSequence) await sleep(site.clock, 1);
+      const atMs = log.end.timeMs;
+      await restoring;
+      end();
+      const afterMs = await db.moment();
+      const outcome = await db.ask('createSnapshot', { name: 'during', atMs }).then(
+        () => db.valuesIn('db@during'),
+        (error) => error.message,
+      );
+      expect(outcome).to.include('was being restored');
+      await db.ask('createSnapshot', { name: 'before', atMs: beforeMs });
+      await db.ask('createSnapshot', { name: 'after', atMs: afterMs });
+      expect([await db.valuesIn('db@before'), await db.valuesIn('db@after')]).to.deep.equal([[2], [1]]);
+    }));
 });

@@ -82,6 +82,7 @@ export class Cuts {
       if (atMs >= clock.wallMs()) await sleep(clock, atMs + 1 - clock.wallMs());
       this.checkReach(atMs);
     }
+    this.checkNotRestoring(this.keeper.history.current);
     const mark: Mark = {
       sequence: disk.log.nextSequence,
       timeMs: atMs ?? Math.max(clock.wallMs(), disk.log.end.timeMs),
@@ -159,10 +160,16 @@ export class Cuts {
   }
 
   private checkReach(atMs: number): void {
-    const { host, name } = this.keeper;
+    const { history, host, name } = this.keeper;
     const spelt = (timeMs: number): string => new Date(timeMs).toISOString();
     if (atMs > host.env.clock.wallMs() + MOST_AHEAD_MS)
       throw refusal(`${spelt(atMs)} has not come yet on host ${host.id}`, 'Name a time that has passed');
+    const restore = history.current.restores?.find(({ fromMs, untilMs }) => fromMs <= atMs && atMs < untilMs);
+    if (restore)
+      throw refusal(
+        `disk ${name} was being restored from ${spelt(restore.fromMs)} to ${spelt(restore.untilMs)}`,
+        'Name a time before or after that',
+      );
     if (atMs >= this.reachMs) return;
     throw refusal(
       `disk ${name} reaches back to ${spelt(this.reachMs)}, and not to ${spelt(atMs)}`,
@@ -170,11 +177,15 @@ export class Cuts {
     );
   }
 
+  private checkNotRestoring({ restoring }: History): void {
+    if (restoring) throw refusal(`disk ${this.keeper.name} is being restored`, 'Wait until that has ended');
+  }
+
   private check(history: History, wish: Wish): void {
     const { name } = this.keeper;
     const snapshots = history.snapshots.filter((it) => !it.isDeleting);
     const wanted = this.nameFor(history, wish);
-    if (history.restoring) throw refusal(`disk ${name} is being restored`, 'Wait until that has ended');
+    this.checkNotRestoring(history);
     if (snapshots.some((it) => it.name === wanted))
       throw refusal(`snapshot ${name}@${wanted} exists`, 'Choose another name');
     if (history.snapshots.length >= MOST_SNAPSHOTS)

@@ -41,10 +41,11 @@ export class Restoration {
 
   /** Without clients. Gives the snapshot that keeps the present state, unless that is not wanted. */
   async begin(to: Snapshot, isUndoable: boolean): Promise<Snapshot | undefined> {
-    const { cuts, history, host, name } = this.keeper;
+    const { cuts, disk, history, host, name } = this.keeper;
     const also = (now: History): History => {
       if (!history.snapshot(to.id)) throw new ForebayError(`snapshot ${name}@${to.name} was deleted meanwhile.`);
-      return { ...now, restoring: { to: to.id, copiedBytes: 0 } };
+      const fromMs = Math.max(host.env.clock.wallMs(), disk.log.end.timeMs);
+      return { ...now, restoring: { to: to.id, copiedBytes: 0, fromMs } };
     };
     // Ends the connections that have written, wherever they wait.
     const newTerm = ({ writer }: SharedState): Partial<SharedState> => ({
@@ -58,7 +59,7 @@ export class Restoration {
   }
 
   private async step(): Promise<RestMs> {
-    const { disk, history, host, views } = this.keeper;
+    const { cuts, disk, history, host, views } = this.keeper;
     const { clock } = host.env;
     const { restoring } = history.current;
     if (!restoring) return undefined;
@@ -76,7 +77,11 @@ export class Restoration {
     if (copier.isDone) {
       // A write that timed out may still be on its way.
       await disk.writer.idle();
-      await history.change((now) => ({ ...now, restoring: undefined }));
+      const span = { fromMs: restoring.fromMs ?? 0, untilMs: disk.parts.backlog.writtenMs ?? 0 };
+      await history.change((now) => {
+        const restores = [...(now.restores ?? []), span].filter(({ untilMs }) => untilMs > cuts.reachMs);
+        return { ...now, restoring: undefined, restores };
+      });
       return (this.run = undefined);
     }
     await copier.step();

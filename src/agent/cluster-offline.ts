@@ -51,6 +51,8 @@ export class OfflineCluster {
     const tenure = await Tenure.begin(this.host, entry, ignore);
     const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
     tenure.disk.allow({ ...NO_RATE, limitBytesPerSecond });
+    // Destaging waits at a split until that is decided.
+    void tenure.keeper.books.chore.run();
     return drainDisk(env.clock, tenure, onProgress).finally(() => tenure.end(null));
   }
 

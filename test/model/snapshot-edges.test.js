@@ -159,4 +159,17 @@ describe('snapshots at the edges', () => {
       await db.ask('createSnapshot', { name: 'after', atMs: afterMs });
       expect([await db.valuesIn('db@before'), await db.valuesIn('db@after')]).to.deep.equal([[2], [1]]);
     }));
+
+  it('let a recovery drain past a split whose initiator died', () =>
+    Subject.play(64 * KiB, async (db, scene, site) => {
+      await db.ask('createMirror', { name: 'm', datastore: 'spare' });
+      await db.ask('awaitCopy', { name: 'm' });
+      const cut = { id: site.randomId() };
+      cut.wish = { name: 'm', isSplit: true, group: cut.id };
+      await db.ask('markCut', cut);
+      await db.ask('storeCut', cut);
+      await db.write(2);
+      await db.recover((cluster) => cluster.drain('db', ignore));
+      expect(site.images.get('db').medium.bytes[0]).to.equal(2);
+    }));
 });

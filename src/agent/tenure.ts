@@ -201,6 +201,7 @@ export class Tenure {
         );
       tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, mirrored, closeImage, next);
       if (!tenure.pools.includes(pool.name)) disk.dropCache();
+      await tenure.keeper.storeMovedPositions();
       const { shared } = (await storage.readDisk(entry.name)).record;
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
       if (shared.writer.term !== judged.record.shared.writer.term)

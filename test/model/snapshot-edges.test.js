@@ -172,4 +172,21 @@ describe('snapshots at the edges', () => {
       await db.recover((cluster) => cluster.drain('db', ignore));
       expect(site.images.get('db').medium.bytes[0]).to.equal(2);
     }));
+
+  it('take in no later write after the log has lost its last record', () =>
+    Subject.play(64 * KiB, async (db, scene, site) => {
+      await db.write(2);
+      await db.write(0x33);
+      await db.ask('createSnapshot', { name: 'a' });
+      await db.restart(() => {
+        for (const { bytes } of scene.files('ssd', /\.seg$/)) {
+          const at = bytes.indexOf(Buffer.alloc(4 * KiB, 0x33));
+          if (at >= 0) bytes[at] = 0;
+        }
+      });
+      await db.write(4);
+      expect(await db.valuesIn('db@a')).to.deep.equal([1, 2]);
+      await db.restart();
+      expect(await db.valuesIn('db@a')).to.deep.equal([1, 2]);
+    }));
 });

@@ -85,6 +85,13 @@ export class Keeper implements Escort {
     return this.history.isClosed || this.disk.isDestagingStopped;
   }
 
+  /** Before any write: it takes the number of a record that the log has lost, and must stay out of the snapshots. */
+  async storeMovedPositions(): Promise<void> {
+    const stored = this.entry.record.shared.history?.snapshots ?? [];
+    if (stored.some(({ state, sequence }) => state === 'staged' && sequence > this.disk.log.nextSequence))
+      await this.history.change((now) => ({ ...now }));
+  }
+
   /** Without this it does only what destaging needs. */
   start(): void {
     this.isStarted = true;

@@ -189,4 +189,16 @@ describe('snapshots at the edges', () => {
       await db.restart();
       expect(await db.valuesIn('db@a')).to.deep.equal([1, 2]);
     }));
+
+  it('make a disk of a clone that was complete when its snapshot is discarded', () =>
+    Subject.play(64 * KiB, async (db, scene) => {
+      await db.write(2);
+      await db.ask('createSnapshot', { name: 'a' });
+      await db.ask('cloneSnapshot', { name: 'a', to: 'copy' });
+      const heal = scene.trouble(/disks\/copy/, { error: 'EIO' });
+      await scene.until('the split', () => db.history.mirrors[0].state === 'splitting');
+      await db.recover((cluster) => (heal(), cluster.discard('db')));
+      await db.ask('awaitCopy', { name: 'copy' });
+      expect(await db.valuesIn('copy')).to.deep.equal([1, 2]);
+    }));
 });

@@ -8,8 +8,11 @@ import { newShared } from '../new-disk.js';
 import type { Keeper } from './keeper.js';
 import { differencePath } from './side-images.js';
 
-/** Harmless to repeat, since the copy's id tells whether it has been a disk before. */
-export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Snapshot): Promise<void> {
+/**
+ * Harmless to repeat, since the copy's id tells whether it has been a disk before.
+ * @param until is gone if the log was given up after the copy was complete
+ */
+export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Snapshot | undefined): Promise<void> {
   const { disk, history, host, settings } = keeper;
   const { config, env, storage } = host;
   const { id, datastore, image, sizeBytes, isClone } = mirror;
@@ -23,11 +26,11 @@ export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Sn
     throw new ForebayError(`the copy in ${image} is to become disk ${mirror.disk}, which exists. Remove that disk`);
   } else {
     const { pools, copies, order, mode, allow, rewindMs } = settings();
-    const { priority, labels } = until;
+    const { priority, labels } = until ?? settings();
     const shared = {
       ...newShared(env, last, datastore, pools),
       ...{ copies, order, mode, allow, rewindMs, priority, labels },
-      ...(!isClone && { history: { ...NO_HISTORY, generation: 1, snapshots: [originOf(mirror, until)] } }),
+      ...(!isClone && until && { history: { ...NO_HISTORY, generation: 1, snapshots: [originOf(mirror, until)] } }),
     };
     const record = { ...newRecord(env, config.cluster), id, image, sizeBytes, shared };
     await storage.catalog.update({ name: mirror.disk, version: last?.version ?? 0 }, record);
@@ -35,7 +38,7 @@ export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Sn
   await history.change((now) =>
     isClone
       ? { ...now, mirrors: now.mirrors.filter((it) => it.id !== id) }
-      : changeMirror(now, id, { state: 'split', base: until.id, until: undefined }),
+      : changeMirror(now, id, { state: 'split', base: until?.id, until: undefined }),
   );
 }
 

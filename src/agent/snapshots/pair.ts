@@ -111,7 +111,7 @@ export class Pair {
     if (!isAttached(mirror)) this.endShares();
     if (mirror.state === 'copying') return this.copy(mirror);
     if (mirror.state === 'current' && until) await this.detach(until);
-    else if (mirror.state === 'splitting') await registerCopy(this.keeper, mirror, until!);
+    else if (mirror.state === 'splitting') await registerCopy(this.keeper, mirror, until);
     else if (mirror.state === 'deleting') {
       await this.image.remove();
       await history.change((now) => ({ ...now, mirrors: now.mirrors.filter(({ id }) => id !== this.id) }));

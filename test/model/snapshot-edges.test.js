@@ -201,4 +201,15 @@ describe('snapshots at the edges', () => {
       await db.ask('awaitCopy', { name: 'copy' });
       expect(await db.valuesIn('copy')).to.deep.equal([1, 2]);
     }));
+
+  it('split a mirror that is still being filled without holding destaging up', () =>
+    Subject.play(16 * MiB, async (db, scene) => {
+      for (let at = 0; at < 200; at++) await db.write(2, at * 4 * KiB).then(() => db.tenure.disk.flush());
+      scene.trouble(/^image/, { delayMs: 1 });
+      await db.ask('createMirror', { name: 'm', datastore: 'spare' });
+      await db.ask('splitMirrors', { name: 'm' });
+      await Promise.all([db.ask('drain'), db.ask('awaitCopy', { name: 'm' })]);
+      expect(db.tenure.disk.destager.errors).to.equal(0);
+      expect(await db.valuesIn('db-m')).to.deep.equal([1, 2]);
+    }));
 });

@@ -157,10 +157,14 @@ export class Pair {
   }
 
   /** The image is read between rounds. A step that is given up still comes before the next round in the copy. */
-  private copyPage(run: NonNullable<Pair['run']>): Promise<void> {
-    const { disk, host } = this.keeper;
+  private async copyPage(run: NonNullable<Pair['run']>): Promise<void> {
+    const { disk, host, views } = this.keeper;
     const { copier } = run;
-    if (run.until) return this.image.use(() => copier.step());
+    if (run.until) {
+      // Opening a snapshot waits for the round that is under way, which may be waiting for the copy.
+      await views.device(run.until).read(0, 0);
+      return this.image.use(() => copier.step());
+    }
     return disk.destager.underLock(async () => {
       if (this.run !== run || this.mirror.until || this.mirror.state !== 'copying') return;
       const stepping = this.image.use(() => copier.step());

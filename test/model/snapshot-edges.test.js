@@ -174,7 +174,7 @@ describe('snapshots at the edges', () => {
     }));
 
   it('take in no later write after the log has lost its last record', () =>
-    Subject.play(64 * KiB, async (db, scene, site) => {
+    Subject.play(64 * KiB, async (db, scene) => {
       await db.write(2);
       await db.write(0x33);
       await db.ask('createSnapshot', { name: 'a' });

@@ -11,7 +11,7 @@ describe('a Linux guest', () => {
     await box.must('mkfs.ext4', '-q', 'vm.raw', '128M');
     const args = ['vm.raw', '--staging-size', '16M'];
     let server = await box.serve(...args);
-    const drive = /-drive (\S+)/.exec(server.stdout)[1];
+    const [, drive] = await server.until('the line for QEMU', () => /-drive (\S+)\s/.exec(server.stdout));
     const guest = startGuest(box, kernel, drive);
     for (const [number, signal] of [
       [2, 'SIGKILL'],

@@ -98,7 +98,7 @@ describe('a configuration', () => {
       ['placement: { fullnessLimit: 0.9 }', /^line 4: placement.fullnessLimit: .*as 90%/],
       ['timeZone: Mars', /^line 4: timeZone: .*like Europe/],
       ['schedules:\n  - { at: "61 * * * *", drain: all }', /^line 5: schedules.0.at: .*Write minute, hour/],
-      ['schedules:\n  - { at: "0 1 * * *" }', /^line 5: .*one of maxRate, drain and scrub/],
+      ['schedules:\n  - { at: "0 1 * * *" }', /^line 5: .*one of maxRate, drain, scrub and snapshot/],
       ['schedules:\n  - { at: "0 1 * * *", datastore: d, maxRate: 1M/s }', /^line 5: .*like during/],
       ['schedules:\n  - { during: "0 8-17 * * *", datastore: d, maxRate: 1M/s }', /^line 5: .*for one minute/],
       ['schedules:\n  - { during: "* 8 * * *", datastore: e, maxRate: 1M/s }', /^line 5: .*no such datastore/],

@@ -197,9 +197,9 @@ describe('the monitor', () => {
       expect(await destaged()).to.eql([135]);
     });
 
-    it('have 15 series for each of 4,096 disks, and some 300 more', async () => {
+    it('have 18 series for each of 4,096 disks, and some 300 more', async () => {
       readings.disks = Array.from({ length: 4096 }, (_, number) => ownDisk(`vm${number}`));
-      expect((await scrape(address)).samples.length - 15 * 4096).to.be.within(250, 350);
+      expect((await scrape(address)).samples.length - 18 * 4096).to.be.within(250, 350);
     });
   });
 });

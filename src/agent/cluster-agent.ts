@@ -9,6 +9,10 @@ import { formatAddress } from '../io/address.js';
 import { finishesWithin, repeat, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
+import { Balancer } from './balance/balancer.js';
+import { balanceHandlers } from './balance/commands.js';
+import { Lending } from './balance/lending.js';
+import { Monitor } from './balance/monitor.js';
 import { ClusterDisk } from './cluster-disk.js';
 import { readCluster } from './cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './cluster-status.js';
@@ -20,7 +24,7 @@ import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
 import { limitsOf } from './limits.js';
-import { Failovers } from './mirroring/failovers.js';
+import { moveHandlers } from './moves/commands.js';
 import { Orphans } from './orphans.js';
 import { listStorage } from './placement/listing.js';
 import { startSurvey } from './placement/survey.js';
@@ -28,6 +32,7 @@ import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
 import { reloadConfig } from './reload.js';
 import type { Reloaded } from './reload.js';
+import { Reopening } from './reopening.js';
 import { dispatch } from './requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
 import { Schedules } from './schedules.js';
@@ -54,7 +59,9 @@ export class ClusterAgent {
   readonly election: Election;
   readonly planner: Planner;
   readonly pacing: Pacing;
-  readonly failovers: Failovers;
+  readonly reopening: Reopening;
+  readonly monitor: Monitor;
+  readonly balancer: Balancer;
   readonly gathering = new Gathering(this);
   /** Kept up to date with the configuration and the schedules. */
   readonly limits: PlanSettings;
@@ -95,9 +102,17 @@ export class ClusterAgent {
     this.election = new Election(env, bus, id);
     this.planner = new Planner(host, this.election, this.limits);
     this.pacing = new Pacing(this.limits);
-    this.failovers = new Failovers(host);
+    this.reopening = new Reopening(host);
+    this.monitor = new Monitor(this);
+    this.balancer = new Balancer(this);
     host.ties = new Ties((guest) => this.gathering.check(guest));
-    Object.assign(this.handlers, snapshotHandlers(this), mirrorHandlers(this));
+    Object.assign(
+      this.handlers,
+      snapshotHandlers(this),
+      mirrorHandlers(this),
+      moveHandlers(this),
+      balanceHandlers(this),
+    );
     this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
@@ -147,11 +162,11 @@ export class ClusterAgent {
   atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
     request: Asked,
     onProgress: ProgressListener,
-    here: (keeper: Keeper) => Promise<Result<Asked['command']>>,
+    here: (keeper: Keeper, tenure: Tenure) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    return this.atOwner(request, onProgress, (disk, { keeper }) =>
-      here(keeper).catch(async (error: unknown) => {
-        if (!keeper.isOver) throw error;
+    return this.atOwner(request, onProgress, (disk, tenure) =>
+      here(tenure.keeper, tenure).catch(async (error: unknown) => {
+        if (!tenure.keeper.isOver) throw error;
         await sleep(this.host.env.clock, PACE_EVERY_MS).then(() => disk.settled());
         return this.atOwnerUntilDone(request, onProgress, here);
       }),
@@ -222,11 +237,15 @@ export class ClusterAgent {
     this.stops.push(
       startSurvey(this),
       repeat(env.clock, ROUND_MS, () => this.updateLimits()),
+      repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
+      repeat(env.clock, ROUND_MS, () => this.balancer.step()),
       repeat(env.clock, PACE_EVERY_MS, () => {
         this.pace();
         for (const disk of this.disks.values()) {
           disk.checkLink();
-          if (!this.isStopping) this.failovers.check(disk);
+          if (!this.isStopping) this.reopening.check(disk);
+          if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
+          if (disk.hasNewcomer) this.welcome(disk);
           if (disk.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
         }
         for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
@@ -242,26 +261,33 @@ export class ClusterAgent {
     );
   }
 
+  private welcome(disk: ClusterDisk): void {
+    const { config, id } = this.host;
+    disk.hasNewcomer = false;
+    if (config.balance.isAutomatic) this.at(id)({ command: 'welcome', disk: disk.name }).catch(ignore);
+  }
+
   /** Ownership follows the writes. Never a connection or a read: in a live migration, those come early. */
   private async follow(disk: ClusterDisk): Promise<void> {
     const { clock, logger } = this.host.env;
     this.following.add(disk);
     await sleep(clock, FOLLOW_AFTER_MS);
     disk.forwardedWrite = false;
-    await takeDisk(this, disk, false).catch((error: unknown) => {
+    await takeDisk(this, disk, 'writes').catch((error: unknown) => {
       logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'could not bring the disk to its guest; forwarding');
       return sleep(clock, 10 * FOLLOW_AFTER_MS);
     });
     this.following.delete(disk);
   }
 
-  private async atCoordinator<Asked extends Request>(
+  async atCoordinator<Asked extends Request>(
     request: Asked,
     here: () => Promise<Result<Asked['command']>>,
+    onProgress?: ProgressListener,
   ): Promise<Result<Asked['command']>> {
     const { coordinator, ownTerm } = this.election;
     if (ownTerm !== undefined) return here();
-    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request);
+    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request, onProgress);
     throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
   }
 

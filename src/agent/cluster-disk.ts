@@ -7,6 +7,7 @@ import { Turns } from '../io/parallel.js';
 import { ConnectionLostError } from '../nbd/client.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Export } from '../nbd/negotiation.js';
+import { Meter } from './balance/meter.js';
 import type { Host } from './host.js';
 import { dialOwner, isLinkDead } from './peers.js';
 import { Session } from './session.js';
@@ -34,7 +35,10 @@ export class ClusterDisk {
   failure: { message: string; atMs: number } | undefined;
   /** Whether a write was forwarded since this was last cleared. */
   forwardedWrite = false;
+  /** Whether a remote client has connected, as this host's only one, since this was last cleared. */
+  hasNewcomer = false;
   readonly writers: Writers;
+  readonly meter: Meter;
   private link: { device: ForwardedDevice; owner: string } | undefined;
   /** Changes of ownership happen one at a time. */
   private readonly changes = new Turns();
@@ -56,6 +60,7 @@ export class ClusterDisk {
       () => this.read(),
       () => this.dropLink(),
     );
+    this.meter = new Meter(host.env.clock);
     this.routed = new Signal(host.env.clock);
   }
 
@@ -77,7 +82,8 @@ export class ClusterDisk {
       sizeBytes,
       attach: (connection) => {
         this.tenure?.disk.prime();
-        return this.writers.add(new Session(sizeBytes, connection, carry));
+        this.hasNewcomer ||= connection.isRemote && ![...this.writers.sessions].some((it) => it.peer === undefined);
+        return this.writers.add(Object.assign(new Session(sizeBytes, connection, carry), { meter: this.meter }));
       },
     };
   }

@@ -1,14 +1,17 @@
 /** Puts a cluster's status together from the catalog, the reports and the owners. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { NO_HISTORY } from '../catalog/snapshots.js';
+import type { SharedState } from '../catalog/record.js';
+import { datastoresOf, routingOf } from '../catalog/routing.js';
+import { findMove, NO_HISTORY } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
 import type { Member } from '../cluster/members.js';
 import { finishesWithin } from '../io/clock.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
+import { measureMove } from './moves/image-moves.js';
 import type { Result } from './requests.js';
 import { describeBacklog, describeDatastore, describeDegraded } from './status.js';
-import type { DatastoreReport, DiskReport, HostReport, Status } from './status.js';
+import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
 import { policyOf } from './tenure.js';
 
@@ -24,7 +27,11 @@ export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
         vm: shared.vm?.name ?? null,
         waitsFor: agent.host.ties!.guestOf(disk)?.missing ?? [],
         reachesBackTo: new Date(keeper.cuts.reachMs).toISOString(),
-        snapshotError: keeper.failure ?? null,
+        snapshotError: keeper.failure?.message ?? null,
+        moving: describeMoving(
+          { ...shared, history: keeper.history.current },
+          measureMove(keeper) ?? upkeep?.backfill?.progress,
+        ),
         degraded: describeDegraded(latest.record, upkeep?.backfill),
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
@@ -86,6 +93,7 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
         ...live,
         ...listed,
         dirtyBytes: live.dirtyBytes,
+        moving: listed.moving && (live.moving ?? listed.moving),
         degraded: listed.degraded && (live.degraded ?? listed.degraded),
       };
     return { ...listed, error: agent.disks.get(entry.name)?.failure?.message };
@@ -94,6 +102,7 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
+  const routing = routingOf(record);
   const { rewindMs = 0, ...policy } = policyOf(host, record.shared);
   return {
     name,
@@ -101,6 +110,12 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     sizeBytes: record.sizeBytes,
     dirtyBytes: mayHaveStagedWrites(record) ? null : 0,
     datastore,
+    datastores: datastoresOf(routing),
+    parts: routing.parts.map((part, at) => ({
+      ...part,
+      percent: (100 * (routing.table.split(String(at)).length - 1)) / routing.table.length,
+    })),
+    moving: describeMoving(record.shared),
     pools,
     copies,
     degraded: describeDegraded(record),
@@ -117,6 +132,21 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     writer: writer.host,
     placed,
     epoch: record.epoch,
+  };
+}
+
+function describeMoving(
+  { history, wantedPools }: SharedState,
+  progress?: { doneBytes: number; totalBytes: number },
+): Moving | null {
+  const { move } = findMove(history) ?? {};
+  if (!move && !wantedPools) return null;
+  const { doneBytes = null, totalBytes = null } = progress ?? {};
+  return {
+    datastores: move ? datastoresOf(move) : null,
+    pools: wantedPools ?? null,
+    copiedBytes: doneBytes,
+    totalBytes,
   };
 }
 

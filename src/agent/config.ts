@@ -16,7 +16,9 @@ import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import type { FailoverSettings } from '../log/mirror.js';
 import { credentialPath } from '../nbd/credentials.js';
+import type { BalanceSettings } from '../placement/hosts.js';
 import type { RankSettings } from '../placement/rank.js';
+import { balanceSchema } from './balance/settings.js';
 import { readConfigFile, scalar, section } from './config-file.js';
 import type { ListenSettings } from './listeners.js';
 import { findLackOfZones, parseCopies, placementSchema } from './placement/settings.js';
@@ -40,6 +42,7 @@ export interface Config extends ListenSettings {
   readonly copies: Copies;
   readonly mirror: FailoverSettings;
   readonly placement: RankSettings;
+  readonly balance: BalanceSettings;
   readonly destage: { windowMs: number; maxAgeMs: number; order: DestageOrder; rejoinBytes: number };
   readonly cache: CacheSettings;
   readonly timeZone: string;
@@ -110,6 +113,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
         timeout: scalar(parseTimeSpan).optional(),
       }).prefault({}),
       placement: placementSchema,
+      balance: balanceSchema.prefault({}),
       destage: section({
         window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
         maxAge: scalar(parseTimeSpan).optional(),

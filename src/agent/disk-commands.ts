@@ -3,32 +3,47 @@ import { realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
+import { routingOf, spreadOver, unspanned } from '../catalog/routing.js';
+import type { Part, Routing } from '../catalog/routing.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { newRecord } from '../disk/open.js';
+import { sleep } from '../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import { drainDisk } from './drain.js';
 import type { Host } from './host.js';
-import { createImage, findImage, growImage, refuseUnlessRaw } from './image.js';
+import { findImage, growImage, refuseUnlessRaw } from './image.js';
 import { LoneDisk } from './lone-disk.js';
-import { checkRoomForDisk, diskExists, markImage, newShared } from './new-disk.js';
+import { markImage } from './image-marks.js';
+import { checkDatastores, checkRoomForDisk, diskExists, newPart, newShared } from './new-disk.js';
 import { Pairing } from './pairing.js';
 import { inDatastore, inPools } from './placement/choose.js';
 import type { RequestOf } from './requests.js';
 
+/** How long a disk that has stopped destaging is given to be opened again. */
+const REOPEN_MS = 20;
+
 export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
+  const { env, storage } = agent.host;
+  const { disk, others = [], sizeBytes } = request;
+  checkDatastores(agent.host, request.datastore === undefined ? others : [request.datastore, ...others]);
   return inPools(agent, request, (pools) =>
-    inDatastore(agent.host, request.datastore, async (datastore, path) => {
-      const image = join(path, `${request.disk}.raw`);
-      await checkNewDisk(agent.host, request.disk, pools, image);
-      await createImage(agent.host.env, image, request.sizeBytes);
+    inDatastore(agent.host, request.datastore, async (datastore) => {
+      const wanted = [datastore, ...others].map((it) => newPart(agent.host, disk, it));
+      const routing = spreadOver(unspanned({ datastore, image: '' }), wanted, sizeBytes);
+      for (const { image } of routing.parts) await checkNewDisk(agent.host, disk, pools, image);
+      const parts: Part[] = [];
       try {
-        return await enterDisk(agent, { ...request, command: 'add', datastore, image, knownRaw: true }, pools);
+        for (const part of routing.parts)
+          parts.push({ ...part, image: await agent.host.platform.createImage(part.image, sizeBytes) });
+        const span = parts.length > 1 ? { ...routing, parts } : undefined;
+        return await enterDisk(agent, { ...request, command: 'add', ...parts[0]!, knownRaw: true }, pools, span);
       } catch (error) {
         // Another host may have made a disk of this name in another datastore.
-        const found = (await agent.host.storage.findDisk(request.disk))?.record;
-        if (found && found.image !== (await findImage(image)).name) await agent.host.env.files.remove(image);
+        const found = (await storage.findDisk(disk))?.record;
+        const isUnused = found ? found.image !== parts[0]?.image : parts.length < routing.parts.length;
+        for (const { image } of isUnused ? parts : []) await env.files.remove(image);
         throw error;
       }
     }),
@@ -39,7 +54,12 @@ export function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise
   return inPools(agent, request, (pools) => enterDisk(agent, request, pools));
 }
 
-async function enterDisk(agent: ClusterAgent, request: RequestOf<'add'>, pools: string[]): Promise<string> {
+async function enterDisk(
+  agent: ClusterAgent,
+  request: RequestOf<'add'>,
+  pools: string[],
+  span?: Routing,
+): Promise<string> {
   const { config, env, storage } = agent.host;
   const name = request.disk;
   await checkNewDisk(agent.host, name, pools, request.image);
@@ -51,7 +71,7 @@ async function enterDisk(agent: ClusterAgent, request: RequestOf<'add'>, pools: 
   const datastore = request.datastore ?? (await datastoreOf(agent.host, source.name));
   const last = await storage.catalog.read(name);
   if (last && !last.record.shared?.removed) throw diskExists(name);
-  const shared = { ...newShared(env, last, datastore, pools), priority: request.priority ?? 'normal' };
+  const shared = { ...newShared(env, last, datastore, pools), span, priority: request.priority ?? 'normal' };
   const record = { ...newRecord(env, config.cluster), image: source.name, owner: agent.host.asOwner, shared };
   const image = await storage.openImage({ name, record });
   try {
@@ -61,7 +81,8 @@ async function enterDisk(agent: ClusterAgent, request: RequestOf<'add'>, pools: 
   } finally {
     await image.close();
   }
-  if (source.kind === 'file') await markImage(agent.host, source.name, name);
+  if (source.kind === 'file')
+    for (const part of routingOf(record).parts) await markImage(agent.host, part.image, { disk: name });
   await agent.disk(name).reach();
   return source.name;
 }
@@ -80,7 +101,7 @@ export async function drain(
       return await draining;
     } catch (error) {
       if (!tenure.disk.isDestagingStopped) throw error;
-      await disk.settled();
+      await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
       return drain(agent, request, onProgress);
     }
   });
@@ -96,7 +117,8 @@ export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): P
         `disk ${disk.name} has ${formatSize(oldBytes)}, and a disk can only grow. Nothing was changed.`,
       );
     }
-    if ((await findImage(entry.record.image)).kind === 'file') await growImage(entry.record.image, sizeBytes);
+    for (const { image } of routingOf(entry.record).parts)
+      if ((await findImage(image)).kind === 'file') await growImage(image, sizeBytes);
     // Tried first, so that a datastore that is down does not take a working disk with it.
     const image = await storage.openImage(entry);
     await image.close();
@@ -106,7 +128,8 @@ export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): P
       );
     }
     await disk.release(id);
-    await disk.reach();
+    // A move may have replaced the image meanwhile.
+    if ((await disk.reach()).sizeBytes < sizeBytes) await resizeDisk(agent, request);
   });
 }
 

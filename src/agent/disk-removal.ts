@@ -1,8 +1,8 @@
 /** Takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { SharedState } from '../catalog/record.js';
+import { routingOf } from '../catalog/routing.js';
 import { NO_HISTORY } from '../catalog/snapshots.js';
-import type { History } from '../catalog/snapshots.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../io/errors.js';
 import { isUri } from '../nbd/uri.js';
@@ -28,8 +28,10 @@ export async function removeDisk(
     const { image } = entry.record;
     refuseIfNeeded(entry.name, entry.record.shared, deleteImage);
     await forgetDisk(agent.host, entry);
-    if (!isUri(image)) await env.files.remove(clusterMarkBeside(image));
-    if (deleteImage) await platform.removeImage(image);
+    for (const { image: file } of routingOf(entry.record).parts) {
+      if (!isUri(file)) await env.files.remove(clusterMarkBeside(file));
+      if (deleteImage) await platform.removeImage(file);
+    }
     return image;
   };
   const { record } = await storage.readDisk(request.disk);
@@ -70,22 +72,27 @@ export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: Sha
   if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
   const shared = { ...record.shared, removed: true, returned, history: undefined };
   await host.storage.catalog.update(entry, { ...record, shared });
-  for (const { path } of record.shared.history?.snapshots ?? []) await host.platform.removeImage(path).catch(ignore);
+  const { snapshots = [], stale = [] } = record.shared.history ?? {};
+  for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
+    await host.platform.removeImage(path).catch(ignore);
 }
 
 export function refuseIfNeeded(
   name: string,
-  { vm, history = NO_HISTORY }: { vm?: SharedState['vm']; history?: History },
-  maySnapshotsGo: boolean,
+  { vm, span, history = NO_HISTORY }: Pick<SharedState, 'vm' | 'span' | 'history'>,
+  mayDataGo: boolean,
 ): void {
   const refuse = (cause: string, fix: string): never => {
     throw new ForebayError(`disk ${name} ${cause}, and was not removed. ${fix} first.`);
   };
   const mirror = history.mirrors.find(({ state }) => state !== 'split');
   if (vm) refuse(`belongs to guest ${vm.name}`, `Run forebay disk set ${name} --no-vm`);
+  if (mirror?.move) refuse('is being moved', `Let that end, or run forebay disk move ${name} --cancel`);
   if (mirror) refuse(`is being copied to ${mirror.disk}`, 'Split or delete that mirror');
   if (history.restoring) refuse('is being restored', 'Let that end');
-  if (!maySnapshotsGo && history.snapshots.some((it) => !it.splits && !it.isDeleting))
+  if (span && !mayDataGo)
+    refuse('spans datastores, so that no file is a whole image', 'Add --delete-image, or move it to one datastore');
+  if (!mayDataGo && history.snapshots.some((it) => !it.splits && !it.isDeleting))
     refuse('has snapshots', 'Add --delete-image to delete them too, or delete them');
 }
 

@@ -4,7 +4,7 @@ import type { ProgressListener } from '../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import { drain } from './disk-commands.js';
-import { hasSpare } from './mirroring/failovers.js';
+import { hasSpare } from './reopening.js';
 import type { RequestOf } from './requests.js';
 import { readVmDisks } from './vms/members.js';
 
@@ -37,6 +37,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       ...(labels && { labels: relabel(shared, labels) }),
       ...retie(shared, request),
       ...(copies === 1 && { failure: undefined }),
+      ...(copies && copies !== shared.copies && { wantedPools: undefined }),
       ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
     }));
     // An owner that has come since then may have read the record before the change.
@@ -51,7 +52,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       );
     }
     if (copies !== undefined) {
-      await agent.failovers.run(disk);
+      await agent.reopening.run(disk);
       return setDisk(agent, { ...request, copies: undefined }, onProgress);
     }
     if (mode !== 'write-through') return;

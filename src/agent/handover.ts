@@ -1,4 +1,6 @@
 /** Moves a disk from a living owner to another host. The log stays where it is. */
+import { isPinned } from '../catalog/record.js';
+import type { SharedState } from '../catalog/record.js';
 import { rankByLoad } from '../cluster/members.js';
 import { finishesWithin } from '../io/clock.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
@@ -14,20 +16,27 @@ import { readVmDisks } from './vms/members.js';
 const HANDOVERS_AT_ONCE = 8;
 const PREPARE_WHEN_STOPPING_MS = 2000;
 
-/** Brings a disk to this host. Without an operator behind it, only if its guest writes here and nobody placed it. */
-export async function takeDisk(agent: ClusterAgent, disk: ClusterDisk, byOperator: boolean): Promise<void> {
+/** Brings a disk to this host. For its writes, only if its guest writes here and nobody placed it. */
+export async function takeDisk(
+  agent: ClusterAgent,
+  disk: ClusterDisk,
+  by: 'operator' | 'balancer' | 'writes',
+): Promise<void> {
   const { id, storage } = agent.host;
   const { owner } = await disk.reach();
   const entry = await storage.readDisk(disk.name);
   const { placed, writer } = entry.record.shared;
-  if (!byOperator && (placed || writer.host !== id)) return;
+  const [byOperator, byBalancer] = [by === 'operator', by === 'balancer'];
+  if (by === 'writes' && (placed || writer.host !== id)) return;
+  if (byBalancer && isPinned(entry.record.shared)) return;
   if (owner === id) {
-    if (byOperator) await place(storage, await readVmDisks(storage, entry));
+    if (by !== 'writes') await place(storage, await readVmDisks(storage, entry), byBalancer);
     return;
   }
   // Tried first, so that a host that lacks the image or the pool leaves the disk where it is.
   for (const name of await readVmDisks(storage, entry)) await checkCanOwn(agent.host, await storage.readDisk(name));
-  await agent.at(owner)({ command: 'release', disk: disk.name, to: id, epoch: entry.record.epoch, byOperator });
+  const { epoch } = entry.record;
+  await agent.at(owner)({ command: 'release', disk: disk.name, to: id, epoch, byOperator, byBalancer });
   if (!disk.tenure) disk.dropLink();
   const now = (await disk.reach()).owner;
   if (now !== id) throw new ForebayError(`disk ${disk.name} went to host ${now} meanwhile. Try again.`);
@@ -43,31 +52,37 @@ async function checkCanOwn(host: Host, entry: ClusterEntry): Promise<void> {
   );
 }
 
-async function place(storage: Storage, disks: readonly string[]): Promise<void> {
-  for (const name of disks) await storage.changeShared(await storage.readDisk(name), () => ({ placed: true }));
+async function place(storage: Storage, disks: readonly string[], byBalancer = false): Promise<void> {
+  const decide = (shared: SharedState): Partial<SharedState> => ({
+    placed: true,
+    isBalanced: (byBalancer && !isPinned(shared)) || undefined,
+  });
+  for (const name of disks) await storage.changeShared(await storage.readDisk(name), decide);
 }
 
 /** The other disks of its guest go too. */
 export async function releaseDisk(
   agent: ClusterAgent,
-  { disk, to, epoch, byOperator }: RequestOf<'release'>,
+  { disk, to, epoch, byOperator, byBalancer }: RequestOf<'release'>,
 ): Promise<void> {
   const { config, env, id, storage } = agent.host;
   const disks = agent.gathering.together(agent.disk(disk));
   const check = async (): Promise<void> => {
-    const { placed, writer } = (await storage.readDisk(disk)).record.shared;
-    if (agent.disk(disk).tenure?.entry.record.epoch !== epoch || (!byOperator && (placed || writer.host !== to))) {
+    const { shared } = (await storage.readDisk(disk)).record;
+    const hasLocalClient = ({ writers }: ClusterDisk): boolean =>
+      [...writers.sessions].some(({ connection, peer }) => peer === undefined && !connection.isRemote);
+    const isDue = byBalancer
+      ? !isPinned(shared) && !disks.some(hasLocalClient)
+      : byOperator || (!shared.placed && shared.writer.host === to);
+    if (agent.disk(disk).tenure?.entry.record.epoch !== epoch || !isDue) {
       throw new ForebayError(`disk ${disk} has changed since the move was asked for. Try again.`);
     }
     const isWrittenElsewhere = ({ name, writers }: ClusterDisk): boolean =>
       name !== disk && [...writers.sessions].some(({ term, peer = id }) => term !== undefined && peer !== to);
-    if (!byOperator && disks.some(isWrittenElsewhere))
+    if (!byOperator && !byBalancer && disks.some(isWrittenElsewhere))
       throw new ForebayError(`another disk of the same guest as ${disk} is written through another host`);
-    if (byOperator)
-      await place(
-        storage,
-        disks.map(({ name }) => name),
-      );
+    const names = disks.map(({ name }) => name);
+    if (byOperator || byBalancer) await place(storage, names, byBalancer);
   };
   const release = (one: ClusterDisk, first?: () => Promise<void>): Promise<void> =>
     one.release(to, first, () => tellToPrepare(agent, to, one.name));
@@ -81,8 +96,8 @@ export async function moveDisk(agent: ClusterAgent, request: RequestOf<'move'>):
   const { id, storage } = agent.host;
   await storage.readDisk(request.disk);
   if (request.host !== id) return agent.at(upHost(agent, request.host))(request);
-  await takeDisk(agent, agent.disk(request.disk), true);
-  agent.host.card.closed = false;
+  await takeDisk(agent, agent.disk(request.disk), request.byBalancer ? 'balancer' : 'operator');
+  if (!request.byBalancer) agent.host.card.closed = false;
 }
 
 export async function evacuate(

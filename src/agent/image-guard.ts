@@ -14,6 +14,7 @@ const NO_LOCK: Lock = { release: () => Promise.resolve() };
 /** Keeps an earlier owner's late writes from landing on top of this one's. A lease cannot do that for the image. */
 export class ImageGuard {
   private unfenced: readonly Owner[];
+  private helper: Owner | undefined;
   private stuckSinceMs: number | undefined;
   private firstTry: Promise<void> | undefined;
 
@@ -25,6 +26,10 @@ export class ImageGuard {
     this.unfenced = claimed.record.shared.unfenced;
   }
 
+  private get suspects(): readonly Owner[] {
+    return this.helper ? [...this.unfenced, this.helper] : this.unfenced;
+  }
+
   /** Deals with the earlier owners now, and not at a first round that may come after they are back in service. */
   settle(): Promise<void> {
     return (this.firstTry ??=
@@ -33,6 +38,11 @@ export class ImageGuard {
         : this.tryLock()
             .then((lock) => lock.release())
             .catch(ignore));
+  }
+
+  /** For a host that was lent a round and has not said that it is done. It counts only while the lock is stuck. */
+  suspect(helper: Owner): void {
+    this.helper = helper;
   }
 
   async lock(): Promise<Lock> {
@@ -60,13 +70,13 @@ export class ImageGuard {
     }
     const lock = await image.tryLockRound();
     if (lock) {
-      this.stuckSinceMs = undefined;
+      this.stuckSinceMs = this.helper = undefined;
       this.forgetUnfenced();
       return lock;
     }
     const nowMs = this.host.env.clock.nowMs();
     const holder =
-      this.unfenced.length > 0 ? `host ${this.unfenced.map((owner) => owner.host).join(' or ')}` : 'an earlier owner';
+      this.suspects.length > 0 ? `host ${this.suspects.map((it) => it.host).join(' or ')}` : 'another host';
     if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.host.config.fenceCommand) await this.fence();
     throw new ForebayError(
       `${holder} stopped in the middle of a destage round and still holds the lock on ${this.claimed.record.image}. ` +
@@ -75,7 +85,8 @@ export class ImageGuard {
   }
 
   private async fence(): Promise<void> {
-    for (const owner of this.unfenced) await this.host.fence(owner);
+    for (const owner of this.suspects) await this.host.fence(owner);
+    this.helper = undefined;
     this.forgetUnfenced();
   }
 

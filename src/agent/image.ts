@@ -72,7 +72,7 @@ export async function createImage(env: Environment, path: string, sizeBytes: num
     if (errorCode(error) === 'ENOENT')
       throw new UsageError(`${dirname(path)} does not exist. Create or mount it first.`);
     if (errorCode(error) === 'EEXIST')
-      throw new ForebayError(`${path} exists. Nothing was changed. To serve it, use forebay disk add.`);
+      throw new ForebayError(`${path} exists. Nothing was changed. Move it away, or serve it with forebay disk add.`);
     if (errorCode(error) === 'EFBIG') {
       throw new UsageError(
         `the file system of ${path} cannot hold a file of ${formatSize(sizeBytes)}. Choose a smaller size.`,
@@ -94,6 +94,11 @@ export async function growImage(path: string, sizeBytes: number): Promise<void> 
   } finally {
     await file.close();
   }
+}
+
+export async function measureImage(name: string, directory: string): Promise<number | undefined> {
+  const found = dirname(name) === (await realpath(directory)) ? await unlessMissing(stat(name)) : undefined;
+  return found?.isFile() ? found.blocks * 512 : undefined;
 }
 
 /** Only for an image that is new to Forebay: afterwards, a guest may write anything to its first sector. */

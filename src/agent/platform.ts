@@ -9,7 +9,7 @@ import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
 import type { Config } from './config.js';
 import { runHook } from './hooks.js';
-import { createImage, findImage, growImage, openImage } from './image.js';
+import { createImage, findImage, growImage, measureImage, openImage } from './image.js';
 import { Listeners } from './listeners.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
@@ -27,6 +27,10 @@ export interface Platform {
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
   removeImage(path: string): Promise<void>;
+  /** The space that an image takes, if it is a file directly in that directory. */
+  measureImage(name: string, directory: string): Promise<number | undefined>;
+  /** For how long the thread that handles requests has not been idle. */
+  busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;
   connect(address: Address): Duplex;
   /** How a connection to another agent is secured, if it is. */
@@ -53,6 +57,8 @@ export function systemPlatform(env: Environment, config: Config): Platform {
       return (await findImage(path)).name;
     },
     growImage,
+    measureImage,
+    busyMs: () => performance.eventLoopUtilization().active,
     removeImage: (path) => env.files.remove(path),
     prepareListeners: async () =>
       (listeners = await Listeners.prepare(env, config, defaultAddress, redis !== undefined)),

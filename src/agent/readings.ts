@@ -18,6 +18,10 @@ export interface Counts {
   repairs: number;
   /** Runs of a snapshot schedule that failed for a disk. */
   missedSnapshots: number;
+  /** Images that were switched to other datastores. */
+  moves: number;
+  /** What this host has destaged for others. */
+  helpedBytes: number;
 }
 
 export interface Readings {
@@ -67,5 +71,15 @@ export interface Readings {
 }
 
 export function noCounts(): Counts {
-  return { takeovers: 0, handovers: 0, fencings: 0, openFailures: 0, failovers: 0, repairs: 0, missedSnapshots: 0 };
+  return {
+    takeovers: 0,
+    handovers: 0,
+    fencings: 0,
+    openFailures: 0,
+    failovers: 0,
+    repairs: 0,
+    missedSnapshots: 0,
+    moves: 0,
+    helpedBytes: 0,
+  };
 }

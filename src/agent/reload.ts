@@ -7,7 +7,15 @@ export interface Reloaded {
   readonly needRestart: string[];
 }
 
-const AS_A_WHOLE = ['schedules', 'timeZone', 'fenceCommand', 'onHostFailure', 'copies', 'placement'] as const;
+const AS_A_WHOLE = [
+  'schedules',
+  'timeZone',
+  'fenceCommand',
+  'onHostFailure',
+  'copies',
+  'placement',
+  'balance',
+] as const;
 const SPELLINGS: Record<string, string> = {
   ioTimeoutMs: 'ioTimeout',
   timeoutMs: 'timeout',
@@ -16,6 +24,11 @@ const SPELLINGS: Record<string, string> = {
   rejoinBytes: 'rejoinSize',
   sizeBytes: 'size',
   isLocal: 'local',
+  isAutomatic: 'auto',
+  everyMs: 'every',
+  mostMoves: 'moves',
+  slowMs: 'slowLatency',
+  sharesDestaging: 'shareDestaging',
 };
 
 /** Takes over into a running agent's configuration what can change there. */

@@ -2,10 +2,13 @@
 import { z } from 'zod';
 import { MODES } from '../catalog/record.js';
 import type { ProgressListener } from '../cluster/calls.js';
+import { loanSchema } from '../destage/loan.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../io/errors.js';
 import type { Range } from '../log/range-set.js';
 import { PRIORITIES } from '../rate/priority.js';
+import type { BalanceReport } from './balance/report.js';
+import type { HostLoad } from './balance/monitor.js';
 import type { StorageList } from './placement/listing.js';
 import { wishSchema } from './snapshots/cuts.js';
 import type { CutReport, MirrorReport, OwnHistory, SnapshotReport } from './snapshots/reports.js';
@@ -14,6 +17,7 @@ import type { DiskReport, HostRate, Status } from './status.js';
 const disk = z.string();
 const priority = z.enum(PRIORITIES).optional();
 const name = z.string();
+const byBalancer = z.boolean().optional();
 const disks = z.array(disk);
 const vm = z.object({ name, disks });
 const cut = { id: z.string(), disks, wish: wishSchema };
@@ -36,7 +40,11 @@ const requestSchema = z.discriminatedUnion('command', [
   command('status', {}),
   command('listStorage', {}),
   command('drain', { disk }),
-  command('create', { ...place, sizeBytes: z.int().positive() }),
+  command('create', {
+    ...place,
+    sizeBytes: z.int().positive(),
+    /** To span, besides `datastore`. */ others: z.array(name).optional(),
+  }),
   command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
   command('set', {
     disk,
@@ -56,7 +64,18 @@ const requestSchema = z.discriminatedUnion('command', [
   command('setVm', { disk, vm: z.string().nullable(), priority }),
   command('resize', { disk, sizeBytes: z.int().positive() }),
   command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),
-  command('move', { disk, host: z.string() }),
+  command('move', { disk, host: z.string(), byBalancer }),
+  command('moveImage', {
+    disk,
+    datastores: z.array(name).min(1),
+    /** Only the hottest pages that a spanned disk has in one datastore go, to the first of `datastores`. */
+    shed: z.object({ from: name, isForHeat: z.boolean() }).optional(),
+  }),
+  command('moveLog', { disk, pools: z.array(name) }),
+  command('awaitMove', { disk, datastores: z.array(name).optional(), pools: z.array(name).optional() }),
+  command('cancelMove', { disk }),
+  command('evacuatePool', { pool: name }),
+  command('balance', { isDryRun: z.boolean() }),
   command('evacuate', { host: z.string() }),
   command('stepDown', {}),
   command('setRate', { datastore: z.string(), bytesPerSecond: z.number().positive().nullable() }),
@@ -81,10 +100,14 @@ const requestSchema = z.discriminatedUnion('command', [
   command('countClients', { disk }),
   command('ownHistories', { disks }),
   command('awaitRestore', { disk }),
-  command('returnCopy', { disk, id: z.string(), mayDiscard: z.boolean(), mostBytes: z.int() }),
+  command('returnCopy', { disk, id: z.string(), image: z.string(), mayDiscard: z.boolean(), mostBytes: z.int() }),
   command('ownDisks', {}),
   command('ownRates', {}),
-  command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean() }),
+  command('ownLoad', {}),
+  command('welcome', { disk }),
+  command('findHelper', { excluded: z.array(name) }),
+  command('destageRound', { disk, loan: loanSchema }),
+  command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean(), byBalancer }),
   command('prepare', { disk }),
   command('open', { disk }),
 ]);
@@ -106,6 +129,12 @@ interface Results {
   add: string;
   remove: string;
   evacuate: { disk: string; host: string }[];
+  evacuatePool: { disk: string; pools: string[] }[];
+  /** Whether there was one. */
+  cancelMove: boolean;
+  balance: BalanceReport;
+  ownLoad: HostLoad[];
+  findHelper: string | null;
   /** The host that stepped down. */
   stepDown: string;
   createSnapshot: CutReport;

@@ -1,5 +1,6 @@
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Connection } from '../nbd/negotiation.js';
+import type { Meter } from './balance/meter.js';
 
 export type Operation<T> = (device: BlockDevice) => Promise<T>;
 export type Carrier = <T>(session: Session, isWrite: boolean, operation: Operation<T>) => Promise<T>;
@@ -11,6 +12,8 @@ export class Session implements BlockDevice {
   term: number | undefined;
   termAtArrival: number | undefined;
   isClosed = false;
+  /** Counts a client's own requests. */
+  meter: Meter | undefined;
 
   /** @param peer the host that forwards on it, unless it is a client's own */
   constructor(
@@ -23,27 +26,27 @@ export class Session implements BlockDevice {
   }
 
   read(offset: number, length: number): Promise<Buffer> {
-    return this.carry(this, false, (device) => device.read(offset, length));
+    return this.send(length, false, (device) => device.read(offset, length));
   }
 
   write(offset: number, data: Buffer): Promise<void> {
-    return this.carry(this, true, (device) => device.write(offset, data));
+    return this.send(data.length, true, (device) => device.write(offset, data));
   }
 
   zero(offset: number, length: number): Promise<void> {
-    return this.carry(this, true, (device) => device.zero(offset, length));
+    return this.send(0, true, (device) => device.zero(offset, length));
   }
 
   trim(offset: number, length: number): Promise<void> {
-    return this.carry(this, true, (device) => device.trim(offset, length));
+    return this.send(0, true, (device) => device.trim(offset, length));
   }
 
   flush(): Promise<void> {
-    return this.carry(this, false, (device) => device.flush());
+    return this.send(0, false, (device) => device.flush());
   }
 
   extents(offset: number, length: number, limit: number): Promise<Extent[]> {
-    return this.carry(this, false, (device) => device.extents(offset, length, limit));
+    return this.send(0, false, (device) => device.extents(offset, length, limit));
   }
 
   close(): Promise<void> {
@@ -55,5 +58,10 @@ export class Session implements BlockDevice {
   drop(): void {
     this.isClosed = true;
     this.connection.drop();
+  }
+
+  private send<T>(bytes: number, isWrite: boolean, operation: Operation<T>): Promise<T> {
+    const request = this.carry(this, isWrite, operation);
+    return this.meter ? this.meter.note(bytes, request) : request;
   }
 }

@@ -42,6 +42,14 @@ export interface Degraded {
   } | null;
 }
 
+/** Where a disk is on its way to. Only an owner that answers knows the sizes. */
+export interface Moving {
+  readonly datastores: readonly string[] | null;
+  readonly pools: readonly string[] | null;
+  readonly copiedBytes: number | null;
+  readonly totalBytes: number | null;
+}
+
 export type TlsKind = 'certificates' | 'psk';
 
 export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
@@ -50,7 +58,11 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly sizeBytes: number;
   /** Null if writes may be staged and the owner has not said how many. */
   readonly dirtyBytes: number | null;
+  /** For a disk that spans datastores, this and `image` are those of its first part. */
   readonly datastore: string;
+  readonly datastores?: readonly string[];
+  readonly parts?: readonly { readonly datastore: string; readonly image: string; readonly percent: number }[];
+  readonly moving?: Moving | null;
   readonly pools: readonly string[];
   /** How many pools should hold its log. */
   readonly copies?: number;
@@ -67,7 +79,7 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly connections?: number;
   /** The agent that the guest writes through. */
   readonly writer?: string | null;
-  /** An operator chose the owner. */
+  /** An operator or the balancer chose the owner. */
   readonly placed?: boolean;
   readonly epoch?: number;
   readonly labels?: Readonly<Record<string, string>>;
@@ -80,7 +92,7 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly reachesBackTo?: string;
   /** The snapshot that it is being set back to. */
   readonly restoring?: string | null;
-  /** Why a deletion, a restore or a mirror does not get on. */
+  /** Why a deletion, a restore, a mirror or a move does not get on. */
   readonly snapshotError?: string | null;
   /** Why it is not open. */
   readonly error?: string;
@@ -145,8 +157,8 @@ export function describeBacklog(disk: DiskStatus): Backlog {
 export function describeDegraded({ pools, shared }: ClusterEntry['record'], backfill?: Backfill): Degraded | null {
   const { copies, failure } = shared;
   const pool = shared.pools[pools.findIndex((copy) => copy.fromEpoch)];
-  if (pool === undefined && shared.pools.length >= copies) return null;
-  const copiedBytes = backfill ? backfill.totalBytes - backfill.leftBytes : null;
+  if (shared.pools.length - Number(pool !== undefined) >= copies) return null;
+  const copiedBytes = backfill?.progress.doneBytes ?? null;
   return {
     failedPool: failure?.pool ?? null,
     failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,

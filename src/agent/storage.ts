@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
+import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
 import { boundedFiles } from '../io/bounded-files.js';
 import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
@@ -14,6 +15,8 @@ import type { Image } from '../io/file-device.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import { shellWords } from '../io/shell.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
+import { RoutedImage } from '../transfer/routed-image.js';
+import { Latency } from './balance/latency.js';
 import { parseName } from './config.js';
 import type { Config } from './config.js';
 import type { Platform } from './platform.js';
@@ -34,11 +37,16 @@ export interface Pool {
   readonly env: Environment;
 }
 
+interface Reach {
+  readonly threads: DatastoreThreads;
+  readonly latency: Latency;
+}
+
 export class Storage {
   readonly catalog: Catalog;
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
-  private readonly threads = new Map<string, DatastoreThreads>();
+  private readonly datastores = new Map<string, Reach>();
 
   constructor(
     env: Environment,
@@ -52,7 +60,8 @@ export class Storage {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env: bounded(POOL_THREADS) });
     }
-    for (const name of Object.keys(config.datastores)) this.threads.set(name, new DatastoreThreads());
+    for (const name of Object.keys(config.datastores))
+      this.datastores.set(name, { threads: new DatastoreThreads(), latency: new Latency(env.clock) });
   }
 
   place(name: string): DiskPlace {
@@ -63,9 +72,9 @@ export class Storage {
     return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
   }
 
-  datastore(name: string): Config['datastores'][string] & { threads: DatastoreThreads } {
-    const threads = this.threads.get(name) ?? this.refuseUnknown('datastore', name, this.threads);
-    return { ...this.config.datastores[name]!, threads };
+  datastore(name: string): Config['datastores'][string] & Reach {
+    const reach = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
+    return { ...this.config.datastores[name]!, ...reach };
   }
 
   async findDisk(name: string): Promise<ClusterEntry | undefined> {
@@ -102,13 +111,16 @@ export class Storage {
     return changed as ClusterEntry;
   }
 
-  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
-    const { threads } = this.datastore(record.shared.datastore);
-    return this.platform.openImage(record.image, { threads, diskId: record.id }).catch((error: unknown) => {
-      if (errorCode(error) !== 'ENOENT') throw error;
-      throw new ForebayError(
-        `host ${this.config.hostId} has no ${record.image}, the image of disk ${name}. The log is kept. Mount it there.`,
-      );
+  openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
+    return RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
+      const { threads, latency } = this.datastore(datastore);
+      const opened = await this.platform.openImage(image, { threads, diskId: record.id }).catch((error: unknown) => {
+        if (errorCode(error) !== 'ENOENT') throw error;
+        throw new ForebayError(
+          `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount it there.`,
+        );
+      });
+      return latency.watch(opened);
     });
   }
 

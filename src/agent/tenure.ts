@@ -1,6 +1,7 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
+import { datastoresOf, routingOf } from '../catalog/routing.js';
 import { changeOwnRecord, claimDisk } from '../disk/claim.js';
 import type { DiskPlace } from '../disk/claim.js';
 import { HeadStart } from '../disk/head-start.js';
@@ -18,6 +19,7 @@ import { isMirrored, LogCopies } from './mirroring/copies.js';
 import { MirroredLog } from './mirroring/mirrored-log.js';
 import { startCopies } from './mirroring/spares.js';
 import { Upkeep } from './mirroring/upkeep.js';
+import { SpanRates } from './moves/span-rates.js';
 import { Keeper } from './snapshots/keeper.js';
 import { findStagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
@@ -97,6 +99,7 @@ export class Tenure {
   /** Whether a copy of its log was given up after it began. */
   hasLostCopy = false;
   readonly upkeep: Upkeep | undefined;
+  readonly span: SpanRates | undefined;
   private closing: Promise<void> | undefined;
 
   private constructor(
@@ -106,11 +109,14 @@ export class Tenure {
     readonly poolPath: string,
     readonly disk: StagedDisk,
     readonly keeper: Keeper,
+    readonly guard: ImageGuard,
     private readonly mirrored: MirroredLog | undefined,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
   ) {
     this.shared = entry.record.shared;
+    this.span = this.shared.span && new SpanRates(host, this.shared.span);
+    if (this.span) disk.destager.escorts.add(this.span);
     if (!mirrored) return;
     this.upkeep = new Upkeep(host, mirrored, disk);
     for (const pool of this.pools) disk.takeRoomFrom(host.commons.get(pool)!.cache);
@@ -130,6 +136,10 @@ export class Tenure {
 
   get datastore(): string {
     return this.entry.record.shared.datastore;
+  }
+
+  get datastores(): string[] {
+    return datastoresOf(routingOf(this.entry.record));
   }
 
   get priority(): Priority {
@@ -199,7 +209,7 @@ export class Tenure {
           CLOSE_LIMIT_MS,
           keeper.close().then(() => opened.close()),
         );
-      tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, mirrored, closeImage, next);
+      tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, guard, mirrored, closeImage, next);
       if (!tenure.pools.includes(pool.name)) disk.dropCache();
       await tenure.keeper.storeMovedPositions();
       const { shared } = (await storage.readDisk(entry.name)).record;

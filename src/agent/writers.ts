@@ -1,4 +1,6 @@
+import { isPinned } from '../catalog/record.js';
 import type { SharedState } from '../catalog/record.js';
+import { ignore } from '../io/errors.js';
 import { Turns } from '../io/parallel.js';
 import type { Host } from './host.js';
 import type { Session } from './session.js';
@@ -53,6 +55,7 @@ export class Writers {
     return this.turns.take(async () => {
       if (session.term !== undefined || session.isClosed) return;
       const entry = await this.read();
+      const { isRemote } = session.connection;
       let last = entry.record.shared.writer.host;
       // Being the writer is not enough: this agent may have become it again for another client that has left.
       const wasWriterThroughout = last === id && entry.record.shared.writer.term === session.termAtArrival;
@@ -60,12 +63,19 @@ export class Writers {
       const isStale = async (): Promise<boolean> =>
         (last !== null && !wasWriterThroughout && (await session.connection.mayHaveLeft())) || session.isClosed;
       if (last !== id && !(await isStale())) {
-        const { record } = await storage.changeShared(entry, ({ writer, placed }) => {
+        const { record } = await storage.changeShared(entry, ({ writer, placed, isBalanced }) => {
           last = writer.host;
-          return { writer: { host: id, term: writer.term + 1 }, placed: placed && writer.host === null };
+          return {
+            writer: { host: id, term: writer.term + 1 },
+            placed: placed && (isBalanced ? isRemote : writer.host === null),
+          };
         });
         this.learn(record.shared.writer);
       }
+      // A guest on this host takes its disk back from wherever the balancer has put it.
+      const { placed, isBalanced } = entry.record.shared;
+      if (placed && isBalanced && !isRemote)
+        storage.changeShared(entry, (shared) => ({ placed: isPinned(shared) })).catch(ignore);
       if ((await isStale()) || !this.admit(session)) session.drop();
     });
   }

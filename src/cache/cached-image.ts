@@ -90,6 +90,11 @@ export class CachedImage implements BlockDevice {
     return this.gate.run(() => this.image.extents(offset, length, limit));
   }
 
+  /** For a change that another host has made to the image. */
+  changedElsewhere(offset: number, length: number): Promise<void> {
+    return this.change(offset, length, () => Promise.resolve());
+  }
+
   /** Reads that are still in flight add nothing. */
   dropCache(): void {
     this.cache = undefined;

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { idSchema } from '../io/document.js';
 import { PRIORITIES } from '../rate/priority.js';
+import { routingSchema } from './routing.js';
 import { historySchema } from './snapshots.js';
 
 export const MODES = ['write-back', 'write-through'] as const;
@@ -32,10 +33,14 @@ const staleSchema = z.object({ pool: z.string(), id: idSchema, logId: idSchema }
 const sharedSchema = z.object({
   /** Names in the configuration. */
   datastore: z.string(),
+  /** For an image in several datastores. `datastore` and the record's `image` are then those of its first part. */
+  span: routingSchema.optional(),
   /** Once the disk has been opened, these name the record's `pools`, in the same order. */
   pools: z.array(z.string()).min(1),
   /** How many copies its log should have. */
   copies: z.int().min(1).max(MOST_COPIES).default(1),
+  /** The pools that its log is moving to. */
+  wantedPools: z.array(z.string()).optional(),
   /** The copy that was last given up, until the log has all its copies whole again. */
   failure: failureSchema.optional(),
   /** Copies that were given up, and have no sentinel yet. */
@@ -59,6 +64,8 @@ const sharedSchema = z.object({
   writer: z.object({ host: z.string().nullable(), term: count }),
   /** An operator chose the owner, so it does not follow the writes until the guest moves. */
   placed: z.boolean(),
+  /** It was the balancer, whose choice stands while the guest is on no agent's host. */
+  isBalanced: z.boolean().optional(),
   /** Failed owners that may still write to the image. */
   unfenced: z.array(ownerSchema),
   /** A removed disk's versions stay, so that the name's next disk goes on from them. */
@@ -112,6 +119,11 @@ function withPoolList(shared: unknown): unknown {
   return typeof shared === 'object' && shared !== null && 'pool' in shared
     ? { pools: [shared.pool], ...shared }
     : shared;
+}
+
+/** An operator chose its owner. */
+export function isPinned({ placed, isBalanced }: SharedState): boolean {
+  return placed && !isBalanced;
 }
 
 /** An epoch in a local pool has answered only what is in the image. */

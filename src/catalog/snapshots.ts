@@ -2,11 +2,15 @@
 import { z } from 'zod';
 import { idSchema } from '../io/document.js';
 import { PRIORITIES } from '../rate/priority.js';
+import { partSchema, routingSchema } from './routing.js';
+import type { Routing } from './routing.js';
 
 const count = z.int().nonnegative();
 
 export const MOST_SNAPSHOTS = 256;
 export const MOST_MIRRORS = 8;
+/** The name of the copy that a disk is moving to. No mirror can have it. */
+export const MOVE = '(move)';
 
 const snapshotSchema = z.object({
   id: idSchema,
@@ -59,6 +63,10 @@ const mirrorSchema = z.object({
   until: idSchema.optional(),
   /** It is forgotten once it is a disk. */
   isClone: z.boolean().optional(),
+  /** It is to replace the image, and is routed like this. `datastore` and `image` are those of its first part. */
+  move: routingSchema.optional(),
+  /** The difference files that may have been copied beside it. */
+  files: z.array(z.string()).optional(),
 });
 
 export const historySchema = z.object({
@@ -71,10 +79,15 @@ export const historySchema = z.object({
   restoring: z.object({ to: idSchema, copiedBytes: count, fromMs: count.optional() }).optional(),
   /** The times in which the log holds a half-restored disk, as far as a snapshot of the past could reach them. */
   restores: z.array(z.object({ fromMs: count, untilMs: count })).optional(),
+  /** Files that a move has left, and that nothing may be read from. */
+  stale: z.array(partSchema).optional(),
+  /** The image's files may hold pages that are routed elsewhere. */
+  hasVacatedPages: z.boolean().optional(),
 });
 
 export type Snapshot = z.infer<typeof snapshotSchema>;
 export type MirrorCopy = z.infer<typeof mirrorSchema>;
+export type Move = MirrorCopy & { move: Routing };
 export type History = z.infer<typeof historySchema>;
 
 export const NO_HISTORY: History = { generation: 0, snapshots: [], mirrors: [] };
@@ -90,6 +103,10 @@ export function changeSnapshots(history: History, change: (snapshot: Snapshot) =
 
 export function changeMirror(history: History, id: string, fields: Partial<MirrorCopy>): History {
   return { ...history, mirrors: history.mirrors.map((it) => (it.id === id ? { ...it, ...fields } : it)) };
+}
+
+export function findMove({ mirrors }: History = NO_HISTORY): Move | undefined {
+  return mirrors.find((it): it is Move => it.move !== undefined);
 }
 
 export function isAttached({ state }: MirrorCopy): boolean {

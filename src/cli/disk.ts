@@ -4,22 +4,24 @@ import type { Command } from 'commander';
 import { parseName } from '../agent/config.js';
 import { parseCopies } from '../agent/placement/settings.js';
 import type { Copies } from '../agent/placement/settings.js';
-import type { Ask, Request } from '../agent/requests.js';
+import type { Request } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
 import { MODES } from '../catalog/record.js';
 import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import { UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseTimeSpan } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
 import { clientLines, formatClientLines } from './client-lines.js';
+import { addMoveOptions } from './disk-move.js';
+import { describeImage, describeLog, parseNames, show } from './disk-text.js';
 import { addIdentity, asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
 import type { AskOptions } from './options.js';
 import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
-import { formatDegraded, formatDisks, formatLabels } from './tables.js';
+import { formatDegraded, formatDisks, formatLabels, formatMoving } from './tables.js';
 
 interface PlaceOptions extends AskOptions {
   datastore?: string;
@@ -47,10 +49,14 @@ export function addDisk(program: Command): void {
       disk.command(name).description(description).argument('<name>', "the disk's name", parsedBy(parseName)),
       `forebay disk ${name} ${example}`,
     );
-  const placed = (command: Command, defaultDatastore: string): Command =>
+  const placed = (command: Command, datastore: string): Command =>
     command
-      .option('--datastore <name>', `the datastore (default: ${defaultDatastore})`)
-      .option('--pool <name>', 'a pool for its log; name two for two copies (default: the best in pool list)', addPool)
+      .option('--datastore <name>', datastore)
+      .option(
+        '--pool <name>',
+        'a pool for its log; name two for two copies (default: the best in pool list)',
+        parseNames,
+      )
       .option(
         '--copies <n>',
         "1, or 2 in pools of different zones (default: the configuration's)",
@@ -60,20 +66,31 @@ export function addDisk(program: Command): void {
 
   placed(
     named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'),
-    'the best in pool list',
+    'the datastore, or several with commas to span them (default: the best in pool list)',
   )
     .requiredOption('--size <size>', "the disk's size", parseDiskSize)
     .action((name: string, options: PlaceOptions & { size: number }) => {
-      const { datastore, pool: pools, copies, priority, size } = options;
+      const { pool: pools, copies, priority, size } = options;
+      const [datastore, ...others] = options.datastore?.split(',').map((it) => it.trim()) ?? [];
       return change(
-        { command: 'create', disk: name, datastore, pool: pools?.[0], pools, copies, priority, sizeBytes: size },
+        {
+          command: 'create',
+          disk: name,
+          datastore,
+          others,
+          pool: pools?.[0],
+          pools,
+          copies,
+          priority,
+          sizeBytes: size,
+        },
         options,
         (it) => `Created ${describe(it)}`,
       );
     });
   placed(
     named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'),
-    'the one that the image is in, or the only one',
+    'the datastore (default: the one that the image is in, or the only one)',
   )
     .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
     .addOption(formatOption())
@@ -132,15 +149,9 @@ export function addDisk(program: Command): void {
         (it) => `Disk ${name} has ${formatSize(it.sizeBytes)}.`,
       ),
     );
-  named('move', 'give a disk to another host, where it stays until its guest moves', 'vm1 --host b')
-    .requiredOption('--host <id>', 'the new owner')
-    .action((name: string, options: AskOptions & { host: string }) =>
-      change(
-        { command: 'move', disk: name, host: options.host },
-        options,
-        (it) => `Disk ${name} is on host ${it.owner}.`,
-      ),
-    );
+  addMoveOptions(
+    named('move', 'move a disk to another host, datastore or pool while it runs', 'vm1 --datastore sata2'),
+  );
   named('remove', 'drain a disk that has no clients, and forget it; its image stays', 'vm1')
     .option('--delete-image', 'delete the image file and the snapshots too')
     .option('--yes', 'do not ask before deleting')
@@ -153,6 +164,8 @@ async function showWithClients(name: string, options: AskOptions): Promise<void>
   const fields = {
     ...disk,
     degraded: disk.degraded && formatDegraded(disk.degraded),
+    parts: disk.parts?.map((it) => `${it.image} (${Math.round(it.percent)}%)`).join(', '),
+    moving: disk.moving && formatMoving(disk.moving),
     labels: formatLabels(disk.labels ?? {}),
   };
   const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '-')]));
@@ -213,19 +226,9 @@ async function change(
   report(options, disk, tell(disk));
 }
 
-async function show(ask: Ask, name: string): Promise<DiskReport> {
-  const disk = (await ask({ command: 'status' })).disks.find((it) => it.name === name);
-  if (disk) return disk;
-  throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
-}
-
 function describe(disk: DiskReport): string {
-  const { name, sizeBytes, image, uris } = disk;
-  return `disk ${name} (${formatSize(sizeBytes)}) with the image ${image} and ${describeLog(disk)}. It is at ${uris.join(' and ')}`;
-}
-
-function describeLog({ pools }: DiskReport): string {
-  return `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
+  const { name, sizeBytes, uris } = disk;
+  return `disk ${name} (${formatSize(sizeBytes)}) with ${describeImage(disk)} and ${describeLog(disk)}. It is at ${uris.join(' and ')}`;
 }
 
 function priorityOption(): Option {
@@ -243,8 +246,4 @@ function addLabel(text: string, earlier: SetOptions['label'] = {}): SetOptions['
   if (key === undefined)
     throw new UsageError('Write it like team=web, with up to 256 printable characters as the value.');
   return { ...earlier, [parseName(key)]: value || null };
-}
-
-function addPool(name: string, earlier: string[] = []): string[] {
-  return [...earlier, name];
 }

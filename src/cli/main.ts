@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
 import { exitAtOnce } from '../io/syscalls.js';
 import { addAgent } from './agent.js';
+import { addBalance } from './balance.js';
 import { addConfig } from './config.js';
 import { addCoordinator } from './coordinator.js';
 import { addDisk } from './disk.js';
@@ -34,6 +35,7 @@ function buildProgram(): Command {
     addMirror,
     addHost,
     addPool,
+    addBalance,
     addCoordinator,
     addRecover,
     addLog,

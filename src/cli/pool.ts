@@ -9,12 +9,20 @@ const HEAD = ['SPEED', 'USED', 'STREAMS', 'DESIRED', 'CURRENT', 'RANK', 'STATE']
 const SOURCES = { configuration: 'set', probe: 'measured', maxRate: 'limit' };
 
 export function addPool(program: Command): void {
-  const group = program.command('pool').description("look at a cluster's pools and datastores");
+  const group = program.command('pool').description("look at a cluster's pools and datastores, and empty a pool");
   asking(group.command('list'), 'forebay pool list', 'forebay pool list --json --admin unix:/run/forebay.admin')
     .description('list the pools and datastores with their speed, use and shares; the next disk goes to rank 1')
     .action(async (options: AskOptions) => {
       const list = await (await reachCluster(options))({ command: 'listStorage' });
       report(options, list, formatList(list));
+    });
+  asking(group.command('evacuate'), 'forebay pool evacuate ssd')
+    .description("move every disk's log out of a pool while the guests run, each to the best other one")
+    .argument('<name>')
+    .action(async (pool: string, options: AskOptions) => {
+      const moved = await (await reachCluster(options))({ command: 'evacuatePool', pool });
+      const lines = moved.map((move) => `Disk ${move.disk} has its log in ${move.pools.join(' and ')}.`);
+      report(options, { moved }, [...lines, `Pool ${pool} holds no log.`].join('\n'));
     });
 }
 

@@ -8,8 +8,8 @@ const LONGEST_CELL = 44;
 const LINE = new RegExp(`\\S.{0,${COLUMNS - 1}}(?= |$)|\\S{${COLUMNS}}`, 'gu');
 
 export function formatResults(results: Results): string {
-  const { title, setting, policies, datastores, placement, sizing, conclusion } = summarize(results);
-  const tables = [policies, datastores, placement, sizing].filter((table) => table !== undefined);
+  const { title, setting, policies, datastores, placement, balance, sizing, conclusion } = summarize(results);
+  const tables = [policies, datastores, placement, balance, sizing].filter((table) => table !== undefined);
   return [`${wrap(title)}\n${wrap(setting)}`, ...tables.map(formatSection), wrap(conclusion)].join('\n\n');
 }
 

@@ -1,5 +1,5 @@
 /** A status as text. */
-import type { Degraded, DiskReport, Status } from '../agent/status.js';
+import type { Degraded, DiskReport, Moving, Status } from '../agent/status.js';
 import { formatDuration, formatRate, formatSize } from '../io/units.js';
 import { sum } from '../rate/share.js';
 import { formatTable } from './output.js';
@@ -22,6 +22,12 @@ export function formatDegraded({ failedPool, failurePoint, cause, backfill }: De
   const { pool, copiedBytes, totalBytes } = backfill;
   const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;
   return `${failure} Pool ${pool} is being backfilled${progress}.`;
+}
+
+export function formatMoving({ datastores, pools, copiedBytes, totalBytes }: Moving): string {
+  const places = [datastores && `datastore ${datastores.join(',')}`, pools && `pool ${pools.join(',')}`];
+  const progress = totalBytes ? ` (${Math.floor((100 * copiedBytes!) / totalBytes)}%)` : '';
+  return `moving to ${places.filter(Boolean).join(' and ')}${progress}`;
 }
 
 export function formatLabels(labels: Readonly<Record<string, string>>): string {
@@ -97,6 +103,7 @@ function describeState(disk: DiskReport): string {
   if (disk.throttled) return 'slowing writers';
   if (disk.damage) return 'damaged';
   if (disk.degraded) return 'degraded';
+  if (disk.moving) return formatMoving(disk.moving);
   if (disk.mode === 'write-through') return 'writing through';
   if (disk.dirtyBytes === 0) return 'clean';
   return disk.rateReason === 'average' ? 'destaging' : `destaging faster, for ${disk.rateReason}`;

@@ -9,8 +9,15 @@ import type { HostPlan, Report } from './messages.js';
 import { HELD_BACK } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
 
+/** For a disk in several datastores. Both maps are by datastore. */
+export interface Span {
+  split(load: Load): ReadonlyMap<string, Load>;
+  join(allowances: ReadonlyMap<string, Allowance>): Allowance;
+}
+
 export interface PacedDisk {
   readonly datastore: string;
+  readonly span?: Span;
   /** Its log takes the same room in each. */
   readonly pools: readonly string[];
   readonly priority?: Priority;
@@ -20,6 +27,7 @@ export interface PacedDisk {
 interface Loaded {
   readonly paced: PacedDisk;
   readonly load: Load;
+  readonly span?: { loads: ReadonlyMap<string, Load>; allowances: Map<string, Allowance> };
   grant: Grant | undefined;
 }
 
@@ -39,7 +47,11 @@ export class Pacing {
   }
 
   gather(disks: readonly PacedDisk[]): Report {
-    this.loaded = disks.map((paced) => ({ paced, load: paced.disk.load(), grant: undefined }));
+    this.loaded = disks.map((paced) => {
+      const load = paced.disk.load();
+      const span = paced.span && { loads: paced.span.split(load), allowances: new Map() };
+      return { paced, load, span, grant: undefined };
+    });
     const report: Report = { datastores: {}, pools: {} };
     for (const name of this.datastores) report.datastores[name] = this.demandOn(name, this.onDatastore(name));
     for (const name of this.pools) report.pools[name] = useOf(this.inPool(name));
@@ -66,10 +78,14 @@ export class Pacing {
     for (const name of this.datastores) {
       const users = this.onDatastore(name);
       const demands = users.map(({ load }) => load);
-      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands, this.settings.planMs).forEach((allowance, at) =>
-        users[at]!.paced.disk.allow(allowance, users[at]!.grant ?? NO_SPACE),
-      );
+      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands, this.settings.planMs).forEach((allowance, at) => {
+        const { paced, span, grant } = users[at]!;
+        if (span) span.allowances.set(name, allowance);
+        else paced.disk.allow(allowance, grant ?? NO_SPACE);
+      });
     }
+    for (const { paced, span, grant } of this.loaded)
+      if (span) paced.disk.allow(paced.span!.join(span.allowances), grant ?? NO_SPACE);
   }
 
   grantOf(plan: HostPlan, pool: string): Grant {
@@ -78,7 +94,9 @@ export class Pacing {
   }
 
   private onDatastore(name: string): Loaded[] {
-    return this.loaded.filter(({ paced }) => paced.datastore === name);
+    return this.loaded
+      .filter(({ paced, span }) => span?.loads.has(name) ?? paced.datastore === name)
+      .map((user) => (user.span ? { ...user, load: user.span.loads.get(name)! } : user));
   }
 
   private inPool(name: string): Loaded[] {
@@ -108,8 +126,12 @@ function lesser(a: Grant, b: Grant): Grant {
 
 function useOf(users: readonly Loaded[]): Report['pools'][string] {
   const dirtyBytes: Record<string, number> = {};
-  for (const { paced, load } of users)
-    dirtyBytes[paced.datastore] = (entryOf(dirtyBytes, paced.datastore) ?? 0) + load.dirtyBytes;
+  const add = (load: Load, datastore: string): void =>
+    void (dirtyBytes[datastore] = (entryOf(dirtyBytes, datastore) ?? 0) + load.dirtyBytes);
+  for (const { paced, load, span } of users) {
+    if (span) span.loads.forEach(add);
+    else add(load, paced.datastore);
+  }
   return {
     usedBytes: sum(users, ({ load }) => load.usedBytes),
     recentBytes: addRecent(users.map(({ load }) => load)),

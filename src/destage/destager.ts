@@ -18,8 +18,9 @@ import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
 import { sum } from '../rate/share.js';
 import type { Escort } from './escort.js';
-import { chooseRecords } from './round.js';
-import type { DestageOrder } from './round.js';
+import type { Lender } from './loan.js';
+import { chooseRecords, planOperations } from './round.js';
+import type { DestageOrder, Operation } from './round.js';
 import { Transfer } from './transfer.js';
 
 export interface DestageSettings extends RateSettings {
@@ -45,10 +46,14 @@ const PIECES_PER_ROUND = 4;
 /** Rounds that follow each other this closely do not each store how far they reach. */
 const QUICK_ROUNDS_MS = 100;
 
+/** A round that covers less of its segment than this costs more to lend than to carry out. */
+const LEAST_LENT_PART = 1 / 64;
+
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
   readonly governor: Governor;
   readonly escorts = new Set<Escort>();
+  lender: Lender | undefined;
   progressAtMs = 0;
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
@@ -64,6 +69,8 @@ export class Destager implements Outflow {
   private readonly advanced: Signal;
   private readonly running: Promise<void>;
   private readonly drainTargets = new Set<{ sequence: number }>();
+  /** The last round that another host was asked to carry out. */
+  private lent: { sequence: number; endSequence: number } | undefined;
   private failures = 0;
   private idle = false;
   private isPrompt = false;
@@ -77,7 +84,7 @@ export class Destager implements Outflow {
   constructor(
     private readonly env: Environment,
     private readonly log: Log,
-    private readonly image: BlockDevice,
+    private readonly image: BlockDevice & { changedElsewhere(offset: number, length: number): Promise<void> },
     private readonly history: WriteHistory,
     private readonly settings: DestageSettings,
     private readonly precedence: Precedence,
@@ -219,6 +226,9 @@ export class Destager implements Outflow {
     }
     this.nextTimeMs = next.timeMs;
     const records = await segment.recordsFrom(sequence);
+    // That host may yet write its round, which must then lie over nothing newer.
+    const { lent } = this;
+    if (lent?.sequence === sequence) return [...records].filter((record) => record.sequence < lent.endSequence);
     const nowMs = this.env.clock.nowMs();
     const isFlatOut = governor.isFlatOut(nowMs);
     let endSequence = Infinity;
@@ -248,30 +258,72 @@ export class Destager implements Outflow {
   }
 
   private async destage(segment: Segment, records: readonly LogRecord[]): Promise<void> {
-    const { clock } = this.env;
-    const startedMs = clock.nowMs();
+    const startedMs = this.env.clock.nowMs();
     const start = records[0]!.position;
+    const isQuick = this.isPrompt || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
+    const announce = (): Promise<void> =>
+      this.log.issued.store(isQuick && (this.isPrompt || this.governor.rewindMs === 0));
+    this.lastRoundMs = startedMs;
+    // Before escorts run up a debt, or they would use this round's credit for nothing.
+    this.pacer.spend(sum(records, costBytes));
+    const helper = this.findHelper(segment, records);
+    if (helper && (await announce().then(helper))) return this.adopt(segment, records, startedMs);
     await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
       const transfer = await segment.readBlocks(
         blocks,
         start,
         () => new Transfer(segment, records, blocks, this.order),
       );
-      const record = transfer.records.at(-1)!;
-      const isQuick = this.isPrompt || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
-      this.lastRoundMs = startedMs;
       let extraBytes = 0;
-      // Before escorts run up a debt, or they would use this round's credit for nothing.
-      this.pacer.spend(sum(transfer.records, costBytes));
       await this.untilItWorks(async () => {
-        await this.log.issued.store(isQuick && (this.isPrompt || this.governor.rewindMs === 0));
+        await announce();
         while (!(await this.underLock(() => this.issue(transfer, (bytes) => (extraBytes += bytes)))))
           await this.payDebt();
-        this.onDestaged(segment, transfer.records);
-        await this.log.storeCheckpoint({ segment, record });
-        this.account(transfer.records, endPosition(record) - start, clock.nowMs() - startedMs, extraBytes);
+        await this.finish(segment, transfer, startedMs, extraBytes);
       });
     });
+  }
+
+  /** What it gives resolves to whether the image has the round. If not, this host must carry out the very same one. */
+  private findHelper(segment: Segment, records: readonly LogRecord[]): (() => Promise<boolean>) | undefined {
+    const { log, order } = this;
+    const [first, last] = [records[0]!, records.at(-1)!];
+    const isFree = (): boolean => ![...this.escorts].some((escort) => escort.needsRounds);
+    const isLarge = endPosition(last) - first.position >= LEAST_LENT_PART * segment.sizeBytes;
+    const helper =
+      isLarge && !this.isPrompt && log.lentSequence !== first.sequence && isFree() && this.lender?.helperFor(segment);
+    if (!helper) return undefined;
+    const where = { owner: log.epochKey, epoch: segment.epoch.number, segment: segment.number };
+    return async () => {
+      this.lent = { sequence: (log.lentSequence = first.sequence), endSequence: last.sequence + 1 };
+      const isDone = await helper({ ...where, ...this.lent, order });
+      // Taking the lock has a shared file system drop this host's cached pages. A mirror may have come meanwhile.
+      return isDone && this.underLock(() => Promise.resolve(isFree())).catch(() => false);
+    };
+  }
+
+  private async adopt(segment: Segment, records: readonly LogRecord[], startedMs: number): Promise<void> {
+    const operations = planOperations(records, this.order);
+    await Promise.all(operations.map(({ offset, length }) => this.image.changedElsewhere(offset, length)));
+    await this.untilItWorks(() => this.finish(segment, { records, operations }, startedMs, 0));
+  }
+
+  private async finish(
+    segment: Segment,
+    { records, operations }: { records: readonly LogRecord[]; operations: readonly Operation[] },
+    startedMs: number,
+    extraBytes: number,
+  ): Promise<void> {
+    const record = records.at(-1)!;
+    const bytes = sum(records, costBytes);
+    this.onDestaged(segment, records);
+    await this.log.storeCheckpoint({ segment, record });
+    this.progressAtMs = this.env.clock.nowMs();
+    this.history.destaged(bytes);
+    this.governor.noteRound(endPosition(record) - records[0]!.position, this.progressAtMs - startedMs);
+    this.governor.noteCost(bytes, extraBytes);
+    this.advanced.notify();
+    for (const escort of this.escorts) escort.advanced?.(operations);
   }
 
   /** Gives false if an escort has more to do first. */
@@ -297,16 +349,6 @@ export class Destager implements Outflow {
       await this.wake.wait(Math.max(this.pacer.untilNextTickMs(clock.nowMs()), 1));
       this.pay(clock.nowMs(), true);
     }
-  }
-
-  private account(records: readonly LogRecord[], freedBytes: number, tookMs: number, extraBytes: number): void {
-    const bytes = sum(records, costBytes);
-    this.history.destaged(bytes);
-    this.governor.noteRound(freedBytes, tookMs);
-    this.governor.noteCost(bytes, extraBytes);
-    this.progressAtMs = this.env.clock.nowMs();
-    this.advanced.notify();
-    for (const escort of this.escorts) escort.advanced?.();
   }
 
   private async untilItWorks(work: () => Promise<void>): Promise<void> {

@@ -1,4 +1,5 @@
 import type { LogRecord } from '../log/record.js';
+import type { Operation } from './round.js';
 import type { Transfer } from './transfer.js';
 
 /** What else has a say in a disk's rounds: its snapshots, its mirror copies, the disks that it is tied to. */
@@ -10,6 +11,8 @@ export interface Escort {
   endOfRound(first: LogRecord, isUrgent: boolean): number;
   /** While it holds a round back: when that which it waits for last moved. */
   readonly progressAtMs?: number;
+  /** It has work to do around each round, so no other host can carry one out. */
+  readonly needsRounds?: boolean;
   /**
    * Under the image lock, before the image is changed. It is called again until it is done, and between the calls the
    * bytes that it wrote to the datastore are paid for.
@@ -18,5 +21,5 @@ export interface Escort {
   /** Under the same lock, once the image has the round, and before the checkpoint moves. */
   afterRound?(transfer: Transfer): Promise<void>;
   /** The checkpoint has moved. */
-  advanced?(): void;
+  advanced?(operations: readonly Operation[]): void;
 }

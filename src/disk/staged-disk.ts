@@ -10,6 +10,7 @@ import type { BlockDevice, Extent } from '../io/block-device.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
+import type { Image } from '../io/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { Gate } from '../io/gate.js';
 import { capacityFor } from '../log/layout.js';
@@ -81,7 +82,7 @@ export interface DiskStatus extends Load, Allowance {
 }
 
 export interface DiskParts {
-  readonly image: BlockDevice;
+  readonly image: Image;
   readonly backlog: Backlog;
   readonly settings: DiskSettings;
   readonly openLog: (onCommit: RecordListener) => Log;

@@ -19,10 +19,13 @@ const MOST_THREADS = 16;
 
 /** Locked while an agent of a cluster writes a destage round. */
 const ROUND_LOCK = 301;
+/** Its like for a move, which may copy into a file while that takes rounds. */
+const MOVE_LOCK = 300;
 
 export interface Sharing {
   readonly threads: DatastoreThreads;
   readonly diskId: string;
+  readonly isForMove?: boolean;
 }
 
 export interface Image extends BlockDevice {
@@ -49,6 +52,7 @@ export class FileDevice implements Image {
     readonly sizeBytes: number,
     private readonly isFile: boolean,
     private readonly threads: DatastoreThreads,
+    private readonly lockByte: number,
   ) {
     // Other hosts do not see a lock on a shared device.
     this.tryLockRound = isFile ? () => this.lockRound() : undefined;
@@ -57,10 +61,11 @@ export class FileDevice implements Image {
   /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */
   static open(path: string, shared?: Sharing): Promise<FileDevice> {
     const threads = shared?.threads ?? new DatastoreThreads();
-    return threads.turns.take(() => FileDevice.openNow(path, threads, shared?.diskId));
+    return threads.turns.take(() => FileDevice.openNow(path, threads, shared));
   }
 
-  private static async openNow(path: string, threads: DatastoreThreads, diskId?: string): Promise<FileDevice> {
+  private static async openNow(path: string, threads: DatastoreThreads, shared?: Sharing): Promise<FileDevice> {
+    const { diskId, isForMove } = shared ?? {};
     const kind = await stat(path);
     if (!kind.isFile() && !kind.isBlockDevice()) {
       throw new UsageError(`${path} is neither a file nor a block device. Name a raw image, a device or an NBD URI.`);
@@ -77,7 +82,7 @@ export class FileDevice implements Image {
       await lockAsQemuDoes(fd, path, diskId, isBusy);
       // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
       if (diskId && kind.isBlockDevice()) await dropCachedPages(fd);
-      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads);
+      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads, isForMove ? MOVE_LOCK : ROUND_LOCK);
     } catch (error) {
       await closeDescriptor(fd);
       throw error;
@@ -142,7 +147,7 @@ export class FileDevice implements Image {
 
   private async lockRound(): Promise<Lock | undefined> {
     const set = (type: 'exclusive' | 'none'): Promise<boolean> =>
-      this.threads.turns.take(() => tryLockByte(this.fd, ROUND_LOCK, type));
+      this.threads.turns.take(() => tryLockByte(this.fd, this.lockByte, type));
     return (await set('exclusive')) ? { release: async () => void (await set('none')) } : undefined;
   }
 

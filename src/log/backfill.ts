@@ -36,6 +36,10 @@ export class Backfill {
     return sum(this.left, (segment) => segment.sizeBytes);
   }
 
+  get progress(): { doneBytes: number; totalBytes: number } {
+    return { doneBytes: this.totalBytes - this.leftBytes, totalBytes: this.totalBytes };
+  }
+
   private get left(): Segment[] {
     return this.log.liveSegments.filter((it) => it.epoch.number < this.copy.fromEpoch && !this.done.has(it));
   }

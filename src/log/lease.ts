@@ -5,7 +5,7 @@ import { Signal, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError, unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
+import type { Files, PoolFile } from '../io/files.js';
 import { timedOut } from '../io/gate.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
@@ -29,7 +29,8 @@ export interface Lease {
   held(limitMs?: number): Promise<void>;
   /** For an owner that has learnt from the catalog that it is being replaced. */
   forfeit(): void;
-  close(): Promise<void>;
+  /** @param isFencing also fences the epoch, and fails if it cannot */
+  close(isFencing?: boolean): Promise<void>;
 }
 
 /** For a disk whose owner holds its lock in the catalog, which nobody can take away. */
@@ -62,6 +63,15 @@ export async function overwriteFence(file: PoolFile): Promise<void> {
   } finally {
     await file.close();
   }
+}
+
+/** One look, for a host that works for the epoch's owner and answers nobody. */
+export async function isUnfenced(files: Files, log: StoredLog, epoch: Epoch): Promise<boolean> {
+  const file = await files.open(fencePath(log, epoch), 'read');
+  return withAligned(BLOCK_BYTES, async (block) => {
+    await file.read(block, 0);
+    return openFrame(block, 0, FrameKind.fence, makeStamp(log.diskId, epoch, 0)) !== undefined;
+  }).finally(() => file.close());
 }
 
 export interface LeaseTerms {
@@ -129,11 +139,11 @@ export class FenceLease implements Lease {
     this.terms.onFenced();
   }
 
-  async close(): Promise<void> {
+  async close(isFencing = false): Promise<void> {
     if (this.state === 'open') this.state = 'closed';
     this.wanted.notify();
     await this.running;
-    await this.file.close();
+    await (isFencing ? overwriteFence(this.file) : this.file.close());
   }
 
   private async run(): Promise<void> {

@@ -35,6 +35,8 @@ export class Log {
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
+  /** Where the last round began that another host was asked to carry out. */
+  lentSequence = 0;
 
   private readonly segments: Segment[];
   private readonly stopKeepingAlive: () => void;
@@ -74,6 +76,10 @@ export class Log {
 
   get segmentBytes(): number {
     return this.own.epoch.segmentBytes;
+  }
+
+  get epochKey(): string {
+    return this.own.epoch.key;
   }
 
   get lease(): Lease {
@@ -269,8 +275,10 @@ export class Log {
     if (!this.isDrained) await this.issued.store(false).catch(ignore);
     await this.tidying;
     await this.supply.close();
-    await closeEpoch(this.own);
+    await closeEpoch({ ...this.own, lease: undefined });
     await closeSegments(this.segments);
+    // Nobody fences an epoch that is closed, and that host may still wake and find its round due.
+    await (this.lentSequence >= this.checkpointSequence ? this.lease.close(true) : this.lease.close().catch(ignore));
   }
 
   private isSpent(segment: Segment, checkpointSequence: number): boolean {

@@ -52,6 +52,16 @@ export class Segment {
     this.endSequence = record.sequence + 1;
   }
 
+  /** For a host that reads the segment on its owner's word that these records are part of the log. */
+  async adoptRange(sequence: number, endSequence: number): Promise<LogRecord[]> {
+    this.endSequence = endSequence;
+    const records = await this.readRecords(sequence);
+    if (records.length === 0 || records.length !== endSequence - sequence)
+      throw new IoError('EIO', `cannot read records ${sequence} to ${endSequence - 1} in ${this.path}`);
+    for (const record of records) this.adopt(record);
+    return records;
+  }
+
   addressOf(record: LogRecord, entry: Entry): number {
     return this.base + payloadPosition(record) + entry.at;
   }

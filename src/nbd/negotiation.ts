@@ -14,6 +14,8 @@ export interface Connection {
   /** Whether the client may have given this connection up, and sent its open requests elsewhere. */
   mayHaveLeft(): Promise<boolean>;
   readonly closed: Promise<void>;
+  /** Its client runs on another machine. */
+  readonly isRemote: boolean;
   /** Closes it at once. Open requests get no reply. */
   drop(): void;
 }

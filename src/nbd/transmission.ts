@@ -88,6 +88,11 @@ export class Transmission implements Connection {
     this.receive();
   }
 
+  get isRemote(): boolean {
+    const { localAddress, remoteAddress = localAddress } = this.socket as Socket;
+    return remoteAddress !== localAddress && !/^(::1$|(::ffff:)?127\.)/.test(remoteAddress!);
+  }
+
   async mayHaveLeft(): Promise<boolean> {
     if ((await this.isPeerGone()) || this.ending === 'hang-up') return true;
     if ((this.socket as Socket).remoteAddress === undefined) return false;

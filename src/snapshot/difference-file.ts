@@ -16,6 +16,7 @@ const HEADER_BYTES = 44;
 const INDEX_POSITION = 2 * BLOCK_BYTES;
 const ENTRY_BYTES = 32;
 const ZERO_FLAG = 1;
+const MOST_ENTRIES_PER_COPY = 1024;
 
 interface Header {
   readonly count: number;
@@ -68,8 +69,9 @@ export class DifferenceFile {
   }
 
   /** An extent's address is its position in this file. */
-  async forEach(visit: (extent: StagedExtent) => void): Promise<void> {
-    for (const [at, length] of pieces(0, this.header.count * ENTRY_BYTES, MiB)) {
+  async forEach(visit: (extent: StagedExtent) => void, first = 0, most = Infinity): Promise<void> {
+    const count = Math.min(this.header.count - first, most);
+    for (const [at, length] of pieces(first * ENTRY_BYTES, count * ENTRY_BYTES, MiB)) {
       const bytes = await this.device.read(INDEX_POSITION + at, length);
       for (let start = 0; start < length; start += ENTRY_BYTES) {
         const [entry, slot] = [bytes.subarray(start, start + ENTRY_BYTES), (at + start) / ENTRY_BYTES];
@@ -114,6 +116,31 @@ export class DifferenceFile {
     this.header = { count: count + saved.length, dataBytes: dataBytes + data.length };
     this.isHeaderDue = true;
     return extents;
+  }
+
+  /** For a file that has only been filled by `copyFrom`. */
+  isCopyOf(source: DifferenceFile): boolean {
+    return this.header.count === source.header.count && !this.isHeaderDue;
+  }
+
+  /** Takes over a committed file's next entries, so that its own header says where to go on. Gives the bytes written. */
+  async copyFrom(source: DifferenceFile, mostBytes: number): Promise<number> {
+    const [before, extents] = [this.usedBytes, [] as StagedExtent[]];
+    if (this.header.count > source.header.count) throw damaged(source.path, `it has fewer entries than ${this.path}`);
+    let leftBytes = mostBytes;
+    const take = (extent: StagedExtent): void => {
+      if (leftBytes <= 0) return;
+      extents.push(extent);
+      if (extent.kind === 'write') leftBytes -= extent.length;
+    };
+    await source.forEach(take, this.header.count, MOST_ENTRIES_PER_COPY);
+    const reads = extents.map(async ({ kind, offset, length, address }) => ({
+      ...{ offset, length },
+      data: kind === 'write' ? await source.device.read(address, length) : undefined,
+    }));
+    if (reads.length > 0) await this.append(await allEnded(reads));
+    await this.commit();
+    return this.usedBytes - before;
   }
 
   async commit(): Promise<void> {

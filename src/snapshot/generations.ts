@@ -113,6 +113,13 @@ export class Generations {
     await this.files.remove(doomed);
   }
 
+  /** A generation's file, with nothing in it that a later owner would not find. */
+  async settled(snapshot: Snapshot): Promise<DifferenceFile | undefined> {
+    const file = await this.files.find(snapshot);
+    if (file) await this.commit(file);
+    return file;
+  }
+
   /** A generation without what is still staged of it. The view is kept up to date until it is closed. */
   async openView(snapshot: Snapshot): Promise<SavedView> {
     const view = new SavedView(this.image, this.files, snapshot.sizeBytes);

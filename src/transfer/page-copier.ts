@@ -1,8 +1,6 @@
 import type { BlockDevice, ReadableDevice } from '../io/block-device.js';
 import { allEnded, Turns } from '../io/parallel.js';
 import type { RangeSet } from '../log/range-set.js';
-import { sum } from '../rate/share.js';
-import type { Throttle } from '../rate/throttle.js';
 import { endOf, readPieces } from './pieces.js';
 
 export interface CopyPlan {
@@ -14,7 +12,7 @@ export interface CopyPlan {
   readonly only?: RangeSet;
   /** The target holds zeroes wherever the source does, so holes need not be made. */
   readonly isBlank?: boolean;
-  readonly throttle: Throttle;
+  readonly throttle: { readonly stepBytes: number; spend(bytes: number, offset: number): void };
 }
 
 /** For those that keep `copiedBytes` in the catalog, where each version leaves a name for good. */
@@ -50,6 +48,6 @@ export class PageCopier {
     );
     if (wanted.length > 0) await target.flush();
     this.copiedBytes = endOf(pieces);
-    throttle.spend(sum(pieces, ({ data }) => data?.length ?? 0));
+    for (const { offset, data } of pieces) if (data) throttle.spend(data.length, offset);
   }
 }

@@ -34,6 +34,8 @@ export const HOST_FAMILIES = [
     'Runs of a snapshot schedule that failed for a disk.',
     (it) => it.counts.missedSnapshots,
   ),
+  host('moves_total', 'Images that this host has moved between datastores.', (it) => it.counts.moves),
+  host('helped_bytes_total', 'Bytes destaged for busy owners.', (it) => it.counts.helpedBytes),
   host('max_dirty_age_seconds', 'The longest that data should stay dirty.', (it) => it.maxAgeMs / 1000),
   host('process_start_time_seconds', 'When the agent started, in Unix time.', () => performance.timeOrigin / 1000),
   host('process_resident_memory_bytes', "The agent's resident memory.", () => process.memoryUsage.rss()),

@@ -31,7 +31,7 @@ export type Purpose = 'own' | 'read' | 'salvage';
 
 /** A log that had two copies goes on through a mirror until nothing is left of the second. */
 export function isMirrored({ shared, epochs }: ClusterEntry['record']): boolean {
-  const hasMore = shared.copies > 1 || shared.pools.length > 1 || (shared.stale ?? []).length > 0;
+  const hasMore = shared.copies > 1 || shared.pools.length > 1 || !!shared.stale?.length || !!shared.wantedPools;
   return hasMore && !epochs.some((epoch) => epoch.isLocal);
 }
 

@@ -1,4 +1,5 @@
 /** An owner's side of a mirrored log: it keeps the catalog's list of copies true. */
+import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError } from '../../catalog/catalog.js';
 import type { CopyFailure, DiskRecord, StaleCopy } from '../../catalog/record.js';
 import { checkStillOwn } from '../../disk/claim.js';
@@ -15,7 +16,7 @@ import { sum } from '../../rate/share.js';
 import type { Host } from '../host.js';
 import type { ClusterEntry } from '../storage.js';
 import type { LogCopies, PoolCopy } from './copies.js';
-import { findSpare, stalePools } from './spares.js';
+import { findSpare, newCopy, stalePools } from './spares.js';
 
 export class MirroredLog implements LogHome {
   readonly mirror: Mirror<PoolCopy>;
@@ -32,6 +33,7 @@ export class MirroredLog implements LogHome {
   private readonly leaving = new Set<PoolCopy>();
   private readonly marked = new Set<string>();
   private failure: CopyFailure | undefined;
+  private isMoveOff = false;
   private recoveredEnd = START_OF_LOG;
   private disk: StagedDisk | undefined;
 
@@ -52,19 +54,22 @@ export class MirroredLog implements LogHome {
     return this.copies.unusable;
   }
 
-  /** Adds or retires copies until there are as many as are wanted, as far as there are pools. */
+  /** Adds or retires copies until there are as many as are wanted, as far as there are pools. A move has one more. */
   async settle({ segments, end }: RecoveredLog): Promise<void> {
     const { claimed, host, mirror } = this;
     const { epoch, shared } = claimed.record;
+    const { copies, wantedPools = [] } = shared;
+    const isFilling = (): boolean => mirror.copies.some((copy) => copy.fromEpoch > 0);
     this.recoveredEnd = end;
-    if (mirror.copies.length > shared.copies) mirror.copies = [mirror.copies.find((copy) => copy.fromEpoch === 0)!];
-    if (mirror.copies.length === shared.copies) return;
-    const spare = await findSpare(host, {
-      beside: mirror.copies.map(({ pool }) => pool),
-      excluded: [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)],
-      doubted: shared.failure?.pool,
-      bytes: sum(segments, (segment) => segment.sizeBytes),
-    });
+    if (!mirror.copies.some((it) => it.fromEpoch > 0 && wantedPools.includes(it.pool))) this.retire();
+    if (isFilling()) return;
+    const beside = mirror.copies.map(({ pool }) => pool);
+    const excluded = [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)];
+    const bytes = sum(segments, (segment) => segment.sizeBytes);
+    const next = wantedPools.find((pool) => !beside.includes(pool));
+    let spare = next === undefined ? undefined : await this.findWanted(next, excluded, bytes);
+    if (beside.length < copies)
+      spare ??= await findSpare(host, { beside, excluded, doubted: shared.failure?.pool, bytes });
     if (!spare) return;
     spare.fromEpoch = segments.length > 0 ? epoch : 0;
     this.known.add(spare);
@@ -100,6 +105,31 @@ export class MirroredLog implements LogHome {
   async forget({ logId }: StaleCopy): Promise<void> {
     this.marked.add(logId);
     await this.change({}, 'never');
+  }
+
+  /** Keeps whole copies, of those the wanted ones, and then those in other zones than these. */
+  private retire(): void {
+    const { mirror } = this;
+    const { placement } = this.host;
+    const { copies, wantedPools = [] } = this.claimed.record.shared;
+    const wanted = mirror.copies.filter(({ pool }) => wantedPools.includes(pool));
+    const zones = wanted.map(({ pool }) => placement.zoneOf(pool));
+    const rank = (copy: PoolCopy): number =>
+      copy.fromEpoch > 0 ? 3 : wanted.includes(copy) ? 0 : zones.includes(placement.zoneOf(copy.pool)) ? 2 : 1;
+    const kept = mirror.copies.toSorted((a, b) => rank(a) - rank(b)).slice(0, copies);
+    mirror.copies = mirror.copies.filter((copy) => kept.includes(copy));
+  }
+
+  private async findWanted(pool: string, excluded: readonly string[], bytes: number): Promise<PoolCopy | undefined> {
+    try {
+      if (excluded.includes(pool)) throw new ForebayError('a copy there was given up');
+      return await newCopy(this.host, pool, bytes);
+    } catch (error) {
+      const fields = { disk: this.claimed.name, pool, cause: errorMessage(error) };
+      this.host.env.logger.error(fields, 'calling off the move of the log');
+      this.isMoveOff = true;
+      return undefined;
+    }
   }
 
   private async delist(copy: PoolCopy, cause: string): Promise<void> {
@@ -161,13 +191,19 @@ export class MirroredLog implements LogHome {
       ...(this.claimed.record.shared.stale ?? []),
       ...givenUp.map(({ pool, stored: { id, logId } }) => ({ pool, id, logId })),
     ].filter(({ logId }) => !this.marked.has(logId));
-    const isComplete = kept.length >= shared.copies && kept.every((copy) => copy.fromEpoch === 0);
+    const isComplete = kept.filter((copy) => copy.fromEpoch === 0).length >= shared.copies;
+    const { wantedPools = [] } = shared;
+    const isWanted = ({ pool }: PoolCopy): boolean => wantedPools.includes(pool);
+    const isOwnMove = isDeepStrictEqual(wantedPools, this.claimed.record.shared.wantedPools);
+    const isMoveOver =
+      (isComplete && kept.every(isWanted)) || (isOwnMove && (this.isMoveOff || givenUp.some(isWanted)));
     return {
       ...record,
       pools: kept.map(({ stored, fromEpoch }) => ({ ...stored, ...(fromEpoch > 0 && { fromEpoch }) })),
       shared: {
         ...shared,
         pools: kept.map(({ pool }) => pool),
+        wantedPools: isMoveOver ? undefined : shared.wantedPools,
         failure: isComplete ? undefined : this.failure,
         stale: stale.length > 0 ? stale : undefined,
       },

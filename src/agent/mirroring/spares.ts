@@ -43,9 +43,11 @@ export function stalePools({ stale = [] }: SharedState): string[] {
   return stale.map(({ pool }) => pool);
 }
 
-/** For a disk with nothing staged: the pools that it had, or others in place of those that cannot be used. */
+/** For a disk with nothing staged: the pools that it had or is moving to, or others in place of those that cannot be used. */
 export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogCopies> {
   const { shared } = entry.record;
+  const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => newCopy(host, name, 0))).catch(() => []);
+  if (wanted.length > 0) return new LogCopies(host, entry, wanted);
   const named = shared.pools.slice(0, shared.copies);
   const outcomes = await Promise.allSettled(named.map((name) => newCopy(host, name, 0)));
   const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
@@ -62,7 +64,7 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   return copies;
 }
 
-async function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
+export async function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
   const problem = pool.isLocal ? 'it is local' : host.problemOf(name);

@@ -37,10 +37,10 @@ export async function inPools(
 export async function inDatastore(
   host: Host,
   named: string | undefined,
-  make: (datastore: string, path: string) => Promise<string>,
+  make: (datastore: string) => Promise<string>,
 ): Promise<string> {
   const name = await chooseDatastore(host, named);
-  return withdrawingOnFailure(host, 'datastore', [name], make(name, host.storage.datastore(name).path!));
+  return withdrawingOnFailure(host, 'datastore', [name], make(name));
 }
 
 function choosePools(host: Host, named: readonly string[], wanted: Copies | undefined): string[] {
@@ -57,7 +57,7 @@ function choosePools(host: Host, named: readonly string[], wanted: Copies | unde
   throw noneUsable(host, 'pool', `no pool outside zone ${placement.zoneOf(first)} for the second copy`);
 }
 
-function checkPoolWish({ config, placement, storage }: Host, named: readonly string[], copies: Copies): void {
+export function checkPoolWish({ config, placement, storage }: Host, named: readonly string[], copies: Copies): void {
   const refuse = (cause: string, fix: string): never => {
     throw new UsageError(`${cause}. ${UNCHANGED} ${fix}.`);
   };

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { routingOf } from '../../catalog/routing.js';
 import { ForebayError, ignore } from '../../io/errors.js';
 import type { Host } from '../host.js';
 import { findImage } from '../image.js';
@@ -8,7 +9,7 @@ const MOST_TRIED = 3;
 /** A datastore carries no id, so its images are what tells it from a bare mount point, which would look empty. */
 export async function checkDatastore({ config, storage }: Host, name: string): Promise<void> {
   const records = (await storage.listDisks(ignore)).map(({ record }) => record);
-  const all = records.filter(({ shared }) => shared.datastore === name).map(({ image }) => image);
+  const all = records.flatMap((it) => routingOf(it).parts).flatMap((it) => (it.datastore === name ? it.image : []));
   if (all.length === 0) return;
   // A disk that was added may have its image anywhere, and then says nothing about this mount.
   const root = join((await findImage(config.datastores[name]!.path!)).name, '/');

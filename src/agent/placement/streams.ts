@@ -6,7 +6,7 @@ import type { Load } from '../../rate/governor.js';
 export type Kind = 'pool' | 'datastore';
 
 export interface OpenDisk {
-  readonly datastore: string;
+  readonly datastores: readonly string[];
   readonly pools: readonly string[];
   readonly disk: { load(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'> };
 }
@@ -55,7 +55,7 @@ export class Streams {
       const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.disk.load();
       const isNew = nowMs - this.openedAtMs.get(open)! < this.windowMs;
       const streams = Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0);
-      add(counted, keyOf('datastore', open.datastore), { streams });
+      for (const datastore of open.datastores) add(counted, keyOf('datastore', datastore), { streams });
       for (const pool of open.pools) add(counted, keyOf('pool', pool), { streams, logBytes: Math.round(usedBytes) });
     }
     for (const [pool, bytes] of cacheBytes) if (bytes > 0) add(counted, keyOf('pool', pool), { cacheBytes: bytes });

@@ -1,4 +1,5 @@
 /** What an operator can do with snapshots. */
+import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import type { Snapshot } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { finishesWithin } from '../../io/clock.js';
@@ -80,7 +81,10 @@ async function createSnapshot(agent: ClusterAgent, request: RequestOf<'createSna
     const all = await storage.listDisks((_, error) => {
       throw error;
     });
-    disks = [...disks, ...all.flatMap(({ name, record }) => (record.shared.datastore === datastore ? name : []))];
+    disks = [
+      ...disks,
+      ...all.flatMap(({ name, record }) => (datastoresOf(routingOf(record)).includes(datastore) ? name : [])),
+    ];
     if (disks.length === 0) throw refusal(`datastore ${datastore} has no disks`, 'See forebay disk list');
   }
   if (disks.length === 0) throw new UsageError('name the disks, or a datastore with --datastore for all of its.');

@@ -1,55 +1,59 @@
-import { dirname } from 'node:path';
+import type { Part, Routing } from '../../catalog/routing.js';
 import type { MirrorCopy } from '../../catalog/snapshots.js';
 import { ForebayError, ignore, unlessMissing } from '../../io/errors.js';
 import type { Image } from '../../io/file-device.js';
 import { Turns } from '../../io/parallel.js';
-import type { Lease } from '../../log/lease.js';
 import { whileLocked } from '../../snapshot/difference-files.js';
-import type { Host } from '../host.js';
+import { RoutedImage } from '../../transfer/routed-image.js';
+import { isMarked } from '../image-marks.js';
 import { clusterMarkBeside } from '../pairing.js';
+import type { Keeper } from './keeper.js';
+import { isDifferencePath } from './side-images.js';
 
-/** A path can come to hold another disk's image, as when the copy's was lost. This mark beside it tells them apart. */
-export async function markCopy(host: Host, image: string, source: string, disk: string): Promise<void> {
-  const { files } = host.env;
-  await files.writeText(clusterMarkBeside(image), markOf(host, source, disk));
-  await files.syncDirectory(dirname(image));
-}
-
-function markOf({ config }: Host, source: string, disk: string): string {
-  return `disk ${disk}, a copy of ${source}, in cluster ${config.cluster}\n`;
-}
-
-/** A mirror copy's image while its source's owner writes to it: one piece of work at a time, under the file's lock. */
+/** A copy's image while its source's owner writes to it: one piece of work at a time, under the files' locks. */
 export class CopyImage {
   private readonly turns = new Turns();
   private opened: Image | undefined;
   private isClosed = false;
 
+  /** @param copy is left out for a file that a move has left */
   constructor(
-    private readonly host: Host,
-    private readonly lease: Lease,
-    private readonly source: string,
-    private readonly mirror: Pick<MirrorCopy, 'id' | 'disk' | 'datastore' | 'image' | 'sizeBytes'>,
+    private readonly keeper: Keeper,
+    private readonly routing: Routing,
+    private readonly copy?: Pick<MirrorCopy, 'id' | 'disk' | 'sizeBytes' | 'move'>,
   ) {}
+
+  private get path(): string {
+    return this.routing.parts.map(({ image }) => image).join(' or ');
+  }
+
+  /** Set unless the files are the disk's own, or are to be. */
+  private get mirror(): CopyImage['copy'] {
+    return this.copy?.move ? undefined : this.copy;
+  }
 
   use<T>(work: (image: Image) => Promise<T>): Promise<T> {
     return this.turns.take(async () => {
-      const image = await this.open();
+      if (this.isClosed) throw new ForebayError(`${this.path} was closed`);
+      const image = (this.opened ??= await RoutedImage.open(this.routing, (part) => this.open(part)));
       return this.locked(image, () => work(image));
     });
   }
 
-  /** Under the lock, so that an owner that is held up here keeps the name from being used again. */
+  /** For a single file. Under the lock, so that an owner that is held up here keeps the name from being used again. */
   async remove(): Promise<void> {
-    const { env, platform } = this.host;
-    const path = this.mirror.image;
-    if (!(await this.isOwn())) return;
-    await unlessMissing(this.use(() => platform.removeImage(path)));
-    await env.files.remove(clusterMarkBeside(path));
+    const { env, platform } = this.keeper.host;
+    if (!(await this.isOwn(this.path))) return;
+    await unlessMissing(this.use(() => platform.removeImage(this.path))).finally(() => this.letGo());
+    await env.files.remove(clusterMarkBeside(this.path));
   }
 
   close(): Promise<void> {
     this.isClosed = true;
+    return this.letGo();
+  }
+
+  private letGo(): Promise<void> {
     return this.turns.take(async () => {
       const { opened } = this;
       this.opened = undefined;
@@ -57,28 +61,30 @@ export class CopyImage {
     });
   }
 
-  private async isOwn(): Promise<boolean> {
-    const { host, mirror, source } = this;
-    const mark = await unlessMissing(host.env.files.readText(clusterMarkBeside(mirror.image)));
-    return mark === markOf(host, source, mirror.disk);
+  private async isOwn(path: string): Promise<boolean> {
+    const { host, name } = this.keeper;
+    const mark = this.mirror ? { disk: this.mirror.disk, source: name } : { disk: name };
+    return (!this.copy && isDifferencePath(path)) || isMarked(host, path, mark);
   }
 
   private locked<T>(image: Image, work: () => Promise<T>): Promise<T> {
-    return whileLocked(image, this.mirror.image, () => this.lease.held(), work);
+    return whileLocked(image, this.path, () => this.keeper.disk.log.lease.held(), work);
   }
 
-  private async open(): Promise<Image> {
-    const { platform, storage } = this.host;
-    const { id, datastore, image: path, sizeBytes } = this.mirror;
-    if (this.isClosed) throw new ForebayError(`${path} was closed`);
-    if (this.opened) return this.opened;
-    if (!(await this.isOwn()))
-      throw new ForebayError(`${path} is not marked as this mirror's. Mount its datastore, or delete the mirror`);
+  private async open({ datastore, image: path }: Part): Promise<Image> {
+    const { entry, host } = this.keeper;
+    const { mirror } = this;
+    const { sizeBytes = 0 } = this.copy ?? {};
+    if (!(await this.isOwn(path))) {
+      const [whose, fix] = mirror ? ['mirror', 'delete the mirror'] : ['disk', 'cancel the move'];
+      throw new ForebayError(`${path} is not marked as this ${whose}'s. Mount its datastore, or ${fix}`);
+    }
+    const { threads } = host.storage.datastore(datastore);
     const open = (): Promise<Image> =>
-      platform.openImage(path, { threads: storage.datastore(datastore).threads, diskId: id });
+      host.platform.openImage(path, { threads, diskId: (mirror ?? entry.record).id, isForMove: !mirror });
     const image = await open();
-    if (image.sizeBytes >= sizeBytes) return (this.opened = image);
-    await this.locked(image, () => platform.growImage(path, sizeBytes)).finally(() => image.close());
-    return (this.opened = await open());
+    if (image.sizeBytes >= sizeBytes) return image;
+    await this.locked(image, () => host.platform.growImage(path, sizeBytes)).finally(() => image.close());
+    return open();
   }
 }

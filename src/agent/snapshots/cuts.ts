@@ -7,7 +7,7 @@ import { finishesWithin, sleep } from '../../io/clock.js';
 import { ForebayError, ignore } from '../../io/errors.js';
 import { formatSize, MiB } from '../../io/units.js';
 import type { Keeper } from './keeper.js';
-import { differenceDirectory, differencePath } from './side-images.js';
+import { differencePath } from './side-images.js';
 
 export const wishSchema = z.object({
   /** The snapshot's, or with `isSplit` that of the mirror copy to split there. */
@@ -56,13 +56,13 @@ export class Cuts {
 
   /** Refuses what `mark` or `store` would, as far as that can be known before. */
   async prepare(wish: Wish): Promise<void> {
-    const { disk, entry, history, host, name } = this.keeper;
+    const { history, host, name, relocation } = this.keeper;
     this.check(history.current, wish);
     if (wish.atMs !== undefined) this.checkReach(wish.atMs);
     const mirror = wish.isSplit ? this.toSplit(history.current, wish.name) : undefined;
     if (mirror && (await host.storage.findDisk(mirror.disk)))
       throw refusal(`the copy would become disk ${mirror.disk}, which exists`, 'Remove that disk first');
-    const directory = differenceDirectory(host, entry, disk.parts.image);
+    const { directory } = relocation;
     let freeBytes = Infinity;
     const asking = host.env.files.freeBytes(directory).then((bytes) => (freeBytes = bytes), ignore);
     await finishesWithin(host.env.clock, FREE_SPACE_LIMIT_MS, asking);
@@ -198,7 +198,7 @@ export class Cuts {
 
   private toSplit({ mirrors }: History, name: string): MirrorCopy {
     const mirror = mirrors.find((it) => it.name === name);
-    if (mirror && isAttached(mirror) && !mirror.until) return mirror;
+    if (mirror && isAttached(mirror) && !mirror.until && !mirror.move) return mirror;
     const disk = this.keeper.name;
     throw mirror
       ? refusal(`mirror ${name} of disk ${disk} is split, or on its way out`, 'See forebay mirror list')
@@ -206,7 +206,7 @@ export class Cuts {
   }
 
   private add(history: History, id: string, { sequence, timeMs, writtenMs }: Mark, wish: Wish): History {
-    const { disk, entry, host, settings } = this.keeper;
+    const { disk, entry, relocation, settings } = this.keeper;
     this.check(history, wish);
     const { priority, labels = {}, createdMs } = settings();
     const name = this.nameFor(history, wish);
@@ -221,7 +221,7 @@ export class Cuts {
       timeMs,
       state: 'staged',
       ...(wish.group && { group: wish.group, isPending: true }),
-      path: differencePath(differenceDirectory(host, entry, disk.parts.image), entry.name, { name, id }),
+      path: differencePath(relocation.directory, entry.name, { name, id }),
       usedBytes: 0,
       schedule: wish.schedule,
       splits: wish.isSplit ? this.toSplit(history, wish.name).id : undefined,

@@ -17,6 +17,8 @@ import type { LogRecord } from '../../log/record.js';
 import { Throttle } from '../../rate/throttle.js';
 import type { Generations, Step } from '../../snapshot/generations.js';
 import type { Host } from '../host.js';
+import { Relocation } from '../moves/relocation.js';
+import { Tidying } from '../moves/tidying.js';
 import type { ClusterEntry } from '../storage.js';
 import { Books } from './books.js';
 import { Cuts } from './cuts.js';
@@ -46,6 +48,8 @@ export class Keeper implements Escort {
   readonly books: Books;
   readonly deletion: Deletion;
   readonly restoration: Restoration;
+  readonly relocation: Relocation;
+  readonly tidying: Tidying;
   readonly pairs = new Map<string, Pair>();
   /** Its work on datastores besides destaging. */
   readonly paced = new Set<PacedDisk>();
@@ -70,14 +74,21 @@ export class Keeper implements Escort {
     this.books = new Books(this);
     this.deletion = new Deletion(this);
     this.restoration = new Restoration(this);
+    this.relocation = new Relocation(this);
+    this.tidying = new Tidying(this);
     this.history.onChange = () => this.follow();
     this.follow();
     disk.destager.escorts.add(this);
   }
 
   /** Why some of its background work does not get on. */
-  get failure(): string | undefined {
-    return [...this.chores].find((chore) => chore.failure)?.failure?.message;
+  get failure(): Chore['failure'] {
+    return [...this.chores].find((chore) => chore.failure)?.failure;
+  }
+
+  get needsRounds(): boolean {
+    const { snapshots, mirrors } = this.history.current;
+    return snapshots.length + mirrors.length > 0;
   }
 
   /** It does no more work, and a command should go to the next owner. */
@@ -148,7 +159,7 @@ export class Keeper implements Escort {
   }
 
   /** Waits for background work, but not for long once that fails. */
-  async until(isDone: () => boolean, chore: Chore | undefined): Promise<void> {
+  async until(isDone: () => boolean, chore: Pick<Chore, 'failure'> | undefined): Promise<void> {
     const { clock } = this.host.env;
     const startedMs = clock.nowMs();
     while (!isDone()) {
@@ -173,7 +184,8 @@ export class Keeper implements Escort {
     this.cuts.close();
     this.views.close();
     this.changed.notify();
-    await Promise.allSettled([this.generations.files.close(), ...[...this.pairs.values()].map((it) => it.close())]);
+    const parts = [this.generations.files, this.relocation, ...this.pairs.values()];
+    await Promise.allSettled(parts.map((it) => it.close()));
   }
 
   private follow(): void {

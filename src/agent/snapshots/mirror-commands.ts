@@ -1,5 +1,5 @@
 /** What an operator can do with mirror pairs. A clone is a pair that is filled from a snapshot and split at once. */
-import { join } from 'node:path';
+import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import { changeMirror, MOST_MIRRORS } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
@@ -9,11 +9,10 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../config.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from '../disk-removal.js';
 import type { Host } from '../host.js';
-import { checkRoomForDisk } from '../new-disk.js';
-import { clusterMarkBeside } from '../pairing.js';
+import { checkRoomForDisk, makeCopyImages, newPart } from '../new-disk.js';
 import type { Handlers, RequestOf } from '../requests.js';
+import type { ClusterEntry } from '../storage.js';
 import { findSnapshot, untilRestored, whileDisconnected } from './commands.js';
-import { markCopy } from './copy-image.js';
 import { refusal } from './cuts.js';
 import { cutDisks } from './group.js';
 import type { Keeper } from './keeper.js';
@@ -52,10 +51,12 @@ function copyName(source: string, mirror: string): string {
 }
 
 function chooseOtherDatastore({ placement }: Host, { entry }: Keeper): string {
-  const own = entry.record.shared.datastore;
-  const other = placement.ranked('datastore').find(({ name }) => name !== own);
+  const own = datastoresOf(routingOf(entry.record));
+  const other = placement.ranked('datastore').find(({ name }) => !own.includes(name));
   if (other) return other.name;
-  throw new UsageError(`no datastore besides ${own} can take a copy now. Add one, or name one with --datastore.`);
+  throw new UsageError(
+    `no datastore besides ${own.join(' and ')} can take a copy now. Add one, or name one with --datastore.`,
+  );
 }
 
 function findMirror({ history, name: disk }: Keeper, name: string): MirrorCopy {
@@ -71,27 +72,20 @@ async function addCopy(
   cloned?: Snapshot,
 ): Promise<void> {
   const { history, host, name: source } = keeper;
-  const { env, platform, storage } = host;
+  const { env } = host;
   const { sizeBytes } = cloned ?? keeper.disk;
   const check = ({ mirrors }: History): void => {
     if (mirrors.some(({ name, disk }) => name === wanted.name || disk === wanted.disk))
       throw refusal(`disk ${source} has a copy named ${wanted.name}`, 'Choose another name');
-    if (mirrors.length >= MOST_MIRRORS)
+    if (mirrors.filter((it) => !it.move).length >= MOST_MIRRORS)
       throw refusal(`disk ${source} has ${MOST_MIRRORS} mirrors, which is the most`, 'Delete one first');
     if (cloned && !history.snapshot(cloned.id)) throw refusal('the snapshot was deleted meanwhile', 'Choose another');
   };
-  const { path } = storage.datastore(wanted.datastore);
-  if (path === undefined)
-    throw new UsageError(
-      `datastore ${wanted.datastore} has no path to create an image in. Name another with --datastore.`,
-    );
+  const { image: path } = newPart(host, wanted.disk, wanted.datastore);
   check(history.current);
   await checkRoomForDisk(host, wanted.disk);
-  const image = await platform.createImage(join(path, `${wanted.disk}.raw`), sizeBytes);
-  let mayBeListed = false;
-  const list = (now: History): History => {
+  const list = (now: History, [image = '']: readonly string[]): History => {
     check(now);
-    mayBeListed = true;
     const generation = now.generation + 1;
     const fresh = { id: env.randomId(), generation, image, sizeBytes, copiedBytes: 0, isBlank: true };
     const copy: MirrorCopy = {
@@ -102,14 +96,7 @@ async function addCopy(
     };
     return { ...now, generation, mirrors: [...now.mirrors, copy] };
   };
-  const listing = markCopy(host, image, source, wanted.disk).then(() => history.change(list));
-  await keeper.promptly(
-    listing.catch(async (error: unknown) => {
-      if (!mayBeListed)
-        await Promise.allSettled([env.files.remove(clusterMarkBeside(image)), platform.removeImage(image)]);
-      throw error;
-    }),
-  );
+  await keeper.promptly(makeCopyImages(keeper, [path], { disk: wanted.disk, source }, sizeBytes, list));
 }
 
 /** Waits until a copy is current, is a disk, or is gone, whichever it is on its way to. */
@@ -140,7 +127,14 @@ async function resync(
   if (mirror.state !== 'split')
     throw refusal(`mirror ${name} of disk ${keeper.name} is ${mirror.state}, not split`, 'See forebay mirror list');
   if ((await storage.findDisk(mirror.disk))?.record.id === id) {
-    const request = { command: 'returnCopy', disk: mirror.disk, id, mayDiscard, mostBytes: disk.sizeBytes } as const;
+    const request = {
+      command: 'returnCopy',
+      disk: mirror.disk,
+      id,
+      image: mirror.image,
+      mayDiscard,
+      mostBytes: disk.sizeBytes,
+    } as const;
     if (!(await agent.at(host.id)(request, onProgress))) return false;
   }
   const last = (await storage.catalog.read(mirror.disk))?.record;
@@ -167,10 +161,15 @@ function returnCopy(
   request: RequestOf<'returnCopy'>,
   onProgress: ProgressListener,
 ): Promise<boolean> {
-  const { id, mayDiscard, mostBytes } = request;
+  const { id, image, mayDiscard, mostBytes } = request;
+  const checkUnmoved = ({ name, record }: ClusterEntry): void => {
+    if (record.image !== image || record.shared.span)
+      throw refusal(`disk ${name} was moved`, `Move it back to ${image} first`);
+  };
   return agent.atOwner(request, onProgress, async (disk, { entry, keeper, shared }) => {
     const { history, name, restoration, views } = keeper;
     if (entry.record.id !== id) throw refusal(`disk ${name} was replaced meanwhile`, 'Try again');
+    checkUnmoved(entry);
     if (keeper.disk.sizeBytes > mostBytes)
       throw refusal(`disk ${name} has grown beyond its source's ${formatSize(mostBytes)}`, 'Grow the source as well');
     refuseIfNeeded(name, { vm: shared.vm, history: history.current }, true);
@@ -185,6 +184,7 @@ function returnCopy(
       const { epoch, shared: last } = closed.record;
       if (epoch !== entry.record.epoch || (hasSnapshots(last.history!) && !mayDiscard))
         throw new ForebayError(`disk ${name} was used meanwhile, and stays. Try again.`);
+      checkUnmoved(closed);
       refuseIfNeeded(name, last, true);
       await forgetDisk(agent.host, closed, origin ? 'as split' : 'changed');
       return true;

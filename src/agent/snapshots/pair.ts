@@ -1,26 +1,35 @@
 /** A disk and one copy of it. The copy is filled page by page, and gets every destage round that the image gets. */
+import { compareRoutings, routingOf, stretchesOf, unspanned } from '../../catalog/routing.js';
+import type { Routing } from '../../catalog/routing.js';
 import { changeMirror, FROM_THE_START, isAttached, isReached } from '../../catalog/snapshots.js';
-import type { MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
+import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import type { Transfer } from '../../destage/transfer.js';
 import type { Chore, RestMs } from '../../io/chore.js';
 import { finishesWithin } from '../../io/clock.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
+import type { Image } from '../../io/file-device.js';
 import { timedOut } from '../../io/gate.js';
-import { sum } from '../../rate/share.js';
+import { RangeSet } from '../../log/range-set.js';
 import { THROTTLED_REST_MS } from '../../rate/throttle.js';
-import type { Throttle } from '../../rate/throttle.js';
 import { PageCopier, STORE_PROGRESS_EVERY_MS } from '../../transfer/page-copier.js';
 import { CopyImage } from './copy-image.js';
 import { registerCopy } from './copy-disk.js';
-import type { Keeper, Share } from './keeper.js';
+import type { Keeper } from './keeper.js';
+import { Shares } from './shares.js';
+
+/** While its guest is writing, a move rests this many times as long as each step took. */
+const RESTS_PER_STEP = 4;
+const LONGEST_REST_MS = 1000;
 
 export class Pair {
   readonly chore: Chore;
   private readonly image: CopyImage;
+  /** Where the copy has its pages. For a move, only those that change files, and also where they come from. */
+  private readonly routes: { arriving: Routing; leaving?: Routing };
   /** `until` is the snapshot that it reads, in place of the image. */
   private run: { copier: PageCopier; until: string | undefined; storedAtMs: number } | undefined;
   /** Two, or a copier that always has work would starve the rounds. */
-  private shares: { copying: Share; rounds: Share } | undefined;
+  private shares: { copying: Shares; rounds: Shares } | undefined;
   private failingSinceMs: number | undefined;
   private isStartingAgain = false;
 
@@ -28,8 +37,10 @@ export class Pair {
     private readonly keeper: Keeper,
     private readonly id: string,
   ) {
-    this.image = new CopyImage(keeper.host, keeper.disk.log.lease, keeper.name, this.mirror);
-    this.chore = keeper.addChore(`keep mirror ${this.mirror.name}`, () => this.step());
+    const { move, name } = this.mirror;
+    this.routes = move ? compareRoutings(routingOf(keeper.entry.record), move) : { arriving: unspanned(this.mirror) };
+    this.image = new CopyImage(keeper, this.routes.arriving, this.mirror);
+    this.chore = keeper.addChore(move ? 'move the image' : `keep mirror ${name}`, () => this.step());
   }
 
   get copiedBytes(): number {
@@ -46,13 +57,16 @@ export class Pair {
   }
 
   private get throttles(): NonNullable<Pair['shares']> {
-    const add = (): Share => this.keeper.addThrottle(this.mirror.datastore);
-    return (this.shares ??= { copying: add(), rounds: add() });
+    const { arriving, leaving } = this.routes;
+    return (this.shares ??= {
+      copying: new Shares(this.keeper, leaving ? [arriving, leaving] : [arriving]),
+      rounds: new Shares(this.keeper, [arriving]),
+    });
   }
 
   /** Whether a round has to wait for the rate of the copy's datastore. */
   isSavingUp(sequence: number): boolean {
-    return this.needs(sequence) && this.throttles.rounds.throttle.isInDebt;
+    return this.needs(sequence) && this.throttles.rounds.isInDebt;
   }
 
   /** A copy that misses a round is started again, and the catalog has that before the checkpoint moves. */
@@ -61,7 +75,7 @@ export class Pair {
     const { clock, logger } = host.env;
     if (!this.needs(transfer.records[0]!.sequence)) return;
     const { mirror } = this;
-    const { throttle } = this.throttles.rounds;
+    const { rounds } = this.throttles;
     const giveUpAtMs = (this.failingSinceMs ??= clock.nowMs()) + this.patienceMs;
     try {
       const repeating = this.image.use((target) => transfer.repeatOn(target));
@@ -69,14 +83,22 @@ export class Pair {
         transfer.abandon();
         throw timedOut(`datastore ${mirror.datastore}`, this.patienceMs);
       }
-      throttle.spend(sum(transfer.operations, ({ kind, length }) => (kind === 'write' ? length : 0)));
+      for (const { kind, offset, length } of transfer.operations) if (kind === 'write') rounds.spend(length, offset);
     } catch (error) {
-      const cause = `cannot write to ${mirror.image}, the image of mirror ${mirror.name}: ${errorMessage(error)}`;
+      const what = mirror.move ? 'where the disk is moving to' : `${mirror.image}, the image of mirror ${mirror.name}`;
+      const cause = `cannot write to ${what}: ${errorMessage(error)}`;
       if (clock.nowMs() < giveUpAtMs) throw new ForebayError(cause);
-      logger.error({ disk: name, cause }, 'a mirror has fallen behind, and will be copied again');
+      logger.error({ disk: name, cause }, 'a copy has fallen behind, and will be made again');
       await this.startAgain();
     }
     this.failingSinceMs = undefined;
+  }
+
+  /** For work on the copy under the source's lock. Work that is given up still comes before the next round in the copy. */
+  async patiently<T>(work: (target: Image) => Promise<T>): Promise<T> {
+    const working = this.image.use(work);
+    if (await finishesWithin(this.keeper.host.env.clock, this.patienceMs, working)) return working;
+    throw timedOut('a datastore', this.patienceMs);
   }
 
   close(): Promise<void> {
@@ -112,6 +134,7 @@ export class Pair {
     if (mirror.state === 'copying') return this.copy(mirror);
     if (mirror.state === 'current' && until) await this.detach(until);
     else if (mirror.state === 'splitting') await registerCopy(this.keeper, mirror, until);
+    else if (mirror.state === 'deleting' && mirror.move) await history.change((now) => this.withoutMove(now));
     else if (mirror.state === 'deleting') {
       await this.image.remove();
       await history.change((now) => ({ ...now, mirrors: now.mirrors.filter(({ id }) => id !== this.id) }));
@@ -120,18 +143,20 @@ export class Pair {
   }
 
   private async copy(mirror: MirrorCopy): Promise<RestMs> {
-    const { history, host } = this.keeper;
+    const { disk, history, host } = this.keeper;
     const { clock } = host.env;
-    const { throttle } = this.throttles.copying;
-    throttle.leftBytes = this.chore.failure ? 0 : mirror.sizeBytes - this.copiedBytes;
+    const throttle = this.throttles.copying;
+    throttle.expect(this.chore.failure ? 0 : mirror.sizeBytes - this.copiedBytes);
     if (throttle.isInDebt) return THROTTLED_REST_MS;
     // Outside the source's lock, where a datastore that hangs holds nothing up.
     await this.image.use(() => Promise.resolve());
     const { run } = this;
     if (!run || run.until !== mirror.until) return this.plan(mirror, throttle);
     const { copier } = run;
-    if (!copier.isDone) await this.copyPage(run);
-    if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS) return 0;
+    const tookMs = copier.isDone ? 0 : await this.copyPage(run);
+    const isYielding = mirror.move && clock.wallMs() - (disk.parts.backlog.writtenMs ?? 0) < LONGEST_REST_MS;
+    if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS)
+      return isYielding ? Math.min(tookMs * RESTS_PER_STEP, LONGEST_REST_MS) : 0;
     run.storedAtMs = clock.nowMs();
     const progress: Partial<MirrorCopy> = {
       copiedBytes: copier.copiedBytes,
@@ -140,14 +165,15 @@ export class Pair {
     await history.change((now) =>
       this.run === run && this.mirror.state === 'copying' ? changeMirror(now, this.id, progress) : now,
     );
-    if (copier.isDone) throttle.leftBytes = 0;
+    if (copier.isDone) throttle.expect(0);
     return 0;
   }
 
-  private async plan(mirror: MirrorCopy, throttle: Throttle): Promise<RestMs> {
+  private async plan(mirror: MirrorCopy, throttle: Shares): Promise<RestMs> {
     const { disk, views } = this.keeper;
     const { base, until, isBlank } = mirror;
-    const only = base === undefined ? undefined : await views.since(base);
+    const moving = mirror.move && new RangeSet(stretchesOf(this.routes.arriving, 0, disk.sizeBytes));
+    const only = base === undefined ? moving : await views.since(base);
     const target = await this.image.use((opened) => Promise.resolve(opened));
     if (this.mirror !== mirror || this.isStartingAgain) return THROTTLED_REST_MS;
     const source = until === undefined ? disk.parts.image : views.device(until);
@@ -156,22 +182,37 @@ export class Pair {
     return 0;
   }
 
-  /** The image is read between rounds. A step that is given up still comes before the next round in the copy. */
-  private async copyPage(run: NonNullable<Pair['run']>): Promise<void> {
+  /** The image is read between rounds. Gives how long that held them up. */
+  private async copyPage(run: NonNullable<Pair['run']>): Promise<number> {
     const { disk, host, views } = this.keeper;
     const { copier } = run;
     if (run.until) {
       // Opening a snapshot waits for the round that is under way, which may be waiting for the copy.
       await views.device(run.until).read(0, 0);
-      return this.image.use(() => copier.step());
+      return this.image.use(() => copier.step()).then(() => 0);
     }
     return disk.destager.underLock(async () => {
-      if (this.run !== run || this.mirror.until || this.mirror.state !== 'copying') return;
-      const stepping = this.image.use(() => copier.step());
-      if (await finishesWithin(host.env.clock, this.patienceMs, stepping)) return;
-      if (copier.copiedBytes === 0) this.run = undefined;
-      throw timedOut('a datastore', this.patienceMs);
+      const startedMs = host.env.clock.nowMs();
+      if (this.run !== run || this.mirror.until || this.mirror.state !== 'copying') return 0;
+      await this.patiently(() => copier.step()).catch((error: unknown) => {
+        if (copier.copiedBytes === 0) this.run = undefined;
+        throw error;
+      });
+      return host.env.clock.nowMs() - startedMs;
     });
+  }
+
+  /** The files that were made for a move that is cancelled are left to be removed. */
+  private withoutMove(history: History): History {
+    const { datastore, files = [], move } = this.mirror;
+    const { parts } = routingOf(this.keeper.entry.record);
+    const made = move!.parts.filter(({ image }) => !parts.some((it) => it.image === image));
+    return {
+      ...history,
+      mirrors: history.mirrors.filter(({ id }) => id !== this.id),
+      stale: [...(history.stale ?? []), ...made, ...files.map((image) => ({ datastore, image }))],
+      hasVacatedPages: parts.length > 1,
+    };
   }
 
   private async detach(until: Snapshot): Promise<void> {

@@ -87,13 +87,15 @@ export async function listSnapshots(agent: ClusterAgent, disks: readonly string[
 
 export async function listMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorReport[]> {
   return (await findHistories(agent, disks)).flatMap(({ disk: source, history, errors }) =>
-    history.mirrors.map(({ id, name, disk, generation, state, until, isClone = false, ...copy }) => ({
-      ...{ source, name, disk, generation },
-      state: state === 'current' && until ? 'splitting' : state,
-      isClone,
-      ...{ datastore: copy.datastore, image: copy.image, copiedBytes: copy.copiedBytes, sizeBytes: copy.sizeBytes },
-      error: errors[id] ?? null,
-    })),
+    history.mirrors
+      .filter((it) => !it.move)
+      .map(({ id, name, disk, generation, state, until, isClone = false, ...copy }) => ({
+        ...{ source, name, disk, generation },
+        state: state === 'current' && until ? 'splitting' : state,
+        isClone,
+        ...{ datastore: copy.datastore, image: copy.image, copiedBytes: copy.copiedBytes, sizeBytes: copy.sizeBytes },
+        error: errors[id] ?? null,
+      })),
   );
 }
 

@@ -18,15 +18,29 @@ export function differencePath(directory: string, disk: string, { name, id }: Pi
   return join(directory, `${disk}@${name}.${id.slice(0, 12)}.diff`);
 }
 
+/** Such a name has a snapshot's id in it, and so is never used again. */
+export function isDifferencePath(path: string): boolean {
+  return /@[^/]+\.[0-9a-f]{12}\.diff$/.test(path);
+}
+
 export function openGenerations(
-  { platform, storage }: Host,
-  { record }: ClusterEntry,
+  host: Host,
+  entry: ClusterEntry,
   image: Image,
   lease: Lease,
   list: () => readonly Snapshot[],
 ): Generations {
-  const sharing = { threads: storage.datastore(record.shared.datastore).threads, diskId: record.id };
-  const files = new DifferenceFiles(
+  return new Generations(image, openDifferenceFiles(host, entry, entry.record.shared.datastore, lease), list);
+}
+
+export function openDifferenceFiles(
+  { platform, storage }: Host,
+  { record }: ClusterEntry,
+  datastore: string,
+  lease: Lease,
+): DifferenceFiles {
+  const sharing = { threads: storage.datastore(datastore).threads, diskId: record.id };
+  return new DifferenceFiles(
     {
       open: (path) => platform.openImage(path, sharing),
       create: (path, sizeBytes) => platform.createImage(path, sizeBytes),
@@ -34,5 +48,4 @@ export function openGenerations(
     },
     () => lease.held(),
   );
-  return new Generations(image, files, list);
 }

@@ -34,28 +34,30 @@ export class StoredHistory {
   /**
    * Tries until the catalog has the change, since a try that failed may have landed.
    * @param decide may refuse, or give its argument back to store nothing
+   * @param image replaces the disk's
    */
   change(
     decide: (history: History) => History,
     alongside?: (shared: SharedState) => Partial<SharedState>,
+    image?: string,
   ): Promise<void> {
     return this.changes.take(async () => {
       const history = decide(this.current);
       if (history === this.current) return;
-      await this.store((shared) => ({ ...shared, ...alongside?.(shared), history }));
+      await this.store((shared) => ({ ...shared, ...alongside?.(shared), history }), image);
       this.current = history;
       this.onChange();
     });
   }
 
-  private async store(change: (shared: SharedState) => SharedState): Promise<void> {
+  private async store(change: (shared: SharedState) => SharedState, image?: string): Promise<void> {
     const { env, storage } = this.host;
     const disk = this.entry.name;
     for (let failures = 0; !this.isClosed; failures++) {
       try {
         this.entry = (await storage.catalog.change(this.entry, (record) => {
           checkStillOwn(storage.place(disk), this.entry, record.shared?.removed ? undefined : record);
-          return { ...record, shared: change(record.shared!) };
+          return { ...record, image: image ?? record.image, shared: change(record.shared!) };
         })) as ClusterEntry;
         return;
       } catch (error) {

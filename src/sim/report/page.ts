@@ -32,7 +32,7 @@ svg { display: block; width: 100%; height: auto; }
 `;
 
 export function renderPage(results: Results): string {
-  const { title, setting, conclusion, policies, datastores, placement, sizing } = summarize(results);
+  const { title, setting, conclusion, policies, datastores, placement, balance, sizing } = summarize(results);
   // Drawn twice, because the wide plot's text would shrink on a phone until it could not be read.
   const figure = (render: typeof renderRatePlot): string =>
     `<figure><div class="wide">${render(results)}</div><div class="narrow">${render(results, PHONE_WIDTH)}</div></figure>`;
@@ -51,7 +51,7 @@ ${element('h1', title)}
 ${element('p', setting, 'class="note"')}
 ${element('p', conclusion, 'class="conclusion"')}
 ${renderTable(policies)}
-${[datastores, placement].map((table) => (table ? renderTable(table) : '')).join('')}
+${[datastores, placement, balance].map((table) => (table ? renderTable(table) : '')).join('')}
 <h2>Incoming against destaged rate</h2>
 <p class="note">The next three plots are for the scenario's own pool.</p>
 ${figure(renderRatePlot)}

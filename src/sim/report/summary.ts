@@ -19,6 +19,7 @@ export interface Summary {
   /** Only when there are several. */
   readonly datastores: Table | undefined;
   readonly placement: Table | undefined;
+  readonly balance: Table | undefined;
   readonly sizing: Table;
   readonly conclusion: string;
 }
@@ -38,6 +39,7 @@ export function summarize(results: Results): Summary {
     policies: comparePolicies(results),
     datastores: results.policies.coordinated.datastores.length > 1 ? compareDatastores(results) : undefined,
     placement: results.placement && describePlacement(results.placement),
+    balance: results.balance && describeBalancing(results.balance),
     sizing: comparePools(results),
     conclusion: conclude(results),
   };
@@ -110,6 +112,25 @@ function describePlacement({ ranking, roundRobin }: NonNullable<Results['placeme
     note:
       'Both gaps are 0 in perfect balance. The load gap is the part of all writes that would have to change pools for ' +
       'each to be loaded in proportion to its speed. The fullness gap lies between the fullest pool and the emptiest.',
+  };
+}
+
+function describeBalancing(balance: NonNullable<Results['balance']>): Table {
+  const { hosts, moves, unevennessBeforePercent, unevennessAfterPercent } = balance;
+  const last = moves.at(-1);
+  return {
+    title: 'Load of the hosts',
+    head: ['Host', 'Without the balancer', 'With it'],
+    rows: [
+      ...hosts.map(({ id, loadBefore, loadAfter }) => [
+        id,
+        ...[loadBefore, loadAfter].map((it) => formatCount(Math.round(it))),
+      ]),
+      ['Furthest from the mean', `${unevennessBeforePercent.toFixed(1)}%`, `${unevennessAfterPercent.toFixed(1)}%`],
+    ],
+    note:
+      'Load is in small requests a second, with forwarding counted. The balancer makes ' +
+      `${countOf(moves.length, 'move')}${last ? `, the last at ${formatSeconds(last.atSeconds)}` : ''}.`,
   };
 }
 

@@ -82,6 +82,7 @@ async function build(file: ScenarioFile, path: string, choices: ScenarioChoices,
     disks: placeDisks(groups, cluster, new SeededRandom(seed), refuse),
     outages: findOutages(file.events, cluster, refuse),
     placement,
+    balance: file.balance,
   };
 }
 

@@ -82,4 +82,17 @@ export interface Results {
   readonly cautions: readonly string[];
   /** Only for a scenario with `pools`. */
   readonly placement?: { readonly ranking: Balance; readonly roundRobin: Balance };
+  /** Only for a scenario with `balance`. Loads are means over the whole run, with the first owners and with the last. */
+  readonly balance?: {
+    readonly unevennessBeforePercent: number;
+    readonly unevennessAfterPercent: number;
+    readonly hosts: readonly { readonly id: string; readonly loadBefore: number; readonly loadAfter: number }[];
+    /** Disks count from 1, in the scenario's order. */
+    readonly moves: readonly {
+      readonly atSeconds: number;
+      readonly disk: number;
+      readonly from: string;
+      readonly to: string;
+    }[];
+  };
 }

@@ -1,5 +1,6 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
+import { balanceSchema } from '../../agent/balance/settings.js';
 import { scalar, section } from '../../agent/config-file.js';
 import { MOST_DATASTORES, MOST_POOLS, parseName, REJOIN_BYTES } from '../../agent/config.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
@@ -100,6 +101,7 @@ export const SCENARIO_FILE = section({
     .optional(),
   copies: scalar(parseCopies).default(1),
   placement: placementSchema,
+  balance: balanceSchema.optional(),
   destage: section({
     window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
     maxAge: scalar(parseTimeSpan).optional(),

@@ -1,4 +1,5 @@
 /** What a sizing run is given. Times count from its start. */
+import type { BalanceSettings } from '../../placement/hosts.js';
 import type { RankSettings } from '../../placement/rank.js';
 import type { RejoinSettings } from '../../rate/share.js';
 
@@ -62,6 +63,8 @@ export interface Scenario {
     readonly copies: number;
     readonly settings: RankSettings;
   };
+  /** Only for showing what the balancer would do. The rate plan leaves each disk with its guest. */
+  readonly balance?: BalanceSettings;
 }
 
 /** Hosts are called host1, host2 and so on. */

@@ -12,6 +12,7 @@ import { segmentBytesIn, stage, writeDirectly } from './policies.js';
 import type { Results, SizingPoint } from './results.js';
 import { hostName } from './scenario.js';
 import type { Outage, Scenario } from './scenario.js';
+import { spreadLoad } from './spreading.js';
 import { findLeastSpeeds, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;
@@ -86,6 +87,7 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
     incomingSeries,
     hostShares: sharesOf(coordinated),
     ...(scenario.placement && { placement: comparePlacements(scenario, scenario.placement) }),
+    ...(scenario.balance && { balance: spreadLoad(scenario, scenario.balance) }),
   };
 }
 

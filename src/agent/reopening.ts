@@ -1,10 +1,10 @@
-/** A log changes pools only between epochs, so a disk that needs other pools is closed and opened again. */
-import { errorMessage, ForebayError } from '../../io/errors.js';
-import type { ClusterDisk } from '../cluster-disk.js';
-import type { Host } from '../host.js';
-import { findForOwning } from '../tenure.js';
-import type { Tenure } from '../tenure.js';
-import { findSpare, stalePools } from './spares.js';
+/** A disk changes pools or images only between epochs, so one that is due to is closed and opened again. */
+import { errorMessage, ForebayError } from '../io/errors.js';
+import type { ClusterDisk } from './cluster-disk.js';
+import type { Host } from './host.js';
+import { findForOwning } from './tenure.js';
+import type { Tenure } from './tenure.js';
+import { findSpare, stalePools } from './mirroring/spares.js';
 
 const LOOK_EVERY_MS = 1000;
 /** A pool that fails again and again is tried less and less often, since each failure makes the guest wait. */
@@ -16,7 +16,7 @@ interface Tries {
   pauseMs: number;
 }
 
-export class Failovers {
+export class Reopening {
   private readonly running = new Map<ClusterDisk, Promise<void>>();
   private readonly tries = new WeakMap<ClusterDisk, Tries>();
 
@@ -26,14 +26,15 @@ export class Failovers {
   check(disk: ClusterDisk): void {
     const { clock, logger } = this.host.env;
     const { tenure } = disk;
-    if (!tenure || !needsOtherPools(tenure) || this.running.has(disk)) return;
+    if (!tenure || !isOutdated(tenure) || this.running.has(disk)) return;
     const tries = this.triesOf(disk);
     const nowMs = clock.nowMs();
     if (nowMs < tries.lookedAtMs + LOOK_EVERY_MS) return;
-    if (!tenure.hasLostCopy && nowMs < tries.reopenedAtMs + tries.pauseMs) return;
+    if (!tenure.hasLostCopy && !tenure.keeper.relocation.hasSwitched && nowMs < tries.reopenedAtMs + tries.pauseMs)
+      return;
     tries.lookedAtMs = nowMs;
     this.run(disk).catch((error: unknown) => {
-      logger.warn({ disk: disk.name, cause: errorMessage(error) }, "cannot change the log's pools; retrying");
+      logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'cannot open the disk in its new place; retrying');
     });
   }
 
@@ -47,8 +48,10 @@ export class Failovers {
   private async reopen(disk: ClusterDisk): Promise<void> {
     const { env, id, storage } = this.host;
     const { tenure } = disk;
-    if (!tenure || !needsOtherPools(tenure)) return;
-    const isShort = !tenure.hasLostCopy && tenure.pools.length < tenure.shared.copies;
+    if (!tenure || !isOutdated(tenure)) return;
+    const { hasLostCopy, keeper, pools, shared } = tenure;
+    const isShort =
+      !hasLostCopy && !keeper.relocation.hasSwitched && !shared.wantedPools && pools.length < shared.copies;
     if (isShort && !(await hasSpare(this.host, tenure))) return;
     // Tried first, so that a datastore that is down does not take a working disk with it.
     await (await findForOwning(this.host, await storage.readDisk(disk.name))).image.close();
@@ -77,6 +80,10 @@ export async function hasSpare(host: Host, { disk, latest, pools }: Tenure): Pro
 }
 
 /** Even with no other pool to go to, a disk that has lost one needs a new cache. */
-function needsOtherPools({ hasLostCopy, pools, shared }: Tenure): boolean {
-  return hasLostCopy || pools.length !== shared.copies;
+function isOutdated({ hasLostCopy, keeper, latest, pools, shared }: Tenure): boolean {
+  const { copies, wantedPools = [] } = shared;
+  if (hasLostCopy || keeper.relocation.hasSwitched) return true;
+  const filling = pools[latest.record.pools.findIndex((copy) => copy.fromEpoch)];
+  if (filling !== undefined) return pools.length > copies && !wantedPools.includes(filling);
+  return pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool));
 }

@@ -1,0 +1,44 @@
+/** The keys that a configuration and a scenario have for balancing. */
+import { z } from 'zod';
+import { UsageError } from '../../io/errors.js';
+import { parseTimeSpan } from '../../io/units.js';
+import type { BalanceSettings } from '../../placement/hosts.js';
+import { scalar, section } from '../config-file.js';
+import { parsePercent } from '../placement/settings.js';
+
+const MOST_MOVES = 16;
+const yesOrNo = z.stringbool('write true or false.');
+
+export const balanceSchema = section({
+  auto: yesOrNo.default(false),
+  every: scalar(parseInterval).default(60_000),
+  threshold: scalar(parseThreshold).default(20),
+  moves: scalar(parseMoves).default(2),
+  slowLatency: scalar(parseTimeSpan).default(1000),
+  shareDestaging: yesOrNo.default(true),
+}).transform(({ auto, every, threshold, moves, slowLatency, shareDestaging }): BalanceSettings => ({
+  isAutomatic: auto,
+  everyMs: every,
+  threshold,
+  mostMoves: moves,
+  slowMs: slowLatency,
+  sharesDestaging: shareDestaging,
+}));
+
+function parseInterval(text: string): number {
+  const spanMs = parseTimeSpan(text);
+  if (spanMs >= 1000) return spanMs;
+  throw new UsageError('It must be at least 1s.');
+}
+
+function parseThreshold(text: string): number {
+  const percent = parsePercent(text);
+  if (percent >= 5) return percent;
+  throw new UsageError('It must be at least 5%, or disks would move for noise.');
+}
+
+function parseMoves(text: string): number {
+  const moves = /^\d+$/.test(text.trim()) ? Number(text) : 0;
+  if (moves >= 1 && moves <= MOST_MOVES) return moves;
+  throw new UsageError(`Write a whole number from 1 to ${MOST_MOVES}.`);
+}

@@ -1,0 +1,74 @@
+/** Frees what a move leaves behind, whether it ended or was cancelled: whole files, and pages of those that stay. */
+import { routingOf, stretchesOf, unspanned } from '../../catalog/routing.js';
+import type { Part } from '../../catalog/routing.js';
+import type { Chore, RestMs } from '../../io/chore.js';
+import { ignore } from '../../io/errors.js';
+import { allEnded } from '../../io/parallel.js';
+import { RangeSet } from '../../log/range-set.js';
+import { RoutedImage } from '../../transfer/routed-image.js';
+import { CopyImage } from '../snapshots/copy-image.js';
+import type { Keeper } from '../snapshots/keeper.js';
+
+/** Destaging waits for each step. */
+const RANGES_PER_STEP = 16;
+
+export class Tidying {
+  readonly chores: readonly Chore[];
+  private vacated: { part: number; offset: number; length: number }[] | undefined;
+
+  constructor(private readonly keeper: Keeper) {
+    // Two, so that a datastore that is gone for good holds up no later move.
+    this.chores = [
+      keeper.addChore('remove what a move has left', () => this.removeFiles()),
+      keeper.addChore('free the pages that a move has left', () => this.freePages()),
+    ];
+  }
+
+  private async removeFiles(): Promise<RestMs> {
+    const { history, host, relocation } = this.keeper;
+    const { stale = [] } = history.current;
+    if (stale.length === 0 || relocation.hasSwitched) return undefined;
+    const removed = new Set<string>();
+    const remove = async (file: Part): Promise<void> => {
+      // A datastore that has left the configuration keeps its files.
+      if (Object.hasOwn(host.config.datastores, file.datastore))
+        await new CopyImage(this.keeper, unspanned(file)).remove();
+      removed.add(file.image);
+    };
+    const removing = allEnded(stale.map(remove));
+    await removing.catch(ignore);
+    await history.change((now) => {
+      const left = now.stale?.filter(({ image }) => !removed.has(image));
+      return removed.size === 0 ? now : { ...now, stale: left?.length ? left : undefined };
+    });
+    await removing;
+    return 0;
+  }
+
+  /** No move begins before this has ended, so none can be filling these pages. */
+  private async freePages(): Promise<RestMs> {
+    const { disk, history, relocation } = this.keeper;
+    const { image } = disk.parts;
+    if (!history.current.hasVacatedPages || relocation.hasSwitched) return undefined;
+    const vacated = (this.vacated ??= this.findVacated());
+    if (vacated.length > 0 && image instanceof RoutedImage) {
+      await disk.destager.underLock(async () => {
+        const due = vacated.slice(0, RANGES_PER_STEP);
+        await allEnded(due.map(({ part, offset, length }) => image.parts.get(part)!.trim(offset, length)));
+      });
+      vacated.splice(0, RANGES_PER_STEP);
+      return 0;
+    }
+    await history.change((now) => ({ ...now, hasVacatedPages: undefined }));
+    return (this.vacated = undefined);
+  }
+
+  private findVacated(): NonNullable<Tidying['vacated']> {
+    const { disk, entry } = this.keeper;
+    const routing = routingOf(entry.record);
+    const stretches = [...stretchesOf(routing, 0, disk.sizeBytes)];
+    return routing.parts.flatMap((_, part) =>
+      new RangeSet(stretches.filter((it) => it.part !== part)).find().map((range) => ({ part, ...range })),
+    );
+  }
+}

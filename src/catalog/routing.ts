@@ -1,0 +1,105 @@
+/** Which file holds each page of a disk. `docs/formats.md` describes the table. */
+import { z } from 'zod';
+import { BLOCK_BYTES } from '../io/files.js';
+
+export const MOST_PARTS = 8;
+/** The table is in every version of the disk's record, so pages grow with the disk and it does not. */
+const MOST_PAGES = 1024;
+/** In a table that was cut down to some of its pages. */
+const NOWHERE = '-';
+
+export const partSchema = z.object({ datastore: z.string(), image: z.string() });
+export const routingSchema = z
+  .object({
+    parts: z.array(partSchema).min(1).max(MOST_PARTS),
+    pageBytes: z.int().positive().multipleOf(BLOCK_BYTES),
+    /** For each page, the index of its part. */
+    table: z.string().regex(/^\d+$/),
+  })
+  .refine(({ parts, table }) => [...table].every((it) => Number(it) < parts.length));
+
+export type Part = z.infer<typeof partSchema>;
+export type Routing = z.infer<typeof routingSchema>;
+
+export interface Stretch {
+  readonly offset: number;
+  readonly length: number;
+  readonly page: number;
+  readonly part: number;
+}
+
+export function unspanned({ datastore, image }: Part): Routing {
+  return { parts: [{ datastore, image }], pageBytes: Infinity, table: '0' };
+}
+
+export function routingOf(record: { image: string; shared: { datastore: string; span?: Routing } }): Routing {
+  return record.shared.span ?? unspanned({ datastore: record.shared.datastore, image: record.image });
+}
+
+export function datastoresOf({ parts, table }: Routing): string[] {
+  return [...new Set(parts.flatMap(({ datastore }, at) => (table.includes(String(at)) ? datastore : [])))];
+}
+
+/** Cuts a range at its pages. A disk that has outgrown the table uses it again for each doubling of its size. */
+export function* stretchesOf({ pageBytes, table }: Routing, start: number, length: number): Generator<Stretch> {
+  let [base, bytes] = [0, pageBytes];
+  for (let offset = start, end = start + length; offset < end;) {
+    while (offset >= base + bytes * table.length) {
+      base += bytes * table.length;
+      bytes = base / table.length;
+    }
+    const page = Math.floor((offset - base) / bytes);
+    const next = Math.min(base + (page + 1) * bytes, end);
+    if (table[page] !== NOWHERE) yield { offset, length: next - offset, page, part: Number(table[page]) };
+    offset = next;
+  }
+}
+
+/** Gives each part as many pages as the others, in turn, and leaves as many as it can in the file that has them. */
+export function spreadOver(from: Routing, parts: readonly Part[], sizeBytes: number): Routing {
+  const { pageBytes, table } = from.parts.length > 1 ? from : paged(from, sizeBytes);
+  const holders = [...table].map((it) => parts.findIndex(({ image }) => image === from.parts[Number(it)]!.image));
+  const left = parts.map((_, at) => Math.ceil((table.length - at) / parts.length));
+  const routes = holders.map((): number | undefined => undefined);
+  parts.forEach((_, part) => {
+    const held = holders.flatMap((holder, page) => (holder === part ? page : []));
+    const kept = Math.min(left[part]!, held.length);
+    for (let at = 0; at < kept; at++) routes[held[Math.floor((at * held.length) / kept)]!] = part;
+    left[part]! -= kept;
+  });
+  const neediest = (): number => {
+    const part = left.indexOf(Math.max(...left));
+    left[part]!--;
+    return part;
+  };
+  return withoutUnused({ parts: [...parts], pageBytes, table: routes.map((part) => part ?? neediest()).join('') });
+}
+
+/** Sends some of a spanned disk's pages to one part, which may be new. */
+export function reroute(from: Routing, pages: readonly number[], to: Part): Routing {
+  const parts = from.parts.some(({ image }) => image === to.image) ? from.parts : [...from.parts, to];
+  const table = [...from.table];
+  for (const page of pages) table[page] = String(parts.findIndex(({ image }) => image === to.image));
+  return withoutUnused({ ...from, parts, table: table.join('') });
+}
+
+/** The pages that change files, as each of the two routes them. */
+export function compareRoutings(from: Routing, to: Routing): { leaving: Routing; arriving: Routing } {
+  const before = from.parts.length > 1 ? from : { ...to, parts: from.parts, table: '0'.repeat(to.table.length) };
+  const imageOf = ({ parts, table }: Routing, page: number): string => parts[Number(table[page])]!.image;
+  const cut = (routing: Routing): Routing => ({
+    ...routing,
+    table: [...routing.table].map((it, page) => (imageOf(before, page) === imageOf(to, page) ? NOWHERE : it)).join(''),
+  });
+  return { leaving: cut(before), arriving: cut(to) };
+}
+
+function paged({ parts }: Routing, sizeBytes: number): Routing {
+  const pageBytes = Math.max(2 ** Math.ceil(Math.log2(sizeBytes / MOST_PAGES)), BLOCK_BYTES);
+  return { parts, pageBytes, table: '0'.repeat(Math.ceil(sizeBytes / pageBytes)) };
+}
+
+function withoutUnused({ parts, pageBytes, table }: Routing): Routing {
+  const used = parts.filter((_, at) => table.includes(String(at)));
+  return { parts: used, pageBytes, table: [...table].map((it) => used.indexOf(parts[Number(it)]!)).join('') };
+}

@@ -1,0 +1,53 @@
+import { Option } from 'commander';
+import type { Command } from 'commander';
+import type { DiskReport } from '../agent/status.js';
+import { UsageError } from '../io/errors.js';
+import { describeImage, describeLog, parseNames, show } from './disk-text.js';
+import { noWaitOption, reachCluster } from './options.js';
+import type { AskOptions } from './options.js';
+import { createLogger, report, showingProgress } from './output.js';
+import { formatMoving } from './tables.js';
+
+interface MoveOptions extends AskOptions {
+  host?: string;
+  datastore?: string[];
+  pool?: string[];
+  cancel?: boolean;
+  wait: boolean;
+}
+
+export function addMoveOptions(command: Command): void {
+  command
+    .option('--host <id>', 'its new owner, where it stays until its guest moves')
+    .option('--datastore <names>', 'where its image goes; several, with commas, share its pages', parseNames)
+    .option('--pool <name>', 'where its log goes; name two for two copies', parseNames)
+    .addOption(
+      new Option('--cancel', 'call off a move between datastores or pools').conflicts(['host', 'datastore', 'pool']),
+    )
+    .addOption(noWaitOption())
+    .action(move);
+}
+
+/** The copying goes on if this is interrupted. */
+async function move(disk: string, options: MoveOptions): Promise<void> {
+  const { host, datastore: datastores, pool: pools, cancel, wait } = options;
+  if ([host, datastores, pools, cancel].filter((it) => it !== undefined).length !== 1)
+    throw new UsageError('give one of --host, --datastore, --pool and --cancel.');
+  const ask = await reachCluster(options);
+  if (host !== undefined) await ask({ command: 'move', disk, host });
+  if (datastores) await ask({ command: 'moveImage', disk, datastores });
+  if (pools) await ask({ command: 'moveLog', disk, pools });
+  const wasMoving = !cancel || (await ask({ command: 'cancelMove', disk }));
+  if (host === undefined && wait) {
+    const waiting = { command: 'awaitMove', disk, datastores, pools } as const;
+    await showingProgress(await createLogger(), disk, (onProgress) => ask(waiting, onProgress), 'moving');
+  }
+  const found = await show(ask, disk);
+  const place = host === undefined ? describePlace(found) : `Disk ${disk} is on host ${found.owner}.`;
+  report(options, found, wasMoving ? place : `No move was under way. ${place}`);
+}
+
+function describePlace(disk: DiskReport): string {
+  const moving = disk.moving ? ` It is ${formatMoving(disk.moving)}.` : '';
+  return `Disk ${disk.name} has ${describeImage(disk)} and ${describeLog(disk)}.${moving}`;
+}

@@ -1,0 +1,28 @@
+/** What the disk commands share in reading their arguments and in speaking of a disk. */
+import type { Ask } from '../agent/requests.js';
+import type { DiskReport } from '../agent/status.js';
+import { ForebayError, UsageError } from '../io/errors.js';
+import { parsedBy } from './options.js';
+
+export const parseNames = parsedBy(addNames);
+
+export async function show(ask: Ask, name: string): Promise<DiskReport> {
+  const disk = (await ask({ command: 'status' })).disks.find((it) => it.name === name);
+  if (disk) return disk;
+  throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
+}
+
+export function describeImage({ image, parts = [] }: DiskReport): string {
+  if (parts.length <= 1) return `the image ${image}`;
+  return `its pages in ${parts.map((it) => `${it.image} (${Math.round(it.percent)}%)`).join(', ')}`;
+}
+
+export function describeLog({ pools }: DiskReport): string {
+  return `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
+}
+
+function addNames(text: string, earlier: string[] = []): string[] {
+  const names = text.split(',').map((name) => name.trim());
+  if (names.includes('')) throw new UsageError('Write one name, or several with a comma between each two.');
+  return [...earlier, ...names];
+}

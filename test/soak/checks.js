@@ -45,12 +45,23 @@ export class Checks {
     }
   }
 
-  /** The image as the datastore holds it durably. */
+  /** A guest's image, or a file by its name, as the datastore holds it durably. */
   durableImage(guest) {
-    const { medium } = this.site.images.get(guest.name);
-    const bytes = Buffer.from(medium.bytes);
-    for (let at = 0; at < bytes.length; at += SECTOR_BYTES)
-      if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);
+    return this.#gather(guest, (medium, at) => (medium.isSynced(at) ? undefined : medium.versionsOf(at)[0]));
+  }
+
+  /** The same with what the datastore has in its cache. */
+  cachedImage(guest) {
+    return this.#gather(guest, () => undefined);
+  }
+
+  #gather({ name, durability }, olderAt) {
+    const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
+    const bytes = Buffer.alloc(stretches[0].medium.bytes.length);
+    for (const { medium, offset, length = bytes.length } of stretches) {
+      medium.bytes.copy(bytes, offset, offset, offset + length);
+      for (let at = offset; at < offset + length; at += SECTOR_BYTES) olderAt(medium, at)?.copy(bytes, at);
+    }
     return bytes;
   }
 
@@ -64,14 +75,16 @@ export class Checks {
     const { name, record } = entry;
     if (!site.guest(name)) return;
     this.#checkFoundation(host, disk, entry);
+    const { image } = disk.parts;
     if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
-      site.images.get(name).closeToOthersThan(disk.parts.image);
+      for (const part of image.parts?.values() ?? [image]) part.closeToEarlierOpenings();
+    const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
     for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
       const call = disk[method].bind(disk);
       disk[method] = async (...given) => {
         const result = await call(...given).catch((error) => {
-          const idleMs = site.clock.nowMs() - (site.images.get(name).flushedAtMs.get(host.env.clock) ?? -Infinity);
+          const idleMs = site.clock.nowMs() - (flushedAtMs.get(host.env.clock) ?? -Infinity);
           const isOwner = record.epoch === this.epochs.get(name);
           if (
             isOwner &&
@@ -136,18 +149,18 @@ export class Checks {
 
   /** Promise 3, both if the datastore keeps all that is in its cache, and if it keeps only the newest write. */
   #checkOrdered(guest) {
-    const { areGuestsTied, config, guests, images } = this.site;
+    const { areGuestsTied, config, guests } = this.site;
     if (config.destage.order !== 'fifo' && !areGuestsTied) return;
     const { model } = guest;
     const { state, image, until } = mirrorOf(guest) ?? {};
     const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
     try {
-      for (const name of isCurrent ? [guest.name, image] : [guest.name]) {
-        const { bytes } = images.get(name).medium;
+      for (const one of isCurrent ? [guest, { name: image }] : [guest]) {
+        const bytes = this.cachedImage(one);
         model.checkOrdered(bytes);
-        model.checkOrdered(this.durableImage({ name }), bytes);
+        model.checkOrdered(this.durableImage(one), bytes);
       }
-      const { flushedBefore } = model.changes[model.newestIn(images.get(guest.name).medium.bytes)];
+      const { flushedBefore } = model.changes[model.newestIn(this.cachedImage(guest))];
       for (const other of areGuestsTied && flushedBefore ? guests : [])
         other.model.checkComplete(this.durableImage(other), 0, flushedBefore.get(other.model));
     } catch (error) {

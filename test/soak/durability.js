@@ -1,5 +1,6 @@
 /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the log. */
 import { mayHaveStagedWrites } from '../../dist/catalog/record.js';
+import { routingOf, stretchesOf } from '../../dist/catalog/routing.js';
 import { SECTOR_BYTES } from './guest.js';
 
 /** For one guest. With a mirrored log, each copy that the catalog calls whole must do on its own. */
@@ -8,8 +9,10 @@ export class Durability {
   record = undefined;
   /** Its last whole copy was wiped. From then on it may be refused, but must never be served wrong. */
   isLost = false;
-  /** By a whole copy's directory, for each sector: the file and the position at which it was last found. */
-  #found = new Map([[undefined, []]]);
+  /** Where that has the image. */
+  stretches = [];
+  /** For each whole copy's directory with each image: the file and the position at which each sector was last found. */
+  #found = new Map();
 
   constructor(site, guest) {
     Object.assign(this, { site, guest });
@@ -25,41 +28,54 @@ export class Durability {
     const records = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map(
       (path) => JSON.parse(volume.names.get(path).bytes).content.disk,
     );
-    const directories = records.flatMap((record) => {
-      if (!mayHaveStagedWrites(record)) return [undefined];
-      const whole = record.pools.filter((copy) => site.isWhole(copy));
-      this.isLost ||= whole.length === 0;
-      return whole.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`);
+    const found = records.flatMap((record) => {
+      const routing = routingOf(record);
+      const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
+      const directories = whole?.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`) ?? [undefined];
+      this.isLost ||= directories.length === 0;
+      return directories.map((directory) => {
+        const key = JSON.stringify([directory, routing]);
+        return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(routing), places: [] }];
+      });
     });
     if (this.isLost && site.weakPool) site.fail(`promise 1: ${guest.name} was left with its one copy in the weak pool`);
-    this.#found = new Map(directories.map((directory) => [directory, this.#found.get(directory) ?? []]));
+    this.#found = new Map(found);
+    this.stretches = this.#stretchesOf(routingOf(records[0]));
     [this.record] = records;
   }
 
   isInWholeCopy(path) {
-    return [...this.#found.keys()].some((directory) => directory && path.startsWith(directory));
+    return [...this.#found.values()].some(({ directory }) => directory && path.startsWith(directory));
   }
 
   forgetRemovedFiles() {
     this.last = undefined;
-    for (const [directory, places] of this.#found) {
+    for (const { directory, places } of this.#found.values()) {
       const kept = new Set(this.#segmentsIn(directory));
       places.forEach((place, sector) => kept.has(place?.medium) || (places[sector] = undefined));
     }
   }
 
   check() {
-    if (!this.isLost) for (const [directory, places] of this.#found) this.#checkCopy(directory, places);
+    if (!this.isLost) for (const copy of this.#found.values()) this.#checkCopy(copy);
   }
 
-  #checkCopy(directory, places) {
+  #stretchesOf(routing) {
+    return [...stretchesOf(routing, 0, this.guest.model.sizeBytes)].map(({ offset, length, part }) => {
+      const file = this.site.images.get(routing.parts[part].image);
+      return { offset, length, file, medium: file.medium };
+    });
+  }
+
+  #checkCopy({ directory, stretches, places }) {
     const { guest, site } = this;
     const { model } = guest;
-    const image = site.images.get(guest.name).medium;
+    if (stretches.some(({ file }) => file.isRemoved)) site.fail(`promise 1: an image of ${guest.name} was removed`);
     const needsPool = !guest.isWrittenThrough && !site.config.pools.ssd.isLocal;
     for (let sector = 0; sector < model.known.length; sector++) {
       const least = needsPool ? model.known[sector] : model.answered[sector];
       const place = places[sector];
+      const image = stretches[Math.floor((sector * SECTOR_BYTES) / stretches[0].length)].medium;
       if (place && (needsPool || place.medium === image) && holds(model, sector, least, place.medium, place.at))
         continue;
       // A zeroing has no data to look for. Recovery and the reads that follow it check those.

@@ -19,6 +19,11 @@ export class Host {
   onCall = undefined;
   /** Called after each of its changes to storage. */
   onLanded = undefined;
+  /** Whether its thread seems to have no time to spare. */
+  isBusy = false;
+  /** The rounds that it is carrying out for other hosts. */
+  loans = 0;
+  #busy = { forMs: 0, atMs: 0 };
 
   constructor(site, id) {
     Object.assign(this, { site, id });
@@ -52,9 +57,10 @@ export class Host {
       randomId: () => site.randomId(),
       site,
     };
-    Object.assign(this, { process, isOn: true, died: new Promise((resolve) => (this.onDeath = resolve)) });
+    Object.assign(this, { process, isOn: true, loans: 0, died: new Promise((resolve) => (this.onDeath = resolve)) });
     try {
       this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(env));
+      this.#watchLoans(this.agent.handlers);
     } catch (error) {
       if (!(error instanceof ForebayError)) throw error;
       site.say(id, `cannot start: ${error.message}`);
@@ -114,6 +120,23 @@ export class Host {
     return Promise.race([outcome, this.died.then(() => ({ isDone: false, isUnsure: true }))]);
   }
 
+  #measureBusyMs() {
+    const atMs = this.site.clock.nowMs();
+    this.#busy = { forMs: this.#busy.forMs + (this.isBusy ? atMs - this.#busy.atMs : 0), atMs };
+    return this.#busy.forMs;
+  }
+
+  #watchLoans(handlers) {
+    const { destageRound } = handlers;
+    handlers.destageRound = async (request) => {
+      this.loans++;
+      this.site.say(this.id, `is lent ${JSON.stringify(request.loan)}`);
+      this.site.onLoan?.(this);
+      await destageRound(request).finally(() => this.loans--);
+      this.site.count('lentRounds');
+    };
+  }
+
   #platform(env) {
     const { site } = this;
     const process = env.clock;
@@ -132,7 +155,8 @@ export class Host {
     };
     return {
       openBus: async () => site.network.openBus(this, process),
-      ...imagesOf(site, process),
+      ...imagesOf(this, process),
+      busyMs: () => this.#measureBusyMs(),
       prepareListeners: async () => listeners,
       connect: (address) => site.network.connect({ host: this, process }, site.host(address.host), false),
       runHook: async (hook, [id]) => {

@@ -6,13 +6,15 @@ import { SimulatedDevice, throwIfFailed } from '../../dist/sim/simulated-device.
 const LOCK_LEASE_MS = 20_000;
 
 /** The part of an agent's platform that makes, opens and removes images. */
-export function imagesOf(site, process) {
+export function imagesOf(host, process) {
+  const { site } = host;
   const { images } = site;
   return {
-    async openImage(name) {
+    async openImage(name, { isForMove }) {
+      const isHelper = host.loans > 0;
       throwIfFailed(await process.reach('open', 'image'));
       if (!images.has(name)) throw new IoError('ENOENT', `there is no ${name}`);
-      return images.get(name).open(process);
+      return images.get(name).open(process, { isForMove, isHelper });
     },
     async createImage(path, sizeBytes) {
       throwIfFailed(await process.reach('write', 'image'));
@@ -21,6 +23,7 @@ export function imagesOf(site, process) {
       await process.step('image');
       return path;
     },
+    measureImage: async (name) => images.get(name)?.medium.bytes.length,
     async removeImage(path) {
       throwIfFailed(await process.reach('remove', 'image'));
       if (images.has(path)) images.get(path).isRemoved = true;
@@ -30,85 +33,85 @@ export function imagesOf(site, process) {
   };
 }
 
-/** A disk's image on shared storage: a file with an NFSv4 lock, or a device that has none. */
+/** A disk's image on shared storage: a file with NFSv4 locks, or a device that has none. */
 export class SharedImage {
   /** By process: when its last flush succeeded. */
   flushedAtMs = new Map();
-  /** The openings that hold the lock, and that last wrote. */
-  #holder = undefined;
+  /** For rounds, and for a move: the opening that holds the lock, and the first that may still write. */
+  #locks = [0, 1].map(() => ({ holder: undefined, firstAllowed: 0 }));
   #writer = undefined;
   #openings = 0;
-  /** Openings before this one may no longer write. */
-  #firstAllowed = 0;
 
   constructor(site, contents, hasLock) {
     Object.assign(this, { site, hasLock, medium: new Medium(contents) });
   }
 
-  open(process) {
-    const opening = { process, number: ++this.#openings, hasLostLock: false };
+  /** A helper opens it between two of the owner's rounds, so only what it writes can tell against it. */
+  open(process, { isForMove = false, isHelper = false } = {}) {
+    const opening = { process, number: ++this.#openings, lock: this.#locks[Number(isForMove)], isHelper };
     const device = new SimulatedDevice(process, this.medium);
-    device.opening = opening;
+    /** For an owner that has no log of its predecessors' to lay over their late writes. */
+    device.closeToEarlierOpenings = () =>
+      (opening.lock.firstAllowed = Math.max(opening.lock.firstAllowed, opening.number));
     device.onChange = (operation) => this.#change(opening, operation);
-    device.close = async () => this.#unlock(opening);
-    if (this.hasLock) device.tryLockRound = () => this.#tryLock(opening);
+    device.close = async () => unlock(opening);
+    if (this.hasLock) device.tryLockRound = () => tryLock(opening);
     return device;
   }
 
-  /** For an owner that has no log of its predecessors' to lay over their late writes. */
-  closeToOthersThan({ opening }) {
-    this.#firstAllowed = Math.max(this.#firstAllowed, opening.number);
-  }
-
   loseCacheOf(process) {
-    if (this.#writer?.process === process) this.medium.loseUnsynced(this.site.random, false);
+    if (this.#writer === process) this.medium.loseUnsynced(this.site.random, false);
   }
 
   /** Its lock stays until the server gives it up, and until then its writes may still land. */
   cutPowerOf(process) {
     this.loseCacheOf(process);
-    const holder = this.#holder;
-    if (holder?.process !== process) return;
-    holder.isLingering = true;
-    this.site.clock.after(LOCK_LEASE_MS, () => this.revokeLockOf(process));
+    for (const { holder } of this.#locksOf(process)) {
+      holder.isLingering = true;
+      this.site.clock.after(LOCK_LEASE_MS, () => this.revokeLockOf(process));
+    }
   }
 
   /** The server has not heard from that host for too long. */
   revokeLockOf(process) {
-    if (this.#holder?.process !== process) return;
-    this.#holder.hasLostLock = this.#holder.hasLostWrites = true;
-    this.#holder = undefined;
-    this.loseCacheOf(process);
+    for (const lock of this.#locksOf(process)) {
+      lock.holder.hasLostLock = lock.holder.hasLostWrites = true;
+      lock.holder = undefined;
+      this.loseCacheOf(process);
+    }
   }
 
-  async #tryLock(opening) {
-    throwIfFailed(await opening.process.reach('lock', 'image'));
-    const holder = this.#holder;
-    if (holder && holder !== opening && (holder.process.isAlive || holder.isLingering)) return undefined;
-    this.#holder = opening;
-    opening.hasLostLock = false;
-    const release = async () => {
-      await opening.process.reach('unlock', 'image');
-      this.#unlock(opening);
-    };
-    return { release };
-  }
-
-  #unlock(opening) {
-    if (this.#holder === opening) this.#holder = undefined;
+  #locksOf(process) {
+    return this.#locks.filter(({ holder }) => holder?.process === process);
   }
 
   #change(opening, operation) {
-    const isRefused = !opening.process.isAlive && this.#holder !== opening;
-    if (opening.hasLostLock || isRefused) throw new IoError('EIO', 'the lock was lost');
+    const { isHelper, lock, number, process } = opening;
+    if (opening.hasLostLock || (!process.isAlive && lock.holder !== opening))
+      throw new IoError('EIO', 'the lock was lost');
     if (operation === 'flush' && this.isRemoved) throw new IoError('EIO', 'the file was deleted');
     if (operation === 'flush' && opening.hasLostWrites) {
       opening.hasLostWrites = false;
       throw new IoError('EIO', 'writes were lost with the lock');
     }
-    if (operation === 'flush') return void this.flushedAtMs.set(opening.process, this.site.clock.nowMs());
-    if (opening.number < Math.max(this.#writer?.number ?? 0, this.#firstAllowed))
-      this.site.fail("promise 4: a replaced owner wrote behind its successor's back");
-    this.#writer = opening;
+    if (operation === 'flush') return void this.flushedAtMs.set(process, this.site.clock.nowMs());
+    this.#writer = process;
+    if (isHelper) return;
+    if (number < lock.firstAllowed) this.site.fail("promise 4: a replaced owner wrote behind its successor's back");
+    lock.firstAllowed = number;
   }
+}
+
+async function tryLock(opening) {
+  const { lock, process } = opening;
+  throwIfFailed(await process.reach('lock', 'image'));
+  const { holder } = lock;
+  if (holder && holder !== opening && (holder.process.isAlive || holder.isLingering)) return undefined;
+  lock.holder = opening;
+  opening.hasLostLock = false;
+  return { release: () => process.reach('unlock', 'image').then(() => unlock(opening)) };
+}
+
+function unlock(opening) {
+  if (opening.lock.holder === opening) opening.lock.holder = undefined;
 }

@@ -14,7 +14,6 @@ const BLUR_MS = 3;
 
 export class Operator {
   generations = [];
-  counts = {};
   /** By the name of a disk that was cloned or split: what it may hold now. */
   #copies = new Map();
   #isAtMirrors = false;
@@ -61,13 +60,13 @@ export class Operator {
     };
     this.site.onClockJump.add(loosen);
     loosen();
-    if (await this.#cut(chosen, name, { command: 'createSnapshot', atMs }, generations)) this.#count('pasts');
+    if (await this.#cut(chosen, name, { command: 'createSnapshot', atMs }, generations)) this.site.count('pasts');
     if (generations.some((it) => it.isPromised)) this.site.onClockJump.delete(loosen);
   }
 
   async read() {
     const generation = this.#pick((it) => it.stored);
-    if (await generation?.read()) this.#count('snapshotReads');
+    if (await generation?.read()) this.site.count('snapshotReads');
   }
 
   async diff() {
@@ -84,7 +83,7 @@ export class Operator {
     if (!generation) return;
     generation.isDoomed = true;
     const { guest, name } = generation;
-    if ((await this.#ask({ command: 'deleteSnapshot', disk: guest.name, name })).isDone) this.#count('deletions');
+    if ((await this.#ask({ command: 'deleteSnapshot', disk: guest.name, name })).isDone) this.site.count('deletions');
   }
 
   async rewind() {
@@ -114,7 +113,7 @@ export class Operator {
         const disk = generation.guest.name;
         if (!(await this.#ask({ command: 'awaitCopy', disk, name: 'm' })).isDone) continue;
         if (this.#isMirrorUnsure || !(await generation.read(`${disk}-m`))) continue;
-        this.#count('splits');
+        this.site.count('splits');
         await generation.read();
         if (this.site.random.chance(0.6)) await this.#scribble(`${disk}-m`, Buffer.from(generation.contents));
       }
@@ -126,7 +125,7 @@ export class Operator {
     if (!disk) return;
     await this.#atMirrors(async () => {
       const { isDone } = await this.#ask({ command: 'resyncMirror', disk, name: 'm', mayDiscard: true });
-      if (isDone) this.#count('resyncs');
+      if (isDone) this.site.count('resyncs');
     });
   }
 
@@ -148,7 +147,7 @@ export class Operator {
     if (!(await isDone({ command: 'awaitCopy', disk: guest.name, name: disk }))) return;
     if (!(await generation.read(disk)) || !(await isDone({ command: 'createSnapshot', disks: [disk], name: 'a' })))
       return;
-    this.#count('clones');
+    this.site.count('clones');
     const changed = await this.#scribble(disk, Buffer.from(generation.contents));
     if (!changed) return;
     allowed.push(generation.contents, changed);
@@ -157,7 +156,7 @@ export class Operator {
     await this.#checkCopy(disk);
     const kept = undo && (await readAll(this.site, `${disk}@${undo}`));
     if (kept && !kept.equals(changed)) this.site.fail(`snapshot ${disk}@${undo}: it is not what the restore replaced`);
-    if (kept) this.#count('restores');
+    if (kept) this.site.count('restores');
   }
 
   /** @param until waits for a condition, within the time that recovery may take */
@@ -197,10 +196,6 @@ export class Operator {
     return fit.length > 0 ? this.site.random.pick(fit) : undefined;
   }
 
-  #count(what) {
-    this.counts[what] = (this.counts[what] ?? 0) + 1;
-  }
-
   async #ask(request) {
     const outcome = await this.site.random.pick(this.site.hosts).attempt(request);
     if (/Mirror/.test(request.command) && outcome.isUnsure) this.#isMirrorUnsure = true;
@@ -218,7 +213,7 @@ export class Operator {
   async #cut(guests, name, request, generations = this.site.guests.map((guest) => new Generation(guest, name))) {
     const cut = generations.filter(({ guest }) => guests.includes(guest) || this.site.areGuestsTied);
     const isDone = await this.#cutAs({ ...request, disks: guests.map((it) => it.name), name }, cut, true);
-    if (isDone) this.#count(cut.length > 1 ? 'groups' : 'snapshots');
+    if (isDone) this.site.count(cut.length > 1 ? 'groups' : 'snapshots');
     return isDone;
   }
 

@@ -1,11 +1,12 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
 import { repeat, sleep } from '../../dist/io/clock.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
+import { areMovesOver, checkTidied, MOVES } from './moves.js';
 import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS } from './pools.js';
 import { Site } from './site.js';
 
-const GENTLE = { ...HARMLESS, ...SLOWING };
+const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
 export const FAULTS = { ...GENTLE, ...HARMFUL, ...WITH_ONE_POOL, ...SEVERAL_POOLS };
 /** Each seed picks one. `some` of its faults come from the second list. Unless it `isHarsh`, no request may fail. */
@@ -54,6 +55,8 @@ async function play(site) {
   const kinds = Array.from({ length: 2 + random.below(7) }, (_, at) =>
     random.pick(Object.keys(at % 2 ? faults : some)),
   );
+  if (faults !== HARMLESS && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
+  site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   const operator = random.chance(0.4) ? new Operator(site) : undefined;
@@ -84,7 +87,7 @@ async function play(site) {
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
   return {
     ...counts,
-    ...operator?.counts,
+    ...site.counts,
     ties: Number(site.areGuestsTied),
     changes,
     lostDisks,
@@ -166,6 +169,8 @@ async function checkRecovery(site) {
   await until(site, 'every log to have all its copies', () =>
     guests.every(({ durability }) => isComplete(durability.record)),
   );
+  await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
+  for (const guest of guests) checkTidied(site, guest);
   return guests;
 }
 

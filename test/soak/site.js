@@ -1,4 +1,6 @@
 import { dirname } from 'node:path';
+import { markImage } from '../../dist/agent/image-marks.js';
+import { balanceSchema } from '../../dist/agent/balance/settings.js';
 import { CACHE_POLICIES } from '../../dist/cache/policy.js';
 import { Catalog } from '../../dist/catalog/catalog.js';
 import { newRecord } from '../../dist/disk/open.js';
@@ -40,12 +42,16 @@ export class Site {
   mostHeldBackMs = 0;
   haveClocksJumped = false;
   onClockJump = new Set();
+  /** Called with a host that is asked to carry out a round for another. */
+  onLoan = undefined;
+  /** How often things came about that no fault can force. */
+  counts = {};
 
   /** @param onEvent is told all that happens */
   constructor(seed, onEvent, poolCount = undefined) {
     const random = new SeededRandom(Math.imul(seed, 0x9e3779b1));
     Object.assign(this, { random, onEvent });
-    for (const path of ['/slow', '/spare']) this.volume.names.set(path, 'directory');
+    for (const path of ['/slow', '/spare', '/third']) this.volume.names.set(path, 'directory');
     this.volume.syncDirectory('/');
     this.failed = new Promise((_, reject) => (this.reject = reject));
     this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
@@ -64,7 +70,9 @@ export class Site {
       datastores: {
         slow: { path: '/slow', speed: MiB, maxRate: random.pick([Infinity, Infinity, Infinity, 256 * KiB]) },
         spare: { path: '/spare', speed: MiB, maxRate: random.pick([Infinity, 256 * KiB]) },
+        third: { path: '/third', speed: MiB, maxRate: Infinity },
       },
+      balance: { ...balanceSchema.parse({}), everyMs: 1000 },
       destage: {
         windowMs,
         maxAgeMs: 2 * windowMs,
@@ -98,7 +106,8 @@ export class Site {
   async addGuest(habits) {
     const name = `vm${this.guests.length + 1}`;
     const guest = new Guest(this, name, habits);
-    this.images.set(name, new SharedImage(this, guest.model.firstContents, this.hasLocks));
+    const image = `/slow/${name}.raw`;
+    this.images.set(image, new SharedImage(this, guest.model.firstContents, this.hasLocks));
     guest.durability = new Durability(this, guest);
     const process = new SimulatedProcess(this.clock, this.random, () => undefined);
     const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
@@ -117,13 +126,18 @@ export class Site {
       removed: false,
       vm: this.areGuestsTied ? { name: 'guest', disks: ['vm1', 'vm2'] } : undefined,
     };
-    const record = { ...newRecord(env, 'soak'), image: name, sizeBytes: guest.model.sizeBytes, shared };
+    const record = { ...newRecord(env, 'soak'), image, sizeBytes: guest.model.sizeBytes, shared };
+    await markImage({ env, config: this.config }, image, { disk: name });
     await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
     this.guests.push(guest);
     guest.durability.readCatalog();
     if (this.areGuestsTied) guest.host = this.guests[0].host;
     for (const { model } of this.guests) model.peers = this.guests.map((it) => it.model);
     return guest;
+  }
+
+  count(what) {
+    this.counts[what] = (this.counts[what] ?? 0) + 1;
   }
 
   jumpClock(skew, spanMs) {

@@ -1,0 +1,79 @@
+/** What moves disks about, and shares their destaging. Guests may have to wait, but must see no error. */
+import { datastoresOf, routingOf } from '../../dist/catalog/routing.js';
+import { findMove } from '../../dist/catalog/snapshots.js';
+import { sleep } from '../../dist/io/clock.js';
+import { lasting, pickHost } from './moments.js';
+
+function some(random, names, count) {
+  const left = [...names];
+  return Array.from({ length: count }, () => left.splice(random.below(left.length), 1)[0]);
+}
+
+/** Mostly it is waited for, and now and then cancelled. */
+async function moving(site, request, what) {
+  const { clock, hosts, random } = site;
+  const { disk } = request;
+  if (!(await random.pick(hosts).command(request))) return;
+  if (random.chance(0.2)) {
+    await sleep(clock, random.between(0, random.pick([5, 50, 1500])));
+    if ((await random.pick(hosts).attempt({ command: 'cancelMove', disk })).result) site.count('cancelledMoves');
+  } else if (await random.pick(hosts).command({ ...request, command: 'awaitMove' })) site.count(what);
+}
+
+export const MOVES = {
+  async imageMove(site) {
+    const { config, guests, random } = site;
+    const guest = random.pick(guests);
+    const datastores = some(random, Object.keys(config.datastores), random.pick([1, 1, 2, 3]));
+    const request = { command: 'moveImage', disk: guest.name, datastores };
+    const now = datastoresOf(routingOf(guest.durability.record));
+    const shed = { from: random.pick(now), isForHeat: random.chance(0.5) };
+    if (now.length > 1 && random.chance(0.3)) void pickHost(site).command({ ...request, shed });
+    else void moving(site, request, datastores.length > 1 ? 'spans' : 'movedImages');
+  },
+  async logMove(site) {
+    const { guests, pools, random } = site;
+    const { name: disk, durability } = random.pick(guests);
+    void moving(
+      site,
+      { command: 'moveLog', disk, pools: some(random, pools, durability.record.shared.copies) },
+      'movedLogs',
+    );
+  },
+  async balancing(site) {
+    const { guests, hosts, random } = site;
+    const move = { command: 'move', disk: random.pick(guests).name, host: random.pick(hosts).id, byBalancer: true };
+    void pickHost(site).command(random.pick([move, move, { command: 'balance', isDryRun: false }]));
+  },
+  /** Its guests write until sealed segments queue up. */
+  async busyOwner(site) {
+    const host = pickHost(site);
+    const spanMs = site.random.pick([6000, 9000]);
+    host.isBusy = true;
+    await lasting(site, 4000);
+    const flood = async (guest) => {
+      for (let left = 60; left > 0 && host.isBusy; left--) await guest.request('write');
+    };
+    await Promise.race([Promise.all(site.guests.map(flood)), lasting(site, spanMs)]);
+    await lasting(site, 2000);
+    host.isBusy = false;
+  },
+};
+
+export function areMovesOver({ shared: { history, wantedPools } }) {
+  return !wantedPools && !findMove(history) && !history?.stale && !history?.hasVacatedPages;
+}
+
+/** A crash may leave a file that was made and never listed, but none that holds data. */
+export function checkTidied(site, { name, durability }) {
+  const { parts } = routingOf(durability.record);
+  for (const [path, { medium }] of site.images) {
+    if (
+      path.endsWith(`/${name}.raw`) &&
+      site.hasLocks &&
+      !parts.some(({ image }) => image === path) &&
+      medium.bytes.some(Boolean)
+    )
+      site.fail(`a move has left ${path}`);
+  }
+}

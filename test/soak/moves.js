@@ -61,7 +61,7 @@ export const MOVES = {
 };
 
 export function areMovesOver({ shared: { history, wantedPools } }) {
-  return !wantedPools && !findMove(history) && !history?.stale && !history?.hasVacatedPages;
+  return !wantedPools && !findMove(history) && !history?.stale?.length && !history?.hasVacatedPages;
 }
 
 /** A crash may leave a file that was made and never listed, but none that holds data. */

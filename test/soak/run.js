@@ -187,9 +187,10 @@ async function checkRefusedOrRight(site, guest) {
 }
 
 async function within(site, what, work) {
-  const cancel = site.clock.after(RECOVERY_LIMIT_MS, () =>
-    site.fail(`the faults are over, but it waits in vain for ${what}`),
-  );
+  const cancel = site.clock.after(RECOVERY_LIMIT_MS, () => {
+    for (const { name, durability } of site.guests) site.say(name, 'is recorded as', durability.record);
+    site.fail(`the faults are over, but it waits in vain for ${what}`);
+  });
   await work;
   cancel();
 }

@@ -75,7 +75,7 @@ export async function untilImageMoved(keeper: Keeper, onProgress: ProgressListen
   await keeper.until(isCopied, keeper);
   await keeper.until(() => !history.current.hasVacatedPages, tidying.chores[1]);
   await keeper
-    .until(() => !history.current.stale, tidying.chores[0])
+    .until(() => !history.current.stale?.length, tidying.chores[0])
     .catch((error: unknown) => {
       if (keeper.isOver) throw error;
       throw new ForebayError(

@@ -37,10 +37,8 @@ export class Tidying {
     };
     const removing = allEnded(stale.map(remove));
     await removing.catch(ignore);
-    await history.change((now) => {
-      const left = now.stale?.filter(({ image }) => !removed.has(image));
-      return removed.size === 0 ? now : { ...now, stale: left?.length ? left : undefined };
-    });
+    if (removed.size > 0)
+      await history.change((now) => ({ ...now, stale: now.stale?.filter(({ image }) => !removed.has(image)) }));
     await removing;
     return 0;
   }

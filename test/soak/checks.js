@@ -38,29 +38,32 @@ export class Checks {
     if (isGone) this.#checkNotNeeded(target);
     if (target !== 'image' && !isGone && !isCatalog && !target.endsWith('.seg')) return;
     for (const guest of this.site.guests) {
-      if (isCatalog) guest.durability.readCatalog();
-      if (isGone && !target.endsWith('.tmp')) guest.durability.forgetRemovedFiles();
-      guest.durability.check();
+      const { durability } = guest;
+      if (isCatalog && !durability.readCatalog() && target.endsWith('.tmp')) continue;
+      if (!isCatalog && target !== 'image' && !durability.isInWholeCopy(target) && target.includes('.')) continue;
+      if (isGone && !target.endsWith('.tmp')) durability.forgetRemovedFiles();
+      durability.check();
       if (target === 'image') this.#checkOrdered(guest);
     }
   }
 
   /** A guest's image, or a file by its name, as the datastore holds it durably. */
   durableImage(guest) {
-    return this.#gather(guest, (medium, at) => (medium.isSynced(at) ? undefined : medium.versionsOf(at)[0]));
+    return this.#gather(guest, true);
   }
 
   /** The same with what the datastore has in its cache. */
   cachedImage(guest) {
-    return this.#gather(guest, () => undefined);
+    return this.#gather(guest, false);
   }
 
-  #gather({ name, durability }, olderAt) {
+  #gather({ name, durability }, isDurable) {
     const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
-    const bytes = Buffer.alloc(stretches[0].medium.bytes.length);
+    const bytes = Buffer.allocUnsafe(stretches[0].medium.bytes.length);
     for (const { medium, offset, length = bytes.length } of stretches) {
       medium.bytes.copy(bytes, offset, offset, offset + length);
-      for (let at = offset; at < offset + length; at += SECTOR_BYTES) olderAt(medium, at)?.copy(bytes, at);
+      for (let at = offset; isDurable && at < offset + length; at += SECTOR_BYTES)
+        if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);
     }
     return bytes;
   }
@@ -156,12 +159,12 @@ export class Checks {
     const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
     try {
       for (const one of isCurrent ? [guest, { name: image }] : [guest]) {
-        const bytes = this.cachedImage(one);
-        model.checkOrdered(bytes);
-        model.checkOrdered(this.durableImage(one), bytes);
+        const [cached, durable] = [this.cachedImage(one), this.durableImage(one)];
+        model.checkOrdered(cached);
+        if (!durable.equals(cached)) model.checkOrdered(durable, cached);
       }
-      const { flushedBefore } = model.changes[model.newestIn(this.cachedImage(guest))];
-      for (const other of areGuestsTied && flushedBefore ? guests : [])
+      const flushedBefore = areGuestsTied && model.changes[model.newestIn(this.cachedImage(guest))].flushedBefore;
+      for (const other of flushedBefore ? guests : [])
         other.model.checkComplete(this.durableImage(other), 0, flushedBefore.get(other.model));
     } catch (error) {
       this.site.fail(`promise 3: ${guest.name}: ${error.message}`);

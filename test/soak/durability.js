@@ -13,21 +13,25 @@ export class Durability {
   stretches = [];
   /** For each whole copy's directory with each image: the file and the position at which each sector was last found. */
   #found = new Map();
+  #read = {};
 
   constructor(site, guest) {
     Object.assign(this, { site, guest });
   }
 
-  /** Both the latest version and the latest durable one count, since a power cut may come. */
+  /** Both the latest version and the latest durable one count, since a power cut may come. Gives whether either is new. */
   readCatalog() {
     const { guest, site } = this;
     const { volume } = site;
     const versions = [...volume.names.keys()]
       .filter((path) => path.startsWith(`/catalog/soak/disks/${guest.name}/`) && path.endsWith('.json'))
       .sort();
-    const records = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map(
-      (path) => JSON.parse(volume.names.get(path).bytes).content.disk,
+    const files = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map((path) =>
+      volume.names.get(path),
     );
+    if (site.wiped.size === this.#read.wipes && files.every((file, at) => file === this.#read.files[at])) return false;
+    this.#read = { files, wipes: site.wiped.size };
+    const records = [...new Set(files)].map((file) => JSON.parse(file.bytes).content.disk);
     const found = records.flatMap((record) => {
       const routing = routingOf(record);
       const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
@@ -42,6 +46,7 @@ export class Durability {
     this.#found = new Map(found);
     this.stretches = this.#stretchesOf(routingOf(records[0]));
     [this.record] = records;
+    return true;
   }
 
   isInWholeCopy(path) {
@@ -91,10 +96,10 @@ export class Durability {
 
   #segmentsIn(directory) {
     const { volume } = this.site;
-    if (!directory) return [];
-    return [...volume.names].flatMap(([path, node]) =>
-      path.endsWith('.seg') && path.startsWith(directory) && volume.isDurable(path) ? node : [],
-    );
+    const segments = [];
+    for (const [path, node] of directory ? volume.names : [])
+      if (path.endsWith('.seg') && path.startsWith(directory) && volume.isDurable(path)) segments.push(node);
+    return segments;
   }
 
   #findIn(directory, sector) {

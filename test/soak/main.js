@@ -9,6 +9,8 @@ import { SAFEGUARDS } from './safeguards.js';
 /** A seed takes a fraction of a second, so this one is in a loop that never lets time pass. */
 const STUCK_AFTER_MS = 120_000;
 const PROGRESS_EVERY = 1000;
+/** The other cores have seeds of their own to run. */
+const QUICK_HEAP = ['--single-threaded-gc', '--min-semi-space-size=64'];
 
 const program = new Command('npm run soak --')
   .argument('[seeds]', 'how many seeds to run', positive, 1000)
@@ -36,7 +38,7 @@ async function answerOf(worker) {
 }
 
 async function work() {
-  const worker = fork(new URL('worker.js', import.meta.url), without ? [without] : []);
+  const worker = fork(new URL('worker.js', import.meta.url), without ? [without] : [], { execArgv: QUICK_HEAP });
   if (!(await answerOf(worker))) program.error('The simulation did not start.');
   while (next < end) {
     const seed = next++;

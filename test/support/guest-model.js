@@ -46,9 +46,10 @@ export class GuestModel {
 
   /** Whether a cell that holds this number has change `least` or a later one. */
   isAtLeast(cell, number, least) {
-    const covers = (change) => change !== undefined && change.first <= cell && cell < change.end;
-    if (number !== 0) return number >= least && covers(this.changes[number]);
-    return this.clears.findLast((clear) => clear < least || covers(this.changes[clear])) >= least;
+    if (number !== 0) return number >= least && covers(this.changes[number], cell);
+    for (let at = this.clears.length - 1; at >= 0 && this.clears[at] >= least; at--)
+      if (covers(this.changes[this.clears[at]], cell)) return true;
+    return false;
   }
 
   snapshot() {
@@ -163,4 +164,8 @@ export class GuestModel {
     }
     return cells;
   }
+}
+
+function covers(change, cell) {
+  return change !== undefined && change.first <= cell && cell < change.end;
 }

@@ -66,7 +66,7 @@ export function unevenness(loads: ReadonlyMap<string, number>): number {
   return mean > 0 ? (100 * Math.max(...[...loads.values()].map((load) => Math.abs(load - mean)))) / mean : 0;
 }
 
-/** Takes the move that helps most, again and again. No disk moves twice. */
+/** Takes the move that brings two hosts closest, again and again. No disk moves twice. */
 export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   const loads = loadsOf(cluster);
   if (Math.max(...loads.values()) < LEAST_LOAD || unevenness(loads) <= threshold) return [];
@@ -116,7 +116,7 @@ function findBestMove(
       const [from, onto] = [loads.get(owner)!, loads.get(to)!];
       const [shed, taken] = [costOfOwning(workload, owner), costOfOwning(workload, to)];
       if (Math.min(shed, from - (onto + taken)) < leastGain) continue;
-      const score = from ** 2 + onto ** 2 - (from - shed) ** 2 - (onto + taken) ** 2;
+      const score = (from - onto) ** 2 - (from - shed - (onto + taken)) ** 2;
       if (score > (best?.score ?? 0)) best = { workload, to, score };
     }
   }

@@ -4,6 +4,7 @@ import { expect } from 'chai';
 import { GiB } from '../../dist/io/units.js';
 import { comparePlacements } from '../../dist/sim/sizing/balance.js';
 import { loadScenario } from '../../dist/sim/sizing/load.js';
+import { spreadLoad } from '../../dist/sim/sizing/spreading.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 
@@ -63,4 +64,15 @@ describe('simulated placement', () => {
     ])
       expect((await failureOf(load(contents))).message).to.match(expected);
   });
+});
+
+describe('the simulated balancer', () => {
+  it('brings a skewed cluster within 20% of even load, and then stops moving disks', () =>
+    forEachSeed(20, async (seed) => {
+      const scenario = await loadScenario({ file: join(ROOT, 'config/scenarios/skewed-hosts.yaml'), traces: [], seed });
+      const { unevennessBeforePercent, unevennessAfterPercent, moves } = spreadLoad(scenario, scenario.balance);
+      expect(unevennessBeforePercent).to.be.above(50);
+      expect(unevennessAfterPercent).to.be.below(20);
+      expect(moves.at(-1).atSeconds).to.be.below(scenario.durationSeconds / 2);
+    }));
 });

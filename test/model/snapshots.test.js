@@ -5,41 +5,10 @@ import { findExpired } from '../../dist/snapshot/retention.js';
 import { Generation, readAll } from '../soak/generations.js';
 import { mirrorOf } from '../soak/operator.js';
 import { Scene } from '../soak/scene.js';
+import { atEveryStep, drain, expectRead, fill, take } from '../soak/steps.js';
 import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;
-
-async function take(scene, name) {
-  const generation = new Generation(scene.guest, name);
-  await scene.ask({ command: 'createSnapshot', disks: ['vm1'], name });
-  generation.end = scene.guest.model.changes.length;
-  return generation;
-}
-
-const fill = ({ guest }) => guest.model.change(guest, 'write', 0, 64 * KiB);
-const drain = (scene) => scene.ask({ command: 'drain', disk: 'vm1' });
-const expectRead = (scene, generation) => scene.until(`${generation.export} to be read`, () => generation.read());
-
-/** Kills the owner after some number of its changes to storage. Gives whether the work had not ended by then. */
-async function killAfter(scene, steps, work) {
-  const { owner } = scene;
-  owner.onLanded = (target) =>
-    /^image|disks|groups/.test(target.replace('/catalog/soak/', '')) && --steps === 0 && owner.cutPower();
-  await work(owner);
-  owner.onLanded = undefined;
-  if (steps > 0) return false;
-  scene.guest.reboot();
-  await sleep(scene.site.clock, 9000);
-  await owner.start();
-  await scene.expectWhole();
-  return true;
-}
-
-async function atEveryStep(play) {
-  let steps = 1;
-  while (await Scene.play({ seed: steps }, (scene) => play(scene, (work) => killAfter(scene, steps, work)))) steps++;
-  expect(steps).to.be.above(10);
-}
 
 describe('snapshots on simulated storage', () => {
   it('keep their neighbours when the owner dies at any step of saving and of a deletion', () =>

@@ -3,9 +3,18 @@ import { dispatch } from '../../dist/agent/requests.js';
 import { sleep } from '../../dist/io/clock.js';
 import { ForebayError } from '../../dist/io/errors.js';
 import { NbdServer } from '../../dist/nbd/server.js';
+import { Throttle } from '../../dist/rate/throttle.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
 import { imagesOf } from './image.js';
+
+// A guest's whole disk would fit in one step of a copy.
+const { get: usualStepBytes } = Object.getOwnPropertyDescriptor(Throttle.prototype, 'stepBytes');
+Object.defineProperty(Throttle.prototype, 'stepBytes', {
+  get() {
+    return this.clock.copyStepBytes ?? usualStepBytes.call(this);
+  },
+});
 
 /** A machine that runs the real agent. */
 export class Host {
@@ -43,6 +52,7 @@ export class Host {
       this.onCall?.(...call);
       return site.fateOf(this, ...call);
     });
+    process.copyStepBytes = site.copyStepBytes;
     process.skew.speed = site.random.between(0.98, 1.02);
     process.replyMs = (target) => site.replyMsOf(this, target);
     process.onStep = (target) => {

@@ -1,5 +1,6 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
 import { repeat, sleep } from '../../dist/io/clock.js';
+import { KiB } from '../../dist/io/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';
 import { Operator } from './operator.js';
@@ -57,6 +58,7 @@ async function play(site) {
   );
   if (faults !== HARMLESS && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
+  site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   const operator = random.chance(0.4) ? new Operator(site) : undefined;

@@ -16,6 +16,9 @@ export const SAFEGUARDS = {
   issued: ['log/issued.js', /await this\.register\.store\(.*/, ''],
   tie: ['disk/tie.js', /behind\.length === 0/, 'true'],
   fences: ['log/lease.js', /eachCopy\(this\.file, check\)/, 'check(this.file)'],
+  repeating: ['agent/snapshots/pair.js', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
+  rereading: ['destage/loan.js', /await allEnded\(copies\.map\(check\)\)/, ''],
+  spanning: ['transfer/routed-image.js', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
 };
 
 let removed;

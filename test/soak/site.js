@@ -44,6 +44,8 @@ export class Site {
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */
   onLoan = undefined;
+  /** In place of what the rate gives. */
+  copyStepBytes = undefined;
   /** How often things came about that no fault can force. */
   counts = {};
 

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { LoneDisk } from '../../dist/agent/lone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../dist/agent/served-disk.js';
+import { spreadOver, unspanned } from '../../dist/catalog/routing.js';
 import { systemClock } from '../../dist/io/clock.js';
 import { FileDevice } from '../../dist/io/file-device.js';
 import { KiB, MiB } from '../../dist/io/units.js';
@@ -11,6 +12,7 @@ import { Medium } from '../../dist/sim/medium.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SeededRandom } from '../../dist/sim/random.js';
 import { SimulatedDevice } from '../../dist/sim/simulated-device.js';
+import { RoutedImage } from '../../dist/transfer/routed-image.js';
 import { Cluster } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { Sandbox } from '../support/processes.js';
@@ -34,6 +36,11 @@ const DEVICES = {
   'a raw file': (box) => FileDevice.open(box.path('image')),
   'a block device with 4 KiB sectors': async (box) =>
     FileDevice.open(await box.loopDevice('image', '--sector-size=4096')),
+  'an image in three files': async (box) => {
+    const parts = ['image', 'two', 'three'].map((name) => ({ datastore: name, image: box.path(name) }));
+    await box.must('truncate', '-s', String(SIZE), 'two', 'three');
+    return RoutedImage.open(spreadOver(unspanned(parts[0]), parts, SIZE / 3), ({ image }) => FileDevice.open(image));
+  },
   'a simulated device': () =>
     new SimulatedDevice(
       new SimulatedProcess(systemClock, new SeededRandom(1), () => {}),

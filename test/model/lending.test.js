@@ -1,0 +1,86 @@
+import { expect } from 'chai';
+import { sleep } from '../../dist/io/clock.js';
+import { KiB } from '../../dist/io/units.js';
+import { Scene } from '../soak/scene.js';
+import { drain, fill } from '../soak/steps.js';
+
+/** Three hosts, and an owner with sealed segments to spare. */
+function play(work, prepare) {
+  return Scene.play({ seed: 2 }, async (scene) => {
+    const { site, guest } = scene;
+    expect(site.hosts).to.have.length(3);
+    const helpers = [];
+    site.onLoan = (host) => helpers.push(host);
+    prepare?.(scene);
+    scene.owner.isBusy = true;
+    await sleep(site.clock, 6000);
+    for (let left = 24; left > 0; left--) await fill(scene).then(() => guest.request('flush'));
+    await scene.ask({ command: 'setRate', datastore: 'slow', bytesPerSecond: 256 * KiB });
+    await sleep(site.clock, 1200);
+    await work(scene, helpers);
+    await drain(scene);
+    guest.model.checkComplete(scene.image);
+    await scene.expectWhole();
+  });
+}
+
+/** Calls `strike` with the first helper, when that is about to make such a call. Resolves to that host. */
+function atCall({ owner, site }, pattern, strike) {
+  return new Promise((resolve) => {
+    for (const host of site.hosts.filter((it) => it !== owner)) {
+      host.onCall = (...call) => {
+        if (host.loans === 0 || !pattern.test(call.join(' '))) return;
+        for (const it of site.hosts) it.onCall = undefined;
+        resolve((strike(host), host));
+      };
+    }
+  });
+}
+
+describe('a busy owner', () => {
+  it('has the least busy host destage its sealed segments, at the same rate, and then frees them', () => {
+    let busy, idle;
+    return play(
+      async (scene, helpers) => {
+        const { clock } = scene.site;
+        const startedMs = clock.nowMs();
+        await drain(scene);
+        expect(clock.nowMs() - startedMs).to.be.within(4000, 9000);
+        expect([...new Set(helpers)].map(({ id }) => id)).to.deep.equal([idle.id]);
+        expect(idle.agent.host.counts.helpedBytes).to.be.above(6 * 64 * KiB);
+        expect(scene.tenure.disk.log.dirtySegments()).to.have.length.below(2);
+      },
+      ({ owner, site }) => {
+        [busy, idle] = site.hosts.filter((it) => it !== owner);
+        busy.isBusy = true;
+      },
+    );
+  });
+
+  it('destages alone with shareDestaging off', () =>
+    play(
+      (scene, helpers) => drain(scene).then(() => expect(helpers).to.have.length(0)),
+      ({ site }) => (site.config.balance.sharesDestaging = false),
+    ));
+
+  for (const step of [/^open .*seg/, /^lock image/, /^read .*checkpoint/, /^write image/, /^flush image/]) {
+    it(`turns to another host when the first dies at ${step}`, () =>
+      play(async (scene, helpers) => {
+        const [first] = await Promise.all([atCall(scene, step, (host) => host.kill()), drain(scene)]);
+        expect(helpers.at(-1)).not.to.equal(first);
+      }));
+
+    it(`is not harmed by a host that stalls at ${step}, and wakes late`, () =>
+      play(async (scene) => {
+        const { owner, site } = scene;
+        const stalling = atCall(scene, step, (host) => host.process.pause());
+        const draining = owner.attempt({ command: 'drain', disk: 'vm1' });
+        const first = await stalling;
+        // With the lock in its hands, it holds destaging up as a paused owner does.
+        expect((await draining).isDone).to.equal(/open|lock/.test(step.source));
+        first.process.resume();
+        await sleep(site.clock, 3000);
+        expect(first.loans).to.equal(0);
+      }));
+  }
+});

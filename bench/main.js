@@ -11,6 +11,7 @@ import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
 import { metrics } from './metrics.js';
 import { copies, poolLoss } from './mirror.js';
+import { moving, switching } from './moves.js';
 import { peers } from './peers.js';
 import { priority } from './priority.js';
 import { rate } from './rate.js';
@@ -31,6 +32,8 @@ const PARTS = {
   'pool-loss': poolLoss,
   cuts,
   generations,
+  moving,
+  switching,
   even,
   idle,
   coordinator,

@@ -47,6 +47,15 @@ placement:
   skew: 1 # any other gives up this percentage of its share for each point that it is fuller
   fullnessLimit: 90% # from here on it is chosen last
 
+# What forebay balance does, and whether the coordinator does it unasked. See docs/balancing.md.
+balance:
+  auto: false
+  every: 1m
+  threshold: 20% # how far a host may be from the mean load
+  moves: 2 # at once
+  slowLatency: 1s # a datastore that takes this long over a write and a flush gives up a disk
+  shareDestaging: true # other hosts destage for a busy owner
+
 destage:
   window: 15m # the span of the moving average that sets the rate
   maxAge: 1h # the longest that data should stay staged; 4 windows by default

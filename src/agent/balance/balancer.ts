@@ -1,16 +1,18 @@
 /** The coordinator's side of balancing. It only advises: each move is checked and made by the disk's owner. */
+import { findMove } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { errorMessage, ForebayError, ignore } from '../../io/errors.js';
 import { forEachInParallel } from '../../io/parallel.js';
 import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves } from '../../placement/hosts.js';
 import { planRelief, troubleOf } from '../../placement/relief.js';
+import type { DatastoreState } from '../../placement/relief.js';
 import { sum } from '../../rate/share.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { checkDatastore } from '../placement/mounted.js';
 import type { HostLoad } from './monitor.js';
 import { describeDatastores, describeLoad, explainHostMove, explainRelief } from './report.js';
 import type { BalanceReport, PlannedMove } from './report.js';
-import { clientsByDisk, clusterOf, findHoldings, findMoving, rankDatastores } from './survey.js';
+import { clientsByDisk, clusterOf, findHoldings, findStirred, rankDatastores } from './survey.js';
 
 /** Those who ask for a helper within this time share one survey. */
 const SURVEY_LASTS_MS = 2000;
@@ -21,10 +23,13 @@ const NEWCOMER_MS = 20_000;
 /** How many looks in a row must find a datastore in trouble, and how long a disk that was moved off one stays. */
 const PATIENCE_LOOKS = 3;
 const IMAGE_SETTLES_MS = 6 * 3_600_000;
+/** A datastore's figures show a move's effect within this. */
+const FIGURES_LAG_MS = 20_000;
 
 export class Balancer {
   private readonly hysteresis = new Hysteresis();
   private readonly imageMovedAtMs = new Map<string, number>();
+  private readonly stirredAtMs = new Map<string, number>();
   private troubledLooks = new Map<string, number>();
   private newcomers: { host: string; atMs: number }[] = [];
   private helpers: { atMs: number; finding: Promise<{ id: string; cpuPercent: number }[]> } | undefined;
@@ -107,21 +112,29 @@ export class Balancer {
     const troubled = ranked.flatMap((it) => (troubleOf(it, settings) ? it.name : []));
     if (isAutomatic) this.troubledLooks = new Map(troubled.map((it) => [it, (this.troubledLooks.get(it) ?? 0) + 1]));
     const due = troubled.filter((it) => !isAutomatic || this.troubledLooks.get(it)! >= PATIENCE_LOOKS);
-    const moving = findMoving(entries);
+    const underWay = entries.filter(({ record }) => findMove(record.shared.history)).length;
     const isSettling = (disk: string): boolean =>
       isAutomatic && host.env.clock.nowMs() - (this.imageMovedAtMs.get(disk) ?? -Infinity) < IMAGE_SETTLES_MS;
     const holdings = (await findHoldings(host, entries, hosts, due)).map((it) =>
       isSettling(it.disk) ? { ...it, isMovable: false } : it,
     );
-    // A move that is under way bends the figures of both its sides.
-    const calm = ranked.filter(({ name }) => !moving.flat().includes(name));
-    const reliefs = planRelief(calm, holdings, settings).slice(0, Math.max(balance.mostMoves - moving.length, 0));
+    const calm = this.leaveOutStirred(ranked, findStirred(entries), isAutomatic ? FIGURES_LAG_MS : 0);
+    const reliefs = planRelief(calm, holdings, settings).slice(0, Math.max(balance.mostMoves - underWay, 0));
     return {
       ...describeLoad(hosts),
       datastores: describeDatastores(ranked, settings),
-      underWay: moving.length,
+      underWay,
       moves: [...hostMoves.map(explainHostMove), ...reliefs.map((it) => explainRelief(it, ranked))],
     };
+  }
+
+  /** A move bends the figures of both its sides. */
+  private leaveOutStirred(all: DatastoreState[], stirred: readonly string[], lagMs: number): DatastoreState[] {
+    const nowMs = this.agent.host.env.clock.nowMs();
+    for (const name of stirred) this.stirredAtMs.set(name, nowMs);
+    return all.filter(
+      ({ name }) => !stirred.includes(name) && nowMs - (this.stirredAtMs.get(name) ?? -Infinity) >= lagMs,
+    );
   }
 
   /** @param onProgress without it, moves between datastores are only begun */
@@ -143,7 +156,9 @@ export class Balancer {
     const ask = agent.at(agent.host.id);
     if (kind === 'host') return agent.at(to)({ command: 'move', disk, host: to, byBalancer: true });
     const shed = kind === 'pages' ? { from, isForHeat: cause === 'slow' } : undefined;
-    this.imageMovedAtMs.set(disk, agent.host.env.clock.nowMs());
+    const nowMs = agent.host.env.clock.nowMs();
+    this.imageMovedAtMs.set(disk, nowMs);
+    this.stirredAtMs.set(from, nowMs).set(to, nowMs);
     await checkDatastore(agent.host, to);
     await ask({ command: 'moveImage', disk, datastores: [to], shed });
     if (onProgress) await ask({ command: 'awaitMove', disk, datastores: shed ? undefined : [to] }, onProgress);

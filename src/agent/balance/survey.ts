@@ -90,10 +90,12 @@ export async function findHoldings(
   return holdings.toSorted((a, b) => a.disk.localeCompare(b.disk));
 }
 
-/** For each move that is under way, the datastores on both its sides. */
-export function findMoving(entries: readonly ClusterEntry[]): string[][] {
+/** The datastores on both sides of the moves that are under way, or have space still to free. */
+export function findStirred(entries: readonly ClusterEntry[]): string[] {
   return entries.flatMap(({ record }) => {
-    const { move } = findMove(record.shared.history) ?? {};
-    return move ? [[...routingOf(record).parts, ...move.parts].map(({ datastore }) => datastore)] : [];
+    const { history } = record.shared;
+    const { move } = findMove(history) ?? {};
+    const own = move || history?.hasVacatedPages ? routingOf(record).parts : [];
+    return [...own, ...(move?.parts ?? []), ...(history?.stale ?? [])].map(({ datastore }) => datastore);
   });
 }

@@ -1,5 +1,5 @@
 /** Ends a move between datastores once its copy is current: brings the difference files over, and switches. */
-import { basename, dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
 import { changeMirror, changeSnapshots, findMove } from '../../catalog/snapshots.js';
@@ -11,7 +11,7 @@ import type { Throttle } from '../../rate/throttle.js';
 import type { DifferenceFile } from '../../snapshot/difference-file.js';
 import type { DifferenceFiles } from '../../snapshot/difference-files.js';
 import type { Keeper, Share } from '../snapshots/keeper.js';
-import { differenceDirectory, openDifferenceFiles } from '../snapshots/side-images.js';
+import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshots/side-images.js';
 
 export class Relocation {
   readonly chore: Chore;
@@ -135,7 +135,8 @@ export class Relocation {
   }
 }
 
-/** Where a snapshot's difference file goes, unless it is there. */
-function twinOf({ path }: Snapshot, { image }: Move): string | undefined {
-  return dirname(path) === dirname(image) ? undefined : join(dirname(image), basename(path));
+/** Where a snapshot's difference file goes, unless it is there. Its name changes, since two paths may lead to one directory. */
+function twinOf({ id, name, path }: Snapshot, move: Move): string | undefined {
+  if (dirname(path) === dirname(move.image)) return undefined;
+  return differencePath(dirname(move.image), move.disk, { name, id: id.slice(0, 6) + move.id.slice(0, 6) });
 }

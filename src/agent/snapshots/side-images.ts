@@ -18,7 +18,7 @@ export function differencePath(directory: string, disk: string, { name, id }: Pi
   return join(directory, `${disk}@${name}.${id.slice(0, 12)}.diff`);
 }
 
-/** Such a name has a snapshot's id in it, and so is never used again. */
+/** Such a name has a snapshot's or a move's id in it, and so is never used again. */
 export function isDifferencePath(path: string): boolean {
   return /@[^/]+\.[0-9a-f]{12}\.diff$/.test(path);
 }

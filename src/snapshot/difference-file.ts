@@ -126,6 +126,8 @@ export class DifferenceFile {
   /** Takes over a committed file's next entries, so that its own header says where to go on. Gives the bytes written. */
   async copyFrom(source: DifferenceFile, mostBytes: number): Promise<number> {
     const [before, extents] = [this.usedBytes, [] as StagedExtent[]];
+    // A later owner would save other blocks in the place of entries that no header counts.
+    if (source.isHeaderDue) throw new IoError('EIO', `${source.path} is being written to`);
     if (this.header.count > source.header.count) throw damaged(source.path, `it has fewer entries than ${this.path}`);
     let leftBytes = mostBytes;
     const take = (extent: StagedExtent): void => {

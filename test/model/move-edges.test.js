@@ -1,0 +1,89 @@
+import { expect } from 'chai';
+import { newShared } from '../../dist/agent/new-disk.js';
+import { markImage } from '../../dist/agent/image-marks.js';
+import { newRecord } from '../../dist/disk/open.js';
+import { sleep } from '../../dist/io/clock.js';
+import { IoError } from '../../dist/io/errors.js';
+import { KiB } from '../../dist/io/units.js';
+import { readAll } from '../soak/generations.js';
+import { SharedImage } from '../soak/image.js';
+import { Scene } from '../soak/scene.js';
+
+const SIZE_BYTES = 64 * KiB;
+
+/** A disk `db` that is full of ones, and has no guest. */
+class Subject {
+  static play(work) {
+    return Scene.play({}, async (scene) => {
+      const { site } = scene;
+      const [host] = site.hosts;
+      const { env, storage } = host.agent.host;
+      const image = '/slow/db.raw';
+      site.images.set(image, new SharedImage(site, Buffer.alloc(SIZE_BYTES, 1), true));
+      await markImage(host.agent.host, image, { disk: 'db' });
+      const shared = newShared(env, undefined, 'slow', ['ssd']);
+      const record = { ...newRecord(env, 'soak'), image, sizeBytes: SIZE_BYTES, shared };
+      await storage.catalog.update({ name: 'db', version: 0 }, record);
+      await host.agent.disk('db').reach();
+      return work(Object.assign(new Subject(), { scene, site, host }), scene, site);
+    });
+  }
+
+  get tenure() {
+    return this.host.agent.disks.get('db').tenure;
+  }
+
+  ask(command, fields) {
+    return this.scene.ask({ command, disk: 'db', disks: ['db'], ...fields }, this.host);
+  }
+
+  async move(datastore, disk = 'db') {
+    await this.ask('moveImage', { disk, datastores: [datastore] });
+    await this.ask('awaitMove', { disk, datastores: [datastore] });
+  }
+
+  write(value, block) {
+    return this.tenure.disk.write(block * 4 * KiB, Buffer.alloc(4 * KiB, value));
+  }
+
+  /** The byte values in an export, or nothing if it cannot be read. */
+  async valuesIn(name) {
+    const contents = await readAll(this.site, name, this.host);
+    return contents && [...new Set(contents)].sort();
+  }
+}
+
+describe('moves at the edges', () => {
+  it('keep a snapshot whose copying was given up, and went on in the middle of a round', () =>
+    Subject.play(async (db, scene, site) => {
+      await db.ask('createSnapshot', { name: 'a' });
+      await db.write(2, 0);
+      await db.ask('drain');
+      const { platform } = db.host.agent.host;
+      const { createImage } = platform;
+      let goOn;
+      platform.createImage = async (path, sizeBytes) => {
+        if (path.endsWith('.diff')) await new Promise((resolve) => (goOn = resolve));
+        return createImage(path, sizeBytes);
+      };
+      await db.ask('moveImage', { datastores: ['spare'] });
+      await scene.until('the copying to hang', () => goOn);
+
+      const { generations, history } = db.tenure.keeper;
+      const file = generations.files.peek(history.current.snapshots[0]);
+      const write = file.device.write.bind(file.device);
+      file.device.write = (offset, data) => (offset > 0 ? write(offset, data) : Promise.reject(new IoError('EIO', '')));
+      await db.write(3, 5);
+      db.tenure.disk.drain().catch(() => {});
+      await scene.until('an entry that no header counts', () => file.isHeaderDue);
+      goOn();
+      await db.write(4, 2);
+      await sleep(site.clock, 1000);
+
+      for (const host of site.hosts) host.kill();
+      await db.host.start();
+      await db.ask('drain');
+      await db.ask('awaitMove', { datastores: ['spare'] });
+      expect(await db.valuesIn('db@a')).to.deep.equal([1]);
+    }));
+});

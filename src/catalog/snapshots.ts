@@ -81,6 +81,8 @@ export const historySchema = z.object({
   restores: z.array(z.object({ fromMs: count, untilMs: count })).optional(),
   /** Files that a move has left, and that nothing may be read from. */
   stale: z.array(partSchema).optional(),
+  /** Datastores in which an owner has begun to remove such files, and has not said that it is done. */
+  doubted: z.array(z.string()).optional(),
   /** The image's files may hold pages that are routed elsewhere. */
   hasVacatedPages: z.boolean().optional(),
 });

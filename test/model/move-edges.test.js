@@ -86,4 +86,23 @@ describe('moves at the edges', () => {
       await db.ask('awaitMove', { datastores: ['spare'] });
       expect(await db.valuesIn('db@a')).to.deep.equal([1]);
     }));
+
+  it('keep an image from a host that wakes while it removes an earlier one in that datastore', () =>
+    Subject.play(async (db, scene, site) => {
+      const { host: first } = db;
+      first.onCall = (operation, target) => operation === 'remove' && target === 'image' && first.process.pause();
+      await db.ask('moveImage', { datastores: ['spare'] });
+      await scene.until('the removal', () => first.process.isPaused);
+      first.onCall = undefined;
+      for (const image of site.images.values()) image.revokeLockOf(first.process);
+      db.host = site.hosts[1];
+      await db.ask('awaitMove');
+      await db.move('slow');
+      first.process.resume();
+      await sleep(site.clock, 1000);
+      expect([...site.images.keys()]).to.include(db.tenure.entry.record.image);
+      await db.move('spare');
+      expect([...site.images.keys()].filter((it) => it.includes('db'))).to.deep.equal(['/spare/db.raw']);
+      expect(await db.valuesIn('db')).to.deep.equal([1]);
+    }));
 });

@@ -25,7 +25,7 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
   const files = disk.parts.image.tryLockRound ? from.parts : [];
   const parts = [
     ...files.filter(({ datastore }) => datastores.includes(datastore)),
-    ...datastores.filter((it) => !files.some(({ datastore }) => datastore === it)).map((it) => newPart(host, name, it)),
+    ...datastores.filter((it) => !files.some(({ datastore }) => datastore === it)).map((it) => freshPart(keeper, it)),
   ];
   const to = shed
     ? reroute(from, span?.hottest(shed.from, shed.isForHeat) ?? [], parts[0]!)
@@ -94,6 +94,12 @@ export function measureMove({ history, pairs, relocation }: Keeper): Parameters<
 
 export function isSameSet(a: readonly string[], b: readonly string[]): boolean {
   return a.length === b.length && a.every((it) => b.includes(it));
+}
+
+/** Where an earlier owner may yet remove a file of the usual name, it gets one of its own. */
+function freshPart({ history, host, name }: Keeper, datastore: string): Part {
+  const isDoubted = history.current.doubted?.includes(datastore);
+  return newPart(host, isDoubted ? `${name}.${host.env.randomId().slice(0, 12)}` : name, datastore);
 }
 
 /** A name that is listed as stale would be removed from under the new move. */

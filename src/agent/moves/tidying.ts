@@ -1,6 +1,7 @@
 /** Frees what a move leaves behind, whether it ended or was cancelled: whole files, and pages of those that stay. */
 import { routingOf, stretchesOf, unspanned } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
+import type { History } from '../../catalog/snapshots.js';
 import type { Chore, RestMs } from '../../io/chore.js';
 import { ignore } from '../../io/errors.js';
 import { allEnded } from '../../io/parallel.js';
@@ -14,6 +15,8 @@ const RANGES_PER_STEP = 16;
 
 export class Tidying {
   readonly chores: readonly Chore[];
+  /** The datastores that are doubted only because of this owner. */
+  private readonly begun = new Set<string>();
   private vacated: { part: number; offset: number; length: number }[] | undefined;
 
   constructor(private readonly keeper: Keeper) {
@@ -28,6 +31,7 @@ export class Tidying {
     const { history, host, relocation } = this.keeper;
     const { stale = [] } = history.current;
     if (stale.length === 0 || relocation.hasSwitched) return undefined;
+    await this.announce(stale);
     const removed = new Set<string>();
     const remove = async (file: Part): Promise<void> => {
       // A datastore that has left the configuration keeps its files.
@@ -37,10 +41,27 @@ export class Tidying {
     };
     const removing = allEnded(stale.map(remove));
     await removing.catch(ignore);
-    if (removed.size > 0)
-      await history.change((now) => ({ ...now, stale: now.stale?.filter(({ image }) => !removed.has(image)) }));
+    if (removed.size > 0) await history.change((now) => this.without(now, removed));
     await removing;
     return 0;
+  }
+
+  /** A removal goes by name, so that one from a host that has lost its lock still lands, however late. */
+  private announce(stale: readonly Part[]): Promise<void> {
+    return this.keeper.history.change((now) => {
+      const { doubted = [] } = now;
+      const added = new Set(stale.map(({ datastore }) => datastore).filter((it) => !doubted.includes(it)));
+      for (const datastore of added) this.begun.add(datastore);
+      return added.size > 0 ? { ...now, doubted: [...doubted, ...added] } : now;
+    });
+  }
+
+  private without(history: History, removed: ReadonlySet<string>): History {
+    const stale = history.stale?.filter(({ image }) => !removed.has(image));
+    const doubted = history.doubted?.filter(
+      (it) => !this.begun.has(it) || stale?.some(({ datastore }) => datastore === it),
+    );
+    return { ...history, stale, doubted: doubted?.length ? doubted : undefined };
   }
 
   /** No move begins before this has ended, so none can be filling these pages. */

@@ -105,4 +105,19 @@ describe('moves at the edges', () => {
       expect([...site.images.keys()].filter((it) => it.includes('db'))).to.deep.equal(['/spare/db.raw']);
       expect(await db.valuesIn('db')).to.deep.equal([1]);
     }));
+
+  it('let a split copy that has come back to its file follow its source again', () =>
+    Subject.play(async (db) => {
+      await db.ask('createMirror', { name: 'm', datastore: 'spare' });
+      await db.ask('splitMirrors', { name: 'm' });
+      await db.ask('awaitCopy', { name: 'm' });
+      await db.move('third', 'db-m');
+      await db.move('spare', 'db-m');
+      await db.write(2, 0);
+      await db.ask('resyncMirror', { name: 'm', mayDiscard: false });
+      await db.ask('awaitCopy', { name: 'm' });
+      await db.ask('splitMirrors', { name: 'm' });
+      await db.ask('awaitCopy', { name: 'm' });
+      expect(await db.valuesIn('db-m')).to.deep.equal([1, 2]);
+    }));
 });

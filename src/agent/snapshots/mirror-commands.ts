@@ -9,6 +9,7 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../config.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from '../disk-removal.js';
 import type { Host } from '../host.js';
+import { isMarked, markImage } from '../image-marks.js';
 import { checkRoomForDisk, makeCopyImages, newPart } from '../new-disk.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import type { ClusterEntry } from '../storage.js';
@@ -132,6 +133,7 @@ async function resync(
       disk: mirror.disk,
       id,
       image: mirror.image,
+      source: keeper.name,
       mayDiscard,
       mostBytes: disk.sizeBytes,
     } as const;
@@ -161,7 +163,7 @@ function returnCopy(
   request: RequestOf<'returnCopy'>,
   onProgress: ProgressListener,
 ): Promise<boolean> {
-  const { id, image, mayDiscard, mostBytes } = request;
+  const { id, image, source, mayDiscard, mostBytes } = request;
   const checkUnmoved = ({ name, record }: ClusterEntry): void => {
     if (record.image !== image || record.shared.span)
       throw refusal(`disk ${name} was moved`, `Move it back to ${image} first`);
@@ -186,6 +188,9 @@ function returnCopy(
         throw new ForebayError(`disk ${name} was used meanwhile, and stays. Try again.`);
       checkUnmoved(closed);
       refuseIfNeeded(name, last, true);
+      // A file that a move has made is marked only as the disk's.
+      const mark = { disk: name, source };
+      if (!(await isMarked(agent.host, image, mark))) await markImage(agent.host, image, mark);
       await forgetDisk(agent.host, closed, origin ? 'as split' : 'changed');
       return true;
     });

@@ -23,6 +23,8 @@ export interface Platform {
   openBus(): Promise<Bus>;
   /** @param name a path or an NBD URI */
   openImage(name: string, sharing: Sharing): Promise<Image>;
+  /** Left out where datastores have no mount points. */
+  findImage?: typeof findImage;
   /** Makes a sparse file, and gives the name by which the catalog knows it. */
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
@@ -56,6 +58,7 @@ export function systemPlatform(env: Environment, config: Config): Platform {
       await createImage(env, path, sizeBytes);
       return (await findImage(path)).name;
     },
+    findImage,
     growImage,
     measureImage,
     busyMs: () => performance.eventLoopUtilization().active,

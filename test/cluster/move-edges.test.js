@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { MiB } from '../../dist/io/units.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox } from '../support/processes.js';
@@ -31,5 +31,15 @@ describe('moves at the edges, on real agents', () => {
     await move('slow');
     expect(readdirSync(box.path('mount')).filter((it) => it.endsWith('.diff'))).to.have.length(1);
     await box.must('qemu-io', '-r', '-f', 'raw', '-c', 'read -P 1 0 1M', cluster.uri('a', 'vm@s'));
+  });
+
+  it('refuse a datastore that is not mounted', async () => {
+    await start();
+    await cluster.create('a', 'vm', MiB, { datastore: 'slow' });
+    await cluster.create('a', 'other', MiB, { datastore: 'spare' });
+    renameSync(box.path('spare'), box.path('unmounted'));
+    mkdirSync(box.path('spare'));
+    expect(await move('spare').catch((error) => error.message)).to.include('not mounted');
+    expect(readdirSync(box.path('spare')).filter((it) => it.startsWith('vm'))).to.deep.equal([]);
   });
 });

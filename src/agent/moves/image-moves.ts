@@ -4,8 +4,10 @@ import type { Part, Routing } from '../../catalog/routing.js';
 import { changeMirror, findMove, isAttached, MOVE } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
-import { ForebayError } from '../../io/errors.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import type { Host } from '../host.js';
 import { checkDatastores, makeCopyImages, newPart } from '../new-disk.js';
+import { checkDatastore } from '../placement/mounted.js';
 import type { RequestOf } from '../requests.js';
 import { refusal } from '../snapshots/cuts.js';
 import type { Keeper } from '../snapshots/keeper.js';
@@ -48,9 +50,11 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
     return { ...now, mirrors: [...now.mirrors, copy] };
   };
   const paths = fresh.map(({ image }) => image);
-  await keeper.promptly(
-    makeCopyImages(keeper, paths, { disk: name }, disk.sizeBytes, list).finally(() => beginning.delete(keeper)),
-  );
+  const make = async (): Promise<void> => {
+    for (const { datastore } of fresh) await checkMounted(host, datastore);
+    await makeCopyImages(keeper, paths, { disk: name }, disk.sizeBytes, list);
+  };
+  await keeper.promptly(make().finally(() => beginning.delete(keeper)));
 }
 
 export async function cancelImageMove(keeper: Keeper): Promise<boolean> {
@@ -94,6 +98,13 @@ export function measureMove({ history, pairs, relocation }: Keeper): Parameters<
 
 export function isSameSet(a: readonly string[], b: readonly string[]): boolean {
   return a.length === b.length && a.every((it) => b.includes(it));
+}
+
+/** A move onto a bare mount point would end by removing the only image that other hosts can reach. */
+function checkMounted(host: Host, datastore: string): Promise<void> {
+  return checkDatastore(host, datastore).catch((error: unknown) => {
+    throw refusal(errorMessage(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
+  });
 }
 
 /** Where an earlier owner may yet remove a file of the usual name, it gets one of its own. */

@@ -2,12 +2,13 @@ import { join } from 'node:path';
 import { routingOf } from '../../catalog/routing.js';
 import { ForebayError, ignore } from '../../io/errors.js';
 import type { Host } from '../host.js';
-import { findImage } from '../image.js';
 
 const MOST_TRIED = 3;
 
 /** A datastore carries no id, so its images are what tells it from a bare mount point, which would look empty. */
-export async function checkDatastore({ config, storage }: Host, name: string): Promise<void> {
+export async function checkDatastore({ config, platform, storage }: Host, name: string): Promise<void> {
+  const { findImage } = platform;
+  if (!findImage) return;
   const records = (await storage.listDisks(ignore)).map(({ record }) => record);
   const all = records.flatMap((it) => routingOf(it).parts).flatMap((it) => (it.datastore === name ? it.image : []));
   if (all.length === 0) return;

@@ -86,7 +86,10 @@ describe('moving a disk', () => {
   });
 
   it('is refused, with nothing changed, where it cannot go', async () => {
-    await alone('x');
+    await box.mountSmall('small', '16M');
+    await alone('x', { datastores: places({}, 'x', 'y', 'z', 'small') });
+    await cluster.qemuIo('a', 'vm', 'write 0 16M');
+    await cluster.ask('a', { command: 'drain', disk: 'vm' });
     await box.must('truncate', '-s', '1M', 'z/vm.raw');
     for (const [text, ...words] of [
       ['give one of'],
@@ -94,11 +97,16 @@ describe('moving a disk', () => {
       ['named twice', '--datastore', 'y,y'],
       ['no datastore named', '--datastore', 'y,w'],
       ['exists', '--datastore', 'y,z'],
+      ['needs 16 MiB in datastore small', '--datastore', 'small'],
       ['--copies 2', '--pool', 'one,two'],
     ])
       await expectRefusal(text, 'disk', 'move', 'vm', ...words);
     expect(filesIn('y', 'z')).to.deep.equal(['z/vm.raw']);
     expect(await move('--cancel')).to.include('No move was under way');
+
+    // What a crash leaves between making a file and listing it.
+    await box.must('cp', 'x/vm.raw.forebay-cluster', 'z');
+    expect(await move('--datastore', 'z')).to.match(/z\/vm\.\w{12}\.raw/);
   });
 
   it('that spans datastores leaves it growable, and recoverable with no agent', async () => {

@@ -77,7 +77,7 @@ class Subject {
       const files = new SimulatedFiles(process, site.volume);
       const logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
       const env = { files, clock: process, logger, randomId: () => site.randomId() };
-      const platform = { ...imagesOf(site, process), openBus: async () => new LocalBus() };
+      const platform = { ...imagesOf({ site }, process), openBus: async () => new LocalBus() };
       await work(new OfflineCluster(await Host.join(env, { ...site.config, hostId: `a${RECOVER_SUFFIX}` }, platform)));
       process.isAlive = false;
     });

@@ -69,7 +69,7 @@ export function checkTidied(site, { name, durability }) {
   const { parts } = routingOf(durability.record);
   for (const [path, { medium }] of site.images) {
     if (
-      path.endsWith(`/${name}.raw`) &&
+      new RegExp(`/${name}(\\.\\w+)?\\.raw$`).test(path) &&
       site.hasLocks &&
       !parts.some(({ image }) => image === path) &&
       medium.bytes.some(Boolean)

@@ -4,14 +4,13 @@ import type { Part, Routing } from '../../catalog/routing.js';
 import { changeMirror, findMove, isAttached, MOVE } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
-import { errorMessage, ForebayError } from '../../io/errors.js';
-import type { Host } from '../host.js';
+import { ForebayError } from '../../io/errors.js';
 import { checkDatastores, makeCopyImages, newPart } from '../new-disk.js';
-import { checkDatastore } from '../placement/mounted.js';
 import type { RequestOf } from '../requests.js';
 import { refusal } from '../snapshots/cuts.js';
 import type { Keeper } from '../snapshots/keeper.js';
 import type { Tenure } from '../tenure.js';
+import { prepareTarget } from './targets.js';
 
 const beginning = new WeakSet<Keeper>();
 
@@ -27,7 +26,7 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
   const files = disk.parts.image.tryLockRound ? from.parts : [];
   const parts = [
     ...files.filter(({ datastore }) => datastores.includes(datastore)),
-    ...datastores.filter((it) => !files.some(({ datastore }) => datastore === it)).map((it) => freshPart(keeper, it)),
+    ...datastores.filter((it) => !files.some(({ datastore }) => datastore === it)).map((it) => newPart(host, name, it)),
   ];
   const to = shed
     ? reroute(from, span?.hottest(shed.from, shed.isForHeat) ?? [], parts[0]!)
@@ -49,9 +48,9 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
     };
     return { ...now, mirrors: [...now.mirrors, copy] };
   };
-  const paths = fresh.map(({ image }) => image);
   const make = async (): Promise<void> => {
-    for (const { datastore } of fresh) await checkMounted(host, datastore);
+    const paths: string[] = [];
+    for (const part of fresh) paths.push(await prepareTarget(keeper, from, to, part));
     await makeCopyImages(keeper, paths, { disk: name }, disk.sizeBytes, list);
   };
   await keeper.promptly(make().finally(() => beginning.delete(keeper)));
@@ -98,19 +97,6 @@ export function measureMove({ history, pairs, relocation }: Keeper): Parameters<
 
 export function isSameSet(a: readonly string[], b: readonly string[]): boolean {
   return a.length === b.length && a.every((it) => b.includes(it));
-}
-
-/** A move onto a bare mount point would end by removing the only image that other hosts can reach. */
-function checkMounted(host: Host, datastore: string): Promise<void> {
-  return checkDatastore(host, datastore).catch((error: unknown) => {
-    throw refusal(errorMessage(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
-  });
-}
-
-/** Where an earlier owner may yet remove a file of the usual name, it gets one of its own. */
-function freshPart({ history, host, name }: Keeper, datastore: string): Part {
-  const isDoubted = history.current.doubted?.includes(datastore);
-  return newPart(host, isDoubted ? `${name}.${host.env.randomId().slice(0, 12)}` : name, datastore);
 }
 
 /** A name that is listed as stale would be removed from under the new move. */

@@ -10,3 +10,4 @@ disks:
   - { count: 10, host: host2, workload: steady, rate: 1MiB/s }
   - { count: 36, workload: steady, rate: 384KiB/s }
   - { count: 12, workload: bursts, size: 64MiB, for: 20s, every: 10m }
+  - { workload: bootStorm, size: 512MiB, for: 20s, at: 90m, spread: 10s }

@@ -1,41 +1,14 @@
 /** Reads a YAML or JSON file as people save them, and reports what is wrong with it by line. */
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { closest, distance } from 'fastest-levenshtein';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
-import { z } from 'zod';
+import type { z } from 'zod';
 import { errorMessage, UsageError } from '../io/errors.js';
 import { formatSize, MiB } from '../io/units.js';
 
 const LARGEST_FILE_BYTES = MiB;
 const MOST_PROBLEMS = 20;
 const NOTHING = ['', '~', 'null'];
-
-/** A section that refuses unknown keys, and suggests the nearest known one. */
-export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
-  const known = Object.keys(shape);
-  const advise = (key: string): string => {
-    const nearest = closest(key, known);
-    const isNear = distance(key.toLowerCase(), nearest.toLowerCase()) <= Math.max(2, nearest.length / 2);
-    return `unknown key. ${isNear ? `Did you mean "${nearest}"?` : `The keys here are: ${known.join(', ')}.`}`;
-  };
-  return z.strictObject(shape, {
-    error: (issue) => (issue.code === 'unrecognized_keys' ? issue.keys.map(advise).join('\n') : undefined),
-  });
-}
-
-/** A value that `parse` makes of text. Every scalar arrives as text, so YAML's own guesses at types never apply. */
-export function scalar<T>(parse: (text: string) => T): z.ZodType<T, string> {
-  return z.string().transform((text, context) => {
-    try {
-      if (text.includes('\ufffd')) throw new UsageError('This is not UTF-8 or UTF-16. Save the file as UTF-8.');
-      return parse(text);
-    } catch (error) {
-      context.addIssue({ code: 'custom', message: errorMessage(error) });
-      return z.NEVER;
-    }
-  });
-}
 
 export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Promise<T> {
   const bytes = await buffer(createReadStream(path, { end: LARGEST_FILE_BYTES })).catch((error: unknown) => {

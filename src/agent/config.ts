@@ -19,8 +19,10 @@ import { credentialPath } from '../nbd/credentials.js';
 import type { BalanceSettings } from '../placement/hosts.js';
 import type { RankSettings } from '../placement/rank.js';
 import { balanceSchema } from './balance/settings.js';
-import { readConfigFile, scalar, section } from './config-file.js';
+import { readConfigFile } from './config-file.js';
+import { scalar, section } from './config-schema.js';
 import type { ListenSettings } from './listeners.js';
+import { parseName } from './names.js';
 import { findLackOfZones, parseCopies, placementSchema } from './placement/settings.js';
 import type { Copies } from './placement/settings.js';
 import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
@@ -63,14 +65,6 @@ const DEFAULT_FAILOVER: FailoverSettings = { tries: 3, timeoutMs: 2000 };
 function parseTries(text: string): number {
   if (/^([1-9]|10)$/.test(text.trim())) return Number(text);
   throw new UsageError('Write a whole number from 1 to 10.');
-}
-
-/** For clusters, hosts, pools, datastores and disks. Such a name is safe in a path, a Redis key and an argument. */
-export function parseName(text: string): string {
-  if (/^[A-Za-z0-9][\w.-]{0,63}$/.test(text)) return text;
-  throw new UsageError(
-    `${JSON.stringify(text.slice(0, 80))} is not a name. Use up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit.`,
-  );
 }
 
 export async function readConfig(file: string, hostId?: string): Promise<Config> {

@@ -4,7 +4,7 @@ import { MOST_SNAPSHOTS } from '../catalog/snapshots.js';
 import { ignore, UsageError } from '../io/errors.js';
 import { parseRateLimit } from '../io/units.js';
 import type { Retention } from '../snapshot/retention.js';
-import { scalar, section } from './config-file.js';
+import { scalar, section } from './config-schema.js';
 
 export type Schedule = { readonly cron: string; readonly timeZone?: string; readonly datastore?: string } & (
   | { readonly job: 'ceiling'; readonly datastore: string; readonly maxRate: number }

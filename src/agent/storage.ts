@@ -17,7 +17,7 @@ import { shellWords } from '../io/shell.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
 import { RoutedImage } from '../transfer/routed-image.js';
 import { Latency } from './balance/latency.js';
-import { parseName } from './config.js';
+import { parseName } from './names.js';
 import type { Config } from './config.js';
 import type { Platform } from './platform.js';
 

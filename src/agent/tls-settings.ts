@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { UsageError } from '../io/errors.js';
 import { credentialPath } from '../nbd/credentials.js';
-import { scalar, section } from './config-file.js';
+import { scalar, section } from './config-schema.js';
 
 /** It has either `certificates` or `psk`. */
 export interface TlsSettings {

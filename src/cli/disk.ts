@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { Option } from 'commander';
 import type { Command } from 'commander';
-import { parseName } from '../agent/config.js';
+import { parseName } from '../agent/names.js';
 import { parseCopies } from '../agent/placement/settings.js';
 import type { Copies } from '../agent/placement/settings.js';
 import type { Request } from '../agent/requests.js';

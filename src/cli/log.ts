@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
-import { parseName, readConfig } from '../agent/config.js';
+import { readConfig } from '../agent/config.js';
+import { parseName } from '../agent/names.js';
 import { viewAsOf, viewClusterLog, viewLoneLog } from '../agent/log-view.js';
 import type { LogView } from '../agent/log-view.js';
 import { NoWholeCopyError } from '../agent/mirroring/copies.js';

@@ -2,54 +2,42 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
 import { exitAtOnce } from '../io/syscalls.js';
-import { addAgent } from './agent.js';
-import { addBalance } from './balance.js';
-import { addConfig } from './config.js';
-import { addCoordinator } from './coordinator.js';
-import { addDisk } from './disk.js';
-import { addDoctor } from './doctor.js';
-import { addHost } from './host.js';
-import { addDrain } from './drain.js';
-import { addLog } from './log.js';
-import { addMirror } from './mirror.js';
-import { addPool } from './pool.js';
-import { addRecover } from './recover.js';
-import { addServe } from './serve.js';
-import { addSimulate } from './simulate.js';
-import { addSnapshot } from './snapshot.js';
-import { addStatus } from './status.js';
 
 const Exit = { done: 0, failed: 1, usage: 2 };
 
-function buildProgram(): Command {
+/** Only the one that is asked for is loaded, which halves the time that most of them take. */
+const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
+  serve: async () => (await import('./serve.js')).addServe,
+  agent: async () => (await import('./agent.js')).addAgent,
+  status: async () => (await import('./status.js')).addStatus,
+  drain: async () => (await import('./drain.js')).addDrain,
+  disk: async () => (await import('./disk.js')).addDisk,
+  snapshot: async () => (await import('./snapshot.js')).addSnapshot,
+  mirror: async () => (await import('./mirror.js')).addMirror,
+  host: async () => (await import('./host.js')).addHost,
+  pool: async () => (await import('./pool.js')).addPool,
+  balance: async () => (await import('./balance.js')).addBalance,
+  coordinator: async () => (await import('./coordinator.js')).addCoordinator,
+  recover: async () => (await import('./recover.js')).addRecover,
+  log: async () => (await import('./log.js')).addLog,
+  config: async () => (await import('./config.js')).addConfig,
+  doctor: async () => (await import('./doctor.js')).addDoctor,
+  simulate: async () => (await import('./simulate.js')).addSimulate,
+};
+
+async function buildProgram(): Promise<Command> {
   const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
   const { version, description } = JSON.parse(manifest) as { version: string; description: string };
   const program = new Command('forebay').description(description).version(version).exitOverride();
-  const commands = [
-    addServe,
-    addAgent,
-    addStatus,
-    addDrain,
-    addDisk,
-    addSnapshot,
-    addMirror,
-    addHost,
-    addPool,
-    addBalance,
-    addCoordinator,
-    addRecover,
-    addLog,
-    addConfig,
-    addDoctor,
-    addSimulate,
-  ];
-  for (const add of commands) add(program);
+  const [, , asked = ''] = process.argv;
+  const needed = Object.hasOwn(COMMANDS, asked) ? [COMMANDS[asked]!] : Object.values(COMMANDS);
+  for (const load of needed) (await load())(program);
   return program;
 }
 
 async function run(): Promise<number> {
   try {
-    await buildProgram().parseAsync();
+    await (await buildProgram()).parseAsync();
     return Exit.done;
   } catch (error) {
     // Commander has printed its own message.

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { parseName } from '../agent/config.js';
+import { parseName } from '../agent/names.js';
 import type { Ask } from '../agent/requests.js';
 import type { MirrorReport } from '../agent/snapshots/reports.js';
 import { ForebayError } from '../io/errors.js';

@@ -2,10 +2,9 @@
 import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
 import { adminClient } from '../agent/admin.js';
-import { parseName } from '../agent/config.js';
+import { parseName } from '../agent/names.js';
 import type { Ask } from '../agent/requests.js';
 import { findAdminAddresses } from '../agent/runtime-directory.js';
-import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
 import type { Address, UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
@@ -56,8 +55,8 @@ export function durationOption(flags: string, description: string, defaultMs?: n
   return defaultMs === undefined ? option : option.default(defaultMs, formatDuration(defaultMs));
 }
 
-export function ioTimeoutOption(): Option {
-  return durationOption('--io-timeout <duration>', 'how long to wait for silent storage', DEFAULT_SETTINGS.ioTimeoutMs);
+export function ioTimeoutOption(defaultMs: number): Option {
+  return durationOption('--io-timeout <duration>', 'how long to wait for silent storage', defaultMs);
 }
 
 export function jsonOption(): Option {

@@ -2,7 +2,6 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
 import { Presets, SingleBar } from 'cli-progress';
-import { pino } from 'pino';
 import type { DrainProgress } from '../agent/drain.js';
 import type { Logger } from '../io/environment.js';
 import { ForebayError, UsageError } from '../io/errors.js';
@@ -47,6 +46,7 @@ export function formatTable(rows: readonly (readonly string[])[]): string {
 export async function createLogger(): Promise<Logger> {
   const level = process.env.FOREBAY_LOG_LEVEL || 'info';
   if (!LOG_LEVELS.includes(level)) throw new UsageError(`FOREBAY_LOG_LEVEL must be one of ${LOG_LEVELS.join(', ')}.`);
+  const { pino } = await import('pino');
   if (process.stderr.isTTY) {
     const { prettyFactory } = await import('pino-pretty');
     const prettify = prettyFactory({ ignore: 'pid,hostname', singleLine: true });

@@ -60,7 +60,7 @@ export function addRecover(program: Command): void {
     )
     .option('--yes', 'do not ask before giving data up')
     .addOption(imageMovedOption())
-    .addOption(ioTimeoutOption())
+    .addOption(ioTimeoutOption(DEFAULT_SETTINGS.ioTimeoutMs))
     .addOption(jsonOption())
     .action(async (targets: string[], options: RecoverOptions) => {
       const env = systemEnvironment(await createLogger());

@@ -69,7 +69,7 @@ export function addServe(program: Command): void {
     )
     .option('--cache-size <size>', 'the most that it keeps (default: what the log leaves)', parsedBy(parseCacheSize))
     .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
-    .addOption(ioTimeoutOption())
+    .addOption(ioTimeoutOption(DEFAULT_SETTINGS.ioTimeoutMs))
     .addOption(formatOption())
     .addOption(imageMovedOption())
     .action(serve);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { parseName } from '../agent/config.js';
+import { parseName } from '../agent/names.js';
 import type { CutReport, SnapshotReport } from '../agent/snapshots/reports.js';
 import { UsageError } from '../io/errors.js';
 import { formatSize, parseTime } from '../io/units.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { scalar, section } from '../agent/config-file.js';
+import { scalar, section } from '../agent/config-schema.js';
 import { drainDisk } from '../agent/drain.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS, ServedDisk } from '../agent/served-disk.js';

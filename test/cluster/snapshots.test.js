@@ -27,7 +27,7 @@ describe('snapshots on real agents', () => {
   async function alone(settings) {
     cluster = new Cluster(box, settings);
     await cluster.start('a');
-    await cluster.create('a', 'vm');
+    await cluster.create('a', 'vm', 16 * MiB, { datastore: Object.keys(cluster.config.datastores)[0] });
   }
 
   it('are read through any agent, staged and destaged, across a takeover and the deletion of one in the middle', async () => {

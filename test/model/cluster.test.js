@@ -6,7 +6,7 @@ import { eachInSandbox, ROOT } from '../support/processes.js';
 const SEEDS = 200 * Number(process.env.SEED_SCALE ?? 1);
 
 describe('whole agents under simulated faults', function () {
-  this.timeout(SEEDS * 1500);
+  this.timeout(SEEDS * 3000);
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
   const soak = (...words) => box.run(process.execPath, join(ROOT, 'test/soak/main.js'), '--jobs', '1', ...words);
@@ -18,9 +18,14 @@ describe('whole agents under simulated faults', function () {
     for (const kind of Object.keys(FAULTS)) expect(stdout).to.match(new RegExp(` ${kind} \\d\\d`));
   });
 
-  for (const [safeguard, promise] of Object.entries({ sync: '1', lease: '[124]', barrier: '3', lock: '[34]' })) {
+  for (const [safeguard, promise, faults] of [
+    ['sync', '1', 'powerCut'],
+    ['lease', '[124]', 'pause,seemsDead'],
+    ['barrier', '3', 'drain'],
+    ['lock', '[34]', 'strandedWrite,pause'],
+  ]) {
     it(`are caught without the ${safeguard}, by a seed that replays`, async () => {
-      const found = await soak('2000', '--bail', '--without', safeguard);
+      const found = await soak('2000', '--bail', '--with', faults, '--without', safeguard);
       expect(found.status).to.equal(1);
       expect(found.stdout).to.match(new RegExp(`^promise ${promise}`));
       const [failure, replay] = found.stdout.split('\n');

@@ -17,12 +17,14 @@ const program = new Command('npm run soak --')
   .option('--from <seed>', 'the first seed', positive, 1)
   .option('--replay <seed>', 'run one seed, and print all that happens in it', positive)
   .option('--jobs <n>', 'seeds at a time', positive, availableParallelism())
+  .option('--with <faults>', 'only these kinds of fault, with commas', (text) => text.split(','))
   .option('--bail', 'stop at the first failure')
   .addOption(
     new Option('--without <safeguard>', 'take this out first; seeds must fail').choices(Object.keys(SAFEGUARDS)),
   )
   .parse();
-const { from, replay, jobs, bail, without } = program.opts();
+const { from, replay, jobs, bail, without, with: only } = program.opts();
+const choices = [only && ` --with ${only}`, without && ` --without ${without}`].filter(Boolean).join('');
 let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];
 const totals = {};
 let [passed, failed] = [0, 0];
@@ -42,7 +44,7 @@ async function work() {
   if (!(await answerOf(worker))) program.error('The simulation did not start.');
   while (next < end) {
     const seed = next++;
-    worker.send({ seed, isTraced: replay !== undefined });
+    worker.send({ seed, only, isTraced: replay !== undefined });
     const answer = await answerOf(worker);
     note(seed, answer ?? { failure: 'it crashed, or never ended' });
     if (!answer) return work();
@@ -55,7 +57,7 @@ function note(seed, { counts = {}, failure }) {
   if (failure === undefined) passed++;
   else {
     failed++;
-    console.log(`${failure}\n  replay with: npm run soak -- --replay ${seed}${without ? ` --without ${without}` : ''}`);
+    console.log(`${failure}\n  replay with: npm run soak -- --replay ${seed}${choices}`);
     if (bail) end = next;
   }
   if ((passed + failed) % PROGRESS_EVERY === 0) console.error(`${passed + failed} seeds so far, ${failed} failed`);

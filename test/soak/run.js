@@ -30,33 +30,37 @@ const RECOVERY_LIMIT_MS = 200_000;
 const LONGEST_WAIT_MS = 5000;
 
 /** Fails with the broken promise. Gives how often each thing happened. */
-export async function runSeed(seed, onEvent) {
+export async function runSeed(seed, onEvent, only) {
+  const unknown = only?.find((kind) => !Object.hasOwn(FAULTS, kind));
+  if (unknown) throw new Error(`no fault is named ${unknown}. These are: ${Object.keys(FAULTS).join(', ')}`);
   const site = new Site(seed, onEvent);
   // A real agent would end on this.
   const crash = (error) => site.fail(error?.stack ?? String(error));
   const others = process.rawListeners('unhandledRejection');
   process.removeAllListeners('unhandledRejection').on('unhandledRejection', crash);
   try {
-    return await site.clock.run(Promise.race([play(site), site.failed]));
+    return await site.clock.run(Promise.race([play(site, only), site.failed]));
   } finally {
     process.off('unhandledRejection', crash);
     for (const listener of others) process.on('unhandledRejection', listener);
   }
 }
 
-async function play(site) {
+async function play(site, only) {
   const { clock, random } = site;
   const {
     faults,
     some = faults,
     hasWeakPool,
     isHarsh,
-  } = random.pick(SEVERITIES[site.pools.length > 1 ? 'mirrored' : 'single']);
+  } = only
+    ? { faults: Object.fromEntries(only.map((kind) => [kind, FAULTS[kind]])), isHarsh: true }
+    : random.pick(SEVERITIES[site.pools.length > 1 ? 'mirrored' : 'single']);
   // Each seed has only some kinds of fault, so that those strike often and together.
   const kinds = Array.from({ length: 2 + random.below(7) }, (_, at) =>
     random.pick(Object.keys(at % 2 ? faults : some)),
   );
-  if (faults !== HARMLESS && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
+  if (faults !== HARMLESS && !only && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));

@@ -5,9 +5,9 @@ const [without] = process.argv.slice(2);
 if (without) register('./safeguards.js', import.meta.url, { data: without });
 const { runSeed } = await import('./run.js');
 
-process.on('message', async ({ seed, isTraced }) => {
+process.on('message', async ({ seed, only, isTraced }) => {
   try {
-    process.send({ counts: await runSeed(seed, isTraced ? console.log : undefined) });
+    process.send({ counts: await runSeed(seed, isTraced ? console.log : undefined, only) });
   } catch (error) {
     process.send({ failure: error.message });
   }

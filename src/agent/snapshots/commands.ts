@@ -6,7 +6,7 @@ import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
-import { parseName } from '../config.js';
+import { parseName } from '../names.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import { refusal } from './cuts.js';
 import { readDecision } from './decisions.js';

@@ -6,7 +6,7 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import { formatSize } from '../../io/units.js';
 import type { ClusterAgent } from '../cluster-agent.js';
-import { parseName } from '../config.js';
+import { parseName } from '../names.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from '../disk-removal.js';
 import type { Host } from '../host.js';
 import { isMarked, markImage } from '../image-marks.js';

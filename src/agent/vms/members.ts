@@ -2,7 +2,7 @@
 import { finishesWithin, sleep } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
-import { parseName } from '../config.js';
+import { parseName } from '../names.js';
 import type { RequestOf } from '../requests.js';
 import type { ClusterEntry, Storage } from '../storage.js';
 

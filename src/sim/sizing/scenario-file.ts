@@ -1,8 +1,9 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
 import { balanceSchema } from '../../agent/balance/settings.js';
-import { scalar, section } from '../../agent/config-file.js';
-import { MOST_DATASTORES, MOST_POOLS, parseName, REJOIN_BYTES } from '../../agent/config.js';
+import { scalar, section } from '../../agent/config-schema.js';
+import { MOST_DATASTORES, MOST_POOLS, REJOIN_BYTES } from '../../agent/config.js';
+import { parseName } from '../../agent/names.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
 import { DEFAULT_SETTINGS } from '../../agent/served-disk.js';
 import { UsageError } from '../../io/errors.js';

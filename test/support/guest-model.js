@@ -79,8 +79,8 @@ export class GuestModel {
     } finally {
       data.fill(0xee);
     }
-    for (let cell = first; cell < end; cell++)
-      for (const all of [this.known, this.answered]) all[cell] = Math.max(all[cell], number);
+    for (const all of [this.known, this.answered])
+      for (let cell = first; cell < end; cell++) all[cell] = Math.max(all[cell], number);
   }
 
   async flush(disk) {
@@ -99,10 +99,13 @@ export class GuestModel {
       this.failedReads.push(error);
     });
     if (!data) return false;
-    this.#checkCells(data, offset, known, 'a read').forEach((number, index) => {
-      const cell = offset / this.cellBytes + index;
-      if (this.areReadsBinding) this.known[cell] = Math.max(this.known[cell], number);
-    });
+    const cells = this.#checkCells(data, offset, known, 'a read');
+    for (
+      let index = 0, cell = (offset / this.cellBytes) | 0;
+      this.areReadsBinding && index < cells.length;
+      index++, cell++
+    )
+      if (cells[index] > this.known[cell]) this.known[cell] = cells[index];
     return true;
   }
 
@@ -113,7 +116,10 @@ export class GuestModel {
   }
 
   newestIn(image) {
-    return this.#cellsOf(image).reduce((a, b) => Math.max(a, b), 1);
+    const cells = this.#cellsOf(image);
+    let newest = 1;
+    for (let cell = 0; cell < cells.length; cell++) if (cells[cell] > newest) newest = cells[cell];
+    return newest;
   }
 
   checkComplete(image, offset = 0, known = this.known) {
@@ -145,22 +151,24 @@ export class GuestModel {
 
   #checkCells(data, offset, atLeast, what) {
     const cells = this.#cellsOf(data);
-    cells.forEach((number, index) => {
-      const cell = offset / this.cellBytes + index;
-      if (this.isAtLeast(cell, number, atLeast[cell])) return;
+    for (let index = 0, cell = (offset / this.cellBytes) | 0; index < cells.length; index++, cell++) {
+      if (this.isAtLeast(cell, cells[index], atLeast[cell])) continue;
       throw new Error(
-        `${what} has ${number} at byte ${cell * this.cellBytes}, where change ${atLeast[cell]} or a later one belongs`,
+        `${what} has ${cells[index]} at byte ${cell * this.cellBytes}, where change ${atLeast[cell]} or a later one belongs`,
       );
-    });
+    }
     return cells;
   }
 
   /** A cell whose ends differ gives -1. */
   #cellsOf(data) {
+    const aligned = data.byteOffset % WORD_BYTES === 0 ? data : new Uint8Array(data);
+    const words = new Int32Array(aligned.buffer, aligned.byteOffset, data.length / WORD_BYTES);
     const cells = new Int32Array(data.length / this.cellBytes);
-    for (let cell = 0, at = 0; at < data.length; cell++, at += this.cellBytes) {
-      const number = this.numberIn(data, at);
-      cells[cell] = number === this.numberIn(data, at + this.cellBytes - WORD_BYTES) ? number : -1;
+    const [step, base] = [(this.cellBytes / WORD_BYTES) | 0, (this.tag * TAG) | 0];
+    for (let cell = 0, at = 0; cell < cells.length; cell++, at += step) {
+      const word = words[at];
+      cells[cell] = word !== words[at + step - 1] ? -1 : word === 0 ? 0 : word - base;
     }
     return cells;
   }

@@ -48,7 +48,7 @@ export async function moving(box, { runs, seconds }) {
 /** fio verifies what it wrote, and fails on any error. */
 export async function switching(box, { runs }) {
   const cluster = await Cluster.of(box, ['a', 'b'], STORAGE);
-  await writeImage(box, 'x/vm.raw');
+  await box.must('dd', 'if=/dev/urandom', 'of=x/vm.raw', 'bs=1M', 'count=128', 'conv=fsync');
   await add(cluster);
   const job = { rw: 'randwrite', bs: '4k', iodepth: 32, size: '128M', verify: 'crc32c', verify_state_save: 0 };
   const ways = {

@@ -18,7 +18,7 @@ import type { Keeper } from './keeper.js';
 import { Shares } from './shares.js';
 
 /** While its guest is writing, a move rests this many times as long as each step took. */
-const RESTS_PER_STEP = 4;
+const RESTS_PER_STEP = 7;
 const LONGEST_REST_MS = 1000;
 
 export class Pair {
@@ -154,7 +154,8 @@ export class Pair {
     if (!run || run.until !== mirror.until) return this.plan(mirror, throttle);
     const { copier } = run;
     const tookMs = copier.isDone ? 0 : await this.copyPage(run);
-    const isYielding = mirror.move && clock.wallMs() - (disk.parts.backlog.writtenMs ?? 0) < LONGEST_REST_MS;
+    // The step itself may have held up the guest's next write.
+    const isYielding = mirror.move && clock.wallMs() - (disk.parts.backlog.writtenMs ?? 0) < 2 * tookMs;
     if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS)
       return isYielding ? Math.min(tookMs * RESTS_PER_STEP, LONGEST_REST_MS) : 0;
     run.storedAtMs = clock.nowMs();

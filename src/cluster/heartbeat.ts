@@ -3,7 +3,7 @@ import { withAligned } from '../io/buffers.js';
 import { repeat } from '../io/clock.js';
 import { parseJson } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore } from '../io/errors.js';
+import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { cardSchema } from './messages.js';
@@ -77,8 +77,10 @@ export class Heartbeat {
     try {
       await this.write();
       const unreadable = new Set<string>();
-      for (const host of await this.env.files.list(this.directory))
-        await this.look(host).catch(() => unreadable.add(host));
+      const hosts = await this.env.files.list(this.directory);
+      // Writes go on succeeding in an open file that was removed, where no other host sees them.
+      if (!hosts.includes(this.ownCard().id)) throw new ForebayError('the pool has been emptied');
+      for (const host of hosts) await this.look(host).catch(() => unreadable.add(host));
       this.unreadable = unreadable;
       this.beats++;
       this.beatAtMs = this.env.clock.nowMs();
@@ -97,6 +99,8 @@ export class Heartbeat {
       await this.checkPool();
       await makeDurableDirectory(this.env.files, this.directory);
       this.file = await this.env.files.open(join(this.directory, card.id), 'create');
+      // Had it gone since the first check, the beats would go on for ever in a bare mount point.
+      await this.checkPool();
     }
     const { file } = this;
     await withAligned(BLOCK_BYTES, (block) => {

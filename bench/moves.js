@@ -1,10 +1,9 @@
 /** What moves cost a guest. */
 import { mkdirSync } from 'node:fs';
-import { Cluster } from '../test/support/cluster.js';
+import { Cluster, places } from '../test/support/cluster.js';
 import { againstTarget, discardServer, interleave, requestRate, withinTarget } from './measure.js';
 import { SIZE, WORKLOADS, writeImage } from './peers.js';
 
-const places = (more, ...names) => Object.fromEntries(names.map((name) => [name, { path: name, ...more }]));
 const STORAGE = { pools: places({ capacity: '8G' }, 'one', 'two'), datastores: places({}, 'x', 'y'), destage: {} };
 
 const add = (cluster) => cluster.must('a', 'disk', 'add', 'vm', '--image', 'x/vm.raw', '--pool', 'one');

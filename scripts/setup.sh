@@ -10,7 +10,7 @@ as_root() {
 install_tools() {
   missing=
   for tool in qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
-    e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount script:bsdutils git:git \
+    e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount ip:iproute2 script:bsdutils git:git \
     redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus; do
     PATH="$PATH:/usr/sbin:/sbin" command -v "${tool%%:*}" >/dev/null || missing="$missing ${tool#*:}"
   done

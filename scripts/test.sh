@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 sh scripts/setup.sh --tools
 npm run --silent lint
 if [ "$(id -u)" -ne 0 ]; then
-  echo 'Some tests use sudo, to attach, mount and freeze loop devices of their own.' >&2
+  echo 'Some tests use sudo, for loop devices and a network namespace of their own.' >&2
   sudo -v
 fi
 [ $# -gt 0 ] || set -- test/unit test/model test/system test/cluster

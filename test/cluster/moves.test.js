@@ -1,10 +1,9 @@
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { expect } from 'chai';
 import { MiB } from '../../dist/io/units.js';
-import { Cluster } from '../support/cluster.js';
+import { Cluster, places } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 
-const places = (more, ...names) => Object.fromEntries(names.map((name) => [name, { path: name, ...more }]));
 const STORAGE = { pools: places({ capacity: '128M' }, 'one', 'two'), datastores: places({}, 'x', 'y', 'z') };
 
 describe('moving a disk', () => {
@@ -121,42 +120,5 @@ describe('moving a disk', () => {
     await move('--datastore', 'y');
     await expectOn('y/vm.raw', '1 63M 2M', '2 298M 2M');
     expect(existsSync(box.path('x/vm.raw'))).to.equal(false);
-  });
-});
-
-describe('the balancer', () => {
-  let box;
-  eachInSandbox((sandbox) => (box = sandbox));
-
-  it("shows the load of a host's own guest, and leaves its disk there", async () => {
-    const cluster = await Cluster.of(box, ['a', 'b']);
-    for (const name of ['one', 'two']) await cluster.create('a', name);
-    const job = { rw: 'randwrite', bs: '4k', rate_iops: 500, time_based: 1, runtime: 60, thread: 1 };
-    for (const name of ['one', 'two']) box.fio(cluster.uri('a', name), job).catch(() => {});
-    const { hosts, disks, moves } = await waitFor('load', async () => {
-      const found = await cluster.ask('b', { command: 'balance', isDryRun: true });
-      return found.hosts.some(({ load }) => load > 150) && found;
-    });
-    expect(hosts.find(({ id }) => id === 'a').connections).to.equal(2);
-    for (const figure of ['requestsPerSecond', 'queueMs', 'cpuPercent']) expect(disks[0][figure]).to.be.above(0);
-    expect(moves).to.deep.equal([]);
-    expect(await cluster.must('a', 'balance')).to.include('No disk changes hosts');
-  });
-
-  it('moves a disk off a datastore that is full, unasked', async () => {
-    await box.mountSmall('x', '64M');
-    await box.mountSmall('y', '256M');
-    const settings = { datastores: places({ speed: '50M/s' }, 'x', 'y'), placement: { fullnessLimit: '60%' } };
-    const cluster = new Cluster(box, { ...settings, balance: { auto: true, every: '1s' } });
-    await cluster.start('a');
-    for (const [name, size] of Object.entries({ small: '8M', large: '32M' })) {
-      await cluster.create('a', name, 32 * MiB, { datastore: 'x' });
-      await cluster.qemuIo('a', name, `write -P 1 0 ${size}`);
-      await cluster.must('a', 'drain', name);
-    }
-    await waitFor('the move', () => !existsSync(box.path('x/large.raw')));
-    await cluster.qemuIo('a', 'large', 'read -P 1 0 32M');
-    await cluster.must('a', 'drain');
-    expect(await cluster.disk('a', 'small')).to.include({ datastore: 'x', moving: null });
   });
 });

@@ -28,6 +28,9 @@ export async function startRedis(box, { port, settings = ['port PORT'], args = [
   return Object.assign(server, { port, url: `redis://127.0.0.1:${port}`, cli });
 }
 
+/** Pools or datastores for a configuration, each in a directory of its name. */
+export const places = (more, ...names) => Object.fromEntries(names.map((name) => [name, { path: name, ...more }]));
+
 export class Cluster {
   agents = {};
 
@@ -71,8 +74,8 @@ export class Cluster {
     }
   }
 
-  async launch(id) {
-    const flags = ['--host-id', id, '--listen', `unix:${id}.sock`, '--admin', `unix:${id}.admin`];
+  async launch(id, ...more) {
+    const flags = ['--host-id', id, '--listen', `unix:${id}.sock`, '--admin', `unix:${id}.admin`, ...more];
     const agent = (this.agents[id] = this.box.start(FOREBAY, ['agent', '--config', this.file, ...flags]));
     await agent.until('it served', () => agent.stdout.includes('Serving'));
     return agent;

@@ -54,6 +54,16 @@ class Subject {
 }
 
 describe('moves at the edges', () => {
+  it('have nothing to do when the datastores that the disk spans are named in another order', () =>
+    Subject.play(async (db) => {
+      await db.ask('moveImage', { datastores: ['slow', 'spare'] });
+      await db.ask('awaitMove', { datastores: ['slow', 'spare'] });
+      const { epoch } = db.tenure.entry.record;
+      await db.ask('moveImage', { datastores: ['spare', 'slow'] });
+      await db.ask('awaitMove', { datastores: ['spare', 'slow'] });
+      expect(db.tenure.entry.record.epoch).to.equal(epoch);
+    }));
+
   it('keep a snapshot whose copying was given up, and went on in the middle of a round', () =>
     Subject.play(async (db, scene, site) => {
       await db.ask('createSnapshot', { name: 'a' });

@@ -1,6 +1,6 @@
 /** Begins, awaits and cancels a move between datastores. Its copying is that of a mirror pair. */
-import { datastoresOf, reroute, routingOf, spreadOver } from '../../catalog/routing.js';
-import type { Part, Routing } from '../../catalog/routing.js';
+import { compareRoutings, datastoresOf, reroute, routingOf, spreadOver } from '../../catalog/routing.js';
+import type { Routing } from '../../catalog/routing.js';
 import { changeMirror, findMove, isAttached, MOVE } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
@@ -33,11 +33,10 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
     : spreadOver(from, parts, disk.sizeBytes);
   checkFree(keeper, history.current, to);
   checkDatastores(host, datastoresOf(to));
-  const isOld = ({ image }: Part): boolean => from.parts.some((it) => it.image === image);
-  if (to.parts.every(isOld) && (to.table === from.table || from.parts.length === 1)) return;
+  if (datastoresOf(compareRoutings(from, to).arriving).length === 0) return;
   if (beginning.has(keeper)) throw refusal(`disk ${name} is being moved`, 'Wait until that has ended');
   beginning.add(keeper);
-  const fresh = to.parts.filter((it) => !isOld(it));
+  const fresh = to.parts.filter(({ image }) => !from.parts.some((it) => it.image === image));
   const list = (now: History, images: readonly string[]): History => {
     checkFree(keeper, now, to);
     const made = to.parts.map((part) => ({ ...part, image: images[fresh.indexOf(part)] ?? part.image }));

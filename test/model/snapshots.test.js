@@ -93,7 +93,49 @@ describe('snapshots on simulated storage', () => {
     expect((await drainMs(true)) / (await drainMs(false))).to.be.within(1.6, 2.4);
   });
 
+  it('keep destaging from passing one that the catalog is slow to store', () =>
+    Scene.play({}, async (scene) => {
+      await fill(scene);
+      const generation = new Generation(scene.guest, 's');
+      generation.end = scene.guest.model.changes.length;
+      const { cuts } = scene.tenure.keeper;
+      const store = cuts.store.bind(cuts);
+      let isMarked = false;
+      cuts.store = (...wish) => ((isMarked = true), store(...wish));
+      const heal = scene.trouble(/catalog/, { delayMs: 300 });
+      const taking = scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
+      await scene.until('the mark', () => isMarked);
+      await fill(scene);
+      await Promise.all([taking, scene.tenure.disk.drain()]);
+      heal();
+      expect(await generation.read()).to.equal(true);
+    }));
+
   describe('in a group', () => {
+    async function spread(scene) {
+      const { guests, hosts } = scene.site;
+      for (const [at, guest] of guests.entries()) {
+        await scene.ask({ command: 'move', disk: guest.name, host: hosts[at].id });
+        guest.reconnect(hosts[at]);
+        await guest.request('write');
+      }
+    }
+
+    it('have no write without one that was answered before it, when one host marks late', () =>
+      Scene.play({ seed: 2, guests: 2 }, async (scene) => {
+        const { clock, guests, hosts } = scene.site;
+        await spread(scene);
+        const { cuts } = hosts[1].agent.disks.get('vm2').tenure.keeper;
+        const mark = cuts.mark.bind(cuts);
+        cuts.mark = (...wish) => sleep(clock, 500).then(() => mark(...wish));
+        const group = guests.map((guest) => new Generation(guest, 'g'));
+        const taking = scene.ask({ command: 'createSnapshot', disks: ['vm1', 'vm2'], name: 'g' }, hosts[0]);
+        await sleep(clock, 250);
+        for (const guest of guests) await guest.request('write');
+        await taking;
+        for (const generation of group) expect(await Object.assign(generation, { group }).read()).to.equal(true);
+      }));
+
     for (const victim of ['initiator', 'participant']) {
       it(`exist on all disks or none, and hold writes under 2 s, when the ${victim} dies at any step`, async () => {
         const outcomes = new Set();
@@ -101,11 +143,7 @@ describe('snapshots on simulated storage', () => {
           await Scene.play({ seed: 2, guests: 2 }, async (scene) => {
             const { clock, guests, hosts } = scene.site;
             const [a, b] = hosts;
-            for (const [at, guest] of guests.entries()) {
-              await scene.ask({ command: 'move', disk: guest.name, host: hosts[at].id });
-              guest.reconnect(hosts[at]);
-              await guest.request('write');
-            }
+            await spread(scene);
             const [dying, survivor] = victim === 'initiator' ? [a, guests[1]] : [b, guests[0]];
             const generations = guests.map((guest) => new Generation(guest, 'g'));
             void a.attempt({ command: 'createSnapshot', disks: ['vm1', 'vm2'], name: 'g' });

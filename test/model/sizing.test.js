@@ -1,15 +1,19 @@
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { clamp, GiB, KiB, MiB } from '../../dist/io/units.js';
 import { sum } from '../../dist/rate/share.js';
 import { SeededRandom } from '../../dist/sim/random.js';
 import { cutIntoTicks } from '../../dist/sim/sizing/inflow.js';
+import { loadScenario } from '../../dist/sim/sizing/load.js';
 import { optimumPeak } from '../../dist/sim/sizing/optimum.js';
 import { stage, writeDirectly } from '../../dist/sim/sizing/policies.js';
 import { simulate } from '../../dist/sim/sizing/simulate.js';
 import { recommend } from '../../dist/sim/sizing/sweep.js';
 import { Machine } from '../support/machine.js';
 import { plainAveragePeak } from '../support/plain-average.js';
+import { ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed, propertyRuns } from '../support/seeds.js';
 
 /** A disk that writes each of [from, until, MiB/s]. */
@@ -217,4 +221,17 @@ describe('a sizing run', () => {
     const dead = scenarioOf([disk(0, [0, 600, 1])], { outages: [outage('coordinator', 10, Infinity)] });
     expect((await failureOf(simulate(dead))).message).to.match(/never drains/);
   });
+});
+
+describe('the sample scenarios', () => {
+  const directory = join(ROOT, 'config/scenarios');
+  for (const name of readdirSync(directory)) {
+    it(`show in ${name} that the plan lowers the peak and delays nobody`, async () => {
+      const scenario = await loadScenario({ file: join(directory, name), traces: [] });
+      const direct = writeDirectly(scenario, cutIntoTicks(scenario)).outcome();
+      const { peakBytesPerSecond, delayedWrites } = await play(scenario);
+      expect(peakBytesPerSecond).to.be.below(direct.peakBytesPerSecond / 2);
+      expect(delayedWrites).to.equal(0);
+    });
+  }
 });

@@ -1,9 +1,8 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { expect } from 'chai';
 import { sum } from '../../dist/rate/share.js';
-import { eachInSandbox, FOREBAY, ROOT } from '../support/processes.js';
+import { eachInSandbox, FOREBAY } from '../support/processes.js';
 
 const SCENARIO = 'hosts: 3\nduration: 10m\ndestage: { window: 2m }\ndisks: [{ workload: bursts, every: 4m }]\n';
 
@@ -18,14 +17,6 @@ describe('forebay simulate', () => {
       expect(text).to.match(new RegExp(`^${row} +[\\d.]+ MiB/s`, 'm'));
     expect(text).to.match(/The recommended pool is \d+ GiB.*datastore\smay\sbe\sas\sslow/s);
   });
-
-  for (const name of readdirSync(join(ROOT, 'config/scenarios')).filter((it) => it !== 'default.yaml')) {
-    it(`shows in ${name} that the plan lowers the peak and delays nobody`, async () => {
-      const { policies } = JSON.parse(await simulate(join(ROOT, 'config/scenarios', name), '--json'));
-      expect(policies.coordinated.peakBytesPerSecond).to.be.below(policies.direct.peakBytesPerSecond / 2);
-      expect(policies.coordinated.delayedWrites).to.equal(0);
-    });
-  }
 
   it('gives the same output for the same seed, and another for another', async () => {
     writeFileSync(box.path('s.yaml'), SCENARIO);

@@ -170,6 +170,8 @@ export class ClusterDisk {
         if (this.route) return;
         if (this.isShut) throw new ForebayError(`host ${this.host.id} is stopping`);
         const entry = await this.read();
+        // Such a write is sent again when it fails. Its client may have left, and by then have overwritten it.
+        while (this.writers.haveWritesUnderWay) await this.routed.wait(RETRY_MS);
         const owner = entry.record.owner?.host ?? this.host.id;
         await (owner === this.host.id || this.host.members.isGone(owner) ? this.open(entry) : this.dial(owner));
         this.routed.notify();
@@ -197,12 +199,15 @@ export class ClusterDisk {
       }
       if (this.tenure?.keeper.restoration.isBarring) throw beingRestored(this.name);
       if (isWrite && this.link) this.forwardedWrite = true;
+      if (isWrite) session.writesUnderWay++;
       try {
         return await operation(route);
       } catch (error) {
         if (route !== this.route) continue;
         if (!(error instanceof ConnectionLostError && this.link)) throw error;
         this.dropLink();
+      } finally {
+        if (isWrite) session.writesUnderWay--;
       }
     }
     throw dropped();

@@ -12,6 +12,8 @@ export class Session implements BlockDevice {
   term: number | undefined;
   termAtArrival: number | undefined;
   isClosed = false;
+  /** Those that the disk or its owner has been given, and has neither answered nor failed. */
+  writesUnderWay = 0;
   /** Counts a client's own requests. */
   meter: Meter | undefined;
 

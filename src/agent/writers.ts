@@ -21,6 +21,10 @@ export class Writers {
     private readonly onNewTerm: () => void,
   ) {}
 
+  get haveWritesUnderWay(): boolean {
+    return [...this.sessions].some(({ isClosed, writesUnderWay }) => !isClosed && writesUnderWay > 0);
+  }
+
   add(session: Session): Session {
     this.sessions.add(session);
     session.termAtArrival = this.current.term;

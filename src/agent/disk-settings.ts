@@ -43,6 +43,9 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     // An owner that has come since then may have read the record before the change.
     const { tenure } = disk;
     if (!tenure) return setDisk(agent, request, onProgress);
+    const { host: owner = agent.host.id } = record.owner ?? {};
+    // This host has been replaced, and has yet to notice.
+    if (owner !== agent.host.id) return agent.at(owner)(request, onProgress);
     tenure.follow(record.shared);
     const { vm } = record.shared;
     if (vm && priority && !request.isAlone) {
@@ -52,7 +55,9 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       );
     }
     if (copies !== undefined) {
-      await agent.reopening.run(disk);
+      await agent.reopening.run(disk).catch((error: unknown) => {
+        if (disk.tenure === tenure) throw error;
+      });
       return setDisk(agent, { ...request, copies: undefined }, onProgress);
     }
     if (mode !== 'write-through') return;

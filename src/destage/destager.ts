@@ -143,7 +143,9 @@ export class Destager implements Outflow {
       try {
         // Checked under the lock: a successor writes to the image only once this lease is over and the lock is free.
         await this.log.lease.held();
-        return await work();
+        const result = await work();
+        this.noteWork();
+        return result;
       } finally {
         await lock?.release();
       }
@@ -333,14 +335,21 @@ export class Destager implements Outflow {
       const step = await escort.beforeRound?.(transfer);
       if (!step) continue;
       onExtra(step.writtenBytes);
+      if (step.writtenBytes > 0) this.noteWork();
       if (!this.governor.isFlatOut(clock.nowMs())) this.pacer.owe(step.writtenBytes);
       if (step.isDone) continue;
       this.progressAtMs = clock.nowMs();
       return false;
     }
     await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+    this.noteWork();
     for (const escort of this.escorts) await escort.afterRound?.(transfer);
     return true;
+  }
+
+  /** A datastore that takes anything is only slow, unless it fails the rounds. */
+  private noteWork(): void {
+    if (!this.failure) this.progressAtMs = this.env.clock.nowMs();
   }
 
   private async payDebt(): Promise<void> {

@@ -49,9 +49,14 @@ export class DifferenceFiles {
     return this.files.get(id) ?? undefined;
   }
 
+  /** Whether `find` would have to ask the datastore. */
+  isUnknown({ id }: Snapshot): boolean {
+    return !this.files.has(id);
+  }
+
   /** This and the next two need the image's lock. */
   async find(snapshot: Snapshot): Promise<DifferenceFile | undefined> {
-    if (!this.files.has(snapshot.id)) await this.open(snapshot);
+    if (this.isUnknown(snapshot)) await this.open(snapshot);
     return this.peek(snapshot);
   }
 

@@ -93,6 +93,27 @@ describe('snapshots on simulated storage', () => {
     expect((await drainMs(true)) / (await drainMs(false))).to.be.within(1.6, 2.4);
   });
 
+  it('let destaging go on while a new owner opens many of them on a slow datastore', () =>
+    Scene.play({}, async (scene) => {
+      const { clock } = scene.site;
+      const generations = [];
+      for (let count = 0; count < 12; count++) {
+        generations.push(await take(scene, `s${count}`));
+        await scene.work(1, 'write');
+        await drain(scene);
+      }
+      await scene.crashOwner();
+      await scene.work(1, 'write');
+      await drain(scene);
+      scene.trouble(/^image$/, { delayMs: 100 });
+      await scene.work(1, 'write');
+      const reading = generations[0].read();
+      await sleep(clock, 300);
+      await scene.tenure.disk.drain();
+      expect(generations[0].contents).to.equal(undefined);
+      expect(await reading).to.equal(true);
+    }));
+
   it('keep destaging from passing one that the catalog is slow to store', () =>
     Scene.play({}, async (scene) => {
       await fill(scene);

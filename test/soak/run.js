@@ -66,6 +66,8 @@ async function play(site, only) {
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   const operator = random.chance(0.4) ? new Operator(site) : undefined;
+  // The stated limit: a snapshot's first save makes a dozen calls, and counts as one.
+  if (operator && !isHarsh) site.config.ioTimeoutMs = Math.max(site.config.ioTimeoutMs, 8000);
   const guestCount = random.pick(operator ? [1, 2] : [1, 1, 2]);
   site.areGuestsTied = guestCount === 2 && random.chance(0.35);
   for (let left = guestCount; left > 0; left--) {
@@ -82,7 +84,7 @@ async function play(site, only) {
   const stopWatching = faults === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
   const counts = await strike(site, kinds);
   isOver = true;
-  const stopRebooting = repeat(clock, 5000, () => site.guests.forEach((it) => it.durability.isLost && it.reboot()));
+  const stopRebooting = repeat(clock, 5000, () => site.guests.forEach((it) => isBeyondHelp(site, it) && it.reboot()));
   await within(site, 'the guests to be answered', Promise.all(working));
   stopRebooting();
   stopWatching?.();
@@ -147,12 +149,15 @@ function checkUndisturbed(site, isHarmless) {
   }
 }
 
+/** A guest's disks wait for each other. */
+function isBeyondHelp({ areGuestsTied, guests }, guest) {
+  return (areGuestsTied ? guests : [guest]).some(({ durability }) => durability.isLost);
+}
+
 /** Gives the guests whose disks must be whole. */
 async function checkRecovery(site) {
   const { checks, random } = site;
-  const isLost = ({ durability }) => durability.isLost;
-  // A guest's disks wait for each other.
-  const guests = site.areGuestsTied && site.guests.some(isLost) ? [] : site.guests.filter((it) => !isLost(it));
+  const guests = site.guests.filter((it) => !isBeyondHelp(site, it));
   for (const guest of site.guests) if (!guests.includes(guest)) await checkRefusedOrRight(site, guest);
   const isServed = async (guest) => {
     const { model } = guest;

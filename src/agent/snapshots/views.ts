@@ -119,10 +119,24 @@ export class Views {
     }
   }
 
+  /** One to a turn, or a long history on a slow datastore would keep the rounds waiting for all of them. */
+  private async openFilesFrom(first: string): Promise<void> {
+    const { disk, generations, history } = this.keeper;
+    const { files } = generations;
+    const { snapshots } = history.current;
+    for (const { id } of snapshots.slice(snapshots.indexOf(this.find(first))).filter((it) => files.isUnknown(it))) {
+      await disk.destager.underLock(async () => {
+        const snapshot = history.snapshot(id);
+        if (snapshot) await files.find(snapshot);
+      });
+    }
+  }
+
   /** What is still staged of a snapshot lies over the image, and over what was saved from that. */
   private async open(id: string): Promise<View> {
     const { disk, generations } = this.keeper;
     const { backlog } = disk.parts;
+    await this.openFilesFrom(id);
     const saved = await disk.destager.underLock(() => generations.openView(this.find(id)));
     const index = new ExtentMap();
     const close = (): void => {
@@ -162,6 +176,7 @@ export class Views {
         if (isReached(older, sequence)) for (const entry of entries) changed.add(wholeBlocks(entry, sizeBytes));
       });
     }
+    await this.openFilesFrom(older.id);
     const saved = await disk.destager.underLock(() =>
       generations.files.read(() => generations.changedBetween(older, newer)),
     );

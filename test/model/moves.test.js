@@ -176,6 +176,16 @@ describe('a move between pools', () => {
       { poolCount: 3, counted: /disks.*json$|\.part$|ssd3.*(seg|head)$|stale$/ },
     ));
 
+  it('ends when the pools that the log has are asked for again', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const { pools } = scene.record.shared;
+      const { agent } = scene.owner;
+      agent.reopening.check = () => {};
+      await scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd', 'ssd3'] });
+      await scene.ask({ command: 'moveLog', disk: 'vm1', pools });
+      expect(scene.record.shared).to.deep.include({ pools }).and.not.have.property('wantedPools');
+    }));
+
   it('empties a pool, which can then be lost, without draining', () =>
     Scene.play({ poolCount: 3, guests: 2 }, async (scene) => {
       await fill(scene);

@@ -39,7 +39,7 @@ export async function beginPoolMove(
     );
   }
   checkPoolWish(host, wanted, wanted.length === 1 ? 1 : 2);
-  if (isSameSet(pools, wanted) && !shared.wantedPools) return;
+  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(agent, disk, tenure, undefined);
   for (const name of wanted.filter((it) => !pools.includes(it))) {
     if (stalePools(tenure.latest.record.shared).includes(name))
       throw refusal(`pool ${name} still has an old copy of this log to remove`, 'Try again once that pool works');

@@ -21,6 +21,13 @@ Tenure.begin = async (host, judged, ...rest) => {
   return tenure;
 };
 
+/** A dead host's write may land late, and unsynced, on a repair that holds the same. */
+function isDurable(medium, position) {
+  if (medium.isSynced(position)) return true;
+  const [durable, ...later] = medium.versionsOf(position);
+  return later.every((version) => version.equals(durable));
+}
+
 export class Checks {
   /** By disk: the highest epoch that has been opened. */
   epochs = new Map();
@@ -57,12 +64,12 @@ export class Checks {
     return this.#gather(guest, false);
   }
 
-  #gather({ name, durability }, isDurable) {
+  #gather({ name, durability }, onlySynced) {
     const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
     const bytes = Buffer.allocUnsafe(stretches[0].medium.bytes.length);
     for (const { medium, offset, length = bytes.length } of stretches) {
       medium.bytes.copy(bytes, offset, offset, offset + length);
-      for (let at = offset; isDurable && at < offset + length; at += SECTOR_BYTES)
+      for (let at = offset; onlySynced && at < offset + length; at += SECTOR_BYTES)
         if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);
     }
     return bytes;
@@ -138,7 +145,7 @@ export class Checks {
       this.site.fail(`promise 1: ${name} was opened before its epoch was durable in the catalog`);
     for (const { path, checksums } of log.segments) {
       const medium = this.site.guest(name).durability.isInWholeCopy(path) && volume.names.get(path);
-      if (medium && checksums.some((checksum, block) => checksum !== 0 && !medium.isSynced(block * BLOCK_BYTES)))
+      if (medium && checksums.some((checksum, block) => checksum !== 0 && !isDurable(medium, block * BLOCK_BYTES)))
         this.site.fail(`promise 1: ${name} was opened on a record in ${path} that is not durable`);
     }
   }

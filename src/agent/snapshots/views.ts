@@ -120,11 +120,12 @@ export class Views {
   }
 
   /** One to a turn, or a long history on a slow datastore would keep the rounds waiting for all of them. */
-  private async openFilesFrom(first: string): Promise<void> {
+  private async openFiles(first: Snapshot, end?: Snapshot): Promise<void> {
     const { disk, generations, history } = this.keeper;
     const { files } = generations;
     const { snapshots } = history.current;
-    for (const { id } of snapshots.slice(snapshots.indexOf(this.find(first))).filter((it) => files.isUnknown(it))) {
+    const placeOf = ({ id }: Snapshot): number => snapshots.indexOf(this.find(id));
+    for (const { id } of snapshots.slice(placeOf(first), end && placeOf(end)).filter((it) => files.isUnknown(it))) {
       await disk.destager.underLock(async () => {
         const snapshot = history.snapshot(id);
         if (snapshot) await files.find(snapshot);
@@ -136,7 +137,7 @@ export class Views {
   private async open(id: string): Promise<View> {
     const { disk, generations } = this.keeper;
     const { backlog } = disk.parts;
-    await this.openFilesFrom(id);
+    await this.openFiles(this.find(id));
     const saved = await disk.destager.underLock(() => generations.openView(this.find(id)));
     const index = new ExtentMap();
     const close = (): void => {
@@ -176,7 +177,7 @@ export class Views {
         if (isReached(older, sequence)) for (const entry of entries) changed.add(wholeBlocks(entry, sizeBytes));
       });
     }
-    await this.openFilesFrom(older.id);
+    await this.openFiles(older, newer);
     const saved = await disk.destager.underLock(() =>
       generations.files.read(() => generations.changedBetween(older, newer)),
     );

@@ -16,6 +16,7 @@ import { beingRestored } from './snapshots/restoration.js';
 import type { ClusterEntry } from './storage.js';
 import { prepareForOwning, Tenure } from './tenure.js';
 import type { Preparation } from './tenure.js';
+import { WriteOrder } from './write-order.js';
 import { Writers } from './writers.js';
 
 /** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
@@ -43,8 +44,8 @@ export class ClusterDisk {
   /** Changes of ownership happen one at a time. */
   private readonly changes = new Turns();
   private routing: Promise<void> | undefined;
-  /** Wakes all waiting requests at once, so that none of them lands after a later one. */
   private readonly routed: Signal;
+  private readonly order = new WriteOrder();
   private diskId: string | undefined;
   private dialLimitMs = DIAL_LIMIT_MS.first;
   private prepared: Preparation | undefined;
@@ -186,20 +187,26 @@ export class ClusterDisk {
   }
 
   private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
+    const { order } = this;
+    const write = isWrite ? order.arrive() : 0;
     if (isWrite && session.term === undefined) {
       const { env, config } = this.host;
       const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.writers.claim(session));
       if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
+      // Its client may have closed this connection meanwhile, and gone on through another.
+      if (order.isOvertaken(write) && (await session.connection.hasLeft())) session.drop();
     }
     for (let deadlineMs: number | undefined; !session.isClosed;) {
       const { route } = this;
-      if (!route) {
-        await this.awaitRoute((deadlineMs ??= this.deadlineMs()), true);
+      if (!route || (isWrite && order.hasWaiting)) {
+        const routing = this.awaitRoute((deadlineMs ??= this.deadlineMs()), true);
+        await (isWrite ? order.wait(write, routing) : routing);
         continue;
       }
       if (this.tenure?.keeper.restoration.isBarring) throw beingRestored(this.name);
       if (isWrite && this.link) this.forwardedWrite = true;
       if (isWrite) session.writesUnderWay++;
+      order.send(write);
       try {
         return await operation(route);
       } catch (error) {

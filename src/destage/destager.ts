@@ -128,6 +128,11 @@ export class Destager implements Outflow {
     this.wake.notify();
   }
 
+  /** Has all that wait in `drainUnless` look again now. */
+  wakeDrains(): void {
+    this.advanced.notify();
+  }
+
   /** Destages flat out up to the records of a commit time. */
   drainUntil(timeMs: number): void {
     if (timeMs <= this.wantedUntilMs) return;

@@ -41,8 +41,9 @@ export class WriteThrough {
     await this.destager.drain();
   }
 
-  /** For a switch back. Changes that wait are answered. */
+  /** For a switch back. Changes that wait are answered, and before any later one is. */
   release(): void {
     this.isReleased = true;
+    this.destager.wakeDrains();
   }
 }

@@ -16,6 +16,8 @@ export interface Connection {
   readonly closed: Promise<void>;
   /** Its client runs on another machine. */
   readonly isRemote: boolean;
+  /** Whether the client is known to be gone. */
+  hasLeft(): Promise<boolean>;
   /** Closes it at once. Open requests get no reply. */
   drop(): void;
 }

@@ -93,8 +93,12 @@ export class Transmission implements Connection {
     return remoteAddress !== localAddress && !/^(::1$|(::ffff:)?127\.)/.test(remoteAddress!);
   }
 
+  async hasLeft(): Promise<boolean> {
+    return (await this.isPeerGone()) || this.ending === 'hang-up';
+  }
+
   async mayHaveLeft(): Promise<boolean> {
-    if ((await this.isPeerGone()) || this.ending === 'hang-up') return true;
+    if (await this.hasLeft()) return true;
     if ((this.socket as Socket).remoteAddress === undefined) return false;
     // A TCP peer's leaving shows only at the end of what it sent.
     const isNew = this.clock.nowMs() - this.startedMs < NEW_FOR_MS;

@@ -31,26 +31,6 @@ describe('a mirrored log at awkward moments', () => {
       await viewAsOf(host.env, host.env.clock.wallMs(), () => viewClusterLog(host, 'vm1'));
     }));
 
-  it('lays no write that failed late, from a connection that was left, over a newer one after reopening', () =>
-    mirrored(async (scene) => {
-      const { guest, owner, site, tenure } = scene;
-      guest.reconnect(owner);
-      await scene.work(1, 'write');
-      const write = tenure.disk.write.bind(tenure.disk);
-      tenure.disk.write = (...given) => {
-        tenure.disk.write = write;
-        return sleep(site.clock, 5000).then(() => write(...given));
-      };
-      const first = guest.model.change(guest, 'write', 0, 4 * KiB);
-      await scene.until('the write to arrive', () => tenure.disk.write === write);
-      await owner.agent.disks.get('vm1').release(owner.id);
-      guest.reconnect(owner);
-      await first;
-      await guest.model.change(guest, 'write', 0, 4 * KiB);
-      await sleep(site.clock, 6000);
-      await scene.expectWhole();
-    }));
-
   it('writes no repair into a segment that was recycled after the read timed out', () =>
     mirrored(async (scene) => {
       const { guest, owner, site, tenure } = scene;

@@ -35,6 +35,14 @@ async function losePool(site, withHost) {
   if (withHost) void host.start();
 }
 
+/** An agent whose look at a pool hung may have listed it again after the operator struck it off. */
+export function strikeOffWipedPools(site) {
+  for (const path of site.pools.map((pool) => `/catalog/soak/pools/${pool}.json`)) {
+    const entry = site.volume.names.get(path);
+    if (entry && site.wiped.has(JSON.parse(entry.bytes).content.id)) site.remove(path);
+  }
+}
+
 /** The other copy carries on, so guests may have to wait but see no error. */
 export const ONE_POOL = { poolLost: (site) => losePool(site, false) };
 

@@ -4,7 +4,7 @@ import { KiB } from '../../dist/io/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';
 import { Operator } from './operator.js';
-import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS } from './pools.js';
+import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
 import { Site } from './site.js';
 
 const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES };
@@ -177,6 +177,7 @@ async function checkRecovery(site) {
   await until(site, 'every disk to drain', () => guests.every(isDrained));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
+  strikeOffWipedPools(site);
   await until(site, 'every log to have all its copies', () =>
     guests.every(({ durability }) => isComplete(durability.record)),
   );

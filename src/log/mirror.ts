@@ -136,10 +136,10 @@ export class Mirror<Member extends Copy = Copy> {
   }
 
   private async giveUp(copy: Member, cause: string, isStillSo: () => boolean): Promise<void> {
-    const survivor = this.copies.find((other) => other !== copy && other.fromEpoch === 0);
-    if (!survivor || this.leaving) return;
-    // If both are silent, this host is the one in trouble. And writes succeed on the open files of a pool that was wiped.
-    await survivor.check();
+    const whole = this.copies.filter((other) => other !== copy && other.fromEpoch === 0);
+    if (whole.length === 0 || this.leaving) return;
+    // If all are silent, this host is the one in trouble. And writes succeed on the open files of a pool that was wiped.
+    const survivor = await Promise.any(whole.map((other) => other.check().then(() => other)));
     if (this.leaving || !this.has(copy) || !this.has(survivor) || !isStillSo()) return;
     // This stays set if the catalog refuses, since it may then have changed all the same.
     this.leaving = copy;

@@ -176,6 +176,17 @@ describe('a move between pools', () => {
       { poolCount: 3, counted: /disks.*json$|\.part$|ssd3.*(seg|head)$|stale$/ },
     ));
 
+  it('is served from the new pool alone, if the others are lost as soon as that has all of it', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      await fill(scene);
+      await scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2', 'ssd3'] });
+      await scene.until('three whole copies', () => scene.record.pools.filter((it) => !it.fromEpoch).length === 3);
+      const crashing = scene.crashOwner();
+      for (const pool of ['ssd', 'ssd2']) scene.site.wipe(pool);
+      await crashing;
+      await scene.expectWhole();
+    }));
+
   it('ends when the pools that the log has are asked for again', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
       const { pools } = scene.record.shared;

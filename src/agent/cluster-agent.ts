@@ -245,8 +245,8 @@ export class ClusterAgent {
           disk.checkLink();
           if (!this.isStopping) this.reopening.check(disk);
           if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
-          if (disk.hasNewcomer) this.welcome(disk);
-          if (disk.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
+          if (disk.router.hasNewcomer) this.welcome(disk);
+          if (disk.router.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
         }
         for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
       }),
@@ -263,7 +263,7 @@ export class ClusterAgent {
 
   private welcome(disk: ClusterDisk): void {
     const { config, id } = this.host;
-    disk.hasNewcomer = false;
+    disk.router.hasNewcomer = false;
     if (config.balance.isAutomatic) this.at(id)({ command: 'welcome', disk: disk.name }).catch(ignore);
   }
 
@@ -272,7 +272,7 @@ export class ClusterAgent {
     const { clock, logger } = this.host.env;
     this.following.add(disk);
     await sleep(clock, FOLLOW_AFTER_MS);
-    disk.forwardedWrite = false;
+    disk.router.forwardedWrite = false;
     await takeDisk(this, disk, 'writes').catch((error: unknown) => {
       logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'could not bring the disk to its guest; forwarding');
       return sleep(clock, 10 * FOLLOW_AFTER_MS);

@@ -1,53 +1,37 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin, Signal } from '../io/clock.js';
-import { errorMessage, ForebayError, ignore, IoError } from '../io/errors.js';
+import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { timedOut } from '../io/gate.js';
 import { Turns } from '../io/parallel.js';
-import { ConnectionLostError } from '../nbd/client.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
-import type { Export } from '../nbd/negotiation.js';
-import { Meter } from './balance/meter.js';
 import type { Host } from './host.js';
-import { dialOwner, isLinkDead } from './peers.js';
-import { Session } from './session.js';
-import type { Carrier, Operation } from './session.js';
-import { beingRestored } from './snapshots/restoration.js';
+import { Dialler, isLinkDead, OwnerUnreachableError } from './peers.js';
+import { Router } from './router.js';
 import type { ClusterEntry } from './storage.js';
 import { prepareForOwning, Tenure } from './tenure.js';
 import type { Preparation } from './tenure.js';
-import { WriteOrder } from './write-order.js';
 import { Writers } from './writers.js';
 
-/** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
-const DIAL_LIMIT_MS = { first: 500, most: 4000 };
 const HEAD_START_LAPSES_MS = 10_000;
 const REOPEN_AFTER_MS = 10_000;
 const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
-
-/** The owner is alive, or not yet known to have failed, and does not answer. */
-class OwnerUnreachableError extends ForebayError {}
 
 /** A cluster's disk on one host, which either owns it, forwards to its owner, or has nothing to do with it now. */
 export class ClusterDisk {
   tenure: Tenure | undefined;
   /** Why this host last failed to open it. */
   failure: { message: string; atMs: number } | undefined;
-  /** Whether a write was forwarded since this was last cleared. */
-  forwardedWrite = false;
-  /** Whether a remote client has connected, as this host's only one, since this was last cleared. */
-  hasNewcomer = false;
   readonly writers: Writers;
-  readonly meter: Meter;
+  readonly router: Router;
   private link: { device: ForwardedDevice; owner: string } | undefined;
   /** Changes of ownership happen one at a time. */
   private readonly changes = new Turns();
   private routing: Promise<void> | undefined;
   private readonly routed: Signal;
-  private readonly order = new WriteOrder();
+  private readonly dialler: Dialler;
   private diskId: string | undefined;
-  private dialLimitMs = DIAL_LIMIT_MS.first;
   private prepared: Preparation | undefined;
   private isReleasing = false;
   private isShut = false;
@@ -61,12 +45,18 @@ export class ClusterDisk {
       () => this.read(),
       () => this.dropLink(),
     );
-    this.meter = new Meter(host.env.clock);
+    this.router = new Router(host, this);
+    this.dialler = new Dialler(host, name);
     this.routed = new Signal(host.env.clock);
   }
 
-  private get route(): BlockDevice | undefined {
+  /** Where requests go now: the disk itself, or the link to its owner. */
+  get route(): BlockDevice | undefined {
     return this.tenure?.disk ?? this.link?.device;
+  }
+
+  get isForwarding(): boolean {
+    return this.link !== undefined;
   }
 
   /** Returns the owner once requests can reach it. A disk that has none that lives is taken over. */
@@ -75,41 +65,10 @@ export class ClusterDisk {
     return { owner: this.link?.owner ?? this.host.id, sizeBytes };
   }
 
-  async exportToClient(): Promise<Export> {
-    const { sizeBytes } = await this.reach();
-    const carry: Carrier = (session, isWrite, operation) => this.carry(session, isWrite, operation);
-    return {
-      name: this.name,
-      sizeBytes,
-      attach: (connection) => {
-        this.tenure?.disk.prime();
-        this.hasNewcomer ||= connection.isRemote && ![...this.writers.sessions].some((it) => it.peer === undefined);
-        return this.writers.add(Object.assign(new Session(sizeBytes, connection, carry), { meter: this.meter }));
-      },
-    };
-  }
-
-  /** Forwarded requests go to the tenure that they were meant for or nowhere. They are never forwarded again. */
-  async exportToPeer(peer: string, term: number): Promise<Export> {
+  /** Opens the disk if the catalog has left it to this host, and never takes it from another. */
+  async openIfOwn(): Promise<void> {
     const entry = await this.read();
     if (entry.record.owner?.host === this.host.id && !this.tenure && !this.isReleasing) await this.findRoute();
-    const { tenure, writers } = this;
-    if (!tenure) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name}`);
-    const carry: Carrier = (session, isWrite, operation) => {
-      const isCurrent = !isWrite || (term === writers.current.term && writers.admit(session));
-      if (!isCurrent || this.tenure !== tenure) session.drop();
-      if (session.isClosed) return Promise.reject(dropped());
-      return tenure.keeper.restoration.isBarring ? Promise.reject(beingRestored(this.name)) : operation(tenure.disk);
-    };
-    const { sizeBytes } = tenure.disk;
-    return {
-      name: this.name,
-      sizeBytes,
-      attach: (connection) => {
-        writers.drop((session) => session.peer === peer);
-        return writers.add(new Session(sizeBytes, connection, carry, peer));
-      },
-    };
   }
 
   /** Called often. Gives up a link that is idle or dead, and keeps one while there are clients, so that they count. */
@@ -186,42 +145,8 @@ export class ClusterDisk {
     void link?.device.close();
   }
 
-  private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
-    const { order } = this;
-    const write = isWrite ? order.arrive() : 0;
-    if (isWrite && session.term === undefined) {
-      const { env, config } = this.host;
-      const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.writers.claim(session));
-      if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
-      // Its client may have closed this connection meanwhile, and gone on through another.
-      if (order.isOvertaken(write) && (await session.connection.hasLeft())) session.drop();
-    }
-    for (let deadlineMs: number | undefined; !session.isClosed;) {
-      const { route } = this;
-      if (!route || (isWrite && order.hasWaiting)) {
-        const routing = this.awaitRoute((deadlineMs ??= this.deadlineMs()), true);
-        await (isWrite ? order.wait(write, routing) : routing);
-        continue;
-      }
-      if (this.tenure?.keeper.restoration.isBarring) throw beingRestored(this.name);
-      if (isWrite && this.link) this.forwardedWrite = true;
-      if (isWrite) session.writesUnderWay++;
-      order.send(write);
-      try {
-        return await operation(route);
-      } catch (error) {
-        if (route !== this.route) continue;
-        if (!(error instanceof ConnectionLostError && this.link)) throw error;
-        this.dropLink();
-      } finally {
-        if (isWrite) session.writesUnderWay--;
-      }
-    }
-    throw dropped();
-  }
-
   /** @param isPatient goes on after this host has failed to open the disk, since another one may succeed */
-  private async awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice> {
+  async awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice> {
     const { clock } = this.host.env;
     let cause: unknown = timedOut(`the storage of disk ${this.name}`, this.host.config.ioTimeoutMs);
     while (!this.route) {
@@ -287,20 +212,8 @@ export class ClusterDisk {
   }
 
   private async dial(owner: string): Promise<void> {
-    const { env, id } = this.host;
     const { term } = this.writers.current;
-    const startedMs = env.clock.nowMs();
-    let device: ForwardedDevice;
-    try {
-      device = await dialOwner(this.host, owner, `${this.name}/${id}/${term}`, this.dialLimitMs);
-      this.dialLimitMs = DIAL_LIMIT_MS.first;
-    } catch (error) {
-      if (env.clock.nowMs() - startedMs >= this.dialLimitMs / 2)
-        this.dialLimitMs = Math.min(this.dialLimitMs + DIAL_LIMIT_MS.first, DIAL_LIMIT_MS.most);
-      throw new OwnerUnreachableError(
-        `cannot reach host ${owner}, which owns disk ${this.name}: ${errorMessage(error)}. Check its --advertise.`,
-      );
-    }
+    const device = await this.dialler.dial(owner, term);
     if (term !== this.writers.current.term) return device.close();
     this.link = { device, owner };
     this.failure = undefined;
@@ -310,8 +223,4 @@ export class ClusterDisk {
       this.checkLink();
     });
   }
-}
-
-function dropped(): IoError {
-  return new IoError('EIO', 'the connection was closed');
 }

@@ -44,10 +44,10 @@ export function clusterExports(agent: ClusterAgent): Exports {
       if (!isAgent && !admits(settings.allow, identity)) throw notAllowed(diskName, identity);
       const disk = agent.disk(diskName);
       if (forwarded && snapshot !== undefined) return exportSnapshotToPeer(disk, [snapshot, more[0]]);
-      if (forwarded) return disk.exportToPeer(forwarded.peer, forwarded.term);
+      if (forwarded) return disk.router.exportToPeer(forwarded.peer, forwarded.term);
       if (snapshot !== undefined)
         return exportSnapshot(agent.host, disk, settings.history, [snapshot, ...more].join('@'));
-      if (!settings.history?.restoring) return disk.exportToClient();
+      if (!settings.history?.restoring) return disk.router.exportToClient();
       // The restore goes on only once the disk has an owner.
       disk.findRoute().catch(ignore);
       throw beingRestored(diskName);

@@ -1,11 +1,16 @@
 /** The NBD connections on which agents forward to a disk's owner. */
 import { parseAddress } from '../io/address.js';
-import { ForebayError } from '../io/errors.js';
+import { errorMessage, ForebayError } from '../io/errors.js';
 import { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Host } from './host.js';
 
 /** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
 const LINK_GRACE_MS = 5000;
+/** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
+const DIAL_LIMIT_MS = { first: 500, most: 4000 };
+
+/** The owner is alive, or not yet known to have failed, and does not answer. */
+export class OwnerUnreachableError extends ForebayError {}
 
 /** The export under which an owner takes one agent's forwarded requests. No disk's name has a slash. */
 export function parsePeerExport(name: string): { disk: string; peer: string; term: number } | undefined {
@@ -23,6 +28,33 @@ export async function dialOwner(
   if (!spelt) throw new ForebayError('its address is not known');
   const address = parseAddress(spelt);
   return ForwardedDevice.open(env, platform.connect(address), exportName, limitMs, platform.tlsTowards?.(address));
+}
+
+/** Makes the links for one disk's requests. */
+export class Dialler {
+  private limitMs = DIAL_LIMIT_MS.first;
+
+  constructor(
+    private readonly host: Host,
+    private readonly disk: string,
+  ) {}
+
+  /** @param term the writer's term in which the link is to be used */
+  async dial(owner: string, term: number): Promise<ForwardedDevice> {
+    const { env, id } = this.host;
+    const startedMs = env.clock.nowMs();
+    try {
+      const device = await dialOwner(this.host, owner, `${this.disk}/${id}/${term}`, this.limitMs);
+      this.limitMs = DIAL_LIMIT_MS.first;
+      return device;
+    } catch (error) {
+      if (env.clock.nowMs() - startedMs >= this.limitMs / 2)
+        this.limitMs = Math.min(this.limitMs + DIAL_LIMIT_MS.first, DIAL_LIMIT_MS.most);
+      throw new OwnerUnreachableError(
+        `cannot reach host ${owner}, which owns disk ${this.disk}: ${errorMessage(error)}. Check its --advertise.`,
+      );
+    }
+  }
 }
 
 export function isLinkDead({ config, members }: Host, link: ForwardedDevice, owner: string): boolean {

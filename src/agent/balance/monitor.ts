@@ -49,7 +49,7 @@ export class Monitor {
     const { env, platform } = this.agent.host;
     const nowMs = env.clock.nowMs();
     this.busyMs.sample(platform.busyMs(), nowMs);
-    for (const { meter } of this.agent.disks.values()) meter.sample(nowMs);
+    for (const { router } of this.agent.disks.values()) router.meter.sample(nowMs);
   }
 
   describe(): HostLoad {
@@ -66,7 +66,7 @@ export class Monitor {
   }
 
   private describeClients(): ClientLoad[] {
-    return [...this.agent.disks.values()].flatMap(({ name: disk, meter, writers }) => {
+    return [...this.agent.disks.values()].flatMap(({ name: disk, router: { meter }, writers }) => {
       const own = [...writers.sessions].filter(({ peer }) => peer === undefined);
       if (own.length === 0) return [];
       return {

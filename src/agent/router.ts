@@ -80,6 +80,8 @@ export class Router {
       if (!route || (isWrite && order.hasWaiting)) {
         const routing = disk.awaitRoute((deadlineMs ??= disk.deadlineMs()), true);
         await (isWrite ? order.wait(write, routing) : routing);
+        // It may have timed out just before the last route ended, and a later write have succeeded there.
+        if (isWrite && order.isOutdone(write) && (await session.connection.mayHaveLeft())) session.drop();
         continue;
       }
       if (disk.tenure?.keeper.restoration.isBarring) throw beingRestored(disk.name);
@@ -87,7 +89,9 @@ export class Router {
       if (isWrite) session.writesUnderWay++;
       order.send(write);
       try {
-        return await operation(route);
+        const result = await operation(route);
+        order.answer(write);
+        return result;
       } catch (error) {
         if (route !== disk.route) continue;
         if (!(error instanceof ConnectionLostError && disk.isForwarding)) throw error;

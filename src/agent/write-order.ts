@@ -5,6 +5,7 @@
 export class WriteOrder {
   private arrivals = 0;
   private latestSent = 0;
+  private latestAnswered = 0;
   private readonly waiting = new Map<number, () => void>();
 
   get hasWaiting(): boolean {
@@ -20,8 +21,18 @@ export class WriteOrder {
     this.latestSent = Math.max(this.latestSent, write);
   }
 
+  answer(write: number): void {
+    this.latestAnswered = Math.max(this.latestAnswered, write);
+  }
+
+  /** Whether a later write has been sent. */
   isOvertaken(write: number): boolean {
     return write < this.latestSent;
+  }
+
+  /** Whether a later write has succeeded. */
+  isOutdone(write: number): boolean {
+    return write < this.latestAnswered;
   }
 
   /** Whichever write finds the route, all go on at once and in order. */
@@ -31,7 +42,8 @@ export class WriteOrder {
       routing.then(
         () => this.releaseAll(),
         (error: Error) => {
-          this.waiting.delete(write);
+          // The write may have been released by another, and be waiting anew.
+          if (this.waiting.get(write) === resolve) this.waiting.delete(write);
           reject(error);
         },
       );

@@ -1,3 +1,6 @@
+import { expect } from 'chai';
+import { setImmediate } from 'node:timers/promises';
+import { WriteOrder } from '../../dist/agent/write-order.js';
 import { sleep } from '../../dist/io/clock.js';
 import { KiB } from '../../dist/io/units.js';
 import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
@@ -67,6 +70,30 @@ describe('a write from a connection that was left does not land on a newer one',
       await Promise.all([releasing, second]);
     }));
 
+  it('when it times out just before the disk is closed, and the newer one is answered', () =>
+    play(async ({ scene, owner, disk, pause, write, restartGuest }) => {
+      const { log, writer } = disk.tenure.disk;
+      const healLease = scene.trouble(/fence$/, { error: 'EIO' }, owner);
+      const [append, commit] = [writer.append.bind(writer), log.append.bind(log)];
+      const timedOut = new Promise((resolve) => {
+        writer.append = (...given) => append(...given).catch((error) => (resolve(), Promise.reject(error)));
+      });
+      log.append = (...given) => timedOut.then(() => commit(...given));
+      void write();
+      await pause(15_000);
+      restartGuest();
+      const second = write();
+      await timedOut;
+      await writer.idle();
+      const healLog = scene.trouble(/\.seg$/, { delayMs: 500 }, owner);
+      const releasing = disk.release(null);
+      await scene.until('the disk to close', () => !scene.owner);
+      healLease();
+      await releasing;
+      healLog();
+      await second;
+    }));
+
   it('when both are held for write-through during a handover', () =>
     play(async ({ other, disk, pause, write, setMode, restartGuest }) => {
       await setMode('write-through');
@@ -125,4 +152,16 @@ describe('a write from a connection that was left does not land on a newer one',
       await first;
       await write();
     }));
+});
+
+describe('a write that waits for a route a second time', () => {
+  it('goes on although its first search has failed since', async () => {
+    const order = new WriteOrder();
+    let failFirst;
+    const first = order.wait(1, new Promise((_, reject) => (failFirst = reject)));
+    await Promise.all([first, order.wait(2, Promise.resolve())]);
+    failFirst(new Error('out of time'));
+    const again = order.wait(1, Promise.resolve()).then(() => 'released');
+    expect(await Promise.race([again, setImmediate('stuck')])).to.equal('released');
+  });
 });

@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { formatSize, GiB, MiB } from '../dist/io/units.js';
 import { Cluster } from '../test/support/cluster.js';
-import { median, withinTarget } from './measure.js';
+import { busyCores, median, withinTarget } from './measure.js';
 
 /** Room and a window that leave everything dirty. */
 const ROOMY = { pools: { ssd: { path: 'ssd', capacity: '64G' } }, destage: { window: '7d' } };
@@ -114,17 +114,10 @@ export async function idle(box) {
     await (await cluster.connect('a', `vm${number}`)).write(0, BLOCK);
   }
   await cluster.must('a', 'drain');
-  // Linux counts a process's time in hundredths of a second.
-  const ticks = () =>
-    readFileSync(`/proc/${agent.process.pid}/stat`, 'utf8')
-      .split(' ')
-      .slice(13, 15)
-      .reduce((a, b) => Number(a) + Number(b));
-  const before = ticks();
-  await delay(IDLE_SECONDS * 1000);
+  const cores = await busyCores([agent], IDLE_SECONDS);
   return [
     [`${IDLE_DISKS} idle disks on one agent`, '', 'target', ''],
-    ['% of a core', ...withinTarget((ticks() - before) / IDLE_SECONDS, 5)],
+    ['% of a core', ...withinTarget(100 * cores, 5)],
     ['MiB for each', ...withinTarget((agent.memoryBytes() - emptyBytes) / MiB / IDLE_DISKS, 1)],
   ];
 }

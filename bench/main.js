@@ -12,7 +12,7 @@ import { coordinator } from './coordinator.js';
 import { metrics } from './metrics.js';
 import { copies, poolLoss } from './mirror.js';
 import { moving, switching } from './moves.js';
-import { peers } from './peers.js';
+import { busy, peers } from './peers.js';
 import { priority } from './priority.js';
 import { rate } from './rate.js';
 import { replay } from './replay.js';
@@ -21,6 +21,7 @@ import { cuts, generations } from './snapshots.js';
 
 const PARTS = {
   peers,
+  busy,
   slow: slowDatastore,
   warm,
   priority,
@@ -48,7 +49,11 @@ const program = new Command('npm run bench --')
   .argument('[parts...]', `any of ${Object.keys(PARTS).join(', ')} (default: all; replay and hits only with --trace)`)
   .option('--runs <n>', 'runs of each measurement; the median is reported', positive, 5)
   .option('--seconds <n>', 'the length of each run', positive, 5)
-  .option('--workload <text>', 'only the workloads of "peers", "agent" and "copies" whose names contain this', '')
+  .option(
+    '--workload <text>',
+    'only the workloads of "peers", "busy", "agent" and "copies" whose names contain this',
+    '',
+  )
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
   .option('--window <duration>', 'the window for "rate"', '15m')

@@ -1,11 +1,17 @@
-import { rmSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
+import { setTimeout as delay } from 'node:timers/promises';
+
+const RAMP_SECONDS = 2;
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-/** Runs each contender in turn, starting with another one each time, and returns their medians by name. */
+/**
+ * Runs each contender in turn, starting with another one each time, and returns their medians by name. A contender
+ * gives a number, or an object of them.
+ */
 export async function interleave(label, runs, contenders) {
   const names = Object.keys(contenders);
   const results = Object.fromEntries(names.map((name) => [name, []]));
@@ -15,14 +21,63 @@ export async function interleave(label, runs, contenders) {
       results[name].push(await contenders[name]());
     }
   }
-  for (const name of names) console.error(`${label}, ${name}: ${results[name].map(Math.round).join(' ')}`);
-  return Object.fromEntries(names.map((name) => [name, median(results[name])]));
+  for (const name of names)
+    console.error(`${label}, ${name}: ${results[name].map((it) => Math.round(it.rate ?? it)).join(' ')}`);
+  return Object.fromEntries(names.map((name) => [name, medians(results[name])]));
+}
+
+function medians(results) {
+  if (typeof results[0] === 'number') return median(results);
+  return Object.fromEntries(Object.keys(results[0]).map((key) => [key, median(results.map((it) => it[key]))]));
 }
 
 /** Requests per second, after a ramp that is not counted. fio fails on any I/O error, and so does this. */
 export async function requestRate(box, uri, job, seconds) {
-  const { read, write } = await box.fio(uri, { ramp_time: 2, ...job, time_based: 1, runtime: seconds });
+  const { read, write } = await box.fio(uri, { ramp_time: RAMP_SECONDS, ...job, time_based: 1, runtime: seconds });
   return read.iops + write.iops;
+}
+
+/** The cores that some processes keep busy, with all their threads, over the coming seconds. */
+export async function busyCores(children, seconds) {
+  // Linux counts a process's time in hundredths of a second.
+  const ticks = () =>
+    children
+      .flatMap(({ process }) =>
+        readFileSync(`/proc/${process.pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13),
+      )
+      .reduce((sum, field) => sum + Number(field), 0);
+  const before = ticks();
+  await delay(seconds * 1000);
+  return (ticks() - before) / 100 / seconds;
+}
+
+/** Runs a job on each export at once. Gives the total rate, the worst export's latency and the servers' processor time. */
+export async function underLoad(box, servers, uris, job, seconds) {
+  const options = { ioengine: 'nbd', thread: 1, ramp_time: RAMP_SECONDS, ...job, time_based: 1, runtime: seconds };
+  const [output, cores] = await Promise.all([
+    box.must(
+      'fio',
+      '--output-format=json',
+      ...Object.entries(options).map(([name, value]) => `--${name}=${value}`),
+      ...uris.flatMap((uri, number) => [`--name=job${number}`, `--uri=${uri}`]),
+    ),
+    // fio takes a moment to start.
+    delay(RAMP_SECONDS * 1000 + 500).then(() => busyCores(servers, seconds - 0.5)),
+  ]);
+  const jobs = JSON.parse(output.slice(output.indexOf('{'))).jobs.map(({ read, write }) => (read.iops ? read : write));
+  const rate = jobs.reduce((sum, { iops }) => sum + iops, 0);
+  return {
+    rate,
+    p99Ms: Math.max(...jobs.map(({ clat_ns }) => clat_ns.percentile['99.000000'])) / 1e6,
+    cpuUs: (cores * 1e6) / rate,
+    slowestShare: (Math.min(...jobs.map(({ iops }) => iops)) * jobs.length) / rate,
+  };
+}
+
+export const LOAD_HEADINGS = ['requests/s', '99% in ms', 'CPU µs each'];
+
+export function loadCells({ rate, p99Ms, cpuUs }) {
+  return [Math.round(rate), p99Ms.toFixed(2), cpuUs.toFixed(1)];
 }
 
 /** Ends a Forebay without draining, and lets the file system settle before the next run. */

@@ -1,14 +1,31 @@
 import { join } from 'node:path';
-import { withAligned } from '../io/buffers.js';
+import { borrow, giveBack } from '../io/buffers.js';
+import { sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { Turns } from '../io/parallel.js';
+import { forEachInParallel, Turns } from '../io/parallel.js';
 import { MiB } from '../io/units.js';
 
-const MOST_WAITING_BLOCKS = (32 * MiB) / BLOCK_BYTES;
-const LONGEST_RUN_BLOCKS = MiB / BLOCK_BYTES;
+const BATCH_BLOCKS = MiB / BLOCK_BYTES;
+const MOST_WAITING_BATCHES = 32;
+/** Each may keep a thread while the pool hangs. */
+const WRITES_IN_FLIGHT = 16;
+
+/** Blocks that wait to be written, side by side in the order of their arrival. */
+interface Batch {
+  readonly memory: Buffer;
+  readonly blocks: { slot: number; bytes: Buffer }[];
+}
+
+/** Blocks of a batch whose slots follow each other in one file. */
+interface Run {
+  readonly file: PoolFile;
+  readonly slot: number;
+  readonly index: number;
+  count: number;
+}
 
 interface OpenFile {
   readonly file: PoolFile;
@@ -22,7 +39,8 @@ export class CacheFiles {
   private readonly waiting = new Map<number, Buffer>();
   /** Writes and removals go one at a time, so that none lands on a later one or on a file that was closed. */
   private readonly turns = new Turns();
-  private isWriteDue = false;
+  private batches = 0;
+  private filling: Batch | undefined;
 
   /** @param onFailure told of a file that could not be written */
   constructor(
@@ -35,21 +53,23 @@ export class CacheFiles {
   }
 
   get isBehind(): boolean {
-    return this.waiting.size >= MOST_WAITING_BLOCKS;
+    return this.batches >= MOST_WAITING_BATCHES && !this.filling;
   }
 
-  /** The block, if it is still in memory. It must not be changed. */
+  /** The block, if it is still in memory. It must be copied at once. */
   peek(slot: number): Buffer | undefined {
     return this.waiting.get(slot);
   }
 
-  /** Keeps the buffer until it is written. */
-  put(slot: number, block: Buffer): void {
-    this.waiting.set(slot, block);
-    if (this.isWriteDue) return;
-    this.isWriteDue = true;
-    // A moment's wait makes a few large writes of many small ones.
-    this.env.clock.after(1, () => void this.turns.take(() => this.writeWaiting()));
+  /** Gives its copy of the block, in which zeroes make up for what `data` lacks. */
+  put(slot: number, data: Buffer): Buffer {
+    const { memory, blocks } = (this.filling ??= this.beginBatch());
+    const bytes = memory.subarray(blocks.length * BLOCK_BYTES, (blocks.length + 1) * BLOCK_BYTES);
+    bytes.set(data);
+    if (data.length < BLOCK_BYTES) bytes.fill(0, data.length);
+    if (blocks.push({ slot, bytes }) === BATCH_BLOCKS) this.filling = undefined;
+    this.waiting.set(slot, bytes);
+    return bytes;
   }
 
   forget(slot: number): void {
@@ -58,11 +78,11 @@ export class CacheFiles {
 
   /** Reads slots that follow each other in one file. */
   async read(slot: number, blocks: Buffer): Promise<void> {
-    const open = this.open.get(Math.floor(slot / this.slotsPerFile));
+    const open = this.open.get(this.numberOf(slot));
     if (!open) throw new IoError('EIO', 'the file was given up');
     open.reads++;
     try {
-      await open.file.read(blocks, (slot % this.slotsPerFile) * BLOCK_BYTES);
+      await open.file.read(blocks, this.positionOf(slot));
     } finally {
       if (--open.reads === 0) open.onIdle?.();
     }
@@ -70,6 +90,8 @@ export class CacheFiles {
 
   /** Its slots must have been forgotten. */
   remove(number: number): Promise<void> {
+    // Blocks for a new file of this number must be written after the removal.
+    this.filling = undefined;
     return this.turns.take(async () => {
       const open = this.open.get(number);
       this.open.delete(number);
@@ -84,32 +106,42 @@ export class CacheFiles {
     return this.turns.take(() => Promise.resolve());
   }
 
-  private async writeWaiting(): Promise<void> {
-    this.isWriteDue = false;
-    const slots = [...this.waiting.keys()].sort((a, b) => a - b);
-    for (let at = 0; at < slots.length;) {
-      const first = slots[at]!;
-      const blocks: Buffer[] = [];
-      for (let block; slots[at] === first + blocks.length && blocks.length < LONGEST_RUN_BLOCKS;) {
-        if (!(block = this.waiting.get(slots[at++]!))) break;
-        if ((first + blocks.push(block)) % this.slotsPerFile === 0) break;
-      }
-      if (blocks.length > 0) await this.writeRun(first, blocks);
-    }
+  private beginBatch(): Batch {
+    const batch = { memory: borrow(BATCH_BLOCKS * BLOCK_BYTES), blocks: [] };
+    // A moment's wait makes a few large writes of many small ones. The turn is taken now, to keep batches in order.
+    const waited = sleep(this.env.clock, 1);
+    void this.turns.take(() => waited.then(() => this.write(batch)));
+    this.batches++;
+    return batch;
   }
 
-  private async writeRun(first: number, blocks: readonly Buffer[]): Promise<void> {
-    const number = Math.floor(first / this.slotsPerFile);
-    try {
-      const { file } = this.open.get(number) ?? (await this.create(number));
-      await withAligned(blocks.length * BLOCK_BYTES, (run) => {
-        blocks.forEach((block, index) => run.set(block, index * BLOCK_BYTES));
-        return file.write(run, (first % this.slotsPerFile) * BLOCK_BYTES);
-      });
-    } catch (error) {
-      this.onFailure(number, error);
+  private async write(batch: Batch): Promise<void> {
+    if (this.filling === batch) this.filling = undefined;
+    await forEachInParallel(await this.runsOf(batch), WRITES_IN_FLIGHT, ({ file, slot, index, count }) =>
+      file
+        .write(batch.memory.subarray(index * BLOCK_BYTES, (index + count) * BLOCK_BYTES), this.positionOf(slot))
+        .catch((error: unknown) => this.onFailure(this.numberOf(slot), error)),
+    );
+    for (const { slot, bytes } of batch.blocks) if (this.waiting.get(slot) === bytes) this.waiting.delete(slot);
+    giveBack(batch.memory);
+    this.batches--;
+  }
+
+  /** Leaves out the blocks that were replaced or forgotten, so no slot comes twice. */
+  private async runsOf({ blocks }: Batch): Promise<Run[]> {
+    const runs: Run[] = [];
+    for (const [index, { slot, bytes }] of blocks.entries()) {
+      if (this.waiting.get(slot) !== bytes) continue;
+      const number = this.numberOf(slot);
+      const open =
+        this.open.get(number) ?? (await this.create(number).catch((error: unknown) => this.onFailure(number, error)));
+      const last = runs.at(-1);
+      if (!open) continue;
+      if (last?.file === open.file && last.slot + last.count === slot && last.index + last.count === index)
+        last.count++;
+      else runs.push({ file: open.file, slot, index, count: 1 });
     }
-    blocks.forEach((block, index) => this.waiting.get(first + index) === block && this.waiting.delete(first + index));
+    return runs;
   }
 
   private async create(number: number): Promise<OpenFile> {
@@ -118,6 +150,14 @@ export class CacheFiles {
     const open = { file: await files.open(this.pathOf(number), 'scratch'), reads: 0 };
     this.open.set(number, open);
     return open;
+  }
+
+  private numberOf(slot: number): number {
+    return Math.floor(slot / this.slotsPerFile);
+  }
+
+  private positionOf(slot: number): number {
+    return (slot % this.slotsPerFile) * BLOCK_BYTES;
   }
 
   private pathOf(number: number): string {

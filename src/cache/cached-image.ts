@@ -1,6 +1,6 @@
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import { checkRange } from '../io/block-device.js';
-import { allocateForRead } from '../io/buffers.js';
+import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Gate } from '../io/gate.js';
 import type { DiskCache } from './disk-cache.js';
@@ -109,7 +109,7 @@ export class CachedImage implements BlockDevice {
 
   /** One read covers all that is missing. Gives `undefined` if the cache turns out not to have the rest. */
   private async readPartly(cache: DiskCache, all: Blocks, missing: Blocks): Promise<Buffer | undefined> {
-    const blocks = allocateForRead((all.end - all.first) * BLOCK_BYTES);
+    const blocks = borrow((all.end - all.first) * BLOCK_BYTES);
     if (missing.first === all.end) return (await cache.read(all.first, blocks)) ? blocks : undefined;
     const at = (block: number): number => (block - all.first) * BLOCK_BYTES;
     const [hasFront, middle, hasBack] = await Promise.all([
@@ -118,6 +118,7 @@ export class CachedImage implements BlockDevice {
       cache.read(missing.end, blocks.subarray(at(missing.end))),
     ]);
     blocks.set(middle, at(missing.first));
+    giveBack(middle);
     return hasFront && hasBack ? blocks : undefined;
   }
 
@@ -130,7 +131,7 @@ export class CachedImage implements BlockDevice {
         const data = await this.image.read(offset, Math.min(end * BLOCK_BYTES, this.sizeBytes) - offset);
         for (let block = first, at = 0; block < end; block++, at += BLOCK_BYTES) {
           if (!fill.crossed.some((change) => change.first <= block && block < change.end))
-            this.cache?.fill(block, data.subarray(at, at + BLOCK_BYTES));
+            this.cache?.fill(block, data.length === BLOCK_BYTES ? data : data.subarray(at, at + BLOCK_BYTES));
         }
         return data;
       } finally {

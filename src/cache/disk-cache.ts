@@ -1,4 +1,4 @@
-import { allocateForRead } from '../io/buffers.js';
+import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Gate } from '../io/gate.js';
 import { blockChecksum } from '../log/record.js';
@@ -70,8 +70,7 @@ export class DiskCache {
   fill(block: number, data: Buffer): void {
     const { cache, tenant } = this;
     const slot = cache.table.find(tenant.id, block);
-    if (slot === undefined || cache.table.sectors[slot] !== WHOLE)
-      cache.store(tenant, block, copyBlock(data), WHOLE, 'miss');
+    if (slot === undefined || cache.table.sectors[slot] !== WHOLE) cache.store(tenant, block, data, WHOLE, 'miss');
   }
 
   /** Takes in what was written to the image. Bytes in a block that it has only part of must be read first. */
@@ -81,7 +80,7 @@ export class DiskCache {
     for (let block = Math.floor(offset / BLOCK_BYTES); block * BLOCK_BYTES < end; block++) {
       const at = block * BLOCK_BYTES - offset;
       if (at < 0 || at + BLOCK_BYTES > data.length) edges.push(this.patch(block, offset, data));
-      else this.cache.store(this.tenant, block, copyBlock(data.subarray(at, at + BLOCK_BYTES)), WHOLE, 'write');
+      else this.cache.store(this.tenant, block, data.subarray(at, at + BLOCK_BYTES), WHOLE, 'write');
     }
     await Promise.all(edges);
   }
@@ -107,7 +106,8 @@ export class DiskCache {
     for (;;) {
       slot = table.find(tenant.id, block);
       const waiting = slot === undefined ? undefined : files.peek(slot);
-      bytes = copyBlock(waiting ?? Buffer.alloc(0));
+      // A new one each time, since a read that has timed out may yet land in the last.
+      bytes = borrow(BLOCK_BYTES).fill(waiting ?? 0);
       if (slot === undefined || waiting) break;
       const version = table.versions[slot];
       const isRead = await this.read(block, bytes);
@@ -118,6 +118,7 @@ export class DiskCache {
     const sectors =
       (slot === undefined ? 0 : table.sectors[slot]!) | sectorsOf(block, offset, offset + data.length, 'covered');
     cache.store(tenant, block, bytes, sectors, 'write');
+    giveBack(bytes);
   }
 }
 
@@ -126,12 +127,6 @@ function sectorsOf(block: number, offset: number, end: number, which: 'touched' 
   const to = Math.min(end - block * BLOCK_BYTES, BLOCK_BYTES) / SECTOR_BYTES;
   const [first, last] = which === 'touched' ? [Math.floor(from), Math.ceil(to)] : [Math.ceil(from), Math.floor(to)];
   return last > first ? (1 << last) - (1 << first) : 0;
-}
-
-function copyBlock(data: Buffer): Buffer {
-  const block = allocateForRead(BLOCK_BYTES);
-  block.set(data);
-  return data.length === BLOCK_BYTES ? block : block.fill(0, data.length);
 }
 
 const isDone = (): boolean => true;

@@ -115,7 +115,7 @@ export class PoolCache {
     this.requeue(tenant, slot, this.rules.afterHit[this.standingOf(slot)]!);
   }
 
-  /** Puts a block in place of what the cache has of it, or at least removes that. It keeps the buffer. */
+  /** Puts a block in place of what the cache has of it, or at least removes that. */
   store(tenant: Tenant, block: number, data: Buffer, sectors: number, cause: 'miss' | 'write'): void {
     const { table, rules } = this;
     let slot = table.find(tenant.id, block);
@@ -129,9 +129,8 @@ export class PoolCache {
     }
     table.versions[slot]!++;
     table.sectors[slot] = sectors;
-    table.checksums[slot] = blockChecksum(data, 0);
+    table.checksums[slot] = blockChecksum(this.files.put(slot, data), 0);
     this.requeue(tenant, slot, cause === 'miss' ? rules.missed : rules.afterWrite[standing]!);
-    this.files.put(slot, data);
   }
 
   drop(slot: number): void {

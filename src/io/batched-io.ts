@@ -21,7 +21,7 @@ interface Call {
 }
 
 /** A larger call is worth a thread of its own. */
-export const LARGEST_BATCHED_BYTES = 64 * KiB;
+const LARGEST_BATCHED_BYTES = 64 * KiB;
 const BATCH_CALLS = 64;
 const CONTROL_BYTES = 64;
 const EVENT_BYTES = 32;
@@ -98,6 +98,7 @@ export class Batcher {
    */
   attempt(operation: Operation, fd: number, buffer: Buffer, position: number, onError?: () => void): Promise<boolean> {
     return new Promise((resolve) => {
+      if (buffer.length > LARGEST_BATCHED_BYTES) return resolve(false);
       this.waiting.push({ operation, fd, buffer, position, resolve, onError });
       this.schedule();
     });

@@ -1,9 +1,9 @@
 import { constants } from 'node:fs';
 import { stat } from 'node:fs/promises';
-import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
+import { Batcher } from './batched-io.js';
 import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from './block-device.js';
 import type { BlockDevice, Extent } from './block-device.js';
-import { allocateForRead } from './buffers.js';
+import { borrow } from './buffers.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, ForebayError, IoError, UsageError } from './errors.js';
 import { BLOCK_BYTES } from './files.js';
@@ -91,9 +91,8 @@ export class FileDevice implements Image {
 
   async read(offset: number, length: number): Promise<Buffer> {
     checkRange(this, offset, length);
-    const data = allocateForRead(length);
-    if (length <= LARGEST_BATCHED_BYTES && (await this.threads.reads.attempt('cached-read', this.fd, data, offset)))
-      return data;
+    const data = borrow(length);
+    if (await this.threads.reads.attempt('cached-read', this.fd, data, offset)) return data;
     await this.threads.turns.take(() => readFully(this.fd, data, offset));
     return data;
   }
@@ -101,8 +100,7 @@ export class FileDevice implements Image {
   async write(offset: number, data: Buffer): Promise<void> {
     checkRange(this, offset, data.length);
     // A part of a page may have to be read first, and would hold up the rest of its batch.
-    const isQuick =
-      data.length <= LARGEST_BATCHED_BYTES && offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
+    const isQuick = offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
     if (isQuick && (await this.threads.writes.attempt('cached-write', this.fd, data, offset, this.noteFailure))) return;
     await this.change(() => writeFully(this.fd, data, offset));
   }

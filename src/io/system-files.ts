@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import fs from 'node:fs/promises';
-import { Batcher, LARGEST_BATCHED_BYTES } from './batched-io.js';
+import { Batcher } from './batched-io.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
 import { errorCode, unlessMissing } from './errors.js';
 import type { Files, OpenMode, PoolFile, Space } from './files.js';
@@ -16,8 +16,8 @@ const OPEN_FLAGS = {
   scratch: constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC,
 };
 
-/** One for each device, so that a pool that hangs holds up no other. */
-const batchers = new Map<number, Batcher>();
+/** For each device, so that a pool that hangs holds up no other. A frozen one holds up only writes. */
+const batchers = new Map<number, { reads: Batcher; writes: Batcher }>();
 
 async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
   const flags = OPEN_FLAGS[mode];
@@ -28,23 +28,26 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
     },
   );
   const fd = batchedFd ?? (await openDescriptor(path, flags, PRIVATE_FILE));
-  let batcher: Batcher | undefined;
+  let reads: Batcher | undefined;
+  let writes: Batcher | undefined;
   if (batchedFd === undefined) {
     // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
     await dropCachedPages(fd);
   } else {
     const { dev } = await statDescriptor(fd);
-    batchers.set(dev, (batcher = batchers.get(dev) ?? new Batcher(2)));
+    if (!batchers.has(dev)) batchers.set(dev, { reads: new Batcher(2), writes: new Batcher(1) });
+    ({ reads, writes } = batchers.get(dev)!);
   }
   const operation = isScratch ? 'cached-read' : 'direct-read';
   return {
     size: async () => (await statDescriptor(fd)).size,
     async read(buffer, position) {
-      if (batcher && buffer.length <= LARGEST_BATCHED_BYTES && (await batcher.attempt(operation, fd, buffer, position)))
-        return;
-      await readFully(fd, buffer, position);
+      if (!(await reads?.attempt(operation, fd, buffer, position))) await readFully(fd, buffer, position);
     },
-    write: (buffer, position) => writeFully(fd, buffer, position),
+    async write(buffer, position) {
+      if (isScratch && (await writes?.attempt('cached-write', fd, buffer, position))) return;
+      await writeFully(fd, buffer, position);
+    },
     async allocate(bytes) {
       if (!(await allocate(fd, bytes))) return false;
       await syncData(fd);

@@ -1,5 +1,5 @@
 import { basename, join } from 'node:path';
-import { allocateForRead } from '../io/buffers.js';
+import { borrow } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
@@ -82,7 +82,7 @@ export class Backfill {
   }
 
   private async write(segment: Segment, part: CopyFile): Promise<void> {
-    const blocks = allocateForRead(Math.min(PIECE_BYTES, segment.sizeBytes));
+    const blocks = borrow(Math.min(PIECE_BYTES, segment.sizeBytes));
     await part.allocate(segment.sizeBytes);
     for (const [position] of pieces(0, segment.sizeBytes, blocks.length)) {
       // Not `readBlocks`: that passes over a block that it cannot read unless it is payload, and headers matter here.

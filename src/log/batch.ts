@@ -1,5 +1,5 @@
 /** Turns waiting changes into the contents of one record. */
-import { borrow, front } from '../io/buffers.js';
+import { borrow } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Queue } from '../io/queue.js';
 import { roundDown } from '../io/units.js';
@@ -23,9 +23,8 @@ export interface Batch {
   /** The change that each entry comes from. */
   readonly changes: Change[];
   readonly checksums: number[];
-  /** The whole record, with its header still to be filled in, and the borrowed memory that it lies in. */
+  /** The whole record, with its header still to be filled in. It is borrowed. */
   readonly buffer: Buffer;
-  readonly memory: Buffer;
 }
 
 /** Takes as much from the front of the queue as fits. A change leaves the queue with its last piece. */
@@ -49,9 +48,8 @@ export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number): Batch
   }
   const blocks = Math.ceil(at / BLOCK_BYTES);
   const start = headerBytes(entries.length, blocks);
-  const memory = borrow(start + blocks * BLOCK_BYTES);
-  const buffer = front(memory, start + blocks * BLOCK_BYTES);
-  return { entries, changes, checksums: fillPayload(entries, changes, buffer, start), buffer, memory };
+  const buffer = borrow(start + blocks * BLOCK_BYTES);
+  return { entries, changes, checksums: fillPayload(entries, changes, buffer, start), buffer };
 }
 
 /** Copies the data into a record's buffer from `start` on, and returns the blocks' checksums. */

@@ -1,6 +1,6 @@
 /** A log's directory in several pools, as one. What is written goes to the same place in each, at the same time. */
 import { join, relative } from 'node:path';
-import { borrow, front, giveBack, withhold } from '../io/buffers.js';
+import { borrow, giveBack, withhold } from '../io/buffers.js';
 import { ignore, IoError, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files, OpenMode, PoolFile } from '../io/files.js';
@@ -153,7 +153,7 @@ export class CopyFile implements PoolFile {
   /** Through memory of its own, since the caller's may be in other use by the time that an abandoned read lands. */
   async read(buffer: Buffer, position: number): Promise<void> {
     const own = borrow(buffer.length);
-    await this.run((file) => file.read(front(own, buffer.length), position));
+    await this.run((file) => file.read(own, position));
     own.copy(buffer);
     giveBack(own);
   }

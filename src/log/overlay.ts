@@ -1,5 +1,6 @@
 import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
 import type { Extent, ReadableDevice } from '../io/block-device.js';
+import { borrow, giveBack } from '../io/buffers.js';
 import type { ExtentMap, StagedExtent } from './extent-map.js';
 
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
@@ -64,7 +65,7 @@ export class Overlay {
       gap && this.image.read(gap.offset, gap.length),
       ...staged.map(async (extent) => (extent.kind === 'write' ? this.readData(extent) : undefined)),
     ]);
-    const data = below?.length === length ? below : Buffer.allocUnsafe(length);
+    const data = below?.length === length ? below : borrow(length);
     if (gap && below && data !== below) data.set(below, gap.offset - offset);
     staged.forEach((extent, index) => {
       const at = extent.offset - offset;
@@ -72,6 +73,7 @@ export class Overlay {
       if (part) data.set(part, at);
       else data.fill(0, at, at + extent.length);
     });
+    for (const part of [below, ...parts]) if (part && part !== data) giveBack(part);
     return data;
   }
 }

@@ -1,5 +1,5 @@
 /** Reads what is good in any copy of a file, and makes the other copies good with it. */
-import { allocateForRead } from '../io/buffers.js';
+import { borrow } from '../io/buffers.js';
 import { IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
@@ -34,8 +34,8 @@ export async function readBest(
   const copies = file instanceof MirroredFile ? file.copies : [file];
   const reads = await Promise.all(
     copies.map(async (copy) => {
-      // Never reused, so that a patch that was abandoned cannot write anything else.
-      const own = allocateForRead(blocks.length);
+      // Never given back, so that a patch that was abandoned cannot write anything else.
+      const own = borrow(blocks.length);
       const isRead = await readWhatIsReadable(copy, own, position).then(
         (lastUnreadable) => lastUnreadable < 0,
         () => (own.fill(0), false),

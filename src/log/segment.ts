@@ -1,4 +1,4 @@
-import { allocateForRead } from '../io/buffers.js';
+import { borrow } from '../io/buffers.js';
 import { ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
@@ -83,7 +83,7 @@ export class Segment {
   /** Reads and verifies payload bytes. */
   read(position: number, length: number): Promise<Buffer> {
     const start = roundDown(position, BLOCK_BYTES);
-    const blocks = allocateForRead(roundUp(position + length, BLOCK_BYTES) - start);
+    const blocks = borrow(roundUp(position + length, BLOCK_BYTES) - start);
     return this.readBlocks(blocks, start, () => {
       if (!this.isWhole(blocks, start, position, length)) throw this.damagedNear(position);
       return length === blocks.length ? blocks : blocks.subarray(position - start, position - start + length);
@@ -119,7 +119,7 @@ export class Segment {
 
   /** Looks at a record's payload in every copy. */
   examine(record: LogRecord): Promise<BestRead> {
-    const blocks = allocateForRead(record.checksums.length * BLOCK_BYTES);
+    const blocks = borrow(record.checksums.length * BLOCK_BYTES);
     return readBest(this.file, blocks, payloadPosition(record), (block) => record.checksums[block]);
   }
 
@@ -130,7 +130,7 @@ export class Segment {
   async reconcile(record: LogRecord, mayBeBlind = false): Promise<boolean> {
     const { state, patches } = await this.examine(record);
     for (const { copy, isCertain } of this.gaps.filter((gap) => gap.record.position === record.position)) {
-      const blocks = allocateForRead(payloadPosition(record) - record.position);
+      const blocks = borrow(payloadPosition(record) - record.position);
       sealHeader(record, blocks, this.stamp);
       patches.push({ copy, position: record.position, blocks, isBlind: !isCertain });
     }

@@ -208,7 +208,7 @@ export class LogWriter {
         await this.backOff(error, failures);
       }
     }
-    giveBack(this.batches.shift()!.memory);
+    giveBack(this.batches.shift()!.buffer);
     this.progressAtMs = this.env.clock.nowMs();
     this.restMs += this.precedence.wrote(this.progressAtMs - this.lastRecord.startedMs);
     changes.forEach((change, index) => {

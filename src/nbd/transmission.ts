@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import type { BlockDevice } from '../io/block-device.js';
-import { borrow, front, giveBack } from '../io/buffers.js';
+import { borrow, giveBack } from '../io/buffers.js';
 import { sleep } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
 import { errorMessage, IoError } from '../io/errors.js';
@@ -38,9 +38,8 @@ export interface TransmissionEvents {
 interface Incoming {
   readonly request: Request;
   readonly refusal: Failure | undefined;
-  /** A write's payload, and the borrowed buffer that it lies in. */
+  /** A write's, in borrowed memory. */
   readonly payload: Buffer | undefined;
-  readonly memory: Buffer | undefined;
 }
 
 /** Serves one connection's requests, after the handshake. */
@@ -176,10 +175,10 @@ export class Transmission implements Connection {
         return true;
       }
       const refusal = checkRequest(request, this.agreement);
-      const memory = request.command === Command.write && !refusal ? borrow(request.length) : undefined;
-      this.incoming = { request, refusal, memory, payload: memory && front(memory, request.length) };
+      const payload = request.command === Command.write && !refusal ? borrow(request.length) : undefined;
+      this.incoming = { request, refusal, payload };
     }
-    const { request, refusal, payload, memory } = this.incoming;
+    const { request, refusal, payload } = this.incoming;
     if (request.command === Command.write && !(payload ? this.inbox.fill(payload) : this.inbox.skip(request.length)))
       return false;
     this.openRequests++;
@@ -189,7 +188,7 @@ export class Transmission implements Connection {
       this.waitingReads.push(request);
       this.startReads();
     } else {
-      void this.serve(request, payload, memory);
+      void this.serve(request, payload);
     }
     this.incoming = undefined;
     return true;
@@ -201,7 +200,7 @@ export class Transmission implements Connection {
     }
   }
 
-  private async serve(request: Request, payload?: Buffer, memory?: Buffer): Promise<void> {
+  private async serve(request: Request, payload?: Buffer): Promise<void> {
     const { command, flags, offset, length } = request;
     const { structuredReplies } = this.agreement;
     const { device } = this;
@@ -241,7 +240,7 @@ export class Transmission implements Connection {
     } finally {
       this.outbox.readBytes += readBytes;
       this.outbox.writeBytes += writeBytes;
-      if (memory) giveBack(memory);
+      if (payload) giveBack(payload);
     }
   }
 
@@ -250,19 +249,22 @@ export class Transmission implements Connection {
     const { outbox } = this;
     if (outbox.requests++ === 0) process.nextTick(() => this.flush());
     outbox.parts.push(header);
-    if (data?.length) outbox.parts.push(data);
+    if (!data?.length) return;
+    outbox.parts.push(data);
+    outbox.data.push(data);
   }
 
   private flush(): void {
     const { socket } = this;
-    const { parts, requests, readBytes, writeBytes } = this.outbox;
+    const { parts, data, requests, readBytes, writeBytes } = this.outbox;
     this.outbox = emptyOutbox();
     // Without data the parts are tiny, and joining them costs less than passing each through the stream.
-    const last = readBytes === 0 && parts.length > 1 ? Buffer.concat(parts.splice(0)) : parts.pop()!;
+    const last = data.length === 0 && parts.length > 1 ? Buffer.concat(parts.splice(0)) : parts.pop()!;
     socket.cork();
     for (const part of parts) socket.write(part);
     socket.write(last, (error) => {
       if (error) socket.destroy();
+      else data.forEach(giveBack);
       this.openRequests -= requests;
       this.openReadBytes -= readBytes;
       this.openWriteBytes -= writeBytes;
@@ -273,6 +275,6 @@ export class Transmission implements Connection {
   }
 }
 
-function emptyOutbox(): { parts: Buffer[]; requests: number; readBytes: number; writeBytes: number } {
-  return { parts: [], requests: 0, readBytes: 0, writeBytes: 0 };
+function emptyOutbox(): { parts: Buffer[]; data: Buffer[]; requests: number; readBytes: number; writeBytes: number } {
+  return { parts: [], data: [], requests: 0, readBytes: 0, writeBytes: 0 };
 }

@@ -1,7 +1,7 @@
 /** What an agent can say of itself at once, without asking storage or another host. */
 import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
-import type { DiskStatus } from '../disk/staged-disk.js';
+import type { DiskStatus } from '../disk/status.js';
 import type { Priority } from '../rate/priority.js';
 import type { Degraded } from './status.js';
 

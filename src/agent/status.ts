@@ -2,7 +2,7 @@
 import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
-import type { DiskStatus } from '../disk/staged-disk.js';
+import type { DiskStatus } from '../disk/status.js';
 import type { Backfill } from '../log/backfill.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';

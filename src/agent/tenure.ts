@@ -119,11 +119,11 @@ export class Tenure {
     if (this.span) disk.destager.escorts.add(this.span);
     if (!mirrored) return;
     this.upkeep = new Upkeep(host, mirrored, disk);
-    for (const pool of this.pools) disk.takeRoomFrom(host.commons.get(pool)!.cache);
+    for (const pool of this.pools) disk.caching.takeRoomFrom(host.commons.get(pool)!.cache);
     mirrored.onLoss = () => {
       const limitMs = Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2);
       this.hasLostCopy = true;
-      disk.dropCache();
+      disk.caching.drop();
       disk.writer.hold(limitMs);
       host.env.clock.after(limitMs, () => disk.isClosed || this.follow(this.shared));
     };
@@ -210,7 +210,7 @@ export class Tenure {
           keeper.close().then(() => opened.close()),
         );
       tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, guard, mirrored, closeImage, next);
-      if (!tenure.pools.includes(pool.name)) disk.dropCache();
+      if (!tenure.pools.includes(pool.name)) disk.caching.drop();
       await tenure.keeper.storeMovedPositions();
       const { shared } = (await storage.readDisk(entry.name)).record;
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.

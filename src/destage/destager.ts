@@ -5,7 +5,7 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
 import type { Lock } from '../io/files.js';
 import { Turns } from '../io/parallel.js';
-import { clamp, formatDuration, KiB, MiB } from '../io/units.js';
+import { clamp, KiB, MiB } from '../io/units.js';
 import type { Log } from '../log/log.js';
 import type { Precedence } from '../log/precedence.js';
 import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
@@ -17,6 +17,7 @@ import { Governor, URGENT_FULLNESS } from '../rate/governor.js';
 import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
 import { sum } from '../rate/share.js';
+import { Drains } from './drains.js';
 import type { Escort } from './escort.js';
 import type { Lender } from './loan.js';
 import { chooseRecords, planOperations } from './round.js';
@@ -36,9 +37,8 @@ const ROUNDS = {
   coalesce: { tickMs: 4000, aimMs: 1000, mostBytes: 16 * MiB },
 };
 const SMALLEST_ROUND_BYTES = 256 * KiB;
-/** How long a drain puts up with errors. Silence gets the whole I/O timeout. */
+/** How long a drain puts up with errors. */
 const DRAIN_PATIENCE_MS = 10_000;
-const DRAIN_POLL_MS = 100;
 /** The pacer's tick while writers wait for their rounds. */
 const PROMPT_TICK_MS = 2;
 /** A round is read and checked in one go, so it too is kept small beside a disk of a higher priority. */
@@ -52,6 +52,7 @@ const LEAST_LENT_PART = 1 / 64;
 /** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
   readonly governor: Governor;
+  readonly drains: Drains;
   readonly escorts = new Set<Escort>();
   lender: Lender | undefined;
   progressAtMs = 0;
@@ -66,9 +67,7 @@ export class Destager implements Outflow {
   private readonly wake: Signal;
   /** Ends a wait between tries. */
   private readonly retry: Signal;
-  private readonly advanced: Signal;
   private readonly running: Promise<void>;
-  private readonly drainTargets = new Set<{ sequence: number }>();
   /** The last round that another host was asked to carry out. */
   private lent: { sequence: number; endSequence: number } | undefined;
   private failures = 0;
@@ -90,14 +89,15 @@ export class Destager implements Outflow {
     private readonly precedence: Precedence,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
-    const isDraining = (): boolean =>
-      this.oldestDirtyTimeMs < this.wantedUntilMs ||
-      [...this.drainTargets].some(({ sequence }) => log.checkpointSequence < sequence);
+    this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
+      this.wake.notify();
+      if (isFirst) this.retry.notify();
+    });
+    const isDraining = (): boolean => this.oldestDirtyTimeMs < this.wantedUntilMs || this.drains.areWaiting;
     this.governor = new Governor(history, log, settings, isDraining);
     this.setOrder(settings.order);
     this.wake = new Signal(env.clock);
     this.retry = new Signal(env.clock);
-    this.advanced = new Signal(env.clock);
     this.running = this.run();
   }
 
@@ -128,11 +128,6 @@ export class Destager implements Outflow {
     this.wake.notify();
   }
 
-  /** Has all that wait in `drainUnless` look again now. */
-  wakeDrains(): void {
-    this.advanced.notify();
-  }
-
   /** Destages flat out up to the records of a commit time. */
   drainUntil(timeMs: number): void {
     if (timeMs <= this.wantedUntilMs) return;
@@ -157,41 +152,13 @@ export class Destager implements Outflow {
     });
   }
 
-  /** Destages flat out until all that is acknowledged now, or all before a record, is in the image. Fails when that stops making progress. */
+  /** Destages flat out until all that is acknowledged now, or all before a record, is in the image. */
   drain(sequence?: number): Promise<void> {
     const isOver = (): boolean => {
       if (this.stopped) throw new ForebayError('the disk was closed');
       return false;
     };
-    return this.drainUnless(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs), sequence);
-  }
-
-  /**
-   * @param isOver asked after each round, and may end the wait early or fail it
-   * @param patienceMs how long to put up with errors
-   */
-  async drainUnless(
-    isOver: () => boolean,
-    patienceMs = this.settings.ioTimeoutMs,
-    sequence = this.log.nextSequence,
-  ): Promise<void> {
-    const { clock } = this.env;
-    const target = { sequence };
-    const startedMs = clock.nowMs();
-    this.drainTargets.add(target);
-    this.wake.notify();
-    if (this.drainTargets.size === 1) this.retry.notify();
-    try {
-      while (this.log.checkpointSequence < target.sequence && !isOver()) {
-        const stalledMs = clock.nowMs() - Math.max(startedMs, this.progressAtMs);
-        if (this.failure && stalledMs >= patienceMs) throw new ForebayError(this.failure);
-        if (stalledMs >= this.settings.ioTimeoutMs)
-          throw new ForebayError(`storage has not answered for ${formatDuration(stalledMs)}`);
-        await this.advanced.wait(DRAIN_POLL_MS);
-      }
-    } finally {
-      this.drainTargets.delete(target);
-    }
+    return this.drains.wait(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs), sequence);
   }
 
   /** Lets the try that is under way end. */
@@ -329,7 +296,7 @@ export class Destager implements Outflow {
     this.history.destaged(bytes);
     this.governor.noteRound(endPosition(record) - records[0]!.position, this.progressAtMs - startedMs);
     this.governor.noteCost(bytes, extraBytes);
-    this.advanced.notify();
+    this.drains.wake();
     for (const escort of this.escorts) escort.advanced?.(operations);
   }
 

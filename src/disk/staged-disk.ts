@@ -1,5 +1,3 @@
-import { CachedImage } from '../cache/cached-image.js';
-import { DiskCache } from '../cache/disk-cache.js';
 import type { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
 import { Destager } from '../destage/destager.js';
@@ -7,7 +5,6 @@ import type { DestageSettings } from '../destage/destager.js';
 import type { DestageOrder } from '../destage/round.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
-import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
@@ -21,24 +18,22 @@ import type { Traffic } from '../log/precedence.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
-import { SHRINKING_FULLNESS, THROTTLE_FULLNESS } from '../rate/admission.js';
-import { URGENT_FULLNESS } from '../rate/governor.js';
+import { SHRINKING_FULLNESS } from '../rate/admission.js';
 import type { Load } from '../rate/governor.js';
 import type { Priority } from '../rate/priority.js';
 import type { Allowance, Grant } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
+import { Caching } from './caching.js';
 import { LogReads } from './log-reads.js';
 import { scrubLog } from './scrub.js';
 import type { Scrubbed } from './scrub.js';
+import { statusOf } from './status.js';
+import type { DiskStatus } from './status.js';
 import type { Tie } from './tie.js';
 import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
-/** A log does not wait longer for a cache in a pool that hangs. */
-const EVICTION_LIMIT_MS = 1000;
 const POOL_READS_IN_FLIGHT = 32;
-/** A flood hovers a little above this. Caching it would only churn the pool, at the cost of its other writers. */
-const FLOODED_FULLNESS = 0.8;
 
 /** What can be changed while a disk runs. */
 export interface DiskPolicy {
@@ -54,31 +49,6 @@ export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 
   /** What the disks that this process has in one pool share. */
   readonly cache?: PoolCache;
   readonly traffic?: Traffic;
-}
-
-export interface DiskStatus extends Load, Allowance {
-  /** Since the disk was opened, with what it found staged then. */
-  readonly writtenBytes: number;
-  readonly destagedBytes: number;
-  readonly logCapacityBytes: number;
-  readonly throttled: boolean;
-  readonly destageFailure: string | undefined;
-  /** What the last scrub found, while anything is staged. */
-  readonly damage: string | undefined;
-  readonly rewindMs: number;
-  readonly cachedBytes: number;
-  /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
-  readonly readHitBytes: number;
-  readonly readMissBytes: number;
-  /** The time that writers have waited for room. */
-  readonly throttledMs: number;
-  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that could not be read whole. */
-  readonly errors: {
-    readonly destage: number;
-    readonly pool: number;
-    readonly cache: number;
-    readonly checksum: number;
-  };
 }
 
 export interface DiskParts {
@@ -98,21 +68,17 @@ export class StagedDisk implements BlockDevice {
   readonly writer: LogWriter;
   readonly destager: Destager;
   readonly logReads: LogReads;
+  readonly caching: Caching;
+  /** The problems that all scrubs have found, and the last one's first. */
+  scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Set by the tie that it is in. */
   tie: Tie | undefined;
   private readonly reads: Overlay;
   /** Changes that are logged wait for these before they are answered. */
   private readonly holds = new Set<Promise<void>>();
   private readonly poolGate: Gate;
-  private readonly cacheGate: Gate;
-  private cache: DiskCache | undefined;
-  /** Those of all its pools. They give way to its log. */
-  private readonly neighbours: PoolCache[] = [];
-  private readonly image: CachedImage;
   private readonly precedence: Precedence;
   private writeThrough: WriteThrough | undefined;
-  private scrubbed = { problems: 0, problem: undefined as string | undefined };
-  private cacheErrors = 0;
   private closing: Promise<void> | undefined;
 
   constructor(
@@ -127,20 +93,12 @@ export class StagedDisk implements BlockDevice {
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
     this.poolGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
-    this.cacheGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
-    if (cache && !cache.isOff) this.cache = new DiskCache(cache, cache.admit(priority), this.cacheGate);
-    if (cache) this.takeRoomFrom(cache);
-    this.image = new CachedImage(
-      image,
-      new Gate(env.clock, 'the datastore', image.concurrency, ioTimeoutMs),
-      this.cache,
-      () => this.log.fullness < FLOODED_FULLNESS,
-    );
+    this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
     this.precedence = new Precedence(env.clock, settings.traffic);
     this.destager = new Destager(
       env,
       this.log,
-      this.image,
+      this.caching.image,
       backlog.history,
       settings,
       this.precedence,
@@ -148,7 +106,7 @@ export class StagedDisk implements BlockDevice {
     );
     this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
     this.logReads = new LogReads(this.log, this.poolGate);
-    this.reads = new Overlay(backlog.index, this.image, this.logReads.read);
+    this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
     // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
     this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
@@ -192,32 +150,7 @@ export class StagedDisk implements BlockDevice {
   }
 
   status(): DiskStatus {
-    const { history } = this.parts.backlog;
-    const { governor } = this.destager;
-    const nowMs = this.env.clock.nowMs();
-    return {
-      ...this.load(),
-      ...governor.plan(nowMs),
-      ...(governor.isFlatOut(nowMs) && { targetBytesPerSecond: governor.speedBytesPerSecond }),
-      ...(this.log.fullness >= URGENT_FULLNESS && { reason: 'space' }),
-      writtenBytes: history.writtenBytes,
-      destagedBytes: history.destagedBytes,
-      logCapacityBytes: this.log.supply.capacityBytes,
-      throttled: this.log.fullness > THROTTLE_FULLNESS,
-      destageFailure: this.destager.failure,
-      damage: history.dirtyBytes > 0 ? this.scrubbed.problem : undefined,
-      rewindMs: governor.rewindMs,
-      cachedBytes: (this.cache?.tenant.blocks ?? 0) * BLOCK_BYTES,
-      readHitBytes: this.logReads.bytes + this.image.hitBytes,
-      readMissBytes: this.image.missBytes,
-      throttledMs: this.writer.throttledMs,
-      errors: {
-        destage: this.destager.errors,
-        pool: this.writer.errors,
-        cache: this.cacheErrors + (this.cache?.tenant.errors ?? 0),
-        checksum: this.logReads.errors + this.scrubbed.problems,
-      },
-    };
+    return statusOf(this, this.env.clock.nowMs());
   }
 
   /** Gets the log ready for a first write. */
@@ -244,25 +177,7 @@ export class StagedDisk implements BlockDevice {
     }
     this.destager.setOrder(order, mode === 'write-through');
     this.precedence.priority = priority;
-    if (this.cache) void this.parts.settings.cache!.setPriority(this.cache.tenant, priority);
-  }
-
-  /** Has the cache of a pool in which the log lies give way to that. */
-  takeRoomFrom(cache: PoolCache): void {
-    if (cache.isOff || this.neighbours.includes(cache)) return;
-    this.neighbours.push(cache);
-    cache.room.logs.add(this.log.supply);
-    this.log.supply.beforeGrowing = (bytes) =>
-      finishesWithin(this.env.clock, EVICTION_LIMIT_MS, Promise.all(this.neighbours.map((it) => it.makeRoom(bytes))));
-  }
-
-  /** Goes on without the read cache, as when its pool has failed. */
-  dropCache(): void {
-    this.image.dropCache();
-    this.cacheGate.close();
-    if (this.cache) void this.parts.settings.cache!.evict(this.cache.tenant);
-    this.cacheErrors += this.cache?.tenant.errors ?? 0;
-    this.cache = undefined;
+    this.caching.setPriority(priority);
   }
 
   /** Answers no change that is logged from now on until `release` has resolved. */
@@ -341,12 +256,10 @@ export class StagedDisk implements BlockDevice {
 
   private async shutDown(): Promise<void> {
     this.poolGate.close();
-    this.cacheGate.close();
     const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
-    await this.image.close();
+    await this.caching.stopReading();
     await stopping;
-    for (const { room } of this.neighbours) room.logs.delete(this.log.supply);
-    this.dropCache();
+    this.caching.close();
     await this.log.close();
     await this.parts.onClosed(this.log);
   }

@@ -25,7 +25,7 @@ export class WriteThrough {
     const { history, log } = this;
     const sequence = log.nextSequence;
     const dueBytes = (this.dueBytes = Math.max(this.dueBytes, history.destagedBytes) + CATCH_UP_FACTOR * bytes);
-    await this.destager.drainUnless(() => {
+    await this.destager.drains.wait(() => {
       if (this.isClosed()) throw new IoError('EIO', 'the disk is closed');
       return this.isReleased || (this.isCatchingUp && history.destagedBytes >= dueBytes);
     });
@@ -44,6 +44,6 @@ export class WriteThrough {
   /** For a switch back. Changes that wait are answered, and before any later one is. */
   release(): void {
     this.isReleased = true;
-    this.destager.wakeDrains();
+    this.destager.drains.wake();
   }
 }

@@ -183,7 +183,7 @@ describe('the read cache', () => {
         await disk.drain();
         for (let at = 0; at < guest.sizeBytes; at += BLOCK)
           expect(await guest.checkRead(disk, at, BLOCK)).to.equal(true);
-        hitBytes += disk.image.hitBytes;
+        hitBytes += disk.caching.image.hitBytes;
       });
     });
     expect(hitBytes).to.be.above(0);

@@ -1,4 +1,4 @@
-import type { DiskStatus } from '../../disk/staged-disk.js';
+import type { DiskStatus } from '../../disk/status.js';
 import type { Readings } from '../readings.js';
 
 type OwnDisk = Readings['disks'][number];

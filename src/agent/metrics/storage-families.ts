@@ -1,4 +1,4 @@
-import type { DiskStatus } from '../../disk/staged-disk.js';
+import type { DiskStatus } from '../../disk/status.js';
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
 import { ERROR_KINDS } from './ledger.js';

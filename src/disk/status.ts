@@ -1,0 +1,59 @@
+import { THROTTLE_FULLNESS } from '../rate/admission.js';
+import { URGENT_FULLNESS } from '../rate/governor.js';
+import type { Load } from '../rate/governor.js';
+import type { Allowance } from '../rate/share.js';
+import type { StagedDisk } from './staged-disk.js';
+
+export interface DiskStatus extends Load, Allowance {
+  /** Since the disk was opened, with what it found staged then. */
+  readonly writtenBytes: number;
+  readonly destagedBytes: number;
+  readonly logCapacityBytes: number;
+  readonly throttled: boolean;
+  readonly destageFailure: string | undefined;
+  /** What the last scrub found, while anything is staged. */
+  readonly damage: string | undefined;
+  readonly rewindMs: number;
+  readonly cachedBytes: number;
+  /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
+  readonly readHitBytes: number;
+  readonly readMissBytes: number;
+  /** The time that writers have waited for room. */
+  readonly throttledMs: number;
+  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that could not be read whole. */
+  readonly errors: {
+    readonly destage: number;
+    readonly pool: number;
+    readonly cache: number;
+    readonly checksum: number;
+  };
+}
+
+export function statusOf(disk: StagedDisk, nowMs: number): DiskStatus {
+  const { caching, destager, log, logReads, scrubbed, writer } = disk;
+  const { history } = disk.parts.backlog;
+  const { governor } = destager;
+  return {
+    ...governor.load(nowMs),
+    ...governor.plan(nowMs),
+    ...(governor.isFlatOut(nowMs) && { targetBytesPerSecond: governor.speedBytesPerSecond }),
+    ...(log.fullness >= URGENT_FULLNESS && { reason: 'space' }),
+    writtenBytes: history.writtenBytes,
+    destagedBytes: history.destagedBytes,
+    logCapacityBytes: log.supply.capacityBytes,
+    throttled: log.fullness > THROTTLE_FULLNESS,
+    destageFailure: destager.failure,
+    damage: history.dirtyBytes > 0 ? scrubbed.problem : undefined,
+    rewindMs: governor.rewindMs,
+    cachedBytes: caching.cachedBytes,
+    readHitBytes: logReads.bytes + caching.image.hitBytes,
+    readMissBytes: caching.image.missBytes,
+    throttledMs: writer.throttledMs,
+    errors: {
+      destage: destager.errors,
+      pool: writer.errors,
+      cache: caching.errors,
+      checksum: logReads.errors + scrubbed.problems,
+    },
+  };
+}

@@ -10,7 +10,8 @@ import type { Address } from '../io/address.js';
 import type { Logger } from '../io/environment.js';
 import { errorMessage, ForebayError } from '../io/errors.js';
 import { Turns } from '../io/parallel.js';
-import { configOption, parsedBy, withExamples, withListeners } from './options.js';
+import { withExamples } from './examples.js';
+import { configOption, parsedBy, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { watchSignals } from './stop.js';
 

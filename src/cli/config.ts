@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config.js';
 import { AgentTls } from '../agent/tls.js';
-import { jsonOption, withExamples } from './options.js';
+import { withExamples } from './examples.js';
+import { jsonOption } from './options.js';
 import { createLogger, report } from './output.js';
 
 export function addConfig(program: Command): void {
@@ -10,7 +11,7 @@ export function addConfig(program: Command): void {
     .description("work with an agent's configuration")
     .command('check')
     .description('check a configuration and its TLS credentials, without touching its storage or Redis')
-    .argument('<file>')
+    .argument('<file>', 'the configuration, in YAML or JSON')
     .addOption(jsonOption())
     .action(async (file: string, options: { json?: boolean }) => {
       const config = await readConfig(file);

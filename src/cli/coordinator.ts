@@ -26,7 +26,7 @@ export function addCoordinator(program: Command): void {
     'forebay coordinator set-rate sata auto',
   )
     .description("fix a datastore's total rate, until it is set to auto or every agent has stopped")
-    .argument('<datastore>')
+    .argument('<datastore>', "the datastore's name")
     .argument(
       '<rate>',
       'a rate, or auto',

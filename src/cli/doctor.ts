@@ -3,7 +3,8 @@ import type { Command } from 'commander';
 import { readConfig } from '../agent/config.js';
 import type { Finding } from '../agent/doctor/finding.js';
 import { ForebayError, UsageError } from '../io/errors.js';
-import { configOption, jsonOption, withExamples } from './options.js';
+import { withExamples } from './examples.js';
+import { configOption, jsonOption } from './options.js';
 import { formatTable, report } from './output.js';
 
 export function addDoctor(program: Command): void {

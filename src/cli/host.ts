@@ -14,7 +14,7 @@ export function addHost(program: Command): void {
     });
   asking(group.command('evacuate'), 'forebay host evacuate b')
     .description("move a host's disks to the others; it is given no more until it restarts or one is moved to it")
-    .argument('<id>')
+    .argument('<id>', "the host's id")
     .action(async (host: string, options: AskOptions) => {
       const moved = await (await reachCluster(options))({ command: 'evacuate', host });
       const lines = moved.map((move) => `Disk ${move.disk} is on host ${move.host}.`);

@@ -13,8 +13,9 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatRange, formatSize, parseTime } from '../io/units.js';
 import { costBytes } from '../log/record.js';
+import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption, withExamples } from './options.js';
+import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption } from './options.js';
 import { createLogger, print, printJson, printPiece } from './output.js';
 
 interface LogOptions {

@@ -9,6 +9,7 @@ import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } fro
 import type { Address, UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
+import { withExamples } from './examples.js';
 
 const LONGEST_IDENTITY = 256;
 const MOST_IDENTITIES = 64;
@@ -111,10 +112,6 @@ export function stagingOption(): Option {
     '--staging <dir>',
     'the pool: a directory on fast storage (default: inside IMAGE.forebay)',
   ).argParser(nonEmpty);
-}
-
-export function withExamples(command: Command, ...examples: string[]): Command {
-  return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  ${example}`).join('\n')}`);
 }
 
 /** One agent of each cluster, and each `forebay serve`. */

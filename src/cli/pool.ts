@@ -18,7 +18,7 @@ export function addPool(program: Command): void {
     });
   asking(group.command('evacuate'), 'forebay pool evacuate ssd')
     .description("move every disk's log out of a pool while the guests run, each to the best other one")
-    .argument('<name>')
+    .argument('<name>', "the pool's name")
     .action(async (pool: string, options: AskOptions) => {
       const moved = await (await reachCluster(options))({ command: 'evacuatePool', pool });
       const lines = moved.map((move) => `Disk ${move.disk} has its log in ${move.pools.join(' and ')}.`);

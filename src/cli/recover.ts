@@ -14,8 +14,9 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
 import { LEAST_CAPACITY_BYTES } from '../log/layout.js';
+import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption, withExamples } from './options.js';
+import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption } from './options.js';
 import { confirm, createLogger, print, printJson, report, showingProgress } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 

@@ -21,8 +21,9 @@ import { formatSize } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
 import { clientLines } from './client-lines.js';
+import { withExamples } from './examples.js';
 import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
-import { addIdentity, parseDiskSize, stagingOption, withExamples, withListeners } from './options.js';
+import { addIdentity, parseDiskSize, stagingOption, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 

@@ -3,7 +3,8 @@ import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { parseHosts, parsePoolSize, parseSeed } from '../sim/sizing/limits.js';
-import { durationOption, jsonOption, nonEmpty, parsedBy, withExamples } from './options.js';
+import { withExamples } from './examples.js';
+import { durationOption, jsonOption, nonEmpty, parsedBy } from './options.js';
 import { print } from './output.js';
 
 interface SimulateOptions {

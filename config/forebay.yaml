@@ -1,5 +1,5 @@
 # One file serves every host, and flags override it. Check it with: forebay config check FILE
-# Disks are not listed here: they are in the catalog. A relative path starts at this file's directory.
+# docs/configuration.md has every key and its default. Disks are not listed here: they are in the catalog.
 
 # Keeps clusters apart that share a catalog, a pool or a Redis. Do not change it once there are disks.
 cluster: lab

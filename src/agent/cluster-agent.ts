@@ -23,11 +23,11 @@ import { setDisk } from './disk-settings.js';
 import { clusterExports } from './exports.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
 import { Host } from './host.js';
-import { limitsOf } from './limits.js';
 import { moveHandlers } from './moves/commands.js';
 import { Orphans } from './orphans.js';
 import { listStorage } from './placement/listing.js';
 import { startSurvey } from './placement/survey.js';
+import { planSettingsOf } from './plan-settings.js';
 import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
 import { reloadConfig } from './reload.js';
@@ -64,7 +64,7 @@ export class ClusterAgent {
   readonly balancer: Balancer;
   readonly gathering = new Gathering(this);
   /** Kept up to date with the configuration and the schedules. */
-  readonly limits: PlanSettings;
+  readonly planSettings: PlanSettings;
   isStopping = false;
   private readonly relay: Relay;
   private readonly schedules = new Schedules(this);
@@ -98,10 +98,10 @@ export class ClusterAgent {
     readonly listeners: AgentListeners,
   ) {
     const { bus, config, env, id, messages } = host;
-    this.limits = limitsOf(config, () => undefined);
+    this.planSettings = planSettingsOf(config, () => undefined);
     this.election = new Election(env, bus, id);
-    this.planner = new Planner(host, this.election, this.limits);
-    this.pacing = new Pacing(this.limits);
+    this.planner = new Planner(host, this.election, this.planSettings);
+    this.pacing = new Pacing(this.planSettings);
     this.reopening = new Reopening(host);
     this.monitor = new Monitor(this);
     this.balancer = new Balancer(this);
@@ -202,7 +202,7 @@ export class ClusterAgent {
     await this.listeners.reloadTls();
     const reloaded = reloadConfig(this.host.config, config);
     if (reloaded.changed.some((key) => ['schedules', 'timeZone'].includes(key))) await this.schedules.load();
-    this.updateLimits();
+    this.updatePlanSettings();
     return reloaded;
   }
 
@@ -236,7 +236,7 @@ export class ClusterAgent {
       env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
     this.stops.push(
       startSurvey(this),
-      repeat(env.clock, ROUND_MS, () => this.updateLimits()),
+      repeat(env.clock, ROUND_MS, () => this.updatePlanSettings()),
       repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
       repeat(env.clock, ROUND_MS, () => this.balancer.step()),
       repeat(env.clock, PACE_EVERY_MS, () => {
@@ -254,10 +254,10 @@ export class ClusterAgent {
     );
   }
 
-  private updateLimits(): void {
+  private updatePlanSettings(): void {
     Object.assign(
-      this.limits,
-      limitsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
+      this.planSettings,
+      planSettingsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
     );
   }
 

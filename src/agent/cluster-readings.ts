@@ -22,7 +22,7 @@ export function readCluster(agent: ClusterAgent): Readings {
     hosts: host.members.all().filter((member) => member.address !== '' || member.id === host.id),
     counts: host.counts,
     failedDisks: [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : [])),
-    datastores: Object.entries(agent.limits.maxRates).map(([name, maxRate]) => ({
+    datastores: Object.entries(agent.planSettings.maxRates).map(([name, maxRate]) => ({
       name,
       averageBytesPerSecond: entryOf(pacing.report.datastores, name)?.averageBytesPerSecond ?? 0,
       targetBytesPerSecond: entryOf(planner.current.datastores, name)?.targetBytesPerSecond ?? 0,

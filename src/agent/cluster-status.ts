@@ -150,9 +150,13 @@ function describeMoving(
   };
 }
 
-function describeRates({ limits, planner }: ClusterAgent, name: string, all: Result<'ownRates'>): DatastoreReport {
+function describeRates(
+  { planner, planSettings }: ClusterAgent,
+  name: string,
+  all: Result<'ownRates'>,
+): DatastoreReport {
   const rates = all.filter(({ datastore }) => datastore === name);
-  const maxRate = limits.maxRates[name]!;
+  const maxRate = planSettings.maxRates[name]!;
   return {
     ...describeDatastore(name, rates),
     maxBytesPerSecond: maxRate === Infinity ? null : maxRate,

@@ -37,7 +37,7 @@ export interface Pool {
   readonly env: Environment;
 }
 
-interface Reach {
+interface DatastoreAccess {
   readonly threads: DatastoreThreads;
   readonly latency: Latency;
 }
@@ -46,7 +46,7 @@ export class Storage {
   readonly catalog: Catalog;
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
-  private readonly datastores = new Map<string, Reach>();
+  private readonly datastores = new Map<string, DatastoreAccess>();
 
   constructor(
     env: Environment,
@@ -72,9 +72,9 @@ export class Storage {
     return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
   }
 
-  datastore(name: string): Config['datastores'][string] & Reach {
-    const reach = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
-    return { ...this.config.datastores[name]!, ...reach };
+  datastore(name: string): Config['datastores'][string] & DatastoreAccess {
+    const access = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
+    return { ...this.config.datastores[name]!, ...access };
   }
 
   async findDisk(name: string): Promise<ClusterEntry | undefined> {

@@ -17,7 +17,7 @@ const RETRY_AFTER_MS = 5 * 60_000;
 export function startSurvey(agent: ClusterAgent): () => void {
   const { env, placement } = agent.host;
   placement.ceilingOf = (name) =>
-    Math.min(agent.limits.maxRates[name]!, entryOf(agent.planner.setRates, name) ?? Infinity);
+    Math.min(agent.planSettings.maxRates[name]!, entryOf(agent.planner.setRates, name) ?? Infinity);
   const prober = new Prober(agent);
   const stops = [
     // Each in a loop of its own, so that a mount that hangs keeps one thread and holds up no other.

@@ -6,7 +6,7 @@ import type { Config } from './config.js';
  * What the plan has to keep to now.
  * @param ceilingOf gives what a schedule puts in place of a datastore's `maxRate`
  */
-export function limitsOf(config: Config, ceilingOf: (datastore: string) => number | undefined): PlanSettings {
+export function planSettingsOf(config: Config, ceilingOf: (datastore: string) => number | undefined): PlanSettings {
   const capacities = (isLocal: boolean): Record<string, number> =>
     Object.fromEntries(
       Object.entries(config.pools).flatMap(([name, it]) => (it.isLocal === isLocal ? [[name, it.capacity]] : [])),

@@ -3,7 +3,7 @@ import type { SharedState } from '../catalog/record.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import { drain } from './disk-commands.js';
+import { drain } from './drain.js';
 import { hasSpare } from './reopening.js';
 import type { RequestOf } from './requests.js';
 import { readVmDisks } from './vms/members.js';

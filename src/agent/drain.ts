@@ -1,9 +1,13 @@
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { ProgressListener } from '../cluster/calls.js';
 import type { DiskPlace } from '../disk/claim.js';
 import type { StagedDisk } from '../disk/staged-disk.js';
-import { finishesWithin } from '../io/clock.js';
+import { finishesWithin, sleep } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
 import { errorMessage, ForebayError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
+import type { ClusterAgent } from './cluster-agent.js';
+import type { RequestOf } from './requests.js';
 
 export interface DrainProgress {
   readonly doneBytes: number;
@@ -11,6 +15,8 @@ export interface DrainProgress {
 }
 
 const PROGRESS_EVERY_MS = 100;
+/** How long a disk that has stopped destaging is given to be opened again. */
+const REOPEN_MS = 20;
 
 /** Drains what is acknowledged now, and returns how much that was. */
 export async function drainDisk(
@@ -33,4 +39,25 @@ export async function drainDisk(
   }
   onProgress({ doneBytes: totalBytes, totalBytes });
   return totalBytes;
+}
+
+/** The command, for a cluster's disk. It follows the disk from owner to owner. */
+export async function drain(
+  agent: ClusterAgent,
+  request: RequestOf<'drain'>,
+  onProgress: ProgressListener,
+): Promise<number> {
+  const { env, storage } = agent.host;
+  if (!mayHaveStagedWrites((await storage.readDisk(request.disk)).record)) return 0;
+  return agent.atOwner(request, onProgress, async (disk, tenure) => {
+    try {
+      const draining = drainDisk(env.clock, tenure, onProgress);
+      agent.pace();
+      return await draining;
+    } catch (error) {
+      if (!tenure.disk.isDestagingStopped) throw error;
+      await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
+      return drain(agent, request, onProgress);
+    }
+  });
 }

@@ -1,7 +1,7 @@
 import type { ScheduledTask } from 'node-cron';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import { drain } from './disk-commands.js';
+import { drain } from './drain.js';
 import type { Schedule } from './schedule-settings.js';
 import { takeScheduled } from './snapshots/scheduled.js';
 import type { Tenure } from './tenure.js';

@@ -1,28 +1,20 @@
-/** Makes, grows and drains a cluster's disks. */
+/** Enters a new or an existing image in the catalog as a cluster's disk. */
 import { realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
 import { routingOf, spreadOver, unspanned } from '../catalog/routing.js';
 import type { Part, Routing } from '../catalog/routing.js';
-import type { ProgressListener } from '../cluster/calls.js';
 import { newRecord } from '../disk/open.js';
-import { sleep } from '../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import { drainDisk } from './drain.js';
 import type { Host } from './host.js';
-import { findImage, growImage, refuseUnlessRaw } from './image.js';
+import { findImage, refuseUnlessRaw } from './image.js';
 import { LoneDisk } from './lone-disk.js';
 import { markImage } from './image-marks.js';
 import { checkDatastores, checkRoomForDisk, diskExists, newPart, newShared } from './new-disk.js';
 import { Pairing } from './pairing.js';
 import { inDatastore, inPools } from './placement/choose.js';
 import type { RequestOf } from './requests.js';
-
-/** How long a disk that has stopped destaging is given to be opened again. */
-const REOPEN_MS = 20;
 
 export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
   const { env, storage } = agent.host;
@@ -87,52 +79,6 @@ async function enterDisk(
   return source.name;
 }
 
-export async function drain(
-  agent: ClusterAgent,
-  request: RequestOf<'drain'>,
-  onProgress: ProgressListener,
-): Promise<number> {
-  const { env, storage } = agent.host;
-  if (!mayHaveStagedWrites((await storage.readDisk(request.disk)).record)) return 0;
-  return agent.atOwner(request, onProgress, async (disk, tenure) => {
-    try {
-      const draining = drainDisk(env.clock, tenure, onProgress);
-      agent.pace();
-      return await draining;
-    } catch (error) {
-      if (!tenure.disk.isDestagingStopped) throw error;
-      await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
-      return drain(agent, request, onProgress);
-    }
-  });
-}
-
-/** The image grows first, and the disk takes its size from the image when it is opened again. */
-export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): Promise<void> {
-  const { sizeBytes } = request;
-  const { id, storage } = agent.host;
-  return agent.atOwner(request, ignore, async (disk, { entry, disk: { sizeBytes: oldBytes } }) => {
-    if (sizeBytes < oldBytes) {
-      throw new UsageError(
-        `disk ${disk.name} has ${formatSize(oldBytes)}, and a disk can only grow. Nothing was changed.`,
-      );
-    }
-    for (const { image } of routingOf(entry.record).parts)
-      if ((await findImage(image)).kind === 'file') await growImage(image, sizeBytes);
-    // Tried first, so that a datastore that is down does not take a working disk with it.
-    const image = await storage.openImage(entry);
-    await image.close();
-    if (image.sizeBytes !== sizeBytes) {
-      throw new ForebayError(
-        `the image of disk ${disk.name} has ${image.sizeBytes} bytes, not ${sizeBytes}. Grow a device or export first, and give its size.`,
-      );
-    }
-    await disk.release(id);
-    // A move may have replaced the image meanwhile.
-    if ((await disk.reach()).sizeBytes < sizeBytes) await resizeDisk(agent, request);
-  });
-}
-
 /** Refuses a name or an image that is taken, and a pool that is not mounted. */
 async function checkNewDisk(host: Host, name: string, pools: readonly string[], image: string): Promise<void> {
   const { env, storage } = host;
@@ -168,11 +114,8 @@ async function datastoreOf({ config }: Host, image: string): Promise<string> {
     const path = datastore.path && (await realpath(datastore.path).catch(ignore));
     if (path && image.startsWith(join(path, '/')) && path.length > (best?.path.length ?? 0)) best = { name, path };
   }
-  return best?.name ?? theOnly('datastore', config.datastores);
-}
-
-function theOnly(kind: string, all: object): string {
-  const names = Object.keys(all);
+  if (best) return best.name;
+  const names = Object.keys(config.datastores);
   if (names.length === 1) return names[0]!;
-  throw new UsageError(`choose a ${kind} with --${kind}: ${names.join(', ')}.`);
+  throw new UsageError(`choose a datastore with --datastore: ${names.join(', ')}.`);
 }

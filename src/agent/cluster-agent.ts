@@ -23,7 +23,8 @@ import { resizeDisk } from './disk-resizing.js';
 import { setDisk } from './disk-settings.js';
 import { drain } from './drain.js';
 import { clusterExports } from './exports.js';
-import { evacuate, handAllOver, moveDisk, releaseDisk, takeDisk } from './handover.js';
+import { Following } from './following.js';
+import { evacuate, handAllOver, moveDisk, releaseDisk } from './handover.js';
 import { Host } from './host.js';
 import { moveHandlers } from './moves/commands.js';
 import { Orphans } from './orphans.js';
@@ -49,8 +50,6 @@ import { Ties } from './vms/ties.js';
 const MOST_CONNECTIONS = 4096;
 const PACE_EVERY_MS = 200;
 const ORPHANS_EVERY_MS = 500;
-/** How long after a forwarded write this host asks for the disk. */
-const FOLLOW_AFTER_MS = 500;
 const IDLE_LIMIT_MS = 1000;
 /** What is not handed over by then is taken over instead. */
 const HANDOVER_LIMIT_MS = 5000;
@@ -70,7 +69,7 @@ export class ClusterAgent {
   isStopping = false;
   private readonly relay: Relay;
   private readonly schedules = new Schedules(this);
-  private readonly following = new Set<ClusterDisk>();
+  private readonly following = new Following(this);
   private readonly stops: (() => void)[] = [];
 
   private readonly handlers: Handlers = {
@@ -175,6 +174,17 @@ export class ClusterAgent {
     );
   }
 
+  async atCoordinator<Asked extends Request>(
+    request: Asked,
+    here: () => Promise<Result<Asked['command']>>,
+    onProgress?: ProgressListener,
+  ): Promise<Result<Asked['command']>> {
+    const { coordinator, ownTerm } = this.election;
+    if (ownTerm !== undefined) return here();
+    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request, onProgress);
+    throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
+  }
+
   /** Leaves out the hosts that do not answer, and those that are known to have lost Redis. */
   async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
     const { id, members, roster } = this.host;
@@ -241,19 +251,20 @@ export class ClusterAgent {
       repeat(env.clock, ROUND_MS, () => this.updatePlanSettings()),
       repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
       repeat(env.clock, ROUND_MS, () => this.balancer.step()),
-      repeat(env.clock, PACE_EVERY_MS, () => {
-        this.pace();
-        for (const disk of this.disks.values()) {
-          disk.checkLink();
-          if (!this.isStopping) this.reopening.check(disk);
-          if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
-          if (disk.router.hasNewcomer) this.welcome(disk);
-          if (disk.router.forwardedWrite && !this.following.has(disk)) void this.follow(disk);
-        }
-        for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
-      }),
+      repeat(env.clock, PACE_EVERY_MS, () => this.tend()),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
     );
+  }
+
+  private tend(): void {
+    this.pace();
+    for (const disk of this.disks.values()) {
+      disk.checkLink();
+      if (!this.isStopping) this.reopening.check(disk);
+      if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
+      this.following.check(disk);
+    }
+    for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
   }
 
   private updatePlanSettings(): void {
@@ -261,36 +272,6 @@ export class ClusterAgent {
       this.planSettings,
       planSettingsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
     );
-  }
-
-  private welcome(disk: ClusterDisk): void {
-    const { config, id } = this.host;
-    disk.router.hasNewcomer = false;
-    if (config.balance.isAutomatic) this.at(id)({ command: 'welcome', disk: disk.name }).catch(ignore);
-  }
-
-  /** Ownership follows the writes. Never a connection or a read: in a live migration, those come early. */
-  private async follow(disk: ClusterDisk): Promise<void> {
-    const { clock, logger } = this.host.env;
-    this.following.add(disk);
-    await sleep(clock, FOLLOW_AFTER_MS);
-    disk.router.forwardedWrite = false;
-    await takeDisk(this, disk, 'writes').catch((error: unknown) => {
-      logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'could not bring the disk to its guest; forwarding');
-      return sleep(clock, 10 * FOLLOW_AFTER_MS);
-    });
-    this.following.delete(disk);
-  }
-
-  async atCoordinator<Asked extends Request>(
-    request: Asked,
-    here: () => Promise<Result<Asked['command']>>,
-    onProgress?: ProgressListener,
-  ): Promise<Result<Asked['command']>> {
-    const { coordinator, ownTerm } = this.election;
-    if (ownTerm !== undefined) return here();
-    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request, onProgress);
-    throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
   }
 
   private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {

@@ -69,10 +69,8 @@ export async function releaseDisk(
   const disks = agent.gathering.together(agent.disk(disk));
   const check = async (): Promise<void> => {
     const { shared } = (await storage.readDisk(disk)).record;
-    const hasLocalClient = ({ writers }: ClusterDisk): boolean =>
-      [...writers.sessions].some(({ connection, peer }) => peer === undefined && !connection.isRemote);
     const isDue = byBalancer
-      ? !isPinned(shared) && !disks.some(hasLocalClient)
+      ? !isPinned(shared) && !disks.some(({ writers }) => writers.hasLocalClient)
       : byOperator || (!shared.placed && shared.writer.host === to);
     if (agent.disk(disk).tenure?.entry.record.epoch !== epoch || !isDue) {
       throw new ForebayError(`disk ${disk} has changed since the move was asked for. Try again.`);

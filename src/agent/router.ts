@@ -36,8 +36,8 @@ export class Router {
       sizeBytes,
       attach: (connection) => {
         disk.tenure?.disk.prime();
-        this.hasNewcomer ||= connection.isRemote && ![...disk.writers.sessions].some((it) => it.peer === undefined);
-        return disk.writers.add(Object.assign(new Session(sizeBytes, connection, carry), { meter: this.meter }));
+        this.hasNewcomer ||= connection.isRemote && disk.writers.clients.length === 0;
+        return disk.writers.add(new Session(sizeBytes, connection, carry, { meter: this.meter }));
       },
     };
   }
@@ -60,7 +60,7 @@ export class Router {
       sizeBytes,
       attach: (connection) => {
         writers.drop((session) => session.peer === peer);
-        return writers.add(new Session(sizeBytes, connection, carry, peer));
+        return writers.add(new Session(sizeBytes, connection, carry, { peer }));
       },
     };
   }

@@ -14,16 +14,19 @@ export class Session implements BlockDevice {
   isClosed = false;
   /** Those that the disk or its owner has been given, and has neither answered nor failed. */
   writesUnderWay = 0;
+  /** The host that forwards on it, unless it is a client's own. */
+  readonly peer: string | undefined;
   /** Counts a client's own requests. */
-  meter: Meter | undefined;
+  private readonly meter: Meter | undefined;
 
-  /** @param peer the host that forwards on it, unless it is a client's own */
   constructor(
     readonly sizeBytes: number,
     readonly connection: Connection,
     private readonly carry: Carrier,
-    readonly peer?: string,
+    { peer, meter }: { peer?: string; meter?: Meter } = {},
   ) {
+    this.peer = peer;
+    this.meter = meter;
     void connection.closed.then(() => (this.isClosed = true));
   }
 

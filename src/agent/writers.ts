@@ -21,6 +21,16 @@ export class Writers {
     private readonly onNewTerm: () => void,
   ) {}
 
+  /** The sessions of this host's own clients, without those on which other hosts forward. */
+  get clients(): Session[] {
+    return [...this.sessions].filter(({ peer }) => peer === undefined);
+  }
+
+  /** Whether one of those runs on this host. */
+  get hasLocalClient(): boolean {
+    return this.clients.some(({ connection }) => !connection.isRemote);
+  }
+
   get haveWritesUnderWay(): boolean {
     return [...this.sessions].some(({ isClosed, writesUnderWay }) => !isClosed && writesUnderWay > 0);
   }

@@ -67,12 +67,12 @@ export class Monitor {
 
   private describeClients(): ClientLoad[] {
     return [...this.agent.disks.values()].flatMap(({ name: disk, router: { meter }, writers }) => {
-      const own = [...writers.sessions].filter(({ peer }) => peer === undefined);
-      if (own.length === 0) return [];
+      const { clients, hasLocalClient } = writers;
+      if (clients.length === 0) return [];
       return {
         disk,
-        connections: own.length,
-        hasLocalClient: own.some(({ connection }) => !connection.isRemote),
+        connections: clients.length,
+        hasLocalClient,
         requestsPerSecond: meter.requests.perSecond,
         bytesPerSecond: meter.bytes.perSecond,
         queueMs: meter.queueMs,

@@ -15,7 +15,7 @@ import type { OpenSettings } from './served-disk.js';
 import { describeBacklog, describeDatastore } from './status.js';
 import type { Status } from './status.js';
 
-export interface LoneSettings extends OpenSettings, ListenSettings {
+interface LoneSettings extends OpenSettings, ListenSettings {
   /** The TLS identities that may connect. With none, anybody may. */
   readonly allow?: readonly string[];
 }

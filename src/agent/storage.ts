@@ -28,7 +28,7 @@ export interface ClusterEntry extends CatalogEntry {
   readonly record: DiskRecord & { shared: SharedState };
 }
 
-export interface Pool {
+interface Pool {
   readonly name: string;
   readonly path: string;
   readonly capacity: number;

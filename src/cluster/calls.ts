@@ -15,7 +15,7 @@ const replySchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('result'), result: z.unknown().optional() }),
   z.object({ kind: z.literal('error'), message: z.string(), isUsage: z.boolean() }),
 ]);
-export type Reply = z.infer<typeof replySchema>;
+type Reply = z.infer<typeof replySchema>;
 
 const WORKING_EVERY_MS = 500;
 const SILENCE_LIMIT_MS = 3000;

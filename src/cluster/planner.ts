@@ -17,7 +17,7 @@ const DUE_MS = ROUND_MS - 100;
 const GATHERING_MS = 1200;
 
 /** What a planner needs of its host. */
-export interface PlanningHost {
+interface PlanningHost {
   readonly env: Pick<Environment, 'clock' | 'randomId'>;
   readonly card: Card;
   readonly messages: Messages;

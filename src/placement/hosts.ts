@@ -14,7 +14,7 @@ export interface BalanceSettings {
 }
 
 /** A disk, or all the disks of one guest. */
-export interface Workload {
+interface Workload {
   readonly name: string;
   readonly owner: string;
   /** By the host that its clients are connected to. */

@@ -1,5 +1,5 @@
 /** The bytes that were written in one short step of time. */
-export interface WriteStep {
+interface WriteStep {
   readonly startMs: number;
   /** All that was written up to its end. */
   readonly writtenBytes: number;

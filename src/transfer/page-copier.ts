@@ -3,7 +3,7 @@ import { allEnded, Turns } from '../io/parallel.js';
 import type { RangeSet } from '../log/range-set.js';
 import { endOf, readPieces } from './pieces.js';
 
-export interface CopyPlan {
+interface CopyPlan {
   readonly source: ReadableDevice;
   readonly target: BlockDevice;
   /** Where an earlier run had got to. */

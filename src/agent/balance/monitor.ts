@@ -15,7 +15,7 @@ export interface ClientLoad {
   readonly queueMs: number;
 }
 
-export interface OwnedDisk {
+interface OwnedDisk {
   readonly disk: string;
   readonly vm: string | undefined;
   /** Other hosts that forward to it. */

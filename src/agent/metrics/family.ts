@@ -11,7 +11,7 @@ export interface Snapshot {
 }
 
 /** In the form that prom-client's registry takes from a metric. */
-export interface Sample {
+interface Sample {
   readonly metricName?: string;
   readonly labels: Readonly<Record<string, string>>;
   readonly value: number;

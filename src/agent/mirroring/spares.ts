@@ -11,7 +11,7 @@ import type { PoolCopy } from './copies.js';
 /** For a new epoch's registers and first segments. */
 const LEAST_FREE_BYTES = 2 * MiB;
 
-export interface Wanted {
+interface Wanted {
   /** The pools that hold a copy already. */
   readonly beside: readonly string[];
   readonly excluded: readonly string[];

@@ -4,7 +4,7 @@ import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
 import { changeMirror, changeSnapshots, findMove } from '../../catalog/snapshots.js';
 import type { History, Move, Snapshot } from '../../catalog/snapshots.js';
-import type { Chore, RestMs } from '../../io/chore.js';
+import type { RestMs } from '../../io/chore.js';
 import { sum } from '../../rate/share.js';
 import { THROTTLED_REST_MS } from '../../rate/throttle.js';
 import type { Throttle } from '../../rate/throttle.js';
@@ -14,7 +14,6 @@ import type { Keeper, Share } from '../snapshots/keeper.js';
 import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshots/side-images.js';
 
 export class Relocation {
-  readonly chore: Chore;
   /** Where new snapshots get their difference files. */
   directory: string;
   /** The catalog names the new image. Nothing is written to either until the disk has been opened again. */
@@ -25,7 +24,7 @@ export class Relocation {
 
   constructor(private readonly keeper: Keeper) {
     this.directory = differenceDirectory(keeper.host, keeper.entry, keeper.disk.parts.image);
-    this.chore = keeper.addChore('end a move', () => this.step());
+    keeper.addChore('end a move', () => this.step());
   }
 
   async close(): Promise<void> {

@@ -5,7 +5,7 @@ import type { Load } from '../../rate/governor.js';
 
 export type Kind = 'pool' | 'datastore';
 
-export interface OpenDisk {
+interface OpenDisk {
   readonly datastores: readonly string[];
   readonly pools: readonly string[];
   readonly disk: { load(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'> };

@@ -6,6 +6,7 @@ import typescript from 'typescript-eslint';
 /** The folders of `src`, top to bottom. Imports never point up this list. */
 const LAYERS = [
   ['cli'],
+  ['library'],
   ['sim'],
   ['agent'],
   ['cluster'],

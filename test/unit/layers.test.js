@@ -10,6 +10,7 @@ describe('the linter', () => {
       return messages.some(({ ruleId }) => ruleId === 'no-restricted-imports');
     };
     expect(await isRefused('src/log/log.ts', '../disk/open.js')).to.equal(true);
+    expect(await isRefused('src/log/log.ts', '../library/disk.js')).to.equal(true);
     expect(await isRefused('src/log/log.ts', 'node:fs/promises')).to.equal(true);
     expect(await isRefused('src/log/log.ts', '../rate/plan.js')).to.equal(false);
   });

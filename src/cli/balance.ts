@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
 import type { BalanceReport, PlannedMove } from '../agent/balance/report.js';
 import { ForebayError } from '../io/errors.js';
-import { asking, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
-import { createLogger, formatTable, report, showingProgress } from './output.js';
+import { askWithProgress, reachCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { asking } from './options.js';
+import { formatTable, report } from './output.js';
 
 /** JSON has them all. */
 const BUSIEST_DISKS = 20;
@@ -15,12 +16,7 @@ export function addBalance(program: Command): void {
     .action(async (options: AskOptions & { dryRun?: boolean }) => {
       const ask = await reachCluster(options);
       const isDryRun = options.dryRun ?? false;
-      const found = await showingProgress(
-        await createLogger(),
-        'images',
-        (onProgress) => ask({ command: 'balance', isDryRun }, onProgress),
-        'moving',
-      );
+      const found = await askWithProgress(ask, { command: 'balance', isDryRun }, 'moving', 'images');
       report(options, { dryRun: isDryRun, ...found }, `${formatLoad(found)}\n\n${formatMoves(found, isDryRun)}`);
       if (found.moves.some(({ error }) => error)) throw new ForebayError('not every move could be made.');
     });

@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 import { formatRate, parseRateLimit } from '../io/units.js';
-import { asking, parsedBy, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
+import { askCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { asking, parsedBy } from './options.js';
 import { report } from './output.js';
 import { formatCoordinator, formatRates } from './tables.js';
 
@@ -10,14 +11,14 @@ export function addCoordinator(program: Command): void {
   asking(group.command('status'), 'forebay coordinator status')
     .description('show the coordinator and its plan')
     .action(async (options: AskOptions) => {
-      const status = await (await reachCluster(options))({ command: 'status' });
+      const status = await askCluster(options, { command: 'status' });
       const { coordinator, term, datastores } = status;
       report(options, { coordinator, term, datastores }, `${formatCoordinator(status)}\n\n${formatRates(status)}`);
     });
   asking(group.command('step-down'), 'forebay coordinator step-down')
     .description('let another agent coordinate, if there is one')
     .action(async (options: AskOptions) => {
-      const host = await (await reachCluster(options))({ command: 'stepDown' });
+      const host = await askCluster(options, { command: 'stepDown' });
       report(options, { steppedDown: host }, `Host ${host} has stepped down.`);
     });
   asking(
@@ -34,9 +35,7 @@ export function addCoordinator(program: Command): void {
     )
     .action(async (datastore: string, rate: number | 'auto', options: AskOptions) => {
       const bytesPerSecond = rate === 'auto' ? null : rate;
-      await (
-        await reachCluster(options)
-      )({ command: 'setRate', datastore, bytesPerSecond });
+      await askCluster(options, { command: 'setRate', datastore, bytesPerSecond });
       const text = rate === 'auto' ? 'follows the moving average' : `gets ${formatRate(rate)}, within its maxRate`;
       report(options, { datastore, setBytesPerSecond: bytesPerSecond }, `Datastore ${datastore} ${text}.`);
     });

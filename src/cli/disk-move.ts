@@ -2,10 +2,11 @@ import { Option } from 'commander';
 import type { Command } from 'commander';
 import type { DiskReport } from '../agent/status.js';
 import { UsageError } from '../io/errors.js';
+import { askWithProgress, reachCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
 import { describeImage, describeLog, parseNames, show } from './disk-text.js';
-import { noWaitOption, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
-import { createLogger, report, showingProgress } from './output.js';
+import { noWaitOption } from './options.js';
+import { report } from './output.js';
 import { formatMoving } from './tables.js';
 
 interface MoveOptions extends AskOptions {
@@ -38,10 +39,8 @@ async function move(disk: string, options: MoveOptions): Promise<void> {
   if (datastores) await ask({ command: 'moveImage', disk, datastores });
   if (pools) await ask({ command: 'moveLog', disk, pools });
   const wasMoving = !cancel || (await ask({ command: 'cancelMove', disk }));
-  if (host === undefined && wait) {
-    const waiting = { command: 'awaitMove', disk, datastores, pools } as const;
-    await showingProgress(await createLogger(), disk, (onProgress) => ask(waiting, onProgress), 'moving');
-  }
+  if (host === undefined && wait)
+    await askWithProgress(ask, { command: 'awaitMove', disk, datastores, pools }, 'moving', disk);
   const found = await show(ask, disk);
   const place = host === undefined ? describePlace(found) : `Disk ${disk} is on host ${found.owner}.`;
   report(options, found, wasMoving ? place : `No move was under way. ${place}`);

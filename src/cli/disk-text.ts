@@ -12,16 +12,19 @@ export async function show(ask: Ask, name: string): Promise<DiskReport> {
   throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
 }
 
-export function describeImage({ image, parts = [] }: DiskReport): string {
-  if (parts.length <= 1) return `the image ${image}`;
-  return `its pages in ${parts.map((it) => `${it.image} (${Math.round(it.percent)}%)`).join(', ')}`;
+export function describeImage(disk: DiskReport): string {
+  return (disk.parts?.length ?? 1) > 1 ? `its pages in ${formatParts(disk)}` : `the image ${disk.image}`;
+}
+
+export function formatParts({ parts = [] }: DiskReport): string {
+  return parts.map((it) => `${it.image} (${Math.round(it.percent)}%)`).join(', ');
 }
 
 export function describeLog({ pools }: DiskReport): string {
   return `its log in ${pools.length > 1 ? 'pools' : 'pool'} ${pools.join(' and ')}`;
 }
 
-function addNames(text: string, earlier: string[] = []): string[] {
+export function addNames(text: string, earlier: string[] = []): string[] {
   const names = text.split(',').map((name) => name.trim());
   if (names.includes('')) throw new UsageError('Write one name, or several with a comma between each two.');
   return [...earlier, ...names];

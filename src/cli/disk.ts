@@ -15,12 +15,13 @@ import { formatDuration, formatSize, parseTimeSpan } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
+import { askCluster, askWithProgress, reachCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
 import { clientLines, formatClientLines } from './client-lines.js';
 import { addMoveOptions } from './disk-move.js';
-import { describeImage, describeLog, parseNames, show } from './disk-text.js';
-import { addIdentity, asking, formatOption, nonEmpty, parsedBy, parseDiskSize, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
-import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
+import { addNames, describeImage, describeLog, formatParts, parseNames, show } from './disk-text.js';
+import { allowOption, asking, formatOption, nonEmpty, parsedBy, parseDiskSize } from './options.js';
+import { confirm, formatTable, report } from './output.js';
 import { formatDegraded, formatDisks, formatLabels, formatMoving } from './tables.js';
 
 interface PlaceOptions extends AskOptions {
@@ -29,6 +30,8 @@ interface PlaceOptions extends AskOptions {
   copies?: Copies;
   priority?: Priority;
 }
+
+type Place = Pick<Extract<Request, { command: 'add' }>, 'datastore' | 'pool' | 'pools' | 'copies' | 'priority'>;
 
 interface SetOptions extends AskOptions {
   order?: DestageOrder | 'default';
@@ -69,53 +72,17 @@ export function addDisk(program: Command): void {
     'the datastore, or several with commas to span them (default: the best in pool list)',
   )
     .requiredOption('--size <size>', "the disk's size", parseDiskSize)
-    .action((name: string, options: PlaceOptions & { size: number }) => {
-      const { pool: pools, copies, priority, size } = options;
-      const [datastore, ...others] = options.datastore?.split(',').map((it) => it.trim()) ?? [];
-      return change(
-        {
-          command: 'create',
-          disk: name,
-          datastore,
-          others,
-          pool: pools?.[0],
-          pools,
-          copies,
-          priority,
-          sizeBytes: size,
-        },
-        options,
-        (it) => `Created ${describe(it)}`,
-      );
-    });
+    .action(create);
   placed(
     named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'),
     'the datastore (default: the one that the image is in, or the only one)',
   )
     .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
     .addOption(formatOption())
-    .action((name: string, options: PlaceOptions & { image: string; format?: 'raw' }) => {
-      const { datastore, pool: pools, copies, priority, format } = options;
-      const image = isUri(options.image) ? options.image : resolve(options.image);
-      return change(
-        {
-          command: 'add',
-          disk: name,
-          datastore,
-          pool: pools?.[0],
-          pools,
-          copies,
-          priority,
-          image,
-          knownRaw: format === 'raw',
-        },
-        options,
-        (it) => `Added ${describe(it)}`,
-      );
-    });
+    .action(add);
   asking(disk.command('list').description('list the disks'), 'forebay disk list').action(
     async (options: AskOptions) => {
-      const status = await (await reachCluster(options))({ command: 'status' });
+      const status = await askCluster(options, { command: 'status' });
       report(options, { disks: status.disks }, formatDisks(status));
     },
   );
@@ -125,7 +92,7 @@ export function addDisk(program: Command): void {
     .addOption(priorityOption())
     .addOption(new Option('--mode <mode>', 'write-through answers a write once it is in the image').choices(MODES))
     .option('--copies <n>', 'how many pools hold its log, 1 or 2', parsedBy(parseCopies))
-    .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
+    .addOption(allowOption())
     .addOption(new Option('--allow-anyone', 'lift that limit').conflicts('allow'))
     .option(
       '--rewind-window <duration>',
@@ -153,9 +120,26 @@ export function addDisk(program: Command): void {
     named('move', 'move a disk to another host, datastore or pool while it runs', 'vm1 --datastore sata2'),
   );
   named('remove', 'drain a disk that has no clients, and forget it; its image stays', 'vm1')
+    .alias('delete')
     .option('--delete-image', 'delete the image file and the snapshots too')
     .option('--yes', 'do not ask before deleting')
     .action(remove);
+}
+
+async function create(disk: string, options: PlaceOptions & { size: number }): Promise<void> {
+  const [datastore, ...others] = options.datastore === undefined ? [] : addNames(options.datastore);
+  const request = { command: 'create', disk, ...placeOf(options), datastore, others, sizeBytes: options.size } as const;
+  await change(request, options, (it) => `Created ${describe(it)}`);
+}
+
+async function add(disk: string, options: PlaceOptions & { image: string; format?: 'raw' }): Promise<void> {
+  const image = isUri(options.image) ? options.image : resolve(options.image);
+  const request = { command: 'add', disk, ...placeOf(options), image, knownRaw: options.format === 'raw' } as const;
+  await change(request, options, (it) => `Added ${describe(it)}`);
+}
+
+function placeOf({ datastore, pool: pools, copies, priority }: PlaceOptions): Place {
+  return { datastore, pool: pools?.[0], pools, copies, priority };
 }
 
 async function showWithClients(name: string, options: AskOptions): Promise<void> {
@@ -164,11 +148,11 @@ async function showWithClients(name: string, options: AskOptions): Promise<void>
   const fields = {
     ...disk,
     degraded: disk.degraded && formatDegraded(disk.degraded),
-    parts: disk.parts?.map((it) => `${it.image} (${Math.round(it.percent)}%)`).join(', '),
+    parts: formatParts(disk),
     moving: disk.moving && formatMoving(disk.moving),
     labels: formatLabels(disk.labels ?? {}),
   };
-  const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '-')]));
+  const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '') || '-']));
   report(
     options,
     { ...disk, clients },
@@ -187,13 +171,14 @@ async function set(name: string, options: SetOptions): Promise<void> {
       'say what to set: --order, --priority, --mode, --copies, --allow, --allow-anyone, --rewind-window, --label, --vm or --no-vm.',
     );
   if (vm && order === 'coalesce') throw new UsageError("one guest's disks destage in a common order, which is fifo.");
-  if (vm !== undefined) await (await reachCluster(options))({ command: 'setVm', disk: name, vm, priority });
+  if (vm !== undefined) await askCluster(options, { command: 'setVm', disk: name, vm, priority });
   await change({ command: 'set', disk: name, ...settings, priority }, options, (it) => {
     const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect from now on.` : '';
     const pools = copies === undefined ? '' : ` It has ${describeLog(it)}.`;
     const guest = it.vm ? ` It belongs to guest ${it.vm}.` : '';
     const rewind = rewindMs ? ` Its writes stay in the log for ${formatDuration(rewindMs)} while there is room.` : '';
-    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}${guest}${rewind}`;
+    const labelled = labels ? ` Labels: ${formatLabels(it.labels ?? {}) || 'none'}.` : '';
+    return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}${guest}${rewind}${labelled}`;
   });
 }
 
@@ -205,9 +190,7 @@ async function remove(name: string, options: AskOptions & { deleteImage?: boolea
       `${(await show(ask, name)).image} will be deleted, with all data and snapshots of disk ${name}.`,
       options.yes,
     );
-  const image = await showingProgress(await createLogger(), name, (onProgress) =>
-    ask({ command: 'remove', disk: name, deleteImage }, onProgress),
-  );
+  const image = await askWithProgress(ask, { command: 'remove', disk: name, deleteImage }, 'draining', name);
   report(
     options,
     { name, image, imageDeleted: deleteImage },
@@ -221,7 +204,7 @@ async function change(
   tell: (disk: DiskReport) => string,
 ): Promise<void> {
   const ask = await reachCluster(options);
-  await showingProgress(await createLogger(), request.disk, (onProgress) => ask(request, onProgress));
+  await askWithProgress(ask, request, 'draining', request.disk);
   const disk = await show(ask, request.disk);
   report(options, disk, tell(disk));
 }

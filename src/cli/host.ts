@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
-import { asking, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
+import { askCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { asking } from './options.js';
 import { report } from './output.js';
 import { formatHosts } from './tables.js';
 
@@ -9,14 +10,14 @@ export function addHost(program: Command): void {
   asking(group.command('list'), 'forebay host list')
     .description('list the hosts')
     .action(async (options: AskOptions) => {
-      const status = await (await reachCluster(options))({ command: 'status' });
+      const status = await askCluster(options, { command: 'status' });
       report(options, { hosts: status.hosts, absentHosts: status.absentHosts }, formatHosts(status));
     });
   asking(group.command('evacuate'), 'forebay host evacuate b')
     .description("move a host's disks to the others; it is given no more until it restarts or one is moved to it")
     .argument('<id>', "the host's id")
     .action(async (host: string, options: AskOptions) => {
-      const moved = await (await reachCluster(options))({ command: 'evacuate', host });
+      const moved = await askCluster(options, { command: 'evacuate', host });
       const lines = moved.map((move) => `Disk ${move.disk} is on host ${move.host}.`);
       report(options, { moved }, [...lines, `Host ${host} owns no disk.`].join('\n'));
     });

@@ -74,7 +74,7 @@ async function verify(target: string, options: LogOptions): Promise<void> {
       print(`The copy in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
     if (tornTail) print('The log ends in a torn record, as after a crash. The next start drops it.');
     print(
-      `${place.name}: ${records} records with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
+      `${place.name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
     );
   }
   failIfDamaged(view, losses, options);

@@ -7,7 +7,10 @@ const Exit = { done: 0, failed: 1, usage: 2 };
 
 async function run(): Promise<number> {
   try {
-    await (await buildProgram(process.argv[2])).parseAsync();
+    const given = process.argv.slice(2);
+    // Commander's own `help` goes only one level down.
+    const words = given[0] === 'help' ? [...given.slice(1), '--help'] : given;
+    await (await buildProgram(words[0])).parseAsync(words, { from: 'user' });
     return Exit.done;
   } catch (error) {
     // Commander has printed its own message.

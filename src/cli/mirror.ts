@@ -3,9 +3,10 @@ import { parseName } from '../agent/names.js';
 import type { Ask } from '../agent/requests.js';
 import type { MirrorReport } from '../agent/snapshots/reports.js';
 import { ForebayError } from '../io/errors.js';
-import { addName, asking, noWaitOption, parsedBy, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
-import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
+import { askCluster, askWithProgress, awaitCopy, reachCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { addName, asking, noWaitOption, parsedBy } from './options.js';
+import { confirm, formatTable, report } from './output.js';
 
 interface MirrorOptions extends AskOptions {
   name?: string;
@@ -39,24 +40,15 @@ export function addMirror(program: Command): void {
     .addOption(noWaitOption())
     .action(carryOut(resync));
   onDisks('delete', 'stop a mirror and delete its image; a copy that is split stays a disk', 'vm1 --name spare')
+    .alias('remove')
     .option('--yes', 'do not ask')
     .action(remove);
   add('list', "list each copy's source, generation and state", 'vm1')
     .argument('[disks...]', 'the disks that are copied (default: all)', addName)
     .action(async (disks: string[], options: AskOptions) => {
-      const mirrors = await (await reachCluster(options))({ command: 'listMirrors', disks });
+      const mirrors = await askCluster(options, { command: 'listMirrors', disks });
       report(options, { mirrors }, formatMirrors(mirrors));
     });
-}
-
-/** The copying goes on if this is interrupted. */
-export async function awaitCopy(ask: Ask, disk: string, name: string): Promise<void> {
-  await showingProgress(
-    await createLogger(),
-    disk,
-    (onProgress) => ask({ command: 'awaitCopy', disk, name }, onProgress),
-    'copying',
-  );
 }
 
 function carryOut(begin: (ask: Ask, disks: string[], name: string, options: MirrorOptions) => Promise<unknown>) {
@@ -80,10 +72,9 @@ async function findMirrors(ask: Ask, disks: string[], name: string): Promise<Mir
 }
 
 async function resync(ask: Ask, disks: string[], name: string, { yes = false }: MirrorOptions): Promise<void> {
-  const logger = await createLogger();
   for (const { source: disk, disk: copy } of await findMirrors(ask, disks, name)) {
     const attempt = (mayDiscard: boolean): Promise<boolean> =>
-      showingProgress(logger, copy, (it) => ask({ command: 'resyncMirror', disk, name, mayDiscard }, it), 'resetting');
+      askWithProgress(ask, { command: 'resyncMirror', disk, name, mayDiscard }, 'resetting', copy);
     if (await attempt(yes)) continue;
     await confirm(`Disk ${copy} has writes or snapshots of its own, and they will be discarded.`, yes);
     await attempt(true);

@@ -1,23 +1,15 @@
 /** The arguments that several commands share. */
 import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
-import { adminClient } from '../agent/admin.js';
 import { parseName } from '../agent/names.js';
-import type { Ask } from '../agent/requests.js';
-import { findAdminAddresses } from '../agent/runtime-directory.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
-import type { Address, UnixAddress } from '../io/address.js';
-import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import type { Address } from '../io/address.js';
+import { errorMessage, UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
 import { withExamples } from './examples.js';
 
 const LONGEST_IDENTITY = 256;
 const MOST_IDENTITIES = 64;
-
-export interface AskOptions {
-  admin?: UnixAddress;
-  json?: boolean;
-}
 
 /** Lets commander name the flag in front of a parser's complaint. */
 export function parsedBy<Arguments extends unknown[], T>(
@@ -45,7 +37,13 @@ export function noWaitOption(): Option {
   return new Option('--no-wait', 'return while the copying goes on');
 }
 
-export function addIdentity(text: string, earlier: string[] = []): string[] {
+export function allowOption(): Option {
+  return new Option('--allow <identity>', 'let only this TLS identity connect; may be repeated').argParser(
+    parsedBy(addIdentity),
+  );
+}
+
+function addIdentity(text: string, earlier: string[] = []): string[] {
   if (text === '' || text.length > LONGEST_IDENTITY || /\p{Cc}/u.test(text) || earlier.length >= MOST_IDENTITIES)
     throw new UsageError(`Name up to ${MOST_IDENTITIES}, each of 1 to ${LONGEST_IDENTITY} printable characters.`);
   return [...earlier, text];
@@ -112,27 +110,4 @@ export function stagingOption(): Option {
     '--staging <dir>',
     'the pool: a directory on fast storage (default: inside IMAGE.forebay)',
   ).argParser(nonEmpty);
-}
-
-/** One agent of each cluster, and each `forebay serve`. */
-export async function reachAgents(admin: UnixAddress | undefined): Promise<{ ask: Ask; cluster: string | null }[]> {
-  const agents: { ask: Ask; cluster: string | null }[] = [];
-  for (const ask of (admin ? [admin] : await findAdminAddresses()).map(adminClient)) {
-    const cluster = await ask({ command: 'identify' });
-    if (cluster === null || !agents.some((agent) => agent.cluster === cluster)) agents.push({ ask, cluster });
-  }
-  if (agents.length > 0) return agents;
-  throw new ForebayError(
-    'no agent of this user is at a default socket. Start one with forebay serve or forebay agent, or name its socket with ' +
-      '--admin. To drain a disk that is not being served, use forebay recover.',
-  );
-}
-
-export async function reachCluster({ admin }: AskOptions): Promise<Ask> {
-  const agents = await reachAgents(admin);
-  const members = agents.filter((agent) => agent.cluster !== null);
-  if (members.length <= 1) return (members[0] ?? agents[0]!).ask;
-  throw new UsageError(
-    `agents of several clusters run here (${members.map((it) => it.cluster).join(', ')}). Choose one with --admin.`,
-  );
 }

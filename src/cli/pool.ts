@@ -1,8 +1,9 @@
 import type { Command } from 'commander';
 import type { StorageList, StorageReport } from '../agent/placement/listing.js';
 import { formatRate } from '../io/units.js';
-import { asking, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
+import { askCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { asking } from './options.js';
 import { formatTable, report } from './output.js';
 
 const HEAD = ['SPEED', 'USED', 'STREAMS', 'DESIRED', 'CURRENT', 'RANK', 'STATE'];
@@ -13,14 +14,14 @@ export function addPool(program: Command): void {
   asking(group.command('list'), 'forebay pool list', 'forebay pool list --json --admin unix:/run/forebay.admin')
     .description('list the pools and datastores with their speed, use and shares; the next disk goes to rank 1')
     .action(async (options: AskOptions) => {
-      const list = await (await reachCluster(options))({ command: 'listStorage' });
+      const list = await askCluster(options, { command: 'listStorage' });
       report(options, list, formatList(list));
     });
   asking(group.command('evacuate'), 'forebay pool evacuate ssd')
     .description("move every disk's log out of a pool while the guests run, each to the best other one")
     .argument('<name>', "the pool's name")
     .action(async (pool: string, options: AskOptions) => {
-      const moved = await (await reachCluster(options))({ command: 'evacuatePool', pool });
+      const moved = await askCluster(options, { command: 'evacuatePool', pool });
       const lines = moved.map((move) => `Disk ${move.disk} has its log in ${move.pools.join(' and ')}.`);
       report(options, { moved }, [...lines, `Pool ${pool} holds no log.`].join('\n'));
     });

@@ -33,10 +33,17 @@ export async function buildProgram(asked = ''): Promise<Command> {
     .exitOverride();
   const needed = Object.hasOwn(COMMANDS, asked) ? [COMMANDS[asked]!] : Object.values(COMMANDS);
   for (const load of needed) (await load())(program);
+  pointToHelp(program, 'forebay');
+  program.showHelpAfterError('Options go after the command. See: forebay --help');
   return withExamples(
     program,
     'forebay serve /mnt/slow/vm1.raw --size 20G --staging /mnt/ssd',
     'forebay status --watch',
     'forebay disk create --help',
   );
+}
+
+function pointToHelp(command: Command, path: string): void {
+  command.showHelpAfterError(`See: ${path} --help`);
+  for (const it of command.commands) pointToHelp(it, `${path} ${it.name()}`);
 }

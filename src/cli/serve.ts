@@ -1,49 +1,32 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
+import type { ListenSettings } from '../agent/listeners.js';
 import { LoneAgent } from '../agent/lone-agent.js';
 import { LoneDisk } from '../agent/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone-disk.js';
-import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../agent/served-disk.js';
+import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
-import type { TlsChoices } from '../agent/tls-settings.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
-import type { CachePolicy } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
-import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
-import type { DestageOrder } from '../destage/round.js';
-import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
 import type { Logger } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
 import { formatSize } from '../io/units.js';
+import { settingsOf } from '../library/settings.js';
+import type { ParsedDiskOptions } from '../library/settings.js';
 import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
 import { clientLines } from './client-lines.js';
 import { withExamples } from './examples.js';
 import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
-import { addIdentity, parseDiskSize, stagingOption, withListeners } from './options.js';
+import { allowOption, parseDiskSize, stagingOption, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
-interface ServeOptions extends Omit<LoneDiskArguments, 'image'>, TlsChoices {
-  size?: number;
-  stagingSize: number;
-  window: number;
-  maxAge?: number;
-  order: DestageOrder;
-  cachePolicy: CachePolicy;
-  cacheSize?: number;
-  mode: Mode;
-  ioTimeout: number;
-  listen?: Address[];
-  socketMode?: number;
-  insecure?: boolean;
+interface ServeOptions extends Omit<LoneDiskArguments, 'image'>, ParsedDiskOptions, Partial<ListenSettings> {
   allow?: string[];
-  admin?: UnixAddress;
-  metrics?: TcpAddress;
-  format?: 'raw';
 }
 
 export function addServe(program: Command): void {
@@ -69,7 +52,7 @@ export function addServe(program: Command): void {
       new Option('--cache-policy <policy>', 'what the read cache keeps').choices(CACHE_POLICIES).default(cachePolicy),
     )
     .option('--cache-size <size>', 'the most that it keeps (default: what the log leaves)', parsedBy(parseCacheSize))
-    .option('--allow <identity>', 'let only this TLS identity connect; may be repeated', parsedBy(addIdentity))
+    .addOption(allowOption())
     .addOption(ioTimeoutOption(DEFAULT_SETTINGS.ioTimeoutMs))
     .addOption(formatOption())
     .addOption(imageMovedOption())
@@ -85,16 +68,7 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
   const place = await LoneDisk.find(env, { ...options, image });
   const [stop, stopAtOnce] = watchSignals();
-  const starting = LoneAgent.start(env, place, {
-    ...options,
-    listen: options.listen ?? [],
-    sizeBytes: options.size,
-    capacityBytes: options.stagingSize,
-    windowMs: options.window,
-    maxAgeMs: options.maxAge ?? options.window * MAX_AGE_IN_WINDOWS,
-    ioTimeoutMs: options.ioTimeout,
-    knownRaw: options.format === 'raw',
-  });
+  const starting = LoneAgent.start(env, place, { ...options, ...settingsOf(options), listen: options.listen ?? [] });
   if (options.tlsCertificates || options.tlsPsk) process.on('SIGHUP', () => void reloadTls(env.logger, starting));
   const agent = await Promise.race([starting, stopAtOnce]);
   if (!agent)
@@ -128,7 +102,8 @@ async function reloadTls(logger: Logger, starting: Promise<LoneAgent>): Promise<
 
 function printUsage({ served, uris }: LoneAgent): void {
   print(`Serving ${served.place.name} (${formatSize(served.disk.sizeBytes)}) at ${uris.join(' and ')}`);
-  if (uris[0]!.startsWith('nbds')) return print('\nClients need TLS credentials, as docs/security.md describes.\n');
+  if (uris[0]!.startsWith('nbds'))
+    return print('\nClients need TLS credentials. forebay disk show prints their lines.\n');
   print(`\nRead from it:\n  ${shellWords('qemu-io', '-f', 'raw', '-c', 'read -v 0 64', uris[0]!)}`);
   print(`Give it to a guest:\n  qemu-system-x86_64 -m 1G ${clientLines(uris[0]!).qemu}\n`);
 }

@@ -5,10 +5,10 @@ import { UsageError } from '../io/errors.js';
 import { formatSize, parseTime } from '../io/units.js';
 import type { Range } from '../log/range-set.js';
 import { sum } from '../rate/share.js';
-import { awaitCopy } from './mirror.js';
-import { addName, asking, noWaitOption, parsedBy, reachCluster } from './options.js';
-import type { AskOptions } from './options.js';
-import { confirm, createLogger, formatTable, report, showingProgress } from './output.js';
+import { askCluster, askWithProgress, awaitCopy, reachCluster } from './ask.js';
+import type { AskOptions } from './ask.js';
+import { addName, asking, noWaitOption, parsedBy } from './options.js';
+import { confirm, formatTable, report } from './output.js';
 import { formatLabels } from './tables.js';
 
 interface Named {
@@ -39,10 +39,11 @@ export function addSnapshot(program: Command): void {
   add('list', 'list snapshots, oldest first, with the space that each uses', 'vm1')
     .argument('[disks...]', 'the disks (default: all)', addName)
     .action(async (disks: string[], options: AskOptions) => {
-      const snapshots = await (await reachCluster(options))({ command: 'listSnapshots', disks });
+      const snapshots = await askCluster(options, { command: 'listSnapshots', disks });
       report(options, { snapshots }, formatSnapshots(snapshots));
     });
   add('delete', 'delete a snapshot and free its space; the others stay', 'vm1@before-upgrade')
+    .alias('remove')
     .argument(...one)
     .option('--yes', 'do not ask')
     .action(remove);
@@ -81,7 +82,7 @@ async function create(
   options: AskOptions & { name: string; at?: number; datastore?: string },
 ): Promise<void> {
   const { name, at: atMs, datastore } = options;
-  const cut = await (await reachCluster(options))({ command: 'createSnapshot', disks, name, atMs, datastore });
+  const cut = await askCluster(options, { command: 'createSnapshot', disks, name, atMs, datastore });
   report(options, cut, describeCut(cut));
 }
 
@@ -104,12 +105,7 @@ async function remove({ disk, name }: Named, options: Confirmed): Promise<void> 
 
 async function restore({ disk, name }: Named, options: AskOptions): Promise<void> {
   const ask = await reachCluster(options);
-  const undo = await showingProgress(
-    await createLogger(),
-    disk,
-    (onProgress) => ask({ command: 'restoreSnapshot', disk, name }, onProgress),
-    'restoring',
-  );
+  const undo = await askWithProgress(ask, { command: 'restoreSnapshot', disk, name }, 'restoring', disk);
   const text = `Disk ${disk} is back at snapshot ${name}. To undo that: forebay snapshot restore ${disk}@${undo}`;
   report(options, { disk, name, undo: `${disk}@${undo}` }, text);
 }

@@ -37,6 +37,7 @@ export function formatLabels(labels: Readonly<Record<string, string>>): string {
 }
 
 export function formatCoordinator({ cluster, coordinator, term }: Status): string {
+  if (cluster === null) return 'There is no cluster: forebay serve plans its own rate.';
   const who =
     coordinator === null
       ? 'no coordinator, so each host plans for itself. Check Redis'

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { scalar, section } from '../agent/config-schema.js';
 import { drainDisk } from '../agent/drain.js';
 import { LoneDisk } from '../agent/lone-disk.js';
-import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS, ServedDisk } from '../agent/served-disk.js';
+import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
 import { describeBacklog } from '../agent/status.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
@@ -12,12 +12,13 @@ import type { Disk, DiskOptions } from '../index.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
 import { ForebayError, ignore, IoError } from '../io/errors.js';
-import { MiB, parseTimeSpan } from '../io/units.js';
+import { parseTimeSpan } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
+import { LARGEST_PAYLOAD_BYTES } from '../nbd/wire.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow, size } from './boundary.js';
+import { settingsOf } from './settings.js';
 
 const THREADS = 64;
-const LARGEST_TRANSFER_BYTES = 32 * MiB;
 
 const optionsSchema = section({
   size: diskSize.optional(),
@@ -42,18 +43,7 @@ export async function open(image: string, given: DiskOptions): Promise<Disk> {
   const options = checked('options', optionsSchema, given);
   const env = environment(THREADS, options.logger);
   const place = await LoneDisk.find(env, { ...options, image }).catch(rethrow);
-  const served = await ServedDisk.open(env, place, {
-    sizeBytes: options.size,
-    capacityBytes: options.stagingSize,
-    windowMs: options.window,
-    maxAgeMs: options.maxAge ?? options.window * MAX_AGE_IN_WINDOWS,
-    order: options.order,
-    mode: options.mode,
-    cachePolicy: options.cachePolicy,
-    cacheSize: options.cacheSize,
-    ioTimeoutMs: options.ioTimeout,
-    knownRaw: options.format === 'raw',
-  }).catch(rethrow);
+  const served = await ServedDisk.open(env, place, settingsOf(options)).catch(rethrow);
   return expose(env.clock, served);
 }
 
@@ -73,10 +63,10 @@ function expose(clock: Clock, served: ServedDisk): Disk {
     sizeBytes: disk.sizeBytes,
     // A copy, since the engine's small buffers share their memory with other disks' data.
     read: (offset, length) =>
-      run(async () => new Uint8Array(await disk.read(...range(offset, length, LARGEST_TRANSFER_BYTES)))),
+      run(async () => new Uint8Array(await disk.read(...range(offset, length, LARGEST_PAYLOAD_BYTES)))),
     write: (offset, data) =>
       run(() => {
-        range(offset, checked('data', dataSchema, data).length, LARGEST_TRANSFER_BYTES);
+        range(offset, checked('data', dataSchema, data).length, LARGEST_PAYLOAD_BYTES);
         return disk.write(offset, Buffer.from(data));
       }),
     zero: (offset, length) => run(() => disk.zero(...range(offset, length))),

@@ -32,6 +32,14 @@ describe('the command line', () => {
     expect(readdirSync(box.directory)).to.deep.equal(['run']);
   });
 
+  it('leads from wrong usage to the help that has an example', async () => {
+    await expectFailure(2, /See: forebay disk create --help/, 'disk', 'create');
+    await expectFailure(2, /Options go after the command/, '--admin', 'unix:a.sock', 'status');
+    await expectFailure(2, /Write it like vm1@monday/, 'snapshot', 'remove', 'vm1');
+    await expectFailure(2, /a comma between/, 'disk', 'create', 'vm', '--size', '1M', '--datastore', 'a,');
+    expect(await box.must(FOREBAY, 'help', 'disk', 'create')).to.match(/^Usage: forebay disk create/);
+  });
+
   it('prints lines that work when pasted, whatever the names, and finds every agent by default', async () => {
     const name = `it's a $(disk), "1"`;
     const server = box.start(FOREBAY, ['serve', `${name}.raw`, '--size', '1M']);
@@ -43,6 +51,7 @@ describe('the command line', () => {
     ).to.match(/virtio0/);
     await box.serve('second.raw', '--size', '1M');
     expect((await json('drain')).disks.map((disk) => disk.name)).to.have.members([name, 'second']);
+    expect(await box.must(FOREBAY, 'coordinator', 'status')).to.match(/^There is no cluster/);
     await expectFailure(1, /no disk named third/, 'drain', 'third');
   });
 

@@ -46,14 +46,20 @@ class Hosts {
 describe('an owner that is paused and replaced', () => {
   const block = (byte) => Buffer.alloc(4096, byte);
 
-  /** The old owner has written 20 blocks, and is paused in its drain at its first write to a target. */
-  function pausedAt(target, wakeAfterMs, work) {
+  function withOldOwner(work) {
     const machine = new Machine(1, Buffer.alloc(256 * KiB));
     const hosts = new Hosts(machine);
     return machine.run(async () => {
       await machine.open().then(() => machine.close());
       const { process, opening } = hosts.takeOver();
       const old = await opening;
+      await work({ machine, hosts, process, old });
+    });
+  }
+
+  /** The old owner has written 20 blocks, and is paused in its drain at its first write to a target. */
+  function pausedAt(target, wakeAfterMs, work) {
+    return withOldOwner(async ({ machine, hosts, process, old }) => {
       for (let number = 0; number < 20; number++) await old.write(number * 4096, block(1));
       await new Promise((resolve) => {
         process.faults = (operation, path) => void (operation === 'write' && target.test(path) && resolve());
@@ -80,13 +86,8 @@ describe('an owner that is paused and replaced', () => {
       expect(await disk.read(0, 20 * 4096)).to.deep.equal(Buffer.alloc(20 * 4096, 1));
     }));
 
-  it('leaves a log that opens, after a successor gave up on a full pool', () => {
-    const machine = new Machine(1, Buffer.alloc(256 * KiB));
-    const hosts = new Hosts(machine);
-    return machine.run(async () => {
-      await machine.open().then(() => machine.close());
-      const { process, opening } = hosts.takeOver();
-      const old = await opening;
+  it('leaves a log that opens, after a successor gave up on a full pool', () =>
+    withOldOwner(async ({ machine, hosts, process, old }) => {
       await old.write(0, block(1));
       await machine.sleep(1000);
       process.pause();
@@ -96,8 +97,7 @@ describe('an owner that is paused and replaced', () => {
       process.resume();
       await late;
       expect(await (await hosts.takeOver().opening).read(0, 4096)).to.deep.equal(block(1));
-    });
-  });
+    }));
 
   it('acknowledges nothing that is lost, reads nothing stale and damages nothing, wherever it stopped', async () => {
     let refusedReads = 0;

@@ -11,6 +11,8 @@ describe('failing storage', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
   const fill = (mount) => box.run('dd', 'if=/dev/zero', `of=${mount}/filler`, 'bs=64k', 'conv=fsync');
+  const serveWithSmallPool = (image, size, ...more) =>
+    box.serve(image, '--size', size, '--staging', 'ssd', '--staging-size', '16M', ...more);
 
   it('fails the flush after a failed write to an image, so that the whole round is repeated', async () => {
     await box.mountSmall('slow', '16M');
@@ -25,17 +27,7 @@ describe('failing storage', () => {
   it("keeps reading while the pool's and then the datastore's file system are full, and resumes unaided", async () => {
     await box.mountSmall('ssd', '32M');
     await box.mountSmall('slow', '64M');
-    const server = await box.serve(
-      'slow/vm.raw',
-      '--size',
-      '48M',
-      '--staging',
-      'ssd',
-      '--staging-size',
-      '16M',
-      '--io-timeout',
-      '2s',
-    );
+    const server = await serveWithSmallPool('slow/vm.raw', '48M', '--io-timeout', '2s');
     const client = await connectOnce(box.path('nbd.sock'));
     const write = (i) => client.write(i * MiB, Buffer.alloc(MiB, i + 1));
     await write(0);
@@ -75,17 +67,7 @@ describe('failing storage', () => {
 
   it('answers EIO while the pool hangs, and the write that timed out stays under a later one', async () => {
     const pool = await box.mountSmall('ssd', '64M');
-    const server = await box.serve(
-      'vm.raw',
-      '--size',
-      '1M',
-      '--staging',
-      'ssd',
-      '--staging-size',
-      '16M',
-      '--io-timeout',
-      '1s',
-    );
+    const server = await serveWithSmallPool('vm.raw', '1M', '--io-timeout', '1s');
     const client = await connectOnce(box.path('nbd.sock'));
     await client.write(0, Buffer.from('first'));
     await pool.freeze();
@@ -101,17 +83,7 @@ describe('failing storage', () => {
 
   it('drops the writes that a closed TCP connection left unread behind stalled ones', async () => {
     const pool = await box.mountSmall('ssd', '64M');
-    const server = await box.serve(
-      'vm.raw',
-      '--size',
-      '1M',
-      '--staging',
-      'ssd',
-      '--staging-size',
-      '16M',
-      '--listen',
-      '127.0.0.1:0',
-    );
+    const server = await serveWithSmallPool('vm.raw', '1M', '--listen', '127.0.0.1:0');
     const address = { host: '127.0.0.1', port: Number(/:(\d+)\/vm/.exec(server.stdout)[1]) };
     const old = await connectOnce(address);
     await pool.freeze();

@@ -10,7 +10,7 @@ import type { Card } from '../cluster/messages.js';
 import { Roster } from '../cluster/roster.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError } from '../io/errors.js';
+import { ForebayError, ignore } from '../io/errors.js';
 import { awaitLock, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import { cacheDirectory } from '../log/pool.js';
@@ -80,9 +80,7 @@ export class Host {
   static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
     const storage = new Storage(env, config, platform);
     const lock = await lockHostId(env, storage, config.hostId);
-    // What an earlier run left in a local pool was never answered.
-    for (const pool of storage.pools.values())
-      if (pool.isLocal) await pool.env.files.remove(join(pool.path, 'logs', config.cluster));
+    for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
     return new Host(env, config, platform, storage, await platform.openBus(), lock);
   }
 

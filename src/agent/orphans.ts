@@ -1,9 +1,11 @@
+import type { StaleCopy } from '../catalog/record.js';
 import { rankByLoad } from '../cluster/members.js';
 import type { Member } from '../cluster/members.js';
 import { errorMessage, ignore } from '../io/errors.js';
 import { cacheDirectory } from '../log/pool.js';
 import type { ClusterDisk } from './cluster-disk.js';
 import type { Host } from './host.js';
+import { Leftovers } from './mirroring/stale.js';
 import type { ClusterEntry } from './storage.js';
 
 const SCAN_EVERY_MS = 30_000;
@@ -22,11 +24,14 @@ export class Orphans {
   private waiting = new Map<string, { sinceMs: number; rank: number; version: number }>();
   private readonly wasUp = new Set<string>();
   private readonly failedAtMs = new Map<string, number>();
+  private readonly leftovers: Leftovers;
 
   constructor(
     private readonly host: Host,
     private readonly diskNamed: (name: string) => ClusterDisk,
-  ) {}
+  ) {
+    this.leftovers = new Leftovers(host);
+  }
 
   async step(): Promise<void> {
     const { env, members, storage } = this.host;
@@ -46,7 +51,9 @@ export class Orphans {
       .join();
     const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= SCAN_EVERY_MS;
     if (goneHosts === this.goneHosts && !isDue) return;
-    const entries = await storage.listDisks(ignore);
+    const stale: StaleCopy[] = [];
+    const entries = await storage.listDisks(ignore, (removed) => stale.push(...(removed.stale ?? [])));
+    this.leftovers.mark(stale);
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const up = all.filter((member) => member.state === 'up');
     for (const [failed, atMs] of this.failedAtMs) {

@@ -47,6 +47,7 @@ export class Storage {
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
   private readonly datastores = new Map<string, DatastoreAccess>();
+  private readonly clearings = new Map<Pool, Promise<void>>();
 
   constructor(
     env: Environment,
@@ -77,8 +78,9 @@ export class Storage {
     return { ...this.config.datastores[name]!, ...access };
   }
 
-  async findDisk(name: string): Promise<ClusterEntry | undefined> {
+  async findDisk(name: string, onRemoved?: (last: SharedState) => void): Promise<ClusterEntry | undefined> {
     const entry = await this.catalog.read(parseName(name));
+    if (entry?.record.shared?.removed) onRemoved?.(entry.record.shared);
     return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
   }
 
@@ -91,10 +93,13 @@ export class Storage {
   }
 
   /** A record that cannot be read costs only its own disk. */
-  async listDisks(onUnreadable: (name: string, error: unknown) => void): Promise<ClusterEntry[]> {
+  async listDisks(
+    onUnreadable: (name: string, error: unknown) => void,
+    onRemoved?: (last: SharedState) => void,
+  ): Promise<ClusterEntry[]> {
     const names = await this.catalog.names();
     const entries = await Promise.all(
-      names.map((name) => this.findDisk(name).catch((error: unknown) => onUnreadable(name, error))),
+      names.map((name) => this.findDisk(name, onRemoved).catch((error: unknown) => onUnreadable(name, error))),
     );
     return entries.flatMap((entry) => entry ?? []);
   }
@@ -143,6 +148,18 @@ export class Storage {
       `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
         `Nothing was changed. Mount it. If it is gone for good, delete ${entryPath} to start a new one.`,
     );
+  }
+
+  /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */
+  clearOnce(pool: Pool): Promise<void> {
+    const clearing =
+      this.clearings.get(pool) ??
+      pool.env.files.remove(join(pool.path, 'logs', this.config.cluster)).catch((error: unknown) => {
+        this.clearings.delete(pool);
+        throw error;
+      });
+    this.clearings.set(pool, clearing);
+    return clearing;
   }
 
   private refuseUnknown(kind: string, name: string, known: Map<string, unknown>): never {

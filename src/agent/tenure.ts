@@ -76,7 +76,7 @@ async function checkOnlyPool(host: Host, entry: ClusterEntry): Promise<undefined
     );
   }
   if (isStaged) await findStagedLog(host, entry, 'own');
-  await host.storage.checkPool(pool);
+  await (pool.isLocal ? host.storage.clearOnce(pool) : host.storage.checkPool(pool));
 }
 
 /** What a disk's settings come to in this cluster. One that is short of a copy keeps nothing staged. */

@@ -4,11 +4,10 @@ import type { StagedDisk } from '../../disk/staged-disk.js';
 import { backoffMs, sleep } from '../../io/clock.js';
 import { errorMessage, ignore } from '../../io/errors.js';
 import { Backfill } from '../../log/backfill.js';
-import { logDirectory, readPoolId } from '../../log/pool.js';
-import { leaveSentinel } from '../../log/sentinel.js';
 import type { Host } from '../host.js';
 import type { PoolCopy } from './copies.js';
 import type { MirroredLog } from './mirrored-log.js';
+import { markStale } from './stale.js';
 
 const LOOK_EVERY_MS = 1000;
 
@@ -47,19 +46,12 @@ export class Upkeep {
   }
 
   private async mark(stale: StaleCopy): Promise<void> {
-    const { config, storage } = this.host;
     // The sentinel also fences, so this owner must have stopped reading its lease there.
     if (this.marking.has(stale.logId) || this.mirrored.mirror.copies.some((it) => it.stored.logId === stale.logId))
       return;
     this.marking.add(stale.logId);
     try {
-      const pool = storage.pools.get(stale.pool);
-      if (pool && !pool.isLocal) {
-        const id = await readPoolId(pool.env.files, pool.path);
-        if (id === undefined) return;
-        if (id === stale.id) await leaveSentinel(pool.env.files, logDirectory(pool.path, config.cluster, stale.logId));
-      }
-      await this.mirrored.forget(stale);
+      if (await markStale(this.host, stale)) await this.mirrored.forget(stale);
     } finally {
       this.marking.delete(stale.logId);
     }

@@ -1,0 +1,76 @@
+import { expect } from 'chai';
+import { sleep } from '../../dist/io/clock.js';
+import { MiB } from '../../dist/io/units.js';
+import { Scene } from '../soak/scene.js';
+
+const HOUR_MS = 3_600_000;
+const namesUnder = ({ site }, prefix) => [...site.volume.names.keys()].filter((path) => path.startsWith(prefix));
+
+describe('an owner that was replaced and has yet to notice', () => {
+  it('passes a setting on to its successor', () =>
+    Scene.play({}, async (scene) => {
+      const { owner, site } = scene;
+      const tenureOf = (host) => host.agent.disks.get('vm1')?.tenure;
+      scene.trouble(/^\/ssd/, { error: 'EIO' }, owner);
+      site.network.withoutRedis.add(owner);
+      const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && tenureOf(it)));
+      site.network.withoutRedis.delete(owner);
+      expect(tenureOf(owner)).not.to.equal(undefined);
+      await scene.ask({ command: 'set', disk: 'vm1', priority: 'high' }, owner);
+      expect(tenureOf(next).priority).to.equal('high');
+    }));
+});
+
+describe("an earlier run's logs in a local pool", () => {
+  /** Leaves the disk to a host that is down, in a local pool that has a log of that host's. */
+  async function leaveInLocalPool(scene) {
+    const { owner: host, site } = scene;
+    const logs = `/own/local/soak/${host.id}/logs/soak`;
+    const { storage } = host.agent.host;
+    site.config.pools.own = { path: '/own', capacity: 8 * MiB, speed: MiB, isLocal: true };
+    await host.agent.disk('vm1').release(null);
+    await storage.changeShared(await storage.readDisk('vm1'), () => ({ pools: ['own'] }));
+    for (const it of site.hosts) it.kill();
+    const steps = `${logs}/old`.split('/');
+    for (let at = 2; at <= steps.length; at++) site.volume.names.set(steps.slice(0, at).join('/'), 'directory');
+    return { host, logs };
+  }
+
+  it('do not keep an agent from starting while that pool hangs', () =>
+    Scene.play({}, async (scene) => {
+      const { host } = await leaveInLocalPool(scene);
+      scene.trouble(/^\/own/, { delayMs: HOUR_MS });
+      void host.start();
+      await scene.until('the agent to take commands', () => host.handlers);
+      expect(await scene.ask({ command: 'identify' }, host)).to.equal('soak');
+    }));
+
+  it('are removed before a new one is begun there', () =>
+    Scene.play({}, async (scene) => {
+      const { host, logs } = await leaveInLocalPool(scene);
+      scene.site.troubles.add((_, operation, path) =>
+        operation === 'remove' && path === logs ? { delayMs: 5000 } : undefined,
+      );
+      await host.start();
+      await host.agent.disk('vm1').reach();
+      await sleep(scene.site.clock, 10_000);
+      expect(namesUnder(scene, `${logs}/old`)).to.deep.equal([]);
+      expect(namesUnder(scene, `${logs}/${scene.record.logId}/`)).not.to.deep.equal([]);
+    }));
+});
+
+describe("a removed disk's copy in a pool that was away", () => {
+  it('is freed once that pool is back', () =>
+    Scene.play({ poolCount: 2 }, async (scene) => {
+      await scene.work(20, 'write');
+      const copy = `/ssd2/logs/soak/${scene.record.pools[1].logId}/`;
+      const heal = scene.trouble(/^\/ssd2/, { error: 'EIO' });
+      await scene.work(1, 'write');
+      await scene.until('the copy to be given up', () => scene.record.shared.stale && !scene.tenure?.hasLostCopy);
+      scene.guest.disconnect();
+      await scene.ask({ command: 'remove', disk: 'vm1', deleteImage: false });
+      expect(namesUnder(scene, copy).join()).to.match(/\.seg/);
+      heal();
+      await scene.until('its space to be freed', () => namesUnder(scene, copy).join() === `${copy}stale`);
+    }));
+});

@@ -93,7 +93,7 @@ export class Scenario {
 
   /** Reads everything back, takes all work from the survivor, and returns its samples from then on. */
   async #rest(survivor) {
-    const { run, site, guests } = this;
+    const { run, guests } = this;
     await this.snapshots.rereadAll();
     for (const guest of guests) {
       await guest.readAll();

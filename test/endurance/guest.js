@@ -1,16 +1,17 @@
 import { randomFillSync } from 'node:crypto';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { Connection } from './connection.js';
-import { Model, mustEqual } from './model.js';
+import { isChange, Model, mustEqual } from './model.js';
 
 export const DISK_BYTES = 16 * MiB;
 const QUEUES = 6;
-const KINDS = [...Array(9).fill('write'), ...Array(8).fill('read'), 'zero', 'trim', 'flush'];
+const KINDS = [...Array(9).fill('write'), ...Array(3).fill('read'), 'zero', 'trim', 'flush'];
 const [FUA, NO_HOLE] = [1, 2];
 
 /** A client that checks every read, and sends a request again until it succeeds. */
 export class Guest {
   model = new Model(DISK_BYTES);
+  longestWaitMs = 0;
   #connection;
   #recent = [];
 
@@ -28,6 +29,9 @@ export class Guest {
     const queue = async () => {
       while (!isOver()) {
         const request = this.#choose();
+        // Else most lost writes would be overwritten unseen. Not always, since a read also fills the cache.
+        if (isChange(request) && this.random.chance(0.9) && this.model.isFree(request))
+          await this.#carryOut({ kind: 'read', offset: request.offset, length: request.length });
         if (this.model.isFree(request)) await this.#carryOut(request);
         if (this.random.chance(0.25)) await this.run.sleep(this.random.between(0, 600));
       }
@@ -52,7 +56,7 @@ export class Guest {
     const unit = random.pick([1, 512, 4 * KiB]);
     const most = random.chance(0.01) ? MiB : random.pick([512, 4 * KiB, 16 * KiB, 64 * KiB]);
     const length = Math.ceil((1 + random.below(most)) / unit) * unit;
-    // Going back to recent places finds a lost write before it is overwritten, and one that lands twice.
+    // Going back to recent places meets data that is still staged, and shows a write that lands twice.
     const place = (random.chance(0.5) && random.pick(this.#recent)) || random.below(DISK_BYTES);
     const offset = Math.floor(Math.min(place, DISK_BYTES - length) / unit) * unit;
     if (kind === 'read') return { kind, offset, length };
@@ -65,10 +69,18 @@ export class Guest {
     const { kind, offset, length } = request;
     const what = `a ${kind} of ${length} bytes at ${offset} of ${this.name}`;
     const end = this.model.begin(request);
+    const sentMs = performance.now();
     const { data } = await this.run.within(what, () => this.#send(what, request));
     if (kind === 'read') mustEqual(what, data, this.model.bytes.subarray(offset, offset + length), offset);
     end();
+    this.#noteWait(what, performance.now() - sentMs);
     this.run.count(kind === 'read' ? 'reads checked' : 'other requests');
+  }
+
+  #noteWait(what, ms) {
+    if (ms <= this.longestWaitMs) return;
+    this.longestWaitMs = ms;
+    this.run.say(`${what} took ${Math.round(ms)} ms, its guest's longest wait so far`);
   }
 
   async #send(what, request) {

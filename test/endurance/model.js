@@ -1,5 +1,6 @@
 const SECTOR_BYTES = 512;
 
+export const isChange = ({ kind }) => kind !== 'read' && kind !== 'flush';
 const sectorAt = (bytes, at) => bytes.subarray(at, at + SECTOR_BYTES);
 const sectorsOf = ({ offset, length }) => ({
   start: offset - (offset % SECTOR_BYTES),
@@ -25,9 +26,9 @@ export class Model {
 
   /** Notes a request that is about to be sent, and returns what to call once it has succeeded. */
   begin(request) {
-    const { kind, offset, length, data } = request;
+    const { offset, length, data } = request;
     const entry = { ...sectorsOf(request), sentMs: performance.now(), answeredMs: Infinity };
-    if (kind !== 'read' && kind !== 'flush') {
+    if (isChange(request)) {
       entry.before = Buffer.from(this.bytes.subarray(entry.start, entry.end));
       // Only whole sectors of random bytes prove by being there that they were written.
       if (offset === entry.start && offset + length === entry.end) entry.proof = data;

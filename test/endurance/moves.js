@@ -6,7 +6,7 @@ const POOL_PAIRS = POOLS.map((left) => POOLS.filter((pool) => pool !== left));
 const SPANS = [...DATASTORES.map((name) => [name]), DATASTORES];
 
 /** Moves disks and guests. A move counts only if the disk was somewhere else and is then seen to have arrived. */
-export function mover(run, site, guests) {
+export function movers(run, site, guests) {
   const move = (choices, placeOf, requestsFor) => async (random) => {
     const [id, { name }, fraction] = [random.pick(HOSTS), random.pick(guests), random.fraction()];
     const before = await site.disk(id, name);
@@ -19,7 +19,7 @@ export function mover(run, site, guests) {
   };
   const awaited = (command, key) => (target) => [command, 'awaitMove'].map((it) => ({ command: it, [key]: target }));
 
-  return new Actor(run, 3000, {
+  const deeds = {
     'moves between hosts': move(
       HOSTS.map((id) => [id]),
       (disk) => [disk.owner],
@@ -33,5 +33,7 @@ export function mover(run, site, guests) {
       run.say(`the guest of ${guest.name} goes to ${id}`);
       guest.moveTo(site.socketOf(id));
     },
-  });
+  };
+  // One actor each, so that a slow move does not hold the other kinds up.
+  return Object.entries(deeds).map(([kind, deed]) => new Actor(run, 8000, { [kind]: deed }));
 }

@@ -3,7 +3,7 @@ import { faultMakers } from './faults.js';
 import { judgeCacheFiles, judgeGrowth, samplesOf } from './growth.js';
 import { DISK_BYTES, Guest } from './guest.js';
 import { mustEqual } from './model.js';
-import { mover } from './moves.js';
+import { movers } from './moves.js';
 import { DATASTORES, HOSTS, SURVIVOR } from './site.js';
 import { Snapshots } from './snapshots.js';
 
@@ -31,7 +31,7 @@ export class Scenario {
     await site.start();
     for (const name of Object.keys(DISKS)) guests.push(await this.#addGuest(name, HOSTS[guests.length % HOSTS.length]));
     this.snapshots = new Snapshots(run, site, guests);
-    this.actors = [...faultMakers(run, site), mover(run, site, guests), this.snapshots.actor];
+    this.actors = [...faultMakers(run, site), ...movers(run, site, guests), this.snapshots.actor];
     const survivor = site.cluster.agents[SURVIVOR];
     const quarterMs = minutes * 15_000;
 
@@ -47,10 +47,11 @@ export class Scenario {
 
     const least = Math.ceil(minutes / 4);
     const kinds = this.actors.flatMap(({ deeds }) => Object.keys(deeds));
+    const longestSeconds = Math.ceil(Math.max(...guests.map((guest) => guest.longestWaitMs)) / 1000);
     const warning = /^\(node:\d+\).*/m.exec(site.lives.map(({ stderr }) => stderr).join(''));
     return [
       [true, `${run.counts['reads checked']} reads, all snapshots and ${guests.length} drained images were right`],
-      [true, 'no agent ended by itself, no request was stuck, and all recovered unaided'],
+      [true, `no agent ended by itself, all recovered unaided, and the longest request took ${longestSeconds} s`],
       [!warning, `warnings from Node: ${warning ?? 'none'}`],
       ...kinds.map((kind) => [run.counts[kind] >= least, `${kind}: ${run.counts[kind] ?? 0}, of at least ${least}`]),
       ...judgeGrowth({ loaded, resting }),

@@ -1,14 +1,24 @@
 /** Reads a YAML or JSON file as people save them, and reports what is wrong with it by line. */
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
+import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
+import type { Document } from 'yaml';
 import type { z } from 'zod';
 import { errorMessage, UsageError } from '../io/errors.js';
 import { formatSize, MiB } from '../io/units.js';
 
 const LARGEST_FILE_BYTES = MiB;
+/** The parser searches all that came before for each of them. */
+const MOST_ALIASES = 1000;
 const MOST_PROBLEMS = 20;
+const LONGEST_PROBLEM = 600;
 const NOTHING = ['', '~', 'null'];
+
+interface Problem {
+  /** An offset into the text. */
+  readonly at: number;
+  readonly text: string;
+}
 
 export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Promise<T> {
   const bytes = await buffer(createReadStream(path, { end: LARGEST_FILE_BYTES })).catch((error: unknown) => {
@@ -22,22 +32,27 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
     lineCounter,
     prettyErrors: false,
     merge: true,
+    // The parser would compare each key with all the others.
+    uniqueKeys: false,
     logLevel: 'error',
   });
-  const refuse = (problems: { at: number; text: string }[]): UsageError => {
-    const lines = problems.map(({ at, text }) => `${path}, line ${Math.max(lineCounter.linePos(at).line, 1)}: ${text}`);
-    return new UsageError(lines.slice(0, MOST_PROBLEMS).join('\n'));
+  const refuse = (problems: Problem[]): UsageError => {
+    const lineOf = (at: number): number => Math.max(lineCounter.linePos(at).line, 1);
+    return new UsageError(problems.map(({ at, text }) => `${path}, line ${lineOf(at)}: ${shorten(text)}`).join('\n'));
   };
   const [syntax] = document.errors;
   if (syntax) {
     const advice = syntax.code === 'BAD_ALIAS' ? '. Put a value that starts with * or & in quotes.' : '';
     throw refuse([{ at: syntax.pos[0], text: withoutQuotation(syntax.message) + advice }]);
   }
+  const excess = findExcess(document);
+  if (excess) throw refuse([excess]);
 
   let value: unknown;
   try {
     // A key with no value counts as left out.
     value = document.toJS({
+      maxAliasCount: MOST_ALIASES + 1,
       reviver: (key, item) => (NOTHING.includes(item as string) && !/^\d+$/.test(String(key)) ? undefined : item),
     });
   } catch (error) {
@@ -48,10 +63,10 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
   const problems = result.error.issues.flatMap((issue) => {
     if (issue.code === 'invalid_key') return [{ keys: issue.path, message: issue.issues[0]!.message }];
     if (issue.code !== 'unrecognized_keys') return [{ keys: issue.path, message: issue.message }];
-    return issue.keys.map((key, index) => ({ keys: [...issue.path, key], message: issue.message.split('\n')[index]! }));
+    return issue.message.split('\n').map((message, index) => ({ keys: [...issue.path, issue.keys[index]!], message }));
   });
   throw refuse(
-    problems.map(({ keys, message }) => ({
+    problems.slice(0, MOST_PROBLEMS).map(({ keys, message }) => ({
       at: locate(document.contents, keys),
       text: `${keys.join('.') || 'the file'}: ${message}`,
     })),
@@ -66,6 +81,33 @@ export function encodingOf(bytes: Buffer): 'utf-8' | 'utf-16le' | 'utf-16be' {
 
 function decode(bytes: Buffer): string {
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
+}
+
+/** A key that is given twice, or an alias too many. */
+function findExcess(document: Document): Problem | undefined {
+  let problem: Problem | undefined;
+  let aliases = 0;
+  visit(document, {
+    Map(_, { items }) {
+      const seen = new Set<unknown>();
+      for (const { key } of items) {
+        if (!isScalar(key)) continue;
+        if (seen.has(key.value)) problem ??= { at: key.range![0], text: 'keys must be unique. Remove one of the two.' };
+        seen.add(key.value);
+      }
+    },
+    Alias(_, { range }) {
+      if (++aliases > MOST_ALIASES)
+        problem ??= { at: range![0], text: `a file may have ${MOST_ALIASES} aliases. Write some of the values out.` };
+    },
+  });
+  return problem;
+}
+
+/** Keeps both ends, since the advice follows the value that is quoted. */
+function shorten(text: string): string {
+  const kept = LONGEST_PROBLEM / 2;
+  return text.length > LONGEST_PROBLEM ? `${text.slice(0, kept)}...${text.slice(-kept)}` : text;
 }
 
 /** After a colon the parser quotes the file, and a password that starts with `*` or `|` is just what it stumbles on. */

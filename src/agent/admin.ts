@@ -8,8 +8,8 @@ import { formatAddress } from '../io/address.js';
 import type { UnixAddress } from '../io/address.js';
 import type { Clock } from '../io/clock.js';
 import { parseJson } from '../io/document.js';
-import { errorMessage, ForebayError, ignore } from '../io/errors.js';
-import { KiB } from '../io/units.js';
+import { errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
+import { formatSize, KiB } from '../io/units.js';
 import type { Ask, Request } from './requests.js';
 
 const LONGEST_REQUEST_BYTES = 64 * KiB;
@@ -36,12 +36,18 @@ export function adminClient(address: UnixAddress): Ask {
 }
 
 async function ask(address: UnixAddress, request: Request, onProgress: ProgressListener): Promise<unknown> {
+  const line = `${JSON.stringify(request)}\n`;
+  if (Buffer.byteLength(line) > LONGEST_REQUEST_BYTES) {
+    throw new UsageError(
+      `a command may have ${formatSize(LONGEST_REQUEST_BYTES)}. Nothing was changed. Split it into several.`,
+    );
+  }
   const socket = connect(address);
   socket.setTimeout(SILENCE_LIMIT_MS, () => socket.destroy(new Error('it is silent')));
-  socket.write(`${JSON.stringify(request)}\n`);
+  socket.write(line);
   try {
-    for await (const line of createInterface({ input: socket })) {
-      const last = readReply(JSON.parse(line), onProgress);
+    for await (const reply of createInterface({ input: socket })) {
+      const last = readReply(JSON.parse(reply), onProgress);
       if (last) return last.result;
     }
     throw new Error('it stopped before it had finished');

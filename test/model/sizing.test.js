@@ -10,7 +10,7 @@ import { loadScenario } from '../../dist/sim/sizing/load.js';
 import { optimumPeak } from '../../dist/sim/sizing/optimum.js';
 import { stage, writeDirectly } from '../../dist/sim/sizing/policies.js';
 import { simulate } from '../../dist/sim/sizing/simulate.js';
-import { recommend } from '../../dist/sim/sizing/sweep.js';
+import { findTightestPool, recommend, sweepPools } from '../../dist/sim/sizing/sweep.js';
 import { Machine } from '../support/machine.js';
 import { plainAveragePeak } from '../support/plain-average.js';
 import { ROOT } from '../support/processes.js';
@@ -88,6 +88,28 @@ describe('a sizing run', () => {
     const tooSlow = await simulate(scenarioOf([disk(0, [0, 600, 6])], { speed: MiB }));
     expect(tooSlow.leastSpeeds[0].bytesPerSecond).to.equal(6 * MiB);
     expect(tooSlow.cautions.join()).to.match(/less than the 6 MiB.*past the maximum age/);
+  });
+
+  it('finds the least pool that takes the backlog before a burst, and none of the burst', async () => {
+    const scenario = scenarioOf([disk(0, [0, 600, 10], [500, 510, 30])]);
+    const { dirtySeries, peakBytesPerSecond } = await play(scenario);
+    const inflow = cutIntoTicks(scenario);
+    const incoming = writeDirectly(scenario, inflow).series;
+    const poolBytes = findTightestPool(incoming, dirtySeries, inflow.streams[0].expansion, 100_000);
+    const tight = await play({ ...scenario, poolBytes });
+    expect(Math.max(...rates(tight).slice(0, 50))).to.be.closeTo(10, 0.5);
+    expect(tight.peakBytesPerSecond).to.be.above(2 * peakBytesPerSecond);
+  });
+
+  it('recommends no pool below one that does badly, even where halving steps over that', async () => {
+    const sweep = (isBad) =>
+      sweepPools(64 * GiB, 40 * GiB, 200, async (poolBytes) => ({
+        poolBytes,
+        peakBytesPerSecond: poolBytes < 16 * GiB ? 200 : isBad(poolBytes) ? 80 : 40,
+        delayedWrites: 0,
+      }));
+    expect(recommend(await sweep((poolBytes) => poolBytes === 40 * GiB))).to.equal(48 * GiB);
+    expect((await sweep(() => false)).map(({ poolBytes }) => poolBytes / GiB)).to.deep.equal([8, 12, 16, 32, 64]);
   });
 
   it('gives the same advice however much idle time follows', async () => {

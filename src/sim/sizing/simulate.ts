@@ -13,7 +13,7 @@ import type { Results, SizingPoint } from './results.js';
 import { hostName } from './scenario.js';
 import type { Outage, Scenario } from './scenario.js';
 import { spreadLoad } from './spreading.js';
-import { findLeastSpeeds, recommend, sweepPools } from './sweep.js';
+import { findLeastSpeeds, findTightestPool, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;
 const ENDLESS_BYTES = 2 ** 20 * TiB;
@@ -50,8 +50,10 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
   const own = await tryPool(scenario.poolBytes);
   const expansion = sum(streams, (stream) => stream.expansion * stream.allBytes) / writtenBytes;
   await tryPool(ENDLESS_BYTES);
-  const ampleBytes = outcomes.get(ENDLESS_BYTES)!.maxDirtyBytes * expansion * AMPLE_FACTOR;
-  const swept = await sweepPools(ampleBytes, policies.direct.peakBytesPerSecond, tryPool);
+  const { maxDirtyBytes, dirtySeries } = outcomes.get(ENDLESS_BYTES)!;
+  const ampleBytes = maxDirtyBytes * expansion * AMPLE_FACTOR;
+  const tightestBytes = findTightestPool(incomingSeries, dirtySeries, expansion, scenario.destage.windowMs);
+  const swept = await sweepPools(ampleBytes, tightestBytes, policies.direct.peakBytesPerSecond, tryPool);
   const sizing = [own, ...swept.filter((it) => it.poolBytes !== own.poolBytes)].sort(
     (a, b) => a.poolBytes - b.poolBytes,
   );
@@ -81,7 +83,7 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
     recommendedPoolBytes: poolBytes,
     spareBytes: scenario.disks.length * (SPARES + 1) * segmentBytesIn(poolBytes),
     leastSpeeds: scenario.datastores.map(({ name }, index) => ({ name, bytesPerSecond: speeds[index]! })),
-    cautions: findCautions(scenario, inflow, { poolBytes, outcome, direct: policies.direct, means }),
+    cautions: findCautions(scenario, inflow, { poolBytes, sizing, outcome, direct: policies.direct, means }),
     sizing,
     policies,
     incomingSeries,

@@ -1,20 +1,26 @@
 /** Looks for the pool to recommend, and for the slowest datastores that it makes do with. */
+import { HELD_BACK } from '../../cluster/plan-hosts.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
-import type { SizingPoint } from './results.js';
+import { rateForSpace } from '../../rate/plan.js';
+import type { Series, SizingPoint } from './results.js';
 
 const MOST_HALVINGS = 6;
 const LEAST_HALVINGS = 3;
 /** A pool is large enough when its peak is within this factor of the lowest. */
 const NEAR_ENOUGH = 1.25;
 const SPEED_TRIES = 3;
+/** The size between two halvings, as a part of the larger. */
+const BETWEEN = 0.75;
 
 /**
  * Halves the size until the pool no longer helps, and then looks once more just below the best.
  * @param ampleBytes a size beyond which nothing changes
+ * @param tightestBytes a size that may do worse than smaller ones. It is listed only if it does
  * @param uselessPeak the peak with no pool
  */
 export async function sweepPools(
   ampleBytes: number,
+  tightestBytes: number,
   uselessPeak: number,
   tryPool: (poolBytes: number) => Promise<SizingPoint>,
 ): Promise<SizingPoint[]> {
@@ -31,20 +37,44 @@ export async function sweepPools(
     const isUseless = delayedWrites > 0 || peakBytesPerSecond >= uselessPeak * 0.9;
     if (halvings >= LEAST_HALVINGS && isUseless && recommend(points) > largest / 2 ** halvings) break;
   }
+  const halved = recommend(points);
+  if (tightestBytes > halved * BETWEEN && !points.some(({ poolBytes }) => poolBytes === tightestBytes)) {
+    const tightest = await add(tightestBytes);
+    if (goodAmong(points).includes(tightest)) points.splice(points.indexOf(tightest), 1);
+  }
   const best = recommend(points);
-  if (best > points[0]!.poolBytes) await add(best * 0.75);
+  if (best > points[0]!.poolBytes) await add(best * BETWEEN);
   return points;
+}
+
+/**
+ * The least pool for which the plan does not speed up before the largest burst, so that this burst finds no room to
+ * spare. A smaller one may do better, by having worked its backlog off in time, and halving would step over the bump.
+ * @param dirty the backlog by step, in an endless pool
+ * @param expansion the log that a byte takes
+ */
+export function findTightestPool(incoming: Series, dirty: Series, expansion: number, windowMs: number): number {
+  const burstAt = incoming.indexOf(incoming.reduce((a, b) => Math.max(a, b)));
+  const dirtyBytes = dirty.slice(0, burstAt).reduce((a, b) => Math.max(a, b), 0);
+  const standing = { dirtyBytes, usedBytes: dirtyBytes * expansion, recentBytes: [] };
+  let poolBytes = standing.usedBytes;
+  while (rateForSpace(standing, poolBytes * (1 - HELD_BACK), windowMs, 0) > 0) poolBytes *= 1.01;
+  return Math.ceil(poolBytes);
+}
+
+/** Those that delay the fewest writes, with a peak near enough to the lowest. */
+export function goodAmong(points: readonly SizingPoint[]): SizingPoint[] {
+  const fewestDelays = Math.min(...points.map((point) => point.delayedWrites));
+  const candidates = points.filter((point) => point.delayedWrites === fewestDelays);
+  const lowestPeak = Math.min(...candidates.map((point) => point.peakBytesPerSecond));
+  return candidates.filter((point) => point.peakBytesPerSecond <= lowestPeak * NEAR_ENOUGH);
 }
 
 /** The smallest size from which on every pool is near enough to the best. The points are by rising size. */
 export function recommend(points: readonly SizingPoint[]): number {
-  const fewestDelays = Math.min(...points.map((point) => point.delayedWrites));
-  const candidates = points.filter((point) => point.delayedWrites === fewestDelays);
-  const lowestPeak = Math.min(...candidates.map((point) => point.peakBytesPerSecond));
-  const isGood = (point: SizingPoint): boolean =>
-    point.delayedWrites === fewestDelays && point.peakBytesPerSecond <= lowestPeak * NEAR_ENOUGH;
-  let at = points.findLastIndex(isGood);
-  while (at > 0 && isGood(points[at - 1]!)) at--;
+  const good = goodAmong(points);
+  let at = points.indexOf(good.at(-1)!);
+  while (at > 0 && good.includes(points[at - 1]!)) at--;
   return points[at]!.poolBytes;
 }
 

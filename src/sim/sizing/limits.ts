@@ -5,6 +5,10 @@ import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 
 export const MOST_HOSTS = 10_000;
 export const MOST_DISKS = 100_000;
+/** Each move of the balancer looks at all of them. */
+export const MOST_BALANCED_DISKS = 10_000;
+/** Each tick looks at all of them. */
+export const MOST_EVENTS = 1000;
 export const MOST_SECONDS = 366 * 86_400;
 
 export const parseHosts = wholeNumber(1, MOST_HOSTS);

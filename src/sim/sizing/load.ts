@@ -11,7 +11,7 @@ import { sum } from '../../rate/share.js';
 import { SeededRandom } from '../random.js';
 import { readTrace } from '../trace/read.js';
 import type { Trace } from '../trace/timeline.js';
-import { MOST_DISKS } from './limits.js';
+import { MOST_BALANCED_DISKS, MOST_DISKS } from './limits.js';
 import { findDatastore, findHost, findOutages, lateStart, listDatastores, listHosts } from './names.js';
 import type { Cluster } from './names.js';
 import { SCENARIO_FILE } from './scenario-file.js';
@@ -63,7 +63,10 @@ async function build(file: ScenarioFile, path: string, choices: ScenarioChoices,
     groups.push({ ...group, writes: trace ? await readTrace(trace.map((it) => resolve(dirname(path), it))) : pattern });
   if (choices.traces.length > 0) groups.push({ writes: await readTrace(choices.traces) });
 
-  const traceSeconds = Math.max(0, ...groups.map(({ writes }) => ('disks' in writes ? writes.durationSeconds : 0)));
+  const traceSeconds = groups.reduce(
+    (most, { writes }) => Math.max(most, 'disks' in writes ? writes.durationSeconds : 0),
+    0,
+  );
   const cluster: Cluster = {
     hosts: choices.hosts ?? file.hosts,
     datastores: Object.entries(file.datastores).map(([name, rates]) => ({ name, ...rates })),
@@ -73,13 +76,19 @@ async function build(file: ScenarioFile, path: string, choices: ScenarioChoices,
   const windowMs = choices.windowMs ?? file.destage.window;
   const { maxAge: maxAgeMs = windowMs * MAX_AGE_IN_WINDOWS, rejoinSize: rejoinBytes } = file.destage;
   const placement = findPlacement(file, refuse);
+  const disks = placeDisks(groups, cluster, new SeededRandom(seed), refuse);
+  if (file.balance && disks.length > MOST_BALANCED_DISKS)
+    refuse(
+      ['balance'],
+      `the balancer is simulated for up to ${MOST_BALANCED_DISKS} disks. Use fewer, or leave it out.`,
+    );
   return {
     ...cluster,
     name: file.name ?? parse(path).name,
     seed,
     poolBytes: choices.poolBytes ?? file.stagingSize ?? roomIn(placement),
     destage: { windowMs, maxAgeMs, rejoinBytes },
-    disks: placeDisks(groups, cluster, new SeededRandom(seed), refuse),
+    disks,
     outages: findOutages(file.events, cluster, refuse),
     placement,
     balance: file.balance,
@@ -141,7 +150,7 @@ function placeDisks(groups: readonly Group[], cluster: Cluster, random: SeededRa
     for (const [index, workload] of workloads.entries())
       disks.push({ host: host ?? (isOnEachHost ? index : dealt++ % hosts), datastore, workload });
   }
-  const totalBytes = disks.reduce((sum, { workload }) => sum + workload.bytesBefore(durationSeconds), 0);
+  const totalBytes = sum(disks, ({ workload }) => workload.bytesBefore(durationSeconds));
   if (isSound && totalBytes === 0)
     refuse(
       ['disks'],

@@ -19,7 +19,7 @@ import {
   parseTimeSpan,
   within,
 } from '../../io/units.js';
-import { MOST_DISKS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed, wholeNumber } from './limits.js';
+import { MOST_DISKS, MOST_EVENTS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed, wholeNumber } from './limits.js';
 import type { Pattern } from './workloads.js';
 
 const PARAMETERS = {
@@ -116,7 +116,10 @@ export const SCENARIO_FILE = section({
     )
     .prefault({ main: {} }),
   disks: z.array(group).default([]),
-  events: z.array(section({ at: seconds(0), fail: scalar(String), for: seconds(1).default(Infinity) })).default([]),
+  events: z
+    .array(section({ at: seconds(0), fail: scalar(String), for: seconds(1).default(Infinity) }))
+    .max(MOST_EVENTS, `list up to ${MOST_EVENTS}.`)
+    .default([]),
 });
 
 export type ScenarioFile = z.output<typeof SCENARIO_FILE>;

@@ -36,8 +36,9 @@ export class RowSplitter {
   take(more: string, moreLine: number): Row | undefined {
     const text = this.open ? `${this.open.text}\n${more}` : more;
     const line = this.open?.line ?? moreLine;
-    if (moreLine - line >= MOST_LINES_IN_ROW) this.finish();
-    const cells = splitCells(text, this.separator, line);
+    if (moreLine - line >= MOST_LINES_IN_ROW)
+      throw new RowError(`a row may have ${MOST_LINES_IN_ROW} lines, so it seems that ${BAD_QUOTES}`, line);
+    const cells = this.open && !more.includes('"') ? undefined : splitCells(text, this.separator, line);
     this.open = cells ? undefined : { text, line };
     return cells?.some((cell) => cell !== '') ? { cells, line } : undefined;
   }

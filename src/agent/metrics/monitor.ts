@@ -4,7 +4,7 @@ import type { Environment } from '../../io/environment.js';
 import { listen } from '../../io/listen.js';
 import type { Exports } from '../../nbd/negotiation.js';
 import type { Readings } from '../readings.js';
-import { createRouter } from './routes.js';
+import { createMetricsServer } from './routes.js';
 import { Scraper } from './scraper.js';
 import { Traffic } from './traffic.js';
 import { watchExports } from './watch.js';
@@ -20,7 +20,7 @@ export interface Monitor {
 /** Serves the metrics, health and readiness routes. */
 export async function startMonitor(env: Environment, wanted: TcpAddress, read: () => Readings): Promise<Monitor> {
   const traffic = new Traffic();
-  const server = createRouter(env, new Scraper(read, traffic), () => read().problems);
+  const server = createMetricsServer(env, new Scraper(read, traffic), () => read().problems);
   const address = (await listen(server, wanted)) as TcpAddress;
   env.logger.info({ address: formatAddress(address) }, 'serving metrics');
   return {

@@ -15,7 +15,7 @@ interface Reply {
 }
 
 /** An HTTP server that only reports, and answers one request on each connection. */
-export function createRouter(env: Environment, scraper: Scraper, problems: () => readonly string[]): Server {
+export function createMetricsServer(env: Environment, scraper: Scraper, problems: () => readonly string[]): Server {
   async function route({ method, url = '' }: IncomingMessage): Promise<Reply> {
     if (method !== 'GET' && method !== 'HEAD')
       return { ...text(405, 'only GET and HEAD are served'), headers: { Allow: 'GET, HEAD' } };

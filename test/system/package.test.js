@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 
@@ -23,19 +23,20 @@ describe('the package', function () {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
 
-  /** A repository with this work tree's files and nothing built. */
+  /** This work tree's files, with nothing installed or built. */
   beforeEach(async () => {
     const listed = await box.must('git', '-C', ROOT, 'ls-files', '--cached', '--others', '--exclude-standard');
     for (const file of listed.trim().split('\n')) {
       if (existsSync(join(ROOT, file))) cpSync(join(ROOT, file), box.path('source', file));
     }
-    const git = (...args) =>
-      box.must('git', '-C', 'source', '-c', 'user.name=test', '-c', 'user.email=test@invalid', ...args);
-    for (const args of [['init'], ['add', '.'], ['commit', '--no-gpg-sign', '-m', 'test']]) await git(...args);
+    // The build of the tests has checked the types, which takes half of its time.
+    const tsconfig = JSON.parse(readFileSync(box.path('source/tsconfig.json'), 'utf8'));
+    tsconfig.compilerOptions.noCheck = true;
+    writeFileSync(box.path('source/tsconfig.json'), JSON.stringify(tsconfig));
     box.env = Object.fromEntries(
       Object.entries(box.env).filter(([name]) => !/^npm_(config_local_prefix|package_|lifecycle)/.test(name)),
     );
-    box.env.npm_config_prefer_offline = 'true';
+    Object.assign(box.env, { npm_config_prefer_offline: 'true', npm_config_audit: 'false' });
   });
 
   async function expectToServe(child) {
@@ -44,28 +45,30 @@ describe('the package', function () {
     expect((await child.stop('SIGINT')).stderr).to.include('the image is complete');
   }
 
-  async function installAndServe(what) {
-    mkdirSync(box.path('user'));
-    writeFileSync(box.path('user/package.json'), '{}');
-    await box.must('sh', '-c', 'cd user && npm install "$1"', 'sh', what);
-    await expectToServe(box.start(box.path('user/node_modules/.bin/forebay'), ['serve', 'vm.raw', '--size', '1M']));
+  /** From no build and by `prepare`, which is also all that an install from a git URL runs. */
+  async function packAndInstall() {
+    rmSync(box.path('source/dist'), { recursive: true });
+    const { stdout, stderr } = await box.run('sh', '-c', 'cd source && npm pack --foreground-scripts');
+    expect(stdout + stderr).to.match(/^> forebay@\S+ prepare$/m);
+    await box.must('sh', '-c', 'npm install --global --prefix "$PWD/user" ./source/forebay-*.tgz');
+    rmSync(box.path('source'), { recursive: true });
   }
 
   /** With no types but the language's own, so that the declarations must stand alone. */
   async function compileAndRunConsumer() {
-    writeFileSync(box.path('user/consumer.mts'), CONSUMER);
+    writeFileSync(box.path('user/lib/consumer.mts'), CONSUMER);
     const flags = ['--ignoreConfig', '--strict', '--module', 'nodenext', '--lib', 'es2022', '--listFiles'];
-    const files = await box.must(join(ROOT, 'node_modules/.bin/tsc'), ...flags, 'user/consumer.mts');
+    const files = await box.must(join(ROOT, 'node_modules/.bin/tsc'), ...flags, 'user/lib/consumer.mts');
     expect(files.match(/(?<=node_modules\/forebay\/).*/g)).to.have.members(['dist/index.d.ts', 'dist/io/errors.d.ts']);
-    await box.must('node', 'user/consumer.mjs');
+    await box.must('node', 'user/lib/consumer.mjs');
   }
 
   it('serves a demo disk with npm start in a fresh clone, and works as a command and a typed library from npm pack', async () => {
     await expectToServe(box.start('npm', ['start'], { cwd: box.path('source') }));
-    const packed = await box.must('sh', '-c', 'cd source && npm pack --silent');
-    await installAndServe(box.path('source', packed.trim()));
+    await packAndInstall();
+    const forebay = box.path('user/bin/forebay');
+    await expectToServe(box.start(forebay, ['serve', 'vm.raw', '--size', '1M']));
+    await box.must(forebay, 'config', 'check', 'user/lib/node_modules/forebay/config/forebay.yaml');
     await compileAndRunConsumer();
   });
-
-  it('serves a disk when installed from a git URL', () => installAndServe(`git+file://${box.path('source')}`));
 });

@@ -1,5 +1,7 @@
+import { existsSync, readdirSync } from 'node:fs';
 import { access, constants, stat, writeFile } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { parseHosts, parsePoolSize, parseSeed } from '../sim/sizing/limits.js';
@@ -19,6 +21,7 @@ interface SimulateOptions {
 
 /** A run that takes longer says what it is doing. */
 const QUIET_MS = 5000;
+const SHIPPED = fileURLToPath(new URL('../../config/scenarios', import.meta.url));
 
 export function addSimulate(program: Command): void {
   const command = program
@@ -28,7 +31,7 @@ export function addSimulate(program: Command): void {
       "Play a scenario or recorded traces through the agent's rate plan in virtual time, compare that with writing " +
         'directly, and recommend a pool. With neither, it runs a built-in scenario. Flags override the scenario.',
     )
-    .argument('[scenario]', 'a YAML or JSON file', nonEmpty)
+    .argument('[scenario]', `a YAML or JSON file, or one of: ${shippedScenarios().join(', ')}`, findScenario)
     .option(
       '--trace <file>',
       'a time,disk,write_bytes CSV, or a fio, CloudPhysics, MSR or Alibaba trace; may be gzipped or repeated',
@@ -47,9 +50,17 @@ export function addSimulate(program: Command): void {
     .action(run);
   withExamples(
     command,
-    'forebay simulate --html report.html',
+    'forebay simulate outages --html report.html',
     'forebay simulate --trace week.csv.gz --hosts 6 --staging-size 400G --window 1h',
   );
+}
+
+function shippedScenarios(): string[] {
+  return readdirSync(SHIPPED).map((file) => basename(file, '.yaml'));
+}
+
+function findScenario(text: string): string {
+  return shippedScenarios().includes(text) && !existsSync(text) ? join(SHIPPED, `${text}.yaml`) : nonEmpty(text);
 }
 
 /** Its modules are loaded only here, since every other command would wait for them too. */

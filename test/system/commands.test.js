@@ -40,6 +40,12 @@ describe('the command line', () => {
     expect(await box.must(FOREBAY, 'help', 'disk', 'create')).to.match(/^Usage: forebay disk create/);
   });
 
+  it('finds a shipped scenario by its name, unless a file has that name', async () => {
+    expect(await box.must(FOREBAY, 'simulate', 'unequal-pools')).to.include('ROUND-ROBIN');
+    writeFileSync(box.path('unequal-pools'), 'own: 1');
+    await expectFailure(2, /own: unknown key/, 'simulate', 'unequal-pools');
+  });
+
   it('prints lines that work when pasted, whatever the names, and finds every agent by default', async () => {
     const name = `it's a $(disk), "1"`;
     const server = box.start(FOREBAY, ['serve', `${name}.raw`, '--size', '1M']);

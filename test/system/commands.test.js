@@ -41,9 +41,9 @@ describe('the command line', () => {
   });
 
   it('finds a shipped scenario by its name, unless a file has that name', async () => {
-    expect(await box.must(FOREBAY, 'simulate', 'unequal-pools')).to.include('ROUND-ROBIN');
-    writeFileSync(box.path('unequal-pools'), 'own: 1');
-    await expectFailure(2, /own: unknown key/, 'simulate', 'unequal-pools');
+    await expectFailure(2, /scenarios.outages.yaml, .*add hosts/, 'simulate', 'outages', '--hosts', '1');
+    writeFileSync(box.path('outages'), 'own: 1');
+    await expectFailure(2, /own: unknown key/, 'simulate', 'outages');
   });
 
   it('prints lines that work when pasted, whatever the names, and finds every agent by default', async () => {

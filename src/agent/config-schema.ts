@@ -2,6 +2,7 @@
 import { closest, distance } from 'fastest-levenshtein';
 import { z } from 'zod';
 import { errorMessage, UsageError } from '../io/errors.js';
+import { parseName } from './names.js';
 
 /** A section that refuses unknown keys, and suggests the nearest known one. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
@@ -14,6 +15,16 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<
   return z.strictObject(shape, {
     error: (issue) => (issue.code === 'unrecognized_keys' ? issue.keys.map(advise).join('\n') : undefined),
   });
+}
+
+/** Sections under names that the user chooses. */
+export function named<T>(value: z.ZodType<T>, least: number, most: number, advice = ''): z.ZodType<Record<string, T>> {
+  return z
+    .record(scalar(parseName), value)
+    .refine(
+      (all) => Object.keys(all).length >= least && Object.keys(all).length <= most,
+      `list from ${least} to ${most}. ${advice}`.trim(),
+    );
 }
 
 /** A value that `parse` makes of text. Every scalar arrives as text, so YAML's own guesses at types never apply. */

@@ -12,7 +12,7 @@ import type { DestageOrder } from '../destage/round.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';
 import { UsageError } from '../io/errors.js';
-import { MiB, parseRateLimit, parseSize, parseTimeSpan } from '../io/units.js';
+import { MiB, parseRateLimit, parseSize, parseTimeSpan, wholeNumber } from '../io/units.js';
 import { parseCapacity } from '../log/layout.js';
 import type { FailoverSettings } from '../log/mirror.js';
 import { credentialPath } from '../nbd/credentials.js';
@@ -20,7 +20,7 @@ import type { BalanceSettings } from '../placement/hosts.js';
 import type { RankSettings } from '../placement/rank.js';
 import { balanceSchema } from './balance/settings.js';
 import { readConfigFile } from './config-file.js';
-import { scalar, section } from './config-schema.js';
+import { named, scalar, section } from './config-schema.js';
 import type { ListenSettings } from './listeners.js';
 import { parseName } from './names.js';
 import { findLackOfZones, parseCopies, placementSchema } from './placement/settings.js';
@@ -58,24 +58,21 @@ export interface Config extends ListenSettings {
 /** Each of them may keep some threads when it hangs. */
 export const MOST_POOLS = 8;
 export const MOST_DATASTORES = 32;
-export const REJOIN_BYTES = 16 * MiB;
+
+/** The keys under `destage` that the rate plan takes. Scenarios have them too. */
+export const PLAN_KEYS = {
+  window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
+  maxAge: scalar(parseTimeSpan).optional(),
+  rejoinSize: scalar(parseSize).default(16 * MiB),
+};
 
 const DEFAULT_FAILOVER: FailoverSettings = { tries: 3, timeoutMs: 2000 };
-
-function parseTries(text: string): number {
-  if (/^([1-9]|10)$/.test(text.trim())) return Number(text);
-  throw new UsageError('Write a whole number from 1 to 10.');
-}
 
 export async function readConfig(file: string, hostId?: string): Promise<Config> {
   const here = dirname(resolve(file));
   const path = scalar((text) => resolve(here, text));
   const address = <T>(parse: (text: string) => T): z.ZodType<T, string> =>
     scalar((text) => parse(text.replace(/^unix:(.+)/s, (_, socket: string) => `unix:${resolve(here, socket)}`)));
-  const named = <T>(value: z.ZodType<T>, most: number): z.ZodType<Record<string, T>> =>
-    z
-      .record(scalar(parseName), value)
-      .refine((all) => Object.keys(all).length > 0 && Object.keys(all).length <= most, `list from 1 to ${most}.`);
   const command = z.array(scalar(String)).min(1, 'name a program.');
   const yesOrNo = z.stringbool('write true or false.').optional();
   const speed = scalar(parseRateLimit).optional();
@@ -95,26 +92,26 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           local: yesOrNo,
           speed,
         }),
+        1,
         MOST_POOLS,
       ),
       datastores: named(
         section({ path: path.optional(), maxRate: scalar(parseRateLimit).default(Infinity), speed }),
+        1,
         MOST_DATASTORES,
       ),
       copies: scalar(parseCopies).default(1),
       mirror: section({
-        tries: scalar(parseTries).default(DEFAULT_FAILOVER.tries),
+        tries: scalar(wholeNumber(1, 10)).default(DEFAULT_FAILOVER.tries),
         timeout: scalar(parseTimeSpan).optional(),
       }).prefault({}),
       placement: placementSchema,
       balance: balanceSchema.prefault({}),
       destage: section({
-        window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
-        maxAge: scalar(parseTimeSpan).optional(),
+        ...PLAN_KEYS,
         order: scalar((text) => text.toLowerCase())
           .pipe(z.enum(DESTAGE_ORDERS, 'write fifo or coalesce.'))
           .default(DEFAULT_SETTINGS.order),
-        rejoinSize: scalar(parseSize).default(REJOIN_BYTES),
       }).prefault({}),
       cache: section({
         policy: scalar((text) => text.toLowerCase())

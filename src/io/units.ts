@@ -71,6 +71,14 @@ export function within(
   };
 }
 
+export function wholeNumber(least: number, most: number): (text: string) => number {
+  return (text) => {
+    const value = /^\d+$/.test(text.trim()) ? Number(text) : NaN;
+    if (value >= least && value <= most) return value;
+    throw new UsageError(`Write a whole number from ${least} to ${most}.`);
+  };
+}
+
 export const parseTimeSpan = within(parseDuration, formatDuration, 100, 7 * 86_400_000);
 export const parseRateLimit = within(parseRate, formatRate, KiB, TiB);
 
@@ -88,7 +96,8 @@ export function formatDuration(ms: number): string {
   if (ms < 1000) return `${Math.round(ms)}ms`;
   if (ms < 60_000) return `${Number((ms / 1000).toFixed(1))}s`;
   if (ms < 3_600_000) return `${Number((ms / 60_000).toFixed(1))}m`;
-  return `${Number((ms / 3_600_000).toFixed(1))}h`;
+  if (ms < 3 * 86_400_000) return `${Number((ms / 3_600_000).toFixed(1))}h`;
+  return `${Number((ms / 86_400_000).toFixed(1))}d`;
 }
 
 export function formatRange(offset: number, length: number): string {

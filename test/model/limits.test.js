@@ -97,7 +97,7 @@ const ATTEMPTS = {
     (capacity) => config({ pools: { p: { path: 'p', capacity } } }),
   ],
   'Read cache of a host in one pool': [/up to 32 GiB/, (size) => config({ cache: { size } })],
-  'A duration in the settings': [/from 100ms to 168h/, (n) => config({ ioTimeout: `${n}ms` })],
+  'A duration in the settings': [/from 100ms to 7d/, (n) => config({ ioTimeout: `${n}ms` })],
   'A rate in the settings': [/from 1 KiB\/s to 1 TiB\/s/, (n) => config({ datastores: { d: { maxRate: `${n}/s` } } })],
   'Moves at once': [/from 1 to 16/, (moves) => config({ balance: { moves } })],
   'A command on the admin socket': [/may have 64 KiB.*Split it/, askNobody],

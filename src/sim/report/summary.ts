@@ -186,8 +186,7 @@ function warnOfDelays(results: Results): string[] {
 }
 
 function formatSeconds(seconds: number): string {
-  const days = seconds / 86_400;
-  return days < 3 ? formatDuration(seconds * 1000) : `${Number(days.toFixed(1))}d`;
+  return formatDuration(seconds * 1000);
 }
 
 function formatMultiple(value: number, base: number): string {

@@ -1,9 +1,8 @@
 /** How large a scenario may be. */
-import { UsageError } from '../../io/errors.js';
-import { formatSize, parseSize, TiB, within } from '../../io/units.js';
+import { formatSize, parseSize, TiB, wholeNumber, within } from '../../io/units.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 
-export const MOST_HOSTS = 10_000;
+const MOST_HOSTS = 10_000;
 export const MOST_DISKS = 100_000;
 /** Each move of the balancer looks at all of them. */
 export const MOST_BALANCED_DISKS = 10_000;
@@ -13,14 +12,6 @@ export const MOST_SECONDS = 366 * 86_400;
 
 export const parseHosts = wholeNumber(1, MOST_HOSTS);
 export const parseSeed = wholeNumber(0, 2 ** 32 - 1);
-
-export function wholeNumber(least: number, most: number): (text: string) => number {
-  return (text) => {
-    const value = /^\d+$/.test(text.trim()) ? Number(text) : NaN;
-    if (value >= least && value <= most) return value;
-    throw new UsageError(`Write a whole number from ${least} to ${most}.`);
-  };
-}
 
 /** It may stand for several pools. */
 export const parsePoolSize = within(parseSize, formatSize, LEAST_CAPACITY_BYTES, 4096 * TiB);

@@ -1,8 +1,8 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
 import { balanceSchema } from '../../agent/balance/settings.js';
-import { scalar, section } from '../../agent/config-schema.js';
-import { MOST_DATASTORES, MOST_POOLS, REJOIN_BYTES } from '../../agent/config.js';
+import { named, scalar, section } from '../../agent/config-schema.js';
+import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config.js';
 import { parseName } from '../../agent/names.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
 import { DEFAULT_SETTINGS } from '../../agent/served-disk.js';
@@ -16,10 +16,10 @@ import {
   parseRate,
   parseRateLimit,
   parseSize,
-  parseTimeSpan,
+  wholeNumber,
   within,
 } from '../../io/units.js';
-import { MOST_DISKS, MOST_EVENTS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed, wholeNumber } from './limits.js';
+import { MOST_DISKS, MOST_EVENTS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed } from './limits.js';
 import type { Pattern } from './workloads.js';
 
 const PARAMETERS = {
@@ -79,6 +79,7 @@ const group = section({
 });
 
 const speed = scalar(parseRateLimit).default(Infinity);
+const datastore = section({ maxRate: speed, speed });
 
 const pool = section({
   speed: scalar(parseRateLimit),
@@ -93,28 +94,12 @@ export const SCENARIO_FILE = section({
   hosts: scalar(parseHosts).default(1),
   duration: seconds(1).optional(),
   stagingSize: scalar(parsePoolSize).optional(),
-  pools: z
-    .record(scalar(parseName), pool)
-    .refine(
-      (all) => Object.keys(all).length >= 2 && Object.keys(all).length <= MOST_POOLS,
-      `list from 2 to ${MOST_POOLS}. For one pool, give stagingSize.`,
-    )
-    .optional(),
+  pools: named(pool, 2, MOST_POOLS, 'For one pool, give stagingSize.').optional(),
   copies: scalar(parseCopies).default(1),
   placement: placementSchema,
   balance: balanceSchema.optional(),
-  destage: section({
-    window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
-    maxAge: scalar(parseTimeSpan).optional(),
-    rejoinSize: scalar(parseSize).default(REJOIN_BYTES),
-  }).prefault({}),
-  datastores: z
-    .record(scalar(parseName), section({ maxRate: speed, speed }))
-    .refine(
-      (all) => Object.keys(all).length > 0 && Object.keys(all).length <= MOST_DATASTORES,
-      `list from 1 to ${MOST_DATASTORES}. Write one without limits like sata: {}.`,
-    )
-    .prefault({ main: {} }),
+  destage: section(PLAN_KEYS).prefault({}),
+  datastores: named(datastore, 1, MOST_DATASTORES, 'Write one without limits like sata: {}.').prefault({ main: {} }),
   disks: z.array(group).default([]),
   events: z
     .array(section({ at: seconds(0), fail: scalar(String), for: seconds(1).default(Infinity) }))

@@ -1,0 +1,168 @@
+/** Adds stored fixtures for a new format version, by running the built product. docs/formats.md says when and how. */
+import assert from 'node:assert/strict';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { Cluster, places } from '../test/support/cluster.js';
+import { connectOnce } from '../test/support/nbd.js';
+import { FOREBAY, Sandbox, waitFor } from '../test/support/processes.js';
+import { DISK_BYTES, editDocument, filesIn, FIXTURES, pack, send, sha256 } from '../test/system/formats-archive.js';
+
+const KiB = 1024;
+/** Kills an agent as soon as it has committed a group, if a file `last` exists. No disk has heard of it by then. */
+const DIE_AT_COMMIT = `
+  import { existsSync, promises } from 'node:fs';
+  const { link } = promises;
+  promises.link = async (from, to) => {
+    await link(from, to);
+    if (to.includes('/groups/') && existsSync('last')) process.kill(process.pid, 'SIGKILL');
+  };`;
+
+/** Changes disks, and notes what each disk, snapshot and copy must then hold. */
+class Guests {
+  manifest = { disks: {}, moments: {} };
+
+  constructor(connect) {
+    this.connect = connect;
+  }
+
+  /** Each round overlaps the earlier ones, partly and off the block boundaries, with all three kinds of entry. */
+  async change(disk, rounds = 1) {
+    const changes = (this.manifest.disks[disk] ??= []);
+    const client = await this.connect(disk);
+    for (let left = rounds; left > 0; left--) {
+      const shift = changes.length * 512;
+      const round = [
+        ['write', shift, 16 * KiB],
+        ['write', 500 * KiB + shift + 7, 5000],
+        ['write', DISK_BYTES - 4 * KiB - shift, 4 * KiB],
+        ['zero', shift + KiB, 1536],
+        ['trim', 8 * KiB + shift, 4 * KiB],
+      ].map(([kind, offset, length], at) => ({ kind, offset, length, label: `${disk} ${changes.length + at}` }));
+      await send(client, round[0]);
+      await Promise.all(round.slice(1).map((change) => send(client, change)));
+      await client.flush();
+      changes.push(...round);
+    }
+    client.close();
+  }
+
+  /** Enough that a slow move takes minutes. */
+  async fill(disk) {
+    const change = { kind: 'write', offset: 0, length: DISK_BYTES - 64 * KiB, label: disk };
+    const client = await this.connect(disk);
+    await send(client, change).finally(() => client.close());
+    this.manifest.disks[disk] = [change];
+  }
+
+  note(name, disk) {
+    this.manifest.moments[name] = { disk, changes: this.manifest.disks[disk].length };
+  }
+}
+
+/** The checkpoint must lie inside the log, with a summary and an open segment still ahead of it. */
+async function checkDirty(box, ...target) {
+  const { records } = JSON.parse(await box.must(FOREBAY, 'log', 'dump', '--json', ...target));
+  const segments = [...new Set(records.map(({ path }) => path))];
+  assert(records[0].sequence > 1 && segments.length > 1, `${target.at(-1)} has too little staged`);
+  assert(readFileSync(segments[0]).subarray(-4).readUInt32BE() > 0, `${segments[0]} has no summary`);
+}
+
+async function makeLone(box) {
+  const guests = new Guests(() => connectOnce(box.path('nbd.sock')));
+  const serve = () =>
+    box.serve('vm.raw', '--size', '1M', '--staging-size', '2M', '--window', '24h', '--cache-policy', 'none');
+  const first = await serve();
+  await guests.change('vm', 2);
+  await box.must(FOREBAY, 'drain');
+  await guests.change('vm', 4);
+  await first.kill();
+  const second = await serve();
+  await guests.change('vm', 4);
+  await second.kill();
+  await checkDirty(box, 'vm.raw');
+  return { manifest: guests.manifest, names: ['vm.raw', 'vm.raw.forebay', 'state'] };
+}
+
+async function makeCluster(box) {
+  const datastores = { ...places({}, 'slow', 'other'), ...places({ maxRate: '4KiB/s' }, 'far') };
+  const pools = places({ capacity: '16M' }, 'ssd', 'ssd2');
+  const cluster = new Cluster(box, { pools, datastores, destage: { window: '24h' }, cache: { policy: 'none' } });
+  box.env.NODE_OPTIONS = `--import=data:text/javascript,${encodeURIComponent(DIE_AT_COMMIT)}`;
+  await cluster.start('a');
+  const run = (line) => cluster.must('a', ...line.split(' '));
+  const guests = new Guests((disk) => cluster.connect('a', disk));
+  const snapshot = (name, ...disks) => {
+    for (const disk of disks) guests.note(`${disk}@${name}`, disk);
+    return run(`snapshot create ${disks.join(' ')} --name ${name}`);
+  };
+  const disks = {
+    plain: '--datastore slow --pool ssd',
+    mirrored: '--datastore slow --pool ssd --pool ssd2 --priority high',
+    paired: '--datastore slow --pool ssd',
+    spanned: '--datastore slow,other --pool ssd',
+    moving: '--datastore slow --pool ssd',
+  };
+  for (const [disk, flags] of Object.entries(disks)) {
+    await run(`disk create ${disk} --size 1M ${flags}`);
+    await run(`disk set ${disk} --rewind-window 24h --label made=fixture`);
+    if (disk === 'moving') await guests.fill(disk);
+    await guests.change(disk, 2);
+  }
+  await snapshot('old', 'plain');
+  await snapshot('old', 'moving');
+  await run('mirror create paired --name current --datastore other');
+  await run('mirror create paired --name split --datastore other');
+  guests.note('paired-split', 'paired');
+  await run('mirror split paired --name split');
+  for (const disk of Object.keys(disks)) await guests.change(disk);
+  await snapshot('group', 'plain', 'mirrored');
+  for (const disk of Object.keys(disks)) await guests.change(disk);
+  await run('drain');
+  await run('disk move moving --datastore far,other --no-wait');
+  const copiedBytes = async () => (await cluster.record('moving')).shared.history.mirrors[0].copiedBytes;
+  await waitFor('the move to store its progress', copiedBytes, 180_000);
+  for (const disk of Object.keys(disks)) await guests.change(disk, 4);
+  await snapshot('staged', 'plain');
+  await guests.change('plain');
+  writeFileSync(box.path('last'), '');
+  await assert.rejects(snapshot('pending', 'plain', 'mirrored'));
+  assert.equal((await cluster.agents.a.ended).status, 'SIGKILL');
+
+  assert((await copiedBytes()) < DISK_BYTES, 'the move has ended');
+  const { snapshots } = (await cluster.record('plain')).shared.history;
+  const states = snapshots.map(({ state, isPending }) => (isPending ? 'pending' : state));
+  assert.deepEqual(states, ['destaged', 'destaged', 'staged', 'pending']);
+  for (const disk of Object.keys(disks)) await checkDirty(box, '--config', cluster.file, disk);
+  return { manifest: guests.manifest, names: ['catalog', ...Object.keys({ ...pools, ...datastores })] };
+}
+
+/** The host's name, process ids and the kernel's numbers for files mean nothing elsewhere. */
+function anonymise(content) {
+  if (content.disk?.owner) Object.assign(content.disk.owner, { pid: 1 }, !content.disk.shared && { host: 'a' });
+  if (content.log) content.log.handle = null;
+  if (content.file) content.file = { handle: null, device: 0 };
+}
+
+const [version = ''] = process.argv.slice(2);
+const archives = [makeLone, makeCluster].map((make, at) => ({
+  make,
+  path: join(FIXTURES, `${version}-${['lone', 'cluster'][at]}.tar.gz`),
+}));
+if (!/^v\d+$/.test(version) || archives.some(({ path }) => existsSync(path))) {
+  console.error('Name a version that has no fixtures yet, as in: node scripts/add-fixtures.js v2');
+  process.exit(2);
+}
+for (const { make, path } of archives) {
+  const box = new Sandbox();
+  try {
+    const { manifest, names } = await make(box);
+    for (const file of filesIn(box.directory))
+      if (/\/.+\/.*\.json$/.test(file.slice(box.directory.length)) && readFileSync(file).length > 0)
+        editDocument(file, anonymise);
+    writeFileSync(box.path('manifest.json'), JSON.stringify(manifest));
+    pack(box.directory, [...names, 'manifest.json'], path);
+    console.log(`'${basename(path)}': '${sha256(readFileSync(path))}',`);
+  } finally {
+    await box.close();
+  }
+}

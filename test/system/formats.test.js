@@ -1,0 +1,108 @@
+import { expect } from 'chai';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Cluster, places } from '../support/cluster.js';
+import { connectOnce } from '../support/nbd.js';
+import { eachInSandbox } from '../support/processes.js';
+import { contentsAfter, DISK_BYTES, FIXTURES, send, sha256, unpack } from './formats-archive.js';
+
+/** Users have files like these. If a test of one fails, change the product, and never the fixture or its line here. */
+const PINNED = {
+  'v1-lone.tar.gz': '7e97a0e833ec9beb8f3df453c9e26e90fb05aa6aa09392c3098af11d4bc6ff01',
+  'v1-cluster.tar.gz': 'a6934c9bf59725789b3fa55d6a2d90eb47c3e92231697c4c456e60c53eb8e2a0',
+};
+
+const MORE = [
+  { kind: 'write', offset: 3000, length: 70_000, label: 'more' },
+  { kind: 'trim', offset: 8192, length: 4096 },
+];
+
+function expectContents(name, found, changes) {
+  const expected = contentsAfter(changes);
+  expect(found.length, name).to.equal(DISK_BYTES);
+  if (!found.equals(expected))
+    expect.fail(`${name} differs at byte ${found.findIndex((it, at) => it !== expected[at])}`);
+}
+
+/** Reads all of an export, then makes more changes and reads it again. */
+async function expectServed(socket, name, changes, more = []) {
+  const client = await connectOnce(socket, name);
+  try {
+    expectContents(name, await client.read(0, DISK_BYTES), changes);
+    for (const change of more) await send(client, change);
+    if (more.length > 0) expectContents(name, await client.read(0, DISK_BYTES), [...changes, ...more]);
+  } finally {
+    client.close();
+  }
+}
+
+function readImage({ image, shared: { span } }) {
+  if (!span) return readFileSync(image);
+  const parts = span.parts.map((part) => readFileSync(part.image));
+  const { pageBytes, table } = span;
+  return Buffer.concat([...table].map((part, page) => parts[part].subarray(page * pageBytes, (page + 1) * pageBytes)));
+}
+
+describe('what earlier versions have stored', () => {
+  let box;
+  eachInSandbox((sandbox) => (box = sandbox));
+  const archives = (kind) => Object.keys(PINNED).filter((name) => name.includes(kind));
+
+  it('is kept exactly as they left it', () => {
+    const found = readdirSync(FIXTURES).map((name) => [name, sha256(readFileSync(join(FIXTURES, name)))]);
+    expect(Object.fromEntries(found)).to.deep.equal(PINNED);
+  });
+
+  for (const archive of archives('lone')) {
+    it(`is served and drained by forebay serve: ${archive}`, async () => {
+      const { vm } = unpack(archive, box.directory).disks;
+      expect(readFileSync(box.path('vm.raw')).equals(contentsAfter(vm))).to.equal(false);
+      const server = await box.serve('vm.raw');
+      await expectServed(box.path('nbd.sock'), 'vm', vm, MORE);
+      const { status, stderr } = await server.stop('SIGINT');
+      expect(status, stderr).to.equal(0);
+      expectContents('the image', readFileSync(box.path('vm.raw')), [...vm, ...MORE]);
+      expect(readdirSync(box.path('state/forebay'))).to.deep.equal([]);
+    });
+  }
+
+  for (const archive of archives('cluster')) {
+    it(`is served, moved and drained by an agent: ${archive}`, async () => {
+      const { disks, moments } = unpack(archive, box.directory);
+      const datastores = (more) => places({ speed: '1GiB/s', ...more }, 'slow', 'other', 'far');
+      // By now every record is overdue, and only this rate keeps it staged while it is read.
+      const cluster = new Cluster(box, {
+        pools: places({ capacity: '16M', speed: '1GiB/s' }, 'ssd', 'ssd2'),
+        datastores: datastores({ maxRate: '1KiB/s' }),
+      });
+      const ask = (command, more) => cluster.ask('a', { command, ...more });
+      const expectEach = (all, expectOne) => Promise.all(Object.entries(all).map(expectOne));
+      const expectMoments = () =>
+        expectEach(moments, ([name, { disk, changes }]) =>
+          expectServed(box.path('a.sock'), name, disks[disk].slice(0, changes)),
+        );
+      await cluster.launch('a');
+      await Promise.all([
+        expectMoments(),
+        expectEach(disks, ([name, changes]) => expectServed(box.path('a.sock'), name, changes, MORE)),
+      ]);
+      const snapshots = await ask('listSnapshots', { disks: [] });
+      expect(snapshots.map((it) => it.export)).to.include.members(
+        Object.keys(moments).filter((it) => it.includes('@')),
+      );
+      expect(snapshots.find(({ name }) => name === 'staged')).to.deep.include({ labels: { made: 'fixture' } });
+
+      writeFileSync(cluster.file, JSON.stringify({ ...cluster.config, datastores: datastores() }));
+      cluster.signal('a', 'SIGHUP');
+      await ask('awaitMove', { disk: 'moving', datastores: ['far', 'other'] });
+      await expectEach(disks, async ([disk, changes]) => {
+        await ask('drain', { disk });
+        expectContents(`the image of ${disk}`, readImage(await cluster.record(disk)), [...changes, ...MORE]);
+      });
+      expectContents('the mirror', readFileSync(box.path('other/paired-current.raw')), [...disks.paired, ...MORE]);
+      await expectMoments();
+      expect((await cluster.record('mirrored')).shared).to.deep.include({ pools: ['ssd', 'ssd2'], priority: 'high' });
+      expect(cluster.agents.a.stderr).to.not.match(/giving up|repaired|made again/);
+    });
+  }
+});

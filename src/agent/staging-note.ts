@@ -10,6 +10,7 @@ import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
+import { ignoreUnlessNewer } from '../io/format.js';
 
 const noteSchema = z.object({
   diskId: idSchema,
@@ -48,6 +49,7 @@ export async function readStagingNotes(env: Environment): Promise<StagingNote[]>
     try {
       if (text !== undefined) notes.push(decodeDocument(path, text, noteSchema));
     } catch (error) {
+      ignoreUnlessNewer(error);
       throw new ForebayError(
         `${errorMessage(error)}\nIt notes where one disk has staged writes. You may delete it once every disk is mounted and in its place.`,
       );

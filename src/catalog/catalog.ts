@@ -19,6 +19,7 @@ export class CatalogConflictError extends ForebayError {}
 
 /** `writer` makes each file unique, which is how a writer recognises its own. */
 const fileSchema = z.object({ writer: idSchema, disk: diskRecordSchema });
+const RETIRED_FIELDS = ['disk.shared.pool'];
 
 /** A directory with one small record per disk, changed by compare-and-swap. It works on NFS. */
 export class Catalog {
@@ -43,7 +44,8 @@ export class Catalog {
       version++;
     }
     if (text === undefined) return undefined;
-    return { name, version, record: decodeDocument(this.versionPath(name, version), text, fileSchema).disk };
+    const { disk } = decodeDocument(this.versionPath(name, version), text, fileSchema, RETIRED_FIELDS);
+    return { name, version, record: disk };
   }
 
   /** Stores the version after `previous`. Version 0 stands for a disk that is not in the catalog yet. */
@@ -52,10 +54,10 @@ export class Catalog {
     const { name } = previous;
     const version = previous.version + 1;
     const writer = this.env.randomId();
+    // Through the schema, since a stray field would make the record pass for a newer Forebay's.
+    const text = encodeDocument(fileSchema.parse({ writer, disk: record }));
     if (version === 1) await makeDurableDirectory(files, this.directory(name));
-    if (
-      !(await publishOnce(files, this.versionPath(name, version), encodeDocument({ writer, disk: record }), writer))
-    ) {
+    if (!(await publishOnce(files, this.versionPath(name, version), text, writer))) {
       throw new CatalogConflictError(`another process changed ${this.directory(name)} at the same moment. Try again.`);
     }
     // The name stays, so that a slow writer cannot win it again. It is emptied, so that it never passes for the latest.

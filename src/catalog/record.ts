@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { idSchema } from '../io/document.js';
+import { countSchema as count, idSchema } from '../io/document.js';
 import { PRIORITIES } from '../rate/priority.js';
 import { routingSchema } from './routing.js';
 import { historySchema } from './snapshots.js';
@@ -7,7 +7,6 @@ import { historySchema } from './snapshots.js';
 export const MODES = ['write-back', 'write-through'] as const;
 export type Mode = (typeof MODES)[number];
 
-const count = z.int().nonnegative();
 const markSchema = z.object({ epoch: count, segment: count, sequence: count, timeMs: count });
 
 /** `run` is random, and tells an agent from the next one with its id. */

@@ -6,6 +6,7 @@ import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
+import { FORMAT_VERSION } from '../io/format.js';
 import { cardSchema } from './messages.js';
 import type { Card } from './messages.js';
 
@@ -104,7 +105,7 @@ export class Heartbeat {
     }
     const { file } = this;
     await withAligned(BLOCK_BYTES, (block) => {
-      block.fill(' ').write(JSON.stringify({ format: 1, beat: this.env.randomId(), ...card }));
+      block.fill(' ').write(JSON.stringify({ format: FORMAT_VERSION, beat: this.env.randomId(), ...card }));
       return file.write(block, 0);
     });
   }
@@ -118,6 +119,7 @@ export class Heartbeat {
     }).finally(() => file.close());
     const before = this.seen.get(host);
     if (before?.text === text) return;
+    // Whatever its format: a newer host is alive too, and must keep its disks.
     const card = cardSchema.safeParse(parseJson(text)).data;
     this.seen.set(host, { text, card, changedAtBeat: this.beats, hasChanged: before !== undefined });
   }

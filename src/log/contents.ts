@@ -4,8 +4,8 @@ import { errorCode } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { MiB, roundUp } from '../io/units.js';
-import { FRAME_BYTES, FrameKind, openFrame, sealFrame, startsFrame } from './frame.js';
-import { eachCopy } from './mirrored-files.js';
+import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame, startsFrame } from './frame.js';
+import { CopyFile, eachCopy } from './mirrored-files.js';
 import {
   describeRecord,
   endPosition,
@@ -18,6 +18,7 @@ import type { LogRecord } from './record.js';
 
 export interface SegmentFile {
   readonly file: PoolFile;
+  readonly path: string;
   readonly sizeBytes: number;
   readonly stamp: Buffer;
 }
@@ -60,8 +61,11 @@ export function writeSummary(segment: SegmentFile, descriptions: Buffer): Promis
 }
 
 /** Of a mirrored segment, it gives the records that any copy has. */
-export async function readContents({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents & { gaps: Gap[] }> {
-  const found = await eachCopy(file, async (copy) => ({ copy, ...(await readCopy({ file: copy, sizeBytes, stamp })) }));
+export async function readContents({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Contents & { gaps: Gap[] }> {
+  const found = await eachCopy(file, async (copy) => ({
+    copy,
+    ...(await readCopy({ file: copy, path: pathOf(copy, path), sizeBytes, stamp })),
+  }));
   let { descriptions } = found[0]!;
   let gaps: Gap[] = [];
   let longest = found;
@@ -93,7 +97,7 @@ async function readCopy(segment: SegmentFile): Promise<Contents> {
   return descriptions ? { descriptions, summarised: true, brokenHeader: false, unreadable: false } : scan(segment);
 }
 
-async function readSummary({ file, sizeBytes, stamp }: SegmentFile): Promise<Buffer | undefined> {
+async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Buffer | undefined> {
   const position = await withAligned(BLOCK_BYTES, async (block) => {
     await readWhatIsReadable(file, block, sizeBytes - BLOCK_BYTES);
     return block.readUInt32BE(BLOCK_BYTES - POINTER_BYTES);
@@ -102,13 +106,14 @@ async function readSummary({ file, sizeBytes, stamp }: SegmentFile): Promise<Buf
   if (position % BLOCK_BYTES !== 0 || position >= sizeBytes || position < sizeBytes * 0.75) return undefined;
   return withAligned(sizeBytes - position, async (summary) => {
     await readWhatIsReadable(file, summary, position);
+    refuseNewerFrame(path, summary, 0, stamp);
     const body = openFrame(summary, 0, FrameKind.summary, stamp);
     return body && Buffer.from(body);
   });
 }
 
 /** Looks at every block that no record accounts for, so that records behind a damaged one are found too. */
-async function scan({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents> {
+async function scan({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Contents> {
   const found: Buffer[] = [];
   let brokenHeader = false;
   let lastUnreadable = -1;
@@ -126,6 +131,7 @@ async function scan({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents> 
           brokenHeader = false;
           position = recordsEnd = endPosition(record);
         } else {
+          refuseNewerFrame(path, window, position - start, stamp);
           brokenHeader ||= startsFrame(window, position - start, FrameKind.record, stamp);
           position += BLOCK_BYTES;
         }
@@ -138,6 +144,11 @@ async function scan({ file, sizeBytes, stamp }: SegmentFile): Promise<Contents> 
     brokenHeader,
     unreadable: lastUnreadable >= recordsEnd,
   };
+}
+
+/** A mirrored file goes by the path of its first copy. */
+export function pathOf(copy: PoolFile, path: string): string {
+  return copy instanceof CopyFile ? copy.path : path;
 }
 
 /** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */

@@ -1,12 +1,12 @@
 /** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
+import { FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
 
 export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5, issued: 6 } as const;
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
 
 export const FRAME_BYTES = 56;
 const MAGIC = 0x46424c47; // FBLG
-const FORMAT_VERSION = 1;
 const AT = { checksum: 0, magic: 4, version: 8, kind: 10, stamp: 12, bodyBytes: 52 };
 
 /**
@@ -35,17 +35,32 @@ export function sealFrame(buffer: Buffer, kind: FrameKind, stamp: Buffer, bodyBy
 /** Whether a frame was begun here. It may not be whole. */
 export function startsFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): boolean {
   return (
-    at + FRAME_BYTES <= buffer.length &&
-    buffer.readUInt32BE(at + AT.magic) === MAGIC &&
+    isStamped(buffer, at, stamp) &&
     buffer.readUInt16BE(at + AT.version) === FORMAT_VERSION &&
-    buffer.readUInt16BE(at + AT.kind) === kind &&
-    stamp.compare(buffer, at + AT.stamp, at + AT.bodyBytes) === 0
+    buffer.readUInt16BE(at + AT.kind) === kind
   );
 }
 
 /** The body of the frame at `at`, if there is a whole one of this kind and stamp. */
 export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): Buffer | undefined {
-  if (!startsFrame(buffer, at, kind, stamp)) return undefined;
+  return startsFrame(buffer, at, kind, stamp) ? wholeBody(buffer, at) : undefined;
+}
+
+/** Without the stamp it could be a guest's data, and without its checksum damage to the version. */
+export function refuseNewerFrame(path: string, buffer: Buffer, at: number, stamp: Buffer): void {
+  const version = isStamped(buffer, at, stamp) ? buffer.readUInt16BE(at + AT.version) : 0;
+  if (version > FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);
+}
+
+function isStamped(buffer: Buffer, at: number, stamp: Buffer): boolean {
+  return (
+    at + FRAME_BYTES <= buffer.length &&
+    buffer.readUInt32BE(at + AT.magic) === MAGIC &&
+    stamp.compare(buffer, at + AT.stamp, at + AT.bodyBytes) === 0
+  );
+}
+
+function wholeBody(buffer: Buffer, at: number): Buffer | undefined {
   const end = at + FRAME_BYTES + buffer.readUInt32BE(at + AT.bodyBytes);
   if (end > buffer.length) return undefined;
   if (crc32(buffer.subarray(at + AT.magic, end)) !== buffer.readUInt32BE(at + AT.checksum)) return undefined;

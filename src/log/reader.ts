@@ -6,7 +6,7 @@ import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LO
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
-import { readRegister, registerPath } from './register.js';
+import { readRegister, refuseNewerEpoch, registerPath } from './register.js';
 import { Segment } from './segment.js';
 import { judge } from './verdict.js';
 
@@ -52,6 +52,7 @@ export class LogReader {
   async *read(from?: Mark): AsyncGenerator<Finding> {
     const latest = this.log.epochs.at(-1);
     if (!latest) return;
+    if (!from) await refuseNewerEpoch(this.files, this.log, latest);
     const checkpoint = from ?? (await readRegister(this.files, this.log, latest, 'checkpoint'));
     if (typeof checkpoint !== 'string') {
       this.checkpoint = checkpoint;

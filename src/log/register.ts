@@ -3,9 +3,10 @@ import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
 import { unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
-import { Turns } from '../io/parallel.js';
-import { readWhatIsReadable } from './contents.js';
-import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
+import { ignoreUnlessNewer } from '../io/format.js';
+import { allEnded, Turns } from '../io/parallel.js';
+import { pathOf, readWhatIsReadable } from './contents.js';
+import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { eachCopy } from './mirrored-files.js';
@@ -19,6 +20,7 @@ export type RegisterName = 'head' | 'checkpoint' | 'issued';
 
 const MARK_BYTES = 24;
 const COPIES = [0, 1];
+const REGISTER_BYTES = COPIES.length * BLOCK_BYTES;
 
 export function registerPath(log: StoredLog, epoch: Epoch, name: RegisterName): string {
   return join(epochDirectory(log, epoch), name);
@@ -74,17 +76,28 @@ export class Register {
 }
 
 /** Gives the mark, or else what is wrong with the file. One whole copy is enough. */
-export async function readRegister(
+export function readRegister(files: Files, log: StoredLog, epoch: Epoch, name: RegisterName): Promise<Mark | string> {
+  return readSmallFile(files, log, epoch, name);
+}
+
+/** Looks at the small files that a reader of the log may have no other reason to open. */
+export async function refuseNewerEpoch(files: Files, log: StoredLog, epoch: Epoch): Promise<void> {
+  const names = ['head', 'issued', 'fence'] as const;
+  await allEnded(names.map((name) => readSmallFile(files, log, epoch, name).catch(ignoreUnlessNewer)));
+}
+
+async function readSmallFile(
   files: Files,
   log: StoredLog,
   epoch: Epoch,
-  name: RegisterName,
+  name: RegisterName | 'fence',
 ): Promise<Mark | string> {
-  const file = await unlessMissing(files.open(registerPath(log, epoch, name), 'read'));
+  const path = join(epochDirectory(log, epoch), name);
+  const file = await unlessMissing(files.open(path, 'read'));
   if (!file) return 'is missing';
   try {
     const stamp = makeStamp(log.diskId, epoch, 0);
-    const found = await eachCopy(file, (copy) => readMarks(copy, FrameKind[name], stamp));
+    const found = await eachCopy(file, (copy) => readMarks(copy, pathOf(copy, path), FrameKind[name], stamp));
     const highest = found
       .flatMap(({ marks }) => marks)
       .sort(compareMarks)
@@ -97,12 +110,17 @@ export async function readRegister(
 
 async function readMarks(
   file: PoolFile,
+  path: string,
   kind: FrameKind,
   stamp: Buffer,
 ): Promise<{ marks: Mark[]; isReadable: boolean }> {
-  if ((await file.size()) !== COPIES.length * BLOCK_BYTES) return { marks: [], isReadable: true };
-  return withAligned(COPIES.length * BLOCK_BYTES, async (blocks) => {
+  const sizeBytes = await file.size();
+  if (sizeBytes < BLOCK_BYTES) return { marks: [], isReadable: true };
+  // A file of another size is read too, since it may be a newer version's.
+  return withAligned(sizeBytes < REGISTER_BYTES ? BLOCK_BYTES : REGISTER_BYTES, async (blocks) => {
     const isReadable = (await readWhatIsReadable(file, blocks, 0)) < 0;
+    for (const copy of COPIES) refuseNewerFrame(path, blocks, copy * BLOCK_BYTES, stamp);
+    if (sizeBytes !== REGISTER_BYTES) return { marks: [], isReadable: true };
     const bodies = COPIES.map((copy) => openFrame(blocks, copy * BLOCK_BYTES, kind, stamp));
     return { marks: bodies.flatMap((body) => (body?.length === MARK_BYTES ? [readMark(body)] : [])), isReadable };
   });

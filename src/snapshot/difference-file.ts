@@ -4,13 +4,13 @@ import { readUint64, writeUint64 } from '../io/buffers.js';
 import { IoError } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
 import { allEnded } from '../io/parallel.js';
 import { MiB, pieces, roundUp } from '../io/units.js';
 import type { StagedExtent } from '../log/extent-map.js';
 import type { Piece } from '../transfer/pieces.js';
 
 const MAGIC = 0x46424446; // FBDF
-const FORMAT_VERSION = 1;
 const HEADER_POSITIONS = [0, BLOCK_BYTES];
 const HEADER_BYTES = 44;
 const INDEX_POSITION = 2 * BLOCK_BYTES;
@@ -50,10 +50,12 @@ export class DifferenceFile {
   }
 
   static async read(device: Image, path: string, id: string, diskBytes: number): Promise<DifferenceFile> {
-    if (device.sizeBytes !== differenceFileBytes(diskBytes)) throw damaged(path, 'it has the wrong size');
     const key = Buffer.from(id, 'hex');
-    const copies = await allEnded(HEADER_POSITIONS.map((position) => device.read(position, HEADER_BYTES)));
+    const positions = HEADER_POSITIONS.filter((position) => position + HEADER_BYTES <= device.sizeBytes);
+    const copies = await allEnded(positions.map((position) => device.read(position, HEADER_BYTES)));
     const [header] = copies.flatMap((bytes) => readHeader(bytes, key, path) ?? []).sort((a, b) => b.count - a.count);
+    // Only now, since a newer version's file may have any size.
+    if (device.sizeBytes !== differenceFileBytes(diskBytes)) throw damaged(path, 'it has the wrong size');
     const isNew = copies.some((bytes) => bytes.every((byte) => byte === 0));
     if (!header && !isNew) throw damaged(path, 'its header fails its checksum');
     return new DifferenceFile(device, path, key, diskBytes, header ?? { count: 0, dataBytes: 0 });
@@ -168,12 +170,7 @@ export class DifferenceFile {
 
 function readHeader(bytes: Buffer, id: Buffer, path: string): Header | undefined {
   if (bytes.readUInt32BE(4) !== MAGIC || bytes.readUInt32BE(0) !== crc32(bytes.subarray(4))) return undefined;
-  const version = bytes.readUInt32BE(8);
-  if (version > FORMAT_VERSION)
-    throw new IoError(
-      'EIO',
-      `${path} has format version ${version}, and this Forebay reads up to ${FORMAT_VERSION}. Upgrade Forebay`,
-    );
+  refuseNewerVersion(path, bytes.readUInt32BE(8));
   if (!bytes.subarray(12, 28).equals(id)) throw damaged(path, "it is another snapshot's");
   return { count: readUint64(bytes, 28), dataBytes: readUint64(bytes, 36) };
 }

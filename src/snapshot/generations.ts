@@ -8,6 +8,7 @@ import type { Snapshot } from '../catalog/snapshots.js';
 import type { ReadableDevice } from '../io/block-device.js';
 import { errorCode, errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { ignoreUnlessNewer } from '../io/format.js';
 import { MiB, roundDown, roundUp } from '../io/units.js';
 import { RangeSet } from '../log/range-set.js';
 import type { Range } from '../log/range-set.js';
@@ -81,8 +82,9 @@ export class Generations {
   /** For the oldest generation that is being deleted. With no older one, there is nothing to do. */
   async planMerge(doomed: Snapshot): Promise<Merge | undefined> {
     const into = this.from(doomed, -1)[0];
-    const source = into && (await this.files.find(doomed));
-    if (!source) return undefined;
+    // The oldest may be deleted though its file is damaged, but a newer version's is not for this one to remove.
+    const source = await (into ? this.files.find(doomed) : this.files.find(doomed).catch(ignoreUnlessNewer));
+    if (!into || !source) return undefined;
     const [kept, needed] = [await this.changedIn([into]), new RangeSet()];
     const view = new SavedView(this.image, this.files, doomed.sizeBytes);
     await source.forEach((extent) => {

@@ -2,12 +2,12 @@
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { Snapshot } from '../../catalog/snapshots.js';
-import { decodeDocument, encodeDocument } from '../../io/document.js';
+import { decodeDocument, encodeDocument, idSchema } from '../../io/document.js';
 import { unlessMissing } from '../../io/errors.js';
 import { makeDurableDirectory, publishOnce } from '../../io/files.js';
 import type { Storage } from '../storage.js';
 
-const decisionSchema = z.object({ isCommitted: z.boolean() });
+const decisionSchema = z.object({ writer: idSchema, isCommitted: z.boolean() });
 
 /** Gives the decision that stands, which may be another's. */
 export async function decideGroup(storage: Storage, group: string, isCommitted: boolean): Promise<boolean> {

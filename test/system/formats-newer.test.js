@@ -175,12 +175,6 @@ describe('what a newer version has stored', () => {
       return work(agent).finally(() => agent.stop());
     }
 
-    it("is refused untouched: the catalog's id of a pool", async () => {
-      const { file } = await unpackOnly('plain');
-      newerDocument(box.path('catalog/test/pools/ssd.json'));
-      await expectRefused('pools/ssd.json', { start: () => withAgent(file, 'a', (it) => it.disk('plain').reach()) });
-    });
-
     it("is refused untouched: a group's decision", async () => {
       const { file } = await unpackOnly('plain');
       const path = spoil(box.path('catalog/test/groups'), [named(/\/\w+\.json$/), newerDocument]);

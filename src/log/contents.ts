@@ -1,11 +1,11 @@
 /** Finds out which records a segment holds: from its summary, or else from their headers. */
 import { withAligned } from '../io/buffers.js';
-import { errorCode } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { MiB, roundUp } from '../io/units.js';
 import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame, startsFrame } from './frame.js';
-import { CopyFile, eachCopy } from './mirrored-files.js';
+import { eachCopy } from './mirrored-files.js';
+import { pathOf, readWhatIsReadable } from './readable.js';
 import {
   describeRecord,
   endPosition,
@@ -144,26 +144,4 @@ async function scan({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Cont
     brokenHeader,
     unreadable: lastUnreadable >= recordsEnd,
   };
-}
-
-/** A mirrored file goes by the path of its first copy. */
-export function pathOf(copy: PoolFile, path: string): string {
-  return copy instanceof CopyFile ? copy.path : path;
-}
-
-/** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */
-export async function readWhatIsReadable(file: PoolFile, buffer: Buffer, position: number): Promise<number> {
-  try {
-    await file.read(buffer, position);
-    return -1;
-  } catch (error) {
-    if (errorCode(error) !== 'EIO') throw error;
-  }
-  if (buffer.length === BLOCK_BYTES) {
-    buffer.fill(0);
-    return position;
-  }
-  const half = roundUp(buffer.length / 2, BLOCK_BYTES);
-  const first = await readWhatIsReadable(file, buffer.subarray(0, half), position);
-  return Math.max(first, await readWhatIsReadable(file, buffer.subarray(half), position + half));
 }

@@ -11,10 +11,11 @@ import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
 import { endPosition } from './record.js';
 import type { LogRecord } from './record.js';
-import { closeSegments, sweep } from './recovery.js';
+import { closeSegments } from './recovery.js';
 import type { RecordListener, RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
 import { SegmentSupply } from './supply.js';
+import { sweep } from './sweep.js';
 
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;

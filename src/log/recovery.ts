@@ -1,14 +1,13 @@
-import { join } from 'node:path';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
+import { ForebayError, ignore } from '../io/errors.js';
 import type { Files } from '../io/files.js';
-import { compareMarks, epochDirectory, epochName, epochNumberIn } from './layout.js';
+import { compareMarks } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { MirroredFile } from './mirrored-files.js';
 import { LogReader } from './reader.js';
 import type { Damage, Finding } from './reader.js';
 import type { LogRecord } from './record.js';
-import { readRegister, registerPath } from './register.js';
+import { readRegister } from './register.js';
 import type { Segment } from './segment.js';
 
 export class LogDamagedError extends ForebayError {
@@ -146,30 +145,4 @@ async function reconcile(
 
 export async function closeSegments(segments: readonly Segment[]): Promise<void> {
   for (const segment of segments) await segment.file.close().catch(ignore);
-}
-
-/**
- * Removes what the log no longer needs: epochs that are not listed, and the spare files of the `finished` ones.
- * Later epochs than the listed ones stay, since they may be a successor's.
- */
-export async function sweep(
-  files: Files,
-  log: StoredLog,
-  finished: readonly Epoch[],
-  live: readonly Segment[],
-): Promise<void> {
-  const needed = new Set(live.map((segment) => segment.path));
-  const list = async (directory: string): Promise<string[]> => (await unlessMissing(files.list(directory))) ?? [];
-  for (const name of await list(log.directory)) {
-    const isEarlier = (epochNumberIn(name) ?? Infinity) <= (log.epochs.at(-1)?.number ?? 0);
-    if (isEarlier && !log.epochs.some((epoch) => epochName(epoch) === name))
-      await files.remove(join(log.directory, name));
-  }
-  for (const epoch of finished) {
-    needed.add(registerPath(log, epoch, 'head')).add(registerPath(log, epoch, 'checkpoint'));
-    const directory = epochDirectory(log, epoch);
-    for (const name of await list(directory)) {
-      if (name !== 'fence' && !needed.has(join(directory, name))) await files.remove(join(directory, name));
-    }
-  }
 }

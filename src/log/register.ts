@@ -5,11 +5,11 @@ import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
 import { ignoreUnlessNewer } from '../io/format.js';
 import { allEnded, Turns } from '../io/parallel.js';
-import { pathOf, readWhatIsReadable } from './contents.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { eachCopy } from './mirrored-files.js';
+import { pathOf, readWhatIsReadable } from './readable.js';
 
 /**
  * `head`: the epoch's last segment, the sequence number below which every record was acknowledged, and the log's clock.

@@ -3,7 +3,7 @@ import { borrow } from '../io/buffers.js';
 import { IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { readWhatIsReadable } from './contents.js';
+import { readWhatIsReadable } from './readable.js';
 import { MirroredFile } from './mirrored-files.js';
 import { blockChecksum } from './record.js';
 

@@ -38,6 +38,12 @@ export function wholeBlocks({ offset, length }: Range, sizeBytes: number): Range
   return { offset: start, length: Math.min(roundUp(offset + length, BLOCK_BYTES), sizeBytes) - start };
 }
 
+/** For one in writing to a difference file. */
+export function explainFailure(error: unknown): string {
+  const fix = isOutOfSpace(error) ? '. The datastore is full: free some space, or delete the oldest snapshots' : '';
+  return `${errorMessage(error)}${fix}`;
+}
+
 /** All that is asynchronous here needs the image's lock. */
 export class Generations {
   private readonly views = new Map<SavedView, Snapshot>();
@@ -63,10 +69,9 @@ export class Generations {
       for (const file of this.runOf(target).flatMap((it) => this.files.peek(it) ?? [])) await this.commit(file);
       return { isDone: !done || done.end === endOf(missing), writtenBytes: done?.writtenBytes ?? 0 };
     } catch (error) {
-      const fix = isOutOfSpace(error) ? '. The datastore is full: free some space, or delete the oldest snapshots' : '';
       throw new IoError(
         errorCode(error) ?? 'EIO',
-        `cannot save old data for snapshot ${target.name}: ${errorMessage(error)}${fix}`,
+        `cannot save old data for snapshot ${target.name}: ${explainFailure(error)}`,
       );
     }
   }
@@ -74,8 +79,7 @@ export class Generations {
   /** Learns the size of each file that may hold something without the catalog knowing, since only then is its loss noticed. */
   async measureUnlisted(): Promise<void> {
     for (const snapshot of this.list()) {
-      const file = snapshot.usedBytes === 0 && !snapshot.isDeleting ? await this.files.find(snapshot) : undefined;
-      if (file) await this.commit(file);
+      if (snapshot.usedBytes === 0 && !snapshot.isDeleting) await this.settled(snapshot);
     }
   }
 
@@ -110,8 +114,7 @@ export class Generations {
 
   /** Once its merge is complete and the catalog says so. */
   async removeFile(doomed: Snapshot): Promise<void> {
-    for (const [view, snapshot] of this.views)
-      if (this.from(snapshot).some(({ id }) => id === doomed.id)) this.closeView(view);
+    for (const view of this.viewsOver(doomed)) this.closeView(view);
     await this.files.remove(doomed);
   }
 

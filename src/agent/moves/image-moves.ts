@@ -7,7 +7,7 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError } from '../../io/errors.js';
 import { checkDatastores, makeCopyImages, newPart } from '../new-disk.js';
 import type { RequestOf } from '../requests.js';
-import { refusal } from '../snapshots/cuts.js';
+import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
 import type { Tenure } from '../tenure.js';
 import { prepareTarget } from './targets.js';

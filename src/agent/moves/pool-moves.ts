@@ -7,7 +7,7 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import { newCopy, stalePools } from '../mirroring/spares.js';
 import { checkPoolWish } from '../placement/choose.js';
-import { refusal } from '../snapshots/cuts.js';
+import { refusal } from '../refusal.js';
 import type { Tenure } from '../tenure.js';
 import { isSameSet } from './image-moves.js';
 

@@ -7,7 +7,7 @@ import { sum } from '../../rate/share.js';
 import { isMarked } from '../image-marks.js';
 import { newPart } from '../new-disk.js';
 import { checkDatastore } from '../placement/mounted.js';
-import { refusal } from '../snapshots/cuts.js';
+import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
 
 /** Gives the file's path. */

@@ -8,7 +8,7 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import { parseName } from '../names.js';
 import type { Handlers, RequestOf } from '../requests.js';
-import { refusal } from './cuts.js';
+import { refusal } from '../refusal.js';
 import { readDecision } from './decisions.js';
 import { cutDisks, cutHandlers, withTheirVms } from './group.js';
 import type { Keeper } from './keeper.js';

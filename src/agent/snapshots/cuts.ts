@@ -4,8 +4,9 @@ import type { SharedState } from '../../catalog/record.js';
 import { isAttached, MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import { finishesWithin, sleep } from '../../io/clock.js';
-import { ForebayError, ignore } from '../../io/errors.js';
+import { ignore } from '../../io/errors.js';
 import { formatSize, MiB } from '../../io/units.js';
+import { refusal } from '../refusal.js';
 import type { Keeper } from './keeper.js';
 import { differencePath } from './side-images.js';
 
@@ -235,8 +236,4 @@ export class Cuts {
     const at = later ? history.snapshots.indexOf(later) : history.snapshots.length;
     return { ...history, generation: snapshot.generation, snapshots: history.snapshots.toSpliced(at, 0, snapshot) };
   }
-}
-
-export function refusal(cause: string, fix: string): ForebayError {
-  return new ForebayError(`${cause}. Nothing was changed. ${fix}.`);
 }

@@ -2,11 +2,12 @@
 import { changeSnapshots } from '../../catalog/snapshots.js';
 import type { History, Snapshot } from '../../catalog/snapshots.js';
 import type { Chore, RestMs } from '../../io/chore.js';
-import { errorMessage, ForebayError, isOutOfSpace } from '../../io/errors.js';
+import { ForebayError } from '../../io/errors.js';
 import { THROTTLED_REST_MS } from '../../rate/throttle.js';
 import type { Throttle } from '../../rate/throttle.js';
+import { explainFailure } from '../../snapshot/generations.js';
 import type { Merge } from '../../snapshot/generations.js';
-import { refusal } from './cuts.js';
+import { refusal } from '../refusal.js';
 import type { Keeper, Share } from './keeper.js';
 
 export class Deletion {
@@ -65,8 +66,7 @@ export class Deletion {
       return isDone;
     } catch (error) {
       throttle.leftBytes = 0;
-      const fix = isOutOfSpace(error) ? '. The datastore is full: free some space, or delete the oldest snapshots' : '';
-      throw new ForebayError(`cannot free the space of snapshot ${doomed.name}: ${errorMessage(error)}${fix}`);
+      throw new ForebayError(`cannot free the space of snapshot ${doomed.name}: ${explainFailure(error)}`);
     }
   }
 }

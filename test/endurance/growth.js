@@ -9,7 +9,7 @@ const FIGURES = {
   rss: { title: 'resident MiB', unit: MiB, loaded: 64, resting: 64 },
   heapUsed: { title: 'heap MiB', unit: MiB, loaded: 8, resting: 4 },
   external: { title: 'buffers MiB', unit: MiB, loaded: 32, resting: 16 },
-  descriptors: { title: 'descriptors', unit: 1, loaded: 100, resting: 4 },
+  descriptors: { title: 'descriptors', unit: 1, loaded: 100, resting: 0 },
 };
 
 /** A read cache of this test's size has up to 64 files in a pool, and keeps them open also while it is empty. */
@@ -21,16 +21,17 @@ export function samplesOf(agent, fromMs = 0, toMs = Infinity) {
   return samples.filter(({ timeMs }) => fromMs <= timeMs && timeMs <= toMs);
 }
 
-function median(samples, figure) {
+/** The median under load. At rest it is the least, since a sample may meet a file that is open for a moment. */
+function typical(samples, figure, state) {
   const values = samples.map((sample) => sample[figure] / FIGURES[figure].unit).sort((a, b) => a - b);
-  return values[values.length >> 1];
+  return values[state === 'resting' ? 0 : values.length >> 1];
 }
 
 /** @param stretches an early and a late list of samples, under `loaded` and under `resting` */
 export function judgeGrowth(stretches) {
   return Object.entries(FIGURES).flatMap(([figure, limits]) =>
     Object.entries(stretches).map(([state, pair]) => {
-      const [early, late] = pair.map((samples) => median(samples, figure));
+      const [early, late] = pair.map((samples) => typical(samples, figure, state));
       const rise = [early, late].map((value) => Number(value?.toFixed(1))).join(' to ');
       return [late - early <= limits[state], `${limits.title}, ${state}: ${rise}, and may rise by ${limits[state]}`];
     }),

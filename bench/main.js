@@ -16,6 +16,7 @@ import { busy, peers } from './peers.js';
 import { priority } from './priority.js';
 import { rate } from './rate.js';
 import { replay } from './replay.js';
+import { scale } from './scale.js';
 import { slowDatastore } from './slow-datastore.js';
 import { cuts, generations } from './snapshots.js';
 
@@ -39,6 +40,7 @@ const PARTS = {
   idle,
   coordinator,
   metrics,
+  scale,
   rate,
   replay,
   hits,

@@ -6,12 +6,12 @@ import { timedOut } from '../io/gate.js';
 import { Turns } from '../io/parallel.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Host } from './host.js';
-import { Dialler, isLinkDead, OwnerUnreachableError } from './peers.js';
-import { Router } from './router.js';
+import { Dialler, isLinkDead, OwnerUnreachableError } from './routing/peers.js';
+import { Router } from './routing/router.js';
 import type { ClusterEntry } from './storage.js';
-import { prepareForOwning, Tenure } from './tenure.js';
-import type { Preparation } from './tenure.js';
-import { Writers } from './writers.js';
+import { prepareForOwning, Tenure } from './ownership/tenure.js';
+import type { Preparation } from './ownership/tenure.js';
+import { Writers } from './routing/writers.js';
 
 const HEAD_START_LAPSES_MS = 10_000;
 const REOPEN_AFTER_MS = 10_000;

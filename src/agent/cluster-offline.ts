@@ -8,17 +8,17 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../io/errors.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../log/lease.js';
 import { NO_RATE } from '../rate/share.js';
-import type { Config } from './config.js';
-import { drainDisk } from './drain.js';
-import type { DrainProgress } from './drain.js';
+import type { Config } from './config/config.js';
+import { drainDisk } from './disks/drain.js';
+import type { DrainProgress } from './disks/drain.js';
 import { Host, RECOVER_SUFFIX } from './host.js';
-import { ImageGuard } from './image-guard.js';
+import { ImageGuard } from './ownership/image-guard.js';
 import { systemPlatform } from './platform.js';
 import { openGenerations } from './snapshots/side-images.js';
 import { findStagedLog } from './staged-log.js';
 import type { StagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
-import { Tenure } from './tenure.js';
+import { Tenure } from './ownership/tenure.js';
 
 /** Long enough to see a living host's heartbeat change. */
 const WATCH_MS = 3500;

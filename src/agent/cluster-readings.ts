@@ -4,7 +4,7 @@ import type { ClusterAgent } from './cluster-agent.js';
 import type { Readings } from './readings.js';
 import { measure } from './snapshots/reports.js';
 import { describeDegraded } from './status.js';
-import { policyOf } from './tenure.js';
+import { policyOf } from './ownership/tenure.js';
 
 export function readCluster(agent: ClusterAgent): Readings {
   const { election, host, pacing, planner } = agent;

@@ -13,7 +13,7 @@ import type { Result } from './requests.js';
 import { describeBacklog, describeDatastore, describeDegraded } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
-import { policyOf } from './tenure.js';
+import { policyOf } from './ownership/tenure.js';
 
 const CATALOG_LIMIT_MS = 3000;
 

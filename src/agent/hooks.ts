@@ -3,7 +3,7 @@ import type { ExecFileException } from 'node:child_process';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { ForebayError } from '../io/errors.js';
-import type { Config } from './config.js';
+import type { Config } from './config/config.js';
 
 const HOOK_LIMIT_MS = 60_000;
 

@@ -15,7 +15,7 @@ import { awaitLock, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import { cacheDirectory } from '../log/pool.js';
 import { Traffic } from '../log/precedence.js';
-import type { Config } from './config.js';
+import type { Config } from './config/config.js';
 import { Placement } from './placement/placement.js';
 import type { Platform } from './platform.js';
 import { noCounts } from './readings.js';

@@ -5,7 +5,7 @@
 import { dirname } from 'node:path';
 import { unlessMissing } from '../io/errors.js';
 import type { Host } from './host.js';
-import { clusterMarkBeside } from './pairing.js';
+import { clusterMarkBeside } from './lone/pairing.js';
 
 export interface Mark {
   readonly disk: string;

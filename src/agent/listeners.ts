@@ -16,8 +16,8 @@ import type { Handlers } from './requests.js';
 import { defaultAdminAddress } from './runtime-directory.js';
 import type { TlsKind } from './status.js';
 import { AgentTls } from './tls.js';
-import { chooseTls } from './tls-settings.js';
-import type { TlsChoices } from './tls-settings.js';
+import { chooseTls } from './config/tls-settings.js';
+import type { TlsChoices } from './config/tls-settings.js';
 
 export interface ListenSettings extends TlsChoices {
   /** With none, a private Unix socket. */

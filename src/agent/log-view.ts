@@ -7,9 +7,9 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { formatDuration } from '../io/units.js';
 import { hasPassed } from '../log/clock.js';
-import { LoneDisk } from './lone-disk.js';
+import { LoneDisk } from './lone/lone-disk.js';
 import type { Reach } from './mirroring/copies.js';
-import { Pairing } from './pairing.js';
+import { Pairing } from './lone/pairing.js';
 import { findStagedLog } from './staged-log.js';
 import type { StagedLog } from './staged-log.js';
 

@@ -5,8 +5,8 @@ import { discardStaged, salvage } from '../disk/salvage.js';
 import type { Salvaged } from '../disk/salvage.js';
 import type { Environment } from '../io/environment.js';
 import { openImage } from './image.js';
-import type { LoneDisk } from './lone-disk.js';
-import { Pairing } from './pairing.js';
+import type { LoneDisk } from './lone/lone-disk.js';
+import { Pairing } from './lone/pairing.js';
 
 async function withStaged<T>(
   env: Environment,

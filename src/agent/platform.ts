@@ -7,7 +7,7 @@ import type { Image, Sharing } from '../io/file-device.js';
 import { connectTo } from '../nbd/link.js';
 import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
-import type { Config } from './config.js';
+import type { Config } from './config/config.js';
 import { runHook } from './hooks.js';
 import { createImage, findImage, growImage, measureImage, openImage } from './image.js';
 import { Listeners } from './listeners.js';

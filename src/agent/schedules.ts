@@ -1,10 +1,10 @@
 import type { ScheduledTask } from 'node-cron';
 import { errorMessage, ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
-import { drain } from './drain.js';
-import type { Schedule } from './schedule-settings.js';
+import { drain } from './disks/drain.js';
+import type { Schedule } from './config/schedule-settings.js';
 import { takeScheduled } from './snapshots/scheduled.js';
-import type { Tenure } from './tenure.js';
+import type { Tenure } from './ownership/tenure.js';
 
 /** A host that was held up for longer than this passes over what came due meanwhile. */
 const LATEST_START_MS = 60_000;

@@ -15,8 +15,8 @@ import type { Lock } from '../io/files.js';
 import { formatSize, GiB } from '../io/units.js';
 import { cacheDirectory } from '../log/pool.js';
 import { createImage, openImage, refuseUnlessRaw } from './image.js';
-import type { LoneDisk } from './lone-disk.js';
-import { Pairing } from './pairing.js';
+import type { LoneDisk } from './lone/lone-disk.js';
+import { Pairing } from './lone/pairing.js';
 
 export interface OpenSettings extends DestageSettings {
   readonly capacityBytes: number;

@@ -18,7 +18,7 @@ import { ensurePool, readPoolId } from '../log/pool.js';
 import { RoutedImage } from '../transfer/routed-image.js';
 import { Latency } from './balance/latency.js';
 import { parseName } from './names.js';
-import type { Config } from './config.js';
+import type { Config } from './config/config.js';
 import type { Platform } from './platform.js';
 
 const POOL_THREADS = 40;

@@ -6,7 +6,7 @@ import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';
 import type { ClientCredentials, ServerCredentials } from '../nbd/credentials.js';
 import { acceptTls, connectTls, hostnameOf } from '../nbd/tls.js';
 import type { AcceptTls, ConnectTls } from '../nbd/tls.js';
-import type { TlsSettings } from './tls-settings.js';
+import type { TlsSettings } from './config/tls-settings.js';
 import { tryCertificates } from './tls-trial.js';
 
 const DEFAULT_USER = 'forebay';

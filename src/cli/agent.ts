@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { ClusterAgent } from '../agent/cluster-agent.js';
-import { readConfig } from '../agent/config.js';
+import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../agent/names.js';
-import type { Config } from '../agent/config.js';
+import type { Config } from '../agent/config/config.js';
 import type { ListenSettings } from '../agent/listeners.js';
 import { systemEnvironment } from '../agent/system.js';
 import { parseAddress } from '../io/address.js';

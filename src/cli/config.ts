@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config.js';
+import { readConfig } from '../agent/config/config.js';
 import { AgentTls } from '../agent/tls.js';
 import { withExamples } from './examples.js';
 import { jsonOption } from './options.js';

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config.js';
+import { readConfig } from '../agent/config/config.js';
 import type { Finding } from '../agent/doctor/finding.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { withExamples } from './examples.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config.js';
+import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../agent/names.js';
 import { viewAsOf, viewClusterLog, viewLoneLog } from '../agent/log-view.js';
 import type { LogView } from '../agent/log-view.js';

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
 import { Presets, SingleBar } from 'cli-progress';
-import type { DrainProgress } from '../agent/drain.js';
+import type { DrainProgress } from '../agent/disks/drain.js';
 import type { Logger } from '../io/environment.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { formatSize, MiB } from '../io/units.js';

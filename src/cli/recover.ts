@@ -1,11 +1,11 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import { OfflineCluster } from '../agent/cluster-offline.js';
-import { readConfig } from '../agent/config.js';
-import { LoneDisk } from '../agent/lone-disk.js';
-import type { LoneDiskArguments } from '../agent/lone-disk.js';
+import { readConfig } from '../agent/config/config.js';
+import { LoneDisk } from '../agent/lone/lone-disk.js';
+import type { LoneDiskArguments } from '../agent/lone/lone-disk.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline.js';
-import { Pairing } from '../agent/pairing.js';
+import { Pairing } from '../agent/lone/pairing.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
 import type { Loss } from '../disk/inspect.js';

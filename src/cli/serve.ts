@@ -1,9 +1,9 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import type { ListenSettings } from '../agent/listeners.js';
-import { LoneAgent } from '../agent/lone-agent.js';
-import { LoneDisk } from '../agent/lone-disk.js';
-import type { LoneDiskArguments } from '../agent/lone-disk.js';
+import { LoneAgent } from '../agent/lone/lone-agent.js';
+import { LoneDisk } from '../agent/lone/lone-disk.js';
+import type { LoneDiskArguments } from '../agent/lone/lone-disk.js';
 import { DEFAULT_SETTINGS } from '../agent/served-disk.js';
 import { systemEnvironment } from '../agent/system.js';
 import { CACHE_POLICIES } from '../cache/policy.js';

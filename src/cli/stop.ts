@@ -1,5 +1,5 @@
 /** How a process that holds a disk ends: by draining it, or at once when told twice. */
-import { drainDisk } from '../agent/drain.js';
+import { drainDisk } from '../agent/disks/drain.js';
 import type { ServedDisk } from '../agent/served-disk.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';

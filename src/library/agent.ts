@@ -1,10 +1,10 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { ClusterAgent } from '../agent/cluster-agent.js';
-import { scalar, section } from '../agent/config-schema.js';
-import { readConfig } from '../agent/config.js';
+import { scalar, section } from '../agent/config/schema.js';
+import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../agent/names.js';
-import type { Config } from '../agent/config.js';
+import type { Config } from '../agent/config/config.js';
 import type { Ask } from '../agent/requests.js';
 import type { Agent, AgentOptions } from '../index.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';

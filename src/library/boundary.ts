@@ -1,6 +1,6 @@
 /** What passes between a program and the library: arguments, errors and logs. */
 import { z } from 'zod';
-import { scalar } from '../agent/config-schema.js';
+import { scalar } from '../agent/config/schema.js';
 import { systemEnvironment } from '../agent/system.js';
 import type { Environment, Logger } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, ignore, IoError, UsageError } from '../io/errors.js';

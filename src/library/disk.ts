@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { scalar, section } from '../agent/config-schema.js';
-import { drainDisk } from '../agent/drain.js';
-import { LoneDisk } from '../agent/lone-disk.js';
+import { scalar, section } from '../agent/config/schema.js';
+import { drainDisk } from '../agent/disks/drain.js';
+import { LoneDisk } from '../agent/lone/lone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
 import { describeBacklog } from '../agent/status.js';
 import { CACHE_POLICIES } from '../cache/policy.js';

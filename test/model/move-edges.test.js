@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { newShared } from '../../dist/agent/new-disk.js';
+import { newShared } from '../../dist/agent/disks/new-disk.js';
 import { markImage } from '../../dist/agent/image-marks.js';
 import { newRecord } from '../../dist/disk/open.js';
 import { sleep } from '../../dist/io/clock.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { OfflineCluster } from '../../dist/agent/cluster-offline.js';
 import { Host, RECOVER_SUFFIX } from '../../dist/agent/host.js';
-import { newShared } from '../../dist/agent/new-disk.js';
+import { newShared } from '../../dist/agent/disks/new-disk.js';
 import { LocalBus } from '../../dist/cluster/bus.js';
 import { newRecord } from '../../dist/disk/open.js';
 import { sleep } from '../../dist/io/clock.js';

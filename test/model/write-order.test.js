@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { setImmediate } from 'node:timers/promises';
-import { WriteOrder } from '../../dist/agent/write-order.js';
+import { WriteOrder } from '../../dist/agent/routing/write-order.js';
 import { sleep } from '../../dist/io/clock.js';
 import { KiB } from '../../dist/io/units.js';
 import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';

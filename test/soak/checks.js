@@ -1,5 +1,5 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
-import { Tenure } from '../../dist/agent/tenure.js';
+import { Tenure } from '../../dist/agent/ownership/tenure.js';
 import { ForebayError } from '../../dist/io/errors.js';
 import { BLOCK_BYTES } from '../../dist/io/files.js';
 import { SECTOR_BYTES } from './guest.js';

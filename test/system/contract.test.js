@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { LoneDisk } from '../../dist/agent/lone-disk.js';
+import { LoneDisk } from '../../dist/agent/lone/lone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../dist/agent/served-disk.js';
 import { spreadOver, unspanned } from '../../dist/catalog/routing.js';
 import { systemClock } from '../../dist/io/clock.js';

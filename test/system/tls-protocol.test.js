@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
-import { loneExports } from '../../dist/agent/exports.js';
+import { loneExports } from '../../dist/agent/routing/exports.js';
 import { AgentTls } from '../../dist/agent/tls.js';
 import { listen } from '../../dist/io/listen.js';
 import { readCertificates } from '../../dist/nbd/credentials.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { readConfig } from '../../dist/agent/config.js';
+import { readConfig } from '../../dist/agent/config/config.js';
 import { UsageError } from '../../dist/io/errors.js';
 import { GiB, MiB } from '../../dist/io/units.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';

@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parsers } from 'prettier/plugins/markdown';
-import { readConfig } from '../../dist/agent/config.js';
+import { readConfig } from '../../dist/agent/config/config.js';
 import { buildProgram } from '../../dist/cli/program.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 

@@ -7,7 +7,7 @@ import { logDirectory } from '../../log/pool.js';
 import type { Segment } from '../../log/segment.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { Host } from '../host.js';
-import type { Tenure } from '../tenure.js';
+import type { Tenure } from '../ownership/tenure.js';
 
 const BUSY_PERCENT = 80;
 /** The open one, and at least two that are sealed. */

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { UsageError } from '../../io/errors.js';
 import { parseTimeSpan } from '../../io/units.js';
 import type { BalanceSettings } from '../../placement/hosts.js';
-import { scalar, section } from '../config-schema.js';
+import { scalar, section } from '../config/schema.js';
 import { parsePercent } from '../placement/settings.js';
 
 const MOST_MOVES = 16;

@@ -1,6 +1,6 @@
 /** Loads the TLS credentials as an agent would. */
 import { errorMessage, ignore } from '../../io/errors.js';
-import type { Config } from '../config.js';
+import type { Config } from '../config/config.js';
 import { AgentTls } from '../tls.js';
 import { failure, ok, warning } from './finding.js';
 import type { Result } from './finding.js';

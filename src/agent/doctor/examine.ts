@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { ForebayError } from '../../io/errors.js';
-import type { Config } from '../config.js';
+import type { Config } from '../config/config.js';
 import { checkCredentials } from './credentials.js';
 import { about } from './finding.js';
 import type { Finding, Result } from './finding.js';

@@ -3,7 +3,7 @@ import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
 import { MiB } from '../../io/units.js';
-import type { Config } from '../config.js';
+import type { Config } from '../config/config.js';
 import { DEFAULT_SETTINGS } from '../served-disk.js';
 
 /** A directory to examine. A plain `directory` may come to hold the images or the pool of `forebay serve`. */

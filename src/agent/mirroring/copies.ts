@@ -12,7 +12,7 @@ import { mirroredFiles } from '../../log/mirrored-files.js';
 import { logDirectory, readPoolId } from '../../log/pool.js';
 import { readRegister } from '../../log/register.js';
 import { checkTrusted } from '../../log/sentinel.js';
-import type { Config } from '../config.js';
+import type { Config } from '../config/config.js';
 import type { ClusterEntry, Storage } from '../storage.js';
 
 export interface PoolCopy extends Copy {

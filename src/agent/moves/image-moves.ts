@@ -5,11 +5,11 @@ import { changeMirror, findMove, isAttached, MOVE } from '../../catalog/snapshot
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError } from '../../io/errors.js';
-import { checkDatastores, makeCopyImages, newPart } from '../new-disk.js';
+import { checkDatastores, makeCopyImages, newPart } from '../disks/new-disk.js';
 import type { RequestOf } from '../requests.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
-import type { Tenure } from '../tenure.js';
+import type { Tenure } from '../ownership/tenure.js';
 import { prepareTarget } from './targets.js';
 
 const beginning = new WeakSet<Keeper>();

@@ -8,7 +8,7 @@ import type { ClusterDisk } from '../cluster-disk.js';
 import { newCopy, stalePools } from '../mirroring/spares.js';
 import { checkPoolWish } from '../placement/choose.js';
 import { refusal } from '../refusal.js';
-import type { Tenure } from '../tenure.js';
+import type { Tenure } from '../ownership/tenure.js';
 import { isSameSet } from './image-moves.js';
 
 const LOOK_EVERY_MS = 100;

@@ -5,7 +5,7 @@ import { errorMessage, ignore } from '../../io/errors.js';
 import { formatSize } from '../../io/units.js';
 import { sum } from '../../rate/share.js';
 import { isMarked } from '../image-marks.js';
-import { newPart } from '../new-disk.js';
+import { newPart } from '../disks/new-disk.js';
 import { checkDatastore } from '../placement/mounted.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';

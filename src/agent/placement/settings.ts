@@ -1,7 +1,7 @@
 /** The keys that a configuration and a scenario have for placement. */
 import { UsageError } from '../../io/errors.js';
 import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
-import { scalar, section } from '../config-schema.js';
+import { scalar, section } from '../config/schema.js';
 
 export type Copies = 1 | 2;
 

@@ -4,7 +4,7 @@ import { changeMirror, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import { newRecord } from '../../disk/open.js';
 import { ForebayError } from '../../io/errors.js';
-import { newShared } from '../new-disk.js';
+import { newShared } from '../disks/new-disk.js';
 import type { Keeper } from './keeper.js';
 import { differencePath } from './side-images.js';
 

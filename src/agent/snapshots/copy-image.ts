@@ -6,7 +6,7 @@ import { Turns } from '../../io/parallel.js';
 import { whileLocked } from '../../snapshot/difference-files.js';
 import { RoutedImage } from '../../transfer/routed-image.js';
 import { isMarked } from '../image-marks.js';
-import { clusterMarkBeside } from '../pairing.js';
+import { clusterMarkBeside } from '../lone/pairing.js';
 import type { Keeper } from './keeper.js';
 import { isDifferencePath } from './side-images.js';
 

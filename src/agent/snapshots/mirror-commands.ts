@@ -7,7 +7,7 @@ import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../names.js';
 import type { Host } from '../host.js';
-import { checkRoomForDisk, makeCopyImages, newPart } from '../new-disk.js';
+import { checkRoomForDisk, makeCopyImages, newPart } from '../disks/new-disk.js';
 import type { Handlers } from '../requests.js';
 import { findSnapshot } from './commands.js';
 import { refusal } from '../refusal.js';

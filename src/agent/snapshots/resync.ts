@@ -5,7 +5,7 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError } from '../../io/errors.js';
 import { formatSize } from '../../io/units.js';
 import type { ClusterAgent } from '../cluster-agent.js';
-import { closeDrained, forgetDisk, refuseIfNeeded } from '../disk-removal.js';
+import { closeDrained, forgetDisk, refuseIfNeeded } from '../disks/removal.js';
 import { isMarked, markImage } from '../image-marks.js';
 import { refusal } from '../refusal.js';
 import type { RequestOf } from '../requests.js';

@@ -3,8 +3,8 @@ import { errorMessage } from '../../io/errors.js';
 import { forEachInParallel } from '../../io/parallel.js';
 import { findExpired } from '../../snapshot/retention.js';
 import type { ClusterAgent } from '../cluster-agent.js';
-import type { Schedule, SnapshotJob } from '../schedule-settings.js';
-import type { Tenure } from '../tenure.js';
+import type { Schedule, SnapshotJob } from '../config/schedule-settings.js';
+import type { Tenure } from '../ownership/tenure.js';
 import { cutDisks, withTheirVms } from './group.js';
 
 const CUTS_AT_ONCE = 4;

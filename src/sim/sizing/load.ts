@@ -2,7 +2,7 @@
 import { basename, dirname, parse, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { z } from 'zod';
-import { readConfigFile } from '../../agent/config-file.js';
+import { readConfigFile } from '../../agent/config/file.js';
 import { findLackOfZones } from '../../agent/placement/settings.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../agent/served-disk.js';
 import { UsageError } from '../../io/errors.js';

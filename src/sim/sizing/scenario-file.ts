@@ -1,8 +1,8 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
 import { balanceSchema } from '../../agent/balance/settings.js';
-import { named, scalar, section } from '../../agent/config-schema.js';
-import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config.js';
+import { named, scalar, section } from '../../agent/config/schema.js';
+import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config/config.js';
 import { parseName } from '../../agent/names.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
 import { DEFAULT_SETTINGS } from '../../agent/served-disk.js';

@@ -3,7 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
-import { encodingOf } from '../../agent/config-file.js';
+import { encodingOf } from '../../agent/config/file.js';
 import { ignore } from '../../io/errors.js';
 import { RowError } from './problem.js';
 

@@ -1,12 +1,12 @@
-import type { StaleCopy } from '../catalog/record.js';
-import { rankByLoad } from '../cluster/members.js';
-import type { Member } from '../cluster/members.js';
-import { errorMessage, ignore } from '../io/errors.js';
-import { cacheDirectory } from '../log/pool.js';
-import type { ClusterDisk } from './cluster-disk.js';
-import type { Host } from './host.js';
-import { Leftovers } from './mirroring/stale.js';
-import type { ClusterEntry } from './storage.js';
+import type { StaleCopy } from '../../catalog/record.js';
+import { rankByLoad } from '../../cluster/members.js';
+import type { Member } from '../../cluster/members.js';
+import { errorMessage, ignore } from '../../io/errors.js';
+import { cacheDirectory } from '../../log/pool.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
+import { Leftovers } from '../mirroring/stale.js';
+import type { ClusterEntry } from '../storage.js';
 
 const SCAN_EVERY_MS = 30_000;
 /** Guests that have reconnected elsewhere get their disks first; then the hook is told of the rest; then those go. */

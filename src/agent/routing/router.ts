@@ -1,14 +1,14 @@
-import { finishesWithin } from '../io/clock.js';
-import { ForebayError, IoError } from '../io/errors.js';
-import { timedOut } from '../io/gate.js';
-import { ConnectionLostError } from '../nbd/client.js';
-import type { Export } from '../nbd/negotiation.js';
-import { Meter } from './balance/meter.js';
-import type { ClusterDisk } from './cluster-disk.js';
-import type { Host } from './host.js';
+import { finishesWithin } from '../../io/clock.js';
+import { ForebayError, IoError } from '../../io/errors.js';
+import { timedOut } from '../../io/gate.js';
+import { ConnectionLostError } from '../../nbd/client.js';
+import type { Export } from '../../nbd/negotiation.js';
+import { Meter } from '../balance/meter.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
 import { Session } from './session.js';
 import type { Carrier, Operation } from './session.js';
-import { beingRestored } from './snapshots/restoration.js';
+import { beingRestored } from '../snapshots/restoration.js';
 import { WriteOrder } from './write-order.js';
 
 /** Takes each request for a cluster's disk to wherever that is open: here, or at its owner. */

@@ -1,10 +1,10 @@
 /** A disk changes pools or images only between epochs, so one that is due to is closed and opened again. */
-import { errorMessage, ForebayError } from '../io/errors.js';
-import type { ClusterDisk } from './cluster-disk.js';
-import type { Host } from './host.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
 import { findForOwning } from './tenure.js';
 import type { Tenure } from './tenure.js';
-import { findSpare, stalePools } from './mirroring/spares.js';
+import { findSpare, stalePools } from '../mirroring/spares.js';
 
 const LOOK_EVERY_MS = 1000;
 /** A pool that fails again and again is tried less and less often, since each failure makes the guest wait. */

@@ -1,8 +1,8 @@
-import { sleep } from '../io/clock.js';
-import { errorMessage, ignore } from '../io/errors.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import type { ClusterDisk } from './cluster-disk.js';
-import { takeDisk } from './handover.js';
+import { sleep } from '../../io/clock.js';
+import { errorMessage, ignore } from '../../io/errors.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import { takeDisk } from '../ownership/handover.js';
 
 /** How long after a forwarded write this host asks for the disk. */
 const FOLLOW_AFTER_MS = 500;

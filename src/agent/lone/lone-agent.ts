@@ -1,19 +1,19 @@
 import { hostname } from 'node:os';
 import { dirname } from 'node:path';
-import type { Environment } from '../io/environment.js';
-import { ForebayError, UsageError } from '../io/errors.js';
-import { drainDisk } from './drain.js';
-import { loneExports } from './exports.js';
-import { Listeners } from './listeners.js';
-import type { ListenSettings } from './listeners.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, UsageError } from '../../io/errors.js';
+import { drainDisk } from '../disks/drain.js';
+import { loneExports } from '../routing/exports.js';
+import { Listeners } from '../listeners.js';
+import type { ListenSettings } from '../listeners.js';
 import type { LoneDisk } from './lone-disk.js';
-import { noCounts } from './readings.js';
-import type { Readings } from './readings.js';
-import { defaultNbdAddress } from './runtime-directory.js';
-import { ServedDisk } from './served-disk.js';
-import type { OpenSettings } from './served-disk.js';
-import { describeBacklog, describeDatastore } from './status.js';
-import type { Status } from './status.js';
+import { noCounts } from '../readings.js';
+import type { Readings } from '../readings.js';
+import { defaultNbdAddress } from '../runtime-directory.js';
+import { ServedDisk } from '../served-disk.js';
+import type { OpenSettings } from '../served-disk.js';
+import { describeBacklog, describeDatastore } from '../status.js';
+import type { Status } from '../status.js';
 
 interface LoneSettings extends OpenSettings, ListenSettings {
   /** The TLS identities that may connect. With none, anybody may. */

@@ -1,10 +1,10 @@
-import type { DiskRecord, Owner } from '../catalog/record.js';
-import { sleep } from '../io/clock.js';
-import { ForebayError, ignore } from '../io/errors.js';
-import type { Image } from '../io/file-device.js';
-import type { Lock } from '../io/files.js';
-import type { Host } from './host.js';
-import type { ClusterEntry } from './storage.js';
+import type { DiskRecord, Owner } from '../../catalog/record.js';
+import { sleep } from '../../io/clock.js';
+import { ForebayError, ignore } from '../../io/errors.js';
+import type { Image } from '../../io/file-device.js';
+import type { Lock } from '../../io/files.js';
+import type { Host } from '../host.js';
+import type { ClusterEntry } from '../storage.js';
 
 /** A fenced owner that still runs ends its round well within this. */
 const STUCK_AFTER_MS = 5000;

@@ -6,11 +6,11 @@ import { createHash } from 'node:crypto';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
-import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../io/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
-import { ignoreUnlessNewer } from '../io/format.js';
+import { decodeDocument, encodeDocument, idSchema } from '../../io/document.js';
+import type { Environment } from '../../io/environment.js';
+import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../../io/errors.js';
+import { makeDurableDirectory } from '../../io/files.js';
+import { ignoreUnlessNewer } from '../../io/format.js';
 
 const noteSchema = z.object({
   diskId: idSchema,

@@ -1,15 +1,15 @@
 /** A disk that is named by its image alone, with no configuration: where its catalog and its pool are. */
 import { join, resolve } from 'node:path';
-import { Catalog } from '../catalog/catalog.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import { recordedPoolPath } from '../disk/claim.js';
-import type { DiskPlace } from '../disk/claim.js';
-import type { Environment } from '../io/environment.js';
-import { UsageError } from '../io/errors.js';
-import { shellWords } from '../io/shell.js';
-import { defaultDiskName, findImage } from './image.js';
-import type { ImageSource } from './image.js';
+import { Catalog } from '../../catalog/catalog.js';
+import type { CatalogEntry } from '../../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import { recordedPoolPath } from '../../disk/claim.js';
+import type { DiskPlace } from '../../disk/claim.js';
+import type { Environment } from '../../io/environment.js';
+import { UsageError } from '../../io/errors.js';
+import { shellWords } from '../../io/shell.js';
+import { defaultDiskName, findImage } from '../image.js';
+import type { ImageSource } from '../image.js';
 
 export interface LoneDiskArguments {
   readonly image: string;

@@ -1,10 +1,10 @@
 /** The `schedules` of a configuration. `config/forebay.yaml` explains them. */
 import { z } from 'zod';
-import { MOST_SNAPSHOTS } from '../catalog/snapshots.js';
-import { ignore, UsageError } from '../io/errors.js';
-import { parseRateLimit } from '../io/units.js';
-import type { Retention } from '../snapshot/retention.js';
-import { scalar, section } from './config-schema.js';
+import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
+import { ignore, UsageError } from '../../io/errors.js';
+import { parseRateLimit } from '../../io/units.js';
+import type { Retention } from '../../snapshot/retention.js';
+import { scalar, section } from './schema.js';
 
 export type Schedule = { readonly cron: string; readonly timeZone?: string; readonly datastore?: string } & (
   | { readonly job: 'ceiling'; readonly datastore: string; readonly maxRate: number }

@@ -1,8 +1,8 @@
 /** The NBD connections on which agents forward to a disk's owner. */
-import { parseAddress } from '../io/address.js';
-import { errorMessage, ForebayError } from '../io/errors.js';
-import { ForwardedDevice } from '../nbd/forwarded-device.js';
-import type { Host } from './host.js';
+import { parseAddress } from '../../io/address.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import { ForwardedDevice } from '../../nbd/forwarded-device.js';
+import type { Host } from '../host.js';
 
 /** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
 const LINK_GRACE_MS = 5000;

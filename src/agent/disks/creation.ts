@@ -1,20 +1,20 @@
 /** Enters a new or an existing image in the catalog as a cluster's disk. */
 import { realpath } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Catalog } from '../catalog/catalog.js';
-import { routingOf, spreadOver, unspanned } from '../catalog/routing.js';
-import type { Part, Routing } from '../catalog/routing.js';
-import { newRecord } from '../disk/open.js';
-import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import type { Host } from './host.js';
-import { findImage, refuseUnlessRaw } from './image.js';
-import { LoneDisk } from './lone-disk.js';
-import { markImage } from './image-marks.js';
+import { Catalog } from '../../catalog/catalog.js';
+import { routingOf, spreadOver, unspanned } from '../../catalog/routing.js';
+import type { Part, Routing } from '../../catalog/routing.js';
+import { newRecord } from '../../disk/open.js';
+import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { Host } from '../host.js';
+import { findImage, refuseUnlessRaw } from '../image.js';
+import { LoneDisk } from '../lone/lone-disk.js';
+import { markImage } from '../image-marks.js';
 import { checkDatastores, checkRoomForDisk, diskExists, newPart, newShared } from './new-disk.js';
-import { Pairing } from './pairing.js';
-import { inDatastore, inPools } from './placement/choose.js';
-import type { RequestOf } from './requests.js';
+import { Pairing } from '../lone/pairing.js';
+import { inDatastore, inPools } from '../placement/choose.js';
+import type { RequestOf } from '../requests.js';
 
 export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
   const { env, storage } = agent.host;

@@ -1,10 +1,10 @@
-import { isPinned } from '../catalog/record.js';
-import type { SharedState } from '../catalog/record.js';
-import { ignore } from '../io/errors.js';
-import { Turns } from '../io/parallel.js';
-import type { Host } from './host.js';
+import { isPinned } from '../../catalog/record.js';
+import type { SharedState } from '../../catalog/record.js';
+import { ignore } from '../../io/errors.js';
+import { Turns } from '../../io/parallel.js';
+import type { Host } from '../host.js';
 import type { Session } from './session.js';
-import type { ClusterEntry } from './storage.js';
+import type { ClusterEntry } from '../storage.js';
 
 /**
  * A disk is written through one agent at a time. The catalog names that agent, with a term that rises when it changes.

@@ -1,5 +1,5 @@
-import type { PlanSettings } from '../cluster/plan-hosts.js';
-import { ROUND_MS } from '../cluster/planner.js';
+import type { PlanSettings } from '../../cluster/plan-hosts.js';
+import { ROUND_MS } from '../../cluster/planner.js';
 import type { Config } from './config.js';
 
 /**

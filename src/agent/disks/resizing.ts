@@ -1,9 +1,9 @@
-import { routingOf } from '../catalog/routing.js';
-import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import { findImage, growImage } from './image.js';
-import type { RequestOf } from './requests.js';
+import { routingOf } from '../../catalog/routing.js';
+import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { formatSize } from '../../io/units.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import { findImage, growImage } from '../image.js';
+import type { RequestOf } from '../requests.js';
 
 /** The image grows first, and the disk takes its size from the image when it is opened again. */
 export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): Promise<void> {

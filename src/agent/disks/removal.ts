@@ -1,19 +1,19 @@
 /** Takes a disk out of the catalog. */
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { SharedState } from '../catalog/record.js';
-import { routingOf } from '../catalog/routing.js';
-import { NO_HISTORY } from '../catalog/snapshots.js';
-import type { ProgressListener } from '../cluster/calls.js';
-import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import { isUri } from '../nbd/uri.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import type { ClusterDisk } from './cluster-disk.js';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import type { SharedState } from '../../catalog/record.js';
+import { routingOf } from '../../catalog/routing.js';
+import { NO_HISTORY } from '../../catalog/snapshots.js';
+import type { ProgressListener } from '../../cluster/calls.js';
+import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { isUri } from '../../nbd/uri.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { ClusterDisk } from '../cluster-disk.js';
 import { drainDisk } from './drain.js';
-import type { Host } from './host.js';
-import { findImage } from './image.js';
-import { clusterMarkBeside } from './pairing.js';
-import type { RequestOf } from './requests.js';
-import type { ClusterEntry } from './storage.js';
+import type { Host } from '../host.js';
+import { findImage } from '../image.js';
+import { clusterMarkBeside } from '../lone/pairing.js';
+import type { RequestOf } from '../requests.js';
+import type { ClusterEntry } from '../storage.js';
 
 /** Drains first. The image stays unless the request says otherwise. */
 export async function removeDisk(

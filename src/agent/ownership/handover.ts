@@ -1,17 +1,17 @@
 /** Moves a disk from a living owner to another host. The log stays where it is. */
-import { isPinned } from '../catalog/record.js';
-import type { SharedState } from '../catalog/record.js';
-import { rankByLoad } from '../cluster/members.js';
-import { finishesWithin } from '../io/clock.js';
-import { errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
-import { forEachInParallel } from '../io/parallel.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import type { ClusterDisk } from './cluster-disk.js';
-import type { Host } from './host.js';
-import type { RequestOf } from './requests.js';
-import type { ClusterEntry, Storage } from './storage.js';
+import { isPinned } from '../../catalog/record.js';
+import type { SharedState } from '../../catalog/record.js';
+import { rankByLoad } from '../../cluster/members.js';
+import { finishesWithin } from '../../io/clock.js';
+import { errorMessage, ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { forEachInParallel } from '../../io/parallel.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
+import type { RequestOf } from '../requests.js';
+import type { ClusterEntry, Storage } from '../storage.js';
 import { findForOwning } from './tenure.js';
-import { readVmDisks } from './vms/members.js';
+import { readVmDisks } from '../vms/members.js';
 
 const HANDOVERS_AT_ONCE = 8;
 const PREPARE_WHEN_STOPPING_MS = 2000;

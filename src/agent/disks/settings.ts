@@ -1,12 +1,12 @@
 /** Changes a disk's settings while it runs. */
-import type { SharedState } from '../catalog/record.js';
-import type { ProgressListener } from '../cluster/calls.js';
-import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import type { ClusterAgent } from './cluster-agent.js';
+import type { SharedState } from '../../catalog/record.js';
+import type { ProgressListener } from '../../cluster/calls.js';
+import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import type { ClusterAgent } from '../cluster-agent.js';
 import { drain } from './drain.js';
-import { hasSpare } from './reopening.js';
-import type { RequestOf } from './requests.js';
-import { readVmDisks } from './vms/members.js';
+import { hasSpare } from '../ownership/reopening.js';
+import type { RequestOf } from '../requests.js';
+import { readVmDisks } from '../vms/members.js';
 
 const MOST_LABELS = 32;
 

@@ -1,12 +1,12 @@
 /** The disks that an agent offers over NBD, and who may use them. */
-import type { SharedState } from '../catalog/record.js';
-import { ignore } from '../io/errors.js';
-import { AccessDeniedError } from '../nbd/negotiation.js';
-import type { Export, Exports, Identity } from '../nbd/negotiation.js';
-import type { ClusterAgent } from './cluster-agent.js';
+import type { SharedState } from '../../catalog/record.js';
+import { ignore } from '../../io/errors.js';
+import { AccessDeniedError } from '../../nbd/negotiation.js';
+import type { Export, Exports, Identity } from '../../nbd/negotiation.js';
+import type { ClusterAgent } from '../cluster-agent.js';
 import { parsePeerExport } from './peers.js';
-import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from './snapshots/exports.js';
-import { beingRestored } from './snapshots/restoration.js';
+import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from '../snapshots/exports.js';
+import { beingRestored } from '../snapshots/restoration.js';
 
 export function loneExports(only: Export, allow: readonly string[]): Exports {
   return {

@@ -1,13 +1,13 @@
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { ProgressListener } from '../cluster/calls.js';
-import type { DiskPlace } from '../disk/claim.js';
-import type { StagedDisk } from '../disk/staged-disk.js';
-import { finishesWithin, sleep } from '../io/clock.js';
-import type { Clock } from '../io/clock.js';
-import { errorMessage, ForebayError } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
-import type { ClusterAgent } from './cluster-agent.js';
-import type { RequestOf } from './requests.js';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import type { ProgressListener } from '../../cluster/calls.js';
+import type { DiskPlace } from '../../disk/claim.js';
+import type { StagedDisk } from '../../disk/staged-disk.js';
+import { finishesWithin, sleep } from '../../io/clock.js';
+import type { Clock } from '../../io/clock.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
+import { formatSize } from '../../io/units.js';
+import type { ClusterAgent } from '../cluster-agent.js';
+import type { RequestOf } from '../requests.js';
 
 export interface DrainProgress {
   readonly doneBytes: number;

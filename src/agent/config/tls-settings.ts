@@ -1,8 +1,8 @@
 /** The `tls` section of the configuration, and the flags that override it. */
 import { z } from 'zod';
-import { UsageError } from '../io/errors.js';
-import { credentialPath } from '../nbd/credentials.js';
-import { scalar, section } from './config-schema.js';
+import { UsageError } from '../../io/errors.js';
+import { credentialPath } from '../../nbd/credentials.js';
+import { scalar, section } from './schema.js';
 
 /** It has either `certificates` or `psk`. */
 export interface TlsSettings {

@@ -1,6 +1,6 @@
-import type { BlockDevice, Extent } from '../io/block-device.js';
-import type { Connection } from '../nbd/negotiation.js';
-import type { Meter } from './balance/meter.js';
+import type { BlockDevice, Extent } from '../../io/block-device.js';
+import type { Connection } from '../../nbd/negotiation.js';
+import type { Meter } from '../balance/meter.js';
 
 export type Operation<T> = (device: BlockDevice) => Promise<T>;
 export type Carrier = <T>(session: Session, isWrite: boolean, operation: Operation<T>) => Promise<T>;

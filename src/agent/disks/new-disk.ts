@@ -1,17 +1,17 @@
 /** What every way of making a disk has in common. */
 import { join } from 'node:path';
-import type { CatalogEntry } from '../catalog/catalog.js';
-import type { SharedState } from '../catalog/record.js';
-import { MOST_PARTS } from '../catalog/routing.js';
-import type { Part } from '../catalog/routing.js';
-import type { History } from '../catalog/snapshots.js';
-import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, UsageError } from '../io/errors.js';
-import type { Host } from './host.js';
-import { markImage } from './image-marks.js';
-import type { Mark } from './image-marks.js';
-import { clusterMarkBeside } from './pairing.js';
-import type { Keeper } from './snapshots/keeper.js';
+import type { CatalogEntry } from '../../catalog/catalog.js';
+import type { SharedState } from '../../catalog/record.js';
+import { MOST_PARTS } from '../../catalog/routing.js';
+import type { Part } from '../../catalog/routing.js';
+import type { History } from '../../catalog/snapshots.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import type { Host } from '../host.js';
+import { markImage } from '../image-marks.js';
+import type { Mark } from '../image-marks.js';
+import { clusterMarkBeside } from '../lone/pairing.js';
+import type { Keeper } from '../snapshots/keeper.js';
 
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
 const MOST_DISKS = 4096;

@@ -6,6 +6,7 @@ import type { Salvaged } from '../disk/salvage.js';
 import { sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../io/errors.js';
+import { ignoreUnlessNewer } from '../io/format.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../log/lease.js';
 import { NO_RATE } from '../rate/share.js';
 import type { Config } from './config/config.js';
@@ -78,7 +79,7 @@ export class OfflineCluster {
     const entry = await this.findStaged(name);
     if (!entry) return;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
-    const staged = await findStagedLog(this.host, entry, 'salvage').catch(() => undefined);
+    const staged = await findStagedLog(this.host, entry, 'salvage').catch(ignoreUnlessNewer);
     await this.whileClaimed(entry, staged, (claimed) =>
       discardStaged((staged ?? this.host).env, this.host.storage.place(name), claimed, staged?.log),
     );

@@ -7,6 +7,7 @@ import type { Environment } from '../io/environment.js';
 import { ignore, unlessMissing } from '../io/errors.js';
 import { forgetIssued } from '../log/issued.js';
 import type { StoredLog } from '../log/layout.js';
+import { refuseNewerLog } from '../log/newer.js';
 import type { Generations } from '../snapshot/generations.js';
 import { checkStillOwn } from './claim.js';
 import type { DiskPlace } from './claim.js';
@@ -34,6 +35,7 @@ export async function salvage(
   generations?: Generations,
 ): Promise<Salvaged> {
   checkImageSize(place, entry.record, image);
+  await refuseNewerLog(env.files, log);
   await forgetIssued(env, log);
   const losses: Loss[] = [];
   const snapshots = entry.record.shared?.history?.snapshots ?? [];
@@ -74,6 +76,7 @@ export async function discardStaged(
   entry: CatalogEntry,
   log: StoredLog | undefined,
 ): Promise<void> {
+  if (log) await refuseNewerLog(env.files, log);
   await forgetLog(place, entry, entry.record.drainedEnd, () => false);
   if (log) await env.files.remove(log.directory).catch(ignore);
 }

@@ -2,6 +2,7 @@
 import type { Clock } from '../io/clock.js';
 import { errorCode, errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
 import type { Files } from '../io/files.js';
+import { ignoreUnlessNewer } from '../io/format.js';
 import { formatDuration } from '../io/units.js';
 
 export interface Copy {
@@ -72,6 +73,8 @@ export class Mirror<Member extends Copy = Copy> {
   /** Does the same to several copies at once. It succeeds if it did on all that have not been given up. */
   async each<T>(copies: readonly Member[], work: (copy: Member) => Promise<T>): Promise<T[]> {
     const outcomes = await Promise.allSettled(copies.map(work));
+    // A copy that a newer version has written has not failed, and may hold what the others have lost.
+    for (const outcome of outcomes) if (outcome.status === 'rejected') ignoreUnlessNewer(outcome.reason);
     const hasWorked = outcomes.some((outcome) => outcome.status === 'fulfilled');
     for (const [at, outcome] of outcomes.entries())
       if (hasWorked && outcome.status === 'rejected') await this.blame(copies[at]!, outcome.reason);

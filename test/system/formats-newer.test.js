@@ -4,9 +4,11 @@ import { expect } from 'chai';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
 import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
+import { OfflineCluster } from '../../dist/agent/cluster-offline.js';
 import { readConfig } from '../../dist/agent/config/config.js';
 import { viewLoneLog } from '../../dist/agent/log-view.js';
 import { LoneDisk } from '../../dist/agent/lone/lone-disk.js';
+import { discardStagedWrites, salvageDisk } from '../../dist/agent/offline.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../dist/agent/served-disk.js';
 import { checkLog } from '../../dist/disk/inspect.js';
 import { Cluster, places } from '../support/cluster.js';
@@ -94,8 +96,8 @@ describe('what a newer version has stored', () => {
     return path;
   }
 
-  async function expectRefused(path, ways) {
-    const before = hashTree();
+  async function expectRefused(path, ways, hash = hashTree) {
+    const before = hash();
     for (const [way, enter] of Object.entries(ways)) {
       const outcome = await enter().then(
         () => 'it was let in',
@@ -105,7 +107,7 @@ describe('what a newer version has stored', () => {
         .to.include(path)
         .and.match(ADVICE)
         .and.not.match(/discard|salvage|delete|damaged/);
-      expect(hashTree(), way).to.deep.equal(before);
+      expect(hash(), way).to.deep.equal(before);
     }
   }
 
@@ -126,6 +128,10 @@ describe('what a newer version has stored', () => {
         await expectRefused(path, {
           'serve and recover': async () => (await ServedDisk.open(env, await place(), DEFAULT_SETTINGS)).close(),
           ...(name !== 'staging note' && { 'log verify and dump': verify }),
+          ...(name in IN_A_LOG && {
+            salvage: async () => salvageDisk(env, await place(), DEFAULT_SETTINGS.ioTimeoutMs),
+            discard: async () => discardStagedWrites(env, await place()),
+          }),
         });
       });
     }
@@ -173,6 +179,30 @@ describe('what a newer version has stored', () => {
       const sockets = { listen: [{ path: box.path(`${id}.sock`) }], admin: { path: box.path(`${id}.admin`) } };
       const agent = await ClusterAgent.start(env, { ...(await readConfig(file, id)), ...sockets });
       return work(agent).finally(() => agent.stop());
+    }
+
+    async function offline(file, work) {
+      const cluster = await OfflineCluster.join(env, await readConfig(file, 'b'));
+      return work(cluster).finally(() => cluster.host.leave());
+    }
+
+    const inOneCopy = {
+      'last record': IN_A_LOG['last record'],
+      "pool's id": [named(/pool\.json$/), newerDocument],
+    };
+    for (const [name, structure] of Object.entries(inOneCopy)) {
+      it(`is not given up like a copy that has failed: the ${name}`, async () => {
+        const { file, logs, record } = await unpackOnly('mirrored');
+        const path = spoil(name in IN_A_LOG ? logs[1] : record.pools[1].path, structure);
+        const ways = {
+          drain: () => offline(file, (cluster) => cluster.drain('mirrored', () => {})),
+          salvage: () => offline(file, (cluster) => cluster.salvage('mirrored')),
+          discard: () => offline(file, (cluster) => cluster.discard('mirrored')),
+        };
+        // The last owner is fenced before its log is read.
+        const stored = () => [record.image, ...logs.flatMap(filesIn).filter((it) => basename(it) !== 'fence')];
+        await expectRefused(path, ways, () => stored().map((it) => [it, crc32(readFileSync(it))]));
+      });
     }
 
     it("is refused untouched: a group's decision", async () => {

@@ -5,6 +5,7 @@ import type { DiskPlace } from '../../disk/claim.js';
 import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../../io/errors.js';
+import { ignoreUnlessNewer } from '../../io/format.js';
 import type { StoredLog } from '../../log/layout.js';
 import { Mirror } from '../../log/mirror.js';
 import type { Copy } from '../../log/mirror.js';
@@ -128,7 +129,7 @@ export class LogCopies {
         problems.set(copy, undefined);
       }),
     );
-    const isChecked = await finishesWithin(env.clock, config.ioTimeoutMs, checking).catch(() => false);
+    const isChecked = await finishesWithin(env.clock, config.ioTimeoutMs, checking).catch(ignoreUnlessNewer);
     if (isChecked && mirror.copies.some((copy) => copy.fromEpoch === 0)) return;
     if (!mayBePartial || !partial || problems.get(partial))
       throw new NoWholeCopyError(storage.place(this.entry.name), problems);

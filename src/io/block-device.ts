@@ -20,7 +20,10 @@ export interface BlockDevice {
   readonly sizeBytes: number;
   /** How many calls are worth having in flight at once. */
   readonly concurrency: number;
-  /** The buffer is the caller's alone, to keep, to change or to `giveBack`. */
+  /**
+   * The buffer is the caller's alone, to keep, to change or to `giveBack`. So is all the borrowed memory that it lies in:
+   * no other result shares that, and no read that timed out can still land there.
+   */
   read(offset: number, length: number): Promise<Buffer>;
   /** The caller may reuse `data` once the call has ended, in success or failure. */
   write(offset: number, data: Buffer): Promise<void>;

@@ -6,7 +6,10 @@ import { errorCode, ignore, unlessMissing } from './errors.js';
 /** Positions, lengths and buffer addresses of `PoolFile` calls are multiples of this. */
 export const BLOCK_BYTES = 4096;
 
-/** A file that is read past any cache and whose writes are durable when they return. */
+/**
+ * A file that is read past any cache and whose writes are durable when they return. The caller may give a buffer back
+ * once its call has ended, so a file that abandons I/O reads into memory of its own, and withholds what it was writing.
+ */
 export interface PoolFile {
   size(): Promise<number>;
   /** Fills the whole buffer, or fails. */

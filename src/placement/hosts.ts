@@ -1,6 +1,7 @@
 /** Evens out the hosts' load by choosing owners for disks. `docs/balancing.md` gives the rules. */
 import { KiB } from '../io/units.js';
-import { sum } from '../rate/share.js';
+import { FORWARDING_COST, MoveOptions } from './move-options.js';
+import type { Workload } from './move-options.js';
 
 export interface BalanceSettings {
   readonly isAutomatic: boolean;
@@ -11,15 +12,6 @@ export interface BalanceSettings {
   /** A datastore that takes this long over a durable write is slow. */
   readonly slowMs: number;
   readonly sharesDestaging: boolean;
-}
-
-/** A disk, or all the disks of one guest. */
-interface Workload {
-  readonly name: string;
-  readonly owner: string;
-  /** By the host that its clients are connected to. */
-  readonly work: ReadonlyMap<string, number>;
-  readonly isMovable: boolean;
 }
 
 export interface HostMove {
@@ -37,8 +29,6 @@ export interface Cluster {
   readonly workloads: readonly Workload[];
 }
 
-/** What passing a request on costs a host, against carrying it out. */
-const FORWARDING_COST = 0.5;
 /** This many bytes cost about as much as one more request. */
 const BYTES_PER_REQUEST = 32 * KiB;
 /** While no host has this much to do, evenness is worth no move. */
@@ -62,24 +52,22 @@ export function loadsOf({ hosts, workloads }: Cluster): Map<string, number> {
 
 /** The percentage by which the host that is furthest from the mean load is off it. */
 export function unevenness(loads: ReadonlyMap<string, number>): number {
-  const mean = meanOf(loads);
-  return mean > 0 ? (100 * Math.max(...[...loads.values()].map((load) => Math.abs(load - mean)))) / mean : 0;
+  return summarise(loads).offPercent;
 }
 
 /** Takes the move that brings two hosts closest, again and again. No disk moves twice. */
 export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   const loads = loadsOf(cluster);
   if (Math.max(...loads.values()) < LEAST_LOAD || unevenness(loads) <= threshold) return [];
-  const movable = new Set(cluster.workloads.filter(({ isMovable, owner }) => isMovable && loads.has(owner)));
+  const options = new MoveOptions(loads, cluster.workloads);
   const moves: HostMove[] = [];
-  while (unevenness(loads) > threshold / 2) {
-    const { workload, to } = findBestMove(loads, movable) ?? {};
+  for (let now; (now = summarise(loads)).offPercent > threshold / 2;) {
+    const { workload, to } = options.takeBest(now.lightest, LEAST_GAIN * now.mean) ?? {};
     if (!workload || to === undefined) break;
     const { name, owner: from } = workload;
     moves.push({ name, from, to, fromLoad: loads.get(from)!, toLoad: loads.get(to)! });
     charge(loads, workload, from, -1);
     charge(loads, workload, to, 1);
-    movable.delete(workload);
   }
   return moves;
 }
@@ -103,31 +91,6 @@ export class Hysteresis {
   }
 }
 
-function findBestMove(
-  loads: ReadonlyMap<string, number>,
-  movable: ReadonlySet<Workload>,
-): { workload: Workload; to: string } | undefined {
-  const [lightest] = [...loads].reduce((a, b) => (b[1] < a[1] ? b : a));
-  const leastGain = LEAST_GAIN * meanOf(loads);
-  let best: { workload: Workload; to: string; score: number } | undefined;
-  for (const workload of movable) {
-    const { owner, work } = workload;
-    for (const to of [...work.keys(), lightest].filter((it) => it !== owner && loads.has(it))) {
-      const [from, onto] = [loads.get(owner)!, loads.get(to)!];
-      const [shed, taken] = [costOfOwning(workload, owner), costOfOwning(workload, to)];
-      if (Math.min(shed, from - (onto + taken)) < leastGain) continue;
-      const score = (from - onto) ** 2 - (from - shed - (onto + taken)) ** 2;
-      if (score > (best?.score ?? 0)) best = { workload, to, score };
-    }
-  }
-  return best;
-}
-
-/** A host that does not own a disk still forwards for its own clients. */
-function costOfOwning({ work }: Workload, host: string): number {
-  return sum([...work.values()], Number) - FORWARDING_COST * (work.get(host) ?? 0);
-}
-
 function charge(loads: Map<string, number>, { work }: Workload, owner: string, sign: number): void {
   const add = (host: string, amount: number): unknown => loads.has(host) && loads.set(host, loads.get(host)! + amount);
   for (const [host, amount] of work) {
@@ -136,6 +99,13 @@ function charge(loads: Map<string, number>, { work }: Workload, owner: string, s
   }
 }
 
-function meanOf(loads: ReadonlyMap<string, number>): number {
-  return sum([...loads.values()], Number) / loads.size;
+function summarise(loads: ReadonlyMap<string, number>): { mean: number; lightest: string; offPercent: number } {
+  let [total, least, most, lightest] = [0, Infinity, -Infinity, ''];
+  loads.forEach((load, host) => {
+    total += load;
+    most = Math.max(most, load);
+    if (load < least) [least, lightest] = [load, host];
+  });
+  const mean = total / loads.size;
+  return { mean, lightest, offPercent: mean > 0 ? (100 * Math.max(most - mean, mean - least)) / mean : 0 };
 }

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { Hysteresis, loadsOf, planHostMoves, unevenness } from '../../dist/placement/hosts.js';
+import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves, unevenness } from '../../dist/placement/hosts.js';
 import { planRelief } from '../../dist/placement/relief.js';
 import { SeededRandom } from '../../dist/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
@@ -14,7 +14,56 @@ const after = ({ hosts, workloads }, moves) => ({
   workloads: workloads.map((it) => ({ ...it, owner: moves.find(({ name }) => name === it.name)?.to ?? it.owner })),
 });
 
+/** The rules of the choice, with a look at every disk for each move. */
+function planPlainly({ hosts, workloads }, threshold) {
+  const total = (values) => [...values].reduce((sum, it) => sum + it, 0);
+  const cost = ({ work }, host) => total(work.values()) - (work.get(host) ?? 0) / 2;
+  const moves = [];
+  for (;;) {
+    const loads = loadsOf(after({ hosts, workloads }, moves));
+    if (moves.length === 0 && Math.max(...loads.values()) < LEAST_LOAD) return moves;
+    if (unevenness(loads) <= threshold / (moves.length === 0 ? 1 : 2)) return moves;
+    const [lightest] = [...loads].reduce((a, b) => (b[1] < a[1] ? b : a));
+    let best = { score: 0 };
+    for (const it of workloads.filter(
+      ({ name, isMovable }) => isMovable && !moves.some((move) => move.name === name),
+    )) {
+      for (const to of [...it.work.keys(), lightest].filter((host) => host !== it.owner && loads.has(host))) {
+        const [fromLoad, toLoad, shed, taken] = [loads.get(it.owner), loads.get(to), cost(it, it.owner), cost(it, to)];
+        const score = (fromLoad - toLoad) ** 2 - (fromLoad - shed - toLoad - taken) ** 2;
+        const isWorthIt = Math.min(shed, fromLoad - toLoad - taken) >= 0.02 * (total(loads.values()) / hosts.length);
+        if (isWorthIt && score > best.score)
+          best = { score, move: { name: it.name, from: it.owner, to, fromLoad, toLoad } };
+      }
+    }
+    if (!best.move) return moves;
+    moves.push(best.move);
+  }
+}
+
 describe('the choice of hosts', () => {
+  it('is that of a search through all disks, ties included', () =>
+    forEachSeed(100, (seed) => {
+      const random = new SeededRandom(seed);
+      const hosts = [...'abcdef'].slice(0, 2 + random.below(5));
+      const sizes = random.pick([2, 5, 1000]);
+      const client = () => [random.pick([...hosts, 'closed']), 100 * random.below(sizes)];
+      const workloads = Array.from({ length: 1 + random.below(40) }, (_, at) => ({
+        ...workload(String(at), hosts[random.below(1 + random.below(hosts.length))], 0, random.chance(0.9)),
+        work: new Map(Array.from({ length: random.below(4) }, client)),
+      }));
+      expect(planHostMoves({ hosts, workloads }, 10)).to.deep.equal(planPlainly({ hosts, workloads }, 10));
+    }));
+
+  it('looks at each disk only a few times, however many move', () => {
+    let looks = 0;
+    const watched = (it) => new Proxy(it, { get: (_, key) => (looks++, it[key]) });
+    const hosts = Array.from({ length: 50 }, (_, at) => `h${at}`);
+    const workloads = Array.from({ length: 500 }, (_, at) => watched(workload(String(at), 'h0', 100)));
+    expect(planHostMoves({ hosts, workloads }, 20).length).to.be.above(400);
+    expect(looks).to.be.below(30 * workloads.length);
+  });
+
   it('counts forwarding against the host that a client is connected to', () => {
     const moves = planHostMoves(crowded(100), 20);
     expect(moves).to.have.length(4);

@@ -6,7 +6,7 @@ import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
 import { Planner, ROUND_MS } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
-import { finishesWithin, repeat, sleep } from '../io/clock.js';
+import { coalesce, finishesWithin, repeat, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { Balancer } from './balance/balancer.js';
@@ -26,10 +26,11 @@ import { clusterExports } from './routing/exports.js';
 import { Following } from './routing/following.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk } from './ownership/handover.js';
 import { Host } from './host.js';
+import { MOST_CONNECTIONS } from './connections.js';
 import { moveHandlers } from './moves/commands.js';
 import { Orphans } from './ownership/orphans.js';
 import { listStorage } from './placement/listing.js';
-import { startSurvey } from './placement/survey.js';
+import { countStreams, startSurvey } from './placement/survey.js';
 import { planSettingsOf } from './config/plan-settings.js';
 import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
@@ -47,8 +48,8 @@ import { Gathering } from './vms/gathering.js';
 import { setVm } from './vms/members.js';
 import { Ties } from './vms/ties.js';
 
-const MOST_CONNECTIONS = 4096;
 const PACE_EVERY_MS = 200;
+const PACE_REST_MS = 20;
 const ORPHANS_EVERY_MS = 500;
 const IDLE_LIMIT_MS = 1000;
 /** What is not handed over by then is taken over instead. */
@@ -66,6 +67,8 @@ export class ClusterAgent {
   readonly gathering = new Gathering(this);
   /** Kept up to date with the configuration and the schedules. */
   readonly planSettings: PlanSettings;
+  /** For a command about one disk. Counting and pacing walk all disks, so a run of such commands shares the walks. */
+  readonly paceSoon: () => void;
   isStopping = false;
   private readonly relay: Relay;
   private readonly schedules = new Schedules(this);
@@ -103,6 +106,11 @@ export class ClusterAgent {
     this.election = new Election(env, bus, id);
     this.planner = new Planner(host, this.election, this.planSettings);
     this.pacing = new Pacing(this.planSettings);
+    this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
+      if (host.card.left) return;
+      countStreams(this);
+      this.pace();
+    });
     this.reopening = new Reopening(host);
     this.monitor = new Monitor(this);
     this.balancer = new Balancer(this);

@@ -9,6 +9,7 @@ import type { Exports } from '../nbd/negotiation.js';
 import { NbdServer } from '../nbd/server.js';
 import { formatNbdUri } from '../nbd/uri.js';
 import { answerAdmin } from './admin.js';
+import { MOST_LONE_CONNECTIONS } from './connections.js';
 import type { Monitor } from './metrics/monitor.js';
 import type { Readings } from './readings.js';
 import { dispatch } from './requests.js';
@@ -82,7 +83,7 @@ export class Listeners {
     return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
-  async open({ exports, mostConnections, handlers, read }: Service): Promise<void> {
+  async open({ exports, mostConnections = MOST_LONE_CONNECTIONS, handlers, read }: Service): Promise<void> {
     const { metrics } = this.settings;
     // Loaded only here, so that an agent without metrics does not wait for prom-client.
     this.monitor = metrics && (await (await import('./metrics/monitor.js')).startMonitor(this.env, metrics, read));

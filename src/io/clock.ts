@@ -46,6 +46,21 @@ export function repeat(clock: Clock, pauseMs: number, work: () => Promise<void> 
   };
 }
 
+/** Gives a function that runs `work` at once. Calls within a rest after a run share one more run, at the rest's end. */
+export function coalesce(clock: Clock, restMs: number, work: () => void): () => void {
+  let [isResting, isWanted] = [false, false];
+  return function run(): void {
+    isWanted = isResting;
+    if (isResting) return;
+    work();
+    isResting = true;
+    clock.after(restMs, () => {
+      isResting = false;
+      if (isWanted) run();
+    });
+  };
+}
+
 /** The pause before the next try, after a number of failures in a row. */
 export function backoffMs(failures: number): number {
   return Math.min(10 * 2 ** failures, 2000);

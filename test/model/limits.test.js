@@ -131,7 +131,7 @@ const CONSTANTS = {
   'Disks in a group': ['agent', 'MOST_DISKS_IN_A_GROUP'],
   'Disks of a guest': ['agent', 'MOST_DISKS_IN_A_VM'],
   'A file of keys or certificates': ['nbd', 'LARGEST_FILE_BYTES'],
-  'NBD connections to `serve`': ['nbd', 'mostConnections'],
+  'NBD connections to `serve`': ['agent', 'MOST_LONE_CONNECTIONS'],
   'NBD connections to `agent`': ['agent', 'MOST_CONNECTIONS'],
   'TCP connections that have yet to finish TLS': ['nbd', 'MOST_STRANGERS'],
   'Time to finish TLS on TCP': ['nbd', 'PROOF_LIMIT_MS'],

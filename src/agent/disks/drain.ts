@@ -52,7 +52,7 @@ export async function drain(
   return agent.atOwner(request, onProgress, async (disk, tenure) => {
     try {
       const draining = drainDisk(env.clock, tenure, onProgress);
-      agent.pace();
+      agent.paceSoon();
       return await draining;
     } catch (error) {
       if (!tenure.disk.isDestagingStopped) throw error;

@@ -10,7 +10,6 @@ import { findLackOfZones } from './settings.js';
 import type { Copies } from './settings.js';
 import { keyOf } from './streams.js';
 import type { Kind } from './streams.js';
-import { countStreams } from './survey.js';
 
 const UNCHANGED = 'Nothing was changed.';
 
@@ -28,8 +27,7 @@ export async function inPools(
   for (const pool of pools) agent.host.placement.placed(pool);
   const image = await withdrawingOnFailure(agent.host, 'pool', pools, make(pools));
   // So that the other hosts count it from their next plan on.
-  countStreams(agent);
-  agent.pace();
+  agent.paceSoon();
   return image;
 }
 

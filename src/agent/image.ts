@@ -58,7 +58,7 @@ export function openImage(
 
 /** Makes a sparse file, which appears whole or not at all. */
 export async function createImage(env: Environment, path: string, sizeBytes: number): Promise<void> {
-  const temporary = join(dirname(path), `.forebay-${env.randomId()}.tmp`);
+  const temporary = temporaryIn(env, dirname(path));
   try {
     const file = await open(temporary, 'wx', PRIVATE_FILE);
     try {
@@ -73,16 +73,31 @@ export async function createImage(env: Environment, path: string, sizeBytes: num
       throw new UsageError(`${dirname(path)} does not exist. Create or mount it first.`);
     if (errorCode(error) === 'EEXIST')
       throw new ForebayError(`${path} exists. Nothing was changed. Move it away, or serve it with forebay disk add.`);
-    if (errorCode(error) === 'EFBIG') {
-      throw new UsageError(
-        `the file system of ${path} cannot hold a file of ${formatSize(sizeBytes)}. Choose a smaller size.`,
-      );
-    }
-    throw error;
+    throw errorCode(error) === 'EFBIG' ? tooLarge(path, sizeBytes) : error;
   } finally {
     await rm(temporary, { force: true });
   }
   await env.files.syncDirectory(dirname(path));
+}
+
+/** Whether a directory's file system takes a sparse file of that size. Only trying tells, since NFS hides its server's limit. */
+export async function holdsFile(env: Environment, directory: string, sizeBytes: number): Promise<boolean> {
+  if (!Number.isSafeInteger(sizeBytes)) return false;
+  const temporary = temporaryIn(env, directory);
+  const file = await open(temporary, 'wx', PRIVATE_FILE);
+  try {
+    await file.truncate(sizeBytes);
+    return true;
+  } catch (error) {
+    if (errorCode(error) === 'EFBIG') return false;
+    throw error;
+  } finally {
+    await file.close().finally(() => rm(temporary, { force: true }));
+  }
+}
+
+function temporaryIn(env: Environment, directory: string): string {
+  return join(directory, `.forebay-${env.randomId()}.tmp`);
 }
 
 /** Adds a hole to the end of a file. */
@@ -91,9 +106,17 @@ export async function growImage(path: string, sizeBytes: number): Promise<void> 
   try {
     if ((await file.stat()).size < sizeBytes) await file.truncate(sizeBytes);
     await file.sync();
+  } catch (error) {
+    throw errorCode(error) === 'EFBIG' ? tooLarge(path, sizeBytes) : error;
   } finally {
     await file.close();
   }
+}
+
+function tooLarge(path: string, sizeBytes: number): UsageError {
+  return new UsageError(
+    `the file system of ${path} cannot hold a file of ${formatSize(sizeBytes)}. Choose a smaller size.`,
+  );
 }
 
 export async function measureImage(name: string, directory: string): Promise<number | undefined> {

@@ -9,7 +9,7 @@ import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
 import type { Config } from './config/config.js';
 import { runHook } from './hooks.js';
-import { createImage, findImage, growImage, measureImage, openImage } from './image.js';
+import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from './image.js';
 import { Listeners } from './listeners.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
@@ -28,6 +28,8 @@ export interface Platform {
   /** Makes a sparse file, and gives the name by which the catalog knows it. */
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
+  /** Left out where files may have any size. */
+  holdsFile?(directory: string, sizeBytes: number): Promise<boolean>;
   removeImage(path: string): Promise<void>;
   /** The space that an image takes, if it is a file directly in that directory. */
   measureImage(name: string, directory: string): Promise<number | undefined>;
@@ -60,6 +62,7 @@ export function systemPlatform(env: Environment, config: Config): Platform {
     },
     findImage,
     growImage,
+    holdsFile: (directory, sizeBytes) => holdsFile(env, directory, sizeBytes),
     measureImage,
     busyMs: () => performance.eventLoopUtilization().active,
     removeImage: (path) => env.files.remove(path),

@@ -6,6 +6,7 @@ import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import { finishesWithin, sleep } from '../../io/clock.js';
 import { ignore } from '../../io/errors.js';
 import { formatSize, MiB } from '../../io/units.js';
+import { differenceFileBytes } from '../../snapshot/difference-file.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from './keeper.js';
 import { differencePath } from './side-images.js';
@@ -29,7 +30,7 @@ const MARK_LAPSES_MS = 5000;
 const MOST_AHEAD_MS = 2000;
 const LEAST_FREE_BYTES = 8 * MiB;
 /** A snapshot needs nothing of the datastore at first, so one that is silent does not stop it. */
-const FREE_SPACE_LIMIT_MS = 500;
+const DATASTORE_LIMIT_MS = 500;
 
 interface Mark {
   sequence: number;
@@ -57,21 +58,13 @@ export class Cuts {
 
   /** Refuses what `mark` or `store` would, as far as that can be known before. */
   async prepare(wish: Wish): Promise<void> {
-    const { history, host, name, relocation } = this.keeper;
+    const { history, host } = this.keeper;
     this.check(history.current, wish);
     if (wish.atMs !== undefined) this.checkReach(wish.atMs);
     const mirror = wish.isSplit ? this.toSplit(history.current, wish.name) : undefined;
     if (mirror && (await host.storage.findDisk(mirror.disk)))
       throw refusal(`the copy would become disk ${mirror.disk}, which exists`, 'Remove that disk first');
-    const { directory } = relocation;
-    let freeBytes = Infinity;
-    const asking = host.env.files.freeBytes(directory).then((bytes) => (freeBytes = bytes), ignore);
-    await finishesWithin(host.env.clock, FREE_SPACE_LIMIT_MS, asking);
-    if (freeBytes >= LEAST_FREE_BYTES) return;
-    throw refusal(
-      `the datastore of disk ${name} is full: ${directory} has ${formatSize(freeBytes)} free`,
-      'Free some space, or delete the oldest snapshots',
-    );
+    await this.checkDatastore();
   }
 
   /** Marks the present at once, or finds a past moment. A group's present holds writes until it is stored. */
@@ -158,6 +151,29 @@ export class Cuts {
       return true;
     });
     if ((mark.writtenMs ?? 0) > mark.timeMs) mark.writtenMs = issued.sequence > 1 ? issued.timeMs : undefined;
+  }
+
+  private async checkDatastore(): Promise<void> {
+    const { disk, host, name, relocation } = this.keeper;
+    const { directory } = relocation;
+    const fileBytes = differenceFileBytes(disk.sizeBytes);
+    const found = { freeBytes: Infinity, isHeld: true };
+    const asking = Promise.allSettled([
+      host.env.files.freeBytes(directory).then((bytes) => (found.freeBytes = bytes)),
+      host.platform.holdsFile?.(directory, fileBytes).then((isHeld) => (found.isHeld = isHeld)),
+    ]);
+    await finishesWithin(host.env.clock, DATASTORE_LIMIT_MS, asking);
+    if (!found.isHeld) {
+      throw refusal(
+        `a snapshot of disk ${name} needs a sparse file of ${formatSize(fileBytes)}, 0.8% more than the disk, and ${directory} cannot hold one`,
+        'Move the disk to a datastore that takes larger files, up to 8 PiB',
+      );
+    }
+    if (found.freeBytes >= LEAST_FREE_BYTES) return;
+    throw refusal(
+      `the datastore of disk ${name} is full: ${directory} has ${formatSize(found.freeBytes)} free`,
+      'Free some space, or delete the oldest snapshots',
+    );
   }
 
   private checkReach(atMs: number): void {

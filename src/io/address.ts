@@ -38,8 +38,7 @@ export function parseTcpAddress(text: string): TcpAddress {
 }
 
 export function parseAdminAddress(text: string): UnixAddress {
-  const address = parseAddress(text);
-  if ('path' in address) return address;
+  if (/^unix:./s.test(text)) return unixAddress(text.slice('unix:'.length));
   throw new UsageError('The admin address must be a Unix socket, like unix:/run/forebay.admin.');
 }
 

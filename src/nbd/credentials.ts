@@ -7,7 +7,7 @@ import { createSecureContext } from 'node:tls';
 import type { Logger } from '../io/environment.js';
 import { errorCode, errorMessage, UsageError } from '../io/errors.js';
 import { shellWords } from '../io/shell.js';
-import { MiB } from '../io/units.js';
+import { formatSize, MiB } from '../io/units.js';
 
 export interface Certificates {
   readonly ca: string;
@@ -85,7 +85,8 @@ async function readRevocations(path: string): Promise<string[]> {
 async function readText(path: string, advice: string, secretWarner?: Warner): Promise<string> {
   try {
     const found = await stat(path);
-    if (!found.isFile() || found.size > LARGEST_FILE_BYTES) throw new Error('it is not a small file');
+    if (!found.isFile()) throw new Error('it is not a regular file');
+    if (found.size > LARGEST_FILE_BYTES) throw new Error(`it is larger than ${formatSize(LARGEST_FILE_BYTES)}`);
     if (found.mode & 0o044)
       secretWarner?.warn({ path }, `other users can read a key; run: ${shellWords('chmod', '600', path)}`);
     return await readFile(path, 'utf8');

@@ -1,12 +1,18 @@
 import { expect } from 'chai';
 import { execFileSync } from 'node:child_process';
-import { formatAddress, parseAddress } from '../../dist/io/address.js';
+import { formatAddress, parseAddress, parseAdminAddress } from '../../dist/io/address.js';
 import { UsageError } from '../../dist/io/errors.js';
 import { shellWords } from '../../dist/io/shell.js';
 import { formatSize, parseDuration, parseSize, parseTime } from '../../dist/io/units.js';
 import { formatNbdUri, parseNbdUri } from '../../dist/nbd/uri.js';
 
 describe('what users type', () => {
+  it('takes only a Unix socket as the admin address, and says so', () => {
+    expect(parseAdminAddress('unix:/run/a')).to.deep.equal({ path: '/run/a' });
+    for (const text of ['/run/a', 'unix:', '', 'host:1'])
+      expect(() => parseAdminAddress(text), text).to.throw(UsageError, 'must be a Unix socket');
+  });
+
   it('reads sizes in any case and spacing', () => {
     const sizes = {
       4096: 4096,

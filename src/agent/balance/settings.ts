@@ -1,7 +1,7 @@
 /** The keys that a configuration and a scenario have for balancing. */
 import { z } from 'zod';
 import { UsageError } from '../../io/errors.js';
-import { parseTimeSpan } from '../../io/units.js';
+import { parseTimeSpan, wholeNumber } from '../../io/units.js';
 import type { BalanceSettings } from '../../placement/hosts.js';
 import { scalar, section } from '../config/schema.js';
 import { parsePercent } from '../placement/settings.js';
@@ -13,7 +13,7 @@ export const balanceSchema = section({
   auto: yesOrNo.default(false),
   every: scalar(parseInterval).default(60_000),
   threshold: scalar(parseThreshold).default(20),
-  moves: scalar(parseMoves).default(2),
+  moves: scalar(wholeNumber(1, MOST_MOVES)).default(2),
   slowLatency: scalar(parseTimeSpan).default(1000),
   shareDestaging: yesOrNo.default(true),
 }).transform(({ auto, every, threshold, moves, slowLatency, shareDestaging }): BalanceSettings => ({
@@ -35,10 +35,4 @@ function parseThreshold(text: string): number {
   const percent = parsePercent(text);
   if (percent >= 5) return percent;
   throw new UsageError('It must be at least 5%, or disks would move for noise.');
-}
-
-function parseMoves(text: string): number {
-  const moves = /^\d+$/.test(text.trim()) ? Number(text) : 0;
-  if (moves >= 1 && moves <= MOST_MOVES) return moves;
-  throw new UsageError(`Write a whole number from 1 to ${MOST_MOVES}.`);
 }

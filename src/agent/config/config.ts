@@ -1,4 +1,4 @@
-/** An agent's configuration. `config/forebay.yaml` explains each key. */
+/** An agent's configuration. `docs/configuration.md` explains each key. */
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { dirname, resolve } from 'node:path';

@@ -1,4 +1,4 @@
-/** The `schedules` of a configuration. `config/forebay.yaml` explains them. */
+/** The `schedules` of a configuration. `docs/configuration.md` explains them. */
 import { z } from 'zod';
 import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
 import { ignore, UsageError } from '../../io/errors.js';

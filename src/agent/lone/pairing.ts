@@ -33,7 +33,10 @@ export class Pairing {
     const { source } = this.place;
     const staged = await this.place.readStaged();
     if (staged) return staged;
-    if (!source.exists) throw new UsageError(`${source.name} does not exist. Check the path, or mount it.`);
+    if (!source.exists)
+      throw new UsageError(
+        `${source.name} does not exist. Check the path, or mount it. For a cluster's disk, add --config.`,
+      );
     await this.check(undefined);
     return undefined;
   }

@@ -1,11 +1,14 @@
 /** Changes a disk's settings while it runs. */
+import { isDeepStrictEqual } from 'node:util';
 import type { SharedState } from '../../catalog/record.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { drain } from './drain.js';
 import { hasSpare } from '../ownership/reopening.js';
+import type { Tenure } from '../ownership/tenure.js';
 import type { RequestOf } from '../requests.js';
+import type { ClusterEntry, Storage } from '../storage.js';
 import { readVmDisks } from '../vms/members.js';
 
 const MOST_LABELS = 32;
@@ -32,7 +35,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
-    const { record } = await storage.changeShared(entry, (shared) => ({
+    const { record } = await store(storage, asked, (shared) => ({
       ...changes,
       ...(labels && { labels: relabel(shared, labels) }),
       ...retie(shared, request),
@@ -68,6 +71,19 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     // One that has come meanwhile may have begun as if the switch were under way.
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
   });
+}
+
+/** Each disk that joins a guest sets all the others twice, so this spares the synced writes that would change nothing. */
+async function store(
+  storage: Storage,
+  { entry, shared: followed }: Tenure,
+  decide: (shared: SharedState) => Partial<SharedState>,
+): Promise<ClusterEntry> {
+  const latest = await storage.findDisk(entry.name);
+  if (latest?.record.id !== entry.record.id) return storage.changeShared(entry, decide);
+  const isSet = (shared: SharedState): boolean => isDeepStrictEqual({ ...shared, ...decide(shared) }, shared);
+  // What the catalog shows may not be durable yet. What the disk follows is.
+  return isSet(latest.record.shared) && isSet(followed) ? latest : storage.changeShared(latest, decide);
 }
 
 /** A change to null takes a label away. */

@@ -1,5 +1,6 @@
 #!/bin/sh
 # Installs what is missing and builds. With --tools, also the Debian packages that the tests and the benchmark drive.
+# With --demo, only those that the cluster demo does.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -7,24 +8,39 @@ as_root() {
   if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
 }
 
-install_tools() {
+# Takes COMMAND:PACKAGE pairs, and sets $missing to the packages of the commands that are not there.
+find_missing() {
   missing=
-  for tool in qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
-    e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount ip:iproute2 script:bsdutils git:git \
-    redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus; do
+  for tool; do
     PATH="$PATH:/usr/sbin:/sbin" command -v "${tool%%:*}" >/dev/null || missing="$missing ${tool#*:}"
   done
-  [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0
+}
+
+# Takes what apt-get is run for, in words.
+install_missing() {
   if ! command -v apt-get >/dev/null; then
-    echo "The tests need Debian's apt-get, for a guest kernel and for:$missing" >&2
+    echo "Debian's apt-get is needed to $1" >&2
     exit 1
   fi
   [ "$(id -u)" -eq 0 ] && how= || how=' through sudo'
-  echo "Running apt-get$how to fetch a guest kernel${missing:+ and to install:$missing}" >&2
+  echo "Running apt-get$how to $1" >&2
   as_root apt-get update -qq
-  had_prometheus=$(command -v prometheus || true)
   # shellcheck disable=SC2086
   [ -z "$missing" ] || as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+}
+
+install_demo_tools() {
+  find_missing redis-server:redis-server fio:fio
+  [ -z "$missing" ] || install_missing "install:$missing"
+}
+
+install_tools() {
+  find_missing qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
+    e2fsck:e2fsprogs cpio:cpio fsfreeze:util-linux losetup:mount ip:iproute2 script:bsdutils git:git \
+    redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus
+  [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0
+  had_prometheus=$(command -v prometheus || true)
+  install_missing "fetch a guest kernel${missing:+ and to install:$missing}"
   # Debian starts a Prometheus that listens on every address. The tests run their own.
   if [ -z "$had_prometheus" ] && [ -d /run/systemd/system ]; then as_root systemctl disable --now prometheus; fi
   [ -d .cache/guest ] || unpack_guest
@@ -41,7 +57,10 @@ unpack_guest() {
   rm -rf .cache/download
 }
 
-[ "${1:-}" != --tools ] || install_tools
+case "${1:-}" in
+  --tools) install_tools ;;
+  --demo) install_demo_tools ;;
+esac
 if [ ! -x node_modules/.bin/tsc ] || [ package-lock.json -nt node_modules/.package-lock.json ]; then
   npm ci --include=dev --ignore-scripts
 fi

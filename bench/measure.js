@@ -2,6 +2,8 @@ import { readFileSync, rmSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 
 const RAMP_SECONDS = 2;
+/** Linux counts a process's time in these. */
+const TICKS_PER_SECOND = 100;
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -37,18 +39,19 @@ export async function requestRate(box, uri, job, seconds) {
   return read.iops + write.iops;
 }
 
+/** The processor time that a running process has used, with all its threads. */
+export function cpuSecondsOf(child) {
+  const fields = readFileSync(`/proc/${child.process.pid}/stat`, 'utf8').split(') ').at(-1).split(' ');
+  const [userTicks, systemTicks] = fields.slice(11, 13).map(Number);
+  return (userTicks + systemTicks) / TICKS_PER_SECOND;
+}
+
 /** The cores that some processes keep busy, with all their threads, over the coming seconds. */
 export async function busyCores(children, seconds) {
-  // Linux counts a process's time in hundredths of a second.
-  const ticks = () =>
-    children
-      .flatMap(({ process }) =>
-        readFileSync(`/proc/${process.pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13),
-      )
-      .reduce((sum, field) => sum + Number(field), 0);
-  const before = ticks();
+  const total = () => children.reduce((sum, child) => sum + cpuSecondsOf(child), 0);
+  const before = total();
   await delay(seconds * 1000);
-  return (ticks() - before) / 100 / seconds;
+  return (total() - before) / seconds;
 }
 
 /** Runs a job on each export at once. Gives the total rate, the worst export's latency and the servers' processor time. */

@@ -1,20 +1,18 @@
 /** How time and memory grow from a usual size to ten times that, and how soon what is past a limit is refused. */
 import { once } from 'node:events';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { encodeDocument } from '../dist/io/document.js';
 import { formatSize, GiB, KiB, MiB, TiB } from '../dist/io/units.js';
 import { Cluster, places } from '../test/support/cluster.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { FOREBAY, Sandbox } from '../test/support/processes.js';
-import { median } from './measure.js';
+import { cpuSecondsOf, median } from './measure.js';
 
 const FACTOR = 10;
 /** A job that grows with its size comes out at ten, give or take the noise. */
 const MOST_RATIO = 12;
 const MOST_RUNS = 2;
 const MOST_REFUSAL_SECONDS = 1;
-/** Linux counts a process's time in these. */
-const TICKS_PER_SECOND = 100;
 const BLOCK = Buffer.alloc(4 * KiB, 1);
 const HEADER = 'time,disk,write_bytes,note\n';
 const SMALLEST = 'catalog: c\npools: { p: { path: p } }\ndatastores: { d: { path: d } }\n';
@@ -224,7 +222,5 @@ async function measureCommand(box, ...args) {
 }
 
 function usageOf(child) {
-  const fields = readFileSync(`/proc/${child.process.pid}/stat`, 'utf8').split(') ').at(-1).split(' ');
-  const [userTicks, systemTicks] = fields.slice(11, 13).map(Number);
-  return { cpuSeconds: (userTicks + systemTicks) / TICKS_PER_SECOND, mebibytes: child.memoryBytes('VmHWM') / MiB };
+  return { cpuSeconds: cpuSecondsOf(child), mebibytes: child.memoryBytes('VmHWM') / MiB };
 }

@@ -1,5 +1,5 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
-import { repeat, sleep } from '../../dist/io/clock.js';
+import { backoffMs, repeat, sleep } from '../../dist/io/clock.js';
 import { KiB } from '../../dist/io/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';
@@ -157,6 +157,8 @@ function isBeyondHelp({ areGuestsTied, guests }, guest) {
 /** Gives the guests whose disks must be whole. */
 async function checkRecovery(site) {
   const { checks, random } = site;
+  // The stated limit: an owner may still be trying to store that it has given up the copy that was not wiped.
+  if (site.wiped.size > 0) await sleep(site.clock, 2 * backoffMs(Infinity));
   const guests = site.guests.filter((it) => !isBeyondHelp(site, it));
   for (const guest of site.guests) if (!guests.includes(guest)) await checkRefusedOrRight(site, guest);
   const isServed = async (guest) => {

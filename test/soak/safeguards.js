@@ -1,4 +1,4 @@
-/** A loader hook that takes one safeguard out of the built code, to show that the simulation would notice. */
+/** A loader hook that spoils memory that is given back, and can take a safeguard out to show that seeds would notice. */
 
 /** For each: the file in `dist`, a piece of it, and what replaces that. */
 export const SAFEGUARDS = {
@@ -21,16 +21,18 @@ export const SAFEGUARDS = {
   spanning: ['transfer/routed-image.js', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
 };
 
-let removed;
+const SPOILING = ['io/buffers.js', /memory\.isLent = false;/, '$& buffer.fill(0xa5);'];
 
-export function initialize(name) {
-  removed = name;
+let changes;
+
+export function initialize(removed) {
+  changes = removed ? [SPOILING, SAFEGUARDS[removed]] : [SPOILING];
 }
 
 export async function load(url, context, nextLoad) {
   const loaded = await nextLoad(url, context);
-  const [file, piece, replacement] = SAFEGUARDS[removed];
-  if (!url.endsWith(`/dist/${file}`)) return loaded;
+  const [file, piece, replacement] = changes.find(([name]) => url.endsWith(`/dist/${name}`)) ?? [];
+  if (!file) return loaded;
   const source = String(loaded.source);
   if (!piece.test(source)) throw new Error(`${file} no longer has ${piece}. Bring safeguards.js up to date.`);
   return { ...loaded, source: source.replace(piece, replacement) };

@@ -2,7 +2,7 @@
 import { register } from 'node:module';
 
 const [without] = process.argv.slice(2);
-if (without) register('./safeguards.js', import.meta.url, { data: without });
+register('./safeguards.js', import.meta.url, { data: without });
 const { runSeed } = await import('./run.js');
 
 process.on('message', async ({ seed, only, isTraced }) => {

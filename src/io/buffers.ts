@@ -1,13 +1,21 @@
 import { assert } from './errors.js';
 import { BLOCK_BYTES } from './files.js';
-import { addressOf } from './syscalls.js';
+import { addressOf, preferHugePages } from './syscalls.js';
 import { MiB } from './units.js';
 
-/** Direct I/O accepts only memory that starts on a block. */
+const HUGE_PAGE_BYTES = 2 * MiB;
+
+/**
+ * Direct I/O accepts only memory that starts on a block. A device takes a large transfer faster from huge pages than
+ * from hundreds of scattered ones.
+ */
 function allocateAligned(bytes: number): Buffer {
-  const memory = Buffer.alloc(bytes + BLOCK_BYTES);
-  const start = Number(-addressOf(memory) & BigInt(BLOCK_BYTES - 1));
-  return memory.subarray(start, start + bytes);
+  const alignment = bytes % HUGE_PAGE_BYTES === 0 ? HUGE_PAGE_BYTES : BLOCK_BYTES;
+  const memory = Buffer.alloc(bytes + alignment);
+  const start = Number(-addressOf(memory) & BigInt(alignment - 1));
+  const aligned = memory.subarray(start, start + bytes);
+  if (alignment === HUGE_PAGE_BYTES) preferHugePages(aligned);
+  return aligned;
 }
 
 /** Never written to. */

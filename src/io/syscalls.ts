@@ -12,6 +12,7 @@ const native = {
   fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
   fcntl: libc.func('int fcntl(int, int, void *)'),
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
+  madvise: libc.func('int madvise(void *, size_t, int)'),
   nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
   adjtimex: libc.func('int adjtimex(void *)'),
@@ -26,6 +27,7 @@ const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const LOCK_TYPE = { shared: 0, exclusive: 1, none: 2 };
 const POSIX_FADV_DONTNEED = 4;
+const MADV = { dontNeed: 4, hugePage: 14 };
 
 function call(name: keyof typeof native, ...parameters: unknown[]): Promise<number> {
   const target: NativeFunction = native[name];
@@ -92,6 +94,12 @@ export async function isByteLockedByOther(fd: number, byte: number): Promise<boo
 /** Forgets a file's clean cached pages, so that the next reads come from storage. */
 export async function dropCachedPages(fd: number): Promise<void> {
   await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+/** Asks for huge pages behind an aligned buffer of zeroes. Where the kernel has none, nothing changes. */
+export function preferHugePages(zeroes: Buffer): void {
+  // The allocator may have touched small pages already. Dropped ones come back as zeroes.
+  if (native.madvise(zeroes, zeroes.length, MADV.hugePage) === 0) native.madvise(zeroes, zeroes.length, MADV.dontNeed);
 }
 
 const AT_FDCWD = -100;

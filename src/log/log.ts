@@ -19,8 +19,11 @@ import { sweep } from './sweep.js';
 
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
-/** How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way. */
-const KEEP_ALIVE_MS = 2000;
+/**
+ * How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way.
+ * Each time costs two durable writes, which is most of what an idle disk costs.
+ */
+const KEEP_ALIVE_MS = 5000;
 
 /**
  * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.

@@ -85,20 +85,44 @@ export async function even(box) {
     await box.fio(cluster.uri(id, id), { rw: 'write', bs: '64k', iodepth: 4, size: '48M', offset: `${turn * 48}M` });
     await delay(startedMs + (turn + 1) * TURN_MS - Date.now());
   }
+  const calls = readFileSync(box.path('calls'), 'utf8');
   const steps = Array((WINDOWS * windowMs) / STEP_MS).fill(0);
-  for (const [, time, count] of readFileSync(box.path('calls'), 'utf8').matchAll(
-    /^(\S+ \S+) .* Write .*count=(\w+)/gm,
-  )) {
-    steps[Math.floor((Date.parse(`${time}Z`) - startedMs) / STEP_MS)] += Number(count);
+  for (const [, time, count] of calls.matchAll(/^(\S+ \S+) .* Write .*count=(\w+)/gm)) {
+    const step = Math.floor((Date.parse(`${time}Z`) - startedMs) / STEP_MS);
+    if (step < steps.length) steps[step] += Number(count);
   }
-  const settled = steps.slice(windowMs / STEP_MS, (WINDOWS * windowMs) / STEP_MS);
+  const settled = steps.slice(windowMs / STEP_MS);
   console.error(`MiB in each step: ${steps.map((bytes) => Math.round(bytes / MiB)).join(' ')}`);
   const mean = settled.reduce((sum, bytes) => sum + bytes) / settled.length;
   const percent = Math.max(...settled.map((bytes) => (100 * Math.abs(bytes - mean)) / mean));
   return [
-    ['three hosts bursting in turn', 'mean at the datastore', 'furthest second, %', 'target', ''],
-    ['after the first window', `${formatSize((mean * 1000) / STEP_MS)}/s`, ...withinTarget(percent, 25)],
+    [
+      'three hosts bursting in turn',
+      'mean at the datastore',
+      'its longest call, ms',
+      'furthest second, %',
+      'target',
+      '',
+    ],
+    [
+      'after the first window',
+      `${formatSize((mean * 1000) / STEP_MS)}/s`,
+      longestCallMs(calls),
+      ...withinTarget(percent, 25),
+    ],
   ];
+}
+
+/** A datastore that stalls makes a dip which no plan can avoid. nbdkit logs each call as it begins and as it ends. */
+function longestCallMs(calls) {
+  const begunMs = new Map();
+  let longestMs = 0;
+  for (const [, time, connection, id] of calls.matchAll(/^(\S+ \S+) connection=(\d+) \S+ id=(\d+)/gm)) {
+    const [call, atMs] = [`${connection} ${id}`, Date.parse(`${time}Z`)];
+    longestMs = Math.max(longestMs, atMs - (begunMs.get(call) ?? atMs));
+    begunMs.set(call, atMs);
+  }
+  return longestMs;
 }
 
 const IDLE_DISKS = 200;

@@ -106,11 +106,11 @@ export class Storage {
 
   async changeShared(
     known: CatalogEntry,
-    decide: (shared: SharedState) => Partial<SharedState>,
+    decide: (shared: SharedState, owner: DiskRecord['owner']) => Partial<SharedState>,
   ): Promise<ClusterEntry> {
     const changed = await this.catalog.change(known, ({ shared, ...record }) => {
       if (shared && !shared.removed && record.id === known.record.id)
-        return { ...record, shared: { ...shared, ...decide(shared) } };
+        return { ...record, shared: { ...shared, ...decide(shared, record.owner) } };
       throw new ForebayError(`disk ${known.name} was removed.`);
     });
     return changed as ClusterEntry;

@@ -7,17 +7,44 @@ const HOUR_MS = 3_600_000;
 const namesUnder = ({ site }, prefix) => [...site.volume.names.keys()].filter((path) => path.startsWith(prefix));
 
 describe('an owner that was replaced and has yet to notice', () => {
+  /** The old owner is left without Redis. */
+  async function replaceOwner(scene) {
+    const { owner, site } = scene;
+    const tenureOf = (host) => host.agent.disks.get('vm1')?.tenure;
+    const endSilence = scene.trouble(/hosts\/soak/, { error: 'EIO' }, owner);
+    scene.trouble(/fence$/, { error: 'EIO' }, owner);
+    site.network.withoutRedis.add(owner);
+    const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && tenureOf(it)));
+    endSilence();
+    await sleep(site.clock, 1000);
+    expect(tenureOf(owner)).not.to.equal(undefined);
+    return { owner, successor: tenureOf(next) };
+  }
+  const failureOf = (asking) => asking.then(expect.fail, (error) => error.message);
+
   it('passes a setting on to its successor', () =>
     Scene.play({}, async (scene) => {
-      const { owner, site } = scene;
-      const tenureOf = (host) => host.agent.disks.get('vm1')?.tenure;
-      scene.trouble(/^\/ssd/, { error: 'EIO' }, owner);
-      site.network.withoutRedis.add(owner);
-      const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && tenureOf(it)));
-      site.network.withoutRedis.delete(owner);
-      expect(tenureOf(owner)).not.to.equal(undefined);
+      const { owner, successor } = await replaceOwner(scene);
+      scene.site.network.withoutRedis.delete(owner);
       await scene.ask({ command: 'set', disk: 'vm1', priority: 'high' }, owner);
-      expect(tenureOf(next).priority).to.equal('high');
+      expect(successor.priority).to.equal('high');
+    }));
+
+  it('stores no setting that it cannot pass on', () =>
+    Scene.play({}, async (scene) => {
+      const { owner } = await replaceOwner(scene);
+      const before = scene.record.shared.priority;
+      const priority = before === 'high' ? 'low' : 'high';
+      expect(await failureOf(scene.ask({ command: 'set', disk: 'vm1', priority }, owner))).to.include('Redis');
+      expect(scene.record.shared.priority).to.equal(before);
+    }));
+
+  it('begins no move of the log', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const { owner } = await replaceOwner(scene);
+      const asking = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2', 'ssd3'] }, owner);
+      expect(await failureOf(asking)).to.include('has gone to host');
+      expect(scene.record.shared.wantedPools).to.equal(undefined);
     }));
 });
 

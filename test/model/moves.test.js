@@ -197,6 +197,16 @@ describe('a move between pools', () => {
       expect(scene.record.shared).to.deep.include({ pools }).and.not.have.property('wantedPools');
     }));
 
+  it('is refused when the number of copies changes while its pools are checked', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const endDelay = scene.trouble(/^\/ssd3\/?[^/]*$/, { delayMs: 500 });
+      const moving = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd', 'ssd3'] }).catch((error) => error);
+      await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
+      endDelay();
+      expect((await moving)?.message).to.include('copies of disk vm1 was changed meanwhile');
+      expect(scene.record.shared).not.to.have.property('wantedPools');
+    }));
+
   it('empties a pool, which can then be lost, without draining', () =>
     Scene.play({ poolCount: 3, guests: 2 }, async (scene) => {
       await fill(scene);

@@ -5,10 +5,12 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { drain } from './drain.js';
+import type { Host } from '../host.js';
+import { changeAsOwner, successorOf } from '../ownership/own-record.js';
 import { hasSpare } from '../ownership/reopening.js';
 import type { Tenure } from '../ownership/tenure.js';
 import type { RequestOf } from '../requests.js';
-import type { ClusterEntry, Storage } from '../storage.js';
+import type { ClusterEntry } from '../storage.js';
 import { readVmDisks } from '../vms/members.js';
 
 const MOST_LABELS = 32;
@@ -35,7 +37,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
-    const { record } = await store(storage, asked, (shared) => ({
+    const { record } = await store(agent.host, asked, (shared) => ({
       ...changes,
       ...(labels && { labels: relabel(shared, labels) }),
       ...retie(shared, request),
@@ -46,9 +48,8 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     // An owner that has come since then may have read the record before the change.
     const { tenure } = disk;
     if (!tenure) return setDisk(agent, request, onProgress);
-    const { host: owner = agent.host.id } = record.owner ?? {};
-    // This host has been replaced, and has yet to notice.
-    if (owner !== agent.host.id) return agent.at(owner)(request, onProgress);
+    const successor = successorOf(agent.host, record);
+    if (successor) return agent.at(successor)(request, onProgress);
     tenure.follow(record.shared);
     const { vm } = record.shared;
     if (vm && priority && !request.isAlone) {
@@ -67,7 +68,9 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
     await tenure.disk.untilWrittenThrough();
-    await storage.changeShared(entry, () => ({ isSwitching: false }));
+    const switched = await changeAsOwner(agent.host, entry, () => ({ isSwitching: false }));
+    const next = successorOf(agent.host, switched.record);
+    if (next) return agent.at(next)(request, onProgress);
     // One that has come meanwhile may have begun as if the switch were under way.
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
   });
@@ -75,15 +78,15 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
 
 /** Each disk that joins a guest sets all the others twice, so this spares the synced writes that would change nothing. */
 async function store(
-  storage: Storage,
+  host: Host,
   { entry, shared: followed }: Tenure,
   decide: (shared: SharedState) => Partial<SharedState>,
 ): Promise<ClusterEntry> {
-  const latest = await storage.findDisk(entry.name);
-  if (latest?.record.id !== entry.record.id) return storage.changeShared(entry, decide);
+  const latest = await host.storage.findDisk(entry.name);
+  if (latest?.record.id !== entry.record.id) return changeAsOwner(host, entry, decide);
   const isSet = (shared: SharedState): boolean => isDeepStrictEqual({ ...shared, ...decide(shared) }, shared);
   // What the catalog shows may not be durable yet. What the disk follows is.
-  return isSet(latest.record.shared) && isSet(followed) ? latest : storage.changeShared(latest, decide);
+  return isSet(latest.record.shared) && isSet(followed) ? latest : changeAsOwner(host, latest, decide);
 }
 
 /** A change to null takes a label away. */

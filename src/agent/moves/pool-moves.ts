@@ -8,6 +8,7 @@ import type { ClusterDisk } from '../cluster-disk.js';
 import { newCopy, stalePools } from '../mirroring/spares.js';
 import { checkPoolWish } from '../placement/choose.js';
 import { refusal } from '../refusal.js';
+import { changeAsOwner, successorOf } from '../ownership/own-record.js';
 import type { Tenure } from '../ownership/tenure.js';
 import { isSameSet } from './image-moves.js';
 
@@ -57,7 +58,12 @@ export async function wantPools(
   { entry }: Tenure,
   wantedPools: string[] | undefined,
 ): Promise<void> {
-  const { record } = await agent.host.storage.changeShared(entry, () => ({ wantedPools }));
+  const { record } = await changeAsOwner(agent.host, entry, ({ copies }) => {
+    if (!wantedPools || wantedPools.length === copies) return { wantedPools };
+    throw refusal(`the number of copies of disk ${disk.name} was changed meanwhile`, 'Try again');
+  });
+  const successor = successorOf(agent.host, record);
+  if (successor) throw refusal(`disk ${disk.name} has gone to host ${successor} meanwhile`, 'Try again');
   // An owner that has come since then may have read the record before the change.
   if (disk.tenure) disk.tenure.follow(record.shared);
   else await agent.at(agent.host.id)({ command: 'set', disk: disk.name });

@@ -1,11 +1,13 @@
 /** Results go to standard output; logs, progress and questions go to standard error. */
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
-import { Presets, SingleBar } from 'cli-progress';
+import cliProgress from 'cli-progress';
 import type { DrainProgress } from '../agent/disks/drain.js';
 import type { Logger } from '../io/environment.js';
 import { ForebayError, UsageError } from '../io/errors.js';
 import { formatSize, MiB } from '../io/units.js';
+
+const { Format, Presets, SingleBar } = cliProgress;
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 const PLAIN_PROGRESS_EVERY_MS = 5000;
@@ -75,7 +77,7 @@ export async function showingProgress<T>(
     });
   }
   const format = `${doing} {disk} {bar} {percentage}%  {done} of {all}  {eta_formatted} left`;
-  const bar = new SingleBar({ format, barsize: 24, etaBuffer: 50, linewrap: true }, Presets.shades_classic);
+  const bar = new SingleBar({ format, barsize: 24, etaBuffer: 50, linewrap: true, formatTime }, Presets.shades_classic);
   try {
     return await drain(({ doneBytes, totalBytes }) => {
       const labels = { disk, done: formatSize(doneBytes), all: formatSize(totalBytes) };
@@ -85,6 +87,11 @@ export async function showingProgress<T>(
   } finally {
     bar.stop();
   }
+}
+
+/** Until something has moved, the library has a word in place of the time. */
+function formatTime(...given: Parameters<typeof Format.TimeFormat>): string {
+  return Number.isFinite(given[0]) ? Format.TimeFormat(...given) : '?';
 }
 
 /** Asks before something is destroyed, unless `--yes` was given. */

@@ -86,7 +86,7 @@ function judgeNfs({ options }: Mount, isShared: boolean): Result[] {
   ].filter((problem) => problem !== false);
   return problems.length > 0
     ? problems
-    : [ok(check, `NFS ${version}. Whether the server exports it with sync cannot be seen from here`)];
+    : [ok(check, `NFS ${version}. Check that the server exports it with sync and gives no delegations`)];
 }
 
 function unescape(field: string): string {

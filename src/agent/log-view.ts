@@ -14,7 +14,7 @@ import { findStagedLog } from './staged-log.js';
 import type { StagedLog } from './staged-log.js';
 
 /** Long enough for a takeover. */
-const WAIT_LIMIT_MS = 10_000;
+const WAIT_LIMIT_MS = 15_000;
 const LOOK_EVERY_MS = 100;
 
 export interface LogView {

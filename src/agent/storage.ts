@@ -106,11 +106,11 @@ export class Storage {
 
   async changeShared(
     known: CatalogEntry,
-    decide: (shared: SharedState, owner: DiskRecord['owner']) => Partial<SharedState>,
+    decide: (shared: SharedState, rest: Omit<DiskRecord, 'shared'>) => Partial<SharedState>,
   ): Promise<ClusterEntry> {
     const changed = await this.catalog.change(known, ({ shared, ...record }) => {
       if (shared && !shared.removed && record.id === known.record.id)
-        return { ...record, shared: { ...shared, ...decide(shared, record.owner) } };
+        return { ...record, shared: { ...shared, ...decide(shared, record) } };
       throw new ForebayError(`disk ${known.name} was removed.`);
     });
     return changed as ClusterEntry;

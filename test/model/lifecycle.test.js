@@ -18,7 +18,7 @@ describe('an owner that was replaced and has yet to notice', () => {
     endSilence();
     await sleep(site.clock, 1000);
     expect(tenureOf(owner)).not.to.equal(undefined);
-    return { owner, successor: tenureOf(next) };
+    return { owner, next, successor: tenureOf(next) };
   }
   const failureOf = (asking) => asking.then(expect.fail, (error) => error.message);
 
@@ -39,12 +39,45 @@ describe('an owner that was replaced and has yet to notice', () => {
       expect(scene.record.shared.priority).to.equal(before);
     }));
 
+  it('does not call a switch to write-through complete while a later owner has left writes staged', () =>
+    Scene.play({}, async (scene) => {
+      await scene.ask({ command: 'set', disk: 'vm1', mode: 'write-back' });
+      const { owner, next } = await replaceOwner(scene);
+      scene.guest.reconnect(next);
+      await scene.work(1, 'write');
+      await next.agent.disk('vm1').release(null);
+      const asking = scene.ask({ command: 'set', disk: 'vm1', mode: 'write-through' }, owner);
+      expect(await failureOf(asking)).to.include('has changed hands');
+      expect(scene.record.shared.isSwitching).to.equal(true);
+    }));
+
   it('begins no move of the log', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
       const { owner } = await replaceOwner(scene);
       const asking = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2', 'ssd3'] }, owner);
       expect(await failureOf(asking)).to.include('has gone to host');
       expect(scene.record.shared.wantedPools).to.equal(undefined);
+    }));
+});
+
+describe('a setting whose answer from the catalog is late', () => {
+  it('does not undo a newer one on the running disk', () =>
+    Scene.play({}, async (scene) => {
+      const set = (fields) => scene.ask({ command: 'set', disk: 'vm1', ...fields });
+      await set({ mode: 'write-back', priority: 'normal' });
+      const { catalog } = scene.owner.agent.host.storage;
+      const update = catalog.update.bind(catalog);
+      catalog.update = async (...given) => {
+        const entry = await update(...given);
+        catalog.update = update;
+        return sleep(scene.site.clock, 3000).then(() => entry);
+      };
+      const late = set({ priority: 'high' });
+      await scene.until('the first to be stored', () => catalog.update === update);
+      await Promise.all([set({ mode: 'write-through' }), late]);
+      await scene.work(1, 'write');
+      expect(scene.tenure.shared).to.include({ mode: 'write-through', priority: 'high' });
+      expect(scene.tenure.disk.load().dirtyBytes).to.equal(0);
     }));
 });
 

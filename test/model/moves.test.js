@@ -207,6 +207,18 @@ describe('a move between pools', () => {
       expect(scene.record.shared).not.to.have.property('wantedPools');
     }));
 
+  it('goes by the number of copies as it is now, and not as the disk was opened', () =>
+    Scene.play({ poolCount: 2 }, async (scene) => {
+      const endTrouble = scene.trouble(/^\/ssd2/, { error: 'EIO' });
+      await scene.work(5, 'write');
+      await scene.until('a reopening on one copy', () => scene.tenure?.entry.record.shared.pools.length === 1);
+      await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
+      endTrouble();
+      await sleep(scene.site.clock, 90_000);
+      await scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2'] });
+      await scene.until('the move', () => scene.record.shared.pools.join() === 'ssd2');
+    }));
+
   it('empties a pool, which can then be lost, without draining', () =>
     Scene.play({ poolCount: 3, guests: 2 }, async (scene) => {
       await fill(scene);

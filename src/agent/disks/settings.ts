@@ -37,7 +37,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
-    const { record } = await store(agent.host, asked, (shared) => ({
+    const stored = await store(agent.host, asked, (shared) => ({
       ...changes,
       ...(labels && { labels: relabel(shared, labels) }),
       ...retie(shared, request),
@@ -45,12 +45,13 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       ...(copies && copies !== shared.copies && { wantedPools: undefined }),
       ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
     }));
+    const { record } = stored;
     // An owner that has come since then may have read the record before the change.
     const { tenure } = disk;
     if (!tenure) return setDisk(agent, request, onProgress);
     const successor = successorOf(agent.host, record);
     if (successor) return agent.at(successor)(request, onProgress);
-    tenure.follow(record.shared);
+    tenure.follow(stored);
     const { vm } = record.shared;
     if (vm && priority && !request.isAlone) {
       const others = (await readVmDisks(storage, { ...entry, record })).filter((it) => it !== disk.name);
@@ -68,11 +69,13 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
     await tenure.disk.untilWrittenThrough();
-    const switched = await changeAsOwner(agent.host, entry, () => ({ isSwitching: false }));
-    const next = successorOf(agent.host, switched.record);
-    if (next) return agent.at(next)(request, onProgress);
-    // One that has come meanwhile may have begun as if the switch were under way.
+    // A later owner may have staged writes, or have begun as if the switch were under way.
+    const isOwn = ({ epoch }: { epoch: number }): boolean => epoch === tenure.entry.record.epoch;
+    const last = await storage.changeShared(entry, (_, rest) => (isOwn(rest) ? { isSwitching: false } : {}));
     if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
+    const next = successorOf(agent.host, last.record);
+    if (next) return agent.at(next)(request, onProgress);
+    if (!isOwn(last.record)) throw new ForebayError(`disk ${disk.name} has changed hands meanwhile. Try again.`);
   });
 }
 

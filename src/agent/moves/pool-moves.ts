@@ -58,14 +58,14 @@ export async function wantPools(
   { entry }: Tenure,
   wantedPools: string[] | undefined,
 ): Promise<void> {
-  const { record } = await changeAsOwner(agent.host, entry, ({ copies }) => {
-    if (!wantedPools || wantedPools.length === copies) return { wantedPools };
-    throw refusal(`the number of copies of disk ${disk.name} was changed meanwhile`, 'Try again');
-  });
-  const successor = successorOf(agent.host, record);
+  const fits = ({ copies }: { copies: number }): boolean => !wantedPools || wantedPools.length === copies;
+  const stored = await changeAsOwner(agent.host, entry, (shared) => (fits(shared) ? { wantedPools } : {}));
+  const successor = successorOf(agent.host, stored.record);
   if (successor) throw refusal(`disk ${disk.name} has gone to host ${successor} meanwhile`, 'Try again');
+  if (!fits(stored.record.shared))
+    throw refusal(`the number of copies of disk ${disk.name} was changed meanwhile`, 'Try again');
   // An owner that has come since then may have read the record before the change.
-  if (disk.tenure) disk.tenure.follow(record.shared);
+  if (disk.tenure) disk.tenure.follow(stored);
   else await agent.at(agent.host.id)({ command: 'set', disk: disk.name });
 }
 

@@ -9,7 +9,7 @@ export function changeAsOwner(
   known: ClusterEntry,
   decide: (shared: SharedState) => Partial<SharedState>,
 ): Promise<ClusterEntry> {
-  return host.storage.changeShared(known, (shared, owner) => (successorOf(host, { owner }) ? {} : decide(shared)));
+  return host.storage.changeShared(known, (shared, rest) => (successorOf(host, rest) ? {} : decide(shared)));
 }
 
 /** A host that has been replaced may have yet to notice. */

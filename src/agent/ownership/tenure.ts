@@ -101,6 +101,7 @@ export class Tenure {
   readonly upkeep: Upkeep | undefined;
   readonly span: SpanRates | undefined;
   private closing: Promise<void> | undefined;
+  private followedVersion = 0;
 
   private constructor(
     private readonly host: Host,
@@ -125,7 +126,7 @@ export class Tenure {
       this.hasLostCopy = true;
       disk.caching.drop();
       disk.writer.hold(limitMs);
-      host.env.clock.after(limitMs, () => disk.isClosed || this.follow(this.shared));
+      host.env.clock.after(limitMs, () => disk.isClosed || this.apply(this.shared));
     };
   }
 
@@ -212,11 +213,11 @@ export class Tenure {
       tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, guard, mirrored, closeImage, next);
       if (!tenure.pools.includes(pool.name)) disk.caching.drop();
       await tenure.keeper.storeMovedPositions();
-      const { shared } = (await storage.readDisk(entry.name)).record;
+      const latest = await storage.readDisk(entry.name);
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
-      if (shared.writer.term !== judged.record.shared.writer.term)
+      if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
         throw new CatalogConflictError(`the guest of disk ${entry.name} moved while that was being opened`);
-      tenure.follow(shared);
+      tenure.follow(latest);
       return tenure;
     } catch (error) {
       await (tenure ? tenure.end(null) : image?.close())?.catch(ignore);
@@ -226,10 +227,11 @@ export class Tenure {
     }
   }
 
-  follow(shared: SharedState): void {
-    this.shared = { ...shared, pools: [...this.pools] };
-    this.disk.follow(policyOf(this.host, this.shared));
-    if (!this.closing) this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
+  /** Commands run side by side, so an older record may come after a newer one. */
+  follow({ version, record }: ClusterEntry): void {
+    if (version < this.followedVersion) return;
+    this.followedVersion = version;
+    this.apply(record.shared);
   }
 
   /** Closes the epoch without draining, and leaves the disk to a host or to nobody. */
@@ -238,5 +240,11 @@ export class Tenure {
     this.closing ??= this.disk.close().finally(() => this.closeImage());
     this.host.ties?.leave(this.disk);
     return this.closing;
+  }
+
+  private apply(shared: SharedState): void {
+    this.shared = { ...shared, pools: [...this.pools] };
+    this.disk.follow(policyOf(this.host, this.shared));
+    if (!this.closing) this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
   }
 }

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { setTimeout as delay } from 'node:timers/promises';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
@@ -25,8 +26,14 @@ describe('a takeover', () => {
     await datastore.freeze();
     cluster.ask('a', { command: 'drain', disk: 'vm' }).catch(() => {});
     const lock = new RegExp(`WRITE .*:${statSync(box.path('slow/vm.raw')).ino} 301 301`);
-    await waitFor('a round to begin', () => lock.test(readFileSync('/proc/locks', 'utf8')));
-    cluster.signal('a', 'SIGSTOP');
+    const isLocked = () => lock.test(readFileSync('/proc/locks', 'utf8'));
+    await waitFor('a to stop in a round', async () => {
+      if (!isLocked()) return false;
+      cluster.signal('a', 'SIGSTOP');
+      await delay(100);
+      // A round from before the freeze may just have ended.
+      return isLocked() || void cluster.signal('a', 'SIGCONT');
+    });
     await datastore.thaw();
     await cluster.qemuIo('b', 'vm', 'read -P 1 0 512', 'write -P 2 0 4M');
     return cluster;
@@ -163,6 +170,7 @@ describe('a takeover', () => {
     ])
       await cluster.create(id, name);
     await cluster.qemuIo('a', 'two', 'write -P 1 0 4k');
+    await cluster.until('c', "b's load to be known", ({ hosts }) => hosts.find(({ id }) => id === 'b').disks === 2);
     await cluster.agents.a.kill();
     await cluster.untilOwned('one', 'c');
     expect(await cluster.untilOwned('two', 'c')).to.include({ dirtyBytes: 4096 });

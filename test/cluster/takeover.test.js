@@ -25,7 +25,9 @@ describe('a takeover', () => {
     await Promise.all(Array.from({ length: 400 }, (_, i) => client.write(i * 8192, Buffer.alloc(512, 1))));
     await datastore.freeze();
     cluster.ask('a', { command: 'drain', disk: 'vm' }).catch(() => {});
-    const lock = new RegExp(`WRITE .*:${statSync(box.path('slow/vm.raw')).ino} 301 301`);
+    // Other tests' small file systems have the same inode numbers.
+    const { dev, ino } = statSync(box.path('slow/vm.raw'));
+    const lock = new RegExp(`WRITE .* 0*${(dev >> 8).toString(16)}:0*${(dev & 0xff).toString(16)}:${ino} 301 301`);
     const isLocked = () => lock.test(readFileSync('/proc/locks', 'utf8'));
     await waitFor('a to stop in a round', async () => {
       if (!isLocked()) return false;

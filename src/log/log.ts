@@ -21,7 +21,7 @@ import { sweep } from './sweep.js';
 const CONFIRM_AFTER_MS = 100;
 /**
  * How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way.
- * Each time costs two durable writes, which is most of what an idle disk costs.
+ * Each time costs every idle disk two durable writes.
  */
 const KEEP_ALIVE_MS = 5000;
 

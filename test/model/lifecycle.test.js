@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { sleep } from '../../dist/io/clock.js';
 import { MiB } from '../../dist/io/units.js';
 import { Scene } from '../soak/scene.js';
+import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;
 const namesUnder = ({ site }, prefix) => [...site.volume.names.keys()].filter((path) => path.startsWith(prefix));
@@ -20,7 +21,6 @@ describe('an owner that was replaced and has yet to notice', () => {
     expect(tenureOf(owner)).not.to.equal(undefined);
     return { owner, next, successor: tenureOf(next) };
   }
-  const failureOf = (asking) => asking.then(expect.fail, (error) => error.message);
 
   it('passes a setting on to its successor', () =>
     Scene.play({}, async (scene) => {
@@ -35,7 +35,9 @@ describe('an owner that was replaced and has yet to notice', () => {
       const { owner } = await replaceOwner(scene);
       const before = scene.record.shared.priority;
       const priority = before === 'high' ? 'low' : 'high';
-      expect(await failureOf(scene.ask({ command: 'set', disk: 'vm1', priority }, owner))).to.include('Redis');
+      expect((await failureOf(scene.ask({ command: 'set', disk: 'vm1', priority }, owner))).message).to.include(
+        'Redis',
+      );
       expect(scene.record.shared.priority).to.equal(before);
     }));
 
@@ -47,7 +49,7 @@ describe('an owner that was replaced and has yet to notice', () => {
       await scene.work(1, 'write');
       await next.agent.disk('vm1').release(null);
       const asking = scene.ask({ command: 'set', disk: 'vm1', mode: 'write-through' }, owner);
-      expect(await failureOf(asking)).to.include('has changed hands');
+      expect((await failureOf(asking)).message).to.include('has changed hands');
       expect(scene.record.shared.isSwitching).to.equal(true);
     }));
 
@@ -55,7 +57,7 @@ describe('an owner that was replaced and has yet to notice', () => {
     Scene.play({ poolCount: 3 }, async (scene) => {
       const { owner } = await replaceOwner(scene);
       const asking = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2', 'ssd3'] }, owner);
-      expect(await failureOf(asking)).to.include('has gone to host');
+      expect((await failureOf(asking)).message).to.include('has gone to host');
       expect(scene.record.shared.wantedPools).to.equal(undefined);
     }));
 });

@@ -31,12 +31,10 @@ export class Volume {
   }
 
   syncDirectory(directory: string): void {
-    for (const path of this.allPaths()) {
-      if (!isIn(directory, path)) continue;
-      const node = this.names.get(path);
-      if (node) this.durableNames.set(path, node);
-      else this.durableNames.delete(path);
-    }
+    const { names, durableNames } = this;
+    for (const path of durableNames.keys()) if (!names.has(path) && isIn(directory, path)) durableNames.delete(path);
+    for (const [path, node] of names)
+      if (durableNames.get(path) !== node && isIn(directory, path)) durableNames.set(path, node);
   }
 
   /** Whether a power cut would leave this name as it is now. */
@@ -48,15 +46,11 @@ export class Volume {
   afterPowerCut(random: SeededRandom): Volume {
     const names = new Map<string, Node>([['/', 'directory']]);
     // Sorted, so that a directory's fate is known before its entries'.
-    for (const path of this.allPaths().sort()) {
+    for (const path of [...new Set([...this.names.keys(), ...this.durableNames.keys()])].sort()) {
       const node = random.pick([this.names, this.durableNames]).get(path);
       if (node && names.has(dirname(path)))
         names.set(path, node === 'directory' ? node : node.afterPowerCut(random, true));
     }
     return new Volume(names);
-  }
-
-  private allPaths(): string[] {
-    return [...new Set([...this.names.keys(), ...this.durableNames.keys()])];
   }
 }

@@ -2,7 +2,7 @@
 import { Tenure } from '../../dist/agent/ownership/tenure.js';
 import { ForebayError } from '../../dist/io/errors.js';
 import { BLOCK_BYTES } from '../../dist/io/files.js';
-import { SECTOR_BYTES } from './guest.js';
+import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 
 /** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
@@ -12,6 +12,9 @@ const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
 /** An agent cannot know of a round whose reply is still on its way. */
 const REPLY_MS = 1;
+
+/** Images are looked at after every change to one, and fresh memory each time would cost a sixth of a run. */
+const [CACHED, DURABLE] = [Buffer.alloc(DISK_BYTES), Buffer.alloc(DISK_BYTES)];
 
 const begin = Tenure.begin.bind(Tenure);
 Tenure.begin = async (host, judged, ...rest) => {
@@ -56,17 +59,11 @@ export class Checks {
 
   /** A guest's image, or a file by its name, as the datastore holds it durably. */
   durableImage(guest) {
-    return this.#gather(guest, true);
+    return this.#gather(guest, true, Buffer.allocUnsafe(DISK_BYTES));
   }
 
-  /** The same with what the datastore has in its cache. */
-  cachedImage(guest) {
-    return this.#gather(guest, false);
-  }
-
-  #gather({ name, durability }, onlySynced) {
+  #gather({ name, durability }, onlySynced, bytes) {
     const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
-    const bytes = Buffer.allocUnsafe(stretches[0].medium.bytes.length);
     for (const { medium, offset, length = bytes.length } of stretches) {
       medium.bytes.copy(bytes, offset, offset, offset + length);
       for (let at = offset; onlySynced && at < offset + length; at += SECTOR_BYTES)
@@ -166,13 +163,14 @@ export class Checks {
     const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
     try {
       for (const one of isCurrent ? [guest, { name: image }] : [guest]) {
-        const [cached, durable] = [this.cachedImage(one), this.durableImage(one)];
+        const [cached, durable] = [this.#gather(one, false, CACHED), this.#gather(one, true, DURABLE)];
         model.checkOrdered(cached);
         if (!durable.equals(cached)) model.checkOrdered(durable, cached);
       }
-      const flushedBefore = areGuestsTied && model.changes[model.newestIn(this.cachedImage(guest))].flushedBefore;
+      const flushedBefore =
+        areGuestsTied && model.changes[model.newestIn(this.#gather(guest, false, CACHED))].flushedBefore;
       for (const other of flushedBefore ? guests : [])
-        other.model.checkComplete(this.durableImage(other), 0, flushedBefore.get(other.model));
+        other.model.checkComplete(this.#gather(other, true, DURABLE), 0, flushedBefore.get(other.model));
     } catch (error) {
       this.site.fail(`promise 3: ${guest.name}: ${error.message}`);
     }

@@ -23,9 +23,8 @@ export class Durability {
   readCatalog() {
     const { guest, site } = this;
     const { volume } = site;
-    const versions = [...volume.names.keys()]
-      .filter((path) => path.startsWith(`/catalog/soak/disks/${guest.name}/`) && path.endsWith('.json'))
-      .sort();
+    const home = `/catalog/soak/disks/${guest.name}/`;
+    const versions = [...volume.names.keys()].filter((path) => path.endsWith('.json') && path.startsWith(home)).sort();
     const files = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map((path) =>
       volume.names.get(path),
     );

@@ -7,7 +7,7 @@ import { SimulatedProcess } from '../../dist/sim/process.js';
 import { GuestModel } from '../support/guest-model.js';
 
 export const SECTOR_BYTES = 512;
-const DISK_BYTES = 64 * KiB;
+export const DISK_BYTES = 64 * KiB;
 const DIAL_LIMIT_MS = 12_000;
 const KINDS = [...Array(6).fill('write'), 'zero', 'trim', 'read', 'read', 'read', 'flush', 'flush'];
 

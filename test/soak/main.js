@@ -10,7 +10,12 @@ import { SAFEGUARDS } from './safeguards.js';
 const STUCK_AFTER_MS = 120_000;
 const PROGRESS_EVERY = 1000;
 /** The other cores have seeds of their own to run. */
-const QUICK_HEAP = ['--single-threaded-gc', '--min-semi-space-size=64'];
+const QUICK_HEAP = [
+  '--single-threaded-gc',
+  '--min-semi-space-size=64',
+  '--max-semi-space-size=64',
+  '--initial-old-space-size=400',
+];
 
 const program = new Command('npm run soak --')
   .argument('[seeds]', 'how many seeds to run', positive, 1000)

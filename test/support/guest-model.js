@@ -46,7 +46,7 @@ export class GuestModel {
 
   /** Whether a cell that holds this number has change `least` or a later one. */
   isAtLeast(cell, number, least) {
-    if (number !== 0) return number >= least && covers(this.changes[number], cell);
+    if (number !== 0) return number >= least && number < this.changes.length && covers(this.changes[number], cell);
     for (let at = this.clears.length - 1; at >= 0 && this.clears[at] >= least; at--)
       if (covers(this.changes[this.clears[at]], cell)) return true;
     return false;
@@ -164,7 +164,7 @@ export class GuestModel {
   #cellsOf(data) {
     const aligned = data.byteOffset % WORD_BYTES === 0 ? data : new Uint8Array(data);
     const words = new Int32Array(aligned.buffer, aligned.byteOffset, data.length / WORD_BYTES);
-    const cells = new Int32Array(data.length / this.cellBytes);
+    const cells = new Array(data.length / this.cellBytes);
     const [step, base] = [(this.cellBytes / WORD_BYTES) | 0, (this.tag * TAG) | 0];
     for (let cell = 0, at = 0; cell < cells.length; cell++, at += step) {
       const word = words[at];

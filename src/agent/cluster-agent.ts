@@ -20,7 +20,7 @@ import type { Config } from './config/config.js';
 import { addDisk, createDisk } from './disks/creation.js';
 import { removeDisk } from './disks/removal.js';
 import { resizeDisk } from './disks/resizing.js';
-import { setDisk } from './disks/settings.js';
+import { awaitSwitch, setDisk } from './disks/settings.js';
 import { drain } from './disks/drain.js';
 import { clusterExports } from './routing/exports.js';
 import { Following } from './routing/following.js';
@@ -36,6 +36,7 @@ import { systemPlatform } from './platform.js';
 import type { AgentListeners } from './platform.js';
 import { reloadConfig } from './config/reload.js';
 import type { Reloaded } from './config/reload.js';
+import { ReplacedError } from './ownership/own-record.js';
 import { Reopening } from './ownership/reopening.js';
 import { dispatch } from './requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from './requests.js';
@@ -85,6 +86,7 @@ export class ClusterAgent {
     create: (request) => createDisk(this, request),
     add: (request) => addDisk(this, request),
     set: (request, onProgress) => setDisk(this, request, onProgress),
+    awaitSwitch: (request, onProgress) => awaitSwitch(this, request, onProgress),
     setVm: (request) => setVm(this, request),
     resize: (request) => resizeDisk(this, request),
     remove: (request, onProgress) => removeDisk(this, request, onProgress),
@@ -162,9 +164,14 @@ export class ClusterAgent {
     await this.host.storage.readDisk(request.disk);
     const disk = this.disk(request.disk);
     const { owner } = await disk.reach();
-    if (disk.tenure) return here(disk, disk.tenure);
-    disk.checkLink();
-    return this.at(owner)(request, onProgress);
+    if (!disk.tenure) {
+      disk.checkLink();
+      return this.at(owner)(request, onProgress);
+    }
+    return here(disk, disk.tenure).catch((error: unknown) => {
+      if (!(error instanceof ReplacedError)) throw error;
+      return this.atOwner(request, onProgress, here);
+    });
   }
 
   /** For a command that only reads or waits, and so can follow its disk from owner to owner. */

@@ -100,6 +100,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('countClients', { disk }),
   command('ownHistories', { disks }),
   command('awaitRestore', { disk }),
+  command('awaitSwitch', { disk }),
   command('returnCopy', {
     disk,
     id: z.string(),

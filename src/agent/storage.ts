@@ -106,9 +106,10 @@ export class Storage {
 
   async changeShared(
     known: CatalogEntry,
-    decide: (shared: SharedState, rest: Omit<DiskRecord, 'shared'>) => Partial<SharedState>,
+    decide: (shared: SharedState, record: DiskRecord) => Partial<SharedState>,
   ): Promise<ClusterEntry> {
-    const changed = await this.catalog.change(known, ({ shared, ...record }) => {
+    const changed = await this.catalog.change(known, (record) => {
+      const { shared } = record;
       if (shared && !shared.removed && record.id === known.record.id)
         return { ...record, shared: { ...shared, ...decide(shared, record) } };
       throw new ForebayError(`disk ${known.name} was removed.`);

@@ -186,6 +186,10 @@ export class StagedDisk implements BlockDevice {
     void release.then(() => this.holds.delete(release));
   }
 
+  get isWrittenThrough(): boolean {
+    return this.writeThrough?.hasCaughtUp ?? false;
+  }
+
   /** Resolves once a switch to write-through is complete. */
   async untilWrittenThrough(): Promise<void> {
     await this.writeThrough?.untilCaughtUp();

@@ -20,6 +20,10 @@ export class WriteThrough {
     private readonly isClosed: () => boolean,
   ) {}
 
+  get hasCaughtUp(): boolean {
+    return !this.isCatchingUp;
+  }
+
   /** Destaging stops ahead of a handover, and then the change waits for the disk to close, to be sent on. */
   async hold(bytes: number): Promise<void> {
     const { history, log } = this;

@@ -38,7 +38,7 @@ export class NbdServer {
   constructor(
     private readonly env: Pick<Environment, 'clock' | 'logger'>,
     private readonly exports: Exports,
-    private readonly mostConnections = 256,
+    private readonly mostConnections = Infinity,
   ) {
     this.strangers = new Strangers(env.clock, (from, cause) =>
       this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),

@@ -199,6 +199,7 @@ describe('a move between pools', () => {
 
   it('is refused when the number of copies changes while its pools are checked', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
+      scene.owner.agent.reopening.run = async () => {};
       const endDelay = scene.trouble(/^\/ssd3\/?[^/]*$/, { delayMs: 500 });
       const moving = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd', 'ssd3'] }).catch((error) => error);
       await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
@@ -218,6 +219,50 @@ describe('a move between pools', () => {
       await scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd2'] });
       await scene.until('the move', () => scene.record.shared.pools.join() === 'ssd2');
     }));
+
+  it('can be asked for again after it was called off', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const pools = ['ssd', 'ssd3'];
+      await scene.work(5, 'write');
+      await scene.ask({ command: 'moveLog', disk, pools });
+      const endTrouble = scene.trouble(/^\/ssd3/, { error: 'EIO' });
+      expect((await failureOf(scene.ask({ command: 'awaitMove', disk, pools }))).message).to.include('called off');
+      endTrouble();
+      await sleep(scene.site.clock, 10_000);
+      for (const command of ['moveLog', 'awaitMove']) await scene.ask({ command, disk, pools });
+      expect(scene.record.shared.pools).to.have.members(pools);
+    }));
+
+  describe('within a zone', () => {
+    /** To ssd3, which is in the zone of the pool that it replaces. */
+    async function beginSlowMove(scene, zone, pools) {
+      scene.site.config.pools.ssd3.zone = zone;
+      await scene.work(20, 'write');
+      scene.trouble(/ssd3.*\.part$/, { delayMs: 1000 });
+      await scene.ask({ command: 'moveLog', disk, pools });
+      await scene.until('the backfill', () => scene.tenure?.pools.includes('ssd3'));
+    }
+
+    it('does not leave both copies there when a second one is asked for meanwhile', () =>
+      Scene.play({ poolCount: 3 }, async (scene) => {
+        await scene.ask({ command: 'set', disk, copies: 1 });
+        await sleep(scene.site.clock, 5000);
+        await beginSlowMove(scene, 'ssd', ['ssd3']);
+        await scene.ask({ command: 'set', disk, copies: 2 });
+        expect(scene.record.shared.pools).to.have.members(['ssd', 'ssd2']);
+      }));
+
+    it('writes through when the other zone fails meanwhile, until that is back', () =>
+      Scene.play({ poolCount: 3 }, async (scene) => {
+        await beginSlowMove(scene, 'ssd2', ['ssd', 'ssd3']);
+        const endTrouble = scene.trouble(/^\/ssd\//, { error: 'EIO' });
+        await scene.work(2, 'write');
+        await sleep(scene.site.clock, 10_000);
+        expect(await scene.status()).to.nested.include({ mode: 'write-through', 'degraded.failedPool': 'ssd' });
+        endTrouble();
+        await scene.until('two zones', () => scene.tenure?.pools.join() === 'ssd2,ssd');
+      }));
+  });
 
   it('empties a pool, which can then be lost, without draining', () =>
     Scene.play({ poolCount: 3, guests: 2 }, async (scene) => {

@@ -64,6 +64,7 @@ async function play(site, only) {
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
+  if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   const operator = random.chance(0.4) ? new Operator(site) : undefined;
   // The stated limit: a snapshot's first save makes a dozen calls, and counts as one.
@@ -181,14 +182,15 @@ async function checkRecovery(site) {
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
   strikeOffWipedPools(site);
   await until(site, 'every log to have all its copies', () =>
-    guests.every(({ durability }) => isComplete(durability.record)),
+    guests.every(({ durability }) => isComplete(site, durability.record)),
   );
   await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
   for (const guest of guests) checkTidied(site, guest);
   return guests;
 }
 
-function isComplete({ pools, shared }) {
+function isComplete({ config }, { pools, shared }) {
+  if (new Set(shared.pools.map((name) => config.pools[name].zone ?? name)).size < shared.copies) return false;
   return pools.length === shared.copies && pools.every((it) => !it.fromEpoch) && !shared.failure && !shared.stale;
 }
 

@@ -6,7 +6,7 @@ import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { drain } from './drain.js';
 import type { Host } from '../host.js';
-import { changeAsOwner, successorOf } from '../ownership/own-record.js';
+import { changeAsOwner } from '../ownership/own-record.js';
 import { hasSpare } from '../ownership/reopening.js';
 import type { Tenure } from '../ownership/tenure.js';
 import type { RequestOf } from '../requests.js';
@@ -21,23 +21,22 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   const changes = Object.fromEntries(
     Object.entries({ order, priority, mode, allow, copies, rewindMs }).filter(([, it]) => it !== undefined),
   );
-  return agent.atOwner(request, onProgress, async (disk, asked) => {
-    const { entry, pools } = asked;
-    const pool = pools[0]!;
+  return agent.atOwner(request, onProgress, async (disk, tenure) => {
+    const pool = tenure.pools[0]!;
     if (storage.pool(pool).isLocal && (mode === 'write-back' || copies === 2))
       throw new UsageError(
         `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
       );
-    if ((copies ?? 0) > asked.shared.copies && !(await hasSpare(agent.host, asked))) {
+    if ((copies ?? 0) > tenure.shared.copies && !(await hasSpare(agent.host, tenure))) {
       throw new ForebayError(
         `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
       );
     }
-    if (order === 'coalesce' && (request.vm === undefined ? asked.shared.vm : request.vm))
+    if (order === 'coalesce' && (request.vm === undefined ? tenure.shared.vm : request.vm))
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
-    const stored = await store(agent.host, asked, (shared) => ({
+    const stored = await store(agent.host, tenure, (shared) => ({
       ...changes,
       ...(labels && { labels: relabel(shared, labels) }),
       ...retie(shared, request),
@@ -45,16 +44,9 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       ...(copies && copies !== shared.copies && { wantedPools: undefined }),
       ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
     }));
-    const { record } = stored;
-    // An owner that has come since then may have read the record before the change.
-    const { tenure } = disk;
-    if (!tenure) return setDisk(agent, request, onProgress);
-    const successor = successorOf(agent.host, record);
-    if (successor) return agent.at(successor)(request, onProgress);
-    tenure.follow(stored);
-    const { vm } = record.shared;
+    const { vm } = stored.record.shared;
     if (vm && priority && !request.isAlone) {
-      const others = (await readVmDisks(storage, { ...entry, record })).filter((it) => it !== disk.name);
+      const others = (await readVmDisks(storage, stored)).filter((it) => it !== disk.name);
       await Promise.all(
         others.map((other) => setDisk(agent, { command: 'set', disk: other, priority, isAlone: true }, ignore)),
       );
@@ -63,33 +55,38 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       await agent.reopening.run(disk).catch((error: unknown) => {
         if (disk.tenure === tenure) throw error;
       });
-      return setDisk(agent, { ...request, copies: undefined }, onProgress);
+      await disk.reach();
     }
-    if (mode !== 'write-through') return;
-    await drain(agent, { command: 'drain', disk: disk.name }, onProgress);
-    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
+    if (mode === 'write-through') await awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress);
+  });
+}
+
+/** The rest of a switch to write-through. It stores no setting again, since a newer command may have changed that. */
+export function awaitSwitch(
+  agent: ClusterAgent,
+  request: RequestOf<'awaitSwitch'>,
+  onProgress: ProgressListener,
+): Promise<void> {
+  return agent.atOwnerUntilDone(request, onProgress, async (_, tenure) => {
+    await drain(agent, { command: 'drain', disk: request.disk }, onProgress);
     await tenure.disk.untilWrittenThrough();
-    // A later owner may have staged writes, or have begun as if the switch were under way.
-    const isOwn = ({ epoch }: { epoch: number }): boolean => epoch === tenure.entry.record.epoch;
-    const last = await storage.changeShared(entry, (_, rest) => (isOwn(rest) ? { isSwitching: false } : {}));
-    if (disk.tenure !== tenure) return setDisk(agent, request, onProgress);
-    const next = successorOf(agent.host, last.record);
-    if (next) return agent.at(next)(request, onProgress);
-    if (!isOwn(last.record)) throw new ForebayError(`disk ${disk.name} has changed hands meanwhile. Try again.`);
+    // Another switch may have begun by then.
+    await changeAsOwner(agent.host, tenure, () => (tenure.disk.isWrittenThrough ? { isSwitching: false } : {}));
   });
 }
 
 /** Each disk that joins a guest sets all the others twice, so this spares the synced writes that would change nothing. */
 async function store(
   host: Host,
-  { entry, shared: followed }: Tenure,
+  tenure: Tenure,
   decide: (shared: SharedState) => Partial<SharedState>,
 ): Promise<ClusterEntry> {
-  const latest = await host.storage.findDisk(entry.name);
-  if (latest?.record.id !== entry.record.id) return changeAsOwner(host, entry, decide);
+  const { id, epoch } = tenure.entry.record;
+  const latest = await host.storage.findDisk(tenure.entry.name);
+  if (latest?.record.id !== id || latest.record.epoch !== epoch) return changeAsOwner(host, tenure, decide);
   const isSet = (shared: SharedState): boolean => isDeepStrictEqual({ ...shared, ...decide(shared) }, shared);
   // What the catalog shows may not be durable yet. What the disk follows is.
-  return isSet(latest.record.shared) && isSet(followed) ? latest : changeAsOwner(host, latest, decide);
+  return isSet(latest.record.shared) && isSet(tenure.shared) ? latest : changeAsOwner(host, tenure, decide, latest);
 }
 
 /** A change to null takes a label away. */

@@ -33,6 +33,8 @@ export class MirroredLog implements LogHome {
   private readonly leaving = new Set<PoolCopy>();
   private readonly marked = new Set<string>();
   private failure: CopyFailure | undefined;
+  /** The move that this epoch began with, until it is over. One that is asked for later is the next epoch's. */
+  private ownMove: readonly string[] | undefined;
   private isMoveOff = false;
   private recoveredEnd = START_OF_LOG;
   private disk: StagedDisk | undefined;
@@ -46,6 +48,7 @@ export class MirroredLog implements LogHome {
     this.directory = copies.log.directory;
     this.entry = claimed;
     this.failure = claimed.record.shared.failure;
+    this.ownMove = claimed.record.shared.wantedPools;
     this.known = new Set([...this.mirror.copies, ...this.mirror.lost.map(({ copy }) => copy)]);
     copies.onRepair = () => host.counts.repairs++;
   }
@@ -117,6 +120,8 @@ export class MirroredLog implements LogHome {
     const rank = (copy: PoolCopy): number =>
       copy.fromEpoch > 0 ? 3 : wanted.includes(copy) ? 0 : zones.includes(placement.zoneOf(copy.pool)) ? 2 : 1;
     const kept = mirror.copies.toSorted((a, b) => rank(a) - rank(b)).slice(0, copies);
+    // A second copy in one zone would pass for the protection that it does not give. A move ends in two zones anyway.
+    if (wantedPools.length === 0 && placement.shareZone(kept.map(({ pool }) => pool))) kept.pop();
     mirror.copies = mirror.copies.filter((copy) => kept.includes(copy));
   }
 
@@ -176,6 +181,7 @@ export class MirroredLog implements LogHome {
           return this.withCopies({ ...record, ...fields } as ClusterEntry['record']);
         })) as ClusterEntry;
         endsHere = isLast === 'always';
+        if (!this.entry.record.shared.wantedPools) this.ownMove = undefined;
         return this.entry;
       } finally {
         this.isOver = endsHere;
@@ -194,7 +200,7 @@ export class MirroredLog implements LogHome {
     const isComplete = kept.filter((copy) => copy.fromEpoch === 0).length >= shared.copies;
     const { wantedPools = [] } = shared;
     const isWanted = ({ pool }: PoolCopy): boolean => wantedPools.includes(pool);
-    const isOwnMove = isDeepStrictEqual(wantedPools, this.claimed.record.shared.wantedPools);
+    const isOwnMove = isDeepStrictEqual(wantedPools, this.ownMove);
     const isMoveOver =
       (isComplete && kept.every(isWanted)) || (isOwnMove && (this.isMoveOff || givenUp.some(isWanted)));
     return {

@@ -12,12 +12,12 @@ export function moveHandlers(agent: ClusterAgent): Handlers {
     moveImage: (request) =>
       agent.atOwner(request, ignore, (_, tenure) => beginImageMove(tenure, request).then(() => agent.pace())),
     moveLog: (request) =>
-      agent.atOwner(request, ignore, (disk, tenure) => beginPoolMove(agent, disk, tenure, request.pools)),
+      agent.atOwner(request, ignore, (_, tenure) => beginPoolMove(agent.host, tenure, request.pools)),
     awaitMove: (request, onProgress) => awaitMove(agent, request, onProgress),
     cancelMove: (request) =>
-      agent.atOwner(request, ignore, async (disk, tenure) => {
+      agent.atOwner(request, ignore, async (_, tenure) => {
         const isMovingLog = tenure.shared.wantedPools !== undefined;
-        if (isMovingLog) await wantPools(agent, disk, tenure, undefined);
+        if (isMovingLog) await wantPools(agent.host, tenure, undefined);
         return (await cancelImageMove(tenure.keeper)) || isMovingLog;
       }),
     evacuatePool: ({ pool }) => evacuatePool(agent, pool),

@@ -4,11 +4,11 @@ import { sleep } from '../../io/clock.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../../io/errors.js';
 import { forEachInParallel } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
-import type { ClusterDisk } from '../cluster-disk.js';
+import type { Host } from '../host.js';
 import { newCopy, stalePools } from '../mirroring/spares.js';
 import { checkPoolWish } from '../placement/choose.js';
 import { refusal } from '../refusal.js';
-import { changeAsOwner, successorOf } from '../ownership/own-record.js';
+import { changeAsOwner } from '../ownership/own-record.js';
 import type { Tenure } from '../ownership/tenure.js';
 import { isSameSet } from './image-moves.js';
 
@@ -16,14 +16,8 @@ const LOOK_EVERY_MS = 100;
 /** A pool that is left because it has failed never takes its sentinel. */
 const SENTINEL_LIMIT_MS = 3000;
 
-export async function beginPoolMove(
-  agent: ClusterAgent,
-  disk: ClusterDisk,
-  tenure: Tenure,
-  wanted: readonly string[],
-): Promise<void> {
-  const { host } = agent;
-  const { pools, shared } = tenure;
+export async function beginPoolMove(host: Host, tenure: Tenure, wanted: readonly string[]): Promise<void> {
+  const { entry, pools, shared } = tenure;
   const local = [...pools, ...wanted].find((name) => host.storage.pools.get(name)?.isLocal);
   if (local !== undefined) {
     throw new UsageError(
@@ -32,41 +26,30 @@ export async function beginPoolMove(
     );
   }
   if (wanted.length !== shared.copies) {
-    const have = `disk ${disk.name} has its log in ${pools.join(' and ')}. Nothing was changed.`;
+    const have = `disk ${entry.name} has its log in ${pools.join(' and ')}. Nothing was changed.`;
     throw new UsageError(
       shared.copies === 1
-        ? `${have} Name one pool, or first run: forebay disk set ${disk.name} --copies 2`
+        ? `${have} Name one pool, or first run: forebay disk set ${entry.name} --copies 2`
         : `${have} Name both pools that it is to have, each with --pool.`,
     );
   }
   checkPoolWish(host, wanted, wanted.length === 1 ? 1 : 2);
-  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(agent, disk, tenure, undefined);
+  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(host, tenure, undefined);
   for (const name of wanted.filter((it) => !pools.includes(it))) {
     if (stalePools(tenure.latest.record.shared).includes(name))
       throw refusal(`pool ${name} still has an old copy of this log to remove`, 'Try again once that pool works');
     await newCopy(host, name, tenure.disk.log.heldBytes).catch((error: unknown) => {
       const cause = errorMessage(error).replace(/\.?( Nothing was changed\..*)?$/s, '');
-      throw refusal(`pool ${name} cannot take the log of disk ${disk.name}: ${cause}`, 'See forebay pool list');
+      throw refusal(`pool ${name} cannot take the log of disk ${entry.name}: ${cause}`, 'See forebay pool list');
     });
   }
-  await wantPools(agent, disk, tenure, [...wanted]);
+  await wantPools(host, tenure, [...wanted]);
 }
 
-export async function wantPools(
-  agent: ClusterAgent,
-  disk: ClusterDisk,
-  { entry }: Tenure,
-  wantedPools: string[] | undefined,
-): Promise<void> {
+export async function wantPools(host: Host, tenure: Tenure, wantedPools: string[] | undefined): Promise<void> {
   const fits = ({ copies }: { copies: number }): boolean => !wantedPools || wantedPools.length === copies;
-  const stored = await changeAsOwner(agent.host, entry, (shared) => (fits(shared) ? { wantedPools } : {}));
-  const successor = successorOf(agent.host, stored.record);
-  if (successor) throw refusal(`disk ${disk.name} has gone to host ${successor} meanwhile`, 'Try again');
-  if (!fits(stored.record.shared))
-    throw refusal(`the number of copies of disk ${disk.name} was changed meanwhile`, 'Try again');
-  // An owner that has come since then may have read the record before the change.
-  if (disk.tenure) disk.tenure.follow(stored);
-  else await agent.at(agent.host.id)({ command: 'set', disk: disk.name });
+  const { name, record } = await changeAsOwner(host, tenure, (shared) => (fits(shared) ? { wantedPools } : {}));
+  if (!fits(record.shared)) throw refusal(`the number of copies of disk ${name} was changed meanwhile`, 'Try again');
 }
 
 /** Gives false if the disk has changed hands, and its next owner is to be asked. */

@@ -1,18 +1,62 @@
 /** An open disk follows the settings that its owner stores, and does not read the catalog for others. */
-import type { DiskRecord, SharedState } from '../../catalog/record.js';
+import { CatalogConflictError } from '../../catalog/catalog.js';
+import type { SharedState } from '../../catalog/record.js';
+import { checkStillOwn } from '../../disk/claim.js';
+import { backoffMs, sleep } from '../../io/clock.js';
+import { ForebayError, UsageError } from '../../io/errors.js';
 import type { Host } from '../host.js';
 import type { ClusterEntry } from '../storage.js';
+import type { Tenure } from './tenure.js';
 
-/** Changes nothing if this host has been replaced, since its successor would not hear of it. */
-export function changeAsOwner(
+/** The tenure is over, and nothing was stored. The command can go to the next owner as it is. */
+export class ReplacedError extends ForebayError {}
+
+/**
+ * Stores settings, and has the disk follow them. Every later owner sees what is stored in this epoch, since it has to
+ * raise the epoch first. So nothing is stored once that has risen.
+ * @param decide may refuse, with a `UsageError`
+ */
+export async function changeAsOwner(
   host: Host,
-  known: ClusterEntry,
+  tenure: Tenure,
   decide: (shared: SharedState) => Partial<SharedState>,
+  known = tenure.entry,
 ): Promise<ClusterEntry> {
-  return host.storage.changeShared(known, (shared, rest) => (successorOf(host, rest) ? {} : decide(shared)));
+  try {
+    return await store(host, tenure, decide, known);
+  } catch (error) {
+    if (!(error instanceof UsageError || error instanceof ReplacedError)) void catchUp(host, tenure);
+    throw error;
+  }
 }
 
-/** A host that has been replaced may have yet to notice. */
-export function successorOf({ id }: Host, { owner }: Pick<DiskRecord, 'owner'>): string | undefined {
-  return owner?.host === id ? undefined : owner?.host;
+async function store(
+  { storage }: Host,
+  tenure: Tenure,
+  decide: (shared: SharedState) => Partial<SharedState>,
+  known: ClusterEntry,
+): Promise<ClusterEntry> {
+  try {
+    const stored = await storage.changeShared(known, (shared, record) => {
+      checkStillOwn(tenure.place, tenure.entry, record);
+      return decide(shared);
+    });
+    tenure.follow(stored);
+    return stored;
+  } catch (error) {
+    if (!(error instanceof CatalogConflictError)) throw error;
+    tenure.disk.log.lease.forfeit();
+    throw new ReplacedError(error.message);
+  }
+}
+
+/** A change that failed may have landed. One more version settles that, and is durable. */
+async function catchUp(host: Host, tenure: Tenure): Promise<void> {
+  for (let failures = 0; !tenure.disk.isClosed; failures++) {
+    try {
+      return void (await store(host, tenure, () => ({}), tenure.entry));
+    } catch {
+      await sleep(host.env.clock, backoffMs(failures));
+    }
+  }
 }

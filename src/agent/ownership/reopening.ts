@@ -26,7 +26,7 @@ export class Reopening {
   check(disk: ClusterDisk): void {
     const { clock, logger } = this.host.env;
     const { tenure } = disk;
-    if (!tenure || !isOutdated(tenure) || this.running.has(disk)) return;
+    if (!tenure || !isOutdated(this.host, tenure) || this.running.has(disk)) return;
     const tries = this.triesOf(disk);
     const nowMs = clock.nowMs();
     if (nowMs < tries.lookedAtMs + LOOK_EVERY_MS) return;
@@ -48,7 +48,7 @@ export class Reopening {
   private async reopen(disk: ClusterDisk): Promise<void> {
     const { env, id, storage } = this.host;
     const { tenure } = disk;
-    if (!tenure || !isOutdated(tenure)) return;
+    if (!tenure || !isOutdated(this.host, tenure)) return;
     const { hasLostCopy, keeper, pools, shared } = tenure;
     const isShort =
       !hasLostCopy && !keeper.relocation.hasSwitched && !shared.wantedPools && pools.length < shared.copies;
@@ -80,9 +80,10 @@ export async function hasSpare(host: Host, { disk, latest, pools }: Tenure): Pro
 }
 
 /** Even with no other pool to go to, a disk that has lost one needs a new cache. */
-function isOutdated({ hasLostCopy, keeper, latest, pools, shared }: Tenure): boolean {
+function isOutdated({ placement }: Host, { hasLostCopy, keeper, latest, pools, shared }: Tenure): boolean {
   const { copies, wantedPools = [] } = shared;
   if (hasLostCopy || keeper.relocation.hasSwitched) return true;
+  if (wantedPools.length === 0 && pools.length > 1 && placement.shareZone(pools)) return true;
   const filling = pools[latest.record.pools.findIndex((copy) => copy.fromEpoch)];
   if (filling !== undefined) return pools.length > copies && !wantedPools.includes(filling);
   return pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool));

@@ -126,7 +126,7 @@ export class Tenure {
       this.hasLostCopy = true;
       disk.caching.drop();
       disk.writer.hold(limitMs);
-      host.env.clock.after(limitMs, () => disk.isClosed || this.apply(this.shared));
+      host.env.clock.after(limitMs, () => this.apply(this.shared));
     };
   }
 
@@ -244,7 +244,8 @@ export class Tenure {
 
   private apply(shared: SharedState): void {
     this.shared = { ...shared, pools: [...this.pools] };
+    if (this.closing) return;
     this.disk.follow(policyOf(this.host, this.shared));
-    if (!this.closing) this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
+    this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
   }
 }

@@ -57,6 +57,10 @@ export class Placement {
     this.draw(kind);
   }
 
+  shareZone(pools: readonly string[]): boolean {
+    return new Set(pools.map((name) => this.zoneOf(name))).size < pools.length;
+  }
+
   zoneOf(pool: string): string {
     return this.host.config.pools[pool]?.zone ?? pool;
   }

@@ -160,17 +160,33 @@ describe('snapshots at the edges', () => {
       expect([await db.valuesIn('db@before'), await db.valuesIn('db@after')]).to.deep.equal([[2], [1]]);
     }));
 
+  async function leaveUndecidedSplit(db, site) {
+    await db.ask('createMirror', { name: 'm', datastore: 'spare' });
+    await db.ask('awaitCopy', { name: 'm' });
+    const cut = { id: site.randomId() };
+    cut.wish = { name: 'm', isSplit: true, group: cut.id };
+    await db.ask('markCut', cut);
+    await db.ask('storeCut', cut);
+    await db.write(2);
+  }
+
   it('let a recovery drain past a split whose initiator died', () =>
     Subject.play(64 * KiB, async (db, scene, site) => {
-      await db.ask('createMirror', { name: 'm', datastore: 'spare' });
-      await db.ask('awaitCopy', { name: 'm' });
-      const cut = { id: site.randomId() };
-      cut.wish = { name: 'm', isSplit: true, group: cut.id };
-      await db.ask('markCut', cut);
-      await db.ask('storeCut', cut);
-      await db.write(2);
+      await leaveUndecidedSplit(db, site);
       await db.recover((cluster) => cluster.drain('db', ignore));
       expect(site.images.get('db').medium.bytes[0]).to.equal(2);
+    }));
+
+  it('get past such a split on a disk that keeps changing hands', () =>
+    Subject.play(64 * KiB, async (db, _, site) => {
+      await leaveUndecidedSplit(db, site);
+      let isDrained = false;
+      void db.ask('drain').then(() => (isDrained = true));
+      for (let moves = 0; moves < 10 && !isDrained; moves++) {
+        await sleep(site.clock, 2000);
+        await db.ask('move', { host: site.hosts[moves % 2].id });
+      }
+      expect(isDrained).to.equal(true);
     }));
 
   it('take in no later write after the log has lost its last record', () =>

@@ -15,6 +15,8 @@ export class Books {
   private hasMeasured = false;
 
   constructor(private readonly keeper: Keeper) {
+    // If each owner waited anew, a disk that keeps changing hands would never get past an undecided split.
+    for (const it of keeper.history.current.snapshots) if (it.isPending) this.pendingSinceMs.set(it.group!, -Infinity);
     this.chore = keeper.addChore('keep the list of snapshots', () => this.step());
     keeper.addChore('open the difference files', () => this.measure());
   }

@@ -48,7 +48,7 @@ export function readCluster(agent: ClusterAgent): Readings {
         mode,
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
-        degraded: describeDegraded(latest.record, upkeep?.backfill),
+        degraded: describeDegraded(host.placement, latest.record, upkeep?.backfill),
         snapshots: {
           count: snapshots.filter((it) => !it.isDeleting).length,
           usedBytes: sum(snapshots, (it) => it.usedBytes),

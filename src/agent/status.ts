@@ -6,6 +6,7 @@ import type { DiskStatus } from '../disk/status.js';
 import type { Backfill } from '../log/backfill.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
+import type { Placement } from './placement/placement.js';
 import type { ClusterEntry } from './storage.js';
 
 /** What only the agent that has a disk open can say. */
@@ -27,9 +28,9 @@ interface Backlog {
   readonly readMissBytes: number;
 }
 
-/** A log that has fewer whole copies than it should. */
+/** A log that has whole copies in fewer zones than it should. */
 export interface Degraded {
-  /** These three are null if no copy has failed, as when a second one was just asked for. */
+  /** This and the next are null if no copy has failed, as when a second one was just asked for. */
   readonly failedPool: string | null;
   /** The last record that was safe in both copies. */
   readonly failurePoint: { readonly sequence: number; readonly time: string } | null;
@@ -154,15 +155,21 @@ export function describeBacklog(disk: DiskStatus): Backlog {
   };
 }
 
-export function describeDegraded({ pools, shared }: ClusterEntry['record'], backfill?: Backfill): Degraded | null {
+export function describeDegraded(
+  placement: Pick<Placement, 'countZones' | 'zoneOf'>,
+  { pools, shared }: ClusterEntry['record'],
+  backfill?: Backfill,
+): Degraded | null {
   const { copies, failure } = shared;
   const pool = shared.pools[pools.findIndex((copy) => copy.fromEpoch)];
-  if (shared.pools.length - Number(pool !== undefined) >= copies) return null;
+  const whole = shared.pools.filter((it) => it !== pool);
+  if (placement.countZones(whole) >= copies) return null;
+  const inOneZone = whole.length > 1 ? `Both copies of its log are in zone ${placement.zoneOf(whole[0]!)}.` : null;
   const copiedBytes = backfill?.progress.doneBytes ?? null;
   return {
     failedPool: failure?.pool ?? null,
     failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
-    cause: failure?.cause ?? null,
+    cause: failure?.cause ?? inOneZone,
     backfill: pool === undefined ? null : { pool, copiedBytes, totalBytes: backfill?.totalBytes ?? null },
   };
 }

@@ -17,7 +17,7 @@ export function formatStatus(status: Status): string {
 export function formatDegraded({ failedPool, failurePoint, cause, backfill }: Degraded): string {
   const failure = failurePoint
     ? `The copy in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
-    : 'Its log has one whole copy.';
+    : (cause ?? 'Its log has one whole copy.');
   if (!backfill) return `${failure} No other pool can take a copy, so writes go through to the image.`;
   const { pool, copiedBytes, totalBytes } = backfill;
   const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;

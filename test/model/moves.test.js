@@ -238,9 +238,10 @@ describe('a move between pools', () => {
     async function beginSlowMove(scene, zone, pools) {
       scene.site.config.pools.ssd3.zone = zone;
       await scene.work(20, 'write');
-      scene.trouble(/ssd3.*\.part$/, { delayMs: 1000 });
+      const endDelay = scene.trouble(/ssd3.*\.part$/, { delayMs: 1000 });
       await scene.ask({ command: 'moveLog', disk, pools });
       await scene.until('the backfill', () => scene.tenure?.pools.includes('ssd3'));
+      scene.site.clock.after(5000, endDelay);
     }
 
     it('does not leave both copies there when a second one is asked for meanwhile', () =>
@@ -249,7 +250,22 @@ describe('a move between pools', () => {
         await sleep(scene.site.clock, 5000);
         await beginSlowMove(scene, 'ssd', ['ssd3']);
         await scene.ask({ command: 'set', disk, copies: 2 });
-        expect(scene.record.shared.pools).to.have.members(['ssd', 'ssd2']);
+        await scene.until('two zones', () => scene.tenure?.pools.join() === 'ssd,ssd2');
+      }));
+
+    it('is begun when the zones are edited, and keeps a block that is good in only the copy that goes', () =>
+      Scene.play({ poolCount: 3 }, async (scene) => {
+        const { guest, site } = scene;
+        for (const offset of [0, 8192, 8192]) await guest.model.change(guest, 'write', offset, 4096);
+        await sleep(site.clock, 500);
+        const block = await scene.tenure.disk.read(0, 4096);
+        const { bytes } = scene.files('ssd', /\.seg$/).find((it) => it.bytes.includes(block));
+        guest.durability.isLost = true;
+        bytes[bytes.indexOf(block)] ^= 1;
+        site.config.pools.ssd2.zone = 'ssd';
+        await scene.until('two zones', () => scene.tenure?.pools.join() === 'ssd,ssd3');
+        await drain(scene);
+        guest.model.checkComplete(scene.image);
       }));
 
     it('writes through when the other zone fails meanwhile, until that is back', () =>
@@ -258,7 +274,8 @@ describe('a move between pools', () => {
         const endTrouble = scene.trouble(/^\/ssd\//, { error: 'EIO' });
         await scene.work(2, 'write');
         await sleep(scene.site.clock, 10_000);
-        expect(await scene.status()).to.nested.include({ mode: 'write-through', 'degraded.failedPool': 'ssd' });
+        const cause = 'Both copies of its log are in zone ssd2.';
+        expect(await scene.status()).to.nested.include({ mode: 'write-through', 'degraded.cause': cause });
         endTrouble();
         await scene.until('two zones', () => scene.tenure?.pools.join() === 'ssd2,ssd');
       }));

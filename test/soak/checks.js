@@ -65,6 +65,7 @@ export class Checks {
   #gather({ name, durability }, onlySynced, bytes) {
     const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
     for (const { medium, offset, length = bytes.length } of stretches) {
+      if (medium.bytes.length !== bytes.length) this.site.fail(`an image of ${name} has the wrong size`);
       medium.bytes.copy(bytes, offset, offset, offset + length);
       for (let at = offset; onlySynced && at < offset + length; at += SECTOR_BYTES)
         if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);

@@ -7,7 +7,7 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import { drain } from './drain.js';
 import type { Host } from '../host.js';
 import { changeAsOwner } from '../ownership/own-record.js';
-import { hasSpare } from '../ownership/reopening.js';
+import { spareFor } from '../ownership/reopening.js';
 import type { Tenure } from '../ownership/tenure.js';
 import type { RequestOf } from '../requests.js';
 import type { ClusterEntry } from '../storage.js';
@@ -27,7 +27,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError(
         `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
       );
-    if ((copies ?? 0) > tenure.shared.copies && !(await hasSpare(agent.host, tenure))) {
+    if ((copies ?? 0) > tenure.shared.copies && !(await spareFor(agent.host, tenure))) {
       throw new ForebayError(
         `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
       );

@@ -120,8 +120,6 @@ export class MirroredLog implements LogHome {
     const rank = (copy: PoolCopy): number =>
       copy.fromEpoch > 0 ? 3 : wanted.includes(copy) ? 0 : zones.includes(placement.zoneOf(copy.pool)) ? 2 : 1;
     const kept = mirror.copies.toSorted((a, b) => rank(a) - rank(b)).slice(0, copies);
-    // A second copy in one zone would pass for the protection that it does not give. A move ends in two zones anyway.
-    if (wantedPools.length === 0 && placement.shareZone(kept.map(({ pool }) => pool))) kept.pop();
     mirror.copies = mirror.copies.filter((copy) => kept.includes(copy));
   }
 

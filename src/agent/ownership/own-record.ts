@@ -2,11 +2,14 @@
 import { CatalogConflictError } from '../../catalog/catalog.js';
 import type { SharedState } from '../../catalog/record.js';
 import { checkStillOwn } from '../../disk/claim.js';
-import { backoffMs, sleep } from '../../io/clock.js';
+import { Chore } from '../../io/chore.js';
+import type { RestMs } from '../../io/chore.js';
 import { ForebayError, UsageError } from '../../io/errors.js';
 import type { Host } from '../host.js';
 import type { ClusterEntry } from '../storage.js';
 import type { Tenure } from './tenure.js';
+
+const catchingUp = new WeakMap<Tenure, Chore>();
 
 /** The tenure is over, and nothing was stored. The command can go to the next owner as it is. */
 export class ReplacedError extends ForebayError {}
@@ -25,7 +28,7 @@ export async function changeAsOwner(
   try {
     return await store(host, tenure, decide, known);
   } catch (error) {
-    if (!(error instanceof UsageError || error instanceof ReplacedError)) void catchUp(host, tenure);
+    if (!(error instanceof UsageError || error instanceof ReplacedError)) catchUp(host, tenure);
     throw error;
   }
 }
@@ -50,13 +53,18 @@ async function store(
   }
 }
 
-/** A change that failed may have landed. One more version settles that, and is durable. */
-async function catchUp(host: Host, tenure: Tenure): Promise<void> {
-  for (let failures = 0; !tenure.disk.isClosed; failures++) {
-    try {
-      return void (await store(host, tenure, () => ({}), tenure.entry));
-    } catch {
-      await sleep(host.env.clock, backoffMs(failures));
-    }
-  }
+/** A change that failed may have landed. One more version, which is durable, settles that. */
+function catchUp(host: Host, tenure: Tenure): void {
+  const running = catchingUp.get(tenure);
+  if (running) return running.wake();
+  const step = async (): Promise<RestMs> => {
+    if (tenure.disk.isClosed) chore.stop();
+    else await store(host, tenure, () => ({}), tenure.entry);
+    return undefined;
+  };
+  const chore = new Chore(host.env.clock, step, (cause) =>
+    host.env.logger.error({ disk: tenure.entry.name, cause }, 'cannot write to the catalog; retrying'),
+  );
+  catchingUp.set(tenure, chore);
+  void chore.run();
 }

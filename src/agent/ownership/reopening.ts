@@ -1,7 +1,9 @@
 /** A disk changes pools or images only between epochs, so one that is due to is closed and opened again. */
+import type { SharedState } from '../../catalog/record.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import type { Host } from '../host.js';
+import { changeAsOwner } from './own-record.js';
 import { findForOwning } from './tenure.js';
 import type { Tenure } from './tenure.js';
 import { findSpare, stalePools } from '../mirroring/spares.js';
@@ -50,9 +52,8 @@ export class Reopening {
     const { tenure } = disk;
     if (!tenure || !isOutdated(this.host, tenure)) return;
     const { hasLostCopy, keeper, pools, shared } = tenure;
-    const isShort =
-      !hasLostCopy && !keeper.relocation.hasSwitched && !shared.wantedPools && pools.length < shared.copies;
-    if (isShort && !(await hasSpare(this.host, tenure))) return;
+    const isShort = !hasLostCopy && !keeper.relocation.hasSwitched && lacksZone(this.host, pools, shared);
+    if (isShort && !(await makeUpFor(this.host, tenure))) return;
     // Tried first, so that a datastore that is down does not take a working disk with it.
     await (await findForOwning(this.host, await storage.readDisk(disk.name))).image.close();
     const tries = this.triesOf(disk);
@@ -74,16 +75,34 @@ export class Reopening {
   }
 }
 
-export async function hasSpare(host: Host, { disk, latest, pools }: Tenure): Promise<boolean> {
+/** The pool in another zone that could take a copy now. */
+export async function spareFor(host: Host, { disk, latest, pools }: Tenure): Promise<string | undefined> {
   const wanted = { beside: pools, excluded: stalePools(latest.record.shared), bytes: disk.log.heldBytes };
-  return (await findSpare(host, { ...wanted, isTrial: true })) !== undefined;
+  return (await findSpare(host, { ...wanted, isTrial: true }))?.pool;
+}
+
+/**
+ * Gives whether a zone can be added. The next opening adds a copy that is missing. One of two in a zone is moved, and
+ * never just given up, since it may hold the only good version of a block.
+ */
+async function makeUpFor(host: Host, tenure: Tenure): Promise<boolean> {
+  const spare = await spareFor(host, tenure);
+  const { pools } = tenure;
+  if (spare === undefined || pools.length === 1) return spare !== undefined;
+  const wantedPools = [pools[0]!, spare];
+  await changeAsOwner(host, tenure, (shared) => (lacksZone(host, pools, shared) ? { wantedPools } : {}));
+  return true;
+}
+
+/** A move ends in as many zones as there are copies. */
+function lacksZone({ placement }: Host, pools: readonly string[], { copies, wantedPools }: SharedState): boolean {
+  return !wantedPools && copies > 1 && placement.countZones(pools) < copies;
 }
 
 /** Even with no other pool to go to, a disk that has lost one needs a new cache. */
-function isOutdated({ placement }: Host, { hasLostCopy, keeper, latest, pools, shared }: Tenure): boolean {
+function isOutdated(host: Host, { hasLostCopy, keeper, latest, pools, shared }: Tenure): boolean {
   const { copies, wantedPools = [] } = shared;
-  if (hasLostCopy || keeper.relocation.hasSwitched) return true;
-  if (wantedPools.length === 0 && pools.length > 1 && placement.shareZone(pools)) return true;
+  if (hasLostCopy || keeper.relocation.hasSwitched || lacksZone(host, pools, shared)) return true;
   const filling = pools[latest.record.pools.findIndex((copy) => copy.fromEpoch)];
   if (filling !== undefined) return pools.length > copies && !wantedPools.includes(filling);
   return pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool));

@@ -79,15 +79,15 @@ async function checkOnlyPool(host: Host, entry: ClusterEntry): Promise<undefined
   await (pool.isLocal ? host.storage.clearOnce(pool) : host.storage.checkPool(pool));
 }
 
-/** What a disk's settings come to in this cluster. One that is short of a copy keeps nothing staged. */
+/** What a disk's settings come to in this cluster. One that is short of a copy or a zone keeps nothing staged. */
 export function policyOf(
-  { config, storage }: Host,
+  { config, placement, storage }: Host,
   { order, mode, isSwitching, priority, pools, copies, rewindMs, vm }: SharedState,
 ): DiskPolicy {
   const policy = { order: vm ? 'fifo' : (order ?? config.destage.order), mode, isSwitching, priority, rewindMs };
   if (copies === 1 && storage.pools.get(pools[0]!)?.isLocal)
     return { ...policy, mode: 'write-through', isSwitching: false };
-  return pools.length < copies && mode === 'write-back'
+  return placement.countZones(pools) < copies && mode === 'write-back'
     ? { ...policy, mode: 'write-through', isSwitching: true }
     : policy;
 }

@@ -57,8 +57,8 @@ export class Placement {
     this.draw(kind);
   }
 
-  shareZone(pools: readonly string[]): boolean {
-    return new Set(pools.map((name) => this.zoneOf(name))).size < pools.length;
+  countZones(pools: readonly string[]): number {
+    return new Set(pools.map((name) => this.zoneOf(name))).size;
   }
 
   zoneOf(pool: string): string {

@@ -130,11 +130,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, disk: vm1, failed_pool: one, failure_point: '41', new_pool: three }
             exp_annotations:
-              summary: Disk vm1 has one whole copy of its log. Pool one failed after record 41. Pool three is 25% backfilled.
+              summary: Disk vm1 has a whole log in one zone only. Pool one failed after record 41. Pool three is 25% backfilled.
               runbook: docs/monitoring.md#forebaydiskdegraded
           - exp_labels: { severity: warning, disk: vm2, failed_pool: one, failure_point: '7' }
             exp_annotations:
-              summary: Disk vm2 has one whole copy of its log. Pool one failed after record 7. No pool can take another.
+              summary: Disk vm2 has a whole log in one zone only. Pool one failed after record 7. No pool can take another.
               runbook: docs/monitoring.md#forebaydiskdegraded
 
   - interval: 1m

@@ -68,7 +68,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: >-
-            Disk {{ $labels.disk }} has one whole copy of its log.
+            Disk {{ $labels.disk }} has a whole log in one zone only.
             {{- if $labels.failed_pool }} Pool {{ $labels.failed_pool }} failed after record {{ $labels.failure_point }}.{{ end }}
             {{- if $labels.new_pool }} Pool {{ $labels.new_pool }} is {{ $value | humanizePercentage }} backfilled.
             {{- else }} No pool can take another.{{ end }}

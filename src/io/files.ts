@@ -78,12 +78,16 @@ const NOT_OURS = ['EACCES', 'EPERM', 'EINVAL', 'EROFS'];
 /** Creates a directory and its missing parents so that they survive a power cut. */
 export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
   const parent = dirname(path);
-  try {
-    // Whoever made the parent may have been killed before syncing its name. Nothing is put into such a directory,
-    // so those further up are durable.
-    await files.syncDirectory(dirname(parent)).catch((error: unknown) => {
+  const syncIfOurs = (directory: string): Promise<void> =>
+    files.syncDirectory(directory).catch((error: unknown) => {
       if (!NOT_OURS.includes(errorCode(error) ?? '')) throw error;
     });
+  try {
+    // Fails unless the parent exists already. One that another process made after the next sync would escape that.
+    await syncIfOurs(parent);
+    // Whoever made the parent may have been killed before syncing its name. Nothing is put into such a directory,
+    // so those further up are durable.
+    await syncIfOurs(dirname(parent));
     await files.makeDirectory(path);
   } catch (error) {
     if (errorCode(error) === 'ENOENT' && parent !== path) {

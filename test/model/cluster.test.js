@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import { FAULTS } from '../soak/run.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 
-const SEEDS = 200 * Number(process.env.SEED_SCALE ?? 1);
+const SEEDS = 300 * Number(process.env.SEED_SCALE ?? 1);
 
 describe('whole agents under simulated faults', function () {
   this.timeout(SEEDS * 3000);

@@ -4,18 +4,23 @@ import { KiB } from '../../dist/io/units.js';
 import { Scene } from '../soak/scene.js';
 import { drain, fill } from '../soak/steps.js';
 
-/** Three hosts, and an owner with sealed segments to spare. */
+const RATE = 256 * KiB;
+
+/** Three hosts, and an owner with sealed segments to spare. It coordinates too, so a helper's death needs no election. */
 function play(work, prepare) {
   return Scene.play({ seed: 2 }, async (scene) => {
     const { site, guest } = scene;
     expect(site.hosts).to.have.length(3);
+    const coordinator = site.hosts.find(({ agent }) => agent.election.ownTerm !== undefined);
+    guest.reconnect(coordinator);
+    await scene.ask({ command: 'move', disk: 'vm1', host: coordinator.id });
     const helpers = [];
     site.onLoan = (host) => helpers.push(host);
     prepare?.(scene);
     scene.owner.isBusy = true;
     await sleep(site.clock, 6000);
     for (let left = 24; left > 0; left--) await fill(scene).then(() => guest.request('flush'));
-    await scene.ask({ command: 'setRate', datastore: 'slow', bytesPerSecond: 256 * KiB });
+    await scene.ask({ command: 'setRate', datastore: 'slow', bytesPerSecond: RATE });
     await sleep(site.clock, 1200);
     await work(scene, helpers);
     await drain(scene);
@@ -43,9 +48,9 @@ describe('a busy owner', () => {
     return play(
       async (scene, helpers) => {
         const { clock } = scene.site;
-        const startedMs = clock.nowMs();
+        const [startedMs, { dirtyBytes }] = [clock.nowMs(), scene.tenure.disk.load()];
         await drain(scene);
-        expect(clock.nowMs() - startedMs).to.be.within(4000, 9000);
+        expect((1000 * dirtyBytes) / (clock.nowMs() - startedMs) / RATE).to.be.within(0.7, 1.3);
         expect([...new Set(helpers)].map(({ id }) => id)).to.deep.equal([idle.id]);
         expect(idle.agent.host.counts.helpedBytes).to.be.above(6 * 64 * KiB);
         expect(scene.tenure.disk.log.dirtySegments()).to.have.length.below(2);

@@ -238,7 +238,7 @@ describe('a move between pools', () => {
     async function beginSlowMove(scene, zone, pools) {
       scene.site.config.pools.ssd3.zone = zone;
       await scene.work(20, 'write');
-      const endDelay = scene.trouble(/ssd3.*\.part$/, { delayMs: 1000 });
+      const endDelay = scene.trouble(/ssd3.*\.part$/, { delayMs: 400 });
       await scene.ask({ command: 'moveLog', disk, pools });
       await scene.until('the backfill', () => scene.tenure?.pools.includes('ssd3'));
       scene.site.clock.after(5000, endDelay);

@@ -53,7 +53,9 @@ describe('an owner that was replaced and has yet to notice', () => {
       await scene.work(1, 'write');
       await next.agent.disk(disk).release(null);
       scene.site.network.withoutRedis.delete(owner);
-      scene.site.clock.after(2000, endTrouble);
+      const { lease } = owner.agent.disk(disk).tenure.disk.log;
+      const forfeit = lease.forfeit.bind(lease);
+      lease.forfeit = () => (endTrouble(), forfeit());
       await set(scene, { mode: 'write-through' }, owner);
       scene.guest.model.checkComplete(scene.image);
     }));

@@ -5,11 +5,12 @@ import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from
 import type { BlockDevice, Extent } from './block-device.js';
 import { borrow } from './buffers.js';
 import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, writeFully } from './descriptor.js';
-import { errorCode, ForebayError, IoError, UsageError } from './errors.js';
-import { BLOCK_BYTES } from './files.js';
+import { errorCode, ForebayError, IoError, unlessMissing, UsageError } from './errors.js';
+import { BLOCK_BYTES, syncName } from './files.js';
 import type { Lock } from './files.js';
 import { Turns } from './parallel.js';
 import { dropCachedPages, isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
+import { systemFiles } from './system-files.js';
 
 /** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
 const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
@@ -45,9 +46,11 @@ export class FileDevice implements Image {
   readonly concurrency = 64;
   readonly tryLockRound: Image['tryLockRound'];
   private hasFailedWrite = false;
+  private isNameDurable = false;
   private readonly noteFailure = (): void => void (this.hasFailedWrite = true);
 
   private constructor(
+    private readonly path: string,
     private readonly fd: number,
     readonly sizeBytes: number,
     private readonly isFile: boolean,
@@ -82,7 +85,14 @@ export class FileDevice implements Image {
       await lockAsQemuDoes(fd, path, diskId, isBusy);
       // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
       if (diskId && kind.isBlockDevice()) await dropCachedPages(fd);
-      return new FileDevice(fd, await seek(fd, 0, 'end'), kind.isFile(), threads, isForMove ? MOVE_LOCK : ROUND_LOCK);
+      return new FileDevice(
+        path,
+        fd,
+        await seek(fd, 0, 'end'),
+        kind.isFile(),
+        threads,
+        isForMove ? MOVE_LOCK : ROUND_LOCK,
+      );
     } catch (error) {
       await closeDescriptor(fd);
       throw error;
@@ -119,10 +129,13 @@ export class FileDevice implements Image {
     await this.threads.turns.take(() => syncData(this.fd));
     // NFS may tell a write of the loss of earlier ones, as after a lost lock, and then has no error left for the sync.
     if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
+    if (!this.isFile) return;
     // Writes to a deleted file succeed, and would let the only other copy of the data go.
-    if (this.isFile && (await this.threads.turns.take(() => statDescriptor(this.fd))).nlink === 0) {
+    if ((await this.threads.turns.take(() => statDescriptor(this.fd))).nlink === 0) {
       throw new ForebayError('the image file was deleted or replaced while it was being served');
     }
+    if (!this.isNameDurable) await this.threads.turns.take(() => unlessMissing(syncName(systemFiles, this.path)));
+    this.isNameDurable = true;
   }
 
   async extents(offset: number, length: number, limit: number): Promise<Extent[]> {

@@ -75,27 +75,30 @@ export async function awaitLock(clock: Clock, tryLock: () => Promise<Lock | unde
 /** How syncing fails for a directory in which this user cannot have made anything. */
 const NOT_OURS = ['EACCES', 'EPERM', 'EINVAL', 'EROFS'];
 
+/** Makes a name durable that somebody else may have made, and have been killed before syncing. */
+export function syncName(files: Pick<Files, 'syncDirectory'>, path: string): Promise<void> {
+  return files.syncDirectory(dirname(path)).catch((error: unknown) => {
+    if (!NOT_OURS.includes(errorCode(error) ?? '')) throw error;
+  });
+}
+
 /** Creates a directory and its missing parents so that they survive a power cut. */
 export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
   const parent = dirname(path);
-  const syncIfOurs = (directory: string): Promise<void> =>
-    files.syncDirectory(directory).catch((error: unknown) => {
-      if (!NOT_OURS.includes(errorCode(error) ?? '')) throw error;
-    });
-  try {
+  const make = async (): Promise<void> => {
     // Fails unless the parent exists already. One that another process made after the next sync would escape that.
-    await syncIfOurs(parent);
-    // Whoever made the parent may have been killed before syncing its name. Nothing is put into such a directory,
-    // so those further up are durable.
-    await syncIfOurs(dirname(parent));
-    await files.makeDirectory(path);
-  } catch (error) {
-    if (errorCode(error) === 'ENOENT' && parent !== path) {
-      await makeDurableDirectory(files, parent);
-      return makeDurableDirectory(files, path);
-    }
-    if (errorCode(error) !== 'EEXIST') throw error;
-  }
+    await syncName(files, path);
+    // Nothing is put into a directory before its name is durable, so those further up are.
+    await syncName(files, parent);
+    await files.makeDirectory(path).catch((error: unknown) => {
+      if (errorCode(error) !== 'EEXIST') throw error;
+    });
+  };
+  await make().catch(async (error: unknown) => {
+    if (errorCode(error) !== 'ENOENT' || parent === path) throw error;
+    await makeDurableDirectory(files, parent);
+    await make();
+  });
   await files.syncDirectory(parent);
 }
 

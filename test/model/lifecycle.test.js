@@ -6,6 +6,23 @@ import { Scene } from '../soak/scene.js';
 const HOUR_MS = 3_600_000;
 const namesUnder = ({ site }, prefix) => [...site.volume.names.keys()].filter((path) => path.startsWith(prefix));
 
+describe('a disk that was placed', () => {
+  it('hears no more of a host that forwarded a write, once its client has left', () =>
+    Scene.play({}, async (scene) => {
+      const { guest, owner, site } = scene;
+      await scene.ask({ command: 'move', disk: 'vm1', host: owner.id });
+      guest.reconnect(site.hosts.find((it) => it !== owner));
+      await scene.work(1, 'write');
+      guest.disconnect();
+      const { sessions } = owner.agent.disk('vm1').writers;
+      await scene.until('the link to close', () => sessions.size === 0);
+      for (let waitedMs = 0; waitedMs < 2000; waitedMs += 5) {
+        await sleep(site.clock, 5);
+        expect(sessions.size).to.equal(0);
+      }
+    }));
+});
+
 describe("an earlier run's logs in a local pool", () => {
   /** Leaves the disk to a host that is down, in a local pool that has a log of that host's. */
   async function leaveInLocalPool(scene) {

@@ -1,6 +1,8 @@
 import { expect } from 'chai';
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { FileDevice } from '../../dist/io/file-device.js';
+import { makeDurableDirectory } from '../../dist/io/files.js';
+import { systemFiles } from '../../dist/io/system-files.js';
 import { MiB } from '../../dist/io/units.js';
 import { RemoteDevice } from '../../dist/nbd/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
@@ -22,6 +24,26 @@ describe('failing storage', () => {
     expect(await failureOf(image.write(0, Buffer.alloc(32 * MiB, 1)))).to.include({ code: 'ENOSPC' });
     expect((await failureOf(image.flush())).message).to.match(/a write failed/);
     await image.flush();
+  });
+
+  it("syncs an image's name with its first flush that succeeds, since its maker may not have", async () => {
+    writeFileSync(box.path('vm.raw'), Buffer.alloc(MiB));
+    const image = await FileDevice.open(box.path('vm.raw'));
+    const { syncDirectory } = systemFiles;
+    box.defer(() => ((systemFiles.syncDirectory = syncDirectory), image.close()));
+    const synced = [];
+    systemFiles.syncDirectory = async (path) => {
+      if (synced.push(path) === 1) throw new Error('the sync failed');
+    };
+    await failureOf(image.flush());
+    await image.flush();
+    await image.flush();
+    expect(synced).to.deep.equal([box.directory, box.directory]);
+  });
+
+  it('makes no directory under a link to nowhere, and says so at once', async () => {
+    symlinkSync(box.path('unmounted'), box.path('link'));
+    expect(await failureOf(makeDurableDirectory(systemFiles, box.path('link/a/b')))).to.include({ code: 'ENOENT' });
   });
 
   it("keeps reading while the pool's and then the datastore's file system are full, and resumes unaided", async () => {

@@ -1,15 +1,18 @@
-/** Finds pools for new copies of a log. Nothing is written to them here. */
+/** Finds pools for new copies of a log. No copy is begun here. */
 import type { SharedState } from '../../catalog/record.js';
 import { finishesWithin } from '../../io/clock.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
-import { formatDuration, formatSize, MiB } from '../../io/units.js';
+import { formatDuration, formatSize, KiB, MiB } from '../../io/units.js';
 import type { Host } from '../host.js';
+import { keyOf } from '../placement/streams.js';
 import type { ClusterEntry } from '../storage.js';
 import { copyIn, LogCopies } from './copies.js';
 import type { PoolCopy } from './copies.js';
 
 /** For a new epoch's registers and first segments. */
 const LEAST_FREE_BYTES = 2 * MiB;
+/** More than the registers alone. */
+const TRIAL_BYTES = 64 * KiB;
 
 interface Wanted {
   /** The pools that hold a copy already. */
@@ -49,7 +52,7 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => newCopy(host, name, 0))).catch(() => []);
   if (wanted.length > 0) return new LogCopies(host, entry, wanted);
   const named = shared.pools.slice(0, shared.copies);
-  const outcomes = await Promise.allSettled(named.map((name) => newCopy(host, name, 0)));
+  const outcomes = await Promise.allSettled(named.map((name) => newCopy(host, name, 0, true)));
   const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
   const unusable = outcomes.flatMap((outcome, at) =>
     outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
@@ -64,7 +67,8 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   return copies;
 }
 
-export async function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
+/** @param isKnown the log was there until now, so no trial write has to show that the pool takes one */
+export async function newCopy(host: Host, name: string, bytes: number, isKnown = false): Promise<PoolCopy> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
   const problem = pool.isLocal ? 'it is local' : host.problemOf(name);
@@ -74,6 +78,8 @@ export async function newCopy(host: Host, name: string, bytes: number): Promise<
     const id = await storage.checkPool(pool);
     const freeBytes = await files.freeBytes(pool.path);
     if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
+    // A full pool is never given up, so one that is over a quota would keep the disk from opening.
+    if (!isKnown) await host.placement.gauges.get(keyOf('pool', name))!.checkWritable(TRIAL_BYTES);
     return copyIn(host, name, { id: id!, path: pool.path, logId: env.randomId() });
   };
   const vetting = vet();

@@ -1,6 +1,6 @@
 import { randomFillSync } from 'node:crypto';
 import { join } from 'node:path';
-import { withAligned } from '../../io/buffers.js';
+import { withAligned, ZEROES } from '../../io/buffers.js';
 import type { Environment } from '../../io/environment.js';
 import { errorCode, errorMessage, ForebayError } from '../../io/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
@@ -56,9 +56,11 @@ export class Gauge {
     }
   }
 
-  /** Fails unless a file can be made. Storage that is read-only or frozen still answers `look`. */
-  checkWritable(): Promise<void> {
-    return this.withFile(async () => {});
+  /** Fails unless a file of that size can be made. Storage that is read-only, frozen or over a quota still answers `look`. */
+  checkWritable(bytes = 0): Promise<void> {
+    return this.withFile(async (file) => {
+      if (bytes > 0) await file.write(ZEROES.subarray(0, bytes), 0);
+    });
   }
 
   /** Times durable writes to a temporary file, and gives bytes per second. */

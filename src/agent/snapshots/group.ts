@@ -58,7 +58,9 @@ export async function cutDisks(agent: ClusterAgent, names: readonly string[], as
     .then(() => (isCommitted ? forgetDecision(storage, id) : undefined))
     .catch(ignore);
   if (isCommitted) return { snapshots, clockSkewMs };
-  throw new ForebayError('none of the disks was cut, since storing them took too long. Try again.');
+  throw new ForebayError(
+    'none of the disks was cut, since one changed hands or storing them took too long. Try again.',
+  );
 }
 
 /** An owner's part. These name the host and not the disk, since finding an owner takes the catalog's time. */

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import { stat } from 'node:fs/promises';
+import { realpath, stat } from 'node:fs/promises';
 import { Batcher } from './batched-io.js';
 import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from './block-device.js';
 import type { BlockDevice, Extent } from './block-device.js';
@@ -134,7 +134,8 @@ export class FileDevice implements Image {
     if ((await this.threads.turns.take(() => statDescriptor(this.fd))).nlink === 0) {
       throw new ForebayError('the image file was deleted or replaced while it was being served');
     }
-    if (!this.isNameDurable) await this.threads.turns.take(() => unlessMissing(syncName(systemFiles, this.path)));
+    if (this.isNameDurable) return;
+    await this.threads.turns.take(() => unlessMissing(realpath(this.path).then((it) => syncName(systemFiles, it))));
     this.isNameDurable = true;
   }
 

@@ -72,13 +72,13 @@ export async function awaitLock(clock: Clock, tryLock: () => Promise<Lock | unde
   return undefined;
 }
 
-/** How syncing fails for a directory in which this user cannot have made anything. */
-const NOT_OURS = ['EACCES', 'EPERM', 'EINVAL', 'EROFS'];
+/** How syncing fails for a directory in which this user cannot have made anything, or that needs no sync. */
+const NOT_TO_SYNC = ['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ENOTSUP'];
 
 /** Makes a name durable that somebody else may have made, and have been killed before syncing. */
 export function syncName(files: Pick<Files, 'syncDirectory'>, path: string): Promise<void> {
   return files.syncDirectory(dirname(path)).catch((error: unknown) => {
-    if (!NOT_OURS.includes(errorCode(error) ?? '')) throw error;
+    if (!NOT_TO_SYNC.includes(errorCode(error) ?? '')) throw error;
   });
 }
 

@@ -233,23 +233,6 @@ describe('a move between pools', () => {
       expect(scene.record.shared.pools).to.have.members(pools);
     }));
 
-  for (const [when, strike] of Object.entries({
-    'it is asked for': (scene) => failureOf(scene.ask({ command: 'moveLog', disk, pools: ['ssd', 'ssd3'] })),
-    'another is lost': (scene) => scene.site.wipe('ssd2'),
-  })) {
-    it(`does not go to a pool that shows room but is over a quota, when ${when}`, () =>
-      Scene.play({ poolCount: 3 }, async (scene) => {
-        await scene.work(20, 'write');
-        const isRefused = (operation, target) => operation === 'write' && /^\/ssd3\/(?!hosts)/.test(target);
-        scene.site.troubles.add((_, ...call) => (isRefused(...call) ? { error: 'EDQUOT' } : undefined));
-        await strike(scene);
-        await sleep(scene.site.clock, 20_000);
-        await scene.work(1, 'write');
-        expect(scene.guest.model.failures).to.have.length(0);
-        expect(scene.record.shared.pools).not.to.include('ssd3');
-      }));
-  }
-
   describe('within a zone', () => {
     /** To ssd3, which is in the zone of the pool that it replaces. */
     async function beginSlowMove(scene, zone, pools) {

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { FileDevice } from '../../dist/io/file-device.js';
 import { makeDurableDirectory } from '../../dist/io/files.js';
 import { systemFiles } from '../../dist/io/system-files.js';
@@ -26,9 +26,11 @@ describe('failing storage', () => {
     await image.flush();
   });
 
-  it("syncs an image's name with its first flush that succeeds, since its maker may not have", async () => {
+  it("syncs an image's own name with its first flush that succeeds, since its maker may not have", async () => {
     writeFileSync(box.path('vm.raw'), Buffer.alloc(MiB));
-    const image = await FileDevice.open(box.path('vm.raw'));
+    mkdirSync(box.path('links'));
+    symlinkSync(box.path('vm.raw'), box.path('links/vm.raw'));
+    const image = await FileDevice.open(box.path('links/vm.raw'));
     const { syncDirectory } = systemFiles;
     box.defer(() => ((systemFiles.syncDirectory = syncDirectory), image.close()));
     const synced = [];

@@ -3,6 +3,7 @@ import type { SharedState } from '../../catalog/record.js';
 import { finishesWithin } from '../../io/clock.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import { formatDuration, formatSize, KiB, MiB } from '../../io/units.js';
+import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../../log/layout.js';
 import type { Host } from '../host.js';
 import { keyOf } from '../placement/streams.js';
 import type { ClusterEntry } from '../storage.js';
@@ -11,8 +12,8 @@ import type { PoolCopy } from './copies.js';
 
 /** For a new epoch's registers and first segments. */
 const LEAST_FREE_BYTES = 2 * MiB;
-/** More than the registers alone. */
-const TRIAL_BYTES = 64 * KiB;
+/** More than a new epoch's registers take. */
+const OPENING_BYTES = 64 * KiB;
 
 interface Wanted {
   /** The pools that hold a copy already. */
@@ -67,7 +68,7 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   return copies;
 }
 
-/** @param isKnown the log was there until now, so no trial write has to show that the pool takes one */
+/** @param isKnown the log was there until now, so the pool is passed over only if the disk could not even open */
 export async function newCopy(host: Host, name: string, bytes: number, isKnown = false): Promise<PoolCopy> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
@@ -78,8 +79,9 @@ export async function newCopy(host: Host, name: string, bytes: number, isKnown =
     const id = await storage.checkPool(pool);
     const freeBytes = await files.freeBytes(pool.path);
     if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
-    // A full pool is never given up, so one that is over a quota would keep the disk from opening.
-    if (!isKnown) await host.placement.gauges.get(keyOf('pool', name))!.checkWritable(TRIAL_BYTES);
+    // A quota may not show in the free space, and a full pool is never given up.
+    const leastLogBytes = grantedCapacity(0, chooseSegmentBytes(nominalCapacity(pool.capacity), freeBytes));
+    await host.placement.gauges.get(keyOf('pool', name))!.checkWritable(isKnown ? OPENING_BYTES : leastLogBytes);
     return copyIn(host, name, { id: id!, path: pool.path, logId: env.randomId() });
   };
   const vetting = vet();

@@ -23,14 +23,13 @@ export async function takeDisk(
   by: 'operator' | 'balancer' | 'writes',
 ): Promise<void> {
   const { id, storage } = agent.host;
-  const isToStay = ({ record: { shared } }: ClusterEntry): boolean =>
-    by === 'writes' && (shared.placed || shared.writer.host !== id);
+  const isToStay = ({ record: { shared } }: ClusterEntry): boolean => shared.placed || shared.writer.host !== id;
   // Its owner would take a new link for a client, and refuse to remove the disk.
-  if (!disk.route && isToStay(await storage.readDisk(disk.name))) return;
+  if (by === 'writes' && !disk.route && isToStay(await storage.readDisk(disk.name))) return;
   const { owner } = await disk.reach();
   const entry = await storage.readDisk(disk.name);
   const [byOperator, byBalancer] = [by === 'operator', by === 'balancer'];
-  if (isToStay(entry)) return;
+  if (by === 'writes' && isToStay(entry)) return;
   if (byBalancer && isPinned(entry.record.shared)) return;
   if (owner === id) {
     if (by !== 'writes') await place(storage, await readVmDisks(storage, entry), byBalancer);

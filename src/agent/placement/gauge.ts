@@ -6,11 +6,14 @@ import { errorCode, errorMessage, ForebayError } from '../../io/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
 import type { PoolFile, Space } from '../../io/files.js';
 import { allEnded } from '../../io/parallel.js';
-import { MiB, pieces, roundDown } from '../../io/units.js';
+import { KiB, MiB, pieces, roundDown } from '../../io/units.js';
 
 const LOOK_LIMIT_MS = 2500;
 const SPACE_EXPIRES_MS = 15_000;
 export const PROBE_LIMIT_MS = 10_000;
+
+/** Where space cannot be reserved. Guests may be waiting for the trial. */
+const MOST_WRITTEN_IN_TRIAL = 64 * KiB;
 
 const PROBE_BYTES = 4 * MiB;
 const WRITES_AT_ONCE = 4;
@@ -24,6 +27,7 @@ const LARGEST_PART = 1 / 16;
 export class Gauge {
   private found: { space: Space; atMs: number } | undefined;
   private failure: string | undefined;
+  private readonly trials = new Map<number, Promise<void>>();
   private readonly underWay = new Set<{ dueMs: number }>();
 
   constructor(
@@ -56,11 +60,18 @@ export class Gauge {
     }
   }
 
-  /** Fails unless a file of that size can be made. Storage that is read-only, frozen or over a quota still answers `look`. */
+  /**
+   * Fails unless a file of that size can be made. Storage that is read-only, frozen or over a quota still answers `look`.
+   * Those who ask at once share a trial, since many would fill the storage themselves.
+   */
   checkWritable(bytes = 0): Promise<void> {
-    return this.withFile(async (file) => {
-      if (bytes > 0) await file.write(ZEROES.subarray(0, bytes), 0);
-    });
+    const fill = async (file: PoolFile): Promise<void> => {
+      if (bytes === 0 || (await file.allocate(bytes))) return;
+      await file.write(ZEROES.subarray(0, Math.min(bytes, MOST_WRITTEN_IN_TRIAL)), 0);
+    };
+    const trial = this.trials.get(bytes) ?? this.withFile(fill).finally(() => this.trials.delete(bytes));
+    this.trials.set(bytes, trial);
+    return trial;
   }
 
   /** Times durable writes to a temporary file, and gives bytes per second. */

@@ -180,10 +180,10 @@ async function checkRecovery(site) {
   await until(site, 'every disk to drain', () => guests.every(isDrained));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
-  strikeOffWipedPools(site);
-  await until(site, 'every log to have all its copies', () =>
-    guests.every(({ durability }) => isComplete(site, durability.record)),
-  );
+  await until(site, 'every log to have all its copies', () => {
+    strikeOffWipedPools(site);
+    return guests.every(({ durability }) => isComplete(site, durability.record));
+  });
   await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
   for (const guest of guests) checkTidied(site, guest);
   return guests;

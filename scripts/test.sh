@@ -3,10 +3,15 @@
 set -eu
 cd "$(dirname "$0")/.."
 sh scripts/setup.sh --tools
-npm run --silent lint
 if [ "$(id -u)" -ne 0 ]; then
   echo 'Some tests use sudo, for loop devices and a network namespace of their own.' >&2
   sudo -v
 fi
 [ $# -gt 0 ] || set -- test/unit test/model test/system test/cluster
-PATH="$PATH:/usr/sbin:/sbin" exec node_modules/.bin/mocha "$@"
+# The tests of real processes mostly wait, so linting fits into the time that they leave.
+nice -n 19 npm run --silent lint &
+lint=$!
+status=0
+PATH="$PATH:/usr/sbin:/sbin" node_modules/.bin/mocha "$@" || status=$?
+wait "$lint" || { echo 'Linting failed. To see why, run: npm run lint' >&2; exit 1; }
+exit "$status"

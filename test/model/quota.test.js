@@ -70,6 +70,25 @@ describe('a pool that shows room but has a quota', () => {
       await expectServedWithout(scene, 'ssd2');
     }));
 
+  it('keeps the copy of a drained disk if it is only slow to take the trial', () =>
+    Scene.play({ poolCount: 2 }, async (scene) => {
+      const { owner, site } = scene;
+      await drain(scene);
+      scene.trouble(/forebay-probe/, { delayMs: 900 });
+      await scene.ask({ command: 'move', disk, host: site.hosts.find((it) => it !== owner).id });
+      expect(scene.record.shared.pools).to.have.members(['ssd', 'ssd2']);
+    }));
+
+  it('is tried anew while an earlier trial hangs for good', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const tryPool = () => newCopy(scene.owner.agent.host, 'ssd3', 0);
+      const mend = scene.trouble(/forebay-probe/, { delayMs: 1e9 });
+      expect((await failureOf(tryPool())).message).to.include('did not answer');
+      mend();
+      await sleep(scene.site.clock, 10_000);
+      expect(await tryPool()).to.include({ pool: 'ssd3' });
+    }));
+
   it('is not filled by the trials of many disks at once', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
       const reserved = setQuota(scene, 'ssd3', Infinity);

@@ -1,7 +1,7 @@
 /** Finds pools for new copies of a log. No copy is begun here. */
 import type { SharedState } from '../../catalog/record.js';
 import { finishesWithin } from '../../io/clock.js';
-import { errorMessage, ForebayError } from '../../io/errors.js';
+import { errorMessage, ForebayError, isOutOfSpace } from '../../io/errors.js';
 import { formatDuration, formatSize, KiB, MiB } from '../../io/units.js';
 import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../../log/layout.js';
 import type { Host } from '../host.js';
@@ -53,7 +53,7 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => newCopy(host, name, 0))).catch(() => []);
   if (wanted.length > 0) return new LogCopies(host, entry, wanted);
   const named = shared.pools.slice(0, shared.copies);
-  const outcomes = await Promise.allSettled(named.map((name) => newCopy(host, name, 0, true)));
+  const outcomes = await Promise.allSettled(named.map((name) => renewCopy(host, name)));
   const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
   const unusable = outcomes.flatMap((outcome, at) =>
     outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
@@ -68,8 +68,34 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
   return copies;
 }
 
-/** @param isKnown the log was there until now, so the pool is passed over only if the disk could not even open */
-export async function newCopy(host: Host, name: string, bytes: number, isKnown = false): Promise<PoolCopy> {
+/** A quota may not show in the free space, and a full pool is never given up, so the room for a log is tried. */
+export function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
+  return vetPool(host, name, bytes, (freeBytes) => {
+    const segmentBytes = chooseSegmentBytes(nominalCapacity(host.storage.pool(name).capacity), freeBytes);
+    return tryRoom(host, name, grantedCapacity(0, segmentBytes));
+  });
+}
+
+/** Where the log was until now. The disk may have no other pool, so it is enough that it can open there, however slowly. */
+async function renewCopy(host: Host, name: string): Promise<PoolCopy> {
+  const copy = await vetPool(host, name, 0);
+  const trial = tryRoom(host, name, OPENING_BYTES).catch((error: unknown) => {
+    if (isOutOfSpace(error)) throw error;
+  });
+  await finishesWithin(host.env.clock, host.config.mirror.timeoutMs / 4, trial);
+  return copy;
+}
+
+function tryRoom({ placement }: Host, name: string, bytes: number): Promise<void> {
+  return placement.gauges.get(keyOf('pool', name))!.checkWritable(bytes);
+}
+
+async function vetPool(
+  host: Host,
+  name: string,
+  bytes: number,
+  checkMore?: (freeBytes: number) => Promise<void>,
+): Promise<PoolCopy> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
   const problem = pool.isLocal ? 'it is local' : host.problemOf(name);
@@ -79,9 +105,7 @@ export async function newCopy(host: Host, name: string, bytes: number, isKnown =
     const id = await storage.checkPool(pool);
     const freeBytes = await files.freeBytes(pool.path);
     if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
-    // A quota may not show in the free space, and a full pool is never given up.
-    const leastLogBytes = grantedCapacity(0, chooseSegmentBytes(nominalCapacity(pool.capacity), freeBytes));
-    await host.placement.gauges.get(keyOf('pool', name))!.checkWritable(isKnown ? OPENING_BYTES : leastLogBytes);
+    await checkMore?.(freeBytes);
     return copyIn(host, name, { id: id!, path: pool.path, logId: env.randomId() });
   };
   const vetting = vet();

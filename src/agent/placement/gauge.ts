@@ -23,11 +23,17 @@ const ENOUGH_MS = 500;
 /** A probe takes at most this part of a pool, and of what is free. */
 const LARGEST_PART = 1 / 16;
 
+interface Trial {
+  readonly ended: Promise<void>;
+  /** One that hangs for good must not answer for later ones. */
+  sharedUntilMs: number;
+}
+
 /** Measures one directory. It keeps what it found, so that nobody who asks has to wait for storage. */
 export class Gauge {
   private found: { space: Space; atMs: number } | undefined;
   private failure: string | undefined;
-  private readonly trials = new Map<number, Promise<void>>();
+  private readonly trials = new Map<number, Trial>();
   private readonly underWay = new Set<{ dueMs: number }>();
 
   constructor(
@@ -69,9 +75,15 @@ export class Gauge {
       if (bytes === 0 || (await file.allocate(bytes))) return;
       await file.write(ZEROES.subarray(0, Math.min(bytes, MOST_WRITTEN_IN_TRIAL)), 0);
     };
-    const trial = this.trials.get(bytes) ?? this.withFile(fill).finally(() => this.trials.delete(bytes));
+    const nowMs = this.env.clock.nowMs();
+    const last = this.trials.get(bytes);
+    if (last && nowMs < last.sharedUntilMs) return last.ended;
+    const trial: Trial = {
+      sharedUntilMs: nowMs + PROBE_LIMIT_MS,
+      ended: this.withFile(fill).finally(() => (trial.sharedUntilMs = -Infinity)),
+    };
     this.trials.set(bytes, trial);
-    return trial;
+    return trial.ended;
   }
 
   /** Times durable writes to a temporary file, and gives bytes per second. */

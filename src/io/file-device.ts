@@ -8,20 +8,13 @@ import { closeDescriptor, openDescriptor, readFully, statDescriptor, syncData, w
 import { errorCode, ForebayError, IoError, unlessMissing, UsageError } from './errors.js';
 import { BLOCK_BYTES, syncName } from './files.js';
 import type { Lock } from './files.js';
+import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone } from './image-locks.js';
 import { Turns } from './parallel.js';
-import { dropCachedPages, isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
+import { dropCachedPages, seek, zeroRange } from './syscalls.js';
 import { systemFiles } from './system-files.js';
-
-/** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
-const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
 
 /** A call on a hung mount keeps its thread, and the pool needs threads too. */
 const MOST_THREADS = 16;
-
-/** Locked while an agent of a cluster writes a destage round. */
-const ROUND_LOCK = 301;
-/** Its like for a move, which may copy into a file while that takes rounds. */
-const MOVE_LOCK = 300;
 
 export interface Sharing {
   readonly threads: DatastoreThreads;
@@ -82,7 +75,7 @@ export class FileDevice implements Image {
       return openDescriptor(path, constants.O_RDWR);
     });
     try {
-      await lockAsQemuDoes(fd, path, diskId, isBusy);
+      await lockImage(fd, path, diskId, isBusy);
       // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
       if (diskId && kind.isBlockDevice()) await dropCachedPages(fd);
       return new FileDevice(
@@ -158,9 +151,9 @@ export class FileDevice implements Image {
   }
 
   private async lockRound(): Promise<Lock | undefined> {
-    const set = (type: 'exclusive' | 'none'): Promise<boolean> =>
-      this.threads.turns.take(() => tryLockByte(this.fd, this.lockByte, type));
-    return (await set('exclusive')) ? { release: async () => void (await set('none')) } : undefined;
+    const { turns } = this.threads;
+    const lock = await turns.take(() => tryLockAlone(this.fd, this.lockByte));
+    return lock && { release: () => turns.take(() => lock.release()) };
   }
 
   private change<T>(call: () => Promise<T>): Promise<T> {
@@ -189,27 +182,4 @@ export class FileDevice implements Image {
       throw error;
     }
   }
-}
-
-async function lockAsQemuDoes(fd: number, path: string, diskId: string | undefined, isBusy: boolean): Promise<void> {
-  // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
-  for (const byte of Object.values(QEMU_LOCK)) {
-    if (!(await tryLockByte(fd, byte, 'shared'))) throw inUse(path);
-  }
-  // The same disk's last owner, paused or about to hand over, holds those locks too and keeps others out.
-  const ownersByte = diskId && ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
-  if (!ownersByte || !(await isByteLockedByOther(fd, ownersByte))) {
-    if (isBusy) throw inUse(path);
-    for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
-      if (await isByteLockedByOther(fd, byte)) throw inUse(path);
-    }
-  }
-  if (ownersByte) await tryLockByte(fd, ownersByte, 'shared');
-}
-
-function inUse(path: string): ForebayError {
-  return new ForebayError(
-    `${path} is in use by another program (QEMU, one of its tools, a mount or another Forebay). ` +
-      'Nothing was changed. Stop that program and start again.',
-  );
 }

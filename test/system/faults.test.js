@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { FileDevice } from '../../dist/io/file-device.js';
+import { DatastoreThreads, FileDevice } from '../../dist/io/file-device.js';
 import { makeDurableDirectory } from '../../dist/io/files.js';
 import { systemFiles } from '../../dist/io/system-files.js';
 import { MiB } from '../../dist/io/units.js';
@@ -41,6 +41,21 @@ describe('failing storage', () => {
     await image.flush();
     await image.flush();
     expect(synced).to.deep.equal([box.directory, box.directory]);
+  });
+
+  it("lets all of a disk's agents open its image at once, and none while another program has it", async () => {
+    const path = box.path('vm.raw');
+    writeFileSync(path, Buffer.alloc(MiB));
+    const open = () => FileDevice.open(path, { threads: new DatastoreThreads(), diskId: 'ab'.repeat(16) });
+    const race = async () => {
+      const outcomes = await Promise.allSettled([open(), open(), open()]);
+      for (const { value } of outcomes) await value?.close();
+      return outcomes.filter(({ value }) => value).length;
+    };
+    for (let round = 0; round < 10; round++) expect(await race()).to.equal(3);
+    const other = await FileDevice.open(path);
+    box.defer(() => other.close());
+    for (let round = 0; round < 10; round++) expect(await race()).to.equal(0);
   });
 
   it('makes no directory under a link to nowhere, and says so at once', async () => {

@@ -92,6 +92,7 @@ export class Operator {
   }
 
   async mirror() {
+    this.site.hasMirrored = true;
     for (const { name: disk, durability } of this.site.random.chance(0.5) ? this.site.guests : [this.#guest])
       if (!durability.record.shared.history?.mirrors.some(({ name }) => name === 'm'))
         await this.#ask({ command: 'createMirror', disk, name: 'm', datastore: 'spare' });

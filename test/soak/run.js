@@ -138,12 +138,20 @@ function checkAges(site) {
   }
 }
 
+/** A tied disk whose log is full waits for the other's backlog, which `maxRate` holds to one host's part without Redis. */
+function tiedWaitMs({ areGuestsTied, config, hasMirrored, hosts }) {
+  const { slow, spare } = config.datastores;
+  const bytesPerSecond = Math.min(slow.maxRate, hasMirrored ? spare.maxRate : Infinity) / hosts.length;
+  return areGuestsTied ? (1000 * config.pools.ssd.capacity) / bytesPerSecond : 0;
+}
+
 /** Promises 5 and 7: while hosts and storage work, nothing fails. */
 function checkUndisturbed(site, isHarmless) {
   for (const { name, model, lostConnections, longestWaitMs } of site.guests) {
     const [failure] = [...model.failures, ...model.failedReads];
     if (failure) site.fail(`promise 5: a request to ${name} failed: ${failure.message}`);
-    if (isHarmless && longestWaitMs > LONGEST_WAIT_MS) site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
+    if (isHarmless && longestWaitMs > LONGEST_WAIT_MS + tiedWaitMs(site))
+      site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
     if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
     if (isHarmless && site.checks.epochs.get(name) > (site.areGuestsTied ? 3 : 2))
       site.fail(`promise 7: ${name} changed hands`);

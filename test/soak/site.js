@@ -40,6 +40,8 @@ export class Site {
   areGuestsTied = false;
   /** How long destaging may wait for a rewind window, or for a cut whose initiator is cut off. */
   mostHeldBackMs = 0;
+  /** Whether a mirror was asked for on the spare datastore. */
+  hasMirrored = false;
   haveClocksJumped = false;
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */

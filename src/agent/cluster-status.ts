@@ -6,7 +6,7 @@ import { findMove, NO_HISTORY } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
 import type { Member } from '../cluster/members.js';
 import { finishesWithin } from '../io/clock.js';
-import { errorMessage, ignore } from '../io/errors.js';
+import { ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
 import { measureMove } from './moves/image-moves.js';
 import type { Result } from './requests.js';
@@ -78,9 +78,11 @@ async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
   const { env, storage } = agent.host;
   const asking = agent.askAll((ask) => ask({ command: 'ownDisks' }));
   let entries: ClusterEntry[] | undefined;
-  const listing = storage
-    .listDisks((disk, error) => env.logger.error({ disk, cause: errorMessage(error) }, "cannot read a disk's record"))
-    .then((listed) => (entries = listed), ignore);
+  const listing = storage.surveyDisks().then((survey) => {
+    for (const { name, cause } of survey.unreadable)
+      env.logger.error({ disk: name, cause }, "cannot read a disk's record");
+    entries = survey.entries;
+  }, ignore);
   await finishesWithin(env.clock, CATALOG_LIMIT_MS, listing);
   const open = await asking;
   if (!entries) return open;

@@ -79,6 +79,7 @@ export class Host {
 
   static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
     const storage = new Storage(env, config, platform);
+    await storage.identity.establish();
     const lock = await lockHostId(env, storage, config.hostId);
     for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
     return new Host(env, config, platform, storage, await platform.openBus(), lock);

@@ -3,13 +3,14 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
+import { CatalogIdentity } from '../catalog/identity.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
 import { boundedFiles } from '../io/bounded-files.js';
 import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
 import { DatastoreThreads } from '../io/file-device.js';
 import type { Image } from '../io/file-device.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
@@ -28,6 +29,13 @@ export interface ClusterEntry extends CatalogEntry {
   readonly record: DiskRecord & { shared: SharedState };
 }
 
+/** All that the catalog has. A record that cannot be read costs only its own disk. */
+export interface DiskSurvey {
+  readonly entries: ClusterEntry[];
+  readonly removed: ClusterEntry[];
+  readonly unreadable: { readonly name: string; readonly cause: string }[];
+}
+
 interface Pool {
   readonly name: string;
   readonly path: string;
@@ -44,6 +52,7 @@ interface DatastoreAccess {
 
 export class Storage {
   readonly catalog: Catalog;
+  readonly identity: CatalogIdentity;
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
   private readonly datastores = new Map<string, DatastoreAccess>();
@@ -56,7 +65,9 @@ export class Storage {
   ) {
     const bounded = (threads: number): Environment => ({ ...env, files: boundedFiles(env.files, threads) });
     this.catalogEnv = bounded(CATALOG_THREADS);
-    this.catalog = new Catalog(this.catalogEnv, join(config.catalog, config.cluster));
+    const catalogPath = join(config.catalog, config.cluster);
+    this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
+    this.catalog = new Catalog(this.catalogEnv, catalogPath, { identity: this.identity });
     for (const [name, pool] of Object.entries(config.pools)) {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env: bounded(POOL_THREADS) });
@@ -78,9 +89,9 @@ export class Storage {
     return { ...this.config.datastores[name]!, ...access };
   }
 
-  async findDisk(name: string, onRemoved?: (last: SharedState) => void): Promise<ClusterEntry | undefined> {
+  /** Gives `undefined` only if the catalog is there and has no such disk. */
+  async findDisk(name: string): Promise<ClusterEntry | undefined> {
     const entry = await this.catalog.read(parseName(name));
-    if (entry?.record.shared?.removed) onRemoved?.(entry.record.shared);
     return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
   }
 
@@ -92,16 +103,26 @@ export class Storage {
     );
   }
 
-  /** A record that cannot be read costs only its own disk. */
-  async listDisks(
-    onUnreadable: (name: string, error: unknown) => void,
-    onRemoved?: (last: SharedState) => void,
-  ): Promise<ClusterEntry[]> {
+  /** Every disk. It fails unless every record can be read. */
+  async listDisks(): Promise<ClusterEntry[]> {
+    const { entries, unreadable } = await this.surveyDisks();
+    const [first] = unreadable;
+    if (first) throw new ForebayError(`cannot read the record of disk ${first.name}: ${first.cause}`);
+    return entries;
+  }
+
+  /** For a caller that goes on with the disks that it can read, and accounts for the others. */
+  async surveyDisks(): Promise<DiskSurvey> {
     const names = await this.catalog.names();
-    const entries = await Promise.all(
-      names.map((name) => this.findDisk(name, onRemoved).catch((error: unknown) => onUnreadable(name, error))),
-    );
-    return entries.flatMap((entry) => entry ?? []);
+    const outcomes = await Promise.allSettled(names.map((name) => this.catalog.read(name)));
+    const survey: DiskSurvey = { entries: [], removed: [], unreadable: [] };
+    for (const [at, outcome] of outcomes.entries()) {
+      if (outcome.status === 'rejected')
+        survey.unreadable.push({ name: names[at]!, cause: errorMessage(outcome.reason) });
+      else if (outcome.value?.record.shared)
+        survey[outcome.value.record.shared.removed ? 'removed' : 'entries'].push(outcome.value as ClusterEntry);
+    }
+    return survey;
   }
 
   async changeShared(
@@ -132,12 +153,14 @@ export class Storage {
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives a shared pool's id. */
   async checkPool({ name, path, env, isLocal }: Pool): Promise<string | undefined> {
-    if (isLocal) return undefined;
+    // The heartbeat for a local pool lies in the catalog.
+    if (isLocal) return this.identity.checkPresent().then(() => undefined);
     const { files } = this.catalogEnv;
     const directory = join(this.catalog.path, 'pools');
     const entryPath = join(directory, `${name}.json`);
     let text = await unlessMissing(files.readText(entryPath));
     if (text === undefined) {
+      await this.identity.checkPresent();
       const id = await ensurePool(env, path);
       await makeDurableDirectory(files, directory);
       await publishOnce(files, entryPath, encodeDocument({ id }), env.randomId());

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { countSchema as count, idSchema } from '../io/document.js';
 import { PRIORITIES } from '../rate/priority.js';
+import { imageIdentitiesSchema } from './image-identity.js';
 import { routingSchema } from './routing.js';
 import { historySchema } from './snapshots.js';
 
@@ -74,12 +75,16 @@ const sharedSchema = z.object({
 });
 
 export const diskRecordSchema = z.object({
+  /** The catalog's format level when this was stored. Level 1 has no such field, and its agents refuse a record with it. */
+  level: z.literal(2).optional(),
   id: idSchema,
   /** Names the disk's folder in a pool that several clusters share. */
   cluster: z.string().regex(/^[\w-][\w.-]*$/),
   sizeBytes: count,
   /** A path or an NBD URI. */
   image: z.string(),
+  /** Stored from level 2 on. */
+  imageIdentities: imageIdentitiesSchema.optional(),
   /** Names the log's folder. Each start with nothing staged picks a new one, so a copied record shares none. */
   logId: idSchema,
   /** The copies of the log. Nothing is acknowledged before it is in all of them. */
@@ -118,6 +123,11 @@ function withPoolList(shared: unknown): unknown {
   return typeof shared === 'object' && shared !== null && 'pool' in shared
     ? { pools: [shared.pool], ...shared }
     : shared;
+}
+
+/** The record as a catalog of a level may store it. A record's own level never falls. */
+export function atLevel(record: DiskRecord, level: number): DiskRecord {
+  return (record.level ?? level) >= 2 ? { ...record, level: 2 } : { ...record, imageIdentities: undefined };
 }
 
 /** An operator chose its owner. */

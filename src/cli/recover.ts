@@ -113,7 +113,9 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
     failures.push(`${name}: ${errorMessage(error)}`);
   };
   try {
-    for (const name of names.length > 0 ? names : (await cluster.host.storage.listDisks(fail)).map((it) => it.name)) {
+    const survey = names.length > 0 ? undefined : await cluster.host.storage.surveyDisks();
+    for (const { name, cause } of survey?.unreadable ?? []) fail(name, cause);
+    for (const name of survey?.entries.map((it) => it.name) ?? names) {
       const drain = (): Promise<number> =>
         showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
       const disk = { name, drain, salvage: () => cluster.salvage(name), discard: () => cluster.discard(name) };

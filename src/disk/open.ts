@@ -19,6 +19,7 @@ import { Backlog } from './backlog.js';
 import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
 import type { DiskPlace } from './claim.js';
 import type { HeadStart } from './head-start.js';
+import { checkImage, describeImage } from './image-check.js';
 import { StagedDisk } from './staged-disk.js';
 import type { DiskSettings } from './staged-disk.js';
 
@@ -77,7 +78,7 @@ export async function openDisk(
   const previous = known ?? { name: place.key, version: 0, record: newRecord(env, options.cluster) };
   const { record } = previous;
   const isStaged = mayHaveStagedWrites(record);
-  if (isStaged) checkImageSize(place, record, image);
+  if (isStaged) checkImage(place, record, image);
   const home = succession?.home ?? (await homeInOnePool(env, place, previous, options.poolPath));
   const found = {
     directory: home.directory,
@@ -126,7 +127,7 @@ export async function openDisk(
     });
     // One step ends the old epochs for good and begins ours. Nothing is answered before it.
     await home.begin({
-      sizeBytes: image.sizeBytes,
+      ...describeImage(image),
       image: options.imageName,
       owner: options.owner,
       epoch: number,
@@ -192,16 +193,6 @@ async function homeInOnePool(
 export function newRecord(env: Environment, cluster: string): DiskRecord {
   const nothingStaged = { pools: [], owner: null, epoch: 0, epochs: [], drainedEnd: START_OF_LOG };
   return { id: env.randomId(), logId: env.randomId(), cluster, sizeBytes: 0, image: '', ...nothingStaged };
-}
-
-export function checkImageSize(place: DiskPlace, record: DiskRecord, image: BlockDevice): void {
-  // A cluster's disk grows by its image growing first.
-  if (image.sizeBytes === record.sizeBytes || (record.shared && image.sizeBytes > record.sizeBytes)) return;
-  throw new ForebayError(
-    `disk ${place.name} has staged writes for an image of ${record.sizeBytes} bytes, but its image now has ` +
-      `${image.sizeBytes}. Nothing was changed.\nPut the image back as it was and start again. Or give those writes ` +
-      `up with: forebay recover --discard-staged ${place.commandArguments}`,
-  );
 }
 
 function damagedLog(place: DiskPlace, error: LogDamagedError, { unusable: [other] = [] }: LogHome): ForebayError {

@@ -11,9 +11,9 @@ import { refuseNewerLog } from '../log/newer.js';
 import type { Generations } from '../snapshot/generations.js';
 import { checkStillOwn } from './claim.js';
 import type { DiskPlace } from './claim.js';
+import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
-import { checkImageSize } from './open.js';
 
 export interface Salvaged {
   readonly savedBytes: number;
@@ -34,7 +34,7 @@ export async function salvage(
   image: BlockDevice,
   generations?: Generations,
 ): Promise<Salvaged> {
-  checkImageSize(place, entry.record, image);
+  checkImage(place, entry.record, image);
   await refuseNewerLog(env.files, log);
   await forgetIssued(env, log);
   const losses: Loss[] = [];

@@ -2,30 +2,35 @@
 import { crc32 } from '@node-rs/crc32';
 import { z } from 'zod';
 import { ForebayError } from './errors.js';
-import { FORMAT_VERSION, NewerFormatError, refuseNewerVersion } from './format.js';
+import { FIRST_FORMAT_VERSION, NewerFormatError, refuseNewerVersion } from './format.js';
 
 const versionSchema = z.object({ format: z.int() });
-const envelopeSchema = z.object({ format: z.literal(FORMAT_VERSION), checksum: z.int(), content: z.unknown() });
+const envelopeSchema = z.object({ format: z.int().positive(), checksum: z.int(), content: z.unknown() });
 
 export const idSchema = z.string().regex(/^[0-9a-f]{32}$/);
 export const countSchema = z.int().nonnegative();
 
-export function encodeDocument(content: object): string {
-  return `${JSON.stringify({ format: FORMAT_VERSION, checksum: crc32(JSON.stringify(content)), content }, null, 2)}\n`;
+/** @param format the oldest version that may read it */
+export function encodeDocument(content: object, format = FIRST_FORMAT_VERSION): string {
+  return `${JSON.stringify({ format, checksum: crc32(JSON.stringify(content)), content }, null, 2)}\n`;
 }
 
-/**
- * Refuses a field that the schema does not have, since the next change to the document would drop it.
- * @param retired the fields that may be dropped, as in `disk.shared.pool`
- */
+interface DocumentKind {
+  /** The newest format version that this Forebay knows for it. */
+  readonly newest?: number;
+  /** The fields that may be dropped, as in `disk.shared.pool`. */
+  readonly retired?: readonly string[];
+}
+
+/** Refuses a field that the schema does not have, since the next change to the document would drop it. */
 export function decodeDocument<T>(
   path: string,
   text: string,
   schema: z.ZodType<T>,
-  retired: readonly string[] = [],
+  { newest, retired = [] }: DocumentKind = {},
 ): T {
   const json = parseJson(text);
-  refuseNewerVersion(path, versionSchema.safeParse(json).data?.format ?? 0);
+  refuseNewerVersion(path, versionSchema.safeParse(json).data?.format ?? 0, newest);
   const envelope = envelopeSchema.safeParse(json).data;
   if (!envelope || envelope.checksum !== crc32(JSON.stringify(envelope.content ?? null)))
     throw new ForebayError(`${path} is damaged or was edited. Nothing was changed. Put the file back as it was.`);

@@ -105,11 +105,19 @@ export async function makeDurableDirectory(files: Files, path: string): Promise<
 /**
  * Durably creates a whole file under a name that nobody else has taken, and says whether this call was the one.
  * The text must be unique to the caller.
+ * @param isStillWanted asked once the text is in a temporary file, just before that gets the name
  */
-export async function publishOnce(files: Files, path: string, text: string, uniqueId: string): Promise<boolean> {
+export async function publishOnce(
+  files: Files,
+  path: string,
+  text: string,
+  uniqueId: string,
+  isStillWanted?: () => Promise<boolean>,
+): Promise<boolean> {
   const temporary = `${path}.${uniqueId}.tmp`;
   try {
     await files.writeText(temporary, text);
+    if (isStillWanted && !(await isStillWanted())) return false;
     try {
       await files.link(temporary, path);
     } catch (error) {

@@ -1,8 +1,14 @@
 /** How an older Forebay meets what a newer one has stored. `docs/formats.md` has the rules for both. */
 import { ForebayError } from './errors.js';
 
-/** Of documents, frames and difference files alike. */
-export const FORMAT_VERSION = 1;
+/** The newest format that this Forebay reads, and so the highest level to which it can raise a catalog. */
+export const FORMAT_VERSION = 2;
+
+/**
+ * Each file states the oldest version that can read it, so that a cluster can be upgraded one host at a time. Frames,
+ * difference files and most documents have not changed since this one.
+ */
+export const FIRST_FORMAT_VERSION = 1;
 
 /** The file is whole, so nothing that deals with damage may drop it, repair it or go on without it. */
 export class NewerFormatError extends ForebayError {
@@ -11,9 +17,10 @@ export class NewerFormatError extends ForebayError {
   }
 }
 
-export function refuseNewerVersion(path: string, version: number): void {
-  if (version > FORMAT_VERSION)
-    throw new NewerFormatError(path, `it has format version ${version}, and this one reads up to ${FORMAT_VERSION}`);
+/** @param newest the newest version that this Forebay knows for that kind of file */
+export function refuseNewerVersion(path: string, version: number, newest = FIRST_FORMAT_VERSION): void {
+  if (version > newest)
+    throw new NewerFormatError(path, `it has format version ${version}, and this one reads up to ${newest}`);
 }
 
 /** For a caller that can go on after any other failure. */

@@ -1,6 +1,6 @@
 /** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
-import { FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
+import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
 
 export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5, issued: 6 } as const;
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
@@ -25,7 +25,7 @@ export function makeStamp(diskId: string, epoch: { number: number; key: string }
 /** Completes a frame at the start of `buffer`, whose body is already in place at `FRAME_BYTES`. */
 export function sealFrame(buffer: Buffer, kind: FrameKind, stamp: Buffer, bodyBytes: number): void {
   buffer.writeUInt32BE(MAGIC, AT.magic);
-  buffer.writeUInt16BE(FORMAT_VERSION, AT.version);
+  buffer.writeUInt16BE(FIRST_FORMAT_VERSION, AT.version);
   buffer.writeUInt16BE(kind, AT.kind);
   buffer.set(stamp, AT.stamp);
   buffer.writeUInt32BE(bodyBytes, AT.bodyBytes);
@@ -36,7 +36,7 @@ export function sealFrame(buffer: Buffer, kind: FrameKind, stamp: Buffer, bodyBy
 export function startsFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): boolean {
   return (
     isStamped(buffer, at, stamp) &&
-    buffer.readUInt16BE(at + AT.version) === FORMAT_VERSION &&
+    buffer.readUInt16BE(at + AT.version) === FIRST_FORMAT_VERSION &&
     buffer.readUInt16BE(at + AT.kind) === kind
   );
 }
@@ -49,7 +49,7 @@ export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Bu
 /** Without the stamp it could be a guest's data, and without its checksum damage to the version. */
 export function refuseNewerFrame(path: string, buffer: Buffer, at: number, stamp: Buffer): void {
   const version = isStamped(buffer, at, stamp) ? buffer.readUInt16BE(at + AT.version) : 0;
-  if (version > FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);
+  if (version > FIRST_FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);
 }
 
 function isStamped(buffer: Buffer, at: number, stamp: Buffer): boolean {

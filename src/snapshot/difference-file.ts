@@ -4,7 +4,7 @@ import { readUint64, writeUint64 } from '../io/buffers.js';
 import { IoError } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
+import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
 import { allEnded } from '../io/parallel.js';
 import { MiB, pieces, roundUp } from '../io/units.js';
 import type { StagedExtent } from '../log/extent-map.js';
@@ -151,7 +151,7 @@ export class DifferenceFile {
     if (!this.isHeaderDue) return;
     const blocks = Buffer.alloc(INDEX_POSITION);
     blocks.writeUInt32BE(MAGIC, 4);
-    blocks.writeUInt32BE(FORMAT_VERSION, 8);
+    blocks.writeUInt32BE(FIRST_FORMAT_VERSION, 8);
     this.id.copy(blocks, 12);
     writeUint64(blocks, this.header.count, 28);
     writeUint64(blocks, this.header.dataBytes, 36);

@@ -3,6 +3,7 @@ import { markImage } from '../../dist/agent/image-marks.js';
 import { balanceSchema } from '../../dist/agent/balance/settings.js';
 import { CACHE_POLICIES } from '../../dist/cache/policy.js';
 import { Catalog } from '../../dist/catalog/catalog.js';
+import { CatalogIdentity } from '../../dist/catalog/identity.js';
 import { newRecord } from '../../dist/disk/open.js';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { DEFAULT_RANK_SETTINGS } from '../../dist/placement/rank.js';
@@ -131,8 +132,10 @@ export class Site {
       vm: this.areGuestsTied ? { name: 'guest', disks: ['vm1', 'vm2'] } : undefined,
     };
     const record = { ...newRecord(env, 'soak'), image, sizeBytes: guest.model.sizeBytes, shared };
+    const identity = new CatalogIdentity(env, '/catalog/soak');
+    await identity.establish();
     await markImage({ env, config: this.config }, image, { disk: name });
-    await new Catalog(env, '/catalog/soak').update({ name, version: 0 }, record);
+    await new Catalog(env, '/catalog/soak', { identity }).update({ name, version: 0 }, record);
     this.guests.push(guest);
     guest.durability.readCatalog();
     if (this.areGuestsTied) guest.host = this.guests[0].host;

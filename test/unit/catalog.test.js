@@ -51,7 +51,7 @@ describe('the catalog', () => {
         return (await failureOf(catalog.read('vm'))).message;
       };
       expect(await refusal('4096', '8192')).to.match(/damaged or was edited/);
-      expect(await refusal('"format": 1', '"format": 2')).to.match(/format version 2.*Upgrade/);
+      expect(await refusal('"format": 2', '"format": 3')).to.match(/format version 3.*Upgrade/);
       machine.volume.names.delete(path);
       expect((await failureOf(catalog.read('vm'))).message).to.match(/damaged/);
     }));

@@ -16,7 +16,7 @@ describe('versions side by side', () => {
       const catalog = new Catalog(env, '/catalog');
       const disk = newRecord(env, 'test');
       await catalog.update({ name: 'vm', version: 0 }, { ...disk, stray: true });
-      expect((await catalog.read('vm')).record).to.deep.equal(disk);
+      expect((await catalog.read('vm')).record).to.deep.equal({ ...disk, level: 2 });
 
       const idle = { order: null, writer: { host: null, term: 0 }, placed: false, unfenced: [], removed: false };
       const content = { writer: disk.id, disk: { ...disk, shared: { datastore: 'slow', pool: 'ssd', ...idle } } };
@@ -38,7 +38,7 @@ describe('versions side by side', () => {
       const file = await env.files.open('/pool/hosts/test/b', 'create');
       const block = Buffer.alloc(4096);
       for (let beat = 0; beat < 20; beat++) {
-        block.fill(' ').write(JSON.stringify({ ...card, format: 2, beat, id: 'b', more: true }));
+        block.fill(' ').write(JSON.stringify({ ...card, format: 3, beat, id: 'b', more: true }));
         await file.write(block, 0);
         await machine.sleep(500);
       }

@@ -1,7 +1,7 @@
 /** The coordinator's side of balancing. It only advises: each move is checked and made by the disk's owner. */
 import { findMove } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
-import { errorMessage, ForebayError, ignore } from '../../io/errors.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
 import { forEachInParallel } from '../../io/parallel.js';
 import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves } from '../../placement/hosts.js';
 import { planRelief, troubleOf } from '../../placement/relief.js';
@@ -105,7 +105,7 @@ export class Balancer {
     const { host } = this.agent;
     const { balance, placement } = host.config;
     const settings = { ...balance, ...placement };
-    const [hosts, entries] = await Promise.all([this.survey(), host.storage.listDisks(ignore)]);
+    const [hosts, entries] = await Promise.all([this.survey(), host.storage.listDisks()]);
     const cluster = clusterOf(hosts, entries);
     const hostMoves = isAutomatic ? this.hysteresis.look(cluster, balance) : planHostMoves(cluster, balance.threshold);
     const ranked = rankDatastores(host, hosts);

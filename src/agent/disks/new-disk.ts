@@ -6,7 +6,7 @@ import { MOST_PARTS } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
 import type { History } from '../../catalog/snapshots.js';
 import type { Environment } from '../../io/environment.js';
-import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { ForebayError, UsageError } from '../../io/errors.js';
 import type { Host } from '../host.js';
 import { markImage } from '../image-marks.js';
 import type { Mark } from '../image-marks.js';
@@ -42,7 +42,7 @@ export function newShared(
 
 export async function checkRoomForDisk({ storage }: Host, name: string): Promise<void> {
   if (await storage.findDisk(name)) throw diskExists(name);
-  if ((await storage.catalog.names()).length >= MOST_DISKS && (await storage.listDisks(ignore)).length >= MOST_DISKS)
+  if ((await storage.catalog.names()).length >= MOST_DISKS && (await storage.listDisks()).length >= MOST_DISKS)
     throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
 }
 

@@ -74,9 +74,7 @@ export async function untilLogMoved(
 export async function evacuatePool(agent: ClusterAgent, pool: string): Promise<{ disk: string; pools: string[] }[]> {
   const { config, id, placement, storage } = agent.host;
   storage.pool(pool);
-  const all = await storage.listDisks((_, error) => {
-    throw error;
-  });
+  const all = await storage.listDisks();
   const moved: { disk: string; pools: string[] }[] = [];
   const failures: string[] = [];
   const move = async ({ name: disk, record: { shared } }: (typeof all)[number]): Promise<void> => {

@@ -1,4 +1,3 @@
-import type { StaleCopy } from '../../catalog/record.js';
 import { rankByLoad } from '../../cluster/members.js';
 import type { Member } from '../../cluster/members.js';
 import { errorMessage, ignore } from '../../io/errors.js';
@@ -51,9 +50,8 @@ export class Orphans {
       .join();
     const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= SCAN_EVERY_MS;
     if (goneHosts === this.goneHosts && !isDue) return;
-    const stale: StaleCopy[] = [];
-    const entries = await storage.listDisks(ignore, (removed) => stale.push(...(removed.stale ?? [])));
-    this.leftovers.mark(stale);
+    const { entries, removed } = await storage.surveyDisks();
+    this.leftovers.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const up = all.filter((member) => member.state === 'up');
     for (const [failed, atMs] of this.failedAtMs) {

@@ -5,7 +5,8 @@ import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import { changeOwnRecord, claimDisk } from '../../disk/claim.js';
 import type { DiskPlace } from '../../disk/claim.js';
 import { HeadStart } from '../../disk/head-start.js';
-import { checkImageSize, openDisk } from '../../disk/open.js';
+import { checkImage } from '../../disk/image-check.js';
+import { openDisk } from '../../disk/open.js';
 import type { DiskPolicy, StagedDisk } from '../../disk/staged-disk.js';
 import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore } from '../../io/errors.js';
@@ -52,7 +53,7 @@ export async function findForOwning(
   const copies = await (isMirrored(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry));
   const image = await host.storage.openImage(entry);
   try {
-    if (mayHaveStagedWrites(entry.record)) checkImageSize(host.storage.place(entry.name), entry.record, image);
+    if (mayHaveStagedWrites(entry.record)) checkImage(host.storage.place(entry.name), entry.record, image);
     return { image, copies };
   } catch (error) {
     await image.close();

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { routingOf } from '../../catalog/routing.js';
-import { ForebayError, ignore } from '../../io/errors.js';
+import { ForebayError } from '../../io/errors.js';
 import type { Host } from '../host.js';
 
 const MOST_TRIED = 3;
@@ -9,7 +9,7 @@ const MOST_TRIED = 3;
 export async function checkDatastore({ config, platform, storage }: Host, name: string): Promise<void> {
   const { findImage } = platform;
   if (!findImage) return;
-  const records = (await storage.listDisks(ignore)).map(({ record }) => record);
+  const records = (await storage.listDisks()).map(({ record }) => record);
   const all = records.flatMap((it) => routingOf(it).parts).flatMap((it) => (it.datastore === name ? it.image : []));
   if (all.length === 0) return;
   // A disk that was added may have its image anywhere, and then says nothing about this mount.

@@ -27,7 +27,7 @@ export function clusterExports(agent: ClusterAgent): Exports {
   };
   return {
     async names(identity) {
-      const lists = (await storage.listDisks(ignore)).map(async ({ name, record }) => {
+      const lists = (await storage.listDisks()).map(async ({ name, record }) => {
         const { allow, history } = ownSettings(name) ?? record.shared;
         if (!admits(allow, identity)) return [];
         return [name, ...(await readableSnapshots(storage, history)).map((it) => `${name}@${it.name}`)];

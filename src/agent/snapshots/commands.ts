@@ -78,9 +78,7 @@ async function createSnapshot(agent: ClusterAgent, request: RequestOf<'createSna
   if (datastore !== undefined) {
     storage.datastore(datastore);
     // A group that lacks a disk is worse than none.
-    const all = await storage.listDisks((_, error) => {
-      throw error;
-    });
+    const all = await storage.listDisks();
     disks = [
       ...disks,
       ...all.flatMap(({ name, record }) => (datastoresOf(routingOf(record)).includes(datastore) ? name : [])),

@@ -1,7 +1,6 @@
 /** What `snapshot list` and `mirror list` print. Scripts rely on these names. */
 import { changeSnapshots, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
-import { ignore } from '../../io/errors.js';
 import type { Priority } from '../../rate/priority.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { withoutUndecided } from './decisions.js';
@@ -113,7 +112,7 @@ async function findHistories(agent: ClusterAgent, disks: readonly string[]): Pro
   const { storage } = agent.host;
   const entries = await (disks.length > 0
     ? Promise.all([...new Set(disks)].map((disk) => storage.readDisk(disk)))
-    : storage.listDisks(ignore));
+    : storage.listDisks());
   const own = await agent.askAll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
   const byEpoch = new Map(own.map((it) => [`${it.disk}/${it.epoch}`, it]));
   return entries.map(

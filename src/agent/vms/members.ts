@@ -37,7 +37,7 @@ export async function setVm(agent: ClusterAgent, request: RequestOf<'setVm'>): P
   }
   // Another disk may be joining at the same time.
   for (let told: string | undefined; ;) {
-    const members = (await storage.listDisks(ignore)).filter(({ record }) => record.shared.vm?.name === name);
+    const members = (await storage.listDisks()).filter(({ record }) => record.shared.vm?.name === name);
     const others = members.map((it) => it.name).filter((it) => it !== disk);
     const vm = { name: parseName(name), disks: [...others, disk].sort() };
     if (told === vm.disks.join()) return untilTied(agent, disk);

@@ -1,0 +1,96 @@
+/** Tells a cluster's catalog from any other and from a bare mount point, and says which format the cluster may store. */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
+import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
+
+const identitySchema = z.object({ id: idSchema, level: z.int().min(FIRST_FORMAT_VERSION) });
+type Stored = z.infer<typeof identitySchema>;
+
+export class CatalogIdentity {
+  private known: Stored | undefined;
+  private readonly filePath: string;
+
+  constructor(
+    private readonly env: Environment,
+    private readonly catalogPath: string,
+  ) {
+    this.filePath = join(catalogPath, 'catalog.json');
+  }
+
+  /** Random, and the same on every host of the cluster. It is known once `establish` has ended. */
+  get id(): string | undefined {
+    return this.known?.id;
+  }
+
+  /** The format level as it was last read. It never falls. */
+  get level(): number {
+    return this.known?.level ?? FIRST_FORMAT_VERSION;
+  }
+
+  /** Whether there is a catalog. One that only agents of format 1 have used has no identity yet. */
+  async exists(): Promise<boolean> {
+    const names = (await unlessMissing(this.env.files.list(this.catalogPath))) ?? [];
+    return ['catalog.json', 'disks', 'hosts'].some((name) => names.includes(name));
+  }
+
+  /** Reads the identity, and first makes one if there is none. A new catalog starts at the newest level. */
+  async establish(): Promise<void> {
+    const { files } = this.env;
+    if (!(await this.read())) {
+      const level = (await this.exists()) ? FIRST_FORMAT_VERSION : FORMAT_VERSION;
+      const id = this.env.randomId();
+      await makeDurableDirectory(files, this.catalogPath);
+      await publishOnce(files, this.filePath, encodeDocument({ id, level }, FORMAT_VERSION), id);
+    }
+    // Whoever made the file may have been killed before its name was durable.
+    await files.syncDirectory(this.catalogPath);
+    await this.checkPresent();
+  }
+
+  /** Fails unless the catalog is in its place. Call it before concluding anything from a file that is not there. */
+  async checkPresent(): Promise<void> {
+    const found = await this.read();
+    if (found ? found.id === (this.id ?? found.id) : !this.known && (await this.exists())) {
+      if (found && found.level >= this.level) this.known = found;
+      return;
+    }
+    throw new ForebayError(
+      `${this.catalogPath} holds ${found ? 'another catalog than the one that this agent started with' : 'no catalog'}. ` +
+        `Mount the cluster's catalog there. If that is lost, stop the agents and run forebay catalog rebuild.`,
+    );
+  }
+
+  /** The level in force now, which another host may have raised. */
+  async readLevel(): Promise<number> {
+    if (this.level < FORMAT_VERSION) await this.checkPresent();
+    return this.level;
+  }
+
+  /** The caller has made sure that no host needs the old level. */
+  async raiseLevel(): Promise<void> {
+    const { files } = this.env;
+    await this.checkPresent();
+    const draft = `${this.filePath}.${this.env.randomId()}.tmp`;
+    try {
+      await files.writeText(draft, encodeDocument({ id: this.id, level: FORMAT_VERSION }, FORMAT_VERSION));
+      await files.rename(draft, this.filePath);
+    } catch (error) {
+      await files.remove(draft).catch(ignore);
+      throw error;
+    }
+    await files.syncDirectory(this.catalogPath);
+    await this.checkPresent();
+  }
+
+  private async read(): Promise<Stored | undefined> {
+    const text = await unlessMissing(this.env.files.readText(this.filePath));
+    if (text === undefined) return undefined;
+    const stored = decodeDocument(this.filePath, text, identitySchema, { newest: FORMAT_VERSION });
+    refuseNewerVersion(this.filePath, stored.level, FORMAT_VERSION);
+    return stored;
+  }
+}

@@ -108,7 +108,7 @@ export interface AgentStatus {
 export interface Agent {
   /** The NBD URIs of a disk at this agent, one for each address that it listens on. */
   uris(disk: string): Promise<string[]>;
-  /** Describes the whole cluster. */
+  /** Describes the whole cluster. If the catalog or a disk's record cannot be read, it fails and names the cause. */
   status(): Promise<AgentStatus>;
   /** Makes a disk with a sparse image, where placement ranks best unless a datastore or pools are named. */
   createDisk(

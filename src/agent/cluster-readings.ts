@@ -16,6 +16,7 @@ export function readCluster(agent: ClusterAgent): Readings {
       ...(agent.isStopping ? ['it is stopping'] : []),
       ...host.silentPools().map((it) => `pool ${it} does not answer`),
     ],
+    checkCatalog: () => host.storage.catalog.names(),
     isCoordinator: election.ownTerm !== undefined,
     hasCoordinator: election.coordinator !== null,
     term: election.knownTerm,

@@ -5,17 +5,17 @@ import { datastoresOf, routingOf } from '../catalog/routing.js';
 import { findMove, NO_HISTORY } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
 import type { Member } from '../cluster/members.js';
-import { finishesWithin } from '../io/clock.js';
-import { ignore } from '../io/errors.js';
 import type { ClusterAgent } from './cluster-agent.js';
+import { newestByDisk, takeInventory } from './inventory.js';
+import type { InventoryScope } from './inventory.js';
 import { measureMove } from './moves/image-moves.js';
+import { pollHosts } from './poll.js';
 import type { Result } from './requests.js';
 import { describeBacklog, describeDatastore, describeDegraded } from './status.js';
 import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from './status.js';
 import type { ClusterEntry } from './storage.js';
 import { policyOf } from './ownership/tenure.js';
-
-const CATALOG_LIMIT_MS = 3000;
+import type { Unread } from './unread.js';
 
 export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
   return [...agent.disks.values()].flatMap(({ tenure, writers }) => {
@@ -51,9 +51,15 @@ export function describeOwnRates({ host, pacing, planner }: ClusterAgent): Resul
   }));
 }
 
-export async function describeCluster(agent: ClusterAgent): Promise<Status> {
+export async function describeCluster(agent: ClusterAgent, scope: InventoryScope = {}): Promise<Status> {
   const { config, id, members } = agent.host;
-  const [disks, rates] = await Promise.all([describeDisks(agent), agent.askAll((ask) => ask({ command: 'ownRates' }))]);
+  const [{ entries, unread }, open, rates] = await Promise.all([
+    takeInventory(agent.host, scope),
+    pollHosts(agent, (ask) => ask({ command: 'ownDisks' })),
+    pollHosts(agent, (ask) => ask({ command: 'ownRates' })),
+  ]);
+  const wanted = open.answers.filter(({ name }) => scope.disks?.includes(name) ?? true);
+  const disks = describeDisks(agent, entries, wanted);
   const all = members.all();
   const describe = ({ id, state, address, closed }: Member): HostReport => ({
     id,
@@ -69,37 +75,38 @@ export async function describeCluster(agent: ClusterAgent): Promise<Status> {
     term: agent.election.knownTerm,
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
-    datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, rates)),
+    datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, rates.answers)),
     disks,
+    unread: [...unread, ...findUnreadHosts(agent)],
+    silentHosts: [...new Set([...open.silent, ...rates.silent].map(({ name }) => name))].sort(),
   };
 }
 
-async function describeDisks(agent: ClusterAgent): Promise<DiskReport[]> {
-  const { env, storage } = agent.host;
-  const asking = agent.askAll((ask) => ask({ command: 'ownDisks' }));
-  let entries: ClusterEntry[] | undefined;
-  const listing = storage.surveyDisks().then((survey) => {
-    for (const { name, cause } of survey.unreadable)
-      env.logger.error({ disk: name, cause }, "cannot read a disk's record");
-    entries = survey.entries;
-  }, ignore);
-  await finishesWithin(env.clock, CATALOG_LIMIT_MS, listing);
-  const open = await asking;
-  if (!entries) return open;
-  const byEpoch = new Map(open.map((report) => [`${report.name}/${report.epoch}`, report]));
-  return entries.map((entry) => {
+/** A disk that is open is listed even if its record could not be read. */
+function describeDisks(agent: ClusterAgent, entries: ClusterEntry[], open: DiskReport[]): DiskReport[] {
+  const reports = newestByDisk(open, (report) => report.name, entries);
+  for (const entry of entries) {
     const listed = describeEntry(agent, entry);
-    const live = byEpoch.get(`${entry.name}/${entry.record.epoch}`);
-    if (live)
-      return {
+    const live = reports.get(entry.name);
+    if (!live) reports.set(entry.name, { ...listed, error: agent.disks.get(entry.name)?.failure?.message });
+    else if (live.epoch === listed.epoch) {
+      reports.set(entry.name, {
         ...live,
         ...listed,
         dirtyBytes: live.dirtyBytes,
         moving: listed.moving && (live.moving ?? listed.moving),
         degraded: listed.degraded && (live.degraded ?? listed.degraded),
-      };
-    return { ...listed, error: agent.disks.get(entry.name)?.failure?.message };
-  });
+      });
+    }
+  }
+  return [...reports.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+/** Hosts learn of each other through Redis or through the pools. */
+function findUnreadHosts({ host }: ClusterAgent): Unread[] {
+  const { config, roster } = host;
+  if (!config.redis || roster.isFresh || Object.keys(config.pools).some((pool) => !host.problemOf(pool))) return [];
+  return [{ kind: 'hosts', name: config.cluster, cause: `host ${host.id} reaches neither Redis nor any pool.` }];
 }
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {

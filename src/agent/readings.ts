@@ -30,6 +30,8 @@ export interface Readings {
   readonly host: string;
   /** Why it should get no new guests. With none, it is ready. */
   readonly problems: readonly string[];
+  /** Fails unless the catalog can be read. The monitor calls it in the background, and adds the outcome to `problems`. */
+  readonly checkCatalog?: () => Promise<unknown>;
   readonly isCoordinator: boolean;
   readonly hasCoordinator: boolean;
   readonly term: number;

@@ -8,6 +8,7 @@ import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
 import type { Placement } from './placement/placement.js';
 import type { ClusterEntry } from './storage.js';
+import type { Gaps } from './unread.js';
 
 /** What only the agent that has a disk open can say. */
 interface Backlog {
@@ -123,7 +124,8 @@ export interface HostReport {
   readonly evacuated?: boolean;
 }
 
-export interface Status {
+/** `forebay serve` and agents of the last release report no gaps. */
+export interface Status extends Partial<Gaps> {
   /** Null for `forebay serve`. */
   readonly cluster: string | null;
   readonly host: string;

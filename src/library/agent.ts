@@ -6,6 +6,7 @@ import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../agent/names.js';
 import type { Config } from '../agent/config/config.js';
 import type { Ask } from '../agent/requests.js';
+import { failIfIncomplete } from '../agent/unread.js';
 import type { Agent, AgentOptions } from '../index.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
 import { ForebayError } from '../io/errors.js';
@@ -58,7 +59,8 @@ function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
       return agent.listeners.urisOf(disk, record.shared.allow.length > 0);
     },
     async status() {
-      const { host, coordinator, hosts, disks } = await ask({ command: 'status' });
+      const { host, coordinator, hosts, disks, unread } = await ask({ command: 'status' });
+      failIfIncomplete(unread);
       return {
         host,
         coordinator,

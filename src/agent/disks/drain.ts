@@ -7,7 +7,12 @@ import type { Clock } from '../../io/clock.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import { formatSize } from '../../io/units.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import type { ClusterDisk } from '../cluster-disk.js';
+import { newestByDisk, takeInventory } from '../inventory.js';
+import type { Tenure } from '../ownership/tenure.js';
+import { pollHosts } from '../poll.js';
 import type { RequestOf } from '../requests.js';
+import { describeUnread } from '../unread.js';
 
 export interface DrainProgress {
   readonly doneBytes: number;
@@ -41,23 +46,37 @@ export async function drainDisk(
   return totalBytes;
 }
 
-/** The command, for a cluster's disk. It follows the disk from owner to owner. */
+/** The command, for a cluster's disk. It follows the disk from owner to owner. A disk that is open needs no catalog. */
 export async function drain(
   agent: ClusterAgent,
   request: RequestOf<'drain'>,
   onProgress: ProgressListener,
 ): Promise<number> {
   const { env, storage } = agent.host;
-  if (!mayHaveStagedWrites((await storage.readDisk(request.disk)).record)) return 0;
-  return agent.atOwner(request, onProgress, async (disk, tenure) => {
+  const drainHere = async (disk: ClusterDisk, tenure: Tenure): Promise<number> => {
     try {
       const draining = drainDisk(env.clock, tenure, onProgress);
       agent.paceSoon();
-      return await draining;
+      const drainedBytes = await draining;
+      // An owner that was replaced without noticing has nothing to drain, while its successor may have.
+      await tenure.disk.answer(0, 0, () => Promise.resolve());
+      return drainedBytes;
     } catch (error) {
-      if (!tenure.disk.isDestagingStopped) throw error;
+      if (!tenure.disk.isDestagingStopped && disk.tenure === tenure) throw error;
       await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
       return drain(agent, request, onProgress);
     }
-  });
+  };
+  const open = agent.disks.get(request.disk);
+  if (open?.tenure) return drainHere(open, open.tenure);
+
+  const { entries, unread } = await takeInventory(agent.host, { disks: [request.disk] });
+  const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));
+  if (entry && mayHaveStagedWrites(entry.record)) return agent.atOwner(request, onProgress, drainHere);
+  // The record is unreadable or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
+  const { answers } = await pollHosts(agent, (ask) => ask({ command: 'ownDisks' }));
+  const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;
+  if (owner) return agent.at(owner)(request, onProgress);
+  if (!unread[0]) return 0;
+  throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0])}`);
 }

@@ -4,6 +4,7 @@ import type { Environment } from '../../io/environment.js';
 import { listen } from '../../io/listen.js';
 import type { Exports } from '../../nbd/negotiation.js';
 import type { Readings } from '../readings.js';
+import { CatalogWatch } from './catalog-watch.js';
 import { createMetricsServer } from './routes.js';
 import { Scraper } from './scraper.js';
 import { Traffic } from './traffic.js';
@@ -20,14 +21,22 @@ export interface Monitor {
 /** Serves the metrics, health and readiness routes. */
 export async function startMonitor(env: Environment, wanted: TcpAddress, read: () => Readings): Promise<Monitor> {
   const traffic = new Traffic();
-  const server = createMetricsServer(env, new Scraper(read, traffic), () => read().problems);
+  let catalog: CatalogWatch | undefined = undefined;
+  const readWithCatalog = (): Readings => {
+    const readings = read();
+    return catalog?.problem ? { ...readings, problems: [...readings.problems, catalog.problem] } : readings;
+  };
+  const server = createMetricsServer(env, new Scraper(readWithCatalog, traffic), () => readWithCatalog().problems);
   const address = (await listen(server, wanted)) as TcpAddress;
+  const { checkCatalog } = read();
+  catalog = checkCatalog && new CatalogWatch(env.clock, checkCatalog);
   env.logger.info({ address: formatAddress(address) }, 'serving metrics');
   return {
     address,
     watch: (exports) => watchExports(env.clock, traffic, exports),
     close: () =>
       new Promise((resolve) => {
+        catalog?.stop();
         server.close(() => resolve());
         server.closeAllConnections();
       }),

@@ -4,6 +4,8 @@ import { ignore } from '../../io/errors.js';
 import { AccessDeniedError } from '../../nbd/negotiation.js';
 import type { Export, Exports, Identity } from '../../nbd/negotiation.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { takeInventory } from '../inventory.js';
+import { failIfIncomplete } from '../unread.js';
 import { parsePeerExport } from './peers.js';
 import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from '../snapshots/exports.js';
 import { beingRestored } from '../snapshots/restoration.js';
@@ -27,8 +29,16 @@ export function clusterExports(agent: ClusterAgent): Exports {
   };
   return {
     async names(identity) {
-      const lists = (await storage.listDisks()).map(async ({ name, record }) => {
-        const { allow, history } = ownSettings(name) ?? record.shared;
+      const { entries, unread } = await takeInventory(agent.host);
+      // NBD cannot call a list incomplete. A disk whose record cannot be read is listed, and a client that asks for it
+      // is told why not. With TLS its name may be meant only for some identities, so then the whole list is refused.
+      failIfIncomplete(
+        unread.filter(({ kind, name }) => kind !== 'disk' || (agent.listeners.tls && !ownSettings(name))),
+      );
+      const stored = new Map(entries.map(({ name, record }) => [name, record.shared]));
+      const names = new Set([...entries, ...unread, ...agent.ownDisks()].map(({ name }) => name));
+      const lists = [...names].sort().map(async (name) => {
+        const { allow = [], history } = ownSettings(name) ?? stored.get(name) ?? {};
         if (!admits(allow, identity)) return [];
         return [name, ...(await readableSnapshots(storage, history)).map((it) => `${name}@${it.name}`)];
       });

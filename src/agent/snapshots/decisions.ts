@@ -14,15 +14,21 @@ export async function decideGroup(storage: Storage, group: string, isCommitted: 
   const env = storage.catalogEnv;
   const path = pathOf(storage, group);
   const writer = env.randomId();
+  // Under a bare mount point, each host would make a decision of its own that no other sees.
+  await storage.identity.checkPresent();
   await makeDurableDirectory(env.files, dirname(path));
-  if (await publishOnce(env.files, path, encodeDocument({ writer, isCommitted }), writer)) return isCommitted;
+  const isFirst = await publishOnce(env.files, path, encodeDocument({ writer, isCommitted }), writer);
+  await storage.identity.checkPresent();
+  if (isFirst) return isCommitted;
   return (await readDecision(storage, group)) ?? decideGroup(storage, group, isCommitted);
 }
 
+/** Gives `undefined` only if the catalog is there and holds no decision. */
 export async function readDecision(storage: Storage, group: string): Promise<boolean | undefined> {
   const { files } = storage.catalogEnv;
   const path = pathOf(storage, group);
   const text = await unlessMissing(files.readText(path));
+  await storage.identity.checkPresent();
   if (text === undefined) return undefined;
   // Whoever made it may have died before its name was durable.
   await files.syncDirectory(dirname(path));

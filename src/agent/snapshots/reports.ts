@@ -1,8 +1,13 @@
 /** What `snapshot list` and `mirror list` print. Scripts rely on these names. */
 import { changeSnapshots, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
+import { errorMessage, ForebayError } from '../../io/errors.js';
 import type { Priority } from '../../rate/priority.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { newestByDisk, takeInventory } from '../inventory.js';
+import { pollHosts } from '../poll.js';
+import { failIfIncomplete } from '../unread.js';
+import type { Gaps, Unread } from '../unread.js';
 import { withoutUndecided } from './decisions.js';
 import type { Keeper } from './keeper.js';
 
@@ -47,6 +52,14 @@ export interface MirrorReport {
   readonly error: string | null;
 }
 
+export interface SnapshotSurvey extends Gaps {
+  readonly snapshots: SnapshotReport[];
+}
+
+export interface MirrorSurvey extends Gaps {
+  readonly mirrors: MirrorReport[];
+}
+
 /** With the figures that the catalog gets only now and then. */
 export interface OwnHistory {
   readonly disk: string;
@@ -77,25 +90,50 @@ export function ownHistories(agent: ClusterAgent, disks: readonly string[]): Own
   return asked.map(({ tenure }) => measure(tenure!.keeper));
 }
 
-export async function listSnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotReport[]> {
-  const lists = (await findHistories(agent, disks)).map(async ({ disk, history }) =>
-    (await withoutUndecided(agent.host.storage, history.snapshots)).map((it) => describeSnapshot(disk, it)),
-  );
-  return (await Promise.all(lists)).flat();
+/** With no disks named, of all. */
+export async function surveySnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotSurvey> {
+  const { histories, unread, silentHosts } = await findHistories(agent, disks);
+  const undecidable: Unread[] = [];
+  const lists = histories.map(async ({ disk, history }) => {
+    const snapshots = await withoutUndecided(agent.host.storage, history.snapshots).catch((error: unknown) => {
+      undecidable.push({ kind: 'disk', name: disk, cause: errorMessage(error) });
+      return history.snapshots.filter((it) => !it.isPending);
+    });
+    return snapshots.map((it) => describeSnapshot(disk, it));
+  });
+  const snapshots = (await Promise.all(lists)).flat();
+  return { snapshots, unread: [...unread, ...undecidable], silentHosts };
 }
 
+export async function surveyMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorSurvey> {
+  const { histories, ...gaps } = await findHistories(agent, disks);
+  return { mirrors: histories.flatMap(describeMirrors), ...gaps };
+}
+
+/** Gives all of them, or fails. */
+export async function listSnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotReport[]> {
+  const { snapshots, unread } = await surveySnapshots(agent, disks);
+  failIfIncomplete(unread);
+  return snapshots;
+}
+
+/** Gives all of them, or fails. */
 export async function listMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorReport[]> {
-  return (await findHistories(agent, disks)).flatMap(({ disk: source, history, errors }) =>
-    history.mirrors
-      .filter((it) => !it.move)
-      .map(({ id, name, disk, generation, state, until, isClone = false, ...copy }) => ({
-        ...{ source, name, disk, generation },
-        state: state === 'current' && until ? 'splitting' : state,
-        isClone,
-        ...{ datastore: copy.datastore, image: copy.image, copiedBytes: copy.copiedBytes, sizeBytes: copy.sizeBytes },
-        error: errors[id] ?? null,
-      })),
-  );
+  const { mirrors, unread } = await surveyMirrors(agent, disks);
+  failIfIncomplete(unread);
+  return mirrors;
+}
+
+function describeMirrors({ disk: source, history, errors }: OwnHistory): MirrorReport[] {
+  return history.mirrors
+    .filter((it) => !it.move)
+    .map(({ id, name, disk, generation, state, until, isClone = false, ...copy }) => ({
+      ...{ source, name, disk, generation },
+      state: state === 'current' && until ? 'splitting' : state,
+      isClone,
+      ...{ datastore: copy.datastore, image: copy.image, copiedBytes: copy.copiedBytes, sizeBytes: copy.sizeBytes },
+      error: errors[id] ?? null,
+    }));
 }
 
 export function measure({ entry, generations, history, pairs }: Keeper): OwnHistory {
@@ -108,15 +146,24 @@ export function measure({ entry, generations, history, pairs }: Keeper): OwnHist
 }
 
 /** From the owners that answer, and else from the catalog. With no disks named, of all. */
-async function findHistories(agent: ClusterAgent, disks: readonly string[]): Promise<OwnHistory[]> {
-  const { storage } = agent.host;
-  const entries = await (disks.length > 0
-    ? Promise.all([...new Set(disks)].map((disk) => storage.readDisk(disk)))
-    : storage.listDisks());
-  const own = await agent.askAll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
-  const byEpoch = new Map(own.map((it) => [`${it.disk}/${it.epoch}`, it]));
-  return entries.map(
-    ({ name: disk, record: { epoch, shared } }) =>
-      byEpoch.get(`${disk}/${epoch}`) ?? { disk, epoch, history: shared.history ?? NO_HISTORY, errors: {} },
-  );
+async function findHistories(
+  agent: ClusterAgent,
+  disks: readonly string[],
+): Promise<Gaps & { histories: OwnHistory[] }> {
+  const { entries, unread } = await takeInventory(agent.host, { disks: disks.length > 0 ? disks : undefined });
+  const { answers, silent } = await pollHosts(agent, (ask) => ask({ command: 'ownHistories', disks: [...disks] }));
+  const byDisk = newestByDisk(answers, (it) => it.disk, entries);
+  for (const { name: disk, record } of entries) {
+    const stored = { disk, epoch: record.epoch, history: record.shared.history ?? NO_HISTORY, errors: {} };
+    if (!byDisk.has(disk)) byDisk.set(disk, stored);
+  }
+  const unknown = disks.find((disk) => !byDisk.has(disk) && !unread.some(({ name }) => name === disk));
+  if (unknown !== undefined) {
+    throw new ForebayError(
+      `cluster ${agent.host.config.cluster} has no disk named ${unknown}. forebay disk list shows those there are.`,
+    );
+  }
+  const order = disks.length > 0 ? [...new Set(disks)] : [...byDisk.keys()].sort();
+  const histories = order.flatMap((disk) => byDisk.get(disk) ?? []);
+  return { histories, unread, silentHosts: silent.map(({ name }) => name).sort() };
 }

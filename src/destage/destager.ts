@@ -71,6 +71,7 @@ export class Destager implements Outflow {
   /** The last round that another host was asked to carry out. */
   private lent: { sequence: number; endSequence: number } | undefined;
   private failures = 0;
+  private outOfSpaceUntilMs = -Infinity;
   private idle = false;
   private isPrompt = false;
   private lastRoundMs = -Infinity;
@@ -103,6 +104,11 @@ export class Destager implements Outflow {
 
   get freedBytesPerSecond(): number {
     return this.governor.freedBytesPerSecond;
+  }
+
+  /** Whether it is lack of space that keeps destaging from going on. */
+  get isOutOfSpace(): boolean {
+    return this.env.clock.nowMs() < this.outOfSpaceUntilMs || [...this.escorts].some((it) => it.isOutOfSpace);
   }
 
   /** No dirty record is older than this. */
@@ -333,22 +339,28 @@ export class Destager implements Outflow {
   }
 
   private async untilItWorks(work: () => Promise<void>): Promise<void> {
-    const { logger } = this.env;
+    const { clock, logger } = this.env;
     while (!this.stopped) {
       try {
         await work();
         if (this.failure && !this.stopped) logger.info({}, 'destaging works again');
         this.failure = undefined;
         this.failures = 0;
+        this.outOfSpaceUntilMs = -Infinity;
         return;
       } catch (error) {
         if (this.stopped) return;
         this.failure = errorMessage(error);
         this.errors++;
-        if (isOutOfSpace(error)) this.log.supply.shed();
-        if (this.failures % 30 === 0)
+        const restMs = backoffMs(this.failures);
+        if (isOutOfSpace(error)) {
+          // For some time, and not only until the next try: the flush after a write that found no space fails with EIO.
+          this.outOfSpaceUntilMs = clock.nowMs() + Math.max(this.settings.ioTimeoutMs, 2 * restMs);
+          this.log.supply.shed();
+        }
+        if (this.failures++ % 30 === 0)
           logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
-        await this.retry.wait(backoffMs(this.failures++));
+        await this.retry.wait(restMs);
       }
     }
   }

@@ -1,6 +1,6 @@
 import { Signal } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
-import { ForebayError } from '../io/errors.js';
+import { IoError } from '../io/errors.js';
 import { formatDuration } from '../io/units.js';
 import type { Log } from '../log/log.js';
 
@@ -9,6 +9,7 @@ const POLL_MS = 100;
 interface Progress {
   readonly progressAtMs: number;
   readonly failure: string | undefined;
+  readonly isOutOfSpace: boolean;
 }
 
 /** Those who wait for a log's checkpoint to reach some record. While any does, destaging runs flat out. */
@@ -50,13 +51,18 @@ export class Drains {
     try {
       while (this.log.checkpointSequence < sequence && !isOver()) {
         const stalledMs = clock.nowMs() - Math.max(startedMs, destager.progressAtMs);
-        if (destager.failure && stalledMs >= patienceMs) throw new ForebayError(destager.failure);
-        if (stalledMs >= this.ioTimeoutMs)
-          throw new ForebayError(`storage has not answered for ${formatDuration(stalledMs)}`);
+        if (stalledMs >= (destager.failure ? Math.min(patienceMs, this.ioTimeoutMs) : this.ioTimeoutMs))
+          throw this.explainStall(stalledMs);
         await this.advanced.wait(POLL_MS);
       }
     } finally {
       this.targets.delete(target);
     }
+  }
+
+  private explainStall(stalledMs: number): IoError {
+    const { failure, isOutOfSpace } = this.destager;
+    if (isOutOfSpace) return new IoError('ENOSPC', failure ?? "the datastore of another of the guest's disks is full");
+    return new IoError('EIO', failure ?? `storage has not answered for ${formatDuration(stalledMs)}`);
   }
 }

@@ -11,6 +11,8 @@ export interface Escort {
   endOfRound(first: LogRecord, isUrgent: boolean): number;
   /** While it holds a round back: when that which it waits for last moved. */
   readonly progressAtMs?: number;
+  /** It holds a round back for another disk, which cannot destage for lack of space. */
+  readonly isOutOfSpace?: boolean;
   /** It has work to do around each round, so no other host can carry one out. */
   readonly needsRounds?: boolean;
   /**

@@ -1,3 +1,11 @@
+import { constants } from 'node:os';
+import { getSystemErrorMap } from 'node:util';
+
+/** What Node puts in the place of a code and its meaning when it has no name for an errno, as for EDQUOT and ESTALE. */
+const NAMELESS = /^(Unknown system error -\d+|UNKNOWN)(: (Unknown system error -\d+|unknown error))?/;
+
+const MEANINGS: Record<string, string> = { EDQUOT: 'disk quota exceeded', ESTALE: 'stale file handle' };
+
 /** A failure whose message is written for the operator: what happened, what is safe and what to do. */
 export class ForebayError extends Error {}
 
@@ -14,15 +22,39 @@ export class IoError extends ForebayError {
   }
 }
 
+/** The failure of a system call that was not made through Node. */
+export function systemError(errno: number, call: string): IoError {
+  const [code, meaning] = describeErrno(errno);
+  return new IoError(code, `${code}: ${meaning}, ${call}`);
+}
+
+/** Gives the errno's usual name also where Node has none, so never read an error's `code` directly. */
 export function errorCode(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code;
-  return typeof code === 'string' ? code : undefined;
+  return describeNameless(error)?.[0] ?? (typeof code === 'string' ? code : undefined);
 }
 
 export function errorMessage(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  const message = error instanceof Error ? error.message : String(error);
+  const description = describeNameless(error);
+  return description ? message.replace(NAMELESS, description.join(': ')) : message;
 }
 
+function describeNameless(error: unknown): [code: string, meaning: string] | undefined {
+  const { code, errno } = (error ?? {}) as { code?: unknown; errno?: unknown };
+  return typeof code === 'string' && NAMELESS.test(code) && typeof errno === 'number'
+    ? describeErrno(Math.abs(errno))
+    : undefined;
+}
+
+function describeErrno(errno: number): [code: string, meaning: string] {
+  const known = getSystemErrorMap().get(-errno);
+  if (known) return known;
+  const code = Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? 'EIO';
+  return [code, MEANINGS[code] ?? `system error ${errno}`];
+}
+
+/** A full file system and an exhausted quota count alike. */
 export function isOutOfSpace(error: unknown): boolean {
   const code = errorCode(error);
   return code === 'ENOSPC' || code === 'EDQUOT';

@@ -12,6 +12,7 @@ redis: redis://127.0.0.1:6379
 #   name: forebay # the primary's name, for Sentinel
 #   username: forebay
 #   password: PASSWORD
+#   sentinelUsername: forebay
 #   sentinelPassword: PASSWORD
 #   tls: { ca: ca.pem, cert: client.pem, key: client.key, servername: redis.example }
 

@@ -87,7 +87,7 @@ export class Relay {
       wait();
       this.messages
         .send(to, { type: 'request', id, from: this.host, request })
-        .catch(() => giveUp('Redis cannot be reached'));
+        .catch((error: unknown) => giveUp(error instanceof ForebayError ? error.message : 'Redis cannot be reached'));
     }).finally(() => {
       cancel?.();
       this.waiting.delete(id);

@@ -22,6 +22,8 @@ export const cardSchema = z.object({
   closed: z.boolean(),
   /** It has stopped on purpose. */
   left: z.boolean(),
+  /** The newest format that it reads. Only a card from a heartbeat says so. */
+  format: amount.optional(),
 });
 
 /** For placement. By pool or datastore, under keys like `pool/ssd`. */
@@ -63,15 +65,18 @@ const rosterNewsSchema = z.object({
   entries: z.array(z.object({ card: cardSchema, isPresent: z.boolean(), version: amount })),
 });
 
+/** `scope` names the sender's catalog and Redis database. Agents of format 1 neither send nor read it. */
+const envelope = z.object({ scope: z.string().optional() });
+
 const messageSchema = z.discriminatedUnion('type', [
-  z.object({
+  envelope.extend({
     type: z.literal('report'),
     card: cardSchema,
     report: reportSchema,
     knownTerm: amount,
     roster: editionSchema,
   }),
-  z.object({
+  envelope.extend({
     type: z.literal('plan'),
     term: amount,
     plan: hostPlanSchema,
@@ -79,8 +84,8 @@ const messageSchema = z.discriminatedUnion('type', [
     roster: rosterNewsSchema,
     figures: figuresSchema.optional(),
   }),
-  z.object({ type: z.literal('request'), id: z.string(), from: z.string(), request: z.unknown() }),
-  z.object({ type: z.literal('reply'), id: z.string(), reply: z.unknown() }),
+  envelope.extend({ type: z.literal('request'), id: z.string(), from: z.string(), request: z.unknown() }),
+  envelope.extend({ type: z.literal('reply'), id: z.string(), reply: z.unknown() }),
 ]);
 
 export type Card = z.infer<typeof cardSchema>;

@@ -174,6 +174,7 @@ function redisSchema(here: string): z.ZodType<RedisOptions> {
     name: text,
     username: text,
     password: text,
+    sentinelUsername: text,
     sentinelPassword: text,
     tls: section({ ca: contents, cert: contents, key: contents, servername: text }).optional(),
   })

@@ -1,0 +1,62 @@
+/**
+ * Tells this cluster's agents from those of another cluster with the same name, by the id of the catalog.
+ *
+ * Agents of format 1 know nothing of that id. They are recognised by their heartbeats in this cluster's pools, and
+ * only they are spoken to in the old way. So nothing changes at the moment when the catalog's level is raised: by then
+ * no such agent is left, and the others have been using the id all along.
+ */
+import { FIRST_FORMAT_VERSION } from '../io/format.js';
+import type { Heartbeat } from './heartbeat.js';
+import type { Members } from './members.js';
+import type { Card } from './messages.js';
+
+export class ClusterScope {
+  private heartbeats: readonly Heartbeat[] = [];
+  private members: Pick<Members, 'isGone'> | undefined;
+
+  constructor(private readonly identity: { readonly id: string | undefined; readonly level: number }) {}
+
+  get catalogId(): string {
+    return this.identity.id ?? '';
+  }
+
+  /** Whether the catalog's level still lets agents of format 1 take part. */
+  get admitsOlderAgents(): boolean {
+    return this.identity.level === FIRST_FORMAT_VERSION;
+  }
+
+  /** False just after a start, while the heartbeats that would show an older agent have not been read yet. */
+  get knowsOlderAgents(): boolean {
+    return !this.admitsOlderAgents || this.heartbeats.every((it) => it.isWorking || it.problem !== undefined);
+  }
+
+  /** Until this is called, no agent counts as older. */
+  watch(members: Pick<Members, 'isGone'>, heartbeats: Iterable<Heartbeat>): void {
+    this.members = members;
+    this.heartbeats = [...new Set(heartbeats)];
+  }
+
+  /** The agents of format 1 in this cluster that may be running. */
+  olderAgents(): Card[] {
+    if (!this.admitsOlderAgents) return [];
+    // A pool that a host no longer reaches keeps the card that the host wrote before it was upgraded.
+    const upgraded = new Set(
+      this.heartbeats.flatMap((heartbeat) =>
+        heartbeat
+          .cards()
+          .flatMap((card) => (!isOlder(card) && heartbeat.pulseOf(card.id) === 'beating' ? card.id : [])),
+      ),
+    );
+    return this.heartbeats
+      .flatMap((heartbeat) => heartbeat.cards())
+      .filter((card) => isOlder(card) && !upgraded.has(card.id) && !this.members?.isGone(card.id));
+  }
+
+  runsOlderAgent(host: string): boolean {
+    return this.olderAgents().some((card) => card.id === host);
+  }
+}
+
+function isOlder({ format = FIRST_FORMAT_VERSION }: Card): boolean {
+  return format === FIRST_FORMAT_VERSION;
+}

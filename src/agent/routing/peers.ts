@@ -1,7 +1,9 @@
 /** The NBD connections on which agents forward to a disk's owner. */
 import { parseAddress } from '../../io/address.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
+import { FIRST_FORMAT_VERSION } from '../../io/format.js';
 import { ForwardedDevice } from '../../nbd/forwarded-device.js';
+import { AccessDeniedError } from '../../nbd/negotiation.js';
 import type { Host } from '../host.js';
 
 /** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
@@ -12,10 +14,28 @@ const DIAL_LIMIT_MS = { first: 500, most: 4000 };
 /** The owner is alive, or not yet known to have failed, and does not answer. */
 export class OwnerUnreachableError extends ForebayError {}
 
+export interface PeerExport {
+  readonly disk: string;
+  readonly peer: string;
+  readonly term: number;
+  /** Left out by and for agents of format 1. */
+  readonly catalogId?: string;
+}
+
 /** The export under which an owner takes one agent's forwarded requests. No disk's name has a slash. */
-export function parsePeerExport(name: string): { disk: string; peer: string; term: number } | undefined {
-  const [, disk, peer, term] = /^([^/]+)\/([^/]+)\/(\d+)$/.exec(name) ?? [];
-  return disk && peer ? { disk, peer, term: Number(term) } : undefined;
+export function parsePeerExport(name: string): PeerExport | undefined {
+  const [, disk, peer, term, catalogId] = /^([^/]+)\/([^/]+)\/(\d+)(?:\/([^/]+))?$/.exec(name) ?? [];
+  return disk && peer ? { disk, peer, term: Number(term), catalogId } : undefined;
+}
+
+/**
+ * Refuses an agent of another cluster. It can get here when this agent listens where one of its own did, and its
+ * requests would then go to this cluster's disk of the same name.
+ */
+export function refuseOtherCluster({ id, storage: { identity } }: Host, { peer, catalogId }: PeerExport): void {
+  const mayOmitId = identity.level === FIRST_FORMAT_VERSION || peer === id;
+  if (catalogId === undefined ? mayOmitId : catalogId === identity.id) return;
+  throw new AccessDeniedError(`host ${id} at this address belongs to another cluster than host ${peer}`);
 }
 
 export async function dialOwner(

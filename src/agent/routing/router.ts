@@ -35,7 +35,6 @@ export class Router {
       name: disk.name,
       sizeBytes,
       attach: (connection) => {
-        disk.tenure?.disk.prime();
         this.hasNewcomer ||= connection.isRemote && disk.writers.clients.length === 0;
         return disk.writers.add(new Session(sizeBytes, connection, carry, { meter: this.meter }));
       },

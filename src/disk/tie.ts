@@ -58,11 +58,14 @@ export class Tie {
     let lastSequence = 0;
     const escort = {
       progressAtMs: 0,
+      isOutOfSpace: false as boolean,
       endOfRound: (first, isUrgent) => {
         if (first.sequence !== lastSequence) wakeOthers();
         lastSequence = first.sequence;
+        escort.isOutOfSpace = false;
         if (!first.barrier) return Infinity;
         const behind = this.others(disk).filter(({ destager }) => destager.oldestDirtyTimeMs < first.timeMs);
+        escort.isOutOfSpace = behind.some(({ destager }) => destager.isOutOfSpace);
         for (const { destager } of behind) {
           if (isUrgent) destager.drainUntil(first.timeMs);
           escort.progressAtMs = Math.max(escort.progressAtMs, destager.progressAtMs);

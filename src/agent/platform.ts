@@ -1,6 +1,8 @@
 import type { Duplex } from 'node:stream';
+import { RESERVE_BYTES } from '../catalog/reserve.js';
 import { LocalBus } from '../cluster/bus.js';
 import type { Bus } from '../cluster/bus.js';
+import type { ClusterScope } from '../cluster/scope.js';
 import type { Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
 import type { Image, Sharing } from '../io/file-device.js';
@@ -20,7 +22,7 @@ export type AgentListeners = Pick<
 
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
 export interface Platform {
-  openBus(): Promise<Bus>;
+  openBus(scope?: ClusterScope): Promise<Bus>;
   /** @param name a path or an NBD URI */
   openImage(name: string, sharing: Sharing): Promise<Image>;
   /** Left out where datastores have no mount points. */
@@ -28,6 +30,8 @@ export interface Platform {
   /** Makes a sparse file, and gives the name by which the catalog knows it. */
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
+  /** Left out where the catalog's file system cannot fill. */
+  readonly catalogReserveBytes?: number;
   /** Left out where files may have any size. */
   holdsFile?(directory: string, sizeBytes: number): Promise<boolean>;
   removeImage(path: string): Promise<void>;
@@ -52,14 +56,17 @@ export function systemPlatform(env: Environment, config: Config): Platform {
   let listeners: Listeners | undefined;
   return {
     // Loaded only here: ioredis takes long enough to load that every other command would feel it.
-    openBus: async () =>
-      redis ? new (await import('../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis) : new LocalBus(),
+    openBus: async (scope) =>
+      redis
+        ? new (await import('../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis, scope)
+        : new LocalBus(),
     openImage: (name, sharing) =>
       openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
     async createImage(path, sizeBytes) {
       await createImage(env, path, sizeBytes);
       return (await findImage(path)).name;
     },
+    catalogReserveBytes: RESERVE_BYTES.cluster,
     findImage,
     growImage,
     holdsFile: (directory, sizeBytes) => holdsFile(env, directory, sizeBytes),

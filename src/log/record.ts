@@ -18,7 +18,10 @@ export interface Entry {
 
 export interface LogRecord {
   readonly sequence: number;
+  /** The commit time. It never falls, so it runs ahead of a wall clock that was put back. */
   readonly timeMs: number;
+  /** How far the commit time was ahead of the wall clock, if it was. See `dateOf`. */
+  readonly leadSeconds?: number;
   /** Everything before this record must be durable in the image before any of it is issued. */
   readonly barrier: boolean;
   /** Where the header starts in the segment. */
@@ -36,6 +39,21 @@ export const SLOT_BYTES = 512;
 const FIXED_BYTES = 32;
 const ENTRY_BYTES = 16;
 const BARRIER_FLAG = 1;
+/** The lead takes the other 31 bits of the flag's word, which earlier releases write as 0 and do not read. */
+export const MOST_LEAD_SECONDS = 2 ** 31 - 1;
+
+/** What its owner's wall clock showed when it was committed. */
+export function dateOf({ timeMs, leadSeconds = 0 }: Pick<LogRecord, 'timeMs' | 'leadSeconds'>): number {
+  return timeMs - leadSeconds * 1000;
+}
+
+/**
+ * The most payload that a writer puts into one record. It is small enough that a deep queue of large writes keeps one
+ * record in flight, one ready and more on their way. Recovery looks this far past a broken record for the next one.
+ */
+export function largestPayloadBytes(segmentBytes: number): number {
+  return Math.min(2 * MiB, segmentBytes / 4);
+}
 
 /** An entry's place in the payload. One without data takes a slot too, so the pool's size bounds the index's. */
 export function placeBytes(kind: EntryKind, length: number): number {
@@ -73,7 +91,7 @@ export function blockChecksum(buffer: Buffer, at: number): number {
 export function describeRecord(record: LogRecord, buffer: Buffer, start: number): number {
   writeUint64(buffer, record.sequence, start);
   writeUint64(buffer, record.timeMs, start + 8);
-  buffer.writeUInt32BE(record.barrier ? BARRIER_FLAG : 0, start + 16);
+  buffer.writeUInt32BE(2 * (record.leadSeconds ?? 0) + (record.barrier ? BARRIER_FLAG : 0), start + 16);
   buffer.writeUInt32BE(record.position, start + 20);
   buffer.writeUInt32BE(record.entries.length, start + 24);
   let at = buffer.writeUInt32BE(record.checksums.length, start + 28);
@@ -123,10 +141,12 @@ function readDescription(buffer: Buffer, start: number, end: number): LogRecord 
   const checksums: number[] = [];
   for (; at < end; at += 4) checksums.push(buffer.readUInt32BE(at));
   if (checksums.length !== Math.ceil(payloadBytes / BLOCK_BYTES)) return undefined;
+  const flags = buffer.readUInt32BE(start + 16);
   return {
     sequence: readUint64(buffer, start),
     timeMs: readUint64(buffer, start + 8),
-    barrier: (buffer.readUInt32BE(start + 16) & BARRIER_FLAG) !== 0,
+    ...(flags > BARRIER_FLAG && { leadSeconds: flags >>> 1 }),
+    barrier: (flags & BARRIER_FLAG) !== 0,
     position: buffer.readUInt32BE(start + 20),
     entries,
     checksums,

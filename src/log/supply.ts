@@ -18,6 +18,8 @@ const BULK_RECORD_BYTES = 256 * KiB;
 /** A record may have to wait in the device for one piece of a file that is being filled. */
 const FILL_BYTES = 512 * KiB;
 const LOOK_FOR_SPACE_MS = 1000;
+/** A log gets spares once it has written this part of its first segment. */
+const BUSY_PART = 1 / 32;
 
 /** What a cache that shares the pool knows of a log. */
 export interface LogFiles {
@@ -30,6 +32,9 @@ export interface LogFiles {
 /**
  * Keeps the next segments ready, within the log's capacity. A file is written in full once and then recycled, because
  * a synchronous write is several times faster when the file system has nothing to allocate or record.
+ *
+ * A host may have a thousand disks that hardly write, and spares for all of them would be many GiB at every start. So
+ * until a log is primed, it gets a segment only when a write waits for one, and that file is only allocated.
  */
 export class SegmentSupply implements LogFiles {
   /** Has whatever else uses the pool make room for a new segment. */
@@ -46,8 +51,9 @@ export class SegmentSupply implements LogFiles {
   /** The spares that have space but were never written, and the one that is being written now. */
   private readonly unwritten = new Set<Segment>();
   private filling: Segment | undefined;
-  /** A disk that is never written takes no segment. */
-  private spares = 0;
+  private isPrimed = false;
+  private isAwaited = false;
+  private recordedBytes = 0;
   private keepBytes = Infinity;
   private closed = false;
 
@@ -69,6 +75,11 @@ export class SegmentSupply implements LogFiles {
     return this.outOfSpace ? Math.min(this.heldBytes, this.configuredBytes) : this.configuredBytes;
   }
 
+  /** The pool's file system had no room for the last segment that was to be made. */
+  get isOutOfSpace(): boolean {
+    return this.outOfSpace;
+  }
+
   get neededBytes(): number {
     return this.heldBytes - this.spentBytes + (this.isGrowing ? this.epoch.segmentBytes : 0);
   }
@@ -82,10 +93,10 @@ export class SegmentSupply implements LogFiles {
     return this.ready.length + this.spent.length === 0 && (this.failures > 0 || !this.mayGrow);
   }
 
-  /** Starts to prepare segments, ahead of the first write. */
+  /** Starts to keep spare segments ready. */
   prime(): void {
-    if (this.spares > 0) return;
-    this.spares = SPARES;
+    if (this.isPrimed) return;
+    this.isPrimed = true;
     this.wake.notify();
   }
 
@@ -100,8 +111,9 @@ export class SegmentSupply implements LogFiles {
 
   /** The next segment in order. Its name is durable. */
   take(): Segment | undefined {
-    this.prime();
     const [segment] = this.ready;
+    if (!segment && this.spares === 0) this.wake.notify();
+    this.isAwaited = !segment;
     if (!segment || segment === this.filling) return undefined;
     this.ready.shift();
     this.unwritten.delete(segment);
@@ -114,6 +126,8 @@ export class SegmentSupply implements LogFiles {
     const wasBulk = this.isBulk;
     this.typicalRecordBytes += (bytes - this.typicalRecordBytes) / 8;
     if (wasBulk && !this.isBulk) this.wake.notify();
+    this.recordedBytes += bytes;
+    if (this.recordedBytes >= BUSY_PART * this.epoch.segmentBytes) this.prime();
   }
 
   /** Takes back a segment that lies behind the stored checkpoint and that nobody reads. */
@@ -140,6 +154,10 @@ export class SegmentSupply implements LogFiles {
     await this.running;
     // The files go with the log if that is drained, and else at the next start. A handover need not wait for that.
     for (const segment of [...this.ready, ...this.spent]) await segment.file.close().catch(ignore);
+  }
+
+  private get spares(): number {
+    return this.isPrimed ? SPARES : Number(this.isAwaited);
   }
 
   private get isBulk(): boolean {
@@ -174,7 +192,7 @@ export class SegmentSupply implements LogFiles {
       this.ready.push(await (used ? this.recycle(used) : this.create()));
       this.nextNumber++;
       this.onChange();
-    } else if (this.unwritten.size > 0 && !this.isBulk) {
+    } else if (this.unwritten.size > 0 && this.isPrimed && !this.isBulk) {
       await this.fillSpare([...this.unwritten][0]!);
     } else {
       await this.wake.wait(this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined);
@@ -212,7 +230,7 @@ export class SegmentSupply implements LogFiles {
     this.isGrowing = true;
     try {
       file = await files.open(path, 'create');
-      isUnwritten = this.isBulk && (await file.allocate(this.epoch.segmentBytes));
+      isUnwritten = (this.isBulk || !this.isPrimed) && (await file.allocate(this.epoch.segmentBytes));
       if (!isUnwritten) await this.fill(file);
       await files.syncDirectory(epochDirectory(this.log, this.epoch));
     } catch (error) {

@@ -2,19 +2,14 @@
 import { withAligned } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { MiB, roundUp } from '../io/units.js';
-import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame, startsFrame } from './frame.js';
+import { roundUp } from '../io/units.js';
+import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
 import { eachCopy } from './mirrored-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
-import {
-  describeRecord,
-  endPosition,
-  headerBytes,
-  MOST_ENTRIES,
-  MOST_PAYLOAD_BYTES,
-  readDescriptions,
-} from './record.js';
+import { describeRecord, readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
+import { scan } from './scan.js';
+import type { WantedRecords } from './scan.js';
 
 export interface SegmentFile {
   readonly file: PoolFile;
@@ -42,8 +37,6 @@ export interface Gap {
 }
 
 const POINTER_BYTES = 4;
-const SCAN_BYTES = 4 * MiB;
-const LARGEST_HEADER_BYTES = headerBytes(MOST_ENTRIES, MOST_PAYLOAD_BYTES / BLOCK_BYTES);
 
 export function summaryBytes(descriptionsBytes: number): number {
   return roundUp(FRAME_BYTES + descriptionsBytes + POINTER_BYTES, BLOCK_BYTES);
@@ -60,11 +53,17 @@ export function writeSummary(segment: SegmentFile, descriptions: Buffer): Promis
   });
 }
 
-/** Of a mirrored segment, it gives the records that any copy has. */
-export async function readContents({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Contents & { gaps: Gap[] }> {
+/**
+ * Of a mirrored segment, it gives the records that any copy has.
+ * @param wanted without it, a segment that has no summary is read in full
+ */
+export async function readContents(
+  { file, path, sizeBytes, stamp }: SegmentFile,
+  wanted?: WantedRecords,
+): Promise<Contents & { gaps: Gap[] }> {
   const found = await eachCopy(file, async (copy) => ({
     copy,
-    ...(await readCopy({ file: copy, path: pathOf(copy, path), sizeBytes, stamp })),
+    ...(await readCopy({ file: copy, path: pathOf(copy, path), sizeBytes, stamp }, wanted)),
   }));
   let { descriptions } = found[0]!;
   let gaps: Gap[] = [];
@@ -77,8 +76,13 @@ export async function readContents({ file, path, sizeBytes, stamp }: SegmentFile
       0,
       records.reduce((at, record) => at + describeRecord(record, room, at), 0),
     );
+    // A scan passes over records that are not wanted, so a copy may have those although they were not found in it.
+    const isWanted = ({ sequence }: LogRecord): boolean =>
+      !wanted || (sequence >= wanted.sequence && (wanted.mayRunOn || sequence < wanted.endSequence));
     gaps = found.flatMap(({ copy, unreadable }, at) =>
-      records.flatMap((record) => (held[at]!.has(record.position) ? [] : { copy, record, isCertain: !unreadable })),
+      records
+        .filter((record) => isWanted(record) && !held[at]!.has(record.position))
+        .map((record) => ({ copy, record, isCertain: !unreadable })),
     );
     longest = found.filter((_, at) => held[at]!.has(records.at(-1)?.position ?? 0));
   }
@@ -92,9 +96,10 @@ export async function readContents({ file, path, sizeBytes, stamp }: SegmentFile
   };
 }
 
-async function readCopy(segment: SegmentFile): Promise<Contents> {
+async function readCopy(segment: SegmentFile, wanted: WantedRecords | undefined): Promise<Contents> {
   const descriptions = await readSummary(segment);
-  return descriptions ? { descriptions, summarised: true, brokenHeader: false, unreadable: false } : scan(segment);
+  if (!descriptions) return scan(segment, wanted);
+  return { descriptions, summarised: true, brokenHeader: false, unreadable: false };
 }
 
 async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Buffer | undefined> {
@@ -110,38 +115,4 @@ async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promi
     const body = openFrame(summary, 0, FrameKind.summary, stamp);
     return body && Buffer.from(body);
   });
-}
-
-/** Looks at every block that no record accounts for, so that records behind a damaged one are found too. */
-async function scan({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Contents> {
-  const found: Buffer[] = [];
-  let brokenHeader = false;
-  let lastUnreadable = -1;
-  let recordsEnd = 0;
-  for (let position = 0; position < sizeBytes;) {
-    const start = position;
-    await withAligned(Math.min(SCAN_BYTES, sizeBytes - start), async (window) => {
-      lastUnreadable = Math.max(lastUnreadable, await readWhatIsReadable(file, window, start));
-      const end = start + window.length;
-      while (position < (end === sizeBytes ? end : end - LARGEST_HEADER_BYTES)) {
-        const body = openFrame(window, position - start, FrameKind.record, stamp);
-        const [record] = body ? readDescriptions(body) : [];
-        if (body && record?.position === position && endPosition(record) <= sizeBytes) {
-          found.push(Buffer.from(body));
-          brokenHeader = false;
-          position = recordsEnd = endPosition(record);
-        } else {
-          refuseNewerFrame(path, window, position - start, stamp);
-          brokenHeader ||= startsFrame(window, position - start, FrameKind.record, stamp);
-          position += BLOCK_BYTES;
-        }
-      }
-    });
-  }
-  return {
-    descriptions: Buffer.concat(found),
-    summarised: false,
-    brokenHeader,
-    unreadable: lastUnreadable >= recordsEnd,
-  };
 }

@@ -7,6 +7,7 @@ import type { Epoch, Mark, StoredLog } from './layout.js';
 import { readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
 import { readRegister, refuseNewerEpoch, registerPath } from './register.js';
+import type { WantedRecords } from './scan.js';
 import { Segment } from './segment.js';
 import { judge } from './verdict.js';
 
@@ -41,11 +42,15 @@ export class LogReader {
   private timeMs = 0;
   private readonly unclaimed = new Set<Segment>();
 
-  /** @param whileWritten the owner is running, so records beyond the head are left alone */
+  /**
+   * @param whileWritten the owner is running, so records beyond the head are left alone
+   * @param reach `staged` reads a segment that has no summary only as far as `scan` needs to, and `all` reads all of it
+   */
   constructor(
     private readonly files: Files,
     private readonly log: StoredLog,
     private readonly whileWritten = false,
+    private readonly reach: 'all' | 'staged' = 'all',
   ) {}
 
   /** @param from the start of a segment behind the checkpoint, for a caller that has all that comes before it */
@@ -85,14 +90,16 @@ export class LogReader {
     // counts. So a segment is held back until the next one that has any record has been seen.
     let held: Loaded[] = [];
     for (let number = first; number <= head.segment; number++) {
-      const loaded = await this.load(epoch, number);
+      // Beyond the head, only the last segment of an epoch that was never closed can hold anything acknowledged.
+      const isTail = mayRunOn && number === head.segment;
+      const wanted = { sequence: this.checkpoint.sequence, endSequence: limit, mayRunOn: isTail };
+      const loaded = await this.load(epoch, number, this.reach === 'staged' ? wanted : undefined);
       if (typeof loaded === 'string') {
         yield* this.release(held.splice(0));
         yield this.damage(segmentPath(this.log, epoch, number), loaded);
         continue;
       }
-      // Beyond the head, only the last segment of an epoch that was never closed can hold anything acknowledged.
-      if (number < head.segment || !mayRunOn) loaded.records = loaded.records.filter((it) => it.sequence < limit);
+      if (!isTail) loaded.records = loaded.records.filter((it) => it.sequence < limit);
       const next = loaded.records[0];
       if (next) {
         if (held[0]?.records.at(-1)?.sequence === next.sequence) held[0].records.pop();
@@ -114,14 +121,14 @@ export class LogReader {
   }
 
   /** Returns what is wrong with the file, if anything is. */
-  private async load(epoch: Epoch, number: number): Promise<Loaded | string> {
+  private async load(epoch: Epoch, number: number, wanted: WantedRecords | undefined): Promise<Loaded | string> {
     const file = await unlessMissing(this.files.open(segmentPath(this.log, epoch, number), 'read'));
     if (!file) return 'the segment is missing';
     const segment = new Segment(file, this.log, epoch, number);
     this.unclaimed.add(segment);
     const sizeBytes = await file.size();
     if (sizeBytes !== segment.sizeBytes) return `the segment has ${sizeBytes} bytes instead of ${segment.sizeBytes}`;
-    const { descriptions, gaps, ...contents } = await readContents(segment);
+    const { descriptions, gaps, ...contents } = await readContents(segment, wanted);
     segment.gaps = gaps;
     return { segment, records: [...readDescriptions(descriptions, this.checkpoint.sequence)], ...contents };
   }

@@ -44,7 +44,7 @@ export async function readPrefix(
   log: StoredLog,
   onRecord: RecordListener,
 ): Promise<LogPrefix | undefined> {
-  const reader = new LogReader(files, log, true);
+  const reader = new LogReader(files, log, true, 'staged');
   const segments: Segment[] = [];
   const held: Extract<Finding, { kind: 'segment' }>[] = [];
   let prefix: LogPrefix | undefined;
@@ -97,7 +97,7 @@ export async function recoverLog(
   onRecord: RecordListener,
   prefix?: LogPrefix,
 ): Promise<RecoveredLog> {
-  const reader = new LogReader(env.files, log);
+  const reader = new LogReader(env.files, log, false, 'staged');
   const segments = [...(prefix?.segments ?? [])];
   const epochs = log.epochs.filter(
     ({ number }) => number !== prefix?.rest.epoch && segments.some((it) => it.epoch.number === number),

@@ -30,6 +30,8 @@ export class Segment {
   /** What its copies lacked when it was last read. */
   gaps: readonly Gap[] = [];
 
+  /** The sequence number of the first record that was adopted. */
+  private firstSequence: number | undefined;
   private readonly checksums: Uint32Array;
   private pins = 0;
   private onUnpinned: (() => void) | undefined;
@@ -49,6 +51,7 @@ export class Segment {
   /** Counts a record as part of the log. */
   adopt(record: LogRecord): void {
     this.checksums.set(record.checksums, payloadPosition(record) / BLOCK_BYTES);
+    this.firstSequence ??= record.sequence;
     this.endSequence = record.sequence + 1;
   }
 
@@ -68,15 +71,16 @@ export class Segment {
 
   /** Its records from a sequence number on. The caller checks that none is missing. */
   async recordsFrom(sequence: number): Promise<Iterable<LogRecord>> {
-    this.descriptions ??= (await readContents(this)).descriptions;
+    // The descriptions are kept, and a later caller may ask for earlier records than this one does.
+    const wanted = { sequence: this.firstSequence ?? 0, endSequence: this.endSequence };
+    this.descriptions ??= (await readContents(this, wanted)).descriptions;
     return this.adopted(readDescriptions(this.descriptions, sequence));
   }
 
   /** Like `recordsFrom`, but from what the file holds now. */
   async readRecords(sequence: number): Promise<LogRecord[]> {
-    const { endSequence } = this;
-    const { descriptions, gaps } = await readContents(this);
-    this.gaps = gaps.filter(({ record }) => record.sequence < endSequence);
+    const { descriptions, gaps } = await readContents(this, { sequence, endSequence: this.endSequence });
+    this.gaps = gaps;
     return [...this.adopted(readDescriptions(descriptions, sequence))];
   }
 

@@ -1,5 +1,4 @@
 import { createHash } from 'node:crypto';
-import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import type { CachePolicy } from '../cache/policy.js';
 import { PoolCache } from '../cache/pool-cache.js';
@@ -9,6 +8,7 @@ import { lockDisk } from '../disk/claim.js';
 import { openDisk } from '../disk/open.js';
 import type { StagedDisk } from '../disk/staged-disk.js';
 import type { BlockDevice } from '../io/block-device.js';
+import { stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
 import { UsageError } from '../io/errors.js';
 import type { Lock } from '../io/files.js';

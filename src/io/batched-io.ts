@@ -2,6 +2,7 @@
  * Small reads and writes, many to one trip through the thread pool, by Linux's native asynchronous I/O. Waking a
  * thread costs several times what such a call does. Nothing here waits for storage on the event loop.
  */
+import { Lane } from './lane.js';
 import { addressOf, asyncIo } from './syscalls.js';
 import { KiB } from './units.js';
 
@@ -88,8 +89,11 @@ export class Batcher {
   private readonly waiting: Call[] = [];
   private running = 0;
   private isDue = false;
+  private readonly lane: Lane;
 
-  constructor(private readonly mostBatches: number) {}
+  constructor(private readonly mostBatches: number) {
+    this.lane = new Lane(mostBatches);
+  }
 
   /**
    * Resolves with false if the call was not done in full, for whatever reason. The caller then makes it the
@@ -120,7 +124,7 @@ export class Batcher {
     }
     this.running++;
     this.schedule();
-    await context.run(calls);
+    await this.lane.run(() => context.run(calls));
     idleContexts.push(context);
     this.running--;
     this.schedule();

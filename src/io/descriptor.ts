@@ -1,12 +1,174 @@
-/** Whole reads and writes on plain file descriptors, which cost less per call than `FileHandle`s. */
+/** An open file. Each call waits its turn in a lane of the file's device. Plain descriptors cost less than `FileHandle`s. */
 import fs from 'node:fs';
+import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { IoError } from './errors.js';
+import type { Operation } from './batched-io.js';
+import { lanesOf, onPath } from './device-lanes.js';
+import type { DataLanes, DeviceLanes, PathLane, Use } from './device-lanes.js';
+import { ignore, IoError } from './errors.js';
+import type { Lane } from './lane.js';
+import { formatDevice } from './mounts.js';
+import { allocate, dropCachedPages, isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
 
-export const openDescriptor = promisify(fs.open);
-export const closeDescriptor = promisify(fs.close);
-export const statDescriptor = promisify(fs.fstat);
-export const syncData = promisify(fs.fdatasync);
+const { O_CREAT, O_RDWR, O_TRUNC, O_WRONLY } = fs.constants;
+const open = promisify(fs.open);
+const close = promisify(fs.close);
+const fstat = promisify(fs.fstat);
+const fsync = promisify(fs.fsync);
+const fdatasync = promisify(fs.fdatasync);
+const ftruncate = promisify(fs.ftruncate);
+const fchmod = promisify(fs.fchmod);
+const fchown = promisify(fs.fchown);
+
+export interface OpenOptions {
+  readonly use: Use;
+  /** The permissions of a file that is created. */
+  readonly mode?: number;
+  /** Block devices with the same group share their lanes, as the volumes of one array hang together. */
+  readonly group?: string;
+}
+
+export class Descriptor {
+  private readonly data: DataLanes;
+  private calls = 0;
+  private closing: Promise<void> | undefined;
+  private onIdle = ignore;
+
+  private constructor(
+    private readonly fd: number,
+    /** What `fstat` said when the file was opened. */
+    readonly opened: fs.BigIntStats,
+    private readonly lanes: DeviceLanes,
+    use: Use,
+    private readonly isWritable: boolean,
+  ) {
+    this.data = lanes[use];
+  }
+
+  static async open(path: string, flags: number, { use, mode, group }: OpenOptions): Promise<Descriptor> {
+    // Only an image is likely to be a link to another mount, and finding out costs a call.
+    const place = use === 'image' ? path : dirname(path);
+    const { fd, opened } = await onPath(place, laneForOpening(flags), () => openAndStat(path, flags, mode));
+    const device = opened.isBlockDevice() ? `block ${group ?? opened.rdev}` : formatDevice(opened.dev);
+    return new Descriptor(fd, opened, lanesOf(device), use, (flags & (O_RDWR | O_WRONLY)) !== 0);
+  }
+
+  /** Fills the whole buffer, or fails. */
+  read(buffer: Buffer, position: number): Promise<void> {
+    return this.call(this.data.reads, () => transferFully(fs.read, this.fd, buffer, position));
+  }
+
+  write(buffer: Buffer, position: number): Promise<void> {
+    return this.call(this.data.writes, () => transferFully(fs.write, this.fd, buffer, position));
+  }
+
+  /** See `Batcher.attempt`. */
+  tryBatched(operation: Operation, buffer: Buffer, position: number, onError?: () => void): Promise<boolean> {
+    if (this.closing) return Promise.resolve(false);
+    const batcher = operation === 'cached-write' ? this.data.batchedWrites : this.data.batchedReads;
+    return this.count(batcher.attempt(operation, this.fd, buffer, position, onError));
+  }
+
+  stat(): Promise<fs.Stats> {
+    return this.call(this.lanes.lookups, () => fstat(this.fd));
+  }
+
+  sync(): Promise<void> {
+    return this.call(this.data.writes, () => fsync(this.fd));
+  }
+
+  syncData(): Promise<void> {
+    return this.call(this.data.writes, () => fdatasync(this.fd));
+  }
+
+  truncate(sizeBytes: number): Promise<void> {
+    return this.call(this.data.writes, () => ftruncate(this.fd, sizeBytes));
+  }
+
+  chmod(mode: number): Promise<void> {
+    return this.call(this.data.writes, () => fchmod(this.fd, mode));
+  }
+
+  chown(uid: number, gid: number): Promise<void> {
+    return this.call(this.data.writes, () => fchown(this.fd, uid, gid));
+  }
+
+  /** Reserves the file's space without writing it. Returns false where the file system cannot. */
+  allocate(bytes: number): Promise<boolean> {
+    return this.call(this.data.writes, () => allocate(this.fd, bytes));
+  }
+
+  /** Makes a range read as zeroes without writing them. Returns false where the storage cannot. */
+  zeroRange(offset: number, length: number, punchHole: boolean): Promise<boolean> {
+    return this.call(this.data.writes, () => zeroRange(this.fd, offset, length, punchHole));
+  }
+
+  seek(offset: number, to: 'end' | 'data' | 'hole'): Promise<number> {
+    return this.call(this.data.reads, () => seek(this.fd, offset, to));
+  }
+
+  dropCachedPages(): Promise<void> {
+    return this.call(this.data.reads, () => dropCachedPages(this.fd));
+  }
+
+  tryLockByte(byte: number, type: 'shared' | 'exclusive' | 'none'): Promise<boolean> {
+    return this.call(this.lanes.lookups, () => tryLockByte(this.fd, byte, type));
+  }
+
+  isByteLockedByOther(byte: number): Promise<boolean> {
+    return this.call(this.lanes.lookups, () => isByteLockedByOther(this.fd, byte));
+  }
+
+  /** Does not wait for calls that are under way, since they may hang. The file is then closed after the last of them. */
+  close(): Promise<void> {
+    const closing = this.closeWhenIdle();
+    if (this.calls === 0) return closing;
+    closing.catch(ignore);
+    return Promise.resolve();
+  }
+
+  /** A descriptor's number goes to the next file that is opened, so a call that still waits must never meet a closed one. */
+  closeWhenIdle(): Promise<void> {
+    return (this.closing ??= new Promise<void>((resolve) => {
+      if (this.calls === 0) resolve();
+      else this.onIdle = resolve;
+    }).then(() => this.lanes[this.isWritable ? 'handles' : 'lookups'].run(() => close(this.fd))));
+  }
+
+  private call<T>(lane: Lane, call: () => Promise<T>): Promise<T> {
+    if (this.closing) return Promise.reject(new IoError('EBADF', 'EBADF: the file was closed'));
+    return this.count(lane.run(call));
+  }
+
+  private count<T>(call: Promise<T>): Promise<T> {
+    this.calls++;
+    call.then(this.noteEnd, this.noteEnd);
+    return call;
+  }
+
+  private readonly noteEnd = (): void => {
+    if (--this.calls === 0) this.onIdle();
+  };
+}
+
+function laneForOpening(flags: number): PathLane {
+  if (flags & (O_CREAT | O_TRUNC)) return 'changes';
+  return flags & (O_RDWR | O_WRONLY) ? 'handles' : 'lookups';
+}
+
+async function openAndStat(
+  path: string,
+  flags: number,
+  mode?: number,
+): Promise<{ fd: number; opened: fs.BigIntStats }> {
+  const fd = await open(path, flags, mode);
+  try {
+    return { fd, opened: await fstat(fd, { bigint: true }) };
+  } catch (error) {
+    await close(fd).catch(ignore);
+    throw error;
+  }
+}
 
 type Transfer = (
   fd: number,
@@ -29,12 +191,4 @@ function transferFully(transfer: Transfer, fd: number, buffer: Buffer, position:
     };
     continueAt(0);
   });
-}
-
-export function readFully(fd: number, buffer: Buffer, position: number): Promise<void> {
-  return transferFully(fs.read, fd, buffer, position);
-}
-
-export function writeFully(fd: number, buffer: Buffer, position: number): Promise<void> {
-  return transferFully(fs.write, fd, buffer, position);
 }

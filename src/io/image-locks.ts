@@ -1,9 +1,9 @@
 /** The byte locks on an image, which keep other programs out and let the agents of its disk in. */
 import { systemClock } from './clock.js';
+import type { Descriptor } from './descriptor.js';
 import { ForebayError } from './errors.js';
 import { awaitLock } from './files.js';
 import type { Lock } from './files.js';
-import { isByteLockedByOther, tryLockByte } from './syscalls.js';
 
 /** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
 const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };
@@ -20,32 +20,42 @@ const OPENING_LOCK = 299;
  * After a failure, the caller closes the file, which ends all of its locks in one step.
  * @param isBusy a block device that somebody else has opened exclusively
  */
-export async function lockImage(fd: number, path: string, diskId: string | undefined, isBusy: boolean): Promise<void> {
+export async function lockImage(
+  file: Descriptor,
+  path: string,
+  diskId: string | undefined,
+  isBusy: boolean,
+): Promise<void> {
   // One that was paused in its turn holds nobody up for long. Going on without a turn risks only a needless refusal.
-  const turn = diskId ? await awaitLock(systemClock, () => tryLockAlone(fd, OPENING_LOCK)) : undefined;
-  await lockAsQemuDoes(fd, path, diskId, isBusy);
+  const turn = diskId ? await awaitLock(systemClock, () => tryLockAlone(file, OPENING_LOCK)) : undefined;
+  await lockAsQemuDoes(file, path, diskId, isBusy);
   await turn?.release();
 }
 
-export async function tryLockAlone(fd: number, byte: number): Promise<Lock | undefined> {
-  if (!(await tryLockByte(fd, byte, 'exclusive'))) return undefined;
-  return { release: async () => void (await tryLockByte(fd, byte, 'none')) };
+export async function tryLockAlone(file: Descriptor, byte: number): Promise<Lock | undefined> {
+  if (!(await file.tryLockByte(byte, 'exclusive'))) return undefined;
+  return { release: async () => void (await file.tryLockByte(byte, 'none')) };
 }
 
-async function lockAsQemuDoes(fd: number, path: string, diskId: string | undefined, isBusy: boolean): Promise<void> {
+async function lockAsQemuDoes(
+  file: Descriptor,
+  path: string,
+  diskId: string | undefined,
+  isBusy: boolean,
+): Promise<void> {
   // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
   for (const byte of Object.values(QEMU_LOCK)) {
-    if (!(await tryLockByte(fd, byte, 'shared'))) throw inUse(path);
+    if (!(await file.tryLockByte(byte, 'shared'))) throw inUse(path);
   }
   // The same disk's last owner, paused or about to hand over, holds those locks too and keeps others out.
   const ownersByte = diskId && ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
-  if (!ownersByte || !(await isByteLockedByOther(fd, ownersByte))) {
+  if (!ownersByte || !(await file.isByteLockedByOther(ownersByte))) {
     if (isBusy) throw inUse(path);
     for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {
-      if (await isByteLockedByOther(fd, byte)) throw inUse(path);
+      if (await file.isByteLockedByOther(byte)) throw inUse(path);
     }
   }
-  if (ownersByte) await tryLockByte(fd, ownersByte, 'shared');
+  if (ownersByte) await file.tryLockByte(ownersByte, 'shared');
 }
 
 function inUse(path: string): ForebayError {

@@ -1,10 +1,16 @@
 /** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
-import { statfs } from 'node:fs/promises';
-import { getSystemErrorMap } from 'node:util';
 import koffi from 'koffi';
-import { errorCode, ignore, IoError } from './errors.js';
+import { errorCode, systemError } from './errors.js';
+import { THREADS } from './lane.js';
 
 type NativeFunction = ReturnType<typeof libc.func>;
+
+try {
+  // koffi fails a call when 256 are in flight. Lanes may let one more through when every thread is busy.
+  koffi.config({ max_async_calls: Math.min(2 * THREADS, 4000) });
+} catch {
+  // A program that embeds Forebay has loaded a library with koffi already, which fixes the settings.
+}
 
 const libc = koffi.load(null);
 const native = {
@@ -35,8 +41,7 @@ function call(name: keyof typeof native, ...parameters: unknown[]): Promise<numb
     target.async(...parameters, (failure: Error | null, result: number | bigint) => {
       if (failure) return reject(failure);
       if (result >= 0) return resolve(Number(result));
-      const [code, meaning] = getSystemErrorMap().get(-koffi.errno()) ?? ['EIO', `error ${koffi.errno()}`];
-      reject(new IoError(code, `${code}: ${meaning}, ${name}`));
+      reject(systemError(koffi.errno(), name));
     });
   });
 }
@@ -105,15 +110,9 @@ export function preferHugePages(zeroes: Buffer): void {
 const AT_FDCWD = -100;
 const AT_SYMLINK_FOLLOW = 0x400;
 const MAX_HANDLE_SZ = 128;
-const FUSE_SUPER_MAGIC = 0x65735546;
 
-/**
- * The kernel's handle for a file, or null where it gives none. A handle outlasts renames and restarts, and unlike an
- * inode number it is not given to a new file when this one is deleted.
- */
-export async function fileIdentity(path: string): Promise<string | null> {
-  // Those of FUSE are only counted up from each mount.
-  if ((await statfs(path).catch(ignore))?.type === FUSE_SUPER_MAGIC) return null;
+/** The kernel's handle for a file, or null where it gives none. */
+export function fileHandle(path: string): Promise<string | null> {
   const handle = Buffer.alloc(8 + MAX_HANDLE_SZ);
   handle.writeUInt32LE(MAX_HANDLE_SZ);
   return call('nameToHandle', AT_FDCWD, path, handle, Buffer.alloc(8), AT_SYMLINK_FOLLOW).then(

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { DatastoreThreads, FileDevice } from '../../dist/io/file-device.js';
+import { FileDevice } from '../../dist/io/file-device.js';
 import { makeDurableDirectory } from '../../dist/io/files.js';
 import { systemFiles } from '../../dist/io/system-files.js';
 import { MiB } from '../../dist/io/units.js';
@@ -46,7 +46,7 @@ describe('failing storage', () => {
   it("lets all of a disk's agents open its image at once, and none while another program has it", async () => {
     const path = box.path('vm.raw');
     writeFileSync(path, Buffer.alloc(MiB));
-    const open = () => FileDevice.open(path, { threads: new DatastoreThreads(), diskId: 'ab'.repeat(16) });
+    const open = () => FileDevice.open(path, { diskId: 'ab'.repeat(16) });
     const race = async () => {
       const outcomes = await Promise.allSettled([open(), open(), open()]);
       for (const { value } of outcomes) await value?.close();

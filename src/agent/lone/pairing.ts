@@ -1,14 +1,13 @@
 /** Keeps a lone disk's image and its staged writes together: neither is used without the other, or with a wrong one. */
-import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Catalog } from '../../catalog/catalog.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { recordedPoolPath, storedLog } from '../../disk/claim.js';
+import { fileIdentity, stat } from '../../io/bounded-fs.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../../io/errors.js';
 import { shellWords } from '../../io/shell.js';
-import { fileIdentity } from '../../io/syscalls.js';
 import { catalogBeside } from './lone-disk.js';
 import type { LoneDisk } from './lone-disk.js';
 import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';

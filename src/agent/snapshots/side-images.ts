@@ -34,12 +34,12 @@ export function openGenerations(
 }
 
 export function openDifferenceFiles(
-  { platform, storage }: Host,
+  { platform }: Host,
   { record }: ClusterEntry,
   datastore: string,
   lease: Lease,
 ): DifferenceFiles {
-  const sharing = { threads: storage.datastore(datastore).threads, diskId: record.id };
+  const sharing = { datastore, diskId: record.id };
   return new DifferenceFiles(
     {
       open: (path) => platform.openImage(path, sharing),

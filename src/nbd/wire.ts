@@ -78,7 +78,16 @@ export const Chunk = { none: 0, data: 1, hole: 2, blockStatus: 5, error: CHUNK_E
 
 export const Allocation = { hole: 1, zero: 2 } as const;
 
-export const Errno = { EPERM: 1, EIO: 5, ENOMEM: 12, EINVAL: 22, ENOSPC: 28, ENOTSUP: 95, ESHUTDOWN: 108 } as const;
+export const Errno = {
+  EPERM: 1,
+  EIO: 5,
+  ENOMEM: 12,
+  EINVAL: 22,
+  ENOSPC: 28,
+  EOVERFLOW: 75,
+  ENOTSUP: 95,
+  ESHUTDOWN: 108,
+} as const;
 
 /** The peer broke the protocol, and the connection cannot go on. */
 export class ProtocolError extends Error {}

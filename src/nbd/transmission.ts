@@ -5,7 +5,7 @@ import type { BlockDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import { sleep } from '../io/clock.js';
 import type { Clock } from '../io/clock.js';
-import { errorMessage, IoError } from '../io/errors.js';
+import { errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
 import type { Inbox } from './inbox.js';
@@ -14,6 +14,7 @@ import type { Agreement, Connection } from './negotiation.js';
 import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
 import { readReply, simpleReply } from './request.js';
 import type { Failure, Request } from './request.js';
+import { inWholeSectors } from './sectors.js';
 import { failsEmptyWrite } from './tls.js';
 import { Command, CommandFlag, Errno, REQUEST_BYTES } from './wire.js';
 
@@ -27,6 +28,8 @@ const RESET_WAIT_MS = 100;
 const NEW_FOR_MS = 1000;
 
 const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; the server's log has the cause" };
+/** QEMU pauses its guest for this error, and for no other. */
+const NO_SPACE: Failure = { errno: Errno.ENOSPC, reason: "storage is full; the server's log has the cause" };
 
 export interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
@@ -217,7 +220,8 @@ export class Transmission implements Connection {
         case Command.blockStatus: {
           const limit = flags & CommandFlag.oneExtent ? 1 : MOST_EXTENTS;
           const found = await Promise.all(this.maps.map((map) => map.extents(offset, length, limit)));
-          return this.send(extentsReply(request, this.agreement.contexts, found));
+          const rounded = found.map((extents) => inWholeSectors(extents, offset, length, limit));
+          return this.send(extentsReply(request, this.agreement.contexts, rounded));
         }
         case Command.cache:
           // Only a hint, which a server may pass over.
@@ -236,7 +240,7 @@ export class Transmission implements Connection {
       this.send(simpleReply(request, 0));
     } catch (error) {
       if (!this.socket.destroyed) this.events.onStorageFailure(request, errorMessage(error));
-      this.send(failureReply(request, STORAGE_FAILURE, structuredReplies));
+      this.send(failureReply(request, isOutOfSpace(error) ? NO_SPACE : STORAGE_FAILURE, structuredReplies));
     } finally {
       this.outbox.readBytes += readBytes;
       this.outbox.writeBytes += writeBytes;

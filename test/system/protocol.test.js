@@ -94,7 +94,8 @@ describe('the NBD server, byte by byte', () => {
   it('structures every read reply once asked to, and keeps chunks short enough for QEMU', async () => {
     const client = await transmitting({ structured: true });
     const ask = (request) => client.request(request);
-    for (let i = 0; i < 200; i++) await ask({ command: WRITE, offset: MiB + i * 2, length: 1, data: Buffer.from([1]) });
+    for (let i = 0; i < 200; i++)
+      await ask({ command: WRITE, offset: MiB + i * 1024, length: 1, data: Buffer.from([1]) });
     await ask({ command: ZERO, flags: 2, offset: 2 * MiB, length: 4096 });
     expect((await ask({ command: READ, offset: MiB, length: 2 })).payload).to.deep.equal(pack([8, MiB], [2, 0x100]));
     expect(await ask({ command: READ, length: 0 })).to.include({ chunk: 0 });
@@ -105,7 +106,7 @@ describe('the NBD server, byte by byte', () => {
     );
     const one = async (offset) => (await ask({ command: BLOCK_STATUS, flags: 8, offset, length: MiB })).payload;
     expect(await one(MiB - 10)).to.deep.equal(pack([4, 1], [4, 10], [4, 3]));
-    expect(await one(MiB)).to.deep.equal(pack([4, 1], [4, 1], [4, 0]));
+    expect(await one(MiB)).to.deep.equal(pack([4, 1], [4, 512], [4, 0]));
     expect(await one(2 * MiB)).to.deep.equal(pack([4, 1], [4, 4096], [4, 2]));
   });
 

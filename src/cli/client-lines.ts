@@ -12,7 +12,11 @@ export interface ClientLines {
   readonly nbdClient: string | null;
 }
 
-const RECONNECT_SECONDS = 60;
+/**
+ * For this long QEMU holds a guest's requests while it reconnects, and then it fails them. A pause does a guest less
+ * harm than I/O errors, so the delay is a day: enough for any restart or takeover, and for an operator to step in.
+ */
+const RECONNECT_SECONDS = 86_400;
 const CREDENTIALS = '/PATH/TO/CREDENTIALS';
 const TLS_ADVICE = {
   certificates: `${CREDENTIALS} stands for a directory with ca-cert.pem, client-cert.pem and client-key.pem.`,

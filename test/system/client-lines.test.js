@@ -50,7 +50,7 @@ describe('the lines for clients', () => {
     const { libvirt, nbdClient } = clientLines(formatNbdUri({ address: { path }, exportName }));
     expect(attributesOf(libvirt, 'source')).to.deep.equal({ protocol: 'nbd', name: exportName });
     expect(attributesOf(libvirt, 'host')).to.deep.equal({ transport: 'unix', socket: path });
-    expect(attributesOf(libvirt, 'reconnect')).to.deep.equal({ delay: '60' });
+    expect(attributesOf(libvirt, 'reconnect')).to.deep.equal({ delay: '86400' });
     expect((await wordsOf(nbdClient)).slice(0, 6)).to.deep.equal([
       'nbd-client',
       '-unix',

@@ -1,7 +1,7 @@
 import { giveBack } from '../io/buffers.js';
 import { backoffMs, sleep } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, IoError } from '../io/errors.js';
+import { errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { timedOut } from '../io/gate.js';
 import { Queue } from '../io/queue.js';
@@ -20,6 +20,10 @@ export interface Outflow {
   readonly freedBytesPerSecond: number;
   /** When the datastore last took something. */
   readonly progressAtMs: number;
+  /** Why destaging fails, if it does. */
+  readonly failure: string | undefined;
+  /** Whether the datastore refuses writes for lack of space. */
+  readonly isOutOfSpace: boolean;
   /** Called when a write is waiting for space. */
   hurry(): void;
 }
@@ -48,6 +52,8 @@ export class LogWriter {
   private barrierDue = true;
   private closed = false;
   private waitingForSpace = false;
+  /** The last call on the pool failed for lack of space. */
+  private isPoolFull = false;
   private progressAtMs = 0;
   /** What it owes to disks of a higher priority. */
   private restMs = 0;
@@ -204,6 +210,7 @@ export class LogWriter {
       try {
         await writing;
         durable = true;
+        this.isPoolFull = false;
       } catch (error) {
         await this.backOff(error, failures);
       }
@@ -220,6 +227,7 @@ export class LogWriter {
 
   private async backOff(error: unknown, failures: number): Promise<void> {
     this.errors++;
+    this.isPoolFull = isOutOfSpace(error);
     if (failures % 30 === 0)
       this.env.logger.error({ cause: errorMessage(error) }, 'cannot write to the pool; retrying');
     if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));
@@ -239,14 +247,23 @@ export class LogWriter {
     if (this.waitingForSpace) this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
     const nowMs = this.env.clock.nowMs();
     const leftMs = (change: Change): number => Math.max(change.arrivedMs, this.progressAtMs) + this.timeoutMs - nowMs;
-    const error = this.waitingForSpace
-      ? new IoError('EIO', `the pool has no room, and none came free in ${formatDuration(this.timeoutMs)}`)
-      : timedOut('the pool', this.timeoutMs);
+    const error = this.explainTimeout();
     const taken = this.batches.flatMap((batch) => batch.changes);
     for (const change of taken) if (leftMs(change) <= 0) change.reject(error);
     while (this.queue.length > 0 && leftMs(this.queue.peek()!) <= 0) this.queue.shift()!.reject(error);
     const next = taken.find((change) => leftMs(change) > 0) ?? this.queue.peek();
     this.cancelTimer = next && this.expireAfter(leftMs(next));
+  }
+
+  /** ENOSPC tells the client that freeing space will help, and QEMU pauses its guest on it. */
+  private explainTimeout(): IoError {
+    const { log, outflow, timeoutMs, waitingForSpace } = this;
+    const noRoom = (code: string, what: string): IoError =>
+      new IoError(code, `${what} has no room, and none came free in ${formatDuration(timeoutMs)}`);
+    if (waitingForSpace && outflow.isOutOfSpace) return noRoom('ENOSPC', 'the log is full because the datastore');
+    const isPoolFull = this.isPoolFull || (waitingForSpace && log.supply.isOutOfSpace);
+    if (isPoolFull && !outflow.failure) return noRoom('ENOSPC', "the pool's file system");
+    return waitingForSpace ? noRoom('EIO', 'the pool') : timedOut('the pool', timeoutMs);
   }
 }
 

@@ -7,6 +7,7 @@ import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import { parseName } from '../names.js';
+import { pollHosts } from '../poll.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import { refusal } from '../refusal.js';
 import { readDecision } from './decisions.js';
@@ -46,10 +47,14 @@ export async function findSnapshot({ books, history, host, name: disk }: Keeper,
   if (isPending && (await readDecision(host.storage, group!))) await books.settle(group!, true);
   const found = find();
   if (found && !found.isPending) return found;
+  if (history.current.snapshots.some((it) => it.name === name && it.isDeleting))
+    throw new ForebayError(
+      `disk ${disk} has no snapshot named ${name} any more. It is listed until its space is free.`,
+    );
   throw new ForebayError(`disk ${disk} has no snapshot named ${name}. forebay snapshot list shows those there are.`);
 }
 
-/** Runs work while no client is connected to a disk, through any agent that answers. */
+/** Runs work while no client is connected to a disk through any agent. */
 export async function whileDisconnected<T>(
   agent: ClusterAgent,
   disk: ClusterDisk,
@@ -58,7 +63,14 @@ export async function whileDisconnected<T>(
 ): Promise<T> {
   const connected = refusal(`disk ${disk.name} has a client connected`, 'Stop its guest first');
   await agent.untilIdle(disk);
-  if ((await agent.askAll((ask) => ask({ command: 'countClients', disk: disk.name }))).some(Boolean)) throw connected;
+  const { answers, silent } = await pollHosts(agent, (ask) => ask({ command: 'countClients', disk: disk.name }));
+  if (answers.some(Boolean)) throw connected;
+  if (silent[0]) {
+    throw refusal(
+      `host ${silent[0].name} does not answer, so disk ${disk.name} may have a client there`,
+      'Check that host and Redis, or stop its agent, and try again',
+    );
+  }
   if ([...disk.writers.sessions].some((it) => !it.peer || it.term !== undefined)) throw connected;
   return keeper.restoration.withoutClients(work);
 }

@@ -47,12 +47,18 @@ export async function viewClusterLog(reach: Reach, name: string, only?: string):
   };
 }
 
+/** Whether only a wrong clock can have given a record this date. */
+export function isFromTheFuture({ clock }: Environment, dateMs: number): boolean {
+  return dateMs - clock.wallMs() > WAIT_LIMIT_MS;
+}
+
 /** Looks again and again, until the view has every record that was committed by a time. */
-export async function viewAsOf({ clock }: Environment, timeMs: number, look: () => Promise<LogView>): Promise<LogView> {
+export async function viewAsOf(env: Environment, timeMs: number, look: () => Promise<LogView>): Promise<LogView> {
+  const { clock } = env;
   const time = new Date(timeMs).toISOString();
-  if (timeMs - clock.wallMs() > WAIT_LIMIT_MS)
-    throw new UsageError(`${time} is in the future. Name a time that has come.`);
-  while (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 1 - clock.wallMs());
+  if (isFromTheFuture(env, timeMs)) throw new UsageError(`${time} is in the future. Name a time that has come.`);
+  // Not until the wall clock shows that time, since it may be put back meanwhile.
+  if (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 2 - clock.wallMs());
   for (const untilMs = clock.nowMs() + WAIT_LIMIT_MS; ; await sleep(clock, LOOK_EVERY_MS)) {
     const view = await look();
     const { place, staged, whileWritten } = view;

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../agent/names.js';
-import { viewAsOf, viewClusterLog, viewLoneLog } from '../agent/log-view.js';
+import { isFromTheFuture, viewAsOf, viewClusterLog, viewLoneLog } from '../agent/log-view.js';
 import type { LogView } from '../agent/log-view.js';
 import { NoWholeCopyError } from '../agent/mirroring/copies.js';
 import { systemPlatform } from '../agent/platform.js';
@@ -12,7 +12,7 @@ import type { Inspection, Loss } from '../disk/inspect.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatRange, formatSize, parseTime } from '../io/units.js';
-import { costBytes } from '../log/record.js';
+import { costBytes, dateOf } from '../log/record.js';
 import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
 import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption } from './options.js';
@@ -108,13 +108,23 @@ async function dump(target: string, options: LogOptions & { until?: number }): P
   const look = await lookAt(env, target, options);
   const view = await (until === undefined ? look() : viewAsOf(env, until, look));
   let count = 0;
+  let misdated = 0;
   const opening = '{ "records": [';
   const { losses } = await readLog(view, false, async (found) => {
-    if (found.record.timeMs > (until ?? Infinity)) return;
+    const dateMs = dateOf(found.record);
+    if (dateMs > (until ?? Infinity)) {
+      if (!isFromTheFuture(env, dateMs)) return;
+      misdated++;
+    }
     await printPiece(json ? `${count++ === 0 ? opening : ','}\n  ${JSON.stringify(asJson(found))}` : asText(found));
   });
   if (json) print(`${count === 0 ? opening : ''}\n], "damage": ${JSON.stringify(losses.map(lossAsJson))} }`);
   else for (const loss of losses) print(describeLoss(loss));
+  if (misdated > 0)
+    env.logger.warn(
+      { records: misdated },
+      'some records are dated in the future, so a clock is or was wrong. They are listed, since they may be older than --until',
+    );
   failIfDamaged(view, losses, options);
 }
 
@@ -166,7 +176,7 @@ function asJson({ segment, record }: Found): object {
   return {
     sequence: record.sequence,
     epoch: segment.epoch.number,
-    time: new Date(record.timeMs).toISOString(),
+    time: new Date(dateOf(record)).toISOString(),
     barrier: record.barrier,
     path: segment.path,
     position: record.position,
@@ -177,7 +187,7 @@ function asJson({ segment, record }: Found): object {
 function asText({ segment, record }: Found): string {
   const place = `epoch ${segment.epoch.number} segment ${segment.number} at ${record.position}`;
   const lines = [
-    `record ${record.sequence}  ${new Date(record.timeMs).toISOString()}  ${place}${record.barrier ? '  barrier' : ''}`,
+    `record ${record.sequence}  ${new Date(dateOf(record)).toISOString()}  ${place}${record.barrier ? '  barrier' : ''}`,
     ...record.entries.map(({ kind, offset, length }) => `  ${kind.padEnd(5)} ${formatRange(offset, length)}`),
   ];
   return `${lines.join('\n')}\n`;

@@ -2,6 +2,7 @@ import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../io/errors.js';
 import type { Mark, StoredLog } from './layout.js';
+import { dateOf } from './record.js';
 import type { LogRecord } from './record.js';
 import { readRegister, registerPath } from './register.js';
 import type { Register } from './register.js';
@@ -10,13 +11,13 @@ import type { Register } from './register.js';
 const AHEAD_RECORDS = 4096;
 const NO_TIME = Number.MAX_SAFE_INTEGER;
 
-/** Where the records end that may have been issued to the image. Its time is that of the last of them. */
+/** Where the records end that may have been issued to the image. Its time is the date of the last of them. */
 export type IssuedMark = Pick<Mark, 'sequence' | 'timeMs'>;
 
 /** What earlier owners may have issued. They must be fenced. */
 export async function readIssued({ clock, files }: Environment, log: StoredLog, end: Mark): Promise<IssuedMark> {
   const latest = log.epochs.at(-1);
-  if (!latest) return { sequence: end.sequence, timeMs: Math.max(end.timeMs, clock.wallMs()) };
+  if (!latest) return { sequence: end.sequence, timeMs: clock.wallMs() };
   const stored = await readRegister(files, log, latest, 'issued').catch(() => 'cannot be read');
   return typeof stored === 'string' || stored.sequence > end.sequence || stored.timeMs === NO_TIME ? end : stored;
 }
@@ -45,7 +46,7 @@ export class Issued {
   /** Called as soon as a round is chosen. */
   advance(last: LogRecord): void {
     if (last.sequence < this.mark.sequence) return;
-    this.mark = { sequence: last.sequence + 1, timeMs: Math.max(last.timeMs, this.mark.timeMs) };
+    this.mark = { sequence: last.sequence + 1, timeMs: dateOf(last) };
   }
 
   /** @param mayRunAhead spares later calls their writes, at the cost of a successor's reach into the past */

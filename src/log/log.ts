@@ -9,13 +9,15 @@ import { usableBytes } from './layout.js';
 import type { Mark, StoredLog } from './layout.js';
 import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
-import { endPosition } from './record.js';
+import { dateOf, endPosition } from './record.js';
 import type { LogRecord } from './record.js';
 import { closeSegments } from './recovery.js';
 import type { RecordListener, RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
 import { SegmentSupply } from './supply.js';
 import { sweep } from './sweep.js';
+import { nextCommitTime, Timeline } from './timeline.js';
+import type { CommitTime } from './timeline.js';
 
 /** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
@@ -36,6 +38,7 @@ export class Log {
   /** Resolves when what earlier owners left behind is gone. */
   readonly tidying: Promise<void>;
   readonly issued: Issued;
+  readonly timeline: Timeline;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
@@ -47,9 +50,11 @@ export class Log {
   private open: OpenSegment | undefined;
   private lastSegmentNumber = 0;
   private namedSegmentNumber = 0;
-  private lastTimeMs: number;
-  /** A record has its commit time, and is not yet durable. */
-  private isCommitting = false;
+  private last: CommitTime;
+  /** The time of a record that is not yet durable. */
+  private committing: CommitTime | undefined;
+  /** The date up to which the head can say that the log is complete. */
+  private headDateMs: number;
   private nextBase: number;
   private checkpointAddress = 0;
   private cancelConfirm: (() => void) | undefined;
@@ -66,7 +71,9 @@ export class Log {
     this.issued = new Issued(own.issued, own.epoch.number, recovered.issued);
     this.segments = [...recovered.segments];
     this.nextSequence = recovered.end.sequence;
-    this.lastTimeMs = recovered.end.timeMs;
+    this.timeline = new Timeline(env.clock, recovered.end);
+    this.last = { timeMs: recovered.end.timeMs };
+    this.headDateMs = Math.min(recovered.end.timeMs, this.dateMs);
     this.checkpointSequence = recovered.checkpoint.sequence;
     this.nextBase = this.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
     this.supply = new SegmentSupply(env, stored, own.epoch, capacityBytes, this.nextBase, () =>
@@ -124,8 +131,13 @@ export class Log {
       epoch: this.own.epoch.number,
       segment: this.lastSegmentNumber,
       sequence: this.nextSequence,
-      timeMs: this.lastTimeMs,
+      timeMs: this.last.timeMs,
     };
+  }
+
+  /** The date that a record would get now. */
+  get dateMs(): number {
+    return dateOf(nextCommitTime(this.last, this.env.clock.wallMs()));
   }
 
   /** The room for the next record, its description in the summary included. */
@@ -152,15 +164,16 @@ export class Log {
     }
     if (!this.lease.isHeld) await this.lease.held();
     // The head names a segment before it is used, so that recovery knows when one is missing.
-    await this.own.head.store(this.end);
+    await this.storeHead();
     this.namedSegmentNumber = this.lastSegmentNumber;
     return true;
   }
 
   /** Gives the commit time for a new record. It never goes back, whatever the wall clock does. */
   beginCommit(notBeforeMs = 0): number {
-    this.isCommitting = true;
-    return Math.max(this.env.clock.wallMs(), this.lastTimeMs, notBeforeMs);
+    this.committing = nextCommitTime(this.last, this.timeline.readClock(), notBeforeMs);
+    this.timeline.noteCommit(this.nextSequence, this.committing, this.checkpointSequence);
+    return this.committing.timeMs;
   }
 
   /**
@@ -174,7 +187,8 @@ export class Log {
     const { open } = this;
     assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
     const { timeMs, barrier, entries, checksums } = content;
-    const record = { sequence: this.nextSequence, timeMs, barrier, position: open.position, entries, checksums };
+    const time = { timeMs, leadSeconds: this.committing?.leadSeconds };
+    const record = { sequence: this.nextSequence, ...time, barrier, position: open.position, entries, checksums };
     try {
       await open.write(record, buffer);
     } catch (error) {
@@ -185,8 +199,9 @@ export class Log {
     open.segment.adopt(record);
     this.supply.noteRecord(buffer.length);
     this.nextSequence++;
-    this.lastTimeMs = timeMs;
-    this.isCommitting = false;
+    this.last = time;
+    this.headDateMs = dateOf(time);
+    this.committing = undefined;
     this.cancelConfirm ??= this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
     this.onCommit(open.segment, record);
   }
@@ -257,7 +272,7 @@ export class Log {
       epoch: (first ?? this.own).epoch.number,
       segment: first?.number ?? this.lastSegmentNumber + 1,
       sequence,
-      timeMs: this.lastTimeMs,
+      timeMs: this.last.timeMs,
     });
     // A successor that read an older checkpoint needs the segments that this one frees.
     await this.lease.held();
@@ -291,16 +306,23 @@ export class Log {
 
   /** A log that was never written needs none: its head names a segment before a record gets its time. */
   private async keepAlive(): Promise<void> {
-    if (this.isCommitting || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
-    this.lastTimeMs = Math.max(this.env.clock.wallMs(), this.lastTimeMs);
-    await this.own.head.store(this.end).catch(ignore);
+    const time = nextCommitTime(this.last, this.timeline.readClock());
+    if (this.committing || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
+    // An idle log's commit time waits for a clock that is behind it, so that the lead shrinks.
+    if (!time.leadSeconds) this.last = time;
+    this.headDateMs = dateOf(time);
+    await this.storeHead().catch(ignore);
+  }
+
+  private storeHead(): Promise<void> {
+    return this.own.head.store({ ...this.end, timeMs: this.headDateMs });
   }
 
   private confirm(): void {
     // A replaced owner must not confirm a record that its successor has not seen.
     this.cancelConfirm = this.lease.isHeld ? undefined : this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
     if (this.cancelConfirm) return;
-    this.own.head.store(this.end).catch((error: unknown) => {
+    this.storeHead().catch((error: unknown) => {
       this.env.logger.warn({ cause: errorMessage(error) }, 'could not confirm the end of the log');
     });
   }

@@ -9,6 +9,8 @@ import { formatSize, MiB } from '../../io/units.js';
 import { differenceFileBytes } from '../../snapshot/difference-file.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from './keeper.js';
+import { Past } from './past.js';
+import type { Position } from './past.js';
 import { differencePath } from './side-images.js';
 
 export const wishSchema = z.object({
@@ -26,16 +28,12 @@ export type Wish = z.infer<typeof wishSchema>;
 const HOLD_LIMIT_MS = 1500;
 /** Destaging waits at a mark, so one that nobody stores is dropped. */
 const MARK_LAPSES_MS = 5000;
-/** Clocks differ, so a time this far ahead is waited for. */
-const MOST_AHEAD_MS = 2000;
 const LEAST_FREE_BYTES = 8 * MiB;
 /** A snapshot needs nothing of the datastore at first, so one that is silent does not stop it. */
 const DATASTORE_LIMIT_MS = 500;
 
-interface Mark {
-  sequence: number;
+interface Mark extends Position {
   timeMs: number;
-  writtenMs: number | undefined;
   /** Ends its hold and its timer. */
   release: () => void;
 }
@@ -43,8 +41,11 @@ interface Mark {
 export class Cuts {
   private readonly marks = new Map<string, Mark>();
   private readonly gates = new Set<Mark>();
+  private readonly past: Past;
 
-  constructor(private readonly keeper: Keeper) {}
+  constructor(private readonly keeper: Keeper) {
+    this.past = new Past(keeper);
+  }
 
   get firstGate(): number {
     return Math.min(...[...this.gates].map((mark) => mark.sequence));
@@ -52,15 +53,14 @@ export class Cuts {
 
   /** The earliest moment that can still be had. */
   get reachMs(): number {
-    const { disk, entry } = this.keeper;
-    return Math.max(disk.log.issued.mark.timeMs, entry.record.shared.createdMs ?? 0);
+    return this.past.reachMs;
   }
 
   /** Refuses what `mark` or `store` would, as far as that can be known before. */
   async prepare(wish: Wish): Promise<void> {
     const { history, host } = this.keeper;
     this.check(history.current, wish);
-    if (wish.atMs !== undefined) this.checkReach(wish.atMs);
+    if (wish.atMs !== undefined) this.past.check(wish.atMs);
     const mirror = wish.isSplit ? this.toSplit(history.current, wish.name) : undefined;
     if (mirror && (await host.storage.findDisk(mirror.disk)))
       throw refusal(`the copy would become disk ${mirror.disk}, which exists`, 'Remove that disk first');
@@ -72,20 +72,21 @@ export class Cuts {
     const { disk, host } = this.keeper;
     const { clock } = host.env;
     if (atMs !== undefined) {
-      this.checkReach(atMs);
+      this.past.check(atMs);
       if (atMs >= clock.wallMs()) await sleep(clock, atMs + 1 - clock.wallMs());
-      this.checkReach(atMs);
+      this.past.check(atMs);
     }
     this.checkNotRestoring(this.keeper.history.current);
+    const { writtenMs } = disk.parts.backlog;
     const mark: Mark = {
       sequence: disk.log.nextSequence,
-      timeMs: atMs ?? Math.max(clock.wallMs(), disk.log.end.timeMs),
-      writtenMs: disk.parts.backlog.writtenMs,
+      timeMs: atMs ?? disk.log.dateMs,
+      writtenMs: writtenMs && disk.log.timeline.timeOf(disk.log.nextSequence - 1, writtenMs),
       release: ignore,
     };
     this.gates.add(mark);
     if (atMs !== undefined) {
-      await this.moveBack(mark).catch((error: unknown) => {
+      await this.past.find(mark, atMs).catch((error: unknown) => {
         this.lift(mark);
         throw error;
       });
@@ -138,21 +139,6 @@ export class Cuts {
     this.keeper.disk.destager.hurry();
   }
 
-  /** Destaging stands still while the log is searched. */
-  private async moveBack(mark: Mark): Promise<void> {
-    const { log } = this.keeper.disk;
-    const end = mark.sequence;
-    const issued = log.issued.mark;
-    mark.sequence = issued.sequence;
-    await log.visitDirty(end, (_, { sequence, timeMs }) => {
-      if (timeMs > mark.timeMs) return false;
-      mark.sequence = Math.max(sequence + 1, mark.sequence);
-      mark.writtenMs = timeMs;
-      return true;
-    });
-    if ((mark.writtenMs ?? 0) > mark.timeMs) mark.writtenMs = issued.sequence > 1 ? issued.timeMs : undefined;
-  }
-
   private async checkDatastore(): Promise<void> {
     const { disk, host, name, relocation } = this.keeper;
     const { directory } = relocation;
@@ -173,24 +159,6 @@ export class Cuts {
     throw refusal(
       `the datastore of disk ${name} is full: ${directory} has ${formatSize(found.freeBytes)} free`,
       'Free some space, or delete the oldest snapshots',
-    );
-  }
-
-  private checkReach(atMs: number): void {
-    const { history, host, name } = this.keeper;
-    const spelt = (timeMs: number): string => new Date(timeMs).toISOString();
-    if (atMs > host.env.clock.wallMs() + MOST_AHEAD_MS)
-      throw refusal(`${spelt(atMs)} has not come yet on host ${host.id}`, 'Name a time that has passed');
-    const restore = history.current.restores?.find(({ fromMs, untilMs }) => fromMs <= atMs && atMs < untilMs);
-    if (restore)
-      throw refusal(
-        `disk ${name} was being restored from ${spelt(restore.fromMs)} to ${spelt(restore.untilMs)}`,
-        'Name a time before or after that',
-      );
-    if (atMs >= this.reachMs) return;
-    throw refusal(
-      `disk ${name} reaches back to ${spelt(this.reachMs)}, and not to ${spelt(atMs)}`,
-      `Name that time or a later one. To keep more of the past: forebay disk set ${name} --rewind-window 30m`,
     );
   }
 
@@ -227,8 +195,11 @@ export class Cuts {
     this.check(history, wish);
     const { priority, labels = {}, createdMs } = settings();
     const name = this.nameFor(history, wish);
+    // Only a snapshot of the past goes before one at the same position, and not if a wrong clock dated that one.
+    const showsLater = (it: Snapshot): boolean =>
+      wish.atMs !== undefined && timeMs < it.timeMs && it.timeMs <= disk.log.dateMs;
     const later = history.snapshots.find(
-      (it) => it.state === 'staged' && (it.sequence > sequence || (it.sequence === sequence && it.timeMs > timeMs)),
+      (it) => it.state === 'staged' && (it.sequence > sequence || (it.sequence === sequence && showsLater(it))),
     );
     const snapshot: Snapshot = {
       id,

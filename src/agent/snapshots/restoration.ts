@@ -13,8 +13,14 @@ export class Restoration {
   readonly chore: Chore;
   private lockouts = 0;
   private run: { copier: PageCopier; storedAtMs: number } | undefined;
+  /** Where the log ended when the restore began, and the monotonic time. */
+  private began: { sequence: number; atMs: number };
+  /** The positions between these hold a half-restored disk. The catalog has only dates, which a step of the clock spoils. */
+  private spans: { fromSequence: number; untilSequence: number }[] = [];
 
   constructor(private readonly keeper: Keeper) {
+    // For a restore that an earlier owner began, and has written some of.
+    this.began = { sequence: keeper.disk.log.nextSequence - 1, atMs: keeper.host.env.clock.nowMs() };
     this.chore = keeper.addChore('restore a snapshot', () => this.step());
   }
 
@@ -25,6 +31,11 @@ export class Restoration {
   /** A client must not see or change a disk that is half restored. */
   get isBarring(): boolean {
     return this.lockouts > 0 || this.keeper.history.current.restoring !== undefined;
+  }
+
+  /** Knows only of the restores that this owner has finished. */
+  isHalfRestoredAt(sequence: number): boolean {
+    return this.spans.some(({ fromSequence, untilSequence }) => fromSequence < sequence && sequence < untilSequence);
   }
 
   /** Keeps clients' requests off the disk while the work runs. Those that are under way end first. */
@@ -44,8 +55,8 @@ export class Restoration {
     const { cuts, disk, history, host, name } = this.keeper;
     const also = (now: History): History => {
       if (!history.snapshot(to.id)) throw new ForebayError(`snapshot ${name}@${to.name} was deleted meanwhile.`);
-      const fromMs = Math.max(host.env.clock.wallMs(), disk.log.end.timeMs);
-      return { ...now, restoring: { to: to.id, copiedBytes: 0, fromMs } };
+      this.began = { sequence: disk.log.nextSequence, atMs: host.env.clock.nowMs() };
+      return { ...now, restoring: { to: to.id, copiedBytes: 0, fromMs: disk.log.dateMs } };
     };
     // Ends the connections that have written, wherever they wait.
     const newTerm = ({ writer }: SharedState): Partial<SharedState> => ({
@@ -77,7 +88,12 @@ export class Restoration {
     if (copier.isDone) {
       // A write that timed out may still be on its way.
       await disk.writer.idle();
-      const span = { fromMs: restoring.fromMs ?? 0, untilMs: disk.parts.backlog.writtenMs ?? 0 };
+      this.spans = [...this.spans, { fromSequence: this.began.sequence, untilSequence: disk.log.nextSequence }].filter(
+        ({ untilSequence }) => untilSequence > disk.log.issued.mark.sequence,
+      );
+      // The clock may have been put back meanwhile.
+      const beganMs = Math.ceil(clock.wallMs() - (clock.nowMs() - this.began.atMs));
+      const span = { fromMs: Math.min(restoring.fromMs ?? 0, beganMs), untilMs: disk.parts.backlog.writtenMs ?? 0 };
       await history.change((now) => {
         const restores = [...(now.restores ?? []), span].filter(({ untilMs }) => untilMs > cuts.reachMs);
         return { ...now, restoring: undefined, restores };

@@ -89,11 +89,11 @@ export class Timeline {
     return dateMs + Math.min(this.shiftMs(sequence), 0);
   }
 
-  /** Like `timeOf`, but takes every step forward for the setting of the clock. */
-  latestTimeOf(sequence: number, dateMs: number): number {
-    if (sequence >= this.inherited.sequence) return dateMs + this.shiftMs(sequence);
-    const { openedMs } = this;
-    return Math.min(dateMs + Math.max(this.steppedMs, 0), openedMs);
+  /** No step of the clock makes a record older or younger. An inherited one from the future is as old as the opening. */
+  ageMs(record: LogRecord): number {
+    const wallMs = this.readClock();
+    if (record.sequence >= this.inherited.sequence) return wallMs - dateOf(record) - this.shiftMs(record.sequence);
+    return wallMs - Math.min(dateOf(record) + Math.max(this.steppedMs, 0), this.openedMs);
   }
 
   /** If the clock jumped over `atMs`, and the record may lie on either side of it, gives the last time before the jump. */

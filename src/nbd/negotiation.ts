@@ -146,7 +146,7 @@ export class Negotiation {
 
   /** Returns the export if this option ends the handshake. */
   private async answer(fields: Fields): Promise<Export | undefined> {
-    const { flags, tls, identity } = this.standing;
+    const { flags, tls } = this.standing;
     if (tls === 'required' && this.option !== Option.startTls && this.option !== Option.abort)
       throw new Refusal(OptionReply.tlsRequired, 'this address requires TLS');
     let chosen: Export | undefined;
@@ -168,7 +168,7 @@ export class Negotiation {
         break;
       case Option.list:
         expectEnd(fields);
-        for (const name of await this.exports.names(identity)) await this.reply(OptionReply.server, counted(name));
+        for (const name of await this.listNames()) await this.reply(OptionReply.server, counted(name));
         break;
       case Option.info:
       case Option.go:
@@ -187,6 +187,13 @@ export class Negotiation {
     }
     await this.reply(OptionReply.ack);
     return this.option === Option.go ? chosen : undefined;
+  }
+
+  /** A list that cannot be read is refused with the reason, so that it is not taken for an empty one. */
+  private listNames(): Promise<string[]> {
+    return this.exports.names(this.standing.identity).catch((error: unknown) => {
+      throw new Refusal(OptionReply.policy, errorMessage(error).slice(0, LONGEST_REASON));
+    });
   }
 
   private async describeExport(fields: Fields): Promise<Export> {

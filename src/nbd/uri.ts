@@ -51,6 +51,8 @@ export function parseNbdUri(text: string): NbdTarget {
 
 export function formatNbdUri({ address, exportName, tls }: NbdTarget): string {
   const encodePath = (path: string): string => path.split('/').map(encodeURIComponent).join('/');
+  // A parser resolves `.` and `..` between slashes, and would then ask for another export.
+  const name = /(^|\/)\.\.?(\/|$)/.test(exportName) ? encodeURIComponent(exportName) : encodePath(exportName);
   const isUnix = 'path' in address;
   const query = Object.entries({
     socket: isUnix ? address.path : undefined,
@@ -60,7 +62,7 @@ export function formatNbdUri({ address, exportName, tls }: NbdTarget): string {
   }).flatMap(([key, value]) => (value === undefined ? [] : `${key}=${encodePath(value)}`));
   const scheme = `${tls ? 'nbds' : 'nbd'}${isUnix ? '+unix' : ''}`;
   const authority = `${tls?.user ? `${encodeURIComponent(tls.user)}@` : ''}${isUnix ? '' : formatAddress(address)}`;
-  return `${scheme}://${authority}/${encodePath(exportName)}${query.length > 0 ? '?' : ''}${query.join('&')}`;
+  return `${scheme}://${authority}/${name}${query.length > 0 ? '?' : ''}${query.join('&')}`;
 }
 
 /** Not `searchParams`, which would read a plus sign in a path as a space. */

@@ -36,6 +36,8 @@ export interface Service {
   readonly mostConnections?: number;
   readonly handlers: Handlers;
   readonly read: () => Readings;
+  /** While this is true, a request that fails gets no reply, so that its client sends it again after the restart. */
+  readonly isStopping?: () => boolean;
 }
 
 const KEEP_ALIVE_MS = 30_000;
@@ -83,11 +85,12 @@ export class Listeners {
     return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
-  async open({ exports, mostConnections = MOST_LONE_CONNECTIONS, handlers, read }: Service): Promise<void> {
+  async open({ exports, mostConnections = MOST_LONE_CONNECTIONS, handlers, read, isStopping }: Service): Promise<void> {
     const { metrics } = this.settings;
     // Loaded only here, so that an agent without metrics does not wait for prom-client.
     this.monitor = metrics && (await (await import('./metrics/monitor.js')).startMonitor(this.env, metrics, read));
-    const nbd = (this.nbd = new NbdServer(this.env, this.monitor?.watch(exports) ?? exports, mostConnections));
+    const watched = this.monitor?.watch(exports) ?? exports;
+    const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, isStopping));
     this.adminListener = this.create((socket) =>
       answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
     );

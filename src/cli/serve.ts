@@ -86,8 +86,13 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
 
   await stop;
   env.logger.info({ disk }, 'draining before stopping; a second Ctrl-C or SIGTERM leaves at once');
-  await Promise.race([agent.stopServing(), stopAtOnce]);
-  const drainedBytes = await drainAndClose(env, served, () => agent.close(), stopAtOnce);
+  const drainedBytes = await drainAndClose(
+    env,
+    served,
+    () => agent.close(),
+    stopAtOnce,
+    (onProgress) => agent.drainAndStopServing(onProgress),
+  );
   env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
 }
 

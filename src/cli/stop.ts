@@ -1,5 +1,6 @@
 /** How a process that holds a disk ends: by draining it, or at once when told twice. */
 import { drainDisk } from '../agent/disks/drain.js';
+import type { DrainProgress } from '../agent/disks/drain.js';
 import type { ServedDisk } from '../agent/served-disk.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
@@ -27,12 +28,16 @@ export function watchSignals(): [Promise<void>, Promise<void>] {
   return [next(), next()];
 }
 
-/** Drains a disk that has no clients any more and closes it. Returns the bytes drained; fails if any stay staged. */
+/**
+ * Drains a disk and closes it. Returns the bytes drained; fails if any stay staged.
+ * @param drainWhileServing for a disk with clients: drains it, ends their connections and returns the bytes drained
+ */
 export async function drainAndClose(
   env: Environment,
   served: ServedDisk,
   close: () => Promise<void>,
   interrupted: Promise<void>,
+  drainWhileServing?: (onProgress: (progress: DrainProgress) => void) => Promise<number>,
 ): Promise<number> {
   const { disk, place, poolPath, settings } = served;
   const finish = `Serve it again, or complete the image with: forebay recover ${place.commandArguments}`;
@@ -45,8 +50,9 @@ export async function drainAndClose(
   try {
     const drainedBytes = await showingProgress(env.logger, place.name, (onProgress) => {
       const drain = async (): Promise<number> => {
+        const firstBytes = (await drainWhileServing?.(onProgress)) ?? 0;
         await finishesWithin(env.clock, settings.ioTimeoutMs, disk.stopWriting());
-        return drainDisk(env.clock, served, onProgress);
+        return firstBytes + (await drainDisk(env.clock, served, drainWhileServing ? ignore : onProgress));
       };
       return Promise.race([drain(), leaving]);
     });

@@ -35,10 +35,12 @@ export class NbdServer {
   private readonly loggedAtMs = new Map<string, number>();
   private closed = false;
 
+  /** @param isStopping while this is true, a request that fails closes its connection and gets no reply */
   constructor(
     private readonly env: Pick<Environment, 'clock' | 'logger'>,
     private readonly exports: Exports,
     private readonly mostConnections = Infinity,
+    private readonly isStopping = (): boolean => false,
   ) {
     this.strangers = new Strangers(env.clock, (from, cause) =>
       this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),
@@ -99,6 +101,7 @@ export class NbdServer {
     this.arrivals.set(disk, countArrivals() + 1);
     client.transmission = new Transmission(clock, socket, inbox, agreement, {
       countArrivals,
+      isStopping: () => this.closed || this.isStopping(),
       onStorageFailure: ({ offset, length }, cause) =>
         this.logSparingly('error', { disk, offset, length, cause }, 'a request failed'),
       onProtocolError: (cause) => logger.warn({ disk, cause }, 'closing a connection that broke the protocol'),

@@ -34,6 +34,8 @@ const NO_SPACE: Failure = { errno: Errno.ENOSPC, reason: "storage is full; the s
 export interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
   onProtocolError(cause: string): void;
+  /** Whether the server is stopping, in which case a request may have failed for that reason alone. */
+  isStopping(): boolean;
   /** How many connections to this export have begun so far. */
   countArrivals(): number;
 }
@@ -239,6 +241,8 @@ export class Transmission implements Connection {
       if (command === Command.flush || flags & CommandFlag.fua) await device.flush();
       this.send(simpleReply(request, 0));
     } catch (error) {
+      // QEMU hands an error to the guest, but sends a request that got no reply to the next server.
+      if (this.events.isStopping()) this.drop();
       if (!this.socket.destroyed) this.events.onStorageFailure(request, errorMessage(error));
       this.send(failureReply(request, isOutOfSpace(error) ? NO_SPACE : STORAGE_FAILURE, structuredReplies));
     } finally {

@@ -1,8 +1,11 @@
 import { hostname } from 'node:os';
 import { dirname } from 'node:path';
+import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, UsageError } from '../../io/errors.js';
+import type { Connection } from '../../nbd/negotiation.js';
 import { drainDisk } from '../disks/drain.js';
+import type { DrainProgress } from '../disks/drain.js';
 import { loneExports } from '../routing/exports.js';
 import { Listeners } from '../listeners.js';
 import type { ListenSettings } from '../listeners.js';
@@ -14,21 +17,29 @@ import { ServedDisk } from '../served-disk.js';
 import type { OpenSettings } from '../served-disk.js';
 import { describeBacklog, describeDatastore } from '../status.js';
 import type { Status } from '../status.js';
+import { WriteBrake } from './write-brake.js';
 
 interface LoneSettings extends OpenSettings, ListenSettings {
   /** The TLS identities that may connect. With none, anybody may. */
   readonly allow?: readonly string[];
 }
 
+/** Each pass of a stop drains what was written during the one before. After this many, writers wait for the next start. */
+const MOST_PASSES_WITH_WRITERS = 6;
+
 /** The agent of `forebay serve`: one disk, which it holds by a lock for as long as it runs. */
 export class LoneAgent {
   private isStopping = false;
+  private readonly brake: WriteBrake;
 
   private constructor(
+    private readonly env: Environment,
     readonly served: ServedDisk,
     readonly listeners: Listeners,
     private readonly allow: readonly string[],
-  ) {}
+  ) {
+    this.brake = new WriteBrake(served.disk);
+  }
 
   static async start(env: Environment, place: LoneDisk, settings: LoneSettings): Promise<LoneAgent> {
     const listeners = await Listeners.prepare(env, settings, () => defaultNbdAddress(place.name, place.source.name));
@@ -37,8 +48,12 @@ export class LoneAgent {
       throw new UsageError(
         '--allow names TLS identities, so nobody could connect. Add --tls-certificates or --tls-psk.',
       );
-    const agent = new LoneAgent(await ServedDisk.open(env, place, settings), listeners, allow);
-    const only = { name: place.name, sizeBytes: agent.served.disk.sizeBytes, attach: () => agent.served.disk };
+    const agent = new LoneAgent(env, await ServedDisk.open(env, place, settings), listeners, allow);
+    const only = {
+      name: place.name,
+      sizeBytes: agent.served.disk.sizeBytes,
+      attach: (connection: Connection) => agent.brake.attach(connection),
+    };
     try {
       await listeners.open({
         exports: loneExports(only, allow),
@@ -63,15 +78,41 @@ export class LoneAgent {
     return this.listeners.urisOf(this.served.place.name, this.allow.length > 0);
   }
 
-  /** Ends every NBD connection. Commands and metrics go on. */
-  stopServing(): Promise<void> {
+  /**
+   * Drains the disk while its clients are still served, and then ends their connections. So a guest waits only for the
+   * next start, however large the backlog was. Commands and metrics go on. Returns the bytes drained.
+   */
+  async drainAndStopServing(onProgress: (progress: DrainProgress) => void): Promise<number> {
+    const { brake, served } = this;
+    const { clock } = this.env;
+    let drainedBytes = 0;
+    const drainOnce = async (): Promise<void> => {
+      const before = drainedBytes;
+      drainedBytes += await drainDisk(clock, served, ({ doneBytes, totalBytes }) =>
+        onProgress({ doneBytes: before + doneBytes, totalBytes: before + totalBytes }),
+      );
+    };
     this.isStopping = true;
-    return this.listeners.stopServing();
+    brake.slow();
+    for (let pass = 0; pass < MOST_PASSES_WITH_WRITERS && !served.disk.log.isDrained; pass++) await drainOnce();
+    brake.hold();
+    await finishesWithin(clock, served.settings.ioTimeoutMs, served.disk.writer.idle());
+    await drainOnce();
+    await this.stopServing();
+    return drainedBytes;
   }
 
+  /** The connections end first, so that no client sees the errors of a closed disk. */
   async close(): Promise<void> {
+    await this.stopServing();
     await this.listeners.close();
     await this.served.close();
+  }
+
+  private async stopServing(): Promise<void> {
+    const stopping = this.listeners.stopServing();
+    this.brake.dropHeld();
+    await stopping;
   }
 
   private get datastore(): string {
@@ -89,6 +130,10 @@ export class LoneAgent {
       cluster: null,
       host: hostname(),
       problems: this.isStopping ? ['it is stopping'] : [],
+      checkCatalog: async () => {
+        if (!(await place.catalog.read(place.key)))
+          throw new ForebayError(`${place.catalog.path} holds no catalog. Mount it.`);
+      },
       isCoordinator: true,
       hasCoordinator: true,
       term: 1,

@@ -1,5 +1,5 @@
 /** Finds, creates and opens the three kinds of image. */
-import { link, open, realpath, rm, stat } from 'node:fs/promises';
+import { link, open, realpath, rm, stat } from '../io/bounded-fs.js';
 import { basename, dirname, join, parse, resolve } from 'node:path';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -59,6 +59,7 @@ export function openImage(
 /** Makes a sparse file, which appears whole or not at all. */
 export async function createImage(env: Environment, path: string, sizeBytes: number): Promise<void> {
   const temporary = temporaryIn(env, dirname(path));
+  let isLinked = false;
   try {
     const file = await open(temporary, 'wx', PRIVATE_FILE);
     try {
@@ -67,17 +68,24 @@ export async function createImage(env: Environment, path: string, sizeBytes: num
     } finally {
       await file.close();
     }
-    await link(temporary, path);
+    await link(temporary, path).catch(async (error: unknown) => {
+      // NFS may report a failure for a link that it made.
+      if ((await stat(temporary)).nlink < 2) throw error;
+    });
+    isLinked = true;
+    await rm(temporary);
+    await env.files.syncDirectory(dirname(path));
   } catch (error) {
+    await Promise.allSettled((isLinked ? [temporary, path] : [temporary]).map((it) => rm(it)));
     if (errorCode(error) === 'ENOENT')
       throw new UsageError(`${dirname(path)} does not exist. Create or mount it first.`);
-    if (errorCode(error) === 'EEXIST')
-      throw new ForebayError(`${path} exists. Nothing was changed. Move it away, or serve it with forebay disk add.`);
+    if (errorCode(error) === 'EEXIST') throw imageExists(path);
     throw errorCode(error) === 'EFBIG' ? tooLarge(path, sizeBytes) : error;
-  } finally {
-    await rm(temporary, { force: true });
   }
-  await env.files.syncDirectory(dirname(path));
+}
+
+export function imageExists(path: string): ForebayError {
+  return new ForebayError(`${path} exists. Nothing was changed. Move it away, or serve it with forebay disk add.`);
 }
 
 /** Whether a directory's file system takes a sparse file of that size. Only trying tells, since NFS hides its server's limit. */
@@ -92,7 +100,7 @@ export async function holdsFile(env: Environment, directory: string, sizeBytes: 
     if (errorCode(error) === 'EFBIG') return false;
     throw error;
   } finally {
-    await file.close().finally(() => rm(temporary, { force: true }));
+    await file.close().finally(() => rm(temporary));
   }
 }
 
@@ -113,7 +121,7 @@ export async function growImage(path: string, sizeBytes: number): Promise<void> 
   }
 }
 
-function tooLarge(path: string, sizeBytes: number): UsageError {
+export function tooLarge(path: string, sizeBytes: number): UsageError {
   return new UsageError(
     `the file system of ${path} cannot hold a file of ${formatSize(sizeBytes)}. Choose a smaller size.`,
   );

@@ -5,14 +5,19 @@ import type { Bus } from '../cluster/bus.js';
 import type { ClusterScope } from '../cluster/scope.js';
 import type { Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
+import { ForebayError } from '../io/errors.js';
 import type { Image, Sharing } from '../io/file-device.js';
 import { connectTo } from '../nbd/link.js';
 import type { ConnectTls } from '../nbd/tls.js';
 import { isUri } from '../nbd/uri.js';
 import type { Config } from './config/config.js';
 import { runHook } from './hooks.js';
+import { hasHardLinks, isSameImage } from './image-aliases.js';
+import { allocateImage, copyAccess, shrinkImage } from './image-attributes.js';
 import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from './image.js';
 import { Listeners } from './listeners.js';
+import { LoneDisk } from './lone/lone-disk.js';
+import { Pairing } from './lone/pairing.js';
 import { defaultNbdAddress } from './runtime-directory.js';
 
 export type AgentListeners = Pick<
@@ -30,6 +35,14 @@ export interface Platform {
   /** Makes a sparse file, and gives the name by which the catalog knows it. */
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
+  /** These are left out where images have no links, owners or reserved space, and never change their size. */
+  isSameImage?: typeof isSameImage;
+  hasHardLinks?: typeof hasHardLinks;
+  copyAccess?: typeof copyAccess;
+  allocateImage?: typeof allocateImage;
+  shrinkImage?: typeof shrinkImage;
+  /** Refuses an image for which `forebay serve` has left writes staged. Left out where that does not run. */
+  refuseIfServedAlone?(image: string, staging: string): Promise<void>;
   /** Left out where the catalog's file system cannot fill. */
   readonly catalogReserveBytes?: number;
   /** Left out where files may have any size. */
@@ -69,6 +82,12 @@ export function systemPlatform(env: Environment, config: Config): Platform {
     catalogReserveBytes: RESERVE_BYTES.cluster,
     findImage,
     growImage,
+    isSameImage,
+    hasHardLinks,
+    copyAccess,
+    allocateImage,
+    shrinkImage,
+    refuseIfServedAlone: (image, staging) => refuseIfServedAlone(env, image, staging),
     holdsFile: (directory, sizeBytes) => holdsFile(env, directory, sizeBytes),
     measureImage,
     busyMs: () => performance.eventLoopUtilization().active,
@@ -79,4 +98,15 @@ export function systemPlatform(env: Environment, config: Config): Platform {
     tlsTowards: (address) => listeners?.tls?.towards(address),
     runHook: (...given) => runHook(config, ...given),
   };
+}
+
+/** For a device or a URI, only this host's notes can tell. */
+async function refuseIfServedAlone(env: Environment, image: string, staging: string): Promise<void> {
+  const lone = await LoneDisk.find(env, { image, staging });
+  if (lone.source.kind === 'file' && (await lone.readStaged())) {
+    throw new ForebayError(
+      `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
+    );
+  }
+  await new Pairing(env, lone).check(undefined);
 }

@@ -4,9 +4,8 @@ import type { DiskReport } from '../agent/status.js';
 import { UsageError } from '../io/errors.js';
 import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
-import { describeImage, describeLog, parseNames, show } from './disk-text.js';
+import { describeImage, describeLog, parseNames, reportChange } from './disk-text.js';
 import { noWaitOption } from './options.js';
-import { report } from './output.js';
 import { formatMoving } from './tables.js';
 
 interface MoveOptions extends AskOptions {
@@ -41,9 +40,10 @@ async function move(disk: string, options: MoveOptions): Promise<void> {
   const wasMoving = !cancel || (await ask({ command: 'cancelMove', disk }));
   if (host === undefined && wait)
     await askWithProgress(ask, { command: 'awaitMove', disk, datastores, pools }, 'moving', disk);
-  const found = await show(ask, disk);
-  const place = host === undefined ? describePlace(found) : `Disk ${disk} is on host ${found.owner}.`;
-  report(options, found, wasMoving ? place : `No move was under way. ${place}`);
+  await reportChange(ask, disk, options, (found) => {
+    const place = host === undefined ? describePlace(found) : `Disk ${disk} is on host ${found.owner}.`;
+    return wasMoving ? place : `No move was under way. ${place}`;
+  });
 }
 
 function describePlace(disk: DiskReport): string {

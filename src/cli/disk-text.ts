@@ -1,8 +1,11 @@
 /** What the disk commands share in reading their arguments and in speaking of a disk. */
+import { causeOf } from '../agent/outcome.js';
 import type { Ask } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
 import { ForebayError, UsageError } from '../io/errors.js';
+import type { AskOptions } from './ask.js';
 import { parsedBy } from './options.js';
+import { report } from './output.js';
 
 export const parseNames = parsedBy(addNames);
 
@@ -10,6 +13,22 @@ export async function show(ask: Ask, name: string): Promise<DiskReport> {
   const disk = (await ask({ command: 'status' })).disks.find((it) => it.name === name);
   if (disk) return disk;
   throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
+}
+
+/** The change is made by now, so the command succeeds even if the disk cannot be described. */
+export async function reportChange(
+  ask: Ask,
+  name: string,
+  options: AskOptions,
+  tell: (disk: DiskReport) => string,
+): Promise<void> {
+  await show(ask, name).then(
+    (disk) => report(options, disk, tell(disk)),
+    (error: unknown) => {
+      const warning = `Done, but disk ${name} cannot be shown now: ${causeOf(error)}`;
+      report(options, { name, warning }, warning);
+    },
+  );
 }
 
 export function describeImage(disk: DiskReport): string {

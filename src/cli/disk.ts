@@ -2,15 +2,16 @@ import { resolve } from 'node:path';
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import { parseName } from '../agent/names.js';
+import { causeOf, saysUnchanged } from '../agent/outcome.js';
 import { parseCopies } from '../agent/placement/settings.js';
 import type { Copies } from '../agent/placement/settings.js';
-import type { Request } from '../agent/requests.js';
+import type { Ask, Request } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
 import { MODES } from '../catalog/record.js';
 import type { Mode } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { DestageOrder } from '../destage/round.js';
-import { UsageError } from '../io/errors.js';
+import { ForebayError, UsageError } from '../io/errors.js';
 import { formatDuration, formatSize, parseTimeSpan } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
@@ -19,7 +20,7 @@ import { askCluster, askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { clientLines, formatClientLines } from './client-lines.js';
 import { addMoveOptions } from './disk-move.js';
-import { addNames, describeImage, describeLog, formatParts, parseNames, show } from './disk-text.js';
+import { addNames, describeImage, describeLog, formatParts, parseNames, reportChange, show } from './disk-text.js';
 import { allowOption, asking, formatOption, nonEmpty, parsedBy, parseDiskSize } from './options.js';
 import { confirm, formatTable, report } from './output.js';
 import { formatDegraded, formatDisks, formatLabels, formatMoving } from './tables.js';
@@ -171,14 +172,31 @@ async function set(name: string, options: SetOptions): Promise<void> {
       'say what to set: --order, --priority, --mode, --copies, --allow, --allow-anyone, --rewind-window, --label, --vm or --no-vm.',
     );
   if (vm && order === 'coalesce') throw new UsageError("one guest's disks destage in a common order, which is fifo.");
-  if (vm !== undefined) await askCluster(options, { command: 'setVm', disk: name, vm, priority });
-  await change({ command: 'set', disk: name, ...settings, priority }, options, (it) => {
+  const ask = await reachCluster(options);
+  const before = vm === undefined ? undefined : await show(ask, name);
+  // The priority comes with the other settings, so that a refusal of those leaves only the tie to be undone.
+  if (vm !== undefined) await ask({ command: 'setVm', disk: name, vm });
+  await askWithProgress(ask, { command: 'set', disk: name, ...settings, priority }, 'draining', name).catch(
+    async (error: unknown) => {
+      if (before && (before.vm ?? null) !== vm && saysUnchanged(error)) await undoTie(ask, before, error);
+      throw error;
+    },
+  );
+  await reportChange(ask, name, options, (it) => {
     const limit = it.allow.length > 0 ? ` Only ${it.allow.join(' or ')} may connect from now on.` : '';
     const pools = copies === undefined ? '' : ` It has ${describeLog(it)}.`;
     const guest = it.vm ? ` It belongs to guest ${it.vm}.` : '';
     const rewind = rewindMs ? ` Its writes stay in the log for ${formatDuration(rewindMs)} while there is room.` : '';
     const labelled = labels ? ` Labels: ${formatLabels(it.labels ?? {}) || 'none'}.` : '';
     return `Disk ${name} is ${it.mode}, has ${it.priority} priority and destages in ${it.order} order.${pools}${limit}${guest}${rewind}${labelled}`;
+  });
+}
+
+async function undoTie(ask: Ask, { name, vm, priority }: DiskReport, refusal: unknown): Promise<void> {
+  await ask({ command: 'setVm', disk: name, vm: vm ?? null, priority }).catch((error: unknown) => {
+    throw new ForebayError(
+      `${causeOf(refusal)} The guest of disk ${name} was changed, and cannot be changed back: ${causeOf(error)}`,
+    );
   });
 }
 
@@ -205,8 +223,7 @@ async function change(
 ): Promise<void> {
   const ask = await reachCluster(options);
   await askWithProgress(ask, request, 'draining', request.disk);
-  const disk = await show(ask, request.disk);
-  report(options, disk, tell(disk));
+  await reportChange(ask, request.disk, options, tell);
 }
 
 function describe(disk: DiskReport): string {

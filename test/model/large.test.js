@@ -1,8 +1,8 @@
 import { readdirSync, truncateSync, writeFileSync } from 'node:fs';
-import { open } from 'node:fs/promises';
 import { expect } from 'chai';
 import { growImage, holdsFile } from '../../dist/agent/image.js';
 import { sleep } from '../../dist/io/clock.js';
+import { Descriptor } from '../../dist/io/descriptor.js';
 import { GiB, MiB } from '../../dist/io/units.js';
 import { readKeys } from '../../dist/nbd/credentials.js';
 import { differenceFileBytes } from '../../dist/snapshot/difference-file.js';
@@ -49,10 +49,8 @@ describe('a file that is too large', () => {
 
   /** Stands in for a file system whose files end at 1 GiB. */
   async function withSmallFiles(work) {
-    const handle = await open(box.directory);
-    const prototype = Object.getPrototypeOf(handle);
+    const { prototype } = Descriptor;
     const { truncate } = prototype;
-    await handle.close();
     prototype.truncate = function (bytes) {
       return bytes > GiB ? Promise.reject(Object.assign(new Error(), { code: 'EFBIG' })) : truncate.call(this, bytes);
     };

@@ -1,17 +1,17 @@
 /** What every way of making a disk has in common. */
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import type { SharedState } from '../../catalog/record.js';
 import { MOST_PARTS } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
-import type { History } from '../../catalog/snapshots.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, UsageError } from '../../io/errors.js';
+import { isUri } from '../../nbd/uri.js';
 import type { Host } from '../host.js';
-import { markImage } from '../image-marks.js';
-import type { Mark } from '../image-marks.js';
-import { clusterMarkBeside } from '../lone/pairing.js';
-import type { Keeper } from '../snapshots/keeper.js';
+import type { ImageSource } from '../image.js';
+import { causeOf } from '../outcome.js';
+import { checkDatastore } from '../placement/mounted.js';
+import { refusal } from '../refusal.js';
 
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
 const MOST_DISKS = 4096;
@@ -61,32 +61,17 @@ export function newPart({ storage }: Host, disk: string, datastore: string): Par
   throw new UsageError(`datastore ${datastore} has no path to create an image in. Nothing was changed. Name another.`);
 }
 
-/** Makes the files of a copy, and removes them again unless `list` has put it in the history. */
-export async function makeCopyImages(
-  { history, host }: Keeper,
-  paths: readonly string[],
-  mark: Mark,
-  sizeBytes: number,
-  list: (history: History, images: readonly string[]) => History,
-): Promise<void> {
-  const { env, platform } = host;
-  const images: string[] = [];
-  let mayBeListed = false;
-  try {
-    for (const path of paths) {
-      images.push(await platform.createImage(path, sizeBytes));
-      await markImage(host, images.at(-1)!, mark);
-    }
-    await history.change((now) => {
-      const listed = list(now, images);
-      mayBeListed = true;
-      return listed;
-    });
-  } catch (error) {
-    for (const image of mayBeListed ? [] : images)
-      await Promise.allSettled([env.files.remove(clusterMarkBeside(image)), platform.removeImage(image)]);
-    throw error;
-  }
+/** Refuses a datastore that is not mounted, and spells the path as the catalog is to have it. */
+export async function resolvePart(host: Host, { datastore, image }: Part): Promise<Part> {
+  // A file under a bare mount point is out of other hosts' reach, and hidden once the datastore is mounted.
+  await checkDatastore(host, datastore).catch((error: unknown) => {
+    throw refusal(causeOf(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
+  });
+  return { datastore, image: join((await locate(host, dirname(image))).name, basename(image)) };
+}
+
+export async function locate({ platform }: Host, image: string): Promise<ImageSource> {
+  return (await platform.findImage?.(image)) ?? { kind: isUri(image) ? 'remote' : 'file', name: image, exists: true };
 }
 
 export function diskExists(name: string): ForebayError {

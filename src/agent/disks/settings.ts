@@ -3,7 +3,9 @@ import { isDeepStrictEqual } from 'node:util';
 import type { SharedState } from '../../catalog/record.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { allEnded } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { finish } from '../outcome.js';
 import { drain } from './drain.js';
 import type { Host } from '../host.js';
 import { changeAsOwner } from '../ownership/own-record.js';
@@ -16,7 +18,7 @@ import { readVmDisks } from '../vms/members.js';
 const MOST_LABELS = 32;
 
 export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgress: ProgressListener): Promise<void> {
-  const { placement, storage } = agent.host;
+  const { env, placement, storage } = agent.host;
   const { order, priority, mode, allow, copies, rewindMs, labels } = request;
   const changes = Object.fromEntries(
     Object.entries({ order, priority, mode, allow, copies, rewindMs }).filter(([, it]) => it !== undefined),
@@ -45,19 +47,28 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
     }));
     const { vm } = stored.record.shared;
+    const isStored = `the settings of disk ${disk.name} are stored, but`;
     if (vm && priority && !request.isAlone) {
-      const others = (await readVmDisks(storage, stored)).filter((it) => it !== disk.name);
-      await Promise.all(
-        others.map((other) => setDisk(agent, { command: 'set', disk: other, priority, isAlone: true }, ignore)),
-      );
+      await finish(env.clock, `${isStored} not all disks of guest ${vm.name} have its priority`, async () => {
+        const others = (await readVmDisks(storage, stored)).filter((it) => it !== disk.name);
+        await allEnded(
+          others.map((other) => setDisk(agent, { command: 'set', disk: other, priority, isAlone: true }, ignore)),
+        );
+      });
     }
     if (copies !== undefined) {
-      await agent.reopening.run(disk).catch((error: unknown) => {
-        if (disk.tenure === tenure) throw error;
+      await finish(env.clock, `${isStored} its log has yet to follow, which the agent keeps trying`, async () => {
+        await agent.reopening.run(disk).catch((error: unknown) => {
+          if (disk.tenure === tenure) throw error;
+        });
+        await disk.reach();
       });
-      await disk.reach();
     }
-    if (mode === 'write-through') await awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress);
+    if (mode === 'write-through') {
+      await finish(env.clock, `${isStored} it still has writes staged`, () =>
+        awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress),
+      );
+    }
   });
 }
 

@@ -5,7 +5,9 @@ import { changeMirror, findMove, isAttached, MOVE } from '../../catalog/snapshot
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError } from '../../io/errors.js';
-import { checkDatastores, makeCopyImages, newPart } from '../disks/new-disk.js';
+import { discardImages, takeImages } from '../disks/image-files.js';
+import { checkDatastores, newPart } from '../disks/new-disk.js';
+import { causeOf, persist, unchanged, UnfinishedError } from '../outcome.js';
 import type { RequestOf } from '../requests.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
@@ -50,9 +52,38 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
   const make = async (): Promise<void> => {
     const paths: string[] = [];
     for (const part of fresh) paths.push(await prepareTarget(keeper, from, to, part));
-    await makeCopyImages(keeper, paths, { disk: name }, disk.sizeBytes, list);
+    await makeTargets(keeper, paths, (now) => list(now, paths));
   };
-  await keeper.promptly(make().finally(() => beginning.delete(keeper)));
+  const making = make().catch((error: unknown) => Promise.reject(unchanged(error)));
+  await keeper.promptly(making.finally(() => beginning.delete(keeper)));
+}
+
+/**
+ * Makes a move's files, and removes them again unless `list` has put them in the history. It stores no claim in the
+ * catalog, since a move is the way out when the catalog's file system is full.
+ */
+async function makeTargets(keeper: Keeper, images: string[], list: (history: History) => History): Promise<void> {
+  const { disk, history, host, name } = keeper;
+  const wanted = { mark: { disk: name }, images, createdBytes: disk.sizeBytes };
+  const made: string[] = [];
+  let mayBeListed = false;
+  try {
+    await takeImages(host, wanted, made);
+    await history.change((now) => {
+      const listed = list(now);
+      mayBeListed = true;
+      return listed;
+    });
+  } catch (error) {
+    if (mayBeListed) throw new UnfinishedError(causeOf(error));
+    // The next owner may have begun the same move, with a mark that reads the same.
+    const discard = (): Promise<void> =>
+      discardImages(host, { ...wanted, images: keeper.isOver ? made : images, createdBytes: undefined }, made);
+    await persist(host.env.clock, discard).catch(() => {
+      throw new UnfinishedError(`${causeOf(error)} The disk is where it was, but ${images.join(' or ')} may be left.`);
+    });
+    throw error;
+  }
 }
 
 export async function cancelImageMove(keeper: Keeper): Promise<boolean> {

@@ -6,6 +6,7 @@ import { forEachInParallel } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { Host } from '../host.js';
 import { newCopy, stalePools } from '../mirroring/spares.js';
+import { causeOf } from '../outcome.js';
 import { checkPoolWish } from '../placement/choose.js';
 import { refusal } from '../refusal.js';
 import { changeAsOwner } from '../ownership/own-record.js';
@@ -74,9 +75,9 @@ export async function untilLogMoved(
 export async function evacuatePool(agent: ClusterAgent, pool: string): Promise<{ disk: string; pools: string[] }[]> {
   const { config, id, placement, storage } = agent.host;
   storage.pool(pool);
-  const all = await storage.listDisks();
+  const { entries: all, unreadable } = await storage.surveyDisks();
   const moved: { disk: string; pools: string[] }[] = [];
-  const failures: string[] = [];
+  const failures = unreadable.map(({ name, cause }) => `${name}: its record cannot be read, so it may be: ${cause}`);
   const move = async ({ name: disk, record: { shared } }: (typeof all)[number]): Promise<void> => {
     const kept = shared.pools.filter((it) => it !== pool).slice(0, shared.copies);
     const pools = [...kept];
@@ -92,7 +93,7 @@ export async function evacuatePool(agent: ClusterAgent, pool: string): Promise<{
   };
   const here = all.filter(({ record }) => record.shared.pools.includes(pool));
   await forEachInParallel(here, config.balance.mostMoves, (entry) =>
-    move(entry).catch((error: unknown) => void failures.push(`${entry.name}: ${errorMessage(error)}`)),
+    move(entry).catch((error: unknown) => void failures.push(`${entry.name}: ${causeOf(error)}`)),
   );
   if (failures.length > 0) throw new ForebayError(`these disks are still in pool ${pool}:\n${failures.join('\n')}`);
   return moved;

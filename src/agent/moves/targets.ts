@@ -1,28 +1,26 @@
 /** What is settled before a move makes a file in a datastore. */
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { Part, Routing } from '../../catalog/routing.js';
-import { errorMessage, ignore } from '../../io/errors.js';
+import { ignore } from '../../io/errors.js';
 import { formatSize } from '../../io/units.js';
 import { sum } from '../../rate/share.js';
 import { isMarked } from '../image-marks.js';
-import { newPart } from '../disks/new-disk.js';
-import { checkDatastore } from '../placement/mounted.js';
+import { checkPathIsFree } from '../disks/image-files.js';
+import { resolvePart } from '../disks/new-disk.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
 
 /** Gives the file's path. */
 export async function prepareTarget(keeper: Keeper, from: Routing, to: Routing, part: Part): Promise<string> {
   const { history, host, name } = keeper;
-  const { datastore, image } = part;
-  // A move onto a bare mount point would end by removing the only image that other hosts can reach.
-  await checkDatastore(host, datastore).catch((error: unknown) => {
-    throw refusal(errorMessage(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
-  });
+  const { datastore, image } = await resolvePart(host, part);
   await checkRoom(keeper, from, to, part);
   // An earlier owner may yet remove a file of the usual name, or have made one that it never listed.
   const isTaken =
     history.current.doubted?.includes(datastore) === true || (await isMarked(host, image, { disk: name }));
-  return isTaken ? newPart(host, `${name}.${host.env.randomId().slice(0, 12)}`, datastore).image : image;
+  if (isTaken) return join(dirname(image), `${name}.${host.env.randomId().slice(0, 12)}.raw`);
+  await checkPathIsFree(host, image);
+  return image;
 }
 
 /** It takes the data to lie evenly over the pages, and knows nothing of a device's or an export's. */
@@ -41,4 +39,13 @@ async function checkRoom({ history, host, name }: Keeper, from: Routing, to: Rou
     `disk ${name} needs ${formatSize(neededBytes)} in datastore ${part.datastore}, which has ${formatSize(freeBytes)} free`,
     'Make room there, or name more datastores',
   );
+}
+
+/**
+ * Under the image's lock, just before the switch. A disk takes its size from its smallest file, so a resize that was cut
+ * short can have left one too large unnoticed. That file must not become the one that sets the size.
+ */
+export async function cutToSize({ disk, entry, host }: Keeper, to: Routing): Promise<void> {
+  for (const { image } of entry.record.shared.span?.parts ?? [])
+    if (to.parts.some((it) => it.image === image)) await host.platform.shrinkImage?.(image, disk.sizeBytes);
 }

@@ -4,17 +4,20 @@ import type { SharedState } from '../../catalog/record.js';
 import { rankByLoad } from '../../cluster/members.js';
 import { finishesWithin } from '../../io/clock.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../../io/errors.js';
-import { forEachInParallel } from '../../io/parallel.js';
+import { forEachInParallel, Turns } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import type { Host } from '../host.js';
+import { causeOf, changeOrReadBack, finish, persist, unchanged } from '../outcome.js';
 import type { RequestOf } from '../requests.js';
-import type { ClusterEntry, Storage } from '../storage.js';
+import type { ClusterEntry } from '../storage.js';
 import { findForOwning } from './tenure.js';
 import { readVmDisks } from '../vms/members.js';
 
 const HANDOVERS_AT_ONCE = 8;
 const PREPARE_WHEN_STOPPING_MS = 2000;
+/** If all disks were closed at once, none would be done when time runs out. A disk that hangs gives up its turn. */
+const WHEN_STOPPING = { handoversAtOnce: 64, longestTurnMs: 1000 };
 
 /** Brings a disk to this host. For its writes, only if its guest writes here and nobody placed it. */
 export async function takeDisk(
@@ -22,7 +25,7 @@ export async function takeDisk(
   disk: ClusterDisk,
   by: 'operator' | 'balancer' | 'writes',
 ): Promise<void> {
-  const { id, storage } = agent.host;
+  const { env, id, storage } = agent.host;
   const isToStay = ({ record: { shared } }: ClusterEntry): boolean => shared.placed || shared.writer.host !== id;
   // Its owner would take a new link for a client, and refuse to remove the disk.
   if (by === 'writes' && !disk.route && isToStay(await storage.readDisk(disk.name))) return;
@@ -32,15 +35,21 @@ export async function takeDisk(
   if (by === 'writes' && isToStay(entry)) return;
   if (byBalancer && isPinned(entry.record.shared)) return;
   if (owner === id) {
-    if (by !== 'writes') await place(storage, await readVmDisks(storage, entry), byBalancer);
+    if (by !== 'writes') await place(agent.host, await readVmDisks(storage, entry), byBalancer);
     return;
   }
   // Tried first, so that a host that lacks the image or the pool leaves the disk where it is.
   for (const name of await readVmDisks(storage, entry)) await checkCanOwn(agent.host, await storage.readDisk(name));
   const { epoch } = entry.record;
-  await agent.at(owner)({ command: 'release', disk: disk.name, to: id, epoch, byOperator, byBalancer });
+  await agent
+    .at(owner)({ command: 'release', disk: disk.name, to: id, epoch, byOperator, byBalancer })
+    .catch(async (error: unknown) => {
+      // The owner may have given the disk up, and only have failed to learn that.
+      if (!byOperator || (await storage.findDisk(disk.name).catch(ignore))?.record.owner?.host !== id) throw error;
+    });
   if (!disk.tenure) disk.dropLink();
-  const now = (await disk.reach()).owner;
+  const state = `host ${owner} has given disk ${disk.name} up, but host ${id} cannot open it, so any host may`;
+  const now = (await (byOperator ? finish(env.clock, state, () => disk.reach()) : disk.reach())).owner;
   if (now !== id) throw new ForebayError(`disk ${disk.name} went to host ${now} meanwhile. Try again.`);
 }
 
@@ -54,12 +63,33 @@ async function checkCanOwn(host: Host, entry: ClusterEntry): Promise<void> {
   );
 }
 
-async function place(storage: Storage, disks: readonly string[], byBalancer = false): Promise<void> {
+/** Keeps all of the disks with their next owner, or none. What it returns puts them back as they were. */
+async function place(host: Host, disks: readonly string[], byBalancer = false): Promise<() => Promise<void>> {
+  const { env, storage } = host;
+  const before: ClusterEntry[] = [];
+  const undo = async (): Promise<void> => {
+    for (const entry of before) {
+      const { placed, isBalanced } = entry.record.shared;
+      await finish(env.clock, `disk ${entry.name} has not moved, but may no longer follow its guest`, () =>
+        storage.changeShared(entry, () => ({ placed, isBalanced })),
+      );
+    }
+  };
   const decide = (shared: SharedState): Partial<SharedState> => ({
     placed: true,
     isBalanced: (byBalancer && !isPinned(shared)) || undefined,
   });
-  for (const name of disks) await storage.changeShared(await storage.readDisk(name), decide);
+  try {
+    for (const name of disks) {
+      const entry = await storage.readDisk(name);
+      await changeOrReadBack(host, entry, decide);
+      before.push(entry);
+    }
+  } catch (error) {
+    await undo();
+    throw error;
+  }
+  return undo;
 }
 
 /** The other disks of its guest go too. */
@@ -69,6 +99,7 @@ export async function releaseDisk(
 ): Promise<void> {
   const { config, env, id, storage } = agent.host;
   const disks = agent.gathering.together(agent.disk(disk));
+  let undoPlacing: (() => Promise<void>) | undefined;
   const check = async (): Promise<void> => {
     const { shared } = (await storage.readDisk(disk)).record;
     const isDue = byBalancer
@@ -82,12 +113,21 @@ export async function releaseDisk(
     if (!byOperator && !byBalancer && disks.some(isWrittenElsewhere))
       throw new ForebayError(`another disk of the same guest as ${disk} is written through another host`);
     const names = disks.map(({ name }) => name);
-    if (byOperator || byBalancer) await place(storage, names, byBalancer);
+    if (byOperator || byBalancer) undoPlacing = await place(agent.host, names, byBalancer);
   };
   const release = (one: ClusterDisk, first?: () => Promise<void>): Promise<void> =>
     one.release(to, first, () => tellToPrepare(agent, to, one.name));
+  const undoUnlessReleased = async (error: unknown): Promise<void> => {
+    if (!undoPlacing) throw error;
+    const first = await persist(env.clock, () => storage.readDisk(disks[0]!.name));
+    if (first.record.owner?.host !== id) return;
+    await undoPlacing();
+    throw unchanged(error);
+  };
   // The others would follow the first in any case.
-  const releasing = release(disks[0]!, check).then(() => Promise.allSettled(disks.slice(1).map((it) => release(it))));
+  const releasing = release(disks[0]!, check)
+    .catch(undoUnlessReleased)
+    .then(() => Promise.allSettled(disks.slice(1).map((it) => release(it))));
   if (await finishesWithin(env.clock, config.ioTimeoutMs, releasing)) return;
   throw new ForebayError(`the storage of disk ${disk} does not answer. The disk moves once it does.`);
 }
@@ -104,8 +144,11 @@ export async function evacuate(
   agent: ClusterAgent,
   request: RequestOf<'evacuate'>,
 ): Promise<{ disk: string; host: string }[]> {
-  const { card, id } = agent.host;
+  const { card, config, env, id } = agent.host;
   if (request.host !== id) return agent.at(upHost(agent, request.host))(request);
+  // A disk may be on its way to being opened here.
+  const opening = Promise.all([...agent.disks.values()].map((disk) => disk.settled()));
+  await finishesWithin(env.clock, config.ioTimeoutMs, opening);
   const nextHost = spreadOverOthers(agent);
   const moves = agent
     .ownDisks()
@@ -113,6 +156,7 @@ export async function evacuate(
     .map(({ disk, vm }) => ({ disk, vm, host: nextHost(vm) }));
   if (moves.some((move) => move.host === undefined))
     throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
+  const wasClosed = card.closed;
   card.closed = true;
   const failures: string[] = [];
   const planned = moves.map(({ disk, host }) => ({ disk, host: host! }));
@@ -121,8 +165,10 @@ export async function evacuate(
   await forEachInParallel(needed, HANDOVERS_AT_ONCE, (move) =>
     agent
       .at(move.host)({ command: 'move', ...move })
-      .catch((error: unknown) => void failures.push(`${move.disk}: ${errorMessage(error)}`)),
+      .catch((error: unknown) => void failures.push(`${move.disk}: ${causeOf(error)}`)),
   );
+  // A host that has given nothing away goes on taking disks, as it did before.
+  if (failures.length > 0 && failures.length === needed.length && !agent.isStopping) card.closed = wasClosed;
   if (failures.length > 0) throw new ForebayError(`these disks are still on host ${id}:\n${failures.join('\n')}`);
   return planned;
 }
@@ -131,18 +177,24 @@ export async function evacuate(
 export async function handAllOver(agent: ClusterAgent): Promise<void> {
   const { env, id } = agent.host;
   const nextHost = spreadOverOthers(agent);
+  const handOver = async (disk: ClusterDisk): Promise<void> => {
+    if (!disk.tenure) return;
+    const next = nextHost(disk.tenure.shared.vm?.name, disk.writers.current.host) ?? id;
+    try {
+      await disk.release(next, undefined, next === id ? undefined : () => tellToPrepare(agent, next, disk.name));
+      if (next !== id) agent.at(next)({ command: 'open', disk: disk.name }).catch(ignore);
+    } catch (error) {
+      env.logger.error({ disk: disk.name, cause: errorMessage(error) }, 'could not hand the disk over');
+    }
+  };
+  const turns = new Turns(WHEN_STOPPING.handoversAtOnce);
   await Promise.all(
     [...agent.disks.values()].map(async (disk) => {
       disk.shut();
       await disk.settled();
-      if (!disk.tenure) return;
-      const next = nextHost(disk.tenure.shared.vm?.name, disk.writers.current.host) ?? id;
-      try {
-        await disk.release(next, undefined, next === id ? undefined : () => tellToPrepare(agent, next, disk.name));
-        if (next !== id) agent.at(next)({ command: 'open', disk: disk.name }).catch(ignore);
-      } catch (error) {
-        env.logger.error({ disk: disk.name, cause: errorMessage(error) }, 'could not hand the disk over');
-      }
+      let handing: Promise<void> | undefined;
+      await turns.take(() => finishesWithin(env.clock, WHEN_STOPPING.longestTurnMs, (handing = handOver(disk))));
+      await handing;
     }),
   );
 }

@@ -6,6 +6,7 @@ import { Chore } from '../../io/chore.js';
 import type { RestMs } from '../../io/chore.js';
 import { ForebayError, UsageError } from '../../io/errors.js';
 import type { Host } from '../host.js';
+import { changeOrReadBack } from '../outcome.js';
 import type { ClusterEntry } from '../storage.js';
 import type { Tenure } from './tenure.js';
 
@@ -34,13 +35,13 @@ export async function changeAsOwner(
 }
 
 async function store(
-  { storage }: Host,
+  { env, storage }: Host,
   tenure: Tenure,
   decide: (shared: SharedState) => Partial<SharedState>,
   known: ClusterEntry,
 ): Promise<ClusterEntry> {
   try {
-    const stored = await storage.changeShared(known, (shared, record) => {
+    const stored = await changeOrReadBack({ env, storage }, known, (shared, record) => {
       checkStillOwn(tenure.place, tenure.entry, record);
       return decide(shared);
     });

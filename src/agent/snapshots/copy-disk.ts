@@ -3,7 +3,8 @@ import { dirname } from 'node:path';
 import { changeMirror, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import { newRecord } from '../../disk/open.js';
-import { ForebayError } from '../../io/errors.js';
+import { ForebayError, ignore } from '../../io/errors.js';
+import { settleClaim } from '../disks/claims.js';
 import { newShared } from '../disks/new-disk.js';
 import type { Keeper } from './keeper.js';
 import { differencePath } from './side-images.js';
@@ -40,6 +41,7 @@ export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Sn
       ? { ...now, mirrors: now.mirrors.filter((it) => it.id !== id) }
       : changeMirror(now, id, { state: 'split', base: until?.id, until: undefined }),
   );
+  await settleClaim(host, mirror.disk).catch(ignore);
 }
 
 /** A split copy starts with a snapshot of itself, which tells a resync what it has changed. */

@@ -1,3 +1,4 @@
+import { routingOf } from '../../catalog/routing.js';
 import type { Part, Routing } from '../../catalog/routing.js';
 import type { MirrorCopy } from '../../catalog/snapshots.js';
 import { ForebayError, ignore, unlessMissing } from '../../io/errors.js';
@@ -5,6 +6,7 @@ import type { Image } from '../../io/file-device.js';
 import { Turns } from '../../io/parallel.js';
 import { whileLocked } from '../../snapshot/difference-files.js';
 import { RoutedImage } from '../../transfer/routed-image.js';
+import { isPreallocated, preallocate } from '../disks/allocation.js';
 import { isMarked } from '../image-marks.js';
 import { clusterMarkBeside } from '../lone/pairing.js';
 import type { Keeper } from './keeper.js';
@@ -38,6 +40,21 @@ export class CopyImage {
       const image = (this.opened ??= await RoutedImage.open(this.routing, (part) => this.open(part)));
       return this.locked(image, () => work(image));
     });
+  }
+
+  /** Gives a copy that is complete the owner, mode and preallocation of its source. It is harmless to repeat. */
+  async matchSource(): Promise<void> {
+    const { disk, entry, host, name } = this.keeper;
+    const from = routingOf(entry.record);
+    const to = this.copy?.move ?? this.routing;
+    if (!disk.parts.image.tryLockRound) return;
+    for (const { image } of to.parts) {
+      if (from.parts.some((it) => it.image === image)) continue;
+      if ((await host.platform.copyAccess?.(entry.record.image, image)) === false)
+        host.env.logger.warn({ disk: name, image }, "this user may not give the copy the owner of the disk's image");
+    }
+    if (await isPreallocated(host, from, disk.sizeBytes))
+      await preallocate(host, this.routing, { offset: 0, length: this.copy!.sizeBytes });
   }
 
   /** For a single file. Under the lock, so that an owner that is held up here keeps the name from being used again. */
@@ -79,9 +96,8 @@ export class CopyImage {
       const [whose, fix] = mirror ? ['mirror', 'delete the mirror'] : ['disk', 'cancel the move'];
       throw new ForebayError(`${path} is not marked as this ${whose}'s. Mount its datastore, or ${fix}`);
     }
-    const { threads } = host.storage.datastore(datastore);
     const open = (): Promise<Image> =>
-      host.platform.openImage(path, { threads, diskId: (mirror ?? entry.record).id, isForMove: !mirror });
+      host.platform.openImage(path, { datastore, diskId: (mirror ?? entry.record).id, isForMove: !mirror });
     const image = await open();
     if (image.sizeBytes >= sizeBytes) return image;
     await this.locked(image, () => host.platform.growImage(path, sizeBytes)).finally(() => image.close());

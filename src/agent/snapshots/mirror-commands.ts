@@ -1,5 +1,5 @@
 /** What an operator can do with mirror pairs. A clone is a pair that is filled from a snapshot and split at once. */
-import { datastoresOf, routingOf } from '../../catalog/routing.js';
+import { datastoresOf, routingOf, unspanned } from '../../catalog/routing.js';
 import { changeMirror, MOST_MIRRORS } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
@@ -7,7 +7,11 @@ import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../names.js';
 import type { Host } from '../host.js';
-import { checkRoomForDisk, makeCopyImages, newPart } from '../disks/new-disk.js';
+import { checkRoomToPreallocate, isPreallocated } from '../disks/allocation.js';
+import { settleClaim, withClaim } from '../disks/claims.js';
+import { checkPathIsFree } from '../disks/image-files.js';
+import { checkRoomForDisk, newPart, resolvePart } from '../disks/new-disk.js';
+import { unchanged } from '../outcome.js';
 import type { Handlers } from '../requests.js';
 import { findSnapshot } from './commands.js';
 import { refusal } from '../refusal.js';
@@ -18,6 +22,7 @@ import { resync, returnCopy } from './resync.js';
 
 /** It becomes part of the names of a disk and of a snapshot. */
 const LONGEST_MIRROR_NAME = 40;
+const LONGEST_DISK_NAME = 64;
 
 export function mirrorHandlers(agent: ClusterAgent): Handlers {
   return {
@@ -46,8 +51,13 @@ export function mirrorHandlers(agent: ClusterAgent): Handlers {
 }
 
 function copyName(source: string, mirror: string): string {
-  if (parseName(mirror).length <= LONGEST_MIRROR_NAME) return parseName(`${source}-${mirror}`);
-  throw new UsageError(`a mirror's name may have ${LONGEST_MIRROR_NAME} characters.`);
+  const name = `${source}-${mirror}`;
+  if (parseName(mirror).length > LONGEST_MIRROR_NAME)
+    throw new UsageError(`a mirror's name may have ${LONGEST_MIRROR_NAME} characters.`);
+  if (name.length <= LONGEST_DISK_NAME) return name;
+  throw new UsageError(
+    `the copy would be named ${name}, and a disk's name may have ${LONGEST_DISK_NAME} characters. Choose a shorter name for the mirror.`,
+  );
 }
 
 function chooseOtherDatastore({ placement }: Host, { entry }: Keeper): string {
@@ -81,10 +91,9 @@ async function addCopy(
       throw refusal(`disk ${source} has ${MOST_MIRRORS} mirrors, which is the most`, 'Delete one first');
     if (cloned && !history.snapshot(cloned.id)) throw refusal('the snapshot was deleted meanwhile', 'Choose another');
   };
-  const { image: path } = newPart(host, wanted.disk, wanted.datastore);
+  const part = newPart(host, wanted.disk, wanted.datastore);
   check(history.current);
-  await checkRoomForDisk(host, wanted.disk);
-  const list = (now: History, [image = '']: readonly string[]): History => {
+  const list = (now: History, image: string): History => {
     check(now);
     const generation = now.generation + 1;
     const fresh = { id: env.randomId(), generation, image, sizeBytes, copiedBytes: 0, isBlank: true };
@@ -96,7 +105,18 @@ async function addCopy(
     };
     return { ...now, generation, mirrors: [...now.mirrors, copy] };
   };
-  await keeper.promptly(makeCopyImages(keeper, [path], { disk: wanted.disk, source }, sizeBytes, list));
+  const make = async (): Promise<void> => {
+    const { image } = await resolvePart(host, part);
+    const checkPlace = async (): Promise<void> => {
+      await checkRoomForDisk(host, wanted.disk);
+      await checkPathIsFree(host, image);
+      if (await isPreallocated(host, routingOf(keeper.entry.record), keeper.disk.sizeBytes))
+        await checkRoomToPreallocate(host, unspanned({ ...part, image }), { offset: 0, length: sizeBytes });
+    };
+    const claim = { mark: { disk: wanted.disk, source }, images: [image], createdBytes: sizeBytes };
+    await withClaim(host, claim, checkPlace, () => history.change((now) => list(now, image)));
+  };
+  await keeper.promptly(make().catch((error: unknown) => Promise.reject(unchanged(error))));
 }
 
 /** Waits until a copy is current, is a disk, or is gone, whichever it is on its way to. */
@@ -116,7 +136,7 @@ async function untilSettled(keeper: Keeper, name: string, onProgress: ProgressLi
 /** A copy that is split is only forgotten, and stays a disk. */
 async function deleteMirror(keeper: Keeper, name: string): Promise<void> {
   const { history } = keeper;
-  const { id } = findMirror(keeper, name);
+  const { disk, id } = findMirror(keeper, name);
   const remove = (now: History): History => {
     const { state, until, isClone } = history.mirror(id) ?? {};
     if (state === 'splitting' || (until && !isClone && state === 'current'))
@@ -127,4 +147,5 @@ async function deleteMirror(keeper: Keeper, name: string): Promise<void> {
   };
   await keeper.promptly(history.change(remove));
   await keeper.until(() => !history.mirror(id), keeper.pairs.get(id)?.chore);
+  await settleClaim(keeper.host, disk).catch(ignore);
 }

@@ -1,13 +1,16 @@
 /** Which disks belong to a guest. Each one's record lists them all, and of those the ones count that say so themselves. */
 import { finishesWithin, sleep } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { allEnded } from '../../io/parallel.js';
+import type { Priority } from '../../rate/priority.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { parseName } from '../names.js';
+import { causeOf, finish, persist, unchanged, UnfinishedError } from '../outcome.js';
 import type { RequestOf } from '../requests.js';
 import type { ClusterEntry, Storage } from '../storage.js';
 
 const MOST_DISKS_IN_A_VM = 32;
-const GATHERING_LIMIT_MS = 20_000;
+const GATHERING_LIMIT_MS = { least: 5000, most: 20_000 };
 const LOOK_EVERY_MS = 100;
 
 /** The disk alone if it belongs to none. */
@@ -20,36 +23,72 @@ export async function readVmDisks(storage: Storage, { name, record }: ClusterEnt
 
 /** Also gives all of the guest's disks one priority: the one asked for, or else that which they had. */
 export async function setVm(agent: ClusterAgent, request: RequestOf<'setVm'>): Promise<void> {
-  const { id, storage } = agent.host;
+  const { env, storage } = agent.host;
   const { disk, vm: name } = request;
-  const ask = agent.at(id);
-  const tell = (disks: readonly string[], fields: Partial<RequestOf<'set'>>): Promise<unknown> =>
-    Promise.all(disks.map((other) => ask({ ...fields, command: 'set', disk: other, isAlone: true })));
   const entry = await storage.readDisk(disk);
-  const last = entry.record.shared.vm?.name;
-  if (name !== null && (last ?? name) !== name)
-    throw new UsageError(`disk ${disk} belongs to guest ${last}. Nothing was changed. Take it out with --no-vm first.`);
-  if (name === null) {
-    const others = (await readVmDisks(storage, entry)).filter((it) => it !== disk);
-    await tell([disk], { vm: null, priority: request.priority });
-    if (last !== undefined) await tell(others, { vmDisks: { name: last, disks: others } }).catch(ignore);
-    return;
+  const { vm: last, priority } = entry.record.shared;
+  if (name === null) return leave(agent, entry, request.priority);
+  if ((last?.name ?? name) !== name) {
+    throw new UsageError(
+      `disk ${disk} belongs to guest ${last?.name}. Nothing was changed. Take it out with --no-vm first.`,
+    );
   }
+  let hasJoined = false;
+  try {
+    await join(agent, entry, parseName(name), request.priority, () => (hasJoined = true));
+  } catch (error) {
+    if (!hasJoined) throw error;
+    if (last) throw new UnfinishedError(`disk ${disk} stays with guest ${name}, but: ${causeOf(error)}`);
+    // The writes of a guest's disks wait for as long as those are apart.
+    const state = `disk ${disk} is tied to guest ${name}, whose writes may wait. Undo that with --no-vm`;
+    await finish(env.clock, state, async () => leave(agent, await storage.readDisk(disk), priority));
+    throw unchanged(new ForebayError(causeOf(error)));
+  }
+}
+
+async function join(
+  agent: ClusterAgent,
+  { name: disk, record }: ClusterEntry,
+  name: string,
+  wantedPriority: Priority | undefined,
+  onJoined: () => void,
+): Promise<void> {
+  const { env, storage } = agent.host;
   // Another disk may be joining at the same time.
   for (let told: string | undefined; ;) {
-    const members = (await storage.listDisks()).filter(({ record }) => record.shared.vm?.name === name);
+    const all = await persist(env.clock, () => storage.listDisks());
+    const members = all.filter((it) => it.record.shared.vm?.name === name);
     const others = members.map((it) => it.name).filter((it) => it !== disk);
-    const vm = { name: parseName(name), disks: [...others, disk].sort() };
-    if (told === vm.disks.join()) return untilTied(agent, disk);
+    const vm = { name, disks: [...others, disk].sort() };
+    const priority = wantedPriority ?? (members[0]?.record ?? record).shared.priority;
+    if (told === vm.disks.join()) {
+      await untilTied(agent, disk);
+      // Last, so that a disk that cannot join leaves the others as they were.
+      if (members.some((it) => it.record.shared.priority !== priority))
+        await persist(env.clock, () => tell(agent, others, { priority }));
+      return;
+    }
     if (others.length >= MOST_DISKS_IN_A_VM)
       throw new UsageError(`guest ${name} has ${MOST_DISKS_IN_A_VM} disks, which is the most. Nothing was changed.`);
-    const priority = request.priority ?? (members[0] ?? entry).record.shared.priority;
     // The others hear of it first, so that no member's list ever lacks another, and again once it is true.
-    await tell(others, { vmDisks: vm });
-    await tell([disk], { vm, priority });
-    await tell(others, { vmDisks: vm, priority });
+    await tell(agent, others, { vmDisks: vm });
+    await tell(agent, [disk], { vm, priority });
+    onJoined();
+    await persist(env.clock, () => tell(agent, others, { vmDisks: vm }));
     told = vm.disks.join();
   }
+}
+
+async function leave(agent: ClusterAgent, entry: ClusterEntry, priority: Priority | undefined): Promise<void> {
+  const { vm } = entry.record.shared;
+  const others = (await readVmDisks(agent.host.storage, entry)).filter((it) => it !== entry.name);
+  await tell(agent, [entry.name], { vm: null, priority });
+  // A list that still names the disk does no harm, since the disk's own record decides.
+  if (vm) await tell(agent, others, { vmDisks: { name: vm.name, disks: others } }).catch(ignore);
+}
+
+async function tell(agent: ClusterAgent, disks: readonly string[], fields: Partial<RequestOf<'set'>>): Promise<void> {
+  await allEnded(disks.map((disk) => agent.at(agent.host.id)({ ...fields, command: 'set', disk, isAlone: true })));
 }
 
 async function untilTied(agent: ClusterAgent, disk: string): Promise<void> {
@@ -62,8 +101,11 @@ async function untilTied(agent: ClusterAgent, disk: string): Promise<void> {
       await sleep(clock, LOOK_EVERY_MS);
     }
   };
-  if (await finishesWithin(clock, GATHERING_LIMIT_MS, watch()).finally(() => (isOver = true))) return;
-  throw new ForebayError(
-    `the guest's disks are not all on one host yet, and their writes wait until they are. See forebay status, or undo this with: forebay disk set ${disk} --no-vm`,
+  // The guest's writes wait meanwhile, and must not time out.
+  const limitMs = Math.min(
+    GATHERING_LIMIT_MS.most,
+    Math.max(agent.host.config.ioTimeoutMs / 2, GATHERING_LIMIT_MS.least),
   );
+  if (await finishesWithin(clock, limitMs, watch()).finally(() => (isOver = true))) return;
+  throw new ForebayError("the guest's disks cannot all be brought to one host. forebay status shows why.");
 }

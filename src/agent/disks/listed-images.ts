@@ -1,0 +1,51 @@
+/**
+ * Keeps two disks off an image that a mark cannot protect: a device or an export, which has no place for one, or a file
+ * with a second hard link. Every cluster in the catalog's directory is searched, under a lock that they all share.
+ */
+import { join } from 'node:path';
+import { Catalog } from '../../catalog/catalog.js';
+import { routingOf } from '../../catalog/routing.js';
+import { errorCode, ForebayError } from '../../io/errors.js';
+import type { Host } from '../host.js';
+import { causeOf } from '../outcome.js';
+import { whileLocked } from './claims.js';
+
+/** @param list puts the image in the catalog */
+export function listUnlessListed<T>(host: Host, image: string, list: () => Promise<T>): Promise<T> {
+  const path = join(host.config.catalog, '.images.lock');
+  return whileLocked(host, path, 'adding a device or an export', () => refuseIfListed(host, image).then(list));
+}
+
+export async function refuseIfListed(host: Host, image: string): Promise<void> {
+  const { config, platform, storage } = host;
+  const clusters = (await storage.catalogEnv.files.list(config.catalog)).filter((it) => /^\w[\w.-]*$/.test(it));
+  for (const cluster of clusters) {
+    const listed = await readImages(host, cluster).catch((error: unknown) => {
+      if (errorCode(error) === 'ENOTDIR') return [];
+      throw new ForebayError(`cannot tell whether cluster ${cluster} has ${image}: ${causeOf(error)}`);
+    });
+    for (const { disk, image: other } of listed) {
+      if (other !== image && !(await platform.isSameImage?.(image, other))) continue;
+      const alias = other === image ? '' : `${other}, `;
+      throw new ForebayError(
+        `${image} is ${alias}the image of disk ${disk} in cluster ${cluster}. Nothing was changed.`,
+      );
+    }
+  }
+}
+
+async function readImages({ config, storage }: Host, cluster: string): Promise<{ disk: string; image: string }[]> {
+  const catalog = new Catalog(storage.catalogEnv, join(config.catalog, cluster));
+  const entries = await Promise.all((await catalog.names()).map((name) => catalog.read(name)));
+  return entries.flatMap((entry) => {
+    const shared = entry?.record.shared;
+    if (!shared || shared.removed) return [];
+    const copies = shared.history?.mirrors.filter(({ state }) => state !== 'split') ?? [];
+    return [
+      ...routingOf({ ...entry.record, shared }).parts.map(({ image }) => ({ disk: entry.name, image })),
+      ...copies.flatMap(({ disk, image, move }) =>
+        (move?.parts ?? [{ image }]).map((it) => ({ disk, image: it.image })),
+      ),
+    ];
+  });
+}

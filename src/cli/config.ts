@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
+import { scheduleWarnings } from '../agent/timetable.js';
 import { AgentTls } from '../agent/tls.js';
 import { withExamples } from './examples.js';
 import { jsonOption } from './options.js';
@@ -18,6 +19,7 @@ export function addConfig(program: Command): void {
       const { cluster, redis, catalog, pools, datastores, destage, cache, timeZone, schedules, ioTimeoutMs, tls } =
         config;
       if (tls) await AgentTls.load(await createLogger(), tls, redis !== undefined);
+      const warnings = scheduleWarnings(schedules);
       const names = (all: object): string => Object.keys(all).join(', ');
       report(
         options,
@@ -35,8 +37,10 @@ export function addConfig(program: Command): void {
           schedules,
           ioTimeoutMs,
           tls,
+          warnings,
         },
-        `The configuration is valid: cluster ${cluster}, ${redis ? 'with Redis' : 'for one host'}; pools: ${names(pools)}; datastores: ${names(datastores)}.`,
+        `The configuration is valid: cluster ${cluster}, ${redis ? 'with Redis' : 'for one host'}; pools: ${names(pools)}; datastores: ${names(datastores)}.` +
+          warnings.map((warning) => `\nWarning: ${warning}`).join(''),
       );
     });
   withExamples(check, 'forebay config check /etc/forebay.yaml');

@@ -50,7 +50,7 @@ describe('forebay doctor', () => {
       'redis: clock',
     ])
       expect(found[name].verdict, name).to.equal('ok');
-    expect(await cluster.redis.cli('keys', '*')).to.equal('forebay:test:coordinator\n');
+    expect(await cluster.redis.cli('keys', '*')).to.match(/^forebay:test:coordinator:\w+:0\n$/);
     await cluster.qemuIo('a', 'vm', 'read -P 7 0 4k');
     await cluster.agents.a.stop();
     expect(temporaryFiles()).to.deep.equal([]);

@@ -3,6 +3,7 @@ import { lstat, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { Catalog } from '../../catalog/catalog.js';
+import { CatalogIdentity } from '../../catalog/identity.js';
 import { finishesWithin } from '../../io/clock.js';
 import { decodeDocument, idSchema } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
@@ -19,24 +20,31 @@ export interface Expected {
   readonly poolIds: Map<string, string | null>;
   /** One for each datastore, which is enough to tell a mount from a bare mount point. */
   readonly images: Map<string, string>;
+  /** Whether a datastore that is not in `images` is known to hold none. */
+  hasAllImages: boolean;
+  /** Whether the catalog's directory was seen to be missing or empty. */
+  lacksCatalog: boolean;
 }
 
 /** Gives what it has after half the patience, so that a catalog that hangs is not blamed on the others. */
 export async function readExpected(env: Environment, { cluster, places }: Site): Promise<Expected> {
-  const expected: Expected = { poolIds: new Map(), images: new Map() };
+  const expected: Expected = { poolIds: new Map(), images: new Map(), hasAllImages: false, lacksCatalog: false };
   const read = async (catalog: Catalog): Promise<void> => {
+    expected.lacksCatalog = !(await new CatalogIdentity(env, catalog.path).exists());
     for (const { name } of places.filter(({ role, isLocal }) => role === 'pool' && !isLocal)) {
       const path = join(catalog.path, 'pools', `${name}.json`);
       const text = await unlessMissing(env.files.readText(path));
       expected.poolIds.set(name, text === undefined ? null : decodeDocument(path, text, z.object({ id: idSchema })).id);
     }
-    const wanted = places.filter(({ role }) => role === 'datastore').length;
+    const wanted = places.filter(({ role }) => role === 'datastore');
+    let hasReadAll = true;
     for (const name of await catalog.names()) {
-      if (expected.images.size >= wanted) return;
-      const record = (await catalog.read(name).catch(ignore))?.record;
+      if (wanted.every((it) => expected.images.has(it.name))) break;
+      const record = (await catalog.read(name).catch(() => void (hasReadAll = false)))?.record;
       if (record?.shared?.removed === false && !isUri(record.image))
         expected.images.set(record.shared.datastore, record.image);
     }
+    expected.hasAllImages = hasReadAll;
   };
   if (cluster) await finishesWithin(env.clock, PATIENCE_MS / 2, read(new Catalog(env, cluster.catalog)).catch(ignore));
   return expected;
@@ -46,7 +54,7 @@ export async function checkPoolId(
   env: Environment,
   { name, path }: Place,
   cluster: string,
-  { poolIds }: Expected,
+  { poolIds, lacksCatalog }: Expected,
 ): Promise<Result> {
   const check = 'identity';
   const [wanted, found] = [poolIds.get(name), await readPoolId(env.files, path)];
@@ -65,10 +73,27 @@ export async function checkPoolId(
       `it holds logs of cluster ${cluster}, but the catalog does not know it`,
       "Mount the catalog, and check the pool's name.",
     );
-  return ok(check, 'it is new to this cluster');
+  const used = lacksCatalog ? await findUseWithoutCatalog(join(path, 'hosts', cluster)) : undefined;
+  return used ?? ok(check, 'it is new to this cluster');
 }
 
-export async function checkImage(image: string): Promise<Result> {
+/** For a host with no catalog. Gives a failure if agents have made this directory, since the cluster is then not new. */
+export async function findUseWithoutCatalog(directory: string): Promise<Result | undefined> {
+  if (!(await unlessMissing(readdir(directory)))?.length) return undefined;
+  return failure(
+    'identity',
+    `${directory} shows that the cluster has run before, but there is no catalog`,
+    'Mount the catalog. If it is lost, run forebay catalog rebuild --config FILE.',
+  );
+}
+
+/** Gives nothing for a datastore that holds no image. */
+export async function checkImage({ name }: Place, { images, hasAllImages }: Expected): Promise<Result | undefined> {
+  const image = images.get(name);
+  if (image === undefined) {
+    const message = 'the catalog was not read in full, so it is not known which images this should hold';
+    return hasAllImages ? undefined : warning('identity', message, 'Check by hand that the datastore is mounted.');
+  }
   if (await unlessMissing(stat(image))) return ok('identity', `it holds ${image}, as the catalog says`);
   return failure(
     'identity',

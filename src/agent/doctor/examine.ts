@@ -1,8 +1,9 @@
 import { fork } from 'node:child_process';
 import { ForebayError } from '../../io/errors.js';
 import type { Config } from '../config/config.js';
+import { scheduleWarnings } from '../timetable.js';
 import { checkCredentials } from './credentials.js';
-import { about } from './finding.js';
+import { about, warning } from './finding.js';
 import type { Finding, Result } from './finding.js';
 import { checkClock, checkDescriptors } from './host.js';
 import { describeSite, descriptorsNeeded } from './place.js';
@@ -18,7 +19,16 @@ export async function examineHost(config: Config | undefined, directories: reado
     checkClock(),
     checkDescriptors(descriptorsNeeded(site)),
   ]);
-  return [...storage, ...about('redis', redis), ...about('tls', tls), ...about('host', host)];
+  const schedules = scheduleWarnings(config?.schedules ?? []).map((message) =>
+    warning('schedule', message, 'If either day will do, write two schedules.'),
+  );
+  return [
+    ...storage,
+    ...about('redis', redis),
+    ...about('tls', tls),
+    ...about('configuration', schedules),
+    ...about('host', host),
+  ];
 }
 
 async function examineRedis(config: Config | undefined): Promise<Result[]> {

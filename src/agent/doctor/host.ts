@@ -29,7 +29,11 @@ export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: 
 
 /** Node has raised its own limit to the hard one, as an agent would. */
 export async function checkDescriptors(needed: number): Promise<Result> {
-  const limit = Number(/^Max open files +(\d+)/m.exec(await readFile('/proc/self/limits', 'utf8'))?.[1] ?? Infinity);
+  const limits = await readFile('/proc/self/limits', 'utf8').catch(() => '');
+  const stated = /^Max open files +(\d+|unlimited)/m.exec(limits)?.[1];
+  if (stated === undefined)
+    return warning('descriptors', 'the limit cannot be read from /proc', `Check that ulimit -Hn is ${needed} or more.`);
+  const limit = stated === 'unlimited' ? Infinity : Number(stated);
   const message = `a process that is started here may have ${limit}, and full pools and sockets take ${needed}`;
   if (limit >= needed) return ok('descriptors', message);
   return warning(

@@ -1,10 +1,13 @@
 /** Judges a mount by what the kernel and fstab say of it. */
 import { failure, ok, warning } from './finding.js';
 import type { Result } from './finding.js';
+import { findLocalLocks } from './locks.js';
 import type { Place } from './place.js';
 
 export interface Mount {
   readonly id: number;
+  /** As `MAJOR:MINOR`. Unlike a file's own, it is the same for all subvolumes of a btrfs. */
+  readonly device: string;
   readonly point: string;
   readonly type: string;
   readonly options: ReadonlyMap<string, string>;
@@ -27,7 +30,13 @@ export function parseMounts(text: string): Mount[] {
       return [name, value];
     });
     return [
-      { id: Number(fields[0]), point: unescape(fields[4]!), type: fields[separator + 1]!, options: new Map(options) },
+      {
+        id: Number(fields[0]),
+        device: fields[2]!,
+        point: unescape(fields[4]!),
+        type: fields[separator + 1]!,
+        options: new Map(options),
+      },
     ];
   });
 }
@@ -47,7 +56,9 @@ export function judgeMounted(path: string, { point }: Mount, fstab: string): Res
 export function judgeFileSystem(mount: Mount, place: Pick<Place, 'isShared'>): Result[] {
   const { type, options } = mount;
   const check = 'file-system';
-  if (NFS.includes(type)) return judgeNfs(mount, place.isShared);
+  if (isNfs(mount)) return judgeNfs(mount, place.isShared);
+  const localLocks = findLocalLocks(mount, place.isShared);
+  if (localLocks) return [localLocks];
   if (IN_MEMORY.includes(type))
     return [failure(check, `${type} loses all that it holds at a restart`, 'Use a directory on lasting storage.')];
   if (options.has('nobarrier') || options.get('barrier') === '0') {
@@ -61,6 +72,10 @@ export function judgeFileSystem(mount: Mount, place: Pick<Place, 'isShared'>): R
   if (LOCAL.includes(type) || CLUSTERED.includes(type)) return [ok(check, type)];
   const fix = 'Use ext4, XFS or NFS 4.2, or make sure that its syncs are durable and its locks hold for all its users.';
   return [warning(check, `Forebay knows nothing of ${type}`, fix)];
+}
+
+export function isNfs({ type }: Mount): boolean {
+  return NFS.includes(type);
 }
 
 /** Whether another machine may stamp its files' times. */

@@ -16,6 +16,8 @@ export interface Place {
   readonly isShared: boolean;
   /** A pool that only this host reaches, which has no id. */
   readonly isLocal?: boolean;
+  /** What can fail together with a pool. */
+  readonly zone?: string;
   /** Logs or fence files are kept here, and both are used with direct I/O. */
   readonly needsDirectIo: boolean;
   /** The folders in which the cluster's logs and read caches take up a pool's capacity. */
@@ -65,12 +67,13 @@ function placesOf({ cluster, catalog, pools, datastores, redis }: Config): Place
   const holdsFences = Object.values(pools).some((pool) => pool.isLocal);
   return [
     { role: 'catalog', name: '', path: catalog, isShared, needsDirectIo: holdsFences, neededBytes: 16 * MiB },
-    ...Object.entries(pools).map(([name, { path, capacity, isLocal }]): Place => ({
+    ...Object.entries(pools).map(([name, { path, capacity, isLocal, zone }]): Place => ({
       role: 'pool',
       name,
       path,
       isShared: isShared && !isLocal,
       isLocal,
+      zone: zone ?? name,
       needsDirectIo: true,
       ownDirectories: isLocal
         ? [join(path, 'local', cluster)]

@@ -1,11 +1,19 @@
 /** Tries what agents ask of Redis, on a key and a channel that none of them uses. */
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { Redis } from 'ioredis';
-import type { RedisOptions } from 'ioredis';
+import type { Redis, RedisOptions } from 'ioredis';
+import { TERM_LAPSES_MS } from '../../cluster/bus.js';
+import {
+  adviseOnRefusal,
+  CAMPAIGN,
+  describeRedisError,
+  openRedis,
+  redisNames,
+  RESIGN,
+} from '../../cluster/redis-client.js';
 import { finishesWithin, systemClock } from '../../io/clock.js';
-import { errorMessage, ignore } from '../../io/errors.js';
-import { formatDuration } from '../../io/units.js';
+import { ignore } from '../../io/errors.js';
+import { formatDuration, formatSize } from '../../io/units.js';
 import { failure, ok, PATIENCE_MS, warning } from './finding.js';
 import type { Result } from './finding.js';
 import { judgeSkew } from './host.js';
@@ -18,52 +26,42 @@ const ONE_TRY = {
   commandTimeout: PATIENCE_MS,
 } satisfies RedisOptions;
 
-/** The commands of the election. The key is only made where it can also be removed. */
-const SCRIPT = `
-redis.call('DEL', KEYS[1])
-redis.call('PEXPIRE', KEYS[1], 1000)
-redis.call('HGET', KEYS[1], 'holder')
-redis.call('HMGET', KEYS[1], 'holder')
-redis.call('HSET', KEYS[1], 'holder', 'doctor')
-redis.call('DEL', KEYS[1])`;
+/** Run on a key that does not exist, so that the doctor makes none that it cannot remove. */
+const TRY_REMOVAL = `redis.call('PEXPIRE', KEYS[1], 1000) redis.call('DEL', KEYS[1])`;
+const NEARLY_FULL = 0.9;
 
 export async function checkRedis(options: RedisOptions, cluster: string): Promise<Result[]> {
-  const prefix = `forebay:${cluster}:`;
   // No host's id starts with a dot.
   const name = `.doctor-${randomBytes(8).toString('hex')}`;
-  const [commands, messages] = [new Redis({ ...options, ...ONE_TRY }), new Redis({ ...options, ...ONE_TRY })];
-  const attempt = async (check: string, success: string, fix: string, work: Promise<unknown>): Promise<Result> => {
+  const [commands, messages] = [openRedis({ ...options, ...ONE_TRY }), openRedis({ ...options, ...ONE_TRY })];
+  const attempt = async (check: string, success: string, work: Promise<unknown>, fix?: string): Promise<Result> => {
     try {
       if (await finishesWithin(systemClock, PATIENCE_MS, work)) return ok(check, success);
-      return failure(check, `no answer within ${formatDuration(PATIENCE_MS)}`, fix);
+      return failure(
+        check,
+        `no answer within ${formatDuration(PATIENCE_MS)}`,
+        fix ?? 'Check the load on Redis, and the network.',
+      );
     } catch (error) {
-      return failure(check, withoutSecrets(errorMessage(error), options), fix);
+      const cause = describeRedisError(error, options);
+      return failure(check, cause, fix ?? adviseOnRefusal(cause, cluster));
     }
   };
   try {
     const reached = await attempt(
       'reachable',
       'it answers',
-      "Start Redis, and check the configuration's address, password and certificates.",
       Promise.all([connect(commands), connect(messages)]),
+      "Start Redis, and check the configuration's address, database, password and certificates.",
     );
     if (reached.verdict !== 'ok') return [reached];
-    const [clock, ...results] = await Promise.all([
+    const results = await Promise.all([
+      attempt('scripts', 'a coordinator can be elected', elect(commands, cluster, name)),
+      attempt('messages', 'what is published arrives', echo(commands, messages, cluster, name)),
+      checkMemory(commands),
       compareClock(commands),
-      attempt(
-        'scripts',
-        'they run',
-        `Name the primary, and allow EVAL, HGET, HMGET, HSET, PEXPIRE and DEL on the keys ${prefix}*`,
-        commands.eval(SCRIPT, 1, prefix + name),
-      ),
-      attempt(
-        'messages',
-        'what is published arrives',
-        `Allow PUBLISH and SUBSCRIBE on the channels ${prefix}*`,
-        echo(commands, messages, `${prefix}host:${name}`),
-      ),
     ]);
-    return [reached, ...results, ...clock, ...judgeAccess(options)];
+    return [reached, ...results.flat(), ...judgeAccess(options)];
   } finally {
     for (const client of [commands, messages]) client.disconnect();
   }
@@ -74,9 +72,33 @@ function connect(client: Redis): Promise<void> {
   return new Promise((resolve, reject) => void client.on('error', reject).connect().then(resolve, reject));
 }
 
-async function echo(sender: Redis, receiver: Redis, channel: string): Promise<void> {
-  await receiver.subscribe(channel);
+/** Runs the agents' own scripts. A Redis at its maxmemory refuses those, but not one that begins with a delete. */
+async function elect(client: Redis, cluster: string, name: string): Promise<void> {
+  const { place } = redisNames(cluster, name);
+  // This only reads the key that is used beside older agents. Redis checks the right to write it all the same.
+  await client.eval(CAMPAIGN, 1, redisNames(cluster).place, name, 0, 0, TERM_LAPSES_MS);
+  await client.eval(TRY_REMOVAL, 1, place);
+  await client.eval(CAMPAIGN, 1, place, name, 0, 1, TERM_LAPSES_MS);
+  await client.eval(RESIGN, 1, place, name);
+}
+
+async function echo(sender: Redis, receiver: Redis, cluster: string, name: string): Promise<void> {
+  const channel = redisNames(cluster, name).channelOf(name);
+  await receiver.subscribe(channel, redisNames(cluster).channelOf(name));
   await Promise.all([once(receiver, 'message'), sender.publish(channel, '')]);
+}
+
+/** A Redis that evicts keys takes every write, but may throw out the coordinator's key. */
+async function checkMemory(client: Redis): Promise<Result> {
+  const info = await client.info('memory').catch(() => '');
+  const read = (field: string): number => Number(new RegExp(`^${field}:(\\d+)`, 'm').exec(info)?.[1]);
+  const [usedBytes, mostBytes] = [read('used_memory'), read('maxmemory')];
+  if (Number.isNaN(usedBytes + mostBytes))
+    return warning('memory', 'Redis does not say how full it is', 'Allow INFO, or check its maxmemory by hand.');
+  if (mostBytes === 0) return ok('memory', 'it has no maxmemory');
+  const message = `it uses ${formatSize(usedBytes)} of its maxmemory of ${formatSize(mostBytes)}`;
+  if (usedBytes < NEARLY_FULL * mostBytes) return ok('memory', message);
+  return warning('memory', message, 'Raise maxmemory, or free some memory: a full Redis cannot keep a coordinator.');
 }
 
 /** Agents do not need TIME, so a Redis that refuses it is no worse for that. */
@@ -95,12 +117,4 @@ function judgeAccess({ password, tls }: RedisOptions): Result[] {
       'Set requirepass or an ACL user.',
     ),
   ];
-}
-
-/** Redis repeats the arguments of a command that it does not know, cut short, and that command may be AUTH. */
-function withoutSecrets(message: string, { password, sentinelPassword }: RedisOptions): string {
-  return [password, sentinelPassword].reduce<string>(
-    (text, secret) => (secret ? text.replaceAll(secret, '***') : text),
-    message.replace(/,? with args beginning with.*/s, ''),
-  );
 }

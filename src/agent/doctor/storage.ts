@@ -1,17 +1,23 @@
 /** Examines a site's directories side by side, and gives up on those that hang. */
 import { constants } from 'node:fs';
+import type { BigIntStats } from 'node:fs';
 import { open, readFile, realpath } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ignore, unlessMissing } from '../../io/errors.js';
 import { formatDuration } from '../../io/units.js';
-import { checkImage, checkPoolId, fileSizes, judgeSpace, readExpected } from './contents.js';
+import { readPoolId } from '../../log/pool.js';
+import { checkCatalog } from './catalog.js';
+import { checkImage, checkPoolId, fileSizes, findUseWithoutCatalog, judgeSpace, readExpected } from './contents.js';
 import type { Expected } from './contents.js';
 import { about, failure, PATIENCE_MS, warning } from './finding.js';
 import type { Finding, Result } from './finding.js';
-import { judgeFileSystem, judgeMounted, mayBeRemote, parseMounts } from './mounts.js';
+import { checkLostLocks } from './locks.js';
+import { isNfs, judgeFileSystem, judgeMounted, mayBeRemote, parseMounts } from './mounts.js';
 import type { Mount } from './mounts.js';
+import { findDrive, judgeOverlap } from './overlap.js';
+import type { Location } from './overlap.js';
 import { subjectOf } from './place.js';
 import type { Place, Site } from './place.js';
 import { probe } from './probes.js';
@@ -21,7 +27,8 @@ type Steps = AsyncGenerator<Result | undefined>;
 
 export class StorageExamination {
   private readonly expected: Promise<Expected>;
-  private readonly devices = new Map<Place, number>();
+  private readonly locations = new Map<Place, Location>();
+  private usesNfs = false;
 
   constructor(
     private readonly env: Environment,
@@ -33,7 +40,10 @@ export class StorageExamination {
   async run(): Promise<Finding[]> {
     const { places } = this.site;
     const results = await Promise.all(places.map((place) => this.follow(place, this.examine(place))));
-    return places.flatMap((place, index) => about(subjectOf(place), [...results[index]!, ...this.judgeDevice(place)]));
+    const findings = places.flatMap((place, index) =>
+      about(subjectOf(place), [...results[index]!, ...judgeOverlap(place, this.locations)]),
+    );
+    return [...findings, ...about('host', await checkLostLocks(this.usesNfs))];
   }
 
   private async follow({ path }: Place, steps: Steps): Promise<Result[]> {
@@ -57,12 +67,19 @@ export class StorageExamination {
   }
 
   private async *examine(place: Place): Steps {
-    const path = yield* this.locate(place);
-    if (path === undefined) return;
-    const { mount, device } = await findMount(path);
-    this.devices.set(place, device);
+    const found = yield* this.locate(place);
+    if (found === undefined) return;
+    const { path, newName } = found;
+    const { mount, stats } = await findMount(path);
+    this.locations.set(place, {
+      directory: `${stats.dev}/${stats.ino}/${newName}`,
+      device: mount ? await findDrive(mount.device) : String(stats.dev),
+      // An id that cannot be read is reported with the pool's identity.
+      poolId: place.role === 'pool' ? await readPoolId(this.env.files, place.path).catch(() => undefined) : undefined,
+    });
     if (mount) {
-      yield judgeMounted(path, mount, await readFile('/etc/fstab', 'utf8').catch(() => ''));
+      this.usesNfs ||= isNfs(mount);
+      yield checkMounted(path, mount);
       yield* judgeFileSystem(mount, place);
     } else {
       yield warning('mounted', 'the kernel lists no mount for it', 'Run this outside any chroot.');
@@ -72,26 +89,33 @@ export class StorageExamination {
     yield* probe(path, place, mount !== undefined && mayBeRemote(mount));
   }
 
-  /** Returns the directory itself, or the one in which an agent would create it. */
-  private async *locate({ role, name, path }: Place): AsyncGenerator<Result | undefined, string | undefined> {
+  /** Returns the directory itself, or the one in which an agent would create it under `newName`. */
+  private async *locate({
+    role,
+    name,
+    path,
+  }: Place): AsyncGenerator<Result | undefined, { path: string; newName: string } | undefined> {
     const found = await unlessMissing(realpath(path));
-    if (found !== undefined) return found;
+    if (found !== undefined) return { path: found, newName: '' };
     yield;
     const isNew = role === 'catalog' || (role === 'pool' && !(await this.expected).poolIds.get(name));
     const parent = isNew ? await unlessMissing(realpath(dirname(path))) : undefined;
     yield parent === undefined
       ? failure('exists', `${path} does not exist`, 'Mount it, or create it if it is new.')
       : warning('exists', `${path} does not exist yet`, `Mount it, unless an agent should create it in ${parent}.`);
-    return parent;
+    return parent === undefined ? undefined : { path: parent, newName: basename(path) };
   }
 
   private async *checkIdentity(place: Place): Steps {
     const { cluster } = this.site;
     const expected = await this.expected;
     yield;
-    if (cluster && place.role === 'pool' && !place.isLocal) yield checkPoolId(this.env, place, cluster.name, expected);
-    const image = place.role === 'datastore' && expected.images.get(place.name);
-    if (image) yield checkImage(image);
+    if (!cluster) return;
+    if (place.role === 'catalog') yield* checkCatalog(this.env, cluster.catalog);
+    else if (place.role === 'datastore') yield checkImage(place, expected);
+    else if (place.role === 'pool' && !place.isLocal) yield checkPoolId(this.env, place, cluster.name, expected);
+    else if (place.role === 'pool' && expected.lacksCatalog)
+      yield findUseWithoutCatalog(join(place.path, 'local', cluster.name));
   }
 
   private async *checkSpace(place: Place, path: string): Steps {
@@ -106,25 +130,24 @@ export class StorageExamination {
     }
     yield judgeSpace(place, freeBytes, ownBytes);
   }
+}
 
-  private judgeDevice(pool: Place): Result[] {
-    const device = this.devices.get(pool);
-    if (pool.role !== 'pool' || device === undefined) return [];
-    return this.site.places
-      .filter((place) => place.role === 'datastore' && this.devices.get(place) === device)
-      .map((place) =>
-        warning('device', `it is on the same device as ${subjectOf(place)}`, 'Put the pool on an SSD of its own.'),
-      );
+async function checkMounted(path: string, mount: Mount): Promise<Result> {
+  try {
+    return judgeMounted(path, mount, (await unlessMissing(readFile('/etc/fstab', 'utf8'))) ?? '');
+  } catch (error) {
+    const message = `${path} is on the mount ${mount.point}, but /etc/fstab cannot be read: ${errorMessage(error)}`;
+    return warning('mounted', message, 'Check by hand that no other mount belongs there.');
   }
 }
 
 /** Asks the kernel by way of a descriptor, since paths alone mislead where one mount covers another. */
-async function findMount(path: string): Promise<{ mount: Mount | undefined; device: number }> {
+async function findMount(path: string): Promise<{ mount: Mount | undefined; stats: BigIntStats }> {
   const directory = await open(path, constants.O_RDONLY | constants.O_DIRECTORY);
   try {
     const id = /^mnt_id:\s*(\d+)/m.exec(await readFile(`/proc/self/fdinfo/${directory.fd}`, 'utf8'))?.[1];
     const mounts = parseMounts(await readFile('/proc/self/mountinfo', 'utf8'));
-    return { mount: mounts.find((mount) => mount.id === Number(id)), device: (await directory.stat()).dev };
+    return { mount: mounts.find((mount) => mount.id === Number(id)), stats: await directory.stat({ bigint: true }) };
   } finally {
     await directory.close();
   }

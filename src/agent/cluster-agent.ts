@@ -13,6 +13,8 @@ import { Balancer } from './balance/balancer.js';
 import { balanceHandlers } from './balance/commands.js';
 import { Lending } from './balance/lending.js';
 import { Monitor } from './balance/monitor.js';
+import { removeHost } from './catalog/known-hosts.js';
+import { upgradeCatalog } from './catalog/upgrade.js';
 import { ClusterDisk } from './cluster-disk.js';
 import { readCluster } from './cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './cluster-status.js';
@@ -52,6 +54,7 @@ import { Ties } from './vms/ties.js';
 const PACE_EVERY_MS = 200;
 const PACE_REST_MS = 20;
 const ORPHANS_EVERY_MS = 500;
+const BACKUPS_RETRY_MS = 5000;
 const IDLE_LIMIT_MS = 1000;
 /** What is not handed over by then is taken over instead. */
 const HANDOVER_LIMIT_MS = 5000;
@@ -92,6 +95,9 @@ export class ClusterAgent {
     remove: (request, onProgress) => removeDisk(this, request, onProgress),
     move: (request) => moveDisk(this, request),
     evacuate: (request) => evacuate(this, request),
+    removeHost: ({ host }) => removeHost(this, host),
+    forgetHosts: ({ hosts }) => hosts.forEach((id) => this.host.members.forget(id)),
+    upgradeCatalog: ({ isDryRun }) => upgradeCatalog(this.host, isDryRun),
     release: (request) => releaseDisk(this, request),
     prepare: ({ disk }) => this.disk(disk).prepare(),
     open: ({ disk }) => this.disk(disk).findRoute(),
@@ -249,7 +255,7 @@ export class ClusterAgent {
   }
 
   private async run(): Promise<void> {
-    const { card, env } = this.host;
+    const { card, env, storage } = this.host;
     await this.schedules.load();
     await this.listeners.open({
       exports: clusterExports(this),
@@ -263,6 +269,8 @@ export class ClusterAgent {
       env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
     this.stops.push(
       startSurvey(this),
+      repeat(env.clock, ROUND_MS, () => storage.identity.readLevel().then(ignore, ignore)),
+      repeat(env.clock, BACKUPS_RETRY_MS, () => void storage.backups.catchUp()),
       repeat(env.clock, ROUND_MS, () => this.updatePlanSettings()),
       repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
       repeat(env.clock, ROUND_MS, () => this.balancer.step()),

@@ -20,6 +20,7 @@ import { findStagedLog } from './staged-log.js';
 import type { StagedLog } from './staged-log.js';
 import type { ClusterEntry } from './storage.js';
 import { Tenure } from './ownership/tenure.js';
+import { Storage } from './storage.js';
 
 /** Long enough to see a living host's heartbeat change. */
 const WATCH_MS = 3500;
@@ -40,7 +41,12 @@ export class OfflineCluster {
       redis: undefined,
       cache: { policy: 'none', sizeBytes: 0 },
     } as const;
-    return new OfflineCluster(await Host.join(env, alone, systemPlatform(env, alone)));
+    const platform = systemPlatform(env, alone);
+    // An agent would make a catalog for a new cluster. Here, that would make a wrong path look like one with no disks.
+    await new Storage(env, alone, platform).identity.checkPresent();
+    const host = await Host.join(env, alone, platform);
+    await host.storage.guard.survey(config.ioTimeoutMs);
+    return new OfflineCluster(host);
   }
 
   /** Returns the bytes that were drained. */
@@ -117,6 +123,7 @@ export class OfflineCluster {
     const { env, id, members, storage } = this.host;
     for (;;) {
       const entry = await storage.readDisk(name);
+      await storage.guard.checkCurrent(entry);
       if (!isStaged(entry.record)) return undefined;
       const owner = entry.record.owner?.host ?? id;
       if (owner === id || members.isGone(owner)) return entry;

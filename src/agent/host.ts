@@ -23,6 +23,8 @@ import { Storage } from './storage.js';
 import type { Ties } from './vms/ties.js';
 
 const LEAVE_LIMIT_MS = 1000;
+/** How long a start waits for the comparison of the catalog with its backups. */
+const SURVEY_LIMIT_MS = 1000;
 
 /** Added to a host's id while `forebay recover` works there. */
 export const RECOVER_SUFFIX = '.recover';
@@ -79,7 +81,9 @@ export class Host {
 
   static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
     const storage = new Storage(env, config, platform);
+    await storage.guard.refuseIfLost();
     await storage.identity.establish();
+    await storage.guard.survey(SURVEY_LIMIT_MS);
     const lock = await lockHostId(env, storage, config.hostId);
     for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
     return new Host(env, config, platform, storage, await platform.openBus(), lock);
@@ -101,7 +105,7 @@ export class Host {
 
   /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */
   isRunning(id: string): Promise<boolean> {
-    return this.env.files.isLocked(lockPath(this.storage, id));
+    return this.env.files.isLocked(hostLockPath(this.storage, id));
   }
 
   /** Runs `fenceCommand` for a replaced owner, once for the disks that wait at the same time, unless that process is known to be gone. */
@@ -133,7 +137,11 @@ export class Host {
     Object.assign(this.card, { closed: true, left: true });
     const stops = [...new Set(this.heartbeats.values())].map((heartbeat) => heartbeat.stop());
     const closes = [...this.commons.values()].map(({ cache }) => cache.close());
-    await finishesWithin(this.env.clock, LEAVE_LIMIT_MS, Promise.all([...stops, ...closes]));
+    await finishesWithin(
+      this.env.clock,
+      LEAVE_LIMIT_MS,
+      Promise.all([...stops, ...closes, this.storage.backups.catchUp()]),
+    );
     this.bus.close();
     await this.lock.release();
   }
@@ -143,13 +151,13 @@ function machineOf(id: string): string {
   return id.endsWith(RECOVER_SUFFIX) ? id.slice(0, -RECOVER_SUFFIX.length) : id;
 }
 
-function lockPath(storage: Storage, id: string): string {
+export function hostLockPath(storage: Storage, id: string): string {
   return join(storage.catalog.path, 'hosts', `${id}.lock`);
 }
 
 async function lockHostId(env: Environment, storage: Storage, id: string): Promise<Lock> {
-  await makeDurableDirectory(env.files, dirname(lockPath(storage, id)));
-  const lock = await awaitLock(env.clock, () => env.files.tryLock(lockPath(storage, id)));
+  await makeDurableDirectory(env.files, dirname(hostLockPath(storage, id)));
+  const lock = await awaitLock(env.clock, () => env.files.tryLock(hostLockPath(storage, id)));
   if (lock) return lock;
   throw new ForebayError(
     `an agent with the host id ${id} is already running in this cluster. Give each its own with --host-id.`,

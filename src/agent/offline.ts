@@ -1,4 +1,5 @@
 /** Work on a disk's log while no agent serves it. */
+import { removeBackups } from '../catalog/backup-files.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { findLog, lockDisk, storedLog } from '../disk/claim.js';
 import { discardStaged, salvage } from '../disk/salvage.js';
@@ -46,5 +47,8 @@ export async function discardStagedWrites(env: Environment, place: LoneDisk): Pr
     await discardStaged(env, place, staged, isShared ? undefined : storedLog(staged.record, place.poolPath(staged)));
     return true;
   });
-  if (!wasInCatalog) await new Pairing(env, place).discardLost();
+  if (wasInCatalog) return;
+  await new Pairing(env, place).discardLost();
+  // A rebuild must not bring back what was given up.
+  if (!(await place.catalog.read(place.key))) await removeBackups(place.backupPlace);
 }

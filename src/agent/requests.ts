@@ -9,6 +9,7 @@ import type { Range } from '../log/range-set.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { BalanceReport } from './balance/report.js';
 import type { HostLoad } from './balance/monitor.js';
+import type { UpgradeReport } from './catalog/upgrade.js';
 import type { StorageList } from './placement/listing.js';
 import { wishSchema } from './snapshots/cuts.js';
 import type { CutReport, MirrorReport, OwnHistory, SnapshotReport } from './snapshots/reports.js';
@@ -77,6 +78,8 @@ const requestSchema = z.discriminatedUnion('command', [
   command('evacuatePool', { pool: name }),
   command('balance', { isDryRun: z.boolean() }),
   command('evacuate', { host: z.string() }),
+  command('removeHost', { host: z.string() }),
+  command('upgradeCatalog', { isDryRun: z.boolean() }),
   command('stepDown', {}),
   command('setRate', { datastore: z.string(), bytesPerSecond: z.number().positive().nullable() }),
   command('createSnapshot', { disks, name, datastore: z.string().optional(), atMs: z.int().optional() }),
@@ -109,6 +112,7 @@ const requestSchema = z.discriminatedUnion('command', [
     mayDiscard: z.boolean(),
     mostBytes: z.int(),
   }),
+  command('forgetHosts', { hosts: z.array(name) }),
   command('ownDisks', {}),
   command('ownRates', {}),
   command('ownLoad', {}),
@@ -141,6 +145,7 @@ interface Results {
   /** Whether there was one. */
   cancelMove: boolean;
   balance: BalanceReport;
+  upgradeCatalog: UpgradeReport;
   ownLoad: HostLoad[];
   findHelper: string | null;
   /** The host that stepped down. */

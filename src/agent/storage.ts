@@ -1,6 +1,6 @@
 /** A cluster's catalog, pools and datastores as one host reaches them. Each has its own share of the threads. */
 import { join } from 'node:path';
-import { z } from 'zod';
+import { Backups } from '../catalog/backups.js';
 import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
@@ -8,16 +8,16 @@ import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
 import { boundedFiles } from '../io/bounded-files.js';
-import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { DatastoreThreads } from '../io/file-device.js';
 import type { Image } from '../io/file-device.js';
-import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import { shellWords } from '../io/shell.js';
-import { ensurePool, readPoolId } from '../log/pool.js';
 import { RoutedImage } from '../transfer/routed-image.js';
 import { Latency } from './balance/latency.js';
+import { BackupPlaces } from './catalog/backup-places.js';
+import { CatalogGuard } from './catalog/catalog-guard.js';
+import { PoolRegistry } from './catalog/pool-registry.js';
 import { parseName } from './names.js';
 import type { Config } from './config/config.js';
 import type { Platform } from './platform.js';
@@ -53,6 +53,10 @@ interface DatastoreAccess {
 export class Storage {
   readonly catalog: Catalog;
   readonly identity: CatalogIdentity;
+  readonly backups: Backups;
+  readonly backupPlaces: BackupPlaces;
+  readonly poolRegistry: PoolRegistry;
+  readonly guard: CatalogGuard;
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
   private readonly datastores = new Map<string, DatastoreAccess>();
@@ -67,13 +71,22 @@ export class Storage {
     this.catalogEnv = bounded(CATALOG_THREADS);
     const catalogPath = join(config.catalog, config.cluster);
     this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
-    this.catalog = new Catalog(this.catalogEnv, catalogPath, { identity: this.identity });
     for (const [name, pool] of Object.entries(config.pools)) {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env: bounded(POOL_THREADS) });
     }
     for (const name of Object.keys(config.datastores))
       this.datastores.set(name, { threads: new DatastoreThreads(), latency: new Latency(env.clock) });
+    const sharedPools = [...this.pools.values()].filter(({ isLocal }) => !isLocal);
+    this.backupPlaces = new BackupPlaces(env.files, config.cluster, sharedPools);
+    this.backups = new Backups(env, (name, record) => this.backupPlaces.of(name, record));
+    this.catalog = new Catalog(this.catalogEnv, catalogPath, {
+      identity: this.identity,
+      backups: this.backups,
+      commandArguments: shellWords('--config', config.path),
+    });
+    this.poolRegistry = new PoolRegistry(this.catalogEnv, config, this.identity);
+    this.guard = new CatalogGuard(env, config, this);
   }
 
   place(name: string): DiskPlace {
@@ -151,27 +164,10 @@ export class Storage {
     });
   }
 
-  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives a shared pool's id. */
-  async checkPool({ name, path, env, isLocal }: Pool): Promise<string | undefined> {
+  /** Fails unless the pool is mounted, and gives a shared pool's id. */
+  async checkPool(pool: Pool): Promise<string | undefined> {
     // The heartbeat for a local pool lies in the catalog.
-    if (isLocal) return this.identity.checkPresent().then(() => undefined);
-    const { files } = this.catalogEnv;
-    const directory = join(this.catalog.path, 'pools');
-    const entryPath = join(directory, `${name}.json`);
-    let text = await unlessMissing(files.readText(entryPath));
-    if (text === undefined) {
-      await this.identity.checkPresent();
-      const id = await ensurePool(env, path);
-      await makeDurableDirectory(files, directory);
-      await publishOnce(files, entryPath, encodeDocument({ id }), env.randomId());
-      text = await files.readText(entryPath);
-    }
-    const found = await readPoolId(env.files, path);
-    if (found === decodeDocument(entryPath, text, z.object({ id: idSchema })).id) return found;
-    throw new ForebayError(
-      `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
-        `Nothing was changed. Mount it. If it is gone for good, delete ${entryPath} to start a new one.`,
-    );
+    return pool.isLocal ? this.identity.checkPresent().then(() => undefined) : this.poolRegistry.check(pool);
   }
 
   /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */

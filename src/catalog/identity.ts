@@ -1,7 +1,7 @@
 /** Tells a cluster's catalog from any other and from a bare mount point, and says which format the cluster may store. */
 import { join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
@@ -84,6 +84,14 @@ export class CatalogIdentity {
     }
     await files.syncDirectory(this.catalogPath);
     await this.checkPresent();
+  }
+
+  /** For a rebuild, which makes a new one. */
+  async removeIfDamaged(): Promise<void> {
+    await this.read().catch((error: unknown) => {
+      if (!(error instanceof DamagedDocumentError)) throw error;
+      return this.env.files.remove(this.filePath);
+    });
   }
 
   private async read(): Promise<Stored | undefined> {

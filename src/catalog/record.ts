@@ -135,6 +135,11 @@ export function isPinned({ placed, isBalanced }: SharedState): boolean {
   return placed && !isBalanced;
 }
 
+/** Unlike `epoch`, this leaves out the epochs that a host has claimed and never begun. */
+export function lastBegunEpoch({ epochs, drainedEnd }: DiskRecord): number {
+  return Math.max(epochs.at(-1)?.number ?? 0, drainedEnd.epoch);
+}
+
 /** An epoch in a local pool has answered only what is in the image. */
 export function mayHaveStagedWrites(record: DiskRecord): boolean {
   return record.epochs.some((epoch) => !epoch.isLocal);

@@ -21,4 +21,11 @@ export function addHost(program: Command): void {
       const lines = moved.map((move) => `Disk ${move.disk} is on host ${move.host}.`);
       report(options, { moved }, [...lines, `Host ${host} owns no disk.`].join('\n'));
     });
+  asking(group.command('remove'), 'forebay host remove b')
+    .description('forget a host that has left for good, so that it no longer holds up catalog upgrade')
+    .argument('<id>', "the host's id")
+    .action(async (host: string, options: AskOptions) => {
+      await askCluster(options, { command: 'removeHost', host });
+      report(options, { removed: host }, `Removed host ${host}. If its agent starts again, it joins as a new host.`);
+    });
 }

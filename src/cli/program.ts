@@ -12,6 +12,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   snapshot: async () => (await import('./snapshot.js')).addSnapshot,
   mirror: async () => (await import('./mirror.js')).addMirror,
   host: async () => (await import('./host.js')).addHost,
+  catalog: async () => (await import('./catalog.js')).addCatalog,
   pool: async () => (await import('./pool.js')).addPool,
   balance: async () => (await import('./balance.js')).addBalance,
   coordinator: async () => (await import('./coordinator.js')).addCoordinator,

@@ -1,18 +1,14 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import { repeat } from '../io/clock.js';
-import { parseJson } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../io/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { FORMAT_VERSION } from '../io/format.js';
-import { cardSchema } from './messages.js';
+import { BEAT_EVERY_MS, heartbeatDirectory, readBeat, SILENT_BEATS } from './heartbeat-files.js';
+import type { Beat } from './heartbeat-files.js';
 import type { Card } from './messages.js';
-
-const BEAT_EVERY_MS = 500;
-/** Counted in this host's own beats, so that neither its own pause nor a hung pool makes another look silent. */
-const SILENT_BEATS = 5;
 
 /** `unknown`: this host has not watched for long enough, or cannot use the pool now. */
 export type Pulse = 'beating' | 'stopped' | 'unknown';
@@ -20,10 +16,7 @@ export type Pulse = 'beating' | 'stopped' | 'unknown';
 /** Writes this host's heartbeat in one pool, and watches the other hosts'. */
 export class Heartbeat {
   private readonly directory: string;
-  private readonly seen = new Map<
-    string,
-    { text: string; card: Card | undefined; changedAtBeat: number; hasChanged: boolean }
-  >();
+  private readonly seen = new Map<string, Beat & { changedAtBeat: number; hasChanged: boolean }>();
   private readonly stopBeating: () => void;
   private file: PoolFile | undefined;
   private unreadable = new Set<string>();
@@ -40,7 +33,7 @@ export class Heartbeat {
     private readonly checkPool: () => Promise<unknown>,
     private readonly ownCard: () => Card,
   ) {
-    this.directory = join(poolPath, 'hosts', cluster);
+    this.directory = heartbeatDirectory(poolPath, cluster);
     this.startedAtMs = env.clock.nowMs();
     this.stopBeating = repeat(env.clock, BEAT_EVERY_MS, () => this.beat());
   }
@@ -48,6 +41,15 @@ export class Heartbeat {
   /** The last that each host wrote. */
   cards(): Card[] {
     return [...this.seen.values()].flatMap(({ card }) => card ?? []);
+  }
+
+  lastBeatOf(host: string): Beat | undefined {
+    return this.seen.get(host);
+  }
+
+  /** For a host whose file has been removed. */
+  forget(host: string): void {
+    this.seen.delete(host);
   }
 
   /** Whether this host can use the pool now. */
@@ -82,6 +84,8 @@ export class Heartbeat {
       // Writes go on succeeding in an open file that was removed, where no other host sees them.
       if (!hosts.includes(this.ownCard().id)) throw new ForebayError('the pool has been emptied');
       for (const host of hosts) await this.look(host).catch(() => unreadable.add(host));
+      for (const host of this.seen.keys())
+        if (!hosts.includes(host) && this.pulseOf(host) === 'stopped') this.forget(host);
       this.unreadable = unreadable;
       this.beats++;
       this.beatAtMs = this.env.clock.nowMs();
@@ -111,16 +115,9 @@ export class Heartbeat {
   }
 
   private async look(host: string): Promise<void> {
-    const file = await this.env.files.open(join(this.directory, host), 'read');
-    const text = await withAligned(BLOCK_BYTES, async (block) => {
-      if ((await file.size()) < BLOCK_BYTES) return '';
-      await file.read(block, 0);
-      return block.toString().trimEnd();
-    }).finally(() => file.close());
+    const beat = await readBeat(this.env.files, join(this.directory, host));
     const before = this.seen.get(host);
-    if (before?.text === text) return;
-    // Whatever its format: a newer host is alive too, and must keep its disks.
-    const card = cardSchema.safeParse(parseJson(text)).data;
-    this.seen.set(host, { text, card, changedAtBeat: this.beats, hasChanged: before !== undefined });
+    if (before?.text !== beat.text)
+      this.seen.set(host, { ...beat, changedAtBeat: this.beats, hasChanged: before !== undefined });
   }
 }

@@ -50,6 +50,20 @@ export class Members {
     return !this.isUp(host) && this.heartbeats.some((heartbeat) => heartbeat.pulseOf(host) === 'stopped');
   }
 
+  /** The newest format that a host can read, going by its last run. A pool that it has stopped using has an older beat. */
+  formatOf(host: string): number | undefined {
+    const beats = this.heartbeats.flatMap((heartbeat) => (heartbeat.isWorking && heartbeat.lastBeatOf(host)) || []);
+    const run = this.up().find(({ id }) => id === host)?.run;
+    const formats = beats.flatMap(({ card, format }) => (card?.run === (run ?? card?.run) && format) || []);
+    return formats.length > 0 ? Math.min(...formats) : undefined;
+  }
+
+  /** For a host that has been removed. */
+  forget(host: string): void {
+    this.roster.forget(host);
+    for (const heartbeat of this.heartbeats) heartbeat.forget(host);
+  }
+
   private isUp(host: string): boolean {
     if (host === this.ownCard().id || this.roster.isPresent(host)) return true;
     return this.heartbeats.some((heartbeat) => heartbeat.pulseOf(host) === 'beating');

@@ -30,6 +30,10 @@ export class Roster {
     return this.clock.nowMs() - this.confirmedAtMs < limitMs && this.entries.get(host)?.isPresent === true;
   }
 
+  forget(host: string): void {
+    this.entries.delete(host);
+  }
+
   /** For the coordinator, as are the next two. A new edition starts from what this host knows. */
   begin(id: string, keeper: string): void {
     // A keeper that stepped down has spoken just now. One that has not has lost its place by silence.

@@ -4,6 +4,7 @@ import type { DiskRecord, Owner } from '../catalog/record.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
+import type { Lock } from '../io/files.js';
 import { closeEpoch, createEpoch, reservePath } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
 import { readIssued } from '../log/issued.js';
@@ -22,6 +23,7 @@ import type { HeadStart } from './head-start.js';
 import { checkImage, describeImage } from './image-check.js';
 import { StagedDisk } from './staged-disk.js';
 import type { DiskSettings } from './staged-disk.js';
+import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 export interface DiskOptions extends DiskSettings {
   readonly cluster: string;
@@ -44,7 +46,7 @@ export interface LogHome {
   /** Called between recovery and the making of the new epoch's files. */
   settle?(recovered: RecoveredLog): Promise<void>;
   /** Stores the fields that begin the epoch, together with where the log is. */
-  begin(fields: Partial<DiskRecord>): Promise<unknown>;
+  begin(fields: Partial<DiskRecord>): Promise<CatalogEntry>;
   /** Stores the fields that end the epoch, and removes a log that is drained. */
   end(fields: Partial<DiskRecord>, isDrained: boolean): Promise<void>;
 }
@@ -94,6 +96,7 @@ export async function openDisk(
     if (succession) checkStillOwn(place, previous, (await place.catalog.read(place.key))?.record);
     throw damagedLog(place, error, home);
   };
+  await refuseUnknownEpochs(env.files, place, previous, home.directory);
   if (succession) await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
   // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
   if (previous.record.epochs.some((epoch) => epoch.isLocal)) await succession?.untilImageIsFree();
@@ -126,13 +129,14 @@ export async function openDisk(
       return create();
     });
     // One step ends the old epochs for good and begins ours. Nothing is answered before it.
-    await home.begin({
+    const begun = await home.begin({
       ...describeImage(image),
       image: options.imageName,
       owner: options.owner,
       epoch: number,
       epochs: [...recovered.epochs, own.epoch],
     });
+    await place.catalog.backups?.untilSaved(begun);
   } catch (error) {
     await closeEpoch(own ?? {});
     await closeSegments(recovered.segments);
@@ -141,10 +145,14 @@ export async function openDisk(
 
   void removeFences(previous.record.epochs);
   const stored = { directory: home.directory, diskId: record.id, epochs: [...recovered.epochs, own.epoch] };
+  const lockImage = async (): Promise<Lock> => {
+    await place.catalog.backups?.untilBesideImage(place.key);
+    return options.lockImage?.() ?? { release: () => Promise.resolve() };
+  };
   const disk = new StagedDisk(env, {
     image,
     backlog,
-    settings: options,
+    settings: { ...options, lockImage },
     openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
     onClosed: async ({ end, isDrained, issued, checkpointSequence }) => {
       const { isLocal } = own.epoch;

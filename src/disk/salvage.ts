@@ -14,6 +14,7 @@ import type { DiskPlace } from './claim.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
+import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 export interface Salvaged {
   readonly savedBytes: number;
@@ -35,6 +36,7 @@ export async function salvage(
   generations?: Generations,
 ): Promise<Salvaged> {
   checkImage(place, entry.record, image);
+  await refuseUnknownEpochs(env.files, place, entry, log.directory);
   await refuseNewerLog(env.files, log);
   await forgetIssued(env, log);
   const losses: Loss[] = [];

@@ -7,6 +7,8 @@ import { FIRST_FORMAT_VERSION, NewerFormatError, refuseNewerVersion } from './fo
 const versionSchema = z.object({ format: z.int() });
 const envelopeSchema = z.object({ format: z.int().positive(), checksum: z.int(), content: z.unknown() });
 
+export class DamagedDocumentError extends ForebayError {}
+
 export const idSchema = z.string().regex(/^[0-9a-f]{32}$/);
 export const countSchema = z.int().nonnegative();
 
@@ -33,7 +35,9 @@ export function decodeDocument<T>(
   refuseNewerVersion(path, versionSchema.safeParse(json).data?.format ?? 0, newest);
   const envelope = envelopeSchema.safeParse(json).data;
   if (!envelope || envelope.checksum !== crc32(JSON.stringify(envelope.content ?? null)))
-    throw new ForebayError(`${path} is damaged or was edited. Nothing was changed. Put the file back as it was.`);
+    throw new DamagedDocumentError(
+      `${path} is damaged or was edited. Nothing was changed. Put the file back as it was.`,
+    );
   const { data, error } = schema.safeParse(envelope.content);
   if (error) throw new NewerFormatError(path, `this one does not understand its ${error.issues[0]!.path.join('.')}`);
   const unknown = droppedFields(envelope.content, data).find((field) => !retired.includes(field));

@@ -52,6 +52,11 @@ export function refuseNewerFrame(path: string, buffer: Buffer, at: number, stamp
   if (version > FIRST_FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);
 }
 
+/** The disk that the frame at the start of a block says it belongs to. Nothing else of the frame is checked. */
+export function diskIdIn(block: Buffer): string | undefined {
+  return block.readUInt32BE(AT.magic) === MAGIC ? block.toString('hex', AT.stamp, AT.stamp + 16) : undefined;
+}
+
 function isStamped(buffer: Buffer, at: number, stamp: Buffer): boolean {
   return (
     at + FRAME_BYTES <= buffer.length &&

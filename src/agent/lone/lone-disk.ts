@@ -1,15 +1,19 @@
 /** A disk that is named by its image alone, with no configuration: where its catalog and its pool are. */
 import { join, resolve } from 'node:path';
+import { listIfThere } from '../../catalog/backup-files.js';
+import { Backups } from '../../catalog/backups.js';
+import type { BackupPlace } from '../../catalog/backups.js';
 import { Catalog } from '../../catalog/catalog.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import { recordedPoolPath } from '../../disk/claim.js';
+import { recordedPoolPath, storedLog } from '../../disk/claim.js';
 import type { DiskPlace } from '../../disk/claim.js';
 import type { Environment } from '../../io/environment.js';
-import { UsageError } from '../../io/errors.js';
+import { ForebayError, UsageError } from '../../io/errors.js';
 import { shellWords } from '../../io/shell.js';
 import { defaultDiskName, findImage } from '../image.js';
 import type { ImageSource } from '../image.js';
+import { loneBackupPlace, readNewestBackup } from './lone-backups.js';
 
 export interface LoneDiskArguments {
   readonly image: string;
@@ -32,10 +36,11 @@ export class LoneDisk implements DiskPlace {
   readonly catalog: Catalog;
   readonly commandArguments: string;
   readonly imageMoved: boolean;
+  readonly backupPlace: BackupPlace;
   private readonly staging: string | undefined;
 
   private constructor(
-    env: Environment,
+    private readonly env: Environment,
     readonly source: ImageSource,
     given: LoneDiskArguments,
   ) {
@@ -48,8 +53,10 @@ export class LoneDisk implements DiskPlace {
         `${source.name} is not a file, so it needs --staging DIR: a directory of its own on fast storage.`,
       );
     }
-    this.catalog = new Catalog(env, catalogPath);
     this.commandArguments = shellWords(source.name, ...(this.staging === undefined ? [] : ['--staging', this.staging]));
+    this.backupPlace = loneBackupPlace(env.files, source, catalogPath);
+    const backups = new Backups(env, () => [this.backupPlace]);
+    this.catalog = new Catalog(env, catalogPath, { backups, commandArguments: this.commandArguments });
   }
 
   static async find(env: Environment, given: LoneDiskArguments): Promise<LoneDisk> {
@@ -57,13 +64,39 @@ export class LoneDisk implements DiskPlace {
     if (source.exists || given.staging === undefined) return new LoneDisk(env, source, given);
     // A device that is not there looks like a missing file, but its catalog is the staging directory.
     const device = new LoneDisk(env, { kind: 'device', name: resolve(given.image), exists: false }, given);
-    return (await device.readStaged())?.record.image === device.source.name ? device : new LoneDisk(env, source, given);
+    const record = (await device.catalog.read(KEY))?.record;
+    return record?.image === device.source.name && mayHaveStagedWrites(record)
+      ? device
+      : new LoneDisk(env, source, given);
   }
 
-  /** The catalog's entry, if it says that writes may be staged. */
+  /** The catalog's entry, if it says that writes may be staged. It refuses a catalog that is out of date. */
   async readStaged(): Promise<CatalogEntry | undefined> {
+    const backup = await readNewestBackup(this.backupPlace);
     const entry = await this.catalog.read(KEY);
-    return entry && mayHaveStagedWrites(entry.record) ? entry : undefined;
+    if (!entry) return undefined;
+    const isStaged = mayHaveStagedWrites(entry.record);
+    const isOutdated = backup?.record.id === entry.record.id && backup.version > entry.version;
+    // If both say that the image is complete, it does not matter which is the older.
+    if (isOutdated && (mayHaveStagedWrites(backup.record) || (isStaged && !this.imageMoved))) {
+      this.catalog.expectVersion(KEY, backup.version, backup.path);
+      return this.catalog.read(KEY).then(() => this.readStaged());
+    }
+    return isStaged ? entry : undefined;
+  }
+
+  /** For a disk that has no catalog. Unlike a staging note, the backup beside the image shows that on any host. */
+  async refuseIfCatalogLost(): Promise<void> {
+    const { backupPlace, catalog, commandArguments, env, name, source } = this;
+    const record = (await readNewestBackup(backupPlace))?.record;
+    if (!record || !mayHaveStagedWrites(record) || !source.exists || (await catalog.read(KEY))) return;
+    const log = storedLog(record, recordedPoolPath(catalog, record)!).directory;
+    if ((await listIfThere(env.files, log)).length === 0) return;
+    throw new ForebayError(
+      `disk ${name} has staged writes in ${log}, but its catalog ${catalog.path} is missing. Nothing was changed.\n` +
+        `Put the catalog back, or run: ${catalog.rebuildCommand}\n` +
+        `Or give those writes up with: forebay recover --discard-staged ${commandArguments}`,
+    );
   }
 
   /** Without `--staging`, staged writes are looked for where they were left. */

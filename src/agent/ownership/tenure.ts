@@ -50,7 +50,11 @@ export async function findForOwning(
   entry: ClusterEntry,
   prepared?: LogCopies,
 ): Promise<{ image: Image; copies: LogCopies | undefined }> {
-  const copies = await (isMirrored(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry));
+  // Side by side, so that a pool that hangs is waited for once. An outdated catalog comes first among the causes.
+  const finding = isMirrored(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry);
+  finding.catch(ignore);
+  await host.storage.guard.checkCurrent(entry);
+  const copies = await finding;
   const image = await host.storage.openImage(entry);
   try {
     if (mayHaveStagedWrites(entry.record)) checkImage(host.storage.place(entry.name), entry.record, image);

@@ -62,7 +62,8 @@ export class Placement {
   }
 
   zoneOf(pool: string): string {
-    return this.host.config.pools[pool]?.zone ?? pool;
+    const name = this.host.storage.poolRegistry.firstNameOf(pool);
+    return this.host.config.pools[name]?.zone ?? name;
   }
 
   /** What may be chosen: datastores with a path, and shared pools or, where there is none, local ones. */

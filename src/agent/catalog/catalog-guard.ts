@@ -1,0 +1,114 @@
+/** Keeps a host from working with a catalog that is missing, or older than the pools and datastores. */
+import { join } from 'node:path';
+import { listBackups, listIfThere } from '../../catalog/backup-files.js';
+import type { Backup } from '../../catalog/backup-files.js';
+import type { CatalogEntry } from '../../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import { heartbeatDirectory } from '../../cluster/heartbeat-files.js';
+import { refuseUnknownEpochs } from '../../disk/unknown-epochs.js';
+import { finishesWithin } from '../../io/clock.js';
+import type { Environment } from '../../io/environment.js';
+import { errorMessage, ForebayError, ignore } from '../../io/errors.js';
+import { timedOut } from '../../io/gate.js';
+import { LogOwners } from '../../log/later-epochs.js';
+import type { Config } from '../config/config.js';
+import type { ClusterEntry, Storage } from '../storage.js';
+import type { SharedPool } from './backup-places.js';
+
+export class CatalogGuard {
+  private readonly logOwners = new Map<string, LogOwners>();
+
+  constructor(
+    private readonly env: Environment,
+    private readonly config: Config,
+    private readonly storage: Storage,
+  ) {}
+
+  /** For a host that finds no catalog. It may make one only if the cluster has never run. */
+  async refuseIfLost(): Promise<void> {
+    const { config, storage } = this;
+    if (await storage.identity.exists()) return;
+    const looks = storage.backupPlaces.pools.map(async ({ env, path }) => {
+      const heartbeats = await listIfThere(env.files, heartbeatDirectory(path, config.cluster));
+      return heartbeats.length > 0 ? [path] : [];
+    });
+    const inDatastores = this.datastorePaths.map(async (path) =>
+      (await storage.backupPlaces.findInDatastore(path)).length > 0 ? [path] : [],
+    );
+    const looking = Promise.all([...looks, ...inDatastores]);
+    if (!(await finishesWithin(this.env.clock, config.ioTimeoutMs, looking)))
+      throw timedOut('a pool or datastore of this new cluster', config.ioTimeoutMs);
+    const [used] = (await looking).flat();
+    // Another host of a new cluster may have started meanwhile. It makes the catalog before anything else.
+    if (used === undefined || (await storage.identity.exists())) return;
+    throw new ForebayError(
+      `${storage.catalog.path} holds no catalog, but ${used} shows that cluster ${config.cluster} has run before. ` +
+        `Nothing was changed.\nMount the catalog and start again. If it is lost, run: ${storage.catalog.rebuildCommand}`,
+    );
+  }
+
+  /**
+   * Tells the catalog of every backup, so that it refuses a disk that it has too old a record of, or none. Storage that
+   * is slow is left to finish in the background, since each disk is checked again before it is opened.
+   */
+  async survey(limitMs: number): Promise<void> {
+    const { backupPlaces } = this.storage;
+    const looks = [
+      ...backupPlaces.pools.map((pool) => backupPlaces.findInPool(pool)),
+      ...this.datastorePaths.map((path) => backupPlaces.findInDatastore(path)),
+    ];
+    const warn = (error: unknown): void =>
+      this.env.logger.warn({ cause: errorMessage(error) }, "cannot compare the catalog with its records' backups");
+    const all = Promise.all(looks.map((look) => look.then((backups) => this.expect(backups), warn)));
+    await finishesWithin(this.env.clock, limitMs, all);
+  }
+
+  /** Fails if a disk's pools or its datastore know of a later state than this entry's catalog does. */
+  async checkCurrent(entry: ClusterEntry): Promise<void> {
+    const { name, record } = entry;
+    const { backupPlaces, catalog } = this.storage;
+    const pools = backupPlaces.pools.filter((pool) => record.shared.pools.includes(pool.name));
+    const found = await this.gather(backupPlaces.of(name, record).map(listBackups));
+    this.expect(found);
+    if (found.some(({ version }) => version > entry.version)) await catalog.read(name);
+    if (record.level) return;
+    // At level 1 there are no backups, and a record that is old enough does not even know the name of the newest log.
+    const logs = await this.gather(pools.map((pool) => this.findLogs(pool, entry)));
+    for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
+  }
+
+  /** Datastores may be shared with another cluster of this name, so they count only where no shared pool can. */
+  private get datastorePaths(): string[] {
+    const { datastores, pools } = this.config;
+    if (!Object.values(pools).some(({ isLocal }) => isLocal)) return [];
+    return Object.values(datastores).flatMap(({ path }) => path ?? []);
+  }
+
+  private expect(backups: readonly Backup[]): void {
+    const { backupPlaces, catalog } = this.storage;
+    for (const backup of backups) catalog.expectVersion(backupPlaces.diskOf(backup), backup.version, backup.path);
+  }
+
+  /** One place has to answer. The others get a moment, since a mirrored disk must open while one of its pools hangs. */
+  private async gather<T>(looks: readonly Promise<T[]>[]): Promise<T[]> {
+    const { clock } = this.env;
+    const { ioTimeoutMs, mirror } = this.config;
+    const found: T[] = [];
+    const noted = looks.map((look) => look.then((items) => void found.push(...items)));
+    const first = Promise.any(noted).catch(() => Promise.all(noted));
+    if (!(await finishesWithin(clock, ioTimeoutMs, first))) throw timedOut("the disk's storage", ioTimeoutMs);
+    await finishesWithin(clock, mirror.timeoutMs / 8, Promise.all(noted.map((look) => look.catch(ignore))));
+    return found;
+  }
+
+  private async findLogs(pool: SharedPool, { record }: CatalogEntry): Promise<{ pool: SharedPool; log: string }[]> {
+    const directory = join(pool.path, 'logs', this.config.cluster);
+    const logIds = mayHaveStagedWrites(record) ? record.pools.map(({ logId = record.logId }) => logId) : [];
+    // A log is removed before its disk starts another, so one that is still there is the newest.
+    for (const log of logIds.map((logId) => join(directory, logId)))
+      if ((await listIfThere(pool.env.files, log)).length > 0) return [{ pool, log }];
+    const owners = this.logOwners.get(pool.name) ?? new LogOwners(pool.env.files, directory);
+    this.logOwners.set(pool.name, owners);
+    return (await owners.findAll()).flatMap(({ log, diskId }) => (diskId === record.id ? { pool, log } : []));
+  }
+}

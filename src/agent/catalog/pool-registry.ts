@@ -1,0 +1,84 @@
+/** The catalog's list of shared pools, which tells each from a bare mount point and from the others. */
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import type { CatalogIdentity } from '../../catalog/identity.js';
+import { decodeDocument, encodeDocument, idSchema } from '../../io/document.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, unlessMissing } from '../../io/errors.js';
+import { makeDurableDirectory, publishOnce } from '../../io/files.js';
+import { Turns } from '../../io/parallel.js';
+import { ensurePool, readPoolId } from '../../log/pool.js';
+import type { Config } from '../config/config.js';
+
+const entrySchema = z.object({ id: idSchema });
+
+export class PoolRegistry {
+  /** By name, as they were last found. */
+  private readonly ids = new Map<string, string>();
+  private readonly additions = new Turns();
+
+  /** @param env that of the catalog */
+  constructor(
+    private readonly env: Environment,
+    private readonly config: Config,
+    private readonly identity: CatalogIdentity,
+  ) {}
+
+  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */
+  async check({ name, path, env }: { name: string; path: string; env: Environment }): Promise<string> {
+    if ((await this.read(name)) === undefined) {
+      await this.identity.checkPresent();
+      const id = await ensurePool(env, path);
+      await this.additions.take(() => this.refuseTwin(name, id).then(() => this.add(name, id)));
+    }
+    const found = await readPoolId(env.files, path);
+    if (found !== undefined && found === (await this.read(name))) {
+      this.ids.set(name, found);
+      return found;
+    }
+    throw new ForebayError(
+      `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
+        `Nothing was changed. Mount it. If it is gone for good, delete ${this.pathOf(name)} to start a new one.`,
+    );
+  }
+
+  /** The first name under which this pool is known. A catalog of format 1 may list one directory under two. */
+  firstNameOf(name: string): string {
+    const id = this.ids.get(name);
+    return Object.keys(this.config.pools).find((other) => id !== undefined && this.ids.get(other) === id) ?? name;
+  }
+
+  async read(name: string): Promise<string | undefined> {
+    const path = this.pathOf(name);
+    const text = await unlessMissing(this.env.files.readText(path));
+    return text === undefined ? undefined : decodeDocument(path, text, entrySchema).id;
+  }
+
+  /** For a rebuild. Without an id, the pool's next use makes a new one. */
+  async replace(name: string, id: string | undefined): Promise<void> {
+    await this.env.files.remove(this.pathOf(name));
+    if (id !== undefined) await this.add(name, id);
+  }
+
+  private async add(name: string, id: string): Promise<void> {
+    const path = this.pathOf(name);
+    await makeDurableDirectory(this.env.files, dirname(path));
+    await publishOnce(this.env.files, path, encodeDocument({ id }), this.env.randomId());
+  }
+
+  /** Two copies of a log in one directory would be lost together. */
+  private async refuseTwin(name: string, id: string): Promise<void> {
+    const { path, pools } = this.config;
+    for (const other of Object.keys(pools)) {
+      if (other === name || (await this.read(other)) !== id) continue;
+      throw new ForebayError(
+        `pools "${other}" and "${name}" are the same directory: ${pools[name]!.path} holds pool "${other}". Nothing was ` +
+          `changed. Give "${name}" storage of its own in ${path}. If it is a copy of the other, empty it.`,
+      );
+    }
+  }
+
+  private pathOf(name: string): string {
+    return join(this.config.catalog, this.config.cluster, 'pools', `${name}.json`);
+  }
+}

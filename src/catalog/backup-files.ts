@@ -1,0 +1,82 @@
+/** Backups of a disk's record, in a directory outside the catalog. Each is named for the version that it holds. */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { decodeDocument, encodeDocument } from '../io/document.js';
+import { errorCode, ignore } from '../io/errors.js';
+import { makeDurableDirectory } from '../io/files.js';
+import type { Files } from '../io/files.js';
+import { FORMAT_VERSION } from '../io/format.js';
+import type { CatalogEntry } from './catalog.js';
+import { diskRecordSchema } from './record.js';
+import type { DiskRecord } from './record.js';
+
+const backupSchema = z.object({ disk: diskRecordSchema });
+const BACKUP_NAME = /^(.+)@(\d+)\.json$/;
+
+export const BESIDE_IMAGE_SUFFIX = '.forebay-records';
+
+/** Where one disk has backups. */
+export interface BackupDirectory {
+  readonly files: Files;
+  readonly path: string;
+  /** Begins the files' names, and so tells this disk's from those of another that has had the same image. */
+  readonly label: string;
+}
+
+export interface Backup {
+  readonly files: Files;
+  readonly path: string;
+  readonly label: string;
+  /** The catalog has had this version, even if the file is not whole. */
+  readonly version: number;
+}
+
+/** Those of every label in a directory, newest first. */
+export async function listAllBackups(files: Files, directory: string): Promise<Backup[]> {
+  const backups = (await listIfThere(files, directory)).flatMap((name) => {
+    const [, label, version] = BACKUP_NAME.exec(name) ?? [];
+    return label === undefined ? [] : { files, path: join(directory, name), label, version: Number(version) };
+  });
+  return backups.sort((a, b) => b.version - a.version);
+}
+
+/** Newest first. */
+export async function listBackups({ files, path, label }: BackupDirectory): Promise<Backup[]> {
+  return (await listAllBackups(files, path)).filter((backup) => backup.label === label);
+}
+
+export async function readBackup({ files, path }: Backup): Promise<DiskRecord> {
+  return decodeDocument(path, await files.readText(path), backupSchema, { newest: FORMAT_VERSION }).disk;
+}
+
+/**
+ * Stores a backup and then removes the older ones. Hosts need no lock for this, since no two versions share a file.
+ * @param replacesAll removes those of higher versions too, which an earlier disk in this place has left
+ */
+export async function writeBackup(directory: BackupDirectory, entry: CatalogEntry, replacesAll = false): Promise<void> {
+  const { files, label } = directory;
+  const others = (await listBackups(directory)).filter(({ version }) => version !== entry.version);
+  if (!replacesAll && others.some(({ version }) => version > entry.version)) return;
+  if (others.length === 0) await makeDurableDirectory(files, directory.path);
+  const text = encodeDocument(backupSchema.parse({ disk: entry.record }), FORMAT_VERSION);
+  await files.writeText(join(directory.path, `${label}@${entry.version}.json`), text);
+  await files.syncDirectory(directory.path);
+  for (const { path } of others) await files.remove(path).catch(ignore);
+}
+
+/** Leaves those of later versions, since a call that was held up may come after the disk is back in this place. */
+export async function removeBackups(directory: BackupDirectory, upToVersion = Infinity): Promise<void> {
+  const { files } = directory;
+  for (const { path, version } of await listBackups(directory)) if (version <= upToVersion) await files.remove(path);
+  if ((await listIfThere(files, directory.path)).length === 0) await files.remove(directory.path);
+}
+
+/** Gives no names only where there can be no such directory. */
+export async function listIfThere(files: Files, directory: string): Promise<string[]> {
+  try {
+    return await files.list(directory);
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'ENAMETOOLONG'].includes(errorCode(error) ?? '')) return [];
+    throw error;
+  }
+}

@@ -1,0 +1,72 @@
+/** Finds epochs in a pool that a disk's record does not know. They show that the catalog is older than the pool. */
+import { join } from 'node:path';
+import { withAligned } from '../io/buffers.js';
+import { unlessMissing } from '../io/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import type { Files } from '../io/files.js';
+import { diskIdIn } from './frame.js';
+import { epochNumberIn } from './layout.js';
+
+/**
+ * Gives the directory of an epoch above `lastKnown` that has been in use. One that an owner made and never got into the
+ * catalog has only registers, since segments and the reserve are made after that step.
+ */
+export async function findLaterEpoch(files: Files, log: string, lastKnown: number): Promise<string | undefined> {
+  for (const name of await list(files, log)) {
+    if ((epochNumberIn(name) ?? 0) <= lastKnown) continue;
+    if ((await list(files, join(log, name))).some((it) => it === 'reserve' || it.endsWith('.seg')))
+      return join(log, name);
+  }
+  return undefined;
+}
+
+/** Tells whose the logs in a pool are without a catalog. It remembers, since a log never changes disks. */
+export class LogOwners {
+  private readonly diskIds = new Map<string, Promise<string | undefined>>();
+
+  /** @param directory holds the logs of one cluster */
+  constructor(
+    private readonly files: Files,
+    private readonly directory: string,
+  ) {}
+
+  /** Leaves out the logs that a salvage has put aside, and those that have no epoch. */
+  async findAll(): Promise<{ log: string; diskId: string }[]> {
+    const names = (await list(this.files, this.directory)).filter((name) => /^[0-9a-f]{32}$/.test(name));
+    const found = await Promise.all(
+      names.map(async (name) => {
+        const log = join(this.directory, name);
+        const diskId = await this.diskIdOf(log);
+        return diskId === undefined ? [] : { log, diskId };
+      }),
+    );
+    return found.flat();
+  }
+
+  private async diskIdOf(log: string): Promise<string | undefined> {
+    const reading = this.diskIds.get(log) ?? this.readDiskId(log);
+    this.diskIds.set(log, reading);
+    let diskId: string | undefined;
+    try {
+      return (diskId = await reading);
+    } finally {
+      if (diskId === undefined) this.diskIds.delete(log);
+    }
+  }
+
+  private async readDiskId(log: string): Promise<string | undefined> {
+    for (const name of (await list(this.files, log)).filter((it) => epochNumberIn(it) !== undefined)) {
+      const head = await unlessMissing(this.files.open(join(log, name, 'head'), 'read'));
+      if (!head) continue;
+      const diskId = await withAligned(BLOCK_BYTES, async (block) =>
+        (await head.size()) < BLOCK_BYTES ? undefined : head.read(block, 0).then(() => diskIdIn(block)),
+      ).finally(() => head.close());
+      if (diskId !== undefined) return diskId;
+    }
+    return undefined;
+  }
+}
+
+async function list(files: Files, directory: string): Promise<string[]> {
+  return (await unlessMissing(files.list(directory))) ?? [];
+}

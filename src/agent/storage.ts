@@ -1,4 +1,4 @@
-/** A cluster's catalog, pools and datastores as one host reaches them. Each has its own share of the threads. */
+/** A cluster's catalog, pools and datastores as one host reaches them. */
 import { join } from 'node:path';
 import { Backups } from '../catalog/backups.js';
 import { Catalog } from '../catalog/catalog.js';
@@ -7,7 +7,6 @@ import { CatalogIdentity } from '../catalog/identity.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
-import { boundedFiles } from '../io/bounded-files.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { DatastoreThreads } from '../io/file-device.js';
@@ -21,9 +20,6 @@ import { PoolRegistry } from './catalog/pool-registry.js';
 import { parseName } from './names.js';
 import type { Config } from './config/config.js';
 import type { Platform } from './platform.js';
-
-const POOL_THREADS = 40;
-const CATALOG_THREADS = 8;
 
 export interface ClusterEntry extends CatalogEntry {
   readonly record: DiskRecord & { shared: SharedState };
@@ -67,13 +63,12 @@ export class Storage {
     private readonly config: Config,
     private readonly platform: Platform,
   ) {
-    const bounded = (threads: number): Environment => ({ ...env, files: boundedFiles(env.files, threads) });
-    this.catalogEnv = bounded(CATALOG_THREADS);
+    this.catalogEnv = env;
     const catalogPath = join(config.catalog, config.cluster);
     this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
     for (const [name, pool] of Object.entries(config.pools)) {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
-      this.pools.set(name, { ...pool, name, path, env: bounded(POOL_THREADS) });
+      this.pools.set(name, { ...pool, name, path, env });
     }
     for (const name of Object.keys(config.datastores))
       this.datastores.set(name, { threads: new DatastoreThreads(), latency: new Latency(env.clock) });
@@ -153,8 +148,8 @@ export class Storage {
 
   openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
     return RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
-      const { threads, latency } = this.datastore(datastore);
-      const opened = await this.platform.openImage(image, { threads, diskId: record.id }).catch((error: unknown) => {
+      const { latency } = this.datastore(datastore);
+      const opened = await this.platform.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
         if (errorCode(error) !== 'ENOENT') throw error;
         throw new ForebayError(
           `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount it there.`,

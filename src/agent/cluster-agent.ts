@@ -24,6 +24,7 @@ import { removeDisk } from './disks/removal.js';
 import { resizeDisk } from './disks/resizing.js';
 import { awaitSwitch, setDisk } from './disks/settings.js';
 import { drain } from './disks/drain.js';
+import { pollHosts } from './poll.js';
 import { clusterExports } from './routing/exports.js';
 import { Following } from './routing/following.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk } from './ownership/handover.js';
@@ -47,6 +48,7 @@ import { snapshotHandlers } from './snapshots/commands.js';
 import type { Keeper } from './snapshots/keeper.js';
 import { mirrorHandlers } from './snapshots/mirror-commands.js';
 import type { Tenure } from './ownership/tenure.js';
+import { surveyMirrors, surveySnapshots } from './snapshots/reports.js';
 import { Gathering } from './vms/gathering.js';
 import { setVm } from './vms/members.js';
 import { Ties } from './vms/ties.js';
@@ -57,7 +59,7 @@ const ORPHANS_EVERY_MS = 500;
 const BACKUPS_RETRY_MS = 5000;
 const IDLE_LIMIT_MS = 1000;
 /** What is not handed over by then is taken over instead. */
-const HANDOVER_LIMIT_MS = 5000;
+const HANDOVER_LIMIT_MS = { least: 5000, perDisk: 15, most: 20_000 };
 
 /** A running host of a cluster, or a host on its own with many disks. */
 export class ClusterAgent {
@@ -81,7 +83,10 @@ export class ClusterAgent {
 
   private readonly handlers: Handlers = {
     identify: () => this.host.config.cluster,
-    status: () => describeCluster(this),
+    identifyCatalog: () => this.host.storage.identity.id!,
+    status: (request) => describeCluster(this, request),
+    surveySnapshots: ({ disks }) => surveySnapshots(this, disks),
+    surveyMirrors: ({ disks }) => surveyMirrors(this, disks),
     ownDisks: () => describeOwnDisks(this),
     ownRates: () => describeOwnRates(this),
     listStorage: () => listStorage(this),
@@ -206,11 +211,9 @@ export class ClusterAgent {
     throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
   }
 
-  /** Leaves out the hosts that do not answer, and those that are known to have lost Redis. */
+  /** Leaves out the hosts that do not answer. Where their silence must not pass for "none", use `pollHosts`. */
   async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
-    const { id, members, roster } = this.host;
-    const asked = members.up().filter((member) => member.id === id || !roster.isFresh || roster.isPresent(member.id));
-    return (await Promise.all(asked.map((member) => question(this.at(member.id)).catch(() => [])))).flat();
+    return (await pollHosts(this, question)).answers;
   }
 
   /** Gives a disk's last connections a moment to close. */
@@ -243,7 +246,9 @@ export class ClusterAgent {
   async stop(): Promise<boolean> {
     this.isStopping = this.host.card.closed = true;
     this.pace();
-    const isTidy = await finishesWithin(this.host.env.clock, HANDOVER_LIMIT_MS, handAllOver(this));
+    const { least, perDisk, most } = HANDOVER_LIMIT_MS;
+    const limitMs = Math.min(least + perDisk * this.ownDisks().length, most);
+    const isTidy = await finishesWithin(this.host.env.clock, limitMs, handAllOver(this));
     for (const stop of this.stops) stop();
     this.schedules.stop();
     await this.listeners.close();
@@ -261,6 +266,7 @@ export class ClusterAgent {
       exports: clusterExports(this),
       mostConnections: MOST_CONNECTIONS,
       handlers: this.handlers,
+      isStopping: () => this.isStopping,
       read: () => readCluster(this),
     });
     Object.assign(card, { address: this.chooseAdvertised(), closed: false });

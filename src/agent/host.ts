@@ -8,6 +8,7 @@ import { Members } from '../cluster/members.js';
 import { Messages } from '../cluster/messages.js';
 import type { Card } from '../cluster/messages.js';
 import { Roster } from '../cluster/roster.js';
+import { ClusterScope } from '../cluster/scope.js';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../io/errors.js';
@@ -16,6 +17,7 @@ import type { Lock } from '../io/files.js';
 import { cacheDirectory } from '../log/pool.js';
 import { Traffic } from '../log/precedence.js';
 import type { Config } from './config/config.js';
+import { OpeningQueue } from './ownership/opening-queue.js';
 import { Placement } from './placement/placement.js';
 import type { Platform } from './platform.js';
 import { noCounts } from './readings.js';
@@ -37,6 +39,7 @@ export class Host {
   readonly roster: Roster;
   readonly members: Members;
   readonly board: Board;
+  readonly openings: OpeningQueue;
   readonly placement: Placement;
   readonly counts = noCounts();
   /** What this host's disks in each pool share. */
@@ -52,6 +55,7 @@ export class Host {
     readonly config: Config,
     readonly platform: Platform,
     readonly storage: Storage,
+    readonly scope: ClusterScope,
     readonly bus: Bus,
     private readonly lock: Lock,
   ) {
@@ -75,18 +79,23 @@ export class Host {
     }
     this.roster = new Roster(env.clock);
     this.members = new Members(() => this.card, this.roster, [...new Set(this.heartbeats.values())]);
+    scope.watch(this.members, this.heartbeats.values());
+    this.openings = new OpeningQueue(env.clock);
     this.board = new Board(env.clock);
     this.placement = new Placement(this);
   }
 
-  static async join(env: Environment, config: Config, platform: Platform): Promise<Host> {
-    const storage = new Storage(env, config, platform);
+  static async join(given: Environment, config: Config, platform: Platform): Promise<Host> {
+    const storage = new Storage(given, config, platform);
+    const env = storage.catalogEnv;
     await storage.guard.refuseIfLost();
     await storage.identity.establish();
+    await storage.reserve.refill();
     await storage.guard.survey(SURVEY_LIMIT_MS);
     const lock = await lockHostId(env, storage, config.hostId);
     for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
-    return new Host(env, config, platform, storage, await platform.openBus(), lock);
+    const scope = new ClusterScope(storage.identity);
+    return new Host(env, config, platform, storage, scope, await platform.openBus(scope), lock);
   }
 
   /** What the catalog stores for a disk that this host owns. */

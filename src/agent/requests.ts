@@ -12,7 +12,14 @@ import type { HostLoad } from './balance/monitor.js';
 import type { UpgradeReport } from './catalog/upgrade.js';
 import type { StorageList } from './placement/listing.js';
 import { wishSchema } from './snapshots/cuts.js';
-import type { CutReport, MirrorReport, OwnHistory, SnapshotReport } from './snapshots/reports.js';
+import type {
+  CutReport,
+  MirrorReport,
+  MirrorSurvey,
+  OwnHistory,
+  SnapshotReport,
+  SnapshotSurvey,
+} from './snapshots/reports.js';
 import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();
@@ -38,7 +45,9 @@ const command = <Name extends string, Shape extends z.ZodRawShape>(
 
 const requestSchema = z.discriminatedUnion('command', [
   command('identify', {}),
-  command('status', {}),
+  command('identifyCatalog', {}),
+  /** The fields are those of `InventoryScope`. */
+  command('status', { disks: disks.optional(), isPatient: z.boolean().optional() }),
   command('listStorage', {}),
   command('drain', { disk }),
   command('create', {
@@ -93,6 +102,8 @@ const requestSchema = z.discriminatedUnion('command', [
   command('resyncMirror', { disk, name, mayDiscard: z.boolean() }),
   command('deleteMirror', { disk, name }),
   command('listMirrors', { disks }),
+  command('surveySnapshots', { disks }),
+  command('surveyMirrors', { disks }),
   command('awaitCopy', { disk, name }),
   // Between agents only.
   command('prepareCut', { disk, wish: wishSchema }),
@@ -130,6 +141,8 @@ export type RequestOf<Name extends Request['command']> = Extract<Request, { comm
 interface Results {
   /** The agent's cluster, or null for `forebay serve`. */
   identify: string | null;
+  /** Tells two clusters of one name apart. */
+  identifyCatalog: string;
   status: Status;
   listStorage: StorageList;
   ownDisks: DiskReport[];
@@ -154,6 +167,9 @@ interface Results {
   splitMirrors: CutReport;
   listSnapshots: SnapshotReport[];
   listMirrors: MirrorReport[];
+  /** Unlike the two above, these give what they could read, and name the rest. */
+  surveySnapshots: SnapshotSurvey;
+  surveyMirrors: MirrorSurvey;
   /** Whether its space is free already. */
   deleteSnapshot: boolean;
   /** The name of the snapshot that undoes it. */

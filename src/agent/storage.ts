@@ -5,12 +5,14 @@ import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
+import { CatalogReserve } from '../catalog/reserve.js';
 import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { DatastoreThreads } from '../io/file-device.js';
 import type { Image } from '../io/file-device.js';
+import { Turns } from '../io/parallel.js';
 import { shellWords } from '../io/shell.js';
 import { RoutedImage } from '../transfer/routed-image.js';
 import { Latency } from './balance/latency.js';
@@ -20,6 +22,9 @@ import { PoolRegistry } from './catalog/pool-registry.js';
 import { parseName } from './names.js';
 import type { Config } from './config/config.js';
 import type { Platform } from './platform.js';
+
+/** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
+const RECORDS_READ_AT_ONCE = 8;
 
 export interface ClusterEntry extends CatalogEntry {
   readonly record: DiskRecord & { shared: SharedState };
@@ -55,16 +60,22 @@ export class Storage {
   readonly guard: CatalogGuard;
   readonly pools = new Map<string, Pool>();
   readonly catalogEnv: Environment;
+  readonly reserve: CatalogReserve;
+  /** The disks whose records the last survey could not read. */
+  unreadableDisks: readonly string[] = [];
+  private readonly reads = new Turns(RECORDS_READ_AT_ONCE);
   private readonly datastores = new Map<string, DatastoreAccess>();
   private readonly clearings = new Map<Pool, Promise<void>>();
 
   constructor(
-    env: Environment,
+    given: Environment,
     private readonly config: Config,
     private readonly platform: Platform,
   ) {
-    this.catalogEnv = env;
     const catalogPath = join(config.catalog, config.cluster);
+    this.reserve = new CatalogReserve(given, catalogPath, platform.catalogReserveBytes ?? 0);
+    // Pools use these files too, since the fence files of a local pool lie in the catalog.
+    const env = (this.catalogEnv = { ...given, files: this.reserve.files });
     this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
     for (const [name, pool] of Object.entries(config.pools)) {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
@@ -99,7 +110,7 @@ export class Storage {
 
   /** Gives `undefined` only if the catalog is there and has no such disk. */
   async findDisk(name: string): Promise<ClusterEntry | undefined> {
-    const entry = await this.catalog.read(parseName(name));
+    const entry = await this.reads.take(() => this.catalog.read(parseName(name)));
     return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
   }
 
@@ -122,7 +133,8 @@ export class Storage {
   /** For a caller that goes on with the disks that it can read, and accounts for the others. */
   async surveyDisks(): Promise<DiskSurvey> {
     const names = await this.catalog.names();
-    const outcomes = await Promise.allSettled(names.map((name) => this.catalog.read(name)));
+    const turns = new Turns(RECORDS_READ_AT_ONCE / 2);
+    const outcomes = await Promise.allSettled(names.map((name) => turns.take(() => this.catalog.read(name))));
     const survey: DiskSurvey = { entries: [], removed: [], unreadable: [] };
     for (const [at, outcome] of outcomes.entries()) {
       if (outcome.status === 'rejected')
@@ -130,6 +142,7 @@ export class Storage {
       else if (outcome.value?.record.shared)
         survey[outcome.value.record.shared.removed ? 'removed' : 'entries'].push(outcome.value as ClusterEntry);
     }
+    this.unreadableDisks = survey.unreadable.map(({ name }) => name);
     return survey;
   }
 

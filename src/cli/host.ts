@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { reportWithGaps } from './gaps.js';
 import { asking } from './options.js';
 import { report } from './output.js';
 import { formatHosts } from './tables.js';
@@ -11,7 +12,7 @@ export function addHost(program: Command): void {
     .description('list the hosts')
     .action(async (options: AskOptions) => {
       const status = await askCluster(options, { command: 'status' });
-      report(options, { hosts: status.hosts, absentHosts: status.absentHosts }, formatHosts(status));
+      reportWithGaps(options, status, { hosts: status.hosts, absentHosts: status.absentHosts }, formatHosts(status));
     });
   asking(group.command('evacuate'), 'forebay host evacuate b')
     .description("move a host's disks to the others; it is given no more until it restarts or one is moved to it")

@@ -60,6 +60,8 @@ export interface Succession {
   /** No other host reaches the pool. The disk must be write-through. */
   readonly isLocal?: boolean;
   readonly untilImageIsFree: () => Promise<void>;
+  /** Wraps each wait for an earlier owner, so that the caller can open other disks meanwhile. */
+  readonly whileWaiting?: (wait: Promise<void>) => Promise<void>;
   readonly onFenced: () => void;
   /** Who owns the disk once it is closed. */
   readonly nextOwner: () => DiskRecord['owner'];
@@ -97,9 +99,12 @@ export async function openDisk(
     throw damagedLog(place, error, home);
   };
   await refuseUnknownEpochs(env.files, place, previous, home.directory);
-  if (succession) await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
-  // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
-  if (previous.record.epochs.some((epoch) => epoch.isLocal)) await succession?.untilImageIsFree();
+  const untilAlone = async ({ untilImageIsFree }: Succession): Promise<void> => {
+    await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
+    // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
+    if (previous.record.epochs.some((epoch) => epoch.isLocal)) await untilImageIsFree();
+  };
+  if (succession) await (succession.whileWaiting?.(untilAlone(succession)) ?? untilAlone(succession));
 
   const ahead = await succession?.headStart?.take(found);
   const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);

@@ -6,6 +6,7 @@ import type { BackupPlace } from '../../catalog/backups.js';
 import { Catalog } from '../../catalog/catalog.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
+import { CatalogReserve, RESERVE_BYTES } from '../../catalog/reserve.js';
 import { recordedPoolPath, storedLog } from '../../disk/claim.js';
 import type { DiskPlace } from '../../disk/claim.js';
 import type { Environment } from '../../io/environment.js';
@@ -56,7 +57,8 @@ export class LoneDisk implements DiskPlace {
     this.commandArguments = shellWords(source.name, ...(this.staging === undefined ? [] : ['--staging', this.staging]));
     this.backupPlace = loneBackupPlace(env.files, source, catalogPath);
     const backups = new Backups(env, () => [this.backupPlace]);
-    this.catalog = new Catalog(env, catalogPath, { backups, commandArguments: this.commandArguments });
+    const { files } = new CatalogReserve(env, catalogPath, RESERVE_BYTES.lone);
+    this.catalog = new Catalog({ ...env, files }, catalogPath, { backups, commandArguments: this.commandArguments });
   }
 
   static async find(env: Environment, given: LoneDiskArguments): Promise<LoneDisk> {

@@ -7,6 +7,7 @@ import type { DiskPlace } from '../../disk/claim.js';
 import { HeadStart } from '../../disk/head-start.js';
 import { checkImage } from '../../disk/image-check.js';
 import { openDisk } from '../../disk/open.js';
+import type { Succession } from '../../disk/open.js';
 import type { DiskPolicy, StagedDisk } from '../../disk/staged-disk.js';
 import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore } from '../../io/errors.js';
@@ -160,7 +161,13 @@ export class Tenure {
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
    */
-  static async begin(host: Host, judged: ClusterEntry, onFenced: () => void, prepared?: Preparation): Promise<Tenure> {
+  static async begin(
+    host: Host,
+    judged: ClusterEntry,
+    onFenced: () => void,
+    prepared?: Preparation,
+    whileWaiting?: Succession['whileWaiting'],
+  ): Promise<Tenure> {
     const { config, storage } = host;
     const place = storage.place(judged.name);
     let entry = judged;
@@ -201,6 +208,7 @@ export class Tenure {
           headStart: prepared?.copies === copies ? prepared?.headStart : undefined,
           isLocal: pool.isLocal,
           untilImageIsFree: () => guard.untilFree(),
+          whileWaiting,
           onFenced,
           nextOwner: () => next.owner,
         },

@@ -45,7 +45,7 @@ export async function takeInventory({ config, env, storage }: Host, scope: Inven
     });
   };
 
-  let failure = `${storage.catalog.path} has not answered for ${formatDuration(limitMs)}. Check its mount.`;
+  let failure = `${storage.catalog.path} has not answered within ${formatDuration(limitMs)}. Check its mount.`;
   const reading = readAll().catch((error: unknown) => void (failure = errorMessage(error)));
   while (!isOver) {
     const leftMs = answeredAtMs + limitMs - clock.nowMs();

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { BalanceReport, PlannedMove } from '../agent/balance/report.js';
+import { failIfIncomplete } from '../agent/unread.js';
 import { ForebayError } from '../io/errors.js';
 import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
@@ -18,6 +19,7 @@ export function addBalance(program: Command): void {
       const isDryRun = options.dryRun ?? false;
       const found = await askWithProgress(ask, { command: 'balance', isDryRun }, 'moving', 'images');
       report(options, { dryRun: isDryRun, ...found }, `${formatLoad(found)}\n\n${formatMoves(found, isDryRun)}`);
+      failIfIncomplete(found.unread);
       if (found.moves.some(({ error }) => error)) throw new ForebayError('not every move could be made.');
     });
 }

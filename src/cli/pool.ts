@@ -3,6 +3,7 @@ import type { StorageList, StorageReport } from '../agent/placement/listing.js';
 import { formatRate } from '../io/units.js';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { reportWithGaps } from './gaps.js';
 import { asking } from './options.js';
 import { formatTable, report } from './output.js';
 
@@ -14,8 +15,8 @@ export function addPool(program: Command): void {
   asking(group.command('list'), 'forebay pool list', 'forebay pool list --json --admin unix:/run/forebay.admin')
     .description('list the pools and datastores with their speed, use and shares; the next disk goes to rank 1')
     .action(async (options: AskOptions) => {
-      const list = await askCluster(options, { command: 'listStorage' });
-      report(options, list, formatList(list));
+      const { silentHosts, ...list } = await askCluster(options, { command: 'listStorage' });
+      reportWithGaps(options, { silentHosts }, list, formatList(list));
     });
   asking(group.command('evacuate'), 'forebay pool evacuate ssd')
     .description("move every disk's log out of a pool while the guests run, each to the best other one")

@@ -4,6 +4,7 @@ import { OfflineCluster } from '../agent/cluster-offline.js';
 import { readConfig } from '../agent/config/config.js';
 import { LoneDisk } from '../agent/lone/lone-disk.js';
 import type { LoneDiskArguments } from '../agent/lone/lone-disk.js';
+import { readStagingNotes } from '../agent/lone/staging-note.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline.js';
 import { Pairing } from '../agent/lone/pairing.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../agent/served-disk.js';
@@ -97,9 +98,21 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
     salvage: () => salvageDisk(env, place, options.ioTimeout),
     discard: () => discardStagedWrites(env, place),
   };
+  if (options.discardStaged) await checkIsKnown(env, place);
   const isPointless = !options.discardStaged && !(await new Pairing(env, place).findStaged());
   const outcome = isPointless ? NOTHING_STAGED : await recover(disk, options);
   report(options, asJson(place.name, outcome), asText(outcome));
+}
+
+/** The writes of an image that is gone can be given up. Under a mistyped name there are none, and that is no success. */
+async function checkIsKnown(env: Environment, place: LoneDisk): Promise<void> {
+  const { exists, name } = place.source;
+  if (exists || (await place.catalog.read(place.key))) return;
+  if ((await readStagingNotes(env)).some(({ image }) => image === name)) return;
+  throw new UsageError(
+    `${name} does not exist, and this host knows of no writes that are staged for it. Nothing was changed. ` +
+      "Check the path, or mount it. For a cluster's disk, add --config.",
+  );
 }
 
 async function recoverCluster(env: Environment, file: string, names: string[], options: RecoverOptions): Promise<void> {
@@ -107,10 +120,10 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
     throw new UsageError('name the disks that may lose data.');
   const cluster = await OfflineCluster.join(env, await readConfig(file));
   const disks: object[] = [];
-  const failures: string[] = [];
+  const failed: { disk: string; cause: string }[] = [];
   const fail = (name: string, error: unknown): void => {
     if (error instanceof UsageError) throw error;
-    failures.push(`${name}: ${errorMessage(error)}`);
+    failed.push({ disk: name, cause: errorMessage(error) });
   };
   try {
     const survey = names.length > 0 ? undefined : await cluster.host.storage.surveyDisks();
@@ -126,8 +139,10 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
   } finally {
     await cluster.host.leave();
   }
-  if (options.json) printJson({ disks });
-  if (failures.length > 0) throw new ForebayError(failures.join('\n'));
+  if (options.json) printJson({ disks, ...(failed.length > 0 && { failed }) });
+  else if (disks.length + failed.length === 0)
+    print(`The catalog in ${cluster.host.storage.catalog.path} has no disks.`);
+  if (failed.length > 0) throw new ForebayError(failed.map(({ disk, cause }) => `${disk}: ${cause}`).join('\n'));
 }
 
 async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outcome> {

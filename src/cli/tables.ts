@@ -55,7 +55,7 @@ export function formatHosts({ hosts, absentHosts = [] }: Status): string {
   return formatTable([['HOST', 'STATE', 'DISKS', 'ADDRESS'], ...rows]);
 }
 
-export function formatDisks({ disks }: Status): string {
+export function formatDisks({ disks, unread = [] }: Status): string {
   const rows = disks.map((disk) => [
     disk.name,
     formatSize(disk.sizeBytes),
@@ -68,6 +68,9 @@ export function formatDisks({ disks }: Status): string {
     String(disk.connections ?? '-'),
     describeState(disk),
   ]);
+  const listed = new Set(disks.map(({ name }) => name));
+  for (const { kind, name } of unread)
+    if (kind === 'disk' && !listed.has(name)) rows.push([name, '?', '?', '?', '?', '?', '?', 'record unreadable']);
   return formatTable([['DISK', 'SIZE', 'DIRTY', 'OLDEST', 'STAGING', 'OWNER', 'CLIENTS', 'STATE'], ...rows]);
 }
 

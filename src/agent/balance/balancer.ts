@@ -8,11 +8,21 @@ import { planRelief, troubleOf } from '../../placement/relief.js';
 import type { DatastoreState } from '../../placement/relief.js';
 import { sum } from '../../rate/share.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { takeInventory } from '../inventory.js';
 import { checkDatastore } from '../placement/mounted.js';
+import { pollHosts } from '../poll.js';
+import { failIfIncomplete } from '../unread.js';
 import type { HostLoad } from './monitor.js';
 import { describeDatastores, describeLoad, explainHostMove, explainRelief } from './report.js';
 import type { BalanceReport, PlannedMove } from './report.js';
-import { clientsByDisk, clusterOf, findHoldings, findStirred, rankDatastores } from './survey.js';
+import {
+  clientsByDisk,
+  clusterOf,
+  findHoldings,
+  findStirred,
+  findUnusableDatastores,
+  rankDatastores,
+} from './survey.js';
 
 /** Those who ask for a helper within this time share one survey. */
 const SURVEY_LASTS_MS = 2000;
@@ -105,8 +115,12 @@ export class Balancer {
     const { host } = this.agent;
     const { balance, placement } = host.config;
     const settings = { ...balance, ...placement };
-    const [hosts, entries] = await Promise.all([this.survey(), host.storage.listDisks()]);
-    const cluster = clusterOf(hosts, entries);
+    const [{ answers: hosts, silent }, { entries, unread }] = await Promise.all([
+      pollHosts(this.agent, (ask) => ask({ command: 'ownLoad' })),
+      takeInventory(host),
+    ]);
+    failIfIncomplete(unread.filter(({ kind }) => kind === 'catalog'));
+    const cluster = clusterOf(hosts, entries, unread);
     const hostMoves = isAutomatic ? this.hysteresis.look(cluster, balance) : planHostMoves(cluster, balance.threshold);
     const ranked = rankDatastores(host, hosts);
     const troubled = ranked.flatMap((it) => (troubleOf(it, settings) ? it.name : []));
@@ -115,9 +129,8 @@ export class Balancer {
     const underWay = entries.filter(({ record }) => findMove(record.shared.history)).length;
     const isSettling = (disk: string): boolean =>
       isAutomatic && host.env.clock.nowMs() - (this.imageMovedAtMs.get(disk) ?? -Infinity) < IMAGE_SETTLES_MS;
-    const holdings = (await findHoldings(host, entries, hosts, due)).map((it) =>
-      isSettling(it.disk) ? { ...it, isMovable: false } : it,
-    );
+    const measured = await findHoldings(host, entries, hosts, due);
+    const holdings = measured.holdings.map((it) => (isSettling(it.disk) ? { ...it, isMovable: false } : it));
     const calm = this.leaveOutStirred(ranked, findStirred(entries), isAutomatic ? FIGURES_LAG_MS : 0);
     const reliefs = planRelief(calm, holdings, settings).slice(0, Math.max(balance.mostMoves - underWay, 0));
     return {
@@ -125,6 +138,7 @@ export class Balancer {
       datastores: describeDatastores(ranked, settings),
       underWay,
       moves: [...hostMoves.map(explainHostMove), ...reliefs.map((it) => explainRelief(it, ranked))],
+      unread: [...silent, ...unread, ...findUnusableDatastores(host), ...measured.unread],
     };
   }
 

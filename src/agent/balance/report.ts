@@ -5,6 +5,7 @@ import type { HostMove } from '../../placement/hosts.js';
 import { troubleOf, usedPercentOf } from '../../placement/relief.js';
 import type { DatastoreState, Relief, ReliefSettings } from '../../placement/relief.js';
 import { sum } from '../../rate/share.js';
+import type { Unread } from '../unread.js';
 import type { HostLoad } from './monitor.js';
 import { clientsByDisk, clusterOf } from './survey.js';
 import type { Client } from './survey.js';
@@ -43,6 +44,8 @@ export interface BalanceReport {
   /** How many moves between datastores were under way already. */
   readonly underWay: number;
   readonly moves: readonly PlannedMove[];
+  /** What the plan was made without. A coordinator of the last release does not say. */
+  readonly unread?: readonly Unread[];
 }
 
 export function describeLoad(all: readonly HostLoad[]): Pick<BalanceReport, 'hosts' | 'disks' | 'unevennessPercent'> {

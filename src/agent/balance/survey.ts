@@ -4,8 +4,7 @@ import { routingOf } from '../../catalog/routing.js';
 import { findMove } from '../../catalog/snapshots.js';
 import { entryOf } from '../../cluster/messages.js';
 import { finishesWithin } from '../../io/clock.js';
-import { ignore } from '../../io/errors.js';
-import { allEnded } from '../../io/parallel.js';
+import { errorMessage } from '../../io/errors.js';
 import { workOf } from '../../placement/hosts.js';
 import type { Cluster } from '../../placement/hosts.js';
 import type { DatastoreState, Holding } from '../../placement/relief.js';
@@ -13,6 +12,7 @@ import { sum } from '../../rate/share.js';
 import type { Host } from '../host.js';
 import { keyOf } from '../placement/streams.js';
 import type { ClusterEntry } from '../storage.js';
+import type { Unread } from '../unread.js';
 import type { ClientLoad, HostLoad } from './monitor.js';
 
 /** A datastore that hangs has no sizes to give. */
@@ -27,9 +27,17 @@ export function clientsByDisk(hosts: readonly HostLoad[]): Map<string, Client[]>
   return all;
 }
 
-/** A guest's disks move together, under the name of one of them. One that an operator has placed stays. */
-export function clusterOf(hosts: readonly HostLoad[], entries: readonly ClusterEntry[] = []): Cluster {
+/**
+ * A guest's disks move together, under the name of one of them. One that an operator has placed stays, and so does one
+ * whose record could not be read, since it may have been placed.
+ */
+export function clusterOf(
+  hosts: readonly HostLoad[],
+  entries: readonly ClusterEntry[] = [],
+  unread: readonly Unread[] = [],
+): Cluster {
   const pinned = new Set(entries.flatMap(({ name, record: { shared } }) => (isPinned(shared) ? name : [])));
+  for (const { name } of unread) pinned.add(name);
   const clients = clientsByDisk(hosts);
   const workloads = hosts.flatMap(({ id: owner, owned }) => {
     const firsts = owned.filter((it) => !it.vm || owned.find(({ vm }) => vm === it.vm) === it);
@@ -59,20 +67,37 @@ export function rankDatastores({ placement }: Host, hosts: readonly HostLoad[]):
   });
 }
 
+/** The datastores that `rankDatastores` leaves out because they fail or hang. */
+export function findUnusableDatastores({ placement }: Host): Unread[] {
+  return placement
+    .standings('datastore', placement.candidates('datastore'))
+    .flatMap(({ name, problem }) => (problem === undefined ? [] : { kind: 'datastore', name, cause: problem }));
+}
+
 /** What the disks have in some datastores. Only image files in a datastore's own directory are moved unasked. */
 export async function findHoldings(
   { env, platform, storage }: Host,
   entries: readonly ClusterEntry[],
   hosts: readonly HostLoad[],
   datastores: readonly string[],
-): Promise<Holding[]> {
+): Promise<{ holdings: Holding[]; unread: Unread[] }> {
   const owned = new Map(hosts.flatMap((host) => host.owned).map((it) => [it.disk, it]));
   const holdings: Holding[] = [];
+  /** Why each file has no size yet. */
+  const unmeasured = new Map<string, Unread>();
   const measuring = entries.flatMap(({ name: disk, record }) =>
     routingOf(record).parts.map(async ({ datastore, image }) => {
       if (!datastores.includes(datastore)) return;
       const { history, span } = record.shared;
-      const fileBytes = await platform.measureImage(image, storage.datastore(datastore).path!);
+      const gap = { kind: 'datastore', name: datastore } as const;
+      unmeasured.set(image, { ...gap, cause: `${image} does not answer.` });
+      let fileBytes: number | undefined;
+      try {
+        fileBytes = await platform.measureImage(image, storage.datastore(datastore).path!);
+      } catch (error) {
+        return void unmeasured.set(image, { ...gap, cause: errorMessage(error) });
+      }
+      unmeasured.delete(image);
       const savedBytes = span ? 0 : sum(history?.snapshots ?? [], (it) => it.usedBytes);
       const mirrors = history?.mirrors ?? [];
       holdings.push({
@@ -86,8 +111,8 @@ export async function findHoldings(
       });
     }),
   );
-  await finishesWithin(env.clock, SIZES_LIMIT_MS, allEnded(measuring)).catch(ignore);
-  return holdings.toSorted((a, b) => a.disk.localeCompare(b.disk));
+  await finishesWithin(env.clock, SIZES_LIMIT_MS, Promise.all(measuring));
+  return { holdings: holdings.toSorted((a, b) => a.disk.localeCompare(b.disk)), unread: [...unmeasured.values()] };
 }
 
 /** The datastores on both sides of the moves that are under way, or have space still to free. */

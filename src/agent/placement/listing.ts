@@ -27,12 +27,14 @@ export interface StorageList {
   readonly host: string;
   /** Without a coordinator, the other hosts' streams and logs soon go uncounted. */
   readonly coordinator: string | null;
+  /** Hosts that run and do not report, whose streams and logs are not counted. */
+  readonly silentHosts?: readonly string[];
   readonly pools: (StorageReport & { readonly zone: string; readonly local: boolean })[];
   readonly datastores: StorageReport[];
 }
 
 export function listStorage(agent: ClusterAgent): StorageList {
-  const { config, id, placement } = agent.host;
+  const { config, id, members, placement, roster } = agent.host;
   countStreams(agent);
   const describe = (kind: Kind, all: Readonly<Record<string, { path?: string }>>): StorageReport[] => {
     const ranked = placement.ranked(kind);
@@ -59,6 +61,9 @@ export function listStorage(agent: ClusterAgent): StorageList {
   return {
     host: id,
     coordinator: agent.election.coordinator,
+    silentHosts: members
+      .up()
+      .flatMap((it) => (it.id === id || it.address === '' || roster.isPresent(it.id) ? [] : it.id)),
     pools: describe('pool', config.pools).map((pool) => ({
       ...pool,
       zone: placement.zoneOf(pool.name),

@@ -1,20 +1,24 @@
 import { createHash } from 'node:crypto';
 import { hostname } from 'node:os';
+import { dirname } from 'node:path';
 import type { CachePolicy } from '../cache/policy.js';
 import { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
 import type { DestageSettings } from '../destage/destager.js';
-import { lockDisk } from '../disk/claim.js';
+import { checkIdentity } from '../disk/image-check.js';
 import { openDisk } from '../disk/open.js';
 import type { StagedDisk } from '../disk/staged-disk.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
 import { UsageError } from '../io/errors.js';
-import type { Lock } from '../io/files.js';
+import { FileDevice } from '../io/file-device.js';
 import { formatSize, GiB } from '../io/units.js';
-import { cacheDirectory } from '../log/pool.js';
+import { cacheDirectory, readPoolId } from '../log/pool.js';
 import { createImage, openImage, refuseUnlessRaw } from './image.js';
+import { checkMounted, noteMount } from './known-mounts.js';
+import { DiskLock } from './lone/disk-lock.js';
+import { catalogBeside } from './lone/lone-disk.js';
 import type { LoneDisk } from './lone/lone-disk.js';
 import { Pairing } from './lone/pairing.js';
 
@@ -52,7 +56,7 @@ export class ServedDisk {
     readonly poolPath: string,
     readonly disk: StagedDisk,
     private readonly image: BlockDevice,
-    private readonly lock: Lock,
+    private readonly lock: DiskLock,
     private readonly cache: PoolCache,
   ) {}
 
@@ -60,20 +64,27 @@ export class ServedDisk {
     const { source } = place;
     const pairing = new Pairing(env, place);
     let image: BlockDevice | undefined;
-    let lock: Lock | undefined;
+    let lock: DiskLock | undefined;
     let cache: PoolCache | undefined;
     try {
       // A new image is looked at before the lock is taken, so that refusing it leaves no catalog behind.
       if (!(await place.catalog.read(place.key))) {
         await pairing.check(undefined);
+        await checkMounts(env, place, true);
         image = await openOrCreate(env, place, settings);
         if (!settings.knownRaw) await refuseUnlessRaw(source, image);
       }
-      lock = await lockDisk(env, place);
+      lock = await DiskLock.take(env, place);
       const staged = await place.readStaged();
       await pairing.check(staged);
+      // With writes staged, the image's and the pool's own identities show whether they are there.
+      if (!staged) await checkMounts(env, place, false);
       image ??= await openOrCreate(env, place, settings);
+      const drained = staged ? undefined : await place.catalog.read(place.key);
+      if (drained) checkIdentity(place, drained.record, image);
       const poolPath = place.poolPath(staged);
+      await noteMount(env, poolPath);
+      if (source.kind === 'file') await noteMount(env, dirname(source.name));
       const owner = { host: hostname(), pid: process.pid };
       // Named after the catalog, whose lock this process holds.
       const user = createHash('sha256').update(`${owner.host}:${place.catalog.path}`).digest('hex').slice(0, 32);
@@ -94,6 +105,7 @@ export class ServedDisk {
         imageName: source.name,
         poolPath,
       });
+      if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake());
       await pairing.updateNotes();
       await cache.makeRoom(0);
       return new ServedDisk(pairing, place, settings, poolPath, disk, image, lock, cache);
@@ -129,6 +141,15 @@ export class ServedDisk {
       await this.lock.release();
     }
   }
+}
+
+/** @param isNew the catalog has no record of the disk */
+async function checkMounts(env: Environment, place: LoneDisk, isNew: boolean): Promise<void> {
+  const { source } = place;
+  const poolPath = place.poolPath(undefined);
+  if (source.kind === 'file') await checkMounted(env, dirname(source.name), isNew && !source.exists);
+  if (!poolPath.startsWith(`${catalogBeside(source.name)}/`))
+    await checkMounted(env, poolPath, (await readPoolId(env.files, poolPath)) === undefined);
 }
 
 async function openOrCreate(env: Environment, { source }: LoneDisk, settings: OpenSettings): Promise<BlockDevice> {

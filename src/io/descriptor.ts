@@ -1,5 +1,6 @@
 /** An open file. Each call waits its turn in a lane of the file's device. Plain descriptors cost less than `FileHandle`s. */
 import fs from 'node:fs';
+import { readlink, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import type { Operation } from './batched-io.js';
@@ -8,7 +9,16 @@ import type { DataLanes, DeviceLanes, PathLane, Use } from './device-lanes.js';
 import { ignore, IoError } from './errors.js';
 import type { Lane } from './lane.js';
 import { formatDevice } from './mounts.js';
-import { allocate, dropCachedPages, isByteLockedByOther, seek, tryLockByte, zeroRange } from './syscalls.js';
+import {
+  allocate,
+  birthTime,
+  dropCachedPages,
+  fileHandle,
+  isByteLockedByOther,
+  seek,
+  tryLockByte,
+  zeroRange,
+} from './syscalls.js';
 
 const { O_CREAT, O_RDWR, O_TRUNC, O_WRONLY } = fs.constants;
 const open = promisify(fs.open);
@@ -73,6 +83,21 @@ export class Descriptor {
     return this.call(this.lanes.lookups, () => fstat(this.fd));
   }
 
+  /** The file's path now, which follows renames. The kernel adds ` (deleted)` once that name is gone. */
+  currentPath(): Promise<string> {
+    return this.call(this.lanes.lookups, () => readlink(`/proc/self/fd/${this.fd}`));
+  }
+
+  /** The type of its file system, and its birth time and handle where the kernel gives them. */
+  describe(): Promise<{ type: number; born: string | undefined; handle: string | undefined }> {
+    const link = `/proc/self/fd/${this.fd}`;
+    return this.call(this.lanes.lookups, async () => ({
+      type: (await statfs(link)).type >>> 0,
+      born: await birthTime(link),
+      handle: (await fileHandle(link)) ?? undefined,
+    }));
+  }
+
   sync(): Promise<void> {
     return this.call(this.data.writes, () => fsync(this.fd));
   }
@@ -94,8 +119,8 @@ export class Descriptor {
   }
 
   /** Reserves the file's space without writing it. Returns false where the file system cannot. */
-  allocate(bytes: number): Promise<boolean> {
-    return this.call(this.data.writes, () => allocate(this.fd, bytes));
+  allocate(bytes: number, offset = 0): Promise<boolean> {
+    return this.call(this.data.writes, () => allocate(this.fd, bytes, offset));
   }
 
   /** Makes a range read as zeroes without writing them. Returns false where the storage cannot. */

@@ -1,25 +1,22 @@
 import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from './block-device.js';
 import type { BlockDevice, Extent } from './block-device.js';
-import { constants, realpath, stat } from './bounded-fs.js';
+import { realpath } from './bounded-fs.js';
 import { borrow } from './buffers.js';
-import { Descriptor } from './descriptor.js';
-import { errorCode, ForebayError, IoError, unlessMissing, UsageError } from './errors.js';
+import type { Descriptor } from './descriptor.js';
+import { errorCode, IoError, unlessMissing } from './errors.js';
 import { BLOCK_BYTES, syncName } from './files.js';
 import type { Lock } from './files.js';
-import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone } from './image-locks.js';
+import { ImageFile } from './image-file.js';
+import type { Sharing } from './image-file.js';
 import { systemFiles } from './system-files.js';
 
-export interface Sharing {
-  readonly threads?: DatastoreThreads;
-  /** The block devices of one datastore share one limit on calls. Files share that of their file system. */
-  readonly datastore?: string;
-  readonly diskId: string;
-  readonly isForMove?: boolean;
-}
+export type { Sharing };
 
 export interface Image extends BlockDevice {
   /** Keeps other agents' destage rounds off the image, where it has such a lock. Gives `undefined` while one has it. */
   readonly tryLockRound?: () => Promise<Lock | undefined>;
+  /** What each of its files or devices is, by name. See `image-identity.ts`. An NBD export has none. */
+  readonly identities?: Readonly<Record<string, string>>;
 }
 
 /** No longer used: calls are bounded for each device. */
@@ -29,53 +26,48 @@ export class DatastoreThreads {}
 export class FileDevice implements Image {
   readonly concurrency = 64;
   readonly tryLockRound: Image['tryLockRound'];
+  readonly identities: Image['identities'];
   private hasFailedWrite = false;
+  private hasUnflushedChange = false;
   private isNameDurable = false;
   private readonly noteFailure = (): void => void (this.hasFailedWrite = true);
 
   private constructor(
     private readonly path: string,
-    private readonly file: Descriptor,
+    private readonly file: ImageFile,
     readonly sizeBytes: number,
-    private readonly isFile: boolean,
-    private readonly lockByte: number,
+    isShared: boolean,
   ) {
     // Other hosts do not see a lock on a shared device.
-    this.tryLockRound = isFile ? () => tryLockAlone(this.file, this.lockByte) : undefined;
+    this.tryLockRound = file.isFile ? () => file.tryLockRound() : undefined;
+    // A lone disk's file may be copied along with its catalog and log, so the host's notes keep track of it instead.
+    this.identities = file.identity && (isShared || !file.isFile) ? { [path]: file.identity } : undefined;
+    // After a failed write the next flush fails in any case, and the caller makes all its changes again.
+    file.hasChangesAtStake = () => this.hasUnflushedChange && !this.hasFailedWrite;
   }
 
   /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */
   static async open(path: string, shared?: Sharing): Promise<FileDevice> {
-    const { datastore, diskId, isForMove } = shared ?? {};
-    const kind = await stat(path);
-    if (!kind.isFile() && !kind.isBlockDevice()) {
-      throw new UsageError(`${path} is neither a file nor a block device. Name a raw image, a device or an NBD URI.`);
-    }
-    // On a block device, O_EXCL refuses one that is mounted.
-    const flags = constants.O_RDWR | (kind.isBlockDevice() ? constants.O_EXCL : 0);
-    let isBusy = false;
-    const options = { use: 'image', group: datastore } as const;
-    const file = await Descriptor.open(path, flags, options).catch((error: unknown) => {
-      isBusy = errorCode(error) === 'EBUSY';
-      if (!isBusy) throw error;
-      return Descriptor.open(path, constants.O_RDWR, options);
-    });
+    const file = await ImageFile.open(path, shared);
     try {
-      await lockImage(file, path, diskId, isBusy);
-      // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
-      if (diskId && kind.isBlockDevice()) await file.dropCachedPages();
-      return new FileDevice(path, file, await file.seek(0, 'end'), kind.isFile(), isForMove ? MOVE_LOCK : ROUND_LOCK);
+      return new FileDevice(path, file, await file.use((it) => it.seek(0, 'end')), shared !== undefined);
     } catch (error) {
       await file.close();
       throw error;
     }
   }
 
+  /** Lets a lone disk's file be opened again after its locks were lost, provided that the check passes. */
+  allowReopening(checkOwner: () => Promise<void>): void {
+    this.file.checkOwner = checkOwner;
+  }
+
   async read(offset: number, length: number): Promise<Buffer> {
     checkRange(this, offset, length);
     const data = borrow(length);
-    if (await this.file.tryBatched('cached-read', data, offset)) return data;
-    await this.file.read(data, offset);
+    await this.file.look(async (descriptor) => {
+      if (!(await descriptor.tryBatched('cached-read', data, offset))) await descriptor.read(data, offset);
+    });
     return data;
   }
 
@@ -83,8 +75,10 @@ export class FileDevice implements Image {
     checkRange(this, offset, data.length);
     // A part of a page may have to be read first, and would hold up the rest of its batch.
     const isQuick = offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
-    if (isQuick && (await this.file.tryBatched('cached-write', data, offset, this.noteFailure))) return;
-    await this.change(() => this.file.write(data, offset));
+    await this.change(async (descriptor) => {
+      if (isQuick && (await descriptor.tryBatched('cached-write', data, offset, this.noteFailure))) return;
+      await descriptor.write(data, offset);
+    });
   }
 
   zero(offset: number, length: number): Promise<void> {
@@ -96,16 +90,15 @@ export class FileDevice implements Image {
   }
 
   async flush(): Promise<void> {
-    const { hasFailedWrite } = this;
-    this.hasFailedWrite = false;
-    await this.file.syncData();
-    // NFS may tell a write of the loss of earlier ones, as after a lost lock, and then has no error left for the sync.
-    if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
-    if (!this.isFile) return;
-    // Writes to a deleted file succeed, and would let the only other copy of the data go.
-    if ((await this.file.stat()).nlink === 0) {
-      throw new ForebayError('the image file was deleted or replaced while it was being served');
-    }
+    await this.file.use(async (descriptor) => {
+      const { hasFailedWrite } = this;
+      this.hasFailedWrite = this.hasUnflushedChange = false;
+      await descriptor.syncData();
+      // NFS may tell a write of the loss of earlier ones, as after a lost lock, and then has no error left for the sync.
+      if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
+    });
+    if (!this.file.isFile) return;
+    await this.file.checkNotRemoved();
     if (this.isNameDurable) return;
     await unlessMissing(realpath(this.path).then((it) => syncName(systemFiles, it)));
     this.isNameDurable = true;
@@ -113,7 +106,7 @@ export class FileDevice implements Image {
 
   async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
     checkRange(this, offset, length);
-    if (!this.isFile) return [{ length, ...DATA }];
+    if (!this.file.isFile) return [{ length, ...DATA }];
     const extents: Extent[] = [];
     for (let at = offset, end = offset + length; at < end && extents.length < limit;) {
       const data = await this.find('data', at);
@@ -129,19 +122,27 @@ export class FileDevice implements Image {
     return this.file.close();
   }
 
-  private change<T>(call: () => Promise<T>): Promise<T> {
-    return call().catch((error: unknown) => {
-      this.noteFailure();
-      throw error;
+  private change<T>(calls: (descriptor: Descriptor) => Promise<T>): Promise<T> {
+    return this.file.use(async (descriptor) => {
+      this.hasUnflushedChange = true;
+      try {
+        return await calls(descriptor);
+      } catch (error) {
+        this.noteFailure();
+        throw error;
+      } finally {
+        // A flush that began meanwhile does not cover this change.
+        this.hasUnflushedChange = true;
+      }
     });
   }
 
   private async clear(offset: number, length: number, punchHole: boolean): Promise<void> {
     checkRange(this, offset, length);
     // A file system handles ragged edges itself; a block device takes whole blocks only.
-    for (const part of splitAtBlocks(offset, length, this.isFile ? 1 : BLOCK_BYTES)) {
+    for (const part of splitAtBlocks(offset, length, this.file.isFile ? 1 : BLOCK_BYTES)) {
       const attempt = (punch: boolean): Promise<boolean> =>
-        this.change(() => this.file.zeroRange(part.offset, part.length, punch));
+        this.change((descriptor) => descriptor.zeroRange(part.offset, part.length, punch));
       if (part.whole && ((punchHole && (await attempt(true))) || (await attempt(false)))) continue;
       await writeZeroes(this, part.offset, part.length);
     }
@@ -149,7 +150,7 @@ export class FileDevice implements Image {
 
   private async find(next: 'data' | 'hole', from: number): Promise<number> {
     try {
-      return await this.file.seek(from, next);
+      return await this.file.look((descriptor) => descriptor.seek(from, next));
     } catch (error) {
       if (errorCode(error) === 'ENXIO') return this.sizeBytes;
       throw error;

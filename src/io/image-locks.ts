@@ -19,17 +19,30 @@ const OPENING_LOCK = 299;
 /**
  * After a failure, the caller closes the file, which ends all of its locks in one step.
  * @param isBusy a block device that somebody else has opened exclusively
+ * @param closeOld closes the descriptor that this one replaces. It is called once this one keeps other programs out.
  */
 export async function lockImage(
   file: Descriptor,
   path: string,
   diskId: string | undefined,
   isBusy: boolean,
+  closeOld?: () => Promise<void>,
 ): Promise<void> {
   // One that was paused in its turn holds nobody up for long. Going on without a turn risks only a needless refusal.
   const turn = diskId ? await awaitLock(systemClock, () => tryLockAlone(file, OPENING_LOCK)) : undefined;
-  await lockAsQemuDoes(file, path, diskId, isBusy);
+  // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
+  for (const byte of Object.values(QEMU_LOCK)) {
+    if (!(await file.tryLockByte(byte, 'shared'))) throw inUse(path);
+  }
+  await closeOld?.();
+  await refuseOthers(file, path, diskId, isBusy);
   await turn?.release();
+}
+
+/** Gives up all that `lockImage` took, for a file that stays open. */
+export async function unlockImage(file: Descriptor, diskId: string | undefined): Promise<void> {
+  const own = diskId ? [ownersByteOf(diskId), OPENING_LOCK] : [];
+  for (const byte of [...Object.values(QEMU_LOCK), ...own]) await file.tryLockByte(byte, 'none');
 }
 
 export async function tryLockAlone(file: Descriptor, byte: number): Promise<Lock | undefined> {
@@ -37,18 +50,18 @@ export async function tryLockAlone(file: Descriptor, byte: number): Promise<Lock
   return { release: async () => void (await file.tryLockByte(byte, 'none')) };
 }
 
-async function lockAsQemuDoes(
+function ownersByteOf(diskId: string): number {
+  return ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
+}
+
+async function refuseOthers(
   file: Descriptor,
   path: string,
   diskId: string | undefined,
   isBusy: boolean,
 ): Promise<void> {
-  // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
-  for (const byte of Object.values(QEMU_LOCK)) {
-    if (!(await file.tryLockByte(byte, 'shared'))) throw inUse(path);
-  }
   // The same disk's last owner, paused or about to hand over, holds those locks too and keeps others out.
-  const ownersByte = diskId && ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
+  const ownersByte = diskId && ownersByteOf(diskId);
   if (!ownersByte || !(await file.isByteLockedByOther(ownersByte))) {
     if (isBusy) throw inUse(path);
     for (const byte of [QEMU_LOCK.writes, QEMU_LOCK.forbidsWrites]) {

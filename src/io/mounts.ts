@@ -1,6 +1,6 @@
 /** The kernel's table of mounts. Reading it touches none of them, so it answers while one hangs. */
 import { readFileSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { errorCode } from './errors.js';
 
 export interface Mount {
@@ -19,16 +19,25 @@ export function unescapeMountPath(path: string): string {
   return path.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 }
 
+/** Leaves out a directory that is bound onto itself, as by systemd's `ReadWritePaths`: no storage is mounted there. */
+function parseMounts(text: string): Mount[] {
+  const lines = text.split('\n').filter(Boolean);
+  const all = lines.map((line) => {
+    const [id, parentId, device = '', root = '', path = ''] = line.split(' ').slice(0, 5).map(unescapeMountPath);
+    return { id, parentId, device, root, path };
+  });
+  const byId = new Map(all.map((mount) => [mount.id, mount]));
+  return all.filter(({ id, parentId, device, root, path }) => {
+    const parent = id === parentId ? undefined : byId.get(parentId);
+    return parent?.device !== device || join(parent.root, relative(parent.path, path)) !== root;
+  });
+}
+
 /** By mount point. It is empty where `/proc` is not mounted. */
 export function readMounts(): ReadonlyMap<string, Mount> {
   const mounts = new Map<string, Mount>();
   try {
-    for (const line of readFileSync('/proc/self/mountinfo', 'utf8').split('\n')) {
-      const [, , device, , escaped] = line.split(' ');
-      if (device === undefined || escaped === undefined) continue;
-      const path = unescapeMountPath(escaped);
-      mounts.set(path, { path, device });
-    }
+    for (const mount of parseMounts(readFileSync('/proc/self/mountinfo', 'utf8'))) mounts.set(mount.path, mount);
   } catch (error) {
     if (errorCode(error) !== 'ENOENT') throw error;
   }

@@ -1,6 +1,6 @@
 /** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
 import koffi from 'koffi';
-import { errorCode, systemError } from './errors.js';
+import { errorCode, ignore, systemError } from './errors.js';
 import { THREADS } from './lane.js';
 
 type NativeFunction = ReturnType<typeof libc.func>;
@@ -21,6 +21,7 @@ const native = {
   madvise: libc.func('int madvise(void *, size_t, int)'),
   nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
+  statx: libc.func('long syscall(long, int, const char *, int, unsigned int, void *)'),
   adjtimex: libc.func('int adjtimex(void *)'),
   exit: libc.func('void _exit(int)'),
 };
@@ -66,8 +67,8 @@ async function fallocate(fd: number, mode: number, offset: number, length: numbe
 }
 
 /** Reserves a file's space without writing it. Returns false where the file system cannot. */
-export function allocate(fd: number, bytes: number): Promise<boolean> {
-  return fallocate(fd, 0, 0, bytes);
+export function allocate(fd: number, bytes: number, offset = 0): Promise<boolean> {
+  return fallocate(fd, 0, offset, bytes);
 }
 
 /** A 64-bit little-endian `struct flock` for one byte. */
@@ -119,6 +120,16 @@ export function fileHandle(path: string): Promise<string | null> {
     () => handle.toString('hex', 4, 8 + handle.readUInt32LE()),
     () => null,
   );
+}
+
+const STATX = { call: process.arch === 'x64' ? 332 : 291, bytes: 256, birthTimeFlag: 0x800, birthTimeAt: 80 };
+
+/** When a file was made, if its file system says. Node's `stat` gives another time in its place where it does not. */
+export async function birthTime(path: string): Promise<string | undefined> {
+  const found = Buffer.alloc(STATX.bytes);
+  await call('statx', STATX.call, AT_FDCWD, path, 0, STATX.birthTimeFlag, found).catch(ignore);
+  if (!(found.readUInt32LE() & STATX.birthTimeFlag)) return undefined;
+  return `${found.readBigInt64LE(STATX.birthTimeAt)}.${found.readUInt32LE(STATX.birthTimeAt + 8)}`;
 }
 
 const AIO_CALLS =

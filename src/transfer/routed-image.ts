@@ -15,6 +15,7 @@ export class RoutedImage implements Image {
   readonly sizeBytes: number;
   readonly concurrency: number;
   readonly tryLockRound: Image['tryLockRound'];
+  readonly identities: Image['identities'];
 
   private constructor(
     private readonly routing: Routing,
@@ -25,6 +26,7 @@ export class RoutedImage implements Image {
     this.sizeBytes = Math.min(...this.all.map((part) => part.sizeBytes));
     this.concurrency = Math.max(...this.all.map((part) => part.concurrency));
     this.tryLockRound = this.all.every((part) => part.tryLockRound) ? () => this.lockAll() : undefined;
+    this.identities = Object.fromEntries(this.all.flatMap((part) => Object.entries(part.identities ?? {})));
   }
 
   private get all(): Image[] {

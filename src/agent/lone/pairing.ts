@@ -176,7 +176,8 @@ export class Pairing {
     if (fate === 'lost') {
       throw this.refusal(
         `has staged writes in ${note.catalog}, but that holds no pool now`,
-        `Mount it or put it back, and start again with: ${there}`,
+        `Mount it or put it back, and start again with: ${there}\n` +
+          `If only the catalog is lost, restore it with: forebay catalog rebuild ${this.place.commandArguments}`,
       );
     }
     const renamed = `, or move that directory to ${this.place.catalog.path}`;

@@ -29,7 +29,7 @@ export type StagingNote = z.infer<typeof noteSchema>;
 
 const NOTE_NAME = /^[0-9a-f]{32}-[0-9a-f]{8}\.json$/;
 
-function notesDirectory(): string {
+export function notesDirectory(): string {
   return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'forebay');
 }
 
@@ -40,8 +40,8 @@ function notePath({ logId, catalog }: StagingNote): string {
 export async function readStagingNotes(env: Environment): Promise<StagingNote[]> {
   const names = await env.files.list(notesDirectory()).catch((error: unknown) => {
     // Where no note can be kept, the start that tried to has warned of it.
-    if (errorCode(error) === 'EIO') throw error;
-    return [];
+    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return [];
+    throw error;
   });
   const notes: StagingNote[] = [];
   for (const path of names.filter((name) => NOTE_NAME.test(name)).map((name) => join(notesDirectory(), name))) {

@@ -5,7 +5,7 @@ import { finishesWithin, repeat } from '../../io/clock.js';
 import { errorMessage } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { PROBE_LIMIT_MS } from './gauge.js';
-import { checkDatastore } from './mounted.js';
+import { checkDatastore, noteDatastoreMounts } from './mounted.js';
 import { keyOf } from './streams.js';
 import type { Kind } from './streams.js';
 
@@ -18,6 +18,7 @@ export function startSurvey(agent: ClusterAgent): () => void {
   const { env, placement } = agent.host;
   placement.ceilingOf = (name) =>
     Math.min(agent.planSettings.maxRates[name]!, entryOf(agent.planner.setRates, name) ?? Infinity);
+  noteDatastoreMounts(agent.host);
   const prober = new Prober(agent);
   const stops = [
     // Each in a loop of its own, so that a mount that hangs keeps one thread and holds up no other.

@@ -1,0 +1,77 @@
+/**
+ * A mount point with nothing mounted looks like an empty directory, where a blank image or pool would be made. Nothing
+ * on the missing storage can prevent that, so the host remembers the mounts that it has used, and reads `/etc/fstab`.
+ */
+import { createHash } from 'node:crypto';
+import { dirname, join } from 'node:path';
+import { followLinks } from '../io/device-lanes.js';
+import type { Environment } from '../io/environment.js';
+import { errorCode, errorMessage, ForebayError } from '../io/errors.js';
+import { makeDurableDirectory } from '../io/files.js';
+import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
+import { shellWords } from '../io/shell.js';
+import { notesDirectory } from './lone/staging-note.js';
+
+const FSTAB = '/etc/fstab';
+
+/**
+ * Refuses a directory that lies under a mount point with nothing mounted.
+ * @param isNew it holds nothing of Forebay's. One that does has worked without a mount, whatever `/etc/fstab` says.
+ */
+export async function checkMounted(env: Environment, directory: string, isNew: boolean, fstab = FSTAB): Promise<void> {
+  const path = await followLinks(directory);
+  const mounted = mountOf(path, readMounts()).path;
+  const listed = isNew ? parseFstab((await readIfThere(env, fstab)) ?? '') : [];
+  for (let point = path; point !== mounted; point = dirname(point)) {
+    const refusal = (evidence: string, wayOut: string): ForebayError =>
+      new ForebayError(
+        `nothing is mounted at ${point}, ${evidence}, so ${directory} is not used. Nothing was changed.\n` +
+          `Mount it and try again. If it is no longer meant to be a mount, ${wayOut}`,
+      );
+    if ((await readIfThere(env, notePath(point))) !== undefined)
+      throw refusal('where this host has used a mount before', `run: ${shellWords('rm', notePath(point))}`);
+    if (listed.includes(point)) throw refusal(`which ${fstab} lists`, 'take it out of that file.');
+  }
+}
+
+/** Remembers the mount that a directory lies on. A failure is logged, since the storage itself is fit for use. */
+export async function noteMount(env: Environment, directory: string): Promise<void> {
+  try {
+    const [path, notes] = [await followLinks(directory), await followLinks(notesDirectory())];
+    const mounts = readMounts();
+    const point = mountOf(path, mounts).path;
+    // A note on the mount itself would be missing along with it.
+    if (point === '/' || point === mountOf(notes, mounts).path) return;
+    if ((await readIfThere(env, notePath(point))) !== undefined) return;
+    await makeDurableDirectory(env.files, dirname(notePath(point)));
+    await env.files.writeText(notePath(point), `${point}\n`);
+    await env.files.syncDirectory(dirname(notePath(point)));
+  } catch (error) {
+    env.logger.warn(
+      { directory, cause: errorMessage(error) },
+      'cannot note which mount this lies on, so a missing mount may go unnoticed; set XDG_STATE_HOME',
+    );
+  }
+}
+
+/** The note's name is all that counts. Its text is for the operator. */
+function notePath(mountPoint: string): string {
+  return join(notesDirectory(), 'mounts', createHash('sha256').update(mountPoint).digest('hex').slice(0, 16));
+}
+
+function parseFstab(text: string): string[] {
+  return text.split('\n').flatMap((line) => {
+    const [source, point] = line.trim().split(/\s+/);
+    return source!.startsWith('#') || point === undefined ? [] : unescapeMountPath(point).replace(/\/+$/, '');
+  });
+}
+
+async function readIfThere(env: Environment, path: string): Promise<string | undefined> {
+  try {
+    return await env.files.readText(path);
+  } catch (error) {
+    // Where this user can keep no note, the start that tried to has warned of it.
+    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,56 @@
+/** Decides whether what a cluster's disk finds under its image's name may be used. */
+import { dirname } from 'node:path';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { checkIdentity, findReplaced } from '../disk/image-check.js';
+import { ForebayError, ignore } from '../io/errors.js';
+import type { Image } from '../io/file-device.js';
+import { areDifferent } from '../io/image-identity.js';
+import { checkMounted } from './known-mounts.js';
+import type { ClusterEntry, Storage } from './storage.js';
+
+type Disk = Pick<ClusterEntry, 'name' | 'record'>;
+
+/** Gives the image back if it is the disk's own. Otherwise closes it, and fails. */
+export async function onlyIfOwn(storage: Storage, disk: Disk, image: Image): Promise<Image> {
+  try {
+    const replaced = findReplaced(disk.record, image);
+    if (replaced === undefined) return image;
+    if (isWholeInOneFile(disk, image)) await checkReplacement(storage, disk, replaced, image.identities![replaced]!);
+    else checkIdentity(storage.place(disk.name), disk.record, image);
+    return image;
+  } catch (error) {
+    await image.close().catch(ignore);
+    throw error;
+  }
+}
+
+/** For `--image-moved`: takes what lies under the image's name now for the disk's own. No agent may be serving the disk. */
+export async function acceptImage(storage: Storage, entry: ClusterEntry): Promise<void> {
+  const record = { ...entry.record, imageIdentities: undefined };
+  const image = await storage.openImage({ name: entry.name, record });
+  await image.close();
+  await storage.catalog.update(entry, { ...record, imageIdentities: image.identities });
+}
+
+/** Nothing else depends on such a file's contents, so an operator may replace it, as when restoring a backup. */
+function isWholeInOneFile({ record }: Disk, image: Image): boolean {
+  const { span, history } = record.shared;
+  const hasHistory = history !== undefined && history.snapshots.length + history.mirrors.length > 0;
+  return image.tryLockRound !== undefined && !mayHaveStagedWrites(record) && !span && !hasHistory;
+}
+
+/** Refuses another disk's image, and an old copy that a missing mount has uncovered. */
+async function checkReplacement(storage: Storage, { name }: Disk, path: string, identity: string): Promise<void> {
+  const env = storage.catalogEnv;
+  await checkMounted(env, dirname(path), false);
+  // A new file on another file system may have the same inode number, but has another birth time or handle.
+  const isSame = (other: string): boolean => !areDifferent(other, identity) && other.includes('inode=');
+  const { entries } = await storage.surveyDisks();
+  const owner = entries.find(({ record }) => Object.values(record.imageIdentities ?? {}).some(isSame));
+  if (!owner) return env.logger.warn({ disk: name, image: path }, 'the image was replaced while nothing was staged');
+  throw new ForebayError(
+    `${path} is now the image of disk ${owner.name}, and not that of disk ${name}. Nothing was changed.\n` +
+      'Give each file its name back. If this is meant, stop the agents and run: ' +
+      `forebay recover --image-moved ${storage.place(name).commandArguments}`,
+  );
+}

@@ -103,14 +103,19 @@ export class Mirror<Member extends Copy = Copy> {
     }
   }
 
-  /** A full pool has not failed: it holds writers back. */
-  private async blame(copy: Member, error: unknown): Promise<void> {
+  /** Gives a copy up at once, provided that another one is whole and still there. */
+  abandon(copy: Member, cause: string): Promise<void> {
+    return this.judge(copy, cause, () => true);
+  }
+
+  /** Counts a failed call against a copy. A full pool has not failed: it holds writers back. */
+  async blame(copy: Member, error: unknown): Promise<void> {
     if (isOutOfSpace(error) || !this.has(copy)) return;
-    if (!this.delist) return this.judge(copy, errorMessage(error), () => true);
+    if (!this.delist) return this.abandon(copy, errorMessage(error));
     const [last, atMs] = [this.failures.get(copy), this.clock.nowMs()];
     const count = last && atMs - last.atMs < FORGET_FAILURES_MS ? last.count + 1 : 1;
     this.failures.set(copy, { count, atMs });
-    if (count >= this.settings.tries) void this.judge(copy, errorMessage(error), () => true);
+    if (count >= this.settings.tries) void this.abandon(copy, errorMessage(error));
   }
 
   private lookLater(): void {

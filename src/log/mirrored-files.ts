@@ -136,7 +136,7 @@ export class CopyFile implements PoolFile {
 
   constructor(
     private readonly mirror: Mirror,
-    private readonly copy: Copy,
+    readonly copy: Copy,
     readonly path: string,
     private readonly mode: OpenMode,
   ) {}

@@ -1,5 +1,5 @@
 import { borrow } from '../io/buffers.js';
-import { ignore, IoError } from '../io/errors.js';
+import { errorCode, ignore, IoError } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundDown, roundUp } from '../io/units.js';
@@ -9,10 +9,16 @@ import { makeStamp } from './frame.js';
 import { segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { MirroredFile } from './mirrored-files.js';
+import { readWhatIsReadable } from './readable.js';
 import { blockChecksum, payloadPosition, readDescriptions, sealHeader } from './record.js';
 import type { Entry, LogRecord } from './record.js';
 import { applyPatches, readBest } from './repair.js';
 import type { BestRead } from './repair.js';
+
+export interface InspectedBlock {
+  readonly state: 'good' | 'broken' | 'unreadable';
+  readonly bytes: Buffer;
+}
 
 /** One use of one segment file, and the checksums of the records that count as part of the log. */
 export class Segment {
@@ -21,6 +27,8 @@ export class Segment {
   readonly stamp: Buffer;
   /** The log address of its first byte. Addresses only rise, and mean nothing outside this process. */
   base = 0;
+  /** The sequence number of the first of its records that was adopted. */
+  firstSequence: number | undefined;
   /** The sequence number after its last record, or 0 while it has none. */
   endSequence = 0;
   /** The file is never written again: a write to it failed, or its space is wanted. */
@@ -30,8 +38,6 @@ export class Segment {
   /** What its copies lacked when it was last read. */
   gaps: readonly Gap[] = [];
 
-  /** The sequence number of the first record that was adopted. */
-  private firstSequence: number | undefined;
   private readonly checksums: Uint32Array;
   private pins = 0;
   private onUnpinned: (() => void) | undefined;
@@ -119,6 +125,26 @@ export class Segment {
   verify(blocks: Buffer, start: number): void {
     for (let at = start; at < start + blocks.length; at += BLOCK_BYTES)
       if (this.checksums[at / BLOCK_BYTES] && !this.isWhole(blocks, start, at, 1)) throw this.damagedNear(at);
+  }
+
+  /** Fills a buffer from one copy, and gives whether it could be read and all the payload in it passes its checksums. */
+  async isGoodIn(copy: PoolFile, blocks: Buffer, start: number): Promise<boolean> {
+    try {
+      await copy.read(blocks, start);
+      this.verify(blocks, start);
+      return true;
+    } catch (error) {
+      if (errorCode(error) !== 'EIO') throw error;
+      return false;
+    }
+  }
+
+  /** Looks at one block in one copy. A block that is not payload is good if it can be read. */
+  async inspectBlock(copy: PoolFile, position: number): Promise<InspectedBlock> {
+    const bytes = borrow(BLOCK_BYTES);
+    if ((await readWhatIsReadable(copy, bytes, position)) >= 0) return { state: 'unreadable', bytes };
+    const isGood = !this.checksums[position / BLOCK_BYTES] || this.isWhole(bytes, position, position, 1);
+    return { state: isGood ? 'good' : 'broken', bytes };
   }
 
   /** Looks at a record's payload in every copy. */

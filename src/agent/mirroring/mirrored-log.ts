@@ -16,7 +16,8 @@ import { sum } from '../../rate/share.js';
 import type { Host } from '../host.js';
 import type { ClusterEntry } from '../storage.js';
 import type { LogCopies, PoolCopy } from './copies.js';
-import { findSpare, newCopy, stalePools } from './spares.js';
+import { copiesToKeep, forgetCheck, needsCheck } from './retirement.js';
+import { findSpare, newCopy, noteFailedPool, stalePools } from './spares.js';
 
 export class MirroredLog implements LogHome {
   readonly mirror: Mirror<PoolCopy>;
@@ -58,13 +59,17 @@ export class MirroredLog implements LogHome {
   }
 
   /** Adds or retires copies until there are as many as are wanted, as far as there are pools. A move has one more. */
-  async settle({ segments, end }: RecoveredLog): Promise<void> {
+  async settle({ segments, checkpoint, end }: RecoveredLog): Promise<void> {
     const { claimed, host, mirror } = this;
     const { epoch, shared } = claimed.record;
     const { copies, wantedPools = [] } = shared;
     const isFilling = (): boolean => mirror.copies.some((copy) => copy.fromEpoch > 0);
     this.recoveredEnd = end;
-    if (!mirror.copies.some((it) => it.fromEpoch > 0 && wantedPools.includes(it.pool))) this.retire();
+    const kept = copiesToKeep(host, mirror.copies, shared);
+    // After a takeover or a restart nobody has checked. The disk is then opened as it is, checked, and opened again.
+    if (checkpoint.sequence < end.sequence && needsCheck(host, mirror.copies, kept)) return;
+    forgetCheck(host, kept);
+    mirror.copies = kept;
     if (isFilling()) return;
     const beside = mirror.copies.map(({ pool }) => pool);
     const excluded = [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)];
@@ -110,19 +115,6 @@ export class MirroredLog implements LogHome {
     await this.change({}, 'never');
   }
 
-  /** Keeps whole copies, of those the wanted ones, and then those in other zones than these. */
-  private retire(): void {
-    const { mirror } = this;
-    const { placement } = this.host;
-    const { copies, wantedPools = [] } = this.claimed.record.shared;
-    const wanted = mirror.copies.filter(({ pool }) => wantedPools.includes(pool));
-    const zones = wanted.map(({ pool }) => placement.zoneOf(pool));
-    const rank = (copy: PoolCopy): number =>
-      copy.fromEpoch > 0 ? 3 : wanted.includes(copy) ? 0 : zones.includes(placement.zoneOf(copy.pool)) ? 2 : 1;
-    const kept = mirror.copies.toSorted((a, b) => rank(a) - rank(b)).slice(0, copies);
-    mirror.copies = mirror.copies.filter((copy) => kept.includes(copy));
-  }
-
   private async findWanted(pool: string, excluded: readonly string[], bytes: number): Promise<PoolCopy | undefined> {
     try {
       if (excluded.includes(pool)) throw new ForebayError('a copy there was given up');
@@ -161,6 +153,7 @@ export class MirroredLog implements LogHome {
     const end: Mark = this.disk?.log.end ?? this.recoveredEnd;
     this.failure = { pool, sequence: end.sequence - 1, timeMs: end.timeMs, cause };
     this.host.counts.failovers++;
+    noteFailedPool(this.host, pool);
     this.host.env.logger.error(
       { disk: this.claimed.name, pool, failurePoint: this.failure.sequence, cause },
       'giving up a copy of the log',

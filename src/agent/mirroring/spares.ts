@@ -15,6 +15,12 @@ const LEAST_FREE_BYTES = 2 * MiB;
 /** More than a new epoch's registers take. */
 const OPENING_BYTES = 64 * KiB;
 
+/** A pool in which a copy was given up is chosen after the others for this long. */
+const DOUBT_LASTS_MS = 600_000;
+
+/** For each host, when it last gave up a copy in each pool. */
+const failedAtMs = new WeakMap<Host, Map<string, number>>();
+
 interface Wanted {
   /** The pools that hold a copy already. */
   readonly beside: readonly string[];
@@ -33,13 +39,22 @@ export async function findSpare(
   { beside, excluded, doubted, bytes, isTrial }: Wanted,
 ): Promise<PoolCopy | undefined> {
   const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
-  for (const name of ranked.sort((a, b) => Number(a === doubted) - Number(b === doubted))) {
+  const doubtOf = (name: string): number => {
+    const sinceMs = host.env.clock.nowMs() - (failedAtMs.get(host)?.get(name) ?? -Infinity);
+    return name === doubted ? DOUBT_LASTS_MS : Math.max(DOUBT_LASTS_MS - sinceMs, 0);
+  };
+  for (const name of ranked.sort((a, b) => doubtOf(a) - doubtOf(b))) {
     // Counted at once, so that the disks of a failed pool spread over the others.
     if (!isTrial) host.placement.placed(name);
     const copy = await newCopy(host, name, bytes).catch(() => undefined);
     if (copy) return copy;
   }
   return undefined;
+}
+
+/** Without this, two pools that pass the trial and then fail would take turns, and a third would never be tried. */
+export function noteFailedPool(host: Host, name: string): void {
+  failedAtMs.set(host, (failedAtMs.get(host) ?? new Map<string, number>()).set(name, host.env.clock.nowMs()));
 }
 
 /** A pool gets no new copy before the one that was given up there has its sentinel. That also shows that it works. */

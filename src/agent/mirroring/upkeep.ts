@@ -2,18 +2,23 @@
 import type { StaleCopy } from '../../catalog/record.js';
 import type { StagedDisk } from '../../disk/staged-disk.js';
 import { backoffMs, sleep } from '../../io/clock.js';
-import { errorMessage, ignore } from '../../io/errors.js';
+import { errorMessage, ignore, isOutOfSpace } from '../../io/errors.js';
 import { Backfill } from '../../log/backfill.js';
 import type { Host } from '../host.js';
 import type { PoolCopy } from './copies.js';
 import type { MirroredLog } from './mirrored-log.js';
+import { findSpare, stalePools } from './spares.js';
 import { markStale } from './stale.js';
 
 const LOOK_EVERY_MS = 1000;
+/** With their pauses these take about five seconds, in which the pool's caches may make room. */
+const TRIES_WHILE_FULL = 9;
 
 export class Upkeep {
   /** While one is under way. */
   backfill: Backfill | undefined;
+  /** Why a copy that is no longer wanted is being kept. */
+  retirementRefusal: string | undefined;
   private readonly marking = new Set<string>();
 
   constructor(
@@ -24,6 +29,10 @@ export class Upkeep {
     const partial = mirrored.mirror.copies.find((copy) => copy.fromEpoch > 0);
     if (partial) void this.fill(partial);
     void this.watch();
+  }
+
+  get copies(): readonly PoolCopy[] {
+    return this.mirrored.mirror.copies;
   }
 
   private get isOver(): boolean {
@@ -71,9 +80,20 @@ export class Upkeep {
       } catch (error) {
         if (failures % 30 === 0 && !this.isOver && mirror.has(copy))
           env.logger.warn({ ...fields, cause: errorMessage(error) }, 'cannot backfill a copy of the log; retrying');
+        if (isOutOfSpace(error) && failures >= TRIES_WHILE_FULL && (await this.hasOtherPool(copy)))
+          await mirror.abandon(copy, `it has no room for the backfill: ${errorMessage(error)}`);
         await sleep(env.clock, backoffMs(failures));
       }
     }
     this.backfill = undefined;
+  }
+
+  /** Whether the log could do without a new copy's pool: it is only moving there, or another one has room. */
+  private async hasOtherPool({ pool }: PoolCopy): Promise<boolean> {
+    const { shared } = this.mirrored.entry.record;
+    const beside = shared.pools.filter((it) => it !== pool);
+    if (beside.length >= shared.copies) return true;
+    const wanted = { beside, excluded: [pool, ...stalePools(shared)], bytes: this.disk.log.heldBytes, isTrial: true };
+    return (await findSpare(this.host, wanted)) !== undefined;
   }
 }

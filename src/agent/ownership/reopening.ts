@@ -1,14 +1,17 @@
 /** A disk changes pools or images only between epochs, so one that is due to is closed and opened again. */
 import type { SharedState } from '../../catalog/record.js';
+import { sleep } from '../../io/clock.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import type { Host } from '../host.js';
 import { changeAsOwner } from './own-record.js';
 import { findForOwning } from './tenure.js';
 import type { Tenure } from './tenure.js';
+import { checkBeforeRetiring } from '../mirroring/retirement.js';
 import { findSpare, stalePools } from '../mirroring/spares.js';
 
 const LOOK_EVERY_MS = 1000;
+const CHECK_TRIES = 3;
 /** A pool that fails again and again is tried less and less often, since each failure makes the guest wait. */
 const PAUSE_MS = { first: 2000, most: 60_000 };
 
@@ -28,7 +31,11 @@ export class Reopening {
   check(disk: ClusterDisk): void {
     const { clock, logger } = this.host.env;
     const { tenure } = disk;
-    if (!tenure || !isOutdated(this.host, tenure) || this.running.has(disk)) return;
+    if (!tenure || this.running.has(disk)) return;
+    if (!isOutdated(this.host, tenure)) {
+      if (tenure.upkeep) tenure.upkeep.retirementRefusal = undefined;
+      return;
+    }
     const tries = this.triesOf(disk);
     const nowMs = clock.nowMs();
     if (nowMs < tries.lookedAtMs + LOOK_EVERY_MS) return;
@@ -36,6 +43,11 @@ export class Reopening {
       return;
     tries.lookedAtMs = nowMs;
     this.run(disk).catch((error: unknown) => {
+      // The next check reads the whole backlog again, and a command that waits must get to see the refusal.
+      if (tenure.upkeep?.retirementRefusal) {
+        tries.reopenedAtMs = clock.nowMs();
+        tries.pauseMs = Math.min(2 * tries.pauseMs, PAUSE_MS.most);
+      }
       logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'cannot open the disk in its new place; retrying');
     });
   }
@@ -56,6 +68,7 @@ export class Reopening {
     if (isShort && !(await makeUpFor(this.host, tenure))) return;
     // Tried first, so that a datastore that is down does not take a working disk with it.
     await (await findForOwning(this.host, await storage.readDisk(disk.name))).image.close();
+    await this.checkCopiesThatStay(tenure);
     const tries = this.triesOf(disk);
     if (env.clock.nowMs() - tries.reopenedAtMs > 2 * PAUSE_MS.most) tries.pauseMs = PAUSE_MS.first;
     else if (isShort) tries.pauseMs = Math.min(2 * tries.pauseMs, PAUSE_MS.most);
@@ -66,6 +79,33 @@ export class Reopening {
         : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
     );
     await disk.reach();
+  }
+
+  /** A check that keeps failing calls the move off, so that the log stays in the pools that it came from. */
+  private async checkCopiesThatStay(tenure: Tenure): Promise<void> {
+    const { host } = this;
+    const { disk, entry, keeper, upkeep } = tenure;
+    // Such a disk must be opened again at once. It keeps all its copies then, and is checked afterwards.
+    if (!upkeep || tenure.hasLostCopy || keeper.relocation.hasSwitched) return;
+    for (let failures = 1; ; failures++) {
+      try {
+        await checkBeforeRetiring(host, tenure);
+        upkeep.retirementRefusal = undefined;
+        return;
+      } catch (error) {
+        if (tenure.hasLostCopy) return;
+        if (disk.isClosed) throw error;
+        if (failures < CHECK_TRIES) {
+          await sleep(host.env.clock, LOOK_EVERY_MS);
+          continue;
+        }
+        upkeep.retirementRefusal =
+          `the log of disk ${entry.name} cannot leave its pool: ${errorMessage(error)}. No copy was given up. ` +
+          `See what is affected with: forebay log verify ${tenure.place.commandArguments}`;
+        if (tenure.shared.wantedPools) await changeAsOwner(host, tenure, () => ({ wantedPools: undefined }));
+        throw new ForebayError(upkeep.retirementRefusal);
+      }
+    }
   }
 
   private triesOf(disk: ClusterDisk): Tries {

@@ -9,6 +9,8 @@ import { policyOf } from './ownership/tenure.js';
 export function readCluster(agent: ClusterAgent): Readings {
   const { election, host, pacing, planner } = agent;
   const { config } = host;
+  const failedToOpen = [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
+  const unreadable = host.storage.unreadableDisks.filter((name) => !agent.disks.get(name)?.tenure);
   return {
     cluster: config.cluster,
     host: host.id,
@@ -22,7 +24,7 @@ export function readCluster(agent: ClusterAgent): Readings {
     term: election.knownTerm,
     hosts: host.members.all().filter((member) => member.address !== '' || member.id === host.id),
     counts: host.counts,
-    failedDisks: [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : [])),
+    failedDisks: [...new Set([...failedToOpen, ...unreadable])],
     datastores: Object.entries(agent.planSettings.maxRates).map(([name, maxRate]) => ({
       name,
       averageBytesPerSecond: entryOf(pacing.report.datastores, name)?.averageBytesPerSecond ?? 0,

@@ -73,6 +73,7 @@ export async function describeCluster(agent: ClusterAgent, scope: InventoryScope
     host: id,
     coordinator: agent.election.coordinator,
     term: agent.election.knownTerm,
+    formatLevel: agent.host.storage.identity.level,
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
     datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, rates.answers)),

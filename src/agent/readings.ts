@@ -38,7 +38,7 @@ export interface Readings {
   /** Every host that this one knows of, itself too. */
   readonly hosts: readonly { readonly id: string; readonly state: HostState }[];
   readonly counts: Readonly<Counts>;
-  /** Disks that this host has tried to open in vain, and that have not been opened since. */
+  /** Disks that this host has tried to open in vain, or whose records it cannot read, and that are not open here. */
   readonly failedDisks: readonly string[];
   /** This host's part of each. The ceiling is for the whole cluster, and may be infinite. */
   readonly datastores: readonly {

@@ -132,6 +132,8 @@ export interface Status extends Partial<Gaps> {
   /** Null while there is none, as when Redis is down. */
   readonly coordinator: string | null;
   readonly term?: number;
+  /** The newest format that the cluster may store. `forebay catalog upgrade` raises it. */
+  readonly formatLevel?: number;
   /** Those that are up. */
   readonly hosts: readonly HostReport[];
   readonly absentHosts?: readonly HostReport[];

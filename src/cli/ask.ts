@@ -2,8 +2,10 @@
 import { adminClient } from '../agent/admin.js';
 import type { Ask, Request, Result } from '../agent/requests.js';
 import { findAdminAddresses } from '../agent/runtime-directory.js';
+import type { Unread } from '../agent/unread.js';
+import { formatAddress } from '../io/address.js';
 import type { UnixAddress } from '../io/address.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { createLogger, showingProgress } from './output.js';
 
 export interface AskOptions {
@@ -11,27 +13,61 @@ export interface AskOptions {
   json?: boolean;
 }
 
-/** One agent of each cluster, and each `forebay serve`. */
-export async function reachAgents(admin: UnixAddress | undefined): Promise<{ ask: Ask; cluster: string | null }[]> {
-  const agents: { ask: Ask; cluster: string | null }[] = [];
-  for (const ask of (admin ? [admin] : await findAdminAddresses()).map(adminClient)) {
-    const cluster = await ask({ command: 'identify' });
-    if (cluster === null || !agents.some((agent) => agent.cluster === cluster)) agents.push({ ask, cluster });
+export interface LocalAgent {
+  readonly ask: Ask;
+  /** Its admin socket, as `--admin` takes it. */
+  readonly socket: string;
+  /** Null for `forebay serve`. */
+  readonly cluster: string | null;
+}
+
+/** Finds one agent of each cluster, and each `forebay serve`. It fails unless at least one of them answers. */
+export async function reachAgents(admin: UnixAddress | undefined): Promise<{ agents: LocalAgent[]; unread: Unread[] }> {
+  const agents: LocalAgent[] = [];
+  const unread: Unread[] = [];
+  for (const address of admin ? [admin] : await findAdminAddresses()) {
+    const [ask, socket] = [adminClient(address), formatAddress(address)];
+    try {
+      const agent = { ask, socket, cluster: await ask({ command: 'identify' }) };
+      const matches = await Promise.all(agents.map((other) => areOfOneCluster(agent, other)));
+      if (!matches.includes(true)) agents.push(agent);
+    } catch (error) {
+      unread.push({ kind: 'agent', name: socket, cause: errorMessage(error) });
+    }
   }
-  if (agents.length > 0) return agents;
+  if (agents.length > 0) return { agents, unread };
   throw new ForebayError(
-    'no agent of this user is at a default socket. Start one with forebay serve or forebay agent, or name its socket with ' +
-      '--admin. To drain a disk that is not being served, use forebay recover.',
+    unread.map(({ cause }) => cause).join('\n') ||
+      'no agent of this user is at a default socket. Start one with forebay serve or forebay agent, or name its socket ' +
+        'with --admin. To drain a disk that is not being served, use forebay recover.',
   );
 }
 
+/** Two clusters may have one name, since that has a default. Their catalogs tell them apart. */
+async function areOfOneCluster(one: LocalAgent, other: LocalAgent): Promise<boolean> {
+  if (one.cluster === null || one.cluster !== other.cluster) return false;
+  const ids = await Promise.all([one, other].map(({ ask }) => unlessOlderAgent(ask({ command: 'identifyCatalog' }))));
+  return ids.includes(undefined) || ids[0] === ids[1];
+}
+
+/** Gives `undefined` if the agent does not know the request, as after an upgrade and before the agent's restart. */
+export async function unlessOlderAgent<T>(answer: Promise<T>): Promise<T | undefined> {
+  try {
+    return await answer;
+  } catch (error) {
+    if (error instanceof UsageError && error.message.includes('does not know this command')) return undefined;
+    throw error;
+  }
+}
+
 export async function reachCluster({ admin }: AskOptions): Promise<Ask> {
-  const agents = await reachAgents(admin);
+  const { agents, unread } = await reachAgents(admin);
+  // The agent that is silent may be the one that the command is meant for.
+  if (unread[0]) throw new ForebayError(unread[0].cause);
   const members = agents.filter((agent) => agent.cluster !== null);
   if (members.length <= 1) return (members[0] ?? agents[0]!).ask;
-  throw new UsageError(
-    `agents of several clusters run here (${members.map((it) => it.cluster).join(', ')}). Choose one with --admin.`,
-  );
+  const choices = members.map(({ cluster, socket }) => `${cluster} at ${socket}`).join(', ');
+  throw new UsageError(`agents of several clusters run here (${choices}). Choose one with --admin.`);
 }
 
 export async function askCluster<Asked extends Request>(

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { formatRate, parseRateLimit } from '../io/units.js';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { reportWithGaps } from './gaps.js';
 import { asking, parsedBy } from './options.js';
 import { report } from './output.js';
 import { formatCoordinator, formatRates } from './tables.js';
@@ -11,9 +12,10 @@ export function addCoordinator(program: Command): void {
   asking(group.command('status'), 'forebay coordinator status')
     .description('show the coordinator and its plan')
     .action(async (options: AskOptions) => {
-      const status = await askCluster(options, { command: 'status' });
-      const { coordinator, term, datastores } = status;
-      report(options, { coordinator, term, datastores }, `${formatCoordinator(status)}\n\n${formatRates(status)}`);
+      const status = await askCluster(options, { command: 'status', disks: [] });
+      const { coordinator, term, datastores, silentHosts } = status;
+      const text = `${formatCoordinator(status)}\n\n${formatRates(status)}`;
+      reportWithGaps(options, { silentHosts }, { coordinator, term, datastores }, text);
     });
   asking(group.command('step-down'), 'forebay coordinator step-down')
     .description('let another agent coordinate, if there is one')

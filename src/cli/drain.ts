@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
-import type { Ask } from '../agent/requests.js';
+import { describeUnread } from '../agent/unread.js';
 import { errorMessage, ForebayError } from '../io/errors.js';
 import { formatSize } from '../io/units.js';
-import { askWithProgress, reachAgents } from './ask.js';
+import { askWithProgress } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { askForStatus, diskNotFound } from './gather.js';
 import { asking } from './options.js';
 import { print, printJson } from './output.js';
 
@@ -17,29 +18,42 @@ export function addDrain(program: Command): void {
   asking(command, 'forebay drain', 'forebay drain vm1 --admin unix:/run/vm1.admin');
 }
 
+/** Drains every disk that it can, and then fails unless that was all of them. */
 async function drain(names: string[], options: AskOptions): Promise<void> {
-  const served: { name: string; ask: Ask }[] = [];
-  for (const { ask } of await reachAgents(options.admin)) {
-    for (const { name } of (await ask({ command: 'status' })).disks) served.push({ name, ask });
-  }
-  const unknown = names.find((name) => !served.some((disk) => disk.name === name));
-  if (unknown !== undefined) {
-    const others = served.map((it) => it.name).join(', ') || 'none';
-    throw new ForebayError(`no disk named ${unknown} is being served. There is: ${others}`);
-  }
+  const isWanted = (name: string): boolean => names.length === 0 || names.includes(name);
+  const { answers, unread } = await askForStatus(options, {
+    disks: names.length > 0 ? names : undefined,
+    // A named disk is asked for even if its record cannot be read now. Any other would be missed.
+    isPatient: names.length === 0,
+  });
+  const wanted = answers.flatMap(({ agent: { ask }, status }) => {
+    const unreadDisks = status.unread?.filter(({ kind }) => kind === 'disk') ?? [];
+    const listed = new Set([...status.disks, ...unreadDisks].map(({ name }) => name));
+    return [...listed].filter(isWanted).map((name) => ({ name, ask }));
+  });
+  // A silent agent may have a disk of any name, even of one that another agent has too.
+  const gaps = unread.filter(({ kind }) => kind === 'agent' || kind === 'catalog');
+  const unknown = names.find((name) => !wanted.some((disk) => disk.name === name));
+  if (unknown !== undefined && gaps.length === 0) throw diskNotFound(unknown, []);
 
   const disks: { name: string; drainedBytes: number }[] = [];
-  const failures: string[] = [];
-  for (const { name, ask } of served.filter((disk) => names.length === 0 || names.includes(disk.name))) {
+  const failed: { name: string; cause: string }[] = [];
+  for (const { name, ask } of wanted) {
     try {
       const drainedBytes = await askWithProgress(ask, { command: 'drain', disk: name }, 'draining', name);
       disks.push({ name, drainedBytes });
       if (!options.json) print(`${name}: drained ${formatSize(drainedBytes)}`);
     } catch (error) {
-      failures.push(errorMessage(error));
+      failed.push({ name, cause: errorMessage(error) });
     }
   }
-  if (options.json) printJson({ disks });
-  else if (served.length === 0) print('There is no disk to drain.');
-  if (failures.length > 0) throw new ForebayError(failures.join('\n'));
+  if (options.json) printJson({ disks, ...(failed.length + gaps.length > 0 && { failed, unread: gaps }) });
+  else if (wanted.length + gaps.length === 0) print('There is no disk to drain.');
+  const problems = [
+    ...failed.map(({ name, cause }) =>
+      cause.startsWith(`disk ${name} `) ? cause : `disk ${name} was not drained: ${cause}`,
+    ),
+    ...gaps.map((gap) => `${describeUnread(gap)}\nDisks that are not listed as drained may still have staged writes.`),
+  ];
+  if (problems.length > 0) throw new ForebayError(problems.join('\n'));
 }

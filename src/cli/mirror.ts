@@ -3,8 +3,9 @@ import { parseName } from '../agent/names.js';
 import type { Ask } from '../agent/requests.js';
 import type { MirrorReport } from '../agent/snapshots/reports.js';
 import { ForebayError } from '../io/errors.js';
-import { askCluster, askWithProgress, awaitCopy, reachCluster } from './ask.js';
+import { askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { reportWithGaps } from './gaps.js';
 import { addName, asking, noWaitOption, parsedBy } from './options.js';
 import { confirm, formatTable, report } from './output.js';
 
@@ -45,10 +46,14 @@ export function addMirror(program: Command): void {
     .action(remove);
   add('list', "list each copy's source, generation and state", 'vm1')
     .argument('[disks...]', 'the disks that are copied (default: all)', addName)
-    .action(async (disks: string[], options: AskOptions) => {
-      const mirrors = await askCluster(options, { command: 'listMirrors', disks });
-      report(options, { mirrors }, formatMirrors(mirrors));
-    });
+    .action(list);
+}
+
+async function list(disks: string[], options: AskOptions): Promise<void> {
+  const ask = await reachCluster(options);
+  const survey = await unlessOlderAgent(ask({ command: 'surveyMirrors', disks }));
+  const mirrors = survey?.mirrors ?? (await ask({ command: 'listMirrors', disks }));
+  reportWithGaps(options, survey ?? {}, { mirrors }, formatMirrors(mirrors));
 }
 
 function carryOut(begin: (ask: Ask, disks: string[], name: string, options: MirrorOptions) => Promise<unknown>) {

@@ -1,12 +1,14 @@
 import type { Command } from 'commander';
 import { parseName } from '../agent/names.js';
 import type { CutReport, SnapshotReport } from '../agent/snapshots/reports.js';
-import { UsageError } from '../io/errors.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { formatSize, parseTime } from '../io/units.js';
 import type { Range } from '../log/range-set.js';
 import { sum } from '../rate/share.js';
-import { askCluster, askWithProgress, awaitCopy, reachCluster } from './ask.js';
+import { askCluster, askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { reportWithGaps } from './gaps.js';
+import { describeDisk } from './gather.js';
 import { addName, asking, noWaitOption, parsedBy } from './options.js';
 import { confirm, formatTable, report } from './output.js';
 import { formatLabels } from './tables.js';
@@ -38,10 +40,7 @@ export function addSnapshot(program: Command): void {
     .action(create);
   add('list', 'list snapshots, oldest first, with the space that each uses', 'vm1')
     .argument('[disks...]', 'the disks (default: all)', addName)
-    .action(async (disks: string[], options: AskOptions) => {
-      const snapshots = await askCluster(options, { command: 'listSnapshots', disks });
-      report(options, { snapshots }, formatSnapshots(snapshots));
-    });
+    .action(list);
   add('delete', 'delete a snapshot and free its space; the others stay', 'vm1@before-upgrade')
     .alias('remove')
     .argument(...one)
@@ -95,6 +94,13 @@ function describeCut({ snapshots, clockSkewMs }: CutReport): string {
   return lines.join('\n');
 }
 
+async function list(disks: string[], options: AskOptions): Promise<void> {
+  const ask = await reachCluster(options);
+  const survey = await unlessOlderAgent(ask({ command: 'surveySnapshots', disks }));
+  const snapshots = survey?.snapshots ?? (await ask({ command: 'listSnapshots', disks }));
+  reportWithGaps(options, survey ?? {}, { snapshots }, formatSnapshots(snapshots));
+}
+
 async function remove({ disk, name }: Named, options: Confirmed): Promise<void> {
   const ask = await reachCluster(options);
   await confirm(`Snapshot ${disk}@${name} will be deleted.`, options.yes);
@@ -117,7 +123,13 @@ async function clone(
 ): Promise<void> {
   const ask = await reachCluster(options);
   await ask({ command: 'cloneSnapshot', disk, name, to, datastore: options.datastore });
-  if (options.wait) await awaitCopy(ask, disk, to);
+  if (options.wait) {
+    await awaitCopy(ask, disk, to);
+    // The wait also ends when somebody deletes the copy.
+    await describeDisk(ask, to).catch((error: unknown) => {
+      throw new ForebayError(`the copy of ${disk}@${name} may have been called off: ${errorMessage(error)}`);
+    });
+  }
   const text = options.wait
     ? `Disk ${to} has the contents of ${disk}@${name}.`
     : `${disk}@${name} is being copied, and then becomes disk ${to}. forebay mirror list shows how far that is.`;

@@ -1,11 +1,13 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Status } from '../agent/status.js';
+import { describeUnread } from '../agent/unread.js';
 import { errorMessage } from '../io/errors.js';
-import { reachAgents } from './ask.js';
 import type { AskOptions } from './ask.js';
+import { describeSilence, reportWithGaps } from './gaps.js';
+import { gatherStatus } from './gather.js';
 import { asking } from './options.js';
-import { printPiece, report } from './output.js';
+import { printPiece } from './output.js';
 import { watchSignals } from './stop.js';
 import { formatStatus } from './tables.js';
 
@@ -22,26 +24,20 @@ export function addStatus(program: Command): void {
 }
 
 async function status(options: AskOptions & { watch?: boolean }): Promise<void> {
-  const first = await gather(options);
-  if (!options.watch) return report(options, first, formatStatus(first));
-  const format = (it: Status): string => (options.json ? JSON.stringify(it) : formatStatus(it));
+  const first = await gatherStatus(options);
+  if (!options.watch) return reportWithGaps(options, first, first, formatStatus(first));
+  const format = (it: Status): string =>
+    options.json
+      ? JSON.stringify(it)
+      : [formatStatus(it), ...describeSilence(it.silentHosts), ...(it.unread ?? []).map(describeUnread)].join('\n\n');
   // The agent may be restarting, so a failure is shown and the watch goes on.
   const explain = (error: unknown): string =>
     options.json ? JSON.stringify({ error: errorMessage(error) }) : errorMessage(error);
   const watch = async (): Promise<void> => {
-    for (let text = format(first); ; text = await gather(options).then(format, explain)) {
+    for (let text = format(first); ; text = await gatherStatus(options).then(format, explain)) {
       await printPiece(options.json ? `${text}\n` : process.stdout.isTTY ? `${CLEAR_SCREEN}${text}\n` : `${text}\n\n`);
       await delay(WATCH_EVERY_MS);
     }
   };
   await Promise.race([watch(), watchSignals()[0]]);
-}
-
-async function gather({ admin }: AskOptions): Promise<Status> {
-  const all = await Promise.all((await reachAgents(admin)).map(({ ask }) => ask({ command: 'status' })));
-  return {
-    ...(all.find((it) => it.cluster !== null) ?? all[0]!),
-    datastores: all.flatMap((it) => it.datastores),
-    disks: all.flatMap((it) => it.disks),
-  };
 }

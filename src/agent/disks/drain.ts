@@ -77,6 +77,7 @@ export async function drain(
   const { answers } = await pollHosts(agent, (ask) => ask({ command: 'ownDisks' }));
   const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;
   if (owner) return agent.at(owner)(request, onProgress);
-  if (!unread[0]) return 0;
-  throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0])}`);
+  if (!entry) throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0]!)}`);
+  await storage.guard.checkCurrent(entry);
+  return 0;
 }

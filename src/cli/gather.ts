@@ -1,0 +1,74 @@
+/** The disks of all the agents on this host: a cluster's, and those of each `forebay serve`. */
+import type { InventoryScope } from '../agent/inventory.js';
+import type { Ask } from '../agent/requests.js';
+import type { DiskReport, Status } from '../agent/status.js';
+import { describeUnread } from '../agent/unread.js';
+import type { Unread } from '../agent/unread.js';
+import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import { reachAgents } from './ask.js';
+import type { AskOptions, LocalAgent } from './ask.js';
+
+interface Answers {
+  readonly answers: { readonly agent: LocalAgent; readonly status: Status }[];
+  /** The agents that did not answer, and all that the others could not read. */
+  readonly unread: Unread[];
+}
+
+/** It fails unless at least one agent answers. An older agent, and `forebay serve`, pay no heed to the scope. */
+export async function askForStatus({ admin }: AskOptions, { disks, isPatient }: InventoryScope = {}): Promise<Answers> {
+  const { agents, unread } = await reachAgents(admin);
+  const asking = agents.map(async (agent) => {
+    try {
+      return [{ agent, status: await agent.ask({ command: 'status', disks: disks && [...disks], isPatient }) }];
+    } catch (error) {
+      unread.push({ kind: 'agent', name: agent.socket, cause: errorMessage(error) });
+      return [];
+    }
+  });
+  const answers = (await Promise.all(asking)).flat();
+  if (answers.length === 0) throw new ForebayError(unread.map(({ cause }) => cause).join('\n'));
+  return { answers, unread: [...unread, ...answers.flatMap(({ status }) => status.unread ?? [])] };
+}
+
+export async function gatherStatus(options: AskOptions): Promise<Status> {
+  const { answers, unread } = await askForStatus(options);
+  const all = answers.map(({ status }) => status);
+  return {
+    ...(all.find((it) => it.cluster !== null) ?? all[0]!),
+    datastores: all.flatMap((it) => it.datastores),
+    disks: all.flatMap((it) => it.disks),
+    unread,
+    silentHosts: all.flatMap((it) => it.silentHosts ?? []),
+  };
+}
+
+/** Finds any disk that `forebay status` lists. Of two with one name, a cluster's comes before that of `forebay serve`. */
+export async function findListedDisk(options: AskOptions, name: string): Promise<DiskReport> {
+  const { answers, unread } = await askForStatus(options, { disks: [name] });
+  const found = answers.flatMap(({ agent, status }) =>
+    status.disks.flatMap((disk) => (disk.name === name ? { agent, disk } : [])),
+  );
+  const inClusters = found.filter(({ agent }) => agent.cluster !== null);
+  const [first, second] = inClusters.length > 0 ? inClusters : found;
+  if (!first) throw diskNotFound(name, unread);
+  if (!second) return first.disk;
+  const choices = found.map(({ agent, disk }) => `${disk.image} at ${agent.socket}`).join(', ');
+  throw new UsageError(`several agents here have a disk named ${name} (${choices}). Choose one with --admin.`);
+}
+
+/** Asks one agent about one disk. */
+export async function describeDisk(ask: Ask, name: string): Promise<DiskReport> {
+  const { disks, unread = [] } = await ask({ command: 'status', disks: [name] });
+  const disk = disks.find((it) => it.name === name);
+  if (disk) return disk;
+  throw diskNotFound(name, unread);
+}
+
+/** Says that there is no such disk only if everything that could list it was read. */
+export function diskNotFound(name: string, unread: readonly Unread[]): ForebayError {
+  const gap =
+    unread.find((it) => it.kind === 'disk' && it.name === name) ??
+    unread.find((it) => it.kind === 'agent' || it.kind === 'catalog');
+  if (gap) return new ForebayError(`the state of disk ${name} is not known: ${describeUnread(gap)}`);
+  return new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
+}

@@ -128,3 +128,13 @@ export class Inbox {
     return false;
   }
 }
+
+/**
+ * How many bytes the system has taken from and given to a socket. Unlike the stream's own counts, this rises while one
+ * long write is under way. It is 0 for a stream that is no socket.
+ */
+export function countMovedBytes(socket: Duplex): number {
+  const { _handle: handle } = socket as { _handle?: Record<string, number | undefined> | null };
+  const { bytesRead = 0, bytesWritten = 0, writeQueueSize = 0 } = handle ?? {};
+  return bytesRead + bytesWritten - writeQueueSize;
+}

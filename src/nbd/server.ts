@@ -3,7 +3,8 @@ import type { Duplex } from 'node:stream';
 import { finishesWithin } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage } from '../io/errors.js';
-import { Inbox } from './inbox.js';
+import { MemoryBudget } from './budget.js';
+import { countMovedBytes, Inbox } from './inbox.js';
 import { greetClient, Negotiation, START_TLS } from './negotiation.js';
 import type { Agreement, Exports, Standing } from './negotiation.js';
 import { Strangers } from './strangers.js';
@@ -31,6 +32,7 @@ interface Client {
 export class NbdServer {
   private readonly clients = new Set<Client>();
   private readonly strangers: Strangers;
+  private readonly budget: MemoryBudget;
   private readonly arrivals = new Map<string, number>();
   private readonly loggedAtMs = new Map<string, number>();
   private closed = false;
@@ -42,6 +44,7 @@ export class NbdServer {
     private readonly mostConnections = Infinity,
     private readonly isStopping = (): boolean => false,
   ) {
+    this.budget = new MemoryBudget(env.clock);
     this.strangers = new Strangers(env.clock, (from, cause) =>
       this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),
     );
@@ -99,11 +102,18 @@ export class NbdServer {
     logger.debug({ disk, identity: agreement.identity }, 'a client connected');
     const countArrivals = (): number => this.arrivals.get(disk) ?? 0;
     this.arrivals.set(disk, countArrivals() + 1);
-    client.transmission = new Transmission(clock, socket, inbox, agreement, {
+    client.transmission = new Transmission(clock, socket, inbox, agreement, this.budget, {
       countArrivals,
       isStopping: () => this.closed || this.isStopping(),
       onStorageFailure: ({ offset, length }, cause) =>
         this.logSparingly('error', { disk, offset, length, cause }, 'a request failed'),
+      countMovedBytes: () => countMovedBytes(client.plain),
+      onStuck: (heldBytes) =>
+        this.logSparingly(
+          'warn',
+          { disk, from: client.from, heldBytes },
+          'closed a connection whose client had stopped reading or sending, because others needed its memory',
+        ),
       onProtocolError: (cause) => logger.warn({ disk, cause }, 'closing a connection that broke the protocol'),
     });
   }

@@ -8,6 +8,7 @@ import type { Clock } from '../io/clock.js';
 import { errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { Queue } from '../io/queue.js';
 import { MiB } from '../io/units.js';
+import type { Account, MemoryBudget } from './budget.js';
 import type { Inbox } from './inbox.js';
 import { BITMAP_PREFIX } from './negotiation.js';
 import type { Agreement, Connection } from './negotiation.js';
@@ -34,6 +35,8 @@ const NO_SPACE: Failure = { errno: Errno.ENOSPC, reason: "storage is full; the s
 export interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
   onProtocolError(cause: string): void;
+  onStuck(heldBytes: number): void;
+  countMovedBytes(): number;
   /** Whether the server is stopping, in which case a request may have failed for that reason alone. */
   isStopping(): boolean;
   /** How many connections to this export have begun so far. */
@@ -43,8 +46,8 @@ export interface TransmissionEvents {
 interface Incoming {
   readonly request: Request;
   readonly refusal: Failure | undefined;
-  /** A write's, in borrowed memory. */
-  readonly payload: Buffer | undefined;
+  /** A write's, in borrowed memory, once the budget has allowed that. */
+  payload: Buffer | undefined;
 }
 
 /** Serves one connection's requests, after the handshake. */
@@ -63,8 +66,10 @@ export class Transmission implements Connection {
   private stalledAtArrival: number | undefined;
   private isProbing = false;
   private openRequests = 0;
-  private openReadBytes = 0;
   private openWriteBytes = 0;
+  private readonly readMemory: Account;
+  private readonly writeMemory: Account;
+  private isWaitingForMemory = false;
   /**
    * Reads beyond the limit wait here and not in the socket. A write held up behind them could start long after its
    * client had left, sent it again on another connection and overwritten it.
@@ -77,6 +82,7 @@ export class Transmission implements Connection {
     private readonly socket: Duplex,
     private readonly inbox: Inbox,
     private readonly agreement: Agreement,
+    private readonly budget: MemoryBudget,
     private readonly events: TransmissionEvents,
   ) {
     this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
@@ -88,6 +94,23 @@ export class Transmission implements Connection {
       const gone = { extents: () => Promise.reject(new IoError('EIO', `${context} is gone`)) };
       return agreement.export.bitmaps?.get(context.slice(BITMAP_PREFIX.length))?.(this) ?? gone;
     });
+    const holder = {
+      movedBytes: () => events.countMovedBytes(),
+      onStuck: (heldBytes: number) => (events.onStuck(heldBytes), this.drop()),
+    };
+    this.readMemory = budget.open({
+      ...holder,
+      disk: agreement.export.name,
+      waitsForClient: () => socket.writableLength > 0,
+      onGranted: () => (void this.serve(this.waitingReads.shift()!), this.startReads()),
+    });
+    this.writeMemory = budget.open({
+      ...holder,
+      disk: undefined,
+      waitsForClient: () => true,
+      onGranted: () => (this.makeRoomForPayload(), this.receive()),
+    });
+    socket.once('close', () => [this.readMemory, this.writeMemory].forEach((account) => budget.close(account)));
     inbox.onChange = () => this.receive();
     this.receive();
   }
@@ -155,7 +178,7 @@ export class Transmission implements Connection {
   }
 
   private get isAtLimit(): boolean {
-    return this.openRequests >= MOST_OPEN_REQUESTS || this.openWriteBytes >= MOST_OPEN_BYTES;
+    return this.openRequests >= MOST_OPEN_REQUESTS || this.openWriteBytes >= MOST_OPEN_BYTES || this.isWaitingForMemory;
   }
 
   /**
@@ -180,12 +203,17 @@ export class Transmission implements Connection {
         return true;
       }
       const refusal = checkRequest(request, this.agreement);
-      const payload = request.command === Command.write && !refusal ? borrow(request.length) : undefined;
-      this.incoming = { request, refusal, payload };
+      this.incoming = { request, refusal, payload: undefined };
+      if (request.command === Command.write && !refusal) {
+        this.isWaitingForMemory = !this.budget.take(this.writeMemory, request.length);
+        if (this.isWaitingForMemory) return true;
+        this.makeRoomForPayload();
+      }
     }
     const { request, refusal, payload } = this.incoming;
     if (request.command === Command.write && !(payload ? this.inbox.fill(payload) : this.inbox.skip(request.length)))
       return false;
+    if (payload) this.budget.release(this.writeMemory, payload.length);
     this.openRequests++;
     if (refusal) {
       this.send(failureReply(request, refusal, this.agreement.structuredReplies));
@@ -199,9 +227,16 @@ export class Transmission implements Connection {
     return true;
   }
 
+  private makeRoomForPayload(): void {
+    this.incoming!.payload = borrow(this.incoming!.request.length);
+    this.isWaitingForMemory = false;
+  }
+
   private startReads(): void {
-    while (this.waitingReads.length > 0 && this.openReadBytes < MOST_OPEN_BYTES && !this.socket.destroyed) {
-      void this.serve(this.waitingReads.shift()!);
+    const { waitingReads, readMemory } = this;
+    while (waitingReads.length > 0 && readMemory.heldBytes < MOST_OPEN_BYTES && !this.socket.destroyed) {
+      if (!this.budget.take(readMemory, waitingReads.peek()!.length)) return;
+      void this.serve(waitingReads.shift()!);
     }
   }
 
@@ -211,7 +246,6 @@ export class Transmission implements Connection {
     const { device } = this;
     const readBytes = command === Command.read ? length : 0;
     const writeBytes = payload?.length ?? 0;
-    this.openReadBytes += readBytes;
     this.openWriteBytes += writeBytes;
     try {
       switch (command) {
@@ -266,6 +300,7 @@ export class Transmission implements Connection {
     const { socket } = this;
     const { parts, data, requests, readBytes, writeBytes } = this.outbox;
     this.outbox = emptyOutbox();
+    if (readBytes > 0) this.budget.countInFull(this.readMemory);
     // Without data the parts are tiny, and joining them costs less than passing each through the stream.
     const last = data.length === 0 && parts.length > 1 ? Buffer.concat(parts.splice(0)) : parts.pop()!;
     socket.cork();
@@ -274,7 +309,7 @@ export class Transmission implements Connection {
       if (error) socket.destroy();
       else data.forEach(giveBack);
       this.openRequests -= requests;
-      this.openReadBytes -= readBytes;
+      this.budget.release(this.readMemory, readBytes);
       this.openWriteBytes -= writeBytes;
       this.startReads();
       this.receive();

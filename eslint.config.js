@@ -44,6 +44,41 @@ function layerRules(folders, depth) {
   return { files: folders.map((folder) => `src/${folder}/**`), rules };
 }
 
+const BOUNDED = 'A hung mount would keep a thread for each such call. Use env.files, or src/io/bounded-fs.ts.';
+
+/** Keeps storage calls from going round the limit for each device in `src/io/device-lanes.ts`. */
+const boundedCalls = {
+  files: ['src/**/*.ts'],
+  ignores: [
+    // The limit itself.
+    'src/io/{batched-io,bounded-fs,descriptor,device-lanes,mounts,syscalls}.ts',
+    // These run in commands of their own, which serve no disk.
+    'src/agent/doctor/**',
+    'src/cli/{program,simulate}.ts',
+    'src/sim/trace/**',
+    // These touch no storage: only the configuration, certificates and sockets.
+    'src/agent/config/**',
+    'src/agent/runtime-directory.ts',
+    'src/io/listen.ts',
+    'src/nbd/{credentials,tls}.ts',
+  ],
+  rules: {
+    '@typescript-eslint/no-restricted-imports': [
+      'error',
+      {
+        patterns: [
+          { regex: '^((node:)?fs(/promises)?|koffi)$', allowTypeImports: true, message: BOUNDED },
+          {
+            regex: '/syscalls\\.js$',
+            allowImportNames: ['addressOf', 'exitAtOnce', 'isClockSynchronised', 'preferHugePages'],
+            message: BOUNDED,
+          },
+        ],
+      },
+    ],
+  },
+};
+
 export default defineConfig(
   { ignores: ['dist', '.cache', '.demo'] },
   js.configs.recommended,
@@ -57,4 +92,5 @@ export default defineConfig(
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
   LAYERS.map(layerRules),
+  boundedCalls,
 );

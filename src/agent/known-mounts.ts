@@ -6,7 +6,7 @@ import { createHash } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
 import { shellWords } from '../io/shell.js';
@@ -52,6 +52,12 @@ export async function noteMount(env: Environment, directory: string): Promise<vo
       'cannot note which mount this lies on, so a missing mount may go unnoticed; set XDG_STATE_HOME',
     );
   }
+}
+
+/** A local pool holds no id. On a bare mount point, its logs and cache would fill the root file system. */
+export async function checkLocalPool(env: Environment, path: string): Promise<void> {
+  await checkMounted(env, path, (await unlessMissing(env.files.list(path))) === undefined);
+  await noteMount(env, path);
 }
 
 /** The note's name is all that counts. Its text is for the operator. */

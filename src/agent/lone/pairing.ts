@@ -54,6 +54,7 @@ export class Pairing {
         );
       }
     }
+    if (!staged) await this.place.refuseIfCatalogLost();
   }
 
   /** For a device or URI, the staging directory on the command line may be another disk's. */
@@ -177,7 +178,7 @@ export class Pairing {
       throw this.refusal(
         `has staged writes in ${note.catalog}, but that holds no pool now`,
         `Mount it or put it back, and start again with: ${there}\n` +
-          `If only the catalog is lost, restore it with: forebay catalog rebuild ${this.place.commandArguments}`,
+          `If only the catalog is lost, restore it with: ${this.place.catalog.rebuildCommand}`,
       );
     }
     const renamed = `, or move that directory to ${this.place.catalog.path}`;

@@ -37,6 +37,8 @@ export async function viewLoneLog(env: Environment, image: string, staging: stri
 /** @param only the one pool to look in */
 export async function viewClusterLog(reach: Reach, name: string, only?: string): Promise<LogView> {
   const entry = await reach.storage.readDisk(name);
+  // An outdated catalog would say that nothing is staged.
+  await reach.storage.guard.checkCurrent(entry);
   const { epochs, owner, pools, shared } = entry.record;
   return {
     place: reach.storage.place(name),

@@ -39,7 +39,7 @@ export function refuseOtherCluster({ id, storage: { identity } }: Host, { peer, 
 }
 
 export async function dialOwner(
-  { env, members, platform }: Host,
+  { env, members, platform, scope }: Host,
   owner: string,
   exportName: string,
   limitMs: number,
@@ -47,7 +47,8 @@ export async function dialOwner(
   const spelt = members.all().find((member) => member.id === owner)?.address;
   if (!spelt) throw new ForebayError('its address is not known');
   const address = parseAddress(spelt);
-  return ForwardedDevice.open(env, platform.connect(address), exportName, limitMs, platform.tlsTowards?.(address));
+  const name = scope.runsOlderAgent(owner) ? exportName : `${exportName}/${scope.catalogId}`;
+  return ForwardedDevice.open(env, platform.connect(address), name, limitMs, platform.tlsTowards?.(address));
 }
 
 /** Makes the links for one disk's requests. */

@@ -9,6 +9,7 @@ import type { Host } from './host.js';
 import { Dialler, isLinkDead, OwnerUnreachableError } from './routing/peers.js';
 import { Router } from './routing/router.js';
 import type { ClusterEntry } from './storage.js';
+import type { Opening } from './ownership/opening-queue.js';
 import { prepareForOwning, Tenure } from './ownership/tenure.js';
 import type { Preparation } from './ownership/tenure.js';
 import { Writers } from './routing/writers.js';
@@ -28,7 +29,7 @@ export class ClusterDisk {
   private link: { device: ForwardedDevice; owner: string } | undefined;
   /** Changes of ownership happen one at a time. */
   private readonly changes = new Turns();
-  private routing: Promise<void> | undefined;
+  private routing: { opening: Opening; done: Promise<void> } | undefined;
   private readonly routed: Signal;
   private readonly dialler: Dialler;
   private diskId: string | undefined;
@@ -120,23 +121,23 @@ export class ClusterDisk {
   /** From now on this host neither opens the disk nor forwards to it. */
   shut(): void {
     this.isShut = true;
+    if (this.routing) this.host.openings.leave(this.routing.opening);
     this.dropLink();
   }
 
   /** Tries once to open the disk or to connect to its owner. */
   findRoute(): Promise<void> {
-    return (this.routing ??= this.changes
-      .take(async () => {
-        if (this.route) return;
-        if (this.isShut) throw new ForebayError(`host ${this.host.id} is stopping`);
-        const entry = await this.read();
-        // Such a write is sent again when it fails. Its client may have left, and by then have overwritten it.
-        while (this.writers.haveWritesUnderWay) await this.routed.wait(RETRY_MS);
-        const owner = entry.record.owner?.host ?? this.host.id;
-        await (owner === this.host.id || this.host.members.isGone(owner) ? this.open(entry) : this.dial(owner));
-        this.routed.notify();
-      })
-      .finally(() => (this.routing = undefined)));
+    const { opening, done } = this.routing ?? this.startRouting();
+    this.host.openings.demand(opening);
+    return done;
+  }
+
+  /**
+   * Tries once to open the disk, after those that somebody waits for, unless another host has it by then.
+   * @param known its entry, if the caller has just read that
+   */
+  openInBackground(known?: ClusterEntry): Promise<void> {
+    return (this.routing ?? this.startRouting(known)).done;
   }
 
   dropLink(): void {
@@ -177,7 +178,43 @@ export class ClusterDisk {
     return entry;
   }
 
-  private async open(entry: ClusterEntry): Promise<void> {
+  private startRouting(known?: ClusterEntry): { opening: Opening; done: Promise<void> } {
+    const opening = { isDemanded: false };
+    const done = this.changes
+      .take(() => this.openOrDial(opening, known))
+      .finally(() => {
+        this.routing = undefined;
+        this.host.openings.leave(opening);
+      });
+    return (this.routing = { opening, done });
+  }
+
+  private async openOrDial(opening: Opening, known?: ClusterEntry): Promise<void> {
+    const { id, members, openings } = this.host;
+    if (this.route) return;
+    if (known && !this.isShut) await openings.enter(opening, known);
+    this.refuseIfShut();
+    const entry = await this.read();
+    // Such a write is sent again when it fails. Its client may have left, and by then have overwritten it.
+    while (this.writers.haveWritesUnderWay) await this.routed.wait(RETRY_MS);
+    const owner = entry.record.owner?.host ?? id;
+    if (owner === id || members.isGone(owner)) {
+      this.refuseIfShut();
+      // While the disk waited for its turn, another host may have taken it, or its owner may have come back.
+      if (await openings.enter(opening, entry)) return this.openOrDial(opening);
+      await this.open(entry, opening);
+    } else if (opening.isDemanded) {
+      openings.leave(opening);
+      await this.dial(owner);
+    }
+    this.routed.notify();
+  }
+
+  private refuseIfShut(): void {
+    if (this.isShut) throw new ForebayError(`host ${this.host.id} is stopping`);
+  }
+
+  private async open(entry: ClusterEntry, opening: Opening): Promise<void> {
     const { clock, logger } = this.host.env;
     const disk = this.name;
     let tenure: Tenure | undefined;
@@ -191,10 +228,12 @@ export class ClusterDisk {
       this.writers.drop(() => true);
       tenure.end(null).catch(ignore);
     };
+    const whileWaiting = (wait: Promise<void>): Promise<void> =>
+      this.host.openings.stepAside(opening, wait).then(() => this.refuseIfShut());
     try {
-      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.prepared);
+      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.prepared, whileWaiting);
     } catch (error) {
-      if (error instanceof CatalogConflictError) throw error;
+      if (error instanceof CatalogConflictError || this.isShut) throw error;
       const message = errorMessage(error);
       this.host.counts.openFailures++;
       if (message !== this.failure?.message) logger.error({ disk, cause: message }, 'cannot open the disk');

@@ -151,7 +151,9 @@ export class MirroredLog implements LogHome {
 
   private noteFailure(pool: string, cause: string): void {
     const end: Mark = this.disk?.log.end ?? this.recoveredEnd;
-    this.failure = { pool, sequence: end.sequence - 1, timeMs: end.timeMs, cause };
+    // Commit times stay ahead of a clock that was put back.
+    const timeMs = Math.min(end.timeMs, this.host.env.clock.wallMs());
+    this.failure = { pool, sequence: end.sequence - 1, timeMs, cause };
     this.host.counts.failovers++;
     noteFailedPool(this.host, pool);
     this.host.env.logger.error(

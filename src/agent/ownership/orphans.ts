@@ -8,6 +8,11 @@ import { Leftovers } from '../mirroring/stale.js';
 import type { ClusterEntry } from '../storage.js';
 
 const SCAN_EVERY_MS = 30_000;
+/** A record that cannot be read may be that of a disk with no owner. The hook waits for it too, but not for ever. */
+const SCAN_UNREADABLE_EVERY_MS = 2000;
+const HOOK_AT_THE_LATEST_MS = 10_000;
+/** Scans of a large catalog would take most of the processor during a takeover, so each is followed by a rest. */
+const REST = { timesTheScan: 4, mostMs: 3000 };
 /** Guests that have reconnected elsewhere get their disks first; then the hook is told of the rest; then those go. */
 const HOOK_AFTER_MS = 1000;
 const ADOPT_AFTER_MS = 3000;
@@ -19,8 +24,10 @@ const RETRY_FAILED_AFTER_MS = 120_000;
 export class Orphans {
   private goneHosts: string | undefined;
   private scannedAtMs = 0;
+  private restUntilMs = 0;
   /** By disk: when it was first seen without an owner, and how many hosts rank before this one. */
   private waiting = new Map<string, { sinceMs: number; rank: number; version: number }>();
+  private unreadable = new Set<string>();
   private readonly wasUp = new Set<string>();
   private readonly failedAtMs = new Map<string, number>();
   private readonly leftovers: Leftovers;
@@ -48,14 +55,20 @@ export class Orphans {
       .filter(({ id }) => members.isGone(id))
       .map(({ id }) => id)
       .join();
-    const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= SCAN_EVERY_MS;
-    if (goneHosts === this.goneHosts && !isDue) return;
-    const { entries, removed } = await storage.surveyDisks();
+    const scanEveryMs = this.unreadable.size > 0 ? SCAN_UNREADABLE_EVERY_MS : SCAN_EVERY_MS;
+    const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= scanEveryMs;
+    if (goneHosts === this.goneHosts && (!isDue || nowMs < this.restUntilMs)) return;
+    const { entries, removed, unreadable } = await storage.surveyDisks();
     this.leftovers.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
+    const scanMs = env.clock.nowMs() - nowMs;
+    this.restUntilMs = nowMs + scanMs + Math.min(REST.timesTheScan * scanMs, REST.mostMs);
+    for (const { name, cause } of unreadable)
+      if (!this.unreadable.has(name)) env.logger.error({ disk: name, cause }, "cannot read a disk's record");
+    this.unreadable = new Set(unreadable.map(({ name }) => name));
     const up = all.filter((member) => member.state === 'up');
     for (const [failed, atMs] of this.failedAtMs) {
-      if (nowMs - atMs < HOOK_AFTER_MS) continue;
+      if (nowMs - atMs < (unreadable.length > 0 ? HOOK_AT_THE_LATEST_MS : HOOK_AFTER_MS)) continue;
       this.failedAtMs.delete(failed);
       if (up.find((member) => member.address !== '')?.id === this.host.id) this.announce(failed, entries);
     }
@@ -66,9 +79,10 @@ export class Orphans {
     const { id, members } = this.host;
     const waiting: Orphans['waiting'] = new Map();
     const coming = new Map<string, number>();
-    for (const { name, record, version } of entries) {
+    for (const entry of entries) {
+      const { name, record, version } = entry;
       const owner = record.owner?.host;
-      if (owner === id) this.diskNamed(name).findRoute().catch(ignore);
+      if (owner === id) this.diskNamed(name).openInBackground(entry).catch(ignore);
       if (owner !== undefined && !members.isGone(owner)) continue;
       const ranking = rankByLoad(up, coming);
       if (ranking[0]) coming.set(ranking[0], (coming.get(ranking[0]) ?? 0) + 1);
@@ -77,7 +91,8 @@ export class Orphans {
       const known = this.waiting.get(name);
       const turn = known?.version === version ? known : { sinceMs: nowMs, rank: ranking.indexOf(id), version };
       waiting.set(name, turn);
-      if (nowMs - turn.sinceMs >= ADOPT_AFTER_MS + turn.rank * NEXT_HOST_AFTER_MS) disk.findRoute().catch(ignore);
+      if (nowMs - turn.sinceMs >= ADOPT_AFTER_MS + turn.rank * NEXT_HOST_AFTER_MS)
+        disk.openInBackground(entry).catch(ignore);
     }
     this.waiting = waiting;
   }

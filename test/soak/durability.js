@@ -2,6 +2,7 @@
 import { mayHaveStagedWrites } from '../../dist/catalog/record.js';
 import { routingOf, stretchesOf } from '../../dist/catalog/routing.js';
 import { SECTOR_BYTES } from './guest.js';
+import { backedUpVersion } from './mistakes.js';
 
 /** For one guest. With a mirrored log, each copy that the catalog calls whole must do on its own. */
 export class Durability {
@@ -25,9 +26,20 @@ export class Durability {
     const { volume } = site;
     const home = `/catalog/soak/disks/${guest.name}/`;
     const versions = [...volume.names.keys()].filter((path) => path.endsWith('.json') && path.startsWith(home)).sort();
+    // What an outdated catalog says counts for nothing, since no agent may act on it.
+    const latest = parseInt(versions.at(-1)?.slice(home.length) ?? 0, 10);
+    if (site.isCatalogMisplaced && (latest === 0 || latest < backedUpVersion(site, guest.name))) return false;
     const files = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map((path) =>
       volume.names.get(path),
     );
+    // A restored record counts once it is durable.
+    if (
+      site.isCatalogMisplaced &&
+      files[0] !== files[1] &&
+      latest > 100_000 &&
+      !(parseInt(versions.at(-2)?.slice(home.length), 10) === latest - 1)
+    )
+      return false;
     if (site.wiped.size === this.#read.wipes && files.every((file, at) => file === this.#read.files[at])) return false;
     this.#read = { files, wipes: site.wiped.size };
     const records = [...new Set(files)].map((file) => JSON.parse(file.bytes).content.disk);

@@ -24,6 +24,8 @@ export class Host {
   listener = undefined;
   /** Until then, its calls on storage hang. */
   unmountedUntilMs = 0;
+  /** A mount point at which it finds an empty directory of its own. */
+  missingMount = undefined;
   /** Called with each of its calls on storage, before the call sets out. */
   onCall = undefined;
   /** Called after each of its changes to storage. */
@@ -45,7 +47,7 @@ export class Host {
   /** Starts the agent unless it runs. One that fails to start is started again, as an init system would. */
   async start() {
     const { site, id } = this;
-    if (this.isRunning) return;
+    if (this.isRunning || !site.mayHostsStart) return;
     site.say(id, 'starts');
     for (const image of site.images.values()) if (this.process) image.revokeLockOf(this.process);
     const process = new SimulatedProcess(site.clock, site.random, (...call) => {
@@ -61,7 +63,7 @@ export class Host {
     };
     const log = (fields, message) => process.isAlive && site.checks.logged(id, message, fields);
     const env = {
-      files: (this.files = new SimulatedFiles(process, site.volume)),
+      files: this.#throughMounts((this.files = new SimulatedFiles(process, site.volume))),
       clock: process,
       logger: { debug: () => {}, info: log, warn: log, error: log },
       randomId: () => site.randomId(),
@@ -128,6 +130,29 @@ export class Host {
       },
     );
     return Promise.race([outcome, this.died.then(() => ({ isDone: false, isUnsure: true }))]);
+  }
+
+  /** Files that are open stay usable, as after a lazy unmount. Gives where the bare mount point lies. */
+  unmount(mount) {
+    this.missingMount = mount;
+    const bare = this.resolve(mount);
+    this.site.volume.names.set(bare, 'directory');
+    this.site.volume.syncDirectory('/');
+    return bare;
+  }
+
+  resolve(path) {
+    const mount = this.missingMount;
+    return mount && `${path}/`.startsWith(`${mount}/`) ? `/bare-${this.id}-${path.slice(1)}` : path;
+  }
+
+  #throughMounts(files) {
+    const methods = Object.getOwnPropertyNames(SimulatedFiles.prototype).map((name) => [
+      name,
+      (path, second, ...rest) =>
+        files[name](this.resolve(path), ['rename', 'link'].includes(name) ? this.resolve(second) : second, ...rest),
+    ]);
+    return Object.fromEntries(methods);
   }
 
   #measureBusyMs() {

@@ -13,7 +13,7 @@ export function imagesOf(host, process) {
     async openImage(name, { isForMove }) {
       const isHelper = host.loans > 0;
       throwIfFailed(await process.reach('open', 'image'));
-      if (!images.has(name)) throw new IoError('ENOENT', `there is no ${name}`);
+      if (!images.has(host.resolve?.(name) ?? name)) throw new IoError('ENOENT', `there is no ${name}`);
       return images.get(name).open(process, { isForMove, isHelper });
     },
     async createImage(path, sizeBytes) {

@@ -2,26 +2,36 @@
 import { backoffMs, repeat, sleep } from '../../dist/io/clock.js';
 import { KiB } from '../../dist/io/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
+import { MISTAKES, UPGRADE } from './mistakes.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';
 import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
 import { Site } from './site.js';
 
-const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES };
+const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES, ...UPGRADE };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
-export const FAULTS = { ...GENTLE, ...HARMFUL, ...WITH_ONE_POOL, ...SEVERAL_POOLS };
+const OF_MACHINES = { ...GENTLE, ...HARMFUL, ...WITH_ONE_POOL, ...SEVERAL_POOLS };
+export const FAULTS = { ...OF_MACHINES, ...MISTAKES };
+/** A rebuild is promised only with the pools and images whole, so these come without faults of storage. */
+const WITH_MISTAKES = {
+  faults: { ...GENTLE, kill: HOST_FAULTS.kill, stop: HOST_FAULTS.stop },
+  some: MISTAKES,
+  isHarsh: true,
+};
 /** Each seed picks one. `some` of its faults come from the second list. Unless it `isHarsh`, no request may fail. */
 const SEVERITIES = {
   single: [
     { faults: HARMLESS },
     { faults: GENTLE },
     ...Array(8).fill({ faults: { ...GENTLE, ...HARMFUL }, isHarsh: true }),
+    WITH_MISTAKES,
   ],
   mirrored: [
     { faults: HARMLESS },
     { faults: GENTLE, some: ONE_POOL, hasWeakPool: true },
     ...Array(2).fill({ faults: { ...GENTLE, ...HOST_FAULTS }, some: WITH_ONE_POOL, hasWeakPool: true, isHarsh: true }),
-    ...Array(6).fill({ faults: FAULTS, some: { ...WITH_ONE_POOL, ...SEVERAL_POOLS }, isHarsh: true }),
+    ...Array(6).fill({ faults: OF_MACHINES, some: { ...WITH_ONE_POOL, ...SEVERAL_POOLS }, isHarsh: true }),
+    WITH_MISTAKES,
   ],
 };
 /** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
@@ -62,6 +72,7 @@ async function play(site, only) {
   );
   if (faults !== HARMLESS && !only && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
+  site.startsAtLevel1 = random.chance(kinds.includes('upgrade') ? 0.8 : 0.1);
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);

@@ -5,6 +5,7 @@ import { CACHE_POLICIES } from '../../dist/cache/policy.js';
 import { Catalog } from '../../dist/catalog/catalog.js';
 import { CatalogIdentity } from '../../dist/catalog/identity.js';
 import { newRecord } from '../../dist/disk/open.js';
+import { makeDurableDirectory } from '../../dist/io/files.js';
 import { KiB, MiB } from '../../dist/io/units.js';
 import { DEFAULT_RANK_SETTINGS } from '../../dist/placement/rank.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
@@ -44,6 +45,11 @@ export class Site {
   /** Whether a mirror was asked for on the spare datastore. */
   hasMirrored = false;
   haveClocksJumped = false;
+  /** Whether the catalog is one that the last format has left. */
+  startsAtLevel1 = false;
+  /** From the moment at which an operator copies or loses the catalog until it has been rebuilt. */
+  isCatalogMisplaced = false;
+  mayHostsStart = true;
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */
   onLoan = undefined;
@@ -133,6 +139,7 @@ export class Site {
     };
     const record = { ...newRecord(env, 'soak'), image, sizeBytes: guest.model.sizeBytes, shared };
     const identity = new CatalogIdentity(env, '/catalog/soak');
+    if (this.startsAtLevel1) await makeDurableDirectory(env.files, '/catalog/soak/disks');
     await identity.establish();
     await markImage({ env, config: this.config }, image, { disk: name });
     await new Catalog(env, '/catalog/soak', { identity }).update({ name, version: 0 }, record);

@@ -1,0 +1,130 @@
+/** What an operator gets wrong on an ordinary day. A guest may be refused for a while, but never gets wrong data. */
+import { planRebuild } from '../../dist/agent/catalog/rebuild.js';
+import { Medium } from '../../dist/sim/medium.js';
+import { SimulatedProcess } from '../../dist/sim/process.js';
+import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { imagesOf } from './image.js';
+import { atSomeCall, lasting, pickHost } from './moments.js';
+
+const CATALOG = '/catalog/soak';
+
+const namesUnder = ({ volume }, root) => [...volume.names].filter(([path]) => path.startsWith(`${root}/`));
+
+/** The highest version of a disk's record that has a whole backup. */
+export function backedUpVersion({ volume }, disk) {
+  const versions = [...volume.names].map(([path, { bytes }]) =>
+    bytes?.length > 0 ? Number(path.split(`/soak@${disk}@`)[1]?.replace('.json', '') ?? 0) : 0,
+  );
+  return Math.max(...versions);
+}
+
+export function copyCatalog(site) {
+  return namesUnder(site, CATALOG)
+    .filter(([path]) => !path.endsWith('.tmp'))
+    .map(([path, node]) => [path, node === 'directory' ? node : Buffer.from(node.bytes)]);
+}
+
+/** With no files, the catalog is lost. */
+export function replaceCatalog(site, files) {
+  const { volume } = site;
+  const directories = [
+    CATALOG,
+    ...namesUnder(site, CATALOG).flatMap(([path, node]) => (node === 'directory' ? path : [])),
+  ];
+  for (const [path] of namesUnder(site, CATALOG)) volume.names.delete(path);
+  for (const [path, node] of files) volume.names.set(path, node === 'directory' ? node : new Medium(Buffer.from(node)));
+  for (const path of [...directories, ...files.flatMap(([path, node]) => (node === 'directory' ? path : []))])
+    volume.syncDirectory(path);
+  site.checks.afterStep(`${CATALOG}/disks/`);
+}
+
+/** Runs `forebay catalog rebuild` on a machine of the operator's own, and gives its report. */
+export async function rebuildCatalog(site, lostPools) {
+  const process = new SimulatedProcess(site.clock, site.random, () => undefined);
+  process.onStep = (target) => site.checks.afterStep(target);
+  const log = (fields, message) => site.checks.logged('the rebuild', message, fields);
+  const env = {
+    files: new SimulatedFiles(process, site.volume),
+    clock: process,
+    logger: { debug: log, info: log, warn: log, error: log },
+    randomId: () => site.randomId(),
+  };
+  const platform = imagesOf({ site, loans: 0 }, process);
+  const plan = await planRebuild(env, { ...site.config, hostId: 'operator' }, platform, lostPools);
+  site.say('the rebuild', 'finds', plan.report);
+  await plan.apply();
+  return plan.report;
+}
+
+function stopEverything(site) {
+  site.mayHostsStart = false;
+  for (const host of site.hosts) host.kill();
+}
+
+function startEverything(site) {
+  site.mayHostsStart = true;
+  for (const host of site.hosts) void host.start();
+}
+
+/** The stated limits: records have backups from level 2 on, and a group that is still undecided may be called off. */
+function canRebuild(site) {
+  const isUndecided = ([path, { bytes }]) => path.endsWith('.json') && bytes.includes('"isPending"');
+  const hasBackup = ({ name }) => backedUpVersion(site, name) > 0;
+  return !site.startsAtLevel1 && site.guests.every(hasBackup) && !namesUnder(site, CATALOG).some(isUndecided);
+}
+
+/** The agents are started on the wrong catalog first, and only then is it rebuilt. */
+async function misplaceCatalog(site, isLost) {
+  if (site.isCatalogMisplaced || !canRebuild(site)) return;
+  site.isCatalogMisplaced = true;
+  const copy = isLost ? [] : copyCatalog(site);
+  await lasting(site);
+  await atSomeCall(site);
+  if (canRebuild(site)) {
+    stopEverything(site);
+    await lasting(site, 200);
+    site.say('the catalog', isLost ? 'is lost' : 'is replaced by an old copy');
+    replaceCatalog(site, copy);
+    startEverything(site);
+    await lasting(site);
+    stopEverything(site);
+    const { problems } = await rebuildCatalog(site);
+    const lost = problems.find(({ disk, problem }) => site.guest(disk) && !/last change/.test(problem));
+    if (lost) site.fail(`the rebuild says of ${lost.disk}: ${lost.problem}`);
+    site.count('rebuilds');
+    startEverything(site);
+  }
+  site.isCatalogMisplaced = false;
+}
+
+export const MISTAKES = {
+  oldCatalog: (site) => misplaceCatalog(site, false),
+  lostCatalog: (site) => misplaceCatalog(site, true),
+  /** A host boots without one of its mounts. The catalog may also go from under a running agent. */
+  async missingMount(site) {
+    const { config, random, volume } = site;
+    const host = pickHost(site);
+    const pools = site.pools.filter((pool) => !config.pools[pool].isLocal);
+    const mount = random.pick(['/catalog', '/slow', ...pools.map((pool) => `/${pool}`)]);
+    // Before its first use, nothing can tell storage from a bare mount point.
+    const isUsed = (pool) =>
+      volume.names.has(`${CATALOG}/pools/${pool}.json`) && volume.names.has(`/${pool}/hosts/soak/a`);
+    if (host.missingMount || site.isCatalogMisplaced || pools.length === 0 || !pools.every(isUsed)) return;
+    site.say(host.id, `has nothing mounted at ${mount}`);
+    site.isPoolTroubled = true;
+    if (mount !== '/catalog' || random.chance(0.5)) host.kill();
+    const bare = host.unmount(mount);
+    void host.start();
+    await lasting(site);
+    host.missingMount = undefined;
+    const made = namesUnder(site, bare).find(([path]) => /\.json$|\.seg$/.test(path));
+    if (made) site.fail(`${made[0]} was made under a bare mount point`);
+  },
+};
+
+/** It is no mistake, but it may come at any moment. */
+export const UPGRADE = {
+  async upgrade(site) {
+    void pickHost(site).command({ command: 'upgradeCatalog', isDryRun: false });
+  },
+};

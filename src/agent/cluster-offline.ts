@@ -13,6 +13,7 @@ import type { Config } from './config/config.js';
 import { drainDisk } from './disks/drain.js';
 import type { DrainProgress } from './disks/drain.js';
 import { Host, RECOVER_SUFFIX } from './host.js';
+import { acceptImage } from './own-image.js';
 import { ImageGuard } from './ownership/image-guard.js';
 import { systemPlatform } from './platform.js';
 import { openGenerations } from './snapshots/side-images.js';
@@ -61,6 +62,11 @@ export class OfflineCluster {
     // Destaging waits at a split until that is decided.
     void tenure.keeper.books.chore.run();
     return drainDisk(env.clock, tenure, onProgress).finally(() => tenure.end(null));
+  }
+
+  /** For `--image-moved`. */
+  async acceptImage(name: string): Promise<void> {
+    await acceptImage(this.host.storage, (await this.findStaged(name, () => true))!);
   }
 
   async salvage(name: string): Promise<Salvaged | undefined> {

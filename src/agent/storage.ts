@@ -10,7 +10,6 @@ import { routingOf } from '../catalog/routing.js';
 import type { DiskPlace } from '../disk/claim.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../io/errors.js';
-import { DatastoreThreads } from '../io/file-device.js';
 import type { Image } from '../io/file-device.js';
 import { Turns } from '../io/parallel.js';
 import { shellWords } from '../io/shell.js';
@@ -19,8 +18,10 @@ import { Latency } from './balance/latency.js';
 import { BackupPlaces } from './catalog/backup-places.js';
 import { CatalogGuard } from './catalog/catalog-guard.js';
 import { PoolRegistry } from './catalog/pool-registry.js';
+import { checkLocalPool } from './known-mounts.js';
 import { parseName } from './names.js';
 import type { Config } from './config/config.js';
+import { onlyIfOwn } from './own-image.js';
 import type { Platform } from './platform.js';
 
 /** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
@@ -47,7 +48,6 @@ interface Pool {
 }
 
 interface DatastoreAccess {
-  readonly threads: DatastoreThreads;
   readonly latency: Latency;
 }
 
@@ -81,8 +81,7 @@ export class Storage {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env });
     }
-    for (const name of Object.keys(config.datastores))
-      this.datastores.set(name, { threads: new DatastoreThreads(), latency: new Latency(env.clock) });
+    for (const name of Object.keys(config.datastores)) this.datastores.set(name, { latency: new Latency(env.clock) });
     const sharedPools = [...this.pools.values()].filter(({ isLocal }) => !isLocal);
     this.backupPlaces = new BackupPlaces(env.files, config.cluster, sharedPools);
     this.backups = new Backups(env, (name, record) => this.backupPlaces.of(name, record));
@@ -159,8 +158,9 @@ export class Storage {
     return changed as ClusterEntry;
   }
 
-  openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
-    return RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
+  /** Refuses a file or device that has taken the place of the disk's own. */
+  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
+    const found = await RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
       const { latency } = this.datastore(datastore);
       const opened = await this.platform.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
         if (errorCode(error) !== 'ENOENT') throw error;
@@ -170,6 +170,7 @@ export class Storage {
       });
       return latency.watch(opened);
     });
+    return onlyIfOwn(this, { name, record }, found);
   }
 
   /** Fails unless the pool is mounted, and gives a shared pool's id. */
@@ -180,9 +181,13 @@ export class Storage {
 
   /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */
   clearOnce(pool: Pool): Promise<void> {
+    const clear = async (): Promise<void> => {
+      if (this.platform.findImage) await checkLocalPool(pool.env, pool.path);
+      await pool.env.files.remove(join(pool.path, 'logs', this.config.cluster));
+    };
     const clearing =
       this.clearings.get(pool) ??
-      pool.env.files.remove(join(pool.path, 'logs', this.config.cluster)).catch((error: unknown) => {
+      clear().catch((error: unknown) => {
         this.clearings.delete(pool);
         throw error;
       });

@@ -94,6 +94,15 @@ async function forgetLog(
     checkStillOwn(place, entry, record);
     const { shared } = record;
     const history = shared?.history && withoutLog(shared.history, isWhole);
-    return { ...record, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history } };
+    // A lone disk starts afresh, with whatever device it is given next.
+    const imageIdentities = shared && record.imageIdentities;
+    return {
+      ...record,
+      imageIdentities,
+      owner: null,
+      epochs: [],
+      drainedEnd,
+      shared: shared && { ...shared, history },
+    };
   });
 }

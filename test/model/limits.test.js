@@ -141,6 +141,7 @@ const CONSTANTS = {
   'A read or write': ['nbd', 'LARGEST_PAYLOAD_BYTES'],
   'Open requests on a connection': ['nbd', 'MOST_OPEN_REQUESTS'],
   'Open bytes on a connection': ['nbd', 'MOST_OPEN_BYTES'],
+  'Unsent replies and unfinished writes in all': ['nbd', 'BUDGET_BYTES'],
   'Extents in a reply': ['nbd', 'MOST_EXTENTS'],
   'Connections for metrics': ['agent/metrics', 'MOST_CONNECTIONS'],
   'Disks in a trace': ['sim', 'MOST_TRACE_DISKS'],

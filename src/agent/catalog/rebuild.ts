@@ -113,7 +113,9 @@ async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise
   }
   try {
     // Under another id, so that the image's locks also show an agent that still has it open.
-    await (await storage.openImage({ name, record: { ...record, id: env.randomId() } })).close();
+    await (
+      await storage.openImage({ name, record: { ...record, id: env.randomId(), imageIdentities: undefined } })
+    ).close();
     return undefined;
   } catch (error) {
     const places = [...new Set(inventory.backups.get(name)!.map(({ path }) => dirname(path)))];

@@ -105,7 +105,7 @@ export class ClusterAgent {
     upgradeCatalog: ({ isDryRun }) => upgradeCatalog(this.host, isDryRun),
     release: (request) => releaseDisk(this, request),
     prepare: ({ disk }) => this.disk(disk).prepare(),
-    open: ({ disk }) => this.disk(disk).findRoute(),
+    open: ({ disk }) => this.disk(disk).openInBackground(),
     stepDown: (request) => this.atCoordinator(request, () => this.election.stepDown().then(() => this.host.id)),
     setRate: (request) => this.atCoordinator(request, () => Promise.resolve(this.setRate(request))),
   };

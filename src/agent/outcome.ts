@@ -110,3 +110,10 @@ export async function changeOrReadBack(
   const place = { clock: env.clock, catalog: storage.catalog, name: known.name };
   return (await storeOrReadBack(place, store, hasLanded)) as ClusterEntry;
 }
+
+/** For a request that waits for what an earlier one began. That goes on, whatever becomes of the waiting. */
+export function keepWaiting<T>(clock: Clock, wait: () => Promise<T>): Promise<T> {
+  return persist(clock, wait).catch((error: unknown) => {
+    throw new UnfinishedError(causeOf(error));
+  });
+}

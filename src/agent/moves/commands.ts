@@ -3,6 +3,7 @@ import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { keepWaiting } from '../outcome.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import { beginImageMove, cancelImageMove, isSameSet, untilImageMoved } from './image-moves.js';
 import { beginPoolMove, evacuatePool, untilLogMoved, wantPools } from './pool-moves.js';
@@ -13,7 +14,7 @@ export function moveHandlers(agent: ClusterAgent): Handlers {
       agent.atOwner(request, ignore, (_, tenure) => beginImageMove(tenure, request).then(() => agent.pace())),
     moveLog: (request) =>
       agent.atOwner(request, ignore, (_, tenure) => beginPoolMove(agent.host, tenure, request.pools)),
-    awaitMove: (request, onProgress) => awaitMove(agent, request, onProgress),
+    awaitMove: (request, onProgress) => keepWaiting(agent.host.env.clock, () => awaitMove(agent, request, onProgress)),
     cancelMove: (request) =>
       agent.atOwner(request, ignore, async (_, tenure) => {
         const isMovingLog = tenure.shared.wantedPools !== undefined;

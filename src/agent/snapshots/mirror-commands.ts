@@ -11,7 +11,7 @@ import { checkRoomToPreallocate, isPreallocated } from '../disks/allocation.js';
 import { settleClaim, withClaim } from '../disks/claims.js';
 import { checkPathIsFree } from '../disks/image-files.js';
 import { checkRoomForDisk, newPart, resolvePart } from '../disks/new-disk.js';
-import { unchanged } from '../outcome.js';
+import { keepWaiting, unchanged } from '../outcome.js';
 import type { Handlers } from '../requests.js';
 import { findSnapshot } from './commands.js';
 import { refusal } from '../refusal.js';
@@ -39,7 +39,7 @@ export function mirrorHandlers(agent: ClusterAgent): Handlers {
       }),
     splitMirrors: ({ disks, name }) => cutDisks(agent, [...new Set(disks)], { name, isSplit: true }),
     awaitCopy: (request, onProgress) =>
-      agent.atOwnerUntilDone(request, onProgress, (keeper) => untilSettled(keeper, request.name, onProgress)),
+      keepWaiting(agent.host.env.clock, () => agent.atOwnerUntilDone(request, onProgress, (keeper) => untilSettled(keeper, request.name, onProgress))),
     resyncMirror: (request, onProgress) =>
       agent.atOwner(request, onProgress, (_, { keeper }) =>
         resync(agent, keeper, findMirror(keeper, request.name), request.mayDiscard, onProgress),

@@ -27,7 +27,7 @@ export async function copyAccess(from: string, to: string): Promise<boolean> {
 /** Does nothing where the file system cannot reserve space. */
 export function allocateImage(path: string, ranges: readonly Range[]): Promise<void> {
   return changeFile(path, async (file) => {
-    for (const { offset, length } of ranges) if (!(await file.allocate(offset + length))) return;
+    for (const { offset, length } of ranges) if (!(await file.allocate(length, offset))) return;
   });
 }
 

@@ -2,18 +2,13 @@
 import { causeOf } from '../agent/outcome.js';
 import type { Ask } from '../agent/requests.js';
 import type { DiskReport } from '../agent/status.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import { UsageError } from '../io/errors.js';
 import type { AskOptions } from './ask.js';
+import { describeDisk } from './gather.js';
 import { parsedBy } from './options.js';
 import { report } from './output.js';
 
 export const parseNames = parsedBy(addNames);
-
-export async function show(ask: Ask, name: string): Promise<DiskReport> {
-  const disk = (await ask({ command: 'status' })).disks.find((it) => it.name === name);
-  if (disk) return disk;
-  throw new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
-}
 
 /** The change is made by now, so the command succeeds even if the disk cannot be described. */
 export async function reportChange(
@@ -22,7 +17,7 @@ export async function reportChange(
   options: AskOptions,
   tell: (disk: DiskReport) => string,
 ): Promise<void> {
-  await show(ask, name).then(
+  await describeDisk(ask, name).then(
     (disk) => report(options, disk, tell(disk)),
     (error: unknown) => {
       const warning = `Done, but disk ${name} cannot be shown now: ${causeOf(error)}`;

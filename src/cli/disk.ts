@@ -16,11 +16,13 @@ import { formatDuration, formatSize, parseTimeSpan } from '../io/units.js';
 import { isUri } from '../nbd/uri.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
-import { askCluster, askWithProgress, reachCluster } from './ask.js';
+import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { clientLines, formatClientLines } from './client-lines.js';
 import { addMoveOptions } from './disk-move.js';
-import { addNames, describeImage, describeLog, formatParts, parseNames, reportChange, show } from './disk-text.js';
+import { addNames, describeImage, describeLog, formatParts, parseNames, reportChange } from './disk-text.js';
+import { reportWithGaps } from './gaps.js';
+import { describeDisk, findListedDisk, gatherStatus } from './gather.js';
 import { allowOption, asking, formatOption, nonEmpty, parsedBy, parseDiskSize } from './options.js';
 import { confirm, formatTable, report } from './output.js';
 import { formatDegraded, formatDisks, formatLabels, formatMoving } from './tables.js';
@@ -48,9 +50,9 @@ interface SetOptions extends AskOptions {
 
 export function addDisk(program: Command): void {
   const disk = program.command('disk').description("manage an agent's disks");
-  const named = (name: string, description: string, example: string): Command =>
+  const named = (name: string, description: string, example: string, parse = parsedBy(parseName)): Command =>
     asking(
-      disk.command(name).description(description).argument('<name>', "the disk's name", parsedBy(parseName)),
+      disk.command(name).description(description).argument('<name>', "the disk's name", parse),
       `forebay disk ${name} ${example}`,
     );
   const placed = (command: Command, datastore: string): Command =>
@@ -83,11 +85,13 @@ export function addDisk(program: Command): void {
     .action(add);
   asking(disk.command('list').description('list the disks'), 'forebay disk list').action(
     async (options: AskOptions) => {
-      const status = await askCluster(options, { command: 'status' });
-      report(options, { disks: status.disks }, formatDisks(status));
+      const status = await gatherStatus(options);
+      reportWithGaps(options, status, { disks: status.disks }, formatDisks(status));
     },
   );
-  named('show', 'show a disk, and how to give it to QEMU, libvirt or nbd-client', 'vm1').action(showWithClients);
+  named('show', 'show a disk, and how to give it to QEMU, libvirt or nbd-client', 'vm1', nonEmpty).action(
+    showWithClients,
+  );
   named('set', "change a disk's settings while it runs", 'vm1 --priority high --mode write-through')
     .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
     .addOption(priorityOption())
@@ -144,7 +148,7 @@ function placeOf({ datastore, pool: pools, copies, priority }: PlaceOptions): Pl
 }
 
 async function showWithClients(name: string, options: AskOptions): Promise<void> {
-  const disk = await show(await reachCluster(options), name);
+  const disk = await findListedDisk(options, name);
   const clients = disk.uris.map((uri) => clientLines(uri, disk.tls));
   const fields = {
     ...disk,
@@ -173,7 +177,7 @@ async function set(name: string, options: SetOptions): Promise<void> {
     );
   if (vm && order === 'coalesce') throw new UsageError("one guest's disks destage in a common order, which is fifo.");
   const ask = await reachCluster(options);
-  const before = vm === undefined ? undefined : await show(ask, name);
+  const before = vm === undefined ? undefined : await describeDisk(ask, name);
   // The priority comes with the other settings, so that a refusal of those leaves only the tie to be undone.
   if (vm !== undefined) await ask({ command: 'setVm', disk: name, vm });
   await askWithProgress(ask, { command: 'set', disk: name, ...settings, priority }, 'draining', name).catch(
@@ -205,7 +209,7 @@ async function remove(name: string, options: AskOptions & { deleteImage?: boolea
   const deleteImage = options.deleteImage ?? false;
   if (deleteImage)
     await confirm(
-      `${(await show(ask, name)).image} will be deleted, with all data and snapshots of disk ${name}.`,
+      `${(await describeDisk(ask, name)).image} will be deleted, with all data and snapshots of disk ${name}.`,
       options.yes,
     );
   const image = await askWithProgress(ask, { command: 'remove', disk: name, deleteImage }, 'draining', name);

@@ -46,20 +46,34 @@ describe("a disk's image", () => {
     // With its agent stopped, no lock on the image helps.
     await clusters.b.agents.b.stop();
     for (const { name, image } of listed[1])
-      await failureOf(add('a', 'late', aliases[name].find((it) => it !== image)));
+      await failureOf(
+        add(
+          'a',
+          'late',
+          aliases[name].find((it) => it !== image),
+        ),
+      );
     await clusters.a.agents.a.stop();
     await clusters.b.start('b');
     for (const { name, image } of listed[0])
-      await failureOf(add('b', 'late', aliases[name].find((it) => it !== image)));
+      await failureOf(
+        add(
+          'b',
+          'late',
+          aliases[name].find((it) => it !== image),
+        ),
+      );
   });
 
   it('keeps its owner, mode and preallocation when it moves, spans, grows and is copied', async () => {
     await start('x', 'y', 'z');
     await box.must('fallocate', '-l', '16M', 'x/vm.raw');
-    chownSync(box.path('x/vm.raw'), 1234, 5678);
+    // Only root may give a file away.
+    const [uid, gid] = process.getuid() === 0 ? [1234, 5678] : [process.getuid(), process.getgroups().at(-1)];
+    chownSync(box.path('x/vm.raw'), uid, gid);
     chmodSync(box.path('x/vm.raw'), 0o640);
     const expectLike = (path, mebibytes) => {
-      expect(statSync(box.path(path)), path).to.include({ uid: 1234, gid: 5678, mode: 0o100640 });
+      expect(statSync(box.path(path)), path).to.include({ uid, gid, mode: 0o100640 });
       expect(allocatedMiB(path), path).to.equal(mebibytes);
     };
     await ask('add', { image: box.path('x/vm.raw'), knownRaw: true });
@@ -80,8 +94,8 @@ describe("a disk's image", () => {
 
   it('stays as it was when one of its file systems cannot hold the size that is asked for', async () => {
     await box.must('mkdir', 'large');
-    await box.must('mount', '-t', 'tmpfs', 'none', 'large');
-    box.defer(() => box.run('umount', '-l', 'large'));
+    await box.asRoot('mount', '-t', 'tmpfs', 'none', 'large');
+    box.defer(() => box.asRoot('umount', '--lazy', 'large'));
     await box.mountSmall('small', '16M');
     await start('large', 'small');
     const where = { datastore: 'large', others: ['small'] };
@@ -97,8 +111,8 @@ describe("a disk's image", () => {
     await cluster.create('a', 'vm', MiB, { datastore: 'x' });
     await cluster.create('a', 'resident', MiB, { datastore: 'y' });
     await ask('createSnapshot', { disks: ['vm'], name: 's' });
-    await box.must('mount', '-t', 'tmpfs', 'none', 'y');
-    box.defer(() => box.run('umount', '-l', 'y'));
+    await box.asRoot('mount', '-t', 'tmpfs', 'none', 'y');
+    box.defer(() => box.asRoot('umount', '--lazy', 'y'));
     for (const [command, more] of [
       ['create', { disk: 'new', sizeBytes: MiB, datastore: 'y' }],
       ['create', { disk: 'new', sizeBytes: MiB, datastore: 'x', others: ['y'] }],

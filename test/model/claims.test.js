@@ -6,8 +6,15 @@ import { allowResizing, describeSite } from '../support/failing-calls.js';
 import { failureOf } from '../support/seeds.js';
 
 const BYTES = 64 * KiB;
-const create = (disk, datastore, ...others) => ({ command: 'create', disk, sizeBytes: BYTES, datastore, others });
-const add = (disk, image) => ({ command: 'add', disk, image, datastore: 'slow', knownRaw: true });
+const create = (disk, datastore, ...others) => ({
+  command: 'create',
+  disk,
+  sizeBytes: BYTES,
+  datastore,
+  others,
+  copies: 1,
+});
+const add = (disk, image) => ({ command: 'add', disk, image, datastore: 'slow', copies: 1, knownRaw: true });
 const clone = (disk, datastore) => ({ command: 'cloneSnapshot', disk, name: 's', to: 'db', datastore });
 const remove = (disk) => ({ command: 'remove', disk, deleteImage: true });
 const filesOfDb = async (scene) => (await describeSite(scene)).files.filter((it) => /db\.raw(?!.*tmp$)/.test(it));
@@ -15,7 +22,6 @@ const filesOfDb = async (scene) => (await describeSite(scene)).files.filter((it)
 function play(setting, work) {
   return Scene.play(setting, (scene) => {
     const { site } = scene;
-    site.config.copies = 1;
     for (const name of ['/slow/old.raw', 'nbd://san/old'])
       site.images.set(name, new SharedImage(site, Buffer.alloc(BYTES, 1), name.startsWith('/')));
     return work(scene, site);
@@ -42,7 +48,8 @@ describe('two commands at once, on two hosts', () => {
           const losers = outcomes.filter(({ status }) => status === 'rejected');
           expect(losers, `seed ${seed}`).to.have.length(1);
           expect(losers[0].reason.message).to.include('Nothing was changed');
-          const made = async () => Object.entries((await describeSite(scene)).disks).filter(([it]) => !before.disks[it]);
+          const made = async () =>
+            Object.entries((await describeSite(scene)).disks).filter(([it]) => !before.disks[it]);
           await scene.until('the disk', async () => (await made()).length > 0);
           const [[, { image, span }], ...more] = await made();
           expect(more).to.deep.equal([]);
@@ -62,7 +69,8 @@ describe('a command whose agent is killed', () => {
       await play({}, async (scene, site) => {
         const host = site.hosts.find((it) => it !== scene.owner);
         let left = steps;
-        host.onLanded = (target) => /claims\/|forebay-cluster$|^image$|db.*json$/.test(target) && --left === 0 && host.kill();
+        host.onLanded = (target) =>
+          /claims\/|forebay-cluster$|^image$|db.*json$/.test(target) && --left === 0 && host.kill();
         wasKilled = !(await host.command(request));
         if (!(await describeSite(scene)).disks.db) await check(scene, site);
       });

@@ -16,7 +16,14 @@ const steps =
     scene.first ??= { owner: scene.owner, other: scene.site.hosts.find((it) => it !== scene.owner) };
     for (const step of all) await (typeof step === 'function' ? step(scene) : scene.ask(step, scene.first.owner));
   };
-const create = (name, more) => ({ command: 'create', disk: name, sizeBytes: BYTES, datastore: 'slow', ...more });
+const create = (name, more) => ({
+  command: 'create',
+  disk: name,
+  sizeBytes: BYTES,
+  datastore: 'slow',
+  copies: 1,
+  ...more,
+});
 const move = (where) => [
   { command: where.pools ? 'moveLog' : 'moveImage', disk, ...where },
   { command: 'awaitMove', disk, ...where },
@@ -52,12 +59,12 @@ export const COMMANDS = {
   },
   'disk add': {
     prepare: ({ site }) => site.images.set('/slow/old.raw', new SharedImage(site, Buffer.alloc(BYTES), true)),
-    run: steps({ command: 'add', disk: 'db', image: '/slow/old.raw', knownRaw: false }),
+    run: steps({ command: 'add', disk: 'db', image: '/slow/old.raw', copies: 1, knownRaw: false }),
     isDone: (now) => now.disks.db !== undefined && filesOf(now, /old\.raw/) === 2,
   },
   'disk add, of an export': {
     prepare: ({ site }) => site.images.set('nbd://san/db', new SharedImage(site, Buffer.alloc(BYTES), false)),
-    run: steps({ command: 'add', disk: 'db', image: 'nbd://san/db', datastore: 'spare', knownRaw: false }),
+    run: steps({ command: 'add', disk: 'db', image: 'nbd://san/db', datastore: 'spare', copies: 1, knownRaw: false }),
     isDone: ({ disks }) => disks.db !== undefined,
   },
   'disk set --order --priority --rewind-window --label --allow-anyone': set(

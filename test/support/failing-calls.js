@@ -21,7 +21,8 @@ export async function describeSite({ site }) {
   for (const name of await catalog.names()) {
     const { image, owner, shared, sizeBytes } = (await catalog.read(name))?.record ?? {};
     if (!shared || shared.removed) continue;
-    const { allow, copies, history, labels, mode, order, placed, pools, priority, rewindMs, span, wantedPools } = shared;
+    const { allow, copies, history, labels, mode, order, placed, pools, priority, rewindMs, span, wantedPools } =
+      shared;
     disks[name] = {
       ...{ image, sizeBytes, allow, copies, labels, mode, order, pools, priority, rewindMs, span, wantedPools },
       placedOn: placed && owner?.host,
@@ -68,7 +69,6 @@ export async function failEachCall(command, { isOutage = false, first = 1, strid
 export function failOneCall({ setting = {}, prepare, run, isDone }, number, isOutage) {
   return Scene.play(setting, async (scene) => {
     const { clock } = scene.site;
-    scene.site.config.copies = 1;
     await scene.work(3, 'write');
     await prepare?.(scene);
     const before = await describeSite(scene);
@@ -89,8 +89,13 @@ export function failOneCall({ setting = {}, prepare, run, isDone }, number, isOu
     };
     // Only an outage can leave a command unable to finish or to undo its work, and then it must not deny that.
     const isUnfinished = failure && isOutage && !/Nothing was changed/.test(failure.message);
-    if (failure && !isUnfinished)
-      expect(await settle((now) => isDeepStrictEqual(now, before)), story).to.deep.equal(before);
+    if (failure && !isUnfinished) {
+      // A mirrored log leaves a pool that fails, as it would with no command.
+      const mayChangePools = fault.place.startsWith('ssd') && before.disks.vm1.copies > 1;
+      const like = (now) => (mayChangePools ? withPoolsOf(now, before) : before);
+      const now = await settle((found) => isDeepStrictEqual(found, like(found)) && !scene.record.shared.stale);
+      expect(now, story).to.deep.equal(like(now));
+    }
     if (failure && !(isUnfinished && isDone(await settle(isDone))))
       await run(scene).catch((error) => expect.fail(`${story}The retry said: ${error.message}`));
     const after = await settle(isDone);
@@ -99,6 +104,10 @@ export function failOneCall({ setting = {}, prepare, run, isDone }, number, isOu
     await scene.expectWhole();
     return fault.call !== undefined;
   });
+}
+
+function withPoolsOf({ disks: { vm1 } }, site) {
+  return { ...site, disks: { ...site.disks, vm1: { ...site.disks.vm1, pools: vm1.pools } } };
 }
 
 function keepBusy({ guest, site }) {
@@ -119,7 +128,7 @@ function keepBusy({ guest, site }) {
 
 function failCall({ site }, guest, number, isOutage) {
   const placeOf = (target) => (/^\/(catalog|ssd\d?)/.exec(target) ?? [])[1] ?? 'datastores';
-  const fault = { call: undefined, end: () => site.troubles.delete(trouble) };
+  const fault = { call: undefined, place: '', end: () => site.troubles.delete(trouble) };
   let [left, outage] = [number, undefined];
   function trouble(host, operation, target) {
     if (operation === 'reply' || operation === 'statfs' || BACKGROUND.test(target)) return undefined;
@@ -128,7 +137,7 @@ function failCall({ site }, guest, number, isOutage) {
     const place = placeOf(target);
     if (outage?.place === place && site.clock.nowMs() < outage.untilMs) return { error: 'EIO' };
     if ((isOutage && place.startsWith('ssd')) || --left !== 0) return undefined;
-    fault.call = `${operation} ${target} on host ${host.id}`;
+    Object.assign(fault, { place, call: `${operation} ${target} on host ${host.id}` });
     if (isOutage) outage = { place, untilMs: site.clock.nowMs() + OUTAGE_MS };
     return { error: 'EIO' };
   }

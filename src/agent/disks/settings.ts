@@ -5,6 +5,7 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import { allEnded } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { checkBeforeFewerCopies } from '../mirroring/retirement.js';
 import { finish } from '../outcome.js';
 import { drain } from './drain.js';
 import type { Host } from '../host.js';
@@ -38,6 +39,7 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
+    if (copies !== undefined && copies < tenure.shared.copies) await checkBeforeFewerCopies(agent.host, tenure, copies);
     const stored = await store(agent.host, tenure, (shared) => ({
       ...changes,
       ...(labels && { labels: relabel(shared, labels) }),

@@ -62,6 +62,7 @@ export async function untilLogMoved(
   const { clock } = agent.host.env;
   const startedMs = clock.nowMs();
   for (; !tenure.disk.isDestagingStopped; await sleep(clock, LOOK_EVERY_MS)) {
+    if (tenure.upkeep?.retirementRefusal) throw new ForebayError(tenure.upkeep.retirementRefusal);
     const { backfill } = tenure.upkeep ?? {};
     if (backfill) onProgress(backfill.progress);
     const { pools, shared } = tenure;

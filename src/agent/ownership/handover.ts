@@ -9,8 +9,9 @@ import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import type { Host } from '../host.js';
 import { causeOf, changeOrReadBack, finish, persist, unchanged } from '../outcome.js';
+import { refusal } from '../refusal.js';
 import type { RequestOf } from '../requests.js';
-import type { ClusterEntry } from '../storage.js';
+import type { ClusterEntry, Storage } from '../storage.js';
 import { findForOwning } from './tenure.js';
 import { readVmDisks } from '../vms/members.js';
 
@@ -39,7 +40,8 @@ export async function takeDisk(
     return;
   }
   // Tried first, so that a host that lacks the image or the pool leaves the disk where it is.
-  for (const name of await readVmDisks(storage, entry)) await checkCanOwn(agent.host, await storage.readDisk(name));
+  const before = await readEntries(storage, await readVmDisks(storage, entry));
+  for (const it of before) await checkCanOwn(agent.host, it);
   const { epoch } = entry.record;
   await agent
     .at(owner)({ command: 'release', disk: disk.name, to: id, epoch, byOperator, byBalancer })
@@ -50,7 +52,18 @@ export async function takeDisk(
   if (!disk.tenure) disk.dropLink();
   const state = `host ${owner} has given disk ${disk.name} up, but host ${id} cannot open it, so any host may`;
   const now = (await (byOperator ? finish(env.clock, state, () => disk.reach()) : disk.reach())).owner;
-  if (now !== id) throw new ForebayError(`disk ${disk.name} went to host ${now} meanwhile. Try again.`);
+  if (now === id) return;
+  if (now !== owner || by === 'writes')
+    throw new ForebayError(`disk ${disk.name} went to host ${now} meanwhile. Try again.`);
+  await unplace(agent.host, before);
+  throw refusal(
+    `host ${id} did not open disk ${disk.name}, so host ${owner} has it again`,
+    `See the log of host ${id}`,
+  );
+}
+
+function readEntries(storage: Storage, disks: readonly string[]): Promise<ClusterEntry[]> {
+  return Promise.all(disks.map((name) => storage.readDisk(name)));
 }
 
 async function checkCanOwn(host: Host, entry: ClusterEntry): Promise<void> {
@@ -63,33 +76,29 @@ async function checkCanOwn(host: Host, entry: ClusterEntry): Promise<void> {
   );
 }
 
-/** Keeps all of the disks with their next owner, or none. What it returns puts them back as they were. */
-async function place(host: Host, disks: readonly string[], byBalancer = false): Promise<() => Promise<void>> {
-  const { env, storage } = host;
-  const before: ClusterEntry[] = [];
-  const undo = async (): Promise<void> => {
-    for (const entry of before) {
-      const { placed, isBalanced } = entry.record.shared;
-      await finish(env.clock, `disk ${entry.name} has not moved, but may no longer follow its guest`, () =>
-        storage.changeShared(entry, () => ({ placed, isBalanced })),
-      );
-    }
-  };
+/** Keeps all of the disks with their next owner, or none. It gives their entries as they were. */
+async function place(host: Host, disks: readonly string[], byBalancer = false): Promise<ClusterEntry[]> {
   const decide = (shared: SharedState): Partial<SharedState> => ({
     placed: true,
     isBalanced: (byBalancer && !isPinned(shared)) || undefined,
   });
-  try {
-    for (const name of disks) {
-      const entry = await storage.readDisk(name);
-      await changeOrReadBack(host, entry, decide);
-      before.push(entry);
-    }
-  } catch (error) {
-    await undo();
-    throw error;
+  const before = await readEntries(host.storage, disks);
+  for (const [at, entry] of before.entries()) {
+    await changeOrReadBack(host, entry, decide).catch(async (error: unknown) => {
+      await unplace(host, before.slice(0, at));
+      throw error;
+    });
   }
-  return undo;
+  return before;
+}
+
+async function unplace({ env, storage }: Host, before: readonly ClusterEntry[]): Promise<void> {
+  for (const entry of before) {
+    const { placed, isBalanced } = entry.record.shared;
+    await finish(env.clock, `disk ${entry.name} has not moved, but may no longer follow its guest`, () =>
+      storage.changeShared(entry, () => ({ placed, isBalanced })),
+    );
+  }
 }
 
 /** The other disks of its guest go too. */
@@ -99,7 +108,7 @@ export async function releaseDisk(
 ): Promise<void> {
   const { config, env, id, storage } = agent.host;
   const disks = agent.gathering.together(agent.disk(disk));
-  let undoPlacing: (() => Promise<void>) | undefined;
+  let unplaced: ClusterEntry[] | undefined;
   const check = async (): Promise<void> => {
     const { shared } = (await storage.readDisk(disk)).record;
     const isDue = byBalancer
@@ -113,15 +122,15 @@ export async function releaseDisk(
     if (!byOperator && !byBalancer && disks.some(isWrittenElsewhere))
       throw new ForebayError(`another disk of the same guest as ${disk} is written through another host`);
     const names = disks.map(({ name }) => name);
-    if (byOperator || byBalancer) undoPlacing = await place(agent.host, names, byBalancer);
+    if (byOperator || byBalancer) unplaced = await place(agent.host, names, byBalancer);
   };
   const release = (one: ClusterDisk, first?: () => Promise<void>): Promise<void> =>
     one.release(to, first, () => tellToPrepare(agent, to, one.name));
   const undoUnlessReleased = async (error: unknown): Promise<void> => {
-    if (!undoPlacing) throw error;
+    if (!unplaced) throw error;
     const first = await persist(env.clock, () => storage.readDisk(disks[0]!.name));
     if (first.record.owner?.host !== id) return;
-    await undoPlacing();
+    await unplace(agent.host, unplaced);
     throw unchanged(error);
   };
   // The others would follow the first in any case.
@@ -144,11 +153,11 @@ export async function evacuate(
   agent: ClusterAgent,
   request: RequestOf<'evacuate'>,
 ): Promise<{ disk: string; host: string }[]> {
-  const { card, config, env, id } = agent.host;
+  const { card, id, storage } = agent.host;
   if (request.host !== id) return agent.at(upHost(agent, request.host))(request);
-  // A disk may be on its way to being opened here.
-  const opening = Promise.all([...agent.disks.values()].map((disk) => disk.settled()));
-  await finishesWithin(env.clock, config.ioTimeoutMs, opening);
+  // A disk that the catalog gives to this host may not be open at this moment, and would be left behind.
+  const own = (await storage.surveyDisks()).entries.filter(({ record }) => record.owner?.host === id);
+  await Promise.allSettled(own.map(({ name }) => agent.disk(name).reach()));
   const nextHost = spreadOverOthers(agent);
   const moves = agent
     .ownDisks()

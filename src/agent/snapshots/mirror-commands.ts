@@ -39,7 +39,9 @@ export function mirrorHandlers(agent: ClusterAgent): Handlers {
       }),
     splitMirrors: ({ disks, name }) => cutDisks(agent, [...new Set(disks)], { name, isSplit: true }),
     awaitCopy: (request, onProgress) =>
-      keepWaiting(agent.host.env.clock, () => agent.atOwnerUntilDone(request, onProgress, (keeper) => untilSettled(keeper, request.name, onProgress))),
+      keepWaiting(agent.host.env.clock, () =>
+        agent.atOwnerUntilDone(request, onProgress, (keeper) => untilSettled(keeper, request.name, onProgress)),
+      ),
     resyncMirror: (request, onProgress) =>
       agent.atOwner(request, onProgress, (_, { keeper }) =>
         resync(agent, keeper, findMirror(keeper, request.name), request.mayDiscard, onProgress),

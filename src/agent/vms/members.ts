@@ -41,7 +41,7 @@ export async function setVm(agent: ClusterAgent, request: RequestOf<'setVm'>): P
     if (last) throw new UnfinishedError(`disk ${disk} stays with guest ${name}, but: ${causeOf(error)}`);
     // The writes of a guest's disks wait for as long as those are apart.
     const state = `disk ${disk} is tied to guest ${name}, whose writes may wait. Undo that with --no-vm`;
-    await finish(env.clock, state, async () => leave(agent, await storage.readDisk(disk), priority));
+    await finish(env.clock, state, () => undoJoin(agent, disk, priority));
     throw unchanged(new ForebayError(causeOf(error)));
   }
 }
@@ -77,6 +77,17 @@ async function join(
     await persist(env.clock, () => tell(agent, others, { vmDisks: vm }));
     told = vm.disks.join();
   }
+}
+
+/** The disk may have been given to a host that cannot open it, and then has no owner to store the change. */
+async function undoJoin(agent: ClusterAgent, disk: string, priority: Priority): Promise<void> {
+  const { storage } = agent.host;
+  const entry = await storage.readDisk(disk);
+  await storage.changeShared(entry, () => ({ vm: undefined, priority }));
+  await leave(agent, entry, priority).catch(async (error: unknown) => {
+    // An owner that has it open must hear of this. The next one reads it in the catalog.
+    if ((await storage.readDisk(disk)).record.epochs.some((epoch) => !epoch.end)) throw error;
+  });
 }
 
 async function leave(agent: ClusterAgent, entry: ClusterEntry, priority: Priority | undefined): Promise<void> {

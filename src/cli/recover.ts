@@ -55,7 +55,7 @@ export function addRecover(program: Command): void {
       "a raw file, a block device or an NBD URI; with --config, disks' names (default: all)",
     )
     .addOption(stagingOption())
-    .addOption(configOption().conflicts(['staging', 'imageMoved']))
+    .addOption(configOption().conflicts('staging'))
     .option('--salvage', 'for a damaged log: write all that is still whole, and list the rest')
     .addOption(
       new Option('--discard-staged', 'give the staged writes up, and keep the image as it is').conflicts('salvage'),
@@ -118,6 +118,7 @@ async function checkIsKnown(env: Environment, place: LoneDisk): Promise<void> {
 async function recoverCluster(env: Environment, file: string, names: string[], options: RecoverOptions): Promise<void> {
   if (names.length === 0 && (options.salvage || options.discardStaged))
     throw new UsageError('name the disks that may lose data.');
+  if (names.length === 0 && options.imageMoved) throw new UsageError('name the disks whose images were moved.');
   const cluster = await OfflineCluster.join(env, await readConfig(file));
   const disks: object[] = [];
   const failed: { disk: string; cause: string }[] = [];
@@ -132,7 +133,8 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
       const drain = (): Promise<number> =>
         showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
       const disk = { name, drain, salvage: () => cluster.salvage(name), discard: () => cluster.discard(name) };
-      const outcome = await recover(disk, options).catch((error: unknown) => fail(name, error));
+      const accepting = options.imageMoved ? cluster.acceptImage(name) : Promise.resolve();
+      const outcome = await accepting.then(() => recover(disk, options)).catch((error: unknown) => fail(name, error));
       if (outcome) disks.push(asJson(name, outcome));
       if (outcome && !options.json) print(`${name}: ${asText(outcome)}`);
     }

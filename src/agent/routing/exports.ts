@@ -6,7 +6,7 @@ import type { Export, Exports, Identity } from '../../nbd/negotiation.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { takeInventory } from '../inventory.js';
 import { failIfIncomplete } from '../unread.js';
-import { parsePeerExport } from './peers.js';
+import { parsePeerExport, refuseOtherCluster } from './peers.js';
 import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from '../snapshots/exports.js';
 import { beingRestored } from '../snapshots/restoration.js';
 
@@ -52,6 +52,7 @@ export function clusterExports(agent: ClusterAgent): Exports {
       if (!settings) return undefined;
       // An agent that forwards has checked its own client.
       if (!isAgent && !admits(settings.allow, identity)) throw notAllowed(diskName, identity);
+      if (forwarded) refuseOtherCluster(agent.host, forwarded);
       const disk = agent.disk(diskName);
       if (forwarded && snapshot !== undefined) return exportSnapshotToPeer(disk, [snapshot, more[0]]);
       if (forwarded) return disk.router.exportToPeer(forwarded.peer, forwarded.term);

@@ -219,12 +219,12 @@ export class Destager implements Outflow {
     }
     this.pay(nowMs, !isFlatOut && endSequence > sequence);
     const heldBackMs = this.isPrompt ? 0 : governor.heldBackMs(nowMs);
-    const latestMs = heldBackMs > 0 ? this.env.clock.wallMs() - heldBackMs : Infinity;
+    const isHeldBack = (record: LogRecord): boolean => heldBackMs > 0 && this.log.timeline.ageMs(record) < heldBackMs;
     const { aimMs } = ROUNDS[order];
     const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.precedence.pieceBytes);
     const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
     const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
-    const chosen = chooseRecords(records, { order, creditBytes, spanBytes, endSequence, latestMs });
+    const chosen = chooseRecords(records, { order, creditBytes, spanBytes, endSequence, isHeldBack });
     // In the same step as the escorts were asked, so that no snapshot is placed within the round.
     if (chosen.length > 0) this.log.issued.advance(chosen.at(-1)!);
     return chosen;

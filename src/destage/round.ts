@@ -13,9 +13,9 @@ export interface RoundLimits {
   readonly creditBytes: number;
   /** How much log the round may cover. The first record is taken whatever its size. */
   readonly spanBytes: number;
-  /** It takes no record from this one on, and none that is younger than this. */
+  /** It takes no record from this one on, nor from the first that the rewind window holds back. */
   readonly endSequence?: number;
-  readonly latestMs?: number;
+  readonly isHeldBack?: (record: LogRecord) => boolean;
 }
 
 export interface Operation {
@@ -37,7 +37,7 @@ export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits)
     const [first] = chosen;
     bytes += costBytes(record);
     if (bytes > limits.creditBytes) break;
-    if (record.sequence >= (limits.endSequence ?? Infinity) || record.timeMs > (limits.latestMs ?? Infinity)) break;
+    if (record.sequence >= (limits.endSequence ?? Infinity) || limits.isHeldBack?.(record)) break;
     if (first && record.sequence !== first.sequence + chosen.length) break;
     if (first && endPosition(record) - first.position > limits.spanBytes) break;
     if (first && record.barrier && limits.order === 'fifo') break;

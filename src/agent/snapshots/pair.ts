@@ -155,7 +155,7 @@ export class Pair {
     const { copier } = run;
     const tookMs = copier.isDone ? 0 : await this.copyPage(run);
     // The step itself may have held up the guest's next write.
-    const isYielding = mirror.move && clock.wallMs() - (disk.parts.backlog.writtenMs ?? 0) < 2 * tookMs;
+    const isYielding = mirror.move && clock.nowMs() - disk.parts.backlog.writtenAtMs < 2 * tookMs;
     if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS)
       return isYielding ? Math.min(tookMs * RESTS_PER_STEP, LONGEST_REST_MS) : 0;
     run.storedAtMs = clock.nowMs();

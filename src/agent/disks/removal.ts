@@ -1,19 +1,19 @@
 /** Takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { SharedState } from '../../catalog/record.js';
-import { routingOf } from '../../catalog/routing.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
-import { isUri } from '../../nbd/uri.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import { drainDisk } from './drain.js';
 import type { Host } from '../host.js';
-import { findImage } from '../image.js';
-import { clusterMarkBeside } from '../lone/pairing.js';
+import { persist, storeOrReadBack } from '../outcome.js';
 import type { RequestOf } from '../requests.js';
+import { isDifferencePath } from '../snapshots/side-images.js';
 import type { ClusterEntry } from '../storage.js';
+import { checkMayDelete, releaseImage, releaseImages } from './image-files.js';
+import { locate } from './new-disk.js';
 
 /** Drains first. The image stays unless the request says otherwise. */
 export async function removeDisk(
@@ -21,26 +21,25 @@ export async function removeDisk(
   request: RequestOf<'remove'>,
   onProgress: ProgressListener,
 ): Promise<string> {
-  const { env, platform, storage } = agent.host;
+  const { storage } = agent.host;
   const { deleteImage } = request;
   const finish = async (): Promise<string> => {
     const entry = await storage.readDisk(request.disk);
     const { image } = entry.record;
     refuseIfNeeded(entry.name, entry.record.shared, deleteImage);
     await forgetDisk(agent.host, entry);
-    for (const { image: file } of routingOf(entry.record).parts) {
-      if (!isUri(file)) await env.files.remove(clusterMarkBeside(file));
-      if (deleteImage) await platform.removeImage(file);
-    }
+    await releaseImages(agent.host, entry, deleteImage);
     return image;
   };
-  const { record } = await storage.readDisk(request.disk);
-  if (deleteImage && (await findImage(record.image)).kind !== 'file') {
+  const found = await storage.readDisk(request.disk);
+  const { record } = found;
+  if (deleteImage && (await locate(agent.host, record.image)).kind !== 'file') {
     throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
   }
   if (record.id !== (request.id ?? record.id))
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   refuseIfNeeded(request.disk, record.shared, deleteImage);
+  if (deleteImage) await checkMayDelete(agent.host, found);
   if (!record.owner && !mayHaveStagedWrites(record)) return finish();
   return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
     await closeDrained(agent, disk, onProgress);
@@ -71,10 +70,17 @@ export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: Sha
   const { record } = entry;
   if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
   const shared = { ...record.shared, removed: true, returned, history: undefined };
-  await host.storage.catalog.update(entry, { ...record, shared });
+  const { catalog } = host.storage;
+  await storeOrReadBack(
+    { clock: host.env.clock, catalog, name: entry.name },
+    () => catalog.update(entry, { ...record, shared }),
+    (found) => found.id === record.id && found.shared?.removed === true,
+  );
   const { snapshots = [], stale = [] } = record.shared.history ?? {};
   for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
-    await host.platform.removeImage(path).catch(ignore);
+    await persist(host.env.clock, () =>
+      isDifferencePath(path) ? host.platform.removeImage(path) : releaseImage(host, entry.name, path, true),
+    ).catch(ignore);
 }
 
 export function refuseIfNeeded(

@@ -12,6 +12,7 @@ import type { DifferenceFile } from '../../snapshot/difference-file.js';
 import type { DifferenceFiles } from '../../snapshot/difference-files.js';
 import type { Keeper, Share } from '../snapshots/keeper.js';
 import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshots/side-images.js';
+import { cutToSize } from './targets.js';
 
 export class Relocation {
   /** Where new snapshots get their difference files. */
@@ -59,8 +60,9 @@ export class Relocation {
       return files.length > 0 ? changeMirror(now, id, { files: [...listed, ...files] }) : now;
     });
     await disk.destager.underLock(async () => {
-      if (this.current?.id === id && (await this.catchUp(this.current, run.twins, run.share.throttle)))
-        await this.switchOver(id);
+      if (this.current?.id !== id || !(await this.catchUp(this.current, run.twins, run.share.throttle))) return;
+      await cutToSize(this.keeper, move.move);
+      await this.switchOver(id);
     });
     return 0;
   }

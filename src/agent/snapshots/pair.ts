@@ -158,6 +158,7 @@ export class Pair {
     const isYielding = mirror.move && clock.nowMs() - disk.parts.backlog.writtenAtMs < 2 * tookMs;
     if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS)
       return isYielding ? Math.min(tookMs * RESTS_PER_STEP, LONGEST_REST_MS) : 0;
+    if (copier.isDone) await this.image.matchSource();
     run.storedAtMs = clock.nowMs();
     const progress: Partial<MirrorCopy> = {
       copiedBytes: copier.copiedBytes,

@@ -5,13 +5,13 @@ import { errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { timedOut } from '../io/gate.js';
 import { Queue } from '../io/queue.js';
-import { clamp, formatDuration, KiB, MiB, roundDown } from '../io/units.js';
+import { clamp, formatDuration, KiB, roundDown } from '../io/units.js';
 import { admissionRate } from '../rate/admission.js';
 import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
 import type { Log } from './log.js';
 import type { Precedence } from './precedence.js';
-import { headerBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
+import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 
 /** What the writer needs of whoever empties the log. */
@@ -28,8 +28,6 @@ export interface Outflow {
   hurry(): void;
 }
 
-/** Small enough that a deep queue of large writes keeps one record in flight, one ready and more on their way. */
-const LARGEST_PAYLOAD_BYTES = 2 * MiB;
 /** A slowed writer gets a record of about this much of its rate, so that its waits stay short and even. */
 const THROTTLED_RECORD_MS = 50;
 const LONGEST_THROTTLE_MS = 500;
@@ -73,7 +71,7 @@ export class LogWriter {
     private readonly precedence: Precedence,
     private readonly timeoutMs: number,
   ) {
-    this.mostPayloadBytes = Math.min(LARGEST_PAYLOAD_BYTES, log.segmentBytes / 4);
+    this.mostPayloadBytes = largestPayloadBytes(log.segmentBytes);
     const mostEntries = Math.min(MOST_ENTRIES, this.mostPayloadBytes / SLOT_BYTES);
     this.headerBytes = headerBytes(mostEntries, this.mostPayloadBytes / BLOCK_BYTES);
   }

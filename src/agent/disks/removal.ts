@@ -1,11 +1,14 @@
 /** Takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { SharedState } from '../../catalog/record.js';
+import type { DiskRecord, SharedState } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
+import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
+import { markStale } from '../mirroring/stale.js';
+import type { Tenure } from '../ownership/tenure.js';
 import { drainDisk } from './drain.js';
 import type { Host } from '../host.js';
 import { persist, storeOrReadBack } from '../outcome.js';
@@ -15,7 +18,10 @@ import type { ClusterEntry } from '../storage.js';
 import { checkMayDelete, releaseImage, releaseImages } from './image-files.js';
 import { locate } from './new-disk.js';
 
-/** Drains first. The image stays unless the request says otherwise. */
+/** A pool that hangs must not keep the image from being deleted. */
+const CLEARING_LIMIT_MS = 2000;
+
+/** The image stays, and is drained first, unless the request says to delete it. That works on a full datastore too. */
 export async function removeDisk(
   agent: ClusterAgent,
   request: RequestOf<'remove'>,
@@ -27,7 +33,7 @@ export async function removeDisk(
     const entry = await storage.readDisk(request.disk);
     const { image } = entry.record;
     refuseIfNeeded(entry.name, entry.record.shared, deleteImage);
-    await forgetDisk(agent.host, entry);
+    await (deleteImage ? forgetWithLog(agent.host, entry) : forgetDisk(agent.host, entry));
     await releaseImages(agent.host, entry, deleteImage);
     return image;
   };
@@ -40,18 +46,22 @@ export async function removeDisk(
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   refuseIfNeeded(request.disk, record.shared, deleteImage);
   if (deleteImage) await checkMayDelete(agent.host, found);
-  if (!record.owner && !mayHaveStagedWrites(record)) return finish();
+  if (!record.owner && (deleteImage ? isClosed(record) : !mayHaveStagedWrites(record))) return finish();
   return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
-    await closeDrained(agent, disk, onProgress);
+    await (deleteImage ? closeIdle(agent, disk) : closeDrained(agent, disk, onProgress));
     return finish();
   });
 }
 
 /** Leaves a disk that has no clients to nobody, with nothing staged. */
-export async function closeDrained(
+export function closeDrained(agent: ClusterAgent, disk: ClusterDisk, onProgress: ProgressListener): Promise<void> {
+  return closeIdle(agent, disk, (tenure) => drainDisk(agent.host.env.clock, tenure, onProgress));
+}
+
+async function closeIdle(
   agent: ClusterAgent,
   disk: ClusterDisk,
-  onProgress: ProgressListener,
+  beforeClosing?: (tenure: Tenure) => Promise<unknown>,
 ): Promise<void> {
   const refuseIfConnected = (): void => {
     if (disk.writers.sessions.size > 0) throw inUse(disk.name);
@@ -60,9 +70,26 @@ export async function closeDrained(
   await agent.untilIdle(disk);
   await disk.release(null, async (tenure) => {
     refuseIfConnected();
-    await drainDisk(agent.host.env.clock, tenure, onProgress);
+    await beforeClosing?.(tenure);
     refuseIfConnected();
   });
+}
+
+/** Whether every owner has ended its epoch, so that none can still be acknowledging writes. */
+function isClosed({ epochs }: DiskRecord): boolean {
+  return epochs.every(({ end, isLocal }) => end ?? isLocal);
+}
+
+/** Gives up what is staged. The copies of the log are listed as stale, so a pool that is away now is cleared later. */
+async function forgetWithLog(host: Host, entry: ClusterEntry): Promise<void> {
+  const { record } = entry;
+  if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(host, entry);
+  const { pools, stale = [] } = record.shared;
+  const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
+  const shared = { ...record.shared, stale: [...stale, ...copies] };
+  await forgetDisk(host, { ...entry, record: { ...record, epochs: [], shared } });
+  const clearing = Promise.allSettled(copies.map((copy) => markStale(host, copy)));
+  await finishesWithin(host.env.clock, CLEARING_LIMIT_MS, clearing);
 }
 
 /** Its snapshots go with it. */

@@ -109,6 +109,8 @@ export class DifferenceFile {
       return { kind: bytes ? 'write' : 'trim', offset, length, address };
     });
     await allEnded([
+      // Takes the headers' space now. On a full datastore, entries that can never be committed would block a move.
+      ...(count === 0 ? [this.device.write(0, Buffer.alloc(INDEX_POSITION))] : []),
       this.device.write(INDEX_POSITION + count * ENTRY_BYTES, index),
       ...[...pieces(0, data.length, MiB)].map(([from, length]) =>
         this.device.write(start + from, data.subarray(from, from + length)),

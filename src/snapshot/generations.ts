@@ -9,6 +9,7 @@ import type { ReadableDevice } from '../io/block-device.js';
 import { errorCode, errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { ignoreUnlessNewer } from '../io/format.js';
+import { allEnded } from '../io/parallel.js';
 import { MiB, roundDown, roundUp } from '../io/units.js';
 import { RangeSet } from '../log/range-set.js';
 import type { Range } from '../log/range-set.js';
@@ -20,6 +21,7 @@ import { SavedView } from './saved-view.js';
 
 const MOST_BYTES_PER_STEP = 8 * MiB;
 const MOST_RANGES_PER_STEP = 4096;
+const MOST_TRIMS_PER_STEP = 256;
 
 export interface Step {
   readonly isDone: boolean;
@@ -30,7 +32,11 @@ export interface Step {
 export interface Merge {
   readonly into: Snapshot;
   leftBytes: number;
+  /** The data in the deleted generation's file that nothing reads, because an earlier file has the same blocks. */
+  readonly supersededBytes: number;
   step(mostBytes: number): Promise<Step>;
+  /** Gives some of that data's space back to the datastore, which needs none. Says whether all of it is freed now. */
+  freeSuperseded(): Promise<boolean>;
 }
 
 export function wholeBlocks({ offset, length }: Range, sizeBytes: number): Range {
@@ -83,22 +89,44 @@ export class Generations {
     }
   }
 
-  /** For the oldest generation that is being deleted. With no older one, there is nothing to do. */
+  /** The last generation before one that is being deleted that stays. */
+  heirOf({ id }: Snapshot): Snapshot | undefined {
+    const all = this.list();
+    const at = all.findIndex((it) => it.id === id);
+    return all.findLast((it, other) => other < at && !it.isDeleting);
+  }
+
+  /** For any generation that is being deleted. With no older one that stays, there is nothing to do. */
   async planMerge(doomed: Snapshot): Promise<Merge | undefined> {
-    const into = this.from(doomed, -1)[0];
+    const into = this.heirOf(doomed);
     // The oldest may be deleted though its file is damaged, but a newer version's is not for this one to remove.
     const source = await (into ? this.files.find(doomed) : this.files.find(doomed).catch(ignoreUnlessNewer));
     if (!into || !source) return undefined;
-    const [kept, needed] = [await this.changedIn([into]), new RangeSet()];
+    const earlier = this.from(into).slice(0, -this.from(doomed).length);
+    // A later owner must find their blocks too, before this file gives up its own.
+    for (const snapshot of earlier) await this.settled(snapshot);
+    const [kept, needed, superseded] = [await this.changedIn(earlier), new RangeSet(), new RangeSet()];
     const view = new SavedView(this.image, this.files, doomed.sizeBytes);
     await source.forEach((extent) => {
       view.fill(source, extent);
       for (const range of kept.missing(wholeBlocks(extent, into.sizeBytes))) needed.add(range);
+      if (extent.kind !== 'write') return;
+      for (const { offset, length } of kept.find(extent.offset, extent.length))
+        superseded.add({ offset: extent.address + offset - extent.offset, length });
     });
+    const unfreed = superseded.find();
     let offset = 0;
     const merge: Merge = {
       into,
       leftBytes: sum(needed.find(), (range) => range.length),
+      supersededBytes: sum(unfreed, (range) => range.length),
+      freeSuperseded: async () => {
+        // A view that was opened before the merge began may still read those blocks from this file.
+        for (const view of this.viewsOver(doomed)) this.closeView(view);
+        const due = unfreed.splice(-MOST_TRIMS_PER_STEP);
+        await this.files.change(source, () => allEnded(due.map((it) => source.device.trim(it.offset, it.length))));
+        return unfreed.length === 0;
+      },
       step: async (mostBytes) => {
         const ranges = needed.find(offset, Infinity, MOST_RANGES_PER_STEP);
         const done = ranges.length > 0 ? await this.save(into, view, ranges, mostBytes) : undefined;
@@ -196,9 +224,9 @@ export class Generations {
     return next < 0 ? chain : chain.slice(0, next);
   }
 
-  private from({ id }: Snapshot, shift = 0): Snapshot[] {
+  private from({ id }: Snapshot): Snapshot[] {
     const all = this.list();
     const at = all.findIndex((it) => it.id === id);
-    return at < 0 || at + shift < 0 ? [] : all.slice(at + shift);
+    return at < 0 ? [] : all.slice(at);
   }
 }

@@ -4,7 +4,7 @@ import { datastoresOf, routingOf } from '../../catalog/routing.js';
 import type { Part } from '../../catalog/routing.js';
 import { changeMirror, changeSnapshots, findMove } from '../../catalog/snapshots.js';
 import type { History, Move, Snapshot } from '../../catalog/snapshots.js';
-import type { RestMs } from '../../io/chore.js';
+import type { Chore, RestMs } from '../../io/chore.js';
 import { sum } from '../../rate/share.js';
 import { THROTTLED_REST_MS } from '../../rate/throttle.js';
 import type { Throttle } from '../../rate/throttle.js';
@@ -12,6 +12,7 @@ import type { DifferenceFile } from '../../snapshot/difference-file.js';
 import type { DifferenceFiles } from '../../snapshot/difference-files.js';
 import type { Keeper, Share } from '../snapshots/keeper.js';
 import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshots/side-images.js';
+import { SpaceGate } from '../snapshots/space-gate.js';
 import { cutToSize } from './targets.js';
 
 export class Relocation {
@@ -21,11 +22,20 @@ export class Relocation {
   hasSwitched = false;
   /** Of the difference files. */
   leftBytes = 0;
+  private readonly chore: Chore;
+  private readonly spaceGate: SpaceGate;
   private run: { id: string; twins: DifferenceFiles; share: Share } | undefined;
 
   constructor(private readonly keeper: Keeper) {
     this.directory = differenceDirectory(keeper.host, keeper.entry, keeper.disk.parts.image);
-    keeper.addChore('end a move', () => this.step());
+    this.spaceGate = new SpaceGate(keeper.host);
+    this.chore = keeper.addChore('end a move', () => this.step());
+  }
+
+  /** Why the move does not get on. Other work, such as a deletion that waits for space, may fail without harm to it. */
+  get failure(): Chore['failure'] {
+    const move = findMove(this.keeper.history.current);
+    return (move && this.keeper.pairs.get(move.id)?.chore.failure) ?? this.chore.failure;
   }
 
   async close(): Promise<void> {
@@ -53,6 +63,7 @@ export class Relocation {
       share: this.keeper.addThrottle(datastore),
     });
     if (run.share.throttle.isInDebt) return THROTTLED_REST_MS;
+    if (this.chore.failure) await this.spaceGate.pass([move], this.chore.failure.message);
     // Listed before they are made, so that whoever ends the move knows of them.
     await history.change((now) => {
       const listed = findMove(now)?.files ?? [];

@@ -1,5 +1,6 @@
 /** An owner's side of a disk's snapshots and mirror copies. `docs/architecture.md` says how the parts keep them right. */
 import type { SharedState } from '../../catalog/record.js';
+import { routingOf } from '../../catalog/routing.js';
 import { changeSnapshots, isAttached, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../../catalog/snapshots.js';
 import type { PacedDisk } from '../../cluster/pacing.js';
@@ -26,6 +27,7 @@ import { Deletion } from './deletion.js';
 import { Pair } from './pair.js';
 import { Restoration } from './restoration.js';
 import { openGenerations } from './side-images.js';
+import { SpaceGate } from './space-gate.js';
 import { StoredHistory } from './stored-history.js';
 import { Views } from './views.js';
 
@@ -56,6 +58,7 @@ export class Keeper implements Escort {
   progressAtMs = 0;
   private readonly chores = new Set<Chore>();
   private readonly changed: Signal;
+  private readonly spaceGate: SpaceGate;
   private isStarted = false;
 
   /** @param settings gives the disk's as they are now */
@@ -68,6 +71,7 @@ export class Keeper implements Escort {
     const { lease } = disk.log;
     this.name = entry.name;
     this.changed = new Signal(host.env.clock);
+    this.spaceGate = new SpaceGate(host);
     this.history = new StoredHistory(host, entry, lease, fitted(entry.record.shared.history ?? NO_HISTORY, disk));
     this.generations = openGenerations(host, entry, disk.parts.image, lease, () => this.history.current.snapshots);
     this.views = new Views(this);
@@ -123,7 +127,9 @@ export class Keeper implements Escort {
     return sequence;
   }
 
-  beforeRound({ records, operations }: Transfer): Promise<Step> {
+  async beforeRound({ records, operations }: Transfer): Promise<Step> {
+    const { failure, isOutOfSpace } = this.disk.destager;
+    if (isOutOfSpace) await this.spaceGate.pass(routingOf(this.entry.record).parts, failure);
     return this.generations.preserve(records[0]!.sequence, operations);
   }
 

@@ -16,6 +16,7 @@ import { CopyImage } from './copy-image.js';
 import { registerCopy } from './copy-disk.js';
 import type { Keeper } from './keeper.js';
 import { Shares } from './shares.js';
+import { SpaceGate } from './space-gate.js';
 
 /** While its guest is writing, a move rests this many times as long as each step took. */
 const RESTS_PER_STEP = 7;
@@ -24,6 +25,7 @@ const LONGEST_REST_MS = 1000;
 export class Pair {
   readonly chore: Chore;
   private readonly image: CopyImage;
+  private readonly spaceGate: SpaceGate;
   /** Where the copy has its pages. For a move, only those that change files, and also where they come from. */
   private readonly routes: { arriving: Routing; leaving?: Routing };
   /** `until` is the snapshot that it reads, in place of the image. */
@@ -40,6 +42,7 @@ export class Pair {
     const { move, name } = this.mirror;
     this.routes = move ? compareRoutings(routingOf(keeper.entry.record), move) : { arriving: unspanned(this.mirror) };
     this.image = new CopyImage(keeper, this.routes.arriving, this.mirror);
+    this.spaceGate = new SpaceGate(keeper.host);
     this.chore = keeper.addChore(move ? 'move the image' : `keep mirror ${name}`, () => this.step());
   }
 
@@ -148,6 +151,7 @@ export class Pair {
     const throttle = this.throttles.copying;
     throttle.expect(this.chore.failure ? 0 : mirror.sizeBytes - this.copiedBytes);
     if (throttle.isInDebt) return THROTTLED_REST_MS;
+    if (this.chore.failure) await this.spaceGate.pass(this.routes.arriving.parts, this.chore.failure.message);
     // Outside the source's lock, where a datastore that hangs holds nothing up.
     await this.image.use(() => Promise.resolve());
     const { run } = this;

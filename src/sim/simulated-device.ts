@@ -1,3 +1,5 @@
+import { constants } from 'node:os';
+import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 import { checkRange, DATA } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import { ignore, IoError } from '../io/errors.js';
@@ -70,6 +72,11 @@ export class SimulatedDevice implements BlockDevice {
   }
 }
 
+/** Where Node has no name for an errno, as for EDQUOT and ESTALE, the error has the shape that Node then gives it. */
 export function throwIfFailed(code: string | undefined): void {
-  if (code) throw new IoError(code, `${code}: simulated failure`);
+  if (!code) return;
+  const errno = -constants.errno[code as keyof typeof constants.errno];
+  if (Number.isNaN(errno) || getSystemErrorMap().has(errno)) throw new IoError(code, `${code}: simulated failure`);
+  const name = getSystemErrorName(errno);
+  throw Object.assign(new Error(`${name}: ${name}, simulated`), { errno, code: name });
 }

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { newCopy } from '../../dist/agent/mirroring/spares.js';
 import { sleep } from '../../dist/io/clock.js';
-import { IoError } from '../../dist/io/errors.js';
 import { KiB } from '../../dist/io/units.js';
+import { throwIfFailed } from '../../dist/sim/simulated-device.js';
 import { Scene } from '../soak/scene.js';
 import { drain } from '../soak/steps.js';
 import { failureOf } from '../support/seeds.js';
@@ -16,7 +16,7 @@ function setQuota({ site }, pool, quotaBytes, canAllocate = true) {
   const charge = (path, endBytes) => {
     const others = [...site.volume.names].filter(([name]) => name !== path && isCounted(name));
     const usedBytes = others.reduce((sum, [, node]) => sum + (node.bytes?.length ?? 0), 0);
-    if (usedBytes + endBytes > quotaBytes) throw new IoError('EDQUOT', 'disk quota exceeded');
+    if (usedBytes + endBytes > quotaBytes) throwIfFailed('EDQUOT');
   };
   for (const { agent } of site.hosts) {
     const { files } = agent.host.storage.pool(pool).env;

@@ -80,7 +80,7 @@ async function makeLone(box) {
   await guests.change('vm', 4);
   await second.kill();
   await checkDirty(box, 'vm.raw');
-  return { manifest: guests.manifest, names: ['vm.raw', 'vm.raw.forebay', 'state'] };
+  return { manifest: guests.manifest, names: ['vm.raw', 'vm.raw.forebay', 'vm.raw.forebay-records', 'state'] };
 }
 
 async function makeCluster(box) {
@@ -139,6 +139,7 @@ async function makeCluster(box) {
 /** The host's name, process ids and the kernel's numbers for files mean nothing elsewhere. */
 function anonymise(content) {
   if (content.disk?.owner) Object.assign(content.disk.owner, { pid: 1 }, !content.disk.shared && { host: 'a' });
+  for (const name of Object.keys(content.disk?.imageIdentities ?? {})) content.disk.imageIdentities[name] = '';
   if (content.log) content.log.handle = null;
   if (content.file) content.file = { handle: null, device: 0 };
 }

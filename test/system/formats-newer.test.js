@@ -37,7 +37,7 @@ function raise(frame) {
   frame.writeUInt32BE(crc32(frame.subarray(4, 56 + frame.readUInt32BE(52))), 0);
 }
 
-const newerDocument = (path) => writeFileSync(path, '{ "format": 2, "laidOut": "otherwise" }');
+const newerDocument = (path) => writeFileSync(path, '{ "format": 3, "laidOut": "otherwise" }');
 const newerFrames = (kind) => (path) => editBytes(path, (bytes) => framesIn(bytes, kind).forEach(raise));
 const newerRecord = (index) => (path) =>
   editBytes(path, (bytes) =>

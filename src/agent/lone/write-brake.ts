@@ -10,8 +10,11 @@ import { sum } from '../../rate/share.js';
 
 /** Writers may add this part of the work that destaging does. A drain then takes half as long again as without them. */
 const WRITERS_SHARE = 1 / 3;
-/** A slow datastore spends about as long on each call as on this many bytes. So small writes are not taken as free. */
-const CALL_COST_BYTES = 256 * KiB;
+/**
+ * Each call counts as this many bytes more. A backlog of large writes does not show what a small one costs the
+ * datastore: with a high latency, it costs as much as a large one, and too many of them would prolong the drain.
+ */
+const CALL_COST_BYTES = 128 * KiB;
 /** Writers that were idle cannot save up more than this. */
 const MOST_CREDIT_BYTES = 16 * MiB;
 

@@ -8,6 +8,7 @@ import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
+import { areDifferent, identifyMount } from '../io/image-identity.js';
 import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
 import { shellWords } from '../io/shell.js';
 import { notesDirectory } from './lone/staging-note.js';
@@ -34,6 +35,17 @@ export async function checkMounted(env: Environment, directory: string, isNew: b
   }
 }
 
+/** Before an image is created: the one that the caller expects may lie on the file system that was mounted here before. */
+export async function checkSameFileSystem(env: Environment, directory: string): Promise<void> {
+  const point = mountOf(await followLinks(directory), readMounts()).path;
+  const noted = (await readIfThere(env, notePath(point)))?.split('\n').at(-2);
+  if (!noted || !areDifferent(noted, await identifyMount(point))) return;
+  throw new ForebayError(
+    `another file system is mounted at ${point} than this host last used, so no image is made in ${directory}. Nothing ` +
+      `was changed.\nMount the right one and try again. If this one replaces it, run: ${shellWords('rm', notePath(point))}`,
+  );
+}
+
 /** Remembers the mount that a directory lies on. A failure is logged, since the storage itself is fit for use. */
 export async function noteMount(env: Environment, directory: string): Promise<void> {
   try {
@@ -42,9 +54,10 @@ export async function noteMount(env: Environment, directory: string): Promise<vo
     const point = mountOf(path, mounts).path;
     // A note on the mount itself would be missing along with it.
     if (point === '/' || point === mountOf(notes, mounts).path) return;
-    if ((await readIfThere(env, notePath(point))) !== undefined) return;
+    const text = `${point}\n${await identifyMount(point)}\n`;
+    if ((await readIfThere(env, notePath(point))) === text) return;
     await makeDurableDirectory(env.files, dirname(notePath(point)));
-    await env.files.writeText(notePath(point), `${point}\n`);
+    await env.files.writeText(notePath(point), text);
     await env.files.syncDirectory(dirname(notePath(point)));
   } catch (error) {
     env.logger.warn(
@@ -60,7 +73,7 @@ export async function checkLocalPool(env: Environment, path: string): Promise<vo
   await noteMount(env, path);
 }
 
-/** The note's name is all that counts. Its text is for the operator. */
+/** A note has two lines: the mount point, and the identity of its file system. */
 function notePath(mountPoint: string): string {
   return join(notesDirectory(), 'mounts', createHash('sha256').update(mountPoint).digest('hex').slice(0, 16));
 }

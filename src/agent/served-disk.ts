@@ -16,7 +16,7 @@ import { FileDevice } from '../io/file-device.js';
 import { formatSize, GiB } from '../io/units.js';
 import { cacheDirectory, readPoolId } from '../log/pool.js';
 import { createImage, openImage, refuseUnlessRaw } from './image.js';
-import { checkMounted, noteMount } from './known-mounts.js';
+import { checkMounted, checkSameFileSystem, noteMount } from './known-mounts.js';
 import { DiskLock } from './lone/disk-lock.js';
 import { catalogBeside } from './lone/lone-disk.js';
 import type { LoneDisk } from './lone/lone-disk.js';
@@ -157,6 +157,7 @@ async function openOrCreate(env: Environment, { source }: LoneDisk, settings: Op
   if (!source.exists) {
     if (sizeBytes === undefined)
       throw new UsageError(`${source.name} does not exist. To create it, add a size: --size 20G`);
+    await checkSameFileSystem(env, dirname(source.name));
     await createImage(env, source.name, sizeBytes);
   }
   const image = await openImage(env, source, settings.ioTimeoutMs);

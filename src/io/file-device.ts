@@ -19,9 +19,6 @@ export interface Image extends BlockDevice {
   readonly identities?: Readonly<Record<string, string>>;
 }
 
-/** No longer used: calls are bounded for each device. */
-export class DatastoreThreads {}
-
 /** A raw image in a file or on a block device, locked against QEMU and its tools while it is open. */
 export class FileDevice implements Image {
   readonly concurrency = 64;

@@ -13,7 +13,6 @@ import { areDifferent, identify } from './image-identity.js';
 import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone, unlockImage } from './image-locks.js';
 
 export interface Sharing {
-  readonly threads?: unknown;
   /** The block devices of one datastore share one limit on calls. Files share that of their file system. */
   readonly datastore?: string;
   readonly diskId: string;

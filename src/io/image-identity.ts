@@ -4,12 +4,14 @@
  */
 import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
-import { readFile, realpath } from './bounded-fs.js';
+import { readFile, realpath, statfs } from './bounded-fs.js';
 import { Descriptor } from './descriptor.js';
 import { errorCode } from './errors.js';
 import { formatDevice } from './mounts.js';
 
 type Facts = Record<string, string | undefined>;
+
+const TMPFS = 0x01021994;
 
 /** The `statfs` types whose inode numbers are stored, and so are the same after a remount and on every host. */
 const STORES_INODE_NUMBERS = new Set(
@@ -19,7 +21,7 @@ const STORES_INODE_NUMBERS = new Set(
     btrfs: 0x9123683e,
     zfs: 0x2fc12fc1,
     f2fs: 0xf2f52010,
-    tmpfs: 0x01021994,
+    tmpfs: TMPFS,
     nfs: 0x6969,
     ceph: 0x00c36400,
     gfs2: 0x01161970,
@@ -45,6 +47,11 @@ export async function identifyDevice(directory: string): Promise<string> {
   const start = await readFact(join(directory, 'start'));
   const disk = start === undefined ? directory : dirname(await realpath(directory));
   return encode({ ...(await describeDisk(disk)), start: start ?? '0' });
+}
+
+/** A file system's identity is that of its root directory. One in memory is new at each boot, and has none. */
+export async function identifyMount(mountPoint: string): Promise<string> {
+  return (await statfs(mountPoint)).type === TMPFS ? '' : encode(await describePath(mountPoint));
 }
 
 export function areDifferent(first: string, second: string): boolean {
@@ -80,9 +87,13 @@ async function describeDisk(directory: string): Promise<Facts> {
   return { [kind]: 'unknown' };
 }
 
-async function describeBackingFile(path: string): Promise<Facts> {
+async function describePath(path: string): Promise<Facts> {
   const file = await unlessUnknown(Descriptor.open(path, O_PATH, { use: 'image' }));
-  const facts = file ? await describeFile(file).finally(() => file.close()) : {};
+  return file ? describeFile(file).finally(() => file.close()) : {};
+}
+
+async function describeBackingFile(path: string): Promise<Facts> {
+  const facts = await describePath(path);
   return facts.inode === undefined ? { [onThisHost('path')]: path } : facts;
 }
 

@@ -82,7 +82,7 @@ describe('failing storage', () => {
           for (; ; next++) await write(next);
         })(),
       ),
-    ).to.include({ code: 'EIO' });
+    ).to.include({ code: 'ENOSPC' });
     for (let i = 0; i < next; i++)
       expect((await client.read(i * MiB, MiB)).every((byte) => byte === i + 1)).to.equal(true);
     expect((await box.diskStatus()).destageError).to.match(/ENOSPC/);

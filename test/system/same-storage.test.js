@@ -85,6 +85,10 @@ describe('storage that is not what it was', () => {
         expect(readdirSync(box.path(name))).to.deep.equal([]);
       });
     }
+    await box.asRoot('mount', '-t', 'tmpfs', 'wrong', 'slow');
+    await expectRefusal(box, 1, /another file system is mounted at/, 'serve', ...args).finally(() =>
+      box.asRoot('umount', 'slow'),
+    );
     for (const name of ['vm.raw', 'vm.raw.forebay']) rmSync(box.path('slow', name), { recursive: true });
     await box.serve(...args);
   });

@@ -49,9 +49,10 @@ export async function identifyDevice(directory: string): Promise<string> {
   return encode({ ...(await describeDisk(disk)), start: start ?? '0' });
 }
 
-/** A file system's identity is that of its root directory. One in memory is new at each boot, and has none. */
+/** A file system's identity is its type and its root directory. One in memory has a new root at each boot. */
 export async function identifyMount(mountPoint: string): Promise<string> {
-  return (await statfs(mountPoint)).type === TMPFS ? '' : encode(await describePath(mountPoint));
+  const { type } = await statfs(mountPoint);
+  return encode({ type: String(type), ...(type !== TMPFS && (await describePath(mountPoint))) });
 }
 
 export function areDifferent(first: string, second: string): boolean {

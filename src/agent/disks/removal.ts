@@ -1,13 +1,13 @@
 /** Takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { DiskRecord, SharedState } from '../../catalog/record.js';
+import type { DiskRecord, SharedState, StaleCopy } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { logDirectory } from '../../log/pool.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
-import { markStale } from '../mirroring/stale.js';
 import type { Tenure } from '../ownership/tenure.js';
 import { drainDisk } from './drain.js';
 import type { Host } from '../host.js';
@@ -29,10 +29,15 @@ export async function removeDisk(
 ): Promise<string> {
   const { storage } = agent.host;
   const { deleteImage } = request;
+  const check = ({ name, record: { shared } }: ClusterEntry): void => {
+    // A restore that has filled the datastore never ends, and does not matter once the image is to go.
+    const history = deleteImage && shared.history ? { ...shared.history, restoring: undefined } : shared.history;
+    refuseIfNeeded(name, { ...shared, history }, deleteImage);
+  };
   const finish = async (): Promise<string> => {
     const entry = await storage.readDisk(request.disk);
     const { image } = entry.record;
-    refuseIfNeeded(entry.name, entry.record.shared, deleteImage);
+    check(entry);
     await (deleteImage ? forgetWithLog(agent.host, entry) : forgetDisk(agent.host, entry));
     await releaseImages(agent.host, entry, deleteImage);
     return image;
@@ -44,7 +49,7 @@ export async function removeDisk(
   }
   if (record.id !== (request.id ?? record.id))
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
-  refuseIfNeeded(request.disk, record.shared, deleteImage);
+  check(found);
   if (deleteImage) await checkMayDelete(agent.host, found);
   if (!record.owner && (deleteImage ? isClosed(record) : !mayHaveStagedWrites(record))) return finish();
   return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
@@ -88,8 +93,11 @@ async function forgetWithLog(host: Host, entry: ClusterEntry): Promise<void> {
   const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
   const shared = { ...record.shared, stale: [...stale, ...copies] };
   await forgetDisk(host, { ...entry, record: { ...record, epochs: [], shared } });
-  const clearing = Promise.allSettled(copies.map((copy) => markStale(host, copy)));
-  await finishesWithin(host.env.clock, CLEARING_LIMIT_MS, clearing);
+  const clear = async ({ pool, logId }: StaleCopy): Promise<void> => {
+    const { env, path } = host.storage.pool(pool);
+    await env.files.remove(logDirectory(path, record.cluster, logId));
+  };
+  await finishesWithin(host.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(copies.map(clear)));
 }
 
 /** Its snapshots go with it. */

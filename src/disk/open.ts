@@ -190,7 +190,8 @@ async function homeInOnePool(
   const isStaged = mayHaveStagedWrites(record);
   if (isStaged) await findLog(env, place, previous, poolPath);
   const logId = isStaged ? (record.pools[0]?.logId ?? record.logId) : env.randomId();
-  const pool = { id: await ensurePool(env, poolPath), path: storedPoolPath(place.catalog, poolPath) };
+  const id = isStaged ? record.pools[0]!.id : await ensurePool(env, poolPath);
+  const pool = { id, path: storedPoolPath(place.catalog, poolPath) };
   const directory = logDirectory(poolPath, record.cluster, logId);
   let entry = previous;
   return {

@@ -45,6 +45,11 @@ export function decodeDocument<T>(
   return data;
 }
 
+/** For a rebuild, to which a damaged document is as good as a lost one. Any other failure to read it stops the rebuild. */
+export function orDamaged(error: unknown): undefined {
+  if (!(error instanceof DamagedDocumentError)) throw error;
+}
+
 export function parseJson(text: string): unknown {
   try {
     return JSON.parse(text);

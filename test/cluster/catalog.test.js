@@ -94,6 +94,9 @@ describe('a cluster whose catalog is misplaced', () => {
     expect(waiting.stdout)
       .to.match(/vm: it is not restored.*--without-pool ssd/)
       .and.match(/old: .*no record/);
+    await cluster.launch('a');
+    await stop();
+    expect(existsSync(box.path('ssd')), 'a pool was made under the mount point').to.equal(false);
     const without = await rebuild('--yes', '--without-pool', 'ssd');
     expect(without.status).to.equal(1);
     expect(without.stdout).to.match(/vm: its record is restored, but the log .* was not found.*--discard-staged/);

@@ -14,6 +14,7 @@ import { LogOwners } from '../../log/later-epochs.js';
 import type { Config } from '../config/config.js';
 import type { ClusterEntry, Storage } from '../storage.js';
 import type { SharedPool } from './backup-places.js';
+import { findMarkedImages } from './marked-images.js';
 
 export class CatalogGuard {
   private readonly logOwners = new Map<string, LogOwners>();
@@ -33,7 +34,7 @@ export class CatalogGuard {
       return heartbeats.length > 0 ? [path] : [];
     });
     const inDatastores = this.datastorePaths.map(async (path) =>
-      (await storage.backupPlaces.findInDatastore(path)).length > 0 ? [path] : [],
+      (await findMarkedImages(this.env.files, path, config.cluster)).length > 0 ? [path] : [],
     );
     const looking = Promise.all([...looks, ...inDatastores]);
     if (!(await finishesWithin(this.env.clock, config.ioTimeoutMs, looking)))

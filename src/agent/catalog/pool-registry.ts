@@ -26,13 +26,15 @@ export class PoolRegistry {
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */
   async check({ name, path, env }: { name: string; path: string; env: Environment }): Promise<string> {
-    if ((await this.read(name)) === undefined) {
+    let listed = await this.read(name);
+    if (listed === undefined) {
       await this.identity.checkPresent();
       const id = await ensurePool(env, path);
       await this.additions.take(() => this.refuseTwin(name, id).then(() => this.add(name, id)));
+      listed = await this.read(name);
     }
     const found = await readPoolId(env.files, path);
-    if (found !== undefined && found === (await this.read(name))) {
+    if (found !== undefined && found === listed) {
       this.ids.set(name, found);
       return found;
     }

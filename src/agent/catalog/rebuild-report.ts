@@ -1,9 +1,7 @@
 /** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
-import type { Catalog, CatalogEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { DiskRecord } from '../../catalog/record.js';
 import type { DiskPlace } from '../../disk/claim.js';
-import { DamagedDocumentError } from '../../io/document.js';
 import { unlessMissing } from '../../io/errors.js';
 import type { Files } from '../../io/files.js';
 import { epochName } from '../../log/layout.js';
@@ -43,14 +41,6 @@ export function describeRestored(name: string, record: DiskRecord): RestoredDisk
   const { history, removed = false } = record.shared ?? {};
   const snapshots = history?.snapshots.filter((it) => !it.isDeleting).length ?? 0;
   return { name, image: record.image, hasStagedWrites: mayHaveStagedWrites(record), snapshots, removed };
-}
-
-/** A record that is damaged counts as lost. Any other failure to read it stops the rebuild. */
-export function readRecordOrDamage(catalog: Catalog, key: string): Promise<CatalogEntry | undefined> {
-  return catalog.read(key).catch((error: unknown) => {
-    if (!(error instanceof DamagedDocumentError)) throw error;
-    return undefined;
-  });
 }
 
 /** @param poolPaths where the record's pools are now, in their order; `undefined` for one that is gone */

@@ -1,16 +1,18 @@
 /** Gathers what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
 import { join } from 'node:path';
-import { listBackups, listIfThere, readBackup } from '../../catalog/backup-files.js';
+import { listBackups, readBackup } from '../../catalog/backup-files.js';
 import type { Backup } from '../../catalog/backup-files.js';
 import { Catalog } from '../../catalog/catalog.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
-import { DamagedDocumentError } from '../../io/document.js';
+import { orDamaged } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
+import { unlessMissing } from '../../io/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
 import type { Config } from '../config/config.js';
 import { clusterMarkBeside } from '../lone/pairing.js';
 import type { ClusterEntry, Storage } from '../storage.js';
+import { findMarkedImages } from './marked-images.js';
 import type { Problem } from './rebuild-report.js';
 
 export interface Inventory {
@@ -29,14 +31,13 @@ export async function takeInventory(
   env: Environment,
   config: Config,
   { backupPlaces, catalog: { path: catalogPath } }: Storage,
-  lostPools: readonly string[],
 ): Promise<Inventory> {
   const catalog = new Catalog(env, catalogPath);
   const names = await catalog.names();
   const poolIds = new Map<string, string>();
   const logs: Inventory['logs'][number][] = [];
   const found: Backup[] = [];
-  for (const pool of backupPlaces.pools.filter(({ name }) => !lostPools.includes(name))) {
+  for (const pool of backupPlaces.pools) {
     const id = await readPoolId(env.files, pool.path);
     if (id === undefined) continue;
     poolIds.set(pool.name, id);
@@ -91,6 +92,25 @@ export async function readNewest(
   return { name, version: newest!.version, record: best.record } as ClusterEntry;
 }
 
+/** Storage that is not there may hold disks of which nothing else knows. */
+export async function findAbsentStorage(
+  { files }: Environment,
+  { datastores, pools }: Config,
+  { poolIds }: Inventory,
+  lostPools: readonly string[],
+): Promise<Problem[]> {
+  const problems: string[] = [];
+  for (const [name, { path, isLocal }] of Object.entries(pools)) {
+    if (isLocal || poolIds.has(name) || lostPools.includes(name)) continue;
+    problems.push(`pool "${name}" is not at ${path}. Mount it and run this again, or add: --without-pool ${name}`);
+  }
+  for (const [name, { path }] of Object.entries(datastores)) {
+    if (path === undefined || (await unlessMissing(files.list(path)))) continue;
+    problems.push(`datastore "${name}" is not at ${path}. Mount it and run this again.`);
+  }
+  return problems.map((problem) => ({ disk: null, problem }));
+}
+
 /** Logs and images of this cluster that belong to none of its disks. Records have no backups at format level 1. */
 export async function findUnaccounted(
   { files }: Environment,
@@ -108,16 +128,13 @@ export async function findUnaccounted(
       shared?.removed ? [] : [name, ...(shared?.history?.mirrors.map((it) => it.disk) ?? [])],
     ),
   );
-  const suffix = clusterMarkBeside('');
   for (const directory of datastorePaths(config)) {
-    for (const name of (await listIfThere(files, directory)).filter((it) => it.endsWith(suffix))) {
-      const mark = join(directory, name);
-      const [, disk, cluster] = /^disk ([^\s,]+).* in cluster (\S+)/.exec(await files.readText(mark)) ?? [];
-      if (cluster !== config.cluster || disks.has(disk!)) continue;
+    for (const { disk, image } of await findMarkedImages(files, directory, config.cluster)) {
+      if (disks.has(disk)) continue;
       const problem =
-        `${mark.slice(0, -suffix.length)} is its image, but ${why} To use the image as it is, without any writes ` +
-        `that were staged and without its snapshots, delete ${mark} and run forebay disk add.`;
-      problems.push({ disk: disk!, problem });
+        `${image} is its image, but ${why} To use the image as it is, without any writes that were staged and ` +
+        `without its snapshots, delete ${clusterMarkBeside(image)} and run forebay disk add.`;
+      problems.push({ disk, problem });
     }
   }
   return problems;
@@ -129,10 +146,6 @@ async function readFirstWhole(backups: readonly Backup[]): Promise<Omit<CatalogE
     if (record) return { version: backup.version, record };
   }
   return undefined;
-}
-
-function orDamaged(error: unknown): undefined {
-  if (!(error instanceof DamagedDocumentError)) throw error;
 }
 
 function datastorePaths({ datastores }: Config): string[] {

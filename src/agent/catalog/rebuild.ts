@@ -4,6 +4,7 @@ import type { CatalogEntry } from '../../catalog/catalog.js';
 import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
+import { orDamaged } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import { FORMAT_VERSION } from '../../io/format.js';
@@ -13,9 +14,9 @@ import type { Platform } from '../platform.js';
 import { decideGroup } from '../snapshots/decisions.js';
 import { Storage } from '../storage.js';
 import type { ClusterEntry } from '../storage.js';
-import { describeRestored, findLogProblems, readRecordOrDamage } from './rebuild-report.js';
+import { describeRestored, findLogProblems } from './rebuild-report.js';
 import type { Problem, Rebuild } from './rebuild-report.js';
-import { findUnaccounted, readNewest, takeInventory } from './rebuild-sources.js';
+import { findAbsentStorage, findUnaccounted, readNewest, takeInventory } from './rebuild-sources.js';
 import type { Inventory } from './rebuild-sources.js';
 
 type ClusterRecord = ClusterEntry['record'];
@@ -38,15 +39,15 @@ export async function planRebuild(
 ): Promise<Rebuild> {
   const storage = new Storage(env, config, platform);
   for (const name of lostPools) storage.pool(name);
-  await refuseWhileServed(env, config, storage, lostPools);
-  const inventory = await takeInventory(env, config, storage, lostPools);
+  await refuseWhileServed(env, config, storage);
+  const inventory = await takeInventory(env, config, storage);
   const site = { env, config, platform, storage, inventory, lostPools };
   const current: CatalogEntry[] = [];
   const restored: ClusterEntry[] = [];
   const refused: ClusterEntry[] = [];
-  const problems: Problem[] = [];
+  const problems = await findAbsentStorage(env, config, inventory, lostPools);
   for (const [name, backups] of inventory.backups) {
-    const known = await readRecordOrDamage(inventory.catalog, name);
+    const known = await inventory.catalog.read(name).catch(orDamaged);
     if (known && known.version >= (backups[0]?.version ?? 0)) {
       current.push(known);
       continue;
@@ -67,9 +68,9 @@ export async function planRebuild(
       problems,
     },
     async apply() {
-      await refuseWhileServed(env, config, storage, lostPools);
+      await refuseWhileServed(env, config, storage);
       await restoreIdentity(site, restored.length > 0);
-      await restorePools(site);
+      await restorePools(site, [...restored, ...refused]);
       await restoreDecisions(storage, [...current, ...restored]);
       for (const { name, record, version } of restored) await storage.catalog.restore(name, record, version);
     },
@@ -77,13 +78,8 @@ export async function planRebuild(
 }
 
 /** The hosts' locks may have been lost with the catalog, so their heartbeats decide. */
-async function refuseWhileServed(
-  env: Environment,
-  { cluster }: Config,
-  storage: Storage,
-  lostPools: readonly string[],
-): Promise<void> {
-  const pools = storage.backupPlaces.pools.filter(({ name }) => !lostPools.includes(name));
+async function refuseWhileServed(env: Environment, { cluster }: Config, storage: Storage): Promise<void> {
+  const { pools } = storage.backupPlaces;
   const beating = await watchHeartbeats(env, [storage.catalog.path, ...pools.map(({ path }) => path)], cluster);
   const serving = [...new Set(beating.filter(({ disks }) => disks > 0).map(({ id }) => id))];
   if (serving.length === 0) return;
@@ -154,11 +150,21 @@ async function restoreIdentity({ storage: { identity } }: Site, hasBackups: bool
   if (hasBackups && identity.level < FORMAT_VERSION) await identity.raiseLevel();
 }
 
-async function restorePools({ inventory, lostPools, storage }: Site): Promise<void> {
-  const { poolRegistry } = storage;
-  for (const name of lostPools) await poolRegistry.replace(name, undefined);
-  for (const [name, id] of inventory.poolIds)
-    if ((await poolRegistry.read(name).catch(() => 'unreadable')) !== id) await poolRegistry.replace(name, id);
+async function restorePools(
+  { env, inventory, lostPools, storage }: Site,
+  entries: readonly CatalogEntry[],
+): Promise<void> {
+  const { backupPlaces, poolRegistry } = storage;
+  for (const { name } of backupPlaces.pools) {
+    const listed = await poolRegistry.read(name).catch(orDamaged);
+    const recorded = entries
+      .map(({ record }) => record.pools[record.shared?.pools.indexOf(name) ?? -1]?.id)
+      .find(Boolean);
+    // A pool that is only unmounted needs an entry too, or an agent would make a new one under its mount point.
+    const ifAbsent = lostPools.includes(name) ? undefined : (recorded ?? listed ?? env.randomId());
+    const id = inventory.poolIds.get(name) ?? ifAbsent;
+    if (id === undefined || id !== listed) await poolRegistry.replace(name, id);
+  }
 }
 
 /** A group that one disk has stored as committed is so for all. Any other is called off by the next owners. */

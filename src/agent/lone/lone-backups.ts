@@ -4,7 +4,7 @@ import { BESIDE_IMAGE_SUFFIX, listBackups, readBackup } from '../../catalog/back
 import type { Backup } from '../../catalog/backup-files.js';
 import type { BackupPlace } from '../../catalog/backups.js';
 import type { DiskRecord } from '../../catalog/record.js';
-import { DamagedDocumentError } from '../../io/document.js';
+import { orDamaged } from '../../io/document.js';
 import { errorCode } from '../../io/errors.js';
 import type { Files } from '../../io/files.js';
 import type { ImageSource } from '../image.js';
@@ -22,7 +22,7 @@ export async function readNewestBackup(place: BackupPlace): Promise<(Backup & { 
     } catch (error) {
       // A running server has replaced it.
       if (errorCode(error) === 'ENOENT') return readNewestBackup(place);
-      if (!(error instanceof DamagedDocumentError)) throw error;
+      orDamaged(error);
     }
   }
   return undefined;

@@ -1,9 +1,10 @@
 /** `forebay catalog rebuild` for a disk of `forebay serve`. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { lockDisk } from '../../disk/claim.js';
+import { orDamaged } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, UsageError } from '../../io/errors.js';
-import { describeRestored, findLogProblems, readRecordOrDamage } from '../catalog/rebuild-report.js';
+import { describeRestored, findLogProblems } from '../catalog/rebuild-report.js';
 import type { Rebuild } from '../catalog/rebuild-report.js';
 import { readNewestBackup } from './lone-backups.js';
 import type { LoneDisk } from './lone-disk.js';
@@ -15,7 +16,7 @@ export async function planLoneRebuild(env: Environment, place: LoneDisk): Promis
   if (await catalog.isLocked(key))
     throw new ForebayError(`disk ${name} is being served. Nothing was changed. Stop its server first.`);
   const backup = await readNewestBackup(backupPlace);
-  const known = await readRecordOrDamage(catalog, key);
+  const known = await catalog.read(key).catch(orDamaged);
   const report = { catalog: catalog.path, restored: [], current: [], problems: [] };
   const apply = (): Promise<void> => Promise.resolve();
   if (known && (known.record.id !== backup?.record.id || known.version >= backup.version))

@@ -27,9 +27,10 @@ export async function preallocate({ platform }: Host, routing: Routing, range: R
 }
 
 /** An attempt that is bound to fail would fill the datastore for a moment, under its other disks. */
-export async function checkRoomToPreallocate({ env }: Host, routing: Routing, range: Range): Promise<void> {
-  for (const { image, bytes } of byFile(routing, range)) {
-    const freeBytes = await env.files.freeBytes(dirname(image));
+export async function checkRoomToPreallocate(host: Host, routing: Routing, sizeBytes: number): Promise<void> {
+  for (const { image, bytes: wantedBytes } of byFile(routing, { offset: 0, length: sizeBytes })) {
+    const bytes = wantedBytes - ((await host.platform.measureImage(image, dirname(image))) ?? 0);
+    const freeBytes = await host.env.files.freeBytes(dirname(image));
     if (bytes <= freeBytes) continue;
     throw refusal(
       `the image is preallocated, so ${image} needs ${formatSize(bytes)}, and its datastore has ${formatSize(freeBytes)} free`,

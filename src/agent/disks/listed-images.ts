@@ -5,10 +5,14 @@
 import { join } from 'node:path';
 import { Catalog } from '../../catalog/catalog.js';
 import { routingOf } from '../../catalog/routing.js';
+import { finishesWithin } from '../../io/clock.js';
 import { errorCode, ForebayError } from '../../io/errors.js';
 import type { Host } from '../host.js';
 import { causeOf } from '../outcome.js';
 import { whileLocked } from './claims.js';
+
+/** An image on storage that hangs is not the one that is being added, since that has answered. */
+const COMPARING_LIMIT_MS = 5000;
 
 /** @param list puts the image in the catalog */
 export function listUnlessListed<T>(host: Host, image: string, list: () => Promise<T>): Promise<T> {
@@ -24,13 +28,15 @@ export async function refuseIfListed(host: Host, image: string): Promise<void> {
       if (errorCode(error) === 'ENOTDIR') return [];
       throw new ForebayError(`cannot tell whether cluster ${cluster} has ${image}: ${causeOf(error)}`);
     });
-    for (const { disk, image: other } of listed) {
-      if (other !== image && !(await platform.isSameImage?.(image, other))) continue;
-      const alias = other === image ? '' : `${other}, `;
-      throw new ForebayError(
-        `${image} is ${alias}the image of disk ${disk} in cluster ${cluster}. Nothing was changed.`,
-      );
-    }
+    const isSame = listed.map((it) => it.image === image);
+    const comparing = listed.map(async (it, at) => (isSame[at] ||= !!(await platform.isSameImage?.(image, it.image))));
+    await finishesWithin(host.env.clock, COMPARING_LIMIT_MS, Promise.all(comparing));
+    const found = listed[isSame.indexOf(true)];
+    if (!found) continue;
+    const alias = found.image === image ? '' : `${found.image}, `;
+    throw new ForebayError(
+      `${image} is ${alias}the image of disk ${found.disk} in cluster ${cluster}. Nothing was changed.`,
+    );
   }
 }
 

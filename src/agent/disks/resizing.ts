@@ -77,7 +77,7 @@ async function grow(host: Host, { disk, entry }: Tenure, fromBytes: number, toBy
   const routing = routingOf(entry.record);
   const added = { offset: fromBytes, length: toBytes - fromBytes };
   const isAllocating = await isPreallocated(host, routing, fromBytes);
-  if (isAllocating) await checkRoomToPreallocate(host, routing, added);
+  if (isAllocating) await checkRoomToPreallocate(host, routing, toBytes);
   await disk.destager.underLock(async () => {
     const begun: string[] = [];
     try {

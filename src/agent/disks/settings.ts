@@ -2,11 +2,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { SharedState } from '../../catalog/record.js';
 import type { ProgressListener } from '../../cluster/calls.js';
+import { finishesWithin } from '../../io/clock.js';
 import { ForebayError, ignore, UsageError } from '../../io/errors.js';
+import { timedOut } from '../../io/gate.js';
 import { allEnded } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { checkBeforeFewerCopies } from '../mirroring/retirement.js';
-import { finish } from '../outcome.js';
+import { causeOf, finish, persist, unchanged } from '../outcome.js';
 import { drain } from './drain.js';
 import type { Host } from '../host.js';
 import { changeAsOwner } from '../ownership/own-record.js';
@@ -17,6 +19,8 @@ import type { ClusterEntry } from '../storage.js';
 import { readVmDisks } from '../vms/members.js';
 
 const MOST_LABELS = 32;
+const LOOK_EVERY_MS = 500;
+const SETTINGS = ['order', 'priority', 'mode', 'allow', 'copies', 'rewindMs', 'labels'] as const;
 
 export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgress: ProgressListener): Promise<void> {
   const { env, placement, storage } = agent.host;
@@ -40,38 +44,99 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
     if (copies !== undefined && copies < tenure.shared.copies) await checkBeforeFewerCopies(agent.host, tenure, copies);
-    const stored = await store(agent.host, tenure, (shared) => ({
-      ...changes,
-      ...(labels && { labels: relabel(shared, labels) }),
-      ...retie(shared, request),
-      ...(copies === 1 && { failure: undefined }),
-      ...(copies && copies !== shared.copies && { wantedPools: undefined }),
-      ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
-    }));
-    const { vm } = stored.record.shared;
-    const isStored = `the settings of disk ${disk.name} are stored, but`;
-    if (vm && priority && !request.isAlone) {
-      await finish(env.clock, `${isStored} not all disks of guest ${vm.name} have its priority`, async () => {
-        const others = (await readVmDisks(storage, stored)).filter((it) => it !== disk.name);
-        await allEnded(
-          others.map((other) => setDisk(agent, { command: 'set', disk: other, priority, isAlone: true }, ignore)),
-        );
-      });
-    }
-    if (copies !== undefined) {
-      await finish(env.clock, `${isStored} its log has yet to follow, which the agent keeps trying`, async () => {
-        await agent.reopening.run(disk).catch((error: unknown) => {
-          if (disk.tenure === tenure) throw error;
-        });
-        await disk.reach();
-      });
-    }
-    if (mode === 'write-through') {
-      await finish(env.clock, `${isStored} it still has writes staged`, () =>
-        awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress),
-      );
+    let before = tenure.shared;
+    const stored = await store(agent.host, tenure, (shared) => {
+      before = shared;
+      return {
+        ...changes,
+        ...(labels && { labels: relabel(shared, labels) }),
+        ...retie(shared, request),
+        ...(copies === 1 && { failure: undefined }),
+        ...(copies && copies !== shared.copies && { wantedPools: undefined }),
+        ...(mode && mode !== shared.mode && { isSwitching: mode === 'write-through' }),
+      };
+    });
+    try {
+      await carryOut(agent, stored, request, onProgress);
+    } catch (error) {
+      const state = `${causeOf(error)} The settings of disk ${disk.name} are stored, and cannot be put back`;
+      await finish(env.clock, state, () => putBack(agent, before, stored, request));
+      throw unchanged(new ForebayError(causeOf(error)));
     }
   });
+}
+
+/** Does what the stored settings call for. */
+async function carryOut(
+  agent: ClusterAgent,
+  stored: ClusterEntry,
+  request: RequestOf<'set'>,
+  onProgress: ProgressListener,
+): Promise<void> {
+  const { clock } = agent.host.env;
+  const disk = agent.disk(stored.name);
+  await persist(clock, () => sharePriority(agent, stored, request));
+  if (request.copies !== undefined) {
+    await persist(clock, async () => {
+      const { tenure } = disk;
+      await agent.reopening.run(disk).catch((error: unknown) => {
+        if (disk.tenure === tenure) throw error;
+      });
+      await disk.reach();
+    });
+  }
+  if (request.mode !== 'write-through') return;
+  const switching = persist(clock, () => awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress));
+  // The guest's writes now wait for the datastore, so the switch is given up well before they time out.
+  const limitMs = agent.host.config.ioTimeoutMs / 2;
+  const startedMs = clock.nowMs();
+  while (!(await finishesWithin(clock, LOOK_EVERY_MS, switching))) {
+    const staged = disk.tenure?.disk;
+    if (!staged || staged.log.isDrained) continue;
+    if (clock.nowMs() - Math.max(staged.destager.progressAtMs, startedMs) >= limitMs)
+      throw timedOut(`the datastore of disk ${disk.name}`, limitMs);
+  }
+}
+
+async function sharePriority(
+  agent: ClusterAgent,
+  stored: ClusterEntry,
+  { priority, isAlone }: Pick<RequestOf<'set'>, 'priority' | 'isAlone'>,
+): Promise<void> {
+  if (!priority || isAlone) return;
+  const others = (await readVmDisks(agent.host.storage, stored)).filter((it) => it !== stored.name);
+  await allEnded(others.map((disk) => setDisk(agent, { command: 'set', disk, priority, isAlone: true }, ignore)));
+}
+
+/**
+ * A disk that is left switching to write-through, or short of a copy, would have its guest wait for a datastore that
+ * may be down. A setting that a newer command has changed since stays.
+ */
+async function putBack(
+  agent: ClusterAgent,
+  before: SharedState,
+  stored: ClusterEntry,
+  request: RequestOf<'set'>,
+): Promise<void> {
+  const { host } = agent;
+  const undo = (now: SharedState): Partial<SharedState> => {
+    const keys = SETTINGS.filter(
+      (key) => request[key] !== undefined && isDeepStrictEqual(now[key], stored.record.shared[key]),
+    );
+    const isModeUndone = keys.includes('mode') && before.mode !== now.mode;
+    return {
+      ...Object.fromEntries(keys.map((key) => [key, before[key]])),
+      ...(isModeUndone && { isSwitching: before.mode === 'write-through' }),
+    };
+  };
+  const { tenure } = agent.disk(stored.name);
+  await (tenure
+    ? changeAsOwner(host, tenure, undo)
+    : host.storage.changeShared(await host.storage.readDisk(stored.name), (now, { owner }) => {
+        if (owner && owner.host !== host.id) throw new ForebayError(`host ${owner.host} has the disk now`);
+        return undo(now);
+      }));
+  if (request.priority) await sharePriority(agent, stored, { ...request, priority: before.priority });
 }
 
 /** The rest of a switch to write-through. It stores no setting again, since a newer command may have changed that. */

@@ -105,7 +105,7 @@ export async function untilImageMoved(keeper: Keeper, onProgress: ProgressListen
     if (progress) onProgress(progress);
     return !progress && !relocation.hasSwitched;
   };
-  await keeper.until(isCopied, keeper);
+  await keeper.until(isCopied, relocation);
   await keeper.until(() => !history.current.hasVacatedPages, tidying.chores[1]);
   await keeper
     .until(() => !history.current.stale?.length, tidying.chores[0])

@@ -6,9 +6,10 @@ import type { Image } from '../../io/file-device.js';
 import { Turns } from '../../io/parallel.js';
 import { whileLocked } from '../../snapshot/difference-files.js';
 import { RoutedImage } from '../../transfer/routed-image.js';
-import { isPreallocated, preallocate } from '../disks/allocation.js';
+import { checkRoomToPreallocate, isPreallocated, preallocate } from '../disks/allocation.js';
 import { isMarked } from '../image-marks.js';
 import { clusterMarkBeside } from '../lone/pairing.js';
+import { causeOf } from '../outcome.js';
 import type { Keeper } from './keeper.js';
 import { isDifferencePath } from './side-images.js';
 
@@ -53,8 +54,13 @@ export class CopyImage {
       if ((await host.platform.copyAccess?.(entry.record.image, image)) === false)
         host.env.logger.warn({ disk: name, image }, "this user may not give the copy the owner of the disk's image");
     }
-    if (await isPreallocated(host, from, disk.sizeBytes))
-      await preallocate(host, this.routing, { offset: 0, length: this.copy!.sizeBytes });
+    if (!(await isPreallocated(host, from, disk.sizeBytes))) return;
+    const { sizeBytes } = this.copy!;
+    await checkRoomToPreallocate(host, to, sizeBytes).then(
+      () => preallocate(host, to, { offset: 0, length: sizeBytes }),
+      // There was room when the copy began. A move must still end, since it may be the way off a failing datastore.
+      (error: unknown) => host.env.logger.warn({ disk: name, cause: causeOf(error) }, 'the copy stays sparse'),
+    );
   }
 
   /** For a single file. Under the lock, so that an owner that is held up here keeps the name from being used again. */

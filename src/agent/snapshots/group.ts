@@ -2,6 +2,7 @@
 import { errorMessage, ForebayError, ignore, UsageError } from '../../io/errors.js';
 import { allEnded } from '../../io/parallel.js';
 import type { ClusterAgent } from '../cluster-agent.js';
+import { persist } from '../outcome.js';
 import type { Handlers } from '../requests.js';
 import { readVmDisks } from '../vms/members.js';
 import type { Wish } from './cuts.js';
@@ -48,7 +49,7 @@ export async function cutDisks(agent: ClusterAgent, names: readonly string[], as
   }
   if (!wish.group) return { snapshots, clockSkewMs };
 
-  const isCommitted = await decideGroup(storage, id, true).catch((error: unknown) => {
+  const isCommitted = await persist(env.clock, () => decideGroup(storage, id, true)).catch((error: unknown) => {
     throw new ForebayError(
       `cannot write to the catalog: ${errorMessage(error)}. All the disks were cut or none; forebay snapshot list says which.`,
     );

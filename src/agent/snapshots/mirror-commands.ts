@@ -113,7 +113,7 @@ async function addCopy(
       await checkRoomForDisk(host, wanted.disk);
       await checkPathIsFree(host, image);
       if (await isPreallocated(host, routingOf(keeper.entry.record), keeper.disk.sizeBytes))
-        await checkRoomToPreallocate(host, unspanned({ ...part, image }), { offset: 0, length: sizeBytes });
+        await checkRoomToPreallocate(host, unspanned({ ...part, image }), sizeBytes);
     };
     const claim = { mark: { disk: wanted.disk, source }, images: [image], createdBytes: sizeBytes };
     await withClaim(host, claim, checkPlace, () => history.change((now) => list(now, image)));

@@ -7,6 +7,7 @@ import { formatSize } from '../../io/units.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from '../disks/removal.js';
 import { isMarked, markImage } from '../image-marks.js';
+import { finish } from '../outcome.js';
 import { refusal } from '../refusal.js';
 import type { RequestOf } from '../requests.js';
 import type { ClusterEntry } from '../storage.js';
@@ -38,7 +39,8 @@ export async function resync(
     } as const;
     if (!(await agent.at(host.id)(request, onProgress))) return false;
   }
-  const last = (await storage.catalog.read(mirror.disk))?.record;
+  const unfinished = `mirror ${name} may have stopped being a disk, and does not follow its source yet. Run the command again`;
+  const last = (await finish(env.clock, unfinished, () => storage.catalog.read(mirror.disk)))?.record;
   const returned = last?.id === id ? last.shared?.returned : undefined;
   if (!returned)
     throw refusal(

@@ -4,8 +4,9 @@ import { mayHaveStagedWrites } from '../catalog/record.js';
 import { checkIdentity, findReplaced } from '../disk/image-check.js';
 import { ForebayError, ignore } from '../io/errors.js';
 import type { Image } from '../io/file-device.js';
-import { areDifferent } from '../io/image-identity.js';
+import { areDifferent, areSame, identifyFile } from '../io/image-identity.js';
 import { checkMounted } from './known-mounts.js';
+import { refusal } from './refusal.js';
 import type { ClusterEntry, Storage } from './storage.js';
 
 type Disk = Pick<ClusterEntry, 'name' | 'record'>;
@@ -32,6 +33,15 @@ export async function acceptImage(storage: Storage, entry: ClusterEntry): Promis
   await storage.catalog.update(entry, { ...record, imageIdentities: image.identities });
 }
 
+/** Before a disk's files are deleted. Files that swapped names have left their marks behind. */
+export async function refuseIfAnothersImage({ name, record }: Disk, entries: readonly ClusterEntry[]): Promise<void> {
+  for (const [path, stored] of Object.entries(record.imageIdentities ?? {})) {
+    const found = await identifyFile(path);
+    const owner = areDifferent(stored, found) && findOwner(entries, name, found);
+    if (owner) throw refusal(`${path} is now the image of disk ${owner.name}`, 'Give each file its name back');
+  }
+}
+
 /** Nothing else depends on such a file's contents, so an operator may replace it, as when restoring a backup. */
 function isWholeInOneFile({ record }: Disk, image: Image): boolean {
   const { span, history } = record.shared;
@@ -43,14 +53,17 @@ function isWholeInOneFile({ record }: Disk, image: Image): boolean {
 async function checkReplacement(storage: Storage, { name }: Disk, path: string, identity: string): Promise<void> {
   const env = storage.catalogEnv;
   await checkMounted(env, dirname(path), false);
-  // A new file on another file system may have the same inode number, but has another birth time or handle.
-  const isSame = (other: string): boolean => !areDifferent(other, identity) && other.includes('inode=');
-  const { entries } = await storage.surveyDisks();
-  const owner = entries.find(({ record }) => Object.values(record.imageIdentities ?? {}).some(isSame));
+  const owner = findOwner((await storage.surveyDisks()).entries, name, identity);
   if (!owner) return env.logger.warn({ disk: name, image: path }, 'the image was replaced while nothing was staged');
   throw new ForebayError(
     `${path} is now the image of disk ${owner.name}, and not that of disk ${name}. Nothing was changed.\n` +
       'Give each file its name back. If this is meant, stop the agents and run: ' +
       `forebay recover --image-moved ${storage.place(name).commandArguments}`,
   );
+}
+
+function findOwner(entries: readonly ClusterEntry[], except: string, identity: string): ClusterEntry | undefined {
+  const isItsImage = ({ record }: ClusterEntry): boolean =>
+    Object.values(record.imageIdentities ?? {}).some((it) => areSame(it, identity));
+  return entries.find((entry) => entry.name !== except && isItsImage(entry));
 }

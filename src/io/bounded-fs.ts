@@ -1,8 +1,9 @@
 /** What the server needs of `node:fs/promises`, under the same names. Each call waits its turn on its path's device. */
-import { constants } from 'node:fs';
+import callbacks, { constants } from 'node:fs';
 import type { BigIntStats, Stats, StatsFs } from 'node:fs';
 import fs from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 import { Descriptor } from './descriptor.js';
 import { onPath } from './device-lanes.js';
 import { errorCode, ignore, unlessMissing } from './errors.js';
@@ -19,6 +20,30 @@ const OPEN_FLAGS = {
 };
 const REMOVALS_AT_ONCE = 4;
 const FUSE_SUPER_MAGIC = 0x65735546;
+const READ_BYTES = 16 * 1024;
+
+/** Small files are handled by plain descriptors. `FileHandle`s would be the largest cost of opening many disks. */
+const plain = {
+  open: promisify(callbacks.open),
+  read: promisify(callbacks.read),
+  writeFile: promisify(callbacks.writeFile),
+  sync: promisify(callbacks.fsync),
+  close: promisify(callbacks.close),
+};
+
+async function withFile<T>(opening: Promise<number>, use: (fd: number) => Promise<T>): Promise<T> {
+  const fd = await opening;
+  return use(fd).finally(() => plain.close(fd));
+}
+
+async function readToEnd(fd: number): Promise<Buffer> {
+  const pieces: Buffer[] = [];
+  for (const buffer = Buffer.allocUnsafe(READ_BYTES); ;) {
+    const { bytesRead } = await plain.read(fd, buffer, 0, READ_BYTES, null);
+    if (bytesRead === 0) return Buffer.concat(pieces);
+    pieces.push(Buffer.from(buffer.subarray(0, bytesRead)));
+  }
+}
 
 /** Opens a file on a datastore. */
 export function open(path: string, flags: keyof typeof OPEN_FLAGS, mode?: number): Promise<Descriptor> {
@@ -47,8 +72,9 @@ export function readdir(directory: string): Promise<string[]> {
   return onPath(directory, 'lookups', () => fs.readdir(directory));
 }
 
-export function readFile(path: string, encoding: 'utf8'): Promise<string> {
-  return onPath(dirname(path), 'lookups', () => fs.readFile(path, encoding));
+export async function readFile(path: string, encoding: 'utf8'): Promise<string> {
+  const contents = await onPath(dirname(path), 'lookups', () => withFile(plain.open(path, 'r'), readToEnd));
+  return contents.toString(encoding);
 }
 
 export function mkdir(path: string, mode: number): Promise<void> {
@@ -79,20 +105,12 @@ export async function rm(path: string): Promise<void> {
 
 /** Creates or replaces a small file's contents, and syncs them. */
 export function writeAndSync(path: string, text: string, mode: number): Promise<void> {
-  return onPath(dirname(path), 'changes', async () => {
-    const file = await fs.open(path, 'w', mode);
-    await file
-      .writeFile(text)
-      .then(() => file.sync())
-      .finally(() => file.close());
-  });
+  const write = (fd: number): Promise<void> => plain.writeFile(fd, text).then(() => plain.sync(fd));
+  return onPath(dirname(path), 'changes', () => withFile(plain.open(path, 'w', mode), write));
 }
 
 export function syncDirectory(path: string): Promise<void> {
-  return onPath(path, 'changes', async () => {
-    const directory = await fs.open(path, 'r');
-    await directory.sync().finally(() => directory.close());
-  });
+  return onPath(path, 'changes', () => withFile(plain.open(path, 'r'), plain.sync));
 }
 
 /**

@@ -49,6 +49,16 @@ export async function identifyDevice(directory: string): Promise<string> {
   return encode({ ...(await describeDisk(disk)), start: start ?? '0' });
 }
 
+/** For a file that is not open. It takes no lock, and is empty if there is no such file. */
+export async function identifyFile(path: string): Promise<string> {
+  return encode(await describePath(path));
+}
+
+/** For files. Both must be known: where nothing is, no two are different either. */
+export function areSame(first: string, second: string): boolean {
+  return [first, second].every((it) => new URLSearchParams(it).has('inode')) && !areDifferent(first, second);
+}
+
 /** A file system's identity is its type and its root directory. One in memory has a new root at each boot. */
 export async function identifyMount(mountPoint: string): Promise<string> {
   const { type } = await statfs(mountPoint);

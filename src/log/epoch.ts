@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { ignore } from '../io/errors.js';
+import { errorCode, ignore } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { KiB } from '../io/units.js';
@@ -37,12 +37,18 @@ export async function createEpoch(
   leaseTerms: LeaseTerms | undefined,
 ): Promise<OpenEpoch> {
   const { files } = env;
-  await makeDurableDirectory(files, log.directory);
+  const makeDirectory = (path: string): Promise<void> =>
+    files.makeDirectory(path).catch((error: unknown) => {
+      if (errorCode(error) !== 'EEXIST') throw error;
+    });
+  // The directory of a log that has epochs is durable already. Mirrored files make a new copy's durable themselves.
+  await (log.epochs.length > 0 ? makeDirectory(log.directory) : makeDurableDirectory(files, log.directory));
   const heldBytes = recovered.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
   const segmentBytes = chooseSegmentBytes(capacityBytes, heldBytes + (await files.freeBytes(log.directory)));
   const epoch = { number, key: env.randomId(), segmentBytes, end: null, ...(leaseTerms?.isLocal && { isLocal: true }) };
   const directory = epochDirectory(log, epoch);
-  await makeDurableDirectory(files, directory);
+  await makeDirectory(directory);
+  await files.syncDirectory(log.directory);
   if (epoch.isLocal) await makeDurableDirectory(files, log.fenceDirectory!);
   const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
   let checkpoint: Register | undefined;

@@ -3,10 +3,13 @@ import type { Clock } from '../../io/clock.js';
 import type { ClusterEntry } from '../storage.js';
 
 /** For the disks that somebody waits for, on each storage. */
-const PLACES_ON_DEMAND = 32;
+const PLACES_ON_DEMAND = 24;
 /** For the other disks, on all storage together. */
 const PLACES_IN_BACKGROUND = 16;
-/** An opening that takes longer than this is waiting for storage, and no longer keeps other storage's disks back. */
+/**
+ * An opening gives up its place when neither it nor any other on its storage has got on for this long. Storage that is
+ * only slow would be slower still with more at once.
+ */
 const OVERDUE_MS = 1000;
 
 /** The openings of the disks that have the same datastore and the same pools, and so hang together. */
@@ -17,6 +20,8 @@ interface Lane {
   readonly inBackground: Map<Opening, () => void>;
   running: number;
   overdue: number;
+  /** How many places have been given back. */
+  ended: number;
 }
 
 /** One try at opening one disk. */
@@ -106,15 +111,21 @@ export class OpeningQueue {
       this.runningInBackground -= inBackground;
     };
     let isOverdue = false;
-    const cancel = this.clock.after(OVERDUE_MS, () => {
-      isOverdue = true;
-      lane.overdue++;
-      stopRunning();
-      this.admit();
-    });
+    let cancel: () => void;
+    const watch = (ended: number): void => {
+      cancel = this.clock.after(OVERDUE_MS, () => {
+        if (lane.ended > ended) return watch(lane.ended);
+        isOverdue = true;
+        lane.overdue++;
+        stopRunning();
+        this.admit();
+      });
+    };
+    watch(lane.ended);
     this.places.set(opening, () => {
       this.places.delete(opening);
       cancel();
+      lane.ended++;
       if (isOverdue) lane.overdue--;
       else stopRunning();
       this.admit();
@@ -127,5 +138,5 @@ export class OpeningQueue {
 }
 
 function newLane(): Lane {
-  return { onDemand: new Map(), resuming: new Map(), inBackground: new Map(), running: 0, overdue: 0 };
+  return { onDemand: new Map(), resuming: new Map(), inBackground: new Map(), running: 0, overdue: 0, ended: 0 };
 }

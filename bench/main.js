@@ -18,6 +18,7 @@ import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { scale } from './scale.js';
 import { slowDatastore } from './slow-datastore.js';
+import { start } from './start.js';
 import { cuts, generations } from './snapshots.js';
 
 const PARTS = {
@@ -28,6 +29,7 @@ const PARTS = {
   priority,
   memory,
   restart,
+  start,
   agent,
   failover,
   copies,
@@ -56,6 +58,7 @@ const program = new Command('npm run bench --')
     'only the workloads of "peers", "busy", "agent" and "copies" whose names contain this',
     '',
   )
+  .option('--disks <n>', 'the number of disks for "start"', positive, 1000)
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
   .option('--window <duration>', 'the window for "rate"', '15m')

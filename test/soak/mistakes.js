@@ -3,7 +3,8 @@ import { planRebuild } from '../../dist/agent/catalog/rebuild.js';
 import { Medium } from '../../dist/sim/medium.js';
 import { SimulatedProcess } from '../../dist/sim/process.js';
 import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
-import { imagesOf } from './image.js';
+import { DISK_BYTES } from './guest.js';
+import { imagesOf, SharedImage } from './image.js';
 import { atSomeCall, lasting, pickHost } from './moments.js';
 
 const CATALOG = '/catalog/soak';
@@ -100,6 +101,32 @@ async function misplaceCatalog(site, isLost) {
 export const MISTAKES = {
   oldCatalog: (site) => misplaceCatalog(site, false),
   lostCatalog: (site) => misplaceCatalog(site, true),
+  /** Two hosts add one image at once, which may be a guest's. Whoever fails then tries to clean up after it. */
+  async racingCommands(site) {
+    const { guests, hosts, images, random } = site;
+    const tag = site.randomId().slice(0, 6);
+    const live = random.chance(0.3) && random.pick(guests).durability.record.image;
+    const image = live || `/spare/race-${tag}.raw`;
+    if (!live) images.set(image, new SharedImage(site, Buffer.alloc(DISK_BYTES), true));
+    const race = hosts.slice(0, 2).map(async (host) => {
+      const disk = `race-${tag}-${host.id}`;
+      await lasting(site, random.pick([0, 1, 5]));
+      const outcome = await host.attempt({
+        command: 'add',
+        disk,
+        image,
+        datastore: 'spare',
+        copies: 1,
+        knownRaw: true,
+      });
+      if (!outcome.isDone && !outcome.isUnsure) await host.command({ command: 'remove', disk, deleteImage: true });
+      return outcome.isDone ? [disk] : [];
+    });
+    const winners = (await Promise.all(race)).flat();
+    if (winners.length > (live ? 0 : 1)) site.fail(`${image} was added as ${winners.join(' and ')}`);
+    if (!live && !images.has(image)) site.fail(`${image} was deleted through a disk that was never added`);
+    for (const disk of winners) await pickHost(site).command({ command: 'remove', disk, deleteImage: true });
+  },
   /** A host boots without one of its mounts. The catalog may also go from under a running agent. */
   async missingMount(site) {
     const { config, random, volume } = site;

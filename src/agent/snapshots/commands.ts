@@ -7,6 +7,7 @@ import { ForebayError, ignore, UsageError } from '../../io/errors.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { ClusterDisk } from '../cluster-disk.js';
 import { parseName } from '../names.js';
+import { keepWaiting } from '../outcome.js';
 import { pollHosts } from '../poll.js';
 import type { Handlers, RequestOf } from '../requests.js';
 import { refusal } from '../refusal.js';
@@ -29,7 +30,9 @@ export function snapshotHandlers(agent: ClusterAgent): Handlers {
     deleteSnapshot: (request) => deleteSnapshot(agent, request),
     restoreSnapshot: (request, onProgress) => restoreSnapshot(agent, request, onProgress),
     awaitRestore: (request, onProgress) =>
-      agent.atOwnerUntilDone(request, onProgress, (keeper) => untilRestored(keeper, onProgress)),
+      keepWaiting(agent.host.env.clock, () =>
+        agent.atOwnerUntilDone(request, onProgress, (keeper) => untilRestored(keeper, onProgress)),
+      ),
     countClients: ({ disk }) => [[...(agent.disks.get(disk)?.writers.sessions ?? [])].filter((it) => !it.peer).length],
     diffSnapshots: (request) =>
       agent.atOwnerUntilDone(request, ignore, async (keeper) => {

@@ -129,8 +129,9 @@ export async function releaseDisk(
   const undoUnlessReleased = async (error: unknown): Promise<void> => {
     if (!unplaced) throw error;
     const first = await persist(env.clock, () => storage.readDisk(disks[0]!.name));
-    if (first.record.owner?.host !== id) return;
+    if ((first.record.owner?.host ?? id) !== id) return;
     await unplace(agent.host, unplaced);
+    await disks[0]!.reach().catch(ignore);
     throw unchanged(error);
   };
   // The others would follow the first in any case.

@@ -124,3 +124,18 @@ describe("a disk's image", () => {
     expect(readdirSync(box.path('y'))).to.deep.equal([]);
   });
 });
+
+describe('disk set', () => {
+  let box;
+  eachInSandbox((sandbox) => (box = sandbox));
+
+  it('leaves a disk untied if another of its settings is refused', async () => {
+    const cluster = new Cluster(box);
+    await cluster.start('a');
+    await cluster.create('a', 'vm');
+    const before = await cluster.record('vm');
+    const { stderr } = await cluster.run('a', 'disk', 'set', 'vm', '--vm', 'g', '--priority', 'high', '--copies', '2');
+    expect(stderr).to.include('Nothing was changed');
+    expect((await cluster.record('vm')).shared).to.deep.equal(before.shared);
+  });
+});

@@ -1,6 +1,7 @@
 /**
  * Every command that changes something, as the requests that the command line sends for it. `vm1` has the running guest.
- * `isDone` is given what `describeSite` finds.
+ * `isDone` is given what `describeSite` finds. A removal that an outage cuts short cannot be repeated, and leaves files
+ * for the operator to delete, so it also has `isDoneButForFiles`.
  */
 import { KiB } from '../../dist/io/units.js';
 import { SharedImage } from '../soak/image.js';
@@ -105,11 +106,13 @@ export const COMMANDS = {
     prepare: steps(create('db')),
     run: steps({ command: 'remove', disk: 'db', deleteImage: false }),
     isDone: (now) => !now.disks.db && filesOf(now, /db\.raw/) === 1,
+    isDoneButForFiles: ({ disks }) => !disks.db,
   },
   'disk remove --delete-image': {
     prepare: steps(create('db', { others: ['spare'] }), snapshot('db')),
     run: steps({ command: 'remove', disk: 'db', deleteImage: true }),
     isDone: (now) => !now.disks.db && filesOf(now, /db\.raw/) === 0,
+    isDoneButForFiles: ({ disks }) => !disks.db,
   },
   'disk move --host': {
     run: steps((scene) => scene.ask({ command: 'move', disk, host: scene.first.other.id }, scene.first.owner)),

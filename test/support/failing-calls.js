@@ -66,7 +66,7 @@ export async function failEachCall(command, { isOutage = false, first = 1, strid
 }
 
 /** Gives false if the command makes fewer calls than that. */
-export function failOneCall({ setting = {}, prepare, run, isDone }, number, isOutage) {
+export function failOneCall({ setting = {}, prepare, run, isDone, isDoneButForFiles }, number, isOutage) {
   return Scene.play(setting, async (scene) => {
     const { clock } = scene.site;
     await scene.work(3, 'write');
@@ -96,10 +96,11 @@ export function failOneCall({ setting = {}, prepare, run, isDone }, number, isOu
       const now = await settle((found) => isDeepStrictEqual(found, like(found)) && !scene.record.shared.stale);
       expect(now, story).to.deep.equal(like(now));
     }
-    if (failure && !(isUnfinished && isDone(await settle(isDone))))
+    const isEnough = (isUnfinished && isDoneButForFiles) || isDone;
+    if (failure && !(isUnfinished && isEnough(await settle(isEnough))))
       await run(scene).catch((error) => expect.fail(`${story}The retry said: ${error.message}`));
-    const after = await settle(isDone);
-    expect(isDone(after), `${story}${JSON.stringify(after)}`).to.equal(true);
+    const after = await settle(isEnough);
+    expect(isEnough(after), `${story}${JSON.stringify(after)}`).to.equal(true);
     expect(await guest.stop(), `${story}The guest's errors`).to.deep.equal([]);
     await scene.expectWhole();
     return fault.call !== undefined;

@@ -10,6 +10,7 @@ import { isMarked, markImageOnce, readMark, refuseIfMarked } from '../image-mark
 import type { Mark } from '../image-marks.js';
 import { clusterMarkBeside } from '../lone/pairing.js';
 import { finish } from '../outcome.js';
+import { refuseIfAnothersImage } from '../own-image.js';
 import { refusal } from '../refusal.js';
 import type { ClusterEntry } from '../storage.js';
 
@@ -61,6 +62,7 @@ export async function discardImages(host: Host, wanted: WantedImages, made: read
 export async function checkMayDelete(host: Host, { name, record }: ClusterEntry): Promise<void> {
   const fix = 'Remove the disk without --delete-image';
   const { entries } = await host.storage.surveyDisks();
+  await refuseIfAnothersImage({ name, record }, entries);
   for (const { image } of routingOf(record).parts) {
     // The last release could list one image under two names.
     const other = entries.find((it) => it.name !== name && routingOf(it.record).parts.some((is) => is.image === image));

@@ -36,6 +36,10 @@ export function unchanged(error: unknown): unknown {
   return new ForebayError(`${causeOf(error)} ${UNCHANGED}`, { cause: error });
 }
 
+export function throwUnchanged(error: unknown): never {
+  throw unchanged(error);
+}
+
 /** Tries a step up to three times, so it must be harmless to repeat. One that was slow to fail has had its tries. */
 export async function persist<T>(clock: Clock, step: () => Promise<T>): Promise<T> {
   for (const restMs of RETRY_AFTER_MS) {

@@ -11,7 +11,7 @@ import type { Host } from '../host.js';
 import { refuseUnlessRaw } from '../image.js';
 import type { ImageSource } from '../image.js';
 import { findMarkedDisk, refuseIfMarked } from '../image-marks.js';
-import { causeOf, persist, storeOrReadBack, unchanged, UnfinishedError } from '../outcome.js';
+import { causeOf, persist, storeOrReadBack, throwUnchanged, UnfinishedError } from '../outcome.js';
 import { inDatastore, inPools } from '../placement/choose.js';
 import type { RequestOf } from '../requests.js';
 import type { ClusterEntry } from '../storage.js';
@@ -47,14 +47,12 @@ export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): P
     return images[0]!;
   };
   return inPools(agent, request, (pools) => inDatastore(host, request.datastore, (it) => create(pools, it))).catch(
-    (error: unknown) => Promise.reject(unchanged(error)),
+    throwUnchanged,
   );
 }
 
 export function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
-  return inPools(agent, request, (pools) => add(agent, request, pools)).catch((error: unknown) =>
-    Promise.reject(unchanged(error)),
-  );
+  return inPools(agent, request, (pools) => add(agent, request, pools)).catch(throwUnchanged);
 }
 
 async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string[]): Promise<string> {

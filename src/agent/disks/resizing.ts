@@ -7,7 +7,7 @@ import { formatSize } from '../../io/units.js';
 import type { ClusterAgent } from '../cluster-agent.js';
 import type { Host } from '../host.js';
 import { tooLarge } from '../image.js';
-import { causeOf, finish, persist, unchanged, UnfinishedError } from '../outcome.js';
+import { causeOf, finish, persist, throwUnchanged, unchanged, UnfinishedError } from '../outcome.js';
 import { findForOwning } from '../ownership/tenure.js';
 import type { Tenure } from '../ownership/tenure.js';
 import type { RequestOf } from '../requests.js';
@@ -21,7 +21,7 @@ export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): P
   const { sizeBytes } = request;
   const { host } = agent;
   return agent.atOwner(request, ignore, async (disk, tenure) => {
-    const imageBytes = await check(host, tenure, sizeBytes).catch((error: unknown) => Promise.reject(unchanged(error)));
+    const imageBytes = await check(host, tenure, sizeBytes).catch(throwUnchanged);
     let hasGrown = false;
     // Inside the release, so that this host cannot open the disk at a size that is then taken back.
     const releasing = disk.release(host.id, async (current) => {

@@ -7,7 +7,7 @@ import type { ProgressListener } from '../../cluster/calls.js';
 import { ForebayError } from '../../io/errors.js';
 import { discardImages, takeImages } from '../disks/image-files.js';
 import { checkDatastores, newPart } from '../disks/new-disk.js';
-import { causeOf, persist, unchanged, UnfinishedError } from '../outcome.js';
+import { causeOf, persist, throwUnchanged, UnfinishedError } from '../outcome.js';
 import type { RequestOf } from '../requests.js';
 import { refusal } from '../refusal.js';
 import type { Keeper } from '../snapshots/keeper.js';
@@ -54,7 +54,7 @@ export async function beginImageMove({ keeper, span }: Tenure, request: RequestO
     for (const part of fresh) paths.push(await prepareTarget(keeper, from, to, part));
     await makeTargets(keeper, paths, (now) => list(now, paths));
   };
-  const making = make().catch((error: unknown) => Promise.reject(unchanged(error)));
+  const making = make().catch(throwUnchanged);
   await keeper.promptly(making.finally(() => beginning.delete(keeper)));
 }
 

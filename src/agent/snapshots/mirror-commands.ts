@@ -11,7 +11,7 @@ import { checkRoomToPreallocate, isPreallocated } from '../disks/allocation.js';
 import { settleClaim, withClaim } from '../disks/claims.js';
 import { checkPathIsFree } from '../disks/image-files.js';
 import { checkRoomForDisk, newPart, resolvePart } from '../disks/new-disk.js';
-import { keepWaiting, unchanged } from '../outcome.js';
+import { keepWaiting, throwUnchanged } from '../outcome.js';
 import type { Handlers } from '../requests.js';
 import { findSnapshot } from './commands.js';
 import { refusal } from '../refusal.js';
@@ -118,7 +118,7 @@ async function addCopy(
     const claim = { mark: { disk: wanted.disk, source }, images: [image], createdBytes: sizeBytes };
     await withClaim(host, claim, checkPlace, () => history.change((now) => list(now, image)));
   };
-  await keeper.promptly(make().catch((error: unknown) => Promise.reject(unchanged(error))));
+  await keeper.promptly(make().catch(throwUnchanged));
 }
 
 /** Waits until a copy is current, is a disk, or is gone, whichever it is on its way to. */

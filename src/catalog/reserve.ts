@@ -2,10 +2,8 @@
  * Keeps a catalog writable on a file system that something else has filled. Every way out of a full datastore, such as
  * deleting a snapshot, begins with a change to the catalog, and the catalog often lies on that very datastore.
  */
-import { randomFillSync } from 'node:crypto';
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
-import type { Clock } from '../io/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, isOutOfSpace, unlessMissing } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -31,8 +29,8 @@ const RECHECK_AFTER_MS = 500;
 export class CatalogReserve {
   /** The given files, in which calls under the catalog's path may use the reserve. */
   readonly files: Files;
+  /** For the pieces themselves. */
   private readonly plain: Files;
-  private readonly clock: Clock;
   private readonly directory: string;
   private readonly pieces: number;
   private readonly turns = new Turns();
@@ -45,15 +43,14 @@ export class CatalogReserve {
 
   /** @param bytes with 0, there is no reserve */
   constructor(
-    { clock, files }: Pick<Environment, 'clock' | 'files'>,
+    private readonly env: Environment,
     private readonly catalogPath: string,
     bytes: number,
   ) {
-    this.plain = files;
-    this.clock = clock;
+    this.plain = env.files;
     this.directory = join(catalogPath, 'reserve');
     this.lowestEmptied = this.pieces = bytes / PIECE_BYTES;
-    this.files = bytes === 0 ? files : this.wrap(files);
+    this.files = bytes === 0 ? env.files : this.wrap(env.files);
   }
 
   /** Takes whatever space the reserve lacks, as far as there is any. It never fails, and never makes a catalog. */
@@ -65,14 +62,14 @@ export class CatalogReserve {
         this.state = isOutOfSpace(error) ? 'short' : 'unknown';
       }
     });
-    this.lastRefill = { atMs: this.clock.nowMs(), done };
+    this.lastRefill = { atMs: this.env.clock.nowMs(), done };
     return done;
   }
 
   /** Refills the reserve, and says whether the file system had too little space for that. */
   async isShort(): Promise<boolean> {
     const last = this.lastRefill;
-    await (last && this.clock.nowMs() - last.atMs < RECHECK_AFTER_MS ? last.done : this.refill());
+    await (last && this.env.clock.nowMs() - last.atMs < RECHECK_AFTER_MS ? last.done : this.refill());
     return this.state === 'short';
   }
 
@@ -152,7 +149,7 @@ export class CatalogReserve {
       if (this.state === 'short' && this.runningCalls > 0) return !(this.isRefillDue = true);
       const path = this.pathOf(piece);
       const file = (await unlessMissing(this.plain.open(path, 'update'))) ?? (await this.plain.open(path, 'create'));
-      await fill(file).finally(() => file.close());
+      await fill(file, this.env.randomId()).finally(() => file.close());
     }
     return true;
   }
@@ -168,10 +165,11 @@ export class CatalogReserve {
 }
 
 /** Fails for lack of space only once not even one more block fits. */
-function fill(file: PoolFile): Promise<void> {
+function fill(file: PoolFile, randomId: string): Promise<void> {
   return withAligned(PIECE_BYTES, async (noise) => {
-    // Zeroes would take no space on a file system that compresses.
-    randomFillSync(noise);
+    // Zeroes would take no space on a file system that compresses, nor equal pieces on one that deduplicates.
+    for (let at = 0, word = parseInt(randomId.slice(0, 8), 16); at < PIECE_BYTES; at += 4)
+      noise.writeInt32LE((word = Math.imul(word ^ (word >>> 15), 0x2c1b3c6d) ^ at), at);
     let position = roundDown(await file.size(), BLOCK_BYTES);
     for (let stepBytes = PIECE_BYTES; position < PIECE_BYTES;) {
       const bytes = noise.subarray(position, position + stepBytes);

@@ -14,6 +14,8 @@ export async function mountXfs(box, name, freeMiB) {
   await box.asRoot('chown', String(process.getuid()), box.path(name));
   const availableMiB = Number((await box.must('df', '--output=avail', '-m', name)).split('\n')[1]);
   await box.must('fallocate', `--length=${availableMiB - freeMiB}M`, `${name}/ballast`);
+  // XFS makes no new file once it is nearly full.
+  await box.must('touch', `${name}/filler`);
 }
 
 /** Takes every free block, as another program would. It can be called again to take what has come free. */

@@ -38,6 +38,8 @@ describe('replaced, missing and frozen storage', () => {
     await box.must(FOREBAY, 'recover', '--config', cluster.file, '--discard-staged', '--yes', 'vm2');
     await cluster.start('a');
     await expectNotServed(cluster, 'vm2', /vm2.raw is now the image of disk vm1/);
+    const removal = await cluster.run('a', 'disk', 'remove', 'vm2', '--delete-image', '--yes');
+    expect(removal.stderr).to.match(/vm2.raw is now the image of disk vm1/);
     expect(readFileSync(box.path('slow/vm1.raw')).equals(Buffer.alloc(MiB))).to.equal(true);
     swap('slow/vm1.raw', 'slow/vm2.raw');
     await waitFor('vm1 to be served', () => cluster.qemuIo('a', 'vm1', 'read -P 1 0 4k').catch(() => false));

@@ -45,7 +45,11 @@ export class Register {
     const file = await files.open(registerPath(log, epoch, name), 'create');
     const register = new Register(file, FrameKind[name], makeStamp(log.diskId, epoch, 0));
     try {
-      await register.store(mark);
+      // Nothing relies on a new file yet, so one write does for both copies.
+      await withAligned(REGISTER_BYTES, (blocks) => {
+        for (const copy of COPIES) register.encode(mark, blocks.subarray(copy * BLOCK_BYTES, (copy + 1) * BLOCK_BYTES));
+        return file.write(blocks, 0);
+      });
       return register;
     } catch (error) {
       await file.close();
@@ -56,12 +60,7 @@ export class Register {
   store(mark: Mark): Promise<void> {
     return this.turns.take(() =>
       withAligned(BLOCK_BYTES, async (block) => {
-        block.fill(0);
-        block.writeUInt32BE(mark.epoch, FRAME_BYTES);
-        block.writeUInt32BE(mark.segment, FRAME_BYTES + 4);
-        writeUint64(block, mark.sequence, FRAME_BYTES + 8);
-        writeUint64(block, mark.timeMs, FRAME_BYTES + 16);
-        sealFrame(block, this.kind, this.stamp, MARK_BYTES);
+        this.encode(mark, block);
         for (let left = COPIES.length; left > 0; left--) {
           await this.file.write(block, this.nextCopy * BLOCK_BYTES);
           this.nextCopy = (this.nextCopy + 1) % COPIES.length;
@@ -72,6 +71,15 @@ export class Register {
 
   close(): Promise<void> {
     return this.turns.take(() => this.file.close());
+  }
+
+  private encode(mark: Mark, block: Buffer): void {
+    block.fill(0);
+    block.writeUInt32BE(mark.epoch, FRAME_BYTES);
+    block.writeUInt32BE(mark.segment, FRAME_BYTES + 4);
+    writeUint64(block, mark.sequence, FRAME_BYTES + 8);
+    writeUint64(block, mark.timeMs, FRAME_BYTES + 16);
+    sealFrame(block, this.kind, this.stamp, MARK_BYTES);
   }
 }
 

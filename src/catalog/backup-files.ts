@@ -61,7 +61,11 @@ export async function writeBackup(directory: BackupDirectory, entry: CatalogEntr
   const text = encodeDocument(backupSchema.parse({ disk: entry.record }), FORMAT_VERSION);
   await files.writeText(join(directory.path, `${label}@${entry.version}.json`), text);
   await files.syncDirectory(directory.path);
-  for (const { path } of others) await files.remove(path).catch(ignore);
+  for (const { path, version } of others) {
+    if (version < entry.version) await files.remove(path).catch(ignore);
+    // One of a higher version would pass for the newest, so it must be gone for good.
+    else await files.remove(path).then(() => files.syncDirectory(directory.path));
+  }
 }
 
 /** Leaves those of later versions, since a call that was held up may come after the disk is back in this place. */

@@ -155,6 +155,18 @@ describe('a disk of forebay serve whose catalog is misplaced', () => {
     await box.qemuIo('vm.raw', 'read -P 2 0 64k');
   });
 
+  it('does not rebuild it from a backup that is older than the log, as after a start on a full datastore', async () => {
+    await (await serve('--staging', 'ssd')).stop();
+    renameSync(box.path('vm.raw.forebay-records'), box.path('older'));
+    await writeAndKill(1, '--staging', 'ssd');
+    for (const name of ['vm.raw.forebay', 'vm.raw.forebay-records']) rmSync(box.path(name), { recursive: true });
+    renameSync(box.path('older'), box.path('vm.raw.forebay-records'));
+    const { status, stdout } = await box.forebay('catalog', 'rebuild', 'vm.raw', '--yes');
+    expect(status).to.equal(1);
+    expect(stdout).to.include('holds newer writes');
+    expect((await box.forebay('serve', 'vm.raw')).stderr).to.include('has staged writes');
+  });
+
   it('refuses to go on without it on a host that has never seen the disk, and rebuilds it', async () => {
     await writeAndKill(1, '--staging', 'ssd');
     for (const name of ['vm.raw.forebay', 'state']) rmSync(box.path(name), { recursive: true });

@@ -90,6 +90,23 @@ describe('a rebuild', () => {
       await scene.expectWhole();
     }));
 
+  it('leaves a disk alone whose log may have moved to a pool that is not mounted', () =>
+    Scene.play({ poolCount: 3 }, async (scene) => {
+      const { site } = scene;
+      await scene.work(5, 'write');
+      killAll(site);
+      site.isCatalogMisplaced = true;
+      replaceCatalog(site, []);
+      // As for a device, which has no backup beside it.
+      for (const path of namesIn(site, /forebay-records\/|^\/ssd3\//)) site.remove(path);
+      const { restored, problems } = await rebuildCatalog(site);
+      expect(restored).to.deep.equal([]);
+      expect(problems.find(({ disk }) => disk === 'vm1').problem).to.include('--without-pool ssd3');
+      expect((await rebuildCatalog(site, ['ssd3'])).problems).to.deep.equal([]);
+      await startAll(site);
+      await scene.expectWhole();
+    }));
+
   it('is not needed for a catalog that is current', () =>
     Scene.play({}, async (scene) => {
       await scene.work(5, 'write');
@@ -99,6 +116,26 @@ describe('a rebuild', () => {
 });
 
 describe('the image', () => {
+  it('gets nothing of a log that went back in time with the catalog, however slow its datastore is', () =>
+    Scene.play({}, async (scene) => {
+      const { site, owner } = scene;
+      await scene.work(5, 'write');
+      scene.guest.disconnect();
+      const copy = await owner.agent
+        .disk('vm1')
+        .release(null)
+        .then(() => copyCatalog(site));
+      await scene.work(5, 'write');
+      await scene.ask({ command: 'drain', disk: 'vm1' });
+      for (const host of site.hosts) host.kill();
+      site.isCatalogMisplaced = true;
+      replaceCatalog(site, copy);
+      for (const path of namesIn(site, /^\/ssd\/records\/.*json$/)) site.remove(path);
+      scene.trouble(/forebay-records$/, { delayMs: 5000 });
+      await owner.start();
+      expect((await failureOf(owner.agent.disk('vm1').reach())).message).to.match(/out of date.*forebay-records/);
+    }));
+
   it('is not changed before the backup beside it names the epoch', () =>
     Scene.play({}, async (scene) => {
       const heal = scene.trouble(/forebay-records\//, { error: 'EIO' });
@@ -173,6 +210,7 @@ describe('a cluster at format level 1', () => {
         const segments = namesIn(site, /\.seg$/);
         await owner.start();
         expect((await failureOf(disk().reach())).message).to.include('is older than the pool');
+        expect((await rebuildCatalog(site)).problems[0].problem).to.include('holds newer writes');
         expect(namesIn(site, /\.seg$/)).to.deep.equal(segments);
       }));
   }

@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import { listBackups, listIfThere } from '../../catalog/backup-files.js';
 import type { Backup } from '../../catalog/backup-files.js';
+import type { BackupPlace } from '../../catalog/backups.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { heartbeatDirectory } from '../../cluster/heartbeat-files.js';
@@ -69,12 +70,23 @@ export class CatalogGuard {
     const { name, record } = entry;
     const { backupPlaces, catalog } = this.storage;
     const pools = backupPlaces.pools.filter((pool) => record.shared.pools.includes(pool.name));
-    const found = await this.gather(backupPlaces.of(name, record).map(listBackups));
-    this.expect(found);
-    if (found.some(({ version }) => version > entry.version)) await catalog.read(name);
+    let newest = 0;
+    const look = async (place: BackupPlace): Promise<void> => {
+      const backups = await listBackups(place);
+      this.expect(backups);
+      newest = Math.max(newest, backups[0]?.version ?? 0);
+    };
+    const places = backupPlaces.of(name, record);
+    await Promise.all([
+      // The pools may have gone back in time together with the catalog, so the datastore has to answer.
+      this.untilAnswered(Promise.all(places.filter((it) => it.isBesideImage).map(look))),
+      this.untilPoolsAnswer(places.filter((it) => !it.isBesideImage).map(look)),
+    ]);
+    if (newest > entry.version) await catalog.read(name);
     if (record.level) return;
     // At level 1 there are no backups, and a record that is old enough does not even know the name of the newest log.
-    const logs = await this.gather(pools.map((pool) => this.findLogs(pool, entry)));
+    const logs: { pool: SharedPool; log: string }[] = [];
+    await this.untilPoolsAnswer(pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))));
     for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
   }
 
@@ -90,16 +102,20 @@ export class CatalogGuard {
     for (const backup of backups) catalog.expectVersion(backupPlaces.diskOf(backup), backup.version, backup.path);
   }
 
-  /** One place has to answer. The others get a moment, since a mirrored disk must open while one of its pools hangs. */
-  private async gather<T>(looks: readonly Promise<T[]>[]): Promise<T[]> {
+  private async untilAnswered(looking: Promise<unknown>): Promise<void> {
+    const { ioTimeoutMs } = this.config;
+    if (!(await finishesWithin(this.env.clock, ioTimeoutMs, looking))) throw timedOut('the datastore', ioTimeoutMs);
+  }
+
+  /**
+   * Waits for one pool as long as a mirrored log would, and a moment more for the other. A pool that fails or hangs is left
+   * to the opening, which then refuses the disk or goes on without that pool.
+   */
+  private async untilPoolsAnswer(looks: readonly Promise<void>[]): Promise<void> {
     const { clock } = this.env;
-    const { ioTimeoutMs, mirror } = this.config;
-    const found: T[] = [];
-    const noted = looks.map((look) => look.then((items) => void found.push(...items)));
-    const first = Promise.any(noted).catch(() => Promise.all(noted));
-    if (!(await finishesWithin(clock, ioTimeoutMs, first))) throw timedOut("the disk's storage", ioTimeoutMs);
-    await finishesWithin(clock, mirror.timeoutMs / 8, Promise.all(noted.map((look) => look.catch(ignore))));
-    return found;
+    const { timeoutMs } = this.config.mirror;
+    await finishesWithin(clock, timeoutMs, Promise.any(looks).catch(ignore));
+    await finishesWithin(clock, timeoutMs / 8, Promise.allSettled(looks));
   }
 
   private async findLogs(pool: SharedPool, { record }: CatalogEntry): Promise<{ pool: SharedPool; log: string }[]> {

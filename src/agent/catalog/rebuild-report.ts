@@ -1,9 +1,10 @@
 /** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
-import { mayHaveStagedWrites } from '../../catalog/record.js';
+import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
 import type { DiskRecord } from '../../catalog/record.js';
 import type { DiskPlace } from '../../disk/claim.js';
 import { unlessMissing } from '../../io/errors.js';
 import type { Files } from '../../io/files.js';
+import { findLaterEpoch } from '../../log/later-epochs.js';
 import { epochName } from '../../log/layout.js';
 import { logDirectory } from '../../log/pool.js';
 
@@ -41,6 +42,23 @@ export function describeRestored(name: string, record: DiskRecord): RestoredDisk
   const { history, removed = false } = record.shared ?? {};
   const snapshots = history?.snapshots.filter((it) => !it.isDeleting).length ?? 0;
   return { name, image: record.image, hasStagedWrites: mayHaveStagedWrites(record), snapshots, removed };
+}
+
+/** A log that has gone on beyond a record shows that the record must not be used. Gives that as a problem. */
+export async function findNewerLog(
+  files: Files,
+  logs: readonly { log: string; diskId: string }[],
+  record: DiskRecord,
+): Promise<string | undefined> {
+  for (const { log } of logs.filter(({ diskId }) => diskId === record.id)) {
+    const later = await findLaterEpoch(files, log, lastBegunEpoch(record));
+    if (later === undefined) continue;
+    return (
+      `it is not restored, because ${later} holds newer writes than the catalog or any backup knows of. They are ` +
+      `kept, and need the catalog that was in use last. To give them up, move ${log} away and run this again.`
+    );
+  }
+  return undefined;
 }
 
 /** @param poolPaths where the record's pools are now, in their order; `undefined` for one that is gone */

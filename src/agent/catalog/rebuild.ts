@@ -1,20 +1,21 @@
 /** `forebay catalog rebuild` for a cluster: brings the catalog up to the newest backup of each disk's record. */
 import { dirname } from 'node:path';
+import { BESIDE_IMAGE_SUFFIX } from '../../catalog/backup-files.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
-import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
 import { orDamaged } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError } from '../../io/errors.js';
 import { FORMAT_VERSION } from '../../io/format.js';
-import { findLaterEpoch } from '../../log/later-epochs.js';
 import type { Config } from '../config/config.js';
 import type { Platform } from '../platform.js';
 import { decideGroup } from '../snapshots/decisions.js';
 import { Storage } from '../storage.js';
 import type { ClusterEntry } from '../storage.js';
-import { describeRestored, findLogProblems } from './rebuild-report.js';
+import type { SharedPool } from './backup-places.js';
+import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
 import type { Problem, Rebuild } from './rebuild-report.js';
 import { findAbsentStorage, findUnaccounted, readNewest, takeInventory } from './rebuild-sources.js';
 import type { Inventory } from './rebuild-sources.js';
@@ -44,12 +45,14 @@ export async function planRebuild(
   const site = { env, config, platform, storage, inventory, lostPools };
   const current: CatalogEntry[] = [];
   const restored: ClusterEntry[] = [];
-  const refused: ClusterEntry[] = [];
+  const refused: CatalogEntry[] = [];
   const problems = await findAbsentStorage(env, config, inventory, lostPools);
   for (const [name, backups] of inventory.backups) {
     const known = await inventory.catalog.read(name).catch(orDamaged);
     if (known && known.version >= (backups[0]?.version ?? 0)) {
-      current.push(known);
+      const problem = await findNewerLog(env.files, inventory.logs, known.record);
+      (problem ? refused : current).push(known);
+      if (problem) problems.push({ disk: name, problem });
       continue;
     }
     const newest = await readNewest(inventory, name, known, problems);
@@ -90,23 +93,17 @@ async function refuseWhileServed(env: Environment, { cluster }: Config, storage:
 
 /** Says why this backup must not be restored, if there is a reason. A later state may lie where it cannot be seen. */
 async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise<string | undefined> {
-  const { env, inventory, lostPools, storage } = site;
-  if (record.shared.removed) return undefined;
-  for (const [at, pool] of record.shared.pools.entries()) {
-    const path = storage.backupPlaces.pools.find((it) => it.name === pool)?.path;
-    const id = inventory.poolIds.get(pool);
-    const isThere = id !== undefined && (!mayHaveStagedWrites(record) || id === record.pools[at]?.id);
-    if (path === undefined || isThere || lostPools.includes(pool)) continue;
+  const { env, inventory, storage } = site;
+  const pool = findMissingPool(site, { name, record });
+  if (pool) {
     return (
-      `it is not restored, because its pool "${pool}" is not at ${path} and may hold newer writes. Mount the pool and ` +
-      `run this again. If it is gone for good, add: --without-pool ${pool}`
+      `it is not restored, because pool "${pool.name}" is not at ${pool.path} and may hold newer writes. Mount the pool ` +
+      `and run this again. If it is gone for good, add: --without-pool ${pool.name}`
     );
   }
-  for (const { log } of inventory.logs.filter(({ diskId }) => diskId === record.id)) {
-    const later = await findLaterEpoch(env.files, log, lastBegunEpoch(record));
-    if (later)
-      return `it is not restored, because ${later} is newer than every backup of its record. That log is kept.`;
-  }
+  if (record.shared.removed) return undefined;
+  const newerLog = await findNewerLog(env.files, inventory.logs, record);
+  if (newerLog) return newerLog;
   try {
     // Under another id, so that the image's locks also show an agent that still has it open.
     await (
@@ -120,6 +117,25 @@ async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise
       `Run this again once it can be. If the image is gone for good, forget the disk by deleting ${places.join(' and ')}.`
     );
   }
+}
+
+/** A pool that is not there, and that may have a later backup of the disk than those that were found. */
+function findMissingPool(
+  { inventory, lostPools, storage }: Site,
+  { name, record }: Pick<ClusterEntry, 'name' | 'record'>,
+): SharedPool | undefined {
+  const { pools, wantedPools = [] } = record.shared;
+  const backups = inventory.backups.get(name)!;
+  // The backup beside an image follows the disk from pool to pool. Without it, the log may have gone to any pool.
+  const isFollowed = backups.some(
+    (it) => it.version === backups[0]!.version && dirname(it.path).endsWith(BESIDE_IMAGE_SUFFIX),
+  );
+  return storage.backupPlaces.pools.find(({ name: pool }) => {
+    const id = inventory.poolIds.get(pool);
+    if (lostPools.includes(pool)) return false;
+    if (id === undefined) return !isFollowed || pools.includes(pool) || wantedPools.includes(pool);
+    return mayHaveStagedWrites(record) && pools.includes(pool) && id !== record.pools[pools.indexOf(pool)]?.id;
+  });
 }
 
 /** What a disk that is restored lacks all the same. */

@@ -133,7 +133,7 @@ for (const [kind, mount] of Object.entries(MOUNTS)) {
       await start(['a']);
       await writeAndSnapshot('s1', '1 0 8M');
       await writeAndSnapshot('s2', '2 0 1M');
-      // None of what s2 saves is in the file of s1. All of what s3 saves is in that of s2, and half of what s4 saves.
+      // None of what s2 saves is in the file of s1. All of what s3 saves is in that of s2, and some of what s4 saves.
       await writeAndSnapshot('s3', '3 1M 3M');
       await writeAndSnapshot('s4', '4 1M 2M');
       await writeAndSnapshot('s5', '5 2M 4M');
@@ -168,6 +168,26 @@ for (const [kind, mount] of Object.entries(MOUNTS)) {
       await cluster.must('a', 'snapshot', 'delete', 'vm1@s1', '--yes');
       await waitFor('the deletions to end', async () => (await snapshots()).length === 0);
       expect(await holds(await cluster.connect('a', 'vm1'), 9, written)).to.equal(true);
+    });
+
+    it('merges a snapshot in little room, while a client reads the one before it', async () => {
+      await start(['a']);
+      await writeAndSnapshot('s1', '1 0 8M');
+      await cluster.ask('a', { command: 'createSnapshot', disks: ['vm1'], name: 's2' });
+      await writeAndSnapshot(undefined, '2 0 8M');
+      const reader = await cluster.connect('a', 'vm1@s1');
+      expect(await holds(reader, 1, 8)).to.equal(true);
+      await box.must('fallocate', '--length=2M', 'slow/room');
+      await fillUp(box, 'slow');
+      await cluster.ask('a', { command: 'deleteSnapshot', disk: 'vm1', name: 's2' });
+      rmSync(box.path('slow/room'));
+      await waitFor('the deletion to end', async () => {
+        expect(await holds(reader, 1, 8)).to.equal(true);
+        return (await snapshots()).length === 1;
+      });
+      await cluster.agents.a.kill();
+      await cluster.start('a');
+      expect(await holds(await cluster.connect('a', 'vm1@s1'), 1, 8)).to.equal(true);
     });
 
     it('deletes the mirror that filled it', async () => {

@@ -18,11 +18,11 @@ for (const [kind, mount] of Object.entries(MOUNTS)) {
     eachInSandbox((sandbox) => (box = sandbox));
 
     /** @param ioTimeout how long a guest takes to be refused, and also how long a handover may take */
-    async function start(ids, ioTimeout = '3s') {
+    async function start(ids, ioTimeout = '3s', isLocal = false) {
       await mount(box);
       cluster = await Cluster.of(box, ids, {
         catalog: 'slow/.forebay',
-        pools: { ssd: { path: 'ssd', capacity: '64M' }, ssd2: { path: 'ssd2', capacity: '64M' } },
+        pools: { ssd: { path: 'ssd', capacity: '64M' }, ssd2: { path: 'ssd2', capacity: '64M', local: isLocal } },
         datastores: places({}, 'slow', 'other'),
         ioTimeout,
       });
@@ -68,6 +68,30 @@ for (const [kind, mount] of Object.entries(MOUNTS)) {
       }
       await cluster.must('a', 'drain', 'vm2');
       expect(await holds(await cluster.connect('a', 'vm1'), 9, written)).to.equal(true);
+    });
+
+    it('lets a disk in a local pool go on, whose fence files and heartbeats lie in the catalog', async () => {
+      await start(['a', 'b'], '10s', true);
+      await cluster.create('a', 'vm2', 16 * MiB, { datastore: 'other', pools: ['ssd2'] });
+      await cluster.agents.b.stop();
+      await fillUp(box, 'slow');
+      await cluster.start('b', 'c');
+      await fillUp(box, 'slow');
+      await cluster.ask('a', { command: 'move', disk: 'vm2', host: 'c' });
+      await cluster.qemuIo('c', 'vm2', 'write -P 1 0 64k', 'read -P 1 0 64k');
+    });
+
+    it('answers ENOSPC for a disk on another datastore that is tied to the same guest', async () => {
+      await start(['a']);
+      await cluster.create('a', 'vm2', 256 * MiB, { datastore: 'other', pools: ['ssd2'] });
+      for (const disk of ['vm1', 'vm2']) await cluster.ask('a', { command: 'setVm', disk, vm: 'guest' });
+      await fillUp(box, 'slow');
+      await cluster.qemuIo('a', 'vm1', 'write 0 4M', 'flush');
+      const guest = await cluster.connect('a', 'vm2');
+      expect((await writeUntilRefused(guest, 1)).failure).to.include({ code: 'ENOSPC' });
+      rmSync(box.path('slow/filler'));
+      await waitFor('destaging to work again', async () => !(await cluster.disk('a', 'vm1')).destageError);
+      await guest.write(0, Buffer.alloc(MiB));
     });
 
     it("keeps the catalog's reserve through many changes while destaging is being retried", async () => {

@@ -1,5 +1,6 @@
 import { dirname } from 'node:path';
 import type { Part } from '../../catalog/routing.js';
+import { finishesWithin } from '../../io/clock.js';
 import { ignore, IoError } from '../../io/errors.js';
 import { MiB } from '../../io/units.js';
 import { isUri } from '../../nbd/uri.js';
@@ -7,6 +8,8 @@ import type { Host } from '../host.js';
 
 /** A file system with less than this free counts as full. */
 const FULL_BELOW_BYTES = MiB;
+/** A catalog that hangs must not stop destaging. */
+const CATALOG_LIMIT_MS = 2000;
 /** Work may have stopped needing space, as when the snapshot that it saved for is deleted. Only a try can tell. */
 const TRY_ANYWAY_EVERY_MS = 20_000;
 
@@ -25,7 +28,9 @@ export class SpaceGate {
    */
   async pass(parts: readonly Pick<Part, 'image'>[], message?: string): Promise<void> {
     const { env, storage } = this.host;
-    const full = (await storage.reserve.isShort()) ? await this.findFull(parts) : undefined;
+    const asking = storage.reserve.isShort();
+    const isShort = (await finishesWithin(env.clock, CATALOG_LIMIT_MS, asking)) && (await asking);
+    const full = isShort ? await this.findFull(parts) : undefined;
     const nowMs = env.clock.nowMs();
     if (full !== undefined && nowMs - (this.closedSinceMs ??= nowMs) < TRY_ANYWAY_EVERY_MS)
       throw new IoError('ENOSPC', message ?? `ENOSPC: no space left in ${full}`);

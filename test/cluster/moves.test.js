@@ -46,7 +46,7 @@ describe('moving a disk', () => {
     isOver = true;
     const randseed = await running;
     expect(await cluster.disk('b', 'vm')).to.deep.include({ datastores: ['z'], pools: ['one'], moving: null });
-    expect(filesIn('x', 'y', 'z')).to.deep.equal(['z/vm.raw', 'z/vm.raw.forebay-cluster']);
+    expect(filesIn('x', 'y', 'z')).to.deep.equal(['z/vm.raw', 'z/vm.raw.forebay-cluster', 'z/vm.raw.forebay-records']);
     await cluster.must('a', 'disk', 'remove', 'vm');
     const flags = Object.entries({ ...job, randseed, verify_only: 1 }).map(([name, value]) => `--${name}=${value}`);
     await box.must('fio', '--name=job', '--filename=z/vm.raw', ...flags);

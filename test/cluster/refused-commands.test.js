@@ -43,26 +43,15 @@ describe("a disk's image", () => {
     expect(listed.flat().map(({ name }) => name)).to.have.members(Object.keys(aliases));
     expect(readdirSync(box.directory).filter((it) => it.endsWith('.forebay-cluster'))).to.have.length(2);
 
-    // With its agent stopped, no lock on the image helps.
-    await clusters.b.agents.b.stop();
-    for (const { name, image } of listed[1])
-      await failureOf(
-        add(
-          'a',
-          'late',
-          aliases[name].find((it) => it !== image),
-        ),
-      );
-    await clusters.a.agents.a.stop();
-    await clusters.b.start('b');
-    for (const { name, image } of listed[0])
-      await failureOf(
-        add(
-          'b',
-          'late',
-          aliases[name].find((it) => it !== image),
-        ),
-      );
+    // With the winner's agent stopped, no lock on the image helps.
+    for (const [at, [winner, loser]] of ['ab', 'ba'].entries()) {
+      await clusters[winner].agents[winner].stop();
+      for (const { name, image } of listed[at]) {
+        const alias = aliases[name].find((it) => it !== image);
+        expect((await failureOf(add(loser, 'late', alias))).message).to.include(`the image of disk ${name}`);
+      }
+      await clusters[winner].start(winner);
+    }
   });
 
   it('keeps its owner, mode and preallocation when it moves, spans, grows and is copied', async () => {

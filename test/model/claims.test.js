@@ -96,11 +96,12 @@ describe('a command whose agent is killed', () => {
 
 describe('a new disk that cannot be opened', () => {
   it('is not left in the catalog, and leaves no file', () =>
-    play({}, async (scene) => {
+    play({}, async (scene, site) => {
       const before = await describeSite(scene);
       const heal = scene.trouble(/^\/ssd\/logs/, { error: 'EROFS' });
       expect((await failureOf(scene.ask(create('db', 'slow')))).message).to.match(/EROFS.*Nothing was changed/);
       expect(await describeSite(scene)).to.deep.equal(before);
+      await scene.until('its records to go', () => ![...site.volume.names.keys()].some((it) => it.includes('db.raw')));
       heal();
       await scene.ask(create('db', 'slow'));
     }));
@@ -114,6 +115,17 @@ describe('a marked file', () => {
       const before = await describeSite(scene);
       for (const request of [create('db', 'slow'), add('db', '/slow/db.raw')]) await failureOf(scene.ask(request));
       expect(await describeSite(scene)).to.deep.equal(before);
+    }));
+
+  it('stays, with its mark, when a cluster of the same name was quicker to create it', () =>
+    play({}, async (scene, site) => {
+      const { owner } = scene;
+      owner.onLanded = (target) =>
+        target.endsWith('claims/db.json') &&
+        site.images.set('/slow/db.raw', new SharedImage(site, Buffer.alloc(BYTES), true));
+      owner.onCall = (operation, target) => target === 'image' && (owner.onLanded = undefined);
+      await failureOf(scene.ask(create('db', 'slow')));
+      expect(await filesOfDb(scene)).to.deep.equal([`/slow/db.raw has ${BYTES}`, '/slow/db.raw.forebay-cluster']);
     }));
 
   it("is not deleted with a disk if the mark is another's", () =>

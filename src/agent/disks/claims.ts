@@ -97,13 +97,13 @@ export async function whileLocked<T>(host: Host, path: string, doing: string, wo
 /**
  * Under the name's lock. Discards the files that the catalog does not list, and ends the claim. The exception is a copy
  * that is not a disk yet, for which it gives the source.
- * @param made the files that this very command has created
+ * @param made the files that the command has created, if it is this very one
  */
 async function settle(
   host: Host,
   name: string,
   claim: WantedImages | undefined,
-  made: readonly string[] = [],
+  made?: readonly string[],
 ): Promise<string | undefined> {
   if (!claim) return undefined;
   const { storage } = host;

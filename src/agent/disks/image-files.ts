@@ -45,15 +45,20 @@ export async function takeImages(host: Host, wanted: WantedImages, made: string[
 }
 
 /**
- * Undoes `takeImages`, for files that the catalog does not list. A file that a killed command may have created goes only
- * if it is blank, since an operator may have put data there afterwards.
+ * Undoes `takeImages`, for files that the catalog does not list.
+ * @param made is left out for a command that was killed. Its files then go only if they are blank, since an operator may
+ *   have put data there afterwards.
  */
-export async function discardImages(host: Host, wanted: WantedImages, made: readonly string[]): Promise<void> {
+export async function discardImages(host: Host, wanted: WantedImages, made?: readonly string[]): Promise<void> {
+  const { platform } = host;
   const { createdBytes, images, mark } = wanted;
   for (const image of images) {
     if (!(await isMarked(host, image, mark))) continue;
-    if (made.includes(image) || (createdBytes !== undefined && (await isBlank(host, image, createdBytes))))
-      await host.platform.removeImage(image);
+    if (createdBytes !== undefined) {
+      if (made ? made.includes(image) : await isBlank(host, image, createdBytes)) await platform.removeImage(image);
+      // A cluster of the same name in another catalog writes the same mark, and may have been quicker to make the file.
+      else if (made && (await platform.measureImage(image, dirname(image))) !== undefined) continue;
+    }
     await removeMark(host, image);
   }
 }

@@ -78,7 +78,7 @@ async function makeTargets(keeper: Keeper, images: string[], list: (history: His
     if (mayBeListed) throw new UnfinishedError(causeOf(error));
     // The next owner may have begun the same move, with a mark that reads the same.
     const discard = (): Promise<void> =>
-      discardImages(host, { ...wanted, images: keeper.isOver ? made : images, createdBytes: undefined }, made);
+      discardImages(host, { ...wanted, images: keeper.isOver ? made : images }, made);
     await persist(host.env.clock, discard).catch(() => {
       throw new UnfinishedError(`${causeOf(error)} The disk is where it was, but ${images.join(' or ')} may be left.`);
     });

@@ -18,7 +18,7 @@ import { Latency } from './balance/latency.js';
 import { BackupPlaces } from './catalog/backup-places.js';
 import { CatalogGuard } from './catalog/catalog-guard.js';
 import { PoolRegistry } from './catalog/pool-registry.js';
-import { checkLocalPool } from './known-mounts.js';
+import { checkLocalPool, checkMounted } from './known-mounts.js';
 import { parseName } from './names.js';
 import type { Config } from './config/config.js';
 import { onlyIfOwn } from './own-image.js';
@@ -90,7 +90,7 @@ export class Storage {
       backups: this.backups,
       commandArguments: shellWords('--config', config.path),
     });
-    this.poolRegistry = new PoolRegistry(this.catalogEnv, config, this.identity);
+    this.poolRegistry = new PoolRegistry(this.catalogEnv, config, this);
     this.guard = new CatalogGuard(env, config, this);
   }
 
@@ -177,6 +177,11 @@ export class Storage {
   async checkPool(pool: Pool): Promise<string | undefined> {
     // The heartbeat for a local pool lies in the catalog.
     return pool.isLocal ? this.identity.checkPresent().then(() => undefined) : this.poolRegistry.check(pool);
+  }
+
+  /** Before a catalog or a pool is made: nothing on the storage can show that it is missing, but this host may know. */
+  async checkMountedForNew(path: string): Promise<void> {
+    if (this.platform.findImage) await checkMounted(this.catalogEnv, path, true);
   }
 
   /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */

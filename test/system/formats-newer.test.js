@@ -84,9 +84,11 @@ describe('what a newer version has stored', () => {
     box.defer(() => (before === undefined ? delete process.env.XDG_STATE_HOME : (process.env.XDG_STATE_HOME = before)));
   });
 
-  /** Heartbeats and locks are a running host's own, and are rewritten by every start. */
+  /** Every start writes its heartbeats and its lock, and gives the catalog an identity and a reserve if it has none. */
   function hashTree() {
-    const stored = filesIn(box.directory).filter((path) => !path.slice(box.directory.length).includes('/hosts/'));
+    const stored = filesIn(box.directory).filter(
+      (path) => !/\/(hosts|test\/reserve|mounts)\/|\/catalog\.json$/.test(path.slice(box.directory.length)),
+    );
     return Object.fromEntries(stored.map((path) => [path, crc32(readFileSync(path))]));
   }
 
@@ -221,7 +223,9 @@ describe('what a newer version has stored', () => {
       writeFileSync(path, bytes);
       const image = readFileSync(record.image);
       // It has no writes, and with no epoch there is no lease to wait out.
-      editDocument(filesIn(box.path('catalog/test/disks')).findLast(RECORD_FILE), ({ disk }) => (disk.epochs = []));
+      editDocument(filesIn(box.path('catalog/test/disks')).findLast(RECORD_FILE), ({ disk }) =>
+        Object.assign(disk, { epochs: [], drainedEnd: { ...disk.drainedEnd, epoch: disk.epoch } }),
+      );
       await withAgent(file, 'a', async (agent) => {
         await agent.disk('paired-split').reach();
         const { disk, keeper } = agent.disk('paired-split').tenure;

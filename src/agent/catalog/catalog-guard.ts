@@ -30,6 +30,7 @@ export class CatalogGuard {
   async refuseIfLost(): Promise<void> {
     const { config, storage } = this;
     if (await storage.identity.exists()) return;
+    await storage.checkMountedForNew(config.catalog);
     const looks = storage.backupPlaces.pools.map(async ({ env, path }) => {
       const heartbeats = await listIfThere(env.files, heartbeatDirectory(path, config.cluster));
       return heartbeats.length > 0 ? [path] : [];

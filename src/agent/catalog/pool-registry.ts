@@ -1,7 +1,6 @@
 /** The catalog's list of shared pools, which tells each from a bare mount point and from the others. */
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
-import type { CatalogIdentity } from '../../catalog/identity.js';
 import { decodeDocument, encodeDocument, idSchema } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, unlessMissing } from '../../io/errors.js';
@@ -9,6 +8,7 @@ import { makeDurableDirectory, publishOnce } from '../../io/files.js';
 import { Turns } from '../../io/parallel.js';
 import { ensurePool, readPoolId } from '../../log/pool.js';
 import type { Config } from '../config/config.js';
+import type { Storage } from '../storage.js';
 
 const entrySchema = z.object({ id: idSchema });
 
@@ -21,14 +21,15 @@ export class PoolRegistry {
   constructor(
     private readonly env: Environment,
     private readonly config: Config,
-    private readonly identity: CatalogIdentity,
+    private readonly storage: Pick<Storage, 'identity' | 'checkMountedForNew'>,
   ) {}
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */
   async check({ name, path, env }: { name: string; path: string; env: Environment }): Promise<string> {
     let listed = await this.read(name);
     if (listed === undefined) {
-      await this.identity.checkPresent();
+      await this.storage.identity.checkPresent();
+      if ((await readPoolId(env.files, path)) === undefined) await this.storage.checkMountedForNew(path);
       const id = await ensurePool(env, path);
       await this.additions.take(() => this.refuseTwin(name, id).then(() => this.add(name, id)));
       listed = await this.read(name);

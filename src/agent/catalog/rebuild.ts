@@ -40,6 +40,7 @@ export async function planRebuild(
 ): Promise<Rebuild> {
   const storage = new Storage(env, config, platform);
   for (const name of lostPools) storage.pool(name);
+  if (!(await storage.identity.exists())) await storage.checkMountedForNew(config.catalog);
   await refuseWhileServed(env, config, storage);
   const inventory = await takeInventory(env, config, storage);
   const site = { env, config, platform, storage, inventory, lostPools };

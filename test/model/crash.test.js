@@ -138,8 +138,11 @@ describe('a staged disk on simulated storage', () => {
           ...(random.chance(0.02) && { delayMs: random.below(3000) }),
         });
         await guest.work(disk, machine, 300);
+        // Some of the injected failures say that the pool is full.
         for (const failure of guest.failures)
-          expect(failure).to.be.instanceOf(ForebayError).and.include({ code: 'EIO' });
+          expect(failure)
+            .to.be.instanceOf(ForebayError)
+            .and.include({ code: /file system has no room/.test(failure.message) ? 'ENOSPC' : 'EIO' });
         timeouts += guest.failures.length;
         machine.cutPower();
         guest.checkOrdered(machine.image.bytes);

@@ -17,6 +17,8 @@ import type { ClusterEntry, Storage } from '../storage.js';
 import type { SharedPool } from './backup-places.js';
 import { findMarkedImages } from './marked-images.js';
 
+const EARLIER_USE_LIMIT_MS = 2000;
+
 export class CatalogGuard {
   private readonly logOwners = new Map<string, LogOwners>();
 
@@ -31,17 +33,7 @@ export class CatalogGuard {
     const { config, storage } = this;
     if (await storage.identity.exists()) return;
     await storage.checkMountedForNew(config.catalog);
-    const looks = storage.backupPlaces.pools.map(async ({ env, path }) => {
-      const heartbeats = await listIfThere(env.files, heartbeatDirectory(path, config.cluster));
-      return heartbeats.length > 0 ? [path] : [];
-    });
-    const inDatastores = this.datastorePaths.map(async (path) =>
-      (await findMarkedImages(this.env.files, path, config.cluster)).length > 0 ? [path] : [],
-    );
-    const looking = Promise.all([...looks, ...inDatastores]);
-    if (!(await finishesWithin(this.env.clock, config.ioTimeoutMs, looking)))
-      throw timedOut('a pool or datastore of this new cluster', config.ioTimeoutMs);
-    const [used] = (await looking).flat();
+    const used = await this.findEarlierUse();
     // Another host of a new cluster may have started meanwhile. It makes the catalog before anything else.
     if (used === undefined || (await storage.identity.exists())) return;
     throw new ForebayError(
@@ -89,6 +81,25 @@ export class CatalogGuard {
     const logs: { pool: SharedPool; log: string }[] = [];
     await this.untilPoolsAnswer(pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))));
     for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
+  }
+
+  /** Gives a pool or a datastore that this cluster has used. One that hangs does not keep a new cluster from starting. */
+  private async findEarlierUse(): Promise<string | undefined> {
+    const { cluster } = this.config;
+    let used: string | undefined;
+    const look = async (path: string, finding: Promise<unknown[]>): Promise<void> => {
+      if ((await finding).length > 0) used ??= path;
+    };
+    const looks = [
+      ...this.storage.backupPlaces.pools.map(({ env, path }) =>
+        look(path, listIfThere(env.files, heartbeatDirectory(path, cluster))),
+      ),
+      ...this.datastorePaths.map((path) => look(path, findMarkedImages(this.env.files, path, cluster))),
+    ];
+    if (!(await finishesWithin(this.env.clock, EARLIER_USE_LIMIT_MS, Promise.allSettled(looks))))
+      this.env.logger.warn({}, 'a pool or a datastore does not answer; the others say whether this cluster is new');
+    if (looks.length > 0) await Promise.any(looks).catch(() => Promise.all(looks));
+    return used;
   }
 
   /** Datastores may be shared with another cluster of this name, so they count only where no shared pool can. */

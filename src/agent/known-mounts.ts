@@ -3,6 +3,7 @@
  * on the missing storage can prevent that, so the host remembers the mounts that it has used, and reads `/etc/fstab`.
  */
 import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
@@ -73,15 +74,24 @@ export async function checkLocalPool(env: Environment, path: string): Promise<vo
   await noteMount(env, path);
 }
 
-/** A note has two lines: the mount point, and the identity of its file system. */
+/** A note has two lines: the mount point, and the identity of its file system. Hosts may share a home directory. */
 function notePath(mountPoint: string): string {
-  return join(notesDirectory(), 'mounts', createHash('sha256').update(mountPoint).digest('hex').slice(0, 16));
+  return join(
+    notesDirectory(),
+    'mounts',
+    createHash('sha256').update(`${hostname()}:${mountPoint}`).digest('hex').slice(0, 16),
+  );
 }
 
+/** Leaves out what only shows a directory where it lies anyway: one bound onto itself, and a subvolume of the root. */
 function parseFstab(text: string): string[] {
-  return text.split('\n').flatMap((line) => {
-    const [source, point] = line.trim().split(/\s+/);
-    return source!.startsWith('#') || point === undefined ? [] : unescapeMountPath(point).replace(/\/+$/, '');
+  const entries = text.split('\n').map((line) => line.trim().split(/\s+/));
+  const root = entries.find(([source, point]) => point === '/' && !source!.startsWith('#'))?.[0];
+  return entries.flatMap(([source, point, type]) => {
+    const isInPlace = source === point || (type === 'btrfs' && source === root);
+    return source!.startsWith('#') || point === undefined || isInPlace
+      ? []
+      : unescapeMountPath(point).replace(/\/+$/, '');
   });
 }
 

@@ -105,7 +105,7 @@ export class ServedDisk {
         imageName: source.name,
         poolPath,
       });
-      if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake());
+      if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake((cause) => disk.abandon(cause)));
       await pairing.updateNotes();
       await cache.makeRoom(0);
       return new ServedDisk(pairing, place, settings, poolPath, disk, image, lock, cache);

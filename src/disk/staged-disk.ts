@@ -80,6 +80,7 @@ export class StagedDisk implements BlockDevice {
   private readonly precedence: Precedence;
   private writeThrough: WriteThrough | undefined;
   private closing: Promise<void> | undefined;
+  private abandonedBecause: string | undefined;
 
   constructor(
     private readonly env: Environment,
@@ -219,6 +220,11 @@ export class StagedDisk implements BlockDevice {
     return this.writer.close();
   }
 
+  /** For a disk with no lease that another process has had. It answers nothing more, and stores nothing in the catalog. */
+  abandon(cause: string): void {
+    this.abandonedBecause = cause;
+  }
+
   /** Does not drain: what is staged stays in the pool for the next start. The image stays open. */
   close(): Promise<void> {
     return (this.closing ??= this.shutDown());
@@ -255,6 +261,7 @@ export class StagedDisk implements BlockDevice {
     }
     // Checked after the I/O: a successor reads the log only once this lease is over.
     if (!lease.isHeld) await lease.held();
+    if (this.abandonedBecause !== undefined) throw new IoError('EIO', this.abandonedBecause);
     return result;
   }
 
@@ -265,6 +272,6 @@ export class StagedDisk implements BlockDevice {
     await stopping;
     this.caching.close();
     await this.log.close();
-    await this.parts.onClosed(this.log);
+    if (this.abandonedBecause === undefined) await this.parts.onClosed(this.log);
   }
 }

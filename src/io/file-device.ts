@@ -39,8 +39,10 @@ export class FileDevice implements Image {
     this.tryLockRound = file.isFile ? () => file.tryLockRound() : undefined;
     // A lone disk's file may be copied along with its catalog and log, so the host's notes keep track of it instead.
     this.identities = file.identity && (isShared || !file.isFile) ? { [path]: file.identity } : undefined;
-    // After a failed write the next flush fails in any case, and the caller makes all its changes again.
-    file.hasChangesAtStake = () => this.hasUnflushedChange && !this.hasFailedWrite;
+    // After a failed write the next flush fails in any case, and the caller makes all its changes again. A shared
+    // image is guarded by its round lock instead: a round that fails in another part of it never flushes this one.
+    file.hasChangesAtStake = () => !isShared && this.hasUnflushedChange && !this.hasFailedWrite;
+    file.onReplaced = () => void (this.hasFailedWrite ||= this.hasUnflushedChange);
   }
 
   /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */

@@ -35,6 +35,8 @@ export class ImageFile {
   checkOwner: (() => Promise<void>) | undefined;
   /** Whether there are changes that a flush on a new descriptor would wrongly report as durable. */
   hasChangesAtStake: () => boolean = () => false;
+  /** Told when the descriptor is replaced. What was written to the old one and not flushed may be lost. */
+  onReplaced: () => void = ignore;
 
   /** `suspect` after an `EIO`. `unlocked` once the old descriptor is closed, until the new one has passed every check. */
   private state: 'sound' | 'suspect' | 'unlocked' = 'sound';
@@ -166,6 +168,7 @@ export class ImageFile {
       if (!fresh) throw new ForebayError('that name does not lead to the same file now');
       this.state = 'unlocked';
       this.descriptor = fresh;
+      this.onReplaced();
       await lockImage(fresh, this.path, this.shared?.diskId, false, closeOld);
       await this.checkOwner!();
       this.state = 'sound';

@@ -46,7 +46,10 @@ export async function identify(image: Descriptor): Promise<string> {
 export async function identifyDevice(directory: string): Promise<string> {
   const start = await readFact(join(directory, 'start'));
   const disk = start === undefined ? directory : dirname(await realpath(directory));
-  return encode({ ...(await describeDisk(disk)), start: start ?? '0' });
+  const facts = await describeDisk(disk);
+  // A partition that device mapper shows, as under multipath, has no start, and so is not known to be a whole disk.
+  const isWholeDisk = !/^(dm-|unknown)/.test(facts[onThisHost('kind')]!);
+  return encode({ ...facts, start: start ?? (isWholeDisk ? '0' : undefined) });
 }
 
 /** For a file that is not open. It takes no lock, and is empty if there is no such file. */

@@ -74,6 +74,21 @@ describe('an image whose locks were lost with an NFS lease', () => {
     disk.destager.drain().catch(() => {});
     await waitFor('the refusal', () => /another process has had disk/.test(disk.destager.failure));
     await box.qemuIo(path, 'read -P 2 0 4k');
+    for (const request of [() => disk.write(0, block(3)), () => disk.read(0, 4096)])
+      expect((await failureOf(request())).message).to.match(/another process has had disk/);
+  });
+
+  it('is opened again after a round that ended without a flush, and reports that round as lost', async () => {
+    const image = await open();
+    const lost = await image.tryLockRound();
+    await image.write(0, block(1));
+    await lost.release();
+    expireLease();
+    expect((await image.read(8192, 4096)).equals(block(7))).to.equal(true);
+    const lock = await image.tryLockRound();
+    expect((await failureOf(image.flush())).message).to.match(/may have taken earlier ones/);
+    await image.flush();
+    await lock.release();
   });
 
   it('takes no more of the round whose lock was lost, and has the next round repeat it', async () => {

@@ -56,6 +56,8 @@ describe('storage that is not what it was', () => {
       for (const [j, second] of after.entries()) expect(areDifferent(first, second), first + second).to.equal(i !== j);
     const renamed = await Promise.all(['old', 'new'].map((it) => identity({ 'dm/uuid': 'LVM-a', 'dm/name': it })));
     expect(areDifferent(...renamed)).to.equal(false);
+    const throughMultipath = await identity({ 'dm/uuid': 'part1-mpath-a' });
+    expect(throughMultipath).not.to.include('start=');
   });
 
   it('knows a file after a remount, and not a new one that has its name and inode number', async () => {
@@ -100,6 +102,8 @@ describe('storage that is not what it was', () => {
     expect((await failureOf(check('my disks/vms', true))).message).to.match(/nothing is mounted at .*my disks, which/);
     await check('my disks/vms', false);
     await check('my disks too', true);
+    writeFileSync(box.path('fstab'), `${listed} ${listed} none bind,noexec\n`);
+    await check('my disks/vms', true);
   });
 
   it('fails the flush of a file that NFS has renamed in place of removing it, and not after a plain rename', async () => {

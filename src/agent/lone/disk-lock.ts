@@ -19,15 +19,18 @@ export class DiskLock implements Lock {
   /**
    * Called once the disk is open. Gives a function that takes the lock again, and fails if another process has served,
    * recovered or discarded the disk since. This one's log would then overwrite newer data.
+   * @param onReplaced told of that failure, which is final
    */
-  async prepareToRetake(): Promise<() => Promise<void>> {
+  async prepareToRetake(onReplaced: (cause: string) => void): Promise<() => Promise<void>> {
     const own = await this.readOwnership();
     return async () => {
       await this.release().catch(ignore);
       this.held = await lockDisk(this.env, this.place);
       if ((await this.readOwnership()) === own) return;
+      const cause = `another process has had disk ${this.place.name} while this one's locks were lost`;
+      onReplaced(cause);
       await this.release();
-      throw new ForebayError(`another process has had disk ${this.place.name} while this one's locks were lost`);
+      throw new ForebayError(cause);
     };
   }
 

@@ -13,6 +13,8 @@ import type { Piece } from '../transfer/pieces.js';
 const MAGIC = 0x46424446; // FBDF
 const HEADER_POSITIONS = [0, BLOCK_BYTES];
 const HEADER_BYTES = 44;
+/** The byte after the header is 1 once blocks have been freed. Version 1 does not read it. */
+const HAS_HOLES_AT = HEADER_BYTES;
 const INDEX_POSITION = 2 * BLOCK_BYTES;
 const ENTRY_BYTES = 32;
 const ZERO_FLAG = 1;
@@ -38,6 +40,8 @@ export class DifferenceFile {
   isHeaderDue: boolean;
   /** The size that any later owner will find, once this one knows that. */
   durableBytes: number | undefined;
+  /** The deletion of its snapshot has freed blocks that its entries still point to. */
+  hasHoles = false;
 
   private constructor(
     readonly device: Image,
@@ -51,14 +55,16 @@ export class DifferenceFile {
 
   static async read(device: Image, path: string, id: string, diskBytes: number): Promise<DifferenceFile> {
     const key = Buffer.from(id, 'hex');
-    const positions = HEADER_POSITIONS.filter((position) => position + HEADER_BYTES <= device.sizeBytes);
-    const copies = await allEnded(positions.map((position) => device.read(position, HEADER_BYTES)));
+    const positions = HEADER_POSITIONS.filter((position) => position + HAS_HOLES_AT < device.sizeBytes);
+    const copies = await allEnded(positions.map((position) => device.read(position, HAS_HOLES_AT + 1)));
     const [header] = copies.flatMap((bytes) => readHeader(bytes, key, path) ?? []).sort((a, b) => b.count - a.count);
     // Only now, since a newer version's file may have any size.
     if (device.sizeBytes !== differenceFileBytes(diskBytes)) throw damaged(path, 'it has the wrong size');
     const isNew = copies.some((bytes) => bytes.every((byte) => byte === 0));
     if (!header && !isNew) throw damaged(path, 'its header fails its checksum');
-    return new DifferenceFile(device, path, key, diskBytes, header ?? { count: 0, dataBytes: 0 });
+    const file = new DifferenceFile(device, path, key, diskBytes, header ?? { count: 0, dataBytes: 0 });
+    file.hasHoles = copies.some((bytes) => bytes[HAS_HOLES_AT] === 1);
+    return file;
   }
 
   get isEmpty(): boolean {
@@ -122,6 +128,14 @@ export class DifferenceFile {
     return extents;
   }
 
+  /** Frees data, by its place in this file. The header says so first, in case an old catalog brings the snapshot back. */
+  async free(ranges: readonly { offset: number; length: number }[]): Promise<void> {
+    this.isHeaderDue ||= !this.hasHoles;
+    this.hasHoles = true;
+    await this.commit();
+    await allEnded(ranges.map(({ offset, length }) => this.device.trim(offset, length)));
+  }
+
   /** For a file that has only been filled by `copyFrom`. */
   isCopyOf(source: DifferenceFile): boolean {
     return this.header.count === source.header.count && !this.isHeaderDue;
@@ -144,6 +158,7 @@ export class DifferenceFile {
       ...{ offset, length },
       data: kind === 'write' ? await source.device.read(address, length) : undefined,
     }));
+    this.hasHoles ||= source.hasHoles;
     if (reads.length > 0) await this.append(await allEnded(reads));
     await this.commit();
     return this.usedBytes - before;
@@ -158,7 +173,8 @@ export class DifferenceFile {
     writeUint64(blocks, this.header.count, 28);
     writeUint64(blocks, this.header.dataBytes, 36);
     blocks.writeUInt32BE(crc32(blocks.subarray(4, HEADER_BYTES)), 0);
-    blocks.copy(blocks, BLOCK_BYTES, 0, HEADER_BYTES);
+    blocks[HAS_HOLES_AT] = Number(this.hasHoles);
+    blocks.copy(blocks, BLOCK_BYTES, 0, HAS_HOLES_AT + 1);
     await this.device.write(0, blocks);
     await this.device.flush();
     this.isHeaderDue = false;
@@ -171,7 +187,8 @@ export class DifferenceFile {
 }
 
 function readHeader(bytes: Buffer, id: Buffer, path: string): Header | undefined {
-  if (bytes.readUInt32BE(4) !== MAGIC || bytes.readUInt32BE(0) !== crc32(bytes.subarray(4))) return undefined;
+  if (bytes.readUInt32BE(4) !== MAGIC || bytes.readUInt32BE(0) !== crc32(bytes.subarray(4, HEADER_BYTES)))
+    return undefined;
   refuseNewerVersion(path, bytes.readUInt32BE(8));
   if (!bytes.subarray(12, 28).equals(id)) throw damaged(path, "it is another snapshot's");
   return { count: readUint64(bytes, 28), dataBytes: readUint64(bytes, 36) };

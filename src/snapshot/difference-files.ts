@@ -99,13 +99,14 @@ export class DifferenceFiles {
     await Promise.allSettled(files.map(async (file) => file?.device.close()));
   }
 
-  private async open({ id, path, sizeBytes, usedBytes }: Snapshot): Promise<void> {
+  private async open({ id, path, sizeBytes, usedBytes, isDeleting }: Snapshot): Promise<void> {
     const device = await unlessMissing(this.images.open(path));
     try {
       const file =
         device &&
         (await whileLocked(device, path, this.checkOwner, () => DifferenceFile.read(device, path, id, sizeBytes)));
       if ((file?.usedBytes ?? 0) < usedBytes) throw damaged(path, file ? 'it has lost entries' : 'it is missing');
+      if (file?.hasHoles && !isDeleting) throw damaged(path, 'a deletion of its snapshot has freed some of its blocks');
       if (this.isClosed) throw new ForebayError('the disk is closed');
       this.files.set(id, file ?? null);
     } catch (error) {

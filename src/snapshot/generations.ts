@@ -9,7 +9,6 @@ import type { ReadableDevice } from '../io/block-device.js';
 import { errorCode, errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { ignoreUnlessNewer } from '../io/format.js';
-import { allEnded } from '../io/parallel.js';
 import { MiB, roundDown, roundUp } from '../io/units.js';
 import { RangeSet } from '../log/range-set.js';
 import type { Range } from '../log/range-set.js';
@@ -124,7 +123,7 @@ export class Generations {
         // A view that was opened before the merge began may still read those blocks from this file.
         for (const view of this.viewsOver(doomed)) this.closeView(view);
         const due = unfreed.splice(-MOST_TRIMS_PER_STEP);
-        await this.files.change(source, () => allEnded(due.map((it) => source.device.trim(it.offset, it.length))));
+        await this.files.change(source, () => source.free(due));
         return unfreed.length === 0;
       },
       step: async (mostBytes) => {

@@ -150,6 +150,24 @@ describe('the image', () => {
     }));
 });
 
+describe('a disk that cannot be opened', () => {
+  for (const mount of ['/slow', '/ssd']) {
+    it(`is not deleted, and keeps its staged writes, while ${mount} is not mounted`, () =>
+      Scene.play({}, async (scene) => {
+        const { owner, site } = scene;
+        await scene.work(5, 'write');
+        scene.guest.disconnect();
+        for (const host of site.hosts) if (host !== owner) host.kill();
+        await owner.agent.disk('vm1').release(null);
+        owner.unmount(mount);
+        await failureOf(scene.ask({ command: 'remove', disk: 'vm1', deleteImage: true }, owner));
+        owner.missingMount = undefined;
+        scene.guest.reconnect(owner);
+        await scene.expectWhole();
+      }));
+  }
+});
+
 describe('a cluster at format level 1', () => {
   const play = (work) => Scene.play({ startsAtLevel1: true }, work);
   const upgrade = { command: 'upgradeCatalog', isDryRun: false };
@@ -210,6 +228,8 @@ describe('a cluster at format level 1', () => {
         const segments = namesIn(site, /\.seg$/);
         await owner.start();
         expect((await failureOf(disk().reach())).message).to.include('is older than the pool');
+        const remove = { command: 'remove', disk: 'vm1', deleteImage: false };
+        expect((await failureOf(scene.ask(remove, owner))).message).to.include('is older than the pool');
         expect((await rebuildCatalog(site)).problems[0].problem).to.include('holds newer writes');
         expect(namesIn(site, /\.seg$/)).to.deep.equal(segments);
       }));

@@ -23,7 +23,7 @@ export function imagesOf(host, process) {
       await process.step('image');
       return path;
     },
-    measureImage: async (name) => images.get(name)?.medium.bytes.length,
+    measureImage: async (name) => images.get(host.resolve?.(name) ?? name)?.medium.bytes.length,
     async removeImage(path) {
       throwIfFailed(await process.reach('remove', 'image'));
       if (images.has(path)) images.get(path).isRemoved = true;

@@ -2,11 +2,12 @@
 import { dirname } from 'node:path';
 import { routingOf } from '../../catalog/routing.js';
 import { errorCode, ForebayError, ignore, unlessMissing, UsageError } from '../../io/errors.js';
+import { shellWords } from '../../io/shell.js';
 import { MiB } from '../../io/units.js';
 import { isUri } from '../../nbd/uri.js';
 import type { Host } from '../host.js';
 import { imageExists } from '../image.js';
-import { isMarked, markImageOnce, readMark, refuseIfMarked } from '../image-marks.js';
+import { isMarked, markImage, markImageOnce, readMark, refuseIfMarked } from '../image-marks.js';
 import type { Mark } from '../image-marks.js';
 import { clusterMarkBeside } from '../lone/pairing.js';
 import { finish } from '../outcome.js';
@@ -66,18 +67,29 @@ export async function discardImages(host: Host, wanted: WantedImages, made?: rea
 /** Before a disk is removed together with its image. */
 export async function checkMayDelete(host: Host, { name, record }: ClusterEntry): Promise<void> {
   const fix = 'Remove the disk without --delete-image';
-  const { entries } = await host.storage.surveyDisks();
+  // A record that cannot be read may list the same image.
+  const entries = await host.storage.listDisks();
   await refuseIfAnothersImage({ name, record }, entries);
   for (const { image } of routingOf(record).parts) {
-    // The last release could list one image under two names.
-    const other = entries.find((it) => it.name !== name && routingOf(it.record).parts.some((is) => is.image === image));
+    const other = findOtherUser(entries, name, image);
     if (other) throw refusal(`${image} is also the image of disk ${other.name}`, fix);
     if (await isMarked(host, image, { disk: name })) continue;
     const whose = await readMark(host, image);
     if (whose !== undefined) throw refusal(`${image} is marked as the image of ${whose.trim() || 'no disk'}`, fix);
     if ((await unlessMissing(host.platform.measureImage(image, dirname(image)))) !== undefined)
       throw refusal(`${image} has no mark that says it is the image of disk ${name}`, `${fix}, and delete the file`);
+    throw refusal(
+      `host ${host.id} has neither ${image} nor its mark, so its datastore may not be mounted`,
+      `Mount it and try again. If the image is gone for good, remove the disk without --delete-image, or first run: ` +
+        shellWords('echo', `disk ${name} in cluster ${host.config.cluster}`) +
+        ` > ${shellWords(clusterMarkBeside(image))}`,
+    );
   }
+}
+
+/** Version 1 could list one image under two names. */
+function findOtherUser(entries: readonly ClusterEntry[], disk: string, image: string): ClusterEntry | undefined {
+  return entries.find(({ name, record }) => name !== disk && routingOf(record).parts.some((it) => it.image === image));
 }
 
 /** After the catalog has removed a disk. */
@@ -85,9 +97,11 @@ export async function releaseImages(host: Host, { name, record }: ClusterEntry, 
   const failures: unknown[] = [];
   for (const { image } of routingOf(record).parts.filter((it) => !isUri(it.image))) {
     const left = isDeleting ? `${image} and ${clusterMarkBeside(image)}` : clusterMarkBeside(image);
-    await finish(host.env.clock, `disk ${name} is removed, but ${left} must be deleted by hand`, () =>
-      releaseImage(host, name, image, isDeleting),
-    ).catch((error: unknown) => failures.push(error));
+    await finish(host.env.clock, `disk ${name} is removed, but ${left} must be deleted by hand`, async () => {
+      const other = isDeleting ? undefined : findOtherUser((await host.storage.surveyDisks()).entries, name, image);
+      if (other && (await isMarked(host, image, { disk: name }))) await markImage(host, image, { disk: other.name });
+      else await releaseImage(host, name, image, isDeleting);
+    }).catch((error: unknown) => failures.push(error));
   }
   if (failures.length > 0) throw new ForebayError(failures.map((it) => (it as Error).message).join('\n'));
 }

@@ -51,7 +51,16 @@ export async function removeDisk(
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   check(found);
   if (deleteImage) await checkMayDelete(agent.host, found);
-  if (!record.owner && (deleteImage ? isClosed(record) : !mayHaveStagedWrites(record))) return finish();
+  // A disk with staged writes is opened even to be deleted: one that cannot be may have a guest waiting for it.
+  if (!record.owner && !mayHaveStagedWrites(record)) {
+    await storage.guard.checkCurrent(found);
+    return finish().catch(async (error: unknown) => {
+      // A host may have opened the disk meanwhile for its own background work, and then has to close it.
+      const latest = (await storage.findDisk(request.disk).catch(ignore))?.record;
+      if (latest?.id !== record.id || !latest.owner) throw error;
+      return removeDisk(agent, { ...request, id: record.id }, onProgress);
+    });
+  }
   return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
     await (deleteImage ? closeIdle(agent, disk) : closeDrained(agent, disk, onProgress));
     return finish();

@@ -1,0 +1,26 @@
+import { expect } from 'chai';
+import { Medium } from '../../dist/sim/medium.js';
+import { SimulatedDevice } from '../../dist/sim/simulated-device.js';
+import { differenceFileBytes } from '../../dist/snapshot/difference-file.js';
+import { DifferenceFiles } from '../../dist/snapshot/difference-files.js';
+import { Machine } from '../support/machine.js';
+import { failureOf } from '../support/seeds.js';
+
+describe('a difference file whose blocks a deletion has freed', () => {
+  it('is refused for a snapshot that an old catalog has brought back', () => {
+    const machine = new Machine(1, []).boot();
+    const snapshot = { id: 'ab'.repeat(16), path: 'vm@s.diff', sizeBytes: 65_536, usedBytes: 0 };
+    const medium = new Medium(Buffer.alloc(differenceFileBytes(snapshot.sizeBytes)));
+    const images = { open: async () => new SimulatedDevice(machine.env.clock, medium) };
+    const open = (it) => new DifferenceFiles(images, async () => {}).find(it);
+    return machine.run(async () => {
+      const file = await open(snapshot);
+      const [{ address }] = await file.append([{ offset: 0, length: 4096, data: Buffer.alloc(4096, 1) }]);
+      await file.commit();
+      expect((await open(snapshot)).isEmpty).to.equal(false);
+      await file.free([{ offset: address, length: 4096 }]);
+      expect((await open({ ...snapshot, isDeleting: true })).isEmpty).to.equal(false);
+      expect((await failureOf(open(snapshot))).message).to.include('has freed some of its blocks');
+    });
+  });
+});

@@ -129,9 +129,11 @@ describe('a command that cannot read everything', () => {
     await box.qemuIo(box.uri(), 'write -P 7 0 4k');
     const short = await box.serve('short.raw', '--size', '1M', '--listen', 'unix:short.sock');
     const { pid } = short.process;
-    const inUse = readdirSync(`/proc/${pid}/fd`).map(Number);
+    // Its background work opens a file now and then, and such a descriptor would be free again.
+    const samples = [];
+    await waitFor('some samples', () => samples.push(readdirSync(`/proc/${pid}/fd`).map(Number)) >= 30);
     let lowestFree = 0;
-    while (inUse.includes(lowestFree)) lowestFree++;
+    while (samples.every((inUse) => inUse.includes(lowestFree))) lowestFree++;
     await box.must('prlimit', '--pid', String(pid), `--nofile=${lowestFree}:`);
     const drained = await failingJson(box.forebay('drain', '--json'), /cannot ask one of the agents/);
     expect(names(drained.disks)).to.eql(['well']);

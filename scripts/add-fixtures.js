@@ -1,6 +1,6 @@
 /** Adds stored fixtures for a new format version, by running the built product. docs/formats.md says when and how. */
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Cluster, places } from '../test/support/cluster.js';
 import { connectOnce } from '../test/support/nbd.js';
@@ -157,6 +157,9 @@ for (const { make, path } of archives) {
   const box = new Sandbox();
   try {
     const { manifest, names } = await make(box);
+    // A catalog's reserve is megabytes of random bytes that mean nothing, and the next start makes it again.
+    for (const reserve of ['vm.raw.forebay/reserve', 'catalog/test/reserve'])
+      rmSync(box.path(reserve), { recursive: true, force: true });
     for (const file of filesIn(box.directory))
       if (/\/.+\/.*\.json$/.test(file.slice(box.directory.length)) && readFileSync(file).length > 0)
         editDocument(file, anonymise);

@@ -15,7 +15,7 @@ const READS_AT_ONCE = 8;
 export interface InventoryScope {
   /** By default, all. A name that is no disk's is in neither list of the result. */
   readonly disks?: readonly string[];
-  /** Allows the catalog the whole I/O timeout for each answer. */
+  /** Allows the catalog the whole I/O timeout for each answer, and also looks for logs that it does not know. */
   readonly isPatient?: boolean;
 }
 
@@ -58,6 +58,8 @@ export async function takeInventory({ config, env, storage }: Host, scope: Inven
     if (entry) inventory.entries.push(entry);
     if (cause !== undefined) inventory.unread.push({ kind: 'disk', name, cause });
   }
+  if (scope.isPatient && !scope.disks && inventory.unread.length === 0)
+    for (const log of await storage.guard.findUnknownLogs()) inventory.unread.push({ kind: 'catalog', ...log });
   return inventory;
 }
 

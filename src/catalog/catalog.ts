@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../io/document.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
@@ -86,8 +86,13 @@ export class Catalog {
       );
     }
     if (!latest) return undefined;
-    const { disk } = decodeDocument(versions.pathOf(latest.version), latest.text, fileSchema, FILE_KIND);
-    return { name, version: latest.version, record: disk };
+    try {
+      const { disk } = decodeDocument(versions.pathOf(latest.version), latest.text, fileSchema, FILE_KIND);
+      return { name, version: latest.version, record: disk };
+    } catch (error) {
+      if (!(error instanceof DamagedDocumentError)) throw error;
+      throw new DamagedDocumentError(`${error.message} Or restore it with: ${this.rebuildCommand}`);
+    }
   }
 
   /**

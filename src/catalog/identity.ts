@@ -10,6 +10,8 @@ import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../io/
 const identitySchema = z.object({ id: idSchema, level: z.int().min(FIRST_FORMAT_VERSION) });
 type Stored = z.infer<typeof identitySchema>;
 
+export class CatalogAbsentError extends ForebayError {}
+
 export class CatalogIdentity {
   private known: Stored | undefined;
   private readonly filePath: string;
@@ -58,7 +60,7 @@ export class CatalogIdentity {
       if (found && found.level >= this.level) this.known = found;
       return;
     }
-    throw new ForebayError(
+    throw new CatalogAbsentError(
       `${this.catalogPath} holds ${found ? 'another catalog than the one that this agent started with' : 'no catalog'}. ` +
         `Mount the cluster's catalog there. If that is lost, stop the agents and run forebay catalog rebuild.`,
     );

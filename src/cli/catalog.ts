@@ -6,7 +6,7 @@ import { LoneDisk } from '../agent/lone/lone-disk.js';
 import { planLoneRebuild } from '../agent/lone/rebuild.js';
 import { systemPlatform } from '../agent/platform.js';
 import { systemEnvironment } from '../agent/system.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, UsageError } from '../io/errors.js';
 import { reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { withExamples } from './examples.js';
@@ -53,7 +53,12 @@ async function rebuild(image: string | undefined, options: RebuildOptions): Prom
   if (!dryRun) {
     const what = restored.length === 1 ? 'one disk' : `${restored.length} disks`;
     await confirm(`The catalog in ${catalog} will be rebuilt, with new records for ${what}.`, options.yes);
-    await plan.apply();
+    await plan.apply().catch((error: unknown) => {
+      if (error instanceof ForebayError && !errorCode(error)) throw error;
+      throw new ForebayError(
+        `cannot write to ${catalog}: ${errorMessage(error)}. No data is lost. Repair that, and run this again.`,
+      );
+    });
   }
   if (json) printJson({ ...plan.report, dryRun });
   else print(dryRun ? 'Nothing was changed, since this is a dry run.' : `Rebuilt the catalog in ${catalog}.`);

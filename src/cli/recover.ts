@@ -129,6 +129,7 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
   try {
     const survey = names.length > 0 ? undefined : await cluster.host.storage.surveyDisks();
     for (const { name, cause } of survey?.unreadable ?? []) fail(name, cause);
+    for (const { name, cause } of survey ? await cluster.host.storage.guard.findUnknownLogs() : []) fail(name, cause);
     for (const name of survey?.entries.map((it) => it.name) ?? names) {
       const drain = (): Promise<number> =>
         showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
@@ -149,7 +150,10 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
 
 async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outcome> {
   if (options.discardStaged) {
-    await confirm(`Every write that is staged for ${disk.name} and not yet in its image will be lost.`, options.yes);
+    await confirm(
+      `Every write that is staged for ${disk.name} and not yet in its image will be lost, and so will any snapshot that needs one.`,
+      options.yes,
+    );
     await disk.discard();
     return { summary: 'Nothing is staged any more. The image is as destaging left it.', drainedBytes: 0 };
   }

@@ -57,6 +57,19 @@ export async function identifyFile(path: string): Promise<string> {
   return encode(await describePath(path));
 }
 
+/** For a block device that is not open. It takes no lock. */
+export async function identifyDeviceAt(path: string): Promise<string> {
+  const device = await Descriptor.open(path, O_PATH, { use: 'image' });
+  return identify(device).finally(() => device.close());
+}
+
+/** Both must have an id in common. The kind of a device and its place on its disk are none. */
+export function areSameDevice(first: string, second: string): boolean {
+  const others = new URLSearchParams(second);
+  const ids = [...new URLSearchParams(first).keys()].filter((name) => !/^(kind\.|start$|offset$)/.test(name));
+  return ids.some((name) => others.has(name)) && !areDifferent(first, second);
+}
+
 /** For files. Both must be known: where nothing is, no two are different either. */
 export function areSame(first: string, second: string): boolean {
   return [first, second].every((it) => new URLSearchParams(it).has('inode')) && !areDifferent(first, second);

@@ -45,6 +45,7 @@ describe('a cluster whose catalog is misplaced', () => {
     const recovered = await box.forebay('recover', '--config', cluster.file);
     expect(recovered.status).to.equal(1);
     expect(recovered.stderr).to.match(/new: the catalog is out of date.*vm: the catalog is out of date/s);
+    expect((await box.forebay('doctor', '--config', cluster.file)).stdout).to.include('the catalog is out of date');
     expect(logs()).to.deep.equal(before);
 
     expect((await rebuild('--yes')).status).to.equal(0);
@@ -71,6 +72,10 @@ describe('a cluster whose catalog is misplaced', () => {
     expect((await box.forebay('recover', '--config', cluster.file)).status).to.equal(1);
     const { restored, problems } = JSON.parse((await rebuild('--dry-run', '--json')).stdout);
     expect({ restored, problems }).to.containSubset({ restored: [{ name: 'vm', snapshots: 1 }], problems: [] });
+    const mistyped = new Cluster(box, { cluster: 'tset' }).file;
+    expect((await box.forebay('catalog', 'rebuild', '--config', mistyped, '--yes')).stderr).to.include(
+      'Check the mounts, and the name',
+    );
     expect((await rebuild()).stderr).to.include('Add --yes');
     expect(existsSync(box.path('catalog'))).to.equal(false);
 

@@ -71,6 +71,25 @@ describe('replaced, missing and frozen storage', () => {
     await box.must(FOREBAY, 'recover', '--config', cluster.file, '--image-moved', 'vm1');
   });
 
+  it('leads each of two swapped devices of forebay serve back to its own staged writes', async () => {
+    await box.must('truncate', '-s', '1M', 'a', 'b');
+    for (const [name, pattern] of [
+      ['a', 1],
+      ['b', 2],
+    ]) {
+      const server = await box.serve(await box.loopDevice(name), '--staging', `${name}.ssd`, '--window', '1h');
+      await box.qemuIo(box.uri(), `write -P ${pattern} 0 4k`);
+      await server.kill();
+    }
+    swap('a.device', 'b.device');
+    const advice = /Start again with: \S+a\.device --staging \S+b\.ssd --image-moved/;
+    await expectRefusal(box, 1, advice, 'recover', 'a.device', '--staging', 'a.ssd', '--image-moved');
+    await box.must(FOREBAY, 'recover', 'a.device', '--staging', 'b.ssd', '--image-moved');
+    await box.must(FOREBAY, 'recover', 'b.device', '--staging', 'a.ssd', '--image-moved');
+    await box.qemuIo('a', 'read -P 1 0 4k');
+    await box.qemuIo('b', 'read -P 2 0 4k');
+  });
+
   it("refuses a cluster's block device that has taken another's name", async () => {
     await box.must('truncate', '-s', '1M', 'a', 'b');
     const [device] = [await box.loopDevice('a'), await box.loopDevice('b')];

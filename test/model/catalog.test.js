@@ -150,6 +150,18 @@ describe('the image', () => {
     }));
 });
 
+describe('a catalog that is unmounted for a while', () => {
+  it("holds a new connection's first write back, and does not fail it", () =>
+    Scene.play({}, async (scene) => {
+      const { guest, owner, site } = scene;
+      owner.unmount('/catalog');
+      guest.reconnect(owner);
+      site.clock.after(5000, () => (owner.missingMount = undefined));
+      await scene.work(1, 'write');
+      expect(guest.model.failures).to.deep.equal([]);
+    }));
+});
+
 describe('a disk that cannot be opened', () => {
   for (const mount of ['/slow', '/ssd']) {
     it(`is not deleted, and keeps its staged writes, while ${mount} is not mounted`, () =>
@@ -181,6 +193,7 @@ describe('a cluster at format level 1', () => {
       const [report] = await Promise.all([scene.ask(upgrade), scene.work(20)]);
       expect(report).to.deep.equal({ previousLevel: 1, level: 2 });
       expect(scene.record.level).to.equal(2);
+      expect(scene.site.volume.names.get('/catalog/soak/pools/ssd.json').bytes.toString()).to.include('"format": 2');
       expect(namesIn(scene.site, /soak@vm1@/)).not.to.deep.equal([]);
       expect(scene.guest.model.failures).to.deep.equal([]);
     }));
@@ -206,6 +219,20 @@ describe('a cluster at format level 1', () => {
         expect((await scene.ask({ command: 'status' }, host)).absentHosts).to.deep.equal([]);
       await scene.ask(upgrade);
       expect(scene.record.level).to.equal(2);
+    }));
+
+  it('does not say that all is drained while a pool has the log of a disk that its catalog lacks', () =>
+    play(async (scene) => {
+      const { owner, site } = scene;
+      const copy = copyCatalog(site);
+      await scene.ask({ command: 'create', disk: 'late', sizeBytes: 65_536, datastore: 'slow', copies: 1 });
+      const forDrain = { command: 'status', isPatient: true };
+      expect((await scene.ask(forDrain)).unread).to.deep.equal([]);
+      await sleep(site.clock, 1000);
+      for (const host of site.hosts) host.kill();
+      replaceCatalog(site, copy);
+      await owner.start();
+      expect((await scene.ask(forDrain, owner)).unread[0].cause).to.include('a disk that the catalog does not know');
     }));
 
   for (const isDrained of [false, true]) {

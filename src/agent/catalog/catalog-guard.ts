@@ -11,13 +11,14 @@ import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../../io/errors.js';
 import { timedOut } from '../../io/gate.js';
-import { LogOwners } from '../../log/later-epochs.js';
+import { findLaterEpoch, LogOwners } from '../../log/later-epochs.js';
 import type { Config } from '../config/config.js';
 import type { ClusterEntry, Storage } from '../storage.js';
 import type { SharedPool } from './backup-places.js';
 import { findMarkedImages } from './marked-images.js';
 
-const EARLIER_USE_LIMIT_MS = 2000;
+/** How long a search of all pools waits for one that does not answer. */
+const SEARCH_LIMIT_MS = 2000;
 
 export class CatalogGuard {
   private readonly logOwners = new Map<string, LogOwners>();
@@ -62,7 +63,6 @@ export class CatalogGuard {
   async checkCurrent(entry: ClusterEntry): Promise<void> {
     const { name, record } = entry;
     const { backupPlaces, catalog } = this.storage;
-    const pools = backupPlaces.pools.filter((pool) => record.shared.pools.includes(pool.name));
     let newest = 0;
     const look = async (place: BackupPlace): Promise<void> => {
       const backups = await listBackups(place);
@@ -79,8 +79,38 @@ export class CatalogGuard {
     if (record.level) return;
     // At level 1 there are no backups, and a record that is old enough does not even know the name of the newest log.
     const logs: { pool: SharedPool; log: string }[] = [];
-    await this.untilPoolsAnswer(pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))));
+    await this.untilPoolsAnswer(
+      backupPlaces.pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))),
+    );
     for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
+  }
+
+  async hasRunBefore(): Promise<boolean> {
+    return (await this.storage.identity.exists()) || (await this.findEarlierUse()) !== undefined;
+  }
+
+  /** For a command that says that all disks are drained: the logs of disks that the catalog has no record of. */
+  async findUnknownLogs(): Promise<{ name: string; cause: string }[]> {
+    const { backupPlaces, catalog } = this.storage;
+    const logs: { pool: SharedPool; log: string; diskId: string }[] = [];
+    const look = async (pool: SharedPool): Promise<void> => {
+      for (const found of await this.logsIn(pool)) logs.push({ pool, ...found });
+    };
+    await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(backupPlaces.pools.map(look)));
+    // Read after the logs, since a disk has its record before it has a log.
+    const { entries, removed, unreadable } = await this.storage.surveyDisks();
+    // A record that cannot be read is reported as that, and may own any log.
+    if (unreadable.length > 0) return [];
+    const known = new Set([...entries, ...removed].map(({ record }) => record.id));
+    const unknown: { name: string; cause: string }[] = [];
+    for (const { pool, log } of logs.filter(({ diskId }) => !known.has(diskId))) {
+      if (!(await findLaterEpoch(pool.env.files, log, 0))) continue;
+      const cause =
+        `${log} may hold staged writes of a disk that the catalog does not know. Put the current catalog back, or ` +
+        `run: ${catalog.rebuildCommand}\nIf that disk is gone for good, move the log away.`;
+      unknown.push({ name: log, cause });
+    }
+    return unknown;
   }
 
   /** Gives a pool or a datastore that this cluster has used. One that hangs does not keep a new cluster from starting. */
@@ -96,7 +126,7 @@ export class CatalogGuard {
       ),
       ...this.datastorePaths.map((path) => look(path, findMarkedImages(this.env.files, path, cluster))),
     ];
-    if (!(await finishesWithin(this.env.clock, EARLIER_USE_LIMIT_MS, Promise.allSettled(looks))))
+    if (!(await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(looks))))
       this.env.logger.warn({}, 'a pool or a datastore does not answer; the others say whether this cluster is new');
     if (looks.length > 0) await Promise.any(looks).catch(() => Promise.all(looks));
     return used;
@@ -136,8 +166,12 @@ export class CatalogGuard {
     // A log is removed before its disk starts another, so one that is still there is the newest.
     for (const log of logIds.map((logId) => join(directory, logId)))
       if ((await listIfThere(pool.env.files, log)).length > 0) return [{ pool, log }];
-    const owners = this.logOwners.get(pool.name) ?? new LogOwners(pool.env.files, directory);
-    this.logOwners.set(pool.name, owners);
-    return (await owners.findAll()).flatMap(({ log, diskId }) => (diskId === record.id ? { pool, log } : []));
+    return (await this.logsIn(pool)).flatMap(({ log, diskId }) => (diskId === record.id ? { pool, log } : []));
+  }
+
+  private logsIn({ env, name, path }: SharedPool): ReturnType<LogOwners['findAll']> {
+    const owners = this.logOwners.get(name) ?? new LogOwners(env.files, join(path, 'logs', this.config.cluster));
+    this.logOwners.set(name, owners);
+    return owners.findAll();
   }
 }

@@ -5,6 +5,7 @@ import { decodeDocument, encodeDocument, idSchema } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, unlessMissing } from '../../io/errors.js';
 import { makeDurableDirectory, publishOnce } from '../../io/files.js';
+import { FORMAT_VERSION } from '../../io/format.js';
 import { Turns } from '../../io/parallel.js';
 import { ensurePool, readPoolId } from '../../log/pool.js';
 import type { Config } from '../config/config.js';
@@ -54,7 +55,20 @@ export class PoolRegistry {
   async read(name: string): Promise<string | undefined> {
     const path = this.pathOf(name);
     const text = await unlessMissing(this.env.files.readText(path));
-    return text === undefined ? undefined : decodeDocument(path, text, entrySchema).id;
+    return text === undefined ? undefined : decodeDocument(path, text, entrySchema, { newest: FORMAT_VERSION }).id;
+  }
+
+  /** After the level was raised. */
+  async storeAgain(): Promise<void> {
+    const { files } = this.env;
+    for (const name of Object.keys(this.config.pools)) {
+      const id = await this.read(name);
+      if (id === undefined) continue;
+      const draft = `${this.pathOf(name)}.${this.env.randomId()}.tmp`;
+      await files.writeText(draft, await this.encode(id));
+      await files.rename(draft, this.pathOf(name));
+      await files.syncDirectory(dirname(draft));
+    }
   }
 
   /** For a rebuild. Without an id, the pool's next use makes a new one. */
@@ -66,7 +80,12 @@ export class PoolRegistry {
   private async add(name: string, id: string): Promise<void> {
     const path = this.pathOf(name);
     await makeDurableDirectory(this.env.files, dirname(path));
-    await publishOnce(this.env.files, path, encodeDocument({ id }), this.env.randomId());
+    await publishOnce(this.env.files, path, await this.encode(id), this.env.randomId());
+  }
+
+  /** An entry states the catalog's level, so that an older agent that comes back can use no pool, and makes no disk. */
+  private async encode(id: string): Promise<string> {
+    return encodeDocument({ id }, await this.storage.identity.readLevel());
   }
 
   /** Two copies of a log in one directory would be lost together. */

@@ -1,5 +1,5 @@
 /** Gathers what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { listBackups, readBackup } from '../../catalog/backup-files.js';
 import type { Backup } from '../../catalog/backup-files.js';
 import { Catalog } from '../../catalog/catalog.js';
@@ -81,7 +81,10 @@ export async function readNewest(
       () => false,
       () => true,
     );
-    const problem = 'it is not restored, because neither the catalog nor any backup has its record whole.';
+    const places = new Set([join(catalog.path, 'disks', name), ...all.map(({ path }) => dirname(path))]);
+    const problem =
+      'it is not restored, because neither the catalog nor any backup has its record whole. To use its image as it is, ' +
+      `without its staged writes, delete ${[...places].join(' and ')}, restart the agents and run forebay disk add.`;
     if (newest ?? isDamaged) problems.push({ disk: name, problem });
     return undefined;
   }
@@ -118,7 +121,7 @@ export async function findUnaccounted(
   { logs }: Inventory,
   entries: readonly CatalogEntry[],
 ): Promise<Problem[]> {
-  const why = 'no record of that disk was found. Records have backups only after forebay catalog upgrade.';
+  const why = 'no whole record of that disk was found. A cluster at format level 1 has no backups.';
   const ids = new Set(entries.map(({ record }) => record.id));
   const problems: Problem[] = logs
     .filter(({ diskId }) => !ids.has(diskId))

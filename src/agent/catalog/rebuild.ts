@@ -63,6 +63,12 @@ export async function planRebuild(
     problems.push(...(problem ? [{ disk: name, problem }] : await findLosses(site, newest)));
   }
   problems.push(...(await findUnaccounted(env, config, inventory, [...current, ...restored, ...refused])));
+  if (inventory.backups.size + problems.length === 0 && !(await storage.guard.hasRunBefore())) {
+    throw new ForebayError(
+      `neither the catalog, the pools nor the datastores show that a cluster named ${config.cluster} has run. Nothing was ` +
+        `changed. Check the mounts, and the name in ${config.path}. A new cluster needs no rebuild.`,
+    );
+  }
   const listed = restored.filter(({ name, record }) => !record.shared.removed || inventory.names.includes(name));
   return {
     report: {

@@ -4,6 +4,7 @@ import { FORMAT_VERSION } from '../../io/format.js';
 import { forEachInParallel } from '../../io/parallel.js';
 import { RECOVER_SUFFIX } from '../host.js';
 import type { Host } from '../host.js';
+import type { ClusterEntry } from '../storage.js';
 import { listKnownHosts } from './known-hosts.js';
 
 const RECORDS_AT_ONCE = 4;
@@ -45,12 +46,16 @@ async function refuseOlderHosts(host: Host): Promise<void> {
 }
 
 /** Storing a record again marks it so that older agents refuse it, and makes its first backups. */
-async function upgradeRecords({ storage: { backups, catalog } }: Host): Promise<void> {
+async function upgradeRecords({ storage: { backups, catalog, guard, poolRegistry } }: Host): Promise<void> {
+  await poolRegistry.storeAgain();
   const failures: string[] = [];
   await forEachInParallel(await catalog.names(), RECORDS_AT_ONCE, async (name) => {
     try {
       const entry = await catalog.read(name);
       if (!entry) return;
+      // At level 2 only the backups are compared, and this record would become the first.
+      if (!entry.record.level && entry.record.shared?.removed === false)
+        await guard.checkCurrent(entry as ClusterEntry);
       const stored = await catalog.change(entry, (record) => record);
       await backups.untilSaved(stored);
       await catalog.prune(stored);

@@ -1,17 +1,22 @@
 /** Reads the catalog as an agent would, and changes nothing in it. */
 import { Catalog } from '../../catalog/catalog.js';
 import { CatalogIdentity } from '../../catalog/identity.js';
+import { finishesWithin } from '../../io/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage } from '../../io/errors.js';
 import { FORMAT_VERSION } from '../../io/format.js';
-import { failure, ok, warning } from './finding.js';
+import { BackupPlaces } from '../catalog/backup-places.js';
+import type { SharedPool } from '../catalog/backup-places.js';
+import { failure, ok, PATIENCE_MS, warning } from './finding.js';
 import type { Result } from './finding.js';
+import type { Site } from './place.js';
 
 const REPAIR =
-  "Let the agent's user read it. If it is damaged, stop the agents and run forebay catalog rebuild --config FILE.";
+  "Let the agent's user read it. If it is damaged or out of date, stop the agents and run forebay catalog rebuild --config FILE.";
 
 /** A step with no result only shows that the catalog still answers. */
-export async function* checkCatalog(env: Environment, path: string): AsyncGenerator<Result | undefined> {
+export async function* checkCatalog(env: Environment, { cluster, places }: Site): AsyncGenerator<Result | undefined> {
+  const path = cluster!.catalog;
   const identity = new CatalogIdentity(env, path);
   try {
     if (!(await identity.exists())) {
@@ -23,7 +28,16 @@ export async function* checkCatalog(env: Environment, path: string): AsyncGenera
     await identity.checkPresent();
     yield ok('identity', `${path} holds a catalog`);
     yield judgeLevel(identity.level);
-    yield* checkRecords(new Catalog(env, path));
+    const catalog = new Catalog(env, path, { commandArguments: '--config FILE' });
+    const pools = places.filter(({ role, isLocal }) => role === 'pool' && !isLocal).map((it) => ({ ...it, env }));
+    const backupPlaces = new BackupPlaces(env.files, cluster!.name, pools);
+    const compare = async (pool: SharedPool): Promise<void> => {
+      for (const backup of await backupPlaces.findInPool(pool))
+        catalog.expectVersion(backupPlaces.diskOf(backup), backup.version, backup.path);
+    };
+    // A pool that fails or hangs is reported by its own checks, and not held against the catalog.
+    await finishesWithin(env.clock, PATIENCE_MS / 2, Promise.allSettled(pools.map(compare)));
+    yield* checkRecords(catalog);
   } catch (error) {
     yield failure('readable', errorMessage(error), REPAIR);
   }

@@ -8,6 +8,7 @@ import { finishesWithin } from '../../io/clock.js';
 import { decodeDocument, idSchema } from '../../io/document.js';
 import type { Environment } from '../../io/environment.js';
 import { ignore, unlessMissing } from '../../io/errors.js';
+import { FORMAT_VERSION } from '../../io/format.js';
 import { formatSize } from '../../io/units.js';
 import { logDirectory, readPoolId } from '../../log/pool.js';
 import { isUri } from '../../nbd/uri.js';
@@ -34,7 +35,12 @@ export async function readExpected(env: Environment, { cluster, places }: Site):
     for (const { name } of places.filter(({ role, isLocal }) => role === 'pool' && !isLocal)) {
       const path = join(catalog.path, 'pools', `${name}.json`);
       const text = await unlessMissing(env.files.readText(path));
-      expected.poolIds.set(name, text === undefined ? null : decodeDocument(path, text, z.object({ id: idSchema })).id);
+      expected.poolIds.set(
+        name,
+        text === undefined
+          ? null
+          : decodeDocument(path, text, z.object({ id: idSchema }), { newest: FORMAT_VERSION }).id,
+      );
     }
     const wanted = places.filter(({ role }) => role === 'datastore');
     let hasReadAll = true;

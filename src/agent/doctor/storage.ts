@@ -111,7 +111,7 @@ export class StorageExamination {
     const expected = await this.expected;
     yield;
     if (!cluster) return;
-    if (place.role === 'catalog') yield* checkCatalog(this.env, cluster.catalog);
+    if (place.role === 'catalog') yield* checkCatalog(this.env, this.site);
     else if (place.role === 'datastore') yield checkImage(place, expected);
     else if (place.role === 'pool' && !place.isLocal) yield checkPoolId(this.env, place, cluster.name, expected);
     else if (place.role === 'pool' && expected.lacksCatalog)

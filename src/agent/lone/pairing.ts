@@ -8,6 +8,7 @@ import { fileIdentity, stat } from '../../io/bounded-fs.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../../io/errors.js';
 import { shellWords } from '../../io/shell.js';
+import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
 import { catalogBeside } from './lone-disk.js';
 import type { LoneDisk } from './lone-disk.js';
 import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
@@ -43,6 +44,7 @@ export class Pairing {
   /** Refuses an image whose staged writes are not exactly those that its catalog lists. */
   async check(staged: CatalogEntry | undefined): Promise<void> {
     await this.checkClusterMark();
+    await refuseAnotherDisksDevice(this.env, this.place);
     if (staged) await this.checkCatalog(staged);
     for (const note of await this.notes()) {
       if (note.logId !== staged?.record.logId) {
@@ -176,7 +178,7 @@ export class Pairing {
     const there = shellWords(note.image, ...(note.file ? [] : ['--staging', note.catalog]));
     if (fate === 'lost') {
       throw this.refusal(
-        `has staged writes in ${note.catalog}, but that holds no pool now`,
+        `has staged writes listed in ${note.catalog}, but that holds no pool now`,
         `Mount it or put it back, and start again with: ${there}\n` +
           `If only the catalog is lost, restore it with: ${this.place.catalog.rebuildCommand}`,
       );
@@ -193,9 +195,10 @@ export class Pairing {
   private async notes(): Promise<StagingNote[]> {
     const identity = (await this.describeFile())?.handle;
     const { source } = this.place;
-    return (await readStagingNotes(this.env)).filter(
+    const notes = (await readStagingNotes(this.env)).filter(
       (note) => note.image === source.name || (identity && note.file?.handle === identity),
     );
+    return withoutOtherDevices(this.env, this.place, notes);
   }
 
   private async fateOf(note: StagingNote): Promise<Fate> {

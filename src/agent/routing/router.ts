@@ -1,4 +1,5 @@
-import { finishesWithin } from '../../io/clock.js';
+import { CatalogAbsentError } from '../../catalog/identity.js';
+import { finishesWithin, sleep } from '../../io/clock.js';
 import { ForebayError, IoError } from '../../io/errors.js';
 import { timedOut } from '../../io/gate.js';
 import { ConnectionLostError } from '../../nbd/client.js';
@@ -10,6 +11,8 @@ import { Session } from './session.js';
 import type { Carrier, Operation } from './session.js';
 import { beingRestored } from '../snapshots/restoration.js';
 import { WriteOrder } from './write-order.js';
+
+const CATALOG_RETRY_MS = 250;
 
 /** Takes each request for a cluster's disk to wherever that is open: here, or at its owner. */
 export class Router {
@@ -64,12 +67,24 @@ export class Router {
     };
   }
 
+  /** A catalog that is not mounted is waited for like one that hangs, since the guest would not try again. */
+  private async claim(session: Session): Promise<void> {
+    const { config, env } = this.host;
+    for (const untilMs = env.clock.nowMs() + config.ioTimeoutMs; ; await sleep(env.clock, CATALOG_RETRY_MS)) {
+      try {
+        return await this.disk.writers.claim(session);
+      } catch (error) {
+        if (!(error instanceof CatalogAbsentError) || env.clock.nowMs() + CATALOG_RETRY_MS >= untilMs) throw error;
+      }
+    }
+  }
+
   private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
     const { disk, order } = this;
     const write = isWrite ? order.arrive() : 0;
     if (isWrite && session.term === undefined) {
       const { env, config } = this.host;
-      const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, disk.writers.claim(session));
+      const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.claim(session));
       if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
       // Its client may have closed this connection meanwhile, and gone on through another.
       if (order.isOvertaken(write) && (await session.connection.hasLeft())) session.drop();

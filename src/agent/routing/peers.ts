@@ -32,8 +32,13 @@ export function parsePeerExport(name: string): PeerExport | undefined {
  * Refuses an agent of another cluster. It can get here when this agent listens where one of its own did, and its
  * requests would then go to this cluster's disk of the same name.
  */
-export function refuseOtherCluster({ id, storage: { identity } }: Host, { peer, catalogId }: PeerExport): void {
-  const mayOmitId = identity.level === FIRST_FORMAT_VERSION || peer === id;
+export function refuseOtherCluster(
+  { id, members, storage: { identity } }: Host,
+  { peer, catalogId }: PeerExport,
+): void {
+  // From level 2 on, every other host of this cluster names the catalog. One that has its id and does not is a namesake.
+  const isOtherMember = peer !== id && members.all().some((member) => member.id === peer);
+  const mayOmitId = identity.level === FIRST_FORMAT_VERSION || !isOtherMember;
   if (catalogId === undefined ? mayOmitId : catalogId === identity.id) return;
   throw new AccessDeniedError(`host ${id} at this address belongs to another cluster than host ${peer}`);
 }

@@ -124,7 +124,7 @@ export interface HostReport {
   readonly evacuated?: boolean;
 }
 
-/** `forebay serve` and agents of the last release report no gaps. */
+/** `forebay serve` and agents of format 1 report no gaps. */
 export interface Status extends Partial<Gaps> {
   /** Null for `forebay serve`. */
   readonly cluster: string | null;

@@ -98,7 +98,7 @@ describe('a cluster whose catalog is misplaced', () => {
     expect(waiting.status).to.equal(1);
     expect(waiting.stdout)
       .to.match(/vm: it is not restored.*--without-pool ssd/)
-      .and.match(/old: .*no record/);
+      .and.match(/old: .*no whole record/);
     await cluster.launch('a');
     await stop();
     expect(existsSync(box.path('ssd')), 'a pool was made under the mount point').to.equal(false);

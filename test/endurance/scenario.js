@@ -66,7 +66,7 @@ export class Scenario {
     if (name !== 'qemu') return new Guest(run, name, site.socketOf(id));
     // Its requests pass through QEMU's own NBD client, which does the reconnecting and resending.
     const socket = site.box.path('qemu.sock');
-    const source = `driver=nbd,server.type=unix,server.path=${site.socketOf(OTHER)},export=${name},reconnect-delay=600`;
+    const source = `driver=nbd,server.type=unix,server.path=${site.socketOf(OTHER)},export=${name},reconnect-delay=864000`;
     const flags = ['--persistent', '--shared=2', '--discard=unmap', '-x', name, '-k', socket, '--image-opts', source];
     site.watch('qemu-nbd', await site.box.listening('qemu.sock', 'qemu-nbd', ...flags));
     return Object.assign(new Guest(run, name, socket), { isBehindQemu: true });

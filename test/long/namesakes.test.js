@@ -1,4 +1,4 @@
-/** Clusters of one name on one Redis, with real agents of this version and of the last release. */
+/** Clusters of one name on one Redis, with real agents of this version and of the release of format 1. */
 import { expect } from 'chai';
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
@@ -9,7 +9,7 @@ import { eachInSandbox, FOREBAY, ROOT, Sandbox, waitFor } from '../support/proce
 
 const LAST_RELEASE = 'f12bfcd306cd7487487d216d5f48180e0bd22330';
 
-/** Starts the agents that `older` lists from the last release. */
+/** Starts the agents that `older` lists from the release of format 1. */
 class MixedCluster extends Cluster {
   static olderProgram;
   older = [];
@@ -59,7 +59,7 @@ describe('clusters of one name on one Redis', () => {
   function prepare({ db = 0, older = [], level = 2 }) {
     const own = new Sandbox();
     box.defer(() => own.close());
-    // This is how a catalog of the last release is recognised.
+    // This is how a catalog of the release of format 1 is recognised.
     if (level === 1) mkdirSync(own.path('catalog/test/hosts'), { recursive: true });
     return Object.assign(new MixedCluster(own, { redis: `${redis.url}/${db}` }), { older });
   }
@@ -86,8 +86,8 @@ describe('clusters of one name on one Redis', () => {
     ['in different databases', {}, { db: 1 }],
     ['in one database', {}, {}],
     ['at level 1 in one database', { level: 1 }, { level: 1 }],
-    ['when one runs the last release', {}, OLD],
-    ['when one runs the last release, and the other is still at level 1', { level: 1 }, { ...OLD, db: 1 }],
+    ['when one runs the release of format 1', {}, OLD],
+    ['when one runs the release of format 1, and the other is still at level 1', { level: 1 }, { ...OLD, db: 1 }],
   ]) {
     it(`keep their commands apart ${name}`, async () => {
       await expectApart(...(await Promise.all([first, second].map((it) => populate(prepare(it))))));

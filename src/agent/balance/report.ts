@@ -44,7 +44,7 @@ export interface BalanceReport {
   /** How many moves between datastores were under way already. */
   readonly underWay: number;
   readonly moves: readonly PlannedMove[];
-  /** What the plan was made without. A coordinator of the last release does not say. */
+  /** What the plan was made without. A coordinator of format 1 does not say. */
   readonly unread?: readonly Unread[];
 }
 

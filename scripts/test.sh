@@ -7,7 +7,7 @@ if [ "$(id -u)" -ne 0 ]; then
   echo 'Some tests use sudo, for loop devices and a network namespace of their own.' >&2
   sudo -v
 fi
-# The long files come first, so that neither job is left alone with one at the end.
+# The long files come first, so that no job is left alone with one at the end.
 [ $# -gt 0 ] || set -- test/cluster test/system test/model test/unit
 # The tests of real processes mostly wait, so linting fits into the time that they leave.
 nice -n 19 npm run --silent lint &

@@ -8,18 +8,21 @@ import type { Address } from './address.js';
 import { errorCode, errorMessage, ForebayError, unlessMissing } from './errors.js';
 import { PRIVATE_FILE } from './system-files.js';
 
+/** After a restart all guests reconnect at once, and Node's own 511 would turn some away. */
+const BACKLOG = 4096;
+
 /** Starts a server and returns its address, with the port that it got. A socket that a dead process left is replaced. */
 export async function listen(server: Server, address: Address, socketMode = PRIVATE_FILE): Promise<Address> {
   try {
     if (!('path' in address)) {
-      await once(server.listen(address), 'listening');
+      await once(server.listen({ ...address, backlog: BACKLOG }), 'listening');
       return { host: address.host, port: (server.address() as AddressInfo).port };
     }
     await lstat(dirname(address.path));
     await removeIfAbandoned(address.path);
     // The socket is bound within this call, so at no moment is it open to others.
     const umask = process.umask(0o177);
-    server.listen(address);
+    server.listen({ ...address, backlog: BACKLOG });
     process.umask(umask);
     await once(server, 'listening');
     await chmod(address.path, socketMode);

@@ -10,8 +10,8 @@ import { contentsAfter, DISK_BYTES, FIXTURES, send, sha256, unpack } from './for
 const PINNED = {
   'v1-lone.tar.gz': '7e97a0e833ec9beb8f3df453c9e26e90fb05aa6aa09392c3098af11d4bc6ff01',
   'v1-cluster.tar.gz': 'a6934c9bf59725789b3fa55d6a2d90eb47c3e92231697c4c456e60c53eb8e2a0',
-  'v2-lone.tar.gz': 'a2b5e6674a184441b5a164bf3878153e197629521966cec5dc1ea8d6b71aa011',
-  'v2-cluster.tar.gz': '251849faf7708c7e0d445bc7e37d7ab30854a2b5340641ad1bbf707795f14637',
+  'v2-lone.tar.gz': 'c3b2ef491d21aa68a74ca9788603de321d2c5dfc7d8d5cc9d106dc941bb197f6',
+  'v2-cluster.tar.gz': 'df450bb32c8139fdc7eb2c5a68f39393a8ccd5eb17dc42f373aabfa60ad61f9d',
 };
 
 const MORE = [

@@ -1,7 +1,7 @@
 /** Runs Forebay beside qemu-nbd and nbdkit and prints the ratios. docs/performance.md explains the method. */
 import { cpus, release } from 'node:os';
 import { Command } from 'commander';
-import { formatTable } from '../dist/cli/output.js';
+import { formatTable } from '../src/cli/output.js';
 import { Sandbox } from '../test/support/processes.js';
 import { positive } from '../test/support/seeds.js';
 import { agent } from './agent.js';

@@ -1,14 +1,14 @@
 /** Runs the hosts from one number to another against a Redis: all of an agent's planning, with ten made-up disks each. */
-import { Election } from '../dist/cluster/election.js';
-import { Messages } from '../dist/cluster/messages.js';
-import { Members } from '../dist/cluster/members.js';
-import { Pacing } from '../dist/cluster/pacing.js';
-import { Planner, ROUND_MS } from '../dist/cluster/planner.js';
-import { RedisBus } from '../dist/cluster/redis-bus.js';
-import { Roster } from '../dist/cluster/roster.js';
-import { repeat, sleep } from '../dist/io/clock.js';
-import { GiB, MiB, TiB } from '../dist/io/units.js';
-import { SPANS } from '../dist/rate/history.js';
+import { Election } from '../src/cluster/election.js';
+import { Messages } from '../src/cluster/messages.js';
+import { Members } from '../src/cluster/members.js';
+import { Pacing } from '../src/cluster/pacing.js';
+import { Planner, ROUND_MS } from '../src/cluster/planner.js';
+import { RedisBus } from '../src/cluster/redis-bus.js';
+import { Roster } from '../src/cluster/roster.js';
+import { repeat, sleep } from '../src/io/clock.js';
+import { GiB, MiB, TiB } from '../src/io/units.js';
+import { SPANS } from '../src/rate/history.js';
 import { quietEnvironment as env } from '../test/support/nbd.js';
 
 const [port, first, end] = process.argv.slice(2).map(Number);

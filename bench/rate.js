@@ -1,11 +1,11 @@
 /** The rate plan against the plain moving average and the offline optimum, in the simulator. */
 import { writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
-import { formatSize, MiB, parseDuration } from '../dist/io/units.js';
-import { cutIntoTicks } from '../dist/sim/sizing/inflow.js';
-import { loadScenario } from '../dist/sim/sizing/load.js';
-import { optimumPeak } from '../dist/sim/sizing/optimum.js';
-import { stage, writeDirectly } from '../dist/sim/sizing/policies.js';
+import { formatSize, MiB, parseDuration } from '../src/io/units.js';
+import { cutIntoTicks } from '../src/sim/sizing/inflow.js';
+import { loadScenario } from '../src/sim/sizing/load.js';
+import { optimumPeak } from '../src/sim/sizing/optimum.js';
+import { stage, writeDirectly } from '../src/sim/sizing/policies.js';
 import { plainAveragePeak } from '../test/support/plain-average.js';
 
 const STEADY = { count: 8, workload: 'steady', rate: '512KiB/s' };

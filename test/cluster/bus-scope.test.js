@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { Redis } from 'ioredis';
-import { RedisBus } from '../../dist/cluster/redis-bus.js';
-import { ClusterScope } from '../../dist/cluster/scope.js';
+import { RedisBus } from '../../src/cluster/redis-bus.js';
+import { ClusterScope } from '../../src/cluster/scope.js';
 import { startRedis } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { RedisBus } from '../../dist/cluster/redis-bus.js';
-import { systemClock } from '../../dist/io/clock.js';
-import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
+import { RedisBus } from '../../src/cluster/redis-bus.js';
+import { systemClock } from '../../src/io/clock.js';
+import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
 import { startRedis } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { KiB, MiB } from '../../dist/io/units.js';
-import { FRAME_BYTES } from '../../dist/log/frame.js';
+import { KiB, MiB } from '../../src/io/units.js';
+import { FRAME_BYTES } from '../../src/log/frame.js';
 import { Cluster } from '../support/cluster.js';
 import {
   createDisks,

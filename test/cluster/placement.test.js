@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { Gauge } from '../../dist/agent/placement/gauge.js';
-import { UsageError } from '../../dist/io/errors.js';
-import { MiB } from '../../dist/io/units.js';
+import { Gauge } from '../../src/agent/placement/gauge.js';
+import { UsageError } from '../../src/io/errors.js';
+import { MiB } from '../../src/io/units.js';
 import { Cluster } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
-import { KiB, MiB } from '../../dist/io/units.js';
-import { ConnectionLostError } from '../../dist/nbd/client.js';
+import { KiB, MiB } from '../../src/io/units.js';
+import { ConnectionLostError } from '../../src/nbd/client.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmdirSync, writeFileSync } from 'node:fs';
-import { startAgent } from '../../dist/index.js';
+import { startAgent } from '../../src/index.js';
 import { Cluster, freePort } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 

@@ -2,7 +2,7 @@
 import { expect } from 'chai';
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { CatalogIdentity } from '../../dist/catalog/identity.js';
+import { CatalogIdentity } from '../../src/catalog/identity.js';
 import { Cluster, startRedis } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, ROOT, Sandbox, waitFor } from '../support/processes.js';

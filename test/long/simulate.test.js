@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { expect } from 'chai';
-import { sum } from '../../dist/rate/share.js';
+import { sum } from '../../src/rate/share.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
 
 const SCENARIO = 'hosts: 3\nduration: 10m\ndestage: { window: 2m }\ndisks: [{ workload: bursts, every: 4m }]\n';

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { sleep } from '../../dist/io/clock.js';
-import { payloadPosition } from '../../dist/log/record.js';
+import { sleep } from '../../src/io/clock.js';
+import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
 import { failureOf } from '../support/seeds.js';
 

@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { GiB } from '../../dist/io/units.js';
-import { comparePlacements } from '../../dist/sim/sizing/balance.js';
-import { loadScenario } from '../../dist/sim/sizing/load.js';
-import { spreadLoad } from '../../dist/sim/sizing/spreading.js';
+import { GiB } from '../../src/io/units.js';
+import { comparePlacements } from '../../src/sim/sizing/balance.js';
+import { loadScenario } from '../../src/sim/sizing/load.js';
+import { spreadLoad } from '../../src/sim/sizing/spreading.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { sleep } from '../../dist/io/clock.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
-import { Catalog, CatalogConflictError } from '../../dist/catalog/catalog.js';
-import { newRecord } from '../../dist/disk/open.js';
+import { sleep } from '../../src/io/clock.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { Catalog, CatalogConflictError } from '../../src/catalog/catalog.js';
+import { newRecord } from '../../src/disk/open.js';
 import { copyCatalog, rebuildCatalog, replaceCatalog } from '../soak/mistakes.js';
 import { Scene } from '../soak/scene.js';
 import { Site } from '../soak/site.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { ForebayError } from '../../dist/io/errors.js';
-import { KiB, MiB } from '../../dist/io/units.js';
-import { SeededRandom } from '../../dist/sim/random.js';
+import { ForebayError } from '../../src/io/errors.js';
+import { KiB, MiB } from '../../src/io/units.js';
+import { SeededRandom } from '../../src/sim/random.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { checkLog } from '../../dist/disk/inspect.js';
-import { storedLog, findLog } from '../../dist/disk/claim.js';
-import { discardStaged, salvage } from '../../dist/disk/salvage.js';
-import { ForebayError } from '../../dist/io/errors.js';
-import { KiB, MiB } from '../../dist/io/units.js';
+import { checkLog } from '../../src/disk/inspect.js';
+import { storedLog, findLog } from '../../src/disk/claim.js';
+import { discardStaged, salvage } from '../../src/disk/salvage.js';
+import { ForebayError } from '../../src/io/errors.js';
+import { KiB, MiB } from '../../src/io/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
-import { makeDurableDirectory } from '../../dist/io/files.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SeededRandom } from '../../dist/sim/random.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
-import { VirtualClock } from '../../dist/sim/virtual-clock.js';
-import { Volume } from '../../dist/sim/volume.js';
+import { makeDurableDirectory } from '../../src/io/files.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SeededRandom } from '../../src/sim/random.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { Volume } from '../../src/sim/volume.js';
 import { forEachSeed } from '../support/seeds.js';
 
 describe('a new directory', () => {

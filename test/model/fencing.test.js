@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { storedLog, claimDisk } from '../../dist/disk/claim.js';
-import { HeadStart } from '../../dist/disk/head-start.js';
-import { openDisk } from '../../dist/disk/open.js';
-import { ForebayError } from '../../dist/io/errors.js';
-import { KiB } from '../../dist/io/units.js';
+import { storedLog, claimDisk } from '../../src/disk/claim.js';
+import { HeadStart } from '../../src/disk/head-start.js';
+import { openDisk } from '../../src/disk/open.js';
+import { ForebayError } from '../../src/io/errors.js';
+import { KiB } from '../../src/io/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { Heartbeat } from '../../dist/cluster/heartbeat.js';
+import { Heartbeat } from '../../src/cluster/heartbeat.js';
 import { Machine } from '../support/machine.js';
 
 describe('a heartbeat in a pool', () => {

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { CatalogWatch } from '../../dist/agent/metrics/catalog-watch.js';
-import { decideGroup, readDecision } from '../../dist/agent/snapshots/decisions.js';
-import { sleep } from '../../dist/io/clock.js';
+import { CatalogWatch } from '../../src/agent/metrics/catalog-watch.js';
+import { decideGroup, readDecision } from '../../src/agent/snapshots/decisions.js';
+import { sleep } from '../../src/io/clock.js';
 import { Scene } from '../soak/scene.js';
 import { drain, fill, take } from '../soak/steps.js';
 

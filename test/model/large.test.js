@@ -1,11 +1,11 @@
 import { readdirSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { growImage, holdsFile } from '../../dist/agent/image.js';
-import { sleep } from '../../dist/io/clock.js';
-import { Descriptor } from '../../dist/io/descriptor.js';
-import { GiB, MiB } from '../../dist/io/units.js';
-import { readKeys } from '../../dist/nbd/credentials.js';
-import { differenceFileBytes } from '../../dist/snapshot/difference-file.js';
+import { growImage, holdsFile } from '../../src/agent/image.js';
+import { sleep } from '../../src/io/clock.js';
+import { Descriptor } from '../../src/io/descriptor.js';
+import { GiB, MiB } from '../../src/io/units.js';
+import { readKeys } from '../../src/nbd/credentials.js';
+import { differenceFileBytes } from '../../src/snapshot/difference-file.js';
 import { Scene } from '../soak/scene.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { viewAsOf, viewClusterLog } from '../../dist/agent/log-view.js';
-import { checkLog } from '../../dist/disk/inspect.js';
-import { sleep } from '../../dist/io/clock.js';
-import { MiB } from '../../dist/io/units.js';
-import { payloadPosition } from '../../dist/log/record.js';
+import { viewAsOf, viewClusterLog } from '../../src/agent/log-view.js';
+import { checkLog } from '../../src/disk/inspect.js';
+import { sleep } from '../../src/io/clock.js';
+import { MiB } from '../../src/io/units.js';
+import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

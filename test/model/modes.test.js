@@ -1,10 +1,10 @@
 import { expect } from 'chai';
-import { Pacing } from '../../dist/cluster/pacing.js';
-import { openDisk } from '../../dist/disk/open.js';
-import { repeat } from '../../dist/io/clock.js';
-import { KiB, MiB } from '../../dist/io/units.js';
-import { Traffic } from '../../dist/log/precedence.js';
-import { NO_RATE } from '../../dist/rate/share.js';
+import { Pacing } from '../../src/cluster/pacing.js';
+import { openDisk } from '../../src/disk/open.js';
+import { repeat } from '../../src/io/clock.js';
+import { KiB, MiB } from '../../src/io/units.js';
+import { Traffic } from '../../src/log/precedence.js';
+import { NO_RATE } from '../../src/rate/share.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';

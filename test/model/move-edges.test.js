@@ -1,10 +1,10 @@
 import { expect } from 'chai';
-import { newShared } from '../../dist/agent/disks/new-disk.js';
-import { markImage } from '../../dist/agent/image-marks.js';
-import { newRecord } from '../../dist/disk/open.js';
-import { sleep } from '../../dist/io/clock.js';
-import { IoError } from '../../dist/io/errors.js';
-import { KiB } from '../../dist/io/units.js';
+import { newShared } from '../../src/agent/disks/new-disk.js';
+import { markImage } from '../../src/agent/image-marks.js';
+import { newRecord } from '../../src/disk/open.js';
+import { sleep } from '../../src/io/clock.js';
+import { IoError } from '../../src/io/errors.js';
+import { KiB } from '../../src/io/units.js';
 import { readAll } from '../soak/generations.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { datastoresOf, routingOf } from '../../dist/catalog/routing.js';
-import { findMove } from '../../dist/catalog/snapshots.js';
-import { sleep } from '../../dist/io/clock.js';
-import { KiB } from '../../dist/io/units.js';
+import { datastoresOf, routingOf } from '../../src/catalog/routing.js';
+import { findMove } from '../../src/catalog/snapshots.js';
+import { sleep } from '../../src/io/clock.js';
+import { KiB } from '../../src/io/units.js';
 import { areMovesOver, checkTidied } from '../soak/moves.js';
 import { Scene } from '../soak/scene.js';
 import { atEveryStep, drain, expectRead, fill, take } from '../soak/steps.js';

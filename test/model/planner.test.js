@@ -1,13 +1,13 @@
 import { expect } from 'chai';
-import { Election } from '../../dist/cluster/election.js';
-import { Messages } from '../../dist/cluster/messages.js';
-import { Planner } from '../../dist/cluster/planner.js';
-import { Roster } from '../../dist/cluster/roster.js';
-import { repeat, sleep } from '../../dist/io/clock.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SeededRandom } from '../../dist/sim/random.js';
-import { SimulatedRedis } from '../../dist/sim/simulated-redis.js';
-import { VirtualClock } from '../../dist/sim/virtual-clock.js';
+import { Election } from '../../src/cluster/election.js';
+import { Messages } from '../../src/cluster/messages.js';
+import { Planner } from '../../src/cluster/planner.js';
+import { Roster } from '../../src/cluster/roster.js';
+import { repeat, sleep } from '../../src/io/clock.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SeededRandom } from '../../src/sim/random.js';
+import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
+import { VirtualClock } from '../../src/sim/virtual-clock.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const SETTINGS = { maxRates: { slow: Infinity }, capacities: { ssd: 100e9 }, windowMs: 900_000, planMs: 1000 };

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { sleep } from '../../dist/io/clock.js';
-import { KiB } from '../../dist/io/units.js';
-import { findExpired } from '../../dist/snapshot/retention.js';
+import { sleep } from '../../src/io/clock.js';
+import { KiB } from '../../src/io/units.js';
+import { findExpired } from '../../src/snapshot/retention.js';
 import { Generation, readAll } from '../soak/generations.js';
 import { mirrorOf } from '../soak/operator.js';
 import { Scene } from '../soak/scene.js';

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { newShared } from '../../dist/agent/disks/new-disk.js';
-import { newRecord } from '../../dist/disk/open.js';
-import { sleep } from '../../dist/io/clock.js';
-import { KiB, MiB } from '../../dist/io/units.js';
+import { newShared } from '../../src/agent/disks/new-disk.js';
+import { newRecord } from '../../src/disk/open.js';
+import { sleep } from '../../src/io/clock.js';
+import { KiB, MiB } from '../../src/io/units.js';
 import { readAll } from '../soak/generations.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { setImmediate } from 'node:timers/promises';
-import { WriteOrder } from '../../dist/agent/routing/write-order.js';
-import { sleep } from '../../dist/io/clock.js';
-import { KiB } from '../../dist/io/units.js';
-import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
+import { WriteOrder } from '../../src/agent/routing/write-order.js';
+import { sleep } from '../../src/io/clock.js';
+import { KiB } from '../../src/io/units.js';
+import { ForwardedDevice } from '../../src/nbd/forwarded-device.js';
 import { Scene } from '../soak/scene.js';
 import { forEachSeed } from '../support/seeds.js';
 

@@ -1,7 +1,7 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
-import { Tenure } from '../../dist/agent/ownership/tenure.js';
-import { ForebayError } from '../../dist/io/errors.js';
-import { BLOCK_BYTES } from '../../dist/io/files.js';
+import { Tenure } from '../../src/agent/ownership/tenure.js';
+import { ForebayError } from '../../src/io/errors.js';
+import { BLOCK_BYTES } from '../../src/io/files.js';
 import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 

@@ -1,6 +1,6 @@
 /** What can go wrong. Each fault strikes a site, and has ended when its promise has. */
-import { MODES } from '../../dist/catalog/record.js';
-import { PRIORITIES } from '../../dist/rate/priority.js';
+import { MODES } from '../../src/catalog/record.js';
+import { PRIORITIES } from '../../src/rate/priority.js';
 import { atSomeCall, lasting, pickHost, pickSpanMs } from './moments.js';
 
 const HOUR_MS = 3_600_000;

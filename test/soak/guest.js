@@ -1,9 +1,9 @@
-import { Signal, sleep } from '../../dist/io/clock.js';
-import { ForebayError, IoError } from '../../dist/io/errors.js';
-import { KiB } from '../../dist/io/units.js';
-import { ConnectionLostError } from '../../dist/nbd/client.js';
-import { ForwardedDevice } from '../../dist/nbd/forwarded-device.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
+import { Signal, sleep } from '../../src/io/clock.js';
+import { ForebayError, IoError } from '../../src/io/errors.js';
+import { KiB } from '../../src/io/units.js';
+import { ConnectionLostError } from '../../src/nbd/client.js';
+import { ForwardedDevice } from '../../src/nbd/forwarded-device.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
 import { GuestModel } from '../support/guest-model.js';
 
 export const SECTOR_BYTES = 512;

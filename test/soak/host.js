@@ -1,11 +1,11 @@
-import { ClusterAgent } from '../../dist/agent/cluster-agent.js';
-import { dispatch } from '../../dist/agent/requests.js';
-import { sleep } from '../../dist/io/clock.js';
-import { ForebayError } from '../../dist/io/errors.js';
-import { NbdServer } from '../../dist/nbd/server.js';
-import { Throttle } from '../../dist/rate/throttle.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { ClusterAgent } from '../../src/agent/cluster-agent.js';
+import { dispatch } from '../../src/agent/requests.js';
+import { sleep } from '../../src/io/clock.js';
+import { ForebayError } from '../../src/io/errors.js';
+import { NbdServer } from '../../src/nbd/server.js';
+import { Throttle } from '../../src/rate/throttle.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
 import { imagesOf } from './image.js';
 
 // A guest's whole disk would fit in one step of a copy.

@@ -1,8 +1,8 @@
 /** What an operator gets wrong on an ordinary day. A guest may be refused for a while, but never gets wrong data. */
-import { planRebuild } from '../../dist/agent/catalog/rebuild.js';
-import { Medium } from '../../dist/sim/medium.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { planRebuild } from '../../src/agent/catalog/rebuild.js';
+import { Medium } from '../../src/sim/medium.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
 import { DISK_BYTES } from './guest.js';
 import { imagesOf, SharedImage } from './image.js';
 import { atSomeCall, lasting, pickHost } from './moments.js';

@@ -1,7 +1,7 @@
 /** What moves disks about, and shares their destaging. Guests may have to wait, but must see no error. */
-import { datastoresOf, routingOf } from '../../dist/catalog/routing.js';
-import { findMove } from '../../dist/catalog/snapshots.js';
-import { sleep } from '../../dist/io/clock.js';
+import { datastoresOf, routingOf } from '../../src/catalog/routing.js';
+import { findMove } from '../../src/catalog/snapshots.js';
+import { sleep } from '../../src/io/clock.js';
 import { lasting, pickHost } from './moments.js';
 
 function some(random, names, count) {

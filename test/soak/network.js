@@ -1,7 +1,7 @@
 /** Sockets and Redis connections that can be slow, cut and dropped. */
 import { Duplex } from 'node:stream';
-import { parseMessage } from '../../dist/cluster/messages.js';
-import { IoError } from '../../dist/io/errors.js';
+import { parseMessage } from '../../src/cluster/messages.js';
+import { IoError } from '../../src/io/errors.js';
 
 /** When TCP's keep-alive gives a vanished peer up. */
 const KEEP_ALIVE_MS = 20_000;

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { adminClient } from '../../dist/agent/admin.js';
-import { Catalog } from '../../dist/catalog/catalog.js';
+import { adminClient } from '../../src/agent/admin.js';
+import { Catalog } from '../../src/catalog/catalog.js';
 import { connectOnce, quietEnvironment } from './nbd.js';
 import { FOREBAY, waitFor } from './processes.js';
 

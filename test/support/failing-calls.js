@@ -1,11 +1,11 @@
 /** Fails the storage calls of a command one by one, under a running guest, and checks what is left each time. */
 import { isDeepStrictEqual } from 'node:util';
 import { expect } from 'chai';
-import { Catalog } from '../../dist/catalog/catalog.js';
-import { sleep } from '../../dist/io/clock.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { throwIfFailed } from '../../dist/sim/simulated-device.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
+import { Catalog } from '../../src/catalog/catalog.js';
+import { sleep } from '../../src/io/clock.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { throwIfFailed } from '../../src/sim/simulated-device.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
 import { Scene } from '../soak/scene.js';
 
 /** What agents do all the time, whether or not a command runs. */

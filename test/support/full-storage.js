@@ -1,8 +1,8 @@
 /** Small file systems that a test fills. */
 import { mkdirSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { isOutOfSpace } from '../../dist/io/errors.js';
-import { MiB } from '../../dist/io/units.js';
+import { isOutOfSpace } from '../../src/io/errors.js';
+import { MiB } from '../../src/io/units.js';
 
 /** XFS is never smaller than 300 MiB, so a ballast file leaves about `freeMiB` of it. */
 export async function mountXfs(box, name, freeMiB) {

@@ -1,15 +1,15 @@
-import { Catalog } from '../../dist/catalog/catalog.js';
-import { lockDisk } from '../../dist/disk/claim.js';
-import { openDisk } from '../../dist/disk/open.js';
-import { sleep } from '../../dist/io/clock.js';
-import { MiB } from '../../dist/io/units.js';
-import { Medium } from '../../dist/sim/medium.js';
-import { SimulatedProcess } from '../../dist/sim/process.js';
-import { SeededRandom } from '../../dist/sim/random.js';
-import { SimulatedDevice } from '../../dist/sim/simulated-device.js';
-import { SimulatedFiles } from '../../dist/sim/simulated-files.js';
-import { VirtualClock } from '../../dist/sim/virtual-clock.js';
-import { Volume } from '../../dist/sim/volume.js';
+import { Catalog } from '../../src/catalog/catalog.js';
+import { lockDisk } from '../../src/disk/claim.js';
+import { openDisk } from '../../src/disk/open.js';
+import { sleep } from '../../src/io/clock.js';
+import { MiB } from '../../src/io/units.js';
+import { Medium } from '../../src/sim/medium.js';
+import { SimulatedProcess } from '../../src/sim/process.js';
+import { SeededRandom } from '../../src/sim/random.js';
+import { SimulatedDevice } from '../../src/sim/simulated-device.js';
+import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { Volume } from '../../src/sim/volume.js';
 
 export const HOUR_MS = 3_600_000;
 

@@ -1,9 +1,9 @@
 import { connect } from 'node:net';
-import { systemEnvironment } from '../../dist/agent/system.js';
-import { shakeHands } from '../../dist/nbd/client-handshake.js';
-import { NbdClient } from '../../dist/nbd/client.js';
-import { Inbox } from '../../dist/nbd/inbox.js';
-import { Command } from '../../dist/nbd/wire.js';
+import { systemEnvironment } from '../../src/agent/system.js';
+import { shakeHands } from '../../src/nbd/client-handshake.js';
+import { NbdClient } from '../../src/nbd/client.js';
+import { Inbox } from '../../src/nbd/inbox.js';
+import { Command } from '../../src/nbd/wire.js';
 
 const quiet = () => {};
 export const quietEnvironment = systemEnvironment({ debug: quiet, info: quiet, warn: quiet, error: quiet });

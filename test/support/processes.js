@@ -5,7 +5,7 @@ import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { isListening } from '../../dist/io/listen.js';
+import { isListening } from '../../src/io/listen.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const FOREBAY = join(ROOT, 'bin/forebay.js');

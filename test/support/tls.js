@@ -3,10 +3,10 @@ import { randomBytes } from 'node:crypto';
 import { appendFileSync, copyFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { basename } from 'node:path';
-import { readCertificates } from '../../dist/nbd/credentials.js';
-import { Inbox } from '../../dist/nbd/inbox.js';
-import { dial } from '../../dist/nbd/link.js';
-import { connectTls } from '../../dist/nbd/tls.js';
+import { readCertificates } from '../../src/nbd/credentials.js';
+import { Inbox } from '../../src/nbd/inbox.js';
+import { dial } from '../../src/nbd/link.js';
+import { connectTls } from '../../src/nbd/tls.js';
 import { pack, quietEnvironment, RawClient } from './nbd.js';
 
 const NEW_KEY = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes'];

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
-import { ALLOCATED_ZEROES, DATA, HOLE } from '../../dist/io/block-device.js';
-import { MiB } from '../../dist/io/units.js';
-import { inWholeSectors } from '../../dist/nbd/sectors.js';
+import { ALLOCATED_ZEROES, DATA, HOLE } from '../../src/io/block-device.js';
+import { MiB } from '../../src/io/units.js';
+import { inWholeSectors } from '../../src/nbd/sectors.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';
 

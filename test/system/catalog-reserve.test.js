@@ -1,9 +1,9 @@
 import { readdirSync, statSync } from 'node:fs';
 import { expect } from 'chai';
-import { Catalog } from '../../dist/catalog/catalog.js';
-import { CatalogReserve, RESERVE_BYTES } from '../../dist/catalog/reserve.js';
-import { newRecord } from '../../dist/disk/open.js';
-import { KiB } from '../../dist/io/units.js';
+import { Catalog } from '../../src/catalog/catalog.js';
+import { CatalogReserve, RESERVE_BYTES } from '../../src/catalog/reserve.js';
+import { newRecord } from '../../src/disk/open.js';
+import { KiB } from '../../src/io/units.js';
 import { fillUp, mountXfs } from '../support/full-storage.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';

@@ -1,8 +1,8 @@
 import { DOMParser } from '@xmldom/xmldom';
 import { expect } from 'chai';
 import { writeFileSync } from 'node:fs';
-import { clientLines, formatClientLines } from '../../dist/cli/client-lines.js';
-import { formatNbdUri } from '../../dist/nbd/uri.js';
+import { clientLines, formatClientLines } from '../../src/cli/client-lines.js';
+import { formatNbdUri } from '../../src/nbd/uri.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
 import { addKeys, Authority } from '../support/tls.js';

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import { isListening } from '../../dist/io/listen.js';
-import { MiB } from '../../dist/io/units.js';
+import { isListening } from '../../src/io/listen.js';
+import { MiB } from '../../src/io/units.js';
 import { expectRefusal, leaveStaged, onTerminal } from '../support/commands.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { FileDevice } from '../../dist/io/file-device.js';
-import { makeDurableDirectory } from '../../dist/io/files.js';
-import { systemFiles } from '../../dist/io/system-files.js';
-import { MiB } from '../../dist/io/units.js';
-import { RemoteDevice } from '../../dist/nbd/remote-device.js';
+import { FileDevice } from '../../src/io/file-device.js';
+import { makeDurableDirectory } from '../../src/io/files.js';
+import { systemFiles } from '../../src/io/system-files.js';
+import { MiB } from '../../src/io/units.js';
+import { RemoteDevice } from '../../src/nbd/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

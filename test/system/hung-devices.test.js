@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { Descriptor } from '../../dist/io/descriptor.js';
-import { Lane, THREADS } from '../../dist/io/lane.js';
-import { constants } from '../../dist/io/bounded-fs.js';
+import { Descriptor } from '../../src/io/descriptor.js';
+import { Lane, THREADS } from '../../src/io/lane.js';
+import { constants } from '../../src/io/bounded-fs.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 

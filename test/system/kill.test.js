@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { systemClock } from '../../dist/io/clock.js';
-import { KiB } from '../../dist/io/units.js';
-import { SeededRandom } from '../../dist/sim/random.js';
+import { systemClock } from '../../src/io/clock.js';
+import { KiB } from '../../src/io/units.js';
+import { SeededRandom } from '../../src/sim/random.js';
 import { GuestModel } from '../support/guest-model.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

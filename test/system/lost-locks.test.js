@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import koffi from 'koffi';
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
-import { LoneDisk } from '../../dist/agent/lone/lone-disk.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../../dist/agent/served-disk.js';
-import { FileDevice } from '../../dist/io/file-device.js';
-import { MiB } from '../../dist/io/units.js';
+import { LoneDisk } from '../../src/agent/lone/lone-disk.js';
+import { DEFAULT_SETTINGS, ServedDisk } from '../../src/agent/served-disk.js';
+import { FileDevice } from '../../src/io/file-device.js';
+import { MiB } from '../../src/io/units.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

@@ -2,8 +2,8 @@ import { expect } from 'chai';
 import { writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
-import { renderPage } from '../../dist/sim/report/page.js';
-import { renderRatePlot } from '../../dist/sim/report/plots.js';
+import { renderPage } from '../../src/sim/report/page.js';
+import { renderRatePlot } from '../../src/sim/report/plots.js';
 import { eachInSandbox } from '../support/processes.js';
 import { resultsNamed, SAMPLES } from '../support/results.js';
 

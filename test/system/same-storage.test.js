@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { checkMounted } from '../../dist/agent/known-mounts.js';
-import { FileDevice } from '../../dist/io/file-device.js';
-import { areDifferent, identifyDevice } from '../../dist/io/image-identity.js';
-import { MiB } from '../../dist/io/units.js';
+import { checkMounted } from '../../src/agent/known-mounts.js';
+import { FileDevice } from '../../src/io/file-device.js';
+import { areDifferent, identifyDevice } from '../../src/io/image-identity.js';
+import { MiB } from '../../src/io/units.js';
 import { expectRefusal, leaveStaged } from '../support/commands.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';

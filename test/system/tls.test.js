@@ -4,11 +4,11 @@ import { expectRefusal } from '../support/commands.js';
 import { FOREBAY, Sandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
-import { parseNbdUri, formatNbdUri } from '../../dist/nbd/uri.js';
-import { connectTo, dial } from '../../dist/nbd/link.js';
-import { RemoteDevice } from '../../dist/nbd/remote-device.js';
+import { parseNbdUri, formatNbdUri } from '../../src/nbd/uri.js';
+import { connectTo, dial } from '../../src/nbd/link.js';
+import { RemoteDevice } from '../../src/nbd/remote-device.js';
 import { quietEnvironment } from '../support/nbd.js';
-import { AgentTls } from '../../dist/agent/tls.js';
+import { AgentTls } from '../../src/agent/tls.js';
 import { randomBytes } from 'node:crypto';
 
 describe('TLS with real clients and servers', () => {

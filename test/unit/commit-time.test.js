@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { dateOf, describeRecord, MOST_LEAD_SECONDS, readDescriptions } from '../../dist/log/record.js';
-import { CLOCK_TOLERANCE_MS, nextCommitTime } from '../../dist/log/timeline.js';
+import { dateOf, describeRecord, MOST_LEAD_SECONDS, readDescriptions } from '../../src/log/record.js';
+import { CLOCK_TOLERANCE_MS, nextCommitTime } from '../../src/log/timeline.js';
 import { propertyRuns } from '../support/seeds.js';
 
 describe('commit times', () => {

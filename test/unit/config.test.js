@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { readConfig } from '../../dist/agent/config/config.js';
-import { UsageError } from '../../dist/io/errors.js';
-import { GiB, MiB } from '../../dist/io/units.js';
+import { readConfig } from '../../src/agent/config/config.js';
+import { UsageError } from '../../src/io/errors.js';
+import { GiB, MiB } from '../../src/io/units.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { Medium } from '../../dist/sim/medium.js';
-import { SimulatedDevice } from '../../dist/sim/simulated-device.js';
-import { differenceFileBytes } from '../../dist/snapshot/difference-file.js';
-import { DifferenceFiles } from '../../dist/snapshot/difference-files.js';
+import { Medium } from '../../src/sim/medium.js';
+import { SimulatedDevice } from '../../src/sim/simulated-device.js';
+import { differenceFileBytes } from '../../src/snapshot/difference-file.js';
+import { DifferenceFiles } from '../../src/snapshot/difference-files.js';
 import { Machine } from '../support/machine.js';
 import { failureOf } from '../support/seeds.js';
 

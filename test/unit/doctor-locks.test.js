@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { mkdirSync, writeFileSync } from 'node:fs';
-import { checkLostLocks } from '../../dist/agent/doctor/locks.js';
-import { judgeFileSystem, parseMounts } from '../../dist/agent/doctor/mounts.js';
+import { checkLostLocks } from '../../src/agent/doctor/locks.js';
+import { judgeFileSystem, parseMounts } from '../../src/agent/doctor/mounts.js';
 import { eachInSandbox } from '../support/processes.js';
 
 describe("the doctor's judgement of locks", () => {

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { judgeSpace } from '../../dist/agent/doctor/contents.js';
-import { judgeSkew } from '../../dist/agent/doctor/host.js';
-import { judgeFileSystem, judgeMounted, parseMounts } from '../../dist/agent/doctor/mounts.js';
-import { describeSite } from '../../dist/agent/doctor/place.js';
-import { judgeSyncs } from '../../dist/agent/doctor/probes.js';
+import { judgeSpace } from '../../src/agent/doctor/contents.js';
+import { judgeSkew } from '../../src/agent/doctor/host.js';
+import { judgeFileSystem, judgeMounted, parseMounts } from '../../src/agent/doctor/mounts.js';
+import { describeSite } from '../../src/agent/doctor/place.js';
+import { judgeSyncs } from '../../src/agent/doctor/probes.js';
 
 function mountOf(type, options, point = '/mnt/ssd') {
   return parseMounts(`40 27 0:50 / ${point} rw,relatime shared:7 master:2 - ${type} nas:/ssd rw,${options}\n`)[0];

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { ExtentMap } from '../../dist/log/extent-map.js';
-import { SeededRandom } from '../../dist/sim/random.js';
+import { ExtentMap } from '../../src/log/extent-map.js';
+import { SeededRandom } from '../../src/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const KINDS = ['write', 'zero', 'trim'];

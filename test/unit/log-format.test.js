@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { chooseRecords, planOperations } from '../../dist/destage/round.js';
-import { readContents } from '../../dist/log/contents.js';
-import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from '../../dist/log/frame.js';
-import { describeRecord, placeBytes, readDescriptions } from '../../dist/log/record.js';
-import { judge } from '../../dist/log/verdict.js';
+import { chooseRecords, planOperations } from '../../src/destage/round.js';
+import { readContents } from '../../src/log/contents.js';
+import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from '../../src/log/frame.js';
+import { describeRecord, placeBytes, readDescriptions } from '../../src/log/record.js';
+import { judge } from '../../src/log/verdict.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const EPOCH = { number: 3, key: 'cd'.repeat(16) };

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { startMonitor } from '../../dist/agent/metrics/monitor.js';
-import { noCounts } from '../../dist/agent/readings.js';
-import { formatAddress } from '../../dist/io/address.js';
+import { startMonitor } from '../../src/agent/metrics/monitor.js';
+import { noCounts } from '../../src/agent/readings.js';
+import { formatAddress } from '../../src/io/address.js';
 import { MANUAL, scrape } from '../support/metrics.js';
 import { quietEnvironment } from '../support/nbd.js';
 

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { sleep } from '../../dist/io/clock.js';
-import { KiB, MiB } from '../../dist/io/units.js';
-import { MemoryBudget } from '../../dist/nbd/budget.js';
-import { VirtualClock } from '../../dist/sim/virtual-clock.js';
+import { sleep } from '../../src/io/clock.js';
+import { KiB, MiB } from '../../src/io/units.js';
+import { MemoryBudget } from '../../src/nbd/budget.js';
+import { VirtualClock } from '../../src/sim/virtual-clock.js';
 
 describe("the budget for clients' memory", () => {
   let clock, budget, clients;

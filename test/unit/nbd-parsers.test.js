@@ -2,10 +2,10 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { once } from 'node:events';
 import { Duplex } from 'node:stream';
-import { shakeHands } from '../../dist/nbd/client-handshake.js';
-import { NbdClient } from '../../dist/nbd/client.js';
-import { Inbox } from '../../dist/nbd/inbox.js';
-import { NbdServer } from '../../dist/nbd/server.js';
+import { shakeHands } from '../../src/nbd/client-handshake.js';
+import { NbdClient } from '../../src/nbd/client.js';
+import { Inbox } from '../../src/nbd/inbox.js';
+import { NbdServer } from '../../src/nbd/server.js';
 import { pack, quietEnvironment, requestBytes } from '../support/nbd.js';
 import { propertyRuns } from '../support/seeds.js';
 

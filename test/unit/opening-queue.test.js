@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { OpeningQueue } from '../../dist/agent/ownership/opening-queue.js';
-import { sleep } from '../../dist/io/clock.js';
-import { VirtualClock } from '../../dist/sim/virtual-clock.js';
+import { OpeningQueue } from '../../src/agent/ownership/opening-queue.js';
+import { sleep } from '../../src/io/clock.js';
+import { VirtualClock } from '../../src/sim/virtual-clock.js';
 
 const FENCING_MS = 3250;
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));

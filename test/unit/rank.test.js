@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { DEFAULT_RANK_SETTINGS, firstApart, rank } from '../../dist/placement/rank.js';
-import { sum } from '../../dist/rate/share.js';
-import { SeededRandom } from '../../dist/sim/random.js';
+import { DEFAULT_RANK_SETTINGS, firstApart, rank } from '../../src/placement/rank.js';
+import { sum } from '../../src/rate/share.js';
+import { SeededRandom } from '../../src/sim/random.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const noDraw = () => expect.fail('nothing is drawn while every candidate has streams');

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { admissionRate } from '../../dist/rate/admission.js';
-import { Governor } from '../../dist/rate/governor.js';
-import { SPANS, WriteHistory } from '../../dist/rate/history.js';
+import { admissionRate } from '../../src/rate/admission.js';
+import { Governor } from '../../src/rate/governor.js';
+import { SPANS, WriteHistory } from '../../src/rate/history.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const SETTINGS = { windowMs: 100_000, maxAgeMs: 1_000_000 };

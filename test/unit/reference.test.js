@@ -3,8 +3,8 @@ import { expect } from 'chai';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parsers } from 'prettier/plugins/markdown';
-import { readConfig } from '../../dist/agent/config/config.js';
-import { buildProgram } from '../../dist/cli/program.js';
+import { readConfig } from '../../src/agent/config/config.js';
+import { buildProgram } from '../../src/cli/program.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');

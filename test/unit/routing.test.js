@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { compareRoutings, routingSchema, spreadOver, stretchesOf, unspanned } from '../../dist/catalog/routing.js';
-import { GiB, KiB, MiB } from '../../dist/io/units.js';
-import { SeededRandom } from '../../dist/sim/random.js';
+import { compareRoutings, routingSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/routing.js';
+import { GiB, KiB, MiB } from '../../src/io/units.js';
+import { SeededRandom } from '../../src/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const partsOf = (names) => [...names].map((datastore) => ({ datastore, image: `/${datastore}/vm.raw` }));

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { UsageError } from '../../dist/io/errors.js';
-import { GiB, MiB } from '../../dist/io/units.js';
-import { parseHosts, parseSeed } from '../../dist/sim/sizing/limits.js';
-import { loadScenario } from '../../dist/sim/sizing/load.js';
+import { UsageError } from '../../src/io/errors.js';
+import { GiB, MiB } from '../../src/io/units.js';
+import { parseHosts, parseSeed } from '../../src/sim/sizing/limits.js';
+import { loadScenario } from '../../src/sim/sizing/load.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { planHosts } from '../../dist/cluster/plan-hosts.js';
-import { SPANS } from '../../dist/rate/history.js';
-import { isDry, planTotal, shareRate, shareSpace, sum } from '../../dist/rate/share.js';
+import { planHosts } from '../../src/cluster/plan-hosts.js';
+import { SPANS } from '../../src/rate/history.js';
+import { isDry, planTotal, shareRate, shareSpace, sum } from '../../src/rate/share.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const perMinute = (megabytes) => (megabytes * 1e6) / 60;

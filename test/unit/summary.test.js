@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { formatResults } from '../../dist/cli/simulation-text.js';
-import { GiB, MiB } from '../../dist/io/units.js';
-import { summarize } from '../../dist/sim/report/summary.js';
+import { formatResults } from '../../src/cli/simulation-text.js';
+import { GiB, MiB } from '../../src/io/units.js';
+import { summarize } from '../../src/sim/report/summary.js';
 import { makeResults, resultsNamed, SAMPLES } from '../support/results.js';
 
 /** Pools of 1, 2 and 4 GiB, with peaks of 60, 30 and 20 MiB/s. The second is the scenario's. */

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { scheduleWarnings, Timetable } from '../../dist/agent/timetable.js';
-import { findExpired } from '../../dist/snapshot/retention.js';
+import { scheduleWarnings, Timetable } from '../../src/agent/timetable.js';
+import { findExpired } from '../../src/snapshot/retention.js';
 
 const MINUTE_MS = 60_000;
 const HOUR_MS = 60 * MINUTE_MS;

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { UsageError } from '../../dist/io/errors.js';
-import { KiB } from '../../dist/io/units.js';
-import { SeededRandom } from '../../dist/sim/random.js';
-import { readTrace } from '../../dist/sim/trace/read.js';
+import { UsageError } from '../../src/io/errors.js';
+import { KiB } from '../../src/io/units.js';
+import { SeededRandom } from '../../src/sim/random.js';
+import { readTrace } from '../../src/sim/trace/read.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

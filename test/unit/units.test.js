@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { execFileSync } from 'node:child_process';
-import { formatAddress, parseAddress, parseAdminAddress } from '../../dist/io/address.js';
-import { UsageError } from '../../dist/io/errors.js';
-import { shellWords } from '../../dist/io/shell.js';
-import { formatSize, parseDuration, parseSize, parseTime } from '../../dist/io/units.js';
-import { formatNbdUri, parseNbdUri } from '../../dist/nbd/uri.js';
+import { formatAddress, parseAddress, parseAdminAddress } from '../../src/io/address.js';
+import { UsageError } from '../../src/io/errors.js';
+import { shellWords } from '../../src/io/shell.js';
+import { formatSize, parseDuration, parseSize, parseTime } from '../../src/io/units.js';
+import { formatNbdUri, parseNbdUri } from '../../src/nbd/uri.js';
 
 describe('what users type', () => {
   it('takes only a Unix socket as the admin address, and says so', () => {

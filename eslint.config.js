@@ -58,7 +58,7 @@ const boundedCalls = {
     'src/sim/trace/**',
     // These touch no storage: only the configuration, certificates and sockets.
     'src/agent/config/**',
-    'src/agent/runtime-directory.ts',
+    'src/frontend/runtime-directory.ts',
     'src/io/listen.ts',
     'src/nbd/{credentials,tls}.ts',
   ],

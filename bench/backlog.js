@@ -1,5 +1,5 @@
 /** What a large backlog of 4 KiB writes costs in memory and in the time to restart. */
-import { GiB, MiB } from '../src/io/units.js';
+import { GiB, MiB } from '../src/util/units.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { discardServer, median } from './measure.js';
 

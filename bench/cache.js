@@ -1,5 +1,5 @@
 /** The read cache: its hit ratio on a real guest's trace, and its speed in front of a slow datastore. */
-import { formatSize, GiB, MiB } from '../src/io/units.js';
+import { formatSize, GiB, MiB } from '../src/util/units.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
 import { readTrace } from './trace.js';

@@ -1,7 +1,7 @@
 /** What failures and moves cost a cluster, and how even its rate is. */
 import { mkdirSync, readFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
-import { formatSize, GiB, MiB } from '../src/io/units.js';
+import { formatSize, GiB, MiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import { busyCores, median, withinTarget } from './measure.js';
 

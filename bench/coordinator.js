@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { formatSize } from '../src/io/units.js';
+import { formatSize } from '../src/util/units.js';
 import { startRedis } from '../test/support/cluster.js';
 
 const PLANNERS = fileURLToPath(new URL('planners.js', import.meta.url));

@@ -1,6 +1,6 @@
 /** What metrics cost: the counting of requests, and a scrape of an agent with many dirty disks. */
 import { setTimeout as delay } from 'node:timers/promises';
-import { GiB } from '../src/io/units.js';
+import { GiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import { metricsAddress } from '../test/support/metrics.js';
 import { againstTarget, discardServer, interleave, median, requestRate, withinTarget } from './measure.js';

@@ -1,7 +1,7 @@
 /** What a second copy of the log costs, and what losing one does. */
 import { readdirSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
-import { GiB } from '../src/io/units.js';
+import { GiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import { againstTarget, discardServer, interleave, median, requestRate, withinTarget } from './measure.js';
 import { SIZE, WORKLOADS, writeImage } from './peers.js';

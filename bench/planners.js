@@ -6,8 +6,8 @@ import { Pacing } from '../src/cluster/pacing.js';
 import { Planner, ROUND_MS } from '../src/cluster/planner.js';
 import { RedisBus } from '../src/cluster/redis-bus.js';
 import { Roster } from '../src/cluster/roster.js';
-import { repeat, sleep } from '../src/io/clock.js';
-import { GiB, MiB, TiB } from '../src/io/units.js';
+import { repeat, sleep } from '../src/util/clock.js';
+import { GiB, MiB, TiB } from '../src/util/units.js';
 import { SPANS } from '../src/rate/history.js';
 import { quietEnvironment as env } from '../test/support/nbd.js';
 

@@ -1,7 +1,7 @@
 /** The rate plan against the plain moving average and the offline optimum, in the simulator. */
 import { writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
-import { formatSize, MiB, parseDuration } from '../src/io/units.js';
+import { formatSize, MiB, parseDuration } from '../src/util/units.js';
 import { cutIntoTicks } from '../src/sim/sizing/inflow.js';
 import { loadScenario } from '../src/sim/sizing/load.js';
 import { optimumPeak } from '../src/sim/sizing/optimum.js';

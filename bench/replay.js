@@ -1,6 +1,6 @@
 /** Replays a real guest's trace as fast as it goes, and checks every read and then the drained image. */
-import { FileDevice } from '../src/io/file-device.js';
-import { formatSize } from '../src/io/units.js';
+import { FileDevice } from '../src/datastore/file-device.js';
+import { formatSize } from '../src/util/units.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { readTrace, SECTOR_BYTES } from './trace.js';
 

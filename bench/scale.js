@@ -1,8 +1,8 @@
 /** How time and memory grow from a usual size to ten times that, and how soon what is past a limit is refused. */
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
-import { encodeDocument } from '../src/io/document.js';
-import { formatSize, GiB, KiB, MiB, TiB } from '../src/io/units.js';
+import { encodeDocument } from '../src/util/document.js';
+import { formatSize, GiB, KiB, MiB, TiB } from '../src/util/units.js';
 import { Cluster, places } from '../test/support/cluster.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { FOREBAY, Sandbox } from '../test/support/processes.js';

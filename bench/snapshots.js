@@ -1,6 +1,6 @@
 /** What snapshots cost a guest. */
 import { setTimeout as delay } from 'node:timers/promises';
-import { GiB, KiB, MiB, TiB } from '../src/io/units.js';
+import { GiB, KiB, MiB, TiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import { againstTarget, discardServer, interleave, median, requestRate, withinTarget } from './measure.js';
 import { SIZE, WORKLOADS, writeImage } from './peers.js';

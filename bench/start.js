@@ -1,6 +1,6 @@
 /** How soon an agent with many disks answers for them: after a stop, after a kill, and when it takes them over. */
-import { forEachInParallel } from '../src/io/parallel.js';
-import { MiB } from '../src/io/units.js';
+import { forEachInParallel } from '../src/util/parallel.js';
+import { MiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import {
   createDisks,

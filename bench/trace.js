@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs';
 import { createInterface } from 'node:readline';
-import { GiB, roundUp } from '../src/io/units.js';
+import { GiB, roundUp } from '../src/util/units.js';
 
 export const SECTOR_BYTES = 512;
 

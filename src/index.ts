@@ -1,5 +1,5 @@
 /** Forebay as a library. All that is exported here must keep working in every later release. */
-export { ForebayError, IoError, UsageError } from './io/errors.js';
+export { ForebayError, IoError, UsageError } from './util/errors.js';
 
 /** Bytes, or text like `512M` or `4GiB`. */
 export type Size = number | string;

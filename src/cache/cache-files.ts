@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { borrow, giveBack } from '../io/buffers.js';
-import { sleep } from '../io/clock.js';
+import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError } from '../io/errors.js';
+import { ignore, IoError } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { forEachInParallel, Turns } from '../io/parallel.js';
-import { MiB } from '../io/units.js';
+import { forEachInParallel, Turns } from '../util/parallel.js';
+import { MiB } from '../util/units.js';
 
 const BATCH_BLOCKS = MiB / BLOCK_BYTES;
 const MOST_WAITING_BATCHES = 32;

@@ -2,7 +2,7 @@ import type { BlockDevice, Extent } from '../io/block-device.js';
 import { checkRange } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Gate } from '../io/gate.js';
+import type { Gate } from '../util/call-limiter.js';
 import type { DiskCache } from './disk-cache.js';
 
 interface Blocks {

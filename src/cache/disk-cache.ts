@@ -1,6 +1,6 @@
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Gate } from '../io/gate.js';
+import type { Gate } from '../util/call-limiter.js';
 import { blockChecksum } from '../log/record.js';
 import type { PoolCache, Tenant } from './pool-cache.js';
 

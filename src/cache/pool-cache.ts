@@ -1,8 +1,8 @@
-import { repeat, sleep } from '../io/clock.js';
+import { repeat, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore, UsageError } from '../io/errors.js';
+import { errorMessage, ignore, UsageError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { clamp, formatSize, GiB, KiB, MiB, parseSize } from '../io/units.js';
+import { clamp, formatSize, GiB, KiB, MiB, parseSize } from '../util/units.js';
 import { blockChecksum } from '../log/record.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';

@@ -1,5 +1,5 @@
 import type { Environment } from '../io/environment.js';
-import { clamp, GiB, MiB } from '../io/units.js';
+import { clamp, GiB, MiB } from '../util/units.js';
 import type { LogFiles } from '../log/supply.js';
 import { sum } from '../rate/share.js';
 

@@ -1,11 +1,11 @@
 /** Backups of a disk's record, in a directory outside the catalog. Each is named for the version that it holds. */
 import { join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument } from '../io/document.js';
-import { errorCode, ignore } from '../io/errors.js';
+import { decodeDocument, encodeDocument } from '../util/document.js';
+import { errorCode, ignore } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { FORMAT_VERSION } from '../io/format.js';
+import { FORMAT_VERSION } from '../util/format.js';
 import type { CatalogEntry } from './catalog.js';
 import { diskRecordSchema } from './record.js';
 import type { DiskRecord } from './record.js';

@@ -3,10 +3,10 @@
  * of date, and `forebay catalog rebuild` restores it from them. `docs/architecture.md` says what waits for them.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { finishesWithin } from '../io/clock.js';
+import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, ignore, isOutOfSpace } from '../io/errors.js';
-import { Turns } from '../io/parallel.js';
+import { errorCode, errorMessage, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
+import { Turns } from '../util/parallel.js';
 import { removeBackups, writeBackup } from './backup-files.js';
 import type { BackupDirectory } from './backup-files.js';
 import type { CatalogEntry } from './catalog.js';

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
+import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
-import { FORMAT_VERSION } from '../io/format.js';
+import { FORMAT_VERSION } from '../util/format.js';
 import type { Backups } from './backups.js';
 import type { CatalogIdentity } from './identity.js';
 import { atLevel, diskRecordSchema } from './record.js';

@@ -1,11 +1,11 @@
 /** Tells a cluster's catalog from any other and from a bare mount point, and says which format the cluster may store. */
 import { join } from 'node:path';
 import { z } from 'zod';
-import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
+import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
-import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
+import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 
 const identitySchema = z.object({ id: idSchema, level: z.int().min(FIRST_FORMAT_VERSION) });
 type Stored = z.infer<typeof identitySchema>;

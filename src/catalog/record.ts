@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { countSchema as count, idSchema } from '../io/document.js';
+import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
 import { imageIdentitiesSchema } from './image-identity.js';
-import { routingSchema } from './routing.js';
+import { routingSchema } from './page-map.js';
 import { historySchema } from './snapshots.js';
 
 export const MODES = ['write-back', 'write-through'] as const;

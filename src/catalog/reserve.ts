@@ -5,11 +5,11 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, isOutOfSpace, unlessMissing } from '../io/errors.js';
+import { errorCode, isOutOfSpace, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
-import { Turns } from '../io/parallel.js';
-import { KiB, MiB, roundDown } from '../io/units.js';
+import { Turns } from '../util/parallel.js';
+import { KiB, MiB, roundDown } from '../util/units.js';
 
 /** XFS wants some hundreds of KiB free before it makes a file, however small that is. */
 export const RESERVE_BYTES = { cluster: 4 * MiB, lone: MiB };

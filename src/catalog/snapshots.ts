@@ -1,9 +1,9 @@
 /** What a disk's record says of its snapshots and its mirror copies. Only the disk's owner changes these. */
 import { z } from 'zod';
-import { countSchema as count, idSchema } from '../io/document.js';
+import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
-import { partSchema, routingSchema } from './routing.js';
-import type { Routing } from './routing.js';
+import { partSchema, routingSchema } from './page-map.js';
+import type { Routing } from './page-map.js';
 
 export const MOST_SNAPSHOTS = 256;
 export const MOST_MIRRORS = 8;

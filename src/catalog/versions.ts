@@ -1,6 +1,6 @@
 /** A record that changes by compare-and-swap, stored as numbered files. `docs/formats.md` has the protocol. */
 import { join } from 'node:path';
-import { errorCode, ForebayError, ignore, unlessMissing } from '../io/errors.js';
+import { errorCode, ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { publishOnce } from '../io/files.js';
 import type { Files } from '../io/files.js';
 

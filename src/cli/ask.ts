@@ -1,11 +1,11 @@
 /** How a command finds a running agent, and asks it. */
-import { adminClient } from '../agent/admin.js';
-import type { Ask, Request, Result } from '../agent/requests.js';
-import { findAdminAddresses } from '../agent/runtime-directory.js';
-import type { Unread } from '../agent/unread.js';
+import { adminClient } from '../api/admin.js';
+import type { Ask, Request, Result } from '../api/requests.js';
+import { findAdminAddresses } from '../frontend/runtime-directory.js';
+import type { Unread } from '../storage/unread.js';
 import { formatAddress } from '../io/address.js';
 import type { UnixAddress } from '../io/address.js';
-import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { createLogger, showingProgress } from './output.js';
 
 export interface AskOptions {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import type { BalanceReport, PlannedMove } from '../agent/balance/report.js';
-import { failIfIncomplete } from '../agent/unread.js';
-import { ForebayError } from '../io/errors.js';
+import type { BalanceReport, PlannedMove } from '../scheduler/balance-report.js';
+import { failIfIncomplete } from '../storage/unread.js';
+import { ForebayError } from '../util/errors.js';
 import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { asking } from './options.js';

@@ -1,5 +1,5 @@
-import type { TlsKind } from '../agent/status.js';
-import { shellWords } from '../io/shell.js';
+import type { TlsKind } from '../api/status.js';
+import { shellWords } from '../util/shell.js';
 import { hostnameOf } from '../nbd/tls.js';
 import { parseNbdUri } from '../nbd/uri.js';
 import type { NbdTarget } from '../nbd/uri.js';

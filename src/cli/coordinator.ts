@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatRate, parseRateLimit } from '../io/units.js';
+import { formatRate, parseRateLimit } from '../util/units.js';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';

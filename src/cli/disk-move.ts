@@ -1,7 +1,7 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
-import type { DiskReport } from '../agent/status.js';
-import { UsageError } from '../io/errors.js';
+import type { DiskReport } from '../api/status.js';
+import { UsageError } from '../util/errors.js';
 import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { describeImage, describeLog, parseNames, reportChange } from './disk-text.js';

@@ -1,8 +1,8 @@
 /** What the disk commands share in reading their arguments and in speaking of a disk. */
-import { causeOf } from '../agent/outcome.js';
-import type { Ask } from '../agent/requests.js';
-import type { DiskReport } from '../agent/status.js';
-import { UsageError } from '../io/errors.js';
+import { causeOf } from '../util/outcome.js';
+import type { Ask } from '../api/requests.js';
+import type { DiskReport } from '../api/status.js';
+import { UsageError } from '../util/errors.js';
 import type { AskOptions } from './ask.js';
 import { describeDisk } from './gather.js';
 import { parsedBy } from './options.js';

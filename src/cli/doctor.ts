@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
 import type { Finding } from '../agent/doctor/finding.js';
-import { ForebayError, UsageError } from '../io/errors.js';
+import { ForebayError, UsageError } from '../util/errors.js';
 import { withExamples } from './examples.js';
 import { configOption, jsonOption } from './options.js';
 import { formatTable, report } from './output.js';

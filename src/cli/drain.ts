@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { describeUnread } from '../agent/unread.js';
-import { errorMessage, ForebayError } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
+import { describeUnread } from '../storage/unread.js';
+import { errorMessage, ForebayError } from '../util/errors.js';
+import { formatSize } from '../util/units.js';
 import { askWithProgress } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { askForStatus, diskNotFound } from './gather.js';

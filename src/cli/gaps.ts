@@ -1,5 +1,5 @@
-import { failIfIncomplete } from '../agent/unread.js';
-import type { Gaps } from '../agent/unread.js';
+import { failIfIncomplete } from '../storage/unread.js';
+import type { Gaps } from '../storage/unread.js';
 import { report } from './output.js';
 
 /** Prints what is known, and then fails if entries may be missing from it. JSON gets a field for each kind of gap that there is. */

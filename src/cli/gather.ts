@@ -1,10 +1,10 @@
 /** The disks of all the agents on this host: a cluster's, and those of each `forebay serve`. */
-import type { InventoryScope } from '../agent/inventory.js';
-import type { Ask } from '../agent/requests.js';
-import type { DiskReport, Status } from '../agent/status.js';
-import { describeUnread } from '../agent/unread.js';
-import type { Unread } from '../agent/unread.js';
-import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import type { InventoryScope } from '../storage/inventory.js';
+import type { Ask } from '../api/requests.js';
+import type { DiskReport, Status } from '../api/status.js';
+import { describeUnread } from '../storage/unread.js';
+import type { Unread } from '../storage/unread.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { reachAgents } from './ask.js';
 import type { AskOptions, LocalAgent } from './ask.js';
 

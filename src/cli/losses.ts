@@ -1,4 +1,4 @@
-import type { Loss } from '../disk/inspect.js';
+import type { Loss } from '../staging/inspect.js';
 
 export function describeLoss({ path, problem }: Loss): string {
   return `damage in ${path}: ${problem}`;

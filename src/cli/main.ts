@@ -1,5 +1,5 @@
 import { CommanderError } from 'commander';
-import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
 import { exitAtOnce } from '../io/syscalls.js';
 import { buildProgram } from './program.js';
 

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { parseName } from '../agent/names.js';
-import type { Ask } from '../agent/requests.js';
-import type { MirrorReport } from '../agent/snapshots/reports.js';
-import { ForebayError } from '../io/errors.js';
+import { parseName } from '../util/names.js';
+import type { Ask } from '../api/requests.js';
+import type { MirrorReport } from '../agent/commands/snapshot-lists.js';
+import { ForebayError } from '../util/errors.js';
 import { askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';

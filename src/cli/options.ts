@@ -1,11 +1,11 @@
 /** The arguments that several commands share. */
 import { InvalidArgumentError, Option } from 'commander';
 import type { Command } from 'commander';
-import { parseName } from '../agent/names.js';
+import { parseName } from '../util/names.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';
-import { errorMessage, UsageError } from '../io/errors.js';
-import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../io/units.js';
+import { errorMessage, UsageError } from '../util/errors.js';
+import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../util/units.js';
 import { withExamples } from './examples.js';
 
 const LONGEST_IDENTITY = 256;

@@ -2,10 +2,10 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
 import cliProgress from 'cli-progress';
-import type { DrainProgress } from '../agent/disks/drain.js';
+import type { DrainProgress } from '../agent/commands/drain.js';
 import type { Logger } from '../io/environment.js';
-import { ForebayError, UsageError } from '../io/errors.js';
-import { formatSize, MiB } from '../io/units.js';
+import { ForebayError, UsageError } from '../util/errors.js';
+import { formatSize, MiB } from '../util/units.js';
 
 const { Format, Presets, SingleBar } = cliProgress;
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import type { StorageList, StorageReport } from '../agent/placement/listing.js';
-import { formatRate } from '../io/units.js';
+import type { StorageList, StorageReport } from '../agent/commands/list-storage.js';
+import { formatRate } from '../util/units.js';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';

@@ -3,7 +3,7 @@ import { access, constants, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
-import { errorMessage, ForebayError, unlessMissing, UsageError } from '../io/errors.js';
+import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
 import { parseHosts, parsePoolSize, parseSeed } from '../sim/sizing/limits.js';
 import { withExamples } from './examples.js';
 import { durationOption, jsonOption, nonEmpty, parsedBy } from './options.js';

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { parseName } from '../agent/names.js';
-import type { CutReport, SnapshotReport } from '../agent/snapshots/reports.js';
-import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
-import { formatSize, parseTime } from '../io/units.js';
-import type { Range } from '../log/range-set.js';
+import { parseName } from '../util/names.js';
+import type { CutReport, SnapshotReport } from '../agent/commands/snapshot-lists.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { formatSize, parseTime } from '../util/units.js';
+import type { Range } from '../util/range-set.js';
 import { sum } from '../rate/share.js';
 import { askCluster, askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Command } from 'commander';
-import type { Status } from '../agent/status.js';
-import { describeUnread } from '../agent/unread.js';
-import { errorMessage } from '../io/errors.js';
+import type { Status } from '../api/status.js';
+import { describeUnread } from '../storage/unread.js';
+import { errorMessage } from '../util/errors.js';
 import type { AskOptions } from './ask.js';
 import { describeSilence, reportWithGaps } from './gaps.js';
 import { gatherStatus } from './gather.js';

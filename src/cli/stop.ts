@@ -1,11 +1,11 @@
 /** How a process that holds a disk ends: by draining it, or at once when told twice. */
-import { drainDisk } from '../agent/disks/drain.js';
-import type { DrainProgress } from '../agent/disks/drain.js';
-import type { ServedDisk } from '../agent/served-disk.js';
-import { finishesWithin } from '../io/clock.js';
+import { drainDisk } from '../agent/commands/drain.js';
+import type { DrainProgress } from '../agent/commands/drain.js';
+import type { ServedDisk } from '../engine/served-disk.js';
+import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore } from '../io/errors.js';
-import { formatSize } from '../io/units.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { formatSize } from '../util/units.js';
 import { showingProgress } from './output.js';
 
 /** `npm start` and `npx` pass on a Ctrl-C that the terminal has already delivered. */

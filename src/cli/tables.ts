@@ -1,6 +1,6 @@
 /** A status as text. */
-import type { Degraded, DiskReport, Moving, Status } from '../agent/status.js';
-import { formatDuration, formatRate, formatSize } from '../io/units.js';
+import type { Degraded, DiskReport, Moving, Status } from '../api/status.js';
+import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { sum } from '../rate/share.js';
 import { formatTable } from './output.js';
 

@@ -1,4 +1,4 @@
-import type { Clock } from '../io/clock.js';
+import type { Clock } from '../util/clock.js';
 import type { Figures, MessageOf, Usage } from './messages.js';
 
 /** Plans carry the figures this often, and whenever a stream or a speed has changed. */

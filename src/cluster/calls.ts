@@ -1,9 +1,9 @@
 /** A command and its replies, the same on the admin socket and between agents. */
 import { z } from 'zod';
-import { repeat } from '../io/clock.js';
-import type { Clock } from '../io/clock.js';
+import { repeat } from '../util/clock.js';
+import type { Clock } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, UsageError } from '../io/errors.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import type { Messages } from './messages.js';
 
 export type ProgressListener = (progress: { doneBytes: number; totalBytes: number }) => void;

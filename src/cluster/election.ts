@@ -1,6 +1,6 @@
-import { repeat } from '../io/clock.js';
+import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore } from '../io/errors.js';
+import { ignore } from '../util/errors.js';
 import { TERM_LAPSES_MS } from './bus.js';
 import type { Bus, Term } from './bus.js';
 

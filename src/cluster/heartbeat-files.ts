@@ -2,10 +2,10 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { withAligned } from '../io/buffers.js';
-import { sleep } from '../io/clock.js';
-import { parseJson } from '../io/document.js';
+import { sleep } from '../util/clock.js';
+import { parseJson } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { cardSchema } from './messages.js';

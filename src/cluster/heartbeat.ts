@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
-import { repeat } from '../io/clock.js';
+import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore } from '../io/errors.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { FORMAT_VERSION } from '../io/format.js';
+import { FORMAT_VERSION } from '../util/format.js';
 import { BEAT_EVERY_MS, heartbeatDirectory, readBeat, SILENT_BEATS } from './heartbeat-files.js';
 import type { Beat } from './heartbeat-files.js';
 import type { Card } from './messages.js';

@@ -1,7 +1,7 @@
 /** What agents say to each other. */
 import { z } from 'zod';
-import { parseJson } from '../io/document.js';
-import { ignore } from '../io/errors.js';
+import { parseJson } from '../util/document.js';
+import { ignore } from '../util/errors.js';
 import { RATE_REASONS } from '../rate/share.js';
 import type { Bus } from './bus.js';
 

@@ -1,5 +1,5 @@
 /** Turns hosts' reports into their plans: for the coordinator, and for a host that has to do without one. */
-import { clamp } from '../io/units.js';
+import { clamp } from '../util/units.js';
 import { addRecent, rateForSpace } from '../rate/plan.js';
 import { NO_RATE, planTotal, shareRate, shareSpace, sum } from '../rate/share.js';
 import type { RejoinSettings } from '../rate/share.js';

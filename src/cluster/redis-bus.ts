@@ -1,8 +1,8 @@
 import type { Redis, RedisOptions } from 'ioredis';
-import { repeat } from '../io/clock.js';
+import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore } from '../io/errors.js';
-import { FORMAT_VERSION } from '../io/format.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import { FORMAT_VERSION } from '../util/format.js';
 import { TERM_LAPSES_MS } from './bus.js';
 import type { Bus, Term } from './bus.js';
 import { parseMessage } from './messages.js';

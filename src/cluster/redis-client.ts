@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { Redis, SentinelConnector } from 'ioredis';
 import type { RedisOptions } from 'ioredis';
-import { errorMessage } from '../io/errors.js';
+import { errorMessage } from '../util/errors.js';
 
 /** KEYS: the place. ARGV: token, highest term known, 1 to take a free place, milliseconds. Safe to run twice. */
 export const CAMPAIGN = `

@@ -1,4 +1,4 @@
-import type { Clock } from '../io/clock.js';
+import type { Clock } from '../util/clock.js';
 import type { Card, Edition, RosterNews } from './messages.js';
 
 /** A host is present for this long after its last report, and a plan is followed for this long. */

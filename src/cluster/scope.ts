@@ -5,7 +5,7 @@
  * only they are spoken to in the old way. So nothing changes at the moment when the catalog's level is raised: by then
  * no such agent is left, and the others have been using the id all along.
  */
-import { FIRST_FORMAT_VERSION } from '../io/format.js';
+import { FIRST_FORMAT_VERSION } from '../util/format.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { Members } from './members.js';
 import type { Card } from './messages.js';

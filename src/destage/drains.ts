@@ -1,7 +1,7 @@
-import { Signal } from '../io/clock.js';
-import type { Clock } from '../io/clock.js';
-import { IoError } from '../io/errors.js';
-import { formatDuration } from '../io/units.js';
+import { Signal } from '../util/clock.js';
+import type { Clock } from '../util/clock.js';
+import { IoError } from '../util/errors.js';
+import { formatDuration } from '../util/units.js';
 import type { Log } from '../log/log.js';
 
 const POLL_MS = 100;

@@ -1,5 +1,5 @@
 /** Decides what one destage round holds, and which calls on the image carry it out. */
-import { MiB, pieces } from '../io/units.js';
+import { MiB, pieces } from '../util/units.js';
 import { ExtentMap } from '../log/extent-map.js';
 import { costBytes, endPosition, payloadPosition } from '../log/record.js';
 import type { EntryKind, LogRecord } from '../log/record.js';

@@ -1,8 +1,8 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withhold } from '../io/buffers.js';
-import { errorCode, errorMessage, ForebayError, IoError } from '../io/errors.js';
-import { allEnded, forEachInParallel, Turns } from '../io/parallel.js';
-import { formatRange } from '../io/units.js';
+import { errorCode, errorMessage, ForebayError, IoError } from '../util/errors.js';
+import { allEnded, forEachInParallel, Turns } from '../util/parallel.js';
+import { formatRange } from '../util/units.js';
 import { payloadPosition } from '../log/record.js';
 import type { Entry, LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';

@@ -1,7 +1,7 @@
 import { lookup } from 'node:dns/promises';
 import { BlockList } from 'node:net';
 import { resolve } from 'node:path';
-import { errorMessage, UsageError } from './errors.js';
+import { errorMessage, UsageError } from '../util/errors.js';
 
 export type UnixAddress = { readonly path: string };
 export type TcpAddress = { readonly host: string; readonly port: number };

@@ -4,7 +4,7 @@
  */
 import { Lane } from './lane.js';
 import { addressOf, asyncIo } from './syscalls.js';
-import { KiB } from './units.js';
+import { KiB } from '../util/units.js';
 
 /**
  * `direct-read`s run side by side in the device. The others use the page cache and run one after the other, so a

@@ -1,7 +1,7 @@
 import { ZEROES } from './buffers.js';
-import { IoError } from './errors.js';
-import { Turns } from './parallel.js';
-import { formatRange, pieces } from './units.js';
+import { IoError } from '../util/errors.js';
+import { Turns } from '../util/parallel.js';
+import { formatRange, pieces } from '../util/units.js';
 
 /** A run of bytes that are stored alike. */
 export interface Extent {

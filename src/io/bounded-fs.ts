@@ -6,8 +6,8 @@ import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { Descriptor } from './descriptor.js';
 import { onPath } from './device-lanes.js';
-import { errorCode, ignore, unlessMissing } from './errors.js';
-import { allEnded, Turns } from './parallel.js';
+import { errorCode, ignore, unlessMissing } from '../util/errors.js';
+import { allEnded, Turns } from '../util/parallel.js';
 import { fileHandle } from './syscalls.js';
 
 export type { BigIntStats, Stats } from 'node:fs';

@@ -1,7 +1,7 @@
-import { assert } from './errors.js';
+import { assert } from '../util/errors.js';
 import { BLOCK_BYTES } from './files.js';
 import { addressOf, preferHugePages } from './syscalls.js';
-import { MiB } from './units.js';
+import { MiB } from '../util/units.js';
 
 const HUGE_PAGE_BYTES = 2 * MiB;
 

@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 import type { Operation } from './batched-io.js';
 import { lanesOf, onPath } from './device-lanes.js';
 import type { DataLanes, DeviceLanes, PathLane, Use } from './device-lanes.js';
-import { ignore, IoError } from './errors.js';
+import { ignore, IoError } from '../util/errors.js';
 import type { Lane } from './lane.js';
 import { formatDevice } from './mounts.js';
 import {

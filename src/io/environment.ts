@@ -1,4 +1,4 @@
-import type { Clock } from './clock.js';
+import type { Clock } from '../util/clock.js';
 import type { Files } from './files.js';
 
 /** The part of pino's logger that the engine uses. */

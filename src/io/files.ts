@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
-import { sleep } from './clock.js';
-import type { Clock } from './clock.js';
-import { errorCode, ignore, unlessMissing } from './errors.js';
+import { sleep } from '../util/clock.js';
+import type { Clock } from '../util/clock.js';
+import { errorCode, ignore, unlessMissing } from '../util/errors.js';
 
 /** Positions, lengths and buffer addresses of `PoolFile` calls are multiples of this. */
 export const BLOCK_BYTES = 4096;

@@ -1,4 +1,4 @@
-import { Queue } from './queue.js';
+import { Queue } from '../util/queue.js';
 
 /** A program that embeds Forebay may have fewer threads. It is warned, and holding calls back would not help it. */
 const LEAST_THREADS = 64;

@@ -5,7 +5,7 @@ import type { AddressInfo, Server } from 'node:net';
 import { dirname } from 'node:path';
 import { formatAddress } from './address.js';
 import type { Address } from './address.js';
-import { errorCode, errorMessage, ForebayError, unlessMissing } from './errors.js';
+import { errorCode, errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
 import { PRIVATE_FILE } from './system-files.js';
 
 /** After a restart all guests reconnect at once, and Node's own 511 would turn some away. */

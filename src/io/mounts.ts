@@ -1,7 +1,7 @@
 /** The kernel's table of mounts. Reading it touches none of them, so it answers while one hangs. */
 import { readFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
-import { errorCode } from './errors.js';
+import { errorCode } from '../util/errors.js';
 
 export interface Mount {
   readonly path: string;

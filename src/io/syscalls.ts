@@ -1,6 +1,6 @@
 /** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
 import koffi from 'koffi';
-import { errorCode, ignore, systemError } from './errors.js';
+import { errorCode, ignore, systemError } from '../util/errors.js';
 import { THREADS } from './lane.js';
 
 type NativeFunction = ReturnType<typeof libc.func>;

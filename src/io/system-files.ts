@@ -1,6 +1,6 @@
 import * as fs from './bounded-fs.js';
 import { Descriptor } from './descriptor.js';
-import { errorCode, unlessMissing } from './errors.js';
+import { errorCode, unlessMissing } from '../util/errors.js';
 import type { Files, OpenMode, PoolFile, Space } from './files.js';
 
 export const PRIVATE_FILE = 0o600;

@@ -1,16 +1,16 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import { ClusterAgent } from '../agent/cluster-agent.js';
+import { ClusterAgent } from '../agent/agent.js';
 import { scalar, section } from '../agent/config/schema.js';
 import { readConfig } from '../agent/config/config.js';
-import { parseName } from '../agent/names.js';
+import { parseName } from '../util/names.js';
 import type { Config } from '../agent/config/config.js';
-import type { Ask } from '../agent/requests.js';
-import { failIfIncomplete } from '../agent/unread.js';
+import type { Ask } from '../api/requests.js';
+import { failIfIncomplete } from '../storage/unread.js';
 import type { Agent, AgentOptions } from '../index.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
-import { ForebayError } from '../io/errors.js';
-import { Turns } from '../io/parallel.js';
+import { ForebayError } from '../util/errors.js';
+import { Turns } from '../util/parallel.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow } from './boundary.js';
 
 const THREADS = 256;

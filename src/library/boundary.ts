@@ -1,10 +1,10 @@
 /** What passes between a program and the library: arguments, errors and logs. */
 import { z } from 'zod';
 import { scalar } from '../agent/config/schema.js';
-import { systemEnvironment } from '../agent/system.js';
+import { systemEnvironment } from '../agent/platform/system.js';
 import type { Environment, Logger } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, ignore, IoError, UsageError } from '../io/errors.js';
-import { formatSize, parseSize, within } from '../io/units.js';
+import { errorCode, errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
+import { formatSize, parseSize, within } from '../util/units.js';
 
 const SILENT: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 

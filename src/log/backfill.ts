@@ -1,15 +1,15 @@
 import { basename, join } from 'node:path';
 import { borrow } from '../io/buffers.js';
-import { sleep } from '../io/clock.js';
+import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, unlessMissing } from '../io/errors.js';
+import { ignore, IoError, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
-import { KiB, pieces } from '../io/units.js';
+import { KiB, pieces } from '../util/units.js';
 import { sum } from '../rate/share.js';
 import { epochName } from './layout.js';
 import type { Log } from './log.js';
-import type { Copy, Mirror } from './mirror.js';
-import { CopyFile, MirroredFile } from './mirrored-files.js';
+import type { Copy, Mirror } from './replica-set.js';
+import { CopyFile, MirroredFile } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
 /** A record may have to wait in the device for one piece. */

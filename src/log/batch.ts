@@ -1,8 +1,8 @@
 /** Turns waiting changes into the contents of one record. */
 import { borrow } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Queue } from '../io/queue.js';
-import { roundDown } from '../io/units.js';
+import type { Queue } from '../util/queue.js';
+import { roundDown } from '../util/units.js';
 import { blockChecksum, headerBytes, LONGEST_ENTRY_BYTES, MOST_ENTRIES, placeBytes } from './record.js';
 import type { Entry, EntryKind } from './record.js';
 

@@ -2,9 +2,9 @@
 import { withAligned } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { roundUp } from '../io/units.js';
+import { roundUp } from '../util/units.js';
 import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
-import { eachCopy } from './mirrored-files.js';
+import { eachCopy } from './replicated-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
 import { describeRecord, readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';

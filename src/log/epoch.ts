@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, ignore } from '../io/errors.js';
+import { errorCode, ignore } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { KiB } from '../io/units.js';
+import { KiB } from '../util/units.js';
 import type { IssuedMark } from './issued.js';
 import { chooseSegmentBytes, epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';

@@ -1,6 +1,6 @@
 /** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
-import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
+import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 
 export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5, issued: 6 } as const;
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import type { Mark, StoredLog } from './layout.js';
 import { dateOf } from './record.js';
 import type { LogRecord } from './record.js';

@@ -1,6 +1,6 @@
 /** Where a disk's log lies in a pool, and what the catalog knows of it. */
 import { join } from 'node:path';
-import { clamp, formatSize, KiB, MiB, parseSize, TiB, within } from '../io/units.js';
+import { clamp, formatSize, KiB, MiB, parseSize, TiB, within } from '../util/units.js';
 
 /** A place in a log, between two records. */
 export interface Mark {

@@ -1,16 +1,16 @@
 /** How an owner knows that it still is one, and how a successor ends that. `docs/architecture.md` has the protocol. */
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
-import { Signal, sleep } from '../io/clock.js';
+import { Signal, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, unlessMissing } from '../io/errors.js';
+import { ignore, IoError, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
-import { timedOut } from '../io/gate.js';
+import { timedOut } from '../util/call-limiter.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { eachCopy, MirroredFile } from './mirrored-files.js';
+import { eachCopy, MirroredFile } from './replicated-files.js';
 import { LogDamagedError } from './recovery.js';
 
 const LEASE_MS = 3000;

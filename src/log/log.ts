@@ -1,6 +1,6 @@
-import { repeat, Signal } from '../io/clock.js';
+import { repeat, Signal } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { assert, errorMessage, ignore, IoError } from '../io/errors.js';
+import { assert, errorMessage, ignore, IoError } from '../util/errors.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
 import type { OpenEpoch } from './epoch.js';
 import { Issued } from './issued.js';

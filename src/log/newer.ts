@@ -1,5 +1,5 @@
 import type { Files } from '../io/files.js';
-import { ignoreUnlessNewer } from '../io/format.js';
+import { ignoreUnlessNewer } from '../util/format.js';
 import type { StoredLog } from './layout.js';
 import { LogReader } from './reader.js';
 

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import type { Environment } from '../io/environment.js';
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { decodeDocument, encodeDocument, idSchema } from '../io/document.js';
+import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 
 const poolSchema = z.object({ id: idSchema });
 

@@ -1,9 +1,9 @@
 /** For the readers of a log's files, which take what they can get from each copy. */
-import { errorCode } from '../io/errors.js';
+import { errorCode } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { roundUp } from '../io/units.js';
-import { CopyFile } from './mirrored-files.js';
+import { roundUp } from '../util/units.js';
+import { CopyFile } from './replicated-files.js';
 
 /** A mirrored file goes by the path of its first copy. */
 export function pathOf(copy: PoolFile, path: string): string {

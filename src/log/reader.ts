@@ -1,4 +1,4 @@
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { readContents } from './contents.js';
 import type { Contents } from './contents.js';

@@ -2,7 +2,7 @@
 import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { MiB, roundUp } from '../io/units.js';
+import { MiB, roundUp } from '../util/units.js';
 import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
 
 const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;

@@ -1,9 +1,9 @@
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore } from '../io/errors.js';
+import { ForebayError, ignore } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { compareMarks } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
-import { MirroredFile } from './mirrored-files.js';
+import { MirroredFile } from './replicated-files.js';
 import { LogReader } from './reader.js';
 import type { Damage, Finding } from './reader.js';
 import type { LogRecord } from './record.js';

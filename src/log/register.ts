@@ -1,14 +1,14 @@
 import { join } from 'node:path';
 import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
-import { ignoreUnlessNewer } from '../io/format.js';
-import { allEnded, Turns } from '../io/parallel.js';
+import { ignoreUnlessNewer } from '../util/format.js';
+import { allEnded, Turns } from '../util/parallel.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
-import { eachCopy } from './mirrored-files.js';
+import { eachCopy } from './replicated-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
 
 /**

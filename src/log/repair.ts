@@ -1,10 +1,10 @@
 /** Reads what is good in any copy of a file, and makes the other copies good with it. */
 import { borrow } from '../io/buffers.js';
-import { IoError } from '../io/errors.js';
+import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { readWhatIsReadable } from './readable.js';
-import { MirroredFile } from './mirrored-files.js';
+import { MirroredFile } from './replicated-files.js';
 import { blockChecksum } from './record.js';
 
 export interface Patch {

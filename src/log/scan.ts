@@ -1,7 +1,7 @@
 /** Finds the records of a segment that has no summary, by their headers. */
 import { withAligned } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { KiB, MiB } from '../io/units.js';
+import { KiB, MiB } from '../util/units.js';
 import type { Contents, SegmentFile } from './contents.js';
 import { FrameKind, openFrame, refuseNewerFrame, startsFrame } from './frame.js';
 import { readWhatIsReadable } from './readable.js';

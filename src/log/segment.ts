@@ -1,14 +1,14 @@
 import { borrow } from '../io/buffers.js';
-import { errorCode, ignore, IoError } from '../io/errors.js';
+import { errorCode, ignore, IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { roundDown, roundUp } from '../io/units.js';
+import { roundDown, roundUp } from '../util/units.js';
 import { readContents } from './contents.js';
 import type { Gap } from './contents.js';
 import { makeStamp } from './frame.js';
 import { segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { MirroredFile } from './mirrored-files.js';
+import { MirroredFile } from './replicated-files.js';
 import { readWhatIsReadable } from './readable.js';
 import { blockChecksum, payloadPosition, readDescriptions, sealHeader } from './record.js';
 import type { Entry, LogRecord } from './record.js';

@@ -1,9 +1,9 @@
 import { ZEROES } from '../io/buffers.js';
-import { backoffMs, Signal } from '../io/clock.js';
+import { backoffMs, Signal } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore, IoError, isOutOfSpace } from '../io/errors.js';
+import { errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
 import type { PoolFile } from '../io/files.js';
-import { KiB, MiB, pieces } from '../io/units.js';
+import { KiB, MiB, pieces } from '../util/units.js';
 import { sum } from '../rate/share.js';
 import type { Grant } from '../rate/share.js';
 import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath } from './layout.js';

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { unlessMissing } from '../io/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { epochDirectory, epochName, epochNumberIn } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';

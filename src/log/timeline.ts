@@ -5,7 +5,7 @@
  * clock showed. The two are the same until the clock is put back. From then on the commit time has a lead, which the
  * record states. The date may be wrong too, and `Timeline` corrects it when the clock is set while the disk is open.
  */
-import type { Clock } from '../io/clock.js';
+import type { Clock } from '../util/clock.js';
 import type { Mark } from './layout.js';
 import { dateOf, MOST_LEAD_SECONDS } from './record.js';
 import type { LogRecord } from './record.js';

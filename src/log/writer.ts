@@ -1,16 +1,16 @@
 import { giveBack } from '../io/buffers.js';
-import { backoffMs, sleep } from '../io/clock.js';
+import { backoffMs, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, IoError, isOutOfSpace } from '../io/errors.js';
+import { errorMessage, IoError, isOutOfSpace } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { timedOut } from '../io/gate.js';
-import { Queue } from '../io/queue.js';
-import { clamp, formatDuration, KiB, roundDown } from '../io/units.js';
+import { timedOut } from '../util/call-limiter.js';
+import { Queue } from '../util/queue.js';
+import { clamp, formatDuration, KiB, roundDown } from '../util/units.js';
 import { admissionRate } from '../rate/admission.js';
 import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
 import type { Log } from './log.js';
-import type { Precedence } from './precedence.js';
+import type { Precedence } from './io-priority.js';
 import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 

@@ -1,7 +1,7 @@
 /** The client's side of the newstyle handshake. */
 import type { Duplex } from 'node:stream';
-import { ForebayError } from '../io/errors.js';
-import { KiB, roundDown } from '../io/units.js';
+import { ForebayError } from '../util/errors.js';
+import { KiB, roundDown } from '../util/units.js';
 import type { Inbox } from './inbox.js';
 import * as wire from './wire.js';
 import { counted, ExportFlag, Fields, HandshakeFlag, Info, Option, OptionReply, ProtocolError } from './wire.js';

@@ -1,8 +1,8 @@
 import type { Duplex } from 'node:stream';
 import type { Extent } from '../io/block-device.js';
 import { readUint64, writeUint64 } from '../io/buffers.js';
-import { errorMessage, IoError } from '../io/errors.js';
-import { MiB } from '../io/units.js';
+import { errorMessage, IoError } from '../util/errors.js';
+import { MiB } from '../util/units.js';
 import type { Terms } from './client-handshake.js';
 import type { Inbox } from './inbox.js';
 import * as wire from './wire.js';

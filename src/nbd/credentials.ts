@@ -5,9 +5,9 @@ import { readFile, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import type { Logger } from '../io/environment.js';
-import { errorCode, errorMessage, UsageError } from '../io/errors.js';
-import { shellWords } from '../io/shell.js';
-import { formatSize, MiB } from '../io/units.js';
+import { errorCode, errorMessage, UsageError } from '../util/errors.js';
+import { shellWords } from '../util/shell.js';
+import { formatSize, MiB } from '../util/units.js';
 
 export interface Certificates {
   readonly ca: string;

@@ -1,8 +1,8 @@
 import { Socket } from 'node:net';
 import type { SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { ignore, IoError } from '../io/errors.js';
-import { KiB } from '../io/units.js';
+import { ignore, IoError } from '../util/errors.js';
+import { KiB } from '../util/units.js';
 
 const SCRATCH_BYTES = 128 * KiB;
 /** From this size on, the rest of a payload is read straight to where it belongs. */

@@ -6,7 +6,7 @@ import type { Duplex } from 'node:stream';
 import { checkServerIdentity, connect, createServer } from 'node:tls';
 import type { ConnectionOptions, SecureContextOptions, TLSSocket } from 'node:tls';
 import type { Address } from '../io/address.js';
-import { errorCode, errorMessage, ForebayError } from '../io/errors.js';
+import { errorCode, errorMessage, ForebayError } from '../util/errors.js';
 import type { Certificates, ClientCredentials, ServerCredentials } from './credentials.js';
 
 export interface Secured {

@@ -1,5 +1,5 @@
 /** The NBD protocol's numbers and layouts (NetworkBlockDevice/nbd, doc/proto.md). All integers are big-endian. */
-import { MiB } from '../io/units.js';
+import { MiB } from '../util/units.js';
 
 export const GREETING_MAGIC = 0x4e42444d41474943n;
 export const OPTION_MAGIC = 0x49484156454f5054n;

@@ -1,5 +1,5 @@
 /** Evens out the hosts' load by choosing owners for disks. `docs/balancing.md` gives the rules. */
-import { KiB } from '../io/units.js';
+import { KiB } from '../util/units.js';
 import { FORWARDING_COST, MoveOptions } from './move-options.js';
 import type { Workload } from './move-options.js';
 

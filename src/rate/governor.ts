@@ -1,4 +1,4 @@
-import { MiB } from '../io/units.js';
+import { MiB } from '../util/units.js';
 import type { WriteHistory } from './history.js';
 import { rateForAge, rateForSpace } from './plan.js';
 import type { RateSettings, SpaceUse } from './plan.js';

@@ -1,5 +1,5 @@
-import type { Clock } from '../io/clock.js';
-import { clamp, KiB, MiB } from '../io/units.js';
+import type { Clock } from '../util/clock.js';
+import { clamp, KiB, MiB } from '../util/units.js';
 import type { Load } from './governor.js';
 import type { Allowance } from './share.js';
 

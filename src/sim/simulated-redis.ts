@@ -1,7 +1,7 @@
 import { TERM_LAPSES_MS } from '../cluster/bus.js';
 import type { Bus, Term } from '../cluster/bus.js';
-import type { Clock } from '../io/clock.js';
-import { ignore } from '../io/errors.js';
+import type { Clock } from '../util/clock.js';
+import { ignore } from '../util/errors.js';
 
 const DOWN = new Error('Redis is down');
 

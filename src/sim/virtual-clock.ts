@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Clock } from '../io/clock.js';
+import type { Clock } from '../util/clock.js';
 
 interface Timer {
   readonly atMs: number;

@@ -1,14 +1,14 @@
 /** What a generation has saved from being overwritten. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
-import { IoError } from '../io/errors.js';
-import type { Image } from '../io/file-device.js';
+import { IoError } from '../util/errors.js';
+import type { Image } from '../datastore/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../io/format.js';
-import { allEnded } from '../io/parallel.js';
-import { MiB, pieces, roundUp } from '../io/units.js';
+import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
+import { allEnded } from '../util/parallel.js';
+import { MiB, pieces, roundUp } from '../util/units.js';
 import type { StagedExtent } from '../log/extent-map.js';
-import type { Piece } from '../transfer/pieces.js';
+import type { Piece } from '../copy/pieces.js';
 
 const MAGIC = 0x46424446; // FBDF
 const HEADER_POSITIONS = [0, BLOCK_BYTES];

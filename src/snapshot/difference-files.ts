@@ -1,6 +1,6 @@
 import type { Snapshot } from '../catalog/snapshots.js';
-import { ForebayError, ignore, unlessMissing } from '../io/errors.js';
-import type { Image } from '../io/file-device.js';
+import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
+import type { Image } from '../datastore/file-device.js';
 import { damaged, DifferenceFile, differenceFileBytes } from './difference-file.js';
 
 /** Files on a datastore, beside a disk's own image. */

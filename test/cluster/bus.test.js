@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { RedisBus } from '../../src/cluster/redis-bus.js';
-import { systemClock } from '../../src/io/clock.js';
+import { systemClock } from '../../src/util/clock.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
 import { startRedis } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';

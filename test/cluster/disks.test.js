@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { expectRefusal, leaveStaged } from '../support/commands.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { FRAME_BYTES } from '../../src/log/frame.js';
 import { Cluster } from '../support/cluster.js';
 import {

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { mkdirSync, readdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox } from '../support/processes.js';
 

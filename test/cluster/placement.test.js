@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { Gauge } from '../../src/agent/placement/gauge.js';
-import { UsageError } from '../../src/io/errors.js';
-import { MiB } from '../../src/io/units.js';
+import { Gauge } from '../../src/storage/space-monitor.js';
+import { UsageError } from '../../src/util/errors.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

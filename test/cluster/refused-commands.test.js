@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { chmodSync, chownSync, linkSync, readdirSync, statSync, symlinkSync } from 'node:fs';
-import { MiB, TiB } from '../../src/io/units.js';
+import { MiB, TiB } from '../../src/util/units.js';
 import { Cluster, places } from '../support/cluster.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

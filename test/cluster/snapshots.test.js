@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { buildGuest, startGuest } from '../support/linux-guest.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { cpSync, lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { runHook } from '../../src/agent/hooks.js';
+import { runHook } from '../../src/agent/platform/hooks.js';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

@@ -1,4 +1,4 @@
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { HOSTS, POOLS } from './site.js';
 
 /**

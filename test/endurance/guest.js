@@ -1,5 +1,5 @@
 import { randomFillSync } from 'node:crypto';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { Connection } from './connection.js';
 import { isChange, Model, mustEqual } from './model.js';
 

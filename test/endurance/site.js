@@ -1,7 +1,7 @@
 import { existsSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { ForebayError } from '../../src/io/errors.js';
+import { ForebayError } from '../../src/util/errors.js';
 import { Cluster, places, startRedis } from '../support/cluster.js';
 import { Sandbox } from '../support/processes.js';
 

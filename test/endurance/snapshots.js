@@ -1,4 +1,4 @@
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Connection } from './connection.js';
 import { DISK_BYTES } from './guest.js';
 import { mustBeOneCut, mustEqual } from './model.js';

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster, freePort, places, startRedis } from '../support/cluster.js';
 import { otherMachine } from '../support/other-machine.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -1,6 +1,6 @@
 import { readdirSync, rmSync, statSync } from 'node:fs';
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster, places } from '../support/cluster.js';
 import { fillUp, holds, mountXfs, writeUntilRefused } from '../support/full-storage.js';
 import { connectOnce } from '../support/nbd.js';

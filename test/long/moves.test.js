@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster, places } from '../support/cluster.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 

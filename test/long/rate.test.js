@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { Load } from '../support/load.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { clamp, GiB, KiB, MiB } from '../../src/io/units.js';
+import { clamp, GiB, KiB, MiB } from '../../src/util/units.js';
 import { sum } from '../../src/rate/share.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { cutIntoTicks } from '../../src/sim/sizing/inflow.js';

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { connectOnce, pack, RawClient, requestBytes } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';
 

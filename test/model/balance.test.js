@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { GiB } from '../../src/io/units.js';
+import { GiB } from '../../src/util/units.js';
 import { comparePlacements } from '../../src/sim/sizing/balance.js';
 import { loadScenario } from '../../src/sim/sizing/load.js';
 import { spreadLoad } from '../../src/sim/sizing/spreading.js';

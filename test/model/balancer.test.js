@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
+import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
 
 /** Two remote clients of one host, which owns both their disks. */

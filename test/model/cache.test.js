@@ -1,8 +1,8 @@
 import { crc32 } from '@node-rs/crc32';
 import { expect } from 'chai';
 import { PoolCache } from '../../src/cache/pool-cache.js';
-import { openDisk } from '../../src/disk/open.js';
-import { KiB, MiB } from '../../src/io/units.js';
+import { openDisk } from '../../src/staging/open.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { sleep } from '../../src/util/clock.js';
+import { SimulatedProcess } from '../fakes/process.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { Catalog, CatalogConflictError } from '../../src/catalog/catalog.js';
-import { newRecord } from '../../src/disk/open.js';
+import { newRecord } from '../../src/staging/open.js';
 import { copyCatalog, rebuildCatalog, replaceCatalog } from '../soak/mistakes.js';
 import { Scene } from '../soak/scene.js';
 import { Site } from '../soak/site.js';

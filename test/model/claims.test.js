@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { KiB } from '../../src/io/units.js';
+import { KiB } from '../../src/util/units.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
 import { allowResizing, describeSite } from '../support/failing-calls.js';

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { ForebayError } from '../../src/io/errors.js';
-import { KiB, MiB } from '../../src/io/units.js';
+import { ForebayError } from '../../src/util/errors.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';

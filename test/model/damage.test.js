@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { checkLog } from '../../src/disk/inspect.js';
-import { storedLog, findLog } from '../../src/disk/claim.js';
-import { discardStaged, salvage } from '../../src/disk/salvage.js';
-import { ForebayError } from '../../src/io/errors.js';
-import { KiB, MiB } from '../../src/io/units.js';
+import { checkLog } from '../../src/staging/inspect.js';
+import { storedLog, findLog } from '../../src/staging/claim.js';
+import { discardStaged, salvage } from '../../src/staging/salvage.js';
+import { ForebayError } from '../../src/util/errors.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';

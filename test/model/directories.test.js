@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { makeDurableDirectory } from '../../src/io/files.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedProcess } from '../fakes/process.js';
 import { SeededRandom } from '../../src/sim/random.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
-import { Volume } from '../../src/sim/volume.js';
+import { Volume } from '../fakes/volume.js';
 import { forEachSeed } from '../support/seeds.js';
 
 describe('a new directory', () => {

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
-import { storedLog, claimDisk } from '../../src/disk/claim.js';
-import { HeadStart } from '../../src/disk/head-start.js';
-import { openDisk } from '../../src/disk/open.js';
-import { ForebayError } from '../../src/io/errors.js';
-import { KiB } from '../../src/io/units.js';
+import { storedLog, claimDisk } from '../../src/staging/claim.js';
+import { HeadStart } from '../../src/staging/preloaded-log.js';
+import { openDisk } from '../../src/staging/open.js';
+import { ForebayError } from '../../src/util/errors.js';
+import { KiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';

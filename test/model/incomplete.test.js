@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { CatalogWatch } from '../../src/agent/metrics/catalog-watch.js';
-import { decideGroup, readDecision } from '../../src/agent/snapshots/decisions.js';
-import { sleep } from '../../src/io/clock.js';
+import { decideGroup, readDecision } from '../../src/snapshot/group-decisions.js';
+import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
 import { drain, fill, take } from '../soak/steps.js';
 

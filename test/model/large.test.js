@@ -1,9 +1,9 @@
 import { readdirSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { growImage, holdsFile } from '../../src/agent/image.js';
-import { sleep } from '../../src/io/clock.js';
+import { growImage, holdsFile } from '../../src/datastore/drivers.js';
+import { sleep } from '../../src/util/clock.js';
 import { Descriptor } from '../../src/io/descriptor.js';
-import { GiB, MiB } from '../../src/io/units.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { readKeys } from '../../src/nbd/credentials.js';
 import { differenceFileBytes } from '../../src/snapshot/difference-file.js';
 import { Scene } from '../soak/scene.js';

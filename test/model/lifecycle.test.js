@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
-import { MiB } from '../../src/io/units.js';
+import { sleep } from '../../src/util/clock.js';
+import { MiB } from '../../src/util/units.js';
 import { Scene } from '../soak/scene.js';
 
 const HOUR_MS = 3_600_000;

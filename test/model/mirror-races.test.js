@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { viewAsOf, viewClusterLog } from '../../src/agent/log-view.js';
-import { sleep } from '../../src/io/clock.js';
+import { viewAsOf, viewClusterLog } from '../../src/agent/offline/log-view.js';
+import { sleep } from '../../src/util/clock.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
-import { KiB } from '../../src/io/units.js';
+import { KiB } from '../../src/util/units.js';
 import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
 import { failureOf } from '../support/seeds.js';

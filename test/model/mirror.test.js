@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { viewAsOf, viewClusterLog } from '../../src/agent/log-view.js';
-import { checkLog } from '../../src/disk/inspect.js';
-import { sleep } from '../../src/io/clock.js';
-import { MiB } from '../../src/io/units.js';
+import { viewAsOf, viewClusterLog } from '../../src/agent/offline/log-view.js';
+import { checkLog } from '../../src/staging/inspect.js';
+import { sleep } from '../../src/util/clock.js';
+import { MiB } from '../../src/util/units.js';
 import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';

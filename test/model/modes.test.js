@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { Pacing } from '../../src/cluster/pacing.js';
-import { openDisk } from '../../src/disk/open.js';
-import { repeat } from '../../src/io/clock.js';
-import { KiB, MiB } from '../../src/io/units.js';
-import { Traffic } from '../../src/log/precedence.js';
+import { openDisk } from '../../src/staging/open.js';
+import { repeat } from '../../src/util/clock.js';
+import { KiB, MiB } from '../../src/util/units.js';
+import { Traffic } from '../../src/log/io-priority.js';
 import { NO_RATE } from '../../src/rate/share.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
-import { newShared } from '../../src/agent/disks/new-disk.js';
-import { markImage } from '../../src/agent/image-marks.js';
-import { newRecord } from '../../src/disk/open.js';
-import { sleep } from '../../src/io/clock.js';
-import { IoError } from '../../src/io/errors.js';
-import { KiB } from '../../src/io/units.js';
+import { newShared } from '../../src/storage/new-disk.js';
+import { markImage } from '../../src/storage/image-marks.js';
+import { newRecord } from '../../src/staging/open.js';
+import { sleep } from '../../src/util/clock.js';
+import { IoError } from '../../src/util/errors.js';
+import { KiB } from '../../src/util/units.js';
 import { readAll } from '../soak/generations.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { datastoresOf, routingOf } from '../../src/catalog/routing.js';
+import { datastoresOf, routingOf } from '../../src/catalog/page-map.js';
 import { findMove } from '../../src/catalog/snapshots.js';
-import { sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
 import { areMovesOver, checkTidied } from '../soak/moves.js';
 import { Scene } from '../soak/scene.js';
 import { atEveryStep, drain, expectRead, fill, take } from '../soak/steps.js';

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { failureOf } from '../support/seeds.js';

@@ -1,17 +1,17 @@
 import { expect } from 'chai';
-import { ClusterAgent } from '../../src/agent/cluster-agent.js';
-import { inDatastore } from '../../src/agent/placement/choose.js';
-import { listStorage } from '../../src/agent/placement/listing.js';
-import { Streams } from '../../src/agent/placement/streams.js';
-import { sleep } from '../../src/io/clock.js';
-import { GiB, MiB } from '../../src/io/units.js';
+import { ClusterAgent } from '../../src/agent/agent.js';
+import { inDatastore } from '../../src/scheduler/choose.js';
+import { listStorage } from '../../src/agent/commands/list-storage.js';
+import { Streams } from '../../src/scheduler/streams.js';
+import { sleep } from '../../src/util/clock.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { DEFAULT_RANK_SETTINGS } from '../../src/placement/rank.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedProcess } from '../fakes/process.js';
 import { SeededRandom } from '../../src/sim/random.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
-import { Volume } from '../../src/sim/volume.js';
+import { Volume } from '../fakes/volume.js';
 import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;

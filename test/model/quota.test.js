@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { newCopy } from '../../src/agent/mirroring/spares.js';
-import { sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
-import { throwIfFailed } from '../../src/sim/simulated-device.js';
+import { newCopy } from '../../src/replica/spares.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
+import { throwIfFailed } from '../fakes/simulated-device.js';
 import { Scene } from '../soak/scene.js';
 import { drain } from '../soak/steps.js';
 import { failureOf } from '../support/seeds.js';

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
 import { findExpired } from '../../src/snapshot/retention.js';
 import { Generation, readAll } from '../soak/generations.js';
 import { mirrorOf } from '../soak/operator.js';

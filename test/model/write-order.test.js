@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { setImmediate } from 'node:timers/promises';
-import { WriteOrder } from '../../src/agent/routing/write-order.js';
-import { sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
+import { WriteOrder } from '../../src/host/write-order.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
 import { ForwardedDevice } from '../../src/nbd/forwarded-device.js';
 import { Scene } from '../soak/scene.js';
 import { forEachSeed } from '../support/seeds.js';

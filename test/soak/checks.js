@@ -1,6 +1,6 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
-import { Tenure } from '../../src/agent/ownership/tenure.js';
-import { ForebayError } from '../../src/io/errors.js';
+import { Tenure } from '../../src/engine/owned-disk.js';
+import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';

@@ -1,6 +1,6 @@
 /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the log. */
 import { mayHaveStagedWrites } from '../../src/catalog/record.js';
-import { routingOf, stretchesOf } from '../../src/catalog/routing.js';
+import { routingOf, stretchesOf } from '../../src/catalog/page-map.js';
 import { SECTOR_BYTES } from './guest.js';
 import { backedUpVersion } from './mistakes.js';
 

@@ -1,7 +1,7 @@
 /** What each snapshot of a guest's disk must hold. The first read pins it, and no later one may differ. */
-import { ForebayError } from '../../src/io/errors.js';
+import { ForebayError } from '../../src/util/errors.js';
 import { ForwardedDevice } from '../../src/nbd/forwarded-device.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedProcess } from '../fakes/process.js';
 import { SECTOR_BYTES } from './guest.js';
 
 const DIAL_LIMIT_MS = 5000;

@@ -1,9 +1,9 @@
-import { Signal, sleep } from '../../src/io/clock.js';
-import { ForebayError, IoError } from '../../src/io/errors.js';
-import { KiB } from '../../src/io/units.js';
+import { Signal, sleep } from '../../src/util/clock.js';
+import { ForebayError, IoError } from '../../src/util/errors.js';
+import { KiB } from '../../src/util/units.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { ForwardedDevice } from '../../src/nbd/forwarded-device.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
+import { SimulatedProcess } from '../fakes/process.js';
 import { GuestModel } from '../support/guest-model.js';
 
 export const SECTOR_BYTES = 512;

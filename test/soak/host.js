@@ -1,11 +1,11 @@
-import { ClusterAgent } from '../../src/agent/cluster-agent.js';
-import { dispatch } from '../../src/agent/requests.js';
-import { sleep } from '../../src/io/clock.js';
-import { ForebayError } from '../../src/io/errors.js';
-import { NbdServer } from '../../src/nbd/server.js';
+import { ClusterAgent } from '../../src/agent/agent.js';
+import { dispatch } from '../../src/api/requests.js';
+import { sleep } from '../../src/util/clock.js';
+import { ForebayError } from '../../src/util/errors.js';
+import { NbdServer } from '../../src/frontend/server.js';
 import { Throttle } from '../../src/rate/throttle.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { SimulatedProcess } from '../fakes/process.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { imagesOf } from './image.js';
 
 // A guest's whole disk would fit in one step of a copy.

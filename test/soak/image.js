@@ -1,6 +1,6 @@
-import { IoError } from '../../src/io/errors.js';
-import { Medium } from '../../src/sim/medium.js';
-import { SimulatedDevice, throwIfFailed } from '../../src/sim/simulated-device.js';
+import { IoError } from '../../src/util/errors.js';
+import { Medium } from '../fakes/medium.js';
+import { SimulatedDevice, throwIfFailed } from '../fakes/simulated-device.js';
 
 /** How long the server keeps the locks of a host that has lost power and stays off. Linux's default is 90 s. */
 const LOCK_LEASE_MS = 20_000;

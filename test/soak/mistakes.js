@@ -1,8 +1,8 @@
 /** What an operator gets wrong on an ordinary day. A guest may be refused for a while, but never gets wrong data. */
-import { planRebuild } from '../../src/agent/catalog/rebuild.js';
-import { Medium } from '../../src/sim/medium.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { planRebuild } from '../../src/agent/offline/rebuild.js';
+import { Medium } from '../fakes/medium.js';
+import { SimulatedProcess } from '../fakes/process.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { DISK_BYTES } from './guest.js';
 import { imagesOf, SharedImage } from './image.js';
 import { atSomeCall, lasting, pickHost } from './moments.js';

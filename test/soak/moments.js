@@ -1,5 +1,5 @@
 /** When a fault strikes, whom, and for how long. */
-import { sleep } from '../../src/io/clock.js';
+import { sleep } from '../../src/util/clock.js';
 
 /** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
 const SPANS_MS = [20, 700, 2500, 3200, 4500, 6000, 7000, 9000, 16_000, 35_000];

@@ -1,7 +1,7 @@
 /** What moves disks about, and shares their destaging. Guests may have to wait, but must see no error. */
-import { datastoresOf, routingOf } from '../../src/catalog/routing.js';
+import { datastoresOf, routingOf } from '../../src/catalog/page-map.js';
 import { findMove } from '../../src/catalog/snapshots.js';
-import { sleep } from '../../src/io/clock.js';
+import { sleep } from '../../src/util/clock.js';
 import { lasting, pickHost } from './moments.js';
 
 function some(random, names, count) {

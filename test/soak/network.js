@@ -1,7 +1,7 @@
 /** Sockets and Redis connections that can be slow, cut and dropped. */
 import { Duplex } from 'node:stream';
 import { parseMessage } from '../../src/cluster/messages.js';
-import { IoError } from '../../src/io/errors.js';
+import { IoError } from '../../src/util/errors.js';
 
 /** When TCP's keep-alive gives a vanished peer up. */
 const KEEP_ALIVE_MS = 20_000;

@@ -1,5 +1,5 @@
 /** Takes, reads and deletes snapshots and mirrors while the faults strike, and checks in the end what is left. */
-import { sleep } from '../../src/io/clock.js';
+import { sleep } from '../../src/util/clock.js';
 import { Generation, readAll, visit } from './generations.js';
 import { SECTOR_BYTES } from './guest.js';
 

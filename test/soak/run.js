@@ -1,6 +1,6 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
-import { backoffMs, repeat, sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
+import { backoffMs, repeat, sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';

@@ -3,22 +3,22 @@
 /** For each: the source file, a piece of it, and what replaces that. */
 export const SAFEGUARDS = {
   // The sync is a flag that segments are opened with, and the simulated files stand in for that.
-  sync: ['src/sim/simulated-files.ts', /medium\.sync\(position, data\.length\)/, "path.endsWith('.seg') || $&"],
-  lease: ['src/disk/staged-disk.ts', /if \(!lease\.isHeld\)/, 'if (false)'],
+  sync: ['test/fakes/simulated-files.ts', /medium\.sync\(position, data\.length\)/, "path.endsWith('.seg') || $&"],
+  lease: ['src/staging/staged-disk.ts', /if \(!lease\.isHeld\)/, 'if (false)'],
   barrier: ['src/destage/round.ts', /record\.barrier/, 'false'],
   lock: ['src/destage/destager.ts', /this\.settings\.lockImage\?\.\(\)/, 'undefined'],
-  delisting: ['src/log/mirror.ts', /if \(this\.delist\)\s+await/, 'if (false) await'],
+  delisting: ['src/log/replica-set.ts', /if \(this\.delist\)\s+await/, 'if (false) await'],
   reconciling: ['src/log/recovery.ts', /await reconcile\(.*/, ';'],
   backfill: ['src/log/backfill.ts', /await this\.bring\(segment\)/, ''],
   saving: ['src/snapshot/difference-file.ts', /await this\.device\.flush\(\);/g, ''],
-  hold: ['src/disk/staged-disk.ts', /this\.holds\.add\(release\)/, ''],
-  gate: ['src/agent/snapshots/cuts.ts', /this\.gates\.add\(mark\)/, ''],
+  hold: ['src/staging/staged-disk.ts', /this\.holds\.add\(release\)/, ''],
+  gate: ['src/snapshot/creation.ts', /this\.gates\.add\(mark\)/, ''],
   issued: ['src/log/issued.ts', /await this\.register\.store\(.*/, ''],
-  tie: ['src/disk/tie.ts', /behind\.length === 0/, 'true'],
+  tie: ['src/staging/consistency-group.ts', /behind\.length === 0/, 'true'],
   fences: ['src/log/lease.ts', /eachCopy\(this\.file, check\)/, 'check(this.file)'],
-  repeating: ['src/agent/snapshots/pair.ts', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
-  rereading: ['src/destage/loan.ts', /await allEnded\(copies\.map\(check\)\)/, ''],
-  spanning: ['src/transfer/routed-image.ts', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
+  repeating: ['src/copy/mirror-pair.ts', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
+  rereading: ['src/destage/delegated-round.ts', /await allEnded\(copies\.map\(check\)\)/, ''],
+  spanning: ['src/datastore/spanned-image.ts', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
 };
 
 const SPOILING = ['src/io/buffers.ts', /memory\.isLent = false;/, '$& buffer.fill(0xa5);'];

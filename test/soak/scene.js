@@ -1,7 +1,7 @@
 /** The simulated site under a test's direction, with all of its checks on. Nothing is destaged unless it must be. */
-import { dispatch } from '../../src/agent/requests.js';
-import { sleep } from '../../src/io/clock.js';
-import { MiB } from '../../src/io/units.js';
+import { dispatch } from '../../src/api/requests.js';
+import { sleep } from '../../src/util/clock.js';
+import { MiB } from '../../src/util/units.js';
 import { Site } from './site.js';
 
 const WEEK_MS = 7 * 86_400_000;

@@ -1,7 +1,7 @@
 /** What tests do in a scene with its first guest's disk. */
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
-import { KiB } from '../../src/io/units.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB } from '../../src/util/units.js';
 import { Generation } from './generations.js';
 import { Scene } from './scene.js';
 

@@ -3,7 +3,7 @@
  * `isDone` is given what `describeSite` finds. A removal that an outage cuts short cannot be repeated, and leaves files
  * for the operator to delete, so it also has `isDoneButForFiles`.
  */
-import { KiB } from '../../src/io/units.js';
+import { KiB } from '../../src/util/units.js';
 import { SharedImage } from '../soak/image.js';
 import { allowResizing } from './failing-calls.js';
 

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { adminClient } from '../../src/agent/admin.js';
+import { adminClient } from '../../src/api/admin.js';
 import { Catalog } from '../../src/catalog/catalog.js';
 import { connectOnce, quietEnvironment } from './nbd.js';
 import { FOREBAY, waitFor } from './processes.js';

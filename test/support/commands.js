@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { shellWords } from '../../src/io/shell.js';
+import { shellWords } from '../../src/util/shell.js';
 import { FOREBAY } from './processes.js';
 
 export async function expectRefusal(box, status, pattern, ...args) {

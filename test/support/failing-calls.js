@@ -2,10 +2,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import { expect } from 'chai';
 import { Catalog } from '../../src/catalog/catalog.js';
-import { sleep } from '../../src/io/clock.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
-import { throwIfFailed } from '../../src/sim/simulated-device.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { sleep } from '../../src/util/clock.js';
+import { SimulatedProcess } from '../fakes/process.js';
+import { throwIfFailed } from '../fakes/simulated-device.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { Scene } from '../soak/scene.js';
 
 /** What agents do all the time, whether or not a command runs. */

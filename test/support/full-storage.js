@@ -1,8 +1,8 @@
 /** Small file systems that a test fills. */
 import { mkdirSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { isOutOfSpace } from '../../src/io/errors.js';
-import { MiB } from '../../src/io/units.js';
+import { isOutOfSpace } from '../../src/util/errors.js';
+import { MiB } from '../../src/util/units.js';
 
 /** XFS is never smaller than 300 MiB, so a ballast file leaves about `freeMiB` of it. */
 export async function mountXfs(box, name, freeMiB) {

@@ -1,4 +1,4 @@
-import { sleep } from '../../src/io/clock.js';
+import { sleep } from '../../src/util/clock.js';
 
 const WORD_BYTES = 4;
 const TAG = 2 ** 24;

@@ -1,15 +1,15 @@
 import { Catalog } from '../../src/catalog/catalog.js';
-import { lockDisk } from '../../src/disk/claim.js';
-import { openDisk } from '../../src/disk/open.js';
-import { sleep } from '../../src/io/clock.js';
-import { MiB } from '../../src/io/units.js';
-import { Medium } from '../../src/sim/medium.js';
-import { SimulatedProcess } from '../../src/sim/process.js';
+import { lockDisk } from '../../src/staging/claim.js';
+import { openDisk } from '../../src/staging/open.js';
+import { sleep } from '../../src/util/clock.js';
+import { MiB } from '../../src/util/units.js';
+import { Medium } from '../fakes/medium.js';
+import { SimulatedProcess } from '../fakes/process.js';
 import { SeededRandom } from '../../src/sim/random.js';
-import { SimulatedDevice } from '../../src/sim/simulated-device.js';
-import { SimulatedFiles } from '../../src/sim/simulated-files.js';
+import { SimulatedDevice } from '../fakes/simulated-device.js';
+import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
-import { Volume } from '../../src/sim/volume.js';
+import { Volume } from '../fakes/volume.js';
 
 export const HOUR_MS = 3_600_000;
 

@@ -1,7 +1,7 @@
 /** An agent with many disks that each have one block staged. A test and the benchmark share this. */
 import { readFileSync } from 'node:fs';
-import { forEachInParallel } from '../../src/io/parallel.js';
-import { GiB } from '../../src/io/units.js';
+import { forEachInParallel } from '../../src/util/parallel.js';
+import { GiB } from '../../src/util/units.js';
 
 /** Segments of 16 MiB, and a window that leaves everything staged. */
 export const MANY_DISKS_SETTINGS = { pools: { ssd: { path: 'ssd', capacity: '64G' } }, destage: { window: '7d' } };

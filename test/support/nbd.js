@@ -1,5 +1,5 @@
 import { connect } from 'node:net';
-import { systemEnvironment } from '../../src/agent/system.js';
+import { systemEnvironment } from '../../src/agent/platform/system.js';
 import { shakeHands } from '../../src/nbd/client-handshake.js';
 import { NbdClient } from '../../src/nbd/client.js';
 import { Inbox } from '../../src/nbd/inbox.js';

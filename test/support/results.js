@@ -1,5 +1,5 @@
 /** Made-up results of a sizing run, with the shapes and proportions of real ones. */
-import { GiB, MiB } from '../../src/io/units.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../src/sim/random.js';
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
 import { ALLOCATED_ZEROES, DATA, HOLE } from '../../src/io/block-device.js';
-import { MiB } from '../../src/io/units.js';
-import { inWholeSectors } from '../../src/nbd/sectors.js';
+import { MiB } from '../../src/util/units.js';
+import { inWholeSectors } from '../../src/frontend/sectors.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';
 

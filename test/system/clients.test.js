@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { statSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { eachInSandbox } from '../support/processes.js';
 
 describe('real clients', () => {

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { isListening } from '../../src/io/listen.js';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { expectRefusal, leaveStaged, onTerminal } from '../support/commands.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 

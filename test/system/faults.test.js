@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { FileDevice } from '../../src/io/file-device.js';
+import { FileDevice } from '../../src/datastore/file-device.js';
 import { makeDurableDirectory } from '../../src/io/files.js';
 import { systemFiles } from '../../src/io/system-files.js';
-import { MiB } from '../../src/io/units.js';
-import { RemoteDevice } from '../../src/nbd/remote-device.js';
+import { MiB } from '../../src/util/units.js';
+import { RemoteDevice } from '../../src/datastore/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

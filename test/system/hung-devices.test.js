@@ -20,7 +20,7 @@ describe('the limit on storage calls', () => {
     symlinkSync(box.path('slow'), box.path('link'));
     // In a process of its own, which has as many threads as forebay serve.
     const script = `
-      const { FileDevice } = await import(process.argv[1] + 'dist/io/file-device.js');
+      const { FileDevice } = await import(process.argv[1] + 'dist/datastore/file-device.js');
       const { systemFiles: files } = await import(process.argv[1] + 'dist/io/system-files.js');
       const image = await FileDevice.open('link/vm.raw');
       const stuck = [files.remove('link/many')];

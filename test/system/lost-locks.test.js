@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import koffi from 'koffi';
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
-import { LoneDisk } from '../../src/agent/lone/lone-disk.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../../src/agent/served-disk.js';
-import { FileDevice } from '../../src/io/file-device.js';
-import { MiB } from '../../src/io/units.js';
+import { LoneDisk } from '../../src/standalone/standalone-disk.js';
+import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
+import { FileDevice } from '../../src/datastore/file-device.js';
+import { MiB } from '../../src/util/units.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

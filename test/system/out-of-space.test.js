@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { fillUp } from '../support/full-storage.js';
 import { eachInSandbox } from '../support/processes.js';

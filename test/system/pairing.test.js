@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { readdirSync, renameSync, rmSync, statSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { expectRefusal, leaveStaged, onTerminal } from '../support/commands.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
 

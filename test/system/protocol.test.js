@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { readdirSync } from 'node:fs';
-import { MiB } from '../../src/io/units.js';
+import { MiB } from '../../src/util/units.js';
 import { pack, RawClient, requestBytes } from '../support/nbd.js';
 import { Sandbox, waitFor } from '../support/processes.js';
 

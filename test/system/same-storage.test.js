@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { checkMounted } from '../../src/agent/known-mounts.js';
-import { FileDevice } from '../../src/io/file-device.js';
-import { areDifferent, identifyDevice } from '../../src/io/image-identity.js';
-import { MiB } from '../../src/io/units.js';
+import { checkMounted } from '../../src/datastore/known-mounts.js';
+import { FileDevice } from '../../src/datastore/file-device.js';
+import { areDifferent, identifyDevice } from '../../src/datastore/image-identity.js';
+import { MiB } from '../../src/util/units.js';
 import { expectRefusal, leaveStaged } from '../support/commands.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';

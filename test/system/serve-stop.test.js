@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { KiB, MiB } from '../../src/io/units.js';
+import { KiB, MiB } from '../../src/util/units.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -6,9 +6,9 @@ import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
 import { parseNbdUri, formatNbdUri } from '../../src/nbd/uri.js';
 import { connectTo, dial } from '../../src/nbd/link.js';
-import { RemoteDevice } from '../../src/nbd/remote-device.js';
+import { RemoteDevice } from '../../src/datastore/remote-device.js';
 import { quietEnvironment } from '../support/nbd.js';
-import { AgentTls } from '../../src/agent/tls.js';
+import { AgentTls } from '../../src/frontend/tls.js';
 import { randomBytes } from 'node:crypto';
 
 describe('TLS with real clients and servers', () => {

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { Medium } from '../../src/sim/medium.js';
+import { Medium } from '../fakes/medium.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 

@@ -2,8 +2,8 @@ import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readConfig } from '../../src/agent/config/config.js';
-import { UsageError } from '../../src/io/errors.js';
-import { GiB, MiB } from '../../src/io/units.js';
+import { UsageError } from '../../src/util/errors.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { Medium } from '../../src/sim/medium.js';
-import { SimulatedDevice } from '../../src/sim/simulated-device.js';
+import { Medium } from '../fakes/medium.js';
+import { SimulatedDevice } from '../fakes/simulated-device.js';
 import { differenceFileBytes } from '../../src/snapshot/difference-file.js';
 import { DifferenceFiles } from '../../src/snapshot/difference-files.js';
 import { Machine } from '../support/machine.js';

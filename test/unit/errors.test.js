@@ -1,6 +1,6 @@
 import { getSystemErrorName } from 'node:util';
 import { expect } from 'chai';
-import { errorCode, errorMessage, isOutOfSpace, systemError } from '../../src/io/errors.js';
+import { errorCode, errorMessage, isOutOfSpace, systemError } from '../../src/util/errors.js';
 
 describe('an errno that Node has no name for', () => {
   const name = getSystemErrorName(-122);

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { Catalog } from '../../src/catalog/catalog.js';
 import { Heartbeat } from '../../src/cluster/heartbeat.js';
-import { newRecord } from '../../src/disk/open.js';
-import { encodeDocument } from '../../src/io/document.js';
+import { newRecord } from '../../src/staging/open.js';
+import { encodeDocument } from '../../src/util/document.js';
 import { Machine } from '../support/machine.js';
 
 function onMachine(check) {

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { sleep } from '../../src/io/clock.js';
-import { KiB, MiB } from '../../src/io/units.js';
-import { MemoryBudget } from '../../src/nbd/budget.js';
+import { sleep } from '../../src/util/clock.js';
+import { KiB, MiB } from '../../src/util/units.js';
+import { MemoryBudget } from '../../src/frontend/budget.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
 
 describe("the budget for clients' memory", () => {

@@ -5,7 +5,7 @@ import { Duplex } from 'node:stream';
 import { shakeHands } from '../../src/nbd/client-handshake.js';
 import { NbdClient } from '../../src/nbd/client.js';
 import { Inbox } from '../../src/nbd/inbox.js';
-import { NbdServer } from '../../src/nbd/server.js';
+import { NbdServer } from '../../src/frontend/server.js';
 import { pack, quietEnvironment, requestBytes } from '../support/nbd.js';
 import { propertyRuns } from '../support/seeds.js';
 

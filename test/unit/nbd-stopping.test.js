@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { createServer } from 'node:net';
-import { loneExports } from '../../src/agent/routing/exports.js';
+import { loneExports } from '../../src/host/exports.js';
 import { listen } from '../../src/io/listen.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
-import { NbdServer } from '../../src/nbd/server.js';
+import { NbdServer } from '../../src/frontend/server.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';

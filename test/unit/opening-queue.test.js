@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { OpeningQueue } from '../../src/agent/ownership/opening-queue.js';
-import { sleep } from '../../src/io/clock.js';
+import { OpeningQueue } from '../../src/host/opening-queue.js';
+import { sleep } from '../../src/util/clock.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
 
 const FENCING_MS = 3250;

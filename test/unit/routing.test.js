@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { compareRoutings, routingSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/routing.js';
-import { GiB, KiB, MiB } from '../../src/io/units.js';
+import { compareRoutings, routingSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/page-map.js';
+import { GiB, KiB, MiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
 

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { UsageError } from '../../src/io/errors.js';
-import { GiB, MiB } from '../../src/io/units.js';
+import { UsageError } from '../../src/util/errors.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { parseHosts, parseSeed } from '../../src/sim/sizing/limits.js';
 import { loadScenario } from '../../src/sim/sizing/load.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';

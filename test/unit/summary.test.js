@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { formatResults } from '../../src/cli/simulation-text.js';
-import { GiB, MiB } from '../../src/io/units.js';
+import { GiB, MiB } from '../../src/util/units.js';
 import { summarize } from '../../src/sim/report/summary.js';
 import { makeResults, resultsNamed, SAMPLES } from '../support/results.js';
 

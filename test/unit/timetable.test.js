@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { scheduleWarnings, Timetable } from '../../src/agent/timetable.js';
+import { scheduleWarnings, Timetable } from '../../src/scheduler/timetable.js';
 import { findExpired } from '../../src/snapshot/retention.js';
 
 const MINUTE_MS = 60_000;

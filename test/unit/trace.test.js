@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { UsageError } from '../../src/io/errors.js';
-import { KiB } from '../../src/io/units.js';
+import { UsageError } from '../../src/util/errors.js';
+import { KiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { readTrace } from '../../src/sim/trace/read.js';
 import { eachInSandbox } from '../support/processes.js';

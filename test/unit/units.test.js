@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { execFileSync } from 'node:child_process';
 import { formatAddress, parseAddress, parseAdminAddress } from '../../src/io/address.js';
-import { UsageError } from '../../src/io/errors.js';
-import { shellWords } from '../../src/io/shell.js';
-import { formatSize, parseDuration, parseSize, parseTime } from '../../src/io/units.js';
+import { UsageError } from '../../src/util/errors.js';
+import { shellWords } from '../../src/util/shell.js';
+import { formatSize, parseDuration, parseSize, parseTime } from '../../src/util/units.js';
 import { formatNbdUri, parseNbdUri } from '../../src/nbd/uri.js';
 
 describe('what users type', () => {

@@ -4,8 +4,8 @@ import { buffer } from 'node:stream/consumers';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
 import type { Document } from 'yaml';
 import type { z } from 'zod';
-import { errorMessage, UsageError } from '../../io/errors.js';
-import { formatSize, MiB } from '../../io/units.js';
+import { errorMessage, UsageError } from '../../util/errors.js';
+import { formatSize, MiB } from '../../util/units.js';
 
 const LARGEST_FILE_BYTES = MiB;
 /** The parser searches all that came before for each of them. */

@@ -1,8 +1,8 @@
 /** The `schedules` of a configuration. `docs/configuration.md` explains them. */
 import { z } from 'zod';
 import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
-import { ignore, UsageError } from '../../io/errors.js';
-import { parseRateLimit } from '../../io/units.js';
+import { ignore, UsageError } from '../../util/errors.js';
+import { parseRateLimit } from '../../util/units.js';
 import type { Retention } from '../../snapshot/retention.js';
 import { scalar, section } from './schema.js';
 

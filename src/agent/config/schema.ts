@@ -1,8 +1,8 @@
 /** What the schemas of files that users write are made of. */
 import { closest, distance } from 'fastest-levenshtein';
 import { z } from 'zod';
-import { errorMessage, UsageError } from '../../io/errors.js';
-import { parseName } from '../names.js';
+import { errorMessage, UsageError } from '../../util/errors.js';
+import { parseName } from '../../util/names.js';
 
 /** A section that refuses unknown keys, and suggests the nearest known one. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {

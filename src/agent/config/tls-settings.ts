@@ -1,6 +1,6 @@
 /** The `tls` section of the configuration, and the flags that override it. */
 import { z } from 'zod';
-import { UsageError } from '../../io/errors.js';
+import { UsageError } from '../../util/errors.js';
 import { credentialPath } from '../../nbd/credentials.js';
 import { scalar, section } from './schema.js';
 

@@ -1,12 +1,12 @@
 /** Reads the catalog as an agent would, and changes nothing in it. */
 import { Catalog } from '../../catalog/catalog.js';
 import { CatalogIdentity } from '../../catalog/identity.js';
-import { finishesWithin } from '../../io/clock.js';
+import { finishesWithin } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
-import { errorMessage } from '../../io/errors.js';
-import { FORMAT_VERSION } from '../../io/format.js';
-import { BackupPlaces } from '../catalog/backup-places.js';
-import type { SharedPool } from '../catalog/backup-places.js';
+import { errorMessage } from '../../util/errors.js';
+import { FORMAT_VERSION } from '../../util/format.js';
+import { BackupPlaces } from '../../storage/backup-places.js';
+import type { SharedPool } from '../../storage/backup-places.js';
 import { failure, ok, PATIENCE_MS, warning } from './finding.js';
 import type { Result } from './finding.js';
 import type { Site } from './place.js';

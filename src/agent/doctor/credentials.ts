@@ -1,7 +1,7 @@
 /** Loads the TLS credentials as an agent would. */
-import { errorMessage, ignore } from '../../io/errors.js';
+import { errorMessage, ignore } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
-import { AgentTls } from '../tls.js';
+import { AgentTls } from '../../frontend/tls.js';
 import { failure, ok, warning } from './finding.js';
 import type { Result } from './finding.js';
 

@@ -1,7 +1,7 @@
 import { fork } from 'node:child_process';
-import { ForebayError } from '../../io/errors.js';
+import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
-import { scheduleWarnings } from '../timetable.js';
+import { scheduleWarnings } from '../../scheduler/timetable.js';
 import { checkCredentials } from './credentials.js';
 import { about, warning } from './finding.js';
 import type { Finding, Result } from './finding.js';

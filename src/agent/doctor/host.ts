@@ -1,8 +1,8 @@
 /** The host's clock and limits. */
 import { readFile } from 'node:fs/promises';
-import { errorMessage } from '../../io/errors.js';
+import { errorMessage } from '../../util/errors.js';
 import { isClockSynchronised } from '../../io/syscalls.js';
-import { formatDuration } from '../../io/units.js';
+import { formatDuration } from '../../util/units.js';
 import { ok, warning } from './finding.js';
 import type { Result } from './finding.js';
 

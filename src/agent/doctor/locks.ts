@@ -1,6 +1,6 @@
 /** Whether other hosts see this host's byte-range locks. A probe on one host cannot tell, so the settings decide. */
 import { readFile } from 'node:fs/promises';
-import { errorCode, errorMessage } from '../../io/errors.js';
+import { errorCode, errorMessage } from '../../util/errors.js';
 import { failure, ok, warning } from './finding.js';
 import type { Result } from './finding.js';
 import type { Mount } from './mounts.js';

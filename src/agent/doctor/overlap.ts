@@ -1,7 +1,7 @@
 /** Finds directories that the configuration takes to be separate, and that are not. */
 import { realpath, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { unlessMissing } from '../../io/errors.js';
+import { unlessMissing } from '../../util/errors.js';
 import { failure, warning } from './finding.js';
 import type { Result } from './finding.js';
 import { subjectOf } from './place.js';

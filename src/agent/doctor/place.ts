@@ -2,10 +2,10 @@ import { join } from 'node:path';
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
-import { MiB } from '../../io/units.js';
+import { MiB } from '../../util/units.js';
 import type { Config } from '../config/config.js';
-import { MOST_CONNECTIONS, MOST_LONE_CONNECTIONS } from '../connections.js';
-import { DEFAULT_SETTINGS } from '../served-disk.js';
+import { MOST_CONNECTIONS, MOST_LONE_CONNECTIONS } from '../../frontend/connections.js';
+import { DEFAULT_SETTINGS } from '../../engine/served-disk.js';
 
 /** A directory to examine. A plain `directory` may come to hold the images or the pool of `forebay serve`. */
 export interface Place {

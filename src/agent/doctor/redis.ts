@@ -11,9 +11,9 @@ import {
   redisNames,
   RESIGN,
 } from '../../cluster/redis-client.js';
-import { finishesWithin, systemClock } from '../../io/clock.js';
-import { ignore } from '../../io/errors.js';
-import { formatDuration, formatSize } from '../../io/units.js';
+import { finishesWithin, systemClock } from '../../util/clock.js';
+import { ignore } from '../../util/errors.js';
+import { formatDuration, formatSize } from '../../util/units.js';
 import { failure, ok, PATIENCE_MS, warning } from './finding.js';
 import type { Result } from './finding.js';
 import { judgeSkew } from './host.js';

@@ -1,8 +1,8 @@
 /** Storage is examined in this process of its own, because one with a call on a frozen file system cannot exit. */
 import { once } from 'node:events';
-import { ignore } from '../../io/errors.js';
+import { ignore } from '../../util/errors.js';
 import { exitAtOnce } from '../../io/syscalls.js';
-import { systemEnvironment } from '../system.js';
+import { systemEnvironment } from '../platform/system.js';
 import type { Site } from './place.js';
 import { StorageExamination } from './storage.js';
 

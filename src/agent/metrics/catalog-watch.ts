@@ -1,6 +1,6 @@
-import { repeat } from '../../io/clock.js';
-import type { Clock } from '../../io/clock.js';
-import { errorMessage } from '../../io/errors.js';
+import { repeat } from '../../util/clock.js';
+import type { Clock } from '../../util/clock.js';
+import { errorMessage } from '../../util/errors.js';
 
 const CHECK_EVERY_MS = 500;
 const SILENCE_LIMIT_MS = 3000;

@@ -1,5 +1,5 @@
 /** Each of these costs a series for every disk, so none is a histogram or has a second label that varies. */
-import type { DiskStatus } from '../../disk/status.js';
+import type { DiskStatus } from '../../staging/status.js';
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
 import { ERROR_KINDS } from './ledger.js';

@@ -1,4 +1,4 @@
-import type { Readings } from '../readings.js';
+import type { Readings } from './readings.js';
 import type { DiskReading, Ledger } from './ledger.js';
 import type { Traffic } from './traffic.js';
 

@@ -1,5 +1,5 @@
-import type { DiskStatus } from '../../disk/status.js';
-import type { Readings } from '../readings.js';
+import type { DiskStatus } from '../../staging/status.js';
+import type { Readings } from './readings.js';
 
 type OwnDisk = Readings['disks'][number];
 export type DiskReading = OwnDisk & { readonly status: DiskStatus };

@@ -1,7 +1,7 @@
 import { createServer } from 'node:http';
 import type { IncomingMessage, Server } from 'node:http';
 import type { Environment } from '../../io/environment.js';
-import { errorMessage } from '../../io/errors.js';
+import { errorMessage } from '../../util/errors.js';
 import type { Scraper } from './scraper.js';
 
 const MOST_CONNECTIONS = 32;

@@ -1,7 +1,7 @@
 import { setImmediate as letRequestsRun } from 'node:timers/promises';
 import { Registry } from 'prom-client';
 import type { Metric } from 'prom-client';
-import type { Readings } from '../readings.js';
+import type { Readings } from './readings.js';
 import { DISK_FAMILIES } from './disk-families.js';
 import type { Snapshot } from './family.js';
 import { HOST_FAMILIES } from './host-families.js';

@@ -1,4 +1,4 @@
-import type { DiskStatus } from '../../disk/status.js';
+import type { DiskStatus } from '../../staging/status.js';
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
 import { ERROR_KINDS } from './ledger.js';

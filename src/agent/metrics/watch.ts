@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../../io/block-device.js';
-import type { Clock } from '../../io/clock.js';
-import type { Connection, Exports } from '../../nbd/negotiation.js';
-import { parsePeerExport } from '../routing/peers.js';
+import type { Clock } from '../../util/clock.js';
+import type { Connection, Exports } from '../../frontend/negotiation.js';
+import { parsePeerExport } from '../../host/links.js';
 import type { Tallies, Tally, Traffic } from './traffic.js';
 
 export function watchExports(clock: Clock, traffic: Traffic, exports: Exports): Exports {

@@ -1,6 +1,6 @@
 /** The four plots, each a standalone SVG. Lines differ in dash or weight too, so that none depends on its colour. */
 import * as Plot from '@observablehq/plot';
-import { formatRate, formatSize } from '../../io/units.js';
+import { formatRate, formatSize } from '../../util/units.js';
 import type { Results, SizingPoint } from '../sizing/results.js';
 import { bytesAxis, logBytesAxis } from './axes.js';
 import { type Key, renderFigure, type Style } from './figure.js';

@@ -1,5 +1,5 @@
 /** The words and rows that both the terminal and the page show. */
-import { formatDuration, formatRate, formatSize } from '../../io/units.js';
+import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import type { Balance, Results, SizingPoint } from '../sizing/results.js';
 import { countOf, formatCount, printable } from './text.js';
 

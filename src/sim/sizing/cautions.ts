@@ -1,5 +1,5 @@
 /** What a reader must know before acting on a run's advice. */
-import { formatDuration, formatRate, formatSize } from '../../io/units.js';
+import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import { LARGEST_CAPACITY_BYTES } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
 import type { Inflow } from './inflow.js';

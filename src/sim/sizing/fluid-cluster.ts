@@ -8,7 +8,7 @@ import type { PacedDisk } from '../../cluster/pacing.js';
 import type { PlanSettings } from '../../cluster/plan-hosts.js';
 import { Planner, ROUND_MS } from '../../cluster/planner.js';
 import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
-import { ignore } from '../../io/errors.js';
+import { ignore } from '../../util/errors.js';
 import { FENCING_MS } from '../../log/lease.js';
 import { SimulatedRedis } from '../simulated-redis.js';
 import { VirtualClock } from '../virtual-clock.js';

@@ -1,4 +1,4 @@
-import { clamp } from '../../io/units.js';
+import { clamp } from '../../util/units.js';
 import { grantedCapacity, usableBytes } from '../../log/layout.js';
 import { admissionRate, THROTTLE_FULLNESS } from '../../rate/admission.js';
 import { Governor } from '../../rate/governor.js';

@@ -1,7 +1,7 @@
 /** A scenario's writes, cut into ticks. The ticks are as fine as a run of a few seconds allows. */
-import { UsageError } from '../../io/errors.js';
+import { UsageError } from '../../util/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
-import { formatDuration } from '../../io/units.js';
+import { formatDuration } from '../../util/units.js';
 import { headerBytes, SLOT_BYTES } from '../../log/record.js';
 import { sum } from '../../rate/share.js';
 import type { Scenario, ScenarioDisk } from './scenario.js';

@@ -1,5 +1,5 @@
 /** How large a scenario may be. */
-import { formatSize, parseSize, TiB, wholeNumber, within } from '../../io/units.js';
+import { formatSize, parseSize, TiB, wholeNumber, within } from '../../util/units.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 
 const MOST_HOSTS = 10_000;

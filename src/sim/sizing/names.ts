@@ -1,5 +1,5 @@
 /** Finds the hosts and datastores that a scenario file names, and the outages that its events mean. */
-import { formatDuration } from '../../io/units.js';
+import { formatDuration } from '../../util/units.js';
 import type { Refuse, ScenarioFile } from './scenario-file.js';
 import { hostName } from './scenario.js';
 import type { Outage, Scenario } from './scenario.js';

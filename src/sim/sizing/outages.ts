@@ -1,4 +1,4 @@
-import { clamp } from '../../io/units.js';
+import { clamp } from '../../util/units.js';
 import { sum } from '../../rate/share.js';
 import type { FluidCluster } from './fluid-cluster.js';
 import type { Outage, Scenario } from './scenario.js';

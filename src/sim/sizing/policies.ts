@@ -1,6 +1,6 @@
 /** Plays a scenario's writes through each way of getting them to the datastores. */
 import { ROUND_MS } from '../../cluster/planner.js';
-import { UsageError } from '../../io/errors.js';
+import { UsageError } from '../../util/errors.js';
 import { chooseSegmentBytes, LARGEST_CAPACITY_BYTES, nominalCapacity } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
 import { FluidCluster } from './fluid-cluster.js';

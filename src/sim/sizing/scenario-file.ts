@@ -1,12 +1,12 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
-import { balanceSchema } from '../../agent/balance/settings.js';
+import { balanceSchema } from '../../agent/config/balance-settings.js';
 import { named, scalar, section } from '../../agent/config/schema.js';
 import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config/config.js';
-import { parseName } from '../../agent/names.js';
-import { parseCopies, parsePercent, placementSchema } from '../../agent/placement/settings.js';
-import { DEFAULT_SETTINGS } from '../../agent/served-disk.js';
-import { UsageError } from '../../io/errors.js';
+import { parseName } from '../../util/names.js';
+import { parseCopies, parsePercent, placementSchema } from '../../agent/config/placement-settings.js';
+import { DEFAULT_SETTINGS } from '../../engine/served-disk.js';
+import { UsageError } from '../../util/errors.js';
 import {
   formatSize,
   GiB,
@@ -18,7 +18,7 @@ import {
   parseSize,
   wholeNumber,
   within,
-} from '../../io/units.js';
+} from '../../util/units.js';
 import { MOST_DISKS, MOST_EVENTS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed } from './limits.js';
 import type { Pattern } from './workloads.js';
 

@@ -1,6 +1,6 @@
 /** Compares the policies on a scenario, and sizes its pool. */
-import { ignore } from '../../io/errors.js';
-import { formatSize, TiB } from '../../io/units.js';
+import { ignore } from '../../util/errors.js';
+import { formatSize, TiB } from '../../util/units.js';
 import { SPARES } from '../../log/supply.js';
 import { sum } from '../../rate/share.js';
 import { comparePlacements } from './balance.js';

@@ -1,5 +1,5 @@
 /** Workloads as closed forms, so that a disk costs a few numbers however long the run is. */
-import { clamp } from '../../io/units.js';
+import { clamp } from '../../util/units.js';
 import type { SeededRandom } from '../random.js';
 import type { Trace } from '../trace/timeline.js';
 import type { Workload } from './scenario.js';

@@ -4,7 +4,7 @@ import { createReadStream } from 'node:fs';
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { encodingOf } from '../../agent/config/file.js';
-import { ignore } from '../../io/errors.js';
+import { ignore } from '../../util/errors.js';
 import { RowError } from './problem.js';
 
 const LONGEST_LINE = 65_536;

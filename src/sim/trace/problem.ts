@@ -1,4 +1,4 @@
-import { UsageError } from '../../io/errors.js';
+import { UsageError } from '../../util/errors.js';
 
 /** What is wrong with a row. Without `line`, it is the row being read. */
 export class RowError extends UsageError {

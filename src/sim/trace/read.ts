@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { errorCode, errorMessage, UsageError } from '../../io/errors.js';
+import { errorCode, errorMessage, UsageError } from '../../util/errors.js';
 import { readLines } from './lines.js';
 import { RowError } from './problem.js';
 import { AnyReader } from './recognise.js';

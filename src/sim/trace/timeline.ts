@@ -1,6 +1,6 @@
 /** Puts a tally's disks on one time axis that starts at 0. */
-import { UsageError } from '../../io/errors.js';
-import { clamp, KiB } from '../../io/units.js';
+import { UsageError } from '../../util/errors.js';
+import { clamp, KiB } from '../../util/units.js';
 import { MOST_SECONDS } from '../sizing/limits.js';
 import type { Workload } from '../sizing/scenario.js';
 import type { DiskBins, Tally } from './tally.js';

@@ -1,0 +1,319 @@
+import { hostname } from 'node:os';
+import { Relay } from '../cluster/calls.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { Election } from '../cluster/election.js';
+import { Pacing } from '../cluster/pacing.js';
+import type { PlanSettings } from '../cluster/plan-hosts.js';
+import { Planner, ROUND_MS } from '../cluster/planner.js';
+import { formatAddress } from '../io/address.js';
+import { coalesce, finishesWithin, repeat, sleep } from '../util/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { Balancer } from '../scheduler/balancer.js';
+import { balanceHandlers } from './commands/balance.js';
+import { Lending } from '../scheduler/delegation.js';
+import { Monitor } from '../scheduler/load-monitor.js';
+import { removeHost } from './commands/remove-host.js';
+import { upgradeCatalog } from './commands/upgrade-catalog.js';
+import { ClusterDisk } from '../host/host-disk.js';
+import { readCluster } from './status/cluster-readings.js';
+import { describeCluster, describeOwnDisks, describeOwnRates } from './status/cluster-status.js';
+import type { Config } from './config/config.js';
+import { addDisk, createDisk } from './commands/create-disk.js';
+import { removeDisk } from './commands/remove-disk.js';
+import { resizeDisk } from './commands/resize-disk.js';
+import { awaitSwitch, setDisk } from './commands/set-disk.js';
+import { drain } from './commands/drain.js';
+import { pollHosts } from '../api/poll.js';
+import { clusterExports } from '../host/exports.js';
+import { Following } from '../host/following.js';
+import { evacuate, handAllOver, moveDisk, releaseDisk } from '../host/handover.js';
+import { Host } from '../host/host.js';
+import { MOST_CONNECTIONS } from '../frontend/connections.js';
+import { moveHandlers } from './commands/moves.js';
+import { Orphans } from '../host/orphans.js';
+import { listStorage } from './commands/list-storage.js';
+import { countStreams, startSurvey } from '../scheduler/storage-survey.js';
+import { planSettingsOf } from './config/plan-settings.js';
+import { systemPlatform } from './platform/platform.js';
+import type { AgentListeners } from './platform/platform.js';
+import { reloadConfig } from './config/reload.js';
+import type { Reloaded } from './config/reload.js';
+import { ReplacedError } from '../engine/own-record.js';
+import { Reopening } from '../host/reopening.js';
+import { dispatch } from '../api/requests.js';
+import type { Ask, Handlers, Request, RequestOf, Result } from '../api/requests.js';
+import { Schedules } from '../scheduler/schedules.js';
+import { snapshotHandlers } from './commands/snapshots.js';
+import type { Keeper } from '../snapshot/manager.js';
+import { mirrorHandlers } from './commands/mirrors.js';
+import type { Tenure } from '../engine/owned-disk.js';
+import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
+import { Gathering } from '../host/vm-colocation.js';
+import { setVm } from './commands/set-vm.js';
+import { Ties } from '../engine/vm-groups.js';
+
+const PACE_EVERY_MS = 200;
+const PACE_REST_MS = 20;
+const ORPHANS_EVERY_MS = 500;
+const BACKUPS_RETRY_MS = 5000;
+const IDLE_LIMIT_MS = 1000;
+/** What is not handed over by then is taken over instead. */
+const HANDOVER_LIMIT_MS = { least: 5000, perDisk: 15, most: 20_000 };
+
+/** A running host of a cluster, or a host on its own with many disks. */
+export class ClusterAgent {
+  readonly disks = new Map<string, ClusterDisk>();
+  readonly election: Election;
+  readonly planner: Planner;
+  readonly pacing: Pacing;
+  readonly reopening: Reopening;
+  readonly monitor: Monitor;
+  readonly balancer: Balancer;
+  readonly gathering = new Gathering(this);
+  /** Kept up to date with the configuration and the schedules. */
+  readonly planSettings: PlanSettings;
+  /** For a command about one disk. Counting and pacing walk all disks, so a run of such commands shares the walks. */
+  readonly paceSoon: () => void;
+  isStopping = false;
+  private readonly relay: Relay;
+  private readonly schedules = new Schedules(this);
+  private readonly following = new Following(this);
+  private readonly stops: (() => void)[] = [];
+
+  private readonly handlers: Handlers = {
+    identify: () => this.host.config.cluster,
+    identifyCatalog: () => this.host.storage.identity.id!,
+    status: (request) => describeCluster(this, request),
+    surveySnapshots: ({ disks }) => surveySnapshots(this, disks),
+    surveyMirrors: ({ disks }) => surveyMirrors(this, disks),
+    ownDisks: () => describeOwnDisks(this),
+    ownRates: () => describeOwnRates(this),
+    listStorage: () => listStorage(this),
+    drain: (request, onProgress) => drain(this, request, onProgress),
+    create: (request) => createDisk(this, request),
+    add: (request) => addDisk(this, request),
+    set: (request, onProgress) => setDisk(this, request, onProgress),
+    awaitSwitch: (request, onProgress) => awaitSwitch(this, request, onProgress),
+    setVm: (request) => setVm(this, request),
+    resize: (request) => resizeDisk(this, request),
+    remove: (request, onProgress) => removeDisk(this, request, onProgress),
+    move: (request) => moveDisk(this, request),
+    evacuate: (request) => evacuate(this, request),
+    removeHost: ({ host }) => removeHost(this, host),
+    forgetHosts: ({ hosts }) => hosts.forEach((id) => this.host.members.forget(id)),
+    upgradeCatalog: ({ isDryRun }) => upgradeCatalog(this.host, isDryRun),
+    release: (request) => releaseDisk(this, request),
+    prepare: ({ disk }) => this.disk(disk).prepare(),
+    open: ({ disk }) => this.disk(disk).openInBackground(),
+    stepDown: (request) => this.atCoordinator(request, () => this.election.stepDown().then(() => this.host.id)),
+    setRate: (request) => this.atCoordinator(request, () => Promise.resolve(this.setRate(request))),
+  };
+
+  private constructor(
+    readonly host: Host,
+    readonly listeners: AgentListeners,
+  ) {
+    const { bus, config, env, id, messages } = host;
+    this.planSettings = planSettingsOf(config, () => undefined);
+    this.election = new Election(env, bus, id);
+    this.planner = new Planner(host, this.election, this.planSettings);
+    this.pacing = new Pacing(this.planSettings);
+    this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
+      if (host.card.left) return;
+      countStreams(this);
+      this.pace();
+    });
+    this.reopening = new Reopening(host);
+    this.monitor = new Monitor(this);
+    this.balancer = new Balancer(this);
+    host.ties = new Ties((guest) => this.gathering.check(guest));
+    Object.assign(
+      this.handlers,
+      snapshotHandlers(this),
+      mirrorHandlers(this),
+      moveHandlers(this),
+      balanceHandlers(this),
+    );
+    this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
+  }
+
+  static async start(env: Environment, config: Config, platform = systemPlatform(env, config)): Promise<ClusterAgent> {
+    const listeners = await platform.prepareListeners();
+    const agent = new ClusterAgent(await Host.join(env, config, platform), listeners);
+    try {
+      await agent.run();
+      return agent;
+    } catch (error) {
+      await agent.stop();
+      throw error;
+    }
+  }
+
+  /** The name must have been found in the catalog, or be about to be. */
+  disk(name: string): ClusterDisk {
+    const disk = this.disks.get(name) ?? new ClusterDisk(this.host, name);
+    if (this.isStopping) disk.shut();
+    this.disks.set(name, disk);
+    return disk;
+  }
+
+  ownDisks(): ClusterDisk[] {
+    return [...this.disks.values()].filter((disk) => disk.tenure);
+  }
+
+  at(host: string): Ask {
+    return ((request, onProgress) => this.relay.ask(host, request, onProgress ?? ignore)) as Ask;
+  }
+
+  /** Carries a command out here if this host owns its disk, and else passes it to the one that does. */
+  async atOwner<Asked extends Extract<Request, { disk: string }>>(
+    request: Asked,
+    onProgress: ProgressListener,
+    here: (disk: ClusterDisk, tenure: Tenure) => Promise<Result<Asked['command']>>,
+  ): Promise<Result<Asked['command']>> {
+    await this.host.storage.readDisk(request.disk);
+    const disk = this.disk(request.disk);
+    const { owner } = await disk.reach();
+    if (!disk.tenure) {
+      disk.checkLink();
+      return this.at(owner)(request, onProgress);
+    }
+    return here(disk, disk.tenure).catch((error: unknown) => {
+      if (!(error instanceof ReplacedError)) throw error;
+      return this.atOwner(request, onProgress, here);
+    });
+  }
+
+  /** For a command that only reads or waits, and so can follow its disk from owner to owner. */
+  atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
+    request: Asked,
+    onProgress: ProgressListener,
+    here: (keeper: Keeper, tenure: Tenure) => Promise<Result<Asked['command']>>,
+  ): Promise<Result<Asked['command']>> {
+    return this.atOwner(request, onProgress, (disk, tenure) =>
+      here(tenure.keeper, tenure).catch(async (error: unknown) => {
+        if (!tenure.keeper.isOver) throw error;
+        await sleep(this.host.env.clock, PACE_EVERY_MS).then(() => disk.settled());
+        return this.atOwnerUntilDone(request, onProgress, here);
+      }),
+    );
+  }
+
+  async atCoordinator<Asked extends Request>(
+    request: Asked,
+    here: () => Promise<Result<Asked['command']>>,
+    onProgress?: ProgressListener,
+  ): Promise<Result<Asked['command']>> {
+    const { coordinator, ownTerm } = this.election;
+    if (ownTerm !== undefined) return here();
+    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request, onProgress);
+    throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
+  }
+
+  /** Leaves out the hosts that do not answer. Where their silence must not pass for "none", use `pollHosts`. */
+  async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
+    return (await pollHosts(this, question)).answers;
+  }
+
+  /** Gives a disk's last connections a moment to close. */
+  async untilIdle(disk: ClusterDisk): Promise<void> {
+    const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
+    await finishesWithin(this.host.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
+  }
+
+  /** Reports this host's load, and passes its share of the plan on to its disks. */
+  pace(): void {
+    const tenures = this.ownDisks().map((disk) => disk.tenure!);
+    const paced = tenures.flatMap((tenure) => [tenure, ...tenure.keeper.paced]);
+    this.host.card.disks = tenures.length;
+    this.planner.report({ ...this.pacing.gather(paced), usage: this.host.placement.streams.usage });
+    this.pacing.apply(this.planner.current);
+    for (const [pool, { cache }] of this.host.commons)
+      cache.room.budgetBytes = this.pacing.grantOf(this.planner.current, pool).keepBytes;
+  }
+
+  /** If the TLS files cannot be used, it fails and changes nothing. */
+  async reload(config: Config): Promise<Reloaded> {
+    await this.listeners.reloadTls();
+    const reloaded = reloadConfig(this.host.config, config);
+    if (reloaded.changed.some((key) => ['schedules', 'timeZone'].includes(key))) await this.schedules.load();
+    this.updatePlanSettings();
+    return reloaded;
+  }
+
+  /** Hands the disks over without draining them. Returns whether that ended in time. */
+  async stop(): Promise<boolean> {
+    this.isStopping = this.host.card.closed = true;
+    this.pace();
+    const { least, perDisk, most } = HANDOVER_LIMIT_MS;
+    const limitMs = Math.min(least + perDisk * this.ownDisks().length, most);
+    const isTidy = await finishesWithin(this.host.env.clock, limitMs, handAllOver(this));
+    for (const stop of this.stops) stop();
+    this.schedules.stop();
+    await this.listeners.close();
+    this.host.card.left = true;
+    this.pace();
+    await this.election.stop();
+    await this.host.leave();
+    return isTidy;
+  }
+
+  private async run(): Promise<void> {
+    const { card, env, storage } = this.host;
+    await this.schedules.load();
+    await this.listeners.open({
+      exports: clusterExports(this),
+      mostConnections: MOST_CONNECTIONS,
+      handlers: this.handlers,
+      isStopping: () => this.isStopping,
+      read: () => readCluster(this),
+    });
+    Object.assign(card, { address: this.chooseAdvertised(), closed: false });
+    const orphans = new Orphans(this.host, (name) => this.disk(name));
+    const logFailure = (error: unknown): void =>
+      env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
+    this.stops.push(
+      startSurvey(this),
+      repeat(env.clock, ROUND_MS, () => storage.identity.readLevel().then(ignore, ignore)),
+      repeat(env.clock, BACKUPS_RETRY_MS, () => void storage.backups.catchUp()),
+      repeat(env.clock, ROUND_MS, () => this.updatePlanSettings()),
+      repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
+      repeat(env.clock, ROUND_MS, () => this.balancer.step()),
+      repeat(env.clock, PACE_EVERY_MS, () => this.tend()),
+      repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
+    );
+  }
+
+  private tend(): void {
+    this.pace();
+    for (const disk of this.disks.values()) {
+      disk.checkLink();
+      if (!this.isStopping) this.reopening.check(disk);
+      if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
+      this.following.check(disk);
+    }
+    for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
+  }
+
+  private updatePlanSettings(): void {
+    Object.assign(
+      this.planSettings,
+      planSettingsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
+    );
+  }
+
+  private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {
+    this.host.storage.datastore(datastore);
+    this.planner.setRate(datastore, bytesPerSecond);
+    this.pace();
+  }
+
+  /** A TCP address if there is one, since other machines cannot reach a Unix socket. */
+  private chooseAdvertised(): string {
+    const { addresses } = this.listeners;
+    const address = this.host.config.advertise ?? addresses.find((it) => 'host' in it) ?? addresses[0]!;
+    const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
+    return formatAddress(isWildcard ? { ...address, host: hostname() } : address);
+  }
+}

@@ -1,0 +1,171 @@
+/** Enters a new or an existing image in the catalog as a cluster's disk. */
+import { join } from 'node:path';
+import { CatalogConflictError } from '../../catalog/catalog.js';
+import { spreadOver, unspanned } from '../../catalog/page-map.js';
+import type { Part, Routing } from '../../catalog/page-map.js';
+import { newRecord } from '../../staging/open.js';
+import { ignore, UsageError } from '../../util/errors.js';
+import type { Image } from '../../datastore/file-device.js';
+import type { ClusterAgent } from '../agent.js';
+import type { Host } from '../../host/host.js';
+import { refuseUnlessRaw } from '../../datastore/drivers.js';
+import type { ImageSource } from '../../datastore/drivers.js';
+import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
+import { causeOf, persist, storeOrReadBack, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
+import { inDatastore, inPools } from '../../scheduler/choose.js';
+import type { RequestOf } from '../../api/requests.js';
+import type { ClusterEntry } from '../../storage/storage.js';
+import { settleClaim, withClaim } from '../../storage/claims.js';
+import { checkPathIsFree } from '../../storage/image-files.js';
+import { listUnlessListed, refuseIfListed } from '../../storage/listed-images.js';
+import { checkDatastores, checkRoomForDisk, diskExists, locate, newPart, newShared, resolvePart } from '../../storage/new-disk.js';
+
+type NewEntry = Pick<ClusterEntry, 'name' | 'record'>;
+
+export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
+  const { host } = agent;
+  const { disk, others = [], sizeBytes } = request;
+  checkDatastores(host, request.datastore === undefined ? others : [request.datastore, ...others]);
+  const create = async (pools: string[], datastore: string): Promise<string> => {
+    await checkNewDisk(host, disk, pools);
+    const wanted: Part[] = [];
+    for (const it of [datastore, ...others]) wanted.push(await resolvePart(host, newPart(host, disk, it)));
+    const routing = spreadOver(unspanned({ datastore, image: '' }), wanted, sizeBytes);
+    const images = routing.parts.map(({ image }) => image);
+    const check = async (): Promise<void> => {
+      await checkRoomForDisk(host, disk);
+      for (const image of images) {
+        await checkPathIsFree(host, image);
+        await host.platform.refuseIfServedAlone?.(image, host.storage.pool(pools[0]!).path);
+      }
+    };
+    await withClaim(host, { mark: { disk }, images, createdBytes: sizeBytes }, check, async () => {
+      const entry = describeDisk(host, request, pools, routing);
+      await list(host, entry, sizeBytes);
+      await openOrWithdraw(agent, entry);
+    });
+    return images[0]!;
+  };
+  return inPools(agent, request, (pools) => inDatastore(host, request.datastore, (it) => create(pools, it))).catch(
+    throwUnchanged,
+  );
+}
+
+export function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
+  return inPools(agent, request, (pools) => add(agent, request, pools)).catch(throwUnchanged);
+}
+
+async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string[]): Promise<string> {
+  const { host } = agent;
+  const { config, platform, storage } = host;
+  const { disk } = request;
+  await checkNewDisk(host, disk, pools);
+  const source = await locate(host, request.image);
+  const isFile = source.kind === 'file';
+  // A command that was killed may have left its mark, under another disk's name.
+  const marked = isFile ? await findMarkedDisk(host, source.name) : undefined;
+  if (marked !== undefined) await settleClaim(host, marked);
+  const datastore = request.datastore ?? (await datastoreOf(host, source));
+  const entry = describeDisk(host, request, pools, unspanned({ datastore, image: source.name }));
+  let image: Image | undefined;
+  const close = async (): Promise<void> => {
+    const opened = image;
+    image = undefined;
+    await opened?.close().catch(ignore);
+  };
+  const check = async (): Promise<void> => {
+    await checkRoomForDisk(host, disk);
+    if (!(await locate(host, source.name)).exists) throw missing(config.hostId, source);
+    await (isFile ? refuseIfMarked(host, source.name) : refuseIfListed(host, source.name));
+    await platform.refuseIfServedAlone?.(source.name, storage.pool(pools[0]!).path);
+    // It stays open until the disk is, so that its locks keep QEMU and forebay serve off it meanwhile.
+    image = await storage.openImage(entry);
+    if (image.sizeBytes === 0) throw new UsageError(`${source.name} is empty. Name another image.`);
+    if (!request.knownRaw) await refuseUnlessRaw(source, image);
+  };
+  await withClaim(host, { mark: { disk }, images: isFile ? [source.name] : [] }, check, async () => {
+    const listing = (): Promise<void> => list(host, entry, image!.sizeBytes);
+    const isMarkEnough = isFile && !(await platform.hasHardLinks?.(source.name));
+    await (isMarkEnough ? listing() : listUnlessListed(host, source.name, listing));
+    // An NBD server may take only one client at a time.
+    if (source.kind === 'remote') await close();
+    await openOrWithdraw(agent, entry);
+  }).finally(close);
+  return source.name;
+}
+
+function describeDisk(host: Host, request: RequestOf<'create' | 'add'>, pools: string[], routing: Routing): NewEntry {
+  const { config, env } = host;
+  const { datastore, image } = routing.parts[0]!;
+  const span = routing.parts.length > 1 ? routing : undefined;
+  const shared = { ...newShared(env, undefined, datastore, pools), span, priority: request.priority ?? 'normal' };
+  return { name: request.disk, record: { ...newRecord(env, config.cluster), image, owner: host.asOwner, shared } };
+}
+
+async function list({ env, storage }: Host, { name, record }: NewEntry, sizeBytes: number): Promise<void> {
+  const { catalog } = storage;
+  const last = await catalog.read(name);
+  if (last && !last.record.shared?.removed) throw diskExists(name);
+  const { writer } = newShared(env, last, record.shared.datastore, record.shared.pools);
+  const listed = { ...record, sizeBytes, shared: { ...record.shared, writer } };
+  await storeOrReadBack(
+    { clock: env.clock, catalog, name },
+    () => catalog.update({ name, version: last?.version ?? 0 }, listed),
+    ({ id }) => id === record.id,
+  ).catch((error: unknown) => {
+    throw error instanceof CatalogConflictError ? diskExists(name) : error;
+  });
+}
+
+/** A new disk that cannot be opened is taken out of the catalog again, unless some host has begun to use it. */
+async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: NewEntry): Promise<void> {
+  const { env, storage } = agent.host;
+  const disk = agent.disk(name);
+  const withdraw = async (): Promise<boolean> => {
+    const entry = await storage.catalog.read(name);
+    if (entry?.record.id !== id) return false;
+    const { record } = entry;
+    // A host that is opening it has raised the epoch, and stands as its owner.
+    if (record.epochs.length > 0 || (record.owner && record.epoch > 0)) return false;
+    await storage.catalog.update(entry, { ...record, owner: null, shared: { ...record.shared!, removed: true } });
+    return true;
+  };
+  try {
+    await disk.reach();
+  } catch (error) {
+    if (await persist(env.clock, withdraw).catch(() => false)) throw error;
+    await disk.reach().catch(() => {
+      throw new UnfinishedError(
+        `disk ${name} is listed, but cannot be opened: ${causeOf(error)} ` +
+          `The agent keeps trying. To give it up, run: forebay disk remove ${name}`,
+      );
+    });
+  }
+}
+
+/** Refuses a name that is taken, and a pool that is not mounted. */
+async function checkNewDisk(host: Host, name: string, pools: readonly string[]): Promise<void> {
+  const { storage } = host;
+  if (await storage.findDisk(name)) throw diskExists(name);
+  for (const pool of pools) await storage.checkPool(storage.pool(pool));
+}
+
+function missing(hostId: string, { name }: ImageSource): UsageError {
+  return new UsageError(`${name} does not exist on host ${hostId}. Check the path, or use forebay disk create.`);
+}
+
+/** The datastore with the longest path that the image lies under. */
+async function datastoreOf(host: Host, source: ImageSource): Promise<string> {
+  const { config } = host;
+  if (!source.exists) throw missing(config.hostId, source);
+  let best: { name: string; path: string } | undefined;
+  for (const [name, datastore] of Object.entries(config.datastores)) {
+    const path = datastore.path && (await locate(host, datastore.path).catch(ignore))?.name;
+    if (path && source.name.startsWith(join(path, '/')) && path.length > (best?.path.length ?? 0))
+      best = { name, path };
+  }
+  if (best) return best.name;
+  const names = Object.keys(config.datastores);
+  if (names.length === 1) return names[0]!;
+  throw new UsageError(`choose a datastore with --datastore: ${names.join(', ')}.`);
+}

@@ -1,0 +1,83 @@
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import type { ProgressListener } from '../../cluster/calls.js';
+import type { DiskPlace } from '../../staging/claim.js';
+import type { StagedDisk } from '../../staging/staged-disk.js';
+import { finishesWithin, sleep } from '../../util/clock.js';
+import type { Clock } from '../../util/clock.js';
+import { errorMessage, ForebayError } from '../../util/errors.js';
+import { formatSize } from '../../util/units.js';
+import type { ClusterAgent } from '../agent.js';
+import type { ClusterDisk } from '../../host/host-disk.js';
+import { newestByDisk, takeInventory } from '../../storage/inventory.js';
+import type { Tenure } from '../../engine/owned-disk.js';
+import { pollHosts } from '../../api/poll.js';
+import type { RequestOf } from '../../api/requests.js';
+import { describeUnread } from '../../storage/unread.js';
+
+export interface DrainProgress {
+  readonly doneBytes: number;
+  readonly totalBytes: number;
+}
+
+const PROGRESS_EVERY_MS = 100;
+/** How long a disk that has stopped destaging is given to be opened again. */
+const REOPEN_MS = 20;
+
+/** Drains what is acknowledged now, and returns how much that was. */
+export async function drainDisk(
+  clock: Clock,
+  { disk, place, poolPath }: { disk: StagedDisk; place: DiskPlace; poolPath: string },
+  onProgress: (progress: DrainProgress) => void,
+): Promise<number> {
+  const { dirtyBytes: totalBytes, destagedBytes: startBytes } = disk.status();
+  const drained = disk.drain();
+  try {
+    do {
+      onProgress({ doneBytes: Math.min(disk.status().destagedBytes - startBytes, totalBytes), totalBytes });
+    } while (!(await finishesWithin(clock, PROGRESS_EVERY_MS, drained)));
+  } catch (error) {
+    throw new ForebayError(
+      `disk ${place.name} could not be drained: ${errorMessage(error)}.\n` +
+        `The log is kept: ${formatSize(disk.status().dirtyBytes)} is still staged in ${poolPath}, and the image is ` +
+        'incomplete without it.',
+    );
+  }
+  onProgress({ doneBytes: totalBytes, totalBytes });
+  return totalBytes;
+}
+
+/** The command, for a cluster's disk. It follows the disk from owner to owner. A disk that is open needs no catalog. */
+export async function drain(
+  agent: ClusterAgent,
+  request: RequestOf<'drain'>,
+  onProgress: ProgressListener,
+): Promise<number> {
+  const { env, storage } = agent.host;
+  const drainHere = async (disk: ClusterDisk, tenure: Tenure): Promise<number> => {
+    try {
+      const draining = drainDisk(env.clock, tenure, onProgress);
+      agent.paceSoon();
+      const drainedBytes = await draining;
+      // An owner that was replaced without noticing has nothing to drain, while its successor may have.
+      await tenure.disk.answer(0, 0, () => Promise.resolve());
+      return drainedBytes;
+    } catch (error) {
+      if (!tenure.disk.isDestagingStopped && disk.tenure === tenure) throw error;
+      await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
+      return drain(agent, request, onProgress);
+    }
+  };
+  const open = agent.disks.get(request.disk);
+  if (open?.tenure) return drainHere(open, open.tenure);
+
+  const { entries, unread } = await takeInventory(agent.host, { disks: [request.disk] });
+  const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));
+  if (entry && mayHaveStagedWrites(entry.record)) return agent.atOwner(request, onProgress, drainHere);
+  // The record is unreadable or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
+  const { answers } = await pollHosts(agent, (ask) => ask({ command: 'ownDisks' }));
+  const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;
+  if (owner) return agent.at(owner)(request, onProgress);
+  if (!entry) throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0]!)}`);
+  await storage.guard.checkCurrent(entry);
+  return 0;
+}

@@ -1,0 +1,151 @@
+/** Takes a disk out of the catalog. */
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import type { DiskRecord, SharedState, StaleCopy } from '../../catalog/record.js';
+import { NO_HISTORY } from '../../catalog/snapshots.js';
+import type { ProgressListener } from '../../cluster/calls.js';
+import { finishesWithin } from '../../util/clock.js';
+import { ForebayError, ignore, UsageError } from '../../util/errors.js';
+import { logDirectory } from '../../log/pool.js';
+import type { ClusterAgent } from '../agent.js';
+import type { ClusterDisk } from '../../host/host-disk.js';
+import type { Tenure } from '../../engine/owned-disk.js';
+import { drainDisk } from './drain.js';
+import type { Host } from '../../host/host.js';
+import { persist, storeOrReadBack } from '../../util/outcome.js';
+import type { RequestOf } from '../../api/requests.js';
+import { isDifferencePath } from '../../snapshot/difference-paths.js';
+import type { ClusterEntry } from '../../storage/storage.js';
+import { checkMayDelete, releaseImage, releaseImages } from '../../storage/image-files.js';
+import { locate } from '../../storage/new-disk.js';
+
+/** A pool that hangs must not keep the image from being deleted. */
+const CLEARING_LIMIT_MS = 2000;
+
+/** The image stays, and is drained first, unless the request says to delete it. That works on a full datastore too. */
+export async function removeDisk(
+  agent: ClusterAgent,
+  request: RequestOf<'remove'>,
+  onProgress: ProgressListener,
+): Promise<string> {
+  const { storage } = agent.host;
+  const { deleteImage } = request;
+  const check = ({ name, record: { shared } }: ClusterEntry): void => {
+    // A restore that has filled the datastore never ends, and does not matter once the image is to go.
+    const history = deleteImage && shared.history ? { ...shared.history, restoring: undefined } : shared.history;
+    refuseIfNeeded(name, { ...shared, history }, deleteImage);
+  };
+  const finish = async (): Promise<string> => {
+    const entry = await storage.readDisk(request.disk);
+    const { image } = entry.record;
+    check(entry);
+    await (deleteImage ? forgetWithLog(agent.host, entry) : forgetDisk(agent.host, entry));
+    await releaseImages(agent.host, entry, deleteImage);
+    return image;
+  };
+  const found = await storage.readDisk(request.disk);
+  const { record } = found;
+  if (deleteImage && (await locate(agent.host, record.image)).kind !== 'file') {
+    throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
+  }
+  if (record.id !== (request.id ?? record.id))
+    throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
+  check(found);
+  if (deleteImage) await checkMayDelete(agent.host, found);
+  // A disk with staged writes is opened even to be deleted: one that cannot be may have a guest waiting for it.
+  if (!record.owner && !mayHaveStagedWrites(record)) {
+    await storage.guard.checkCurrent(found);
+    return finish().catch(async (error: unknown) => {
+      // A host may have opened the disk meanwhile for its own background work, and then has to close it.
+      const latest = (await storage.findDisk(request.disk).catch(ignore))?.record;
+      if (latest?.id !== record.id || !latest.owner) throw error;
+      return removeDisk(agent, { ...request, id: record.id }, onProgress);
+    });
+  }
+  return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
+    await (deleteImage ? closeIdle(agent, disk) : closeDrained(agent, disk, onProgress));
+    return finish();
+  });
+}
+
+/** Leaves a disk that has no clients to nobody, with nothing staged. */
+export function closeDrained(agent: ClusterAgent, disk: ClusterDisk, onProgress: ProgressListener): Promise<void> {
+  return closeIdle(agent, disk, (tenure) => drainDisk(agent.host.env.clock, tenure, onProgress));
+}
+
+async function closeIdle(
+  agent: ClusterAgent,
+  disk: ClusterDisk,
+  beforeClosing?: (tenure: Tenure) => Promise<unknown>,
+): Promise<void> {
+  const refuseIfConnected = (): void => {
+    if (disk.writers.sessions.size > 0) throw inUse(disk.name);
+  };
+  // An agent that only passed this command on lets go of its link within moments.
+  await agent.untilIdle(disk);
+  await disk.release(null, async (tenure) => {
+    refuseIfConnected();
+    await beforeClosing?.(tenure);
+    refuseIfConnected();
+  });
+}
+
+/** Whether every owner has ended its epoch, so that none can still be acknowledging writes. */
+function isClosed({ epochs }: DiskRecord): boolean {
+  return epochs.every(({ end, isLocal }) => end ?? isLocal);
+}
+
+/** Gives up what is staged. The copies of the log are listed as stale, so a pool that is away now is cleared later. */
+async function forgetWithLog(host: Host, entry: ClusterEntry): Promise<void> {
+  const { record } = entry;
+  if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(host, entry);
+  const { pools, stale = [] } = record.shared;
+  const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
+  const shared = { ...record.shared, stale: [...stale, ...copies] };
+  await forgetDisk(host, { ...entry, record: { ...record, epochs: [], shared } });
+  const clear = async ({ pool, logId }: StaleCopy): Promise<void> => {
+    const { env, path } = host.storage.pool(pool);
+    await env.files.remove(logDirectory(path, record.cluster, logId));
+  };
+  await finishesWithin(host.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(copies.map(clear)));
+}
+
+/** Its snapshots go with it. */
+export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: SharedState['returned']): Promise<void> {
+  const { record } = entry;
+  if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
+  const shared = { ...record.shared, removed: true, returned, history: undefined };
+  const { catalog } = host.storage;
+  await storeOrReadBack(
+    { clock: host.env.clock, catalog, name: entry.name },
+    () => catalog.update(entry, { ...record, shared }),
+    (found) => found.id === record.id && found.shared?.removed === true,
+  );
+  const { snapshots = [], stale = [] } = record.shared.history ?? {};
+  for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
+    await persist(host.env.clock, () =>
+      isDifferencePath(path) ? host.platform.removeImage(path) : releaseImage(host, entry.name, path, true),
+    ).catch(ignore);
+}
+
+export function refuseIfNeeded(
+  name: string,
+  { vm, span, history = NO_HISTORY }: Pick<SharedState, 'vm' | 'span' | 'history'>,
+  mayDataGo: boolean,
+): void {
+  const refuse = (cause: string, fix: string): never => {
+    throw new ForebayError(`disk ${name} ${cause}, and was not removed. ${fix} first.`);
+  };
+  const mirror = history.mirrors.find(({ state }) => state !== 'split');
+  if (vm) refuse(`belongs to guest ${vm.name}`, `Run forebay disk set ${name} --no-vm`);
+  if (mirror?.move) refuse('is being moved', `Let that end, or run forebay disk move ${name} --cancel`);
+  if (mirror) refuse(`is being copied to ${mirror.disk}`, 'Split or delete that mirror');
+  if (history.restoring) refuse('is being restored', 'Let that end');
+  if (span && !mayDataGo)
+    refuse('spans datastores, so that no file is a whole image', 'Add --delete-image, or move it to one datastore');
+  if (!mayDataGo && history.snapshots.some((it) => !it.splits && !it.isDeleting))
+    refuse('has snapshots', 'Add --delete-image to delete them too, or delete them');
+}
+
+function inUse(name: string): ForebayError {
+  return new ForebayError(`disk ${name} has a client connected, and was not removed. Stop its guest first.`);
+}

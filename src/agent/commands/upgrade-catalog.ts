@@ -1,0 +1,69 @@
+/** `forebay catalog upgrade`: lets a cluster store the newest format, once none of its hosts needs an older one. */
+import { errorMessage, ForebayError } from '../../util/errors.js';
+import { FORMAT_VERSION } from '../../util/format.js';
+import { forEachInParallel } from '../../util/parallel.js';
+import { RECOVER_SUFFIX } from '../../host/host.js';
+import type { Host } from '../../host/host.js';
+import type { ClusterEntry } from '../../storage/storage.js';
+import { listKnownHosts } from './remove-host.js';
+
+const RECORDS_AT_ONCE = 4;
+
+/** What `forebay catalog upgrade --json` prints. */
+export interface UpgradeReport {
+  readonly previousLevel: number;
+  readonly level: number;
+}
+
+/** Running it again finishes an upgrade that was interrupted. */
+export async function upgradeCatalog(host: Host, isDryRun: boolean): Promise<UpgradeReport> {
+  const { identity } = host.storage;
+  const previousLevel = await identity.readLevel();
+  if (previousLevel < FORMAT_VERSION) await refuseOlderHosts(host);
+  if (isDryRun) return { previousLevel, level: FORMAT_VERSION };
+  if (previousLevel < FORMAT_VERSION) await identity.raiseLevel();
+  await upgradeRecords(host);
+  return { previousLevel, level: FORMAT_VERSION };
+}
+
+async function refuseOlderHosts(host: Host): Promise<void> {
+  const causes: string[] = [];
+  for (const id of await listKnownHosts(host)) {
+    // `forebay recover` takes part only while it runs.
+    if (id === host.id || (id.endsWith(RECOVER_SUFFIX) && !(await host.isRunning(id)))) continue;
+    const format = host.members.formatOf(id);
+    if (format === undefined) causes.push(`  host ${id} has no heartbeat within reach, so its version is not known`);
+    else if (format < FORMAT_VERSION) causes.push(`  host ${id} last ran a Forebay that reads only format ${format}`);
+  }
+  if (causes.length === 0) return;
+  throw new ForebayError(
+    [
+      `not every host can read format ${FORMAT_VERSION}. Nothing was changed.`,
+      ...causes,
+      'Upgrade Forebay there and start the agent. If a host has left for good, run: forebay host remove ID',
+    ].join('\n'),
+  );
+}
+
+/** Storing a record again marks it so that older agents refuse it, and makes its first backups. */
+async function upgradeRecords({ storage: { backups, catalog, guard, poolRegistry } }: Host): Promise<void> {
+  await poolRegistry.storeAgain();
+  const failures: string[] = [];
+  await forEachInParallel(await catalog.names(), RECORDS_AT_ONCE, async (name) => {
+    try {
+      const entry = await catalog.read(name);
+      if (!entry) return;
+      // At level 2 only the backups are compared, and this record would become the first.
+      if (!entry.record.level && entry.record.shared?.removed === false)
+        await guard.checkCurrent(entry as ClusterEntry);
+      const stored = await catalog.change(entry, (record) => record);
+      await backups.untilSaved(stored);
+      await catalog.prune(stored);
+    } catch (error) {
+      failures.push(`  ${name}: ${errorMessage(error)}`);
+    }
+  });
+  if (failures.length === 0) return;
+  const summary = `the cluster is at format level ${FORMAT_VERSION}, but these disks' records could not be stored again:`;
+  throw new ForebayError([summary, ...failures, 'No data is at risk. Run this command again.'].join('\n'));
+}

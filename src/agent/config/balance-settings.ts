@@ -1,0 +1,38 @@
+/** The keys that a configuration and a scenario have for balancing. */
+import { z } from 'zod';
+import { UsageError } from '../../util/errors.js';
+import { parseTimeSpan, wholeNumber } from '../../util/units.js';
+import type { BalanceSettings } from '../../placement/hosts.js';
+import { scalar, section } from './schema.js';
+import { parsePercent } from './placement-settings.js';
+
+const MOST_MOVES = 16;
+const yesOrNo = z.stringbool('write true or false.');
+
+export const balanceSchema = section({
+  auto: yesOrNo.default(false),
+  every: scalar(parseInterval).default(60_000),
+  threshold: scalar(parseThreshold).default(20),
+  moves: scalar(wholeNumber(1, MOST_MOVES)).default(2),
+  slowLatency: scalar(parseTimeSpan).default(1000),
+  shareDestaging: yesOrNo.default(true),
+}).transform(({ auto, every, threshold, moves, slowLatency, shareDestaging }): BalanceSettings => ({
+  isAutomatic: auto,
+  everyMs: every,
+  threshold,
+  mostMoves: moves,
+  slowMs: slowLatency,
+  sharesDestaging: shareDestaging,
+}));
+
+function parseInterval(text: string): number {
+  const spanMs = parseTimeSpan(text);
+  if (spanMs >= 1000) return spanMs;
+  throw new UsageError('It must be at least 1s.');
+}
+
+function parseThreshold(text: string): number {
+  const percent = parsePercent(text);
+  if (percent >= 5) return percent;
+  throw new UsageError('It must be at least 5%, or disks would move for noise.');
+}

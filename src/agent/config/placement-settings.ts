@@ -1,0 +1,54 @@
+/** The keys that a configuration and a scenario have for placement. */
+import { UsageError } from '../../util/errors.js';
+import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
+import { scalar, section } from './schema.js';
+
+export type Copies = 1 | 2;
+
+const parseAnyPercent = decimal(/^(\d+(?:\.\d+)?)\s*%?$/, 'a percentage from 0 to 100, like 90%');
+
+export const placementSchema = section({
+  threshold: scalar(parsePercent).default(DEFAULT_RANK_SETTINGS.threshold),
+  skew: scalar(decimal(/^(\d+(?:\.\d+)?)$/, 'a number from 0 to 100, like 1.5')).default(DEFAULT_RANK_SETTINGS.skew),
+  fullnessLimit: scalar(parseFullnessLimit).default(DEFAULT_RANK_SETTINGS.fullnessLimit),
+}).prefault({});
+
+export function parsePercent(text: string): number {
+  const percent = parseAnyPercent(text);
+  if (percent === 0 || percent >= 1 || text.includes('%')) return percent;
+  throw new UsageError(`It could mean ${percent}% or ${Number((100 * percent).toFixed(6))}%. Write one of those.`);
+}
+
+export function parseCopies(text: string): Copies {
+  const copies = ([1, 2] as const).find((it) => String(it) === text.trim());
+  if (copies) return copies;
+  throw new UsageError('A log has 1 or 2 copies.');
+}
+
+/** Says why no log could have two copies in these pools, if that is so. */
+export function findLackOfZones<Pool extends { zone?: string }>(
+  pools: Readonly<Record<string, Pool>>,
+  isLocal: (pool: Pool) => unknown = () => false,
+): string | undefined {
+  const shared = Object.entries(pools).filter(([, pool]) => !isLocal(pool));
+  const zones = [...new Set(shared.map(([name, { zone }]) => zone ?? name))];
+  if (zones.length > 1) return undefined;
+  const names = shared.map(([name]) => name).join(', ');
+  const found = zones.length === 0 ? 'there is none' : `there is only zone ${zones[0]}, with ${names}`;
+  return `two copies need shared pools in two zones, and ${found}`;
+}
+
+/** With 0.9 meant as 90%, everything would count as full, and so the limit would do nothing. */
+function parseFullnessLimit(text: string): number {
+  const percent = parseAnyPercent(text);
+  if (percent <= 1) throw new UsageError('It must be above 1%. Write nine tenths as 90%.');
+  return percent;
+}
+
+function decimal(spelling: RegExp, wanted: string): (text: string) => number {
+  return (text) => {
+    const value = Number(spelling.exec(text.trim())?.[1]);
+    if (value <= 100) return value;
+    throw new UsageError(`Write ${wanted}.`);
+  };
+}

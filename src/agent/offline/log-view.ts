@@ -1,0 +1,74 @@
+/** A disk's log for the tools that only read it, whether or not an agent has the disk open. */
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import { findLog } from '../../staging/claim.js';
+import type { DiskPlace } from '../../staging/claim.js';
+import { sleep } from '../../util/clock.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, UsageError } from '../../util/errors.js';
+import { formatDuration } from '../../util/units.js';
+import { hasPassed } from '../../log/clock.js';
+import { LoneDisk } from '../../standalone/standalone-disk.js';
+import type { Reach } from '../../replica/log-replicas.js';
+import { Pairing } from '../../standalone/pairing.js';
+import { findStagedLog } from '../../replica/staged-log.js';
+import type { StagedLog } from '../../replica/staged-log.js';
+
+/** Long enough for a takeover. */
+const WAIT_LIMIT_MS = 15_000;
+const LOOK_EVERY_MS = 100;
+
+export interface LogView {
+  readonly place: DiskPlace;
+  /** Nothing is staged without it. */
+  readonly staged: StagedLog | undefined;
+  /** Then a record counts only once it is confirmed. */
+  readonly whileWritten: boolean;
+  /** For a log with several copies, the pools of the whole ones. */
+  readonly pools: readonly string[];
+}
+
+export async function viewLoneLog(env: Environment, image: string, staging: string | undefined): Promise<LogView> {
+  const place = await LoneDisk.find(env, { image, staging });
+  const entry = await new Pairing(env, place).findStaged();
+  const staged = entry && { env, log: await findLog(env, place, entry, place.poolPath(entry)) };
+  return { place, staged, whileWritten: await place.catalog.isLocked(place.key), pools: [] };
+}
+
+/** @param only the one pool to look in */
+export async function viewClusterLog(reach: Reach, name: string, only?: string): Promise<LogView> {
+  const entry = await reach.storage.readDisk(name);
+  // An outdated catalog would say that nothing is staged.
+  await reach.storage.guard.checkCurrent(entry);
+  const { epochs, owner, pools, shared } = entry.record;
+  return {
+    place: reach.storage.place(name),
+    staged: mayHaveStagedWrites(entry.record) ? await findStagedLog(reach, entry, 'read', only) : undefined,
+    // Whether a record beyond the head counts is for the next owner to decide, since it may be in one copy only.
+    whileWritten: owner !== null || (pools.length > 1 && epochs.some((epoch) => !epoch.end)),
+    pools: pools.length > 1 ? shared.pools.filter((_, at) => !pools[at]!.fromEpoch) : [],
+  };
+}
+
+/** Whether only a wrong clock can have given a record this date. */
+export function isFromTheFuture({ clock }: Environment, dateMs: number): boolean {
+  return dateMs - clock.wallMs() > WAIT_LIMIT_MS;
+}
+
+/** Looks again and again, until the view has every record that was committed by a time. */
+export async function viewAsOf(env: Environment, timeMs: number, look: () => Promise<LogView>): Promise<LogView> {
+  const { clock } = env;
+  const time = new Date(timeMs).toISOString();
+  if (isFromTheFuture(env, timeMs)) throw new UsageError(`${time} is in the future. Name a time that has come.`);
+  // Not until the wall clock shows that time, since it may be put back meanwhile.
+  if (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 2 - clock.wallMs());
+  for (const untilMs = clock.nowMs() + WAIT_LIMIT_MS; ; await sleep(clock, LOOK_EVERY_MS)) {
+    const view = await look();
+    const { place, staged, whileWritten } = view;
+    if (!staged || !whileWritten || (await hasPassed(staged.env.files, staged.log, timeMs))) return view;
+    if (clock.nowMs() < untilMs) continue;
+    throw new ForebayError(
+      `after ${formatDuration(WAIT_LIMIT_MS)}, the log of disk ${place.name} is still not confirmed up to ${time}. Its owner ` +
+        'is stopped or held up, or its clock is behind. Try again once the disk is served, or name an earlier time.',
+    );
+  }
+}

@@ -1,0 +1,82 @@
+/** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
+import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
+import type { DiskRecord } from '../../catalog/record.js';
+import type { DiskPlace } from '../../staging/claim.js';
+import { unlessMissing } from '../../util/errors.js';
+import type { Files } from '../../io/files.js';
+import { findLaterEpoch } from '../../log/later-epochs.js';
+import { epochName } from '../../log/layout.js';
+import { logDirectory } from '../../log/pool.js';
+
+export interface RestoredDisk {
+  readonly name: string;
+  readonly image: string;
+  readonly hasStagedWrites: boolean;
+  readonly snapshots: number;
+  /** It was removed after the outdated catalog was copied, and so is taken out of that. */
+  readonly removed: boolean;
+}
+
+/** Something that could not be restored, and what to do about it. `disk` is null where that is not known. */
+export interface Problem {
+  readonly disk: string | null;
+  readonly problem: string;
+}
+
+/** What `forebay catalog rebuild --json` prints. Scripts rely on these names. */
+export interface RebuildReport {
+  readonly catalog: string;
+  readonly restored: readonly RestoredDisk[];
+  /** The disks whose records in the catalog need no repair. */
+  readonly current: readonly string[];
+  readonly problems: readonly Problem[];
+}
+
+/** Nothing is changed until `apply` is called. */
+export interface Rebuild {
+  readonly report: RebuildReport;
+  apply(): Promise<void>;
+}
+
+export function describeRestored(name: string, record: DiskRecord): RestoredDisk {
+  const { history, removed = false } = record.shared ?? {};
+  const snapshots = history?.snapshots.filter((it) => !it.isDeleting).length ?? 0;
+  return { name, image: record.image, hasStagedWrites: mayHaveStagedWrites(record), snapshots, removed };
+}
+
+/** A log that has gone on beyond a record shows that the record must not be used. Gives that as a problem. */
+export async function findNewerLog(
+  files: Files,
+  logs: readonly { log: string; diskId: string }[],
+  record: DiskRecord,
+): Promise<string | undefined> {
+  for (const { log } of logs.filter(({ diskId }) => diskId === record.id)) {
+    const later = await findLaterEpoch(files, log, lastBegunEpoch(record));
+    if (later === undefined) continue;
+    return (
+      `it is not restored, because ${later} holds newer writes than the catalog or any backup knows of. They are ` +
+      `kept, and need the catalog that was in use last. To give them up, move ${log} away and run this again.`
+    );
+  }
+  return undefined;
+}
+
+/** @param poolPaths where the record's pools are now, in their order; `undefined` for one that is gone */
+export async function findLogProblems(
+  files: Files,
+  place: DiskPlace,
+  record: DiskRecord,
+  poolPaths: readonly (string | undefined)[],
+): Promise<Problem[]> {
+  if (!mayHaveStagedWrites(record)) return [];
+  const lastEpoch = epochName(record.epochs.at(-1)!);
+  for (const [at, { logId = record.logId, fromEpoch }] of record.pools.entries()) {
+    const path = poolPaths[at];
+    const names = path && (await unlessMissing(files.list(logDirectory(path, record.cluster, logId))));
+    if (!fromEpoch && names?.includes(lastEpoch)) return [];
+  }
+  const problem =
+    'its record is restored, but the log with its staged writes was not found, so it will not be served. Mount the ' +
+    `pool that has it, or give those writes up with: forebay recover --discard-staged ${place.commandArguments}`;
+  return [{ disk: place.name, problem }];
+}

@@ -1,0 +1,156 @@
+/** Gathers what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
+import { dirname, join } from 'node:path';
+import { listBackups, readBackup } from '../../catalog/backup-files.js';
+import type { Backup } from '../../catalog/backup-files.js';
+import { Catalog } from '../../catalog/catalog.js';
+import type { CatalogEntry } from '../../catalog/catalog.js';
+import { orDamaged } from '../../util/document.js';
+import type { Environment } from '../../io/environment.js';
+import { unlessMissing } from '../../util/errors.js';
+import { LogOwners } from '../../log/later-epochs.js';
+import { readPoolId } from '../../log/pool.js';
+import type { Config } from '../config/config.js';
+import { clusterMarkBeside } from '../../standalone/pairing.js';
+import type { ClusterEntry, Storage } from '../../storage/storage.js';
+import { findMarkedImages } from '../../storage/marked-images.js';
+import type { Problem } from './rebuild-report.js';
+
+export interface Inventory {
+  /** As it is, which may be missing, damaged or out of date. */
+  readonly catalog: Catalog;
+  /** The disks that it has. */
+  readonly names: readonly string[];
+  /** For every disk that the catalog or a backup knows, newest first. */
+  readonly backups: ReadonlyMap<string, readonly Backup[]>;
+  /** Of the shared pools that are there. */
+  readonly poolIds: ReadonlyMap<string, string>;
+  readonly logs: readonly { log: string; diskId: string }[];
+}
+
+export async function takeInventory(
+  env: Environment,
+  config: Config,
+  { backupPlaces, catalog: { path: catalogPath } }: Storage,
+): Promise<Inventory> {
+  const catalog = new Catalog(env, catalogPath);
+  const names = await catalog.names();
+  const poolIds = new Map<string, string>();
+  const logs: Inventory['logs'][number][] = [];
+  const found: Backup[] = [];
+  for (const pool of backupPlaces.pools) {
+    const id = await readPoolId(env.files, pool.path);
+    if (id === undefined) continue;
+    poolIds.set(pool.name, id);
+    found.push(...(await backupPlaces.findInPool(pool)));
+    logs.push(...(await new LogOwners(env.files, join(pool.path, 'logs', config.cluster)).findAll()));
+  }
+  for (const path of datastorePaths(config)) found.push(...(await backupPlaces.findInDatastore(path)));
+
+  const backups = new Map(names.map((name) => [name, [] as Backup[]]));
+  const enter = (backup: Backup): void => {
+    const name = backupPlaces.diskOf(backup);
+    const others = (backups.get(name) ?? []).filter(({ path }) => path !== backup.path);
+    backups.set(
+      name,
+      [...others, backup].sort((a, b) => b.version - a.version),
+    );
+  };
+  found.forEach(enter);
+  // An image that was added may lie anywhere, and only a record says where.
+  for (const [name, known] of backups) {
+    const record = (await readFirstWhole(known))?.record ?? (await catalog.read(name).catch(orDamaged))?.record;
+    for (const place of record ? backupPlaces.of(name, record) : [])
+      if (place.isBesideImage) (await listBackups(place)).forEach(enter);
+  }
+  return { catalog, names, backups: new Map([...backups].sort(([a], [b]) => (a < b ? -1 : 1))), poolIds, logs };
+}
+
+/** The latest state of a disk that can be read, under the highest version that the disk is known to have had. */
+export async function readNewest(
+  { backups, catalog }: Inventory,
+  name: string,
+  known: CatalogEntry | undefined,
+  problems: Problem[],
+): Promise<ClusterEntry | undefined> {
+  const all = backups.get(name)!;
+  const whole = await readFirstWhole(all);
+  const best = whole && whole.version > (known?.version ?? 0) ? whole : known;
+  const [newest] = all;
+  if (!best) {
+    const isDamaged = await catalog.read(name).then(
+      () => false,
+      () => true,
+    );
+    const places = new Set([join(catalog.path, 'disks', name), ...all.map(({ path }) => dirname(path))]);
+    const problem =
+      'it is not restored, because neither the catalog nor any backup has its record whole. To use its image as it is, ' +
+      `without its staged writes, delete ${[...places].join(' and ')}, restart the agents and run forebay disk add.`;
+    if (newest ?? isDamaged) problems.push({ disk: name, problem });
+    return undefined;
+  }
+  if (best.version < newest!.version) {
+    const problem = `its last change may be missing, because ${newest!.path} is not whole. Check its settings and snapshots.`;
+    problems.push({ disk: name, problem });
+  }
+  return { name, version: newest!.version, record: best.record } as ClusterEntry;
+}
+
+/** Storage that is not there may hold disks of which nothing else knows. */
+export async function findAbsentStorage(
+  { files }: Environment,
+  { datastores, pools }: Config,
+  { poolIds }: Inventory,
+  lostPools: readonly string[],
+): Promise<Problem[]> {
+  const problems: string[] = [];
+  for (const [name, { path, isLocal }] of Object.entries(pools)) {
+    if (isLocal || poolIds.has(name) || lostPools.includes(name)) continue;
+    problems.push(`pool "${name}" is not at ${path}. Mount it and run this again, or add: --without-pool ${name}`);
+  }
+  for (const [name, { path }] of Object.entries(datastores)) {
+    if (path === undefined || (await unlessMissing(files.list(path)))) continue;
+    problems.push(`datastore "${name}" is not at ${path}. Mount it and run this again.`);
+  }
+  return problems.map((problem) => ({ disk: null, problem }));
+}
+
+/** Logs and images of this cluster that belong to none of its disks. Records have no backups at format level 1. */
+export async function findUnaccounted(
+  { files }: Environment,
+  config: Config,
+  { logs }: Inventory,
+  entries: readonly CatalogEntry[],
+): Promise<Problem[]> {
+  const why = 'no whole record of that disk was found. A cluster at format level 1 has no backups.';
+  const ids = new Set(entries.map(({ record }) => record.id));
+  const problems: Problem[] = logs
+    .filter(({ diskId }) => !ids.has(diskId))
+    .map(({ log }) => ({ disk: null, problem: `${log} may hold staged writes of some disk, and is kept, but ${why}` }));
+  const disks = new Set(
+    entries.flatMap(({ name, record: { shared } }) =>
+      shared?.removed ? [] : [name, ...(shared?.history?.mirrors.map((it) => it.disk) ?? [])],
+    ),
+  );
+  for (const directory of datastorePaths(config)) {
+    for (const { disk, image } of await findMarkedImages(files, directory, config.cluster)) {
+      if (disks.has(disk)) continue;
+      const problem =
+        `${image} is its image, but ${why} To use the image as it is, without any writes that were staged and ` +
+        `without its snapshots, delete ${clusterMarkBeside(image)} and run forebay disk add.`;
+      problems.push({ disk, problem });
+    }
+  }
+  return problems;
+}
+
+async function readFirstWhole(backups: readonly Backup[]): Promise<Omit<CatalogEntry, 'name'> | undefined> {
+  for (const backup of backups) {
+    const record = await readBackup(backup).catch(orDamaged);
+    if (record) return { version: backup.version, record };
+  }
+  return undefined;
+}
+
+function datastorePaths({ datastores }: Config): string[] {
+  return [...new Set(Object.values(datastores).flatMap(({ path }) => path ?? []))];
+}

@@ -1,0 +1,64 @@
+/** `forebay catalog rebuild` for a disk of `forebay serve`. */
+import { join } from 'node:path';
+import { mayHaveStagedWrites } from '../../catalog/record.js';
+import type { DiskRecord } from '../../catalog/record.js';
+import { lockDisk, recordedPoolPath } from '../../staging/claim.js';
+import { orDamaged } from '../../util/document.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, UsageError } from '../../util/errors.js';
+import { LogOwners } from '../../log/later-epochs.js';
+import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
+import type { Rebuild } from './rebuild-report.js';
+import { readNewestBackup } from '../../standalone/backups.js';
+import type { LoneDisk } from '../../standalone/standalone-disk.js';
+import { readStagingNotes } from '../../standalone/staging-note.js';
+import type { StagingNote } from '../../standalone/staging-note.js';
+
+export async function planLoneRebuild(env: Environment, place: LoneDisk): Promise<Rebuild> {
+  const { backupPlace, catalog, key, name, source } = place;
+  if (!source.exists)
+    throw new UsageError(`${source.name} does not exist. Check the path, or mount it. For a cluster, add --config.`);
+  if (await catalog.isLocked(key))
+    throw new ForebayError(`disk ${name} is being served. Nothing was changed. Stop its server first.`);
+  const backup = await readNewestBackup(backupPlace);
+  const known = await catalog.read(key).catch(orDamaged);
+  const report = { catalog: catalog.path, restored: [], current: [], problems: [] };
+  const apply = (): Promise<void> => Promise.resolve();
+  const refuse = (problem: string): Rebuild => ({ report: { ...report, problems: [{ disk: name, problem }] }, apply });
+  const isCurrent = known && (known.record.id !== backup?.record.id || known.version >= backup.version);
+  const { record, version } = (isCurrent ? known : backup) ?? {};
+  if (!record || !version)
+    return refuse(`there is no backup of its record in ${backupPlace.path}, so nothing can be restored.`);
+  const newerLog = await findNewerLog(env.files, await findOwnLogs(env, place, record), record);
+  if (newerLog) return refuse(newerLog);
+  if (isCurrent) return { report: { ...report, current: [name] }, apply };
+  const poolPaths = mayHaveStagedWrites(record) ? [place.poolPath({ name: key, version, record })] : [];
+  const problems = await findLogProblems(env.files, place, record, poolPaths);
+  return {
+    report: { ...report, restored: [describeRestored(name, record)], problems },
+    async apply() {
+      const lock = await lockDisk(env, place);
+      try {
+        if ((await readNewestBackup(backupPlace))?.version !== version)
+          throw new ForebayError(`disk ${name} was served meanwhile. Nothing was changed. Try again.`);
+        await catalog.restore(key, record, version);
+      } finally {
+        await lock.release();
+      }
+    },
+  };
+}
+
+/** In every pool that the disk is known to have used. A copy of the image has the same disk id, and a catalog of its own. */
+async function findOwnLogs(
+  env: Environment,
+  place: LoneDisk,
+  record: DiskRecord,
+): Promise<{ log: string; diskId: string }[]> {
+  const notes = await readStagingNotes(env);
+  const isOwn = (note: StagingNote): boolean => note.catalog === place.catalog.path;
+  const logs = notes.filter(isOwn).map(({ log, diskId }) => ({ log: log.path, diskId }));
+  for (const pool of new Set([place.poolPath(undefined), recordedPoolPath(place.catalog, record) ?? []].flat()))
+    logs.push(...(await new LogOwners(env.files, join(pool, 'logs', record.cluster)).findAll()));
+  return logs.filter(({ log }) => !notes.some((note) => note.log.path === log && !isOwn(note)));
+}

@@ -1,0 +1,112 @@
+import type { Duplex } from 'node:stream';
+import { RESERVE_BYTES } from '../../catalog/reserve.js';
+import { LocalBus } from '../../cluster/bus.js';
+import type { Bus } from '../../cluster/bus.js';
+import type { ClusterScope } from '../../cluster/scope.js';
+import type { Address } from '../../io/address.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError } from '../../util/errors.js';
+import type { Image, Sharing } from '../../datastore/file-device.js';
+import { connectTo } from '../../nbd/link.js';
+import type { ConnectTls } from '../../nbd/tls.js';
+import { isUri } from '../../nbd/uri.js';
+import type { Config } from '../config/config.js';
+import { runHook } from './hooks.js';
+import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
+import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
+import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
+import { Listeners } from '../../frontend/listeners.js';
+import { LoneDisk } from '../../standalone/standalone-disk.js';
+import { Pairing } from '../../standalone/pairing.js';
+import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
+
+export type AgentListeners = Pick<
+  Listeners,
+  'addresses' | 'open' | 'urisOf' | 'tls' | 'tlsKind' | 'reloadTls' | 'close'
+>;
+
+/** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
+export interface Platform {
+  openBus(scope?: ClusterScope): Promise<Bus>;
+  /** @param name a path or an NBD URI */
+  openImage(name: string, sharing: Sharing): Promise<Image>;
+  /** Left out where datastores have no mount points. */
+  findImage?: typeof findImage;
+  /** Makes a sparse file, and gives the name by which the catalog knows it. */
+  createImage(path: string, sizeBytes: number): Promise<string>;
+  growImage(path: string, sizeBytes: number): Promise<void>;
+  /** These are left out where images have no links, owners or reserved space, and never change their size. */
+  isSameImage?: typeof isSameImage;
+  hasHardLinks?: typeof hasHardLinks;
+  copyAccess?: typeof copyAccess;
+  allocateImage?: typeof allocateImage;
+  shrinkImage?: typeof shrinkImage;
+  /** Refuses an image for which `forebay serve` has left writes staged. Left out where that does not run. */
+  refuseIfServedAlone?(image: string, staging: string): Promise<void>;
+  /** Left out where the catalog's file system cannot fill. */
+  readonly catalogReserveBytes?: number;
+  /** Left out where files may have any size. */
+  holdsFile?(directory: string, sizeBytes: number): Promise<boolean>;
+  removeImage(path: string): Promise<void>;
+  /** The space that an image takes, if it is a file directly in that directory. */
+  measureImage(name: string, directory: string): Promise<number | undefined>;
+  /** For how long the thread that handles requests has not been idle. */
+  busyMs(): number;
+  prepareListeners(): Promise<AgentListeners>;
+  connect(address: Address): Duplex;
+  /** How a connection to another agent is secured, if it is. */
+  tlsTowards?(address: Address): ConnectTls | undefined;
+  runHook(
+    hook: 'fenceCommand' | 'onHostFailure',
+    added: readonly string[],
+    variables?: Record<string, string>,
+  ): Promise<void>;
+}
+
+export function systemPlatform(env: Environment, config: Config): Platform {
+  const { catalog, cluster, hostId, redis } = config;
+  const defaultAddress = (): Promise<Address> => defaultNbdAddress(hostId, `${catalog}/${cluster}`);
+  let listeners: Listeners | undefined;
+  return {
+    // Loaded only here: ioredis takes long enough to load that every other command would feel it.
+    openBus: async (scope) =>
+      redis
+        ? new (await import('../../cluster/redis-bus.js')).RedisBus(env, cluster, hostId, redis, scope)
+        : new LocalBus(),
+    openImage: (name, sharing) =>
+      openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
+    async createImage(path, sizeBytes) {
+      await createImage(env, path, sizeBytes);
+      return (await findImage(path)).name;
+    },
+    catalogReserveBytes: RESERVE_BYTES.cluster,
+    findImage,
+    growImage,
+    isSameImage,
+    hasHardLinks,
+    copyAccess,
+    allocateImage,
+    shrinkImage,
+    refuseIfServedAlone: (image, staging) => refuseIfServedAlone(env, image, staging),
+    holdsFile: (directory, sizeBytes) => holdsFile(env, directory, sizeBytes),
+    measureImage,
+    busyMs: () => performance.eventLoopUtilization().active,
+    removeImage: (path) => env.files.remove(path),
+    prepareListeners: async () =>
+      (listeners = await Listeners.prepare(env, config, defaultAddress, redis !== undefined)),
+    connect: connectTo,
+    tlsTowards: (address) => listeners?.tls?.towards(address),
+    runHook: (...given) => runHook(config, ...given),
+  };
+}
+
+/** For a device or a URI, only this host's notes can tell. */
+async function refuseIfServedAlone(env: Environment, image: string, staging: string): Promise<void> {
+  const lone = await LoneDisk.find(env, { image, staging });
+  if (lone.source.kind === 'file' && (await lone.readStaged())) {
+    throw new ForebayError(
+      `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
+    );
+  }
+  await new Pairing(env, lone).check(undefined);
+}

@@ -1,0 +1,8 @@
+import { randomBytes } from 'node:crypto';
+import { systemClock } from '../../util/clock.js';
+import type { Environment, Logger } from '../../io/environment.js';
+import { systemFiles } from '../../io/system-files.js';
+
+export function systemEnvironment(logger: Logger): Environment {
+  return { files: systemFiles, clock: systemClock, logger, randomId: () => randomBytes(16).toString('hex') };
+}

@@ -1,5 +1,0 @@
-import { ForebayError } from '../io/errors.js';
-
-export function refusal(cause: string, fix: string): ForebayError {
-  return new ForebayError(`${cause}. Nothing was changed. ${fix}.`);
-}

@@ -1,0 +1,210 @@
+/** The commands that an agent takes, from the command line and from other agents. */
+import { z } from 'zod';
+import { MODES } from '../catalog/record.js';
+import type { ProgressListener } from '../cluster/calls.js';
+import { loanSchema } from '../destage/delegated-round.js';
+import { DESTAGE_ORDERS } from '../destage/round.js';
+import { UsageError } from '../util/errors.js';
+import type { Range } from '../util/range-set.js';
+import { PRIORITIES } from '../rate/priority.js';
+import type { BalanceReport } from '../scheduler/balance-report.js';
+import type { HostLoad } from '../scheduler/load-monitor.js';
+import type { UpgradeReport } from '../agent/commands/upgrade-catalog.js';
+import type { StorageList } from '../agent/commands/list-storage.js';
+import { wishSchema } from '../snapshot/creation.js';
+import type {
+  CutReport,
+  MirrorReport,
+  MirrorSurvey,
+  OwnHistory,
+  SnapshotReport,
+  SnapshotSurvey,
+} from '../agent/commands/snapshot-lists.js';
+import type { DiskReport, HostRate, Status } from './status.js';
+
+const disk = z.string();
+const priority = z.enum(PRIORITIES).optional();
+const name = z.string();
+const byBalancer = z.boolean().optional();
+const disks = z.array(disk);
+const vm = z.object({ name, disks });
+const cut = { id: z.string(), disks, wish: wishSchema };
+const place = {
+  disk,
+  priority,
+  datastore: z.string().optional(),
+  /** The first of `pools`, for the sake of a sender or an agent that knows only one. */
+  pool: z.string().optional(),
+  pools: z.array(z.string()).optional(),
+  copies: z.literal([1, 2]).optional(),
+};
+const command = <Name extends string, Shape extends z.ZodRawShape>(
+  called: Name,
+  shape: Shape,
+): z.ZodObject<{ command: z.ZodLiteral<Name> } & Shape> => z.object({ command: z.literal(called), ...shape });
+
+const requestSchema = z.discriminatedUnion('command', [
+  command('identify', {}),
+  command('identifyCatalog', {}),
+  /** The fields are those of `InventoryScope`. */
+  command('status', { disks: disks.optional(), isPatient: z.boolean().optional() }),
+  command('listStorage', {}),
+  command('drain', { disk }),
+  command('create', {
+    ...place,
+    sizeBytes: z.int().positive(),
+    /** To span, besides `datastore`. */ others: z.array(name).optional(),
+  }),
+  command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
+  command('set', {
+    disk,
+    order: z.enum(DESTAGE_ORDERS).nullish(),
+    priority,
+    mode: z.enum(MODES).optional(),
+    allow: z.array(z.string()).optional(),
+    copies: place.copies,
+    rewindMs: z.int().nonnegative().optional(),
+    labels: z.record(z.string(), z.string().nullable()).optional(),
+    /** The disk's guest and all that guest's disks. Operators name only the guest, with `setVm`. */
+    vm: vm.nullish(),
+    vmDisks: vm.optional(),
+    /** The priority is not passed on to the guest's other disks. */
+    isAlone: z.boolean().optional(),
+  }),
+  command('setVm', { disk, vm: z.string().nullable(), priority }),
+  command('resize', { disk, sizeBytes: z.int().positive() }),
+  command('remove', { disk, deleteImage: z.boolean(), id: z.string().optional() }),
+  command('move', { disk, host: z.string(), byBalancer }),
+  command('moveImage', {
+    disk,
+    datastores: z.array(name).min(1),
+    /** Only the hottest pages that a spanned disk has in one datastore go, to the first of `datastores`. */
+    shed: z.object({ from: name, isForHeat: z.boolean() }).optional(),
+  }),
+  command('moveLog', { disk, pools: z.array(name) }),
+  command('awaitMove', { disk, datastores: z.array(name).optional(), pools: z.array(name).optional() }),
+  command('cancelMove', { disk }),
+  command('evacuatePool', { pool: name }),
+  command('balance', { isDryRun: z.boolean() }),
+  command('evacuate', { host: z.string() }),
+  command('removeHost', { host: z.string() }),
+  command('upgradeCatalog', { isDryRun: z.boolean() }),
+  command('stepDown', {}),
+  command('setRate', { datastore: z.string(), bytesPerSecond: z.number().positive().nullable() }),
+  command('createSnapshot', { disks, name, datastore: z.string().optional(), atMs: z.int().optional() }),
+  command('listSnapshots', { disks }),
+  command('deleteSnapshot', { disk, name }),
+  command('restoreSnapshot', { disk, name }),
+  command('cloneSnapshot', { disk, name, to: disk, datastore: z.string().optional() }),
+  command('diffSnapshots', { disk, name, other: name, offset: z.int().nonnegative() }),
+  command('createMirror', { disk, name, datastore: z.string().optional() }),
+  command('splitMirrors', { disks, name }),
+  command('resyncMirror', { disk, name, mayDiscard: z.boolean() }),
+  command('deleteMirror', { disk, name }),
+  command('listMirrors', { disks }),
+  command('surveySnapshots', { disks }),
+  command('surveyMirrors', { disks }),
+  command('awaitCopy', { disk, name }),
+  // Between agents only.
+  command('prepareCut', { disk, wish: wishSchema }),
+  command('markCut', cut),
+  command('storeCut', cut),
+  command('settleCut', { id: z.string(), disks, isCommitted: z.boolean() }),
+  command('readClock', {}),
+  command('countClients', { disk }),
+  command('ownHistories', { disks }),
+  command('awaitRestore', { disk }),
+  command('awaitSwitch', { disk }),
+  command('returnCopy', {
+    disk,
+    id: z.string(),
+    image: z.string(),
+    source: disk,
+    mayDiscard: z.boolean(),
+    mostBytes: z.int(),
+  }),
+  command('forgetHosts', { hosts: z.array(name) }),
+  command('ownDisks', {}),
+  command('ownRates', {}),
+  command('ownLoad', {}),
+  command('welcome', { disk }),
+  command('findHelper', { excluded: z.array(name) }),
+  command('destageRound', { disk, loan: loanSchema }),
+  command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean(), byBalancer }),
+  command('prepare', { disk }),
+  command('open', { disk }),
+]);
+
+export type Request = z.infer<typeof requestSchema>;
+export type RequestOf<Name extends Request['command']> = Extract<Request, { command: Name }>;
+
+interface Results {
+  /** The agent's cluster, or null for `forebay serve`. */
+  identify: string | null;
+  /** Tells two clusters of one name apart. */
+  identifyCatalog: string;
+  status: Status;
+  listStorage: StorageList;
+  ownDisks: DiskReport[];
+  ownRates: (HostRate & { datastore: string })[];
+  /** The bytes that were drained. */
+  drain: number;
+  /** The image's path or URI. */
+  create: string;
+  add: string;
+  remove: string;
+  evacuate: { disk: string; host: string }[];
+  evacuatePool: { disk: string; pools: string[] }[];
+  /** Whether there was one. */
+  cancelMove: boolean;
+  balance: BalanceReport;
+  upgradeCatalog: UpgradeReport;
+  ownLoad: HostLoad[];
+  findHelper: string | null;
+  /** The host that stepped down. */
+  stepDown: string;
+  createSnapshot: CutReport;
+  splitMirrors: CutReport;
+  listSnapshots: SnapshotReport[];
+  listMirrors: MirrorReport[];
+  /** Unlike the two above, these give what they could read, and name the rest. */
+  surveySnapshots: SnapshotSurvey;
+  surveyMirrors: MirrorSurvey;
+  /** Whether its space is free already. */
+  deleteSnapshot: boolean;
+  /** The name of the snapshot that undoes it. */
+  restoreSnapshot: string;
+  /** The first of those from the offset on. */
+  diffSnapshots: Range[];
+  /** False, with nothing changed, if the copy has data of its own that may not be discarded. */
+  resyncMirror: boolean;
+  returnCopy: boolean;
+  /** The disk's owner. */
+  prepareCut: string;
+  storeCut: SnapshotReport[];
+  readClock: number;
+  countClients: number[];
+  ownHistories: OwnHistory[];
+}
+
+export type Result<Name> = Name extends keyof Results ? Results[Name] : void;
+export type Handlers = {
+  [Name in Request['command']]?: (
+    request: RequestOf<Name>,
+    onProgress: ProgressListener,
+  ) => Promise<Result<Name>> | Result<Name>;
+};
+export type Ask = <Asked extends Request>(
+  request: Asked,
+  onProgress?: ProgressListener,
+) => Promise<Result<Asked['command']>>;
+
+export async function dispatch(handlers: Handlers, given: unknown, onProgress: ProgressListener): Promise<unknown> {
+  const request = requestSchema.safeParse(given).data;
+  if (!request)
+    throw new UsageError('the agent does not know this command. Run the same version of Forebay everywhere.');
+  const handler = handlers[request.command] as
+    ((request: Request, onProgress: ProgressListener) => unknown) | undefined;
+  if (!handler) throw new UsageError('this command needs forebay agent, and that socket belongs to forebay serve.');
+  return await handler(request, onProgress);
+}

@@ -1,0 +1,189 @@
+/** What `forebay status --json` prints. Scripts rely on these names. */
+import type { Mode } from '../catalog/record.js';
+import type { HostState } from '../cluster/members.js';
+import type { DestageOrder } from '../destage/round.js';
+import type { DiskStatus } from '../staging/status.js';
+import type { Backfill } from '../log/backfill.js';
+import type { Priority } from '../rate/priority.js';
+import { sum } from '../rate/share.js';
+import type { Placement } from '../scheduler/placement.js';
+import type { ClusterEntry } from '../storage/storage.js';
+import type { Gaps } from '../storage/unread.js';
+
+/** What only the agent that has a disk open can say. */
+interface Backlog {
+  readonly dirtyBytes: number;
+  readonly oldestDirtySeconds: number;
+  readonly writtenBytes: number;
+  readonly destagedBytes: number;
+  readonly stagingUsedBytes: number;
+  readonly stagingSizeBytes: number;
+  readonly throttled: boolean;
+  readonly rateReason: DiskStatus['reason'];
+  readonly destageError: string | null;
+  /** What the last scrub found. */
+  readonly damage: string | null;
+  readonly cachedBytes: number;
+  /** Bytes read from the pool, staged or cached, and from the datastore. */
+  readonly readHitBytes: number;
+  readonly readMissBytes: number;
+}
+
+/** A log that has whole copies in fewer zones than it should. */
+export interface Degraded {
+  /** This and the next are null if no copy has failed, as when a second one was just asked for. */
+  readonly failedPool: string | null;
+  /** The last record that was safe in both copies. */
+  readonly failurePoint: { readonly sequence: number; readonly time: string } | null;
+  readonly cause: string | null;
+  /** Null while no pool can take a new copy. Only an owner that answers knows the sizes. */
+  readonly backfill: {
+    readonly pool: string;
+    readonly copiedBytes: number | null;
+    readonly totalBytes: number | null;
+  } | null;
+}
+
+/** Where a disk is on its way to. Only an owner that answers knows the sizes. */
+export interface Moving {
+  readonly datastores: readonly string[] | null;
+  readonly pools: readonly string[] | null;
+  readonly copiedBytes: number | null;
+  readonly totalBytes: number | null;
+}
+
+export type TlsKind = 'certificates' | 'psk';
+
+export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
+  readonly name: string;
+  readonly owner: string | null;
+  readonly sizeBytes: number;
+  /** Null if writes may be staged and the owner has not said how many. */
+  readonly dirtyBytes: number | null;
+  /** For a disk that spans datastores, this and `image` are those of its first part. */
+  readonly datastore: string;
+  readonly datastores?: readonly string[];
+  readonly parts?: readonly { readonly datastore: string; readonly image: string; readonly percent: number }[];
+  readonly moving?: Moving | null;
+  readonly pools: readonly string[];
+  /** How many pools should hold its log. */
+  readonly copies?: number;
+  readonly degraded?: Degraded | null;
+  readonly image: string;
+  readonly order: DestageOrder;
+  readonly priority: Priority;
+  readonly mode: Mode;
+  /** The TLS identities that may connect. With none, anybody may. */
+  readonly allow: readonly string[];
+  readonly uris: readonly string[];
+  /** What a client needs at an `nbds` URI. */
+  readonly tls?: TlsKind;
+  readonly connections?: number;
+  /** The agent that the guest writes through. */
+  readonly writer?: string | null;
+  /** An operator or the balancer chose the owner. */
+  readonly placed?: boolean;
+  readonly epoch?: number;
+  readonly labels?: Readonly<Record<string, string>>;
+  /** The guest that it belongs to, and those of that guest's disks without which it cannot be written. */
+  readonly vm?: string | null;
+  readonly waitsFor?: readonly string[];
+  readonly snapshots?: number;
+  readonly rewindWindowSeconds?: number;
+  /** The earliest moment that a snapshot can still show. */
+  readonly reachesBackTo?: string;
+  /** The snapshot that it is being set back to. */
+  readonly restoring?: string | null;
+  /** Why a deletion, a restore, a mirror or a move does not get on. */
+  readonly snapshotError?: string | null;
+  /** Why it is not open. */
+  readonly error?: string;
+}
+
+export interface HostRate {
+  readonly id: string;
+  readonly averageBytesPerSecond: number;
+  readonly targetBytesPerSecond: number;
+  readonly dirtyBytes: number;
+}
+
+export interface DatastoreReport {
+  readonly name: string;
+  readonly targetBytesPerSecond: number;
+  readonly hosts: readonly HostRate[];
+  readonly maxBytesPerSecond?: number | null;
+  /** What `coordinator set-rate` has fixed. */
+  readonly setBytesPerSecond?: number | null;
+}
+
+export interface HostReport {
+  readonly id: string;
+  readonly state?: HostState;
+  readonly address?: string;
+  readonly disks?: number;
+  readonly evacuated?: boolean;
+}
+
+/** `forebay serve` and agents of format 1 report no gaps. */
+export interface Status extends Partial<Gaps> {
+  /** Null for `forebay serve`. */
+  readonly cluster: string | null;
+  readonly host: string;
+  /** Null while there is none, as when Redis is down. */
+  readonly coordinator: string | null;
+  readonly term?: number;
+  /** The newest format that the cluster may store. `forebay catalog upgrade` raises it. */
+  readonly formatLevel?: number;
+  /** Those that are up. */
+  readonly hosts: readonly HostReport[];
+  readonly absentHosts?: readonly HostReport[];
+  readonly datastores: readonly DatastoreReport[];
+  readonly disks: readonly DiskReport[];
+}
+
+export function describeBacklog(disk: DiskStatus): Backlog {
+  return {
+    dirtyBytes: disk.dirtyBytes,
+    oldestDirtySeconds: Math.round(disk.oldestDirtyAgeMs / 1000),
+    writtenBytes: disk.writtenBytes,
+    destagedBytes: disk.destagedBytes,
+    stagingUsedBytes: disk.usedBytes,
+    stagingSizeBytes: Math.round(disk.logCapacityBytes),
+    throttled: disk.throttled,
+    rateReason: disk.reason,
+    destageError: disk.destageFailure ?? null,
+    damage: disk.damage ?? null,
+    cachedBytes: disk.cachedBytes,
+    readHitBytes: disk.readHitBytes,
+    readMissBytes: disk.readMissBytes,
+  };
+}
+
+export function describeDegraded(
+  placement: Pick<Placement, 'countZones' | 'zoneOf'>,
+  { pools, shared }: ClusterEntry['record'],
+  backfill?: Backfill,
+): Degraded | null {
+  const { copies, failure } = shared;
+  const pool = shared.pools[pools.findIndex((copy) => copy.fromEpoch)];
+  const whole = shared.pools.filter((it) => it !== pool);
+  if (placement.countZones(whole) >= copies) return null;
+  const inOneZone = whole.length > 1 ? `Both copies of its log are in zone ${placement.zoneOf(whole[0]!)}.` : null;
+  const copiedBytes = backfill?.progress.doneBytes ?? null;
+  return {
+    failedPool: failure?.pool ?? null,
+    failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
+    cause: failure?.cause ?? inOneZone,
+    backfill: pool === undefined ? null : { pool, copiedBytes, totalBytes: backfill?.totalBytes ?? null },
+  };
+}
+
+export function describeDatastore(name: string, rates: readonly HostRate[]): DatastoreReport {
+  const hosts = rates.map(({ id, averageBytesPerSecond, targetBytesPerSecond, dirtyBytes }) => ({
+    id,
+    averageBytesPerSecond: Math.round(averageBytesPerSecond),
+    targetBytesPerSecond: Math.round(targetBytesPerSecond),
+    dirtyBytes,
+  }));
+  return { name, targetBytesPerSecond: sum(hosts, (host) => host.targetBytesPerSecond), hosts };
+}

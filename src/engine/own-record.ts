@@ -1,0 +1,71 @@
+/** An open disk follows the settings that its owner stores, and does not read the catalog for others. */
+import { CatalogConflictError } from '../catalog/catalog.js';
+import type { SharedState } from '../catalog/record.js';
+import { checkStillOwn } from '../staging/claim.js';
+import { Chore } from '../util/task.js';
+import type { RestMs } from '../util/task.js';
+import { ForebayError, UsageError } from '../util/errors.js';
+import type { Host } from '../host/host.js';
+import { changeOrReadBack } from '../util/outcome.js';
+import type { ClusterEntry } from '../storage/storage.js';
+import type { Tenure } from './owned-disk.js';
+
+const catchingUp = new WeakMap<Tenure, Chore>();
+
+/** The tenure is over, and nothing was stored. The command can go to the next owner as it is. */
+export class ReplacedError extends ForebayError {}
+
+/**
+ * Stores settings, and has the disk follow them. Every later owner sees what is stored in this epoch, since it has to
+ * raise the epoch first. So nothing is stored once that has risen.
+ * @param decide may refuse, with a `UsageError`
+ */
+export async function changeAsOwner(
+  host: Host,
+  tenure: Tenure,
+  decide: (shared: SharedState) => Partial<SharedState>,
+  known = tenure.entry,
+): Promise<ClusterEntry> {
+  try {
+    return await store(host, tenure, decide, known);
+  } catch (error) {
+    if (!(error instanceof UsageError || error instanceof ReplacedError)) catchUp(host, tenure);
+    throw error;
+  }
+}
+
+async function store(
+  { env, storage }: Host,
+  tenure: Tenure,
+  decide: (shared: SharedState) => Partial<SharedState>,
+  known: ClusterEntry,
+): Promise<ClusterEntry> {
+  try {
+    const stored = await changeOrReadBack({ env, storage }, known, (shared, record) => {
+      checkStillOwn(tenure.place, tenure.entry, record);
+      return decide(shared);
+    });
+    tenure.follow(stored);
+    return stored;
+  } catch (error) {
+    if (!(error instanceof CatalogConflictError)) throw error;
+    tenure.disk.log.lease.forfeit();
+    throw new ReplacedError(error.message);
+  }
+}
+
+/** A change that failed may have landed. One more version, which is durable, settles that. */
+function catchUp(host: Host, tenure: Tenure): void {
+  const running = catchingUp.get(tenure);
+  if (running) return running.wake();
+  const step = async (): Promise<RestMs> => {
+    if (tenure.disk.isClosed) chore.stop();
+    else await store(host, tenure, () => ({}), tenure.entry);
+    return undefined;
+  };
+  const chore = new Chore(host.env.clock, step, (cause) =>
+    host.env.logger.error({ disk: tenure.entry.name, cause }, 'cannot write to the catalog; retrying'),
+  );
+  catchingUp.set(tenure, chore);
+  void chore.run();
+}

@@ -1,0 +1,156 @@
+import { createServer } from 'node:net';
+import type { Server, Socket } from 'node:net';
+import { formatAddress, resolveHost } from '../io/address.js';
+import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, UsageError } from '../util/errors.js';
+import { listen } from '../io/listen.js';
+import type { Exports } from './negotiation.js';
+import { NbdServer } from './server.js';
+import { formatNbdUri } from '../nbd/uri.js';
+import { answerAdmin } from '../api/admin.js';
+import { MOST_LONE_CONNECTIONS } from './connections.js';
+import type { Monitor } from '../agent/metrics/monitor.js';
+import type { Readings } from '../agent/metrics/readings.js';
+import { dispatch } from '../api/requests.js';
+import type { Handlers } from '../api/requests.js';
+import { defaultAdminAddress } from './runtime-directory.js';
+import type { TlsKind } from '../api/status.js';
+import { AgentTls } from './tls.js';
+import { chooseTls } from '../agent/config/tls-settings.js';
+import type { TlsChoices } from '../agent/config/tls-settings.js';
+
+export interface ListenSettings extends TlsChoices {
+  /** With none, a private Unix socket. */
+  readonly listen: readonly Address[];
+  readonly admin?: UnixAddress;
+  readonly metrics?: TcpAddress;
+  readonly socketMode?: number;
+  /** Allows addresses that other machines can reach, without TLS. */
+  readonly insecure?: boolean;
+}
+
+/** What an agent offers on its sockets. */
+export interface Service {
+  readonly exports: Exports;
+  readonly mostConnections?: number;
+  readonly handlers: Handlers;
+  readonly read: () => Readings;
+  /** While this is true, a request that fails gets no reply, so that its client sends it again after the restart. */
+  readonly isStopping?: () => boolean;
+}
+
+const KEEP_ALIVE_MS = 30_000;
+
+/** An agent's NBD sockets, its admin socket and its metrics. */
+export class Listeners {
+  /** Those of the NBD sockets, once they are open. */
+  readonly addresses: Address[] = [];
+  private readonly nbdListeners: Server[] = [];
+  private adminListener: Server | undefined;
+  private nbd: NbdServer | undefined;
+  private monitor: Monitor | undefined;
+
+  private constructor(
+    private readonly env: Environment,
+    private readonly settings: ListenSettings & { admin: UnixAddress },
+    readonly tls: AgentTls | undefined,
+  ) {}
+
+  /**
+   * Checks the addresses and credentials, so that a wrong one is refused before any disk is touched.
+   * @param forwards whether there are other agents
+   */
+  static async prepare(
+    env: Environment,
+    settings: ListenSettings,
+    byDefault: () => Promise<Address>,
+    forwards = false,
+  ): Promise<Listeners> {
+    const chosen = chooseTls(settings);
+    const tls = chosen && (await AgentTls.load(env.logger, chosen, forwards));
+    const mayExpose = tls !== undefined || settings.insecure === true;
+    const addresses = await Promise.all(settings.listen.map((address) => checkExposure(address, mayExpose)));
+    if (addresses.length === 0) addresses.push(await byDefault());
+    const admin = settings.admin ?? (await defaultAdminAddress());
+    return new Listeners(env, { ...settings, listen: addresses, admin }, tls);
+  }
+
+  get connectionCount(): number {
+    return this.nbd?.connectionCount ?? 0;
+  }
+
+  get tlsKind(): TlsKind | undefined {
+    const chosen = chooseTls(this.settings);
+    return chosen && (chosen.psk ? 'psk' : 'certificates');
+  }
+
+  async open({ exports, mostConnections = MOST_LONE_CONNECTIONS, handlers, read, isStopping }: Service): Promise<void> {
+    const { metrics } = this.settings;
+    // Loaded only here, so that an agent without metrics does not wait for prom-client.
+    this.monitor = metrics && (await (await import('../agent/metrics/monitor.js')).startMonitor(this.env, metrics, read));
+    const watched = this.monitor?.watch(exports) ?? exports;
+    const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, isStopping));
+    this.adminListener = this.create((socket) =>
+      answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
+    );
+    // First, so that whoever sees a disk's socket appear can ask for its status.
+    await listen(this.adminListener, this.settings.admin);
+    for (const address of this.settings.listen) {
+      const offer = this.tls && { accept: this.tls.accept, isRequired: 'host' in address };
+      const listener = this.create((socket) => nbd.accept(socket, offer));
+      this.nbdListeners.push(listener);
+      this.addresses.push(await listen(listener, address, this.settings.socketMode));
+    }
+  }
+
+  /** @param isLimited to named identities, so that it takes TLS on a Unix socket too */
+  urisOf(exportName: string, isLimited = false): string[] {
+    return this.addresses.map((address) => {
+      const needsTls = this.tls !== undefined && (isLimited || 'host' in address);
+      return formatNbdUri({ address, exportName, tls: needsTls ? {} : undefined });
+    });
+  }
+
+  /** Reads the credentials again, for new connections. If they are bad it throws, and the old ones stay. */
+  async reloadTls(): Promise<void> {
+    await this.tls?.reload();
+  }
+
+  /** Ends every NBD connection. The admin socket goes on. */
+  async stopServing(): Promise<void> {
+    for (const listener of this.nbdListeners.splice(0)) listener.close();
+    await this.nbd?.close();
+  }
+
+  async close(): Promise<void> {
+    await this.stopServing();
+    this.adminListener?.close();
+    await this.monitor?.close();
+  }
+
+  private create(onConnection: (socket: Socket) => void): Server {
+    const options = {
+      pauseOnConnect: true,
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: KEEP_ALIVE_MS,
+    };
+    const listener = createServer(options, onConnection);
+    return listener.on('error', (error) => {
+      if (listener.listening) this.env.logger.error({ cause: errorMessage(error) }, 'cannot accept a connection');
+    });
+  }
+}
+
+async function checkExposure(given: Address, mayExpose: boolean): Promise<Address> {
+  if ('path' in given) return given;
+  const { address, isLoopback } = await resolveHost(given);
+  if (isLoopback || mayExpose) return address;
+  throw new UsageError(
+    `anyone who can reach ${formatAddress(given)} could read and overwrite the disk, because TLS is not set up. ` +
+      'Add --tls-certificates or --tls-psk, listen on a Unix socket or on loopback, or add --insecure if you trust ' +
+      'that network.',
+  );
+}

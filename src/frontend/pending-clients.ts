@@ -1,0 +1,46 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { Clock } from '../util/clock.js';
+
+const MOST_STRANGERS = 128;
+const PROOF_LIMIT_MS = 10_000;
+
+/** The connections that have yet to prove who they are. They have their own limits, and take no client's place. */
+export class Strangers {
+  private readonly waiting = new Map<Duplex, { from: string | undefined; cancelLimit: () => void }>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly onDropped: (from: string | undefined, cause: string) => void,
+  ) {}
+
+  /** Makes room instead of refusing, or a few idle connections would keep everybody else out. */
+  add(socket: Duplex): void {
+    if (this.waiting.size >= MOST_STRANGERS) this.drop(this.oldestOfBusiest(), 'too many handshakes are open');
+    const cancelLimit = this.clock.after(PROOF_LIMIT_MS, () => this.drop(socket, 'it took too long'));
+    this.waiting.set(socket, { from: (socket as Socket).remoteAddress, cancelLimit });
+    socket.once('close', () => this.remove(socket));
+  }
+
+  remove(socket: Duplex): void {
+    this.waiting.get(socket)?.cancelLimit();
+    this.waiting.delete(socket);
+  }
+
+  dropAll(): void {
+    for (const socket of this.waiting.keys()) socket.destroy();
+  }
+
+  private drop(socket: Duplex, cause: string): void {
+    this.onDropped(this.waiting.get(socket)?.from, cause);
+    this.remove(socket);
+    socket.destroy();
+  }
+
+  private oldestOfBusiest(): Duplex {
+    const counts = new Map<string | undefined, number>();
+    for (const { from } of this.waiting.values()) counts.set(from, (counts.get(from) ?? 0) + 1);
+    const most = Math.max(...counts.values());
+    return [...this.waiting].find(([, { from }]) => counts.get(from) === most)![0];
+  }
+}

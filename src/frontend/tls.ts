@@ -1,0 +1,74 @@
+import type { Address } from '../io/address.js';
+import type { Logger } from '../io/environment.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { Turns } from '../util/parallel.js';
+import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';
+import type { ClientCredentials, ServerCredentials } from '../nbd/credentials.js';
+import { acceptTls, connectTls, hostnameOf } from '../nbd/tls.js';
+import type { AcceptTls, ConnectTls } from '../nbd/tls.js';
+import type { TlsSettings } from '../agent/config/tls-settings.js';
+import { tryCertificates } from './tls-trial.js';
+
+const DEFAULT_USER = 'forebay';
+
+interface Credentials {
+  readonly server: ServerCredentials;
+  /** What it shows to other agents, and who they then take it for. */
+  readonly client?: ClientCredentials;
+  readonly identity?: string;
+}
+
+/** An agent's own credentials, as a server and as a client of other agents. */
+export class AgentTls {
+  private readonly reloads = new Turns();
+
+  private constructor(
+    private readonly settings: TlsSettings,
+    private readonly read: () => Promise<Credentials>,
+    private credentials: Credentials,
+  ) {}
+
+  /** @param forwards whether there are other agents */
+  static async load(logger: Logger, settings: TlsSettings, forwards: boolean): Promise<AgentTls> {
+    const read = (): Promise<Credentials> => readCredentials(logger, settings, forwards);
+    return new AgentTls(settings, read, await read());
+  }
+
+  readonly accept: AcceptTls = (plain) => acceptTls(plain, this.credentials.server);
+
+  towards(address: Address): ConnectTls {
+    return async (plain) => {
+      const { client } = this.credentials;
+      if (!client) throw new ForebayError('with TLS, only an agent that has redis in its configuration forwards');
+      return connectTls(plain, client, this.settings.hostname ?? hostnameOf(address));
+    };
+  }
+
+  /** Unless they are listed, the others are taken to be named as this one is: all alike, or each after its host. */
+  isAgent(identity: string, hostId: string, hostIds: readonly string[]): boolean {
+    const own = this.credentials.identity;
+    return (this.settings.agents ?? (own === hostId ? hostIds : [own])).includes(identity);
+  }
+
+  reload(): Promise<void> {
+    return this.reloads.take(async () => {
+      this.credentials = await this.read().catch((error: unknown) => {
+        throw new ForebayError(`the TLS credentials were not reloaded, and the old ones stay: ${errorMessage(error)}`);
+      });
+    });
+  }
+}
+
+async function readCredentials(logger: Logger, settings: TlsSettings, forwards: boolean): Promise<Credentials> {
+  const { certificates, psk, user = DEFAULT_USER } = settings;
+  if (psk) {
+    const keys = await readKeys(logger, psk);
+    return { server: { keys }, ...(forwards && { client: keyOf(keys, user, psk), identity: user }) };
+  }
+  const server = await readCertificates(logger, certificates!, 'server', true);
+  const client = forwards ? await readCertificates(logger, certificates!, 'client', true) : undefined;
+  const identity = await tryCertificates(certificates!, server, client);
+  if (client && identity === undefined)
+    throw new UsageError(`${certificates}/client-cert.pem has no identity. Issue it with one common name.`);
+  return { server, client, identity };
+}

@@ -1,0 +1,43 @@
+import type { Clock } from '../util/clock.js';
+import { KiB } from '../util/units.js';
+import { PRIORITIES } from '../rate/priority.js';
+import type { Priority } from '../rate/priority.js';
+
+/** A disk counts as writing for this long after a record, and as likely to write again for this long. */
+const BUSY_MS = 5;
+const ACTIVE_MS = 1000;
+/** By how many priorities a disk is behind: the most that it moves in one go, and its rest after each moment of work. */
+const PIECE_BYTES = [Infinity, 256 * KiB, 64 * KiB];
+const REST_FACTORS = [0, 1, 7];
+
+/** When each priority last wrote to a pool, from one host. */
+export class Traffic {
+  readonly wroteAtMs = PRIORITIES.map(() => -Infinity);
+}
+
+/** Has one disk give way to those of a higher priority. It only ever takes smaller and fewer turns, so it cannot starve. */
+export class Precedence {
+  priority: Priority = 'normal';
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly traffic = new Traffic(),
+  ) {}
+
+  /** A write of a higher priority may have to wait for one such piece. */
+  get pieceBytes(): number {
+    return PIECE_BYTES[this.levelsBehind(ACTIVE_MS)]!;
+  }
+
+  /** Notes a record, and returns how long to rest for it. */
+  wrote(tookMs: number): number {
+    this.traffic.wroteAtMs[PRIORITIES.indexOf(this.priority)] = this.clock.nowMs();
+    return REST_FACTORS[this.levelsBehind(BUSY_MS + tookMs)]! * Math.min(tookMs, BUSY_MS);
+  }
+
+  private levelsBehind(withinMs: number): number {
+    const sinceMs = this.clock.nowMs() - withinMs;
+    const highest = this.traffic.wroteAtMs.findLastIndex((atMs) => atMs > sinceMs);
+    return Math.max(highest - PRIORITIES.indexOf(this.priority), 0);
+  }
+}

@@ -1,0 +1,116 @@
+/** Makes sure that some copies of a log can do without the others. */
+import { borrow } from '../io/buffers.js';
+import { IoError } from '../util/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { KiB, pieces } from '../util/units.js';
+import type { Log } from './log.js';
+import type { Copy } from './replica-set.js';
+import { MirroredFile } from './replicated-files.js';
+import type { CopyFile } from './replicated-files.js';
+import { endPosition, payloadPosition, sealHeader } from './record.js';
+import type { LogRecord } from './record.js';
+import type { Segment } from './segment.js';
+
+/** A record may have to wait in the device for one piece. */
+const PIECE_BYTES = 512 * KiB;
+
+/**
+ * Reads all that is staged now in the copies that stay, and repairs them from the others. It fails if that leaves them
+ * without something that another copy has, or might have. Gives the number of blocks that are lost in every copy.
+ */
+export async function checkCopies(log: Log, staying: readonly Copy[]): Promise<number> {
+  let lostBlocks = 0;
+  for (const segment of log.dirtySegments()) {
+    const { file } = segment;
+    if (!(file instanceof MirroredFile) || segment.endSequence <= log.checkpointSequence) continue;
+    segment.pin();
+    try {
+      lostBlocks += await new SegmentCheck(segment, file, staying).run(log.checkpointSequence);
+    } finally {
+      segment.unpin();
+    }
+  }
+  return lostBlocks;
+}
+
+class SegmentCheck {
+  private readonly kept: CopyFile[];
+  private readonly others: CopyFile[];
+
+  constructor(
+    private readonly segment: Segment,
+    private readonly file: MirroredFile,
+    staying: readonly Copy[],
+  ) {
+    this.kept = file.copies.filter(({ copy }) => staying.includes(copy));
+    this.others = file.copies.filter(({ copy }) => !staying.includes(copy));
+  }
+
+  async run(checkpointSequence: number): Promise<number> {
+    const { segment } = this;
+    const records = await this.checkHeaders(Math.max(checkpointSequence, segment.firstSequence ?? 0));
+    const start = records[0]!.position;
+    const length = endPosition(records.at(-1)!) - start;
+    const blocks = borrow(Math.min(PIECE_BYTES, length));
+    let lostBlocks = 0;
+    for (const [from, bytes] of pieces(start, length, PIECE_BYTES)) {
+      let isGood = true;
+      for (const copy of this.kept) isGood &&= await segment.isGoodIn(copy, blocks.subarray(0, bytes), from);
+      if (isGood) continue;
+      for (const [position] of pieces(from, bytes, BLOCK_BYTES)) {
+        const isPayload = records.some((it) => payloadPosition(it) <= position && position < endPosition(it));
+        if (isPayload && !(await this.checkPayload(position))) lostBlocks++;
+      }
+    }
+    return lostBlocks;
+  }
+
+  private async checkHeaders(sequence: number): Promise<LogRecord[]> {
+    const { segment } = this;
+    const { endSequence } = segment;
+    const records = await segment.readRecords(sequence);
+    const { gaps } = segment;
+    if (records.filter((record) => record.sequence < endSequence).length !== endSequence - sequence)
+      throw new IoError('EIO', `some records cannot be read in any copy of ${segment.path}`);
+    for (const { copy, record } of gaps) {
+      const lacking = this.kept.find((it) => it === copy);
+      if (!lacking) continue;
+      const header = borrow(payloadPosition(record) - record.position);
+      sealHeader(record, header, segment.stamp);
+      await this.repair(lacking, header, record.position);
+    }
+    return records;
+  }
+
+  /** Gives false if the block is lost, and giving the other copies up therefore loses nothing more. */
+  private async checkPayload(position: number): Promise<boolean> {
+    const copies = [...this.kept, ...this.others];
+    const found = await Promise.all(copies.map((copy) => this.segment.inspectBlock(copy, position)));
+    const good = found.find(({ state }) => state === 'good');
+    if (good) {
+      for (const [at, copy] of this.kept.entries())
+        if (found[at]!.state !== 'good') await this.repair(copy, good.bytes, position);
+      return true;
+    }
+    const doubtful = this.others.find((copy) => found[copies.indexOf(copy)]!.state === 'unreadable');
+    if (!doubtful) return false;
+    throw new IoError(
+      'EIO',
+      `${doubtful.path} cannot be read near byte ${position}, and no other copy has that staged data whole`,
+    );
+  }
+
+  /** Reads the bytes back, since a bad block may take a write and stay bad. */
+  private async repair(copy: CopyFile, bytes: Buffer, position: number): Promise<void> {
+    const stored = borrow(bytes.length);
+    const isRepaired = await copy
+      .write(bytes, position)
+      .then(() => copy.read(stored, position))
+      .then(
+        () => stored.equals(bytes),
+        () => false,
+      );
+    if (!isRepaired) throw new IoError('EIO', `${copy.path} is damaged near byte ${position}, and cannot be repaired`);
+    this.file.repairs.onRepair?.(copy.path, bytes.length);
+  }
+}

@@ -1,0 +1,99 @@
+/** The background work on a mirrored log while its disk is open. */
+import type { StaleCopy } from '../catalog/record.js';
+import type { StagedDisk } from '../staging/staged-disk.js';
+import { backoffMs, sleep } from '../util/clock.js';
+import { errorMessage, ignore, isOutOfSpace } from '../util/errors.js';
+import { Backfill } from '../log/backfill.js';
+import type { Host } from '../host/host.js';
+import type { PoolCopy } from './log-replicas.js';
+import type { MirroredLog } from './replicated-log.js';
+import { findSpare, stalePools } from './spares.js';
+import { markStale } from './stale.js';
+
+const LOOK_EVERY_MS = 1000;
+/** With their pauses these take about five seconds, in which the pool's caches may make room. */
+const TRIES_WHILE_FULL = 9;
+
+export class Upkeep {
+  /** While one is under way. */
+  backfill: Backfill | undefined;
+  /** Why a copy that is no longer wanted is being kept. */
+  retirementRefusal: string | undefined;
+  private readonly marking = new Set<string>();
+
+  constructor(
+    private readonly host: Host,
+    private readonly mirrored: MirroredLog,
+    private readonly disk: StagedDisk,
+  ) {
+    const partial = mirrored.mirror.copies.find((copy) => copy.fromEpoch > 0);
+    if (partial) void this.fill(partial);
+    void this.watch();
+  }
+
+  get copies(): readonly PoolCopy[] {
+    return this.mirrored.mirror.copies;
+  }
+
+  private get isOver(): boolean {
+    return this.mirrored.isOver || this.disk.isClosed;
+  }
+
+  /** Writes go on succeeding in the open files of a pool that was wiped, so only looking shows that. */
+  private async watch(): Promise<void> {
+    const { mirror } = this.mirrored;
+    for (let failures = 0; !this.isOver;) {
+      for (const stale of this.mirrored.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
+      try {
+        if (mirror.copies.length > 1) await mirror.each(mirror.copies, (copy) => mirror.call(copy, () => copy.check()));
+        failures = 0;
+      } catch {
+        failures++;
+      }
+      await sleep(this.host.env.clock, failures > 0 ? backoffMs(failures) : LOOK_EVERY_MS);
+    }
+  }
+
+  private async mark(stale: StaleCopy): Promise<void> {
+    // The sentinel also fences, so this owner must have stopped reading its lease there.
+    if (this.marking.has(stale.logId) || this.mirrored.mirror.copies.some((it) => it.stored.logId === stale.logId))
+      return;
+    this.marking.add(stale.logId);
+    try {
+      if (await markStale(this.host, stale)) await this.mirrored.forget(stale);
+    } finally {
+      this.marking.delete(stale.logId);
+    }
+  }
+
+  private async fill(copy: PoolCopy): Promise<void> {
+    const { env } = this.host;
+    const { entry, mirror } = this.mirrored;
+    const fields = { disk: entry.name, pool: copy.pool };
+    this.backfill = new Backfill(env, this.disk.log, mirror, copy);
+    for (let failures = 0; !this.isOver && mirror.has(copy); failures++) {
+      try {
+        await this.backfill.run();
+        await this.mirrored.markWhole(copy);
+        env.logger.info(fields, 'the log has two whole copies again');
+        break;
+      } catch (error) {
+        if (failures % 30 === 0 && !this.isOver && mirror.has(copy))
+          env.logger.warn({ ...fields, cause: errorMessage(error) }, 'cannot backfill a copy of the log; retrying');
+        if (isOutOfSpace(error) && failures >= TRIES_WHILE_FULL && (await this.hasOtherPool(copy)))
+          await mirror.abandon(copy, `it has no room for the backfill: ${errorMessage(error)}`);
+        await sleep(env.clock, backoffMs(failures));
+      }
+    }
+    this.backfill = undefined;
+  }
+
+  /** Whether the log could do without a new copy's pool: it is only moving there, or another one has room. */
+  private async hasOtherPool({ pool }: PoolCopy): Promise<boolean> {
+    const { shared } = this.mirrored.entry.record;
+    const beside = shared.pools.filter((it) => it !== pool);
+    if (beside.length >= shared.copies) return true;
+    const wanted = { beside, excluded: [pool, ...stalePools(shared)], bytes: this.disk.log.heldBytes, isTrial: true };
+    return (await findSpare(this.host, wanted)) !== undefined;
+  }
+}

@@ -1,0 +1,124 @@
+/** What `forebay balance --json` prints. Scripts rely on these names. */
+import { formatDuration, formatRate, formatSize } from '../util/units.js';
+import { loadsOf, unevenness, workOf } from '../placement/hosts.js';
+import type { HostMove } from '../placement/hosts.js';
+import { troubleOf, usedPercentOf } from '../placement/relief.js';
+import type { DatastoreState, Relief, ReliefSettings } from '../placement/relief.js';
+import { sum } from '../rate/share.js';
+import type { Unread } from '../storage/unread.js';
+import type { HostLoad } from './load-monitor.js';
+import { clientsByDisk, clusterOf } from './balance-survey.js';
+import type { Client } from './balance-survey.js';
+
+interface Traffic {
+  readonly requestsPerSecond: number;
+  readonly queueMs: number;
+  readonly cpuPercent: number;
+  readonly connections: number;
+}
+
+export interface PlannedMove {
+  readonly disk: string;
+  /** `pages` are the hottest of a spanned disk's. */
+  readonly kind: 'host' | 'datastore' | 'pages';
+  readonly from: string;
+  readonly to: string;
+  readonly cause: 'load' | Relief['cause'];
+  readonly reason: string;
+  /** Why it could not be made. */
+  error: string | null;
+}
+
+export interface BalanceReport {
+  /** A host's requests are those that it carries out, and its connections those of its own clients. */
+  readonly hosts: readonly (Traffic & { id: string; load: number | null; forwardedPerSecond: number })[];
+  /** A disk's CPU is its part of its owner's. */
+  readonly disks: readonly (Traffic & { name: string; owner: string; through: string[]; bytesPerSecond: number })[];
+  readonly datastores: readonly {
+    name: string;
+    usedPercent: number;
+    latencyMs: number | null;
+    trouble: Relief['cause'] | null;
+  }[];
+  readonly unevennessPercent: number;
+  /** How many moves between datastores were under way already. */
+  readonly underWay: number;
+  readonly moves: readonly PlannedMove[];
+  /** What the plan was made without. A coordinator of format 1 does not say. */
+  readonly unread?: readonly Unread[];
+}
+
+export function describeLoad(all: readonly HostLoad[]): Pick<BalanceReport, 'hosts' | 'disks' | 'unevennessPercent'> {
+  const byDisk = clientsByDisk(all);
+  const loads = loadsOf(clusterOf(all));
+  const workIn = (clients: readonly Client[]): number =>
+    sum(clients, (it) => workOf(it.requestsPerSecond, it.bytesPerSecond));
+  const described = all.map(({ id, cpuPercent, clients, owned }) => {
+    const served = owned.flatMap(({ disk }) => byDisk.get(disk) ?? []);
+    const forwarded = clients.filter(({ disk }) => !owned.some((it) => it.disk === disk));
+    const load = loads.get(id);
+    const host = {
+      id,
+      load: load === undefined ? null : Math.round(load),
+      ...trafficOf(served, cpuPercent),
+      forwardedPerSecond: Math.round(sum(forwarded, (it) => it.requestsPerSecond)),
+      connections: sum(clients, (it) => it.connections),
+    };
+    const disks = owned.map(({ disk: name }) => {
+      const users = byDisk.get(name) ?? [];
+      return {
+        ...{ name, owner: id, through: users.map((it) => it.host) },
+        ...trafficOf(users, (cpuPercent * workIn(users)) / Math.max(load ?? workIn(served), 1)),
+        bytesPerSecond: Math.round(sum(users, (it) => it.bytesPerSecond)),
+      };
+    });
+    return { host, disks };
+  });
+  return {
+    hosts: described.map(({ host }) => host),
+    disks: described.flatMap(({ disks }) => disks),
+    unevennessPercent: tenths(unevenness(loads)),
+  };
+}
+
+export function describeDatastores(
+  all: readonly DatastoreState[],
+  settings: ReliefSettings,
+): BalanceReport['datastores'] {
+  return all.map((it) => ({
+    name: it.name,
+    usedPercent: tenths(usedPercentOf(it)),
+    latencyMs: it.latencyMs > 0 ? tenths(it.latencyMs) : null,
+    trouble: troubleOf(it, settings) ?? null,
+  }));
+}
+
+export function explainHostMove({ name, from, to, fromLoad, toLoad }: HostMove): PlannedMove {
+  const reason = `host ${from} has a load of ${Math.round(fromLoad)}, and host ${to} of ${Math.round(toLoad)}`;
+  return { disk: name, kind: 'host', from, to, cause: 'load', reason, error: null };
+}
+
+export function explainRelief({ holding, to, cause }: Relief, all: readonly DatastoreState[]): PlannedMove {
+  const { disk, datastore: from, isSpanned, usedBytes, writtenBytesPerSecond } = holding;
+  const source = all.find(({ name }) => name === from)!;
+  const trouble =
+    cause === 'full'
+      ? `is ${Math.round(usedPercentOf(source))}% full, and ${disk} has ${formatSize(usedBytes)} there`
+      : `takes ${formatDuration(source.latencyMs)} over a write, and ${disk} writes ${formatRate(writtenBytesPerSecond)} there`;
+  const reason = `datastore ${from} ${trouble}; ${to} ranks highest of those that can take it`;
+  return { disk, kind: isSpanned ? 'pages' : 'datastore', from, to, cause, reason, error: null };
+}
+
+function trafficOf(clients: readonly Client[], cpuPercent: number): Traffic {
+  const requestsPerSecond = sum(clients, (it) => it.requestsPerSecond);
+  return {
+    requestsPerSecond: Math.round(requestsPerSecond),
+    queueMs: tenths(sum(clients, (it) => it.queueMs * it.requestsPerSecond) / (requestsPerSecond || 1)),
+    cpuPercent: tenths(cpuPercent),
+    connections: sum(clients, (it) => it.connections),
+  };
+}
+
+function tenths(value: number): number {
+  return Math.round(10 * value) / 10;
+}

@@ -1,0 +1,126 @@
+/** Puts the hosts' reports and the catalog together, as the planners of moves need them. */
+import { isPinned } from '../catalog/record.js';
+import { routingOf } from '../catalog/page-map.js';
+import { findMove } from '../catalog/snapshots.js';
+import { entryOf } from '../cluster/messages.js';
+import { finishesWithin } from '../util/clock.js';
+import { errorMessage } from '../util/errors.js';
+import { workOf } from '../placement/hosts.js';
+import type { Cluster } from '../placement/hosts.js';
+import type { DatastoreState, Holding } from '../placement/relief.js';
+import { sum } from '../rate/share.js';
+import type { Host } from '../host/host.js';
+import { keyOf } from './streams.js';
+import type { ClusterEntry } from '../storage/storage.js';
+import type { Unread } from '../storage/unread.js';
+import type { ClientLoad, HostLoad } from './load-monitor.js';
+
+/** A datastore that hangs has no sizes to give. */
+const SIZES_LIMIT_MS = 5000;
+
+export type Client = ClientLoad & { readonly host: string };
+
+export function clientsByDisk(hosts: readonly HostLoad[]): Map<string, Client[]> {
+  const all = new Map<string, Client[]>();
+  for (const { id, clients } of hosts)
+    for (const client of clients) all.set(client.disk, [...(all.get(client.disk) ?? []), { ...client, host: id }]);
+  return all;
+}
+
+/**
+ * A guest's disks move together, under the name of one of them. One that an operator has placed stays, and so does one
+ * whose record could not be read, since it may have been placed.
+ */
+export function clusterOf(
+  hosts: readonly HostLoad[],
+  entries: readonly ClusterEntry[] = [],
+  unread: readonly Unread[] = [],
+): Cluster {
+  const pinned = new Set(entries.flatMap(({ name, record: { shared } }) => (isPinned(shared) ? name : [])));
+  for (const { name } of unread) pinned.add(name);
+  const clients = clientsByDisk(hosts);
+  const workloads = hosts.flatMap(({ id: owner, owned }) => {
+    const firsts = owned.filter((it) => !it.vm || owned.find(({ vm }) => vm === it.vm) === it);
+    return firsts.map((first) => {
+      const disks = first.vm ? owned.filter(({ vm }) => vm === first.vm) : [first];
+      const users = disks.flatMap(({ disk }) => clients.get(disk) ?? []);
+      const work = new Map<string, number>();
+      for (const { host, requestsPerSecond, bytesPerSecond } of users)
+        work.set(host, (work.get(host) ?? 0) + workOf(requestsPerSecond, bytesPerSecond));
+      // A host that has not answered may have a guest of its own.
+      const isKnown = disks.every(({ peers }) => peers.every((peer) => hosts.some(({ id }) => id === peer)));
+      const isMovable =
+        isKnown && !disks.some(({ disk }) => pinned.has(disk)) && !users.some((it) => it.hasLocalClient);
+      return { name: first.disk, owner, work, isMovable };
+    });
+  });
+  return { hosts: hosts.flatMap(({ id, isOpen }) => (isOpen ? id : [])), workloads };
+}
+
+/** Those that this host can use and has measured, best first. */
+export function rankDatastores({ placement }: Host, hosts: readonly HostLoad[]): DatastoreState[] {
+  return placement.ranked('datastore').flatMap(({ name, bytesPerSecond }) => {
+    const { space } = placement.gauges.get(keyOf('datastore', name))!;
+    const latencies = hosts.flatMap(({ latencyMs }) => entryOf(latencyMs, name) ?? []);
+    const latencyMs = sum(latencies, Number) / Math.max(latencies.length, 1);
+    return space ? { name, usedBytes: space.usedBytes, freeBytes: space.freeBytes, latencyMs, bytesPerSecond } : [];
+  });
+}
+
+/** The datastores that `rankDatastores` leaves out because they fail or hang. */
+export function findUnusableDatastores({ placement }: Host): Unread[] {
+  return placement
+    .standings('datastore', placement.candidates('datastore'))
+    .flatMap(({ name, problem }) => (problem === undefined ? [] : { kind: 'datastore', name, cause: problem }));
+}
+
+/** What the disks have in some datastores. Only image files in a datastore's own directory are moved unasked. */
+export async function findHoldings(
+  { env, platform, storage }: Host,
+  entries: readonly ClusterEntry[],
+  hosts: readonly HostLoad[],
+  datastores: readonly string[],
+): Promise<{ holdings: Holding[]; unread: Unread[] }> {
+  const owned = new Map(hosts.flatMap((host) => host.owned).map((it) => [it.disk, it]));
+  const holdings: Holding[] = [];
+  /** Why each file has no size yet. */
+  const unmeasured = new Map<string, Unread>();
+  const measuring = entries.flatMap(({ name: disk, record }) =>
+    routingOf(record).parts.map(async ({ datastore, image }) => {
+      if (!datastores.includes(datastore)) return;
+      const { history, span } = record.shared;
+      const gap = { kind: 'datastore', name: datastore } as const;
+      unmeasured.set(image, { ...gap, cause: `${image} does not answer.` });
+      let fileBytes: number | undefined;
+      try {
+        fileBytes = await platform.measureImage(image, storage.datastore(datastore).path!);
+      } catch (error) {
+        return void unmeasured.set(image, { ...gap, cause: errorMessage(error) });
+      }
+      unmeasured.delete(image);
+      const savedBytes = span ? 0 : sum(history?.snapshots ?? [], (it) => it.usedBytes);
+      const mirrors = history?.mirrors ?? [];
+      holdings.push({
+        disk,
+        datastore,
+        usedBytes: (fileBytes ?? 0) + savedBytes,
+        writtenBytesPerSecond: entryOf(owned.get(disk)?.writtenBytesPerSecond ?? {}, datastore) ?? 0,
+        isSpanned: span !== undefined,
+        // A mirror pair's two sides are where somebody put them.
+        isMovable: fileBytes !== undefined && mirrors.length === 0 && !history?.snapshots.some((it) => it.splits),
+      });
+    }),
+  );
+  await finishesWithin(env.clock, SIZES_LIMIT_MS, Promise.all(measuring));
+  return { holdings: holdings.toSorted((a, b) => a.disk.localeCompare(b.disk)), unread: [...unmeasured.values()] };
+}
+
+/** The datastores on both sides of the moves that are under way, or have space still to free. */
+export function findStirred(entries: readonly ClusterEntry[]): string[] {
+  return entries.flatMap(({ record }) => {
+    const { history } = record.shared;
+    const { move } = findMove(history) ?? {};
+    const own = move || history?.hasVacatedPages ? routingOf(record).parts : [];
+    return [...own, ...(move?.parts ?? []), ...(history?.stale ?? [])].map(({ datastore }) => datastore);
+  });
+}

@@ -1,0 +1,84 @@
+import { NO_USE } from '../cluster/board.js';
+import type { Usage } from '../cluster/messages.js';
+import type { Clock } from '../util/clock.js';
+import type { Load } from '../rate/governor.js';
+
+export type Kind = 'pool' | 'datastore';
+
+interface OpenDisk {
+  readonly datastores: readonly string[];
+  readonly pools: readonly string[];
+  readonly disk: { load(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'> };
+}
+
+/** A placement whose disk has not been opened by then has failed. */
+const PENDING_MS = 15_000;
+
+export function keyOf(kind: Kind, name: string): string {
+  return `${kind}/${name}`;
+}
+
+/** This host's use of each pool and datastore. A disk is a stream until it has been idle and clean for a window. */
+export class Streams {
+  private counted: Usage = {};
+  private pending: { key: string; atMs: number }[] = [];
+  private readonly openedAtMs = new WeakMap<OpenDisk, number>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly windowMs: number,
+  ) {}
+
+  /** Has nothing for what this host does not use. */
+  get usage(): Usage {
+    const usage = { ...this.counted };
+    for (const { key } of this.stillPending()) add(usage, key, { streams: 1 });
+    return usage;
+  }
+
+  /** Counts a stream whose disk is yet to be opened. */
+  expect(key: string): void {
+    this.pending.push({ key, atMs: this.clock.nowMs() });
+  }
+
+  withdraw(key: string): void {
+    const index = this.pending.findLastIndex((it) => it.key === key);
+    if (index >= 0) this.pending.splice(index, 1);
+  }
+
+  /** @param cacheBytes by pool */
+  count(disks: readonly OpenDisk[], cacheBytes: ReadonlyMap<string, number>): void {
+    const nowMs = this.clock.nowMs();
+    const counted: Usage = {};
+    for (const open of disks) {
+      if (!this.openedAtMs.has(open)) this.openedAtMs.set(open, nowMs);
+      const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.disk.load();
+      const isNew = nowMs - this.openedAtMs.get(open)! < this.windowMs;
+      const streams = Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0);
+      for (const datastore of open.datastores) add(counted, keyOf('datastore', datastore), { streams });
+      for (const pool of open.pools) add(counted, keyOf('pool', pool), { streams, logBytes: Math.round(usedBytes) });
+    }
+    for (const [pool, bytes] of cacheBytes) if (bytes > 0) add(counted, keyOf('pool', pool), { cacheBytes: bytes });
+
+    // Each stream that has appeared takes the place of the oldest that was expected there.
+    const matched = { ...this.counted };
+    this.pending = this.stillPending().filter(({ key }) => {
+      add(matched, key, { streams: 1 });
+      return matched[key]!.streams > (counted[key]?.streams ?? 0);
+    });
+    this.counted = counted;
+  }
+
+  private stillPending(): Streams['pending'] {
+    return this.pending.filter(({ atMs }) => this.clock.nowMs() - atMs < PENDING_MS);
+  }
+}
+
+function add(usage: Usage, key: string, { streams = 0, logBytes = 0, cacheBytes = 0 }): void {
+  const use = usage[key] ?? NO_USE;
+  usage[key] = {
+    streams: use.streams + streams,
+    logBytes: use.logBytes + logBytes,
+    cacheBytes: use.cacheBytes + cacheBytes,
+  };
+}

@@ -1,0 +1,219 @@
+/** An owner's side of a disk's snapshots and mirror copies. `docs/architecture.md` says how the parts keep them right. */
+import type { SharedState } from '../catalog/record.js';
+import { routingOf } from '../catalog/page-map.js';
+import { changeSnapshots, isAttached, NO_HISTORY } from '../catalog/snapshots.js';
+import type { History, MirrorCopy } from '../catalog/snapshots.js';
+import type { PacedDisk } from '../cluster/pacing.js';
+import type { Escort } from '../destage/hook.js';
+import type { Transfer } from '../destage/transfer.js';
+import type { StagedDisk } from '../staging/staged-disk.js';
+import { Chore } from '../util/task.js';
+import type { RestMs } from '../util/task.js';
+import { finishesWithin, Signal } from '../util/clock.js';
+import { ForebayError } from '../util/errors.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { allEnded } from '../util/parallel.js';
+import { roundDown } from '../util/units.js';
+import type { LogRecord } from '../log/record.js';
+import { Throttle } from '../rate/throttle.js';
+import type { Generations, Step } from './generations.js';
+import type { Host } from '../host/host.js';
+import { Relocation } from '../copy/move-switch.js';
+import { Tidying } from '../copy/move-cleanup.js';
+import type { ClusterEntry } from '../storage/storage.js';
+import { Books } from './states.js';
+import { Cuts } from './creation.js';
+import { Deletion } from './deletion.js';
+import { Pair } from '../copy/mirror-pair.js';
+import { Restoration } from '../copy/restore.js';
+import { openGenerations } from './difference-paths.js';
+import { SpaceGate } from '../storage/space-gate.js';
+import { StoredHistory } from './stored-history.js';
+import { Views } from './views.js';
+
+/** How long a command waits for background work that keeps failing. */
+const PATIENCE_MS = 5000;
+const PROGRESS_EVERY_MS = 200;
+
+/** A part of a datastore's rate, until it is ended. */
+export interface Share {
+  readonly throttle: Throttle;
+  end(): void;
+}
+
+export class Keeper implements Escort {
+  readonly name: string;
+  readonly history: StoredHistory;
+  readonly generations: Generations;
+  readonly cuts = new Cuts(this);
+  readonly views: Views;
+  readonly books: Books;
+  readonly deletion: Deletion;
+  readonly restoration: Restoration;
+  readonly relocation: Relocation;
+  readonly tidying: Tidying;
+  readonly pairs = new Map<string, Pair>();
+  /** Its work on datastores besides destaging. */
+  readonly paced = new Set<PacedDisk>();
+  progressAtMs = 0;
+  private readonly chores = new Set<Chore>();
+  private readonly changed: Signal;
+  private readonly spaceGate: SpaceGate;
+  private isStarted = false;
+
+  /** @param settings gives the disk's as they are now */
+  constructor(
+    readonly host: Host,
+    readonly entry: ClusterEntry,
+    readonly disk: StagedDisk,
+    readonly settings: () => SharedState,
+  ) {
+    const { lease } = disk.log;
+    this.name = entry.name;
+    this.changed = new Signal(host.env.clock);
+    this.spaceGate = new SpaceGate(host);
+    this.history = new StoredHistory(host, entry, lease, fitted(entry.record.shared.history ?? NO_HISTORY, disk));
+    this.generations = openGenerations(host, entry, disk.parts.image, lease, () => this.history.current.snapshots);
+    this.views = new Views(this);
+    this.books = new Books(this);
+    this.deletion = new Deletion(this);
+    this.restoration = new Restoration(this);
+    this.relocation = new Relocation(this);
+    this.tidying = new Tidying(this);
+    this.history.onChange = () => this.follow();
+    this.follow();
+    disk.destager.escorts.add(this);
+  }
+
+  /** Why some of its background work does not get on. */
+  get failure(): Chore['failure'] {
+    return [...this.chores].find((chore) => chore.failure)?.failure;
+  }
+
+  get needsRounds(): boolean {
+    const { snapshots, mirrors } = this.history.current;
+    return snapshots.length + mirrors.length > 0;
+  }
+
+  /** It does no more work, and a command should go to the next owner. */
+  get isOver(): boolean {
+    return this.history.isClosed || this.disk.isDestagingStopped;
+  }
+
+  /** Before any write: it takes the number of a record that the log has lost, and must stay out of the snapshots. */
+  async storeMovedPositions(): Promise<void> {
+    const stored = this.entry.record.shared.history?.snapshots ?? [];
+    if (stored.some(({ state, sequence }) => state === 'staged' && sequence > this.disk.log.nextSequence))
+      await this.history.change((now) => ({ ...now }));
+  }
+
+  /** Without this it does only what destaging needs. */
+  start(): void {
+    this.isStarted = true;
+    for (const chore of this.chores) void chore.run();
+  }
+
+  endOfRound({ sequence }: LogRecord): number {
+    if (this.history.isClosed) return sequence;
+    let end = this.cuts.firstGate;
+    for (const it of this.history.current.snapshots) {
+      // A copy must not get what follows its split, and whether there is one is not known yet.
+      const isUndecidedSplit = it.isPending && it.splits !== undefined && !it.isDeleting;
+      if (isUndecidedSplit) end = Math.min(end, it.state === 'staged' ? it.sequence : sequence);
+      else if (it.state === 'staged' && it.sequence > sequence) end = Math.min(end, it.sequence);
+    }
+    if (![...this.pairs.values()].some((pair) => pair.isSavingUp(sequence))) return end;
+    this.progressAtMs = this.host.env.clock.nowMs();
+    return sequence;
+  }
+
+  async beforeRound({ records, operations }: Transfer): Promise<Step> {
+    const { failure, isOutOfSpace } = this.disk.destager;
+    if (isOutOfSpace) await this.spaceGate.pass(routingOf(this.entry.record).parts, failure);
+    return this.generations.preserve(records[0]!.sequence, operations);
+  }
+
+  async afterRound(transfer: Transfer): Promise<void> {
+    await allEnded([...this.pairs.values()].map((pair) => pair.repeat(transfer)));
+  }
+
+  advanced(): void {
+    if (this.history.current.snapshots.length > 0) this.books.chore.wake();
+  }
+
+  /** @param what ends the sentence "cannot ..." */
+  addChore(what: string, step: () => Promise<RestMs>): Chore {
+    const { clock, logger } = this.host.env;
+    const chore = new Chore(clock, step, (cause) => {
+      if (!this.isOver) logger.error({ disk: this.name, cause }, `cannot ${what}; retrying`);
+    });
+    this.chores.add(chore);
+    if (this.isStarted) queueMicrotask(() => void chore.run());
+    return chore;
+  }
+
+  removeChore(chore: Chore): void {
+    chore.stop();
+    this.chores.delete(chore);
+  }
+
+  addThrottle(datastore: string): Share {
+    const throttle = new Throttle(this.host.env.clock, this.host.storage.datastore(datastore).maxRate);
+    const paced = { datastore, pools: [], disk: throttle };
+    this.paced.add(paced);
+    return { throttle, end: () => this.paced.delete(paced) };
+  }
+
+  /** Waits for background work, but not for long once that fails. */
+  async until(isDone: () => boolean, chore: Pick<Chore, 'failure'> | undefined): Promise<void> {
+    const { clock } = this.host.env;
+    const startedMs = clock.nowMs();
+    while (!isDone()) {
+      if (this.isOver) throw new ForebayError(`disk ${this.name} was closed meanwhile. Its next owner carries on.`);
+      const { failure } = chore ?? {};
+      if (failure && clock.nowMs() - Math.max(failure.sinceMs, startedMs) >= PATIENCE_MS)
+        throw new ForebayError(`${failure.message.replace(/\.$/, '')}. The agent keeps trying.`);
+      await this.changed.wait(PROGRESS_EVERY_MS);
+    }
+  }
+
+  /** For a command's change to the catalog, which is tried for ever. */
+  async promptly<T>(storing: Promise<T>): Promise<T> {
+    if (await finishesWithin(this.host.env.clock, this.host.config.ioTimeoutMs, storing)) return storing;
+    throw new ForebayError('storage does not answer. The command may still be carried out once it does.');
+  }
+
+  /** Resolves once nothing more is asked of the disk's image. */
+  async close(): Promise<void> {
+    this.history.isClosed = true;
+    for (const chore of this.chores) chore.stop();
+    this.cuts.close();
+    this.views.close();
+    this.changed.notify();
+    const parts = [this.generations.files, this.relocation, ...this.pairs.values()];
+    await Promise.allSettled(parts.map((it) => it.close()));
+  }
+
+  private follow(): void {
+    for (const [id, pair] of this.pairs) {
+      if (this.history.mirror(id)) continue;
+      this.pairs.delete(id);
+      void pair.close();
+    }
+    for (const { id } of this.history.current.mirrors) if (!this.pairs.has(id)) this.pairs.set(id, new Pair(this, id));
+    for (const chore of this.chores) chore.wake();
+    this.disk.destager.hurry();
+    this.changed.notify();
+  }
+}
+
+/** The disk may have grown since it was last open, and its log may have lost a last record to damage. */
+function fitted(history: History, { log, sizeBytes }: StagedDisk): History {
+  const grown = (mirror: MirrorCopy): MirrorCopy => {
+    if (!isAttached(mirror) || mirror.until || mirror.sizeBytes >= sizeBytes) return mirror;
+    const copiedBytes = roundDown(mirror.copiedBytes, BLOCK_BYTES);
+    return { ...mirror, state: 'copying', sizeBytes, copiedBytes };
+  };
+  const cut = changeSnapshots(history, (it) => ({ sequence: Math.min(it.sequence, log.nextSequence) }));
+  return { ...cut, mirrors: history.mirrors.map(grown) };
+}

@@ -1,0 +1,201 @@
+/** Reads a disk's snapshots, and the differences between them. Their indexes are loaded when needed and kept for a while. */
+import { isReached } from '../catalog/snapshots.js';
+import type { Snapshot } from '../catalog/snapshots.js';
+import { enter } from '../staging/backlog.js';
+import { appendExtent, checkRange, DATA, HOLE } from '../io/block-device.js';
+import type { Extent, ReadableDevice } from '../io/block-device.js';
+import { ignore, IoError } from '../util/errors.js';
+import { Gate } from '../util/call-limiter.js';
+import { Kept } from '../util/expiring-cache.js';
+import { ExtentMap } from '../log/extent-map.js';
+import { Overlay } from '../log/overlay.js';
+import { RangeSet } from '../util/range-set.js';
+import { wholeBlocks } from './generations.js';
+import { ViewClosedError } from './saved-view.js';
+import type { Keeper } from './manager.js';
+
+const READS_IN_FLIGHT = 64;
+
+interface View {
+  readonly device: Pick<ReadableDevice, 'read' | 'extents'>;
+  readonly isClosed: boolean;
+  close(): void;
+}
+
+export class Views {
+  private readonly gate: Gate;
+  private readonly views: Kept<View>;
+  private readonly differences: Kept<RangeSet>;
+
+  constructor(private readonly keeper: Keeper) {
+    const { config, env } = keeper.host;
+    this.gate = new Gate(env.clock, 'the datastore', READS_IN_FLIGHT, config.ioTimeoutMs);
+    this.views = new Kept(env.clock, (view) => view.close());
+    this.differences = new Kept(env.clock, ignore);
+  }
+
+  /** Whether somebody has read it lately. */
+  isInUse(id: string): boolean {
+    return this.views.has(id);
+  }
+
+  device(id: string): ReadableDevice {
+    const { sizeBytes } = this.find(id);
+    const look = <T>(offset: number, length: number, work: (view: View['device']) => Promise<T>): Promise<T> =>
+      this.answer([id], sizeBytes, offset, length, () => this.inView(id, work));
+    return {
+      sizeBytes,
+      read: (offset, length) =>
+        look(offset, length, async (view) => (length === 0 ? Buffer.alloc(0) : view.read(offset, length))),
+      extents: (offset, length, limit) => look(offset, length, (view) => view.extents(offset, length, limit)),
+    };
+  }
+
+  /** Its holes are the parts in which a snapshot is the same as another. It has no data. */
+  bitmap(id: string, otherId: string): ReadableDevice {
+    const { sizeBytes } = this.find(id);
+    return {
+      sizeBytes,
+      read: () => Promise.reject(new IoError('EINVAL', 'a bitmap has no data')),
+      extents: (offset, length, limit) =>
+        this.answer([id, otherId], sizeBytes, offset, length, async () =>
+          asExtents(await this.between(id, otherId), offset, length, limit),
+        ),
+    };
+  }
+
+  /** The blocks that were written between two snapshots, in either order. */
+  between(id: string, otherId: string): Promise<RangeSet> {
+    const { snapshots } = this.keeper.history.current;
+    const [older, newer] = [this.find(id), this.find(otherId)].sort(
+      (a, b) => snapshots.indexOf(a) - snapshots.indexOf(b),
+    );
+    return this.differences.get(`${older!.id}-${newer!.id}`, () => this.compare(older!, newer));
+  }
+
+  /** The blocks that were written since a snapshot. */
+  since(id: string): Promise<RangeSet> {
+    return this.compare(this.find(id));
+  }
+
+  close(): void {
+    this.gate.close();
+    this.views.clear();
+    this.differences.clear();
+  }
+
+  private find(id: string): Snapshot {
+    const found = this.keeper.history.snapshot(id);
+    if (found) return found;
+    throw new IoError('EIO', `a snapshot of disk ${this.keeper.name} was deleted while it was in use`);
+  }
+
+  private answer<T>(
+    ids: readonly string[],
+    sizeBytes: number,
+    offset: number,
+    length: number,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    return this.keeper.disk.answer(offset, length, async () => {
+      checkRange({ sizeBytes }, offset, length);
+      const result = await this.gate.run(work);
+      // Nothing is saved for a snapshot from the moment of its deletion.
+      for (const id of ids) this.find(id);
+      return result;
+    });
+  }
+
+  private async inView<T>(id: string, work: (view: View['device']) => Promise<T>): Promise<T> {
+    for (;;) {
+      const opening = this.views.get(id, () => this.open(id));
+      const view = await opening;
+      try {
+        if (!view.isClosed) return await work(view.device);
+      } catch (error) {
+        if (!(error instanceof ViewClosedError)) throw error;
+      }
+      this.views.drop(id, opening);
+    }
+  }
+
+  /** One to a turn, or a long history on a slow datastore would keep the rounds waiting for all of them. */
+  private async openFiles(first: Snapshot, end?: Snapshot): Promise<void> {
+    const { disk, generations, history } = this.keeper;
+    const { files } = generations;
+    const { snapshots } = history.current;
+    const placeOf = ({ id }: Snapshot): number => snapshots.indexOf(this.find(id));
+    for (const { id } of snapshots.slice(placeOf(first), end && placeOf(end)).filter((it) => files.isUnknown(it))) {
+      await disk.destager.underLock(async () => {
+        const snapshot = history.snapshot(id);
+        if (snapshot) await files.find(snapshot);
+      });
+    }
+  }
+
+  /** What is still staged of a snapshot lies over the image, and over what was saved from that. */
+  private async open(id: string): Promise<View> {
+    const { disk, generations } = this.keeper;
+    const { backlog } = disk.parts;
+    await this.openFiles(this.find(id));
+    const saved = await disk.destager.underLock(() => generations.openView(this.find(id)));
+    const index = new ExtentMap();
+    const close = (): void => {
+      generations.closeView(saved);
+      backlog.pastIndexes.delete(index);
+    };
+    try {
+      const { state, sequence } = this.find(id);
+      if (state === 'staged') {
+        backlog.pastIndexes.add(index);
+        await disk.log.visitDirty(sequence, (segment, record) => {
+          if (record.sequence >= backlog.releasedSequence) enter(index, segment, record);
+        });
+      }
+    } catch (error) {
+      close();
+      throw error;
+    }
+    return {
+      device: new Overlay(index, saved, disk.logReads.read),
+      get isClosed() {
+        return saved.isClosed;
+      },
+      close,
+    };
+  }
+
+  /** The log is read first: a record that leaves it meanwhile has had its blocks saved by then. */
+  private async compare(older: Snapshot, newer?: Snapshot): Promise<RangeSet> {
+    const { disk, generations } = this.keeper;
+    const { sizeBytes } = newer ?? disk;
+    const changed = new RangeSet();
+    const grownBytes = sizeBytes - older.sizeBytes;
+    if (grownBytes > 0) changed.add(wholeBlocks({ offset: older.sizeBytes, length: grownBytes }, sizeBytes));
+    if (newer?.state !== 'destaged') {
+      await disk.log.visitDirty(newer?.sequence ?? disk.log.nextSequence, (_, { sequence, entries }) => {
+        if (isReached(older, sequence)) for (const entry of entries) changed.add(wholeBlocks(entry, sizeBytes));
+      });
+    }
+    await this.openFiles(older, newer);
+    const saved = await disk.destager.underLock(() =>
+      generations.files.read(() => generations.changedBetween(older, newer)),
+    );
+    for (const { id } of newer ? [older, newer] : [older]) this.find(id);
+    for (const range of saved.find(0, sizeBytes)) changed.add(range);
+    return changed;
+  }
+}
+
+function asExtents(changed: RangeSet, offset: number, length: number, limit: number): Extent[] {
+  const extents: Extent[] = [];
+  let at = offset;
+  for (const range of changed.find(offset, length, limit)) {
+    appendExtent(extents, range.offset - at, HOLE);
+    appendExtent(extents, range.length, DATA);
+    at = range.offset + range.length;
+  }
+  // The search may have ended at its limit.
+  if (changed.find(at, offset + length - at, 1).length === 0) appendExtent(extents, offset + length - at, HOLE);
+  return extents.slice(0, limit);
+}

@@ -1,0 +1,103 @@
+import { isAbsolute, join, relative } from 'node:path';
+import { CatalogConflictError } from '../catalog/catalog.js';
+import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
+import type { DiskRecord } from '../catalog/record.js';
+import { withoutLog } from '../catalog/snapshots.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError } from '../util/errors.js';
+import { awaitLock } from '../io/files.js';
+import type { Lock } from '../io/files.js';
+import type { StoredLog } from '../log/layout.js';
+import { logDirectory, readPoolId } from '../log/pool.js';
+
+/** Where to find a disk, and how to speak of it. */
+export interface DiskPlace {
+  readonly catalog: Catalog;
+  /** Its name in the catalog. */
+  readonly key: string;
+  /** Its name in messages. */
+  readonly name: string;
+  /** The arguments that name this disk to `forebay recover` and `forebay log`, quoted for a shell. */
+  readonly commandArguments: string;
+}
+
+/** Takes the disk's lock. With that, every earlier owner is known to be gone and to be done with the pool. */
+export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock> {
+  const lock = await awaitLock(env.clock, () => place.catalog.tryLock(place.key));
+  if (lock) return lock;
+  const owner = (await place.catalog.read(place.key))?.record.owner;
+  const by = owner ? `process ${owner.pid} on ${owner.host}` : 'another process';
+  throw new ForebayError(
+    `disk ${place.name} is already being served by ${by}. Nothing was changed. Stop that one first.`,
+  );
+}
+
+/** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
+export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRecord['owner']): Promise<CatalogEntry> {
+  const { record } = judged;
+  const last = record.epochs.some((epoch) => !epoch.end) ? record.owner : null;
+  const history = record.shared?.history;
+  const shared = record.shared && {
+    ...record.shared,
+    // A log in a local pool goes with its owner. A snapshot is stored there only once it is destaged.
+    ...(history && record.epochs.some((epoch) => epoch.isLocal) && { history: withoutLog(history, () => true) }),
+    unfenced: [...record.shared.unfenced.filter(({ host }) => host !== last?.host), ...(last ? [last] : [])].filter(
+      ({ host }) => host !== owner?.host,
+    ),
+  };
+  return place.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
+}
+
+/** Changes a record that others may have changed too, unless one of them has claimed the disk. */
+export function changeOwnRecord(
+  place: DiskPlace,
+  own: CatalogEntry,
+  fields: Partial<DiskRecord>,
+): Promise<CatalogEntry> {
+  return place.catalog.change(own, (record) => {
+    checkStillOwn(place, own, record);
+    return { ...record, ...fields };
+  });
+}
+
+export function checkStillOwn(place: DiskPlace, own: CatalogEntry, latest: DiskRecord | undefined): void {
+  if (latest?.id !== own.record.id || latest.epoch !== own.record.epoch)
+    throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
+}
+
+/** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */
+export function storedPoolPath(catalog: Catalog, path: string): string {
+  const inside = relative(catalog.path, path);
+  return inside.startsWith('..') ? path : inside;
+}
+
+export function recordedPoolPath(catalog: Catalog, record: DiskRecord): string | undefined {
+  const path = record.pools[0]?.path;
+  return path === undefined || isAbsolute(path) ? path : join(catalog.path, path);
+}
+
+export function fenceDirectoryOf(catalog: Catalog): string {
+  return join(catalog.path, 'fences');
+}
+
+export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
+  const directory = logDirectory(poolPath, record.cluster, record.pools[0]?.logId ?? record.logId);
+  return { directory, diskId: record.id, epochs: record.epochs };
+}
+
+/** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */
+export async function findLog(
+  env: Environment,
+  place: DiskPlace,
+  { record }: CatalogEntry,
+  poolPath: string,
+): Promise<StoredLog> {
+  const id = await readPoolId(env.files, poolPath);
+  if (id === record.pools[0]?.id) return storedLog(record, poolPath);
+  throw new ForebayError(
+    `disk ${place.name} has staged writes in the pool that was at ${recordedPoolPath(place.catalog, record)}, but ` +
+      `${poolPath} holds ${id === undefined ? 'no pool' : 'a different pool'}. Nothing was changed.\n` +
+      `Mount that pool${record.shared ? '' : ' or name it with --staging'}, and start again. Or give those writes up with: ` +
+      `forebay recover --discard-staged ${place.commandArguments}`,
+  );
+}

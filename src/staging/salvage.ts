@@ -1,0 +1,108 @@
+/** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has fenced it. */
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { withoutLog } from '../catalog/snapshots.js';
+import type { Snapshot } from '../catalog/snapshots.js';
+import type { BlockDevice } from '../io/block-device.js';
+import type { Environment } from '../io/environment.js';
+import { ignore, unlessMissing } from '../util/errors.js';
+import { forgetIssued } from '../log/issued.js';
+import type { StoredLog } from '../log/layout.js';
+import { refuseNewerLog } from '../log/newer.js';
+import type { Generations } from '../snapshot/generations.js';
+import { checkStillOwn } from './claim.js';
+import type { DiskPlace } from './claim.js';
+import { checkImage } from './image-check.js';
+import { inspectLog, readWhatIsWhole } from './inspect.js';
+import type { Loss } from './inspect.js';
+import { refuseUnknownEpochs } from './unknown-epochs.js';
+
+export interface Salvaged {
+  readonly savedBytes: number;
+  readonly losses: readonly Loss[];
+  /** Where the damaged log was put aside, if anything was lost. */
+  readonly keptAt: string | undefined;
+}
+
+/**
+ * Writes everything that is still whole to the image, in order, and leaves the disk with nothing staged.
+ * @param generations those of a disk that has snapshots
+ */
+export async function salvage(
+  env: Environment,
+  place: DiskPlace,
+  entry: CatalogEntry,
+  log: StoredLog,
+  image: BlockDevice,
+  generations?: Generations,
+): Promise<Salvaged> {
+  checkImage(place, entry.record, image);
+  await refuseUnknownEpochs(env.files, place, entry, log.directory);
+  await refuseNewerLog(env.files, log);
+  await forgetIssued(env, log);
+  const losses: Loss[] = [];
+  const snapshots = entry.record.shared?.history?.snapshots ?? [];
+  let savedBytes = 0;
+  let { sequence, timeMs } = entry.record.drainedEnd;
+  for await (const found of inspectLog(env.files, log, false)) {
+    if (found.kind === 'damage') losses.push(found);
+    if (found.kind !== 'record') continue;
+    const { segment, record } = found;
+    if (record.barrier || snapshots.some((it) => it.sequence === record.sequence)) await image.flush();
+    while (generations && !(await generations.preserve(record.sequence, record.entries)).isDone);
+    for (const change of record.entries) {
+      if (change.kind !== 'write') {
+        await image[change.kind](change.offset, change.length);
+        continue;
+      }
+      const lost = await readWhatIsWhole(segment, record, change, async (offset, data) => {
+        await image.write(offset, data);
+        savedBytes += data.length;
+      });
+      losses.push(...lost);
+    }
+    sequence = record.sequence + 1;
+    timeMs = record.timeMs;
+  }
+  await image.flush();
+  await forgetLog(place, entry, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
+
+  const keptAt = losses.length > 0 ? `${log.directory}.damaged-${entry.record.epoch}` : undefined;
+  await (keptAt ? unlessMissing(env.files.rename(log.directory, keptAt)) : env.files.remove(log.directory));
+  return { savedBytes, losses, keptAt };
+}
+
+/** Gives up what is staged. The image stays as destaging left it. Without `log`, its files stay too. */
+export async function discardStaged(
+  env: Environment,
+  place: DiskPlace,
+  entry: CatalogEntry,
+  log: StoredLog | undefined,
+): Promise<void> {
+  if (log) await refuseNewerLog(env.files, log);
+  await forgetLog(place, entry, entry.record.drainedEnd, () => false);
+  if (log) await env.files.remove(log.directory).catch(ignore);
+}
+
+async function forgetLog(
+  place: DiskPlace,
+  entry: CatalogEntry,
+  end: { sequence: number; timeMs: number },
+  isWhole: (snapshot: Snapshot) => boolean,
+): Promise<void> {
+  const drainedEnd = { epoch: entry.record.epoch, segment: 0, sequence: end.sequence, timeMs: end.timeMs };
+  await place.catalog.change(entry, (record) => {
+    checkStillOwn(place, entry, record);
+    const { shared } = record;
+    const history = shared?.history && withoutLog(shared.history, isWhole);
+    // A lone disk starts afresh, with whatever device it is given next.
+    const imageIdentities = shared && record.imageIdentities;
+    return {
+      ...record,
+      imageIdentities,
+      owner: null,
+      epochs: [],
+      drainedEnd,
+      shared: shared && { ...shared, history },
+    };
+  });
+}

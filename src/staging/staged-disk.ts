@@ -1,0 +1,277 @@
+import type { PoolCache } from '../cache/pool-cache.js';
+import type { Mode } from '../catalog/record.js';
+import { Destager } from '../destage/destager.js';
+import type { DestageSettings } from '../destage/destager.js';
+import type { DestageOrder } from '../destage/round.js';
+import { checkRange } from '../io/block-device.js';
+import type { BlockDevice, Extent } from '../io/block-device.js';
+import type { Environment } from '../io/environment.js';
+import { ignore, IoError } from '../util/errors.js';
+import type { Image } from '../datastore/file-device.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { Gate } from '../util/call-limiter.js';
+import { capacityFor } from '../log/layout.js';
+import type { Log } from '../log/log.js';
+import { Overlay } from '../log/overlay.js';
+import { Precedence } from '../log/io-priority.js';
+import type { Traffic } from '../log/io-priority.js';
+import type { EntryKind } from '../log/record.js';
+import type { RecordListener } from '../log/recovery.js';
+import { LogWriter } from '../log/writer.js';
+import { SHRINKING_FULLNESS } from '../rate/admission.js';
+import type { Load } from '../rate/governor.js';
+import type { Priority } from '../rate/priority.js';
+import type { Allowance, Grant } from '../rate/share.js';
+import type { Backlog } from './backlog.js';
+import { Caching } from './caching.js';
+import { LogReads } from './log-reads.js';
+import { scrubLog } from './scrub.js';
+import type { Scrubbed } from './scrub.js';
+import { statusOf } from './status.js';
+import type { DiskStatus } from './status.js';
+import type { Tie } from './consistency-group.js';
+import { WriteThrough } from './write-through.js';
+
+const VERDICT_LIMIT_MS = 1000;
+const POOL_READS_IN_FLIGHT = 32;
+
+/** What can be changed while a disk runs. */
+export interface DiskPolicy {
+  readonly order: DestageOrder;
+  readonly mode: Mode;
+  readonly isSwitching?: boolean;
+  readonly priority: Priority;
+  /** How long records are held back from destaging while there is room. */
+  readonly rewindMs?: number;
+}
+
+export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 'order'>> {
+  /** What the disks that this process has in one pool share. */
+  readonly cache?: PoolCache;
+  readonly traffic?: Traffic;
+}
+
+export interface DiskParts {
+  readonly image: Image;
+  readonly backlog: Backlog;
+  readonly settings: DiskSettings;
+  readonly openLog: (onCommit: RecordListener) => Log;
+  /** Called with the closed log, to record where it ends. */
+  readonly onClosed: (log: Log) => Promise<void>;
+}
+
+/** An image with a log in front of it. A change is acknowledged once it is durable in the log. */
+export class StagedDisk implements BlockDevice {
+  readonly sizeBytes: number;
+  readonly concurrency = 128;
+  readonly log: Log;
+  readonly writer: LogWriter;
+  readonly destager: Destager;
+  readonly logReads: LogReads;
+  readonly caching: Caching;
+  /** The problems that all scrubs have found, and the last one's first. */
+  scrubbed = { problems: 0, problem: undefined as string | undefined };
+  /** Set by the tie that it is in. */
+  tie: Tie | undefined;
+  private readonly reads: Overlay;
+  /** Changes that are logged wait for these before they are answered. */
+  private readonly holds = new Set<Promise<void>>();
+  private readonly poolGate: Gate;
+  private readonly precedence: Precedence;
+  private writeThrough: WriteThrough | undefined;
+  private closing: Promise<void> | undefined;
+  private abandonedBecause: string | undefined;
+
+  constructor(
+    private readonly env: Environment,
+    readonly parts: DiskParts,
+  ) {
+    const { image, backlog, settings } = parts;
+    this.sizeBytes = image.sizeBytes;
+    this.log = parts.openLog((segment, record) => {
+      backlog.add(segment, record);
+      this.destager.logGrew();
+    });
+    const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
+    this.poolGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
+    this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
+    this.precedence = new Precedence(env.clock, settings.traffic);
+    this.destager = new Destager(
+      env,
+      this.log,
+      this.caching.image,
+      backlog.history,
+      settings,
+      this.precedence,
+      (segment, records) => backlog.release(segment, records),
+    );
+    this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
+    this.logReads = new LogReads(this.log, this.poolGate);
+    this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
+    // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
+    if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
+    this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
+  }
+
+  read(offset: number, length: number): Promise<Buffer> {
+    return this.answer(offset, length, () => (length === 0 ? Buffer.alloc(0) : this.reads.read(offset, length)));
+  }
+
+  write(offset: number, data: Buffer): Promise<void> {
+    return this.change('write', offset, data.length, data);
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    return this.change('zero', offset, length);
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.change('trim', offset, length);
+  }
+
+  /** Whatever was acknowledged is durable already. A flush only decides the order in which it reaches the image. */
+  flush(): Promise<void> {
+    return this.answer(0, 0, () => {
+      this.writer.barrier();
+      this.tie?.flushed(this);
+    });
+  }
+
+  extents(offset: number, length: number, limit: number): Promise<Extent[]> {
+    return this.answer(offset, length, () => this.reads.extents(offset, length, limit));
+  }
+
+  /** Resolves once all that was acknowledged before the call is durable in the image. */
+  drain(): Promise<void> {
+    return this.destager.drain();
+  }
+
+  load(): Load {
+    return this.destager.governor.load(this.env.clock.nowMs());
+  }
+
+  status(): DiskStatus {
+    return statusOf(this, this.env.clock.nowMs());
+  }
+
+  /** Gets the log ready for a first write. */
+  prime(): void {
+    this.log.supply.prime();
+  }
+
+  /** Sets the disk's part of its datastore's rate and of its pool's space. */
+  allow(allowance: Allowance, grant?: Grant): void {
+    this.destager.governor.allowance = allowance;
+    if (!grant) return;
+    const { mostBytes, aimBytes = mostBytes, keepBytes } = grant;
+    const shrinkingBytes = capacityFor(this.log.usedBytes / SHRINKING_FULLNESS, this.log.segmentBytes);
+    this.log.supply.grant({ mostBytes: Math.min(Math.max(aimBytes, shrinkingBytes), mostBytes), keepBytes });
+  }
+
+  follow({ order, mode, priority, rewindMs = 0 }: DiskPolicy): void {
+    this.destager.governor.rewindMs = rewindMs;
+    if (mode === 'write-back') {
+      this.writeThrough?.release();
+      this.writeThrough = undefined;
+    } else if (!this.writeThrough) {
+      this.beginWriteThrough(true);
+    }
+    this.destager.setOrder(order, mode === 'write-through');
+    this.precedence.priority = priority;
+    this.caching.setPriority(priority);
+  }
+
+  /** Answers no change that is logged from now on until `release` has resolved. */
+  holdAnswers(release: Promise<void>): void {
+    this.holds.add(release);
+    void release.then(() => this.holds.delete(release));
+  }
+
+  get isWrittenThrough(): boolean {
+    return this.writeThrough?.hasCaughtUp ?? false;
+  }
+
+  /** Resolves once a switch to write-through is complete. */
+  async untilWrittenThrough(): Promise<void> {
+    await this.writeThrough?.untilCaughtUp();
+  }
+
+  async scrub(): Promise<Scrubbed> {
+    const found = await scrubLog(this.log, () => this.isClosed);
+    this.scrubbed = { problems: this.scrubbed.problems + found.problems, problem: found.problem };
+    return found;
+  }
+
+  get isClosed(): boolean {
+    return this.closing !== undefined;
+  }
+
+  get isDestagingStopped(): boolean {
+    return this.destager.stopped;
+  }
+
+  /** Lets the round that is under way end, and starts no other. */
+  stopDestaging(): Promise<void> {
+    return this.destager.stop();
+  }
+
+  /** Fails the changes that still wait, and lets the one in flight end. Reads and destaging go on. */
+  stopWriting(): Promise<void> {
+    return this.writer.close();
+  }
+
+  /** For a disk with no lease that another process has had. It answers nothing more, and stores nothing in the catalog. */
+  abandon(cause: string): void {
+    this.abandonedBecause = cause;
+  }
+
+  /** Does not drain: what is staged stays in the pool for the next start. The image stays open. */
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private beginWriteThrough(isSwitch: boolean): void {
+    const { destager, log, parts } = this;
+    this.writeThrough = new WriteThrough(destager, log, parts.backlog.history, isSwitch, () => this.isClosed);
+    this.writeThrough.untilCaughtUp().catch(ignore);
+  }
+
+  private change(kind: EntryKind, offset: number, length: number, data?: Buffer): Promise<void> {
+    return this.answer(offset, length, () => {
+      if (length === 0) return undefined;
+      const logged = this.writer.append(kind, offset, length, data);
+      // The mode may change meanwhile.
+      const settle = (): Promise<void> | undefined => this.writeThrough?.hold(data ? length : BLOCK_BYTES);
+      return logged.then(() => (this.holds.size > 0 ? Promise.all(this.holds).then(settle) : settle()));
+    });
+  }
+
+  /** Does work on a range, and gives its result only if this host still owns the disk afterwards. */
+  async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
+    checkRange(this, offset, length);
+    if (this.closing) throw new IoError('EIO', 'the disk is closed');
+    const { lease } = this.log;
+    let result: T;
+    try {
+      result = await work();
+    } catch (error) {
+      // The cause may be a pause of this process, and a fenced owner must not answer even with an error.
+      await lease.held(VERDICT_LIMIT_MS).catch(ignore);
+      throw error;
+    }
+    // Checked after the I/O: a successor reads the log only once this lease is over.
+    if (!lease.isHeld) await lease.held();
+    if (this.abandonedBecause !== undefined) throw new IoError('EIO', this.abandonedBecause);
+    return result;
+  }
+
+  private async shutDown(): Promise<void> {
+    this.poolGate.close();
+    const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
+    await this.caching.stopReading();
+    await stopping;
+    this.caching.close();
+    await this.log.close();
+    if (this.abandonedBecause === undefined) await this.parts.onClosed(this.log);
+  }
+}

@@ -1,0 +1,29 @@
+/** The backup of a lone disk's record. It lies beside an image file, and else in the staging directory. */
+import { join } from 'node:path';
+import { BESIDE_IMAGE_SUFFIX, listBackups, readBackup } from '../catalog/backup-files.js';
+import type { Backup } from '../catalog/backup-files.js';
+import type { BackupPlace } from '../catalog/backups.js';
+import type { DiskRecord } from '../catalog/record.js';
+import { orDamaged } from '../util/document.js';
+import { errorCode } from '../util/errors.js';
+import type { Files } from '../io/files.js';
+import type { ImageSource } from '../datastore/drivers.js';
+
+export function loneBackupPlace(files: Files, source: ImageSource, catalogPath: string): BackupPlace {
+  const path = source.kind === 'file' ? source.name + BESIDE_IMAGE_SUFFIX : join(catalogPath, 'records', 'serve');
+  return { files, path, label: 'serve', isBesideImage: true, isExclusive: true, isThere: () => Promise.resolve(true) };
+}
+
+/** Passes over a backup that is torn: a start that was cut short leaves one, and has then answered nothing. */
+export async function readNewestBackup(place: BackupPlace): Promise<(Backup & { record: DiskRecord }) | undefined> {
+  for (const backup of await listBackups(place)) {
+    try {
+      return { ...backup, record: await readBackup(backup) };
+    } catch (error) {
+      // A running server has replaced it.
+      if (errorCode(error) === 'ENOENT') return readNewestBackup(place);
+      orDamaged(error);
+    }
+  }
+  return undefined;
+}

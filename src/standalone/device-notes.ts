@@ -1,0 +1,46 @@
+/** Block devices may swap names at a boot. So a staging note counts for the device that it was made for, by any name. */
+import { Catalog } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { orDamaged } from '../util/document.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError } from '../util/errors.js';
+import { areDifferent, areSameDevice, identifyDeviceAt } from '../datastore/image-identity.js';
+import { shellWords } from '../util/shell.js';
+import type { LoneDisk } from './standalone-disk.js';
+import { readStagingNotes } from './staging-note.js';
+import type { StagingNote } from './staging-note.js';
+
+/** `--image-moved` does not override this: a device that has another disk's writes staged is no copy of this one. */
+export async function refuseAnotherDisksDevice(env: Environment, place: LoneDisk): Promise<void> {
+  const { kind, exists, name } = place.source;
+  if (kind !== 'device' || !exists) return;
+  const identity = await identifyDeviceAt(name);
+  for (const note of await readStagingNotes(env)) {
+    if (note.image === name || !areSameDevice(await readIdentity(env, place, note), identity)) continue;
+    const there = shellWords(name, '--staging', note.catalog, '--image-moved');
+    throw new ForebayError(
+      `${name} is the device that was named ${note.image}, and has staged writes in ${note.catalog}. Nothing was ` +
+        `changed.\nStart again with: ${there}\nThe names in /dev/disk/by-id do not change.`,
+    );
+  }
+}
+
+/** Leaves out the notes about another device that had this one's name. */
+export async function withoutOtherDevices(
+  env: Environment,
+  place: LoneDisk,
+  notes: StagingNote[],
+): Promise<StagingNote[]> {
+  const { kind, exists, name } = place.source;
+  if (kind !== 'device' || !exists) return notes;
+  const identity = await identifyDeviceAt(name);
+  const noted = await Promise.all(notes.map((note) => readIdentity(env, place, note)));
+  return notes.filter((_, at) => !areDifferent(noted[at]!, identity));
+}
+
+/** Of the device that another catalog has writes staged for. It is empty where that is not known. */
+async function readIdentity(env: Environment, place: LoneDisk, note: StagingNote): Promise<string> {
+  if (note.file || note.discarded || note.catalog === place.catalog.path) return '';
+  const record = (await new Catalog(env, note.catalog).read(place.key).catch(orDamaged))?.record;
+  return (record?.logId === note.logId && mayHaveStagedWrites(record) && record.imageIdentities?.[record.image]) || '';
+}

@@ -1,0 +1,47 @@
+import { lockDisk } from '../staging/claim.js';
+import type { DiskPlace } from '../staging/claim.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import type { Lock } from '../io/files.js';
+
+/** A lone disk's lock in its catalog. On NFS it is lost along with the image's locks when the client's lease expires. */
+export class DiskLock implements Lock {
+  private constructor(
+    private readonly env: Environment,
+    private readonly place: DiskPlace,
+    private held: Lock | undefined,
+  ) {}
+
+  static async take(env: Environment, place: DiskPlace): Promise<DiskLock> {
+    return new DiskLock(env, place, await lockDisk(env, place));
+  }
+
+  /**
+   * Called once the disk is open. Gives a function that takes the lock again, and fails if another process has served,
+   * recovered or discarded the disk since. This one's log would then overwrite newer data.
+   * @param onReplaced told of that failure, which is final
+   */
+  async prepareToRetake(onReplaced: (cause: string) => void): Promise<() => Promise<void>> {
+    const own = await this.readOwnership();
+    return async () => {
+      await this.release().catch(ignore);
+      this.held = await lockDisk(this.env, this.place);
+      if ((await this.readOwnership()) === own) return;
+      const cause = `another process has had disk ${this.place.name} while this one's locks were lost`;
+      onReplaced(cause);
+      await this.release();
+      throw new ForebayError(cause);
+    };
+  }
+
+  async release(): Promise<void> {
+    const { held } = this;
+    this.held = undefined;
+    await held?.release();
+  }
+
+  private async readOwnership(): Promise<string> {
+    const record = (await this.place.catalog.read(this.place.key))?.record;
+    return JSON.stringify([record?.id, record?.owner, record?.epochs.at(-1)?.key]);
+  }
+}

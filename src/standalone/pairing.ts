@@ -1,0 +1,242 @@
+/** Keeps a lone disk's image and its staged writes together: neither is used without the other, or with a wrong one. */
+import { dirname } from 'node:path';
+import { Catalog } from '../catalog/catalog.js';
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { recordedPoolPath, storedLog } from '../staging/claim.js';
+import { fileIdentity, stat } from '../io/bounded-fs.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
+import { shellWords } from '../util/shell.js';
+import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
+import { catalogBeside } from './standalone-disk.js';
+import type { LoneDisk } from './standalone-disk.js';
+import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
+import type { StagingNote } from './staging-note.js';
+
+/** `settled`: drained or given up. `deleted`: gone with its image. `lost`: its catalog is not where it was. */
+type Fate = 'settled' | 'deleted' | 'staged' | 'lost';
+
+/** A file beside the image of a cluster's disk, whose catalog is elsewhere. It says whose the image is. */
+export function clusterMarkBeside(imagePath: string): string {
+  return `${imagePath}.forebay-cluster`;
+}
+
+export class Pairing {
+  constructor(
+    private readonly env: Environment,
+    private readonly place: LoneDisk,
+  ) {}
+
+  /** Like `readStaged`, but says "nothing is staged" only of an image of which that can be known. */
+  async findStaged(): Promise<CatalogEntry | undefined> {
+    const { source } = this.place;
+    const staged = await this.place.readStaged();
+    if (staged) return staged;
+    if (!source.exists)
+      throw new UsageError(
+        `${source.name} does not exist. Check the path, or mount it. For a cluster's disk, add --config.`,
+      );
+    await this.check(undefined);
+    return undefined;
+  }
+
+  /** Refuses an image whose staged writes are not exactly those that its catalog lists. */
+  async check(staged: CatalogEntry | undefined): Promise<void> {
+    await this.checkClusterMark();
+    await refuseAnotherDisksDevice(this.env, this.place);
+    if (staged) await this.checkCatalog(staged);
+    for (const note of await this.notes()) {
+      if (note.logId !== staged?.record.logId) {
+        if (!note.discarded) this.refuseUnlessSettled(note, await this.fateOf(note));
+      } else if (note.discarded) {
+        throw new ForebayError(
+          `${this.place.catalog.path} holds writes that were given up, and the image may have newer ones. Nothing was ` +
+            `changed.\nRemove them with: forebay recover --discard-staged ${this.place.commandArguments}`,
+        );
+      }
+    }
+    if (!staged) await this.place.refuseIfCatalogLost();
+  }
+
+  /** For a device or URI, the staging directory on the command line may be another disk's. */
+  checkImageName({ record }: CatalogEntry): void {
+    const { source, catalog, imageMoved } = this.place;
+    if (source.kind === 'file' || record.image === source.name || imageMoved) return;
+    throw new ForebayError(
+      `${catalog.path} holds staged writes for ${record.image}, not for ${source.name}. Nothing was changed.\n` +
+        'Give each disk a --staging directory of its own. If this is that image under a new name, add --image-moved.',
+    );
+  }
+
+  /** Whether the log may be needed by another catalog, of which this one is a copy. */
+  async mayShareLog(staged: CatalogEntry): Promise<boolean> {
+    const other = (await this.findOriginal(staged)) ?? (await this.findNoteForOtherFile(staged))?.catalog;
+    return other !== undefined && other !== this.place.catalog.path;
+  }
+
+  /** Brings this host's notes in line with the catalog. The caller holds the disk's lock. */
+  async updateNotes(): Promise<void> {
+    const { source, catalog, key } = this.place;
+    const entry = await catalog.read(key);
+    const record = entry?.record;
+    try {
+      if (entry && mayHaveStagedWrites(entry.record)) {
+        const { id: diskId, logId } = entry.record;
+        const [log, file] = [await this.describeLog(entry), await this.describeFile()];
+        await writeStagingNote(this.env, {
+          diskId,
+          logId,
+          image: source.name,
+          catalog: catalog.path,
+          log,
+          file,
+          discarded: false,
+        });
+      }
+      for (const note of await this.notes()) {
+        const wasMoved = note.logId === record?.logId && note.catalog !== catalog.path;
+        if (wasMoved || (await this.fateOf(note)) === 'settled') await removeStagingNote(this.env, note);
+      }
+    } catch (error) {
+      this.env.logger.warn(
+        { cause: errorMessage(error) },
+        'cannot note where this disk is staged, so a missing catalog would go unnoticed; set XDG_STATE_HOME',
+      );
+    }
+  }
+
+  /** Gives up the writes whose catalog cannot be found, and remembers that in case it comes back. */
+  async discardLost(): Promise<void> {
+    for (const note of await this.notes()) {
+      const fate = note.discarded ? 'settled' : await this.fateOf(note);
+      if (fate === 'lost') await writeStagingNote(this.env, { ...note, discarded: true });
+      else this.refuseUnlessSettled(note, fate);
+    }
+  }
+
+  private async checkCatalog(staged: CatalogEntry): Promise<void> {
+    const { source } = this.place;
+    if (!source.exists) {
+      throw this.refusal(
+        `has staged writes, but its image ${source.name} is missing`,
+        'Mount it or put it back, and start again',
+      );
+    }
+    this.checkImageName(staged);
+    const original = await this.findOriginal(staged);
+    if (original !== undefined) {
+      throw this.refusal(
+        `was copied while it had staged writes, and their log still belongs to ${original}`,
+        'Drain the original and copy it again',
+      );
+    }
+    if (!this.place.imageMoved && (await this.findNoteForOtherFile(staged))) {
+      throw this.refusal(
+        `has staged writes, but ${source.name} is another file than the one that they were made for`,
+        'Put the image back, or add --image-moved if this is an exact copy of its last state',
+      );
+    }
+  }
+
+  private async checkClusterMark(): Promise<void> {
+    const { kind, name } = this.place.source;
+    const path = clusterMarkBeside(name);
+    const whose = kind === 'file' ? await unlessMissing(this.env.files.readText(path)) : undefined;
+    if (whose === undefined) return;
+    throw new ForebayError(
+      `${name} is the image of ${whose.trim()}, which may have writes staged for it. Nothing was changed.\n` +
+        `Use forebay disk remove there first. If that cluster is gone for good, delete ${path}.`,
+    );
+  }
+
+  /** Another catalog that has its staged writes in the very same log. */
+  private async findOriginal(staged: CatalogEntry): Promise<string | undefined> {
+    const { catalog, key } = this.place;
+    const { image, logId } = staged.record;
+    const noted = (await readStagingNotes(this.env)).filter((note) => note.logId === logId);
+    const beside = this.place.source.kind === 'file' ? [catalogBeside(image)] : [];
+    for (const path of [...beside, ...noted.map((note) => note.catalog)]) {
+      const other = new Catalog(this.env, path);
+      const record = (await isSameDirectory(path, catalog.path)) ? undefined : (await other.read(key))?.record;
+      if (record?.logId !== logId || !mayHaveStagedWrites(record)) continue;
+      if (await isSameDirectory(recordedPoolPath(other, record)!, this.place.poolPath(staged))) return path;
+    }
+    return undefined;
+  }
+
+  /** A log that was copied along with its image is a log of its own, and has no note. */
+  private async findNoteForOtherFile(staged: CatalogEntry): Promise<StagingNote | undefined> {
+    const [log, file] = [await this.describeLog(staged), await this.describeFile()];
+    return (await readStagingNotes(this.env)).find(
+      (note) => note.logId === staged.record.logId && note.log.handle === log.handle && isOtherFile(note.file, file),
+    );
+  }
+
+  private refuseUnlessSettled(note: StagingNote, fate: Fate): void {
+    if (fate === 'settled' || fate === 'deleted') return;
+    const there = shellWords(note.image, ...(note.file ? [] : ['--staging', note.catalog]));
+    if (fate === 'lost') {
+      throw this.refusal(
+        `has staged writes listed in ${note.catalog}, but that holds no pool now`,
+        `Mount it or put it back, and start again with: ${there}\n` +
+          `If only the catalog is lost, restore it with: ${this.place.catalog.rebuildCommand}`,
+      );
+    }
+    const renamed = `, or move that directory to ${this.place.catalog.path}`;
+    throw this.refusal(
+      `has staged writes in ${note.catalog}`,
+      `Start again with: ${there}${note.file ? renamed : ''}`,
+      there,
+    );
+  }
+
+  /** The notes about this image, by its name or, for a file, under any other. */
+  private async notes(): Promise<StagingNote[]> {
+    const identity = (await this.describeFile())?.handle;
+    const { source } = this.place;
+    const notes = (await readStagingNotes(this.env)).filter(
+      (note) => note.image === source.name || (identity && note.file?.handle === identity),
+    );
+    return withoutOtherDevices(this.env, this.place, notes);
+  }
+
+  private async fateOf(note: StagingNote): Promise<Fate> {
+    const record = (await new Catalog(this.env, note.catalog).read(this.place.key))?.record;
+    if (record?.id === note.diskId)
+      return record.logId === note.logId && mayHaveStagedWrites(record) ? 'staged' : 'settled';
+    const now = await this.describeFile();
+    const isImageGone = !this.place.source.exists || isOtherFile(note.file, now);
+    // On another device, the directory is most likely a bare mount point.
+    const isSameDevice = now !== null && note.file?.device === now.device;
+    return isImageGone && isSameDevice && !(await unlessMissing(stat(note.log.path))) ? 'deleted' : 'lost';
+  }
+
+  private async describeLog(staged: CatalogEntry): Promise<StagingNote['log']> {
+    const path = storedLog(staged.record, this.place.poolPath(staged)).directory;
+    return { path, handle: await fileIdentity(path) };
+  }
+
+  private async describeFile(): Promise<StagingNote['file']> {
+    const { source } = this.place;
+    const directory = source.kind === 'file' ? await unlessMissing(stat(dirname(source.name))) : undefined;
+    if (!directory) return null;
+    return { handle: await fileIdentity(source.name), device: directory.dev };
+  }
+
+  private refusal(problem: string, fix: string, commandArguments = this.place.commandArguments): ForebayError {
+    return new ForebayError(
+      `disk ${this.place.name} ${problem}. Nothing was changed.\n` +
+        `${fix}. Or give those writes up with: forebay recover --discard-staged ${commandArguments}`,
+    );
+  }
+}
+
+function isOtherFile(then: StagingNote['file'], now: StagingNote['file']): boolean {
+  return Boolean(then?.handle && now?.handle && then.handle !== now.handle);
+}
+
+async function isSameDirectory(a: string, b: string): Promise<boolean> {
+  const [first, second] = await Promise.all([a, b].map((path) => unlessMissing(stat(path, { bigint: true }))));
+  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
+}

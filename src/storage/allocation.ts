@@ -1,0 +1,48 @@
+/** An image whose space was reserved in advance stays so when it grows, moves or is copied. Any other stays sparse. */
+import { dirname } from 'node:path';
+import { stretchesOf } from '../catalog/page-map.js';
+import type { Routing } from '../catalog/page-map.js';
+import { formatSize } from '../util/units.js';
+import { RangeSet } from '../util/range-set.js';
+import type { Range } from '../util/range-set.js';
+import { sum } from '../rate/share.js';
+import type { Host } from '../host/host.js';
+import { refusal } from '../util/refusal.js';
+
+/** A guest's trims make holes in a preallocated file too, so a little may be missing. */
+const LEAST_ALLOCATED_SHARE = 0.9;
+
+/** A device or an export is not. */
+export async function isPreallocated({ platform }: Host, routing: Routing, sizeBytes: number): Promise<boolean> {
+  for (const { image, bytes } of byFile(routing, { offset: 0, length: sizeBytes })) {
+    if (!image.startsWith('/')) return false;
+    if (((await platform.measureImage(image, dirname(image))) ?? 0) < LEAST_ALLOCATED_SHARE * bytes) return false;
+  }
+  return true;
+}
+
+/** Reserves the space for a range of the disk, in the files that its pages are routed to. No data changes. */
+export async function preallocate({ platform }: Host, routing: Routing, range: Range): Promise<void> {
+  for (const { image, ranges } of byFile(routing, range)) await platform.allocateImage?.(image, ranges);
+}
+
+/** An attempt that is bound to fail would fill the datastore for a moment, under its other disks. */
+export async function checkRoomToPreallocate(host: Host, routing: Routing, sizeBytes: number): Promise<void> {
+  for (const { image, bytes: wantedBytes } of byFile(routing, { offset: 0, length: sizeBytes })) {
+    const bytes = wantedBytes - ((await host.platform.measureImage(image, dirname(image))) ?? 0);
+    const freeBytes = await host.env.files.freeBytes(dirname(image));
+    if (bytes <= freeBytes) continue;
+    throw refusal(
+      `the image is preallocated, so ${image} needs ${formatSize(bytes)}, and its datastore has ${formatSize(freeBytes)} free`,
+      'Make room there',
+    );
+  }
+}
+
+function byFile(routing: Routing, { offset, length }: Range): { image: string; ranges: Range[]; bytes: number }[] {
+  const stretches = [...stretchesOf(routing, offset, length)];
+  return routing.parts.flatMap(({ image }, part) => {
+    const own = stretches.filter((it) => it.part === part);
+    return own.length > 0 ? { image, ranges: new RangeSet(own).find(), bytes: sum(own, (it) => it.length) } : [];
+  });
+}

@@ -1,0 +1,177 @@
+/** Keeps a host from working with a catalog that is missing, or older than the pools and datastores. */
+import { join } from 'node:path';
+import { listBackups, listIfThere } from '../catalog/backup-files.js';
+import type { Backup } from '../catalog/backup-files.js';
+import type { BackupPlace } from '../catalog/backups.js';
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { heartbeatDirectory } from '../cluster/heartbeat-files.js';
+import { refuseUnknownEpochs } from '../staging/unknown-epochs.js';
+import { finishesWithin } from '../util/clock.js';
+import type { Environment } from '../io/environment.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { timedOut } from '../util/call-limiter.js';
+import { findLaterEpoch, LogOwners } from '../log/later-epochs.js';
+import type { Config } from '../agent/config/config.js';
+import type { ClusterEntry, Storage } from './storage.js';
+import type { SharedPool } from './backup-places.js';
+import { findMarkedImages } from './marked-images.js';
+
+/** How long a search of all pools waits for one that does not answer. */
+const SEARCH_LIMIT_MS = 2000;
+
+export class CatalogGuard {
+  private readonly logOwners = new Map<string, LogOwners>();
+
+  constructor(
+    private readonly env: Environment,
+    private readonly config: Config,
+    private readonly storage: Storage,
+  ) {}
+
+  /** For a host that finds no catalog. It may make one only if the cluster has never run. */
+  async refuseIfLost(): Promise<void> {
+    const { config, storage } = this;
+    if (await storage.identity.exists()) return;
+    await storage.checkMountedForNew(config.catalog);
+    const used = await this.findEarlierUse();
+    // Another host of a new cluster may have started meanwhile. It makes the catalog before anything else.
+    if (used === undefined || (await storage.identity.exists())) return;
+    throw new ForebayError(
+      `${storage.catalog.path} holds no catalog, but ${used} shows that cluster ${config.cluster} has run before. ` +
+        `Nothing was changed.\nMount the catalog and start again. If it is lost, run: ${storage.catalog.rebuildCommand}`,
+    );
+  }
+
+  /**
+   * Tells the catalog of every backup, so that it refuses a disk that it has too old a record of, or none. Storage that
+   * is slow is left to finish in the background, since each disk is checked again before it is opened.
+   */
+  async survey(limitMs: number): Promise<void> {
+    const { backupPlaces } = this.storage;
+    const looks = [
+      ...backupPlaces.pools.map((pool) => backupPlaces.findInPool(pool)),
+      ...this.datastorePaths.map((path) => backupPlaces.findInDatastore(path)),
+    ];
+    const warn = (error: unknown): void =>
+      this.env.logger.warn({ cause: errorMessage(error) }, "cannot compare the catalog with its records' backups");
+    const all = Promise.all(looks.map((look) => look.then((backups) => this.expect(backups), warn)));
+    await finishesWithin(this.env.clock, limitMs, all);
+  }
+
+  /** Fails if a disk's pools or its datastore know of a later state than this entry's catalog does. */
+  async checkCurrent(entry: ClusterEntry): Promise<void> {
+    const { name, record } = entry;
+    const { backupPlaces, catalog } = this.storage;
+    let newest = 0;
+    const look = async (place: BackupPlace): Promise<void> => {
+      const backups = await listBackups(place);
+      this.expect(backups);
+      newest = Math.max(newest, backups[0]?.version ?? 0);
+    };
+    const places = backupPlaces.of(name, record);
+    await Promise.all([
+      // The pools may have gone back in time together with the catalog, so the datastore has to answer.
+      this.untilAnswered(Promise.all(places.filter((it) => it.isBesideImage).map(look))),
+      this.untilPoolsAnswer(places.filter((it) => !it.isBesideImage).map(look)),
+    ]);
+    if (newest > entry.version) await catalog.read(name);
+    if (record.level) return;
+    // At level 1 there are no backups, and a record that is old enough does not even know the name of the newest log.
+    const logs: { pool: SharedPool; log: string }[] = [];
+    await this.untilPoolsAnswer(
+      backupPlaces.pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))),
+    );
+    for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
+  }
+
+  async hasRunBefore(): Promise<boolean> {
+    return (await this.storage.identity.exists()) || (await this.findEarlierUse()) !== undefined;
+  }
+
+  /** For a command that says that all disks are drained: the logs of disks that the catalog has no record of. */
+  async findUnknownLogs(): Promise<{ name: string; cause: string }[]> {
+    const { backupPlaces, catalog } = this.storage;
+    const logs: { pool: SharedPool; log: string; diskId: string }[] = [];
+    const look = async (pool: SharedPool): Promise<void> => {
+      for (const found of await this.logsIn(pool)) logs.push({ pool, ...found });
+    };
+    await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(backupPlaces.pools.map(look)));
+    // Read after the logs, since a disk has its record before it has a log.
+    const { entries, removed, unreadable } = await this.storage.surveyDisks();
+    // A record that cannot be read is reported as that, and may own any log.
+    if (unreadable.length > 0) return [];
+    const known = new Set([...entries, ...removed].map(({ record }) => record.id));
+    const unknown: { name: string; cause: string }[] = [];
+    for (const { pool, log } of logs.filter(({ diskId }) => !known.has(diskId))) {
+      if (!(await findLaterEpoch(pool.env.files, log, 0))) continue;
+      const cause =
+        `${log} may hold staged writes of a disk that the catalog does not know. Put the current catalog back, or ` +
+        `run: ${catalog.rebuildCommand}\nIf that disk is gone for good, move the log away.`;
+      unknown.push({ name: log, cause });
+    }
+    return unknown;
+  }
+
+  /** Gives a pool or a datastore that this cluster has used. One that hangs does not keep a new cluster from starting. */
+  private async findEarlierUse(): Promise<string | undefined> {
+    const { cluster } = this.config;
+    let used: string | undefined;
+    const look = async (path: string, finding: Promise<unknown[]>): Promise<void> => {
+      if ((await finding).length > 0) used ??= path;
+    };
+    const looks = [
+      ...this.storage.backupPlaces.pools.map(({ env, path }) =>
+        look(path, listIfThere(env.files, heartbeatDirectory(path, cluster))),
+      ),
+      ...this.datastorePaths.map((path) => look(path, findMarkedImages(this.env.files, path, cluster))),
+    ];
+    if (!(await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(looks))))
+      this.env.logger.warn({}, 'a pool or a datastore does not answer; the others say whether this cluster is new');
+    if (looks.length > 0) await Promise.any(looks).catch(() => Promise.all(looks));
+    return used;
+  }
+
+  /** Datastores may be shared with another cluster of this name, so they count only where no shared pool can. */
+  private get datastorePaths(): string[] {
+    const { datastores, pools } = this.config;
+    if (!Object.values(pools).some(({ isLocal }) => isLocal)) return [];
+    return Object.values(datastores).flatMap(({ path }) => path ?? []);
+  }
+
+  private expect(backups: readonly Backup[]): void {
+    const { backupPlaces, catalog } = this.storage;
+    for (const backup of backups) catalog.expectVersion(backupPlaces.diskOf(backup), backup.version, backup.path);
+  }
+
+  private async untilAnswered(looking: Promise<unknown>): Promise<void> {
+    const { ioTimeoutMs } = this.config;
+    if (!(await finishesWithin(this.env.clock, ioTimeoutMs, looking))) throw timedOut('the datastore', ioTimeoutMs);
+  }
+
+  /**
+   * Waits for one pool as long as a mirrored log would, and a moment more for the other. A pool that fails or hangs is left
+   * to the opening, which then refuses the disk or goes on without that pool.
+   */
+  private async untilPoolsAnswer(looks: readonly Promise<void>[]): Promise<void> {
+    const { clock } = this.env;
+    const { timeoutMs } = this.config.mirror;
+    await finishesWithin(clock, timeoutMs, Promise.any(looks).catch(ignore));
+    await finishesWithin(clock, timeoutMs / 8, Promise.allSettled(looks));
+  }
+
+  private async findLogs(pool: SharedPool, { record }: CatalogEntry): Promise<{ pool: SharedPool; log: string }[]> {
+    const directory = join(pool.path, 'logs', this.config.cluster);
+    const logIds = mayHaveStagedWrites(record) ? record.pools.map(({ logId = record.logId }) => logId) : [];
+    // A log is removed before its disk starts another, so one that is still there is the newest.
+    for (const log of logIds.map((logId) => join(directory, logId)))
+      if ((await listIfThere(pool.env.files, log)).length > 0) return [{ pool, log }];
+    return (await this.logsIn(pool)).flatMap(({ log, diskId }) => (diskId === record.id ? { pool, log } : []));
+  }
+
+  private logsIn({ env, name, path }: SharedPool): ReturnType<LogOwners['findAll']> {
+    const owners = this.logOwners.get(name) ?? new LogOwners(env.files, join(path, 'logs', this.config.cluster));
+    this.logOwners.set(name, owners);
+    return owners.findAll();
+  }
+}

@@ -1,0 +1,137 @@
+/**
+ * Lets one command at a time make a disk of a name, and undoes what it leaves if it fails or is killed.
+ *
+ * The command holds `claims/NAME.lock` in the catalog, and lists its files in `claims/NAME.json` before it marks or makes
+ * any. So a list whose lock is free belongs to a command that has ended. The list of a mirror or a clone stays until that
+ * is a disk, which keeps the name for it.
+ */
+import { join } from 'node:path';
+import { z } from 'zod';
+import { routingOf } from '../catalog/page-map.js';
+import { backoffMs, sleep } from '../util/clock.js';
+import { decodeDocument, encodeDocument, parseJson } from '../util/document.js';
+import { ignore, unlessMissing } from '../util/errors.js';
+import { makeDurableDirectory } from '../io/files.js';
+import type { Host } from '../host/host.js';
+import { causeOf, persist, unchanged, UnfinishedError } from '../util/outcome.js';
+import { refusal } from '../util/refusal.js';
+import { discardImages, takeImages } from './image-files.js';
+import type { WantedImages } from './image-files.js';
+
+const LONGEST_LOOK_MS = 100;
+
+const claimSchema = z.object({
+  mark: z.object({ disk: z.string(), source: z.string().optional() }),
+  images: z.array(z.string()),
+  createdBytes: z.number().optional(),
+});
+
+/**
+ * Takes a disk's name and its image files, and gives them up again unless `list` has put them in the catalog.
+ * @param check may refuse, once no other command is making a disk of that name
+ */
+export function withClaim<T>(
+  host: Host,
+  wanted: WantedImages,
+  check: () => Promise<void>,
+  list: () => Promise<T>,
+): Promise<T> {
+  const { files } = host.storage.catalogEnv;
+  const { disk: name, source } = wanted.mark;
+  const path = pathOf(host, name, 'json');
+  return whileLocked(host, pathOf(host, name, 'lock'), `making disk ${name}`, async () => {
+    const keptFor = await settle(host, name, await readClaim(host, name));
+    if (keptFor !== undefined)
+      throw refusal(`a copy of disk ${keptFor} is to become disk ${name}`, 'Choose another name');
+    await check();
+    const made: string[] = [];
+    try {
+      await files.writeText(path, encodeDocument(wanted));
+      await files.syncDirectory(directoryOf(host));
+      await takeImages(host, wanted, made);
+      const result = await list();
+      if (source === undefined) await files.remove(path).catch(ignore);
+      return result;
+    } catch (error) {
+      if (error instanceof UnfinishedError) throw error;
+      const isListed = await persist(host.env.clock, () => settle(host, name, wanted, made)).catch(() => {
+        throw new UnfinishedError(
+          `${causeOf(error)} Files of disk ${name} may be left. Run the command again, which first removes them.`,
+        );
+      });
+      throw isListed ? new UnfinishedError(`${causeOf(error)} The copy is listed, and goes on.`) : unchanged(error);
+    }
+  });
+}
+
+/** Clears up after the last command that made a disk of this name, if that has ended. */
+export async function settleClaim(host: Host, name: string): Promise<void> {
+  if (!(await readClaim(host, name))) return;
+  const lock = await host.storage.catalogEnv.files.tryLock(pathOf(host, name, 'lock'));
+  if (!lock) return;
+  try {
+    await settle(host, name, await readClaim(host, name));
+  } finally {
+    await lock.release().catch(ignore);
+  }
+}
+
+/**
+ * Waits its turn at a lock in the catalog, since the command that has it may yet fail.
+ * @param doing ends the sentence "another command is still ..."
+ */
+export async function whileLocked<T>(host: Host, path: string, doing: string, work: () => Promise<T>): Promise<T> {
+  const { catalogEnv, identity } = host.storage;
+  const { clock, files } = catalogEnv;
+  const deadlineMs = clock.nowMs() + host.config.ioTimeoutMs;
+  await identity.checkPresent();
+  await makeDurableDirectory(files, directoryOf(host));
+  for (let tries = 0; clock.nowMs() < deadlineMs; tries++) {
+    const lock = await files.tryLock(path);
+    if (lock) return work().finally(() => lock.release().catch(ignore));
+    await sleep(clock, Math.min(backoffMs(tries), LONGEST_LOOK_MS));
+  }
+  throw refusal(`another command is still ${doing}`, 'Try again when that has ended');
+}
+
+/**
+ * Under the name's lock. Discards the files that the catalog does not list, and ends the claim. The exception is a copy
+ * that is not a disk yet, for which it gives the source.
+ * @param made the files that the command has created, if it is this very one
+ */
+async function settle(
+  host: Host,
+  name: string,
+  claim: WantedImages | undefined,
+  made?: readonly string[],
+): Promise<string | undefined> {
+  if (!claim) return undefined;
+  const { storage } = host;
+  const { source } = claim.mark;
+  // The source is read first, since a clone becomes a disk before its source forgets it.
+  const mirrors = source === undefined ? [] : (await storage.findDisk(source))?.record.shared.history?.mirrors;
+  const copy = mirrors?.find(({ disk }) => disk === name);
+  if (copy && copy.state !== 'split') return source;
+  const record = (await storage.findDisk(name))?.record;
+  const moving = record?.shared.history?.mirrors.flatMap(({ move }) => move?.parts ?? []) ?? [];
+  const listed = [...(record ? routingOf(record).parts : []), ...moving, ...(copy ? [copy] : [])];
+  const images = claim.images.filter((image) => !listed.some((it) => it.image === image));
+  await discardImages(host, { ...claim, images }, made);
+  await storage.catalogEnv.files.remove(pathOf(host, name, 'json'));
+  return undefined;
+}
+
+async function readClaim(host: Host, name: string): Promise<WantedImages | undefined> {
+  const path = pathOf(host, name, 'json');
+  const text = await unlessMissing(host.storage.catalogEnv.files.readText(path));
+  // A list that was cut short belongs to a command that had made nothing yet.
+  return text === undefined || parseJson(text) === undefined ? undefined : decodeDocument(path, text, claimSchema);
+}
+
+function directoryOf({ storage }: Host): string {
+  return join(storage.catalog.path, 'claims');
+}
+
+function pathOf(host: Host, name: string, kind: 'json' | 'lock'): string {
+  return join(directoryOf(host), `${name}.${kind}`);
+}

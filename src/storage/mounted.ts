@@ -1,0 +1,47 @@
+import { join } from 'node:path';
+import { routingOf } from '../catalog/page-map.js';
+import { ForebayError } from '../util/errors.js';
+import type { Host } from '../host/host.js';
+import { checkMounted, noteMount } from '../datastore/known-mounts.js';
+
+const MOST_TRIED = 3;
+
+/** For each host and datastore, an image that was last found there. It spares reading every record each time. */
+const witnesses = new WeakMap<Host, Map<string, string>>();
+
+/** A datastore carries no id. Its images and the host's known mounts tell it from a bare mount point, which looks empty. */
+export async function checkDatastore(host: Host, name: string): Promise<void> {
+  const { config, env, platform, storage } = host;
+  const { findImage } = platform;
+  if (!findImage) return;
+  const path = config.datastores[name]!.path!;
+  const known = witnesses.get(host) ?? new Map<string, string>();
+  witnesses.set(host, known);
+  const witness = known.get(name);
+  if (witness !== undefined && (await findImage(witness)).exists) return checkMounted(env, path, false);
+  known.delete(name);
+  const { entries, unreadable } = await storage.surveyDisks();
+  const parts = entries.flatMap(({ record }) => routingOf(record).parts).filter((it) => it.datastore === name);
+  // A disk that was added may have its image anywhere, and then says nothing about this mount.
+  const root = join((await findImage(path)).name, '/');
+  const images = parts.flatMap(({ image }) => (image.startsWith(root) ? image : [])).slice(0, MOST_TRIED);
+  for (const image of images) if (!known.has(name) && (await findImage(image)).exists) known.set(name, image);
+  const hasImage = known.has(name);
+  if (!hasImage && images.length > 0)
+    throw new ForebayError(`host ${config.hostId} has no ${images[0]}, so it seems not mounted.`);
+  await checkMounted(env, path, !hasImage);
+  const [unknown] = unreadable;
+  if (!hasImage && unknown && (await env.files.list(path)).length === 0) {
+    throw new ForebayError(
+      `${path} is empty and may not be mounted: the record of disk ${unknown.name}, which may have its image there, ` +
+        `cannot be read: ${unknown.cause}`,
+    );
+  }
+  await noteMount(env, path);
+}
+
+/** Remembers which of a host's datastores lie on mounts, before any has an image to show that. */
+export function noteDatastoreMounts({ config, env, platform }: Host): void {
+  if (!platform.findImage) return;
+  for (const { path } of Object.values(config.datastores)) if (path) void noteMount(env, path);
+}

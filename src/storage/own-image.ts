@@ -1,0 +1,69 @@
+/** Decides whether what a cluster's disk finds under its image's name may be used. */
+import { dirname } from 'node:path';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import { checkIdentity, findReplaced } from '../staging/image-check.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import type { Image } from '../datastore/file-device.js';
+import { areDifferent, areSame, identifyFile } from '../datastore/image-identity.js';
+import { checkMounted } from '../datastore/known-mounts.js';
+import { refusal } from '../util/refusal.js';
+import type { ClusterEntry, Storage } from './storage.js';
+
+type Disk = Pick<ClusterEntry, 'name' | 'record'>;
+
+/** Gives the image back if it is the disk's own. Otherwise closes it, and fails. */
+export async function onlyIfOwn(storage: Storage, disk: Disk, image: Image): Promise<Image> {
+  try {
+    const replaced = findReplaced(disk.record, image);
+    if (replaced === undefined) return image;
+    if (isWholeInOneFile(disk, image)) await checkReplacement(storage, disk, replaced, image.identities![replaced]!);
+    else checkIdentity(storage.place(disk.name), disk.record, image);
+    return image;
+  } catch (error) {
+    await image.close().catch(ignore);
+    throw error;
+  }
+}
+
+/** For `--image-moved`: takes what lies under the image's name now for the disk's own. No agent may be serving the disk. */
+export async function acceptImage(storage: Storage, entry: ClusterEntry): Promise<void> {
+  const record = { ...entry.record, imageIdentities: undefined };
+  const image = await storage.openImage({ name: entry.name, record });
+  await image.close();
+  await storage.catalog.update(entry, { ...record, imageIdentities: image.identities });
+}
+
+/** Before a disk's files are deleted. Files that swapped names have left their marks behind. */
+export async function refuseIfAnothersImage({ name, record }: Disk, entries: readonly ClusterEntry[]): Promise<void> {
+  for (const [path, stored] of Object.entries(record.imageIdentities ?? {})) {
+    const found = await identifyFile(path);
+    const owner = areDifferent(stored, found) && findOwner(entries, name, found);
+    if (owner) throw refusal(`${path} is now the image of disk ${owner.name}`, 'Give each file its name back');
+  }
+}
+
+/** Nothing else depends on such a file's contents, so an operator may replace it, as when restoring a backup. */
+function isWholeInOneFile({ record }: Disk, image: Image): boolean {
+  const { span, history } = record.shared;
+  const hasHistory = history !== undefined && history.snapshots.length + history.mirrors.length > 0;
+  return image.tryLockRound !== undefined && !mayHaveStagedWrites(record) && !span && !hasHistory;
+}
+
+/** Refuses another disk's image, and an old copy that a missing mount has uncovered. */
+async function checkReplacement(storage: Storage, { name }: Disk, path: string, identity: string): Promise<void> {
+  const env = storage.catalogEnv;
+  await checkMounted(env, dirname(path), false);
+  const owner = findOwner((await storage.surveyDisks()).entries, name, identity);
+  if (!owner) return env.logger.warn({ disk: name, image: path }, 'the image was replaced while nothing was staged');
+  throw new ForebayError(
+    `${path} is now the image of disk ${owner.name}, and not that of disk ${name}. Nothing was changed.\n` +
+      'Give each file its name back. If this is meant, stop the agents and run: ' +
+      `forebay recover --image-moved ${storage.place(name).commandArguments}`,
+  );
+}
+
+function findOwner(entries: readonly ClusterEntry[], except: string, identity: string): ClusterEntry | undefined {
+  const isItsImage = ({ record }: ClusterEntry): boolean =>
+    Object.values(record.imageIdentities ?? {}).some((it) => areSame(it, identity));
+  return entries.find((entry) => entry.name !== except && isItsImage(entry));
+}

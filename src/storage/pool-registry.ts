@@ -1,0 +1,106 @@
+/** The catalog's list of shared pools, which tells each from a bare mount point and from the others. */
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
+import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import type { Environment } from '../io/environment.js';
+import { ForebayError, unlessMissing } from '../util/errors.js';
+import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import { FORMAT_VERSION } from '../util/format.js';
+import { Turns } from '../util/parallel.js';
+import { ensurePool, readPoolId } from '../log/pool.js';
+import type { Config } from '../agent/config/config.js';
+import type { Storage } from './storage.js';
+
+const entrySchema = z.object({ id: idSchema });
+
+export class PoolRegistry {
+  /** By name, as they were last found. */
+  private readonly ids = new Map<string, string>();
+  private readonly additions = new Turns();
+
+  /** @param env that of the catalog */
+  constructor(
+    private readonly env: Environment,
+    private readonly config: Config,
+    private readonly storage: Pick<Storage, 'identity' | 'checkMountedForNew'>,
+  ) {}
+
+  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */
+  async check({ name, path, env }: { name: string; path: string; env: Environment }): Promise<string> {
+    let listed = await this.read(name);
+    if (listed === undefined) {
+      await this.storage.identity.checkPresent();
+      if ((await readPoolId(env.files, path)) === undefined) await this.storage.checkMountedForNew(path);
+      const id = await ensurePool(env, path);
+      await this.additions.take(() => this.refuseTwin(name, id).then(() => this.add(name, id)));
+      listed = await this.read(name);
+    }
+    const found = await readPoolId(env.files, path);
+    if (found !== undefined && found === listed) {
+      this.ids.set(name, found);
+      return found;
+    }
+    throw new ForebayError(
+      `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
+        `Nothing was changed. Mount it. If it is gone for good, delete ${this.pathOf(name)} to start a new one.`,
+    );
+  }
+
+  /** The first name under which this pool is known. A catalog of format 1 may list one directory under two. */
+  firstNameOf(name: string): string {
+    const id = this.ids.get(name);
+    return Object.keys(this.config.pools).find((other) => id !== undefined && this.ids.get(other) === id) ?? name;
+  }
+
+  async read(name: string): Promise<string | undefined> {
+    const path = this.pathOf(name);
+    const text = await unlessMissing(this.env.files.readText(path));
+    return text === undefined ? undefined : decodeDocument(path, text, entrySchema, { newest: FORMAT_VERSION }).id;
+  }
+
+  /** After the level was raised. */
+  async storeAgain(): Promise<void> {
+    const { files } = this.env;
+    for (const name of Object.keys(this.config.pools)) {
+      const id = await this.read(name);
+      if (id === undefined) continue;
+      const draft = `${this.pathOf(name)}.${this.env.randomId()}.tmp`;
+      await files.writeText(draft, await this.encode(id));
+      await files.rename(draft, this.pathOf(name));
+      await files.syncDirectory(dirname(draft));
+    }
+  }
+
+  /** For a rebuild. Without an id, the pool's next use makes a new one. */
+  async replace(name: string, id: string | undefined): Promise<void> {
+    await this.env.files.remove(this.pathOf(name));
+    if (id !== undefined) await this.add(name, id);
+  }
+
+  private async add(name: string, id: string): Promise<void> {
+    const path = this.pathOf(name);
+    await makeDurableDirectory(this.env.files, dirname(path));
+    await publishOnce(this.env.files, path, await this.encode(id), this.env.randomId());
+  }
+
+  /** An entry states the catalog's level, so that an older agent that comes back can use no pool, and makes no disk. */
+  private async encode(id: string): Promise<string> {
+    return encodeDocument({ id }, await this.storage.identity.readLevel());
+  }
+
+  /** Two copies of a log in one directory would be lost together. */
+  private async refuseTwin(name: string, id: string): Promise<void> {
+    const { path, pools } = this.config;
+    for (const other of Object.keys(pools)) {
+      if (other === name || (await this.read(other)) !== id) continue;
+      throw new ForebayError(
+        `pools "${other}" and "${name}" are the same directory: ${pools[name]!.path} holds pool "${other}". Nothing was ` +
+          `changed. Give "${name}" storage of its own in ${path}. If it is a copy of the other, empty it.`,
+      );
+    }
+  }
+
+  private pathOf(name: string): string {
+    return join(this.config.catalog, this.config.cluster, 'pools', `${name}.json`);
+  }
+}

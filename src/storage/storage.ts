@@ -1,0 +1,206 @@
+/** A cluster's catalog, pools and datastores as one host reaches them. */
+import { join } from 'node:path';
+import { Backups } from '../catalog/backups.js';
+import { Catalog } from '../catalog/catalog.js';
+import type { CatalogEntry } from '../catalog/catalog.js';
+import { CatalogIdentity } from '../catalog/identity.js';
+import type { DiskRecord, SharedState } from '../catalog/record.js';
+import { CatalogReserve } from '../catalog/reserve.js';
+import { routingOf } from '../catalog/page-map.js';
+import type { DiskPlace } from '../staging/claim.js';
+import type { Environment } from '../io/environment.js';
+import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import type { Image } from '../datastore/file-device.js';
+import { Turns } from '../util/parallel.js';
+import { shellWords } from '../util/shell.js';
+import { RoutedImage } from '../datastore/spanned-image.js';
+import { Latency } from '../datastore/latency.js';
+import { BackupPlaces } from './backup-places.js';
+import { CatalogGuard } from './catalog-guard.js';
+import { PoolRegistry } from './pool-registry.js';
+import { checkLocalPool, checkMounted } from '../datastore/known-mounts.js';
+import { parseName } from '../util/names.js';
+import type { Config } from '../agent/config/config.js';
+import { onlyIfOwn } from './own-image.js';
+import type { Platform } from '../agent/platform/platform.js';
+
+/** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
+const RECORDS_READ_AT_ONCE = 8;
+
+export interface ClusterEntry extends CatalogEntry {
+  readonly record: DiskRecord & { shared: SharedState };
+}
+
+/** All that the catalog has. A record that cannot be read costs only its own disk. */
+export interface DiskSurvey {
+  readonly entries: ClusterEntry[];
+  readonly removed: ClusterEntry[];
+  readonly unreadable: { readonly name: string; readonly cause: string }[];
+}
+
+interface Pool {
+  readonly name: string;
+  readonly path: string;
+  readonly capacity: number;
+  /** Only this host reaches it. Its path is then a folder of this host's own. */
+  readonly isLocal: boolean;
+  readonly env: Environment;
+}
+
+interface DatastoreAccess {
+  readonly latency: Latency;
+}
+
+export class Storage {
+  readonly catalog: Catalog;
+  readonly identity: CatalogIdentity;
+  readonly backups: Backups;
+  readonly backupPlaces: BackupPlaces;
+  readonly poolRegistry: PoolRegistry;
+  readonly guard: CatalogGuard;
+  readonly pools = new Map<string, Pool>();
+  readonly catalogEnv: Environment;
+  readonly reserve: CatalogReserve;
+  /** The disks whose records the last survey could not read. */
+  unreadableDisks: readonly string[] = [];
+  private readonly reads = new Turns(RECORDS_READ_AT_ONCE);
+  private readonly datastores = new Map<string, DatastoreAccess>();
+  private readonly clearings = new Map<Pool, Promise<void>>();
+
+  constructor(
+    given: Environment,
+    private readonly config: Config,
+    private readonly platform: Platform,
+  ) {
+    const catalogPath = join(config.catalog, config.cluster);
+    this.reserve = new CatalogReserve(given, catalogPath, platform.catalogReserveBytes ?? 0);
+    // Pools use these files too, since the fence files of a local pool lie in the catalog.
+    const env = (this.catalogEnv = { ...given, files: this.reserve.files });
+    this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
+    for (const [name, pool] of Object.entries(config.pools)) {
+      const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
+      this.pools.set(name, { ...pool, name, path, env });
+    }
+    for (const name of Object.keys(config.datastores)) this.datastores.set(name, { latency: new Latency(env.clock) });
+    const sharedPools = [...this.pools.values()].filter(({ isLocal }) => !isLocal);
+    this.backupPlaces = new BackupPlaces(env.files, config.cluster, sharedPools);
+    this.backups = new Backups(env, (name, record) => this.backupPlaces.of(name, record));
+    this.catalog = new Catalog(this.catalogEnv, catalogPath, {
+      identity: this.identity,
+      backups: this.backups,
+      commandArguments: shellWords('--config', config.path),
+    });
+    this.poolRegistry = new PoolRegistry(this.catalogEnv, config, this);
+    this.guard = new CatalogGuard(env, config, this);
+  }
+
+  place(name: string): DiskPlace {
+    return { catalog: this.catalog, key: name, name, commandArguments: shellWords('--config', this.config.path, name) };
+  }
+
+  pool(name: string): Pool {
+    return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
+  }
+
+  datastore(name: string): Config['datastores'][string] & DatastoreAccess {
+    const access = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
+    return { ...this.config.datastores[name]!, ...access };
+  }
+
+  /** Gives `undefined` only if the catalog is there and has no such disk. */
+  async findDisk(name: string): Promise<ClusterEntry | undefined> {
+    const entry = await this.reads.take(() => this.catalog.read(parseName(name)));
+    return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
+  }
+
+  async readDisk(name: string): Promise<ClusterEntry> {
+    const entry = await this.findDisk(name);
+    if (entry) return entry;
+    throw new ForebayError(
+      `cluster ${this.config.cluster} has no disk named ${name}. forebay disk list shows those there are.`,
+    );
+  }
+
+  /** Every disk. It fails unless every record can be read. */
+  async listDisks(): Promise<ClusterEntry[]> {
+    const { entries, unreadable } = await this.surveyDisks();
+    const [first] = unreadable;
+    if (first) throw new ForebayError(`cannot read the record of disk ${first.name}: ${first.cause}`);
+    return entries;
+  }
+
+  /** For a caller that goes on with the disks that it can read, and accounts for the others. */
+  async surveyDisks(): Promise<DiskSurvey> {
+    const names = await this.catalog.names();
+    const turns = new Turns(RECORDS_READ_AT_ONCE / 2);
+    const outcomes = await Promise.allSettled(names.map((name) => turns.take(() => this.catalog.read(name))));
+    const survey: DiskSurvey = { entries: [], removed: [], unreadable: [] };
+    for (const [at, outcome] of outcomes.entries()) {
+      if (outcome.status === 'rejected')
+        survey.unreadable.push({ name: names[at]!, cause: errorMessage(outcome.reason) });
+      else if (outcome.value?.record.shared)
+        survey[outcome.value.record.shared.removed ? 'removed' : 'entries'].push(outcome.value as ClusterEntry);
+    }
+    this.unreadableDisks = survey.unreadable.map(({ name }) => name);
+    return survey;
+  }
+
+  async changeShared(
+    known: CatalogEntry,
+    decide: (shared: SharedState, record: DiskRecord) => Partial<SharedState>,
+  ): Promise<ClusterEntry> {
+    const changed = await this.catalog.change(known, (record) => {
+      const { shared } = record;
+      if (shared && !shared.removed && record.id === known.record.id)
+        return { ...record, shared: { ...shared, ...decide(shared, record) } };
+      throw new ForebayError(`disk ${known.name} was removed.`);
+    });
+    return changed as ClusterEntry;
+  }
+
+  /** Refuses a file or device that has taken the place of the disk's own. */
+  async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
+    const found = await RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
+      const { latency } = this.datastore(datastore);
+      const opened = await this.platform.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
+        if (errorCode(error) !== 'ENOENT') throw error;
+        throw new ForebayError(
+          `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount it there.`,
+        );
+      });
+      return latency.watch(opened);
+    });
+    return onlyIfOwn(this, { name, record }, found);
+  }
+
+  /** Fails unless the pool is mounted, and gives a shared pool's id. */
+  async checkPool(pool: Pool): Promise<string | undefined> {
+    // The heartbeat for a local pool lies in the catalog.
+    return pool.isLocal ? this.identity.checkPresent().then(() => undefined) : this.poolRegistry.check(pool);
+  }
+
+  /** Before a catalog or a pool is made: nothing on the storage can show that it is missing, but this host may know. */
+  async checkMountedForNew(path: string): Promise<void> {
+    if (this.platform.findImage) await checkMounted(this.catalogEnv, path, true);
+  }
+
+  /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */
+  clearOnce(pool: Pool): Promise<void> {
+    const clear = async (): Promise<void> => {
+      if (this.platform.findImage) await checkLocalPool(pool.env, pool.path);
+      await pool.env.files.remove(join(pool.path, 'logs', this.config.cluster));
+    };
+    const clearing =
+      this.clearings.get(pool) ??
+      clear().catch((error: unknown) => {
+        this.clearings.delete(pool);
+        throw error;
+      });
+    this.clearings.set(pool, clearing);
+    return clearing;
+  }
+
+  private refuseUnknown(kind: string, name: string, known: Map<string, unknown>): never {
+    throw new UsageError(`${this.config.path} has no ${kind} named ${name}. It has: ${[...known.keys()].join(', ')}.`);
+  }
+}

@@ -1,0 +1,64 @@
+import { roundDown, roundUp } from '../../src/util/units.js';
+import type { SeededRandom } from '../../src/sim/random.js';
+
+const SECTOR_BYTES = 512;
+
+/** What a sector once held: the part of `bytes` from `at` on. */
+interface Version {
+  readonly bytes: Buffer;
+  readonly at: number;
+  readonly before: Version | undefined;
+}
+
+/** Bytes on a device with a volatile cache. Until a sector is synced, a power cut may leave any version of it. */
+export class Medium {
+  /** The versions that each unsynced sector has had before its present one. */
+  private readonly earlier = new Map<number, Version>();
+
+  /** @param bytes what a read sees */
+  constructor(public bytes: Buffer) {}
+
+  write(position: number, data: Buffer): void {
+    const end = position + data.length;
+    if (end > this.bytes.length) this.bytes = Buffer.concat([this.bytes], end);
+    const start = roundDown(position, SECTOR_BYTES);
+    const before = Buffer.from(this.bytes.subarray(start, roundUp(end, SECTOR_BYTES)));
+    for (let at = start; at < end; at += SECTOR_BYTES)
+      this.earlier.set(at, { bytes: before, at: at - start, before: this.earlier.get(at) });
+    data.copy(this.bytes, position);
+  }
+
+  sync(position = 0, length = Infinity): void {
+    for (const at of this.earlier.keys()) if (at >= position && at < position + length) this.earlier.delete(at);
+  }
+
+  /** What a sector has held since it was last synced, the durable version first. */
+  versionsOf(position: number): Buffer[] {
+    const versions = [this.bytes.subarray(position, position + SECTOR_BYTES)];
+    for (let version = this.earlier.get(position); version; version = version.before)
+      versions.unshift(version.bytes.subarray(version.at, version.at + SECTOR_BYTES));
+    return versions;
+  }
+
+  isSynced(position: number): boolean {
+    return !this.earlier.has(position);
+  }
+
+  /** Loses any subset of the unsynced writes. With `garbles`, a sector may be left as noise instead. */
+  loseUnsynced(random: SeededRandom, garbles: boolean): void {
+    this.bytes = this.afterPowerCut(random, garbles).bytes;
+    this.earlier.clear();
+  }
+
+  /** A copy, as `loseUnsynced` would leave it. */
+  afterPowerCut(random: SeededRandom, garbles: boolean): Medium {
+    const bytes = Buffer.from(this.bytes);
+    const lossChance = random.pick([0, 0.02, 0.5, 1]);
+    for (const at of this.earlier.keys()) {
+      if (!random.chance(lossChance)) continue;
+      const versions = this.versionsOf(at).slice(0, -1);
+      (garbles && random.chance(0.1) ? random.bytes(SECTOR_BYTES) : random.pick(versions)).copy(bytes, at);
+    }
+    return new Medium(bytes);
+  }
+}

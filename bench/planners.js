@@ -3,7 +3,7 @@ import { Election } from '../src/cluster/election.js';
 import { Messages } from '../src/cluster/messages.js';
 import { Members } from '../src/cluster/members.js';
 import { Pacing } from '../src/cluster/pacing.js';
-import { Planner, ROUND_MS } from '../src/cluster/planner.js';
+import { Planner, PLAN_INTERVAL_MS } from '../src/cluster/planner.js';
 import { RedisBus } from '../src/cluster/redis-bus.js';
 import { Roster } from '../src/cluster/roster.js';
 import { repeat, sleep } from '../src/util/clock.js';
@@ -18,7 +18,7 @@ const settings = {
   windowMs: 900_000,
   maxAgeMs: 3_600_000,
   rejoinBytes: 16 * MiB,
-  planMs: ROUND_MS,
+  planMs: PLAN_INTERVAL_MS,
 };
 
 function busyDisk() {

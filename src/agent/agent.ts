@@ -4,18 +4,18 @@ import type { ProgressListener } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
 import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
-import { Planner, ROUND_MS } from '../cluster/planner.js';
+import { Planner, PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
 import { coalesce, finishesWithin, repeat, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { Balancer } from '../scheduler/balancer.js';
 import { balanceHandlers } from './commands/balance.js';
-import { Lending } from '../scheduler/delegation.js';
-import { Monitor } from '../scheduler/load-monitor.js';
+import { Delegation } from '../scheduler/delegation.js';
+import { LoadMonitor } from '../scheduler/load-monitor.js';
 import { removeHost } from './commands/remove-host.js';
 import { upgradeCatalog } from './commands/upgrade-catalog.js';
-import { ClusterDisk } from '../host/host-disk.js';
+import { HostDisk } from '../host/host-disk.js';
 import { readCluster } from './status/cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './status/cluster-status.js';
 import type { Config } from './config/config.js';
@@ -45,13 +45,13 @@ import { dispatch } from '../api/requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from '../api/requests.js';
 import { Schedules } from '../scheduler/schedules.js';
 import { snapshotHandlers } from './commands/snapshots.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 import { mirrorHandlers } from './commands/mirrors.js';
-import type { Tenure } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
-import { Gathering } from '../host/vm-colocation.js';
+import { VmColocation } from '../host/vm-colocation.js';
 import { setVm } from './commands/set-vm.js';
-import { Ties } from '../engine/vm-groups.js';
+import { VmGroups } from '../engine/vm-groups.js';
 
 const PACE_EVERY_MS = 200;
 const PACE_REST_MS = 20;
@@ -63,14 +63,14 @@ const HANDOVER_LIMIT_MS = { least: 5000, perDisk: 15, most: 20_000 };
 
 /** A running host of a cluster, or a host on its own with many disks. */
 export class ClusterAgent {
-  readonly disks = new Map<string, ClusterDisk>();
+  readonly disks = new Map<string, HostDisk>();
   readonly election: Election;
   readonly planner: Planner;
   readonly pacing: Pacing;
   readonly reopening: Reopening;
-  readonly monitor: Monitor;
+  readonly monitor: LoadMonitor;
   readonly balancer: Balancer;
-  readonly gathering = new Gathering(this);
+  readonly vmColocation = new VmColocation(this);
   /** Kept up to date with the configuration and the schedules. */
   readonly planSettings: PlanSettings;
   /** For a command about one disk. Counting and pacing walk all disks, so a run of such commands shares the walks. */
@@ -125,9 +125,9 @@ export class ClusterAgent {
       this.pace();
     });
     this.reopening = new Reopening(host);
-    this.monitor = new Monitor(this);
+    this.monitor = new LoadMonitor(this);
     this.balancer = new Balancer(this);
-    host.ties = new Ties((guest) => this.gathering.check(guest));
+    host.ties = new VmGroups((guest) => this.vmColocation.check(guest));
     Object.assign(
       this.handlers,
       snapshotHandlers(this),
@@ -151,15 +151,15 @@ export class ClusterAgent {
   }
 
   /** The name must have been found in the catalog, or be about to be. */
-  disk(name: string): ClusterDisk {
-    const disk = this.disks.get(name) ?? new ClusterDisk(this.host, name);
+  disk(name: string): HostDisk {
+    const disk = this.disks.get(name) ?? new HostDisk(this.host, name);
     if (this.isStopping) disk.shut();
     this.disks.set(name, disk);
     return disk;
   }
 
-  ownDisks(): ClusterDisk[] {
-    return [...this.disks.values()].filter((disk) => disk.tenure);
+  ownDisks(): HostDisk[] {
+    return [...this.disks.values()].filter((disk) => disk.owned);
   }
 
   at(host: string): Ask {
@@ -170,16 +170,16 @@ export class ClusterAgent {
   async atOwner<Asked extends Extract<Request, { disk: string }>>(
     request: Asked,
     onProgress: ProgressListener,
-    here: (disk: ClusterDisk, tenure: Tenure) => Promise<Result<Asked['command']>>,
+    here: (disk: HostDisk, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
     await this.host.storage.readDisk(request.disk);
     const disk = this.disk(request.disk);
     const { owner } = await disk.reach();
-    if (!disk.tenure) {
+    if (!disk.owned) {
       disk.checkLink();
       return this.at(owner)(request, onProgress);
     }
-    return here(disk, disk.tenure).catch((error: unknown) => {
+    return here(disk, disk.owned).catch((error: unknown) => {
       if (!(error instanceof ReplacedError)) throw error;
       return this.atOwner(request, onProgress, here);
     });
@@ -189,11 +189,11 @@ export class ClusterAgent {
   atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
     request: Asked,
     onProgress: ProgressListener,
-    here: (keeper: Keeper, tenure: Tenure) => Promise<Result<Asked['command']>>,
+    here: (keeper: SnapshotManager, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    return this.atOwner(request, onProgress, (disk, tenure) =>
-      here(tenure.keeper, tenure).catch(async (error: unknown) => {
-        if (!tenure.keeper.isOver) throw error;
+    return this.atOwner(request, onProgress, (disk, owned) =>
+      here(owned.keeper, owned).catch(async (error: unknown) => {
+        if (!owned.keeper.isOver) throw error;
         await sleep(this.host.env.clock, PACE_EVERY_MS).then(() => disk.settled());
         return this.atOwnerUntilDone(request, onProgress, here);
       }),
@@ -217,16 +217,16 @@ export class ClusterAgent {
   }
 
   /** Gives a disk's last connections a moment to close. */
-  async untilIdle(disk: ClusterDisk): Promise<void> {
+  async untilIdle(disk: HostDisk): Promise<void> {
     const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
     await finishesWithin(this.host.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
   }
 
   /** Reports this host's load, and passes its share of the plan on to its disks. */
   pace(): void {
-    const tenures = this.ownDisks().map((disk) => disk.tenure!);
-    const paced = tenures.flatMap((tenure) => [tenure, ...tenure.keeper.paced]);
-    this.host.card.disks = tenures.length;
+    const ownedDisks = this.ownDisks().map((disk) => disk.owned!);
+    const paced = ownedDisks.flatMap((owned) => [owned, ...owned.keeper.paced]);
+    this.host.card.disks = ownedDisks.length;
     this.planner.report({ ...this.pacing.gather(paced), usage: this.host.placement.streams.usage });
     this.pacing.apply(this.planner.current);
     for (const [pool, { cache }] of this.host.commons)
@@ -275,11 +275,11 @@ export class ClusterAgent {
       env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
     this.stops.push(
       startSurvey(this),
-      repeat(env.clock, ROUND_MS, () => storage.identity.readLevel().then(ignore, ignore)),
+      repeat(env.clock, PLAN_INTERVAL_MS, () => storage.identity.readLevel().then(ignore, ignore)),
       repeat(env.clock, BACKUPS_RETRY_MS, () => void storage.backups.catchUp()),
-      repeat(env.clock, ROUND_MS, () => this.updatePlanSettings()),
-      repeat(env.clock, ROUND_MS, () => this.monitor.sample()),
-      repeat(env.clock, ROUND_MS, () => this.balancer.step()),
+      repeat(env.clock, PLAN_INTERVAL_MS, () => this.updatePlanSettings()),
+      repeat(env.clock, PLAN_INTERVAL_MS, () => this.monitor.sample()),
+      repeat(env.clock, PLAN_INTERVAL_MS, () => this.balancer.step()),
       repeat(env.clock, PACE_EVERY_MS, () => this.tend()),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
     );
@@ -290,10 +290,10 @@ export class ClusterAgent {
     for (const disk of this.disks.values()) {
       disk.checkLink();
       if (!this.isStopping) this.reopening.check(disk);
-      if (disk.tenure) disk.tenure.disk.destager.lender ??= new Lending(this, disk.tenure);
+      if (disk.owned) disk.owned.disk.destager.delegator ??= new Delegation(this, disk.owned);
       this.following.check(disk);
     }
-    for (const guest of this.host.ties!.guests.values()) this.gathering.check(guest);
+    for (const guest of this.host.ties!.guests.values()) this.vmColocation.check(guest);
   }
 
   private updatePlanSettings(): void {

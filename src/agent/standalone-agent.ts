@@ -9,7 +9,7 @@ import type { DrainProgress } from './commands/drain.js';
 import { loneExports } from '../host/exports.js';
 import { Listeners } from '../frontend/listeners.js';
 import type { ListenSettings } from '../frontend/listeners.js';
-import type { LoneDisk } from '../standalone/standalone-disk.js';
+import type { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { noCounts } from './metrics/readings.js';
 import type { Readings } from './metrics/readings.js';
 import { defaultNbdAddress } from '../frontend/runtime-directory.js';
@@ -28,7 +28,7 @@ interface LoneSettings extends OpenSettings, ListenSettings {
 const MOST_PASSES_WITH_WRITERS = 6;
 
 /** The agent of `forebay serve`: one disk, which it holds by a lock for as long as it runs. */
-export class LoneAgent {
+export class StandaloneAgent {
   private isStopping = false;
   private readonly brake: WriteBrake;
 
@@ -41,14 +41,14 @@ export class LoneAgent {
     this.brake = new WriteBrake(served.disk);
   }
 
-  static async start(env: Environment, place: LoneDisk, settings: LoneSettings): Promise<LoneAgent> {
+  static async start(env: Environment, place: StandaloneDisk, settings: LoneSettings): Promise<StandaloneAgent> {
     const listeners = await Listeners.prepare(env, settings, () => defaultNbdAddress(place.name, place.source.name));
     const { allow = [] } = settings;
     if (allow.length > 0 && !listeners.tls)
       throw new UsageError(
         '--allow names TLS identities, so nobody could connect. Add --tls-certificates or --tls-psk.',
       );
-    const agent = new LoneAgent(env, await ServedDisk.open(env, place, settings), listeners, allow);
+    const agent = new StandaloneAgent(env, await ServedDisk.open(env, place, settings), listeners, allow);
     const only = {
       name: place.name,
       sizeBytes: agent.served.disk.sizeBytes,

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { MODES } from '../catalog/record.js';
 import type { ProgressListener } from '../cluster/calls.js';
-import { loanSchema } from '../destage/delegated-round.js';
+import { delegatedRoundSchema } from '../destage/delegated-round.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
@@ -11,7 +11,7 @@ import type { BalanceReport } from '../scheduler/balance-report.js';
 import type { HostLoad } from '../scheduler/load-monitor.js';
 import type { UpgradeReport } from '../agent/commands/upgrade-catalog.js';
 import type { StorageList } from '../agent/commands/list-storage.js';
-import { wishSchema } from '../snapshot/creation.js';
+import { snapshotRequestSchema } from '../snapshot/creation.js';
 import type {
   CutReport,
   MirrorReport,
@@ -28,7 +28,7 @@ const name = z.string();
 const byBalancer = z.boolean().optional();
 const disks = z.array(disk);
 const vm = z.object({ name, disks });
-const cut = { id: z.string(), disks, wish: wishSchema };
+const cut = { id: z.string(), disks, wish: snapshotRequestSchema };
 const place = {
   disk,
   priority,
@@ -106,7 +106,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('surveyMirrors', { disks }),
   command('awaitCopy', { disk, name }),
   // Between agents only.
-  command('prepareCut', { disk, wish: wishSchema }),
+  command('prepareCut', { disk, wish: snapshotRequestSchema }),
   command('markCut', cut),
   command('storeCut', cut),
   command('settleCut', { id: z.string(), disks, isCommitted: z.boolean() }),
@@ -129,7 +129,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('ownLoad', {}),
   command('welcome', { disk }),
   command('findHelper', { excluded: z.array(name) }),
-  command('destageRound', { disk, loan: loanSchema }),
+  command('destageRound', { disk, loan: delegatedRoundSchema }),
   command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean(), byBalancer }),
   command('prepare', { disk }),
   command('open', { disk }),

@@ -5,7 +5,7 @@ import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
-import { forEachInParallel, Turns } from '../util/parallel.js';
+import { forEachInParallel, Semaphore } from '../util/parallel.js';
 import { MiB } from '../util/units.js';
 
 const BATCH_BLOCKS = MiB / BLOCK_BYTES;
@@ -38,7 +38,7 @@ export class CacheFiles {
   private readonly open = new Map<number, OpenFile>();
   private readonly waiting = new Map<number, Buffer>();
   /** Writes and removals go one at a time, so that none lands on a later one or on a file that was closed. */
-  private readonly turns = new Turns();
+  private readonly turns = new Semaphore();
   private batches = 0;
   private filling: Batch | undefined;
 

@@ -2,7 +2,7 @@ import type { BlockDevice, Extent } from '../io/block-device.js';
 import { checkRange } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Gate } from '../util/call-limiter.js';
+import type { CallLimiter } from '../util/call-limiter.js';
 import type { DiskCache } from './disk-cache.js';
 
 interface Blocks {
@@ -33,7 +33,7 @@ export class CachedImage implements BlockDevice {
    */
   constructor(
     private readonly image: BlockDevice,
-    private readonly gate: Gate,
+    private readonly gate: CallLimiter,
     private cache: DiskCache | undefined,
     private readonly keepsWrites: () => boolean,
   ) {

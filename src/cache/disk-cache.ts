@@ -1,6 +1,6 @@
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { Gate } from '../util/call-limiter.js';
+import type { CallLimiter } from '../util/call-limiter.js';
 import { blockChecksum } from '../log/record.js';
 import type { PoolCache, Tenant } from './pool-cache.js';
 
@@ -12,7 +12,7 @@ export class DiskCache {
   constructor(
     private readonly cache: PoolCache,
     readonly tenant: Tenant,
-    private readonly gate: Gate,
+    private readonly gate: CallLimiter,
   ) {}
 
   /** Says whether a block has its part of a range, and counts that as a use. */

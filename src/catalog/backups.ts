@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { removeBackups, writeBackup } from './backup-files.js';
 import type { BackupDirectory } from './backup-files.js';
 import type { CatalogEntry } from './catalog.js';
@@ -27,7 +27,7 @@ export interface BackupPlace extends BackupDirectory {
 /** The latest work that one place needs, until it has been done. */
 interface Job {
   readonly place: BackupPlace;
-  readonly turns: Turns;
+  readonly turns: Semaphore;
   work: (() => Promise<void>) | undefined;
   running: Promise<void> | undefined;
   /** Why the last try failed. */
@@ -106,7 +106,7 @@ export class Backups {
 
   private submit(name: string, place: BackupPlace, work: () => Promise<void>): Promise<void> {
     const byDirectory = this.jobs.get(name) ?? new Map<string, Job>();
-    const job = byDirectory.get(place.path) ?? { turns: new Turns(), running: undefined };
+    const job = byDirectory.get(place.path) ?? { turns: new Semaphore(), running: undefined };
     const submitted = Object.assign(job, { place, work });
     this.jobs.set(name, byDirectory.set(place.path, submitted));
     return this.run(submitted);

@@ -9,7 +9,7 @@ const MOST_PAGES = 1024;
 const NOWHERE = '-';
 
 export const partSchema = z.object({ datastore: z.string(), image: z.string() });
-export const routingSchema = z
+export const pageMapSchema = z
   .object({
     parts: z.array(partSchema).min(1).max(MOST_PARTS),
     pageBytes: z.int().positive().multipleOf(BLOCK_BYTES),
@@ -19,7 +19,7 @@ export const routingSchema = z
   .refine(({ parts, table }) => [...table].every((it) => Number(it) < parts.length));
 
 export type Part = z.infer<typeof partSchema>;
-export type Routing = z.infer<typeof routingSchema>;
+export type PageMap = z.infer<typeof pageMapSchema>;
 
 export interface Stretch {
   readonly offset: number;
@@ -28,20 +28,20 @@ export interface Stretch {
   readonly part: number;
 }
 
-export function unspanned({ datastore, image }: Part): Routing {
+export function unspanned({ datastore, image }: Part): PageMap {
   return { parts: [{ datastore, image }], pageBytes: Infinity, table: '0' };
 }
 
-export function routingOf(record: { image: string; shared: { datastore: string; span?: Routing } }): Routing {
+export function pageMapOf(record: { image: string; shared: { datastore: string; span?: PageMap } }): PageMap {
   return record.shared.span ?? unspanned({ datastore: record.shared.datastore, image: record.image });
 }
 
-export function datastoresOf({ parts, table }: Routing): string[] {
+export function datastoresOf({ parts, table }: PageMap): string[] {
   return [...new Set(parts.flatMap(({ datastore }, at) => (table.includes(String(at)) ? datastore : [])))];
 }
 
 /** Cuts a range at its pages. A disk that has outgrown the table uses it again for each doubling of its size. */
-export function* stretchesOf({ pageBytes, table }: Routing, start: number, length: number): Generator<Stretch> {
+export function* stretchesOf({ pageBytes, table }: PageMap, start: number, length: number): Generator<Stretch> {
   let [base, bytes] = [0, pageBytes];
   for (let offset = start, end = start + length; offset < end;) {
     while (offset >= base + bytes * table.length) {
@@ -56,7 +56,7 @@ export function* stretchesOf({ pageBytes, table }: Routing, start: number, lengt
 }
 
 /** Gives each part as many pages as the others, in turn, and leaves as many as it can in the file that has them. */
-export function spreadOver(from: Routing, parts: readonly Part[], sizeBytes: number): Routing {
+export function spreadOver(from: PageMap, parts: readonly Part[], sizeBytes: number): PageMap {
   const { pageBytes, table } = from.parts.length > 1 ? from : paged(from, sizeBytes);
   const holders = [...table].map((it) => parts.findIndex(({ image }) => image === from.parts[Number(it)]!.image));
   const left = parts.map((_, at) => Math.ceil((table.length - at) / parts.length));
@@ -76,7 +76,7 @@ export function spreadOver(from: Routing, parts: readonly Part[], sizeBytes: num
 }
 
 /** Sends some of a spanned disk's pages to one part, which may be new. */
-export function reroute(from: Routing, pages: readonly number[], to: Part): Routing {
+export function remapPages(from: PageMap, pages: readonly number[], to: Part): PageMap {
   const parts = from.parts.some(({ image }) => image === to.image) ? from.parts : [...from.parts, to];
   const table = [...from.table];
   for (const page of pages) table[page] = String(parts.findIndex(({ image }) => image === to.image));
@@ -84,22 +84,22 @@ export function reroute(from: Routing, pages: readonly number[], to: Part): Rout
 }
 
 /** The pages that change files, as each of the two routes them. */
-export function compareRoutings(from: Routing, to: Routing): { leaving: Routing; arriving: Routing } {
+export function comparePageMaps(from: PageMap, to: PageMap): { leaving: PageMap; arriving: PageMap } {
   const before = from.parts.length > 1 ? from : { ...to, parts: from.parts, table: '0'.repeat(to.table.length) };
-  const imageOf = ({ parts, table }: Routing, page: number): string => parts[Number(table[page])]!.image;
-  const cut = (routing: Routing): Routing => ({
-    ...routing,
-    table: [...routing.table].map((it, page) => (imageOf(before, page) === imageOf(to, page) ? NOWHERE : it)).join(''),
+  const imageOf = ({ parts, table }: PageMap, page: number): string => parts[Number(table[page])]!.image;
+  const cut = (pageMap: PageMap): PageMap => ({
+    ...pageMap,
+    table: [...pageMap.table].map((it, page) => (imageOf(before, page) === imageOf(to, page) ? NOWHERE : it)).join(''),
   });
   return { leaving: cut(before), arriving: cut(to) };
 }
 
-function paged({ parts }: Routing, sizeBytes: number): Routing {
+function paged({ parts }: PageMap, sizeBytes: number): PageMap {
   const pageBytes = Math.max(2 ** Math.ceil(Math.log2(sizeBytes / MOST_PAGES)), BLOCK_BYTES);
   return { parts, pageBytes, table: '0'.repeat(Math.ceil(sizeBytes / pageBytes)) };
 }
 
-function withoutUnused({ parts, pageBytes, table }: Routing): Routing {
+function withoutUnused({ parts, pageBytes, table }: PageMap): PageMap {
   const used = parts.filter((_, at) => table.includes(String(at)));
   return { parts: used, pageBytes, table: [...table].map((it) => used.indexOf(parts[Number(it)]!)).join('') };
 }

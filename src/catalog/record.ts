@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
 import { imageIdentitiesSchema } from './image-identity.js';
-import { routingSchema } from './page-map.js';
+import { pageMapSchema } from './page-map.js';
 import { historySchema } from './snapshots.js';
 
 export const MODES = ['write-back', 'write-through'] as const;
@@ -34,7 +34,7 @@ const sharedSchema = z.object({
   /** Names in the configuration. */
   datastore: z.string(),
   /** For an image in several datastores. `datastore` and the record's `image` are then those of its first part. */
-  span: routingSchema.optional(),
+  span: pageMapSchema.optional(),
   /** Once the disk has been opened, these name the record's `pools`, in the same order. */
   pools: z.array(z.string()).min(1),
   /** How many copies its log should have. */
@@ -113,9 +113,9 @@ export const diskRecordSchema = z.object({
 export type DiskRecord = z.infer<typeof diskRecordSchema>;
 
 export type Owner = z.infer<typeof ownerSchema>;
-export type CopyRecord = z.infer<typeof copySchema>;
-export type CopyFailure = z.infer<typeof failureSchema>;
-export type StaleCopy = z.infer<typeof staleSchema>;
+export type ReplicaRecord = z.infer<typeof copySchema>;
+export type ReplicaFailure = z.infer<typeof failureSchema>;
+export type StaleReplica = z.infer<typeof staleSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
 
 /** A record may name its one pool as `pool`. */

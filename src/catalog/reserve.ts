@@ -8,7 +8,7 @@ import type { Environment } from '../io/environment.js';
 import { errorCode, isOutOfSpace, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { KiB, MiB, roundDown } from '../util/units.js';
 
 /** XFS wants some hundreds of KiB free before it makes a file, however small that is. */
@@ -33,7 +33,7 @@ export class CatalogReserve {
   private readonly plain: Files;
   private readonly directory: string;
   private readonly pieces: number;
-  private readonly turns = new Turns();
+  private readonly turns = new Semaphore();
   private runningCalls = 0;
   /** The lowest piece that this process has emptied and not filled again. */
   private lowestEmptied: number;

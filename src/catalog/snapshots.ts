@@ -2,8 +2,8 @@
 import { z } from 'zod';
 import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
-import { partSchema, routingSchema } from './page-map.js';
-import type { Routing } from './page-map.js';
+import { partSchema, pageMapSchema } from './page-map.js';
+import type { PageMap } from './page-map.js';
 
 export const MOST_SNAPSHOTS = 256;
 export const MOST_MIRRORS = 8;
@@ -62,7 +62,7 @@ const mirrorSchema = z.object({
   /** It is forgotten once it is a disk. */
   isClone: z.boolean().optional(),
   /** It is to replace the image, and is routed like this. `datastore` and `image` are those of its first part. */
-  move: routingSchema.optional(),
+  move: pageMapSchema.optional(),
   /** The difference files that may have been copied beside it. */
   files: z.array(z.string()).optional(),
 });
@@ -87,7 +87,7 @@ export const historySchema = z.object({
 
 export type Snapshot = z.infer<typeof snapshotSchema>;
 export type MirrorCopy = z.infer<typeof mirrorSchema>;
-export type Move = MirrorCopy & { move: Routing };
+export type Move = MirrorCopy & { move: PageMap };
 export type History = z.infer<typeof historySchema>;
 
 export const NO_HISTORY: History = { generation: 0, snapshots: [], mirrors: [] };

@@ -9,7 +9,7 @@ import { parseAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';
 import type { Logger } from '../io/environment.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { withExamples } from './examples.js';
 import { configOption, parsedBy, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
@@ -42,7 +42,7 @@ export function addAgent(program: Command): void {
 async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
   const read = async (): Promise<Config> => ({ ...(await readConfig(file, flags.hostId)), ...flags });
-  const reloads = new Turns();
+  const reloads = new Semaphore();
   const starting = reloads.take(async () => ClusterAgent.start(env, await read()));
   process.on('SIGHUP', () => void reloads.take(() => reload(env.logger, starting, read)));
   const [stop, stopAtOnce] = watchSignals();

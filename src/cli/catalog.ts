@@ -2,8 +2,8 @@ import type { Command } from 'commander';
 import type { Rebuild, RebuildReport, RestoredDisk } from '../agent/offline/rebuild-report.js';
 import { planRebuild } from '../agent/offline/rebuild.js';
 import { readConfig } from '../agent/config/config.js';
-import { LoneDisk } from '../standalone/standalone-disk.js';
-import { planLoneRebuild } from '../agent/offline/rebuild-standalone.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
+import { planStandaloneRebuild } from '../agent/offline/rebuild-standalone.js';
 import { systemPlatform } from '../agent/platform/platform.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
@@ -73,7 +73,7 @@ async function planFor(image: string | undefined, options: RebuildOptions): Prom
     throw new UsageError("name either a cluster's configuration with --config, or one image.");
   if (image !== undefined && options.withoutPool) throw new UsageError('--without-pool needs --config.');
   const env = systemEnvironment(await createLogger());
-  if (image !== undefined) return planLoneRebuild(env, await LoneDisk.find(env, { ...options, image }));
+  if (image !== undefined) return planStandaloneRebuild(env, await StandaloneDisk.find(env, { ...options, image }));
   const config = await readConfig(options.config!);
   return planRebuild(env, config, systemPlatform(env, config), options.withoutPool);
 }

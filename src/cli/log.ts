@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../util/names.js';
-import { isFromTheFuture, viewAsOf, viewClusterLog, viewLoneLog } from '../agent/offline/log-view.js';
+import { isFromTheFuture, viewAsOf, viewClusterLog, viewStandaloneLog } from '../agent/offline/log-view.js';
 import type { LogView } from '../agent/offline/log-view.js';
-import { NoWholeCopyError } from '../replica/log-replicas.js';
+import { NoWholeReplicaError } from '../replica/log-replicas.js';
 import { systemPlatform } from '../agent/platform/platform.js';
 import { Storage } from '../storage/storage.js';
 import { systemEnvironment } from '../agent/platform/system.js';
@@ -98,7 +98,7 @@ async function findProblem(look: Look, pool: string): Promise<string | null> {
     const [loss] = (await check(await look(pool))).losses;
     return loss ? describeLoss(loss) : null;
   } catch (error) {
-    return error instanceof NoWholeCopyError ? error.problems.join() : errorMessage(error);
+    return error instanceof NoWholeReplicaError ? error.problems.join() : errorMessage(error);
   }
 }
 
@@ -146,7 +146,7 @@ async function readLog(
 async function lookAt(env: Environment, target: string, options: LogOptions): Promise<Look> {
   if (options.config === undefined) {
     if (options.pool !== undefined) throw new UsageError("--pool is for a cluster's disk. Add --config.");
-    return () => viewLoneLog(env, target, options.staging);
+    return () => viewStandaloneLog(env, target, options.staging);
   }
   const config = await readConfig(options.config);
   const storage = new Storage(env, config, systemPlatform(env, config));

@@ -2,8 +2,8 @@ import { Option } from 'commander';
 import type { Command } from 'commander';
 import { OfflineCluster } from '../agent/offline/cluster.js';
 import { readConfig } from '../agent/config/config.js';
-import { LoneDisk } from '../standalone/standalone-disk.js';
-import type { LoneDiskArguments } from '../standalone/standalone-disk.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
+import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';
 import { readStagingNotes } from '../standalone/staging-note.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline/standalone.js';
 import { Pairing } from '../standalone/pairing.js';
@@ -21,7 +21,7 @@ import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOpt
 import { confirm, createLogger, print, printJson, report, showingProgress } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
-interface RecoverOptions extends Omit<LoneDiskArguments, 'image'> {
+interface RecoverOptions extends Omit<StandaloneDiskArguments, 'image'> {
   config?: string;
   ioTimeout: number;
   salvage?: boolean;
@@ -80,7 +80,7 @@ export function addRecover(program: Command): void {
 
 async function recoverImage(env: Environment, [image, extra]: string[], options: RecoverOptions): Promise<void> {
   if (!image || extra !== undefined) throw new UsageError('name one image, or a configuration with --config.');
-  const place = await LoneDisk.find(env, { ...options, image });
+  const place = await StandaloneDisk.find(env, { ...options, image });
   const disk: Recoverable = {
     name: place.name,
     async drain() {
@@ -105,7 +105,7 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
 }
 
 /** The writes of an image that is gone can be given up. Under a mistyped name there are none, and that is no success. */
-async function checkIsKnown(env: Environment, place: LoneDisk): Promise<void> {
+async function checkIsKnown(env: Environment, place: StandaloneDisk): Promise<void> {
   const { exists, name } = place.source;
   if (exists || (await place.catalog.read(place.key))) return;
   if ((await readStagingNotes(env)).some(({ image }) => image === name)) return;

@@ -1,9 +1,9 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import type { ListenSettings } from '../frontend/listeners.js';
-import { LoneAgent } from '../agent/standalone-agent.js';
-import { LoneDisk } from '../standalone/standalone-disk.js';
-import type { LoneDiskArguments } from '../standalone/standalone-disk.js';
+import { StandaloneAgent } from '../agent/standalone-agent.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
+import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';
 import { DEFAULT_SETTINGS } from '../engine/served-disk.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
@@ -25,7 +25,7 @@ import { allowOption, parseDiskSize, stagingOption, withListeners } from './opti
 import { createLogger, print } from './output.js';
 import { drainAndClose, watchSignals } from './stop.js';
 
-interface ServeOptions extends Omit<LoneDiskArguments, 'image'>, ParsedDiskOptions, Partial<ListenSettings> {
+interface ServeOptions extends Omit<StandaloneDiskArguments, 'image'>, ParsedDiskOptions, Partial<ListenSettings> {
   allow?: string[];
 }
 
@@ -66,9 +66,13 @@ export function addServe(program: Command): void {
 
 async function serve(image: string, options: ServeOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
-  const place = await LoneDisk.find(env, { ...options, image });
+  const place = await StandaloneDisk.find(env, { ...options, image });
   const [stop, stopAtOnce] = watchSignals();
-  const starting = LoneAgent.start(env, place, { ...options, ...settingsOf(options), listen: options.listen ?? [] });
+  const starting = StandaloneAgent.start(env, place, {
+    ...options,
+    ...settingsOf(options),
+    listen: options.listen ?? [],
+  });
   if (options.tlsCertificates || options.tlsPsk) process.on('SIGHUP', () => void reloadTls(env.logger, starting));
   const agent = await Promise.race([starting, stopAtOnce]);
   if (!agent)
@@ -96,7 +100,7 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
   env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
 }
 
-async function reloadTls(logger: Logger, starting: Promise<LoneAgent>): Promise<void> {
+async function reloadTls(logger: Logger, starting: Promise<StandaloneAgent>): Promise<void> {
   try {
     await (await starting).listeners.reloadTls();
     logger.info({}, 'reloaded the TLS credentials');
@@ -105,7 +109,7 @@ async function reloadTls(logger: Logger, starting: Promise<LoneAgent>): Promise<
   }
 }
 
-function printUsage({ served, uris }: LoneAgent): void {
+function printUsage({ served, uris }: StandaloneAgent): void {
   print(`Serving ${served.place.name} (${formatSize(served.disk.sizeBytes)}) at ${uris.join(' and ')}`);
   if (uris[0]!.startsWith('nbds'))
     return print('\nClients need TLS credentials. forebay disk show prints their lines.\n');

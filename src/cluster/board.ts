@@ -13,7 +13,7 @@ export const NO_USE: Use = { streams: 0, logBytes: 0, cacheBytes: 0 };
  * What a host has heard of the pools and datastores: the other hosts' use of them, and their measured speeds.
  * A key is like `pool/ssd`. Ages are passed on in place of times, since hosts' clocks differ.
  */
-export class Board {
+export class UsageBoard {
   private others = { usage: {} as Usage, atMs: -Infinity };
   private readonly speeds = new Map<string, { bytesPerSecond: number; atMs: number }>();
   private shared = { state: '', atMs: -Infinity };

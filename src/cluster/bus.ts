@@ -1,7 +1,7 @@
 /** What a cluster's agents share besides storage. All of it is advice: any message may be lost, and all state too. */
 import type { Message } from './messages.js';
 
-export interface Term {
+export interface CoordinatorTerm {
   /** The token of the agent that coordinates. */
   readonly holder: string;
   readonly term: number;
@@ -15,7 +15,7 @@ export interface Bus {
    * Takes the coordinator's place if it is free and `wanted`, or keeps it for another while, and says who has it.
    * A new term is above `knownTerm`, so terms rise even when the bus has forgotten them.
    */
-  campaign(token: string, knownTerm: number, wanted: boolean): Promise<Term | undefined>;
+  campaign(token: string, knownTerm: number, wanted: boolean): Promise<CoordinatorTerm | undefined>;
   resign(token: string): Promise<void>;
   close(): void;
 }
@@ -31,7 +31,7 @@ export class LocalBus implements Bus {
     return Promise.reject(new Error('there is no Redis'));
   }
 
-  campaign(holder: string): Promise<Term> {
+  campaign(holder: string): Promise<CoordinatorTerm> {
     return Promise.resolve({ holder, term: 1 });
   }
 

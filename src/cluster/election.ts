@@ -2,7 +2,7 @@ import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore } from '../util/errors.js';
 import { TERM_LAPSES_MS } from './bus.js';
-import type { Bus, Term } from './bus.js';
+import type { Bus, CoordinatorTerm } from './bus.js';
 
 const CAMPAIGN_EVERY_MS = 500;
 /** Long enough for every other agent to have tried. */
@@ -12,7 +12,7 @@ const ABSTAIN_MS = 2000;
 export class Election {
   knownTerm = 0;
   private readonly token: string;
-  private last: (Term & { atMs: number }) | undefined;
+  private last: (CoordinatorTerm & { atMs: number }) | undefined;
   private abstainUntilMs = 0;
   private readonly stopCampaigning: () => void;
 
@@ -50,7 +50,7 @@ export class Election {
     await this.stepDown().catch(ignore);
   }
 
-  private get current(): Term | undefined {
+  private get current(): CoordinatorTerm | undefined {
     return this.last && this.env.clock.nowMs() - this.last.atMs < TERM_LAPSES_MS ? this.last : undefined;
   }
 

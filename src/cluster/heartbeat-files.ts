@@ -8,8 +8,8 @@ import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files } from '../io/files.js';
-import { cardSchema } from './messages.js';
-import type { Card } from './messages.js';
+import { hostInfoSchema } from './messages.js';
+import type { HostInfo } from './messages.js';
 
 export const BEAT_EVERY_MS = 500;
 /** Counted in this host's own beats, so that neither its own pause nor a hung pool makes another look silent. */
@@ -18,7 +18,7 @@ export const SILENT_BEATS = 5;
 export interface Beat {
   readonly text: string;
   /** Missing while the file is being made. */
-  readonly card: Card | undefined;
+  readonly card: HostInfo | undefined;
   /** The newest format that its host can read. */
   readonly format: number | undefined;
 }
@@ -37,13 +37,17 @@ export async function readBeat(files: Files, path: string): Promise<Beat> {
     return block.toString().trimEnd();
   }).finally(() => file.close());
   const json = parseJson(text);
-  return { text, card: cardSchema.safeParse(json).data, format: formatSchema.safeParse(json).data?.format };
+  return { text, card: hostInfoSchema.safeParse(json).data, format: formatSchema.safeParse(json).data?.format };
 }
 
 const formatSchema = z.object({ format: z.int() });
 
 /** Gives the hosts that are alive, for a tool that keeps no heartbeat of its own. */
-export async function watchHeartbeats(env: Environment, roots: readonly string[], cluster: string): Promise<Card[]> {
+export async function watchHeartbeats(
+  env: Environment,
+  roots: readonly string[],
+  cluster: string,
+): Promise<HostInfo[]> {
   const readAll = async (): Promise<Beat[]> => {
     const beats: Beat[] = [];
     for (const directory of roots.map((root) => heartbeatDirectory(root, cluster)))

@@ -8,10 +8,10 @@ import type { PoolFile } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { BEAT_EVERY_MS, heartbeatDirectory, readBeat, SILENT_BEATS } from './heartbeat-files.js';
 import type { Beat } from './heartbeat-files.js';
-import type { Card } from './messages.js';
+import type { HostInfo } from './messages.js';
 
 /** `unknown`: this host has not watched for long enough, or cannot use the pool now. */
-export type Pulse = 'beating' | 'stopped' | 'unknown';
+export type HeartbeatState = 'beating' | 'stopped' | 'unknown';
 
 /** Writes this host's heartbeat in one pool, and watches the other hosts'. */
 export class Heartbeat {
@@ -31,7 +31,7 @@ export class Heartbeat {
     poolPath: string,
     cluster: string,
     private readonly checkPool: () => Promise<unknown>,
-    private readonly ownCard: () => Card,
+    private readonly ownCard: () => HostInfo,
   ) {
     this.directory = heartbeatDirectory(poolPath, cluster);
     this.startedAtMs = env.clock.nowMs();
@@ -39,7 +39,7 @@ export class Heartbeat {
   }
 
   /** The last that each host wrote. */
-  cards(): Card[] {
+  cards(): HostInfo[] {
     return [...this.seen.values()].flatMap(({ card }) => card ?? []);
   }
 
@@ -63,7 +63,7 @@ export class Heartbeat {
     return this.failure ?? (this.isWorking || isYoung ? undefined : 'it does not answer.');
   }
 
-  pulseOf(host: string): Pulse {
+  pulseOf(host: string): HeartbeatState {
     if (!this.isWorking || this.unreadable.has(host)) return 'unknown';
     const seen = this.seen.get(host);
     if (seen?.card?.left || this.beats - (seen?.changedAtBeat ?? 0) >= SILENT_BEATS) return 'stopped';

@@ -1,25 +1,25 @@
 import type { Heartbeat } from './heartbeat.js';
-import type { Card } from './messages.js';
+import type { HostInfo } from './messages.js';
 import type { Roster } from './roster.js';
 
 /** `left` and `failed` hosts have stopped both their reports and their heartbeats. */
 export type HostState = 'up' | 'unknown' | 'left' | 'failed';
 
-export interface Member extends Card {
+export interface Member extends HostInfo {
   readonly state: HostState;
 }
 
 /** Who is in the cluster, going by the coordinator's roster and the heartbeats in the pools. */
 export class Members {
   constructor(
-    private readonly ownCard: () => Card,
+    private readonly ownCard: () => HostInfo,
     private readonly roster: Roster,
     private readonly heartbeats: readonly Heartbeat[],
   ) {}
 
   /** Every host that was ever seen, by id. */
   all(): Member[] {
-    const cards = new Map<string, Card>();
+    const cards = new Map<string, HostInfo>();
     for (const card of this.roster.cards()) cards.set(card.id, card);
     for (const heartbeat of this.heartbeats) {
       for (const card of heartbeat.cards()) {
@@ -71,8 +71,8 @@ export class Members {
 }
 
 /** The hosts that take disks, least loaded first. `extra` counts disks that are on their way to a host. */
-export function rankByLoad(hosts: readonly Card[], extra: ReadonlyMap<string, number>): string[] {
-  const load = (host: Card): number => host.disks + (extra.get(host.id) ?? 0);
+export function rankByLoad(hosts: readonly HostInfo[], extra: ReadonlyMap<string, number>): string[] {
+  const load = (host: HostInfo): number => host.disks + (extra.get(host.id) ?? 0);
   return hosts
     .filter((host) => !host.closed)
     .sort((a, b) => load(a) - load(b))

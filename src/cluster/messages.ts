@@ -11,7 +11,7 @@ const limit = amount.nullable().transform((value) => value ?? Infinity);
 const byName = <T extends z.ZodType>(value: T): z.ZodRecord<z.ZodString, T> => z.record(z.string(), value);
 
 /** What a host says of itself, on the bus and in its heartbeats. */
-export const cardSchema = z.object({
+export const hostInfoSchema = z.object({
   id: z.string(),
   /** Random for each start. */
   run: z.string(),
@@ -62,7 +62,7 @@ const rosterNewsSchema = z.object({
   edition: editionSchema,
   /** The version that the entries lead on from. */
   since: amount,
-  entries: z.array(z.object({ card: cardSchema, isPresent: z.boolean(), version: amount })),
+  entries: z.array(z.object({ card: hostInfoSchema, isPresent: z.boolean(), version: amount })),
 });
 
 /** `scope` names the sender's catalog and Redis database. Agents of format 1 neither send nor read it. */
@@ -71,7 +71,7 @@ const envelope = z.object({ scope: z.string().optional() });
 const messageSchema = z.discriminatedUnion('type', [
   envelope.extend({
     type: z.literal('report'),
-    card: cardSchema,
+    card: hostInfoSchema,
     report: reportSchema,
     knownTerm: amount,
     roster: editionSchema,
@@ -88,7 +88,7 @@ const messageSchema = z.discriminatedUnion('type', [
   envelope.extend({ type: z.literal('reply'), id: z.string(), reply: z.unknown() }),
 ]);
 
-export type Card = z.infer<typeof cardSchema>;
+export type HostInfo = z.infer<typeof hostInfoSchema>;
 export type Report = z.infer<typeof reportSchema>;
 export type Usage = z.infer<typeof usageSchema>;
 export type Figures = z.infer<typeof figuresSchema>;

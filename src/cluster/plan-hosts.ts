@@ -18,7 +18,7 @@ export interface PlanSettings extends RejoinSettings {
   readonly planMs: number;
 }
 
-export interface Round {
+export interface PlanInput {
   readonly reports: readonly Report[];
   /** How much of each rate and capacity these hosts have. The rest is for hosts that plan on their own. */
   readonly part: number;
@@ -37,8 +37,8 @@ const KEPT_FACTOR = 2;
 
 export function planHosts(
   settings: PlanSettings,
-  round: Round,
-): Pick<Round, 'spaceRates' | 'grants'> & { plans: HostPlan[] } {
+  round: PlanInput,
+): Pick<PlanInput, 'spaceRates' | 'grants'> & { plans: HostPlan[] } {
   const { reports, part } = round;
   const plans: HostPlan[] = reports.map(() => ({ datastores: {}, grants: {} }));
   const spaceRates: Record<string, number> = {};

@@ -1,17 +1,17 @@
 import type { Environment } from '../io/environment.js';
 import { streamsOf } from './board.js';
-import type { Board } from './board.js';
+import type { UsageBoard } from './board.js';
 import type { Election } from './election.js';
-import type { Card, HostPlan, MessageOf, Messages, Report } from './messages.js';
+import type { HostInfo, HostPlan, MessageOf, Messages, Report } from './messages.js';
 import { planHosts } from './plan-hosts.js';
-import type { PlanSettings, Round } from './plan-hosts.js';
+import type { PlanSettings, PlanInput } from './plan-hosts.js';
 import { PRESENCE_MS } from './roster.js';
 import type { Roster } from './roster.js';
 
 /** How often reports and plans go out when nothing calls for one sooner. */
-export const ROUND_MS = 1000;
+export const PLAN_INTERVAL_MS = 1000;
 /** A host looks five times a second, and a look that comes a little early must count. */
-const DUE_MS = ROUND_MS - 100;
+const DUE_MS = PLAN_INTERVAL_MS - 100;
 
 /** By then, every host that has Redis has reported to a new coordinator. */
 const GATHERING_MS = 1200;
@@ -19,11 +19,11 @@ const GATHERING_MS = 1200;
 /** What a planner needs of its host. */
 interface PlanningHost {
   readonly env: Pick<Environment, 'clock' | 'randomId'>;
-  readonly card: Card;
+  readonly card: HostInfo;
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: { countUp(): number };
-  readonly board?: Board;
+  readonly board?: UsageBoard;
 }
 
 /** Sends this host's reports, follows the coordinator's plans, and makes them while this host is the coordinator. */
@@ -33,9 +33,9 @@ export class Planner {
   /** What this host should do now: the coordinator's plan while that is fresh, and else its own. */
   current: HostPlan = { datastores: {}, grants: {} };
   private plannedAtMs = -Infinity;
-  private reported = { to: '', card: undefined as Card | undefined, flags: '', atMs: -Infinity };
+  private reported = { to: '', card: undefined as HostInfo | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
-  private lastRound: Pick<Round, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
+  private lastRound: Pick<PlanInput, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
   private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
   private hasNews = false;
 
@@ -156,8 +156,8 @@ function hasAll(planned: object, wanted: object): boolean {
   return Object.keys(wanted).every((name) => Object.hasOwn(planned, name));
 }
 
-function isSameCard(a: Card, b: Card): boolean {
-  return a === b || (Object.keys(a) as (keyof Card)[]).every((key) => a[key] === b[key]);
+function isSameCard(a: HostInfo, b: HostInfo): boolean {
+  return a === b || (Object.keys(a) as (keyof HostInfo)[]).every((key) => a[key] === b[key]);
 }
 
 /** What in a report calls for a new plan at once. */

@@ -4,7 +4,7 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { TERM_LAPSES_MS } from './bus.js';
-import type { Bus, Term } from './bus.js';
+import type { Bus, CoordinatorTerm } from './bus.js';
 import { parseMessage } from './messages.js';
 import type { Message } from './messages.js';
 import {
@@ -89,7 +89,7 @@ export class RedisBus implements Bus {
     await this.watch(this.commands.publish(names.channelOf(to), JSON.stringify({ ...message, scope: this.suffix })));
   }
 
-  async campaign(token: string, knownTerm: number, wanted: boolean): Promise<Term | undefined> {
+  async campaign(token: string, knownTerm: number, wanted: boolean): Promise<CoordinatorTerm | undefined> {
     // An older agent may be the coordinator already, under the other key.
     const mayTake = Number(wanted && this.scope.knowsOlderAgents);
     const reply = await this.watch(

@@ -1,5 +1,5 @@
 import type { Clock } from '../util/clock.js';
-import type { Card, Edition, RosterNews } from './messages.js';
+import type { HostInfo, Edition, RosterNews } from './messages.js';
 
 /** A host is present for this long after its last report, and a plan is followed for this long. */
 export const PRESENCE_MS = 3000;
@@ -21,7 +21,7 @@ export class Roster {
     return this.clock.nowMs() - this.confirmedAtMs < PRESENCE_MS;
   }
 
-  cards(): Card[] {
+  cards(): HostInfo[] {
     return [...this.entries.values()].map((entry) => entry.card);
   }
 
@@ -44,7 +44,7 @@ export class Roster {
     for (const { card, isPresent } of known) this.enter(card, isPresent);
   }
 
-  enter(card: Card, isPresent: boolean): void {
+  enter(card: HostInfo, isPresent: boolean): void {
     this.edition = { ...this.edition, version: this.edition.version + 1 };
     this.entries.set(card.id, { card, isPresent, version: this.edition.version });
   }

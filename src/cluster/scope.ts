@@ -8,7 +8,7 @@
 import { FIRST_FORMAT_VERSION } from '../util/format.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { Members } from './members.js';
-import type { Card } from './messages.js';
+import type { HostInfo } from './messages.js';
 
 export class ClusterScope {
   private heartbeats: readonly Heartbeat[] = [];
@@ -37,7 +37,7 @@ export class ClusterScope {
   }
 
   /** The agents of format 1 in this cluster that may be running. */
-  olderAgents(): Card[] {
+  olderAgents(): HostInfo[] {
     if (!this.admitsOlderAgents) return [];
     // A pool that a host no longer reaches keeps the card that the host wrote before it was upgraded.
     const upgraded = new Set(
@@ -57,6 +57,6 @@ export class ClusterScope {
   }
 }
 
-function isOlder({ format = FIRST_FORMAT_VERSION }: Card): boolean {
+function isOlder({ format = FIRST_FORMAT_VERSION }: HostInfo): boolean {
   return format === FIRST_FORMAT_VERSION;
 }

@@ -6,14 +6,18 @@ import { newRecord } from '../staging/open.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { settleClaim } from '../storage/claims.js';
 import { newShared } from '../storage/new-disk.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 import { differencePath } from '../snapshot/difference-paths.js';
 
 /**
  * Harmless to repeat, since the copy's id tells whether it has been a disk before.
  * @param until is gone if the log was given up after the copy was complete
  */
-export async function registerCopy(keeper: Keeper, mirror: MirrorCopy, until: Snapshot | undefined): Promise<void> {
+export async function registerCopy(
+  keeper: SnapshotManager,
+  mirror: MirrorCopy,
+  until: Snapshot | undefined,
+): Promise<void> {
   const { disk, history, host, settings } = keeper;
   const { config, env, storage } = host;
   const { id, datastore, image, sizeBytes, isClone } = mirror;

@@ -1,33 +1,33 @@
-import { routingOf } from '../catalog/page-map.js';
-import type { Part, Routing } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
+import type { Part, PageMap } from '../catalog/page-map.js';
 import type { MirrorCopy } from '../catalog/snapshots.js';
 import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { whileLocked } from '../snapshot/difference-files.js';
-import { RoutedImage } from '../datastore/spanned-image.js';
+import { SpannedImage } from '../datastore/spanned-image.js';
 import { checkRoomToPreallocate, isPreallocated, preallocate } from '../storage/allocation.js';
 import { isMarked } from '../storage/image-marks.js';
 import { clusterMarkBeside } from '../standalone/pairing.js';
 import { causeOf } from '../util/outcome.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 import { isDifferencePath } from '../snapshot/difference-paths.js';
 
 /** A copy's image while its source's owner writes to it: one piece of work at a time, under the files' locks. */
 export class CopyImage {
-  private readonly turns = new Turns();
+  private readonly turns = new Semaphore();
   private opened: Image | undefined;
   private isClosed = false;
 
   /** @param copy is left out for a file that a move has left */
   constructor(
-    private readonly keeper: Keeper,
-    private readonly routing: Routing,
+    private readonly keeper: SnapshotManager,
+    private readonly pageMap: PageMap,
     private readonly copy?: Pick<MirrorCopy, 'id' | 'disk' | 'sizeBytes' | 'move'>,
   ) {}
 
   private get path(): string {
-    return this.routing.parts.map(({ image }) => image).join(' or ');
+    return this.pageMap.parts.map(({ image }) => image).join(' or ');
   }
 
   /** Set unless the files are the disk's own, or are to be. */
@@ -38,7 +38,7 @@ export class CopyImage {
   use<T>(work: (image: Image) => Promise<T>): Promise<T> {
     return this.turns.take(async () => {
       if (this.isClosed) throw new ForebayError(`${this.path} was closed`);
-      const image = (this.opened ??= await RoutedImage.open(this.routing, (part) => this.open(part)));
+      const image = (this.opened ??= await SpannedImage.open(this.pageMap, (part) => this.open(part)));
       return this.locked(image, () => work(image));
     });
   }
@@ -46,8 +46,8 @@ export class CopyImage {
   /** Gives a copy that is complete the owner, mode and preallocation of its source. It is harmless to repeat. */
   async matchSource(): Promise<void> {
     const { disk, entry, host, name } = this.keeper;
-    const from = routingOf(entry.record);
-    const to = this.copy?.move ?? this.routing;
+    const from = pageMapOf(entry.record);
+    const to = this.copy?.move ?? this.pageMap;
     if (!disk.parts.image.tryLockRound) return;
     for (const { image } of to.parts) {
       if (from.parts.some((it) => it.image === image)) continue;

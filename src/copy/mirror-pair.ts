@@ -1,10 +1,10 @@
 /** A disk and one copy of it. The copy is filled page by page, and gets every destage round that the image gets. */
-import { compareRoutings, routingOf, stretchesOf, unspanned } from '../catalog/page-map.js';
-import type { Routing } from '../catalog/page-map.js';
+import { comparePageMaps, pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
+import type { PageMap } from '../catalog/page-map.js';
 import { changeMirror, FROM_THE_START, isAttached, isReached } from '../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
 import type { Transfer } from '../destage/transfer.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
@@ -14,36 +14,36 @@ import { THROTTLED_REST_MS } from '../rate/throttle.js';
 import { PageCopier, STORE_PROGRESS_EVERY_MS } from './page-copier.js';
 import { CopyImage } from './copy-image.js';
 import { registerCopy } from './copy-disk.js';
-import type { Keeper } from '../snapshot/manager.js';
-import { Shares } from './rate-shares.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
+import { RateShares } from './rate-shares.js';
 import { SpaceGate } from '../storage/space-gate.js';
 
 /** While its guest is writing, a move rests this many times as long as each step took. */
 const RESTS_PER_STEP = 7;
 const LONGEST_REST_MS = 1000;
 
-export class Pair {
-  readonly chore: Chore;
+export class MirrorPair {
+  readonly task: BackgroundTask;
   private readonly image: CopyImage;
   private readonly spaceGate: SpaceGate;
   /** Where the copy has its pages. For a move, only those that change files, and also where they come from. */
-  private readonly routes: { arriving: Routing; leaving?: Routing };
+  private readonly routes: { arriving: PageMap; leaving?: PageMap };
   /** `until` is the snapshot that it reads, in place of the image. */
   private run: { copier: PageCopier; until: string | undefined; storedAtMs: number } | undefined;
   /** Two, or a copier that always has work would starve the rounds. */
-  private shares: { copying: Shares; rounds: Shares } | undefined;
+  private shares: { copying: RateShares; rounds: RateShares } | undefined;
   private failingSinceMs: number | undefined;
   private isStartingAgain = false;
 
   constructor(
-    private readonly keeper: Keeper,
+    private readonly keeper: SnapshotManager,
     private readonly id: string,
   ) {
     const { move, name } = this.mirror;
-    this.routes = move ? compareRoutings(routingOf(keeper.entry.record), move) : { arriving: unspanned(this.mirror) };
+    this.routes = move ? comparePageMaps(pageMapOf(keeper.entry.record), move) : { arriving: unspanned(this.mirror) };
     this.image = new CopyImage(keeper, this.routes.arriving, this.mirror);
     this.spaceGate = new SpaceGate(keeper.host);
-    this.chore = keeper.addChore(move ? 'move the image' : `keep mirror ${name}`, () => this.step());
+    this.task = keeper.addTask(move ? 'move the image' : `keep mirror ${name}`, () => this.step());
   }
 
   get copiedBytes(): number {
@@ -59,11 +59,11 @@ export class Pair {
     return this.keeper.host.config.ioTimeoutMs / 2;
   }
 
-  private get throttles(): NonNullable<Pair['shares']> {
+  private get throttles(): NonNullable<MirrorPair['shares']> {
     const { arriving, leaving } = this.routes;
     return (this.shares ??= {
-      copying: new Shares(this.keeper, leaving ? [arriving, leaving] : [arriving]),
-      rounds: new Shares(this.keeper, [arriving]),
+      copying: new RateShares(this.keeper, leaving ? [arriving, leaving] : [arriving]),
+      rounds: new RateShares(this.keeper, [arriving]),
     });
   }
 
@@ -105,7 +105,7 @@ export class Pair {
   }
 
   close(): Promise<void> {
-    this.keeper.removeChore(this.chore);
+    this.keeper.removeTask(this.task);
     this.endShares();
     return this.image.close();
   }
@@ -149,9 +149,9 @@ export class Pair {
     const { disk, history, host } = this.keeper;
     const { clock } = host.env;
     const throttle = this.throttles.copying;
-    throttle.expect(this.chore.failure ? 0 : mirror.sizeBytes - this.copiedBytes);
+    throttle.expect(this.task.failure ? 0 : mirror.sizeBytes - this.copiedBytes);
     if (throttle.isInDebt) return THROTTLED_REST_MS;
-    if (this.chore.failure) await this.spaceGate.pass(this.routes.arriving.parts, this.chore.failure.message);
+    if (this.task.failure) await this.spaceGate.pass(this.routes.arriving.parts, this.task.failure.message);
     // Outside the source's lock, where a datastore that hangs holds nothing up.
     await this.image.use(() => Promise.resolve());
     const { run } = this;
@@ -175,7 +175,7 @@ export class Pair {
     return 0;
   }
 
-  private async plan(mirror: MirrorCopy, throttle: Shares): Promise<RestMs> {
+  private async plan(mirror: MirrorCopy, throttle: RateShares): Promise<RestMs> {
     const { disk, views } = this.keeper;
     const { base, until, isBlank } = mirror;
     const moving = mirror.move && new RangeSet(stretchesOf(this.routes.arriving, 0, disk.sizeBytes));
@@ -189,7 +189,7 @@ export class Pair {
   }
 
   /** The image is read between rounds. Gives how long that held them up. */
-  private async copyPage(run: NonNullable<Pair['run']>): Promise<number> {
+  private async copyPage(run: NonNullable<MirrorPair['run']>): Promise<number> {
     const { disk, host, views } = this.keeper;
     const { copier } = run;
     if (run.until) {
@@ -211,7 +211,7 @@ export class Pair {
   /** The files that were made for a move that is cancelled are left to be removed. */
   private withoutMove(history: History): History {
     const { datastore, files = [], move } = this.mirror;
-    const { parts } = routingOf(this.keeper.entry.record);
+    const { parts } = pageMapOf(this.keeper.entry.record);
     const made = move!.parts.filter(({ image }) => !parts.some((it) => it.image === image));
     return {
       ...history,

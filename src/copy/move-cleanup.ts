@@ -1,36 +1,36 @@
 /** Frees what a move leaves behind, whether it ended or was cancelled: whole files, and pages of those that stay. */
-import { routingOf, stretchesOf, unspanned } from '../catalog/page-map.js';
+import { pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
 import type { Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { ignore } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import { RangeSet } from '../util/range-set.js';
-import { RoutedImage } from '../datastore/spanned-image.js';
+import { SpannedImage } from '../datastore/spanned-image.js';
 import { CopyImage } from './copy-image.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 
 /** Destaging waits for each step. */
 const RANGES_PER_STEP = 16;
 
-export class Tidying {
-  readonly chores: readonly Chore[];
+export class MoveCleanup {
+  readonly tasks: readonly BackgroundTask[];
   /** The datastores that are doubted only because of this owner. */
   private readonly begun = new Set<string>();
   private vacated: { part: number; offset: number; length: number }[] | undefined;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     // Two, so that a datastore that is gone for good holds up no later move.
-    this.chores = [
-      keeper.addChore('remove what a move has left', () => this.removeFiles()),
-      keeper.addChore('free the pages that a move has left', () => this.freePages()),
+    this.tasks = [
+      keeper.addTask('remove what a move has left', () => this.removeFiles()),
+      keeper.addTask('free the pages that a move has left', () => this.freePages()),
     ];
   }
 
   private async removeFiles(): Promise<RestMs> {
-    const { history, host, relocation } = this.keeper;
+    const { history, host, moveSwitch } = this.keeper;
     const { stale = [] } = history.current;
-    if (stale.length === 0 || relocation.hasSwitched) return undefined;
+    if (stale.length === 0 || moveSwitch.hasSwitched) return undefined;
     await this.announce(stale);
     const removed = new Set<string>();
     const remove = async (file: Part): Promise<void> => {
@@ -66,11 +66,11 @@ export class Tidying {
 
   /** No move begins before this has ended, so none can be filling these pages. */
   private async freePages(): Promise<RestMs> {
-    const { disk, history, relocation } = this.keeper;
+    const { disk, history, moveSwitch } = this.keeper;
     const { image } = disk.parts;
-    if (!history.current.hasVacatedPages || relocation.hasSwitched) return undefined;
+    if (!history.current.hasVacatedPages || moveSwitch.hasSwitched) return undefined;
     const vacated = (this.vacated ??= this.findVacated());
-    if (vacated.length > 0 && image instanceof RoutedImage) {
+    if (vacated.length > 0 && image instanceof SpannedImage) {
       await disk.destager.underLock(async () => {
         const due = vacated.slice(0, RANGES_PER_STEP);
         await allEnded(due.map(({ part, offset, length }) => image.parts.get(part)!.trim(offset, length)));
@@ -82,11 +82,11 @@ export class Tidying {
     return (this.vacated = undefined);
   }
 
-  private findVacated(): NonNullable<Tidying['vacated']> {
+  private findVacated(): NonNullable<MoveCleanup['vacated']> {
     const { disk, entry } = this.keeper;
-    const routing = routingOf(entry.record);
-    const stretches = [...stretchesOf(routing, 0, disk.sizeBytes)];
-    return routing.parts.flatMap((_, part) =>
+    const pageMap = pageMapOf(entry.record);
+    const stretches = [...stretchesOf(pageMap, 0, disk.sizeBytes)];
+    return pageMap.parts.flatMap((_, part) =>
       new RangeSet(stretches.filter((it) => it.part !== part)).find().map((range) => ({ part, ...range })),
     );
   }

@@ -1,41 +1,41 @@
 /** Ends a move between datastores once its copy is current: brings the difference files over, and switches. */
 import { dirname } from 'node:path';
-import { datastoresOf, routingOf } from '../catalog/page-map.js';
+import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
 import type { Part } from '../catalog/page-map.js';
 import { changeMirror, changeSnapshots, findMove } from '../catalog/snapshots.js';
 import type { History, Move, Snapshot } from '../catalog/snapshots.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { sum } from '../rate/share.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
 import type { Throttle } from '../rate/throttle.js';
 import type { DifferenceFile } from '../snapshot/difference-file.js';
 import type { DifferenceFiles } from '../snapshot/difference-files.js';
-import type { Keeper, Share } from '../snapshot/manager.js';
+import type { SnapshotManager, Share } from '../snapshot/manager.js';
 import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshot/difference-paths.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { cutToSize } from './move-targets.js';
 
-export class Relocation {
+export class MoveSwitch {
   /** Where new snapshots get their difference files. */
   directory: string;
   /** The catalog names the new image. Nothing is written to either until the disk has been opened again. */
   hasSwitched = false;
   /** Of the difference files. */
   leftBytes = 0;
-  private readonly chore: Chore;
+  private readonly task: BackgroundTask;
   private readonly spaceGate: SpaceGate;
   private run: { id: string; twins: DifferenceFiles; share: Share } | undefined;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     this.directory = differenceDirectory(keeper.host, keeper.entry, keeper.disk.parts.image);
     this.spaceGate = new SpaceGate(keeper.host);
-    this.chore = keeper.addChore('end a move', () => this.step());
+    this.task = keeper.addTask('end a move', () => this.step());
   }
 
   /** Why the move does not get on. Other work, such as a deletion that waits for space, may fail without harm to it. */
-  get failure(): Chore['failure'] {
+  get failure(): BackgroundTask['failure'] {
     const move = findMove(this.keeper.history.current);
-    return (move && this.keeper.pairs.get(move.id)?.chore.failure) ?? this.chore.failure;
+    return (move && this.keeper.pairs.get(move.id)?.task.failure) ?? this.task.failure;
   }
 
   async close(): Promise<void> {
@@ -63,7 +63,7 @@ export class Relocation {
       share: this.keeper.addThrottle(datastore),
     });
     if (run.share.throttle.isInDebt) return THROTTLED_REST_MS;
-    if (this.chore.failure) await this.spaceGate.pass([move], this.chore.failure.message);
+    if (this.task.failure) await this.spaceGate.pass([move], this.task.failure.message);
     // Listed before they are made, so that whoever ends the move knows of them.
     await history.change((now) => {
       const listed = findMove(now)?.files ?? [];
@@ -113,7 +113,7 @@ export class Relocation {
   private async switchOver(id: string): Promise<void> {
     const { disk, entry, generations, history, host } = this.keeper;
     const { move: to, ...move } = this.current ?? {};
-    const from = routingOf(entry.record);
+    const from = pageMapOf(entry.record);
     const decide = (now: History): History => {
       const latest = this.current;
       if (latest?.id !== id) return now;

@@ -1,6 +1,6 @@
 /** What is settled before a move makes a file in a datastore. */
 import { dirname, join } from 'node:path';
-import type { Part, Routing } from '../catalog/page-map.js';
+import type { Part, PageMap } from '../catalog/page-map.js';
 import { ignore } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
 import { sum } from '../rate/share.js';
@@ -8,10 +8,10 @@ import { isMarked } from '../storage/image-marks.js';
 import { checkPathIsFree } from '../storage/image-files.js';
 import { resolvePart } from '../storage/new-disk.js';
 import { refusal } from '../util/refusal.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 
 /** Gives the file's path. */
-export async function prepareTarget(keeper: Keeper, from: Routing, to: Routing, part: Part): Promise<string> {
+export async function prepareTarget(keeper: SnapshotManager, from: PageMap, to: PageMap, part: Part): Promise<string> {
   const { history, host, name } = keeper;
   const { datastore, image } = await resolvePart(host, part);
   await checkRoom(keeper, from, to, part);
@@ -24,7 +24,12 @@ export async function prepareTarget(keeper: Keeper, from: Routing, to: Routing, 
 }
 
 /** It takes the data to lie evenly over the pages, and knows nothing of a device's or an export's. */
-async function checkRoom({ history, host, name }: Keeper, from: Routing, to: Routing, part: Part): Promise<void> {
+async function checkRoom(
+  { history, host, name }: SnapshotManager,
+  from: PageMap,
+  to: PageMap,
+  part: Part,
+): Promise<void> {
   const { env, platform } = host;
   const at = to.parts.indexOf(part);
   const sizes = await Promise.all(
@@ -45,7 +50,7 @@ async function checkRoom({ history, host, name }: Keeper, from: Routing, to: Rou
  * Under the image's lock, just before the switch. A disk takes its size from its smallest file, so a resize that was cut
  * short can have left one too large unnoticed. That file must not become the one that sets the size.
  */
-export async function cutToSize({ disk, entry, host }: Keeper, to: Routing): Promise<void> {
+export async function cutToSize({ disk, entry, host }: SnapshotManager, to: PageMap): Promise<void> {
   for (const { image } of entry.record.shared.span?.parts ?? [])
     if (to.parts.some((it) => it.image === image)) await host.platform.shrinkImage?.(image, disk.sizeBytes);
 }

@@ -1,5 +1,5 @@
 import type { BlockDevice, ReadableDevice } from '../io/block-device.js';
-import { allEnded, Turns } from '../util/parallel.js';
+import { allEnded, Semaphore } from '../util/parallel.js';
 import type { RangeSet } from '../util/range-set.js';
 import { endOf, readPieces } from './pieces.js';
 
@@ -40,7 +40,7 @@ export class PageCopier {
     if (ranges.length === 0) return void (this.copiedBytes = source.sizeBytes);
     const pieces = await readPieces(source, ranges, throttle.stepBytes);
     const wanted = pieces.filter(({ data }) => data ?? !isBlank);
-    const turns = new Turns(target.concurrency);
+    const turns = new Semaphore(target.concurrency);
     await allEnded(
       wanted.map(({ offset, length, data }) =>
         turns.take(() => (data ? target.write(offset, data) : target.trim(offset, length))),

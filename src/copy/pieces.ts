@@ -2,7 +2,7 @@
 import type { ReadableDevice } from '../io/block-device.js';
 import { ZEROES } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { allEnded, Turns } from '../util/parallel.js';
+import { allEnded, Semaphore } from '../util/parallel.js';
 import { GiB, KiB, MiB, pieces, roundDown, roundUp } from '../util/units.js';
 import type { Range } from '../util/range-set.js';
 
@@ -46,7 +46,7 @@ export async function readPieces(
     });
     if (!isWithinLimit || !takeData(knownEnd) || at < end || leftBytes <= 0) break;
   }
-  const turns = new Turns(READS_AT_ONCE);
+  const turns = new Semaphore(READS_AT_ONCE);
   const read = planned.map(async ({ offset, length, isZero }) =>
     isZero ? [{ offset, length }] : splitAtZeroes(offset, await turns.take(() => source.read(offset, length))),
   );

@@ -1,17 +1,17 @@
 import { datastoresOf, stretchesOf } from '../catalog/page-map.js';
-import type { Routing } from '../catalog/page-map.js';
+import type { PageMap } from '../catalog/page-map.js';
 import type { Throttle } from '../rate/throttle.js';
-import type { Keeper, Share } from '../snapshot/manager.js';
+import type { SnapshotManager, Share } from '../snapshot/manager.js';
 
 /** Parts of several datastores' rates, for work on a disk's pages. A page counts wherever one of the routings has it. */
-export class Shares {
+export class RateShares {
   private readonly shares = new Map<string, Share>();
 
   constructor(
-    keeper: Keeper,
-    private readonly routings: readonly Routing[],
+    keeper: SnapshotManager,
+    private readonly pageMaps: readonly PageMap[],
   ) {
-    for (const name of new Set(routings.flatMap(datastoresOf))) this.shares.set(name, keeper.addThrottle(name));
+    for (const name of new Set(pageMaps.flatMap(datastoresOf))) this.shares.set(name, keeper.addThrottle(name));
   }
 
   get stepBytes(): number {
@@ -31,9 +31,9 @@ export class Shares {
   }
 
   spend(bytes: number, offset: number): void {
-    for (const routing of this.routings) {
-      for (const { part, length } of stretchesOf(routing, offset, bytes))
-        this.shares.get(routing.parts[part]!.datastore)!.throttle.spend(length);
+    for (const pageMap of this.pageMaps) {
+      for (const { part, length } of stretchesOf(pageMap, offset, bytes))
+        this.shares.get(pageMap.parts[part]!.datastore)!.throttle.spend(length);
     }
   }
 

@@ -3,14 +3,14 @@ import type { SharedState } from '../catalog/record.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
 import { HOLE } from '../io/block-device.js';
 import type { ReadableDevice } from '../io/block-device.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { ForebayError, IoError } from '../util/errors.js';
 import { Throttle } from '../rate/throttle.js';
 import { PageCopier, STORE_PROGRESS_EVERY_MS } from './page-copier.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 
-export class Restoration {
-  readonly chore: Chore;
+export class Restore {
+  readonly task: BackgroundTask;
   private lockouts = 0;
   private run: { copier: PageCopier; storedAtMs: number } | undefined;
   /** Where the log ended when the restore began, and the monotonic time. */
@@ -18,10 +18,10 @@ export class Restoration {
   /** The positions between these hold a half-restored disk. The catalog has only dates, which a step of the clock spoils. */
   private spans: { fromSequence: number; untilSequence: number }[] = [];
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     // For a restore that an earlier owner began, and has written some of.
     this.began = { sequence: keeper.disk.log.nextSequence - 1, atMs: keeper.host.env.clock.nowMs() };
-    this.chore = keeper.addChore('restore a snapshot', () => this.step());
+    this.task = keeper.addTask('restore a snapshot', () => this.step());
   }
 
   get copiedBytes(): number {

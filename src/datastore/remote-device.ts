@@ -2,7 +2,7 @@ import { appendExtent, checkRange, DATA, splitAtBlocks, writeZeroes } from '../i
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { IoError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { GiB, KiB, pieces, roundDown, roundUp } from '../util/units.js';
 import type { Call, NbdClient, Result } from '../nbd/client.js';
 import { Link } from '../nbd/link.js';
@@ -26,8 +26,8 @@ export class RemoteDevice implements BlockDevice {
   /** For each connection and command. A server that was restarted may take more again. */
   private readonly limits = new WeakMap<NbdClient, Map<number, LengthLimit>>();
   /** Two patches of one block must not overlap in time, or one would undo the other. */
-  private readonly patches = new Turns();
-  private readonly flushes = new Turns();
+  private readonly patches = new Semaphore();
+  private readonly flushes = new Semaphore();
   /** The connections that have acknowledged changes since the last flush. */
   private unflushed = new Set<NbdClient>();
 

@@ -1,5 +1,5 @@
 import { stretchesOf } from '../catalog/page-map.js';
-import type { Routing, Stretch } from '../catalog/page-map.js';
+import type { PageMap, Stretch } from '../catalog/page-map.js';
 import { appendExtent, checkRange } from '../io/block-device.js';
 import type { Extent } from '../io/block-device.js';
 import { ignore } from '../util/errors.js';
@@ -11,14 +11,14 @@ import { allEnded } from '../util/parallel.js';
  * One image in several sparse files, each of which holds its pages where a whole image would. A flush and a lock cover
  * all of them, so a barrier does too. Changes to a page that is routed nowhere are dropped.
  */
-export class RoutedImage implements Image {
+export class SpannedImage implements Image {
   readonly sizeBytes: number;
   readonly concurrency: number;
   readonly tryLockRound: Image['tryLockRound'];
   readonly identities: Image['identities'];
 
   private constructor(
-    private readonly routing: Routing,
+    private readonly pageMap: PageMap,
     /** By index, the parts that have pages. */
     readonly parts: ReadonlyMap<number, Image>,
   ) {
@@ -34,17 +34,17 @@ export class RoutedImage implements Image {
   }
 
   /** Gives the file itself if that has every page. */
-  static async open(routing: Routing, open: (part: Routing['parts'][number]) => Promise<Image>): Promise<Image> {
-    if (/^0+$/.test(routing.table)) return open(routing.parts[0]!);
+  static async open(pageMap: PageMap, open: (part: PageMap['parts'][number]) => Promise<Image>): Promise<Image> {
+    if (/^0+$/.test(pageMap.table)) return open(pageMap.parts[0]!);
     const parts = new Map<number, Image>();
     try {
-      for (const [at, part] of routing.parts.entries())
-        if (routing.table.includes(String(at))) parts.set(at, await open(part));
+      for (const [at, part] of pageMap.parts.entries())
+        if (pageMap.table.includes(String(at))) parts.set(at, await open(part));
     } catch (error) {
       await Promise.allSettled([...parts.values()].map((part) => part.close()));
       throw error;
     }
-    return new RoutedImage(routing, parts);
+    return new SpannedImage(pageMap, parts);
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
@@ -73,7 +73,7 @@ export class RoutedImage implements Image {
   async extents(offset: number, length: number, limit: number): Promise<Extent[]> {
     checkRange(this, offset, length);
     const extents: Extent[] = [];
-    for (const stretch of stretchesOf(this.routing, offset, length)) {
+    for (const stretch of stretchesOf(this.pageMap, offset, length)) {
       let leftBytes = stretch.length;
       for (const extent of await this.parts.get(stretch.part)!.extents(stretch.offset, stretch.length, limit)) {
         appendExtent(extents, extent.length, extent);
@@ -90,7 +90,7 @@ export class RoutedImage implements Image {
 
   private each<T>(offset: number, length: number, work: (part: Image, stretch: Stretch) => Promise<T>): Promise<T[]> {
     checkRange(this, offset, length);
-    return allEnded([...stretchesOf(this.routing, offset, length)].map((it) => work(this.parts.get(it.part)!, it)));
+    return allEnded([...stretchesOf(this.pageMap, offset, length)].map((it) => work(this.parts.get(it.part)!, it)));
   }
 
   private async lockAll(): Promise<Lock | undefined> {

@@ -18,7 +18,7 @@ import { Transfer } from './transfer.js';
 
 const count = z.int().nonnegative();
 
-export const loanSchema = z.object({
+export const delegatedRoundSchema = z.object({
   /** The key of the owner's epoch. */
   owner: z.string(),
   /** Where the records lie: from the checkpoint, which is `sequence`, to just before `endSequence`. */
@@ -28,15 +28,15 @@ export const loanSchema = z.object({
   endSequence: count,
   order: z.enum(DESTAGE_ORDERS),
 });
-export type Loan = z.infer<typeof loanSchema>;
+export type DelegatedRound = z.infer<typeof delegatedRoundSchema>;
 
 /** Offers rounds to other hosts. */
-export interface Lender {
+export interface Delegator {
   /** The way to a host that takes this segment's rounds, if there is one now. That resolves to whether it took one. */
-  helperFor(segment: Segment): ((loan: Loan) => Promise<boolean>) | undefined;
+  helperFor(segment: Segment): ((loan: DelegatedRound) => Promise<boolean>) | undefined;
 }
 
-export interface LogCopy {
+export interface LogReplica {
   readonly files: Files;
   readonly log: StoredLog;
 }
@@ -45,7 +45,11 @@ export interface LogCopy {
  * Writes a lent round to the image, and gives its bytes. The owner stores the checkpoint.
  * @param copies all that the catalog lists, a whole one first
  */
-export async function destageLoan(copies: readonly LogCopy[], image: Image, loan: Loan): Promise<number> {
+export async function destageDelegatedRound(
+  copies: readonly LogReplica[],
+  image: Image,
+  loan: DelegatedRound,
+): Promise<number> {
   const { files, log } = copies[0]!;
   const epoch = log.epochs.find(({ number }) => number === loan.epoch);
   if (!epoch || log.epochs.at(-1)!.key !== loan.owner) throw overtaken();
@@ -67,7 +71,7 @@ export async function destageLoan(copies: readonly LogCopy[], image: Image, loan
 function carryOut(
   segment: Segment,
   records: readonly LogRecord[],
-  { order }: Loan,
+  { order }: DelegatedRound,
   issue: (transfer: Transfer) => Promise<void>,
 ): Promise<void> {
   const start = records[0]!.position;
@@ -79,10 +83,15 @@ function carryOut(
 }
 
 /** Every copy must agree, since one may have been given up, and a successor may have reached only one. */
-async function whileDue(copies: readonly LogCopy[], image: Image, loan: Loan, transfer: Transfer): Promise<void> {
+async function whileDue(
+  copies: readonly LogReplica[],
+  image: Image,
+  loan: DelegatedRound,
+  transfer: Transfer,
+): Promise<void> {
   const lock = await image.tryLockRound?.();
   if (!lock) throw new ForebayError('the image cannot be locked');
-  const check = async ({ files, log }: LogCopy): Promise<void> => {
+  const check = async ({ files, log }: LogReplica): Promise<void> => {
     const epoch = log.epochs.at(-1)!;
     const checkpoint = await readRegister(files, log, epoch, 'checkpoint');
     if (typeof checkpoint === 'string' || checkpoint.sequence !== loan.sequence) throw overtaken();

@@ -1,13 +1,13 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
-import { backoffMs, Signal } from '../util/clock.js';
+import { backoffMs, Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { clamp, KiB, MiB } from '../util/units.js';
 import type { Log } from '../log/log.js';
-import type { Precedence } from '../log/io-priority.js';
+import type { IoPriority } from '../log/io-priority.js';
 import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
 import type { LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
@@ -18,8 +18,8 @@ import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
 import { sum } from '../rate/share.js';
 import { Drains } from './drains.js';
-import type { Escort } from './hook.js';
-import type { Lender } from './delegated-round.js';
+import type { DestageHook } from './hook.js';
+import type { Delegator } from './delegated-round.js';
 import { chooseRecords, planOperations } from './round.js';
 import type { DestageOrder, Operation } from './round.js';
 import { Transfer } from './transfer.js';
@@ -53,8 +53,8 @@ const LEAST_LENT_PART = 1 / 64;
 export class Destager implements Outflow {
   readonly governor: Governor;
   readonly drains: Drains;
-  readonly escorts = new Set<Escort>();
-  lender: Lender | undefined;
+  readonly hooks = new Set<DestageHook>();
+  delegator: Delegator | undefined;
   progressAtMs = 0;
   /** Why the last try failed, until one succeeds. */
   failure: string | undefined;
@@ -64,9 +64,9 @@ export class Destager implements Outflow {
   private order!: DestageOrder;
   private pacer!: Pacer;
   /** Ends a wait for records or for credit. */
-  private readonly wake: Signal;
+  private readonly wake: Condition;
   /** Ends a wait between tries. */
-  private readonly retry: Signal;
+  private readonly retry: Condition;
   private readonly running: Promise<void>;
   /** The last round that another host was asked to carry out. */
   private lent: { sequence: number; endSequence: number } | undefined;
@@ -78,7 +78,7 @@ export class Destager implements Outflow {
   /** The commit time of the record that was last seen at the checkpoint, and up to which others wait for this log. */
   private nextTimeMs = -Infinity;
   private wantedUntilMs = -Infinity;
-  private readonly imageTurns = new Turns();
+  private readonly imageTurns = new Semaphore();
 
   /** @param onDestaged told of records that the image now holds durably, before their space is freed */
   constructor(
@@ -87,7 +87,7 @@ export class Destager implements Outflow {
     private readonly image: BlockDevice & { changedElsewhere(offset: number, length: number): Promise<void> },
     private readonly history: WriteHistory,
     private readonly settings: DestageSettings,
-    private readonly precedence: Precedence,
+    private readonly ioPriority: IoPriority,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
   ) {
     this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
@@ -97,8 +97,8 @@ export class Destager implements Outflow {
     const isDraining = (): boolean => this.oldestDirtyTimeMs < this.wantedUntilMs || this.drains.areWaiting;
     this.governor = new Governor(history, log, settings, isDraining);
     this.setOrder(settings.order);
-    this.wake = new Signal(env.clock);
-    this.retry = new Signal(env.clock);
+    this.wake = new Condition(env.clock);
+    this.retry = new Condition(env.clock);
     this.running = this.run();
   }
 
@@ -108,7 +108,7 @@ export class Destager implements Outflow {
 
   /** Whether it is lack of space that keeps destaging from going on. */
   get isOutOfSpace(): boolean {
-    return this.env.clock.nowMs() < this.outOfSpaceUntilMs || [...this.escorts].some((it) => it.isOutOfSpace);
+    return this.env.clock.nowMs() < this.outOfSpaceUntilMs || [...this.hooks].some((it) => it.isOutOfSpace);
   }
 
   /** No dirty record is older than this. */
@@ -212,16 +212,16 @@ export class Destager implements Outflow {
     const nowMs = this.env.clock.nowMs();
     const isFlatOut = governor.isFlatOut(nowMs);
     let endSequence = Infinity;
-    for (const escort of this.escorts) {
-      const end = escort.endOfRound(next, governor.isUrgent(nowMs));
-      if (end <= sequence) this.progressAtMs = Math.max(this.progressAtMs, escort.progressAtMs ?? 0);
+    for (const hook of this.hooks) {
+      const end = hook.endOfRound(next, governor.isUrgent(nowMs));
+      if (end <= sequence) this.progressAtMs = Math.max(this.progressAtMs, hook.progressAtMs ?? 0);
       endSequence = Math.min(endSequence, end);
     }
     this.pay(nowMs, !isFlatOut && endSequence > sequence);
     const heldBackMs = this.isPrompt ? 0 : governor.heldBackMs(nowMs);
     const isHeldBack = (record: LogRecord): boolean => heldBackMs > 0 && this.log.timeline.ageMs(record) < heldBackMs;
     const { aimMs } = ROUNDS[order];
-    const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.precedence.pieceBytes);
+    const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.ioPriority.pieceBytes);
     const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
     const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
     const chosen = chooseRecords(records, { order, creditBytes, spanBytes, endSequence, isHeldBack });
@@ -268,14 +268,18 @@ export class Destager implements Outflow {
   private findHelper(segment: Segment, records: readonly LogRecord[]): (() => Promise<boolean>) | undefined {
     const { log, order } = this;
     const [first, last] = [records[0]!, records.at(-1)!];
-    const isFree = (): boolean => ![...this.escorts].some((escort) => escort.needsRounds);
+    const isFree = (): boolean => ![...this.hooks].some((hook) => hook.needsRounds);
     const isLarge = endPosition(last) - first.position >= LEAST_LENT_PART * segment.sizeBytes;
     const helper =
-      isLarge && !this.isPrompt && log.lentSequence !== first.sequence && isFree() && this.lender?.helperFor(segment);
+      isLarge &&
+      !this.isPrompt &&
+      log.delegatedSequence !== first.sequence &&
+      isFree() &&
+      this.delegator?.helperFor(segment);
     if (!helper) return undefined;
     const where = { owner: log.epochKey, epoch: segment.epoch.number, segment: segment.number };
     return async () => {
-      this.lent = { sequence: (log.lentSequence = first.sequence), endSequence: last.sequence + 1 };
+      this.lent = { sequence: (log.delegatedSequence = first.sequence), endSequence: last.sequence + 1 };
       const isDone = await helper({ ...where, ...this.lent, order });
       // Taking the lock has a shared file system drop this host's cached pages. A mirror may have come meanwhile.
       return isDone && this.underLock(() => Promise.resolve(isFree())).catch(() => false);
@@ -303,14 +307,14 @@ export class Destager implements Outflow {
     this.governor.noteRound(endPosition(record) - records[0]!.position, this.progressAtMs - startedMs);
     this.governor.noteCost(bytes, extraBytes);
     this.drains.wake();
-    for (const escort of this.escorts) escort.advanced?.(operations);
+    for (const hook of this.hooks) hook.advanced?.(operations);
   }
 
   /** Gives false if an escort has more to do first. */
   private async issue(transfer: Transfer, onExtra: (bytes: number) => void): Promise<boolean> {
     const { clock } = this.env;
-    for (const escort of this.escorts) {
-      const step = await escort.beforeRound?.(transfer);
+    for (const hook of this.hooks) {
+      const step = await hook.beforeRound?.(transfer);
       if (!step) continue;
       onExtra(step.writtenBytes);
       if (step.writtenBytes > 0) this.noteWork();
@@ -321,7 +325,7 @@ export class Destager implements Outflow {
     }
     await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
     this.noteWork();
-    for (const escort of this.escorts) await escort.afterRound?.(transfer);
+    for (const hook of this.hooks) await hook.afterRound?.(transfer);
     return true;
   }
 

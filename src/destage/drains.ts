@@ -1,4 +1,4 @@
-import { Signal } from '../util/clock.js';
+import { Condition } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
 import { IoError } from '../util/errors.js';
 import { formatDuration } from '../util/units.js';
@@ -15,7 +15,7 @@ interface Progress {
 /** Those who wait for a log's checkpoint to reach some record. While any does, destaging runs flat out. */
 export class Drains {
   private readonly targets = new Set<{ sequence: number }>();
-  private readonly advanced: Signal;
+  private readonly advanced: Condition;
 
   /** @param onWanted told of each new wait, and whether it is the only one */
   constructor(
@@ -25,7 +25,7 @@ export class Drains {
     private readonly ioTimeoutMs: number,
     private readonly onWanted: (isFirst: boolean) => void,
   ) {
-    this.advanced = new Signal(clock);
+    this.advanced = new Condition(clock);
   }
 
   get areWaiting(): boolean {

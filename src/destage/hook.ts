@@ -3,7 +3,7 @@ import type { Operation } from './round.js';
 import type { Transfer } from './transfer.js';
 
 /** What else has a say in a disk's rounds: its snapshots, its mirror copies, the disks that it is tied to. */
-export interface Escort {
+export interface DestageHook {
   /**
    * The sequence number before which a round that begins with this record must end. With that record's own, it waits.
    * @param isUrgent the destager would go as fast as it may

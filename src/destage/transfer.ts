@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withhold } from '../io/buffers.js';
 import { errorCode, errorMessage, ForebayError, IoError } from '../util/errors.js';
-import { allEnded, forEachInParallel, Turns } from '../util/parallel.js';
+import { allEnded, forEachInParallel, Semaphore } from '../util/parallel.js';
 import { formatRange } from '../util/units.js';
 import { payloadPosition } from '../log/record.js';
 import type { Entry, LogRecord } from '../log/record.js';
@@ -81,7 +81,7 @@ export class Transfer {
 
   /** Makes the same changes to another device, in one try. */
   async repeatOn(device: BlockDevice): Promise<void> {
-    const turns = new Turns(device.concurrency);
+    const turns = new Semaphore(device.concurrency);
     await allEnded(this.operations.map((operation) => turns.take(() => this.issue(device, operation))));
     await device.flush();
   }

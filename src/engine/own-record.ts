@@ -2,15 +2,15 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { SharedState } from '../catalog/record.js';
 import { checkStillOwn } from '../staging/claim.js';
-import { Chore } from '../util/task.js';
+import { BackgroundTask } from '../util/task.js';
 import type { RestMs } from '../util/task.js';
 import { ForebayError, UsageError } from '../util/errors.js';
 import type { Host } from '../host/host.js';
 import { changeOrReadBack } from '../util/outcome.js';
 import type { ClusterEntry } from '../storage/storage.js';
-import type { Tenure } from './owned-disk.js';
+import type { OwnedDisk } from './owned-disk.js';
 
-const catchingUp = new WeakMap<Tenure, Chore>();
+const catchingUp = new WeakMap<OwnedDisk, BackgroundTask>();
 
 /** The tenure is over, and nothing was stored. The command can go to the next owner as it is. */
 export class ReplacedError extends ForebayError {}
@@ -22,50 +22,50 @@ export class ReplacedError extends ForebayError {}
  */
 export async function changeAsOwner(
   host: Host,
-  tenure: Tenure,
+  owned: OwnedDisk,
   decide: (shared: SharedState) => Partial<SharedState>,
-  known = tenure.entry,
+  known = owned.entry,
 ): Promise<ClusterEntry> {
   try {
-    return await store(host, tenure, decide, known);
+    return await store(host, owned, decide, known);
   } catch (error) {
-    if (!(error instanceof UsageError || error instanceof ReplacedError)) catchUp(host, tenure);
+    if (!(error instanceof UsageError || error instanceof ReplacedError)) catchUp(host, owned);
     throw error;
   }
 }
 
 async function store(
   { env, storage }: Host,
-  tenure: Tenure,
+  owned: OwnedDisk,
   decide: (shared: SharedState) => Partial<SharedState>,
   known: ClusterEntry,
 ): Promise<ClusterEntry> {
   try {
     const stored = await changeOrReadBack({ env, storage }, known, (shared, record) => {
-      checkStillOwn(tenure.place, tenure.entry, record);
+      checkStillOwn(owned.place, owned.entry, record);
       return decide(shared);
     });
-    tenure.follow(stored);
+    owned.follow(stored);
     return stored;
   } catch (error) {
     if (!(error instanceof CatalogConflictError)) throw error;
-    tenure.disk.log.lease.forfeit();
+    owned.disk.log.lease.forfeit();
     throw new ReplacedError(error.message);
   }
 }
 
 /** A change that failed may have landed. One more version, which is durable, settles that. */
-function catchUp(host: Host, tenure: Tenure): void {
-  const running = catchingUp.get(tenure);
+function catchUp(host: Host, owned: OwnedDisk): void {
+  const running = catchingUp.get(owned);
   if (running) return running.wake();
   const step = async (): Promise<RestMs> => {
-    if (tenure.disk.isClosed) chore.stop();
-    else await store(host, tenure, () => ({}), tenure.entry);
+    if (owned.disk.isClosed) task.stop();
+    else await store(host, owned, () => ({}), owned.entry);
     return undefined;
   };
-  const chore = new Chore(host.env.clock, step, (cause) =>
-    host.env.logger.error({ disk: tenure.entry.name, cause }, 'cannot write to the catalog; retrying'),
+  const task = new BackgroundTask(host.env.clock, step, (cause) =>
+    host.env.logger.error({ disk: owned.entry.name, cause }, 'cannot write to the catalog; retrying'),
   );
-  catchingUp.set(tenure, chore);
-  void chore.run();
+  catchingUp.set(owned, task);
+  void task.run();
 }

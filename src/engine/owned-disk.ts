@@ -1,10 +1,10 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { datastoresOf, routingOf } from '../catalog/page-map.js';
+import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
 import { changeOwnRecord, claimDisk } from '../staging/claim.js';
-import type { DiskPlace } from '../staging/claim.js';
-import { HeadStart } from '../staging/preloaded-log.js';
+import type { DiskLocation } from '../staging/claim.js';
+import { PreloadedLog } from '../staging/preloaded-log.js';
 import { checkImage } from '../staging/image-check.js';
 import { openDisk } from '../staging/open.js';
 import type { Succession } from '../staging/open.js';
@@ -17,12 +17,12 @@ import type { Priority } from '../rate/priority.js';
 import { NO_RATE } from '../rate/share.js';
 import type { Host } from '../host/host.js';
 import { ImageGuard } from './image-guard.js';
-import { isMirrored, LogCopies } from '../replica/log-replicas.js';
-import { MirroredLog } from '../replica/replicated-log.js';
+import { isReplicated, LogReplicas } from '../replica/log-replicas.js';
+import { ReplicatedLog } from '../replica/replicated-log.js';
 import { startCopies } from '../replica/spares.js';
-import { Upkeep } from '../replica/maintenance.js';
+import { ReplicaMaintenance } from '../replica/maintenance.js';
 import { SpanRates } from './span-rates.js';
-import { Keeper } from '../snapshot/manager.js';
+import { SnapshotManager } from '../snapshot/manager.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import type { ClusterEntry } from '../storage/storage.js';
 
@@ -34,25 +34,25 @@ const FAILOVER_LIMIT_MS = 1500;
 
 /** The part of a log that was read ahead of a handover. */
 export interface Preparation {
-  readonly headStart: HeadStart;
+  readonly preloaded: PreloadedLog;
   /** What it was read through, if the log is mirrored. */
-  readonly copies: LogCopies | undefined;
+  readonly copies: LogReplicas | undefined;
 }
 
 export async function prepareForOwning(host: Host, entry: ClusterEntry): Promise<Preparation | undefined> {
   if (!mayHaveStagedWrites(entry.record)) return undefined;
   const { env, log, copies } = await findStagedLog(host, entry, 'own');
-  return { headStart: await HeadStart.read(env, log, host.config.destage.windowMs), copies };
+  return { preloaded: await PreloadedLog.read(env, log, host.config.destage.windowMs), copies };
 }
 
 /** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
 export async function findForOwning(
   host: Host,
   entry: ClusterEntry,
-  prepared?: LogCopies,
-): Promise<{ image: Image; copies: LogCopies | undefined }> {
+  prepared?: LogReplicas,
+): Promise<{ image: Image; copies: LogReplicas | undefined }> {
   // Side by side, so that a pool that hangs is waited for once. An outdated catalog comes first among the causes.
-  const finding = isMirrored(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry);
+  const finding = isReplicated(entry.record) ? findCopies(host, entry, prepared) : checkOnlyPool(host, entry);
   finding.catch(ignore);
   await host.storage.guard.checkCurrent(entry);
   const copies = await finding;
@@ -66,9 +66,9 @@ export async function findForOwning(
   }
 }
 
-async function findCopies(host: Host, entry: ClusterEntry, prepared: LogCopies | undefined): Promise<LogCopies> {
+async function findCopies(host: Host, entry: ClusterEntry, prepared: LogReplicas | undefined): Promise<LogReplicas> {
   if (!mayHaveStagedWrites(entry.record)) return startCopies(host, entry);
-  return prepared?.take(entry) ? prepared : LogCopies.find(host, entry, 'own');
+  return prepared?.take(entry) ? prepared : LogReplicas.find(host, entry, 'own');
 }
 
 async function checkOnlyPool(host: Host, entry: ClusterEntry): Promise<undefined> {
@@ -99,12 +99,12 @@ export function policyOf(
 }
 
 /** One stretch of this host's ownership of a disk: one epoch. */
-export class Tenure {
+export class OwnedDisk {
   /** The disk's settings as they are now. */
   shared: SharedState;
   /** Whether a copy of its log was given up after it began. */
   hasLostCopy = false;
-  readonly upkeep: Upkeep | undefined;
+  readonly maintenance: ReplicaMaintenance | undefined;
   readonly span: SpanRates | undefined;
   private closing: Promise<void> | undefined;
   private followedVersion = 0;
@@ -112,22 +112,22 @@ export class Tenure {
   private constructor(
     private readonly host: Host,
     readonly entry: ClusterEntry,
-    readonly place: DiskPlace,
+    readonly place: DiskLocation,
     readonly poolPath: string,
     readonly disk: StagedDisk,
-    readonly keeper: Keeper,
+    readonly keeper: SnapshotManager,
     readonly guard: ImageGuard,
-    private readonly mirrored: MirroredLog | undefined,
+    private readonly replicated: ReplicatedLog | undefined,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
   ) {
     this.shared = entry.record.shared;
     this.span = this.shared.span && new SpanRates(host, this.shared.span);
-    if (this.span) disk.destager.escorts.add(this.span);
-    if (!mirrored) return;
-    this.upkeep = new Upkeep(host, mirrored, disk);
+    if (this.span) disk.destager.hooks.add(this.span);
+    if (!replicated) return;
+    this.maintenance = new ReplicaMaintenance(host, replicated, disk);
     for (const pool of this.pools) disk.caching.takeRoomFrom(host.commons.get(pool)!.cache);
-    mirrored.onLoss = () => {
+    replicated.onLoss = () => {
       const limitMs = Math.min(FAILOVER_LIMIT_MS, host.config.ioTimeoutMs / 2);
       this.hasLostCopy = true;
       disk.caching.drop();
@@ -138,7 +138,7 @@ export class Tenure {
 
   /** The entry with the log's pools as they are now. */
   get latest(): ClusterEntry {
-    return this.mirrored?.entry ?? this.entry;
+    return this.replicated?.entry ?? this.entry;
   }
 
   get datastore(): string {
@@ -146,7 +146,7 @@ export class Tenure {
   }
 
   get datastores(): string[] {
-    return datastoresOf(routingOf(this.entry.record));
+    return datastoresOf(pageMapOf(this.entry.record));
   }
 
   get priority(): Priority {
@@ -167,23 +167,23 @@ export class Tenure {
     onFenced: () => void,
     prepared?: Preparation,
     whileWaiting?: Succession['whileWaiting'],
-  ): Promise<Tenure> {
+  ): Promise<OwnedDisk> {
     const { config, storage } = host;
     const place = storage.place(judged.name);
     let entry = judged;
     let image: Image | undefined;
-    let tenure: Tenure | undefined;
-    let keeper: Keeper;
+    let owned: OwnedDisk | undefined;
+    let keeper: SnapshotManager;
     try {
       const found = await findForOwning(host, judged, prepared?.copies);
       const { copies } = found;
       image = found.image;
       entry = (await claimDisk(place, judged, host.asOwner)) as ClusterEntry;
       const { shared: claimed } = entry.record;
-      const mirrored = copies && new MirroredLog(host, entry, copies);
+      const replicated = copies && new ReplicatedLog(host, entry, copies);
       const pool = storage.pool(copies?.mirror.copies[0]!.pool ?? claimed.pools[0]!);
       const guard = new ImageGuard(host, entry, image);
-      const next: Tenure['next'] = { owner: null };
+      const next: OwnedDisk['next'] = { owner: null };
       const disk = await openDisk((copies ?? pool).env, place, image, {
         ...config.destage,
         // Whether it is short of a copy is known only once it is open.
@@ -198,14 +198,14 @@ export class Tenure {
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => guard.lock(),
         onOpened: (opened) => {
-          mirrored?.opened(opened);
-          keeper = new Keeper(host, entry, opened, () => tenure?.shared ?? claimed);
+          replicated?.opened(opened);
+          keeper = new SnapshotManager(host, entry, opened, () => owned?.shared ?? claimed);
           host.ties?.follow(entry.name, opened, claimed.vm);
         },
         succession: {
           claimed: entry,
-          home: mirrored,
-          headStart: prepared?.copies === copies ? prepared?.headStart : undefined,
+          home: replicated,
+          preloaded: prepared?.copies === copies ? prepared?.preloaded : undefined,
           isLocal: pool.isLocal,
           untilImageIsFree: () => guard.untilFree(),
           whileWaiting,
@@ -223,17 +223,17 @@ export class Tenure {
           CLOSE_LIMIT_MS,
           keeper.close().then(() => opened.close()),
         );
-      tenure = new Tenure(host, entry, place, pool.path, disk, keeper!, guard, mirrored, closeImage, next);
-      if (!tenure.pools.includes(pool.name)) disk.caching.drop();
-      await tenure.keeper.storeMovedPositions();
+      owned = new OwnedDisk(host, entry, place, pool.path, disk, keeper!, guard, replicated, closeImage, next);
+      if (!owned.pools.includes(pool.name)) disk.caching.drop();
+      await owned.keeper.storeMovedPositions();
       const latest = await storage.readDisk(entry.name);
       // The last owner may have become the writer, and taken newer writes, while this host waited its lease out.
       if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
         throw new CatalogConflictError(`the guest of disk ${entry.name} moved while that was being opened`);
-      tenure.follow(latest);
-      return tenure;
+      owned.follow(latest);
+      return owned;
     } catch (error) {
-      await (tenure ? tenure.end(null) : image?.close())?.catch(ignore);
+      await (owned ? owned.end(null) : image?.close())?.catch(ignore);
       // Another host may be able to do what this one cannot.
       if (entry.record.owner?.host === host.id) await changeOwnRecord(place, entry, { owner: null }).catch(ignore);
       throw error;

@@ -19,7 +19,7 @@ import { createImage, openImage, refuseUnlessRaw } from '../datastore/drivers.js
 import { checkMounted, checkSameFileSystem, noteMount } from '../datastore/known-mounts.js';
 import { DiskLock } from '../standalone/disk-lock.js';
 import { catalogBeside } from '../standalone/standalone-disk.js';
-import type { LoneDisk } from '../standalone/standalone-disk.js';
+import type { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { Pairing } from '../standalone/pairing.js';
 
 export interface OpenSettings extends DestageSettings {
@@ -51,7 +51,7 @@ export class ServedDisk {
 
   private constructor(
     private readonly pairing: Pairing,
-    readonly place: LoneDisk,
+    readonly place: StandaloneDisk,
     readonly settings: OpenSettings,
     readonly poolPath: string,
     readonly disk: StagedDisk,
@@ -60,7 +60,7 @@ export class ServedDisk {
     private readonly cache: PoolCache,
   ) {}
 
-  static async open(env: Environment, place: LoneDisk, settings: OpenSettings): Promise<ServedDisk> {
+  static async open(env: Environment, place: StandaloneDisk, settings: OpenSettings): Promise<ServedDisk> {
     const { source } = place;
     const pairing = new Pairing(env, place);
     let image: BlockDevice | undefined;
@@ -144,7 +144,7 @@ export class ServedDisk {
 }
 
 /** @param isNew the catalog has no record of the disk */
-async function checkMounts(env: Environment, place: LoneDisk, isNew: boolean): Promise<void> {
+async function checkMounts(env: Environment, place: StandaloneDisk, isNew: boolean): Promise<void> {
   const { source } = place;
   const poolPath = place.poolPath(undefined);
   if (source.kind === 'file') await checkMounted(env, dirname(source.name), isNew && !source.exists);
@@ -152,7 +152,11 @@ async function checkMounts(env: Environment, place: LoneDisk, isNew: boolean): P
     await checkMounted(env, poolPath, (await readPoolId(env.files, poolPath)) === undefined);
 }
 
-async function openOrCreate(env: Environment, { source }: LoneDisk, settings: OpenSettings): Promise<BlockDevice> {
+async function openOrCreate(
+  env: Environment,
+  { source }: StandaloneDisk,
+  settings: OpenSettings,
+): Promise<BlockDevice> {
   const { sizeBytes } = settings;
   if (!source.exists) {
     if (sizeBytes === undefined)

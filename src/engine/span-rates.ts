@@ -1,7 +1,7 @@
 import { stretchesOf } from '../catalog/page-map.js';
-import type { Routing } from '../catalog/page-map.js';
+import type { PageMap } from '../catalog/page-map.js';
 import type { Span } from '../cluster/pacing.js';
-import type { Escort } from '../destage/hook.js';
+import type { DestageHook } from '../destage/hook.js';
 import type { Operation } from '../destage/round.js';
 import type { LogRecord } from '../log/record.js';
 import type { Load } from '../rate/governor.js';
@@ -17,7 +17,7 @@ const LEAST_URGENT_PART = 0.01;
 const HEAT_HALVES_MS = 600_000;
 
 /** Counts a spanned disk's destaging against the datastores that it goes to, and holds it to each one's limit. */
-export class SpanRates implements Escort, Span {
+export class SpanRates implements DestageHook, Span {
   progressAtMs = 0;
   private readonly parts: { datastore: string; throttle: Throttle; recentBytes: number }[];
   /** By page: the bytes that were lately destaged there. */
@@ -26,10 +26,10 @@ export class SpanRates implements Escort, Span {
 
   constructor(
     private readonly host: Host,
-    private readonly routing: Routing,
+    private readonly pageMap: PageMap,
   ) {
-    this.heat = new Float64Array(routing.table.length);
-    this.parts = routing.parts.map(({ datastore }, at) => ({
+    this.heat = new Float64Array(pageMap.table.length);
+    this.parts = pageMap.parts.map(({ datastore }, at) => ({
       datastore,
       throttle: new Throttle(host.env.clock, host.storage.datastore(datastore).maxRate),
       recentBytes: this.pagesOf(at).length,
@@ -51,7 +51,7 @@ export class SpanRates implements Escort, Span {
     const writes = operations.filter(({ kind }) => kind === 'write');
     if (writes.length > 0) for (const part of this.parts) part.recentBytes *= 1 - 1 / RECENT_ROUNDS;
     for (const write of writes) {
-      for (const { part, page, length } of stretchesOf(this.routing, write.offset, write.length)) {
+      for (const { part, page, length } of stretchesOf(this.pageMap, write.offset, write.length)) {
         this.parts[part]!.throttle.spend(length);
         this.parts[part]!.recentBytes += length;
         this.heat[page]! += length;
@@ -98,6 +98,6 @@ export class SpanRates implements Escort, Span {
   }
 
   private pagesOf(part: number): number[] {
-    return [...this.routing.table].flatMap((it, page) => (Number(it) === part ? page : []));
+    return [...this.pageMap.table].flatMap((it, page) => (Number(it) === part ? page : []));
   }
 }

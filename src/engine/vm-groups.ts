@@ -1,12 +1,12 @@
 import type { SharedState } from '../catalog/record.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import { Tie } from '../staging/consistency-group.js';
+import { ConsistencyGroup } from '../staging/consistency-group.js';
 
 type Vm = NonNullable<SharedState['vm']>;
 
 /** One guest's disks, as far as they are open on this host. */
-export class Guest {
-  readonly tie = new Tie();
+export class VmGroup {
+  readonly tie = new ConsistencyGroup();
   readonly open = new Map<StagedDisk, { name: string; listed: readonly string[] }>();
   /** Disks that are listed, and whose own records were found not to name this guest. */
   strangers = new Set<string>();
@@ -34,13 +34,13 @@ export class Guest {
 }
 
 /** Keeps each open disk in the tie of its guest. */
-export class Ties {
-  readonly guests = new Map<string, Guest>();
+export class VmGroups {
+  readonly guests = new Map<string, VmGroup>();
 
   /** @param onChange told when a guest's disks may have to be brought together */
-  constructor(private readonly onChange: (guest: Guest) => void) {}
+  constructor(private readonly onChange: (guest: VmGroup) => void) {}
 
-  guestOf(disk: StagedDisk): Guest | undefined {
+  guestOf(disk: StagedDisk): VmGroup | undefined {
     return disk.tie && [...this.guests.values()].find((guest) => guest.tie === disk.tie);
   }
 
@@ -48,7 +48,7 @@ export class Ties {
     const last = this.guestOf(disk);
     if (last?.name !== vm?.name) this.leave(disk);
     if (!vm) return;
-    const guest = this.guests.get(vm.name) ?? new Guest(vm.name);
+    const guest = this.guests.get(vm.name) ?? new VmGroup(vm.name);
     this.guests.set(vm.name, guest);
     if (guest !== last) guest.tie.add(disk);
     guest.open.set(disk, { name, listed: vm.disks });

@@ -1,4 +1,4 @@
-import type { Escort } from '../destage/hook.js';
+import type { DestageHook } from '../destage/hook.js';
 import type { Operation } from '../destage/round.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import type { BlockDevice } from '../io/block-device.js';
@@ -32,7 +32,7 @@ interface HeldChange {
  * and gets no reply, so its client sends it to the next server. Changes start in the order in which they came, on all
  * connections together: a change from a connection that was lost must not land on top of a newer one.
  */
-export class WriteBrake implements Escort {
+export class WriteBrake implements DestageHook {
   private state: 'off' | 'slowing' | 'holding' = 'off';
   /** The next change may start unless this is negative. It pays afterwards, so that no change is too large to start. */
   private creditBytes = 0;
@@ -59,7 +59,7 @@ export class WriteBrake implements Escort {
   /** From now on, changes start only as destaging makes progress. */
   slow(): void {
     this.state = 'slowing';
-    this.disk.destager.escorts.add(this);
+    this.disk.destager.hooks.add(this);
   }
 
   /** From now on, no change starts. */

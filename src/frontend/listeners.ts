@@ -9,7 +9,7 @@ import type { Exports } from './negotiation.js';
 import { NbdServer } from './server.js';
 import { formatNbdUri } from '../nbd/uri.js';
 import { answerAdmin } from '../api/admin.js';
-import { MOST_LONE_CONNECTIONS } from './connections.js';
+import { MOST_STANDALONE_CONNECTIONS } from './connections.js';
 import type { Monitor } from '../agent/metrics/monitor.js';
 import type { Readings } from '../agent/metrics/readings.js';
 import { dispatch } from '../api/requests.js';
@@ -85,10 +85,17 @@ export class Listeners {
     return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
-  async open({ exports, mostConnections = MOST_LONE_CONNECTIONS, handlers, read, isStopping }: Service): Promise<void> {
+  async open({
+    exports,
+    mostConnections = MOST_STANDALONE_CONNECTIONS,
+    handlers,
+    read,
+    isStopping,
+  }: Service): Promise<void> {
     const { metrics } = this.settings;
     // Loaded only here, so that an agent without metrics does not wait for prom-client.
-    this.monitor = metrics && (await (await import('../agent/metrics/monitor.js')).startMonitor(this.env, metrics, read));
+    this.monitor =
+      metrics && (await (await import('../agent/metrics/monitor.js')).startMonitor(this.env, metrics, read));
     const watched = this.monitor?.watch(exports) ?? exports;
     const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, isStopping));
     this.adminListener = this.create((socket) =>

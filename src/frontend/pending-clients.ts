@@ -6,7 +6,7 @@ const MOST_STRANGERS = 128;
 const PROOF_LIMIT_MS = 10_000;
 
 /** The connections that have yet to prove who they are. They have their own limits, and take no client's place. */
-export class Strangers {
+export class PendingClients {
   private readonly waiting = new Map<Duplex, { from: string | undefined; cancelLimit: () => void }>();
 
   constructor(

@@ -7,7 +7,7 @@ import { MemoryBudget } from './budget.js';
 import { countMovedBytes, Inbox } from '../nbd/inbox.js';
 import { greetClient, Negotiation, START_TLS } from './negotiation.js';
 import type { Agreement, Exports, Standing } from './negotiation.js';
-import { Strangers } from './pending-clients.js';
+import { PendingClients } from './pending-clients.js';
 import type { AcceptTls } from '../nbd/tls.js';
 import { Transmission } from './transmission.js';
 
@@ -31,7 +31,7 @@ interface Client {
 /** Serves block devices on the connections that it is given. */
 export class NbdServer {
   private readonly clients = new Set<Client>();
-  private readonly strangers: Strangers;
+  private readonly strangers: PendingClients;
   private readonly budget: MemoryBudget;
   private readonly arrivals = new Map<string, number>();
   private readonly loggedAtMs = new Map<string, number>();
@@ -45,7 +45,7 @@ export class NbdServer {
     private readonly isStopping = (): boolean => false,
   ) {
     this.budget = new MemoryBudget(env.clock);
-    this.strangers = new Strangers(env.clock, (from, cause) =>
+    this.strangers = new PendingClients(env.clock, (from, cause) =>
       this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),
     );
   }

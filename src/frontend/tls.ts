@@ -1,7 +1,7 @@
 import type { Address } from '../io/address.js';
 import type { Logger } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';
 import type { ClientCredentials, ServerCredentials } from '../nbd/credentials.js';
 import { acceptTls, connectTls, hostnameOf } from '../nbd/tls.js';
@@ -20,7 +20,7 @@ interface Credentials {
 
 /** An agent's own credentials, as a server and as a client of other agents. */
 export class AgentTls {
-  private readonly reloads = new Turns();
+  private readonly reloads = new Semaphore();
 
   private constructor(
     private readonly settings: TlsSettings,

@@ -24,8 +24,8 @@ export function clusterExports(agent: ClusterAgent): Exports {
   const { storage } = agent.host;
   // A disk that is open needs nothing of the catalog.
   const ownSettings = (name: string): SharedState | undefined => {
-    const tenure = agent.disks.get(name)?.tenure;
-    return tenure && { ...tenure.shared, history: tenure.keeper.history.current };
+    const owned = agent.disks.get(name)?.owned;
+    return owned && { ...owned.shared, history: owned.keeper.history.current };
   };
   return {
     async names(identity) {

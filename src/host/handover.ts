@@ -4,11 +4,11 @@ import type { SharedState } from '../catalog/record.js';
 import { rankByLoad } from '../cluster/members.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
-import { forEachInParallel, Turns } from '../util/parallel.js';
+import { forEachInParallel, Semaphore } from '../util/parallel.js';
 import type { ClusterAgent } from '../agent/agent.js';
-import type { ClusterDisk } from './host-disk.js';
+import type { HostDisk } from './host-disk.js';
 import type { Host } from './host.js';
-import { causeOf, changeOrReadBack, finish, persist, unchanged } from '../util/outcome.js';
+import { causeOf, changeOrReadBack, finish, retryBriefly, unchanged } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import type { RequestOf } from '../api/requests.js';
 import type { ClusterEntry, Storage } from '../storage/storage.js';
@@ -23,7 +23,7 @@ const WHEN_STOPPING = { handoversAtOnce: 64, longestTurnMs: 1000 };
 /** Brings a disk to this host. For its writes, only if its guest writes here and nobody placed it. */
 export async function takeDisk(
   agent: ClusterAgent,
-  disk: ClusterDisk,
+  disk: HostDisk,
   by: 'operator' | 'balancer' | 'writes',
 ): Promise<void> {
   const { env, id, storage } = agent.host;
@@ -49,7 +49,7 @@ export async function takeDisk(
       // The owner may have given the disk up, and only have failed to learn that.
       if (!byOperator || (await storage.findDisk(disk.name).catch(ignore))?.record.owner?.host !== id) throw error;
     });
-  if (!disk.tenure) disk.dropLink();
+  if (!disk.owned) disk.dropLink();
   const state = `host ${owner} has given disk ${disk.name} up, but host ${id} cannot open it, so any host may`;
   const now = (await (byOperator ? finish(env.clock, state, () => disk.reach()) : disk.reach())).owner;
   if (now === id) return;
@@ -107,28 +107,28 @@ export async function releaseDisk(
   { disk, to, epoch, byOperator, byBalancer }: RequestOf<'release'>,
 ): Promise<void> {
   const { config, env, id, storage } = agent.host;
-  const disks = agent.gathering.together(agent.disk(disk));
+  const disks = agent.vmColocation.together(agent.disk(disk));
   let unplaced: ClusterEntry[] | undefined;
   const check = async (): Promise<void> => {
     const { shared } = (await storage.readDisk(disk)).record;
     const isDue = byBalancer
       ? !isPinned(shared) && !disks.some(({ writers }) => writers.hasLocalClient)
       : byOperator || (!shared.placed && shared.writer.host === to);
-    if (agent.disk(disk).tenure?.entry.record.epoch !== epoch || !isDue) {
+    if (agent.disk(disk).owned?.entry.record.epoch !== epoch || !isDue) {
       throw new ForebayError(`disk ${disk} has changed since the move was asked for. Try again.`);
     }
-    const isWrittenElsewhere = ({ name, writers }: ClusterDisk): boolean =>
+    const isWrittenElsewhere = ({ name, writers }: HostDisk): boolean =>
       name !== disk && [...writers.sessions].some(({ term, peer = id }) => term !== undefined && peer !== to);
     if (!byOperator && !byBalancer && disks.some(isWrittenElsewhere))
       throw new ForebayError(`another disk of the same guest as ${disk} is written through another host`);
     const names = disks.map(({ name }) => name);
     if (byOperator || byBalancer) unplaced = await place(agent.host, names, byBalancer);
   };
-  const release = (one: ClusterDisk, first?: () => Promise<void>): Promise<void> =>
+  const release = (one: HostDisk, first?: () => Promise<void>): Promise<void> =>
     one.release(to, first, () => tellToPrepare(agent, to, one.name));
   const undoUnlessReleased = async (error: unknown): Promise<void> => {
     if (!unplaced) throw error;
-    const first = await persist(env.clock, () => storage.readDisk(disks[0]!.name));
+    const first = await retryBriefly(env.clock, () => storage.readDisk(disks[0]!.name));
     if ((first.record.owner?.host ?? id) !== id) return;
     await unplace(agent.host, unplaced);
     await disks[0]!.reach().catch(ignore);
@@ -162,7 +162,7 @@ export async function evacuate(
   const nextHost = spreadOverOthers(agent);
   const moves = agent
     .ownDisks()
-    .map(({ name, tenure }) => ({ disk: name, vm: tenure!.shared.vm?.name }))
+    .map(({ name, owned }) => ({ disk: name, vm: owned!.shared.vm?.name }))
     .map(({ disk, vm }) => ({ disk, vm, host: nextHost(vm) }));
   if (moves.some((move) => move.host === undefined))
     throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
@@ -187,9 +187,9 @@ export async function evacuate(
 export async function handAllOver(agent: ClusterAgent): Promise<void> {
   const { env, id } = agent.host;
   const nextHost = spreadOverOthers(agent);
-  const handOver = async (disk: ClusterDisk): Promise<void> => {
-    if (!disk.tenure) return;
-    const next = nextHost(disk.tenure.shared.vm?.name, disk.writers.current.host) ?? id;
+  const handOver = async (disk: HostDisk): Promise<void> => {
+    if (!disk.owned) return;
+    const next = nextHost(disk.owned.shared.vm?.name, disk.writers.current.host) ?? id;
     try {
       await disk.release(next, undefined, next === id ? undefined : () => tellToPrepare(agent, next, disk.name));
       if (next !== id) agent.at(next)({ command: 'open', disk: disk.name }).catch(ignore);
@@ -197,7 +197,7 @@ export async function handAllOver(agent: ClusterAgent): Promise<void> {
       env.logger.error({ disk: disk.name, cause: errorMessage(error) }, 'could not hand the disk over');
     }
   };
-  const turns = new Turns(WHEN_STOPPING.handoversAtOnce);
+  const turns = new Semaphore(WHEN_STOPPING.handoversAtOnce);
   await Promise.all(
     [...agent.disks.values()].map(async (disk) => {
       disk.shut();

@@ -1,16 +1,16 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { BlockDevice } from '../io/block-device.js';
-import { finishesWithin, Signal } from '../util/clock.js';
+import { finishesWithin, Condition } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { timedOut } from '../util/call-limiter.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Host } from './host.js';
 import { Dialler, isLinkDead, OwnerUnreachableError } from './links.js';
 import { Router } from './router.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import type { Opening } from './opening-queue.js';
-import { prepareForOwning, Tenure } from '../engine/owned-disk.js';
+import { prepareForOwning, OwnedDisk } from '../engine/owned-disk.js';
 import type { Preparation } from '../engine/owned-disk.js';
 import { Writers } from './writers.js';
 
@@ -20,17 +20,17 @@ const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 
 /** A cluster's disk on one host, which either owns it, forwards to its owner, or has nothing to do with it now. */
-export class ClusterDisk {
-  tenure: Tenure | undefined;
+export class HostDisk {
+  owned: OwnedDisk | undefined;
   /** Why this host last failed to open it. */
   failure: { message: string; atMs: number } | undefined;
   readonly writers: Writers;
   readonly router: Router;
   private link: { device: ForwardedDevice; owner: string } | undefined;
   /** Changes of ownership happen one at a time. */
-  private readonly changes = new Turns();
+  private readonly changes = new Semaphore();
   private routing: { opening: Opening; done: Promise<void> } | undefined;
-  private readonly routed: Signal;
+  private readonly routed: Condition;
   private readonly dialler: Dialler;
   private diskId: string | undefined;
   private prepared: Preparation | undefined;
@@ -48,12 +48,12 @@ export class ClusterDisk {
     );
     this.router = new Router(host, this);
     this.dialler = new Dialler(host, name);
-    this.routed = new Signal(host.env.clock);
+    this.routed = new Condition(host.env.clock);
   }
 
   /** Where requests go now: the disk itself, or the link to its owner. */
   get route(): BlockDevice | undefined {
-    return this.tenure?.disk ?? this.link?.device;
+    return this.owned?.disk ?? this.link?.device;
   }
 
   get isForwarding(): boolean {
@@ -69,7 +69,7 @@ export class ClusterDisk {
   /** Opens the disk if the catalog has left it to this host, and never takes it from another. */
   async openIfOwn(): Promise<void> {
     const entry = await this.read();
-    if (entry.record.owner?.host === this.host.id && !this.tenure && !this.isReleasing) await this.findRoute();
+    if (entry.record.owner?.host === this.host.id && !this.owned && !this.isReleasing) await this.findRoute();
   }
 
   /** Called often. Gives up a link that is idle or dead, and keeps one while there are clients, so that they count. */
@@ -89,19 +89,19 @@ export class ClusterDisk {
    */
   release(
     nextHost: string | null,
-    check?: (tenure: Tenure) => Promise<void>,
+    check?: (owned: OwnedDisk) => Promise<void>,
     tellNext?: () => Promise<void>,
   ): Promise<void> {
     return this.changes.take(async () => {
-      const { tenure } = this;
-      if (!tenure) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name} now. Try again.`);
-      await check?.(tenure);
-      await tenure.disk.stopDestaging();
+      const { owned } = this;
+      if (!owned) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name} now. Try again.`);
+      await check?.(owned);
+      await owned.disk.stopDestaging();
       await (nextHost === this.host.id && !this.isShut ? this.prepare() : tellNext?.())?.catch(ignore);
-      this.tenure = undefined;
+      this.owned = undefined;
       this.isReleasing = true;
       this.writers.drop((session) => session.peer !== undefined);
-      await tenure.end(nextHost).finally(() => (this.isReleasing = false));
+      await owned.end(nextHost).finally(() => (this.isReleasing = false));
       if (nextHost !== null && nextHost !== this.host.id) this.host.counts.handovers++;
       this.host.env.logger.info({ disk: this.name, to: nextHost }, 'handed the disk over');
     });
@@ -110,7 +110,7 @@ export class ClusterDisk {
   /** Reads most of the log of a disk that is about to be handed to this host. */
   async prepare(): Promise<void> {
     const prepared = (this.prepared = await prepareForOwning(this.host, await this.read()));
-    this.host.env.clock.after(HEAD_START_LAPSES_MS, () => void prepared?.headStart.discard());
+    this.host.env.clock.after(HEAD_START_LAPSES_MS, () => void prepared?.preloaded.discard());
   }
 
   /** Resolves when the changes of ownership that have begun are over. */
@@ -217,21 +217,21 @@ export class ClusterDisk {
   private async open(entry: ClusterEntry, opening: Opening): Promise<void> {
     const { clock, logger } = this.host.env;
     const disk = this.name;
-    let tenure: Tenure | undefined;
+    let owned: OwnedDisk | undefined;
     let isFenced = false;
     const onFenced = (): void => {
       isFenced = true;
-      if (!tenure || this.tenure !== tenure) return;
+      if (!owned || this.owned !== owned) return;
       this.host.counts.fencings++;
       logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
-      this.tenure = undefined;
+      this.owned = undefined;
       this.writers.drop(() => true);
-      tenure.end(null).catch(ignore);
+      owned.end(null).catch(ignore);
     };
     const whileWaiting = (wait: Promise<void>): Promise<void> =>
       this.host.openings.stepAside(opening, wait).then(() => this.refuseIfShut());
     try {
-      this.tenure = tenure = await Tenure.begin(this.host, entry, onFenced, this.prepared, whileWaiting);
+      this.owned = owned = await OwnedDisk.begin(this.host, entry, onFenced, this.prepared, whileWaiting);
     } catch (error) {
       if (error instanceof CatalogConflictError || this.isShut) throw error;
       const message = errorMessage(error);
@@ -241,10 +241,10 @@ export class ClusterDisk {
       throw error;
     }
     this.failure = undefined;
-    tenure.keeper.start();
+    owned.keeper.start();
     if (entry.record.epochs.some((epoch) => !epoch.end)) this.host.counts.takeovers++;
     logger.info(
-      { disk, from: entry.record.owner?.host, dirtyBytes: tenure.disk.status().dirtyBytes },
+      { disk, from: entry.record.owner?.host, dirtyBytes: owned.disk.status().dirtyBytes },
       'opened the disk',
     );
     if (isFenced) onFenced();

@@ -1,12 +1,12 @@
 import { dirname, join } from 'node:path';
 import { PoolCache } from '../cache/pool-cache.js';
 import type { Owner } from '../catalog/record.js';
-import { Board } from '../cluster/board.js';
+import { UsageBoard } from '../cluster/board.js';
 import type { Bus } from '../cluster/bus.js';
 import { Heartbeat } from '../cluster/heartbeat.js';
 import { Members } from '../cluster/members.js';
 import { Messages } from '../cluster/messages.js';
-import type { Card } from '../cluster/messages.js';
+import type { HostInfo } from '../cluster/messages.js';
 import { Roster } from '../cluster/roster.js';
 import { ClusterScope } from '../cluster/scope.js';
 import { finishesWithin } from '../util/clock.js';
@@ -22,7 +22,7 @@ import { Placement } from '../scheduler/placement.js';
 import type { Platform } from '../agent/platform/platform.js';
 import { noCounts } from '../agent/metrics/readings.js';
 import { Storage } from '../storage/storage.js';
-import type { Ties } from '../engine/vm-groups.js';
+import type { VmGroups } from '../engine/vm-groups.js';
 
 const LEAVE_LIMIT_MS = 1000;
 /** How long a start waits for the comparison of the catalog with its backups. */
@@ -34,18 +34,18 @@ export const RECOVER_SUFFIX = '.recover';
 /** This process as a member of its cluster: its storage, its heartbeats, and what it knows of the others. */
 export class Host {
   readonly id: string;
-  readonly card: Card;
+  readonly card: HostInfo;
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: Members;
-  readonly board: Board;
+  readonly board: UsageBoard;
   readonly openings: OpeningQueue;
   readonly placement: Placement;
   readonly counts = noCounts();
   /** What this host's disks in each pool share. */
   readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   /** Only an agent has these. `forebay recover` drains one disk at a time. */
-  ties: Ties | undefined;
+  ties: VmGroups | undefined;
   /** By pool. Those for local pools are one, in the catalog, where the others can see it. */
   private readonly heartbeats = new Map<string, Heartbeat>();
   private readonly fencing = new Map<string, Promise<void>>();
@@ -81,7 +81,7 @@ export class Host {
     this.members = new Members(() => this.card, this.roster, [...new Set(this.heartbeats.values())]);
     scope.watch(this.members, this.heartbeats.values());
     this.openings = new OpeningQueue(env.clock);
-    this.board = new Board(env.clock);
+    this.board = new UsageBoard(env.clock);
     this.placement = new Placement(this);
   }
 

@@ -2,7 +2,7 @@ import { rankByLoad } from '../cluster/members.js';
 import type { Member } from '../cluster/members.js';
 import { errorMessage, ignore } from '../util/errors.js';
 import { cacheDirectory } from '../log/pool.js';
-import type { ClusterDisk } from './host-disk.js';
+import type { HostDisk } from './host-disk.js';
 import type { Host } from './host.js';
 import { Leftovers } from '../replica/stale.js';
 import type { ClusterEntry } from '../storage/storage.js';
@@ -34,7 +34,7 @@ export class Orphans {
 
   constructor(
     private readonly host: Host,
-    private readonly diskNamed: (name: string) => ClusterDisk,
+    private readonly diskNamed: (name: string) => HostDisk,
   ) {
     this.leftovers = new Leftovers(host);
   }

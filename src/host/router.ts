@@ -5,7 +5,7 @@ import { timedOut } from '../util/call-limiter.js';
 import { ConnectionLostError } from '../nbd/client.js';
 import type { Export } from '../frontend/negotiation.js';
 import { Meter } from '../util/meter.js';
-import type { ClusterDisk } from './host-disk.js';
+import type { HostDisk } from './host-disk.js';
 import type { Host } from './host.js';
 import { Session } from './session.js';
 import type { Carrier, Operation } from './session.js';
@@ -25,7 +25,7 @@ export class Router {
 
   constructor(
     private readonly host: Host,
-    private readonly disk: ClusterDisk,
+    private readonly disk: HostDisk,
   ) {
     this.meter = new Meter(host.env.clock);
   }
@@ -48,15 +48,15 @@ export class Router {
   async exportToPeer(peer: string, term: number): Promise<Export> {
     const { disk } = this;
     await disk.openIfOwn();
-    const { tenure, writers } = disk;
-    if (!tenure) throw new ForebayError(`host ${this.host.id} does not own disk ${disk.name}`);
+    const { owned, writers } = disk;
+    if (!owned) throw new ForebayError(`host ${this.host.id} does not own disk ${disk.name}`);
     const carry: Carrier = (session, isWrite, operation) => {
       const isCurrent = !isWrite || (term === writers.current.term && writers.admit(session));
-      if (!isCurrent || disk.tenure !== tenure) session.drop();
+      if (!isCurrent || disk.owned !== owned) session.drop();
       if (session.isClosed) return Promise.reject(dropped());
-      return tenure.keeper.restoration.isBarring ? Promise.reject(beingRestored(disk.name)) : operation(tenure.disk);
+      return owned.keeper.restoration.isBarring ? Promise.reject(beingRestored(disk.name)) : operation(owned.disk);
     };
-    const { sizeBytes } = tenure.disk;
+    const { sizeBytes } = owned.disk;
     return {
       name: disk.name,
       sizeBytes,
@@ -98,7 +98,7 @@ export class Router {
         if (isWrite && order.isOutdone(write) && (await session.connection.mayHaveLeft())) session.drop();
         continue;
       }
-      if (disk.tenure?.keeper.restoration.isBarring) throw beingRestored(disk.name);
+      if (disk.owned?.keeper.restoration.isBarring) throw beingRestored(disk.name);
       if (isWrite && disk.isForwarding) this.forwardedWrite = true;
       if (isWrite) session.writesUnderWay++;
       order.send(write);

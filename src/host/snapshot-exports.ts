@@ -8,14 +8,14 @@ import { errorMessage, ForebayError, ignore, IoError } from '../util/errors.js';
 import { ConnectionLostError } from '../nbd/client.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { Connection, Export } from '../frontend/negotiation.js';
-import type { ClusterDisk } from './host-disk.js';
+import type { HostDisk } from './host-disk.js';
 import type { Host } from './host.js';
 import { dialOwner, isLinkDead } from './links.js';
 import { Session } from './session.js';
 import type { Operation } from './session.js';
 import type { Storage } from '../storage/storage.js';
 import { withoutUndecided } from '../snapshot/group-decisions.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 
 const DIAL_LIMIT_MS = 4000;
 const RETRY_MS = 100;
@@ -34,7 +34,7 @@ export function readableSnapshots(storage: Storage, { snapshots }: History = NO_
 /** It has a dirty bitmap for each older snapshot. */
 export async function exportSnapshot(
   host: Host,
-  disk: ClusterDisk,
+  disk: HostDisk,
   history: History | undefined,
   name: string,
 ): Promise<Export | undefined> {
@@ -56,21 +56,21 @@ export async function exportSnapshot(
   };
 }
 
-export function exportSnapshotToPeer(disk: ClusterDisk, subject: Subject): Export {
-  const { tenure } = disk;
-  if (!tenure) throw new ForebayError(`this host does not own disk ${disk.name}`);
-  const device = open(tenure.keeper, subject);
+export function exportSnapshotToPeer(disk: HostDisk, subject: Subject): Export {
+  const { owned } = disk;
+  if (!owned) throw new ForebayError(`this host does not own disk ${disk.name}`);
+  const device = open(owned.keeper, subject);
   const carry = <T>(session: Session, _: boolean, operation: Operation<T>): Promise<T> =>
     operation(device).catch((error: unknown) => {
       // So that the peer asks the next owner.
-      if (tenure.keeper.isOver || disk.tenure !== tenure) session.drop();
+      if (owned.keeper.isOver || disk.owned !== owned) session.drop();
       throw error;
     });
   const { sizeBytes } = device;
   return { name: disk.name, sizeBytes, isReadOnly: true, attach: (it) => new Session(sizeBytes, it, carry) };
 }
 
-function open({ views }: Keeper, [id, otherId]: Subject): BlockDevice {
+function open({ views }: SnapshotManager, [id, otherId]: Subject): BlockDevice {
   return readOnly(otherId === undefined ? views.device(id) : views.bitmap(id, otherId));
 }
 
@@ -80,7 +80,7 @@ class SnapshotRoute {
 
   constructor(
     private readonly host: Host,
-    private readonly disk: ClusterDisk,
+    private readonly disk: HostDisk,
     private readonly subject: Subject,
     private readonly connection: Connection,
   ) {}
@@ -88,14 +88,14 @@ class SnapshotRoute {
   async carry<T>(session: Session, operation: Operation<T>): Promise<T> {
     const { disk, host } = this;
     for (let deadlineMs: number | undefined; ; await sleep(host.env.clock, RETRY_MS)) {
-      const { tenure } = disk;
+      const { owned } = disk;
       let isFinal = false;
       try {
-        const device = tenure ? open(tenure.keeper, this.subject) : await (this.link ??= this.dial());
-        isFinal = !tenure;
+        const device = owned ? open(owned.keeper, this.subject) : await (this.link ??= this.dial());
+        isFinal = !owned;
         if (device) return await operation(device);
       } catch (error) {
-        isFinal = tenure ? disk.tenure === tenure && !tenure.keeper.isOver : isFinal;
+        isFinal = owned ? disk.owned === owned && !owned.keeper.isOver : isFinal;
         if (isFinal && !(error instanceof ConnectionLostError)) throw error;
         if (session.isClosed || host.env.clock.nowMs() >= (deadlineMs ??= disk.deadlineMs()))
           throw new IoError('EIO', errorMessage(error));

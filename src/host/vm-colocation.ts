@@ -2,21 +2,21 @@
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import type { ClusterAgent } from '../agent/agent.js';
-import type { ClusterDisk } from './host-disk.js';
-import type { Guest } from '../engine/vm-groups.js';
+import type { HostDisk } from './host-disk.js';
+import type { VmGroup } from '../engine/vm-groups.js';
 
 /** A listed disk that had not joined its guest may have done so since. */
 const LOOK_AT_STRANGERS_EVERY_MS = 5000;
 const RETRY_AFTER_MS = 1000;
 
-export class Gathering {
-  private readonly running = new Set<Guest>();
-  private readonly last = new WeakMap<Guest, { atMs: number; failure?: string }>();
+export class VmColocation {
+  private readonly running = new Set<VmGroup>();
+  private readonly last = new WeakMap<VmGroup, { atMs: number; failure?: string }>();
 
   constructor(private readonly agent: ClusterAgent) {}
 
   /** Called often. */
-  check(guest: Guest): void {
+  check(guest: VmGroup): void {
     const { clock, logger } = this.agent.host.env;
     const { atMs = -Infinity, failure } = this.last.get(guest) ?? {};
     const restMs = guest.missing.length === 0 ? LOOK_AT_STRANGERS_EVERY_MS : failure ? RETRY_AFTER_MS : 0;
@@ -33,8 +33,8 @@ export class Gathering {
   }
 
   /** This host's disks of the same guest, the first one first. It refuses while some are elsewhere. */
-  together(disk: ClusterDisk): ClusterDisk[] {
-    const guest = disk.tenure && this.agent.host.ties!.guestOf(disk.tenure.disk);
+  together(disk: HostDisk): HostDisk[] {
+    const guest = disk.owned && this.agent.host.ties!.guestOf(disk.owned.disk);
     if (!guest) return [disk];
     if (guest.missing.length === 0) return guest.members.map((name) => this.agent.disk(name));
     throw new ForebayError(
@@ -42,7 +42,7 @@ export class Gathering {
     );
   }
 
-  private async gather(guest: Guest): Promise<void> {
+  private async gather(guest: VmGroup): Promise<void> {
     const { agent } = this;
     const { id, storage } = agent.host;
     const { strangers } = guest;

@@ -1,7 +1,7 @@
 import { isPinned } from '../catalog/record.js';
 import type { SharedState } from '../catalog/record.js';
 import { ignore } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import type { Host } from './host.js';
 import type { Session } from './session.js';
 import type { ClusterEntry } from '../storage/storage.js';
@@ -13,7 +13,7 @@ import type { ClusterEntry } from '../storage/storage.js';
 export class Writers {
   readonly sessions = new Set<Session>();
   current: SharedState['writer'] = { host: null, term: -1 };
-  private readonly turns = new Turns();
+  private readonly turns = new Semaphore();
 
   constructor(
     private readonly host: Host,

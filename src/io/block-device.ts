@@ -1,6 +1,6 @@
 import { ZEROES } from './buffers.js';
 import { IoError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { formatRange, pieces } from '../util/units.js';
 
 /** A run of bytes that are stored alike. */
@@ -63,7 +63,7 @@ export function checkRange(device: Pick<BlockDevice, 'sizeBytes'>, offset: numbe
   throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);
 }
 
-const longZeroings = new WeakMap<BlockDevice, Turns>();
+const longZeroings = new WeakMap<BlockDevice, Semaphore>();
 
 /**
  * Zeroes a range the slow way, for storage that has no other. Long ranges go one after the other: side by side they
@@ -71,7 +71,7 @@ const longZeroings = new WeakMap<BlockDevice, Turns>();
  */
 export async function writeZeroes(device: BlockDevice, offset: number, length: number): Promise<void> {
   if (length <= ZEROES.length) return device.write(offset, ZEROES.subarray(0, length));
-  const turns = longZeroings.get(device) ?? new Turns();
+  const turns = longZeroings.get(device) ?? new Semaphore();
   longZeroings.set(device, turns);
   await turns.take(async () => {
     for (const [at, bytes] of pieces(offset, length, ZEROES.length)) await writeZeroes(device, at, bytes);

@@ -7,7 +7,7 @@ import { promisify } from 'node:util';
 import { Descriptor } from './descriptor.js';
 import { onPath } from './device-lanes.js';
 import { errorCode, ignore, unlessMissing } from '../util/errors.js';
-import { allEnded, Turns } from '../util/parallel.js';
+import { allEnded, Semaphore } from '../util/parallel.js';
 import { fileHandle } from './syscalls.js';
 
 export type { BigIntStats, Stats } from 'node:fs';
@@ -97,7 +97,7 @@ export async function rm(path: string): Promise<void> {
   if (!found) return;
   if (found.isDirectory()) {
     const names = (await unlessMissing(readdir(path))) ?? [];
-    const turns = new Turns(REMOVALS_AT_ONCE);
+    const turns = new Semaphore(REMOVALS_AT_ONCE);
     await allEnded(names.map((name) => turns.take(() => rm(join(path, name)))));
   }
   await unlessMissing(onPath(dirname(path), 'changes', () => (found.isDirectory() ? fs.rmdir(path) : fs.unlink(path))));

@@ -10,7 +10,7 @@ import { failIfIncomplete } from '../storage/unread.js';
 import type { Agent, AgentOptions } from '../index.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
 import { ForebayError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow } from './boundary.js';
 
 const THREADS = 256;
@@ -43,7 +43,7 @@ export async function start(configFile: string, given: AgentOptions): Promise<Ag
 
 function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
   // A reload that ended after the stop would start the schedules again.
-  const turns = new Turns();
+  const turns = new Semaphore();
   let stopping: Promise<boolean> | undefined;
   const checkRunning = (): void => {
     if (stopping) throw new ForebayError('the agent was stopped. Start another.');

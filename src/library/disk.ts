@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { scalar, section } from '../agent/config/schema.js';
 import { drainDisk } from '../agent/commands/drain.js';
-import { LoneDisk } from '../standalone/standalone-disk.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../engine/served-disk.js';
 import { describeBacklog } from '../api/status.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
@@ -42,7 +42,7 @@ export async function open(image: string, given: DiskOptions): Promise<Disk> {
   checked('image', nonEmpty, image);
   const options = checked('options', optionsSchema, given);
   const env = environment(THREADS, options.logger);
-  const place = await LoneDisk.find(env, { ...options, image }).catch(rethrow);
+  const place = await StandaloneDisk.find(env, { ...options, image }).catch(rethrow);
   const served = await ServedDisk.open(env, place, settingsOf(options)).catch(rethrow);
   return expose(env.clock, served);
 }

@@ -8,8 +8,8 @@ import { KiB, pieces } from '../util/units.js';
 import { sum } from '../rate/share.js';
 import { epochName } from './layout.js';
 import type { Log } from './log.js';
-import type { Copy, Mirror } from './replica-set.js';
-import { CopyFile, MirroredFile } from './replicated-files.js';
+import type { Replica, ReplicaSet } from './replica-set.js';
+import { ReplicaFile, ReplicatedFile } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
 /** A record may have to wait in the device for one piece. */
@@ -31,8 +31,8 @@ export class Backfill {
   constructor(
     private readonly env: Environment,
     private readonly log: Log,
-    private readonly mirror: Mirror,
-    readonly copy: Copy,
+    private readonly mirror: ReplicaSet,
+    readonly copy: Replica,
   ) {
     this.totalBytes = this.leftBytes;
   }
@@ -52,7 +52,7 @@ export class Backfill {
 
   /** Resolves once the copy is whole. After a failure it can be run again. It goes against the destager's direction. */
   async run(): Promise<void> {
-    await this.log.tidying;
+    await this.log.moveCleanup;
     for (let segment; (segment = this.left.at(-1));) {
       segment.pin();
       try {
@@ -76,7 +76,7 @@ export class Backfill {
       return file && (await file.size().finally(() => file.close())) === segment.sizeBytes;
     });
     if (!isThere) {
-      const part = new CopyFile(mirror, copy, `${path}.${this.env.randomId()}.part`, 'create');
+      const part = new ReplicaFile(mirror, copy, `${path}.${this.env.randomId()}.part`, 'create');
       try {
         await this.write(segment, part).finally(() => part.close());
         await call(() => files.rename(part.path, path));
@@ -88,7 +88,7 @@ export class Backfill {
     await call(() => files.syncDirectory(directory));
   }
 
-  private async write(segment: Segment, part: CopyFile): Promise<void> {
+  private async write(segment: Segment, part: ReplicaFile): Promise<void> {
     const blocks = borrow(Math.min(PIECE_BYTES, segment.sizeBytes));
     const bad: number[] = [];
     let goodPosition: number | undefined;
@@ -109,7 +109,7 @@ export class Backfill {
   }
 
   /** Tells bad blocks from a pool that fails for a while, whose gaps must not end up in a copy that counts as whole. */
-  private async tryAgain(segment: Segment, part: CopyFile, bad: number[], goodPosition: number): Promise<void> {
+  private async tryAgain(segment: Segment, part: ReplicaFile, bad: number[], goodPosition: number): Promise<void> {
     const block = borrow(BLOCK_BYTES);
     const left = new Set(bad);
     for (let tries = 0; tries < BAD_BLOCK.tries && left.size > 0; tries++) {
@@ -139,7 +139,7 @@ export class Backfill {
 
 /** Fills in the best version of a block that a whole copy has, and gives whether that is good. */
 async function readBlock(segment: Segment, block: Buffer, position: number): Promise<boolean> {
-  const copies = segment.file instanceof MirroredFile ? segment.file.copies : [segment.file];
+  const copies = segment.file instanceof ReplicatedFile ? segment.file.copies : [segment.file];
   block.fill(0);
   for (const copy of copies) {
     const { state, bytes } = await segment.inspectBlock(copy, position);

@@ -4,7 +4,7 @@ import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundUp } from '../util/units.js';
 import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
-import { eachCopy } from './replicated-files.js';
+import { eachReplica } from './replicated-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
 import { describeRecord, readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
@@ -61,7 +61,7 @@ export async function readContents(
   { file, path, sizeBytes, stamp }: SegmentFile,
   wanted?: WantedRecords,
 ): Promise<Contents & { gaps: Gap[] }> {
-  const found = await eachCopy(file, async (copy) => ({
+  const found = await eachReplica(file, async (copy) => ({
     copy,
     ...(await readCopy({ file: copy, path: pathOf(copy, path), sizeBytes, stamp }, wanted)),
   }));

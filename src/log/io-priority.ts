@@ -16,7 +16,7 @@ export class Traffic {
 }
 
 /** Has one disk give way to those of a higher priority. It only ever takes smaller and fewer turns, so it cannot starve. */
-export class Precedence {
+export class IoPriority {
   priority: Priority = 'normal';
 
   constructor(

@@ -1,7 +1,7 @@
 /** How an owner knows that it still is one, and how a successor ends that. `docs/architecture.md` has the protocol. */
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
-import { Signal, sleep } from '../util/clock.js';
+import { Condition, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore, IoError, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -10,7 +10,7 @@ import { timedOut } from '../util/call-limiter.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { eachCopy, MirroredFile } from './replicated-files.js';
+import { eachReplica, ReplicatedFile } from './replicated-files.js';
 import { LogDamagedError } from './recovery.js';
 
 const LEASE_MS = 3000;
@@ -85,8 +85,8 @@ export interface LeaseTerms {
 export class FenceLease implements Lease {
   private cleanAt = { nowMs: -Infinity, wallMs: -Infinity };
   private state: 'open' | 'fenced' | 'closed' = 'open';
-  private readonly wanted: Signal;
-  private readonly checked: Signal;
+  private readonly wanted: Condition;
+  private readonly checked: Condition;
   private readonly running: Promise<void>;
 
   private constructor(
@@ -95,8 +95,8 @@ export class FenceLease implements Lease {
     private readonly stamp: Buffer,
     private readonly terms: LeaseTerms,
   ) {
-    this.wanted = new Signal(env.clock);
-    this.checked = new Signal(env.clock);
+    this.wanted = new Condition(env.clock);
+    this.checked = new Condition(env.clock);
     this.running = this.run();
   }
 
@@ -162,7 +162,7 @@ export class FenceLease implements Lease {
 
   /** Gives whether the lease is renewed. A successor may reach only one copy of the file, so all must be clean. */
   private read(): Promise<boolean> {
-    let leftCopies = this.file instanceof MirroredFile ? this.file.copies.length : 1;
+    let leftCopies = this.file instanceof ReplicatedFile ? this.file.copies.length : 1;
     const check = (file: PoolFile): Promise<void> =>
       withAligned(BLOCK_BYTES, async (block) => {
         await file.read(block, 0);
@@ -173,7 +173,7 @@ export class FenceLease implements Lease {
         if ((error as { errno?: number }).errno === ESTALE && --leftCopies === 0) this.forfeit();
         throw error;
       });
-    return eachCopy(this.file, check).then(
+    return eachReplica(this.file, check).then(
       () => this.state === 'open',
       () => false,
     );

@@ -1,4 +1,4 @@
-import { repeat, Signal } from '../util/clock.js';
+import { repeat, Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { assert, errorMessage, ignore, IoError } from '../util/errors.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
@@ -33,17 +33,17 @@ const KEEP_ALIVE_MS = 5000;
  */
 export class Log {
   /** Notified when there may be more room. */
-  readonly roomChanged: Signal;
+  readonly roomChanged: Condition;
   readonly supply: SegmentSupply;
   /** Resolves when what earlier owners left behind is gone. */
-  readonly tidying: Promise<void>;
+  readonly moveCleanup: Promise<void>;
   readonly issued: Issued;
   readonly timeline: Timeline;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
   /** Where the last round began that another host was asked to carry out. */
-  lentSequence = 0;
+  delegatedSequence = 0;
 
   private readonly segments: Segment[];
   private readonly stopKeepingAlive: () => void;
@@ -67,7 +67,7 @@ export class Log {
     capacityBytes: number,
     private readonly onCommit: RecordListener,
   ) {
-    this.roomChanged = new Signal(env.clock);
+    this.roomChanged = new Condition(env.clock);
     this.issued = new Issued(own.issued, own.epoch.number, recovered.issued);
     this.segments = [...recovered.segments];
     this.nextSequence = recovered.end.sequence;
@@ -79,7 +79,7 @@ export class Log {
     this.supply = new SegmentSupply(env, stored, own.epoch, capacityBytes, this.nextBase, () =>
       this.roomChanged.notify(),
     );
-    this.tidying = sweep(env.files, stored, recovered.epochs, recovered.segments)
+    this.moveCleanup = sweep(env.files, stored, recovered.epochs, recovered.segments)
       .then(() => reserveForNextEpoch(env.files, stored, own.epoch))
       .catch((error: unknown) => env.logger.warn({ cause: errorMessage(error) }, 'could not tidy the pool'));
     this.stopKeepingAlive = repeat(env.clock, KEEP_ALIVE_MS, () => this.keepAlive());
@@ -292,12 +292,14 @@ export class Log {
     // The summary saves the next owner a scan.
     if (!this.isDrained) await this.open?.seal().catch(ignore);
     if (!this.isDrained) await this.issued.store(false).catch(ignore);
-    await this.tidying;
+    await this.moveCleanup;
     await this.supply.close();
     await closeEpoch({ ...this.own, lease: undefined });
     await closeSegments(this.segments);
     // Nobody fences an epoch that is closed, and that host may still wake and find its round due.
-    await (this.lentSequence >= this.checkpointSequence ? this.lease.close(true) : this.lease.close().catch(ignore));
+    await (this.delegatedSequence >= this.checkpointSequence
+      ? this.lease.close(true)
+      : this.lease.close().catch(ignore));
   }
 
   private isSpent(segment: Segment, checkpointSequence: number): boolean {

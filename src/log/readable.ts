@@ -3,11 +3,11 @@ import { errorCode } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundUp } from '../util/units.js';
-import { CopyFile } from './replicated-files.js';
+import { ReplicaFile } from './replicated-files.js';
 
 /** A mirrored file goes by the path of its first copy. */
 export function pathOf(copy: PoolFile, path: string): string {
-  return copy instanceof CopyFile ? copy.path : path;
+  return copy instanceof ReplicaFile ? copy.path : path;
 }
 
 /** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */

@@ -3,7 +3,7 @@ import { ForebayError, ignore } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { compareMarks } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
-import { MirroredFile } from './replicated-files.js';
+import { ReplicatedFile } from './replicated-files.js';
 import { LogReader } from './reader.js';
 import type { Damage, Finding } from './reader.js';
 import type { LogRecord } from './record.js';
@@ -118,7 +118,7 @@ export async function recoverLog(
         if (segments.at(-1)?.epoch === finding.epoch) epochs.push({ ...finding.epoch, end });
       }
     }
-    if (last?.segment.file instanceof MirroredFile) await reconcile(segments, last, (prefix ?? reader).checkpoint);
+    if (last?.segment.file instanceof ReplicatedFile) await reconcile(segments, last, (prefix ?? reader).checkpoint);
     // The last record may be whole and yet not durable, if its writer was killed while waiting for it.
     await segments.at(-1)?.file.sync();
   } catch (error) {

@@ -4,11 +4,11 @@ import { unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
-import { allEnded, Turns } from '../util/parallel.js';
+import { allEnded, Semaphore } from '../util/parallel.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
 import { compareMarks, epochDirectory } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
-import { eachCopy } from './replicated-files.js';
+import { eachReplica } from './replicated-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
 
 /**
@@ -31,7 +31,7 @@ export function registerPath(log: StoredLog, epoch: Epoch, name: RegisterName): 
  * neither a torn write nor later damage to one copy brings back a value that was relied on to be gone.
  */
 export class Register {
-  private readonly turns = new Turns();
+  private readonly turns = new Semaphore();
   /** After a failed write this is the copy that may be torn, and the other must not be touched before it is whole. */
   private nextCopy = 0;
 
@@ -105,7 +105,7 @@ async function readSmallFile(
   if (!file) return 'is missing';
   try {
     const stamp = makeStamp(log.diskId, epoch, 0);
-    const found = await eachCopy(file, (copy) => readMarks(copy, pathOf(copy, path), FrameKind[name], stamp));
+    const found = await eachReplica(file, (copy) => readMarks(copy, pathOf(copy, path), FrameKind[name], stamp));
     const highest = found
       .flatMap(({ marks }) => marks)
       .sort(compareMarks)

@@ -4,7 +4,7 @@ import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { readWhatIsReadable } from './readable.js';
-import { MirroredFile } from './replicated-files.js';
+import { ReplicatedFile } from './replicated-files.js';
 import { blockChecksum } from './record.js';
 
 export interface Patch {
@@ -31,7 +31,7 @@ export async function readBest(
   position: number,
   checksumOf: (block: number) => number | undefined,
 ): Promise<BestRead> {
-  const copies = file instanceof MirroredFile ? file.copies : [file];
+  const copies = file instanceof ReplicatedFile ? file.copies : [file];
   const reads = await Promise.all(
     copies.map(async (copy) => {
       // Never given back, so that a patch that was abandoned cannot write anything else.
@@ -72,7 +72,7 @@ export async function readBest(
  * @param mayBeBlind without it, a read that failed only counts against its copy: a write that failed too would ruin it
  */
 export async function applyPatches(file: PoolFile, patches: readonly Patch[], mayBeBlind: boolean): Promise<void> {
-  if (!(file instanceof MirroredFile) || patches.length === 0) return;
+  if (!(file instanceof ReplicatedFile) || patches.length === 0) return;
   const { onRepair } = file.repairs;
   if (!onRepair) return;
   await file.each(async (copy) => {

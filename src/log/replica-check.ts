@@ -4,9 +4,9 @@ import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { KiB, pieces } from '../util/units.js';
 import type { Log } from './log.js';
-import type { Copy } from './replica-set.js';
-import { MirroredFile } from './replicated-files.js';
-import type { CopyFile } from './replicated-files.js';
+import type { Replica } from './replica-set.js';
+import { ReplicatedFile } from './replicated-files.js';
+import type { ReplicaFile } from './replicated-files.js';
 import { endPosition, payloadPosition, sealHeader } from './record.js';
 import type { LogRecord } from './record.js';
 import type { Segment } from './segment.js';
@@ -18,11 +18,11 @@ const PIECE_BYTES = 512 * KiB;
  * Reads all that is staged now in the copies that stay, and repairs them from the others. It fails if that leaves them
  * without something that another copy has, or might have. Gives the number of blocks that are lost in every copy.
  */
-export async function checkCopies(log: Log, staying: readonly Copy[]): Promise<number> {
+export async function checkReplicas(log: Log, staying: readonly Replica[]): Promise<number> {
   let lostBlocks = 0;
   for (const segment of log.dirtySegments()) {
     const { file } = segment;
-    if (!(file instanceof MirroredFile) || segment.endSequence <= log.checkpointSequence) continue;
+    if (!(file instanceof ReplicatedFile) || segment.endSequence <= log.checkpointSequence) continue;
     segment.pin();
     try {
       lostBlocks += await new SegmentCheck(segment, file, staying).run(log.checkpointSequence);
@@ -34,13 +34,13 @@ export async function checkCopies(log: Log, staying: readonly Copy[]): Promise<n
 }
 
 class SegmentCheck {
-  private readonly kept: CopyFile[];
-  private readonly others: CopyFile[];
+  private readonly kept: ReplicaFile[];
+  private readonly others: ReplicaFile[];
 
   constructor(
     private readonly segment: Segment,
-    private readonly file: MirroredFile,
-    staying: readonly Copy[],
+    private readonly file: ReplicatedFile,
+    staying: readonly Replica[],
   ) {
     this.kept = file.copies.filter(({ copy }) => staying.includes(copy));
     this.others = file.copies.filter(({ copy }) => !staying.includes(copy));
@@ -101,7 +101,7 @@ class SegmentCheck {
   }
 
   /** Reads the bytes back, since a bad block may take a write and stay bad. */
-  private async repair(copy: CopyFile, bytes: Buffer, position: number): Promise<void> {
+  private async repair(copy: ReplicaFile, bytes: Buffer, position: number): Promise<void> {
     const stored = borrow(bytes.length);
     const isRepaired = await copy
       .write(bytes, position)

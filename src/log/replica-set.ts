@@ -5,7 +5,7 @@ import type { Files } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { formatDuration } from '../util/units.js';
 
-export interface Copy {
+export interface Replica {
   readonly pool: string;
   readonly files: Files;
   readonly directory: string;
@@ -27,12 +27,12 @@ const LOOKS_PER_TIMEOUT = 8;
 const FORGET_FAILURES_MS = 10_000;
 
 interface Call {
-  readonly copy: Copy;
+  readonly copy: Replica;
   looks: number;
   readonly reject: (error: Error) => void;
 }
 
-export class Mirror<Member extends Copy = Copy> {
+export class ReplicaSet<Member extends Replica = Replica> {
   /** Those that were given up, oldest first. */
   readonly lost: { copy: Member; cause: string }[] = [];
   /**
@@ -41,9 +41,9 @@ export class Mirror<Member extends Copy = Copy> {
    */
   delist?(copy: Member, cause: string): Promise<void>;
   private readonly calls = new Set<Call>();
-  private readonly failures = new Map<Copy, { count: number; atMs: number }>();
-  private readonly judging = new Map<Copy, Promise<void>>();
-  private leaving: Copy | undefined;
+  private readonly failures = new Map<Replica, { count: number; atMs: number }>();
+  private readonly judging = new Map<Replica, Promise<void>>();
+  private leaving: Replica | undefined;
   private isLooking = false;
 
   /** @param copies the caller may add to these while it has no file of the next epoch */
@@ -53,12 +53,12 @@ export class Mirror<Member extends Copy = Copy> {
     public copies: readonly Member[],
   ) {}
 
-  has(copy: Copy): boolean {
-    return (this.copies as readonly Copy[]).includes(copy);
+  has(copy: Replica): boolean {
+    return (this.copies as readonly Replica[]).includes(copy);
   }
 
   /** One call on a copy's storage. It fails as soon as the copy is given up, and may then still be running. */
-  call<T>(copy: Copy, start: () => Promise<T>): Promise<T> {
+  call<T>(copy: Replica, start: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (!this.has(copy)) return reject(givenUp(copy));
       const call = { copy, looks: 0, reject };
@@ -157,6 +157,6 @@ export class Mirror<Member extends Copy = Copy> {
   }
 }
 
-function givenUp({ pool }: Copy): IoError {
+function givenUp({ pool }: Replica): IoError {
   return new IoError('ENODEV', `the copy in pool ${pool} was given up`);
 }

@@ -5,7 +5,7 @@ import { ignore, IoError, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files, OpenMode, PoolFile } from '../io/files.js';
 import { epochNumberIn } from './layout.js';
-import type { Copy, Mirror } from './replica-set.js';
+import type { Replica, ReplicaSet } from './replica-set.js';
 
 export interface Repairs {
   /** Told of what was written to a copy to make it good. Without it, nothing is. */
@@ -13,7 +13,7 @@ export interface Repairs {
 }
 
 /** @param directory the name by which callers know the log's directory */
-export function mirroredFiles(mirror: Mirror, directory: string, repairs: Repairs): Files {
+export function replicatedFiles(mirror: ReplicaSet, directory: string, repairs: Repairs): Files {
   const each = <T>(
     work: (files: Files, pathOf: (path: string) => string) => Promise<T>,
     copies = mirror.copies,
@@ -27,7 +27,7 @@ export function mirroredFiles(mirror: Mirror, directory: string, repairs: Repair
   const refuse = (path: string): Promise<never> =>
     Promise.reject(new IoError('EINVAL', `a log has no use for ${path}`));
   return {
-    open: (path, mode) => MirroredFile.open(mirror, relative(directory, path), mode, repairs),
+    open: (path, mode) => ReplicatedFile.open(mirror, relative(directory, path), mode, repairs),
     async list(path) {
       const lists = await each((files, pathOf) => unlessMissing(files.list(pathOf(path))));
       return [...new Set(lists.flatMap((names) => names ?? []))];
@@ -52,24 +52,24 @@ export function mirroredFiles(mirror: Mirror, directory: string, repairs: Repair
 }
 
 /** Does the same to every copy of a file, which may be an ordinary one. */
-export async function eachCopy<T>(file: PoolFile, work: (copy: PoolFile) => Promise<T>): Promise<T[]> {
-  return file instanceof MirroredFile ? file.each(work) : [await work(file)];
+export async function eachReplica<T>(file: PoolFile, work: (copy: PoolFile) => Promise<T>): Promise<T[]> {
+  return file instanceof ReplicatedFile ? file.each(work) : [await work(file)];
 }
 
-export class MirroredFile implements PoolFile {
-  private readonly files = new Map<Copy, CopyFile>();
+export class ReplicatedFile implements PoolFile {
+  private readonly files = new Map<Replica, ReplicaFile>();
   private isClosed = false;
 
   private constructor(
-    private readonly mirror: Mirror,
+    private readonly mirror: ReplicaSet,
     private readonly name: string,
     private readonly mode: OpenMode,
     readonly repairs: Repairs,
   ) {}
 
   /** @param name its path within a copy's directory */
-  static async open(mirror: Mirror, name: string, mode: OpenMode, repairs: Repairs): Promise<MirroredFile> {
-    const file = new MirroredFile(mirror, name, mode === 'read' && repairs.onRepair ? 'update' : mode, repairs);
+  static async open(mirror: ReplicaSet, name: string, mode: OpenMode, repairs: Repairs): Promise<ReplicatedFile> {
+    const file = new ReplicatedFile(mirror, name, mode === 'read' && repairs.onRepair ? 'update' : mode, repairs);
     try {
       await file.each((copy) => copy.open());
       return file;
@@ -80,16 +80,16 @@ export class MirroredFile implements PoolFile {
   }
 
   /** These change as copies are given up or backfilled. */
-  get copies(): CopyFile[] {
+  get copies(): ReplicaFile[] {
     return holdersOf(this.mirror, this.name).map((copy) => this.fileIn(copy));
   }
 
-  each<T>(work: (copy: CopyFile) => Promise<T>): Promise<T[]> {
+  each<T>(work: (copy: ReplicaFile) => Promise<T>): Promise<T[]> {
     return this.mirror.each(holdersOf(this.mirror, this.name), async (copy) => work(this.fileIn(copy)));
   }
 
   async size(): Promise<number> {
-    const sizes = new Map<CopyFile, number>();
+    const sizes = new Map<ReplicaFile, number>();
     const most = Math.max(...(await this.each(async (copy) => sizes.set(copy, await copy.size()).get(copy)!)));
     await this.each((copy) =>
       sizes.get(copy) === most ? Promise.resolve() : Promise.reject(new IoError('EIO', `${copy.path} was cut short`)),
@@ -119,24 +119,24 @@ export class MirroredFile implements PoolFile {
     await Promise.all([...this.files.values()].map((file) => file.close()));
   }
 
-  private fileIn(copy: Copy): CopyFile {
+  private fileIn(copy: Replica): ReplicaFile {
     if (this.isClosed) throw new IoError('EBADF', `${this.name} is closed`);
-    const file = this.files.get(copy) ?? new CopyFile(this.mirror, copy, join(copy.directory, this.name), this.mode);
+    const file = this.files.get(copy) ?? new ReplicaFile(this.mirror, copy, join(copy.directory, this.name), this.mode);
     this.files.set(copy, file);
     return file;
   }
 }
 
 /** A file in one copy. Its calls can be abandoned, and then harm nothing outside that copy whenever they end. */
-export class CopyFile implements PoolFile {
+export class ReplicaFile implements PoolFile {
   private opening: Promise<PoolFile> | undefined;
   private running = 0;
   private onIdle: (() => void) | undefined;
   private isClosed = false;
 
   constructor(
-    private readonly mirror: Mirror,
-    readonly copy: Copy,
+    private readonly mirror: ReplicaSet,
+    readonly copy: Replica,
     readonly path: string,
     private readonly mode: OpenMode,
   ) {}
@@ -200,7 +200,7 @@ export class CopyFile implements PoolFile {
   }
 }
 
-function holdersOf({ copies }: Mirror, name: string): readonly Copy[] {
+function holdersOf({ copies }: ReplicaSet, name: string): readonly Replica[] {
   if (copies.every((copy) => copy.fromEpoch === 0)) return copies;
   return copies.filter((copy) => copy.fromEpoch <= (epochNumberIn(name) ?? Infinity));
 }

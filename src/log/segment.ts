@@ -8,7 +8,7 @@ import type { Gap } from './contents.js';
 import { makeStamp } from './frame.js';
 import { segmentPath } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { MirroredFile } from './replicated-files.js';
+import { ReplicatedFile } from './replicated-files.js';
 import { readWhatIsReadable } from './readable.js';
 import { blockChecksum, payloadPosition, readDescriptions, sealHeader } from './record.js';
 import type { Entry, LogRecord } from './record.js';
@@ -105,7 +105,7 @@ export class Segment {
    * @param accept verifies the blocks, and fails if they will not do
    */
   async readBlocks<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
-    if (!(this.file instanceof MirroredFile)) {
+    if (!(this.file instanceof ReplicatedFile)) {
       await this.file.read(blocks, start);
       return accept();
     }

@@ -1,5 +1,5 @@
 import { ZEROES } from '../io/buffers.js';
-import { backoffMs, Signal } from '../util/clock.js';
+import { backoffMs, Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
 import type { PoolFile } from '../io/files.js';
@@ -41,7 +41,7 @@ export class SegmentSupply implements LogFiles {
   beforeGrowing: ((bytes: number) => Promise<unknown>) | undefined;
   private readonly ready: Segment[] = [];
   private readonly spent: Segment[] = [];
-  private readonly wake: Signal;
+  private readonly wake: Condition;
   private readonly running: Promise<void>;
   private nextNumber = FIRST_SEGMENT;
   private outOfSpace = false;
@@ -66,7 +66,7 @@ export class SegmentSupply implements LogFiles {
     private heldBytes: number,
     private readonly onChange: () => void,
   ) {
-    this.wake = new Signal(env.clock);
+    this.wake = new Condition(env.clock);
     this.running = this.run();
   }
 

@@ -8,7 +8,7 @@ import { overwriteFence } from './lease.js';
 const SENTINEL = 'stale';
 
 /** Also stops any owner that still writes there, and frees the space. A copy that was wiped needs none. */
-export async function leaveSentinel(files: Files, directory: string): Promise<void> {
+export async function leaveTombstone(files: Files, directory: string): Promise<void> {
   const names = await unlessMissing(files.list(directory));
   if (!names) return;
   await files.writeText(join(directory, SENTINEL), 'This copy of a log was given up, and is never used again.\n');

@@ -10,7 +10,7 @@ import { admissionRate } from '../rate/admission.js';
 import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
 import type { Log } from './log.js';
-import type { Precedence } from './io-priority.js';
+import type { IoPriority } from './io-priority.js';
 import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 
@@ -68,7 +68,7 @@ export class LogWriter {
     private readonly env: Environment,
     private readonly log: Log,
     private readonly outflow: Outflow,
-    private readonly precedence: Precedence,
+    private readonly ioPriority: IoPriority,
     private readonly timeoutMs: number,
   ) {
     this.mostPayloadBytes = largestPayloadBytes(log.segmentBytes);
@@ -146,7 +146,7 @@ export class LogWriter {
 
   /** Makes up a record from the queue, unless the open segment has no room for one beside `takenBytes`. */
   private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
-    const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.precedence.pieceBytes);
+    const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.ioPriority.pieceBytes);
     const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
     if (limit >= BLOCK_BYTES) this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES)));
     return limit >= BLOCK_BYTES;
@@ -215,7 +215,7 @@ export class LogWriter {
     }
     giveBack(this.batches.shift()!.buffer);
     this.progressAtMs = this.env.clock.nowMs();
-    this.restMs += this.precedence.wrote(this.progressAtMs - this.lastRecord.startedMs);
+    this.restMs += this.ioPriority.wrote(this.progressAtMs - this.lastRecord.startedMs);
     changes.forEach((change, index) => {
       const { offset, length } = entries[index]!;
       if (!durable) change.reject(diskClosed());

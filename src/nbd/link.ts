@@ -2,7 +2,7 @@ import { connect } from 'node:net';
 import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
-import { backoffMs, Signal } from '../util/clock.js';
+import { backoffMs, Condition } from '../util/clock.js';
 import type { Environment, Logger } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
 import { formatDuration } from '../util/units.js';
@@ -27,7 +27,7 @@ const LONGEST_RECONNECT_PAUSE_MS = 500;
 export class Link {
   private connecting: Promise<void> | undefined;
   private closed = false;
-  private readonly closing: Signal;
+  private readonly closing: Condition;
 
   private constructor(
     private readonly env: Services,
@@ -37,7 +37,7 @@ export class Link {
     /** Those of the first connection. Later ones must be able to do the same. */
     readonly terms: Terms,
   ) {
-    this.closing = new Signal(env.clock);
+    this.closing = new Condition(env.clock);
   }
 
   static async open(env: Services, target: NbdTarget, timeoutMs: number): Promise<Link> {

@@ -1,27 +1,27 @@
 /** Which copies of a cluster disk's log this host can read and trust. */
 import { isDeepStrictEqual } from 'node:util';
-import type { CopyRecord } from '../catalog/record.js';
-import type { DiskPlace } from '../staging/claim.js';
+import type { ReplicaRecord } from '../catalog/record.js';
+import type { DiskLocation } from '../staging/claim.js';
 import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import type { StoredLog } from '../log/layout.js';
-import { Mirror } from '../log/replica-set.js';
-import type { Copy } from '../log/replica-set.js';
-import { mirroredFiles } from '../log/replicated-files.js';
+import { ReplicaSet } from '../log/replica-set.js';
+import type { Replica } from '../log/replica-set.js';
+import { replicatedFiles } from '../log/replicated-files.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 import { readRegister } from '../log/register.js';
 import { checkTrusted } from '../log/tombstone.js';
 import type { Config } from '../agent/config/config.js';
 import type { ClusterEntry, Storage } from '../storage/storage.js';
 
-export interface PoolCopy extends Copy {
-  readonly stored: Required<Omit<CopyRecord, 'fromEpoch'>>;
+export interface PoolReplica extends Replica {
+  readonly stored: Required<Omit<ReplicaRecord, 'fromEpoch'>>;
 }
 
 /** What it takes to reach a cluster's storage. A host has it, and so has a tool that only reads. */
-export interface Reach {
+export interface StorageAccess {
   readonly env: Environment;
   readonly config: Config;
   readonly storage: Storage;
@@ -31,12 +31,16 @@ export interface Reach {
 export type Purpose = 'own' | 'read' | 'salvage';
 
 /** A log that had two copies goes on through a mirror until nothing is left of the second. */
-export function isMirrored({ shared, epochs }: ClusterEntry['record']): boolean {
+export function isReplicated({ shared, epochs }: ClusterEntry['record']): boolean {
   const hasMore = shared.copies > 1 || shared.pools.length > 1 || !!shared.stale?.length || !!shared.wantedPools;
   return hasMore && !epochs.some((epoch) => epoch.isLocal);
 }
 
-export function copyIn({ config, env, storage }: Reach, name: string, stored: PoolCopy['stored']): PoolCopy {
+export function copyIn(
+  { config, env, storage }: StorageAccess,
+  name: string,
+  stored: PoolReplica['stored'],
+): PoolReplica {
   const pool = storage.pools.get(name);
   const { files } = pool?.env ?? env;
   const directory = logDirectory(pool?.path ?? stored.path, config.cluster, stored.logId);
@@ -50,8 +54,8 @@ export function copyIn({ config, env, storage }: Reach, name: string, stored: Po
 }
 
 /** A log's copies, behind files that stand for all of them. */
-export class LogCopies {
-  readonly mirror: Mirror<PoolCopy>;
+export class LogReplicas {
+  readonly mirror: ReplicaSet<PoolReplica>;
   readonly env: Environment;
   readonly log: StoredLog;
   /** Told of each stretch of one copy that was written again from the other. */
@@ -61,9 +65,9 @@ export class LogCopies {
   private isTaken = false;
 
   constructor(
-    private readonly reach: Reach,
+    private readonly reach: StorageAccess,
     private readonly entry: ClusterEntry,
-    copies: readonly PoolCopy[],
+    copies: readonly PoolReplica[],
     purpose: Purpose = 'own',
   ) {
     const { config, env } = reach;
@@ -72,8 +76,8 @@ export class LogCopies {
       env.logger.warn({ disk: entry.name, path, bytes }, 'repaired a copy of the log from the other');
       this.onRepair();
     };
-    this.mirror = new Mirror(env.clock, config.mirror, copies);
-    this.env = { ...env, files: mirroredFiles(this.mirror, directory, purpose === 'own' ? { onRepair } : {}) };
+    this.mirror = new ReplicaSet(env.clock, config.mirror, copies);
+    this.env = { ...env, files: replicatedFiles(this.mirror, directory, purpose === 'own' ? { onRepair } : {}) };
     this.log = { directory, diskId: entry.record.id, epochs: entry.record.epochs };
   }
 
@@ -81,13 +85,13 @@ export class LogCopies {
    * For a disk with staged writes. It leaves out the copies that cannot be used, and fails unless a whole one is left.
    * @param only the one pool to look in
    */
-  static async find(reach: Reach, entry: ClusterEntry, purpose: Purpose, only?: string): Promise<LogCopies> {
+  static async find(reach: StorageAccess, entry: ClusterEntry, purpose: Purpose, only?: string): Promise<LogReplicas> {
     const { logId, pools, shared } = entry.record;
     const listed = pools.map(({ fromEpoch = 0, ...stored }, at) => ({
       ...copyIn(reach, shared.pools[at]!, { logId, ...stored }),
       fromEpoch,
     }));
-    const copies = new LogCopies(
+    const copies = new LogReplicas(
       reach,
       entry,
       listed.filter(({ pool }) => pool === (only ?? pool)),
@@ -97,7 +101,7 @@ export class LogCopies {
     const { mirror } = copies;
     if (mirror.lost.length === 0) return copies;
     // Messages name files by the first copy, so that must be one that is read.
-    const left = new LogCopies(reach, entry, mirror.copies, purpose);
+    const left = new LogReplicas(reach, entry, mirror.copies, purpose);
     left.mirror.lost.push(...mirror.lost);
     return left;
   }
@@ -119,7 +123,9 @@ export class LogCopies {
     const { mirror } = this;
     const partial = mirror.copies.find((copy) => copy.fromEpoch > 0);
     if (partial) await finishesWithin(env.clock, config.mirror.timeoutMs, this.promote(partial)).catch(ignore);
-    const problems = new Map<PoolCopy, string | undefined>(mirror.copies.map((copy) => [copy, 'it does not answer']));
+    const problems = new Map<PoolReplica, string | undefined>(
+      mirror.copies.map((copy) => [copy, 'it does not answer']),
+    );
     const checking = mirror.each(mirror.copies, (copy) =>
       mirror.call(copy, async () => {
         await copy.check().catch((error: unknown) => {
@@ -132,13 +138,13 @@ export class LogCopies {
     const isChecked = await finishesWithin(env.clock, config.ioTimeoutMs, checking).catch(ignoreUnlessNewer);
     if (isChecked && mirror.copies.some((copy) => copy.fromEpoch === 0)) return;
     if (!mayBePartial || !partial || problems.get(partial))
-      throw new NoWholeCopyError(storage.place(this.entry.name), problems);
+      throw new NoWholeReplicaError(storage.place(this.entry.name), problems);
     partial.fromEpoch = 0;
     for (const copy of mirror.copies) if (copy !== partial) mirror.drop(copy, problems.get(copy) ?? '');
   }
 
   /** A copy is whole without its backfill once all that it lacks has been destaged. */
-  private async promote(copy: PoolCopy): Promise<void> {
+  private async promote(copy: PoolReplica): Promise<void> {
     await copy.check();
     const log = { ...this.log, directory: copy.directory };
     const checkpoint = await readRegister(copy.files, log, log.epochs.at(-1)!, 'checkpoint');
@@ -146,11 +152,11 @@ export class LogCopies {
   }
 }
 
-export class NoWholeCopyError extends ForebayError {
+export class NoWholeReplicaError extends ForebayError {
   readonly problems: readonly string[];
 
   /** @param found what keeps each copy from being read, if anything does */
-  constructor({ name, commandArguments }: DiskPlace, found: ReadonlyMap<PoolCopy, string | undefined>) {
+  constructor({ name, commandArguments }: DiskLocation, found: ReadonlyMap<PoolReplica, string | undefined>) {
     const problems = [...found].map(
       ([copy, it]) => it ?? (copy.fromEpoch > 0 ? 'its backfill has not ended' : 'it was slow'),
     );

@@ -1,12 +1,12 @@
 /** The background work on a mirrored log while its disk is open. */
-import type { StaleCopy } from '../catalog/record.js';
+import type { StaleReplica } from '../catalog/record.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { backoffMs, sleep } from '../util/clock.js';
 import { errorMessage, ignore, isOutOfSpace } from '../util/errors.js';
 import { Backfill } from '../log/backfill.js';
 import type { Host } from '../host/host.js';
-import type { PoolCopy } from './log-replicas.js';
-import type { MirroredLog } from './replicated-log.js';
+import type { PoolReplica } from './log-replicas.js';
+import type { ReplicatedLog } from './replicated-log.js';
 import { findSpare, stalePools } from './spares.js';
 import { markStale } from './stale.js';
 
@@ -14,7 +14,7 @@ const LOOK_EVERY_MS = 1000;
 /** With their pauses these take about five seconds, in which the pool's caches may make room. */
 const TRIES_WHILE_FULL = 9;
 
-export class Upkeep {
+export class ReplicaMaintenance {
   /** While one is under way. */
   backfill: Backfill | undefined;
   /** Why a copy that is no longer wanted is being kept. */
@@ -23,27 +23,27 @@ export class Upkeep {
 
   constructor(
     private readonly host: Host,
-    private readonly mirrored: MirroredLog,
+    private readonly replicated: ReplicatedLog,
     private readonly disk: StagedDisk,
   ) {
-    const partial = mirrored.mirror.copies.find((copy) => copy.fromEpoch > 0);
+    const partial = replicated.mirror.copies.find((copy) => copy.fromEpoch > 0);
     if (partial) void this.fill(partial);
     void this.watch();
   }
 
-  get copies(): readonly PoolCopy[] {
-    return this.mirrored.mirror.copies;
+  get copies(): readonly PoolReplica[] {
+    return this.replicated.mirror.copies;
   }
 
   private get isOver(): boolean {
-    return this.mirrored.isOver || this.disk.isClosed;
+    return this.replicated.isOver || this.disk.isClosed;
   }
 
   /** Writes go on succeeding in the open files of a pool that was wiped, so only looking shows that. */
   private async watch(): Promise<void> {
-    const { mirror } = this.mirrored;
+    const { mirror } = this.replicated;
     for (let failures = 0; !this.isOver;) {
-      for (const stale of this.mirrored.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
+      for (const stale of this.replicated.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
       try {
         if (mirror.copies.length > 1) await mirror.each(mirror.copies, (copy) => mirror.call(copy, () => copy.check()));
         failures = 0;
@@ -54,27 +54,27 @@ export class Upkeep {
     }
   }
 
-  private async mark(stale: StaleCopy): Promise<void> {
+  private async mark(stale: StaleReplica): Promise<void> {
     // The sentinel also fences, so this owner must have stopped reading its lease there.
-    if (this.marking.has(stale.logId) || this.mirrored.mirror.copies.some((it) => it.stored.logId === stale.logId))
+    if (this.marking.has(stale.logId) || this.replicated.mirror.copies.some((it) => it.stored.logId === stale.logId))
       return;
     this.marking.add(stale.logId);
     try {
-      if (await markStale(this.host, stale)) await this.mirrored.forget(stale);
+      if (await markStale(this.host, stale)) await this.replicated.forget(stale);
     } finally {
       this.marking.delete(stale.logId);
     }
   }
 
-  private async fill(copy: PoolCopy): Promise<void> {
+  private async fill(copy: PoolReplica): Promise<void> {
     const { env } = this.host;
-    const { entry, mirror } = this.mirrored;
+    const { entry, mirror } = this.replicated;
     const fields = { disk: entry.name, pool: copy.pool };
     this.backfill = new Backfill(env, this.disk.log, mirror, copy);
     for (let failures = 0; !this.isOver && mirror.has(copy); failures++) {
       try {
         await this.backfill.run();
-        await this.mirrored.markWhole(copy);
+        await this.replicated.markWhole(copy);
         env.logger.info(fields, 'the log has two whole copies again');
         break;
       } catch (error) {
@@ -89,8 +89,8 @@ export class Upkeep {
   }
 
   /** Whether the log could do without a new copy's pool: it is only moving there, or another one has room. */
-  private async hasOtherPool({ pool }: PoolCopy): Promise<boolean> {
-    const { shared } = this.mirrored.entry.record;
+  private async hasOtherPool({ pool }: PoolReplica): Promise<boolean> {
+    const { shared } = this.replicated.entry.record;
     const beside = shared.pools.filter((it) => it !== pool);
     if (beside.length >= shared.copies) return true;
     const wanted = { beside, excluded: [pool, ...stalePools(shared)], bytes: this.disk.log.heldBytes, isTrial: true };

@@ -1,39 +1,39 @@
 /** An owner's side of a mirrored log: it keeps the catalog's list of copies true. */
 import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError } from '../catalog/catalog.js';
-import type { CopyFailure, DiskRecord, StaleCopy } from '../catalog/record.js';
+import type { ReplicaFailure, DiskRecord, StaleReplica } from '../catalog/record.js';
 import { checkStillOwn } from '../staging/claim.js';
-import type { LogHome } from '../staging/open.js';
+import type { LogLocation } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { backoffMs, finishesWithin, sleep } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import type { Mark } from '../log/layout.js';
 import { START_OF_LOG } from '../log/layout.js';
-import type { Mirror } from '../log/replica-set.js';
+import type { ReplicaSet } from '../log/replica-set.js';
 import type { RecoveredLog } from '../log/recovery.js';
 import { sum } from '../rate/share.js';
 import type { Host } from '../host/host.js';
 import type { ClusterEntry } from '../storage/storage.js';
-import type { LogCopies, PoolCopy } from './log-replicas.js';
+import type { LogReplicas, PoolReplica } from './log-replicas.js';
 import { copiesToKeep, forgetCheck, needsCheck } from './retirement.js';
 import { findSpare, newCopy, noteFailedPool, stalePools } from './spares.js';
 
-export class MirroredLog implements LogHome {
-  readonly mirror: Mirror<PoolCopy>;
+export class ReplicatedLog implements LogLocation {
+  readonly mirror: ReplicaSet<PoolReplica>;
   readonly directory: string;
   /** As this owner last stored it. */
   entry: ClusterEntry;
   /** Once the epoch is closed, or failed to open, nothing is stored any more. */
   isOver = false;
   /** Called when the catalog has given a copy up while the disk is served. */
-  onLoss: ((copy: PoolCopy) => void) | undefined;
-  private readonly changes = new Turns();
+  onLoss: ((copy: PoolReplica) => void) | undefined;
+  private readonly changes = new Semaphore();
   /** Those that were listed or added, and have no sentinel. */
-  private readonly known: Set<PoolCopy>;
-  private readonly leaving = new Set<PoolCopy>();
+  private readonly known: Set<PoolReplica>;
+  private readonly leaving = new Set<PoolReplica>();
   private readonly marked = new Set<string>();
-  private failure: CopyFailure | undefined;
+  private failure: ReplicaFailure | undefined;
   /** The move that this epoch began with, until it is over. One that is asked for later is the next epoch's. */
   private ownMove: readonly string[] | undefined;
   private isMoveOff = false;
@@ -43,7 +43,7 @@ export class MirroredLog implements LogHome {
   constructor(
     private readonly host: Host,
     private readonly claimed: ClusterEntry,
-    private readonly copies: LogCopies,
+    private readonly copies: LogReplicas,
   ) {
     this.mirror = copies.mirror;
     this.directory = copies.log.directory;
@@ -54,7 +54,7 @@ export class MirroredLog implements LogHome {
     copies.onRepair = () => host.counts.repairs++;
   }
 
-  get unusable(): LogCopies['unusable'] {
+  get unusable(): LogReplicas['unusable'] {
     return this.copies.unusable;
   }
 
@@ -104,18 +104,18 @@ export class MirroredLog implements LogHome {
   }
 
   /** Stores that a copy has been backfilled. */
-  async markWhole(copy: PoolCopy): Promise<void> {
+  async markWhole(copy: PoolReplica): Promise<void> {
     copy.fromEpoch = 0;
     await this.change({}, 'never');
   }
 
   /** Stores that a copy which was given up needs no more care. */
-  async forget({ logId }: StaleCopy): Promise<void> {
+  async forget({ logId }: StaleReplica): Promise<void> {
     this.marked.add(logId);
     await this.change({}, 'never');
   }
 
-  private async findWanted(pool: string, excluded: readonly string[], bytes: number): Promise<PoolCopy | undefined> {
+  private async findWanted(pool: string, excluded: readonly string[], bytes: number): Promise<PoolReplica | undefined> {
     try {
       if (excluded.includes(pool)) throw new ForebayError('a copy there was given up');
       return await newCopy(this.host, pool, bytes);
@@ -127,7 +127,7 @@ export class MirroredLog implements LogHome {
     }
   }
 
-  private async delist(copy: PoolCopy, cause: string): Promise<void> {
+  private async delist(copy: PoolReplica, cause: string): Promise<void> {
     const { clock, logger } = this.host.env;
     this.leaving.add(copy);
     this.noteFailure(copy.pool, cause);
@@ -192,7 +192,7 @@ export class MirroredLog implements LogHome {
     ].filter(({ logId }) => !this.marked.has(logId));
     const isComplete = kept.filter((copy) => copy.fromEpoch === 0).length >= shared.copies;
     const { wantedPools = [] } = shared;
-    const isWanted = ({ pool }: PoolCopy): boolean => wantedPools.includes(pool);
+    const isWanted = ({ pool }: PoolReplica): boolean => wantedPools.includes(pool);
     const isOwnMove = isDeepStrictEqual(wantedPools, this.ownMove);
     const isMoveOver =
       (isComplete && kept.every(isWanted)) || (isOwnMove && (this.isMoveOff || givenUp.some(isWanted)));

@@ -4,11 +4,11 @@
  */
 import type { SharedState } from '../catalog/record.js';
 import { errorMessage } from '../util/errors.js';
-import { checkCopies } from '../log/replica-check.js';
+import { checkReplicas } from '../log/replica-check.js';
 import type { Host } from '../host/host.js';
-import type { Tenure } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import { refusal } from '../util/refusal.js';
-import type { PoolCopy } from './log-replicas.js';
+import type { PoolReplica } from './log-replicas.js';
 
 type Wish = Pick<SharedState, 'copies' | 'wantedPools'>;
 
@@ -19,52 +19,56 @@ const CHECK_LASTS_MS = 30_000;
 const checked = new WeakMap<Host, Set<string>>();
 
 /** Keeps whole copies, of those the wanted ones, and then those in other zones than these. */
-export function copiesToKeep({ placement }: Host, all: readonly PoolCopy[], wish: Wish): readonly PoolCopy[] {
+export function copiesToKeep({ placement }: Host, all: readonly PoolReplica[], wish: Wish): readonly PoolReplica[] {
   const { copies, wantedPools = [] } = wish;
   if (all.some((it) => it.fromEpoch > 0 && wantedPools.includes(it.pool))) return all;
   const wanted = all.filter(({ pool }) => wantedPools.includes(pool));
   const zones = wanted.map(({ pool }) => placement.zoneOf(pool));
-  const rank = (copy: PoolCopy): number =>
+  const rank = (copy: PoolReplica): number =>
     copy.fromEpoch > 0 ? 3 : wanted.includes(copy) ? 0 : zones.includes(placement.zoneOf(copy.pool)) ? 2 : 1;
   const kept = all.toSorted((a, b) => rank(a) - rank(b)).slice(0, copies);
   return all.filter((copy) => kept.includes(copy));
 }
 
 /** A copy whose backfill has not ended has nothing of its own but the newest records, which every copy has. */
-export function needsCheck(host: Host, all: readonly PoolCopy[], kept: readonly PoolCopy[]): boolean {
+export function needsCheck(host: Host, all: readonly PoolReplica[], kept: readonly PoolReplica[]): boolean {
   const losesWholeCopy = all.some((copy) => copy.fromEpoch === 0 && !kept.includes(copy));
   return losesWholeCopy && !kept.every(({ stored }) => checked.get(host)?.has(stored.logId));
 }
 
 /** Checks and repairs the copies that the disk's next epoch will keep. Fails if the others cannot be spared. */
-export async function checkBeforeRetiring(host: Host, tenure: Tenure): Promise<void> {
-  const all = tenure.upkeep?.copies ?? [];
-  const kept = copiesToKeep(host, all, tenure.shared);
+export async function checkBeforeRetiring(host: Host, owned: OwnedDisk): Promise<void> {
+  const all = owned.maintenance?.copies ?? [];
+  const kept = copiesToKeep(host, all, owned.shared);
   if (!needsCheck(host, all, kept)) return;
-  const lostBlocks = await checkCopies(tenure.disk.log, kept);
+  const lostBlocks = await checkReplicas(owned.disk.log, kept);
   // That must not keep the rest of the log in a pool that is failing.
   if (lostBlocks > 0)
-    host.env.logger.error({ disk: tenure.entry.name, lostBlocks }, 'staged data is damaged in every copy of the log');
+    host.env.logger.error({ disk: owned.entry.name, lostBlocks }, 'staged data is damaged in every copy of the log');
   noteChecked(host, kept);
 }
 
 /** For a command that has not yet stored the lower number. */
-export async function checkBeforeFewerCopies(host: Host, tenure: Tenure, copies: SharedState['copies']): Promise<void> {
-  const all = tenure.upkeep?.copies ?? [];
+export async function checkBeforeFewerCopies(
+  host: Host,
+  owned: OwnedDisk,
+  copies: SharedState['copies'],
+): Promise<void> {
+  const all = owned.maintenance?.copies ?? [];
   const kept = copiesToKeep(host, all, { copies });
   if (!needsCheck(host, all, kept)) return;
-  const problem = await checkCopies(tenure.disk.log, kept).then(
+  const problem = await checkReplicas(owned.disk.log, kept).then(
     (lostBlocks) => (lostBlocks > 0 ? 'some staged data is damaged in every copy' : undefined),
     errorMessage,
   );
   if (problem === undefined) return noteChecked(host, kept);
   throw refusal(
-    `the copy in pool ${kept[0]!.pool} cannot be the only one of the log of disk ${tenure.entry.name}: ${problem}`,
-    `See what is affected with forebay log verify ${tenure.place.commandArguments}`,
+    `the copy in pool ${kept[0]!.pool} cannot be the only one of the log of disk ${owned.entry.name}: ${problem}`,
+    `See what is affected with forebay log verify ${owned.place.commandArguments}`,
   );
 }
 
-function noteChecked(host: Host, copies: readonly PoolCopy[]): void {
+function noteChecked(host: Host, copies: readonly PoolReplica[]): void {
   const logIds = checked.get(host) ?? new Set();
   checked.set(host, logIds);
   for (const { stored } of copies) {
@@ -74,6 +78,6 @@ function noteChecked(host: Host, copies: readonly PoolCopy[]): void {
 }
 
 /** A check counts for one retirement. */
-export function forgetCheck(host: Host, copies: readonly PoolCopy[]): void {
+export function forgetCheck(host: Host, copies: readonly PoolReplica[]): void {
   for (const { stored } of copies) checked.get(host)?.delete(stored.logId);
 }

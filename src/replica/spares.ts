@@ -7,8 +7,8 @@ import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/lay
 import type { Host } from '../host/host.js';
 import { keyOf } from '../scheduler/streams.js';
 import type { ClusterEntry } from '../storage/storage.js';
-import { copyIn, LogCopies } from './log-replicas.js';
-import type { PoolCopy } from './log-replicas.js';
+import { copyIn, LogReplicas } from './log-replicas.js';
+import type { PoolReplica } from './log-replicas.js';
 
 /** For a new epoch's registers and first segments. */
 const LEAST_FREE_BYTES = 2 * MiB;
@@ -37,7 +37,7 @@ interface Wanted {
 export async function findSpare(
   host: Host,
   { beside, excluded, doubted, bytes, isTrial }: Wanted,
-): Promise<PoolCopy | undefined> {
+): Promise<PoolReplica | undefined> {
   const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
   const doubtOf = (name: string): number => {
     const sinceMs = host.env.clock.nowMs() - (failedAtMs.get(host)?.get(name) ?? -Infinity);
@@ -63,10 +63,10 @@ export function stalePools({ stale = [] }: SharedState): string[] {
 }
 
 /** For a disk with nothing staged: the pools that it had or is moving to, or others in place of those that cannot be used. */
-export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogCopies> {
+export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogReplicas> {
   const { shared } = entry.record;
   const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => newCopy(host, name, 0))).catch(() => []);
-  if (wanted.length > 0) return new LogCopies(host, entry, wanted);
+  if (wanted.length > 0) return new LogReplicas(host, entry, wanted);
   const named = shared.pools.slice(0, shared.copies);
   const outcomes = await Promise.allSettled(named.map((name) => renewCopy(host, name)));
   const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
@@ -78,13 +78,13 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogC
     const summary = `host ${host.id} can use no pool for disk ${entry.name}. Nothing was changed.`;
     throw new ForebayError([summary, ...unusable.map(({ pool, cause }) => `  pool ${pool}: ${cause}`)].join('\n'));
   }
-  const copies = new LogCopies(host, entry, [first, ...usable.slice(1)]);
+  const copies = new LogReplicas(host, entry, [first, ...usable.slice(1)]);
   copies.passedOver.push(...unusable);
   return copies;
 }
 
 /** A quota may not show in the free space, and a full pool is never given up, so the room for a log is tried. */
-export function newCopy(host: Host, name: string, bytes: number): Promise<PoolCopy> {
+export function newCopy(host: Host, name: string, bytes: number): Promise<PoolReplica> {
   return vetPool(host, name, bytes, (freeBytes) => {
     const segmentBytes = chooseSegmentBytes(nominalCapacity(host.storage.pool(name).capacity), freeBytes);
     return tryRoom(host, name, grantedCapacity(0, segmentBytes));
@@ -92,7 +92,7 @@ export function newCopy(host: Host, name: string, bytes: number): Promise<PoolCo
 }
 
 /** Where the log was until now. The disk may have no other pool, so it is enough that it can open there, however slowly. */
-async function renewCopy(host: Host, name: string): Promise<PoolCopy> {
+async function renewCopy(host: Host, name: string): Promise<PoolReplica> {
   const copy = await vetPool(host, name, 0);
   const trial = tryRoom(host, name, OPENING_BYTES).catch((error: unknown) => {
     if (isOutOfSpace(error)) throw error;
@@ -102,7 +102,7 @@ async function renewCopy(host: Host, name: string): Promise<PoolCopy> {
 }
 
 function tryRoom({ placement }: Host, name: string, bytes: number): Promise<void> {
-  return placement.gauges.get(keyOf('pool', name))!.checkWritable(bytes);
+  return placement.spaceMonitors.get(keyOf('pool', name))!.checkWritable(bytes);
 }
 
 async function vetPool(
@@ -110,12 +110,12 @@ async function vetPool(
   name: string,
   bytes: number,
   checkMore?: (freeBytes: number) => Promise<void>,
-): Promise<PoolCopy> {
+): Promise<PoolReplica> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
   const problem = pool.isLocal ? 'it is local' : host.problemOf(name);
   if (problem) throw new ForebayError(problem);
-  const vet = async (): Promise<PoolCopy> => {
+  const vet = async (): Promise<PoolReplica> => {
     const { files } = pool.env;
     const id = await storage.checkPool(pool);
     const freeBytes = await files.freeBytes(pool.path);

@@ -1,6 +1,6 @@
 /** Puts the hosts' reports and the catalog together, as the planners of moves need them. */
 import { isPinned } from '../catalog/record.js';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { findMove } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
 import { finishesWithin } from '../util/clock.js';
@@ -60,7 +60,7 @@ export function clusterOf(
 /** Those that this host can use and has measured, best first. */
 export function rankDatastores({ placement }: Host, hosts: readonly HostLoad[]): DatastoreState[] {
   return placement.ranked('datastore').flatMap(({ name, bytesPerSecond }) => {
-    const { space } = placement.gauges.get(keyOf('datastore', name))!;
+    const { space } = placement.spaceMonitors.get(keyOf('datastore', name))!;
     const latencies = hosts.flatMap(({ latencyMs }) => entryOf(latencyMs, name) ?? []);
     const latencyMs = sum(latencies, Number) / Math.max(latencies.length, 1);
     return space ? { name, usedBytes: space.usedBytes, freeBytes: space.freeBytes, latencyMs, bytesPerSecond } : [];
@@ -86,7 +86,7 @@ export async function findHoldings(
   /** Why each file has no size yet. */
   const unmeasured = new Map<string, Unread>();
   const measuring = entries.flatMap(({ name: disk, record }) =>
-    routingOf(record).parts.map(async ({ datastore, image }) => {
+    pageMapOf(record).parts.map(async ({ datastore, image }) => {
       if (!datastores.includes(datastore)) return;
       const { history, span } = record.shared;
       const gap = { kind: 'datastore', name: datastore } as const;
@@ -120,7 +120,7 @@ export function findStirred(entries: readonly ClusterEntry[]): string[] {
   return entries.flatMap(({ record }) => {
     const { history } = record.shared;
     const { move } = findMove(history) ?? {};
-    const own = move || history?.hasVacatedPages ? routingOf(record).parts : [];
+    const own = move || history?.hasVacatedPages ? pageMapOf(record).parts : [];
     return [...own, ...(move?.parts ?? []), ...(history?.stale ?? [])].map(({ datastore }) => datastore);
   });
 }

@@ -44,7 +44,7 @@ export async function inDatastore(
 function choosePools(host: Host, named: readonly string[], wanted: Copies | undefined): string[] {
   const { config, placement } = host;
   const copies = wanted ?? (named.length > 1 ? 2 : config.copies);
-  checkPoolWish(host, named, copies);
+  checkRequestedPools(host, named, copies);
   const candidates = placement.candidates('pool');
   // The only pool is as good as named: if it cannot be used, trying says why.
   const first = named[0] ?? (candidates.length === 1 ? candidates[0] : placement.ranked('pool')[0]?.name);
@@ -55,7 +55,11 @@ function choosePools(host: Host, named: readonly string[], wanted: Copies | unde
   throw noneUsable(host, 'pool', `no pool outside zone ${placement.zoneOf(first)} for the second copy`);
 }
 
-export function checkPoolWish({ config, placement, storage }: Host, named: readonly string[], copies: Copies): void {
+export function checkRequestedPools(
+  { config, placement, storage }: Host,
+  named: readonly string[],
+  copies: Copies,
+): void {
   const refuse = (cause: string, fix: string): never => {
     throw new UsageError(`${cause}. ${UNCHANGED} ${fix}.`);
   };
@@ -106,7 +110,7 @@ async function chooseDatastore(host: Host, named: string | undefined): Promise<s
 }
 
 async function checkUsable(host: Host, datastore: string): Promise<void> {
-  const gauge = host.placement.gauges.get(keyOf('datastore', datastore))!;
+  const gauge = host.placement.spaceMonitors.get(keyOf('datastore', datastore))!;
   const checks = checkDatastore(host, datastore).then(() => gauge.checkWritable());
   if (!(await finishesWithin(host.env.clock, PROBE_LIMIT_MS, checks))) throw new ForebayError('it does not answer.');
 }

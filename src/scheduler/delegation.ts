@@ -1,13 +1,13 @@
 /** A busy owner has other hosts destage its sealed segments, one at a time and round by round. */
-import { destageLoan } from '../destage/delegated-round.js';
-import type { Lender, Loan } from '../destage/delegated-round.js';
+import { destageDelegatedRound } from '../destage/delegated-round.js';
+import type { Delegator, DelegatedRound } from '../destage/delegated-round.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { logDirectory } from '../log/pool.js';
 import type { Segment } from '../log/segment.js';
 import type { ClusterAgent } from '../agent/agent.js';
 import type { Host } from '../host/host.js';
-import type { Tenure } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 
 const BUSY_PERCENT = 80;
 /** The open one, and at least two that are sealed. */
@@ -17,7 +17,7 @@ const ROUND_LIMIT_MS = 4000;
 const SHUNNED_MS = 60_000;
 const ASK_AGAIN_MS = 2000;
 
-export class Lending implements Lender {
+export class Delegation implements Delegator {
   /** Chosen ahead, so that no round waits for the coordinator. It is for one segment. */
   private next: string | undefined;
   private lent: { segment: Segment; to: string } | undefined;
@@ -26,12 +26,12 @@ export class Lending implements Lender {
 
   constructor(
     private readonly agent: ClusterAgent,
-    private readonly tenure: Tenure,
+    private readonly owned: OwnedDisk,
   ) {}
 
-  helperFor(segment: Segment): ReturnType<Lender['helperFor']> {
-    const { agent, tenure } = this;
-    const { log, parts } = tenure.disk;
+  helperFor(segment: Segment): ReturnType<Delegator['helperFor']> {
+    const { agent, owned } = this;
+    const { log, parts } = owned.disk;
     const isBusy = agent.host.config.balance.sharesDestaging && agent.monitor.cpuPercent >= BUSY_PERCENT;
     if (!isBusy || log.isLocal || !parts.image.tryLockRound || log.dirtySegments().length < QUEUED_SEGMENTS)
       return (this.next = this.lent = undefined);
@@ -61,9 +61,9 @@ export class Lending implements Lender {
     return this.agent.host.env.clock.nowMs() - (this.failedAtMs.get(host) ?? -Infinity) < SHUNNED_MS;
   }
 
-  private async lend(to: string, loan: Loan): Promise<boolean> {
+  private async lend(to: string, loan: DelegatedRound): Promise<boolean> {
     const { config, env, members } = this.agent.host;
-    const { entry, guard } = this.tenure;
+    const { entry, guard } = this.owned;
     const run = members.all().find(({ id }) => id === to)?.run;
     try {
       const asking = this.agent.at(to)({ command: 'destageRound', disk: entry.name, loan });
@@ -81,7 +81,7 @@ export class Lending implements Lender {
 }
 
 /** The helper's side. It keeps nothing from one round to the next. */
-export async function destageFor({ config, counts, storage }: Host, disk: string, loan: Loan): Promise<void> {
+export async function destageFor({ config, counts, storage }: Host, disk: string, loan: DelegatedRound): Promise<void> {
   const entry = await storage.readDisk(disk);
   const { id: diskId, epochs, logId, pools, shared } = entry.record;
   const copies = pools.map((copy, at) => {
@@ -92,6 +92,6 @@ export async function destageFor({ config, counts, storage }: Host, disk: string
   copies.sort((a, b) => a.fromEpoch - b.fromEpoch);
   if (epochs.at(-1)?.key !== loan.owner) throw new ForebayError(`disk ${disk} has changed hands`);
   const image = await storage.openImage(entry);
-  const bytes = await destageLoan(copies, image, loan).finally(() => image.close());
+  const bytes = await destageDelegatedRound(copies, image, loan).finally(() => image.close());
   counts.helpedBytes += bytes;
 }

@@ -15,7 +15,7 @@ export interface ClientLoad {
   readonly queueMs: number;
 }
 
-interface OwnedDisk {
+interface OwnedDiskLoad {
   readonly disk: string;
   readonly vm: string | undefined;
   /** Other hosts that forward to it. */
@@ -31,12 +31,12 @@ export interface HostLoad {
   /** Of the one thread that handles requests. */
   readonly cpuPercent: number;
   readonly clients: readonly ClientLoad[];
-  readonly owned: readonly OwnedDisk[];
+  readonly owned: readonly OwnedDiskLoad[];
   /** By datastore, for those that it has lately written to. */
   readonly latencyMs: Readonly<Record<string, number | undefined>>;
 }
 
-export class Monitor {
+export class LoadMonitor {
   private readonly busyMs = new Rate(CPU_FADING_MS);
 
   constructor(private readonly agent: ClusterAgent) {}
@@ -80,9 +80,9 @@ export class Monitor {
     });
   }
 
-  private describeOwned(): OwnedDisk[] {
-    return this.agent.ownDisks().map(({ name, tenure, writers }) => {
-      const { datastore, disk, shared, span } = tenure!;
+  private describeOwned(): OwnedDiskLoad[] {
+    return this.agent.ownDisks().map(({ name, owned, writers }) => {
+      const { datastore, disk, shared, span } = owned!;
       const loads = [...(span?.split(disk.load()) ?? [[datastore, disk.load()] as const])];
       return {
         disk: name,

@@ -4,7 +4,7 @@ import { clamp } from '../util/units.js';
 import { rank } from '../placement/rank.js';
 import type { Candidate, Shares } from '../placement/rank.js';
 import type { Host } from '../host/host.js';
-import { Gauge } from '../storage/space-monitor.js';
+import { SpaceMonitor } from '../storage/space-monitor.js';
 import { keyOf, Streams } from './streams.js';
 import type { Kind } from './streams.js';
 
@@ -21,7 +21,7 @@ export interface Standing extends Candidate {
 export class Placement {
   readonly streams: Streams;
   /** For each pool, and each datastore that has a path. */
-  readonly gauges = new Map<string, Gauge>();
+  readonly spaceMonitors = new Map<string, SpaceMonitor>();
   /** The limit on a datastore's rate that is in force. */
   ceilingOf = (datastore: string): number => this.host.config.datastores[datastore]!.maxRate;
   /** Drawn anew with each placement and at no other time, so that the order that is shown is the one that is used. */
@@ -37,7 +37,7 @@ export class Placement {
     ] as const) {
       for (const [name, { path }] of Object.entries<{ path?: string }>(all)) {
         const ownEnv = kind === 'pool' ? storage.pool(name).env : env;
-        if (path) this.gauges.set(keyOf(kind, name), new Gauge(ownEnv, path, probeName));
+        if (path) this.spaceMonitors.set(keyOf(kind, name), new SpaceMonitor(ownEnv, path, probeName));
       }
       this.draw(kind);
     }
@@ -92,7 +92,7 @@ export class Placement {
     const { board, config } = this.host;
     const { capacity, isLocal, speed } = config.pools[name]!;
     const key = keyOf('pool', name);
-    const gauge = this.gauges.get(key)!;
+    const gauge = this.spaceMonitors.get(key)!;
     const others = isLocal ? NO_USE : board.useByOthers(key);
     // Caches give way to logs, so what they hold is room.
     const physicalBytes = (gauge.space?.freeBytes ?? Infinity) + own.cacheBytes + others.cacheBytes;
@@ -111,7 +111,7 @@ export class Placement {
   private standingOfDatastore(name: string, own: Usage[string]): Standing {
     const { board, config } = this.host;
     const key = keyOf('datastore', name);
-    const { space, problem } = this.gauges.get(key) ?? {};
+    const { space, problem } = this.spaceMonitors.get(key) ?? {};
     return {
       name,
       zone: name,

@@ -4,7 +4,7 @@ import { forEachInParallel } from '../util/parallel.js';
 import { findExpired } from '../snapshot/retention.js';
 import type { ClusterAgent } from '../agent/agent.js';
 import type { Schedule, SnapshotJob } from '../agent/config/schedule-settings.js';
-import type { Tenure } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import { cutDisks, withTheirVms } from './snapshot-groups.js';
 
 const CUTS_AT_ONCE = 4;
@@ -15,13 +15,13 @@ const HANDOVER_MS = 60_000;
 export async function takeScheduled(
   agent: ClusterAgent,
   schedule: Schedule & SnapshotJob,
-  tenures: readonly Tenure[],
+  ownedDisks: readonly OwnedDisk[],
   due: Date,
 ): Promise<void> {
   const { logger } = agent.host.env;
   const dueName = `${schedule.name}-${due.toISOString().replace(/[-:]|\.\d+/g, '')}`;
   const onePerGuest = new Map(
-    tenures.map(({ entry, shared }) => [shared.vm ? `@${shared.vm.name}` : entry.name, entry.name]),
+    ownedDisks.map(({ entry, shared }) => [shared.vm ? `@${shared.vm.name}` : entry.name, entry.name]),
   );
   await forEachInParallel([...onePerGuest.values()], CUTS_AT_ONCE, async (disk) => {
     let disks = [disk];
@@ -47,7 +47,7 @@ export async function takeScheduled(
  * showed the same time, and holds other data. The new one then gets a number.
  */
 function chooseName(agent: ClusterAgent, disks: readonly string[], dueName: string, dueMs: number): string | undefined {
-  const keepers = disks.flatMap((disk) => agent.disks.get(disk)?.tenure?.keeper ?? []);
+  const keepers = disks.flatMap((disk) => agent.disks.get(disk)?.owned?.keeper ?? []);
   const isDone = keepers.some(
     ({ disk, history }) =>
       history.current.snapshots.findLast((it) => !it.isDeleting)?.name === dueName &&
@@ -62,7 +62,7 @@ function chooseName(agent: ClusterAgent, disks: readonly string[], dueName: stri
 
 /** One that a backup is reading stays until a later run. */
 async function expire(agent: ClusterAgent, schedule: Schedule & SnapshotJob, disk: string): Promise<void> {
-  const keeper = agent.disks.get(disk)?.tenure?.keeper;
+  const keeper = agent.disks.get(disk)?.owned?.keeper;
   if (!keeper) return;
   const own = keeper.history.current.snapshots
     .filter((it) => it.schedule === schedule.name && !it.isDeleting && !it.isPending)

@@ -4,7 +4,7 @@ import type { ClusterAgent } from '../agent/agent.js';
 import { drain } from '../agent/commands/drain.js';
 import type { Schedule } from '../agent/config/schedule-settings.js';
 import { takeScheduled } from './scheduled-snapshots.js';
-import type { Tenure } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import { scheduleWarnings, Timetable } from './timetable.js';
 
 const SECOND_MS = 1000;
@@ -98,14 +98,14 @@ export class Schedules {
   private async run(schedule: Schedule, due: Date): Promise<void> {
     if (schedule.job === 'ceiling') return;
     const { job, disks, datastore } = schedule;
-    const tenures = this.agent
+    const ownedDisks = this.agent
       .ownDisks()
-      .map((disk) => disk.tenure!)
+      .map((disk) => disk.owned!)
       .filter((it) => (disks?.includes(it.entry.name) ?? true) && it.datastore === (datastore ?? it.datastore));
     for (const disk of disks ?? []) void this.warnIfUnknown(disk).catch(ignore);
-    if (schedule.job === 'snapshot') await takeScheduled(this.agent, schedule, tenures, due);
-    else if (job === 'drain') await Promise.all(tenures.map((tenure) => this.drain(tenure)));
-    else for (const tenure of tenures) await this.scrub(tenure);
+    if (schedule.job === 'snapshot') await takeScheduled(this.agent, schedule, ownedDisks, due);
+    else if (job === 'drain') await Promise.all(ownedDisks.map((owned) => this.drain(owned)));
+    else for (const owned of ownedDisks) await this.scrub(owned);
   }
 
   private async warnIfUnknown(disk: string): Promise<void> {
@@ -113,7 +113,7 @@ export class Schedules {
     if (!(await storage.findDisk(disk))) env.logger.warn({ disk }, 'a schedule names a disk that does not exist');
   }
 
-  private async drain({ entry: { name: disk } }: Tenure): Promise<void> {
+  private async drain({ entry: { name: disk } }: OwnedDisk): Promise<void> {
     const { logger } = this.agent.host.env;
     await drain(this.agent, { command: 'drain', disk }, ignore).then(
       (drainedBytes) => logger.info({ disk, drainedBytes }, 'drained on schedule'),
@@ -121,10 +121,10 @@ export class Schedules {
     );
   }
 
-  private async scrub(tenure: Tenure): Promise<void> {
+  private async scrub(owned: OwnedDisk): Promise<void> {
     const { logger } = this.agent.host.env;
-    const disk = tenure.entry.name;
-    const { checkedBytes, problems, problem: cause } = await tenure.disk.scrub();
+    const disk = owned.entry.name;
+    const { checkedBytes, problems, problem: cause } = await owned.disk.scrub();
     if (problems === 0) logger.info({ disk, checkedBytes }, 'scrubbed on schedule');
     else logger.error({ disk, problems, cause }, 'a scrub found damaged staged data; see forebay log verify');
   }

@@ -2,12 +2,12 @@
 import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import type { ClusterAgent } from '../agent/agent.js';
-import { persist } from '../util/outcome.js';
+import { retryBriefly } from '../util/outcome.js';
 import type { Handlers } from '../api/requests.js';
 import { readVmDisks } from '../agent/commands/set-vm.js';
-import type { Wish } from '../snapshot/creation.js';
+import type { SnapshotRequest } from '../snapshot/creation.js';
 import { decideGroup, forgetDecision } from '../snapshot/group-decisions.js';
-import type { Keeper } from '../snapshot/manager.js';
+import type { SnapshotManager } from '../snapshot/manager.js';
 import { describeSnapshot } from '../agent/commands/snapshot-lists.js';
 import type { CutReport } from '../agent/commands/snapshot-lists.js';
 
@@ -21,7 +21,11 @@ export async function withTheirVms(agent: ClusterAgent, disks: readonly string[]
   return [...new Set((await Promise.all(lists)).flat())];
 }
 
-export async function cutDisks(agent: ClusterAgent, names: readonly string[], asked: Wish): Promise<CutReport> {
+export async function cutDisks(
+  agent: ClusterAgent,
+  names: readonly string[],
+  asked: SnapshotRequest,
+): Promise<CutReport> {
   const { env, storage } = agent.host;
   if (names.length > MOST_DISKS_IN_A_GROUP)
     throw new UsageError(`that is ${names.length} disks, and a group may have ${MOST_DISKS_IN_A_GROUP}. Name fewer.`);
@@ -49,7 +53,7 @@ export async function cutDisks(agent: ClusterAgent, names: readonly string[], as
   }
   if (!wish.group) return { snapshots, clockSkewMs };
 
-  const isCommitted = await persist(env.clock, () => decideGroup(storage, id, true)).catch((error: unknown) => {
+  const isCommitted = await retryBriefly(env.clock, () => decideGroup(storage, id, true)).catch((error: unknown) => {
     throw new ForebayError(
       `cannot write to the catalog: ${errorMessage(error)}. All the disks were cut or none; forebay snapshot list says which.`,
     );
@@ -67,10 +71,10 @@ export async function cutDisks(agent: ClusterAgent, names: readonly string[], as
 /** An owner's part. These name the host and not the disk, since finding an owner takes the catalog's time. */
 export function cutHandlers(agent: ClusterAgent): Handlers {
   const { env, id: host } = agent.host;
-  const forEach = async <T>(disks: readonly string[], work: (keeper: Keeper) => Promise<T>): Promise<T[]> =>
+  const forEach = async <T>(disks: readonly string[], work: (keeper: SnapshotManager) => Promise<T>): Promise<T[]> =>
     allEnded(
       disks.map(async (disk) => {
-        const keeper = agent.disks.get(disk)?.tenure?.keeper;
+        const keeper = agent.disks.get(disk)?.owned?.keeper;
         if (keeper) return work(keeper);
         throw new ForebayError(`disk ${disk} has left host ${host} meanwhile. Try again.`);
       }),

@@ -1,6 +1,6 @@
 import { SPEED_EXPIRES_MS } from '../cluster/board.js';
 import { entryOf } from '../cluster/messages.js';
-import { ROUND_MS } from '../cluster/planner.js';
+import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import { finishesWithin, repeat } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
 import type { ClusterAgent } from '../agent/agent.js';
@@ -22,9 +22,9 @@ export function startSurvey(agent: ClusterAgent): () => void {
   const prober = new Prober(agent);
   const stops = [
     // Each in a loop of its own, so that a mount that hangs keeps one thread and holds up no other.
-    ...[...placement.gauges.values()].map((gauge) => repeat(env.clock, LOOK_EVERY_MS, () => gauge.look())),
-    repeat(env.clock, ROUND_MS, () => countStreams(agent)),
-    repeat(env.clock, ROUND_MS, () => prober.step()),
+    ...[...placement.spaceMonitors.values()].map((gauge) => repeat(env.clock, LOOK_EVERY_MS, () => gauge.look())),
+    repeat(env.clock, PLAN_INTERVAL_MS, () => countStreams(agent)),
+    repeat(env.clock, PLAN_INTERVAL_MS, () => prober.step()),
   ];
   return () => stops.forEach((stop) => stop());
 }
@@ -32,7 +32,7 @@ export function startSurvey(agent: ClusterAgent): () => void {
 export function countStreams(agent: ClusterAgent): void {
   const { commons, placement } = agent.host;
   placement.streams.count(
-    agent.ownDisks().map((disk) => disk.tenure!),
+    agent.ownDisks().map((disk) => disk.owned!),
     new Map([...commons].map(([pool, { cache }]) => [pool, cache.heldBytes])),
   );
 }
@@ -70,7 +70,7 @@ class Prober {
     const { host } = this.agent;
     const { board, config, env, placement, storage } = host;
     const key = keyOf(kind, name);
-    const gauge = placement.gauges.get(key)!;
+    const gauge = placement.spaceMonitors.get(key)!;
     this.notBeforeMs.set(key, Infinity);
     try {
       await (kind === 'pool' ? storage.checkPool(storage.pool(name)) : checkDatastore(host, name));

@@ -1,5 +1,5 @@
 import { TERM_LAPSES_MS } from '../cluster/bus.js';
-import type { Bus, Term } from '../cluster/bus.js';
+import type { Bus, CoordinatorTerm } from '../cluster/bus.js';
 import type { Clock } from '../util/clock.js';
 import { ignore } from '../util/errors.js';
 
@@ -8,7 +8,7 @@ const DOWN = new Error('Redis is down');
 /** The server's side of `RedisBus`, with no delays. Both pass one contract suite. */
 export class SimulatedRedis {
   isUp = true;
-  private place: (Term & { untilMs: number }) | undefined;
+  private place: (CoordinatorTerm & { untilMs: number }) | undefined;
   private readonly subscribers = new Map<string, Bus>();
 
   constructor(private readonly clock: Clock) {}
@@ -30,7 +30,7 @@ export class SimulatedRedis {
     return bus;
   }
 
-  private campaign(token: string, knownTerm: number, wanted: boolean): Term | undefined {
+  private campaign(token: string, knownTerm: number, wanted: boolean): CoordinatorTerm | undefined {
     const nowMs = this.clock.nowMs();
     let place = this.place && this.place.untilMs > nowMs ? this.place : undefined;
     if (!place && !wanted) return undefined;

@@ -8,12 +8,12 @@ import { ignore } from '../util/errors.js';
 import { formatSize, MiB } from '../util/units.js';
 import { differenceFileBytes } from './difference-file.js';
 import { refusal } from '../util/refusal.js';
-import type { Keeper } from './manager.js';
+import type { SnapshotManager } from './manager.js';
 import { Past } from './past.js';
 import type { Position } from './past.js';
 import { differencePath } from './difference-paths.js';
 
-export const wishSchema = z.object({
+export const snapshotRequestSchema = z.object({
   /** The snapshot's, or with `isSplit` that of the mirror copy to split there. */
   name: z.string(),
   isSplit: z.boolean().optional(),
@@ -22,7 +22,7 @@ export const wishSchema = z.object({
   /** A snapshot that is part of one is pending until the group is decided. */
   group: z.string().optional(),
 });
-export type Wish = z.infer<typeof wishSchema>;
+export type SnapshotRequest = z.infer<typeof snapshotRequestSchema>;
 
 /** Held writes are answered after this, whatever has become of the others in the group. */
 const HOLD_LIMIT_MS = 1500;
@@ -38,12 +38,12 @@ interface Mark extends Position {
   release: () => void;
 }
 
-export class Cuts {
+export class SnapshotCreation {
   private readonly marks = new Map<string, Mark>();
   private readonly gates = new Set<Mark>();
   private readonly past: Past;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     this.past = new Past(keeper);
   }
 
@@ -57,7 +57,7 @@ export class Cuts {
   }
 
   /** Refuses what `mark` or `store` would, as far as that can be known before. */
-  async prepare(wish: Wish): Promise<void> {
+  async prepare(wish: SnapshotRequest): Promise<void> {
     const { history, host } = this.keeper;
     this.check(history.current, wish);
     if (wish.atMs !== undefined) this.past.check(wish.atMs);
@@ -68,7 +68,7 @@ export class Cuts {
   }
 
   /** Marks the present at once, or finds a past moment. A group's present holds writes until it is stored. */
-  async mark(id: string, { atMs, group }: Wish): Promise<void> {
+  async mark(id: string, { atMs, group }: SnapshotRequest): Promise<void> {
     const { disk, host } = this.keeper;
     const { clock } = host.env;
     if (atMs !== undefined) {
@@ -101,7 +101,7 @@ export class Cuts {
   /** @param also changes the history in the same step */
   async store(
     id: string,
-    wish: Wish,
+    wish: SnapshotRequest,
     also = (history: History): History => history,
     alongside?: (shared: SharedState) => Partial<SharedState>,
   ): Promise<Snapshot> {
@@ -140,8 +140,8 @@ export class Cuts {
   }
 
   private async checkDatastore(): Promise<void> {
-    const { disk, host, name, relocation } = this.keeper;
-    const { directory } = relocation;
+    const { disk, host, name, moveSwitch } = this.keeper;
+    const { directory } = moveSwitch;
     const fileBytes = differenceFileBytes(disk.sizeBytes);
     const found = { freeBytes: Infinity, isHeld: true };
     const asking = Promise.allSettled([
@@ -166,7 +166,7 @@ export class Cuts {
     if (restoring) throw refusal(`disk ${this.keeper.name} is being restored`, 'Wait until that has ended');
   }
 
-  private check(history: History, wish: Wish): void {
+  private check(history: History, wish: SnapshotRequest): void {
     const { name } = this.keeper;
     const snapshots = history.snapshots.filter((it) => !it.isDeleting);
     const wanted = this.nameFor(history, wish);
@@ -177,7 +177,7 @@ export class Cuts {
       throw refusal(`disk ${name} has ${MOST_SNAPSHOTS} snapshots, which is the most`, 'Delete one first');
   }
 
-  private nameFor(history: History, { name, isSplit }: Wish): string {
+  private nameFor(history: History, { name, isSplit }: SnapshotRequest): string {
     return isSplit ? `split-${name}-${this.toSplit(history, name).generation}` : name;
   }
 
@@ -190,8 +190,8 @@ export class Cuts {
       : refusal(`disk ${disk} has no mirror named ${name}`, 'See forebay mirror list');
   }
 
-  private add(history: History, id: string, { sequence, timeMs, writtenMs }: Mark, wish: Wish): History {
-    const { disk, entry, relocation, settings } = this.keeper;
+  private add(history: History, id: string, { sequence, timeMs, writtenMs }: Mark, wish: SnapshotRequest): History {
+    const { disk, entry, moveSwitch, settings } = this.keeper;
     this.check(history, wish);
     const { priority, labels = {}, createdMs } = settings();
     const name = this.nameFor(history, wish);
@@ -209,7 +209,7 @@ export class Cuts {
       timeMs,
       state: 'staged',
       ...(wish.group && { group: wish.group, isPending: true }),
-      path: differencePath(relocation.directory, entry.name, { name, id }),
+      path: differencePath(moveSwitch.directory, entry.name, { name, id }),
       usedBytes: 0,
       schedule: wish.schedule,
       splits: wish.isSplit ? this.toSplit(history, wish.name).id : undefined,

@@ -5,7 +5,7 @@
  */
 import { changeSnapshots } from '../catalog/snapshots.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { ForebayError, isOutOfSpace } from '../util/errors.js';
 import { KiB } from '../util/units.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
@@ -13,23 +13,23 @@ import type { Throttle } from '../rate/throttle.js';
 import { explainFailure } from './generations.js';
 import type { Merge } from './generations.js';
 import { refusal } from '../util/refusal.js';
-import type { Keeper, Share } from './manager.js';
+import type { SnapshotManager, Share } from './manager.js';
 import { SpaceGate } from '../storage/space-gate.js';
 
 /** A step that does not fit keeps the space that it took, and gains nothing by it. */
 const STEP_BYTES_WHEN_FULL = 256 * KiB;
 
 export class Deletion {
-  readonly chore: Chore;
+  readonly task: BackgroundTask;
   private merging: { doomed: string; merge: Merge } | undefined;
   /** For each snapshot whose merge has run out of space: how much of its file has been freed ahead of the rest. */
   private readonly freedBytes = new Map<string, number>();
   private readonly spaceGate: SpaceGate;
   private share: Share | undefined;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     this.spaceGate = new SpaceGate(keeper.host);
-    this.chore = keeper.addChore('delete a snapshot', () => this.step());
+    this.task = keeper.addTask('delete a snapshot', () => this.step());
   }
 
   /** The snapshot is gone once this resolves, and its space once it is no longer listed. */

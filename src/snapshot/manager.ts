@@ -1,15 +1,15 @@
 /** An owner's side of a disk's snapshots and mirror copies. `docs/architecture.md` says how the parts keep them right. */
 import type { SharedState } from '../catalog/record.js';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { changeSnapshots, isAttached, NO_HISTORY } from '../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../catalog/snapshots.js';
 import type { PacedDisk } from '../cluster/pacing.js';
-import type { Escort } from '../destage/hook.js';
+import type { DestageHook } from '../destage/hook.js';
 import type { Transfer } from '../destage/transfer.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import { Chore } from '../util/task.js';
+import { BackgroundTask } from '../util/task.js';
 import type { RestMs } from '../util/task.js';
-import { finishesWithin, Signal } from '../util/clock.js';
+import { finishesWithin, Condition } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { allEnded } from '../util/parallel.js';
@@ -18,14 +18,14 @@ import type { LogRecord } from '../log/record.js';
 import { Throttle } from '../rate/throttle.js';
 import type { Generations, Step } from './generations.js';
 import type { Host } from '../host/host.js';
-import { Relocation } from '../copy/move-switch.js';
-import { Tidying } from '../copy/move-cleanup.js';
+import { MoveSwitch } from '../copy/move-switch.js';
+import { MoveCleanup } from '../copy/move-cleanup.js';
 import type { ClusterEntry } from '../storage/storage.js';
-import { Books } from './states.js';
-import { Cuts } from './creation.js';
+import { SnapshotStates } from './states.js';
+import { SnapshotCreation } from './creation.js';
 import { Deletion } from './deletion.js';
-import { Pair } from '../copy/mirror-pair.js';
-import { Restoration } from '../copy/restore.js';
+import { MirrorPair } from '../copy/mirror-pair.js';
+import { Restore } from '../copy/restore.js';
 import { openGenerations } from './difference-paths.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { StoredHistory } from './stored-history.js';
@@ -41,23 +41,23 @@ export interface Share {
   end(): void;
 }
 
-export class Keeper implements Escort {
+export class SnapshotManager implements DestageHook {
   readonly name: string;
   readonly history: StoredHistory;
   readonly generations: Generations;
-  readonly cuts = new Cuts(this);
+  readonly cuts = new SnapshotCreation(this);
   readonly views: Views;
-  readonly books: Books;
+  readonly books: SnapshotStates;
   readonly deletion: Deletion;
-  readonly restoration: Restoration;
-  readonly relocation: Relocation;
-  readonly tidying: Tidying;
-  readonly pairs = new Map<string, Pair>();
+  readonly restoration: Restore;
+  readonly moveSwitch: MoveSwitch;
+  readonly moveCleanup: MoveCleanup;
+  readonly pairs = new Map<string, MirrorPair>();
   /** Its work on datastores besides destaging. */
   readonly paced = new Set<PacedDisk>();
   progressAtMs = 0;
-  private readonly chores = new Set<Chore>();
-  private readonly changed: Signal;
+  private readonly tasks = new Set<BackgroundTask>();
+  private readonly changed: Condition;
   private readonly spaceGate: SpaceGate;
   private isStarted = false;
 
@@ -70,24 +70,24 @@ export class Keeper implements Escort {
   ) {
     const { lease } = disk.log;
     this.name = entry.name;
-    this.changed = new Signal(host.env.clock);
+    this.changed = new Condition(host.env.clock);
     this.spaceGate = new SpaceGate(host);
     this.history = new StoredHistory(host, entry, lease, fitted(entry.record.shared.history ?? NO_HISTORY, disk));
     this.generations = openGenerations(host, entry, disk.parts.image, lease, () => this.history.current.snapshots);
     this.views = new Views(this);
-    this.books = new Books(this);
+    this.books = new SnapshotStates(this);
     this.deletion = new Deletion(this);
-    this.restoration = new Restoration(this);
-    this.relocation = new Relocation(this);
-    this.tidying = new Tidying(this);
+    this.restoration = new Restore(this);
+    this.moveSwitch = new MoveSwitch(this);
+    this.moveCleanup = new MoveCleanup(this);
     this.history.onChange = () => this.follow();
     this.follow();
-    disk.destager.escorts.add(this);
+    disk.destager.hooks.add(this);
   }
 
   /** Why some of its background work does not get on. */
-  get failure(): Chore['failure'] {
-    return [...this.chores].find((chore) => chore.failure)?.failure;
+  get failure(): BackgroundTask['failure'] {
+    return [...this.tasks].find((task) => task.failure)?.failure;
   }
 
   get needsRounds(): boolean {
@@ -110,7 +110,7 @@ export class Keeper implements Escort {
   /** Without this it does only what destaging needs. */
   start(): void {
     this.isStarted = true;
-    for (const chore of this.chores) void chore.run();
+    for (const task of this.tasks) void task.run();
   }
 
   endOfRound({ sequence }: LogRecord): number {
@@ -129,7 +129,7 @@ export class Keeper implements Escort {
 
   async beforeRound({ records, operations }: Transfer): Promise<Step> {
     const { failure, isOutOfSpace } = this.disk.destager;
-    if (isOutOfSpace) await this.spaceGate.pass(routingOf(this.entry.record).parts, failure);
+    if (isOutOfSpace) await this.spaceGate.pass(pageMapOf(this.entry.record).parts, failure);
     return this.generations.preserve(records[0]!.sequence, operations);
   }
 
@@ -138,23 +138,23 @@ export class Keeper implements Escort {
   }
 
   advanced(): void {
-    if (this.history.current.snapshots.length > 0) this.books.chore.wake();
+    if (this.history.current.snapshots.length > 0) this.books.task.wake();
   }
 
   /** @param what ends the sentence "cannot ..." */
-  addChore(what: string, step: () => Promise<RestMs>): Chore {
+  addTask(what: string, step: () => Promise<RestMs>): BackgroundTask {
     const { clock, logger } = this.host.env;
-    const chore = new Chore(clock, step, (cause) => {
+    const task = new BackgroundTask(clock, step, (cause) => {
       if (!this.isOver) logger.error({ disk: this.name, cause }, `cannot ${what}; retrying`);
     });
-    this.chores.add(chore);
-    if (this.isStarted) queueMicrotask(() => void chore.run());
-    return chore;
+    this.tasks.add(task);
+    if (this.isStarted) queueMicrotask(() => void task.run());
+    return task;
   }
 
-  removeChore(chore: Chore): void {
-    chore.stop();
-    this.chores.delete(chore);
+  removeTask(task: BackgroundTask): void {
+    task.stop();
+    this.tasks.delete(task);
   }
 
   addThrottle(datastore: string): Share {
@@ -165,12 +165,12 @@ export class Keeper implements Escort {
   }
 
   /** Waits for background work, but not for long once that fails. */
-  async until(isDone: () => boolean, chore: Pick<Chore, 'failure'> | undefined): Promise<void> {
+  async until(isDone: () => boolean, task: Pick<BackgroundTask, 'failure'> | undefined): Promise<void> {
     const { clock } = this.host.env;
     const startedMs = clock.nowMs();
     while (!isDone()) {
       if (this.isOver) throw new ForebayError(`disk ${this.name} was closed meanwhile. Its next owner carries on.`);
-      const { failure } = chore ?? {};
+      const { failure } = task ?? {};
       if (failure && clock.nowMs() - Math.max(failure.sinceMs, startedMs) >= PATIENCE_MS)
         throw new ForebayError(`${failure.message.replace(/\.$/, '')}. The agent keeps trying.`);
       await this.changed.wait(PROGRESS_EVERY_MS);
@@ -186,11 +186,11 @@ export class Keeper implements Escort {
   /** Resolves once nothing more is asked of the disk's image. */
   async close(): Promise<void> {
     this.history.isClosed = true;
-    for (const chore of this.chores) chore.stop();
+    for (const task of this.tasks) task.stop();
     this.cuts.close();
     this.views.close();
     this.changed.notify();
-    const parts = [this.generations.files, this.relocation, ...this.pairs.values()];
+    const parts = [this.generations.files, this.moveSwitch, ...this.pairs.values()];
     await Promise.allSettled(parts.map((it) => it.close()));
   }
 
@@ -200,8 +200,9 @@ export class Keeper implements Escort {
       this.pairs.delete(id);
       void pair.close();
     }
-    for (const { id } of this.history.current.mirrors) if (!this.pairs.has(id)) this.pairs.set(id, new Pair(this, id));
-    for (const chore of this.chores) chore.wake();
+    for (const { id } of this.history.current.mirrors)
+      if (!this.pairs.has(id)) this.pairs.set(id, new MirrorPair(this, id));
+    for (const task of this.tasks) task.wake();
     this.disk.destager.hurry();
     this.changed.notify();
   }

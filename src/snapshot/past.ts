@@ -3,7 +3,7 @@ import type { Fall } from '../staging/backlog.js';
 import { dateOf } from '../log/record.js';
 import { CLOCK_TOLERANCE_MS } from '../log/timeline.js';
 import { refusal } from '../util/refusal.js';
-import type { Keeper } from './manager.js';
+import type { SnapshotManager } from './manager.js';
 
 /** A place in the log, and when the last record before it was committed. */
 export interface Position {
@@ -12,7 +12,7 @@ export interface Position {
 }
 
 export class Past {
-  constructor(private readonly keeper: Keeper) {}
+  constructor(private readonly keeper: SnapshotManager) {}
 
   /** The earliest moment that can still be had. */
   get reachMs(): number {

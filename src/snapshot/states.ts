@@ -1,24 +1,24 @@
 /** Keeps the catalog up with what has become of a disk's snapshots. */
 import { changeSnapshots, isAttached } from '../catalog/snapshots.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
-import type { Chore, RestMs } from '../util/task.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { decideGroup, readDecision } from './group-decisions.js';
-import type { Keeper } from './manager.js';
+import type { SnapshotManager } from './manager.js';
 
 /** A group whose initiator has not committed it by then is called off. */
 const UNDECIDED_LIMIT_MS = 10_000;
 const LOOK_EVERY_MS = 500;
 
-export class Books {
-  readonly chore: Chore;
+export class SnapshotStates {
+  readonly task: BackgroundTask;
   private readonly pendingSinceMs = new Map<string, number>();
   private hasMeasured = false;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     // If each owner waited anew, a disk that keeps changing hands would never get past an undecided split.
     for (const it of keeper.history.current.snapshots) if (it.isPending) this.pendingSinceMs.set(it.group!, -Infinity);
-    this.chore = keeper.addChore('keep the list of snapshots', () => this.step());
-    keeper.addChore('open the difference files', () => this.measure());
+    this.task = keeper.addTask('keep the list of snapshots', () => this.step());
+    keeper.addTask('open the difference files', () => this.measure());
   }
 
   /** With the states and sizes of this moment, and without the snapshots that only a mirror copy needed. */
@@ -73,7 +73,7 @@ export class Books {
       await disk.destager.underLock(() => generations.preserve(disk.log.checkpointSequence, []));
       await disk.destager.underLock(() => generations.measureUnlisted());
     }
-    this.chore.wake();
+    this.task.wake();
     this.hasMeasured = true;
     return undefined;
   }

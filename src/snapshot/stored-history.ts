@@ -4,7 +4,7 @@ import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
 import { checkStillOwn } from '../staging/claim.js';
 import { backoffMs, sleep } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import type { Lease } from '../log/lease.js';
 import type { Host } from '../host/host.js';
 import type { ClusterEntry } from '../storage/storage.js';
@@ -14,7 +14,7 @@ export class StoredHistory {
   /** From then on the catalog may hold a change that `current` lacks. */
   isClosed = false;
   onChange: () => void = ignore;
-  private readonly changes = new Turns();
+  private readonly changes = new Semaphore();
 
   constructor(
     private readonly host: Host,

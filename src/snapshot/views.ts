@@ -5,14 +5,14 @@ import { enter } from '../staging/backlog.js';
 import { appendExtent, checkRange, DATA, HOLE } from '../io/block-device.js';
 import type { Extent, ReadableDevice } from '../io/block-device.js';
 import { ignore, IoError } from '../util/errors.js';
-import { Gate } from '../util/call-limiter.js';
-import { Kept } from '../util/expiring-cache.js';
+import { CallLimiter } from '../util/call-limiter.js';
+import { ExpiringCache } from '../util/expiring-cache.js';
 import { ExtentMap } from '../log/extent-map.js';
 import { Overlay } from '../log/overlay.js';
 import { RangeSet } from '../util/range-set.js';
 import { wholeBlocks } from './generations.js';
 import { ViewClosedError } from './saved-view.js';
-import type { Keeper } from './manager.js';
+import type { SnapshotManager } from './manager.js';
 
 const READS_IN_FLIGHT = 64;
 
@@ -23,15 +23,15 @@ interface View {
 }
 
 export class Views {
-  private readonly gate: Gate;
-  private readonly views: Kept<View>;
-  private readonly differences: Kept<RangeSet>;
+  private readonly gate: CallLimiter;
+  private readonly views: ExpiringCache<View>;
+  private readonly differences: ExpiringCache<RangeSet>;
 
-  constructor(private readonly keeper: Keeper) {
+  constructor(private readonly keeper: SnapshotManager) {
     const { config, env } = keeper.host;
-    this.gate = new Gate(env.clock, 'the datastore', READS_IN_FLIGHT, config.ioTimeoutMs);
-    this.views = new Kept(env.clock, (view) => view.close());
-    this.differences = new Kept(env.clock, ignore);
+    this.gate = new CallLimiter(env.clock, 'the datastore', READS_IN_FLIGHT, config.ioTimeoutMs);
+    this.views = new ExpiringCache(env.clock, (view) => view.close());
+    this.differences = new ExpiringCache(env.clock, ignore);
   }
 
   /** Whether somebody has read it lately. */

@@ -5,7 +5,7 @@ import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { Gate } from '../util/call-limiter.js';
+import { CallLimiter } from '../util/call-limiter.js';
 import type { Log } from '../log/log.js';
 import type { Priority } from '../rate/priority.js';
 
@@ -18,7 +18,7 @@ const FLOODED_FULLNESS = 0.8;
 /** A disk's dealings with read caches: the one in front of its image, and those that give way to its log. */
 export class Caching {
   readonly image: CachedImage;
-  private readonly gate: Gate;
+  private readonly gate: CallLimiter;
   private own: DiskCache | undefined;
   /** Those of all its pools. */
   private readonly neighbours: PoolCache[] = [];
@@ -31,10 +31,10 @@ export class Caching {
     private readonly cache: PoolCache | undefined,
     { priority, ioTimeoutMs }: { priority: Priority; ioTimeoutMs: number },
   ) {
-    this.gate = new Gate(clock, 'the pool', READS_IN_FLIGHT, ioTimeoutMs);
+    this.gate = new CallLimiter(clock, 'the pool', READS_IN_FLIGHT, ioTimeoutMs);
     if (cache && !cache.isOff) this.own = new DiskCache(cache, cache.admit(priority), this.gate);
     if (cache) this.takeRoomFrom(cache);
-    const imageGate = new Gate(clock, 'the datastore', image.concurrency, ioTimeoutMs);
+    const imageGate = new CallLimiter(clock, 'the datastore', image.concurrency, ioTimeoutMs);
     this.image = new CachedImage(image, imageGate, this.own, () => log.fullness < FLOODED_FULLNESS);
   }
 

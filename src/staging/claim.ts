@@ -11,7 +11,7 @@ import type { StoredLog } from '../log/layout.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 
 /** Where to find a disk, and how to speak of it. */
-export interface DiskPlace {
+export interface DiskLocation {
   readonly catalog: Catalog;
   /** Its name in the catalog. */
   readonly key: string;
@@ -22,7 +22,7 @@ export interface DiskPlace {
 }
 
 /** Takes the disk's lock. With that, every earlier owner is known to be gone and to be done with the pool. */
-export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock> {
+export async function lockDisk(env: Environment, place: DiskLocation): Promise<Lock> {
   const lock = await awaitLock(env.clock, () => place.catalog.tryLock(place.key));
   if (lock) return lock;
   const owner = (await place.catalog.read(place.key))?.record.owner;
@@ -33,7 +33,11 @@ export async function lockDisk(env: Environment, place: DiskPlace): Promise<Lock
 }
 
 /** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
-export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRecord['owner']): Promise<CatalogEntry> {
+export function claimDisk(
+  place: DiskLocation,
+  judged: CatalogEntry,
+  owner: DiskRecord['owner'],
+): Promise<CatalogEntry> {
   const { record } = judged;
   const last = record.epochs.some((epoch) => !epoch.end) ? record.owner : null;
   const history = record.shared?.history;
@@ -50,7 +54,7 @@ export function claimDisk(place: DiskPlace, judged: CatalogEntry, owner: DiskRec
 
 /** Changes a record that others may have changed too, unless one of them has claimed the disk. */
 export function changeOwnRecord(
-  place: DiskPlace,
+  place: DiskLocation,
   own: CatalogEntry,
   fields: Partial<DiskRecord>,
 ): Promise<CatalogEntry> {
@@ -60,7 +64,7 @@ export function changeOwnRecord(
   });
 }
 
-export function checkStillOwn(place: DiskPlace, own: CatalogEntry, latest: DiskRecord | undefined): void {
+export function checkStillOwn(place: DiskLocation, own: CatalogEntry, latest: DiskRecord | undefined): void {
   if (latest?.id !== own.record.id || latest.epoch !== own.record.epoch)
     throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
 }
@@ -88,7 +92,7 @@ export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
 /** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */
 export async function findLog(
   env: Environment,
-  place: DiskPlace,
+  place: DiskLocation,
   { record }: CatalogEntry,
   poolPath: string,
 ): Promise<StoredLog> {

@@ -1,4 +1,4 @@
-import type { Escort } from '../destage/hook.js';
+import type { DestageHook } from '../destage/hook.js';
 import type { StagedDisk } from './staged-disk.js';
 
 /**
@@ -6,8 +6,8 @@ import type { StagedDisk } from './staged-disk.js';
  * after all that it covered. A barrier is destaged only once the others have destaged all that is older. That needs one
  * clock, so nothing is written or passed while one of the disks is not open here.
  */
-export class Tie {
-  private readonly members = new Map<StagedDisk, { escort: Escort; flushedSequence: number }>();
+export class ConsistencyGroup {
+  private readonly members = new Map<StagedDisk, { hook: DestageHook; flushedSequence: number }>();
   private isComplete = false;
 
   private get disks(): StagedDisk[] {
@@ -15,15 +15,15 @@ export class Tie {
   }
 
   add(disk: StagedDisk): void {
-    const escort = this.escortFor(disk);
-    this.members.set(disk, { escort, flushedSequence: 0 });
-    disk.destager.escorts.add(escort);
+    const hook = this.hookFor(disk);
+    this.members.set(disk, { hook, flushedSequence: 0 });
+    disk.destager.hooks.add(hook);
     disk.tie = this;
     disk.writer.isSuspended = !this.isComplete;
   }
 
   remove(disk: StagedDisk): void {
-    disk.destager.escorts.delete(this.members.get(disk)!.escort);
+    disk.destager.hooks.delete(this.members.get(disk)!.hook);
     this.members.delete(disk);
     disk.tie = undefined;
     disk.writer.isSuspended = false;
@@ -53,27 +53,27 @@ export class Tie {
     return this.disks.filter((other) => other !== disk);
   }
 
-  private escortFor(disk: StagedDisk): Escort {
+  private hookFor(disk: StagedDisk): DestageHook {
     const wakeOthers = (): void => this.others(disk).forEach((other) => other.destager.hurry());
     let lastSequence = 0;
-    const escort = {
+    const hook = {
       progressAtMs: 0,
       isOutOfSpace: false as boolean,
       endOfRound: (first, isUrgent) => {
         if (first.sequence !== lastSequence) wakeOthers();
         lastSequence = first.sequence;
-        escort.isOutOfSpace = false;
+        hook.isOutOfSpace = false;
         if (!first.barrier) return Infinity;
         const behind = this.others(disk).filter(({ destager }) => destager.oldestDirtyTimeMs < first.timeMs);
-        escort.isOutOfSpace = behind.some(({ destager }) => destager.isOutOfSpace);
+        hook.isOutOfSpace = behind.some(({ destager }) => destager.isOutOfSpace);
         for (const { destager } of behind) {
           if (isUrgent) destager.drainUntil(first.timeMs);
-          escort.progressAtMs = Math.max(escort.progressAtMs, destager.progressAtMs);
+          hook.progressAtMs = Math.max(hook.progressAtMs, destager.progressAtMs);
         }
         return this.isComplete && behind.length === 0 ? Infinity : first.sequence;
       },
       advanced: wakeOthers,
-    } satisfies Escort;
-    return escort;
+    } satisfies DestageHook;
+    return hook;
   }
 }

@@ -4,10 +4,10 @@ import type { DiskRecord } from '../catalog/record.js';
 import { ForebayError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
 import { areDifferent } from '../datastore/image-identity.js';
-import type { DiskPlace } from './claim.js';
+import type { DiskLocation } from './claim.js';
 
 /** With `imageMoved`, the operator has said that the image is the right one, whatever its identity. */
-type Place = DiskPlace & { readonly imageMoved?: boolean };
+type Place = DiskLocation & { readonly imageMoved?: boolean };
 
 /** The fields that an owner stores about its image when it begins an epoch, for `checkImage` to compare later. */
 export function describeImage(image: Image): Pick<DiskRecord, 'sizeBytes' | 'imageIdentities'> {

@@ -1,4 +1,4 @@
-import type { Gate } from '../util/call-limiter.js';
+import type { CallLimiter } from '../util/call-limiter.js';
 import type { StagedExtent } from '../log/extent-map.js';
 import type { Log } from '../log/log.js';
 
@@ -9,7 +9,7 @@ export class LogReads {
 
   constructor(
     private readonly log: Log,
-    private readonly poolGate: Gate,
+    private readonly poolGate: CallLimiter,
   ) {}
 
   readonly read = async ({ address, length }: StagedExtent): Promise<Buffer> => {

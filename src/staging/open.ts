@@ -18,8 +18,8 @@ import type { RecoveredLog } from '../log/recovery.js';
 import { sweep } from '../log/sweep.js';
 import { Backlog } from './backlog.js';
 import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
-import type { DiskPlace } from './claim.js';
-import type { HeadStart } from './preloaded-log.js';
+import type { DiskLocation } from './claim.js';
+import type { PreloadedLog } from './preloaded-log.js';
 import { checkImage, describeImage } from './image-check.js';
 import { StagedDisk } from './staged-disk.js';
 import type { DiskSettings } from './staged-disk.js';
@@ -39,7 +39,7 @@ export interface DiskOptions extends DiskSettings {
 }
 
 /** Where a log lies while its disk is open, and how the catalog is told of that. */
-export interface LogHome {
+export interface LogLocation {
   readonly directory: string;
   /** The pools whose copies are not being read, and why. */
   readonly unusable?: readonly { pool: string; cause: string }[];
@@ -55,8 +55,8 @@ export interface Succession {
   /** The catalog's entry, with the epoch that this host has won in it. */
   readonly claimed: CatalogEntry;
   /** For a log that is not simply in the pool at `poolPath`. */
-  readonly home?: LogHome;
-  readonly headStart?: HeadStart;
+  readonly home?: LogLocation;
+  readonly preloaded?: PreloadedLog;
   /** No other host reaches the pool. The disk must be write-through. */
   readonly isLocal?: boolean;
   readonly untilImageIsFree: () => Promise<void>;
@@ -73,7 +73,7 @@ export interface Succession {
  */
 export async function openDisk(
   env: Environment,
-  place: DiskPlace,
+  place: DiskLocation,
   image: BlockDevice,
   options: DiskOptions,
 ): Promise<StagedDisk> {
@@ -106,7 +106,7 @@ export async function openDisk(
   };
   if (succession) await (succession.whileWaiting?.(untilAlone(succession)) ?? untilAlone(succession));
 
-  const ahead = await succession?.headStart?.take(found);
+  const ahead = await succession?.preloaded?.take(found);
   const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);
   const read = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
   const recovered = { ...read, issued: await readIssued(env, found, read.end) };
@@ -182,10 +182,10 @@ export async function openDisk(
 
 async function homeInOnePool(
   env: Environment,
-  place: DiskPlace,
+  place: DiskLocation,
   previous: CatalogEntry,
   poolPath: string,
-): Promise<LogHome> {
+): Promise<LogLocation> {
   const { record } = previous;
   const isStaged = mayHaveStagedWrites(record);
   if (isStaged) await findLog(env, place, previous, poolPath);
@@ -209,7 +209,11 @@ export function newRecord(env: Environment, cluster: string): DiskRecord {
   return { id: env.randomId(), logId: env.randomId(), cluster, sizeBytes: 0, image: '', ...nothingStaged };
 }
 
-function damagedLog(place: DiskPlace, error: LogDamagedError, { unusable: [other] = [] }: LogHome): ForebayError {
+function damagedLog(
+  place: DiskLocation,
+  error: LogDamagedError,
+  { unusable: [other] = [] }: LogLocation,
+): ForebayError {
   const salvage = `forebay recover --salvage ${place.commandArguments}`;
   if (other) {
     return new ForebayError(

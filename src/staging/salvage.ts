@@ -10,7 +10,7 @@ import type { StoredLog } from '../log/layout.js';
 import { refuseNewerLog } from '../log/newer.js';
 import type { Generations } from '../snapshot/generations.js';
 import { checkStillOwn } from './claim.js';
-import type { DiskPlace } from './claim.js';
+import type { DiskLocation } from './claim.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
@@ -29,7 +29,7 @@ export interface Salvaged {
  */
 export async function salvage(
   env: Environment,
-  place: DiskPlace,
+  place: DiskLocation,
   entry: CatalogEntry,
   log: StoredLog,
   image: BlockDevice,
@@ -74,7 +74,7 @@ export async function salvage(
 /** Gives up what is staged. The image stays as destaging left it. Without `log`, its files stay too. */
 export async function discardStaged(
   env: Environment,
-  place: DiskPlace,
+  place: DiskLocation,
   entry: CatalogEntry,
   log: StoredLog | undefined,
 ): Promise<void> {
@@ -84,7 +84,7 @@ export async function discardStaged(
 }
 
 async function forgetLog(
-  place: DiskPlace,
+  place: DiskLocation,
   entry: CatalogEntry,
   end: { sequence: number; timeMs: number },
   isWhole: (snapshot: Snapshot) => boolean,

@@ -9,11 +9,11 @@ import type { Environment } from '../io/environment.js';
 import { ignore, IoError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { Gate } from '../util/call-limiter.js';
+import { CallLimiter } from '../util/call-limiter.js';
 import { capacityFor } from '../log/layout.js';
 import type { Log } from '../log/log.js';
 import { Overlay } from '../log/overlay.js';
-import { Precedence } from '../log/io-priority.js';
+import { IoPriority } from '../log/io-priority.js';
 import type { Traffic } from '../log/io-priority.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
@@ -29,7 +29,7 @@ import { scrubLog } from './scrub.js';
 import type { Scrubbed } from './scrub.js';
 import { statusOf } from './status.js';
 import type { DiskStatus } from './status.js';
-import type { Tie } from './consistency-group.js';
+import type { ConsistencyGroup } from './consistency-group.js';
 import { WriteThrough } from './write-through.js';
 
 const VERDICT_LIMIT_MS = 1000;
@@ -72,12 +72,12 @@ export class StagedDisk implements BlockDevice {
   /** The problems that all scrubs have found, and the last one's first. */
   scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Set by the tie that it is in. */
-  tie: Tie | undefined;
+  tie: ConsistencyGroup | undefined;
   private readonly reads: Overlay;
   /** Changes that are logged wait for these before they are answered. */
   private readonly holds = new Set<Promise<void>>();
-  private readonly poolGate: Gate;
-  private readonly precedence: Precedence;
+  private readonly poolGate: CallLimiter;
+  private readonly ioPriority: IoPriority;
   private writeThrough: WriteThrough | undefined;
   private closing: Promise<void> | undefined;
   private abandonedBecause: string | undefined;
@@ -93,19 +93,19 @@ export class StagedDisk implements BlockDevice {
       this.destager.logGrew();
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
-    this.poolGate = new Gate(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
+    this.poolGate = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
     this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
-    this.precedence = new Precedence(env.clock, settings.traffic);
+    this.ioPriority = new IoPriority(env.clock, settings.traffic);
     this.destager = new Destager(
       env,
       this.log,
       this.caching.image,
       backlog.history,
       settings,
-      this.precedence,
+      this.ioPriority,
       (segment, records) => backlog.release(segment, records),
     );
-    this.writer = new LogWriter(env, this.log, this.destager, this.precedence, ioTimeoutMs);
+    this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.logReads = new LogReads(this.log, this.poolGate);
     this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
     // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
@@ -177,7 +177,7 @@ export class StagedDisk implements BlockDevice {
       this.beginWriteThrough(true);
     }
     this.destager.setOrder(order, mode === 'write-through');
-    this.precedence.priority = priority;
+    this.ioPriority.priority = priority;
     this.caching.setPriority(priority);
   }
 

@@ -5,12 +5,12 @@ import type { CatalogEntry } from '../catalog/catalog.js';
 import { lastBegunEpoch } from '../catalog/record.js';
 import type { Files } from '../io/files.js';
 import { findLaterEpoch } from '../log/later-epochs.js';
-import type { DiskPlace } from './claim.js';
+import type { DiskLocation } from './claim.js';
 
 /** Going on would serve old data, and the later epoch would be swept away as one that was never begun. */
 export async function refuseUnknownEpochs(
   files: Files,
-  place: DiskPlace,
+  place: DiskLocation,
   { record }: CatalogEntry,
   logDirectory: string,
 ): Promise<void> {

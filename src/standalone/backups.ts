@@ -9,7 +9,7 @@ import { errorCode } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import type { ImageSource } from '../datastore/drivers.js';
 
-export function loneBackupPlace(files: Files, source: ImageSource, catalogPath: string): BackupPlace {
+export function standaloneBackupPlace(files: Files, source: ImageSource, catalogPath: string): BackupPlace {
   const path = source.kind === 'file' ? source.name + BESIDE_IMAGE_SUFFIX : join(catalogPath, 'records', 'serve');
   return { files, path, label: 'serve', isBesideImage: true, isExclusive: true, isThere: () => Promise.resolve(true) };
 }

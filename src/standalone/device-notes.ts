@@ -6,12 +6,12 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../util/errors.js';
 import { areDifferent, areSameDevice, identifyDeviceAt } from '../datastore/image-identity.js';
 import { shellWords } from '../util/shell.js';
-import type { LoneDisk } from './standalone-disk.js';
+import type { StandaloneDisk } from './standalone-disk.js';
 import { readStagingNotes } from './staging-note.js';
 import type { StagingNote } from './staging-note.js';
 
 /** `--image-moved` does not override this: a device that has another disk's writes staged is no copy of this one. */
-export async function refuseAnotherDisksDevice(env: Environment, place: LoneDisk): Promise<void> {
+export async function refuseAnotherDisksDevice(env: Environment, place: StandaloneDisk): Promise<void> {
   const { kind, exists, name } = place.source;
   if (kind !== 'device' || !exists) return;
   const identity = await identifyDeviceAt(name);
@@ -28,7 +28,7 @@ export async function refuseAnotherDisksDevice(env: Environment, place: LoneDisk
 /** Leaves out the notes about another device that had this one's name. */
 export async function withoutOtherDevices(
   env: Environment,
-  place: LoneDisk,
+  place: StandaloneDisk,
   notes: StagingNote[],
 ): Promise<StagingNote[]> {
   const { kind, exists, name } = place.source;
@@ -39,7 +39,7 @@ export async function withoutOtherDevices(
 }
 
 /** Of the device that another catalog has writes staged for. It is empty where that is not known. */
-async function readIdentity(env: Environment, place: LoneDisk, note: StagingNote): Promise<string> {
+async function readIdentity(env: Environment, place: StandaloneDisk, note: StagingNote): Promise<string> {
   if (note.file || note.discarded || note.catalog === place.catalog.path) return '';
   const record = (await new Catalog(env, note.catalog).read(place.key).catch(orDamaged))?.record;
   return (record?.logId === note.logId && mayHaveStagedWrites(record) && record.imageIdentities?.[record.image]) || '';

@@ -1,5 +1,5 @@
 import { lockDisk } from '../staging/claim.js';
-import type { DiskPlace } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/claim.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
@@ -8,11 +8,11 @@ import type { Lock } from '../io/files.js';
 export class DiskLock implements Lock {
   private constructor(
     private readonly env: Environment,
-    private readonly place: DiskPlace,
+    private readonly place: DiskLocation,
     private held: Lock | undefined,
   ) {}
 
-  static async take(env: Environment, place: DiskPlace): Promise<DiskLock> {
+  static async take(env: Environment, place: DiskLocation): Promise<DiskLock> {
     return new DiskLock(env, place, await lockDisk(env, place));
   }
 

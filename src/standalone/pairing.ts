@@ -10,7 +10,7 @@ import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/e
 import { shellWords } from '../util/shell.js';
 import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
 import { catalogBeside } from './standalone-disk.js';
-import type { LoneDisk } from './standalone-disk.js';
+import type { StandaloneDisk } from './standalone-disk.js';
 import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
 import type { StagingNote } from './staging-note.js';
 
@@ -25,7 +25,7 @@ export function clusterMarkBeside(imagePath: string): string {
 export class Pairing {
   constructor(
     private readonly env: Environment,
-    private readonly place: LoneDisk,
+    private readonly place: StandaloneDisk,
   ) {}
 
   /** Like `readStaged`, but says "nothing is staged" only of an image of which that can be known. */

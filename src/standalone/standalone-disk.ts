@@ -8,15 +8,15 @@ import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { CatalogReserve, RESERVE_BYTES } from '../catalog/reserve.js';
 import { recordedPoolPath, storedLog } from '../staging/claim.js';
-import type { DiskPlace } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/claim.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
 import { defaultDiskName, findImage } from '../datastore/drivers.js';
 import type { ImageSource } from '../datastore/drivers.js';
-import { loneBackupPlace, readNewestBackup } from './backups.js';
+import { standaloneBackupPlace, readNewestBackup } from './backups.js';
 
-export interface LoneDiskArguments {
+export interface StandaloneDiskArguments {
   readonly image: string;
   readonly staging?: string;
   readonly name?: string;
@@ -31,7 +31,7 @@ export function catalogBeside(imagePath: string): string {
   return `${imagePath}.forebay`;
 }
 
-export class LoneDisk implements DiskPlace {
+export class StandaloneDisk implements DiskLocation {
   readonly key = KEY;
   readonly name: string;
   readonly catalog: Catalog;
@@ -43,7 +43,7 @@ export class LoneDisk implements DiskPlace {
   private constructor(
     private readonly env: Environment,
     readonly source: ImageSource,
-    given: LoneDiskArguments,
+    given: StandaloneDiskArguments,
   ) {
     this.staging = given.staging === undefined ? undefined : resolve(given.staging);
     this.name = given.name ?? defaultDiskName(source);
@@ -55,21 +55,21 @@ export class LoneDisk implements DiskPlace {
       );
     }
     this.commandArguments = shellWords(source.name, ...(this.staging === undefined ? [] : ['--staging', this.staging]));
-    this.backupPlace = loneBackupPlace(env.files, source, catalogPath);
+    this.backupPlace = standaloneBackupPlace(env.files, source, catalogPath);
     const backups = new Backups(env, () => [this.backupPlace]);
     const { files } = new CatalogReserve(env, catalogPath, RESERVE_BYTES.lone);
     this.catalog = new Catalog({ ...env, files }, catalogPath, { backups, commandArguments: this.commandArguments });
   }
 
-  static async find(env: Environment, given: LoneDiskArguments): Promise<LoneDisk> {
+  static async find(env: Environment, given: StandaloneDiskArguments): Promise<StandaloneDisk> {
     const source = await findImage(given.image);
-    if (source.exists || given.staging === undefined) return new LoneDisk(env, source, given);
+    if (source.exists || given.staging === undefined) return new StandaloneDisk(env, source, given);
     // A device that is not there looks like a missing file, but its catalog is the staging directory.
-    const device = new LoneDisk(env, { kind: 'device', name: resolve(given.image), exists: false }, given);
+    const device = new StandaloneDisk(env, { kind: 'device', name: resolve(given.image), exists: false }, given);
     const record = (await device.catalog.read(KEY))?.record;
     return record?.image === device.source.name && mayHaveStagedWrites(record)
       ? device
-      : new LoneDisk(env, source, given);
+      : new StandaloneDisk(env, source, given);
   }
 
   /** The catalog's entry, if it says that writes may be staged. It refuses a catalog that is out of date. */

@@ -1,7 +1,7 @@
 /** An image whose space was reserved in advance stays so when it grows, moves or is copied. Any other stays sparse. */
 import { dirname } from 'node:path';
 import { stretchesOf } from '../catalog/page-map.js';
-import type { Routing } from '../catalog/page-map.js';
+import type { PageMap } from '../catalog/page-map.js';
 import { formatSize } from '../util/units.js';
 import { RangeSet } from '../util/range-set.js';
 import type { Range } from '../util/range-set.js';
@@ -13,8 +13,8 @@ import { refusal } from '../util/refusal.js';
 const LEAST_ALLOCATED_SHARE = 0.9;
 
 /** A device or an export is not. */
-export async function isPreallocated({ platform }: Host, routing: Routing, sizeBytes: number): Promise<boolean> {
-  for (const { image, bytes } of byFile(routing, { offset: 0, length: sizeBytes })) {
+export async function isPreallocated({ platform }: Host, pageMap: PageMap, sizeBytes: number): Promise<boolean> {
+  for (const { image, bytes } of byFile(pageMap, { offset: 0, length: sizeBytes })) {
     if (!image.startsWith('/')) return false;
     if (((await platform.measureImage(image, dirname(image))) ?? 0) < LEAST_ALLOCATED_SHARE * bytes) return false;
   }
@@ -22,13 +22,13 @@ export async function isPreallocated({ platform }: Host, routing: Routing, sizeB
 }
 
 /** Reserves the space for a range of the disk, in the files that its pages are routed to. No data changes. */
-export async function preallocate({ platform }: Host, routing: Routing, range: Range): Promise<void> {
-  for (const { image, ranges } of byFile(routing, range)) await platform.allocateImage?.(image, ranges);
+export async function preallocate({ platform }: Host, pageMap: PageMap, range: Range): Promise<void> {
+  for (const { image, ranges } of byFile(pageMap, range)) await platform.allocateImage?.(image, ranges);
 }
 
 /** An attempt that is bound to fail would fill the datastore for a moment, under its other disks. */
-export async function checkRoomToPreallocate(host: Host, routing: Routing, sizeBytes: number): Promise<void> {
-  for (const { image, bytes: wantedBytes } of byFile(routing, { offset: 0, length: sizeBytes })) {
+export async function checkRoomToPreallocate(host: Host, pageMap: PageMap, sizeBytes: number): Promise<void> {
+  for (const { image, bytes: wantedBytes } of byFile(pageMap, { offset: 0, length: sizeBytes })) {
     const bytes = wantedBytes - ((await host.platform.measureImage(image, dirname(image))) ?? 0);
     const freeBytes = await host.env.files.freeBytes(dirname(image));
     if (bytes <= freeBytes) continue;
@@ -39,9 +39,9 @@ export async function checkRoomToPreallocate(host: Host, routing: Routing, sizeB
   }
 }
 
-function byFile(routing: Routing, { offset, length }: Range): { image: string; ranges: Range[]; bytes: number }[] {
-  const stretches = [...stretchesOf(routing, offset, length)];
-  return routing.parts.flatMap(({ image }, part) => {
+function byFile(pageMap: PageMap, { offset, length }: Range): { image: string; ranges: Range[]; bytes: number }[] {
+  const stretches = [...stretchesOf(pageMap, offset, length)];
+  return pageMap.parts.flatMap(({ image }, part) => {
     const own = stretches.filter((it) => it.part === part);
     return own.length > 0 ? { image, ranges: new RangeSet(own).find(), bytes: sum(own, (it) => it.length) } : [];
   });

@@ -7,13 +7,13 @@
  */
 import { join } from 'node:path';
 import { z } from 'zod';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { backoffMs, sleep } from '../util/clock.js';
 import { decodeDocument, encodeDocument, parseJson } from '../util/document.js';
 import { ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Host } from '../host/host.js';
-import { causeOf, persist, unchanged, UnfinishedError } from '../util/outcome.js';
+import { causeOf, retryBriefly, unchanged, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import { discardImages, takeImages } from './image-files.js';
 import type { WantedImages } from './image-files.js';
@@ -54,7 +54,7 @@ export function withClaim<T>(
       return result;
     } catch (error) {
       if (error instanceof UnfinishedError) throw error;
-      const isListed = await persist(host.env.clock, () => settle(host, name, wanted, made)).catch(() => {
+      const isListed = await retryBriefly(host.env.clock, () => settle(host, name, wanted, made)).catch(() => {
         throw new UnfinishedError(
           `${causeOf(error)} Files of disk ${name} may be left. Run the command again, which first removes them.`,
         );
@@ -114,7 +114,7 @@ async function settle(
   if (copy && copy.state !== 'split') return source;
   const record = (await storage.findDisk(name))?.record;
   const moving = record?.shared.history?.mirrors.flatMap(({ move }) => move?.parts ?? []) ?? [];
-  const listed = [...(record ? routingOf(record).parts : []), ...moving, ...(copy ? [copy] : [])];
+  const listed = [...(record ? pageMapOf(record).parts : []), ...moving, ...(copy ? [copy] : [])];
   const images = claim.images.filter((image) => !listed.some((it) => it.image === image));
   await discardImages(host, { ...claim, images }, made);
   await storage.catalogEnv.files.remove(pathOf(host, name, 'json'));

@@ -1,6 +1,6 @@
 /** Takes and gives up the files of a disk's image. A file is only ever deleted while the mark beside it names that disk. */
 import { dirname } from 'node:path';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { errorCode, ForebayError, ignore, unlessMissing, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
 import { MiB } from '../util/units.js';
@@ -70,7 +70,7 @@ export async function checkMayDelete(host: Host, { name, record }: ClusterEntry)
   // A record that cannot be read may list the same image.
   const entries = await host.storage.listDisks();
   await refuseIfAnothersImage({ name, record }, entries);
-  for (const { image } of routingOf(record).parts) {
+  for (const { image } of pageMapOf(record).parts) {
     const other = findOtherUser(entries, name, image);
     if (other) throw refusal(`${image} is also the image of disk ${other.name}`, fix);
     if (await isMarked(host, image, { disk: name })) continue;
@@ -89,13 +89,13 @@ export async function checkMayDelete(host: Host, { name, record }: ClusterEntry)
 
 /** Version 1 could list one image under two names. */
 function findOtherUser(entries: readonly ClusterEntry[], disk: string, image: string): ClusterEntry | undefined {
-  return entries.find(({ name, record }) => name !== disk && routingOf(record).parts.some((it) => it.image === image));
+  return entries.find(({ name, record }) => name !== disk && pageMapOf(record).parts.some((it) => it.image === image));
 }
 
 /** After the catalog has removed a disk. */
 export async function releaseImages(host: Host, { name, record }: ClusterEntry, isDeleting: boolean): Promise<void> {
   const failures: unknown[] = [];
-  for (const { image } of routingOf(record).parts.filter((it) => !isUri(it.image))) {
+  for (const { image } of pageMapOf(record).parts.filter((it) => !isUri(it.image))) {
     const left = isDeleting ? `${image} and ${clusterMarkBeside(image)}` : clusterMarkBeside(image);
     await finish(host.env.clock, `disk ${name} is removed, but ${left} must be deleted by hand`, async () => {
       const other = isDeleting ? undefined : findOtherUser((await host.storage.surveyDisks()).entries, name, image);

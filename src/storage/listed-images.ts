@@ -4,7 +4,7 @@
  */
 import { join } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorCode, ForebayError } from '../util/errors.js';
 import type { Host } from '../host/host.js';
@@ -48,7 +48,7 @@ async function readImages({ config, storage }: Host, cluster: string): Promise<{
     if (!shared || shared.removed) return [];
     const copies = shared.history?.mirrors.filter(({ state }) => state !== 'split') ?? [];
     return [
-      ...routingOf({ ...entry.record, shared }).parts.map(({ image }) => ({ disk: entry.name, image })),
+      ...pageMapOf({ ...entry.record, shared }).parts.map(({ image }) => ({ disk: entry.name, image })),
       ...copies.flatMap(({ disk, image, move }) =>
         (move?.parts ?? [{ image }]).map((it) => ({ disk, image: it.image })),
       ),

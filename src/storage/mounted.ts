@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { routingOf } from '../catalog/page-map.js';
+import { pageMapOf } from '../catalog/page-map.js';
 import { ForebayError } from '../util/errors.js';
 import type { Host } from '../host/host.js';
 import { checkMounted, noteMount } from '../datastore/known-mounts.js';
@@ -21,7 +21,7 @@ export async function checkDatastore(host: Host, name: string): Promise<void> {
   if (witness !== undefined && (await findImage(witness)).exists) return checkMounted(env, path, false);
   known.delete(name);
   const { entries, unreadable } = await storage.surveyDisks();
-  const parts = entries.flatMap(({ record }) => routingOf(record).parts).filter((it) => it.datastore === name);
+  const parts = entries.flatMap(({ record }) => pageMapOf(record).parts).filter((it) => it.datastore === name);
   // A disk that was added may have its image anywhere, and then says nothing about this mount.
   const root = join((await findImage(path)).name, '/');
   const images = parts.flatMap(({ image }) => (image.startsWith(root) ? image : [])).slice(0, MOST_TRIED);

@@ -6,7 +6,7 @@ import type { Environment } from '../io/environment.js';
 import { ForebayError, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
 import type { Config } from '../agent/config/config.js';
 import type { Storage } from './storage.js';
@@ -16,7 +16,7 @@ const entrySchema = z.object({ id: idSchema });
 export class PoolRegistry {
   /** By name, as they were last found. */
   private readonly ids = new Map<string, string>();
-  private readonly additions = new Turns();
+  private readonly additions = new Semaphore();
 
   /** @param env that of the catalog */
   constructor(

@@ -30,7 +30,7 @@ interface Trial {
 }
 
 /** Measures one directory. It keeps what it found, so that nobody who asks has to wait for storage. */
-export class Gauge {
+export class SpaceMonitor {
   private found: { space: Space; atMs: number } | undefined;
   private failure: string | undefined;
   private readonly trials = new Map<number, Trial>();

@@ -6,14 +6,14 @@ import type { CatalogEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { CatalogReserve } from '../catalog/reserve.js';
-import { routingOf } from '../catalog/page-map.js';
-import type { DiskPlace } from '../staging/claim.js';
+import { pageMapOf } from '../catalog/page-map.js';
+import type { DiskLocation } from '../staging/claim.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
-import { Turns } from '../util/parallel.js';
+import { Semaphore } from '../util/parallel.js';
 import { shellWords } from '../util/shell.js';
-import { RoutedImage } from '../datastore/spanned-image.js';
+import { SpannedImage } from '../datastore/spanned-image.js';
 import { Latency } from '../datastore/latency.js';
 import { BackupPlaces } from './backup-places.js';
 import { CatalogGuard } from './catalog-guard.js';
@@ -63,7 +63,7 @@ export class Storage {
   readonly reserve: CatalogReserve;
   /** The disks whose records the last survey could not read. */
   unreadableDisks: readonly string[] = [];
-  private readonly reads = new Turns(RECORDS_READ_AT_ONCE);
+  private readonly reads = new Semaphore(RECORDS_READ_AT_ONCE);
   private readonly datastores = new Map<string, DatastoreAccess>();
   private readonly clearings = new Map<Pool, Promise<void>>();
 
@@ -94,7 +94,7 @@ export class Storage {
     this.guard = new CatalogGuard(env, config, this);
   }
 
-  place(name: string): DiskPlace {
+  place(name: string): DiskLocation {
     return { catalog: this.catalog, key: name, name, commandArguments: shellWords('--config', this.config.path, name) };
   }
 
@@ -132,7 +132,7 @@ export class Storage {
   /** For a caller that goes on with the disks that it can read, and accounts for the others. */
   async surveyDisks(): Promise<DiskSurvey> {
     const names = await this.catalog.names();
-    const turns = new Turns(RECORDS_READ_AT_ONCE / 2);
+    const turns = new Semaphore(RECORDS_READ_AT_ONCE / 2);
     const outcomes = await Promise.allSettled(names.map((name) => turns.take(() => this.catalog.read(name))));
     const survey: DiskSurvey = { entries: [], removed: [], unreadable: [] };
     for (const [at, outcome] of outcomes.entries()) {
@@ -160,7 +160,7 @@ export class Storage {
 
   /** Refuses a file or device that has taken the place of the disk's own. */
   async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
-    const found = await RoutedImage.open(routingOf(record), async ({ datastore, image }) => {
+    const found = await SpannedImage.open(pageMapOf(record), async ({ datastore, image }) => {
       const { latency } = this.datastore(datastore);
       const opened = await this.platform.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
         if (errorCode(error) !== 'ENOENT') throw error;

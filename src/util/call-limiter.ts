@@ -18,7 +18,7 @@ export function timedOut(storage: string, timeoutMs: number): IoError {
  * Bounds the reads that are in flight on one piece of storage, and fails those that take too long. A call that hangs
  * keeps its place, so hung storage ties up a fixed number of threads and buffers however long it hangs.
  */
-export class Gate {
+export class CallLimiter {
   private readonly waiting = new Queue<Call>();
   /** Not a `Set`: the tables that one outgrows keep their calls' data alive until a full garbage collection. */
   private readonly running: (Call | undefined)[] = [];

@@ -67,7 +67,7 @@ export function backoffMs(failures: number): number {
 }
 
 /** Wakes loops that wait for something to change. They must look again after waking. */
-export class Signal {
+export class Condition {
   private readonly waiters = new Set<() => void>();
 
   constructor(private readonly clock: Clock) {}

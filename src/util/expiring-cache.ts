@@ -4,7 +4,7 @@ import { ignore } from './errors.js';
 const KEPT_FOR_MS = 60_000;
 
 /** Things that are costly to load, until they have not been asked for in a while. */
-export class Kept<T> {
+export class ExpiringCache<T> {
   private readonly all = new Map<string, { loading: Promise<T>; isUsed: boolean; cancel: () => void }>();
 
   constructor(

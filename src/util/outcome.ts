@@ -41,7 +41,7 @@ export function throwUnchanged(error: unknown): never {
 }
 
 /** Tries a step up to three times, so it must be harmless to repeat. One that was slow to fail has had its tries. */
-export async function persist<T>(clock: Clock, step: () => Promise<T>): Promise<T> {
+export async function retryBriefly<T>(clock: Clock, step: () => Promise<T>): Promise<T> {
   for (const restMs of RETRY_AFTER_MS) {
     const startedMs = clock.nowMs();
     try {
@@ -59,7 +59,7 @@ export async function persist<T>(clock: Clock, step: () => Promise<T>): Promise<
  * @param state says what is done and what is not, as in "disk vm1 is removed, but its image is left"
  */
 export function finish<T>(clock: Clock, state: string, step: () => Promise<T>): Promise<T> {
-  return persist(clock, step).catch((error: unknown) => {
+  return retryBriefly(clock, step).catch((error: unknown) => {
     throw new UnfinishedError(`${state}: ${causeOf(error)}`);
   });
 }
@@ -82,7 +82,7 @@ export async function storeOrReadBack(
       // What the catalog shows may not be durable yet. One more version is.
       return found && hasLanded(found.record) ? catalog.change(found, (record) => record) : undefined;
     };
-    const landed = await persist(clock, readBack).catch(() => {
+    const landed = await retryBriefly(clock, readBack).catch(() => {
       throw new UnfinishedError(
         `cannot write to the catalog: ${causeOf(error)} The change to disk ${name} may or may not have been stored. ` +
           'Once the catalog works, see forebay disk list.',
@@ -117,7 +117,7 @@ export async function changeOrReadBack(
 
 /** For a request that waits for what an earlier one began. That goes on, whatever becomes of the waiting. */
 export function keepWaiting<T>(clock: Clock, wait: () => Promise<T>): Promise<T> {
-  return persist(clock, wait).catch((error: unknown) => {
+  return retryBriefly(clock, wait).catch((error: unknown) => {
     throw new UnfinishedError(causeOf(error));
   });
 }

@@ -20,7 +20,7 @@ export async function allEnded<T>(work: readonly Promise<T>[]): Promise<T[]> {
 }
 
 /** Starts tasks in the order in which they were given, with at most `places` running at once. */
-export class Turns {
+export class Semaphore {
   private readonly waiting = new Queue<() => void>();
 
   constructor(private places = 1) {}

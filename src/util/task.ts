@@ -1,4 +1,4 @@
-import { backoffMs, Signal } from './clock.js';
+import { backoffMs, Condition } from './clock.js';
 import type { Clock } from './clock.js';
 import { errorMessage } from './errors.js';
 
@@ -6,10 +6,10 @@ import { errorMessage } from './errors.js';
 export type RestMs = number | undefined;
 
 /** Background work, in steps. One that fails is tried again for ever. With nothing to do it costs no timer. */
-export class Chore {
+export class BackgroundTask {
   /** Why its steps fail, until one succeeds. */
   failure: { message: string; sinceMs: number } | undefined;
-  private readonly woken: Signal;
+  private readonly woken: Condition;
   private isDue = false;
   private isStopped = false;
 
@@ -18,7 +18,7 @@ export class Chore {
     private readonly step: () => Promise<RestMs>,
     private readonly onFailure: (cause: string) => void,
   ) {
-    this.woken = new Signal(clock);
+    this.woken = new Condition(clock);
   }
 
   async run(): Promise<void> {

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
-import { Gauge } from '../../src/storage/space-monitor.js';
+import { SpaceMonitor } from '../../src/storage/space-monitor.js';
 import { UsageError } from '../../src/util/errors.js';
 import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
@@ -101,7 +101,7 @@ describe('placement in a cluster', () => {
     mkdirSync(box.path('one'));
     writeFileSync(box.path('one/vm.raw'), 'precious');
     symlinkSync('vm.raw', box.path('one/probe.tmp'));
-    expect(await new Gauge(quietEnvironment, box.path('one'), 'probe.tmp').probe(MiB)).to.be.above(0);
+    expect(await new SpaceMonitor(quietEnvironment, box.path('one'), 'probe.tmp').probe(MiB)).to.be.above(0);
     expect(readdirSync(box.path('one'))).to.deep.equal(['vm.raw']);
     expect(readFileSync(box.path('one/vm.raw'), 'utf8')).to.equal('precious');
   });

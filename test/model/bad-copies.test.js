@@ -9,7 +9,7 @@ const play = (poolCount, work) => Scene.play({ poolCount }, work);
 const untilWholeIn = (scene, ...pools) =>
   scene.until(`whole copies in ${pools}`, () => {
     const { shared, pools: copies } = scene.record;
-    return `${shared.pools}` === `${pools}` && !copies.some((it) => it.fromEpoch) && scene.tenure;
+    return `${shared.pools}` === `${pools}` && !copies.some((it) => it.fromEpoch) && scene.owned;
   });
 
 /** Stages three blocks, one record each, and gives where the second record and its payload lie. */
@@ -18,7 +18,7 @@ async function stage(scene) {
   scene.guest.durability.isLost = true;
   for (let number = 0; number < BLOCKS; number++)
     await scene.guest.model.change(scene.guest, 'write', number * 4096, 4096);
-  const [segment] = scene.tenure.disk.log.liveSegments;
+  const [segment] = scene.owned.disk.log.liveSegments;
   const record = (await segment.readRecords(0))[1];
   return { header: record.position, payload: payloadPosition(record), unused: segment.sizeBytes / 2 };
 }
@@ -109,7 +109,7 @@ describe('a backfill', () => {
       await stage(scene);
       const release = scene.trouble(/\.part$/, { delayMs: 500 });
       losePool(scene, 'ssd');
-      await scene.until('the backfill', () => scene.tenure?.upkeep.backfill);
+      await scene.until('the backfill', () => scene.owned?.maintenance.backfill);
       const end = scene.trouble(/^\/ssd2\/.*epoch-1-.*seg$/, { error: 'EIO' });
       release();
       await sleep(scene.site.clock, 20_000);

@@ -7,7 +7,7 @@ function play(work) {
   return Scene.play({ guests: 2 }, async (scene) => {
     const { clock, guests, hosts } = scene.site;
     const [home] = hosts;
-    const owners = () => guests.map(({ name }) => hosts.find(({ agent }) => agent.disks.get(name)?.tenure)?.id);
+    const owners = () => guests.map(({ name }) => hosts.find(({ agent }) => agent.disks.get(name)?.owned)?.id);
     let isOver = false;
     const load = async (guest) => {
       for (; !isOver; await sleep(clock, 4)) await guest.model.checkRead(guest, 0, 512);

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { storedLog, claimDisk } from '../../src/staging/claim.js';
-import { HeadStart } from '../../src/staging/preloaded-log.js';
+import { PreloadedLog } from '../../src/staging/preloaded-log.js';
 import { openDisk } from '../../src/staging/open.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { KiB } from '../../src/util/units.js';
@@ -29,12 +29,12 @@ class Hosts {
     const open = async () => {
       const owner = { host: `host${this.all.length}`, pid: 1 };
       const { record } = await place.catalog.read('vm');
-      const headStart =
-        whileOwned && (await HeadStart.read(env, storedLog(record, options.poolPath), options.windowMs));
-      await whileOwned?.(headStart);
+      const preloaded =
+        whileOwned && (await PreloadedLog.read(env, storedLog(record, options.poolPath), options.windowMs));
+      await whileOwned?.(preloaded);
       const claimed = await claimDisk(place, await place.catalog.read('vm'), owner);
       // Nothing reacts to the news, so that only the lease and the lock stand between an old owner and the data.
-      const succession = { claimed, headStart, onFenced: () => {}, nextOwner: () => null };
+      const succession = { claimed, preloaded, onFenced: () => {}, nextOwner: () => null };
       return openDisk(env, place, device, { ...options, owner, lockImage, succession });
     };
     const host = { process, opening: open().catch((error) => void (host.failure = error)) };
@@ -169,12 +169,12 @@ describe('a handover with a head start', () => {
           await guest.work(disk, machine, random.below(60));
           const [last, writing] = [disk, guest.work(disk, machine, 20)];
           let used;
-          disk = await hosts.takeOver(async (headStart) => {
+          disk = await hosts.takeOver(async (preloaded) => {
             await writing;
             machine.faults = () => undefined;
             if (random.chance(0.3)) await last.drain().then(() => guest.work(last, machine, 5));
             await last.close();
-            used = headStart.found && headStart;
+            used = preloaded.found && preloaded;
           }).opening;
           if (used) outcomes.add(used.found ? 'stale' : 'taken');
           expect(await guest.checkRead(disk)).to.equal(true);

@@ -69,7 +69,7 @@ describe('a file that is too large', () => {
     Scene.play({}, async (scene) => {
       const { platform } = scene.owner.agent.host;
       const create = () => scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
-      let mostBytes = differenceFileBytes(scene.tenure.disk.sizeBytes) - 1;
+      let mostBytes = differenceFileBytes(scene.owned.disk.sizeBytes) - 1;
       platform.holdsFile = async (_, bytes) => bytes <= mostBytes;
       expect((await failureOf(create())).message).to.match(/cannot hold one. Nothing was changed. Move the disk/);
       expect(scene.record.shared.history?.snapshots ?? []).to.deep.equal([]);

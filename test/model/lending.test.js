@@ -48,12 +48,12 @@ describe('a busy owner', () => {
     return play(
       async (scene, helpers) => {
         const { clock } = scene.site;
-        const [startedMs, { dirtyBytes }] = [clock.nowMs(), scene.tenure.disk.load()];
+        const [startedMs, { dirtyBytes }] = [clock.nowMs(), scene.owned.disk.load()];
         await drain(scene);
         expect((1000 * dirtyBytes) / (clock.nowMs() - startedMs) / RATE).to.be.within(0.7, 1.3);
         expect([...new Set(helpers)].map(({ id }) => id)).to.deep.equal([idle.id]);
         expect(idle.agent.host.counts.helpedBytes).to.be.above(6 * 64 * KiB);
-        expect(scene.tenure.disk.log.dirtySegments()).to.have.length.below(2);
+        expect(scene.owned.disk.log.dirtySegments()).to.have.length.below(2);
       },
       ({ owner, site }) => {
         [busy, idle] = site.hosts.filter((it) => it !== owner);

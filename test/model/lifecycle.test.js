@@ -68,7 +68,7 @@ describe("a removed disk's copy in a pool that was away", () => {
       const copy = `/ssd2/logs/soak/${scene.record.pools[1].logId}/`;
       const heal = scene.trouble(/^\/ssd2/, { error: 'EIO' });
       await scene.work(1, 'write');
-      await scene.until('the copy to be given up', () => scene.record.shared.stale && !scene.tenure?.hasLostCopy);
+      await scene.until('the copy to be given up', () => scene.record.shared.stale && !scene.owned?.hasLostCopy);
       scene.guest.disconnect();
       await scene.ask({ command: 'remove', disk: 'vm1', deleteImage: false });
       expect(namesUnder(scene, copy).join()).to.match(/\.seg/);

@@ -25,7 +25,7 @@ describe('a mirrored log at awkward moments', () => {
       await scene.work(5, 'write');
       await scene.crashOwner();
       await scene.expectWhole();
-      await scene.tenure.disk.drain();
+      await scene.owned.disk.drain();
       await sleep(scene.site.clock, 3000);
       const { host } = scene.owner.agent;
       await viewAsOf(host.env, host.env.clock.wallMs(), () => viewClusterLog(host, 'vm1'));
@@ -33,8 +33,8 @@ describe('a mirrored log at awkward moments', () => {
 
   it('writes no repair into a segment that was recycled after the read timed out', () =>
     mirrored(async (scene) => {
-      const { guest, owner, site, tenure } = scene;
-      const { disk } = tenure;
+      const { guest, owner, site, owned } = scene;
+      const { disk } = owned;
       await guest.model.change(guest, 'write', 0, 32 * KiB);
       const [segment] = disk.log.liveSegments;
       const start = payloadPosition((await segment.readRecords(0))[0]);
@@ -63,7 +63,7 @@ describe('a mirrored log at awkward moments', () => {
     mirrored(async (scene) => {
       const { guest, owner, site } = scene;
       await scene.work(5, 'write');
-      const start = scene.tenure.disk.log.open.position + BLOCK_BYTES;
+      const start = scene.owned.disk.log.open.position + BLOCK_BYTES;
       const end = scene.trouble(/^\/ssd2\/.*seg$/, { delayMs: 1000 }, owner);
       const writing = guest.model.change(guest, 'write', 0, 8192);
       await sleep(site.clock, 50);
@@ -78,9 +78,9 @@ describe('a mirrored log at awkward moments', () => {
 
   it('writes nothing over a block that it only failed to read, and gives that copy up in the end', () =>
     mirrored(async (scene) => {
-      const { guest, owner, tenure } = scene;
+      const { guest, owner, owned } = scene;
       await guest.model.change(guest, 'write', 0, 8192);
-      const start = payloadPosition((await tenure.disk.log.liveSegments[0].readRecords(0))[0]);
+      const start = payloadPosition((await owned.disk.log.liveSegments[0].readRecords(0))[0]);
       troubleReads(owner, /^\/ssd\/.*01\.seg$/, start, start + BLOCK_BYTES, { error: 'EIO' });
       await scene.until(
         'the failover',
@@ -93,7 +93,7 @@ describe('a mirrored log at awkward moments', () => {
   it('does not use the memory of an abandoned write again', () =>
     mirrored(async (scene) => {
       await scene.work(5, 'write');
-      const hung = await scene.tenure.disk.log.open.segment.file.copies[1].opening;
+      const hung = await scene.owned.disk.log.open.segment.file.copies[1].opening;
       let sent;
       hung.write = (buffer) => new Promise(() => (sent = buffer));
       await scene.guest.model.change(scene.guest, 'write', 0, 8192);
@@ -114,9 +114,9 @@ describe('a mirrored log at awkward moments', () => {
   describe('whose owner has been replaced', () => {
     it('stops that owner once the fence file is gone from both NFS servers', () =>
       mirrored(async (scene) => {
-        const { owner, site, tenure } = scene;
+        const { owner, site, owned } = scene;
         const stale = Object.assign(new Error('stale file handle'), { errno: -116 });
-        for (const copy of tenure.disk.log.lease.file.copies) (await copy.opening).read = () => Promise.reject(stale);
+        for (const copy of owned.disk.log.lease.file.copies) (await copy.opening).read = () => Promise.reject(stale);
         await sleep(site.clock, 5000);
         expect(owner.agent.host.counts.fencings).to.equal(1);
       }));

@@ -9,7 +9,7 @@ import { failureOf, forEachSeed } from '../support/seeds.js';
 
 const mirrored = (poolCount, play, seed = 1) => Scene.play({ seed, poolCount }, play);
 const untilPools = (scene, ...pools) =>
-  scene.until(`the log to be in ${pools}`, () => `${scene.tenure?.pools}` === `${pools}` && !scene.tenure.hasLostCopy);
+  scene.until(`the log to be in ${pools}`, () => `${scene.owned?.pools}` === `${pools}` && !scene.owned.hasLostCopy);
 const untilComplete = (scene) => scene.until('two whole copies', async () => (await scene.status()).degraded === null);
 
 describe('a mirrored log', () => {
@@ -17,7 +17,7 @@ describe('a mirrored log', () => {
     /** The first block of staged data in each copy. */
     async function firstBlocks(scene) {
       await scene.guest.model.change(scene.guest, 'write', 0, 4096);
-      const [segment] = scene.tenure.disk.log.liveSegments;
+      const [segment] = scene.owned.disk.log.liveSegments;
       const position = payloadPosition((await segment.readRecords(0))[0]);
       scene.guest.durability.isLost = true;
       return ['ssd', 'ssd2'].map((pool) => scene.files(pool, /01\.seg$/)[0].bytes.subarray(position, position + 4096));
@@ -35,7 +35,7 @@ describe('a mirrored log', () => {
     it('destages a block from the other copy', () =>
       mirrored(2, async (scene) => {
         (await firstBlocks(scene))[0].fill(0);
-        await scene.tenure.disk.drain();
+        await scene.owned.disk.drain();
         scene.guest.model.checkComplete(scene.image);
       }));
 
@@ -43,7 +43,7 @@ describe('a mirrored log', () => {
       mirrored(2, async (scene) => {
         const [first, second] = await firstBlocks(scene);
         second[0] ^= 1;
-        expect(await scene.tenure.disk.scrub()).to.include({ problems: 0 });
+        expect(await scene.owned.disk.scrub()).to.include({ problems: 0 });
         expect(second).to.deep.equal(first);
       }));
 
@@ -63,7 +63,7 @@ describe('a mirrored log', () => {
             async (scene) => {
               const [lost, kept] = seed % 2 ? ['ssd', 'ssd2'] : ['ssd2', 'ssd'];
               await scene.work(40);
-              const { nextSequence } = scene.tenure.disk.log;
+              const { nextSequence } = scene.owned.disk.log;
               scene.trouble(/\.part$/, { delayMs: 300 });
               scene.trouble(new RegExp(`^/${lost}/`), fate);
               await scene.work(5, 'write');
@@ -173,14 +173,14 @@ describe('a mirrored log', () => {
         scene.site.wipe('ssd2', { evenIfNeeded: true });
         const { error } = await scene.until('a refusal', async () => (await scene.status()).error && scene.status());
         expect(error).to.include('no whole copy').and.include('pool ssd3: its backfill has not ended');
-        expect(scene.tenure).to.equal(undefined);
+        expect(scene.owned).to.equal(undefined);
       }));
 
     it('is served from the new copy once all that it lacks is destaged', () =>
       mirrored(3, async (scene) => {
         await beginBackfill(scene);
         scene.trouble(/^\/catalog/, { error: 'EIO' }, scene.owner);
-        await scene.tenure.disk.drain();
+        await scene.owned.disk.drain();
         await scene.guest.request('write');
         expect(scene.record.pools[1].fromEpoch).to.equal(2);
         scene.owner.kill();
@@ -213,7 +213,7 @@ describe('a mirrored log', () => {
 
       it(`stops an old owner that reaches both pools when the new one reaches only ${shorter}`, () =>
         mirrored(2, async (scene) => {
-          const { guest, owner, site, tenure } = scene;
+          const { guest, owner, site, owned } = scene;
           await scene.work(5, 'write');
           const next = site.hosts.find((host) => host !== owner);
           scene.trouble(new RegExp(`^/${longer}/`), { error: 'EIO' }, next);
@@ -222,7 +222,7 @@ describe('a mirrored log', () => {
           for (const cutOff of [site.network.withoutRedis, site.network.cutOff]) cutOff.add(owner);
           guest.reconnect(next);
           await scene.until('the takeover', () => next.agent.ownDisks().length > 0);
-          expect((await failureOf(tenure.disk.read(0, 512))).code).to.equal('EIO');
+          expect((await failureOf(owned.disk.read(0, 512))).code).to.equal('EIO');
           await scene.expectWhole();
         }));
     }

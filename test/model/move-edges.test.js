@@ -29,8 +29,8 @@ class Subject {
     });
   }
 
-  get tenure() {
-    return this.host.agent.disks.get('db').tenure;
+  get owned() {
+    return this.host.agent.disks.get('db').owned;
   }
 
   ask(command, fields) {
@@ -43,7 +43,7 @@ class Subject {
   }
 
   write(value, block) {
-    return this.tenure.disk.write(block * 4 * KiB, Buffer.alloc(4 * KiB, value));
+    return this.owned.disk.write(block * 4 * KiB, Buffer.alloc(4 * KiB, value));
   }
 
   /** The byte values in an export, or nothing if it cannot be read. */
@@ -58,10 +58,10 @@ describe('moves at the edges', () => {
     Subject.play(async (db) => {
       await db.ask('moveImage', { datastores: ['slow', 'spare'] });
       await db.ask('awaitMove', { datastores: ['slow', 'spare'] });
-      const { epoch } = db.tenure.entry.record;
+      const { epoch } = db.owned.entry.record;
       await db.ask('moveImage', { datastores: ['spare', 'slow'] });
       await db.ask('awaitMove', { datastores: ['spare', 'slow'] });
-      expect(db.tenure.entry.record.epoch).to.equal(epoch);
+      expect(db.owned.entry.record.epoch).to.equal(epoch);
     }));
 
   it('keep a snapshot whose copying was given up, and went on in the middle of a round', () =>
@@ -79,12 +79,12 @@ describe('moves at the edges', () => {
       await db.ask('moveImage', { datastores: ['spare'] });
       await scene.until('the copying to hang', () => goOn);
 
-      const { generations, history } = db.tenure.keeper;
+      const { generations, history } = db.owned.keeper;
       const file = generations.files.peek(history.current.snapshots[0]);
       const write = file.device.write.bind(file.device);
       file.device.write = (offset, data) => (offset > 0 ? write(offset, data) : Promise.reject(new IoError('EIO', '')));
       await db.write(3, 5);
-      db.tenure.disk.drain().catch(() => {});
+      db.owned.disk.drain().catch(() => {});
       await scene.until('an entry that no header counts', () => file.isHeaderDue);
       goOn();
       await db.write(4, 2);
@@ -110,7 +110,7 @@ describe('moves at the edges', () => {
       await db.move('slow');
       first.process.resume();
       await sleep(site.clock, 1000);
-      expect([...site.images.keys()]).to.include(db.tenure.entry.record.image);
+      expect([...site.images.keys()]).to.include(db.owned.entry.record.image);
       await db.move('spare');
       expect([...site.images.keys()].filter((it) => it.includes('db'))).to.deep.equal(['/spare/db.raw']);
       expect(await db.valuesIn('db')).to.deep.equal([1]);

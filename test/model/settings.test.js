@@ -15,7 +15,7 @@ describe('an owner that was replaced and has yet to notice', () => {
   /** The old owner is left without Redis. */
   async function replaceOwner(scene) {
     const { owner, site } = scene;
-    const tenureOf = (host) => host.agent.disks.get('vm1')?.tenure;
+    const tenureOf = (host) => host.agent.disks.get('vm1')?.owned;
     const endSilence = scene.trouble(/hosts\/soak/, { error: 'EIO' }, owner);
     const endTrouble = scene.trouble(/fence$/, { error: 'EIO' }, owner);
     site.network.withoutRedis.add(owner);
@@ -53,7 +53,7 @@ describe('an owner that was replaced and has yet to notice', () => {
       await scene.work(1, 'write');
       await next.agent.disk(disk).release(null);
       scene.site.network.withoutRedis.delete(owner);
-      const { lease } = owner.agent.disk(disk).tenure.disk.log;
+      const { lease } = owner.agent.disk(disk).owned.disk.log;
       const forfeit = lease.forfeit.bind(lease);
       lease.forfeit = () => (endTrouble(), forfeit());
       await set(scene, { mode: 'write-through' }, owner);
@@ -76,9 +76,9 @@ describe('a setting', () => {
         await scene.until('the first to be stored', () => catalog.update === update);
         await Promise.all([set(scene, { mode: 'write-through' }), late]);
         await scene.work(1, 'write');
-        for (const { shared } of [scene.record, scene.tenure])
+        for (const { shared } of [scene.record, scene.owned])
           expect(shared).to.include({ ...fields, mode: 'write-through' });
-        expect(scene.tenure.disk.load().dirtyBytes).to.equal(0);
+        expect(scene.owned.disk.load().dirtyBytes).to.equal(0);
       }));
   }
 
@@ -95,7 +95,7 @@ describe('a setting', () => {
         await failureOf(scene.ask({ ...request, disk }));
         await sleep(scene.site.clock, 5000);
         scene.site.troubles.delete(failSync);
-        await scene.until('the disk to follow', () => scene.tenure && isFollowed(scene.tenure));
+        await scene.until('the disk to follow', () => scene.owned && isFollowed(scene.owned));
       }));
   }
 });
@@ -118,9 +118,9 @@ describe('a switch to write-through', () => {
     Scene.play({}, async (scene) => {
       await pileUp(scene);
       scene.trouble(/^image$/, { delayMs: 100 });
-      const { owner, tenure } = scene;
-      const wait = tenure.disk.untilWrittenThrough.bind(tenure.disk);
-      tenure.disk.untilWrittenThrough = () => Promise.all([owner.agent.disk(disk).release(owner.id), wait()]);
+      const { owner, owned } = scene;
+      const wait = owned.disk.untilWrittenThrough.bind(owned.disk);
+      owned.disk.untilWrittenThrough = () => Promise.all([owner.agent.disk(disk).release(owner.id), wait()]);
       let isOver = false;
       const work = async () => {
         while (!isOver) await pileUp(scene, 1);
@@ -131,7 +131,7 @@ describe('a switch to write-through', () => {
 
   it('does not call a later one complete', () =>
     Scene.play({}, async (scene) => {
-      const staged = scene.tenure.disk;
+      const staged = scene.owned.disk;
       const wait = staged.untilWrittenThrough.bind(staged);
       let goOn;
       staged.untilWrittenThrough = () => wait().then(() => new Promise((resolve) => (goOn = resolve)));

@@ -24,12 +24,12 @@ class Subject {
     });
   }
 
-  get tenure() {
-    return this.host.agent.disks.get('db').tenure;
+  get owned() {
+    return this.host.agent.disks.get('db').owned;
   }
 
   get history() {
-    return this.tenure.keeper.history.current;
+    return this.owned.keeper.history.current;
   }
 
   async add(name, image, sizeBytes) {
@@ -45,7 +45,7 @@ class Subject {
   }
 
   write(value, offset = 0, length = 4 * KiB) {
-    return this.tenure.disk.write(offset, Buffer.alloc(length, value));
+    return this.owned.disk.write(offset, Buffer.alloc(length, value));
   }
 
   /** The byte values in an export, or nothing if it cannot be read. */
@@ -123,7 +123,7 @@ describe('snapshots at the edges', () => {
     Subject.play(64 * KiB, async (db) => {
       const atMs = await db.moment();
       await db.write(2);
-      await db.tenure.disk.flush();
+      await db.owned.disk.flush();
       await db.write(3, 4 * KiB);
       const { bytes } = db.site.images.get('db').medium;
       const failSecond = (operation) => (operation === 'write' && bytes[0] === 2 ? { error: 'EIO' } : undefined);
@@ -142,7 +142,7 @@ describe('snapshots at the edges', () => {
       await db.ask('drain');
       const beforeMs = await db.moment();
       const end = scene.trouble(/\.seg$/, { delayMs: 50 });
-      const { log } = db.tenure.disk;
+      const { log } = db.owned.disk;
       const { nextSequence } = log;
       const restoring = db.ask('restoreSnapshot', { name: 'a' });
       while (log.nextSequence === nextSequence) await sleep(site.clock, 1);
@@ -220,12 +220,12 @@ describe('snapshots at the edges', () => {
 
   it('split a mirror that is still being filled without holding destaging up', () =>
     Subject.play(16 * MiB, async (db, scene) => {
-      for (let at = 0; at < 200; at++) await db.write(2, at * 4 * KiB).then(() => db.tenure.disk.flush());
+      for (let at = 0; at < 200; at++) await db.write(2, at * 4 * KiB).then(() => db.owned.disk.flush());
       scene.trouble(/^image/, { delayMs: 1 });
       await db.ask('createMirror', { name: 'm', datastore: 'spare' });
       await db.ask('splitMirrors', { name: 'm' });
       await Promise.all([db.ask('drain'), db.ask('awaitCopy', { name: 'm' })]);
-      expect(db.tenure.disk.destager.errors).to.equal(0);
+      expect(db.owned.disk.destager.errors).to.equal(0);
       expect(await db.valuesIn('db-m')).to.deep.equal([1, 2]);
     }));
 });

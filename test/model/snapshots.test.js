@@ -66,13 +66,13 @@ describe('snapshots on simulated storage', () => {
   it('hold destaging back for the rewind window, and no longer', () =>
     Scene.play({}, async (scene) => {
       const { clock } = scene.site;
-      Object.assign(scene.tenure.disk.parts.settings, { maxAgeMs: 1000 });
+      Object.assign(scene.owned.disk.parts.settings, { maxAgeMs: 1000 });
       await scene.ask({ command: 'set', disk: 'vm1', rewindMs: 20_000 });
       await fill(scene);
       await sleep(clock, 19_000);
-      expect(scene.tenure.disk.log.isDrained).to.equal(false);
+      expect(scene.owned.disk.log.isDrained).to.equal(false);
       await sleep(clock, 3000);
-      expect(scene.tenure.disk.log.isDrained).to.equal(true);
+      expect(scene.owned.disk.log.isDrained).to.equal(true);
     }));
 
   it("count against the datastore's rate", async () => {
@@ -109,7 +109,7 @@ describe('snapshots on simulated storage', () => {
       await scene.work(1, 'write');
       const reading = generations[0].read();
       await sleep(clock, 300);
-      await scene.tenure.disk.drain();
+      await scene.owned.disk.drain();
       expect(generations[0].contents).to.equal(undefined);
       expect(await reading).to.equal(true);
     }));
@@ -119,7 +119,7 @@ describe('snapshots on simulated storage', () => {
       await fill(scene);
       const generation = new Generation(scene.guest, 's');
       generation.end = scene.guest.model.changes.length;
-      const { cuts } = scene.tenure.keeper;
+      const { cuts } = scene.owned.keeper;
       const store = cuts.store.bind(cuts);
       let isMarked = false;
       cuts.store = (...wish) => ((isMarked = true), store(...wish));
@@ -127,7 +127,7 @@ describe('snapshots on simulated storage', () => {
       const taking = scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
       await scene.until('the mark', () => isMarked);
       await fill(scene);
-      await Promise.all([taking, scene.tenure.disk.drain()]);
+      await Promise.all([taking, scene.owned.disk.drain()]);
       heal();
       expect(await generation.read()).to.equal(true);
     }));
@@ -146,7 +146,7 @@ describe('snapshots on simulated storage', () => {
       Scene.play({ seed: 2, guests: 2 }, async (scene) => {
         const { clock, guests, hosts } = scene.site;
         await spread(scene);
-        const { cuts } = hosts[1].agent.disks.get('vm2').tenure.keeper;
+        const { cuts } = hosts[1].agent.disks.get('vm2').owned.keeper;
         const mark = cuts.mark.bind(cuts);
         cuts.mark = (...wish) => sleep(clock, 500).then(() => mark(...wish));
         const group = guests.map((guest) => new Generation(guest, 'g'));

@@ -32,11 +32,11 @@ class ClockScene {
   }
 
   get snapshots() {
-    return this.tenure().keeper.history.current.snapshots.filter((snapshot) => !snapshot.isDeleting);
+    return this.owned().keeper.history.current.snapshots.filter((snapshot) => !snapshot.isDeleting);
   }
 
-  tenure(name = 'db') {
-    return this.host.agent.disks.get(name).tenure;
+  owned(name = 'db') {
+    return this.host.agent.disks.get(name).owned;
   }
 
   /** Sets every host's clock this far from the true time. */
@@ -65,7 +65,7 @@ class ClockScene {
   async write(...values) {
     for (const [index, value] of values.entries()) {
       if (index > 0) await this.sleep(3000);
-      await this.tenure().disk.write(0, Buffer.alloc(4 * KiB, value));
+      await this.owned().disk.write(0, Buffer.alloc(4 * KiB, value));
     }
   }
 
@@ -95,7 +95,7 @@ class ClockScene {
     this.host.cutPower();
     meanwhile();
     this.host = this.site.hosts[1];
-    await this.scene.until('the takeover', () => this.host.agent.disks.get('db')?.tenure);
+    await this.scene.until('the takeover', () => this.host.agent.disks.get('db')?.owned);
   }
 
   /** Takes a snapshot every two seconds. */
@@ -184,12 +184,12 @@ describe('a clock that ran ahead and is corrected', () => {
 
   it('gives no snapshot of a disk that was half restored', () =>
     ClockScene.play({ wrongByMs: DAY_MS, sizeBytes: 2 * MiB }, async (db) => {
-      await db.tenure().disk.write(0, Buffer.alloc(2 * MiB, 1));
+      await db.owned().disk.write(0, Buffer.alloc(2 * MiB, 1));
       await db.ask('createSnapshot', { name: 'a' });
-      await db.tenure().disk.write(0, Buffer.alloc(2 * MiB, 2));
+      await db.owned().disk.write(0, Buffer.alloc(2 * MiB, 2));
       await db.ask('drain');
       const heal = db.scene.trouble(/\.seg$/, { delayMs: 200 });
-      const { log } = db.tenure().disk;
+      const { log } = db.owned().disk;
       const { nextSequence } = log;
       const restoring = db.ask('restoreSnapshot', { name: 'a' });
       await db.scene.until('its first record', () => log.nextSequence > nextSequence);
@@ -218,15 +218,15 @@ describe('a clock that ran ahead and is corrected', () => {
       await db.add('journal');
       for (const disk of ['db', 'journal']) await db.ask('setVm', { disk, vm: 'guest' });
       await db.write(1);
-      await db.tenure().disk.flush();
+      await db.owned().disk.flush();
       await db.restart(() => db.setClocks(0));
       await db.host.agent.disk('journal').reach();
       const imageValue = (name) => db.site.images.get(name).medium.bytes[0];
       for (const value of [1, 2]) {
-        await db.tenure('journal').disk.write(0, Buffer.alloc(4 * KiB, value));
-        await db.tenure('journal').disk.flush();
+        await db.owned('journal').disk.write(0, Buffer.alloc(4 * KiB, value));
+        await db.owned('journal').disk.flush();
         await db.write(value + 1);
-        await db.tenure().disk.flush();
+        await db.owned().disk.flush();
       }
       const seen = [];
       db.host.onLanded = (target) => target === 'image' && seen.push(`${imageValue('db')}${imageValue('journal')}`);
@@ -284,7 +284,7 @@ describe('the rewind window', () => {
         await db.write(1);
         await step(db);
         await db.write(2);
-        const { log } = db.tenure().disk;
+        const { log } = db.owned().disk;
         await db.sleep(9000);
         expect(log.nextSequence - log.checkpointSequence).to.equal(2);
         await db.sleep(2000);

@@ -39,7 +39,7 @@ function play(work) {
 describe('a write from a connection that was left does not land on a newer one', () => {
   it('when it fails only after the disk was closed', () =>
     play(async ({ scene, guest, owner, disk, pause, write }) => {
-      const staged = disk.tenure.disk;
+      const staged = disk.owned.disk;
       const original = staged.write.bind(staged);
       staged.write = (...given) => {
         staged.write = original;
@@ -72,7 +72,7 @@ describe('a write from a connection that was left does not land on a newer one',
 
   it('when it times out just before the disk is closed, and the newer one is answered', () =>
     play(async ({ scene, owner, disk, pause, write, restartGuest }) => {
-      const { log, writer } = disk.tenure.disk;
+      const { log, writer } = disk.owned.disk;
       const healLease = scene.trouble(/fence$/, { error: 'EIO' }, owner);
       const [append, commit] = [writer.append.bind(writer), log.append.bind(log)];
       const timedOut = new Promise((resolve) => {

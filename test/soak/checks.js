@@ -1,5 +1,5 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
-import { Tenure } from '../../src/engine/owned-disk.js';
+import { OwnedDisk } from '../../src/engine/owned-disk.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
@@ -16,12 +16,12 @@ const REPLY_MS = 1;
 /** Images are looked at after every change to one, and fresh memory each time would cost a sixth of a run. */
 const [CACHED, DURABLE] = [Buffer.alloc(DISK_BYTES), Buffer.alloc(DISK_BYTES)];
 
-const begin = Tenure.begin.bind(Tenure);
-Tenure.begin = async (host, judged, ...rest) => {
+const begin = OwnedDisk.begin.bind(OwnedDisk);
+OwnedDisk.begin = async (host, judged, ...rest) => {
   host.env.site?.checks.claiming(judged);
-  const tenure = await begin(host, judged, ...rest);
-  host.env.site?.checks.watch(host, tenure);
-  return tenure;
+  const owned = await begin(host, judged, ...rest);
+  host.env.site?.checks.watch(host, owned);
+  return owned;
 };
 
 /** A dead host's write may land late, and unsynced, on a repair that holds the same. */
@@ -124,7 +124,7 @@ export class Checks {
 
   /** Promise 4. An open file outlives its name, so only the next owner after this one would miss it. */
   #checkNotNeeded(path) {
-    for (const { disk, entry } of this.site.tenures) {
+    for (const { disk, entry } of this.site.ownedDisks) {
       const { name, record } = entry;
       const segment = disk.log.segments.find((it) => it.path === path);
       if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name)?.durability.isInWholeCopy(path))

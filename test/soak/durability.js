@@ -1,6 +1,6 @@
 /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the log. */
 import { mayHaveStagedWrites } from '../../src/catalog/record.js';
-import { routingOf, stretchesOf } from '../../src/catalog/page-map.js';
+import { pageMapOf, stretchesOf } from '../../src/catalog/page-map.js';
 import { SECTOR_BYTES } from './guest.js';
 import { backedUpVersion } from './mistakes.js';
 
@@ -44,7 +44,7 @@ export class Durability {
     this.#read = { files, wipes: site.wiped.size };
     const records = [...new Set(files)].map((file) => JSON.parse(file.bytes).content.disk);
     const found = records.flatMap((record) => {
-      const routing = routingOf(record);
+      const routing = pageMapOf(record);
       const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
       const directories = whole?.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`) ?? [undefined];
       this.isLost ||= directories.length === 0;
@@ -55,7 +55,7 @@ export class Durability {
     });
     if (this.isLost && site.weakPool) site.fail(`promise 1: ${guest.name} was left with its one copy in the weak pool`);
     this.#found = new Map(found);
-    this.stretches = this.#stretchesOf(routingOf(records[0]));
+    this.stretches = this.#stretchesOf(pageMapOf(records[0]));
     [this.record] = records;
     return true;
   }

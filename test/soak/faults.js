@@ -105,7 +105,7 @@ export const SLOWING = {
     void random.pick(hosts).command({ command: 'set', disk: guest.name, mode }).then(settle);
   },
   async scrub(site) {
-    for (const { disk } of site.tenures)
+    for (const { disk } of site.ownedDisks)
       void disk.scrub().then(({ problem }) => problem && site.checks.logged('a scrub', 'found', { cause: problem }));
   },
   async drain(site) {

@@ -1,4 +1,4 @@
-import { Signal, sleep } from '../../src/util/clock.js';
+import { Condition, sleep } from '../../src/util/clock.js';
 import { ForebayError, IoError } from '../../src/util/errors.js';
 import { KiB } from '../../src/util/units.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
@@ -32,7 +32,7 @@ export class Guest {
     this.model = new GuestModel(DISK_BYTES, SECTOR_BYTES, site.guests.length + 1);
     this.model.areReadsBinding = !site.config.pools.ssd.isLocal;
     this.process = new SimulatedProcess(site.clock, site.random, () => undefined);
-    this.changed = new Signal(site.clock);
+    this.changed = new Condition(site.clock);
   }
 
   read = (offset, length) => this.#send((device) => device.read(offset, length));

@@ -1,5 +1,5 @@
 /** What moves disks about, and shares their destaging. Guests may have to wait, but must see no error. */
-import { datastoresOf, routingOf } from '../../src/catalog/page-map.js';
+import { datastoresOf, pageMapOf } from '../../src/catalog/page-map.js';
 import { findMove } from '../../src/catalog/snapshots.js';
 import { sleep } from '../../src/util/clock.js';
 import { lasting, pickHost } from './moments.js';
@@ -26,7 +26,7 @@ export const MOVES = {
     const guest = random.pick(guests);
     const datastores = some(random, Object.keys(config.datastores), random.pick([1, 1, 2, 3]));
     const request = { command: 'moveImage', disk: guest.name, datastores };
-    const now = datastoresOf(routingOf(guest.durability.record));
+    const now = datastoresOf(pageMapOf(guest.durability.record));
     const shed = { from: random.pick(now), isForHeat: random.chance(0.5) };
     if (now.length > 1 && random.chance(0.3)) void pickHost(site).command({ ...request, shed });
     else void moving(site, request, datastores.length > 1 ? 'spans' : 'movedImages');
@@ -66,7 +66,7 @@ export function areMovesOver({ shared: { history, wantedPools } }) {
 
 /** A crash may leave a file that was made and never listed, but none that holds data. */
 export function checkTidied(site, { name, durability }) {
-  const { parts } = routingOf(durability.record);
+  const { parts } = pageMapOf(durability.record);
   for (const [path, { medium }] of site.images) {
     if (
       new RegExp(`/${name}(\\.\\w+)?\\.raw$`).test(path) &&

@@ -140,7 +140,7 @@ async function strike(site, kinds) {
 function checkAges(site) {
   const { destage, datastores } = site.config;
   if (datastores.slow.maxRate < Infinity) return;
-  for (const { disk, entry } of site.tenures) {
+  for (const { disk, entry } of site.ownedDisks) {
     const ageMs = disk.load().oldestDirtyAgeMs;
     // A new owner takes the ages from the records' times.
     if (site.haveClocksJumped && entry.record.epoch > 1) continue;
@@ -193,7 +193,7 @@ async function checkRecovery(site) {
     guest.disconnect();
   }
   const isDrained = ({ name }) =>
-    site.tenures.some(
+    site.ownedDisks.some(
       ({ disk, entry }) => entry.name === name && entry.record.epoch === checks.epochs.get(name) && disk.load().dry,
     );
   await until(site, 'every disk to drain', () => guests.every(isDrained));

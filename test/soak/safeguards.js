@@ -15,10 +15,14 @@ export const SAFEGUARDS = {
   gate: ['src/snapshot/creation.ts', /this\.gates\.add\(mark\)/, ''],
   issued: ['src/log/issued.ts', /await this\.register\.store\(.*/, ''],
   tie: ['src/staging/consistency-group.ts', /behind\.length === 0/, 'true'],
-  fences: ['src/log/lease.ts', /eachCopy\(this\.file, check\)/, 'check(this.file)'],
+  fences: ['src/log/lease.ts', /eachReplica\(this\.file, check\)/, 'check(this.file)'],
   repeating: ['src/copy/mirror-pair.ts', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
   rereading: ['src/destage/delegated-round.ts', /await allEnded\(copies\.map\(check\)\)/, ''],
-  spanning: ['src/datastore/spanned-image.ts', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
+  spanning: [
+    'src/datastore/spanned-image.ts',
+    /this\.all\.map\(\(part\) => part\.flush\(\)\)/,
+    '[this.all[0].flush()]',
+  ],
 };
 
 const SPOILING = ['src/io/buffers.ts', /memory\.isLent = false;/, '$& buffer.fill(0xa5);'];

@@ -29,11 +29,11 @@ export class Scene {
   }
 
   get owner() {
-    return this.site.hosts.find((host) => host.agent?.disks.get(this.guest.name)?.tenure);
+    return this.site.hosts.find((host) => host.agent?.disks.get(this.guest.name)?.owned);
   }
 
-  get tenure() {
-    return this.owner?.agent.disks.get(this.guest.name).tenure;
+  get owned() {
+    return this.owner?.agent.disks.get(this.guest.name).owned;
   }
 
   get record() {

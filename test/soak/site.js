@@ -105,8 +105,8 @@ export class Site {
     return this.guests.find((guest) => guest.name === name);
   }
 
-  get tenures() {
-    return this.hosts.flatMap((host) => host.agent?.ownDisks().map((disk) => disk.tenure) ?? []);
+  get ownedDisks() {
+    return this.hosts.flatMap((host) => host.agent?.ownDisks().map((disk) => disk.owned) ?? []);
   }
 
   randomId() {

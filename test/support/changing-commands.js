@@ -159,7 +159,7 @@ export const COMMANDS = {
   },
   'snapshot restore': {
     prepare: steps(create('db'), snapshot('db'), ({ first }) =>
-      first.owner.agent.disk('db').tenure.disk.write(0, Buffer.alloc(4 * KiB, 1)),
+      first.owner.agent.disk('db').owned.disk.write(0, Buffer.alloc(4 * KiB, 1)),
     ),
     run: steps({ command: 'restoreSnapshot', disk: 'db', name: 's' }),
     isDone: ({ disks }) => disks.db.snapshots.length === 2 && !disks.db.isRestoring,

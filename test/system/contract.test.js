@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { LoneDisk } from '../../src/standalone/standalone-disk.js';
+import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
 import { spreadOver, unspanned } from '../../src/catalog/page-map.js';
 import { systemClock } from '../../src/util/clock.js';
@@ -12,7 +12,7 @@ import { Medium } from '../fakes/medium.js';
 import { SimulatedProcess } from '../fakes/process.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { SimulatedDevice } from '../fakes/simulated-device.js';
-import { RoutedImage } from '../../src/datastore/spanned-image.js';
+import { SpannedImage } from '../../src/datastore/spanned-image.js';
 import { Cluster } from '../support/cluster.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { Sandbox } from '../support/processes.js';
@@ -26,7 +26,7 @@ async function remote(box, starting) {
 }
 
 async function staged(box, settings) {
-  const place = await LoneDisk.find(quietEnvironment, { image: box.path('image') });
+  const place = await StandaloneDisk.find(quietEnvironment, { image: box.path('image') });
   const served = await ServedDisk.open(quietEnvironment, place, { ...DEFAULT_SETTINGS, ...settings });
   box.defer(() => served.close());
   return served.disk;
@@ -39,7 +39,7 @@ const DEVICES = {
   'an image in three files': async (box) => {
     const parts = ['image', 'two', 'three'].map((name) => ({ datastore: name, image: box.path(name) }));
     await box.must('truncate', '-s', String(SIZE), 'two', 'three');
-    return RoutedImage.open(spreadOver(unspanned(parts[0]), parts, SIZE / 3), ({ image }) => FileDevice.open(image));
+    return SpannedImage.open(spreadOver(unspanned(parts[0]), parts, SIZE / 3), ({ image }) => FileDevice.open(image));
   },
   'a simulated device': () =>
     new SimulatedDevice(

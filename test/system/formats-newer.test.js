@@ -6,8 +6,8 @@ import { basename } from 'node:path';
 import { ClusterAgent } from '../../src/agent/agent.js';
 import { OfflineCluster } from '../../src/agent/offline/cluster.js';
 import { readConfig } from '../../src/agent/config/config.js';
-import { viewLoneLog } from '../../src/agent/offline/log-view.js';
-import { LoneDisk } from '../../src/standalone/standalone-disk.js';
+import { viewStandaloneLog } from '../../src/agent/offline/log-view.js';
+import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
 import { discardStagedWrites, salvageDisk } from '../../src/agent/offline/standalone.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
 import { checkLog } from '../../src/staging/inspect.js';
@@ -115,8 +115,8 @@ describe('what a newer version has stored', () => {
 
   describe('for forebay serve', () => {
     beforeEach(() => unpack('v1-lone.tar.gz', box.directory));
-    const place = () => LoneDisk.find(env, { image: box.path('vm.raw') });
-    const verify = async () => readAll(await viewLoneLog(env, box.path('vm.raw')));
+    const place = () => StandaloneDisk.find(env, { image: box.path('vm.raw') });
+    const verify = async () => readAll(await viewStandaloneLog(env, box.path('vm.raw')));
     const structures = {
       ...IN_A_CATALOG,
       ...IN_A_LOG,
@@ -228,7 +228,7 @@ describe('what a newer version has stored', () => {
       );
       await withAgent(file, 'a', async (agent) => {
         await agent.disk('paired-split').reach();
-        const { disk, keeper } = agent.disk('paired-split').tenure;
+        const { disk, keeper } = agent.disk('paired-split').owned;
         const reading = keeper.views.device(id).read(0, 512);
         expect(await reading.catch((error) => error.message)).to.match(ADVICE);
         await disk.write(0, Buffer.alloc(512, 1));
@@ -237,8 +237,8 @@ describe('what a newer version has stored', () => {
         expect(disk.destager.failure).to.match(ADVICE);
         expect(readFileSync(record.image).equals(image)).to.equal(true);
         await keeper.deletion.begin({ id, name });
-        await waitFor('the deletion to end', () => keeper.deletion.chore.failure ?? !keeper.needsRounds);
-        expect(keeper.deletion.chore.failure?.message).to.match(ADVICE);
+        await waitFor('the deletion to end', () => keeper.deletion.task.failure ?? !keeper.needsRounds);
+        expect(keeper.deletion.task.failure?.message).to.match(ADVICE);
       });
       expect(readFileSync(path).equals(bytes)).to.equal(true);
     });

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import koffi from 'koffi';
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
-import { LoneDisk } from '../../src/standalone/standalone-disk.js';
+import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
 import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
 import { FileDevice } from '../../src/datastore/file-device.js';
 import { MiB } from '../../src/util/units.js';
@@ -49,7 +49,7 @@ describe('an image whose locks were lost with an NFS lease', () => {
   }
 
   async function serve() {
-    const place = await LoneDisk.find(quietEnvironment, { image: path });
+    const place = await StandaloneDisk.find(quietEnvironment, { image: path });
     const served = await ServedDisk.open(quietEnvironment, place, { ...DEFAULT_SETTINGS, capacityBytes: 16 * MiB });
     box.defer(() => served.close().catch(() => {}));
     return served.disk;

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { compareRoutings, routingSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/page-map.js';
+import { comparePageMaps, pageMapSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/page-map.js';
 import { GiB, KiB, MiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
@@ -11,7 +11,7 @@ const imageAt = (routing, offset) => routing.parts[[...stretchesOf(routing, offs
 describe('a routing table', () => {
   it('shares the pages evenly, and stays small however large the disk is', () => {
     for (const sizeBytes of [MiB, 20 * GiB + 512, 64 * 1024 * GiB]) {
-      const { table } = routingSchema.parse(spanned('abc', sizeBytes));
+      const { table } = pageMapSchema.parse(spanned('abc', sizeBytes));
       const counts = [...'012'].map((part) => table.split(part).length - 1);
       expect(table.length).to.be.within(256, 1024);
       expect(Math.max(...counts) - Math.min(...counts)).to.be.at.most(1);
@@ -34,7 +34,7 @@ describe('a routing table', () => {
     }));
 
   it('moves only the pages that it must when a datastore joins or leaves', () => {
-    const moved = (from, to) => compareRoutings(from, to).arriving.table.replaceAll('-', '').length;
+    const moved = (from, to) => comparePageMaps(from, to).arriving.table.replaceAll('-', '').length;
     const three = spanned('abc', 768 * MiB);
     const four = spreadOver(three, partsOf('abcd'), 768 * MiB);
     expect(moved(three, four)).to.equal(192);
@@ -48,7 +48,7 @@ describe('a routing table', () => {
       const first = some();
       const from = first.length > 1 ? spanned(first, MiB) : unspanned(partsOf(first)[0]);
       const to = spreadOver(from, partsOf(some()), MiB);
-      const { leaving, arriving } = compareRoutings(from, to);
+      const { leaving, arriving } = comparePageMaps(from, to);
       for (let left = 20; left > 0; left--) {
         const at = random.below(4 * MiB);
         const sides = [imageAt(from, at), imageAt(to, at)];
@@ -58,6 +58,6 @@ describe('a routing table', () => {
     }));
 
   it('is refused if it names a part that there is not', () => {
-    expect(routingSchema.safeParse({ ...spanned('ab', MiB), table: '012' }).success).to.equal(false);
+    expect(pageMapSchema.safeParse({ ...spanned('ab', MiB), table: '012' }).success).to.equal(false);
   });
 });

@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { CatalogConflictError } from '../../catalog/catalog.js';
 import { spreadOver, unspanned } from '../../catalog/page-map.js';
-import type { Part, Routing } from '../../catalog/page-map.js';
+import type { Part, PageMap } from '../../catalog/page-map.js';
 import { newRecord } from '../../staging/open.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import type { Image } from '../../datastore/file-device.js';
@@ -11,14 +11,22 @@ import type { Host } from '../../host/host.js';
 import { refuseUnlessRaw } from '../../datastore/drivers.js';
 import type { ImageSource } from '../../datastore/drivers.js';
 import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
-import { causeOf, persist, storeOrReadBack, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
+import { causeOf, retryBriefly, storeOrReadBack, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
 import { inDatastore, inPools } from '../../scheduler/choose.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../storage/storage.js';
 import { settleClaim, withClaim } from '../../storage/claims.js';
 import { checkPathIsFree } from '../../storage/image-files.js';
 import { listUnlessListed, refuseIfListed } from '../../storage/listed-images.js';
-import { checkDatastores, checkRoomForDisk, diskExists, locate, newPart, newShared, resolvePart } from '../../storage/new-disk.js';
+import {
+  checkDatastores,
+  checkRoomForDisk,
+  diskExists,
+  locate,
+  newPart,
+  newShared,
+  resolvePart,
+} from '../../storage/new-disk.js';
 
 type NewEntry = Pick<ClusterEntry, 'name' | 'record'>;
 
@@ -30,8 +38,8 @@ export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): P
     await checkNewDisk(host, disk, pools);
     const wanted: Part[] = [];
     for (const it of [datastore, ...others]) wanted.push(await resolvePart(host, newPart(host, disk, it)));
-    const routing = spreadOver(unspanned({ datastore, image: '' }), wanted, sizeBytes);
-    const images = routing.parts.map(({ image }) => image);
+    const pageMap = spreadOver(unspanned({ datastore, image: '' }), wanted, sizeBytes);
+    const images = pageMap.parts.map(({ image }) => image);
     const check = async (): Promise<void> => {
       await checkRoomForDisk(host, disk);
       for (const image of images) {
@@ -40,7 +48,7 @@ export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): P
       }
     };
     await withClaim(host, { mark: { disk }, images, createdBytes: sizeBytes }, check, async () => {
-      const entry = describeDisk(host, request, pools, routing);
+      const entry = describeDisk(host, request, pools, pageMap);
       await list(host, entry, sizeBytes);
       await openOrWithdraw(agent, entry);
     });
@@ -94,10 +102,10 @@ async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string
   return source.name;
 }
 
-function describeDisk(host: Host, request: RequestOf<'create' | 'add'>, pools: string[], routing: Routing): NewEntry {
+function describeDisk(host: Host, request: RequestOf<'create' | 'add'>, pools: string[], pageMap: PageMap): NewEntry {
   const { config, env } = host;
-  const { datastore, image } = routing.parts[0]!;
-  const span = routing.parts.length > 1 ? routing : undefined;
+  const { datastore, image } = pageMap.parts[0]!;
+  const span = pageMap.parts.length > 1 ? pageMap : undefined;
   const shared = { ...newShared(env, undefined, datastore, pools), span, priority: request.priority ?? 'normal' };
   return { name: request.disk, record: { ...newRecord(env, config.cluster), image, owner: host.asOwner, shared } };
 }
@@ -133,7 +141,7 @@ async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: New
   try {
     await disk.reach();
   } catch (error) {
-    if (await persist(env.clock, withdraw).catch(() => false)) throw error;
+    if (await retryBriefly(env.clock, withdraw).catch(() => false)) throw error;
     await disk.reach().catch(() => {
       throw new UnfinishedError(
         `disk ${name} is listed, but cannot be opened: ${causeOf(error)} ` +

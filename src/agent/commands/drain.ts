@@ -1,15 +1,15 @@
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { ProgressListener } from '../../cluster/calls.js';
-import type { DiskPlace } from '../../staging/claim.js';
+import type { DiskLocation } from '../../staging/claim.js';
 import type { StagedDisk } from '../../staging/staged-disk.js';
 import { finishesWithin, sleep } from '../../util/clock.js';
 import type { Clock } from '../../util/clock.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
 import { formatSize } from '../../util/units.js';
 import type { ClusterAgent } from '../agent.js';
-import type { ClusterDisk } from '../../host/host-disk.js';
+import type { HostDisk } from '../../host/host-disk.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
-import type { Tenure } from '../../engine/owned-disk.js';
+import type { OwnedDisk } from '../../engine/owned-disk.js';
 import { pollHosts } from '../../api/poll.js';
 import type { RequestOf } from '../../api/requests.js';
 import { describeUnread } from '../../storage/unread.js';
@@ -26,7 +26,7 @@ const REOPEN_MS = 20;
 /** Drains what is acknowledged now, and returns how much that was. */
 export async function drainDisk(
   clock: Clock,
-  { disk, place, poolPath }: { disk: StagedDisk; place: DiskPlace; poolPath: string },
+  { disk, place, poolPath }: { disk: StagedDisk; place: DiskLocation; poolPath: string },
   onProgress: (progress: DrainProgress) => void,
 ): Promise<number> {
   const { dirtyBytes: totalBytes, destagedBytes: startBytes } = disk.status();
@@ -53,22 +53,22 @@ export async function drain(
   onProgress: ProgressListener,
 ): Promise<number> {
   const { env, storage } = agent.host;
-  const drainHere = async (disk: ClusterDisk, tenure: Tenure): Promise<number> => {
+  const drainHere = async (disk: HostDisk, owned: OwnedDisk): Promise<number> => {
     try {
-      const draining = drainDisk(env.clock, tenure, onProgress);
+      const draining = drainDisk(env.clock, owned, onProgress);
       agent.paceSoon();
       const drainedBytes = await draining;
       // An owner that was replaced without noticing has nothing to drain, while its successor may have.
-      await tenure.disk.answer(0, 0, () => Promise.resolve());
+      await owned.disk.answer(0, 0, () => Promise.resolve());
       return drainedBytes;
     } catch (error) {
-      if (!tenure.disk.isDestagingStopped && disk.tenure === tenure) throw error;
+      if (!owned.disk.isDestagingStopped && disk.owned === owned) throw error;
       await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
       return drain(agent, request, onProgress);
     }
   };
   const open = agent.disks.get(request.disk);
-  if (open?.tenure) return drainHere(open, open.tenure);
+  if (open?.owned) return drainHere(open, open.owned);
 
   const { entries, unread } = await takeInventory(agent.host, { disks: [request.disk] });
   const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));

@@ -1,5 +1,5 @@
 /** What an operator can do with mirror pairs. A clone is a pair that is filled from a snapshot and split at once. */
-import { datastoresOf, routingOf, unspanned } from '../../catalog/page-map.js';
+import { datastoresOf, pageMapOf, unspanned } from '../../catalog/page-map.js';
 import { changeMirror, MOST_MIRRORS } from '../../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
@@ -16,7 +16,7 @@ import type { Handlers } from '../../api/requests.js';
 import { findSnapshot } from './snapshots.js';
 import { refusal } from '../../util/refusal.js';
 import { cutDisks } from '../../scheduler/snapshot-groups.js';
-import type { Keeper } from '../../snapshot/manager.js';
+import type { SnapshotManager } from '../../snapshot/manager.js';
 import { listMirrors } from './snapshot-lists.js';
 import { resync, returnCopy } from './resync.js';
 
@@ -62,8 +62,8 @@ function copyName(source: string, mirror: string): string {
   );
 }
 
-function chooseOtherDatastore({ placement }: Host, { entry }: Keeper): string {
-  const own = datastoresOf(routingOf(entry.record));
+function chooseOtherDatastore({ placement }: Host, { entry }: SnapshotManager): string {
+  const own = datastoresOf(pageMapOf(entry.record));
   const other = placement.ranked('datastore').find(({ name }) => !own.includes(name));
   if (other) return other.name;
   throw new UsageError(
@@ -71,7 +71,7 @@ function chooseOtherDatastore({ placement }: Host, { entry }: Keeper): string {
   );
 }
 
-function findMirror({ history, name: disk }: Keeper, name: string): MirrorCopy {
+function findMirror({ history, name: disk }: SnapshotManager, name: string): MirrorCopy {
   const found = history.current.mirrors.find((it) => it.name === name);
   if (found) return found;
   throw new ForebayError(`disk ${disk} has no mirror named ${name}. forebay mirror list shows those there are.`);
@@ -79,7 +79,7 @@ function findMirror({ history, name: disk }: Keeper, name: string): MirrorCopy {
 
 /** @param cloned the snapshot that it is to equal */
 async function addCopy(
-  keeper: Keeper,
+  keeper: SnapshotManager,
   wanted: Pick<MirrorCopy, 'name' | 'disk' | 'datastore'>,
   cloned?: Snapshot,
 ): Promise<void> {
@@ -112,7 +112,7 @@ async function addCopy(
     const checkPlace = async (): Promise<void> => {
       await checkRoomForDisk(host, wanted.disk);
       await checkPathIsFree(host, image);
-      if (await isPreallocated(host, routingOf(keeper.entry.record), keeper.disk.sizeBytes))
+      if (await isPreallocated(host, pageMapOf(keeper.entry.record), keeper.disk.sizeBytes))
         await checkRoomToPreallocate(host, unspanned({ ...part, image }), sizeBytes);
     };
     const claim = { mark: { disk: wanted.disk, source }, images: [image], createdBytes: sizeBytes };
@@ -122,21 +122,21 @@ async function addCopy(
 }
 
 /** Waits until a copy is current, is a disk, or is gone, whichever it is on its way to. */
-async function untilSettled(keeper: Keeper, name: string, onProgress: ProgressListener): Promise<void> {
+async function untilSettled(keeper: SnapshotManager, name: string, onProgress: ProgressListener): Promise<void> {
   const { books, history, pairs } = keeper;
   const id = history.current.mirrors.find((it) => it.name === name)?.id;
   if (id === undefined) return;
   const isSplitPending = (): boolean => history.current.snapshots.some((it) => it.splits === id && it.isPending);
-  await keeper.until(() => !isSplitPending(), books.chore);
+  await keeper.until(() => !isSplitPending(), books.task);
   await keeper.until(() => {
     const { state = 'split', until, sizeBytes = 0 } = history.mirror(id) ?? {};
     if (state === 'copying') onProgress({ doneBytes: pairs.get(id)!.copiedBytes, totalBytes: sizeBytes });
     return state === 'split' || (state === 'current' && !until);
-  }, pairs.get(id)?.chore);
+  }, pairs.get(id)?.task);
 }
 
 /** A copy that is split is only forgotten, and stays a disk. */
-async function deleteMirror(keeper: Keeper, name: string): Promise<void> {
+async function deleteMirror(keeper: SnapshotManager, name: string): Promise<void> {
   const { history } = keeper;
   const { disk, id } = findMirror(keeper, name);
   const remove = (now: History): History => {
@@ -148,6 +148,6 @@ async function deleteMirror(keeper: Keeper, name: string): Promise<void> {
       : changeMirror(now, id, { state: 'deleting', base: undefined, until: undefined });
   };
   await keeper.promptly(history.change(remove));
-  await keeper.until(() => !history.mirror(id), keeper.pairs.get(id)?.chore);
+  await keeper.until(() => !history.mirror(id), keeper.pairs.get(id)?.task);
   await settleClaim(keeper.host, disk).catch(ignore);
 }

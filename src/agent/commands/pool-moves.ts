@@ -7,18 +7,18 @@ import type { ClusterAgent } from '../agent.js';
 import type { Host } from '../../host/host.js';
 import { newCopy, stalePools } from '../../replica/spares.js';
 import { causeOf } from '../../util/outcome.js';
-import { checkPoolWish } from '../../scheduler/choose.js';
+import { checkRequestedPools } from '../../scheduler/choose.js';
 import { refusal } from '../../util/refusal.js';
 import { changeAsOwner } from '../../engine/own-record.js';
-import type { Tenure } from '../../engine/owned-disk.js';
+import type { OwnedDisk } from '../../engine/owned-disk.js';
 import { isSameSet } from '../../copy/image-moves.js';
 
 const LOOK_EVERY_MS = 100;
 /** A pool that is left because it has failed never takes its sentinel. */
 const SENTINEL_LIMIT_MS = 3000;
 
-export async function beginPoolMove(host: Host, tenure: Tenure, wanted: readonly string[]): Promise<void> {
-  const { entry, pools, shared } = tenure;
+export async function beginPoolMove(host: Host, owned: OwnedDisk, wanted: readonly string[]): Promise<void> {
+  const { entry, pools, shared } = owned;
   const local = [...pools, ...wanted].find((name) => host.storage.pools.get(name)?.isLocal);
   if (local !== undefined) {
     throw new UsageError(
@@ -34,40 +34,40 @@ export async function beginPoolMove(host: Host, tenure: Tenure, wanted: readonly
         : `${have} Name both pools that it is to have, each with --pool.`,
     );
   }
-  checkPoolWish(host, wanted, wanted.length === 1 ? 1 : 2);
-  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(host, tenure, undefined);
+  checkRequestedPools(host, wanted, wanted.length === 1 ? 1 : 2);
+  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(host, owned, undefined);
   for (const name of wanted.filter((it) => !pools.includes(it))) {
-    if (stalePools(tenure.latest.record.shared).includes(name))
+    if (stalePools(owned.latest.record.shared).includes(name))
       throw refusal(`pool ${name} still has an old copy of this log to remove`, 'Try again once that pool works');
-    await newCopy(host, name, tenure.disk.log.heldBytes).catch((error: unknown) => {
+    await newCopy(host, name, owned.disk.log.heldBytes).catch((error: unknown) => {
       const cause = errorMessage(error).replace(/\.?( Nothing was changed\..*)?$/s, '');
       throw refusal(`pool ${name} cannot take the log of disk ${entry.name}: ${cause}`, 'See forebay pool list');
     });
   }
-  await wantPools(host, tenure, [...wanted]);
+  await wantPools(host, owned, [...wanted]);
 }
 
-export async function wantPools(host: Host, tenure: Tenure, wantedPools: string[] | undefined): Promise<void> {
+export async function wantPools(host: Host, owned: OwnedDisk, wantedPools: string[] | undefined): Promise<void> {
   const fits = ({ copies }: { copies: number }): boolean => !wantedPools || wantedPools.length === copies;
-  const { name, record } = await changeAsOwner(host, tenure, (shared) => (fits(shared) ? { wantedPools } : {}));
+  const { name, record } = await changeAsOwner(host, owned, (shared) => (fits(shared) ? { wantedPools } : {}));
   if (!fits(record.shared)) throw refusal(`the number of copies of disk ${name} was changed meanwhile`, 'Try again');
 }
 
 /** Gives false if the disk has changed hands, and its next owner is to be asked. */
 export async function untilLogMoved(
   agent: ClusterAgent,
-  tenure: Tenure,
+  owned: OwnedDisk,
   onProgress: ProgressListener,
 ): Promise<boolean> {
   const { clock } = agent.host.env;
   const startedMs = clock.nowMs();
-  for (; !tenure.disk.isDestagingStopped; await sleep(clock, LOOK_EVERY_MS)) {
-    if (tenure.upkeep?.retirementRefusal) throw new ForebayError(tenure.upkeep.retirementRefusal);
-    const { backfill } = tenure.upkeep ?? {};
+  for (; !owned.disk.isDestagingStopped; await sleep(clock, LOOK_EVERY_MS)) {
+    if (owned.maintenance?.retirementRefusal) throw new ForebayError(owned.maintenance.retirementRefusal);
+    const { backfill } = owned.maintenance ?? {};
     if (backfill) onProgress(backfill.progress);
-    const { pools, shared } = tenure;
+    const { pools, shared } = owned;
     if (shared.wantedPools?.some((it) => !pools.includes(it)) || pools.length > shared.copies) continue;
-    if (!tenure.latest.record.shared.stale || clock.nowMs() - startedMs >= SENTINEL_LIMIT_MS) return true;
+    if (!owned.latest.record.shared.stale || clock.nowMs() - startedMs >= SENTINEL_LIMIT_MS) return true;
   }
   return false;
 }

@@ -1,17 +1,17 @@
 /** Takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { DiskRecord, SharedState, StaleCopy } from '../../catalog/record.js';
+import type { DiskRecord, SharedState, StaleReplica } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { logDirectory } from '../../log/pool.js';
 import type { ClusterAgent } from '../agent.js';
-import type { ClusterDisk } from '../../host/host-disk.js';
-import type { Tenure } from '../../engine/owned-disk.js';
+import type { HostDisk } from '../../host/host-disk.js';
+import type { OwnedDisk } from '../../engine/owned-disk.js';
 import { drainDisk } from './drain.js';
 import type { Host } from '../../host/host.js';
-import { persist, storeOrReadBack } from '../../util/outcome.js';
+import { retryBriefly, storeOrReadBack } from '../../util/outcome.js';
 import type { RequestOf } from '../../api/requests.js';
 import { isDifferencePath } from '../../snapshot/difference-paths.js';
 import type { ClusterEntry } from '../../storage/storage.js';
@@ -68,23 +68,23 @@ export async function removeDisk(
 }
 
 /** Leaves a disk that has no clients to nobody, with nothing staged. */
-export function closeDrained(agent: ClusterAgent, disk: ClusterDisk, onProgress: ProgressListener): Promise<void> {
-  return closeIdle(agent, disk, (tenure) => drainDisk(agent.host.env.clock, tenure, onProgress));
+export function closeDrained(agent: ClusterAgent, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
+  return closeIdle(agent, disk, (owned) => drainDisk(agent.host.env.clock, owned, onProgress));
 }
 
 async function closeIdle(
   agent: ClusterAgent,
-  disk: ClusterDisk,
-  beforeClosing?: (tenure: Tenure) => Promise<unknown>,
+  disk: HostDisk,
+  beforeClosing?: (owned: OwnedDisk) => Promise<unknown>,
 ): Promise<void> {
   const refuseIfConnected = (): void => {
     if (disk.writers.sessions.size > 0) throw inUse(disk.name);
   };
   // An agent that only passed this command on lets go of its link within moments.
   await agent.untilIdle(disk);
-  await disk.release(null, async (tenure) => {
+  await disk.release(null, async (owned) => {
     refuseIfConnected();
-    await beforeClosing?.(tenure);
+    await beforeClosing?.(owned);
     refuseIfConnected();
   });
 }
@@ -102,7 +102,7 @@ async function forgetWithLog(host: Host, entry: ClusterEntry): Promise<void> {
   const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
   const shared = { ...record.shared, stale: [...stale, ...copies] };
   await forgetDisk(host, { ...entry, record: { ...record, epochs: [], shared } });
-  const clear = async ({ pool, logId }: StaleCopy): Promise<void> => {
+  const clear = async ({ pool, logId }: StaleReplica): Promise<void> => {
     const { env, path } = host.storage.pool(pool);
     await env.files.remove(logDirectory(path, record.cluster, logId));
   };
@@ -122,7 +122,7 @@ export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: Sha
   );
   const { snapshots = [], stale = [] } = record.shared.history ?? {};
   for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
-    await persist(host.env.clock, () =>
+    await retryBriefly(host.env.clock, () =>
       isDifferencePath(path) ? host.platform.removeImage(path) : releaseImage(host, entry.name, path, true),
     ).catch(ignore);
 }

@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { routingOf } from '../../catalog/page-map.js';
+import { pageMapOf } from '../../catalog/page-map.js';
 import { isAttached } from '../../catalog/snapshots.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
@@ -7,9 +7,9 @@ import { formatSize } from '../../util/units.js';
 import type { ClusterAgent } from '../agent.js';
 import type { Host } from '../../host/host.js';
 import { tooLarge } from '../../datastore/drivers.js';
-import { causeOf, finish, persist, throwUnchanged, unchanged, UnfinishedError } from '../../util/outcome.js';
+import { causeOf, finish, retryBriefly, throwUnchanged, unchanged, UnfinishedError } from '../../util/outcome.js';
 import { findForOwning } from '../../engine/owned-disk.js';
-import type { Tenure } from '../../engine/owned-disk.js';
+import type { OwnedDisk } from '../../engine/owned-disk.js';
 import type { RequestOf } from '../../api/requests.js';
 import { checkRoomToPreallocate, isPreallocated, preallocate } from '../../storage/allocation.js';
 
@@ -20,13 +20,13 @@ const COPY_LIMIT_MS = 2000;
 export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): Promise<void> {
   const { sizeBytes } = request;
   const { host } = agent;
-  return agent.atOwner(request, ignore, async (disk, tenure) => {
-    const imageBytes = await check(host, tenure, sizeBytes).catch(throwUnchanged);
+  return agent.atOwner(request, ignore, async (disk, owned) => {
+    const imageBytes = await check(host, owned, sizeBytes).catch(throwUnchanged);
     let hasGrown = false;
     // Inside the release, so that this host cannot open the disk at a size that is then taken back.
     const releasing = disk.release(host.id, async (current) => {
-      if (current !== tenure || tenure.keeper.relocation.hasSwitched) return;
-      if (imageBytes < sizeBytes) await grow(host, tenure, imageBytes, sizeBytes);
+      if (current !== owned || owned.keeper.moveSwitch.hasSwitched) return;
+      if (imageBytes < sizeBytes) await grow(host, owned, imageBytes, sizeBytes);
       hasGrown = true;
     });
     await releasing.catch((error: unknown) => {
@@ -40,7 +40,7 @@ export function resizeDisk(agent: ClusterAgent, request: RequestOf<'resize'>): P
 }
 
 /** Refuses all that can be foreseen, and gives the image's present size. */
-async function check(host: Host, { disk, entry, keeper }: Tenure, sizeBytes: number): Promise<number> {
+async function check(host: Host, { disk, entry, keeper }: OwnedDisk, sizeBytes: number): Promise<number> {
   const { env, platform, storage } = host;
   if (sizeBytes < disk.sizeBytes) {
     throw new UsageError(
@@ -58,7 +58,7 @@ async function check(host: Host, { disk, entry, keeper }: Tenure, sizeBytes: num
     );
   }
   if (isFile && image.sizeBytes < sizeBytes) {
-    for (const { image: path } of routingOf(entry.record).parts)
+    for (const { image: path } of pageMapOf(entry.record).parts)
       if ((await platform.holdsFile?.(dirname(path), sizeBytes)) === false) throw tooLarge(path, sizeBytes);
   }
   // These grow when they are next opened, and destaging would wait for one that cannot.
@@ -72,23 +72,23 @@ async function check(host: Host, { disk, entry, keeper }: Tenure, sizeBytes: num
 }
 
 /** Grows all of the image's files or none. It holds the image's lock, so no later owner has written what it cuts off. */
-async function grow(host: Host, { disk, entry }: Tenure, fromBytes: number, toBytes: number): Promise<void> {
+async function grow(host: Host, { disk, entry }: OwnedDisk, fromBytes: number, toBytes: number): Promise<void> {
   const { env, platform } = host;
-  const routing = routingOf(entry.record);
+  const pageMap = pageMapOf(entry.record);
   const added = { offset: fromBytes, length: toBytes - fromBytes };
-  const isAllocating = await isPreallocated(host, routing, fromBytes);
-  if (isAllocating) await checkRoomToPreallocate(host, routing, toBytes);
+  const isAllocating = await isPreallocated(host, pageMap, fromBytes);
+  if (isAllocating) await checkRoomToPreallocate(host, pageMap, toBytes);
   await disk.destager.underLock(async () => {
     const begun: string[] = [];
     try {
-      for (const { image } of routing.parts) {
+      for (const { image } of pageMap.parts) {
         begun.push(image);
         await platform.growImage(image, toBytes);
       }
-      if (isAllocating) await preallocate(host, routing, added);
+      if (isAllocating) await preallocate(host, pageMap, added);
     } catch (error) {
       const shrink = (image: string): Promise<void> =>
-        persist(env.clock, () => disk.log.lease.held().then(() => platform.shrinkImage?.(image, fromBytes)));
+        retryBriefly(env.clock, () => disk.log.lease.held().then(() => platform.shrinkImage?.(image, fromBytes)));
       const outcomes = await Promise.allSettled(begun.map(shrink));
       if (outcomes.every(({ status }) => status === 'fulfilled')) throw error;
       throw new UnfinishedError(

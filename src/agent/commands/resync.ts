@@ -12,12 +12,12 @@ import { refusal } from '../../util/refusal.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../storage/storage.js';
 import { untilRestored, whileDisconnected } from './snapshots.js';
-import type { Keeper } from '../../snapshot/manager.js';
+import type { SnapshotManager } from '../../snapshot/manager.js';
 
 /** The copy is first set back to its split and taken out of the catalog, so only the source's changes are left to copy. */
 export async function resync(
   agent: ClusterAgent,
-  keeper: Keeper,
+  keeper: SnapshotManager,
   mirror: MirrorCopy,
   mayDiscard: boolean,
   onProgress: ProgressListener,

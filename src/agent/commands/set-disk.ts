@@ -8,12 +8,12 @@ import { timedOut } from '../../util/call-limiter.js';
 import { allEnded } from '../../util/parallel.js';
 import type { ClusterAgent } from '../agent.js';
 import { checkBeforeFewerCopies } from '../../replica/retirement.js';
-import { causeOf, finish, persist, unchanged } from '../../util/outcome.js';
+import { causeOf, finish, retryBriefly, unchanged } from '../../util/outcome.js';
 import { drain } from './drain.js';
 import type { Host } from '../../host/host.js';
 import { changeAsOwner } from '../../engine/own-record.js';
 import { spareFor } from '../../host/reopening.js';
-import type { Tenure } from '../../engine/owned-disk.js';
+import type { OwnedDisk } from '../../engine/owned-disk.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../storage/storage.js';
 import { readVmDisks } from './set-vm.js';
@@ -28,24 +28,24 @@ export function setDisk(agent: ClusterAgent, request: RequestOf<'set'>, onProgre
   const changes = Object.fromEntries(
     Object.entries({ order, priority, mode, allow, copies, rewindMs }).filter(([, it]) => it !== undefined),
   );
-  return agent.atOwner(request, onProgress, async (disk, tenure) => {
-    const pool = tenure.pools[0]!;
+  return agent.atOwner(request, onProgress, async (disk, owned) => {
+    const pool = owned.pools[0]!;
     if (storage.pool(pool).isLocal && (mode === 'write-back' || copies === 2))
       throw new UsageError(
         `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
       );
-    if ((copies ?? 0) > tenure.shared.copies && !(await spareFor(agent.host, tenure))) {
+    if ((copies ?? 0) > owned.shared.copies && !(await spareFor(agent.host, owned))) {
       throw new ForebayError(
         `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
       );
     }
-    if (order === 'coalesce' && (request.vm === undefined ? tenure.shared.vm : request.vm))
+    if (order === 'coalesce' && (request.vm === undefined ? owned.shared.vm : request.vm))
       throw new UsageError("one guest's disks destage in a common order, which is fifo. Nothing was changed.");
     if (allow?.length && !agent.listeners.tls)
       throw new UsageError('without TLS nobody has an identity. Nothing was changed. Add tls to the configuration.');
-    if (copies !== undefined && copies < tenure.shared.copies) await checkBeforeFewerCopies(agent.host, tenure, copies);
-    let before = tenure.shared;
-    const stored = await store(agent.host, tenure, (shared) => {
+    if (copies !== undefined && copies < owned.shared.copies) await checkBeforeFewerCopies(agent.host, owned, copies);
+    let before = owned.shared;
+    const stored = await store(agent.host, owned, (shared) => {
       before = shared;
       return {
         ...changes,
@@ -75,23 +75,25 @@ async function carryOut(
 ): Promise<void> {
   const { clock } = agent.host.env;
   const disk = agent.disk(stored.name);
-  await persist(clock, () => sharePriority(agent, stored, request));
+  await retryBriefly(clock, () => sharePriority(agent, stored, request));
   if (request.copies !== undefined) {
-    await persist(clock, async () => {
-      const { tenure } = disk;
+    await retryBriefly(clock, async () => {
+      const { owned } = disk;
       await agent.reopening.run(disk).catch((error: unknown) => {
-        if (disk.tenure === tenure) throw error;
+        if (disk.owned === owned) throw error;
       });
       await disk.reach();
     });
   }
   if (request.mode !== 'write-through') return;
-  const switching = persist(clock, () => awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress));
+  const switching = retryBriefly(clock, () =>
+    awaitSwitch(agent, { command: 'awaitSwitch', disk: disk.name }, onProgress),
+  );
   // The guest's writes now wait for the datastore, so the switch is given up well before they time out.
   const limitMs = agent.host.config.ioTimeoutMs / 2;
   const startedMs = clock.nowMs();
   while (!(await finishesWithin(clock, LOOK_EVERY_MS, switching))) {
-    const staged = disk.tenure?.disk;
+    const staged = disk.owned?.disk;
     if (!staged || staged.log.isDrained) continue;
     if (clock.nowMs() - Math.max(staged.destager.progressAtMs, startedMs) >= limitMs)
       throw timedOut(`the datastore of disk ${disk.name}`, limitMs);
@@ -129,9 +131,9 @@ async function putBack(
       ...(isModeUndone && { isSwitching: before.mode === 'write-through' }),
     };
   };
-  const { tenure } = agent.disk(stored.name);
-  await (tenure
-    ? changeAsOwner(host, tenure, undo)
+  const { owned } = agent.disk(stored.name);
+  await (owned
+    ? changeAsOwner(host, owned, undo)
     : host.storage.changeShared(await host.storage.readDisk(stored.name), (now, { owner }) => {
         if (owner && owner.host !== host.id) throw new ForebayError(`host ${owner.host} has the disk now`);
         return undo(now);
@@ -145,26 +147,26 @@ export function awaitSwitch(
   request: RequestOf<'awaitSwitch'>,
   onProgress: ProgressListener,
 ): Promise<void> {
-  return agent.atOwnerUntilDone(request, onProgress, async (_, tenure) => {
+  return agent.atOwnerUntilDone(request, onProgress, async (_, owned) => {
     await drain(agent, { command: 'drain', disk: request.disk }, onProgress);
-    await tenure.disk.untilWrittenThrough();
+    await owned.disk.untilWrittenThrough();
     // Another switch may have begun by then.
-    await changeAsOwner(agent.host, tenure, () => (tenure.disk.isWrittenThrough ? { isSwitching: false } : {}));
+    await changeAsOwner(agent.host, owned, () => (owned.disk.isWrittenThrough ? { isSwitching: false } : {}));
   });
 }
 
 /** Each disk that joins a guest sets all the others twice, so this spares the synced writes that would change nothing. */
 async function store(
   host: Host,
-  tenure: Tenure,
+  owned: OwnedDisk,
   decide: (shared: SharedState) => Partial<SharedState>,
 ): Promise<ClusterEntry> {
-  const { id, epoch } = tenure.entry.record;
-  const latest = await host.storage.findDisk(tenure.entry.name);
-  if (latest?.record.id !== id || latest.record.epoch !== epoch) return changeAsOwner(host, tenure, decide);
+  const { id, epoch } = owned.entry.record;
+  const latest = await host.storage.findDisk(owned.entry.name);
+  if (latest?.record.id !== id || latest.record.epoch !== epoch) return changeAsOwner(host, owned, decide);
   const isSet = (shared: SharedState): boolean => isDeepStrictEqual({ ...shared, ...decide(shared) }, shared);
   // What the catalog shows may not be durable yet. What the disk follows is.
-  return isSet(latest.record.shared) && isSet(tenure.shared) ? latest : changeAsOwner(host, tenure, decide, latest);
+  return isSet(latest.record.shared) && isSet(owned.shared) ? latest : changeAsOwner(host, owned, decide, latest);
 }
 
 /** A change to null takes a label away. */

@@ -5,7 +5,7 @@ import { allEnded } from '../../util/parallel.js';
 import type { Priority } from '../../rate/priority.js';
 import type { ClusterAgent } from '../agent.js';
 import { parseName } from '../../util/names.js';
-import { causeOf, finish, persist, unchanged, UnfinishedError } from '../../util/outcome.js';
+import { causeOf, finish, retryBriefly, unchanged, UnfinishedError } from '../../util/outcome.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry, Storage } from '../../storage/storage.js';
 
@@ -56,7 +56,7 @@ async function join(
   const { env, storage } = agent.host;
   // Another disk may be joining at the same time.
   for (let told: string | undefined; ;) {
-    const all = await persist(env.clock, () => storage.listDisks());
+    const all = await retryBriefly(env.clock, () => storage.listDisks());
     const members = all.filter((it) => it.record.shared.vm?.name === name);
     const others = members.map((it) => it.name).filter((it) => it !== disk);
     const vm = { name, disks: [...others, disk].sort() };
@@ -65,7 +65,7 @@ async function join(
       await untilTied(agent, disk);
       // Last, so that a disk that cannot join leaves the others as they were.
       if (members.some((it) => it.record.shared.priority !== priority))
-        await persist(env.clock, () => tell(agent, others, { priority }));
+        await retryBriefly(env.clock, () => tell(agent, others, { priority }));
       return;
     }
     if (others.length >= MOST_DISKS_IN_A_VM)
@@ -74,7 +74,7 @@ async function join(
     await tell(agent, others, { vmDisks: vm });
     await tell(agent, [disk], { vm, priority });
     onJoined();
-    await persist(env.clock, () => tell(agent, others, { vmDisks: vm }));
+    await retryBriefly(env.clock, () => tell(agent, others, { vmDisks: vm }));
     told = vm.disks.join();
   }
 }

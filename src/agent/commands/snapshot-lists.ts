@@ -9,7 +9,7 @@ import { pollHosts } from '../../api/poll.js';
 import { failIfIncomplete } from '../../storage/unread.js';
 import type { Gaps, Unread } from '../../storage/unread.js';
 import { withoutUndecided } from '../../snapshot/group-decisions.js';
-import type { Keeper } from '../../snapshot/manager.js';
+import type { SnapshotManager } from '../../snapshot/manager.js';
 
 export interface SnapshotReport {
   readonly id: string;
@@ -87,7 +87,7 @@ export function describeSnapshot(disk: string, snapshot: Snapshot): SnapshotRepo
 
 export function ownHistories(agent: ClusterAgent, disks: readonly string[]): OwnHistory[] {
   const asked = agent.ownDisks().filter(({ name }) => disks.length === 0 || disks.includes(name));
-  return asked.map(({ tenure }) => measure(tenure!.keeper));
+  return asked.map(({ owned }) => measure(owned!.keeper));
 }
 
 /** With no disks named, of all. */
@@ -136,12 +136,12 @@ function describeMirrors({ disk: source, history, errors }: OwnHistory): MirrorR
     }));
 }
 
-export function measure({ entry, generations, history, pairs }: Keeper): OwnHistory {
+export function measure({ entry, generations, history, pairs }: SnapshotManager): OwnHistory {
   const sized = changeSnapshots(history.current, (it) => ({
     usedBytes: generations.files.peek(it)?.usedBytes ?? it.usedBytes,
   }));
   const mirrors = sized.mirrors.map((it) => ({ ...it, copiedBytes: pairs.get(it.id)!.copiedBytes }));
-  const errors = Object.fromEntries([...pairs].map(([id, { chore }]) => [id, chore.failure?.message]));
+  const errors = Object.fromEntries([...pairs].map(([id, { task }]) => [id, task.failure?.message]));
   return { disk: entry.name, epoch: entry.record.epoch, history: { ...sized, mirrors }, errors };
 }
 

@@ -1,11 +1,11 @@
 /** What an operator can do with snapshots. */
-import { datastoresOf, routingOf } from '../../catalog/page-map.js';
+import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import type { Snapshot } from '../../catalog/snapshots.js';
 import type { ProgressListener } from '../../cluster/calls.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import type { ClusterAgent } from '../agent.js';
-import type { ClusterDisk } from '../../host/host-disk.js';
+import type { HostDisk } from '../../host/host-disk.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
 import { pollHosts } from '../../api/poll.js';
@@ -13,7 +13,7 @@ import type { Handlers, RequestOf } from '../../api/requests.js';
 import { refusal } from '../../util/refusal.js';
 import { readDecision } from '../../snapshot/group-decisions.js';
 import { cutDisks, cutHandlers, withTheirVms } from '../../scheduler/snapshot-groups.js';
-import type { Keeper } from '../../snapshot/manager.js';
+import type { SnapshotManager } from '../../snapshot/manager.js';
 import { listSnapshots, ownHistories } from './snapshot-lists.js';
 import type { CutReport } from './snapshot-lists.js';
 
@@ -44,7 +44,10 @@ export function snapshotHandlers(agent: ClusterAgent): Handlers {
 }
 
 /** One whose group is committed exists, even if its owner has not heard of that yet. */
-export async function findSnapshot({ books, history, host, name: disk }: Keeper, name: string): Promise<Snapshot> {
+export async function findSnapshot(
+  { books, history, host, name: disk }: SnapshotManager,
+  name: string,
+): Promise<Snapshot> {
   const find = (): Snapshot | undefined => history.current.snapshots.find((it) => it.name === name && !it.isDeleting);
   const { isPending, group } = find() ?? {};
   if (isPending && (await readDecision(host.storage, group!))) await books.settle(group!, true);
@@ -60,8 +63,8 @@ export async function findSnapshot({ books, history, host, name: disk }: Keeper,
 /** Runs work while no client is connected to a disk through any agent. */
 export async function whileDisconnected<T>(
   agent: ClusterAgent,
-  disk: ClusterDisk,
-  keeper: Keeper,
+  disk: HostDisk,
+  keeper: SnapshotManager,
   work: () => Promise<T>,
 ): Promise<T> {
   const connected = refusal(`disk ${disk.name} has a client connected`, 'Stop its guest first');
@@ -78,12 +81,12 @@ export async function whileDisconnected<T>(
   return keeper.restoration.withoutClients(work);
 }
 
-export function untilRestored(keeper: Keeper, onProgress: ProgressListener): Promise<void> {
+export function untilRestored(keeper: SnapshotManager, onProgress: ProgressListener): Promise<void> {
   const { disk, history, restoration } = keeper;
   return keeper.until(() => {
     if (history.current.restoring) onProgress({ doneBytes: restoration.copiedBytes, totalBytes: disk.sizeBytes });
     return !history.current.restoring;
-  }, restoration.chore);
+  }, restoration.task);
 }
 
 async function createSnapshot(agent: ClusterAgent, request: RequestOf<'createSnapshot'>): Promise<CutReport> {
@@ -96,7 +99,7 @@ async function createSnapshot(agent: ClusterAgent, request: RequestOf<'createSna
     const all = await storage.listDisks();
     disks = [
       ...disks,
-      ...all.flatMap(({ name, record }) => (datastoresOf(routingOf(record)).includes(datastore) ? name : [])),
+      ...all.flatMap(({ name, record }) => (datastoresOf(pageMapOf(record)).includes(datastore) ? name : [])),
     ];
     if (disks.length === 0) throw refusal(`datastore ${datastore} has no disks`, 'See forebay disk list');
   }
@@ -111,7 +114,7 @@ function deleteSnapshot(agent: ClusterAgent, request: RequestOf<'deleteSnapshot'
     await keeper.promptly(deletion.begin(snapshot));
     agent.pace();
     const isFreed = (): boolean => !history.current.snapshots.some(({ id }) => id === snapshot.id);
-    await finishesWithin(agent.host.env.clock, FREEING_LIMIT_MS, keeper.until(isFreed, deletion.chore)).catch(ignore);
+    await finishesWithin(agent.host.env.clock, FREEING_LIMIT_MS, keeper.until(isFreed, deletion.task)).catch(ignore);
     return isFreed();
   });
 }

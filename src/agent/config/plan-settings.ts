@@ -1,5 +1,5 @@
 import type { PlanSettings } from '../../cluster/plan-hosts.js';
-import { ROUND_MS } from '../../cluster/planner.js';
+import { PLAN_INTERVAL_MS } from '../../cluster/planner.js';
 import type { Config } from './config.js';
 
 /**
@@ -18,6 +18,6 @@ export function planSettingsOf(config: Config, ceilingOf: (datastore: string) =>
     ),
     capacities: capacities(false),
     localCapacities: capacities(true),
-    planMs: ROUND_MS,
+    planMs: PLAN_INTERVAL_MS,
   };
 }

@@ -4,7 +4,7 @@ import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
 import { MiB } from '../../util/units.js';
 import type { Config } from '../config/config.js';
-import { MOST_CONNECTIONS, MOST_LONE_CONNECTIONS } from '../../frontend/connections.js';
+import { MOST_CONNECTIONS, MOST_STANDALONE_CONNECTIONS } from '../../frontend/connections.js';
 import { DEFAULT_SETTINGS } from '../../engine/served-disk.js';
 
 /** A directory to examine. A plain `directory` may come to hold the images or the pool of `forebay serve`. */
@@ -57,7 +57,7 @@ export function descriptorsNeeded({ places, cluster }: Site): number {
   const segments = sum(pools, ({ role, neededBytes }) =>
     Math.ceil(neededBytes / chooseSegmentBytes(role === 'pool' ? nominalCapacity(neededBytes) : neededBytes, Infinity)),
   );
-  return segments + (cluster ? MOST_CONNECTIONS : MOST_LONE_CONNECTIONS);
+  return segments + (cluster ? MOST_CONNECTIONS : MOST_STANDALONE_CONNECTIONS);
 }
 
 function placesOf({ cluster, catalog, pools, datastores, redis }: Config): Place[] {

@@ -20,7 +20,7 @@ import { openGenerations } from '../../snapshot/difference-paths.js';
 import { findStagedLog } from '../../replica/staged-log.js';
 import type { StagedLog } from '../../replica/staged-log.js';
 import type { ClusterEntry } from '../../storage/storage.js';
-import { Tenure } from '../../engine/owned-disk.js';
+import { OwnedDisk } from '../../engine/owned-disk.js';
 import { Storage } from '../../storage/storage.js';
 
 /** Long enough to see a living host's heartbeat change. */
@@ -56,12 +56,12 @@ export class OfflineCluster {
     if (!entry) return 0;
     const { shared } = entry.record;
     const { env, storage } = this.host;
-    const tenure = await Tenure.begin(this.host, entry, ignore);
+    const owned = await OwnedDisk.begin(this.host, entry, ignore);
     const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
-    tenure.disk.allow({ ...NO_RATE, limitBytesPerSecond });
+    owned.disk.allow({ ...NO_RATE, limitBytesPerSecond });
     // Destaging waits at a split until that is decided.
-    void tenure.keeper.books.chore.run();
-    return drainDisk(env.clock, tenure, onProgress).finally(() => tenure.end(null));
+    void owned.keeper.books.task.run();
+    return drainDisk(env.clock, owned, onProgress).finally(() => owned.end(null));
   }
 
   /** For `--image-moved`. */

@@ -1,14 +1,14 @@
 /** A disk's log for the tools that only read it, whether or not an agent has the disk open. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { findLog } from '../../staging/claim.js';
-import type { DiskPlace } from '../../staging/claim.js';
+import type { DiskLocation } from '../../staging/claim.js';
 import { sleep } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError, UsageError } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
 import { hasPassed } from '../../log/clock.js';
-import { LoneDisk } from '../../standalone/standalone-disk.js';
-import type { Reach } from '../../replica/log-replicas.js';
+import { StandaloneDisk } from '../../standalone/standalone-disk.js';
+import type { StorageAccess } from '../../replica/log-replicas.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { findStagedLog } from '../../replica/staged-log.js';
 import type { StagedLog } from '../../replica/staged-log.js';
@@ -18,7 +18,7 @@ const WAIT_LIMIT_MS = 15_000;
 const LOOK_EVERY_MS = 100;
 
 export interface LogView {
-  readonly place: DiskPlace;
+  readonly place: DiskLocation;
   /** Nothing is staged without it. */
   readonly staged: StagedLog | undefined;
   /** Then a record counts only once it is confirmed. */
@@ -27,15 +27,19 @@ export interface LogView {
   readonly pools: readonly string[];
 }
 
-export async function viewLoneLog(env: Environment, image: string, staging: string | undefined): Promise<LogView> {
-  const place = await LoneDisk.find(env, { image, staging });
+export async function viewStandaloneLog(
+  env: Environment,
+  image: string,
+  staging: string | undefined,
+): Promise<LogView> {
+  const place = await StandaloneDisk.find(env, { image, staging });
   const entry = await new Pairing(env, place).findStaged();
   const staged = entry && { env, log: await findLog(env, place, entry, place.poolPath(entry)) };
   return { place, staged, whileWritten: await place.catalog.isLocked(place.key), pools: [] };
 }
 
 /** @param only the one pool to look in */
-export async function viewClusterLog(reach: Reach, name: string, only?: string): Promise<LogView> {
+export async function viewClusterLog(reach: StorageAccess, name: string, only?: string): Promise<LogView> {
   const entry = await reach.storage.readDisk(name);
   // An outdated catalog would say that nothing is staged.
   await reach.storage.guard.checkCurrent(entry);

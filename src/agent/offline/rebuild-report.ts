@@ -1,7 +1,7 @@
 /** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
 import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
 import type { DiskRecord } from '../../catalog/record.js';
-import type { DiskPlace } from '../../staging/claim.js';
+import type { DiskLocation } from '../../staging/claim.js';
 import { unlessMissing } from '../../util/errors.js';
 import type { Files } from '../../io/files.js';
 import { findLaterEpoch } from '../../log/later-epochs.js';
@@ -64,7 +64,7 @@ export async function findNewerLog(
 /** @param poolPaths where the record's pools are now, in their order; `undefined` for one that is gone */
 export async function findLogProblems(
   files: Files,
-  place: DiskPlace,
+  place: DiskLocation,
   record: DiskRecord,
   poolPaths: readonly (string | undefined)[],
 ): Promise<Problem[]> {

@@ -10,11 +10,11 @@ import { LogOwners } from '../../log/later-epochs.js';
 import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
 import type { Rebuild } from './rebuild-report.js';
 import { readNewestBackup } from '../../standalone/backups.js';
-import type { LoneDisk } from '../../standalone/standalone-disk.js';
+import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { readStagingNotes } from '../../standalone/staging-note.js';
 import type { StagingNote } from '../../standalone/staging-note.js';
 
-export async function planLoneRebuild(env: Environment, place: LoneDisk): Promise<Rebuild> {
+export async function planStandaloneRebuild(env: Environment, place: StandaloneDisk): Promise<Rebuild> {
   const { backupPlace, catalog, key, name, source } = place;
   if (!source.exists)
     throw new UsageError(`${source.name} does not exist. Check the path, or mount it. For a cluster, add --config.`);
@@ -52,7 +52,7 @@ export async function planLoneRebuild(env: Environment, place: LoneDisk): Promis
 /** In every pool that the disk is known to have used. A copy of the image has the same disk id, and a catalog of its own. */
 async function findOwnLogs(
   env: Environment,
-  place: LoneDisk,
+  place: StandaloneDisk,
   record: DiskRecord,
 ): Promise<{ log: string; diskId: string }[]> {
   const notes = await readStagingNotes(env);

@@ -6,12 +6,12 @@ import { discardStaged, salvage } from '../../staging/salvage.js';
 import type { Salvaged } from '../../staging/salvage.js';
 import type { Environment } from '../../io/environment.js';
 import { openImage } from '../../datastore/drivers.js';
-import type { LoneDisk } from '../../standalone/standalone-disk.js';
+import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { Pairing } from '../../standalone/pairing.js';
 
 async function withStaged<T>(
   env: Environment,
-  place: LoneDisk,
+  place: StandaloneDisk,
   work: (staged: CatalogEntry, pairing: Pairing) => Promise<T>,
 ): Promise<T | undefined> {
   const lock = (await place.readStaged()) && (await lockDisk(env, place));
@@ -28,7 +28,7 @@ async function withStaged<T>(
 }
 
 /** Gives `undefined` if nothing was staged. */
-export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
+export function salvageDisk(env: Environment, place: StandaloneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
   return withStaged(env, place, async (staged, pairing) => {
     await pairing.check(staged);
     const image = await openImage(env, place.source, timeoutMs);
@@ -40,7 +40,7 @@ export function salvageDisk(env: Environment, place: LoneDisk, timeoutMs: number
   });
 }
 
-export async function discardStagedWrites(env: Environment, place: LoneDisk): Promise<void> {
+export async function discardStagedWrites(env: Environment, place: StandaloneDisk): Promise<void> {
   const wasInCatalog = await withStaged(env, place, async (staged, pairing) => {
     pairing.checkImageName(staged);
     const isShared = await pairing.mayShareLog(staged);

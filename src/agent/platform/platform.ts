@@ -16,7 +16,7 @@ import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
 import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
 import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
 import { Listeners } from '../../frontend/listeners.js';
-import { LoneDisk } from '../../standalone/standalone-disk.js';
+import { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
 
@@ -102,7 +102,7 @@ export function systemPlatform(env: Environment, config: Config): Platform {
 
 /** For a device or a URI, only this host's notes can tell. */
 async function refuseIfServedAlone(env: Environment, image: string, staging: string): Promise<void> {
-  const lone = await LoneDisk.find(env, { image, staging });
+  const lone = await StandaloneDisk.find(env, { image, staging });
   if (lone.source.kind === 'file' && (await lone.readStaged())) {
     throw new ForebayError(
       `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,

@@ -10,7 +10,7 @@ export function readCluster(agent: ClusterAgent): Readings {
   const { election, host, pacing, planner } = agent;
   const { config } = host;
   const failedToOpen = [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
-  const unreadable = host.storage.unreadableDisks.filter((name) => !agent.disks.get(name)?.tenure);
+  const unreadable = host.storage.unreadableDisks.filter((name) => !agent.disks.get(name)?.owned);
   return {
     cluster: config.cluster,
     host: host.id,
@@ -39,8 +39,8 @@ export function readCluster(agent: ClusterAgent): Readings {
       cacheBytes: host.commons.get(name)!.cache.heldBytes,
     })),
     maxAgeMs: config.destage.maxAgeMs,
-    disks: agent.ownDisks().map(({ name, tenure, writers }) => {
-      const { datastore, pools, shared, disk, keeper, latest, upkeep } = tenure!;
+    disks: agent.ownDisks().map(({ name, owned, writers }) => {
+      const { datastore, pools, shared, disk, keeper, latest, maintenance } = owned!;
       const { snapshots } = measure(keeper).history;
       const { priority, mode } = policyOf(host, shared);
       return {
@@ -51,7 +51,7 @@ export function readCluster(agent: ClusterAgent): Readings {
         mode,
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
-        degraded: describeDegraded(host.placement, latest.record, upkeep?.backfill),
+        degraded: describeDegraded(host.placement, latest.record, maintenance?.backfill),
         snapshots: {
           count: snapshots.filter((it) => !it.isDeleting).length,
           usedBytes: sum(snapshots, (it) => it.usedBytes),

@@ -1,7 +1,7 @@
 /** Puts a cluster's status together from the catalog, the reports and the owners. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { SharedState } from '../../catalog/record.js';
-import { datastoresOf, routingOf } from '../../catalog/page-map.js';
+import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
 import { entryOf } from '../../cluster/messages.js';
 import type { Member } from '../../cluster/members.js';
@@ -18,9 +18,9 @@ import { policyOf } from '../../engine/owned-disk.js';
 import type { Unread } from '../../storage/unread.js';
 
 export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
-  return [...agent.disks.values()].flatMap(({ tenure, writers }) => {
-    if (!tenure) return [];
-    const { disk, keeper, latest, shared, upkeep } = tenure;
+  return [...agent.disks.values()].flatMap(({ owned, writers }) => {
+    if (!owned) return [];
+    const { disk, keeper, latest, shared, maintenance } = owned;
     return [
       {
         ...describeEntry(agent, latest),
@@ -30,9 +30,9 @@ export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
         snapshotError: keeper.failure?.message ?? null,
         moving: describeMoving(
           { ...shared, history: keeper.history.current },
-          measureMove(keeper) ?? upkeep?.backfill?.progress,
+          measureMove(keeper) ?? maintenance?.backfill?.progress,
         ),
-        degraded: describeDegraded(agent.host.placement, latest.record, upkeep?.backfill),
+        degraded: describeDegraded(agent.host.placement, latest.record, maintenance?.backfill),
         sizeBytes: disk.sizeBytes,
         connections: writers.sessions.size,
         ...describeBacklog(disk.status()),
@@ -112,7 +112,7 @@ function findUnreadHosts({ host }: ClusterAgent): Unread[] {
 
 function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
-  const routing = routingOf(record);
+  const pageMap = pageMapOf(record);
   const { rewindMs = 0, ...policy } = policyOf(host, record.shared);
   return {
     name,
@@ -120,10 +120,10 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     sizeBytes: record.sizeBytes,
     dirtyBytes: mayHaveStagedWrites(record) ? null : 0,
     datastore,
-    datastores: datastoresOf(routing),
-    parts: routing.parts.map((part, at) => ({
+    datastores: datastoresOf(pageMap),
+    parts: pageMap.parts.map((part, at) => ({
       ...part,
-      percent: (100 * (routing.table.split(String(at)).length - 1)) / routing.table.length,
+      percent: (100 * (pageMap.table.split(String(at)).length - 1)) / pageMap.table.length,
     })),
     moving: describeMoving(record.shared),
     pools,

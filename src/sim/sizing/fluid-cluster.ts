@@ -2,11 +2,11 @@ import type { Bus } from '../../cluster/bus.js';
 import { Election } from '../../cluster/election.js';
 import { rankByLoad } from '../../cluster/members.js';
 import { Messages } from '../../cluster/messages.js';
-import type { Card } from '../../cluster/messages.js';
+import type { HostInfo } from '../../cluster/messages.js';
 import { Pacing } from '../../cluster/pacing.js';
 import type { PacedDisk } from '../../cluster/pacing.js';
 import type { PlanSettings } from '../../cluster/plan-hosts.js';
-import { Planner, ROUND_MS } from '../../cluster/planner.js';
+import { Planner, PLAN_INTERVAL_MS } from '../../cluster/planner.js';
 import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
 import { ignore } from '../../util/errors.js';
 import { FENCING_MS } from '../../log/lease.js';
@@ -22,7 +22,7 @@ const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 interface Agent {
   readonly index: number;
-  readonly card: Card;
+  readonly card: HostInfo;
   readonly bus: Bus;
   readonly election: Election;
   readonly planner: Planner;
@@ -69,7 +69,7 @@ export class FluidCluster {
 
   /** Everybody reports, the coordinator plans, and everybody follows the plan. */
   async round(): Promise<void> {
-    await this.clock.skip(ROUND_MS);
+    await this.clock.skip(PLAN_INTERVAL_MS);
     for (const isCoordinator of [false, true]) {
       for (const { election, planner, pacing, disks } of this.agents.values())
         if ((election.ownTerm !== undefined) === isCoordinator) planner.report(pacing.gather(disks));

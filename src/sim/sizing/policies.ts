@@ -1,5 +1,5 @@
 /** Plays a scenario's writes through each way of getting them to the datastores. */
-import { ROUND_MS } from '../../cluster/planner.js';
+import { PLAN_INTERVAL_MS } from '../../cluster/planner.js';
 import { UsageError } from '../../util/errors.js';
 import { chooseSegmentBytes, LARGEST_CAPACITY_BYTES, nominalCapacity } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
@@ -56,7 +56,7 @@ export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolea
       throw new UsageError('this scenario never drains. Let a host return, or give the datastores more speed.');
     pool.nowMs = tick * tickMs;
     const hasChanged = failures.advanceTo(tick * tickSeconds) || tick === 0;
-    const settling = tick === 0 ? SETTLING_ROUNDS : Math.min(tickMs / ROUND_MS, SETTLING_ROUNDS);
+    const settling = tick === 0 ? SETTLING_ROUNDS : Math.min(tickMs / PLAN_INTERVAL_MS, SETTLING_ROUNDS);
     for (let left = hasChanged ? settling : 0; left > 1; left--) await cluster.round();
     cluster.assignLogs(pool.nowMs, hasChanged);
     if (isIdle && !hasChanged && inflow.bytes[tick] === 0) continue;

@@ -6,16 +6,16 @@ import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
 import { Planner, PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import { formatAddress } from '../io/address.js';
-import { coalesce, finishesWithin, repeat, sleep } from '../util/clock.js';
+import { coalesce, finishesWithin, repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { errorMessage, ignore } from '../util/errors.js';
 import { Balancer } from '../scheduler/balancer.js';
 import { balanceHandlers } from './commands/balance.js';
 import { Delegation } from '../scheduler/delegation.js';
 import { LoadMonitor } from '../scheduler/load-monitor.js';
 import { removeHost } from './commands/remove-host.js';
 import { upgradeCatalog } from './commands/upgrade-catalog.js';
-import { HostDisk } from '../host/host-disk.js';
+import type { HostDisk } from '../host/host-disk.js';
 import { readCluster } from './status/cluster-readings.js';
 import { describeCluster, describeOwnDisks, describeOwnRates } from './status/cluster-status.js';
 import type { Config } from './config/config.js';
@@ -24,7 +24,8 @@ import { removeDisk } from './commands/remove-disk.js';
 import { resizeDisk } from './commands/resize-disk.js';
 import { awaitSwitch, setDisk } from './commands/set-disk.js';
 import { drain } from './commands/drain.js';
-import { pollHosts } from '../api/poll.js';
+import { Peers } from '../api/peers.js';
+import { HostDisks } from '../host/host-disks.js';
 import { clusterExports } from '../host/exports.js';
 import { Following } from '../host/following.js';
 import { evacuate, handAllOver, moveDisk, releaseDisk } from '../host/handover.js';
@@ -39,7 +40,6 @@ import { systemPlatform } from './platform/platform.js';
 import type { AgentListeners } from './platform/platform.js';
 import { reloadConfig } from './config/reload.js';
 import type { Reloaded } from './config/reload.js';
-import { ReplacedError } from '../engine/own-record.js';
 import { Reopening } from '../host/reopening.js';
 import { dispatch } from '../api/requests.js';
 import type { Ask, Handlers, Request, RequestOf, Result } from '../api/requests.js';
@@ -57,13 +57,13 @@ const PACE_EVERY_MS = 200;
 const PACE_REST_MS = 20;
 const ORPHANS_EVERY_MS = 500;
 const BACKUPS_RETRY_MS = 5000;
-const IDLE_LIMIT_MS = 1000;
 /** What is not handed over by then is taken over instead. */
 const HANDOVER_LIMIT_MS = { least: 5000, perDisk: 15, most: 20_000 };
 
 /** A running host of a cluster, or a host on its own with many disks. */
 export class ClusterAgent {
-  readonly disks = new Map<string, HostDisk>();
+  readonly disks: HostDisks;
+  readonly peers: Peers;
   readonly election: Election;
   readonly planner: Planner;
   readonly pacing: Pacing;
@@ -75,8 +75,6 @@ export class ClusterAgent {
   readonly planSettings: PlanSettings;
   /** For a command about one disk. Counting and pacing walk all disks, so a run of such commands shares the walks. */
   readonly paceSoon: () => void;
-  isStopping = false;
-  private readonly relay: Relay;
   private readonly schedules = new Schedules(this);
   private readonly following = new Following(this);
   private readonly stops: (() => void)[] = [];
@@ -117,6 +115,9 @@ export class ClusterAgent {
     const { bus, config, env, id, messages } = host;
     this.planSettings = planSettingsOf(config, () => undefined);
     this.election = new Election(env, bus, id);
+    const relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
+    this.peers = new Peers(relay, this.election, host.membership);
+    this.disks = new HostDisks(host, this.peers);
     this.planner = new Planner(host, this.election, this.planSettings);
     this.pacing = new Pacing(this.planSettings);
     this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
@@ -135,7 +136,6 @@ export class ClusterAgent {
       moveHandlers(this),
       balanceHandlers(this),
     );
-    this.relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
   }
 
   static async start(env: Environment, config: Config, platform = systemPlatform(env, config)): Promise<ClusterAgent> {
@@ -150,76 +150,75 @@ export class ClusterAgent {
     }
   }
 
-  /** The name must have been found in the catalog, or be about to be. */
+  get env(): Host['env'] {
+    return this.host.env;
+  }
+
+  get config(): Host['config'] {
+    return this.host.config;
+  }
+
+  get storage(): Host['storage'] {
+    return this.host.storage;
+  }
+
+  get images(): Host['images'] {
+    return this.host.images;
+  }
+
+  get platform(): Host['platform'] {
+    return this.host.platform;
+  }
+
+  get counts(): Host['counts'] {
+    return this.host.counts;
+  }
+
+  get membership(): Host['membership'] {
+    return this.host.membership;
+  }
+
+  get members(): Host['members'] {
+    return this.host.members;
+  }
+
+  get placement(): Host['placement'] {
+    return this.host.placement;
+  }
+
+  get isStopping(): boolean {
+    return this.disks.isStopping;
+  }
+
   disk(name: string): HostDisk {
-    const disk = this.disks.get(name) ?? new HostDisk(this.host, name);
-    if (this.isStopping) disk.shut();
-    this.disks.set(name, disk);
-    return disk;
+    return this.disks.ensure(name);
   }
 
   ownDisks(): HostDisk[] {
-    return [...this.disks.values()].filter((disk) => disk.owned);
+    return this.disks.owned();
   }
 
   at(host: string): Ask {
-    return ((request, onProgress) => this.relay.ask(host, request, onProgress ?? ignore)) as Ask;
+    return this.peers.at(host);
   }
 
-  /** Carries a command out here if this host owns its disk, and else passes it to the one that does. */
-  async atOwner<Asked extends Extract<Request, { disk: string }>>(
-    request: Asked,
-    onProgress: ProgressListener,
-    here: (disk: HostDisk, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
-  ): Promise<Result<Asked['command']>> {
-    await this.host.storage.readDisk(request.disk);
-    const disk = this.disk(request.disk);
-    const { owner } = await disk.reach();
-    if (!disk.owned) {
-      disk.checkLink();
-      return this.at(owner)(request, onProgress);
-    }
-    return here(disk, disk.owned).catch((error: unknown) => {
-      if (!(error instanceof ReplacedError)) throw error;
-      return this.atOwner(request, onProgress, here);
-    });
-  }
+  readonly atOwner: HostDisks['atOwner'] = (...given) => this.disks.atOwner(...given);
+  readonly atCoordinator: Peers['atCoordinator'] = (...given) => this.peers.atCoordinator(...given);
 
-  /** For a command that only reads or waits, and so can follow its disk from owner to owner. */
   atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
     request: Asked,
     onProgress: ProgressListener,
     here: (keeper: SnapshotManager, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    return this.atOwner(request, onProgress, (disk, owned) =>
-      here(owned.keeper, owned).catch(async (error: unknown) => {
-        if (!owned.keeper.isOver) throw error;
-        await sleep(this.host.env.clock, PACE_EVERY_MS).then(() => disk.settled());
-        return this.atOwnerUntilDone(request, onProgress, here);
-      }),
-    );
+    return this.disks.atOwnerUntilDone(request, onProgress, (owned) => here(owned.keeper, owned));
   }
 
-  async atCoordinator<Asked extends Request>(
-    request: Asked,
-    here: () => Promise<Result<Asked['command']>>,
-    onProgress?: ProgressListener,
-  ): Promise<Result<Asked['command']>> {
-    const { coordinator, ownTerm } = this.election;
-    if (ownTerm !== undefined) return here();
-    if (coordinator !== null && coordinator !== this.host.id) return this.at(coordinator)(request, onProgress);
-    throw new ForebayError('the cluster has no coordinator now. Check that Redis is running, and try again.');
-  }
-
-  /** Leaves out the hosts that do not answer. Where their silence must not pass for "none", use `pollHosts`. */
   async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
-    return (await pollHosts(this, question)).answers;
+    return (await this.peers.poll(question)).answers;
   }
 
-  /** Gives a disk's last connections a moment to close. */
-  async untilIdle(disk: HostDisk): Promise<void> {
-    const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
-    await finishesWithin(this.host.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
+  untilIdle(disk: HostDisk): Promise<void> {
+    return this.disks.untilIdle(disk);
   }
 
   /** Reports this host's load, and passes its share of the plan on to its disks. */
@@ -244,7 +243,7 @@ export class ClusterAgent {
 
   /** Hands the disks over without draining them. Returns whether that ended in time. */
   async stop(): Promise<boolean> {
-    this.isStopping = this.host.card.closed = true;
+    this.disks.isStopping = this.host.card.closed = true;
     this.pace();
     const { least, perDisk, most } = HANDOVER_LIMIT_MS;
     const limitMs = Math.min(least + perDisk * this.ownDisks().length, most);

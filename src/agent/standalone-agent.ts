@@ -10,7 +10,7 @@ import { loneExports } from '../host/exports.js';
 import { Listeners } from '../frontend/listeners.js';
 import type { ListenSettings } from '../frontend/listeners.js';
 import type { StandaloneDisk } from '../standalone/standalone-disk.js';
-import { noCounts } from './metrics/readings.js';
+import { noCounts } from '../engine/counts.js';
 import type { Readings } from './metrics/readings.js';
 import { defaultNbdAddress } from '../frontend/runtime-directory.js';
 import { ServedDisk } from '../engine/served-disk.js';

@@ -9,6 +9,7 @@ import type { Host } from '../host/host.js';
 import { changeOrReadBack } from '../util/outcome.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import type { OwnedDisk } from './owned-disk.js';
+import { withLogFields } from '../util/logger.js';
 
 const catchingUp = new WeakMap<OwnedDisk, BackgroundTask>();
 
@@ -59,13 +60,11 @@ function catchUp(host: Host, owned: OwnedDisk): void {
   const running = catchingUp.get(owned);
   if (running) return running.wake();
   const step = async (): Promise<RestMs> => {
-    if (owned.disk.isClosed) task.stop();
+    if (owned.disk.isClosed) void task.stop();
     else await store(host, owned, () => ({}), owned.entry);
     return undefined;
   };
-  const task = new BackgroundTask(host.env.clock, step, (cause) =>
-    host.env.logger.error({ disk: owned.entry.name, cause }, 'cannot write to the catalog; retrying'),
-  );
+  const task = new BackgroundTask(withLogFields(host.env, { disk: owned.entry.name }), 'write to the catalog', step);
   catchingUp.set(owned, task);
-  void task.run();
+  task.start();
 }

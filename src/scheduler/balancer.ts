@@ -10,7 +10,6 @@ import { sum } from '../rate/share.js';
 import type { ClusterAgent } from '../agent/agent.js';
 import { takeInventory } from '../storage/inventory.js';
 import { checkDatastore } from '../storage/mounted.js';
-import { pollHosts } from '../api/poll.js';
 import { failIfIncomplete } from '../storage/unread.js';
 import type { HostLoad } from './load-monitor.js';
 import { describeDatastores, describeLoad, explainHostMove, explainRelief } from './balance-report.js';
@@ -116,7 +115,7 @@ export class Balancer {
     const { balance, placement } = host.config;
     const settings = { ...balance, ...placement };
     const [{ answers: hosts, silent }, { entries, unread }] = await Promise.all([
-      pollHosts(this.agent, (ask) => ask({ command: 'ownLoad' })),
+      this.agent.peers.poll((ask) => ask({ command: 'ownLoad' })),
       takeInventory(host),
     ]);
     failIfIncomplete(unread.filter(({ kind }) => kind === 'catalog'));

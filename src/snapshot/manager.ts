@@ -30,6 +30,7 @@ import { openGenerations } from './difference-paths.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { StoredHistory } from './stored-history.js';
 import { Views } from './views.js';
+import { withLogFields } from '../util/logger.js';
 
 /** How long a command waits for background work that keeps failing. */
 const PATIENCE_MS = 5000;
@@ -110,7 +111,7 @@ export class SnapshotManager implements DestageHook {
   /** Without this it does only what destaging needs. */
   start(): void {
     this.isStarted = true;
-    for (const task of this.tasks) void task.run();
+    for (const task of this.tasks) task.start();
   }
 
   endOfRound({ sequence }: LogRecord): number {
@@ -143,17 +144,14 @@ export class SnapshotManager implements DestageHook {
 
   /** @param what ends the sentence "cannot ..." */
   addTask(what: string, step: () => Promise<RestMs>): BackgroundTask {
-    const { clock, logger } = this.host.env;
-    const task = new BackgroundTask(clock, step, (cause) => {
-      if (!this.isOver) logger.error({ disk: this.name, cause }, `cannot ${what}; retrying`);
-    });
+    const task = new BackgroundTask(withLogFields(this.host.env, { disk: this.name }), what, step);
     this.tasks.add(task);
-    if (this.isStarted) queueMicrotask(() => void task.run());
+    if (this.isStarted) queueMicrotask(() => task.start());
     return task;
   }
 
   removeTask(task: BackgroundTask): void {
-    task.stop();
+    void task.stop();
     this.tasks.delete(task);
   }
 
@@ -186,7 +184,7 @@ export class SnapshotManager implements DestageHook {
   /** Resolves once nothing more is asked of the disk's image. */
   async close(): Promise<void> {
     this.history.isClosed = true;
-    for (const task of this.tasks) task.stop();
+    for (const task of this.tasks) void task.stop();
     this.cuts.close();
     this.views.close();
     this.changed.notify();

@@ -19,7 +19,9 @@ export const systemClock: Clock = {
   },
 };
 
-export function sleep(clock: Clock, delayMs: number): Promise<void> {
+/** Ends early, and without an error, when the signal is aborted. */
+export function sleep(clock: Clock, delayMs: number, signal?: AbortSignal): Promise<void> {
+  if (signal) return new Condition(clock).wait(delayMs, signal);
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
 
@@ -72,15 +74,19 @@ export class Condition {
 
   constructor(private readonly clock: Clock) {}
 
-  wait(limitMs?: number): Promise<void> {
+  /** Resolves when the condition is notified, the time has passed or the signal is aborted. */
+  wait(limitMs?: number, signal?: AbortSignal): Promise<void> {
+    if (signal?.aborted) return Promise.resolve();
     return new Promise((resolve) => {
       const wake = (): void => {
         cancel?.();
         this.waiters.delete(wake);
+        signal?.removeEventListener('abort', wake);
         resolve();
       };
       const cancel = limitMs === undefined ? undefined : this.clock.after(limitMs, wake);
       this.waiters.add(wake);
+      signal?.addEventListener('abort', wake);
     });
   }
 

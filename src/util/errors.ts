@@ -73,7 +73,15 @@ export async function unlessMissing<T>(operation: Promise<T>): Promise<T | undef
 /** For the failure of a clean-up step that nothing depends on. */
 export function ignore(): void {}
 
+/** A failed assertion. */
+class InternalError extends Error {}
+
+/** Whether an error shows a bug in Forebay, and not a failure of storage, the network or the operator. */
+export function isBug(error: unknown): boolean {
+  return [InternalError, TypeError, RangeError, ReferenceError].some((kind) => error instanceof kind);
+}
+
 /** Stays on in production: a broken invariant must stop the work before it reaches storage. */
 export function assert(condition: boolean, invariant: string): asserts condition {
-  if (!condition) throw new Error(`internal error: expected that ${invariant}`);
+  if (!condition) throw new InternalError(`internal error: expected that ${invariant}`);
 }

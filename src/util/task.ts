@@ -1,51 +1,172 @@
-import { backoffMs, Condition } from './clock.js';
+/** The one way to run work in the background. */
+import { setMaxListeners } from 'node:events';
+import { Condition } from './clock.js';
 import type { Clock } from './clock.js';
-import { errorMessage } from './errors.js';
+import { errorMessage, ForebayError, isBug } from './errors.js';
+import type { Logger } from './logger.js';
+import { backoffMs, isWorthLogging, retry } from './retry.js';
 
-/** How long to rest after a step. Without a time, it rests until it is woken. */
+/** How long a task rests after a step. With `undefined` it rests until it is woken, and costs no timer meanwhile. */
 export type RestMs = number | undefined;
+export type Step = (signal: AbortSignal) => Promise<RestMs> | RestMs;
 
-/** Background work, in steps. One that fails is tried again for ever. With nothing to do it costs no timer. */
+export interface TaskEnvironment {
+  readonly clock: Clock;
+  readonly logger: Logger;
+  /**
+   * Called when a task meets a bug, such as a failed assertion. That task then ends. Each open disk has an environment of
+   * its own, in which this stops the disk. Without it the bug is logged and the task goes on, since the heartbeats and
+   * plans of a host serve all its disks.
+   */
+  readonly onBug?: (error: unknown) => void;
+}
+
+export interface TaskFailure {
+  readonly message: string;
+  readonly sinceMs: number;
+}
+
+const STOPPED = new ForebayError('the work was stopped');
+
+/** Runs a step again and again until it is stopped. A step that fails is logged and retried, with growing pauses. */
 export class BackgroundTask {
   /** Why its steps fail, until one succeeds. */
-  failure: { message: string; sinceMs: number } | undefined;
+  failure: TaskFailure | undefined;
+  private readonly stopping = new AbortController();
   private readonly woken: Condition;
   private isDue = false;
-  private isStopped = false;
+  private running: Promise<void> | undefined;
 
+  /** @param what completes the log message "cannot ..." */
   constructor(
-    private readonly clock: Clock,
-    private readonly step: () => Promise<RestMs>,
-    private readonly onFailure: (cause: string) => void,
+    private readonly env: TaskEnvironment,
+    private readonly what: string,
+    private readonly step: Step,
   ) {
-    this.woken = new Condition(clock);
+    this.woken = new Condition(env.clock);
   }
 
-  async run(): Promise<void> {
-    for (let failures = 0; !this.isStopped;) {
-      let restMs: RestMs;
-      this.isDue = false;
-      try {
-        restMs = await this.step();
-        [this.failure, failures] = [undefined, 0];
-      } catch (error) {
-        if (this.isStopped) return;
-        this.failure = { message: errorMessage(error), sinceMs: this.failure?.sinceMs ?? this.clock.nowMs() };
-        if (failures % 30 === 0) this.onFailure(this.failure.message);
-        restMs = backoffMs(failures++);
-      }
-      const isHurried = restMs === 0 || (this.isDue && !this.failure);
-      if (!isHurried && !this.isStopped) await this.woken.wait(restMs);
-    }
+  get signal(): AbortSignal {
+    return this.stopping.signal;
   }
 
+  /** Begins the first step before it returns. Starting a task again does nothing. */
+  start(): this {
+    this.running ??= this.run();
+    return this;
+  }
+
+  /** Ends the task's rest. If a step is under way, another follows it at once. */
   wake(): void {
     this.isDue = true;
     this.woken.notify();
   }
 
-  stop(): void {
-    this.isStopped = true;
+  /** Aborts the signal at once, and resolves when the step that is under way has ended. It never fails. */
+  async stop(): Promise<void> {
+    this.stopping.abort(STOPPED);
     this.woken.notify();
+    await this.running;
   }
+
+  private async run(): Promise<void> {
+    const { env, signal, woken } = this;
+    const options = { signal, wake: woken, onFailure: this.noteFailure.bind(this) };
+    const attempt = (): ReturnType<Step> => {
+      this.isDue = false;
+      return this.step(signal);
+    };
+    while (!signal.aborted) {
+      try {
+        const restMs = await retry(env.clock, attempt, options);
+        this.failure = undefined;
+        if (restMs !== 0 && !this.isDue && !signal.aborted) await woken.wait(restMs);
+      } catch (error) {
+        if (!isBug(error)) continue;
+        if (env.onBug) return env.onBug(error);
+        logBug(env.logger, error, `cannot ${this.what}`);
+        await woken.wait(backoffMs(Infinity), signal);
+      }
+    }
+  }
+
+  private noteFailure(error: unknown, failures: number): void {
+    const { clock, logger } = this.env;
+    this.failure = { message: errorMessage(error), sinceMs: this.failure?.sinceMs ?? clock.nowMs() };
+    if (isWorthLogging(failures)) logger.error({ cause: this.failure.message }, `cannot ${this.what}; retrying`);
+  }
+}
+
+/** Starts a task that runs `work` now, and again `pauseMs` after each time that it ends. */
+export function repeat(
+  env: TaskEnvironment,
+  what: string,
+  pauseMs: number,
+  work: (signal: AbortSignal) => Promise<unknown> | void,
+): BackgroundTask {
+  return new BackgroundTask(env, what, async (signal) => {
+    await work(signal);
+    return pauseMs;
+  }).start();
+}
+
+/** The tasks of one owner, which start and stop together. */
+export class TaskGroup {
+  private readonly tasks = new Set<BackgroundTask>();
+  private readonly stopping = new AbortController();
+  private isStarted = false;
+
+  constructor(private readonly env: TaskEnvironment) {
+    // Any number of commands may be waiting with this signal.
+    setMaxListeners(0, this.signal);
+  }
+
+  /** Aborted when the group is stopped. */
+  get signal(): AbortSignal {
+    return this.stopping.signal;
+  }
+
+  /** Why one of the tasks does not get on. */
+  get failure(): TaskFailure | undefined {
+    return [...this.tasks].find((task) => task.failure)?.failure;
+  }
+
+  /** In a group that has started, the new task starts once the caller has had the chance to store it. */
+  add(what: string, step: Step): BackgroundTask {
+    const task = new BackgroundTask(this.env, what, step);
+    if (this.signal.aborted) void task.stop();
+    else this.tasks.add(task);
+    task.signal.addEventListener('abort', () => this.tasks.delete(task));
+    if (this.isStarted) queueMicrotask(() => task.start());
+    return task;
+  }
+
+  /** Adds a task that runs `work` again `pauseMs` after each time that it ends. */
+  repeat(what: string, pauseMs: number, work: (signal: AbortSignal) => Promise<unknown> | void): BackgroundTask {
+    return this.add(what, async (signal) => {
+      await work(signal);
+      return pauseMs;
+    });
+  }
+
+  start(): void {
+    this.isStarted = true;
+    for (const task of [...this.tasks]) task.start();
+  }
+
+  wake(): void {
+    for (const task of this.tasks) task.wake();
+  }
+
+  /** Aborts every task at once, and resolves when their steps have ended. */
+  async stop(): Promise<void> {
+    this.stopping.abort(STOPPED);
+    await Promise.all([...this.tasks].map((task) => task.stop()));
+  }
+}
+
+/** @param outcome what the bug has led to */
+export function logBug(logger: Logger, error: unknown, outcome: string): void {
+  const fields = { cause: errorMessage(error), stack: error instanceof Error ? error.stack : undefined };
+  logger.error(fields, `${outcome}, because of an internal error. Please report it`);
 }

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { OfflineCluster } from '../../src/agent/offline/cluster.js';
-import { Host, RECOVER_SUFFIX } from '../../src/host/host.js';
+import { RECOVER_SUFFIX } from '../../src/cluster/membership.js';
+import { Host } from '../../src/host/host.js';
 import { newShared } from '../../src/storage/new-disk.js';
 import { LocalBus } from '../../src/cluster/bus.js';
 import { newRecord } from '../../src/staging/open.js';

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { startMonitor } from '../../src/agent/metrics/monitor.js';
-import { noCounts } from '../../src/agent/metrics/readings.js';
+import { noCounts } from '../../src/engine/counts.js';
 import { formatAddress } from '../../src/io/address.js';
 import { MANUAL, scrape } from '../support/metrics.js';
 import { quietEnvironment } from '../support/nbd.js';

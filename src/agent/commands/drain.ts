@@ -10,7 +10,6 @@ import type { ClusterAgent } from '../agent.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { OwnedDisk } from '../../engine/owned-disk.js';
-import { pollHosts } from '../../api/poll.js';
 import type { RequestOf } from '../../api/requests.js';
 import { describeUnread } from '../../storage/unread.js';
 
@@ -74,7 +73,7 @@ export async function drain(
   const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));
   if (entry && mayHaveStagedWrites(entry.record)) return agent.atOwner(request, onProgress, drainHere);
   // The record is unreadable or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
-  const { answers } = await pollHosts(agent, (ask) => ask({ command: 'ownDisks' }));
+  const { answers } = await agent.peers.poll((ask) => ask({ command: 'ownDisks' }));
   const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;
   if (owner) return agent.at(owner)(request, onProgress);
   if (!entry) throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0]!)}`);

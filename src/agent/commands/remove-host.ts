@@ -6,7 +6,7 @@ import { UsageError } from '../../util/errors.js';
 import { timedOut } from '../../util/call-limiter.js';
 import { cacheDirectory } from '../../log/pool.js';
 import type { ClusterAgent } from '../agent.js';
-import { hostLockPath, RECOVER_SUFFIX } from '../../host/host.js';
+import { hostLockPath, RECOVER_SUFFIX } from '../../cluster/membership.js';
 import type { Host } from '../../host/host.js';
 import { refusal } from '../../util/refusal.js';
 

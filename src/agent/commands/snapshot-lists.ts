@@ -5,7 +5,6 @@ import { errorMessage, ForebayError } from '../../util/errors.js';
 import type { Priority } from '../../rate/priority.js';
 import type { ClusterAgent } from '../agent.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
-import { pollHosts } from '../../api/poll.js';
 import { failIfIncomplete } from '../../storage/unread.js';
 import type { Gaps, Unread } from '../../storage/unread.js';
 import { withoutUndecided } from '../../snapshot/group-decisions.js';
@@ -151,7 +150,7 @@ async function findHistories(
   disks: readonly string[],
 ): Promise<Gaps & { histories: OwnHistory[] }> {
   const { entries, unread } = await takeInventory(agent.host, { disks: disks.length > 0 ? disks : undefined });
-  const { answers, silent } = await pollHosts(agent, (ask) => ask({ command: 'ownHistories', disks: [...disks] }));
+  const { answers, silent } = await agent.peers.poll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
   const byDisk = newestByDisk(answers, (it) => it.disk, entries);
   for (const { name: disk, record } of entries) {
     const stored = { disk, epoch: record.epoch, history: record.shared.history ?? NO_HISTORY, errors: {} };

@@ -8,7 +8,6 @@ import type { ClusterAgent } from '../agent.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
-import { pollHosts } from '../../api/poll.js';
 import type { Handlers, RequestOf } from '../../api/requests.js';
 import { refusal } from '../../util/refusal.js';
 import { readDecision } from '../../snapshot/group-decisions.js';
@@ -69,7 +68,7 @@ export async function whileDisconnected<T>(
 ): Promise<T> {
   const connected = refusal(`disk ${disk.name} has a client connected`, 'Stop its guest first');
   await agent.untilIdle(disk);
-  const { answers, silent } = await pollHosts(agent, (ask) => ask({ command: 'countClients', disk: disk.name }));
+  const { answers, silent } = await agent.peers.poll((ask) => ask({ command: 'countClients', disk: disk.name }));
   if (answers.some(Boolean)) throw connected;
   if (silent[0]) {
     throw refusal(

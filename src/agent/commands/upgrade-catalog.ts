@@ -2,7 +2,7 @@
 import { errorMessage, ForebayError } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';
 import { forEachInParallel } from '../../util/parallel.js';
-import { RECOVER_SUFFIX } from '../../host/host.js';
+import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import type { Host } from '../../host/host.js';
 import type { ClusterEntry } from '../../storage/storage.js';
 import { listKnownHosts } from './remove-host.js';

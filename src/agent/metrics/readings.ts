@@ -4,25 +4,7 @@ import type { HostState } from '../../cluster/members.js';
 import type { DiskStatus } from '../../staging/status.js';
 import type { Priority } from '../../rate/priority.js';
 import type { Degraded } from '../../api/status.js';
-
-/** Since the agent started. */
-export interface Counts {
-  /** Disks opened after an owner that had not closed them. */
-  takeovers: number;
-  handovers: number;
-  /** Disks that another host took from this one. */
-  fencings: number;
-  openFailures: number;
-  /** Copies of logs that were given up, and stretches of one that were written again from the other. */
-  failovers: number;
-  repairs: number;
-  /** Runs of a snapshot schedule that failed for a disk. */
-  missedSnapshots: number;
-  /** Images that were switched to other datastores. */
-  moves: number;
-  /** What this host has destaged for others. */
-  helpedBytes: number;
-}
+import type { Counts } from '../../engine/counts.js';
 
 export interface Readings {
   /** Null for `forebay serve`. */
@@ -70,18 +52,4 @@ export interface Readings {
     /** The same object for as long as the disk stays open, so a new one means that its counters start again. */
     readonly disk: { status(): DiskStatus };
   }[];
-}
-
-export function noCounts(): Counts {
-  return {
-    takeovers: 0,
-    handovers: 0,
-    fencings: 0,
-    openFailures: 0,
-    failovers: 0,
-    repairs: 0,
-    missedSnapshots: 0,
-    moves: 0,
-    helpedBytes: 0,
-  };
 }

@@ -12,7 +12,8 @@ import { NO_RATE } from '../../rate/share.js';
 import type { Config } from '../config/config.js';
 import { drainDisk } from '../commands/drain.js';
 import type { DrainProgress } from '../commands/drain.js';
-import { Host, RECOVER_SUFFIX } from '../../host/host.js';
+import { RECOVER_SUFFIX } from '../../cluster/membership.js';
+import { Host } from '../../host/host.js';
 import { acceptImage } from '../../storage/own-image.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import { systemPlatform } from '../platform/platform.js';
@@ -60,7 +61,7 @@ export class OfflineCluster {
     const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
     owned.disk.allow({ ...NO_RATE, limitBytesPerSecond });
     // Destaging waits at a split until that is decided.
-    void owned.keeper.books.task.run();
+    owned.keeper.books.task.start();
     return drainDisk(env.clock, owned, onProgress).finally(() => owned.end(null));
   }
 

@@ -6,7 +6,7 @@ import type { ClusterScope } from '../../cluster/scope.js';
 import type { Address } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError } from '../../util/errors.js';
-import type { Image, Sharing } from '../../datastore/file-device.js';
+import type { ImageDriver } from '../../datastore/image-driver.js';
 import { connectTo } from '../../nbd/link.js';
 import type { ConnectTls } from '../../nbd/tls.js';
 import { isUri } from '../../nbd/uri.js';
@@ -26,30 +26,12 @@ export type AgentListeners = Pick<
 >;
 
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
-export interface Platform {
+export interface Platform extends ImageDriver {
   openBus(scope?: ClusterScope): Promise<Bus>;
-  /** @param name a path or an NBD URI */
-  openImage(name: string, sharing: Sharing): Promise<Image>;
-  /** Left out where datastores have no mount points. */
-  findImage?: typeof findImage;
-  /** Makes a sparse file, and gives the name by which the catalog knows it. */
-  createImage(path: string, sizeBytes: number): Promise<string>;
-  growImage(path: string, sizeBytes: number): Promise<void>;
-  /** These are left out where images have no links, owners or reserved space, and never change their size. */
-  isSameImage?: typeof isSameImage;
-  hasHardLinks?: typeof hasHardLinks;
-  copyAccess?: typeof copyAccess;
-  allocateImage?: typeof allocateImage;
-  shrinkImage?: typeof shrinkImage;
   /** Refuses an image for which `forebay serve` has left writes staged. Left out where that does not run. */
   refuseIfServedAlone?(image: string, staging: string): Promise<void>;
   /** Left out where the catalog's file system cannot fill. */
   readonly catalogReserveBytes?: number;
-  /** Left out where files may have any size. */
-  holdsFile?(directory: string, sizeBytes: number): Promise<boolean>;
-  removeImage(path: string): Promise<void>;
-  /** The space that an image takes, if it is a file directly in that directory. */
-  measureImage(name: string, directory: string): Promise<number | undefined>;
   /** For how long the thread that handles requests has not been idle. */
   busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;

@@ -9,7 +9,6 @@ import type { ClusterAgent } from '../agent.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { InventoryScope } from '../../storage/inventory.js';
 import { measureMove } from '../../copy/image-moves.js';
-import { pollHosts } from '../../api/poll.js';
 import type { Result } from '../../api/requests.js';
 import { describeBacklog, describeDatastore, describeDegraded } from '../../api/status.js';
 import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from '../../api/status.js';
@@ -55,8 +54,8 @@ export async function describeCluster(agent: ClusterAgent, scope: InventoryScope
   const { config, id, members } = agent.host;
   const [{ entries, unread }, open, rates] = await Promise.all([
     takeInventory(agent.host, scope),
-    pollHosts(agent, (ask) => ask({ command: 'ownDisks' })),
-    pollHosts(agent, (ask) => ask({ command: 'ownRates' })),
+    agent.peers.poll((ask) => ask({ command: 'ownDisks' })),
+    agent.peers.poll((ask) => ask({ command: 'ownRates' })),
   ]);
   const wanted = open.answers.filter(({ name }) => scope.disks?.includes(name) ?? true);
   const disks = describeDisks(agent, entries, wanted);

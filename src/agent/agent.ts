@@ -116,8 +116,8 @@ export class ClusterAgent {
     this.planSettings = planSettingsOf(config, () => undefined);
     this.election = new Election(env, bus, id);
     const relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
-    this.peers = new Peers(relay, this.election, host.membership);
-    this.disks = new HostDisks(host, this.peers);
+    this.peers = host.peers = new Peers(relay, this.election, host.membership);
+    this.disks = host.disks = new HostDisks(host, this.peers);
     this.planner = new Planner(host, this.election, this.planSettings);
     this.pacing = new Pacing(this.planSettings);
     this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {

@@ -1,5 +1,6 @@
 import type { Config } from '../agent/config/config.js';
 import type { Platform } from '../agent/platform/platform.js';
+import type { Peers } from '../api/peers.js';
 import { PoolCache } from '../cache/pool-cache.js';
 import { Membership } from '../cluster/membership.js';
 import { noCounts } from '../engine/counts.js';
@@ -10,6 +11,7 @@ import { cacheDirectory } from '../log/pool.js';
 import { Placement } from '../scheduler/placement.js';
 import { Storage } from '../storage/storage.js';
 import { ignore } from '../util/errors.js';
+import type { HostDisks } from './host-disks.js';
 import { OpeningQueue } from './opening-queue.js';
 
 /** How long a start waits for the comparison of the catalog with its backups. */
@@ -24,6 +26,9 @@ export class Host {
   readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   /** Only an agent has these. `forebay recover` drains one disk at a time. */
   ties: VmGroups | undefined;
+  /** Only an agent has these two. */
+  peers!: Peers;
+  disks!: HostDisks;
 
   private constructor(
     readonly env: Environment,

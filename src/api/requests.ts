@@ -7,10 +7,7 @@ import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
 import { PRIORITIES } from '../rate/priority.js';
-import type { BalanceReport } from '../scheduler/balance-report.js';
-import type { HostLoad } from '../scheduler/load-monitor.js';
-import type { UpgradeReport } from '../agent/commands/upgrade-catalog.js';
-import type { StorageList } from '../agent/commands/list-storage.js';
+import type { BalanceReport, HostLoad } from './balance.js';
 import { snapshotRequestSchema } from '../snapshot/creation.js';
 import type {
   CutReport,
@@ -19,7 +16,9 @@ import type {
   OwnHistory,
   SnapshotReport,
   SnapshotSurvey,
-} from '../agent/commands/snapshot-lists.js';
+  StorageList,
+  UpgradeReport,
+} from './results.js';
 import type { DiskReport, HostRate, Status } from './status.js';
 
 const disk = z.string();

@@ -6,7 +6,6 @@ import type { DiskStatus } from '../staging/status.js';
 import type { Backfill } from '../log/backfill.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
-import type { Placement } from '../scheduler/placement.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import type { Gaps } from '../storage/unread.js';
 
@@ -160,7 +159,7 @@ export function describeBacklog(disk: DiskStatus): Backlog {
 }
 
 export function describeDegraded(
-  placement: Pick<Placement, 'countZones' | 'zoneOf'>,
+  placement: { countZones(pools: readonly string[]): number; zoneOf(pool: string): string },
   { pools, shared }: ClusterEntry['record'],
   backfill?: Backfill,
 ): Degraded | null {

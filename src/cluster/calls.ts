@@ -4,9 +4,10 @@ import { repeat } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import type { Messages } from './messages.js';
 
-export type ProgressListener = (progress: { doneBytes: number; totalBytes: number }) => void;
+export type { ProgressListener };
 export type Handler = (request: unknown, onProgress: ProgressListener) => Promise<unknown>;
 
 const replySchema = z.discriminatedUnion('kind', [

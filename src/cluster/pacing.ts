@@ -1,4 +1,5 @@
 /** A host's side of the plan: what it reports of its disks, and how it passes its share on to them. */
+import type { PacedDisk, Span } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
@@ -9,20 +10,7 @@ import type { HostPlan, Report } from './messages.js';
 import { HELD_BACK } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
 
-/** For a disk in several datastores. Both maps are by datastore. */
-export interface Span {
-  split(load: Load): ReadonlyMap<string, Load>;
-  join(allowances: ReadonlyMap<string, Allowance>): Allowance;
-}
-
-export interface PacedDisk {
-  readonly datastore: string;
-  readonly span?: Span;
-  /** Its log takes the same room in each. */
-  readonly pools: readonly string[];
-  readonly priority?: Priority;
-  readonly disk: { load(): Load; allow(allowance: Allowance, grant?: Grant): void };
-}
+export type { PacedDisk, Span };
 
 interface Loaded {
   readonly paced: PacedDisk;

@@ -5,48 +5,11 @@ import type { HostMove } from '../placement/hosts.js';
 import { troubleOf, usedPercentOf } from '../placement/relief.js';
 import type { DatastoreState, Relief, ReliefSettings } from '../placement/relief.js';
 import { sum } from '../rate/share.js';
-import type { Unread } from '../storage/unread.js';
-import type { HostLoad } from './load-monitor.js';
+import type { BalanceReport, HostLoad, PlannedMove, Traffic } from '../api/balance.js';
 import { clientsByDisk, clusterOf } from './balance-survey.js';
 import type { Client } from './balance-survey.js';
 
-interface Traffic {
-  readonly requestsPerSecond: number;
-  readonly queueMs: number;
-  readonly cpuPercent: number;
-  readonly connections: number;
-}
-
-export interface PlannedMove {
-  readonly disk: string;
-  /** `pages` are the hottest of a spanned disk's. */
-  readonly kind: 'host' | 'datastore' | 'pages';
-  readonly from: string;
-  readonly to: string;
-  readonly cause: 'load' | Relief['cause'];
-  readonly reason: string;
-  /** Why it could not be made. */
-  error: string | null;
-}
-
-export interface BalanceReport {
-  /** A host's requests are those that it carries out, and its connections those of its own clients. */
-  readonly hosts: readonly (Traffic & { id: string; load: number | null; forwardedPerSecond: number })[];
-  /** A disk's CPU is its part of its owner's. */
-  readonly disks: readonly (Traffic & { name: string; owner: string; through: string[]; bytesPerSecond: number })[];
-  readonly datastores: readonly {
-    name: string;
-    usedPercent: number;
-    latencyMs: number | null;
-    trouble: Relief['cause'] | null;
-  }[];
-  readonly unevennessPercent: number;
-  /** How many moves between datastores were under way already. */
-  readonly underWay: number;
-  readonly moves: readonly PlannedMove[];
-  /** What the plan was made without. A coordinator of format 1 does not say. */
-  readonly unread?: readonly Unread[];
-}
+export type { BalanceReport, PlannedMove };
 
 export function describeLoad(all: readonly HostLoad[]): Pick<BalanceReport, 'hosts' | 'disks' | 'unevennessPercent'> {
   const byDisk = clientsByDisk(all);

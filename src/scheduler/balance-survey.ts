@@ -13,7 +13,7 @@ import type { Host } from '../host/host.js';
 import { keyOf } from './streams.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import type { Unread } from '../storage/unread.js';
-import type { ClientLoad, HostLoad } from './load-monitor.js';
+import type { ClientLoad, HostLoad } from '../api/balance.js';
 
 /** A datastore that hangs has no sizes to give. */
 const SIZES_LIMIT_MS = 5000;

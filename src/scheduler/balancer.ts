@@ -11,7 +11,7 @@ import type { ClusterAgent } from '../agent/agent.js';
 import { takeInventory } from '../storage/inventory.js';
 import { checkDatastore } from '../storage/mounted.js';
 import { failIfIncomplete } from '../storage/unread.js';
-import type { HostLoad } from './load-monitor.js';
+import type { HostLoad } from '../api/balance.js';
 import { describeDatastores, describeLoad, explainHostMove, explainRelief } from './balance-report.js';
 import type { BalanceReport, PlannedMove } from './balance-report.js';
 import {

@@ -1,40 +1,9 @@
 /** What a host says of its load when it is asked. */
 import type { ClusterAgent } from '../agent/agent.js';
+import type { ClientLoad, HostLoad, OwnedDiskLoad } from '../api/balance.js';
 import { Rate } from '../util/meter.js';
 
 const CPU_FADING_MS = 2000;
-
-/** What a host's own clients ask of a disk. */
-export interface ClientLoad {
-  readonly disk: string;
-  readonly connections: number;
-  /** One of them runs on this host. */
-  readonly hasLocalClient: boolean;
-  readonly requestsPerSecond: number;
-  readonly bytesPerSecond: number;
-  readonly queueMs: number;
-}
-
-interface OwnedDiskLoad {
-  readonly disk: string;
-  readonly vm: string | undefined;
-  /** Other hosts that forward to it. */
-  readonly peers: readonly string[];
-  /** By datastore. */
-  readonly writtenBytesPerSecond: Readonly<Record<string, number>>;
-}
-
-export interface HostLoad {
-  readonly id: string;
-  /** It takes disks. */
-  readonly isOpen: boolean;
-  /** Of the one thread that handles requests. */
-  readonly cpuPercent: number;
-  readonly clients: readonly ClientLoad[];
-  readonly owned: readonly OwnedDiskLoad[];
-  /** By datastore, for those that it has lately written to. */
-  readonly latencyMs: Readonly<Record<string, number | undefined>>;
-}
 
 export class LoadMonitor {
   private readonly busyMs = new Rate(CPU_FADING_MS);

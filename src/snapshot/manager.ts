@@ -30,6 +30,9 @@ import { openGenerations } from './difference-paths.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { StoredHistory } from './stored-history.js';
 import { Views } from './views.js';
+import { measureMove } from '../copy/image-moves.js';
+import type { CopyControl } from '../copy/control.js';
+import type { SnapshotControl } from './control.js';
 import { withLogFields } from '../util/logger.js';
 
 /** How long a command waits for background work that keeps failing. */
@@ -56,6 +59,8 @@ export class SnapshotManager implements DestageHook {
   readonly pairs = new Map<string, MirrorPair>();
   /** Its work on datastores besides destaging. */
   readonly paced = new Set<PacedDisk>();
+  readonly snapshots = snapshotControl(this);
+  readonly copies = copyControl(this);
   progressAtMs = 0;
   private readonly tasks = new Set<BackgroundTask>();
   private readonly changed: Condition;
@@ -215,4 +220,38 @@ function fitted(history: History, { log, sizeBytes }: StagedDisk): History {
   };
   const cut = changeSnapshots(history, (it) => ({ sequence: Math.min(it.sequence, log.nextSequence) }));
   return { ...cut, mirrors: history.mirrors.map(grown) };
+}
+
+function snapshotControl(it: SnapshotManager): SnapshotControl {
+  return {
+    get history() {
+      return it.history.current;
+    },
+    get reachMs() {
+      return it.cuts.reachMs;
+    },
+    get failure() {
+      return it.failure?.message;
+    },
+    get isOver() {
+      return it.isOver;
+    },
+    list: () =>
+      it.history.current.snapshots.map((one) => ({
+        ...one,
+        usedBytes: it.generations.files.peek(one)?.usedBytes ?? one.usedBytes,
+      })),
+  };
+}
+
+function copyControl(it: SnapshotManager): CopyControl {
+  return {
+    get hasSwitched() {
+      return it.moveSwitch.hasSwitched;
+    },
+    get isRestoring() {
+      return it.restoration.isBarring;
+    },
+    moveProgress: () => measureMove(it),
+  };
 }

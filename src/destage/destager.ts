@@ -29,6 +29,7 @@ export interface DestageSettings extends RateSettings {
   readonly ioTimeoutMs: number;
   /** For an image that an earlier owner may still be writing to. Fails while that is so. */
   readonly lockImage?: () => Promise<Lock>;
+  readonly delegator?: Delegator;
 }
 
 /** `coalesce` gathers for longer and in larger rounds, since it saves only within one. */
@@ -67,7 +68,7 @@ export class Destager implements Outflow {
   private readonly wake: Condition;
   /** Ends a wait between tries. */
   private readonly retry: Condition;
-  private readonly running: Promise<void>;
+  private running: Promise<void> | undefined;
   /** The last round that another host was asked to carry out. */
   private lent: { sequence: number; endSequence: number } | undefined;
   private failures = 0;
@@ -89,6 +90,7 @@ export class Destager implements Outflow {
     private readonly settings: DestageSettings,
     private readonly ioPriority: IoPriority,
     private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
+    private readonly makeHooks: () => readonly DestageHook[],
   ) {
     this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
       this.wake.notify();
@@ -99,6 +101,12 @@ export class Destager implements Outflow {
     this.setOrder(settings.order);
     this.wake = new Condition(env.clock);
     this.retry = new Condition(env.clock);
+    this.delegator = settings.delegator;
+  }
+
+  start(): void {
+    if (this.running) return;
+    for (const hook of this.makeHooks()) this.hooks.add(hook);
     this.running = this.run();
   }
 

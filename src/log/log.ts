@@ -58,6 +58,7 @@ export class Log {
   private nextBase: number;
   private checkpointAddress = 0;
   private cancelConfirm: (() => void) | undefined;
+  private isHalted = false;
 
   constructor(
     private readonly env: Environment,
@@ -268,6 +269,7 @@ export class Log {
       first?.base ?? this.nextBase,
       through ? through.segment.base + endPosition(through.record) : 0,
     );
+    if (this.isHalted) throw new IoError('EIO', 'the disk is closed');
     await this.own.checkpoint.store({
       epoch: (first ?? this.own).epoch.number,
       segment: first?.number ?? this.lastSegmentNumber + 1,
@@ -285,13 +287,18 @@ export class Log {
     this.roomChanged.notify();
   }
 
+  /** After a bug, what is in memory cannot be trusted, so nothing more of it is stored. */
+  halt(): void {
+    this.isHalted = true;
+  }
+
   /** The writer and the destager must have stopped. */
   async close(): Promise<void> {
     this.cancelConfirm?.();
     this.stopKeepingAlive();
     // The summary saves the next owner a scan.
-    if (!this.isDrained) await this.open?.seal().catch(ignore);
-    if (!this.isDrained) await this.issued.store(false).catch(ignore);
+    if (!this.isDrained && !this.isHalted) await this.open?.seal().catch(ignore);
+    if (!this.isDrained && !this.isHalted) await this.issued.store(false).catch(ignore);
     await this.moveCleanup;
     await this.supply.close();
     await closeEpoch({ ...this.own, lease: undefined });
@@ -317,6 +324,7 @@ export class Log {
   }
 
   private storeHead(): Promise<void> {
+    if (this.isHalted) return Promise.resolve();
     return this.own.head.store({ ...this.end, timeMs: this.headDateMs });
   }
 

@@ -2,6 +2,7 @@ import type { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
 import { Destager } from '../destage/destager.js';
 import type { DestageSettings } from '../destage/destager.js';
+import type { DestageHook } from '../destage/hook.js';
 import type { DestageOrder } from '../destage/round.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
@@ -49,6 +50,8 @@ export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 
   /** What the disks that this process has in one pool share. */
   readonly cache?: PoolCache;
   readonly traffic?: Traffic;
+  /** Gives the hooks into destaging, in the order in which they are asked. `start` calls this once, before any round. */
+  readonly hooks?: (disk: StagedDisk) => readonly DestageHook[];
 }
 
 export interface DiskParts {
@@ -104,6 +107,7 @@ export class StagedDisk implements BlockDevice {
       settings,
       this.ioPriority,
       (segment, records) => backlog.release(segment, records),
+      () => settings.hooks?.(this) ?? [],
     );
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.logReads = new LogReads(this.log, this.poolGate);
@@ -111,6 +115,12 @@ export class StagedDisk implements BlockDevice {
     // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
     this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
+    if (!settings.hooks) this.start();
+  }
+
+  /** Begins to destage. */
+  start(): void {
+    this.destager.start();
   }
 
   read(offset: number, length: number): Promise<Buffer> {
@@ -223,6 +233,17 @@ export class StagedDisk implements BlockDevice {
   /** For a disk with no lease that another process has had. It answers nothing more, and stores nothing in the catalog. */
   abandon(cause: string): void {
     this.abandonedBecause = cause;
+  }
+
+  /**
+   * Stops the disk after a bug, as a kill would: from this call on it acknowledges nothing and starts no write to the log,
+   * the image or the catalog. Requests that wait fail with EIO. The epoch stays open, so the next owner recovers it.
+   * Resolves once the calls in flight have ended and the log's files are closed. It never fails.
+   */
+  halt(): Promise<void> {
+    this.abandon('the disk was stopped because of an internal error');
+    this.log.halt();
+    return this.close().catch(ignore);
   }
 
   /** Does not drain: what is staged stays in the pool for the next start. The image stays open. */

@@ -2,6 +2,7 @@
 import { OwnedDisk } from '../../src/engine/owned-disk.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
+import { insidesOf } from '../support/insides.js';
 import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 
@@ -78,12 +79,11 @@ export class Checks {
   }
 
   /** Promises 4 and 5, on what an owner answers. */
-  watch(host, { disk, entry }) {
+  watch(host, owned) {
     const { site } = this;
-    const { name, record } = entry;
+    const { name, record, staged: disk, image, log } = insidesOf(owned);
     if (!site.guest(name)) return;
-    this.#checkFoundation(host, disk, entry);
-    const { image } = disk.parts;
+    this.#checkFoundation(host, { name, record, log });
     if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
       for (const part of image.parts?.values() ?? [image]) part.closeToEarlierOpenings();
     const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
@@ -124,16 +124,15 @@ export class Checks {
 
   /** Promise 4. An open file outlives its name, so only the next owner after this one would miss it. */
   #checkNotNeeded(path) {
-    for (const { disk, entry } of this.site.ownedDisks) {
-      const { name, record } = entry;
-      const segment = disk.log.segments.find((it) => it.path === path);
+    for (const { name, record, log } of this.site.openDisks) {
+      const segment = log.segments.find((it) => it.path === path);
       if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name)?.durability.isInWholeCopy(path))
         this.site.fail(`promise 4: ${path} was taken from under the owner of ${name}`);
     }
   }
 
   /** Promise 1: an owner builds only on records that are durable, under a catalog entry that is. */
-  #checkFoundation(host, { log }, { name, record }) {
+  #checkFoundation(host, { name, record, log }) {
     const { volume } = this.site;
     const { key } = log.own.epoch;
     if (!host.env.clock.isAlive) return;

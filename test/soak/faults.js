@@ -105,8 +105,8 @@ export const SLOWING = {
     void random.pick(hosts).command({ command: 'set', disk: guest.name, mode }).then(settle);
   },
   async scrub(site) {
-    for (const { disk } of site.ownedDisks)
-      void disk.scrub().then(({ problem }) => problem && site.checks.logged('a scrub', 'found', { cause: problem }));
+    for (const { staged } of site.openDisks)
+      void staged.scrub().then(({ problem }) => problem && site.checks.logged('a scrub', 'found', { cause: problem }));
   },
   async drain(site) {
     const guest = site.random.pick(site.guests);

@@ -34,6 +34,7 @@ export class Host {
   isBusy = false;
   /** The rounds that it is carrying out for other hosts. */
   loans = 0;
+  #stopping = undefined;
   #busy = { forMs: 0, atMs: 0 };
 
   constructor(site, id) {
@@ -84,7 +85,8 @@ export class Host {
 
   async stop() {
     const { agent, process } = this;
-    if (!agent || agent.isStopping) return;
+    if (!agent || this.#stopping === agent) return;
+    this.#stopping = agent;
     await agent.stop().catch((error) => this.site.checks.expectOrdinary(error));
     if (this.process === process) this.kill();
   }

@@ -1,5 +1,6 @@
 /** When a fault strikes, whom, and for how long. */
 import { sleep } from '../../src/util/clock.js';
+import { ownedDisks } from '../support/insides.js';
 
 /** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
 const SPANS_MS = [20, 700, 2500, 3200, 4500, 6000, 7000, 9000, 16_000, 35_000];
@@ -8,7 +9,7 @@ const MOMENTS = [/./, /^write image/, /^(flush|lock|unlock) image/, /\.seg$/, /c
 
 /** Mostly an owner, since little happens to the others. */
 export function pickHost({ hosts, random }) {
-  const owners = hosts.filter((host) => host.agent?.ownDisks().length > 0);
+  const owners = hosts.filter((host) => ownedDisks(host.agent).length > 0);
   return random.pick(owners.length > 0 && random.chance(0.7) ? owners : hosts);
 }
 

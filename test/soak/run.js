@@ -1,5 +1,6 @@
 /** One seed of the fault simulation: guests work through a spell of faults, and then everything must drain. */
-import { backoffMs, repeat, sleep } from '../../src/util/clock.js';
+import { sleep } from '../../src/util/clock.js';
+import { backoffMs } from '../../src/util/retry.js';
 import { KiB } from '../../src/util/units.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
@@ -93,10 +94,10 @@ async function play(site, only) {
     Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver)),
   );
   void operator?.work(() => isOver);
-  const stopWatching = faults === HARMLESS ? repeat(clock, 250, () => checkAges(site)) : undefined;
+  const stopWatching = faults === HARMLESS ? every(clock, 250, () => checkAges(site)) : undefined;
   const counts = await strike(site, kinds);
   isOver = true;
-  const stopRebooting = repeat(clock, 5000, () => site.guests.forEach((it) => isBeyondHelp(site, it) && it.reboot()));
+  const stopRebooting = every(clock, 5000, () => site.guests.forEach((it) => isBeyondHelp(site, it) && it.reboot()));
   await within(site, 'the guests to be answered', Promise.all(working));
   stopRebooting();
   stopWatching?.();
@@ -140,12 +141,12 @@ async function strike(site, kinds) {
 function checkAges(site) {
   const { destage, datastores } = site.config;
   if (datastores.slow.maxRate < Infinity) return;
-  for (const { disk, entry } of site.ownedDisks) {
-    const ageMs = disk.load().oldestDirtyAgeMs;
+  for (const { name, record, staged } of site.openDisks) {
+    const ageMs = staged.load().oldestDirtyAgeMs;
     // A new owner takes the ages from the records' times.
-    if (site.haveClocksJumped && entry.record.epoch > 1) continue;
+    if (site.haveClocksJumped && record.epoch > 1) continue;
     if (ageMs > destage.maxAgeMs + site.mostHeldBackMs + 1000)
-      site.fail(`promise 7: ${entry.name} has had data dirty for ${ageMs} ms`);
+      site.fail(`promise 7: ${name} has had data dirty for ${ageMs} ms`);
   }
 }
 
@@ -193,8 +194,8 @@ async function checkRecovery(site) {
     guest.disconnect();
   }
   const isDrained = ({ name }) =>
-    site.ownedDisks.some(
-      ({ disk, entry }) => entry.name === name && entry.record.epoch === checks.epochs.get(name) && disk.load().dry,
+    site.openDisks.some(
+      (disk) => disk.name === name && disk.record.epoch === checks.epochs.get(name) && disk.staged.load().dry,
     );
   await until(site, 'every disk to drain', () => guests.every(isDrained));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
@@ -228,6 +229,17 @@ async function within(site, what, work) {
   });
   await work;
   cancel();
+}
+
+/** Runs `work` now and then at intervals. Gives a function that stops that. */
+function every(clock, intervalMs, work) {
+  let cancel;
+  const run = () => {
+    work();
+    cancel = clock.after(intervalMs, run);
+  };
+  run();
+  return () => cancel();
 }
 
 function until(site, what, isDone) {

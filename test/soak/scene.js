@@ -2,6 +2,7 @@
 import { dispatch } from '../../src/api/requests.js';
 import { sleep } from '../../src/util/clock.js';
 import { MiB } from '../../src/util/units.js';
+import { insidesOf, ownedDisk, partsOf } from '../support/insides.js';
 import { Site } from './site.js';
 
 const WEEK_MS = 7 * 86_400_000;
@@ -20,7 +21,7 @@ export class Scene {
       for (let left = guests; left > 0; left--) await site.addGuest({ isLocal: false, patienceMs: 20_000 });
       await Promise.all(site.hosts.map((host) => host.start()));
       const scene = Object.assign(new Scene(), { site, guest: site.guests[0] });
-      const knowsAll = ({ agent }) => agent.host.members.countUp() === site.hosts.length;
+      const knowsAll = ({ agent }) => partsOf(agent).members.countUp() === site.hosts.length;
       await scene.until('the cluster to form', () => site.hosts.every(knowsAll));
       for (const guest of site.guests) await guest.request('read');
       return work(scene);
@@ -29,11 +30,16 @@ export class Scene {
   }
 
   get owner() {
-    return this.site.hosts.find((host) => host.agent?.disks.get(this.guest.name)?.owned);
+    return this.site.hosts.find((host) => ownedDisk(host.agent, this.guest.name));
   }
 
   get owned() {
-    return this.owner?.agent.disks.get(this.guest.name).owned;
+    return ownedDisk(this.owner?.agent, this.guest.name);
+  }
+
+  /** The private parts of the first guest's disk, or an empty object while it has no owner. */
+  get insides() {
+    return insidesOf(this.owned);
   }
 
   get record() {

@@ -14,6 +14,7 @@ import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
 import { Volume } from '../fakes/volume.js';
+import { insidesOf, ownedDisks } from '../support/insides.js';
 import { Checks } from './checks.js';
 import { Durability } from './durability.js';
 import { Guest } from './guest.js';
@@ -105,8 +106,9 @@ export class Site {
     return this.guests.find((guest) => guest.name === name);
   }
 
-  get ownedDisks() {
-    return this.hosts.flatMap((host) => host.agent?.ownDisks().map((disk) => disk.owned) ?? []);
+  /** The insides of every disk that some host has open. */
+  get openDisks() {
+    return this.hosts.flatMap((host) => ownedDisks(host.agent).map(insidesOf));
   }
 
   randomId() {

@@ -1,0 +1,60 @@
+/**
+ * The one place where tests reach into a running agent or an open disk. Prefer a command, `owned.device`,
+ * `owned.control` or the fakes wherever they can say the same, because what is reached here is private and may change.
+ */
+
+/** The disk of that name, if this agent has it open. The agent may be `undefined`, as on a host that is down. */
+export function ownedDisk(agent, name) {
+  return agent?.disks.get(name)?.owned;
+}
+
+/** Every disk that this agent has open. */
+export function ownedDisks(agent) {
+  return agent?.disks.owned().map((disk) => disk.owned) ?? [];
+}
+
+/** Has the agent open the disk if no other host owns it. Gives the disk if this agent owns it afterwards. */
+export async function reachDisk(agent, name) {
+  await agent.disks.ensure(name).reach();
+  return ownedDisk(agent, name);
+}
+
+/** Has the agent close a disk that it owns, and leave it to no host. */
+export function releaseDisk(agent, name) {
+  return agent.disks.ensure(name).release(null);
+}
+
+/** The private parts of an open disk. For `undefined` it gives an empty object, so that a test can poll for a part. */
+export function insidesOf(owned) {
+  if (!owned) return {};
+  const { disk: staged, entry } = owned;
+  return {
+    name: entry.name,
+    /** The disk's record as it was claimed, with this owner's epoch. */
+    record: entry.record,
+    /** The disk's settings as this owner follows them now. */
+    shared: owned.shared,
+    /** The pools that its log is in now. */
+    pools: owned.pools,
+    hasLostReplica: owned.hasLostCopy,
+    staged,
+    log: staged.log,
+    writer: staged.writer,
+    destager: staged.destager,
+    image: staged.parts.image,
+    settings: staged.parts.settings,
+    snapshots: owned.keeper,
+    replicas: owned.maintenance,
+  };
+}
+
+/**
+ * The parts of a running agent, under the names that functions in `src` take them by. So the result can also be passed
+ * to such a function, as in `markImage(partsOf(agent), ...)`.
+ */
+export function partsOf(agent) {
+  const { env, config, storage, images, platform, membership, members, placement, peers, disks, counts } = agent;
+  const { engine, election, planner, schedules } = agent;
+  const shared = { env, config, storage, images, membership, members, placement, peers, disks, counts, engine };
+  return { ...shared, platform, election, planner, schedules };
+}

@@ -9,7 +9,7 @@ import { FORMAT_VERSION } from '../util/format.js';
 import type { Backups } from './backups.js';
 import type { CatalogIdentity } from './identity.js';
 import { atLevel, diskRecordSchema } from './record.js';
-import type { DiskRecord } from './record.js';
+import type { DiskRecord, SharedState } from './record.js';
 import { Versions } from './versions.js';
 
 /** A disk's record as it was read. An update succeeds only if it is still the latest. */
@@ -17,6 +17,11 @@ export interface CatalogEntry {
   readonly name: string;
   readonly version: number;
   readonly record: DiskRecord;
+}
+
+/** The entry of a disk that belongs to a cluster. */
+export interface ClusterEntry extends CatalogEntry {
+  readonly record: DiskRecord & { shared: SharedState };
 }
 
 export interface CatalogOptions {
@@ -49,7 +54,7 @@ export class Catalog {
   private readonly expected = new Map<string, { version: number; witness: string }>();
 
   constructor(
-    private readonly env: Environment,
+    readonly env: Environment,
     readonly path: string,
     private readonly options: CatalogOptions = {},
   ) {}

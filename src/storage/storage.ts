@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { Backups } from '../catalog/backups.js';
 import { Catalog } from '../catalog/catalog.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
+import type { CatalogEntry, ClusterEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { CatalogReserve } from '../catalog/reserve.js';
@@ -27,9 +27,7 @@ import type { Platform } from '../agent/platform/platform.js';
 /** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
 const RECORDS_READ_AT_ONCE = 8;
 
-export interface ClusterEntry extends CatalogEntry {
-  readonly record: DiskRecord & { shared: SharedState };
-}
+export type { ClusterEntry };
 
 /** All that the catalog has. A record that cannot be read costs only its own disk. */
 export interface DiskSurvey {

@@ -13,19 +13,14 @@ import { replicatedFiles } from '../log/replicated-files.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 import { readRegister } from '../log/register.js';
 import { checkTrusted } from '../log/tombstone.js';
-import type { Config } from '../agent/config/config.js';
-import type { ClusterEntry, Storage } from '../storage/storage.js';
+import type { StorageAccess } from './needs.js';
+import type { ClusterEntry } from '../storage/storage.js';
 
 export interface PoolReplica extends Replica {
   readonly stored: Required<Omit<ReplicaRecord, 'fromEpoch'>>;
 }
 
-/** What it takes to reach a cluster's storage. A host has it, and so has a tool that only reads. */
-export interface StorageAccess {
-  readonly env: Environment;
-  readonly config: Config;
-  readonly storage: Storage;
-}
+export type { StorageAccess };
 
 /** `read` writes nothing. `salvage` makes do with a copy that lacks the older records. */
 export type Purpose = 'own' | 'read' | 'salvage';
@@ -104,6 +99,11 @@ export class LogReplicas {
     const left = new LogReplicas(reach, entry, mirror.copies, purpose);
     left.mirror.lost.push(...mirror.lost);
     return left;
+  }
+
+  /** The pool of the first replica. Messages name the log's files by it, and the disk's read cache goes there. */
+  get firstPool(): string {
+    return this.mirror.copies[0]!.pool;
   }
 
   get unusable(): { pool: string; cause: string }[] {

@@ -4,7 +4,7 @@ import type { StagedDisk } from '../staging/staged-disk.js';
 import { backoffMs, sleep } from '../util/clock.js';
 import { errorMessage, ignore, isOutOfSpace } from '../util/errors.js';
 import { Backfill } from '../log/backfill.js';
-import type { Host } from '../host/host.js';
+import type { ReplicationNeeds as Host } from './needs.js';
 import type { PoolReplica } from './log-replicas.js';
 import type { ReplicatedLog } from './replicated-log.js';
 import { findSpare, stalePools } from './spares.js';

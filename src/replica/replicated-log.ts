@@ -13,7 +13,7 @@ import { START_OF_LOG } from '../log/layout.js';
 import type { ReplicaSet } from '../log/replica-set.js';
 import type { RecoveredLog } from '../log/recovery.js';
 import { sum } from '../rate/share.js';
-import type { Host } from '../host/host.js';
+import type { ReplicationNeeds as Host } from './needs.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import type { LogReplicas, PoolReplica } from './log-replicas.js';
 import { copiesToKeep, forgetCheck, needsCheck } from './retirement.js';

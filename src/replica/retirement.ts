@@ -5,10 +5,17 @@
 import type { SharedState } from '../catalog/record.js';
 import { errorMessage } from '../util/errors.js';
 import { checkReplicas } from '../log/replica-check.js';
-import type { Host } from '../host/host.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
+import type { ReplicationNeeds as Host } from './needs.js';
+import type { StagedDisk } from '../staging/staged-disk.js';
 import { refusal } from '../util/refusal.js';
 import type { PoolReplica } from './log-replicas.js';
+
+interface OwnedDisk {
+  readonly disk: StagedDisk;
+  readonly entry: { readonly name: string };
+  readonly shared: SharedState;
+  readonly maintenance: { readonly copies: readonly PoolReplica[] } | undefined;
+}
 
 type Wish = Pick<SharedState, 'copies' | 'wantedPools'>;
 
@@ -16,7 +23,7 @@ type Wish = Pick<SharedState, 'copies' | 'wantedPools'>;
 const CHECK_LASTS_MS = 30_000;
 
 /** For each host, the log ids of the copies that it has just checked. */
-const checked = new WeakMap<Host, Set<string>>();
+const checked = new WeakMap<object, Set<string>>();
 
 /** Keeps whole copies, of those the wanted ones, and then those in other zones than these. */
 export function copiesToKeep({ placement }: Host, all: readonly PoolReplica[], wish: Wish): readonly PoolReplica[] {
@@ -33,7 +40,7 @@ export function copiesToKeep({ placement }: Host, all: readonly PoolReplica[], w
 /** A copy whose backfill has not ended has nothing of its own but the newest records, which every copy has. */
 export function needsCheck(host: Host, all: readonly PoolReplica[], kept: readonly PoolReplica[]): boolean {
   const losesWholeCopy = all.some((copy) => copy.fromEpoch === 0 && !kept.includes(copy));
-  return losesWholeCopy && !kept.every(({ stored }) => checked.get(host)?.has(stored.logId));
+  return losesWholeCopy && !kept.every(({ stored }) => checked.get(host.storage)?.has(stored.logId));
 }
 
 /** Checks and repairs the copies that the disk's next epoch will keep. Fails if the others cannot be spared. */
@@ -64,13 +71,13 @@ export async function checkBeforeFewerCopies(
   if (problem === undefined) return noteChecked(host, kept);
   throw refusal(
     `the copy in pool ${kept[0]!.pool} cannot be the only one of the log of disk ${owned.entry.name}: ${problem}`,
-    `See what is affected with forebay log verify ${owned.place.commandArguments}`,
+    `See what is affected with forebay log verify ${host.storage.place(owned.entry.name).commandArguments}`,
   );
 }
 
 function noteChecked(host: Host, copies: readonly PoolReplica[]): void {
-  const logIds = checked.get(host) ?? new Set();
-  checked.set(host, logIds);
+  const logIds = checked.get(host.storage) ?? new Set();
+  checked.set(host.storage, logIds);
   for (const { stored } of copies) {
     logIds.add(stored.logId);
     host.env.clock.after(CHECK_LASTS_MS, () => logIds.delete(stored.logId));
@@ -79,5 +86,5 @@ function noteChecked(host: Host, copies: readonly PoolReplica[]): void {
 
 /** A check counts for one retirement. */
 export function forgetCheck(host: Host, copies: readonly PoolReplica[]): void {
-  for (const { stored } of copies) checked.get(host)?.delete(stored.logId);
+  for (const { stored } of copies) checked.get(host.storage)?.delete(stored.logId);
 }

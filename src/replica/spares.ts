@@ -4,8 +4,7 @@ import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, isOutOfSpace } from '../util/errors.js';
 import { formatDuration, formatSize, KiB, MiB } from '../util/units.js';
 import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/layout.js';
-import type { Host } from '../host/host.js';
-import { keyOf } from '../scheduler/streams.js';
+import type { ReplicationNeeds as Host } from './needs.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import { copyIn, LogReplicas } from './log-replicas.js';
 import type { PoolReplica } from './log-replicas.js';
@@ -19,7 +18,7 @@ const OPENING_BYTES = 64 * KiB;
 const DOUBT_LASTS_MS = 600_000;
 
 /** For each host, when it last gave up a copy in each pool. */
-const failedAtMs = new WeakMap<Host, Map<string, number>>();
+const failedAtMs = new WeakMap<object, Map<string, number>>();
 
 interface Wanted {
   /** The pools that hold a copy already. */
@@ -40,7 +39,7 @@ export async function findSpare(
 ): Promise<PoolReplica | undefined> {
   const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
   const doubtOf = (name: string): number => {
-    const sinceMs = host.env.clock.nowMs() - (failedAtMs.get(host)?.get(name) ?? -Infinity);
+    const sinceMs = host.env.clock.nowMs() - (failedAtMs.get(host.storage)?.get(name) ?? -Infinity);
     return name === doubted ? DOUBT_LASTS_MS : Math.max(DOUBT_LASTS_MS - sinceMs, 0);
   };
   for (const name of ranked.sort((a, b) => doubtOf(a) - doubtOf(b))) {
@@ -54,7 +53,10 @@ export async function findSpare(
 
 /** Without this, two pools that pass the trial and then fail would take turns, and a third would never be tried. */
 export function noteFailedPool(host: Host, name: string): void {
-  failedAtMs.set(host, (failedAtMs.get(host) ?? new Map<string, number>()).set(name, host.env.clock.nowMs()));
+  failedAtMs.set(
+    host.storage,
+    (failedAtMs.get(host.storage) ?? new Map<string, number>()).set(name, host.env.clock.nowMs()),
+  );
 }
 
 /** A pool gets no new copy before the one that was given up there has its sentinel. That also shows that it works. */
@@ -75,7 +77,7 @@ export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogR
   );
   const first = usable[0] ?? (await findSpare(host, { beside: [], excluded: named, bytes: 0 }));
   if (!first) {
-    const summary = `host ${host.id} can use no pool for disk ${entry.name}. Nothing was changed.`;
+    const summary = `host ${host.config.hostId} can use no pool for disk ${entry.name}. Nothing was changed.`;
     throw new ForebayError([summary, ...unusable.map(({ pool, cause }) => `  pool ${pool}: ${cause}`)].join('\n'));
   }
   const copies = new LogReplicas(host, entry, [first, ...usable.slice(1)]);
@@ -102,7 +104,7 @@ async function renewCopy(host: Host, name: string): Promise<PoolReplica> {
 }
 
 function tryRoom({ placement }: Host, name: string, bytes: number): Promise<void> {
-  return placement.spaceMonitors.get(keyOf('pool', name))!.checkWritable(bytes);
+  return placement.checkWritable(name, bytes);
 }
 
 async function vetPool(
@@ -113,7 +115,7 @@ async function vetPool(
 ): Promise<PoolReplica> {
   const { config, env, storage } = host;
   const pool = storage.pool(name);
-  const problem = pool.isLocal ? 'it is local' : host.problemOf(name);
+  const problem = pool.isLocal ? 'it is local' : host.membership.problemOf(name);
   if (problem) throw new ForebayError(problem);
   const vet = async (): Promise<PoolReplica> => {
     const { files } = pool.env;

@@ -57,6 +57,10 @@ export class Placement {
     this.draw(kind);
   }
 
+  checkWritable(pool: string, bytes: number): Promise<void> {
+    return this.spaceMonitors.get(keyOf('pool', pool))!.checkWritable(bytes);
+  }
+
   countZones(pools: readonly string[]): number {
     return new Set(pools.map((name) => this.zoneOf(name))).size;
   }

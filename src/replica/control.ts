@@ -1,0 +1,42 @@
+/** What the layers above the engine can know and do about the replicas of an open disk's log, all in plain data. */
+import type { ReplicaFailure, SharedState } from '../catalog/record.js';
+
+export interface ReplicaReport {
+  /** One pool for each replica that the catalog lists. */
+  readonly pools: readonly string[];
+  /** The one among them whose replica still lacks the older records. */
+  readonly partialPool: string | undefined;
+  /** How far this host has got with backfilling that replica. */
+  readonly backfill: { readonly doneBytes: number; readonly totalBytes: number } | undefined;
+  /** The pools with a replica that was given up and has no tombstone yet. */
+  readonly stalePools: readonly string[];
+  /** The last loss of a replica, until the log has all its replicas again. */
+  readonly failure: ReplicaFailure | undefined;
+  /** Whether a replica was given up since the disk was opened. Only reopening the disk replaces it. */
+  readonly hasLostReplica: boolean;
+  /** Why a replica that is no longer wanted is being kept. */
+  readonly retirementRefusal: string | undefined;
+}
+
+/**
+ * Every open disk of a cluster has one, even if its log is in one pool. Replicas are added and retired only when a disk
+ * is opened, so these calls only store what is wanted and prepare for it. The host then reopens the disk.
+ */
+export interface ReplicaControl {
+  report(): ReplicaReport;
+  /** Names a pool in another zone that could take a replica now. It starts no replica there. */
+  findSpare(): Promise<string | undefined>;
+  /** Asks for the log to move to these pools, or refuses if one cannot take it. With `undefined`, calls a move off. */
+  moveTo(pools: readonly string[] | undefined): Promise<void>;
+  /** For a log that is in too few zones. Resolves to whether reopening the disk would now give it another. */
+  prepareNewZone(): Promise<boolean>;
+  /**
+   * Checks and repairs the replicas that will stay, so that the next opening may retire the others.
+   * If the check keeps failing, this calls off any move and fails with the `retirementRefusal`.
+   */
+  prepareRetirement(): Promise<void>;
+  /** Forgets the `retirementRefusal`, once there is no replica left to retire. */
+  clearRetirementRefusal(): void;
+  /** Refuses unless the log can do with this many replicas. Call it before storing a lower number. */
+  checkBeforeFewer(copies: SharedState['copies']): Promise<void>;
+}

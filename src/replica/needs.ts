@@ -1,0 +1,45 @@
+/** What the replicas of a host's logs need from the layers above them. */
+import type { Environment } from '../io/environment.js';
+import type { FailoverSettings } from '../log/replica-set.js';
+import type { Storage } from '../storage/storage.js';
+
+export interface ReplicaSettings {
+  /** The configuration file, for messages. */
+  readonly path: string;
+  readonly cluster: string;
+  readonly hostId: string;
+  readonly ioTimeoutMs: number;
+  readonly mirror: FailoverSettings;
+}
+
+/** Enough to find and read a log's replicas. A tool that runs without an agent has this too. */
+export interface StorageAccess {
+  readonly env: Environment;
+  readonly config: ReplicaSettings;
+  readonly storage: Storage;
+}
+
+/** A zone is a set of pools that one failure can take together. */
+export interface Zones {
+  zoneOf(pool: string): string;
+  countZones(pools: readonly string[]): number;
+}
+
+export interface PoolPlacement extends Zones {
+  /** The usable shared pools outside the zones of the given pools, best first. */
+  rankPools(beside: readonly string[]): string[];
+  /** Counts a new replica against a pool at once, so that the next ranking allows for it. */
+  placed(pool: string): void;
+  /** Fails unless a file of that size can be made in the pool. */
+  checkWritable(pool: string, bytes: number): Promise<void>;
+}
+
+/** Enough to own replicated logs, and so to choose pools for new replicas. */
+export interface ReplicationNeeds extends StorageAccess {
+  readonly placement: PoolPlacement;
+  readonly membership: {
+    /** Why this host cannot use a pool now, if it knows of a reason. */
+    problemOf(pool: string): string | undefined;
+  };
+  readonly counts: { repairs: number; failovers: number };
+}

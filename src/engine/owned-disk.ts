@@ -25,6 +25,12 @@ import { SpanRates } from './span-rates.js';
 import { SnapshotManager } from '../snapshot/manager.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import type { ClusterEntry } from '../storage/storage.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { applyShare, flowOf } from '../rate/flow.js';
+import type { Flow, FlowShare, PacedDisk } from '../rate/flow.js';
+import type { DiskControl, DrainProgress } from './control.js';
+import { drainDisk } from './drain.js';
+import type { VmGroups } from './vm-groups.js';
 
 /** Requests wait while a tenure ends, and must not wait for a datastore that hangs. */
 const CLOSE_LIMIT_MS = 200;
@@ -37,12 +43,28 @@ export interface Preparation {
   readonly preloaded: PreloadedLog;
   /** What it was read through, if the log is mirrored. */
   readonly copies: LogReplicas | undefined;
+  /** Closes its files, unless an opening has used it. */
+  discard(): Promise<void>;
+}
+
+export interface OpenOptions {
+  /** Called when another host has taken the disk. It may be called before `open` has returned. */
+  readonly onFenced: () => void;
+  /**
+   * Called at once when a bug has stopped the disk. The caller drops its clients, awaits `close`, and may then open it
+   * again. It may be called before `open` has returned.
+   */
+  readonly onBug: (error: unknown) => void;
+  readonly prepared?: Preparation;
+  /** Wraps each wait for an earlier owner, so that the caller can open other disks meanwhile. */
+  readonly whileWaiting?: Succession['whileWaiting'];
 }
 
 export async function prepareForOwning(host: Host, entry: ClusterEntry): Promise<Preparation | undefined> {
   if (!mayHaveStagedWrites(entry.record)) return undefined;
   const { env, log, copies } = await findStagedLog(host, entry, 'own');
-  return { preloaded: await PreloadedLog.read(env, log, host.config.destage.windowMs), copies };
+  const preloaded = await PreloadedLog.read(env, log, host.config.destage.windowMs);
+  return { preloaded, copies, discard: () => preloaded.discard() };
 }
 
 /** Opens a disk's image, having made sure that this host has all that it takes to own the disk. */
@@ -99,7 +121,10 @@ export function policyOf(
 }
 
 /** One stretch of this host's ownership of a disk: one epoch. */
-export class OwnedDisk {
+export class OwnedDisk implements DiskControl {
+  readonly control: DiskControl = this;
+  readonly device: BlockDevice;
+  private paced: readonly PacedDisk[] = [];
   /** The disk's settings as they are now. */
   shared: SharedState;
   /** Whether a copy of its log was given up after it began. */
@@ -120,7 +145,9 @@ export class OwnedDisk {
     private readonly replicated: ReplicatedLog | undefined,
     private readonly closeImage: () => Promise<unknown>,
     private readonly next: { owner: DiskRecord['owner'] },
+    private readonly vmGroups: VmGroups | undefined,
   ) {
+    this.device = disk;
     this.shared = entry.record.shared;
     this.span = this.shared.span && new SpanRates(host, this.shared.span);
     if (this.span) disk.destager.hooks.add(this.span);
@@ -157,6 +184,79 @@ export class OwnedDisk {
     return this.latest.record.shared.pools;
   }
 
+  get name(): string {
+    return this.entry.name;
+  }
+
+  get commandArguments(): string {
+    return this.place.commandArguments;
+  }
+
+  get isDrained(): boolean {
+    return this.disk.log.isDrained;
+  }
+
+  get isClosed(): boolean {
+    return this.disk.isClosed;
+  }
+
+  get isDestagingStopped(): boolean {
+    return this.disk.isDestagingStopped;
+  }
+
+  get settings(): SharedState {
+    return this.shared;
+  }
+
+  get policy(): DiskPolicy {
+    return policyOf(this.host, this.shared);
+  }
+
+  get waitsFor(): string[] {
+    return this.vmGroups?.guestOf(this.disk)?.missing ?? [];
+  }
+
+  get snapshots(): DiskControl['snapshots'] {
+    return this.keeper.snapshots;
+  }
+
+  get copies(): DiskControl['copies'] {
+    return this.keeper.copies;
+  }
+
+  status(): ReturnType<DiskControl['status']> {
+    return this.disk.status();
+  }
+
+  drain(onProgress: (progress: DrainProgress) => void = ignore): Promise<number> {
+    return drainDisk(this.host.env.clock, this, onProgress);
+  }
+
+  flows(): Flow[] {
+    this.paced = [this, ...this.keeper.paced];
+    return this.paced.map(flowOf);
+  }
+
+  allow(shares: readonly FlowShare[]): void {
+    this.paced.forEach((paced, at) => applyShare(paced, shares[at]!));
+  }
+
+  scrub(): ReturnType<DiskControl['scrub']> {
+    return this.disk.scrub();
+  }
+
+  stopWriting(): Promise<void> {
+    return this.disk.stopWriting();
+  }
+
+  stopDestaging(): Promise<void> {
+    return this.disk.stopDestaging();
+  }
+
+  close(nextHost: string | null = null): Promise<void> {
+    return this.end(nextHost);
+  }
+
   /**
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
@@ -167,7 +267,9 @@ export class OwnedDisk {
     onFenced: () => void,
     prepared?: Preparation,
     whileWaiting?: Succession['whileWaiting'],
+    isOffline = false,
   ): Promise<OwnedDisk> {
+    const vmGroups = isOffline ? undefined : host.ties;
     const { config, storage } = host;
     const place = storage.place(judged.name);
     let entry = judged;
@@ -200,7 +302,7 @@ export class OwnedDisk {
         onOpened: (opened) => {
           replicated?.opened(opened);
           keeper = new SnapshotManager(host, entry, opened, () => owned?.shared ?? claimed);
-          host.ties?.follow(entry.name, opened, claimed.vm);
+          vmGroups?.follow(entry.name, opened, claimed.vm);
         },
         succession: {
           claimed: entry,
@@ -223,7 +325,19 @@ export class OwnedDisk {
           CLOSE_LIMIT_MS,
           keeper.close().then(() => opened.close()),
         );
-      owned = new OwnedDisk(host, entry, place, pool.path, disk, keeper!, guard, replicated, closeImage, next);
+      owned = new OwnedDisk(
+        host,
+        entry,
+        place,
+        pool.path,
+        disk,
+        keeper!,
+        guard,
+        replicated,
+        closeImage,
+        next,
+        vmGroups,
+      );
       if (!owned.pools.includes(pool.name)) disk.caching.drop();
       await owned.keeper.storeMovedPositions();
       const latest = await storage.readDisk(entry.name);
@@ -251,7 +365,7 @@ export class OwnedDisk {
   end(nextHost: string | null): Promise<void> {
     this.next.owner = nextHost === null ? null : { host: nextHost, pid: 0 };
     this.closing ??= this.disk.close().finally(() => this.closeImage());
-    this.host.ties?.leave(this.disk);
+    this.vmGroups?.leave(this.disk);
     return this.closing;
   }
 
@@ -259,6 +373,6 @@ export class OwnedDisk {
     this.shared = { ...shared, pools: [...this.pools] };
     if (this.closing) return;
     this.disk.follow(policyOf(this.host, this.shared));
-    this.host.ties?.follow(this.entry.name, this.disk, shared.vm);
+    this.vmGroups?.follow(this.entry.name, this.disk, shared.vm);
   }
 }

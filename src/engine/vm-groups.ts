@@ -1,6 +1,7 @@
 import type { SharedState } from '../catalog/record.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { ConsistencyGroup } from '../staging/consistency-group.js';
+import { ignore } from '../util/errors.js';
 
 type Vm = NonNullable<SharedState['vm']>;
 
@@ -21,8 +22,13 @@ export class VmGroup {
     return [...new Set([...listed, ...here.map(({ name }) => name)])].sort();
   }
 
+  /** The members that are open on this host. */
+  get present(): string[] {
+    return [...this.open.values()].map(({ name }) => name);
+  }
+
   get missing(): string[] {
-    const here = [...this.open.values()].map(({ name }) => name);
+    const here = this.present;
     return this.members.filter((name) => !here.includes(name));
   }
 
@@ -38,7 +44,12 @@ export class VmGroups {
   readonly guests = new Map<string, VmGroup>();
 
   /** @param onChange told when a guest's disks may have to be brought together */
-  constructor(private readonly onChange: (guest: VmGroup) => void) {}
+  constructor(public onChange: (guest: VmGroup) => void = ignore) {}
+
+  /** The group of a disk that is open here. */
+  of(disk: string): VmGroup | undefined {
+    return [...this.guests.values()].find((group) => group.present.includes(disk));
+  }
 
   guestOf(disk: StagedDisk): VmGroup | undefined {
     return disk.tie && [...this.guests.values()].find((guest) => guest.tie === disk.tie);

@@ -1,49 +1,20 @@
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { ProgressListener } from '../../cluster/calls.js';
-import type { DiskLocation } from '../../staging/claim.js';
-import type { StagedDisk } from '../../staging/staged-disk.js';
-import { finishesWithin, sleep } from '../../util/clock.js';
-import type { Clock } from '../../util/clock.js';
-import { errorMessage, ForebayError } from '../../util/errors.js';
-import { formatSize } from '../../util/units.js';
+import type { ProgressListener } from '../../util/progress.js';
+import { sleep } from '../../util/clock.js';
+import { ForebayError } from '../../util/errors.js';
 import type { ClusterAgent } from '../agent.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { OwnedDisk } from '../../engine/owned-disk.js';
+import { drainDisk } from '../../engine/drain.js';
 import type { RequestOf } from '../../api/requests.js';
 import { describeUnread } from '../../storage/unread.js';
 
-export interface DrainProgress {
-  readonly doneBytes: number;
-  readonly totalBytes: number;
-}
+export { drainDisk };
+export type { DrainProgress } from '../../engine/control.js';
 
-const PROGRESS_EVERY_MS = 100;
 /** How long a disk that has stopped destaging is given to be opened again. */
 const REOPEN_MS = 20;
-
-/** Drains what is acknowledged now, and returns how much that was. */
-export async function drainDisk(
-  clock: Clock,
-  { disk, place, poolPath }: { disk: StagedDisk; place: DiskLocation; poolPath: string },
-  onProgress: (progress: DrainProgress) => void,
-): Promise<number> {
-  const { dirtyBytes: totalBytes, destagedBytes: startBytes } = disk.status();
-  const drained = disk.drain();
-  try {
-    do {
-      onProgress({ doneBytes: Math.min(disk.status().destagedBytes - startBytes, totalBytes), totalBytes });
-    } while (!(await finishesWithin(clock, PROGRESS_EVERY_MS, drained)));
-  } catch (error) {
-    throw new ForebayError(
-      `disk ${place.name} could not be drained: ${errorMessage(error)}.\n` +
-        `The log is kept: ${formatSize(disk.status().dirtyBytes)} is still staged in ${poolPath}, and the image is ` +
-        'incomplete without it.',
-    );
-  }
-  onProgress({ doneBytes: totalBytes, totalBytes });
-  return totalBytes;
-}
 
 /** The command, for a cluster's disk. It follows the disk from owner to owner. A disk that is open needs no catalog. */
 export async function drain(

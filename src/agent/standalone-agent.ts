@@ -7,8 +7,9 @@ import type { Connection } from '../frontend/negotiation.js';
 import { drainDisk } from './commands/drain.js';
 import type { DrainProgress } from './commands/drain.js';
 import { loneExports } from '../host/exports.js';
-import { Listeners } from '../frontend/listeners.js';
-import type { ListenSettings } from '../frontend/listeners.js';
+import { Listeners } from './platform/listeners.js';
+import type { ListenSettings } from './config/listen-settings.js';
+import { MOST_STANDALONE_CONNECTIONS } from '../frontend/connections.js';
 import type { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { noCounts } from '../engine/counts.js';
 import type { Readings } from './metrics/readings.js';
@@ -57,6 +58,7 @@ export class StandaloneAgent {
     try {
       await listeners.open({
         exports: loneExports(only, allow),
+        mostConnections: MOST_STANDALONE_CONNECTIONS,
         handlers: {
           identify: () => null,
           status: () => agent.status(),

@@ -3,7 +3,7 @@ import { ClusterAgent } from '../agent/agent.js';
 import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../util/names.js';
 import type { Config } from '../agent/config/config.js';
-import type { ListenSettings } from '../frontend/listeners.js';
+import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { parseAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';

@@ -1,6 +1,6 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
-import type { ListenSettings } from '../frontend/listeners.js';
+import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { StandaloneAgent } from '../agent/standalone-agent.js';
 import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';

@@ -1,6 +1,7 @@
 /**
  * Bounds the memory that all clients together can make a server hold: the data of reads until it is sent, and the data
- * of writes until all of it has come. A whole write is not counted, since it ends without its client's help.
+ * of writes until all of it has come. A write that has fully arrived is not counted, since it ends
+ * without its client's help.
  *
  * A request that does not fit waits. These rules keep that wait short, whatever other clients do:
  *
@@ -32,7 +33,7 @@ const LEAST_PROGRESS_BYTES = 512 * KiB;
 export interface Holder {
   /** The disk whose storage it reads. Writes have none, since they are counted only while they come in. */
   readonly disk: string | undefined;
-  /** Whether only the client can end what the memory is held for. */
+  /** Whether the memory is held only because the client has yet to send or to read. */
   waitsForClient(): boolean;
   /** How many bytes have crossed the connection so far. */
   movedBytes(): number;
@@ -50,7 +51,7 @@ export class Account {
   storageChecks = 0;
   /** The holder's count when its client last made progress. */
   movedBytes = 0;
-  /** Its bytes count only against its disk. */
+  /** Its reads are stuck in storage, so its bytes count only against its own disk. */
   isSetAside = false;
   isClosed = false;
 
@@ -58,12 +59,12 @@ export class Account {
 }
 
 export class MemoryBudget {
-  /** Without the bytes that are set aside or in the reserve. */
+  /** The bytes that are held, except those that are set aside or in the reserve. */
   private sharedBytes = 0;
   private readonly setAsideBytes = new Map<string | undefined, number>();
   private reserveUser: Account | undefined;
   private readonly accounts = new Set<Account>();
-  /** What each needs, oldest first. Only accounts that hold nothing are here: the others ask again when they release. */
+  /** The bytes that each account waits for, oldest first. Only empty accounts wait: others ask again after a release. */
   private readonly waiting = new Map<Account, number>();
   private isChecking = false;
   private isGrantDue = false;
@@ -84,7 +85,7 @@ export class MemoryBudget {
     account.isClosed = true;
   }
 
-  /** If this gives false, ask again after the account's next release. With none to come, `onGranted` is called. */
+  /** If this returns false, ask again after the account's next release. An empty account gets `onGranted` instead. */
   take(account: Account, bytes: number): boolean {
     const { heldBytes } = account;
     const isBusy = this.waiting.size > 0;
@@ -113,7 +114,7 @@ export class MemoryBudget {
     if (this.waiting.size > 0 && bytes > ALLOWANCE_BYTES) this.grantSoon();
   }
 
-  /** Its storage has answered, so its memory counts against every disk again. */
+  /** Call this when storage has answered: memory that was set aside then counts against every disk again. */
   countInFull(account: Account): void {
     if (account.isSetAside) this.move(account, () => (account.isSetAside = false));
   }
@@ -146,7 +147,7 @@ export class MemoryBudget {
     this.count(account, heldBytes);
   }
 
-  /** Not at once, because a holder must not be called back from within its own call. */
+  /** Grants in a microtask, because a holder must not be called back from within its own call. */
   private grantSoon(): void {
     if (this.isGrantDue) return;
     this.isGrantDue = true;

@@ -1,4 +1,4 @@
-/** How many NBD connections an agent accepts. */
+/** How many NBD connections `forebay agent` accepts. */
 export const MOST_CONNECTIONS = 4096;
-/** The same for `forebay serve`. */
+/** How many `forebay serve` accepts. */
 export const MOST_STANDALONE_CONNECTIONS = 256;

@@ -11,17 +11,18 @@ import { uint16, uint32, uint64 } from '../nbd/wire.js';
 
 /** A client's connection, as its export sees it. */
 export interface Connection {
-  /** Whether the client may have given this connection up, and sent its open requests elsewhere. */
+  /** Whether the client may have abandoned this connection, and sent its open requests elsewhere. */
   mayHaveLeft(): Promise<boolean>;
   readonly closed: Promise<void>;
-  /** Its client runs on another machine. */
+  /** Whether the client runs on another machine. */
   readonly isRemote: boolean;
   /** Whether the client is known to be gone. */
   hasLeft(): Promise<boolean>;
-  /** Closes it at once. Open requests get no reply. */
+  /** Closes the connection at once. Open requests get no reply. */
   drop(): void;
 }
 
+/** A disk or a snapshot, as the server offers it to clients. */
 export interface Export {
   readonly name: string;
   readonly sizeBytes: number;
@@ -35,24 +36,25 @@ export interface Export {
 /** Who a client has proved to be, through TLS. */
 export type Identity = string | undefined;
 
-/** The export is not for this client. */
+/** The export exists, but this client may not use it. */
 export class AccessDeniedError extends ForebayError {}
 
 export interface Exports {
-  /** Those that this client may use. */
+  /** The names of the exports that this client may use. */
   names(identity: Identity): Promise<string[]>;
   /** The name is whatever a client sent. A failure's message goes to the client. */
   find(name: string, identity: Identity): Promise<Export | undefined>;
 }
 
-/** What holds for a connection when its options begin. */
-export interface Standing {
+/** What is known about a connection before its client sends options. */
+export interface NegotiationContext {
   /** The client's handshake flags. */
   readonly flags: number;
   readonly tls: 'unavailable' | 'offered' | 'required' | 'started';
   readonly identity: Identity;
 }
 
+/** The outcome of a handshake. */
 export interface Agreement {
   readonly export: Export;
   readonly identity: Identity;
@@ -64,12 +66,12 @@ export interface Agreement {
 /** The client was told to begin its TLS handshake. */
 export const START_TLS = Symbol('STARTTLS');
 export const BITMAP_PREFIX = 'qemu:dirty-bitmap:';
-/** Each one that is chosen may keep a map in memory, and a connection to the disk's owner. */
+/** Each metadata context that a client chooses may keep a map in memory, and a connection to the disk's owner. */
 const MOST_CONTEXTS = 16;
 const LONGEST_REASON = 900;
 const LARGEST_OPTION_BYTES = 64 * KiB;
 
-/** The same for every disk and every start: QEMU does not look at them again when it reconnects. */
+/** These are the same for every disk and every start, because QEMU does not read them again when it reconnects. */
 const EXPORT_FLAGS =
   ExportFlag.hasFlags |
   ExportFlag.flush |
@@ -101,6 +103,7 @@ export async function greetClient(inbox: Inbox): Promise<number> {
   return flags;
 }
 
+/** Answers a client's options until the client chooses an export, asks for TLS or leaves. */
 export class Negotiation {
   private option = 0;
   private structuredReplies = false;
@@ -109,13 +112,13 @@ export class Negotiation {
   constructor(
     private readonly inbox: Inbox,
     private readonly exports: Exports,
-    private readonly standing: Standing,
+    private readonly context: NegotiationContext,
     private readonly onDenied: (cause: string) => void,
   ) {}
 
   /** Gives `undefined` when the client leaves without choosing an export. */
   async run(): Promise<Agreement | typeof START_TLS | undefined> {
-    const { identity } = this.standing;
+    const { identity } = this.context;
     while (this.option !== Option.abort) {
       const header = await this.inbox.read(16);
       if (header.readBigUInt64BE(0) !== wire.OPTION_MAGIC)
@@ -146,7 +149,7 @@ export class Negotiation {
 
   /** Returns the export if this option ends the handshake. */
   private async answer(fields: Fields): Promise<Export | undefined> {
-    const { flags, tls } = this.standing;
+    const { flags, tls } = this.context;
     if (tls === 'required' && this.option !== Option.startTls && this.option !== Option.abort)
       throw new Refusal(OptionReply.tlsRequired, 'this address requires TLS');
     let chosen: Export | undefined;
@@ -163,7 +166,7 @@ export class Negotiation {
         if (tls === 'unavailable') throw unsupported();
         if (tls === 'started') throw new Refusal(OptionReply.invalid, 'TLS has already started');
         expectEnd(fields);
-        // Anybody on the way could have added those bytes.
+        // Bytes that follow STARTTLS are not encrypted yet, so anybody on the network could have inserted them.
         if (this.inbox.hasUnread) throw new ForebayError('the client sent plaintext behind STARTTLS');
         break;
       case Option.list:
@@ -191,7 +194,7 @@ export class Negotiation {
 
   /** A list that cannot be read is refused with the reason, so that it is not taken for an empty one. */
   private listNames(): Promise<string[]> {
-    return this.exports.names(this.standing.identity).catch((error: unknown) => {
+    return this.exports.names(this.context.identity).catch((error: unknown) => {
       throw new Refusal(OptionReply.policy, errorMessage(error).slice(0, LONGEST_REASON));
     });
   }
@@ -235,16 +238,16 @@ export class Negotiation {
   }
 
   private async find(name: string): Promise<Export> {
-    const found = await this.exports.find(name, this.standing.identity).catch((error: unknown) => {
+    const found = await this.exports.find(name, this.context.identity).catch((error: unknown) => {
       const reason = errorMessage(error).slice(0, LONGEST_REASON);
       if (!(error instanceof AccessDeniedError)) throw new Refusal(OptionReply.unknownExport, reason);
       this.onDenied(reason);
       // Where TLS is optional, the protocol lets only these two options ask for it.
-      const asksForTls = this.standing.tls === 'offered' && (this.option === Option.info || this.option === Option.go);
+      const asksForTls = this.context.tls === 'offered' && (this.option === Option.info || this.option === Option.go);
       throw new Refusal(asksForTls ? OptionReply.tlsRequired : OptionReply.policy, reason);
     });
     if (!found)
-      throw new Refusal(OptionReply.unknownExport, 'no disk has that name; nbdinfo --list shows those there are');
+      throw new Refusal(OptionReply.unknownExport, 'no disk has that name; list the disks with nbdinfo --list');
     return found;
   }
 

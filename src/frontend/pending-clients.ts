@@ -2,10 +2,10 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Clock } from '../util/clock.js';
 
-const MOST_STRANGERS = 128;
-const PROOF_LIMIT_MS = 10_000;
+const MOST_PENDING = 128;
+const AUTHENTICATION_LIMIT_MS = 10_000;
 
-/** The connections that have yet to prove who they are. They have their own limits, and take no client's place. */
+/** The connections that have not authenticated yet. They have limits of their own, so they cannot crowd clients out. */
 export class PendingClients {
   private readonly waiting = new Map<Duplex, { from: string | undefined; cancelLimit: () => void }>();
 
@@ -14,10 +14,10 @@ export class PendingClients {
     private readonly onDropped: (from: string | undefined, cause: string) => void,
   ) {}
 
-  /** Makes room instead of refusing, or a few idle connections would keep everybody else out. */
+  /** At the limit this drops an old connection and keeps the new one. Otherwise idle ones could keep everybody out. */
   add(socket: Duplex): void {
-    if (this.waiting.size >= MOST_STRANGERS) this.drop(this.oldestOfBusiest(), 'too many handshakes are open');
-    const cancelLimit = this.clock.after(PROOF_LIMIT_MS, () => this.drop(socket, 'it took too long'));
+    if (this.waiting.size >= MOST_PENDING) this.drop(this.oldestOfBusiest(), 'too many handshakes are open');
+    const cancelLimit = this.clock.after(AUTHENTICATION_LIMIT_MS, () => this.drop(socket, 'it took too long'));
     this.waiting.set(socket, { from: (socket as Socket).remoteAddress, cancelLimit });
     socket.once('close', () => this.remove(socket));
   }
@@ -37,6 +37,7 @@ export class PendingClients {
     socket.destroy();
   }
 
+  /** The oldest connection from the address that has the most. */
   private oldestOfBusiest(): Duplex {
     const counts = new Map<string | undefined, number>();
     for (const { from } of this.waiting.values()) counts.set(from, (counts.get(from) ?? 0) + 1);

@@ -20,9 +20,10 @@ export interface Failure {
   readonly reason: string;
 }
 
-/** QEMU gives a connection up for good when an error or block-status chunk has more than 1,000 bytes. */
+/** QEMU abandons a connection for good when an error or block-status chunk has more than 1,000 bytes. */
 export const MOST_EXTENTS = 120;
 
+/** The commands that are supported, each with the flags that it may have besides FUA. */
 const EXTRA_FLAGS = new Map<number, number>([
   [Command.read, CommandFlag.dontFragment],
   [Command.write, 0],

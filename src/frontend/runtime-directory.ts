@@ -10,7 +10,7 @@ import { PRIVATE_DIRECTORY } from '../io/system-files.js';
 
 const ADMIN_SOCKET = /^\d+\.admin$/;
 
-/** It depends on the user alone, so that a shell finds the agent that an init system started. */
+/** The path depends on the user alone, so that a shell finds the agent that an init system started. */
 async function runtimeDirectory(): Promise<string> {
   const uid = process.getuid!();
   const path = process.env.FOREBAY_RUNTIME_DIR || (uid === 0 ? '/run/forebay' : `/tmp/forebay-${uid}`);
@@ -24,7 +24,7 @@ async function runtimeDirectory(): Promise<string> {
   return path;
 }
 
-/** It depends on the image too, so that a guest that reconnects never reaches another disk of the same name. */
+/** The address depends on the image too, so that a guest that reconnects never reaches another disk of the same name. */
 export async function defaultNbdAddress(diskName: string, image: string): Promise<UnixAddress> {
   const digest = createHash('sha256').update(image).digest('hex').slice(0, 8);
   return unixAddress(
@@ -32,13 +32,13 @@ export async function defaultNbdAddress(diskName: string, image: string): Promis
   );
 }
 
-/** One for each process, so that several can run side by side. */
+/** Each process has its own, so that several agents can run side by side. */
 export async function defaultAdminAddress(): Promise<UnixAddress> {
   for (const path of await adminSockets()) await removeIfAbandoned(path);
   return unixAddress(join(await runtimeDirectory(), `${process.pid}.admin`));
 }
 
-/** Those of this user's running agents that use the default admin address. */
+/** Finds this user's running agents, except those that were given an admin address of their own. */
 export async function findAdminAddresses(): Promise<UnixAddress[]> {
   const found: UnixAddress[] = [];
   for (const path of await adminSockets()) if (await isListening(path)) found.push({ path });

@@ -1,4 +1,4 @@
-/** Block status in whole sectors. Devices describe single bytes, and clients cannot cope with that. */
+/** Rounds block status to whole sectors. Forebay's devices describe single bytes, which clients do not expect. */
 import { appendExtent, DATA } from '../io/block-device.js';
 import type { Extent } from '../io/block-device.js';
 import { roundDown } from '../util/units.js';
@@ -20,7 +20,7 @@ const SECTOR_BYTES = 512;
 export function inWholeSectors(found: readonly Extent[], offset: number, length: number, limit: number): Extent[] {
   const end = offset + length;
   const rounded: Extent[] = [];
-  /** All before this is in `rounded`. */
+  /** Everything before this offset is in `rounded`. */
   let doneUntil = offset;
   /** What is true of all the bytes from `doneUntil` to `seenUntil`, which are less than a sector. */
   let partial: Omit<Extent, 'length'> | undefined;

@@ -6,7 +6,7 @@ import { errorMessage } from '../util/errors.js';
 import { MemoryBudget } from './budget.js';
 import { countMovedBytes, Inbox } from '../nbd/inbox.js';
 import { greetClient, Negotiation, START_TLS } from './negotiation.js';
-import type { Agreement, Exports, Standing } from './negotiation.js';
+import type { Agreement, Exports, NegotiationContext } from './negotiation.js';
 import { PendingClients } from './pending-clients.js';
 import type { AcceptTls } from '../nbd/tls.js';
 import { Transmission } from './transmission.js';
@@ -28,12 +28,13 @@ interface Client {
   transmission?: Transmission;
 }
 
-/** Serves block devices on the connections that it is given. */
+/** The NBD server. It takes each connection that it is given through the handshake, and then serves its requests. */
 export class NbdServer {
   private readonly clients = new Set<Client>();
-  private readonly strangers: PendingClients;
+  private readonly pending: PendingClients;
   private readonly budget: MemoryBudget;
-  private readonly arrivals = new Map<string, number>();
+  /** By export: how many connections have ever finished their handshake. */
+  private readonly connectionsBegun = new Map<string, number>();
   private readonly loggedAtMs = new Map<string, number>();
   private closed = false;
 
@@ -45,7 +46,7 @@ export class NbdServer {
     private readonly isStopping = (): boolean => false,
   ) {
     this.budget = new MemoryBudget(env.clock);
-    this.strangers = new PendingClients(env.clock, (from, cause) =>
+    this.pending = new PendingClients(env.clock, (from, cause) =>
       this.logSparingly('warn', { from, cause }, 'closed a connection that had not authenticated'),
     );
   }
@@ -54,12 +55,12 @@ export class NbdServer {
     return this.clients.size;
   }
 
-  /** The connection should come paused. It must allow half-open: a client may close its side and wait for replies. */
+  /** The connection should be paused. It must allow half-open: a client may close its side and wait for replies. */
   accept(accepted: Duplex, tls?: TlsOffer): void {
     if (!this.hasRoom()) return void accepted.destroy();
     const inbox = Inbox.adopt(accepted);
     const client: Client = { plain: inbox.socket, from: (inbox.socket as Socket).remoteAddress, inbox };
-    if (tls?.isRequired) this.strangers.add(client.plain);
+    if (tls?.isRequired) this.pending.add(client.plain);
     else this.clients.add(client);
     client.plain.once('close', () => this.clients.delete(client));
     void this.serve(client, tls);
@@ -71,7 +72,7 @@ export class NbdServer {
    */
   async close(): Promise<void> {
     this.closed = true;
-    this.strangers.dropAll();
+    this.pending.dropAll();
     const closed = [...this.clients].map(({ plain, inbox, transmission }) => {
       if (transmission) transmission.finish();
       else inbox.socket.destroy();
@@ -100,10 +101,10 @@ export class NbdServer {
     if (!agreement || socket.destroyed) return void socket.destroy();
     const disk = agreement.export.name;
     logger.debug({ disk, identity: agreement.identity }, 'a client connected');
-    const countArrivals = (): number => this.arrivals.get(disk) ?? 0;
-    this.arrivals.set(disk, countArrivals() + 1);
+    const countConnectionsBegun = (): number => this.connectionsBegun.get(disk) ?? 0;
+    this.connectionsBegun.set(disk, countConnectionsBegun() + 1);
     client.transmission = new Transmission(clock, socket, inbox, agreement, this.budget, {
-      countArrivals,
+      countConnectionsBegun,
       isStopping: () => this.closed || this.isStopping(),
       onStorageFailure: ({ offset, length }, cause) =>
         this.logSparingly('error', { disk, offset, length, cause }, 'a request failed'),
@@ -122,12 +123,12 @@ export class NbdServer {
   private async negotiate(client: Client, offer: TlsOffer | undefined): Promise<Agreement | undefined> {
     const { plain, from } = client;
     const flags = await greetClient(client.inbox);
-    const haggle = (tls: Standing['tls'], identity?: string): ReturnType<Negotiation['run']> =>
+    const negotiateOptions = (tls: NegotiationContext['tls'], identity?: string): ReturnType<Negotiation['run']> =>
       new Negotiation(client.inbox, this.exports, { flags, tls, identity }, (cause) =>
         this.logSparingly('warn', { from, identity, cause }, 'refused a client'),
       ).run();
 
-    const outcome = await haggle(offer ? (offer.isRequired ? 'required' : 'offered') : 'unavailable');
+    const outcome = await negotiateOptions(offer ? (offer.isRequired ? 'required' : 'offered') : 'unavailable');
     if (outcome !== START_TLS) return outcome;
     if (plain.destroyed) return undefined;
     const { socket, identity } = await offer!.accept(plain).catch((error: unknown) => {
@@ -135,13 +136,13 @@ export class NbdServer {
       throw error;
     });
     client.inbox = new Inbox(socket);
-    this.strangers.remove(plain);
+    this.pending.remove(plain);
     if (plain.destroyed || !(this.clients.has(client) || this.hasRoom())) return undefined;
     this.clients.add(client);
-    return (await haggle('started', identity)) as Agreement | undefined;
+    return (await negotiateOptions('started', identity)) as Agreement | undefined;
   }
 
-  /** For what comes in floods: each message is logged at most once a second. */
+  /** Logs each message at most once a second, because these can come in floods. */
   private logSparingly(level: 'warn' | 'error', fields: object, message: string): void {
     const nowMs = this.env.clock.nowMs();
     if (nowMs - (this.loggedAtMs.get(message) ?? -Infinity) < QUIET_AFTER_LOGGING_MS) return;

@@ -1,4 +1,4 @@
-/** A handshake with oneself, in memory. It finds what would fail every client: an expiry, a wrong authority. */
+/** Tests certificates with a handshake in memory, to find faults that would fail every client, such as an expiry. */
 import { Duplex } from 'node:stream';
 import { errorMessage, ignore, UsageError } from '../util/errors.js';
 import type { Certificates } from '../nbd/credentials.js';

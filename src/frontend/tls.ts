@@ -6,14 +6,25 @@ import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';
 import type { ClientCredentials, ServerCredentials } from '../nbd/credentials.js';
 import { acceptTls, connectTls, hostnameOf } from '../nbd/tls.js';
 import type { AcceptTls, ConnectTls } from '../nbd/tls.js';
-import type { TlsSettings } from '../agent/config/tls-settings.js';
 import { tryCertificates } from './tls-trial.js';
 
 const DEFAULT_USER = 'forebay';
 
+/** Exactly one of `certificates` and `psk` is set. */
+export interface TlsSettings {
+  readonly certificates?: string;
+  readonly psk?: string;
+  /** The user whose pre-shared key this agent presents to other agents. */
+  readonly user?: string;
+  /** The name that other agents' certificates must have. The default is the host that each advertises. */
+  readonly hostname?: string;
+  /** The identities that may forward to this agent. */
+  readonly agents?: readonly string[];
+}
+
 interface Credentials {
   readonly server: ServerCredentials;
-  /** What it shows to other agents, and who they then take it for. */
+  /** What this agent presents to other agents, and the identity that this proves to them. */
   readonly client?: ClientCredentials;
   readonly identity?: string;
 }
@@ -28,7 +39,7 @@ export class AgentTls {
     private credentials: Credentials,
   ) {}
 
-  /** @param forwards whether there are other agents */
+  /** @param forwards whether this agent forwards requests to other agents, and so needs a client's credentials too */
   static async load(logger: Logger, settings: TlsSettings, forwards: boolean): Promise<AgentTls> {
     const read = (): Promise<Credentials> => readCredentials(logger, settings, forwards);
     return new AgentTls(settings, read, await read());
@@ -39,12 +50,16 @@ export class AgentTls {
   towards(address: Address): ConnectTls {
     return async (plain) => {
       const { client } = this.credentials;
-      if (!client) throw new ForebayError('with TLS, only an agent that has redis in its configuration forwards');
+      if (!client)
+        throw new ForebayError('cannot forward over TLS, because the configuration of this agent has no redis key');
       return connectTls(plain, client, this.settings.hostname ?? hostnameOf(address));
     };
   }
 
-  /** Unless they are listed, the others are taken to be named as this one is: all alike, or each after its host. */
+  /**
+   * Whether a client is another agent. Without `tls.agents`, the others are assumed to be named like this one: if its own
+   * identity is its host id, every host id counts, and otherwise all agents must share its identity.
+   */
   isAgent(identity: string, hostId: string, hostIds: readonly string[]): boolean {
     const own = this.credentials.identity;
     return (this.settings.agents ?? (own === hostId ? hostIds : [own])).includes(identity);

@@ -19,13 +19,13 @@ import { inWholeSectors } from './sectors.js';
 import { failsEmptyWrite } from '../nbd/tls.js';
 import { Command, CommandFlag, Errno, REQUEST_BYTES } from '../nbd/wire.js';
 
-/** A request is open until its reply is sent. The limit on bytes holds for reads and for writes, each on their own. */
+/** A request is open until its reply is sent. The limit on bytes applies to reads and to writes separately. */
 const MOST_OPEN_REQUESTS = 256;
 const MOST_OPEN_BYTES = 16 * MiB;
 
 /** Time for a closed TCP peer to answer a reply with a reset. */
 const RESET_WAIT_MS = 100;
-/** No client gives a connection up as soon as this. */
+/** No client abandons a connection that is younger than this. */
 const NEW_FOR_MS = 1000;
 
 const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; the server's log has the cause" };
@@ -40,13 +40,13 @@ export interface TransmissionEvents {
   /** Whether the server is stopping, in which case a request may have failed for that reason alone. */
   isStopping(): boolean;
   /** How many connections to this export have begun so far. */
-  countArrivals(): number;
+  countConnectionsBegun(): number;
 }
 
 interface Incoming {
   readonly request: Request;
   readonly refusal: Failure | undefined;
-  /** A write's, in borrowed memory, once the budget has allowed that. */
+  /** A write's data, in borrowed memory. It is unset until the budget has granted that memory. */
   payload: Buffer | undefined;
 }
 
@@ -56,14 +56,14 @@ export class Transmission implements Connection {
   private ending: 'goodbye' | 'hang-up' | undefined;
   private readonly startedMs: number;
   private readonly device: BlockDevice;
-  /** For each metadata context. */
+  /** What answers block status for each metadata context. */
   private readonly maps: readonly Pick<BlockDevice, 'extents'>[];
   /** The request whose payload is still coming in. */
   private incoming: Incoming | undefined;
   private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
-  /** While it reads no further: the count of arrivals from when it stopped. */
-  private stalledAtArrival: number | undefined;
+  /** Set while this connection is at a limit and reads nothing: how many connections had begun when it stalled. */
+  private begunWhenStalled: number | undefined;
   private isProbing = false;
   private openRequests = 0;
   private openWriteBytes = 0;
@@ -71,8 +71,8 @@ export class Transmission implements Connection {
   private readonly writeMemory: Account;
   private isWaitingForMemory = false;
   /**
-   * Reads beyond the limit wait here and not in the socket. A write held up behind them could start long after its
-   * client had left, sent it again on another connection and overwritten it.
+   * Reads beyond the limit wait here and not in the socket, so that they hold up no write. A client whose write is held
+   * up may leave, repeat it on another connection and then write newer data, which the late write would overwrite.
    */
   private readonly waitingReads = new Queue<Request>();
   private outbox = emptyOutbox();
@@ -127,7 +127,7 @@ export class Transmission implements Connection {
   async mayHaveLeft(): Promise<boolean> {
     if (await this.hasLeft()) return true;
     if ((this.socket as Socket).remoteAddress === undefined) return false;
-    // A TCP peer's leaving shows only at the end of what it sent.
+    // That a TCP peer has left shows only after all it sent has been read, and a connection at its limit reads nothing.
     const isNew = this.clock.nowMs() - this.startedMs < NEW_FOR_MS;
     return !isNew && (this.ending === 'goodbye' || this.isAtLimit);
   }
@@ -143,19 +143,20 @@ export class Transmission implements Connection {
   }
 
   private receive(): void {
-    // What a dead connection left unread is dropped: its client may have sent it again and overwritten it since.
+    // The unread requests of a dead connection are dropped. Its client may have repeated them and written newer data.
     if (this.socket.destroyed || !this.accepting) return this.finish();
     if (this.isProbing || this.isAtLimit) return;
-    const { stalledAtArrival } = this;
-    this.stalledAtArrival = undefined;
-    if (stalledAtArrival !== undefined && stalledAtArrival !== this.events.countArrivals()) return void this.probe();
+    const { begunWhenStalled } = this;
+    this.begunWhenStalled = undefined;
+    if (begunWhenStalled !== undefined && begunWhenStalled !== this.events.countConnectionsBegun())
+      return void this.probe();
     try {
       while (this.accepting && !this.isAtLimit) {
         if (this.receiveOne()) continue;
         if (this.inbox.isExhausted) this.end('hang-up');
         return;
       }
-      this.stalledAtArrival = this.events.countArrivals();
+      this.begunWhenStalled = this.events.countConnectionsBegun();
     } catch (error) {
       this.events.onProtocolError(errorMessage(error));
       this.finish();
@@ -193,7 +194,7 @@ export class Transmission implements Connection {
     this.receive();
   }
 
-  /** Returns false when more bytes are needed. Nothing of a write is carried out before all of it has come. */
+  /** Returns false when more bytes are needed. A write starts only once all of its data has arrived. */
   private receiveOne(): boolean {
     if (!this.incoming) {
       if (!this.inbox.fill(this.header)) return false;

@@ -7,7 +7,7 @@ import { parseName } from '../util/names.js';
 import type { Config } from '../agent/config/config.js';
 import type { Ask } from '../api/requests.js';
 import { failIfIncomplete } from '../storage/unread.js';
-import type { Agent, AgentOptions } from '../index.js';
+import type { Agent, AgentOptions } from './types.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
 import { ForebayError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';

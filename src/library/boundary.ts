@@ -21,6 +21,7 @@ export function size(parse: (text: string) => number): z.ZodType<number> {
 
 export const diskSize = size(within(parseSize, formatSize, 512, Number.MAX_SAFE_INTEGER));
 
+/** Parses a caller's argument, or throws a `UsageError` that names each wrong field. */
 export function checked<T>(name: string, schema: z.ZodType<T>, given: unknown): T {
   const result = schema.safeParse(given);
   if (result.success) return result.data;
@@ -41,7 +42,10 @@ export function rethrow(error: unknown): never {
 
 let hasWarned = false;
 
-/** @param threads what the command line would give the thread pool, which has started before any library is loaded */
+/**
+ * Node starts its thread pool before it loads any library, so the library can only warn that the pool is too small.
+ * @param threads the size that the command line would give the pool
+ */
 export function environment(threads: number, given = SILENT): Environment {
   if (!process.env.UV_THREADPOOL_SIZE && !hasWarned) {
     hasWarned = true;

@@ -8,7 +8,7 @@ import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
-import type { Disk, DiskOptions } from '../index.js';
+import type { Disk, DiskOptions } from './types.js';
 import { finishesWithin } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
 import { ForebayError, ignore, IoError } from '../util/errors.js';

@@ -29,7 +29,7 @@ describe('an agent that cannot read everything', () => {
     it(`says so when the catalog ${trouble}, and drains an open disk from any host`, () =>
       Scene.play({}, async (scene) => {
         const { storage, env } = scene.owner.agent.host;
-        const watch = new CatalogWatch(env.clock, () => storage.catalog.names());
+        const watch = new CatalogWatch(env, () => storage.catalog.names());
         await take(scene, 'one');
         await fill(scene);
         expect(watch.problem).to.equal(undefined);

@@ -59,7 +59,11 @@ describe('the package', function () {
     writeFileSync(box.path('user/lib/consumer.mts'), CONSUMER);
     const flags = ['--ignoreConfig', '--strict', '--module', 'nodenext', '--lib', 'es2022', '--listFiles'];
     const files = await box.must(join(ROOT, 'node_modules/.bin/tsc'), ...flags, 'user/lib/consumer.mts');
-    expect(files.match(/(?<=node_modules\/forebay\/).*/g)).to.have.members(['dist/index.d.ts', 'dist/util/errors.d.ts']);
+    expect(files.match(/(?<=node_modules\/forebay\/).*/g)).to.have.members([
+      'dist/index.d.ts',
+      'dist/library/types.d.ts',
+      'dist/util/errors.d.ts',
+    ]);
     await box.must('node', 'user/lib/consumer.mjs');
   }
 

@@ -1,4 +1,4 @@
-/** The keys that a configuration and a scenario have for balancing. */
+/** The `balance` section, which a configuration and a scenario share. */
 import { z } from 'zod';
 import { UsageError } from '../../util/errors.js';
 import { parseTimeSpan, wholeNumber } from '../../util/units.js';
@@ -34,5 +34,5 @@ function parseInterval(text: string): number {
 function parseThreshold(text: string): number {
   const percent = parsePercent(text);
   if (percent >= 5) return percent;
-  throw new UsageError('It must be at least 5%, or disks would move for noise.');
+  throw new UsageError('It must be at least 5%, or random changes in load would move disks.');
 }

@@ -21,14 +21,14 @@ import type { RankSettings } from '../../placement/rank.js';
 import { balanceSchema } from './balance-settings.js';
 import { readConfigFile } from './file.js';
 import { named, scalar, section } from './schema.js';
-import type { ListenSettings } from '../../frontend/listeners.js';
 import { parseName } from '../../util/names.js';
 import { findLackOfZones, parseCopies, placementSchema } from './placement-settings.js';
 import type { Copies } from './placement-settings.js';
 import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
 import type { Schedule } from './schedule-settings.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../engine/served-disk.js';
-import { tlsSchema } from './tls-settings.js';
+import { tlsSchema } from './listen-settings.js';
+import type { ListenSettings } from './listen-settings.js';
 
 export interface Config extends ListenSettings {
   readonly path: string;
@@ -40,8 +40,9 @@ export interface Config extends ListenSettings {
     Record<string, { path: string; capacity: number; isLocal: boolean; zone?: string; speed?: number }>
   >;
   readonly datastores: Readonly<Record<string, { path?: string; maxRate: number; speed?: number }>>;
-  /** For a new disk's log. */
+  /** How many replicas the log of a new disk gets. */
   readonly copies: Copies;
+  /** When a replica of a log is given up. */
   readonly mirror: FailoverSettings;
   readonly placement: RankSettings;
   readonly balance: BalanceSettings;
@@ -55,11 +56,11 @@ export interface Config extends ListenSettings {
   readonly onHostFailure?: readonly string[];
 }
 
-/** Each of them may keep some threads when it hangs. */
+/** A pool or datastore that hangs keeps some threads busy, so there must be few enough that threads are left. */
 export const MOST_POOLS = 8;
 export const MOST_DATASTORES = 32;
 
-/** The keys under `destage` that the rate plan takes. Scenarios have them too. */
+/** The keys under `destage` that the rate plan uses. The scenarios of `forebay simulate` have them too. */
 export const PLAN_KEYS = {
   window: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.windowMs),
   maxAge: scalar(parseTimeSpan).optional(),
@@ -153,7 +154,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
     ...given,
     path: resolve(file),
     hostId: hostId ?? given.hostId ?? parseName(hostname()),
-    // A host on its own has no successor to strand data from.
+    // `local` keeps staged writes out of a pool that a successor could not read. Without Redis there is no successor.
     pools: Object.fromEntries(
       Object.entries(pools).map(([name, { local, ...pool }]) => [name, { ...pool, isLocal: !!(local && given.redis) }]),
     ),
@@ -164,7 +165,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
   };
 }
 
-/** A URL, or a section with a URL or Sentinels. */
+/** The `redis` key is a URL, or a section with either a URL or a list of Redis Sentinels. */
 function redisSchema(here: string): z.ZodType<RedisOptions> {
   const text = scalar(String).optional();
   const contents = scalar((file) => readFileSync(credentialPath(file, here))).optional();

@@ -8,7 +8,7 @@ import { errorMessage, UsageError } from '../../util/errors.js';
 import { formatSize, MiB } from '../../util/units.js';
 
 const LARGEST_FILE_BYTES = MiB;
-/** The parser searches all that came before for each of them. */
+/** For each alias, the parser searches the whole text before it. */
 const MOST_ALIASES = 1000;
 const MOST_PROBLEMS = 20;
 const LONGEST_PROBLEM = 600;
@@ -32,7 +32,7 @@ export async function readConfigFile<T>(path: string, schema: z.ZodType<T>): Pro
     lineCounter,
     prettyErrors: false,
     merge: true,
-    // The parser would compare each key with all the others.
+    // The parser's own check takes quadratic time, so `findExcess` checks this.
     uniqueKeys: false,
     logLevel: 'error',
   });
@@ -83,7 +83,7 @@ function decode(bytes: Buffer): string {
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n').replaceAll('\u00a0', ' ');
 }
 
-/** A key that is given twice, or an alias too many. */
+/** Finds a key that is given twice, or the first alias beyond the limit. */
 function findExcess(document: Document): Problem | undefined {
   let problem: Problem | undefined;
   let aliases = 0;
@@ -110,7 +110,7 @@ function shorten(text: string): string {
   return text.length > LONGEST_PROBLEM ? `${text.slice(0, kept)}...${text.slice(-kept)}` : text;
 }
 
-/** After a colon the parser quotes the file, and a password that starts with `*` or `|` is just what it stumbles on. */
+/** The parser quotes the text that it fails on, which is often a password that starts with `*` or `|`. */
 function withoutQuotation(message: string): string {
   return message.replace(/: .*/s, '. A value that starts with a symbol needs quotes.');
 }

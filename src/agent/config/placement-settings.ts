@@ -1,4 +1,4 @@
-/** The keys that a configuration and a scenario have for placement. */
+/** The keys for placement, which a configuration and a scenario share. */
 import { UsageError } from '../../util/errors.js';
 import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
 import { scalar, section } from './schema.js';
@@ -38,7 +38,7 @@ export function findLackOfZones<Pool extends { zone?: string }>(
   return `two copies need shared pools in two zones, and ${found}`;
 }
 
-/** With 0.9 meant as 90%, everything would count as full, and so the limit would do nothing. */
+/** Refuses 0.9 that is meant as 90%: everything would then count as full, and the limit would have no effect. */
 function parseFullnessLimit(text: string): number {
   const percent = parseAnyPercent(text);
   if (percent <= 1) throw new UsageError('It must be above 1%. Write nine tenths as 90%.');

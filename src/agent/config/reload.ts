@@ -1,3 +1,4 @@
+/** Which parts of the configuration can change while an agent runs. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from './config.js';
 
@@ -7,7 +8,7 @@ export interface Reloaded {
   readonly needRestart: string[];
 }
 
-const AS_A_WHOLE = [
+const RELOADABLE_KEYS = [
   'schedules',
   'timeZone',
   'fenceCommand',
@@ -16,6 +17,7 @@ const AS_A_WHOLE = [
   'placement',
   'balance',
 ] as const;
+/** The fields of `Config` that the file spells differently. */
 const SPELLINGS: Record<string, string> = {
   ioTimeoutMs: 'ioTimeout',
   timeoutMs: 'timeout',
@@ -31,10 +33,10 @@ const SPELLINGS: Record<string, string> = {
   sharesDestaging: 'shareDestaging',
 };
 
-/** Takes over into a running agent's configuration what can change there. */
+/** Copies the reloadable values of `next` into `config`, in place, so that every part of the agent sees them. */
 export function reloadConfig(config: Config, next: Config): Reloaded {
   const before = differences(config, next);
-  for (const key of AS_A_WHOLE) Object.assign(config, { [key]: next[key] });
+  for (const key of RELOADABLE_KEYS) Object.assign(config, { [key]: next[key] });
   for (const [name, { maxRate, speed }] of Object.entries(next.datastores))
     if (Object.hasOwn(config.datastores, name)) Object.assign(config.datastores[name]!, { maxRate, speed });
   for (const [name, { capacity, speed }] of Object.entries(next.pools))
@@ -43,7 +45,7 @@ export function reloadConfig(config: Config, next: Config): Reloaded {
   return { changed: before.filter((key) => !needRestart.includes(key)), needRestart };
 }
 
-/** Names only, since values may be secret. */
+/** Gives only the keys that differ, since their values may be secret. */
 function differences(a: unknown, b: unknown, path: readonly string[] = []): string[] {
   if (isDeepStrictEqual(a, b)) return [];
   if (!isSection(a) || !isSection(b) || path[0] === 'redis') return [path.join('.')];

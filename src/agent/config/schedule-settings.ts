@@ -22,7 +22,7 @@ export interface SnapshotJob {
 }
 
 const MOST_SCHEDULES = 64;
-/** The time is added to it. */
+/** Leaves room for the time, which is appended to the name of each snapshot. */
 const LONGEST_NAME = 40;
 
 export function parseTimeZone(text: string): string {
@@ -38,7 +38,7 @@ function parseCount(text: string): number {
   throw new UsageError(`"${text}" is not a number of snapshots. Write it like 24.`);
 }
 
-function findFlaw(name: string, keep: Retention | undefined): [message: string, key: string] | undefined {
+function checkSnapshotJob(name: string, keep: Retention | undefined): [message: string, key: string] | undefined {
   const keptCount = keep ? keep.last + keep.hourly + keep.daily : 0;
   if (name.length > LONGEST_NAME) return [`use up to ${LONGEST_NAME} characters.`, 'name'];
   if (keptCount === 0) return ['say how many to keep, like keep: { last: 4, hourly: 24, daily: 7 }.', 'keep'];
@@ -70,7 +70,7 @@ export function schedulesSchema(parseName: (text: string) => string): z.ZodType<
     if ([maxRate, drain, scrub, snapshot].filter((it) => it !== undefined).length !== 1)
       return refuse('give one of maxRate, drain, scrub and snapshot.');
     if (!snapshot && (given.name ?? keep) !== undefined) return refuse('only a snapshot schedule has name and keep.');
-    const flaw = snapshot && findFlaw(name, keep);
+    const flaw = snapshot && checkSnapshotJob(name, keep);
     if (flaw) return refuse(...flaw);
     const isCeiling = maxRate !== undefined;
     const [key, cron, other] = isCeiling ? ['during', during, at] : ['at', at, during];

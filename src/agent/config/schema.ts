@@ -1,4 +1,4 @@
-/** What the schemas of files that users write are made of. */
+/** The building blocks of the schemas for configurations, scenarios and the library's options. */
 import { closest, distance } from 'fastest-levenshtein';
 import { z } from 'zod';
 import { errorMessage, UsageError } from '../../util/errors.js';
@@ -27,7 +27,7 @@ export function named<T>(value: z.ZodType<T>, least: number, most: number, advic
     );
 }
 
-/** A value that `parse` makes of text. Every scalar arrives as text, so YAML's own guesses at types never apply. */
+/** A single value, which `parse` reads from its text. Every scalar arrives as text, so YAML's own guesses at types never apply. */
 export function scalar<T>(parse: (text: string) => T): z.ZodType<T, string> {
   return z.string().transform((text, context) => {
     try {

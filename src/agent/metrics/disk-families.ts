@@ -1,8 +1,8 @@
-/** Each of these costs a series for every disk, so none is a histogram or has a second label that varies. */
+/** The metrics of each disk. Each costs a series for every disk, so none is a histogram or has a second varying label. */
 import type { DiskStatus } from '../../staging/status.js';
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
-import { ERROR_KINDS } from './ledger.js';
+import { ERROR_KINDS } from './datastore-totals.js';
 
 const described = oneForEach(
   ({ disks }) => disks,

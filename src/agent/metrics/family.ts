@@ -1,16 +1,17 @@
+/** How a family of metrics is defined: a name, a help text, and a way to get its samples from a scrape. */
 import type { Readings } from './readings.js';
-import type { DiskReading, Ledger } from './ledger.js';
-import type { Traffic } from './traffic.js';
+import type { DiskReading, DatastoreTotals } from './datastore-totals.js';
+import type { RequestCounts } from './request-counts.js';
 
-/** All that one scrape reports from. */
-export interface Snapshot {
+/** The figures that one scrape reports. */
+export interface Scrape {
   readonly readings: Readings;
   readonly disks: readonly DiskReading[];
-  readonly ledger: Ledger;
-  readonly traffic: Traffic;
+  readonly totals: DatastoreTotals;
+  readonly requests: RequestCounts;
 }
 
-/** In the form that prom-client's registry takes from a metric. */
+/** One value of one series, in the form that prom-client's registry expects. */
 interface Sample {
   readonly metricName?: string;
   readonly labels: Readonly<Record<string, string>>;
@@ -21,7 +22,7 @@ export interface Family {
   readonly name: string;
   readonly type: 'counter' | 'gauge' | 'histogram';
   readonly help: string;
-  samples(snapshot: Snapshot): Sample[];
+  samples(scrape: Scrape): Sample[];
 }
 
 /**
@@ -29,16 +30,16 @@ export interface Family {
  * counter's, and an item whose value is not finite has no series.
  */
 export function oneForEach<T>(
-  itemsOf: (snapshot: Snapshot) => readonly T[],
+  itemsOf: (scrape: Scrape) => readonly T[],
   labelsOf: (item: T) => Sample['labels'],
-): (name: string, help: string, valueOf: (item: T, snapshot: Snapshot) => number | boolean) => Family {
+): (name: string, help: string, valueOf: (item: T, scrape: Scrape) => number | boolean) => Family {
   return (name, help, valueOf) => ({
     name: `forebay_${name}`,
     type: name.endsWith('_total') ? 'counter' : 'gauge',
     help,
-    samples: (snapshot) =>
-      itemsOf(snapshot)
-        .map((item) => ({ labels: labelsOf(item), value: Number(valueOf(item, snapshot)) }))
+    samples: (scrape) =>
+      itemsOf(scrape)
+        .map((item) => ({ labels: labelsOf(item), value: Number(valueOf(item, scrape)) }))
         .filter(({ value }) => Number.isFinite(value)),
   });
 }

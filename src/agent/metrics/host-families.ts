@@ -1,3 +1,4 @@
+/** The metrics of a host and its process. */
 import type { HostState } from '../../cluster/members.js';
 import { oneForEach } from './family.js';
 

@@ -7,11 +7,11 @@ import type { Readings } from './readings.js';
 import { CatalogWatch } from './catalog-watch.js';
 import { createMetricsServer } from './routes.js';
 import { Scraper } from './scraper.js';
-import { Traffic } from './traffic.js';
-import { watchExports } from './watch.js';
+import { RequestCounts } from './request-counts.js';
+import { watchExports } from './timed-exports.js';
 
 export interface Monitor {
-  /** With the port that it got. */
+  /** The address that it listens on, with the actual port if port 0 was asked for. */
   readonly address: TcpAddress;
   /** Gives exports that count and time their requests. */
   watch(exports: Exports): Exports;
@@ -20,20 +20,20 @@ export interface Monitor {
 
 /** Serves the metrics, health and readiness routes. */
 export async function startMonitor(env: Environment, wanted: TcpAddress, read: () => Readings): Promise<Monitor> {
-  const traffic = new Traffic();
+  const requests = new RequestCounts();
   let catalog: CatalogWatch | undefined = undefined;
   const readWithCatalog = (): Readings => {
     const readings = read();
     return catalog?.problem ? { ...readings, problems: [...readings.problems, catalog.problem] } : readings;
   };
-  const server = createMetricsServer(env, new Scraper(readWithCatalog, traffic), () => readWithCatalog().problems);
+  const server = createMetricsServer(env, new Scraper(readWithCatalog, requests), () => readWithCatalog().problems);
   const address = (await listen(server, wanted)) as TcpAddress;
   const { checkCatalog } = read();
-  catalog = checkCatalog && new CatalogWatch(env.clock, checkCatalog);
+  catalog = checkCatalog && new CatalogWatch(env, checkCatalog);
   env.logger.info({ address: formatAddress(address) }, 'serving metrics');
   return {
     address,
-    watch: (exports) => watchExports(env.clock, traffic, exports),
+    watch: (exports) => watchExports(env.clock, requests, exports),
     close: () =>
       new Promise((resolve) => {
         catalog?.stop();

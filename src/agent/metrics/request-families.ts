@@ -1,6 +1,7 @@
+/** The metrics of NBD requests. */
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
-import { BOUNDS_MS } from './traffic.js';
+import { BOUNDS_MS } from './request-counts.js';
 
 const DURATION = 'forebay_request_duration_seconds';
 
@@ -8,8 +9,8 @@ const duration: Family = {
   name: DURATION,
   type: 'histogram',
   help: 'Time from the start of an NBD request to its result.',
-  samples: ({ traffic }) =>
-    traffic.all().flatMap(({ labels, tally }) => {
+  samples: ({ requests }) =>
+    requests.all().flatMap(({ labels, tally }) => {
       let count = 0;
       const buckets = BOUNDS_MS.map((boundMs, index) => ({
         metricName: `${DURATION}_bucket`,
@@ -25,7 +26,7 @@ const duration: Family = {
 };
 
 const request = oneForEach(
-  ({ traffic }) => traffic.all(),
+  ({ requests }) => requests.all(),
   ({ labels }) => labels,
 );
 

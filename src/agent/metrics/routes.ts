@@ -5,7 +5,7 @@ import { errorMessage } from '../../util/errors.js';
 import type { Scraper } from './scraper.js';
 
 const MOST_CONNECTIONS = 32;
-/** For the whole connection, so that neither a slow request nor a slow reader keeps its place. */
+/** This limits the whole connection, so that neither a slow sender nor a slow reader occupies one for long. */
 const CONNECTION_LIMIT_MS = 10_000;
 
 interface Reply {
@@ -14,7 +14,7 @@ interface Reply {
   readonly headers?: Record<string, string>;
 }
 
-/** An HTTP server that only reports, and answers one request on each connection. */
+/** The HTTP server for /metrics, /healthz and /readyz. It changes nothing, and answers one request on each connection. */
 export function createMetricsServer(env: Environment, scraper: Scraper, problems: () => readonly string[]): Server {
   async function route({ method, url = '' }: IncomingMessage): Promise<Reply> {
     if (method !== 'GET' && method !== 'HEAD')

@@ -1,8 +1,9 @@
+/** The metrics of each pool and datastore. */
 import type { DiskStatus } from '../../staging/status.js';
 import { oneForEach } from './family.js';
 import type { Family } from './family.js';
-import { ERROR_KINDS } from './ledger.js';
-import type { Total } from './ledger.js';
+import { ERROR_KINDS } from './datastore-totals.js';
+import type { Total } from './datastore-totals.js';
 
 const pool = oneForEach(
   ({ readings }) => readings.pools,
@@ -18,7 +19,7 @@ const errorKind = oneForEach(
 );
 
 function total(name: string, help: string, field: Total, divisor = 1): Family {
-  return datastore(name, help, (it, { ledger }) => ledger.total(it.name, field) / divisor);
+  return datastore(name, help, (it, { totals }) => totals.total(it.name, field) / divisor);
 }
 
 function overDisks(name: string, help: string, fold: (soFar: number, status: DiskStatus) => number): Family {
@@ -38,8 +39,8 @@ export const STORAGE_FAMILIES = [
   total('read_hit_bytes_total', 'Bytes read from a pool.', 'readHitBytes'),
   total('read_miss_bytes_total', 'Bytes read from the datastore.', 'readMissBytes'),
   total('throttled_seconds_total', 'Time that writers have waited for room.', 'throttledMs', 1000),
-  errorKind('errors_total', 'Failed tries and failed checksums.', (it, { ledger }) =>
-    ledger.total(it.datastore, it.kind),
+  errorKind('errors_total', 'Failed tries and failed checksums.', (it, { totals }) =>
+    totals.total(it.datastore, it.kind),
   ),
   overDisks('dirty_bytes', 'Bytes acknowledged and not yet durable in images.', (sum, it) => sum + it.dirtyBytes),
   overDisks('dirty_age_seconds', "The age of the oldest dirty byte, less its disk's rewind window.", (most, it) =>

@@ -15,7 +15,7 @@ import { runHook } from './hooks.js';
 import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
 import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
 import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
-import { Listeners } from '../../frontend/listeners.js';
+import { Listeners } from './listeners.js';
 import { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
@@ -28,11 +28,11 @@ export type AgentListeners = Pick<
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
 export interface Platform extends ImageDriver {
   openBus(scope?: ClusterScope): Promise<Bus>;
-  /** Refuses an image for which `forebay serve` has left writes staged. Left out where that does not run. */
+  /** Refuses an image for which `forebay serve` has left writes staged. A simulation leaves this out. */
   refuseIfServedAlone?(image: string, staging: string): Promise<void>;
-  /** Left out where the catalog's file system cannot fill. */
+  /** The space that the catalog sets aside for when its file system is full. A simulation may leave this out. */
   readonly catalogReserveBytes?: number;
-  /** For how long the thread that handles requests has not been idle. */
+  /** The total time for which the thread that handles requests has been busy. */
   busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;
   connect(address: Address): Duplex;
@@ -82,13 +82,13 @@ export function systemPlatform(env: Environment, config: Config): Platform {
   };
 }
 
-/** For a device or a URI, only this host's notes can tell. */
+/** An image file has its catalog beside it. For a block device or a URI, only the notes on this host can tell. */
 async function refuseIfServedAlone(env: Environment, image: string, staging: string): Promise<void> {
-  const lone = await StandaloneDisk.find(env, { image, staging });
-  if (lone.source.kind === 'file' && (await lone.readStaged())) {
+  const standalone = await StandaloneDisk.find(env, { image, staging });
+  if (standalone.source.kind === 'file' && (await standalone.readStaged())) {
     throw new ForebayError(
-      `${lone.source.name} has staged writes in ${lone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
+      `${standalone.source.name} has staged writes in ${standalone.catalog.path}. Nothing was changed. Drain them with forebay recover first.`,
     );
   }
-  await new Pairing(env, lone).check(undefined);
+  await new Pairing(env, standalone).check(undefined);
 }

@@ -3,6 +3,7 @@ import { systemClock } from '../../util/clock.js';
 import type { Environment, Logger } from '../../io/environment.js';
 import { systemFiles } from '../../io/system-files.js';
 
+/** The real files and clock, as opposed to those of a simulation. */
 export function systemEnvironment(logger: Logger): Environment {
   return { files: systemFiles, clock: systemClock, logger, randomId: () => randomBytes(16).toString('hex') };
 }

@@ -8,8 +8,8 @@ export const ERROR_KINDS = ['destage', 'pool', 'cache', 'checksum'] as const;
 const COUNTERS = ['destagedBytes', 'readHitBytes', 'readMissBytes', 'throttledMs'] as const;
 export type Total = (typeof COUNTERS | typeof ERROR_KINDS)[number];
 
-/** Sums the disks' counters by datastore. What a disk has added stays when it leaves, so no sum ever falls. */
-export class Ledger {
+/** Sums the disks' counters by datastore. A disk's part stays in the sum when the disk leaves, so no sum ever falls. */
+export class DatastoreTotals {
   private readonly totals = new Map<string, Partial<Record<Total, number>>>();
   private readonly last = new Map<OwnDisk['disk'], DiskReading>();
 
@@ -31,7 +31,7 @@ export class Ledger {
     return reading;
   }
 
-  /** Reads every other disk a last time, and forgets it. */
+  /** Reads each disk that has left a last time, and forgets it. */
   keepOnly(disks: readonly OwnDisk[]): void {
     const kept = new Set(disks.map((own) => own.disk));
     for (const [disk, reading] of this.last) {

@@ -1,39 +1,28 @@
 import { createServer } from 'node:net';
 import type { Server, Socket } from 'node:net';
-import { formatAddress, resolveHost } from '../io/address.js';
-import type { Address, TcpAddress, UnixAddress } from '../io/address.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, UsageError } from '../util/errors.js';
-import { listen } from '../io/listen.js';
-import type { Exports } from './negotiation.js';
-import { NbdServer } from './server.js';
-import { formatNbdUri } from '../nbd/uri.js';
-import { answerAdmin } from '../api/admin.js';
-import { MOST_STANDALONE_CONNECTIONS } from './connections.js';
-import type { Monitor } from '../agent/metrics/monitor.js';
-import type { Readings } from '../agent/metrics/readings.js';
-import { dispatch } from '../api/requests.js';
-import type { Handlers } from '../api/requests.js';
-import { defaultAdminAddress } from './runtime-directory.js';
-import type { TlsKind } from '../api/status.js';
-import { AgentTls } from './tls.js';
-import { chooseTls } from '../agent/config/tls-settings.js';
-import type { TlsChoices } from '../agent/config/tls-settings.js';
-
-export interface ListenSettings extends TlsChoices {
-  /** With none, a private Unix socket. */
-  readonly listen: readonly Address[];
-  readonly admin?: UnixAddress;
-  readonly metrics?: TcpAddress;
-  readonly socketMode?: number;
-  /** Allows addresses that other machines can reach, without TLS. */
-  readonly insecure?: boolean;
-}
+import { answerAdmin } from '../../api/admin.js';
+import { dispatch } from '../../api/requests.js';
+import type { Handlers } from '../../api/requests.js';
+import type { TlsKind } from '../../api/status.js';
+import type { Exports } from '../../frontend/negotiation.js';
+import { defaultAdminAddress } from '../../frontend/runtime-directory.js';
+import { NbdServer } from '../../frontend/server.js';
+import { AgentTls } from '../../frontend/tls.js';
+import { formatAddress, resolveHost } from '../../io/address.js';
+import type { Address, UnixAddress } from '../../io/address.js';
+import type { Environment } from '../../io/environment.js';
+import { listen } from '../../io/listen.js';
+import { formatNbdUri } from '../../nbd/uri.js';
+import { errorMessage, UsageError } from '../../util/errors.js';
+import { chooseTls } from '../config/listen-settings.js';
+import type { ListenSettings } from '../config/listen-settings.js';
+import type { Monitor } from '../metrics/monitor.js';
+import type { Readings } from '../metrics/readings.js';
 
 /** What an agent offers on its sockets. */
 export interface Service {
   readonly exports: Exports;
-  readonly mostConnections?: number;
+  readonly mostConnections: number;
   readonly handlers: Handlers;
   readonly read: () => Readings;
   /** While this is true, a request that fails gets no reply, so that its client sends it again after the restart. */
@@ -44,7 +33,7 @@ const KEEP_ALIVE_MS = 30_000;
 
 /** An agent's NBD sockets, its admin socket and its metrics. */
 export class Listeners {
-  /** Those of the NBD sockets, once they are open. */
+  /** The addresses of the NBD sockets, once they are open. */
   readonly addresses: Address[] = [];
   private readonly nbdListeners: Server[] = [];
   private adminListener: Server | undefined;
@@ -59,7 +48,8 @@ export class Listeners {
 
   /**
    * Checks the addresses and credentials, so that a wrong one is refused before any disk is touched.
-   * @param forwards whether there are other agents
+   * @param byDefault gives the NBD address if the settings name none
+   * @param forwards whether this agent forwards requests to other agents, and so needs a client's credentials too
    */
   static async prepare(
     env: Environment,
@@ -85,23 +75,16 @@ export class Listeners {
     return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
-  async open({
-    exports,
-    mostConnections = MOST_STANDALONE_CONNECTIONS,
-    handlers,
-    read,
-    isStopping,
-  }: Service): Promise<void> {
+  async open({ exports, mostConnections, handlers, read, isStopping }: Service): Promise<void> {
     const { metrics } = this.settings;
     // Loaded only here, so that an agent without metrics does not wait for prom-client.
-    this.monitor =
-      metrics && (await (await import('../agent/metrics/monitor.js')).startMonitor(this.env, metrics, read));
+    this.monitor = metrics && (await (await import('../metrics/monitor.js')).startMonitor(this.env, metrics, read));
     const watched = this.monitor?.watch(exports) ?? exports;
     const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, isStopping));
     this.adminListener = this.create((socket) =>
       answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
     );
-    // First, so that whoever sees a disk's socket appear can ask for its status.
+    // The admin socket opens first, so that whoever sees a disk's socket appear can ask for its status.
     await listen(this.adminListener, this.settings.admin);
     for (const address of this.settings.listen) {
       const offer = this.tls && { accept: this.tls.accept, isRequired: 'host' in address };
@@ -111,7 +94,7 @@ export class Listeners {
     }
   }
 
-  /** @param isLimited to named identities, so that it takes TLS on a Unix socket too */
+  /** @param isLimited whether the disk admits only named TLS identities. It then needs TLS on a Unix socket too. */
   urisOf(exportName: string, isLimited = false): string[] {
     return this.addresses.map((address) => {
       const needsTls = this.tls !== undefined && (isLimited || 'host' in address);
@@ -119,12 +102,12 @@ export class Listeners {
     });
   }
 
-  /** Reads the credentials again, for new connections. If they are bad it throws, and the old ones stay. */
+  /** Reads the credentials again, for new connections. If they are unusable, this throws and the old ones stay. */
   async reloadTls(): Promise<void> {
     await this.tls?.reload();
   }
 
-  /** Ends every NBD connection. The admin socket goes on. */
+  /** Ends every NBD connection. The admin socket and the metrics stay open. */
   async stopServing(): Promise<void> {
     for (const listener of this.nbdListeners.splice(0)) listener.close();
     await this.nbd?.close();

@@ -1,23 +1,22 @@
-/** The `tls` section of the configuration, and the flags that override it. */
+/** Where an agent listens and how it secures its connections. Both the configuration and flags can set these. */
 import { z } from 'zod';
+import type { TlsSettings } from '../../frontend/tls.js';
+import type { Address, TcpAddress, UnixAddress } from '../../io/address.js';
 import { UsageError } from '../../util/errors.js';
 import { credentialPath } from '../../nbd/credentials.js';
 import { scalar, section } from './schema.js';
 
-/** It has either `certificates` or `psk`. */
-export interface TlsSettings {
-  readonly certificates?: string;
-  readonly psk?: string;
-  /** Whose pre-shared key this agent forwards with. */
-  readonly user?: string;
-  /** What other agents' certificates must name, if not the host that they advertise. */
-  readonly hostname?: string;
-  /** The identities that may forward to this agent. */
-  readonly agents?: readonly string[];
-}
-
-export interface TlsChoices {
+export interface ListenSettings {
+  /** The NBD addresses. If the list is empty, the agent listens on a private Unix socket. */
+  readonly listen: readonly Address[];
+  readonly admin?: UnixAddress;
+  readonly metrics?: TcpAddress;
+  readonly socketMode?: number;
+  /** Allows addresses that other machines can reach, without TLS. */
+  readonly insecure?: boolean;
+  /** The configuration's `tls` section. */
   readonly tls?: TlsSettings;
+  /** The two flags that override the credentials in that section. */
   readonly tlsCertificates?: string;
   readonly tlsPsk?: string;
 }
@@ -37,7 +36,7 @@ export function tlsSchema(here: string): z.ZodType<TlsSettings> {
   }).refine(({ certificates, psk }) => !certificates !== !psk, 'give either certificates or psk.');
 }
 
-export function chooseTls({ tls, tlsCertificates, tlsPsk }: TlsChoices): TlsSettings | undefined {
+export function chooseTls({ tls, tlsCertificates, tlsPsk }: ListenSettings): TlsSettings | undefined {
   if (!tlsCertificates && !tlsPsk) return tls;
   return {
     ...tls,

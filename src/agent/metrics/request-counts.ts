@@ -1,12 +1,14 @@
+/** The counts and latencies of a host's NBD requests. */
+
 const OPERATIONS = ['read', 'write', 'zero', 'trim', 'flush', 'extents'] as const;
 type Operation = (typeof OPERATIONS)[number];
 
 /** The upper bounds of the latency buckets. */
 export const BOUNDS_MS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 30_000, Infinity];
 
-/** The requests of one kind that have ended. */
+/** Counts the finished requests of one kind. */
 export class Tally {
-  /** Not cumulative, so that a request touches one. */
+  /** Unlike Prometheus's, these are not cumulative, so that a request increments only one. */
   readonly buckets = new Float64Array(BOUNDS_MS.length);
   totalMs = 0;
   bytes = 0;
@@ -23,8 +25,8 @@ export class Tally {
 
 export type Tallies = Readonly<Record<Operation, Tally>>;
 
-/** A host's NBD requests. A forwarded one is a guest's on the first host, and a peer's on the owner. */
-export class Traffic {
+/** A forwarded request counts as a guest's on the host that received it, and as a peer's on the disk's owner. */
+export class RequestCounts {
   readonly guest = newTallies();
   readonly peer = newTallies();
 

@@ -1,10 +1,11 @@
+/** Wraps an agent's exports so that every request is counted and timed. */
 import type { BlockDevice } from '../../io/block-device.js';
 import type { Clock } from '../../util/clock.js';
 import type { Connection, Exports } from '../../frontend/negotiation.js';
 import { parsePeerExport } from '../../host/links.js';
-import type { Tallies, Tally, Traffic } from './traffic.js';
+import type { Tallies, Tally, RequestCounts } from './request-counts.js';
 
-export function watchExports(clock: Clock, traffic: Traffic, exports: Exports): Exports {
+export function watchExports(clock: Clock, requests: RequestCounts, exports: Exports): Exports {
   return {
     ...exports,
     names: (...args) => exports.names(...args),
@@ -12,7 +13,7 @@ export function watchExports(clock: Clock, traffic: Traffic, exports: Exports): 
       const found = await exports.find(...args);
       if (!found) return undefined;
       // Under `serve`, a disk's own name may look like a peer's export.
-      const tallies = parsePeerExport(args[0])?.disk === found.name ? traffic.peer : traffic.guest;
+      const tallies = parsePeerExport(args[0])?.disk === found.name ? requests.peer : requests.guest;
       return { ...found, attach: (...given) => watchDevice(clock, tallies, found.attach(...given), given[0]) };
     },
   };

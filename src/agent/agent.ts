@@ -51,7 +51,6 @@ import type { OwnedDisk } from '../engine/owned-disk.js';
 import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
 import { VmColocation } from '../host/vm-colocation.js';
 import { setVm } from './commands/set-vm.js';
-import { VmGroups } from '../engine/vm-groups.js';
 
 const PACE_EVERY_MS = 200;
 const PACE_REST_MS = 20;
@@ -128,7 +127,7 @@ export class ClusterAgent {
     this.reopening = new Reopening(host);
     this.monitor = new LoadMonitor(this);
     this.balancer = new Balancer(this);
-    host.ties = new VmGroups((guest) => this.vmColocation.check(guest));
+    host.engine.vmGroups.onChange = (guest) => this.vmColocation.check(guest);
     Object.assign(
       this.handlers,
       snapshotHandlers(this),
@@ -168,6 +167,10 @@ export class ClusterAgent {
 
   get platform(): Host['platform'] {
     return this.host.platform;
+  }
+
+  get engine(): Host['engine'] {
+    return this.host.engine;
   }
 
   get counts(): Host['counts'] {

@@ -1,13 +1,9 @@
 import type { Config } from '../agent/config/config.js';
 import type { Platform } from '../agent/platform/platform.js';
 import type { Peers } from '../api/peers.js';
-import { PoolCache } from '../cache/pool-cache.js';
 import { Membership } from '../cluster/membership.js';
-import { noCounts } from '../engine/counts.js';
-import type { VmGroups } from '../engine/vm-groups.js';
+import { Engine } from '../engine/engine.js';
 import type { Environment } from '../io/environment.js';
-import { Traffic } from '../log/io-priority.js';
-import { cacheDirectory } from '../log/pool.js';
 import { Placement } from '../scheduler/placement.js';
 import { Storage } from '../storage/storage.js';
 import { ignore } from '../util/errors.js';
@@ -21,11 +17,7 @@ const SURVEY_LIMIT_MS = 1000;
 export class Host {
   readonly openings: OpeningQueue;
   readonly placement: Placement;
-  readonly counts = noCounts();
-  /** What this host's disks in each pool share. */
-  readonly commons = new Map<string, { cache: PoolCache; traffic: Traffic }>();
-  /** Only an agent has these. `forebay recover` drains one disk at a time. */
-  ties: VmGroups | undefined;
+  readonly engine: Engine;
   /** Only an agent has these two. */
   peers!: Peers;
   disks!: HostDisks;
@@ -37,12 +29,9 @@ export class Host {
     readonly storage: Storage,
     readonly membership: Membership,
   ) {
-    for (const pool of storage.pools.values()) {
-      const cache = new PoolCache(pool.env, pool, cacheDirectory(pool.path, config.cluster, this.id), config.cache);
-      this.commons.set(pool.name, { cache, traffic: new Traffic() });
-    }
     this.openings = new OpeningQueue(env.clock);
     this.placement = new Placement(this);
+    this.engine = new Engine(this);
   }
 
   static async join(given: Environment, config: Config, platform: Platform): Promise<Host> {
@@ -54,6 +43,18 @@ export class Host {
     const membership = await Membership.join(config, platform, storage);
     for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
     return new Host(storage.catalogEnv, config, platform, storage, membership);
+  }
+
+  get counts(): Engine['counts'] {
+    return this.engine.counts;
+  }
+
+  get commons(): Engine['pools'] {
+    return this.engine.pools;
+  }
+
+  get ties(): Engine['vmGroups'] {
+    return this.engine.vmGroups;
   }
 
   get images(): Platform {
@@ -113,7 +114,6 @@ export class Host {
   }
 
   leave(): Promise<void> {
-    const closes = [...this.commons.values()].map(({ cache }) => cache.close());
-    return this.membership.leave([...closes, this.storage.backups.catchUp()]);
+    return this.membership.leave([this.engine.close(), this.storage.backups.catchUp()]);
   }
 }

@@ -32,8 +32,16 @@ export type DelegatedRound = z.infer<typeof delegatedRoundSchema>;
 
 /** Offers rounds to other hosts. */
 export interface Delegator {
-  /** The way to a host that takes this segment's rounds, if there is one now. That resolves to whether it took one. */
-  helperFor(segment: Segment): ((loan: DelegatedRound) => Promise<boolean>) | undefined;
+  /**
+   * If another host takes this segment's rounds now, gives a function that sends it one and resolves to whether the host
+   * carried it out.
+   * @param segment its path identifies it
+   * @param dirtySegments how many segments wait to be destaged, this one included
+   */
+  helperFor(
+    segment: { readonly path: string },
+    dirtySegments: number,
+  ): ((round: DelegatedRound) => Promise<boolean>) | undefined;
 }
 
 export interface LogReplica {

@@ -283,7 +283,7 @@ export class Destager implements Outflow {
       !this.isPrompt &&
       log.delegatedSequence !== first.sequence &&
       isFree() &&
-      this.delegator?.helperFor(segment);
+      this.delegator?.helperFor(segment, log.dirtySegments().length);
     if (!helper) return undefined;
     const where = { owner: log.epochKey, epoch: segment.epoch.number, segment: segment.number };
     return async () => {

@@ -1,6 +1,6 @@
 /** Decides what one destage round holds, and which calls on the image carry it out. */
 import { MiB, pieces } from '../util/units.js';
-import { ExtentMap } from '../log/extent-map.js';
+import { ExtentMap } from '../util/extent-map.js';
 import { costBytes, endPosition, payloadPosition } from '../log/record.js';
 import type { EntryKind, LogRecord } from '../log/record.js';
 

@@ -1,7 +1,7 @@
 import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
 import type { Extent, ReadableDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
-import type { ExtentMap, StagedExtent } from './extent-map.js';
+import type { ExtentMap, StagedExtent } from '../util/extent-map.js';
 
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 

@@ -19,11 +19,12 @@ export class Throttle {
   constructor(
     private readonly clock: Pick<Clock, 'nowMs'>,
     private limitBytesPerSecond: number,
+    private readonly fixedStepBytes?: number,
   ) {}
 
   /** How much to do in one go. */
   get stepBytes(): number {
-    return clamp((this.limitBytesPerSecond * STEP_MS) / 1000, STEP_BYTES.least, STEP_BYTES.most);
+    return this.fixedStepBytes ?? clamp((this.limitBytesPerSecond * STEP_MS) / 1000, STEP_BYTES.least, STEP_BYTES.most);
   }
 
   /** Whether the next step has to wait. */

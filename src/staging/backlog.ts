@@ -1,5 +1,5 @@
 import type { Clock } from '../util/clock.js';
-import { ExtentMap } from '../log/extent-map.js';
+import { ExtentMap } from '../util/extent-map.js';
 import { costBytes, dateOf, endPosition } from '../log/record.js';
 import type { LogRecord } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';

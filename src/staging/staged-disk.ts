@@ -76,6 +76,8 @@ export class StagedDisk implements BlockDevice {
   scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Set by the tie that it is in. */
   tie: ConsistencyGroup | undefined;
+  /** Called at each flush. The consistency group that the disk is in sets this. */
+  onFlush: (() => void) | undefined;
   private readonly reads: Overlay;
   /** Changes that are logged wait for these before they are answered. */
   private readonly holds = new Set<Promise<void>>();
@@ -109,6 +111,7 @@ export class StagedDisk implements BlockDevice {
       (segment, records) => backlog.release(segment, records),
       () => settings.hooks?.(this) ?? [],
     );
+    if (this.log.isLocal || !image.tryLockRound) this.destager.delegator = undefined;
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.logReads = new LogReads(this.log, this.poolGate);
     this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
@@ -144,6 +147,7 @@ export class StagedDisk implements BlockDevice {
     return this.answer(0, 0, () => {
       this.writer.barrier();
       this.tie?.flushed(this);
+      this.onFlush?.();
     });
   }
 

@@ -1,5 +1,5 @@
 import { GiB, pieces } from './units.js';
-import { ExtentMap } from '../log/extent-map.js';
+import { ExtentMap } from './extent-map.js';
 
 export interface Range {
   readonly offset: number;

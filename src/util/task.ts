@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events';
 import { Condition } from './clock.js';
 import type { Clock } from './clock.js';
-import { errorMessage, ForebayError, isBug } from './errors.js';
+import { errorMessage, ForebayError, ignore, isBug } from './errors.js';
 import type { Logger } from './logger.js';
 import { backoffMs, isWorthLogging, retry } from './retry.js';
 
@@ -83,8 +83,8 @@ export class BackgroundTask {
         if (restMs !== 0 && !this.isDue && !signal.aborted) await woken.wait(restMs);
       } catch (error) {
         if (!isBug(error)) continue;
-        if (env.onBug) return env.onBug(error);
-        logBug(env.logger, error, `cannot ${this.what}`);
+        reportBug(env, error, this.what);
+        if (env.onBug) return;
         await woken.wait(backoffMs(Infinity), signal);
       }
     }
@@ -163,6 +163,24 @@ export class TaskGroup {
     this.stopping.abort(STOPPED);
     await Promise.all([...this.tasks].map((task) => task.stop()));
   }
+}
+
+/**
+ * Lets work run once with nobody waiting for it. A failure is logged as a warning, and a bug is reported.
+ * @param what completes the log message "cannot ..."
+ * @returns a promise that resolves when the work has ended, and never fails
+ */
+export function detach(env: TaskEnvironment, what: string, work: Promise<unknown>): Promise<void> {
+  return work.then(ignore, (error: unknown) => {
+    if (isBug(error)) reportBug(env, error, what);
+    else env.logger.warn({ cause: errorMessage(error) }, `cannot ${what}`);
+  });
+}
+
+/** Hands a bug to `onBug`, or logs it where there is none. `what` completes the log message "cannot ...". */
+export function reportBug(env: TaskEnvironment, error: unknown, what: string): void {
+  if (env.onBug) env.onBug(error);
+  else logBug(env.logger, error, `cannot ${what}`);
 }
 
 /** @param outcome what the bug has led to */

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { ExtentMap } from '../../src/log/extent-map.js';
+import { ExtentMap } from '../../src/util/extent-map.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { forEachSeed } from '../support/seeds.js';
 

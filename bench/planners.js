@@ -1,6 +1,6 @@
 /** Runs the hosts from one number to another against a Redis: all of an agent's planning, with ten made-up disks each. */
 import { Election } from '../src/cluster/election.js';
-import { Messages } from '../src/cluster/messages.js';
+import { Messages } from '../src/cluster/bus.js';
 import { Members } from '../src/cluster/members.js';
 import { Pacing } from '../src/cluster/pacing.js';
 import { Planner, PLAN_INTERVAL_MS } from '../src/cluster/planner.js';
@@ -56,7 +56,7 @@ process.on('message', () =>
   process.send({
     cpuMs: (process.cpuUsage().user + process.cpuUsage().system) / 1000,
     coordinates: hosts[0].election.ownTerm !== undefined,
-    leastKnown: Math.min(...hosts.map(({ roster }) => (roster.isFresh ? roster.cards().length : 0))),
+    leastKnown: Math.min(...hosts.map(({ roster }) => (roster.isFresh ? roster.hosts().length : 0))),
   }),
 );
 process.send({});

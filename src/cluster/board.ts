@@ -1,7 +1,7 @@
 import type { Clock } from '../util/clock.js';
 import type { Figures, MessageOf, Usage } from './messages.js';
 
-/** Plans carry the figures this often, and whenever a stream or a speed has changed. */
+/** Plans carry the figures this often, and also as soon as a count of streams or a speed has changed. */
 const RESEND_MS = 5000;
 const USAGE_EXPIRES_MS = 3 * RESEND_MS;
 export const SPEED_EXPIRES_MS = 3 * 3_600_000;
@@ -10,8 +10,9 @@ type Use = Usage[string];
 export const NO_USE: Use = { streams: 0, logBytes: 0, cacheBytes: 0 };
 
 /**
- * What a host has heard of the pools and datastores: the other hosts' use of them, and their measured speeds.
- * A key is like `pool/ssd`. Ages are passed on in place of times, since hosts' clocks differ.
+ * What this host has heard from the coordinator about the pools and datastores: how much the other hosts use them, and
+ * their measured speeds. Keys look like `pool/ssd`. A measurement carries its age and not its time, because the hosts'
+ * clocks differ.
  */
 export class UsageBoard {
   private others = { usage: {} as Usage, atMs: -Infinity };
@@ -30,10 +31,10 @@ export class UsageBoard {
     return ageMs < SPEED_EXPIRES_MS ? { bytesPerSecond, ageMs } : undefined;
   }
 
-  /** The newest measurement stands. */
+  /** Stores a measurement, unless a newer one is known. */
   enterSpeed(key: string, bytesPerSecond: number, ageMs = 0): void {
     const known = this.speedOf(key);
-    // The coordinator hears its own figures again, and that must not make them any younger.
+    // The coordinator receives its own figures back in its plan. That must not make a measurement look newer.
     if (known && (known.ageMs < ageMs || (ageMs > 0 && known.bytesPerSecond === bytesPerSecond))) return;
     this.speeds.set(key, { bytesPerSecond, atMs: this.clock.nowMs() - ageMs });
   }
@@ -43,7 +44,7 @@ export class UsageBoard {
     for (const [key, { bytesPerSecond, ageMs }] of Object.entries(speeds)) this.enterSpeed(key, bytesPerSecond, ageMs);
   }
 
-  /** For the coordinator: the figures for each of these hosts, unless they have had them lately. */
+  /** On the coordinator: returns the figures to send to each of these hosts, or nothing if they are up to date. */
   share(present: readonly MessageOf<'report'>[]): Figures[] | undefined {
     const nowMs = this.clock.nowMs();
     const state = [
@@ -64,7 +65,7 @@ export class UsageBoard {
   }
 }
 
-/** The part of a host's usage whose change the others should hear of at once. */
+/** A fingerprint of a host's streams. When it changes, the other hosts are told at once. */
 export function streamsOf(usage: Usage = {}): string {
   return Object.entries(usage).reduce((text, [key, { streams }]) => (streams ? `${text} ${key}=${streams}` : text), '');
 }

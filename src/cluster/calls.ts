@@ -1,11 +1,12 @@
-/** A command and its replies, the same on the admin socket and between agents. */
+/** How a command is answered and how its replies are read. The admin socket and the bus use the same replies. */
 import { z } from 'zod';
-import { repeat } from '../util/clock.js';
+import { finishesWithin } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
-import type { Messages } from './messages.js';
+import { formatDuration } from '../util/units.js';
+import type { Messages } from './bus.js';
 
 export type { ProgressListener };
 export type Handler = (request: unknown, onProgress: ProgressListener) => Promise<unknown>;
@@ -21,23 +22,26 @@ type Reply = z.infer<typeof replySchema>;
 const WORKING_EVERY_MS = 500;
 const SILENCE_LIMIT_MS = 3000;
 
-/** Runs a command, and sends signs of life until it has sent the result or the error. */
+/**
+ * Runs a command and sends its result or its error. Until then it sends `working`, so that the caller keeps waiting.
+ */
 export async function answerCall(
   clock: Clock,
   handle: Handler,
   request: unknown,
   send: (reply: Reply) => void,
 ): Promise<void> {
-  const stop = repeat(clock, WORKING_EVERY_MS, () => send({ kind: 'working' }));
+  send({ kind: 'working' });
   try {
-    send({ kind: 'result', result: await handle(request, (progress) => send({ kind: 'progress', ...progress })) });
+    const running = handle(request, (progress) => send({ kind: 'progress', ...progress }));
+    while (!(await finishesWithin(clock, WORKING_EVERY_MS, running))) send({ kind: 'working' });
+    send({ kind: 'result', result: await running });
   } catch (error) {
     send({ kind: 'error', message: errorMessage(error), isUsage: error instanceof UsageError });
   }
-  stop();
 }
 
-/** Returns the reply that ends a call, and throws the error that does. */
+/** Returns the reply if it is the command's result, and throws if it is the command's error. */
 export function readReply(given: unknown, onProgress: ProgressListener): { result?: unknown } | undefined {
   const reply = replySchema.parse(given);
   if (reply.kind === 'error') throw new (reply.isUsage ? UsageError : ForebayError)(reply.message);
@@ -45,7 +49,10 @@ export function readReply(given: unknown, onProgress: ProgressListener): { resul
   return reply.kind === 'result' ? reply : undefined;
 }
 
-/** Carries commands to the agent that they are for. A command may arrive late, so each must be harmless then. */
+/**
+ * Sends commands to other agents over the bus, and answers theirs. A command may arrive after its sender has given up
+ * waiting, so every command must be harmless when it is late.
+ */
 export class Relay {
   private readonly waiting = new Map<string, (reply: unknown) => void>();
 
@@ -74,7 +81,9 @@ export class Relay {
         );
       const wait = (): void => {
         cancel?.();
-        cancel = this.env.clock.after(SILENCE_LIMIT_MS, () => giveUp('it is silent'));
+        cancel = this.env.clock.after(SILENCE_LIMIT_MS, () =>
+          giveUp(`it was silent for ${formatDuration(SILENCE_LIMIT_MS)}`),
+        );
       };
       this.waiting.set(id, (reply) => {
         wait();

@@ -1,20 +1,25 @@
-import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ignore } from '../util/errors.js';
+import { repeat } from '../util/task.js';
+import type { BackgroundTask } from '../util/task.js';
 import { TERM_LAPSES_MS } from './bus.js';
 import type { Bus, CoordinatorTerm } from './bus.js';
 
 const CAMPAIGN_EVERY_MS = 500;
-/** Long enough for every other agent to have tried. */
+/** After it steps down, an agent stays out of the election for this long, so that every other agent has its chance. */
 const ABSTAIN_MS = 2000;
 
-/** Keeps one agent as the coordinator. Two may overlap briefly, which is harmless: plans carry their term. */
+/**
+ * Takes part in the election of the cluster's coordinator. Two agents may briefly both act as the coordinator. That is
+ * harmless, because each plan carries its term and hosts ignore plans of an older term.
+ */
 export class Election {
+  /** The highest term that this agent has heard of. */
   knownTerm = 0;
   private readonly token: string;
   private last: (CoordinatorTerm & { atMs: number }) | undefined;
   private abstainUntilMs = 0;
-  private readonly stopCampaigning: () => void;
+  private readonly campaigning: BackgroundTask;
 
   constructor(
     private readonly env: Omit<Environment, 'files'>,
@@ -22,10 +27,11 @@ export class Election {
     host: string,
   ) {
     this.token = `${host}/${env.randomId()}`;
-    this.stopCampaigning = repeat(env.clock, CAMPAIGN_EVERY_MS, () => this.campaign().catch(ignore));
+    // The bus logs its own failures. Campaigns go on at the same pace, so that a term is renewed as soon as it is back.
+    this.campaigning = repeat(env, 'elect a coordinator', CAMPAIGN_EVERY_MS, () => this.campaign().catch(ignore));
   }
 
-  /** Null while the bus is down or the place is free. */
+  /** The id of the coordinator's host. It is null while the bus is down or nobody has been elected. */
   get coordinator(): string | null {
     return this.current?.holder.split('/')[0] ?? null;
   }
@@ -46,7 +52,7 @@ export class Election {
   }
 
   async stop(): Promise<void> {
-    this.stopCampaigning();
+    void this.campaigning.stop();
     await this.stepDown().catch(ignore);
   }
 

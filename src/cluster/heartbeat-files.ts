@@ -1,4 +1,4 @@
-/** A heartbeat as it is stored: one block of JSON that its host rewrites again and again. */
+/** Reads heartbeat files. Each holds one block of JSON, which its host rewrites with every beat. */
 import { join } from 'node:path';
 import { z } from 'zod';
 import { withAligned } from '../io/buffers.js';
@@ -12,23 +12,26 @@ import { hostInfoSchema } from './messages.js';
 import type { HostInfo } from './messages.js';
 
 export const BEAT_EVERY_MS = 500;
-/** Counted in this host's own beats, so that neither its own pause nor a hung pool makes another look silent. */
+/**
+ * A host has stopped when its file stays the same for this many of the watcher's own beats. Beats are counted and not
+ * seconds, so that a pause of the watcher or a pool that hangs does not make a live host look dead.
+ */
 export const SILENT_BEATS = 5;
 
 export interface Beat {
   readonly text: string;
-  /** Missing while the file is being made. */
-  readonly card: HostInfo | undefined;
+  /** Undefined while the file has been created and not yet written. */
+  readonly info: HostInfo | undefined;
   /** The newest format that its host can read. */
   readonly format: number | undefined;
 }
 
-/** @param root a shared pool, or the catalog */
+/** @param root the path of a shared pool, or of the catalog */
 export function heartbeatDirectory(root: string, cluster: string): string {
   return join(root, 'hosts', cluster);
 }
 
-/** Reads it whatever its format: a newer host is alive too, and must keep its disks. */
+/** Reads a heartbeat of any format, because a host that runs a newer Forebay is alive too and must keep its disks. */
 export async function readBeat(files: Files, path: string): Promise<Beat> {
   const file = await files.open(path, 'read');
   const text = await withAligned(BLOCK_BYTES, async (block) => {
@@ -37,12 +40,12 @@ export async function readBeat(files: Files, path: string): Promise<Beat> {
     return block.toString().trimEnd();
   }).finally(() => file.close());
   const json = parseJson(text);
-  return { text, card: hostInfoSchema.safeParse(json).data, format: formatSchema.safeParse(json).data?.format };
+  return { text, info: hostInfoSchema.safeParse(json).data, format: formatSchema.safeParse(json).data?.format };
 }
 
 const formatSchema = z.object({ format: z.int() });
 
-/** Gives the hosts that are alive, for a tool that keeps no heartbeat of its own. */
+/** Returns the hosts whose heartbeats change while it watches. It is for a command that has no heartbeat of its own. */
 export async function watchHeartbeats(
   env: Environment,
   roots: readonly string[],
@@ -53,10 +56,10 @@ export async function watchHeartbeats(
     for (const directory of roots.map((root) => heartbeatDirectory(root, cluster)))
       for (const host of (await unlessMissing(env.files.list(directory))) ?? [])
         beats.push(await readBeat(env.files, join(directory, host)));
-    return beats.filter(({ card }) => card && !card.left);
+    return beats.filter(({ info }) => info && !info.left);
   };
   const before = await readAll();
   if (before.length === 0) return [];
   await sleep(env.clock, SILENT_BEATS * BEAT_EVERY_MS);
-  return (await readAll()).flatMap(({ text, card }) => (before.some((it) => it.text === text) ? [] : card!));
+  return (await readAll()).flatMap(({ text, info }) => (before.some((it) => it.text === text) ? [] : info!));
 }

@@ -2,7 +2,9 @@ import type { Heartbeat } from './heartbeat.js';
 import type { HostInfo } from './messages.js';
 import type { Roster } from './roster.js';
 
-/** `left` and `failed` hosts have stopped both their reports and their heartbeats. */
+/**
+ * A host that has stopped both its reports and its heartbeats has `left` if it said so first, and has `failed` if not.
+ */
 export type HostState = 'up' | 'unknown' | 'left' | 'failed';
 
 export interface Member extends HostInfo {
@@ -12,28 +14,29 @@ export interface Member extends HostInfo {
 /** Who is in the cluster, going by the coordinator's roster and the heartbeats in the pools. */
 export class Members {
   constructor(
-    private readonly ownCard: () => HostInfo,
+    private readonly ownInfo: () => HostInfo,
     private readonly roster: Roster,
     private readonly heartbeats: readonly Heartbeat[],
   ) {}
 
-  /** Every host that was ever seen, by id. */
+  /** Every host that was ever seen, sorted by id. */
   all(): Member[] {
-    const cards = new Map<string, HostInfo>();
-    for (const card of this.roster.cards()) cards.set(card.id, card);
+    const infos = new Map<string, HostInfo>();
+    for (const info of this.roster.hosts()) infos.set(info.id, info);
     for (const heartbeat of this.heartbeats) {
-      for (const card of heartbeat.cards()) {
+      for (const info of heartbeat.hosts()) {
+        // The roster's info comes first. A heartbeat replaces it only for a host that beats and does not report.
         const isNewest =
-          heartbeat.pulseOf(card.id) === 'beating' ? !this.roster.isPresent(card.id) : !cards.has(card.id);
-        if (isNewest) cards.set(card.id, card);
+          heartbeat.stateOf(info.id) === 'beating' ? !this.roster.isPresent(info.id) : !infos.has(info.id);
+        if (isNewest) infos.set(info.id, info);
       }
     }
-    cards.set(this.ownCard().id, this.ownCard());
-    return [...cards.values()]
+    infos.set(this.ownInfo().id, this.ownInfo());
+    return [...infos.values()]
       .sort((a, b) => (a.id < b.id ? -1 : 1))
-      .map((card) => {
-        const state = this.isGone(card.id) ? (card.left ? 'left' : 'failed') : this.isUp(card.id) ? 'up' : 'unknown';
-        return { ...card, state };
+      .map((info) => {
+        const state = this.isGone(info.id) ? (info.left ? 'left' : 'failed') : this.isUp(info.id) ? 'up' : 'unknown';
+        return { ...info, state };
       });
   }
 
@@ -45,28 +48,33 @@ export class Members {
     return this.up().length;
   }
 
-  /** Only a pool can say so: a silent bus may be this host's own fault. */
+  /**
+   * Whether a host has stopped. Only a heartbeat can show that, since silence on the bus may be this host's own fault.
+   */
   isGone(host: string): boolean {
-    return !this.isUp(host) && this.heartbeats.some((heartbeat) => heartbeat.pulseOf(host) === 'stopped');
+    return !this.isUp(host) && this.heartbeats.some((heartbeat) => heartbeat.stateOf(host) === 'stopped');
   }
 
-  /** The newest format that a host can read, going by its last run. A pool that it has stopped using has an older beat. */
+  /**
+   * The newest format that a host can read. A pool that the host no longer uses still holds a beat of an earlier run,
+   * so for a host that is up only the beats of its current run count.
+   */
   formatOf(host: string): number | undefined {
     const beats = this.heartbeats.flatMap((heartbeat) => (heartbeat.isWorking && heartbeat.lastBeatOf(host)) || []);
     const run = this.up().find(({ id }) => id === host)?.run;
-    const formats = beats.flatMap(({ card, format }) => (card?.run === (run ?? card?.run) && format) || []);
+    const formats = beats.flatMap(({ info, format }) => (info?.run === (run ?? info?.run) && format) || []);
     return formats.length > 0 ? Math.min(...formats) : undefined;
   }
 
-  /** For a host that has been removed. */
+  /** Forgets a host that an operator has removed from the cluster. */
   forget(host: string): void {
     this.roster.forget(host);
     for (const heartbeat of this.heartbeats) heartbeat.forget(host);
   }
 
   private isUp(host: string): boolean {
-    if (host === this.ownCard().id || this.roster.isPresent(host)) return true;
-    return this.heartbeats.some((heartbeat) => heartbeat.pulseOf(host) === 'beating');
+    if (host === this.ownInfo().id || this.roster.isPresent(host)) return true;
+    return this.heartbeats.some((heartbeat) => heartbeat.stateOf(host) === 'beating');
   }
 }
 

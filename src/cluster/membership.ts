@@ -7,10 +7,10 @@ import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
 import { UsageBoard } from './board.js';
+import { Messages } from './bus.js';
 import type { Bus } from './bus.js';
 import { Heartbeat } from './heartbeat.js';
 import { Members } from './members.js';
-import { Messages } from './messages.js';
 import type { HostInfo } from './messages.js';
 import { Roster } from './roster.js';
 import { ClusterScope } from './scope.js';
@@ -26,13 +26,13 @@ export interface MembershipSettings {
   readonly fenceCommand?: unknown;
 }
 
-/** What a member takes from outside its process. */
+/** The ways in which a member reaches outside its process. */
 export interface ClusterAccess {
   openBus(scope?: ClusterScope): Promise<Bus>;
   runHook(hook: 'fenceCommand', added: readonly string[]): Promise<void>;
 }
 
-/** This process as a member of its cluster: its heartbeats, its way to the other hosts, and what it knows of them. */
+/** This process as a member of its cluster: its heartbeats, its bus, and what it knows of the other hosts. */
 export class Membership {
   readonly id: string;
   /** What this host tells the others about itself. */
@@ -41,14 +41,14 @@ export class Membership {
   readonly roster: Roster;
   readonly members: Members;
   readonly board: UsageBoard;
-  /** By pool. The local pools share one heartbeat, in the catalog, where the other hosts can see it. */
+  /** The heartbeat of each pool. Other hosts cannot see a local pool, so all local pools share one in the catalog. */
   private readonly heartbeats = new Map<string, Heartbeat>();
   private readonly fencing = new Map<string, Promise<void>>();
 
   private constructor(
     private readonly env: Environment,
     private readonly config: MembershipSettings,
-    private readonly platform: ClusterAccess,
+    private readonly access: ClusterAccess,
     private readonly storage: Storage,
     readonly scope: ClusterScope,
     readonly bus: Bus,
@@ -59,7 +59,8 @@ export class Membership {
     this.messages = new Messages(bus);
     let inCatalog: Heartbeat | undefined;
     for (const pool of storage.pools.values()) {
-      // Not the pool's bounded files: behind guests' calls, a busy host would look like a failed one.
+      // A heartbeat uses `env` and not the pool's own environment. There its writes would queue behind the guests', and
+      // a busy host would look like a failed one.
       const beatIn = (path: string): Heartbeat =>
         new Heartbeat(
           env,
@@ -77,11 +78,11 @@ export class Membership {
   }
 
   /** Refuses to join if an agent with this host's id is running. */
-  static async join(config: MembershipSettings, platform: ClusterAccess, storage: Storage): Promise<Membership> {
+  static async join(config: MembershipSettings, access: ClusterAccess, storage: Storage): Promise<Membership> {
     const env = storage.catalogEnv;
     const lock = await lockHostId(env, storage, config.hostId);
     const scope = new ClusterScope(storage.identity);
-    return new Membership(env, config, platform, storage, scope, await platform.openBus(scope), lock);
+    return new Membership(env, config, access, storage, scope, await access.openBus(scope), lock);
   }
 
   /** What the catalog stores for a disk that this host owns. */
@@ -89,6 +90,7 @@ export class Membership {
     return { host: this.id, pid: process.pid, run: this.info.run };
   }
 
+  /** The pools in which this host's heartbeat does not work now. */
   silentPools(): string[] {
     return [...this.heartbeats].flatMap(([pool, heartbeat]) => (heartbeat.isWorking ? [] : pool));
   }
@@ -98,17 +100,23 @@ export class Membership {
     return this.heartbeats.get(pool)?.problem;
   }
 
-  /** Whether an agent with this id holds its lock in the catalog. One that is paused does too. */
+  /** Whether an agent with this id holds its lock in the catalog. A paused agent still holds it. */
   isRunning(id: string): Promise<boolean> {
     return this.env.files.isLocked(hostLockPath(this.storage, id));
   }
 
-  /** Runs `fenceCommand` for a replaced owner, once for the disks that wait at the same time, unless that process is known to be gone. */
+  /**
+   * Makes sure that a disk's earlier owner can write no more, by running `fenceCommand`. Disks that wait for the same
+   * owner share one run. Nothing is run if that host has restarted since, or if it is this machine.
+   */
   async fence({ host, run }: Owner): Promise<void> {
     if (this.members.up().some((member) => member.id === host && member.run !== run)) return;
     const machine = machineOf(host);
     if (machine === machineOf(this.id)) {
-      if (await this.isRunning(host)) throw new ForebayError(`agent ${host} on this host is stuck. Kill it`);
+      if (await this.isRunning(host))
+        throw new ForebayError(
+          `agent ${host} on this machine has lost a disk but still runs, so it may be stuck. Kill it`,
+        );
       return;
     }
     const key = `${host}/${run}`;
@@ -121,7 +129,7 @@ export class Membership {
       );
       this.fencing.set(
         key,
-        this.platform.runHook('fenceCommand', [machine]).finally(() => this.fencing.delete(key)),
+        this.access.runHook('fenceCommand', [machine]).finally(() => this.fencing.delete(key)),
       );
     }
     await this.fencing.get(key);
@@ -129,7 +137,7 @@ export class Membership {
 
   /**
    * Tells the other hosts that this one stops on purpose.
-   * @param closing other work that may go on meanwhile, within the same limit
+   * @param closing other work of stopping, which runs meanwhile and shares the time limit
    */
   async leave(closing: readonly Promise<unknown>[] = []): Promise<void> {
     Object.assign(this.info, { closed: true, left: true });

@@ -1,9 +1,10 @@
-/** What agents say to each other. */
+/**
+ * The messages that agents send each other on the bus. Agents of different versions run in one cluster, so every key
+ * here keeps its spelling. The key `card` holds a host's `HostInfo`.
+ */
 import { z } from 'zod';
 import { parseJson } from '../util/document.js';
-import { ignore } from '../util/errors.js';
 import { RATE_REASONS } from '../rate/share.js';
-import type { Bus } from './bus.js';
 
 const amount = z.number().nonnegative();
 /** JSON has no infinity, and writes null for it. */
@@ -13,27 +14,29 @@ const byName = <T extends z.ZodType>(value: T): z.ZodRecord<z.ZodString, T> => z
 /** What a host says of itself, on the bus and in its heartbeats. */
 export const hostInfoSchema = z.object({
   id: z.string(),
-  /** Random for each start. */
+  /** A random id that is new at each start of the agent. */
   run: z.string(),
   /** Where other agents reach its NBD server. */
   address: z.string(),
+  /** How many disks it owns. */
   disks: amount,
-  /** It takes no disks that nobody asks it for. */
+  /** The other hosts must not give it disks unasked, because it is starting, stopping or evacuated. */
   closed: z.boolean(),
   /** It has stopped on purpose. */
   left: z.boolean(),
-  /** The newest format that it reads. Only a card from a heartbeat says so. */
+  /** The newest format that the host can read. Only heartbeats carry this; the bus does not. */
   format: amount.optional(),
 });
 
-/** For placement. By pool or datastore, under keys like `pool/ssd`. */
+/** How much a host uses each pool and datastore, under keys like `pool/ssd`. Placement ranks by it. */
 const usageSchema = byName(z.object({ streams: amount, logBytes: amount, cacheBytes: amount }));
 const figuresSchema = z.object({
-  /** Of all hosts but the one that is told. */
+  /** The usage of all hosts together, less that of the host that receives it. */
   others: usageSchema,
   speeds: byName(z.object({ bytesPerSecond: amount, ageMs: amount })),
 });
 
+/** A host's demand on each datastore and its use of each pool, which it sends to the coordinator. */
 const reportSchema = z.object({
   datastores: byName(
     z.object({
@@ -44,11 +47,12 @@ const reportSchema = z.object({
       urgent: z.boolean(),
     }),
   ),
-  /** The dirty bytes are by datastore. */
+  /** `dirtyBytes` is split by the datastore that the bytes will go to. */
   pools: byName(z.object({ usedBytes: amount, recentBytes: z.array(amount), dirtyBytes: byName(amount) })),
   usage: usageSchema.optional(),
 });
 
+/** One host's part of a plan: its rate on each datastore, and its space in each pool. */
 const hostPlanSchema = z.object({
   datastores: byName(
     z.object({ reason: z.enum(RATE_REASONS), targetBytesPerSecond: amount, limitBytesPerSecond: limit }),
@@ -56,11 +60,13 @@ const hostPlanSchema = z.object({
   grants: byName(z.object({ mostBytes: amount, keepBytes: amount })),
 });
 
-/** A state of the roster. Each coordinator counts its own, under an id of its own. */
+/**
+ * Names one state of the roster. Each new coordinator, the `keeper`, picks a new `id` and counts versions from zero.
+ */
 const editionSchema = z.object({ id: z.string(), keeper: z.string(), version: amount });
 const rosterNewsSchema = z.object({
   edition: editionSchema,
-  /** The version that the entries lead on from. */
+  /** `entries` holds all that has changed after this version. */
   since: amount,
   entries: z.array(z.object({ card: hostInfoSchema, isPresent: z.boolean(), version: amount })),
 });
@@ -102,30 +108,7 @@ export function parseMessage(text: string): Message | undefined {
   return messageSchema.safeParse(parseJson(text)).data;
 }
 
-/** A pool or a datastore may be called `constructor`. */
+/** Looks a name up without finding inherited members, since a pool or a datastore may be called `constructor`. */
 export function entryOf<T>(all: Readonly<Record<string, T>>, name: string): T | undefined {
   return Object.hasOwn(all, name) ? all[name] : undefined;
-}
-
-export class Messages {
-  private readonly listeners: ((message: Message) => void)[] = [];
-
-  constructor(private readonly bus: Bus) {
-    bus.onMessage = (message) => {
-      for (const listener of this.listeners) listener(message);
-    };
-  }
-
-  on<Type extends Message['type']>(type: Type, listener: (message: MessageOf<Type>) => void): void {
-    this.listeners.push((message) => message.type === type && listener(message as MessageOf<Type>));
-  }
-
-  send(to: string, message: Message): Promise<void> {
-    return this.bus.send(to, message);
-  }
-
-  /** For a message that the next one makes good. */
-  post(to: string, message: Message): void {
-    this.send(to, message).catch(ignore);
-  }
 }

@@ -1,4 +1,7 @@
-/** Turns hosts' reports into their plans: for the coordinator, and for a host that has to do without one. */
+/**
+ * Turns hosts' reports into their plans, with no I/O. The coordinator uses it, and so does a host that has no fresh
+ * plan.
+ */
 import { clamp } from '../util/units.js';
 import { addRecent, rateForSpace } from '../rate/plan.js';
 import { NO_RATE, planTotal, shareRate, shareSpace, sum } from '../rate/share.js';
@@ -11,8 +14,9 @@ type ByName = Readonly<Record<string, number>>;
 export interface PlanSettings extends RejoinSettings {
   /** Bytes per second by datastore; infinite where there is no `maxRate`. */
   readonly maxRates: ByName;
-  /** By pool: for those that the hosts share, and for those that each has to itself. */
+  /** Bytes by pool, for the pools that the hosts share. */
   readonly capacities: ByName;
+  /** Bytes by pool, for the pools that each host has to itself. */
   readonly localCapacities?: ByName;
   /** How long a plan is followed. */
   readonly planMs: number;
@@ -20,30 +24,35 @@ export interface PlanSettings extends RejoinSettings {
 
 export interface PlanInput {
   readonly reports: readonly Report[];
-  /** How much of each rate and capacity these hosts have. The rest is for hosts that plan on their own. */
+  /**
+   * The fraction of each rate and capacity that these hosts may use. The rest is left to hosts that plan on their own.
+   */
   readonly part: number;
   /** Totals that an operator has fixed, by datastore. */
   readonly setRates: ByName;
-  /** By pool, as the last round gave them. */
+  /** The rate for space of each pool, as the last plan gave it. */
   readonly spaceRates: ByName;
-  /** What these hosts have had together until now. */
+  /** The space in each pool that these hosts have had together until now. */
   readonly grants: HostPlan['grants'];
 }
 
-/** The part of each pool that no grant covers, so that a takeover finds room. */
+/** The fraction of each pool that is granted to nobody, so that a takeover finds space. */
 export const HELD_BACK = 0.05;
-/** Hosts that lose touch with the others keep up to this many times what they use, so that no guest notices. */
+/**
+ * Hosts that lose touch with the others keep their grant, up to this many times what they use, so that no guest is
+ * slowed.
+ */
 const KEPT_FACTOR = 2;
 
 export function planHosts(
   settings: PlanSettings,
-  round: PlanInput,
+  input: PlanInput,
 ): Pick<PlanInput, 'spaceRates' | 'grants'> & { plans: HostPlan[] } {
-  const { reports, part } = round;
+  const { reports, part } = input;
   const plans: HostPlan[] = reports.map(() => ({ datastores: {}, grants: {} }));
   const spaceRates: Record<string, number> = {};
   const grants: HostPlan['grants'] = {};
-  /** By pool: the part of its dirty bytes that must go each second. */
+  /** For each pool that is short of space: the fraction of its dirty bytes that must be destaged each second. */
   const pressures: [pool: string, pressure: number][] = [];
 
   for (const [name, capacityBytes] of Object.entries(settings.capacities)) {
@@ -55,7 +64,7 @@ export function planHosts(
       dirtyBytes: sum(uses, (use) => sum(Object.values(use.dirtyBytes), Number)),
       recentBytes: addRecent(uses),
     };
-    const keptBytes = Math.min(entryOf(round.grants, name)?.mostBytes ?? 0, KEPT_FACTOR * whole.usedBytes);
+    const keptBytes = Math.min(entryOf(input.grants, name)?.mostBytes ?? 0, KEPT_FACTOR * whole.usedBytes);
     const bytes = clamp(keptBytes, capacityBytes * (1 - HELD_BACK) * part, capacityBytes * (1 - HELD_BACK));
     const total = (grants[name] = { mostBytes: bytes, keepBytes: bytes });
     shareSpace(total, usedBytes).forEach((grant, at) => (plans[indexes[at]!]!.grants[name] = grant));
@@ -63,7 +72,7 @@ export function planHosts(
       whole,
       bytes,
       settings.windowMs,
-      entryOf(round.spaceRates, name) ?? 0,
+      entryOf(input.spaceRates, name) ?? 0,
     ));
     if (rate > 0) pressures.push([name, rate / whole.dirtyBytes]);
   }
@@ -74,19 +83,20 @@ export function planHosts(
     const forSpace = indexes.map((index, at) => {
       const dirtyIn = (pool: string): number =>
         entryOf(entryOf(reports[index]!.pools, pool)?.dirtyBytes ?? {}, name) ?? 0;
-      // A mirrored log counts in two pools, and what is destaged leaves both.
+      // A replicated log counts in two pools, but destaging a byte frees it in both. So the sum is capped.
       return Math.min(
         sum(pressures, ([pool, pressure]) => pressure * dirtyIn(pool)),
         highest * demands[at]!.dirtyBytes,
       );
     });
-    const setRate = entryOf(round.setRates, name);
+    const setRate = entryOf(input.setRates, name);
     const limit = Math.min(maxRate, setRate ?? Infinity) * part;
     const total =
       setRate === undefined
         ? planTotal(demands, sum(forSpace, Number), limit)
         : { ...NO_RATE, targetBytesPerSecond: limit, limitBytesPerSecond: limit };
-    // With several pools, an even split would give the rise to hosts whose pool has room.
+    // With several pools, an even split would give the extra rate to hosts whose pool has space. So the rate for space
+    // becomes a need of the hosts that use the full pool.
     const needs =
       pressures.length === 0 || Object.keys(grants).length === 1
         ? demands
@@ -101,7 +111,10 @@ export function planHosts(
   return { plans, spaceRates, grants };
 }
 
-/** Hosts' configurations may differ while one is being changed. */
+/**
+ * Picks an entry from the reports that have it. While a configuration is being changed, some hosts may lack a pool or a
+ * datastore.
+ */
 function reportedBy<T>(
   reports: readonly Report[],
   pick: (report: Report) => T | undefined,

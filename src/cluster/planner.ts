@@ -1,8 +1,9 @@
 import type { Environment } from '../io/environment.js';
 import { streamsOf } from './board.js';
 import type { UsageBoard } from './board.js';
+import type { Messages } from './bus.js';
 import type { Election } from './election.js';
-import type { HostInfo, HostPlan, MessageOf, Messages, Report } from './messages.js';
+import type { HostInfo, HostPlan, MessageOf, Report } from './messages.js';
 import { planHosts } from './plan-hosts.js';
 import type { PlanSettings, PlanInput } from './plan-hosts.js';
 import { PRESENCE_MS } from './roster.js';
@@ -10,11 +11,11 @@ import type { Roster } from './roster.js';
 
 /** How often reports and plans go out when nothing calls for one sooner. */
 export const PLAN_INTERVAL_MS = 1000;
-/** A host looks five times a second, and a look that comes a little early must count. */
+/** A host checks five times a second whether something is due. A check that comes slightly early must count. */
 const DUE_MS = PLAN_INTERVAL_MS - 100;
 
-/** By then, every host that has Redis has reported to a new coordinator. */
-const GATHERING_MS = 1200;
+/** Within this time, every host that can reach Redis has reported to a new coordinator. */
+const FIRST_REPORTS_MS = 1200;
 
 /** What a planner needs of its host. */
 interface PlanningHost {
@@ -28,15 +29,19 @@ interface PlanningHost {
 
 /** Sends this host's reports, follows the coordinator's plans, and makes them while this host is the coordinator. */
 export class Planner {
-  /** Every plan carries these, so they outlive a coordinator and a flushed bus. */
+  /**
+   * The rates that an operator has fixed, by datastore. Every plan carries them, so they outlive a coordinator and a
+   * flush of Redis.
+   */
   setRates: Record<string, number> = {};
   /** What this host should do now: the coordinator's plan while that is fresh, and else its own. */
   current: HostPlan = { datastores: {}, grants: {} };
   private plannedAtMs = -Infinity;
   private reported = { to: '', card: undefined as HostInfo | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
-  private lastRound: Pick<PlanInput, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
+  private lastPlan: Pick<PlanInput, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
   private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
+  /** Something has changed that calls for a new plan before the next one is due. */
   private hasNews = false;
 
   constructor(
@@ -48,29 +53,32 @@ export class Planner {
     host.messages.on('report', (message) => this.takeReport(message));
   }
 
-  /** Called several times a round. Passes the report on if it is due or says something new. */
+  /**
+   * Takes this host's latest report, several times a second, and sends it on if it is due or says something new. A host
+   * with no fresh plan then plans for itself, with an equal part of each rate and pool.
+   */
   report(report: Report): void {
     const { env, members } = this.host;
     const nowMs = env.clock.nowMs();
-    this.passOn(report, nowMs);
+    this.sendReport(report, nowMs);
     const term = this.election.ownTerm;
     if (term !== undefined) this.coordinate(term, nowMs);
     if (nowMs - this.plannedAtMs < PRESENCE_MS) return;
     this.current = this.plan([report], 1 / members.countUp())[0]!;
   }
 
-  /** For the coordinator. Null goes back to the planned rate. */
+  /** On the coordinator: fixes a datastore's total rate. Null goes back to the planned rate. */
   setRate(datastore: string, bytesPerSecond: number | null): void {
     const others = Object.entries(this.setRates).filter(([name]) => name !== datastore);
     this.setRates = Object.fromEntries(bytesPerSecond === null ? others : [...others, [datastore, bytesPerSecond]]);
     this.hasNews = true;
   }
 
-  private passOn(report: Report, nowMs: number): void {
+  private sendReport(report: Report, nowMs: number): void {
     const { card: own, messages, roster } = this.host;
     const { coordinator: to, knownTerm } = this.election;
     const last = this.reported;
-    const card = last.card && isSameCard(last.card, own) ? last.card : { ...own };
+    const card = last.card && isSameInfo(last.card, own) ? last.card : { ...own };
     const flags = flagsOf(report);
     const isDue = to !== last.to || card !== last.card || flags !== last.flags || nowMs - last.atMs >= DUE_MS;
     if (to === null || !(isDue || to === card.id)) return;
@@ -85,9 +93,9 @@ export class Planner {
     const last = this.heard.get(card.id)?.message;
     this.election.heardOf(knownTerm);
     this.heard.set(card.id, { message, atMs: this.host.env.clock.nowMs() });
-    const isNewCard = !last || !isSameCard(last.card, card);
-    if (isNewCard && this.keepsRoster) this.host.roster.enter(card, !card.left);
-    this.hasNews ||= isNewCard || flagsOf(last.report) !== flagsOf(report);
+    const hasNewInfo = !last || !isSameInfo(last.card, card);
+    if (hasNewInfo && this.maintainsRoster) this.host.roster.enter(card, !card.left);
+    this.hasNews ||= hasNewInfo || flagsOf(last.report) !== flagsOf(report);
   }
 
   private takePlan({ term, plan, setRates, roster, figures }: MessageOf<'plan'>): void {
@@ -97,7 +105,7 @@ export class Planner {
     if (figures) this.host.board?.learn(figures);
     if (this.election.ownTerm === undefined) {
       this.setRates = setRates;
-      this.lastRound = { ...this.lastRound, grants: plan.grants };
+      this.lastPlan = { ...this.lastPlan, grants: plan.grants };
     }
     // A coordinator whose configuration lacks a datastore or a pool of this host's cannot plan for it.
     const { maxRates, capacities } = this.settings;
@@ -106,20 +114,20 @@ export class Planner {
     this.plannedAtMs = this.host.env.clock.nowMs();
   }
 
-  private get keepsRoster(): boolean {
+  private get maintainsRoster(): boolean {
     return this.election.ownTerm === this.coordinated.term && this.host.roster.edition.id === this.coordinated.rosterId;
   }
 
   private coordinate(term: number, nowMs: number): void {
     const { card: own, env, members, messages, roster } = this.host;
-    if (!this.keepsRoster) {
+    if (!this.maintainsRoster) {
       this.coordinated = { term, rosterId: env.randomId(), sinceMs: nowMs, atMs: -Infinity };
       roster.begin(this.coordinated.rosterId, own.id);
       for (const { message } of this.heard.values()) roster.enter(message.card, !message.card.left);
     }
-    const hasHeardAll = nowMs - this.coordinated.sinceMs >= GATHERING_MS;
+    const hasHeardAll = nowMs - this.coordinated.sinceMs >= FIRST_REPORTS_MS;
     for (const [id, { atMs }] of this.heard) if (nowMs - atMs >= PRESENCE_MS) this.heard.delete(id);
-    for (const card of hasHeardAll ? roster.cards() : []) {
+    for (const card of hasHeardAll ? roster.hosts() : []) {
       if (this.heard.has(card.id) || !roster.isPresent(card.id)) continue;
       roster.enter(card, false);
       this.hasNews = true;
@@ -128,6 +136,7 @@ export class Planner {
 
     const present = [...this.heard.values()].map(({ message }) => message).filter(({ card }) => !card.left);
     const part = present.length / Math.max(members.countUp(), present.length);
+    // A new coordinator waits for the other hosts' first reports, or it would plan as if they were cut off.
     if (part < 1 && !hasHeardAll && !own.left) return;
     [this.hasNews, this.coordinated.atMs] = [false, nowMs];
     const reports = present.map(({ report }) => report);
@@ -142,12 +151,12 @@ export class Planner {
   }
 
   private plan(reports: readonly Report[], part: number): HostPlan[] {
-    const { setRates, lastRound } = this;
-    // A rate that was held for one part of a pool says nothing about another.
-    const held = part === lastRound.part ? lastRound.spaceRates : {};
-    const round = { reports, part, setRates, spaceRates: held, grants: lastRound.grants };
-    const { plans, spaceRates, grants } = planHosts(this.settings, round);
-    this.lastRound = { part, spaceRates, grants };
+    const { setRates, lastPlan } = this;
+    // A rate for space that was found for one fraction of a pool does not apply to another fraction.
+    const held = part === lastPlan.part ? lastPlan.spaceRates : {};
+    const input = { reports, part, setRates, spaceRates: held, grants: lastPlan.grants };
+    const { plans, spaceRates, grants } = planHosts(this.settings, input);
+    this.lastPlan = { part, spaceRates, grants };
     return plans;
   }
 }
@@ -156,11 +165,11 @@ function hasAll(planned: object, wanted: object): boolean {
   return Object.keys(wanted).every((name) => Object.hasOwn(planned, name));
 }
 
-function isSameCard(a: HostInfo, b: HostInfo): boolean {
+function isSameInfo(a: HostInfo, b: HostInfo): boolean {
   return a === b || (Object.keys(a) as (keyof HostInfo)[]).every((key) => a[key] === b[key]);
 }
 
-/** What in a report calls for a new plan at once. */
+/** A fingerprint of the parts of a report whose change calls for a new plan at once. */
 function flagsOf({ datastores, usage }: Report): string {
   let flags = '';
   for (const { dry, urgent } of Object.values(datastores)) flags += Number(dry) + 2 * Number(urgent);

@@ -1,8 +1,9 @@
 import type { Redis, RedisOptions } from 'ioredis';
-import { repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { FORMAT_VERSION } from '../util/format.js';
+import { repeat } from '../util/task.js';
+import type { BackgroundTask } from '../util/task.js';
 import { TERM_LAPSES_MS } from './bus.js';
 import type { Bus, CoordinatorTerm } from './bus.js';
 import { parseMessage } from './messages.js';
@@ -19,7 +20,10 @@ import {
 import type { RedisNames } from './redis-client.js';
 import { ClusterScope } from './scope.js';
 
-/** A command that is queued or sent again could run late or twice. One that times out has an unknown outcome. */
+/**
+ * The client neither queues nor resends commands, since they could then run late or twice. The outcome of a command
+ * that times out is unknown.
+ */
 const NO_SECOND_TRIES = {
   enableOfflineQueue: false,
   autoResendUnfulfilledCommands: false,
@@ -32,28 +36,35 @@ const NO_SECOND_TRIES = {
   sentinelRetryStrategy: () => 250,
   sentinelCommandTimeout: 1000,
   failoverDetector: true,
-  // A primary that a failover has made a replica.
+  // READONLY comes from a primary that a failover has turned into a replica, so the client looks for the new one.
   reconnectOnError: (error: Error) => error.message.includes('READONLY'),
 } satisfies RedisOptions;
 
-/** Longer than the pause between two subscriptions or reports, so that a command that is still refused shows itself. */
+/**
+ * Refusals have ended once there was none for this long. It exceeds the pause between two subscriptions or reports, so
+ * any command that Redis still refuses has been tried again by then.
+ */
 const REFUSALS_END_MS = 2500;
-/** By then, this host has read the first heartbeat of an agent that has just started. */
+/** Within this time, this host reads the first heartbeat of an agent that has just started. */
 const RECOGNITION_MS = 1200;
+const SUBSCRIBE_EVERY_MS = 1000;
 
+/** The bus over Redis. Each host listens on a channel of its own, and one key that expires names the coordinator. */
 export class RedisBus implements Bus {
   onMessage: (message: Message) => void = ignore;
   private readonly commands: Redis;
   private readonly messages: Redis;
-  /** The catalog's id and the database. Channels ignore the database, and a copied catalog has the same id. */
+  /**
+   * The catalog's id and the Redis database. Both are needed: a copied catalog has the same id, and Redis shares its
+   * channels among all databases.
+   */
   private readonly suffix: string;
   private readonly names: RedisNames;
   /** The names that agents of format 1 use, which every cluster of this name shares. */
   private readonly olderNames: RedisNames;
-  private readonly stopRenewing: () => void;
+  private readonly subscribing: BackgroundTask;
   private refusedAtMs: number | undefined;
   private hasMetUnreadable = false;
-  private isClosed = false;
 
   constructor(
     private readonly env: Environment,
@@ -68,9 +79,10 @@ export class RedisBus implements Bus {
     this.commands = openRedis({ ...options, ...NO_SECOND_TRIES });
     this.messages = openRedis({ ...options, ...NO_SECOND_TRIES }).on('error', ignore);
     this.messages.on('message', (channel: string, text: string) => this.receive(channel, text));
-    // Repeated, because a connection that only listens would never notice that its server has gone silent.
+    // The subscription is repeated, because a connection that only listens would never notice that its server has gone
+    // silent.
     this.messages.on('ready', () => void this.subscribe());
-    this.stopRenewing = repeat(env.clock, 1000, () => this.subscribe());
+    this.subscribing = repeat(env, 'subscribe in Redis', SUBSCRIBE_EVERY_MS, () => this.subscribe());
 
     let isDown = false;
     this.commands.on('error', (error) => {
@@ -86,14 +98,17 @@ export class RedisBus implements Bus {
 
   async send(to: string, message: Message): Promise<void> {
     const names = this.scope.runsOlderAgent(to) ? this.olderNames : this.names;
-    await this.watch(this.commands.publish(names.channelOf(to), JSON.stringify({ ...message, scope: this.suffix })));
+    await this.logRefusal(
+      this.commands.publish(names.channelOf(to), JSON.stringify({ ...message, scope: this.suffix })),
+    );
   }
 
   async campaign(token: string, knownTerm: number, wanted: boolean): Promise<CoordinatorTerm | undefined> {
-    // An older agent may be the coordinator already, under the other key.
+    // Until this host knows whether older agents run, it does not stand: one of them may be the coordinator already,
+    // under the other key.
     const mayTake = Number(wanted && this.scope.knowsOlderAgents);
-    const reply = await this.watch(
-      this.commands.eval(CAMPAIGN, 1, this.place, token, knownTerm, mayTake, TERM_LAPSES_MS),
+    const reply = await this.logRefusal(
+      this.commands.eval(CAMPAIGN, 1, this.coordinatorKey, token, knownTerm, mayTake, TERM_LAPSES_MS),
     );
     if (this.refusedAtMs !== undefined && this.env.clock.nowMs() - this.refusedAtMs >= REFUSALS_END_MS) {
       this.refusedAtMs = undefined;
@@ -103,24 +118,23 @@ export class RedisBus implements Bus {
   }
 
   async resign(token: string): Promise<void> {
-    await this.watch(this.commands.eval(RESIGN, 1, this.place, token));
+    await this.logRefusal(this.commands.eval(RESIGN, 1, this.coordinatorKey, token));
   }
 
   close(): void {
-    this.isClosed = true;
-    this.stopRenewing();
+    void this.subscribing.stop();
     this.commands.disconnect();
     this.messages.disconnect();
   }
 
   /** While an older agent runs, all agents compete for the one key that it knows. */
-  private get place(): string {
+  private get coordinatorKey(): string {
     return (this.scope.olderAgents().length > 0 ? this.olderNames : this.names).place;
   }
 
   private async subscribe(): Promise<void> {
     const all = this.scope.admitsOlderAgents ? [this.names, this.olderNames] : [this.names];
-    await this.watch(this.messages.subscribe(...all.map((names) => names.channelOf(this.host)))).catch(ignore);
+    await this.logRefusal(this.messages.subscribe(...all.map((names) => names.channelOf(this.host)))).catch(ignore);
   }
 
   private receive(channel: string, text: string): void {
@@ -134,14 +148,15 @@ export class RedisBus implements Bus {
     } else if (!isShared || this.isFromThisCluster(message)) {
       this.onMessage(message);
     } else if (message.type === 'request') {
-      // Reports and plans are repeated, but a command is sent only once.
+      // The sender may be an older agent whose heartbeat this host has not read yet. Its reports and plans will be
+      // repeated, but a command is sent only once, so the command is looked at again.
       this.env.clock.after(RECOGNITION_MS, () => {
-        if (!this.isClosed && this.isFromThisCluster(message)) this.onMessage(message);
+        if (!this.subscribing.signal.aborted && this.isFromThisCluster(message)) this.onMessage(message);
       });
     }
   }
 
-  /** For a message on the channel that every cluster of this name shares. Older agents state no scope. */
+  /** Judges a message on the channel that all clusters of this name share. Older agents send no `scope`. */
   private isFromThisCluster(message: Message): boolean {
     if (message.scope !== undefined) return message.scope === this.suffix;
     switch (message.type) {
@@ -152,13 +167,15 @@ export class RedisBus implements Bus {
       case 'plan':
         return this.scope.runsOlderAgent(message.roster.edition.keeper);
       case 'reply':
-        // It counts only if it has the random id of a request from this host.
+        // A reply is safe to accept, since it is used only if it has the random id of a request from this host.
         return true;
     }
   }
 
-  /** Logs the first of a series of refusals. Nothing else would show them, since the connection stays up. */
-  private async watch<T>(command: Promise<T>): Promise<T> {
+  /**
+   * Awaits a command, and logs the first of a series of refusals. The connection stays up, so nothing else shows them.
+   */
+  private async logRefusal<T>(command: Promise<T>): Promise<T> {
     try {
       return await command;
     } catch (error) {

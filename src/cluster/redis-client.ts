@@ -5,7 +5,11 @@ import { Redis, SentinelConnector } from 'ioredis';
 import type { RedisOptions } from 'ioredis';
 import { errorMessage } from '../util/errors.js';
 
-/** KEYS: the place. ARGV: token, highest term known, 1 to take a free place, milliseconds. Safe to run twice. */
+/**
+ * The script behind `Bus.campaign`. It is safe to run twice.
+ * KEYS: the coordinator's key. ARGV: the token, the highest term known, 1 to stand for election, and the term's length
+ * in milliseconds.
+ */
 export const CAMPAIGN = `
 local holder, term = unpack(redis.call('HMGET', KEYS[1], 'holder', 'term'))
 if not holder and ARGV[3] ~= '1' then return false end
@@ -16,16 +20,16 @@ end
 if holder == ARGV[1] then redis.call('PEXPIRE', KEYS[1], ARGV[4]) end
 return { holder, term }`;
 
-/** KEYS: the place. ARGV: token. */
+/** The script behind `Bus.resign`. KEYS: the coordinator's key. ARGV: the token. */
 export const RESIGN = `if redis.call('HGET', KEYS[1], 'holder') == ARGV[1] then redis.call('DEL', KEYS[1]) end`;
 
 export interface RedisNames {
-  /** The key of the coordinator's place. */
+  /** The key that says who the coordinator is. */
   readonly place: string;
   channelOf(host: string): string;
 }
 
-/** @param suffix tells clusters of one name apart. Agents of format 1 use none */
+/** @param suffix tells apart clusters that have the same name. Agents of format 1 use none. */
 export function redisNames(cluster: string, suffix?: string): RedisNames {
   const end = suffix === undefined ? '' : `:${suffix}`;
   return {
@@ -34,7 +38,7 @@ export function redisNames(cluster: string, suffix?: string): RedisNames {
   };
 }
 
-/** Over TLS, it names each server that it connects to (SNI), which Node does not do unasked. */
+/** Makes a Redis client. Over TLS the client sends each server's name (SNI), which Node does not do by default. */
 export function openRedis(options: RedisOptions): Redis {
   if (typeof options.tls !== 'object') return new Redis(options);
   if (!options.sentinels) return new Redis({ ...options, tls: withServerName(options.host, options.tls) });
@@ -46,7 +50,7 @@ export function isRefusal(error: unknown): boolean {
   return error instanceof Error && error.name === 'ReplyError';
 }
 
-/** What to do about a refusal. */
+/** Tells an operator what to do about an error that Redis answered with. */
 export function adviseOnRefusal(cause: string, cluster: string): string {
   if (/\bOOM\b/.test(cause)) return 'Redis is at its maxmemory. Raise that, or free some of its memory.';
   if (/\bREADONLY\b/.test(cause)) return 'This Redis is a read-only replica. Name the primary, or its Sentinels.';
@@ -58,7 +62,10 @@ export function adviseOnRefusal(cause: string, cluster: string): string {
   );
 }
 
-/** Redis repeats the arguments of a command that it does not know, cut short, and that command may be AUTH. */
+/**
+ * Describes an error without any password. Redis quotes the arguments of a command that it does not know, and that
+ * command may be AUTH. It may cut them short, so the whole quotation is dropped.
+ */
 export function describeRedisError(error: unknown, { password, sentinelPassword }: RedisOptions): string {
   return [password, sentinelPassword].reduce<string>(
     (text, secret) => (secret ? text.replaceAll(secret, '***') : text),
@@ -66,7 +73,9 @@ export function describeRedisError(error: unknown, { password, sentinelPassword 
   );
 }
 
-/** A name from the configuration stands. TLS allows neither an IP address nor a final dot in a server name. */
+/**
+ * Adds the server's name, unless the configuration gives one. TLS allows neither an IP address nor a final dot in it.
+ */
 function withServerName(host: string | undefined, tls: ConnectionOptions = {}): ConnectionOptions {
   return host === undefined || isIP(host) ? tls : { servername: host.replace(/\.$/, ''), ...tls };
 }

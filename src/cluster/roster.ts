@@ -3,12 +3,15 @@ import type { HostInfo, Edition, RosterNews } from './messages.js';
 
 /** A host is present for this long after its last report, and a plan is followed for this long. */
 export const PRESENCE_MS = 3000;
-/** A coordinator's silence says nothing about the others, so their presence stands until the next one can speak. */
+/**
+ * When the coordinator falls silent, the other hosts may still be running. So they stay present for this much longer,
+ * which gives the next coordinator time to be elected and to send a plan.
+ */
 const ELECTION_MS = 2500;
 
 /**
- * Which hosts report to the coordinator. It keeps the roster, and each plan carries the entries that its host lacks.
- * So a round's traffic grows with the number of hosts, and not with its square.
+ * The list of the hosts that report to the coordinator. The coordinator maintains it, and each plan carries only the
+ * entries that its receiver lacks. So the traffic grows with the number of hosts, and not with its square.
  */
 export class Roster {
   edition: Edition = { id: '', keeper: '', version: 0 };
@@ -17,11 +20,12 @@ export class Roster {
 
   constructor(private readonly clock: Clock) {}
 
+  /** Whether a coordinator has confirmed this roster lately. */
   get isFresh(): boolean {
     return this.clock.nowMs() - this.confirmedAtMs < PRESENCE_MS;
   }
 
-  cards(): HostInfo[] {
+  hosts(): HostInfo[] {
     return [...this.entries.values()].map((entry) => entry.card);
   }
 
@@ -34,21 +38,24 @@ export class Roster {
     this.entries.delete(host);
   }
 
-  /** For the coordinator, as are the next two. A new edition starts from what this host knows. */
-  begin(id: string, keeper: string): void {
-    // A keeper that stepped down has spoken just now. One that has not has lost its place by silence.
+  /** On a new coordinator: begins a new edition from what this host knows. */
+  begin(id: string, coordinator: string): void {
+    // A coordinator that stepped down has sent a plan just now, and is still present. One that has not sent any lost
+    // its term by falling silent.
     const silent = this.clock.nowMs() - this.confirmedAtMs > PRESENCE_MS / 2 ? this.edition.keeper : undefined;
-    const known = this.cards().map((card) => ({ card, isPresent: card.id !== silent && this.isPresent(card.id) }));
-    this.edition = { id, keeper, version: 0 };
+    const known = this.hosts().map((card) => ({ card, isPresent: card.id !== silent && this.isPresent(card.id) }));
+    this.edition = { id, keeper: coordinator, version: 0 };
     this.confirmedAtMs = this.clock.nowMs();
     for (const { card, isPresent } of known) this.enter(card, isPresent);
   }
 
-  enter(card: HostInfo, isPresent: boolean): void {
+  /** On the coordinator: records a change to one host. */
+  enter(info: HostInfo, isPresent: boolean): void {
     this.edition = { ...this.edition, version: this.edition.version + 1 };
-    this.entries.set(card.id, { card, isPresent, version: this.edition.version });
+    this.entries.set(info.id, { card: info, isPresent, version: this.edition.version });
   }
 
+  /** On the coordinator: the entries that a host lacks if it has the edition `known`. */
   newsFor(known: Edition): RosterNews {
     const { edition } = this;
     const since = known.id === edition.id ? known.version : 0;
@@ -56,7 +63,7 @@ export class Roster {
     return { edition, since, entries };
   }
 
-  /** News that is late, or that leads on from what this host never had, is passed over. */
+  /** Takes in the coordinator's news, unless it is older than this roster or builds on news that this host missed. */
   learn({ edition, since, entries }: RosterNews): void {
     const version = edition.id === this.edition.id ? this.edition.version : 0;
     if (since > version || edition.version < version) return;

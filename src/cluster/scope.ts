@@ -1,9 +1,9 @@
 /**
  * Tells this cluster's agents from those of another cluster with the same name, by the id of the catalog.
  *
- * Agents of format 1 know nothing of that id. They are recognised by their heartbeats in this cluster's pools, and
- * only they are spoken to in the old way. So nothing changes at the moment when the catalog's level is raised: by then
- * no such agent is left, and the others have been using the id all along.
+ * Agents of format 1 do not know that id. They are recognised by their heartbeats in this cluster's pools, and only
+ * they are addressed by the Redis names that lack the id. So nothing changes at the moment when the catalog's level is
+ * raised: by then no such agent is left, and the others have been using the id all along.
  */
 import { FIRST_FORMAT_VERSION } from '../util/format.js';
 import type { Heartbeat } from './heartbeat.js';
@@ -39,21 +39,21 @@ export class ClusterScope {
   /** The agents of format 1 in this cluster that may be running. */
   olderAgents(): HostInfo[] {
     if (!this.admitsOlderAgents) return [];
-    // A pool that a host no longer reaches keeps the card that the host wrote before it was upgraded.
+    // A pool that an upgraded host no longer reaches still holds the heartbeat that it wrote before the upgrade.
     const upgraded = new Set(
       this.heartbeats.flatMap((heartbeat) =>
         heartbeat
-          .cards()
-          .flatMap((card) => (!isOlder(card) && heartbeat.pulseOf(card.id) === 'beating' ? card.id : [])),
+          .hosts()
+          .flatMap((info) => (!isOlder(info) && heartbeat.stateOf(info.id) === 'beating' ? info.id : [])),
       ),
     );
     return this.heartbeats
-      .flatMap((heartbeat) => heartbeat.cards())
-      .filter((card) => isOlder(card) && !upgraded.has(card.id) && !this.members?.isGone(card.id));
+      .flatMap((heartbeat) => heartbeat.hosts())
+      .filter((info) => isOlder(info) && !upgraded.has(info.id) && !this.members?.isGone(info.id));
   }
 
   runsOlderAgent(host: string): boolean {
-    return this.olderAgents().some((card) => card.id === host);
+    return this.olderAgents().some((info) => info.id === host);
   }
 }
 

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { Election } from '../../src/cluster/election.js';
-import { Messages } from '../../src/cluster/messages.js';
+import { Messages } from '../../src/cluster/bus.js';
 import { Planner } from '../../src/cluster/planner.js';
 import { Roster } from '../../src/cluster/roster.js';
 import { repeat, sleep } from '../../src/util/clock.js';

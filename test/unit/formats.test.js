@@ -26,23 +26,23 @@ describe('versions side by side', () => {
 
   it('count a host with a newer heartbeat as alive', () =>
     onMachine(async (machine, env) => {
-      const card = { id: 'a', run: '0', address: '', disks: 0, closed: false, left: false };
+      const info = { id: 'a', run: '0', address: '', disks: 0, closed: false, left: false };
       const heartbeat = new Heartbeat(
         env,
         '/pool',
         'test',
         () => Promise.resolve(),
-        () => card,
+        () => info,
       );
       await machine.sleep(1000);
       const file = await env.files.open('/pool/hosts/test/b', 'create');
       const block = Buffer.alloc(4096);
       for (let beat = 0; beat < 20; beat++) {
-        block.fill(' ').write(JSON.stringify({ ...card, format: 3, beat, id: 'b', more: true }));
+        block.fill(' ').write(JSON.stringify({ ...info, format: 3, beat, id: 'b', more: true }));
         await file.write(block, 0);
         await machine.sleep(500);
       }
-      expect(heartbeat.pulseOf('b')).to.equal('beating');
-      expect(heartbeat.cards().map(({ id }) => id)).to.have.members(['a', 'b']);
+      expect(heartbeat.stateOf('b')).to.equal('beating');
+      expect(heartbeat.hosts().map(({ id }) => id)).to.have.members(['a', 'b']);
     }));
 });

@@ -5,7 +5,7 @@ import { VirtualClock } from '../../src/sim/virtual-clock.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const HOSTS = ['a', 'b', 'c', 'd'];
-const stateOf = (roster) => HOSTS.map((id) => [roster.isPresent(id), roster.cards().find((card) => card.id === id)]);
+const stateOf = (roster) => HOSTS.map((id) => [roster.isPresent(id), roster.hosts().find((card) => card.id === id)]);
 
 describe('the roster', () => {
   it('sends a host only what it lacks, and counts nobody as present once it is old', async () => {

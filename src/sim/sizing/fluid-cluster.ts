@@ -1,7 +1,7 @@
 import type { Bus } from '../../cluster/bus.js';
 import { Election } from '../../cluster/election.js';
 import { rankByLoad } from '../../cluster/members.js';
-import { Messages } from '../../cluster/messages.js';
+import { Messages } from '../../cluster/bus.js';
 import type { HostInfo } from '../../cluster/messages.js';
 import { Pacing } from '../../cluster/pacing.js';
 import type { PacedDisk } from '../../cluster/pacing.js';

@@ -3,7 +3,7 @@
  * on the missing storage can prevent that, so the host remembers the mounts that it has used, and reads `/etc/fstab`.
  */
 import { createHash } from 'node:crypto';
-import { hostname } from 'node:os';
+import { homedir, hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
@@ -12,9 +12,13 @@ import { makeDurableDirectory } from '../io/files.js';
 import { areDifferent, identifyMount } from './image-identity.js';
 import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
 import { shellWords } from '../util/shell.js';
-import { notesDirectory } from '../standalone/staging-note.js';
 
 const FSTAB = '/etc/fstab';
+
+/** Where this host keeps what it must remember while storage is missing. */
+export function notesDirectory(): string {
+  return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'forebay');
+}
 
 /**
  * Refuses a directory that lies under a mount point with nothing mounted.

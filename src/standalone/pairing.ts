@@ -8,6 +8,7 @@ import { fileIdentity, stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
+import { clusterMarkBeside } from '../storage/image-marks.js';
 import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
 import { catalogBeside } from './standalone-disk.js';
 import type { StandaloneDisk } from './standalone-disk.js';
@@ -17,10 +18,7 @@ import type { StagingNote } from './staging-note.js';
 /** `settled`: drained or given up. `deleted`: gone with its image. `lost`: its catalog is not where it was. */
 type Fate = 'settled' | 'deleted' | 'staged' | 'lost';
 
-/** A file beside the image of a cluster's disk, whose catalog is elsewhere. It says whose the image is. */
-export function clusterMarkBeside(imagePath: string): string {
-  return `${imagePath}.forebay-cluster`;
-}
+export { clusterMarkBeside };
 
 export class Pairing {
   constructor(

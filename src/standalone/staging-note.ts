@@ -3,10 +3,10 @@
  * disk would look new and its stale image would be served. So while writes are staged, the host keeps a note of them.
  */
 import { createHash } from 'node:crypto';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import { notesDirectory } from '../datastore/known-mounts.js';
 import type { Environment } from '../io/environment.js';
 import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
@@ -28,10 +28,6 @@ const noteSchema = z.object({
 export type StagingNote = z.infer<typeof noteSchema>;
 
 const NOTE_NAME = /^[0-9a-f]{32}-[0-9a-f]{8}\.json$/;
-
-export function notesDirectory(): string {
-  return join(process.env.XDG_STATE_HOME || join(homedir(), '.local', 'state'), 'forebay');
-}
 
 function notePath({ logId, catalog }: StagingNote): string {
   return join(notesDirectory(), `${logId}-${createHash('sha256').update(catalog).digest('hex').slice(0, 8)}.json`);

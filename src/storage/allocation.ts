@@ -6,31 +6,43 @@ import { formatSize } from '../util/units.js';
 import { RangeSet } from '../util/range-set.js';
 import type { Range } from '../util/range-set.js';
 import { sum } from '../rate/share.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { refusal } from '../util/refusal.js';
 
 /** A guest's trims make holes in a preallocated file too, so a little may be missing. */
 const LEAST_ALLOCATED_SHARE = 0.9;
 
 /** A device or an export is not. */
-export async function isPreallocated({ platform }: Host, pageMap: PageMap, sizeBytes: number): Promise<boolean> {
+export async function isPreallocated(
+  { images }: Pick<StorageContext, 'images'>,
+  pageMap: PageMap,
+  sizeBytes: number,
+): Promise<boolean> {
   for (const { image, bytes } of byFile(pageMap, { offset: 0, length: sizeBytes })) {
     if (!image.startsWith('/')) return false;
-    if (((await platform.measureImage(image, dirname(image))) ?? 0) < LEAST_ALLOCATED_SHARE * bytes) return false;
+    if (((await images.measureImage(image, dirname(image))) ?? 0) < LEAST_ALLOCATED_SHARE * bytes) return false;
   }
   return true;
 }
 
 /** Reserves the space for a range of the disk, in the files that its pages are routed to. No data changes. */
-export async function preallocate({ platform }: Host, pageMap: PageMap, range: Range): Promise<void> {
-  for (const { image, ranges } of byFile(pageMap, range)) await platform.allocateImage?.(image, ranges);
+export async function preallocate(
+  { images }: Pick<StorageContext, 'images'>,
+  pageMap: PageMap,
+  range: Range,
+): Promise<void> {
+  for (const { image, ranges } of byFile(pageMap, range)) await images.allocateImage?.(image, ranges);
 }
 
 /** An attempt that is bound to fail would fill the datastore for a moment, under its other disks. */
-export async function checkRoomToPreallocate(host: Host, pageMap: PageMap, sizeBytes: number): Promise<void> {
+export async function checkRoomToPreallocate(
+  { env, images }: Pick<StorageContext, 'env' | 'images'>,
+  pageMap: PageMap,
+  sizeBytes: number,
+): Promise<void> {
   for (const { image, bytes: wantedBytes } of byFile(pageMap, { offset: 0, length: sizeBytes })) {
-    const bytes = wantedBytes - ((await host.platform.measureImage(image, dirname(image))) ?? 0);
-    const freeBytes = await host.env.files.freeBytes(dirname(image));
+    const bytes = wantedBytes - ((await images.measureImage(image, dirname(image))) ?? 0);
+    const freeBytes = await env.files.freeBytes(dirname(image));
     if (bytes <= freeBytes) continue;
     throw refusal(
       `the image is preallocated, so ${image} needs ${formatSize(bytes)}, and its datastore has ${formatSize(freeBytes)} free`,

@@ -8,7 +8,7 @@ import { unlessMissing } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { readPoolId } from '../log/pool.js';
 import { isUri } from '../nbd/uri.js';
-import { clusterMarkBeside } from '../standalone/pairing.js';
+import { clusterMarkBeside } from './image-marks.js';
 
 export interface SharedPool {
   readonly name: string;

@@ -3,30 +3,41 @@ import { join } from 'node:path';
 import { listBackups, listIfThere } from '../catalog/backup-files.js';
 import type { Backup } from '../catalog/backup-files.js';
 import type { BackupPlace } from '../catalog/backups.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
+import type { Catalog, CatalogEntry, ClusterEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { heartbeatDirectory } from '../cluster/heartbeat-files.js';
+import type { CatalogIdentity } from '../catalog/identity.js';
+import type { DiskLocation } from '../staging/claim.js';
 import { refuseUnknownEpochs } from '../staging/unknown-epochs.js';
 import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { timedOut } from '../util/call-limiter.js';
 import { findLaterEpoch, LogOwners } from '../log/later-epochs.js';
-import type { Config } from '../agent/config/config.js';
-import type { ClusterEntry, Storage } from './storage.js';
-import type { SharedPool } from './backup-places.js';
-import { findMarkedImages } from './marked-images.js';
+import type { BackupPlaces, SharedPool } from './backup-places.js';
+import { findMarkedImages } from './image-marks.js';
+import { heartbeatDirectory } from './pool-registry.js';
+import type { StorageSettings } from './settings.js';
 
 /** How long a search of all pools waits for one that does not answer. */
 const SEARCH_LIMIT_MS = 2000;
+
+interface GuardedStorage {
+  readonly catalog: Catalog;
+  readonly identity: CatalogIdentity;
+  readonly backupPlaces: BackupPlaces;
+  readonly datastorePaths: readonly string[];
+  place(name: string): DiskLocation;
+  surveyDisks(): Promise<{ entries: ClusterEntry[]; removed: ClusterEntry[]; unreadable: unknown[] }>;
+  checkMountedForNew(path: string): Promise<void>;
+}
 
 export class CatalogGuard {
   private readonly logOwners = new Map<string, LogOwners>();
 
   constructor(
     private readonly env: Environment,
-    private readonly config: Config,
-    private readonly storage: Storage,
+    private readonly config: StorageSettings,
+    private readonly storage: GuardedStorage,
   ) {}
 
   /** For a host that finds no catalog. It may make one only if the cluster has never run. */
@@ -133,10 +144,8 @@ export class CatalogGuard {
   }
 
   /** Datastores may be shared with another cluster of this name, so they count only where no shared pool can. */
-  private get datastorePaths(): string[] {
-    const { datastores, pools } = this.config;
-    if (!Object.values(pools).some(({ isLocal }) => isLocal)) return [];
-    return Object.values(datastores).flatMap(({ path }) => path ?? []);
+  private get datastorePaths(): readonly string[] {
+    return Object.values(this.config.pools).some(({ isLocal }) => isLocal) ? this.storage.datastorePaths : [];
   }
 
   private expect(backups: readonly Backup[]): void {

@@ -8,11 +8,12 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { pageMapOf } from '../catalog/page-map.js';
-import { backoffMs, sleep } from '../util/clock.js';
+import { sleep } from '../util/clock.js';
+import { backoffMs } from '../util/retry.js';
 import { decodeDocument, encodeDocument, parseJson } from '../util/document.js';
 import { ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { causeOf, retryBriefly, unchanged, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import { discardImages, takeImages } from './image-files.js';
@@ -31,30 +32,30 @@ const claimSchema = z.object({
  * @param check may refuse, once no other command is making a disk of that name
  */
 export function withClaim<T>(
-  host: Host,
+  context: StorageContext,
   wanted: WantedImages,
   check: () => Promise<void>,
   list: () => Promise<T>,
 ): Promise<T> {
-  const { files } = host.storage.catalogEnv;
+  const { files } = context.storage.catalogEnv;
   const { disk: name, source } = wanted.mark;
-  const path = pathOf(host, name, 'json');
-  return whileLocked(host, pathOf(host, name, 'lock'), `making disk ${name}`, async () => {
-    const keptFor = await settle(host, name, await readClaim(host, name));
+  const path = pathOf(context, name, 'json');
+  return whileLocked(context, pathOf(context, name, 'lock'), `making disk ${name}`, async () => {
+    const keptFor = await settle(context, name, await readClaim(context, name));
     if (keptFor !== undefined)
       throw refusal(`a copy of disk ${keptFor} is to become disk ${name}`, 'Choose another name');
     await check();
     const made: string[] = [];
     try {
       await files.writeText(path, encodeDocument(wanted));
-      await files.syncDirectory(directoryOf(host));
-      await takeImages(host, wanted, made);
+      await files.syncDirectory(directoryOf(context));
+      await takeImages(context, wanted, made);
       const result = await list();
       if (source === undefined) await files.remove(path).catch(ignore);
       return result;
     } catch (error) {
       if (error instanceof UnfinishedError) throw error;
-      const isListed = await retryBriefly(host.env.clock, () => settle(host, name, wanted, made)).catch(() => {
+      const isListed = await retryBriefly(context.env.clock, () => settle(context, name, wanted, made)).catch(() => {
         throw new UnfinishedError(
           `${causeOf(error)} Files of disk ${name} may be left. Run the command again, which first removes them.`,
         );
@@ -65,12 +66,12 @@ export function withClaim<T>(
 }
 
 /** Clears up after the last command that made a disk of this name, if that has ended. */
-export async function settleClaim(host: Host, name: string): Promise<void> {
-  if (!(await readClaim(host, name))) return;
-  const lock = await host.storage.catalogEnv.files.tryLock(pathOf(host, name, 'lock'));
+export async function settleClaim(context: StorageContext, name: string): Promise<void> {
+  if (!(await readClaim(context, name))) return;
+  const lock = await context.storage.catalogEnv.files.tryLock(pathOf(context, name, 'lock'));
   if (!lock) return;
   try {
-    await settle(host, name, await readClaim(host, name));
+    await settle(context, name, await readClaim(context, name));
   } finally {
     await lock.release().catch(ignore);
   }
@@ -80,12 +81,17 @@ export async function settleClaim(host: Host, name: string): Promise<void> {
  * Waits its turn at a lock in the catalog, since the command that has it may yet fail.
  * @param doing ends the sentence "another command is still ..."
  */
-export async function whileLocked<T>(host: Host, path: string, doing: string, work: () => Promise<T>): Promise<T> {
-  const { catalogEnv, identity } = host.storage;
+export async function whileLocked<T>(
+  context: Pick<StorageContext, 'config' | 'storage'>,
+  path: string,
+  doing: string,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { catalogEnv, identity } = context.storage;
   const { clock, files } = catalogEnv;
-  const deadlineMs = clock.nowMs() + host.config.ioTimeoutMs;
+  const deadlineMs = clock.nowMs() + context.config.ioTimeoutMs;
   await identity.checkPresent();
-  await makeDurableDirectory(files, directoryOf(host));
+  await makeDurableDirectory(files, directoryOf(context));
   for (let tries = 0; clock.nowMs() < deadlineMs; tries++) {
     const lock = await files.tryLock(path);
     if (lock) return work().finally(() => lock.release().catch(ignore));
@@ -100,13 +106,13 @@ export async function whileLocked<T>(host: Host, path: string, doing: string, wo
  * @param made the files that the command has created, if it is this very one
  */
 async function settle(
-  host: Host,
+  context: StorageContext,
   name: string,
   claim: WantedImages | undefined,
   made?: readonly string[],
 ): Promise<string | undefined> {
   if (!claim) return undefined;
-  const { storage } = host;
+  const { storage } = context;
   const { source } = claim.mark;
   // The source is read first, since a clone becomes a disk before its source forgets it.
   const mirrors = source === undefined ? [] : (await storage.findDisk(source))?.record.shared.history?.mirrors;
@@ -116,22 +122,22 @@ async function settle(
   const moving = record?.shared.history?.mirrors.flatMap(({ move }) => move?.parts ?? []) ?? [];
   const listed = [...(record ? pageMapOf(record).parts : []), ...moving, ...(copy ? [copy] : [])];
   const images = claim.images.filter((image) => !listed.some((it) => it.image === image));
-  await discardImages(host, { ...claim, images }, made);
-  await storage.catalogEnv.files.remove(pathOf(host, name, 'json'));
+  await discardImages(context, { ...claim, images }, made);
+  await storage.catalogEnv.files.remove(pathOf(context, name, 'json'));
   return undefined;
 }
 
-async function readClaim(host: Host, name: string): Promise<WantedImages | undefined> {
-  const path = pathOf(host, name, 'json');
-  const text = await unlessMissing(host.storage.catalogEnv.files.readText(path));
+async function readClaim(context: StorageContext, name: string): Promise<WantedImages | undefined> {
+  const path = pathOf(context, name, 'json');
+  const text = await unlessMissing(context.storage.catalogEnv.files.readText(path));
   // A list that was cut short belongs to a command that had made nothing yet.
   return text === undefined || parseJson(text) === undefined ? undefined : decodeDocument(path, text, claimSchema);
 }
 
-function directoryOf({ storage }: Host): string {
+function directoryOf({ storage }: Pick<StorageContext, 'storage'>): string {
   return join(storage.catalog.path, 'claims');
 }
 
-function pathOf(host: Host, name: string, kind: 'json' | 'lock'): string {
-  return join(directoryOf(host), `${name}.${kind}`);
+function pathOf(context: StorageContext, name: string, kind: 'json' | 'lock'): string {
+  return join(directoryOf(context), `${name}.${kind}`);
 }

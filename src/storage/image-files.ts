@@ -5,18 +5,19 @@ import { errorCode, ForebayError, ignore, unlessMissing, UsageError } from '../u
 import { shellWords } from '../util/shell.js';
 import { MiB } from '../util/units.js';
 import { isUri } from '../nbd/uri.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { imageExists } from '../datastore/drivers.js';
-import { isMarked, markImage, markImageOnce, readMark, refuseIfMarked } from './image-marks.js';
-import type { Mark } from './image-marks.js';
-import { clusterMarkBeside } from '../standalone/pairing.js';
+import { clusterMarkBeside, isMarked, markImage, markImageOnce, readMark, refuseIfMarked } from './image-marks.js';
+import type { Mark, MarkAccess } from './image-marks.js';
 import { finish } from '../util/outcome.js';
 import { refuseIfAnothersImage } from './own-image.js';
 import { refusal } from '../util/refusal.js';
-import type { ClusterEntry } from './storage.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 
 /** Where a file system reports no holes, a larger file is not read to see whether it is blank, and is kept. */
 const MOST_READ_BYTES = 32 * MiB;
+
+type ImageFiles = MarkAccess & Pick<StorageContext, 'images'>;
 
 export interface WantedImages {
   readonly mark: Mark;
@@ -27,20 +28,20 @@ export interface WantedImages {
 }
 
 /** Refuses a path that has a file or a mark. */
-export async function checkPathIsFree(host: Host, image: string): Promise<void> {
-  if ((await host.platform.measureImage(image, dirname(image)).catch(ignore)) !== undefined) throw imageExists(image);
-  await refuseIfMarked(host, image);
+export async function checkPathIsFree(context: ImageFiles, image: string): Promise<void> {
+  if ((await context.images.measureImage(image, dirname(image)).catch(ignore)) !== undefined) throw imageExists(image);
+  await refuseIfMarked(context, image);
 }
 
 /** @param made gets each file that is created, for `discardImages` */
-export async function takeImages(host: Host, wanted: WantedImages, made: string[]): Promise<void> {
+export async function takeImages(context: ImageFiles, wanted: WantedImages, made: string[]): Promise<void> {
   for (const image of wanted.images) {
-    await markImageOnce(host, image, wanted.mark).catch((error: unknown) => {
+    await markImageOnce(context, image, wanted.mark).catch((error: unknown) => {
       if (errorCode(error) !== 'ENOENT') throw error;
       throw new UsageError(`${dirname(image)} does not exist. Create or mount it first.`);
     });
     if (wanted.createdBytes === undefined) continue;
-    await host.platform.createImage(image, wanted.createdBytes);
+    await context.images.createImage(image, wanted.createdBytes);
     made.push(image);
   }
 }
@@ -50,38 +51,42 @@ export async function takeImages(host: Host, wanted: WantedImages, made: string[
  * @param made is left out for a command that was killed. Its files then go only if they are blank, since an operator may
  *   have put data there afterwards.
  */
-export async function discardImages(host: Host, wanted: WantedImages, made?: readonly string[]): Promise<void> {
-  const { platform } = host;
+export async function discardImages(
+  context: ImageFiles,
+  wanted: WantedImages,
+  made?: readonly string[],
+): Promise<void> {
   const { createdBytes, images, mark } = wanted;
   for (const image of images) {
-    if (!(await isMarked(host, image, mark))) continue;
+    if (!(await isMarked(context, image, mark))) continue;
     if (createdBytes !== undefined) {
-      if (made ? made.includes(image) : await isBlank(host, image, createdBytes)) await platform.removeImage(image);
+      if (made ? made.includes(image) : await isBlank(context, image, createdBytes))
+        await context.images.removeImage(image);
       // A cluster of the same name in another catalog writes the same mark, and may have been quicker to make the file.
-      else if (made && (await platform.measureImage(image, dirname(image))) !== undefined) continue;
+      else if (made && (await context.images.measureImage(image, dirname(image))) !== undefined) continue;
     }
-    await removeMark(host, image);
+    await removeMark(context, image);
   }
 }
 
 /** Before a disk is removed together with its image. */
-export async function checkMayDelete(host: Host, { name, record }: ClusterEntry): Promise<void> {
+export async function checkMayDelete(context: StorageContext, { name, record }: ClusterEntry): Promise<void> {
   const fix = 'Remove the disk without --delete-image';
   // A record that cannot be read may list the same image.
-  const entries = await host.storage.listDisks();
+  const entries = await context.storage.listDisks();
   await refuseIfAnothersImage({ name, record }, entries);
   for (const { image } of pageMapOf(record).parts) {
     const other = findOtherUser(entries, name, image);
     if (other) throw refusal(`${image} is also the image of disk ${other.name}`, fix);
-    if (await isMarked(host, image, { disk: name })) continue;
-    const whose = await readMark(host, image);
+    if (await isMarked(context, image, { disk: name })) continue;
+    const whose = await readMark(context, image);
     if (whose !== undefined) throw refusal(`${image} is marked as the image of ${whose.trim() || 'no disk'}`, fix);
-    if ((await unlessMissing(host.platform.measureImage(image, dirname(image)))) !== undefined)
+    if ((await unlessMissing(context.images.measureImage(image, dirname(image)))) !== undefined)
       throw refusal(`${image} has no mark that says it is the image of disk ${name}`, `${fix}, and delete the file`);
     throw refusal(
-      `host ${host.id} has neither ${image} nor its mark, so its datastore may not be mounted`,
+      `host ${context.config.hostId} has neither ${image} nor its mark, so its datastore may not be mounted`,
       `Mount it and try again. If the image is gone for good, remove the disk without --delete-image, or first run: ` +
-        shellWords('echo', `disk ${name} in cluster ${host.config.cluster}`) +
+        shellWords('echo', `disk ${name} in cluster ${context.config.cluster}`) +
         ` > ${shellWords(clusterMarkBeside(image))}`,
     );
   }
@@ -93,34 +98,44 @@ function findOtherUser(entries: readonly ClusterEntry[], disk: string, image: st
 }
 
 /** After the catalog has removed a disk. */
-export async function releaseImages(host: Host, { name, record }: ClusterEntry, isDeleting: boolean): Promise<void> {
+export async function releaseImages(
+  context: StorageContext,
+  { name, record }: ClusterEntry,
+  isDeleting: boolean,
+): Promise<void> {
   const failures: unknown[] = [];
   for (const { image } of pageMapOf(record).parts.filter((it) => !isUri(it.image))) {
     const left = isDeleting ? `${image} and ${clusterMarkBeside(image)}` : clusterMarkBeside(image);
-    await finish(host.env.clock, `disk ${name} is removed, but ${left} must be deleted by hand`, async () => {
-      const other = isDeleting ? undefined : findOtherUser((await host.storage.surveyDisks()).entries, name, image);
-      if (other && (await isMarked(host, image, { disk: name }))) await markImage(host, image, { disk: other.name });
-      else await releaseImage(host, name, image, isDeleting);
+    await finish(context.env.clock, `disk ${name} is removed, but ${left} must be deleted by hand`, async () => {
+      const other = isDeleting ? undefined : findOtherUser((await context.storage.surveyDisks()).entries, name, image);
+      if (other && (await isMarked(context, image, { disk: name })))
+        await markImage(context, image, { disk: other.name });
+      else await releaseImage(context, name, image, isDeleting);
     }).catch((error: unknown) => failures.push(error));
   }
   if (failures.length > 0) throw new ForebayError(failures.map((it) => (it as Error).message).join('\n'));
 }
 
 /** The mark goes last, so that no other disk can take an image that is about to be deleted. */
-export async function releaseImage(host: Host, disk: string, image: string, isDeleting: boolean): Promise<void> {
-  if (!(await isMarked(host, image, { disk }))) return;
-  if (isDeleting) await host.platform.removeImage(image);
-  await removeMark(host, image);
+export async function releaseImage(
+  context: ImageFiles,
+  disk: string,
+  image: string,
+  isDeleting: boolean,
+): Promise<void> {
+  if (!(await isMarked(context, image, { disk }))) return;
+  if (isDeleting) await context.images.removeImage(image);
+  await removeMark(context, image);
 }
 
 /** A mark that came back after a power cut would keep the path from being used again. */
-async function removeMark({ env }: Host, image: string): Promise<void> {
+async function removeMark({ env }: ImageFiles, image: string): Promise<void> {
   await env.files.remove(clusterMarkBeside(image));
   await env.files.syncDirectory(dirname(image));
 }
 
-async function isBlank({ env, platform }: Host, path: string, sizeBytes: number): Promise<boolean> {
-  const image = await unlessMissing(platform.openImage(path, { diskId: env.randomId() }));
+async function isBlank({ env, images }: ImageFiles, path: string, sizeBytes: number): Promise<boolean> {
+  const image = await unlessMissing(images.openImage(path, { diskId: env.randomId() }));
   if (!image) return false;
   try {
     if (image.sizeBytes !== sizeBytes) return false;

@@ -3,11 +3,12 @@
  * the catalog lists the disk, and only one command can make it. A path can also come to hold another disk's image, as
  * when a copy was lost, and the mark tells the two apart.
  */
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { ForebayError, unlessMissing } from '../util/errors.js';
 import { publishOnce } from '../io/files.js';
-import type { Host } from '../host/host.js';
-import { clusterMarkBeside } from '../standalone/pairing.js';
+import type { Environment } from '../io/environment.js';
+import type { Files } from '../io/files.js';
+import { listIfThere } from '../catalog/backup-files.js';
 
 export interface Mark {
   readonly disk: string;
@@ -15,41 +16,67 @@ export interface Mark {
   readonly source?: string;
 }
 
+export interface MarkAccess {
+  readonly env: Environment;
+  readonly config: { readonly cluster: string };
+}
+
+export function clusterMarkBeside(imagePath: string): string {
+  return `${imagePath}.forebay-cluster`;
+}
+
 /** Replaces the mark of an image that is the disk's already. The image is never without one. */
-export async function markImage(host: Host, image: string, mark: Mark): Promise<void> {
-  const { files } = host.env;
+export async function markImage(context: MarkAccess, image: string, mark: Mark): Promise<void> {
+  const { files } = context.env;
   const draft = `${clusterMarkBeside(image)}.tmp`;
-  await files.writeText(draft, spell(host, mark));
+  await files.writeText(draft, spell(context, mark));
   await files.rename(draft, clusterMarkBeside(image));
   await files.syncDirectory(dirname(image));
 }
 
 /** Marks a path, unless another disk has it. */
-export async function markImageOnce(host: Host, image: string, mark: Mark): Promise<void> {
-  const { env } = host;
-  if (await publishOnce(env.files, clusterMarkBeside(image), spell(host, mark), env.randomId())) return;
-  throw takenBy(image, (await readMark(host, image)) ?? 'another disk');
+export async function markImageOnce(context: MarkAccess, image: string, mark: Mark): Promise<void> {
+  const { env } = context;
+  if (await publishOnce(env.files, clusterMarkBeside(image), spell(context, mark), env.randomId())) return;
+  throw takenBy(image, (await readMark(context, image)) ?? 'another disk');
 }
 
-export async function refuseIfMarked(host: Host, image: string): Promise<void> {
-  const whose = await readMark(host, image);
+export async function refuseIfMarked(context: MarkAccess, image: string): Promise<void> {
+  const whose = await readMark(context, image);
   if (whose !== undefined) throw takenBy(image, whose);
 }
 
 /** Without a source any will do, since a copy keeps its mark when it becomes a disk. */
-export async function isMarked(host: Host, image: string, mark: Mark): Promise<boolean> {
-  const found = await readMark(host, image);
-  return (mark.source === undefined ? found?.replace(/, a copy of [^ ]+,/, '') : found) === spell(host, mark);
+export async function isMarked(context: MarkAccess, image: string, mark: Mark): Promise<boolean> {
+  const found = await readMark(context, image);
+  return (mark.source === undefined ? found?.replace(/, a copy of [^ ]+,/, '') : found) === spell(context, mark);
 }
 
 /** The disk of this cluster that an image's mark names, if it names one. */
-export async function findMarkedDisk(host: Host, image: string): Promise<string | undefined> {
-  const [, disk] = /^disk (\w[\w.-]*)/.exec((await readMark(host, image)) ?? '') ?? [];
-  return disk !== undefined && (await isMarked(host, image, { disk })) ? disk : undefined;
+export async function findMarkedDisk(context: MarkAccess, image: string): Promise<string | undefined> {
+  const [, disk] = /^disk (\w[\w.-]*)/.exec((await readMark(context, image)) ?? '') ?? [];
+  return disk !== undefined && (await isMarked(context, image, { disk })) ? disk : undefined;
 }
 
-export function readMark(host: Host, image: string): Promise<string | undefined> {
-  return unlessMissing(host.env.files.readText(clusterMarkBeside(image)));
+export function readMark(context: MarkAccess, image: string): Promise<string | undefined> {
+  return unlessMissing(context.env.files.readText(clusterMarkBeside(image)));
+}
+
+/** For the images that lie directly in a datastore. */
+export async function findMarkedImages(
+  files: Files,
+  datastorePath: string,
+  cluster: string,
+): Promise<{ disk: string; image: string }[]> {
+  const suffix = clusterMarkBeside('');
+  const found: { disk: string; image: string }[] = [];
+  for (const name of (await listIfThere(files, datastorePath)).filter((it) => it.endsWith(suffix))) {
+    const mark = join(datastorePath, name);
+    const text = (await unlessMissing(files.readText(mark))) ?? '';
+    const [, disk, itsCluster] = /^disk ([^\s,]+).* in cluster (\S+)/.exec(text) ?? [];
+    if (itsCluster === cluster) found.push({ disk: disk!, image: mark.slice(0, -suffix.length) });
+  }
+  return found;
 }
 
 function takenBy(image: string, whose: string): ForebayError {
@@ -59,6 +86,6 @@ function takenBy(image: string, whose: string): ForebayError {
   );
 }
 
-function spell({ config }: Host, { disk, source }: Mark): string {
+function spell({ config }: MarkAccess, { disk, source }: Mark): string {
   return `disk ${disk}${source === undefined ? '' : `, a copy of ${source},`} in cluster ${config.cluster}\n`;
 }

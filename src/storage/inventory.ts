@@ -3,9 +3,9 @@ import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
 import { forEachInParallel } from '../util/parallel.js';
 import { formatDuration } from '../util/units.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { isName } from '../util/names.js';
-import type { ClusterEntry } from './storage.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Unread } from './unread.js';
 
 /** A catalog that has given no answer for this long counts as unreadable. One that is only slow is waited for. */
@@ -24,7 +24,14 @@ export interface Inventory {
   readonly unread: Unread[];
 }
 
-export async function takeInventory({ config, env, storage }: Host, scope: InventoryScope = {}): Promise<Inventory> {
+export async function takeInventory(
+  {
+    config,
+    env,
+    storage,
+  }: Pick<StorageContext, 'env' | 'storage'> & { readonly config: { readonly ioTimeoutMs: number } },
+  scope: InventoryScope = {},
+): Promise<Inventory> {
   const { clock } = env;
   const limitMs = Math.max(CATALOG_SILENCE_MS, scope.isPatient ? config.ioTimeoutMs : 0);
   const outcomes = new Map<string, { entry?: ClusterEntry; cause?: string }>();

@@ -2,12 +2,12 @@
  * Keeps two disks off an image that a mark cannot protect: a device or an export, which has no place for one, or a file
  * with a second hard link. Every cluster in the catalog's directory is searched, under a lock that they all share.
  */
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
 import { pageMapOf } from '../catalog/page-map.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorCode, ForebayError } from '../util/errors.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { causeOf } from '../util/outcome.js';
 import { whileLocked } from './claims.js';
 
@@ -15,22 +15,24 @@ import { whileLocked } from './claims.js';
 const COMPARING_LIMIT_MS = 5000;
 
 /** @param list puts the image in the catalog */
-export function listUnlessListed<T>(host: Host, image: string, list: () => Promise<T>): Promise<T> {
-  const path = join(host.config.catalog, '.images.lock');
-  return whileLocked(host, path, 'adding a device or an export', () => refuseIfListed(host, image).then(list));
+export function listUnlessListed<T>(context: StorageContext, image: string, list: () => Promise<T>): Promise<T> {
+  const path = join(dirname(context.storage.catalog.path), '.images.lock');
+  return whileLocked(context, path, 'adding a device or an export', () => refuseIfListed(context, image).then(list));
 }
 
-export async function refuseIfListed(host: Host, image: string): Promise<void> {
-  const { config, platform, storage } = host;
-  const clusters = (await storage.catalogEnv.files.list(config.catalog)).filter((it) => /^\w[\w.-]*$/.test(it));
+export async function refuseIfListed(context: StorageContext, image: string): Promise<void> {
+  const { env, images, storage } = context;
+  const clusters = (await storage.catalogEnv.files.list(dirname(storage.catalog.path))).filter((it) =>
+    /^\w[\w.-]*$/.test(it),
+  );
   for (const cluster of clusters) {
-    const listed = await readImages(host, cluster).catch((error: unknown) => {
+    const listed = await readImages(context, cluster).catch((error: unknown) => {
       if (errorCode(error) === 'ENOTDIR') return [];
       throw new ForebayError(`cannot tell whether cluster ${cluster} has ${image}: ${causeOf(error)}`);
     });
     const isSame = listed.map((it) => it.image === image);
-    const comparing = listed.map(async (it, at) => (isSame[at] ||= !!(await platform.isSameImage?.(image, it.image))));
-    await finishesWithin(host.env.clock, COMPARING_LIMIT_MS, Promise.all(comparing));
+    const comparing = listed.map(async (it, at) => (isSame[at] ||= !!(await images.isSameImage?.(image, it.image))));
+    await finishesWithin(env.clock, COMPARING_LIMIT_MS, Promise.all(comparing));
     const found = listed[isSame.indexOf(true)];
     if (!found) continue;
     const alias = found.image === image ? '' : `${found.image}, `;
@@ -40,8 +42,8 @@ export async function refuseIfListed(host: Host, image: string): Promise<void> {
   }
 }
 
-async function readImages({ config, storage }: Host, cluster: string): Promise<{ disk: string; image: string }[]> {
-  const catalog = new Catalog(storage.catalogEnv, join(config.catalog, cluster));
+async function readImages({ storage }: StorageContext, cluster: string): Promise<{ disk: string; image: string }[]> {
+  const catalog = new Catalog(storage.catalogEnv, join(dirname(storage.catalog.path), cluster));
   const entries = await Promise.all((await catalog.names()).map((name) => catalog.read(name)));
   return entries.flatMap((entry) => {
     const shared = entry?.record.shared;

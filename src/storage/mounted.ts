@@ -1,22 +1,21 @@
 import { join } from 'node:path';
 import { pageMapOf } from '../catalog/page-map.js';
 import { ForebayError } from '../util/errors.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import { checkMounted, noteMount } from '../datastore/known-mounts.js';
 
 const MOST_TRIED = 3;
 
-/** For each host and datastore, an image that was last found there. It spares reading every record each time. */
-const witnesses = new WeakMap<Host, Map<string, string>>();
+export type MountAccess = Omit<StorageContext, 'config'> & { readonly config: { readonly hostId: string } };
 
 /** A datastore carries no id. Its images and the host's known mounts tell it from a bare mount point, which looks empty. */
-export async function checkDatastore(host: Host, name: string): Promise<void> {
-  const { config, env, platform, storage } = host;
-  const { findImage } = platform;
+export async function checkDatastore(
+  { config, env, images: { findImage }, storage }: MountAccess,
+  name: string,
+): Promise<void> {
   if (!findImage) return;
-  const path = config.datastores[name]!.path!;
-  const known = witnesses.get(host) ?? new Map<string, string>();
-  witnesses.set(host, known);
+  const path = storage.datastore(name).path!;
+  const known = storage.lastFoundImages;
   const witness = known.get(name);
   if (witness !== undefined && (await findImage(witness)).exists) return checkMounted(env, path, false);
   known.delete(name);
@@ -41,7 +40,7 @@ export async function checkDatastore(host: Host, name: string): Promise<void> {
 }
 
 /** Remembers which of a host's datastores lie on mounts, before any has an image to show that. */
-export function noteDatastoreMounts({ config, env, platform }: Host): void {
-  if (!platform.findImage) return;
-  for (const { path } of Object.values(config.datastores)) if (path) void noteMount(env, path);
+export function noteDatastoreMounts({ env, images, storage }: Omit<MountAccess, 'config'>): void {
+  if (!images.findImage) return;
+  for (const path of storage.datastorePaths) void noteMount(env, path);
 }

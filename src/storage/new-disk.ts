@@ -7,10 +7,11 @@ import type { Part } from '../catalog/page-map.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, UsageError } from '../util/errors.js';
 import { isUri } from '../nbd/uri.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 import type { ImageSource } from '../datastore/drivers.js';
 import { causeOf } from '../util/outcome.js';
 import { checkDatastore } from './mounted.js';
+import type { MountAccess } from './mounted.js';
 import { refusal } from '../util/refusal.js';
 
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
@@ -40,14 +41,14 @@ export function newShared(
   };
 }
 
-export async function checkRoomForDisk({ storage }: Host, name: string): Promise<void> {
+export async function checkRoomForDisk({ storage }: Pick<StorageContext, 'storage'>, name: string): Promise<void> {
   if (await storage.findDisk(name)) throw diskExists(name);
   if ((await storage.catalog.names()).length >= MOST_DISKS && (await storage.listDisks()).length >= MOST_DISKS)
     throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
 }
 
 /** For those that are to hold one disk. */
-export function checkDatastores({ storage }: Host, datastores: readonly string[]): void {
+export function checkDatastores({ storage }: Pick<StorageContext, 'storage'>, datastores: readonly string[]): void {
   const twice = datastores.find((it, at) => datastores.indexOf(it) !== at);
   for (const datastore of datastores) storage.datastore(datastore);
   if (twice !== undefined) throw new UsageError(`datastore ${twice} is named twice. Nothing was changed.`);
@@ -55,23 +56,23 @@ export function checkDatastores({ storage }: Host, datastores: readonly string[]
     throw new UsageError(`a disk may span ${MOST_PARTS} datastores. Nothing was changed. Name fewer.`);
 }
 
-export function newPart({ storage }: Host, disk: string, datastore: string): Part {
+export function newPart({ storage }: Pick<StorageContext, 'storage'>, disk: string, datastore: string): Part {
   const { path } = storage.datastore(datastore);
   if (path !== undefined) return { datastore, image: join(path, `${disk}.raw`) };
   throw new UsageError(`datastore ${datastore} has no path to create an image in. Nothing was changed. Name another.`);
 }
 
 /** Refuses a datastore that is not mounted, and spells the path as the catalog is to have it. */
-export async function resolvePart(host: Host, { datastore, image }: Part): Promise<Part> {
+export async function resolvePart(context: MountAccess, { datastore, image }: Part): Promise<Part> {
   // A file under a bare mount point is out of other hosts' reach, and hidden once the datastore is mounted.
-  await checkDatastore(host, datastore).catch((error: unknown) => {
+  await checkDatastore(context, datastore).catch((error: unknown) => {
     throw refusal(causeOf(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
   });
-  return { datastore, image: join((await locate(host, dirname(image))).name, basename(image)) };
+  return { datastore, image: join((await locate(context, dirname(image))).name, basename(image)) };
 }
 
-export async function locate({ platform }: Host, image: string): Promise<ImageSource> {
-  return (await platform.findImage?.(image)) ?? { kind: isUri(image) ? 'remote' : 'file', name: image, exists: true };
+export async function locate({ images }: Pick<StorageContext, 'images'>, image: string): Promise<ImageSource> {
+  return (await images.findImage?.(image)) ?? { kind: isUri(image) ? 'remote' : 'file', name: image, exists: true };
 }
 
 export function diskExists(name: string): ForebayError {

@@ -7,12 +7,20 @@ import type { Image } from '../datastore/file-device.js';
 import { areDifferent, areSame, identifyFile } from '../datastore/image-identity.js';
 import { checkMounted } from '../datastore/known-mounts.js';
 import { refusal } from '../util/refusal.js';
-import type { ClusterEntry, Storage } from './storage.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import type { Environment } from '../io/environment.js';
+import type { DiskLocation } from '../staging/claim.js';
 
 type Disk = Pick<ClusterEntry, 'name' | 'record'>;
 
+interface KnownDisks {
+  readonly catalogEnv: Environment;
+  place(name: string): DiskLocation;
+  surveyDisks(): Promise<{ entries: ClusterEntry[] }>;
+}
+
 /** Gives the image back if it is the disk's own. Otherwise closes it, and fails. */
-export async function onlyIfOwn(storage: Storage, disk: Disk, image: Image): Promise<Image> {
+export async function onlyIfOwn(storage: KnownDisks, disk: Disk, image: Image): Promise<Image> {
   try {
     const replaced = findReplaced(disk.record, image);
     if (replaced === undefined) return image;
@@ -23,14 +31,6 @@ export async function onlyIfOwn(storage: Storage, disk: Disk, image: Image): Pro
     await image.close().catch(ignore);
     throw error;
   }
-}
-
-/** For `--image-moved`: takes what lies under the image's name now for the disk's own. No agent may be serving the disk. */
-export async function acceptImage(storage: Storage, entry: ClusterEntry): Promise<void> {
-  const record = { ...entry.record, imageIdentities: undefined };
-  const image = await storage.openImage({ name: entry.name, record });
-  await image.close();
-  await storage.catalog.update(entry, { ...record, imageIdentities: image.identities });
 }
 
 /** Before a disk's files are deleted. Files that swapped names have left their marks behind. */
@@ -50,7 +50,7 @@ function isWholeInOneFile({ record }: Disk, image: Image): boolean {
 }
 
 /** Refuses another disk's image, and an old copy that a missing mount has uncovered. */
-async function checkReplacement(storage: Storage, { name }: Disk, path: string, identity: string): Promise<void> {
+async function checkReplacement(storage: KnownDisks, { name }: Disk, path: string, identity: string): Promise<void> {
   const env = storage.catalogEnv;
   await checkMounted(env, dirname(path), false);
   const owner = findOwner((await storage.surveyDisks()).entries, name, identity);

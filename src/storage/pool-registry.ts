@@ -8,10 +8,18 @@ import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { Semaphore } from '../util/parallel.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
-import type { Config } from '../agent/config/config.js';
-import type { Storage } from './storage.js';
+import type { CatalogIdentity } from '../catalog/identity.js';
+import type { StorageSettings } from './settings.js';
 
 const entrySchema = z.object({ id: idSchema });
+
+/**
+ * Where the hosts of a cluster keep their heartbeat files.
+ * @param root a shared pool, or the catalog
+ */
+export function heartbeatDirectory(root: string, cluster: string): string {
+  return join(root, 'hosts', cluster);
+}
 
 export class PoolRegistry {
   /** By name, as they were last found. */
@@ -21,8 +29,8 @@ export class PoolRegistry {
   /** @param env that of the catalog */
   constructor(
     private readonly env: Environment,
-    private readonly config: Config,
-    private readonly storage: Pick<Storage, 'identity' | 'checkMountedForNew'>,
+    private readonly config: StorageSettings,
+    private readonly storage: { readonly identity: CatalogIdentity; checkMountedForNew(path: string): Promise<void> },
   ) {}
 
   /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */

@@ -4,7 +4,7 @@ import { finishesWithin } from '../util/clock.js';
 import { ignore, IoError } from '../util/errors.js';
 import { MiB } from '../util/units.js';
 import { isUri } from '../nbd/uri.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from './context.js';
 
 /** A file system with less than this free counts as full. */
 const FULL_BELOW_BYTES = MiB;
@@ -20,14 +20,14 @@ const TRY_ANYWAY_EVERY_MS = 20_000;
 export class SpaceGate {
   private closedSinceMs: number | undefined;
 
-  constructor(private readonly host: Host) {}
+  constructor(private readonly context: Pick<StorageContext, 'env' | 'storage'>) {}
 
   /**
    * Fails with ENOSPC while the catalog's reserve is short and one of these files lies on a full file system.
    * @param message for that failure
    */
   async pass(parts: readonly Pick<Part, 'image'>[], message?: string): Promise<void> {
-    const { env, storage } = this.host;
+    const { env, storage } = this.context;
     const asking = storage.reserve.isShort();
     const isShort = (await finishesWithin(env.clock, CATALOG_LIMIT_MS, asking)) && (await asking);
     const full = isShort ? await this.findFull(parts) : undefined;
@@ -39,7 +39,7 @@ export class SpaceGate {
 
   private async findFull(parts: readonly Pick<Part, 'image'>[]): Promise<string | undefined> {
     for (const { image } of parts) {
-      const freeBytes = isUri(image) ? undefined : await this.host.env.files.freeBytes(dirname(image)).catch(ignore);
+      const freeBytes = isUri(image) ? undefined : await this.context.env.files.freeBytes(dirname(image)).catch(ignore);
       if ((freeBytes ?? Infinity) < FULL_BELOW_BYTES) return dirname(image);
     }
     return undefined;

@@ -20,9 +20,9 @@ import { CatalogGuard } from './catalog-guard.js';
 import { PoolRegistry } from './pool-registry.js';
 import { checkLocalPool, checkMounted } from '../datastore/known-mounts.js';
 import { parseName } from '../util/names.js';
-import type { Config } from '../agent/config/config.js';
 import { onlyIfOwn } from './own-image.js';
-import type { Platform } from '../agent/platform/platform.js';
+import type { ImageDriver } from '../datastore/image-driver.js';
+import type { DatastoreSettings, PoolSettings, StorageSettings } from './settings.js';
 
 /** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
 const RECORDS_READ_AT_ONCE = 8;
@@ -36,13 +36,16 @@ export interface DiskSurvey {
   readonly unreadable: { readonly name: string; readonly cause: string }[];
 }
 
-interface Pool {
+export interface Pool extends PoolSettings {
   readonly name: string;
+  /** For a local pool, this is a folder of this host's own inside the configured path. */
   readonly path: string;
-  readonly capacity: number;
-  /** Only this host reaches it. Its path is then a folder of this host's own. */
-  readonly isLocal: boolean;
   readonly env: Environment;
+}
+
+export interface StorageDriver extends Pick<ImageDriver, 'openImage' | 'findImage'> {
+  /** Left out where the catalog's file system cannot fill. */
+  readonly catalogReserveBytes?: number;
 }
 
 interface DatastoreAccess {
@@ -61,17 +64,19 @@ export class Storage {
   readonly reserve: CatalogReserve;
   /** The disks whose records the last survey could not read. */
   unreadableDisks: readonly string[] = [];
+  /** For each datastore, an image that was last found there. While it is there, the datastore is mounted. */
+  readonly lastFoundImages = new Map<string, string>();
   private readonly reads = new Semaphore(RECORDS_READ_AT_ONCE);
   private readonly datastores = new Map<string, DatastoreAccess>();
   private readonly clearings = new Map<Pool, Promise<void>>();
 
   constructor(
     given: Environment,
-    private readonly config: Config,
-    private readonly platform: Platform,
+    private readonly config: StorageSettings,
+    private readonly images: StorageDriver,
   ) {
     const catalogPath = join(config.catalog, config.cluster);
-    this.reserve = new CatalogReserve(given, catalogPath, platform.catalogReserveBytes ?? 0);
+    this.reserve = new CatalogReserve(given, catalogPath, images.catalogReserveBytes ?? 0);
     // Pools use these files too, since the fence files of a local pool lie in the catalog.
     const env = (this.catalogEnv = { ...given, files: this.reserve.files });
     this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
@@ -92,6 +97,10 @@ export class Storage {
     this.guard = new CatalogGuard(env, config, this);
   }
 
+  get datastorePaths(): string[] {
+    return Object.values(this.config.datastores).flatMap(({ path }) => path ?? []);
+  }
+
   place(name: string): DiskLocation {
     return { catalog: this.catalog, key: name, name, commandArguments: shellWords('--config', this.config.path, name) };
   }
@@ -100,7 +109,7 @@ export class Storage {
     return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
   }
 
-  datastore(name: string): Config['datastores'][string] & DatastoreAccess {
+  datastore(name: string): DatastoreSettings & DatastoreAccess {
     const access = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
     return { ...this.config.datastores[name]!, ...access };
   }
@@ -160,7 +169,7 @@ export class Storage {
   async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
     const found = await SpannedImage.open(pageMapOf(record), async ({ datastore, image }) => {
       const { latency } = this.datastore(datastore);
-      const opened = await this.platform.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
+      const opened = await this.images.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
         if (errorCode(error) !== 'ENOENT') throw error;
         throw new ForebayError(
           `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount it there.`,
@@ -179,13 +188,13 @@ export class Storage {
 
   /** Before a catalog or a pool is made: nothing on the storage can show that it is missing, but this host may know. */
   async checkMountedForNew(path: string): Promise<void> {
-    if (this.platform.findImage) await checkMounted(this.catalogEnv, path, true);
+    if (this.images.findImage) await checkMounted(this.catalogEnv, path, true);
   }
 
   /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */
   clearOnce(pool: Pool): Promise<void> {
     const clear = async (): Promise<void> => {
-      if (this.platform.findImage) await checkLocalPool(pool.env, pool.path);
+      if (this.images.findImage) await checkLocalPool(pool.env, pool.path);
       await pool.env.files.remove(join(pool.path, 'logs', this.config.cluster));
     };
     const clearing =

@@ -14,7 +14,7 @@ import { drainDisk } from '../commands/drain.js';
 import type { DrainProgress } from '../commands/drain.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import { Host } from '../../host/host.js';
-import { acceptImage } from '../../storage/own-image.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import { systemPlatform } from '../platform/platform.js';
 import { openGenerations } from '../../snapshot/difference-paths.js';
@@ -51,6 +51,14 @@ export class OfflineCluster {
     return new OfflineCluster(host);
   }
 
+  get storage(): Storage {
+    return this.host.storage;
+  }
+
+  leave(): Promise<void> {
+    return this.host.leave();
+  }
+
   /** Returns the bytes that were drained. */
   async drain(name: string, onProgress: (progress: DrainProgress) => void): Promise<number> {
     const entry = await this.findStaged(name);
@@ -67,7 +75,11 @@ export class OfflineCluster {
 
   /** For `--image-moved`. */
   async acceptImage(name: string): Promise<void> {
-    await acceptImage(this.host.storage, (await this.findStaged(name, () => true))!);
+    const { storage } = this.host;
+    const entry = (await this.findStaged(name, () => true))!;
+    const image = await storage.openImage({ name, record: { ...entry.record, imageIdentities: undefined } });
+    await image.close();
+    await RecordWriter.withoutEpoch(storage.catalog, entry).changeIfLatest({ imageIdentities: image.identities });
   }
 
   async salvage(name: string): Promise<Salvaged | undefined> {

@@ -10,9 +10,8 @@ import { unlessMissing } from '../../util/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
 import type { Config } from '../config/config.js';
-import { clusterMarkBeside } from '../../standalone/pairing.js';
 import type { ClusterEntry, Storage } from '../../storage/storage.js';
-import { findMarkedImages } from '../../storage/marked-images.js';
+import { clusterMarkBeside, findMarkedImages } from '../../storage/image-marks.js';
 import type { Problem } from './rebuild-report.js';
 
 export interface Inventory {

@@ -9,20 +9,20 @@ import { sum } from '../rate/share.js';
 import { epochName } from './layout.js';
 import type { Log } from './log.js';
 import type { Replica, ReplicaSet } from './replica-set.js';
-import { ReplicaFile, ReplicatedFile } from './replicated-files.js';
+import { ReplicaFile, replicasOf } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
-/** A record may have to wait in the device for one piece. */
+/** Reads and writes are kept small, because a guest's write may have to queue behind one in the device. */
 const PIECE_BYTES = 512 * KiB;
-/** A block counts as bad for good only if it stays bad for this long, while other blocks of its file can be read. */
+/** A block counts as permanently bad only if it stays bad for this long, while other blocks of its file can be read. */
 const BAD_BLOCK = { tries: 5, pauseMs: 1000 };
 
 /**
- * Brings a new copy the live segments of the epochs that it lacks. Those are closed, and so never change. A segment gets
- * its name only once it is whole, which is how the next owner knows where to go on.
+ * Fills a new replica with the live segments of the epochs that it lacks. Those epochs are closed, so their segments never
+ * change. Each is written under a temporary name and then renamed, so the next owner can tell which ones are done.
  *
- * A block that is bad in every whole copy does not stop it. The new copy gets the same corrupt bytes, or zeroes for a
- * block that cannot be read. Everything in a segment has a checksum, so a read of that block fails in either copy.
+ * A block that is bad in every whole replica does not stop the backfill. The new replica gets the same corrupt bytes, or
+ * zeroes if they cannot be read. Everything in a segment has a checksum, so a read of that block fails in both replicas.
  */
 export class Backfill {
   readonly totalBytes: number;
@@ -31,13 +31,13 @@ export class Backfill {
   constructor(
     private readonly env: Environment,
     private readonly log: Log,
-    private readonly mirror: ReplicaSet,
-    readonly copy: Replica,
+    private readonly set: ReplicaSet,
+    readonly replica: Replica,
   ) {
     this.totalBytes = this.leftBytes;
   }
 
-  /** What is destaged meanwhile need not be copied. */
+  /** This also falls as segments are destaged, since those need no backfill. */
   get leftBytes(): number {
     return sum(this.left, (segment) => segment.sizeBytes);
   }
@@ -47,10 +47,13 @@ export class Backfill {
   }
 
   private get left(): Segment[] {
-    return this.log.liveSegments.filter((it) => it.epoch.number < this.copy.fromEpoch && !this.done.has(it));
+    return this.log.liveSegments.filter((it) => it.epoch.number < this.replica.fromEpoch && !this.done.has(it));
   }
 
-  /** Resolves once the copy is whole. After a failure it can be run again. It goes against the destager's direction. */
+  /**
+   * Resolves once the replica is whole. After a failure it can be run again. It starts with the newest segment, because the
+   * destager frees the oldest ones meanwhile.
+   */
   async run(): Promise<void> {
     await this.log.moveCleanup;
     for (let segment; (segment = this.left.at(-1));) {
@@ -65,10 +68,10 @@ export class Backfill {
   }
 
   private async bring(segment: Segment): Promise<void> {
-    const { copy, mirror } = this;
-    const { files } = copy;
-    const call = <T>(start: () => Promise<T>): Promise<T> => this.countFailure(mirror.call(copy, start));
-    const directory = join(copy.directory, epochName(segment.epoch));
+    const { replica, set } = this;
+    const { files } = replica;
+    const call = <T>(start: () => Promise<T>): Promise<T> => this.countFailure(set.call(replica, start));
+    const directory = join(replica.directory, epochName(segment.epoch));
     const path = join(directory, basename(segment.path));
     const isThere = await call(async () => {
       await makeDurableDirectory(files, directory);
@@ -76,12 +79,12 @@ export class Backfill {
       return file && (await file.size().finally(() => file.close())) === segment.sizeBytes;
     });
     if (!isThere) {
-      const part = new ReplicaFile(mirror, copy, `${path}.${this.env.randomId()}.part`, 'create');
+      const part = new ReplicaFile(set, replica, `${path}.${this.env.randomId()}.part`, 'create');
       try {
         await this.write(segment, part).finally(() => part.close());
         await call(() => files.rename(part.path, path));
       } catch (error) {
-        await mirror.call(copy, () => files.remove(part.path)).catch(ignore);
+        await set.call(replica, () => files.remove(part.path)).catch(ignore);
         throw error;
       }
     }
@@ -108,7 +111,10 @@ export class Backfill {
     await this.tryAgain(segment, part, bad, goodPosition);
   }
 
-  /** Tells bad blocks from a pool that fails for a while, whose gaps must not end up in a copy that counts as whole. */
+  /**
+   * Reads the bad blocks again, to tell real damage from a pool that fails for a while. The gaps from such a failure must
+   * not end up in a replica that counts as whole, so this fails if the block at `goodPosition` stops being readable too.
+   */
   private async tryAgain(segment: Segment, part: ReplicaFile, bad: number[], goodPosition: number): Promise<void> {
     const block = borrow(BLOCK_BYTES);
     const left = new Set(bad);
@@ -124,25 +130,24 @@ export class Backfill {
     if (left.size === 0) return;
     this.env.logger.error(
       { path: segment.path, blocks: left.size, firstPosition: [...left][0] },
-      'backfilling past bad blocks; forebay log verify says whether they held staged data',
+      'the backfill skipped blocks that are bad in every replica; forebay log verify says whether they held staged data',
     );
   }
 
-  /** A call on the new copy alone fails where no other copy does, so the mirror has to be told. */
+  /** These calls go to the new replica alone and not through `ReplicaSet.each`, which would count their failures. */
   private countFailure<T>(call: Promise<T>): Promise<T> {
     return call.catch(async (error: unknown) => {
-      await this.mirror.blame(this.copy, error);
+      await this.set.blame(this.replica, error);
       throw error;
     });
   }
 }
 
-/** Fills in the best version of a block that a whole copy has, and gives whether that is good. */
+/** Fills `block` with the best version that a whole replica has, and returns whether it passes its checksum. */
 async function readBlock(segment: Segment, block: Buffer, position: number): Promise<boolean> {
-  const copies = segment.file instanceof ReplicatedFile ? segment.file.copies : [segment.file];
   block.fill(0);
-  for (const copy of copies) {
-    const { state, bytes } = await segment.inspectBlock(copy, position);
+  for (const replica of replicasOf(segment.file)) {
+    const { state, bytes } = await segment.inspectBlock(replica, position);
     if (state !== 'unreadable') bytes.copy(block);
     if (state === 'good') return true;
   }

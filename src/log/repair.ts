@@ -1,29 +1,30 @@
-/** Reads what is good in any copy of a file, and makes the other copies good with it. */
+/** Reads each block of a file from a replica in which it is good, and repairs the other replicas with it. */
 import { borrow } from '../io/buffers.js';
 import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { readWhatIsReadable } from './readable.js';
-import { ReplicatedFile } from './replicated-files.js';
+import { replicasOf, ReplicatedFile } from './replicated-files.js';
 import { blockChecksum } from './record.js';
 
+/** Good blocks, to be written over bad ones in one replica. */
 export interface Patch {
   readonly copy: PoolFile;
   readonly position: number;
   readonly blocks: Buffer;
-  /** A read of that copy failed, so what is there may be good. */
+  /** The replica could not be read, so the blocks that this would overwrite may be good. */
   readonly isBlind?: boolean;
 }
 
 export interface BestRead {
-  /** `broken`: some block fails its checksum in every copy. `unreadable`: that may be only because a read failed. */
+  /** `broken`: a block fails its checksum in every replica. `unreadable`: no good block was found, but a read failed. */
   readonly state: 'whole' | 'broken' | 'unreadable';
   readonly patches: Patch[];
 }
 
 /**
- * Fills a buffer from a position on, each block from a copy in which it passes its checksum.
- * @param checksumOf takes a block's number in the buffer, and gives `undefined` for one that does not matter
+ * Fills a buffer from a position on, each block from a replica in which it passes its checksum.
+ * @param checksumOf takes a block's number in the buffer, and returns `undefined` if that block need not be checked
  */
 export async function readBest(
   file: PoolFile,
@@ -31,16 +32,15 @@ export async function readBest(
   position: number,
   checksumOf: (block: number) => number | undefined,
 ): Promise<BestRead> {
-  const copies = file instanceof ReplicatedFile ? file.copies : [file];
   const reads = await Promise.all(
-    copies.map(async (copy) => {
-      // Never given back, so that a patch that was abandoned cannot write anything else.
+    replicasOf(file).map(async (replica) => {
+      // This buffer is never reused, because an abandoned write of a patch may still be reading it.
       const own = borrow(blocks.length);
-      const isRead = await readWhatIsReadable(copy, own, position).then(
+      const isRead = await readWhatIsReadable(replica, own, position).then(
         (lastUnreadable) => lastUnreadable < 0,
         () => (own.fill(0), false),
       );
-      return { copy, own, isRead, bad: [] as { at: number; end: number }[] };
+      return { replica, own, isRead, bad: [] as { at: number; end: number }[] };
     }),
   );
   let isWhole = true;
@@ -53,7 +53,7 @@ export async function readBest(
     isWhole &&= good !== undefined;
     if (!good) continue;
     good.own.copy(blocks, at, at, at + BLOCK_BYTES);
-    // A block that could not be read stands as zeroes, which may happen to be right.
+    // A block that could not be read is left as zeroes. Those may match the checksum, but the replica still needs a patch.
     for (const read of reads.filter((it) => !passing.includes(it) || (!it.isRead && good.isRead))) {
       good.own.copy(read.own, at, at, at + BLOCK_BYTES);
       const run = read.bad.at(-1);
@@ -61,25 +61,31 @@ export async function readBest(
       else read.bad.push({ at, end: at + BLOCK_BYTES });
     }
   }
-  const patches = reads.flatMap(({ copy, own, isRead, bad }) =>
-    bad.map(({ at, end }) => ({ copy, position: position + at, blocks: own.subarray(at, end), isBlind: !isRead })),
+  const patches = reads.flatMap(({ replica, own, isRead, bad }) =>
+    bad.map(({ at, end }) => ({
+      copy: replica,
+      position: position + at,
+      blocks: own.subarray(at, end),
+      isBlind: !isRead,
+    })),
   );
   return { state: isWhole ? 'whole' : reads.every(({ isRead }) => isRead) ? 'broken' : 'unreadable', patches };
 }
 
 /**
- * A copy that cannot be patched is given up, or else this fails.
- * @param mayBeBlind without it, a read that failed only counts against its copy: a write that failed too would ruin it
+ * Writes the patches. If that fails on a replica, either the replica is given up or this call fails.
+ * @param mayBeBlind whether to overwrite blocks that could not be read. If not, the failed read only counts against its
+ *   replica, because those blocks may be good and a write that failed too would ruin them.
  */
 export async function applyPatches(file: PoolFile, patches: readonly Patch[], mayBeBlind: boolean): Promise<void> {
   if (!(file instanceof ReplicatedFile) || patches.length === 0) return;
   const { onRepair } = file.repairs;
   if (!onRepair) return;
-  await file.each(async (copy) => {
-    const own = patches.filter((patch) => patch.copy === copy);
-    if (!mayBeBlind && own.some(({ isBlind }) => isBlind)) throw new IoError('EIO', `cannot read ${copy.path}`);
-    for (const { blocks, position } of own) await copy.write(blocks, position);
+  await file.each(async (replica) => {
+    const own = patches.filter((patch) => patch.copy === replica);
+    if (!mayBeBlind && own.some(({ isBlind }) => isBlind)) throw new IoError('EIO', `cannot read ${replica.path}`);
+    for (const { blocks, position } of own) await replica.write(blocks, position);
     const bytes = own.reduce((sum, { blocks }) => sum + blocks.length, 0);
-    if (bytes > 0) onRepair(copy.path, bytes);
+    if (bytes > 0) onRepair(replica.path, bytes);
   });
 }

@@ -1,4 +1,4 @@
-/** Makes sure that some copies of a log can do without the others. */
+/** Before a whole replica is retired, makes sure that the replicas that stay hold all that is staged. */
 import { borrow } from '../io/buffers.js';
 import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -11,12 +11,12 @@ import { endPosition, payloadPosition, sealHeader } from './record.js';
 import type { LogRecord } from './record.js';
 import type { Segment } from './segment.js';
 
-/** A record may have to wait in the device for one piece. */
+/** Reads are kept small, because a guest's write may have to queue behind one in the device. */
 const PIECE_BYTES = 512 * KiB;
 
 /**
- * Reads all that is staged now in the copies that stay, and repairs them from the others. It fails if that leaves them
- * without something that another copy has, or might have. Gives the number of blocks that are lost in every copy.
+ * Reads all staged data in the replicas that stay, and repairs them from the others. It fails if they still lack something
+ * that another replica has, or might have. It returns the number of blocks that are lost in every replica.
  */
 export async function checkReplicas(log: Log, staying: readonly Replica[]): Promise<number> {
   let lostBlocks = 0;
@@ -42,8 +42,8 @@ class SegmentCheck {
     private readonly file: ReplicatedFile,
     staying: readonly Replica[],
   ) {
-    this.kept = file.copies.filter(({ copy }) => staying.includes(copy));
-    this.others = file.copies.filter(({ copy }) => !staying.includes(copy));
+    this.kept = file.replicas.filter(({ replica }) => staying.includes(replica));
+    this.others = file.replicas.filter(({ replica }) => !staying.includes(replica));
   }
 
   async run(checkpointSequence: number): Promise<number> {
@@ -55,7 +55,7 @@ class SegmentCheck {
     let lostBlocks = 0;
     for (const [from, bytes] of pieces(start, length, PIECE_BYTES)) {
       let isGood = true;
-      for (const copy of this.kept) isGood &&= await segment.isGoodIn(copy, blocks.subarray(0, bytes), from);
+      for (const replica of this.kept) isGood &&= await segment.isGoodIn(replica, blocks.subarray(0, bytes), from);
       if (isGood) continue;
       for (const [position] of pieces(from, bytes, BLOCK_BYTES)) {
         const isPayload = records.some((it) => payloadPosition(it) <= position && position < endPosition(it));
@@ -65,15 +65,16 @@ class SegmentCheck {
     return lostBlocks;
   }
 
+  /** Returns the records from `sequence` on, and writes each header that a kept replica lacks. */
   private async checkHeaders(sequence: number): Promise<LogRecord[]> {
     const { segment } = this;
     const { endSequence } = segment;
     const records = await segment.readRecords(sequence);
     const { gaps } = segment;
     if (records.filter((record) => record.sequence < endSequence).length !== endSequence - sequence)
-      throw new IoError('EIO', `some records cannot be read in any copy of ${segment.path}`);
-    for (const { copy, record } of gaps) {
-      const lacking = this.kept.find((it) => it === copy);
+      throw new IoError('EIO', `some records cannot be read in any replica of ${segment.path}`);
+    for (const { copy: holder, record } of gaps) {
+      const lacking = this.kept.find((it) => it === holder);
       if (!lacking) continue;
       const header = borrow(payloadPosition(record) - record.position);
       sealHeader(record, header, segment.stamp);
@@ -82,35 +83,36 @@ class SegmentCheck {
     return records;
   }
 
-  /** Gives false if the block is lost, and giving the other copies up therefore loses nothing more. */
+  /** Returns false if the block is corrupt in every replica, in which case retiring one loses nothing more. */
   private async checkPayload(position: number): Promise<boolean> {
-    const copies = [...this.kept, ...this.others];
-    const found = await Promise.all(copies.map((copy) => this.segment.inspectBlock(copy, position)));
+    const replicas = [...this.kept, ...this.others];
+    const found = await Promise.all(replicas.map((replica) => this.segment.inspectBlock(replica, position)));
     const good = found.find(({ state }) => state === 'good');
     if (good) {
-      for (const [at, copy] of this.kept.entries())
-        if (found[at]!.state !== 'good') await this.repair(copy, good.bytes, position);
+      for (const [at, replica] of this.kept.entries())
+        if (found[at]!.state !== 'good') await this.repair(replica, good.bytes, position);
       return true;
     }
-    const doubtful = this.others.find((copy) => found[copies.indexOf(copy)]!.state === 'unreadable');
+    const doubtful = this.others.find((replica) => found[replicas.indexOf(replica)]!.state === 'unreadable');
     if (!doubtful) return false;
     throw new IoError(
       'EIO',
-      `${doubtful.path} cannot be read near byte ${position}, and no other copy has that staged data whole`,
+      `${doubtful.path} cannot be read near byte ${position}, and no other replica has that staged data whole`,
     );
   }
 
   /** Reads the bytes back, since a bad block may take a write and stay bad. */
-  private async repair(copy: ReplicaFile, bytes: Buffer, position: number): Promise<void> {
+  private async repair(replica: ReplicaFile, bytes: Buffer, position: number): Promise<void> {
     const stored = borrow(bytes.length);
-    const isRepaired = await copy
+    const isRepaired = await replica
       .write(bytes, position)
-      .then(() => copy.read(stored, position))
+      .then(() => replica.read(stored, position))
       .then(
         () => stored.equals(bytes),
         () => false,
       );
-    if (!isRepaired) throw new IoError('EIO', `${copy.path} is damaged near byte ${position}, and cannot be repaired`);
-    this.file.repairs.onRepair?.(copy.path, bytes.length);
+    if (!isRepaired)
+      throw new IoError('EIO', `${replica.path} is damaged near byte ${position}, and cannot be repaired`);
+    this.file.repairs.onRepair?.(replica.path, bytes.length);
   }
 }

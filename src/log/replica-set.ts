@@ -1,162 +1,176 @@
-/** The copies of a mirrored log, and the decision to give one up. `docs/architecture.md` has the protocol. */
+/**
+ * The replicas of a log, and the decision to give one up.
+ *
+ * A call on the log succeeds only if it succeeds on every replica that the catalog lists, because the next owner may
+ * recover from any one of those. So a failing replica is first taken out of the catalog, and only then left out of calls.
+ */
 import type { Clock } from '../util/clock.js';
 import { errorCode, errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { formatDuration } from '../util/units.js';
 
+/** Failover, backfill and repair reach a replica only through this, so they do not depend on where it lives. */
 export interface Replica {
   readonly pool: string;
   readonly files: Files;
   readonly directory: string;
-  /** It lacks the epochs before this one. A whole copy has 0. */
+  /** A new replica lacks the epochs before this one until it is backfilled. A whole replica has 0. */
   fromEpoch: number;
-  /** Fails unless it is still there, and may be trusted. */
+  /** Fails if the replica is gone, or has a tombstone. */
   check(): Promise<void>;
 }
 
 export interface FailoverSettings {
-  /** A copy is given up after this many failed calls, or when one call takes this long. */
+  /** A replica is given up after this many failed calls, or when one call takes this long. */
   readonly tries: number;
   readonly timeoutMs: number;
 }
 
-/** A call's age is counted in looks at it, so that a pause of this process is not held against a pool. */
-const LOOKS_PER_TIMEOUT = 8;
-/** Retries come far more often, so failures that are this far apart have nothing to do with each other. */
+/** A call's age is counted in timer ticks. By the clock, every pool would look slow after this process was paused. */
+const TICKS_PER_TIMEOUT = 8;
+/** A failed call is retried much sooner than this, so failures that are this far apart are unrelated. */
 const FORGET_FAILURES_MS = 10_000;
 
 interface Call {
-  readonly copy: Replica;
-  looks: number;
+  readonly replica: Replica;
+  ticks: number;
   readonly reject: (error: Error) => void;
 }
 
 export class ReplicaSet<Member extends Replica = Replica> {
-  /** Those that were given up, oldest first. */
-  readonly lost: { copy: Member; cause: string }[] = [];
+  /** The replicas that were given up, oldest first. */
+  readonly lost: { replica: Member; cause: string }[] = [];
   /**
-   * Takes a copy out of the catalog. It must be set while anything can be acknowledged. Until then nobody tries a failed
-   * call again, so a copy is given up at its first failure, and only as far as this process is concerned.
+   * Takes a replica out of the catalog. The owner must set this before it acknowledges anything. While it is unset, as
+   * during recovery, nobody retries a failed call. A replica is then given up at its first failure, in memory only.
    */
-  delist?(copy: Member, cause: string): Promise<void>;
+  delist?(replica: Member, cause: string): Promise<void>;
   private readonly calls = new Set<Call>();
   private readonly failures = new Map<Replica, { count: number; atMs: number }>();
   private readonly judging = new Map<Replica, Promise<void>>();
+  /** Only one replica is given up at a time, so that two cannot each be given up in favour of the other. */
   private leaving: Replica | undefined;
-  private isLooking = false;
+  private isTicking = false;
 
-  /** @param copies the caller may add to these while it has no file of the next epoch */
+  /** @param members the caller may change these until it makes the first file of its epoch */
   constructor(
     private readonly clock: Clock,
     private readonly settings: FailoverSettings,
-    public copies: readonly Member[],
+    public members: readonly Member[],
   ) {}
 
-  has(copy: Replica): boolean {
-    return (this.copies as readonly Replica[]).includes(copy);
+  get copies(): readonly Member[] {
+    return this.members;
   }
 
-  /** One call on a copy's storage. It fails as soon as the copy is given up, and may then still be running. */
-  call<T>(copy: Replica, start: () => Promise<T>): Promise<T> {
+  has(replica: Replica): boolean {
+    return (this.members as readonly Replica[]).includes(replica);
+  }
+
+  /** Makes one call on a replica's storage. If the replica is given up, this fails at once, though the call may still run. */
+  call<T>(replica: Replica, start: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (!this.has(copy)) return reject(givenUp(copy));
-      const call = { copy, looks: 0, reject };
+      if (!this.has(replica)) return reject(givenUp(replica));
+      const call = { replica, ticks: 0, reject };
       this.calls.add(call);
-      if (!this.isLooking) this.lookLater();
+      if (!this.isTicking) this.scheduleTick();
       start()
         .then(resolve, reject)
         .finally(() => this.calls.delete(call));
     });
   }
 
-  /** Does the same to several copies at once. It succeeds if it did on all that have not been given up. */
-  async each<T>(copies: readonly Member[], work: (copy: Member) => Promise<T>): Promise<T[]> {
-    const outcomes = await Promise.allSettled(copies.map(work));
-    // A copy that a newer version has written has not failed, and may hold what the others have lost.
+  /** Does the same work on several replicas at once. It succeeds if the work did on each that has not been given up. */
+  async each<T>(replicas: readonly Member[], work: (replica: Member) => Promise<T>): Promise<T[]> {
+    const outcomes = await Promise.allSettled(replicas.map(work));
+    // A replica in the format of a newer Forebay has not failed. It may hold what the others have lost, so refuse.
     for (const outcome of outcomes) if (outcome.status === 'rejected') ignoreUnlessNewer(outcome.reason);
+    // If the call failed everywhere, no one replica is to blame.
     const hasWorked = outcomes.some((outcome) => outcome.status === 'fulfilled');
     for (const [at, outcome] of outcomes.entries())
-      if (hasWorked && outcome.status === 'rejected') await this.blame(copies[at]!, outcome.reason);
+      if (hasWorked && outcome.status === 'rejected') await this.blame(replicas[at]!, outcome.reason);
     const results: T[] = [];
     const errors: Error[] = [];
     outcomes.forEach((outcome, at) => {
-      if (!this.has(copies[at]!)) return;
+      if (!this.has(replicas[at]!)) return;
       if (outcome.status === 'fulfilled') results.push(outcome.value);
       else errors.push(outcome.reason as Error);
     });
     if (errors.length === 0 && results.length > 0) return results;
-    // A file counts as missing only if no copy might have it.
+    // Callers act on ENOENT, so report it only if every replica says that the file is missing.
     const other = errors.find((it) => errorCode(it) !== 'ENOENT');
-    if (other ?? results.length > 0) throw other ?? new IoError('EIO', `a copy lacks a file: ${errors[0]!.message}`);
-    throw errors[0] ?? new IoError('ENOENT', 'no copy has the file');
+    if (other ?? results.length > 0) throw other ?? new IoError('EIO', `a replica lacks a file: ${errors[0]!.message}`);
+    throw errors[0] ?? new IoError('ENOENT', 'no replica has the file');
   }
 
-  /** Leaves a copy out from now on. Another one must be whole. */
-  drop(copy: Member, cause: string): void {
-    this.copies = this.copies.filter((other) => other !== copy);
-    this.lost.push({ copy, cause });
+  /** Leaves a replica out of all calls from now on. The caller must have made sure that another one is whole. */
+  drop(replica: Member, cause: string): void {
+    this.members = this.members.filter((other) => other !== replica);
+    this.lost.push({ replica, cause });
     for (const call of this.calls) {
-      if (call.copy !== copy) continue;
+      if (call.replica !== replica) continue;
       this.calls.delete(call);
-      call.reject(givenUp(copy));
+      call.reject(givenUp(replica));
     }
   }
 
-  /** Gives a copy up at once, provided that another one is whole and still there. */
-  abandon(copy: Member, cause: string): Promise<void> {
-    return this.judge(copy, cause, () => true);
+  /** Gives a replica up at once, provided that another one is whole and still there. */
+  abandon(replica: Member, cause: string): Promise<void> {
+    return this.judge(replica, cause, () => true);
   }
 
-  /** Counts a failed call against a copy. A full pool has not failed: it holds writers back. */
-  async blame(copy: Member, error: unknown): Promise<void> {
-    if (isOutOfSpace(error) || !this.has(copy)) return;
-    if (!this.delist) return this.abandon(copy, errorMessage(error));
-    const [last, atMs] = [this.failures.get(copy), this.clock.nowMs()];
+  /** Counts a failed call against a replica. Lack of space does not count, because a full pool only slows writers. */
+  async blame(replica: Member, error: unknown): Promise<void> {
+    if (isOutOfSpace(error) || !this.has(replica)) return;
+    if (!this.delist) return this.abandon(replica, errorMessage(error));
+    const [last, atMs] = [this.failures.get(replica), this.clock.nowMs()];
     const count = last && atMs - last.atMs < FORGET_FAILURES_MS ? last.count + 1 : 1;
-    this.failures.set(copy, { count, atMs });
-    if (count >= this.settings.tries) void this.abandon(copy, errorMessage(error));
+    this.failures.set(replica, { count, atMs });
+    if (count >= this.settings.tries) void this.abandon(replica, errorMessage(error));
   }
 
-  private lookLater(): void {
+  private scheduleTick(): void {
     const { timeoutMs } = this.settings;
-    this.isLooking = true;
-    this.clock.after(timeoutMs / LOOKS_PER_TIMEOUT, () => {
+    this.isTicking = true;
+    this.clock.after(timeoutMs / TICKS_PER_TIMEOUT, () => {
       for (const call of this.calls) {
-        if (call.looks++ < LOOKS_PER_TIMEOUT) continue;
-        void this.judge(call.copy as Member, `it did not answer within ${formatDuration(timeoutMs)}`, () =>
+        if (call.ticks++ < TICKS_PER_TIMEOUT) continue;
+        void this.judge(call.replica as Member, `it did not answer within ${formatDuration(timeoutMs)}`, () =>
           this.calls.has(call),
         );
       }
-      this.isLooking = false;
-      if (this.calls.size > 0) this.lookLater();
+      this.isTicking = false;
+      if (this.calls.size > 0) this.scheduleTick();
     });
   }
 
-  private judge(copy: Member, cause: string, isStillSo: () => boolean): Promise<void> {
+  /** Runs one attempt at a time to give a replica up. If that fails, the replica stays and its calls go on failing. */
+  private judge(replica: Member, cause: string, isStillFailing: () => boolean): Promise<void> {
     const judging =
-      this.judging.get(copy) ??
-      this.giveUp(copy, cause, isStillSo)
+      this.judging.get(replica) ??
+      this.giveUp(replica, cause, isStillFailing)
         .catch(ignore)
-        .finally(() => this.judging.delete(copy));
-    this.judging.set(copy, judging);
+        .finally(() => this.judging.delete(replica));
+    this.judging.set(replica, judging);
     return judging;
   }
 
-  private async giveUp(copy: Member, cause: string, isStillSo: () => boolean): Promise<void> {
-    const whole = this.copies.filter((other) => other !== copy && other.fromEpoch === 0);
+  private async giveUp(replica: Member, cause: string, isStillFailing: () => boolean): Promise<void> {
+    const whole = this.members.filter((other) => other !== replica && other.fromEpoch === 0);
     if (whole.length === 0 || this.leaving) return;
-    // If all are silent, this host is the one in trouble. And writes succeed on the open files of a pool that was wiped.
+    // Another replica must prove that it is still there. If none answers, the fault is probably this host's. Recent writes
+    // prove nothing, because they also succeed on the open files of a pool that was wiped.
     const survivor = await Promise.any(whole.map((other) => other.check().then(() => other)));
-    if (this.leaving || !this.has(copy) || !this.has(survivor) || !isStillSo()) return;
-    // This stays set if the catalog refuses, since it may then have changed all the same.
-    this.leaving = copy;
-    if (this.delist) await this.delist(copy, cause);
-    this.drop(copy, cause);
+    if (this.leaving || !this.has(replica) || !this.has(survivor) || !isStillFailing()) return;
+    // If delisting fails, `leaving` stays set, because the catalog may have stored the change all the same.
+    this.leaving = replica;
+    if (this.delist) await this.delist(replica, cause);
+    this.drop(replica, cause);
     this.leaving = undefined;
   }
 }
 
 function givenUp({ pool }: Replica): IoError {
-  return new IoError('ENODEV', `the copy in pool ${pool} was given up`);
+  return new IoError('ENODEV', `the replica in pool ${pool} was given up`);
 }

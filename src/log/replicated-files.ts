@@ -1,4 +1,7 @@
-/** A log's directory in several pools, as one. What is written goes to the same place in each, at the same time. */
+/**
+ * Presents the directories of a log's replicas as one, so that the writer, recovery and the destager need not know how
+ * many there are. Each write goes to the same file and position in every replica, at the same time.
+ */
 import { join, relative } from 'node:path';
 import { borrow, giveBack, withhold } from '../io/buffers.js';
 import { ignore, IoError, unlessMissing } from '../util/errors.js';
@@ -8,38 +11,38 @@ import { epochNumberIn } from './layout.js';
 import type { Replica, ReplicaSet } from './replica-set.js';
 
 export interface Repairs {
-  /** Told of what was written to a copy to make it good. Without it, nothing is. */
+  /** Called after each repair of a replica. Without it nothing is repaired, as for a tool that only reads. */
   readonly onRepair?: (path: string, bytes: number) => void;
 }
 
-/** @param directory the name by which callers know the log's directory */
-export function replicatedFiles(mirror: ReplicaSet, directory: string, repairs: Repairs): Files {
+/** @param directory the path by which callers name the log's directory. It is mapped to each replica's own. */
+export function replicatedFiles(set: ReplicaSet, directory: string, repairs: Repairs): Files {
   const each = <T>(
     work: (files: Files, pathOf: (path: string) => string) => Promise<T>,
-    copies = mirror.copies,
+    replicas = set.members,
   ): Promise<T[]> =>
-    mirror.each(copies, (copy) =>
-      mirror.call(copy, () => work(copy.files, (it) => join(copy.directory, relative(directory, it)))),
+    set.each(replicas, (replica) =>
+      set.call(replica, () => work(replica.files, (it) => join(replica.directory, relative(directory, it)))),
     );
   const change = async (path: string, work: Parameters<typeof each<void>>[0]): Promise<void> => {
-    await each(work, holdersOf(mirror, relative(directory, path)));
+    await each(work, holdersOf(set, relative(directory, path)));
   };
   const refuse = (path: string): Promise<never> =>
-    Promise.reject(new IoError('EINVAL', `a log has no use for ${path}`));
+    Promise.reject(new IoError('EINVAL', `a replicated log does not support this call, on ${path}`));
   return {
-    open: (path, mode) => ReplicatedFile.open(mirror, relative(directory, path), mode, repairs),
+    open: (path, mode) => ReplicatedFile.open(set, relative(directory, path), mode, repairs),
     async list(path) {
       const lists = await each((files, pathOf) => unlessMissing(files.list(pathOf(path))));
       return [...new Set(lists.flatMap((names) => names ?? []))];
     },
-    // Each copy makes and syncs its own parents, since it may lack those that another has.
+    // Each replica makes and syncs its own parent directories, since it may lack those that another has.
     makeDirectory: (path) => change(path, (files, pathOf) => makeDurableDirectory(files, pathOf(path))),
     async syncDirectory(path) {
       if (!relative(directory, path).startsWith('..'))
         await change(path, (files, pathOf) => files.syncDirectory(pathOf(path)));
     },
     rename: (from, to) => change(from, (files, pathOf) => files.rename(pathOf(from), pathOf(to))),
-    // Also from a copy that is being backfilled, which may have it already.
+    // This includes a replica that is being backfilled, since the backfill may have brought it the file already.
     remove: async (path) => void (await each((files, pathOf) => files.remove(pathOf(path)))),
     freeBytes: async (path) => Math.min(...(await each((files, pathOf) => files.freeBytes(pathOf(path))))),
     space: refuse,
@@ -51,27 +54,33 @@ export function replicatedFiles(mirror: ReplicaSet, directory: string, repairs: 
   };
 }
 
-/** Does the same to every copy of a file, which may be an ordinary one. */
-export async function eachReplica<T>(file: PoolFile, work: (copy: PoolFile) => Promise<T>): Promise<T[]> {
+/** Does the same work on each replica of a file. An ordinary file counts as its own single replica. */
+export async function eachReplica<T>(file: PoolFile, work: (replica: PoolFile) => Promise<T>): Promise<T[]> {
   return file instanceof ReplicatedFile ? file.each(work) : [await work(file)];
 }
 
+/** Lists the replicas of a file. An ordinary file counts as its own single replica. */
+export function replicasOf(file: PoolFile): PoolFile[] {
+  return file instanceof ReplicatedFile ? file.replicas : [file];
+}
+
+/** One file of a log, in all the replicas that hold it. */
 export class ReplicatedFile implements PoolFile {
   private readonly files = new Map<Replica, ReplicaFile>();
   private isClosed = false;
 
   private constructor(
-    private readonly mirror: ReplicaSet,
+    private readonly set: ReplicaSet,
     private readonly name: string,
     private readonly mode: OpenMode,
     readonly repairs: Repairs,
   ) {}
 
-  /** @param name its path within a copy's directory */
-  static async open(mirror: ReplicaSet, name: string, mode: OpenMode, repairs: Repairs): Promise<ReplicatedFile> {
-    const file = new ReplicatedFile(mirror, name, mode === 'read' && repairs.onRepair ? 'update' : mode, repairs);
+  /** @param name the file's path within a replica's directory */
+  static async open(set: ReplicaSet, name: string, mode: OpenMode, repairs: Repairs): Promise<ReplicatedFile> {
+    const file = new ReplicatedFile(set, name, mode === 'read' && repairs.onRepair ? 'update' : mode, repairs);
     try {
-      await file.each((copy) => copy.open());
+      await file.each((replica) => replica.open());
       return file;
     } catch (error) {
       await file.close();
@@ -79,39 +88,48 @@ export class ReplicatedFile implements PoolFile {
     }
   }
 
-  /** These change as copies are given up or backfilled. */
   get copies(): ReplicaFile[] {
-    return holdersOf(this.mirror, this.name).map((copy) => this.fileIn(copy));
+    return this.replicas;
   }
 
-  each<T>(work: (copy: ReplicaFile) => Promise<T>): Promise<T[]> {
-    return this.mirror.each(holdersOf(this.mirror, this.name), async (copy) => work(this.fileIn(copy)));
+  /** The list changes as replicas are given up or backfilled. */
+  get replicas(): ReplicaFile[] {
+    return holdersOf(this.set, this.name).map((replica) => this.fileIn(replica));
   }
 
+  each<T>(work: (replica: ReplicaFile) => Promise<T>): Promise<T[]> {
+    return this.set.each(holdersOf(this.set, this.name), async (replica) => work(this.fileIn(replica)));
+  }
+
+  /** A replica in which the file is shorter has lost data, which counts as a failed call on it. */
   async size(): Promise<number> {
     const sizes = new Map<ReplicaFile, number>();
-    const most = Math.max(...(await this.each(async (copy) => sizes.set(copy, await copy.size()).get(copy)!)));
-    await this.each((copy) =>
-      sizes.get(copy) === most ? Promise.resolve() : Promise.reject(new IoError('EIO', `${copy.path} was cut short`)),
+    const most = Math.max(
+      ...(await this.each(async (replica) => sizes.set(replica, await replica.size()).get(replica)!)),
+    );
+    await this.each((replica) =>
+      sizes.get(replica) === most
+        ? Promise.resolve()
+        : Promise.reject(new IoError('EIO', `${replica.path} was cut short`)),
     );
     return most;
   }
 
-  /** From one copy. Only a caller that can tell good data from bad can do better. */
+  /** Reads the first replica only. A caller that has the checksums can fall back on the others with `readBest`. */
   async read(buffer: Buffer, position: number): Promise<void> {
-    await this.copies[0]!.read(buffer, position);
+    await this.replicas[0]!.read(buffer, position);
   }
 
   async write(buffer: Buffer, position: number): Promise<void> {
-    await this.each((copy) => copy.write(buffer, position));
+    await this.each((replica) => replica.write(buffer, position));
   }
 
   async allocate(bytes: number): Promise<boolean> {
-    return (await this.each((copy) => copy.allocate(bytes))).every(Boolean);
+    return (await this.each((replica) => replica.allocate(bytes))).every(Boolean);
   }
 
   async sync(): Promise<void> {
-    await this.each((copy) => copy.sync());
+    await this.each((replica) => replica.sync());
   }
 
   async close(): Promise<void> {
@@ -119,15 +137,19 @@ export class ReplicatedFile implements PoolFile {
     await Promise.all([...this.files.values()].map((file) => file.close()));
   }
 
-  private fileIn(copy: Replica): ReplicaFile {
+  private fileIn(replica: Replica): ReplicaFile {
     if (this.isClosed) throw new IoError('EBADF', `${this.name} is closed`);
-    const file = this.files.get(copy) ?? new ReplicaFile(this.mirror, copy, join(copy.directory, this.name), this.mode);
-    this.files.set(copy, file);
+    const file =
+      this.files.get(replica) ?? new ReplicaFile(this.set, replica, join(replica.directory, this.name), this.mode);
+    this.files.set(replica, file);
     return file;
   }
 }
 
-/** A file in one copy. Its calls can be abandoned, and then harm nothing outside that copy whenever they end. */
+/**
+ * One file in one replica. When the replica is given up, its calls are abandoned while they may still be running. This
+ * class makes sure that such a call, whenever it ends, harms nothing outside that replica.
+ */
 export class ReplicaFile implements PoolFile {
   private opening: Promise<PoolFile> | undefined;
   private running = 0;
@@ -135,13 +157,13 @@ export class ReplicaFile implements PoolFile {
   private isClosed = false;
 
   constructor(
-    private readonly mirror: ReplicaSet,
-    readonly copy: Replica,
+    private readonly set: ReplicaSet,
+    readonly replica: Replica,
     readonly path: string,
     private readonly mode: OpenMode,
   ) {}
 
-  /** Any other call does this too. */
+  /** Any other call also opens the file if need be. */
   open(): Promise<void> {
     return this.run(() => Promise.resolve());
   }
@@ -150,7 +172,7 @@ export class ReplicaFile implements PoolFile {
     return this.run((file) => file.size());
   }
 
-  /** Through memory of its own, since the caller's may be in other use by the time that an abandoned read lands. */
+  /** Reads into a buffer of its own, because the caller may have reused its buffer when an abandoned read lands. */
   async read(buffer: Buffer, position: number): Promise<void> {
     const own = borrow(buffer.length);
     await this.run((file) => file.read(own, position));
@@ -160,6 +182,7 @@ export class ReplicaFile implements PoolFile {
 
   write(buffer: Buffer, position: number): Promise<void> {
     return this.run((file) => file.write(buffer, position)).catch((error: unknown) => {
+      // An abandoned write may still be reading the buffer, so it must not be reused.
       withhold(buffer);
       throw error;
     });
@@ -173,22 +196,22 @@ export class ReplicaFile implements PoolFile {
     return this.run((file) => file.sync());
   }
 
-  /** The descriptor outlives every call on it, or one of those could reach the next file with that number. */
+  /** Closes the descriptor only after its last call. A late call could otherwise reach another file with that number. */
   async close(): Promise<void> {
     this.isClosed = true;
     const closing = (async (): Promise<void> => {
       if (this.running > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
       await (await this.opening)?.close();
     })().catch(ignore);
-    await this.mirror.call(this.copy, () => closing).catch(ignore);
+    await this.set.call(this.replica, () => closing).catch(ignore);
   }
 
   private run<T>(work: (file: PoolFile) => Promise<T>): Promise<T> {
-    return this.mirror.call(this.copy, async () => {
+    return this.set.call(this.replica, async () => {
       if (this.isClosed) throw new IoError('EBADF', `${this.path} is closed`);
       this.running++;
       try {
-        this.opening ??= this.copy.files.open(this.path, this.mode).catch((error: unknown) => {
+        this.opening ??= this.replica.files.open(this.path, this.mode).catch((error: unknown) => {
           this.opening = undefined;
           throw error;
         });
@@ -200,7 +223,8 @@ export class ReplicaFile implements PoolFile {
   }
 }
 
-function holdersOf({ copies }: ReplicaSet, name: string): readonly Replica[] {
-  if (copies.every((copy) => copy.fromEpoch === 0)) return copies;
-  return copies.filter((copy) => copy.fromEpoch <= (epochNumberIn(name) ?? Infinity));
+/** The replicas that must have a file. One that is being backfilled is not asked for the files of earlier epochs. */
+function holdersOf({ members: replicas }: ReplicaSet, name: string): readonly Replica[] {
+  if (replicas.every((replica) => replica.fromEpoch === 0)) return replicas;
+  return replicas.filter((replica) => replica.fromEpoch <= (epochNumberIn(name) ?? Infinity));
 }

@@ -96,18 +96,18 @@ export class LogReplicas {
     const { mirror } = copies;
     if (mirror.lost.length === 0) return copies;
     // Messages name files by the first copy, so that must be one that is read.
-    const left = new LogReplicas(reach, entry, mirror.copies, purpose);
+    const left = new LogReplicas(reach, entry, mirror.members, purpose);
     left.mirror.lost.push(...mirror.lost);
     return left;
   }
 
   /** The pool of the first replica. Messages name the log's files by it, and the disk's read cache goes there. */
   get firstPool(): string {
-    return this.mirror.copies[0]!.pool;
+    return this.mirror.members[0]!.pool;
   }
 
   get unusable(): { pool: string; cause: string }[] {
-    return [...this.passedOver, ...this.mirror.lost.map(({ copy, cause }) => ({ pool: copy.pool, cause }))];
+    return [...this.passedOver, ...this.mirror.lost.map(({ replica, cause }) => ({ pool: replica.pool, cause }))];
   }
 
   /** Whether these can serve an owner that has judged this entry. They do so once. */
@@ -121,12 +121,12 @@ export class LogReplicas {
   private async vet(mayBePartial: boolean): Promise<void> {
     const { config, env, storage } = this.reach;
     const { mirror } = this;
-    const partial = mirror.copies.find((copy) => copy.fromEpoch > 0);
+    const partial = mirror.members.find((copy) => copy.fromEpoch > 0);
     if (partial) await finishesWithin(env.clock, config.mirror.timeoutMs, this.promote(partial)).catch(ignore);
     const problems = new Map<PoolReplica, string | undefined>(
-      mirror.copies.map((copy) => [copy, 'it does not answer']),
+      mirror.members.map((copy) => [copy, 'it does not answer']),
     );
-    const checking = mirror.each(mirror.copies, (copy) =>
+    const checking = mirror.each(mirror.members, (copy) =>
       mirror.call(copy, async () => {
         await copy.check().catch((error: unknown) => {
           problems.set(copy, errorMessage(error));
@@ -136,11 +136,11 @@ export class LogReplicas {
       }),
     );
     const isChecked = await finishesWithin(env.clock, config.ioTimeoutMs, checking).catch(ignoreUnlessNewer);
-    if (isChecked && mirror.copies.some((copy) => copy.fromEpoch === 0)) return;
+    if (isChecked && mirror.members.some((copy) => copy.fromEpoch === 0)) return;
     if (!mayBePartial || !partial || problems.get(partial))
       throw new NoWholeReplicaError(storage.place(this.entry.name), problems);
     partial.fromEpoch = 0;
-    for (const copy of mirror.copies) if (copy !== partial) mirror.drop(copy, problems.get(copy) ?? '');
+    for (const copy of mirror.members) if (copy !== partial) mirror.drop(copy, problems.get(copy) ?? '');
   }
 
   /** A copy is whole without its backfill once all that it lacks has been destaged. */

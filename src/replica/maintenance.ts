@@ -26,13 +26,13 @@ export class ReplicaMaintenance {
     private readonly replicated: ReplicatedLog,
     private readonly disk: StagedDisk,
   ) {
-    const partial = replicated.mirror.copies.find((copy) => copy.fromEpoch > 0);
+    const partial = replicated.mirror.members.find((copy) => copy.fromEpoch > 0);
     if (partial) void this.fill(partial);
     void this.watch();
   }
 
   get copies(): readonly PoolReplica[] {
-    return this.replicated.mirror.copies;
+    return this.replicated.mirror.members;
   }
 
   private get isOver(): boolean {
@@ -45,7 +45,8 @@ export class ReplicaMaintenance {
     for (let failures = 0; !this.isOver;) {
       for (const stale of this.replicated.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
       try {
-        if (mirror.copies.length > 1) await mirror.each(mirror.copies, (copy) => mirror.call(copy, () => copy.check()));
+        if (mirror.members.length > 1)
+          await mirror.each(mirror.members, (copy) => mirror.call(copy, () => copy.check()));
         failures = 0;
       } catch {
         failures++;
@@ -56,7 +57,7 @@ export class ReplicaMaintenance {
 
   private async mark(stale: StaleReplica): Promise<void> {
     // The sentinel also fences, so this owner must have stopped reading its lease there.
-    if (this.marking.has(stale.logId) || this.replicated.mirror.copies.some((it) => it.stored.logId === stale.logId))
+    if (this.marking.has(stale.logId) || this.replicated.mirror.members.some((it) => it.stored.logId === stale.logId))
       return;
     this.marking.add(stale.logId);
     try {

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { ReplicaFailure, DiskRecord, StaleReplica } from '../catalog/record.js';
-import { checkStillOwn } from '../staging/claim.js';
+import { RecordWriter } from '../catalog/record-writer.js';
 import type { LogLocation } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { backoffMs, finishesWithin, sleep } from '../util/clock.js';
@@ -44,13 +44,14 @@ export class ReplicatedLog implements LogLocation {
     private readonly host: Host,
     private readonly claimed: ClusterEntry,
     private readonly copies: LogReplicas,
+    private readonly record = RecordWriter.underLock(host.storage.catalog, claimed),
   ) {
     this.mirror = copies.mirror;
     this.directory = copies.log.directory;
     this.entry = claimed;
     this.failure = claimed.record.shared.failure;
     this.ownMove = claimed.record.shared.wantedPools;
-    this.known = new Set([...this.mirror.copies, ...this.mirror.lost.map(({ copy }) => copy)]);
+    this.known = new Set([...this.mirror.members, ...this.mirror.lost.map(({ replica }) => replica)]);
     copies.onRepair = () => host.counts.repairs++;
   }
 
@@ -63,15 +64,15 @@ export class ReplicatedLog implements LogLocation {
     const { claimed, host, mirror } = this;
     const { epoch, shared } = claimed.record;
     const { copies, wantedPools = [] } = shared;
-    const isFilling = (): boolean => mirror.copies.some((copy) => copy.fromEpoch > 0);
+    const isFilling = (): boolean => mirror.members.some((copy) => copy.fromEpoch > 0);
     this.recoveredEnd = end;
-    const kept = copiesToKeep(host, mirror.copies, shared);
+    const kept = copiesToKeep(host, mirror.members, shared);
     // After a takeover or a restart nobody has checked. The disk is then opened as it is, checked, and opened again.
-    if (checkpoint.sequence < end.sequence && needsCheck(host, mirror.copies, kept)) return;
+    if (checkpoint.sequence < end.sequence && needsCheck(host, mirror.members, kept)) return;
     forgetCheck(host, kept);
-    mirror.copies = kept;
+    mirror.members = kept;
     if (isFilling()) return;
-    const beside = mirror.copies.map(({ pool }) => pool);
+    const beside = mirror.members.map(({ pool }) => pool);
     const excluded = [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)];
     const bytes = sum(segments, (segment) => segment.sizeBytes);
     const next = wantedPools.find((pool) => !beside.includes(pool));
@@ -81,7 +82,7 @@ export class ReplicatedLog implements LogLocation {
     if (!spare) return;
     spare.fromEpoch = segments.length > 0 ? epoch : 0;
     this.known.add(spare);
-    mirror.copies = [...mirror.copies, spare];
+    mirror.members = [...mirror.members, spare];
   }
 
   begin(fields: Partial<DiskRecord>): Promise<ClusterEntry> {
@@ -99,7 +100,7 @@ export class ReplicatedLog implements LogLocation {
     const { config, env } = this.host;
     await this.change(fields, 'always');
     if (!isDrained) return;
-    const removals = this.mirror.copies.map(({ files, directory }) => files.remove(directory));
+    const removals = this.mirror.members.map(({ files, directory }) => files.remove(directory));
     await finishesWithin(env.clock, config.mirror.timeoutMs, Promise.allSettled(removals));
   }
 
@@ -169,10 +170,9 @@ export class ReplicatedLog implements LogLocation {
       if (this.isOver) throw new ForebayError(`disk ${place.name} is closed`);
       let endsHere = isLast !== 'never';
       try {
-        this.entry = (await place.catalog.change(this.entry, (record) => {
-          checkStillOwn(place, this.claimed, record);
-          return this.withCopies({ ...record, ...fields } as ClusterEntry['record']);
-        })) as ClusterEntry;
+        this.entry = await this.record.change((record) =>
+          this.withCopies({ ...record, ...fields } as ClusterEntry['record']),
+        );
         endsHere = isLast === 'always';
         if (!this.entry.record.shared.wantedPools) this.ownMove = undefined;
         return this.entry;
@@ -184,7 +184,7 @@ export class ReplicatedLog implements LogLocation {
   }
 
   private withCopies({ shared, ...record }: ClusterEntry['record']): DiskRecord {
-    const kept = this.mirror.copies.filter((copy) => !this.leaving.has(copy));
+    const kept = this.mirror.members.filter((copy) => !this.leaving.has(copy));
     const givenUp = [...this.known].filter((copy) => !kept.includes(copy));
     const stale = [
       ...(this.claimed.record.shared.stale ?? []),

@@ -1,4 +1,5 @@
 import { mayHaveStagedWrites } from '../catalog/record.js';
+import { RecordWriter } from '../catalog/record-writer.js';
 import type { Environment } from '../io/environment.js';
 import type { ClusterEntry } from '../storage/storage.js';
 import { DiskReplicas } from './disk-replicas.js';
@@ -22,9 +23,10 @@ export class Replication {
   }
 
   /** Once the disk is claimed, gives the location that `openDisk` recovers the log from and begins the epoch in. */
-  own(env: Environment, claimed: ClusterEntry, replicas: LogReplicas): ReplicatedLog {
+  own(env: Environment, writer: RecordWriter<ClusterEntry> | ClusterEntry, replicas: LogReplicas): ReplicatedLog {
+    const record = writer instanceof RecordWriter ? writer : RecordWriter.underLock(this.needs.storage.catalog, writer);
     const { config, storage, placement, membership, counts } = this.needs;
-    return new ReplicatedLog({ env, config, storage, placement, membership, counts }, claimed, replicas);
+    return new ReplicatedLog({ env, config, storage, placement, membership, counts }, record.first, replicas, record);
   }
 
   /** Once the disk is open, starts the background work on its replicas. */

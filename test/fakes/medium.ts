@@ -28,8 +28,10 @@ export class Medium {
     data.copy(this.bytes, position);
   }
 
-  sync(position = 0, length = Infinity): void {
-    for (const at of this.earlier.keys()) if (at >= position && at < position + length) this.earlier.delete(at);
+  /** Makes a range durable, or without one the whole medium. */
+  sync(position = 0, length?: number): void {
+    if (length === undefined) return this.earlier.clear();
+    for (let at = roundUp(position, SECTOR_BYTES); at < position + length; at += SECTOR_BYTES) this.earlier.delete(at);
   }
 
   /** What a sector has held since it was last synced, the durable version first. */
@@ -41,7 +43,21 @@ export class Medium {
   }
 
   isSynced(position: number): boolean {
-    return !this.earlier.has(position);
+    return this.earlier.size === 0 || !this.earlier.has(position);
+  }
+
+  get hasUnsynced(): boolean {
+    return this.earlier.size > 0;
+  }
+
+  /** Lays the durable version of each unsynced sector in a range over `target`, at the same position. */
+  undoUnsynced(target: Buffer, start: number, end: number): void {
+    for (const [position, latest] of this.earlier) {
+      if (position < start || position >= end) continue;
+      let durable = latest;
+      while (durable.before) durable = durable.before;
+      durable.bytes.copy(target, position, durable.at, durable.at + SECTOR_BYTES);
+    }
   }
 
   /** Loses any subset of the unsynced writes. With `garbles`, a sector may be left as noise instead. */

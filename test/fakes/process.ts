@@ -97,8 +97,9 @@ export class SimulatedProcess implements Clock {
     });
   }
 
-  async reply(target: string): Promise<void> {
-    if (this.replyMs) await sleep(this, this.replyMs(target));
+  /** Waits until what a call has found is back at the process. */
+  reply(target: string): Promise<void> {
+    return this.replyMs ? sleep(this, this.replyMs(target)) : Promise.resolve();
   }
 
   /** Marks a crash point, and lets the process carry on only if it is still alive after it. */

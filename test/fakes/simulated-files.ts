@@ -1,11 +1,10 @@
-import { basename, dirname } from 'node:path';
+import { dirname } from 'node:path';
 import { assert, IoError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import type { Files, Lock, OpenMode, PoolFile, Space } from '../../src/io/files.js';
 import { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 import { throwIfFailed } from './simulated-device.js';
-import { isIn } from './volume.js';
 import type { Node, Volume } from './volume.js';
 
 /** One process's view of a simulated file system. */
@@ -68,7 +67,7 @@ export class SimulatedFiles implements Files {
   list(directory: string): Promise<string[]> {
     return this.call('list', directory, () => {
       this.find(directory);
-      return [...this.volume.names.keys()].filter((path) => isIn(directory, path)).map((path) => basename(path));
+      return [...this.volume.entriesOf(directory).keys()].map((path) => path.slice(path.lastIndexOf('/') + 1));
     });
   }
 
@@ -170,8 +169,11 @@ export class SimulatedFiles implements Files {
   }
 
   private removeTree(root: string): [string, Node][] {
-    const removed = [...this.volume.names].filter(([path]) => path === root || path.startsWith(`${root}/`));
-    for (const [path] of removed) this.volume.names.delete(path);
+    const { names } = this.volume;
+    const [node, prefix] = [names.get(root), `${root}/`];
+    let removed: [string, Node][] = node ? [[root, node]] : [];
+    if (node === 'directory') removed = [...names].filter(([path]) => path === root || path.startsWith(prefix));
+    for (const [path] of removed) names.delete(path);
     return removed;
   }
 

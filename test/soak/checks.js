@@ -3,7 +3,7 @@ import { OwnedDisk } from '../../src/engine/owned-disk.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { insidesOf } from '../support/insides.js';
-import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
+import { DISK_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 
 /** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
@@ -60,16 +60,17 @@ export class Checks {
 
   /** A guest's image, or a file by its name, as the datastore holds it durably. */
   durableImage(guest) {
-    return this.#gather(guest, true, Buffer.allocUnsafe(DISK_BYTES));
+    return Buffer.from(this.#gather(guest, true, DURABLE));
   }
 
+  /** Puts an image together from its parts. The result is `bytes`, or the image's own memory where that will do. */
   #gather({ name, durability }, onlySynced, bytes) {
     const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
     for (const { medium, offset, length = bytes.length } of stretches) {
       if (medium.bytes.length !== bytes.length) this.site.fail(`an image of ${name} has the wrong size`);
+      if (length === bytes.length && !(onlySynced && medium.hasUnsynced)) return medium.bytes;
       medium.bytes.copy(bytes, offset, offset, offset + length);
-      for (let at = offset; onlySynced && at < offset + length; at += SECTOR_BYTES)
-        if (!medium.isSynced(at)) medium.versionsOf(at)[0].copy(bytes, at);
+      if (onlySynced) medium.undoUnsynced(bytes, offset, offset + length);
     }
     return bytes;
   }

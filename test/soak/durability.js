@@ -1,7 +1,7 @@
 /** Promise 1: whatever a power cut now would lose, each acknowledged sector would be left in the image or the log. */
 import { mayHaveStagedWrites } from '../../src/catalog/record.js';
 import { pageMapOf, stretchesOf } from '../../src/catalog/page-map.js';
-import { SECTOR_BYTES } from './guest.js';
+import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { backedUpVersion } from './mistakes.js';
 
 /** For one guest. With a mirrored log, each copy that the catalog calls whole must do on its own. */
@@ -24,10 +24,10 @@ export class Durability {
   readCatalog() {
     const { guest, site } = this;
     const { volume } = site;
-    const home = `/catalog/soak/disks/${guest.name}/`;
-    const versions = [...volume.names.keys()].filter((path) => path.endsWith('.json') && path.startsWith(home)).sort();
+    const home = `/catalog/soak/disks/${guest.name}`;
+    const versions = [...volume.entriesOf(home).keys()].filter((path) => path.endsWith('.json')).sort();
     // What an outdated catalog says counts for nothing, since no agent may act on it.
-    const latest = parseInt(versions.at(-1)?.slice(home.length) ?? 0, 10);
+    const latest = parseInt(versions.at(-1)?.slice(home.length + 1) ?? 0, 10);
     if (site.isCatalogMisplaced && (latest === 0 || latest < backedUpVersion(site, guest.name))) return false;
     const files = [versions.at(-1), versions.findLast((path) => volume.isDurable(path))].map((path) =>
       volume.names.get(path),
@@ -37,12 +37,12 @@ export class Durability {
       site.isCatalogMisplaced &&
       files[0] !== files[1] &&
       latest > 100_000 &&
-      !(parseInt(versions.at(-2)?.slice(home.length), 10) === latest - 1)
+      !(parseInt(versions.at(-2)?.slice(home.length + 1), 10) === latest - 1)
     )
       return false;
     if (site.wiped.size === this.#read.wipes && files.every((file, at) => file === this.#read.files[at])) return false;
     this.#read = { files, wipes: site.wiped.size };
-    const records = [...new Set(files)].map((file) => JSON.parse(file.bytes).content.disk);
+    const records = [...new Set(files)].map((file) => recordIn(file));
     const found = records.flatMap((record) => {
       const routing = pageMapOf(record);
       const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
@@ -50,7 +50,7 @@ export class Durability {
       this.isLost ||= directories.length === 0;
       return directories.map((directory) => {
         const key = JSON.stringify([directory, routing]);
-        return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(routing), places: [] }];
+        return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(routing), ...nothingFound() }];
       });
     });
     if (this.isLost && site.weakPool) site.fail(`promise 1: ${guest.name} was left with its one copy in the weak pool`);
@@ -61,14 +61,16 @@ export class Durability {
   }
 
   isInWholeCopy(path) {
-    return [...this.#found.values()].some(({ directory }) => directory && path.startsWith(directory));
+    for (const { directory } of this.#found.values()) if (directory && path.startsWith(directory)) return true;
+    return false;
   }
 
   forgetRemovedFiles() {
     this.last = undefined;
     for (const { directory, places } of this.#found.values()) {
       const kept = new Set(this.#segmentsIn(directory));
-      places.forEach((place, sector) => kept.has(place?.medium) || (places[sector] = undefined));
+      for (let sector = 0; sector < places.length; sector++)
+        if (places[sector] && !kept.has(places[sector].medium)) places[sector] = undefined;
     }
   }
 
@@ -83,19 +85,25 @@ export class Durability {
     });
   }
 
-  #checkCopy({ directory, stretches, places }) {
+  #checkCopy({ directory, stretches, places, zeroedAt }) {
     const { guest, site } = this;
     const { model } = guest;
     if (stretches.some(({ file }) => file.isRemoved)) site.fail(`promise 1: an image of ${guest.name} was removed`);
     const needsPool = !guest.isWrittenThrough && !site.config.pools.ssd.isLocal;
-    for (let sector = 0; sector < model.known.length; sector++) {
-      const least = needsPool ? model.known[sector] : model.answered[sector];
+    const leasts = needsPool ? model.known : model.answered;
+    const sectorsPerStretch = stretches[0].length / SECTOR_BYTES;
+    for (let sector = 0; sector < leasts.length; sector++) {
+      const least = leasts[sector];
+      if (zeroedAt[sector] === least) continue;
       const place = places[sector];
-      const image = stretches[Math.floor((sector * SECTOR_BYTES) / stretches[0].length)].medium;
+      const image = stretches[(sector / sectorsPerStretch) | 0].medium;
       if (place && (needsPool || place.medium === image) && holds(model, sector, least, place.medium, place.at))
         continue;
       // A zeroing has no data to look for. Recovery and the reads that follow it check those.
-      if (model.isAtLeast(sector, 0, least)) continue;
+      if (model.isAtLeast(sector, 0, least)) {
+        zeroedAt[sector] = least;
+        continue;
+      }
       const at = sector * SECTOR_BYTES;
       places[sector] = holds(model, sector, least, image, at)
         ? { medium: image, at }
@@ -108,8 +116,13 @@ export class Durability {
   #segmentsIn(directory) {
     const { volume } = this.site;
     const segments = [];
-    for (const [path, node] of directory ? volume.names : [])
-      if (path.endsWith('.seg') && path.startsWith(directory) && volume.isDurable(path)) segments.push(node);
+    const search = (parent) => {
+      for (const [path, node] of volume.entriesOf(parent)) {
+        if (node === 'directory') search(path);
+        else if (path.endsWith('.seg') && volume.isDurable(path)) segments.push(node);
+      }
+    };
+    if (directory) search(directory.slice(0, -1));
     return segments;
   }
 
@@ -126,6 +139,20 @@ export class Durability {
     }
     return undefined;
   }
+}
+
+/** `zeroedAt` has the change at which each sector was last found to need no data. */
+function nothingFound() {
+  const sectors = DISK_BYTES / SECTOR_BYTES;
+  return { places: Array(sectors).fill(undefined), zeroedAt: new Uint32Array(sectors) };
+}
+
+const parsed = new WeakMap();
+
+/** A version of a record is written whole before it gets its name, so it is parsed only once. */
+function recordIn(file) {
+  if (!parsed.has(file)) parsed.set(file, JSON.parse(file.bytes).content.disk);
+  return parsed.get(file);
 }
 
 function holds(model, sector, least, medium, at) {

@@ -149,12 +149,14 @@ export class Host {
   }
 
   #throughMounts(files) {
-    const methods = Object.getOwnPropertyNames(SimulatedFiles.prototype).map((name) => [
-      name,
-      (path, second, ...rest) =>
-        files[name](this.resolve(path), ['rename', 'link'].includes(name) ? this.resolve(second) : second, ...rest),
-    ]);
-    return Object.fromEntries(methods);
+    const mounted = {};
+    for (const name of ['open', 'readText', 'writeText', 'list', 'makeDirectory', 'syncDirectory', 'remove'])
+      mounted[name] = (path, second) => files[name](this.resolve(path), second);
+    for (const name of ['freeBytes', 'space', 'tryLock', 'isLocked'])
+      mounted[name] = (path) => files[name](this.resolve(path));
+    for (const name of ['rename', 'link'])
+      mounted[name] = (from, to) => files[name](this.resolve(from), this.resolve(to));
+    return mounted;
   }
 
   #measureBusyMs() {

@@ -22,6 +22,8 @@ import { Host } from './host.js';
 import { SharedImage } from './image.js';
 import { Network } from './network.js';
 
+const ID = Buffer.alloc(16);
+
 /** A whole cluster: hosts, guests, shared storage, Redis and the network. The seed decides everything. */
 export class Site {
   clock = new VirtualClock();
@@ -112,8 +114,8 @@ export class Site {
   }
 
   randomId() {
-    const word = () => (2 ** 32 + this.random.below(2 ** 32)).toString(16).slice(1);
-    return word() + word() + word() + word();
+    for (let at = 0; at < ID.length; at += 4) ID.writeUInt32BE(this.random.below(2 ** 32), at);
+    return ID.toString('hex');
   }
 
   async addGuest(habits) {

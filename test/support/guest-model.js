@@ -40,7 +40,7 @@ export class GuestModel {
 
   /** The number that a word of its data holds. Another disk's word gives a number that no change has. */
   numberIn(bytes, at = 0) {
-    const word = bytes.readUInt32LE(at);
+    const word = (bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)) >>> 0;
     return word === 0 ? 0 : word - this.tag * TAG;
   }
 

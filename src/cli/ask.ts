@@ -21,7 +21,7 @@ export interface LocalAgent {
   readonly cluster: string | null;
 }
 
-/** Finds one agent of each cluster, and each `forebay serve`. It fails unless at least one of them answers. */
+/** Finds one agent of each cluster, and each `forebay serve`. Fails unless at least one of them answers. */
 export async function reachAgents(admin: UnixAddress | undefined): Promise<{ agents: LocalAgent[]; unread: Unread[] }> {
   const agents: LocalAgent[] = [];
   const unread: Unread[] = [];
@@ -38,12 +38,12 @@ export async function reachAgents(admin: UnixAddress | undefined): Promise<{ age
   if (agents.length > 0) return { agents, unread };
   throw new ForebayError(
     unread.map(({ cause }) => cause).join('\n') ||
-      'no agent of this user is at a default socket. Start one with forebay serve or forebay agent, or name its socket ' +
-        'with --admin. To drain a disk that is not being served, use forebay recover.',
+      'no agent was found. Start one with forebay serve or forebay agent. If one runs as another user or with its own ' +
+        '--admin socket, name that with --admin. To drain a disk that is not being served, use forebay recover.',
   );
 }
 
-/** Two clusters may have one name, since that has a default. Their catalogs tell them apart. */
+/** Two clusters may have the same name, such as the default one. Their catalogs tell them apart. */
 async function areOfOneCluster(one: LocalAgent, other: LocalAgent): Promise<boolean> {
   if (one.cluster === null || one.cluster !== other.cluster) return false;
   const ids = await Promise.all([one, other].map(({ ask }) => unlessOlderAgent(ask({ command: 'identifyCatalog' }))));
@@ -60,6 +60,7 @@ export async function unlessOlderAgent<T>(answer: Promise<T>): Promise<T | undef
   }
 }
 
+/** Finds the one agent that a command for a cluster is meant for. */
 export async function reachCluster({ admin }: AskOptions): Promise<Ask> {
   const { agents, unread } = await reachAgents(admin);
   // The agent that is silent may be the one that the command is meant for.
@@ -87,7 +88,7 @@ export async function askWithProgress<Asked extends Request>(
   return showingProgress(await createLogger(), subject, (onProgress) => ask(request, onProgress), doing);
 }
 
-/** The copying goes on if this is interrupted. */
+/** The agent goes on copying if this command is interrupted. */
 export async function awaitCopy(ask: Ask, disk: string, name: string): Promise<void> {
   await askWithProgress(ask, { command: 'awaitCopy', disk, name }, 'copying', disk);
 }

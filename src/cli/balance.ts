@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { BalanceReport, PlannedMove } from '../scheduler/balance-report.js';
+import type { BalanceReport, PlannedMove } from '../api/balance.js';
 import { failIfIncomplete } from '../storage/unread.js';
 import { ForebayError } from '../util/errors.js';
 import { askWithProgress, reachCluster } from './ask.js';
@@ -7,7 +7,7 @@ import type { AskOptions } from './ask.js';
 import { asking } from './options.js';
 import { formatTable, report } from './output.js';
 
-/** JSON has them all. */
+/** The table shows only this many disks. The JSON has all of them. */
 const BUSIEST_DISKS = 20;
 
 export function addBalance(program: Command): void {

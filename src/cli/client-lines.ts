@@ -1,10 +1,11 @@
+/** The arguments and XML with which QEMU, libvirt and nbd-client attach a disk. */
 import type { TlsKind } from '../api/status.js';
 import { shellWords } from '../util/shell.js';
 import { hostnameOf } from '../nbd/tls.js';
 import { parseNbdUri } from '../nbd/uri.js';
 import type { NbdTarget } from '../nbd/uri.js';
 
-/** How each client is given a disk. Only QEMU takes a pre-shared key, so the others are then null. */
+/** Only QEMU supports pre-shared keys, so the other two are null for an agent that uses those. */
 export interface ClientLines {
   readonly uri: string;
   readonly qemu: string;
@@ -23,7 +24,7 @@ const TLS_ADVICE = {
   psk: `${CREDENTIALS} stands for a directory with keys.psk, and USER for a user in that file.`,
 };
 
-/** @param kind what the agent takes, where the URI asks for TLS */
+/** @param kind the agent's kind of credentials, which matters only if the URI asks for TLS */
 export function clientLines(uri: string, kind: TlsKind = 'certificates'): ClientLines {
   const target = parseNbdUri(uri);
   const needsKey = target.tls !== undefined && kind === 'psk';
@@ -55,7 +56,7 @@ function adviceOn({ address, tls }: NbdTarget, kind: TlsKind): string[] {
 
 function qemuArguments({ address, exportName, tls }: NbdTarget, kind: TlsKind): string {
   const server = 'path' in address ? { type: 'unix', path: address.path } : { type: 'inet', ...address };
-  // One for each disk, since QEMU refuses an id that is given twice.
+  // Each disk has its own id, since QEMU refuses an id that is given twice.
   const tlsId = `tls-${exportName.replace(/[^\w.-]/g, '_')}`;
   // A Unix socket has no name for QEMU to check the certificate against.
   const needsHostname = tls && kind === 'certificates' && 'path' in address;
@@ -93,12 +94,12 @@ function libvirtXml({ address, exportName, tls }: NbdTarget): string {
   ].join('\n');
 }
 
-/** Control characters too, since a parser reads a plain tab or line break in an attribute as a space. */
+/** Escapes control characters too, since a parser reads a plain tab or line break in an attribute as a space. */
 function xmlValue(text: string): string {
   return `'${text.replace(/[&<>'"\p{Cc}]/gu, (character) => `&#${character.charCodeAt(0)};`)}'`;
 }
 
-/** Without `-persist`, which does not bring a device back after a restart. */
+/** Leaves out `-persist`, because that does not bring a device back after a restart. */
 function nbdClientLine({ address, exportName, tls }: NbdTarget): string {
   const server = 'path' in address ? ['-unix', address.path] : [address.host, String(address.port)];
   const words = ['nbd-client', ...server, '/dev/nbd0', '-name', exportName, '-block-size', '512'];

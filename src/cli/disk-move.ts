@@ -1,3 +1,4 @@
+/** `forebay disk move`. */
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import type { DiskReport } from '../api/status.js';
@@ -28,7 +29,7 @@ export function addMoveOptions(command: Command): void {
     .action(move);
 }
 
-/** The copying goes on if this is interrupted. */
+/** The agent goes on copying if this command is interrupted. */
 async function move(disk: string, options: MoveOptions): Promise<void> {
   const { host, datastore: datastores, pool: pools, cancel, wait } = options;
   if ([host, datastores, pools, cancel].filter((it) => it !== undefined).length !== 1)
@@ -41,12 +42,12 @@ async function move(disk: string, options: MoveOptions): Promise<void> {
   if (host === undefined && wait)
     await askWithProgress(ask, { command: 'awaitMove', disk, datastores, pools }, 'moving', disk);
   await reportChange(ask, disk, options, (found) => {
-    const place = host === undefined ? describePlace(found) : `Disk ${disk} is on host ${found.owner}.`;
-    return wasMoving ? place : `No move was under way. ${place}`;
+    const where = host === undefined ? describeStorage(found) : `Disk ${disk} is on host ${found.owner}.`;
+    return wasMoving ? where : `No move was under way. ${where}`;
   });
 }
 
-function describePlace(disk: DiskReport): string {
+function describeStorage(disk: DiskReport): string {
   const moving = disk.moving ? ` It is ${formatMoving(disk.moving)}.` : '';
   return `Disk ${disk.name} has ${describeImage(disk)} and ${describeLog(disk)}.${moving}`;
 }

@@ -1,16 +1,16 @@
-/** What the disk commands share in reading their arguments and in speaking of a disk. */
+/** The argument parsers and phrases that the disk commands share. */
 import { causeOf } from '../util/outcome.js';
 import type { Ask } from '../api/requests.js';
 import type { DiskReport } from '../api/status.js';
 import { UsageError } from '../util/errors.js';
 import type { AskOptions } from './ask.js';
-import { describeDisk } from './gather.js';
+import { describeDisk } from './find-disks.js';
 import { parsedBy } from './options.js';
 import { report } from './output.js';
 
 export const parseNames = parsedBy(addNames);
 
-/** The change is made by now, so the command succeeds even if the disk cannot be described. */
+/** Prints the disk after a change. The change has been made, so the command succeeds even if this lookup fails. */
 export async function reportChange(
   ask: Ask,
   name: string,

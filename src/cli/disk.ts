@@ -1,3 +1,4 @@
+/** `forebay disk`, except for `show` and `move`, which have files of their own. */
 import { resolve } from 'node:path';
 import { Option } from 'commander';
 import type { Command } from 'commander';
@@ -18,23 +19,26 @@ import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
 import { askWithProgress, reachCluster } from './ask.js';
 import type { AskOptions } from './ask.js';
-import { clientLines, formatClientLines } from './client-lines.js';
 import { addMoveOptions } from './disk-move.js';
-import { addNames, describeImage, describeLog, formatParts, parseNames, reportChange } from './disk-text.js';
+import { showDisk } from './disk-show.js';
+import { addNames, describeImage, describeLog, parseNames, reportChange } from './disk-text.js';
 import { reportWithGaps } from './gaps.js';
-import { describeDisk, findListedDisk, gatherStatus } from './gather.js';
+import { combinedStatus, describeDisk } from './find-disks.js';
 import { allowOption, asking, formatOption, nonEmpty, parsedBy, parseDiskSize } from './options.js';
-import { confirm, formatTable, report } from './output.js';
-import { formatDegraded, formatDisks, formatLabels, formatMoving } from './tables.js';
+import { confirm, report } from './output.js';
+import { formatDisks, formatLabels } from './tables.js';
 
-interface PlaceOptions extends AskOptions {
+interface PlacementOptions extends AskOptions {
   datastore?: string;
   pool?: string[];
   copies?: Copies;
   priority?: Priority;
 }
 
-type Place = Pick<Extract<Request, { command: 'add' }>, 'datastore' | 'pool' | 'pools' | 'copies' | 'priority'>;
+type PlacementFields = Pick<
+  Extract<Request, { command: 'add' }>,
+  'datastore' | 'pool' | 'pools' | 'copies' | 'priority'
+>;
 
 interface SetOptions extends AskOptions {
   order?: DestageOrder | 'default';
@@ -55,29 +59,29 @@ export function addDisk(program: Command): void {
       disk.command(name).description(description).argument('<name>', "the disk's name", parse),
       `forebay disk ${name} ${example}`,
     );
-  const placed = (command: Command, datastore: string): Command =>
+  const withPlacement = (command: Command, datastore: string): Command =>
     command
       .option('--datastore <name>', datastore)
       .option(
         '--pool <name>',
-        'a pool for its log; name two for two copies (default: the best in pool list)',
+        'a pool for its log; name two for two copies (default: rank 1 in forebay pool list)',
         parseNames,
       )
       .option(
         '--copies <n>',
-        "1, or 2 in pools of different zones (default: the configuration's)",
+        "how many pools hold its log: 1, or 2 in different zones (default: the configuration's)",
         parsedBy(parseCopies),
       )
       .addOption(priorityOption());
 
-  placed(
+  withPlacement(
     named('create', 'make a disk with a sparse NAME.raw in a datastore', 'vm1 --size 20G'),
-    'the datastore, or several with commas to span them (default: the best in pool list)',
+    'the datastore, or several with commas to span them (default: rank 1 in forebay pool list)',
   )
     .requiredOption('--size <size>', "the disk's size", parseDiskSize)
     .action(create);
-  placed(
-    named('add', 'make a disk of an image that exists', 'vm2 --image /mnt/sata/old.raw'),
+  withPlacement(
+    named('add', 'make a disk from an existing image', 'vm2 --image /mnt/sata/old.raw'),
     'the datastore (default: the one that the image is in, or the only one)',
   )
     .requiredOption('--image <path|uri>', 'a raw file, a block device or an NBD URI, the same on every host', nonEmpty)
@@ -85,32 +89,30 @@ export function addDisk(program: Command): void {
     .action(add);
   asking(disk.command('list').description('list the disks'), 'forebay disk list').action(
     async (options: AskOptions) => {
-      const status = await gatherStatus(options);
+      const status = await combinedStatus(options);
       reportWithGaps(options, status, { disks: status.disks }, formatDisks(status));
     },
   );
-  named('show', 'show a disk, and how to give it to QEMU, libvirt or nbd-client', 'vm1', nonEmpty).action(
-    showWithClients,
-  );
+  named('show', 'show a disk, and how to give it to QEMU, libvirt or nbd-client', 'vm1', nonEmpty).action(showDisk);
   named('set', "change a disk's settings while it runs", 'vm1 --priority high --mode write-through')
     .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
     .addOption(priorityOption())
     .addOption(new Option('--mode <mode>', 'write-through answers a write once it is in the image').choices(MODES))
     .option('--copies <n>', 'how many pools hold its log, 1 or 2', parsedBy(parseCopies))
     .addOption(allowOption())
-    .addOption(new Option('--allow-anyone', 'lift that limit').conflicts('allow'))
+    .addOption(new Option('--allow-anyone', 'let any client connect again').conflicts('allow'))
     .option(
       '--rewind-window <duration>',
-      'hold destaging back, for snapshot create --at; 0 for none',
+      'keep writes in the log this long, so that snapshot create --at can reach back; 0 for none',
       parsedBy(parseRewind),
     )
-    .option('--label <key=value>', 'set a label, or with no value take it away; may be repeated', parsedBy(addLabel))
+    .option('--label <key=value>', 'set a label, or remove it with an empty value; may be repeated', parsedBy(addLabel))
     .option(
       '--vm <name>',
-      "tie it to a guest's other disks: one owner, priority, snapshot and order",
+      "group it with this VM's other disks, which share an owner, a priority, snapshots and a write order",
       parsedBy(parseName),
     )
-    .option('--no-vm', 'untie it')
+    .option('--no-vm', "take it out of its VM's group")
     .action(set);
   named('resize', 'grow a disk; clients see the new size when they next connect', 'vm1 --size 40G')
     .requiredOption('--size <size>', 'the new size', parseDiskSize)
@@ -131,38 +133,27 @@ export function addDisk(program: Command): void {
     .action(remove);
 }
 
-async function create(disk: string, options: PlaceOptions & { size: number }): Promise<void> {
+async function create(disk: string, options: PlacementOptions & { size: number }): Promise<void> {
   const [datastore, ...others] = options.datastore === undefined ? [] : addNames(options.datastore);
-  const request = { command: 'create', disk, ...placeOf(options), datastore, others, sizeBytes: options.size } as const;
+  const request = {
+    command: 'create',
+    disk,
+    ...placementOf(options),
+    datastore,
+    others,
+    sizeBytes: options.size,
+  } as const;
   await change(request, options, (it) => `Created ${describe(it)}`);
 }
 
-async function add(disk: string, options: PlaceOptions & { image: string; format?: 'raw' }): Promise<void> {
+async function add(disk: string, options: PlacementOptions & { image: string; format?: 'raw' }): Promise<void> {
   const image = isUri(options.image) ? options.image : resolve(options.image);
-  const request = { command: 'add', disk, ...placeOf(options), image, knownRaw: options.format === 'raw' } as const;
+  const request = { command: 'add', disk, ...placementOf(options), image, knownRaw: options.format === 'raw' } as const;
   await change(request, options, (it) => `Added ${describe(it)}`);
 }
 
-function placeOf({ datastore, pool: pools, copies, priority }: PlaceOptions): Place {
+function placementOf({ datastore, pool: pools, copies, priority }: PlacementOptions): PlacementFields {
   return { datastore, pool: pools?.[0], pools, copies, priority };
-}
-
-async function showWithClients(name: string, options: AskOptions): Promise<void> {
-  const disk = await findListedDisk(options, name);
-  const clients = disk.uris.map((uri) => clientLines(uri, disk.tls));
-  const fields = {
-    ...disk,
-    degraded: disk.degraded && formatDegraded(disk.degraded),
-    parts: formatParts(disk),
-    moving: disk.moving && formatMoving(disk.moving),
-    labels: formatLabels(disk.labels ?? {}),
-  };
-  const table = formatTable(Object.entries(fields).map(([key, value]) => [key, String(value ?? '') || '-']));
-  report(
-    options,
-    { ...disk, clients },
-    [table, ...disk.uris.map((uri) => formatClientLines(uri, disk.tls))].join('\n\n'),
-  );
 }
 
 async function set(name: string, options: SetOptions): Promise<void> {
@@ -175,14 +166,15 @@ async function set(name: string, options: SetOptions): Promise<void> {
     throw new UsageError(
       'say what to set: --order, --priority, --mode, --copies, --allow, --allow-anyone, --rewind-window, --label, --vm or --no-vm.',
     );
-  if (vm && order === 'coalesce') throw new UsageError("one guest's disks destage in a common order, which is fifo.");
+  if (vm && order === 'coalesce')
+    throw new UsageError("one guest's disks destage in a common order, which is fifo. Leave out --order.");
   const ask = await reachCluster(options);
   const before = vm === undefined ? undefined : await describeDisk(ask, name);
-  // The priority comes with the other settings, so that a refusal of those leaves only the tie to be undone.
+  // The priority is sent with the other settings. If those are refused, only the change of VM has to be undone.
   if (vm !== undefined) await ask({ command: 'setVm', disk: name, vm });
   await askWithProgress(ask, { command: 'set', disk: name, ...settings, priority }, 'draining', name).catch(
     async (error: unknown) => {
-      if (before && (before.vm ?? null) !== vm && saysUnchanged(error)) await undoTie(ask, before, error);
+      if (before && (before.vm ?? null) !== vm && saysUnchanged(error)) await undoVmChange(ask, before, error);
       throw error;
     },
   );
@@ -196,7 +188,7 @@ async function set(name: string, options: SetOptions): Promise<void> {
   });
 }
 
-async function undoTie(ask: Ask, { name, vm, priority }: DiskReport, refusal: unknown): Promise<void> {
+async function undoVmChange(ask: Ask, { name, vm, priority }: DiskReport, refusal: unknown): Promise<void> {
   await ask({ command: 'setVm', disk: name, vm: vm ?? null, priority }).catch((error: unknown) => {
     throw new ForebayError(
       `${causeOf(refusal)} The guest of disk ${name} was changed, and cannot be changed back: ${causeOf(error)}`,
@@ -236,7 +228,7 @@ function describe(disk: DiskReport): string {
 }
 
 function priorityOption(): Option {
-  return new Option('--priority <priority>', "its writes' turn and room, and its place in the cache").choices(
+  return new Option('--priority <priority>', "its claim on the pool's time and space, and on the read cache").choices(
     PRIORITIES,
   );
 }

@@ -4,7 +4,7 @@ import { errorMessage, ForebayError } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
 import { askWithProgress } from './ask.js';
 import type { AskOptions } from './ask.js';
-import { askForStatus, diskNotFound } from './gather.js';
+import { askForStatus, diskNotFound } from './find-disks.js';
 import { asking } from './options.js';
 import { print, printJson } from './output.js';
 
@@ -23,7 +23,7 @@ async function drain(names: string[], options: AskOptions): Promise<void> {
   const isWanted = (name: string): boolean => names.length === 0 || names.includes(name);
   const { answers, unread } = await askForStatus(options, {
     disks: names.length > 0 ? names : undefined,
-    // A named disk is asked for even if its record cannot be read now. Any other would be missed.
+    // A named disk is drained even if its record cannot be read. Without names, a slow record would hide its disk.
     isPatient: names.length === 0,
   });
   const wanted = answers.flatMap(({ agent: { ask }, status }) => {
@@ -31,7 +31,7 @@ async function drain(names: string[], options: AskOptions): Promise<void> {
     const listed = new Set([...status.disks, ...unreadDisks].map(({ name }) => name));
     return [...listed].filter(isWanted).map((name) => ({ name, ask }));
   });
-  // A silent agent may have a disk of any name, even of one that another agent has too.
+  // An agent that did not answer may have a disk of any name, even a name that another agent has listed.
   const gaps = unread.filter(({ kind }) => kind === 'agent' || kind === 'catalog');
   const unknown = names.find((name) => !wanted.some((disk) => disk.name === name));
   if (unknown !== undefined && gaps.length === 0) throw diskNotFound(unknown, []);

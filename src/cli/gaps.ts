@@ -1,3 +1,4 @@
+/** Output for an answer with gaps, because a record could not be read or a host was silent. */
 import { failIfIncomplete } from '../storage/unread.js';
 import type { Gaps } from '../storage/unread.js';
 import { report } from './output.js';

@@ -15,7 +15,7 @@ export function addHost(program: Command): void {
       reportWithGaps(options, status, { hosts: status.hosts, absentHosts: status.absentHosts }, formatHosts(status));
     });
   asking(group.command('evacuate'), 'forebay host evacuate b')
-    .description("move a host's disks to the others; it is given no more until it restarts or one is moved to it")
+    .description("move a host's disks to other hosts; it takes no new disk until it restarts or a disk is moved to it")
     .argument('<id>', "the host's id")
     .action(async (host: string, options: AskOptions) => {
       const moved = await askCluster(options, { command: 'evacuate', host });

@@ -25,7 +25,7 @@ interface LogOptions {
   json?: boolean;
 }
 
-/** @param pool the one to look in, in place of the option's */
+/** Opens a view of the disk's log. With a pool, which overrides `--pool`, it shows only the replica there. */
 type Look = (pool?: string) => Promise<LogView>;
 
 type Found = Extract<Inspection, { kind: 'record' }>;
@@ -46,7 +46,7 @@ export function addLog(program: Command): void {
     .description('list the staged records and their entries, oldest first')
     .option(
       '--until <time>',
-      'only those committed by then, and all of those: ISO 8601, "5m ago" or now',
+      'list exactly the records committed by then: ISO 8601, "5m ago" or now',
       parsedBy((text: string) => parseTime(text, Date.now())),
     )
     .addOption(jsonOption())
@@ -80,7 +80,7 @@ async function verify(target: string, options: LogOptions): Promise<void> {
   failIfDamaged(view, losses, options);
   if (copies.some(({ problem }) => problem))
     throw new ForebayError(
-      `nothing is lost, but one pool's failure could change that. Be safe with: forebay drain ${place.name}`,
+      `nothing is lost, but one pool's failure could change that. To be safe, run: forebay drain ${place.name}`,
     );
 }
 
@@ -165,7 +165,7 @@ function failIfDamaged({ place, pools }: LogView, losses: readonly Loss[], { poo
   if (losses.length === 0) return;
   if (pool !== undefined && pools.length > 1)
     throw new ForebayError(
-      `the copy in pool ${pool} is damaged. Leave out --pool to see what the other one makes good.`,
+      `the copy in pool ${pool} is damaged. Leave out --pool to see whether the other copy has the damaged parts.`,
     );
   throw new ForebayError(
     `the log is damaged. Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,
@@ -185,9 +185,9 @@ function asJson({ segment, record }: Found): object {
 }
 
 function asText({ segment, record }: Found): string {
-  const place = `epoch ${segment.epoch.number} segment ${segment.number} at ${record.position}`;
+  const where = `epoch ${segment.epoch.number} segment ${segment.number} at ${record.position}`;
   const lines = [
-    `record ${record.sequence}  ${new Date(dateOf(record)).toISOString()}  ${place}${record.barrier ? '  barrier' : ''}`,
+    `record ${record.sequence}  ${new Date(dateOf(record)).toISOString()}  ${where}${record.barrier ? '  barrier' : ''}`,
     ...record.entries.map(({ kind, offset, length }) => `  ${kind.padEnd(5)} ${formatRange(offset, length)}`),
   ];
   return `${lines.join('\n')}\n`;

@@ -1,3 +1,4 @@
+/** How `forebay log` and `forebay recover` print damage in a log. */
 import type { Loss } from '../staging/inspect.js';
 
 export function describeLoss({ path, problem }: Loss): string {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { parseName } from '../util/names.js';
 import type { Ask } from '../api/requests.js';
-import type { MirrorReport } from '../agent/commands/snapshot-lists.js';
+import type { MirrorReport } from '../api/results.js';
 import { ForebayError } from '../util/errors.js';
 import { askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';
@@ -26,7 +26,7 @@ export function addMirror(program: Command): void {
       .requiredOption('--name <name>', "the mirror's name", parsedBy(parseName));
 
   onDisks('create', 'copy disks while they are in use, and keep the copies current', 'vm1 vm2 --name spare')
-    .option('--datastore <name>', 'where the copies go (default: the best other one in pool list)')
+    .option('--datastore <name>', 'where the copies go (default: the best-ranked other datastore in forebay pool list)')
     .addOption(noWaitOption())
     .action(
       carryOut(async (ask, disks, name, { datastore }) => {
@@ -36,7 +36,7 @@ export function addMirror(program: Command): void {
   onDisks('split', 'make each copy a disk named DISK-NAME, all as of one instant', 'vm1 vm2 --name spare')
     .addOption(noWaitOption())
     .action(carryOut((ask, disks, name) => ask({ command: 'splitMirrors', disks, name })));
-  onDisks('resync', 'have split copies follow their disks again, copying only what has changed', 'vm1 --name spare')
+  onDisks('resync', 'make split copies mirror their disks again, copying only what has changed', 'vm1 --name spare')
     .option('--yes', "do not ask before discarding a copy's own writes")
     .addOption(noWaitOption())
     .action(carryOut(resync));
@@ -56,6 +56,7 @@ async function list(disks: string[], options: AskOptions): Promise<void> {
   reportWithGaps(options, survey ?? {}, { mirrors }, formatMirrors(mirrors));
 }
 
+/** Makes the action of a command that begins work on mirrors, waits for the copying unless told not to, and lists them. */
 function carryOut(begin: (ask: Ask, disks: string[], name: string, options: MirrorOptions) => Promise<unknown>) {
   return async (disks: string[], options: MirrorOptions): Promise<void> => {
     const ask = await reachCluster(options);
@@ -73,7 +74,7 @@ async function findMirrors(ask: Ask, disks: string[], name: string): Promise<Mir
   const mirrors = (await ask({ command: 'listMirrors', disks })).filter((it) => it.name === name);
   const lacking = disks.find((disk) => !mirrors.some(({ source }) => source === disk));
   if (lacking === undefined) return mirrors;
-  throw new ForebayError(`disk ${lacking} has no mirror named ${name}. forebay mirror list shows those there are.`);
+  throw new ForebayError(`disk ${lacking} has no mirror named ${name}. List the mirrors with: forebay mirror list`);
 }
 
 async function resync(ask: Ask, disks: string[], name: string, { yes = false }: MirrorOptions): Promise<void> {

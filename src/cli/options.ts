@@ -55,7 +55,7 @@ export function durationOption(flags: string, description: string, defaultMs?: n
 }
 
 export function ioTimeoutOption(defaultMs: number): Option {
-  return durationOption('--io-timeout <duration>', 'how long to wait for silent storage', defaultMs);
+  return durationOption('--io-timeout <duration>', 'how long to wait for storage that does not answer', defaultMs);
 }
 
 export function jsonOption(): Option {
@@ -63,13 +63,15 @@ export function jsonOption(): Option {
 }
 
 function adminOption(
-  description = "the agent's admin socket (default: this user's agents that have none set)",
+  description = "the agent's admin socket (default: ask this user's agents at their default sockets)",
 ): Option {
   return new Option('--admin <unix:path>', description).env('FOREBAY_ADMIN').argParser(parsedBy(parseAdminAddress));
 }
 
 export function formatOption(): Option {
-  return new Option('--format <format>', 'take a new image as raw, whatever it looks like').choices(['raw']);
+  return new Option('--format <format>', 'treat a new image as raw, whatever its first bytes look like').choices([
+    'raw',
+  ]);
 }
 
 export function configOption(description = 'the configuration, in YAML or JSON'): Option {
@@ -93,7 +95,7 @@ export function withListeners(command: Command): Command {
         .conflicts('tlsCertificates'),
     )
     .option('--insecure', 'allow addresses that other machines can reach, without TLS')
-    .addOption(adminOption('the socket for the other commands (default: one that they find)'));
+    .addOption(adminOption('the socket for commands such as status (default: one that they find by themselves)'));
 }
 
 /** Adds the options of a command that asks an agent. */
@@ -102,7 +104,7 @@ export function asking(command: Command, ...examples: string[]): Command {
 }
 
 export function imageMovedOption(): Option {
-  return new Option('--image-moved', 'the image is the one that the staged writes are for, renamed or copied');
+  return new Option('--image-moved', 'confirm that the staged writes belong to this renamed or copied image');
 }
 
 export function stagingOption(): Option {

@@ -2,9 +2,9 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
 import cliProgress from 'cli-progress';
-import type { DrainProgress } from '../agent/commands/drain.js';
 import type { Logger } from '../io/environment.js';
 import { ForebayError, UsageError } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import { formatSize, MiB } from '../util/units.js';
 
 const { Format, Presets, SingleBar } = cliProgress;
@@ -54,23 +54,23 @@ export async function createLogger(): Promise<Logger> {
     const prettify = prettyFactory({ ignore: 'pid,hostname', singleLine: true });
     return pino<never, boolean>({ level }, { write: (line) => process.stderr.write(prettify(line)) });
   }
-  // A reader that has stopped costs log lines, not memory.
+  // If the reader of standard error stalls, lines are dropped so that they do not pile up in memory.
   return pino<never, boolean>(
     { level },
     { write: (line) => process.stderr.writableLength < MiB && process.stderr.write(line) },
   );
 }
 
-/** Runs a drain, or other work, behind a progress bar. Without a terminal, a long one logs its progress now and then. */
+/** Runs long work, such as a drain, behind a progress bar. Without a terminal it logs the progress now and then. */
 export async function showingProgress<T>(
   logger: Logger,
   disk: string,
-  drain: (onProgress: (progress: DrainProgress) => void) => Promise<T>,
+  work: (onProgress: ProgressListener) => Promise<T>,
   doing = 'draining',
 ): Promise<T> {
   if (!process.stderr.isTTY) {
     let loggedAtMs = performance.now();
-    return drain((progress) => {
+    return work((progress) => {
       if (performance.now() - loggedAtMs < PLAIN_PROGRESS_EVERY_MS) return;
       loggedAtMs = performance.now();
       logger.info({ disk, ...progress }, doing);
@@ -79,7 +79,7 @@ export async function showingProgress<T>(
   const format = `${doing} {disk} {bar} {percentage}%  {done} of {all}  {eta_formatted} left`;
   const bar = new SingleBar({ format, barsize: 24, etaBuffer: 50, linewrap: true, formatTime }, Presets.shades_classic);
   try {
-    return await drain(({ doneBytes, totalBytes }) => {
+    return await work(({ doneBytes, totalBytes }) => {
       const labels = { disk, done: formatSize(doneBytes), all: formatSize(totalBytes) };
       if (bar.isActive) bar.update(doneBytes, labels);
       else if (totalBytes > 0) bar.start(totalBytes, doneBytes, labels);
@@ -89,7 +89,7 @@ export async function showingProgress<T>(
   }
 }
 
-/** Until something has moved, the library has a word in place of the time. */
+/** Before there is any progress, cli-progress passes a word instead of the time that is left. */
 function formatTime(...given: Parameters<typeof Format.TimeFormat>): string {
   return Number.isFinite(given[0]) ? Format.TimeFormat(...given) : '?';
 }

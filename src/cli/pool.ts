@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { StorageList, StorageReport } from '../agent/commands/list-storage.js';
+import type { StorageList, StorageReport } from '../api/results.js';
 import { formatRate } from '../util/units.js';
 import { askCluster } from './ask.js';
 import type { AskOptions } from './ask.js';

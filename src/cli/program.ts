@@ -1,8 +1,9 @@
+/** The list of commands. */
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { formatExamples, withExamples } from './examples.js';
 
-/** Only the one that is asked for is loaded, which halves the time that most of them take. */
+/** Only the command that is asked for is loaded, which halves the time that most commands take. */
 const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   serve: async () => (await import('./serve.js')).addServe,
   agent: async () => (await import('./agent.js')).addAgent,

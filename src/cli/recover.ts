@@ -99,12 +99,12 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
     discard: () => discardStagedWrites(env, place),
   };
   if (options.discardStaged) await checkIsKnown(env, place);
-  const isPointless = !options.discardStaged && !(await new Pairing(env, place).findStaged());
-  const outcome = isPointless ? NOTHING_STAGED : await recover(disk, options);
+  const hasNothingStaged = !options.discardStaged && !(await new Pairing(env, place).findStaged());
+  const outcome = hasNothingStaged ? NOTHING_STAGED : await recover(disk, options);
   report(options, asJson(place.name, outcome), asText(outcome));
 }
 
-/** The writes of an image that is gone can be given up. Under a mistyped name there are none, and that is no success. */
+/** `--discard-staged` accepts an image that is gone. But a mistyped path must fail, and not report success. */
 async function checkIsKnown(env: Environment, place: StandaloneDisk): Promise<void> {
   const { exists, name } = place.source;
   if (exists || (await place.catalog.read(place.key))) return;

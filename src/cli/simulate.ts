@@ -63,7 +63,7 @@ function findScenario(text: string): string {
   return shippedScenarios().includes(text) && !existsSync(text) ? join(SHIPPED, `${text}.yaml`) : nonEmpty(text);
 }
 
-/** Its modules are loaded only here, since every other command would wait for them too. */
+/** The simulator is loaded only here, so that `forebay --help` does not wait for it. */
 async function run(file: string | undefined, options: SimulateOptions): Promise<void> {
   const { trace: traces = [], hosts, stagingSize: poolBytes, window: windowMs, seed, html, json } = options;
   const { loadScenario } = await import('../sim/sizing/load.js');
@@ -83,7 +83,7 @@ async function run(file: string | undefined, options: SimulateOptions): Promise<
   });
 }
 
-/** Before the run, which may be long. A slip of the hand must not put the page in place of a trace or an image. */
+/** Checked before the run, which may be long. A mistyped --html must not overwrite a trace or an image. */
 async function checkPagePath(path: string): Promise<void> {
   try {
     const found = await unlessMissing(stat(path));

@@ -1,9 +1,10 @@
+/** The results of `forebay simulate`, as text for a terminal. */
 import { summarize, type Table } from '../sim/report/summary.js';
 import type { Results } from '../sim/sizing/results.js';
 import { formatTable } from './output.js';
 
 const COLUMNS = 100;
-/** What a datastore's name has left beside its three peaks. */
+/** The width that is left for a datastore's name beside its three columns of peaks. */
 const LONGEST_CELL = 44;
 const LINE = new RegExp(`\\S.{0,${COLUMNS - 1}}(?= |$)|\\S{${COLUMNS}}`, 'gu');
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { parseName } from '../util/names.js';
-import type { CutReport, SnapshotReport } from '../agent/commands/snapshot-lists.js';
+import type { CutReport, SnapshotReport } from '../api/results.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { formatSize, parseTime } from '../util/units.js';
 import type { Range } from '../util/range-set.js';
@@ -8,7 +8,7 @@ import { sum } from '../rate/share.js';
 import { askCluster, askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
 import type { AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
-import { describeDisk } from './gather.js';
+import { describeDisk } from './find-disks.js';
 import { addName, asking, noWaitOption, parsedBy } from './options.js';
 import { confirm, formatTable, report } from './output.js';
 import { formatLabels } from './tables.js';
@@ -28,7 +28,7 @@ export function addSnapshot(program: Command): void {
 
   add(
     'create',
-    'take a snapshot, which is then exported read-only as DISK@NAME; several disks are cut at one point',
+    'take a snapshot, which is then exported read-only as DISK@NAME; several disks are all taken at the same instant',
     'vm1 --name before-upgrade',
     'db --name rescue --at "5m ago"',
     '--datastore sata --name nightly',
@@ -52,7 +52,7 @@ export function addSnapshot(program: Command): void {
     'vm1@monday',
   )
     .argument(...one)
-    .option('--yes', 'has no effect, since nothing is lost')
+    .option('--yes', 'accepted for scripts; restore never asks, since nothing is lost')
     .action(restore);
   add('clone', 'make a new disk with the contents of a snapshot', 'db@rescue db-rescued')
     .argument(...one)
@@ -132,7 +132,7 @@ async function clone(
   }
   const text = options.wait
     ? `Disk ${to} has the contents of ${disk}@${name}.`
-    : `${disk}@${name} is being copied, and then becomes disk ${to}. forebay mirror list shows how far that is.`;
+    : `${disk}@${name} is being copied, and then becomes disk ${to}. forebay mirror list shows the progress.`;
   report(options, { disk: to, source: `${disk}@${name}`, isComplete: options.wait }, text);
 }
 

@@ -5,7 +5,7 @@ import { describeUnread } from '../storage/unread.js';
 import { errorMessage } from '../util/errors.js';
 import type { AskOptions } from './ask.js';
 import { describeSilence, reportWithGaps } from './gaps.js';
-import { gatherStatus } from './gather.js';
+import { combinedStatus } from './find-disks.js';
 import { asking } from './options.js';
 import { printPiece } from './output.js';
 import { watchSignals } from './stop.js';
@@ -24,7 +24,7 @@ export function addStatus(program: Command): void {
 }
 
 async function status(options: AskOptions & { watch?: boolean }): Promise<void> {
-  const first = await gatherStatus(options);
+  const first = await combinedStatus(options);
   if (!options.watch) return reportWithGaps(options, first, first, formatStatus(first));
   const format = (it: Status): string =>
     options.json
@@ -34,7 +34,7 @@ async function status(options: AskOptions & { watch?: boolean }): Promise<void> 
   const explain = (error: unknown): string =>
     options.json ? JSON.stringify({ error: errorMessage(error) }) : errorMessage(error);
   const watch = async (): Promise<void> => {
-    for (let text = format(first); ; text = await gatherStatus(options).then(format, explain)) {
+    for (let text = format(first); ; text = await combinedStatus(options).then(format, explain)) {
       await printPiece(options.json ? `${text}\n` : process.stdout.isTTY ? `${CLEAR_SCREEN}${text}\n` : `${text}\n\n`);
       await delay(WATCH_EVERY_MS);
     }

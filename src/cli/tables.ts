@@ -1,4 +1,4 @@
-/** A status as text. */
+/** Turns a status into the tables and sentences that several commands print. */
 import type { Degraded, DiskReport, Moving, Status } from '../api/status.js';
 import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { sum } from '../rate/share.js';
@@ -25,9 +25,9 @@ export function formatDegraded({ failedPool, failurePoint, cause, backfill }: De
 }
 
 export function formatMoving({ datastores, pools, copiedBytes, totalBytes }: Moving): string {
-  const places = [datastores && `datastore ${datastores.join(',')}`, pools && `pool ${pools.join(',')}`];
+  const targets = [datastores && `datastore ${datastores.join(',')}`, pools && `pool ${pools.join(',')}`];
   const progress = totalBytes ? ` (${Math.floor((100 * copiedBytes!) / totalBytes)}%)` : '';
-  return `moving to ${places.filter(Boolean).join(' and ')}${progress}`;
+  return `moving to ${targets.filter(Boolean).join(' and ')}${progress}`;
 }
 
 export function formatLabels(labels: Readonly<Record<string, string>>): string {
@@ -98,7 +98,7 @@ export function formatRates({ datastores, cluster }: Status): string {
   return formatTable([['DATASTORE', 'WRITTEN (AVERAGE)', 'DESTAGE TARGET', 'BACKLOG', ''], ...rows]);
 }
 
-function describeState(disk: DiskReport): string {
+export function describeState(disk: DiskReport): string {
   if (disk.error !== undefined) return 'cannot open';
   if (disk.rateReason === undefined) return disk.owner === null ? 'closed' : 'no word from its owner';
   if (disk.destageError !== null) return 'cannot destage';

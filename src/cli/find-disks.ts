@@ -1,4 +1,4 @@
-/** The disks of all the agents on this host: a cluster's, and those of each `forebay serve`. */
+/** Finds disks by asking every agent on this host: one of each cluster, and each `forebay serve`. */
 import type { InventoryScope } from '../storage/inventory.js';
 import type { Ask } from '../api/requests.js';
 import type { DiskReport, Status } from '../api/status.js';
@@ -10,11 +10,11 @@ import type { AskOptions, LocalAgent } from './ask.js';
 
 interface Answers {
   readonly answers: { readonly agent: LocalAgent; readonly status: Status }[];
-  /** The agents that did not answer, and all that the others could not read. */
+  /** The agents that did not answer, and whatever the other agents could not read. */
   readonly unread: Unread[];
 }
 
-/** It fails unless at least one agent answers. An older agent, and `forebay serve`, pay no heed to the scope. */
+/** Fails unless at least one agent answers. An older agent and `forebay serve` ignore the scope, and list all. */
 export async function askForStatus({ admin }: AskOptions, { disks, isPatient }: InventoryScope = {}): Promise<Answers> {
   const { agents, unread } = await reachAgents(admin);
   const asking = agents.map(async (agent) => {
@@ -30,7 +30,7 @@ export async function askForStatus({ admin }: AskOptions, { disks, isPatient }: 
   return { answers, unread: [...unread, ...answers.flatMap(({ status }) => status.unread ?? [])] };
 }
 
-export async function gatherStatus(options: AskOptions): Promise<Status> {
+export async function combinedStatus(options: AskOptions): Promise<Status> {
   const { answers, unread } = await askForStatus(options);
   const all = answers.map(({ status }) => status);
   return {
@@ -70,5 +70,5 @@ export function diskNotFound(name: string, unread: readonly Unread[]): ForebayEr
     unread.find((it) => it.kind === 'disk' && it.name === name) ??
     unread.find((it) => it.kind === 'agent' || it.kind === 'catalog');
   if (gap) return new ForebayError(`the state of disk ${name} is not known: ${describeUnread(gap)}`);
-  return new ForebayError(`there is no disk named ${name}. forebay disk list shows those there are.`);
+  return new ForebayError(`there is no disk named ${name}. List the disks with: forebay disk list`);
 }

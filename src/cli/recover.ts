@@ -127,9 +127,9 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
     failed.push({ disk: name, cause: errorMessage(error) });
   };
   try {
-    const survey = names.length > 0 ? undefined : await cluster.host.storage.surveyDisks();
+    const survey = names.length > 0 ? undefined : await cluster.storage.surveyDisks();
     for (const { name, cause } of survey?.unreadable ?? []) fail(name, cause);
-    for (const { name, cause } of survey ? await cluster.host.storage.guard.findUnknownLogs() : []) fail(name, cause);
+    for (const { name, cause } of survey ? await cluster.storage.guard.findUnknownLogs() : []) fail(name, cause);
     for (const name of survey?.entries.map((it) => it.name) ?? names) {
       const drain = (): Promise<number> =>
         showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
@@ -140,11 +140,10 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
       if (outcome && !options.json) print(`${name}: ${asText(outcome)}`);
     }
   } finally {
-    await cluster.host.leave();
+    await cluster.leave();
   }
   if (options.json) printJson({ disks, ...(failed.length > 0 && { failed }) });
-  else if (disks.length + failed.length === 0)
-    print(`The catalog in ${cluster.host.storage.catalog.path} has no disks.`);
+  else if (disks.length + failed.length === 0) print(`The catalog in ${cluster.storage.catalog.path} has no disks.`);
   if (failed.length > 0) throw new ForebayError(failed.map(({ disk, cause }) => `${disk}: ${cause}`).join('\n'));
 }
 

@@ -6,9 +6,8 @@ import { errorCode, ignore } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
-import type { CatalogEntry } from './catalog.js';
 import { diskRecordSchema } from './record.js';
-import type { DiskRecord } from './record.js';
+import type { CatalogEntry, DiskRecord } from './record.js';
 
 const backupSchema = z.object({ disk: diskRecordSchema });
 const BACKUP_NAME = /^(.+)@(\d+)\.json$/;

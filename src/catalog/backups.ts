@@ -9,8 +9,7 @@ import { errorCode, errorMessage, ForebayError, ignore, isOutOfSpace } from '../
 import { Semaphore } from '../util/parallel.js';
 import { removeBackups, writeBackup } from './backup-files.js';
 import type { BackupDirectory } from './backup-files.js';
-import type { CatalogEntry } from './catalog.js';
-import type { DiskRecord } from './record.js';
+import type { CatalogEntry, DiskRecord } from './record.js';
 
 /** A change to the catalog waits this long for its backups. They go on afterwards. */
 const PATIENCE_MS = 1000;

@@ -9,15 +9,10 @@ import { FORMAT_VERSION } from '../util/format.js';
 import type { Backups } from './backups.js';
 import type { CatalogIdentity } from './identity.js';
 import { atLevel, diskRecordSchema } from './record.js';
-import type { DiskRecord, SharedState } from './record.js';
+import type { CatalogEntry, DiskRecord, SharedState } from './record.js';
 import { Versions } from './versions.js';
 
-/** A disk's record as it was read. An update succeeds only if it is still the latest. */
-export interface CatalogEntry {
-  readonly name: string;
-  readonly version: number;
-  readonly record: DiskRecord;
-}
+export type { CatalogEntry };
 
 /** The entry of a disk that belongs to a cluster. */
 export interface ClusterEntry extends CatalogEntry {

@@ -26,6 +26,7 @@ type Fields = Partial<DiskRecord>;
 export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
   private lastStored: Entry;
   private lastSeen: Entry;
+  private hasResigned = false;
 
   private constructor(
     private readonly catalog: Catalog,
@@ -118,6 +119,7 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
    */
   async change(fields: Fields | ((record: Entry['record']) => Fields)): Promise<Entry> {
     const stored = await swap(this.catalog, this.lastSeen, (entry) => {
+      this.refuseIfResigned();
       const { record } = this.accept(entry);
       return { ...record, ...(typeof fields === 'function' ? fields(record) : fields) };
     });
@@ -141,12 +143,13 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
       shared?.removed === false &&
       Object.keys(wanted).length > 0 &&
       Object.entries(wanted).every(([key, value]) => isDeepStrictEqual(shared[key as keyof SharedState], value));
-    const stored = await orReadBack(this.catalog, this.name, storing, hasLanded);
+    const stored = await orReadBack(this.catalog, this.name, storing, hasLanded, () => this.refuseIfResigned());
     return this.mayChange(stored.record) ? this.noteStored(stored) : (stored as ClusterEntry);
   }
 
   /** For a change that was decided on the whole of `latest`: it fails if the record has changed in any way since. */
   async changeIfLatest(fields: Fields): Promise<Entry> {
+    this.refuseIfResigned();
     return this.noteStored(await this.catalog.update(this.lastSeen, { ...this.lastSeen.record, ...fields }));
   }
 
@@ -160,6 +163,15 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
     const storing = this.changeIfLatest({ owner: null, shared: { ...shared, ...settings, removed: true } });
     const hasLanded = (found: DiskRecord): boolean => found.id === id && found.shared?.removed === true;
     await (readBack ? orReadBack(this.catalog, this.name, storing, hasLanded) : storing);
+  }
+
+  /** For a disk that a bug has stopped. From now on this writer starts no write, and fails as after a takeover. */
+  resign(): void {
+    this.hasResigned = true;
+  }
+
+  private refuseIfResigned(): void {
+    if (this.hasResigned) throw new CatalogConflictError(`disk ${this.label} was stopped on this host`);
   }
 
   private mayChange({ id, epoch, shared }: DiskRecord): boolean {
@@ -197,12 +209,13 @@ async function swap(
   }
 }
 
-/** If `storing` fails, finds out whether its change has landed, and then makes that durable. */
+/** If `storing` fails, finds out whether its change has landed, and then makes that durable by storing the record again. */
 async function orReadBack(
   catalog: Catalog,
   name: string,
   storing: Promise<CatalogEntry>,
   hasLanded: (record: DiskRecord) => boolean,
+  beforeWrite?: () => void,
 ): Promise<CatalogEntry> {
   try {
     return await storing;
@@ -210,7 +223,11 @@ async function orReadBack(
     if (error instanceof CatalogConflictError || error instanceof UsageError) throw error;
     const readBack = async (): Promise<CatalogEntry | undefined> => {
       const found = await catalog.read(name);
-      return found && hasLanded(found.record) ? RecordWriter.storeAgain(catalog, found) : undefined;
+      if (!found || !hasLanded(found.record)) return undefined;
+      return swap(catalog, found, ({ record }) => {
+        beforeWrite?.();
+        return record;
+      });
     };
     const landed = await retryBriefly(catalog.env.clock, readBack).catch(() => {
       throw new UnfinishedError(

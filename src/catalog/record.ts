@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
-import { imageIdentitiesSchema } from './image-identity.js';
 import { pageMapSchema } from './page-map.js';
 import { historySchema } from './snapshots.js';
 
@@ -84,7 +83,7 @@ export const diskRecordSchema = z.object({
   /** A path or an NBD URI. */
   image: z.string(),
   /** Stored from level 2 on. */
-  imageIdentities: imageIdentitiesSchema.optional(),
+  imageIdentities: z.record(z.string(), z.string()).optional(),
   /** Names the log's folder. Each start with nothing staged picks a new one, so a copied record shares none. */
   logId: idSchema,
   /** The copies of the log. Nothing is acknowledged before it is in all of them. */
@@ -111,6 +110,13 @@ export const diskRecordSchema = z.object({
 });
 
 export type DiskRecord = z.infer<typeof diskRecordSchema>;
+
+/** A disk's record as it was read. An update succeeds only if this version is still the latest. */
+export interface CatalogEntry {
+  readonly name: string;
+  readonly version: number;
+  readonly record: DiskRecord;
+}
 
 export type Owner = z.infer<typeof ownerSchema>;
 export type ReplicaRecord = z.infer<typeof copySchema>;

@@ -1,5 +1,5 @@
 /** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has fenced it. */
-import type { CatalogEntry } from '../catalog/catalog.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
 import { withoutLog } from '../catalog/snapshots.js';
 import type { Snapshot } from '../catalog/snapshots.js';
 import type { BlockDevice } from '../io/block-device.js';
@@ -8,13 +8,17 @@ import { ignore, unlessMissing } from '../util/errors.js';
 import { forgetIssued } from '../log/issued.js';
 import type { StoredLog } from '../log/layout.js';
 import { refuseNewerLog } from '../log/newer.js';
-import type { Generations } from '../snapshot/generations.js';
-import { checkStillOwn } from './claim.js';
+import type { Range } from '../util/range-set.js';
 import type { DiskLocation } from './claim.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole } from './inspect.js';
 import type { Loss } from './inspect.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
+
+/** Copies the blocks that a record is about to overwrite into the disk's snapshots. One call may do only a part. */
+interface SnapshotPreserver {
+  preserve(sequence: number, changed: readonly Range[]): Promise<{ isDone: boolean }>;
+}
 
 export interface Salvaged {
   readonly savedBytes: number;
@@ -25,18 +29,19 @@ export interface Salvaged {
 
 /**
  * Writes everything that is still whole to the image, in order, and leaves the disk with nothing staged.
- * @param generations those of a disk that has snapshots
+ * @param preserver for a disk that has snapshots
  */
 export async function salvage(
   env: Environment,
-  place: DiskLocation,
-  entry: CatalogEntry,
+  location: DiskLocation,
+  writer: RecordWriter,
   log: StoredLog,
   image: BlockDevice,
-  generations?: Generations,
+  preserver?: SnapshotPreserver,
 ): Promise<Salvaged> {
-  checkImage(place, entry.record, image);
-  await refuseUnknownEpochs(env.files, place, entry, log.directory);
+  const entry = writer.first;
+  checkImage(location, entry.record, image);
+  await refuseUnknownEpochs(env.files, location, entry, log.directory);
   await refuseNewerLog(env.files, log);
   await forgetIssued(env, log);
   const losses: Loss[] = [];
@@ -48,7 +53,7 @@ export async function salvage(
     if (found.kind !== 'record') continue;
     const { segment, record } = found;
     if (record.barrier || snapshots.some((it) => it.sequence === record.sequence)) await image.flush();
-    while (generations && !(await generations.preserve(record.sequence, record.entries)).isDone);
+    while (preserver && !(await preserver.preserve(record.sequence, record.entries)).isDone);
     for (const change of record.entries) {
       if (change.kind !== 'write') {
         await image[change.kind](change.offset, change.length);
@@ -64,7 +69,7 @@ export async function salvage(
     timeMs = record.timeMs;
   }
   await image.flush();
-  await forgetLog(place, entry, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
+  await forgetLog(writer, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
 
   const keptAt = losses.length > 0 ? `${log.directory}.damaged-${entry.record.epoch}` : undefined;
   await (keptAt ? unlessMissing(env.files.rename(log.directory, keptAt)) : env.files.remove(log.directory));
@@ -72,37 +77,23 @@ export async function salvage(
 }
 
 /** Gives up what is staged. The image stays as destaging left it. Without `log`, its files stay too. */
-export async function discardStaged(
-  env: Environment,
-  place: DiskLocation,
-  entry: CatalogEntry,
-  log: StoredLog | undefined,
-): Promise<void> {
+export async function discardStaged(env: Environment, writer: RecordWriter, log: StoredLog | undefined): Promise<void> {
   if (log) await refuseNewerLog(env.files, log);
-  await forgetLog(place, entry, entry.record.drainedEnd, () => false);
+  await forgetLog(writer, writer.first.record.drainedEnd, () => false);
   if (log) await env.files.remove(log.directory).catch(ignore);
 }
 
 async function forgetLog(
-  place: DiskLocation,
-  entry: CatalogEntry,
+  writer: RecordWriter,
   end: { sequence: number; timeMs: number },
   isWhole: (snapshot: Snapshot) => boolean,
 ): Promise<void> {
-  const drainedEnd = { epoch: entry.record.epoch, segment: 0, sequence: end.sequence, timeMs: end.timeMs };
-  await place.catalog.change(entry, (record) => {
-    checkStillOwn(place, entry, record);
+  const drainedEnd = { epoch: writer.epoch, segment: 0, sequence: end.sequence, timeMs: end.timeMs };
+  await writer.change((record) => {
     const { shared } = record;
     const history = shared?.history && withoutLog(shared.history, isWhole);
     // A lone disk starts afresh, with whatever device it is given next.
     const imageIdentities = shared && record.imageIdentities;
-    return {
-      ...record,
-      imageIdentities,
-      owner: null,
-      epochs: [],
-      drainedEnd,
-      shared: shared && { ...shared, history },
-    };
+    return { imageIdentities, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history } };
   });
 }

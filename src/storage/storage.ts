@@ -124,7 +124,7 @@ export class Storage {
     const entry = await this.findDisk(name);
     if (entry) return entry;
     throw new ForebayError(
-      `cluster ${this.config.cluster} has no disk named ${name}. forebay disk list shows those there are.`,
+      `cluster ${this.config.cluster} has no disk named ${name}. List the disks with: forebay disk list`,
     );
   }
 

@@ -1,6 +1,8 @@
 /** Enters a new or an existing image in the catalog as a cluster's disk. */
 import { join } from 'node:path';
 import { CatalogConflictError } from '../../catalog/catalog.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
 import { spreadOver, unspanned } from '../../catalog/page-map.js';
 import type { Part, PageMap } from '../../catalog/page-map.js';
 import { newRecord } from '../../staging/open.js';
@@ -11,10 +13,9 @@ import type { Host } from '../../host/host.js';
 import { refuseUnlessRaw } from '../../datastore/drivers.js';
 import type { ImageSource } from '../../datastore/drivers.js';
 import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
-import { causeOf, retryBriefly, storeOrReadBack, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
+import { causeOf, retryBriefly, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
 import { inDatastore, inPools } from '../../scheduler/choose.js';
 import type { RequestOf } from '../../api/requests.js';
-import type { ClusterEntry } from '../../storage/storage.js';
 import { settleClaim, withClaim } from '../../storage/claims.js';
 import { checkPathIsFree } from '../../storage/image-files.js';
 import { listUnlessListed, refuseIfListed } from '../../storage/listed-images.js';
@@ -116,11 +117,7 @@ async function list({ env, storage }: Host, { name, record }: NewEntry, sizeByte
   if (last && !last.record.shared?.removed) throw diskExists(name);
   const { writer } = newShared(env, last, record.shared.datastore, record.shared.pools);
   const listed = { ...record, sizeBytes, shared: { ...record.shared, writer } };
-  await storeOrReadBack(
-    { clock: env.clock, catalog, name },
-    () => catalog.update({ name, version: last?.version ?? 0 }, listed),
-    ({ id }) => id === record.id,
-  ).catch((error: unknown) => {
+  await RecordWriter.create(catalog, { name, record: listed }, last, { readBack: true }).catch((error: unknown) => {
     throw error instanceof CatalogConflictError ? diskExists(name) : error;
   });
 }
@@ -135,7 +132,7 @@ async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: New
     const { record } = entry;
     // A host that is opening it has raised the epoch, and stands as its owner.
     if (record.epochs.length > 0 || (record.owner && record.epoch > 0)) return false;
-    await storage.catalog.update(entry, { ...record, owner: null, shared: { ...record.shared!, removed: true } });
+    await RecordWriter.withoutEpoch(storage.catalog, entry as ClusterEntry).remove({});
     return true;
   };
   try {

@@ -2,32 +2,36 @@
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { DiskRecord, SharedState, StaleReplica } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
-import type { ProgressListener } from '../../cluster/calls.js';
+import type { ProgressListener } from '../../util/progress.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { logDirectory } from '../../log/pool.js';
-import type { ClusterAgent } from '../agent.js';
+import type { HostDisks } from '../../host/host-disks.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { OwnedDisk } from '../../engine/owned-disk.js';
-import { drainDisk } from './drain.js';
-import type { Host } from '../../host/host.js';
-import { retryBriefly, storeOrReadBack } from '../../util/outcome.js';
+import type { OwnedDisk } from '../../engine/control.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
+import type { StorageContext } from '../../storage/context.js';
+import { retryBriefly } from '../../util/outcome.js';
 import type { RequestOf } from '../../api/requests.js';
 import { isDifferencePath } from '../../snapshot/difference-paths.js';
-import type { ClusterEntry } from '../../storage/storage.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
 import { checkMayDelete, releaseImage, releaseImages } from '../../storage/image-files.js';
 import { locate } from '../../storage/new-disk.js';
 
 /** A pool that hangs must not keep the image from being deleted. */
 const CLEARING_LIMIT_MS = 2000;
 
+interface Needs extends StorageContext {
+  readonly disks: Pick<HostDisks, 'atOwner' | 'untilIdle'>;
+}
+
 /** The image stays, and is drained first, unless the request says to delete it. That works on a full datastore too. */
 export async function removeDisk(
-  agent: ClusterAgent,
+  needs: Needs,
   request: RequestOf<'remove'>,
   onProgress: ProgressListener,
 ): Promise<string> {
-  const { storage } = agent.host;
+  const { storage } = needs;
   const { deleteImage } = request;
   const check = ({ name, record: { shared } }: ClusterEntry): void => {
     // A restore that has filled the datastore never ends, and does not matter once the image is to go.
@@ -38,19 +42,19 @@ export async function removeDisk(
     const entry = await storage.readDisk(request.disk);
     const { image } = entry.record;
     check(entry);
-    await (deleteImage ? forgetWithLog(agent.host, entry) : forgetDisk(agent.host, entry));
-    await releaseImages(agent.host, entry, deleteImage);
+    await (deleteImage ? forgetWithLog(needs, entry) : forgetDisk(needs, entry));
+    await releaseImages(needs, entry, deleteImage);
     return image;
   };
   const found = await storage.readDisk(request.disk);
   const { record } = found;
-  if (deleteImage && (await locate(agent.host, record.image)).kind !== 'file') {
+  if (deleteImage && (await locate(needs, record.image)).kind !== 'file') {
     throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
   }
   if (record.id !== (request.id ?? record.id))
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   check(found);
-  if (deleteImage) await checkMayDelete(agent.host, found);
+  if (deleteImage) await checkMayDelete(needs, found);
   // A disk with staged writes is opened even to be deleted: one that cannot be may have a guest waiting for it.
   if (!record.owner && !mayHaveStagedWrites(record)) {
     await storage.guard.checkCurrent(found);
@@ -58,22 +62,22 @@ export async function removeDisk(
       // A host may have opened the disk meanwhile for its own background work, and then has to close it.
       const latest = (await storage.findDisk(request.disk).catch(ignore))?.record;
       if (latest?.id !== record.id || !latest.owner) throw error;
-      return removeDisk(agent, { ...request, id: record.id }, onProgress);
+      return removeDisk(needs, { ...request, id: record.id }, onProgress);
     });
   }
-  return agent.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
-    await (deleteImage ? closeIdle(agent, disk) : closeDrained(agent, disk, onProgress));
+  return needs.disks.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
+    await (deleteImage ? closeIdle(needs, disk) : closeDrained(needs, disk, onProgress));
     return finish();
   });
 }
 
 /** Leaves a disk that has no clients to nobody, with nothing staged. */
-export function closeDrained(agent: ClusterAgent, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
-  return closeIdle(agent, disk, (owned) => drainDisk(agent.host.env.clock, owned, onProgress));
+export function closeDrained(needs: Pick<Needs, 'disks'>, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
+  return closeIdle(needs, disk, (owned) => owned.control.drain(onProgress));
 }
 
 async function closeIdle(
-  agent: ClusterAgent,
+  { disks }: Pick<Needs, 'disks'>,
   disk: HostDisk,
   beforeClosing?: (owned: OwnedDisk) => Promise<unknown>,
 ): Promise<void> {
@@ -81,7 +85,7 @@ async function closeIdle(
     if (disk.writers.sessions.size > 0) throw inUse(disk.name);
   };
   // An agent that only passed this command on lets go of its link within moments.
-  await agent.untilIdle(disk);
+  await disks.untilIdle(disk);
   await disk.release(null, async (owned) => {
     refuseIfConnected();
     await beforeClosing?.(owned);
@@ -95,35 +99,34 @@ function isClosed({ epochs }: DiskRecord): boolean {
 }
 
 /** Gives up what is staged. The copies of the log are listed as stale, so a pool that is away now is cleared later. */
-async function forgetWithLog(host: Host, entry: ClusterEntry): Promise<void> {
+async function forgetWithLog(context: StorageContext, entry: ClusterEntry): Promise<void> {
   const { record } = entry;
-  if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(host, entry);
+  if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(context, entry);
   const { pools, stale = [] } = record.shared;
   const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
   const shared = { ...record.shared, stale: [...stale, ...copies] };
-  await forgetDisk(host, { ...entry, record: { ...record, epochs: [], shared } });
+  await forgetDisk(context, { ...entry, record: { ...record, epochs: [], shared } });
   const clear = async ({ pool, logId }: StaleReplica): Promise<void> => {
-    const { env, path } = host.storage.pool(pool);
+    const { env, path } = context.storage.pool(pool);
     await env.files.remove(logDirectory(path, record.cluster, logId));
   };
-  await finishesWithin(host.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(copies.map(clear)));
+  await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(copies.map(clear)));
 }
 
 /** Its snapshots go with it. */
-export async function forgetDisk(host: Host, entry: ClusterEntry, returned?: SharedState['returned']): Promise<void> {
+export async function forgetDisk(
+  context: StorageContext,
+  entry: ClusterEntry,
+  returned?: SharedState['returned'],
+): Promise<void> {
   const { record } = entry;
   if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
-  const shared = { ...record.shared, removed: true, returned, history: undefined };
-  const { catalog } = host.storage;
-  await storeOrReadBack(
-    { clock: host.env.clock, catalog, name: entry.name },
-    () => catalog.update(entry, { ...record, shared }),
-    (found) => found.id === record.id && found.shared?.removed === true,
-  );
+  const writer = RecordWriter.withoutEpoch(context.storage.catalog, entry);
+  await writer.remove({ returned, history: undefined }, { readBack: true });
   const { snapshots = [], stale = [] } = record.shared.history ?? {};
   for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
-    await retryBriefly(host.env.clock, () =>
-      isDifferencePath(path) ? host.platform.removeImage(path) : releaseImage(host, entry.name, path, true),
+    await retryBriefly(context.env.clock, () =>
+      isDifferencePath(path) ? context.images.removeImage(path) : releaseImage(context, entry.name, path, true),
     ).catch(ignore);
 }
 

@@ -3,35 +3,33 @@ import { errorMessage, ForebayError } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';
 import { forEachInParallel } from '../../util/parallel.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
-import type { Host } from '../../host/host.js';
-import type { ClusterEntry } from '../../storage/storage.js';
+import type { UpgradeReport } from '../../api/results.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
+import type { Storage } from '../../storage/storage.js';
 import { listKnownHosts } from './remove-host.js';
+import type { KnownHosts } from './remove-host.js';
 
 const RECORDS_AT_ONCE = 4;
 
-/** What `forebay catalog upgrade --json` prints. */
-export interface UpgradeReport {
-  readonly previousLevel: number;
-  readonly level: number;
-}
-
 /** Running it again finishes an upgrade that was interrupted. */
-export async function upgradeCatalog(host: Host, isDryRun: boolean): Promise<UpgradeReport> {
-  const { identity } = host.storage;
+export async function upgradeCatalog(hosts: KnownHosts, isDryRun: boolean): Promise<UpgradeReport> {
+  const { identity } = hosts.storage;
   const previousLevel = await identity.readLevel();
-  if (previousLevel < FORMAT_VERSION) await refuseOlderHosts(host);
+  if (previousLevel < FORMAT_VERSION) await refuseOlderHosts(hosts);
   if (isDryRun) return { previousLevel, level: FORMAT_VERSION };
   if (previousLevel < FORMAT_VERSION) await identity.raiseLevel();
-  await upgradeRecords(host);
+  await upgradeRecords(hosts.storage);
   return { previousLevel, level: FORMAT_VERSION };
 }
 
-async function refuseOlderHosts(host: Host): Promise<void> {
+async function refuseOlderHosts(hosts: KnownHosts): Promise<void> {
+  const { members, membership } = hosts;
   const causes: string[] = [];
-  for (const id of await listKnownHosts(host)) {
+  for (const id of await listKnownHosts(hosts)) {
     // `forebay recover` takes part only while it runs.
-    if (id === host.id || (id.endsWith(RECOVER_SUFFIX) && !(await host.isRunning(id)))) continue;
-    const format = host.members.formatOf(id);
+    if (id === membership.id || (id.endsWith(RECOVER_SUFFIX) && !(await membership.isRunning(id)))) continue;
+    const format = members.formatOf(id);
     if (format === undefined) causes.push(`  host ${id} has no heartbeat within reach, so its version is not known`);
     else if (format < FORMAT_VERSION) causes.push(`  host ${id} last ran a Forebay that reads only format ${format}`);
   }
@@ -46,7 +44,7 @@ async function refuseOlderHosts(host: Host): Promise<void> {
 }
 
 /** Storing a record again marks it so that older agents refuse it, and makes its first backups. */
-async function upgradeRecords({ storage: { backups, catalog, guard, poolRegistry } }: Host): Promise<void> {
+async function upgradeRecords({ backups, catalog, guard, poolRegistry }: Storage): Promise<void> {
   await poolRegistry.storeAgain();
   const failures: string[] = [];
   await forEachInParallel(await catalog.names(), RECORDS_AT_ONCE, async (name) => {
@@ -56,7 +54,7 @@ async function upgradeRecords({ storage: { backups, catalog, guard, poolRegistry
       // At level 2 only the backups are compared, and this record would become the first.
       if (!entry.record.level && entry.record.shared?.removed === false)
         await guard.checkCurrent(entry as ClusterEntry);
-      const stored = await catalog.change(entry, (record) => record);
+      const stored = await RecordWriter.storeAgain(catalog, entry);
       await backups.untilSaved(stored);
       await catalog.prune(stored);
     } catch (error) {

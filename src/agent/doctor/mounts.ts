@@ -1,7 +1,7 @@
 /** Judges a mount by what the kernel and fstab say of it. */
+import { unescapeMountPath } from '../../io/mounts.js';
 import { failure, ok, warning } from './finding.js';
 import type { Result } from './finding.js';
-import { findLocalLocks } from './locks.js';
 import type { Place } from './place.js';
 
 export interface Mount {
@@ -19,6 +19,18 @@ const NFS = ['nfs', 'nfs4'];
 const CLUSTERED = ['ceph', 'gfs2', 'ocfs2', 'lustre', 'gpfs'];
 const REMOUNT = 'Unmount it, and mount it with -o vers=4.2,hard,lookupcache=positive';
 
+/** These pass no lock on to the storage behind them, whatever their options. */
+const WITHOUT_SHARED_LOCKS = [
+  '9p',
+  'virtiofs',
+  'vboxsf',
+  'fuse.vmhgfs-fuse',
+  'fuse.sshfs',
+  'fuse.rclone',
+  'fuse.s3fs',
+  'fuse.gcsfuse',
+];
+
 /** Reads the lines of `/proc/self/mountinfo`. */
 export function parseMounts(text: string): Mount[] {
   return text.split('\n').flatMap((line) => {
@@ -33,7 +45,7 @@ export function parseMounts(text: string): Mount[] {
       {
         id: Number(fields[0]),
         device: fields[2]!,
-        point: unescape(fields[4]!),
+        point: unescapeMountPath(fields[4]!),
         type: fields[separator + 1]!,
         options: new Map(options),
       },
@@ -44,7 +56,7 @@ export function parseMounts(text: string): Mount[] {
 /** @param path with its links resolved */
 export function judgeMounted(path: string, { point }: Mount, fstab: string): Result {
   const listed = [...fstab.matchAll(/^[ \t]*[^#\s]\S*[ \t]+(\/\S*)/gm)].map(([, it]) =>
-    unescape(it!).replace(/\/+$/, ''),
+    unescapeMountPath(it!).replace(/\/+$/, ''),
   );
   const absent = listed.find((it) => it.length > point.length && `${path}/`.startsWith(`${it}/`));
   if (absent) return failure('mounted', `/etc/fstab lists ${absent}, but nothing is mounted there`, `Mount ${absent}.`);
@@ -83,6 +95,35 @@ export function mayBeRemote({ type }: Mount): boolean {
   return !LOCAL.includes(type) && !IN_MEMORY.includes(type);
 }
 
+/**
+ * Returns a failure if other hosts would not see this host's byte-range locks. A probe on one host cannot tell that, so
+ * the mount's type and options decide. `judgeNfs` does the same for NFS.
+ */
+function findLocalLocks({ type, options }: Mount, isShared: boolean): Result | undefined {
+  const local = (cause: string, fix: string): Result =>
+    failure('file-system', `other hosts do not see its locks, because ${cause}`, fix);
+  const option = ['localflocks', 'localflock', 'noflock', 'nobrl'].find((name) => options.has(name));
+  // The kernel leaves the stack out when it is o2cb.
+  const usesO2cb = type === 'ocfs2' && (options.get('cluster_stack') ?? 'o2cb') === 'o2cb';
+  const isForOneHost = options.get('lockproto') === 'lock_nolock' || (usesO2cb && options.get('heartbeat') === 'none');
+  if (isForOneHost)
+    return isShared
+      ? local(`this ${type} is set up for one host`, 'Set it up for a cluster, or use NFS 4.2.')
+      : undefined;
+  if (usesO2cb)
+    return local(
+      'OCFS2 with the o2cb stack keeps byte-range locks on each host',
+      'Run OCFS2 with the pcmk cluster stack, or use NFS 4.2.',
+    );
+  if (option) {
+    const instead = type === 'lustre' ? `with flock in place of ${option}` : `without ${option}`;
+    return local(`${type} is mounted with ${option}`, `Unmount it, and mount it ${instead}.`);
+  }
+  if (isShared && WITHOUT_SHARED_LOCKS.includes(type))
+    return local(`${type} does not pass them on`, 'Mount the storage itself on each host, as with NFS 4.2.');
+  return undefined;
+}
+
 function judgeNfs({ options }: Mount, isShared: boolean): Result[] {
   const check = 'nfs-options';
   const version = Number(options.get('vers'));
@@ -102,8 +143,4 @@ function judgeNfs({ options }: Mount, isShared: boolean): Result[] {
   return problems.length > 0
     ? problems
     : [ok(check, `NFS ${version}. Check that the server exports it with sync and gives no delegations`)];
-}
-
-function unescape(field: string): string {
-  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 }

@@ -1,6 +1,6 @@
 /** Work on a cluster's disks with no agent and no Redis. Earlier owners are fenced as in any takeover. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import { changeOwnRecord, claimDisk, fenceDirectoryOf, storedLog } from '../../staging/claim.js';
+import { fenceDirectoryOf, storedLog } from '../../staging/claim.js';
 import { discardStaged, salvage } from '../../staging/salvage.js';
 import type { Salvaged } from '../../staging/salvage.js';
 import { sleep } from '../../util/clock.js';
@@ -8,10 +8,8 @@ import type { Environment } from '../../io/environment.js';
 import { ForebayError, ignore } from '../../util/errors.js';
 import { ignoreUnlessNewer } from '../../util/format.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
-import { NO_RATE } from '../../rate/share.js';
 import type { Config } from '../config/config.js';
-import { drainDisk } from '../commands/drain.js';
-import type { DrainProgress } from '../commands/drain.js';
+import type { DrainProgress } from '../../engine/control.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import { Host } from '../../host/host.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
@@ -20,8 +18,7 @@ import { systemPlatform } from '../platform/platform.js';
 import { openGenerations } from '../../snapshot/difference-paths.js';
 import { findStagedLog } from '../../replica/staged-log.js';
 import type { StagedLog } from '../../replica/staged-log.js';
-import type { ClusterEntry } from '../../storage/storage.js';
-import { OwnedDisk } from '../../engine/owned-disk.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
 import { Storage } from '../../storage/storage.js';
 
 /** Long enough to see a living host's heartbeat change. */
@@ -62,15 +59,7 @@ export class OfflineCluster {
   /** Returns the bytes that were drained. */
   async drain(name: string, onProgress: (progress: DrainProgress) => void): Promise<number> {
     const entry = await this.findStaged(name);
-    if (!entry) return 0;
-    const { shared } = entry.record;
-    const { env, storage } = this.host;
-    const owned = await OwnedDisk.begin(this.host, entry, ignore);
-    const limitBytesPerSecond = storage.datastore(shared.datastore).maxRate;
-    owned.disk.allow({ ...NO_RATE, limitBytesPerSecond });
-    // Destaging waits at a split until that is decided.
-    owned.keeper.books.task.start();
-    return drainDisk(env.clock, owned, onProgress).finally(() => owned.end(null));
+    return entry ? this.host.engine.drainOffline(entry, onProgress) : 0;
   }
 
   /** For `--image-moved`. */
@@ -89,11 +78,12 @@ export class OfflineCluster {
     const { storage } = this.host;
     const staged = await findStagedLog(this.host, entry, 'salvage');
     const image = await storage.openImage(entry);
-    return this.whileClaimed(entry, staged, async (claimed) => {
+    return this.whileClaimed(entry, staged, async (writer) => {
+      const claimed = writer.first;
       const lock = await new ImageGuard(this.host, claimed, image).lock();
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const generations = openGenerations(this.host, claimed, image, ENDLESS_LEASE, () => snapshots);
-      return salvage(staged.env, storage.place(name), claimed, staged.log, image, generations).finally(() =>
+      return salvage(staged.env, storage.place(name), writer, staged.log, image, generations).finally(() =>
         generations.files.close().then(() => lock.release()),
       );
     }).finally(() => image.close());
@@ -105,9 +95,7 @@ export class OfflineCluster {
     if (!entry) return;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
     const staged = await findStagedLog(this.host, entry, 'salvage').catch(ignoreUnlessNewer);
-    await this.whileClaimed(entry, staged, (claimed) =>
-      discardStaged((staged ?? this.host).env, this.host.storage.place(name), claimed, staged?.log),
-    );
+    await this.whileClaimed(entry, staged, (writer) => discardStaged((staged ?? this.host).env, writer, staged?.log));
   }
 
   /** It has nothing to save, but keeps the disk from opening if its fence file is lost. */
@@ -115,31 +103,35 @@ export class OfflineCluster {
     const { env, storage } = this.host;
     const entry = await this.findStaged(name, ({ epochs }) => epochs.some((epoch) => epoch.isLocal));
     if (!entry) return;
-    const claimed = await claimDisk(storage.place(name), entry, this.host.asOwner);
-    const log = { ...storedLog(claimed.record, ''), fenceDirectory: fenceDirectoryOf(storage.catalog) };
+    const writer = await this.claim(entry);
+    const log = { ...storedLog(writer.first.record, ''), fenceDirectory: fenceDirectoryOf(storage.catalog) };
     await fenceEpochs(env, log, { mayBeMissing: true });
-    await changeOwnRecord(storage.place(name), claimed, { epochs: [], owner: null });
+    await writer.change({ epochs: [], owner: null });
+  }
+
+  private claim(entry: ClusterEntry): Promise<RecordWriter<ClusterEntry>> {
+    return RecordWriter.claim(this.storage.catalog, entry, this.host.membership.asOwner);
   }
 
   private async whileClaimed<T>(
     entry: ClusterEntry,
     staged: StagedLog | undefined,
-    work: (claimed: ClusterEntry) => Promise<T>,
+    work: (writer: RecordWriter<ClusterEntry>) => Promise<T>,
   ): Promise<T> {
-    const place = this.host.storage.place(entry.name);
-    const claimed = (await claimDisk(place, entry, this.host.asOwner)) as ClusterEntry;
+    const writer = await this.claim(entry);
     try {
       if (staged) await fenceEpochs(staged.env, staged.log, { mayBeMissing: true });
-      return await work(claimed);
+      return await work(writer);
     } catch (error) {
-      await changeOwnRecord(place, claimed, { owner: null }).catch(ignore);
+      await writer.change({ owner: null }).catch(ignore);
       throw error;
     }
   }
 
   /** Refuses a disk whose owner is alive. */
   private async findStaged(name: string, isStaged = mayHaveStagedWrites): Promise<ClusterEntry | undefined> {
-    const { env, id, members, storage } = this.host;
+    const { env, members, membership, storage } = this.host;
+    const { id } = membership;
     for (;;) {
       const entry = await storage.readDisk(name);
       await storage.guard.checkCurrent(entry);
@@ -148,7 +140,7 @@ export class OfflineCluster {
       if (owner === id || members.isGone(owner)) return entry;
       const hasWatched = env.clock.nowMs() - this.joinedAtMs > WATCH_MS;
       // Where the pool is not mounted no heartbeat shows, and the owner's lock is the only sign of life.
-      if (members.up().some((member) => member.id === owner) || (hasWatched && (await this.host.isRunning(owner)))) {
+      if (members.up().some((member) => member.id === owner) || (hasWatched && (await membership.isRunning(owner)))) {
         throw new ForebayError(
           `disk ${name} is being served by host ${owner}. Nothing was changed. Use forebay drain, or stop the agents first.`,
         );

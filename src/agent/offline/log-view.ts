@@ -8,7 +8,7 @@ import { ForebayError, UsageError } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
 import { hasPassed } from '../../log/clock.js';
 import { StandaloneDisk } from '../../standalone/standalone-disk.js';
-import type { StorageAccess } from '../../replica/log-replicas.js';
+import type { StorageAccess } from '../../replica/needs.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { findStagedLog } from '../../replica/staged-log.js';
 import type { StagedLog } from '../../replica/staged-log.js';

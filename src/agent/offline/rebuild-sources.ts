@@ -3,14 +3,14 @@ import { dirname, join } from 'node:path';
 import { listBackups, readBackup } from '../../catalog/backup-files.js';
 import type { Backup } from '../../catalog/backup-files.js';
 import { Catalog } from '../../catalog/catalog.js';
-import type { CatalogEntry } from '../../catalog/catalog.js';
+import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
 import { orDamaged } from '../../util/document.js';
 import type { Environment } from '../../io/environment.js';
 import { unlessMissing } from '../../util/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
 import type { Config } from '../config/config.js';
-import type { ClusterEntry, Storage } from '../../storage/storage.js';
+import type { Storage } from '../../storage/storage.js';
 import { clusterMarkBeside, findMarkedImages } from '../../storage/image-marks.js';
 import type { Problem } from './rebuild-report.js';
 

@@ -1,7 +1,7 @@
 /** `forebay catalog rebuild` for a cluster: brings the catalog up to the newest backup of each disk's record. */
 import { dirname } from 'node:path';
 import { BESIDE_IMAGE_SUFFIX } from '../../catalog/backup-files.js';
-import type { CatalogEntry } from '../../catalog/catalog.js';
+import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
@@ -13,7 +13,6 @@ import type { Config } from '../config/config.js';
 import type { Platform } from '../platform/platform.js';
 import { decideGroup } from '../../snapshot/group-decisions.js';
 import { Storage } from '../../storage/storage.js';
-import type { ClusterEntry } from '../../storage/storage.js';
 import type { SharedPool } from '../../storage/backup-places.js';
 import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
 import type { Problem, Rebuild } from './rebuild-report.js';

@@ -1,6 +1,7 @@
 /** Work on a disk's log while no agent serves it. */
 import { removeBackups } from '../../catalog/backup-files.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
 import { findLog, lockDisk, storedLog } from '../../staging/claim.js';
 import { discardStaged, salvage } from '../../staging/salvage.js';
 import type { Salvaged } from '../../staging/salvage.js';
@@ -11,15 +12,15 @@ import { Pairing } from '../../standalone/pairing.js';
 
 async function withStaged<T>(
   env: Environment,
-  place: StandaloneDisk,
-  work: (staged: CatalogEntry, pairing: Pairing) => Promise<T>,
+  disk: StandaloneDisk,
+  work: (staged: CatalogEntry, writer: RecordWriter, pairing: Pairing) => Promise<T>,
 ): Promise<T | undefined> {
-  const lock = (await place.readStaged()) && (await lockDisk(env, place));
+  const lock = (await disk.readStaged()) && (await lockDisk(env, disk));
   try {
-    const staged = lock && (await place.readStaged());
+    const staged = lock && (await disk.readStaged());
     if (!staged) return undefined;
-    const pairing = new Pairing(env, place);
-    const result = await work(staged, pairing);
+    const pairing = new Pairing(env, disk);
+    const result = await work(staged, RecordWriter.underLock(disk.catalog, staged, disk.name), pairing);
     await pairing.updateNotes();
     return result;
   } finally {
@@ -28,27 +29,27 @@ async function withStaged<T>(
 }
 
 /** Gives `undefined` if nothing was staged. */
-export function salvageDisk(env: Environment, place: StandaloneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
-  return withStaged(env, place, async (staged, pairing) => {
+export function salvageDisk(env: Environment, disk: StandaloneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
+  return withStaged(env, disk, async (staged, writer, pairing) => {
     await pairing.check(staged);
-    const image = await openImage(env, place.source, timeoutMs);
+    const image = await openImage(env, disk.source, timeoutMs);
     try {
-      return await salvage(env, place, staged, await findLog(env, place, staged, place.poolPath(staged)), image);
+      return await salvage(env, disk, writer, await findLog(env, disk, staged, disk.poolPath(staged)), image);
     } finally {
       await image.close();
     }
   });
 }
 
-export async function discardStagedWrites(env: Environment, place: StandaloneDisk): Promise<void> {
-  const wasInCatalog = await withStaged(env, place, async (staged, pairing) => {
+export async function discardStagedWrites(env: Environment, disk: StandaloneDisk): Promise<void> {
+  const wasInCatalog = await withStaged(env, disk, async (staged, writer, pairing) => {
     pairing.checkImageName(staged);
     const isShared = await pairing.mayShareLog(staged);
-    await discardStaged(env, place, staged, isShared ? undefined : storedLog(staged.record, place.poolPath(staged)));
+    await discardStaged(env, writer, isShared ? undefined : storedLog(staged.record, disk.poolPath(staged)));
     return true;
   });
   if (wasInCatalog) return;
-  await new Pairing(env, place).discardLost();
+  await new Pairing(env, disk).discardLost();
   // A rebuild must not bring back what was given up.
-  if (!(await place.catalog.read(place.key))) await removeBackups(place.backupPlace);
+  if (!(await disk.catalog.read(disk.key))) await removeBackups(disk.backupPlace);
 }

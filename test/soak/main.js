@@ -9,11 +9,12 @@ import { SAFEGUARDS } from './safeguards.js';
 /** A seed takes a fraction of a second, so this one is in a loop that never lets time pass. */
 const STUCK_AFTER_MS = 120_000;
 const PROGRESS_EVERY = 1000;
-/** The other cores have seeds of their own to run. */
+/** The garbage collector gets no threads, because the other cores have seeds of their own to run. */
 const QUICK_HEAP = [
   '--single-threaded-gc',
-  '--min-semi-space-size=64',
-  '--max-semi-space-size=64',
+  '--min-semi-space-size=32',
+  '--max-semi-space-size=32',
+  '--no-flush-bytecode',
   '--initial-old-space-size=400',
 ];
 
@@ -32,7 +33,7 @@ const { from, replay, jobs, bail, without, with: only } = program.opts();
 const choices = [only && ` --with ${only}`, without && ` --without ${without}`].filter(Boolean).join('');
 let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];
 const totals = {};
-let [passed, failed] = [0, 0];
+let [passed, failed, totalCpuMs] = [0, 0, 0];
 
 /** Gives `undefined` if the worker has ended. */
 async function answerOf(worker) {
@@ -45,7 +46,9 @@ async function answerOf(worker) {
 }
 
 async function work() {
-  const worker = fork(new URL('worker.js', import.meta.url), without ? [without] : [], { execArgv: QUICK_HEAP });
+  const worker = fork(new URL('worker.js', import.meta.url), without ? [without] : [], {
+    execArgv: [...QUICK_HEAP, ...process.execArgv],
+  });
   if (!(await answerOf(worker))) program.error('The simulation did not start.');
   while (next < end) {
     const seed = next++;
@@ -57,7 +60,8 @@ async function work() {
   worker.disconnect();
 }
 
-function note(seed, { counts = {}, failure }) {
+function note(seed, { counts = {}, failure, cpuMs = 0 }) {
+  totalCpuMs += cpuMs;
   for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
   if (failure === undefined) passed++;
   else {
@@ -71,4 +75,6 @@ function note(seed, { counts = {}, failure }) {
 await Promise.all(Array.from({ length: Math.min(jobs, end - next) }, work));
 const happened = Object.entries(totals).map(([what, count]) => `${what} ${count}`);
 console.log(`In the seeds that passed: ${happened.sort().join(', ')}\n${passed} passed, ${failed} failed`);
+// On standard error, so that the same seeds always give the same standard output.
+console.error(`A seed took ${Math.round(totalCpuMs / (passed + failed))} ms of CPU time on average.`);
 process.exitCode = failed > 0 ? 1 : 0;

@@ -8,6 +8,7 @@ import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files } from '../io/files.js';
+import { heartbeatDirectory } from '../storage/pool-registry.js';
 import { hostInfoSchema } from './messages.js';
 import type { HostInfo } from './messages.js';
 
@@ -24,11 +25,6 @@ export interface Beat {
   readonly info: HostInfo | undefined;
   /** The newest format that its host can read. */
   readonly format: number | undefined;
-}
-
-/** @param root the path of a shared pool, or of the catalog */
-export function heartbeatDirectory(root: string, cluster: string): string {
-  return join(root, 'hosts', cluster);
 }
 
 /** Reads a heartbeat of any format, because a host that runs a newer Forebay is alive too and must keep its disks. */

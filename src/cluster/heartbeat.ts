@@ -7,7 +7,8 @@ import type { PoolFile } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { repeat } from '../util/task.js';
 import type { BackgroundTask } from '../util/task.js';
-import { BEAT_EVERY_MS, heartbeatDirectory, readBeat, SILENT_BEATS } from './heartbeat-files.js';
+import { heartbeatDirectory } from '../storage/pool-registry.js';
+import { BEAT_EVERY_MS, readBeat, SILENT_BEATS } from './heartbeat-files.js';
 import type { Beat } from './heartbeat-files.js';
 import type { HostInfo } from './messages.js';
 

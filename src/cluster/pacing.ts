@@ -1,5 +1,5 @@
-/** A host's side of the plan: what it reports of its disks, and how it passes its share on to them. */
-import type { PacedDisk, Span } from '../rate/flow.js';
+import { applyShare, flowOf } from '../rate/flow.js';
+import type { Flow, FlowShare, PacedDisk, Span } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
@@ -12,22 +12,20 @@ import type { PlanSettings } from './plan-hosts.js';
 
 export type { PacedDisk, Span };
 
-interface Loaded {
-  readonly paced: PacedDisk;
-  readonly load: Load;
-  readonly span?: { loads: ReadonlyMap<string, Load>; allowances: Map<string, Allowance> };
-  grant: Grant | undefined;
-}
-
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
-/** How much of its host's grant a disk sees. So the last of a pool is kept from low ones, and high ones get the reserve. */
-const ROOM: Record<Priority, number> = { low: 0.7, normal: 1, high: 1 / (1 - HELD_BACK) };
+/**
+ * What a disk's share is computed from, as a multiple of its host's grant. So disks of low priority never get the last of
+ * a pool, and disks of high priority may also use what the plan holds back.
+ */
+const GRANT_FACTOR: Record<Priority, number> = { low: 0.7, normal: 1, high: 1 / (1 - HELD_BACK) };
 
+/** A host's arithmetic for the plan: it sums its flows up into one report, and divides its part of the plan among them. */
 export class Pacing {
   report: Report = { datastores: {}, pools: {} };
-  private loaded: Loaded[] = [];
+  readonly pools: readonly string[];
   private readonly datastores: readonly string[];
-  private readonly pools: readonly string[];
+  private flows: readonly Flow[] = [];
+  private paced: readonly PacedDisk[] = [];
 
   constructor(private readonly settings: PlanSettings) {
     this.datastores = Object.keys(settings.maxRates);
@@ -35,71 +33,83 @@ export class Pacing {
   }
 
   gather(disks: readonly PacedDisk[]): Report {
-    this.loaded = disks.map((paced) => {
-      const load = paced.disk.load();
-      const span = paced.span && { loads: paced.span.split(load), allowances: new Map() };
-      return { paced, load, span, grant: undefined };
-    });
+    return this.measure((this.paced = disks).map(flowOf));
+  }
+
+  apply(plan: HostPlan): void {
+    this.divide(plan).forEach((share, at) => applyShare(this.paced[at]!, share));
+  }
+
+  measure(flows: readonly Flow[]): Report {
+    this.flows = flows;
     const report: Report = { datastores: {}, pools: {} };
-    for (const name of this.datastores) report.datastores[name] = this.demandOn(name, this.onDatastore(name));
-    for (const name of this.pools) report.pools[name] = useOf(this.inPool(name));
+    for (const name of this.datastores) report.datastores[name] = this.demandOn(name);
+    for (const name of this.pools) report.pools[name] = useOf(flows.filter(({ pools }) => pools.includes(name)));
     return (this.report = report);
   }
 
-  /** Shares a plan among the disks that were last gathered. */
-  apply(plan: HostPlan): void {
-    for (const user of this.loaded) user.grant = undefined;
-    for (const name of this.pools) {
-      const users = this.inPool(name);
-      const usedBytes = users.map(({ load }) => load.usedBytes);
-      const { mostBytes, keepBytes } = this.grantOf(plan, name);
-      const shares: Partial<Record<Priority, Grant[]>> = {};
-      const share = (priority: Priority): Grant[] =>
-        (shares[priority] ??= shareSpace({ mostBytes: mostBytes * ROOM[priority], keepBytes }, usedBytes));
-      users.forEach((user, at) => {
-        const { priority = 'normal' } = user.paced;
-        const grant = share(priority)[at]!;
-        const here = priority === 'low' ? { ...share('normal')[at]!, aimBytes: grant.mostBytes } : grant;
-        user.grant = user.grant ? lesser(user.grant, here) : here;
-      });
-    }
+  /** Returns a share for each of the flows that were last measured, in their order. */
+  divide(plan: HostPlan): FlowShare[] {
+    const grants = this.divideSpace(plan);
+    const shares = grants.map((grant) => ({ allowances: new Map<string, Allowance>(), grant: grant ?? NO_SPACE }));
     for (const name of this.datastores) {
-      const users = this.onDatastore(name);
-      const demands = users.map(({ load }) => load);
-      shareRate(entryOf(plan.datastores, name) ?? NO_RATE, demands, this.settings.planMs).forEach((allowance, at) => {
-        const { paced, span, grant } = users[at]!;
-        if (span) span.allowances.set(name, allowance);
-        else paced.disk.allow(allowance, grant ?? NO_SPACE);
-      });
+      const { loads, indexes } = this.loadsOn(name);
+      const allowances = shareRate(entryOf(plan.datastores, name) ?? NO_RATE, loads, this.settings.planMs);
+      allowances.forEach((allowance, at) => shares[indexes[at]!]!.allowances.set(name, allowance));
     }
-    for (const { paced, span, grant } of this.loaded)
-      if (span) paced.disk.allow(paced.span!.join(span.allowances), grant ?? NO_SPACE);
+    return shares;
   }
 
+  /** This host's space in a pool. A local pool is all its own. */
   grantOf(plan: HostPlan, pool: string): Grant {
     const ownBytes = entryOf(this.settings.localCapacities ?? {}, pool);
     return ownBytes ? { mostBytes: ownBytes, keepBytes: ownBytes } : (entryOf(plan.grants, pool) ?? NO_SPACE);
   }
 
-  private onDatastore(name: string): Loaded[] {
-    return this.loaded
-      .filter(({ paced, span }) => span?.loads.has(name) ?? paced.datastore === name)
-      .map((user) => (user.span ? { ...user, load: user.span.loads.get(name)! } : user));
+  /** A replicated log takes the same space in each of its pools, so it gets the least that any of them grants. */
+  private divideSpace(plan: HostPlan): (Grant | undefined)[] {
+    const { flows } = this;
+    const grants = flows.map((): Grant | undefined => undefined);
+    for (const name of this.pools) {
+      const indexes = [...flows.keys()].filter((index) => flows[index]!.pools.includes(name));
+      const usedBytes = indexes.map((index) => flows[index]!.load.usedBytes);
+      const { mostBytes, keepBytes } = this.grantOf(plan, name);
+      const shares: Partial<Record<Priority, Grant[]>> = {};
+      const share = (priority: Priority): Grant[] =>
+        (shares[priority] ??= shareSpace({ mostBytes: mostBytes * GRANT_FACTOR[priority], keepBytes }, usedBytes));
+      indexes.forEach((index, at) => {
+        const { priority = 'normal' } = flows[index]!;
+        const grant = share(priority)[at]!;
+        // A disk of low priority only aims at its smaller share. Its hard limit is that of a normal disk.
+        const here = priority === 'low' ? { ...share('normal')[at]!, aimBytes: grant.mostBytes } : grant;
+        grants[index] = grants[index] ? lesser(grants[index], here) : here;
+      });
+    }
+    return grants;
   }
 
-  private inPool(name: string): Loaded[] {
-    return this.loaded.filter(({ paced }) => paced.pools.includes(name));
+  /** The loads on a datastore, and for each the index of its flow. */
+  private loadsOn(datastore: string): { loads: Load[]; indexes: number[] } {
+    const found = { loads: [] as Load[], indexes: [] as number[] };
+    this.flows.forEach((flow, index) => {
+      const load = flow.spanLoads ? flow.spanLoads.get(datastore) : flow.datastore === datastore && flow.load;
+      if (!load) return;
+      found.loads.push(load);
+      found.indexes.push(index);
+    });
+    return found;
   }
 
-  private demandOn(datastore: string, users: readonly Loaded[]): Demand {
-    const dirtyBytes = sum(users, ({ load }) => load.dirtyBytes);
-    const oldestAgeMs = users.reduce((oldest, { load }) => Math.max(oldest, load.oldestDirtyAgeMs), 0);
+  private demandOn(datastore: string): Demand {
+    const { loads } = this.loadsOn(datastore);
+    const dirtyBytes = sum(loads, (load) => load.dirtyBytes);
+    const oldestAgeMs = loads.reduce((oldest, load) => Math.max(oldest, load.oldestDirtyAgeMs), 0);
     return {
-      averageBytesPerSecond: sum(users, ({ load }) => load.averageBytesPerSecond),
-      neededBytesPerSecond: sum(users, ({ load }) => load.neededBytesPerSecond),
+      averageBytesPerSecond: sum(loads, (load) => load.averageBytesPerSecond),
+      neededBytesPerSecond: sum(loads, (load) => load.neededBytesPerSecond),
       dirtyBytes,
       dry: isDry(this.report.datastores[datastore]?.dry ?? true, dirtyBytes, oldestAgeMs, this.settings),
-      urgent: users.some(({ load }) => load.urgent),
+      urgent: loads.some((load) => load.urgent),
     };
   }
 }
@@ -112,17 +122,18 @@ function lesser(a: Grant, b: Grant): Grant {
   };
 }
 
-function useOf(users: readonly Loaded[]): Report['pools'][string] {
+/** Sums up the flows whose logs are in one pool. */
+function useOf(flows: readonly Flow[]): Report['pools'][string] {
   const dirtyBytes: Record<string, number> = {};
   const add = (load: Load, datastore: string): void =>
     void (dirtyBytes[datastore] = (entryOf(dirtyBytes, datastore) ?? 0) + load.dirtyBytes);
-  for (const { paced, load, span } of users) {
-    if (span) span.loads.forEach(add);
-    else add(load, paced.datastore);
+  for (const { datastore, load, spanLoads } of flows) {
+    if (spanLoads) spanLoads.forEach(add);
+    else add(load, datastore);
   }
   return {
-    usedBytes: sum(users, ({ load }) => load.usedBytes),
-    recentBytes: addRecent(users.map(({ load }) => load)),
+    usedBytes: sum(flows, ({ load }) => load.usedBytes),
+    recentBytes: addRecent(flows.map(({ load }) => load)),
     dirtyBytes,
   };
 }

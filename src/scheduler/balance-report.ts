@@ -1,4 +1,4 @@
-/** What `forebay balance --json` prints. Scripts rely on these names. */
+/** Builds the report of `forebay balance` from the hosts' loads and the planned moves. */
 import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { loadsOf, unevenness, workOf } from '../placement/hosts.js';
 import type { HostMove } from '../placement/hosts.js';

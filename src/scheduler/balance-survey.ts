@@ -1,4 +1,4 @@
-/** Puts the hosts' reports and the catalog together, as the planners of moves need them. */
+/** Combines the hosts' loads and the catalog into the input for the pure functions that plan moves, in `placement`. */
 import { isPinned } from '../catalog/record.js';
 import { pageMapOf } from '../catalog/page-map.js';
 import { findMove } from '../catalog/snapshots.js';
@@ -9,15 +9,19 @@ import { workOf } from '../placement/hosts.js';
 import type { Cluster } from '../placement/hosts.js';
 import type { DatastoreState, Holding } from '../placement/relief.js';
 import { sum } from '../rate/share.js';
-import type { Host } from '../host/host.js';
+import type { StorageContext } from '../storage/context.js';
+import type { Placement } from './placement.js';
 import { keyOf } from './streams.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Unread } from '../storage/unread.js';
 import type { ClientLoad, HostLoad } from '../api/balance.js';
 
-/** A datastore that hangs has no sizes to give. */
+/** How long the images' sizes are waited for, since a datastore may hang. */
 const SIZES_LIMIT_MS = 5000;
 
+export type DatastoreRanking = Pick<Placement, 'candidates' | 'ranked' | 'spaceMonitors' | 'standings'>;
+
+/** The clients of one disk that connect through one host. */
 export type Client = ClientLoad & { readonly host: string };
 
 export function clientsByDisk(hosts: readonly HostLoad[]): Map<string, Client[]> {
@@ -28,8 +32,9 @@ export function clientsByDisk(hosts: readonly HostLoad[]): Map<string, Client[]>
 }
 
 /**
- * A guest's disks move together, under the name of one of them. One that an operator has placed stays, and so does one
- * whose record could not be read, since it may have been placed.
+ * Describes the cluster as workloads on hosts. A VM's disks move together, so they are one workload under the name of
+ * the first. A disk that an operator has pinned to a host is not movable, and neither is one whose record could not be
+ * read, since it may be pinned.
  */
 export function clusterOf(
   hosts: readonly HostLoad[],
@@ -47,7 +52,7 @@ export function clusterOf(
       const work = new Map<string, number>();
       for (const { host, requestsPerSecond, bytesPerSecond } of users)
         work.set(host, (work.get(host) ?? 0) + workOf(requestsPerSecond, bytesPerSecond));
-      // A host that has not answered may have a guest of its own.
+      // A host that forwards to the disk and has not answered may be running the guest, so the disk stays.
       const isKnown = disks.every(({ peers }) => peers.every((peer) => hosts.some(({ id }) => id === peer)));
       const isMovable =
         isKnown && !disks.some(({ disk }) => pinned.has(disk)) && !users.some((it) => it.hasLocalClient);
@@ -57,8 +62,8 @@ export function clusterOf(
   return { hosts: hosts.flatMap(({ id, isOpen }) => (isOpen ? id : [])), workloads };
 }
 
-/** Those that this host can use and has measured, best first. */
-export function rankDatastores({ placement }: Host, hosts: readonly HostLoad[]): DatastoreState[] {
+/** The datastores that this host can use and whose space it has measured, best first. */
+export function rankDatastores(placement: DatastoreRanking, hosts: readonly HostLoad[]): DatastoreState[] {
   return placement.ranked('datastore').flatMap(({ name, bytesPerSecond }) => {
     const { space } = placement.spaceMonitors.get(keyOf('datastore', name))!;
     const latencies = hosts.flatMap(({ latencyMs }) => entryOf(latencyMs, name) ?? []);
@@ -68,22 +73,25 @@ export function rankDatastores({ placement }: Host, hosts: readonly HostLoad[]):
 }
 
 /** The datastores that `rankDatastores` leaves out because they fail or hang. */
-export function findUnusableDatastores({ placement }: Host): Unread[] {
+export function findUnusableDatastores(placement: DatastoreRanking): Unread[] {
   return placement
     .standings('datastore', placement.candidates('datastore'))
     .flatMap(({ name, problem }) => (problem === undefined ? [] : { kind: 'datastore', name, cause: problem }));
 }
 
-/** What the disks have in some datastores. Only image files in a datastore's own directory are moved unasked. */
+/**
+ * Measures what each disk has in these datastores. The balancer moves only image files that lie directly in a
+ * datastore's directory.
+ */
 export async function findHoldings(
-  { env, platform, storage }: Host,
+  { env, images, storage }: Omit<StorageContext, 'config'>,
   entries: readonly ClusterEntry[],
   hosts: readonly HostLoad[],
   datastores: readonly string[],
 ): Promise<{ holdings: Holding[]; unread: Unread[] }> {
   const owned = new Map(hosts.flatMap((host) => host.owned).map((it) => [it.disk, it]));
   const holdings: Holding[] = [];
-  /** Why each file has no size yet. */
+  /** By image file: why it has no size yet. */
   const unmeasured = new Map<string, Unread>();
   const measuring = entries.flatMap(({ name: disk, record }) =>
     pageMapOf(record).parts.map(async ({ datastore, image }) => {
@@ -93,7 +101,7 @@ export async function findHoldings(
       unmeasured.set(image, { ...gap, cause: `${image} does not answer.` });
       let fileBytes: number | undefined;
       try {
-        fileBytes = await platform.measureImage(image, storage.datastore(datastore).path!);
+        fileBytes = await images.measureImage(image, storage.datastore(datastore).path!);
       } catch (error) {
         return void unmeasured.set(image, { ...gap, cause: errorMessage(error) });
       }
@@ -106,7 +114,7 @@ export async function findHoldings(
         usedBytes: (fileBytes ?? 0) + savedBytes,
         writtenBytesPerSecond: entryOf(owned.get(disk)?.writtenBytesPerSecond ?? {}, datastore) ?? 0,
         isSpanned: span !== undefined,
-        // A mirror pair's two sides are where somebody put them.
+        // An operator chose where a mirror and its source lie, so neither is moved.
         isMovable: fileBytes !== undefined && mirrors.length === 0 && !history?.snapshots.some((it) => it.splits),
       });
     }),
@@ -115,8 +123,8 @@ export async function findHoldings(
   return { holdings: holdings.toSorted((a, b) => a.disk.localeCompare(b.disk)), unread: [...unmeasured.values()] };
 }
 
-/** The datastores on both sides of the moves that are under way, or have space still to free. */
-export function findStirred(entries: readonly ClusterEntry[]): string[] {
+/** The datastores on both sides of each move that is under way, or that has not yet freed its old space. */
+export function findMovingDatastores(entries: readonly ClusterEntry[]): string[] {
   return entries.flatMap(({ record }) => {
     const { history } = record.shared;
     const { move } = findMove(history) ?? {};

@@ -1,97 +1,119 @@
-/** A busy owner has other hosts destage its sealed segments, one at a time and round by round. */
-import { destageDelegatedRound } from '../destage/delegated-round.js';
-import type { Delegator, DelegatedRound } from '../destage/delegated-round.js';
+import type { Peers } from '../api/peers.js';
+import type { Owner } from '../catalog/record.js';
+import type { Members } from '../cluster/members.js';
+import type { DelegatedRound, Delegator } from '../destage/delegated-round.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
-import { logDirectory } from '../log/pool.js';
-import type { Segment } from '../log/segment.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import type { Host } from '../host/host.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
+import { detach } from '../util/task.js';
+import type { TaskEnvironment } from '../util/task.js';
+import type { LoadMonitor } from './load-monitor.js';
 
+/** A host delegates only while its thread is at least this busy. */
 const BUSY_PERCENT = 80;
-/** The open one, and at least two that are sealed. */
-const QUEUED_SEGMENTS = 3;
+/** A disk delegates only with this many dirty segments: the open one, and at least two that are sealed. */
+const LEAST_DIRTY_SEGMENTS = 3;
 /** A round takes a fraction of this, so a helper that needs longer has stalled. */
 const ROUND_LIMIT_MS = 4000;
-const SHUNNED_MS = 60_000;
+/** A helper that failed is not used again for this long. */
+const AVOID_MS = 60_000;
 const ASK_AGAIN_MS = 2000;
 
-export class Delegation implements Delegator {
-  /** Chosen ahead, so that no round waits for the coordinator. It is for one segment. */
+export interface DelegationNeeds {
+  readonly config: {
+    readonly hostId: string;
+    readonly ioTimeoutMs: number;
+    readonly balance: { readonly sharesDestaging: boolean };
+  };
+  readonly members: Pick<Members, 'all'>;
+  readonly peers: Pick<Peers, 'at' | 'here'>;
+  readonly monitor: Pick<LoadMonitor, 'cpuPercent'>;
+}
+
+export interface DelegatingDisk {
+  readonly name: string;
+  readonly env: TaskEnvironment;
+  /** Names a helper that did not confirm its round, and so may still hold the image's lock. */
+  suspect(helper: Owner): void;
+}
+
+/**
+ * Has other hosts destage one disk's sealed segments while this host is busy. The coordinator names a helper for each
+ * segment, and that helper is sent the segment's rounds one at a time. Its side is in `engine/destage-for-owner.ts`.
+ */
+export class RoundDelegator implements Delegator {
+  private current: { path: string; helper: string } | undefined;
+  /** The helper for the next segment. It is chosen ahead, so that no round waits for the coordinator. */
   private next: string | undefined;
-  private lent: { segment: Segment; to: string } | undefined;
+  /** When the coordinator may be asked again. It is infinite while a question is under way. */
   private askAtMs = 0;
   private readonly failedAtMs = new Map<string, number>();
 
   constructor(
-    private readonly agent: ClusterAgent,
-    private readonly owned: OwnedDisk,
+    private readonly needs: DelegationNeeds,
+    private readonly disk: DelegatingDisk,
   ) {}
 
-  helperFor(segment: Segment): ReturnType<Delegator['helperFor']> {
-    const { agent, owned } = this;
-    const { log, parts } = owned.disk;
-    const isBusy = agent.host.config.balance.sharesDestaging && agent.monitor.cpuPercent >= BUSY_PERCENT;
-    if (!isBusy || log.isLocal || !parts.image.tryLockRound || log.dirtySegments().length < QUEUED_SEGMENTS)
-      return (this.next = this.lent = undefined);
-    if (this.lent?.segment !== segment) {
-      this.lent = this.next === undefined ? undefined : { segment, to: this.next };
+  helperFor({ path }: { readonly path: string }, dirtySegments: number): ReturnType<Delegator['helperFor']> {
+    const { config, monitor } = this.needs;
+    const isBusy = config.balance.sharesDestaging && monitor.cpuPercent >= BUSY_PERCENT;
+    if (!isBusy || dirtySegments < LEAST_DIRTY_SEGMENTS) return (this.next = this.current = undefined);
+    if (this.current?.path !== path) {
+      this.current = this.next === undefined ? undefined : { path, helper: this.next };
       this.next = undefined;
     }
-    if (this.next === undefined) void this.askCoordinator();
-    const { to } = this.lent ?? {};
-    return to === undefined ? undefined : (loan) => this.lend(to, loan);
+    if (this.next === undefined) void detach(this.disk.env, 'find a host to destage', this.askCoordinator());
+    const helper = this.current?.helper;
+    return helper === undefined ? undefined : (round) => this.delegate(helper, round);
   }
 
   private async askCoordinator(): Promise<void> {
-    const { env, id } = this.agent.host;
-    const nowMs = env.clock.nowMs();
-    if (nowMs < this.askAtMs) return;
+    const { config, peers } = this.needs;
+    const { clock } = this.disk.env;
+    if (clock.nowMs() < this.askAtMs) return;
     this.askAtMs = Infinity;
-    const excluded = [id, ...[...this.failedAtMs.keys()].filter((it) => this.isShunned(it))];
-    const found = await this.agent
-      .at(id)({ command: 'findHelper', excluded })
-      .catch(() => null);
-    this.next = found === null || this.isShunned(found) ? undefined : found;
-    this.askAtMs = found === null ? env.clock.nowMs() + ASK_AGAIN_MS : 0;
+    const excluded = [config.hostId, ...[...this.failedAtMs.keys()].filter((host) => this.isAvoided(host))];
+    const found = await peers.here({ command: 'findHelper', excluded }).catch(() => null);
+    this.next = found === null || this.isAvoided(found) ? undefined : found;
+    this.askAtMs = found === null ? clock.nowMs() + ASK_AGAIN_MS : 0;
   }
 
-  private isShunned(host: string): boolean {
-    return this.agent.host.env.clock.nowMs() - (this.failedAtMs.get(host) ?? -Infinity) < SHUNNED_MS;
+  private isAvoided(host: string): boolean {
+    return this.disk.env.clock.nowMs() - (this.failedAtMs.get(host) ?? -Infinity) < AVOID_MS;
   }
 
-  private async lend(to: string, loan: DelegatedRound): Promise<boolean> {
-    const { config, env, members } = this.agent.host;
-    const { entry, guard } = this.owned;
-    const run = members.all().find(({ id }) => id === to)?.run;
+  /** Resolves to whether the helper confirmed the round. If it did not, the destager carries the round out itself. */
+  private async delegate(helper: string, round: DelegatedRound): Promise<boolean> {
+    const { config, members, peers } = this.needs;
+    const { env, name: disk } = this.disk;
+    const run = members.all().find(({ id }) => id === helper)?.run;
     try {
-      const asking = this.agent.at(to)({ command: 'destageRound', disk: entry.name, loan });
+      const asking = peers.at(helper)({ command: 'destageRound', disk, loan: round });
       if (await finishesWithin(env.clock, Math.min(ROUND_LIMIT_MS, config.ioTimeoutMs / 4), asking)) return true;
-      throw new ForebayError('it has stalled');
+      throw new ForebayError('it did not finish in time');
     } catch (error) {
-      env.logger.warn({ disk: entry.name, helper: to, cause: errorMessage(error) }, 'a host failed to destage a round');
-      guard.suspect({ host: to, pid: 0, run });
-      this.failedAtMs.set(to, env.clock.nowMs());
-      this.lent = undefined;
-      if (this.next === to) this.next = undefined;
+      const fields = { disk, helper, cause: errorMessage(error) };
+      env.logger.warn(fields, 'a host failed to destage a round for this one, which now does that itself');
+      this.disk.suspect({ host: helper, pid: 0, run });
+      this.failedAtMs.set(helper, env.clock.nowMs());
+      this.current = undefined;
+      if (this.next === helper) this.next = undefined;
       return false;
     }
   }
 }
 
-/** The helper's side. It keeps nothing from one round to the next. */
-export async function destageFor({ config, counts, storage }: Host, disk: string, loan: DelegatedRound): Promise<void> {
-  const entry = await storage.readDisk(disk);
-  const { id: diskId, epochs, logId, pools, shared } = entry.record;
-  const copies = pools.map((copy, at) => {
-    const { env, path } = storage.pool(shared.pools[at]!);
-    const log = { directory: logDirectory(path, config.cluster, copy.logId ?? logId), diskId, epochs };
-    return { files: env.files, log, fromEpoch: copy.fromEpoch ?? 0 };
-  });
-  copies.sort((a, b) => a.fromEpoch - b.fromEpoch);
-  if (epochs.at(-1)?.key !== loan.owner) throw new ForebayError(`disk ${disk} has changed hands`);
-  const image = await storage.openImage(entry);
-  const bytes = await destageDelegatedRound(copies, image, loan).finally(() => image.close());
-  counts.helpedBytes += bytes;
+/** Temporary, until the wiring gives the engine a `RoundDelegator`. */
+export class Delegation extends RoundDelegator {
+  constructor(
+    agent: DelegationNeeds & { env: TaskEnvironment },
+    private readonly owned: OwnedDisk,
+  ) {
+    super(agent, { name: owned.entry.name, env: agent.env, suspect: (helper) => owned.guard.suspect(helper) });
+  }
+
+  override helperFor(segment: { readonly path: string }, dirtySegments: number): ReturnType<Delegator['helperFor']> {
+    const { log, parts } = this.owned.disk;
+    return log.isLocal || !parts.image.tryLockRound ? undefined : super.helperFor(segment, dirtySegments);
+  }
 }

@@ -1,32 +1,46 @@
-/** What a host says of its load when it is asked. */
-import type { ClusterAgent } from '../agent/agent.js';
 import type { ClientLoad, HostLoad, OwnedDiskLoad } from '../api/balance.js';
+import type { Membership } from '../cluster/membership.js';
+import type { HostDisks } from '../host/host-disks.js';
+import type { Storage } from '../storage/storage.js';
+import type { Clock } from '../util/clock.js';
 import { Rate } from '../util/meter.js';
 
 const CPU_FADING_MS = 2000;
 
+export interface LoadMonitorNeeds {
+  readonly env: { readonly clock: Clock };
+  readonly config: { readonly datastores: Readonly<Record<string, unknown>> };
+  readonly storage: Pick<Storage, 'datastore'>;
+  readonly membership: Pick<Membership, 'info'>;
+  readonly disks: Pick<HostDisks, 'owned' | 'values'>;
+  /** `busyMs` is the total time for which the thread that handles requests has not been idle. */
+  readonly platform: { busyMs(): number };
+}
+
+/** Measures how busy this host and its disks are, for the balancer and for delegation. */
 export class LoadMonitor {
   private readonly busyMs = new Rate(CPU_FADING_MS);
 
-  constructor(private readonly agent: ClusterAgent) {}
+  constructor(private readonly needs: LoadMonitorNeeds) {}
 
   get cpuPercent(): number {
     return Math.min(this.busyMs.perSecond / 10, 100);
   }
 
+  /** Updates the moving averages. It must be called about once a second. */
   sample(): void {
-    const { env, platform } = this.agent.host;
+    const { disks, env, platform } = this.needs;
     const nowMs = env.clock.nowMs();
     this.busyMs.sample(platform.busyMs(), nowMs);
-    for (const { router } of this.agent.disks.values()) router.meter.sample(nowMs);
+    for (const { router } of disks.values()) router.meter.sample(nowMs);
   }
 
   describe(): HostLoad {
-    const { card, config, id, storage } = this.agent.host;
+    const { config, membership, storage } = this.needs;
     const latencies = Object.keys(config.datastores).map((name) => [name, storage.datastore(name).latency.ms] as const);
     return {
-      id,
-      isOpen: !card.closed,
+      id: membership.info.id,
+      isOpen: !membership.info.closed,
       cpuPercent: this.cpuPercent,
       clients: this.describeClients(),
       owned: this.describeOwned(),
@@ -35,7 +49,7 @@ export class LoadMonitor {
   }
 
   private describeClients(): ClientLoad[] {
-    return [...this.agent.disks.values()].flatMap(({ name: disk, router: { meter }, writers }) => {
+    return [...this.needs.disks.values()].flatMap(({ name: disk, router: { meter }, writers }) => {
       const { clients, hasLocalClient } = writers;
       if (clients.length === 0) return [];
       return {
@@ -50,14 +64,15 @@ export class LoadMonitor {
   }
 
   private describeOwned(): OwnedDiskLoad[] {
-    return this.agent.ownDisks().map(({ name, owned, writers }) => {
-      const { datastore, disk, shared, span } = owned!;
-      const loads = [...(span?.split(disk.load()) ?? [[datastore, disk.load()] as const])];
+    return this.needs.disks.owned().map(({ name, owned, writers }) => {
+      const { control } = owned!;
+      const { datastore, load, spanLoads } = control.flows()[0]!;
+      const loads = [...(spanLoads ?? [[datastore, load] as const])];
       return {
         disk: name,
-        vm: shared.vm?.name,
+        vm: control.settings.vm?.name,
         peers: [...writers.sessions].flatMap(({ peer }) => peer ?? []),
-        writtenBytesPerSecond: Object.fromEntries(loads.map(([it, load]) => [it, load.averageBytesPerSecond])),
+        writtenBytesPerSecond: Object.fromEntries(loads.map(([it, part]) => [it, part.averageBytesPerSecond])),
       };
     });
   }

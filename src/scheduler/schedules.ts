@@ -1,17 +1,31 @@
+import type { Peers } from '../api/peers.js';
+import type { DiskControl } from '../engine/control.js';
+import type { HostDisks } from '../host/host-disks.js';
+import type { Storage } from '../storage/storage.js';
 import { errorMessage, ignore } from '../util/errors.js';
+import { BackgroundTask } from '../util/task.js';
+import type { RestMs, TaskEnvironment } from '../util/task.js';
 import { clamp, roundDown } from '../util/units.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import { drain } from '../agent/commands/drain.js';
-import type { Schedule } from '../agent/config/schedule-settings.js';
+import type { Schedule } from './schedule.js';
 import { takeScheduled } from './scheduled-snapshots.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
 import { scheduleWarnings, Timetable } from './timetable.js';
 
 const SECOND_MS = 1000;
-/** A host that was held up for longer than this, or whose clock stepped further, passes over what came due meanwhile. */
+/**
+ * A job starts at most this late. If the host was paused or its clock was set forward by more, earlier runs are
+ * skipped.
+ */
 const LATEST_START_MS = 60_000;
 /** When the clock is put back over a job's last run, the job is not run again unless that run was this long ago. */
 const SAME_RUN_MS = 3_600_000;
+
+export interface SchedulesNeeds {
+  readonly env: TaskEnvironment;
+  readonly config: { readonly schedules: readonly Schedule[]; readonly timeZone: string };
+  readonly storage: Pick<Storage, 'findDisk'>;
+  readonly peers: Pick<Peers, 'here'>;
+  readonly disks: Pick<HostDisks, 'owned'>;
+}
 
 interface Entry {
   readonly schedule: Schedule;
@@ -22,20 +36,23 @@ interface Entry {
 }
 
 /**
- * Every host keeps the schedules itself: it starts jobs on the disks that it owns, and reads ceilings off the clock. So
- * each disk's job runs once in the cluster, and neither a restart nor the loss of Redis or a coordinator changes that.
+ * Runs the configuration's schedules. Every host does so itself: it starts jobs on the disks that it owns, and it reads
+ * rate ceilings off its own clock. So each disk's job runs once in the cluster, and neither a restart nor the loss of
+ * Redis or of the coordinator changes that.
  *
- * It looks at the wall clock every second and never waits for a date, since the clock may be set at any time.
+ * It looks at the wall clock every second and never sleeps until a date, since the clock may be set at any time.
  */
 export class Schedules {
   private entries: Entry[] = [];
-  private cancelTick: (() => void) | undefined;
+  /** The last whole second of the wall clock that was looked at. It is undefined while there are no schedules. */
+  private checkedMs: number | undefined;
+  private ticking: BackgroundTask | undefined;
 
-  constructor(private readonly agent: ClusterAgent) {}
+  constructor(private readonly needs: SchedulesNeeds & Parameters<typeof takeScheduled>[0]) {}
 
-  /** Replaces them with those of the configuration. Jobs that are running go on. */
+  /** Replaces the schedules with those of the configuration, and starts keeping them. Jobs that are running go on. */
   async load(): Promise<void> {
-    const { config, env } = this.agent.host;
+    const { config, env } = this.needs;
     for (const warning of scheduleWarnings(config.schedules)) env.logger.warn({}, warning);
     this.entries = await Promise.all(
       config.schedules.map(async (schedule) => ({
@@ -44,18 +61,18 @@ export class Schedules {
         isRunning: false,
       })),
     );
-    if (this.entries.length === 0 || this.agent.isStopping) this.stop();
-    else if (!this.cancelTick) this.tick(roundDown(env.clock.wallMs(), SECOND_MS));
+    this.ticking ??= new BackgroundTask(env, 'keep the schedules', () => this.tick());
+    this.ticking.start().wake();
   }
 
+  /** Starts no more jobs. Those that are running go on. */
   stop(): void {
-    this.cancelTick?.();
-    this.cancelTick = undefined;
+    void this.ticking?.stop();
   }
 
-  /** The lowest that holds now, if any does. */
+  /** The lowest rate ceiling that a schedule puts on this datastore now, if any does. */
   ceilingOf(datastore: string): number | undefined {
-    const minuteMs = roundDown(this.agent.host.env.clock.wallMs(), 60 * SECOND_MS);
+    const minuteMs = roundDown(this.needs.env.clock.wallMs(), 60 * SECOND_MS);
     const rates = this.entries.flatMap(({ schedule, timetable }) =>
       schedule.job === 'ceiling' && schedule.datastore === datastore && timetable.matches(minuteMs)
         ? schedule.maxRate
@@ -64,10 +81,13 @@ export class Schedules {
     return rates.length > 0 ? Math.min(...rates) : undefined;
   }
 
-  /** Starts each job that came due after `checkedMs`, once however often it did. */
-  private tick(checkedMs: number): void {
-    const { clock, logger } = this.agent.host.env;
+  /** Starts each job that came due since the last tick. A job that came due several times starts once. */
+  private tick(): RestMs {
+    if (this.entries.length === 0) return (this.checkedMs = undefined);
+    const { clock, logger } = this.needs.env;
     const secondMs = roundDown(clock.wallMs(), SECOND_MS);
+    const { checkedMs = secondMs } = this;
+    this.checkedMs = secondMs;
     if (Math.abs(secondMs - checkedMs) > LATEST_START_MS) {
       const [from, to] = [checkedMs, secondMs].map((timeMs) => new Date(timeMs).toISOString());
       logger.warn({ from, to }, 'the clock was set, or this host was held up; schedules go on from the new time');
@@ -78,13 +98,11 @@ export class Schedules {
       while (dueMs > afterMs && !entry.timetable.isDue(dueMs)) dueMs -= SECOND_MS;
       if (dueMs > afterMs) this.start(entry, dueMs);
     }
-    this.cancelTick = clock.after(clamp(secondMs + SECOND_MS - clock.wallMs(), 0, SECOND_MS), () =>
-      this.tick(secondMs),
-    );
+    return clamp(secondMs + SECOND_MS - clock.wallMs(), 0, SECOND_MS);
   }
 
   private start(entry: Entry, dueMs: number): void {
-    const { clock, logger } = this.agent.host.env;
+    const { clock, logger } = this.needs.env;
     const warn = (cause: string): void => logger.warn({ at: entry.schedule.cron, cause }, 'a schedule was not kept');
     if (entry.lastRun?.dueMs === dueMs && clock.nowMs() - entry.lastRun.startedMs < SAME_RUN_MS) return;
     if (entry.isRunning) return warn('its last run has not ended');
@@ -98,33 +116,34 @@ export class Schedules {
   private async run(schedule: Schedule, due: Date): Promise<void> {
     if (schedule.job === 'ceiling') return;
     const { job, disks, datastore } = schedule;
-    const ownedDisks = this.agent
-      .ownDisks()
+    const chosen = this.needs.disks
+      .owned()
       .map((disk) => disk.owned!)
-      .filter((it) => (disks?.includes(it.entry.name) ?? true) && it.datastore === (datastore ?? it.datastore));
-    for (const disk of disks ?? []) void this.warnIfUnknown(disk).catch(ignore);
-    if (schedule.job === 'snapshot') await takeScheduled(this.agent, schedule, ownedDisks, due);
-    else if (job === 'drain') await Promise.all(ownedDisks.map((owned) => this.drain(owned)));
-    else for (const owned of ownedDisks) await this.scrub(owned);
+      .filter(({ control }) => disks?.includes(control.name) ?? true)
+      .filter(({ control }) => datastore === undefined || control.datastore === datastore);
+    for (const disk of disks ?? []) this.warnIfUnknown(disk).catch(ignore);
+    if (schedule.job === 'snapshot') await takeScheduled(this.needs, schedule, chosen, due);
+    else if (job === 'drain') await Promise.all(chosen.map(({ control }) => this.drain(control.name)));
+    else for (const { control } of chosen) await this.scrub(control);
   }
 
   private async warnIfUnknown(disk: string): Promise<void> {
-    const { env, storage } = this.agent.host;
+    const { env, storage } = this.needs;
     if (!(await storage.findDisk(disk))) env.logger.warn({ disk }, 'a schedule names a disk that does not exist');
   }
 
-  private async drain({ entry: { name: disk } }: OwnedDisk): Promise<void> {
-    const { logger } = this.agent.host.env;
-    await drain(this.agent, { command: 'drain', disk }, ignore).then(
+  private async drain(disk: string): Promise<void> {
+    const { logger } = this.needs.env;
+    await this.needs.peers.here({ command: 'drain', disk }).then(
       (drainedBytes) => logger.info({ disk, drainedBytes }, 'drained on schedule'),
       (error: unknown) => logger.error({ disk, cause: errorMessage(error) }, 'a scheduled drain failed'),
     );
   }
 
-  private async scrub(owned: OwnedDisk): Promise<void> {
-    const { logger } = this.agent.host.env;
-    const disk = owned.entry.name;
-    const { checkedBytes, problems, problem: cause } = await owned.disk.scrub();
+  private async scrub(control: DiskControl): Promise<void> {
+    const { logger } = this.needs.env;
+    const disk = control.name;
+    const { checkedBytes, problems, problem: cause } = await control.scrub();
     if (problems === 0) logger.info({ disk, checkedBytes }, 'scrubbed on schedule');
     else logger.error({ disk, problems, cause }, 'a scrub found damaged staged data; see forebay log verify');
   }

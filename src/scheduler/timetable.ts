@@ -5,8 +5,9 @@ const SECOND_MS = 1000;
 const DAY_MS = 86_400_000;
 
 /**
- * Summer time follows cron's rules. A job for given hours runs once: at the change if its time is skipped, and the first
- * time if its time comes twice. A job for every hour, or for every few minutes, keeps its intervals.
+ * Summer time follows cron's rules. A job for given hours, such as 02:30, runs once. If the clocks skip its time, it
+ * runs at the change, and if they show its time twice, it runs the first time. A job for every hour, or for every few
+ * minutes, keeps its intervals.
  */
 export class Timetable {
   private readonly zone: Intl.DateTimeFormat;
@@ -73,7 +74,7 @@ export function scheduleWarnings(schedules: readonly { readonly cron: string }[]
   });
 }
 
-/** Counted from the end, since a pattern may begin with seconds. One like `@daily` has no fields. */
+/** Fields are counted from the end, since a pattern may begin with seconds. A pattern like `@daily` has no fields. */
 function fieldsOf(pattern: string): { minute: string; day: string; weekday: string } {
   const fields = pattern.trim().split(/\s+/);
   if (fields.length < 5) return { minute: '0', day: '*', weekday: '*' };

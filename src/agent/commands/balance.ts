@@ -1,15 +1,25 @@
-import type { ClusterAgent } from '../agent.js';
+/** `forebay balance`, and the commands that agents send each other to even out their load. */
+import type { Peers } from '../../api/peers.js';
 import type { Handlers } from '../../api/requests.js';
-import { destageFor } from '../../scheduler/delegation.js';
+import { destageForOwner } from '../../engine/destage-for-owner.js';
+import type { HelperNeeds } from '../../engine/destage-for-owner.js';
+import type { Balancer } from '../../scheduler/balancer.js';
+import type { LoadMonitor } from '../../scheduler/load-monitor.js';
 
-export function balanceHandlers(agent: ClusterAgent): Handlers {
-  const { balancer, host, monitor } = agent;
+interface Needs extends HelperNeeds {
+  readonly peers: Pick<Peers, 'atCoordinator'>;
+  readonly balancer: Balancer;
+  readonly monitor: Pick<LoadMonitor, 'describe'>;
+}
+
+export function balanceHandlers(needs: Needs): Handlers {
+  const { balancer, monitor, peers } = needs;
   return {
     ownLoad: () => [monitor.describe()],
     balance: (request, onProgress) =>
-      agent.atCoordinator(request, () => balancer.balance(request.isDryRun, onProgress), onProgress),
-    welcome: (request) => agent.atCoordinator(request, () => balancer.welcome(request.disk)),
-    findHelper: (request) => agent.atCoordinator(request, () => balancer.findHelper(request.excluded)),
-    destageRound: ({ disk, loan }) => destageFor(host, disk, loan),
+      peers.atCoordinator(request, () => balancer.balance(request.isDryRun, onProgress), onProgress),
+    welcome: (request) => peers.atCoordinator(request, () => balancer.placeNewcomer(request.disk)),
+    findHelper: (request) => peers.atCoordinator(request, () => balancer.findHelper(request.excluded)),
+    destageRound: ({ disk, loan: round }) => destageForOwner(needs, disk, round),
   };
 }

@@ -1,40 +1,46 @@
 import { sleep } from '../util/clock.js';
 import { errorMessage, ignore } from '../util/errors.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import type { HostDisk } from './host-disk.js';
 import { takeDisk } from './handover.js';
+import type { HandoverNeeds } from './handover.js';
+import type { HostDisk } from './host-disk.js';
 
 /** How long after a forwarded write this host asks for the disk. */
 const FOLLOW_AFTER_MS = 500;
+const RETRY_AFTER_MS = 5000;
 
-/** Has a disk's ownership follow its clients. */
+/** Moves a disk's ownership to where its clients are, so that requests need not be forwarded for long. */
 export class Following {
   private readonly running = new Set<HostDisk>();
 
-  constructor(private readonly agent: ClusterAgent) {}
+  constructor(
+    private readonly needs: HandoverNeeds & {
+      readonly config: { readonly balance: { readonly isAutomatic: boolean } };
+    },
+  ) {}
 
-  /** Called often. */
+  /** Called several times a second for each disk. */
   check(disk: HostDisk): void {
-    if (disk.router.hasNewcomer) this.welcome(disk);
-    if (disk.router.forwardedWrite && !this.running.has(disk)) void this.follow(disk);
+    const { config, peers } = this.needs;
+    const { router } = disk;
+    // A client on another machine is equally far from every host, so the balancer chooses the owner of its disk.
+    if (router.hasNewRemoteClient && config.balance.isAutomatic)
+      peers.here({ command: 'welcome', disk: disk.name }).catch(ignore);
+    router.hasNewRemoteClient = false;
+    if (router.hasForwardedWrite && !this.running.has(disk)) void this.follow(disk);
   }
 
-  /** The balancer chooses the owner for a remote client. */
-  private welcome(disk: HostDisk): void {
-    const { config, id } = this.agent.host;
-    disk.router.hasNewcomer = false;
-    if (config.balance.isAutomatic) this.agent.at(id)({ command: 'welcome', disk: disk.name }).catch(ignore);
-  }
-
-  /** Ownership follows the writes. Never a connection or a read: in a live migration, those come early. */
+  /**
+   * Only a write moves a disk. In a live migration, the target connects and reads while the guest still runs on the
+   * source, and the disk should stay there until the guest has moved.
+   */
   private async follow(disk: HostDisk): Promise<void> {
-    const { clock, logger } = this.agent.host.env;
+    const { clock, logger } = this.needs.env;
     this.running.add(disk);
     await sleep(clock, FOLLOW_AFTER_MS);
-    disk.router.forwardedWrite = false;
-    await takeDisk(this.agent, disk, 'writes').catch((error: unknown) => {
+    disk.router.hasForwardedWrite = false;
+    await takeDisk(this.needs, disk, 'writes').catch((error: unknown) => {
       logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'could not bring the disk to its guest; forwarding');
-      return sleep(clock, 10 * FOLLOW_AFTER_MS);
+      return sleep(clock, RETRY_AFTER_MS);
     });
     this.running.delete(disk);
   }

@@ -1,134 +1,115 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import type { OwnedDisk } from '../engine/control.js';
+import type { Counts } from '../engine/counts.js';
+import type { Engine, Preparation } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
-import { finishesWithin, Condition } from '../util/clock.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import type { Storage } from '../storage/storage.js';
 import { timedOut } from '../util/call-limiter.js';
-import { Semaphore } from '../util/parallel.js';
-import type { ForwardedDevice } from '../nbd/forwarded-device.js';
-import type { Host } from './host.js';
+import { Condition, finishesWithin } from '../util/clock.js';
+import { errorMessage, ForebayError, ignore, isBug } from '../util/errors.js';
+import { retry } from '../util/retry.js';
+import { logBug } from '../util/task.js';
+import { INITIAL_STATE, step } from './disk-life.js';
+import type { Caller, Change, Effect, Event, FindRoute, Loss, Result, SlowEffect } from './disk-life.js';
 import { Dialler, isLinkDead, OwnerUnreachableError } from './links.js';
+import type { LinkNeeds } from './links.js';
+import type { Opening, OpeningQueue } from './opening-queue.js';
 import { Router } from './router.js';
-import type { ClusterEntry } from '../storage/storage.js';
-import type { Opening } from './opening-queue.js';
-import { prepareForOwning, OwnedDisk } from '../engine/owned-disk.js';
-import type { Preparation } from '../engine/owned-disk.js';
 import { Writers } from './writers.js';
 
-const HEAD_START_LAPSES_MS = 10_000;
+/** A log that was preloaded for a handover is dropped if the disk has not come by then. */
+const PRELOAD_EXPIRES_MS = 10_000;
+/** A disk that this host failed to open is left alone for this long, unless a request asks for it. */
 const REOPEN_AFTER_MS = 10_000;
+/** A takeover has to fit into a request's wait, however short the I/O timeout is. */
+const SHORTEST_WAIT_MS = 15_000;
 const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 
-/** A cluster's disk on one host, which either owns it, forwards to its owner, or has nothing to do with it now. */
+export interface HostDiskNeeds extends LinkNeeds {
+  readonly storage: Pick<Storage, 'catalog' | 'readDisk'>;
+  readonly engine: Pick<Engine, 'open' | 'preload'>;
+  readonly counts: Pick<Counts, 'takeovers' | 'handovers' | 'fencings' | 'openFailures'>;
+}
+
+/**
+ * A cluster's disk on one host, which owns it, forwards to its owner, or has nothing to do with it now. This class turns
+ * calls into events for the state machine in `disk-life.ts`, and carries out the effects that the machine decides on.
+ */
 export class HostDisk {
+  /** The disk, while this host serves it. */
   owned: OwnedDisk | undefined;
-  /** Why this host last failed to open it. */
+  /** Where requests go now: the disk itself, or the link to its owner. */
+  route: BlockDevice | undefined;
+  /** Why this host last failed to open the disk. */
   failure: { message: string; atMs: number } | undefined;
   readonly writers: Writers;
   readonly router: Router;
-  private link: { device: ForwardedDevice; owner: string } | undefined;
-  /** Changes of ownership happen one at a time. */
-  private readonly changes = new Semaphore();
-  private routing: { opening: Opening; done: Promise<void> } | undefined;
-  private readonly routed: Condition;
+  private state = INITIAL_STATE;
+  /** An effect may cause an event at once. That event waits here until the effects before it have been carried out. */
+  private readonly events: Event[] = [];
+  /** Everyone who needs a route shares one attempt to find it. */
+  private attempt: { opening: Opening; done: Promise<void> } | undefined;
+  private readonly routeFound: Condition;
   private readonly dialler: Dialler;
   private diskId: string | undefined;
-  private prepared: Preparation | undefined;
-  private isReleasing = false;
-  private isShut = false;
+  private preloaded: Preparation | undefined;
 
   constructor(
-    private readonly host: Host,
+    private readonly needs: HostDiskNeeds,
+    private readonly openings: OpeningQueue,
     readonly name: string,
   ) {
-    this.writers = new Writers(
-      host,
-      () => this.read(),
-      () => this.dropLink(),
-    );
-    this.router = new Router(host, this);
-    this.dialler = new Dialler(host, name);
-    this.routed = new Condition(host.env.clock);
-  }
-
-  /** Where requests go now: the disk itself, or the link to its owner. */
-  get route(): BlockDevice | undefined {
-    return this.owned?.disk ?? this.link?.device;
+    const { env, config, membership, storage } = needs;
+    const onNewTerm = (): void => this.dispatch({ kind: 'writer-changed' });
+    this.writers = new Writers(membership.id, storage.catalog, () => this.read(), onNewTerm);
+    this.router = new Router(env.clock, config, this);
+    this.dialler = new Dialler(needs, name);
+    this.routeFound = new Condition(env.clock);
   }
 
   get isForwarding(): boolean {
-    return this.link !== undefined;
+    return this.state.phase.kind === 'forwarding';
   }
 
-  /** Returns the owner once requests can reach it. A disk that has none that lives is taken over. */
+  /** Returns the owner once requests can reach it. If the disk has no living owner, this host takes it over. */
   async reach(): Promise<{ owner: string; sizeBytes: number }> {
     const { sizeBytes } = await this.awaitRoute(this.deadlineMs(), false);
-    return { owner: this.link?.owner ?? this.host.id, sizeBytes };
+    const { phase } = this.state;
+    return { owner: phase.kind === 'forwarding' ? phase.owner : this.needs.membership.id, sizeBytes };
   }
 
-  /** Opens the disk if the catalog has left it to this host, and never takes it from another. */
-  async openIfOwn(): Promise<void> {
-    const entry = await this.read();
-    if (entry.record.owner?.host === this.host.id && !this.owned && !this.isReleasing) await this.findRoute();
-  }
-
-  /** Called often. Gives up a link that is idle or dead, and keeps one while there are clients, so that they count. */
-  checkLink(): void {
-    const { link, host } = this;
-    const hasJustFailed = host.env.clock.nowMs() - (this.failure?.atMs ?? -Infinity) < REOPEN_AFTER_MS;
-    if (!this.route && this.writers.sessions.size > 0 && !hasJustFailed) this.findRoute().catch(ignore);
-    if (!link) return;
-    if (this.writers.sessions.size === 0 || isLinkDead(host, link.device, link.owner)) this.dropLink();
-  }
-
-  /**
-   * Closes this host's epoch and leaves the disk to a host, which may be this one, or to nobody. No data is copied.
-   * Clients' requests wait, and then go to the new owner.
-   * @param check may refuse
-   * @param tellNext gives the next owner its head start
-   */
-  release(
-    nextHost: string | null,
-    check?: (owned: OwnedDisk) => Promise<void>,
-    tellNext?: () => Promise<void>,
-  ): Promise<void> {
-    return this.changes.take(async () => {
-      const { owned } = this;
-      if (!owned) throw new ForebayError(`host ${this.host.id} does not own disk ${this.name} now. Try again.`);
-      await check?.(owned);
-      await owned.disk.stopDestaging();
-      await (nextHost === this.host.id && !this.isShut ? this.prepare() : tellNext?.())?.catch(ignore);
-      this.owned = undefined;
-      this.isReleasing = true;
-      this.writers.drop((session) => session.peer !== undefined);
-      await owned.end(nextHost).finally(() => (this.isReleasing = false));
-      if (nextHost !== null && nextHost !== this.host.id) this.host.counts.handovers++;
-      this.host.env.logger.info({ disk: this.name, to: nextHost }, 'handed the disk over');
+  /** @param isPatient goes on after this host has failed to open the disk, since another host may succeed */
+  async awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice> {
+    const { clock } = this.needs.env;
+    const willPass = (error: unknown): boolean =>
+      error instanceof OwnerUnreachableError || error instanceof CatalogConflictError;
+    let cause: unknown = timedOut(`the storage of disk ${this.name}`, this.needs.config.ioTimeoutMs);
+    const tryUntilDeadline = async (): Promise<BlockDevice | undefined> => {
+      while (!this.route && clock.nowMs() < deadlineMs)
+        await finishesWithin(clock, deadlineMs - clock.nowMs(), this.findRoute());
+      return this.route;
+    };
+    const route = await retry(clock, tryUntilDeadline, {
+      giveUp: (error) => !willPass(error) && !isPatient,
+      onFailure: (error) => void (cause = error),
+      pauseMs: (_, error) => (this.route ? 0 : willPass(error) ? RETRY_MS : RETRY_AFTER_REFUSAL_MS),
+      wake: this.routeFound,
     });
+    if (!route) throw cause;
+    return route;
   }
 
-  /** Reads most of the log of a disk that is about to be handed to this host. */
-  async prepare(): Promise<void> {
-    const prepared = (this.prepared = await prepareForOwning(this.host, await this.read()));
-    this.host.env.clock.after(HEAD_START_LAPSES_MS, () => void prepared?.preloaded.discard());
-  }
-
-  /** Resolves when the changes of ownership that have begun are over. */
-  settled(): Promise<void> {
-    return this.changes.take(() => Promise.resolve());
-  }
-
-  /** From now on this host neither opens the disk nor forwards to it. */
-  shut(): void {
-    this.isShut = true;
-    if (this.routing) this.host.openings.leave(this.routing.opening);
-    this.dropLink();
+  /** When a request that begins to wait for a route now has waited long enough. */
+  deadlineMs(): number {
+    return this.needs.env.clock.nowMs() + Math.max(this.needs.config.ioTimeoutMs, SHORTEST_WAIT_MS);
   }
 
   /** Tries once to open the disk or to connect to its owner. */
   findRoute(): Promise<void> {
-    const { opening, done } = this.routing ?? this.startRouting();
-    this.host.openings.demand(opening);
+    const { opening, done } = this.attempt ?? this.startAttempt();
+    this.openings.demand(opening);
     return done;
   }
 
@@ -137,129 +118,226 @@ export class HostDisk {
    * @param known its entry, if the caller has just read that
    */
   openInBackground(known?: ClusterEntry): Promise<void> {
-    return (this.routing ?? this.startRouting(known)).done;
+    return (this.attempt ?? this.startAttempt(known)).done;
+  }
+
+  /** Opens the disk if the catalog has left it to this host. It never takes the disk from another host. */
+  async openIfOwn(): Promise<void> {
+    const { record } = await this.read();
+    const { phase } = this.state;
+    const isLeaving = phase.kind === 'closing' && phase.change !== undefined;
+    if (record.owner?.host === this.needs.membership.id && !this.owned && !isLeaving) await this.findRoute();
+  }
+
+  /** Reads most of the log of a disk that is about to be handed to this host. */
+  async prepare(): Promise<void> {
+    const preloaded = (this.preloaded = await this.needs.engine.preload(await this.read()));
+    this.needs.env.clock.after(PRELOAD_EXPIRES_MS, () => void preloaded?.discard().catch(ignore));
+  }
+
+  /**
+   * Closes this host's epoch and leaves the disk to a host, which may be this one, or to nobody. No data is copied.
+   * Clients' requests wait, and then go to the new owner.
+   * @param check runs first, while the disk is still served, and may refuse
+   * @param preloadNext has the next owner read the log ahead
+   */
+  release(
+    to: string | null,
+    check?: (owned: OwnedDisk) => Promise<void>,
+    preloadNext?: () => Promise<void>,
+  ): Promise<void> {
+    const prepare = async (owned: OwnedDisk): Promise<void> => {
+      await check?.(owned);
+      await owned.control.stopDestaging();
+      const isReopening = to === this.needs.membership.id && !this.state.isStopping;
+      await (isReopening ? this.prepare() : preloadNext?.())?.catch(ignore);
+    };
+    return this.ask((caller) => ({ kind: 'release', caller, to, prepare }));
+  }
+
+  /** Resolves when the changes of ownership that have been asked for so far are over. */
+  settled(): Promise<void> {
+    return this.ask((caller) => ({ kind: 'settle', caller }));
+  }
+
+  /** From now on this host neither opens the disk nor forwards to it. If it is open, it is served until it is released. */
+  stop(): void {
+    this.dispatch({ kind: 'stop' });
+    if (this.attempt) this.openings.leave(this.attempt.opening);
+  }
+
+  /**
+   * Gives up a link that is dead or has no clients. While there are clients, it keeps a route even if they are idle,
+   * because the link is how the owner knows that the disk is in use.
+   */
+  checkLink(): void {
+    const { phase } = this.state;
+    const hasClients = this.writers.sessions.size > 0;
+    const hasJustFailed = this.needs.env.clock.nowMs() - (this.failure?.atMs ?? -Infinity) < REOPEN_AFTER_MS;
+    if (!this.route && hasClients && !hasJustFailed) this.findRoute().catch(ignore);
+    if (phase.kind === 'forwarding' && (!hasClients || isLinkDead(this.needs, phase.link, phase.owner)))
+      this.dropLink();
   }
 
   dropLink(): void {
-    const { link } = this;
-    this.link = undefined;
-    void link?.device.close();
+    const { phase } = this.state;
+    if (phase.kind === 'forwarding') this.dispatch({ kind: 'link-ended', link: phase.link });
   }
 
-  /** @param isPatient goes on after this host has failed to open the disk, since another one may succeed */
-  async awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice> {
-    const { clock } = this.host.env;
-    let cause: unknown = timedOut(`the storage of disk ${this.name}`, this.host.config.ioTimeoutMs);
-    while (!this.route) {
-      if (clock.nowMs() >= deadlineMs) throw cause;
+  private startAttempt(known?: ClusterEntry): { opening: Opening; done: Promise<void> } {
+    const opening = { isDemanded: false };
+    const done = this.ask((caller) => ({ kind: 'find-route', caller, opening, known })).finally(() => {
+      this.attempt = undefined;
+      this.openings.leave(opening);
+    });
+    return (this.attempt = { opening, done });
+  }
+
+  private ask(change: (caller: Caller) => Change): Promise<void> {
+    return new Promise((resolve, reject) => this.dispatch(change({ resolve, reject })));
+  }
+
+  private dispatch(event: Event): void {
+    if (this.events.push(event) > 1) return;
+    for (; this.events.length > 0; this.events.shift()) {
       try {
-        await finishesWithin(clock, deadlineMs - clock.nowMs(), this.findRoute());
+        const { state, effects } = step(this.state, this.events[0]!);
+        const { phase } = (this.state = state);
+        this.owned = 'disk' in phase ? phase.disk : undefined;
+        this.route = phase.kind === 'forwarding' ? phase.link : this.owned?.device;
+        if (this.route) this.routeFound.notify();
+        for (const effect of effects) this.carryOut(effect);
       } catch (error) {
-        const isPassing = error instanceof OwnerUnreachableError || error instanceof CatalogConflictError;
-        if (!isPassing && !isPatient) throw error;
-        cause = error;
-        await this.routed.wait(isPassing ? RETRY_MS : RETRY_AFTER_REFUSAL_MS);
+        logBug(this.needs.env.logger, error, `disk ${this.name} may not be served by this host`);
       }
     }
-    return this.route;
   }
 
-  deadlineMs(): number {
-    // A takeover has to fit, however short the I/O timeout is.
-    return this.host.env.clock.nowMs() + Math.max(this.host.config.ioTimeoutMs, 15_000);
+  private carryOut(effect: Effect): void {
+    switch (effect.kind) {
+      case 'close-link':
+        return void effect.link.close();
+      case 'drop-clients':
+        return this.writers.drop((session) => effect.which === 'all' || session.peer !== undefined);
+      case 'answer':
+        return 'error' in effect ? effect.change.caller.reject(effect.error) : effect.change.caller.resolve();
+      case 'refuse':
+        return effect.change.caller.reject(this.refusal(effect.reason));
+      default:
+        this.run(effect).then(
+          (result) => this.dispatch(result),
+          (error: unknown) => this.dispatch({ kind: 'failed', id: effect.id, error }),
+        );
+    }
+  }
+
+  private async run(effect: SlowEffect): Promise<Result> {
+    const { id } = effect;
+    switch (effect.kind) {
+      case 'resolve':
+        return { kind: 'resolved', id, ...(await this.resolve(effect.change)), ...effect.change.opening };
+      case 'connect': {
+        const { change, owner } = effect;
+        this.openings.leave(change.opening);
+        const link = await this.dialler.dial(owner, this.writers.current.term);
+        this.failure = undefined;
+        void link.closed.then(() => {
+          if (this.route !== link) return;
+          this.dropLink();
+          this.checkLink();
+        });
+        return { kind: 'connected', id, owner, link };
+      }
+      case 'open-disk':
+        return { kind: 'opened', id, disk: await this.open(id, effect.entry, effect.change.opening) };
+      case 'prepare-handover':
+        await effect.change.prepare(effect.disk);
+        return { kind: 'done', id };
+      case 'close-disk':
+        await this.close(effect.disk, effect.to, effect.loss);
+        return { kind: 'done', id };
+    }
+  }
+
+  /** Finds out whether another living host owns the disk. If none does, it returns when this disk's turn to open has come. */
+  private async resolve({ opening, known }: FindRoute): Promise<{ entry: ClusterEntry; owner?: string }> {
+    const { id, members } = this.needs.membership;
+    if (known) await this.openings.enter(opening, known);
+    for (;;) {
+      this.refuseIfStopping();
+      const entry = await this.read();
+      // A write that fails on the old route is sent again on the new one. It must not land there after newer writes of a
+      // client that has reconnected meanwhile, so the new route is taken up only when all such writes have ended.
+      while (this.writers.haveWritesUnderWay) await this.routeFound.wait(RETRY_MS);
+      const owner = entry.record.owner?.host ?? id;
+      if (owner !== id && !members.isGone(owner)) return { entry, owner };
+      this.refuseIfStopping();
+      // If the disk had to wait for its turn, another host may have taken it meanwhile, so the catalog is read again.
+      if (!(await this.openings.enter(opening, entry))) return { entry };
+    }
+  }
+
+  private async open(openId: number, entry: ClusterEntry, opening: Opening): Promise<OwnedDisk> {
+    const { counts, engine, env } = this.needs;
+    const disk = this.name;
+    try {
+      const owned = await engine.open(entry, {
+        prepared: this.preloaded,
+        onFenced: () => this.dispatch({ kind: 'lost', openId, loss: 'fenced' }),
+        onBug: () => this.dispatch({ kind: 'lost', openId, loss: 'bug' }),
+        whileWaiting: (wait) => this.openings.stepAside(opening, wait).then(() => this.refuseIfStopping()),
+      });
+      this.failure = undefined;
+      if (entry.record.epochs.some((epoch) => !epoch.end)) counts.takeovers++;
+      const { dirtyBytes } = owned.control.status();
+      env.logger.info({ disk, from: entry.record.owner?.host, dirtyBytes }, 'opened the disk');
+      return owned;
+    } catch (error) {
+      if (error instanceof CatalogConflictError || this.state.isStopping) throw error;
+      const message = errorMessage(error);
+      const stack = isBug(error) ? (error as Error).stack : undefined;
+      counts.openFailures++;
+      if (message !== this.failure?.message) env.logger.error({ disk, cause: message, stack }, 'cannot open the disk');
+      this.failure = { message, atMs: env.clock.nowMs() };
+      throw error;
+    }
+  }
+
+  private async close({ control }: OwnedDisk, to: string | null, loss: Loss | undefined): Promise<void> {
+    const { counts, env, membership } = this.needs;
+    const disk = this.name;
+    if (loss === 'fenced') {
+      counts.fencings++;
+      env.logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
+    }
+    // The catalog still names this host, so no other host would open the disk.
+    if (loss === 'bug')
+      this.settled()
+        .then(() => this.openInBackground())
+        .catch(ignore);
+    await control.close(to);
+    if (loss) return;
+    if (to !== null && to !== membership.id) counts.handovers++;
+    env.logger.info({ disk, to }, 'handed the disk over');
   }
 
   private async read(): Promise<ClusterEntry> {
-    const entry = await this.host.storage.readDisk(this.name);
-    // Connections to a disk that was removed must not reach the next one of its name.
+    const entry = await this.needs.storage.readDisk(this.name);
+    // Connections to a disk that was removed must not reach the next disk of the same name.
     if (entry.record.id !== (this.diskId ?? entry.record.id)) this.writers.drop(() => true);
     this.diskId = entry.record.id;
     this.writers.learn(entry.record.shared.writer);
     return entry;
   }
 
-  private startRouting(known?: ClusterEntry): { opening: Opening; done: Promise<void> } {
-    const opening = { isDemanded: false };
-    const done = this.changes
-      .take(() => this.openOrDial(opening, known))
-      .finally(() => {
-        this.routing = undefined;
-        this.host.openings.leave(opening);
-      });
-    return (this.routing = { opening, done });
+  private refuseIfStopping(): void {
+    if (this.state.isStopping) throw this.refusal('stopping');
   }
 
-  private async openOrDial(opening: Opening, known?: ClusterEntry): Promise<void> {
-    const { id, members, openings } = this.host;
-    if (this.route) return;
-    if (known && !this.isShut) await openings.enter(opening, known);
-    this.refuseIfShut();
-    const entry = await this.read();
-    // Such a write is sent again when it fails. Its client may have left, and by then have overwritten it.
-    while (this.writers.haveWritesUnderWay) await this.routed.wait(RETRY_MS);
-    const owner = entry.record.owner?.host ?? id;
-    if (owner === id || members.isGone(owner)) {
-      this.refuseIfShut();
-      // While the disk waited for its turn, another host may have taken it, or its owner may have come back.
-      if (await openings.enter(opening, entry)) return this.openOrDial(opening);
-      await this.open(entry, opening);
-    } else if (opening.isDemanded) {
-      openings.leave(opening);
-      await this.dial(owner);
-    }
-    this.routed.notify();
-  }
-
-  private refuseIfShut(): void {
-    if (this.isShut) throw new ForebayError(`host ${this.host.id} is stopping`);
-  }
-
-  private async open(entry: ClusterEntry, opening: Opening): Promise<void> {
-    const { clock, logger } = this.host.env;
-    const disk = this.name;
-    let owned: OwnedDisk | undefined;
-    let isFenced = false;
-    const onFenced = (): void => {
-      isFenced = true;
-      if (!owned || this.owned !== owned) return;
-      this.host.counts.fencings++;
-      logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
-      this.owned = undefined;
-      this.writers.drop(() => true);
-      owned.end(null).catch(ignore);
-    };
-    const whileWaiting = (wait: Promise<void>): Promise<void> =>
-      this.host.openings.stepAside(opening, wait).then(() => this.refuseIfShut());
-    try {
-      this.owned = owned = await OwnedDisk.begin(this.host, entry, onFenced, this.prepared, whileWaiting);
-    } catch (error) {
-      if (error instanceof CatalogConflictError || this.isShut) throw error;
-      const message = errorMessage(error);
-      this.host.counts.openFailures++;
-      if (message !== this.failure?.message) logger.error({ disk, cause: message }, 'cannot open the disk');
-      this.failure = { message, atMs: clock.nowMs() };
-      throw error;
-    }
-    this.failure = undefined;
-    owned.keeper.start();
-    if (entry.record.epochs.some((epoch) => !epoch.end)) this.host.counts.takeovers++;
-    logger.info(
-      { disk, from: entry.record.owner?.host, dirtyBytes: owned.disk.status().dirtyBytes },
-      'opened the disk',
+  private refusal(reason: 'stopping' | 'not-owner'): ForebayError {
+    const { id } = this.needs.membership;
+    return new ForebayError(
+      reason === 'stopping' ? `host ${id} is stopping` : `host ${id} does not own disk ${this.name} now. Try again.`,
     );
-    if (isFenced) onFenced();
-  }
-
-  private async dial(owner: string): Promise<void> {
-    const { term } = this.writers.current;
-    const device = await this.dialler.dial(owner, term);
-    if (term !== this.writers.current.term) return device.close();
-    this.link = { device, owner };
-    this.failure = undefined;
-    void device.closed.then(() => {
-      if (this.link?.device !== device) return;
-      this.link = undefined;
-      this.checkLink();
-    });
   }
 }

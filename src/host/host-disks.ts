@@ -1,11 +1,12 @@
 import type { Peers } from '../api/peers.js';
 import type { Request, Result } from '../api/requests.js';
-import type { ProgressListener } from '../cluster/calls.js';
+import type { OwnedDisk } from '../engine/control.js';
 import { ReplacedError } from '../engine/own-record.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
 import { finishesWithin, sleep } from '../util/clock.js';
+import type { ProgressListener } from '../util/progress.js';
 import { HostDisk } from './host-disk.js';
-import type { Host } from './host.js';
+import type { HostDiskNeeds } from './host-disk.js';
+import { OpeningQueue } from './opening-queue.js';
 
 /** How long a disk that is being closed is given before a command looks for its next owner. */
 const CLOSING_MS = 200;
@@ -16,12 +17,15 @@ type DiskRequest = Extract<Request, { disk: string }>;
 /** The cluster's disks that this host has had to do with. It takes a command to the owner of its disk. */
 export class HostDisks {
   private readonly disks = new Map<string, HostDisk>();
+  private readonly openings: OpeningQueue;
   isStopping = false;
 
   constructor(
-    private readonly host: Host,
-    private readonly peers: Peers,
-  ) {}
+    private readonly needs: HostDiskNeeds,
+    private readonly peers: Pick<Peers, 'at'>,
+  ) {
+    this.openings = new OpeningQueue(needs.env.clock);
+  }
 
   get(name: string): HostDisk | undefined {
     return this.disks.get(name);
@@ -31,10 +35,10 @@ export class HostDisks {
     return this.disks.values();
   }
 
-  /** The name must have been found in the catalog, or be about to be. */
+  /** Disks are never forgotten, so the caller must have found the name in the catalog, or be about to store it there. */
   ensure(name: string): HostDisk {
-    const disk = this.disks.get(name) ?? new HostDisk(this.host, name);
-    if (this.isStopping) disk.shut();
+    const disk = this.disks.get(name) ?? new HostDisk(this.needs, this.openings, name);
+    if (this.isStopping) disk.stop();
     this.disks.set(name, disk);
     return disk;
   }
@@ -50,10 +54,11 @@ export class HostDisks {
     onProgress: ProgressListener,
     here: (disk: HostDisk, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    await this.host.storage.readDisk(request.disk);
+    await this.needs.storage.readDisk(request.disk);
     const disk = this.ensure(request.disk);
     const { owner } = await disk.reach();
     if (!disk.owned) {
+      // A link that only this command needed would make the owner think that the disk has a client.
       disk.checkLink();
       return this.peers.at(owner)(request, onProgress);
     }
@@ -71,8 +76,8 @@ export class HostDisks {
   ): Promise<Result<Asked['command']>> {
     return this.atOwner(request, onProgress, (disk, owned) =>
       here(owned).catch(async (error: unknown) => {
-        if (!owned.keeper.isOver) throw error;
-        await sleep(this.host.env.clock, CLOSING_MS).then(() => disk.settled());
+        if (!owned.control.snapshots.isOver) throw error;
+        await sleep(this.needs.env.clock, CLOSING_MS).then(() => disk.settled());
         return this.atOwnerUntilDone(request, onProgress, here);
       }),
     );
@@ -81,6 +86,6 @@ export class HostDisks {
   /** Gives a disk's last connections a moment to close. */
   async untilIdle(disk: HostDisk): Promise<void> {
     const closed = [...disk.writers.sessions].map((session) => session.connection.closed);
-    await finishesWithin(this.host.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
+    await finishesWithin(this.needs.env.clock, IDLE_LIMIT_MS, Promise.all(closed));
   }
 }

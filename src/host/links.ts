@@ -1,17 +1,36 @@
-/** The NBD connections on which agents forward to a disk's owner. */
+/** Links are the NBD connections on which a host forwards its clients' requests to a disk's owner. */
+import type { Duplex } from 'node:stream';
+import type { CatalogIdentity } from '../catalog/identity.js';
+import type { Membership } from '../cluster/membership.js';
+import { AccessDeniedError } from '../frontend/negotiation.js';
 import { parseAddress } from '../io/address.js';
+import type { Address } from '../io/address.js';
+import type { Environment } from '../io/environment.js';
+import { ForwardedDevice } from '../nbd/forwarded-device.js';
+import type { ConnectTls } from '../nbd/tls.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { FIRST_FORMAT_VERSION } from '../util/format.js';
-import { ForwardedDevice } from '../nbd/forwarded-device.js';
-import { AccessDeniedError } from '../frontend/negotiation.js';
-import type { Host } from './host.js';
+
+/** How this host reaches the others. The fault simulation has a network of its own. */
+export interface Network {
+  connect(address: Address): Duplex;
+  /** How a connection to another agent is secured, if it is. */
+  tlsTowards?(address: Address): ConnectTls | undefined;
+}
+
+export interface LinkNeeds {
+  readonly env: Environment;
+  readonly config: { readonly ioTimeoutMs: number };
+  readonly membership: Pick<Membership, 'id' | 'members' | 'scope'>;
+  readonly platform: Network;
+}
 
 /** The owner answers `EIO` at the I/O timeout, so a link that is silent for longer has failed. */
 const LINK_GRACE_MS = 5000;
-/** Short at first, so that a paused owner delays no takeover; then longer, for one that is only slow. */
+/** The limit is short at first, so that a paused owner delays no takeover. It grows for an owner that is only slow. */
 const DIAL_LIMIT_MS = { first: 500, most: 4000 };
 
-/** The owner is alive, or not yet known to have failed, and does not answer. */
+/** The owner does not answer, but is not yet known to have failed. */
 export class OwnerUnreachableError extends ForebayError {}
 
 export interface PeerExport {
@@ -22,7 +41,7 @@ export interface PeerExport {
   readonly catalogId?: string;
 }
 
-/** The export under which an owner takes one agent's forwarded requests. No disk's name has a slash. */
+/** A link asks for the export `disk/peer/term/catalogId`. No client's export looks like that, as no name has a slash. */
 export function parsePeerExport(name: string): PeerExport | undefined {
   const [, disk, peer, term, catalogId] = /^([^/]+)\/([^/]+)\/(\d+)(?:\/([^/]+))?$/.exec(name) ?? [];
   return disk && peer ? { disk, peer, term: Number(term), catalogId } : undefined;
@@ -33,10 +52,12 @@ export function parsePeerExport(name: string): PeerExport | undefined {
  * requests would then go to this cluster's disk of the same name.
  */
 export function refuseOtherCluster(
-  { id, members, storage: { identity } }: Host,
+  { id, members }: Pick<Membership, 'id' | 'members'>,
+  identity: Pick<CatalogIdentity, 'id' | 'level'>,
   { peer, catalogId }: PeerExport,
 ): void {
-  // From level 2 on, every other host of this cluster names the catalog. One that has its id and does not is a namesake.
+  // From format level 2 on, every other member names the catalog. A peer that uses a member's id and names no catalog
+  // therefore belongs to another cluster, which happens to have a host of that name.
   const isOtherMember = peer !== id && members.all().some((member) => member.id === peer);
   const mayOmitId = identity.level === FIRST_FORMAT_VERSION || !isOtherMember;
   if (catalogId === undefined ? mayOmitId : catalogId === identity.id) return;
@@ -44,14 +65,14 @@ export function refuseOtherCluster(
 }
 
 export async function dialOwner(
-  { env, members, platform, scope }: Host,
+  { env, membership: { members, scope }, platform }: LinkNeeds,
   owner: string,
   exportName: string,
   limitMs: number,
 ): Promise<ForwardedDevice> {
-  const spelt = members.all().find((member) => member.id === owner)?.address;
-  if (!spelt) throw new ForebayError('its address is not known');
-  const address = parseAddress(spelt);
+  const advertised = members.all().find((member) => member.id === owner)?.address;
+  if (!advertised) throw new ForebayError('its address is not known');
+  const address = parseAddress(advertised);
   const name = scope.runsOlderAgent(owner) ? exportName : `${exportName}/${scope.catalogId}`;
   return ForwardedDevice.open(env, platform.connect(address), name, limitMs, platform.tlsTowards?.(address));
 }
@@ -61,16 +82,16 @@ export class Dialler {
   private limitMs = DIAL_LIMIT_MS.first;
 
   constructor(
-    private readonly host: Host,
+    private readonly needs: LinkNeeds,
     private readonly disk: string,
   ) {}
 
-  /** @param term the writer's term in which the link is to be used */
+  /** @param term the writer term in which the link is to be used */
   async dial(owner: string, term: number): Promise<ForwardedDevice> {
-    const { env, id } = this.host;
+    const { env, membership } = this.needs;
     const startedMs = env.clock.nowMs();
     try {
-      const device = await dialOwner(this.host, owner, `${this.disk}/${id}/${term}`, this.limitMs);
+      const device = await dialOwner(this.needs, owner, `${this.disk}/${membership.id}/${term}`, this.limitMs);
       this.limitMs = DIAL_LIMIT_MS.first;
       return device;
     } catch (error) {
@@ -83,6 +104,10 @@ export class Dialler {
   }
 }
 
-export function isLinkDead({ config, members }: Host, link: ForwardedDevice, owner: string): boolean {
-  return link.silentMs > config.ioTimeoutMs + LINK_GRACE_MS || members.isGone(owner);
+export function isLinkDead(
+  { config, membership }: Pick<LinkNeeds, 'config' | 'membership'>,
+  link: ForwardedDevice,
+  owner: string,
+): boolean {
+  return link.silentMs > config.ioTimeoutMs + LINK_GRACE_MS || membership.members.isGone(owner);
 }

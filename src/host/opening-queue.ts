@@ -1,14 +1,14 @@
 /** Decides which of a host's disks are being opened, so that a client does not wait behind a thousand idle disks. */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Clock } from '../util/clock.js';
-import type { ClusterEntry } from '../storage/storage.js';
 
-/** For the disks that somebody waits for, on each storage. */
-const PLACES_ON_DEMAND = 24;
-/** For the other disks, on all storage together. */
-const PLACES_IN_BACKGROUND = 16;
+/** How many disks that somebody waits for are opened at once, in each lane. */
+const SLOTS_ON_DEMAND = 24;
+/** How many other disks are opened at once, in all lanes together. */
+const SLOTS_IN_BACKGROUND = 16;
 /**
- * An opening gives up its place when neither it nor any other on its storage has got on for this long. Storage that is
- * only slow would be slower still with more at once.
+ * An opening gives up its slot when no opening in its lane has ended for this long, since that storage seems to hang.
+ * While some end, it keeps the slot: storage that is only slow would be slower still with more openings at once.
  */
 const OVERDUE_MS = 1000;
 
@@ -20,7 +20,7 @@ interface Lane {
   readonly inBackground: Map<Opening, () => void>;
   running: number;
   overdue: number;
-  /** How many places have been given back. */
+  /** How many slots have been given back. */
   ended: number;
 }
 
@@ -33,13 +33,13 @@ export interface Opening {
 export class OpeningQueue {
   private readonly lanes = new Map<string, Lane>();
   private readonly laneOf = new Map<Opening, Lane>();
-  /** For each opening that has a place, the function that gives it back. */
-  private readonly places = new Map<Opening, () => void>();
+  /** For each opening that has a slot, the function that gives it back. */
+  private readonly slots = new Map<Opening, () => void>();
   private runningInBackground = 0;
 
   constructor(private readonly clock: Clock) {}
 
-  /** Resolves once the opening has a place, and gives whether it had to wait. The caller must `leave` in the end. */
+  /** Resolves once the opening has a slot, and gives whether it had to wait. The caller must `leave` in the end. */
   async enter(opening: Opening, { record: { shared } }: ClusterEntry): Promise<boolean> {
     if (this.laneOf.has(opening)) return false;
     const key = JSON.stringify([shared.datastore, ...shared.pools]);
@@ -47,7 +47,7 @@ export class OpeningQueue {
     this.lanes.set(key, lane);
     this.laneOf.set(opening, lane);
     const admitted = this.join(opening, opening.isDemanded ? lane.onDemand : lane.inBackground);
-    const mustWait = !this.places.has(opening);
+    const mustWait = !this.slots.has(opening);
     await admitted;
     return mustWait;
   }
@@ -64,17 +64,17 @@ export class OpeningQueue {
   }
 
   /**
-   * Gives the place to another disk during a wait that uses no storage. In the background, the opening then goes to the
+   * Gives the slot to another disk during a wait that uses no storage. In the background, the opening then goes to the
    * back of the queue, so that all the disks' waits for their earlier owners are over as soon as can be.
    */
   async stepAside(opening: Opening, wait: Promise<void>): Promise<void> {
-    this.places.get(opening)?.();
+    this.slots.get(opening)?.();
     await wait;
     const lane = this.laneOf.get(opening);
     if (lane) await this.join(opening, opening.isDemanded ? lane.resuming : lane.inBackground);
   }
 
-  /** An opening that is still waiting goes on at once, without a place. */
+  /** An opening that is still waiting goes on at once, without a slot. */
   leave(opening: Opening): void {
     const lane = this.laneOf.get(opening);
     this.laneOf.delete(opening);
@@ -82,7 +82,7 @@ export class OpeningQueue {
       queue.get(opening)?.();
       queue.delete(opening);
     }
-    this.places.get(opening)?.();
+    this.slots.get(opening)?.();
   }
 
   private join(opening: Opening, queue: Lane['onDemand']): Promise<void> {
@@ -95,11 +95,11 @@ export class OpeningQueue {
   private admit(): void {
     for (const lane of this.lanes.values()) {
       for (const queue of [lane.resuming, lane.onDemand])
-        while (queue.size > 0 && lane.running < PLACES_ON_DEMAND) this.startFirst(lane, queue);
+        while (queue.size > 0 && lane.running < SLOTS_ON_DEMAND) this.startFirst(lane, queue);
       // Overdue openings count here, so that storage which hangs is given no more than one set of them.
-      const hasPlace = (): boolean =>
-        Math.max(this.runningInBackground, lane.running + lane.overdue) < PLACES_IN_BACKGROUND;
-      while (lane.inBackground.size > 0 && hasPlace()) this.startFirst(lane, lane.inBackground);
+      const hasSlot = (): boolean =>
+        Math.max(this.runningInBackground, lane.running + lane.overdue) < SLOTS_IN_BACKGROUND;
+      while (lane.inBackground.size > 0 && hasSlot()) this.startFirst(lane, lane.inBackground);
     }
   }
 
@@ -122,8 +122,8 @@ export class OpeningQueue {
       });
     };
     watch(lane.ended);
-    this.places.set(opening, () => {
-      this.places.delete(opening);
+    this.slots.set(opening, () => {
+      this.slots.delete(opening);
       cancel();
       lane.ended++;
       if (isOverdue) lane.overdue--;

@@ -1,92 +1,101 @@
 import { CatalogAbsentError } from '../catalog/identity.js';
-import { finishesWithin, sleep } from '../util/clock.js';
-import { ForebayError, IoError } from '../util/errors.js';
-import { timedOut } from '../util/call-limiter.js';
-import { ConnectionLostError } from '../nbd/client.js';
-import type { Export } from '../frontend/negotiation.js';
-import { Meter } from '../util/meter.js';
-import type { HostDisk } from './host-disk.js';
-import type { Host } from './host.js';
-import { Session } from './session.js';
-import type { Carrier, Operation } from './session.js';
 import { beingRestored } from '../copy/restore.js';
+import type { OwnedDisk } from '../engine/control.js';
+import type { Export } from '../frontend/negotiation.js';
+import type { BlockDevice } from '../io/block-device.js';
+import { ConnectionLostError } from '../nbd/client.js';
+import { timedOut } from '../util/call-limiter.js';
+import { finishesWithin } from '../util/clock.js';
+import type { Clock } from '../util/clock.js';
+import { IoError } from '../util/errors.js';
+import { Meter } from '../util/meter.js';
+import { retry } from '../util/retry.js';
+import { Session } from './session.js';
+import type { Operation, Send } from './session.js';
 import { WriteOrder } from './write-order.js';
+import type { Writers } from './writers.js';
 
 const CATALOG_RETRY_MS = 250;
 
-/** Takes each request for a cluster's disk to wherever that is open: here, or at its owner. */
+/** What the router needs to know about where its disk is. `HostDisk` describes each member. */
+export interface RoutedDisk {
+  readonly name: string;
+  readonly writers: Writers;
+  readonly owned: OwnedDisk | undefined;
+  readonly route: BlockDevice | undefined;
+  readonly isForwarding: boolean;
+  awaitRoute(deadlineMs: number, isPatient: boolean): Promise<BlockDevice>;
+  deadlineMs(): number;
+  dropLink(): void;
+}
+
+/**
+ * Takes each request for a cluster's disk to wherever the disk is open: here, or at its owner. While the disk changes
+ * hands, requests wait here, so that the client notices only a pause.
+ */
 export class Router {
-  /** Whether a write was forwarded since this was last cleared. */
-  forwardedWrite = false;
-  /** Whether a remote client has connected, as this host's only one, since this was last cleared. */
-  hasNewcomer = false;
+  /** Set by each forwarded write. `Following` clears it, and asks for the disk. */
+  hasForwardedWrite = false;
+  /** Set when a client on another machine connects while this host has no other client. `Following` clears it. */
+  hasNewRemoteClient = false;
+  /** Counts the requests of this host's own clients. */
   readonly meter: Meter;
   private readonly order = new WriteOrder();
 
   constructor(
-    private readonly host: Host,
-    private readonly disk: HostDisk,
+    private readonly clock: Clock,
+    private readonly config: { readonly ioTimeoutMs: number },
+    private readonly disk: RoutedDisk,
   ) {
-    this.meter = new Meter(host.env.clock);
+    this.meter = new Meter(clock);
   }
 
-  async exportToClient(): Promise<Export> {
-    const { disk } = this;
-    const { sizeBytes } = await disk.reach();
-    const carry: Carrier = (session, isWrite, operation) => this.carry(session, isWrite, operation);
+  exportToClient(sizeBytes: number): Export {
+    const { name, writers } = this.disk;
+    const send: Send = (session, isWrite, operation) => this.send(session, isWrite, operation);
     return {
-      name: disk.name,
+      name,
       sizeBytes,
       attach: (connection) => {
-        this.hasNewcomer ||= connection.isRemote && disk.writers.clients.length === 0;
-        return disk.writers.add(new Session(sizeBytes, connection, carry, { meter: this.meter }));
+        this.hasNewRemoteClient ||= connection.isRemote && writers.clients.length === 0;
+        return writers.add(new Session(sizeBytes, connection, send, { meter: this.meter }));
       },
     };
   }
 
-  /** Forwarded requests go to the tenure that they were meant for or nowhere. They are never forwarded again. */
-  async exportToPeer(peer: string, term: number): Promise<Export> {
+  /**
+   * For a host that forwards to this one. Its requests go to this opening of the disk or nowhere: they are never
+   * forwarded a second time. When the disk leaves, the connection is dropped, and that host looks for the new owner.
+   * @param term the writer term in which that host made the link
+   */
+  exportToPeer(owned: OwnedDisk, peer: string, term: number): Export {
     const { disk } = this;
-    await disk.openIfOwn();
-    const { owned, writers } = disk;
-    if (!owned) throw new ForebayError(`host ${this.host.id} does not own disk ${disk.name}`);
-    const carry: Carrier = (session, isWrite, operation) => {
+    const { name, writers } = disk;
+    const { device, control } = owned;
+    const send: Send = (session, isWrite, operation) => {
       const isCurrent = !isWrite || (term === writers.current.term && writers.admit(session));
       if (!isCurrent || disk.owned !== owned) session.drop();
       if (session.isClosed) return Promise.reject(dropped());
-      return owned.keeper.restoration.isBarring ? Promise.reject(beingRestored(disk.name)) : operation(owned.disk);
+      return control.copies.isRestoring ? Promise.reject(beingRestored(name)) : operation(device);
     };
-    const { sizeBytes } = owned.disk;
     return {
-      name: disk.name,
-      sizeBytes,
+      name,
+      sizeBytes: device.sizeBytes,
       attach: (connection) => {
         writers.drop((session) => session.peer === peer);
-        return writers.add(new Session(sizeBytes, connection, carry, { peer }));
+        return writers.add(new Session(device.sizeBytes, connection, send, { peer }));
       },
     };
   }
 
-  /** A catalog that is not mounted is waited for like one that hangs, since the guest would not try again. */
-  private async claim(session: Session): Promise<void> {
-    const { config, env } = this.host;
-    for (const untilMs = env.clock.nowMs() + config.ioTimeoutMs; ; await sleep(env.clock, CATALOG_RETRY_MS)) {
-      try {
-        return await this.disk.writers.claim(session);
-      } catch (error) {
-        if (!(error instanceof CatalogAbsentError) || env.clock.nowMs() + CATALOG_RETRY_MS >= untilMs) throw error;
-      }
-    }
-  }
-
-  private async carry<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
+  private async send<T>(session: Session, isWrite: boolean, operation: Operation<T>): Promise<T> {
     const { disk, order } = this;
     const write = isWrite ? order.arrive() : 0;
     if (isWrite && session.term === undefined) {
-      const { env, config } = this.host;
-      const isClaimed = await finishesWithin(env.clock, config.ioTimeoutMs, this.claim(session));
-      if (!isClaimed) throw timedOut('the catalog', config.ioTimeoutMs);
-      // Its client may have closed this connection meanwhile, and gone on through another.
+      const { ioTimeoutMs } = this.config;
+      const isClaimed = await finishesWithin(this.clock, ioTimeoutMs, this.claim(session));
+      if (!isClaimed) throw timedOut('the catalog', ioTimeoutMs);
+      // The client may have closed this connection during that wait, and gone on writing through another one.
       if (order.isOvertaken(write) && (await session.connection.hasLeft())) session.drop();
     }
     for (let deadlineMs: number | undefined; !session.isClosed;) {
@@ -94,12 +103,13 @@ export class Router {
       if (!route || (isWrite && order.hasWaiting)) {
         const routing = disk.awaitRoute((deadlineMs ??= disk.deadlineMs()), true);
         await (isWrite ? order.wait(write, routing) : routing);
-        // It may have timed out just before the last route ended, and a later write have succeeded there.
-        if (isWrite && order.isOutdone(write) && (await session.connection.mayHaveLeft())) session.drop();
+        // This write may have timed out on the old route just before a later one succeeded there. If its client has given
+        // up on it, sending it again would put old data over new.
+        if (isWrite && order.isSuperseded(write) && (await session.connection.mayHaveLeft())) session.drop();
         continue;
       }
-      if (disk.owned?.keeper.restoration.isBarring) throw beingRestored(disk.name);
-      if (isWrite && disk.isForwarding) this.forwardedWrite = true;
+      if (disk.owned?.control.copies.isRestoring) throw beingRestored(disk.name);
+      if (isWrite && disk.isForwarding) this.hasForwardedWrite = true;
       if (isWrite) session.writesUnderWay++;
       order.send(write);
       try {
@@ -107,6 +117,7 @@ export class Router {
         order.answer(write);
         return result;
       } catch (error) {
+        // A request that failed because its route ended is sent again on the next route.
         if (route !== disk.route) continue;
         if (!(error instanceof ConnectionLostError && disk.isForwarding)) throw error;
         disk.dropLink();
@@ -115,6 +126,16 @@ export class Router {
       }
     }
     throw dropped();
+  }
+
+  /** A catalog that is not mounted is waited for like one that hangs, because a guest does not repeat a failed write. */
+  private claim(session: Session): Promise<void> {
+    const { clock } = this;
+    const untilMs = clock.nowMs() + this.config.ioTimeoutMs;
+    return retry(clock, () => this.disk.writers.claim(session), {
+      giveUp: (error) => !(error instanceof CatalogAbsentError) || clock.nowMs() + CATALOG_RETRY_MS >= untilMs,
+      pauseMs: () => CATALOG_RETRY_MS,
+    });
   }
 }
 

@@ -3,18 +3,20 @@ import type { Connection } from '../frontend/negotiation.js';
 import type { Meter } from '../util/meter.js';
 
 export type Operation<T> = (device: BlockDevice) => Promise<T>;
-export type Carrier = <T>(session: Session, isWrite: boolean, operation: Operation<T>) => Promise<T>;
+/** Takes a session's request to wherever the disk is at that moment, and runs it there. */
+export type Send = <T>(session: Session, isWrite: boolean, operation: Operation<T>) => Promise<T>;
 
-/** One connection to a cluster's disk. Its carrier takes each request to wherever the disk is at that moment. */
+/** One NBD connection to a cluster's disk. To the NBD server it is a device that stays the same while the disk moves. */
 export class Session implements BlockDevice {
   readonly concurrency = 128;
-  /** The writer's term in which it first wrote. It lasts only as long as that term. */
+  /** The writer term in which the session first wrote. The session is dropped when that term ends. */
   term: number | undefined;
+  /** The writer term that this host knew of when the session began. */
   termAtArrival: number | undefined;
   isClosed = false;
-  /** Those that the disk or its owner has been given, and has neither answered nor failed. */
+  /** The writes that have been sent to the disk or its owner, and have neither succeeded nor failed yet. */
   writesUnderWay = 0;
-  /** The host that forwards on it, unless it is a client's own. */
+  /** The host that forwards on this connection. It is not set for a client's own connection. */
   readonly peer: string | undefined;
   /** Counts a client's own requests. */
   private readonly meter: Meter | undefined;
@@ -22,7 +24,7 @@ export class Session implements BlockDevice {
   constructor(
     readonly sizeBytes: number,
     readonly connection: Connection,
-    private readonly carry: Carrier,
+    private readonly route: Send,
     { peer, meter }: { peer?: string; meter?: Meter } = {},
   ) {
     this.peer = peer;
@@ -59,14 +61,14 @@ export class Session implements BlockDevice {
     return this.connection.closed;
   }
 
-  /** Its open requests get no reply and are not passed on: the guest may have sent them again elsewhere. */
+  /** Closes the connection. Its open requests get no reply and are not sent on, as the guest may have repeated them elsewhere. */
   drop(): void {
     this.isClosed = true;
     this.connection.drop();
   }
 
   private send<T>(bytes: number, isWrite: boolean, operation: Operation<T>): Promise<T> {
-    const request = this.carry(this, isWrite, operation);
+    const request = this.route(this, isWrite, operation);
     return this.meter ? this.meter.note(bytes, request) : request;
   }
 }

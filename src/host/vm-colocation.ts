@@ -1,66 +1,78 @@
-/** Brings a guest's disks to the owner of the first of them. Hosts give disks away and never ask, so it needs no Redis. */
-import { errorMessage, ForebayError } from '../util/errors.js';
-import { allEnded } from '../util/parallel.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import type { HostDisk } from './host-disk.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { VmGroup } from '../engine/vm-groups.js';
+import type { Environment } from '../io/environment.js';
+import type { Storage } from '../storage/storage.js';
+import { errorMessage } from '../util/errors.js';
+import { allEnded } from '../util/parallel.js';
+import type { HostDisks } from './host-disks.js';
 
-/** A listed disk that had not joined its guest may have done so since. */
-const LOOK_AT_STRANGERS_EVERY_MS = 5000;
+/** A disk that a VM lists, but whose own record did not name that VM, may have joined it since. */
+const RECHECK_STRANGERS_EVERY_MS = 5000;
 const RETRY_AFTER_MS = 1000;
 
+export interface ColocationNeeds {
+  readonly env: Environment;
+  readonly storage: Pick<Storage, 'findDisk'>;
+  readonly membership: { readonly id: string };
+  readonly disks: Pick<HostDisks, 'ensure' | 'isStopping'>;
+}
+
+/** The disks of the same VM as this one, itself included. A disk counts only if its own record names the VM too. */
+export async function readVmDisks(
+  storage: Pick<Storage, 'findDisk'>,
+  { name, record }: ClusterEntry,
+): Promise<string[]> {
+  const { vm } = record.shared;
+  if (!vm) return [name];
+  const entries = await Promise.all(vm.disks.map((disk) => storage.findDisk(disk)));
+  return entries.flatMap((entry) => (entry?.record.shared.vm?.name === vm.name ? entry.name : []));
+}
+
+/**
+ * Brings all the disks of a VM to the host that owns the first of them. Each host works that out from the catalog and
+ * gives its own disks away unasked, so this also works while Redis is down.
+ */
 export class VmColocation {
   private readonly running = new Set<VmGroup>();
   private readonly last = new WeakMap<VmGroup, { atMs: number; failure?: string }>();
 
-  constructor(private readonly agent: ClusterAgent) {}
+  constructor(private readonly needs: ColocationNeeds) {}
 
-  /** Called often. */
-  check(guest: VmGroup): void {
-    const { clock, logger } = this.agent.host.env;
-    const { atMs = -Infinity, failure } = this.last.get(guest) ?? {};
-    const restMs = guest.missing.length === 0 ? LOOK_AT_STRANGERS_EVERY_MS : failure ? RETRY_AFTER_MS : 0;
-    if (guest.missing.length + guest.strangers.size === 0 || clock.nowMs() - atMs < restMs) return;
-    if (this.running.has(guest) || this.agent.isStopping) return;
-    this.running.add(guest);
-    void this.gather(guest)
+  /** Called when the group changes, and several times a second. */
+  check(vm: VmGroup): void {
+    const { clock, logger } = this.needs.env;
+    const { atMs = -Infinity, failure } = this.last.get(vm) ?? {};
+    const restMs = vm.missing.length === 0 ? RECHECK_STRANGERS_EVERY_MS : failure ? RETRY_AFTER_MS : 0;
+    if (vm.missing.length + vm.strangers.size === 0 || clock.nowMs() - atMs < restMs) return;
+    if (this.running.has(vm) || this.needs.disks.isStopping) return;
+    this.running.add(vm);
+    void this.colocate(vm)
       .then(() => undefined, errorMessage)
       .then((cause) => {
-        if (cause && cause !== failure) logger.warn({ vm: guest.name, cause }, "cannot bring a guest's disks together");
-        this.last.set(guest, { atMs: clock.nowMs(), failure: cause });
-        this.running.delete(guest);
+        if (cause && cause !== failure) logger.warn({ vm: vm.name, cause }, "cannot bring a guest's disks together");
+        this.last.set(vm, { atMs: clock.nowMs(), failure: cause });
+        this.running.delete(vm);
       });
   }
 
-  /** This host's disks of the same guest, the first one first. It refuses while some are elsewhere. */
-  together(disk: HostDisk): HostDisk[] {
-    const guest = disk.owned && this.agent.host.ties!.guestOf(disk.owned.disk);
-    if (!guest) return [disk];
-    if (guest.missing.length === 0) return guest.members.map((name) => this.agent.disk(name));
-    throw new ForebayError(
-      `disk ${disk.name} is waiting for ${guest.missing.join(', ')} of the same guest. Try again.`,
-    );
-  }
-
-  private async gather(guest: VmGroup): Promise<void> {
-    const { agent } = this;
-    const { id, storage } = agent.host;
-    const { strangers } = guest;
+  private async colocate(vm: VmGroup): Promise<void> {
+    const { disks, membership, storage } = this.needs;
+    const { strangers } = vm;
     await allEnded(
-      [...guest.missing, ...strangers].map(async (name) => {
-        if ((await storage.findDisk(name))?.record.shared.vm?.name === guest.name) strangers.delete(name);
+      [...vm.missing, ...strangers].map(async (name) => {
+        if ((await storage.findDisk(name))?.record.shared.vm?.name === vm.name) strangers.delete(name);
         else strangers.add(name);
       }),
     );
-    guest.update();
-    const { members, missing } = guest;
-    if (missing.length === 0 || guest.strangers !== strangers) return;
-    const first = agent.disk(members[0]!);
-    // The first may be on its way out, or in.
+    vm.update();
+    const { members, missing } = vm;
+    // The group gets a new set of strangers whenever its list of disks changes. What was read is then out of date.
+    if (missing.length === 0 || vm.strangers !== strangers) return;
+    const first = disks.ensure(members[0]!);
+    // The first disk may be leaving this host, or arriving.
     await first.settled();
     const { owner } = await first.reach();
-    if (owner === id) return void (await allEnded(missing.map((name) => agent.disk(name).reach())));
-    const here = [...guest.open.values()].map(({ name }) => agent.disk(name));
-    await allEnded(here.map((disk) => disk.release(owner)));
+    if (owner === membership.id) await allEnded(missing.map((name) => disks.ensure(name).reach()));
+    else await allEnded(vm.present.map((name) => disks.ensure(name).release(owner)));
   }
 }

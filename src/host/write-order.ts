@@ -1,6 +1,6 @@
 /**
- * Keeps a disk's writes in the order of their arrival while they wait for a route. A client may leave with a write open,
- * come back and overwrite it, and the old connection stays until that write has ended.
+ * Keeps a disk's writes in the order of their arrival while they wait for a route. NBD promises no order among open writes,
+ * but a guest may crash with a write open, reconnect, and write the same block again. The old write must not win then.
  */
 export class WriteOrder {
   private arrivals = 0;
@@ -31,18 +31,18 @@ export class WriteOrder {
   }
 
   /** Whether a later write has succeeded. */
-  isOutdone(write: number): boolean {
+  isSuperseded(write: number): boolean {
     return write < this.latestAnswered;
   }
 
-  /** Whichever write finds the route, all go on at once and in order. */
+  /** Waits for a route. As soon as any waiting write has found one, all of them go on, in the order of their arrival. */
   wait(write: number, routing: Promise<unknown>): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiting.set(write, resolve);
       routing.then(
         () => this.releaseAll(),
         (error: Error) => {
-          // The write may have been released by another, and be waiting anew.
+          // Another write may have released this one already, and it may be waiting again under a new promise.
           if (this.waiting.get(write) === resolve) this.waiting.delete(write);
           reject(error);
         },

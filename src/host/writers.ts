@@ -1,22 +1,26 @@
+import type { Catalog, ClusterEntry } from '../catalog/catalog.js';
+import { RecordWriter } from '../catalog/record-writer.js';
 import { isPinned } from '../catalog/record.js';
 import type { SharedState } from '../catalog/record.js';
 import { ignore } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
-import type { Host } from './host.js';
 import type { Session } from './session.js';
-import type { ClusterEntry } from '../storage/storage.js';
 
 /**
- * A disk is written through one agent at a time. The catalog names that agent, with a term that rises when it changes.
- * A connection that wrote in an earlier term is closed, so what it still holds cannot land on top of newer writes.
+ * The sessions of one disk on this host, and which of them may write.
+ *
+ * A guest writes through one host at a time, which need not be the disk's owner. The catalog names that host as the
+ * writer, with a writer term that rises when the writer changes, as it does in a live migration. A session that wrote in
+ * an earlier term is dropped, so that a request which it still holds cannot land on top of newer writes.
  */
 export class Writers {
   readonly sessions = new Set<Session>();
   current: SharedState['writer'] = { host: null, term: -1 };
-  private readonly turns = new Semaphore();
+  private readonly claims = new Semaphore();
 
   constructor(
-    private readonly host: Host,
+    private readonly hostId: string,
+    private readonly catalog: Catalog,
     private readonly read: () => Promise<ClusterEntry>,
     private readonly onNewTerm: () => void,
   ) {}
@@ -26,7 +30,7 @@ export class Writers {
     return [...this.sessions].filter(({ peer }) => peer === undefined);
   }
 
-  /** Whether one of those runs on this host. */
+  /** Whether one of those clients runs on this machine. */
   get hasLocalClient(): boolean {
     return this.clients.some(({ connection }) => !connection.isRemote);
   }
@@ -46,7 +50,7 @@ export class Writers {
     for (const session of this.sessions) if (which(session)) session.drop();
   }
 
-  /** Told what the catalog says, whenever it is read. */
+  /** Takes note of the writer that the catalog names. It is called whenever the disk's record is read. */
   learn(writer: SharedState['writer']): void {
     if (writer.term <= this.current.term) return;
     this.current = writer;
@@ -54,42 +58,44 @@ export class Writers {
     this.onNewTerm();
   }
 
-  /** Lets a session write if its agent is the writer as far as this host knows. */
+  /** Lets a session write if it comes through the host that is the writer, as far as this host knows. */
   admit(session: Session): boolean {
-    if (this.current.host === (session.peer ?? this.host.id)) session.term = this.current.term;
+    if (this.current.host === (session.peer ?? this.hostId)) session.term = this.current.term;
     return session.term !== undefined;
   }
 
   /**
-   * For a client's first write: makes this agent the writer if it is not, and admits or drops the session. Even the
-   * owner asks the catalog, since another agent may have won a term and not yet have said so.
+   * For a client's first write: makes this host the writer if it is not, and then admits or drops the session. Even
+   * the owner asks the catalog, because another host may have begun a term and not yet have forwarded anything in it.
    */
   claim(session: Session): Promise<void> {
-    const { id, storage } = this.host;
-    return this.turns.take(async () => {
+    const id = this.hostId;
+    return this.claims.take(async () => {
       if (session.term !== undefined || session.isClosed) return;
       const entry = await this.read();
+      const record = RecordWriter.withoutEpoch(this.catalog, entry);
       const { isRemote } = session.connection;
       let last = entry.record.shared.writer.host;
-      // Being the writer is not enough: this agent may have become it again for another client that has left.
+      // Being the writer is not enough: the guest may have gone to another host and back since this session began.
       const wasWriterThroughout = last === id && entry.record.shared.writer.term === session.termAtArrival;
-      // A client that has left may have written through another agent while this one was held up.
+      // If this host was held up, its client may have left and written newer data through another host meanwhile.
       const isStale = async (): Promise<boolean> =>
         (last !== null && !wasWriterThroughout && (await session.connection.mayHaveLeft())) || session.isClosed;
       if (last !== id && !(await isStale())) {
-        const { record } = await storage.changeShared(entry, ({ writer, placed, isBalanced }) => {
+        const stored = await record.changeSettings(({ writer, placed, isBalanced }) => {
           last = writer.host;
           return {
             writer: { host: id, term: writer.term + 1 },
+            // An operator's placement ends when the guest moves. The balancer's lasts while the client is remote.
             placed: placed && (isBalanced ? isRemote : writer.host === null),
           };
         });
-        this.learn(record.shared.writer);
+        this.learn(stored.record.shared.writer);
       }
       // A guest on this host takes its disk back from wherever the balancer has put it.
       const { placed, isBalanced } = entry.record.shared;
       if (placed && isBalanced && !isRemote)
-        storage.changeShared(entry, (shared) => ({ placed: isPinned(shared) })).catch(ignore);
+        record.changeSettings((shared) => ({ placed: isPinned(shared) })).catch(ignore);
       if ((await isStale()) || !this.admit(session)) session.drop();
     });
   }

@@ -153,7 +153,7 @@ export async function preloadOn(
 export function checkUp(members: Members, id: string): string {
   const up = members.up().map((member) => member.id);
   if (up.includes(id)) return id;
-  throw new UsageError(`no host named ${id} is up. These are: ${up.join(', ')}.`);
+  throw new UsageError(`no host named ${id} is up. The hosts that are up: ${up.join(', ')}.`);
 }
 
 /** The VM's first disk comes first. It refuses while some of the disks are on other hosts. */

@@ -1,6 +1,6 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
-import type { OwnedDisk } from '../engine/control.js';
+import type { OwnedDisk } from '../engine/owned-disk.js';
 import type { Counts } from '../engine/counts.js';
 import type { Engine, Preparation } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
@@ -184,6 +184,12 @@ export class HostDisk {
     if (phase.kind === 'forwarding') this.dispatch({ kind: 'link-ended', link: phase.link });
   }
 
+  private replaceLink(link: BlockDevice): void {
+    if (this.route !== link) return;
+    this.dropLink();
+    this.checkLink();
+  }
+
   private startAttempt(known?: ClusterEntry): { opening: Opening; done: Promise<void> } {
     const opening = { isDemanded: false };
     const done = this.ask((caller) => ({ kind: 'find-route', caller, opening, known })).finally(() => {
@@ -225,7 +231,10 @@ export class HostDisk {
         return effect.change.caller.reject(this.refusal(effect.reason));
       default:
         this.run(effect).then(
-          (result) => this.dispatch(result),
+          (result) => {
+            this.dispatch(result);
+            if (result.kind === 'connected') void result.link.closed.then(() => this.replaceLink(result.link));
+          },
           (error: unknown) => this.dispatch({ kind: 'failed', id: effect.id, error }),
         );
     }
@@ -241,11 +250,6 @@ export class HostDisk {
         this.openings.leave(change.opening);
         const link = await this.dialler.dial(owner, this.writers.current.term);
         this.failure = undefined;
-        void link.closed.then(() => {
-          if (this.route !== link) return;
-          this.dropLink();
-          this.checkLink();
-        });
         return { kind: 'connected', id, owner, link };
       }
       case 'open-disk':

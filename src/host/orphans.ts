@@ -1,26 +1,42 @@
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { rankByLoad } from '../cluster/members.js';
 import type { Member } from '../cluster/members.js';
-import { errorMessage, ignore } from '../util/errors.js';
+import type { Membership } from '../cluster/membership.js';
 import { cacheDirectory } from '../log/pool.js';
-import type { HostDisk } from './host-disk.js';
-import type { Host } from './host.js';
+import type { StorageAccess } from '../replica/needs.js';
 import { Leftovers } from '../replica/stale.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import { errorMessage, ignore } from '../util/errors.js';
+import type { HostDisk } from './host-disk.js';
 
 const SCAN_EVERY_MS = 30_000;
-/** A record that cannot be read may be that of a disk with no owner. The hook waits for it too, but not for ever. */
+/** A record that cannot be read may belong to a disk with no owner, so it is tried again sooner. */
 const SCAN_UNREADABLE_EVERY_MS = 2000;
-const HOOK_AT_THE_LATEST_MS = 10_000;
 /** Scans of a large catalog would take most of the processor during a takeover, so each is followed by a rest. */
 const REST = { timesTheScan: 4, mostMs: 3000 };
-/** Guests that have reconnected elsewhere get their disks first; then the hook is told of the rest; then those go. */
+/**
+ * When a host fails, guests that reconnect elsewhere get their disks at once. After a second, `onHostFailure` is told of
+ * the other disks, so that it can restart their guests. The disks that still have no owner are adopted last.
+ */
 const HOOK_AFTER_MS = 1000;
 const ADOPT_AFTER_MS = 3000;
+/** The hook's list of disks may be incomplete while a record cannot be read, so it waits, but no longer than this. */
+const HOOK_AT_THE_LATEST_MS = 10_000;
 /** Each host in the ranking waits this much longer than the one before it, which may be unable to open the disk. */
 const NEXT_HOST_AFTER_MS = 3000;
 const RETRY_FAILED_AFTER_MS = 120_000;
 
-/** Finds owners for the disks that nobody asks for. Every host reasons alike, so it needs no coordinator and no Redis. */
+export interface OrphanNeeds extends StorageAccess {
+  readonly membership: Pick<Membership, 'id' | 'members'>;
+  readonly platform: {
+    runHook(hook: 'onHostFailure', added: readonly string[], variables: Record<string, string>): Promise<void>;
+  };
+}
+
+/**
+ * Finds owners for the disks that have no living owner and that no client asks for, so that their staged writes are
+ * destaged. Every host computes the same ranking from the catalog and the heartbeats, so this needs neither a
+ * coordinator nor Redis.
+ */
 export class Orphans {
   private goneHosts: string | undefined;
   private scannedAtMs = 0;
@@ -29,32 +45,24 @@ export class Orphans {
   private waiting = new Map<string, { sinceMs: number; rank: number; version: number }>();
   private unreadable = new Set<string>();
   private readonly wasUp = new Set<string>();
+  /** The hosts that have failed, until the hook has been run for them. */
   private readonly failedAtMs = new Map<string, number>();
   private readonly leftovers: Leftovers;
 
   constructor(
-    private readonly host: Host,
-    private readonly diskNamed: (name: string) => HostDisk,
+    private readonly needs: OrphanNeeds,
+    private readonly diskNamed: (name: string) => Pick<HostDisk, 'failure' | 'openInBackground'>,
   ) {
-    this.leftovers = new Leftovers(host);
+    this.leftovers = new Leftovers(needs);
   }
 
+  /** Scans the catalog if a host has gone or come back, if something is pending, or if the last scan was long ago. */
   async step(): Promise<void> {
-    const { env, members, storage } = this.host;
+    const { env, membership, storage } = this.needs;
     const nowMs = env.clock.nowMs();
-    const all = members.all();
-    for (const { id, state } of all) {
-      if (state === 'up') this.wasUp.add(id);
-      if (state !== 'failed') this.failedAtMs.delete(id);
-      else if (this.wasUp.delete(id)) {
-        env.logger.warn({ failedHost: id }, 'a host has failed');
-        this.failedAtMs.set(id, nowMs);
-      }
-    }
-    const goneHosts = all
-      .filter(({ id }) => members.isGone(id))
-      .map(({ id }) => id)
-      .join();
+    const all = membership.members.all();
+    this.noteFailedHosts(all, nowMs);
+    const goneHosts = all.flatMap(({ id }) => (membership.members.isGone(id) ? id : [])).join();
     const scanEveryMs = this.unreadable.size > 0 ? SCAN_UNREADABLE_EVERY_MS : SCAN_EVERY_MS;
     const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= scanEveryMs;
     if (goneHosts === this.goneHosts && (!isDue || nowMs < this.restUntilMs)) return;
@@ -70,13 +78,26 @@ export class Orphans {
     for (const [failed, atMs] of this.failedAtMs) {
       if (nowMs - atMs < (unreadable.length > 0 ? HOOK_AT_THE_LATEST_MS : HOOK_AFTER_MS)) continue;
       this.failedAtMs.delete(failed);
-      if (up.find((member) => member.address !== '')?.id === this.host.id) this.announce(failed, entries);
+      // The hook should run once in the cluster, so only the first of the serving hosts runs it.
+      if (up.find((member) => member.address !== '')?.id === membership.id) this.runFailureHook(failed, entries);
     }
     this.adopt(entries, up, nowMs);
   }
 
+  private noteFailedHosts(members: readonly Member[], nowMs: number): void {
+    for (const { id, state } of members) {
+      if (state === 'up') this.wasUp.add(id);
+      if (state !== 'failed') this.failedAtMs.delete(id);
+      else if (this.wasUp.delete(id)) {
+        this.needs.env.logger.warn({ failedHost: id }, 'a host has failed');
+        this.failedAtMs.set(id, nowMs);
+      }
+    }
+  }
+
+  /** Opens the disks that the catalog gives to this host, and each ownerless disk once this host's turn has come. */
   private adopt(entries: readonly ClusterEntry[], up: readonly Member[], nowMs: number): void {
-    const { id, members } = this.host;
+    const { id, members } = this.needs.membership;
     const waiting: Orphans['waiting'] = new Map();
     const coming = new Map<string, number>();
     for (const entry of entries) {
@@ -97,12 +118,13 @@ export class Orphans {
     this.waiting = waiting;
   }
 
-  private announce(failed: string, entries: readonly ClusterEntry[]): void {
-    const { config, env, platform, storage } = this.host;
+  /** It also removes the failed host's read caches, which nobody can use again. */
+  private runFailureHook(failed: string, entries: readonly ClusterEntry[]): void {
+    const { config, env, platform, storage } = this.needs;
     for (const pool of storage.pools.values())
       pool.env.files.remove(cacheDirectory(pool.path, config.cluster, failed)).catch(ignore);
     const orphaned = entries.filter(({ record }) => record.owner?.host === failed).map(({ name }) => name);
-    // The guest of a disk that is being taken over may be alive, and have reconnected.
+    // A disk that is being taken over is left out, because its guest may be alive and have reconnected elsewhere.
     const guests = entries.filter(
       ({ record: { shared } }) => shared.writer.host === failed && !shared.unfenced.some(({ host }) => host === failed),
     );

@@ -11,6 +11,7 @@ import type { SharedState } from '../catalog/record.js';
 import type { Members } from '../cluster/members.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Engine } from '../engine/engine.js';
+import { findForOwning } from '../engine/owned-disk.js';
 import type { Environment } from '../io/environment.js';
 import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
@@ -20,6 +21,8 @@ import { refusal } from '../util/refusal.js';
 import type { HostDisk } from './host-disk.js';
 import type { HostDisks } from './host-disks.js';
 import { readVmDisks } from './vm-colocation.js';
+
+export { evacuate, handAllOver } from './evacuation.js';
 
 const PRELOAD_WHEN_STOPPING_MS = 2000;
 
@@ -52,7 +55,7 @@ export async function takeDisk(
   disk: HostDisk,
   by: 'operator' | 'balancer' | 'writes',
 ): Promise<void> {
-  const { engine, env, peers, storage } = needs;
+  const { env, peers, storage } = needs;
   const { id } = needs.membership;
   const [byOperator, byBalancer] = [by === 'operator', by === 'balancer'];
   const isToStay = ({ record: { shared } }: ClusterEntry): boolean => shared.placed || shared.writer.host !== id;
@@ -69,7 +72,9 @@ export async function takeDisk(
   // This is checked first, so that a host which lacks the image or a pool leaves the disk where it is.
   const before = await readEntries(storage, await readVmDisks(storage, entry));
   for (const it of before) {
-    const [lacking] = await engine.checkCanOwn(it);
+    const found = await findForOwning(needs as never, it);
+    await found.image.close();
+    const [lacking] = found.copies?.unusable ?? [];
     if (!lacking) continue;
     throw new ForebayError(
       `host ${id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${it.name}: ${lacking.cause}`,

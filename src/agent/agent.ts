@@ -2,11 +2,11 @@ import { hostname } from 'node:os';
 import { Relay } from '../cluster/calls.js';
 import type { ProgressListener } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
-import { Pacing } from '../cluster/pacing.js';
-import type { PlanSettings } from '../cluster/plan-hosts.js';
-import { Planner, PLAN_INTERVAL_MS } from '../cluster/planner.js';
+import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
+import { RateControl } from '../scheduler/rate-control.js';
+import { TaskGroup } from '../util/task.js';
 import { formatAddress } from '../io/address.js';
-import { coalesce, finishesWithin, repeat } from '../util/clock.js';
+import { finishesWithin, repeat } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore } from '../util/errors.js';
 import { Balancer } from '../scheduler/balancer.js';
@@ -52,8 +52,7 @@ import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
 import { VmColocation } from '../host/vm-colocation.js';
 import { setVm } from './commands/set-vm.js';
 
-const PACE_EVERY_MS = 200;
-const PACE_REST_MS = 20;
+const TEND_EVERY_MS = 200;
 const ORPHANS_EVERY_MS = 500;
 const BACKUPS_RETRY_MS = 5000;
 /** What is not handed over by then is taken over instead. */
@@ -64,17 +63,13 @@ export class ClusterAgent {
   readonly disks: HostDisks;
   readonly peers: Peers;
   readonly election: Election;
-  readonly planner: Planner;
-  readonly pacing: Pacing;
+  readonly rates: RateControl;
   readonly reopening: Reopening;
   readonly monitor: LoadMonitor;
   readonly balancer: Balancer;
   readonly vmColocation = new VmColocation(this);
-  /** Kept up to date with the configuration and the schedules. */
-  readonly planSettings: PlanSettings;
-  /** For a command about one disk. Counting and pacing walk all disks, so a run of such commands shares the walks. */
-  readonly paceSoon: () => void;
-  private readonly schedules = new Schedules(this);
+  private readonly schedules: Schedules;
+  private readonly tasks: TaskGroup;
   private readonly following = new Following(this);
   private readonly stops: (() => void)[] = [];
 
@@ -111,18 +106,17 @@ export class ClusterAgent {
     readonly host: Host,
     readonly listeners: AgentListeners,
   ) {
-    const { bus, config, env, id, messages } = host;
-    this.planSettings = planSettingsOf(config, () => undefined);
+    const { bus, config, engine, env, id, membership, messages, placement } = host;
+    this.tasks = new TaskGroup(env);
     this.election = new Election(env, bus, id);
     const relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
     this.peers = host.peers = new Peers(relay, this.election, host.membership);
     this.disks = host.disks = new HostDisks(host, this.peers);
-    this.planner = new Planner(host, this.election, this.planSettings);
-    this.pacing = new Pacing(this.planSettings);
-    this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
-      if (host.card.left) return;
-      countStreams(this);
-      this.pace();
+    this.schedules = new Schedules(this);
+    this.rates = new RateControl({
+      ...{ env, membership, engine, placement, election: this.election, disks: this.disks },
+      countStreams: () => countStreams(this),
+      readSettings: () => planSettingsOf(config, (datastore) => this.schedules.ceilingOf(datastore)),
     });
     this.reopening = new Reopening(host);
     this.monitor = new LoadMonitor(this);
@@ -224,15 +218,24 @@ export class ClusterAgent {
     return this.disks.untilIdle(disk);
   }
 
-  /** Reports this host's load, and passes its share of the plan on to its disks. */
+  get planner(): RateControl['planner'] {
+    return this.rates.planner;
+  }
+
+  get pacing(): RateControl['pacing'] {
+    return this.rates.pacing;
+  }
+
+  get planSettings(): RateControl['settings'] {
+    return this.rates.settings;
+  }
+
   pace(): void {
-    const ownedDisks = this.ownDisks().map((disk) => disk.owned!);
-    const paced = ownedDisks.flatMap((owned) => [owned, ...owned.keeper.paced]);
-    this.host.card.disks = ownedDisks.length;
-    this.planner.report({ ...this.pacing.gather(paced), usage: this.host.placement.streams.usage });
-    this.pacing.apply(this.planner.current);
-    for (const [pool, { cache }] of this.host.commons)
-      cache.room.budgetBytes = this.pacing.grantOf(this.planner.current, pool).keepBytes;
+    this.rates.pace();
+  }
+
+  paceSoon(): void {
+    this.rates.paceSoon();
   }
 
   /** If the TLS files cannot be used, it fails and changes nothing. */
@@ -240,22 +243,23 @@ export class ClusterAgent {
     await this.listeners.reloadTls();
     const reloaded = reloadConfig(this.host.config, config);
     if (reloaded.changed.some((key) => ['schedules', 'timeZone'].includes(key))) await this.schedules.load();
-    this.updatePlanSettings();
+    this.rates.refreshSettings();
     return reloaded;
   }
 
   /** Hands the disks over without draining them. Returns whether that ended in time. */
   async stop(): Promise<boolean> {
     this.disks.isStopping = this.host.card.closed = true;
-    this.pace();
+    this.rates.pace();
     const { least, perDisk, most } = HANDOVER_LIMIT_MS;
     const limitMs = Math.min(least + perDisk * this.ownDisks().length, most);
     const isTidy = await finishesWithin(this.host.env.clock, limitMs, handAllOver(this));
     for (const stop of this.stops) stop();
+    void this.tasks.stop();
     this.schedules.stop();
     await this.listeners.close();
     this.host.card.left = true;
-    this.pace();
+    this.rates.pace();
     await this.election.stop();
     await this.host.leave();
     return isTidy;
@@ -279,16 +283,16 @@ export class ClusterAgent {
       startSurvey(this),
       repeat(env.clock, PLAN_INTERVAL_MS, () => storage.identity.readLevel().then(ignore, ignore)),
       repeat(env.clock, BACKUPS_RETRY_MS, () => void storage.backups.catchUp()),
-      repeat(env.clock, PLAN_INTERVAL_MS, () => this.updatePlanSettings()),
       repeat(env.clock, PLAN_INTERVAL_MS, () => this.monitor.sample()),
       repeat(env.clock, PLAN_INTERVAL_MS, () => this.balancer.step()),
-      repeat(env.clock, PACE_EVERY_MS, () => this.tend()),
+      repeat(env.clock, TEND_EVERY_MS, () => this.tend()),
       repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
     );
+    this.rates.addTasks(this.tasks);
+    this.tasks.start();
   }
 
   private tend(): void {
-    this.pace();
     for (const disk of this.disks.values()) {
       disk.checkLink();
       if (!this.isStopping) this.reopening.check(disk);
@@ -298,17 +302,9 @@ export class ClusterAgent {
     for (const guest of this.host.ties!.guests.values()) this.vmColocation.check(guest);
   }
 
-  private updatePlanSettings(): void {
-    Object.assign(
-      this.planSettings,
-      planSettingsOf(this.host.config, (datastore) => this.schedules.ceilingOf(datastore)),
-    );
-  }
-
   private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {
     this.host.storage.datastore(datastore);
-    this.planner.setRate(datastore, bytesPerSecond);
-    this.pace();
+    this.rates.setRate(datastore, bytesPerSecond);
   }
 
   /** A TCP address if there is one, since other machines cannot reach a Unix socket. */

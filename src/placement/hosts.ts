@@ -18,25 +18,26 @@ export interface HostMove {
   readonly name: string;
   readonly from: string;
   readonly to: string;
-  /** Both hosts' loads before it. */
+  /** The two hosts' loads before the move. */
   readonly fromLoad: number;
   readonly toLoad: number;
 }
 
 export interface Cluster {
-  /** Those that take disks. */
+  /** The hosts that may be given disks. */
   readonly hosts: readonly string[];
   readonly workloads: readonly Workload[];
 }
 
 /** This many bytes cost about as much as one more request. */
 const BYTES_PER_REQUEST = 32 * KiB;
-/** While no host has this much to do, evenness is worth no move. */
+/** While every host's load is below this, no disk is moved, however uneven the loads are. */
 export const LEAST_LOAD = 100;
-/** A move must bring its two hosts closer by this part of the mean load. */
+/** A move must bring its two hosts closer by at least this fraction of the mean load. */
 const LEAST_GAIN = 0.02;
-/** How many looks in a row must find the cluster uneven, and for how many a disk that was moved stays. */
+/** Disks are moved only after this many looks in a row have found the cluster uneven. */
 const PATIENCE_LOOKS = 3;
+/** A disk that was moved is not moved again for this many looks. */
 const SETTLING_LOOKS = 30;
 
 /** Load is counted in small requests a second. */
@@ -55,7 +56,7 @@ export function unevenness(loads: ReadonlyMap<string, number>): number {
   return summarise(loads).offPercent;
 }
 
-/** Takes the move that brings two hosts closest, again and again. No disk moves twice. */
+/** Keeps choosing the move that brings two hosts' loads closest, until the loads are even enough. No disk moves twice. */
 export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   const loads = loadsOf(cluster);
   if (Math.max(...loads.values()) < LEAST_LOAD || unevenness(loads) <= threshold) return [];
@@ -72,7 +73,7 @@ export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   return moves;
 }
 
-/** What keeps an automatic balancer from chasing bursts. It is asked at even intervals. */
+/** Keeps the automatic balancer from chasing bursts. It counts time in calls of `look`, which come at even intervals. */
 export class Hysteresis {
   private looks = 0;
   private unevenLooks = 0;
@@ -91,6 +92,7 @@ export class Hysteresis {
   }
 }
 
+/** Adds a workload to the loads of its owner and of the hosts that forward to it. A `sign` of -1 takes it off. */
 function charge(loads: Map<string, number>, { work }: Workload, owner: string, sign: number): void {
   const add = (host: string, amount: number): unknown => loads.has(host) && loads.set(host, loads.get(host)! + amount);
   for (const [host, amount] of work) {

@@ -1,41 +1,41 @@
-/** The moves between hosts that are still open, sorted so that the best is found without a look at every disk. */
+/** The moves between hosts that are still possible, sorted so that the best is found without examining every disk. */
 import { sum } from '../rate/share.js';
 
 /** A disk, or all the disks of one guest. */
 export interface Workload {
   readonly name: string;
   readonly owner: string;
-  /** By the host that its clients are connected to. */
+  /** The load that its clients cause, by the host that they are connected to. */
   readonly work: ReadonlyMap<string, number>;
   readonly isMovable: boolean;
 }
 
-/** Moves that take the same load off the owner, and put the same on the next one. */
+/** A group of equivalent moves: each takes the load `shed` off the owner, and puts the load `taken` on the next owner. */
 interface Option {
   readonly shed: number;
   readonly taken: number;
-  /** The lowest rank is last, and wins among equally good moves. */
+  /** Sorted by falling rank. Of two equally good moves, the one with the lower rank is chosen. */
   readonly moves: { readonly workload: Workload; readonly rank: number }[];
 }
 
-/** The options from one host to one that has their clients, or without `to`, to whichever is lightest. */
+/** The options for moves from one host to a host that has their clients. Without `to`, to the host with the least load. */
 interface Lane {
   readonly from: string;
   readonly to: string | undefined;
-  /** By rising `closingOf`. */
+  /** Sorted by rising `closingOf`. */
   readonly options: Option[];
 }
 
-/** What passing a request on costs a host, against carrying it out. */
+/** What forwarding a request costs a host, as a fraction of the cost of carrying it out. */
 export const FORWARDING_COST = 0.5;
-/** A search goes on this part past the best score, so that rounding hides no move. */
+/** A search goes on past the best score by this fraction, so that rounding errors hide no move. */
 const ROUNDING = 1e-9;
 
 export class MoveOptions {
   private readonly lanes: Lane[];
   private readonly moved = new Set<Workload>();
 
-  /** @param loads the caller keeps them up to date */
+  /** @param loads each host's load, which the caller updates after each move */
   constructor(
     private readonly loads: ReadonlyMap<string, number>,
     workloads: readonly Workload[],
@@ -58,7 +58,7 @@ export class MoveOptions {
     for (const lane of this.lanes) lane.options.sort((a, b) => closingOf(a) - closingOf(b));
   }
 
-  /** The move that brings two hosts closest. Its workload is not offered again. */
+  /** Returns the move that brings two hosts' loads closest. Its workload is not offered again. */
   takeBest(lightest: string, leastGain: number): { workload: Workload; to: string } | undefined {
     const leastLoad = this.loads.get(lightest)!;
     let best: { workload: Workload; to: string; rank: number } | undefined;
@@ -70,7 +70,7 @@ export class MoveOptions {
       const onto = lane.to === undefined ? leastLoad : this.loads.get(lane.to)!;
       const gap = from - onto;
       if (gap <= 0 || gap ** 2 < bestScore) continue;
-      // The score is highest for a move that just closes the gap, and falls to both sides.
+      // The score is highest for a move that exactly closes the gap, so the search starts there and goes both ways.
       const peak = firstClosing(options, gap);
       for (let step = 1; step >= -1; step -= 2) {
         for (let at = step > 0 ? peak : peak - 1; at >= 0 && at < options.length; at += step) {
@@ -83,7 +83,7 @@ export class MoveOptions {
             if (step > 0) at--;
           }
           if (Math.min(shed, from - (onto + taken)) < leastGain || score < bestScore) continue;
-          // A move to a host that has its clients costs less, and is in that host's lane.
+          // If the lightest host has a workload's clients, that move costs less and is scored in that host's own lane.
           const move = moves.findLast(
             ({ workload }) => !this.moved.has(workload) && (lane.to !== undefined || !workload.work.has(lightest)),
           );
@@ -97,7 +97,7 @@ export class MoveOptions {
   }
 }
 
-/** By how much it narrows the gap between its two hosts. */
+/** How much such a move narrows the gap between the loads of its two hosts. */
 function closingOf({ shed, taken }: Option): number {
   return shed + taken;
 }
@@ -113,7 +113,7 @@ function firstClosing(options: readonly Option[], gap: number): number {
   return low;
 }
 
-/** A host that does not own a disk still forwards for its own clients. */
+/** The load that owning a workload adds to a host. The host would have to forward its own clients' requests anyway. */
 function costOfOwning({ work }: Workload, host: string | undefined): number {
   return sum([...work.values()], Number) - FORWARDING_COST * (host === undefined ? 0 : (work.get(host) ?? 0));
 }

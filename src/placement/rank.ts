@@ -4,30 +4,32 @@ import { sum } from '../rate/share.js';
 export interface RankSettings {
   /** How many percentage points fuller than the emptiest a candidate may be, and still count as balanced. */
   readonly threshold: number;
-  /** The percentage of its share that an unbalanced one gives up for each such point. */
+  /** The percentage of its share that an unbalanced candidate gives up for each point that it is fuller. */
   readonly skew: number;
-  /** From this percentage used, a candidate comes last. */
+  /** A candidate that has used this percentage of its space, or more, is ranked last. */
   readonly fullnessLimit: number;
 }
 
 export const DEFAULT_RANK_SETTINGS: RankSettings = { threshold: 2, skew: 1, fullnessLimit: 90 };
 
 export interface Candidate {
-  /** What it can reach, and not its present load. */
+  /** The speed that it is capable of, not its present load. */
   readonly bytesPerSecond: number | undefined;
-  /** One that is not known counts as the emptiest. */
+  /** If this is not known, the candidate counts as the emptiest. */
   readonly usedPercent: number | undefined;
   readonly streams: number;
 }
 
+/** The percentage of all streams that a candidate should have, and that it has. */
 export interface Shares {
   readonly desiredPercent: number;
   readonly currentPercent: number;
 }
 
 /**
- * Best first. Of two that are level, the one that was given first.
- * @param draw gives a random fraction below 1, and is called at most once for each candidate
+ * Sorts the candidates, best first, by how far each is below its share of the streams. Ties keep the given order.
+ * While any candidate has no stream, the order is drawn at random instead, weighted by those shares.
+ * @param draw returns a random fraction below 1, and is called at most once for each candidate
  */
 export function rank<T extends Candidate>(
   candidates: readonly T[],
@@ -51,9 +53,9 @@ export function rank<T extends Candidate>(
     .map(({ ranked }) => ranked);
 }
 
-/** The first of each zone, for as many zones as there are copies. Fewer if the zones run out. */
-export function firstApart<T extends { readonly zone: string }>(ranked: readonly T[], copies: number): T[] {
-  return ranked.filter(({ zone }, index) => ranked.findIndex((it) => it.zone === zone) === index).slice(0, copies);
+/** Picks one pool for each replica: the best of each zone. It returns fewer if there are too few zones. */
+export function firstApart<T extends { readonly zone: string }>(ranked: readonly T[], replicas: number): T[] {
+  return ranked.filter(({ zone }, index) => ranked.findIndex((it) => it.zone === zone) === index).slice(0, replicas);
 }
 
 function desiredPercents(candidates: readonly Candidate[], { threshold, skew }: RankSettings): number[] {

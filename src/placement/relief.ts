@@ -6,11 +6,11 @@ export interface DatastoreState {
   readonly freeBytes: number;
   /** Zero for one that has not been written to lately. */
   readonly latencyMs: number;
-  /** What it can reach, if that is known. */
+  /** The speed that it is capable of, if that is known. */
   readonly bytesPerSecond: number | undefined;
 }
 
-/** What one disk has in one datastore. */
+/** The part of one disk's image that is in one datastore. */
 export interface Holding {
   readonly disk: string;
   readonly datastore: string;
@@ -27,12 +27,12 @@ export interface Relief {
 }
 
 export interface ReliefSettings {
-  /** The percentage used from which a datastore is full. */
+  /** A datastore that has used this percentage of its space, or more, is full. */
   readonly fullnessLimit: number;
   readonly slowMs: number;
 }
 
-/** A datastore takes a disk only if it stays this many points from full, and is twice as quick as a slow one. */
+/** A datastore takes a disk only if it then stays this many percentage points below the fullness limit. */
 const FULLNESS_MARGIN = 10;
 
 export function usedPercentOf({ usedBytes, freeBytes }: DatastoreState, addedBytes = 0): number {
@@ -45,14 +45,15 @@ export function troubleOf(datastore: DatastoreState, settings: ReliefSettings): 
 }
 
 /**
- * At most one move for each datastore, as source or as target, since each changes the figures.
- * @param ranked best first
+ * Plans at most one move from each datastore and one to it, because a move changes the figures that the next would need.
+ * @param ranked the datastores, best first
  */
 export function planRelief(
   ranked: readonly DatastoreState[],
   holdings: readonly Holding[],
   settings: ReliefSettings,
 ): Relief[] {
+  // A target must be twice as quick as a datastore that counts as slow.
   const targets = new Set(ranked.filter(({ latencyMs }) => latencyMs < settings.slowMs / 2));
   const reliefs: Relief[] = [];
   for (const from of ranked.toReversed()) {

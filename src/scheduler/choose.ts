@@ -1,62 +1,76 @@
-/** Where a new disk goes. A choice is counted before anything is awaited, so that commands that overlap spread too. */
+/**
+ * Chooses the pools and the datastore for a new disk. Each choice is counted as a stream before anything is awaited, so
+ * that disks which are created at the same time are spread out too.
+ */
+import type { RequestOf } from '../api/requests.js';
+import type { SharedState } from '../catalog/record.js';
+import { findLackOfZones } from '../placement/zones.js';
+import { checkDatastore } from '../storage/mounted.js';
+import type { MountAccess } from '../storage/mounted.js';
+import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import type { Host } from '../host/host.js';
-import type { RequestOf } from '../api/requests.js';
-import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
-import { checkDatastore } from '../storage/mounted.js';
-import { findLackOfZones } from '../agent/config/placement-settings.js';
-import type { Copies } from '../agent/config/placement-settings.js';
+import type { Placement, PlacementSettings } from './placement.js';
 import { keyOf } from './streams.js';
 import type { Kind } from './streams.js';
 
 const UNCHANGED = 'Nothing was changed.';
 
-/** Makes a disk with one pool for each copy: those that were named, and then the best of the others. */
+type Copies = SharedState['copies'];
+
+export interface PoolChoice {
+  readonly config: Pick<PlacementSettings, 'hostId' | 'pools'> & { readonly path: string; readonly copies: Copies };
+  readonly storage: Pick<MountAccess['storage'], 'pool'>;
+  readonly placement: Placement;
+}
+
+export interface DatastoreChoice extends MountAccess {
+  readonly config: Pick<PlacementSettings, 'hostId' | 'datastores'>;
+  readonly placement: Placement;
+}
+
+/** Calls `make` with one pool for each replica of the log: first those that were named, then the best of the others. */
 export async function inPools(
-  agent: ClusterAgent,
+  needs: PoolChoice & { paceSoon(): void },
   request: RequestOf<'create' | 'add'>,
   make: (pools: string[]) => Promise<string>,
 ): Promise<string> {
-  const pools = choosePools(
-    agent.host,
-    request.pools ?? (request.pool === undefined ? [] : [request.pool]),
-    request.copies,
-  );
-  for (const pool of pools) agent.host.placement.placed(pool);
-  const image = await withdrawingOnFailure(agent.host, 'pool', pools, make(pools));
-  // So that the other hosts count it from their next plan on.
-  agent.paceSoon();
+  const { placement } = needs;
+  const pools = choosePools(needs, request.pools ?? (request.pool === undefined ? [] : [request.pool]), request.copies);
+  for (const pool of pools) placement.placed(pool);
+  const image = await withdrawingOnFailure(placement, 'pool', pools, make(pools));
+  // Pacing reports to the coordinator, so the other hosts count the new disk from their next plan on.
+  needs.paceSoon();
   return image;
 }
 
-/** Makes a disk in the datastore that was named, or else in the best that has a path. */
+/** Calls `make` with the datastore that was named, or else with the best one that has a path. */
 export async function inDatastore(
-  host: Host,
+  needs: DatastoreChoice,
   named: string | undefined,
   make: (datastore: string) => Promise<string>,
 ): Promise<string> {
-  const name = await chooseDatastore(host, named);
-  return withdrawingOnFailure(host, 'datastore', [name], make(name));
+  const name = await chooseDatastore(needs, named);
+  return withdrawingOnFailure(needs.placement, 'datastore', [name], make(name));
 }
 
-function choosePools(host: Host, named: readonly string[], wanted: Copies | undefined): string[] {
-  const { config, placement } = host;
+function choosePools(needs: PoolChoice, named: readonly string[], wanted: Copies | undefined): string[] {
+  const { config, placement } = needs;
   const copies = wanted ?? (named.length > 1 ? 2 : config.copies);
-  checkRequestedPools(host, named, copies);
+  checkRequestedPools(needs, named, copies);
   const candidates = placement.candidates('pool');
-  // The only pool is as good as named: if it cannot be used, trying says why.
+  // A sole pool is chosen even if it seems unusable, because the attempt to use it gives the more exact error.
   const first = named[0] ?? (candidates.length === 1 ? candidates[0] : placement.ranked('pool')[0]?.name);
-  if (first === undefined) throw noneUsable(host, 'pool', 'no pool');
+  if (first === undefined) throw noneUsable(needs, 'pool', 'no pool');
   if (copies === 1) return [first];
   const second = named[1] ?? placement.rankPools([first])[0];
   if (second !== undefined) return [first, second];
-  throw noneUsable(host, 'pool', `no pool outside zone ${placement.zoneOf(first)} for the second copy`);
+  throw noneUsable(needs, 'pool', `no pool outside zone ${placement.zoneOf(first)} for the second replica`);
 }
 
+/** Refuses pools that cannot hold that many replicas of one log. Fewer pools than replicas may be named. */
 export function checkRequestedPools(
-  { config, placement, storage }: Host,
+  { config, placement, storage }: PoolChoice,
   named: readonly string[],
   copies: Copies,
 ): void {
@@ -65,14 +79,14 @@ export function checkRequestedPools(
   };
   const [first, second] = named;
   const local = named.map((name) => storage.pool(name)).find((pool) => pool.isLocal);
-  if (named.length > 2) refuse(`${named.length} pools are named, and a log has at most 2 copies`, 'Name one or two');
+  if (named.length > 2) refuse(`${named.length} pools are named, and a log has at most 2 replicas`, 'Name one or two');
   if (first !== undefined && first === second)
     refuse(`pool ${first} is named twice`, 'Name two different pools, or name one and add --copies 2');
-  if (named.length > copies) refuse('two pools are named for one copy', 'Leave out --copies 1, or one of the pools');
+  if (named.length > copies) refuse('two pools are named for one replica', 'Leave out --copies 1, or one of the pools');
   if (copies === 1) return;
   if (local) {
     refuse(
-      `pool ${local.name} is local, so no other host could read a copy there`,
+      `pool ${local.name} is local, so no other host could read a replica there`,
       'Name shared pools, or that one alone with --copies 1',
     );
   }
@@ -80,14 +94,14 @@ export function checkRequestedPools(
   if (lack) refuse(lack, `Add a pool in another zone to ${config.path}, or use --copies 1`);
   if (second !== undefined && placement.zoneOf(first!) === placement.zoneOf(second)) {
     refuse(
-      `pools ${first} and ${second} are both in zone ${placement.zoneOf(second)}, so one failure could take both copies`,
+      `pools ${first} and ${second} are both in zone ${placement.zoneOf(second)}, so one failure could take both replicas`,
       'Name pools of different zones, or name one and add --copies 2',
     );
   }
 }
 
-async function chooseDatastore(host: Host, named: string | undefined): Promise<string> {
-  const { config, placement, storage } = host;
+async function chooseDatastore(needs: DatastoreChoice, named: string | undefined): Promise<string> {
+  const { config, placement, storage } = needs;
   const candidates = named === undefined ? placement.candidates('datastore') : [named];
   if (candidates.length <= 1) {
     const name = candidates[0] ?? Object.keys(config.datastores)[0]!;
@@ -100,40 +114,45 @@ async function chooseDatastore(host: Host, named: string | undefined): Promise<s
   for (const { name } of placement.ranked('datastore')) {
     placement.placed(name, 'datastore');
     try {
-      await withdrawingOnFailure(host, 'datastore', [name], checkUsable(host, name));
+      await withdrawingOnFailure(placement, 'datastore', [name], checkUsable(needs, name));
       return name;
     } catch (error) {
       passedOver.set(name, errorMessage(error));
     }
   }
-  throw noneUsable(host, 'datastore', 'no datastore', passedOver);
+  throw noneUsable(needs, 'datastore', 'no datastore', passedOver);
 }
 
-async function checkUsable(host: Host, datastore: string): Promise<void> {
-  const gauge = host.placement.spaceMonitors.get(keyOf('datastore', datastore))!;
-  const checks = checkDatastore(host, datastore).then(() => gauge.checkWritable());
-  if (!(await finishesWithin(host.env.clock, PROBE_LIMIT_MS, checks))) throw new ForebayError('it does not answer.');
+async function checkUsable(needs: DatastoreChoice, datastore: string): Promise<void> {
+  const checks = checkDatastore(needs, datastore).then(() => needs.placement.checkWritable(datastore, 0, 'datastore'));
+  if (!(await finishesWithin(needs.env.clock, PROBE_LIMIT_MS, checks))) throw new ForebayError('it does not answer.');
 }
 
-async function withdrawingOnFailure<T>(host: Host, kind: Kind, names: readonly string[], work: Promise<T>): Promise<T> {
+/** If the work fails, stops counting the streams that were expected from it. */
+async function withdrawingOnFailure<T>(
+  placement: Placement,
+  kind: Kind,
+  names: readonly string[],
+  work: Promise<T>,
+): Promise<T> {
   try {
     return await work;
   } catch (error) {
-    for (const name of names) host.placement.streams.withdraw(keyOf(kind, name));
+    for (const name of names) placement.streams.withdraw(keyOf(kind, name));
     throw error;
   }
 }
 
 function noneUsable(
-  { id, placement }: Host,
+  { config, placement }: PoolChoice | DatastoreChoice,
   kind: Kind,
   lacking: string,
-  found = new Map<string, string>(),
+  passedOver = new Map<string, string>(),
 ): ForebayError {
   const causes = placement.standings(kind, placement.candidates(kind)).flatMap(({ name, problem }) => {
-    const cause = found.get(name) ?? problem;
+    const cause = passedOver.get(name) ?? problem;
     return cause ? `${kind} ${name}: ${cause}` : [];
   });
-  const summary = `host ${id} can use ${lacking} now. ${UNCHANGED} Repair one of these, and try again.`;
+  const summary = `host ${config.hostId} can use ${lacking} now. ${UNCHANGED} Repair one of these, and try again.`;
   return new ForebayError([summary, ...causes].join('\n'));
 }

@@ -1,12 +1,31 @@
 import { NO_USE } from '../cluster/board.js';
+import type { Membership } from '../cluster/membership.js';
 import type { Usage } from '../cluster/messages.js';
-import { clamp } from '../util/units.js';
+import type { Environment } from '../io/environment.js';
 import { rank } from '../placement/rank.js';
-import type { Candidate, Shares } from '../placement/rank.js';
-import type { Host } from '../host/host.js';
+import type { Candidate, RankSettings, Shares } from '../placement/rank.js';
+import type { DatastoreSettings, PoolSettings } from '../storage/settings.js';
 import { SpaceMonitor } from '../storage/space-monitor.js';
+import type { Storage } from '../storage/storage.js';
+import { clamp } from '../util/units.js';
 import { keyOf, Streams } from './streams.js';
 import type { Kind } from './streams.js';
+
+export interface PlacementSettings {
+  readonly cluster: string;
+  readonly hostId: string;
+  readonly pools: Readonly<Record<string, PoolSettings & { readonly zone?: string; readonly speed?: number }>>;
+  readonly datastores: Readonly<Record<string, DatastoreSettings>>;
+  readonly placement: RankSettings;
+  readonly destage: { readonly windowMs: number };
+}
+
+interface PlacementNeeds {
+  readonly env: Environment;
+  readonly config: PlacementSettings;
+  readonly storage: Pick<Storage, 'pool' | 'poolRegistry'>;
+  readonly membership: Pick<Membership, 'board' | 'problemOf'>;
+}
 
 /** A pool or a datastore, as this host sees it now. */
 export interface Standing extends Candidate {
@@ -20,15 +39,15 @@ export interface Standing extends Candidate {
 /** Ranks the pools and datastores by what this host knows. It never waits for storage or for Redis. */
 export class Placement {
   readonly streams: Streams;
-  /** For each pool, and each datastore that has a path. */
+  /** One for each pool and each datastore that has a path, by `keyOf`. */
   readonly spaceMonitors = new Map<string, SpaceMonitor>();
-  /** The limit on a datastore's rate that is in force. */
-  ceilingOf = (datastore: string): number => this.host.config.datastores[datastore]!.maxRate;
-  /** Drawn anew with each placement and at no other time, so that the order that is shown is the one that is used. */
+  /** The limit on a datastore's rate. A running agent replaces this, to allow for schedules and `coordinator set-rate`. */
+  ceilingOf = (datastore: string): number => this.needs.config.datastores[datastore]!.maxRate;
+  /** The ranking's random numbers. Only a placement redraws them, so `forebay pool list` shows the order that it will use. */
   private readonly draws = new Map<string, number>();
 
-  constructor(private readonly host: Host) {
-    const { config, env, storage } = host;
+  constructor(private readonly needs: PlacementNeeds) {
+    const { config, env, storage } = needs;
     this.streams = new Streams(env.clock, config.destage.windowMs);
     const probeName = `.forebay-probe-${config.cluster}-${config.hostId}.tmp`;
     for (const [kind, all] of [
@@ -43,36 +62,38 @@ export class Placement {
     }
   }
 
-  /** The shared pools that this host can use and that are in none of the zones of these, best first. */
+  /** The usable shared pools outside the zones of the given pools, best first. */
   rankPools(beside: readonly string[]): string[] {
     const taken = beside.map((name) => this.zoneOf(name));
     return this.ranked('pool')
-      .filter(({ name, zone }) => !taken.includes(zone) && !this.host.storage.pool(name).isLocal)
+      .filter(({ name, zone }) => !taken.includes(zone) && !this.needs.storage.pool(name).isLocal)
       .map(({ name }) => name);
   }
 
-  /** Counts a new stream at once, until its disk has been opened. */
+  /** Counts a new stream before its disk is open, so that the very next ranking allows for it. */
   placed(name: string, kind: Kind = 'pool'): void {
     this.streams.expect(keyOf(kind, name));
     this.draw(kind);
   }
 
-  checkWritable(pool: string, bytes: number): Promise<void> {
-    return this.spaceMonitors.get(keyOf('pool', pool))!.checkWritable(bytes);
+  /** Fails unless a file of that size can be made in the pool or datastore. */
+  checkWritable(name: string, bytes: number, kind: Kind = 'pool'): Promise<void> {
+    return this.spaceMonitors.get(keyOf(kind, name))!.checkWritable(bytes);
   }
 
   countZones(pools: readonly string[]): number {
     return new Set(pools.map((name) => this.zoneOf(name))).size;
   }
 
+  /** Two names for one pool count as one zone. */
   zoneOf(pool: string): string {
-    const name = this.host.storage.poolRegistry.firstNameOf(pool);
-    return this.host.config.pools[name]?.zone ?? name;
+    const name = this.needs.storage.poolRegistry.firstNameOf(pool);
+    return this.needs.config.pools[name]?.zone ?? name;
   }
 
-  /** What may be chosen: datastores with a path, and shared pools or, where there is none, local ones. */
+  /** What may be chosen: the datastores that have a path, or the shared pools. With no shared pool, the local ones. */
   candidates(kind: Kind): string[] {
-    const { pools, datastores } = this.host.config;
+    const { pools, datastores } = this.needs.config;
     if (kind === 'datastore') return Object.keys(datastores).filter((name) => datastores[name]!.path);
     const shared = Object.keys(pools).filter((name) => !pools[name]!.isLocal);
     return shared.length > 0 ? shared : Object.keys(pools);
@@ -81,7 +102,7 @@ export class Placement {
   /** The candidates that this host can use, best first. */
   ranked(kind: Kind): (Standing & Shares)[] {
     const usable = this.standings(kind, this.candidates(kind)).filter(({ problem }) => problem === undefined);
-    return rank(usable, ({ name }) => this.draws.get(keyOf(kind, name))!, this.host.config.placement);
+    return rank(usable, ({ name }) => this.draws.get(keyOf(kind, name))!, this.needs.config.placement);
   }
 
   standings(kind: Kind, names: readonly string[]): Standing[] {
@@ -93,13 +114,13 @@ export class Placement {
   }
 
   private standingOfPool(name: string, own: Usage[string]): Standing {
-    const { board, config } = this.host;
+    const { config, membership } = this.needs;
     const { capacity, isLocal, speed } = config.pools[name]!;
     const key = keyOf('pool', name);
-    const gauge = this.spaceMonitors.get(key)!;
-    const others = isLocal ? NO_USE : board.useByOthers(key);
-    // Caches give way to logs, so what they hold is room.
-    const physicalBytes = (gauge.space?.freeBytes ?? Infinity) + own.cacheBytes + others.cacheBytes;
+    const monitor = this.spaceMonitors.get(key)!;
+    const others = isLocal ? NO_USE : membership.board.useByOthers(key);
+    // A read cache gives up its space when a log needs it, so that space counts as free.
+    const physicalBytes = (monitor.space?.freeBytes ?? Infinity) + own.cacheBytes + others.cacheBytes;
     const roomBytes = clamp(capacity - own.logBytes - others.logBytes, 0, physicalBytes);
     return {
       name,
@@ -107,13 +128,13 @@ export class Placement {
       ...this.speedOf(key, speed, Infinity),
       usedPercent: 100 * (1 - roomBytes / capacity),
       streams: own.streams + others.streams,
-      // A local pool has no heartbeat of its own, and its directory is made with its first disk.
-      problem: isLocal ? gauge.hang : this.host.problemOf(name),
+      // A local pool has no heartbeat of its own, and no directory before its first disk. So only a hang counts.
+      problem: isLocal ? monitor.hang : membership.problemOf(name),
     };
   }
 
   private standingOfDatastore(name: string, own: Usage[string]): Standing {
-    const { board, config } = this.host;
+    const { config, membership } = this.needs;
     const key = keyOf('datastore', name);
     const { space, problem } = this.spaceMonitors.get(key) ?? {};
     return {
@@ -121,23 +142,23 @@ export class Placement {
       zone: name,
       ...this.speedOf(key, config.datastores[name]!.speed, this.ceilingOf(name)),
       usedPercent: space && (100 * space.usedBytes) / Math.max(space.usedBytes + space.freeBytes, 1),
-      streams: own.streams + board.useByOthers(key).streams,
+      streams: own.streams + membership.board.useByOthers(key).streams,
       problem,
     };
   }
 
   private speedOf(
     key: string,
-    set: number | undefined,
+    configured: number | undefined,
     ceiling: number,
   ): Pick<Standing, 'bytesPerSecond' | 'speedFrom'> {
-    const bytesPerSecond = set ?? this.host.board.speedOf(key)?.bytesPerSecond;
+    const bytesPerSecond = configured ?? this.needs.membership.board.speedOf(key)?.bytesPerSecond;
     if (ceiling < (bytesPerSecond ?? Infinity)) return { bytesPerSecond: ceiling, speedFrom: 'maxRate' };
-    return { bytesPerSecond, speedFrom: set ? 'configuration' : bytesPerSecond ? 'probe' : undefined };
+    return { bytesPerSecond, speedFrom: configured ? 'configuration' : bytesPerSecond ? 'probe' : undefined };
   }
 
   private draw(kind: Kind): void {
     for (const name of this.candidates(kind))
-      this.draws.set(keyOf(kind, name), parseInt(this.host.env.randomId().slice(0, 8), 16) / 2 ** 32);
+      this.draws.set(keyOf(kind, name), parseInt(this.needs.env.randomId().slice(0, 8), 16) / 2 ** 32);
   }
 }

@@ -1,50 +1,72 @@
+/** Keeps the figures that placement ranks by up to date: free space, streams and measured speeds. */
 import { SPEED_EXPIRES_MS } from '../cluster/board.js';
+import type { UsageBoard } from '../cluster/board.js';
+import type { Election } from '../cluster/election.js';
 import { entryOf } from '../cluster/messages.js';
 import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
-import { finishesWithin, repeat } from '../util/clock.js';
-import { errorMessage } from '../util/errors.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
+import type { OwnedDisk } from '../engine/control.js';
 import { checkDatastore, noteDatastoreMounts } from '../storage/mounted.js';
+import type { MountAccess } from '../storage/mounted.js';
+import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
+import { finishesWithin } from '../util/clock.js';
+import { errorMessage } from '../util/errors.js';
+import { TaskGroup } from '../util/task.js';
+import type { Placement, PlacementSettings } from './placement.js';
 import { keyOf } from './streams.js';
 import type { Kind } from './streams.js';
 
-const LOOK_EVERY_MS = 2000;
+const MEASURE_SPACE_EVERY_MS = 2000;
 const PROBE_EVERY_MS = SPEED_EXPIRES_MS / 3;
-const RETRY_AFTER_MS = 5 * 60_000;
+const RETRY_PROBE_AFTER_MS = 5 * 60_000;
 
-/** Keeps a running agent's figures for placement up to date, and returns a function that stops that. */
-export function startSurvey(agent: ClusterAgent): () => void {
-  const { env, placement } = agent.host;
-  placement.ceilingOf = (name) =>
-    Math.min(agent.planSettings.maxRates[name]!, entryOf(agent.planner.setRates, name) ?? Infinity);
-  noteDatastoreMounts(agent.host);
-  const prober = new Prober(agent);
-  const stops = [
-    // Each in a loop of its own, so that a mount that hangs keeps one thread and holds up no other.
-    ...[...placement.spaceMonitors.values()].map((gauge) => repeat(env.clock, LOOK_EVERY_MS, () => gauge.look())),
-    repeat(env.clock, PLAN_INTERVAL_MS, () => countStreams(agent)),
-    repeat(env.clock, PLAN_INTERVAL_MS, () => prober.step()),
-  ];
-  return () => stops.forEach((stop) => stop());
+export interface StreamSources {
+  readonly placement: Placement;
+  readonly disks: { owned(): readonly { readonly owned: OwnedDisk | undefined }[] };
+  readonly engine: { cacheBytes(): ReadonlyMap<string, number> };
 }
 
-export function countStreams(agent: ClusterAgent): void {
-  const { commons, placement } = agent.host;
+interface SurveyNeeds extends StreamSources, MountAccess {
+  readonly config: PlacementSettings;
+  readonly membership: { readonly board: UsageBoard };
+  readonly election: Pick<Election, 'ownTerm'>;
+  readonly disks: StreamSources['disks'] & { readonly isStopping: boolean };
+  readonly planSettings: { readonly maxRates: Readonly<Record<string, number>> };
+  readonly planner: { readonly setRates: Record<string, number> };
+}
+
+/** Returns a function that stops the survey. That does not wait, because a step may be stuck on a mount that hangs. */
+export function startSurvey(needs: SurveyNeeds): () => void {
+  const { env, placement } = needs;
+  placement.ceilingOf = (name) =>
+    Math.min(needs.planSettings.maxRates[name]!, entryOf(needs.planner.setRates, name) ?? Infinity);
+  noteDatastoreMounts(needs);
+  const prober = new SpeedProber(needs);
+  const tasks = new TaskGroup(env);
+  // Each mount has a task of its own, so that one that hangs takes up one thread and delays no other.
+  for (const monitor of placement.spaceMonitors.values())
+    tasks.repeat('measure free space', MEASURE_SPACE_EVERY_MS, () => monitor.look());
+  tasks.repeat('count the streams', PLAN_INTERVAL_MS, () => countStreams(needs));
+  tasks.repeat('measure the speed of storage', PLAN_INTERVAL_MS, () => prober.step());
+  tasks.start();
+  return () => void tasks.stop();
+}
+
+/** Tells placement how this host's open disks use each pool and datastore now. */
+export function countStreams({ disks, engine, placement }: StreamSources): void {
   placement.streams.count(
-    agent.ownDisks().map((disk) => disk.owned!),
-    new Map([...commons].map(([pool, { cache }]) => [pool, cache.heldBytes])),
+    disks.owned().map(({ owned }) => owned!.control),
+    engine.cacheBytes(),
   );
 }
 
-/** Only the coordinator probes, and one thing at a time, so that probes never slow each other. */
-class Prober {
+/** Measures speeds with test writes. Only the coordinator probes, one at a time, so that probes never slow each other. */
+class SpeedProber {
   private readonly notBeforeMs = new Map<string, number>();
 
-  constructor(private readonly agent: ClusterAgent) {}
+  constructor(private readonly needs: SurveyNeeds) {}
 
   async step(): Promise<void> {
-    const { env, placement } = this.agent.host;
+    const { env, placement } = this.needs;
     for (const kind of ['pool', 'datastore'] as const) {
       const names = placement.candidates(kind);
       // With nothing to choose between, the speed would change nothing.
@@ -54,32 +76,31 @@ class Prober {
   }
 
   private isDue(kind: Kind, name: string): boolean {
-    const { election, host, isStopping } = this.agent;
-    const { board, config, env, placement } = host;
+    const { config, disks, election, env, membership, placement } = this.needs;
     const key = keyOf(kind, name);
-    if (election.ownTerm === undefined || isStopping) return false;
+    if (election.ownTerm === undefined || disks.isStopping) return false;
     if (env.clock.nowMs() < (this.notBeforeMs.get(key) ?? -Infinity)) return false;
-    if ((board.speedOf(key)?.ageMs ?? Infinity) < PROBE_EVERY_MS) return false;
+    if ((membership.board.speedOf(key)?.ageMs ?? Infinity) < PROBE_EVERY_MS) return false;
     if (placement.standings(kind, [name])[0]!.problem !== undefined) return false;
     if (kind === 'pool') return !config.pools[name]!.speed && !config.pools[name]!.isLocal;
-    // A probe could only find a datastore faster than its ceiling by breaking that.
+    // A probe writes as fast as it can, so it would break a limit on the datastore's rate.
     return !config.datastores[name]!.speed && placement.ceilingOf(name) === Infinity;
   }
 
   private async probe(kind: Kind, name: string): Promise<void> {
-    const { host } = this.agent;
-    const { board, config, env, placement, storage } = host;
+    const { config, env, membership, placement, storage } = this.needs;
     const key = keyOf(kind, name);
-    const gauge = placement.spaceMonitors.get(key)!;
+    const monitor = placement.spaceMonitors.get(key)!;
+    // A probe that hangs outlives its step. No second one is started on the same storage until it has ended.
     this.notBeforeMs.set(key, Infinity);
     try {
-      await (kind === 'pool' ? storage.checkPool(storage.pool(name)) : checkDatastore(host, name));
-      const bytesPerSecond = await gauge.probe(kind === 'pool' ? config.pools[name]!.capacity : Infinity);
-      board.enterSpeed(key, bytesPerSecond);
+      await (kind === 'pool' ? storage.checkPool(storage.pool(name)) : checkDatastore(this.needs, name));
+      const bytesPerSecond = await monitor.probe(kind === 'pool' ? config.pools[name]!.capacity : Infinity);
+      membership.board.enterSpeed(key, bytesPerSecond);
       env.logger.debug({ [kind]: name, bytesPerSecond }, 'measured the speed');
     } catch (error) {
       env.logger.warn({ [kind]: name, cause: errorMessage(error) }, 'cannot measure the speed');
     }
-    this.notBeforeMs.set(key, env.clock.nowMs() + RETRY_AFTER_MS);
+    this.notBeforeMs.set(key, env.clock.nowMs() + RETRY_PROBE_AFTER_MS);
   }
 }

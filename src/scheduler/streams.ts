@@ -1,24 +1,27 @@
 import { NO_USE } from '../cluster/board.js';
 import type { Usage } from '../cluster/messages.js';
-import type { Clock } from '../util/clock.js';
 import type { Load } from '../rate/governor.js';
+import type { Clock } from '../util/clock.js';
 
 export type Kind = 'pool' | 'datastore';
 
 interface OpenDisk {
   readonly datastores: readonly string[];
   readonly pools: readonly string[];
-  readonly disk: { load(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'> };
+  status(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'>;
 }
 
-/** A placement whose disk has not been opened by then has failed. */
+/** If a disk has not been opened this long after it was placed, its creation must have failed. */
 const PENDING_MS = 15_000;
 
 export function keyOf(kind: Kind, name: string): string {
   return `${kind}/${name}`;
 }
 
-/** This host's use of each pool and datastore. A disk is a stream until it has been idle and clean for a window. */
+/**
+ * This host's use of each pool and datastore. A stream is a disk that is being written to. A disk stops counting as one
+ * once it has had no writes for a destage window and has nothing dirty.
+ */
 export class Streams {
   private counted: Usage = {};
   private pending: { key: string; atMs: number }[] = [];
@@ -29,7 +32,7 @@ export class Streams {
     private readonly windowMs: number,
   ) {}
 
-  /** Has nothing for what this host does not use. */
+  /** By `keyOf`. A pool or datastore that this host does not use has no entry. */
   get usage(): Usage {
     const usage = { ...this.counted };
     for (const { key } of this.stillPending()) add(usage, key, { streams: 1 });
@@ -41,18 +44,19 @@ export class Streams {
     this.pending.push({ key, atMs: this.clock.nowMs() });
   }
 
+  /** Takes back an `expect` whose disk will not come. */
   withdraw(key: string): void {
     const index = this.pending.findLastIndex((it) => it.key === key);
     if (index >= 0) this.pending.splice(index, 1);
   }
 
-  /** @param cacheBytes by pool */
+  /** @param cacheBytes the space that the read cache takes in each pool */
   count(disks: readonly OpenDisk[], cacheBytes: ReadonlyMap<string, number>): void {
     const nowMs = this.clock.nowMs();
     const counted: Usage = {};
     for (const open of disks) {
       if (!this.openedAtMs.has(open)) this.openedAtMs.set(open, nowMs);
-      const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.disk.load();
+      const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.status();
       const isNew = nowMs - this.openedAtMs.get(open)! < this.windowMs;
       const streams = Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0);
       for (const datastore of open.datastores) add(counted, keyOf('datastore', datastore), { streams });
@@ -60,7 +64,7 @@ export class Streams {
     }
     for (const [pool, bytes] of cacheBytes) if (bytes > 0) add(counted, keyOf('pool', pool), { cacheBytes: bytes });
 
-    // Each stream that has appeared takes the place of the oldest that was expected there.
+    // Each stream that is new since the last count replaces the oldest expected one there, so none is counted twice.
     const matched = { ...this.counted };
     this.pending = this.stillPending().filter(({ key }) => {
       add(matched, key, { streams: 1 });

@@ -32,16 +32,16 @@ describe('placement in a cluster', () => {
       });
     }
 
-    for (const [wish, complaint] of [
+    for (const [request, complaint] of [
       [{ pools: ['y', 'y'] }, /pool y is named twice/],
       [{ pools: ['x1', 'x2'] }, /both in zone x/],
       [{ pools: ['own'], copies: 2 }, /pool own is local/],
-      [{ pools: ['x1', 'y'], copies: 1 }, /two pools are named for one copy/],
-      [{ pools: ['x1', 'x2', 'y'] }, /at most 2 copies/],
+      [{ pools: ['x1', 'y'], copies: 1 }, /two pools are named for one replica/],
+      [{ pools: ['x1', 'x2', 'y'] }, /at most 2 replicas/],
       [{ pools: ['y', 'z'] }, /no pool named z/],
       [{ datastore: 'remote' }, /has no path/],
     ]) {
-      const error = await failureOf(cluster.create('a', 'refused', MiB, wish));
+      const error = await failureOf(cluster.create('a', 'refused', MiB, request));
       expect(error).to.be.instanceOf(UsageError).with.property('message').that.matches(complaint);
     }
     expect([...readdirSync(box.path('one')), ...readdirSync(box.path('two'))]).to.deep.equal([]);

@@ -1,41 +1,24 @@
-/** What `forebay pool list` shows. */
-import type { ClusterAgent } from '../agent.js';
-import type { Standing } from '../../scheduler/placement.js';
-import type { Kind } from '../../scheduler/streams.js';
+/** What `forebay pool list` shows: the pools and datastores as this host ranks them for the next disk. */
+import type { StorageList, StorageReport } from '../../api/results.js';
+import type { Election } from '../../cluster/election.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { PlacementSettings } from '../../scheduler/placement.js';
 import { countStreams } from '../../scheduler/storage-survey.js';
+import type { StreamSources } from '../../scheduler/storage-survey.js';
+import type { Kind } from '../../scheduler/streams.js';
 
-/** The shares and the rank are null for one that placement would not choose. */
-export interface StorageReport {
-  readonly name: string;
-  readonly speedBytesPerSecond: number | null;
-  readonly speedFrom: NonNullable<Standing['speedFrom']> | null;
-  readonly usedPercent: number | null;
-  readonly streams: number;
-  readonly desiredPercent: number | null;
-  readonly currentPercent: number | null;
-  /** The next disk goes to 1. */
-  readonly rank: number | null;
-  /** At or above the fullness limit. */
-  readonly full: boolean;
-  /** Null for a datastore that has no path to look at. */
-  readonly reachable: boolean | null;
-  readonly problem: string | null;
+export type { StorageList, StorageReport };
+
+interface ListNeeds extends StreamSources {
+  readonly config: PlacementSettings;
+  readonly membership: Pick<Membership, 'id' | 'members' | 'roster'>;
+  readonly election: Pick<Election, 'coordinator'>;
 }
 
-export interface StorageList {
-  /** Whose view this is. */
-  readonly host: string;
-  /** Without a coordinator, the other hosts' streams and logs soon go uncounted. */
-  readonly coordinator: string | null;
-  /** Hosts that run and do not report, whose streams and logs are not counted. */
-  readonly silentHosts?: readonly string[];
-  readonly pools: (StorageReport & { readonly zone: string; readonly local: boolean })[];
-  readonly datastores: StorageReport[];
-}
-
-export function listStorage(agent: ClusterAgent): StorageList {
-  const { config, id, members, placement, roster } = agent.host;
-  countStreams(agent);
+export function listStorage(needs: ListNeeds): StorageList {
+  const { config, election, placement } = needs;
+  const { id, members, roster } = needs.membership;
+  countStreams(needs);
   const describe = (kind: Kind, all: Readonly<Record<string, { path?: string }>>): StorageReport[] => {
     const ranked = placement.ranked(kind);
     return placement
@@ -60,7 +43,7 @@ export function listStorage(agent: ClusterAgent): StorageList {
   };
   return {
     host: id,
-    coordinator: agent.election.coordinator,
+    coordinator: election.coordinator,
     silentHosts: members
       .up()
       .flatMap((it) => (it.id === id || it.address === '' || roster.isPresent(it.id) ? [] : it.id)),

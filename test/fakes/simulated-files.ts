@@ -125,6 +125,7 @@ export class SimulatedFiles implements Files {
     const addedBytes = position + data.length - medium.bytes.length;
     const fits = addedBytes <= 0 || addedBytes <= this.volume.freeBytes;
     if (fits) medium.write(position, data);
+    else this.volume.onFull?.();
     this.writing.add(medium);
     await this.process.step(path);
     this.writing.delete(medium);

@@ -51,6 +51,8 @@ class Names extends Map<string, Node> {
 export class Volume {
   /** Lower it to have something else fill the file system. */
   capacityBytes = Infinity;
+  /** Called when a write is refused for lack of room. */
+  onFull: (() => void) | undefined;
   readonly locks = new Map<string, SimulatedProcess>();
   readonly names = new Names();
 

@@ -114,7 +114,9 @@ export class Checks {
 
   logged(who, message, fields) {
     this.site.say(who, message, fields);
-    if (this.#isFalse(fields.cause ?? '')) this.site.fail(`${who} says: ${message}: ${fields.cause}`);
+    // A background task does not end the process when it meets a bug, so only its log message shows one.
+    const isBug = /internal error/.test(message) || fields.stack !== undefined;
+    if (isBug || this.#isFalse(fields.cause ?? '')) this.site.fail(`${who} says: ${message}: ${fields.cause}`);
   }
 
   expectOrdinary(error) {

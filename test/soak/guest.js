@@ -35,6 +35,10 @@ export class Guest {
     this.changed = new Condition(site.clock);
   }
 
+  get isConnected() {
+    return this.#connection !== undefined;
+  }
+
   read = (offset, length) => this.#send((device) => device.read(offset, length));
   write = (offset, data) =>
     this.#send((device, connection) => device.write(offset, data).then(() => (connection.hasWritten = true)));
@@ -73,7 +77,7 @@ export class Guest {
   }
 
   /** The destination connects and reads early. The switch comes with nothing in flight, and is not announced. */
-  async migrate(host) {
+  async migrate(host, onMigrated) {
     const { clock, random } = this.site;
     const next = this.#dial(host);
     const device = await next.device;
@@ -83,7 +87,10 @@ export class Guest {
     this.#isFrozen = true;
     while (this.#openRequests.size > 0) await this.changed.wait();
     const last = this.#connection;
-    if (host.isOn) [this.host, this.#connection] = [host, next];
+    if (host.isOn) {
+      [this.host, this.#connection] = [host, next];
+      onMigrated?.();
+    }
     this.#isFrozen = false;
     this.changed.notify();
     this.#announceLeaving(this.host);

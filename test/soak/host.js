@@ -45,6 +45,10 @@ export class Host {
     return this.process?.isAlive === true;
   }
 
+  get takesCommands() {
+    return this.handlers !== undefined && !this.process.isPaused;
+  }
+
   /** Starts the agent unless it runs. One that fails to start is started again, as an init system would. */
   async start() {
     const { site, id } = this;
@@ -83,10 +87,12 @@ export class Host {
     }
   }
 
-  async stop() {
+  /** Stops the agent in an orderly way. `onStopping` is called if there is one to stop. */
+  async stop(onStopping) {
     const { agent, process } = this;
     if (!agent || this.#stopping === agent) return;
     this.#stopping = agent;
+    onStopping?.();
     await agent.stop().catch((error) => this.site.checks.expectOrdinary(error));
     if (this.process === process) this.kill();
   }
@@ -115,14 +121,16 @@ export class Host {
     for (const guest of site.guests) if (guest.isLocal && guest.host === this) guest.reboot();
   }
 
-  /** An operator's command. Gives whether it was carried out. */
-  async command(request) {
-    return (await this.attempt(request)).isDone;
+  /** Runs an operator's command, and gives whether it was carried out. If so, `onDone` gets its result. */
+  async command(request, onDone) {
+    const { isDone, result } = await this.attempt(request);
+    if (isDone) onDone?.(result);
+    return isDone;
   }
 
   /** It ends when the agent dies, as the command line would. */
   async attempt(request) {
-    if (!this.handlers || this.process.isPaused) return { isDone: false };
+    if (!this.takesCommands) return { isDone: false };
     this.site.say(this.id, `is told ${JSON.stringify(request)}`);
     const outcome = dispatch(this.handlers, request, () => {}).then(
       (result) => ({ isDone: true, result }),
@@ -145,7 +153,9 @@ export class Host {
 
   resolve(path) {
     const mount = this.missingMount;
-    return mount && `${path}/`.startsWith(`${mount}/`) ? `/bare-${this.id}-${path.slice(1)}` : path;
+    if (!mount || !`${path}/`.startsWith(`${mount}/`)) return path;
+    this.site.noteEffect(`${this.id} finds a bare mount point`);
+    return `/bare-${this.id}-${path.slice(1)}`;
   }
 
   #throughMounts(files) {
@@ -170,6 +180,7 @@ export class Host {
     handlers.destageRound = async (request) => {
       this.loans++;
       this.site.say(this.id, `is lent ${JSON.stringify(request.loan)}`);
+      this.site.noteEffect('a round is delegated');
       this.site.onLoan?.(this);
       await destageRound(request).finally(() => this.loans--);
       this.site.count('lentRounds');

@@ -32,7 +32,7 @@ const program = new Command('npm run soak --')
 const { from, replay, jobs, bail, without, with: only } = program.opts();
 const choices = [only && ` --with ${only}`, without && ` --without ${without}`].filter(Boolean).join('');
 let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];
-const totals = {};
+const totals = { tried: {}, struck: {}, counts: {} };
 let [passed, failed, totalCpuMs] = [0, 0, 0];
 
 /** Gives `undefined` if the worker has ended. */
@@ -60,9 +60,10 @@ async function work() {
   worker.disconnect();
 }
 
-function note(seed, { counts = {}, failure, cpuMs = 0 }) {
+function note(seed, { tallies = {}, failure, cpuMs = 0 }) {
   totalCpuMs += cpuMs;
-  for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
+  for (const [name, tally] of Object.entries(tallies))
+    for (const [what, count] of Object.entries(tally)) totals[name][what] = (totals[name][what] ?? 0) + count;
   if (failure === undefined) passed++;
   else {
     failed++;
@@ -73,8 +74,15 @@ function note(seed, { counts = {}, failure, cpuMs = 0 }) {
 }
 
 await Promise.all(Array.from({ length: Math.min(jobs, end - next) }, work));
-const happened = Object.entries(totals).map(([what, count]) => `${what} ${count}`);
-console.log(`In the seeds that passed: ${happened.sort().join(', ')}\n${passed} passed, ${failed} failed`);
+const list = (tally, show) =>
+  Object.keys(tally)
+    .sort()
+    .map((what) => `${what} ${show(what)}`)
+    .join(', ');
+const { tried, struck, counts } = totals;
+console.log(`Faults that struck, of those tried: ${list(tried, (kind) => `${struck[kind] ?? 0}/${tried[kind]}`)}`);
+console.log(`What else happened: ${list(counts, (what) => counts[what])}`);
+console.log(`${passed} passed, ${failed} failed`);
 // On standard error, so that the same seeds always give the same standard output.
 console.error(`A seed took ${Math.round(totalCpuMs / (passed + failed))} ms of CPU time on average.`);
 process.exitCode = failed > 0 ? 1 : 0;

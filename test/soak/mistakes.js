@@ -5,7 +5,7 @@ import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { DISK_BYTES } from './guest.js';
 import { imagesOf, SharedImage } from './image.js';
-import { atSomeCall, lasting, pickHost } from './moments.js';
+import { atSomeCall, lasting, pickHost, watchFor } from './moments.js';
 
 const CATALOG = '/catalog/soak';
 
@@ -75,7 +75,7 @@ function canRebuild(site) {
 }
 
 /** The agents are started on the wrong catalog first, and only then is it rebuilt. */
-async function misplaceCatalog(site, isLost) {
+async function misplaceCatalog(site, struck, isLost) {
   if (site.isCatalogMisplaced || !canRebuild(site)) return;
   site.isCatalogMisplaced = true;
   const copy = isLost ? [] : copyCatalog(site);
@@ -86,6 +86,7 @@ async function misplaceCatalog(site, isLost) {
     await lasting(site, 200);
     site.say('the catalog', isLost ? 'is lost' : 'is replaced by an old copy');
     replaceCatalog(site, copy);
+    struck();
     startEverything(site);
     await lasting(site);
     stopEverything(site);
@@ -99,18 +100,20 @@ async function misplaceCatalog(site, isLost) {
 }
 
 export const MISTAKES = {
-  oldCatalog: (site) => misplaceCatalog(site, false),
-  lostCatalog: (site) => misplaceCatalog(site, true),
+  oldCatalog: (site, struck) => misplaceCatalog(site, struck, false),
+  lostCatalog: (site, struck) => misplaceCatalog(site, struck, true),
   /** Two hosts add one image at once, which may be a guest's. Whoever fails then tries to clean up after it. */
-  async racingCommands(site) {
+  async racingCommands(site, struck) {
     const { guests, hosts, images, random } = site;
     const tag = site.randomId().slice(0, 6);
     const live = random.chance(0.3) && random.pick(guests).durability.record.image;
     const image = live || `/spare/race-${tag}.raw`;
     if (!live) images.set(image, new SharedImage(site, Buffer.alloc(DISK_BYTES), true));
+    let running = 0;
     const race = hosts.slice(0, 2).map(async (host) => {
       const disk = `race-${tag}-${host.id}`;
       await lasting(site, random.pick([0, 1, 5]));
+      if (host.takesCommands && ++running === 2) struck();
       const outcome = await host.attempt({
         command: 'add',
         disk,
@@ -119,6 +122,7 @@ export const MISTAKES = {
         copies: 1,
         knownRaw: true,
       });
+      running--;
       if (!outcome.isDone && !outcome.isUnsure) await host.command({ command: 'remove', disk, deleteImage: true });
       return outcome.isDone ? [disk] : [];
     });
@@ -128,7 +132,7 @@ export const MISTAKES = {
     for (const disk of winners) await pickHost(site).command({ command: 'remove', disk, deleteImage: true });
   },
   /** A host boots without one of its mounts. The catalog may also go from under a running agent. */
-  async missingMount(site) {
+  async missingMount(site, struck) {
     const { config, random, volume } = site;
     const host = pickHost(site);
     const pools = site.pools.filter((pool) => !config.pools[pool].isLocal);
@@ -142,7 +146,7 @@ export const MISTAKES = {
     if (mount !== '/catalog' || random.chance(0.5)) host.kill();
     const bare = host.unmount(mount);
     void host.start();
-    await lasting(site);
+    await watchFor(site, `${host.id} finds a bare mount point`, struck);
     host.missingMount = undefined;
     const made = namesUnder(site, bare).find(([path]) => /\.json$|\.seg$/.test(path));
     if (made) site.fail(`${made[0]} was made under a bare mount point`);
@@ -151,7 +155,10 @@ export const MISTAKES = {
 
 /** It is no mistake, but it may come at any moment. */
 export const UPGRADE = {
-  async upgrade(site) {
-    void pickHost(site).command({ command: 'upgradeCatalog', isDryRun: false });
+  async upgrade(site, struck) {
+    void pickHost(site).command(
+      { command: 'upgradeCatalog', isDryRun: false },
+      ({ previousLevel, level }) => previousLevel < level && struck(),
+    );
   },
 };

@@ -2,12 +2,12 @@
 import { sleep } from '../../src/util/clock.js';
 import { ownedDisks } from '../support/insides.js';
 
-/** Around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
+/** These lie around the lease, the time to notice a failure, a whole takeover and the I/O timeouts. */
 const SPANS_MS = [20, 700, 2500, 3200, 4500, 6000, 7000, 9000, 16_000, 35_000];
-/** The calls at which a fault may strike. The rare ones deserve their share. */
+/** The storage calls at which a fault may strike. Rare calls have patterns of their own, or they would seldom be hit. */
 const MOMENTS = [/./, /^write image/, /^(flush|lock|unlock) image/, /\.seg$/, /checkpoint$/, /fence$|head$/, /catalog/];
 
-/** Mostly an owner, since little happens to the others. */
+/** Mostly picks a host that owns a disk, since little happens on the others. */
 export function pickHost({ hosts, random }) {
   const owners = hosts.filter((host) => ownedDisks(host.agent).length > 0);
   return random.pick(owners.length > 0 && random.chance(0.7) ? owners : hosts);
@@ -22,7 +22,14 @@ export function lasting(site, spanMs = pickSpanMs(site)) {
   return Promise.race([sleep(site.clock, spanMs), site.healed]);
 }
 
-/** Waits until a host is in the middle of some call on storage. */
+/** Waits for `work`, and calls `struck` if the fakes report the effect meanwhile. See `Site.noteEffect`. */
+export async function watchFor(site, effect, struck, work = lasting(site)) {
+  const before = site.effects.get(effect);
+  await work;
+  if (site.effects.get(effect) !== before) struck();
+}
+
+/** Waits until a host is in the middle of some call on storage, and gives that host. */
 export async function atSomeCall(site, host = pickHost(site)) {
   const moment = site.random.pick(MOMENTS);
   let left = 1 + site.random.below(6);

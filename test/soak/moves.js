@@ -2,18 +2,18 @@
 import { datastoresOf, pageMapOf } from '../../src/catalog/page-map.js';
 import { findMove } from '../../src/catalog/snapshots.js';
 import { sleep } from '../../src/util/clock.js';
-import { lasting, pickHost } from './moments.js';
+import { lasting, pickHost, watchFor } from './moments.js';
 
 function some(random, names, count) {
   const left = [...names];
   return Array.from({ length: count }, () => left.splice(random.below(left.length), 1)[0]);
 }
 
-/** Mostly it is waited for, and now and then cancelled. */
-async function moving(site, request, what) {
+/** Starts a move. Mostly it waits for the move's end, and now and then it cancels the move. */
+async function moving(site, struck, request, what) {
   const { clock, hosts, random } = site;
   const { disk } = request;
-  if (!(await random.pick(hosts).command(request))) return;
+  if (!(await random.pick(hosts).command(request, struck))) return;
   if (random.chance(0.2)) {
     await sleep(clock, random.between(0, random.pick([5, 50, 1500])));
     if ((await random.pick(hosts).attempt({ command: 'cancelMove', disk })).result) site.count('cancelledMoves');
@@ -21,32 +21,34 @@ async function moving(site, request, what) {
 }
 
 export const MOVES = {
-  async imageMove(site) {
+  async imageMove(site, struck) {
     const { config, guests, random } = site;
     const guest = random.pick(guests);
     const datastores = some(random, Object.keys(config.datastores), random.pick([1, 1, 2, 3]));
     const request = { command: 'moveImage', disk: guest.name, datastores };
     const now = datastoresOf(pageMapOf(guest.durability.record));
     const shed = { from: random.pick(now), isForHeat: random.chance(0.5) };
-    if (now.length > 1 && random.chance(0.3)) void pickHost(site).command({ ...request, shed });
-    else void moving(site, request, datastores.length > 1 ? 'spans' : 'movedImages');
+    if (now.length > 1 && random.chance(0.3)) void pickHost(site).command({ ...request, shed }, struck);
+    else void moving(site, struck, request, datastores.length > 1 ? 'spans' : 'movedImages');
   },
-  async logMove(site) {
+  async logMove(site, struck) {
     const { guests, pools, random } = site;
     const { name: disk, durability } = random.pick(guests);
     void moving(
       site,
+      struck,
       { command: 'moveLog', disk, pools: some(random, pools, durability.record.shared.copies) },
       'movedLogs',
     );
   },
-  async balancing(site) {
+  async balancing(site, struck) {
     const { guests, hosts, random } = site;
     const move = { command: 'move', disk: random.pick(guests).name, host: random.pick(hosts).id, byBalancer: true };
-    void pickHost(site).command(random.pick([move, move, { command: 'balance', isDryRun: false }]));
+    const request = random.pick([move, move, { command: 'balance', isDryRun: false }]);
+    void pickHost(site).command(request, (result) => (request === move || result.moves.length > 0) && struck());
   },
-  /** Its guests write until sealed segments queue up. */
-  async busyOwner(site) {
+  /** A host has no CPU to spare, and the guests write until sealed segments queue up, so it delegates destage rounds. */
+  async busyOwner(site, struck) {
     const host = pickHost(site);
     const spanMs = site.random.pick([6000, 9000]);
     host.isBusy = true;
@@ -54,8 +56,13 @@ export const MOVES = {
     const flood = async (guest) => {
       for (let left = 60; left > 0 && host.isBusy; left--) await guest.request('write');
     };
-    await Promise.race([Promise.all(site.guests.map(flood)), lasting(site, spanMs)]);
-    await lasting(site, 2000);
+    const flooding = Promise.race([Promise.all(site.guests.map(flood)), lasting(site, spanMs)]);
+    await watchFor(
+      site,
+      'a round is delegated',
+      struck,
+      flooding.then(() => lasting(site, 2000)),
+    );
     host.isBusy = false;
   },
 };

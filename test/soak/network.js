@@ -6,6 +6,7 @@ import { IoError } from '../../src/util/errors.js';
 /** When TCP's keep-alive gives a vanished peer up. */
 const KEEP_ALIVE_MS = 20_000;
 const REDIS_TIMEOUT_MS = 1000;
+const NONE = [];
 
 /** One end of a connection. Its `end` of the wire is a process on a host. */
 class Socket extends Duplex {
@@ -107,14 +108,15 @@ export class Network {
     const { clock, random } = this.site;
     const isFar = !from.isUnix && !to.isRushed && from.host !== to.host;
     const travel = () => {
-      if (isFar && (this.cutOff.has(from.host) || this.cutOff.has(to.host)))
-        clock.after(random.between(200, 600), travel);
-      else arrive();
+      const cutOff =
+        isFar && this.cutOff.size > 0 ? [from.host, to.host].filter((host) => this.cutOff.has(host)) : NONE;
+      if (cutOff.length === 0) return arrive();
+      for (const { id } of cutOff) this.site.noteEffect(`a packet of ${id} is held up`);
+      clock.after(random.between(200, 600), travel);
     };
-    clock.after(
-      isFar && random.chance(this.lateChance) ? random.pick([50, 800, 5000]) : random.fraction() * 0.2,
-      travel,
-    );
+    const isLate = isFar && random.chance(this.lateChance);
+    if (isLate) this.site.noteEffect('a packet is late');
+    clock.after(isLate ? random.pick([50, 800, 5000]) : random.fraction() * 0.2, travel);
   }
 
   /** The kernel closes a killed process's sockets. A host without power says nothing. */
@@ -132,7 +134,9 @@ export class Network {
     const direct = redis.connect(host.id);
     const travel = (timers, arrive) => {
       const isTroubled = random.chance(this.redisTroubleChance);
-      if (this.withoutRedis.has(host) || (isTroubled && random.chance(0.5))) return;
+      if (this.withoutRedis.has(host)) return this.site.noteEffect(`${host.id} misses Redis`);
+      if (isTroubled) this.site.noteEffect('a message is late or lost');
+      if (isTroubled && random.chance(0.5)) return;
       timers.after(isTroubled ? random.pick([100, 1500, 6000]) : random.fraction(), arrive);
     };
     const call = (command) =>
@@ -140,7 +144,10 @@ export class Network {
         if (!process.isAlive) return;
         const cancel = process.after(REDIS_TIMEOUT_MS, () => reject(new Error('Redis timed out')));
         const answer = (settle) => (outcome) => travel(process, () => settle(outcome, cancel()));
-        travel(clock, () => command().then(answer(resolve), answer(reject)));
+        travel(clock, () => {
+          if (!redis.isUp) this.site.noteEffect('Redis refuses');
+          command().then(answer(resolve), answer(reject));
+        });
       });
     const bus = {
       send: (to, message) => {

@@ -95,7 +95,7 @@ async function play(site, only) {
   );
   void operator?.work(() => isOver);
   const stopWatching = faults === HARMLESS ? every(clock, 250, () => checkAges(site)) : undefined;
-  const counts = await strike(site, kinds);
+  const { tried, struck } = await strike(site, kinds);
   isOver = true;
   const stopRebooting = every(clock, 5000, () => site.guests.forEach((it) => isBeyondHelp(site, it) && it.reboot()));
   await within(site, 'the guests to be answered', Promise.all(working));
@@ -106,35 +106,41 @@ async function play(site, only) {
   await operator?.checkEnd(whole, (what, isDone) => until(site, what, isDone));
   const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
-  return {
-    ...counts,
+  const counts = {
     ...site.counts,
     ties: Number(site.areGuestsTied),
     changes,
     lostDisks,
     epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0),
   };
+  return { tried, struck, counts };
 }
 
+/** Lets faults loose at random moments. Gives how often each kind was tried, and how often it struck. */
 async function strike(site, kinds) {
   const { clock, random } = site;
-  const counts = {};
+  const [tried, struck] = [{}, {}];
   const striking = [];
   let heal;
   site.healed = new Promise((resolve) => (heal = resolve));
   for (const untilMs = random.between(10_000, 30_000); clock.nowMs() < untilMs;) {
     await sleep(clock, random.between(0, random.pick([100, 2000, 7000])));
     const kind = random.pick(kinds);
-    counts[kind] = (counts[kind] ?? 0) + 1;
+    tried[kind] = (tried[kind] ?? 0) + 1;
     site.say('fault:', kind);
-    striking.push(FAULTS[kind](site));
+    let hasStruck = false;
+    const onStruck = () => {
+      if (!hasStruck) struck[kind] = (struck[kind] ?? 0) + 1;
+      hasStruck = true;
+    };
+    striking.push(FAULTS[kind](site, onStruck));
   }
   await sleep(clock, random.pick([100, 4000]));
   site.say('the faults', 'stop');
   heal();
   await Promise.all(striking);
   for (const host of site.hosts) void host.start();
-  return counts;
+  return { tried, struck };
 }
 
 /** Promise 7: destaging goes on. */

@@ -58,8 +58,10 @@ export class Site {
   onLoan = undefined;
   /** In place of what the rate gives. */
   copyStepBytes = undefined;
-  /** How often things came about that no fault can force. */
+  /** How often things came about that no fault can force, such as a finished move. */
   counts = {};
+  /** How often the fakes have reported each effect of a fault. */
+  effects = new Map();
 
   /** @param onEvent is told all that happens */
   constructor(seed, onEvent, poolCount = undefined) {
@@ -67,6 +69,7 @@ export class Site {
     Object.assign(this, { random, onEvent });
     for (const path of ['/slow', '/spare', '/third']) this.volume.names.set(path, 'directory');
     this.volume.syncDirectory('/');
+    this.volume.onFull = () => this.noteEffect('a write finds no room');
     this.failed = new Promise((_, reject) => (this.reject = reject));
     this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
     this.hasLocks = random.chance(0.85);
@@ -158,6 +161,11 @@ export class Site {
     this.counts[what] = (this.counts[what] ?? 0) + 1;
   }
 
+  /** The fakes report here what a fault has done, so that the fault can tell whether it has struck. */
+  noteEffect(effect) {
+    this.effects.set(effect, (this.effects.get(effect) ?? 0) + 1);
+  }
+
   jumpClock(skew, spanMs) {
     skew.wallMs += spanMs;
     this.haveClocksJumped = true;
@@ -165,7 +173,9 @@ export class Site {
   }
 
   fateOf(host, operation, target) {
-    const fate = { delayMs: Math.max(host.unmountedUntilMs - this.clock.nowMs(), 0) + (target === 'image' ? 1 : 0) };
+    const hangsMs = Math.max(host.unmountedUntilMs - this.clock.nowMs(), 0);
+    if (hangsMs > 0) this.noteEffect(`a call of ${host.id} hangs`);
+    const fate = { delayMs: hangsMs + (target === 'image' ? 1 : 0), error: undefined };
     for (const trouble of this.troubles) {
       const { delayMs = 0, error } = trouble(host, operation, target) ?? {};
       fate.delayMs += delayMs;
@@ -188,24 +198,26 @@ export class Site {
     for (const process of processes) process.lateMs = undefined;
     for (const guest of this.guests) guest.reboot();
     for (const { medium } of this.images.values()) medium.loseUnsynced(this.random, false);
-    this.volume = Object.assign(this.volume.afterPowerCut(this.random), { capacityBytes: this.volume.capacityBytes });
+    const { capacityBytes, onFull } = this.volume;
+    this.volume = Object.assign(this.volume.afterPowerCut(this.random), { capacityBytes, onFull });
     this.checks.afterStep('/catalog/soak/disks/');
     this.redis.flush();
   }
 
-  /** Files that are open stay usable, as they do on a local file system. */
+  /** Empties a pool, and gives whether it did. Files that are open stay usable, as they do on a local file system. */
   wipe(pool, { evenIfNeeded = this.random.chance(0.15) } = {}) {
     const identity = this.volume.names.get(`/${pool}/pool.json`);
     const id = identity && JSON.parse(identity.bytes).content.id;
     const isNeeded = ({ durability }) => !durability.record?.pools.some((it) => it.id !== id && this.isWhole(it));
     // A disk that is lost shows nothing more, so that is kept rare.
-    if (!id || (this.guests.some(isNeeded) && !evenIfNeeded) || this.hasOtherDisks) return;
+    if (!id || (this.guests.some(isNeeded) && !evenIfNeeded) || this.hasOtherDisks) return false;
     this.say(`pool ${pool}`, 'is wiped');
     this.isPoolTroubled = true;
     this.wiped.add(id);
     for (const path of [...this.volume.names.keys()]) if (path.startsWith(`/${pool}/`)) this.volume.names.delete(path);
     this.volume.syncDirectory(`/${pool}`);
     this.checks.afterStep('/catalog/soak/disks/');
+    return true;
   }
 
   /** Clones and split copies have no model of what is durable, so their pools are never wiped. */

@@ -17,7 +17,7 @@ process.on('message', async ({ seed, only, isTraced }) => {
   Error.stackTraceLimit = isTraced ? 20 : 0;
   const before = process.cpuUsage();
   const outcome = await runSeed(seed, isTraced ? console.log : undefined, only).then(
-    (counts) => ({ counts }),
+    (tallies) => ({ tallies }),
     (error) => ({ failure: error.message }),
   );
   const { user, system } = process.cpuUsage(before);

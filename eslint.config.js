@@ -2,47 +2,56 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
+import { importRules } from './scripts/lint/imports.js';
 
-/** The folders of `src`, top to bottom. Imports never point up this list. */
+/** The folders of `src`, from top to bottom. docs/architecture.md says what each is for. */
 const LAYERS = [
-  ['cli'],
-  ['library'],
-  ['sim'],
-  ['agent'],
-  ['cluster'],
-  ['nbd'],
-  ['disk'],
-  ['destage', 'cache', 'snapshot', 'transfer'],
-  ['log', 'catalog'],
-  ['rate', 'placement'],
-  ['io'],
-];
+  ['.', 'cli', 'library'],
+  ['sim/report', 'sim/sizing', 'sim', 'sim/trace'],
+  ['agent', 'agent/offline', 'agent/doctor', 'agent/commands', 'agent/status'],
+  ['agent/platform', 'agent/metrics', 'agent/config'],
+  ['scheduler', 'host', 'api', 'cluster', 'frontend'],
+  ['engine', 'copy', 'snapshot', 'replica', 'standalone', 'storage'],
+  ['staging', 'destage', 'cache', 'datastore', 'catalog', 'log'],
+  ['nbd', 'placement', 'rate', 'io', 'util'],
+].flat();
 
-/** The layers from here to `io` also run under simulation, so storage, time and chance must be passed in. */
-const FIRST_SIMULATED_LAYER = LAYERS.findIndex((folders) => folders.includes('disk'));
 const PASSED_IN = 'Use the files, clock and randomness of the Environment that is passed in.';
 
-function layerRules(folders, depth) {
-  const above = LAYERS.slice(0, depth).flat();
-  const patterns = above.map((folder) => ({
-    regex: `^(\\.\\./)+${folder}/`,
-    message: `src/${folder} is a higher layer. Imports point down.`,
-  }));
-  const rules = { 'no-restricted-imports': ['error', { patterns }] };
-  if (depth >= FIRST_SIMULATED_LAYER && !folders.includes('io')) {
-    patterns.push({ regex: '^node:(fs|timers|crypto|net)', message: PASSED_IN });
-    rules['no-restricted-globals'] = [
+/** These folders also run in the fault simulation, so storage, time and chance must be passed in. */
+const simulatedCode = {
+  files: ['src/{host,copy,snapshot,replica,staging,destage,cache,catalog,log,placement,rate}/**'],
+  rules: {
+    'no-restricted-imports': [
+      'error',
+      { patterns: [{ regex: '^node:(fs|timers|crypto|net)', allowTypeImports: true, message: PASSED_IN }] },
+    ],
+    'no-restricted-globals': [
       'error',
       ...['setTimeout', 'setInterval', 'setImmediate', 'performance'].map((name) => ({ name, message: PASSED_IN })),
-    ];
-    rules['no-restricted-properties'] = [
+    ],
+    'no-restricted-properties': [
       'error',
       { object: 'Date', property: 'now', message: PASSED_IN },
       { object: 'Math', property: 'random', message: PASSED_IN },
-    ];
-  }
-  return { files: folders.map((folder) => `src/${folder}/**`), rules };
-}
+    ],
+  },
+};
+
+const oneRecordWriter = {
+  files: ['src/**/*.ts'],
+  ignores: ['src/catalog/**'],
+  rules: {
+    'no-restricted-syntax': [
+      'error',
+      {
+        selector:
+          "MemberExpression[property.name='update']:matches([object.name='catalog'], [object.property.name='catalog'])",
+        message: "Change a disk's record through a RecordWriter, which checks the epoch.",
+      },
+    ],
+  },
+};
 
 const BOUNDED = 'A hung mount would keep a thread for each such call. Use env.files, or src/io/bounded-fs.ts.';
 
@@ -89,8 +98,15 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     extends: [typescript.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
-    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+    plugins: { imports: importRules },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      'imports/layers': ['error', LAYERS],
+      'imports/no-cycle': 'error',
+    },
   },
-  LAYERS.map(layerRules),
+  { files: ['test/**/*.ts'], extends: [typescript.configs.recommended] },
+  simulatedCode,
+  oneRecordWriter,
   boundedCalls,
 );

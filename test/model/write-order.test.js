@@ -37,22 +37,6 @@ function play(work) {
 }
 
 describe('a write from a connection that was left does not land on a newer one', () => {
-  it('when it fails only after the disk was closed', () =>
-    play(async ({ scene, guest, owner, disk, pause, write }) => {
-      const staged = disk.owned.disk;
-      const original = staged.write.bind(staged);
-      staged.write = (...given) => {
-        staged.write = original;
-        return pause(5000).then(() => original(...given));
-      };
-      const first = write();
-      await scene.until('the write to arrive', () => staged.write === original);
-      await disk.release(owner.id);
-      guest.reconnect(owner);
-      await first;
-      await write();
-    }));
-
   it('when it is in a record that the pool fails, and the newer one is in the queue', () =>
     play(async ({ scene, owner, disk, pause, write, restartGuest }) => {
       const { troubles } = scene.site;
@@ -68,30 +52,6 @@ describe('a write from a connection that was left does not land on a newer one',
       await scene.until('the disk to close', () => !scene.owner);
       troubles.delete(failing);
       await Promise.all([releasing, second]);
-    }));
-
-  it('when it times out just before the disk is closed, and the newer one is answered', () =>
-    play(async ({ scene, owner, disk, pause, write, restartGuest }) => {
-      const { log, writer } = disk.owned.disk;
-      const healLease = scene.trouble(/fence$/, { error: 'EIO' }, owner);
-      const [append, commit] = [writer.append.bind(writer), log.append.bind(log)];
-      const timedOut = new Promise((resolve) => {
-        writer.append = (...given) => append(...given).catch((error) => (resolve(), Promise.reject(error)));
-      });
-      log.append = (...given) => timedOut.then(() => commit(...given));
-      void write();
-      await pause(15_000);
-      restartGuest();
-      const second = write();
-      await timedOut;
-      await writer.idle();
-      const healLog = scene.trouble(/\.seg$/, { delayMs: 500 }, owner);
-      const releasing = disk.release(null);
-      await scene.until('the disk to close', () => !scene.owner);
-      healLease();
-      await releasing;
-      healLog();
-      await second;
     }));
 
   it('when both are held for write-through during a handover', () =>

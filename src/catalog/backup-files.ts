@@ -18,7 +18,10 @@ export const BESIDE_IMAGE_SUFFIX = '.forebay-records';
 export interface BackupDirectory {
   readonly files: Files;
   readonly path: string;
-  /** Begins the files' names, and so tells this disk's from those of another that has had the same image. */
+  /**
+   * The files' names begin with this. It tells this disk's backups from those of another disk that once had the same
+   * image.
+   */
   readonly label: string;
 }
 
@@ -26,11 +29,11 @@ export interface Backup {
   readonly files: Files;
   readonly path: string;
   readonly label: string;
-  /** The catalog has had this version, even if the file is not whole. */
+  /** The name alone proves that the catalog has had this version, even if the file is torn. */
   readonly version: number;
 }
 
-/** Those of every label in a directory, newest first. */
+/** Lists the backups of all disks in a directory, newest first. */
 export async function listAllBackups(files: Files, directory: string): Promise<Backup[]> {
   const backups = (await listIfThere(files, directory)).flatMap((name) => {
     const [, label, version] = BACKUP_NAME.exec(name) ?? [];
@@ -39,7 +42,7 @@ export async function listAllBackups(files: Files, directory: string): Promise<B
   return backups.sort((a, b) => b.version - a.version);
 }
 
-/** Newest first. */
+/** Lists one disk's backups, newest first. */
 export async function listBackups({ files, path, label }: BackupDirectory): Promise<Backup[]> {
   return (await listAllBackups(files, path)).filter((backup) => backup.label === label);
 }
@@ -49,8 +52,8 @@ export async function readBackup({ files, path }: Backup): Promise<DiskRecord> {
 }
 
 /**
- * Stores a backup and then removes the older ones. Hosts need no lock for this, since no two versions share a file.
- * @param replacesAll removes those of higher versions too, which an earlier disk in this place has left
+ * Stores a backup and then removes the older ones. Hosts need no lock for this, because no two versions share a file.
+ * @param replacesAll also removes backups of higher versions, which an earlier disk has left in this directory
  */
 export async function writeBackup(directory: BackupDirectory, entry: CatalogEntry, replacesAll = false): Promise<void> {
   const { files, label } = directory;
@@ -62,19 +65,19 @@ export async function writeBackup(directory: BackupDirectory, entry: CatalogEntr
   await files.syncDirectory(directory.path);
   for (const { path, version } of others) {
     if (version < entry.version) await files.remove(path).catch(ignore);
-    // One of a higher version would pass for the newest, so it must be gone for good.
+    // A backup of a higher version would pass for the newest, so its removal must be durable.
     else await files.remove(path).then(() => files.syncDirectory(directory.path));
   }
 }
 
-/** Leaves those of later versions, since a call that was held up may come after the disk is back in this place. */
+/** Keeps backups of later versions, because a delayed call may run after the disk has come back to this directory. */
 export async function removeBackups(directory: BackupDirectory, upToVersion = Infinity): Promise<void> {
   const { files } = directory;
   for (const { path, version } of await listBackups(directory)) if (version <= upToVersion) await files.remove(path);
   if ((await listIfThere(files, directory.path)).length === 0) await files.remove(directory.path);
 }
 
-/** Gives no names only where there can be no such directory. */
+/** Lists a directory. It returns an empty list only if the directory certainly does not exist. */
 export async function listIfThere(files: Files, directory: string): Promise<string[]> {
   try {
     return await files.list(directory);

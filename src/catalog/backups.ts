@@ -11,19 +11,20 @@ import { removeBackups, writeBackup } from './backup-files.js';
 import type { BackupDirectory } from './backup-files.js';
 import type { CatalogEntry, DiskRecord } from './record.js';
 
-/** A change to the catalog waits this long for its backups. They go on afterwards. */
+/** A change to the catalog waits at most this long for its backups, which then go on in the background. */
 const PATIENCE_MS = 1000;
 
+/** A directory in which a disk's record is to be backed up. */
 export interface BackupPlace extends BackupDirectory {
-  /** It lies on the datastore, and is removed when the image is no longer the disk's. */
+  /** The directory lies on the datastore, and is removed when the image no longer belongs to the disk. */
   readonly isBesideImage: boolean;
   /** Only the holder of the disk's lock writes there, so each backup replaces all others. */
   readonly isExclusive?: boolean;
-  /** False for a bare mount point, and for an image that has no directory around it. */
+  /** Resolves to false for a mount point with nothing mounted, and for a block device, which has no directory beside it. */
   isThere(): Promise<boolean>;
 }
 
-/** The latest work that one place needs, until it has been done. */
+/** The newest write or removal that one directory needs. It is kept until it has been done. */
 interface Job {
   readonly place: BackupPlace;
   readonly turns: Semaphore;
@@ -33,7 +34,10 @@ interface Job {
   failure?: Error;
 }
 
-/** Not worth a retry: a device never has a place beside it, and a pool that is away is given up or stops the disk. */
+/**
+ * Such a backup is not retried. A block device never gets a directory beside it, and a pool that is missing is either
+ * given up or stops its disk.
+ */
 class AbsentPlaceError extends ForebayError {}
 
 export class Backups {
@@ -46,12 +50,12 @@ export class Backups {
   ) {}
 
   /**
-   * Called once the catalog has a version durably. It waits for the first place only, so that a slow datastore delays no
-   * handover, and it never fails.
+   * Backs up a version that the catalog has durably, and never fails. It usually waits only for the first directory that
+   * answers, so that a slow datastore does not delay a handover.
    */
   async save(entry: CatalogEntry, previous: DiskRecord | undefined): Promise<void> {
     const { name, record, version } = entry;
-    if (!record.level || (previous && isOnlyChangeOfHands(previous, record))) return;
+    if (!record.level || (previous && changesOnlyOwnership(previous, record))) return;
     const isNew = previous?.id !== record.id;
     const isRemoved = record.shared?.removed ?? false;
     // A pool keeps the record of a removed disk, so that no older catalog brings the disk back.
@@ -73,7 +77,10 @@ export class Backups {
     await finishesWithin(this.env.clock, PATIENCE_MS, isNew || isRemoved ? all : Promise.any(writes).catch(ignore));
   }
 
-  /** Resolves once one place has the latest version that this process stored. An epoch answers nothing before that. */
+  /**
+   * Resolves once one backup has the latest version that this process stored. A new epoch acknowledges nothing before
+   * that.
+   */
   async untilSaved({ name, record }: Pick<CatalogEntry, 'name' | 'record'>): Promise<void> {
     const attempts = this.placesOf(name, record).map(({ path }) => this.finish(this.jobs.get(name)?.get(path)));
     if (attempts.length === 0) return;
@@ -83,7 +90,10 @@ export class Backups {
     });
   }
 
-  /** The image is changed only once the backup beside it says by which epoch, and for which snapshots blocks are saved. */
+  /**
+   * Resolves once the backup beside the image is current. Destaging waits for that, so that the datastore alone always
+   * shows which epoch changed the image, and for which snapshots blocks were saved.
+   */
   async untilBesideImage(name: string): Promise<void> {
     for (const job of this.jobs.get(name)?.values() ?? []) {
       if (!job.place.isBesideImage) continue;
@@ -93,7 +103,7 @@ export class Backups {
     }
   }
 
-  /** Tries again what has failed, and resolves when nothing is running. */
+  /** Retries the backups that have failed, and resolves when none is running. */
   async catchUp(): Promise<void> {
     const jobs = [...this.jobs.values()].flatMap((byDirectory) => [...byDirectory.values()]);
     await Promise.allSettled(jobs.map((job) => this.finish(job)));
@@ -116,7 +126,10 @@ export class Backups {
     else if (job?.failure) throw job.failure;
   }
 
-  /** Runs one at a time in each place, so storage that hangs holds one call for a disk however often its record changes. */
+  /**
+   * Runs one job at a time in each directory. Storage that hangs thus holds one call for each disk, however often its
+   * record changes.
+   */
   private run(job: Job): Promise<void> {
     const running = job.turns.take(async () => {
       const { work } = job;
@@ -139,19 +152,27 @@ export class Backups {
   }
 }
 
-/** A full datastore must still let a snapshot be deleted or the disk be moved, so nothing waits for such a place. */
+/**
+ * Whether an error shows that a directory cannot take a backup at all. Nothing waits for such a backup, because it must
+ * still be possible to delete a snapshot or to move the disk when the datastore is full.
+ */
 function cannotHold(error: unknown): boolean {
   if (error instanceof AbsentPlaceError) return true;
   return isOutOfSpace(error) || ['EACCES', 'EPERM', 'EROFS', 'ENAMETOOLONG'].includes(errorCode(error) ?? '');
 }
 
 /**
- * Who owns a disk and who writes to it changes often, and is of no use to a rebuild. A version that changes nothing at
- * all is backed up, since it is stored to settle a change that may have failed half way.
+ * A disk's owner and its guest's host change often and are of no use to a rebuild, so such a change is not backed up. A
+ * version that changes nothing at all is backed up, because it is stored to settle a change that may have failed half way.
  */
-function isOnlyChangeOfHands(before: DiskRecord, after: DiskRecord): boolean {
-  const handsOf = ({ owner, epoch, shared }: DiskRecord): unknown[] => [owner, epoch, shared?.writer, shared?.unfenced];
+function changesOnlyOwnership(before: DiskRecord, after: DiskRecord): boolean {
+  const ownershipOf = ({ owner, epoch, shared }: DiskRecord): unknown[] => [
+    owner,
+    epoch,
+    shared?.writer,
+    shared?.unfenced,
+  ];
   const rest = ({ shared, ...record }: DiskRecord): string =>
     JSON.stringify({ ...record, owner: null, epoch: 0, shared: { ...shared, writer: null, unfenced: null } });
-  return !isDeepStrictEqual(handsOf(before), handsOf(after)) && rest(before) === rest(after);
+  return !isDeepStrictEqual(ownershipOf(before), ownershipOf(after)) && rest(before) === rest(after);
 }

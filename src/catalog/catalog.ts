@@ -20,7 +20,7 @@ export interface ClusterEntry extends CatalogEntry {
 }
 
 export interface CatalogOptions {
-  /** A cluster's. Without one, the catalog is that of `forebay serve`, which stores at the newest level. */
+  /** Only a cluster's catalog has an identity. The catalog of `forebay serve` always stores the newest format. */
   readonly identity?: CatalogIdentity;
   readonly backups?: Backups;
   /** The arguments that name this catalog to `forebay catalog rebuild`, quoted for a shell. */
@@ -34,17 +34,23 @@ export class CatalogConflictError extends ForebayError {}
 /** The pools or the datastore know of a later state of a disk than the catalog does. */
 export class OutdatedCatalogError extends ForebayError {}
 
-/** `writer` makes each file unique, which is how a writer recognises its own. */
+/** `writer` is a random id. A process that is unsure whether it made a version's file looks for its id in the file. */
 const fileSchema = z.object({ writer: idSchema, disk: diskRecordSchema });
 const FILE_KIND = { newest: FORMAT_VERSION, retired: ['disk.shared.pool'] };
 
 const PRUNE_EVERY_VERSIONS = 16;
-/** A guest may be waiting for the update that prunes. */
+/** An update prunes only this many versions, because a guest may be waiting for it. */
 const MOST_PRUNED_AT_ONCE = 64;
-/** Not every version is backed up. If the catalog that was thought lost comes back, it must still count as older. */
+/**
+ * A restore skips this many version numbers. Not every version is backed up, so the lost catalog may have had later ones.
+ * If that catalog turns up again, its versions must still be lower than the restored one.
+ */
 const VERSIONS_SKIPPED_BY_RESTORE = 100_000;
 
-/** A directory with one small record per disk, changed by compare-and-swap. It works on NFS. */
+/**
+ * A directory with one small record for each disk, which says where the disk's data is and who owns it. A record is
+ * changed by compare-and-swap, in a way that works on NFS. Code outside this folder changes one through `RecordWriter`.
+ */
 export class Catalog {
   private readonly expected = new Map<string, { version: number; witness: string }>();
 
@@ -62,7 +68,10 @@ export class Catalog {
     return `forebay catalog rebuild ${this.options.commandArguments ?? ''}`.trimEnd();
   }
 
-  /** The names that have a directory, or should have one. One may have no record, or that of a removed disk. */
+  /**
+   * Lists the disks that have a directory here, or that a backup says should have one. A listed name may have no record,
+   * or the record of a removed disk.
+   */
   async names(): Promise<string[]> {
     const names = (await unlessMissing(this.env.files.list(join(this.path, 'disks')))) ?? [];
     await this.options.identity?.checkPresent();
@@ -71,7 +80,7 @@ export class Catalog {
     return [...new Set([...listed, ...this.expected.keys()])].sort();
   }
 
-  /** Gives `undefined` only if the catalog is there and has no such record. */
+  /** Returns `undefined` only if the catalog is mounted and has no such record. */
   async read(name: string): Promise<CatalogEntry | undefined> {
     const versions = this.versionsOf(name);
     const expected = this.expected.get(name);
@@ -96,14 +105,17 @@ export class Catalog {
   }
 
   /**
-   * From now on an earlier version of this record is refused, since only an old copy of the catalog can have one.
-   * @param witness what shows that the catalog has had this version durably
+   * Makes `read` refuse any earlier version of this record, because only an old copy of the catalog can have one.
+   * @param witness what shows that the catalog once had this version durably, such as the path of a backup
    */
   expectVersion(name: string, version: number, witness: string): void {
     if (version > (this.expected.get(name)?.version ?? 0)) this.expected.set(name, { version, witness });
   }
 
-  /** Stores the version after `previous`. Version 0 stands for a disk that is not in the catalog yet. */
+  /**
+   * The compare-and-swap: stores the version after `previous`, or fails with a `CatalogConflictError` if that is no longer
+   * the latest. Version 0 stands for a disk that is not in the catalog yet.
+   */
   update(previous: Previous, record: DiskRecord): Promise<CatalogEntry> {
     return this.store(previous, previous.version + 1, record);
   }
@@ -131,7 +143,7 @@ export class Catalog {
     }
   }
 
-  /** Takes the lock that a disk's owner holds for as long as its process lives. */
+  /** Takes the lock of a standalone disk, which its owner holds for as long as its process lives. */
   async tryLock(name: string): Promise<Lock | undefined> {
     await makeDurableDirectory(this.env.files, this.directory(name));
     return this.env.files.tryLock(this.lockPath(name));
@@ -147,14 +159,14 @@ export class Catalog {
     const versions = this.versionsOf(name);
     const record = atLevel(given, (await identity?.readLevel()) ?? FORMAT_VERSION);
     const writer = this.env.randomId();
-    // Through the schema, since a stray field would make the record pass for a newer Forebay's.
+    // The schema drops stray fields. A reader would take one for a sign that a newer Forebay wrote the record.
     const text = encodeDocument(fileSchema.parse({ writer, disk: record }), record.level);
     if (previous.version === 0) {
       await identity?.checkPresent();
       await makeDurableDirectory(this.env.files, versions.directory);
     }
     if (!(await versions.publish(previous.version, version, text, writer))) {
-      // An owner gives its disk up after a conflict, and must not do so because the catalog is unmounted for a while.
+      // A conflict makes an owner give its disk up. So an unmounted catalog must fail with an error of its own.
       await identity?.checkPresent();
       throw new CatalogConflictError(`another process changed ${versions.directory} at the same moment. Try again.`);
     }

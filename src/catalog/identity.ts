@@ -1,4 +1,7 @@
-/** Tells a cluster's catalog from any other and from a bare mount point, and says which format the cluster may store. */
+/**
+ * The file `catalog.json`, which tells a cluster's catalog from any other and from a mount point with nothing mounted. It
+ * also holds the format level, which is the newest format that the cluster may store.
+ */
 import { join } from 'node:path';
 import { z } from 'zod';
 import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
@@ -23,7 +26,7 @@ export class CatalogIdentity {
     this.filePath = join(catalogPath, 'catalog.json');
   }
 
-  /** Random, and the same on every host of the cluster. It is known once `establish` has ended. */
+  /** A random id that all hosts of the cluster share. It is known once `establish` has ended. */
   get id(): string | undefined {
     return this.known?.id;
   }
@@ -33,7 +36,7 @@ export class CatalogIdentity {
     return this.known?.level ?? FIRST_FORMAT_VERSION;
   }
 
-  /** Whether there is a catalog. One that only agents of format 1 have used has no identity yet. */
+  /** Whether there is a catalog. A catalog that only agents of format 1 have used exists, but has no identity yet. */
   async exists(): Promise<boolean> {
     const names = (await unlessMissing(this.env.files.list(this.catalogPath))) ?? [];
     return ['catalog.json', 'disks', 'hosts'].some((name) => names.includes(name));
@@ -53,7 +56,7 @@ export class CatalogIdentity {
     await this.checkPresent();
   }
 
-  /** Fails unless the catalog is in its place. Call it before concluding anything from a file that is not there. */
+  /** Fails unless the right catalog is mounted. Call this before concluding anything from a missing file. */
   async checkPresent(): Promise<void> {
     const found = await this.read();
     if (found ? found.id === (this.id ?? found.id) : !this.known && (await this.exists())) {
@@ -66,13 +69,13 @@ export class CatalogIdentity {
     );
   }
 
-  /** The level in force now, which another host may have raised. */
+  /** Reads the current format level, which another host may have raised. */
   async readLevel(): Promise<number> {
     if (this.level < FORMAT_VERSION) await this.checkPresent();
     return this.level;
   }
 
-  /** The caller has made sure that no host needs the old level. */
+  /** Raises the format level to the newest. The caller has made sure that no host needs the old one. */
   async raiseLevel(): Promise<void> {
     const { files } = this.env;
     await this.checkPresent();
@@ -88,7 +91,7 @@ export class CatalogIdentity {
     await this.checkPresent();
   }
 
-  /** For a rebuild, which makes a new one. */
+  /** Removes a damaged identity, so that a rebuild can make a new one. */
   async removeIfDamaged(): Promise<void> {
     await this.read().catch((error: unknown) => {
       if (!(error instanceof DamagedDocumentError)) throw error;

@@ -1,11 +1,14 @@
-/** Which file holds each page of a disk. `docs/formats.md` describes the table. */
+/**
+ * A disk that spans datastores has one sparse file, called a part, in each. Its page map says which part holds each page.
+ * `docs/formats.md` describes the table.
+ */
 import { z } from 'zod';
 import { BLOCK_BYTES } from '../io/files.js';
 
 export const MOST_PARTS = 8;
-/** The table is in every version of the disk's record, so pages grow with the disk and it does not. */
+/** The table is stored in every version of the disk's record and must stay small, so a larger disk gets larger pages. */
 const MOST_PAGES = 1024;
-/** In a table that was cut down to some of its pages. */
+/** Stands for a page that a table leaves out. See `comparePageMaps`. */
 const NOWHERE = '-';
 
 export const partSchema = z.object({ datastore: z.string(), image: z.string() });
@@ -21,6 +24,7 @@ export const pageMapSchema = z
 export type Part = z.infer<typeof partSchema>;
 export type PageMap = z.infer<typeof pageMapSchema>;
 
+/** A range of the disk that lies within one page, and so in one part. */
 export interface Stretch {
   readonly offset: number;
   readonly length: number;
@@ -28,6 +32,7 @@ export interface Stretch {
   readonly part: number;
 }
 
+/** The page map of a disk whose image is a single file, device or export. */
 export function unspanned({ datastore, image }: Part): PageMap {
   return { parts: [{ datastore, image }], pageBytes: Infinity, table: '0' };
 }
@@ -40,7 +45,11 @@ export function datastoresOf({ parts, table }: PageMap): string[] {
   return [...new Set(parts.flatMap(({ datastore }, at) => (table.includes(String(at)) ? datastore : [])))];
 }
 
-/** Cuts a range at its pages. A disk that has outgrown the table uses it again for each doubling of its size. */
+/**
+ * Cuts a range at the page boundaries. A disk that has grown beyond its table uses the table again for each doubling of
+ * its size. For example, with a table that covers 1 GiB, the second GiB has pages of the same size, and the next 2 GiB
+ * have pages of twice that size.
+ */
 export function* stretchesOf({ pageBytes, table }: PageMap, start: number, length: number): Generator<Stretch> {
   let [base, bytes] = [0, pageBytes];
   for (let offset = start, end = start + length; offset < end;) {
@@ -55,16 +64,16 @@ export function* stretchesOf({ pageBytes, table }: PageMap, start: number, lengt
   }
 }
 
-/** Gives each part as many pages as the others, in turn, and leaves as many as it can in the file that has them. */
+/** Spreads the pages evenly over the given parts, and leaves as many pages as possible in the file that has them now. */
 export function spreadOver(from: PageMap, parts: readonly Part[], sizeBytes: number): PageMap {
   const { pageBytes, table } = from.parts.length > 1 ? from : paged(from, sizeBytes);
   const holders = [...table].map((it) => parts.findIndex(({ image }) => image === from.parts[Number(it)]!.image));
   const left = parts.map((_, at) => Math.ceil((table.length - at) / parts.length));
-  const routes = holders.map((): number | undefined => undefined);
+  const targets = holders.map((): number | undefined => undefined);
   parts.forEach((_, part) => {
     const held = holders.flatMap((holder, page) => (holder === part ? page : []));
     const kept = Math.min(left[part]!, held.length);
-    for (let at = 0; at < kept; at++) routes[held[Math.floor((at * held.length) / kept)]!] = part;
+    for (let at = 0; at < kept; at++) targets[held[Math.floor((at * held.length) / kept)]!] = part;
     left[part]! -= kept;
   });
   const neediest = (): number => {
@@ -72,7 +81,7 @@ export function spreadOver(from: PageMap, parts: readonly Part[], sizeBytes: num
     left[part]!--;
     return part;
   };
-  return withoutUnused({ parts: [...parts], pageBytes, table: routes.map((part) => part ?? neediest()).join('') });
+  return withoutUnused({ parts: [...parts], pageBytes, table: targets.map((part) => part ?? neediest()).join('') });
 }
 
 /** Sends some of a spanned disk's pages to one part, which may be new. */
@@ -83,7 +92,7 @@ export function remapPages(from: PageMap, pages: readonly number[], to: Part): P
   return withoutUnused({ ...from, parts, table: table.join('') });
 }
 
-/** The pages that change files, as each of the two routes them. */
+/** Cuts both maps down to the pages that change files. `leaving` says where those are now, and `arriving` where they go. */
 export function comparePageMaps(from: PageMap, to: PageMap): { leaving: PageMap; arriving: PageMap } {
   const before = from.parts.length > 1 ? from : { ...to, parts: from.parts, table: '0'.repeat(to.table.length) };
   const imageOf = ({ parts, table }: PageMap, page: number): string => parts[Number(table[page])]!.image;

@@ -1,3 +1,4 @@
+/** A disk's record in the catalog. The field names are a stored format, which `docs/formats.md` describes. */
 import { z } from 'zod';
 import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
@@ -7,69 +8,78 @@ import { historySchema } from './snapshots.js';
 export const MODES = ['write-back', 'write-through'] as const;
 export type Mode = (typeof MODES)[number];
 
+/** A position in the log. */
 const markSchema = z.object({ epoch: count, segment: count, sequence: count, timeMs: count });
 
-/** `run` is random, and tells an agent from the next one with its id. */
+/** `run` is a random id of the process. It tells an agent from the next one that starts with the same host id. */
 const ownerSchema = z.object({ host: z.string(), pid: count, run: idSchema.optional() });
 
 export const MOST_COPIES = 2;
 
-const copySchema = z.object({
+/** One replica of the disk's log. `id` is that of the pool which holds it. */
+const replicaSchema = z.object({
   id: idSchema,
   /** A relative path starts at the catalog. */
   path: z.string(),
-  /** Names the folder, in place of the record's. A pool that comes back gets a new one, out of reach of late writes. */
+  /**
+   * Names the replica's folder, in place of the record's `logId`. A pool that was given up and is used again gets a new
+   * folder, so that late writes to the old one cannot reach the new replica.
+   */
   logId: idSchema.optional(),
-  /** It lacks the epochs before this one, until they are backfilled. */
+  /** The replica lacks the epochs before this one until they have been backfilled. */
   fromEpoch: count.optional(),
 });
 
-/** `sequence` is that of the last record that was safe in both copies. */
+/** The loss of a replica. `sequence` is that of the last log record that was safe in both replicas. */
 const failureSchema = z.object({ pool: z.string(), sequence: count, timeMs: count, cause: z.string() });
 
 const staleSchema = z.object({ pool: z.string(), id: idSchema, logId: idSchema });
 
+/** The settings and the state that only a cluster's disk has. */
 const sharedSchema = z.object({
-  /** Names in the configuration. */
+  /** The name of the image's datastore in the configuration. */
   datastore: z.string(),
   /** For an image in several datastores. `datastore` and the record's `image` are then those of its first part. */
   span: pageMapSchema.optional(),
-  /** Once the disk has been opened, these name the record's `pools`, in the same order. */
+  /** The pools' names in the configuration. Once the disk has been opened, they match the record's `pools` in order. */
   pools: z.array(z.string()).min(1),
-  /** How many copies its log should have. */
+  /** How many replicas the log should have. */
   copies: z.int().min(1).max(MOST_COPIES).default(1),
-  /** The pools that its log is moving to. */
+  /** The pools that the log is moving to. */
   wantedPools: z.array(z.string()).optional(),
-  /** The copy that was last given up, until the log has all its copies whole again. */
+  /** The replica that was last given up. This is kept until the log has all its replicas whole again. */
   failure: failureSchema.optional(),
-  /** Copies that were given up, and have no sentinel yet. */
+  /** Replicas that were given up, and whose folders have no tombstone yet. */
   stale: z.array(staleSchema).optional(),
-  /** Null follows the configuration. */
+  /** With null, the disk is destaged in the order that the configuration sets. */
   order: z.enum(['fifo', 'coalesce']).nullable(),
   priority: z.enum(PRIORITIES).default('normal'),
   mode: z.enum(MODES).default('write-back'),
-  /** A switch to write-through has begun, and may have a backlog left. */
+  /** A switch to write-through has begun, and writes from before it may still be staged. */
   isSwitching: z.boolean().optional(),
   /** The TLS identities that may connect. With none, anybody may. */
   allow: z.array(z.string()).default([]),
   labels: z.record(z.string(), z.string()).optional(),
   createdMs: count.optional(),
-  /** How long destaging is held back while there is room. */
+  /** How long destaging is held back while the pool has room, so that a snapshot of the recent past can be taken. */
   rewindMs: count.optional(),
-  /** The guest that it belongs to. Of the disks that are listed, those count whose records name that guest too. */
+  /** The VM that the disk belongs to. A listed disk is a member only if its own record names that VM too. */
   vm: z.object({ name: z.string(), disks: z.array(z.string()) }).optional(),
   history: historySchema.optional(),
-  /** The agent that the guest writes through. The term rises when that changes. */
+  /** The host that the guest writes through. The writer term rises whenever that host changes. */
   writer: z.object({ host: z.string().nullable(), term: count }),
-  /** An operator chose the owner, so it does not follow the writes until the guest moves. */
+  /** The owner was chosen on purpose, so the disk does not follow its guest's writes until the guest moves. */
   placed: z.boolean(),
-  /** It was the balancer, whose choice stands while the guest is on no agent's host. */
+  /** The balancer made that choice, and not an operator. It stands only while the guest runs on no agent's host. */
   isBalanced: z.boolean().optional(),
   /** Failed owners that may still write to the image. */
   unfenced: z.array(ownerSchema),
-  /** A removed disk's versions stay, so that the name's next disk goes on from them. */
+  /** A removed disk keeps its record, so that the next disk of that name continues its version numbers. */
   removed: z.boolean(),
-  /** A split mirror copy was removed in order to follow its source again, with or without the contents of its split. */
+  /**
+   * The disk was a split mirror, and was removed so that it can follow its source again. The value says whether its
+   * contents were still those of the split.
+   */
   returned: z.enum(['as split', 'changed']).optional(),
 });
 
@@ -82,14 +92,20 @@ export const diskRecordSchema = z.object({
   sizeBytes: count,
   /** A path or an NBD URI. */
   image: z.string(),
-  /** Stored from level 2 on. */
+  /**
+   * By the name of each of the image's parts, what tells it from another file or device that comes to have that name. It
+   * is stored from format level 2 on.
+   */
   imageIdentities: z.record(z.string(), z.string()).optional(),
-  /** Names the log's folder. Each start with nothing staged picks a new one, so a copied record shares none. */
+  /**
+   * Names the log's folder. Each start with nothing staged picks a new id, so that a copy of this record does not go on to
+   * share a log with the original.
+   */
   logId: idSchema,
-  /** The copies of the log. Nothing is acknowledged before it is in all of them. */
-  pools: z.array(copySchema),
+  /** The replicas of the log. No write is acknowledged before it is in all of them. */
+  pools: z.array(replicaSchema),
   owner: ownerSchema.nullable(),
-  /** The highest epoch that was ever begun. */
+  /** The highest epoch that any owner has claimed. */
   epoch: count,
   /** The epochs that may hold dirty data. With none, the image is complete and no pool is needed. */
   epochs: z.array(
@@ -105,7 +121,7 @@ export const diskRecordSchema = z.object({
   drainedEnd: markSchema,
   /** The log's end and the time of its last record, when it was last closed. */
   written: z.object({ sequence: count, timeMs: count }).optional(),
-  /** What only a disk of a cluster has. */
+  /** A standalone disk has none. */
   shared: z.preprocess(withPoolList, sharedSchema).optional(),
 });
 
@@ -119,24 +135,24 @@ export interface CatalogEntry {
 }
 
 export type Owner = z.infer<typeof ownerSchema>;
-export type ReplicaRecord = z.infer<typeof copySchema>;
+export type ReplicaRecord = z.infer<typeof replicaSchema>;
 export type ReplicaFailure = z.infer<typeof failureSchema>;
 export type StaleReplica = z.infer<typeof staleSchema>;
 export type SharedState = z.infer<typeof sharedSchema>;
 
-/** A record may name its one pool as `pool`. */
+/** An older record names its only pool as `pool`. This reads it as a list of one. */
 function withPoolList(shared: unknown): unknown {
   return typeof shared === 'object' && shared !== null && 'pool' in shared
     ? { pools: [shared.pool], ...shared }
     : shared;
 }
 
-/** The record as a catalog of a level may store it. A record's own level never falls. */
+/** Returns the record in the form that a catalog of this format level may store. A record's own level never falls. */
 export function atLevel(record: DiskRecord, level: number): DiskRecord {
   return (record.level ?? level) >= 2 ? { ...record, level: 2 } : { ...record, imageIdentities: undefined };
 }
 
-/** An operator chose its owner. */
+/** Whether an operator, and not the balancer, chose the disk's owner. */
 export function isPinned({ placed, isBalanced }: SharedState): boolean {
   return placed && !isBalanced;
 }
@@ -146,7 +162,7 @@ export function lastBegunEpoch({ epochs, drainedEnd }: DiskRecord): number {
   return Math.max(epochs.at(-1)?.number ?? 0, drainedEnd.epoch);
 }
 
-/** An epoch in a local pool has answered only what is in the image. */
+/** An epoch in a local pool does not count, because it acknowledges a write only once the image has it. */
 export function mayHaveStagedWrites(record: DiskRecord): boolean {
   return record.epochs.some((epoch) => !epoch.isLocal);
 }

@@ -12,24 +12,25 @@ import { Semaphore } from '../util/parallel.js';
 import { KiB, MiB, roundDown } from '../util/units.js';
 
 /** XFS wants some hundreds of KiB free before it makes a file, however small that is. */
-export const RESERVE_BYTES = { cluster: 4 * MiB, lone: MiB };
+export const RESERVE_BYTES = { cluster: 4 * MiB, standalone: MiB };
 
-/** Small, because another writer may take a piece in the moment for which it is free. */
+/** Pieces are small, because another writer may take the space of a piece in the moment for which it is free. */
 const PIECE_BYTES = 64 * KiB;
 /** Another host may be refilling the pieces that this one empties, so one pass over them may not be enough. */
 const MOST_PASSES = 3;
-/** Many disks may be asking whether the reserve is short. */
+/** Many disks may ask at once whether the reserve is short, so one answer is reused for this long. */
 const RECHECK_AFTER_MS = 500;
 
 /**
- * Numbered files in `CATALOG/reserve`, which all hosts share and which hold nothing of value. A call that finds no space
- * empties them, the highest first, until it succeeds. What it leaves over is taken back at once, to the last block. So
- * the reserve shrinks only by as much as the catalog grows, however many changes are made while the file system is full.
+ * The reserve is a set of numbered files, called pieces, in `CATALOG/reserve`. All hosts share them, and they hold nothing
+ * of value. A call that finds no space empties pieces, the highest first, until it succeeds. The space that it did not use
+ * is taken back at once, to the last block. So the reserve shrinks only by as much as the catalog grows, however many
+ * changes are made while the file system is full.
  */
 export class CatalogReserve {
-  /** The given files, in which calls under the catalog's path may use the reserve. */
+  /** The environment's files, wrapped so that calls under the catalog's path may use the reserve. */
   readonly files: Files;
-  /** For the pieces themselves. */
+  /** The same files without the wrapper, for work on the pieces themselves. */
   private readonly plain: Files;
   private readonly directory: string;
   private readonly pieces: number;
@@ -121,7 +122,7 @@ export class CatalogReserve {
     }
   }
 
-  /** Gives the number of the piece, or `undefined` if all those are empty. */
+  /** Empties the highest piece below `below` that holds data. Returns its number, or `undefined` if there is none. */
   private async emptyPieceBelow(below: number): Promise<number | undefined> {
     for (let piece = below - 1; piece >= 0; piece--) {
       if ((await this.sizeOf(piece)) === 0) continue;
@@ -135,7 +136,7 @@ export class CatalogReserve {
     return undefined;
   }
 
-  /** Gives false if it has given way to a call that may need the space. That call refills when it ends. */
+  /** Returns false if it stopped early for a running call that may need the space. That call refills when it ends. */
   private async fillPieces(): Promise<boolean> {
     this.isRefillDue = false;
     let piece = this.lowestEmptied;
@@ -164,7 +165,7 @@ export class CatalogReserve {
   }
 }
 
-/** Fails for lack of space only once not even one more block fits. */
+/** Fills one piece. It fails for lack of space only once not even one more block fits. */
 function fill(file: PoolFile, randomId: string): Promise<void> {
   return withAligned(PIECE_BYTES, async (noise) => {
     // Zeroes would take no space on a file system that compresses, nor equal pieces on one that deduplicates.

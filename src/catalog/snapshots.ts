@@ -1,4 +1,4 @@
-/** What a disk's record says of its snapshots and its mirror copies. Only the disk's owner changes these. */
+/** What a disk's record says about its snapshots and mirrors. Only the disk's owner changes these. */
 import { z } from 'zod';
 import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
@@ -7,30 +7,33 @@ import type { PageMap } from './page-map.js';
 
 export const MOST_SNAPSHOTS = 256;
 export const MOST_MIRRORS = 8;
-/** The name of the copy that a disk is moving to. No mirror can have it. */
+/** A move is stored as a mirror with this name, which no user can give to a mirror. */
 export const MOVE = '(move)';
 
 const snapshotSchema = z.object({
   id: idSchema,
   name: z.string(),
-  /** Counts the disk's snapshots and mirror copies in the order in which they were made. */
+  /** Numbers the disk's snapshots and mirrors in the order in which they were made. */
   generation: count,
-  /** Its position: it holds the records before this one. */
+  /** The snapshot's position in the log: it holds the records before this one. */
   sequence: count,
-  /** The moment that it shows. */
+  /** The moment that the snapshot shows. */
   timeMs: count,
-  /** Once it is `destaged`, it needs nothing of the log, and its position has no more meaning. */
+  /** A `destaged` snapshot needs nothing from the log, and its position no longer has a meaning. */
   state: z.enum(['staged', 'destaged']),
   isDeleting: z.boolean().optional(),
-  /** The cut that it is part of, and whether that may still be called off. */
+  /** The group of snapshots that were taken together, and whether that group may still be called off. */
   group: idSchema.optional(),
   isPending: z.boolean().optional(),
-  /** Its difference file, and how much that held when this was stored. With 0 it may not exist. */
+  /** The snapshot's difference file, and how much that held when this was stored. With 0 bytes, the file may not exist. */
   path: z.string(),
   usedBytes: count,
-  /** The name of the schedule that made it, and that will delete it. */
+  /** The schedule that made the snapshot, and that will delete it. */
   schedule: z.string().optional(),
-  /** The mirror copy that is split at its position. That copy's own first snapshot has the same id here and as its own. */
+  /**
+   * The id of the mirror that is split off at this position. In the disk that the mirror becomes, the first snapshot has
+   * that id both here and as its own `id`.
+   */
   splits: idSchema.optional(),
   // The disk's attributes at the time.
   sizeBytes: count,
@@ -43,45 +46,47 @@ const snapshotSchema = z.object({
 const mirrorSchema = z.object({
   name: z.string(),
   generation: count,
-  /** The id and the name that it has as a disk of its own, and its image. */
+  /** The id, the name and the image that the mirror has once it is a disk of its own. */
   id: idSchema,
   disk: z.string(),
   datastore: z.string(),
   image: z.string(),
   sizeBytes: count,
-  /** From `splitting` on, its source never writes to it again. */
+  /** From `splitting` on, the source never writes to the mirror again. */
   state: z.enum(['copying', 'current', 'splitting', 'split', 'deleting']),
-  /** All before this is there. */
+  /** The mirror has everything before this offset. */
   copiedBytes: count,
-  /** It has held nothing but what the disk does. */
+  /** The image was empty when copying began, so it holds nothing that the disk does not. */
   isBlank: z.boolean().optional(),
-  /** It equals this snapshot, but for what has been copied since. */
+  /** The mirror equals this snapshot, except for what has been copied since. */
   base: idSchema.optional(),
-  /** It is to become a disk that equals this snapshot. */
+  /** The mirror is to become a disk that equals this snapshot. */
   until: idSchema.optional(),
-  /** It is forgotten once it is a disk. */
+  /** The source forgets a clone once that is a disk. */
   isClone: z.boolean().optional(),
-  /** It is to replace the image, and is routed like this. `datastore` and `image` are those of its first part. */
+  /** The mirror is to replace the disk's image, with this page map. `datastore` and `image` are those of its first part. */
   move: pageMapSchema.optional(),
-  /** The difference files that may have been copied beside it. */
+  /** The difference files that a move may have copied beside the new image. */
   files: z.array(z.string()).optional(),
 });
 
 export const historySchema = z.object({
-  /** The last that was given out. */
+  /** The last generation that was given out. */
   generation: count.default(0),
   /** In the order of their positions. */
   snapshots: z.array(snapshotSchema).default([]),
   mirrors: z.array(mirrorSchema).default([]),
   /** The disk is being set back to a snapshot. No client is served meanwhile. */
   restoring: z.object({ to: idSchema, copiedBytes: count, fromMs: count.optional() }).optional(),
-  /** The times in which the log holds a half-restored disk, as far as a snapshot of the past could reach them. */
+  /**
+   * The periods in which the log holds a half-restored disk. They are kept while a snapshot of the past could reach them.
+   */
   restores: z.array(z.object({ fromMs: count, untilMs: count })).optional(),
-  /** Files that a move has left, and that nothing may be read from. */
+  /** Files that a move has left behind. Nothing may be read from them. */
   stale: z.array(partSchema).optional(),
-  /** Datastores in which an owner has begun to remove such files, and has not said that it is done. */
+  /** Datastores in which an owner has begun to remove such files, and has not stored that it is done. */
   doubted: z.array(z.string()).optional(),
-  /** The image's files may hold pages that are routed elsewhere. */
+  /** The image's files may still hold old data of pages that the page map now puts in another file. */
   hasVacatedPages: z.boolean().optional(),
 });
 
@@ -92,7 +97,7 @@ export type History = z.infer<typeof historySchema>;
 
 export const NO_HISTORY: History = { generation: 0, snapshots: [], mirrors: [] };
 
-/** Whether a record comes after a snapshot. */
+/** Whether the log record with this sequence number comes after the snapshot. */
 export function isReached(snapshot: Snapshot, sequence: number): boolean {
   return snapshot.state === 'destaged' || snapshot.sequence <= sequence;
 }
@@ -109,15 +114,17 @@ export function findMove({ mirrors }: History = NO_HISTORY): Move | undefined {
   return mirrors.find((it): it is Move => it.move !== undefined);
 }
 
+/** Whether the source still writes to the mirror. */
 export function isAttached({ state }: MirrorCopy): boolean {
   return state === 'copying' || state === 'current';
 }
 
-/** For a copy that may have missed a change. */
+/** Makes a mirror that may have missed a change start its copying again. */
 export const FROM_THE_START = { state: 'copying', copiedBytes: 0, isBlank: false, base: undefined } as const;
 
 /**
- * For a disk whose staged records will never be destaged. The image may have part of a round that its copies lack.
+ * Adjusts the history of a disk whose staged records will never be destaged. Snapshots that needed those records are
+ * deleted. Mirrors start again, because the image may have part of a destage round that they lack.
  * @param isKept whether a staged snapshot's records did reach the image
  */
 export function withoutLog(history: History, isKept: (snapshot: Snapshot) => boolean): History {

@@ -4,7 +4,10 @@ import { errorCode, ForebayError, ignore, unlessMissing } from '../util/errors.j
 import { publishOnce } from '../io/files.js';
 import type { Files } from '../io/files.js';
 
-/** A reader whose listing is a little out of date still finds its way forward through these. */
+/**
+ * Pruning keeps this many, so that a reader whose directory listing is a little stale can still step forward to the
+ * latest.
+ */
 const KEPT_VERSIONS = 8;
 
 const VERSION_NAME = /^\d+\.json$/;
@@ -24,7 +27,8 @@ export class Versions {
     for (let lastTried = 0; ;) {
       const version = await this.findLatest();
       if (version === 0) return undefined;
-      // Versions are removed oldest first. So if this one is still here, the next was not missing for that reason.
+      // The next version was missing a moment ago. Pruning removes the oldest first, so if this version is still here,
+      // the next one had not been pruned: it did not exist yet.
       const text = await this.read(version);
       if (text || (text === '' && version === lastTried)) return { version, text };
       if (version === lastTried) throw new ForebayError(`${this.pathOf(version)} is listed, but cannot be read`);
@@ -32,7 +36,7 @@ export class Versions {
     }
   }
 
-  /** Gives 0 if there is none. */
+  /** Returns the number of the latest version, or 0 if there is none. */
   async findLatest(): Promise<number> {
     let version = numbersOf(await this.list(), VERSION_NAME).at(-1) ?? 0;
     // A listing may be stale, so it only says where to start looking.
@@ -41,11 +45,12 @@ export class Versions {
   }
 
   /**
-   * Stores a version, and says whether this call did. It does so only while `base` is the latest.
+   * Stores a version if `base` is still the latest, and returns whether this call stored it.
    *
-   * The name of an old version is free again once it is pruned, so a writer that was paused must not be able to take it.
-   * Such a writer has either not yet seen that its base is the latest, and then finds that it is not. Or it has, and then
-   * its draft was there before the version was, and `prune` removes the draft before it frees the name.
+   * Pruning frees the file name of an old version, and a writer that was paused must not be able to take that name. A
+   * writer makes its draft first, then checks that its base is the latest, and then links the draft. If it was paused
+   * before the check, the check fails. If it was paused after it, its draft already existed, and `prune` removes that
+   * draft before it frees the name.
    *
    * @param writer a random id that the text contains
    */
@@ -57,13 +62,14 @@ export class Versions {
       if (errorCode(error) === 'ENOENT' && !(await isBaseLatest())) return false;
       throw error;
     }
-    // If the latest version were lost, the one before it must not pass for the latest.
+    // Empty the previous version. If the new file were ever lost, the previous one must not pass for the latest.
     if (base > 0) await this.files.writeText(this.pathOf(base), '').catch(ignore);
     return true;
   }
 
   /**
-   * Removes old versions. An agent of format 1 links its draft without looking first, so none may be left in the cluster.
+   * Removes old versions. This is safe only once the cluster has no agent of format 1, because such an agent links its
+   * draft without checking its base.
    * @param latest a version that is known to exist
    */
   async prune(latest: number, mostFiles = Infinity): Promise<void> {
@@ -83,7 +89,7 @@ export class Versions {
   }
 }
 
-/** Lowest first. */
+/** The numbers that the matching names begin with, lowest first. */
 function numbersOf(names: readonly string[], pattern: RegExp): number[] {
   return names.flatMap((name) => (pattern.test(name) ? parseInt(name, 10) : [])).sort((a, b) => a - b);
 }

@@ -1,4 +1,4 @@
-/** Finds, creates and opens the three kinds of image. */
+/** Finds, creates and opens the three kinds of image: a file, a block device and an NBD export. */
 import { link, open, realpath, rm, stat } from '../io/bounded-fs.js';
 import { basename, dirname, join, parse, resolve } from 'node:path';
 import type { BlockDevice } from '../io/block-device.js';
@@ -19,6 +19,7 @@ export interface ImageSource {
   readonly exists: boolean;
 }
 
+/** How the image formats other than raw begin. */
 const SIGNATURES = [
   { format: 'qcow2', at: 0, text: 'QFI\xfb' },
   { format: 'vmdk', at: 0, text: 'KDMV' },
@@ -88,7 +89,10 @@ export function imageExists(path: string): ForebayError {
   return new ForebayError(`${path} exists. Nothing was changed. Move it away, or serve it with forebay disk add.`);
 }
 
-/** Whether a directory's file system takes a sparse file of that size. Only trying tells, since NFS hides its server's limit. */
+/**
+ * Whether a directory's file system can hold a sparse file of that size. Only trying tells, because NFS hides its server's
+ * limit.
+ */
 export async function holdsFile(env: Environment, directory: string, sizeBytes: number): Promise<boolean> {
   if (!Number.isSafeInteger(sizeBytes)) return false;
   const temporary = temporaryIn(env, directory);
@@ -127,12 +131,16 @@ export function tooLarge(path: string, sizeBytes: number): UsageError {
   );
 }
 
+/** The space that an image takes, if it is a file directly in that directory. */
 export async function measureImage(name: string, directory: string): Promise<number | undefined> {
   const found = dirname(name) === (await realpath(directory)) ? await unlessMissing(stat(name)) : undefined;
   return found?.isFile() ? found.blocks * 512 : undefined;
 }
 
-/** Only for an image that is new to Forebay: afterwards, a guest may write anything to its first sector. */
+/**
+ * Refuses an image in a format such as qcow2. Check only an image that is new to Forebay, because a guest may later write
+ * any header to its first sector.
+ */
 export async function refuseUnlessRaw(source: ImageSource, image: BlockDevice): Promise<void> {
   const start = (await image.read(0, Math.min(image.sizeBytes, 512))).toString('latin1');
   const format = SIGNATURES.find(({ at, text }) => start.startsWith(text, at))?.format;

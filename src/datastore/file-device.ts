@@ -12,10 +12,14 @@ import { systemFiles } from '../io/system-files.js';
 
 export type { Sharing };
 
+/** A disk's image, of any kind. */
 export interface Image extends BlockDevice {
-  /** Keeps other agents' destage rounds off the image, where it has such a lock. Gives `undefined` while one has it. */
+  /**
+   * Takes the lock that keeps other agents' destage rounds off the image, or returns `undefined` while another agent has
+   * it. An image that has no such lock leaves this out.
+   */
   readonly tryLockRound?: () => Promise<Lock | undefined>;
-  /** What each of its files or devices is, by name. See `image-identity.ts`. An NBD export has none. */
+  /** The identity of each of the image's files or devices, by name. See `image-identity.ts`. An NBD export has none. */
   readonly identities?: Readonly<Record<string, string>>;
 }
 
@@ -37,10 +41,12 @@ export class FileDevice implements Image {
   ) {
     // Other hosts do not see a lock on a shared device.
     this.tryLockRound = file.isFile ? () => file.tryLockRound() : undefined;
-    // A lone disk's file may be copied along with its catalog and log, so the host's notes keep track of it instead.
+    // A standalone disk's file may be copied along with its catalog and log, and the copy must work. So its identity is
+    // kept in the host's staging notes, and not in the record.
     this.identities = file.identity && (isShared || !file.isFile) ? { [path]: file.identity } : undefined;
-    // After a failed write the next flush fails in any case, and the caller makes all its changes again. A shared
-    // image is guarded by its round lock instead: a round that fails in another part of it never flushes this one.
+    // Nothing is at stake after a failed write, because the next flush then fails in any case and the caller repeats
+    // all its changes. A cluster's image is guarded by its round lock instead: a round that fails in another part of
+    // the image never flushes this part.
     file.hasChangesAtStake = () => !isShared && this.hasUnflushedChange && !this.hasFailedWrite;
     file.onReplaced = () => void (this.hasFailedWrite ||= this.hasUnflushedChange);
   }
@@ -56,7 +62,7 @@ export class FileDevice implements Image {
     }
   }
 
-  /** Lets a lone disk's file be opened again after its locks were lost, provided that the check passes. */
+  /** Lets a standalone disk's file be opened again after its locks were lost, provided that `checkOwner` passes. */
   allowReopening(checkOwner: () => Promise<void>): void {
     this.file.checkOwner = checkOwner;
   }
@@ -72,7 +78,7 @@ export class FileDevice implements Image {
 
   async write(offset: number, data: Buffer): Promise<void> {
     checkRange(this, offset, data.length);
-    // A part of a page may have to be read first, and would hold up the rest of its batch.
+    // A write of part of a page may have to read the page first, which would hold up the rest of its batch.
     const isQuick = offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
     await this.change(async (descriptor) => {
       if (isQuick && (await descriptor.tryBatched('cached-write', data, offset, this.noteFailure))) return;
@@ -93,7 +99,8 @@ export class FileDevice implements Image {
       const { hasFailedWrite } = this;
       this.hasFailedWrite = this.hasUnflushedChange = false;
       await descriptor.syncData();
-      // NFS may tell a write of the loss of earlier ones, as after a lost lock, and then has no error left for the sync.
+      // NFS may report the loss of earlier writes to a later write, as after a lost lock. The sync then reports no
+      // error.
       if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
     });
     if (!this.file.isFile) return;

@@ -1,4 +1,4 @@
-/** Tells whether two names lead to one image on this host. */
+/** Tells whether two names lead to the same image on this host. */
 import { lookup } from 'node:dns/promises';
 import { stat } from '../io/bounded-fs.js';
 import { ignore } from '../util/errors.js';

@@ -9,8 +9,8 @@ const MODE = { all: 0o777, group: 0o070, ownerReadsAndWrites: 0o600 };
 const NOT_ALLOWED = ['EPERM', 'EACCES', 'EINVAL', 'ENOTSUP', 'ENOSYS'];
 
 /**
- * Gives a file the owner, group and mode of another, as far as this user may. It says whether that was all of them.
- * A device's are not passed on, since they are the system's and not the disk's.
+ * Gives a file the owner, group and mode of another, as far as this user may, and returns whether all three were copied.
+ * Nothing is copied from a block device, because its access rights belong to the system and not to the disk.
  */
 export async function copyAccess(from: string, to: string): Promise<boolean> {
   const source = await stat(from);
@@ -24,7 +24,7 @@ export async function copyAccess(from: string, to: string): Promise<boolean> {
   });
 }
 
-/** Does nothing where the file system cannot reserve space. */
+/** Reserves space for ranges of a file. It does nothing where the file system cannot reserve space. */
 export function allocateImage(path: string, ranges: readonly Range[]): Promise<void> {
   return changeFile(path, async (file) => {
     for (const { offset, length } of ranges) if (!(await file.allocate(length, offset))) return;

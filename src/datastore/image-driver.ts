@@ -7,18 +7,18 @@ import type { allocateImage, copyAccess, shrinkImage } from './image-attributes.
 export interface ImageDriver {
   /** @param name a path or an NBD URI */
   openImage(name: string, sharing: Sharing): Promise<Image>;
-  /** Left out where datastores have no mount points. */
+  /** A driver whose datastores have no mount points leaves this out. */
   findImage?: typeof findImage;
-  /** Makes a sparse file, and gives the name by which the catalog knows it. */
+  /** Makes a sparse file, and returns the name by which the catalog is to know it. */
   createImage(path: string, sizeBytes: number): Promise<string>;
   growImage(path: string, sizeBytes: number): Promise<void>;
-  /** These are left out where images have no links, owners or reserved space, and never change their size. */
+  /** A driver leaves these out if its images have no links, owners or reserved space, and never shrink. */
   isSameImage?: typeof isSameImage;
   hasHardLinks?: typeof hasHardLinks;
   copyAccess?: typeof copyAccess;
   allocateImage?: typeof allocateImage;
   shrinkImage?: typeof shrinkImage;
-  /** Left out where files may have any size. */
+  /** A driver whose files may have any size leaves this out. */
   holdsFile?(directory: string, sizeBytes: number): Promise<boolean>;
   removeImage(path: string): Promise<void>;
   /** The space that an image takes, if it is a file directly in that directory. */

@@ -1,7 +1,7 @@
 /**
  * An image's descriptor and its locks. When an NFS client loses its lease, every call on a descriptor that held a lock
- * gives `EIO` for good. That keeps a host that was replaced from writing, so the file is opened again only where the
- * caller must prove anew that it may write.
+ * fails with `EIO` for good. That is what keeps a replaced host from writing. So the file is opened again only at a moment
+ * after which the caller has to prove anew that it may write.
  */
 import { basename } from 'node:path';
 import { constants, stat } from '../io/bounded-fs.js';
@@ -12,6 +12,7 @@ import type { Lock } from '../io/files.js';
 import { areDifferent, identify } from './image-identity.js';
 import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone, unlockImage } from './image-locks.js';
 
+/** Says that an image belongs to a cluster's disk, so that other agents may have it open too. */
 export interface Sharing {
   /** The block devices of one datastore share one limit on calls. Files share that of their file system. */
   readonly datastore?: string;
@@ -19,9 +20,9 @@ export interface Sharing {
   readonly isForMove?: boolean;
 }
 
-/** A bad block gives `EIO` too, and must not have the file opened again for every read of it. */
+/** A bad block gives `EIO` too, and the file must not be opened again for every read of that block. */
 const REOPEN_EVERY_MS = 1000;
-/** How long a failed read waits for the round that keeps the file from being opened again. */
+/** The file is not opened again during a destage round. A failed read waits this long for the round to end. */
 const ROUND_END = { limitMs: 1000, stepMs: 20 };
 /** What NFS renames a file to when it is removed on a host that has it open. */
 const REMOVED_ON_NFS = /^\.nfs[0-9a-f]{8,}$/i;
@@ -35,10 +36,13 @@ export class ImageFile {
   checkOwner: (() => Promise<void>) | undefined;
   /** Whether there are changes that a flush on a new descriptor would wrongly report as durable. */
   hasChangesAtStake: () => boolean = () => false;
-  /** Told when the descriptor is replaced. What was written to the old one and not flushed may be lost. */
+  /** Called when the descriptor is replaced. What was written to the old one and not flushed may be lost. */
   onReplaced: () => void = ignore;
 
-  /** `suspect` after an `EIO`. `unlocked` once the old descriptor is closed, until the new one has passed every check. */
+  /**
+   * The state is `suspect` after an `EIO`. It is `unlocked` from the swap of descriptors until the new one has passed
+   * every check.
+   */
   private state: 'sound' | 'suspect' | 'unlocked' = 'sound';
   private reopening: Promise<void> | undefined;
   private reopenedAtMs = -Infinity;
@@ -80,7 +84,7 @@ export class ImageFile {
     }
   }
 
-  /** Makes calls on the descriptor, having replaced one that has failed if that is safe now. */
+  /** Makes calls on the descriptor. A descriptor that has failed is first replaced, if that is safe now. */
   async use<T>(calls: (descriptor: Descriptor) => Promise<T>): Promise<T> {
     while (this.reopening) await this.reopening;
     if (this.state !== 'sound' && this.mayReopen)
@@ -121,7 +125,10 @@ export class ImageFile {
     });
   }
 
-  /** Writes to a deleted file succeed, and would let the only other copy of the data go. A rename does no harm. */
+  /**
+   * Fails if the file was deleted. Writes to a deleted file succeed, and the log would then drop the only other copy of
+   * the data. A rename does no harm.
+   */
   async checkNotRemoved(): Promise<void> {
     if (this.isOwn(await stat(this.path, { bigint: true }).catch(ignore))) return;
     const { nlink } = await this.use((descriptor) => descriptor.stat());
@@ -137,7 +144,10 @@ export class ImageFile {
     await this.descriptor.close();
   }
 
-  /** Whoever holds the round lock may have lost it, and must go on failing until it has let go and asked again. */
+  /**
+   * The holder of the round lock may have lost it. Its calls must go on failing until it has released the lock and taken
+   * it again.
+   */
   private get isInRound(): boolean {
     return this.roundLocks > 0 || this.hasChangesAtStake();
   }
@@ -160,7 +170,7 @@ export class ImageFile {
   private async reopen(): Promise<void> {
     this.reopenedAtMs = systemClock.nowMs();
     const fresh = await this.openSameFile().catch(ignore);
-    // The old descriptor may still work, and else its own error says enough.
+    // Keep the old descriptor. It may still work, and otherwise its own error says enough.
     if (!fresh && this.state === 'suspect') return;
     const old = this.descriptor;
     const closeOld = (): Promise<void> => old.closeWhenIdle().catch(ignore);

@@ -30,9 +30,9 @@ const STORES_INODE_NUMBERS = new Set(
   }),
 );
 
-/** Where the kernel shows a disk's lasting id, under its directory in `/sys`. The first that it has counts. */
+/** The files under a disk's directory in `/sys` that may hold its lasting id. The first that exists counts. */
 const ID_FILES = ['dm/uuid', 'dm/name', 'md/uuid', 'wwid', 'device/wwid', 'serial', 'device/serial'];
-/** The errors which say that there is no such fact to be had. Any other is a failure to read it. */
+/** These errors mean that the fact does not exist here. Any other error is a failure to read it. */
 const NO_SUCH_FACT = ['ENOENT', 'ENOTDIR', 'EACCES', 'EPERM', 'ENXIO', 'EINVAL', 'ENODEV'];
 const O_PATH = 0o10000000;
 
@@ -42,7 +42,7 @@ export async function identify(image: Descriptor): Promise<string> {
   return opened.isBlockDevice() ? identifyDevice(directory) : encode(await describeFile(image));
 }
 
-/** @param directory the device's in `/sys` */
+/** @param directory the device's directory in `/sys` */
 export async function identifyDevice(directory: string): Promise<string> {
   const start = await readFact(join(directory, 'start'));
   const disk = start === undefined ? directory : dirname(await realpath(directory));
@@ -52,25 +52,30 @@ export async function identifyDevice(directory: string): Promise<string> {
   return encode({ ...facts, start: start ?? (isWholeDisk ? '0' : undefined) });
 }
 
-/** For a file that is not open. It takes no lock, and is empty if there is no such file. */
+/** Identifies a file that is not open, without taking a lock. The identity is empty if there is no such file. */
 export async function identifyFile(path: string): Promise<string> {
   return encode(await describePath(path));
 }
 
-/** For a block device that is not open. It takes no lock. */
+/** Identifies a block device that is not open, without taking a lock. */
 export async function identifyDeviceAt(path: string): Promise<string> {
   const device = await Descriptor.open(path, O_PATH, { use: 'image' });
   return identify(device).finally(() => device.close());
 }
 
-/** Both must have an id in common. The kind of a device and its place on its disk are none. */
+/**
+ * Whether two devices are known to be the same. They must share an id, and a device's kind or its offset on its disk is
+ * not one.
+ */
 export function areSameDevice(first: string, second: string): boolean {
   const others = new URLSearchParams(second);
   const ids = [...new URLSearchParams(first).keys()].filter((name) => !/^(kind\.|start$|offset$)/.test(name));
   return ids.some((name) => others.has(name)) && !areDifferent(first, second);
 }
 
-/** For files. Both must be known: where nothing is, no two are different either. */
+/**
+ * Whether two files are known to be the same. That is more than `!areDifferent`, which also holds when nothing is known.
+ */
 export function areSame(first: string, second: string): boolean {
   return [first, second].every((it) => new URLSearchParams(it).has('inode')) && !areDifferent(first, second);
 }
@@ -81,6 +86,7 @@ export async function identifyMount(mountPoint: string): Promise<string> {
   return encode({ type: String(type), ...(type !== TMPFS && (await describePath(mountPoint))) });
 }
 
+/** Whether some fact that both identities have differs. */
 export function areDifferent(first: string, second: string): boolean {
   const others = new URLSearchParams(second);
   return [...new URLSearchParams(first)].some(([name, value]) => (others.get(name) ?? value) !== value);
@@ -98,7 +104,10 @@ async function describeFile(file: Descriptor): Promise<Facts> {
   return { inode: String(file.opened.ino), born: found.born, [onThisHost(`handle-${found.type}`)]: found.handle };
 }
 
-/** `kind` tells disks apart that have no other fact in common. Another host may reach one disk through multipath. */
+/**
+ * `kind` tells apart two disks that have no other fact in common. It is compared only on this host, because another host
+ * may reach the same disk through multipath.
+ */
 async function describeDisk(directory: string): Promise<Facts> {
   const kind = onThisHost('kind');
   const backingPath = await readFact(join(directory, 'loop/backing_file'));

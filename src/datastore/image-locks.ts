@@ -10,15 +10,19 @@ const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 
 
 /** Locked while an agent of a cluster writes a destage round. */
 export const ROUND_LOCK = 301;
-/** Its like for a move, which may copy into a file while that takes rounds. */
+/** The same for a move, which may copy into a file while destage rounds write to it. */
 export const MOVE_LOCK = 300;
 
-/** Locked while an agent takes QEMU's bytes. Until it has its disk's byte too, it looks like another program. */
+/**
+ * Locked while an agent takes QEMU's bytes, so that agents open the image in turn. An agent that has QEMU's bytes but not
+ * yet its disk's own byte would look like another program.
+ */
 const OPENING_LOCK = 299;
 
 /**
- * After a failure, the caller closes the file, which ends all of its locks in one step.
- * @param isBusy a block device that somebody else has opened exclusively
+ * Takes the locks that keep other programs off an image. After a failure the caller closes the file, which ends all of its
+ * locks in one step.
+ * @param isBusy the image is a block device that another process has opened exclusively
  * @param closeOld closes the descriptor that this one replaces. It is called once this one keeps other programs out.
  */
 export async function lockImage(
@@ -28,9 +32,10 @@ export async function lockImage(
   isBusy: boolean,
   closeOld?: () => Promise<void>,
 ): Promise<void> {
-  // One that was paused in its turn holds nobody up for long. Going on without a turn risks only a needless refusal.
+  // The wait is limited, since the agent whose turn it is may be paused. Going on without a turn risks only a needless
+  // refusal.
   const turn = diskId ? await awaitLock(systemClock, () => tryLockAlone(file, OPENING_LOCK)) : undefined;
-  // Ours are taken before the others' are checked, so that of two programs that race, neither can miss the other.
+  // Take our locks before checking for others' locks. Of two programs that race, at least one then sees the other.
   for (const byte of Object.values(QEMU_LOCK)) {
     if (!(await file.tryLockByte(byte, 'shared'))) throw inUse(path);
   }
@@ -50,6 +55,7 @@ export async function tryLockAlone(file: Descriptor, byte: number): Promise<Lock
   return { release: async () => void (await file.tryLockByte(byte, 'none')) };
 }
 
+/** Every agent that has the image open for this disk holds a shared lock on this byte. */
 function ownersByteOf(diskId: string): number {
   return ROUND_LOCK + 1 + parseInt(diskId.slice(0, 12), 16);
 }
@@ -60,7 +66,8 @@ async function refuseOthers(
   diskId: string | undefined,
   isBusy: boolean,
 ): Promise<void> {
-  // The same disk's last owner, paused or about to hand over, holds those locks too and keeps others out.
+  // The disk's last owner may be paused or about to hand over. It then holds QEMU's locks too, and has kept other
+  // programs out.
   const ownersByte = diskId && ownersByteOf(diskId);
   if (!ownersByte || !(await file.isByteLockedByOther(ownersByte))) {
     if (isBusy) throw inUse(path);

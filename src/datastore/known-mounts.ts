@@ -22,7 +22,8 @@ export function notesDirectory(): string {
 
 /**
  * Refuses a directory that lies under a mount point with nothing mounted.
- * @param isNew it holds nothing of Forebay's. One that does has worked without a mount, whatever `/etc/fstab` says.
+ * @param isNew the directory holds nothing of Forebay's. Only then does `/etc/fstab` count, because a directory that is in
+ *   use has evidently worked without the mount.
  */
 export async function checkMounted(env: Environment, directory: string, isNew: boolean, fstab = FSTAB): Promise<void> {
   const path = await followLinks(directory);
@@ -40,7 +41,10 @@ export async function checkMounted(env: Environment, directory: string, isNew: b
   }
 }
 
-/** Before an image is created: the one that the caller expects may lie on the file system that was mounted here before. */
+/**
+ * Refuses to create an image if another file system is mounted than last time. The image that the caller expects may lie
+ * on the earlier one.
+ */
 export async function checkSameFileSystem(env: Environment, directory: string): Promise<void> {
   const point = mountOf(await followLinks(directory), readMounts()).path;
   const noted = (await readIfThere(env, notePath(point)))?.split('\n').at(-2);
@@ -51,7 +55,7 @@ export async function checkSameFileSystem(env: Environment, directory: string): 
   );
 }
 
-/** Remembers the mount that a directory lies on. A failure is logged, since the storage itself is fit for use. */
+/** Remembers the mount that a directory lies on. A failure is only logged, because the storage itself is fit for use. */
 export async function noteMount(env: Environment, directory: string): Promise<void> {
   try {
     const [path, notes] = [await followLinks(directory), await followLinks(notesDirectory())];
@@ -72,13 +76,19 @@ export async function noteMount(env: Environment, directory: string): Promise<vo
   }
 }
 
-/** A local pool holds no id. On a bare mount point, its logs and cache would fill the root file system. */
+/**
+ * Refuses a local pool that is not mounted, since its logs and cache would fill the root file system. It has no id to
+ * check.
+ */
 export async function checkLocalPool(env: Environment, path: string): Promise<void> {
   await checkMounted(env, path, (await unlessMissing(env.files.list(path))) === undefined);
   await noteMount(env, path);
 }
 
-/** A note has two lines: the mount point, and the identity of its file system. Hosts may share a home directory. */
+/**
+ * A note has two lines: the mount point, and the identity of its file system. The note's name includes the host's, because
+ * hosts may share a home directory.
+ */
 function notePath(mountPoint: string): string {
   return join(
     notesDirectory(),
@@ -87,7 +97,10 @@ function notePath(mountPoint: string): string {
   );
 }
 
-/** Leaves out what only shows a directory where it lies anyway: one bound onto itself, and a subvolume of the root. */
+/**
+ * Returns the mount points. It leaves out those that bring no other storage: a directory bound onto itself, and a
+ * subvolume of the root.
+ */
 function parseFstab(text: string): string[] {
   const entries = text.split('\n').map((line) => line.trim().split(/\s+/));
   const root = entries.find(([source, point]) => point === '/' && !source!.startsWith('#'))?.[0];
@@ -103,7 +116,7 @@ async function readIfThere(env: Environment, path: string): Promise<string | und
   try {
     return await env.files.readText(path);
   } catch (error) {
-    // Where this user can keep no note, the start that tried to has warned of it.
+    // If this user can keep no notes, the start that tried to write one has already warned of that.
     if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return undefined;
     throw error;
   }

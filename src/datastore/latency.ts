@@ -1,11 +1,11 @@
 import type { Clock } from '../util/clock.js';
 import type { Image } from './file-device.js';
 
-/** How many calls a figure is averaged over, and how long it stands after the last. */
+/** The latency is averaged over about this many calls, and expires some time after the last one. */
 const RECENT_CALLS = 16;
 const EXPIRES_MS = 120_000;
 
-/** How long one datastore takes over a durable write: a write to an image, and a flush. */
+/** Measures how long one datastore takes for a durable write, which is a write to an image and a flush. */
 export class Latency {
   private readonly meanMs = { write: 0, flush: 0 };
   private measuredAtMs = -Infinity;
@@ -16,12 +16,12 @@ export class Latency {
     return this.clock.nowMs() - this.measuredAtMs < EXPIRES_MS ? this.meanMs.write + this.meanMs.flush : undefined;
   }
 
-  /** From now on, the image's calls are timed. */
+  /** Times the image's writes and flushes from now on. */
   watch(image: Image): Image {
     const [write, flush] = [image.write.bind(image), image.flush.bind(image)];
     let isTiming = false;
     image.flush = () => this.time('flush', flush());
-    // One at a time is sample enough.
+    // Timing one write at a time gives enough samples.
     image.write = (offset, data) => {
       if (isTiming) return write(offset, data);
       isTiming = true;

@@ -15,15 +15,16 @@ const LONGEST_RANGE_BYTES = GiB;
 const LARGEST_BLOCK_BYTES = 64 * KiB;
 
 /**
- * An export of another NBD server. It asks only for what that server advertises, in the sizes that it advertises. A
- * server that refuses those gets shorter or better aligned requests, since destaging would repeat a refused one for ever.
+ * An image that is an export of another NBD server. Requests use only the commands and sizes that the server advertises.
+ * If it refuses one all the same, it gets shorter or better aligned requests, because destaging would otherwise repeat the
+ * refused one for ever.
  */
 export class RemoteDevice implements BlockDevice {
   readonly sizeBytes: number;
   readonly concurrency = 64;
-  /** It grows if the server turns out to need more than it advertises. */
+  /** The server's minimum block size. It grows if the server turns out to need more than it advertises. */
   private blockBytes: number;
-  /** For each connection and command. A server that was restarted may take more again. */
+  /** The limits are kept by connection and command, because a restarted server may take longer requests again. */
   private readonly limits = new WeakMap<NbdClient, Map<number, LengthLimit>>();
   /** Two patches of one block must not overlap in time, or one would undo the other. */
   private readonly patches = new Semaphore();
@@ -80,7 +81,9 @@ export class RemoteDevice implements BlockDevice {
     return this.clear(offset, length, CommandFlag.noHole);
   }
 
-  /** Never NBD's own trim, after which the range may read as anything. */
+  /**
+   * Writes zeroes that may become a hole. NBD's own trim is never used, because the range may read as anything afterwards.
+   */
   trim(offset: number, length: number): Promise<void> {
     return this.clear(offset, length, 0);
   }
@@ -191,7 +194,7 @@ export class RemoteDevice implements BlockDevice {
     }
   }
 
-  /** Gives false if the server does not offer this, or refuses it at every length. */
+  /** Returns false if the server does not offer this, or refuses it at every length. */
   private tryWriteZeroes(offset: number, length: number, flags: number): Promise<boolean> {
     const command = Command.writeZeroes;
     return this.link.use(async (client) => {
@@ -208,7 +211,7 @@ export class RemoteDevice implements BlockDevice {
     });
   }
 
-  /** Gives no extents if the server does not offer this, or refuses it at every length. */
+  /** Returns no extents if the server does not offer this, or refuses it at every length. */
   private tryBlockStatus(offset: number, length: number, limit: number): Promise<Extent[]> {
     const command = Command.blockStatus;
     const flags = limit === 1 ? CommandFlag.oneExtent : 0;

@@ -3,7 +3,7 @@ import { errorCode } from '../util/errors.js';
 import { forEachInParallel } from '../util/parallel.js';
 import { KiB, pieces, roundDown } from '../util/units.js';
 
-/** A request of this size is not refused for being too long. */
+/** If a request this short is refused, its length is not the cause. */
 const SHORTEST_LIMIT_BYTES = 4 * KiB;
 const PIECES_IN_FLIGHT = 32;
 
@@ -36,7 +36,7 @@ export class LengthLimit {
     }
   }
 
-  /** Covers a range with requests that fit, and gives their results in order. None is in flight when it fails. */
+  /** Covers a range with requests that fit, and returns their results in order. None is in flight when it fails. */
   inPieces<T>(
     offset: number,
     length: number,

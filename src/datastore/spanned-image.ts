@@ -8,8 +8,8 @@ import type { Lock } from '../io/files.js';
 import { allEnded } from '../util/parallel.js';
 
 /**
- * One image in several sparse files, each of which holds its pages where a whole image would. A flush and a lock cover
- * all of them, so a barrier does too. Changes to a page that is routed nowhere are dropped.
+ * One image in several sparse files. Each file holds its pages at the offsets where a whole image would have them. A flush
+ * and a lock cover all the files, so a barrier does too. A change to a page that the page map leaves out is dropped.
  */
 export class SpannedImage implements Image {
   readonly sizeBytes: number;
@@ -33,7 +33,7 @@ export class SpannedImage implements Image {
     return [...this.parts.values()];
   }
 
-  /** Gives the file itself if that has every page. */
+  /** Returns the one part itself if that has every page. */
   static async open(pageMap: PageMap, open: (part: PageMap['parts'][number]) => Promise<Image>): Promise<Image> {
     if (/^0+$/.test(pageMap.table)) return open(pageMap.parts[0]!);
     const parts = new Map<number, Image>();

@@ -1,3 +1,4 @@
+/** Finds a disk's record and its log, and takes a standalone disk's lock. */
 import { isAbsolute, join, relative } from 'node:path';
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
@@ -10,31 +11,31 @@ import type { Lock } from '../io/files.js';
 import type { StoredLog } from '../log/layout.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 
-/** Where to find a disk, and how to speak of it. */
+/** Where a disk's record is, and how messages name the disk. */
 export interface DiskLocation {
   readonly catalog: Catalog;
-  /** Its name in the catalog. */
+  /** The disk's name in the catalog. */
   readonly key: string;
-  /** Its name in messages. */
+  /** The disk's name in messages. */
   readonly name: string;
   /** The arguments that name this disk to `forebay recover` and `forebay log`, quoted for a shell. */
   readonly commandArguments: string;
 }
 
-/** Takes the disk's lock. With that, every earlier owner is known to be gone and to be done with the pool. */
-export async function lockDisk(env: Environment, place: DiskLocation): Promise<Lock> {
-  const lock = await awaitLock(env.clock, () => place.catalog.tryLock(place.key));
+/** Takes a standalone disk's lock. Holding it proves that every earlier owner has ended and no longer uses the pool. */
+export async function lockDisk(env: Environment, location: DiskLocation): Promise<Lock> {
+  const lock = await awaitLock(env.clock, () => location.catalog.tryLock(location.key));
   if (lock) return lock;
-  const owner = (await place.catalog.read(place.key))?.record.owner;
+  const owner = (await location.catalog.read(location.key))?.record.owner;
   const by = owner ? `process ${owner.pid} on ${owner.host}` : 'another process';
   throw new ForebayError(
-    `disk ${place.name} is already being served by ${by}. Nothing was changed. Stop that one first.`,
+    `disk ${location.name} is already being served by ${by}. Nothing was changed. Stop that one first.`,
   );
 }
 
 /** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
 export function claimDisk(
-  place: DiskLocation,
+  location: DiskLocation,
   judged: CatalogEntry,
   owner: DiskRecord['owner'],
 ): Promise<CatalogEntry> {
@@ -49,24 +50,24 @@ export function claimDisk(
       ({ host }) => host !== owner?.host,
     ),
   };
-  return place.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
+  return location.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
 }
 
 /** Changes a record that others may have changed too, unless one of them has claimed the disk. */
 export function changeOwnRecord(
-  place: DiskLocation,
+  location: DiskLocation,
   own: CatalogEntry,
   fields: Partial<DiskRecord>,
 ): Promise<CatalogEntry> {
-  return place.catalog.change(own, (record) => {
-    checkStillOwn(place, own, record);
+  return location.catalog.change(own, (record) => {
+    checkStillOwn(location, own, record);
     return { ...record, ...fields };
   });
 }
 
-export function checkStillOwn(place: DiskLocation, own: CatalogEntry, latest: DiskRecord | undefined): void {
+export function checkStillOwn(location: DiskLocation, own: CatalogEntry, latest: DiskRecord | undefined): void {
   if (latest?.id !== own.record.id || latest.epoch !== own.record.epoch)
-    throw new CatalogConflictError(`disk ${place.name} was taken over by another host`);
+    throw new CatalogConflictError(`disk ${location.name} was taken over by another host`);
 }
 
 /** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */
@@ -80,6 +81,7 @@ export function recordedPoolPath(catalog: Catalog, record: DiskRecord): string |
   return path === undefined || isAbsolute(path) ? path : join(catalog.path, path);
 }
 
+/** The fence files of a log in a local pool lie in the catalog, where other hosts can reach them. */
 export function fenceDirectoryOf(catalog: Catalog): string {
   return join(catalog.path, 'fences');
 }
@@ -89,19 +91,19 @@ export function storedLog(record: DiskRecord, poolPath: string): StoredLog {
   return { directory, diskId: record.id, epochs: record.epochs };
 }
 
-/** The log of a disk that has staged writes. Refuses a pool that is not the one that they went to. */
+/** Finds the log of a disk that has staged writes. It refuses any pool but the one that they were written to. */
 export async function findLog(
   env: Environment,
-  place: DiskLocation,
+  location: DiskLocation,
   { record }: CatalogEntry,
   poolPath: string,
 ): Promise<StoredLog> {
   const id = await readPoolId(env.files, poolPath);
   if (id === record.pools[0]?.id) return storedLog(record, poolPath);
   throw new ForebayError(
-    `disk ${place.name} has staged writes in the pool that was at ${recordedPoolPath(place.catalog, record)}, but ` +
+    `disk ${location.name} has staged writes in the pool that was at ${recordedPoolPath(location.catalog, record)}, but ` +
       `${poolPath} holds ${id === undefined ? 'no pool' : 'a different pool'}. Nothing was changed.\n` +
       `Mount that pool${record.shared ? '' : ' or name it with --staging'}, and start again. Or give those writes up with: ` +
-      `forebay recover --discard-staged ${place.commandArguments}`,
+      `forebay recover --discard-staged ${location.commandArguments}`,
   );
 }

@@ -64,7 +64,10 @@ async function findLosses(segment: Segment, record: LogRecord): Promise<Loss[]> 
   return losses;
 }
 
-/** Reads a write's data: passes the whole parts to `onData`, and returns the others. */
+/**
+ * Reads a write's data. It passes the intact parts to `onData`, and returns the damaged ones, which it finds by halving
+ * the range.
+ */
 export async function readWhatIsWhole(
   segment: Segment,
   record: LogRecord,

@@ -1,4 +1,7 @@
-/** The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has fenced it. */
+/**
+ * The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has claimed the disk and
+ * fenced its earlier owners.
+ */
 import type { RecordWriter } from '../catalog/record-writer.js';
 import { withoutLog } from '../catalog/snapshots.js';
 import type { Snapshot } from '../catalog/snapshots.js';
@@ -76,7 +79,7 @@ export async function salvage(
   return { savedBytes, losses, keptAt };
 }
 
-/** Gives up what is staged. The image stays as destaging left it. Without `log`, its files stay too. */
+/** Gives up what is staged. The image stays as destaging left it. The log's files are removed only if `log` is given. */
 export async function discardStaged(env: Environment, writer: RecordWriter, log: StoredLog | undefined): Promise<void> {
   if (log) await refuseNewerLog(env.files, log);
   await forgetLog(writer, writer.first.record.drainedEnd, () => false);
@@ -92,7 +95,7 @@ async function forgetLog(
   await writer.change((record) => {
     const { shared } = record;
     const history = shared?.history && withoutLog(shared.history, isWhole);
-    // A lone disk starts afresh, with whatever device it is given next.
+    // A standalone disk forgets its image's identity, and so accepts whatever device it is given next.
     const imageIdentities = shared && record.imageIdentities;
     return { imageIdentities, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history } };
   });

@@ -1,4 +1,7 @@
-/** The backup of a lone disk's record. It lies beside an image file, and else in the staging directory. */
+/**
+ * The backup of a standalone disk's record. It lies beside an image file, or in the staging directory of a device or
+ * export.
+ */
 import { join } from 'node:path';
 import { BESIDE_IMAGE_SUFFIX, listBackups, readBackup } from '../catalog/backup-files.js';
 import type { Backup } from '../catalog/backup-files.js';
@@ -14,7 +17,7 @@ export function standaloneBackupPlace(files: Files, source: ImageSource, catalog
   return { files, path, label: 'serve', isBesideImage: true, isExclusive: true, isThere: () => Promise.resolve(true) };
 }
 
-/** Passes over a backup that is torn: a start that was cut short leaves one, and has then answered nothing. */
+/** Skips a torn backup. A start that was cut short leaves one, and such a start has acknowledged no write. */
 export async function readNewestBackup(place: BackupPlace): Promise<(Backup & { record: DiskRecord }) | undefined> {
   for (const backup of await listBackups(place)) {
     try {

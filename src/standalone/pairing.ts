@@ -1,4 +1,6 @@
-/** Keeps a lone disk's image and its staged writes together: neither is used without the other, or with a wrong one. */
+/**
+ * Keeps a standalone disk's image and its staged writes together: neither is used without the other, or with a wrong one.
+ */
 import { dirname } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
 import type { CatalogEntry } from '../catalog/catalog.js';
@@ -15,7 +17,13 @@ import type { StandaloneDisk } from './standalone-disk.js';
 import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
 import type { StagingNote } from './staging-note.js';
 
-/** `settled`: drained or given up. `deleted`: gone with its image. `lost`: its catalog is not where it was. */
+/**
+ * What has become of the writes that a staging note tells of.
+ * - `staged`: the note's catalog still lists them.
+ * - `settled`: they were drained or given up.
+ * - `deleted`: they were deleted together with their image.
+ * - `lost`: their catalog is not where it was.
+ */
 type Fate = 'settled' | 'deleted' | 'staged' | 'lost';
 
 export { clusterMarkBeside };
@@ -23,13 +31,13 @@ export { clusterMarkBeside };
 export class Pairing {
   constructor(
     private readonly env: Environment,
-    private readonly place: StandaloneDisk,
+    private readonly disk: StandaloneDisk,
   ) {}
 
-  /** Like `readStaged`, but says "nothing is staged" only of an image of which that can be known. */
+  /** Like `readStaged`, but it fails unless it can be sure that nothing is staged. */
   async findStaged(): Promise<CatalogEntry | undefined> {
-    const { source } = this.place;
-    const staged = await this.place.readStaged();
+    const { source } = this.disk;
+    const staged = await this.disk.readStaged();
     if (staged) return staged;
     if (!source.exists)
       throw new UsageError(
@@ -42,24 +50,24 @@ export class Pairing {
   /** Refuses an image whose staged writes are not exactly those that its catalog lists. */
   async check(staged: CatalogEntry | undefined): Promise<void> {
     await this.checkClusterMark();
-    await refuseAnotherDisksDevice(this.env, this.place);
+    await refuseAnotherDisksDevice(this.env, this.disk);
     if (staged) await this.checkCatalog(staged);
     for (const note of await this.notes()) {
       if (note.logId !== staged?.record.logId) {
         if (!note.discarded) this.refuseUnlessSettled(note, await this.fateOf(note));
       } else if (note.discarded) {
         throw new ForebayError(
-          `${this.place.catalog.path} holds writes that were given up, and the image may have newer ones. Nothing was ` +
-            `changed.\nRemove them with: forebay recover --discard-staged ${this.place.commandArguments}`,
+          `${this.disk.catalog.path} holds writes that were given up, and the image may have newer ones. Nothing was ` +
+            `changed.\nRemove them with: forebay recover --discard-staged ${this.disk.commandArguments}`,
         );
       }
     }
-    if (!staged) await this.place.refuseIfCatalogLost();
+    if (!staged) await this.disk.refuseIfCatalogLost();
   }
 
-  /** For a device or URI, the staging directory on the command line may be another disk's. */
+  /** Refuses a staging directory that belongs to another device or URI, as after a mistake on the command line. */
   checkImageName({ record }: CatalogEntry): void {
-    const { source, catalog, imageMoved } = this.place;
+    const { source, catalog, imageMoved } = this.disk;
     if (source.kind === 'file' || record.image === source.name || imageMoved) return;
     throw new ForebayError(
       `${catalog.path} holds staged writes for ${record.image}, not for ${source.name}. Nothing was changed.\n` +
@@ -67,15 +75,15 @@ export class Pairing {
     );
   }
 
-  /** Whether the log may be needed by another catalog, of which this one is a copy. */
+  /** Whether this catalog is a copy of another one, which may still need the log. */
   async mayShareLog(staged: CatalogEntry): Promise<boolean> {
     const other = (await this.findOriginal(staged)) ?? (await this.findNoteForOtherFile(staged))?.catalog;
-    return other !== undefined && other !== this.place.catalog.path;
+    return other !== undefined && other !== this.disk.catalog.path;
   }
 
   /** Brings this host's notes in line with the catalog. The caller holds the disk's lock. */
   async updateNotes(): Promise<void> {
-    const { source, catalog, key } = this.place;
+    const { source, catalog, key } = this.disk;
     const entry = await catalog.read(key);
     const record = entry?.record;
     try {
@@ -104,7 +112,7 @@ export class Pairing {
     }
   }
 
-  /** Gives up the writes whose catalog cannot be found, and remembers that in case it comes back. */
+  /** Gives up the writes whose catalog cannot be found. The note remembers that, in case the catalog comes back. */
   async discardLost(): Promise<void> {
     for (const note of await this.notes()) {
       const fate = note.discarded ? 'settled' : await this.fateOf(note);
@@ -114,7 +122,7 @@ export class Pairing {
   }
 
   private async checkCatalog(staged: CatalogEntry): Promise<void> {
-    const { source } = this.place;
+    const { source } = this.disk;
     if (!source.exists) {
       throw this.refusal(
         `has staged writes, but its image ${source.name} is missing`,
@@ -129,7 +137,7 @@ export class Pairing {
         'Drain the original and copy it again',
       );
     }
-    if (!this.place.imageMoved && (await this.findNoteForOtherFile(staged))) {
+    if (!this.disk.imageMoved && (await this.findNoteForOtherFile(staged))) {
       throw this.refusal(
         `has staged writes, but ${source.name} is another file than the one that they were made for`,
         'Put the image back, or add --image-moved if this is an exact copy of its last state',
@@ -138,7 +146,7 @@ export class Pairing {
   }
 
   private async checkClusterMark(): Promise<void> {
-    const { kind, name } = this.place.source;
+    const { kind, name } = this.disk.source;
     const path = clusterMarkBeside(name);
     const whose = kind === 'file' ? await unlessMissing(this.env.files.readText(path)) : undefined;
     if (whose === undefined) return;
@@ -148,22 +156,25 @@ export class Pairing {
     );
   }
 
-  /** Another catalog that has its staged writes in the very same log. */
+  /** Finds another catalog that has its staged writes in the very same log. */
   private async findOriginal(staged: CatalogEntry): Promise<string | undefined> {
-    const { catalog, key } = this.place;
+    const { catalog, key } = this.disk;
     const { image, logId } = staged.record;
     const noted = (await readStagingNotes(this.env)).filter((note) => note.logId === logId);
-    const beside = this.place.source.kind === 'file' ? [catalogBeside(image)] : [];
+    const beside = this.disk.source.kind === 'file' ? [catalogBeside(image)] : [];
     for (const path of [...beside, ...noted.map((note) => note.catalog)]) {
       const other = new Catalog(this.env, path);
       const record = (await isSameDirectory(path, catalog.path)) ? undefined : (await other.read(key))?.record;
       if (record?.logId !== logId || !mayHaveStagedWrites(record)) continue;
-      if (await isSameDirectory(recordedPoolPath(other, record)!, this.place.poolPath(staged))) return path;
+      if (await isSameDirectory(recordedPoolPath(other, record)!, this.disk.poolPath(staged))) return path;
     }
     return undefined;
   }
 
-  /** A log that was copied along with its image is a log of its own, and has no note. */
+  /**
+   * Finds a note which says that this log was made for another image file. A log that was copied along with its image is a
+   * log of its own, and has no note.
+   */
   private async findNoteForOtherFile(staged: CatalogEntry): Promise<StagingNote | undefined> {
     const [log, file] = [await this.describeLog(staged), await this.describeFile()];
     return (await readStagingNotes(this.env)).find(
@@ -178,10 +189,10 @@ export class Pairing {
       throw this.refusal(
         `has staged writes listed in ${note.catalog}, but that holds no pool now`,
         `Mount it or put it back, and start again with: ${there}\n` +
-          `If only the catalog is lost, restore it with: ${this.place.catalog.rebuildCommand}`,
+          `If only the catalog is lost, restore it with: ${this.disk.catalog.rebuildCommand}`,
       );
     }
-    const renamed = `, or move that directory to ${this.place.catalog.path}`;
+    const renamed = `, or move that directory to ${this.disk.catalog.path}`;
     throw this.refusal(
       `has staged writes in ${note.catalog}`,
       `Start again with: ${there}${note.file ? renamed : ''}`,
@@ -192,39 +203,39 @@ export class Pairing {
   /** The notes about this image, by its name or, for a file, under any other. */
   private async notes(): Promise<StagingNote[]> {
     const identity = (await this.describeFile())?.handle;
-    const { source } = this.place;
+    const { source } = this.disk;
     const notes = (await readStagingNotes(this.env)).filter(
       (note) => note.image === source.name || (identity && note.file?.handle === identity),
     );
-    return withoutOtherDevices(this.env, this.place, notes);
+    return withoutOtherDevices(this.env, this.disk, notes);
   }
 
   private async fateOf(note: StagingNote): Promise<Fate> {
-    const record = (await new Catalog(this.env, note.catalog).read(this.place.key))?.record;
+    const record = (await new Catalog(this.env, note.catalog).read(this.disk.key))?.record;
     if (record?.id === note.diskId)
       return record.logId === note.logId && mayHaveStagedWrites(record) ? 'staged' : 'settled';
     const now = await this.describeFile();
-    const isImageGone = !this.place.source.exists || isOtherFile(note.file, now);
-    // On another device, the directory is most likely a bare mount point.
+    const isImageGone = !this.disk.source.exists || isOtherFile(note.file, now);
+    // If the image's directory is on another device now, it is most likely a mount point with nothing mounted.
     const isSameDevice = now !== null && note.file?.device === now.device;
     return isImageGone && isSameDevice && !(await unlessMissing(stat(note.log.path))) ? 'deleted' : 'lost';
   }
 
   private async describeLog(staged: CatalogEntry): Promise<StagingNote['log']> {
-    const path = storedLog(staged.record, this.place.poolPath(staged)).directory;
+    const path = storedLog(staged.record, this.disk.poolPath(staged)).directory;
     return { path, handle: await fileIdentity(path) };
   }
 
   private async describeFile(): Promise<StagingNote['file']> {
-    const { source } = this.place;
+    const { source } = this.disk;
     const directory = source.kind === 'file' ? await unlessMissing(stat(dirname(source.name))) : undefined;
     if (!directory) return null;
     return { handle: await fileIdentity(source.name), device: directory.dev };
   }
 
-  private refusal(problem: string, fix: string, commandArguments = this.place.commandArguments): ForebayError {
+  private refusal(problem: string, fix: string, commandArguments = this.disk.commandArguments): ForebayError {
     return new ForebayError(
-      `disk ${this.place.name} ${problem}. Nothing was changed.\n` +
+      `disk ${this.disk.name} ${problem}. Nothing was changed.\n` +
         `${fix}. Or give those writes up with: forebay recover --discard-staged ${commandArguments}`,
     );
   }

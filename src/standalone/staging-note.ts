@@ -1,6 +1,7 @@
 /**
- * A lone disk's catalog is found from the command line. If it were unmounted, mistyped or parted from its image, the
- * disk would look new and its stale image would be served. So while writes are staged, the host keeps a note of them.
+ * A standalone disk's catalog is found from the command line. If the catalog were unmounted, mistyped or parted from its
+ * image, the disk would look new and its stale image would be served. So while a disk has staged writes, the host keeps a
+ * note of them in its own state directory.
  */
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
@@ -21,7 +22,7 @@ const noteSchema = z.object({
   log: z.object({ path: z.string(), handle: z.string().nullable() }),
   /** For an image that is a file: its handle, and the device number of its directory. */
   file: z.object({ handle: z.string().nullable(), device: z.number() }).nullable(),
-  /** The writes were given up while their catalog was out of reach, so that still lists them. */
+  /** The writes were given up while their catalog was out of reach, so that catalog still lists them. */
   discarded: z.boolean(),
 });
 
@@ -35,7 +36,7 @@ function notePath({ logId, catalog }: StagingNote): string {
 
 export async function readStagingNotes(env: Environment): Promise<StagingNote[]> {
   const names = await env.files.list(notesDirectory()).catch((error: unknown) => {
-    // Where no note can be kept, the start that tried to has warned of it.
+    // If no notes can be kept here, the start that tried to write one has already warned of that.
     if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return [];
     throw error;
   });

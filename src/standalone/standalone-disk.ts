@@ -1,4 +1,4 @@
-/** A disk that is named by its image alone, with no configuration: where its catalog and its pool are. */
+/** Finds the catalog and the pool of a standalone disk, which is named by its image alone and has no configuration file. */
 import { join, resolve } from 'node:path';
 import { listIfThere } from '../catalog/backup-files.js';
 import { Backups } from '../catalog/backups.js';
@@ -57,14 +57,14 @@ export class StandaloneDisk implements DiskLocation {
     this.commandArguments = shellWords(source.name, ...(this.staging === undefined ? [] : ['--staging', this.staging]));
     this.backupPlace = standaloneBackupPlace(env.files, source, catalogPath);
     const backups = new Backups(env, () => [this.backupPlace]);
-    const { files } = new CatalogReserve(env, catalogPath, RESERVE_BYTES.lone);
+    const { files } = new CatalogReserve(env, catalogPath, RESERVE_BYTES.standalone);
     this.catalog = new Catalog({ ...env, files }, catalogPath, { backups, commandArguments: this.commandArguments });
   }
 
   static async find(env: Environment, given: StandaloneDiskArguments): Promise<StandaloneDisk> {
     const source = await findImage(given.image);
     if (source.exists || given.staging === undefined) return new StandaloneDisk(env, source, given);
-    // A device that is not there looks like a missing file, but its catalog is the staging directory.
+    // A missing device looks like a missing file. Its catalog, which is the staging directory, tells them apart.
     const device = new StandaloneDisk(env, { kind: 'device', name: resolve(given.image), exists: false }, given);
     const record = (await device.catalog.read(KEY))?.record;
     return record?.image === device.source.name && mayHaveStagedWrites(record)
@@ -72,7 +72,7 @@ export class StandaloneDisk implements DiskLocation {
       : new StandaloneDisk(env, source, given);
   }
 
-  /** The catalog's entry, if it says that writes may be staged. It refuses a catalog that is out of date. */
+  /** Returns the catalog's entry if writes may be staged. It refuses a catalog that is older than its backup. */
   async readStaged(): Promise<CatalogEntry | undefined> {
     const backup = await readNewestBackup(this.backupPlace);
     const entry = await this.catalog.read(KEY);
@@ -87,7 +87,10 @@ export class StandaloneDisk implements DiskLocation {
     return isStaged ? entry : undefined;
   }
 
-  /** For a disk that has no catalog. Unlike a staging note, the backup beside the image shows that on any host. */
+  /**
+   * Refuses a disk whose catalog is missing while its backup shows staged writes. Unlike a staging note, this works on any
+   * host.
+   */
   async refuseIfCatalogLost(): Promise<void> {
     const { backupPlace, catalog, commandArguments, env, name, source } = this;
     const record = (await readNewestBackup(backupPlace))?.record;

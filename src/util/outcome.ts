@@ -1,14 +1,15 @@
 /**
- * How a command stays truthful when storage fails. Each has one step that decides it, usually a change to the catalog.
- * A failure before that step is undone. A failure after it is tried again, and is never reported as "Nothing was changed".
+ * Keeps a command's error truthful when storage fails. Each command has one step that decides it, usually a change to the
+ * catalog. If it fails before that step, it undoes its work and says "Nothing was changed". If it fails after that step,
+ * it tries again, and otherwise says what is done and what is left.
  */
 import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord, SharedState } from '../catalog/record.js';
-import { sleep } from './clock.js';
 import type { Clock } from './clock.js';
 import { errorMessage, ForebayError, UsageError } from './errors.js';
+import { retry } from './retry.js';
 import type { Host } from '../host/host.js';
 import type { ClusterEntry } from '../storage/storage.js';
 
@@ -23,14 +24,16 @@ export function saysUnchanged(error: unknown): boolean {
   return errorMessage(error).includes(UNCHANGED);
 }
 
-/** An error's message as whole sentences, without a promise that holds only for the step that failed. */
+/**
+ * An error's message as whole sentences. "Nothing was changed" is taken out, since it holds only for the step that failed.
+ */
 export function causeOf(error: unknown): string {
   return errorMessage(error)
     .replaceAll(` ${UNCHANGED}`, '')
     .replace(/([^.])$/, '$1.');
 }
 
-/** For a failure that has left no trace. */
+/** Adds "Nothing was changed" to a failure that has left no trace. */
 export function unchanged(error: unknown): unknown {
   if (saysUnchanged(error) || error instanceof UsageError || error instanceof UnfinishedError) return error;
   return new ForebayError(`${causeOf(error)} ${UNCHANGED}`, { cause: error });
@@ -40,22 +43,21 @@ export function throwUnchanged(error: unknown): never {
   throw unchanged(error);
 }
 
-/** Tries a step up to three times, so it must be harmless to repeat. One that was slow to fail has had its tries. */
-export async function retryBriefly<T>(clock: Clock, step: () => Promise<T>): Promise<T> {
-  for (const restMs of RETRY_AFTER_MS) {
-    const startedMs = clock.nowMs();
-    try {
-      return await step();
-    } catch (error) {
-      if (clock.nowMs() - startedMs > SLOW_FAILURE_MS) throw error;
-      await sleep(clock, restMs);
-    }
-  }
-  return step();
+/** Tries a step up to three times, so it must be harmless to repeat. A step that was slow to fail is not tried again. */
+export function retryBriefly<T>(clock: Clock, step: () => Promise<T>): Promise<T> {
+  let startedMs = 0;
+  const attempt = (): Promise<T> => {
+    startedMs = clock.nowMs();
+    return step();
+  };
+  return retry(clock, attempt, {
+    giveUp: (_, failures) => failures === RETRY_AFTER_MS.length || clock.nowMs() - startedMs > SLOW_FAILURE_MS,
+    pauseMs: (failures) => RETRY_AFTER_MS[failures]!,
+  });
 }
 
 /**
- * For a step that follows the deciding one.
+ * Runs a step that follows the deciding one, and fails with an `UnfinishedError`.
  * @param state says what is done and what is not, as in "disk vm1 is removed, but its image is left"
  */
 export function finish<T>(clock: Clock, state: string, step: () => Promise<T>): Promise<T> {
@@ -115,7 +117,10 @@ export async function changeOrReadBack(
   return (await storeOrReadBack(place, store, hasLanded)) as ClusterEntry;
 }
 
-/** For a request that waits for what an earlier one began. That goes on, whatever becomes of the waiting. */
+/**
+ * Waits for work that an earlier request began. The work goes on even if the waiting fails, so the error never says that
+ * nothing was changed.
+ */
 export function keepWaiting<T>(clock: Clock, wait: () => Promise<T>): Promise<T> {
   return retryBriefly(clock, wait).catch((error: unknown) => {
     throw new UnfinishedError(causeOf(error));

@@ -1,4 +1,6 @@
-/** An image whose space was reserved in advance stays so when it grows, moves or is copied. Any other stays sparse. */
+/**
+ * An image whose space was reserved in advance stays preallocated when it grows, moves or is copied. Others stay sparse.
+ */
 import { dirname } from 'node:path';
 import { stretchesOf } from '../catalog/page-map.js';
 import type { PageMap } from '../catalog/page-map.js';
@@ -12,7 +14,7 @@ import { refusal } from '../util/refusal.js';
 /** A guest's trims make holes in a preallocated file too, so a little may be missing. */
 const LEAST_ALLOCATED_SHARE = 0.9;
 
-/** A device or an export is not. */
+/** Whether the image's files are preallocated. A device or an export never counts as that. */
 export async function isPreallocated(
   { images }: Pick<StorageContext, 'images'>,
   pageMap: PageMap,
@@ -25,7 +27,7 @@ export async function isPreallocated(
   return true;
 }
 
-/** Reserves the space for a range of the disk, in the files that its pages are routed to. No data changes. */
+/** Reserves the space for a range of the disk in the files that hold its pages. No data changes. */
 export async function preallocate(
   { images }: Pick<StorageContext, 'images'>,
   pageMap: PageMap,
@@ -34,7 +36,10 @@ export async function preallocate(
   for (const { image, ranges } of byFile(pageMap, range)) await images.allocateImage?.(image, ranges);
 }
 
-/** An attempt that is bound to fail would fill the datastore for a moment, under its other disks. */
+/**
+ * Checks for room first, because an attempt that is bound to fail would briefly fill the datastore for its other disks
+ * too.
+ */
 export async function checkRoomToPreallocate(
   { env, images }: Pick<StorageContext, 'env' | 'images'>,
   pageMap: PageMap,

@@ -1,4 +1,4 @@
-/** Where the disks of a cluster have the backups of their records. `docs/formats.md` has the layout. */
+/** Says where the records of a cluster's disks are backed up. `docs/formats.md` has the layout. */
 import { join } from 'node:path';
 import { BESIDE_IMAGE_SUFFIX, listAllBackups, listIfThere } from '../catalog/backup-files.js';
 import type { Backup } from '../catalog/backup-files.js';
@@ -17,7 +17,7 @@ export interface SharedPool {
 }
 
 export class BackupPlaces {
-  /** Disks and clusters have no `@` in their names. */
+  /** A backup's label is `CLUSTER@DISK`. Neither name can contain an `@`. */
   private readonly prefix: string;
 
   /** @param pools only the shared ones, since no other host could use a backup in a local pool */
@@ -39,7 +39,7 @@ export class BackupPlaces {
       }));
     if (isUri(image)) return inPools;
     const { files } = this;
-    // Only a file has a mark, and a datastore that is not mounted shows none.
+    // The mark shows that the image is a file and that its datastore is mounted.
     const isThere = async (): Promise<boolean> =>
       (await unlessMissing(files.readText(clusterMarkBeside(image)))) !== undefined;
     return [...inPools, { files, path: image + BESIDE_IMAGE_SUFFIX, label, isBesideImage: true, isThere }];
@@ -53,7 +53,7 @@ export class BackupPlaces {
     return this.findUnder(files, join(path, 'records'), (name) => name.startsWith(this.prefix));
   }
 
-  /** For the images that lie directly in that directory. */
+  /** Finds the backups beside the images that lie directly in that directory. */
   findInDatastore(path: string): Promise<Backup[]> {
     return this.findUnder(this.files, path, (name) => name.endsWith(BESIDE_IMAGE_SUFFIX));
   }
@@ -61,7 +61,7 @@ export class BackupPlaces {
   private async findUnder(files: Files, parent: string, isWanted: (name: string) => boolean): Promise<Backup[]> {
     const names = (await listIfThere(files, parent)).filter(isWanted);
     const backups: Backup[] = [];
-    // One at a time, so that guests' calls never queue behind thousands of these.
+    // List one directory at a time, so that guests' calls never queue behind thousands of listings.
     for (const name of names) backups.push(...(await listAllBackups(files, join(parent, name))));
     return backups.filter(({ label }) => label.startsWith(this.prefix));
   }

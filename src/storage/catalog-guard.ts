@@ -40,7 +40,7 @@ export class CatalogGuard {
     private readonly storage: GuardedStorage,
   ) {}
 
-  /** For a host that finds no catalog. It may make one only if the cluster has never run. */
+  /** Refuses to start without a catalog if the pools or datastores show that the cluster has run before. */
   async refuseIfLost(): Promise<void> {
     const { config, storage } = this;
     if (await storage.identity.exists()) return;
@@ -55,8 +55,8 @@ export class CatalogGuard {
   }
 
   /**
-   * Tells the catalog of every backup, so that it refuses a disk that it has too old a record of, or none. Storage that
-   * is slow is left to finish in the background, since each disk is checked again before it is opened.
+   * Tells the catalog of every backup, so that it refuses a disk whose record is too old or missing. Slow storage is left
+   * to finish in the background, because each disk is checked again before it is opened.
    */
   async survey(limitMs: number): Promise<void> {
     const { backupPlaces } = this.storage;
@@ -70,7 +70,7 @@ export class CatalogGuard {
     await finishesWithin(this.env.clock, limitMs, all);
   }
 
-  /** Fails if a disk's pools or its datastore know of a later state than this entry's catalog does. */
+  /** Fails if a disk's pools or its datastore know of a later state than the catalog does. */
   async checkCurrent(entry: ClusterEntry): Promise<void> {
     const { name, record } = entry;
     const { backupPlaces, catalog } = this.storage;
@@ -86,9 +86,10 @@ export class CatalogGuard {
       this.untilAnswered(Promise.all(places.filter((it) => it.isBesideImage).map(look))),
       this.untilPoolsAnswer(places.filter((it) => !it.isBesideImage).map(look)),
     ]);
+    // The entry may merely be stale. This read fails if the catalog itself is behind the backups.
     if (newest > entry.version) await catalog.read(name);
     if (record.level) return;
-    // At level 1 there are no backups, and a record that is old enough does not even know the name of the newest log.
+    // Format level 1 has no backups, so the logs are searched. An old record may not even name the newest log.
     const logs: { pool: SharedPool; log: string }[] = [];
     await this.untilPoolsAnswer(
       backupPlaces.pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))),
@@ -100,7 +101,9 @@ export class CatalogGuard {
     return (await this.storage.identity.exists()) || (await this.findEarlierUse()) !== undefined;
   }
 
-  /** For a command that says that all disks are drained: the logs of disks that the catalog has no record of. */
+  /**
+   * Finds logs of disks that the catalog has no record of. While there is one, no command may report all disks as drained.
+   */
   async findUnknownLogs(): Promise<{ name: string; cause: string }[]> {
     const { backupPlaces, catalog } = this.storage;
     const logs: { pool: SharedPool; log: string; diskId: string }[] = [];
@@ -110,7 +113,7 @@ export class CatalogGuard {
     await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(backupPlaces.pools.map(look)));
     // Read after the logs, since a disk has its record before it has a log.
     const { entries, removed, unreadable } = await this.storage.surveyDisks();
-    // A record that cannot be read is reported as that, and may own any log.
+    // A record that cannot be read may own any of the logs, and is reported by itself.
     if (unreadable.length > 0) return [];
     const known = new Set([...entries, ...removed].map(({ record }) => record.id));
     const unknown: { name: string; cause: string }[] = [];
@@ -124,7 +127,7 @@ export class CatalogGuard {
     return unknown;
   }
 
-  /** Gives a pool or a datastore that this cluster has used. One that hangs does not keep a new cluster from starting. */
+  /** Returns a pool or a datastore that this cluster has used. One that hangs does not keep a new cluster from starting. */
   private async findEarlierUse(): Promise<string | undefined> {
     const { cluster } = this.config;
     let used: string | undefined;
@@ -143,7 +146,10 @@ export class CatalogGuard {
     return used;
   }
 
-  /** Datastores may be shared with another cluster of this name, so they count only where no shared pool can. */
+  /**
+   * The datastores to search. Another cluster of this name may use them too, so they count only if some pool is local, and
+   * the shared pools thus do not know of every disk.
+   */
   private get datastorePaths(): readonly string[] {
     return Object.values(this.config.pools).some(({ isLocal }) => isLocal) ? this.storage.datastorePaths : [];
   }
@@ -159,8 +165,8 @@ export class CatalogGuard {
   }
 
   /**
-   * Waits for one pool as long as a mirrored log would, and a moment more for the other. A pool that fails or hangs is left
-   * to the opening, which then refuses the disk or goes on without that pool.
+   * Waits for the first pool as long as a replicated log would, and a moment more for the others. A pool that fails or
+   * hangs is left to the opening of the disk, which refuses the disk or goes on without that pool.
    */
   private async untilPoolsAnswer(looks: readonly Promise<void>[]): Promise<void> {
     const { clock } = this.env;

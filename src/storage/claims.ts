@@ -1,9 +1,12 @@
 /**
- * Lets one command at a time make a disk of a name, and undoes what it leaves if it fails or is killed.
+ * Lets only one command at a time make a disk of a given name, and undoes what that command leaves if it fails or is
+ * killed.
  *
- * The command holds `claims/NAME.lock` in the catalog, and lists its files in `claims/NAME.json` before it marks or makes
- * any. So a list whose lock is free belongs to a command that has ended. The list of a mirror or a clone stays until that
- * is a disk, which keeps the name for it.
+ * The command holds `claims/NAME.lock` in the catalog. Before it marks or creates any file, it lists the files in
+ * `claims/NAME.json`. So a list whose lock is free belongs to a command that has ended. The list of a mirror or a clone
+ * stays until that has become a disk, which reserves the name for it.
+ *
+ * This claim on a name has nothing to do with an owner's claim on an epoch, which `RecordWriter` makes.
  */
 import { join } from 'node:path';
 import { z } from 'zod';
@@ -19,7 +22,7 @@ import { refusal } from '../util/refusal.js';
 import { discardImages, takeImages } from './image-files.js';
 import type { WantedImages } from './image-files.js';
 
-const LONGEST_LOOK_MS = 100;
+const LONGEST_PAUSE_MS = 100;
 
 const claimSchema = z.object({
   mark: z.object({ disk: z.string(), source: z.string().optional() }),
@@ -78,7 +81,8 @@ export async function settleClaim(context: StorageContext, name: string): Promis
 }
 
 /**
- * Waits its turn at a lock in the catalog, since the command that has it may yet fail.
+ * Runs `work` under a lock in the catalog. It waits for a lock that is taken, because the command that holds it may yet
+ * fail.
  * @param doing ends the sentence "another command is still ..."
  */
 export async function whileLocked<T>(
@@ -95,15 +99,15 @@ export async function whileLocked<T>(
   for (let tries = 0; clock.nowMs() < deadlineMs; tries++) {
     const lock = await files.tryLock(path);
     if (lock) return work().finally(() => lock.release().catch(ignore));
-    await sleep(clock, Math.min(backoffMs(tries), LONGEST_LOOK_MS));
+    await sleep(clock, Math.min(backoffMs(tries), LONGEST_PAUSE_MS));
   }
   throw refusal(`another command is still ${doing}`, 'Try again when that has ended');
 }
 
 /**
- * Under the name's lock. Discards the files that the catalog does not list, and ends the claim. The exception is a copy
- * that is not a disk yet, for which it gives the source.
- * @param made the files that the command has created, if it is this very one
+ * Discards the claimed files that the catalog does not list, and ends the claim. The caller holds the name's lock. The
+ * claim of a mirror or clone that is not a disk yet is kept, and the name of its source is returned.
+ * @param made the files that the command has created, if the claim is the caller's own
  */
 async function settle(
   context: StorageContext,

@@ -23,7 +23,7 @@ export interface WantedImages {
   readonly mark: Mark;
   /** Paths as the catalog will have them. */
   readonly images: readonly string[];
-  /** The size to create them with. Without one, they exist and are only marked. */
+  /** The size to create the files with. Without one, they already exist and are only marked. */
   readonly createdBytes?: number;
 }
 
@@ -33,7 +33,10 @@ export async function checkPathIsFree(context: ImageFiles, image: string): Promi
   await refuseIfMarked(context, image);
 }
 
-/** @param made gets each file that is created, for `discardImages` */
+/**
+ * Marks the files, and creates them if they are to be new.
+ * @param made receives each file that is created, for `discardImages`
+ */
 export async function takeImages(context: ImageFiles, wanted: WantedImages, made: string[]): Promise<void> {
   for (const image of wanted.images) {
     await markImageOnce(context, image, wanted.mark).catch((error: unknown) => {
@@ -48,8 +51,8 @@ export async function takeImages(context: ImageFiles, wanted: WantedImages, made
 
 /**
  * Undoes `takeImages`, for files that the catalog does not list.
- * @param made is left out for a command that was killed. Its files then go only if they are blank, since an operator may
- *   have put data there afterwards.
+ * @param made is left out when clearing up after a command that was killed. A file is then deleted only if it is blank,
+ *   because an operator may have put data there since.
  */
 export async function discardImages(
   context: ImageFiles,
@@ -69,7 +72,7 @@ export async function discardImages(
   }
 }
 
-/** Before a disk is removed together with its image. */
+/** Refuses to delete a disk's image unless each of its files is certainly that disk's alone. */
 export async function checkMayDelete(context: StorageContext, { name, record }: ClusterEntry): Promise<void> {
   const fix = 'Remove the disk without --delete-image';
   // A record that cannot be read may list the same image.
@@ -92,12 +95,15 @@ export async function checkMayDelete(context: StorageContext, { name, record }: 
   }
 }
 
-/** Version 1 could list one image under two names. */
+/** An agent of format 1 could list one image under two disks' names. */
 function findOtherUser(entries: readonly ClusterEntry[], disk: string, image: string): ClusterEntry | undefined {
   return entries.find(({ name, record }) => name !== disk && pageMapOf(record).parts.some((it) => it.image === image));
 }
 
-/** After the catalog has removed a disk. */
+/**
+ * Removes the marks of a removed disk, and its files too if `isDeleting`. A mark passes to another disk that lists the
+ * file.
+ */
 export async function releaseImages(
   context: StorageContext,
   { name, record }: ClusterEntry,
@@ -128,7 +134,7 @@ export async function releaseImage(
   await removeMark(context, image);
 }
 
-/** A mark that came back after a power cut would keep the path from being used again. */
+/** The removal is synced, because a mark that came back after a power cut would keep the path from being used again. */
 async function removeMark({ env }: ImageFiles, image: string): Promise<void> {
   await env.files.remove(clusterMarkBeside(image));
   await env.files.syncDirectory(dirname(image));

@@ -1,7 +1,8 @@
 /**
- * The mark beside a cluster's image keeps `forebay serve` and other disks off it. It is made before the image and before
- * the catalog lists the disk, and only one command can make it. A path can also come to hold another disk's image, as
- * when a copy was lost, and the mark tells the two apart.
+ * A mark is a small file beside a cluster's image that says whose image it is, such as "disk vm1 in cluster default". It
+ * keeps `forebay serve` and other disks off the image. It is made before the image and before the catalog lists the disk,
+ * and only one command can make it. If a path comes to hold another disk's image, as after a mirror was lost, the mark
+ * tells the two apart.
  */
 import { dirname, join } from 'node:path';
 import { ForebayError, unlessMissing } from '../util/errors.js';
@@ -12,7 +13,7 @@ import { listIfThere } from '../catalog/backup-files.js';
 
 export interface Mark {
   readonly disk: string;
-  /** The disk that it is a mirror or a clone of. */
+  /** For a mirror or a clone, the disk that it copies. */
   readonly source?: string;
 }
 
@@ -25,7 +26,7 @@ export function clusterMarkBeside(imagePath: string): string {
   return `${imagePath}.forebay-cluster`;
 }
 
-/** Replaces the mark of an image that is the disk's already. The image is never without one. */
+/** Replaces the mark of an image that already belongs to the disk. The image is never without a mark meanwhile. */
 export async function markImage(context: MarkAccess, image: string, mark: Mark): Promise<void> {
   const { files } = context.env;
   const draft = `${clusterMarkBeside(image)}.tmp`;
@@ -46,7 +47,10 @@ export async function refuseIfMarked(context: MarkAccess, image: string): Promis
   if (whose !== undefined) throw takenBy(image, whose);
 }
 
-/** Without a source any will do, since a copy keeps its mark when it becomes a disk. */
+/**
+ * Whether an image has this mark. A mark without a source matches any source, because a copy keeps its mark when it
+ * becomes a disk.
+ */
 export async function isMarked(context: MarkAccess, image: string, mark: Mark): Promise<boolean> {
   const found = await readMark(context, image);
   return (mark.source === undefined ? found?.replace(/, a copy of [^ ]+,/, '') : found) === spell(context, mark);
@@ -62,7 +66,7 @@ export function readMark(context: MarkAccess, image: string): Promise<string | u
   return unlessMissing(context.env.files.readText(clusterMarkBeside(image)));
 }
 
-/** For the images that lie directly in a datastore. */
+/** Finds a cluster's images by their marks, which exist at every format level. It looks only directly in the datastore. */
 export async function findMarkedImages(
   files: Files,
   datastorePath: string,

@@ -13,7 +13,7 @@ export const CATALOG_SILENCE_MS = 3000;
 const READS_AT_ONCE = 8;
 
 export interface InventoryScope {
-  /** By default, all. A name that is no disk's is in neither list of the result. */
+  /** The default is all disks. A name that belongs to no disk appears in neither list of the result. */
   readonly disks?: readonly string[];
   /** Allows the catalog the whole I/O timeout for each answer, and also looks for logs that it does not know. */
   readonly isPatient?: boolean;
@@ -70,7 +70,10 @@ export async function takeInventory(
   return inventory;
 }
 
-/** An owner's word on a disk counts unless the catalog, or another host, knows of a later epoch. */
+/**
+ * Picks the newest report on each disk. An owner's report is dropped if the catalog or another host knows of a later
+ * epoch.
+ */
 export function newestByDisk<T extends { readonly epoch?: number }>(
   reports: readonly T[],
   nameOf: (report: T) => string,

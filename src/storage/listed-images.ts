@@ -1,6 +1,7 @@
 /**
- * Keeps two disks off an image that a mark cannot protect: a device or an export, which has no place for one, or a file
- * with a second hard link. Every cluster in the catalog's directory is searched, under a lock that they all share.
+ * Keeps two disks off an image that a mark cannot protect. That is a device or an export, which has no directory for a
+ * mark, or a file with a second hard link. Every cluster in the catalog's directory is searched, under a lock that they
+ * all share.
  */
 import { dirname, join } from 'node:path';
 import { Catalog } from '../catalog/catalog.js';
@@ -11,7 +12,10 @@ import type { StorageContext } from './context.js';
 import { causeOf } from '../util/outcome.js';
 import { whileLocked } from './claims.js';
 
-/** An image on storage that hangs is not the one that is being added, since that has answered. */
+/**
+ * A listed image on storage that hangs is not waited for. It cannot be the one that is being added, because that has
+ * answered.
+ */
 const COMPARING_LIMIT_MS = 5000;
 
 /** @param list puts the image in the catalog */

@@ -1,3 +1,4 @@
+/** Tells whether a datastore is mounted on this host. */
 import { join } from 'node:path';
 import { pageMapOf } from '../catalog/page-map.js';
 import { ForebayError } from '../util/errors.js';
@@ -8,7 +9,10 @@ const MOST_TRIED = 3;
 
 export type MountAccess = Omit<StorageContext, 'config'> & { readonly config: { readonly hostId: string } };
 
-/** A datastore carries no id. Its images and the host's known mounts tell it from a bare mount point, which looks empty. */
+/**
+ * Fails if a datastore does not seem to be mounted. Unlike a pool, a datastore carries no id. So this looks for an image
+ * that the catalog says it has, and at the mounts that the host has used before.
+ */
 export async function checkDatastore(
   { config, env, images: { findImage }, storage }: MountAccess,
   name: string,
@@ -16,8 +20,8 @@ export async function checkDatastore(
   if (!findImage) return;
   const path = storage.datastore(name).path!;
   const known = storage.lastFoundImages;
-  const witness = known.get(name);
-  if (witness !== undefined && (await findImage(witness)).exists) return checkMounted(env, path, false);
+  const lastFound = known.get(name);
+  if (lastFound !== undefined && (await findImage(lastFound)).exists) return checkMounted(env, path, false);
   known.delete(name);
   const { entries, unreadable } = await storage.surveyDisks();
   const parts = entries.flatMap(({ record }) => pageMapOf(record).parts).filter((it) => it.datastore === name);
@@ -27,7 +31,9 @@ export async function checkDatastore(
   for (const image of images) if (!known.has(name) && (await findImage(image)).exists) known.set(name, image);
   const hasImage = known.has(name);
   if (!hasImage && images.length > 0)
-    throw new ForebayError(`host ${config.hostId} has no ${images[0]}, so it seems not mounted.`);
+    throw new ForebayError(
+      `host ${config.hostId} cannot find the image ${images[0]}, so its datastore is probably not mounted.`,
+    );
   await checkMounted(env, path, !hasImage);
   const [unknown] = unreadable;
   if (!hasImage && unknown && (await env.files.list(path)).length === 0) {

@@ -17,7 +17,10 @@ import { refusal } from '../util/refusal.js';
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
 const MOST_DISKS = 4096;
 
-/** @param last what the catalog has under the name, from a disk that was removed */
+/**
+ * The settings of a new disk.
+ * @param last the record of a removed disk that had this name, if there was one
+ */
 export function newShared(
   env: Environment,
   last: CatalogEntry | undefined,
@@ -33,7 +36,7 @@ export function newShared(
     mode: 'write-back',
     allow: [],
     createdMs: env.clock.wallMs(),
-    // The term goes on rising, since agents remember that of the name's last disk.
+    // The writer term goes on rising, because agents still remember the term of the last disk with this name.
     writer: { host: null, term: (last?.record.shared?.writer.term ?? 0) + 1 },
     placed: false,
     unfenced: [],
@@ -47,7 +50,7 @@ export async function checkRoomForDisk({ storage }: Pick<StorageContext, 'storag
     throw new ForebayError(`a cluster may have ${MOST_DISKS} disks. Remove one first.`);
 }
 
-/** For those that are to hold one disk. */
+/** Checks the list of datastores that one disk is to span. */
 export function checkDatastores({ storage }: Pick<StorageContext, 'storage'>, datastores: readonly string[]): void {
   const twice = datastores.find((it, at) => datastores.indexOf(it) !== at);
   for (const datastore of datastores) storage.datastore(datastore);
@@ -64,7 +67,7 @@ export function newPart({ storage }: Pick<StorageContext, 'storage'>, disk: stri
 
 /** Refuses a datastore that is not mounted, and spells the path as the catalog is to have it. */
 export async function resolvePart(context: MountAccess, { datastore, image }: Part): Promise<Part> {
-  // A file under a bare mount point is out of other hosts' reach, and hidden once the datastore is mounted.
+  // A file under an empty mount point is out of other hosts' reach, and is hidden once the datastore is mounted.
   await checkDatastore(context, datastore).catch((error: unknown) => {
     throw refusal(causeOf(error).replace(/\.$/, ''), `Mount datastore ${datastore} there`);
   });

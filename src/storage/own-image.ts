@@ -1,4 +1,4 @@
-/** Decides whether what a cluster's disk finds under its image's name may be used. */
+/** Decides whether the file or device that a cluster's disk finds under its image's name may be used. */
 import { dirname } from 'node:path';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { checkIdentity, findReplaced } from '../staging/image-check.js';
@@ -19,7 +19,7 @@ interface KnownDisks {
   surveyDisks(): Promise<{ entries: ClusterEntry[] }>;
 }
 
-/** Gives the image back if it is the disk's own. Otherwise closes it, and fails. */
+/** Returns the image if it is the disk's own. Otherwise closes it, and fails. */
 export async function onlyIfOwn(storage: KnownDisks, disk: Disk, image: Image): Promise<Image> {
   try {
     const replaced = findReplaced(disk.record, image);
@@ -33,7 +33,10 @@ export async function onlyIfOwn(storage: KnownDisks, disk: Disk, image: Image): 
   }
 }
 
-/** Before a disk's files are deleted. Files that swapped names have left their marks behind. */
+/**
+ * Refuses to delete a file that is another disk's image. The marks cannot show that, because they stay behind when two
+ * files swap names.
+ */
 export async function refuseIfAnothersImage({ name, record }: Disk, entries: readonly ClusterEntry[]): Promise<void> {
   for (const [path, stored] of Object.entries(record.imageIdentities ?? {})) {
     const found = await identifyFile(path);
@@ -42,7 +45,10 @@ export async function refuseIfAnothersImage({ name, record }: Disk, entries: rea
   }
 }
 
-/** Nothing else depends on such a file's contents, so an operator may replace it, as when restoring a backup. */
+/**
+ * Whether one file holds the whole disk, with no staged writes, snapshots or mirrors that depend on its contents. An
+ * operator may replace such a file, as when restoring a backup.
+ */
 function isWholeInOneFile({ record }: Disk, image: Image): boolean {
   const { span, history } = record.shared;
   const hasHistory = history !== undefined && history.snapshots.length + history.mirrors.length > 0;

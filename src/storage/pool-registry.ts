@@ -1,10 +1,14 @@
-/** The catalog's list of shared pools, which tells each from a bare mount point and from the others. */
+/**
+ * The catalog lists the id of each shared pool. That tells a pool from the others, and from a mount point with nothing
+ * mounted.
+ */
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { Semaphore } from '../util/parallel.js';
 import { ensurePool, readPoolId } from '../log/pool.js';
@@ -22,25 +26,28 @@ export function heartbeatDirectory(root: string, cluster: string): string {
 }
 
 export class PoolRegistry {
-  /** By name, as they were last found. */
+  /** The pools' ids by name, as they were last found. */
   private readonly ids = new Map<string, string>();
   private readonly additions = new Semaphore();
 
-  /** @param env that of the catalog */
+  /** @param env the catalog's environment */
   constructor(
     private readonly env: Environment,
     private readonly config: StorageSettings,
     private readonly storage: { readonly identity: CatalogIdentity; checkMountedForNew(path: string): Promise<void> },
   ) {}
 
-  /** Makes a pool on its first use in the cluster. After that, a bare mount point never passes for it. Gives its id. */
+  /**
+   * Returns a pool's id, and fails unless that pool is at its path. A pool is made on the cluster's first use of it, and
+   * never again, so an empty mount point cannot pass for it later.
+   */
   async check({ name, path, env }: { name: string; path: string; env: Environment }): Promise<string> {
     let listed = await this.read(name);
     if (listed === undefined) {
       await this.storage.identity.checkPresent();
       if ((await readPoolId(env.files, path)) === undefined) await this.storage.checkMountedForNew(path);
       const id = await ensurePool(env, path);
-      await this.additions.take(() => this.refuseTwin(name, id).then(() => this.add(name, id)));
+      await this.additions.take(() => this.refuseSecondName(name, id).then(() => this.add(name, id)));
       listed = await this.read(name);
     }
     const found = await readPoolId(env.files, path);
@@ -49,8 +56,9 @@ export class PoolRegistry {
       return found;
     }
     throw new ForebayError(
-      `${path} on host ${this.config.hostId} holds ${found ? 'a different pool' : 'no pool'}, and not pool "${name}". ` +
-        `Nothing was changed. Mount it. If it is gone for good, delete ${this.pathOf(name)} to start a new one.`,
+      `pool "${name}" should be at ${path} on host ${this.config.hostId}, but that directory holds ` +
+        `${found ? 'a different pool' : 'no pool'}. Nothing was changed. Mount the pool there. If it is gone for good, ` +
+        `delete ${this.pathOf(name)}, and a new pool will be started in that directory.`,
     );
   }
 
@@ -60,13 +68,11 @@ export class PoolRegistry {
     return Object.keys(this.config.pools).find((other) => id !== undefined && this.ids.get(other) === id) ?? name;
   }
 
-  async read(name: string): Promise<string | undefined> {
-    const path = this.pathOf(name);
-    const text = await unlessMissing(this.env.files.readText(path));
-    return text === undefined ? undefined : decodeDocument(path, text, entrySchema, { newest: FORMAT_VERSION }).id;
+  read(name: string): Promise<string | undefined> {
+    return readListedPoolId(this.env.files, this.catalogPath, name);
   }
 
-  /** After the level was raised. */
+  /** Stores every entry again, after the format level was raised. */
   async storeAgain(): Promise<void> {
     const { files } = this.env;
     for (const name of Object.keys(this.config.pools)) {
@@ -79,7 +85,7 @@ export class PoolRegistry {
     }
   }
 
-  /** For a rebuild. Without an id, the pool's next use makes a new one. */
+  /** Replaces an entry during a rebuild. Without an id, the next use of the pool makes a new one. */
   async replace(name: string, id: string | undefined): Promise<void> {
     await this.env.files.remove(this.pathOf(name));
     if (id !== undefined) await this.add(name, id);
@@ -91,13 +97,15 @@ export class PoolRegistry {
     await publishOnce(this.env.files, path, await this.encode(id), this.env.randomId());
   }
 
-  /** An entry states the catalog's level, so that an older agent that comes back can use no pool, and makes no disk. */
+  /**
+   * An entry states the catalog's format level. An older agent that comes back can then use no pool, and so makes no disk.
+   */
   private async encode(id: string): Promise<string> {
     return encodeDocument({ id }, await this.storage.identity.readLevel());
   }
 
-  /** Two copies of a log in one directory would be lost together. */
-  private async refuseTwin(name: string, id: string): Promise<void> {
+  /** Refuses one directory under two names, because two replicas of a log in it would be lost together. */
+  private async refuseSecondName(name: string, id: string): Promise<void> {
     const { path, pools } = this.config;
     for (const other of Object.keys(pools)) {
       if (other === name || (await this.read(other)) !== id) continue;
@@ -109,6 +117,21 @@ export class PoolRegistry {
   }
 
   private pathOf(name: string): string {
-    return join(this.config.catalog, this.config.cluster, 'pools', `${name}.json`);
+    return entryPath(this.catalogPath, name);
   }
+
+  private get catalogPath(): string {
+    return join(this.config.catalog, this.config.cluster);
+  }
+}
+
+/** The id that a catalog lists for a pool, or `undefined` if the cluster has not used the pool yet. */
+export async function readListedPoolId(files: Files, catalogPath: string, name: string): Promise<string | undefined> {
+  const path = entryPath(catalogPath, name);
+  const text = await unlessMissing(files.readText(path));
+  return text === undefined ? undefined : decodeDocument(path, text, entrySchema, { newest: FORMAT_VERSION }).id;
+}
+
+function entryPath(catalogPath: string, name: string): string {
+  return join(catalogPath, 'pools', `${name}.json`);
 }

@@ -10,7 +10,9 @@ import type { StorageContext } from './context.js';
 const FULL_BELOW_BYTES = MiB;
 /** A catalog that hangs must not stop destaging. */
 const CATALOG_LIMIT_MS = 2000;
-/** Work may have stopped needing space, as when the snapshot that it saved for is deleted. Only a try can tell. */
+/**
+ * The work may no longer need space, as when the snapshot that it saved blocks for has been deleted. Only a try can tell.
+ */
 const TRY_ANYWAY_EVERY_MS = 20_000;
 
 /**

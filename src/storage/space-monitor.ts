@@ -12,12 +12,12 @@ const LOOK_LIMIT_MS = 2500;
 const SPACE_EXPIRES_MS = 15_000;
 export const PROBE_LIMIT_MS = 10_000;
 
-/** Where space cannot be reserved. Guests may be waiting for the trial. */
+/** Where space cannot be reserved, a trial writes at most this much, because guests may be waiting for it. */
 const MOST_WRITTEN_IN_TRIAL = 64 * KiB;
 
 const PROBE_BYTES = 4 * MiB;
 const WRITES_AT_ONCE = 4;
-/** The first pass also allocates, and any may meet other traffic, so the best counts. */
+/** The fastest pass counts, because the first also allocates space and any may meet other traffic. */
 const MOST_PASSES = 4;
 const ENOUGH_MS = 500;
 /** A probe takes at most this part of a pool, and of what is free. */
@@ -25,11 +25,14 @@ const LARGEST_PART = 1 / 16;
 
 interface Trial {
   readonly ended: Promise<void>;
-  /** One that hangs for good must not answer for later ones. */
+  /** Callers share the trial until then. A trial that hangs for good must not answer for later callers. */
   sharedUntilMs: number;
 }
 
-/** Measures one directory. It keeps what it found, so that nobody who asks has to wait for storage. */
+/**
+ * Measures the free space and the speed of one directory. It keeps what it found, so that nobody who asks waits for
+ * storage.
+ */
 export class SpaceMonitor {
   private found: { space: Space; atMs: number } | undefined;
   private failure: string | undefined;
@@ -67,8 +70,8 @@ export class SpaceMonitor {
   }
 
   /**
-   * Fails unless a file of that size can be made. Storage that is read-only, frozen or over a quota still answers `look`.
-   * Those who ask at once share a trial, since many would fill the storage themselves.
+   * Fails unless a file of that size can be made. `look` cannot tell, because storage that is read-only, frozen or over a
+   * quota still answers it. Callers that ask at once share one trial, since many trials would themselves fill the storage.
    */
   checkWritable(bytes = 0): Promise<void> {
     const fill = async (file: PoolFile): Promise<void> => {
@@ -86,7 +89,7 @@ export class SpaceMonitor {
     return trial.ended;
   }
 
-  /** Times durable writes to a temporary file, and gives bytes per second. */
+  /** Times durable writes to a temporary file, and returns bytes per second. */
   async probe(capacityBytes: number): Promise<number> {
     const bytes = roundDown(Math.min(PROBE_BYTES, capacityBytes * LARGEST_PART), WRITES_AT_ONCE * BLOCK_BYTES);
     if (bytes > (await this.env.files.freeBytes(this.path)) * LARGEST_PART) throw new ForebayError('it is nearly full');
@@ -101,7 +104,8 @@ export class SpaceMonitor {
       await files.remove(path);
       const file = await files.open(path, 'create');
       try {
-        // Removed before use, so that an agent that is killed leaves at most an empty file, until its next probe.
+        // The file is removed before it is used. An agent that is killed thus leaves at most an empty file, until its
+        // next probe.
         await files.remove(path);
         return await use(file);
       } finally {

@@ -24,12 +24,12 @@ import { onlyIfOwn } from './own-image.js';
 import type { ImageDriver } from '../datastore/image-driver.js';
 import type { DatastoreSettings, PoolSettings, StorageSettings } from './settings.js';
 
-/** With more, the calls for a disk that a client is waiting for would queue behind those for all the others. */
+/** With more at once, the read for a disk that a client is waiting for would queue behind the reads for all the others. */
 const RECORDS_READ_AT_ONCE = 8;
 
 export type { ClusterEntry };
 
-/** All that the catalog has. A record that cannot be read costs only its own disk. */
+/** Every record in the catalog. One that cannot be read does not keep the others from being listed. */
 export interface DiskSurvey {
   readonly entries: ClusterEntry[];
   readonly removed: ClusterEntry[];
@@ -60,6 +60,7 @@ export class Storage {
   readonly poolRegistry: PoolRegistry;
   readonly guard: CatalogGuard;
   readonly pools = new Map<string, Pool>();
+  /** Its files draw on the catalog's reserve when the catalog's file system is full. */
   readonly catalogEnv: Environment;
   readonly reserve: CatalogReserve;
   /** The disks whose records the last survey could not read. */
@@ -98,7 +99,7 @@ export class Storage {
   }
 
   get datastorePaths(): string[] {
-    return Object.values(this.config.datastores).flatMap(({ path }) => path ?? []);
+    return [...new Set(Object.values(this.config.datastores).flatMap(({ path }) => path ?? []))];
   }
 
   place(name: string): DiskLocation {
@@ -114,7 +115,7 @@ export class Storage {
     return { ...this.config.datastores[name]!, ...access };
   }
 
-  /** Gives `undefined` only if the catalog is there and has no such disk. */
+  /** Returns `undefined` only if the catalog is mounted and has no such disk. */
   async findDisk(name: string): Promise<ClusterEntry | undefined> {
     const entry = await this.reads.take(() => this.catalog.read(parseName(name)));
     return entry?.record.shared?.removed === false ? (entry as ClusterEntry) : undefined;
@@ -128,7 +129,7 @@ export class Storage {
     );
   }
 
-  /** Every disk. It fails unless every record can be read. */
+  /** Lists every disk. It fails unless every record can be read. */
   async listDisks(): Promise<ClusterEntry[]> {
     const { entries, unreadable } = await this.surveyDisks();
     const [first] = unreadable;
@@ -165,14 +166,14 @@ export class Storage {
     return changed as ClusterEntry;
   }
 
-  /** Refuses a file or device that has taken the place of the disk's own. */
+  /** Opens a disk's image. It refuses a file or device that has replaced the disk's own. */
   async openImage({ name, record }: Pick<ClusterEntry, 'name' | 'record'>): Promise<Image> {
     const found = await SpannedImage.open(pageMapOf(record), async ({ datastore, image }) => {
       const { latency } = this.datastore(datastore);
       const opened = await this.images.openImage(image, { datastore, diskId: record.id }).catch((error: unknown) => {
         if (errorCode(error) !== 'ENOENT') throw error;
         throw new ForebayError(
-          `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount it there.`,
+          `host ${this.config.hostId} has no ${image}, the image of disk ${name}. The log is kept. Mount the image's datastore on that host.`,
         );
       });
       return latency.watch(opened);
@@ -180,18 +181,21 @@ export class Storage {
     return onlyIfOwn(this, { name, record }, found);
   }
 
-  /** Fails unless the pool is mounted, and gives a shared pool's id. */
+  /** Fails unless the pool is mounted, and returns the id of a shared pool. */
   async checkPool(pool: Pool): Promise<string | undefined> {
-    // The heartbeat for a local pool lies in the catalog.
+    // A local pool has no id. Its heartbeat lies in the catalog, so the catalog has to be there.
     return pool.isLocal ? this.identity.checkPresent().then(() => undefined) : this.poolRegistry.check(pool);
   }
 
-  /** Before a catalog or a pool is made: nothing on the storage can show that it is missing, but this host may know. */
+  /**
+   * Call this before making a catalog or a pool. Nothing on the storage can show a missing mount, but this host may know
+   * of one.
+   */
   async checkMountedForNew(path: string): Promise<void> {
     if (this.images.findImage) await checkMounted(this.catalogEnv, path, true);
   }
 
-  /** Removes the logs that an earlier run left in a local pool: they hold nothing that was answered. */
+  /** Removes the logs that an earlier run left in a local pool. They hold no acknowledged write that the image lacks. */
   clearOnce(pool: Pool): Promise<void> {
     const clear = async (): Promise<void> => {
       if (this.images.findImage) await checkLocalPool(pool.env, pool.path);

@@ -4,14 +4,17 @@ import { ForebayError } from '../util/errors.js';
 export interface Unread {
   /** `catalog` and `hosts` stand for the whole list of disks or of hosts. An `agent` is one at a local admin socket. */
   readonly kind: 'catalog' | 'disk' | 'hosts' | 'host' | 'datastore' | 'agent';
-  /** The catalog's path, the agent's socket, the cluster's name for `hosts`, or else the thing's own name. */
+  /**
+   * The catalog's path, the agent's socket, the cluster's name for `hosts`, or else the name of the disk, host or
+   * datastore.
+   */
   readonly name: string;
   readonly cause: string;
 }
 
 /** The gaps in a report that is put together from the catalog and from the disks' owners. */
 export interface Gaps {
-  /** With any, the report may lack whole entries. */
+  /** If there are any, the report may lack whole entries. */
   readonly unread: readonly Unread[];
   /** Hosts that may be running and did not answer. What only they know is missing, or is as the catalog last had it. */
   readonly silentHosts: readonly string[];
@@ -32,7 +35,7 @@ export function describeUnread({ kind, name, cause }: Unread): string {
   return `${subjects[kind]}: ${cause}`;
 }
 
-/** Call it after printing what is known. */
+/** Fails with a list of what could not be read. Call it after printing what is known. */
 export function failIfIncomplete(unread: readonly Unread[] = []): void {
   if (unread.length === 0) return;
   const lines = unread.slice(0, MOST_DESCRIBED).map(describeUnread);

@@ -153,7 +153,7 @@ describe("an agent's disks", () => {
     renameSync(box.path('ssd'), box.path('away'));
     await cluster.start('a');
     await cluster.until('a', 'the refusal', ({ disks }) => /holds no pool/.test(disks[0].error));
-    await expectFailure(1, /holds no pool, and not pool "ssd"/, 'disk', 'create', 'new', '--size', '1M');
+    await expectFailure(1, /pool "ssd" should be at .* holds no pool/, 'disk', 'create', 'new', '--size', '1M');
     expect(existsSync(box.path('ssd'))).to.equal(false);
     renameSync(box.path('away'), box.path('ssd'));
     await cluster.qemuIo('a', 'vm', 'read -P 1 0 4k');

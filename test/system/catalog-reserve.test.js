@@ -13,7 +13,7 @@ describe("a catalog's reserve", () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
 
-  function openCatalog(bytes = RESERVE_BYTES.lone) {
+  function openCatalog(bytes = RESERVE_BYTES.standalone) {
     const { files } = new CatalogReserve(quietEnvironment, box.path('small/catalog'), bytes);
     return new Catalog({ ...quietEnvironment, files }, box.path('small/catalog'));
   }
@@ -34,7 +34,7 @@ describe("a catalog's reserve", () => {
         await fillUp(box, 'small');
         entries = await Promise.all(entries.map((entry, at) => hosts[at].update(entry, entry.record)));
       }
-      expect(reservedBytes()).to.be.above(RESERVE_BYTES.lone - 128 * KiB);
+      expect(reservedBytes()).to.be.above(RESERVE_BYTES.standalone - 128 * KiB);
       await fillUp(box, 'small');
       await add(hosts[0], 'vm3');
     });
@@ -44,22 +44,24 @@ describe("a catalog's reserve", () => {
     await box.mountSmall('small', '16M');
     await add(openCatalog(), 'vm1');
     await fillUp(box, 'small');
-    const { files } = new CatalogReserve(quietEnvironment, box.path('small/catalog'), RESERVE_BYTES.lone);
+    const { files } = new CatalogReserve(quietEnvironment, box.path('small/catalog'), RESERVE_BYTES.standalone);
     const large = box.path('small/catalog/large');
-    expect(await failureOf(files.writeText(large, 'x'.repeat(2 * RESERVE_BYTES.lone)))).to.include({ code: 'ENOSPC' });
+    expect(await failureOf(files.writeText(large, 'x'.repeat(2 * RESERVE_BYTES.standalone)))).to.include({
+      code: 'ENOSPC',
+    });
     await files.remove(large);
     await files.writeText(box.path('small/catalog/small'), 'x');
-    expect(reservedBytes()).to.be.above(RESERVE_BYTES.lone - 64 * KiB);
+    expect(reservedBytes()).to.be.above(RESERVE_BYTES.standalone - 64 * KiB);
   });
 
   it('is not used for files outside the catalog, and makes no catalog under a bare mount point', async () => {
     await box.mountSmall('small', '16M');
-    const reserve = new CatalogReserve(quietEnvironment, box.path('small/catalog'), RESERVE_BYTES.lone);
+    const reserve = new CatalogReserve(quietEnvironment, box.path('small/catalog'), RESERVE_BYTES.standalone);
     await reserve.refill();
     expect(readdirSync(box.path('small'))).not.to.include('catalog');
     await add(openCatalog(), 'vm1');
     await fillUp(box, 'small');
     expect(await failureOf(reserve.files.writeText(box.path('small/other'), 'x'))).to.include({ code: 'ENOSPC' });
-    expect(reservedBytes()).to.equal(RESERVE_BYTES.lone);
+    expect(reservedBytes()).to.equal(RESERVE_BYTES.standalone);
   });
 });

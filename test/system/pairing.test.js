@@ -60,7 +60,14 @@ describe('an image and its staged writes', () => {
     await leaveStaged(box, device, '--staging', 'ssd');
     await expectFailure(1, /has staged writes in .*ssd\. /, 'serve', device, '--staging', 'typo');
     rmSync(box.path('ssd'), { recursive: true });
-    await expectFailure(1, /holds no pool now/, 'serve', device, '--staging', 'ssd');
+    await expectFailure(
+      1,
+      /that directory is missing or no longer lists the disk/,
+      'serve',
+      device,
+      '--staging',
+      'ssd',
+    );
     const discard = ['recover', '--discard-staged', device, '--staging', 'ssd'];
     await expectFailure(2, /Add --yes/, ...discard);
     for (const [answer, status] of [
@@ -130,7 +137,7 @@ describe('an image and its staged writes', () => {
     await expectFailure(1, /is another file than.*--image-moved/s, 'serve', 'vm.raw');
     await (await box.serve('vm.raw', '--image-moved')).kill();
     move('vm.raw.forebay', 'aside');
-    await expectFailure(1, /holds no pool now/, 'serve', 'vm.raw');
+    await expectFailure(1, /that directory is missing or no longer lists the disk/, 'serve', 'vm.raw');
     move('aside', 'vm.raw.forebay');
     await expectRecovered('vm.raw');
   });

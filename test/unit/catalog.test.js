@@ -1,4 +1,7 @@
 import { expect } from 'chai';
+import { CatalogConflictError } from '../../src/catalog/catalog.js';
+import { RecordWriter } from '../../src/catalog/record-writer.js';
+import { newShared } from '../../src/storage/new-disk.js';
 import { Medium } from '../fakes/medium.js';
 import { Machine } from '../support/machine.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
@@ -55,4 +58,65 @@ describe('the catalog', () => {
       machine.volume.names.delete(path);
       expect((await failureOf(catalog.read('vm'))).message).to.match(/damaged/);
     }));
+});
+
+describe('the writer of a record', () => {
+  const shared = () => newShared({ clock: { wallMs: () => 0 } }, undefined, 'slow', ['ssd']);
+  const host = (name) => ({ host: name, pid: 1 });
+  const withOwner = (check) =>
+    withClosedDisk(1, async (machine, catalog) => {
+      const entry = await RecordWriter.underLock(catalog, await catalog.read('vm')).change({ shared: shared() });
+      await check(await RecordWriter.claim(catalog, entry, host('a')), catalog, machine);
+    });
+
+  it("keeps another host's change, and goes on from the version that it stored", () =>
+    withOwner(async (owner, catalog) => {
+      await RecordWriter.withoutEpoch(catalog, owner.first).changeSettings(() => ({ placed: true }));
+      const stored = await owner.changeSettings(() => ({ priority: 'high' }));
+      expect(stored.record.shared).to.include({ placed: true, priority: 'high' });
+      expect([owner.stored, owner.latest]).to.deep.equal([stored, await catalog.read('vm')]);
+    }));
+
+  it('stores nothing once the epoch has risen, even if it is shown the new record', () =>
+    withOwner(async (owner, catalog) => {
+      const { first: taken } = await RecordWriter.claim(catalog, owner.first, host('b'));
+      expect(owner.learn(taken)).to.equal(false);
+      for (const late of [() => owner.change({ owner: null }), () => owner.changeIfLatest({}), () => owner.read()])
+        expect(await failureOf(late())).to.be.instanceOf(CatalogConflictError);
+      expect(await catalog.read('vm')).to.deep.equal(taken);
+    }));
+
+  it('stores nothing once it has resigned', () =>
+    withOwner(async (owner, catalog) => {
+      owner.resign();
+      for (const late of [() => owner.change({ owner: null }), () => owner.changeIfLatest({})])
+        expect(await failureOf(late())).to.be.instanceOf(CatalogConflictError);
+      expect(await catalog.read('vm')).to.deep.equal(owner.first);
+    }));
+
+  it('does not bring a removed disk back', () =>
+    withOwner(async (owner, catalog) => {
+      const other = RecordWriter.withoutEpoch(catalog, owner.first);
+      await RecordWriter.withoutEpoch(catalog, owner.first).remove({});
+      expect((await failureOf(other.changeSettings(() => ({ placed: true })))).message).to.match(/was removed/);
+      expect(await failureOf(owner.change({ shared: shared() }))).to.be.instanceOf(CatalogConflictError);
+    }));
+
+  it('reads a failed write back, and says truly whether it was stored', async () => {
+    const outcomes = new Set();
+    for (let failing = 0; failing < 12; failing++) {
+      await withOwner(async (owner, catalog, machine) => {
+        let calls = 0;
+        machine.faults = () => (calls++ === failing ? { error: 'EIO' } : undefined);
+        const changing = owner.changeSettings(() => ({ placed: true }), { readBack: true });
+        const error = await changing.then(() => undefined).catch((it) => it);
+        machine.faults = () => undefined;
+        const { record, version } = await catalog.read('vm');
+        expect(record.shared.placed).to.equal(!error);
+        if (error) expect(error.message).to.include('Nothing was changed');
+        outcomes.add(version - owner.first.version);
+      });
+    }
+    expect([...outcomes], 'the versions stored: none, one, and one more after a read-back').to.have.members([0, 1, 2]);
+  });
 });

@@ -1,4 +1,4 @@
-/** Enters a new or an existing image in the catalog as a cluster's disk. */
+/** `forebay disk create` and `forebay disk add`: list a new or an existing image in the catalog as a cluster's disk. */
 import { join } from 'node:path';
 import { CatalogConflictError } from '../../catalog/catalog.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
@@ -87,7 +87,7 @@ async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string
     if (!(await locate(host, source.name)).exists) throw missing(config.hostId, source);
     await (isFile ? refuseIfMarked(host, source.name) : refuseIfListed(host, source.name));
     await platform.refuseIfServedAlone?.(source.name, storage.pool(pools[0]!).path);
-    // It stays open until the disk is, so that its locks keep QEMU and forebay serve off it meanwhile.
+    // The image stays open until the disk is open, so that its locks keep QEMU and `forebay serve` off it meanwhile.
     image = await storage.openImage(entry);
     if (image.sizeBytes === 0) throw new UsageError(`${source.name} is empty. Name another image.`);
     if (!request.knownRaw) await refuseUnlessRaw(source, image);
@@ -130,7 +130,7 @@ async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: New
     const entry = await storage.catalog.read(name);
     if (entry?.record.id !== id) return false;
     const { record } = entry;
-    // A host that is opening it has raised the epoch, and stands as its owner.
+    // A host that is opening the disk has raised its epoch and is named as its owner.
     if (record.epochs.length > 0 || (record.owner && record.epoch > 0)) return false;
     await RecordWriter.withoutEpoch(storage.catalog, entry as ClusterEntry).remove({});
     return true;

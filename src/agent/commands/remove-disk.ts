@@ -1,4 +1,4 @@
-/** Takes a disk out of the catalog. */
+/** `forebay disk remove`: takes a disk out of the catalog. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { DiskRecord, SharedState, StaleReplica } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
@@ -25,7 +25,10 @@ interface Needs extends StorageContext {
   readonly disks: Pick<HostDisks, 'atOwner' | 'untilIdle'>;
 }
 
-/** The image stays, and is drained first, unless the request says to delete it. That works on a full datastore too. */
+/**
+ * Drains the disk and keeps its image, unless the request says to delete the image. Deleting needs no drain, so it works
+ * on a full datastore too.
+ */
 export async function removeDisk(
   needs: Needs,
   request: RequestOf<'remove'>,
@@ -55,7 +58,7 @@ export async function removeDisk(
     throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
   check(found);
   if (deleteImage) await checkMayDelete(needs, found);
-  // A disk with staged writes is opened even to be deleted: one that cannot be may have a guest waiting for it.
+  // A disk with staged writes is opened even to be deleted. If it cannot be opened, a guest may be waiting for it.
   if (!record.owner && !mayHaveStagedWrites(record)) {
     await storage.guard.checkCurrent(found);
     return finish().catch(async (error: unknown) => {
@@ -71,7 +74,7 @@ export async function removeDisk(
   });
 }
 
-/** Leaves a disk that has no clients to nobody, with nothing staged. */
+/** Drains and closes a disk, and leaves it with no owner. It refuses a disk that has a client. */
 export function closeDrained(needs: Pick<Needs, 'disks'>, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
   return closeIdle(needs, disk, (owned) => owned.control.drain(onProgress));
 }
@@ -98,22 +101,25 @@ function isClosed({ epochs }: DiskRecord): boolean {
   return epochs.every(({ end, isLocal }) => end ?? isLocal);
 }
 
-/** Gives up what is staged. The copies of the log are listed as stale, so a pool that is away now is cleared later. */
+/**
+ * Removes a disk and gives up what it has staged. The log's replicas are listed as stale, so that a pool which is missing
+ * now is cleared later.
+ */
 async function forgetWithLog(context: StorageContext, entry: ClusterEntry): Promise<void> {
   const { record } = entry;
   if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(context, entry);
   const { pools, stale = [] } = record.shared;
-  const copies = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
-  const shared = { ...record.shared, stale: [...stale, ...copies] };
+  const replicas = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
+  const shared = { ...record.shared, stale: [...stale, ...replicas] };
   await forgetDisk(context, { ...entry, record: { ...record, epochs: [], shared } });
   const clear = async ({ pool, logId }: StaleReplica): Promise<void> => {
     const { env, path } = context.storage.pool(pool);
     await env.files.remove(logDirectory(path, record.cluster, logId));
   };
-  await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(copies.map(clear)));
+  await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(replicas.map(clear)));
 }
 
-/** Its snapshots go with it. */
+/** Marks a closed and drained disk as removed, and deletes its snapshots' files and the files that its moves have left. */
 export async function forgetDisk(
   context: StorageContext,
   entry: ClusterEntry,
@@ -130,6 +136,10 @@ export async function forgetDisk(
     ).catch(ignore);
 }
 
+/**
+ * Refuses to remove a disk that something still depends on.
+ * @param mayDataGo the disk's contents need not stay usable as an image
+ */
 export function refuseIfNeeded(
   name: string,
   { vm, span, history = NO_HISTORY }: Pick<SharedState, 'vm' | 'span' | 'history'>,

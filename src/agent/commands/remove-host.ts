@@ -26,14 +26,17 @@ interface Needs extends KnownHosts {
   readonly peers: Pick<Peers, 'at'>;
 }
 
-/** A host makes its lock in the catalog before anything else, so those count too: its heartbeats may be out of reach. */
+/**
+ * Lists the hosts that have a heartbeat or a lock in the catalog. A host makes its lock first, and its heartbeats may be
+ * out of reach.
+ */
 export async function listKnownHosts({ members, membership, storage }: KnownHosts): Promise<string[]> {
   const names = await storage.catalogEnv.files.list(dirname(hostLockPath(storage, membership.id)));
   const locks = names.flatMap((name) => /^(.+)\.lock$/.exec(name)?.[1] ?? []);
   return [...new Set([...locks, ...members.all().map((member) => member.id)])].sort();
 }
 
-/** Its disks need nothing: other hosts take over from an owner that has no heartbeat. */
+/** The host's disks need no care, because other hosts take over from an owner that has no heartbeat. */
 export async function removeHost(needs: Needs, id: string): Promise<void> {
   const { config, env, members, membership, peers, storage } = needs;
   const known = await listKnownHosts(needs);

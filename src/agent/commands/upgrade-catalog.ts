@@ -51,7 +51,8 @@ async function upgradeRecords({ backups, catalog, guard, poolRegistry }: Storage
     try {
       const entry = await catalog.read(name);
       if (!entry) return;
-      // At level 2 only the backups are compared, and this record would become the first.
+      // Check a record of level 1 against its logs now. From level 2 on it is compared only with its backups, and an
+      // outdated record would become the first of those.
       if (!entry.record.level && entry.record.shared?.removed === false)
         await guard.checkCurrent(entry as ClusterEntry);
       const stored = await RecordWriter.storeAgain(catalog, entry);

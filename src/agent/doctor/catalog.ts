@@ -14,7 +14,7 @@ import type { Site } from './place.js';
 const REPAIR =
   "Let the agent's user read it. If it is damaged or out of date, stop the agents and run forebay catalog rebuild --config FILE.";
 
-/** A step with no result only shows that the catalog still answers. */
+/** Yields `undefined` between findings, to show that the catalog still answers. */
 export async function* checkCatalog(env: Environment, { cluster, places }: Site): AsyncGenerator<Result | undefined> {
   const path = cluster!.catalog;
   const identity = new CatalogIdentity(env, path);

@@ -1,14 +1,12 @@
 /** Compares what a directory holds with what the catalog says that it should. */
 import { lstat, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { z } from 'zod';
 import { Catalog } from '../../catalog/catalog.js';
 import { CatalogIdentity } from '../../catalog/identity.js';
 import { finishesWithin } from '../../util/clock.js';
-import { decodeDocument, idSchema } from '../../util/document.js';
 import type { Environment } from '../../io/environment.js';
 import { ignore, unlessMissing } from '../../util/errors.js';
-import { FORMAT_VERSION } from '../../util/format.js';
+import { readListedPoolId } from '../../storage/pool-registry.js';
 import { formatSize } from '../../util/units.js';
 import { logDirectory, readPoolId } from '../../log/pool.js';
 import { isUri } from '../../nbd/uri.js';
@@ -16,10 +14,11 @@ import { failure, ok, PATIENCE_MS, warning } from './finding.js';
 import type { Result } from './finding.js';
 import type { Place, Site } from './place.js';
 
+/** What the catalog says that the pools and datastores hold. */
 export interface Expected {
-  /** Null for a pool that the cluster has not used yet. A pool is left out if the catalog did not say. */
+  /** The id is null for a pool that the cluster has not used yet. A pool is left out if its entry could not be read. */
   readonly poolIds: Map<string, string | null>;
-  /** One for each datastore, which is enough to tell a mount from a bare mount point. */
+  /** One image for each datastore, which is enough to tell whether that is mounted. */
   readonly images: Map<string, string>;
   /** Whether a datastore that is not in `images` is known to hold none. */
   hasAllImages: boolean;
@@ -27,20 +26,16 @@ export interface Expected {
   lacksCatalog: boolean;
 }
 
-/** Gives what it has after half the patience, so that a catalog that hangs is not blamed on the others. */
+/**
+ * Returns what it has read after half of `PATIENCE_MS`, so that a catalog that hangs is not blamed on the other
+ * directories.
+ */
 export async function readExpected(env: Environment, { cluster, places }: Site): Promise<Expected> {
   const expected: Expected = { poolIds: new Map(), images: new Map(), hasAllImages: false, lacksCatalog: false };
   const read = async (catalog: Catalog): Promise<void> => {
     expected.lacksCatalog = !(await new CatalogIdentity(env, catalog.path).exists());
     for (const { name } of places.filter(({ role, isLocal }) => role === 'pool' && !isLocal)) {
-      const path = join(catalog.path, 'pools', `${name}.json`);
-      const text = await unlessMissing(env.files.readText(path));
-      expected.poolIds.set(
-        name,
-        text === undefined
-          ? null
-          : decodeDocument(path, text, z.object({ id: idSchema }), { newest: FORMAT_VERSION }).id,
-      );
+      expected.poolIds.set(name, (await readListedPoolId(env.files, catalog.path, name)) ?? null);
     }
     const wanted = places.filter(({ role }) => role === 'datastore');
     let hasReadAll = true;
@@ -72,7 +67,11 @@ export async function checkPoolId(
     );
   if (wanted === found) return ok(check, 'it is the pool that the catalog names');
   if (wanted !== null)
-    return failure(check, `${path} holds ${found ? 'a different pool' : 'no pool'}`, `Mount pool ${name} there.`);
+    return failure(
+      check,
+      `pool "${name}" should be at ${path}, but that directory holds ${found ? 'a different pool' : 'no pool'}`,
+      `Mount pool ${name} there.`,
+    );
   if ((await unlessMissing(readdir(logDirectory(path, cluster, ''))))?.length)
     return failure(
       check,
@@ -83,7 +82,10 @@ export async function checkPoolId(
   return used ?? ok(check, 'it is new to this cluster');
 }
 
-/** For a host with no catalog. Gives a failure if agents have made this directory, since the cluster is then not new. */
+/**
+ * For a host that finds no catalog. Returns a failure if agents have used this directory, because the cluster is then not
+ * new.
+ */
 export async function findUseWithoutCatalog(directory: string): Promise<Result | undefined> {
   if (!(await unlessMissing(readdir(directory)))?.length) return undefined;
   return failure(
@@ -93,7 +95,7 @@ export async function findUseWithoutCatalog(directory: string): Promise<Result |
   );
 }
 
-/** Gives nothing for a datastore that holds no image. */
+/** Returns nothing for a datastore that holds no image. */
 export async function checkImage({ name }: Place, { images, hasAllImages }: Expected): Promise<Result | undefined> {
   const image = images.get(name);
   if (image === undefined) {
@@ -108,7 +110,7 @@ export async function checkImage({ name }: Place, { images, hasAllImages }: Expe
   );
 }
 
-/** Gives the space that each file below a directory takes. A running agent may remove any of them meanwhile. */
+/** Yields the space that each file below a directory takes. A running agent may remove any of them meanwhile. */
 export async function* fileSizes(directory: string): AsyncGenerator<number> {
   for (const name of (await unlessMissing(readdir(directory))) ?? []) {
     const found = await unlessMissing(lstat(join(directory, name)));

@@ -1,3 +1,4 @@
+/** `forebay doctor`: checks a host's storage, Redis, credentials, clock and limits before an agent depends on them. */
 import { fork } from 'node:child_process';
 import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
@@ -37,11 +38,12 @@ async function examineRedis(config: Config | undefined): Promise<Result[]> {
 
 function examineStorage(site: Site): Promise<Finding[]> {
   const child = fork(new URL('storage-process.js', import.meta.url), {
-    // It must not hold this command's pipes open, and after a Ctrl-C it still has its files to remove.
+    // The child must not hold this command's pipes open. It is detached, since after a Ctrl-C it still has files to
+    // remove.
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     detached: true,
     execArgv: [],
-    // Each place that hangs keeps a thread.
+    // Each directory that hangs keeps a thread.
     env: { ...process.env, UV_THREADPOOL_SIZE: String(site.places.length + 4) },
   });
   return new Promise((resolve, reject) => {

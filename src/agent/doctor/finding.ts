@@ -1,7 +1,10 @@
 /** What one check found. `forebay doctor --json` prints these, and scripts rely on the names. */
 export interface Result {
   readonly check: string;
-  /** A failure breaks a guarantee or stops an agent. A warning costs speed or space, or could not be settled. */
+  /**
+   * A failure breaks a guarantee or stops an agent. A warning costs speed or space, or means that the check could not
+   * decide.
+   */
   readonly verdict: 'ok' | 'warning' | 'failure';
   readonly message: string;
   readonly fix: string | null;

@@ -1,4 +1,4 @@
-/** The host's clock and limits. */
+/** Checks the host's clock and its limit on file descriptors. */
 import { readFile } from 'node:fs/promises';
 import { errorMessage } from '../../util/errors.js';
 import { isClockSynchronised } from '../../io/syscalls.js';
@@ -6,7 +6,7 @@ import { formatDuration } from '../../util/units.js';
 import { ok, warning } from './finding.js';
 import type { Result } from './finding.js';
 
-/** Some file servers stamp whole seconds. */
+/** This is more than a second, because some file servers stamp files with whole seconds. */
 const LARGEST_SKEW_MS = 2000;
 
 export async function checkClock(): Promise<Result> {
@@ -27,7 +27,7 @@ export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: 
   return warning('clock', message, 'Synchronise both with the same time servers.');
 }
 
-/** Node has raised its own limit to the hard one, as an agent would. */
+/** Node has already raised this process's limit to the hard limit, as it would for an agent. */
 export async function checkDescriptors(needed: number): Promise<Result> {
   const limits = await readFile('/proc/self/limits', 'utf8').catch(() => '');
   const stated = /^Max open files +(\d+|unlimited)/m.exec(limits)?.[1];

@@ -6,7 +6,7 @@ import type { Result } from './finding.js';
 
 const RECOVER_LOST_LOCKS = '/sys/module/nfs/parameters/recover_lost_locks';
 
-/** Gives nothing on a host that has no NFS client and needs none. */
+/** Returns nothing on a host that has no NFS client and needs none. */
 export async function checkLostLocks(usesNfs: boolean, path = RECOVER_LOST_LOCKS): Promise<Result[]> {
   const check = 'nfs-lost-locks';
   let setting: string;

@@ -6,7 +6,7 @@ import type { Place } from './place.js';
 
 export interface Mount {
   readonly id: number;
-  /** As `MAJOR:MINOR`. Unlike a file's own, it is the same for all subvolumes of a btrfs. */
+  /** The device as `MAJOR:MINOR`. Unlike the one that `stat` reports, it is the same for all subvolumes of a btrfs. */
   readonly device: string;
   readonly point: string;
   readonly type: string;
@@ -19,7 +19,7 @@ const NFS = ['nfs', 'nfs4'];
 const CLUSTERED = ['ceph', 'gfs2', 'ocfs2', 'lustre', 'gpfs'];
 const REMOUNT = 'Unmount it, and mount it with -o vers=4.2,hard,lookupcache=positive';
 
-/** These pass no lock on to the storage behind them, whatever their options. */
+/** These file systems pass no lock on to the storage behind them, whatever their options. */
 const WITHOUT_SHARED_LOCKS = [
   '9p',
   'virtiofs',

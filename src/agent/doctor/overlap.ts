@@ -7,7 +7,7 @@ import type { Result } from './finding.js';
 import { subjectOf } from './place.js';
 import type { Place } from './place.js';
 
-/** Where a place really lies. */
+/** Where a directory really lies. */
 export interface Location {
   /** The same for two paths that lead to one directory, through a link or a second mount. */
   readonly directory: string;
@@ -16,7 +16,10 @@ export interface Location {
   readonly poolId?: string;
 }
 
-/** @param numbers a file system's device as `MAJOR:MINOR`, which stands for itself unless it is a partition */
+/**
+ * Returns a name for the drive that holds a device. The partitions of one drive all get the same name.
+ * @param numbers a file system's device as `MAJOR:MINOR`
+ */
 export async function findDrive(numbers: string): Promise<string> {
   const path = await unlessMissing(realpath(join('/sys/dev/block', numbers)));
   if (path === undefined) return numbers;

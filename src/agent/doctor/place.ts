@@ -1,3 +1,4 @@
+/** Turns a configuration into the list of directories that the doctor examines. */
 import { join } from 'node:path';
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { cacheDirectory, logDirectory } from '../../log/pool.js';
@@ -16,7 +17,7 @@ export interface Place {
   readonly isShared: boolean;
   /** A pool that only this host reaches, which has no id. */
   readonly isLocal?: boolean;
-  /** What can fail together with a pool. */
+  /** Pools in one zone can fail together. */
   readonly zone?: string;
   /** Logs or fence files are kept here, and both are used with direct I/O. */
   readonly needsDirectIo: boolean;
@@ -25,7 +26,7 @@ export interface Place {
   readonly neededBytes: number;
 }
 
-/** All that the examination of storage is told. It holds no secret. */
+/** All that the process which examines storage is told. It holds no secret. */
 export interface Site {
   readonly cluster?: { readonly name: string; readonly catalog: string };
   readonly places: readonly Place[];
@@ -51,7 +52,7 @@ export function describeSite(config: Config | undefined, directories: readonly s
   };
 }
 
-/** One for each segment of full pools, and for each connection that the process would accept. */
+/** An agent needs one descriptor for each segment of its full pools, and one for each connection that it would accept. */
 export function descriptorsNeeded({ places, cluster }: Site): number {
   const pools = places.filter(({ role }) => role === 'pool' || role === 'directory');
   const segments = sum(pools, ({ role, neededBytes }) =>

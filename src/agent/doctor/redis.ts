@@ -67,15 +67,18 @@ export async function checkRedis(options: RedisOptions, cluster: string): Promis
   }
 }
 
-/** The cause comes as an event, and `connect` says only that the connection is closed. */
+/** The cause of a failure comes as an `error` event. The promise of `connect` says only that the connection is closed. */
 function connect(client: Redis): Promise<void> {
   return new Promise((resolve, reject) => void client.on('error', reject).connect().then(resolve, reject));
 }
 
-/** Runs the agents' own scripts. A Redis at its maxmemory refuses those, but not one that begins with a delete. */
+/**
+ * Runs the agents' own scripts. A simpler one would not do: at its maxmemory, Redis refuses these but accepts a script
+ * that begins with a delete.
+ */
 async function elect(client: Redis, cluster: string, name: string): Promise<void> {
   const { place } = redisNames(cluster, name);
-  // This only reads the key that is used beside older agents. Redis checks the right to write it all the same.
+  // This call only reads the key that is shared with older agents, but Redis checks the right to write it all the same.
   await client.eval(CAMPAIGN, 1, redisNames(cluster).place, name, 0, 0, TERM_LAPSES_MS);
   await client.eval(TRY_REMOVAL, 1, place);
   await client.eval(CAMPAIGN, 1, place, name, 0, 1, TERM_LAPSES_MS);

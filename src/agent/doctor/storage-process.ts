@@ -1,4 +1,4 @@
-/** Storage is examined in this process of its own, because one with a call on a frozen file system cannot exit. */
+/** Storage is examined in a process of its own, because a process with a call on a frozen file system cannot exit. */
 import { once } from 'node:events';
 import { ignore } from '../../util/errors.js';
 import { exitAtOnce } from '../../io/syscalls.js';

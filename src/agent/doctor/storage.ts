@@ -22,7 +22,7 @@ import { subjectOf } from './place.js';
 import type { Place, Site } from './place.js';
 import { probe } from './probes.js';
 
-/** A step with no result only shows that storage still answers. */
+/** A step may yield `undefined`, which only shows that the storage still answers. */
 type Steps = AsyncGenerator<Result | undefined>;
 
 export class StorageExamination {

@@ -1,4 +1,4 @@
-/** Work on a cluster's disks with no agent and no Redis. Earlier owners are fenced as in any takeover. */
+/** `forebay recover` for a cluster's disks, with no agent and no Redis. Earlier owners are fenced as in any takeover. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { fenceDirectoryOf, storedLog } from '../../staging/claim.js';
 import { discardStaged, salvage } from '../../staging/salvage.js';
@@ -32,7 +32,7 @@ export class OfflineCluster {
     this.joinedAtMs = host.env.clock.nowMs();
   }
 
-  /** It keeps a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
+  /** Joins as a host of its own with a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
   static async join(env: Environment, config: Config): Promise<OfflineCluster> {
     const alone = {
       ...config,
@@ -62,7 +62,7 @@ export class OfflineCluster {
     return entry ? this.host.engine.drainOffline(entry, onProgress) : 0;
   }
 
-  /** For `--image-moved`. */
+  /** For `--image-moved`: takes what now lies under the image's name for the disk's own image. */
   async acceptImage(name: string): Promise<void> {
     const { storage } = this.host;
     const entry = (await this.findStaged(name, () => true))!;
@@ -98,7 +98,9 @@ export class OfflineCluster {
     await this.whileClaimed(entry, staged, (writer) => discardStaged((staged ?? this.host).env, writer, staged?.log));
   }
 
-  /** It has nothing to save, but keeps the disk from opening if its fence file is lost. */
+  /**
+   * Ends an epoch in a local pool. It has nothing to save, but would keep the disk from opening if its fence file is lost.
+   */
   private async endLocalEpoch(name: string): Promise<void> {
     const { env, storage } = this.host;
     const entry = await this.findStaged(name, ({ epochs }) => epochs.some((epoch) => epoch.isLocal));
@@ -128,7 +130,10 @@ export class OfflineCluster {
     }
   }
 
-  /** Refuses a disk whose owner is alive. */
+  /**
+   * Returns the disk's entry if it has staged writes. It waits to see whether the owner is alive, and refuses the disk if
+   * so.
+   */
   private async findStaged(name: string, isStaged = mayHaveStagedWrites): Promise<ClusterEntry | undefined> {
     const { env, members, membership, storage } = this.host;
     const { id } = membership;

@@ -19,11 +19,11 @@ const LOOK_EVERY_MS = 100;
 
 export interface LogView {
   readonly place: DiskLocation;
-  /** Nothing is staged without it. */
+  /** The log, or `undefined` if nothing is staged. */
   readonly staged: StagedLog | undefined;
-  /** Then a record counts only once it is confirmed. */
+  /** An owner may be writing to the log, so a record counts only once it is confirmed. */
   readonly whileWritten: boolean;
-  /** For a log with several copies, the pools of the whole ones. */
+  /** For a log with several replicas, the pools of the whole ones. */
   readonly pools: readonly string[];
 }
 
@@ -39,15 +39,15 @@ export async function viewStandaloneLog(
 }
 
 /** @param only the one pool to look in */
-export async function viewClusterLog(reach: StorageAccess, name: string, only?: string): Promise<LogView> {
-  const entry = await reach.storage.readDisk(name);
+export async function viewClusterLog(access: StorageAccess, name: string, only?: string): Promise<LogView> {
+  const entry = await access.storage.readDisk(name);
   // An outdated catalog would say that nothing is staged.
-  await reach.storage.guard.checkCurrent(entry);
+  await access.storage.guard.checkCurrent(entry);
   const { epochs, owner, pools, shared } = entry.record;
   return {
-    place: reach.storage.place(name),
-    staged: mayHaveStagedWrites(entry.record) ? await findStagedLog(reach, entry, 'read', only) : undefined,
-    // Whether a record beyond the head counts is for the next owner to decide, since it may be in one copy only.
+    place: access.storage.place(name),
+    staged: mayHaveStagedWrites(entry.record) ? await findStagedLog(access, entry, 'read', only) : undefined,
+    // Whether a record beyond the head counts is for the next owner to decide, since it may be in one replica only.
     whileWritten: owner !== null || (pools.length > 1 && epochs.some((epoch) => !epoch.end)),
     pools: pools.length > 1 ? shared.pools.filter((_, at) => !pools[at]!.fromEpoch) : [],
   };
@@ -63,7 +63,7 @@ export async function viewAsOf(env: Environment, timeMs: number, look: () => Pro
   const { clock } = env;
   const time = new Date(timeMs).toISOString();
   if (isFromTheFuture(env, timeMs)) throw new UsageError(`${time} is in the future. Name a time that has come.`);
-  // Not until the wall clock shows that time, since it may be put back meanwhile.
+  // Sleep once, and not until the wall clock shows that time, because the clock may be put back meanwhile.
   if (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 2 - clock.wallMs());
   for (const untilMs = clock.nowMs() + WAIT_LIMIT_MS; ; await sleep(clock, LOOK_EVERY_MS)) {
     const view = await look();

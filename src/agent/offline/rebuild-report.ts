@@ -13,7 +13,7 @@ export interface RestoredDisk {
   readonly image: string;
   readonly hasStagedWrites: boolean;
   readonly snapshots: number;
-  /** It was removed after the outdated catalog was copied, and so is taken out of that. */
+  /** The disk was removed after the outdated catalog was copied, so the rebuild removes it there too. */
   readonly removed: boolean;
 }
 
@@ -44,7 +44,9 @@ export function describeRestored(name: string, record: DiskRecord): RestoredDisk
   return { name, image: record.image, hasStagedWrites: mayHaveStagedWrites(record), snapshots, removed };
 }
 
-/** A log that has gone on beyond a record shows that the record must not be used. Gives that as a problem. */
+/**
+ * A record must not be restored if its log has a later epoch than the record knows. Returns that problem, if there is one.
+ */
 export async function findNewerLog(
   files: Files,
   logs: readonly { log: string; diskId: string }[],
@@ -61,10 +63,13 @@ export async function findNewerLog(
   return undefined;
 }
 
-/** @param poolPaths where the record's pools are now, in their order; `undefined` for one that is gone */
+/**
+ * Reports a record with staged writes of which no whole replica was found.
+ * @param poolPaths where the record's pools are now, in their order, with `undefined` for one that is gone
+ */
 export async function findLogProblems(
   files: Files,
-  place: DiskLocation,
+  location: DiskLocation,
   record: DiskRecord,
   poolPaths: readonly (string | undefined)[],
 ): Promise<Problem[]> {
@@ -77,6 +82,6 @@ export async function findLogProblems(
   }
   const problem =
     'its record is restored, but the log with its staged writes was not found, so it will not be served. Mount the ' +
-    `pool that has it, or give those writes up with: forebay recover --discard-staged ${place.commandArguments}`;
-  return [{ disk: place.name, problem }];
+    `pool that has it, or give those writes up with: forebay recover --discard-staged ${location.commandArguments}`;
+  return [{ disk: location.name, problem }];
 }

@@ -1,4 +1,4 @@
-/** Gathers what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
+/** Reads what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
 import { dirname, join } from 'node:path';
 import { listBackups, readBackup } from '../../catalog/backup-files.js';
 import type { Backup } from '../../catalog/backup-files.js';
@@ -9,32 +9,33 @@ import type { Environment } from '../../io/environment.js';
 import { unlessMissing } from '../../util/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
-import type { Config } from '../config/config.js';
+import type { StorageSettings } from '../../storage/settings.js';
 import type { Storage } from '../../storage/storage.js';
 import { clusterMarkBeside, findMarkedImages } from '../../storage/image-marks.js';
 import type { Problem } from './rebuild-report.js';
 
-export interface Inventory {
-  /** As it is, which may be missing, damaged or out of date. */
+export interface Sources {
+  /** The catalog as it was found, which may be missing, damaged or out of date. */
   readonly catalog: Catalog;
-  /** The disks that it has. */
+  /** The disks that this catalog has. */
   readonly names: readonly string[];
-  /** For every disk that the catalog or a backup knows, newest first. */
+  /** The backups of every disk that the catalog or a backup knows, newest first. */
   readonly backups: ReadonlyMap<string, readonly Backup[]>;
-  /** Of the shared pools that are there. */
+  /** The ids of the shared pools that are mounted, by name. */
   readonly poolIds: ReadonlyMap<string, string>;
   readonly logs: readonly { log: string; diskId: string }[];
+  readonly datastorePaths: readonly string[];
 }
 
-export async function takeInventory(
+export async function readSources(
   env: Environment,
-  config: Config,
-  { backupPlaces, catalog: { path: catalogPath } }: Storage,
-): Promise<Inventory> {
+  config: StorageSettings,
+  { backupPlaces, datastorePaths, catalog: { path: catalogPath } }: Storage,
+): Promise<Sources> {
   const catalog = new Catalog(env, catalogPath);
   const names = await catalog.names();
   const poolIds = new Map<string, string>();
-  const logs: Inventory['logs'][number][] = [];
+  const logs: Sources['logs'][number][] = [];
   const found: Backup[] = [];
   for (const pool of backupPlaces.pools) {
     const id = await readPoolId(env.files, pool.path);
@@ -43,7 +44,7 @@ export async function takeInventory(
     found.push(...(await backupPlaces.findInPool(pool)));
     logs.push(...(await new LogOwners(env.files, join(pool.path, 'logs', config.cluster)).findAll()));
   }
-  for (const path of datastorePaths(config)) found.push(...(await backupPlaces.findInDatastore(path)));
+  for (const path of datastorePaths) found.push(...(await backupPlaces.findInDatastore(path)));
 
   const backups = new Map(names.map((name) => [name, [] as Backup[]]));
   const enter = (backup: Backup): void => {
@@ -61,12 +62,19 @@ export async function takeInventory(
     for (const place of record ? backupPlaces.of(name, record) : [])
       if (place.isBesideImage) (await listBackups(place)).forEach(enter);
   }
-  return { catalog, names, backups: new Map([...backups].sort(([a], [b]) => (a < b ? -1 : 1))), poolIds, logs };
+  return {
+    catalog,
+    names,
+    backups: new Map([...backups].sort(([a], [b]) => (a < b ? -1 : 1))),
+    poolIds,
+    logs,
+    datastorePaths,
+  };
 }
 
 /** The latest state of a disk that can be read, under the highest version that the disk is known to have had. */
 export async function readNewest(
-  { backups, catalog }: Inventory,
+  { backups, catalog }: Sources,
   name: string,
   known: CatalogEntry | undefined,
   problems: Problem[],
@@ -97,8 +105,8 @@ export async function readNewest(
 /** Storage that is not there may hold disks of which nothing else knows. */
 export async function findAbsentStorage(
   { files }: Environment,
-  { datastores, pools }: Config,
-  { poolIds }: Inventory,
+  { datastores, pools }: StorageSettings,
+  { poolIds }: Sources,
   lostPools: readonly string[],
 ): Promise<Problem[]> {
   const problems: string[] = [];
@@ -116,8 +124,8 @@ export async function findAbsentStorage(
 /** Logs and images of this cluster that belong to none of its disks. Records have no backups at format level 1. */
 export async function findUnaccounted(
   { files }: Environment,
-  config: Config,
-  { logs }: Inventory,
+  config: StorageSettings,
+  { logs, datastorePaths }: Sources,
   entries: readonly CatalogEntry[],
 ): Promise<Problem[]> {
   const why = 'no whole record of that disk was found. A cluster at format level 1 has no backups.';
@@ -130,7 +138,7 @@ export async function findUnaccounted(
       shared?.removed ? [] : [name, ...(shared?.history?.mirrors.map((it) => it.disk) ?? [])],
     ),
   );
-  for (const directory of datastorePaths(config)) {
+  for (const directory of datastorePaths) {
     for (const { disk, image } of await findMarkedImages(files, directory, config.cluster)) {
       if (disks.has(disk)) continue;
       const problem =
@@ -148,8 +156,4 @@ async function readFirstWhole(backups: readonly Backup[]): Promise<Omit<CatalogE
     if (record) return { version: backup.version, record };
   }
   return undefined;
-}
-
-function datastorePaths({ datastores }: Config): string[] {
-  return [...new Set(Object.values(datastores).flatMap(({ path }) => path ?? []))];
 }

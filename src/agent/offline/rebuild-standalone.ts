@@ -14,8 +14,8 @@ import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { readStagingNotes } from '../../standalone/staging-note.js';
 import type { StagingNote } from '../../standalone/staging-note.js';
 
-export async function planStandaloneRebuild(env: Environment, place: StandaloneDisk): Promise<Rebuild> {
-  const { backupPlace, catalog, key, name, source } = place;
+export async function planStandaloneRebuild(env: Environment, disk: StandaloneDisk): Promise<Rebuild> {
+  const { backupPlace, catalog, key, name, source } = disk;
   if (!source.exists)
     throw new UsageError(`${source.name} does not exist. Check the path, or mount it. For a cluster, add --config.`);
   if (await catalog.isLocked(key))
@@ -29,15 +29,15 @@ export async function planStandaloneRebuild(env: Environment, place: StandaloneD
   const { record, version } = (isCurrent ? known : backup) ?? {};
   if (!record || !version)
     return refuse(`there is no backup of its record in ${backupPlace.path}, so nothing can be restored.`);
-  const newerLog = await findNewerLog(env.files, await findOwnLogs(env, place, record), record);
+  const newerLog = await findNewerLog(env.files, await findOwnLogs(env, disk, record), record);
   if (newerLog) return refuse(newerLog);
   if (isCurrent) return { report: { ...report, current: [name] }, apply };
-  const poolPaths = mayHaveStagedWrites(record) ? [place.poolPath({ name: key, version, record })] : [];
-  const problems = await findLogProblems(env.files, place, record, poolPaths);
+  const poolPaths = mayHaveStagedWrites(record) ? [disk.poolPath({ name: key, version, record })] : [];
+  const problems = await findLogProblems(env.files, disk, record, poolPaths);
   return {
     report: { ...report, restored: [describeRestored(name, record)], problems },
     async apply() {
-      const lock = await lockDisk(env, place);
+      const lock = await lockDisk(env, disk);
       try {
         if ((await readNewestBackup(backupPlace))?.version !== version)
           throw new ForebayError(`disk ${name} was served meanwhile. Nothing was changed. Try again.`);
@@ -49,16 +49,19 @@ export async function planStandaloneRebuild(env: Environment, place: StandaloneD
   };
 }
 
-/** In every pool that the disk is known to have used. A copy of the image has the same disk id, and a catalog of its own. */
+/**
+ * Finds the disk's logs in every pool that it is known to have used. A copy of the image has the same disk id, so the logs
+ * that are noted for another catalog are left out.
+ */
 async function findOwnLogs(
   env: Environment,
-  place: StandaloneDisk,
+  disk: StandaloneDisk,
   record: DiskRecord,
 ): Promise<{ log: string; diskId: string }[]> {
   const notes = await readStagingNotes(env);
-  const isOwn = (note: StagingNote): boolean => note.catalog === place.catalog.path;
+  const isOwn = (note: StagingNote): boolean => note.catalog === disk.catalog.path;
   const logs = notes.filter(isOwn).map(({ log, diskId }) => ({ log: log.path, diskId }));
-  for (const pool of new Set([place.poolPath(undefined), recordedPoolPath(place.catalog, record) ?? []].flat()))
+  for (const pool of new Set([disk.poolPath(undefined), recordedPoolPath(disk.catalog, record) ?? []].flat()))
     logs.push(...(await new LogOwners(env.files, join(pool, 'logs', record.cluster)).findAll()));
   return logs.filter(({ log }) => !notes.some((note) => note.log.path === log && !isOwn(note)));
 }

@@ -9,66 +9,67 @@ import { orDamaged } from '../../util/document.js';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';
-import type { Config } from '../config/config.js';
-import type { Platform } from '../platform/platform.js';
+import type { ImageDriver } from '../../datastore/image-driver.js';
+import type { StorageSettings } from '../../storage/settings.js';
 import { decideGroup } from '../../snapshot/group-decisions.js';
 import { Storage } from '../../storage/storage.js';
+import type { StorageDriver } from '../../storage/storage.js';
 import type { SharedPool } from '../../storage/backup-places.js';
 import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
 import type { Problem, Rebuild } from './rebuild-report.js';
-import { findAbsentStorage, findUnaccounted, readNewest, takeInventory } from './rebuild-sources.js';
-import type { Inventory } from './rebuild-sources.js';
+import { findAbsentStorage, findUnaccounted, readNewest, readSources } from './rebuild-sources.js';
+import type { Sources } from './rebuild-sources.js';
 
 type ClusterRecord = ClusterEntry['record'];
 
 interface Site {
   readonly env: Environment;
-  readonly config: Config;
-  readonly platform: Platform;
+  readonly config: StorageSettings;
+  readonly images: ImageDriver;
   readonly storage: Storage;
-  readonly inventory: Inventory;
+  readonly sources: Sources;
   /** The pools that the operator has said are gone for good. */
   readonly lostPools: readonly string[];
 }
 
 export async function planRebuild(
   env: Environment,
-  config: Config,
-  platform: Platform,
+  config: StorageSettings,
+  images: ImageDriver & StorageDriver,
   lostPools: readonly string[] = [],
 ): Promise<Rebuild> {
-  const storage = new Storage(env, config, platform);
+  const storage = new Storage(env, config, images);
   for (const name of lostPools) storage.pool(name);
   if (!(await storage.identity.exists())) await storage.checkMountedForNew(config.catalog);
   await refuseWhileServed(env, config, storage);
-  const inventory = await takeInventory(env, config, storage);
-  const site = { env, config, platform, storage, inventory, lostPools };
+  const sources = await readSources(env, config, storage);
+  const site = { env, config, images, storage, sources, lostPools };
   const current: CatalogEntry[] = [];
   const restored: ClusterEntry[] = [];
   const refused: CatalogEntry[] = [];
-  const problems = await findAbsentStorage(env, config, inventory, lostPools);
-  for (const [name, backups] of inventory.backups) {
-    const known = await inventory.catalog.read(name).catch(orDamaged);
+  const problems = await findAbsentStorage(env, config, sources, lostPools);
+  for (const [name, backups] of sources.backups) {
+    const known = await sources.catalog.read(name).catch(orDamaged);
     if (known && known.version >= (backups[0]?.version ?? 0)) {
-      const problem = await findNewerLog(env.files, inventory.logs, known.record);
+      const problem = await findNewerLog(env.files, sources.logs, known.record);
       (problem ? refused : current).push(known);
       if (problem) problems.push({ disk: name, problem });
       continue;
     }
-    const newest = await readNewest(inventory, name, known, problems);
+    const newest = await readNewest(sources, name, known, problems);
     if (!newest) continue;
     const problem = await findObstacle(site, newest);
     (problem ? refused : restored).push({ ...newest, record: withoutLocalEpoch(newest.record) });
     problems.push(...(problem ? [{ disk: name, problem }] : await findLosses(site, newest)));
   }
-  problems.push(...(await findUnaccounted(env, config, inventory, [...current, ...restored, ...refused])));
-  if (inventory.backups.size + problems.length === 0 && !(await storage.guard.hasRunBefore())) {
+  problems.push(...(await findUnaccounted(env, config, sources, [...current, ...restored, ...refused])));
+  if (sources.backups.size + problems.length === 0 && !(await storage.guard.hasRunBefore())) {
     throw new ForebayError(
       `neither the catalog, the pools nor the datastores show that a cluster named ${config.cluster} has run. Nothing was ` +
         `changed. Check the mounts, and the name in ${config.path}. A new cluster needs no rebuild.`,
     );
   }
-  const listed = restored.filter(({ name, record }) => !record.shared.removed || inventory.names.includes(name));
+  const listed = restored.filter(({ name, record }) => !record.shared.removed || sources.names.includes(name));
   return {
     report: {
       catalog: storage.catalog.path,
@@ -87,7 +88,7 @@ export async function planRebuild(
 }
 
 /** The hosts' locks may have been lost with the catalog, so their heartbeats decide. */
-async function refuseWhileServed(env: Environment, { cluster }: Config, storage: Storage): Promise<void> {
+async function refuseWhileServed(env: Environment, { cluster }: StorageSettings, storage: Storage): Promise<void> {
   const { pools } = storage.backupPlaces;
   const beating = await watchHeartbeats(env, [storage.catalog.path, ...pools.map(({ path }) => path)], cluster);
   const serving = [...new Set(beating.filter(({ disks }) => disks > 0).map(({ id }) => id))];
@@ -99,7 +100,7 @@ async function refuseWhileServed(env: Environment, { cluster }: Config, storage:
 
 /** Says why this backup must not be restored, if there is a reason. A later state may lie where it cannot be seen. */
 async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise<string | undefined> {
-  const { env, inventory, storage } = site;
+  const { env, sources, storage } = site;
   const pool = findMissingPool(site, { name, record });
   if (pool) {
     return (
@@ -108,16 +109,16 @@ async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise
     );
   }
   if (record.shared.removed) return undefined;
-  const newerLog = await findNewerLog(env.files, inventory.logs, record);
+  const newerLog = await findNewerLog(env.files, sources.logs, record);
   if (newerLog) return newerLog;
   try {
-    // Under another id, so that the image's locks also show an agent that still has it open.
+    // Open it under another disk id, so that an agent which still has the image open counts as another program.
     await (
       await storage.openImage({ name, record: { ...record, id: env.randomId(), imageIdentities: undefined } })
     ).close();
     return undefined;
   } catch (error) {
-    const places = [...new Set(inventory.backups.get(name)!.map(({ path }) => dirname(path)))];
+    const places = [...new Set(sources.backups.get(name)!.map(({ path }) => dirname(path)))];
     return (
       `it is not restored, because its image cannot be opened: ${errorMessage(error)}\n` +
       `Run this again once it can be. If the image is gone for good, forget the disk by deleting ${places.join(' and ')}.`
@@ -127,37 +128,39 @@ async function findObstacle(site: Site, { name, record }: ClusterEntry): Promise
 
 /** A pool that is not there, and that may have a later backup of the disk than those that were found. */
 function findMissingPool(
-  { inventory, lostPools, storage }: Site,
+  { sources, lostPools, storage }: Site,
   { name, record }: Pick<ClusterEntry, 'name' | 'record'>,
 ): SharedPool | undefined {
   const { pools, wantedPools = [] } = record.shared;
-  const backups = inventory.backups.get(name)!;
+  const backups = sources.backups.get(name)!;
   // The backup beside an image follows the disk from pool to pool. Without it, the log may have gone to any pool.
   const isFollowed = backups.some(
     (it) => it.version === backups[0]!.version && dirname(it.path).endsWith(BESIDE_IMAGE_SUFFIX),
   );
   return storage.backupPlaces.pools.find(({ name: pool }) => {
-    const id = inventory.poolIds.get(pool);
+    const id = sources.poolIds.get(pool);
     if (lostPools.includes(pool)) return false;
     if (id === undefined) return !isFollowed || pools.includes(pool) || wantedPools.includes(pool);
     return mayHaveStagedWrites(record) && pools.includes(pool) && id !== record.pools[pools.indexOf(pool)]?.id;
   });
 }
 
-/** What a disk that is restored lacks all the same. */
+/** Finds what a restored disk still lacks: its log, or the difference files of its snapshots. */
 async function findLosses(site: Site, { name, record }: ClusterEntry): Promise<Problem[]> {
-  const { env, inventory, platform, storage } = site;
-  const paths = record.shared.pools.map((pool) => (inventory.poolIds.has(pool) ? storage.pool(pool).path : undefined));
+  const { env, sources, images, storage } = site;
+  const paths = record.shared.pools.map((pool) => (sources.poolIds.has(pool) ? storage.pool(pool).path : undefined));
   const problems = await findLogProblems(env.files, storage.place(name), record, paths);
   for (const { name: snapshot, path, usedBytes, isDeleting } of record.shared.history?.snapshots ?? []) {
-    if (usedBytes === 0 || isDeleting || (await platform.measureImage(path, dirname(path))) !== undefined) continue;
+    if (usedBytes === 0 || isDeleting || (await images.measureImage(path, dirname(path))) !== undefined) continue;
     const problem = `snapshot ${snapshot} and all before it cannot be read until its file ${path} is back.`;
     problems.push({ disk: name, problem });
   }
   return problems;
 }
 
-/** An epoch in a local pool has answered only what is in the image, and its fence file was in the catalog. */
+/**
+ * Drops an epoch in a local pool. It acknowledged only what the image has, and its fence file was lost with the catalog.
+ */
 function withoutLocalEpoch(record: ClusterRecord): ClusterRecord {
   if (!record.epochs.some((epoch) => epoch.isLocal)) return record;
   const { history } = record.shared;
@@ -168,12 +171,12 @@ function withoutLocalEpoch(record: ClusterRecord): ClusterRecord {
 async function restoreIdentity({ storage: { identity } }: Site, hasBackups: boolean): Promise<void> {
   await identity.removeIfDamaged();
   await identity.establish();
-  // Backups are made only at the newest level, so a catalog below that was copied before the upgrade.
+  // Backups are made only at the newest format level. So a catalog at a lower level is a copy from before the upgrade.
   if (hasBackups && identity.level < FORMAT_VERSION) await identity.raiseLevel();
 }
 
 async function restorePools(
-  { env, inventory, lostPools, storage }: Site,
+  { env, sources, lostPools, storage }: Site,
   entries: readonly CatalogEntry[],
 ): Promise<void> {
   const { backupPlaces, poolRegistry } = storage;
@@ -184,12 +187,15 @@ async function restorePools(
       .find(Boolean);
     // A pool that is only unmounted needs an entry too, or an agent would make a new one under its mount point.
     const ifAbsent = lostPools.includes(name) ? undefined : (recorded ?? listed ?? env.randomId());
-    const id = inventory.poolIds.get(name) ?? ifAbsent;
+    const id = sources.poolIds.get(name) ?? ifAbsent;
     if (id === undefined || id !== listed) await poolRegistry.replace(name, id);
   }
 }
 
-/** A group that one disk has stored as committed is so for all. Any other is called off by the next owners. */
+/**
+ * A group of snapshots that one disk has stored as committed is committed for all. The next owners call any other group
+ * off.
+ */
 async function restoreDecisions(storage: Storage, entries: readonly CatalogEntry[]): Promise<void> {
   const snapshots = entries.flatMap(({ record }) => record.shared?.history?.snapshots ?? []);
   const committed = new Set(snapshots.filter((it) => !it.isPending && !it.isDeleting).map((it) => it.group));

@@ -1,4 +1,4 @@
-/** Work on a disk's log while no agent serves it. */
+/** `forebay recover` for a standalone disk whose log cannot be drained: salvages or discards its staged writes. */
 import { removeBackups } from '../../catalog/backup-files.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
@@ -28,7 +28,7 @@ async function withStaged<T>(
   }
 }
 
-/** Gives `undefined` if nothing was staged. */
+/** Returns `undefined` if nothing was staged. */
 export function salvageDisk(env: Environment, disk: StandaloneDisk, timeoutMs: number): Promise<Salvaged | undefined> {
   return withStaged(env, disk, async (staged, writer, pairing) => {
     await pairing.check(staged);

@@ -16,8 +16,9 @@ import { LoadMonitor } from '../scheduler/load-monitor.js';
 import { removeHost } from './commands/remove-host.js';
 import { upgradeCatalog } from './commands/upgrade-catalog.js';
 import type { HostDisk } from '../host/host-disk.js';
-import { readCluster } from './status/cluster-readings.js';
-import { describeCluster, describeOwnDisks, describeOwnRates } from './status/cluster-status.js';
+import { describeOwnRates } from './status/from-readings.js';
+import { readCluster, readDatastores } from './status/cluster-readings.js';
+import { describeCluster, describeOwnDisks } from './status/cluster-status.js';
 import type { Config } from './config/config.js';
 import { addDisk, createDisk } from './commands/create-disk.js';
 import { removeDisk } from './commands/remove-disk.js';
@@ -80,7 +81,7 @@ export class ClusterAgent {
     surveySnapshots: ({ disks }) => surveySnapshots(this, disks),
     surveyMirrors: ({ disks }) => surveyMirrors(this, disks),
     ownDisks: () => describeOwnDisks(this),
-    ownRates: () => describeOwnRates(this),
+    ownRates: () => describeOwnRates(this.membership.id, readDatastores(this.rates)),
     listStorage: () => listStorage(this),
     drain: (request, onProgress) => drain(this, request, onProgress),
     create: (request) => createDisk(this, request),
@@ -273,7 +274,10 @@ export class ClusterAgent {
       mostConnections: MOST_CONNECTIONS,
       handlers: this.handlers,
       isStopping: () => this.isStopping,
-      read: () => readCluster(this),
+      read: () => {
+        const readings = readCluster(this);
+        return this.isStopping ? { ...readings, problems: ['it is stopping', ...readings.problems] } : readings;
+      },
     });
     Object.assign(card, { address: this.chooseAdvertised(), closed: false });
     const orphans = new Orphans(this.host, (name) => this.disk(name));

@@ -125,7 +125,7 @@ export class StandaloneAgent {
   private readings(): Readings {
     const { datastore } = this;
     const { disk, place, poolPath: pool, settings, cacheBytes } = this.served;
-    const { averageBytesPerSecond, targetBytesPerSecond, usedBytes } = disk.status();
+    const { averageBytesPerSecond, targetBytesPerSecond, usedBytes, dirtyBytes } = disk.status();
     const { capacityBytes, maxAgeMs, mode } = settings;
     const connections = this.listeners.connectionCount;
     return {
@@ -142,11 +142,22 @@ export class StandaloneAgent {
       hosts: [{ id: hostname(), state: 'up' }],
       counts: noCounts(),
       failedDisks: [],
-      datastores: [{ name: datastore, averageBytesPerSecond, targetBytesPerSecond, maxBytesPerSecond: Infinity }],
+      datastores: [
+        { name: datastore, averageBytesPerSecond, targetBytesPerSecond, maxBytesPerSecond: Infinity, dirtyBytes },
+      ],
       pools: [{ name: pool, isLocal: true, capacityBytes, usedBytes, cacheBytes }],
       maxAgeMs,
       disks: [
-        { name: place.name, datastore, pool, priority: 'normal', mode, sizeBytes: disk.sizeBytes, connections, disk },
+        {
+          name: place.name,
+          datastore,
+          pools: [pool],
+          priority: 'normal',
+          mode,
+          sizeBytes: disk.sizeBytes,
+          connections,
+          control: disk,
+        },
       ],
     };
   }

@@ -13,8 +13,8 @@ const NO_ERRORS = { destage: 0, pool: 0, cache: 0, checksum: 0 };
 
 function ownDisk(name, given = {}) {
   const state = { ...Object.fromEntries(NUMBERS.map((it) => [it, 0])), throttled: false, errors: NO_ERRORS, ...given };
-  const settings = { datastore: 'slow', pool: 'ssd', priority: 'normal', mode: 'write-back' };
-  return { name, ...settings, sizeBytes: 512, connections: 1, state, disk: { status: () => ({ ...state }) } };
+  const settings = { datastore: 'slow', pools: ['ssd'], priority: 'normal', mode: 'write-back' };
+  return { name, ...settings, sizeBytes: 512, connections: 1, state, control: { status: () => ({ ...state }) } };
 }
 
 describe('the monitor', () => {

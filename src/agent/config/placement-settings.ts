@@ -3,6 +3,8 @@ import { UsageError } from '../../util/errors.js';
 import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
 import { scalar, section } from './schema.js';
 
+export { findLackOfZones } from '../../placement/zones.js';
+
 export type Copies = 1 | 2;
 
 const parseAnyPercent = decimal(/^(\d+(?:\.\d+)?)\s*%?$/, 'a percentage from 0 to 100, like 90%');
@@ -23,19 +25,6 @@ export function parseCopies(text: string): Copies {
   const copies = ([1, 2] as const).find((it) => String(it) === text.trim());
   if (copies) return copies;
   throw new UsageError('A log has 1 or 2 copies.');
-}
-
-/** Says why no log could have two copies in these pools, if that is so. */
-export function findLackOfZones<Pool extends { zone?: string }>(
-  pools: Readonly<Record<string, Pool>>,
-  isLocal: (pool: Pool) => unknown = () => false,
-): string | undefined {
-  const shared = Object.entries(pools).filter(([, pool]) => !isLocal(pool));
-  const zones = [...new Set(shared.map(([name, { zone }]) => zone ?? name))];
-  if (zones.length > 1) return undefined;
-  const names = shared.map(([name]) => name).join(', ');
-  const found = zones.length === 0 ? 'there is none' : `there is only zone ${zones[0]}, with ${names}`;
-  return `two copies need shared pools in two zones, and ${found}`;
 }
 
 /** Refuses 0.9 that is meant as 90%: everything would then count as full, and the limit would have no effect. */

@@ -3,23 +3,11 @@ import { z } from 'zod';
 import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { parseRateLimit } from '../../util/units.js';
+import type { Schedule } from '../../scheduler/schedule.js';
 import type { Retention } from '../../snapshot/retention.js';
 import { scalar, section } from './schema.js';
 
-export type Schedule = { readonly cron: string; readonly timeZone?: string; readonly datastore?: string } & (
-  | { readonly job: 'ceiling'; readonly datastore: string; readonly maxRate: number }
-  /** With no disks named, all of them. */
-  | { readonly job: 'drain' | 'scrub'; readonly disks?: readonly string[] }
-  | SnapshotJob
-);
-
-export interface SnapshotJob {
-  readonly job: 'snapshot';
-  readonly disks?: readonly string[];
-  /** Its snapshots' names begin with this, and it deletes no others. */
-  readonly name: string;
-  readonly keep: Retention;
-}
+export type { Schedule, SnapshotJob } from '../../scheduler/schedule.js';
 
 const MOST_SCHEDULES = 64;
 /** Leaves room for the time, which is appended to the name of each snapshot. */

@@ -6,7 +6,7 @@ import { ERROR_KINDS } from './datastore-totals.js';
 
 const described = oneForEach(
   ({ disks }) => disks,
-  ({ name, datastore, pool, priority, mode }) => ({ disk: name, datastore, pool, priority, mode }),
+  ({ name, datastore, pools, priority, mode }) => ({ disk: name, datastore, pool: pools.join(','), priority, mode }),
 );
 const disk = oneForEach(
   ({ disks }) => disks,

@@ -1,64 +1,95 @@
-import { entryOf } from '../../cluster/messages.js';
-import { sum } from '../../rate/share.js';
-import type { ClusterAgent } from '../agent.js';
-import type { Readings } from '../metrics/readings.js';
-import { measure } from '../commands/snapshot-lists.js';
+/** What a cluster's agent can say of itself at once. The metrics and the status are both made from these readings. */
 import { describeDegraded } from '../../api/status.js';
-import { policyOf } from '../../engine/owned-disk.js';
+import type { Election } from '../../cluster/election.js';
+import type { Membership } from '../../cluster/membership.js';
+import { entryOf } from '../../cluster/messages.js';
+import type { Engine } from '../../engine/engine.js';
+import type { HostDisk } from '../../host/host-disk.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import { sum } from '../../rate/share.js';
+import type { Zones } from '../../replica/needs.js';
+import type { RateControl } from '../../scheduler/rate-control.js';
+import type { Storage } from '../../storage/storage.js';
+import type { Config } from '../config/config.js';
+import type { DatastoreReading, OpenDiskReading, Readings } from '../metrics/readings.js';
 
-export function readCluster(agent: ClusterAgent): Readings {
-  const { election, host, pacing, planner } = agent;
-  const { config } = host;
-  const failedToOpen = [...agent.disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
-  const unreadable = host.storage.unreadableDisks.filter((name) => !agent.disks.get(name)?.owned);
+interface Needs {
+  readonly config: Pick<Config, 'cluster' | 'pools' | 'destage'>;
+  readonly storage: Pick<Storage, 'catalog' | 'unreadableDisks'>;
+  readonly membership: Pick<Membership, 'id' | 'members' | 'silentPools'>;
+  readonly election: Pick<Election, 'ownTerm' | 'coordinator' | 'knownTerm'>;
+  readonly placement: Zones;
+  readonly engine: Pick<Engine, 'counts' | 'cacheBytes'>;
+  readonly disks: Pick<HostDisks, 'get' | 'values' | 'owned'>;
+  readonly rates: RateControl;
+}
+
+export function readCluster(needs: Needs): Readings {
+  const { config, disks, election, engine, membership, placement, rates, storage } = needs;
+  const failedToOpen = [...disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
+  const unreadable = storage.unreadableDisks.filter((name) => !disks.get(name)?.owned);
+  const cacheBytes = engine.cacheBytes();
   return {
     cluster: config.cluster,
-    host: host.id,
-    problems: [
-      ...(agent.isStopping ? ['it is stopping'] : []),
-      ...host.silentPools().map((it) => `pool ${it} does not answer`),
-    ],
-    checkCatalog: () => host.storage.catalog.names(),
+    host: membership.id,
+    problems: membership.silentPools().map((pool) => `pool ${pool} does not answer`),
+    checkCatalog: () => storage.catalog.names(),
     isCoordinator: election.ownTerm !== undefined,
     hasCoordinator: election.coordinator !== null,
     term: election.knownTerm,
-    hosts: host.members.all().filter((member) => member.address !== '' || member.id === host.id),
-    counts: host.counts,
+    hosts: membership.members.all().filter((member) => member.address !== '' || member.id === membership.id),
+    counts: engine.counts,
     failedDisks: [...new Set([...failedToOpen, ...unreadable])],
-    datastores: Object.entries(agent.planSettings.maxRates).map(([name, maxRate]) => ({
-      name,
-      averageBytesPerSecond: entryOf(pacing.report.datastores, name)?.averageBytesPerSecond ?? 0,
-      targetBytesPerSecond: entryOf(planner.current.datastores, name)?.targetBytesPerSecond ?? 0,
-      maxBytesPerSecond: Math.min(maxRate, entryOf(planner.setRates, name) ?? Infinity),
-    })),
+    datastores: readDatastores(rates),
     pools: Object.entries(config.pools).map(([name, { capacity, isLocal }]) => ({
       name,
       isLocal,
       capacityBytes: capacity,
-      usedBytes: entryOf(pacing.report.pools, name)?.usedBytes ?? 0,
-      cacheBytes: host.commons.get(name)!.cache.heldBytes,
+      usedBytes: entryOf(rates.pacing.report.pools, name)?.usedBytes ?? 0,
+      cacheBytes: cacheBytes.get(name)!,
     })),
     maxAgeMs: config.destage.maxAgeMs,
-    disks: agent.ownDisks().map(({ name, owned, writers }) => {
-      const { datastore, pools, shared, disk, keeper, latest, maintenance } = owned!;
-      const { snapshots } = measure(keeper).history;
-      const { priority, mode } = policyOf(host, shared);
+    disks: disks.owned().map((disk) => {
+      const control = disk.owned!.control.snapshots;
+      const snapshots = control.list();
       return {
-        name,
-        datastore,
-        pool: pools.join(','),
-        priority,
-        mode,
-        sizeBytes: disk.sizeBytes,
-        connections: writers.sessions.size,
-        degraded: describeDegraded(host.placement, latest.record, maintenance?.backfill),
+        ...readOpenDisk(placement, disk),
         snapshots: {
           count: snapshots.filter((it) => !it.isDeleting).length,
           usedBytes: sum(snapshots, (it) => it.usedBytes),
-          isFailing: keeper.failure !== undefined,
+          isFailing: control.failure !== undefined,
         },
-        disk,
       };
     }),
+  };
+}
+
+export function readDatastores(rates: RateControl): DatastoreReading[] {
+  return Object.keys(rates.settings.maxRates).map((name) => {
+    const demand = entryOf(rates.pacing.report.datastores, name);
+    return {
+      name,
+      averageBytesPerSecond: demand?.averageBytesPerSecond ?? 0,
+      targetBytesPerSecond: entryOf(rates.planner.current.datastores, name)?.targetBytesPerSecond ?? 0,
+      maxBytesPerSecond: rates.ceilingOf(name),
+      dirtyBytes: demand?.dirtyBytes ?? 0,
+    };
+  });
+}
+
+/** The disk must be open on this host. */
+export function readOpenDisk(placement: Zones, { name, owned, writers }: HostDisk): OpenDiskReading {
+  const { device, control } = owned!;
+  const { priority, mode } = control.policy;
+  return {
+    name,
+    datastore: control.datastore,
+    pools: control.pools,
+    priority,
+    mode,
+    sizeBytes: device.sizeBytes,
+    connections: writers.sessions.size,
+    degraded: describeDegraded(placement, control.latest.record, owned!.maintenance?.backfill),
+    control,
   };
 }

@@ -1,65 +1,77 @@
-/** Puts a cluster's status together from the catalog, the reports and the owners. */
+/** Puts a cluster's status together from the catalog, from the hosts' reports and from the disks' owners. */
+import type { Peers } from '../../api/peers.js';
+import type { Result } from '../../api/requests.js';
+import { describeDatastore, describeDegraded } from '../../api/status.js';
+import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from '../../api/status.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
+import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { SharedState } from '../../catalog/record.js';
-import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
-import { entryOf } from '../../cluster/messages.js';
+import type { Election } from '../../cluster/election.js';
 import type { Member } from '../../cluster/members.js';
-import type { ClusterAgent } from '../agent.js';
+import type { Membership } from '../../cluster/membership.js';
+import { entryOf } from '../../cluster/messages.js';
+import { policyOf } from '../../engine/owned-disk.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import type { Environment } from '../../io/environment.js';
+import type { Zones } from '../../replica/needs.js';
+import type { RateControl } from '../../scheduler/rate-control.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { InventoryScope } from '../../storage/inventory.js';
-import { measureMove } from '../../copy/image-moves.js';
-import type { Result } from '../../api/requests.js';
-import { describeBacklog, describeDatastore, describeDegraded } from '../../api/status.js';
-import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from '../../api/status.js';
-import type { ClusterEntry } from '../../storage/storage.js';
-import { policyOf } from '../../engine/owned-disk.js';
+import type { Storage } from '../../storage/storage.js';
 import type { Unread } from '../../storage/unread.js';
+import type { Progress } from '../../util/progress.js';
+import type { Config } from '../config/config.js';
+import type { AgentListeners } from '../platform/platform.js';
+import { readOpenDisk } from './cluster-readings.js';
+import { withOwnersFigures } from './from-readings.js';
 
-export function describeOwnDisks(agent: ClusterAgent): DiskReport[] {
-  return [...agent.disks.values()].flatMap(({ owned, writers }) => {
-    if (!owned) return [];
-    const { disk, keeper, latest, shared, maintenance } = owned;
-    return [
-      {
-        ...describeEntry(agent, latest),
-        vm: shared.vm?.name ?? null,
-        waitsFor: agent.host.ties!.guestOf(disk)?.missing ?? [],
-        reachesBackTo: new Date(keeper.cuts.reachMs).toISOString(),
-        snapshotError: keeper.failure?.message ?? null,
-        moving: describeMoving(
-          { ...shared, history: keeper.history.current },
-          measureMove(keeper) ?? maintenance?.backfill?.progress,
-        ),
-        degraded: describeDegraded(agent.host.placement, latest.record, maintenance?.backfill),
-        sizeBytes: disk.sizeBytes,
-        connections: writers.sessions.size,
-        ...describeBacklog(disk.status()),
-      },
-    ];
+interface DiskNeeds {
+  readonly config: Config;
+  readonly storage: Storage;
+  readonly placement: Zones;
+  readonly disks: Pick<HostDisks, 'get' | 'owned'>;
+  readonly listeners: Pick<AgentListeners, 'urisOf' | 'tlsKind'>;
+}
+
+interface Needs extends DiskNeeds {
+  readonly env: Environment;
+  readonly membership: Pick<Membership, 'id' | 'members' | 'roster' | 'problemOf'>;
+  readonly election: Pick<Election, 'coordinator' | 'knownTerm'>;
+  readonly peers: Pick<Peers, 'poll'>;
+  readonly rates: Pick<RateControl, 'planner' | 'settings'>;
+}
+
+/** This host's answer to `ownDisks`. It needs no catalog, so it works while that is away. */
+export function describeOwnDisks(needs: DiskNeeds): DiskReport[] {
+  return needs.disks.owned().map((disk) => {
+    const { copies, latest, settings, snapshots, waitsFor } = disk.owned!.control;
+    const open = readOpenDisk(needs.placement, disk);
+    const progress = copies.moveProgress() ?? disk.owned!.maintenance?.backfill?.progress;
+    const stored = {
+      ...describeEntry(needs, latest),
+      vm: settings.vm?.name ?? null,
+      waitsFor,
+      reachesBackTo: new Date(snapshots.reachMs).toISOString(),
+      snapshotError: snapshots.failure ?? null,
+      moving: describeMoving({ ...settings, history: snapshots.history }, progress),
+      degraded: open.degraded,
+    };
+    return withOwnersFigures(stored, open);
   });
 }
 
-export function describeOwnRates({ host, pacing, planner }: ClusterAgent): Result<'ownRates'> {
-  return Object.entries(pacing.report.datastores).map(([datastore, { averageBytesPerSecond, dirtyBytes }]) => ({
-    id: host.id,
-    datastore,
-    averageBytesPerSecond,
-    targetBytesPerSecond: planner.current.datastores[datastore]?.targetBytesPerSecond ?? 0,
-    dirtyBytes,
-  }));
-}
-
-export async function describeCluster(agent: ClusterAgent, scope: InventoryScope = {}): Promise<Status> {
-  const { config, id, members } = agent.host;
+export async function describeCluster(needs: Needs, scope: InventoryScope = {}): Promise<Status> {
+  const { config, election, membership, peers, storage } = needs;
   const [{ entries, unread }, open, rates] = await Promise.all([
-    takeInventory(agent.host, scope),
-    agent.peers.poll((ask) => ask({ command: 'ownDisks' })),
-    agent.peers.poll((ask) => ask({ command: 'ownRates' })),
+    takeInventory(needs, scope),
+    peers.poll((ask) => ask({ command: 'ownDisks' })),
+    peers.poll((ask) => ask({ command: 'ownRates' })),
   ]);
   const wanted = open.answers.filter(({ name }) => scope.disks?.includes(name) ?? true);
-  const disks = describeDisks(agent, entries, wanted);
-  const all = members.all();
+  const disks = describeDisks(needs, entries, wanted);
+  const all = membership.members.all();
   const describe = ({ id, state, address, closed }: Member): HostReport => ({
     id,
     state,
@@ -69,26 +81,29 @@ export async function describeCluster(agent: ClusterAgent, scope: InventoryScope
   });
   return {
     cluster: config.cluster,
-    host: id,
-    coordinator: agent.election.coordinator,
-    term: agent.election.knownTerm,
-    formatLevel: agent.host.storage.identity.level,
+    host: membership.id,
+    coordinator: election.coordinator,
+    term: election.knownTerm,
+    formatLevel: storage.identity.level,
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
-    datastores: Object.keys(config.datastores).map((name) => describeRates(agent, name, rates.answers)),
+    datastores: Object.keys(config.datastores).map((name) => describeRates(needs.rates, name, rates.answers)),
     disks,
-    unread: [...unread, ...findUnreadHosts(agent)],
+    unread: [...unread, ...findUnreadHosts(needs)],
     silentHosts: [...new Set([...open.silent, ...rates.silent].map(({ name }) => name))].sort(),
   };
 }
 
-/** A disk that is open is listed even if its record could not be read. */
-function describeDisks(agent: ClusterAgent, entries: ClusterEntry[], open: DiskReport[]): DiskReport[] {
+/**
+ * Joins the catalog's entries with the owners' reports. In one epoch the catalog has the newer settings, and the owner the
+ * figures. A disk that is open is listed even if its record could not be read.
+ */
+function describeDisks(needs: DiskNeeds, entries: ClusterEntry[], open: DiskReport[]): DiskReport[] {
   const reports = newestByDisk(open, (report) => report.name, entries);
   for (const entry of entries) {
-    const listed = describeEntry(agent, entry);
+    const listed = describeEntry(needs, entry);
     const live = reports.get(entry.name);
-    if (!live) reports.set(entry.name, { ...listed, error: agent.disks.get(entry.name)?.failure?.message });
+    if (!live) reports.set(entry.name, { ...listed, error: needs.disks.get(entry.name)?.failure?.message });
     else if (live.epoch === listed.epoch) {
       reports.set(entry.name, {
         ...live,
@@ -102,17 +117,19 @@ function describeDisks(agent: ClusterAgent, entries: ClusterEntry[], open: DiskR
   return [...reports.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** Hosts learn of each other through Redis or through the pools. */
-function findUnreadHosts({ host }: ClusterAgent): Unread[] {
-  const { config, roster } = host;
-  if (!config.redis || roster.isFresh || Object.keys(config.pools).some((pool) => !host.problemOf(pool))) return [];
-  return [{ kind: 'hosts', name: config.cluster, cause: `host ${host.id} reaches neither Redis nor any pool.` }];
+/** Hosts learn of each other through Redis or through the pools. With neither, the list of hosts may be incomplete. */
+function findUnreadHosts({ config, membership }: Needs): Unread[] {
+  const { id, roster } = membership;
+  if (!config.redis || roster.isFresh || Object.keys(config.pools).some((pool) => !membership.problemOf(pool)))
+    return [];
+  return [{ kind: 'hosts', name: config.cluster, cause: `host ${id} reaches neither Redis nor any pool.` }];
 }
 
-function describeEntry({ host, listeners }: ClusterAgent, { name, record }: ClusterEntry): DiskReport {
+function describeEntry(needs: DiskNeeds, { name, record }: ClusterEntry): DiskReport {
+  const { listeners, placement } = needs;
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
   const pageMap = pageMapOf(record);
-  const { rewindMs = 0, ...policy } = policyOf(host, record.shared);
+  const { rewindMs = 0, ...policy } = policyOf(needs as never, record.shared);
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -127,7 +144,7 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
     moving: describeMoving(record.shared),
     pools,
     copies,
-    degraded: describeDegraded(host.placement, record),
+    degraded: describeDegraded(placement, record),
     image: record.image,
     ...policy,
     rewindWindowSeconds: rewindMs / 1000,
@@ -144,10 +161,7 @@ function describeEntry({ host, listeners }: ClusterAgent, { name, record }: Clus
   };
 }
 
-function describeMoving(
-  { history, wantedPools }: SharedState,
-  progress?: { doneBytes: number; totalBytes: number },
-): Moving | null {
+function describeMoving({ history, wantedPools }: SharedState, progress?: Progress): Moving | null {
   const { move } = findMove(history) ?? {};
   if (!move && !wantedPools) return null;
   const { doneBytes = null, totalBytes = null } = progress ?? {};
@@ -159,13 +173,9 @@ function describeMoving(
   };
 }
 
-function describeRates(
-  { planner, planSettings }: ClusterAgent,
-  name: string,
-  all: Result<'ownRates'>,
-): DatastoreReport {
+function describeRates({ planner, settings }: Needs['rates'], name: string, all: Result<'ownRates'>): DatastoreReport {
   const rates = all.filter(({ datastore }) => datastore === name);
-  const maxRate = planSettings.maxRates[name]!;
+  const maxRate = settings.maxRates[name]!;
   return {
     ...describeDatastore(name, rates),
     maxBytesPerSecond: maxRate === Infinity ? null : maxRate,

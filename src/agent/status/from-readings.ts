@@ -1,0 +1,21 @@
+/** The parts of a status that come from an agent's own readings. They are the same with one disk as with many. */
+import type { Result } from '../../api/requests.js';
+import { describeBacklog } from '../../api/status.js';
+import type { DiskReport } from '../../api/status.js';
+import type { DatastoreReading, OpenDiskReading } from '../metrics/readings.js';
+
+/** Adds the figures that only a disk's owner knows to what is stored about the disk. */
+export function withOwnersFigures(stored: Omit<DiskReport, 'dirtyBytes'>, open: OpenDiskReading): DiskReport {
+  const { sizeBytes, connections, control } = open;
+  return { ...stored, sizeBytes, connections, ...describeBacklog(control.status()) };
+}
+
+export function describeOwnRates(host: string, datastores: readonly DatastoreReading[]): Result<'ownRates'> {
+  return datastores.map(({ name, averageBytesPerSecond, targetBytesPerSecond, dirtyBytes }) => ({
+    id: host,
+    datastore: name,
+    averageBytesPerSecond,
+    targetBytesPerSecond,
+    dirtyBytes,
+  }));
+}

@@ -19,7 +19,7 @@ export interface ClusterEntry extends CatalogEntry {
   readonly record: DiskRecord & { shared: SharedState };
 }
 
-export interface CatalogOptions {
+interface CatalogOptions {
   /** Only a cluster's catalog has an identity. The catalog of `forebay serve` always stores the newest format. */
   readonly identity?: CatalogIdentity;
   readonly backups?: Backups;

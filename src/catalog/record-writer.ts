@@ -13,7 +13,7 @@ import type { Catalog, CatalogEntry, ClusterEntry } from './catalog.js';
 import type { DiskRecord, Owner, SharedState } from './record.js';
 import { withoutLog } from './snapshots.js';
 
-export interface WriteOptions {
+interface WriteOptions {
   /**
    * A write that reports a failure may have landed all the same. With this option the record is then read back, so that
    * any failure but an `UnfinishedError` means that the change was not stored.

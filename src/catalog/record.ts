@@ -14,7 +14,7 @@ const markSchema = z.object({ epoch: count, segment: count, sequence: count, tim
 /** `run` is a random id of the process. It tells an agent from the next one that starts with the same host id. */
 const ownerSchema = z.object({ host: z.string(), pid: count, run: idSchema.optional() });
 
-export const MOST_COPIES = 2;
+const MOST_REPLICAS = 2;
 
 /** One replica of the disk's log. `id` is that of the pool which holds it. */
 const replicaSchema = z.object({
@@ -44,7 +44,7 @@ const sharedSchema = z.object({
   /** The pools' names in the configuration. Once the disk has been opened, they match the record's `pools` in order. */
   pools: z.array(z.string()).min(1),
   /** How many replicas the log should have. */
-  copies: z.int().min(1).max(MOST_COPIES).default(1),
+  copies: z.int().min(1).max(MOST_REPLICAS).default(1),
   /** The pools that the log is moving to. */
   wantedPools: z.array(z.string()).optional(),
   /** The replica that was last given up. This is kept until the log has all its replicas whole again. */

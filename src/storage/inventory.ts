@@ -9,7 +9,7 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Unread } from './unread.js';
 
 /** A catalog that has given no answer for this long counts as unreadable. One that is only slow is waited for. */
-export const CATALOG_SILENCE_MS = 3000;
+const CATALOG_SILENCE_MS = 3000;
 const READS_AT_ONCE = 8;
 
 export interface InventoryScope {
@@ -19,7 +19,7 @@ export interface InventoryScope {
   readonly isPatient?: boolean;
 }
 
-export interface Inventory {
+interface Inventory {
   readonly entries: ClusterEntry[];
   readonly unread: Unread[];
 }

@@ -30,7 +30,7 @@ const RECORDS_READ_AT_ONCE = 8;
 export type { ClusterEntry };
 
 /** Every record in the catalog. One that cannot be read does not keep the others from being listed. */
-export interface DiskSurvey {
+interface DiskSurvey {
   readonly entries: ClusterEntry[];
   readonly removed: ClusterEntry[];
   readonly unreadable: { readonly name: string; readonly cause: string }[];

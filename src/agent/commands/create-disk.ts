@@ -8,13 +8,16 @@ import type { Part, PageMap } from '../../catalog/page-map.js';
 import { newRecord } from '../../staging/open.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import type { Image } from '../../datastore/file-device.js';
-import type { ClusterAgent } from '../agent.js';
-import type { Host } from '../../host/host.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import type { StorageContext } from '../../storage/context.js';
+import type { Platform } from '../platform/platform.js';
 import { refuseUnlessRaw } from '../../datastore/drivers.js';
 import type { ImageSource } from '../../datastore/drivers.js';
 import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
 import { causeOf, retryBriefly, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
 import { inDatastore, inPools } from '../../scheduler/choose.js';
+import type { DatastoreChoice, PoolChoice } from '../../scheduler/choose.js';
 import type { RequestOf } from '../../api/requests.js';
 import { settleClaim, withClaim } from '../../storage/claims.js';
 import { checkPathIsFree } from '../../storage/image-files.js';
@@ -29,53 +32,58 @@ import {
   resolvePart,
 } from '../../storage/new-disk.js';
 
+interface Listing extends StorageContext {
+  readonly membership: Pick<Membership, 'asOwner'>;
+  readonly disks: Pick<HostDisks, 'ensure'>;
+  readonly platform: Pick<Platform, 'refuseIfServedAlone'>;
+}
+
+type Needs = Listing & PoolChoice & DatastoreChoice & { paceSoon(): void };
 type NewEntry = Pick<ClusterEntry, 'name' | 'record'>;
 
-export function createDisk(agent: ClusterAgent, request: RequestOf<'create'>): Promise<string> {
-  const { host } = agent;
+export function createDisk(needs: Needs, request: RequestOf<'create'>): Promise<string> {
   const { disk, others = [], sizeBytes } = request;
-  checkDatastores(host, request.datastore === undefined ? others : [request.datastore, ...others]);
+  checkDatastores(needs, request.datastore === undefined ? others : [request.datastore, ...others]);
   const create = async (pools: string[], datastore: string): Promise<string> => {
-    await checkNewDisk(host, disk, pools);
+    await checkNewDisk(needs, disk, pools);
     const wanted: Part[] = [];
-    for (const it of [datastore, ...others]) wanted.push(await resolvePart(host, newPart(host, disk, it)));
+    for (const it of [datastore, ...others]) wanted.push(await resolvePart(needs, newPart(needs, disk, it)));
     const pageMap = spreadOver(unspanned({ datastore, image: '' }), wanted, sizeBytes);
     const images = pageMap.parts.map(({ image }) => image);
     const check = async (): Promise<void> => {
-      await checkRoomForDisk(host, disk);
+      await checkRoomForDisk(needs, disk);
       for (const image of images) {
-        await checkPathIsFree(host, image);
-        await host.platform.refuseIfServedAlone?.(image, host.storage.pool(pools[0]!).path);
+        await checkPathIsFree(needs, image);
+        await needs.platform.refuseIfServedAlone?.(image, needs.storage.pool(pools[0]!).path);
       }
     };
-    await withClaim(host, { mark: { disk }, images, createdBytes: sizeBytes }, check, async () => {
-      const entry = describeDisk(host, request, pools, pageMap);
-      await list(host, entry, sizeBytes);
-      await openOrWithdraw(agent, entry);
+    await withClaim(needs, { mark: { disk }, images, createdBytes: sizeBytes }, check, async () => {
+      const entry = describeDisk(needs, request, pools, pageMap);
+      await list(needs, entry, sizeBytes);
+      await openOrWithdraw(needs, entry);
     });
     return images[0]!;
   };
-  return inPools(agent, request, (pools) => inDatastore(host, request.datastore, (it) => create(pools, it))).catch(
+  return inPools(needs, request, (pools) => inDatastore(needs, request.datastore, (it) => create(pools, it))).catch(
     throwUnchanged,
   );
 }
 
-export function addDisk(agent: ClusterAgent, request: RequestOf<'add'>): Promise<string> {
-  return inPools(agent, request, (pools) => add(agent, request, pools)).catch(throwUnchanged);
+export function addDisk(needs: Needs, request: RequestOf<'add'>): Promise<string> {
+  return inPools(needs, request, (pools) => add(needs, request, pools)).catch(throwUnchanged);
 }
 
-async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string[]): Promise<string> {
-  const { host } = agent;
-  const { config, platform, storage } = host;
+async function add(needs: Needs, request: RequestOf<'add'>, pools: string[]): Promise<string> {
+  const { config, platform, storage } = needs;
   const { disk } = request;
-  await checkNewDisk(host, disk, pools);
-  const source = await locate(host, request.image);
+  await checkNewDisk(needs, disk, pools);
+  const source = await locate(needs, request.image);
   const isFile = source.kind === 'file';
   // A command that was killed may have left its mark, under another disk's name.
-  const marked = isFile ? await findMarkedDisk(host, source.name) : undefined;
-  if (marked !== undefined) await settleClaim(host, marked);
-  const datastore = request.datastore ?? (await datastoreOf(host, source));
-  const entry = describeDisk(host, request, pools, unspanned({ datastore, image: source.name }));
+  const marked = isFile ? await findMarkedDisk(needs, source.name) : undefined;
+  if (marked !== undefined) await settleClaim(needs, marked);
+  const datastore = request.datastore ?? (await datastoreOf(needs, source));
+  const entry = describeDisk(needs, request, pools, unspanned({ datastore, image: source.name }));
   let image: Image | undefined;
   const close = async (): Promise<void> => {
     const opened = image;
@@ -83,35 +91,42 @@ async function add(agent: ClusterAgent, request: RequestOf<'add'>, pools: string
     await opened?.close().catch(ignore);
   };
   const check = async (): Promise<void> => {
-    await checkRoomForDisk(host, disk);
-    if (!(await locate(host, source.name)).exists) throw missing(config.hostId, source);
-    await (isFile ? refuseIfMarked(host, source.name) : refuseIfListed(host, source.name));
+    await checkRoomForDisk(needs, disk);
+    if (!(await locate(needs, source.name)).exists) throw missing(config.hostId, source);
+    await (isFile ? refuseIfMarked(needs, source.name) : refuseIfListed(needs, source.name));
     await platform.refuseIfServedAlone?.(source.name, storage.pool(pools[0]!).path);
     // The image stays open until the disk is open, so that its locks keep QEMU and `forebay serve` off it meanwhile.
     image = await storage.openImage(entry);
     if (image.sizeBytes === 0) throw new UsageError(`${source.name} is empty. Name another image.`);
     if (!request.knownRaw) await refuseUnlessRaw(source, image);
   };
-  await withClaim(host, { mark: { disk }, images: isFile ? [source.name] : [] }, check, async () => {
-    const listing = (): Promise<void> => list(host, entry, image!.sizeBytes);
-    const isMarkEnough = isFile && !(await platform.hasHardLinks?.(source.name));
-    await (isMarkEnough ? listing() : listUnlessListed(host, source.name, listing));
+  await withClaim(needs, { mark: { disk }, images: isFile ? [source.name] : [] }, check, async () => {
+    const listing = (): Promise<void> => list(needs, entry, image!.sizeBytes);
+    const isMarkEnough = isFile && !(await needs.images.hasHardLinks?.(source.name));
+    await (isMarkEnough ? listing() : listUnlessListed(needs, source.name, listing));
     // An NBD server may take only one client at a time.
     if (source.kind === 'remote') await close();
-    await openOrWithdraw(agent, entry);
+    await openOrWithdraw(needs, entry);
   }).finally(close);
   return source.name;
 }
 
-function describeDisk(host: Host, request: RequestOf<'create' | 'add'>, pools: string[], pageMap: PageMap): NewEntry {
-  const { config, env } = host;
+function describeDisk(
+  { config, env, membership }: Listing,
+  request: RequestOf<'create' | 'add'>,
+  pools: string[],
+  pageMap: PageMap,
+): NewEntry {
   const { datastore, image } = pageMap.parts[0]!;
   const span = pageMap.parts.length > 1 ? pageMap : undefined;
   const shared = { ...newShared(env, undefined, datastore, pools), span, priority: request.priority ?? 'normal' };
-  return { name: request.disk, record: { ...newRecord(env, config.cluster), image, owner: host.asOwner, shared } };
+  return {
+    name: request.disk,
+    record: { ...newRecord(env, config.cluster), image, owner: membership.asOwner, shared },
+  };
 }
 
-async function list({ env, storage }: Host, { name, record }: NewEntry, sizeBytes: number): Promise<void> {
+async function list({ env, storage }: StorageContext, { name, record }: NewEntry, sizeBytes: number): Promise<void> {
   const { catalog } = storage;
   const last = await catalog.read(name);
   if (last && !last.record.shared?.removed) throw diskExists(name);
@@ -123,9 +138,8 @@ async function list({ env, storage }: Host, { name, record }: NewEntry, sizeByte
 }
 
 /** A new disk that cannot be opened is taken out of the catalog again, unless some host has begun to use it. */
-async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: NewEntry): Promise<void> {
-  const { env, storage } = agent.host;
-  const disk = agent.disk(name);
+async function openOrWithdraw({ env, storage, disks }: Listing, { name, record: { id } }: NewEntry): Promise<void> {
+  const disk = disks.ensure(name);
   const withdraw = async (): Promise<boolean> => {
     const entry = await storage.catalog.read(name);
     if (entry?.record.id !== id) return false;
@@ -149,8 +163,7 @@ async function openOrWithdraw(agent: ClusterAgent, { name, record: { id } }: New
 }
 
 /** Refuses a name that is taken, and a pool that is not mounted. */
-async function checkNewDisk(host: Host, name: string, pools: readonly string[]): Promise<void> {
-  const { storage } = host;
+async function checkNewDisk({ storage }: StorageContext, name: string, pools: readonly string[]): Promise<void> {
   if (await storage.findDisk(name)) throw diskExists(name);
   for (const pool of pools) await storage.checkPool(storage.pool(pool));
 }
@@ -160,12 +173,12 @@ function missing(hostId: string, { name }: ImageSource): UsageError {
 }
 
 /** The datastore with the longest path that the image lies under. */
-async function datastoreOf(host: Host, source: ImageSource): Promise<string> {
-  const { config } = host;
+async function datastoreOf(needs: DatastoreChoice, source: ImageSource): Promise<string> {
+  const { config } = needs;
   if (!source.exists) throw missing(config.hostId, source);
   let best: { name: string; path: string } | undefined;
   for (const [name, datastore] of Object.entries(config.datastores)) {
-    const path = datastore.path && (await locate(host, datastore.path).catch(ignore))?.name;
+    const path = datastore.path && (await locate(needs, datastore.path).catch(ignore))?.name;
     if (path && source.name.startsWith(join(path, '/')) && path.length > (best?.path.length ?? 0))
       best = { name, path };
   }

@@ -6,6 +6,7 @@ import { ignore, IoError } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { forEachInParallel, Semaphore } from '../util/parallel.js';
+import { detach } from '../util/task.js';
 import { MiB } from '../util/units.js';
 
 const BATCH_BLOCKS = MiB / BLOCK_BYTES;
@@ -110,7 +111,8 @@ export class CacheFiles {
     const batch = { memory: borrow(BATCH_BLOCKS * BLOCK_BYTES), blocks: [] };
     // A moment's wait makes a few large writes of many small ones. The turn is taken now, to keep batches in order.
     const waited = sleep(this.env.clock, 1);
-    void this.turns.take(() => waited.then(() => this.write(batch)));
+    const writing = this.turns.take(() => waited.then(() => this.write(batch)));
+    void detach(this.env, 'write to the read cache', writing);
     this.batches++;
     return batch;
   }

@@ -1,7 +1,9 @@
-import { repeat, sleep } from '../util/clock.js';
+import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ignore, UsageError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { detach, repeat } from '../util/task.js';
+import type { BackgroundTask } from '../util/task.js';
 import { clamp, formatSize, GiB, KiB, MiB, parseSize } from '../util/units.js';
 import { blockChecksum } from '../log/record.js';
 import { PRIORITIES } from '../rate/priority.js';
@@ -52,7 +54,7 @@ export class PoolCache {
   private readonly tenants = new Map<number, Tenant>();
   private readonly fileNumbers = new Set<number>();
   private readonly mostFiles: number;
-  private readonly stopLooking: () => void;
+  private readonly shrinking: BackgroundTask | undefined;
   private lastTenant = 0;
   private growsFromMs = 0;
   private nextTryMs = 0;
@@ -73,7 +75,8 @@ export class PoolCache {
     this.queues = new SlotQueues(this.mostFiles * this.slotsPerFile, this.weights.length + 1);
     this.files = new CacheFiles(env, directory, this.slotsPerFile, (file, error) => this.fail(file, error));
     this.room = new Room(env, pool.path, pool.capacity);
-    this.stopLooking = this.isOff ? ignore : repeat(env.clock, LOOK_EVERY_MS, () => this.makeRoom(0));
+    if (!this.isOff)
+      this.shrinking = repeat(env, 'fit the read cache into its pool', LOOK_EVERY_MS, () => this.makeRoom(0));
   }
 
   get isOff(): boolean {
@@ -98,17 +101,18 @@ export class PoolCache {
     return tenant;
   }
 
-  /** Its id is never used again, so its blocks can be freed at leisure. */
-  async evict(tenant: Tenant): Promise<void> {
+  /** Frees a tenant's blocks in the background. Its id is never used again, so nobody can read them meanwhile. */
+  evict(tenant: Tenant): void {
     tenant.isEvicted = true;
-    await this.sweep(tenant, (slot) => this.drop(slot));
-    this.tenants.delete(tenant.id);
+    const freeing = this.sweep(tenant, (slot) => this.drop(slot)).then(() => this.tenants.delete(tenant.id));
+    void detach(this.env, "free a disk's cached blocks", freeing);
   }
 
-  async setPriority(tenant: Tenant, priority: Priority): Promise<void> {
+  setPriority(tenant: Tenant, priority: Priority): void {
     if (priority === tenant.priority) return;
     tenant.priority = priority;
-    await this.sweep(tenant, (slot) => this.requeue(tenant, slot, this.standingOf(slot)));
+    const requeuing = this.sweep(tenant, (slot) => this.requeue(tenant, slot, this.standingOf(slot)));
+    void detach(this.env, "change the priority of a disk's cached blocks", requeuing);
   }
 
   hit(tenant: Tenant, slot: number): void {
@@ -154,7 +158,8 @@ export class PoolCache {
   }
 
   async close(): Promise<void> {
-    this.stopLooking();
+    // Not awaited, because the task may be waiting for a pool that hangs. With no files left it has nothing to do.
+    void this.shrinking?.stop();
     this.growsFromMs = Infinity;
     for (const number of this.fileNumbers) void this.removeFile(number);
     await this.files.settled();

@@ -1,31 +1,35 @@
-/** A round that another host carries out for a disk's owner. `docs/architecture.md` says why a late one does no harm. */
+/**
+ * A busy owner can delegate a round to another host, its helper. The helper reads the records from the shared pool and
+ * writes them to the image, and the owner alone stores the checkpoint.
+ *
+ * A helper that is late does no harm. Under the image's lock it checks that the round still begins at the checkpoint and
+ * that the owner is not fenced. So it either writes the bytes that the owner would, or writes nothing.
+ */
 import { z } from 'zod';
 import { withAligned } from '../io/buffers.js';
 import { ForebayError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
+import { countSchema } from '../util/document.js';
 import type { Files } from '../io/files.js';
 import { allEnded } from '../util/parallel.js';
 import { segmentPath } from '../log/layout.js';
 import type { StoredLog } from '../log/layout.js';
 import { isUnfenced } from '../log/lease.js';
 import { costBytes, endPosition } from '../log/record.js';
-import type { LogRecord } from '../log/record.js';
 import { readRegister } from '../log/register.js';
 import { Segment } from '../log/segment.js';
 import { sum } from '../rate/share.js';
 import { DESTAGE_ORDERS } from './round.js';
 import { Transfer } from './transfer.js';
 
-const count = z.int().nonnegative();
-
 export const delegatedRoundSchema = z.object({
   /** The key of the owner's epoch. */
   owner: z.string(),
-  /** Where the records lie: from the checkpoint, which is `sequence`, to just before `endSequence`. */
-  epoch: count,
-  segment: count,
-  sequence: count,
-  endSequence: count,
+  /** The segment that holds the records. They run from `sequence`, which is the checkpoint, to just before `endSequence`. */
+  epoch: countSchema,
+  segment: countSchema,
+  sequence: countSchema,
+  endSequence: countSchema,
   order: z.enum(DESTAGE_ORDERS),
 });
 export type DelegatedRound = z.infer<typeof delegatedRoundSchema>;
@@ -50,51 +54,38 @@ export interface LogReplica {
 }
 
 /**
- * Writes a lent round to the image, and gives its bytes. The owner stores the checkpoint.
- * @param copies all that the catalog lists, a whole one first
+ * The helper's side: writes a delegated round to the image, and gives its size in bytes.
+ * @param replicas all the replicas of the log that the catalog lists. The first is read, so it must be complete.
  */
 export async function destageDelegatedRound(
-  copies: readonly LogReplica[],
+  replicas: readonly LogReplica[],
   image: Image,
-  loan: DelegatedRound,
+  round: DelegatedRound,
 ): Promise<number> {
-  const { files, log } = copies[0]!;
-  const epoch = log.epochs.find(({ number }) => number === loan.epoch);
-  if (!epoch || log.epochs.at(-1)!.key !== loan.owner) throw overtaken();
-  const segment = new Segment(
-    await files.open(segmentPath(log, epoch, loan.segment), 'read'),
-    log,
-    epoch,
-    loan.segment,
-  );
+  const { files, log } = replicas[0]!;
+  const epoch = log.epochs.find(({ number }) => number === round.epoch);
+  if (!epoch || log.epochs.at(-1)!.key !== round.owner) throw overtaken();
+  const file = await files.open(segmentPath(log, epoch, round.segment), 'read');
+  const segment = new Segment(file, log, epoch, round.segment);
   try {
-    const records = await segment.adoptRange(loan.sequence, loan.endSequence);
-    await carryOut(segment, records, loan, (transfer) => whileDue(copies, image, loan, transfer));
+    const records = await segment.adoptRange(round.sequence, round.endSequence);
+    const start = records[0]!.position;
+    await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
+      await file.read(blocks, start);
+      segment.verify(blocks, start);
+      await writeIfDue(replicas, image, round, new Transfer(segment, records, blocks, round.order));
+    });
     return sum(records, costBytes);
   } finally {
-    await segment.file.close();
+    await file.close();
   }
 }
 
-function carryOut(
-  segment: Segment,
-  records: readonly LogRecord[],
-  { order }: DelegatedRound,
-  issue: (transfer: Transfer) => Promise<void>,
-): Promise<void> {
-  const start = records[0]!.position;
-  return withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
-    await segment.file.read(blocks, start);
-    segment.verify(blocks, start);
-    await issue(new Transfer(segment, records, blocks, order));
-  });
-}
-
-/** Every copy must agree, since one may have been given up, and a successor may have reached only one. */
-async function whileDue(
-  copies: readonly LogReplica[],
+/** Checks every replica, because the owner may have given one up, and a successor may have fenced only one. */
+async function writeIfDue(
+  replicas: readonly LogReplica[],
   image: Image,
-  loan: DelegatedRound,
+  round: DelegatedRound,
   transfer: Transfer,
 ): Promise<void> {
   const lock = await image.tryLockRound?.();
@@ -102,11 +93,11 @@ async function whileDue(
   const check = async ({ files, log }: LogReplica): Promise<void> => {
     const epoch = log.epochs.at(-1)!;
     const checkpoint = await readRegister(files, log, epoch, 'checkpoint');
-    if (typeof checkpoint === 'string' || checkpoint.sequence !== loan.sequence) throw overtaken();
+    if (typeof checkpoint === 'string' || checkpoint.sequence !== round.sequence) throw overtaken();
     if (!(await isUnfenced(files, log, epoch))) throw overtaken();
   };
   try {
-    await allEnded(copies.map(check));
+    await allEnded(replicas.map(check));
     await transfer.attempt(image, () => undefined);
   } finally {
     await lock.release();

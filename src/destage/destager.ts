@@ -1,10 +1,17 @@
+/**
+ * Moves a disk's log into its image, in rounds. A round reads records from the log, writes them to the image, flushes
+ * the image and then stores the checkpoint. Whatever fails is retried for ever, since the log may hold the only copy.
+ */
 import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
-import { backoffMs, Condition } from '../util/clock.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
+import { Condition } from '../util/clock.js';
+import { assert, errorMessage, ForebayError, ignore, isBug, isOutOfSpace } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
 import { Semaphore } from '../util/parallel.js';
+import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
+import type { RetryOptions } from '../util/retry.js';
+import { BackgroundTask } from '../util/task.js';
+import type { TaskEnvironment } from '../util/task.js';
 import { clamp, KiB, MiB } from '../util/units.js';
 import type { Log } from '../log/log.js';
 import type { IoPriority } from '../log/io-priority.js';
@@ -27,122 +34,137 @@ import { Transfer } from './transfer.js';
 export interface DestageSettings extends RateSettings {
   readonly order: DestageOrder;
   readonly ioTimeoutMs: number;
-  /** For an image that an earlier owner may still be writing to. Fails while that is so. */
+  /** Locks the image for one round. It fails while an earlier owner, which may still be writing, has the lock. */
   readonly lockImage?: () => Promise<Lock>;
-  readonly delegator?: Delegator;
 }
 
-/** `coalesce` gathers for longer and in larger rounds, since it saves only within one. */
+export interface DestagerParts {
+  readonly log: Log;
+  readonly image: BlockDevice & { changedElsewhere(offset: number, length: number): Promise<void> };
+  readonly backlog: {
+    readonly history: WriteHistory;
+    /** Called with records that are durable in the image, before their space in the log is freed. */
+    release(segment: Segment, records: readonly LogRecord[]): void;
+  };
+  readonly ioPriority: IoPriority;
+  /** `start` calls this once. It is a function because most hooks need the disk, which is built around the destager. */
+  readonly hooks: () => readonly DestageHook[];
+  readonly delegator: Delegator | undefined;
+}
+
+/** `coalesce` saves calls only within a round, so it waits longer and makes larger rounds. */
 const ROUNDS = {
   fifo: { tickMs: 250, aimMs: 250, mostBytes: 8 * MiB },
   coalesce: { tickMs: 4000, aimMs: 1000, mostBytes: 16 * MiB },
 };
 const SMALLEST_ROUND_BYTES = 256 * KiB;
-/** How long a drain puts up with errors. */
+/** A drain fails once destaging has failed for this long. */
 const DRAIN_PATIENCE_MS = 10_000;
-/** The pacer's tick while writers wait for their rounds. */
-const PROMPT_TICK_MS = 2;
-/** A round is read and checked in one go, so it too is kept small beside a disk of a higher priority. */
+/** The pacer's tick under write-through, where every write waits for its round. */
+const WRITE_THROUGH_TICK_MS = 2;
+/** A round is read from the pool in one call, so beside a disk of a higher priority it is limited to a few pieces. */
 const PIECES_PER_ROUND = 4;
-/** Rounds that follow each other this closely do not each store how far they reach. */
+/** When rounds follow each other this closely, the issued mark is stored ahead, so that not every round has to store it. */
 const QUICK_ROUNDS_MS = 100;
+/** A round that covers less than this part of its segment costs more to delegate than to carry out. */
+const LEAST_DELEGATED_PART = 1 / 64;
 
-/** A round that covers less of its segment than this costs more to lend than to carry out. */
-const LEAST_LENT_PART = 1 / 64;
-
-/** Moves a log into its image in rounds: write, flush, store the checkpoint. What fails is tried for ever. */
 export class Destager implements Outflow {
   readonly governor: Governor;
   readonly drains: Drains;
   readonly hooks = new Set<DestageHook>();
   delegator: Delegator | undefined;
   progressAtMs = 0;
-  /** Why the last try failed, until one succeeds. */
+  /** Why the last attempt failed, until one succeeds. */
   failure: string | undefined;
-  stopped = false;
+  /** How many attempts have failed. */
   errors = 0;
 
+  private readonly log: Log;
+  private readonly task: BackgroundTask;
+  private readonly retryOptions: RetryOptions;
+  /** Ends a wait for records or for credit. It does not end the pause after a failure, or writes would defeat the back-off. */
+  private readonly wake: Condition;
+  private readonly imageTurns = new Semaphore();
   private order!: DestageOrder;
   private pacer!: Pacer;
-  /** Ends a wait for records or for credit. */
-  private readonly wake: Condition;
-  /** Ends a wait between tries. */
-  private readonly retry: Condition;
-  private running: Promise<void> | undefined;
   /** The last round that another host was asked to carry out. */
-  private lent: { sequence: number; endSequence: number } | undefined;
-  private failures = 0;
+  private delegated: { sequence: number; endSequence: number } | undefined;
   private outOfSpaceUntilMs = -Infinity;
-  private idle = false;
-  private isPrompt = false;
+  private isStarted = false;
+  private isIdle = false;
+  private isWriteThrough = false;
   private lastRoundMs = -Infinity;
-  /** The commit time of the record that was last seen at the checkpoint, and up to which others wait for this log. */
+  /** The commit time of the record that was last seen at the checkpoint. */
   private nextTimeMs = -Infinity;
+  /** Other disks of its consistency group are waiting for the records before this commit time. */
   private wantedUntilMs = -Infinity;
-  private readonly imageTurns = new Semaphore();
 
-  /** @param onDestaged told of records that the image now holds durably, before their space is freed */
   constructor(
-    private readonly env: Environment,
-    private readonly log: Log,
-    private readonly image: BlockDevice & { changedElsewhere(offset: number, length: number): Promise<void> },
-    private readonly history: WriteHistory,
+    private readonly env: TaskEnvironment,
+    private readonly parts: DestagerParts,
     private readonly settings: DestageSettings,
-    private readonly ioPriority: IoPriority,
-    private readonly onDestaged: (segment: Segment, records: readonly LogRecord[]) => void,
-    private readonly makeHooks: () => readonly DestageHook[],
   ) {
+    const log = (this.log = parts.log);
+    const retryNow = new Condition(env.clock);
+    this.wake = new Condition(env.clock);
+    this.delegator = parts.delegator;
     this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
       this.wake.notify();
-      if (isFirst) this.retry.notify();
+      if (isFirst) retryNow.notify();
     });
     const isDraining = (): boolean => this.oldestDirtyTimeMs < this.wantedUntilMs || this.drains.areWaiting;
-    this.governor = new Governor(history, log, settings, isDraining);
+    this.governor = new Governor(parts.backlog.history, log, settings, isDraining);
+    this.task = new BackgroundTask(env, 'destage', () => this.untilItWorks(() => this.step()));
+    this.retryOptions = { signal: this.task.signal, wake: retryNow, onFailure: this.noteFailure.bind(this) };
     this.setOrder(settings.order);
-    this.wake = new Condition(env.clock);
-    this.retry = new Condition(env.clock);
-    this.delegator = settings.delegator;
   }
 
   start(): void {
-    if (this.running) return;
-    for (const hook of this.makeHooks()) this.hooks.add(hook);
-    this.running = this.run();
+    if (this.isStarted) return;
+    this.isStarted = true;
+    for (const hook of this.parts.hooks()) this.hooks.add(hook);
+    this.task.start();
+  }
+
+  get stopped(): boolean {
+    return this.task.signal.aborted;
   }
 
   get freedBytesPerSecond(): number {
     return this.governor.freedBytesPerSecond;
   }
 
-  /** Whether it is lack of space that keeps destaging from going on. */
+  /** Whether lack of space is what holds destaging up. */
   get isOutOfSpace(): boolean {
     return this.env.clock.nowMs() < this.outOfSpaceUntilMs || [...this.hooks].some((it) => it.isOutOfSpace);
   }
 
-  /** No dirty record is older than this. */
+  /** No dirty record has an earlier commit time than this. */
   get oldestDirtyTimeMs(): number {
     return this.log.isDrained ? Infinity : this.nextTimeMs;
   }
 
   /** Takes effect with the next round. */
-  setOrder(order: DestageOrder, isPrompt = false): void {
+  setOrder(order: DestageOrder, isWriteThrough = false): void {
     const tickMs = Math.min(ROUNDS[order].tickMs, this.settings.windowMs / 10, this.settings.maxAgeMs / 10);
     this.order = order;
-    this.isPrompt = isPrompt;
-    this.pacer = new Pacer(isPrompt ? PROMPT_TICK_MS : tickMs, 2 * MOST_PAYLOAD_BYTES);
+    this.isWriteThrough = isWriteThrough;
+    this.pacer = new Pacer(isWriteThrough ? WRITE_THROUGH_TICK_MS : tickMs, 2 * MOST_PAYLOAD_BYTES);
     this.pacer.restart(this.env.clock.nowMs());
   }
 
   /** Called after each commit. */
   logGrew(): void {
-    if (this.idle || this.log.fullness >= URGENT_FULLNESS) this.wake.notify();
+    if (this.isIdle || this.log.fullness >= URGENT_FULLNESS) this.wake.notify();
   }
 
+  /** Has the destager look now whether a round is due, and not at the pacer's next tick. */
   hurry(): void {
     this.wake.notify();
   }
 
-  /** Destages flat out up to the records of a commit time. */
+  /** Destages at full speed until no dirty record has an earlier commit time than this. */
   drainUntil(timeMs: number): void {
     if (timeMs <= this.wantedUntilMs) return;
     this.wantedUntilMs = timeMs;
@@ -152,11 +174,12 @@ export class Destager implements Outflow {
   /** Runs work between rounds, while no earlier or later owner can change the image. */
   underLock<T>(work: () => Promise<T>): Promise<T> {
     return this.imageTurns.take(async () => {
-      if (this.stopped) throw new ForebayError('the disk was closed');
+      this.refuseIfStopped();
       const lock = await this.settings.lockImage?.();
       try {
-        // Checked under the lock: a successor writes to the image only once this lease is over and the lock is free.
+        // Check the lease under the lock: a successor writes to the image only once the lease is over and the lock is free.
         await this.log.lease.held();
+        this.log.refuseIfHalted();
         const result = await work();
         this.noteWork();
         return result;
@@ -166,44 +189,45 @@ export class Destager implements Outflow {
     });
   }
 
-  /** Destages flat out until all that is acknowledged now, or all before a record, is in the image. */
+  /** Destages at full speed until all that is acknowledged now is in the image, or all that lies before `sequence`. */
   drain(sequence?: number): Promise<void> {
     const isOver = (): boolean => {
-      if (this.stopped) throw new ForebayError('the disk was closed');
+      this.refuseIfStopped();
       return false;
     };
     return this.drains.wait(isOver, Math.min(DRAIN_PATIENCE_MS, this.settings.ioTimeoutMs), sequence);
   }
 
-  /** Lets the try that is under way end. */
+  /** Resolves when the attempt that is under way, and any other work under the lock, has ended. */
   async stop(): Promise<void> {
-    this.stopped = true;
+    const stopping = this.task.stop();
     this.wake.notify();
-    this.retry.notify();
-    await this.running;
+    await stopping;
     await this.imageTurns.take(() => Promise.resolve());
   }
 
-  private async run(): Promise<void> {
-    while (!this.stopped) await this.untilItWorks(() => this.step());
+  private refuseIfStopped(): void {
+    if (this.stopped) throw new ForebayError('the disk was closed');
   }
 
+  /** Carries out one round, or else waits until one may be due. */
   private async step(): Promise<void> {
+    const { clock } = this.env;
     if (this.log.hasSpentSegment) return this.log.storeCheckpoint();
     const segment = this.log.oldestDirtySegment();
     if (!segment) {
-      if (!this.isPrompt) await this.log.issued.store(false).catch(ignore);
-      this.idle = true;
+      if (!this.isWriteThrough) await this.log.issued.store(false).catch(ignore);
+      this.isIdle = true;
       if (this.log.isDrained && !this.stopped) await this.wake.wait();
-      this.idle = false;
-      return this.pacer.restart(this.env.clock.nowMs());
+      this.isIdle = false;
+      return this.pacer.restart(clock.nowMs());
     }
     const records = await this.chooseRound(segment);
-    const nowMs = this.env.clock.nowMs();
     if (records.length > 0) await this.destage(segment, records);
-    else if (!this.stopped) await this.wake.wait(Math.max(this.pacer.untilNextTickMs(nowMs), 1));
+    else if (!this.stopped) await this.wake.wait(Math.max(this.pacer.untilNextTickMs(clock.nowMs()), 1));
   }
 
+  /** Gives the records of the next round. There are none while the rate, a hook or the rewind window holds them back. */
   private async chooseRound(segment: Segment): Promise<LogRecord[]> {
     const { order, governor } = this;
     const sequence = this.log.checkpointSequence;
@@ -214,9 +238,10 @@ export class Destager implements Outflow {
     }
     this.nextTimeMs = next.timeMs;
     const records = await segment.recordsFrom(sequence);
-    // That host may yet write its round, which must then lie over nothing newer.
-    const { lent } = this;
-    if (lent?.sequence === sequence) return [...records].filter((record) => record.sequence < lent.endSequence);
+    // A helper that did not answer may still write its round. This round must be the same one, because the late write
+    // would overwrite the newer data of a longer round.
+    const { delegated } = this;
+    if (delegated?.sequence === sequence) return [...records].filter((it) => it.sequence < delegated.endSequence);
     const nowMs = this.env.clock.nowMs();
     const isFlatOut = governor.isFlatOut(nowMs);
     let endSequence = Infinity;
@@ -225,46 +250,49 @@ export class Destager implements Outflow {
       if (end <= sequence) this.progressAtMs = Math.max(this.progressAtMs, hook.progressAtMs ?? 0);
       endSequence = Math.min(endSequence, end);
     }
-    this.pay(nowMs, !isFlatOut && endSequence > sequence);
-    const heldBackMs = this.isPrompt ? 0 : governor.heldBackMs(nowMs);
+    this.earnCredit(nowMs, !isFlatOut && endSequence > sequence);
+    const heldBackMs = this.isWriteThrough ? 0 : governor.heldBackMs(nowMs);
     const isHeldBack = (record: LogRecord): boolean => heldBackMs > 0 && this.log.timeline.ageMs(record) < heldBackMs;
     const { aimMs } = ROUNDS[order];
-    const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.ioPriority.pieceBytes);
+    const mostBytes = Math.min(ROUNDS[order].mostBytes, PIECES_PER_ROUND * this.parts.ioPriority.pieceBytes);
     const spanBytes = clamp((governor.speedBytesPerSecond * aimMs) / 1000, SMALLEST_ROUND_BYTES, mostBytes);
     const creditBytes = isFlatOut ? Infinity : this.pacer.creditBytes;
     const chosen = chooseRecords(records, { order, creditBytes, spanBytes, endSequence, isHeldBack });
-    // In the same step as the escorts were asked, so that no snapshot is placed within the round.
+    // Nothing is awaited between asking the hooks and this, so no snapshot can be placed inside the round.
     if (chosen.length > 0) this.log.issued.advance(chosen.at(-1)!);
     return chosen;
   }
 
-  /** @param isSaving saving up under a limit is no stall, and neither is waiting for a plan that gives this disk a share */
-  private pay(nowMs: number, isSaving: boolean): void {
+  /**
+   * @param isWaitingForCredit only the rate holds the next round back. That counts as progress, so that writers and
+   *   drains do not time out under a low limit, or before a plan has given this disk a share.
+   */
+  private earnCredit(nowMs: number, isWaitingForCredit: boolean): void {
     if (this.pacer.untilNextTickMs(nowMs) > 0) return;
     this.pacer.pay(this.governor.pacedBytesPerSecond(nowMs), nowMs);
-    if (isSaving && !this.failure) this.progressAtMs = nowMs;
+    if (isWaitingForCredit && !this.failure) this.progressAtMs = nowMs;
   }
 
   private async destage(segment: Segment, records: readonly LogRecord[]): Promise<void> {
+    const { log } = this;
+    const [first, last] = [records[0]!, records.at(-1)!];
+    assert(first.sequence === log.checkpointSequence, 'a round begins at the checkpoint');
+    assert(last.sequence < log.issued.mark.sequence, 'the issued mark covers the round');
     const startedMs = this.env.clock.nowMs();
-    const start = records[0]!.position;
-    const isQuick = this.isPrompt || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
-    const announce = (): Promise<void> =>
-      this.log.issued.store(isQuick && (this.isPrompt || this.governor.rewindMs === 0));
+    const isQuick = this.isWriteThrough || startedMs - this.lastRoundMs < QUICK_ROUNDS_MS;
+    const storeIssuedMark = (): Promise<void> =>
+      log.issued.store(isQuick && (this.isWriteThrough || this.governor.rewindMs === 0));
     this.lastRoundMs = startedMs;
-    // Before escorts run up a debt, or they would use this round's credit for nothing.
+    // Spend before the hooks add their cost. Their debt would otherwise be paid from this round's credit.
     this.pacer.spend(sum(records, costBytes));
     const helper = this.findHelper(segment, records);
-    if (helper && (await announce().then(helper))) return this.adopt(segment, records, startedMs);
-    await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
-      const transfer = await segment.readBlocks(
-        blocks,
-        start,
-        () => new Transfer(segment, records, blocks, this.order),
-      );
+    if (helper && (await storeIssuedMark().then(helper))) return this.finishDelegated(segment, records, startedMs);
+    await withAligned(endPosition(last) - first.position, async (blocks) => {
+      const verify = (): Transfer => new Transfer(segment, records, blocks, this.order);
+      const transfer = await segment.readBlocks(blocks, first.position, verify);
       let extraBytes = 0;
       await this.untilItWorks(async () => {
-        await announce();
+        await storeIssuedMark();
         while (!(await this.underLock(() => this.issue(transfer, (bytes) => (extraBytes += bytes)))))
           await this.payDebt();
         await this.finish(segment, transfer, startedMs, extraBytes);
@@ -272,108 +300,112 @@ export class Destager implements Outflow {
     });
   }
 
-  /** What it gives resolves to whether the image has the round. If not, this host must carry out the very same one. */
+  /**
+   * If another host can take this round, gives a function that delegates it and resolves to whether the image has it.
+   * If the image does not, this host must carry out the very same round.
+   */
   private findHelper(segment: Segment, records: readonly LogRecord[]): (() => Promise<boolean>) | undefined {
     const { log, order } = this;
     const [first, last] = [records[0]!, records.at(-1)!];
-    const isFree = (): boolean => ![...this.hooks].some((hook) => hook.needsRounds);
-    const isLarge = endPosition(last) - first.position >= LEAST_LENT_PART * segment.sizeBytes;
-    const helper =
-      isLarge &&
-      !this.isPrompt &&
-      log.delegatedSequence !== first.sequence &&
-      isFree() &&
-      this.delegator?.helperFor(segment, log.dirtySegments().length);
+    const hooksAllow = (): boolean => ![...this.hooks].some((hook) => hook.needsRounds);
+    const isLarge = endPosition(last) - first.position >= LEAST_DELEGATED_PART * segment.sizeBytes;
+    const mayDelegate = isLarge && !this.isWriteThrough && log.delegatedSequence !== first.sequence && hooksAllow();
+    const helper = mayDelegate && this.delegator?.helperFor(segment, log.dirtySegments().length);
     if (!helper) return undefined;
     const where = { owner: log.epochKey, epoch: segment.epoch.number, segment: segment.number };
     return async () => {
-      this.lent = { sequence: (log.delegatedSequence = first.sequence), endSequence: last.sequence + 1 };
-      const isDone = await helper({ ...where, ...this.lent, order });
-      // Taking the lock has a shared file system drop this host's cached pages. A mirror may have come meanwhile.
-      return isDone && this.underLock(() => Promise.resolve(isFree())).catch(() => false);
+      log.refuseIfHalted();
+      this.delegated = { sequence: (log.delegatedSequence = first.sequence), endSequence: last.sequence + 1 };
+      if (!(await helper({ ...where, ...this.delegated, order }))) return false;
+      // Taking the lock makes a shared file system drop the pages that this host has cached. The hooks are asked again,
+      // because a mirror may have been added meanwhile.
+      return this.underLock(() => Promise.resolve(hooksAllow())).catch((error: unknown) => {
+        if (isBug(error)) throw error;
+        return false;
+      });
     };
   }
 
-  private async adopt(segment: Segment, records: readonly LogRecord[], startedMs: number): Promise<void> {
+  private async finishDelegated(segment: Segment, records: readonly LogRecord[], startedMs: number): Promise<void> {
     const operations = planOperations(records, this.order);
-    await Promise.all(operations.map(({ offset, length }) => this.image.changedElsewhere(offset, length)));
+    await Promise.all(operations.map(({ offset, length }) => this.parts.image.changedElsewhere(offset, length)));
     await this.untilItWorks(() => this.finish(segment, { records, operations }, startedMs, 0));
   }
 
+  /** Ends a round that is durable in the image. */
   private async finish(
     segment: Segment,
     { records, operations }: { records: readonly LogRecord[]; operations: readonly Operation[] },
     startedMs: number,
     extraBytes: number,
   ): Promise<void> {
+    const { backlog } = this.parts;
     const record = records.at(-1)!;
     const bytes = sum(records, costBytes);
-    this.onDestaged(segment, records);
+    backlog.release(segment, records);
     await this.log.storeCheckpoint({ segment, record });
     this.progressAtMs = this.env.clock.nowMs();
-    this.history.destaged(bytes);
+    backlog.history.destaged(bytes);
+    assert(!this.log.isDrained || backlog.history.dirtyBytes === 0, 'a drained log has no dirty bytes');
     this.governor.noteRound(endPosition(record) - records[0]!.position, this.progressAtMs - startedMs);
     this.governor.noteCost(bytes, extraBytes);
     this.drains.wake();
     for (const hook of this.hooks) hook.advanced?.(operations);
   }
 
-  /** Gives false if an escort has more to do first. */
-  private async issue(transfer: Transfer, onExtra: (bytes: number) => void): Promise<boolean> {
+  /** Writes a round to the image, under the lock. Gives false, with the image untouched, if a hook has more to do first. */
+  private async issue(transfer: Transfer, onHookWrote: (bytes: number) => void): Promise<boolean> {
     const { clock } = this.env;
     for (const hook of this.hooks) {
       const step = await hook.beforeRound?.(transfer);
       if (!step) continue;
-      onExtra(step.writtenBytes);
+      onHookWrote(step.writtenBytes);
       if (step.writtenBytes > 0) this.noteWork();
       if (!this.governor.isFlatOut(clock.nowMs())) this.pacer.owe(step.writtenBytes);
       if (step.isDone) continue;
       this.progressAtMs = clock.nowMs();
       return false;
     }
-    await transfer.attempt(this.image, () => (this.progressAtMs = clock.nowMs()));
+    this.log.refuseIfHalted();
+    await transfer.attempt(this.parts.image, () => (this.progressAtMs = clock.nowMs()));
     this.noteWork();
     for (const hook of this.hooks) await hook.afterRound?.(transfer);
     return true;
   }
 
-  /** A datastore that takes anything is only slow, unless it fails the rounds. */
+  /** Any work that the datastore completes shows that it is slow and not hung. That does not count while rounds fail. */
   private noteWork(): void {
     if (!this.failure) this.progressAtMs = this.env.clock.nowMs();
   }
 
+  /** Waits until the rate has paid for what the hooks wrote. */
   private async payDebt(): Promise<void> {
     const { clock } = this.env;
     while (this.pacer.creditBytes < 0 && !this.governor.isFlatOut(clock.nowMs()) && !this.stopped) {
       await this.wake.wait(Math.max(this.pacer.untilNextTickMs(clock.nowMs()), 1));
-      this.pay(clock.nowMs(), true);
+      this.earnCredit(clock.nowMs(), true);
     }
   }
 
-  private async untilItWorks(work: () => Promise<void>): Promise<void> {
+  /** Resolves to 0, which is the task's rest between steps. It fails only after a bug or a stop. */
+  private async untilItWorks(work: () => Promise<void>): Promise<0> {
+    await retry(this.env.clock, work, this.retryOptions);
+    if (this.failure && !this.stopped) this.env.logger.info({}, 'destaging works again');
+    this.failure = undefined;
+    this.outOfSpaceUntilMs = -Infinity;
+    return 0;
+  }
+
+  private noteFailure(error: unknown, failures: number): void {
     const { clock, logger } = this.env;
-    while (!this.stopped) {
-      try {
-        await work();
-        if (this.failure && !this.stopped) logger.info({}, 'destaging works again');
-        this.failure = undefined;
-        this.failures = 0;
-        this.outOfSpaceUntilMs = -Infinity;
-        return;
-      } catch (error) {
-        if (this.stopped) return;
-        this.failure = errorMessage(error);
-        this.errors++;
-        const restMs = backoffMs(this.failures);
-        if (isOutOfSpace(error)) {
-          // For some time, and not only until the next try: the flush after a write that found no space fails with EIO.
-          this.outOfSpaceUntilMs = clock.nowMs() + Math.max(this.settings.ioTimeoutMs, 2 * restMs);
-          this.log.supply.shed();
-        }
-        if (this.failures++ % 30 === 0)
-          logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
-        await this.retry.wait(restMs);
-      }
+    this.failure = errorMessage(error);
+    this.errors++;
+    if (isOutOfSpace(error)) {
+      // Remember this beyond the next attempt, because the flush after a write that found no space fails with EIO.
+      this.outOfSpaceUntilMs = clock.nowMs() + Math.max(this.settings.ioTimeoutMs, 2 * backoffMs(failures));
+      this.log.supply.shed();
     }
+    if (isWorthLogging(failures))
+      logger.error({ cause: this.failure }, 'cannot destage; retrying, and the log is kept');
   }
 }

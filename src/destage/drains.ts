@@ -12,12 +12,12 @@ interface Progress {
   readonly isOutOfSpace: boolean;
 }
 
-/** Those who wait for a log's checkpoint to reach some record. While any does, destaging runs flat out. */
+/** The callers that wait for a log's checkpoint to reach some record. While any waits, destaging runs at full speed. */
 export class Drains {
   private readonly targets = new Set<{ sequence: number }>();
   private readonly advanced: Condition;
 
-  /** @param onWanted told of each new wait, and whether it is the only one */
+  /** @param onWanted called when a wait begins, with whether it is the only one */
   constructor(
     private readonly clock: Clock,
     private readonly log: Log,
@@ -32,15 +32,15 @@ export class Drains {
     return [...this.targets].some(({ sequence }) => this.log.checkpointSequence < sequence);
   }
 
-  /** Has all that wait look again now. */
+  /** Has every waiting caller check its condition now. */
   wake(): void {
     this.advanced.notify();
   }
 
   /**
-   * Resolves once all before a record is in the image. Fails when that stops making progress.
-   * @param isOver asked after each round, and may end the wait early or fail it
-   * @param patienceMs how long to put up with errors. Silence gets the whole I/O timeout.
+   * Resolves once all records before `sequence` are in the image. Fails if destaging stops making progress.
+   * @param isOver called after each round. It ends the wait early by giving true, or fails it by throwing.
+   * @param patienceMs how long destaging may keep failing. Storage that is only silent gets the whole I/O timeout.
    */
   async wait(isOver: () => boolean, patienceMs = this.ioTimeoutMs, sequence = this.log.nextSequence): Promise<void> {
     const { clock, destager } = this;

@@ -2,26 +2,30 @@ import type { LogRecord } from '../log/record.js';
 import type { Operation } from './round.js';
 import type { Transfer } from './transfer.js';
 
-/** What else has a say in a disk's rounds: its snapshots, its mirror copies, the disks that it is tied to. */
+/**
+ * Lets a feature take part in a disk's destage rounds. Snapshots save what a round will overwrite, mirrors repeat it, and
+ * a consistency group holds it back. The hooks are fixed before the first round, and are called in their order.
+ */
 export interface DestageHook {
   /**
-   * The sequence number before which a round that begins with this record must end. With that record's own, it waits.
-   * @param isUrgent the destager would go as fast as it may
+   * Gives the sequence number before which the round that begins with `first` must end. `Infinity` sets no limit, and
+   * `first.sequence` holds the round back.
+   * @param isUrgent the destager wants to go at full speed
    */
   endOfRound(first: LogRecord, isUrgent: boolean): number;
-  /** While it holds a round back: when that which it waits for last moved. */
+  /** While the hook holds a round back: when the work that it waits for last made progress. */
   readonly progressAtMs?: number;
-  /** It holds a round back for another disk, which cannot destage for lack of space. */
+  /** The hook holds a round back for another disk, which cannot destage for lack of space. */
   readonly isOutOfSpace?: boolean;
-  /** It has work to do around each round, so no other host can carry one out. */
+  /** The hook has work to do in each round, so rounds cannot be delegated to another host. */
   readonly needsRounds?: boolean;
   /**
-   * Under the image lock, before the image is changed. It is called again until it is done, and between the calls the
-   * bytes that it wrote to the datastore are paid for.
+   * Called under the image's lock, before the image is changed. It is called again until it is done. Between the calls
+   * the destager waits until the rate has paid for the bytes that the hook wrote to the datastore.
    */
   beforeRound?(transfer: Transfer): Promise<{ isDone: boolean; writtenBytes: number }>;
-  /** Under the same lock, once the image has the round, and before the checkpoint moves. */
+  /** Called under the same lock once the image has the round, and before the checkpoint moves. */
   afterRound?(transfer: Transfer): Promise<void>;
-  /** The checkpoint has moved. */
+  /** Called when the checkpoint has moved past a round. */
   advanced?(operations: readonly Operation[]): void;
 }

@@ -9,15 +9,17 @@ export type DestageOrder = (typeof DESTAGE_ORDERS)[number];
 
 export interface RoundLimits {
   readonly order: DestageOrder;
-  /** What the rate allows. The round may be empty because of it. */
+  /** The bytes that the rate allows now. If the first record has more, the round is empty. */
   readonly creditBytes: number;
   /** How much log the round may cover. The first record is taken whatever its size. */
   readonly spanBytes: number;
-  /** It takes no record from this one on, nor from the first that the rewind window holds back. */
+  /** The round ends before this record. */
   readonly endSequence?: number;
+  /** The round also ends before the first record that the rewind window holds back. */
   readonly isHeldBack?: (record: LogRecord) => boolean;
 }
 
+/** One call on the image. */
 export interface Operation {
   readonly kind: EntryKind;
   readonly offset: number;
@@ -29,7 +31,7 @@ export interface Operation {
 /** Calls stay short, so that a slow datastore is seen to be making progress. */
 const LONGEST_CALL_BYTES = { write: MiB, zero: 64 * MiB, trim: 64 * MiB };
 
-/** Takes records from the front. A `fifo` round never crosses a barrier. */
+/** Takes consecutive records from the front, within the limits. A `fifo` round never crosses a barrier. */
 export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits): LogRecord[] {
   const chosen: LogRecord[] = [];
   let bytes = 0;
@@ -47,8 +49,8 @@ export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits)
 }
 
 /**
- * Keeps the last change to each byte, so no two operations overlap and all may be in flight at once. `fifo` can
- * afford that too: between two flushes, a power cut may leave any of a guest's writes and lose any other.
+ * Keeps only the last change to each byte, so no two operations overlap and all may be in flight at once. That is safe
+ * for `fifo` too: its rounds lie between two flushes, where a power cut may keep any of a guest's writes and lose any other.
  */
 export function planOperations(records: readonly LogRecord[], order: DestageOrder): Operation[] {
   const latest = new ExtentMap();

@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withhold } from '../io/buffers.js';
-import { errorCode, errorMessage, ForebayError, IoError } from '../util/errors.js';
+import { errorCode, errorMessage, ForebayError, IoError, isBug } from '../util/errors.js';
 import { allEnded, forEachInParallel, Semaphore } from '../util/parallel.js';
 import { formatRange } from '../util/units.js';
 import { payloadPosition } from '../log/record.js';
@@ -9,16 +9,17 @@ import type { Segment } from '../log/segment.js';
 import { planOperations } from './round.js';
 import type { DestageOrder, Operation } from './round.js';
 
-/** After this many failures in a row, the datastore is taken to be down and the try ends early. */
+/** After this many failures in a row, the datastore is taken to be down and the attempt ends early. */
 const MOST_FAILURES_IN_A_ROW = 32;
 
-/** Carries one round from a stretch of log in memory to the image, over as many tries as that takes. */
+/** Writes one round to the image, from a part of the log that is in memory. It remembers what is left between attempts. */
 export class Transfer {
-  /** The records in front of the first damaged one. */
+  /** The round's records. If one fails its checksum, the round ends before it. */
   readonly records: readonly LogRecord[];
   private readonly start: number;
   readonly operations: Operation[];
   private remaining: Operation[];
+  /** Only getting below this counts as progress, so that writing the round again after each failed flush does not. */
   private fewestRemaining: number;
   private flushed = false;
 
@@ -65,7 +66,7 @@ export class Transfer {
         failuresInARow++;
         failed.push(operation);
         const range = formatRange(operation.offset, operation.length);
-        failure ??= imageFailure(`write ${range}`, error);
+        if (!failure || isBug(error)) failure = imageFailure(`write ${range}`, error);
       }
     });
     this.remaining = [...failed, ...notTried];
@@ -74,19 +75,20 @@ export class Transfer {
       await image.flush();
       this.flushed = true;
     } catch (error) {
+      // A failed flush may have lost any of the writes, and a second flush would not report that.
       this.remaining = this.operations;
       throw imageFailure(`flush ${this.describeRange()}`, error);
     }
   }
 
-  /** Makes the same changes to another device, in one try. */
+  /** Makes the same changes to another device, in one attempt. */
   async repeatOn(device: BlockDevice): Promise<void> {
     const turns = new Semaphore(device.concurrency);
     await allEnded(this.operations.map((operation) => turns.take(() => this.issue(device, operation))));
     await device.flush();
   }
 
-  /** For a call that was given up while it hung, and may still send the round's data. */
+  /** Keeps the round's memory from being reused. Call this after giving up on a hung write, which may still send it. */
   abandon(): void {
     withhold(this.blocks);
   }
@@ -106,6 +108,7 @@ export class Transfer {
   }
 }
 
-function imageFailure(action: string, error: unknown): IoError {
+function imageFailure(action: string, error: unknown): Error {
+  if (isBug(error)) return error as Error;
   return new IoError(errorCode(error) ?? 'EIO', `cannot ${action} of the image: ${errorMessage(error)}`);
 }

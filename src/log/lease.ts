@@ -1,12 +1,19 @@
-/** How an owner knows that it still is one, and how a successor ends that. `docs/architecture.md` has the protocol. */
+/**
+ * Fencing: how an owner knows that it still owns its log, and how a successor ends that.
+ *
+ * Each epoch has a fence file. The owner reads it every second, and its lease runs for `LEASE_MS` from the start of the
+ * last read that found the file untouched. A successor overwrites the file and waits one lease out. After that the old
+ * owner cannot hold its lease, and so answers no request, however long it was paused.
+ */
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
 import { Condition, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, unlessMissing } from '../util/errors.js';
+import { ignore, IoError, isBug, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
 import { timedOut } from '../util/call-limiter.js';
+import { BackgroundTask } from '../util/task.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
@@ -15,25 +22,25 @@ import { LogDamagedError } from './recovery.js';
 
 const LEASE_MS = 3000;
 const RENEW_EVERY_MS = 1000;
-/** For clocks that run at slightly different speeds. */
+/** Allows for clocks that run at slightly different speeds. */
 const MARGIN_MS = 250;
 /** How long a successor waits before it reads the log. */
 export const FENCING_MS = LEASE_MS + MARGIN_MS;
 const RETRY_MS = 100;
-/** What NFS answers for a file that was deleted, which Node has no name for. */
+/** The errno that NFS gives for a file that was deleted. Node has no name for it. */
 const ESTALE = -116;
 
 export interface Lease {
   readonly isHeld: boolean;
   /** Resolves once the lease is held. Fails if the epoch was fenced, or if the pool stays silent for the limit. */
   held(limitMs?: number): Promise<void>;
-  /** For an owner that has learnt from the catalog that it is being replaced. */
+  /** Ends the lease now, as when the owner has learnt from the catalog that it is being replaced. */
   forfeit(): void;
   /** @param isFencing also fences the epoch, and fails if it cannot */
   close(isFencing?: boolean): Promise<void>;
 }
 
-/** For a disk whose owner holds its lock in the catalog, which nobody can take away. */
+/** The lease of a disk that is held by a file lock, as under `forebay serve`. Nobody can take such a disk over. */
 export const ENDLESS_LEASE: Lease = {
   isHeld: true,
   held: () => Promise.resolve(),
@@ -65,7 +72,7 @@ export async function overwriteFence(file: PoolFile): Promise<void> {
   }
 }
 
-/** One look, for a host that works for the epoch's owner and answers nobody. */
+/** Reads the fence file once. That is enough for a helper, which holds the image's lock and answers no guest. */
 export async function isUnfenced(files: Files, log: StoredLog, epoch: Epoch): Promise<boolean> {
   const file = await files.open(fencePath(log, epoch), 'read');
   return withAligned(BLOCK_BYTES, async (block) => {
@@ -77,17 +84,16 @@ export async function isUnfenced(files: Files, log: StoredLog, epoch: Epoch): Pr
 export interface LeaseTerms {
   readonly timeoutMs: number;
   readonly isLocal?: boolean;
-  /** Called before any call fails for it. */
+  /** Called when the lease is lost, before any request fails because of that. */
   readonly onFenced: () => void;
 }
 
-/** Runs from the start of the last read that found the epoch's fence file untouched. */
+/** A lease that is renewed by reading the epoch's fence file. */
 export class FenceLease implements Lease {
   private cleanAt = { nowMs: -Infinity, wallMs: -Infinity };
   private state: 'open' | 'fenced' | 'closed' = 'open';
-  private readonly wanted: Condition;
   private readonly checked: Condition;
-  private readonly running: Promise<void>;
+  private readonly renewal: BackgroundTask;
 
   private constructor(
     private readonly env: Environment,
@@ -95,9 +101,8 @@ export class FenceLease implements Lease {
     private readonly stamp: Buffer,
     private readonly terms: LeaseTerms,
   ) {
-    this.wanted = new Condition(env.clock);
     this.checked = new Condition(env.clock);
-    this.running = this.run();
+    this.renewal = new BackgroundTask(env, "renew the log's lease", () => this.renew()).start();
   }
 
   /** The caller syncs the file's directory. */
@@ -124,11 +129,11 @@ export class FenceLease implements Lease {
   }
 
   async held(limitMs = this.terms.timeoutMs): Promise<void> {
-    // Counted in waits and not by the clock, so that a process that wakes from a long pause looks before it gives up.
+    // Count the waits and not the clock, so that a process that wakes from a long pause reads the file before it gives up.
     for (let waitedMs = 0; !this.isHeld; waitedMs += RETRY_MS) {
       if (this.state !== 'open') throw new IoError('EIO', `the disk was ${this.state}`);
       if (waitedMs >= limitMs) throw timedOut('the pool', limitMs);
-      this.wanted.notify();
+      this.renewal.wake();
       await this.checked.wait(RETRY_MS);
     }
   }
@@ -136,46 +141,49 @@ export class FenceLease implements Lease {
   forfeit(): void {
     if (this.state !== 'open') return;
     this.state = 'fenced';
+    void this.renewal.stop();
     this.terms.onFenced();
+    this.checked.notify();
   }
 
   async close(isFencing = false): Promise<void> {
     if (this.state === 'open') this.state = 'closed';
-    this.wanted.notify();
-    await this.running;
+    await this.renewal.stop();
+    this.checked.notify();
     await (isFencing ? overwriteFence(this.file) : this.file.close());
   }
 
-  private async run(): Promise<void> {
+  private async renew(): Promise<number> {
     const { clock } = this.env;
-    while (this.state === 'open') {
-      const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
-      const isClean = await this.read();
-      if (this.state !== 'open') break;
-      if (isClean) this.cleanAt = startedAt;
-      if (isClean) this.checked.notify();
-      // All of a host's disks renew on the same beat, so that their reads go out in one batch.
-      await this.wanted.wait(RENEW_EVERY_MS - (Math.ceil(clock.nowMs() + 1) % RENEW_EVERY_MS));
+    const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
+    if (await this.read()) {
+      this.cleanAt = startedAt;
+      this.checked.notify();
     }
-    this.checked.notify();
+    // All of a host's disks renew on the same beat, so that their reads go out in one batch.
+    return RENEW_EVERY_MS - (Math.ceil(clock.nowMs() + 1) % RENEW_EVERY_MS);
   }
 
-  /** Gives whether the lease is renewed. A successor may reach only one copy of the file, so all must be clean. */
+  /** Gives whether the fence file is untouched. A successor may reach only one replica of it, so all are read. */
   private read(): Promise<boolean> {
     let leftCopies = this.file instanceof ReplicatedFile ? this.file.copies.length : 1;
     const check = (file: PoolFile): Promise<void> =>
       withAligned(BLOCK_BYTES, async (block) => {
         await file.read(block, 0);
-        // At once, since another copy may never answer.
+        // Forfeit without waiting for the other replica, which may never answer.
         if (!openFrame(block, 0, FrameKind.fence, this.stamp)) this.forfeit();
       }).catch((error: unknown) => {
-        // A file that is gone from one copy only is more likely a wiped pool, and the catalog decides.
+        // A successor deletes the files of the epochs that it has replaced. But a file that is gone from only one replica
+        // more likely shows a wiped pool, and then the catalog decides who owns the disk.
         if ((error as { errno?: number }).errno === ESTALE && --leftCopies === 0) this.forfeit();
         throw error;
       });
     return eachReplica(this.file, check).then(
       () => this.state === 'open',
-      () => false,
+      (error: unknown) => {
+        if (isBug(error)) throw error;
+        return false;
+      },
     );
   }
 }

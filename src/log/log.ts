@@ -1,6 +1,8 @@
-import { repeat, Condition } from '../util/clock.js';
+import { Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { assert, errorMessage, ignore, IoError } from '../util/errors.js';
+import { assert, ignore, IoError } from '../util/errors.js';
+import { detach, repeat } from '../util/task.js';
+import type { BackgroundTask } from '../util/task.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
 import type { OpenEpoch } from './epoch.js';
 import { Issued } from './issued.js';
@@ -19,13 +21,17 @@ import { sweep } from './sweep.js';
 import { nextCommitTime, Timeline } from './timeline.js';
 import type { CommitTime } from './timeline.js';
 
-/** How long after a commit the head is told of it. Until then, damage to the last record looks like a torn write. */
+/** The head confirms a record this long after its commit. Until then, damage to the last record looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
 /**
- * How often the head is given the time, so that a reader can tell an idle log from one whose record is on its way.
+ * How often the time is stored in the head, so that a reader can tell an idle log from one with a record in flight.
  * Each time costs every idle disk two durable writes.
  */
 const KEEP_ALIVE_MS = 5000;
+
+export function diskClosed(): IoError {
+  return new IoError('EIO', 'the disk is closed');
+}
 
 /**
  * A disk's log while this process owns it: the chain of live segments from the checkpoint to the last record.
@@ -35,29 +41,33 @@ export class Log {
   /** Notified when there may be more room. */
   readonly roomChanged: Condition;
   readonly supply: SegmentSupply;
-  /** Resolves when what earlier owners left behind is gone. */
+  /** Resolves when the files that earlier owners left, and that the log does not need, are gone. */
+  readonly swept: Promise<void>;
   readonly moveCleanup: Promise<void>;
   readonly issued: Issued;
   readonly timeline: Timeline;
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
-  /** Where the last round began that another host was asked to carry out. */
+  /** The first record of the last round that was delegated to another host. */
   delegatedSequence = 0;
 
   private readonly segments: Segment[];
-  private readonly stopKeepingAlive: () => void;
+  private readonly keepingAlive: BackgroundTask;
   private open: OpenSegment | undefined;
   private lastSegmentNumber = 0;
+  /** The last segment that the stored head names. */
   private namedSegmentNumber = 0;
   private last: CommitTime;
   /** The time of a record that is not yet durable. */
   private committing: CommitTime | undefined;
   /** The date up to which the head can say that the log is complete. */
   private headDateMs: number;
+  /** The log address at which the next segment will begin. */
   private nextBase: number;
   private checkpointAddress = 0;
   private cancelConfirm: (() => void) | undefined;
+  private isAppending = false;
   private isHalted = false;
 
   constructor(
@@ -80,10 +90,10 @@ export class Log {
     this.supply = new SegmentSupply(env, stored, own.epoch, capacityBytes, this.nextBase, () =>
       this.roomChanged.notify(),
     );
-    this.moveCleanup = sweep(env.files, stored, recovered.epochs, recovered.segments)
-      .then(() => reserveForNextEpoch(env.files, stored, own.epoch))
-      .catch((error: unknown) => env.logger.warn({ cause: errorMessage(error) }, 'could not tidy the pool'));
-    this.stopKeepingAlive = repeat(env.clock, KEEP_ALIVE_MS, () => this.keepAlive());
+    const sweeping = sweep(env.files, stored, recovered.epochs, recovered.segments);
+    const reserving = sweeping.then(() => reserveForNextEpoch(env.files, stored, own.epoch));
+    this.swept = this.moveCleanup = detach(env, "remove the log's unused files from the pool", reserving);
+    this.keepingAlive = repeat(env, 'store the time in the log', KEEP_ALIVE_MS, () => this.keepAlive());
   }
 
   get segmentBytes(): number {
@@ -98,7 +108,7 @@ export class Log {
     return this.own.lease;
   }
 
-  /** No other host can read it. */
+  /** Whether the log is in a pool that no other host reaches. */
   get isLocal(): boolean {
     return this.own.epoch.isLocal ?? false;
   }
@@ -121,7 +131,7 @@ export class Log {
     return usableBytes(this.supply.capacityBytes, this.segmentBytes);
   }
 
-  /** Writers stop at 1. */
+  /** From 0 to 1, at which writers stop. */
   get fullness(): number {
     return !this.open && this.supply.isExhausted ? 1 : this.usedBytes / this.usableBytes;
   }
@@ -157,6 +167,7 @@ export class Log {
     if (!this.open) {
       const segment = this.supply.take();
       if (!segment) return false;
+      assert(segment.number === this.lastSegmentNumber + 1, "an epoch's segments are numbered without a gap");
       segment.base = this.nextBase;
       this.nextBase += segment.sizeBytes;
       this.lastSegmentNumber = segment.number;
@@ -186,16 +197,22 @@ export class Log {
     buffer: Buffer,
   ): Promise<void> {
     const { open } = this;
-    assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
     const { timeMs, barrier, entries, checksums } = content;
+    assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
+    assert(!this.isAppending && !this.isHalted, 'a log takes one record at a time, and none after a halt');
+    assert(timeMs >= this.last.timeMs, 'commit times never fall');
     const time = { timeMs, leadSeconds: this.committing?.leadSeconds };
     const record = { sequence: this.nextSequence, ...time, barrier, position: open.position, entries, checksums };
+    assert(endPosition(record) === open.position + buffer.length, 'a record is as long as its header says');
+    this.isAppending = true;
     try {
       await open.write(record, buffer);
     } catch (error) {
       open.segment.retired = true;
       this.open = undefined;
       throw error;
+    } finally {
+      this.isAppending = false;
     }
     open.segment.adopt(record);
     this.supply.noteRecord(buffer.length);
@@ -207,6 +224,7 @@ export class Log {
     this.onCommit(open.segment, record);
   }
 
+  /** The live segment that holds a log address. */
   segmentAt(address: number): Segment {
     let low = 0;
     for (let high = this.segments.length - 1; low < high;) {
@@ -215,7 +233,10 @@ export class Log {
       else high = middle - 1;
     }
     const segment = this.segments[low];
-    assert(segment !== undefined && segment.base <= address, 'the index points into a live segment');
+    assert(
+      segment !== undefined && segment.base <= address && address < segment.base + segment.sizeBytes,
+      'the index points into a live segment',
+    );
     return segment;
   }
 
@@ -224,7 +245,7 @@ export class Log {
     return this.segments.find((segment) => segment.endSequence > this.checkpointSequence);
   }
 
-  /** Those that the checkpoint has not freed, oldest first. */
+  /** The segments that the checkpoint has not freed, oldest first. */
   get liveSegments(): readonly Segment[] {
     return this.segments;
   }
@@ -233,7 +254,7 @@ export class Log {
     return this.segments.filter((segment) => segment.endSequence > this.checkpointSequence);
   }
 
-  /** Passes on the records that are dirty now and lie before a sequence number, in order, until `visit` gives false. */
+  /** Visits the records that are dirty now and lie before `endSequence`, in order, until `visit` gives false. */
   async visitDirty(endSequence: number, visit: (segment: Segment, record: LogRecord) => boolean | void): Promise<void> {
     const segments = this.dirtySegments();
     let sequence = this.checkpointSequence;
@@ -263,20 +284,22 @@ export class Log {
   /** Stores that everything up to and including a record is durable in the image, and frees the space behind it. */
   async storeCheckpoint(through?: { segment: Segment; record: LogRecord }): Promise<void> {
     const sequence = through ? through.record.sequence + 1 : this.checkpointSequence;
+    assert(sequence >= this.checkpointSequence, 'the checkpoint never moves back');
+    assert(sequence <= this.nextSequence, 'the checkpoint does not pass the end of the log');
     const first = this.segments.find((segment) => !this.isSpent(segment, sequence));
     const spentCount = first ? this.segments.indexOf(first) : this.segments.length;
     const address = Math.max(
       first?.base ?? this.nextBase,
       through ? through.segment.base + endPosition(through.record) : 0,
     );
-    if (this.isHalted) throw new IoError('EIO', 'the disk is closed');
+    this.refuseIfHalted();
     await this.own.checkpoint.store({
       epoch: (first ?? this.own).epoch.number,
       segment: first?.number ?? this.lastSegmentNumber + 1,
       sequence,
       timeMs: this.last.timeMs,
     });
-    // A successor that read an older checkpoint needs the segments that this one frees.
+    // Check the lease before recycling: a successor may have read the old checkpoint, and then needs these segments.
     await this.lease.held();
     this.checkpointSequence = sequence;
     this.checkpointAddress = Math.max(this.checkpointAddress, address);
@@ -287,37 +310,45 @@ export class Log {
     this.roomChanged.notify();
   }
 
-  /** After a bug, what is in memory cannot be trusted, so nothing more of it is stored. */
+  /** Stores nothing more, because after a bug the state in memory cannot be trusted. The writer must be closed with it. */
   halt(): void {
     this.isHalted = true;
+    void this.supply.stop();
+  }
+
+  refuseIfHalted(): void {
+    if (this.isHalted) throw diskClosed();
   }
 
   /** The writer and the destager must have stopped. */
   async close(): Promise<void> {
     this.cancelConfirm?.();
-    this.stopKeepingAlive();
+    await this.keepingAlive.stop();
     // The summary saves the next owner a scan.
     if (!this.isDrained && !this.isHalted) await this.open?.seal().catch(ignore);
     if (!this.isDrained && !this.isHalted) await this.issued.store(false).catch(ignore);
-    await this.moveCleanup;
+    await this.swept;
     await this.supply.close();
     await closeEpoch({ ...this.own, lease: undefined });
     await closeSegments(this.segments);
-    // Nobody fences an epoch that is closed, and that host may still wake and find its round due.
-    await (this.delegatedSequence >= this.checkpointSequence
-      ? this.lease.close(true)
-      : this.lease.close().catch(ignore));
+    // A helper that never answered may wake up later and find its round still due. A successor does not fence an epoch
+    // that was closed, so this owner fences it itself.
+    const mustFence = this.delegatedSequence >= this.checkpointSequence && !this.isHalted;
+    await (mustFence ? this.lease.close(true) : this.lease.close().catch(ignore));
   }
 
   private isSpent(segment: Segment, checkpointSequence: number): boolean {
     return segment !== this.open?.segment && segment.endSequence <= checkpointSequence;
   }
 
-  /** A log that was never written needs none: its head names a segment before a record gets its time. */
+  /**
+   * Stores the time in the head of an idle log. A log that was never written is spared that: its head will name a segment
+   * before any record gets a time, so a reader that finds no segment knows that no record is in flight.
+   */
   private async keepAlive(): Promise<void> {
     const time = nextCommitTime(this.last, this.timeline.readClock());
     if (this.committing || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
-    // An idle log's commit time waits for a clock that is behind it, so that the lead shrinks.
+    // While the commit time is ahead of the wall clock it stands still, so that the clock catches up.
     if (!time.leadSeconds) this.last = time;
     this.headDateMs = dateOf(time);
     await this.storeHead().catch(ignore);
@@ -331,9 +362,6 @@ export class Log {
   private confirm(): void {
     // A replaced owner must not confirm a record that its successor has not seen.
     this.cancelConfirm = this.lease.isHeld ? undefined : this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
-    if (this.cancelConfirm) return;
-    this.storeHead().catch((error: unknown) => {
-      this.env.logger.warn({ cause: errorMessage(error) }, 'could not confirm the end of the log');
-    });
+    if (!this.cancelConfirm) void detach(this.env, 'confirm the end of the log', this.storeHead());
   }
 }

@@ -1,5 +1,5 @@
 import { borrow } from '../io/buffers.js';
-import { errorCode, ignore, IoError } from '../util/errors.js';
+import { assert, errorCode, ignore, IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundDown, roundUp } from '../util/units.js';
@@ -176,12 +176,17 @@ export class Segment {
     return true;
   }
 
+  get isPinned(): boolean {
+    return this.pins > 0;
+  }
+
   /** Keeps the file from being recycled under a read. */
   pin(): void {
     this.pins++;
   }
 
   unpin(): void {
+    assert(this.pins > 0, 'a segment is unpinned once for each pin');
     if (--this.pins === 0) this.onUnpinned?.();
   }
 

@@ -1,8 +1,10 @@
 import { ZEROES } from '../io/buffers.js';
-import { backoffMs, Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
+import { assert, errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import type { PoolFile } from '../io/files.js';
+import { backoffMs } from '../util/retry.js';
+import { BackgroundTask } from '../util/task.js';
+import type { RestMs } from '../util/task.js';
 import { KiB, MiB, pieces } from '../util/units.js';
 import { sum } from '../rate/share.js';
 import type { Grant } from '../rate/share.js';
@@ -13,9 +15,9 @@ import { Segment } from './segment.js';
 export const SPARES = 2;
 /** Left free on the pool's file system, for directories, the catalog and the next epoch. */
 const FREE_MARGIN_BYTES = MiB;
-/** With records this large, writing a file twice costs more than the file system's bookkeeping does. */
+/** With records this large, filling a file with zeroes first costs more than it saves. */
 const BULK_RECORD_BYTES = 256 * KiB;
-/** A record may have to wait in the device for one piece of a file that is being filled. */
+/** A file is filled in small pieces, because a record may have to wait in the device behind one. */
 const FILL_BYTES = 512 * KiB;
 const LOOK_FOR_SPACE_MS = 1000;
 /** A log gets spares once it has written this part of its first segment. */
@@ -23,8 +25,9 @@ const BUSY_PART = 1 / 32;
 
 /** What a cache that shares the pool knows of a log. */
 export interface LogFiles {
-  /** The size of the segment files that it has a use for, and of those that only wait to be recycled. */
+  /** The size of the segment files that the log is using or keeps as spares. */
   readonly neededBytes: number;
+  /** The size of those that only wait to be recycled. */
   readonly spentBytes: number;
   shed(bytes: number): number;
 }
@@ -34,30 +37,31 @@ export interface LogFiles {
  * a synchronous write is several times faster when the file system has nothing to allocate or record.
  *
  * A host may have a thousand disks that hardly write, and spares for all of them would be many GiB at every start. So
- * until a log is primed, it gets a segment only when a write waits for one, and that file is only allocated.
+ * until a log is primed, it gets a segment only when a write waits for one, and that file is allocated but not filled.
  */
 export class SegmentSupply implements LogFiles {
   /** Has whatever else uses the pool make room for a new segment. */
   beforeGrowing: ((bytes: number) => Promise<unknown>) | undefined;
   private readonly ready: Segment[] = [];
   private readonly spent: Segment[] = [];
-  private readonly wake: Condition;
-  private readonly running: Promise<void>;
+  private readonly task: BackgroundTask;
   private nextNumber = FIRST_SEGMENT;
   private outOfSpace = false;
   private failures = 0;
   private isGrowing = false;
   private typicalRecordBytes = 0;
-  /** The spares that have space but were never written, and the one that is being written now. */
+  /** The spares that were allocated but not filled. */
   private readonly unwritten = new Set<Segment>();
   private filling: Segment | undefined;
   private isPrimed = false;
   private isAwaited = false;
   private recordedBytes = 0;
   private keepBytes = Infinity;
-  private closed = false;
 
-  /** @param heldBytes the size of all the segment files that the log has */
+  /**
+   * @param heldBytes the size of all the segment files that the log has
+   * @param onChange called when a segment may be ready, or the capacity has changed
+   */
   constructor(
     private readonly env: Environment,
     private readonly log: StoredLog,
@@ -66,8 +70,8 @@ export class SegmentSupply implements LogFiles {
     private heldBytes: number,
     private readonly onChange: () => void,
   ) {
-    this.wake = new Condition(env.clock);
-    this.running = this.run();
+    this.task = new BackgroundTask(env, 'prepare a segment', () => this.step().catch((error) => this.fail(error)));
+    this.task.start();
   }
 
   /** While the file system is full, the log has to make do with the files that it has. */
@@ -97,7 +101,7 @@ export class SegmentSupply implements LogFiles {
   prime(): void {
     if (this.isPrimed) return;
     this.isPrimed = true;
-    this.wake.notify();
+    this.task.wake();
   }
 
   /** Sets the space that the log may take. */
@@ -105,35 +109,36 @@ export class SegmentSupply implements LogFiles {
     const [couldGrow, before] = [this.mayGrow, this.configuredBytes];
     this.configuredBytes = grantedCapacity(mostBytes, this.epoch.segmentBytes);
     this.keepBytes = keepBytes;
-    if (this.mayGrow !== couldGrow || this.spent.some((segment) => !this.isReusable(segment))) this.wake.notify();
+    if (this.mayGrow !== couldGrow || this.spent.some((segment) => !this.isReusable(segment))) this.task.wake();
     if (this.configuredBytes > before) this.onChange();
   }
 
-  /** The next segment in order. Its name is durable. */
+  /** Takes the next segment, if it is ready. Its name is durable. */
   take(): Segment | undefined {
     const [segment] = this.ready;
-    if (!segment && this.spares === 0) this.wake.notify();
+    if (!segment && this.spares === 0) this.task.wake();
     this.isAwaited = !segment;
     if (!segment || segment === this.filling) return undefined;
     this.ready.shift();
     this.unwritten.delete(segment);
-    this.wake.notify();
+    this.task.wake();
     return segment;
   }
 
-  /** Told of each record, since their size decides how new segments are best prepared. */
+  /** Called for each record, since the size of records decides whether new segments are filled. */
   noteRecord(bytes: number): void {
     const wasBulk = this.isBulk;
     this.typicalRecordBytes += (bytes - this.typicalRecordBytes) / 8;
-    if (wasBulk && !this.isBulk) this.wake.notify();
+    if (wasBulk && !this.isBulk) this.task.wake();
     this.recordedBytes += bytes;
     if (this.recordedBytes >= BUSY_PART * this.epoch.segmentBytes) this.prime();
   }
 
   /** Takes back a segment that lies behind the stored checkpoint and that nobody reads. */
   giveBack(segment: Segment): void {
+    assert(!segment.isPinned, 'nobody reads a segment that is recycled');
     this.spent.push(segment);
-    this.wake.notify();
+    this.task.wake();
   }
 
   /** Gives files that wait to be recycled back to the file system, and returns their size. The spares stay. */
@@ -144,15 +149,17 @@ export class SegmentSupply implements LogFiles {
       segment.retired = true;
       shedBytes += segment.sizeBytes;
     }
-    this.wake.notify();
+    this.task.wake();
     return shedBytes;
   }
 
+  stop(): Promise<void> {
+    return this.task.stop();
+  }
+
+  /** Leaves the files, so that a handover need not wait for their removal. They go with a drained log or at the next start. */
   async close(): Promise<void> {
-    this.closed = true;
-    this.wake.notify();
-    await this.running;
-    // The files go with the log if that is drained, and else at the next start. A handover need not wait for that.
+    await this.stop();
     for (const segment of [...this.ready, ...this.spent]) await segment.file.close().catch(ignore);
   }
 
@@ -168,21 +175,8 @@ export class SegmentSupply implements LogFiles {
     return this.heldBytes + this.epoch.segmentBytes <= this.configuredBytes;
   }
 
-  private async run(): Promise<void> {
-    while (!this.closed) {
-      try {
-        await this.step();
-        this.failures = 0;
-      } catch (error) {
-        this.report(error);
-        this.failures++;
-        this.onChange();
-        if (this.spent.length === 0 && !this.closed) await this.wake.wait(backoffMs(this.failures));
-      }
-    }
-  }
-
-  private async step(): Promise<void> {
+  private async step(): Promise<RestMs> {
+    let restMs: RestMs = 0;
     const unwanted = this.spent.findIndex((segment) => !this.isReusable(segment));
     if (unwanted >= 0) {
       await this.discard(this.spent.splice(unwanted, 1)[0]!);
@@ -195,9 +189,26 @@ export class SegmentSupply implements LogFiles {
     } else if (this.unwritten.size > 0 && this.isPrimed && !this.isBulk) {
       await this.fillSpare([...this.unwritten][0]!);
     } else {
-      await this.wake.wait(this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined);
       if (this.outOfSpace && (await this.hasRoomForSegment())) this.outOfSpace = false;
+      restMs = this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined;
     }
+    this.failures = 0;
+    return restMs;
+  }
+
+  /** A full pool is an expected state, and a spent segment may be used at once, so failures are not left to the task. */
+  private fail(error: unknown): RestMs {
+    if (isBug(error)) throw error;
+    const fields = { directory: this.log.directory, cause: errorMessage(error) };
+    if (!isOutOfSpace(error)) {
+      if (this.failures === 0) this.env.logger.error(fields, 'cannot prepare a segment in the pool; retrying');
+    } else if (!this.outOfSpace) {
+      this.outOfSpace = true;
+      this.env.logger.warn(fields, "the pool's file system is full; staging goes on in the space that it already has");
+    }
+    this.failures++;
+    this.onChange();
+    return this.spent.length > 0 ? 0 : backoffMs(this.failures);
   }
 
   /** An older epoch's file is never reused: its owner's last write may still be on its way. */
@@ -253,7 +264,7 @@ export class SegmentSupply implements LogFiles {
     }
   }
 
-  /** Only for speed, so the spare stays one even if this fails. */
+  /** Filling is only for speed, so the spare is used even if this fails. */
   private async fillSpare(segment: Segment): Promise<void> {
     this.unwritten.delete(segment);
     this.filling = segment;
@@ -271,15 +282,5 @@ export class SegmentSupply implements LogFiles {
 
   private async hasRoomForSegment(): Promise<boolean> {
     return (await this.env.files.freeBytes(this.log.directory)) >= this.epoch.segmentBytes + FREE_MARGIN_BYTES;
-  }
-
-  private report(error: unknown): void {
-    const fields = { directory: this.log.directory, cause: errorMessage(error) };
-    if (!isOutOfSpace(error)) {
-      if (this.failures === 0) this.env.logger.error(fields, 'cannot prepare a segment in the pool; retrying');
-    } else if (!this.outOfSpace) {
-      this.outOfSpace = true;
-      this.env.logger.warn(fields, "the pool's file system is full; staging goes on in the space that it already has");
-    }
   }
 }

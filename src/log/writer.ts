@@ -1,24 +1,27 @@
 import { giveBack } from '../io/buffers.js';
-import { backoffMs, sleep } from '../util/clock.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, IoError, isOutOfSpace } from '../util/errors.js';
+import { sleep } from '../util/clock.js';
+import { errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { timedOut } from '../util/call-limiter.js';
 import { Queue } from '../util/queue.js';
+import { backoffMs, isWorthLogging } from '../util/retry.js';
+import { reportBug } from '../util/task.js';
+import type { TaskEnvironment } from '../util/task.js';
 import { clamp, formatDuration, KiB, roundDown } from '../util/units.js';
 import { admissionRate } from '../rate/admission.js';
 import { takeBatch } from './batch.js';
 import type { Batch, Change } from './batch.js';
+import { diskClosed } from './log.js';
 import type { Log } from './log.js';
 import type { IoPriority } from './io-priority.js';
 import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
 import type { EntryKind } from './record.js';
 
-/** What the writer needs of whoever empties the log. */
+/** What the writer needs to know of the destager. */
 export interface Outflow {
-  /** How fast log space comes back when destaging runs flat out. */
+  /** How fast log space comes back when destaging runs at full speed. */
   readonly freedBytesPerSecond: number;
-  /** When the datastore last took something. */
+  /** When destaging last made progress. */
   readonly progressAtMs: number;
   /** Why destaging fails, if it does. */
   readonly failure: string | undefined;
@@ -28,22 +31,26 @@ export interface Outflow {
   hurry(): void;
 }
 
-/** A slowed writer gets a record of about this much of its rate, so that its waits stay short and even. */
+/** While writes are slowed, a record holds what is admitted in this time, so that the waits stay short and even. */
 const THROTTLED_RECORD_MS = 50;
 const LONGEST_THROTTLE_MS = 500;
-/** A timer that is this late shows that the process was paused, which is no fault of storage. */
+/** A timer that is this late shows that the process was paused. Storage is not to blame, so the timeouts start again. */
 const PAUSED_MS = 1000;
 
 /**
- * Group commit. One record is in flight at a time, and the next holds all the changes that arrived meanwhile.
- * That also orders timeouts: a change that timed out was either dropped or is ahead of every later one.
+ * Appends changes to the log by group commit. One record is in flight at a time, and the next holds all the changes that
+ * arrived meanwhile. So a change that timed out cannot land on top of a later one: it was either dropped from the queue,
+ * or is in the log ahead of every later change.
+ *
+ * Every write of a guest passes through here, so the loops are written out and use neither `BackgroundTask` nor `retry`.
  */
 export class LogWriter {
-  /** The time that it has waited for room, and its failed tries. */
+  /** The total time spent waiting for room in the log. */
   throttledMs = 0;
+  /** How many calls on the pool have failed. */
   errors = 0;
   private readonly queue = new Queue<Change>();
-  /** The record in flight, and the next one if that is already made up. */
+  /** The record in flight, and the next one if that is already prepared. */
   private readonly batches: Batch[] = [];
   private running: Promise<void> | undefined;
   /** The first record of an epoch is a barrier, since the last owner may have answered a flush. */
@@ -53,7 +60,7 @@ export class LogWriter {
   /** The last call on the pool failed for lack of space. */
   private isPoolFull = false;
   private progressAtMs = 0;
-  /** What it owes to disks of a higher priority. */
+  /** How long to rest before the next record, to make way for disks of a higher priority. */
   private restMs = 0;
   private heldUntilMs = -Infinity;
   private notBeforeMs = 0;
@@ -65,7 +72,7 @@ export class LogWriter {
   private readonly headerBytes: number;
 
   constructor(
-    private readonly env: Environment,
+    private readonly env: TaskEnvironment,
     private readonly log: Log,
     private readonly outflow: Outflow,
     private readonly ioPriority: IoPriority,
@@ -87,7 +94,10 @@ export class LogWriter {
     });
   }
 
-  /** Keeps everything that arrives from now on out of the image until all that was acknowledged is durable there. */
+  /**
+   * Makes the next record a barrier, which is not destaged until all earlier records are durable in the image.
+   * @param notBeforeMs the earliest commit time that it may have
+   */
   barrier(notBeforeMs = 0): void {
     this.barrierDue = true;
     this.notBeforeMs = Math.max(this.notBeforeMs, notBeforeMs);
@@ -122,18 +132,29 @@ export class LogWriter {
   private async run(): Promise<void> {
     // Lets the other requests that arrived in the same packet join the first record.
     await Promise.resolve();
-    while (this.hasWork) {
-      const rate = this.admittedBytesPerSecond;
-      const pauseMs = this.pauseMs(rate);
-      const heldMs = this.closed ? 0 : this.suspended ? LONGEST_THROTTLE_MS : this.heldUntilMs - this.env.clock.nowMs();
-      if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
-      else if (this.restMs >= 1) await this.rest();
-      else if (this.batches.length > 0) await this.commit(this.batches[0]!);
-      else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
-      else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
-      else await this.makeRoom(2 * this.headerBytes + BLOCK_BYTES);
+    try {
+      while (this.hasWork) {
+        const rate = this.admittedBytesPerSecond;
+        const pauseMs = this.pauseMs(rate);
+        const { heldMs } = this;
+        if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
+        else if (this.restMs >= 1) await this.rest();
+        else if (this.batches.length > 0) await this.commit(this.batches[0]!);
+        else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
+        else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
+        else await this.makeRoom(2 * this.headerBytes + BLOCK_BYTES);
+      }
+    } catch (error) {
+      // Failures of storage are retried further down, so this is a bug.
+      reportBug(this.env, error, 'write to the log');
+      for (const { changes } of this.batches.splice(0)) for (const change of changes) change.reject(diskClosed());
+      void this.close();
     }
     this.running = undefined;
+  }
+
+  private get heldMs(): number {
+    return this.closed ? 0 : this.suspended ? LONGEST_THROTTLE_MS : this.heldUntilMs - this.env.clock.nowMs();
   }
 
   private get hasWork(): boolean {
@@ -144,7 +165,7 @@ export class LogWriter {
     return admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
   }
 
-  /** Makes up a record from the queue, unless the open segment has no room for one beside `takenBytes`. */
+  /** Prepares a record from the queue. Gives false if the open segment has no room for one after `takenBytes` more. */
   private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
     const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.ioPriority.pieceBytes);
     const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
@@ -152,7 +173,7 @@ export class LogWriter {
     return limit >= BLOCK_BYTES;
   }
 
-  /** How much longer the last record has to be paid for at the admitted rate. */
+  /** How long to wait before the next record, so that the last one keeps to the admitted rate. */
   private pauseMs(admittedBytesPerSecond: number): number {
     if (admittedBytesPerSecond === Infinity) return 0;
     if (admittedBytesPerSecond === 0) return LONGEST_THROTTLE_MS;
@@ -189,7 +210,8 @@ export class LogWriter {
 
   private async commit(batch: Batch): Promise<void> {
     const { entries, changes, checksums, buffer } = batch;
-    // A record that has to be later than another disk's waits for the clock, or commit times would run ahead of it.
+    // This record must have a later commit time than another disk's. Wait a moment for the wall clock to get there, or
+    // disks that flush in turn would push their commit times ever further ahead of it.
     if (this.notBeforeMs > 0 && this.notBeforeMs > Math.max(this.env.clock.wallMs(), this.log.end.timeMs))
       await sleep(this.env.clock, 1);
     const content = { timeMs: this.log.beginCommit(this.notBeforeMs), barrier: this.barrierDue, entries, checksums };
@@ -201,15 +223,16 @@ export class LogWriter {
       if (this.log.roomBytes < neededBytes) await this.makeRoom(neededBytes);
       if (this.closed) break;
       const writing = this.log.append(content, buffer);
-      // What did not fit into this record is copied while the device is busy.
-      if (this.queue.length > 0 && this.batches.length === 1 && this.admittedBytesPerSecond === Infinity) {
-        this.prepare(Infinity, neededBytes);
-      }
       try {
+        // Copy what did not fit into this record while the device is busy.
+        if (this.queue.length > 0 && this.batches.length === 1 && this.admittedBytesPerSecond === Infinity)
+          this.prepare(Infinity, neededBytes);
         await writing;
         durable = true;
         this.isPoolFull = false;
       } catch (error) {
+        // After a bug in `prepare` the write is still in flight, and the log must not be closed under it.
+        await writing.catch(ignore);
         await this.backOff(error, failures);
       }
     }
@@ -224,9 +247,10 @@ export class LogWriter {
   }
 
   private async backOff(error: unknown, failures: number): Promise<void> {
+    if (isBug(error)) throw error;
     this.errors++;
     this.isPoolFull = isOutOfSpace(error);
-    if (failures % 30 === 0)
+    if (isWorthLogging(failures))
       this.env.logger.error({ cause: errorMessage(error) }, 'cannot write to the pool; retrying');
     if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));
   }
@@ -240,7 +264,7 @@ export class LogWriter {
     });
   }
 
-  /** A change runs out of time only while nothing moves: waiting behind others, or for a slow datastore, is no fault. */
+  /** A change times out only while nothing moves. It may wait for any time behind other changes or a slow datastore. */
   private expire(): void {
     if (this.waitingForSpace) this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
     const nowMs = this.env.clock.nowMs();
@@ -263,8 +287,4 @@ export class LogWriter {
     if (isPoolFull && !outflow.failure) return noRoom('ENOSPC', "the pool's file system");
     return waitingForSpace ? noRoom('EIO', 'the pool') : timedOut('the pool', timeoutMs);
   }
-}
-
-function diskClosed(): IoError {
-  return new IoError('EIO', 'the disk is closed');
 }

@@ -1,10 +1,11 @@
+import { setMaxListeners } from 'node:events';
 import { connect } from 'node:net';
 import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
-import { backoffMs, Condition } from '../util/clock.js';
 import type { Environment, Logger } from '../io/environment.js';
 import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
+import { backoffMs, retry } from '../util/retry.js';
 import { formatDuration } from '../util/units.js';
 import { askForTls, shakeHands } from './client-handshake.js';
 import type { Terms } from './client-handshake.js';
@@ -26,8 +27,7 @@ const LONGEST_RECONNECT_PAUSE_MS = 500;
 /** Keeps a connection to one export, making a new one whenever the last has ended. */
 export class Link {
   private connecting: Promise<void> | undefined;
-  private closed = false;
-  private readonly closing: Condition;
+  private readonly closing = new AbortController();
 
   private constructor(
     private readonly env: Services,
@@ -37,7 +37,8 @@ export class Link {
     /** Those of the first connection. Later ones must be able to do the same. */
     readonly terms: Terms,
   ) {
-    this.closing = new Condition(env.clock);
+    // Every call in flight may be waiting with this signal.
+    setMaxListeners(0, this.closing.signal);
   }
 
   static async open(env: Services, target: NbdTarget, timeoutMs: number): Promise<Link> {
@@ -51,20 +52,19 @@ export class Link {
   }
 
   /** Runs `work`, and runs it again on a new connection if it loses its own, until the timeout is over. */
-  async use<T>(work: (client: NbdClient) => Promise<T>): Promise<T> {
+  use<T>(work: (client: NbdClient) => Promise<T>): Promise<T> {
     const { clock } = this.env;
     const deadlineMs = clock.nowMs() + this.timeoutMs;
-    for (let failures = 0; ; failures++) {
-      if (this.closed) throw new IoError('EIO', 'the connection to the NBD server was closed');
-      try {
-        if (!this.client.isUsable)
-          await (this.connecting ??= this.reconnect().finally(() => (this.connecting = undefined)));
-        return await work(this.client);
-      } catch (error) {
-        if (!(error instanceof ConnectionLostError) || clock.nowMs() >= deadlineMs) throw error;
-      }
-      await this.closing.wait(Math.min(backoffMs(failures), LONGEST_RECONNECT_PAUSE_MS));
-    }
+    const attempt = (): Promise<T> => {
+      if (this.client.isUsable) return work(this.client);
+      this.connecting ??= this.reconnect().finally(() => (this.connecting = undefined));
+      return this.connecting.then(() => work(this.client));
+    };
+    return retry(clock, attempt, {
+      signal: this.closing.signal,
+      giveUp: (error) => !(error instanceof ConnectionLostError) || clock.nowMs() >= deadlineMs,
+      pauseMs: reconnectPauseMs,
+    });
   }
 
   /**
@@ -76,8 +76,7 @@ export class Link {
   }
 
   async close(): Promise<void> {
-    this.closed = true;
-    this.closing.notify();
+    this.closing.abort(new IoError('EIO', 'the connection to the NBD server was closed'));
     await this.connecting?.catch(ignore);
     this.client.disconnect();
     const cancel = this.env.clock.after(LONGEST_RECONNECT_PAUSE_MS, () => this.client.abandon());
@@ -99,6 +98,10 @@ export class Link {
     this.client = client;
     this.env.logger.warn({ uri: formatNbdUri(this.target), cause }, 'connected to the datastore again');
   }
+}
+
+function reconnectPauseMs(failures: number): number {
+  return Math.min(backoffMs(failures), LONGEST_RECONNECT_PAUSE_MS);
 }
 
 export function connectTo(address: Address): Duplex {

@@ -1,4 +1,5 @@
 import type { Clock } from '../util/clock.js';
+import { assert } from '../util/errors.js';
 import { ExtentMap } from '../util/extent-map.js';
 import { costBytes, dateOf, endPosition } from '../log/record.js';
 import type { LogRecord } from '../log/record.js';
@@ -14,20 +15,21 @@ export interface Fall {
   readonly toMs: number;
 }
 
-/** What is staged, by place for reads and by time for the rate. */
+/** What a disk has staged: indexed by offset for reads, and by time for the destage rate. */
 export class Backlog {
   readonly index = new ExtentMap();
   readonly history: WriteHistory;
-  /** Indexes of earlier states of the disk, which let go of what is destaged in the same way. */
+  /** Indexes of earlier states of the disk, for reading snapshots. What is destaged is released from them too. */
   readonly pastIndexes = new Set<ExtentMap>();
-  /** The records before this one have been let go. */
+  /** The records before this one have been released. */
   releasedSequence = 0;
   /** The date of the last record, if that is known. */
   writtenMs: number | undefined;
-  /** The same by the monotonic clock. */
+  /** When the last record was written, by the monotonic clock. */
   writtenAtMs = -Infinity;
-  /** What the records of earlier owners show of their clocks. */
+  /** The last record of earlier owners, and where their clocks were put back. */
   readonly inherited: { last?: LogRecord; readonly falls: Fall[] } = { falls: [] };
+  private endSequence = 0;
 
   constructor(
     private readonly clock: Clock,
@@ -37,13 +39,15 @@ export class Backlog {
   }
 
   add(segment: Segment, record: LogRecord, ageMs = 0): void {
+    assert(this.endSequence === 0 || record.sequence === this.endSequence, 'records enter the index in sequence');
+    this.endSequence = record.sequence + 1;
     enter(this.index, segment, record);
     this.writtenMs = dateOf(record);
     this.writtenAtMs = this.clock.nowMs() - ageMs;
     this.history.wrote(costBytes(record), this.writtenAtMs);
   }
 
-  /** Adds records that an earlier owner wrote, each with the age that it has. One from the future counts as new. */
+  /** Gives a listener that adds an earlier owner's records with their age. A record dated in the future counts as new. */
   recovering(): RecordListener {
     const wallMs = this.clock.wallMs();
     const { inherited } = this;
@@ -64,6 +68,8 @@ export class Backlog {
         for (const entry of record.entries) index.release(entry.offset, entry.length, end);
       }
     }
+    // An extent that stayed behind would point into a segment that is about to be recycled.
+    assert(this.releasedSequence < this.endSequence || this.index.isEmpty, 'the index of a drained log is empty');
   }
 }
 

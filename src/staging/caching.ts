@@ -47,7 +47,7 @@ export class Caching {
   }
 
   setPriority(priority: Priority): void {
-    if (this.own) void this.cache!.setPriority(this.own.tenant, priority);
+    if (this.own) this.cache!.setPriority(this.own.tenant, priority);
   }
 
   /** Has the cache of a pool in which the log lies give way to that. */
@@ -63,7 +63,7 @@ export class Caching {
   drop(): void {
     this.image.dropCache();
     this.gate.close();
-    if (this.own) void this.cache!.evict(this.own.tenant);
+    if (this.own) this.cache!.evict(this.own.tenant);
     this.earlierErrors = this.errors;
     this.own = undefined;
   }

@@ -1,4 +1,4 @@
-import { errorMessage } from '../util/errors.js';
+import { errorMessage, isBug } from '../util/errors.js';
 import { formatRange } from '../util/units.js';
 import type { Log } from '../log/log.js';
 import { payloadPosition } from '../log/record.js';
@@ -8,19 +8,22 @@ import type { Segment } from '../log/segment.js';
 export interface Scrubbed {
   checkedBytes: number;
   problems: number;
-  /** The first of them. */
+  /** The first problem that was found. */
   problem: string | undefined;
 }
 
-/** Reads all that is staged now, one call at a time, and checks it against its checksums. It repairs one copy from another. */
-export async function scrubLog(log: Log, isOver: () => boolean): Promise<Scrubbed> {
+/**
+ * Reads all that is staged now, one call at a time, and verifies its checksums. What is damaged in one replica is repaired
+ * from the other. When the signal is aborted, it gives what it has found so far.
+ */
+export async function scrubLog(log: Log, signal: AbortSignal): Promise<Scrubbed> {
   const found: Scrubbed = { checkedBytes: 0, problems: 0, problem: undefined };
   const note = (problem: string): void => {
     found.problems++;
     found.problem ??= problem;
   };
   for (const segment of log.dirtySegments()) {
-    const isNeeded = (sequence: number): boolean => !isOver() && sequence >= log.checkpointSequence;
+    const isNeeded = (sequence: number): boolean => !signal.aborted && sequence >= log.checkpointSequence;
     if (!isNeeded(segment.endSequence - 1)) continue;
     segment.pin();
     try {
@@ -32,7 +35,8 @@ export async function scrubLog(log: Log, isOver: () => boolean): Promise<Scrubbe
       for (const record of records)
         if (isNeeded(record.sequence)) found.checkedBytes += await check(segment, record, note);
     } catch (error) {
-      if (!isOver()) note(errorMessage(error));
+      if (isBug(error)) throw error;
+      if (!signal.aborted) note(errorMessage(error));
     } finally {
       segment.unpin();
     }

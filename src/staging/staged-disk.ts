@@ -2,16 +2,18 @@ import type { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
 import { Destager } from '../destage/destager.js';
 import type { DestageSettings } from '../destage/destager.js';
+import type { Delegator } from '../destage/delegated-round.js';
 import type { DestageHook } from '../destage/hook.js';
 import type { DestageOrder } from '../destage/round.js';
 import { checkRange } from '../io/block-device.js';
 import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError } from '../util/errors.js';
+import { ignore, IoError, isBug } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { CallLimiter } from '../util/call-limiter.js';
 import { capacityFor } from '../log/layout.js';
+import { diskClosed } from '../log/log.js';
 import type { Log } from '../log/log.js';
 import { Overlay } from '../log/overlay.js';
 import { IoPriority } from '../log/io-priority.js';
@@ -33,13 +35,15 @@ import type { DiskStatus } from './status.js';
 import type { ConsistencyGroup } from './consistency-group.js';
 import { WriteThrough } from './write-through.js';
 
-const VERDICT_LIMIT_MS = 1000;
+/** How long a failed request waits to learn whether this host still owns the disk. */
+const LEASE_CHECK_LIMIT_MS = 1000;
 const POOL_READS_IN_FLIGHT = 32;
 
 /** What can be changed while a disk runs. */
 export interface DiskPolicy {
   readonly order: DestageOrder;
   readonly mode: Mode;
+  /** The disk is changing to write-through, and may still have a backlog from write-back. */
   readonly isSwitching?: boolean;
   readonly priority: Priority;
   /** How long records are held back from destaging while there is room. */
@@ -47,11 +51,12 @@ export interface DiskPolicy {
 }
 
 export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 'order'>> {
-  /** What the disks that this process has in one pool share. */
+  /** These two are shared by all the disks that this process has open in one pool. */
   readonly cache?: PoolCache;
   readonly traffic?: Traffic;
   /** Gives the hooks into destaging, in the order in which they are asked. `start` calls this once, before any round. */
   readonly hooks?: (disk: StagedDisk) => readonly DestageHook[];
+  readonly delegator?: Delegator;
 }
 
 export interface DiskParts {
@@ -59,7 +64,7 @@ export interface DiskParts {
   readonly backlog: Backlog;
   readonly settings: DiskSettings;
   readonly openLog: (onCommit: RecordListener) => Log;
-  /** Called with the closed log, to record where it ends. */
+  /** Called with the closed log, to store in the catalog where it ends. */
   readonly onClosed: (log: Log) => Promise<void>;
 }
 
@@ -72,7 +77,7 @@ export class StagedDisk implements BlockDevice {
   readonly destager: Destager;
   readonly logReads: LogReads;
   readonly caching: Caching;
-  /** The problems that all scrubs have found, and the last one's first. */
+  /** How many problems all scrubs have found, and the first problem of the last scrub. */
   scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Set by the tie that it is in. */
   tie: ConsistencyGroup | undefined;
@@ -83,10 +88,12 @@ export class StagedDisk implements BlockDevice {
   private readonly holds = new Set<Promise<void>>();
   private readonly poolGate: CallLimiter;
   private readonly ioPriority: IoPriority;
+  private readonly closed = new AbortController();
   private writeThrough: WriteThrough | undefined;
   private closing: Promise<void> | undefined;
   private abandonedBecause: string | undefined;
 
+  /** @param env the disk's own. Its `onBug` is told of a bug in any part of the disk, and should call `halt`. */
   constructor(
     private readonly env: Environment,
     readonly parts: DiskParts,
@@ -101,21 +108,16 @@ export class StagedDisk implements BlockDevice {
     this.poolGate = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
     this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
     this.ioPriority = new IoPriority(env.clock, settings.traffic);
-    this.destager = new Destager(
-      env,
-      this.log,
-      this.caching.image,
-      backlog.history,
-      settings,
-      this.ioPriority,
-      (segment, records) => backlog.release(segment, records),
-      () => settings.hooks?.(this) ?? [],
-    );
-    if (this.log.isLocal || !image.tryLockRound) this.destager.delegator = undefined;
+    const { log, ioPriority } = this;
+    const hooks = (): readonly DestageHook[] => settings.hooks?.(this) ?? [];
+    // Another host can carry out a round only if it can read the log and lock the image.
+    const delegator = !log.isLocal && image.tryLockRound ? settings.delegator : undefined;
+    const destagerParts = { log, image: this.caching.image, backlog, ioPriority, hooks, delegator };
+    this.destager = new Destager(env, destagerParts, settings);
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.logReads = new LogReads(this.log, this.poolGate);
     this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
-    // Once a switch is complete, every write that is answered must be in the image, whatever was left staged.
+    // If the switch was completed before, every write must be in the image before its answer, even behind a backlog.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
     this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
     if (!settings.hooks) this.start();
@@ -165,7 +167,7 @@ export class StagedDisk implements BlockDevice {
   }
 
   status(): DiskStatus {
-    return statusOf(this, this.env.clock.nowMs());
+    return statusOf(this, this.parts.backlog, this.env.clock.nowMs());
   }
 
   /** Gets the log ready for a first write. */
@@ -182,6 +184,7 @@ export class StagedDisk implements BlockDevice {
     this.log.supply.grant({ mostBytes: Math.min(Math.max(aimBytes, shrinkingBytes), mostBytes), keepBytes });
   }
 
+  /** Applies a changed policy. */
   follow({ order, mode, priority, rewindMs = 0 }: DiskPolicy): void {
     this.destager.governor.rewindMs = rewindMs;
     if (mode === 'write-back') {
@@ -211,13 +214,16 @@ export class StagedDisk implements BlockDevice {
   }
 
   async scrub(): Promise<Scrubbed> {
-    const found = await scrubLog(this.log, () => this.isClosed);
+    const found = await scrubLog(this.log, this.closed.signal).catch((error: unknown) => {
+      this.env.onBug?.(error);
+      throw error;
+    });
     this.scrubbed = { problems: this.scrubbed.problems + found.problems, problem: found.problem };
     return found;
   }
 
   get isClosed(): boolean {
-    return this.closing !== undefined;
+    return this.closed.signal.aborted;
   }
 
   get isDestagingStopped(): boolean {
@@ -234,15 +240,18 @@ export class StagedDisk implements BlockDevice {
     return this.writer.close();
   }
 
-  /** For a disk with no lease that another process has had. It answers nothing more, and stores nothing in the catalog. */
+  /**
+   * From now on every request fails with this cause, and closing stores nothing in the catalog. It is for a disk that is
+   * held by a file lock, when the lock was lost and another process has had the disk meanwhile.
+   */
   abandon(cause: string): void {
     this.abandonedBecause = cause;
   }
 
   /**
-   * Stops the disk after a bug, as a kill would: from this call on it acknowledges nothing and starts no write to the log,
-   * the image or the catalog. Requests that wait fail with EIO. The epoch stays open, so the next owner recovers it.
-   * Resolves once the calls in flight have ended and the log's files are closed. It never fails.
+   * Stops the disk after a bug, as a kill would. From this call on it acknowledges nothing, and begins no record, round or
+   * checkpoint. Requests that wait fail with EIO. The epoch stays open in the catalog, so the next owner recovers it.
+   * Resolves once the record and the round in flight have ended and the log's files are closed. It never fails.
    */
   halt(): Promise<void> {
     this.abandon('the disk was stopped because of an internal error');
@@ -250,14 +259,14 @@ export class StagedDisk implements BlockDevice {
     return this.close().catch(ignore);
   }
 
-  /** Does not drain: what is staged stays in the pool for the next start. The image stays open. */
+  /** Closes without draining: what is staged stays in the pool for the next start. The image stays open. */
   close(): Promise<void> {
     return (this.closing ??= this.shutDown());
   }
 
   private beginWriteThrough(isSwitch: boolean): void {
     const { destager, log, parts } = this;
-    this.writeThrough = new WriteThrough(destager, log, parts.backlog.history, isSwitch, () => this.isClosed);
+    this.writeThrough = new WriteThrough(destager, log, parts.backlog.history, isSwitch, this.closed.signal);
     this.writeThrough.untilCaughtUp().catch(ignore);
   }
 
@@ -265,7 +274,7 @@ export class StagedDisk implements BlockDevice {
     return this.answer(offset, length, () => {
       if (length === 0) return undefined;
       const logged = this.writer.append(kind, offset, length, data);
-      // The mode may change meanwhile.
+      // Look at the mode only once the change is logged, since it may change meanwhile.
       const settle = (): Promise<void> | undefined => this.writeThrough?.hold(data ? length : BLOCK_BYTES);
       return logged.then(() => (this.holds.size > 0 ? Promise.all(this.holds).then(settle) : settle()));
     });
@@ -274,23 +283,26 @@ export class StagedDisk implements BlockDevice {
   /** Does work on a range, and gives its result only if this host still owns the disk afterwards. */
   async answer<T>(offset: number, length: number, work: () => Promise<T> | T): Promise<T> {
     checkRange(this, offset, length);
-    if (this.closing) throw new IoError('EIO', 'the disk is closed');
+    if (this.closing) throw diskClosed();
     const { lease } = this.log;
     let result: T;
     try {
       result = await work();
     } catch (error) {
-      // The cause may be a pause of this process, and a fenced owner must not answer even with an error.
-      await lease.held(VERDICT_LIMIT_MS).catch(ignore);
+      if (isBug(error)) this.env.onBug?.(error);
+      // The request may have timed out because this process was paused and then replaced. Checking the lease finds that
+      // out and drops the clients, so that they retry with the new owner and never see this error.
+      await lease.held(LEASE_CHECK_LIMIT_MS).catch(ignore);
       throw error;
     }
-    // Checked after the I/O: a successor reads the log only once this lease is over.
+    // Check the lease after the I/O, not before: a successor starts reading the log as soon as the lease ends.
     if (!lease.isHeld) await lease.held();
     if (this.abandonedBecause !== undefined) throw new IoError('EIO', this.abandonedBecause);
     return result;
   }
 
   private async shutDown(): Promise<void> {
+    this.closed.abort(diskClosed());
     this.poolGate.close();
     const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
     await this.caching.stopReading();

@@ -2,10 +2,17 @@ import { THROTTLE_FULLNESS } from '../rate/admission.js';
 import { URGENT_FULLNESS } from '../rate/governor.js';
 import type { Load } from '../rate/governor.js';
 import type { Allowance } from '../rate/share.js';
-import type { StagedDisk } from './staged-disk.js';
+import type { Destager } from '../destage/destager.js';
+import type { Log } from '../log/log.js';
+import type { LogWriter } from '../log/writer.js';
+import type { Backlog } from './backlog.js';
+import type { Caching } from './caching.js';
+import type { LogReads } from './log-reads.js';
+import type { Scrubbed } from './scrub.js';
 
+/** An open disk's figures, as plain data. Its counters begin when the disk is opened. */
 export interface DiskStatus extends Load, Allowance {
-  /** Since the disk was opened, with what it found staged then. */
+  /** Includes what was found staged when the disk was opened. */
   readonly writtenBytes: number;
   readonly destagedBytes: number;
   readonly logCapacityBytes: number;
@@ -15,12 +22,12 @@ export interface DiskStatus extends Load, Allowance {
   readonly damage: string | undefined;
   readonly rewindMs: number;
   readonly cachedBytes: number;
-  /** These count from when the disk was opened. A hit is read from the pool, and a miss from the datastore. */
+  /** A hit is read from the pool, and a miss from the datastore. */
   readonly readHitBytes: number;
   readonly readMissBytes: number;
   /** The time that writers have waited for room. */
   readonly throttledMs: number;
-  /** Failed tries to destage, to write to the log and to use the cache, and staged ranges that could not be read whole. */
+  /** Failed attempts to destage, to write to the log and to use the cache, and staged ranges that could not be read. */
   readonly errors: {
     readonly destage: number;
     readonly pool: number;
@@ -29,9 +36,17 @@ export interface DiskStatus extends Load, Allowance {
   };
 }
 
-export function statusOf(disk: StagedDisk, nowMs: number): DiskStatus {
+interface StatusSources {
+  readonly caching: Caching;
+  readonly destager: Destager;
+  readonly log: Log;
+  readonly logReads: LogReads;
+  readonly scrubbed: Pick<Scrubbed, 'problems' | 'problem'>;
+  readonly writer: LogWriter;
+}
+
+export function statusOf(disk: StatusSources, { history }: Backlog, nowMs: number): DiskStatus {
   const { caching, destager, log, logReads, scrubbed, writer } = disk;
-  const { history } = disk.parts.backlog;
   const { governor } = destager;
   return {
     ...governor.load(nowMs),

@@ -1,42 +1,44 @@
 import type { Destager } from '../destage/destager.js';
-import { IoError } from '../util/errors.js';
 import type { Log } from '../log/log.js';
 import type { WriteHistory } from '../rate/history.js';
 
-/** During a switch, a write waits until this many times its size has been destaged. So the backlog can only shrink. */
+/** During a switch from write-back, a write waits until this many times its size is destaged, so the backlog shrinks. */
 const CATCH_UP_FACTOR = 2;
 
-/** Holds a logged change back until it is in the image. */
+/** Write-through mode: changes go through the log as usual, but are answered only once they are in the image. */
 export class WriteThrough {
   private dueBytes = 0;
   private isReleased = false;
 
-  /** @param isCatchingUp there is a backlog from write-back, which no write should have to wait out */
+  /** @param isCatchingUp a backlog is left from write-back, and a write should not have to wait for all of it */
   constructor(
     private readonly destager: Destager,
     private readonly log: Log,
     private readonly history: WriteHistory,
     private isCatchingUp: boolean,
-    private readonly isClosed: () => boolean,
+    private readonly closed: AbortSignal,
   ) {}
 
   get hasCaughtUp(): boolean {
     return !this.isCatchingUp;
   }
 
-  /** Destaging stops ahead of a handover, and then the change waits for the disk to close, to be sent on. */
+  /**
+   * Resolves when a change that was just logged may be answered. Destaging stops shortly before a handover. The change
+   * then waits until the disk closes and fails only then, so that it is sent on to the next owner.
+   */
   async hold(bytes: number): Promise<void> {
     const { history, log } = this;
     const sequence = log.nextSequence;
     const dueBytes = (this.dueBytes = Math.max(this.dueBytes, history.destagedBytes) + CATCH_UP_FACTOR * bytes);
     await this.destager.drains.wait(() => {
-      if (this.isClosed()) throw new IoError('EIO', 'the disk is closed');
+      this.closed.throwIfAborted();
       return this.isReleased || (this.isCatchingUp && history.destagedBytes >= dueBytes);
     });
     if (log.checkpointSequence >= sequence) this.isCatchingUp = false;
   }
 
-  /** Resolves once all that was answered is in the image, and all that will be is too. */
+  /** Resolves once every answered change is in the image, and every later one will be before its answer. */
   async untilCaughtUp(): Promise<void> {
     while (this.isCatchingUp && !this.isReleased) {
       await this.destager.drain();
@@ -45,7 +47,7 @@ export class WriteThrough {
     await this.destager.drain();
   }
 
-  /** For a switch back. Changes that wait are answered, and before any later one is. */
+  /** Ends the mode. The changes that wait are answered now, ahead of any later one. */
   release(): void {
     this.isReleased = true;
     this.destager.drains.wake();

@@ -1,3 +1,6 @@
+/** The index of a disk's staged changes, which also serves wherever ranges of a disk must be mapped to something. */
+import { assert } from './errors.js';
+
 export type ChangeKind = 'write' | 'zero' | 'trim';
 
 /** A range of the disk, and the entry in the log that last changed it. */
@@ -70,7 +73,7 @@ class Leaf {
 }
 
 /**
- * Maps ranges of a disk to the log, to the byte, so that no write ever has to read the image first.
+ * Maps ranges of a disk to log addresses. It is exact to the byte, so an unaligned write never has to read the image.
  * It is a two-level tree: a sorted array of leaves.
  */
 export class ExtentMap {
@@ -81,8 +84,13 @@ export class ExtentMap {
   private index = 0;
   private slot = 0;
 
-  /** The length must be below 4 GiB. */
+  get isEmpty(): boolean {
+    return this.leaves[0]!.count === 0;
+  }
+
+  /** Maps a range, in place of whatever the map has for any part of it. */
   set(kind: ChangeKind, offset: number, length: number, address: number): void {
+    assert(length > 0 && length < 2 ** 32 && address >= 0, 'an extent has an address, and from 1 byte to under 4 GiB');
     const end = offset + length;
     for (let leaf; (leaf = this.seek(offset, end));) {
       const { slot } = this;
@@ -167,7 +175,7 @@ export class ExtentMap {
   private insert(start: number, end: number, source: Source): void {
     let leaf = this.leaves[this.index]!;
     if (leaf.count === LEAF_EXTENTS) {
-      // Writing on at the very end, as a copy does, leaves full leaves behind instead of half-empty ones.
+      // When appending at the very end, as a sequential copy does, leave the old leaf full and not half empty.
       const appending = this.slot === LEAF_EXTENTS && this.index === this.leaves.length - 1;
       const kept = appending ? LEAF_EXTENTS : LEAF_EXTENTS / 2;
       const right = new Leaf();
@@ -180,6 +188,8 @@ export class ExtentMap {
         this.slot -= kept;
       }
     }
+    assert(this.slot === 0 || leaf.end(this.slot - 1) <= start, 'an extent begins after the one before it');
+    assert(this.slot === leaf.count || end <= leaf.start(this.slot), 'an extent ends before the one after it');
     leaf.slide(this.slot, this.slot + 1);
     leaf.put(this.slot, start, end, source);
     this.firsts[this.index] = leaf.start(0);
@@ -193,7 +203,7 @@ export class ExtentMap {
     if (!this.mergeWithNext(this.index)) this.mergeWithNext(this.index - 1);
   }
 
-  /** Keeps memory in proportion to the extents, and leaves no empty leaf beside another. */
+  /** Merging keeps memory in proportion to the extents. It also ensures that only an empty map has an empty leaf. */
   private mergeWithNext(index: number): boolean {
     const left = index >= 0 ? this.leaves[index] : undefined;
     const right = this.leaves[index + 1];

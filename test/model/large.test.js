@@ -22,12 +22,12 @@ describe('commands about many disks', () => {
     Scene.play({}, async (scene) => {
       const { agent } = scene.owner;
       await scene.work(1, 'write');
-      const walks = watch(agent, 'pace');
+      const walks = watch(agent.rates, 'pace');
       await Promise.all(Array.from({ length: 50 }, () => scene.ask({ command: 'drain', disk: 'vm1' })));
       expect(walks.length).to.be.within(1, 15);
       await sleep(scene.site.clock, 100);
       const before = walks.length;
-      for (let left = 50; left > 0; left--) agent.paceSoon();
+      for (let left = 50; left > 0; left--) agent.rates.paceSoon();
       expect(walks).to.have.length(before + 1);
       await sleep(scene.site.clock, 50);
       expect(walks.length).to.be.within(before + 2, before + 3);

@@ -17,7 +17,7 @@ import { BackgroundTask } from '../util/task.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
-import { eachReplica, ReplicatedFile } from './replicated-files.js';
+import { eachReplica, replicasOf } from './replicated-files.js';
 import { LogDamagedError } from './recovery.js';
 
 const LEASE_MS = 3000;
@@ -166,7 +166,7 @@ export class FenceLease implements Lease {
 
   /** Gives whether the fence file is untouched. A successor may reach only one replica of it, so all are read. */
   private read(): Promise<boolean> {
-    let leftCopies = this.file instanceof ReplicatedFile ? this.file.copies.length : 1;
+    let leftReplicas = replicasOf(this.file).length;
     const check = (file: PoolFile): Promise<void> =>
       withAligned(BLOCK_BYTES, async (block) => {
         await file.read(block, 0);
@@ -175,7 +175,7 @@ export class FenceLease implements Lease {
       }).catch((error: unknown) => {
         // A successor deletes the files of the epochs that it has replaced. But a file that is gone from only one replica
         // more likely shows a wiped pool, and then the catalog decides who owns the disk.
-        if ((error as { errno?: number }).errno === ESTALE && --leftCopies === 0) this.forfeit();
+        if ((error as { errno?: number }).errno === ESTALE && --leftReplicas === 0) this.forfeit();
         throw error;
       });
     return eachReplica(this.file, check).then(

@@ -1,4 +1,5 @@
 import { expect } from 'chai';
+import { RecordWriter } from '../../src/catalog/record-writer.js';
 import { checkLog } from '../../src/staging/inspect.js';
 import { storedLog, findLog } from '../../src/staging/claim.js';
 import { discardStaged, salvage } from '../../src/staging/salvage.js';
@@ -31,7 +32,13 @@ function corrupt(machine, number, part) {
 async function runSalvage(machine) {
   const { env, place, device } = machine.boot();
   const entry = await place.catalog.read('vm');
-  return salvage(env, place, entry, await findLog(env, place, entry, '/pool'), device);
+  return salvage(
+    env,
+    place,
+    RecordWriter.underLock(place.catalog, entry),
+    await findLog(env, place, entry, '/pool'),
+    device,
+  );
 }
 
 async function expectRefusal(machine, pattern) {
@@ -166,7 +173,7 @@ describe('a damaged log', () => {
     await machine.run(async () => {
       const { env, place } = machine.boot();
       const entry = await place.catalog.read('vm');
-      await discardStaged(env, place, entry, storedLog(entry.record, '/pool'));
+      await discardStaged(env, RecordWriter.underLock(place.catalog, entry), storedLog(entry.record, '/pool'));
       expect(await (await machine.open()).read(4096, 4096)).to.deep.equal(block(0));
     });
   });

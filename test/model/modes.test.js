@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { Pacing } from '../../src/cluster/pacing.js';
 import { openDisk } from '../../src/staging/open.js';
-import { repeat } from '../../src/util/clock.js';
+import { applyShare, flowOf } from '../../src/rate/flow.js';
+import { repeat } from '../../src/util/task.js';
 import { KiB, MiB } from '../../src/util/units.js';
 import { Traffic } from '../../src/log/io-priority.js';
 import { NO_RATE } from '../../src/rate/share.js';
@@ -139,11 +140,12 @@ describe('a disk that is given a low priority', () => {
       const disk = await machine.open();
       while (disk.status().usedBytes < 6 * MiB) await disk.write(0, filled(1, 16 * KiB));
       const pace = () => {
-        pacing.gather([{ datastore: 'slow', pools: ['ssd'], priority: 'low', disk }]);
-        pacing.apply(plan);
+        const paced = { datastore: 'slow', pools: ['ssd'], priority: 'low', disk };
+        pacing.measure([flowOf(paced)]);
+        applyShare(paced, pacing.divide(plan)[0]);
       };
       pace();
-      repeat(machine.clock, 200, pace);
+      repeat(machine.env, 'pace the disk', 200, pace);
       let longestMs = 0;
       for (const untilMs = machine.clock.nowMs() + 120_000; machine.clock.nowMs() < untilMs;) {
         const startedMs = machine.clock.nowMs();

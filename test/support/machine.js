@@ -31,6 +31,11 @@ export class Machine {
   volume = new Volume();
   faults = () => undefined;
   onStep = () => {};
+  /** Fails the run, unless a test expects a bug. */
+  onBug = (error) =>
+    this.clock.after(0, () => {
+      throw error;
+    });
   messages = [];
 
   constructor(seed, imageBytes, options = {}) {
@@ -50,6 +55,7 @@ export class Machine {
       clock: process,
       logger: { debug: log, info: log, warn: log, error: log },
       randomId: () => this.random.bytes(16).toString('hex'),
+      onBug: (error) => this.onBug(error),
     };
     this.place = { catalog: new Catalog(this.env, '/catalog'), key: 'vm', name: 'vm', commandArguments: 'vm.raw' };
     this.device = new SimulatedDevice(process, this.image);

@@ -3,15 +3,21 @@
  * goes through `control`, which takes and returns only plain data, so that nothing outside the engine depends on the log
  * or the destager.
  */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { SharedState } from '../catalog/record.js';
 import type { CopyControl } from '../copy/control.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Flow, FlowShare } from '../rate/flow.js';
+import type { ReplicaControl } from '../replica/control.js';
 import type { SnapshotControl } from '../snapshot/control.js';
 import type { Scrubbed } from '../staging/scrub.js';
 import type { DiskPolicy } from '../staging/staged-disk.js';
 import type { DiskStatus } from '../staging/status.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import { ForebayError } from '../util/errors.js';
+import type { SettingsChange, StoredChange } from './settings.js';
+
+/** This host no longer owns the disk, and the call stored nothing. So the command can go to the next owner as it is. */
+export class ReplacedError extends ForebayError {}
 
 export interface DrainProgress {
   readonly doneBytes: number;
@@ -58,8 +64,11 @@ export interface DiskControl extends StagingControl {
   readonly waitsFor: readonly string[];
   /** True once the disk is being handed over or closed. A command that failed should then go to the next owner. */
   readonly isDestagingStopped: boolean;
+  /** For how long destaging has had work and made no progress. */
+  readonly stalledMs: number;
   readonly snapshots: SnapshotControl;
   readonly copies: CopyControl;
+  readonly replicas: ReplicaControl;
 
   /** The disk's own destaging, followed by its background work on datastores. */
   flows(): Flow[];
@@ -67,10 +76,36 @@ export interface DiskControl extends StagingControl {
   allow(shares: readonly FlowShare[]): void;
   /** Reads all that is staged, and checks its checksums. */
   scrub(): Promise<Scrubbed>;
+  /** Fails unless this host still holds the disk's lease. */
+  confirmOwnership(): Promise<void>;
+  /** Stores a change of settings, which the disk follows from then on. It may fail with a `ReplacedError`. */
+  changeSettings(change: SettingsChange): Promise<StoredChange>;
+  undoSettings(stored: StoredChange): Promise<void>;
+  /** Waits until a switch to write-through has caught up with the log, and stores that the switch is complete. */
+  finishSwitch(): Promise<void>;
+  /** Refuses a resize for every reason that can be foreseen. Otherwise it returns the image's present size. */
+  checkResize(sizeBytes: number): Promise<number>;
+  /** Grows the image. The disk has the new size once it has been opened again. */
+  growImage(fromBytes: number, toBytes: number): Promise<void>;
   /** Lets the round that is under way end and starts no other, so that the next owner can preload the log. */
   stopDestaging(): Promise<void>;
   /** @param nextHost the host that the catalog then names as the owner. Without one, any host may take the disk. */
   close(nextHost?: string | null): Promise<void>;
+}
+
+/** The control of the one disk of `forebay serve`, `forebay recover` or the library. */
+export interface StandaloneControl extends StagingControl {
+  /** The space that the read cache takes. */
+  readonly cacheBytes: number;
+  /** Whether the pool is on the same device as the image, where staging cannot make anything faster. */
+  sharesDeviceWithPool(): Promise<boolean>;
+  /**
+   * Drains the disk for a stop while its clients are still served, and returns the bytes drained. Writes that come through
+   * `attach` are slowed so that the backlog shrinks, and at the end they are held for good.
+   */
+  drainWhileServing(onProgress: (progress: DrainProgress) => void): Promise<number>;
+  /** Holds all further writes that come through `attach`, and drops the connections of those that are waiting. */
+  dropHeldWrites(): void;
 }
 
 /** One stretch of this process's ownership of a disk, which is one epoch of its log. */

@@ -1,27 +1,85 @@
 import { PoolCache } from '../cache/pool-cache.js';
-import type { Host } from '../host/host.js';
+import { CatalogConflictError } from '../catalog/catalog.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { Owner } from '../catalog/record.js';
+import { RecordWriter } from '../catalog/record-writer.js';
+import type { Delegator } from '../destage/delegated-round.js';
+import type { BlockDevice } from '../io/block-device.js';
+import type { Environment } from '../io/environment.js';
 import { Traffic } from '../log/io-priority.js';
+import { nominalCapacity } from '../log/layout.js';
 import { cacheDirectory } from '../log/pool.js';
 import { NO_RATE } from '../rate/share.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import type { LogReplicas } from '../replica/log-replicas.js';
+import { Replication } from '../replica/replication.js';
+import { findStagedLog } from '../replica/staged-log.js';
+import type { Succession } from '../staging/open.js';
+import { PreloadedLog } from '../staging/preloaded-log.js';
 import { ignore } from '../util/errors.js';
-import type { DrainProgress } from './control.js';
+import { detach } from '../util/task.js';
+import type { DrainProgress, OwnedDisk } from './control.js';
 import { noCounts } from './counts.js';
-import { findForOwning, OwnedDisk, prepareForOwning } from './owned-disk.js';
-import type { OpenOptions, Preparation } from './owned-disk.js';
+import { findStorage } from './find-storage.js';
+import type { DiskStorage } from './find-storage.js';
+import { ImageGuard } from './image-guard.js';
+import { LeasedDisk } from './leased-disk.js';
+import type { EngineNeeds } from './needs.js';
+import { DiskScope } from './open-disk.js';
+import { OwnedDisk as Old } from './owned-disk.js';
+import { policyOf } from './settings.js';
 import { VmGroups } from './vm-groups.js';
 
-export type { OpenOptions, Preparation };
+/** The part of a log that was read ahead of a handover. */
+export interface Preparation {
+  readonly preloaded: PreloadedLog;
+  /** The replicas that it was read from, if the log is replicated. */
+  readonly replicas: LogReplicas | undefined;
+  /** Closes its files, unless an opening has used it. */
+  discard(): Promise<void>;
+}
 
-/** Opens a cluster's disks in this process, and holds what they share. */
+/** Either callback may be called before `open` has returned. */
+export interface OpenOptions {
+  /** Called when another host has taken the disk. The caller drops the disk's clients and closes it. */
+  readonly onFenced: () => void;
+  /** Called when a bug has halted the disk. The caller drops its clients, awaits `close`, and may then open it again. */
+  readonly onBug: (error: unknown) => void;
+  readonly prepared?: Preparation;
+  readonly whileWaiting?: Succession['whileWaiting'];
+}
+
+/** Lets the fault simulation check every answer that an owner gives. Production has none. */
+export interface DiskObserver {
+  /** Called when an opening begins. */
+  claiming(judged: ClusterEntry): void;
+  /** Called before anybody can use the disk. What it returns becomes `owned.device`. */
+  opened(owned: OwnedDisk, device: BlockDevice): BlockDevice;
+}
+
+export interface EngineHooks {
+  /**
+   * Called once for each opening, to let other hosts carry out the disk's destage rounds.
+   * The delegator calls `suspect` for a host that took a round and has not said that it is done.
+   */
+  readonly delegatorFor?: (disk: { name: string; env: Environment; suspect: (helper: Owner) => void }) => Delegator;
+  readonly observer?: DiskObserver;
+}
+
+/** Opens a cluster's disks in this process, and holds what they share. Which disks to open is the caller's decision. */
 export class Engine {
   readonly counts = noCounts();
   readonly vmGroups = new VmGroups();
-  /** What the disks in each pool share. */
+  /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
   readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  private readonly replication: Replication;
 
-  constructor(private readonly host: Host) {
-    const { config, storage } = host;
+  constructor(
+    private readonly needs: EngineNeeds,
+    private readonly hooks: EngineHooks = {},
+  ) {
+    const { env, config, storage, placement, membership } = needs;
+    this.replication = new Replication({ env, config, storage, placement, membership, counts: this.counts });
     for (const pool of storage.pools.values()) {
       const directory = cacheDirectory(pool.path, config.cluster, config.hostId);
       const cache = new PoolCache(pool.env, pool, directory, config.cache);
@@ -33,29 +91,33 @@ export class Engine {
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
    */
-  async open(judged: ClusterEntry, options: OpenOptions): Promise<OwnedDisk> {
-    const owned = await OwnedDisk.begin(this.host, judged, options.onFenced, options.prepared, options.whileWaiting);
-    owned.keeper.start();
-    return owned;
+  async open(judged: ClusterEntry, options: OpenOptions): Promise<LeasedDisk> {
+    const disk = await Old.begin(this.needs as never, judged, options.onFenced, options.prepared, options.whileWaiting, options.onBug);
+    disk.keeper.start();
+    return disk;
   }
 
   /** Reads most of a disk's log while its owner still serves it, so that opening it holds requests only briefly. */
-  preload(entry: ClusterEntry): Promise<Preparation | undefined> {
-    return prepareForOwning(this.host, entry);
+  async preload(entry: ClusterEntry): Promise<Preparation | undefined> {
+    if (!mayHaveStagedWrites(entry.record)) return undefined;
+    const { env, log, copies } = await findStagedLog(this.needs, entry, 'own');
+    const preloaded = await PreloadedLog.read(env, log, this.needs.config.destage.windowMs);
+    return { preloaded, replicas: copies, discard: () => preloaded.discard() };
   }
 
   /** Fails with the cause if this host lacks something that opening the disk would need. It claims nothing. */
   async checkCanOwn(entry: ClusterEntry): Promise<void> {
-    await (await findForOwning(this.host, entry)).image.close();
+    const { image } = await findStorage(this.needs, this.replication, entry);
+    await image.close();
   }
 
   /** For `forebay recover`: opens a disk, drains it as fast as its datastore allows, and leaves it to nobody. */
   async drainOffline(entry: ClusterEntry, onProgress: (progress: DrainProgress) => void): Promise<number> {
-    const owned = await OwnedDisk.begin(this.host, entry, ignore, undefined, undefined, true);
-    owned.disk.allow({ ...NO_RATE, limitBytesPerSecond: this.host.storage.datastore(owned.datastore).maxRate });
+    const disk = await Old.begin(this.needs as never, entry, ignore, undefined, undefined, ignore, true);
+    disk.disk.allow({ ...NO_RATE, limitBytesPerSecond: this.needs.storage.datastore(disk.datastore).maxRate });
     // Destaging waits at a split until that is decided.
-    owned.keeper.books.task.start();
-    return owned.drain(onProgress).finally(() => owned.close());
+    disk.keeper.books.task.start();
+    return disk.drain(onProgress).finally(() => disk.close());
   }
 
   /** The space that the read cache takes in each pool. */
@@ -68,8 +130,97 @@ export class Engine {
     this.pools.get(pool)!.cache.room.budgetBytes = bytes;
   }
 
-  /** Removes the read caches. The caller has closed the disks. */
+  /** Closes the read caches. The caller has closed the disks. */
   async close(): Promise<void> {
     await Promise.all([...this.pools.values()].map(({ cache }) => cache.close()));
+  }
+
+  async claim(judged: ClusterEntry, options: OpenOptions, vmGroups: VmGroups | undefined): Promise<LeasedDisk> {
+    const { config, membership, storage } = this.needs;
+    this.hooks.observer?.claiming(judged);
+    let found: DiskStorage | undefined;
+    let record: RecordWriter<ClusterEntry> | undefined;
+    let disk: LeasedDisk | undefined;
+    const scope = new DiskScope(this.needs.env, storage.place(judged.name), (error) => {
+      record?.resign();
+      options.onBug(error);
+    });
+    try {
+      found = await findStorage(this.needs, this.replication, judged, options.prepared?.replicas);
+      record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
+      disk = await this.openClaimed(scope, record, found, options, vmGroups);
+      await disk.keeper.storeMovedPositions();
+      const latest = await storage.readDisk(judged.name);
+      // While this host waited out the last owner's lease, the guest may have moved to that host and written there.
+      // The requests that are waiting here would then overwrite newer data.
+      if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
+        throw new CatalogConflictError(`the guest of disk ${judged.name} moved while the disk was being opened`);
+      scope.refuseIfHalted();
+      disk.store.follow(latest);
+      disk.device = this.hooks.observer?.opened(disk, disk.device) ?? disk.device;
+      return disk;
+    } catch (error) {
+      await (disk ?? found?.image)?.close().catch(ignore);
+      // The catalog stops naming this host as the owner, since another host may be able to open the disk.
+      if (!record && judged.record.owner?.host === config.hostId) record = RecordWriter.underLock(storage.catalog, judged);
+      await record?.change({ owner: null }).catch(ignore);
+      throw error;
+    }
+  }
+
+  private async openClaimed(
+    scope: DiskScope,
+    record: RecordWriter<ClusterEntry>,
+    { image, replicas }: DiskStorage,
+    { onFenced, prepared, whileWaiting }: OpenOptions,
+    vmGroups: VmGroups | undefined,
+  ): Promise<LeasedDisk> {
+    const { needs, replication } = this;
+    const { config, membership, storage } = needs;
+    const { env } = scope;
+    const { name, record: claimed } = record.first;
+    const replicated = replicas && replication.own(env, record.first, replicas);
+    const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
+    const guard = new ImageGuard(env.clock, needs, record, image);
+    const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups };
+    const disk: LeasedDisk = await scope.open(
+      (replicas ?? pool).env.files,
+      image,
+      {
+        ...config.destage,
+        // Whether the log is short of a replica is known only once it is open. The disk then follows its real settings.
+        ...policyOf(needs, { ...claimed.shared, pools: [pool.name], copies: 1 }),
+        ...this.pools.get(pool.name),
+        ioTimeoutMs: config.ioTimeoutMs,
+        cluster: config.cluster,
+        owner: membership.asOwner,
+        imageName: claimed.image,
+        poolPath: pool.path,
+        // This only decides the size of the segments. The plan sets the real capacity.
+        capacityBytes: nominalCapacity(pool.capacity),
+        lockImage: () => guard.lock(),
+        delegator: this.hooks.delegatorFor?.({ name, env, suspect: (helper) => guard.suspect(helper) }),
+        succession: {
+          record,
+          logLocation: replicated,
+          preloaded: prepared?.replicas === replicas ? prepared?.preloaded : undefined,
+          isLocal: pool.isLocal,
+          untilImageIsFree: () => guard.untilFree(),
+          whileWaiting,
+          // A halted disk finds that it may store nothing more. That does not mean that another host has it.
+          onFenced: () => void (scope.hasMetBug || onFenced()),
+          nextOwner: () => disk.nextOwner,
+        },
+      },
+      (staged) => {
+        const built = new LeasedDisk(needs, parts, staged);
+        if (replicated) for (const it of built.pools) staged.caching.takeRoomFrom(this.pools.get(it)!.cache);
+        // The cache is in the first pool, whose replica may have been retired or given up during the opening.
+        if (!built.pools.includes(pool.name)) staged.caching.drop();
+        return built;
+      },
+    );
+    void detach(env, 'fence the earlier owners', guard.settle());
+    return disk;
   }
 }

@@ -1,36 +1,48 @@
-import type { DiskRecord, Owner } from '../catalog/record.js';
-import { sleep } from '../util/clock.js';
-import { ForebayError, ignore } from '../util/errors.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import type { Owner } from '../catalog/record.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Lock } from '../io/files.js';
-import type { Host } from '../host/host.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import type { Clock } from '../util/clock.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import { retry } from '../util/retry.js';
+import type { EngineNeeds } from './needs.js';
 
-/** A fenced owner that still runs ends its round well within this. */
+/** A fenced owner that is still running ends its destage round well within this time. */
 const STUCK_AFTER_MS = 5000;
 const RETRY_MS = 250;
 const NO_LOCK: Lock = { release: () => Promise.resolve() };
 
-/** Keeps an earlier owner's late writes from landing on top of this one's. A lease cannot do that for the image. */
+/**
+ * Keeps an earlier owner's late writes to the image from landing on top of this owner's.
+ *
+ * A lease cannot do that, because a host may be paused between checking its lease and writing. So each destage round holds
+ * the image's lock. If the lock stays taken, or the image has no lock, the earlier owner is stopped with `fenceCommand`.
+ */
 export class ImageGuard {
+  /** The earlier owners that did not close their epochs, and so may still be writing. */
   private unfenced: readonly Owner[];
   private helper: Owner | undefined;
   private stuckSinceMs: number | undefined;
   private firstTry: Promise<void> | undefined;
 
   constructor(
-    private readonly host: Host,
-    private readonly claimed: ClusterEntry,
+    private readonly clock: Clock,
+    private readonly needs: Pick<EngineNeeds, 'config' | 'membership'>,
+    private readonly record: RecordWriter<ClusterEntry>,
     private readonly image: Image,
   ) {
-    this.unfenced = claimed.record.shared.unfenced;
+    this.unfenced = record.first.record.shared.unfenced;
   }
 
   private get suspects(): readonly Owner[] {
     return this.helper ? [...this.unfenced, this.helper] : this.unfenced;
   }
 
-  /** Deals with the earlier owners now, and not at a first round that may come after they are back in service. */
+  /**
+   * Tries once to deal with the earlier owners. This is done as soon as the disk is open, because by the time of its first
+   * round a failed host may be back in service, and `fenceCommand` would then stop a healthy machine.
+   */
   settle(): Promise<void> {
     return (this.firstTry ??=
       this.unfenced.length === 0
@@ -40,26 +52,23 @@ export class ImageGuard {
             .catch(ignore));
   }
 
-  /** For a host that was lent a round and has not said that it is done. It counts only while the lock is stuck. */
+  /** Notes a host that took a delegated round and has not said that it is done. It is fenced only if the lock is stuck. */
   suspect(helper: Owner): void {
     this.helper = helper;
   }
 
+  /** Takes the image's lock for one round. It fails while another host holds that lock. */
   async lock(): Promise<Lock> {
     await this.settle();
     return this.tryLock();
   }
 
-  /** Resolves once no earlier owner can change the image. Fails if `fenceCommand` has had its time. */
-  async untilFree(): Promise<void> {
-    for (let waitedMs = 0; ; waitedMs += RETRY_MS) {
-      try {
-        return await (await this.lock()).release();
-      } catch (error) {
-        if (waitedMs >= 2 * STUCK_AFTER_MS) throw error;
-        await sleep(this.host.env.clock, RETRY_MS);
-      }
-    }
+  /** Resolves once no earlier owner can change the image. It gives up after `fenceCommand` has had time to work. */
+  untilFree(): Promise<void> {
+    return retry(this.clock, async () => (await this.lock()).release(), {
+      pauseMs: () => RETRY_MS,
+      giveUp: (_, failures) => failures * RETRY_MS >= 2 * STUCK_AFTER_MS,
+    });
   }
 
   private async tryLock(): Promise<Lock> {
@@ -70,34 +79,30 @@ export class ImageGuard {
     }
     const lock = await image.tryLockRound();
     if (lock) {
-      this.stuckSinceMs = this.helper = undefined;
-      this.forgetUnfenced();
+      this.stuckSinceMs = undefined;
+      this.clearSuspects();
       return lock;
     }
-    const nowMs = this.host.env.clock.nowMs();
+    const nowMs = this.clock.nowMs();
     const holder =
       this.suspects.length > 0 ? `host ${this.suspects.map((it) => it.host).join(' or ')}` : 'another host';
-    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.host.config.fenceCommand) await this.fence();
+    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.needs.config.fenceCommand) await this.fence();
     throw new ForebayError(
-      `${holder} stopped in the middle of a destage round and still holds the lock on ${this.claimed.record.image}. ` +
-        'Destaging waits until it wakes or is powered off',
+      `${holder} stopped in the middle of a destage round and still holds the lock on ` +
+        `${this.record.first.record.image}. Destaging waits until it wakes or is powered off`,
     );
   }
 
   private async fence(): Promise<void> {
-    for (const owner of this.suspects) await this.host.fence(owner);
-    this.helper = undefined;
-    this.forgetUnfenced();
+    for (const owner of this.suspects) await this.needs.membership.fence(owner);
+    this.clearSuspects();
   }
 
-  private forgetUnfenced(): void {
+  private clearSuspects(): void {
+    this.helper = undefined;
     if (this.unfenced.length === 0) return;
     this.unfenced = [];
-    const { claimed } = this;
-    const forget = (record: DiskRecord): DiskRecord => {
-      if (record.epoch !== claimed.record.epoch || !record.shared) throw new ForebayError('the disk has a new owner');
-      return { ...record, shared: { ...record.shared, unfenced: [] } };
-    };
-    this.host.storage.catalog.change(claimed, forget).catch(ignore);
+    // If this fails, the next owner only deals with the same hosts again.
+    this.record.changeSettings(() => ({ unfenced: [] })).catch(ignore);
   }
 }

@@ -1,49 +1,54 @@
 import { stretchesOf } from '../catalog/page-map.js';
 import type { PageMap } from '../catalog/page-map.js';
-import type { Span } from '../cluster/pacing.js';
 import type { DestageHook } from '../destage/hook.js';
 import type { Operation } from '../destage/round.js';
 import type { LogRecord } from '../log/record.js';
+import type { Span } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { sum } from '../rate/share.js';
 import type { Allowance } from '../rate/share.js';
 import { Throttle } from '../rate/throttle.js';
-import type { Host } from '../host/host.js';
+import type { Storage } from '../storage/storage.js';
+import type { Clock } from '../util/clock.js';
 
-/** How many rounds the datastores' parts of the load are averaged over. */
+/** Each datastore's part of the load is averaged over about this many rounds. */
 const RECENT_ROUNDS = 8;
-/** A datastore with a smaller part is not asked for all that it has. */
+/** When destaging is urgent, a datastore that gets less than this part of it is not asked for its full rate. */
 const LEAST_URGENT_PART = 0.01;
 const HEAT_HALVES_MS = 600_000;
 
-/** Counts a spanned disk's destaging against the datastores that it goes to, and holds it to each one's limit. */
+/**
+ * Paces a disk whose image spans several datastores. The destager knows only one rate, so this hook charges each round's
+ * writes to the datastores that they went to, and holds the next round back while any of them is over its limit.
+ */
 export class SpanRates implements DestageHook, Span {
   progressAtMs = 0;
   private readonly parts: { datastore: string; throttle: Throttle; recentBytes: number }[];
-  /** By page: the bytes that were lately destaged there. */
+  /** For each page, the bytes that were destaged there. Older writes count for less and less. */
   private readonly heat: Float64Array;
   private cooledAtMs = 0;
 
   constructor(
-    private readonly host: Host,
+    private readonly clock: Clock,
+    storage: Pick<Storage, 'datastore'>,
     private readonly pageMap: PageMap,
   ) {
     this.heat = new Float64Array(pageMap.table.length);
     this.parts = pageMap.parts.map(({ datastore }, at) => ({
       datastore,
-      throttle: new Throttle(host.env.clock, host.storage.datastore(datastore).maxRate),
+      throttle: new Throttle(clock, storage.datastore(datastore).maxRate),
       recentBytes: this.pagesOf(at).length,
     }));
   }
 
   endOfRound({ sequence }: LogRecord): number {
     if (!this.parts.some(({ throttle }) => throttle.isInDebt)) return Infinity;
-    this.progressAtMs = this.host.env.clock.nowMs();
+    this.progressAtMs = this.clock.nowMs();
     return sequence;
   }
 
   advanced(operations: readonly Operation[]): void {
-    const nowMs = this.host.env.clock.nowMs();
+    const nowMs = this.clock.nowMs();
     if (nowMs - this.cooledAtMs >= HEAT_HALVES_MS) {
       this.heat.set(this.heat.map((bytes) => bytes / 2 ** ((nowMs - this.cooledAtMs) / HEAT_HALVES_MS)));
       this.cooledAtMs = nowMs;
@@ -64,7 +69,7 @@ export class SpanRates implements DestageHook, Span {
     return new Map(
       this.parts.map(({ datastore, recentBytes, throttle }) => {
         const part = recentBytes / allBytes;
-        // Asked for within a second, so that a debt is paid even where others would take the whole limit.
+        // The disk asks for a rate that pays its debt in one second. Otherwise others could keep the whole limit.
         const debtBytes = throttle.load().dirtyBytes;
         const own = {
           ...load,
@@ -88,7 +93,10 @@ export class SpanRates implements DestageHook, Span {
     };
   }
 
-  /** The hottest of a datastore's pages: half of them, or with `isForHeat` as many as take half of its writes. */
+  /**
+   * Chooses the pages to move off a datastore, the most written first. To free space, it takes half of the pages.
+   * @param isForHeat the aim is to shed load, so it takes as many pages as get half of the writes
+   */
   hottest(datastore: string, isForHeat: boolean): number[] {
     const pages = this.pagesOf(this.parts.findIndex((part) => part.datastore === datastore));
     pages.sort((a, b) => this.heat[b]! - this.heat[a]!);

@@ -1,80 +1,105 @@
+/** Tracks which disks of each VM are open on this host, and keeps them in that VM's consistency group. */
 import type { SharedState } from '../catalog/record.js';
-import type { StagedDisk } from '../staging/staged-disk.js';
 import { ConsistencyGroup } from '../staging/consistency-group.js';
+import type { GroupMember } from '../staging/consistency-group.js';
+import type { StagedDisk } from '../staging/staged-disk.js';
 import { ignore } from '../util/errors.js';
 
 type Vm = NonNullable<SharedState['vm']>;
 
-/** One guest's disks, as far as they are open on this host. */
+/** One VM that has a disk open on this host. */
 export class VmGroup {
-  readonly tie = new ConsistencyGroup();
-  readonly open = new Map<StagedDisk, { name: string; listed: readonly string[] }>();
-  /** Disks that are listed, and whose own records were found not to name this guest. */
+  /** Disks that a member's record lists, but whose own record was found not to name this VM. They do not count. */
   strangers = new Set<string>();
-  private isComplete = false;
+  private readonly consistency = new ConsistencyGroup();
+  /** For each open disk: its name, and the VM's disks as its record lists them. */
+  private readonly disks = new Map<GroupMember, { name: string; listed: readonly string[] }>();
 
   constructor(readonly name: string) {}
 
-  /** In order. The first one's owner is to have them all. */
+  /** All of the VM's disks, sorted by name. The host that owns the first one is to own them all. */
   get members(): string[] {
-    const here = [...this.open.values()];
-    const listed = here.flatMap((it) => it.listed).filter((name) => !this.strangers.has(name));
-    return [...new Set([...listed, ...here.map(({ name }) => name)])].sort();
+    const listed = [...this.disks.values()].flatMap((it) => it.listed).filter((name) => !this.strangers.has(name));
+    return [...new Set([...listed, ...this.present])].sort();
   }
 
   /** The members that are open on this host. */
   get present(): string[] {
-    return [...this.open.values()].map(({ name }) => name);
+    return [...this.disks.values()].map(({ name }) => name);
   }
 
+  /** The members that are not open on this host. The VM's writes wait until there is none. */
   get missing(): string[] {
-    const here = this.present;
-    return this.members.filter((name) => !here.includes(name));
+    const { present } = this;
+    return this.members.filter((name) => !present.includes(name));
   }
 
-  /** @param hasChanged a disk has come or gone */
+  get open(): ReadonlyMap<unknown, { name: string }> {
+    return this.disks;
+  }
+
+  /** Adds a disk, or takes note of its new list. */
+  put(member: GroupMember, name: string, listed: readonly string[]): void {
+    const isNew = !this.disks.has(member);
+    if (isNew) member.join(this.consistency);
+    this.disks.set(member, { name, listed });
+    this.strangers = new Set();
+    this.update(isNew);
+  }
+
+  remove(member: GroupMember): void {
+    this.disks.delete(member);
+    member.leave();
+    this.update(true);
+  }
+
+  /**
+   * Lets the VM's writes go on or holds them, according to `missing`. Call it after changing `strangers`.
+   * @param hasChanged a disk has joined or left
+   */
   update(hasChanged = false): void {
     const isComplete = this.missing.length === 0;
-    if (isComplete !== this.isComplete || hasChanged) this.tie.setComplete((this.isComplete = isComplete));
+    if (isComplete !== this.consistency.isComplete || hasChanged) this.consistency.setComplete(isComplete);
   }
 }
 
-/** Keeps each open disk in the tie of its guest. */
 export class VmGroups {
+  /** By the VM's name. */
   readonly guests = new Map<string, VmGroup>();
+  /** Called when a VM's disks may have to be brought to one host. */
+  onChange: (group: VmGroup) => void = ignore;
+  private readonly byMember = new Map<GroupMember, VmGroup>();
 
-  /** @param onChange told when a guest's disks may have to be brought together */
-  constructor(public onChange: (guest: VmGroup) => void = ignore) {}
-
-  /** The group of a disk that is open here. */
+  /** The group of a disk that is open on this host. */
   of(disk: string): VmGroup | undefined {
     return [...this.guests.values()].find((group) => group.present.includes(disk));
   }
 
   guestOf(disk: StagedDisk): VmGroup | undefined {
-    return disk.tie && [...this.guests.values()].find((guest) => guest.tie === disk.tie);
+    return [...this.byMember].find(([member]) => member.disk === disk)?.[1];
   }
 
-  follow(name: string, disk: StagedDisk, vm: Vm | undefined): void {
-    const last = this.guestOf(disk);
-    if (last?.name !== vm?.name) this.leave(disk);
+  /** The disks whose absence holds up this one's writes. */
+  missingFor(member: GroupMember): string[] {
+    return this.byMember.get(member)?.missing ?? [];
+  }
+
+  /** Puts a disk in the group that its settings name. With no `vm`, as when the disk is closed, it leaves its group. */
+  follow(name: string, member: GroupMember, vm: Vm | undefined): void {
+    const last = this.byMember.get(member);
+    if (last && last.name !== vm?.name) this.leave(last, member);
     if (!vm) return;
-    const guest = this.guests.get(vm.name) ?? new VmGroup(vm.name);
-    this.guests.set(vm.name, guest);
-    if (guest !== last) guest.tie.add(disk);
-    guest.open.set(disk, { name, listed: vm.disks });
-    guest.strangers = new Set();
-    guest.update(guest !== last);
-    this.onChange(guest);
+    const group = this.guests.get(vm.name) ?? new VmGroup(vm.name);
+    this.guests.set(vm.name, group);
+    this.byMember.set(member, group);
+    group.put(member, name, vm.disks);
+    this.onChange(group);
   }
 
-  leave(disk: StagedDisk): void {
-    const guest = this.guestOf(disk);
-    if (!guest) return;
-    guest.open.delete(disk);
-    guest.tie.remove(disk);
-    guest.update(true);
-    if (guest.open.size === 0) this.guests.delete(guest.name);
-    else this.onChange(guest);
+  private leave(group: VmGroup, member: GroupMember): void {
+    this.byMember.delete(member);
+    group.remove(member);
+    if (group.present.length === 0) this.guests.delete(group.name);
+    else this.onChange(group);
   }
 }

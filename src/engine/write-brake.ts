@@ -5,7 +5,6 @@ import type { BlockDevice } from '../io/block-device.js';
 import { IoError } from '../util/errors.js';
 import { Queue } from '../util/queue.js';
 import { KiB, MiB } from '../util/units.js';
-import type { Connection } from '../frontend/negotiation.js';
 import { sum } from '../rate/share.js';
 
 /** Writers may add this part of the work that destaging does. A drain then takes half as long again as without them. */
@@ -17,6 +16,12 @@ const WRITERS_SHARE = 1 / 3;
 const CALL_COST_BYTES = 128 * KiB;
 /** Writers that were idle cannot save up more than this. */
 const MOST_CREDIT_BYTES = 16 * MiB;
+
+/** A client's connection. */
+export interface Connection {
+  /** Closes it without answering its open requests. */
+  drop(): void;
+}
 
 interface HeldChange {
   readonly length: number;
@@ -59,7 +64,7 @@ export class WriteBrake implements DestageHook {
   /** From now on, changes start only as destaging makes progress. */
   slow(): void {
     this.state = 'slowing';
-    this.disk.destager.hooks.add(this);
+    this.disk.destager.hooks.add(this); // TEMPORARY
   }
 
   /** From now on, no change starts. */
@@ -81,6 +86,7 @@ export class WriteBrake implements DestageHook {
   }
 
   advanced(operations: readonly Operation[]): void {
+    if (this.state !== 'slowing') return;
     this.creditBytes += WRITERS_SHARE * sum(operations, ({ length }) => length + CALL_COST_BYTES);
     this.startHeld();
     this.creditBytes = Math.min(this.creditBytes, MOST_CREDIT_BYTES);

@@ -1,6 +1,8 @@
+/** Opens a staged disk: it takes the log over from the earlier owners, and records in the catalog how each epoch ends. */
 import type { CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { DiskRecord, Owner } from '../catalog/record.js';
+import { RecordWriter } from '../catalog/record-writer.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
@@ -9,7 +11,7 @@ import { closeEpoch, createEpoch, reservePath } from '../log/epoch.js';
 import type { OpenEpoch } from '../log/epoch.js';
 import { readIssued } from '../log/issued.js';
 import { START_OF_LOG } from '../log/layout.js';
-import type { Epoch } from '../log/layout.js';
+import type { Epoch, StoredLog } from '../log/layout.js';
 import { fenceEpochs, fencePath } from '../log/lease.js';
 import { Log } from '../log/log.js';
 import { ensurePool, logDirectory } from '../log/pool.js';
@@ -17,7 +19,7 @@ import { closeSegments, LogDamagedError, recoverLog } from '../log/recovery.js';
 import type { RecoveredLog } from '../log/recovery.js';
 import { sweep } from '../log/sweep.js';
 import { Backlog } from './backlog.js';
-import { changeOwnRecord, checkStillOwn, fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
+import { fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
 import type { DiskLocation } from './claim.js';
 import type { PreloadedLog } from './preloaded-log.js';
 import { checkImage, describeImage } from './image-check.js';
@@ -32,126 +34,120 @@ export interface DiskOptions extends DiskSettings {
   readonly imageName: string;
   readonly poolPath: string;
   readonly capacityBytes: number;
-  /** For a disk that other hosts may own in turn. */
+  /** Given for a disk that is held by a lease. Without it, the caller must hold the disk's file lock. */
   readonly succession?: Succession;
-  /** Called before the disk has done anything. */
-  readonly onOpened?: (disk: StagedDisk) => void;
 }
 
-/** Where a log lies while its disk is open, and how the catalog is told of that. */
+/** Where the log of an open disk is kept, and how the catalog is told of that. */
 export interface LogLocation {
   readonly directory: string;
-  /** The pools whose copies are not being read, and why. */
+  /** The pools whose replicas cannot be read, and why. */
   readonly unusable?: readonly { pool: string; cause: string }[];
-  /** Called between recovery and the making of the new epoch's files. */
+  /** Called after recovery and before the new epoch's files are made. Replicas are added and retired here. */
   settle?(recovered: RecoveredLog): Promise<void>;
-  /** Stores the fields that begin the epoch, together with where the log is. */
+  /** Stores the fields that begin the epoch, together with the log's pools. */
   begin(fields: Partial<DiskRecord>): Promise<CatalogEntry>;
-  /** Stores the fields that end the epoch, and removes a log that is drained. */
+  /** Stores the fields that end the epoch, and removes the log if it is drained. */
   end(fields: Partial<DiskRecord>, isDrained: boolean): Promise<void>;
 }
 
+/** What it takes to follow another host as a disk's owner, and to be followed in turn. */
 export interface Succession {
-  /** The catalog's entry, with the epoch that this host has won in it. */
-  readonly claimed: CatalogEntry;
-  /** For a log that is not simply in the pool at `poolPath`. */
-  readonly home?: LogLocation;
+  /** The writer with which this host has claimed the disk. */
+  readonly record: RecordWriter;
+  /** Given for a replicated log. Any other is in the pool at `poolPath`. */
+  readonly logLocation?: LogLocation;
   readonly preloaded?: PreloadedLog;
-  /** No other host reaches the pool. The disk must be write-through. */
+  /** No other host can reach the pool, so the disk must be write-through. */
   readonly isLocal?: boolean;
+  /** Resolves once no earlier owner can write to the image. */
   readonly untilImageIsFree: () => Promise<void>;
-  /** Wraps each wait for an earlier owner, so that the caller can open other disks meanwhile. */
+  /** Wraps the wait for earlier owners, so that the caller can open other disks meanwhile. */
   readonly whileWaiting?: (wait: Promise<void>) => Promise<void>;
   readonly onFenced: () => void;
-  /** Who owns the disk once it is closed. */
+  /** Whom the catalog is to name as the owner once the disk is closed. */
   readonly nextOwner: () => DiskRecord['owner'];
 }
 
 /**
- * Recovers a disk's log and begins a new epoch; a disk that the catalog does not know is added to it.
- * The caller holds the disk's lock or has claimed it, and closes the image after the disk.
+ * Recovers a disk's log, begins a new epoch and starts destaging. A disk that the catalog does not know is added to it.
+ * The caller has locked or claimed the disk, and closes the image after closing the disk.
  */
 export async function openDisk(
   env: Environment,
-  place: DiskLocation,
+  location: DiskLocation,
   image: BlockDevice,
   options: DiskOptions,
 ): Promise<StagedDisk> {
+  const { catalog, key } = location;
   const { succession } = options;
-  const known = succession?.claimed ?? (await place.catalog.read(place.key));
-  const previous = known ?? { name: place.key, version: 0, record: newRecord(env, options.cluster) };
-  const { record } = previous;
+  const claimed = (succession as { claimed?: CatalogEntry } | undefined)?.claimed; // TEMPORARY
+  const writer = claimed ? RecordWriter.underLock(catalog, claimed) : succession?.record ?? (await writerUnderLock(env, location, options.cluster));
+  const { record } = writer.first;
   const isStaged = mayHaveStagedWrites(record);
-  if (isStaged) checkImage(place, record, image);
-  const home = succession?.home ?? (await homeInOnePool(env, place, previous, options.poolPath));
+  if (isStaged) checkImage(location, record, image);
+  const logLocation = succession?.logLocation ?? (await inOnePool(env, location, writer, options.poolPath));
+  const { directory } = logLocation;
   const found = {
-    directory: home.directory,
+    directory,
     diskId: record.id,
     epochs: isStaged ? record.epochs : [],
-    fenceDirectory: fenceDirectoryOf(place.catalog),
+    fenceDirectory: fenceDirectoryOf(catalog),
   };
-  const removeFences = (epochs: readonly Epoch[]): Promise<unknown> =>
-    Promise.allSettled(epochs.filter((it) => it.isLocal).map((it) => env.files.remove(fencePath(found, it))));
   const explain = async (error: unknown): Promise<never> => {
     if (!(error instanceof LogDamagedError)) throw error;
-    // A host that was held up and replaced finds gaps where its successor has moved on.
-    if (succession) checkStillOwn(place, previous, (await place.catalog.read(place.key))?.record);
-    throw damagedLog(place, error, home);
+    // If this host was paused and replaced, its successor has freed segments, and the gaps only look like damage.
+    if (succession) await writer.read();
+    throw damagedLog(location, error, logLocation);
   };
-  await refuseUnknownEpochs(env.files, place, previous, home.directory);
+  await refuseUnknownEpochs(env.files, location, writer.first, directory);
+
+  // 1. Wait until no earlier owner can acknowledge anything.
   const untilAlone = async ({ untilImageIsFree }: Succession): Promise<void> => {
-    await fenceEpochs(env, { ...found, epochs: previous.record.epochs }).catch(explain);
-    // Its log is out of reach, so nothing would lie over what its owner's last round may still write.
-    if (previous.record.epochs.some((epoch) => epoch.isLocal)) await untilImageIsFree();
+    await fenceEpochs(env, { ...found, epochs: record.epochs }).catch(explain);
+    // The last owner may still be writing a round to the image. Usually its log has the same data and hides that from
+    // readers. A log in a local pool cannot be read from here, so this host waits for the round to end.
+    if (record.epochs.some((epoch) => epoch.isLocal)) await untilImageIsFree();
   };
   if (succession) await (succession.whileWaiting?.(untilAlone(succession)) ?? untilAlone(succession));
 
-  const ahead = await succession?.preloaded?.take(found);
-  const backlog = ahead?.backlog ?? new Backlog(env.clock, options.windowMs);
-  const read = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), ahead?.prefix).catch(explain);
+  // 2. Read what they have left staged.
+  const preloaded = await succession?.preloaded?.take(found);
+  const backlog = preloaded?.backlog ?? new Backlog(env.clock, options.windowMs);
+  const read = await recoverLog(env, found, record.drainedEnd, backlog.recovering(), preloaded?.prefix).catch(explain);
   const recovered = { ...read, issued: await readIssued(env, found, read.end) };
-  // After a crash with nothing dirty, the last record is known only as the last that was issued.
+  // After a crash with everything destaged, no record is left to tell when the guest last wrote. `issued` has that time.
   backlog.writtenMs ??=
     isStaged && read.end.sequence > (record.written?.sequence ?? 1) ? recovered.issued.timeMs : record.written?.timeMs;
 
+  // 3. Begin this owner's epoch. A claim has raised the epoch's number already.
+  const number = succession ? record.epoch : record.epoch + 1;
   let own: OpenEpoch | undefined;
   try {
-    await home.settle?.(recovered);
-    const number = succession ? record.epoch : record.epoch + 1;
-    const leaseTerms = succession && {
-      timeoutMs: options.ioTimeoutMs,
-      isLocal: succession.isLocal,
-      onFenced: succession.onFenced,
-    };
-    const create = (): Promise<OpenEpoch> =>
-      createEpoch(env, found, number, options.capacityBytes, recovered, leaseTerms);
-    own = await create().catch(async (error: unknown) => {
-      if (!isOutOfSpace(error)) throw error;
-      // Until the catalog has its end, an epoch's owner may wake and name one of its spares as the next segment.
-      const finished = found.epochs.filter((epoch) => epoch.end ?? !succession);
-      await sweep(env.files, found, finished, recovered.segments);
-      for (const epoch of found.epochs) await env.files.remove(reservePath(found, epoch));
-      return create();
-    });
-    // One step ends the old epochs for good and begins ours. Nothing is answered before it.
-    const begun = await home.begin({
+    await logLocation.settle?.(recovered);
+    own = await createOwnEpoch(env, found, number, recovered, options);
+    // This one write both ends the old epochs for good and begins the new one. No request is answered before it.
+    const begun = await logLocation.begin({
       ...describeImage(image),
       image: options.imageName,
       owner: options.owner,
       epoch: number,
       epochs: [...recovered.epochs, own.epoch],
     });
-    await place.catalog.backups?.untilSaved(begun);
+    await catalog.backups?.untilSaved(begun);
   } catch (error) {
     await closeEpoch(own ?? {});
     await closeSegments(recovered.segments);
     throw error;
   }
 
-  void removeFences(previous.record.epochs);
-  const stored = { directory: home.directory, diskId: record.id, epochs: [...recovered.epochs, own.epoch] };
+  // The fence file of an epoch in a local pool is in the catalog, so it does not go away with the log.
+  const removeFences = (epochs: readonly Epoch[]): Promise<unknown> =>
+    Promise.allSettled(epochs.filter((it) => it.isLocal).map((it) => env.files.remove(fencePath(found, it))));
+  void removeFences(record.epochs);
+  const stored = { directory, diskId: record.id, epochs: [...recovered.epochs, own.epoch] };
   const lockImage = async (): Promise<Lock> => {
-    await place.catalog.backups?.untilBesideImage(place.key);
+    await catalog.backups?.untilBesideImage(key);
     return options.lockImage?.() ?? { release: () => Promise.resolve() };
   };
   const disk = new StagedDisk(env, {
@@ -161,44 +157,71 @@ export async function openDisk(
     openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
     onClosed: async ({ end, isDrained, issued, checkpointSequence }) => {
       const { isLocal } = own.epoch;
-      // A local epoch stays listed only to tell the next owner that the image may have part of a round.
+      // Nobody will read a log in a local pool. Its epoch stays listed only if a round was cut short, so that the next
+      // owner waits for the image.
       const isOver = isLocal ? issued.mark.sequence <= checkpointSequence : isDrained;
       const ended = {
         epochs: isOver ? [] : [...recovered.epochs, { ...own.epoch, end }],
         ...((isDrained || isLocal) && { drainedEnd: end }),
       };
-      if (isLocal) await env.files.remove(stored.directory).catch(ignore);
+      if (isLocal) await env.files.remove(directory).catch(ignore);
       const written =
         backlog.writtenMs === undefined ? undefined : { sequence: end.sequence, timeMs: backlog.writtenMs };
-      await home.end({ ...ended, written, owner: succession?.nextOwner() ?? null }, isDrained);
+      await logLocation.end({ ...ended, written, owner: succession?.nextOwner() ?? null }, isDrained);
       await removeFences([own.epoch]);
     },
   });
-  options.onOpened?.(disk);
-  // A cluster's disks are mostly idle, and are primed when a client comes.
+  disk.start();
+  // Most of a cluster's disks are idle, so they get their first segment only when a client comes.
   if (!succession) disk.prime();
   return disk;
 }
 
-async function homeInOnePool(
+async function writerUnderLock(env: Environment, location: DiskLocation, cluster: string): Promise<RecordWriter> {
+  const { catalog, key, name } = location;
+  const entry = (await catalog.read(key)) ?? { name: key, version: 0, record: newRecord(env, cluster) };
+  return RecordWriter.underLock(catalog, entry, name);
+}
+
+/** Makes the new epoch's files. If the pool is full, it frees what the earlier epochs no longer need and tries again. */
+async function createOwnEpoch(
   env: Environment,
-  place: DiskLocation,
-  previous: CatalogEntry,
+  log: StoredLog,
+  number: number,
+  recovered: Parameters<typeof createEpoch>[4],
+  { capacityBytes, ioTimeoutMs, succession }: DiskOptions,
+): Promise<OpenEpoch> {
+  const lease = succession && { timeoutMs: ioTimeoutMs, isLocal: succession.isLocal, onFenced: succession.onFenced };
+  const create = (): Promise<OpenEpoch> => createEpoch(env, log, number, capacityBytes, recovered, lease);
+  return create().catch(async (error: unknown) => {
+    if (!isOutOfSpace(error)) throw error;
+    // Until the catalog has an epoch's end, its owner may wake and use one of its spare segments, so those must stay.
+    const finished = log.epochs.filter((epoch) => epoch.end ?? !succession);
+    await sweep(env.files, log, finished, recovered.segments);
+    for (const epoch of log.epochs) await env.files.remove(reservePath(log, epoch));
+    return create();
+  });
+}
+
+/** The location of a log that is not replicated. If nothing is staged, the log starts afresh in a new directory. */
+async function inOnePool(
+  env: Environment,
+  location: DiskLocation,
+  writer: RecordWriter,
   poolPath: string,
 ): Promise<LogLocation> {
-  const { record } = previous;
+  const { record } = writer.first;
   const isStaged = mayHaveStagedWrites(record);
-  if (isStaged) await findLog(env, place, previous, poolPath);
+  if (isStaged) await findLog(env, location, writer.first, poolPath);
   const logId = isStaged ? (record.pools[0]?.logId ?? record.logId) : env.randomId();
   const id = isStaged ? record.pools[0]!.id : await ensurePool(env, poolPath);
-  const pool = { id, path: storedPoolPath(place.catalog, poolPath) };
+  const pool = { id, path: storedPoolPath(location.catalog, poolPath) };
   const directory = logDirectory(poolPath, record.cluster, logId);
-  let entry = previous;
   return {
     directory,
-    begin: async (fields) => (entry = await changeOwnRecord(place, previous, { ...fields, logId, pools: [pool] })),
+    begin: (fields) => writer.change({ ...fields, logId, pools: [pool] }),
     async end(fields, isDrained) {
-      await changeOwnRecord(place, entry, fields);
+      await writer.change(fields);
       if (isDrained) await env.files.remove(directory).catch(ignore);
     },
   };
@@ -210,21 +233,21 @@ export function newRecord(env: Environment, cluster: string): DiskRecord {
 }
 
 function damagedLog(
-  place: DiskLocation,
+  { name, commandArguments }: DiskLocation,
   error: LogDamagedError,
   { unusable: [other] = [] }: LogLocation,
 ): ForebayError {
-  const salvage = `forebay recover --salvage ${place.commandArguments}`;
+  const salvage = `forebay recover --salvage ${commandArguments}`;
   if (other) {
     return new ForebayError(
-      `the one copy of the log of disk ${place.name} that is within reach is damaged: ${error.message}. Nothing was ` +
+      `the one copy of the log of disk ${name} that is within reach is damaged: ${error.message}. Nothing was ` +
         `changed.\nPool ${other.pool} has another copy, but cannot be used: ${other.cause}\nMount it and try again. ` +
         `Only if it is gone for good, save all that can be saved with: ${salvage}`,
     );
   }
   return new ForebayError(
-    `the log of disk ${place.name} is damaged: ${error.message}. Acknowledged writes may be lost, so the disk is ` +
-      `not served. Nothing was changed.\nSee what is affected with: forebay log verify ${place.commandArguments}\n` +
+    `the log of disk ${name} is damaged: ${error.message}. Acknowledged writes may be lost, so the disk is ` +
+      `not served. Nothing was changed.\nSee what is affected with: forebay log verify ${commandArguments}\n` +
       `Save all that can be saved with: ${salvage}`,
   );
 }

@@ -1,0 +1,252 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
+import type { Owner, SharedState } from '../catalog/record.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
+import type { Image } from '../datastore/file-device.js';
+import type { DestageHook } from '../destage/hook.js';
+import type { Host } from '../host/host.js';
+import { applyShare, flowOf } from '../rate/flow.js';
+import type { Flow, FlowShare, PacedDisk } from '../rate/flow.js';
+import { NO_RATE } from '../rate/share.js';
+import type { DiskReplicas } from '../replica/disk-replicas.js';
+import type { ReplicatedLog } from '../replica/replicated-log.js';
+import type { Replication } from '../replica/replication.js';
+import { SnapshotManager } from '../snapshot/manager.js';
+import { GroupMember } from '../staging/consistency-group.js';
+import type { Scrubbed } from '../staging/scrub.js';
+import type { DiskPolicy, StagedDisk } from '../staging/staged-disk.js';
+import { finishesWithin } from '../util/clock.js';
+import { assert, ignore, UsageError } from '../util/errors.js';
+import { formatSize } from '../util/units.js';
+import type { DiskControl } from './control.js';
+import { findStorage } from './find-storage.js';
+import type { ImageGuard } from './image-guard.js';
+import type { EngineNeeds } from './needs.js';
+import { OpenDisk } from './open-disk.js';
+import type { DiskScope } from './open-disk.js';
+import { checkImageCanGrow, growImage } from './resize.js';
+import { fieldsFor, fieldsToUndo, policyOf } from './settings.js';
+import type { SettingsChange, StoredChange } from './settings.js';
+import { SettingsStore } from './settings-store.js';
+import { SpanRates } from './span-rates.js';
+import type { VmGroups } from './vm-groups.js';
+
+/** Requests wait while a disk changes hands, so closing does not wait longer than this for a datastore that hangs. */
+const CLOSE_LIMIT_MS = 200;
+
+/** What the engine has gathered for a disk by the time that its log is open. */
+export interface LeasedParts {
+  readonly scope: DiskScope;
+  readonly record: RecordWriter<ClusterEntry>;
+  readonly image: Image;
+  readonly guard: ImageGuard;
+  /** The pool that the log was opened in. For a replicated log, this is the first of its pools. */
+  readonly pool: { readonly path: string; readonly capacity: number };
+  readonly replication: Replication;
+  readonly replicated: ReplicatedLog | undefined;
+  /** Missing under `forebay recover`, which drains a VM's disks one at a time. */
+  readonly vmGroups: VmGroups | undefined;
+}
+
+/** A cluster's disk that is open on this host. It joins the staged disk to its snapshots, copies and replicas. */
+export class LeasedDisk extends OpenDisk implements DiskControl {
+  readonly entry: ClusterEntry;
+  readonly hooks: readonly DestageHook[];
+  readonly replicas: DiskReplicas;
+  settings: SharedState;
+  /** Whom the catalog names as the owner once the epoch is closed. */
+  nextOwner: Owner | null = null;
+  readonly store: SettingsStore;
+  readonly keeper: SnapshotManager;
+  readonly span: SpanRates | undefined;
+  private readonly member: GroupMember;
+  /** What the last call of `flows` described. */
+  private paced: readonly PacedDisk[] = [];
+
+  constructor(
+    private readonly needs: EngineNeeds,
+    private readonly parts: LeasedParts,
+    staged: StagedDisk,
+  ) {
+    super(parts.scope, staged, parts.pool.path);
+    const { env } = this;
+    const { record, replicated } = parts;
+    const entry = (this.entry = record.first);
+    const settings = (): SharedState => this.settings;
+    this.device = staged;
+    this.settings = entry.record.shared;
+    this.store = new SettingsStore(env, record, staged.log.lease, (shared) => this.apply(shared));
+    replicated?.opened(staged);
+    this.keeper = new SnapshotManager(Object.create(needs, { env: { value: env } }) as Host, entry, staged, settings);
+    this.member = new GroupMember(staged);
+    this.span = this.settings.span && new SpanRates(env.clock, needs.storage, this.settings.span);
+    this.hooks = [this.keeper, this.member, ...(this.span ? [this.span] : [])];
+    parts.vmGroups?.follow(this.name, this.member, this.settings.vm);
+    // Nothing goes to the datastore until the plan has said how much may.
+    staged.allow(NO_RATE, { mostBytes: parts.pool.capacity, keepBytes: 0 });
+    this.replicas = parts.replication.serve({
+      env,
+      entry,
+      disk: staged,
+      replicated,
+      settings,
+      changeSettings: (decide) => this.store.change(decide),
+      reapplySettings: () => this.apply(this.settings),
+    });
+  }
+
+  // TEMPORARY: the old fields of OwnedDisk.
+  readonly control: DiskControl = this;
+  device: import('../io/block-device.js').BlockDevice;
+  get disk(): StagedDisk {
+    return this.staged;
+  }
+  get shared(): SharedState {
+    return this.settings;
+  }
+  get place(): DiskScope['location'] {
+    return this.scope.location;
+  }
+  get guard(): ImageGuard {
+    return this.parts.guard;
+  }
+  get priority(): SharedState['priority'] {
+    return this.settings.priority;
+  }
+  get hasLostCopy(): boolean {
+    return this.replicas.report().hasLostReplica;
+  }
+  get maintenance(): DiskReplicas['maintenance'] {
+    return this.replicas['maintenance'];
+  }
+  end(nextHost: string | null): Promise<void> {
+    return this.close(nextHost);
+  }
+  // END OF TEMPORARY
+
+  get latest(): ClusterEntry {
+    return this.parts.replicated?.entry ?? this.entry;
+  }
+
+  get policy(): DiskPolicy {
+    return policyOf(this.needs, this.settings);
+  }
+
+  get datastore(): string {
+    return this.entry.record.shared.datastore;
+  }
+
+  get datastores(): string[] {
+    return datastoresOf(pageMapOf(this.entry.record));
+  }
+
+  get pools(): readonly string[] {
+    return this.latest.record.shared.pools;
+  }
+
+  get waitsFor(): string[] {
+    return this.parts.vmGroups?.missingFor(this.member) ?? [];
+  }
+
+  get isDestagingStopped(): boolean {
+    return this.staged.isDestagingStopped;
+  }
+
+  get stalledMs(): number {
+    return this.isDrained ? 0 : this.env.clock.nowMs() - this.staged.destager.progressAtMs;
+  }
+
+  get snapshots(): DiskControl['snapshots'] {
+    return this.keeper.snapshots;
+  }
+
+  get copies(): DiskControl['copies'] {
+    return this.keeper.copies;
+  }
+
+  flows(): Flow[] {
+    const { datastore, pools, settings, span, staged } = this;
+    this.paced = [{ datastore, pools, priority: settings.priority, span, disk: staged }, ...this.keeper.paced];
+    return this.paced.map(flowOf);
+  }
+
+  allow(shares: readonly FlowShare[]): void {
+    assert(shares.length === this.paced.length, 'each flow of a disk gets one share');
+    this.paced.forEach((paced, at) => applyShare(paced, shares[at]!));
+  }
+
+  scrub(): Promise<Scrubbed> {
+    return this.staged.scrub();
+  }
+
+  confirmOwnership(): Promise<void> {
+    return this.staged.answer(0, 0, ignore);
+  }
+
+  async changeSettings(change: SettingsChange): Promise<StoredChange> {
+    const isSet = (now: SharedState): boolean => isDeepStrictEqual({ ...now, ...fieldsFor(change, now) }, now);
+    const latest = await this.needs.storage.findDisk(this.name);
+    // A disk that joins a VM sets each of the others twice, so it pays to skip the synced writes that change nothing.
+    // The disk's own settings must agree too, because what the catalog shows may not be durable yet.
+    if (this.parts.record.learn(latest) && isSet(latest.record.shared) && isSet(this.settings))
+      return { change, before: this.settings, after: latest.record.shared };
+    let before = this.settings;
+    const stored = await this.store.change((now) => fieldsFor(change, (before = now)));
+    return { change, before, after: stored.record.shared };
+  }
+
+  async undoSettings(stored: StoredChange): Promise<void> {
+    await this.store.change((now) => fieldsToUndo(stored, now));
+  }
+
+  async finishSwitch(): Promise<void> {
+    await this.staged.untilWrittenThrough();
+    // By the time that this is stored, a newer command may have begun another switch.
+    await this.store.change(() => (this.staged.isWrittenThrough ? { isSwitching: false } : {}));
+  }
+
+  async checkResize(sizeBytes: number): Promise<number> {
+    const { name, needs, staged } = this;
+    if (sizeBytes < staged.sizeBytes) {
+      throw new UsageError(
+        `disk ${name} has ${formatSize(staged.sizeBytes)}, and a disk can only grow. Nothing was changed.`,
+      );
+    }
+    // A resize closes the disk. If some storage is down, it could not be opened again, so that is tried first.
+    const { image } = await findStorage(needs, this.parts.replication, await needs.storage.readDisk(name));
+    await image.close();
+    await checkImageCanGrow(needs, this.entry, image, this.snapshots.history, sizeBytes);
+    return image.sizeBytes;
+  }
+
+  growImage(fromBytes: number, toBytes: number): Promise<void> {
+    return growImage(this.needs, this.entry, this.staged, fromBytes, toBytes);
+  }
+
+  stopDestaging(): Promise<void> {
+    return this.staged.stopDestaging();
+  }
+
+  override close(nextHost: string | null = null): Promise<void> {
+    this.nextOwner = nextHost === null ? null : { host: nextHost, pid: 0 };
+    return super.close();
+  }
+
+  protected async release(closingLog: Promise<void>): Promise<void> {
+    this.parts.vmGroups?.follow(this.name, this.member, undefined);
+    this.store.stop();
+    this.replicas.stop();
+    await closingLog.finally(() => {
+      const closing = this.keeper.close().then(() => this.parts.image.close());
+      return finishesWithin(this.env.clock, CLOSE_LIMIT_MS, closing);
+    });
+  }
+
+  private apply(shared: SharedState): void {
+    this.settings = { ...shared, pools: [...this.pools] };
+    if (this.isClosed) return;
+    this.staged.follow(this.policy);
+    this.parts.vmGroups?.follow(this.name, this.member, shared.vm);
+  }
+}

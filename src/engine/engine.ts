@@ -73,6 +73,8 @@ export class Engine {
   /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
   readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   private readonly replication: Replication;
+  /** By name: the closing of a disk that a bug has halted, until it has ended. */
+  private readonly halting = new Map<string, Promise<unknown>>();
 
   constructor(
     private readonly needs: EngineNeeds,
@@ -92,7 +94,14 @@ export class Engine {
    * @param judged the entry from which the caller concluded that this host may have the disk
    */
   async open(judged: ClusterEntry, options: OpenOptions): Promise<LeasedDisk> {
-    const disk = await Old.begin(this.needs as never, judged, options.onFenced, options.prepared, options.whileWaiting, options.onBug);
+    const disk = await Old.begin(
+      this.needs as never,
+      judged,
+      options.onFenced,
+      options.prepared,
+      options.whileWaiting,
+      options.onBug,
+    );
     disk.keeper.start();
     return disk;
   }
@@ -105,10 +114,14 @@ export class Engine {
     return { preloaded, replicas: copies, discard: () => preloaded.discard() };
   }
 
-  /** Fails with the cause if this host lacks something that opening the disk would need. It claims nothing. */
-  async checkCanOwn(entry: ClusterEntry): Promise<void> {
-    const { image } = await findStorage(this.needs, this.replication, entry);
+  /**
+   * Fails with the cause if this host lacks something that opening the disk would need. It claims nothing.
+   * @returns the pools with a replica that this host cannot use. Opening the disk here would give those up.
+   */
+  async checkCanOwn(entry: ClusterEntry): Promise<readonly { pool: string; cause: string }[]> {
+    const { image, replicas } = await findStorage(this.needs, this.replication, entry);
     await image.close();
+    return replicas?.unusable ?? [];
   }
 
   /** For `forebay recover`: opens a disk, drains it as fast as its datastore allows, and leaves it to nobody. */
@@ -143,6 +156,7 @@ export class Engine {
     let disk: LeasedDisk | undefined;
     const scope = new DiskScope(this.needs.env, storage.place(judged.name), (error) => {
       record?.resign();
+      if (disk) this.noteHalted(disk);
       options.onBug(error);
     });
     try {
@@ -162,10 +176,18 @@ export class Engine {
     } catch (error) {
       await (disk ?? found?.image)?.close().catch(ignore);
       // The catalog stops naming this host as the owner, since another host may be able to open the disk.
-      if (!record && judged.record.owner?.host === config.hostId) record = RecordWriter.underLock(storage.catalog, judged);
+      if (!record && judged.record.owner?.host === config.hostId)
+        record = RecordWriter.underLock(storage.catalog, judged);
       await record?.change({ owner: null }).catch(ignore);
       throw error;
     }
+  }
+
+  private noteHalted(disk: LeasedDisk): void {
+    const closing: Promise<unknown> = Promise.allSettled([this.halting.get(disk.name), disk.close()]).then(
+      () => this.halting.get(disk.name) === closing && this.halting.delete(disk.name),
+    );
+    this.halting.set(disk.name, closing);
   }
 
   private async openClaimed(
@@ -179,9 +201,9 @@ export class Engine {
     const { config, membership, storage } = needs;
     const { env } = scope;
     const { name, record: claimed } = record.first;
-    const replicated = replicas && replication.own(env, record.first, replicas);
+    const replicated = replicas && replication.own(env, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
-    const guard = new ImageGuard(env.clock, needs, record, image);
+    const guard = new ImageGuard(needs, record, image);
     const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups };
     const disk: LeasedDisk = await scope.open(
       (replicas ?? pool).env.files,
@@ -198,7 +220,8 @@ export class Engine {
         poolPath: pool.path,
         // This only decides the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
-        lockImage: () => guard.lock(),
+        // If the image has no lock, nothing else keeps this epoch's rounds behind the last round of one that halted here.
+        lockImage: () => this.halting.get(name)?.then(() => guard.lock()) ?? guard.lock(),
         delegator: this.hooks.delegatorFor?.({ name, env, suspect: (helper) => guard.suspect(helper) }),
         succession: {
           record,

@@ -1,9 +1,8 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Owner } from '../catalog/record.js';
-import type { RecordWriter } from '../catalog/record-writer.js';
+import { RecordWriter } from '../catalog/record-writer.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Lock } from '../io/files.js';
-import type { Clock } from '../util/clock.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { retry } from '../util/retry.js';
 import type { EngineNeeds } from './needs.js';
@@ -22,17 +21,18 @@ const NO_LOCK: Lock = { release: () => Promise.resolve() };
 export class ImageGuard {
   /** The earlier owners that did not close their epochs, and so may still be writing. */
   private unfenced: readonly Owner[];
+  private readonly record: RecordWriter<ClusterEntry>;
   private helper: Owner | undefined;
   private stuckSinceMs: number | undefined;
   private firstTry: Promise<void> | undefined;
 
   constructor(
-    private readonly clock: Clock,
-    private readonly needs: Pick<EngineNeeds, 'config' | 'membership'>,
-    private readonly record: RecordWriter<ClusterEntry>,
+    private readonly needs: Pick<EngineNeeds, 'env' | 'config' | 'membership'>,
+    record: RecordWriter<ClusterEntry> | ClusterEntry, // TEMPORARY
     private readonly image: Image,
   ) {
-    this.unfenced = record.first.record.shared.unfenced;
+    this.record = 'first' in record ? record : RecordWriter.underLock((needs as EngineNeeds).storage.catalog, record);
+    this.unfenced = this.record.first.record.shared.unfenced;
   }
 
   private get suspects(): readonly Owner[] {
@@ -65,7 +65,7 @@ export class ImageGuard {
 
   /** Resolves once no earlier owner can change the image. It gives up after `fenceCommand` has had time to work. */
   untilFree(): Promise<void> {
-    return retry(this.clock, async () => (await this.lock()).release(), {
+    return retry(this.needs.env.clock, async () => (await this.lock()).release(), {
       pauseMs: () => RETRY_MS,
       giveUp: (_, failures) => failures * RETRY_MS >= 2 * STUCK_AFTER_MS,
     });
@@ -83,7 +83,7 @@ export class ImageGuard {
       this.clearSuspects();
       return lock;
     }
-    const nowMs = this.clock.nowMs();
+    const nowMs = this.needs.env.clock.nowMs();
     const holder =
       this.suspects.length > 0 ? `host ${this.suspects.map((it) => it.host).join(' or ')}` : 'another host';
     if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.needs.config.fenceCommand) await this.fence();

@@ -190,10 +190,10 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     // A disk that joins a VM sets each of the others twice, so it pays to skip the synced writes that change nothing.
     // The disk's own settings must agree too, because what the catalog shows may not be durable yet.
     if (this.parts.record.learn(latest) && isSet(latest.record.shared) && isSet(this.settings))
-      return { change, before: this.settings, after: latest.record.shared };
+      return { change, before: this.settings, after: latest };
     let before = this.settings;
-    const stored = await this.store.change((now) => fieldsFor(change, (before = now)));
-    return { change, before, after: stored.record.shared };
+    const after = await this.store.change((now) => fieldsFor(change, (before = now)));
+    return { change, before, after };
   }
 
   async undoSettings(stored: StoredChange): Promise<void> {

@@ -3,7 +3,6 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Host } from '../host/host.js';
 import { ignore } from '../util/errors.js';
 import type { OpenOptions, Preparation } from './engine.js';
-import { findStorage } from './find-storage.js';
 import type { LeasedDisk } from './leased-disk.js';
 
 export { policyOf } from './settings.js';
@@ -23,5 +22,5 @@ export const OwnedDisk = {
 };
 export const prepareForOwning = (host: Host, entry: ClusterEntry): Promise<Preparation | undefined> =>
   host.engine.preload(entry);
-export const findForOwning = (host: Host, entry: ClusterEntry): ReturnType<typeof findStorage> =>
-  findStorage(host, host.engine['replication'], entry);
+export const findForOwning = (host: Host, entry: ClusterEntry): Promise<{ image: { close(): Promise<void> }; copies?: { unusable: readonly { pool: string; cause: string }[] } }> =>
+ host.engine.checkCanOwn(entry).then((unusable) => ({ image: { close: () => Promise.resolve() }, copies: { unusable } }));

@@ -25,7 +25,9 @@ export class SettingsStore {
     private readonly lease: Pick<Lease, 'forfeit'>,
     private readonly onStored: (shared: SharedState) => void,
   ) {
-    this.catchingUp = new BackgroundTask(env, 'write to the catalog', () => this.store(() => ({})).then(() => undefined));
+    this.catchingUp = new BackgroundTask(env, 'write to the catalog', () =>
+      this.store(() => ({})).then(() => undefined),
+    );
   }
 
   /** @param decide may refuse, with a `UsageError` */

@@ -1,5 +1,6 @@
 /** What a command's change does to a disk's stored settings, and how those settings make the disk behave. */
 import { isDeepStrictEqual } from 'node:util';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { SharedState } from '../catalog/record.js';
 import type { DiskPolicy } from '../staging/staged-disk.js';
 import { UsageError } from '../util/errors.js';
@@ -25,7 +26,7 @@ export interface SettingsChange extends Partial<Pick<SharedState, (typeof PLAIN_
 export interface StoredChange {
   readonly change: SettingsChange;
   readonly before: SharedState;
-  readonly after: SharedState;
+  readonly after: ClusterEntry;
 }
 
 /** The fields to store for a change. */
@@ -46,7 +47,7 @@ export function fieldsFor(change: SettingsChange, now: SharedState): Partial<Sha
 /** The fields that undo a change. A setting that a newer command has changed since then is left alone. */
 export function fieldsToUndo({ change, before, after }: StoredChange, now: SharedState): Partial<SharedState> {
   const keys = [...PLAIN_SETTINGS, 'labels' as const].filter(
-    (key) => change[key] !== undefined && isDeepStrictEqual(now[key], after[key]),
+    (key) => change[key] !== undefined && isDeepStrictEqual(now[key], after.record.shared[key]),
   );
   const isModeUndone = keys.includes('mode') && before.mode !== now.mode;
   return {

@@ -18,6 +18,8 @@ export class ConsistencyGroup {
   readonly members = new Set<GroupMember>();
   isComplete = false;
 
+  flushed(_: unknown): void {} // TEMPORARY
+
   /** Says whether all of the VM's disks are members now. */
   setComplete(isComplete: boolean): void {
     this.isComplete = isComplete;

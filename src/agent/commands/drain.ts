@@ -1,52 +1,61 @@
+/** `forebay drain` for a cluster's disk. */
+import type { Peers } from '../../api/peers.js';
+import type { RequestOf } from '../../api/requests.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { ProgressListener } from '../../util/progress.js';
+import type { OwnedDisk } from '../../engine/control.js';
+import type { HostDisk } from '../../host/host-disk.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import type { StorageContext } from '../../storage/context.js';
+import { newestByDisk, takeInventory } from '../../storage/inventory.js';
+import { describeUnread } from '../../storage/unread.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError } from '../../util/errors.js';
-import type { ClusterAgent } from '../agent.js';
-import type { HostDisk } from '../../host/host-disk.js';
-import { newestByDisk, takeInventory } from '../../storage/inventory.js';
-import type { OwnedDisk } from '../../engine/owned-disk.js';
-import { drainDisk } from '../../engine/drain.js';
-import type { RequestOf } from '../../api/requests.js';
-import { describeUnread } from '../../storage/unread.js';
+import type { ProgressListener } from '../../util/progress.js';
 
-export { drainDisk };
+export { drainDisk } from '../../engine/drain.js';
 export type { DrainProgress } from '../../engine/control.js';
 
 /** How long a disk that has stopped destaging is given to be opened again. */
 const REOPEN_MS = 20;
 
-/** The command, for a cluster's disk. It follows the disk from owner to owner. A disk that is open needs no catalog. */
+export interface DrainNeeds extends Pick<StorageContext, 'env' | 'config' | 'storage'> {
+  readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
+  readonly peers: Pick<Peers, 'at' | 'poll'>;
+  /** Asks for a new plan, which then gives the drain its rate. */
+  paceSoon(): void;
+}
+
+/** Follows the disk from owner to owner, and returns the bytes drained. A disk that is open is drained even without the catalog. */
 export async function drain(
-  agent: ClusterAgent,
+  needs: DrainNeeds,
   request: RequestOf<'drain'>,
   onProgress: ProgressListener,
 ): Promise<number> {
-  const { env, storage } = agent.host;
-  const drainHere = async (disk: HostDisk, owned: OwnedDisk): Promise<number> => {
+  const { disks, env, peers, storage } = needs;
+  const drainHere = async (disk: HostDisk, { control }: OwnedDisk): Promise<number> => {
     try {
-      const draining = drainDisk(env.clock, owned, onProgress);
-      agent.paceSoon();
+      const draining = control.drain(onProgress);
+      needs.paceSoon();
       const drainedBytes = await draining;
-      // An owner that was replaced without noticing has nothing to drain, while its successor may have.
-      await owned.disk.answer(0, 0, () => Promise.resolve());
+      // If this host was replaced without noticing, it had nothing to drain, but its successor may have.
+      await control.confirmOwnership();
       return drainedBytes;
     } catch (error) {
-      if (!owned.disk.isDestagingStopped && disk.owned === owned) throw error;
+      if (!control.isDestagingStopped && disk.owned?.control === control) throw error;
       await sleep(env.clock, REOPEN_MS).then(() => disk.settled());
-      return drain(agent, request, onProgress);
+      return drain(needs, request, onProgress);
     }
   };
-  const open = agent.disks.get(request.disk);
+  const open = disks.get(request.disk);
   if (open?.owned) return drainHere(open, open.owned);
 
-  const { entries, unread } = await takeInventory(agent.host, { disks: [request.disk] });
+  const { entries, unread } = await takeInventory(needs, { disks: [request.disk] });
   const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));
-  if (entry && mayHaveStagedWrites(entry.record)) return agent.atOwner(request, onProgress, drainHere);
-  // The record is unreadable or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
-  const { answers } = await agent.peers.poll((ask) => ask({ command: 'ownDisks' }));
+  if (entry && mayHaveStagedWrites(entry.record)) return disks.atOwner(request, onProgress, drainHere);
+  // The record is unreadable, or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
+  const { answers } = await peers.poll((ask) => ask({ command: 'ownDisks' }));
   const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;
-  if (owner) return agent.at(owner)(request, onProgress);
+  if (owner) return peers.at(owner)(request, onProgress);
   if (!entry) throw new ForebayError(`disk ${request.disk} was not drained: ${describeUnread(unread[0]!)}`);
   await storage.guard.checkCurrent(entry);
   return 0;

@@ -22,5 +22,10 @@ export const OwnedDisk = {
 };
 export const prepareForOwning = (host: Host, entry: ClusterEntry): Promise<Preparation | undefined> =>
   host.engine.preload(entry);
-export const findForOwning = (host: Host, entry: ClusterEntry): Promise<{ image: { close(): Promise<void> }; copies?: { unusable: readonly { pool: string; cause: string }[] } }> =>
- host.engine.checkCanOwn(entry).then((unusable) => ({ image: { close: () => Promise.resolve() }, copies: { unusable } }));
+export const findForOwning = (
+  host: Host,
+  entry: ClusterEntry,
+): Promise<{ image: { close(): Promise<void> }; copies?: { unusable: readonly { pool: string; cause: string }[] } }> =>
+  host.engine
+    .checkCanOwn(entry)
+    .then((unusable) => ({ image: { close: () => Promise.resolve() }, copies: { unusable } }));

@@ -6,7 +6,6 @@ import type { Peers } from '../../api/peers.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
-import type { SettingsChange } from '../../engine/settings.js';
 import { readVmDisks } from '../../host/vm-colocation.js';
 import type { Priority } from '../../rate/priority.js';
 import type { StorageContext } from '../../storage/context.js';
@@ -105,7 +104,11 @@ async function leave(needs: SetVmNeeds, entry: ClusterEntry, priority: Priority 
   if (vm) await setEach(needs, others, { vmDisks: { name: vm.name, disks: others } }).catch(ignore);
 }
 
-async function setEach({ peers }: SetVmNeeds, disks: readonly string[], change: SettingsChange): Promise<void> {
+async function setEach(
+  { peers }: SetVmNeeds,
+  disks: readonly string[],
+  change: Partial<RequestOf<'set'>>,
+): Promise<void> {
   await allEnded(disks.map((disk) => peers.here({ ...change, command: 'set', disk, isAlone: true })));
 }
 

@@ -8,6 +8,7 @@ import { RedisBus } from '../src/cluster/redis-bus.js';
 import { Roster } from '../src/cluster/roster.js';
 import { repeat, sleep } from '../src/util/clock.js';
 import { GiB, MiB, TiB } from '../src/util/units.js';
+import { flowOf } from '../src/rate/flow.js';
 import { SPANS } from '../src/rate/history.js';
 import { quietEnvironment as env } from '../test/support/nbd.js';
 
@@ -45,7 +46,7 @@ for (let number = first; number < end; number++) {
   const election = new Election(env, bus, id);
   const members = new Members(() => card, roster, []);
   const planner = new Planner({ env, card, roster, members, messages: new Messages(bus) }, election, settings);
-  const report = new Pacing(settings).gather(Array.from({ length: 10 }, busyDisk));
+  const report = new Pacing(settings).measure(Array.from({ length: 10 }, busyDisk).map(flowOf));
   repeat(env.clock, 200, () => planner.report(report));
   hosts.push({ election, roster });
   // Real hosts do not report in step.

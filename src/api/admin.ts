@@ -1,20 +1,25 @@
-/** The admin socket. A client sends one line of JSON and gets lines of replies. Only the command line speaks it. */
+/**
+ * Both ends of the admin socket, which only the command line uses. A client sends one line of JSON, and gets one line
+ * for each reply.
+ */
 import { connect } from 'node:net';
 import type { Socket } from 'node:net';
 import { createInterface } from 'node:readline';
 import { answerCall, readReply } from '../cluster/calls.js';
-import type { Handler, ProgressListener } from '../cluster/calls.js';
+import type { Handler } from '../cluster/calls.js';
 import { formatAddress } from '../io/address.js';
 import type { UnixAddress } from '../io/address.js';
 import type { Clock } from '../util/clock.js';
 import { parseJson } from '../util/document.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
-import { formatSize, KiB } from '../util/units.js';
+import type { ProgressListener } from '../util/progress.js';
+import { formatDuration, formatSize, KiB } from '../util/units.js';
 import type { Ask, Request } from './requests.js';
 
 const LONGEST_REQUEST_BYTES = 64 * KiB;
 const SILENCE_LIMIT_MS = 10_000;
 
+/** The agent's end: answers the one command that a connection carries. */
 export function answerAdmin(clock: Clock, socket: Socket, handle: Handler): void {
   const answer = async (line: string): Promise<void> => {
     await answerCall(clock, handle, parseJson(line), (reply) => socket.write(`${JSON.stringify(reply)}\n`));
@@ -31,6 +36,7 @@ export function answerAdmin(clock: Clock, socket: Socket, handle: Handler): void
   });
 }
 
+/** The command line's end: each command gets a connection of its own. */
 export function adminClient(address: UnixAddress): Ask {
   return ((request, onProgress) => ask(address, request, onProgress ?? ignore)) as Ask;
 }
@@ -39,11 +45,13 @@ async function ask(address: UnixAddress, request: Request, onProgress: ProgressL
   const line = `${JSON.stringify(request)}\n`;
   if (Buffer.byteLength(line) > LONGEST_REQUEST_BYTES) {
     throw new UsageError(
-      `a command may have ${formatSize(LONGEST_REQUEST_BYTES)}. Nothing was changed. Split it into several.`,
+      `this command is longer than the limit of ${formatSize(LONGEST_REQUEST_BYTES)}. Nothing was changed. Split it into several.`,
     );
   }
   const socket = connect(address);
-  socket.setTimeout(SILENCE_LIMIT_MS, () => socket.destroy(new Error('it is silent')));
+  socket.setTimeout(SILENCE_LIMIT_MS, () =>
+    socket.destroy(new Error(`it was silent for ${formatDuration(SILENCE_LIMIT_MS)}`)),
+  );
   socket.write(line);
   try {
     for await (const reply of createInterface({ input: socket })) {

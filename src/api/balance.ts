@@ -6,7 +6,7 @@ import type { Unread } from '../storage/unread.js';
 export interface ClientLoad {
   readonly disk: string;
   readonly connections: number;
-  /** One of them runs on this host. */
+  /** Whether one of these clients runs on this host. */
   readonly hasLocalClient: boolean;
   readonly requestsPerSecond: number;
   readonly bytesPerSecond: number;
@@ -16,7 +16,7 @@ export interface ClientLoad {
 export interface OwnedDiskLoad {
   readonly disk: string;
   readonly vm: string | undefined;
-  /** Other hosts that forward to it. */
+  /** The other hosts that forward requests to the disk. */
   readonly peers: readonly string[];
   /** By datastore. */
   readonly writtenBytesPerSecond: Readonly<Record<string, number>>;
@@ -24,13 +24,13 @@ export interface OwnedDiskLoad {
 
 export interface HostLoad {
   readonly id: string;
-  /** It takes disks. */
+  /** Whether the host may be given disks. */
   readonly isOpen: boolean;
-  /** Of the one thread that handles requests. */
+  /** How busy the one thread that handles requests is. */
   readonly cpuPercent: number;
   readonly clients: readonly ClientLoad[];
   readonly owned: readonly OwnedDiskLoad[];
-  /** By datastore, for those that it has lately written to. */
+  /** The latency of each datastore that the host has lately written to. */
   readonly latencyMs: Readonly<Record<string, number | undefined>>;
 }
 
@@ -43,20 +43,20 @@ export interface Traffic {
 
 export interface PlannedMove {
   readonly disk: string;
-  /** `pages` are the hottest of a spanned disk's. */
+  /** What moves: the disk to another host, its image to another datastore, or a spanned disk's hottest pages. */
   readonly kind: 'host' | 'datastore' | 'pages';
   readonly from: string;
   readonly to: string;
   readonly cause: 'load' | Relief['cause'];
   readonly reason: string;
-  /** Why it could not be made. */
+  /** Why the move could not be made. */
   error: string | null;
 }
 
 export interface BalanceReport {
   /** A host's requests are those that it carries out, and its connections those of its own clients. */
   readonly hosts: readonly (Traffic & { id: string; load: number | null; forwardedPerSecond: number })[];
-  /** A disk's CPU is its part of its owner's. */
+  /** A disk's CPU use is its part of its owner's, in proportion to its requests. */
   readonly disks: readonly (Traffic & { name: string; owner: string; through: string[]; bytesPerSecond: number })[];
   readonly datastores: readonly {
     name: string;
@@ -68,6 +68,6 @@ export interface BalanceReport {
   /** How many moves between datastores were under way already. */
   readonly underWay: number;
   readonly moves: readonly PlannedMove[];
-  /** What the plan was made without. A coordinator of format 1 does not say. */
+  /** What could not be read, so that the plan was made without it. A coordinator of format 1 does not report this. */
   readonly unread?: readonly Unread[];
 }

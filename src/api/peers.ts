@@ -1,8 +1,9 @@
-import type { ProgressListener, Relay } from '../cluster/calls.js';
+import type { Relay } from '../cluster/calls.js';
 import type { Election } from '../cluster/election.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Unread } from '../storage/unread.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import type { Ask, Request, Result } from './requests.js';
 
 export interface Poll<T> {
@@ -49,16 +50,16 @@ export class Peers {
     });
     const silent: Unread[] = [];
     const asking = running.map(async ({ id, state }) => {
-      const passOver = (cause: string): T[] => {
+      const noteSilent = (cause: string): T[] => {
         silent.push({ kind: 'host', name: id, cause });
         return [];
       };
-      // Asking these would only add the wait for an answer.
+      // The next two kinds of host would not answer, so asking them would only add a wait.
       if (state === 'unknown')
-        return passOver('it is not known whether it runs. Check that host, Redis and the pools.');
+        return noteSilent('it is not known whether it runs. Check that host, Redis and the pools.');
       if (id !== ownId && roster.isFresh && !roster.isPresent(id))
-        return passOver('it runs, but does not report through Redis. Check its way to Redis.');
-      return question(this.at(id)).catch((error: unknown) => passOver(errorMessage(error)));
+        return noteSilent('it runs, but does not report through Redis. Check its connection to Redis.');
+      return question(this.at(id)).catch((error: unknown) => noteSilent(errorMessage(error)));
     });
     const answers = (await Promise.all(asking)).flat();
     return { answers, silent: silent.filter(({ name }) => !members.isGone(name)) };

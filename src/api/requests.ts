@@ -1,10 +1,13 @@
-/** The commands that an agent takes, from the command line and from other agents. */
+/**
+ * The commands that an agent takes, from the command line and from other agents, and the type of each one's result.
+ * Agents of different versions run in one cluster, so every name and key here keeps its spelling.
+ */
 import { z } from 'zod';
 import { MODES } from '../catalog/record.js';
-import type { ProgressListener } from '../cluster/calls.js';
 import { delegatedRoundSchema } from '../destage/delegated-round.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import { UsageError } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import type { Range } from '../util/range-set.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { BalanceReport, HostLoad } from './balance.js';
@@ -27,12 +30,13 @@ const name = z.string();
 const byBalancer = z.boolean().optional();
 const disks = z.array(disk);
 const vm = z.object({ name, disks });
+/** `wish` is the key of the request for a snapshot. */
 const cut = { id: z.string(), disks, wish: snapshotRequestSchema };
-const place = {
+const newDisk = {
   disk,
   priority,
   datastore: z.string().optional(),
-  /** The first of `pools`, for the sake of a sender or an agent that knows only one. */
+  /** The first of `pools`, for an older sender or agent that knows only one pool. */
   pool: z.string().optional(),
   pools: z.array(z.string()).optional(),
   copies: z.literal([1, 2]).optional(),
@@ -50,24 +54,25 @@ const requestSchema = z.discriminatedUnion('command', [
   command('listStorage', {}),
   command('drain', { disk }),
   command('create', {
-    ...place,
+    ...newDisk,
     sizeBytes: z.int().positive(),
-    /** To span, besides `datastore`. */ others: z.array(name).optional(),
+    /** The other datastores that the disk spans. */
+    others: z.array(name).optional(),
   }),
-  command('add', { ...place, image: z.string(), knownRaw: z.boolean() }),
+  command('add', { ...newDisk, image: z.string(), knownRaw: z.boolean() }),
   command('set', {
     disk,
     order: z.enum(DESTAGE_ORDERS).nullish(),
     priority,
     mode: z.enum(MODES).optional(),
     allow: z.array(z.string()).optional(),
-    copies: place.copies,
+    copies: newDisk.copies,
     rewindMs: z.int().nonnegative().optional(),
     labels: z.record(z.string(), z.string().nullable()).optional(),
-    /** The disk's guest and all that guest's disks. Operators name only the guest, with `setVm`. */
+    /** The disk's VM, with all of that VM's disks. An operator names only the VM, with `setVm`. */
     vm: vm.nullish(),
     vmDisks: vm.optional(),
-    /** The priority is not passed on to the guest's other disks. */
+    /** Keeps the priority from being passed on to the VM's other disks. */
     isAlone: z.boolean().optional(),
   }),
   command('setVm', { disk, vm: z.string().nullable(), priority }),
@@ -77,7 +82,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('moveImage', {
     disk,
     datastores: z.array(name).min(1),
-    /** Only the hottest pages that a spanned disk has in one datastore go, to the first of `datastores`. */
+    /** Moves only the hottest pages that a spanned disk has in the datastore `from`, to the first of `datastores`. */
     shed: z.object({ from: name, isForHeat: z.boolean() }).optional(),
   }),
   command('moveLog', { disk, pools: z.array(name) }),
@@ -104,7 +109,7 @@ const requestSchema = z.discriminatedUnion('command', [
   command('surveySnapshots', { disks }),
   command('surveyMirrors', { disks }),
   command('awaitCopy', { disk, name }),
-  // Between agents only.
+  // Only agents send the rest, to each other.
   command('prepareCut', { disk, wish: snapshotRequestSchema }),
   command('markCut', cut),
   command('storeCut', cut),
@@ -126,8 +131,11 @@ const requestSchema = z.discriminatedUnion('command', [
   command('ownDisks', {}),
   command('ownRates', {}),
   command('ownLoad', {}),
+  /** Asks the coordinator to choose a host for a disk whose first client has just connected. */
   command('welcome', { disk }),
+  /** Asks the coordinator for a host that has time to destage for another. */
   command('findHelper', { excluded: z.array(name) }),
+  /** Asks a host to carry out one destage round, under the key `loan`, for the disk's owner. */
   command('destageRound', { disk, loan: delegatedRoundSchema }),
   command('release', { disk, to: z.string(), epoch: z.int(), byOperator: z.boolean(), byBalancer }),
   command('prepare', { disk }),
@@ -154,7 +162,7 @@ interface Results {
   remove: string;
   evacuate: { disk: string; host: string }[];
   evacuatePool: { disk: string; pools: string[] }[];
-  /** Whether there was one. */
+  /** Whether a move was under way. */
   cancelMove: boolean;
   balance: BalanceReport;
   upgradeCatalog: UpgradeReport;
@@ -166,16 +174,16 @@ interface Results {
   splitMirrors: CutReport;
   listSnapshots: SnapshotReport[];
   listMirrors: MirrorReport[];
-  /** Unlike the two above, these give what they could read, and name the rest. */
+  /** The two lists above fail if anything is unreadable. These two give what they could read, and name the rest. */
   surveySnapshots: SnapshotSurvey;
   surveyMirrors: MirrorSurvey;
-  /** Whether its space is free already. */
+  /** Whether the snapshot's space is free already. */
   deleteSnapshot: boolean;
-  /** The name of the snapshot that undoes it. */
+  /** The name of the snapshot that undoes the restore. */
   restoreSnapshot: string;
-  /** The first of those from the offset on. */
+  /** The first ranges that differ, from the offset on. */
   diffSnapshots: Range[];
-  /** False, with nothing changed, if the copy has data of its own that may not be discarded. */
+  /** False, with nothing changed, if the mirror has data of its own and `mayDiscard` is not set. */
   resyncMirror: boolean;
   returnCopy: boolean;
   /** The disk's owner. */
@@ -198,6 +206,7 @@ export type Ask = <Asked extends Request>(
   onProgress?: ProgressListener,
 ) => Promise<Result<Asked['command']>>;
 
+/** Checks a command that came from outside the process, and passes it to its handler. */
 export async function dispatch(handlers: Handlers, given: unknown, onProgress: ProgressListener): Promise<unknown> {
   const request = requestSchema.safeParse(given).data;
   if (!request)

@@ -10,7 +10,7 @@ export interface SnapshotReport {
   readonly export: string;
   readonly generation: number;
   readonly state: Snapshot['state'] | 'deleting';
-  /** The moment that it shows. */
+  /** The moment that the snapshot shows. */
   readonly time: string;
   readonly usedBytes: number;
   readonly group: string | null;
@@ -32,7 +32,7 @@ export interface CutReport {
 export interface MirrorReport {
   readonly source: string;
   readonly name: string;
-  /** Its name as a disk, once it is split. */
+  /** The name that the mirror has as a disk, once it is split off. */
   readonly disk: string;
   readonly generation: number;
   readonly state: MirrorCopy['state'];
@@ -52,16 +52,16 @@ export interface MirrorSurvey extends Gaps {
   readonly mirrors: MirrorReport[];
 }
 
-/** With the figures that the catalog gets only now and then. */
+/** A disk's snapshots and mirrors as its owner knows them, with sizes that are newer than those in the catalog. */
 export interface OwnHistory {
   readonly disk: string;
   readonly epoch: number;
   readonly history: History;
-  /** By the copy's id. */
+  /** Why a mirror makes no progress, by the mirror's id. */
   readonly errors: Record<string, string | undefined>;
 }
 
-/** The shares and the rank are null for one that placement would not choose. */
+/** One pool or datastore. Its shares and its rank are null if placement would not choose it. */
 export interface StorageReport {
   readonly name: string;
   readonly speedBytesPerSecond: number | null;
@@ -70,7 +70,7 @@ export interface StorageReport {
   readonly streams: number;
   readonly desiredPercent: number | null;
   readonly currentPercent: number | null;
-  /** The next disk goes to 1. */
+  /** The next disk goes to the one of rank 1. */
   readonly rank: number | null;
   /** At or above the fullness limit. */
   readonly full: boolean;
@@ -80,7 +80,7 @@ export interface StorageReport {
 }
 
 export interface StorageList {
-  /** Whose view this is. */
+  /** The host whose view this is. */
   readonly host: string;
   /** Without a coordinator, the other hosts' streams and logs soon go uncounted. */
   readonly coordinator: string | null;

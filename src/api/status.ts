@@ -28,14 +28,14 @@ interface Backlog {
   readonly readMissBytes: number;
 }
 
-/** A log that has whole copies in fewer zones than it should. */
+/** Describes a log that has whole replicas in fewer zones than it should. */
 export interface Degraded {
-  /** This and the next are null if no copy has failed, as when a second one was just asked for. */
+  /** This and `failurePoint` are null if no replica has failed, as when a second one has just been asked for. */
   readonly failedPool: string | null;
-  /** The last record that was safe in both copies. */
+  /** The last record that was safe in both replicas. */
   readonly failurePoint: { readonly sequence: number; readonly time: string } | null;
   readonly cause: string | null;
-  /** Null while no pool can take a new copy. Only an owner that answers knows the sizes. */
+  /** The filling of a new replica, or null while no pool can take one. The sizes are null unless the owner answered. */
   readonly backfill: {
     readonly pool: string;
     readonly copiedBytes: number | null;
@@ -43,7 +43,7 @@ export interface Degraded {
   } | null;
 }
 
-/** Where a disk is on its way to. Only an owner that answers knows the sizes. */
+/** Where a disk is being moved to. The sizes are null unless the owner answered. */
 export interface Moving {
   readonly datastores: readonly string[] | null;
   readonly pools: readonly string[] | null;
@@ -84,18 +84,19 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly placed?: boolean;
   readonly epoch?: number;
   readonly labels?: Readonly<Record<string, string>>;
-  /** The guest that it belongs to, and those of that guest's disks without which it cannot be written. */
+  /** The VM that the disk belongs to. */
   readonly vm?: string | null;
+  /** The VM's other disks that must be open on the same host before this one can be written. */
   readonly waitsFor?: readonly string[];
   readonly snapshots?: number;
   readonly rewindWindowSeconds?: number;
   /** The earliest moment that a snapshot can still show. */
   readonly reachesBackTo?: string;
-  /** The snapshot that it is being set back to. */
+  /** The snapshot that the disk is being restored to. */
   readonly restoring?: string | null;
-  /** Why a deletion, a restore, a mirror or a move does not get on. */
+  /** Why a deletion, a restore, a mirror or a move makes no progress. */
   readonly snapshotError?: string | null;
-  /** Why it is not open. */
+  /** Why the disk is not open. */
   readonly error?: string;
 }
 
@@ -123,7 +124,7 @@ export interface HostReport {
   readonly evacuated?: boolean;
 }
 
-/** `forebay serve` and agents of format 1 report no gaps. */
+/** The fields of `Gaps` are missing from the status of `forebay serve` and of agents of format 1. */
 export interface Status extends Partial<Gaps> {
   /** Null for `forebay serve`. */
   readonly cluster: string | null;
@@ -133,7 +134,7 @@ export interface Status extends Partial<Gaps> {
   readonly term?: number;
   /** The newest format that the cluster may store. `forebay catalog upgrade` raises it. */
   readonly formatLevel?: number;
-  /** Those that are up. */
+  /** The hosts that are up. */
   readonly hosts: readonly HostReport[];
   readonly absentHosts?: readonly HostReport[];
   readonly datastores: readonly DatastoreReport[];

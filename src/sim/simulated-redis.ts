@@ -5,16 +5,17 @@ import { ignore } from '../util/errors.js';
 
 const DOWN = new Error('Redis is down');
 
-/** The server's side of `RedisBus`, with no delays. Both pass one contract suite. */
+/** A Redis server in memory, with no delays. Its buses and `RedisBus` pass the same contract tests. */
 export class SimulatedRedis {
   isUp = true;
-  private place: (CoordinatorTerm & { untilMs: number }) | undefined;
+  private coordinator: (CoordinatorTerm & { untilMs: number }) | undefined;
   private readonly subscribers = new Map<string, Bus>();
 
   constructor(private readonly clock: Clock) {}
 
+  /** Forgets all state, as a flush of Redis does. */
   flush(): void {
-    this.place = undefined;
+    this.coordinator = undefined;
   }
 
   connect(host: string): Bus {
@@ -23,7 +24,7 @@ export class SimulatedRedis {
       onMessage: ignore,
       send: (to, message) => call(() => this.subscribers.get(to)?.onMessage(message)),
       campaign: (token, knownTerm, wanted) => call(() => this.campaign(token, knownTerm, wanted)),
-      resign: (token) => call(() => (this.place?.holder === token ? this.flush() : undefined)),
+      resign: (token) => call(() => (this.coordinator?.holder === token ? this.flush() : undefined)),
       close: () => void (this.subscribers.get(host) === bus && this.subscribers.delete(host)),
     };
     this.subscribers.set(host, bus);
@@ -32,11 +33,11 @@ export class SimulatedRedis {
 
   private campaign(token: string, knownTerm: number, wanted: boolean): CoordinatorTerm | undefined {
     const nowMs = this.clock.nowMs();
-    let place = this.place && this.place.untilMs > nowMs ? this.place : undefined;
-    if (!place && !wanted) return undefined;
-    if (!place || (place.holder === token && place.term < knownTerm))
-      place = this.place = { holder: token, term: knownTerm + 1, untilMs: 0 };
-    if (place.holder === token) place.untilMs = nowMs + TERM_LAPSES_MS;
-    return { holder: place.holder, term: place.term };
+    let coordinator = this.coordinator && this.coordinator.untilMs > nowMs ? this.coordinator : undefined;
+    if (!coordinator && !wanted) return undefined;
+    if (!coordinator || (coordinator.holder === token && coordinator.term < knownTerm))
+      coordinator = this.coordinator = { holder: token, term: knownTerm + 1, untilMs: 0 };
+    if (coordinator.holder === token) coordinator.untilMs = nowMs + TERM_LAPSES_MS;
+    return { holder: coordinator.holder, term: coordinator.term };
   }
 }

@@ -14,7 +14,7 @@ export class VirtualClock implements Clock {
   /** Change it to make the wall clock jump. */
   wallOffsetMs = Date.UTC(2030, 0);
   private timeMs = 0;
-  /** A heap, soonest first. */
+  /** A binary heap, with the soonest timer first. */
   private readonly timers: Timer[] = [];
 
   nowMs(): number {
@@ -27,7 +27,8 @@ export class VirtualClock implements Clock {
 
   after(delayMs: number, callback: () => void): () => void {
     const { timers } = this;
-    // Like a real timer it takes some time, or a wait for a moment that rounding has put just out of reach would spin.
+    // Like a real timer, it takes some time even with no delay. Otherwise code that waits for a moment which rounding
+    // has put just out of reach would loop for ever.
     const timer: Timer = { atMs: this.timeMs + Math.max(delayMs, 0.001), callback };
     let at = timers.length;
     for (; at > 0 && timers[(at - 1) >> 1]!.atMs > timer.atMs; at = (at - 1) >> 1) timers[at] = timers[(at - 1) >> 1]!;

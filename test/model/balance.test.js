@@ -2,9 +2,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { GiB } from '../../src/util/units.js';
-import { comparePlacements } from '../../src/sim/sizing/balance.js';
+import { comparePlacements } from '../../src/sim/sizing/placements.js';
 import { loadScenario } from '../../src/sim/sizing/load.js';
-import { spreadLoad } from '../../src/sim/sizing/spreading.js';
+import { simulateBalancer } from '../../src/sim/sizing/balancing.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 
@@ -70,7 +70,7 @@ describe('the simulated balancer', () => {
   it('brings a skewed cluster within 20% of even load, and then stops moving disks', () =>
     forEachSeed(20, async (seed) => {
       const scenario = await loadScenario({ file: join(ROOT, 'config/scenarios/skewed-hosts.yaml'), traces: [], seed });
-      const { unevennessBeforePercent, unevennessAfterPercent, moves } = spreadLoad(scenario, scenario.balance);
+      const { unevennessBeforePercent, unevennessAfterPercent, moves } = simulateBalancer(scenario, scenario.balance);
       expect(unevennessBeforePercent).to.be.above(50);
       expect(unevennessAfterPercent).to.be.below(20);
       expect(moves.at(-1).atSeconds).to.be.below(scenario.durationSeconds / 2);

@@ -23,7 +23,7 @@ export interface Panel {
 
 const SVG = 'http://www.w3.org/2000/svg';
 const FONT_SIZE = 12;
-/** There is no font to measure with, so this is generous. */
+/** There is no font to measure text with, so this is a generous estimate. */
 const LETTER_WIDTH = 6.4;
 const KEY = { sampleWidth: 24, gap: 6, height: 20 };
 const EDGE = 8;

@@ -1,4 +1,4 @@
-/** One HTML page with everything in it. The plots are drawn here, so it needs no script. */
+/** The report as one HTML page. The plots are drawn here, so the page needs no script. */
 import type { Results } from '../sizing/results.js';
 import { FULL_WIDTH, renderBacklogPlot, renderRatePlot, renderSharesPlot, renderSizingPlot } from './plots.js';
 import { summarize, type Table } from './summary.js';
@@ -33,7 +33,7 @@ svg { display: block; width: 100%; height: auto; }
 
 export function renderPage(results: Results): string {
   const { title, setting, conclusion, policies, datastores, placement, balance, sizing } = summarize(results);
-  // Drawn twice, because the wide plot's text would shrink on a phone until it could not be read.
+  // Each plot is drawn twice, because on a phone the wide one would shrink until its text could not be read.
   const figure = (render: typeof renderRatePlot): string =>
     `<figure><div class="wide">${render(results)}</div><div class="narrow">${render(results, PHONE_WIDTH)}</div></figure>`;
   return `<!doctype html>

@@ -1,6 +1,6 @@
 /** The words and rows that both the terminal and the page show. */
 import { formatDuration, formatRate, formatSize } from '../../util/units.js';
-import type { Balance, Results, SizingPoint } from '../sizing/results.js';
+import type { PoolBalance, Results, SizingPoint } from '../sizing/results.js';
 import { countOf, formatCount, printable } from './text.js';
 
 export interface Table {
@@ -10,13 +10,13 @@ export interface Table {
   readonly note?: string;
 }
 
-/** Plain text without control characters. */
+/** All of its text is plain, with no control characters. */
 export interface Summary {
   readonly title: string;
   /** Sentences about the settings and the outages. */
   readonly setting: string;
   readonly policies: Table;
-  /** Only when there are several. */
+  /** Only for a scenario with several datastores. */
   readonly datastores: Table | undefined;
   readonly placement: Table | undefined;
   readonly balance: Table | undefined;
@@ -98,8 +98,12 @@ function compareDatastores({ policies }: Results): Table {
 }
 
 function describePlacement({ ranking, roundRobin }: NonNullable<Results['placement']>): Table {
-  const row = (title: string, cell: (balance: Balance) => string): string[] => [title, cell(ranking), cell(roundRobin)];
-  const describePool = ({ disks, writtenBytesPerSecond, usedPercent }: Balance['pools'][number]): string =>
+  const row = (title: string, cell: (balance: PoolBalance) => string): string[] => [
+    title,
+    cell(ranking),
+    cell(roundRobin),
+  ];
+  const describePool = ({ disks, writtenBytesPerSecond, usedPercent }: PoolBalance['pools'][number]): string =>
     `${countOf(disks, 'disk')}, ${formatRate(writtenBytesPerSecond)}, ${Math.round(usedPercent)}% used`;
   return {
     title: 'Placement of the disks in the pools',
@@ -157,7 +161,7 @@ function conclude(results: Results): string {
   const { direct } = results.policies;
   const { poolBytes, peakBytesPerSecond } = recommendedPoint(results);
   const directRate = formatRate(direct.peakBytesPerSecond);
-  // A datastore that held writers back has capped this peak, so it is less than they need.
+  // If the datastore delayed writes, it capped this peak, and the guests need more than that.
   const directly =
     direct.delayedWrites === 0
       ? `needs ${directRate}`

@@ -1,4 +1,4 @@
-/** Replaces what could steer a terminal, reorder the text around it, or make XML invalid. */
+/** Replaces the characters that could control a terminal, reorder the text around them, or make XML invalid. */
 export function printable(text: string): string {
   return text.replace(/[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Noncharacter_Code_Point}]/gu, '\ufffd');
 }

@@ -1,4 +1,5 @@
 import * as Plot from '@observablehq/plot';
+import { highest } from '../sizing/results.js';
 import type { Results, Series } from '../sizing/results.js';
 import { type Axis, timeAxis } from './axes.js';
 import type { Key, Panel } from './figure.js';
@@ -7,10 +8,6 @@ export type Point = [seconds: number, value: number];
 
 const OUTAGE = { fill: '#fce1de' };
 const PIXELS_PER_POINT = 2.5;
-
-export function highest(values: Series): number {
-  return values.reduce((most, value) => Math.max(most, value), 0);
-}
 
 /** What the plots over time share: the axis, the outages, and as many points as their width can show. */
 export class Timeline {
@@ -33,12 +30,17 @@ export class Timeline {
     this.outageKeys = this.#outages.length > 0 ? [['Outage', OUTAGE]] : [];
   }
 
-  /** Merged steps show their highest rate, so that the peaks are those of the tables. */
+  /**
+   * Where steps are merged into one point, it shows their highest rate, so that the plot has the same peaks as the
+   * tables.
+   */
   peakRates(series: Series): Point[] {
     return this.#rates(series, highest);
   }
 
-  /** For stacking: the hosts' highest rates would add up to a total that never was. */
+  /**
+   * For stacked plots. The hosts' highest rates may fall in different steps, so their sum would overstate the total.
+   */
   meanRates(series: Series): Point[] {
     return this.#rates(series, (values) => values.reduce((sum, value) => sum + value) / values.length);
   }
@@ -52,7 +54,7 @@ export class Timeline {
       from: atSeconds,
       to: Math.min(untilSeconds ?? Infinity, this.#endSeconds),
     }));
-    // Widened, or an outage of minutes would vanish from a run of weeks.
+    // Each shade is widened by two pixels, or an outage of minutes would vanish from a run of weeks.
     const shades = Plot.rect(spans, { ...OUTAGE, x1: 'from', x2: 'to', insetLeft: -1, insetRight: -1 });
     return { caption, height, x: timeAxis(this.#endSeconds), y, marks: [shades, marks] };
   }

@@ -1,4 +1,4 @@
-/** What a reader must know before acting on a run's advice. */
+/** Finds the reasons why a run's advice may not hold, as sentences for its reader. */
 import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import { LARGEST_CAPACITY_BYTES } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
@@ -10,10 +10,10 @@ import { goodAmong } from './sweep.js';
 export interface Advised {
   readonly poolBytes: number;
   readonly sizing: readonly SizingPoint[];
-  /** The coordinated plan with that pool. */
+  /** The outcome of the coordinated plan with the recommended pool. */
   readonly outcome: Outcome;
   readonly direct: Outcome;
-  /** By datastore, in bytes per second. */
+  /** The mean rate written to each datastore, in bytes per second. */
   readonly means: readonly number[];
 }
 
@@ -62,6 +62,10 @@ export function findCautions(scenario: Scenario, inflow: Inflow, advised: Advise
   return cautions;
 }
 
+/**
+ * The highest rate within the busiest tick, sampled more finely than the simulation does. It is 0 if ticks are fine
+ * already.
+ */
 function burstInBusiestTick({ disks }: Scenario, { bytes, tickSeconds }: Inflow): number {
   const parts = Math.floor(Math.min(tickSeconds / FINEST_SECONDS, MOST_SAMPLES / disks.length));
   if (parts < 2) return 0;

@@ -1,15 +1,16 @@
+import { Messages } from '../../cluster/bus.js';
 import type { Bus } from '../../cluster/bus.js';
 import { Election } from '../../cluster/election.js';
 import { rankByLoad } from '../../cluster/members.js';
-import { Messages } from '../../cluster/bus.js';
 import type { HostInfo } from '../../cluster/messages.js';
 import { Pacing } from '../../cluster/pacing.js';
-import type { PacedDisk } from '../../cluster/pacing.js';
 import type { PlanSettings } from '../../cluster/plan-hosts.js';
 import { Planner, PLAN_INTERVAL_MS } from '../../cluster/planner.js';
 import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
 import { ignore } from '../../util/errors.js';
 import { FENCING_MS } from '../../log/lease.js';
+import { applyShare, flowOf } from '../../rate/flow.js';
+import type { PacedDisk } from '../../rate/flow.js';
 import { SimulatedRedis } from '../simulated-redis.js';
 import { VirtualClock } from '../virtual-clock.js';
 import type { FluidLog } from './fluid-log.js';
@@ -22,7 +23,7 @@ const SILENT = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 interface Agent {
   readonly index: number;
-  readonly card: HostInfo;
+  readonly info: HostInfo;
   readonly bus: Bus;
   readonly election: Election;
   readonly planner: Planner;
@@ -30,7 +31,10 @@ interface Agent {
   disks: PacedDisk[];
 }
 
-/** Hosts that elect, report and plan with the agent's own code. Their clock counts rounds, however long a tick is. */
+/**
+ * Simulated hosts that elect, report and plan with the agent's own code. Their clock moves one second for each plan,
+ * however long a tick of the simulation is.
+ */
 export class FluidCluster {
   readonly redis: SimulatedRedis;
   /** For each log, the host that owns it or last did. */
@@ -61,39 +65,40 @@ export class FluidCluster {
     this.assignLogs(0, true);
   }
 
-  /** Without a coordinator, the host that would be the first to become one. */
+  /** The coordinator or, if there is none, the host that would be the first to become it. */
   get leader(): number | undefined {
     const agents = [...this.agents.values()];
     return (agents.find(({ election }) => election.ownTerm !== undefined) ?? agents[0])?.index;
   }
 
-  /** Everybody reports, the coordinator plans, and everybody follows the plan. */
-  async round(): Promise<void> {
+  /** Every host reports, the coordinator plans, and every host follows the plan. */
+  async planOnce(): Promise<void> {
     await this.clock.skip(PLAN_INTERVAL_MS);
     for (const isCoordinator of [false, true]) {
       for (const { election, planner, pacing, disks } of this.agents.values())
-        if ((election.ownTerm !== undefined) === isCoordinator) planner.report(pacing.gather(disks));
+        if ((election.ownTerm !== undefined) === isCoordinator) planner.report(pacing.measure(disks.map(flowOf)));
     }
-    for (const { planner, pacing } of this.agents.values()) pacing.apply(planner.current);
+    for (const { planner, pacing, disks } of this.agents.values())
+      pacing.divide(planner.current).forEach((share, at) => applyShare(disks[at]!, share));
   }
 
   start(index: number): void {
     const id = hostName(index);
     const env = { clock: this.clock, logger: SILENT, randomId: () => String(this.ids++) };
-    const card = { id, run: env.randomId(), address: '', disks: 0, closed: false, left: false };
+    const info = { id, run: env.randomId(), address: '', disks: 0, closed: false, left: false };
     const bus = this.redis.connect(id);
     const members = { countUp: () => this.agents.size };
     const election = new Election(env, bus, id);
-    const host = { env, card, members, messages: new Messages(bus), roster: new Roster(this.clock) };
+    const host = { env, card: info, members, messages: new Messages(bus), roster: new Roster(this.clock) };
     const planner = new Planner(host, election, this.settings);
     const pacing = new Pacing(this.settings);
-    this.agents.set(index, { index, card, bus, election, planner, pacing, disks: [] });
+    this.agents.set(index, { index, info, bus, election, planner, pacing, disks: [] });
   }
 
   kill(index: number, nowMs: number): void {
     const { bus, election } = this.agents.get(index)!;
     this.agents.delete(index);
-    // A dead coordinator keeps its place until that lapses.
+    // A dead coordinator cannot resign, so its term has to lapse before another is elected.
     bus.resign = () => Promise.resolve();
     void election.stop();
     bus.close();
@@ -110,11 +115,11 @@ export class FluidCluster {
     const coming = new Map<string, number>();
     const leastLoaded = (): Agent | undefined => {
       const [id = ''] = rankByLoad(
-        agents.map(({ card }) => card),
+        agents.map(({ info }) => info),
         coming,
       );
       coming.set(id, (coming.get(id) ?? 0) + 1);
-      return agents.find(({ card }) => card.id === id);
+      return agents.find(({ info }) => info.id === id);
     };
     for (const agent of agents) agent.disks = [];
     this.logs.forEach((log, at) => {
@@ -127,6 +132,6 @@ export class FluidCluster {
       this.owners[at] = owner.index;
       owner.disks.push({ datastore: this.scenario.datastores[log.stream.datastore]!.name, pools: [POOL], disk: log });
     });
-    for (const { card, disks } of agents) card.disks = disks.length;
+    for (const { info, disks } of agents) info.disks = disks.length;
   }
 }

@@ -20,9 +20,11 @@ export interface Pool {
   nowMs: number;
 }
 
-/** A staged disk that has amounts in place of bytes. The agent's own governor, pacer and admission decide for it. */
+/**
+ * A staged disk that only counts bytes and stores none. The agent's own governor, pacer and admission decide for it.
+ */
 export class FluidLog implements LogSpace {
-  /** It destages nothing before then. */
+  /** The log destages nothing before this time, because its host has failed and the takeover is not done. */
   closedUntilMs = 0;
   delayedBytes = 0;
   private history: WriteHistory;
@@ -35,7 +37,7 @@ export class FluidLog implements LogSpace {
     readonly stream: Stream,
     private readonly pool: Pool,
   ) {
-    // A pacer saves up two of its ticks at most, and here that has to be one.
+    // A pacer saves up credit for at most two of its ticks. Here it may save for only one, so its tick is half as long.
     this.pacer = new Pacer(pool.tickMs / 2, 1);
     this.history = new WriteHistory(pool.settings.windowMs);
     this.governor = this.govern();
@@ -53,7 +55,7 @@ export class FluidLog implements LogSpace {
     return this.dirtyBytes * this.stream.expansion;
   }
 
-  /** Grants overlap, but the pool holds no more than its size. */
+  /** The logs' grants may add up to more than the pool, so the free space limits this too. */
   get usableBytes(): number {
     const segmentBytes = this.pool.segmentBytes * this.stream.disks;
     const grantedBytes = usableBytes(grantedCapacity(this.grantedBytes, segmentBytes), segmentBytes);
@@ -89,7 +91,7 @@ export class FluidLog implements LogSpace {
 
   /**
    * Lets one tick pass, and returns the bytes that were destaged.
-   * @param outletBytes what the datastore can still take in it
+   * @param outletBytes how much the datastore can still take in this tick
    */
   advance(incomingBytes: number, outletBytes: number): number {
     const { governor, pacer, pool } = this;
@@ -112,7 +114,10 @@ export class FluidLog implements LogSpace {
     return governor;
   }
 
-  /** @param leavingBytes what can be destaged meanwhile */
+  /**
+   * Takes in as many of the guests' writes as admission allows. The rest wait for a later tick.
+   * @param leavingBytes how much can be destaged during this tick
+   */
   private admit(incomingBytes: number, leavingBytes: number): void {
     const { pool, stream } = this;
     const wantedBytes = this.waitingBytes + incomingBytes;

@@ -1,9 +1,13 @@
-/** A scenario's writes, cut into ticks. The ticks are as fine as a run of a few seconds allows. */
+/**
+ * Cuts a scenario's writes into ticks. The ticks are as short as they can be if the simulation is to take a few
+ * seconds.
+ */
 import { UsageError } from '../../util/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
 import { formatDuration } from '../../util/units.js';
 import { headerBytes, SLOT_BYTES } from '../../log/record.js';
 import { sum } from '../../rate/share.js';
+import { highest } from './results.js';
 import type { Scenario, ScenarioDisk } from './scenario.js';
 
 /** What goes into one simulated log: one disk's writes or, in a large scenario, those of a host to one datastore. */
@@ -15,15 +19,17 @@ export interface Stream {
   readonly bytes: Float64Array;
   readonly allBytes: number;
   readonly writeBytes: number;
-  /** The log that a byte takes. */
+  /** The bytes of log that one written byte takes. */
   readonly expansion: number;
 }
 
 export interface Inflow {
   readonly tickSeconds: number;
+  /** Results are reported in steps, each of one or more ticks. */
   readonly stepSeconds: number;
-  /** The ticks in which anything is written, and a number by which any run should long have drained. */
+  /** How many ticks the guests write for. */
   readonly ticks: number;
+  /** A run that has not drained after this many ticks never will. */
   readonly mostTicks: number;
   readonly streams: readonly Stream[];
   /** All streams together, by tick. */
@@ -32,12 +38,14 @@ export interface Inflow {
 
 const TICKS_SECONDS = [0.1, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400];
 const SHORTEST_STEP_SECONDS = 10;
-/** Work is counted in the busy ticks of one log. A host costs as much as this many logs, and an idle tick far less. */
+/**
+ * The cost of a run is counted in busy ticks of one log. A host costs as much as three logs, and an idle tick far less.
+ */
 const HOST_WORK = 3;
 const IDLE_WORK = 1 / 30;
 const USUAL_WORK = 300_000;
 const MOST_WORK = 3_000_000;
-/** With fewer, the moving average is no longer the one that agents would see. */
+/** With fewer ticks in a window, the moving average would differ from the one that real agents see. */
 const LEAST_TICKS_PER_WINDOW = 5;
 const GOOD_TICKS_PER_WINDOW = 60;
 const MOST_PROBES = 1_000_000;
@@ -90,7 +98,9 @@ function groupByHost({ disks, datastores }: Scenario): ScenarioDisk[][] {
   return [...groups.values()];
 }
 
-/** Until the slowest policy has destaged everything. A host on its own has an equal part of `maxRate`. */
+/**
+ * Estimates how long the slowest policy takes to destage everything. A host on its own has an equal part of `maxRate`.
+ */
 function estimateRunSeconds(scenario: Scenario, byHost: readonly ScenarioDisk[][]): number {
   const { datastores, destage, disks, durationSeconds, hosts, outages } = scenario;
   const bytesOf = (group: readonly ScenarioDisk[]): number =>
@@ -101,10 +111,12 @@ function estimateRunSeconds(scenario: Scenario, byHost: readonly ScenarioDisk[][
     ...byHost.map((group) => (bytesOf(group) * hosts) / datastores[group[0]!.datastore]!.maxRate),
     ...outages.map(({ atSeconds, forSeconds }) => (forSeconds < Infinity ? atSeconds + forSeconds : 0)),
   ];
-  return seconds.reduce((a, b) => Math.max(a, b)) + Math.min(destage.windowMs, destage.maxAgeMs) / 1000;
+  return highest(seconds) + Math.min(destage.windowMs, destage.maxAgeMs) / 1000;
 }
 
-/** The time in which nothing has been written for so long that nothing is dirty. */
+/**
+ * Estimates for how much of the run nothing is dirty, because nothing has been written for longer than the maximum age.
+ */
 function estimateIdleSeconds({ destage, disks, durationSeconds }: Scenario): number {
   const spanSeconds = Math.max(destage.maxAgeMs / 1000, (durationSeconds * disks.length) / MOST_PROBES);
   let idleSeconds = 0;
@@ -142,7 +154,10 @@ function toStream(group: readonly ScenarioDisk[], ticks: number, tickSeconds: nu
   };
 }
 
-/** The worst case, in which no two writes share a record. Only a mean size is no multiple of a sector. */
+/**
+ * The log that one write takes at worst, when no two writes share a record. A size that is not a multiple of a sector
+ * is a mean of many writes, so it is not rounded up to whole blocks.
+ */
 function recordBytes(writeBytes: number): number {
   const blocks = Math.max(writeBytes / BLOCK_BYTES, 1);
   return headerBytes(1, blocks) + (writeBytes % SLOT_BYTES === 0 ? Math.ceil(blocks) : blocks) * BLOCK_BYTES;

@@ -1,4 +1,4 @@
-/** Makes a scenario of a file, traces and flags. */
+/** Builds a scenario from a scenario file, traces and the command line's flags. */
 import { basename, dirname, parse, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { z } from 'zod';
@@ -49,7 +49,8 @@ export async function loadScenario(choices: ScenarioChoices): Promise<Scenario> 
     });
   }
   const path = choices.file ?? BUILT_IN;
-  // Built while the file is being checked, so that a mistake which only a trace or a flag reveals gets its line too.
+  // The scenario is built while the file is being checked, so that a mistake which only a trace or a flag reveals is
+  // reported with its line too.
   const schema = SCENARIO_FILE.transform((file, context) => {
     if (context.issues.length > 0) return z.NEVER;
     return build(file, path, choices, (keys, message) => context.addIssue({ code: 'custom', path: keys, message }));
@@ -112,7 +113,7 @@ function findPlacement({ pools, copies, placement: settings }: ScenarioFile, ref
   };
 }
 
-/** What the pools have free for one copy of each log. */
+/** The pools' free space, divided by the number of replicas that each log has. */
 function roomIn(placement: Scenario['placement']): number {
   if (!placement) return DEFAULT_SETTINGS.capacityBytes;
   const freeBytes = sum(placement.pools, (pool) => pool.capacityBytes * (1 - pool.usedPercent / 100));

@@ -1,13 +1,14 @@
 import { sum } from '../../rate/share.js';
 import type { Inflow } from './inflow.js';
+import { highest } from './results.js';
 import type { Outcome, Series } from './results.js';
 import type { Scenario } from './scenario.js';
 
-/** Adds what happens in each tick up to steps. */
+/** Records one pass through a scenario, and sums its ticks up into the steps that the results are reported in. */
 export class Meter {
   oldestDirtyMs = 0;
   delayedWrites = 0;
-  /** By host. */
+  /** The bytes that each host destaged, by step. */
   readonly hostSeries = new Map<number, number[]>();
   private readonly datastoreSeries: number[][];
   private readonly dirtySeries: number[] = [];
@@ -37,7 +38,7 @@ export class Meter {
     add(this.hostSeries.get(host)!, step, bytes);
   }
 
-  /** At the end of each tick. */
+  /** Records the backlog at the end of a tick. */
   held(tick: number, dirtyBytes: number): void {
     this.dirtySeries[Math.floor(tick / this.ticksPerStep)] = dirtyBytes;
     this.mostDirtyBytes = Math.max(this.mostDirtyBytes, dirtyBytes);
@@ -46,7 +47,7 @@ export class Meter {
   outcome(): Outcome {
     const { series } = this;
     const { stepSeconds, ticks } = this.inflow;
-    const peakOf = (bytes: Series): number => bytes.reduce((a, b) => Math.max(a, b), 0) / stepSeconds;
+    const peakOf = (bytes: Series): number => highest(bytes) / stepSeconds;
     const whileWritten = Array.from({ length: Math.ceil(ticks / this.ticksPerStep) }, (_, step) => series[step] ?? 0);
     return {
       peakBytesPerSecond: peakOf(series),

@@ -6,7 +6,7 @@ import type { Outage, Scenario } from './scenario.js';
 
 export type Cluster = Pick<Scenario, 'hosts' | 'datastores' | 'durationSeconds'>;
 
-/** Gives -1 if there is none. */
+/** Returns the host's index, or -1 if there is no such host. */
 export function findHost(text: string, { hosts }: Cluster): number {
   const number = Number(/^(?:host ?)?(\d+)$/i.exec(text.trim())?.[1]);
   return number <= hosts ? number - 1 : -1;
@@ -41,7 +41,7 @@ export function findOutages(events: ScenarioFile['events'], cluster: Cluster, re
       continue;
     }
     const key = `${target.part} ${target.index}`;
-    // By then the coordinator is another host.
+    // Outages of the coordinator may overlap, because the second one strikes its successor.
     const isDown = target.part !== 'coordinator' && at < (returns.get(key) ?? 0);
     if (at >= cluster.durationSeconds) wrong('at', lateStart(cluster));
     else if (isDown) wrong('at', `${fail} is still down then. Make one event of the two.`);

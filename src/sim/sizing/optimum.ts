@@ -1,8 +1,11 @@
+import { highest } from './results.js';
+
 const HALVINGS = 40;
 
 /**
- * The least peak that any schedule could have, knowing the future. Sending at a rate whenever there is a backlog does
- * all that a schedule with that peak can do, so it is enough to look for the lowest such rate that keeps both limits.
+ * The lowest peak that any schedule could have, even one that knows the future. No schedule with a given peak destages
+ * sooner than one that always sends at that rate while there is a backlog. So it is enough to search for the lowest
+ * constant rate that keeps within the pool and the window.
  */
 export function optimumPeak(
   series: readonly number[],
@@ -17,7 +20,7 @@ export function optimumPeak(
       (bytes) => (dirtyBytes = Math.max(dirtyBytes + bytes - bytesPerSecond * stepSeconds, 0)) <= mostBytes,
     );
   };
-  let [low, high] = [0, series.reduce((a, b) => Math.max(a, b), 0) / stepSeconds];
+  let [low, high] = [0, highest(series) / stepSeconds];
   for (let left = HALVINGS; left > 0; left--) {
     const middle = (low + high) / 2;
     if (isEnough(middle)) high = middle;

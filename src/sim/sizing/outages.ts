@@ -1,9 +1,10 @@
+/** Applies a scenario's outages to the simulated datastores, hosts and Redis. */
 import { clamp } from '../../util/units.js';
 import { sum } from '../../rate/share.js';
 import type { FluidCluster } from './fluid-cluster.js';
 import type { Outage, Scenario } from './scenario.js';
 
-/** What each datastore can take in a stretch of time. */
+/** How many bytes each datastore can take in a stretch of time. */
 export function outletBytes({ datastores, outages }: Scenario, fromSeconds: number, spanSeconds: number): number[] {
   const within = (seconds: number): number => clamp(seconds - fromSeconds, 0, spanSeconds);
   return datastores.map(({ speed }, datastore) => {
@@ -14,7 +15,7 @@ export function outletBytes({ datastores, outages }: Scenario, fromSeconds: numb
   });
 }
 
-/** Fails and brings back hosts and Redis, at the start of a tick and for at least one. */
+/** Takes hosts and Redis down and brings them back. An outage begins at the start of a tick, and lasts at least one. */
 export class Failures {
   private readonly waiting: Outage[];
   private running: { outage: Outage; victim: number | 'redis' }[] = [];

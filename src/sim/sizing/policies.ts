@@ -12,15 +12,18 @@ import { Meter } from './meter.js';
 import { Failures, outletBytes } from './outages.js';
 import type { Scenario } from './scenario.js';
 
-/** After a change, this many rounds bring a new coordinator and its plan. Later ones in that tick would repeat it. */
-const SETTLING_ROUNDS = 6;
+/**
+ * After a change, a new coordinator has sent its plan within this many seconds. More plans in that tick would be the
+ * same.
+ */
+const SETTLING_PLANS = 6;
 
 export function segmentBytesIn(poolBytes: number): number {
   const bytes = Math.min(poolBytes, LARGEST_CAPACITY_BYTES);
   return chooseSegmentBytes(nominalCapacity(bytes), bytes);
 }
 
-/** What a datastore cannot take at once waits in the guests. */
+/** Writes with no staging. What a datastore cannot take at once waits in the guests. */
 export function writeDirectly(scenario: Scenario, inflow: Inflow): Meter {
   const meter = new Meter(scenario, inflow);
   scenario.datastores.forEach((_, datastore) => {
@@ -40,7 +43,10 @@ export function writeDirectly(scenario: Scenario, inflow: Inflow): Meter {
   return meter;
 }
 
-/** @param hasRedis without it, each host paces alone */
+/**
+ * Writes through the pool, and destages by the agent's plan.
+ * @param hasRedis without it, each host plans on its own
+ */
 export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolean): Promise<Meter> {
   const { poolBytes, destage: settings } = scenario;
   const { tickSeconds } = inflow;
@@ -56,16 +62,16 @@ export async function stage(scenario: Scenario, inflow: Inflow, hasRedis: boolea
       throw new UsageError('this scenario never drains. Let a host return, or give the datastores more speed.');
     pool.nowMs = tick * tickMs;
     const hasChanged = failures.advanceTo(tick * tickSeconds) || tick === 0;
-    const settling = tick === 0 ? SETTLING_ROUNDS : Math.min(tickMs / PLAN_INTERVAL_MS, SETTLING_ROUNDS);
-    for (let left = hasChanged ? settling : 0; left > 1; left--) await cluster.round();
+    const settling = tick === 0 ? SETTLING_PLANS : Math.min(tickMs / PLAN_INTERVAL_MS, SETTLING_PLANS);
+    for (let left = hasChanged ? settling : 0; left > 1; left--) await cluster.planOnce();
     cluster.assignLogs(pool.nowMs, hasChanged);
     if (isIdle && !hasChanged && inflow.bytes[tick] === 0) continue;
-    await cluster.round();
+    await cluster.planOnce();
 
     const outlets = outletBytes(scenario, tick * tickSeconds, tickSeconds);
     let dirtyBytes = 0;
     for (let turn = 0; turn < logs.length; turn++) {
-      // Each in turn is the first at a datastore that cannot take everything.
+      // The logs take turns at going first, so that they share a datastore that cannot take everything.
       const at = (turn + tick) % logs.length;
       const log = logs[at]!;
       const { bytes, datastore } = log.stream;

@@ -1,7 +1,12 @@
-/** What a sizing run finds. This is the JSON that `forebay simulate` prints. */
+/** What `forebay simulate` finds. This is the JSON that it prints. */
 
 /** One value for each step, from the start of the run on. A trace starts with its first request. */
 export type Series = readonly number[];
+
+/** Unlike `Math.max(...values)`, it takes a series of any length. */
+export function highest(values: Series): number {
+  return values.reduce((most, value) => Math.max(most, value), 0);
+}
 
 /** How one way of writing to the datastores fares. Rates are taken over a step, for all datastores together. */
 export interface Outcome {
@@ -28,7 +33,7 @@ export interface SizingPoint {
 }
 
 /** How the pools stand once every disk has been placed in one way. */
-export interface Balance {
+export interface PoolBalance {
   /** The percentage of all writes that would have to change pools for each to take a part in proportion to its speed. */
   readonly loadGapPercent: number;
   /** The fullest pool's percentage used, less the emptiest's. */
@@ -52,7 +57,10 @@ export interface Results {
     readonly poolBytes: number;
     readonly windowSeconds: number;
     readonly maxAgeSeconds: number;
-    /** `what` is like `host3`, `the coordinator`, `Redis` or `datastore sata`. Null: it does not return. */
+    /**
+     * `what` is like `host3`, `the coordinator`, `Redis` or `datastore sata`. `untilSeconds` is null if it never
+     * returns.
+     */
     readonly outages: readonly {
       readonly what: string;
       readonly atSeconds: number;
@@ -70,19 +78,25 @@ export interface Results {
   readonly policies: { readonly direct: Outcome; readonly perHost: Outcome; readonly coordinated: Outcome };
   /** Bytes destaged per step under the coordinated plan: by the eight busiest hosts, and then by `others`, if any. */
   readonly hostShares: readonly { readonly id: string; readonly destagedSeries: Series }[];
-  /** By rising size. The scenario's own is among them. */
+  /** The sizes of pool that were tried, smallest first. The scenario's own is among them. */
   readonly sizing: readonly SizingPoint[];
-  /** The smallest of those from which on the fewest writes are delayed, with a peak within a quarter of the lowest. */
+  /**
+   * The smallest of those sizes from which every larger one delays the fewest writes and has a peak within a quarter of
+   * the lowest.
+   */
   readonly recommendedPoolBytes: number;
   /** What the SSD needs on top of that, for the segments that each disk keeps ready. */
   readonly spareBytes: number;
-  /** With that pool: how slow each datastore may be, with no more writes delayed and no more data too old. */
+  /** How slow each datastore may be with that pool, without more writes being delayed or more data growing too old. */
   readonly leastSpeeds: readonly { readonly name: string; readonly bytesPerSecond: number }[];
   /** Sentences on why the advice may not hold. */
   readonly cautions: readonly string[];
   /** Only for a scenario with `pools`. */
-  readonly placement?: { readonly ranking: Balance; readonly roundRobin: Balance };
-  /** Only for a scenario with `balance`. Loads are means over the whole run, with the first owners and with the last. */
+  readonly placement?: { readonly ranking: PoolBalance; readonly roundRobin: PoolBalance };
+  /**
+   * Only for a scenario with `balance`. Each load is a mean over the whole run: "before" with the disks on their first
+   * owners, and "after" on their last.
+   */
   readonly balance?: {
     readonly unevennessBeforePercent: number;
     readonly unevennessAfterPercent: number;

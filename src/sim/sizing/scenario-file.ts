@@ -19,7 +19,8 @@ import {
   wholeNumber,
   within,
 } from '../../util/units.js';
-import { MOST_DISKS, MOST_EVENTS, MOST_SECONDS, parseHosts, parsePoolSize, parseSeed } from './limits.js';
+import { MOST_SECONDS } from '../trace/workload.js';
+import { MOST_DISKS, MOST_EVENTS, parseHosts, parsePoolSize, parseSeed } from './limits.js';
 import type { Pattern } from './workloads.js';
 
 const PARAMETERS = {
@@ -62,7 +63,7 @@ const group = section({
   if (trace && workload !== 'trace') refuse('trace', 'a group has one workload. Give the trace a group of its own.');
   if (!trace && workload === 'trace') refuse('workload', 'name the file too, like trace: vm.csv.');
 
-  // One period outlasts any run, for a workload that does not repeat.
+  // A workload that does not repeat gets a period that outlasts any run.
   const { rate = 0, writeSize = 0, size = 0, at, for: length = 1, every = 3 * MOST_SECONDS, spread } = values;
   if (length + (spread ?? 0) > every)
     refuse('every', `it must be at least ${length + (spread ?? 0)}s, so that one burst ends before the next begins.`);

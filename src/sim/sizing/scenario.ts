@@ -1,15 +1,8 @@
-/** What a sizing run is given. Times count from its start. */
+/** The input of `forebay simulate`. All times count from the start of the run. */
 import type { BalanceSettings } from '../../placement/hosts.js';
 import type { RankSettings } from '../../placement/rank.js';
 import type { RejoinSettings } from '../../rate/share.js';
-
-/** One disk's writes. */
-export interface Workload {
-  /** The size of a typical write. */
-  readonly writeBytes: number;
-  /** The whole bytes written before a time. It starts at 0 and never falls. */
-  bytesBefore(seconds: number): number;
-}
+import type { Workload } from '../trace/workload.js';
 
 export interface ScenarioDisk {
   /** Where its guest runs: an index into the hosts. */
@@ -32,7 +25,7 @@ export interface ScenarioPool {
   readonly zone: string;
   readonly bytesPerSecond: number;
   readonly capacityBytes: number;
-  /** Before any of the scenario's disks is placed. */
+  /** How full the pool is before any of the scenario's disks is placed. */
   readonly usedPercent: number;
 }
 
@@ -57,13 +50,13 @@ export interface Scenario {
   readonly datastores: readonly ScenarioDatastore[];
   readonly disks: readonly ScenarioDisk[];
   readonly outages: readonly Outage[];
-  /** Only for comparing ways to place the disks. The rate plan takes the pools as one. */
+  /** Used only to compare ways of placing the disks. The simulation of the rate treats all pools as one. */
   readonly placement?: {
     readonly pools: readonly ScenarioPool[];
     readonly copies: number;
     readonly settings: RankSettings;
   };
-  /** Only for showing what the balancer would do. The rate plan leaves each disk with its guest. */
+  /** Used only to show what the balancer would do. The simulation of the rate leaves each disk on its guest's host. */
   readonly balance?: BalanceSettings;
 }
 

@@ -1,9 +1,9 @@
-/** Compares the policies on a scenario, and sizes its pool. */
+/** The whole of `forebay simulate`: it compares the policies on a scenario, and finds a size for its pool. */
 import { ignore } from '../../util/errors.js';
 import { formatSize, TiB } from '../../util/units.js';
 import { SPARES } from '../../log/supply.js';
 import { sum } from '../../rate/share.js';
-import { comparePlacements } from './balance.js';
+import { comparePlacements } from './placements.js';
 import { findCautions } from './cautions.js';
 import { cutIntoTicks } from './inflow.js';
 import { Meter } from './meter.js';
@@ -12,15 +12,18 @@ import { segmentBytesIn, stage, writeDirectly } from './policies.js';
 import type { Results, SizingPoint } from './results.js';
 import { hostName } from './scenario.js';
 import type { Outage, Scenario } from './scenario.js';
-import { spreadLoad } from './spreading.js';
+import { simulateBalancer } from './balancing.js';
 import { findLeastSpeeds, findTightestPool, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;
 const ENDLESS_BYTES = 2 ** 20 * TiB;
-/** The rate rises for space once a little under half of the pool is used. */
+/**
+ * The rate rises for space once a little under half of the pool is used, so a pool this many times the backlog is
+ * ample.
+ */
 const AMPLE_FACTOR = 2.5;
 
-/** @param onRun told of each pass through the scenario before it starts */
+/** @param onRun called before each pass through the scenario, with what that pass tries */
 export async function simulate(scenario: Scenario, onRun: (what: string) => void = ignore): Promise<Results> {
   const inflow = cutIntoTicks(scenario);
   const { streams, tickSeconds, stepSeconds } = inflow;
@@ -57,7 +60,8 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
   const sizing = [own, ...swept.filter((it) => it.poolBytes !== own.poolBytes)].sort(
     (a, b) => a.poolBytes - b.poolBytes,
   );
-  // A size that lies far from all the others is no more than what somebody typed.
+  // The scenario's own size is not recommended if it is below all that were tried, since nothing is known of its
+  // neighbours.
   const poolBytes = recommend(own.poolBytes < swept[0]!.poolBytes ? swept : sizing);
 
   const outcome = outcomes.get(poolBytes)!;
@@ -89,7 +93,7 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
     incomingSeries,
     hostShares: sharesOf(coordinated),
     ...(scenario.placement && { placement: comparePlacements(scenario, scenario.placement) }),
-    ...(scenario.balance && { balance: spreadLoad(scenario, scenario.balance) }),
+    ...(scenario.balance && { balance: simulateBalancer(scenario, scenario.balance) }),
   };
 }
 
@@ -116,6 +120,7 @@ function describe(scenario: Scenario): Results['scenario'] {
   };
 }
 
+/** What each of the busiest hosts destaged, and the sum of the others. */
 function sharesOf({ hostSeries, series }: Meter): Results['hostShares'] {
   const busiest = [...hostSeries]
     .map(([host, bytes]) => ({ host, bytes, allBytes: sum(bytes, Number) }))

@@ -1,7 +1,8 @@
-/** Looks for the pool to recommend, and for the slowest datastores that it makes do with. */
+/** Searches for the size of pool to recommend, and for the slowest datastores that are enough with that pool. */
 import { HELD_BACK } from '../../cluster/plan-hosts.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 import { rateForSpace } from '../../rate/plan.js';
+import { highest } from './results.js';
 import type { Series, SizingPoint } from './results.js';
 
 const MOST_HALVINGS = 6;
@@ -9,13 +10,13 @@ const LEAST_HALVINGS = 3;
 /** A pool is large enough when its peak is within this factor of the lowest. */
 const NEAR_ENOUGH = 1.25;
 const SPEED_TRIES = 3;
-/** The size between two halvings, as a part of the larger. */
+/** One more size is tried between two halvings. This is its fraction of the larger one. */
 const BETWEEN = 0.75;
 
 /**
- * Halves the size until the pool no longer helps, and then looks once more just below the best.
+ * Tries sizes of pool: it halves the size until the pool no longer helps, and then tries one just below the best.
  * @param ampleBytes a size beyond which nothing changes
- * @param tightestBytes a size that may do worse than smaller ones. It is listed only if it does
+ * @param tightestBytes a size that may do worse than smaller ones. It is listed only if it does.
  * @param uselessPeak the peak with no pool
  */
 export async function sweepPools(
@@ -48,21 +49,22 @@ export async function sweepPools(
 }
 
 /**
- * The least pool for which the plan does not speed up before the largest burst, so that this burst finds no room to
- * spare. A smaller one may do better, by having worked its backlog off in time, and halving would step over the bump.
- * @param dirty the backlog by step, in an endless pool
- * @param expansion the log that a byte takes
+ * Finds the smallest pool with which the plan does not speed up before the largest burst, so that this burst finds no
+ * space to spare. A smaller pool may do better, because it makes the plan work off its backlog in time. Halving the
+ * sizes would miss this bad size.
+ * @param dirty the backlog at each step, in an endless pool
+ * @param expansion the bytes of log that one written byte takes
  */
 export function findTightestPool(incoming: Series, dirty: Series, expansion: number, windowMs: number): number {
-  const burstAt = incoming.indexOf(incoming.reduce((a, b) => Math.max(a, b)));
-  const dirtyBytes = dirty.slice(0, burstAt).reduce((a, b) => Math.max(a, b), 0);
+  const burstAt = incoming.indexOf(highest(incoming));
+  const dirtyBytes = highest(dirty.slice(0, burstAt));
   const standing = { dirtyBytes, usedBytes: dirtyBytes * expansion, recentBytes: [] };
   let poolBytes = standing.usedBytes;
   while (rateForSpace(standing, poolBytes * (1 - HELD_BACK), windowMs, 0) > 0) poolBytes *= 1.01;
   return Math.ceil(poolBytes);
 }
 
-/** Those that delay the fewest writes, with a peak near enough to the lowest. */
+/** The sizes that delay the fewest writes and have a peak near enough to the lowest. */
 export function goodAmong(points: readonly SizingPoint[]): SizingPoint[] {
   const fewestDelays = Math.min(...points.map((point) => point.delayedWrites));
   const candidates = points.filter((point) => point.delayedWrites === fewestDelays);
@@ -70,7 +72,7 @@ export function goodAmong(points: readonly SizingPoint[]): SizingPoint[] {
   return candidates.filter((point) => point.peakBytesPerSecond <= lowestPeak * NEAR_ENOUGH);
 }
 
-/** The smallest size from which on every pool is near enough to the best. The points are by rising size. */
+/** The smallest size from which every larger pool is near enough to the best. The points must be sorted by size. */
 export function recommend(points: readonly SizingPoint[]): number {
   const good = goodAmong(points);
   let at = points.indexOf(good.at(-1)!);
@@ -79,8 +81,9 @@ export function recommend(points: readonly SizingPoint[]): number {
 }
 
 /**
- * Looks between each datastore's mean, below which it never catches up, and its peak.
- * @param isEnough whether speeds do as well as the peaks
+ * Searches for each datastore's least speed. It lies between the mean rate, below which the datastore never catches up,
+ * and the peak.
+ * @param isEnough whether these speeds do as well as the peaks
  */
 export async function findLeastSpeeds(
   means: readonly number[],

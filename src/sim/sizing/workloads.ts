@@ -1,8 +1,8 @@
-/** Workloads as closed forms, so that a disk costs a few numbers however long the run is. */
+/** Made-up workloads, and repeated traces. Each is a formula, so a disk costs a few numbers however long the run is. */
 import { clamp } from '../../util/units.js';
 import type { SeededRandom } from '../random.js';
 import type { Trace } from '../trace/timeline.js';
-import type { Workload } from './scenario.js';
+import type { Workload } from '../trace/workload.js';
 
 /** An even rate, and on top of it one burst in each period. Every made-up workload is a case of this. */
 export interface Pattern {
@@ -17,7 +17,10 @@ export interface Pattern {
   readonly spreadSeconds: number;
 }
 
-/** Disks of seeded sizes, the busiest up to three times the quietest, whose mean is the pattern's. */
+/**
+ * Makes disks that follow a pattern, each scaled at random. The busiest writes up to three times as much as the
+ * quietest, and their mean is the pattern's.
+ */
 export function patternDisks(
   pattern: Pattern,
   count: number,
@@ -29,7 +32,10 @@ export function patternDisks(
   return weights.map((weight) => new Patterned(pattern, weight / mean, durationSeconds, random));
 }
 
-/** The first copy is as recorded. Each other starts at a seeded point, and wraps round so that it writes as much. */
+/**
+ * Repeats a trace's disks. The first copy is as recorded. Each other starts at a random point, and wraps around at the
+ * end, so that it writes as much.
+ */
 export function traceDisks({ disks, durationSeconds }: Trace, copies: number, random: SeededRandom): Workload[] {
   const rotated = Array.from({ length: copies - 1 }, () => {
     const offsetSeconds = random.below(durationSeconds);
@@ -74,7 +80,7 @@ class Patterned implements Workload {
   }
 }
 
-/** A fraction that looks random, with no state to keep: several runs go through one workload. */
+/** Hashes a number to a fraction. Unlike a generator it has no state, so several runs can read one workload. */
 function scatter(value: number): number {
   const once = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
   const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);

@@ -11,7 +11,7 @@ export interface Row {
   readonly line: number;
 }
 
-/** Gives `undefined` if the text ends inside quotes. */
+/** Returns `undefined` if the text ends inside quotes. */
 export function splitCells(text: string, separator: string, line?: number): string[] | undefined {
   // Nearly every row is simple, and calling the parser for each would take twenty times as long.
   const cells = text.split(separator).map((cell) => cell.trim());
@@ -32,7 +32,7 @@ export class RowSplitter {
 
   constructor(readonly separator: string) {}
 
-  /** Gives nothing for a blank row or an unfinished one. */
+  /** Takes the next line, and returns the row that it completes, unless that row is blank. */
   take(more: string, moreLine: number): Row | undefined {
     const text = this.open ? `${this.open.text}\n${more}` : more;
     const line = this.open?.line ?? moreLine;

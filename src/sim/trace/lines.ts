@@ -34,7 +34,7 @@ export async function readLines(path: string, take: (text: string, line: number)
 
   let rest = '';
   for await (const chunk of chunks) {
-    // A CR at the end waits, since its LF may be in the next chunk.
+    // A CR at the end of a chunk is held back, since its LF may be in the next chunk.
     const lines = (rest + (utf16?.decode(chunk, { stream: true }) ?? chunk.toString('latin1'))).split(/\r?\n|\r(?!$)/);
     rest = lines.pop()!;
     lines.forEach(deliver);
@@ -43,13 +43,16 @@ export async function readLines(path: string, take: (text: string, line: number)
   deliver(rest + (utf16?.decode() ?? ''));
 }
 
-/** Line by line, because the first byte that tells the two encodings apart may come at any point. */
+/**
+ * Decodes a line as UTF-8 or else as Windows-1252. This is done line by line, because the first byte that tells the two
+ * apart may come anywhere in the file.
+ */
 function decode(latin1: string): string {
   const bytes = Buffer.from(latin1, 'latin1');
   return isUtf8(bytes) ? bytes.toString() : WINDOWS_1252.decode(bytes);
 }
 
-/** The first two bytes, and then the whole stream again. A pipe cannot be read twice. */
+/** Returns the first two bytes, and a stream that still includes them. A pipe cannot be read twice. */
 async function peek(source: Chunks): Promise<[head: Buffer, all: Chunks]> {
   const iterator = source[Symbol.asyncIterator]();
   let start = Buffer.alloc(0);

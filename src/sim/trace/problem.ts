@@ -1,6 +1,6 @@
 import { UsageError } from '../../util/errors.js';
 
-/** What is wrong with a row. Without `line`, it is the row being read. */
+/** A mistake in a row of a trace. Without `line`, it is about the row that is being read. */
 export class RowError extends UsageError {
   constructor(
     message: string,

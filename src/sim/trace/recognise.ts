@@ -10,7 +10,7 @@ const MOST_TITLE_LINES = 20;
 const FORMATS =
   'A trace is a CSV with the header time,disk,write_bytes, a CloudPhysics, MSR Cambridge or Alibaba trace, or a fio iolog.';
 
-/** Passes over titles until a line shows the format, and hands the rest to that format's reader. */
+/** Skips title lines until a line shows the format, and then hands all lines to that format's reader. */
 export class AnyReader implements Reader {
   private reader: Reader | undefined;
   private separators = SEPARATORS;
@@ -60,7 +60,7 @@ export class AnyReader implements Reader {
   }
 }
 
-/** The wrong separator can put quotes in the wrong places. */
+/** With the wrong separator the quotes may be in the wrong places. That gives no cells, and is not an error. */
 function tryCells(text: string, separator: string): string[] {
   try {
     return splitCells(text, separator) ?? [];

@@ -1,4 +1,4 @@
-/** The formats that have a row for each request. */
+/** Readers for the trace formats that have one row for each request. */
 import { columnName, RowSplitter } from './cells.js';
 import { quote, RowError } from './problem.js';
 import type { Tally } from './tally.js';
@@ -24,7 +24,7 @@ interface Format {
 
 const WHOLE = [/^\d{1,20}$/, 'a whole number'] as const;
 const NAME = [/^.{1,256}$/, 'a name'] as const;
-/** WRITE with 6, 10, 16 and 12 bytes, and WRITE AND VERIFY. */
+/** The SCSI opcodes of WRITE(6), (10), (16) and (12), and of WRITE AND VERIFY. */
 const SCSI_WRITES = new Set([0x0a, 0x2a, 0x8a, 0xaa, 0x2e, 0x8e, 0xae]);
 /** Windows counts its ticks from 1601. */
 const WINDOWS_EPOCH_SECONDS = -11_644_473_600;
@@ -85,9 +85,9 @@ const FORMATS: readonly Format[] = [
 const FIO_HEADER = /^fio version (\d+) iolog$/;
 const FIO_ROW = /^(\d{1,20}) (.+) (?:add|open|close|(read|write|trim|sync|datasync|sync_file_range) \d+ (\d+))$/;
 
-/** A reader, if these cells are the header or a row of one of the formats. */
+/** Returns a reader if these cells are the header or a row of one of the formats. */
 export function requestReader(first: readonly string[], separator: string, tally: Tally): Reader | undefined {
-  // Any five small numbers would pass for CloudPhysics, so without its header it has to show an opcode that it uses.
+  // Any five small numbers would pass for a CloudPhysics row, so a file with no header must begin with a usual opcode.
   const isTelling = first.some((cell) => /^(?:28|2a|r|w|read|write)$/i.test(cell));
   const format = FORMATS.find((it) => isHeader(it, first) || (isTelling && !problem(it, first)));
   if (!format) return undefined;
@@ -104,7 +104,7 @@ export function requestReader(first: readonly string[], separator: string, tally
   };
 }
 
-/** A reader, if this is the first line of a log that fio wrote. */
+/** Returns a reader if this is the first line of a log that fio wrote. */
 export function fioReader(first: string, tally: Tally): Reader | undefined {
   if (!FIO_HEADER.test(first.trim())) return undefined;
   return {

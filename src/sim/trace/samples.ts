@@ -1,4 +1,4 @@
-/** The plain CSV: `time,disk,write_bytes`, where a row covers the time since that disk's previous one. */
+/** Reads the plain CSV format, `time,disk,write_bytes`. Each row covers the time since that disk's previous row. */
 import { columnName, RowSplitter } from './cells.js';
 import type { Row } from './cells.js';
 import { quote, RowError } from './problem.js';
@@ -21,7 +21,7 @@ interface Sample {
   readonly line: number;
 }
 
-/** Those of the three columns that these cells do not name. */
+/** Returns the required columns that this header lacks. */
 export function missingColumns(cells: readonly string[]): string[] {
   return Object.entries(COLUMNS).flatMap(([column, names]) => (findColumn(cells, names) < 0 ? [column] : []));
 }
@@ -40,7 +40,7 @@ export class SampleReader implements Reader {
   private readonly lastNamed: number;
   private readonly dates = new Convention('Write dates with the year first, like 2026-12-21 14:05.');
   private readonly numbers = new Convention('Write numbers without thousands separators, and bytes without decimals.');
-  /** Rows that are held until a later one shows how to read them. */
+  /** Rows whose dates or numbers can be read in two ways. They wait until a later row shows which way is meant. */
   private readonly waiting: Sample[] = [];
   private readonly bareTimes = new Extent();
   private firstLine = 0;
@@ -70,6 +70,7 @@ export class SampleReader implements Reader {
     if (this.dates.isOpen && this.isOnlyFile && this.isAllOneDay()) this.dates.assumeFirst();
     this.release();
     const { first, last } = this.bareTimes;
+    // A spreadsheet may have written dates as days since 1900, like 46377, or packed, like 20261221.
     const areSerialDays = first > 36_526 && last < 73_050 && last - first <= 366;
     const arePackedDays = [first, last].every((time) => /^20\d\d(?:0[1-9]|1[0-2])[0-3]\d$/.test(String(time)));
     if (first < last && (areSerialDays || arePackedDays))
@@ -106,7 +107,7 @@ export class SampleReader implements Reader {
   }
 
   private release(): void {
-    // Where a comma is the decimal mark, spreadsheets separate cells with something else.
+    // A spreadsheet that uses a decimal comma does not separate cells with commas, so here a comma marks thousands.
     if (this.numbers.isOpen && this.rows.separator === ',' && this.numbers.doubt?.text.includes(','))
       this.numbers.assumeFirst();
     for (const convention of [this.dates, this.numbers]) if (convention.isOpen) throw convention.refusal();
@@ -117,7 +118,7 @@ export class SampleReader implements Reader {
     }
   }
 
-  /** Then the order of day and month moves every row alike, and so changes nothing. */
+  /** If all rows are of one day, swapping day and month shifts them all alike, so either reading will do. */
   private isAllOneDay(): boolean {
     const { first, last } = this.tally.files.at(-1)!;
     const days = ({ time }: Sample): string => time.map((seconds) => Math.floor(seconds / DAY_SECONDS)).join();

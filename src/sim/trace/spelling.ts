@@ -1,4 +1,6 @@
-/** Numbers and times as exports and spreadsheets spell them. Nothing here depends on the machine's zone or locale. */
+/**
+ * Reads numbers and times as exports and spreadsheets write them. Nothing here depends on the machine's zone or locale.
+ */
 import { quote, RowError } from './problem.js';
 
 /**
@@ -11,7 +13,7 @@ const MONTHS = 'january february march april may june july august september octo
 const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? /;
 const CLOCK = /(?:t|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?(.*)$/;
 const ZONE = /^(?:z|utc|gmt)?(?:([+-])([01]?\d):?([0-5]\d)?(?: utc)?)?$/;
-/** From 1989 to 2103. The range is narrow so that it tells the unit. */
+/** Seconds since 1970, from 1989 to 2103. The range is so narrow that a timestamp fits it in only one unit. */
 const EPOCH_SECONDS = { least: 6e8, most: 4.2e9 };
 
 export function readNumber(text: string): Readings | undefined {
@@ -24,7 +26,9 @@ export function readNumber(text: string): Readings | undefined {
   return possible([withPoint(bare), withPoint(bare.replace(/[.,]/g, (mark) => (mark === '.' ? ',' : '.')))]);
 }
 
-/** Takes seconds from any start, or milli-, micro- or nanoseconds since 1970. */
+/**
+ * Converts a numeric time to seconds. It may be seconds from any start, or milli-, micro- or nanoseconds since 1970.
+ */
 export function toSeconds(time: Readings, text: string): Readings {
   if (/^\d(?:[.,]\d{1,5})?e\+(?:09|1\d)$/i.test(text))
     throw new RowError(`the time ${quote(text)} was rounded by a spreadsheet. Export it with all its digits.`);
@@ -36,7 +40,7 @@ export function toSeconds(time: Readings, text: string): Readings {
   return readings;
 }
 
-/** Seconds since 1970. A time without a zone is taken as UTC. */
+/** Reads a date as seconds since 1970. A time without a zone is taken as UTC. */
 export function readDate(text: string): Readings {
   const tidy = text.toLowerCase().replace(/\s+/g, ' ').replace(WEEKDAY, '');
   const clock = CLOCK.exec(tidy);
@@ -53,7 +57,7 @@ function readDay(text: string): [number, number?] {
   if (/^[a-z]/.test(a)) return [midnight(c, a, b)];
   // Nobody writes the month first with dots.
   if (/^[a-z]/.test(b) || mark === '.') return [midnight(c, b, a)];
-  // 26-12-21 may just as well start with its year.
+  // A date like 26-12-21 is refused, since it could also begin with its year.
   if (mark !== '/' && c.length !== 4) return [NaN];
   return [midnight(c, b, a), midnight(c, a, b)];
 }

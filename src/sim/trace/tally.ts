@@ -1,6 +1,6 @@
 /** Adds up the rows of trace files, in any order, in memory that does not grow with their number. */
-import { MOST_SECONDS } from '../sizing/limits.js';
 import { RowError } from './problem.js';
+import { MOST_SECONDS } from './workload.js';
 
 const MOST_TRACE_DISKS = 10_000;
 const MOST_BINS = 2 ** 22;
@@ -18,12 +18,12 @@ export class Extent {
 
 /** One disk's rows. Bin n starts at n times the tally's `binSeconds`, and is at index n - `base`. */
 export class DiskBins extends Extent {
-  /** The time of the second row, which tells how long the first one took. */
+  /** The time of the disk's second row. The first sample is taken to cover as much time as the second. */
   second = Infinity;
   writes = 0;
   base = 0;
   bytes = new Float64Array(0);
-  /** For samples, the time of the latest one in each bin. Without it, wider bins would make peaks that never were. */
+  /** For samples: the time of the latest one in each bin. Without it, widening the bins would create false peaks. */
   ends: Float64Array | undefined;
 
   constructor(readonly isSampled: boolean) {
@@ -45,7 +45,7 @@ export class DiskBins extends Extent {
     if (this.ends) this.ends[index] = Math.max(this.ends[index]!, seconds);
   }
 
-  /** Makes room for a bin, and for half as many again on that side. */
+  /** Grows the arrays to include a bin. They grow by at least half, so that they are seldom copied. */
   reach(bin: number): void {
     const { base, bytes, ends } = this;
     const top = base + bytes.length;
@@ -58,7 +58,7 @@ export class DiskBins extends Extent {
     this.ends?.set(ends!, base - this.base);
   }
 
-  /** Makes one bin of every `factor`. */
+  /** Merges every `factor` neighbouring bins into one. */
   merge(factor: number): void {
     const { base, bytes, ends } = this;
     if (bytes.length === 0) return;
@@ -74,6 +74,7 @@ export class DiskBins extends Extent {
   }
 }
 
+/** The bytes that each disk wrote, in bins of time. When there are too many bins, all are made wider. */
 export class Tally {
   readonly disks = new Map<string, DiskBins>();
   readonly files: Extent[] = [];
@@ -82,19 +83,22 @@ export class Tally {
   private bins = 0;
   private firstLine = 0;
 
-  /** The rows that follow are of another file. */
+  /** Says that the rows which follow come from another file. */
   startFile(): void {
     this.files.push(new Extent());
     this.firstLine = 0;
   }
 
-  /** A sampled disk's rows each cover the time since the one before. Any other's rows are single requests. */
+  /**
+   * Finds or adds a disk. Each row of a sampled disk covers the time since its previous row. Otherwise a row is one
+   * request.
+   */
   disk(name: string, isSampled = false): DiskBins {
     let disk = this.disks.get(name);
     if (disk) return disk;
     if (this.disks.size === MOST_TRACE_DISKS)
       throw new RowError(`a trace may have ${MOST_TRACE_DISKS} disks, and this is one more. Leave some out.`);
-    // A copy, since a slice of a line would keep the whole chunk that it came in.
+    // The name is copied, because a slice of a line would keep the whole chunk of the file in memory.
     this.disks.set(Buffer.from(name).toString(), (disk = new DiskBins(isSampled)));
     return disk;
   }

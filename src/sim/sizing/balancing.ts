@@ -5,10 +5,10 @@ import type { Results } from './results.js';
 import { hostName } from './scenario.js';
 import type { Scenario } from './scenario.js';
 
-/** A longer run is looked at less often. */
+/** In a long run the balancer looks less often than configured, so that it looks at most this many times. */
 const MOST_LOOKS = 2000;
 
-export function spreadLoad(scenario: Scenario, settings: BalanceSettings): NonNullable<Results['balance']> {
+export function simulateBalancer(scenario: Scenario, settings: BalanceSettings): NonNullable<Results['balance']> {
   const { disks, durationSeconds } = scenario;
   const hosts = Array.from({ length: scenario.hosts }, (_, index) => hostName(index));
   const homes = disks.map(({ host }) => hostName(host));

@@ -1,8 +1,10 @@
-/** Places a scenario's disks in its pools one after another: by the agent's ranking, and in turn. */
+/**
+ * Compares two ways to place a scenario's disks in its pools, one after another: the agent's ranking, and round-robin.
+ */
 import { firstApart, rank } from '../../placement/rank.js';
 import { sum } from '../../rate/share.js';
 import { SeededRandom } from '../random.js';
-import type { Balance, Results } from './results.js';
+import type { PoolBalance, Results } from './results.js';
 import type { Scenario, ScenarioPool } from './scenario.js';
 
 type Placement = NonNullable<Scenario['placement']>;
@@ -23,7 +25,7 @@ export function comparePlacements(scenario: Scenario, placement: Placement): Non
   // Destaging at the moving average keeps a byte staged for half a window on average.
   const stagedSeconds = Math.min(destage.windowMs / 2000, durationSeconds);
 
-  const place = (order: (pools: readonly Filling[], turn: number) => readonly Filling[]): Balance => {
+  const placeBy = (order: (pools: readonly Filling[], turn: number) => readonly Filling[]): PoolBalance => {
     const pools = placement.pools.map((pool): Filling => ({ ...pool, streams: 0, writtenBytesPerSecond: 0 }));
     for (const [turn, rate] of rates.entries()) {
       for (const { name } of firstApart(order(pools, turn), placement.copies)) {
@@ -36,12 +38,12 @@ export function comparePlacements(scenario: Scenario, placement: Placement): Non
     return judge(pools);
   };
   return {
-    ranking: place((pools) => rank(pools, () => random.fraction(), placement.settings)),
-    roundRobin: place((pools, turn) => pools.map((_, index) => pools[(turn + index) % pools.length]!)),
+    ranking: placeBy((pools) => rank(pools, () => random.fraction(), placement.settings)),
+    roundRobin: placeBy((pools, turn) => pools.map((_, index) => pools[(turn + index) % pools.length]!)),
   };
 }
 
-function judge(pools: readonly Filling[]): Balance {
+function judge(pools: readonly Filling[]): PoolBalance {
   const allWritten = sum(pools, (pool) => pool.writtenBytesPerSecond);
   const allSpeed = sum(pools, (pool) => pool.bytesPerSecond);
   const excess = (pool: Filling): number => pool.writtenBytesPerSecond / allWritten - pool.bytesPerSecond / allSpeed;

@@ -185,7 +185,7 @@ describe('what a newer version has stored', () => {
 
     async function offline(file, work) {
       const cluster = await OfflineCluster.join(env, await readConfig(file, 'b'));
-      return work(cluster).finally(() => cluster.host.leave());
+      return work(cluster).finally(() => cluster.leave());
     }
 
     const inOneCopy = {

@@ -80,7 +80,7 @@ export class OfflineCluster {
     const image = await storage.openImage(entry);
     return this.whileClaimed(entry, staged, async (writer) => {
       const claimed = writer.first;
-      const lock = await new ImageGuard(this.host, claimed, image).lock();
+      const lock = await new ImageGuard(this.host, writer, image).lock();
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const generations = openGenerations(this.host, claimed, image, ENDLESS_LEASE, () => snapshots);
       return salvage(staged.env, storage.place(name), writer, staged.log, image, generations).finally(() =>

@@ -11,7 +11,6 @@ import type { SharedState } from '../catalog/record.js';
 import type { Members } from '../cluster/members.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Engine } from '../engine/engine.js';
-import { findForOwning } from '../engine/owned-disk.js';
 import type { Environment } from '../io/environment.js';
 import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
@@ -55,7 +54,7 @@ export async function takeDisk(
   disk: HostDisk,
   by: 'operator' | 'balancer' | 'writes',
 ): Promise<void> {
-  const { env, peers, storage } = needs;
+  const { engine, env, peers, storage } = needs;
   const { id } = needs.membership;
   const [byOperator, byBalancer] = [by === 'operator', by === 'balancer'];
   const isToStay = ({ record: { shared } }: ClusterEntry): boolean => shared.placed || shared.writer.host !== id;
@@ -72,9 +71,7 @@ export async function takeDisk(
   // This is checked first, so that a host which lacks the image or a pool leaves the disk where it is.
   const before = await readEntries(storage, await readVmDisks(storage, entry));
   for (const it of before) {
-    const found = await findForOwning(needs as never, it);
-    await found.image.close();
-    const [lacking] = found.copies?.unusable ?? [];
+    const [lacking] = await engine.checkCanOwn(it);
     if (!lacking) continue;
     throw new ForebayError(
       `host ${id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${it.name}: ${lacking.cause}`,

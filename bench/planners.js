@@ -6,9 +6,9 @@ import { Pacing } from '../src/cluster/pacing.js';
 import { Planner, PLAN_INTERVAL_MS } from '../src/cluster/planner.js';
 import { RedisBus } from '../src/cluster/redis-bus.js';
 import { Roster } from '../src/cluster/roster.js';
-import { repeat, sleep } from '../src/util/clock.js';
+import { sleep } from '../src/util/clock.js';
+import { repeat } from '../src/util/task.js';
 import { GiB, MiB, TiB } from '../src/util/units.js';
-import { flowOf } from '../src/rate/flow.js';
 import { SPANS } from '../src/rate/history.js';
 import { quietEnvironment as env } from '../test/support/nbd.js';
 
@@ -34,20 +34,20 @@ function busyDisk() {
     dry: false,
     urgent: false,
   };
-  return { datastore: 'sata', pools: ['ssd'], disk: { load: () => load, allow() {} } };
+  return { datastore: 'sata', pools: ['ssd'], load };
 }
 
 const hosts = [];
 for (let number = first; number < end; number++) {
   const id = `host${number}`;
-  const card = { id, run: env.randomId(), address: `${id}:10809`, disks: 10, closed: false, left: false };
+  const info = { id, run: env.randomId(), address: `${id}:10809`, disks: 10, closed: false, left: false };
   const bus = new RedisBus(env, 'bench', id, { host: '127.0.0.1', port });
   const roster = new Roster(env.clock);
   const election = new Election(env, bus, id);
-  const members = new Members(() => card, roster, []);
-  const planner = new Planner({ env, card, roster, members, messages: new Messages(bus) }, election, settings);
-  const report = new Pacing(settings).measure(Array.from({ length: 10 }, busyDisk).map(flowOf));
-  repeat(env.clock, 200, () => planner.report(report));
+  const members = new Members(() => info, roster, []);
+  const planner = new Planner(env, { info, roster, members, messages: new Messages(bus) }, election, settings);
+  const report = new Pacing(settings).measure(Array.from({ length: 10 }, busyDisk));
+  repeat(env, 'report', 200, () => planner.report(report));
   hosts.push({ election, roster });
   // Real hosts do not report in step.
   await sleep(env.clock, 10);

@@ -1,5 +1,4 @@
-import { applyShare, flowOf } from '../rate/flow.js';
-import type { Flow, FlowShare, PacedDisk, Span } from '../rate/flow.js';
+import type { Flow, FlowShare, PacedDisk } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
@@ -10,7 +9,7 @@ import type { HostPlan, Report } from './messages.js';
 import { HELD_BACK } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
 
-export type { PacedDisk, Span };
+export type { PacedDisk };
 
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
 /**
@@ -25,19 +24,10 @@ export class Pacing {
   readonly pools: readonly string[];
   private readonly datastores: readonly string[];
   private flows: readonly Flow[] = [];
-  private paced: readonly PacedDisk[] = [];
 
   constructor(private readonly settings: PlanSettings) {
     this.datastores = Object.keys(settings.maxRates);
     this.pools = Object.keys({ ...settings.capacities, ...settings.localCapacities });
-  }
-
-  gather(disks: readonly PacedDisk[]): Report {
-    return this.measure((this.paced = disks).map(flowOf));
-  }
-
-  apply(plan: HostPlan): void {
-    this.divide(plan).forEach((share, at) => applyShare(this.paced[at]!, share));
   }
 
   measure(flows: readonly Flow[]): Report {

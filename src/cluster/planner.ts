@@ -17,10 +17,9 @@ const DUE_MS = PLAN_INTERVAL_MS - 100;
 /** Within this time, every host that can reach Redis has reported to a new coordinator. */
 const FIRST_REPORTS_MS = 1200;
 
-/** What a planner needs of its host. */
-interface PlanningHost {
-  readonly env: Pick<Environment, 'clock' | 'randomId'>;
-  readonly card: HostInfo;
+/** What a planner uses of its host's `Membership`. */
+export interface PlannerMembership {
+  readonly info: HostInfo;
   readonly messages: Messages;
   readonly roster: Roster;
   readonly members: { countUp(): number };
@@ -45,12 +44,13 @@ export class Planner {
   private hasNews = false;
 
   constructor(
-    private readonly host: PlanningHost,
+    private readonly env: Pick<Environment, 'clock' | 'randomId'>,
+    private readonly membership: PlannerMembership,
     private readonly election: Election,
     private readonly settings: PlanSettings,
   ) {
-    host.messages.on('plan', (message) => this.takePlan(message));
-    host.messages.on('report', (message) => this.takeReport(message));
+    membership.messages.on('plan', (message) => this.takePlan(message));
+    membership.messages.on('report', (message) => this.takeReport(message));
   }
 
   /**
@@ -58,13 +58,12 @@ export class Planner {
    * with no fresh plan then plans for itself, with an equal part of each rate and pool.
    */
   report(report: Report): void {
-    const { env, members } = this.host;
-    const nowMs = env.clock.nowMs();
+    const nowMs = this.env.clock.nowMs();
     this.sendReport(report, nowMs);
     const term = this.election.ownTerm;
     if (term !== undefined) this.coordinate(term, nowMs);
     if (nowMs - this.plannedAtMs < PRESENCE_MS) return;
-    this.current = this.plan([report], 1 / members.countUp())[0]!;
+    this.current = this.plan([report], 1 / this.membership.members.countUp())[0]!;
   }
 
   /** On the coordinator: fixes a datastore's total rate. Null goes back to the planned rate. */
@@ -75,7 +74,7 @@ export class Planner {
   }
 
   private sendReport(report: Report, nowMs: number): void {
-    const { card: own, messages, roster } = this.host;
+    const { info: own, messages, roster } = this.membership;
     const { coordinator: to, knownTerm } = this.election;
     const last = this.reported;
     const card = last.card && isSameInfo(last.card, own) ? last.card : { ...own };
@@ -92,17 +91,17 @@ export class Planner {
     const { card, report, knownTerm } = message;
     const last = this.heard.get(card.id)?.message;
     this.election.heardOf(knownTerm);
-    this.heard.set(card.id, { message, atMs: this.host.env.clock.nowMs() });
+    this.heard.set(card.id, { message, atMs: this.env.clock.nowMs() });
     const hasNewInfo = !last || !isSameInfo(last.card, card);
-    if (hasNewInfo && this.maintainsRoster) this.host.roster.enter(card, !card.left);
+    if (hasNewInfo && this.maintainsRoster) this.membership.roster.enter(card, !card.left);
     this.hasNews ||= hasNewInfo || flagsOf(last.report) !== flagsOf(report);
   }
 
   private takePlan({ term, plan, setRates, roster, figures }: MessageOf<'plan'>): void {
     if (term < this.election.knownTerm) return;
     this.election.heardOf(term);
-    this.host.roster.learn(roster);
-    if (figures) this.host.board?.learn(figures);
+    this.membership.roster.learn(roster);
+    if (figures) this.membership.board?.learn(figures);
     if (this.election.ownTerm === undefined) {
       this.setRates = setRates;
       this.lastPlan = { ...this.lastPlan, grants: plan.grants };
@@ -111,17 +110,19 @@ export class Planner {
     const { maxRates, capacities } = this.settings;
     if (!hasAll(plan.datastores, maxRates) || !hasAll(plan.grants, capacities)) return;
     this.current = plan;
-    this.plannedAtMs = this.host.env.clock.nowMs();
+    this.plannedAtMs = this.env.clock.nowMs();
   }
 
   private get maintainsRoster(): boolean {
-    return this.election.ownTerm === this.coordinated.term && this.host.roster.edition.id === this.coordinated.rosterId;
+    return (
+      this.election.ownTerm === this.coordinated.term && this.membership.roster.edition.id === this.coordinated.rosterId
+    );
   }
 
   private coordinate(term: number, nowMs: number): void {
-    const { card: own, env, members, messages, roster } = this.host;
+    const { info: own, members, messages, roster } = this.membership;
     if (!this.maintainsRoster) {
-      this.coordinated = { term, rosterId: env.randomId(), sinceMs: nowMs, atMs: -Infinity };
+      this.coordinated = { term, rosterId: this.env.randomId(), sinceMs: nowMs, atMs: -Infinity };
       roster.begin(this.coordinated.rosterId, own.id);
       for (const { message } of this.heard.values()) roster.enter(message.card, !message.card.left);
     }
@@ -140,7 +141,7 @@ export class Planner {
     if (part < 1 && !hasHeardAll && !own.left) return;
     [this.hasNews, this.coordinated.atMs] = [false, nowMs];
     const reports = present.map(({ report }) => report);
-    const figures = this.host.board?.share(present);
+    const figures = this.membership.board?.share(present);
     this.plan(reports, part).forEach((plan, index) => {
       const { card, roster: known } = present[index]!;
       const news = { roster: roster.newsFor(known), figures: figures?.[index] };

@@ -9,8 +9,6 @@ import type { BalanceReport, HostLoad, PlannedMove, Traffic } from '../api/balan
 import { clientsByDisk, clusterOf } from './balance-survey.js';
 import type { Client } from './balance-survey.js';
 
-export type { BalanceReport, PlannedMove };
-
 export function describeLoad(all: readonly HostLoad[]): Pick<BalanceReport, 'hosts' | 'disks' | 'unevennessPercent'> {
   const byDisk = clientsByDisk(all);
   const loads = loadsOf(clusterOf(all));

@@ -1,11 +1,10 @@
 import type { Election } from '../cluster/election.js';
-import type { Membership } from '../cluster/membership.js';
 import { entryOf } from '../cluster/messages.js';
 import type { Usage } from '../cluster/messages.js';
 import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
 import { Planner, PLAN_INTERVAL_MS } from '../cluster/planner.js';
-import type { DiskControl } from '../engine/control.js';
+import type { PlannerMembership } from '../cluster/planner.js';
 import type { Engine } from '../engine/engine.js';
 import type { HostDisks } from '../host/host-disks.js';
 import type { Environment } from '../io/environment.js';
@@ -18,7 +17,7 @@ const PACE_REST_MS = 20;
 
 export interface RateControlNeeds {
   readonly env: Environment;
-  readonly membership: Pick<Membership, 'info' | 'messages' | 'roster' | 'members' | 'board'>;
+  readonly membership: PlannerMembership;
   readonly election: Election;
   readonly disks: Pick<HostDisks, 'owned'>;
   readonly engine: Pick<Engine, 'setCacheBudget'>;
@@ -40,9 +39,8 @@ export class RateControl {
 
   constructor(private readonly needs: RateControlNeeds) {
     const { election, env, membership } = needs;
-    const { info, messages, roster, members, board } = membership;
     this.settings = needs.readSettings();
-    this.planner = new Planner({ env, card: info, messages, roster, members, board }, election, this.settings);
+    this.planner = new Planner(env, membership, election, this.settings);
     this.pacing = new Pacing(this.settings);
     this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
       if (membership.info.left) return;
@@ -60,7 +58,7 @@ export class RateControl {
   pace(): void {
     const { disks, engine, membership, placement } = this.needs;
     const { pacing, planner } = this;
-    const controls: DiskControl[] = disks.owned().map((disk) => disk.owned!.control);
+    const controls = disks.owned().map((disk) => disk.owned!.control);
     const flows = controls.map((control) => control.flows());
     membership.info.disks = controls.length;
     planner.report({ ...pacing.measure(flows.flat()), usage: placement.streams.usage });

@@ -46,9 +46,11 @@ export class Schedules {
   private entries: Entry[] = [];
   /** The last whole second of the wall clock that was looked at. It is undefined while there are no schedules. */
   private checkedMs: number | undefined;
-  private ticking: BackgroundTask | undefined;
+  private readonly ticking: BackgroundTask;
 
-  constructor(private readonly needs: SchedulesNeeds & Parameters<typeof takeScheduled>[0]) {}
+  constructor(private readonly needs: SchedulesNeeds & Parameters<typeof takeScheduled>[0]) {
+    this.ticking = new BackgroundTask(needs.env, 'keep the schedules', () => this.tick());
+  }
 
   /** Replaces the schedules with those of the configuration, and starts keeping them. Jobs that are running go on. */
   async load(): Promise<void> {
@@ -61,13 +63,12 @@ export class Schedules {
         isRunning: false,
       })),
     );
-    this.ticking ??= new BackgroundTask(env, 'keep the schedules', () => this.tick());
     this.ticking.start().wake();
   }
 
   /** Starts no more jobs. Those that are running go on. */
   stop(): void {
-    void this.ticking?.stop();
+    void this.ticking.stop();
   }
 
   /** The lowest rate ceiling that a schedule puts on this datastore now, if any does. */

@@ -1,13 +1,14 @@
 import { expect } from 'chai';
 import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
+import { ownedDisk } from '../support/insides.js';
 
 /** Two remote clients of one host, which owns both their disks. */
 function play(work) {
   return Scene.play({ guests: 2 }, async (scene) => {
     const { clock, guests, hosts } = scene.site;
     const [home] = hosts;
-    const owners = () => guests.map(({ name }) => hosts.find(({ agent }) => agent.disks.get(name)?.owned)?.id);
+    const owners = () => guests.map(({ name }) => hosts.find(({ agent }) => ownedDisk(agent, name))?.id);
     let isOver = false;
     const load = async (guest) => {
       for (; !isOver; await sleep(clock, 4)) await guest.model.checkRead(guest, 0, 512);

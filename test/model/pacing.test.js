@@ -24,7 +24,7 @@ describe('destaging', () => {
     for (const bytes of perStep.slice(12)) expect(bytes).to.be.closeTo(128 * KiB, 20 * KiB);
   });
 
-  it('brings a lone write to the image within the age limit, however much is read', async () => {
+  it('brings a single write to the image within the age limit, however much is read', async () => {
     for (const [windowMs, maxAgeMs] of [
       [HOUR_MS, 60_000],
       [15_000, 60_000],

@@ -3,7 +3,8 @@ import { Election } from '../../src/cluster/election.js';
 import { Messages } from '../../src/cluster/bus.js';
 import { Planner } from '../../src/cluster/planner.js';
 import { Roster } from '../../src/cluster/roster.js';
-import { repeat, sleep } from '../../src/util/clock.js';
+import { sleep } from '../../src/util/clock.js';
+import { repeat } from '../../src/util/task.js';
 import { SimulatedProcess } from '../fakes/process.js';
 import { SeededRandom } from '../../src/sim/random.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
@@ -24,7 +25,8 @@ async function startHosts(clock, seed, settingsOf = () => SETTINGS) {
     const [election, roster, settings] = [new Election(env, bus, id), new Roster(process), settingsOf(id)];
     const members = { countUp: () => hosts.filter((host) => host.process.isAlive).length };
     const planner = new Planner(
-      { env, card: { id }, roster, members, messages: new Messages(bus) },
+      env,
+      { info: { id }, roster, members, messages: new Messages(bus) },
       election,
       settings,
     );
@@ -39,7 +41,7 @@ async function startHosts(clock, seed, settingsOf = () => SETTINGS) {
     const datastores = Object.fromEntries(Object.keys(settings.maxRates).map((name) => [name, demand]));
     const report = { datastores, pools: { ssd: { usedBytes, recentBytes: [], dirtyBytes: { slow: usedBytes } } } };
     hosts.push({ process, election, roster, planner, bus });
-    repeat(process, 200, () => planner.report(report));
+    repeat(env, 'report', 200, () => planner.report(report));
     await sleep(clock, random.between(10, 1000));
   }
   await sleep(clock, random.between(4000, 5000));
@@ -78,7 +80,7 @@ describe('planners', () => {
       expect(b.roster.isPresent('c')).to.equal(false);
     }));
 
-  it('leave a busy host its room when Redis is lost, even if it coordinated', () =>
+  it('leave a busy host its space when Redis is lost, even if it coordinated', () =>
     forEachTiming(async (start, throughout) => {
       const { redis, hosts } = await start();
       redis.isUp = false;

@@ -89,8 +89,8 @@ export class FluidCluster {
     const bus = this.redis.connect(id);
     const members = { countUp: () => this.agents.size };
     const election = new Election(env, bus, id);
-    const host = { env, card: info, members, messages: new Messages(bus), roster: new Roster(this.clock) };
-    const planner = new Planner(host, election, this.settings);
+    const membership = { info, members, messages: new Messages(bus), roster: new Roster(this.clock) };
+    const planner = new Planner(env, membership, election, this.settings);
     const pacing = new Pacing(this.settings);
     this.agents.set(index, { index, info, bus, election, planner, pacing, disks: [] });
   }

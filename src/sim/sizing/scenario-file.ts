@@ -5,7 +5,7 @@ import { named, scalar, section } from '../../agent/config/schema.js';
 import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config/config.js';
 import { parseName } from '../../util/names.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/config/placement-settings.js';
-import { DEFAULT_SETTINGS } from '../../engine/served-disk.js';
+import { DEFAULT_SETTINGS } from '../../engine/locked-disk.js';
 import { UsageError } from '../../util/errors.js';
 import {
   formatSize,

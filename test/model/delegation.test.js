@@ -3,6 +3,7 @@ import { sleep } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { Scene } from '../soak/scene.js';
 import { drain, fill } from '../soak/steps.js';
+import { partsOf } from '../support/insides.js';
 
 const RATE = 256 * KiB;
 
@@ -11,7 +12,7 @@ function play(work, prepare) {
   return Scene.play({ seed: 2 }, async (scene) => {
     const { site, guest } = scene;
     expect(site.hosts).to.have.length(3);
-    const coordinator = site.hosts.find(({ agent }) => agent.election.ownTerm !== undefined);
+    const coordinator = site.hosts.find(({ agent }) => partsOf(agent).election.ownTerm !== undefined);
     guest.reconnect(coordinator);
     await scene.ask({ command: 'move', disk: 'vm1', host: coordinator.id });
     const helpers = [];
@@ -48,12 +49,12 @@ describe('a busy owner', () => {
     return play(
       async (scene, helpers) => {
         const { clock } = scene.site;
-        const [startedMs, { dirtyBytes }] = [clock.nowMs(), scene.owned.disk.load()];
+        const [startedMs, { dirtyBytes }] = [clock.nowMs(), scene.owned.control.status()];
         await drain(scene);
         expect((1000 * dirtyBytes) / (clock.nowMs() - startedMs) / RATE).to.be.within(0.7, 1.3);
         expect([...new Set(helpers)].map(({ id }) => id)).to.deep.equal([idle.id]);
-        expect(idle.agent.host.counts.helpedBytes).to.be.above(6 * 64 * KiB);
-        expect(scene.owned.disk.log.dirtySegments()).to.have.length.below(2);
+        expect(partsOf(idle.agent).counts.helpedBytes).to.be.above(6 * 64 * KiB);
+        expect(scene.insides.log.dirtySegments()).to.have.length.below(2);
       },
       ({ owner, site }) => {
         [busy, idle] = site.hosts.filter((it) => it !== owner);

@@ -1,27 +1,30 @@
 import { pageMapOf } from '../catalog/page-map.js';
-import type { Part, PageMap } from '../catalog/page-map.js';
+import type { PageMap, Part } from '../catalog/page-map.js';
 import type { MirrorCopy } from '../catalog/snapshots.js';
-import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
-import { Semaphore } from '../util/parallel.js';
-import { whileLocked } from '../snapshot/difference-files.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
-import { checkRoomToPreallocate, isPreallocated, preallocate } from '../storage/allocation.js';
-import { isMarked } from '../storage/image-marks.js';
-import { clusterMarkBeside } from '../standalone/pairing.js';
-import { causeOf } from '../util/outcome.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
+import type { OpenDisk } from '../snapshot/background-work.js';
+import { whileLocked } from '../snapshot/difference-files.js';
 import { isDifferencePath } from '../snapshot/difference-paths.js';
+import { checkRoomToPreallocate, isPreallocated, preallocate } from '../storage/allocation.js';
+import type { StorageContext } from '../storage/context.js';
+import { clusterMarkBeside, isMarked } from '../storage/image-marks.js';
+import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
+import { causeOf } from '../util/outcome.js';
+import { Semaphore } from '../util/parallel.js';
 
-/** A copy's image while its source's owner writes to it: one piece of work at a time, under the files' locks. */
+/**
+ * A copy's image, as the owner of its source writes to it: one piece of work at a time, under the locks of its files. A
+ * path can come to hold another disk's image, so a file is opened or removed only if the mark beside it names this copy.
+ */
 export class CopyImage {
   private readonly turns = new Semaphore();
   private opened: Image | undefined;
   private isClosed = false;
 
-  /** @param copy is left out for a file that a move has left */
+  /** @param copy is left out for a file that a move has left behind, which is only to be removed */
   constructor(
-    private readonly keeper: SnapshotManager,
+    private readonly needs: Pick<OpenDisk, 'entry' | 'disk'> & StorageContext,
     private readonly pageMap: PageMap,
     private readonly copy?: Pick<MirrorCopy, 'id' | 'disk' | 'sizeBytes' | 'move'>,
   ) {}
@@ -30,7 +33,7 @@ export class CopyImage {
     return this.pageMap.parts.map(({ image }) => image).join(' or ');
   }
 
-  /** Set unless the files are the disk's own, or are to be. */
+  /** The copy, if it is a mirror or a clone. The files of a move are marked as the disk's own. */
   private get mirror(): CopyImage['copy'] {
     return this.copy?.move ? undefined : this.copy;
   }
@@ -43,40 +46,45 @@ export class CopyImage {
     });
   }
 
-  /** Gives a copy that is complete the owner, mode and preallocation of its source. It is harmless to repeat. */
+  /** Gives a complete copy the owner, mode and preallocation of the source's image file. It is harmless to repeat. */
   async matchSource(): Promise<void> {
-    const { disk, entry, host, name } = this.keeper;
+    const { needs } = this;
+    const { disk, entry, env, images } = needs;
     const from = pageMapOf(entry.record);
     const to = this.copy?.move ?? this.pageMap;
     if (!disk.parts.image.tryLockRound) return;
     for (const { image } of to.parts) {
       if (from.parts.some((it) => it.image === image)) continue;
-      if ((await host.platform.copyAccess?.(entry.record.image, image)) === false)
-        host.env.logger.warn({ disk: name, image }, "this user may not give the copy the owner of the disk's image");
+      if ((await images.copyAccess?.(entry.record.image, image)) === false)
+        env.logger.warn(
+          { image },
+          "the agent's user is not permitted to give the copy the same owner as the disk's image",
+        );
     }
-    if (!(await isPreallocated(host, from, disk.sizeBytes))) return;
+    if (!(await isPreallocated(needs, from, disk.sizeBytes))) return;
     const { sizeBytes } = this.copy!;
-    await checkRoomToPreallocate(host, to, sizeBytes).then(
-      () => preallocate(host, to, { offset: 0, length: sizeBytes }),
-      // There was room when the copy began. A move must still end, since it may be the way off a failing datastore.
-      (error: unknown) => host.env.logger.warn({ disk: name, cause: causeOf(error) }, 'the copy stays sparse'),
+    await checkRoomToPreallocate(needs, to, sizeBytes).then(
+      () => preallocate(needs, to, { offset: 0, length: sizeBytes }),
+      // There was room when the copy began. This is no error, because a move may be the way off a failing datastore.
+      (error: unknown) =>
+        env.logger.warn({ cause: causeOf(error) }, 'there is no room to preallocate the copy, so it stays sparse'),
     );
   }
 
-  /** For a single file. Under the lock, so that an owner that is held up here keeps the name from being used again. */
+  /** Removes a single file. It holds the file's lock, so that the name is not used again while this owner is paused here. */
   async remove(): Promise<void> {
-    const { env, platform } = this.keeper.host;
+    const { env, images } = this.needs;
     if (!(await this.isOwn(this.path))) return;
-    await unlessMissing(this.use(() => platform.removeImage(this.path))).finally(() => this.letGo());
+    await unlessMissing(this.use(() => images.removeImage(this.path))).finally(() => this.closeFiles());
     await env.files.remove(clusterMarkBeside(this.path));
   }
 
   close(): Promise<void> {
     this.isClosed = true;
-    return this.letGo();
+    return this.closeFiles();
   }
 
-  private letGo(): Promise<void> {
+  private closeFiles(): Promise<void> {
     return this.turns.take(async () => {
       const { opened } = this;
       this.opened = undefined;
@@ -85,17 +93,17 @@ export class CopyImage {
   }
 
   private async isOwn(path: string): Promise<boolean> {
-    const { host, name } = this.keeper;
+    const { name } = this.needs.entry;
     const mark = this.mirror ? { disk: this.mirror.disk, source: name } : { disk: name };
-    return (!this.copy && isDifferencePath(path)) || isMarked(host, path, mark);
+    return (!this.copy && isDifferencePath(path)) || isMarked(this.needs, path, mark);
   }
 
   private locked<T>(image: Image, work: () => Promise<T>): Promise<T> {
-    return whileLocked(image, this.path, () => this.keeper.disk.log.lease.held(), work);
+    return whileLocked(image, this.path, this.needs.disk.log.lease, work);
   }
 
   private async open({ datastore, image: path }: Part): Promise<Image> {
-    const { entry, host } = this.keeper;
+    const { entry, images } = this.needs;
     const { mirror } = this;
     const { sizeBytes = 0 } = this.copy ?? {};
     if (!(await this.isOwn(path))) {
@@ -103,10 +111,11 @@ export class CopyImage {
       throw new ForebayError(`${path} is not marked as this ${whose}'s. Mount its datastore, or ${fix}`);
     }
     const open = (): Promise<Image> =>
-      host.platform.openImage(path, { datastore, diskId: (mirror ?? entry.record).id, isForMove: !mirror });
+      images.openImage(path, { datastore, diskId: (mirror ?? entry.record).id, isForMove: !mirror });
     const image = await open();
     if (image.sizeBytes >= sizeBytes) return image;
-    await this.locked(image, () => host.platform.growImage(path, sizeBytes)).finally(() => image.close());
+    // The source has grown since the copy was made.
+    await this.locked(image, () => images.growImage(path, sizeBytes)).finally(() => image.close());
     return open();
   }
 }

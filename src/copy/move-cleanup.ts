@@ -1,42 +1,51 @@
-/** Frees what a move leaves behind, whether it ended or was cancelled: whole files, and pages of those that stay. */
+/**
+ * Frees what a move leaves behind, whether it was completed or cancelled. The history lists whole files as `stale`. It says
+ * `hasVacatedPages` if the files that stay may still hold pages that the page map now puts elsewhere.
+ */
 import { pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
 import type { Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
-import type { BackgroundTask, RestMs } from '../util/task.js';
+import { SpannedImage } from '../datastore/spanned-image.js';
+import type { OpenDisk } from '../snapshot/background-work.js';
+import type { StorageContext } from '../storage/context.js';
 import { ignore } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import { RangeSet } from '../util/range-set.js';
-import { SpannedImage } from '../datastore/spanned-image.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
 import { CopyImage } from './copy-image.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
+import type { MoveSwitch } from './move-switch.js';
 
-/** Destaging waits for each step. */
+/** Steps are small, because destaging waits for each. */
 const RANGES_PER_STEP = 16;
 
+interface Needs extends OpenDisk, StorageContext {
+  readonly config: StorageContext['config'] & { readonly datastores: object };
+  /** After the switch this owner still reads the old image, so the clean-up waits until the disk has been reopened. */
+  readonly moveSwitch: Pick<MoveSwitch, 'hasSwitched'>;
+}
+
 export class MoveCleanup {
-  readonly tasks: readonly BackgroundTask[];
-  /** The datastores that are doubted only because of this owner. */
-  private readonly begun = new Set<string>();
+  // These are separate tasks, so that a file on a datastore that is gone for good holds up no later move.
+  readonly removingFiles: BackgroundTask;
+  readonly freeingPages: BackgroundTask;
+  /** The datastores that this owner has added to `doubted`. It may take only these off that list again. */
+  private readonly ownDoubts = new Set<string>();
   private vacated: { part: number; offset: number; length: number }[] | undefined;
 
-  constructor(private readonly keeper: SnapshotManager) {
-    // Two, so that a datastore that is gone for good holds up no later move.
-    this.tasks = [
-      keeper.addTask('remove what a move has left', () => this.removeFiles()),
-      keeper.addTask('free the pages that a move has left', () => this.freePages()),
-    ];
+  constructor(private readonly needs: Needs) {
+    this.removingFiles = needs.work.tasks.add('remove the files that a move has left', () => this.removeFiles());
+    this.freeingPages = needs.work.tasks.add('free the pages that a move has left', () => this.freePages());
   }
 
   private async removeFiles(): Promise<RestMs> {
-    const { history, host, moveSwitch } = this.keeper;
+    const { config, history, moveSwitch } = this.needs;
     const { stale = [] } = history.current;
     if (stale.length === 0 || moveSwitch.hasSwitched) return undefined;
     await this.announce(stale);
     const removed = new Set<string>();
     const remove = async (file: Part): Promise<void> => {
       // A datastore that has left the configuration keeps its files.
-      if (Object.hasOwn(host.config.datastores, file.datastore))
-        await new CopyImage(this.keeper, unspanned(file)).remove();
+      if (Object.hasOwn(config.datastores, file.datastore)) await new CopyImage(this.needs, unspanned(file)).remove();
       removed.add(file.image);
     };
     const removing = allEnded(stale.map(remove));
@@ -46,12 +55,15 @@ export class MoveCleanup {
     return 0;
   }
 
-  /** A removal goes by name, so that one from a host that has lost its lock still lands, however late. */
+  /**
+   * A file is removed by its name, which no fencing can stop: the removal of a paused owner may land at any later time. So
+   * the datastore is listed as `doubted` first, and a later move to it gives its file another name.
+   */
   private announce(stale: readonly Part[]): Promise<void> {
-    return this.keeper.history.change((now) => {
+    return this.needs.history.change((now) => {
       const { doubted = [] } = now;
       const added = new Set(stale.map(({ datastore }) => datastore).filter((it) => !doubted.includes(it)));
-      for (const datastore of added) this.begun.add(datastore);
+      for (const datastore of added) this.ownDoubts.add(datastore);
       return added.size > 0 ? { ...now, doubted: [...doubted, ...added] } : now;
     });
   }
@@ -59,14 +71,14 @@ export class MoveCleanup {
   private without(history: History, removed: ReadonlySet<string>): History {
     const stale = history.stale?.filter(({ image }) => !removed.has(image));
     const doubted = history.doubted?.filter(
-      (it) => !this.begun.has(it) || stale?.some(({ datastore }) => datastore === it),
+      (it) => !this.ownDoubts.has(it) || stale?.some(({ datastore }) => datastore === it),
     );
     return { ...history, stale, doubted: doubted?.length ? doubted : undefined };
   }
 
-  /** No move begins before this has ended, so none can be filling these pages. */
+  /** No move begins while `hasVacatedPages` is set, so nothing can be filling the pages that this frees. */
   private async freePages(): Promise<RestMs> {
-    const { disk, history, moveSwitch } = this.keeper;
+    const { disk, history, moveSwitch } = this.needs;
     const { image } = disk.parts;
     if (!history.current.hasVacatedPages || moveSwitch.hasSwitched) return undefined;
     const vacated = (this.vacated ??= this.findVacated());
@@ -83,7 +95,7 @@ export class MoveCleanup {
   }
 
   private findVacated(): NonNullable<MoveCleanup['vacated']> {
-    const { disk, entry } = this.keeper;
+    const { disk, entry } = this.needs;
     const pageMap = pageMapOf(entry.record);
     const stretches = [...stretchesOf(pageMap, 0, disk.sizeBytes)];
     return pageMap.parts.flatMap((_, part) =>

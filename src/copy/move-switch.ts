@@ -1,104 +1,119 @@
-/** Ends a move between datastores once its copy is current: brings the difference files over, and switches. */
+/**
+ * Ends a move between datastores once its copy is current. It copies the snapshots' difference files to the new datastore,
+ * and then switches the disk to the new files, in one change to the catalog under the image's lock.
+ *
+ * After the switch this owner destages nothing more. Its old image then lacks only what the log has, so it goes on serving
+ * the disk until the host has reopened it.
+ */
 import { dirname } from 'node:path';
 import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
-import type { Part } from '../catalog/page-map.js';
+import type { PageMap, Part } from '../catalog/page-map.js';
 import { changeMirror, changeSnapshots, findMove } from '../catalog/snapshots.js';
 import type { History, Move, Snapshot } from '../catalog/snapshots.js';
-import type { BackgroundTask, RestMs } from '../util/task.js';
 import { sum } from '../rate/share.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
 import type { Throttle } from '../rate/throttle.js';
+import type { OpenDisk, RateShare } from '../snapshot/background-work.js';
+import type { SnapshotCreation } from '../snapshot/creation.js';
+import type { DifferenceChain } from '../snapshot/difference-chain.js';
 import type { DifferenceFile } from '../snapshot/difference-file.js';
-import type { DifferenceFiles } from '../snapshot/difference-files.js';
-import type { SnapshotManager, Share } from '../snapshot/manager.js';
-import { differenceDirectory, differencePath, openDifferenceFiles } from '../snapshot/difference-paths.js';
+import { DifferenceFiles } from '../snapshot/difference-files.js';
+import { differencePath } from '../snapshot/difference-paths.js';
+import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
-import { cutToSize } from './move-targets.js';
+import type { BackgroundTask, RestMs } from '../util/task.js';
+import type { MirrorPairs } from './mirror-pairs.js';
+
+interface Needs extends OpenDisk, Pick<StorageContext, 'storage' | 'images'> {
+  readonly counts: { moves: number };
+  readonly chain: Pick<DifferenceChain, 'files' | 'committedFile'>;
+  readonly creation: Pick<SnapshotCreation, 'directory'>;
+  readonly pairs: Pick<MirrorPairs, 'get'>;
+}
 
 export class MoveSwitch {
-  /** Where new snapshots get their difference files. */
-  directory: string;
-  /** The catalog names the new image. Nothing is written to either until the disk has been opened again. */
+  /** The catalog names the new image, or is about to. Neither image is written until the disk has been reopened. */
   hasSwitched = false;
-  /** Of the difference files. */
+  /** How much of the difference files is still to be copied. */
   leftBytes = 0;
   private readonly task: BackgroundTask;
   private readonly spaceGate: SpaceGate;
-  private run: { id: string; twins: DifferenceFiles; share: Share } | undefined;
+  private run: { id: string; newFiles: DifferenceFiles; share: RateShare } | undefined;
 
-  constructor(private readonly keeper: SnapshotManager) {
-    this.directory = differenceDirectory(keeper.host, keeper.entry, keeper.disk.parts.image);
-    this.spaceGate = new SpaceGate(keeper.host);
-    this.task = keeper.addTask('end a move', () => this.step());
+  constructor(private readonly needs: Needs) {
+    this.spaceGate = new SpaceGate(needs);
+    this.task = needs.work.tasks.add('complete a move', () => this.step());
   }
 
-  /** Why the move does not get on. Other work, such as a deletion that waits for space, may fail without harm to it. */
+  /** Why the move is stuck. The failures of other tasks, such as a deletion that waits for space, do not affect it. */
   get failure(): BackgroundTask['failure'] {
-    const move = findMove(this.keeper.history.current);
-    return (move && this.keeper.pairs.get(move.id)?.task.failure) ?? this.task.failure;
+    const move = findMove(this.needs.history.current);
+    return (move && this.needs.pairs.get(move.id)?.task.failure) ?? this.task.failure;
   }
 
   async close(): Promise<void> {
     const { run } = this;
     this.run = undefined;
     this.leftBytes = 0;
-    run?.share.end();
-    await run?.twins.close();
+    run?.share.release();
+    await run?.newFiles.close();
   }
 
+  /** The move, once its copy is current. */
   private get current(): Move | undefined {
-    const move = findMove(this.keeper.history.current);
+    const move = findMove(this.needs.history.current);
     return move?.state === 'current' ? move : undefined;
   }
 
   private async step(): Promise<RestMs> {
-    const { disk, entry, history, host } = this.keeper;
+    const { disk, entry, history, images, work } = this.needs;
     const move = this.current;
     if (this.run?.id !== move?.id) await this.close();
     if (!move) return undefined;
     const { id, datastore } = move;
     const run = (this.run ??= {
       id,
-      twins: openDifferenceFiles(host, entry, datastore, disk.log.lease),
-      share: this.keeper.addThrottle(datastore),
+      newFiles: new DifferenceFiles(images, { datastore, diskId: entry.record.id }, disk.log.lease),
+      share: work.shareRate(datastore),
     });
     if (run.share.throttle.isInDebt) return THROTTLED_REST_MS;
     if (this.task.failure) await this.spaceGate.pass([move], this.task.failure.message);
-    // Listed before they are made, so that whoever ends the move knows of them.
+    // The new files are listed before they are created, so that any owner that ends or cancels the move can remove them.
     await history.change((now) => {
       const listed = findMove(now)?.files ?? [];
-      const files = now.snapshots.flatMap((it) => twinOf(it, move) ?? []).filter((it) => !listed.includes(it));
+      const files = now.snapshots.flatMap((it) => newPathOf(it, move) ?? []).filter((it) => !listed.includes(it));
       return files.length > 0 ? changeMirror(now, id, { files: [...listed, ...files] }) : now;
     });
     await disk.destager.underLock(async () => {
-      if (this.current?.id !== id || !(await this.catchUp(this.current, run.twins, run.share.throttle))) return;
-      await cutToSize(this.keeper, move.move);
+      if (this.current?.id !== id || !(await this.catchUp(this.current, run.newFiles, run.share.throttle))) return;
+      await this.shrinkKeptFiles(move.move);
       await this.switchOver(id);
     });
     return 0;
   }
 
-  /** Gives whether the new place has all that the old one has, durably. */
-  private async catchUp(move: Move, twins: DifferenceFiles, throttle: Throttle): Promise<boolean> {
-    const { generations, history, pairs } = this.keeper;
+  /** Copies a step of the difference files. Returns whether the new datastore now holds everything, durably. */
+  private async catchUp(move: Move, newFiles: DifferenceFiles, throttle: Throttle): Promise<boolean> {
+    const { chain, history, pairs } = this.needs;
     const pair = pairs.get(move.id)!;
-    const sources: { twin: Snapshot; file: DifferenceFile }[] = [];
+    const sources: { moved: Snapshot; file: DifferenceFile }[] = [];
     for (const snapshot of history.current.snapshots) {
-      const path = twinOf(snapshot, move);
-      const file = path && (await generations.settled(snapshot));
+      const path = newPathOf(snapshot, move);
+      const file = path && (await chain.committedFile(snapshot));
       if (!file) continue;
       if (!move.files?.includes(path)) return false;
-      sources.push({ twin: { ...snapshot, path, usedBytes: 0 }, file });
+      sources.push({ moved: { ...snapshot, path, usedBytes: 0 }, file });
     }
-    const measure = (): number => sum(sources, ({ twin, file }) => file.usedBytes - (twins.peek(twin)?.usedBytes ?? 0));
-    // What was saved since the last step comes on top, or a busy disk would never be caught up with.
+    const measure = (): number =>
+      sum(sources, ({ moved, file }) => file.usedBytes - (newFiles.peek(moved)?.usedBytes ?? 0));
+    // A step also copies as much as was saved since the last one. Otherwise it would never catch up with a busy disk.
     let mostBytes = throttle.stepBytes + (this.leftBytes > 0 ? Math.max(measure() - this.leftBytes, 0) : 0);
     const copyAll = async (): Promise<boolean> => {
-      for (const { twin, file } of sources) {
-        const copy = await twins.make(twin);
+      for (const { moved, file } of sources) {
+        const copy = await newFiles.make(moved);
         while (!copy.isCopyOf(file)) {
           if (mostBytes <= 0) return false;
-          const bytes = await twins.change(copy, () => copy.copyFrom(file, Math.min(mostBytes, throttle.stepBytes)));
+          const bytes = await newFiles.change(copy, () => copy.copyFrom(file, Math.min(mostBytes, throttle.stepBytes)));
           throttle.spend(bytes);
           mostBytes -= bytes;
         }
@@ -106,23 +121,33 @@ export class MoveSwitch {
       return true;
     };
     return pair
-      .patiently(async (target) => (await generations.files.read(copyAll)) && (await target.flush(), true))
+      .useWithinLimit(async (target) => (await chain.files.read(copyAll)) && (await target.flush(), true))
       .finally(() => (throttle.leftBytes = this.leftBytes = measure()));
   }
 
+  /**
+   * A spanned disk takes its size from its smallest file, so an interrupted resize can have left another file too large
+   * without anyone noticing. Once the smallest file is gone, that one would set the size.
+   */
+  private async shrinkKeptFiles(to: PageMap): Promise<void> {
+    const { disk, entry, images } = this.needs;
+    for (const { image } of entry.record.shared.span?.parts ?? [])
+      if (to.parts.some((it) => it.image === image)) await images.shrinkImage?.(image, disk.sizeBytes);
+  }
+
   private async switchOver(id: string): Promise<void> {
-    const { disk, entry, generations, history, host } = this.keeper;
-    const { move: to, ...move } = this.current ?? {};
+    const { chain, counts, creation, disk, entry, env, history } = this.needs;
+    if (!this.current) return;
+    const { datastore, image, move: to } = this.current;
     const from = pageMapOf(entry.record);
     const decide = (now: History): History => {
       const latest = this.current;
       if (latest?.id !== id) return now;
       this.hasSwitched = true;
-      this.directory = dirname(latest.image);
-      // One that is being deleted may have lost its file after a part of that was copied.
-      const isMoved = (it: Snapshot): boolean =>
-        !!twinOf(it, latest) && (!it.isDeleting || !!generations.files.peek(it));
-      const { snapshots } = changeSnapshots(now, (it) => isMoved(it) && { path: twinOf(it, latest)! });
+      creation.directory = dirname(latest.image);
+      // A deleted snapshot's file may have been removed after a part of it was copied. That part must not count.
+      const isMoved = (it: Snapshot): boolean => !!newPathOf(it, latest) && (!it.isDeleting || !!chain.files.peek(it));
+      const { snapshots } = changeSnapshots(now, (it) => isMoved(it) && { path: newPathOf(it, latest)! });
       const kept = [...latest.move.parts.map((it) => it.image), ...snapshots.map((it) => it.path)];
       const stale: Part[] = [
         ...(disk.parts.image.tryLockRound ? from.parts : []),
@@ -137,18 +162,23 @@ export class MoveSwitch {
         hasVacatedPages: latest.move.parts.length > 1,
       };
     };
-    if (!to) return;
-    const { datastore, image } = move as Move;
-    await history.change(decide, () => ({ datastore, span: to.parts.length > 1 ? to : undefined }), image);
+    await history.change(decide, {
+      image,
+      settings: () => ({ datastore, span: to.parts.length > 1 ? to : undefined }),
+    });
     if (!this.hasSwitched) return;
+    // This is not awaited, because stopping waits for the image's lock, which the caller holds.
     void disk.destager.stop();
-    host.counts.moves++;
-    host.env.logger.info({ disk: entry.name, datastores: datastoresOf(to) }, 'moved the image');
+    counts.moves++;
+    env.logger.info({ datastores: datastoresOf(to) }, 'moved the image');
   }
 }
 
-/** Where a snapshot's difference file goes, unless it is there. Its name changes, since two paths may lead to one directory. */
-function twinOf({ id, name, path }: Snapshot, move: Move): string | undefined {
+/**
+ * The path to which a move copies a snapshot's difference file, or `undefined` if the file is in that directory already. The
+ * name changes too, because two different paths may lead to the same directory.
+ */
+function newPathOf({ id, name, path }: Snapshot, move: Move): string | undefined {
   if (dirname(path) === dirname(move.image)) return undefined;
   return differencePath(dirname(move.image), move.disk, { name, id: id.slice(0, 6) + move.id.slice(0, 6) });
 }

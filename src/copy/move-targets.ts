@@ -1,56 +1,79 @@
-/** What is settled before a move makes a file in a datastore. */
+/** Chooses and creates the files that a move copies a disk's pages to. */
 import { dirname, join } from 'node:path';
-import type { Part, PageMap } from '../catalog/page-map.js';
-import { ignore } from '../util/errors.js';
-import { formatSize } from '../util/units.js';
+import type { PageMap, Part } from '../catalog/page-map.js';
+import type { History } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
+import type { OpenDisk } from '../snapshot/background-work.js';
+import type { StorageContext } from '../storage/context.js';
+import { checkPathIsFree, discardImages, takeImages } from '../storage/image-files.js';
 import { isMarked } from '../storage/image-marks.js';
-import { checkPathIsFree } from '../storage/image-files.js';
 import { resolvePart } from '../storage/new-disk.js';
+import { ignore } from '../util/errors.js';
+import { causeOf, retryBriefly, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
+import { formatSize } from '../util/units.js';
 
-/** Gives the file's path. */
-export async function prepareTarget(keeper: SnapshotManager, from: PageMap, to: PageMap, part: Part): Promise<string> {
-  const { history, host, name } = keeper;
-  const { datastore, image } = await resolvePart(host, part);
-  await checkRoom(keeper, from, to, part);
-  // An earlier owner may yet remove a file of the usual name, or have made one that it never listed.
+type Needs = OpenDisk & StorageContext;
+
+/** Checks that a datastore can take its part of the disk, and returns the path of that part's file. */
+export async function chooseTargetPath(needs: Needs, from: PageMap, to: PageMap, part: Part): Promise<string> {
+  const { entry, env, history } = needs;
+  const { datastore, image } = await resolvePart(needs, part);
+  await checkRoom(needs, from, to, part);
+  // The usual name is avoided if an earlier owner may yet remove a file of that name, or has made one and not listed it.
   const isTaken =
-    history.current.doubted?.includes(datastore) === true || (await isMarked(host, image, { disk: name }));
-  if (isTaken) return join(dirname(image), `${name}.${host.env.randomId().slice(0, 12)}.raw`);
-  await checkPathIsFree(host, image);
+    history.current.doubted?.includes(datastore) === true || (await isMarked(needs, image, { disk: entry.name }));
+  if (isTaken) return join(dirname(image), `${entry.name}.${env.randomId().slice(0, 12)}.raw`);
+  await checkPathIsFree(needs, image);
   return image;
 }
 
-/** It takes the data to lie evenly over the pages, and knows nothing of a device's or an export's. */
+/**
+ * Creates the files and stores the history that `list` returns. If `list` is not reached or refuses, the files are removed
+ * again. Unlike a new disk, a move stores no claim in the catalog, because it must work when that file system is full.
+ */
+export async function createTargets(needs: Needs, images: string[], list: (now: History) => History): Promise<void> {
+  const { disk, entry, env, history, work } = needs;
+  const wanted = { mark: { disk: entry.name }, images, createdBytes: disk.sizeBytes };
+  const made: string[] = [];
+  let mayBeListed = false;
+  try {
+    await takeImages(needs, wanted, made);
+    await history.change((now) => {
+      const listed = list(now);
+      mayBeListed = true;
+      return listed;
+    });
+  } catch (error) {
+    if (mayBeListed) throw new UnfinishedError(causeOf(error));
+    // A replaced owner removes only what it made itself: its successor may have begun the same move, with the same mark.
+    const discard = (): Promise<void> => discardImages(needs, { ...wanted, images: work.isOver ? made : images }, made);
+    await retryBriefly(env.clock, discard).catch(() => {
+      throw new UnfinishedError(`${causeOf(error)} The disk is where it was, but ${images.join(' or ')} may be left.`);
+    });
+    throw error;
+  }
+}
+
+/** An estimate. It assumes that the data lies evenly over the pages, and counts none for a block device or an export. */
 async function checkRoom(
-  { history, host, name }: SnapshotManager,
+  { entry, env, history, images }: Needs,
   from: PageMap,
   to: PageMap,
   part: Part,
 ): Promise<void> {
-  const { env, platform } = host;
   const at = to.parts.indexOf(part);
   const sizes = await Promise.all(
-    from.parts.map((it) => platform.measureImage(it.image, dirname(it.image)).catch(ignore)),
+    from.parts.map((it) => images.measureImage(it.image, dirname(it.image)).catch(ignore)),
   );
   const share = [...to.table].filter((it) => Number(it) === at).length / to.table.length;
+  // The difference files go beside the first part.
   const savedBytes = at === 0 ? sum(history.current.snapshots, (it) => it.usedBytes) : 0;
   const neededBytes = share * sum(sizes, (bytes) => bytes ?? 0) + savedBytes;
   const freeBytes = (await env.files.freeBytes(dirname(part.image)).catch(ignore)) ?? Infinity;
   if (neededBytes <= freeBytes) return;
   throw refusal(
-    `disk ${name} needs ${formatSize(neededBytes)} in datastore ${part.datastore}, which has ${formatSize(freeBytes)} free`,
+    `disk ${entry.name} needs ${formatSize(neededBytes)} in datastore ${part.datastore}, which has ${formatSize(freeBytes)} free`,
     'Make room there, or name more datastores',
   );
-}
-
-/**
- * Under the image's lock, just before the switch. A disk takes its size from its smallest file, so a resize that was cut
- * short can have left one too large unnoticed. That file must not become the one that sets the size.
- */
-export async function cutToSize({ disk, entry, host }: SnapshotManager, to: PageMap): Promise<void> {
-  for (const { image } of entry.record.shared.span?.parts ?? [])
-    if (to.parts.some((it) => it.image === image)) await host.platform.shrinkImage?.(image, disk.sizeBytes);
 }

@@ -1,27 +1,27 @@
 import type { BlockDevice, ReadableDevice } from '../io/block-device.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import type { RangeSet } from '../util/range-set.js';
-import { endOf, readPieces } from './pieces.js';
+import { endOf, readPieces } from '../snapshot/pieces.js';
 
 interface CopyPlan {
   readonly source: ReadableDevice;
   readonly target: BlockDevice;
-  /** Where an earlier run had got to. */
+  /** The offset that an earlier run had reached. */
   readonly fromBytes: number;
-  /** The blocks that differ, if that is known. */
+  /** The blocks in which the devices may differ. Without it, everything is copied. */
   readonly only?: RangeSet;
-  /** The target holds zeroes wherever the source does, so holes need not be made. */
+  /** The target holds zeroes wherever the source does, so the source's holes can be skipped. */
   readonly isBlank?: boolean;
   readonly throttle: { readonly stepBytes: number; spend(bytes: number, offset: number): void };
 }
 
-/** For those that keep `copiedBytes` in the catalog, where each version leaves a name for good. */
+/** How often a caller stores `copiedBytes`. Each version of a record leaves a file name in the catalog for good. */
 export const STORE_PROGRESS_EVERY_MS = 10_000;
 const MOST_RANGES_PER_STEP = 1024;
 
 /** Copies a device from front to back in paced steps, and keeps its holes. */
 export class PageCopier {
-  /** All before this is durable in the target. A later run can start here. */
+  /** Everything before this offset is durable in the target, so a later run can start here. */
   copiedBytes: number;
 
   constructor(private readonly plan: CopyPlan) {
@@ -32,7 +32,7 @@ export class PageCopier {
     return this.copiedBytes >= this.plan.source.sizeBytes;
   }
 
-  /** The caller waits for the throttle, and keeps changes off both devices meanwhile. It can be tried again. */
+  /** The caller waits for the throttle first, and lets nothing else write to either device. A failed step can be retried. */
   async step(): Promise<void> {
     const { source, target, only, isBlank, throttle } = this.plan;
     const rest = { offset: this.copiedBytes, length: source.sizeBytes - this.copiedBytes };

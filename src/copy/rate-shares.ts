@@ -1,17 +1,17 @@
 import { datastoresOf, stretchesOf } from '../catalog/page-map.js';
 import type { PageMap } from '../catalog/page-map.js';
 import type { Throttle } from '../rate/throttle.js';
-import type { SnapshotManager, Share } from '../snapshot/manager.js';
+import type { BackgroundWork, RateShare } from '../snapshot/background-work.js';
 
-/** Parts of several datastores' rates, for work on a disk's pages. A page counts wherever one of the routings has it. */
+/** One throttle over several datastores. A page that is copied is charged to the datastore that each page map gives it. */
 export class RateShares {
-  private readonly shares = new Map<string, Share>();
+  private readonly shares = new Map<string, RateShare>();
 
   constructor(
-    keeper: SnapshotManager,
+    work: Pick<BackgroundWork, 'shareRate'>,
     private readonly pageMaps: readonly PageMap[],
   ) {
-    for (const name of new Set(pageMaps.flatMap(datastoresOf))) this.shares.set(name, keeper.addThrottle(name));
+    for (const name of new Set(pageMaps.flatMap(datastoresOf))) this.shares.set(name, work.shareRate(name));
   }
 
   get stepBytes(): number {
@@ -26,6 +26,7 @@ export class RateShares {
     return [...this.shares.values()].map((share) => share.throttle);
   }
 
+  /** Tells the host's plan how much there is still to copy. */
   expect(leftBytes: number): void {
     for (const throttle of this.throttles) throttle.leftBytes = leftBytes;
   }
@@ -37,7 +38,7 @@ export class RateShares {
     }
   }
 
-  end(): void {
-    for (const share of this.shares.values()) share.end();
+  release(): void {
+    for (const share of this.shares.values()) share.release();
   }
 }

@@ -1,109 +1,149 @@
-/** Cuts one disk, or several at one point: prepare, hold and mark, store, commit. Any agent can lead. */
-import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
-import { allEnded } from '../util/parallel.js';
-import type { ClusterAgent } from '../agent/agent.js';
-import { retryBriefly } from '../util/outcome.js';
+/**
+ * Takes a snapshot of one disk, or of a group of disks at one consistent point, which is called a cut. Any agent can lead
+ * a cut. It is a two-phase commit among the disks' owners, in which each step ends everywhere before the next begins:
+ *
+ * 1. Prepare: each owner refuses what it can foresee.
+ * 2. Mark: each owner notes the end of its log, and acknowledges no later write. So no guest can see one write answered
+ *    that the cut lacks, and then make another that the cut includes.
+ * 3. Store: each owner lets the writes go on, and stores its snapshot as pending.
+ * 4. Decide: the leader commits the group with one file in the catalog, and tells the owners.
+ *
+ * A single disk needs no hold and no decision, unless a mirror is split at its snapshot.
+ */
+import type { Peers } from '../api/peers.js';
 import type { Handlers } from '../api/requests.js';
-import { readVmDisks } from '../agent/commands/set-vm.js';
+import type { CutReport, SnapshotReport } from '../api/results.js';
+import type { Snapshot } from '../catalog/snapshots.js';
+import type { HostDisks } from '../host/host-disks.js';
+import { readVmDisks } from '../host/vm-colocation.js';
+import type { Environment } from '../io/environment.js';
+import type { SnapshotControl } from '../snapshot/control.js';
 import type { SnapshotRequest } from '../snapshot/creation.js';
 import { decideGroup, forgetDecision } from '../snapshot/group-decisions.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
-import { describeSnapshot } from '../agent/commands/snapshot-lists.js';
-import type { CutReport } from '../agent/commands/snapshot-lists.js';
+import type { Storage } from '../storage/storage.js';
+import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
+import { retryBriefly } from '../util/outcome.js';
+import { allEnded } from '../util/parallel.js';
 
-/** All must be stored before the first of them gives up waiting for the decision. */
+/** All of a group's snapshots must be stored before the first owner gives up waiting for the decision. */
 const MOST_DISKS_IN_A_GROUP = 256;
 
-/** Adds the other disks of the same guests. */
-export async function withTheirVms(agent: ClusterAgent, disks: readonly string[]): Promise<string[]> {
-  const { storage } = agent.host;
+export interface CutNeeds {
+  readonly env: Environment;
+  readonly storage: Storage;
+  readonly peers: Pick<Peers, 'here' | 'at'>;
+}
+
+interface OwnerNeeds {
+  readonly env: Pick<Environment, 'clock'>;
+  readonly membership: { readonly id: string };
+  readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
+}
+
+/** Adds the other disks of the same VMs, because a VM's disks are always cut together. */
+export async function withTheirVms(storage: Storage, disks: readonly string[]): Promise<string[]> {
   const lists = disks.map(async (disk) => readVmDisks(storage, await storage.readDisk(disk)));
   return [...new Set((await Promise.all(lists)).flat())];
 }
 
-export async function cutDisks(
-  agent: ClusterAgent,
-  names: readonly string[],
-  asked: SnapshotRequest,
-): Promise<CutReport> {
-  const { env, storage } = agent.host;
+/** The leader's side. */
+export async function cutDisks(needs: CutNeeds, names: readonly string[], asked: SnapshotRequest): Promise<CutReport> {
+  const { env, peers, storage } = needs;
   if (names.length > MOST_DISKS_IN_A_GROUP)
     throw new UsageError(`that is ${names.length} disks, and a group may have ${MOST_DISKS_IN_A_GROUP}. Name fewer.`);
   const id = env.randomId();
-  const wish = { ...asked, group: names.length > 1 || asked.isSplit ? id : undefined };
-  const owners = await allEnded(names.map((disk) => agent.at(agent.host.id)({ command: 'prepareCut', disk, wish })));
+  const request = { ...asked, group: names.length > 1 || asked.isSplit ? id : undefined };
+  const owners = await allEnded(names.map((disk) => peers.here({ command: 'prepareCut', disk, wish: request })));
   const hosts = [...new Set(owners)].map((host) => ({
-    ask: agent.at(host),
-    disks: names.filter((_, at) => owners[at] === host),
+    ask: peers.at(host),
+    cut: { id, disks: names.filter((_, at) => owners[at] === host) },
   }));
   const settle = (isCommitted: boolean): Promise<unknown> =>
-    allEnded(hosts.map(({ ask, disks }) => ask({ command: 'settleCut', id, disks, isCommitted })));
-  const isByTime = wish.group !== undefined && wish.atMs !== undefined;
-  const clockSkewMs = isByTime ? await measureSkewMs(agent, [...new Set(owners)]) : null;
+    allEnded(hosts.map(({ ask, cut }) => ask({ command: 'settleCut', ...cut, isCommitted })));
+  const isByTime = request.group !== undefined && request.atMs !== undefined;
+  const clockSkewMs = isByTime ? await measureSkewMs(needs, [...new Set(owners)]) : null;
 
-  let snapshots: CutReport['snapshots'];
+  let snapshots: SnapshotReport[];
   try {
-    await Promise.all(hosts.map(({ ask, disks }) => ask({ command: 'markCut', id, disks, wish })));
-    // A host that still holds its writes when it hears this has held them while all the others marked.
-    snapshots = (await allEnded(hosts.map(({ ask, disks }) => ask({ command: 'storeCut', id, disks, wish })))).flat();
+    await Promise.all(hosts.map(({ ask, cut }) => ask({ command: 'markCut', ...cut, wish: request })));
+    // An owner stores only if it still holds its writes, which shows that it held them while all the others marked.
+    snapshots = (
+      await allEnded(hosts.map(({ ask, cut }) => ask({ command: 'storeCut', ...cut, wish: request })))
+    ).flat();
   } catch (error) {
-    // Only this agent could commit the group, so calling it off needs no decision.
+    // Only the leader can commit the group, so it needs no file in the catalog to call the group off.
     await settle(false).catch(ignore);
-    throw wish.group ? new ForebayError(`none of the disks was cut: ${errorMessage(error)}`) : error;
+    throw request.group ? new ForebayError(`no disk got the snapshot: ${errorMessage(error)}`) : error;
   }
-  if (!wish.group) return { snapshots, clockSkewMs };
+  if (!request.group) return { snapshots, clockSkewMs };
 
   const isCommitted = await retryBriefly(env.clock, () => decideGroup(storage, id, true)).catch((error: unknown) => {
     throw new ForebayError(
-      `cannot write to the catalog: ${errorMessage(error)}. All the disks were cut or none; forebay snapshot list says which.`,
+      `cannot write to the catalog: ${errorMessage(error)}. Either all the disks got the snapshot or none did. ` +
+        'See which with: forebay snapshot list',
     );
   });
-  // An owner that does not hear of it reads the decision.
+  // A failure here is harmless: an owner that is not told reads the decision from the catalog.
   await settle(isCommitted)
     .then(() => (isCommitted ? forgetDecision(storage, id) : undefined))
     .catch(ignore);
   if (isCommitted) return { snapshots, clockSkewMs };
   throw new ForebayError(
-    'none of the disks was cut, since one changed hands or storing them took too long. Try again.',
+    'no disk got the snapshot, because one of them got a new owner or the catalog was too slow. Try again.',
   );
 }
 
-/** An owner's part. These name the host and not the disk, since finding an owner takes the catalog's time. */
-export function cutHandlers(agent: ClusterAgent): Handlers {
-  const { env, id: host } = agent.host;
-  const forEach = async <T>(disks: readonly string[], work: (keeper: SnapshotManager) => Promise<T>): Promise<T[]> =>
+/**
+ * An owner's side. After `prepareCut`, the leader asks each owner directly and once for all its disks, because looking up
+ * owners in the catalog would lengthen the time for which writes are held.
+ */
+export function cutHandlers({ disks: hostDisks, env, membership }: OwnerNeeds): Handlers {
+  const forEach = <T>(
+    disks: readonly string[],
+    work: (it: SnapshotControl, disk: string) => Promise<T>,
+  ): Promise<T[]> =>
     allEnded(
       disks.map(async (disk) => {
-        const keeper = agent.disks.get(disk)?.owned?.keeper;
-        if (keeper) return work(keeper);
-        throw new ForebayError(`disk ${disk} has left host ${host} meanwhile. Try again.`);
+        const owned = hostDisks.get(disk)?.owned;
+        if (owned) return work(owned.control.snapshots, disk);
+        throw new ForebayError(`disk ${disk} has left host ${membership.id} meanwhile. Try again.`);
       }),
     );
   return {
     prepareCut: (request) =>
-      agent.atOwner(request, ignore, (_, { keeper }) => keeper.cuts.prepare(request.wish).then(() => host)),
-    markCut: async ({ id, disks, wish }) => void (await forEach(disks, ({ cuts }) => cuts.mark(id, wish))),
-    storeCut: ({ id, disks, wish }) =>
-      forEach(disks, async (keeper) =>
-        describeSnapshot(keeper.name, await keeper.promptly(keeper.cuts.store(id, wish))),
+      hostDisks.atOwner(request, ignore, (_, { control }) =>
+        control.snapshots.prepare(request.wish).then(() => membership.id),
       ),
-    async settleCut({ id, disks, isCommitted }) {
-      await forEach(disks, (keeper) => {
-        keeper.cuts.forget(id);
-        return keeper.promptly(keeper.books.settle(id, isCommitted));
-      });
-    },
+    markCut: ({ id, disks, wish: request }) => forEach(disks, (it) => it.mark(id, request)).then(ignore),
+    storeCut: ({ id, disks, wish: request }) =>
+      forEach(disks, async (it, disk) => describeSnapshot(disk, await it.store(id, request))),
+    settleCut: ({ id, disks, isCommitted }) => forEach(disks, (it) => it.settle(id, isCommitted)).then(ignore),
     readClock: () => env.clock.wallMs(),
   };
 }
 
-/** Good to half a round trip. */
-async function measureSkewMs(agent: ClusterAgent, hosts: readonly string[]): Promise<number> {
-  const { clock } = agent.host.env;
+export function describeSnapshot(disk: string, snapshot: Snapshot): SnapshotReport {
+  const { id, name, generation, usedBytes, sizeBytes, priority, labels } = snapshot;
+  const format = (timeMs: number | null): string | null => (timeMs === null ? null : new Date(timeMs).toISOString());
+  return {
+    ...{ id, disk, name, export: `${disk}@${name}`, generation },
+    state: snapshot.isDeleting ? 'deleting' : snapshot.state,
+    time: format(snapshot.timeMs)!,
+    usedBytes,
+    group: snapshot.group ?? null,
+    schedule: snapshot.schedule ?? null,
+    ...{ sizeBytes, priority, labels },
+    created: format(snapshot.createdMs),
+    lastWritten: format(snapshot.writtenMs),
+  };
+}
+
+/** How far apart the hosts' wall clocks are, to within half a round trip. */
+async function measureSkewMs({ env: { clock }, peers }: CutNeeds, hosts: readonly string[]): Promise<number> {
   const offsets = await Promise.all(
     hosts.map(async (host) => {
       const askedMs = clock.wallMs();
-      return (await agent.at(host)({ command: 'readClock' })) - (askedMs + clock.wallMs()) / 2;
+      return (await peers.at(host)({ command: 'readClock' })) - (askedMs + clock.wallMs()) / 2;
     }),
   );
   return Math.round(Math.max(...offsets) - Math.min(...offsets));

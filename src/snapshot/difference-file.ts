@@ -1,4 +1,8 @@
-/** What a generation has saved from being overwritten. `docs/formats.md` has the layout. */
+/**
+ * A snapshot's difference file holds the old contents of the blocks that destaging has overwritten since that snapshot.
+ * It consists of two copies of a header, an index with one entry for each saved range, and the data. `docs/formats.md` has
+ * the layout.
+ */
 import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
 import { IoError } from '../util/errors.js';
@@ -8,12 +12,12 @@ import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 import { allEnded } from '../util/parallel.js';
 import { MiB, pieces, roundUp } from '../util/units.js';
 import type { StagedExtent } from '../log/extent-map.js';
-import type { Piece } from '../copy/pieces.js';
+import type { Piece } from './pieces.js';
 
 const MAGIC = 0x46424446; // FBDF
 const HEADER_POSITIONS = [0, BLOCK_BYTES];
 const HEADER_BYTES = 44;
-/** The byte after the header is 1 once blocks have been freed. Version 1 does not read it. */
+/** The byte after the header is 1 once blocks have been freed. The first release of the format ignores it. */
 const HAS_HOLES_AT = HEADER_BYTES;
 const INDEX_POSITION = 2 * BLOCK_BYTES;
 const ENTRY_BYTES = 32;
@@ -25,7 +29,7 @@ interface Header {
   readonly dataBytes: number;
 }
 
-/** A sparse file with room for every block of the disk, each with an entry of its own. */
+/** The file is sparse, and has room for the worst case: every block of the disk, each with an entry of its own. */
 export function differenceFileBytes(diskBytes: number): number {
   return dataPosition(diskBytes) + roundUp(diskBytes, BLOCK_BYTES);
 }
@@ -34,11 +38,11 @@ function dataPosition(diskBytes: number): number {
   return INDEX_POSITION + roundUp(Math.ceil(diskBytes / BLOCK_BYTES) * ENTRY_BYTES, BLOCK_BYTES);
 }
 
-/** It only grows, and no range is added twice. Changes need the file's lock. */
+/** Entries are only appended, and no range is added twice. The caller of any change must hold the file's lock. */
 export class DifferenceFile {
-  /** Whether the header on the datastore may lag, or may not be durable. That is so for one that was only read. */
+  /** Whether `commit` has to write the header. One that was only read is due too, as its writer may not have synced it. */
   isHeaderDue: boolean;
-  /** The size that any later owner will find, once this one knows that. */
+  /** The `usedBytes` that a later owner is sure to find. It is unknown until this owner has committed the file. */
   durableBytes: number | undefined;
   /** The deletion of its snapshot has freed blocks that its entries still point to. */
   hasHoles = false;
@@ -58,7 +62,7 @@ export class DifferenceFile {
     const positions = HEADER_POSITIONS.filter((position) => position + HAS_HOLES_AT < device.sizeBytes);
     const copies = await allEnded(positions.map((position) => device.read(position, HAS_HOLES_AT + 1)));
     const [header] = copies.flatMap((bytes) => readHeader(bytes, key, path) ?? []).sort((a, b) => b.count - a.count);
-    // Only now, since a newer version's file may have any size.
+    // The size is checked after the header's version, because a file of a newer format may have any size.
     if (device.sizeBytes !== differenceFileBytes(diskBytes)) throw damaged(path, 'it has the wrong size');
     const isNew = copies.some((bytes) => bytes.every((byte) => byte === 0));
     if (!header && !isNew) throw damaged(path, 'its header fails its checksum');
@@ -76,7 +80,7 @@ export class DifferenceFile {
     return count === 0 ? 0 : INDEX_POSITION + roundUp(count * ENTRY_BYTES, BLOCK_BYTES) + dataBytes;
   }
 
-  /** An extent's address is its position in this file. */
+  /** Visits the saved ranges in the order of the index. An extent's address is the position of its data in this file. */
   async forEach(visit: (extent: StagedExtent) => void, first = 0, most = Infinity): Promise<void> {
     const count = Math.min(this.header.count - first, most);
     for (const [at, length] of pieces(first * ENTRY_BYTES, count * ENTRY_BYTES, MiB)) {
@@ -95,7 +99,7 @@ export class DifferenceFile {
     }
   }
 
-  /** Makes the pieces durable. They count for a later owner only after `commit`. A failure leaves nothing added. */
+  /** Makes the pieces durable, but a later owner finds them only after `commit`. If it fails, nothing has been added. */
   async append(saved: readonly Piece[]): Promise<StagedExtent[]> {
     const { count, dataBytes } = this.header;
     const start = dataPosition(this.diskBytes) + dataBytes;
@@ -115,7 +119,8 @@ export class DifferenceFile {
       return { kind: bytes ? 'write' : 'trim', offset, length, address };
     });
     await allEnded([
-      // Takes the headers' space now. On a full datastore, entries that can never be committed would block a move.
+      // This allocates the headers now. Otherwise a datastore that fills up could leave entries that can never be
+      // committed, and those would block a move, which is the way off that datastore.
       ...(count === 0 ? [this.device.write(0, Buffer.alloc(INDEX_POSITION))] : []),
       this.device.write(INDEX_POSITION + count * ENTRY_BYTES, index),
       ...[...pieces(0, data.length, MiB)].map(([from, length]) =>
@@ -128,7 +133,10 @@ export class DifferenceFile {
     return extents;
   }
 
-  /** Frees data, by its place in this file. The header says so first, in case an old catalog brings the snapshot back. */
+  /**
+   * Punches holes into the data, at positions in this file. The header records that first: if an outdated catalog brings
+   * the snapshot back, its reads must fail and not return zeroes.
+   */
   async free(ranges: readonly { offset: number; length: number }[]): Promise<void> {
     this.isHeaderDue ||= !this.hasHoles;
     this.hasHoles = true;
@@ -136,15 +144,15 @@ export class DifferenceFile {
     await allEnded(ranges.map(({ offset, length }) => this.device.trim(offset, length)));
   }
 
-  /** For a file that has only been filled by `copyFrom`. */
+  /** Valid only for a file that nothing but `copyFrom` has filled. */
   isCopyOf(source: DifferenceFile): boolean {
     return this.header.count === source.header.count && !this.isHeaderDue;
   }
 
-  /** Takes over a committed file's next entries, so that its own header says where to go on. Gives the bytes written. */
+  /** Copies the source's next entries, in order, so this file's count says where to resume. Returns the bytes written. */
   async copyFrom(source: DifferenceFile, mostBytes: number): Promise<number> {
     const [before, extents] = [this.usedBytes, [] as StagedExtent[]];
-    // A later owner would save other blocks in the place of entries that no header counts.
+    // Only committed entries may be copied, because a later owner would overwrite the others with different blocks.
     if (source.isHeaderDue) throw new IoError('EIO', `${source.path} is being written to`);
     if (this.header.count > source.header.count) throw damaged(source.path, `it has fewer entries than ${this.path}`);
     let leftBytes = mostBytes;
@@ -164,6 +172,7 @@ export class DifferenceFile {
     return this.usedBytes - before;
   }
 
+  /** Writes the header, which makes the appended entries count. */
   async commit(): Promise<void> {
     if (!this.isHeaderDue) return;
     const blocks = Buffer.alloc(INDEX_POSITION);

@@ -1,50 +1,39 @@
 import type { Snapshot } from '../catalog/snapshots.js';
+import type { Image, Sharing } from '../datastore/file-device.js';
+import type { ImageDriver } from '../datastore/image-driver.js';
+import type { Lease } from '../log/lease.js';
 import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import type { Image } from '../datastore/file-device.js';
 import { damaged, DifferenceFile, differenceFileBytes } from './difference-file.js';
 
-/** Files on a datastore, beside a disk's own image. */
-export interface SideImages {
-  /** Fails with `ENOENT` if there is none. */
-  open(path: string): Promise<Image>;
-  /** Makes a sparse one, which appears whole or not at all. */
-  create(path: string, sizeBytes: number): Promise<unknown>;
-  remove(path: string): Promise<void>;
-}
-
 /**
- * Does work on a file under its lock. A host that loses its locks can then write to that file no more than to the image.
- * @param checkOwner fails unless this host still owns the disk. It is called once the lock is taken.
+ * Works on a file under that file's own lock, with the fencing of a destage round: the lease is checked once the lock is
+ * held. So an owner that was replaced, or has lost its locks, can no more write to this file than to the disk's image.
  */
-export async function whileLocked<T>(
-  image: Image,
-  path: string,
-  checkOwner: () => Promise<void>,
-  work: () => Promise<T>,
-): Promise<T> {
+export async function whileLocked<T>(image: Image, path: string, lease: Lease, work: () => Promise<T>): Promise<T> {
   const lock = await image.tryLockRound?.();
   if (image.tryLockRound && !lock) throw new ForebayError(`an earlier owner still holds the lock on ${path}`);
   try {
-    await checkOwner();
+    await lease.held();
     return await work();
   } finally {
     await lock?.release();
   }
 }
 
-/** One owner's open difference files. Each is made when its generation first saves something. */
+/** The difference files that an owner has open. A snapshot gets its file when the first block is saved for it. */
 export class DifferenceFiles {
-  /** Null for one that is known not to exist. */
+  /** By the snapshot's id. It is `null` for a file that is known not to exist. */
   private readonly files = new Map<string, DifferenceFile | null>();
   private readonly reads = new Set<Promise<unknown>>();
   private isClosed = false;
 
   constructor(
-    private readonly images: SideImages,
-    private readonly checkOwner: () => Promise<void>,
+    private readonly images: Pick<ImageDriver, 'openImage' | 'createImage' | 'removeImage'>,
+    private readonly sharing: Sharing,
+    private readonly lease: Lease,
   ) {}
 
-  /** What is known without asking the datastore. */
+  /** Returns the file if it is open already, without asking the datastore. */
   peek({ id }: Snapshot): DifferenceFile | undefined {
     return this.files.get(id) ?? undefined;
   }
@@ -54,7 +43,7 @@ export class DifferenceFiles {
     return !this.files.has(id);
   }
 
-  /** This and the next two need the image's lock. */
+  /** The caller of `find`, `make` or `change` must hold the image's lock. */
   async find(snapshot: Snapshot): Promise<DifferenceFile | undefined> {
     if (this.isUnknown(snapshot)) await this.open(snapshot);
     return this.peek(snapshot);
@@ -64,14 +53,14 @@ export class DifferenceFiles {
     const found = await this.find(snapshot);
     if (found) return found;
     this.files.delete(snapshot.id);
-    await this.images.create(snapshot.path, differenceFileBytes(snapshot.sizeBytes));
+    await this.images.createImage(snapshot.path, differenceFileBytes(snapshot.sizeBytes));
     const made = await this.find(snapshot);
     if (made) return made;
     throw damaged(snapshot.path, 'it is missing');
   }
 
   change<T>(file: DifferenceFile, work: () => Promise<T>): Promise<T> {
-    return whileLocked(file.device, file.path, this.checkOwner, work);
+    return whileLocked(file.device, file.path, this.lease, work);
   }
 
   /** Keeps the files open until a read of them has ended. */
@@ -82,13 +71,13 @@ export class DifferenceFiles {
     return reading.finally(() => this.reads.delete(reading));
   }
 
-  /** No read that starts from now on may need it. */
+  /** Waits for the reads that are under way. The caller must see to it that no later read needs the file. */
   async remove(snapshot: Snapshot): Promise<void> {
     const file = this.peek(snapshot);
     this.files.set(snapshot.id, null);
     await Promise.allSettled(this.reads);
     await file?.device.close().catch(ignore);
-    await this.images.remove(snapshot.path);
+    await this.images.removeImage(snapshot.path);
   }
 
   async close(): Promise<void> {
@@ -100,11 +89,10 @@ export class DifferenceFiles {
   }
 
   private async open({ id, path, sizeBytes, usedBytes, isDeleting }: Snapshot): Promise<void> {
-    const device = await unlessMissing(this.images.open(path));
+    const device = await unlessMissing(this.images.openImage(path, this.sharing));
     try {
       const file =
-        device &&
-        (await whileLocked(device, path, this.checkOwner, () => DifferenceFile.read(device, path, id, sizeBytes)));
+        device && (await whileLocked(device, path, this.lease, () => DifferenceFile.read(device, path, id, sizeBytes)));
       if ((file?.usedBytes ?? 0) < usedBytes) throw damaged(path, file ? 'it has lost entries' : 'it is missing');
       if (file?.hasHoles && !isDeleting) throw damaged(path, 'a deletion of its snapshot has freed some of its blocks');
       if (this.isClosed) throw new ForebayError('the disk is closed');

@@ -1,15 +1,16 @@
-/** Where a disk's difference files lie, and how they are opened. */
+/** Where a disk's difference files lie, and what they are called. */
 import { dirname, join } from 'node:path';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Snapshot } from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
-import type { Lease } from '../log/lease.js';
-import { DifferenceFiles } from './difference-files.js';
-import { Generations } from './generations.js';
-import type { Host } from '../host/host.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import { DifferenceChain } from './difference-chain.js';
+import type { Storage } from '../storage/storage.js';
 
-/** Beside an image that is a file, since that shows the mount to be there. A device or an export has no such place. */
-export function differenceDirectory({ storage }: Host, { record }: ClusterEntry, image: Image): string {
+/**
+ * They lie beside the image if that is a file, because the open image shows that the directory's file system is mounted.
+ * For a block device or an NBD export they go to the datastore's `path`, or else to the catalog.
+ */
+export function differenceDirectory(storage: Storage, { record }: ClusterEntry, image: Image): string {
   if (image.tryLockRound) return dirname(record.image);
   return storage.datastore(record.shared.datastore).path ?? storage.catalog.path;
 }
@@ -18,34 +19,13 @@ export function differencePath(directory: string, disk: string, { name, id }: Pi
   return join(directory, `${disk}@${name}.${id.slice(0, 12)}.diff`);
 }
 
-/** Such a name has a snapshot's or a move's id in it, and so is never used again. */
+/** Such a name contains a random id, so it is never used for another file. */
 export function isDifferencePath(path: string): boolean {
   return /@[^/]+\.[0-9a-f]{12}\.diff$/.test(path);
 }
 
-export function openGenerations(
-  host: Host,
-  entry: ClusterEntry,
-  image: Image,
-  lease: Lease,
-  list: () => readonly Snapshot[],
-): Generations {
-  return new Generations(image, openDifferenceFiles(host, entry, entry.record.shared.datastore, lease), list);
-}
-
-export function openDifferenceFiles(
-  { platform }: Host,
-  { record }: ClusterEntry,
-  datastore: string,
-  lease: Lease,
-): DifferenceFiles {
-  const sharing = { datastore, diskId: record.id };
-  return new DifferenceFiles(
-    {
-      open: (path) => platform.openImage(path, sharing),
-      create: (path, sizeBytes) => platform.createImage(path, sizeBytes),
-      remove: (path) => platform.removeImage(path),
-    },
-    () => lease.held(),
-  );
+/** TEMPORARY */
+type Given = ConstructorParameters<typeof DifferenceChain>;
+export function openGenerations({ images }: { images: Given[0] }, ...rest: [Given[1], Given[2], Given[3], Given[4]]) {
+  return new DifferenceChain(images, ...rest);
 }

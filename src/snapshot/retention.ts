@@ -1,20 +1,20 @@
-/** Which of a schedule's snapshots to keep. */
+/** Decides which of a schedule's snapshots to keep. */
 import { MOST_SNAPSHOTS } from '../catalog/snapshots.js';
 
 export interface Retention {
-  /** The newest so many. */
+  /** How many of the newest snapshots are kept. */
   readonly last: number;
-  /** The newest of each of the last so many hours, and days, that have one. */
+  /** For how many hours, and how many days, the newest snapshot of each is kept. Those without one do not count. */
   readonly hourly: number;
   readonly daily: number;
 }
 
 /**
- * Gives those that no rule keeps. The newest is always kept.
+ * Returns the snapshots that no rule keeps. The newest is always kept.
  *
- * "Newest" goes by the order in which they were taken, since a clock may have been wrong. A snapshot that is dated after
- * a newer one shows that it was, but not which of the two has the wrong date. So such a snapshot is not deleted at once:
- * it grows old like any other, and meanwhile takes no hour or day from the rest.
+ * "Newest" goes by the order in which they were taken, since a clock may have been wrong. If a snapshot is dated after a
+ * newer one, then one of the two dates is wrong, and nothing says which. So such a snapshot is not deleted at once. It
+ * expires in its turn, and meanwhile it does not use up one of the hours or days that are kept.
  *
  * @param snapshots in the order in which they were taken
  */
@@ -24,7 +24,7 @@ export function findExpired<T extends { timeMs: number }>(
   timeZone: string,
 ): T[] {
   const days = new Intl.DateTimeFormat('en', { timeZone, dateStyle: 'medium' });
-  // With the zone's offset, the hour that is repeated in autumn is two.
+  // The zone's offset tells apart the two hours that have the same name when summer time ends.
   const hours = new Intl.DateTimeFormat('en', { timeZone, hour: 'numeric', timeZoneName: 'longOffset' });
   const keptAmong = (list: readonly T[]): T[] => [
     ...firstOfEach(list, ({ timeMs }) => `${days.format(timeMs)} ${hours.format(timeMs)}`).slice(0, keep.hourly),
@@ -34,7 +34,7 @@ export function findExpired<T extends { timeMs: number }>(
   const inOrder: T[] = [];
   for (const it of newestFirst) if (it.timeMs <= (inOrder.at(-1)?.timeMs ?? Infinity)) inOrder.push(it);
   const kept = new Set([...newestFirst.slice(0, Math.max(keep.last, 1)), ...keptAmong(inOrder)]);
-  // These come on top of what was asked for, and must leave room for the next snapshot.
+  // The ones with doubtful dates come on top of what was asked for, so they must leave room for the next snapshot.
   for (const it of keptAmong(newestFirst)) if (kept.size < MOST_SNAPSHOTS - 1) kept.add(it);
   return snapshots.filter((it) => !kept.has(it));
 }

@@ -7,19 +7,19 @@ import { gapsIn } from '../util/range-set.js';
 import type { DifferenceFile } from './difference-file.js';
 import type { DifferenceFiles } from './difference-files.js';
 
-/** The view no longer follows the files. Open another. */
+/** A file that the view reads from is being freed or removed. The caller opens a new view. */
 export class ViewClosedError extends IoError {
   constructor() {
     super('EIO', 'the snapshot has changed');
   }
 }
 
-/** Lays difference files over the image, in one map, so that an old generation reads as fast as a new one. */
+/** Lays a chain of difference files over the image. One index covers them all, so an old snapshot reads as fast as a new. */
 export class SavedView implements ReadableDevice {
   isClosed = false;
   private readonly index = new ExtentMap();
   private readonly overlay: Overlay;
-  /** Each has its own stretch of addresses. */
+  /** The index has one address space, in which each file has its own stretch from `base` on. */
   private readonly sources: { file: DifferenceFile; base: number }[] = [];
   private additions = 0;
 
@@ -34,7 +34,7 @@ export class SavedView implements ReadableDevice {
     });
   }
 
-  /** Takes the parts of an extent that no older file has. */
+  /** Adds the parts of an extent that the view lacks. Older files must come first, because their blocks take precedence. */
   fill(file: DifferenceFile, extent: StagedExtent): void {
     const base = this.baseOf(file);
     for (const { offset, length } of gapsIn(extent, this.index.find(extent.offset, extent.length))) {
@@ -49,15 +49,18 @@ export class SavedView implements ReadableDevice {
   }
 
   read(offset: number, length: number): Promise<Buffer> {
-    return this.steadily(offset, length, () => this.overlay.read(offset, length));
+    return this.untilUndisturbed(offset, length, () => this.overlay.read(offset, length));
   }
 
   extents(offset: number, length: number, limit: number): Promise<Extent[]> {
-    return this.steadily(offset, length, () => this.overlay.extents(offset, length, limit));
+    return this.untilUndisturbed(offset, length, () => this.overlay.extents(offset, length, limit));
   }
 
-  /** A block is entered here before the image is overwritten, so what was read is good if none in its range has been. */
-  private async steadily<T>(offset: number, length: number, look: () => Promise<T>): Promise<T> {
+  /**
+   * A read takes no lock, so destaging may overwrite the image under it. But a block is added to this view before it is
+   * overwritten. So the result is right if nothing was added in its range meanwhile, and otherwise the read is repeated.
+   */
+  private async untilUndisturbed<T>(offset: number, length: number, look: () => Promise<T>): Promise<T> {
     for (;;) {
       if (this.isClosed) throw new ViewClosedError();
       const [additions, before] = [this.additions, this.index.find(offset, length).length];

@@ -1,40 +1,56 @@
-/** Keeps the catalog up with what has become of a disk's snapshots. */
+/**
+ * Keeps the catalog up to date with what becomes of a disk's snapshots: that one has been destaged, how large its
+ * difference file has grown, and whether its group was committed or called off.
+ */
 import { changeSnapshots, isAttached } from '../catalog/snapshots.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
+import type { Storage } from '../storage/storage.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
+import type { OpenDisk } from './background-work.js';
+import type { DifferenceChain } from './difference-chain.js';
 import { decideGroup, readDecision } from './group-decisions.js';
-import type { SnapshotManager } from './manager.js';
 
-/** A group whose initiator has not committed it by then is called off. */
+/** A group is called off if the agent that leads it has not committed it within this time. */
 const UNDECIDED_LIMIT_MS = 10_000;
 const LOOK_EVERY_MS = 500;
 
+interface Needs extends OpenDisk {
+  readonly storage: Storage;
+  readonly chain: DifferenceChain;
+}
+
 export class SnapshotStates {
   readonly task: BackgroundTask;
+  /** By the id of the group. */
   private readonly pendingSinceMs = new Map<string, number>();
   private hasMeasured = false;
 
-  constructor(private readonly keeper: SnapshotManager) {
-    // If each owner waited anew, a disk that keeps changing hands would never get past an undecided split.
-    for (const it of keeper.history.current.snapshots) if (it.isPending) this.pendingSinceMs.set(it.group!, -Infinity);
-    this.task = keeper.addTask('keep the list of snapshots', () => this.step());
-    keeper.addTask('open the difference files', () => this.measure());
+  constructor(private readonly needs: Needs) {
+    // A group that an earlier owner left pending is overdue at once. If each owner waited anew, a disk whose owner keeps
+    // changing would never be destaged past an undecided split.
+    for (const it of needs.history.current.snapshots) if (it.isPending) this.pendingSinceMs.set(it.group!, -Infinity);
+    this.task = needs.work.tasks.add('update the list of snapshots', () => this.step());
+    needs.work.tasks.add('open the difference files', () => this.measure());
   }
 
-  /** With the states and sizes of this moment, and without the snapshots that only a mirror copy needed. */
+  /**
+   * Returns the history with each snapshot's present state and size. A snapshot that was taken for a split is marked as
+   * deleted once no mirror needs it. The one with the disk's own id stays: this disk was split off there.
+   */
   refreshed(history: History): History {
-    const { disk, entry, generations } = this.keeper;
+    const { chain, disk, entry } = this.needs;
     const isNeeded = ({ id, isPending }: Snapshot): boolean =>
       isPending === true || id === entry.record.id || history.mirrors.some((it) => it.base === id || it.until === id);
     return changeSnapshots(history, (it) => ({
       ...(it.sequence <= disk.log.checkpointSequence && { state: 'destaged' }),
-      ...(!it.isDeleting && { usedBytes: generations.files.peek(it)?.durableBytes ?? it.usedBytes }),
+      ...(!it.isDeleting && { usedBytes: chain.files.peek(it)?.durableBytes ?? it.usedBytes }),
       ...(it.splits && !isNeeded(it) && { isDeleting: true }),
     }));
   }
 
+  /** Stores a group's decision. If it commits a split, the mirror gets no record after the snapshot from now on. */
   settle(group: string, isCommitted: boolean): Promise<void> {
-    return this.keeper.history.change((history) => {
+    return this.needs.history.change((history) => {
       const pending = history.snapshots.find((it) => it.group === group && it.isPending);
       if (!pending) return history;
       const mirrors = history.mirrors.map((it) =>
@@ -47,8 +63,12 @@ export class SnapshotStates {
     });
   }
 
+  async settleIfCommitted(group: string): Promise<void> {
+    if (await readDecision(this.needs.storage, group)) await this.settle(group, true);
+  }
+
   private async step(): Promise<RestMs> {
-    const { history } = this.keeper;
+    const { history } = this.needs;
     await history.change((now) => (isWorthStoring(now, this.refreshed(now)) ? this.refreshed(now) : now));
     const groups = history.current.snapshots.flatMap((it) => (it.isPending ? it.group! : []));
     for (const group of this.pendingSinceMs.keys()) if (!groups.includes(group)) this.pendingSinceMs.delete(group);
@@ -57,7 +77,7 @@ export class SnapshotStates {
   }
 
   private async resolve(group: string): Promise<void> {
-    const { env, storage } = this.keeper.host;
+    const { env, storage } = this.needs;
     const sinceMs = this.pendingSinceMs.get(group) ?? env.clock.nowMs();
     this.pendingSinceMs.set(group, sinceMs);
     const isOverdue = env.clock.nowMs() - sinceMs >= UNDECIDED_LIMIT_MS;
@@ -65,13 +85,16 @@ export class SnapshotStates {
     if (isCommitted !== undefined) await this.settle(group, isCommitted);
   }
 
-  /** The last owner may have saved more than it stored, for the generation that it had reached and those that it passed. */
+  /**
+   * Runs once after the disk is opened. The last owner may have saved more in the difference files than the catalog says,
+   * so this opens the file that is being saved to, and those that the catalog lists as empty, to learn their sizes.
+   */
   private async measure(): Promise<RestMs> {
-    const { disk, generations, history } = this.keeper;
+    const { chain, disk, history } = this.needs;
     if (this.hasMeasured) return undefined;
     if (history.current.snapshots.length > 0) {
-      await disk.destager.underLock(() => generations.preserve(disk.log.checkpointSequence, []));
-      await disk.destager.underLock(() => generations.measureUnlisted());
+      await disk.destager.underLock(() => chain.preserve(disk.log.checkpointSequence, []));
+      await disk.destager.underLock(() => chain.measureUnlisted());
     }
     this.task.wake();
     this.hasMeasured = true;
@@ -79,7 +102,7 @@ export class SnapshotStates {
   }
 }
 
-/** Each version leaves a name in the catalog for good, so a size that only creeps up waits for another change. */
+/** Each version of a record leaves a file name in the catalog for good. So a size alone is stored only once it doubles. */
 function isWorthStoring(stored: History, fresh: History): boolean {
   return fresh.snapshots.some(({ state, isDeleting, usedBytes }, at) => {
     const old = stored.snapshots[at]!;

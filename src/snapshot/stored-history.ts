@@ -1,28 +1,42 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
 import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
-import { checkStillOwn } from '../staging/claim.js';
-import { backoffMs, sleep } from '../util/clock.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
-import { Semaphore } from '../util/parallel.js';
+import type { Environment } from '../io/environment.js';
 import type { Lease } from '../log/lease.js';
-import type { Host } from '../host/host.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import { errorMessage, ForebayError, isBug } from '../util/errors.js';
+import { Semaphore } from '../util/parallel.js';
+import { isWorthLogging, retry } from '../util/retry.js';
 
-/** An owner's snapshots and mirror copies. Nobody else changes them, so what it holds in memory needs no reading again. */
+/** Other parts of the disk's record that change in the same compare-and-swap as its history. */
+export interface Alongside {
+  readonly settings?: (shared: SharedState) => Partial<SharedState>;
+  readonly image?: string;
+}
+
+/**
+ * A disk's history is the part of its catalog record that lists its snapshots and its copies. Only the disk's owner
+ * changes it, so the owner keeps it in memory and never has to read it again.
+ */
 export class StoredHistory {
-  /** From then on the catalog may hold a change that `current` lacks. */
-  isClosed = false;
-  onChange: () => void = ignore;
+  private readonly closing = new AbortController();
+  private readonly listeners: (() => void)[] = [];
   private readonly changes = new Semaphore();
 
   constructor(
-    private readonly host: Host,
-    private entry: ClusterEntry,
-    private readonly lease: Lease,
+    private readonly env: Pick<Environment, 'clock' | 'logger'>,
+    private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'change'>,
+    private readonly lease: Pick<Lease, 'forfeit'>,
     public current: History,
   ) {}
 
+  /** Once this is true, nothing more is stored, and the catalog may hold a change that `current` lacks. */
+  get isClosed(): boolean {
+    return this.closing.signal.aborted;
+  }
+
+  /** A snapshot that is being deleted counts as gone. */
   snapshot(id: string | undefined): Snapshot | undefined {
     return this.current.snapshots.find((it) => it.id === id && !it.isDeleting);
   }
@@ -31,44 +45,53 @@ export class StoredHistory {
     return this.current.mirrors.find((it) => it.id === id);
   }
 
+  onChange(listener: () => void): void {
+    this.listeners.push(listener);
+  }
+
   /**
-   * Tries until the catalog has the change, since a try that failed may have landed.
-   * @param decide may refuse, or give its argument back to store nothing
-   * @param image replaces the disk's
+   * Stores a new history, one change at a time. A write that reports a failure may have landed all the same, so the only
+   * way to know what the catalog holds is to retry until it works. This therefore waits for as long as the catalog fails.
+   * @param decide may throw to refuse the change, or return its argument to store nothing
    */
-  change(
-    decide: (history: History) => History,
-    alongside?: (shared: SharedState) => Partial<SharedState>,
-    image?: string,
-  ): Promise<void> {
+  change(decide: (history: History) => History, alongside: Alongside = {}): Promise<void> {
     return this.changes.take(async () => {
       const history = decide(this.current);
       if (history === this.current) return;
-      await this.store((shared) => ({ ...shared, ...alongside?.(shared), history }), image);
+      await this.store(history, alongside);
       this.current = history;
-      this.onChange();
+      for (const listener of this.listeners) listener();
     });
   }
 
-  private async store(change: (shared: SharedState) => SharedState, image?: string): Promise<void> {
-    const { env, storage } = this.host;
-    const disk = this.entry.name;
-    for (let failures = 0; !this.isClosed; failures++) {
-      try {
-        this.entry = (await storage.catalog.change(this.entry, (record) => {
-          checkStillOwn(storage.place(disk), this.entry, record.shared?.removed ? undefined : record);
-          return { ...record, image: image ?? record.image, shared: change(record.shared!) };
-        })) as ClusterEntry;
-        return;
-      } catch (error) {
-        if (error instanceof CatalogConflictError) break;
-        if (failures % 30 === 0)
-          env.logger.error({ disk, cause: errorMessage(error) }, 'cannot write to the catalog; retrying');
-        await sleep(env.clock, backoffMs(failures));
-      }
+  close(): void {
+    this.closing.abort();
+  }
+
+  private async store(history: History, { settings, image }: Alongside): Promise<void> {
+    const { env, record } = this;
+    const attempt = (): Promise<unknown> =>
+      record.change(({ shared }) => ({
+        ...(image && { image }),
+        shared: { ...shared, ...settings?.(shared), history },
+      }));
+    try {
+      await retry(env.clock, attempt, {
+        signal: this.closing.signal,
+        giveUp: (error) => error instanceof CatalogConflictError,
+        onFailure(error, failures) {
+          if (isWorthLogging(failures))
+            env.logger.error({ cause: errorMessage(error) }, 'cannot write to the catalog; retrying');
+        },
+      });
+    } catch (error) {
+      if (!this.isClosed) this.lease.forfeit();
+      this.close();
+      if (isBug(error)) throw error;
+      throw new ForebayError(
+        `disk ${record.name} was closed or taken over while a change was being stored. ` +
+          'List its snapshots and mirrors to see whether the change was made, and try again if it was not.',
+      );
     }
-    if (!this.isClosed) this.lease.forfeit();
-    this.isClosed = true;
-    throw new ForebayError(`disk ${disk} changed hands meanwhile. Look at what was done, and try again.`);
   }
 }

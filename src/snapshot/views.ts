@@ -1,4 +1,8 @@
-/** Reads a disk's snapshots, and the differences between them. Their indexes are loaded when needed and kept for a while. */
+/**
+ * Reads a disk's snapshots, and finds the blocks in which two of them differ. A snapshot is read through three layers: its
+ * records that are still in the log, then the difference files, then the image. The index of the upper two is built at
+ * the first read, and is kept for a while.
+ */
 import { isReached } from '../catalog/snapshots.js';
 import type { Snapshot } from '../catalog/snapshots.js';
 import { enter } from '../staging/backlog.js';
@@ -10,9 +14,10 @@ import { ExpiringCache } from '../util/expiring-cache.js';
 import { ExtentMap } from '../log/extent-map.js';
 import { Overlay } from '../log/overlay.js';
 import { RangeSet } from '../util/range-set.js';
-import { wholeBlocks } from './generations.js';
+import type { OpenDisk } from './background-work.js';
+import { wholeBlocks } from './difference-chain.js';
+import type { DifferenceChain } from './difference-chain.js';
 import { ViewClosedError } from './saved-view.js';
-import type { SnapshotManager } from './manager.js';
 
 const READS_IN_FLIGHT = 64;
 
@@ -22,19 +27,24 @@ interface View {
   close(): void;
 }
 
-export class Views {
-  private readonly gate: CallLimiter;
+interface Needs extends Omit<OpenDisk, 'work'> {
+  readonly config: { readonly ioTimeoutMs: number };
+  readonly chain: DifferenceChain;
+}
+
+export class SnapshotViews {
+  private readonly limiter: CallLimiter;
   private readonly views: ExpiringCache<View>;
   private readonly differences: ExpiringCache<RangeSet>;
 
-  constructor(private readonly keeper: SnapshotManager) {
-    const { config, env } = keeper.host;
-    this.gate = new CallLimiter(env.clock, 'the datastore', READS_IN_FLIGHT, config.ioTimeoutMs);
+  constructor(private readonly needs: Needs) {
+    const { config, env } = needs;
+    this.limiter = new CallLimiter(env.clock, 'the datastore', READS_IN_FLIGHT, config.ioTimeoutMs);
     this.views = new ExpiringCache(env.clock, (view) => view.close());
     this.differences = new ExpiringCache(env.clock, ignore);
   }
 
-  /** Whether somebody has read it lately. */
+  /** Whether the snapshot has been read lately. */
   isInUse(id: string): boolean {
     return this.views.has(id);
   }
@@ -51,7 +61,7 @@ export class Views {
     };
   }
 
-  /** Its holes are the parts in which a snapshot is the same as another. It has no data. */
+  /** A dirty bitmap, as a device that has only extents. Its holes are the ranges in which the two snapshots are equal. */
   bitmap(id: string, otherId: string): ReadableDevice {
     const { sizeBytes } = this.find(id);
     return {
@@ -66,7 +76,7 @@ export class Views {
 
   /** The blocks that were written between two snapshots, in either order. */
   between(id: string, otherId: string): Promise<RangeSet> {
-    const { snapshots } = this.keeper.history.current;
+    const { snapshots } = this.needs.history.current;
     const [older, newer] = [this.find(id), this.find(otherId)].sort(
       (a, b) => snapshots.indexOf(a) - snapshots.indexOf(b),
     );
@@ -79,15 +89,15 @@ export class Views {
   }
 
   close(): void {
-    this.gate.close();
+    this.limiter.close();
     this.views.clear();
     this.differences.clear();
   }
 
   private find(id: string): Snapshot {
-    const found = this.keeper.history.snapshot(id);
+    const found = this.needs.history.snapshot(id);
     if (found) return found;
-    throw new IoError('EIO', `a snapshot of disk ${this.keeper.name} was deleted while it was in use`);
+    throw new IoError('EIO', `a snapshot of disk ${this.needs.entry.name} was deleted while it was in use`);
   }
 
   private answer<T>(
@@ -97,10 +107,10 @@ export class Views {
     length: number,
     work: () => Promise<T>,
   ): Promise<T> {
-    return this.keeper.disk.answer(offset, length, async () => {
+    return this.needs.disk.answer(offset, length, async () => {
       checkRange({ sizeBytes }, offset, length);
-      const result = await this.gate.run(work);
-      // Nothing is saved for a snapshot from the moment of its deletion.
+      const result = await this.limiter.run(work);
+      // Checked after the read: nothing is saved for a deleted snapshot, so the read may have seen newer data.
       for (const id of ids) this.find(id);
       return result;
     });
@@ -119,13 +129,13 @@ export class Views {
     }
   }
 
-  /** One to a turn, or a long history on a slow datastore would keep the rounds waiting for all of them. */
+  /** Takes the image's lock anew for each file. Otherwise many files on a slow datastore would hold up destaging. */
   private async openFiles(first: Snapshot, end?: Snapshot): Promise<void> {
-    const { disk, generations, history } = this.keeper;
-    const { files } = generations;
+    const { chain, disk, history } = this.needs;
+    const { files } = chain;
     const { snapshots } = history.current;
-    const placeOf = ({ id }: Snapshot): number => snapshots.indexOf(this.find(id));
-    for (const { id } of snapshots.slice(placeOf(first), end && placeOf(end)).filter((it) => files.isUnknown(it))) {
+    const indexOf = ({ id }: Snapshot): number => snapshots.indexOf(this.find(id));
+    for (const { id } of snapshots.slice(indexOf(first), end && indexOf(end)).filter((it) => files.isUnknown(it))) {
       await disk.destager.underLock(async () => {
         const snapshot = history.snapshot(id);
         if (snapshot) await files.find(snapshot);
@@ -133,20 +143,20 @@ export class Views {
     }
   }
 
-  /** What is still staged of a snapshot lies over the image, and over what was saved from that. */
   private async open(id: string): Promise<View> {
-    const { disk, generations } = this.keeper;
+    const { chain, disk } = this.needs;
     const { backlog } = disk.parts;
     await this.openFiles(this.find(id));
-    const saved = await disk.destager.underLock(() => generations.openView(this.find(id)));
+    const saved = await disk.destager.underLock(() => chain.openView(this.find(id)));
     const index = new ExtentMap();
     const close = (): void => {
-      generations.closeView(saved);
+      chain.closeView(saved);
       backlog.pastIndexes.delete(index);
     };
     try {
       const { state, sequence } = this.find(id);
       if (state === 'staged') {
+        // The backlog takes each record out of this index once that record has been destaged.
         backlog.pastIndexes.add(index);
         await disk.log.visitDirty(sequence, (segment, record) => {
           if (record.sequence >= backlog.releasedSequence) enter(index, segment, record);
@@ -165,9 +175,9 @@ export class Views {
     };
   }
 
-  /** The log is read first: a record that leaves it meanwhile has had its blocks saved by then. */
+  /** Reads the log before the files, so that a record which is destaged meanwhile is found in the one or the other. */
   private async compare(older: Snapshot, newer?: Snapshot): Promise<RangeSet> {
-    const { disk, generations } = this.keeper;
+    const { chain, disk } = this.needs;
     const { sizeBytes } = newer ?? disk;
     const changed = new RangeSet();
     const grownBytes = sizeBytes - older.sizeBytes;
@@ -178,9 +188,7 @@ export class Views {
       });
     }
     await this.openFiles(older, newer);
-    const saved = await disk.destager.underLock(() =>
-      generations.files.read(() => generations.changedBetween(older, newer)),
-    );
+    const saved = await disk.destager.underLock(() => chain.files.read(() => chain.changedBetween(older, newer)));
     for (const { id } of newer ? [older, newer] : [older]) this.find(id);
     for (const range of saved.find(0, sizeBytes)) changed.add(range);
     return changed;
@@ -195,7 +203,7 @@ function asExtents(changed: RangeSet, offset: number, length: number, limit: num
     appendExtent(extents, range.length, DATA);
     at = range.offset + range.length;
   }
-  // The search may have ended at its limit.
+  // The rest is a hole only if the search did not end at its limit.
   if (changed.find(at, offset + length - at, 1).length === 0) appendExtent(extents, offset + length - at, HOLE);
   return extents.slice(0, limit);
 }

@@ -8,6 +8,7 @@ import { KiB } from '../../src/util/units.js';
 import { readAll } from '../soak/generations.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
+import { insidesOf, ownedDisk, partsOf, reachDisk } from '../support/insides.js';
 
 const SIZE_BYTES = 64 * KiB;
 
@@ -17,20 +18,20 @@ class Subject {
     return Scene.play({}, async (scene) => {
       const { site } = scene;
       const [host] = site.hosts;
-      const { env, storage } = host.agent.host;
+      const { env, storage } = partsOf(host.agent);
       const image = '/slow/db.raw';
       site.images.set(image, new SharedImage(site, Buffer.alloc(SIZE_BYTES, 1), true));
-      await markImage(host.agent.host, image, { disk: 'db' });
+      await markImage(partsOf(host.agent), image, { disk: 'db' });
       const shared = newShared(env, undefined, 'slow', ['ssd']);
       const record = { ...newRecord(env, 'soak'), image, sizeBytes: SIZE_BYTES, shared };
       await storage.catalog.update({ name: 'db', version: 0 }, record);
-      await host.agent.disk('db').reach();
+      await reachDisk(host.agent, 'db');
       return work(Object.assign(new Subject(), { scene, site, host }), scene, site);
     });
   }
 
   get owned() {
-    return this.host.agent.disks.get('db').owned;
+    return ownedDisk(this.host.agent, 'db');
   }
 
   ask(command, fields) {
@@ -43,7 +44,7 @@ class Subject {
   }
 
   write(value, block) {
-    return this.owned.disk.write(block * 4 * KiB, Buffer.alloc(4 * KiB, value));
+    return this.owned.device.write(block * 4 * KiB, Buffer.alloc(4 * KiB, value));
   }
 
   /** The byte values in an export, or nothing if it cannot be read. */
@@ -58,10 +59,10 @@ describe('moves at the edges', () => {
     Subject.play(async (db) => {
       await db.ask('moveImage', { datastores: ['slow', 'spare'] });
       await db.ask('awaitMove', { datastores: ['slow', 'spare'] });
-      const { epoch } = db.owned.entry.record;
+      const { epoch } = db.owned.control.entry.record;
       await db.ask('moveImage', { datastores: ['spare', 'slow'] });
       await db.ask('awaitMove', { datastores: ['spare', 'slow'] });
-      expect(db.owned.entry.record.epoch).to.equal(epoch);
+      expect(db.owned.control.entry.record.epoch).to.equal(epoch);
     }));
 
   it('keep a snapshot whose copying was given up, and went on in the middle of a round', () =>
@@ -69,7 +70,7 @@ describe('moves at the edges', () => {
       await db.ask('createSnapshot', { name: 'a' });
       await db.write(2, 0);
       await db.ask('drain');
-      const { platform } = db.host.agent.host;
+      const { platform } = partsOf(db.host.agent);
       const { createImage } = platform;
       let goOn;
       platform.createImage = async (path, sizeBytes) => {
@@ -79,12 +80,11 @@ describe('moves at the edges', () => {
       await db.ask('moveImage', { datastores: ['spare'] });
       await scene.until('the copying to hang', () => goOn);
 
-      const { generations, history } = db.owned.keeper;
-      const file = generations.files.peek(history.current.snapshots[0]);
+      const file = insidesOf(db.owned).snapshots.parts.chain.files.peek(db.owned.control.snapshots.list()[0]);
       const write = file.device.write.bind(file.device);
       file.device.write = (offset, data) => (offset > 0 ? write(offset, data) : Promise.reject(new IoError('EIO', '')));
       await db.write(3, 5);
-      db.owned.disk.drain().catch(() => {});
+      db.owned.control.drain().catch(() => {});
       await scene.until('an entry that no header counts', () => file.isHeaderDue);
       goOn();
       await db.write(4, 2);
@@ -110,7 +110,7 @@ describe('moves at the edges', () => {
       await db.move('slow');
       first.process.resume();
       await sleep(site.clock, 1000);
-      expect([...site.images.keys()]).to.include(db.owned.entry.record.image);
+      expect([...site.images.keys()]).to.include(db.owned.control.entry.record.image);
       await db.move('spare');
       expect([...site.images.keys()].filter((it) => it.includes('db'))).to.deep.equal(['/spare/db.raw']);
       expect(await db.valuesIn('db')).to.deep.equal([1]);

@@ -212,7 +212,7 @@ describe('a move between pools', () => {
     Scene.play({ poolCount: 2 }, async (scene) => {
       const endTrouble = scene.trouble(/^\/ssd2/, { error: 'EIO' });
       await scene.work(5, 'write');
-      await scene.until('a reopening on one copy', () => scene.owned?.entry.record.shared.pools.length === 1);
+      await scene.until('a reopening on one copy', () => scene.owned?.control.entry.record.shared.pools.length === 1);
       await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
       endTrouble();
       await sleep(scene.site.clock, 90_000);
@@ -240,7 +240,7 @@ describe('a move between pools', () => {
       await scene.work(20, 'write');
       const endDelay = scene.trouble(/ssd3.*\.part$/, { delayMs: 400 });
       await scene.ask({ command: 'moveLog', disk, pools });
-      await scene.until('the backfill', () => scene.owned?.pools.includes('ssd3'));
+      await scene.until('the backfill', () => scene.owned?.control.pools.includes('ssd3'));
       scene.site.clock.after(5000, endDelay);
     }
 
@@ -250,7 +250,7 @@ describe('a move between pools', () => {
         await sleep(scene.site.clock, 5000);
         await beginSlowMove(scene, 'ssd', ['ssd3']);
         await scene.ask({ command: 'set', disk, copies: 2 });
-        await scene.until('two zones', () => scene.owned?.pools.join() === 'ssd,ssd2');
+        await scene.until('two zones', () => scene.owned?.control.pools.join() === 'ssd,ssd2');
       }));
 
     it('is begun when the zones are edited, and keeps a block that is good in only the copy that goes', () =>
@@ -258,12 +258,12 @@ describe('a move between pools', () => {
         const { guest, site } = scene;
         for (const offset of [0, 8192, 8192]) await guest.model.change(guest, 'write', offset, 4096);
         await sleep(site.clock, 500);
-        const block = await scene.owned.disk.read(0, 4096);
+        const block = await scene.owned.device.read(0, 4096);
         const { bytes } = scene.files('ssd', /\.seg$/).find((it) => it.bytes.includes(block));
         guest.durability.isLost = true;
         bytes[bytes.indexOf(block)] ^= 1;
         site.config.pools.ssd2.zone = 'ssd';
-        await scene.until('two zones', () => scene.owned?.pools.join() === 'ssd,ssd3');
+        await scene.until('two zones', () => scene.owned?.control.pools.join() === 'ssd,ssd3');
         await drain(scene);
         guest.model.checkComplete(scene.image);
       }));
@@ -277,7 +277,7 @@ describe('a move between pools', () => {
         const cause = 'Both copies of its log are in zone ssd2.';
         expect(await scene.status()).to.nested.include({ mode: 'write-through', 'degraded.cause': cause });
         endTrouble();
-        await scene.until('two zones', () => scene.owned?.pools.join() === 'ssd2,ssd');
+        await scene.until('two zones', () => scene.owned?.control.pools.join() === 'ssd2,ssd');
       }));
   });
 
@@ -286,7 +286,7 @@ describe('a move between pools', () => {
       await fill(scene);
       const moved = await scene.ask({ command: 'evacuatePool', pool: 'ssd' });
       expect(moved.map(({ pools }) => pools.toSorted())).to.deep.equal(Array(2).fill(['ssd2', 'ssd3']));
-      expect(scene.owned.disk.log.isDrained).to.equal(false);
+      expect(scene.owned.control.isDrained).to.equal(false);
       scene.site.wipe('ssd');
       scene.site.wipe('ssd2');
       await scene.crashOwner();

@@ -13,6 +13,7 @@ import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { readAll } from '../soak/generations.js';
 import { imagesOf, SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
+import { insidesOf, ownedDisk, partsOf, reachDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 /** A disk `db` that is full of ones, and has no guest. */
@@ -26,19 +27,19 @@ class Subject {
   }
 
   get owned() {
-    return this.host.agent.disks.get('db').owned;
+    return ownedDisk(this.host.agent, 'db');
   }
 
   get history() {
-    return this.owned.keeper.history.current;
+    return this.owned.control.snapshots.history;
   }
 
   async add(name, image, sizeBytes) {
-    const { env, storage } = this.host.agent.host;
+    const { env, storage } = partsOf(this.host.agent);
     this.site.images.set(image, new SharedImage(this.site, Buffer.alloc(sizeBytes, 1), true));
     const shared = newShared(env, undefined, 'slow', ['ssd']);
     await storage.catalog.update({ name, version: 0 }, { ...newRecord(env, 'soak'), image, sizeBytes, shared });
-    await this.host.agent.disk(name).reach();
+    await reachDisk(this.host.agent, name);
   }
 
   ask(command, fields) {
@@ -46,7 +47,7 @@ class Subject {
   }
 
   write(value, offset = 0, length = 4 * KiB) {
-    return this.owned.disk.write(offset, Buffer.alloc(length, value));
+    return this.owned.device.write(offset, Buffer.alloc(length, value));
   }
 
   /** The byte values in an export, or nothing if it cannot be read. */
@@ -67,7 +68,7 @@ class Subject {
     for (const host of this.site.hosts) host.kill();
     await meanwhile();
     await this.host.start();
-    await this.host.agent.disk('db').reach();
+    await reachDisk(this.host.agent, 'db');
   }
 
   /** As `forebay recover` does. */
@@ -124,7 +125,7 @@ describe('snapshots at the edges', () => {
     Subject.play(64 * KiB, async (db) => {
       const atMs = await db.moment();
       await db.write(2);
-      await db.owned.disk.flush();
+      await db.owned.device.flush();
       await db.write(3, 4 * KiB);
       const { bytes } = db.site.images.get('db').medium;
       const failSecond = (operation) => (operation === 'write' && bytes[0] === 2 ? { error: 'EIO' } : undefined);
@@ -143,7 +144,7 @@ describe('snapshots at the edges', () => {
       await db.ask('drain');
       const beforeMs = await db.moment();
       const end = scene.trouble(/\.seg$/, { delayMs: 50 });
-      const { log } = db.owned.disk;
+      const { log } = insidesOf(db.owned);
       const { nextSequence } = log;
       const restoring = db.ask('restoreSnapshot', { name: 'a' });
       while (log.nextSequence === nextSequence) await sleep(site.clock, 1);
@@ -221,12 +222,12 @@ describe('snapshots at the edges', () => {
 
   it('split a mirror that is still being filled without holding destaging up', () =>
     Subject.play(16 * MiB, async (db, scene) => {
-      for (let at = 0; at < 200; at++) await db.write(2, at * 4 * KiB).then(() => db.owned.disk.flush());
+      for (let at = 0; at < 200; at++) await db.write(2, at * 4 * KiB).then(() => db.owned.device.flush());
       scene.trouble(/^image/, { delayMs: 1 });
       await db.ask('createMirror', { name: 'm', datastore: 'spare' });
       await db.ask('splitMirrors', { name: 'm' });
       await Promise.all([db.ask('drain'), db.ask('awaitCopy', { name: 'm' })]);
-      expect(db.owned.disk.destager.errors).to.equal(0);
+      expect(insidesOf(db.owned).destager.errors).to.equal(0);
       expect(await db.valuesIn('db-m')).to.deep.equal([1, 2]);
     }));
 });

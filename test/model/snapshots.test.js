@@ -6,6 +6,7 @@ import { Generation, readAll } from '../soak/generations.js';
 import { mirrorOf } from '../soak/operator.js';
 import { Scene } from '../soak/scene.js';
 import { atEveryStep, drain, expectRead, fill, take } from '../soak/steps.js';
+import { partsOf } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;
@@ -66,13 +67,13 @@ describe('snapshots on simulated storage', () => {
   it('hold destaging back for the rewind window, and no longer', () =>
     Scene.play({}, async (scene) => {
       const { clock } = scene.site;
-      Object.assign(scene.owned.disk.parts.settings, { maxAgeMs: 1000 });
+      Object.assign(scene.insides.settings, { maxAgeMs: 1000 });
       await scene.ask({ command: 'set', disk: 'vm1', rewindMs: 20_000 });
       await fill(scene);
       await sleep(clock, 19_000);
-      expect(scene.owned.disk.log.isDrained).to.equal(false);
+      expect(scene.owned.control.isDrained).to.equal(false);
       await sleep(clock, 3000);
-      expect(scene.owned.disk.log.isDrained).to.equal(true);
+      expect(scene.owned.control.isDrained).to.equal(true);
     }));
 
   it("count against the datastore's rate", async () => {
@@ -109,7 +110,7 @@ describe('snapshots on simulated storage', () => {
       await scene.work(1, 'write');
       const reading = generations[0].read();
       await sleep(clock, 300);
-      await scene.owned.disk.drain();
+      await scene.owned.control.drain();
       expect(generations[0].contents).to.equal(undefined);
       expect(await reading).to.equal(true);
     }));
@@ -119,15 +120,11 @@ describe('snapshots on simulated storage', () => {
       await fill(scene);
       const generation = new Generation(scene.guest, 's');
       generation.end = scene.guest.model.changes.length;
-      const { cuts } = scene.owned.keeper;
-      const store = cuts.store.bind(cuts);
-      let isMarked = false;
-      cuts.store = (...wish) => ((isMarked = true), store(...wish));
       const heal = scene.trouble(/catalog/, { delayMs: 300 });
       const taking = scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
-      await scene.until('the mark', () => isMarked);
+      await scene.until('the mark', () => scene.insides.snapshots.parts.creation.firstGate < Infinity);
       await fill(scene);
-      await Promise.all([taking, scene.owned.disk.drain()]);
+      await Promise.all([taking, scene.owned.control.drain()]);
       heal();
       expect(await generation.read()).to.equal(true);
     }));
@@ -146,14 +143,20 @@ describe('snapshots on simulated storage', () => {
       Scene.play({ seed: 2, guests: 2 }, async (scene) => {
         const { clock, guests, hosts } = scene.site;
         await spread(scene);
-        const { cuts } = hosts[1].agent.disks.get('vm2').owned.keeper;
-        const mark = cuts.mark.bind(cuts);
-        cuts.mark = (...wish) => sleep(clock, 500).then(() => mark(...wish));
+        const { bus } = partsOf(hosts[1].agent).membership;
+        const { onMessage } = bus;
+        let lateMarks = 0;
+        bus.onMessage = (message) => {
+          if (message.request?.command !== 'markCut') return onMessage(message);
+          lateMarks++;
+          clock.after(500, () => onMessage(message));
+        };
         const group = guests.map((guest) => new Generation(guest, 'g'));
         const taking = scene.ask({ command: 'createSnapshot', disks: ['vm1', 'vm2'], name: 'g' }, hosts[0]);
         await sleep(clock, 250);
         for (const guest of guests) await guest.request('write');
         await taking;
+        expect(lateMarks).to.equal(1);
         for (const generation of group) expect(await Object.assign(generation, { group }).read()).to.equal(true);
       }));
 

@@ -6,6 +6,7 @@ import { KiB, MiB } from '../../src/util/units.js';
 import { readAll } from '../soak/generations.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
+import { insidesOf, ownedDisk, partsOf, reachDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const DAY_MS = 86_400_000;
@@ -32,11 +33,11 @@ class ClockScene {
   }
 
   get snapshots() {
-    return this.owned().keeper.history.current.snapshots.filter((snapshot) => !snapshot.isDeleting);
+    return this.owned().control.snapshots.history.snapshots.filter((snapshot) => !snapshot.isDeleting);
   }
 
   owned(name = 'db') {
-    return this.host.agent.disks.get(name).owned;
+    return ownedDisk(this.host.agent, name);
   }
 
   /** Sets every host's clock this far from the true time. */
@@ -46,11 +47,11 @@ class ClockScene {
   }
 
   async add(name, sizeBytes = 64 * KiB) {
-    const { env, storage } = this.host.agent.host;
+    const { env, storage } = partsOf(this.host.agent);
     this.site.images.set(name, new SharedImage(this.site, Buffer.alloc(sizeBytes), true));
     const shared = newShared(env, undefined, 'slow', ['ssd']);
     await storage.catalog.update({ name, version: 0 }, { ...newRecord(env, 'soak'), image: name, sizeBytes, shared });
-    await this.host.agent.disk(name).reach();
+    await reachDisk(this.host.agent, name);
   }
 
   ask(command, fields) {
@@ -65,7 +66,7 @@ class ClockScene {
   async write(...values) {
     for (const [index, value] of values.entries()) {
       if (index > 0) await this.sleep(3000);
-      await this.owned().disk.write(0, Buffer.alloc(4 * KiB, value));
+      await this.owned().device.write(0, Buffer.alloc(4 * KiB, value));
     }
   }
 
@@ -88,21 +89,21 @@ class ClockScene {
     for (const host of this.site.hosts) host.kill();
     meanwhile?.();
     await this.host.start();
-    await this.host.agent.disk('db').reach();
+    await reachDisk(this.host.agent, 'db');
   }
 
   async takeOver(meanwhile) {
     this.host.cutPower();
     meanwhile();
     this.host = this.site.hosts[1];
-    await this.scene.until('the takeover', () => this.host.agent.disks.get('db')?.owned);
+    await this.scene.until('the takeover', () => this.owned());
   }
 
   /** Takes a snapshot every two seconds. */
   async schedule(keep) {
     const schedule = { job: 'snapshot', cron: '*/2 * * * * *', timeZone: 'UTC', name: 'auto' };
     this.site.config.schedules.push({ ...schedule, keep: { last: 0, hourly: 0, daily: 0, ...keep } });
-    for (const { agent } of this.site.hosts) await agent.schedules.load();
+    for (const { agent } of this.site.hosts) await partsOf(agent).schedules.load();
   }
 }
 
@@ -130,7 +131,7 @@ describe('a clock that ran ahead and is corrected', () => {
           expect(await db.valueAgo(2000)).to.equal(2);
           await db.write(3, 4);
           expect([await db.valueAgo(2000), await db.valueAgo(4000)]).to.deep.equal([3, 2]);
-          expect(db.host.agent.host.counts.missedSnapshots).to.equal(0);
+          expect(partsOf(db.host.agent).counts.missedSnapshots).to.equal(0);
         }));
     }
   }
@@ -184,12 +185,12 @@ describe('a clock that ran ahead and is corrected', () => {
 
   it('gives no snapshot of a disk that was half restored', () =>
     ClockScene.play({ wrongByMs: DAY_MS, sizeBytes: 2 * MiB }, async (db) => {
-      await db.owned().disk.write(0, Buffer.alloc(2 * MiB, 1));
+      await db.owned().device.write(0, Buffer.alloc(2 * MiB, 1));
       await db.ask('createSnapshot', { name: 'a' });
-      await db.owned().disk.write(0, Buffer.alloc(2 * MiB, 2));
+      await db.owned().device.write(0, Buffer.alloc(2 * MiB, 2));
       await db.ask('drain');
       const heal = db.scene.trouble(/\.seg$/, { delayMs: 200 });
-      const { log } = db.owned().disk;
+      const { log } = insidesOf(db.owned());
       const { nextSequence } = log;
       const restoring = db.ask('restoreSnapshot', { name: 'a' });
       await db.scene.until('its first record', () => log.nextSequence > nextSequence);
@@ -210,7 +211,7 @@ describe('a clock that ran ahead and is corrected', () => {
       db.setClocks(0);
       await db.sleep(10_000);
       expect(db.snapshots.map((one) => one.name)).to.include.members([name, `${name}-2`]);
-      expect(db.host.agent.host.counts.missedSnapshots).to.equal(0);
+      expect(partsOf(db.host.agent).counts.missedSnapshots).to.equal(0);
     }));
 
   it("keeps the order of one guest's disks", () =>
@@ -218,15 +219,15 @@ describe('a clock that ran ahead and is corrected', () => {
       await db.add('journal');
       for (const disk of ['db', 'journal']) await db.ask('setVm', { disk, vm: 'guest' });
       await db.write(1);
-      await db.owned().disk.flush();
+      await db.owned().device.flush();
       await db.restart(() => db.setClocks(0));
-      await db.host.agent.disk('journal').reach();
+      await reachDisk(db.host.agent, 'journal');
       const imageValue = (name) => db.site.images.get(name).medium.bytes[0];
       for (const value of [1, 2]) {
-        await db.owned('journal').disk.write(0, Buffer.alloc(4 * KiB, value));
-        await db.owned('journal').disk.flush();
+        await db.owned('journal').device.write(0, Buffer.alloc(4 * KiB, value));
+        await db.owned('journal').device.flush();
         await db.write(value + 1);
-        await db.owned().disk.flush();
+        await db.owned().device.flush();
       }
       const seen = [];
       db.host.onLanded = (target) => target === 'image' && seen.push(`${imageValue('db')}${imageValue('journal')}`);
@@ -284,7 +285,7 @@ describe('the rewind window', () => {
         await db.write(1);
         await step(db);
         await db.write(2);
-        const { log } = db.owned().disk;
+        const { log } = insidesOf(db.owned());
         await db.sleep(9000);
         expect(log.nextSequence - log.checkpointSequence).to.equal(2);
         await db.sleep(2000);

@@ -11,8 +11,8 @@ describe('a difference file whose blocks a deletion has freed', () => {
     const machine = new Machine(1, []).boot();
     const snapshot = { id: 'ab'.repeat(16), path: 'vm@s.diff', sizeBytes: 65_536, usedBytes: 0 };
     const medium = new Medium(Buffer.alloc(differenceFileBytes(snapshot.sizeBytes)));
-    const images = { open: async () => new SimulatedDevice(machine.env.clock, medium) };
-    const open = (it) => new DifferenceFiles(images, async () => {}).find(it);
+    const images = { openImage: async () => new SimulatedDevice(machine.env.clock, medium) };
+    const open = (it) => new DifferenceFiles(images, {}, { held: async () => {} }).find(it);
     return machine.run(async () => {
       const file = await open(snapshot);
       const [{ address }] = await file.append([{ offset: 0, length: 4096, data: Buffer.alloc(4096, 1) }]);

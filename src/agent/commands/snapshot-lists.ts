@@ -1,100 +1,39 @@
-/** What `snapshot list` and `mirror list` print. Scripts rely on these names. */
-import { changeSnapshots, NO_HISTORY } from '../../catalog/snapshots.js';
-import type { History, MirrorCopy, Snapshot } from '../../catalog/snapshots.js';
-import { errorMessage, ForebayError } from '../../util/errors.js';
-import type { Priority } from '../../rate/priority.js';
-import type { ClusterAgent } from '../agent.js';
+/**
+ * What `snapshot list` and `mirror list` print. A survey returns what could be read and names the rest, while a list is
+ * complete or fails. Both cover all disks if none is named.
+ */
+import type { Peers } from '../../api/peers.js';
+import type { MirrorReport, MirrorSurvey, OwnHistory, SnapshotReport, SnapshotSurvey } from '../../api/results.js';
+import { NO_HISTORY } from '../../catalog/snapshots.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import { describeSnapshot } from '../../scheduler/snapshot-groups.js';
+import { withoutUndecided } from '../../snapshot/group-decisions.js';
+import type { StorageContext } from '../../storage/context.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import { failIfIncomplete } from '../../storage/unread.js';
 import type { Gaps, Unread } from '../../storage/unread.js';
-import { withoutUndecided } from '../../snapshot/group-decisions.js';
-import type { SnapshotManager } from '../../snapshot/manager.js';
+import { errorMessage, ForebayError } from '../../util/errors.js';
 
-export interface SnapshotReport {
-  readonly id: string;
-  readonly disk: string;
-  readonly name: string;
-  readonly export: string;
-  readonly generation: number;
-  readonly state: Snapshot['state'] | 'deleting';
-  /** The moment that it shows. */
-  readonly time: string;
-  readonly usedBytes: number;
-  readonly group: string | null;
-  readonly schedule: string | null;
-  // The disk's attributes at that moment.
-  readonly sizeBytes: number;
-  readonly priority: Priority;
-  readonly labels: Record<string, string>;
-  readonly created: string | null;
-  readonly lastWritten: string | null;
+export interface ListNeeds extends Omit<StorageContext, 'images'> {
+  readonly peers: Pick<Peers, 'poll'>;
 }
 
-export interface CutReport {
-  readonly snapshots: SnapshotReport[];
-  /** For a group that was cut by time: how far apart its hosts' clocks are. */
-  readonly clockSkewMs: number | null;
+/** An owner's answer to `findHistories`. It has the present sizes and progress, which the catalog gets only now and then. */
+export function ownHistories(disks: Pick<HostDisks, 'owned'>, names: readonly string[]): OwnHistory[] {
+  const asked = disks.owned().filter(({ name }) => names.length === 0 || names.includes(name));
+  return asked.map(({ name, owned }) => {
+    const { copies, entry, snapshots } = owned!.control;
+    const { mirrors, errors } = copies.list();
+    const history = { ...snapshots.history, snapshots: snapshots.list(), mirrors };
+    return { disk: name, epoch: entry.record.epoch, history, errors };
+  });
 }
 
-export interface MirrorReport {
-  readonly source: string;
-  readonly name: string;
-  /** Its name as a disk, once it is split. */
-  readonly disk: string;
-  readonly generation: number;
-  readonly state: MirrorCopy['state'];
-  readonly isClone: boolean;
-  readonly datastore: string;
-  readonly image: string;
-  readonly copiedBytes: number;
-  readonly sizeBytes: number;
-  readonly error: string | null;
-}
-
-export interface SnapshotSurvey extends Gaps {
-  readonly snapshots: SnapshotReport[];
-}
-
-export interface MirrorSurvey extends Gaps {
-  readonly mirrors: MirrorReport[];
-}
-
-/** With the figures that the catalog gets only now and then. */
-export interface OwnHistory {
-  readonly disk: string;
-  readonly epoch: number;
-  readonly history: History;
-  /** By the copy's id. */
-  readonly errors: Record<string, string | undefined>;
-}
-
-export function describeSnapshot(disk: string, snapshot: Snapshot): SnapshotReport {
-  const { id, name, generation, usedBytes, sizeBytes, priority, labels } = snapshot;
-  const spelt = (timeMs: number | null): string | null => (timeMs === null ? null : new Date(timeMs).toISOString());
-  return {
-    ...{ id, disk, name, export: `${disk}@${name}`, generation },
-    state: snapshot.isDeleting ? 'deleting' : snapshot.state,
-    time: spelt(snapshot.timeMs)!,
-    usedBytes,
-    group: snapshot.group ?? null,
-    schedule: snapshot.schedule ?? null,
-    ...{ sizeBytes, priority, labels },
-    created: spelt(snapshot.createdMs),
-    lastWritten: spelt(snapshot.writtenMs),
-  };
-}
-
-export function ownHistories(agent: ClusterAgent, disks: readonly string[]): OwnHistory[] {
-  const asked = agent.ownDisks().filter(({ name }) => disks.length === 0 || disks.includes(name));
-  return asked.map(({ owned }) => measure(owned!.keeper));
-}
-
-/** With no disks named, of all. */
-export async function surveySnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotSurvey> {
-  const { histories, unread, silentHosts } = await findHistories(agent, disks);
+export async function surveySnapshots(needs: ListNeeds, disks: readonly string[]): Promise<SnapshotSurvey> {
+  const { histories, unread, silentHosts } = await findHistories(needs, disks);
   const undecidable: Unread[] = [];
   const lists = histories.map(async ({ disk, history }) => {
-    const snapshots = await withoutUndecided(agent.host.storage, history.snapshots).catch((error: unknown) => {
+    const snapshots = await withoutUndecided(needs.storage, history.snapshots).catch((error: unknown) => {
       undecidable.push({ kind: 'disk', name: disk, cause: errorMessage(error) });
       return history.snapshots.filter((it) => !it.isPending);
     });
@@ -104,21 +43,19 @@ export async function surveySnapshots(agent: ClusterAgent, disks: readonly strin
   return { snapshots, unread: [...unread, ...undecidable], silentHosts };
 }
 
-export async function surveyMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorSurvey> {
-  const { histories, ...gaps } = await findHistories(agent, disks);
+export async function surveyMirrors(needs: ListNeeds, disks: readonly string[]): Promise<MirrorSurvey> {
+  const { histories, ...gaps } = await findHistories(needs, disks);
   return { mirrors: histories.flatMap(describeMirrors), ...gaps };
 }
 
-/** Gives all of them, or fails. */
-export async function listSnapshots(agent: ClusterAgent, disks: readonly string[]): Promise<SnapshotReport[]> {
-  const { snapshots, unread } = await surveySnapshots(agent, disks);
+export async function listSnapshots(needs: ListNeeds, disks: readonly string[]): Promise<SnapshotReport[]> {
+  const { snapshots, unread } = await surveySnapshots(needs, disks);
   failIfIncomplete(unread);
   return snapshots;
 }
 
-/** Gives all of them, or fails. */
-export async function listMirrors(agent: ClusterAgent, disks: readonly string[]): Promise<MirrorReport[]> {
-  const { mirrors, unread } = await surveyMirrors(agent, disks);
+export async function listMirrors(needs: ListNeeds, disks: readonly string[]): Promise<MirrorReport[]> {
+  const { mirrors, unread } = await surveyMirrors(needs, disks);
   failIfIncomplete(unread);
   return mirrors;
 }
@@ -135,22 +72,10 @@ function describeMirrors({ disk: source, history, errors }: OwnHistory): MirrorR
     }));
 }
 
-export function measure({ entry, generations, history, pairs }: SnapshotManager): OwnHistory {
-  const sized = changeSnapshots(history.current, (it) => ({
-    usedBytes: generations.files.peek(it)?.usedBytes ?? it.usedBytes,
-  }));
-  const mirrors = sized.mirrors.map((it) => ({ ...it, copiedBytes: pairs.get(it.id)!.copiedBytes }));
-  const errors = Object.fromEntries([...pairs].map(([id, { task }]) => [id, task.failure?.message]));
-  return { disk: entry.name, epoch: entry.record.epoch, history: { ...sized, mirrors }, errors };
-}
-
-/** From the owners that answer, and else from the catalog. With no disks named, of all. */
-async function findHistories(
-  agent: ClusterAgent,
-  disks: readonly string[],
-): Promise<Gaps & { histories: OwnHistory[] }> {
-  const { entries, unread } = await takeInventory(agent.host, { disks: disks.length > 0 ? disks : undefined });
-  const { answers, silent } = await agent.peers.poll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
+/** Asks the disks' owners, and falls back on the catalog for a disk whose owner does not answer. */
+async function findHistories(needs: ListNeeds, disks: readonly string[]): Promise<Gaps & { histories: OwnHistory[] }> {
+  const { entries, unread } = await takeInventory(needs, { disks: disks.length > 0 ? disks : undefined });
+  const { answers, silent } = await needs.peers.poll((ask) => ask({ command: 'ownHistories', disks: [...disks] }));
   const byDisk = newestByDisk(answers, (it) => it.disk, entries);
   for (const { name: disk, record } of entries) {
     const stored = { disk, epoch: record.epoch, history: record.shared.history ?? NO_HISTORY, errors: {} };
@@ -159,7 +84,7 @@ async function findHistories(
   const unknown = disks.find((disk) => !byDisk.has(disk) && !unread.some(({ name }) => name === disk));
   if (unknown !== undefined) {
     throw new ForebayError(
-      `cluster ${agent.host.config.cluster} has no disk named ${unknown}. forebay disk list shows those there are.`,
+      `cluster ${needs.config.cluster} has no disk named ${unknown}. List the disks with: forebay disk list`,
     );
   }
   const order = disks.length > 0 ? [...new Set(disks)] : [...byDisk.keys()].sort();

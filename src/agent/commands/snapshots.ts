@@ -1,74 +1,77 @@
-/** What an operator can do with snapshots. */
+/** The `forebay snapshot` commands, but for `clone`, which is in `mirrors.ts`. `snapshot/snapshots.ts` has the overview. */
+import type { Peers } from '../../api/peers.js';
+import type { Handlers, RequestOf } from '../../api/requests.js';
+import type { CutReport } from '../../api/results.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
-import type { Snapshot } from '../../catalog/snapshots.js';
-import type { ProgressListener } from '../../cluster/calls.js';
-import { finishesWithin } from '../../util/clock.js';
-import { ForebayError, ignore, UsageError } from '../../util/errors.js';
-import type { ClusterAgent } from '../agent.js';
 import type { HostDisk } from '../../host/host-disk.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import { cutDisks, cutHandlers, withTheirVms } from '../../scheduler/snapshot-groups.js';
+import type { CutNeeds } from '../../scheduler/snapshot-groups.js';
+import { ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
-import type { Handlers, RequestOf } from '../../api/requests.js';
 import { refusal } from '../../util/refusal.js';
-import { readDecision } from '../../snapshot/group-decisions.js';
-import { cutDisks, cutHandlers, withTheirVms } from '../../scheduler/snapshot-groups.js';
-import type { SnapshotManager } from '../../snapshot/manager.js';
 import { listSnapshots, ownHistories } from './snapshot-lists.js';
-import type { CutReport } from './snapshot-lists.js';
+import type { ListNeeds } from './snapshot-lists.js';
 
-/** `delete` waits this long for the space, which is freed either way. */
+/** `snapshot delete` waits this long for the space to be free. After that it is freed in the background. */
 const FREEING_LIMIT_MS = 5000;
 const EXTENTS_PER_REPLY = 4096;
 
-export function snapshotHandlers(agent: ClusterAgent): Handlers {
+interface Needs extends ListNeeds {
+  readonly membership: { readonly id: string };
+  readonly peers: Peers;
+  readonly disks: HostDisks;
+  /** `pace` divides the datastores' rates anew, so that work which has just begun gets its share at once. */
+  readonly rates: { pace(): void };
+}
+
+export function snapshotHandlers(needs: Needs): Handlers {
+  const { disks, env, peers } = needs;
   return {
-    ...cutHandlers(agent),
-    createSnapshot: (request) => createSnapshot(agent, request),
-    listSnapshots: ({ disks }) => listSnapshots(agent, disks),
-    ownHistories: ({ disks }) => ownHistories(agent, disks),
-    deleteSnapshot: (request) => deleteSnapshot(agent, request),
-    restoreSnapshot: (request, onProgress) => restoreSnapshot(agent, request, onProgress),
+    ...cutHandlers(needs),
+    createSnapshot: (request) => createSnapshot(needs, request),
+    listSnapshots: (request) => listSnapshots(needs, request.disks),
+    ownHistories: (request) => ownHistories(disks, request.disks),
+    deleteSnapshot: (request) =>
+      disks.atOwner(request, ignore, async (_, { control: { snapshots } }) => {
+        const snapshot = await snapshots.find(request.name);
+        await snapshots.delete(snapshot);
+        needs.rates.pace();
+        return snapshots.untilFreed(snapshot.id, FREEING_LIMIT_MS);
+      }),
+    restoreSnapshot: (request, onProgress) =>
+      disks.atOwner(request, onProgress, async (disk, { control: { copies, snapshots } }) => {
+        const snapshot = await snapshots.find(request.name);
+        const undoName = await whenDisconnected(needs, disk, () => copies.beginRestore(snapshot));
+        await peers.here({ command: 'awaitRestore', disk: disk.name }, onProgress);
+        return undoName;
+      }),
     awaitRestore: (request, onProgress) =>
-      keepWaiting(agent.host.env.clock, () =>
-        agent.atOwnerUntilDone(request, onProgress, (keeper) => untilRestored(keeper, onProgress)),
+      keepWaiting(env.clock, () =>
+        disks.atOwnerUntilDone(request, onProgress, ({ control }) => control.copies.untilRestored(onProgress)),
       ),
-    countClients: ({ disk }) => [[...(agent.disks.get(disk)?.writers.sessions ?? [])].filter((it) => !it.peer).length],
+    countClients: ({ disk }) => [disks.get(disk)?.writers.clients.length ?? 0],
     diffSnapshots: (request) =>
-      agent.atOwnerUntilDone(request, ignore, async (keeper) => {
-        const [one, other] = [await findSnapshot(keeper, request.name), await findSnapshot(keeper, request.other)];
-        const changed = await keeper.disk.answer(0, 0, () => keeper.views.between(one.id, other.id));
-        return changed.find(request.offset, Infinity, EXTENTS_PER_REPLY);
+      disks.atOwnerUntilDone(request, ignore, async ({ control: { snapshots } }) => {
+        const [one, other] = [await snapshots.find(request.name), await snapshots.find(request.other)];
+        return snapshots.diff(one.id, other.id, request.offset, EXTENTS_PER_REPLY);
       }),
   };
 }
 
-/** One whose group is committed exists, even if its owner has not heard of that yet. */
-export async function findSnapshot(
-  { books, history, host, name: disk }: SnapshotManager,
-  name: string,
-): Promise<Snapshot> {
-  const find = (): Snapshot | undefined => history.current.snapshots.find((it) => it.name === name && !it.isDeleting);
-  const { isPending, group } = find() ?? {};
-  if (isPending && (await readDecision(host.storage, group!))) await books.settle(group!, true);
-  const found = find();
-  if (found && !found.isPending) return found;
-  if (history.current.snapshots.some((it) => it.name === name && it.isDeleting))
-    throw new ForebayError(
-      `disk ${disk} has no snapshot named ${name} any more. It is listed until its space is free.`,
-    );
-  throw new ForebayError(`disk ${disk} has no snapshot named ${name}. forebay snapshot list shows those there are.`);
-}
-
-/** Runs work while no client is connected to a disk through any agent. */
-export async function whileDisconnected<T>(
-  agent: ClusterAgent,
+/**
+ * Refuses if a client is connected to the disk through any agent.
+ * @param barClients is called with no await after the last check, so that no client can write in between
+ */
+export async function whenDisconnected<T>(
+  { disks, peers }: { readonly disks: Pick<HostDisks, 'untilIdle'>; readonly peers: Pick<Peers, 'poll'> },
   disk: HostDisk,
-  keeper: SnapshotManager,
-  work: () => Promise<T>,
+  barClients: () => Promise<T>,
 ): Promise<T> {
   const connected = refusal(`disk ${disk.name} has a client connected`, 'Stop its guest first');
-  await agent.untilIdle(disk);
-  const { answers, silent } = await agent.peers.poll((ask) => ask({ command: 'countClients', disk: disk.name }));
+  await disks.untilIdle(disk);
+  const { answers, silent } = await peers.poll((ask) => ask({ command: 'countClients', disk: disk.name }));
   if (answers.some(Boolean)) throw connected;
   if (silent[0]) {
     throw refusal(
@@ -76,58 +79,22 @@ export async function whileDisconnected<T>(
       'Check that host and Redis, or stop its agent, and try again',
     );
   }
+  // Another host's link does not count as a client unless it has written.
   if ([...disk.writers.sessions].some((it) => !it.peer || it.term !== undefined)) throw connected;
-  return keeper.restoration.withoutClients(work);
+  return barClients();
 }
 
-export function untilRestored(keeper: SnapshotManager, onProgress: ProgressListener): Promise<void> {
-  const { disk, history, restoration } = keeper;
-  return keeper.until(() => {
-    if (history.current.restoring) onProgress({ doneBytes: restoration.copiedBytes, totalBytes: disk.sizeBytes });
-    return !history.current.restoring;
-  }, restoration.task);
-}
-
-async function createSnapshot(agent: ClusterAgent, request: RequestOf<'createSnapshot'>): Promise<CutReport> {
-  const { storage } = agent.host;
+async function createSnapshot(needs: CutNeeds, request: RequestOf<'createSnapshot'>): Promise<CutReport> {
+  const { storage } = needs;
   const { datastore, atMs } = request;
-  let { disks } = request;
+  const disks = [...request.disks];
   if (datastore !== undefined) {
     storage.datastore(datastore);
-    // A group that lacks a disk is worse than none.
-    const all = await storage.listDisks();
-    disks = [
-      ...disks,
-      ...all.flatMap(({ name, record }) => (datastoresOf(pageMapOf(record)).includes(datastore) ? name : [])),
-    ];
+    // This fails if any record is unreadable, because a group that silently lacks a disk is worse than no group.
+    for (const { name, record } of await storage.listDisks())
+      if (datastoresOf(pageMapOf(record)).includes(datastore)) disks.push(name);
     if (disks.length === 0) throw refusal(`datastore ${datastore} has no disks`, 'See forebay disk list');
   }
-  if (disks.length === 0) throw new UsageError('name the disks, or a datastore with --datastore for all of its.');
-  return cutDisks(agent, await withTheirVms(agent, disks), { name: parseName(request.name), atMs });
-}
-
-function deleteSnapshot(agent: ClusterAgent, request: RequestOf<'deleteSnapshot'>): Promise<boolean> {
-  return agent.atOwner(request, ignore, async (_, { keeper }) => {
-    const { deletion, history } = keeper;
-    const snapshot = await findSnapshot(keeper, request.name);
-    await keeper.promptly(deletion.begin(snapshot));
-    agent.pace();
-    const isFreed = (): boolean => !history.current.snapshots.some(({ id }) => id === snapshot.id);
-    await finishesWithin(agent.host.env.clock, FREEING_LIMIT_MS, keeper.until(isFreed, deletion.task)).catch(ignore);
-    return isFreed();
-  });
-}
-
-function restoreSnapshot(
-  agent: ClusterAgent,
-  request: RequestOf<'restoreSnapshot'>,
-  onProgress: ProgressListener,
-): Promise<string> {
-  return agent.atOwner(request, onProgress, async (disk, { keeper }) => {
-    const snapshot = await findSnapshot(keeper, request.name);
-    const begin = (): Promise<Snapshot | undefined> => keeper.restoration.begin(snapshot, true);
-    const undo = await keeper.promptly(whileDisconnected(agent, disk, keeper, begin));
-    await agent.at(agent.host.id)({ command: 'awaitRestore', disk: disk.name }, onProgress);
-    return undo!.name;
-  });
+  if (disks.length === 0) throw new UsageError('name the disks, or use --datastore for all the disks in a datastore.');
+  return cutDisks(needs, await withTheirVms(storage, disks), { name: parseName(request.name), atMs });
 }

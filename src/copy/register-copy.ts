@@ -1,32 +1,35 @@
-/** Makes a disk of a copy that its source has finished with. */
+/** The last step of a split or a clone: it enters the copy in the catalog as a disk of its own. */
 import { dirname } from 'node:path';
+import { RecordWriter } from '../catalog/record-writer.js';
+import type { SharedState } from '../catalog/record.js';
 import { changeMirror, NO_HISTORY } from '../catalog/snapshots.js';
 import type { MirrorCopy, Snapshot } from '../catalog/snapshots.js';
-import { newRecord } from '../staging/open.js';
-import { ForebayError, ignore } from '../util/errors.js';
-import { settleClaim } from '../storage/claims.js';
-import { newShared } from '../storage/new-disk.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
+import type { OpenDisk } from '../snapshot/background-work.js';
 import { differencePath } from '../snapshot/difference-paths.js';
+import { newRecord } from '../staging/open.js';
+import { settleClaim } from '../storage/claims.js';
+import type { StorageContext } from '../storage/context.js';
+import { newShared } from '../storage/new-disk.js';
+import { ForebayError, ignore } from '../util/errors.js';
+
+interface Needs extends Pick<OpenDisk, 'disk' | 'history'>, StorageContext {
+  readonly settings: () => SharedState;
+}
 
 /**
- * Harmless to repeat, since the copy's id tells whether it has been a disk before.
- * @param until is gone if the log was given up after the copy was complete
+ * It is harmless to repeat. The new disk has the copy's id, so the catalog shows whether it has been created before.
+ * @param until the snapshot that the copy equals. It is gone if the source's log was given up after the copy was complete.
  */
-export async function registerCopy(
-  keeper: SnapshotManager,
-  mirror: MirrorCopy,
-  until: Snapshot | undefined,
-): Promise<void> {
-  const { disk, history, host, settings } = keeper;
-  const { config, env, storage } = host;
+export async function registerCopy(needs: Needs, mirror: MirrorCopy, until: Snapshot | undefined): Promise<void> {
+  const { config, disk, env, history, settings, storage } = needs;
   const { id, datastore, image, sizeBytes, isClone } = mirror;
   const last = await storage.catalog.read(mirror.disk);
-  // Checked after the read: to a replaced owner, a disk that has come and gone would look like one that is still due.
+  // The lease is checked after the read. Otherwise a replaced owner could create the disk a second time, after its
+  // successor has created it and the operator has removed it.
   await disk.log.lease.held();
   if (last?.record.id === id) {
-    // Whoever stored it may have died before it was durable.
-    await storage.catalog.change(last, (record) => record);
+    // The owner that stored the record may have died before it was durable.
+    await RecordWriter.storeAgain(storage.catalog, last);
   } else if (last && !last.record.shared?.removed) {
     throw new ForebayError(`the copy in ${image} is to become disk ${mirror.disk}, which exists. Remove that disk`);
   } else {
@@ -38,17 +41,17 @@ export async function registerCopy(
       ...(!isClone && until && { history: { ...NO_HISTORY, generation: 1, snapshots: [originOf(mirror, until)] } }),
     };
     const record = { ...newRecord(env, config.cluster), id, image, sizeBytes, shared };
-    await storage.catalog.update({ name: mirror.disk, version: last?.version ?? 0 }, record);
+    await RecordWriter.create(storage.catalog, { name: mirror.disk, record }, last);
   }
   await history.change((now) =>
     isClone
       ? { ...now, mirrors: now.mirrors.filter((it) => it.id !== id) }
       : changeMirror(now, id, { state: 'split', base: until?.id, until: undefined }),
   );
-  await settleClaim(host, mirror.disk).catch(ignore);
+  await settleClaim(needs, mirror.disk).catch(ignore);
 }
 
-/** A split copy starts with a snapshot of itself, which tells a resync what it has changed. */
+/** A split copy starts with a snapshot of itself, from which a resync learns what has been written to it since. */
 function originOf({ id, disk, image }: MirrorCopy, until: Snapshot): Snapshot {
   const name = 'split';
   const path = differencePath(dirname(image), disk, { name, id });

@@ -1,4 +1,4 @@
-/** Reads stretches of a device in order to copy them, telling zeroes from data. */
+/** Reads ranges of a device that are to be copied, and separates zeroes from data so that the copy can stay sparse. */
 import type { ReadableDevice } from '../io/block-device.js';
 import { ZEROES } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -7,7 +7,7 @@ import { GiB, KiB, MiB, pieces, roundDown, roundUp } from '../util/units.js';
 import type { Range } from '../util/range-set.js';
 
 export interface Piece extends Range {
-  /** Without it, the range holds zeroes. */
+  /** A piece without data stands for zeroes. */
   readonly data?: Buffer;
 }
 
@@ -18,8 +18,9 @@ const MOST_EXTENTS = 64;
 const READS_AT_ONCE = 32;
 
 /**
- * Covers the front of some ranges, which start on block boundaries and are in order. It is cut only on such boundaries.
- * @param mostBytes how much it may read. It gets on however little that is.
+ * Reads the first part of some ranges, which must be in order and start on block boundaries. It stops only on such a
+ * boundary, and `endOf` the result says where.
+ * @param mostBytes limits the data that is read. It is rounded up to whole blocks.
  */
 export async function readPieces(
   source: ReadableDevice,

@@ -1,69 +1,86 @@
 /**
- * A disk's generations on its datastore, oldest first. Each one's file holds what the image had at its position, for the
- * blocks that were overwritten before the next one's. So a block of a generation is in the first file from its own on
- * that has it, and else in the image. The file of one that is being deleted counts as part of the one before it.
+ * A disk's difference files, which form a chain from its oldest snapshot to its image. Each snapshot's file holds the old
+ * contents of the blocks that were overwritten between that snapshot and the next. So a snapshot finds a block in the first
+ * file that has it, from its own onwards, and otherwise in the image.
+ *
+ * For example, block 7 is overwritten after snapshots A and B were taken. Its old contents go to B's file only. A reads
+ * them from there, which is why deleting B has to merge them into A's file. Until that merge is complete, the file of a
+ * deleted snapshot counts as part of the file before it.
  */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { isReached } from '../catalog/snapshots.js';
 import type { Snapshot } from '../catalog/snapshots.js';
+import type { ImageDriver } from '../datastore/image-driver.js';
+import type { Lease } from '../log/lease.js';
 import type { ReadableDevice } from '../io/block-device.js';
-import { errorCode, errorMessage, IoError, isOutOfSpace } from '../util/errors.js';
+import { errorCode, errorMessage, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { MiB, roundDown, roundUp } from '../util/units.js';
 import { RangeSet } from '../util/range-set.js';
 import type { Range } from '../util/range-set.js';
 import { sum } from '../rate/share.js';
-import { endOf, readPieces } from '../copy/pieces.js';
 import type { DifferenceFile } from './difference-file.js';
-import type { DifferenceFiles } from './difference-files.js';
+import { DifferenceFiles } from './difference-files.js';
+import { endOf, readPieces } from './pieces.js';
 import { SavedView } from './saved-view.js';
 
 const MOST_BYTES_PER_STEP = 8 * MiB;
 const MOST_RANGES_PER_STEP = 4096;
 const MOST_TRIMS_PER_STEP = 256;
 
-export interface Step {
+export interface SaveStep {
   readonly isDone: boolean;
   readonly writtenBytes: number;
 }
 
-/** Moves what a deleted generation has, and the one before it lacks, into that one's file. */
+/** Copies the blocks that a deleted snapshot's file has, and the next older snapshot's file lacks, into that file. */
 export interface Merge {
   readonly into: Snapshot;
   leftBytes: number;
-  /** The data in the deleted generation's file that nothing reads, because an earlier file has the same blocks. */
+  /** How much data in the deleted snapshot's file nothing reads, because an earlier file has the same blocks. */
   readonly supersededBytes: number;
-  step(mostBytes: number): Promise<Step>;
-  /** Gives some of that data's space back to the datastore, which needs none. Says whether all of it is freed now. */
+  step(mostBytes: number): Promise<SaveStep>;
+  /** Frees some of the superseded data, which works on a full datastore too. Returns whether all of it is free now. */
   freeSuperseded(): Promise<boolean>;
 }
 
+/** Widens a range to whole blocks, and cuts it off at the end of the disk. */
 export function wholeBlocks({ offset, length }: Range, sizeBytes: number): Range {
   const start = Math.min(roundDown(offset, BLOCK_BYTES), sizeBytes);
   return { offset: start, length: Math.min(roundUp(offset + length, BLOCK_BYTES), sizeBytes) - start };
 }
 
-/** For one in writing to a difference file. */
-export function explainFailure(error: unknown): string {
+/** The message of a failure to write to a difference file, with advice if the datastore is full. */
+export function explainSaveFailure(error: unknown): string {
   const fix = isOutOfSpace(error) ? '. The datastore is full: free some space, or delete the oldest snapshots' : '';
   return `${errorMessage(error)}${fix}`;
 }
 
-/** All that is asynchronous here needs the image's lock. */
-export class Generations {
+/** The caller of any asynchronous method must hold the image's lock. */
+export class DifferenceChain {
+  readonly files: DifferenceFiles;
   private readonly views = new Map<SavedView, Snapshot>();
-  /** What need not be saved again for the generation that was last saved to. */
+  /** The snapshot that was last saved to, and the blocks that it has already, which must not be saved again. */
   private active: { id: string; saved: RangeSet } | undefined;
 
-  /** @param list gives them as the catalog has them */
+  /** @param list returns the snapshots as the catalog has them, the oldest first */
   constructor(
+    images: ImageDriver,
+    { record }: ClusterEntry,
     private readonly image: ReadableDevice,
-    readonly files: DifferenceFiles,
+    lease: Lease,
     private readonly list: () => readonly Snapshot[],
-  ) {}
+  ) {
+    this.files = new DifferenceFiles(images, { datastore: record.shared.datastore, diskId: record.id }, lease);
+  }
 
-  /** Durably saves some of what a record, or a round that begins with it, is about to overwrite. */
-  async preserve(sequence: number, changed: readonly Range[]): Promise<Step> {
+  /**
+   * Durably saves the blocks that a round is about to overwrite, in the file of the newest snapshot before that round. It
+   * saves a limited amount, so it must be called again until it is done.
+   * @param sequence the number of the round's first record
+   */
+  async preserve(sequence: number, changed: readonly Range[]): Promise<SaveStep> {
     const target = this.list().findLast((it) => !it.isDeleting && isReached(it, sequence));
     if (!target) return { isDone: true, writtenBytes: 0 };
     try {
@@ -71,41 +88,43 @@ export class Generations {
       const blocks = new RangeSet(changed.map((range) => wholeBlocks(range, target.sizeBytes)));
       const missing = blocks.find().flatMap((range) => saved.missing(range));
       const done = missing.length > 0 ? await this.save(target, this.image, missing, MOST_BYTES_PER_STEP) : undefined;
-      for (const file of this.runOf(target).flatMap((it) => this.files.peek(it) ?? [])) await this.commit(file);
+      for (const file of this.withDeletedAfter(target).flatMap((it) => this.files.peek(it) ?? []))
+        await this.commit(file);
       return { isDone: !done || done.end === endOf(missing), writtenBytes: done?.writtenBytes ?? 0 };
     } catch (error) {
+      if (isBug(error)) throw error;
       throw new IoError(
         errorCode(error) ?? 'EIO',
-        `cannot save old data for snapshot ${target.name}: ${explainFailure(error)}`,
+        `cannot save old data for snapshot ${target.name}: ${explainSaveFailure(error)}`,
       );
     }
   }
 
-  /** Learns the size of each file that may hold something without the catalog knowing, since only then is its loss noticed. */
+  /** Opens the files that the catalog lists as empty. The loss of a file is noticed only once its size has been stored. */
   async measureUnlisted(): Promise<void> {
     for (const snapshot of this.list()) {
-      if (snapshot.usedBytes === 0 && !snapshot.isDeleting) await this.settled(snapshot);
+      if (snapshot.usedBytes === 0 && !snapshot.isDeleting) await this.committedFile(snapshot);
     }
   }
 
-  /** The last generation before one that is being deleted that stays. */
-  heirOf({ id }: Snapshot): Snapshot | undefined {
+  /** The newest snapshot that is older than this one and is not being deleted. */
+  mergeTargetOf({ id }: Snapshot): Snapshot | undefined {
     const all = this.list();
     const at = all.findIndex((it) => it.id === id);
     return all.findLast((it, other) => other < at && !it.isDeleting);
   }
 
-  /** For any generation that is being deleted. With no older one that stays, there is nothing to do. */
-  async planMerge(doomed: Snapshot): Promise<Merge | undefined> {
-    const into = this.heirOf(doomed);
-    // The oldest may be deleted though its file is damaged, but a newer version's is not for this one to remove.
-    const source = await (into ? this.files.find(doomed) : this.files.find(doomed).catch(ignoreUnlessNewer));
+  /** Returns `undefined` if there is nothing to merge, because the snapshot has no file or no older snapshot stays. */
+  async planMerge(deleted: Snapshot): Promise<Merge | undefined> {
+    const into = this.mergeTargetOf(deleted);
+    // The oldest snapshot may be deleted even if its file is damaged, but not if a newer Forebay has written that file.
+    const source = await (into ? this.files.find(deleted) : this.files.find(deleted).catch(ignoreUnlessNewer));
     if (!into || !source) return undefined;
-    const earlier = this.from(into).slice(0, -this.from(doomed).length);
-    // A later owner must find their blocks too, before this file gives up its own.
-    for (const snapshot of earlier) await this.settled(snapshot);
+    const earlier = this.from(into).slice(0, -this.from(deleted).length);
+    // The earlier files are committed first, since a later owner must find their blocks once this file has freed its own.
+    for (const snapshot of earlier) await this.committedFile(snapshot);
     const [kept, needed, superseded] = [await this.changedIn(earlier), new RangeSet(), new RangeSet()];
-    const view = new SavedView(this.image, this.files, doomed.sizeBytes);
+    const view = new SavedView(this.image, this.files, deleted.sizeBytes);
     await source.forEach((extent) => {
       view.fill(source, extent);
       for (const range of kept.missing(wholeBlocks(extent, into.sizeBytes))) needed.add(range);
@@ -121,7 +140,7 @@ export class Generations {
       supersededBytes: sum(unfreed, (range) => range.length),
       freeSuperseded: async () => {
         // A view that was opened before the merge began may still read those blocks from this file.
-        for (const view of this.viewsOver(doomed)) this.closeView(view);
+        for (const view of this.viewsOver(deleted)) this.closeView(view);
         const due = unfreed.splice(-MOST_TRIMS_PER_STEP);
         await this.files.change(source, () => source.free(due));
         return unfreed.length === 0;
@@ -139,20 +158,20 @@ export class Generations {
     return merge;
   }
 
-  /** Once its merge is complete and the catalog says so. */
-  async removeFile(doomed: Snapshot): Promise<void> {
-    for (const view of this.viewsOver(doomed)) this.closeView(view);
-    await this.files.remove(doomed);
+  /** Call this only once the snapshot's merge is complete and the catalog lists its file as empty. */
+  async removeFile(deleted: Snapshot): Promise<void> {
+    for (const view of this.viewsOver(deleted)) this.closeView(view);
+    await this.files.remove(deleted);
   }
 
-  /** A generation's file, with nothing in it that a later owner would not find. */
-  async settled(snapshot: Snapshot): Promise<DifferenceFile | undefined> {
+  /** Commits a snapshot's file, if it has one, and returns it. A later owner then finds all that is in it. */
+  async committedFile(snapshot: Snapshot): Promise<DifferenceFile | undefined> {
     const file = await this.files.find(snapshot);
     if (file) await this.commit(file);
     return file;
   }
 
-  /** A generation without what is still staged of it. The view is kept up to date until it is closed. */
+  /** Opens a snapshot without its records that are still in the log. The view follows later saves until it is closed. */
   async openView(snapshot: Snapshot): Promise<SavedView> {
     const view = new SavedView(this.image, this.files, snapshot.sizeBytes);
     const chain = this.from(snapshot);
@@ -171,7 +190,7 @@ export class Generations {
     this.views.delete(view);
   }
 
-  /** The blocks that destaging has changed from one generation to another, or to the present. */
+  /** The blocks that destaging has changed between two snapshots, or between one and the present. */
   changedBetween(older: Snapshot, newer?: Snapshot): Promise<RangeSet> {
     const chain = this.from(older);
     return this.changedIn(newer ? chain.slice(0, chain.length - this.from(newer).length) : chain);
@@ -184,7 +203,8 @@ export class Generations {
   }
 
   private async savedFor(target: Snapshot): Promise<RangeSet> {
-    if (this.active?.id !== target.id) this.active = { id: target.id, saved: await this.changedIn(this.runOf(target)) };
+    if (this.active?.id !== target.id)
+      this.active = { id: target.id, saved: await this.changedIn(this.withDeletedAfter(target)) };
     return this.active.saved;
   }
 
@@ -210,19 +230,21 @@ export class Generations {
     if (file.isHeaderDue) await this.files.change(file, () => file.commit());
   }
 
+  /** The open views that read from this snapshot's file. */
   private viewsOver(target: Snapshot): SavedView[] {
     return [...this.views].flatMap(([view, snapshot]) =>
       this.from(snapshot).some(({ id }) => id === target.id) ? view : [],
     );
   }
 
-  /** A generation, and those after it that are being deleted. */
-  private runOf(target: Snapshot): Snapshot[] {
+  /** A snapshot, and the deleted ones that directly follow it. Their files count as one. */
+  private withDeletedAfter(target: Snapshot): Snapshot[] {
     const chain = this.from(target);
     const next = chain.findIndex((it, at) => at > 0 && !it.isDeleting);
     return next < 0 ? chain : chain.slice(0, next);
   }
 
+  /** A snapshot and all newer ones. */
   private from({ id }: Snapshot): Snapshot[] {
     const all = this.list();
     const at = all.findIndex((it) => it.id === id);

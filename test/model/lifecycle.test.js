@@ -1,7 +1,9 @@
 import { expect } from 'chai';
+import { RecordWriter } from '../../src/catalog/record-writer.js';
 import { sleep } from '../../src/util/clock.js';
 import { MiB } from '../../src/util/units.js';
 import { Scene } from '../soak/scene.js';
+import { partsOf, reachDisk, releaseDisk } from '../support/insides.js';
 
 const HOUR_MS = 3_600_000;
 const namesUnder = ({ site }, prefix) => [...site.volume.names.keys()].filter((path) => path.startsWith(prefix));
@@ -14,7 +16,7 @@ describe('a disk that was placed', () => {
       guest.reconnect(site.hosts.find((it) => it !== owner));
       await scene.work(1, 'write');
       guest.disconnect();
-      const { sessions } = owner.agent.disk('vm1').writers;
+      const { sessions } = owner.agent.disks.get('vm1').writers;
       await scene.until('the link to close', () => sessions.size === 0);
       for (let waitedMs = 0; waitedMs < 2000; waitedMs += 5) {
         await sleep(site.clock, 5);
@@ -28,10 +30,11 @@ describe("an earlier run's logs in a local pool", () => {
   async function leaveInLocalPool(scene) {
     const { owner: host, site } = scene;
     const logs = `/own/local/soak/${host.id}/logs/soak`;
-    const { storage } = host.agent.host;
+    const { storage } = partsOf(host.agent);
     site.config.pools.own = { path: '/own', capacity: 8 * MiB, speed: MiB, isLocal: true };
-    await host.agent.disk('vm1').release(null);
-    await storage.changeShared(await storage.readDisk('vm1'), () => ({ pools: ['own'] }));
+    await releaseDisk(host.agent, 'vm1');
+    const record = RecordWriter.withoutEpoch(storage.catalog, await storage.readDisk('vm1'));
+    await record.changeSettings(() => ({ pools: ['own'] }));
     for (const it of site.hosts) it.kill();
     const steps = `${logs}/old`.split('/');
     for (let at = 2; at <= steps.length; at++) site.volume.names.set(steps.slice(0, at).join('/'), 'directory');
@@ -54,7 +57,7 @@ describe("an earlier run's logs in a local pool", () => {
         operation === 'remove' && path === logs ? { delayMs: 5000 } : undefined,
       );
       await host.start();
-      await host.agent.disk('vm1').reach();
+      await reachDisk(host.agent, 'vm1');
       await sleep(scene.site.clock, 10_000);
       expect(namesUnder(scene, `${logs}/old`)).to.deep.equal([]);
       expect(namesUnder(scene, `${logs}/${scene.record.logId}/`)).not.to.deep.equal([]);
@@ -68,7 +71,7 @@ describe("a removed disk's copy in a pool that was away", () => {
       const copy = `/ssd2/logs/soak/${scene.record.pools[1].logId}/`;
       const heal = scene.trouble(/^\/ssd2/, { error: 'EIO' });
       await scene.work(1, 'write');
-      await scene.until('the copy to be given up', () => scene.record.shared.stale && !scene.owned?.hasLostCopy);
+      await scene.until('the copy to be given up', () => scene.record.shared.stale && !scene.insides.hasLostReplica);
       scene.guest.disconnect();
       await scene.ask({ command: 'remove', disk: 'vm1', deleteImage: false });
       expect(namesUnder(scene, copy).join()).to.match(/\.seg/);

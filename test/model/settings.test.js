@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
+import { insidesOf, ownedDisk, releaseDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const disk = 'vm1';
@@ -11,24 +12,35 @@ async function pileUp(scene, rounds = 30) {
   for (let left = rounds; left > 0; left--) await scene.work(1, 'write').then(() => scene.work(1, 'flush'));
 }
 
+/** Delays the first call on the disk's record that `matches` accepts. `hasStruck` tells whether there has been one. */
+function delayOnce({ site }, delayMs, matches) {
+  const delay = { hasStruck: false };
+  site.troubles.add((_, operation, target) => {
+    if (delay.hasStruck || !target.includes('/disks/vm1') || !matches(operation)) return undefined;
+    delay.hasStruck = true;
+    return { delayMs };
+  });
+  return delay;
+}
+
 describe('an owner that was replaced and has yet to notice', () => {
   /** The old owner is left without Redis. */
   async function replaceOwner(scene) {
     const { owner, site } = scene;
-    const tenureOf = (host) => host.agent.disks.get('vm1')?.owned;
+    const ownedAt = (host) => ownedDisk(host.agent, disk);
     const endSilence = scene.trouble(/hosts\/soak/, { error: 'EIO' }, owner);
     const endTrouble = scene.trouble(/fence$/, { error: 'EIO' }, owner);
     site.network.withoutRedis.add(owner);
-    const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && tenureOf(it)));
+    const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && ownedAt(it)));
     endSilence();
     await sleep(site.clock, 1000);
-    expect(tenureOf(owner)).not.to.equal(undefined);
-    return { owner, next, endTrouble, successor: tenureOf(next) };
+    expect(ownedAt(owner)).not.to.equal(undefined);
+    return { owner, next, endTrouble, successor: ownedAt(next).control };
   }
 
   for (const [request, isFollowed] of [
-    [{ command: 'set', priority: 'high' }, ({ priority }) => priority === 'high'],
-    [{ command: 'moveLog', pools: ['ssd2', 'ssd3'] }, ({ shared }) => shared.wantedPools?.join() === 'ssd2,ssd3'],
+    [{ command: 'set', priority: 'high' }, ({ settings }) => settings.priority === 'high'],
+    [{ command: 'moveLog', pools: ['ssd2', 'ssd3'] }, ({ settings }) => settings.wantedPools?.join() === 'ssd2,ssd3'],
   ]) {
     it(`passes ${request.command} on to its successor`, () =>
       Scene.play({ poolCount: 3 }, async (scene) => {
@@ -51,11 +63,14 @@ describe('an owner that was replaced and has yet to notice', () => {
       const { owner, next, endTrouble } = await replaceOwner(scene);
       scene.guest.reconnect(next);
       await scene.work(1, 'write');
-      await next.agent.disk(disk).release(null);
+      await releaseDisk(next.agent, disk);
       scene.site.network.withoutRedis.delete(owner);
-      const { lease } = owner.agent.disk(disk).owned.disk.log;
-      const forfeit = lease.forfeit.bind(lease);
-      lease.forfeit = () => (endTrouble(), forfeit());
+      // The old owner cannot read its fence until it has learnt from the catalog that it was replaced.
+      const { control } = ownedDisk(owner.agent, disk);
+      scene.site.troubles.add((host, _, target) =>
+        host === owner && /fence$/.test(target) && !control.isClosed ? { error: 'EIO' } : undefined,
+      );
+      endTrouble();
       await set(scene, { mode: 'write-through' }, owner);
       scene.guest.model.checkComplete(scene.image);
     }));
@@ -65,25 +80,20 @@ describe('a setting', () => {
   for (const fields of [{ priority: 'high' }, { mode: 'write-back', copies: 1 }]) {
     it(`does not undo a newer one when the catalog answers late: ${Object.keys(fields)}`, () =>
       Scene.play({}, async (scene) => {
-        const { catalog } = scene.owner.agent.host.storage;
-        const update = catalog.update.bind(catalog);
-        catalog.update = async (...given) => {
-          const entry = await update(...given);
-          catalog.update = update;
-          return sleep(scene.site.clock, 3000).then(() => entry);
-        };
+        // The new version can be read as soon as it is linked, and its writer then waits for the sync.
+        const delay = delayOnce(scene, 3000, (operation) => operation === 'sync');
         const late = set(scene, fields);
-        await scene.until('the first to be stored', () => catalog.update === update);
+        await scene.until('the first to be stored', () => delay.hasStruck);
         await Promise.all([set(scene, { mode: 'write-through' }), late]);
         await scene.work(1, 'write');
-        for (const { shared } of [scene.record, scene.owned])
+        for (const { shared } of [scene.record, insidesOf(scene.owned)])
           expect(shared).to.include({ ...fields, mode: 'write-through' });
-        expect(scene.owned.disk.load().dirtyBytes).to.equal(0);
+        expect(scene.owned.control.status().dirtyBytes).to.equal(0);
       }));
   }
 
   for (const [request, isFollowed] of [
-    [{ command: 'set', mode: 'write-through' }, ({ disk }) => disk.isWrittenThrough],
+    [{ command: 'set', mode: 'write-through' }, ({ staged }) => staged.isWrittenThrough],
     [{ command: 'moveLog', pools: ['ssd', 'ssd3'] }, ({ pools }) => pools.join() === 'ssd,ssd3'],
   ]) {
     it(`is followed if it was stored although ${request.command} failed`, () =>
@@ -95,7 +105,7 @@ describe('a setting', () => {
         await failureOf(scene.ask({ ...request, disk }));
         await sleep(scene.site.clock, 5000);
         scene.site.troubles.delete(failSync);
-        await scene.until('the disk to follow', () => scene.owned && isFollowed(scene.owned));
+        await scene.until('the disk to follow', () => scene.owned && isFollowed(scene.insides));
       }));
   }
 });
@@ -118,9 +128,10 @@ describe('a switch to write-through', () => {
     Scene.play({}, async (scene) => {
       await pileUp(scene);
       scene.trouble(/^image$/, { delayMs: 100 });
-      const { owner, owned } = scene;
-      const wait = owned.disk.untilWrittenThrough.bind(owned.disk);
-      owned.disk.untilWrittenThrough = () => Promise.all([owner.agent.disk(disk).release(owner.id), wait()]);
+      const { owner } = scene;
+      const { control } = scene.owned;
+      const finishSwitch = control.finishSwitch.bind(control);
+      control.finishSwitch = () => Promise.all([owner.agent.disks.get(disk).release(owner.id), finishSwitch()]);
       let isOver = false;
       const work = async () => {
         while (!isOver) await pileUp(scene, 1);
@@ -131,18 +142,15 @@ describe('a switch to write-through', () => {
 
   it('does not call a later one complete', () =>
     Scene.play({}, async (scene) => {
-      const staged = scene.owned.disk;
-      const wait = staged.untilWrittenThrough.bind(staged);
-      let goOn;
-      staged.untilWrittenThrough = () => wait().then(() => new Promise((resolve) => (goOn = resolve)));
+      const isLastStep = (operation) => operation === 'link' && scene.record.shared.isSwitching;
+      const delay = delayOnce(scene, 3000, isLastStep);
       const first = set(scene, { mode: 'write-through' });
-      await scene.until('its last step', () => goOn);
+      await scene.until('its last step', () => delay.hasStruck);
       await set(scene, { mode: 'write-back' });
       await pileUp(scene);
       scene.trouble(/^image$/, { delayMs: 500 });
       void set(scene, { mode: 'write-through' });
       await scene.until('the later one', () => scene.record.shared.isSwitching);
-      goOn();
       await first;
       expect(scene.record.shared.isSwitching).to.equal(true);
     }));

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../../src/engine/locked-disk.js';
 import { spreadOver, unspanned } from '../../src/catalog/page-map.js';
 import { systemClock } from '../../src/util/clock.js';
 import { FileDevice } from '../../src/datastore/file-device.js';
@@ -27,9 +27,9 @@ async function remote(box, starting) {
 
 async function staged(box, settings) {
   const place = await StandaloneDisk.find(quietEnvironment, { image: box.path('image') });
-  const served = await ServedDisk.open(quietEnvironment, place, { ...DEFAULT_SETTINGS, ...settings });
-  box.defer(() => served.close());
-  return served.disk;
+  const { device, control } = await openStandalone(quietEnvironment, place, { ...DEFAULT_SETTINGS, ...settings });
+  box.defer(() => control.close());
+  return device;
 }
 
 const DEVICES = {

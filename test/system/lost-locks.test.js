@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import koffi from 'koffi';
 import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
 import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../../src/engine/locked-disk.js';
 import { FileDevice } from '../../src/datastore/file-device.js';
 import { MiB } from '../../src/util/units.js';
 import { quietEnvironment } from '../support/nbd.js';
@@ -50,9 +50,12 @@ describe('an image whose locks were lost with an NFS lease', () => {
 
   async function serve() {
     const place = await StandaloneDisk.find(quietEnvironment, { image: path });
-    const served = await ServedDisk.open(quietEnvironment, place, { ...DEFAULT_SETTINGS, capacityBytes: 16 * MiB });
-    box.defer(() => served.close().catch(() => {}));
-    return served.disk;
+    const { device, control } = await openStandalone(quietEnvironment, place, {
+      ...DEFAULT_SETTINGS,
+      capacityBytes: 16 * MiB,
+    });
+    box.defer(() => control.close().catch(() => {}));
+    return device;
   }
 
   it('is opened and locked again by a server, which drains into it and shows its guest no error', async () => {

@@ -36,7 +36,7 @@ describe('a standalone disk that meets a bug', () => {
     await failureOf(first.device.write(4096, block(2)));
     await first.control.close();
     expect(reported).to.deep.equal([bug]);
-    expect((await location.readStaged()).record.epochs.at(-1)).not.to.have.property('end');
+    expect((await location.readStaged()).record.epochs.at(-1).end).to.equal(null);
 
     const second = await openStandalone(quietEnvironment, location, settings);
     box.defer(() => second.control.close());

@@ -91,7 +91,6 @@ export class Destager implements Outflow {
   /** The last round that another host was asked to carry out. */
   private delegated: { sequence: number; endSequence: number } | undefined;
   private outOfSpaceUntilMs = -Infinity;
-  private isStarted = false;
   private isIdle = false;
   private isWriteThrough = false;
   private lastRoundMs = -Infinity;
@@ -121,8 +120,6 @@ export class Destager implements Outflow {
   }
 
   start(): void {
-    if (this.isStarted) return;
-    this.isStarted = true;
     for (const hook of this.parts.hooks()) this.hooks.add(hook);
     this.task.start();
   }

@@ -82,6 +82,25 @@ export function syncName(files: Pick<Files, 'syncDirectory'>, path: string): Pro
   });
 }
 
+/** Creates a directory unless it exists. The caller syncs its parent. */
+export function ensureDirectory(files: Files, path: string): Promise<void> {
+  return files.makeDirectory(path).catch((error: unknown) => {
+    if (errorCode(error) !== 'EEXIST') throw error;
+  });
+}
+
+/** Durably replaces a file in one step, by way of a draft beside it. */
+export async function replaceFile(files: Files, path: string, text: string, draft = `${path}.tmp`): Promise<void> {
+  await files.writeText(draft, text);
+  await files.rename(draft, path);
+  await files.syncDirectory(dirname(path));
+}
+
+/** Gives the names in a directory, or none if it does not exist. */
+export async function listIfAny(files: Pick<Files, 'list'>, directory: string): Promise<string[]> {
+  return (await unlessMissing(files.list(directory))) ?? [];
+}
+
 /** Creates a directory and its missing parents so that they survive a power cut. */
 export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
   const parent = dirname(path);
@@ -90,9 +109,7 @@ export async function makeDurableDirectory(files: Files, path: string): Promise<
     await syncName(files, path);
     // Nothing is put into a directory before its name is durable, so those further up are.
     await syncName(files, parent);
-    await files.makeDirectory(path).catch((error: unknown) => {
-      if (errorCode(error) !== 'EEXIST') throw error;
-    });
+    await ensureDirectory(files, path);
   };
   await make().catch(async (error: unknown) => {
     if (errorCode(error) !== 'ENOENT' || parent === path) throw error;

@@ -29,6 +29,8 @@ const CONFIRM_AFTER_MS = 100;
  */
 const KEEP_ALIVE_MS = 5000;
 
+const hasRecords = (segment: Segment): boolean => segment.endSequence > 0;
+
 export function diskClosed(): IoError {
   return new IoError('EIO', 'the disk is closed');
 }
@@ -200,6 +202,8 @@ export class Log {
     const { timeMs, barrier, entries, checksums } = content;
     assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
     assert(!this.isAppending && !this.isHalted, 'a log takes one record at a time, and none after a halt');
+    const endSequence = Math.max(this.checkpointSequence, this.segments.findLast(hasRecords)?.endSequence ?? 0);
+    assert(this.nextSequence === endSequence, 'sequence numbers have no gap');
     assert(timeMs >= this.last.timeMs, 'commit times never fall');
     const time = { timeMs, leadSeconds: this.committing?.leadSeconds };
     const record = { sequence: this.nextSequence, ...time, barrier, position: open.position, entries, checksums };

@@ -39,7 +39,6 @@ export class Backlog {
   }
 
   add(segment: Segment, record: LogRecord, ageMs = 0): void {
-    assert(this.endSequence === 0 || record.sequence === this.endSequence, 'records enter the index in sequence');
     this.endSequence = record.sequence + 1;
     enter(this.index, segment, record);
     this.writtenMs = dateOf(record);

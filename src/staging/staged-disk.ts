@@ -32,7 +32,6 @@ import { scrubLog } from './scrub.js';
 import type { Scrubbed } from './scrub.js';
 import { statusOf } from './status.js';
 import type { DiskStatus } from './status.js';
-import type { ConsistencyGroup } from './consistency-group.js';
 import { WriteThrough } from './write-through.js';
 
 /** How long a failed request waits to learn whether this host still owns the disk. */
@@ -79,8 +78,6 @@ export class StagedDisk implements BlockDevice {
   readonly caching: Caching;
   /** How many problems all scrubs have found, and the first problem of the last scrub. */
   scrubbed = { problems: 0, problem: undefined as string | undefined };
-  /** Set by the tie that it is in. */
-  tie: ConsistencyGroup | undefined;
   /** Called at each flush. The consistency group that the disk is in sets this. */
   onFlush: (() => void) | undefined;
   private readonly reads: Overlay;
@@ -120,10 +117,9 @@ export class StagedDisk implements BlockDevice {
     // If the switch was completed before, every write must be in the image before its answer, even behind a backlog.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
     this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
-    if (!settings.hooks) this.start();
   }
 
-  /** Begins to destage. */
+  /** Collects the hooks and begins to destage. Call it once. */
   start(): void {
     this.destager.start();
   }
@@ -148,7 +144,6 @@ export class StagedDisk implements BlockDevice {
   flush(): Promise<void> {
     return this.answer(0, 0, () => {
       this.writer.barrier();
-      this.tie?.flushed(this);
       this.onFlush?.();
     });
   }
@@ -251,7 +246,7 @@ export class StagedDisk implements BlockDevice {
   /**
    * Stops the disk after a bug, as a kill would. From this call on it acknowledges nothing, and begins no record, round or
    * checkpoint. Requests that wait fail with EIO. The epoch stays open in the catalog, so the next owner recovers it.
-   * Resolves once the record and the round in flight have ended and the log's files are closed. It never fails.
+   * Resolves once a record, round or spare segment that is being written has ended and the files are closed. It never fails.
    */
   halt(): Promise<void> {
     this.abandon('the disk was stopped because of an internal error');

@@ -60,12 +60,20 @@ export function isOutOfSpace(error: unknown): boolean {
   return code === 'ENOSPC' || code === 'EDQUOT';
 }
 
-/** Gives `undefined` where the file that an operation needs does not exist. */
-export async function unlessMissing<T>(operation: Promise<T>): Promise<T | undefined> {
+const MISSING = ['ENOENT'];
+
+/**
+ * Gives `undefined` where the file that an operation needs does not exist.
+ * @param codes the errors that mean that it is not there
+ */
+export async function unlessMissing<T>(
+  operation: Promise<T>,
+  codes: readonly string[] = MISSING,
+): Promise<T | undefined> {
   try {
     return await operation;
   } catch (error) {
-    if (errorCode(error) === 'ENOENT') return undefined;
+    if (codes.includes(errorCode(error) ?? '')) return undefined;
     throw error;
   }
 }

@@ -6,6 +6,9 @@ import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';
 
+/** Forks are checked as they come, since keeping one for each of thousands of steps takes a lot of memory. */
+const FORKS_AT_ONCE = 8;
+
 function setUp(seed, options) {
   const guest = new GuestModel(96 * KiB);
   const windowMs = new SeededRandom(seed).pick([100, 2000, HOUR_MS]);
@@ -33,14 +36,22 @@ async function expectWholeAfterRestart(machine, guest) {
 }
 
 describe('a staged disk on simulated storage', () => {
+  // Every start meets dozens of missing files, and Mocha would have a stack trace of unlimited depth taken for each.
+  const { stackTraceLimit } = Error;
+  before(() => void (Error.stackTraceLimit = 6));
+  after(() => void (Error.stackTraceLimit = stackTraceLimit));
+
   for (const failureChance of [0, 0.02]) {
     it(`survives a power cut at every step, with ${failureChance * 100}% of calls failing`, async () => {
       let steps = 0;
       await forEachSeed(2, async (seed) => {
         const { guest, machine } = setUp(seed + failureChance * 1000);
         const crashes = [];
-        machine.onStep = () => crashes.push([machine.forkAfterPowerCut(steps++), guest.snapshot()]);
-        await machine.run(async () => {
+        let pause;
+        machine.onStep = () => {
+          if (crashes.push([machine.forkAfterPowerCut(steps++), guest.snapshot()]) >= FORKS_AT_ONCE) pause?.();
+        };
+        const live = async () => {
           for (const ending of ['kill', 'close', 'drain']) {
             machine.faults = () => undefined;
             const disk = await machine.open();
@@ -50,13 +61,18 @@ describe('a staged disk on simulated storage', () => {
             if (ending === 'drain') await disk.drain();
             await (ending === 'kill' ? machine.kill() : machine.close());
           }
-        });
-        expect(guest.failures).to.deep.equal([]);
-        for (let crash; (crash = crashes.pop());) {
-          const [fork, knowledge] = crash;
-          knowledge.checkOrdered(fork.image.bytes);
-          await fork.run(() => expectWholeAfterRestart(fork, knowledge));
+          return 'ended';
+        };
+        const life = live();
+        for (let outcome; outcome !== 'ended';) {
+          // The machine's time stands still while its forks are checked.
+          outcome = await machine.run(() => Promise.race([life, new Promise((resolve) => (pause = resolve))]));
+          for (const [fork, knowledge] of crashes.splice(0)) {
+            knowledge.checkOrdered(fork.image.bytes);
+            await fork.run(() => expectWholeAfterRestart(fork, knowledge));
+          }
         }
+        expect(guest.failures).to.deep.equal([]);
       });
       expect(steps).to.be.above(500);
     });

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
-import { storedLog, claimDisk } from '../../src/staging/claim.js';
+import { RecordWriter } from '../../src/catalog/record-writer.js';
+import { storedLog } from '../../src/staging/claim.js';
 import { PreloadedLog } from '../../src/staging/preloaded-log.js';
 import { openDisk } from '../../src/staging/open.js';
 import { ForebayError } from '../../src/util/errors.js';
@@ -17,7 +18,7 @@ class Hosts {
     this.machine = machine;
   }
 
-  /** `opening` gives the disk, or `undefined` if another host was quicker. `whileOwned` runs after a head start. */
+  /** `opening` gives the disk, or `undefined` if another host was quicker. `whileOwned` runs after the log was preloaded. */
   takeOver(whileOwned) {
     const { env, place, device, process, options } = this.machine.boot();
     const lockImage = async () => {
@@ -32,9 +33,9 @@ class Hosts {
       const preloaded =
         whileOwned && (await PreloadedLog.read(env, storedLog(record, options.poolPath), options.windowMs));
       await whileOwned?.(preloaded);
-      const claimed = await claimDisk(place, await place.catalog.read('vm'), owner);
+      const writer = await RecordWriter.claim(place.catalog, await place.catalog.read('vm'), owner);
       // Nothing reacts to the news, so that only the lease and the lock stand between an old owner and the data.
-      const succession = { claimed, preloaded, onFenced: () => {}, nextOwner: () => null };
+      const succession = { record: writer, preloaded, onFenced: () => {}, nextOwner: () => null };
       return openDisk(env, place, device, { ...options, owner, lockImage, succession });
     };
     const host = { process, opening: open().catch((error) => void (host.failure = error)) };

@@ -128,7 +128,7 @@ const REQUESTS = {
 
 /** These are slow to reach, or other tests reach them. Each is a constant in a folder of `src`. */
 const CONSTANTS = {
-  'Disks in a group': ['agent', 'MOST_DISKS_IN_A_GROUP'],
+  'Disks in a group': ['scheduler', 'MOST_DISKS_IN_A_GROUP'],
   'Disks of a guest': ['agent', 'MOST_DISKS_IN_A_VM'],
   'A file of keys or certificates': ['nbd', 'LARGEST_FILE_BYTES'],
   'NBD connections to `serve`': ['agent', 'MOST_LONE_CONNECTIONS'],

@@ -88,8 +88,8 @@ export class Machine {
   /** Another machine, with what this one's storage could hold after a power cut now. */
   forkAfterPowerCut(seed) {
     const fork = new Machine(seed, Buffer.alloc(0), this.options);
-    fork.volume = this.volume.afterPowerCut(fork.random);
-    fork.image = this.image.afterPowerCut(fork.random, false);
+    fork.volume = this.volume.afterPowerCut(fork.random, true);
+    fork.image = this.image.afterPowerCut(fork.random, false, true);
     return fork;
   }
 

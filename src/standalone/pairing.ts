@@ -10,7 +10,7 @@ import { fileIdentity, stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
-import { clusterMarkBeside } from '../storage/image-marks.js';
+import { refuseIfMarked } from '../storage/image-marks.js';
 import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
 import { catalogBeside } from './standalone-disk.js';
 import type { StandaloneDisk } from './standalone-disk.js';
@@ -25,8 +25,6 @@ import type { StagingNote } from './staging-note.js';
  * - `lost`: their catalog is not where it was.
  */
 type Fate = 'settled' | 'deleted' | 'staged' | 'lost';
-
-export { clusterMarkBeside };
 
 export class Pairing {
   constructor(
@@ -49,7 +47,7 @@ export class Pairing {
 
   /** Refuses an image whose staged writes are not exactly those that its catalog lists. */
   async check(staged: CatalogEntry | undefined): Promise<void> {
-    await this.checkClusterMark();
+    if (this.disk.source.kind === 'file') await refuseIfMarked({ env: this.env }, this.disk.source.name);
     await refuseAnotherDisksDevice(this.env, this.disk);
     if (staged) await this.checkCatalog(staged);
     for (const note of await this.notes()) {
@@ -143,17 +141,6 @@ export class Pairing {
         'Put the image back, or add --image-moved if this is an exact copy of its last state',
       );
     }
-  }
-
-  private async checkClusterMark(): Promise<void> {
-    const { kind, name } = this.disk.source;
-    const path = clusterMarkBeside(name);
-    const whose = kind === 'file' ? await unlessMissing(this.env.files.readText(path)) : undefined;
-    if (whose === undefined) return;
-    throw new ForebayError(
-      `${name} is the image of ${whose.trim()}, which may have writes staged for it. Nothing was changed.\n` +
-        `Use forebay disk remove there first. If that cluster is gone for good, delete ${path}.`,
-    );
   }
 
   /** Finds another catalog that has its staged writes in the very same log. */

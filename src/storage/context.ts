@@ -3,8 +3,6 @@ import type { Environment } from '../io/environment.js';
 import type { StorageSettings } from './settings.js';
 import type { Storage } from './storage.js';
 
-export type { StorageSettings };
-
 /** What it takes to make and delete the files of a cluster's disks. A function that uses less picks from this. */
 export interface StorageContext {
   readonly env: Environment;

@@ -42,7 +42,7 @@ export async function markImageOnce(context: MarkAccess, image: string, mark: Ma
   throw takenBy(image, (await readMark(context, image)) ?? 'another disk');
 }
 
-export async function refuseIfMarked(context: MarkAccess, image: string): Promise<void> {
+export async function refuseIfMarked(context: Pick<MarkAccess, 'env'>, image: string): Promise<void> {
   const whose = await readMark(context, image);
   if (whose !== undefined) throw takenBy(image, whose);
 }
@@ -62,7 +62,7 @@ export async function findMarkedDisk(context: MarkAccess, image: string): Promis
   return disk !== undefined && (await isMarked(context, image, { disk })) ? disk : undefined;
 }
 
-export function readMark(context: MarkAccess, image: string): Promise<string | undefined> {
+export function readMark(context: Pick<MarkAccess, 'env'>, image: string): Promise<string | undefined> {
   return unlessMissing(context.env.files.readText(clusterMarkBeside(image)));
 }
 

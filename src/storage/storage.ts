@@ -48,10 +48,6 @@ export interface StorageDriver extends Pick<ImageDriver, 'openImage' | 'findImag
   readonly catalogReserveBytes?: number;
 }
 
-interface DatastoreAccess {
-  readonly latency: Latency;
-}
-
 export class Storage {
   readonly catalog: Catalog;
   readonly identity: CatalogIdentity;
@@ -68,7 +64,7 @@ export class Storage {
   /** For each datastore, an image that was last found there. While it is there, the datastore is mounted. */
   readonly lastFoundImages = new Map<string, string>();
   private readonly reads = new Semaphore(RECORDS_READ_AT_ONCE);
-  private readonly datastores = new Map<string, DatastoreAccess>();
+  private readonly latencies = new Map<string, Latency>();
   private readonly clearings = new Map<Pool, Promise<void>>();
 
   constructor(
@@ -85,7 +81,7 @@ export class Storage {
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env });
     }
-    for (const name of Object.keys(config.datastores)) this.datastores.set(name, { latency: new Latency(env.clock) });
+    for (const name of Object.keys(config.datastores)) this.latencies.set(name, new Latency(env.clock));
     const sharedPools = [...this.pools.values()].filter(({ isLocal }) => !isLocal);
     this.backupPlaces = new BackupPlaces(env.files, config.cluster, sharedPools);
     this.backups = new Backups(env, (name, record) => this.backupPlaces.of(name, record));
@@ -110,9 +106,9 @@ export class Storage {
     return this.pools.get(name) ?? this.refuseUnknown('pool', name, this.pools);
   }
 
-  datastore(name: string): DatastoreSettings & DatastoreAccess {
-    const access = this.datastores.get(name) ?? this.refuseUnknown('datastore', name, this.datastores);
-    return { ...this.config.datastores[name]!, ...access };
+  datastore(name: string): DatastoreSettings & { readonly latency: Latency } {
+    const latency = this.latencies.get(name) ?? this.refuseUnknown('datastore', name, this.latencies);
+    return { ...this.config.datastores[name]!, latency };
   }
 
   /** Returns `undefined` only if the catalog is mounted and has no such disk. */

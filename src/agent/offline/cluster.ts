@@ -11,11 +11,14 @@ import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import type { Config } from '../config/config.js';
 import type { DrainProgress } from '../../engine/control.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { Engine } from '../../engine/engine.js';
+import type { EngineNeeds } from '../../engine/needs.js';
 import { Host } from '../../host/host.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import { systemPlatform } from '../platform/platform.js';
-import { openGenerations } from '../../snapshot/difference-paths.js';
+import { DifferenceChain } from '../../snapshot/difference-chain.js';
 import { findStagedLog } from '../../replica/staged-log.js';
 import type { StagedLog } from '../../replica/staged-log.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
@@ -25,11 +28,18 @@ import { Storage } from '../../storage/storage.js';
 const WATCH_MS = 3500;
 const WATCH_STEP_MS = 50;
 
+/** This process as a member of the cluster. */
+interface Member extends EngineNeeds {
+  readonly membership: Membership;
+  readonly engine: Pick<Engine, 'drainOffline'>;
+  leave(): Promise<void>;
+}
+
 export class OfflineCluster {
   private readonly joinedAtMs: number;
 
-  private constructor(readonly host: Host) {
-    this.joinedAtMs = host.env.clock.nowMs();
+  constructor(private readonly member: Member) {
+    this.joinedAtMs = member.env.clock.nowMs();
   }
 
   /** Joins as a host of its own with a heartbeat, so that an agent that starts meanwhile leaves its disks alone. */
@@ -43,28 +53,28 @@ export class OfflineCluster {
     const platform = systemPlatform(env, alone);
     // An agent would make a catalog for a new cluster. Here, that would make a wrong path look like one with no disks.
     await new Storage(env, alone, platform).identity.checkPresent();
-    const host = await Host.join(env, alone, platform);
-    await host.storage.guard.survey(config.ioTimeoutMs);
-    return new OfflineCluster(host);
+    const member = await Host.join(env, alone, platform);
+    await member.storage.guard.survey(config.ioTimeoutMs);
+    return new OfflineCluster(member);
   }
 
   get storage(): Storage {
-    return this.host.storage;
+    return this.member.storage;
   }
 
   leave(): Promise<void> {
-    return this.host.leave();
+    return this.member.leave();
   }
 
   /** Returns the bytes that were drained. */
   async drain(name: string, onProgress: (progress: DrainProgress) => void): Promise<number> {
     const entry = await this.findStaged(name);
-    return entry ? this.host.engine.drainOffline(entry, onProgress) : 0;
+    return entry ? this.member.engine.drainOffline(entry, onProgress) : 0;
   }
 
   /** For `--image-moved`: takes what now lies under the image's name for the disk's own image. */
   async acceptImage(name: string): Promise<void> {
-    const { storage } = this.host;
+    const { storage } = this.member;
     const entry = (await this.findStaged(name, () => true))!;
     const image = await storage.openImage({ name, record: { ...entry.record, imageIdentities: undefined } });
     await image.close();
@@ -75,16 +85,16 @@ export class OfflineCluster {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return undefined;
-    const { storage } = this.host;
-    const staged = await findStagedLog(this.host, entry, 'salvage');
+    const { storage } = this.member;
+    const staged = await findStagedLog(this.member, entry, 'salvage');
     const image = await storage.openImage(entry);
     return this.whileClaimed(entry, staged, async (writer) => {
       const claimed = writer.first;
-      const lock = await new ImageGuard(this.host, writer, image).lock();
+      const lock = await new ImageGuard(this.member, writer, image).lock();
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
-      const generations = openGenerations(this.host, claimed, image, ENDLESS_LEASE, () => snapshots);
-      return salvage(staged.env, storage.place(name), writer, staged.log, image, generations).finally(() =>
-        generations.files.close().then(() => lock.release()),
+      const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
+      return salvage(staged.env, storage.place(name), writer, staged.log, image, chain).finally(() =>
+        chain.files.close().then(() => lock.release()),
       );
     }).finally(() => image.close());
   }
@@ -94,15 +104,15 @@ export class OfflineCluster {
     const entry = await this.findStaged(name);
     if (!entry) return;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
-    const staged = await findStagedLog(this.host, entry, 'salvage').catch(ignoreUnlessNewer);
-    await this.whileClaimed(entry, staged, (writer) => discardStaged((staged ?? this.host).env, writer, staged?.log));
+    const staged = await findStagedLog(this.member, entry, 'salvage').catch(ignoreUnlessNewer);
+    await this.whileClaimed(entry, staged, (writer) => discardStaged((staged ?? this.member).env, writer, staged?.log));
   }
 
   /**
    * Ends an epoch in a local pool. It has nothing to save, but would keep the disk from opening if its fence file is lost.
    */
   private async endLocalEpoch(name: string): Promise<void> {
-    const { env, storage } = this.host;
+    const { env, storage } = this.member;
     const entry = await this.findStaged(name, ({ epochs }) => epochs.some((epoch) => epoch.isLocal));
     if (!entry) return;
     const writer = await this.claim(entry);
@@ -112,7 +122,7 @@ export class OfflineCluster {
   }
 
   private claim(entry: ClusterEntry): Promise<RecordWriter<ClusterEntry>> {
-    return RecordWriter.claim(this.storage.catalog, entry, this.host.membership.asOwner);
+    return RecordWriter.claim(this.storage.catalog, entry, this.member.membership.asOwner);
   }
 
   private async whileClaimed<T>(
@@ -135,8 +145,8 @@ export class OfflineCluster {
    * so.
    */
   private async findStaged(name: string, isStaged = mayHaveStagedWrites): Promise<ClusterEntry | undefined> {
-    const { env, members, membership, storage } = this.host;
-    const { id } = membership;
+    const { env, membership, storage } = this.member;
+    const { id, members } = membership;
     for (;;) {
       const entry = await storage.readDisk(name);
       await storage.guard.checkCurrent(entry);
@@ -145,7 +155,7 @@ export class OfflineCluster {
       if (owner === id || members.isGone(owner)) return entry;
       const hasWatched = env.clock.nowMs() - this.joinedAtMs > WATCH_MS;
       // Where the pool is not mounted no heartbeat shows, and the owner's lock is the only sign of life.
-      if (members.up().some((member) => member.id === owner) || (hasWatched && (await membership.isRunning(owner)))) {
+      if (members.up().some((it) => it.id === owner) || (hasWatched && (await membership.isRunning(owner)))) {
         throw new ForebayError(
           `disk ${name} is being served by host ${owner}. Nothing was changed. Use forebay drain, or stop the agents first.`,
         );

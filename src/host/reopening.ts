@@ -1,147 +1,140 @@
-/** A disk changes pools or images only between epochs, so one that is due to is closed and opened again. */
+/**
+ * A disk's log changes pools, and a disk changes images, only between epochs. So when such a change is due, the host hands
+ * the disk over to itself. The functions here decide when that is, and `Reopening` carries it out.
+ */
 import type { SharedState } from '../catalog/record.js';
-import { sleep } from '../util/clock.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
-import type { HostDisk } from './host-disk.js';
-import type { Host } from './host.js';
-import { changeAsOwner } from '../engine/own-record.js';
-import { findForOwning } from '../engine/owned-disk.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
-import { checkBeforeRetiring } from '../replica/retirement.js';
-import { findSpare, stalePools } from '../replica/spares.js';
+import type { OwnedDisk } from '../engine/control.js';
+import type { Engine } from '../engine/engine.js';
+import type { ReplicaReport } from '../replica/control.js';
+import type { Storage } from '../storage/storage.js';
+import { errorMessage, ForebayError, isBug } from '../util/errors.js';
+import { reportBug } from '../util/task.js';
+import type { TaskEnvironment } from '../util/task.js';
 
 const LOOK_EVERY_MS = 1000;
-const CHECK_TRIES = 3;
-/** A pool that fails again and again is tried less and less often, since each failure makes the guest wait. */
 const PAUSE_MS = { first: 2000, most: 60_000 };
 
-interface Tries {
-  lookedAtMs: number;
-  reopenedAtMs: number;
-  pauseMs: number;
+/**
+ * - `urgent`: the log has lost a replica, or a move has switched the disk to another image. Even with no spare pool, a disk
+ *   that has lost a replica is reopened, because it needs a new read cache.
+ * - `zone`: the log is in too few zones. Reopening helps only if there is a spare pool.
+ * - `pools`: the log has other replicas than its settings ask for.
+ */
+export type Reason = 'urgent' | 'zone' | 'pools';
+
+export interface DiskFacts {
+  readonly settings: Pick<SharedState, 'copies' | 'wantedPools'>;
+  readonly replicas: Pick<ReplicaReport, 'pools' | 'partialPool' | 'lacksZone' | 'hasLostReplica'>;
+  readonly hasSwitchedImage: boolean;
+}
+
+/** Each reopening makes the guest wait, so one that keeps being needed, as with a flapping pool, is done less and less often. */
+export interface Backoff {
+  readonly lookedAtMs: number;
+  readonly pausedAtMs: number;
+  readonly pauseMs: number;
+}
+
+export const NO_BACKOFF: Backoff = { lookedAtMs: -Infinity, pausedAtMs: -Infinity, pauseMs: PAUSE_MS.first };
+
+export function reasonToReopen({ settings, replicas, hasSwitchedImage }: DiskFacts): Reason | undefined {
+  const { copies, wantedPools = [] } = settings;
+  const { pools, partialPool } = replicas;
+  if (replicas.hasLostReplica || hasSwitchedImage) return 'urgent';
+  if (replicas.lacksZone) return 'zone';
+  // A backfill is left to finish, unless its replica is no longer wanted.
+  const isOutdated =
+    partialPool === undefined
+      ? pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool))
+      : pools.length > copies && !wantedPools.includes(partialPool);
+  return isOutdated ? 'pools' : undefined;
+}
+
+export function isDue(reason: Reason, { lookedAtMs, pausedAtMs, pauseMs }: Backoff, nowMs: number): boolean {
+  return nowMs >= lookedAtMs + LOOK_EVERY_MS && (reason === 'urgent' || nowMs >= pausedAtMs + pauseMs);
+}
+
+/** The pause grows with each try for another zone, and starts afresh after a quiet time. */
+export function afterReopening(reason: Reason, backoff: Backoff, nowMs: number): Backoff {
+  if (nowMs - backoff.pausedAtMs > 2 * PAUSE_MS.most) return { ...backoff, pausedAtMs: nowMs, pauseMs: PAUSE_MS.first };
+  return reason === 'zone' ? withLongerPause(backoff, nowMs) : { ...backoff, pausedAtMs: nowMs };
+}
+
+function withLongerPause(backoff: Backoff, nowMs: number): Backoff {
+  return { ...backoff, pausedAtMs: nowMs, pauseMs: Math.min(2 * backoff.pauseMs, PAUSE_MS.most) };
+}
+
+interface ReopeningNeeds {
+  readonly env: TaskEnvironment;
+  readonly config: { readonly hostId: string };
+  readonly storage: Pick<Storage, 'readDisk'>;
+  readonly engine: Pick<Engine, 'checkCanOwn'>;
+}
+
+interface Reopenable {
+  readonly name: string;
+  readonly owned: OwnedDisk | undefined;
+  release(nextHost: string, check: (current: OwnedDisk) => Promise<void>): Promise<void>;
+  reach(): Promise<unknown>;
 }
 
 export class Reopening {
-  private readonly running = new Map<HostDisk, Promise<void>>();
-  private readonly tries = new WeakMap<HostDisk, Tries>();
+  private readonly running = new Map<Reopenable, Promise<void>>();
+  private readonly backoffs = new WeakMap<Reopenable, Backoff>();
 
-  constructor(private readonly host: Host) {}
+  constructor(private readonly needs: ReopeningNeeds) {}
 
-  /** Called often. */
-  check(disk: HostDisk): void {
-    const { clock, logger } = this.host.env;
+  /** Starts to reopen the disk if that is due. The host calls this several times a second. */
+  check(disk: Reopenable): void {
+    const { env } = this.needs;
     const { owned } = disk;
     if (!owned || this.running.has(disk)) return;
-    if (!isOutdated(this.host, owned)) {
-      if (owned.maintenance) owned.maintenance.retirementRefusal = undefined;
-      return;
-    }
-    const tries = this.triesOf(disk);
-    const nowMs = clock.nowMs();
-    if (nowMs < tries.lookedAtMs + LOOK_EVERY_MS) return;
-    if (!owned.hasLostCopy && !owned.keeper.moveSwitch.hasSwitched && nowMs < tries.reopenedAtMs + tries.pauseMs)
-      return;
-    tries.lookedAtMs = nowMs;
+    const { replicas } = owned.control;
+    const reason = reasonFor(owned);
+    if (!reason) return replicas.clearRetirementRefusal();
+    const nowMs = env.clock.nowMs();
+    if (!isDue(reason, this.backoffOf(disk), nowMs)) return;
+    this.backoffs.set(disk, { ...this.backoffOf(disk), lookedAtMs: nowMs });
     this.run(disk).catch((error: unknown) => {
-      // The next check reads the whole backlog again, and a command that waits must get to see the refusal.
-      if (owned.maintenance?.retirementRefusal) {
-        tries.reopenedAtMs = clock.nowMs();
-        tries.pauseMs = Math.min(2 * tries.pauseMs, PAUSE_MS.most);
-      }
-      logger.warn({ disk: disk.name, cause: errorMessage(error) }, 'cannot open the disk in its new place; retrying');
+      // Pause after a refusal. The next check would read all staged data again, and a waiting command must get to see it.
+      if (replicas.report().retirementRefusal)
+        this.backoffs.set(disk, withLongerPause(this.backoffOf(disk), env.clock.nowMs()));
+      if (isBug(error)) return reportBug(env, error, `reopen disk ${disk.name}`);
+      const fields = { disk: disk.name, cause: errorMessage(error) };
+      env.logger.warn(fields, 'cannot reopen the disk with its new pools or image; retrying');
     });
   }
 
-  /** Gives the disk the copies that it should have, as far as there are pools for them. */
-  run(disk: HostDisk): Promise<void> {
+  /** Reopens the disk now if there is a reason to, without waiting for a pause to end. */
+  run(disk: Reopenable): Promise<void> {
     const running = this.running.get(disk) ?? this.reopen(disk).finally(() => this.running.delete(disk));
     this.running.set(disk, running);
     return running;
   }
 
-  private async reopen(disk: HostDisk): Promise<void> {
-    const { env, id, storage } = this.host;
+  private async reopen(disk: Reopenable): Promise<void> {
+    const { config, engine, env, storage } = this.needs;
     const { owned } = disk;
-    if (!owned || !isOutdated(this.host, owned)) return;
-    const { hasLostCopy, keeper, pools, shared } = owned;
-    const isShort = !hasLostCopy && !keeper.moveSwitch.hasSwitched && lacksZone(this.host, pools, shared);
-    if (isShort && !(await makeUpFor(this.host, owned))) return;
-    // Tried first, so that a datastore that is down does not take a working disk with it.
-    await (await findForOwning(this.host, await storage.readDisk(disk.name))).image.close();
-    await this.checkCopiesThatStay(owned);
-    const tries = this.triesOf(disk);
-    if (env.clock.nowMs() - tries.reopenedAtMs > 2 * PAUSE_MS.most) tries.pauseMs = PAUSE_MS.first;
-    else if (isShort) tries.pauseMs = Math.min(2 * tries.pauseMs, PAUSE_MS.most);
-    tries.reopenedAtMs = env.clock.nowMs();
-    await disk.release(id, (current) =>
+    const reason = owned && reasonFor(owned);
+    if (!owned || !reason) return;
+    const { replicas } = owned.control;
+    if (reason === 'zone' && !(await replicas.prepareNewZone())) return;
+    // Make sure first that the disk would open. With its datastore down, for example, a working disk would stay closed.
+    await engine.checkCanOwn(await storage.readDisk(disk.name));
+    // An urgent reopening cannot wait for this check. It keeps all its replicas, which are checked afterwards.
+    if (reasonFor(owned) !== 'urgent') await replicas.prepareRetirement();
+    this.backoffs.set(disk, afterReopening(reason, this.backoffOf(disk), env.clock.nowMs()));
+    await disk.release(config.hostId, (current) =>
       current === owned ? Promise.resolve() : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
     );
     await disk.reach();
   }
 
-  /** A check that keeps failing calls the move off, so that the log stays in the pools that it came from. */
-  private async checkCopiesThatStay(owned: OwnedDisk): Promise<void> {
-    const { host } = this;
-    const { disk, entry, keeper, maintenance } = owned;
-    // Such a disk must be opened again at once. It keeps all its copies then, and is checked afterwards.
-    if (!maintenance || owned.hasLostCopy || keeper.moveSwitch.hasSwitched) return;
-    for (let failures = 1; ; failures++) {
-      try {
-        await checkBeforeRetiring(host, owned);
-        maintenance.retirementRefusal = undefined;
-        return;
-      } catch (error) {
-        if (owned.hasLostCopy) return;
-        if (disk.isClosed) throw error;
-        if (failures < CHECK_TRIES) {
-          await sleep(host.env.clock, LOOK_EVERY_MS);
-          continue;
-        }
-        maintenance.retirementRefusal =
-          `the log of disk ${entry.name} cannot leave its pool: ${errorMessage(error)}. No copy was given up. ` +
-          `See what is affected with: forebay log verify ${owned.place.commandArguments}`;
-        if (owned.shared.wantedPools) await changeAsOwner(host, owned, () => ({ wantedPools: undefined }));
-        throw new ForebayError(maintenance.retirementRefusal);
-      }
-    }
-  }
-
-  private triesOf(disk: HostDisk): Tries {
-    const tries = this.tries.get(disk) ?? { lookedAtMs: -Infinity, reopenedAtMs: -Infinity, pauseMs: PAUSE_MS.first };
-    this.tries.set(disk, tries);
-    return tries;
+  private backoffOf(disk: Reopenable): Backoff {
+    return this.backoffs.get(disk) ?? NO_BACKOFF;
   }
 }
 
-/** The pool in another zone that could take a copy now. */
-export async function spareFor(host: Host, { disk, latest, pools }: OwnedDisk): Promise<string | undefined> {
-  const wanted = { beside: pools, excluded: stalePools(latest.record.shared), bytes: disk.log.heldBytes };
-  return (await findSpare(host, { ...wanted, isTrial: true }))?.pool;
-}
-
-/**
- * Gives whether a zone can be added. The next opening adds a copy that is missing. One of two in a zone is moved, and
- * never just given up, since it may hold the only good version of a block.
- */
-async function makeUpFor(host: Host, owned: OwnedDisk): Promise<boolean> {
-  const spare = await spareFor(host, owned);
-  const { pools } = owned;
-  if (spare === undefined || pools.length === 1) return spare !== undefined;
-  const wantedPools = [pools[0]!, spare];
-  await changeAsOwner(host, owned, (shared) => (lacksZone(host, pools, shared) ? { wantedPools } : {}));
-  return true;
-}
-
-/** A move ends in as many zones as there are copies. */
-function lacksZone({ placement }: Host, pools: readonly string[], { copies, wantedPools }: SharedState): boolean {
-  return !wantedPools && copies > 1 && placement.countZones(pools) < copies;
-}
-
-/** Even with no other pool to go to, a disk that has lost one needs a new cache. */
-function isOutdated(host: Host, { hasLostCopy, keeper, latest, pools, shared }: OwnedDisk): boolean {
-  const { copies, wantedPools = [] } = shared;
-  if (hasLostCopy || keeper.moveSwitch.hasSwitched || lacksZone(host, pools, shared)) return true;
-  const filling = pools[latest.record.pools.findIndex((copy) => copy.fromEpoch)];
-  if (filling !== undefined) return pools.length > copies && !wantedPools.includes(filling);
-  return pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool));
+function reasonFor({ control: { settings, replicas, copies } }: OwnedDisk): Reason | undefined {
+  return reasonToReopen({ settings, replicas: replicas.report(), hasSwitchedImage: copies.hasSwitched });
 }

@@ -60,10 +60,6 @@ export class ReplicaSet<Member extends Replica = Replica> {
     public members: readonly Member[],
   ) {}
 
-  get copies(): readonly Member[] {
-    return this.members;
-  }
-
   has(replica: Replica): boolean {
     return (this.members as readonly Replica[]).includes(replica);
   }

@@ -12,6 +12,8 @@ export interface ReplicaReport {
   readonly stalePools: readonly string[];
   /** The last loss of a replica, until the log has all its replicas again. */
   readonly failure: ReplicaFailure | undefined;
+  /** Whether the log is in fewer zones than its settings ask for, and is not moving. */
+  readonly lacksZone: boolean;
   /** Whether a replica was given up since the disk was opened. Only reopening the disk replaces it. */
   readonly hasLostReplica: boolean;
   /** Why a replica that is no longer wanted is being kept. */

@@ -1,16 +1,15 @@
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { SharedState } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import type { ClusterEntry } from '../storage/storage.js';
-import { sleep } from '../util/clock.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
+import { errorMessage, ForebayError, isBug } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
+import { retry } from '../util/retry.js';
 import type { ReplicaControl, ReplicaReport } from './control.js';
+import type { PoolReplica } from './log-replicas.js';
 import { ReplicaMaintenance } from './maintenance.js';
-import type { ReplicationNeeds } from './needs.js';
-import type { ReplicatedLog } from './replicated-log.js';
-import { checkBeforeFewerCopies, checkBeforeRetiring } from './retirement.js';
-import { findSpare, newCopy, stalePools } from './spares.js';
+import type { ReplicatedLog, ReplicationParts } from './replicated-log.js';
+import { stalePools } from './spares.js';
 
 /** After a replica is lost, writers wait this long at most for a spare pool. Then they go on with the replica that is left. */
 const FAILOVER_LIMIT_MS = 1500;
@@ -33,19 +32,19 @@ export interface ReplicaOwner {
   reapplySettings(): void;
 }
 
-/** The replicas of one open disk's log. */
+/** Carries out `ReplicaControl` for one open disk, and reacts when its log loses a replica. */
 export class DiskReplicas implements ReplicaControl {
   private readonly maintenance: ReplicaMaintenance | undefined;
   private hasLostReplica = false;
   private retirementRefusal: string | undefined;
 
   constructor(
-    private readonly host: ReplicationNeeds,
+    private readonly parts: ReplicationParts,
     private readonly owner: ReplicaOwner,
   ) {
-    const { disk, replicated } = owner;
+    const { disk, env, replicated } = owner;
     if (!replicated) return;
-    this.maintenance = new ReplicaMaintenance(host, replicated, disk);
+    this.maintenance = new ReplicaMaintenance(env, parts, replicated, disk.log);
     replicated.onLoss = () => this.failOver();
   }
 
@@ -57,6 +56,7 @@ export class DiskReplicas implements ReplicaControl {
       backfill: this.maintenance?.backfill?.progress,
       stalePools: stalePools(shared),
       failure: shared.failure,
+      lacksZone: this.lacksZone(shared.pools, this.owner.settings()),
       hasLostReplica: this.hasLostReplica,
       retirementRefusal: this.retirementRefusal,
     };
@@ -65,7 +65,7 @@ export class DiskReplicas implements ReplicaControl {
   async findSpare(): Promise<string | undefined> {
     const { pools, stalePools } = this.report();
     const wanted = { beside: pools, excluded: stalePools, bytes: this.owner.disk.log.heldBytes, isTrial: true };
-    return (await findSpare(this.host, wanted))?.pool;
+    return (await this.parts.spares.find(wanted))?.pool;
   }
 
   async moveTo(wanted: readonly string[] | undefined): Promise<void> {
@@ -73,8 +73,11 @@ export class DiskReplicas implements ReplicaControl {
     const { pools } = this.report();
     for (const pool of wanted?.filter((it) => !pools.includes(it)) ?? []) {
       if (this.report().stalePools.includes(pool))
-        throw refusal(`pool ${pool} still has an old copy of this log to remove`, 'Try again once that pool works');
-      await newCopy(this.host, pool, this.owner.disk.log.heldBytes).catch((error: unknown) => {
+        throw refusal(
+          `pool ${pool} still holds a replica of this log that was given up, and must remove it first`,
+          'Try again once that pool works',
+        );
+      await this.parts.spares.newReplica(pool, this.owner.disk.log.heldBytes).catch((error: unknown) => {
         const cause = errorMessage(error).replace(/\.?( Nothing was changed\..*)?$/s, '');
         throw refusal(`pool ${pool} cannot take the log of disk ${name}: ${cause}`, 'See forebay pool list');
       });
@@ -85,38 +88,42 @@ export class DiskReplicas implements ReplicaControl {
     if (!fits(record.shared)) throw refusal(`the number of copies of disk ${name} was changed meanwhile`, 'Try again');
   }
 
+  /**
+   * A log with one replica gets its second at the next opening. Of two replicas in one zone, one is moved. It is never
+   * simply given up, because it may hold the only good version of a block.
+   */
   async prepareNewZone(): Promise<boolean> {
     const spare = await this.findSpare();
     const { pools } = this.report();
     if (spare === undefined || pools.length === 1) return spare !== undefined;
     const wantedPools = [pools[0]!, spare];
-    const lacksZone = ({ copies, wantedPools }: SharedState): boolean =>
-      !wantedPools && copies > 1 && this.host.placement.countZones(pools) < copies;
-    await this.owner.changeSettings((shared) => (lacksZone(shared) ? { wantedPools } : {}));
+    await this.owner.changeSettings((shared) => (this.lacksZone(pools, shared) ? { wantedPools } : {}));
     return true;
   }
 
   async prepareRetirement(): Promise<void> {
     const { disk, entry, env } = this.owner;
-    if (!this.maintenance) return;
-    for (let failures = 1; ; failures++) {
-      try {
-        await checkBeforeRetiring(this.host, this.checked());
-        this.retirementRefusal = undefined;
-        return;
-      } catch (error) {
-        if (this.hasLostReplica) return;
-        if (disk.isClosed) throw error;
-        if (failures < RETIREMENT_CHECK.tries) {
-          await sleep(env.clock, RETIREMENT_CHECK.pauseMs);
-          continue;
-        }
-        this.retirementRefusal =
-          `the log of disk ${entry.name} cannot leave its pool: ${errorMessage(error)}. No copy was given up. ` +
-          `See what is affected with: forebay log verify ${this.host.storage.place(entry.name).commandArguments}`;
-        if (this.owner.settings().wantedPools) await this.moveTo(undefined);
-        throw new ForebayError(this.retirementRefusal);
-      }
+    // The log moves all the same. Otherwise a few lost blocks would keep all the rest in a pool that may be failing.
+    const onLoss = (lostBlocks: number): void =>
+      env.logger.error({ disk: entry.name, lostBlocks }, 'staged data is damaged in every replica of the log');
+    const check = (): Promise<void> =>
+      this.parts.retirement.check(disk.log, this.members, this.owner.settings(), onLoss);
+    try {
+      await retry(env.clock, check, {
+        giveUp: (_, failures) => this.hasLostReplica || disk.isClosed || failures + 1 >= RETIREMENT_CHECK.tries,
+        pauseMs: () => RETIREMENT_CHECK.pauseMs,
+      });
+      this.retirementRefusal = undefined;
+    } catch (error) {
+      // A disk that has lost a replica must be reopened at once. It keeps its other replicas, and is checked afterwards.
+      if (this.hasLostReplica) return;
+      if (disk.isClosed || isBug(error)) throw error;
+      const message =
+        `the log of disk ${entry.name} cannot leave its pool: ${errorMessage(error)}. No replica was given up. ` +
+        `See what is affected with: ${this.verifyCommand}`;
+      this.retirementRefusal = message;
+      if (this.owner.settings().wantedPools) await this.moveTo(undefined);
+      throw new ForebayError(message);
     }
   }
 
@@ -124,22 +131,44 @@ export class DiskReplicas implements ReplicaControl {
     this.retirementRefusal = undefined;
   }
 
-  checkBeforeFewer(copies: SharedState['copies']): Promise<void> {
-    return checkBeforeFewerCopies(this.host, this.checked(), copies);
+  async checkBeforeFewer(copies: SharedState['copies']): Promise<void> {
+    const [kept] = this.parts.retirement.toKeep(this.members, { copies });
+    try {
+      await this.parts.retirement.check(this.owner.disk.log, this.members, { copies }, () => {
+        throw new ForebayError('some staged data is damaged in every replica');
+      });
+    } catch (error) {
+      throw refusal(
+        `the log of disk ${this.owner.entry.name} cannot rely on its replica in pool ${kept!.pool} alone: ${errorMessage(error)}`,
+        `See what is affected with ${this.verifyCommand}`,
+      );
+    }
   }
 
-  /** Ends the background work. It does not wait, since that work may be stuck on a pool that hangs. */
-  stop(): void {}
-
-  private checked(): Parameters<typeof checkBeforeRetiring>[1] {
-    const { disk, entry } = this.owner;
-    return { disk, entry, maintenance: this.maintenance, shared: this.owner.settings() };
+  /** Ends the background work. It does not wait, because that work may be stuck on a pool that hangs. */
+  stop(): void {
+    this.maintenance?.stop();
   }
 
+  private get members(): readonly PoolReplica[] {
+    return this.owner.replicated?.set.members ?? [];
+  }
+
+  private get verifyCommand(): string {
+    return `forebay log verify ${this.parts.storage.place(this.owner.entry.name).commandArguments}`;
+  }
+
+  /** A log that is moving does not count as lacking a zone, because a move always ends in enough of them. */
+  private lacksZone(pools: readonly string[], { copies, wantedPools }: SharedState): boolean {
+    return !wantedPools && copies > 1 && this.parts.placement.countZones(pools) < copies;
+  }
+
+  /** Holds writers back for a moment, so that the host can reopen the disk with a spare pool before they go on. */
   private failOver(): void {
     const { disk, env } = this.owner;
-    const limitMs = Math.min(FAILOVER_LIMIT_MS, this.host.config.ioTimeoutMs / 2);
+    const limitMs = Math.min(FAILOVER_LIMIT_MS, this.parts.config.ioTimeoutMs / 2);
     this.hasLostReplica = true;
+    // The read cache may be in the pool that has failed.
     disk.caching.drop();
     disk.writer.hold(limitMs);
     env.clock.after(limitMs, () => this.owner.reapplySettings());

@@ -1,100 +1,84 @@
-/** The background work on a mirrored log while its disk is open. */
-import type { StaleReplica } from '../catalog/record.js';
-import type { StagedDisk } from '../staging/staged-disk.js';
-import { backoffMs, sleep } from '../util/clock.js';
-import { errorMessage, ignore, isOutOfSpace } from '../util/errors.js';
+import type { Environment } from '../io/environment.js';
 import { Backfill } from '../log/backfill.js';
-import type { ReplicationNeeds as Host } from './needs.js';
+import type { Log } from '../log/log.js';
+import { errorMessage, isOutOfSpace } from '../util/errors.js';
+import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
+import { TaskGroup } from '../util/task.js';
 import type { PoolReplica } from './log-replicas.js';
-import type { ReplicatedLog } from './replicated-log.js';
-import { findSpare, stalePools } from './spares.js';
-import { markStale } from './stale.js';
+import type { ReplicatedLog, ReplicationParts } from './replicated-log.js';
+import { stalePools } from './spares.js';
+import { Tombstones } from './stale.js';
 
-const LOOK_EVERY_MS = 1000;
-/** With their pauses these take about five seconds, in which the pool's caches may make room. */
+const CHECK_EVERY_MS = 1000;
+/** With their pauses, these tries take about five seconds. That gives the read caches in the pool time to make room. */
 const TRIES_WHILE_FULL = 9;
 
+/** The background work on an open disk's replicas: it checks those in use, backfills a new one, and buries stale ones. */
 export class ReplicaMaintenance {
-  /** While one is under way. */
+  /** Set while a backfill is under way. */
   backfill: Backfill | undefined;
-  /** Why a copy that is no longer wanted is being kept. */
-  retirementRefusal: string | undefined;
-  private readonly marking = new Set<string>();
+  private readonly tasks: TaskGroup;
+  private readonly tombstones: Tombstones;
 
   constructor(
-    private readonly host: Host,
+    private readonly env: Environment,
+    private readonly parts: Pick<ReplicationParts, 'config' | 'storage' | 'spares'>,
     private readonly replicated: ReplicatedLog,
-    private readonly disk: StagedDisk,
+    private readonly log: Log,
   ) {
-    const partial = replicated.mirror.members.find((copy) => copy.fromEpoch > 0);
-    if (partial) void this.fill(partial);
-    void this.watch();
+    const { config, storage } = parts;
+    this.tombstones = new Tombstones({ env, config, storage }, (stale) => replicated.forget(stale));
+    this.tasks = new TaskGroup(env);
+    const partial = replicated.set.members.find((replica) => replica.fromEpoch > 0);
+    if (partial) this.tasks.add('backfill a replica of the log', (signal) => this.fill(partial, signal));
+    // A failed check counts against its replica. Repeating it soon gets a wiped replica given up within moments.
+    this.tasks.repeat('check the replicas of the log', CHECK_EVERY_MS, (signal) =>
+      retry(env.clock, () => this.check(), { signal, pauseMs: (failures) => backoffMs(failures + 1) }),
+    );
+    this.tasks.start();
   }
 
-  get copies(): readonly PoolReplica[] {
-    return this.replicated.mirror.members;
+  stop(): void {
+    void this.tasks.stop();
   }
 
-  private get isOver(): boolean {
-    return this.replicated.isOver || this.disk.isClosed;
+  /** Writes go on succeeding in the open files of a pool that was wiped, so only a check finds that out. */
+  private async check(): Promise<void> {
+    const { entry, set } = this.replicated;
+    const { stale = [] } = entry.record.shared;
+    // A tombstone also fences its replica. So it has to wait until this owner no longer reads its lease there.
+    this.tombstones.mark(stale.filter(({ logId }) => !set.members.some(({ stored }) => stored.logId === logId)));
+    if (set.members.length > 1) await set.each(set.members, (replica) => set.call(replica, () => replica.check()));
   }
 
-  /** Writes go on succeeding in the open files of a pool that was wiped, so only looking shows that. */
-  private async watch(): Promise<void> {
-    const { mirror } = this.replicated;
-    for (let failures = 0; !this.isOver;) {
-      for (const stale of this.replicated.entry.record.shared.stale ?? []) this.mark(stale).catch(ignore);
-      try {
-        if (mirror.members.length > 1)
-          await mirror.each(mirror.members, (copy) => mirror.call(copy, () => copy.check()));
-        failures = 0;
-      } catch {
-        failures++;
-      }
-      await sleep(this.host.env.clock, failures > 0 ? backoffMs(failures) : LOOK_EVERY_MS);
-    }
+  /** Ends when the replica is whole or has been given up. */
+  private async fill(replica: PoolReplica, signal: AbortSignal): Promise<undefined> {
+    const { env, replicated } = this;
+    const { set } = replicated;
+    const fields = { disk: replicated.entry.name, pool: replica.pool };
+    const backfill = (this.backfill = new Backfill(env, this.log, set, replica));
+    const attempt = async (): Promise<void> => {
+      if (!set.has(replica)) return;
+      await backfill.run();
+      await replicated.markWhole(replica);
+      env.logger.info(fields, 'the new replica of the log is whole');
+    };
+    const onFailure = async (error: unknown, failures: number): Promise<void> => {
+      const cause = errorMessage(error);
+      if (isWorthLogging(failures) && set.has(replica))
+        env.logger.warn({ ...fields, cause }, 'cannot backfill a replica of the log; retrying');
+      if (isOutOfSpace(error) && failures >= TRIES_WHILE_FULL && (await this.hasOtherPool(replica)))
+        await set.abandon(replica, `it has no room for the backfill: ${cause}`);
+    };
+    await retry(env.clock, attempt, { signal, onFailure }).finally(() => (this.backfill = undefined));
   }
 
-  private async mark(stale: StaleReplica): Promise<void> {
-    // The sentinel also fences, so this owner must have stopped reading its lease there.
-    if (this.marking.has(stale.logId) || this.replicated.mirror.members.some((it) => it.stored.logId === stale.logId))
-      return;
-    this.marking.add(stale.logId);
-    try {
-      if (await markStale(this.host, stale)) await this.replicated.forget(stale);
-    } finally {
-      this.marking.delete(stale.logId);
-    }
-  }
-
-  private async fill(copy: PoolReplica): Promise<void> {
-    const { env } = this.host;
-    const { entry, mirror } = this.replicated;
-    const fields = { disk: entry.name, pool: copy.pool };
-    this.backfill = new Backfill(env, this.disk.log, mirror, copy);
-    for (let failures = 0; !this.isOver && mirror.has(copy); failures++) {
-      try {
-        await this.backfill.run();
-        await this.replicated.markWhole(copy);
-        env.logger.info(fields, 'the log has two whole copies again');
-        break;
-      } catch (error) {
-        if (failures % 30 === 0 && !this.isOver && mirror.has(copy))
-          env.logger.warn({ ...fields, cause: errorMessage(error) }, 'cannot backfill a copy of the log; retrying');
-        if (isOutOfSpace(error) && failures >= TRIES_WHILE_FULL && (await this.hasOtherPool(copy)))
-          await mirror.abandon(copy, `it has no room for the backfill: ${errorMessage(error)}`);
-        await sleep(env.clock, backoffMs(failures));
-      }
-    }
-    this.backfill = undefined;
-  }
-
-  /** Whether the log could do without a new copy's pool: it is only moving there, or another one has room. */
+  /** Whether the log can do without a new replica's pool, because it is only moving there or another pool has room. */
   private async hasOtherPool({ pool }: PoolReplica): Promise<boolean> {
     const { shared } = this.replicated.entry.record;
     const beside = shared.pools.filter((it) => it !== pool);
     if (beside.length >= shared.copies) return true;
-    const wanted = { beside, excluded: [pool, ...stalePools(shared)], bytes: this.disk.log.heldBytes, isTrial: true };
-    return (await findSpare(this.host, wanted)) !== undefined;
+    const wanted = { beside, excluded: [pool, ...stalePools(shared)], bytes: this.log.heldBytes, isTrial: true };
+    return (await this.parts.spares.find(wanted)) !== undefined;
   }
 }

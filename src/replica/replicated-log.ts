@@ -1,95 +1,112 @@
-/** An owner's side of a mirrored log: it keeps the catalog's list of copies true. */
 import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError } from '../catalog/catalog.js';
-import type { ReplicaFailure, DiskRecord, StaleReplica } from '../catalog/record.js';
-import { RecordWriter } from '../catalog/record-writer.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
+import type { DiskRecord, ReplicaFailure, SharedState, StaleReplica } from '../catalog/record.js';
+import type { Environment } from '../io/environment.js';
+import { START_OF_LOG } from '../log/layout.js';
+import type { RecoveredLog } from '../log/recovery.js';
+import type { ReplicaSet } from '../log/replica-set.js';
+import { sum } from '../rate/share.js';
 import type { LogLocation } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import { backoffMs, finishesWithin, sleep } from '../util/clock.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
+import { finishesWithin } from '../util/clock.js';
+import { assert, errorMessage, ForebayError, isBug } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
-import type { Mark } from '../log/layout.js';
-import { START_OF_LOG } from '../log/layout.js';
-import type { ReplicaSet } from '../log/replica-set.js';
-import type { RecoveredLog } from '../log/recovery.js';
-import { sum } from '../rate/share.js';
-import type { ReplicationNeeds as Host } from './needs.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import { isWorthLogging, retry } from '../util/retry.js';
+import { reportBug } from '../util/task.js';
 import type { LogReplicas, PoolReplica } from './log-replicas.js';
-import { copiesToKeep, forgetCheck, needsCheck } from './retirement.js';
-import { findSpare, newCopy, noteFailedPool, stalePools } from './spares.js';
+import type { ReplicationNeeds } from './needs.js';
+import type { Retirement } from './retirement.js';
+import { stalePools } from './spares.js';
+import type { SparePools } from './spares.js';
 
+/** What all the replicated logs of one host share. */
+export interface ReplicationParts extends Pick<ReplicationNeeds, 'config' | 'storage' | 'placement' | 'counts'> {
+  readonly spares: SparePools;
+  readonly retirement: Retirement;
+}
+
+/**
+ * Keeps the catalog's list of a log's replicas true for one epoch. Replicas are added and retired only while the disk is
+ * being opened. After that the list can only shrink, when a replica fails.
+ */
 export class ReplicatedLog implements LogLocation {
-  readonly mirror: ReplicaSet<PoolReplica>;
+  readonly set: ReplicaSet<PoolReplica>;
   readonly directory: string;
-  /** As this owner last stored it. */
+  /** The entry as this class last stored it. */
   entry: ClusterEntry;
-  /** Once the epoch is closed, or failed to open, nothing is stored any more. */
-  isOver = false;
-  /** Called when the catalog has given a copy up while the disk is served. */
-  onLoss: ((copy: PoolReplica) => void) | undefined;
+  /** Called once the catalog no longer lists a replica that failed while the disk was open. */
+  onLoss: ((replica: PoolReplica) => void) | undefined;
+  /** Once the epoch has ended, or has failed to begin, nothing more is stored. */
+  private isOver = false;
   private readonly changes = new Semaphore();
-  /** Those that were listed or added, and have no sentinel. */
+  /** Every replica that this epoch found listed or has added. One that is no longer in use is stored as stale. */
   private readonly known: Set<PoolReplica>;
   private readonly leaving = new Set<PoolReplica>();
-  private readonly marked = new Set<string>();
+  /** The log ids of the stale replicas that have been given their tombstones. */
+  private readonly tombstoned = new Set<string>();
   private failure: ReplicaFailure | undefined;
-  /** The move that this epoch began with, until it is over. One that is asked for later is the next epoch's. */
+  /** The move that this epoch began with, until it is over. A move that is asked for later is left to the next epoch. */
   private ownMove: readonly string[] | undefined;
-  private isMoveOff = false;
+  private isMoveCalledOff = false;
   private recoveredEnd = START_OF_LOG;
   private disk: StagedDisk | undefined;
 
   constructor(
-    private readonly host: Host,
-    private readonly claimed: ClusterEntry,
-    private readonly copies: LogReplicas,
-    private readonly record = RecordWriter.underLock(host.storage.catalog, claimed),
+    private readonly env: Environment,
+    private readonly parts: ReplicationParts,
+    private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'first' | 'change'>,
+    private readonly replicas: LogReplicas,
   ) {
-    this.mirror = copies.mirror;
-    this.directory = copies.log.directory;
-    this.entry = claimed;
-    this.failure = claimed.record.shared.failure;
-    this.ownMove = claimed.record.shared.wantedPools;
-    this.known = new Set([...this.mirror.members, ...this.mirror.lost.map(({ replica }) => replica)]);
-    copies.onRepair = () => host.counts.repairs++;
+    this.set = replicas.set;
+    this.directory = replicas.log.directory;
+    this.entry = record.first;
+    this.failure = this.entry.record.shared.failure;
+    this.ownMove = this.entry.record.shared.wantedPools;
+    this.known = new Set([...this.set.members, ...this.set.lost.map(({ replica }) => replica)]);
+    replicas.onRepair = () => parts.counts.repairs++;
   }
 
   get unusable(): LogReplicas['unusable'] {
-    return this.copies.unusable;
+    return this.replicas.unusable;
   }
 
-  /** Adds or retires copies until there are as many as are wanted, as far as there are pools. A move has one more. */
+  /**
+   * Chooses the new epoch's replicas. It retires those that are no longer wanted, and adds one if the log has too few or is
+   * moving. During a move the log has one replica more than its settings ask for.
+   */
   async settle({ segments, checkpoint, end }: RecoveredLog): Promise<void> {
-    const { claimed, host, mirror } = this;
-    const { epoch, shared } = claimed.record;
+    const { set } = this;
+    const { retirement, spares } = this.parts;
+    const { epoch, shared } = this.record.first.record;
     const { copies, wantedPools = [] } = shared;
-    const isFilling = (): boolean => mirror.members.some((copy) => copy.fromEpoch > 0);
     this.recoveredEnd = end;
-    const kept = copiesToKeep(host, mirror.members, shared);
-    // After a takeover or a restart nobody has checked. The disk is then opened as it is, checked, and opened again.
-    if (checkpoint.sequence < end.sequence && needsCheck(host, mirror.members, kept)) return;
-    forgetCheck(host, kept);
-    mirror.members = kept;
-    if (isFilling()) return;
-    const beside = mirror.members.map(({ pool }) => pool);
+    const kept = retirement.toKeep(set.members, shared);
+    // After a takeover or a restart, this host has not checked the replicas that would stay. So the disk keeps them all
+    // for now. It is checked while it is served, and then reopened.
+    if (checkpoint.sequence < end.sequence && retirement.needsCheck(set.members, kept)) return;
+    retirement.useCheck(kept);
+    set.members = kept;
+    if (kept.some((replica) => replica.fromEpoch > 0)) return;
+    const beside = kept.map(({ pool }) => pool);
     const excluded = [...stalePools(shared), ...this.unusable.map(({ pool }) => pool)];
     const bytes = sum(segments, (segment) => segment.sizeBytes);
-    const next = wantedPools.find((pool) => !beside.includes(pool));
-    let spare = next === undefined ? undefined : await this.findWanted(next, excluded, bytes);
+    const target = wantedPools.find((pool) => !beside.includes(pool));
+    let added = target === undefined ? undefined : await this.startMove(target, excluded, bytes);
     if (beside.length < copies)
-      spare ??= await findSpare(host, { beside, excluded, doubted: shared.failure?.pool, bytes });
-    if (!spare) return;
-    spare.fromEpoch = segments.length > 0 ? epoch : 0;
-    this.known.add(spare);
-    mirror.members = [...mirror.members, spare];
+      added ??= await spares.find({ beside, excluded, lastFailed: shared.failure?.pool, bytes });
+    if (!added) return;
+    added.fromEpoch = segments.length > 0 ? epoch : 0;
+    this.known.add(added);
+    set.members = [...set.members, added];
   }
 
   begin(fields: Partial<DiskRecord>): Promise<ClusterEntry> {
     for (const { pool, cause } of this.unusable) this.noteFailure(pool, cause);
-    // Set before the list is taken, so that no copy on it can be left out without the catalog.
-    this.mirror.delist = (copy, cause) => this.delist(copy, cause);
-    return this.change(fields, 'if it fails');
+    // Set this before the list is stored. From then on, no listed replica may be dropped without telling the catalog.
+    this.set.delist = (replica, cause) => this.delist(replica, cause);
+    return this.store(fields, 'if it fails');
   }
 
   opened(disk: StagedDisk): void {
@@ -97,112 +114,120 @@ export class ReplicatedLog implements LogLocation {
   }
 
   async end(fields: Partial<DiskRecord>, isDrained: boolean): Promise<void> {
-    const { config, env } = this.host;
-    await this.change(fields, 'always');
+    await this.store(fields, 'always');
     if (!isDrained) return;
-    const removals = this.mirror.members.map(({ files, directory }) => files.remove(directory));
-    await finishesWithin(env.clock, config.mirror.timeoutMs, Promise.allSettled(removals));
+    const removals = this.set.members.map(({ files, directory }) => files.remove(directory));
+    await finishesWithin(this.env.clock, this.parts.config.mirror.timeoutMs, Promise.allSettled(removals));
   }
 
-  /** Stores that a copy has been backfilled. */
-  async markWhole(copy: PoolReplica): Promise<void> {
-    copy.fromEpoch = 0;
-    await this.change({}, 'never');
+  /** Stores that a replica has been backfilled. */
+  async markWhole(replica: PoolReplica): Promise<void> {
+    replica.fromEpoch = 0;
+    await this.store({}, 'never');
   }
 
-  /** Stores that a copy which was given up needs no more care. */
+  /** Takes a stale replica out of the record, now that it has its tombstone. */
   async forget({ logId }: StaleReplica): Promise<void> {
-    this.marked.add(logId);
-    await this.change({}, 'never');
+    this.tombstoned.add(logId);
+    await this.store({}, 'never');
   }
 
-  private async findWanted(pool: string, excluded: readonly string[], bytes: number): Promise<PoolReplica | undefined> {
+  /** Returns a new replica in the pool that the log is moving to. If that pool cannot take one, the move is called off. */
+  private async startMove(pool: string, excluded: readonly string[], bytes: number): Promise<PoolReplica | undefined> {
     try {
-      if (excluded.includes(pool)) throw new ForebayError('a copy there was given up');
-      return await newCopy(this.host, pool, bytes);
+      if (excluded.includes(pool)) throw new ForebayError('a replica in that pool was given up');
+      return await this.parts.spares.newReplica(pool, bytes);
     } catch (error) {
-      const fields = { disk: this.claimed.name, pool, cause: errorMessage(error) };
-      this.host.env.logger.error(fields, 'calling off the move of the log');
-      this.isMoveOff = true;
+      const fields = { disk: this.record.name, pool, cause: errorMessage(error) };
+      this.env.logger.error(fields, 'calling off the move of the log');
+      this.isMoveCalledOff = true;
       return undefined;
     }
   }
 
-  private async delist(copy: PoolReplica, cause: string): Promise<void> {
-    const { clock, logger } = this.host.env;
-    this.leaving.add(copy);
-    this.noteFailure(copy.pool, cause);
-    for (let failures = 0; !this.isOver; failures++) {
-      try {
-        await this.change({}, 'never');
-        return this.onLoss?.(copy);
-      } catch (error) {
-        if (this.isOver) return;
-        // A successor may be reading that very copy, so this owner must never answer without it.
-        if (error instanceof CatalogConflictError) return this.disk!.log.lease.forfeit();
-        if (failures % 30 === 0)
-          logger.error(
-            { disk: this.claimed.name, cause: errorMessage(error) },
-            'cannot write to the catalog; retrying',
-          );
-        await sleep(clock, backoffMs(failures));
-      }
+  /** Resolves only once this owner may do without the replica: the catalog has dropped it, or nothing is answered any more. */
+  private async delist(replica: PoolReplica, cause: string): Promise<void> {
+    const { env } = this;
+    this.leaving.add(replica);
+    this.noteFailure(replica.pool, cause);
+    if (this.isOver) return;
+    try {
+      await retry(env.clock, () => this.store({}, 'never'), {
+        giveUp: (error) => this.isOver || error instanceof CatalogConflictError,
+        onFailure: (error, failures) => {
+          const fields = { disk: this.record.name, cause: errorMessage(error) };
+          if (isWorthLogging(failures)) env.logger.error(fields, 'cannot write to the catalog; retrying');
+        },
+      });
+    } catch (error) {
+      if (isBug(error)) reportBug(env, error, 'give up a replica of the log');
+      if (this.isOver) return;
+      if (!(error instanceof CatalogConflictError) || !this.disk) throw error;
+      // Another host has claimed the disk, and may be recovering from this very replica. So this owner must stop answering.
+      return this.disk.log.lease.forfeit();
     }
+    this.onLoss?.(replica);
   }
 
   private noteFailure(pool: string, cause: string): void {
-    const end: Mark = this.disk?.log.end ?? this.recoveredEnd;
-    // Commit times stay ahead of a clock that was put back.
-    const timeMs = Math.min(end.timeMs, this.host.env.clock.wallMs());
+    const end = this.disk?.log.end ?? this.recoveredEnd;
+    // Commit times never fall, so after the clock was put back they lie in the future.
+    const timeMs = Math.min(end.timeMs, this.env.clock.wallMs());
     this.failure = { pool, sequence: end.sequence - 1, timeMs, cause };
-    this.host.counts.failovers++;
-    noteFailedPool(this.host, pool);
-    this.host.env.logger.error(
-      { disk: this.claimed.name, pool, failurePoint: this.failure.sequence, cause },
-      'giving up a copy of the log',
+    this.parts.counts.failovers++;
+    this.parts.spares.noteFailure(pool);
+    this.env.logger.error(
+      { disk: this.record.name, pool, failurePoint: this.failure.sequence, cause },
+      'giving up a replica of the log',
     );
   }
 
-  /** Always stores a new version: one that is only found there may not be durable yet. */
-  private change(fields: Partial<DiskRecord>, isLast: 'always' | 'if it fails' | 'never'): Promise<ClusterEntry> {
-    const place = this.host.storage.place(this.claimed.name);
+  /**
+   * Stores the fields together with the replicas as they are now. It stores a new version even if nothing seems to change,
+   * because a version from a write that reported a failure may be visible without being durable.
+   * @param isLast whether this is the last change of the epoch
+   */
+  private store(fields: Partial<DiskRecord>, isLast: 'always' | 'if it fails' | 'never'): Promise<ClusterEntry> {
     return this.changes.take(async () => {
-      if (this.isOver) throw new ForebayError(`disk ${place.name} is closed`);
+      if (this.isOver) throw new ForebayError(`disk ${this.record.name} is closed`);
       let endsHere = isLast !== 'never';
       try {
-        this.entry = await this.record.change((record) =>
-          this.withCopies({ ...record, ...fields } as ClusterEntry['record']),
-        );
+        this.entry = await this.record.change(({ shared }) => ({
+          ...fields,
+          ...this.describe(fields.shared ?? shared),
+        }));
         endsHere = isLast === 'always';
         if (!this.entry.record.shared.wantedPools) this.ownMove = undefined;
         return this.entry;
       } finally {
         this.isOver = endsHere;
-        if (endsHere) this.mirror.delist = undefined;
+        if (endsHere) this.set.delist = undefined;
       }
     });
   }
 
-  private withCopies({ shared, ...record }: ClusterEntry['record']): DiskRecord {
-    const kept = this.mirror.members.filter((copy) => !this.leaving.has(copy));
-    const givenUp = [...this.known].filter((copy) => !kept.includes(copy));
+  /** The record's fields that say where the log is. */
+  private describe(shared: SharedState): Pick<DiskRecord, 'pools' | 'shared'> {
+    const kept = this.set.members.filter((replica) => !this.leaving.has(replica));
+    const whole = kept.filter((replica) => replica.fromEpoch === 0);
+    assert(whole.length > 0, 'a log keeps a whole replica');
+    const givenUp = [...this.known].filter((replica) => !kept.includes(replica));
     const stale = [
-      ...(this.claimed.record.shared.stale ?? []),
+      ...(this.record.first.record.shared.stale ?? []),
       ...givenUp.map(({ pool, stored: { id, logId } }) => ({ pool, id, logId })),
-    ].filter(({ logId }) => !this.marked.has(logId));
-    const isComplete = kept.filter((copy) => copy.fromEpoch === 0).length >= shared.copies;
+    ].filter(({ logId }) => !this.tombstoned.has(logId));
+    const isComplete = whole.length >= shared.copies;
     const { wantedPools = [] } = shared;
     const isWanted = ({ pool }: PoolReplica): boolean => wantedPools.includes(pool);
-    const isOwnMove = isDeepStrictEqual(wantedPools, this.ownMove);
-    const isMoveOver =
-      (isComplete && kept.every(isWanted)) || (isOwnMove && (this.isMoveOff || givenUp.some(isWanted)));
+    const hasMoved = isComplete && kept.every(isWanted);
+    const hasMoveFailed =
+      isDeepStrictEqual(wantedPools, this.ownMove) && (this.isMoveCalledOff || givenUp.some(isWanted));
     return {
-      ...record,
       pools: kept.map(({ stored, fromEpoch }) => ({ ...stored, ...(fromEpoch > 0 && { fromEpoch }) })),
       shared: {
         ...shared,
         pools: kept.map(({ pool }) => pool),
-        wantedPools: isMoveOver ? undefined : shared.wantedPools,
+        wantedPools: hasMoved || hasMoveFailed ? undefined : shared.wantedPools,
         failure: isComplete ? undefined : this.failure,
         stale: stale.length > 0 ? stale : undefined,
       },

@@ -1,131 +1,138 @@
-/** Finds pools for new copies of a log. No copy is begun here. */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { SharedState } from '../catalog/record.js';
+import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/layout.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, isOutOfSpace } from '../util/errors.js';
 import { formatDuration, formatSize, KiB, MiB } from '../util/units.js';
-import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/layout.js';
-import type { ReplicationNeeds as Host } from './needs.js';
-import type { ClusterEntry } from '../storage/storage.js';
-import { copyIn, LogReplicas } from './log-replicas.js';
+import { LogReplicas, replicaIn } from './log-replicas.js';
 import type { PoolReplica } from './log-replicas.js';
+import type { ReplicationNeeds } from './needs.js';
 
-/** For a new epoch's registers and first segments. */
+/** Room for a new epoch's registers and first segments. */
 const LEAST_FREE_BYTES = 2 * MiB;
-/** More than a new epoch's registers take. */
+/** A little more than a new epoch's registers take. */
 const OPENING_BYTES = 64 * KiB;
-
-/** A pool in which a copy was given up is chosen after the others for this long. */
+/** After a replica was given up in a pool, that pool is chosen after the others for this long. */
 const DOUBT_LASTS_MS = 600_000;
 
-/** For each host, when it last gave up a copy in each pool. */
-const failedAtMs = new WeakMap<object, Map<string, number>>();
-
-interface Wanted {
-  /** The pools that hold a copy already. */
+interface SpareRequest {
+  /** The pools that hold a replica already. The spare must be in another zone. */
   readonly beside: readonly string[];
   readonly excluded: readonly string[];
-  /** The one that failed last. It is chosen only if no other can be. */
-  readonly doubted?: string;
-  /** What has to be backfilled. */
+  /** The pool in which this log last lost a replica. It is chosen only if no other can be. */
+  readonly lastFailed?: string;
+  /** How much will have to be backfilled. */
   readonly bytes: number;
-  /** The copy will not be used. */
+  /** The caller only wants to know whether there is a spare, so placement does not count it. */
   readonly isTrial?: boolean;
 }
 
-/** The best pool in another zone that answers and has the room. */
-export async function findSpare(
-  host: Host,
-  { beside, excluded, doubted, bytes, isTrial }: Wanted,
-): Promise<PoolReplica | undefined> {
-  const ranked = host.placement.rankPools(beside).filter((it) => !excluded.includes(it));
-  const doubtOf = (name: string): number => {
-    const sinceMs = host.env.clock.nowMs() - (failedAtMs.get(host.storage)?.get(name) ?? -Infinity);
-    return name === doubted ? DOUBT_LASTS_MS : Math.max(DOUBT_LASTS_MS - sinceMs, 0);
-  };
-  for (const name of ranked.sort((a, b) => doubtOf(a) - doubtOf(b))) {
-    // Counted at once, so that the disks of a failed pool spread over the others.
-    if (!isTrial) host.placement.placed(name);
-    const copy = await newCopy(host, name, bytes).catch(() => undefined);
-    if (copy) return copy;
-  }
-  return undefined;
-}
-
-/** Without this, two pools that pass the trial and then fail would take turns, and a third would never be tried. */
-export function noteFailedPool(host: Host, name: string): void {
-  failedAtMs.set(
-    host.storage,
-    (failedAtMs.get(host.storage) ?? new Map<string, number>()).set(name, host.env.clock.nowMs()),
-  );
-}
-
-/** A pool gets no new copy before the one that was given up there has its sentinel. That also shows that it works. */
+/** A pool gets no new replica of a log until the stale one there has its tombstone, which also shows that the pool works. */
 export function stalePools({ stale = [] }: SharedState): string[] {
   return stale.map(({ pool }) => pool);
 }
 
-/** For a disk with nothing staged: the pools that it had or is moving to, or others in place of those that cannot be used. */
-export async function startCopies(host: Host, entry: ClusterEntry): Promise<LogReplicas> {
-  const { shared } = entry.record;
-  const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => newCopy(host, name, 0))).catch(() => []);
-  if (wanted.length > 0) return new LogReplicas(host, entry, wanted);
-  const named = shared.pools.slice(0, shared.copies);
-  const outcomes = await Promise.allSettled(named.map((name) => renewCopy(host, name)));
-  const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
-  const unusable = outcomes.flatMap((outcome, at) =>
-    outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
-  );
-  const first = usable[0] ?? (await findSpare(host, { beside: [], excluded: named, bytes: 0 }));
-  if (!first) {
-    const summary = `host ${host.config.hostId} can use no pool for disk ${entry.name}. Nothing was changed.`;
-    throw new ForebayError([summary, ...unusable.map(({ pool, cause }) => `  pool ${pool}: ${cause}`)].join('\n'));
+/** Finds pools for new replicas, for all of a host's logs. The replicas that it returns have no files yet. */
+export class SparePools {
+  /** When this host last gave up a replica in each pool. */
+  private readonly failedAtMs = new Map<string, number>();
+
+  constructor(private readonly needs: ReplicationNeeds) {}
+
+  /** Returns a replica in the best pool that answers and has the room, if there is one. */
+  async find({ beside, excluded, lastFailed, bytes, isTrial }: SpareRequest): Promise<PoolReplica | undefined> {
+    const { env, placement } = this.needs;
+    const ranked = placement.rankPools(beside).filter((it) => !excluded.includes(it));
+    const doubtOf = (name: string): number => {
+      const sinceMs = env.clock.nowMs() - (this.failedAtMs.get(name) ?? -Infinity);
+      return name === lastFailed ? DOUBT_LASTS_MS : Math.max(DOUBT_LASTS_MS - sinceMs, 0);
+    };
+    for (const name of ranked.sort((a, b) => doubtOf(a) - doubtOf(b))) {
+      // The choice is counted before the trial, so that the many disks of a failed pool spread over the other pools.
+      if (!isTrial) placement.placed(name);
+      const replica = await this.newReplica(name, bytes).catch(() => undefined);
+      if (replica) return replica;
+    }
+    return undefined;
   }
-  const copies = new LogReplicas(host, entry, [first, ...usable.slice(1)]);
-  copies.passedOver.push(...unusable);
-  return copies;
+
+  /** Without this, two pools that pass the trial and then fail would take turns, and a third would never be tried. */
+  noteFailure(name: string): void {
+    this.failedAtMs.set(name, this.needs.env.clock.nowMs());
+  }
+
+  /**
+   * Chooses the replicas of a log that has nothing staged, and so can start anywhere. It prefers the pools that the log is
+   * moving to, then those that it was in, and then a spare.
+   */
+  async forEmptyLog(entry: ClusterEntry): Promise<LogReplicas> {
+    const { shared } = entry.record;
+    const wanted = await Promise.all((shared.wantedPools ?? []).map((name) => this.newReplica(name, 0))).catch(
+      () => [],
+    );
+    if (wanted.length > 0) return new LogReplicas(this.needs, entry, wanted);
+    const named = shared.pools.slice(0, shared.copies);
+    const outcomes = await Promise.allSettled(named.map((name) => this.renewReplica(name)));
+    const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
+    const unusable = outcomes.flatMap((outcome, at) =>
+      outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
+    );
+    const first = usable[0] ?? (await this.find({ beside: [], excluded: named, bytes: 0 }));
+    if (!first) {
+      const summary =
+        `host ${this.needs.config.hostId} can use no pool for disk ${entry.name}. Nothing was changed. ` +
+        'Repair one of these, and try again.';
+      throw new ForebayError([summary, ...unusable.map(({ pool, cause }) => `  pool ${pool}: ${cause}`)].join('\n'));
+    }
+    const replicas = new LogReplicas(this.needs, entry, [first, ...usable.slice(1)]);
+    replicas.passedOver.push(...unusable);
+    return replicas;
+  }
+
+  /**
+   * Fails unless the pool can take a replica of that size. It really allocates the room for a small log, because a quota
+   * may not show in the free space, and a replica in a full pool would slow its writers without ever being given up.
+   */
+  newReplica(name: string, bytes: number): Promise<PoolReplica> {
+    const { placement, storage } = this.needs;
+    return this.vetPool(name, bytes, (freeBytes) => {
+      const segmentBytes = chooseSegmentBytes(nominalCapacity(storage.pool(name).capacity), freeBytes);
+      return placement.checkWritable(name, grantedCapacity(0, segmentBytes));
+    });
+  }
+
+  /** For a pool that the log was in before. The disk may have no other, so only a lack of room to open the log fails it. */
+  private async renewReplica(name: string): Promise<PoolReplica> {
+    const { config, env, placement } = this.needs;
+    const replica = await this.vetPool(name, 0);
+    const trial = placement.checkWritable(name, OPENING_BYTES).catch((error: unknown) => {
+      if (isOutOfSpace(error)) throw error;
+    });
+    await finishesWithin(env.clock, config.mirror.timeoutMs / 4, trial);
+    return replica;
+  }
+
+  private async vetPool(
+    name: string,
+    bytes: number,
+    checkMore?: (freeBytes: number) => Promise<void>,
+  ): Promise<PoolReplica> {
+    const { config, env, membership, storage } = this.needs;
+    const pool = storage.pool(name);
+    const problem = pool.isLocal ? 'it is local' : membership.problemOf(name);
+    if (problem) throw new ForebayError(problem);
+    const vet = async (): Promise<PoolReplica> => {
+      const id = await storage.checkPool(pool);
+      const freeBytes = await pool.env.files.freeBytes(pool.path);
+      if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
+      await checkMore?.(freeBytes);
+      return replicaIn(this.needs, name, { id: id!, path: pool.path, logId: env.randomId() });
+    };
+    const vetting = vet();
+    if (await finishesWithin(env.clock, config.mirror.timeoutMs, vetting)) return vetting;
+    throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
+  }
 }
 
-/** A quota may not show in the free space, and a full pool is never given up, so the room for a log is tried. */
-export function newCopy(host: Host, name: string, bytes: number): Promise<PoolReplica> {
-  return vetPool(host, name, bytes, (freeBytes) => {
-    const segmentBytes = chooseSegmentBytes(nominalCapacity(host.storage.pool(name).capacity), freeBytes);
-    return tryRoom(host, name, grantedCapacity(0, segmentBytes));
-  });
-}
-
-/** Where the log was until now. The disk may have no other pool, so it is enough that it can open there, however slowly. */
-async function renewCopy(host: Host, name: string): Promise<PoolReplica> {
-  const copy = await vetPool(host, name, 0);
-  const trial = tryRoom(host, name, OPENING_BYTES).catch((error: unknown) => {
-    if (isOutOfSpace(error)) throw error;
-  });
-  await finishesWithin(host.env.clock, host.config.mirror.timeoutMs / 4, trial);
-  return copy;
-}
-
-function tryRoom({ placement }: Host, name: string, bytes: number): Promise<void> {
-  return placement.checkWritable(name, bytes);
-}
-
-async function vetPool(
-  host: Host,
-  name: string,
-  bytes: number,
-  checkMore?: (freeBytes: number) => Promise<void>,
-): Promise<PoolReplica> {
-  const { config, env, storage } = host;
-  const pool = storage.pool(name);
-  const problem = pool.isLocal ? 'it is local' : host.membership.problemOf(name);
-  if (problem) throw new ForebayError(problem);
-  const vet = async (): Promise<PoolReplica> => {
-    const { files } = pool.env;
-    const id = await storage.checkPool(pool);
-    const freeBytes = await files.freeBytes(pool.path);
-    if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
-    await checkMore?.(freeBytes);
-    return copyIn(host, name, { id: id!, path: pool.path, logId: env.randomId() });
-  };
-  const vetting = vet();
-  if (await finishesWithin(env.clock, config.mirror.timeoutMs, vetting)) return vetting;
-  throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
-}
+export const newCopy = (needs: ReplicationNeeds, name: string, bytes: number): Promise<PoolReplica> =>
+  new SparePools(needs).newReplica(name, bytes);

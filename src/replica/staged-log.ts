@@ -1,24 +1,28 @@
-import { findLog } from '../staging/claim.js';
+/** Finds the log of a cluster's disk, whether it is in one pool or in several. */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Environment } from '../io/environment.js';
-import { UsageError } from '../util/errors.js';
 import type { StoredLog } from '../log/layout.js';
+import { findLog } from '../staging/claim.js';
+import { UsageError } from '../util/errors.js';
 import { isReplicated, LogReplicas } from './log-replicas.js';
-import type { Purpose, StorageAccess } from './log-replicas.js';
-import type { ClusterEntry } from '../storage/storage.js';
+import type { Purpose } from './log-replicas.js';
+import type { StorageAccess } from './needs.js';
 
 export interface StagedLog {
-  /** Its files stand for all of the log's copies. */
+  /** Its files stand for all of the log's replicas. */
   readonly env: Environment;
   readonly log: StoredLog;
+  /** Missing for a log that is simply in one pool. */
+  readonly replicas?: LogReplicas;
   readonly copies?: LogReplicas;
 }
 
 /**
- * The log of a cluster's disk that has staged writes, in however many pools it is.
+ * The disk must have staged writes. This fails, with advice, if its log is out of reach.
  * @param only the one pool to look in
  */
 export async function findStagedLog(
-  reach: StorageAccess,
+  access: StorageAccess,
   entry: ClusterEntry,
   purpose: Purpose,
   only?: string,
@@ -27,9 +31,9 @@ export async function findStagedLog(
   if (only !== undefined && !pools.includes(only))
     throw new UsageError(`the log of disk ${entry.name} is not in pool ${only}. It is in: ${pools.join(', ')}.`);
   if (isReplicated(entry.record)) {
-    const copies = await LogReplicas.find(reach, entry, purpose, only);
-    return { env: copies.env, log: copies.log, copies };
+    const replicas = await LogReplicas.find(access, entry, purpose, only);
+    return { env: replicas.env, log: replicas.log, replicas, copies: replicas };
   }
-  const { env, path } = reach.storage.pool(pools[0]!);
-  return { env, log: await findLog(env, reach.storage.place(entry.name), entry, path) };
+  const { env, path } = access.storage.pool(pools[0]!);
+  return { env, log: await findLog(env, access.storage.place(entry.name), entry, path) };
 }

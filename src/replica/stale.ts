@@ -1,38 +1,62 @@
-/** Copies of logs that were given up. Each gets its sentinel, which frees its space, once its pool answers again. */
 import type { StaleReplica } from '../catalog/record.js';
-import { ignore } from '../util/errors.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 import { leaveTombstone } from '../log/tombstone.js';
-import type { StorageAccess } from './log-replicas.js';
+import { isBug } from '../util/errors.js';
+import { detach } from '../util/task.js';
+import type { StorageAccess } from './needs.js';
 
-/** Gives false if the pool is not mounted. One that was replaced or has left the configuration needs nothing. */
-export async function markStale({ config, storage }: StorageAccess, stale: StaleReplica): Promise<boolean> {
-  const pool = storage.pools.get(stale.pool);
-  if (!pool || pool.isLocal) return true;
-  const id = await readPoolId(pool.env.files, pool.path);
-  if (id === stale.id) await leaveTombstone(pool.env.files, logDirectory(pool.path, config.cluster, stale.logId));
-  return id !== undefined;
-}
-
-/** Those of removed disks. No owner strikes them off the record, so each host sees to them once for each start. */
-export class Leftovers {
-  private readonly marked = new Set<string>();
-  /** One at a time in each, since a call on a pool that hangs keeps its thread. */
+/**
+ * Puts a tombstone in each replica that was given up, once its pool answers again. The tombstone keeps the replica from
+ * ever being trusted, and frees its space. An open disk has one of these for its own log. A host has another for the logs
+ * of removed disks, whose records list their stale replicas for ever, so each host sees to those once after it starts.
+ */
+export class Tombstones {
+  private readonly done = new Set<string>();
+  /** Each pool gets one call at a time, because a call on a pool that hangs takes up a thread. */
   private readonly busyPools = new Set<string>();
 
-  constructor(private readonly reach: StorageAccess) {}
+  /** @param onDone is called for each replica that needs nothing more. If it fails, the replica is tried again. */
+  constructor(
+    private readonly access: StorageAccess,
+    private readonly onDone?: (stale: StaleReplica) => Promise<void>,
+  ) {}
 
-  mark(copies: readonly StaleReplica[]): void {
-    for (const pool of new Set(copies.map((it) => it.pool))) {
+  /** Makes one attempt in the background. The caller repeats it for as long as the replicas are listed. */
+  mark(replicas: readonly StaleReplica[]): void {
+    for (const pool of new Set(replicas.map((it) => it.pool))) {
       if (this.busyPools.has(pool)) continue;
       this.busyPools.add(pool);
-      void this.markInTurn(copies.filter((it) => it.pool === pool)).finally(() => this.busyPools.delete(pool));
+      const marking = this.markInTurn(replicas.filter((it) => it.pool === pool));
+      void detach(
+        this.access.env,
+        'leave a tombstone',
+        marking.finally(() => this.busyPools.delete(pool)),
+      );
     }
   }
 
-  private async markInTurn(copies: readonly StaleReplica[]): Promise<void> {
-    for (const stale of copies)
-      if (!this.marked.has(stale.logId) && (await markStale(this.reach, stale).catch(ignore)))
-        this.marked.add(stale.logId);
+  private async markInTurn(replicas: readonly StaleReplica[]): Promise<void> {
+    for (const stale of replicas) {
+      try {
+        if (this.done.has(stale.logId) || !(await this.leaveIn(stale))) continue;
+        await this.onDone?.(stale);
+        this.done.add(stale.logId);
+      } catch (error) {
+        // The pool is known to have failed, so its errors are not worth logging.
+        if (isBug(error)) throw error;
+      }
+    }
+  }
+
+  /** Returns false if the pool is not mounted. One that was replaced, or is no longer configured, needs no tombstone. */
+  private async leaveIn(stale: StaleReplica): Promise<boolean> {
+    const { config, storage } = this.access;
+    const pool = storage.pools.get(stale.pool);
+    if (!pool || pool.isLocal) return true;
+    const id = await readPoolId(pool.env.files, pool.path);
+    if (id === stale.id) await leaveTombstone(pool.env.files, logDirectory(pool.path, config.cluster, stale.logId));
+    return id !== undefined;
   }
 }
+
+export { Tombstones as Leftovers };

@@ -31,7 +31,7 @@ export interface DatastoreChoice extends MountAccess {
 
 /** Calls `make` with one pool for each replica of the log: first those that were named, then the best of the others. */
 export async function inPools(
-  needs: PoolChoice & { paceSoon(): void },
+  needs: PoolChoice & ({ readonly rates: { paceSoon(): void } } | { paceSoon(): void }),
   request: RequestOf<'create' | 'add'>,
   make: (pools: string[]) => Promise<string>,
 ): Promise<string> {
@@ -40,7 +40,7 @@ export async function inPools(
   for (const pool of pools) placement.placed(pool);
   const image = await withdrawingOnFailure(placement, 'pool', pools, make(pools));
   // Pacing reports to the coordinator, so the other hosts count the new disk from their next plan on.
-  needs.paceSoon();
+  ('rates' in needs ? needs.rates : needs).paceSoon();
   return image;
 }
 

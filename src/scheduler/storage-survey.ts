@@ -2,7 +2,6 @@
 import { SPEED_EXPIRES_MS } from '../cluster/board.js';
 import type { UsageBoard } from '../cluster/board.js';
 import type { Election } from '../cluster/election.js';
-import { entryOf } from '../cluster/messages.js';
 import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import type { OwnedDisk } from '../engine/control.js';
 import { checkDatastore, noteDatastoreMounts } from '../storage/mounted.js';
@@ -30,15 +29,13 @@ interface SurveyNeeds extends StreamSources, MountAccess {
   readonly membership: { readonly board: UsageBoard };
   readonly election: Pick<Election, 'ownTerm'>;
   readonly disks: StreamSources['disks'] & { readonly isStopping: boolean };
-  readonly planSettings: { readonly maxRates: Readonly<Record<string, number>> };
-  readonly planner: { readonly setRates: Record<string, number> };
+  readonly rates: { ceilingOf(datastore: string): number };
 }
 
 /** Returns a function that stops the survey. That does not wait, because a step may be stuck on a mount that hangs. */
 export function startSurvey(needs: SurveyNeeds): () => void {
   const { env, placement } = needs;
-  placement.ceilingOf = (name) =>
-    Math.min(needs.planSettings.maxRates[name]!, entryOf(needs.planner.setRates, name) ?? Infinity);
+  placement.ceilingOf = (name) => needs.rates.ceilingOf(name);
   noteDatastoreMounts(needs);
   const prober = new SpeedProber(needs);
   const tasks = new TaskGroup(env);

@@ -12,6 +12,7 @@ import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
 import { VirtualClock } from '../../src/sim/virtual-clock.js';
 import { Volume } from '../fakes/volume.js';
+import { partsOf } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const HOUR_MS = 3_600_000;
@@ -68,7 +69,7 @@ function onSite(pools, datastores, play) {
 }
 
 function shown(agent, field, kind = 'pools') {
-  return Object.fromEntries(listStorage(agent)[kind].map((it) => [it.name, it[field]]));
+  return Object.fromEntries(listStorage(partsOf(agent))[kind].map((it) => [it.name, it[field]]));
 }
 
 describe("an agent's placement", () => {
@@ -78,8 +79,8 @@ describe("an agent's placement", () => {
     const pools = { ...pool('x1', { zone: 'x' }), ...pool('x2', { zone: 'x' }), ...pool('y'), ...pool('z') };
     return onSite({ ...pools, ...pool('own', { isLocal: true }) }, undefined, async (site) => {
       site.fateOf = (_, path) => (/^\/[xyz]/.test(path) ? { delayMs: 100 } : undefined);
-      const { host } = await site.start('a');
-      expect(host.silentPools()).to.include.members(Object.keys(pools));
+      const host = partsOf(await site.start('a'));
+      expect(host.membership.silentPools()).to.include.members(Object.keys(pools));
       const order = host.placement.rankPools([]);
       expect(order).to.have.members(Object.keys(pools));
       expect(host.placement.rankPools(['x2'])).to.deep.equal(order.filter((name) => !name.startsWith('x')));
@@ -92,7 +93,7 @@ describe("an agent's placement", () => {
     const pools = { ...pool('fast', { speed: 300 * MiB }), ...pool('tardy', { speed: 100 * MiB }) };
     return onSite(pools, undefined, async (site) => {
       const agents = [await site.start('a'), await site.start('b'), await site.start('c')];
-      const place = ({ host: { placement } }) => placement.placed(placement.rankPools([])[0]);
+      const place = (agent) => partsOf(agent).placement.placed(partsOf(agent).placement.rankPools([])[0]);
       await site.pass(3000);
       for (let count = 0; count < 20; count++) place(agents[1]);
       expect(shown(agents[1], 'streams')).to.deep.equal({ fast: 15, tardy: 5 });
@@ -118,12 +119,12 @@ describe("an agent's placement", () => {
       expect(shown(b, 'desiredPercent').fast).to.be.closeTo(80, 1);
       expect([...site.volume.names.keys()].filter((path) => path.includes('probe'))).to.deep.equal([]);
 
-      await a.election.stepDown();
+      await partsOf(a).election.stepDown();
       await site.pass(8000);
       expect(site.probes).to.deep.equal(['a /fast', 'a /tardy']);
       await site.clock.skip(HOUR_MS);
       await site.pass(8000);
-      const { coordinator } = b.election;
+      const { coordinator } = partsOf(b).election;
       expect(site.probes.slice(2)).to.deep.equal([`${coordinator} /fast`, `${coordinator} /tardy`]);
 
       site.redis.isUp = false;
@@ -146,7 +147,7 @@ describe("an agent's placement", () => {
       await site.pass(5000);
       expect(site.probes).to.deep.equal([]);
       expect(shown(agent, 'desiredPercent', 'datastores')).to.deep.equal({ capped: 25, known: 75, remote: null });
-      agent.planner.setRate('known', 10 * MiB);
+      partsOf(agent).planner.setRate('known', 10 * MiB);
       expect(shown(agent, 'desiredPercent', 'datastores')).to.include({ known: 50 });
     });
   });
@@ -161,7 +162,7 @@ describe("an agent's placement", () => {
       site.probes = [];
       const agent = await site.start('b');
       await site.pass(5000);
-      expect(agent.host.placement.rankPools([])).to.have.members(['fast', 'tardy']);
+      expect(partsOf(agent).placement.rankPools([])).to.have.members(['fast', 'tardy']);
       expect(shown(agent, 'problem').gone).to.match(/holds no pool/);
       expect(site.probes).to.deep.equal(['b /fast', 'b /tardy']);
       expect([...site.volume.names.keys()].filter(isInside)).to.deep.equal([]);
@@ -177,11 +178,11 @@ describe("an agent's placement", () => {
       const agent = await site.start('a');
       await site.pass(50_000);
       expect(site.probes).to.deep.equal(['a /fast', 'a /tardy', 'a /hung']);
-      expect(agent.host.placement.rankPools([])).to.have.members(['fast', 'tardy']);
+      expect(partsOf(agent).placement.rankPools([])).to.have.members(['fast', 'tardy']);
       expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: false, set: true });
       site.fateOf = (operation, path) => (path.startsWith('/hung/.forebay-probe') ? { error: 'EIO' } : undefined);
       await site.pass(12_000);
-      expect(agent.host.placement.rankPools([])).to.have.length(3);
+      expect(partsOf(agent).placement.rankPools([])).to.have.length(3);
       expect(shown(agent, 'reachable', 'datastores')).to.deep.equal({ hung: true, set: true });
     });
   });
@@ -193,7 +194,7 @@ describe("an agent's placement", () => {
       const fates = { sealed: { error: 'EROFS' }, frozen: { delayMs: HOUR_MS } };
       site.fateOf = (operation, path) => (operation === 'open' ? fates[path.split('/')[1]] : undefined);
       const agent = await site.start('a');
-      const choose = () => inDatastore(agent.host, undefined, async (name) => name);
+      const choose = () => inDatastore(partsOf(agent), undefined, async (name) => name);
       expect(await choose()).to.equal('good');
       await site.pass(1000);
       expect(shown(agent, 'streams', 'datastores')).to.deep.equal({ sealed: 0, frozen: 0, good: 1 });
@@ -227,7 +228,7 @@ describe("an agent's placement", () => {
       const agent = await site.start('a');
       await site.pass(5000);
       expect(shown(agent, 'full')).to.deep.equal({ fast: true, tardy: true });
-      expect(agent.host.placement.rankPools([])).to.have.length(2);
+      expect(partsOf(agent).placement.rankPools([])).to.have.length(2);
       expect(site.probes).to.deep.equal([]);
     }));
 });

@@ -1,99 +1,107 @@
-/** Moves a log between pools as a mirrored log changes them: a copy is added, backfilled, and then another retired. */
-import type { ProgressListener } from '../../cluster/calls.js';
-import { sleep } from '../../util/clock.js';
-import { errorMessage, ForebayError, ignore, UsageError } from '../../util/errors.js';
-import { forEachInParallel } from '../../util/parallel.js';
-import type { ClusterAgent } from '../agent.js';
-import type { Host } from '../../host/host.js';
-import { newCopy, stalePools } from '../../replica/spares.js';
-import { causeOf } from '../../util/outcome.js';
-import { checkRequestedPools } from '../../scheduler/choose.js';
-import { refusal } from '../../util/refusal.js';
-import { changeAsOwner } from '../../engine/own-record.js';
-import type { OwnedDisk } from '../../engine/owned-disk.js';
+/**
+ * The commands that move a disk's log to other pools. They only store which pools are wanted. The owner then adds a replica
+ * in a new pool, backfills it, and retires an old one, so the log never has fewer whole replicas than before.
+ */
+import type { Peers } from '../../api/peers.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
 import { isSameSet } from '../../copy/image-moves.js';
+import type { OwnedDisk } from '../../engine/control.js';
+import type { PoolPlacement } from '../../replica/needs.js';
+import { checkRequestedPools } from '../../scheduler/choose.js';
+import type { PoolChoice } from '../../scheduler/choose.js';
+import type { Storage } from '../../storage/storage.js';
+import { sleep } from '../../util/clock.js';
+import type { Clock } from '../../util/clock.js';
+import { ForebayError, ignore, UsageError } from '../../util/errors.js';
+import { causeOf } from '../../util/outcome.js';
+import { forEachInParallel } from '../../util/parallel.js';
+import type { ProgressListener } from '../../util/progress.js';
 
 const LOOK_EVERY_MS = 100;
-/** A pool that is left because it has failed never takes its sentinel. */
-const SENTINEL_LIMIT_MS = 3000;
+/** A move waits only this long for the old replica's tombstone, because a pool that has failed never takes one. */
+const TOMBSTONE_LIMIT_MS = 3000;
 
-export async function beginPoolMove(host: Host, owned: OwnedDisk, wanted: readonly string[]): Promise<void> {
-  const { entry, pools, shared } = owned;
-  const local = [...pools, ...wanted].find((name) => host.storage.pools.get(name)?.isLocal);
+/** Naming the pools that the log is in already calls off a move. */
+export async function beginPoolMove(
+  needs: PoolChoice & { readonly storage: Pick<Storage, 'pools'> },
+  { control }: OwnedDisk,
+  wanted: readonly string[],
+): Promise<void> {
+  const { name, pools, replicas, settings } = control;
+  const local = [...pools, ...wanted].find((pool) => needs.storage.pools.get(pool)?.isLocal);
   if (local !== undefined) {
     throw new UsageError(
       `pool ${local} is local, and a log moves only between shared pools. Nothing was changed. ` +
         'Remove the disk, which keeps its image, and add it again with --pool.',
     );
   }
-  if (wanted.length !== shared.copies) {
-    const have = `disk ${entry.name} has its log in ${pools.join(' and ')}. Nothing was changed.`;
+  if (wanted.length !== settings.copies) {
+    const have = `disk ${name} has its log in ${pools.join(' and ')}. Nothing was changed.`;
     throw new UsageError(
-      shared.copies === 1
-        ? `${have} Name one pool, or first run: forebay disk set ${entry.name} --copies 2`
+      settings.copies === 1
+        ? `${have} Name one pool, or first run: forebay disk set ${name} --copies 2`
         : `${have} Name both pools that it is to have, each with --pool.`,
     );
   }
-  checkRequestedPools(host, wanted, wanted.length === 1 ? 1 : 2);
-  if (isSameSet(pools, wanted)) return shared.wantedPools && wantPools(host, owned, undefined);
-  for (const name of wanted.filter((it) => !pools.includes(it))) {
-    if (stalePools(owned.latest.record.shared).includes(name))
-      throw refusal(`pool ${name} still has an old copy of this log to remove`, 'Try again once that pool works');
-    await newCopy(host, name, owned.disk.log.heldBytes).catch((error: unknown) => {
-      const cause = errorMessage(error).replace(/\.?( Nothing was changed\..*)?$/s, '');
-      throw refusal(`pool ${name} cannot take the log of disk ${entry.name}: ${cause}`, 'See forebay pool list');
-    });
-  }
-  await wantPools(host, owned, [...wanted]);
+  checkRequestedPools(needs, wanted, settings.copies);
+  if (!isSameSet(pools, wanted)) await replicas.moveTo(wanted);
+  else if (settings.wantedPools) await replicas.moveTo(undefined);
 }
 
-export async function wantPools(host: Host, owned: OwnedDisk, wantedPools: string[] | undefined): Promise<void> {
-  const fits = ({ copies }: { copies: number }): boolean => !wantedPools || wantedPools.length === copies;
-  const { name, record } = await changeAsOwner(host, owned, (shared) => (fits(shared) ? { wantedPools } : {}));
-  if (!fits(record.shared)) throw refusal(`the number of copies of disk ${name} was changed meanwhile`, 'Try again');
-}
+export const wantPools = (_: unknown, { control }: OwnedDisk, pools: undefined): Promise<void> =>
+  control.replicas.moveTo(pools);
 
-/** Gives false if the disk has changed hands, and its next owner is to be asked. */
+/** Waits until the move has ended or was called off. Returns false if the disk is closed first: then ask its next owner. */
 export async function untilLogMoved(
-  agent: ClusterAgent,
-  owned: OwnedDisk,
+  { env: { clock } }: { readonly env: { readonly clock: Clock } },
+  { control }: OwnedDisk,
   onProgress: ProgressListener,
 ): Promise<boolean> {
-  const { clock } = agent.host.env;
   const startedMs = clock.nowMs();
-  for (; !owned.disk.isDestagingStopped; await sleep(clock, LOOK_EVERY_MS)) {
-    if (owned.maintenance?.retirementRefusal) throw new ForebayError(owned.maintenance.retirementRefusal);
-    const { backfill } = owned.maintenance ?? {};
-    if (backfill) onProgress(backfill.progress);
-    const { pools, shared } = owned;
-    if (shared.wantedPools?.some((it) => !pools.includes(it)) || pools.length > shared.copies) continue;
-    if (!owned.latest.record.shared.stale || clock.nowMs() - startedMs >= SENTINEL_LIMIT_MS) return true;
+  for (; !control.isDestagingStopped; await sleep(clock, LOOK_EVERY_MS)) {
+    const { backfill, pools, retirementRefusal, stalePools } = control.replicas.report();
+    if (retirementRefusal) throw new ForebayError(retirementRefusal);
+    if (backfill) onProgress(backfill);
+    const { copies, wantedPools } = control.settings;
+    if (wantedPools?.some((it) => !pools.includes(it)) || pools.length > copies) continue;
+    if (stalePools.length === 0 || clock.nowMs() - startedMs >= TOMBSTONE_LIMIT_MS) return true;
   }
   return false;
 }
 
+interface EvacuationNeeds {
+  readonly config: { readonly balance: { readonly mostMoves: number } };
+  readonly storage: Pick<Storage, 'pool' | 'surveyDisks'>;
+  readonly placement: Pick<PoolPlacement, 'rankPools' | 'placed'>;
+  readonly peers: Pick<Peers, 'here'>;
+}
+
 /** Moves every log out of a pool, each to the best of the others. */
-export async function evacuatePool(agent: ClusterAgent, pool: string): Promise<{ disk: string; pools: string[] }[]> {
-  const { config, id, placement, storage } = agent.host;
+export async function evacuatePool(
+  { config, peers, placement, storage }: EvacuationNeeds,
+  pool: string,
+): Promise<{ disk: string; pools: string[] }[]> {
+  // This refuses a name that the configuration does not have.
   storage.pool(pool);
-  const { entries: all, unreadable } = await storage.surveyDisks();
+  const { entries, unreadable } = await storage.surveyDisks();
   const moved: { disk: string; pools: string[] }[] = [];
-  const failures = unreadable.map(({ name, cause }) => `${name}: its record cannot be read, so it may be: ${cause}`);
-  const move = async ({ name: disk, record: { shared } }: (typeof all)[number]): Promise<void> => {
-    const kept = shared.pools.filter((it) => it !== pool).slice(0, shared.copies);
-    const pools = [...kept];
+  const failures = unreadable.map(
+    ({ name, cause }) => `${name}: its record cannot be read, so it may be in that pool: ${cause}`,
+  );
+  const move = async ({ name: disk, record: { shared } }: ClusterEntry): Promise<void> => {
+    const pools = shared.pools.filter((it) => it !== pool).slice(0, shared.copies);
     while (pools.length < shared.copies) {
       const next = placement.rankPools(pools).find((it) => it !== pool);
       if (next === undefined) throw new ForebayError('no other pool can take its log. See forebay pool list.');
       placement.placed(next);
       pools.push(next);
     }
-    await agent.at(id)({ command: 'moveLog', disk, pools });
-    await agent.at(id)({ command: 'awaitMove', disk, pools }, ignore);
+    await peers.here({ command: 'moveLog', disk, pools });
+    await peers.here({ command: 'awaitMove', disk, pools }, ignore);
     moved.push({ disk, pools });
   };
-  const here = all.filter(({ record }) => record.shared.pools.includes(pool));
-  await forEachInParallel(here, config.balance.mostMoves, (entry) =>
+  const inPool = entries.filter(({ record }) => record.shared.pools.includes(pool));
+  await forEachInParallel(inPool, config.balance.mostMoves, (entry) =>
     move(entry).catch((error: unknown) => void failures.push(`${entry.name}: ${causeOf(error)}`)),
   );
   if (failures.length > 0) throw new ForebayError(`these disks are still in pool ${pool}:\n${failures.join('\n')}`);

@@ -6,7 +6,7 @@ import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 
 const pools = (...names) => Object.fromEntries(names.map((name) => [name, { path: name, capacity: '128M' }]));
 
-describe('a disk with two copies of its log', () => {
+describe('a disk with two replicas of its log', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
 
@@ -26,7 +26,7 @@ describe('a disk with two copies of its log', () => {
     const job = { rw: 'randwrite', bs: '4k', iodepth: 8, size: '32M', verify: 'crc32c', verify_state_save: 0 };
     const running = box.fio(cluster.uri('a', 'vm'), { ...job, rate_iops: ',1000', verify_backlog: 512 });
     const untilWhole = (lost) =>
-      waitFor(`a copy in place of that in ${lost}`, async () => {
+      waitFor(`a replica in place of that in ${lost}`, async () => {
         const disk = await cluster.disk('b', 'vm');
         return !disk.pools.includes(lost) && disk.degraded === null && disk;
       });
@@ -45,10 +45,10 @@ describe('a disk with two copies of its log', () => {
     const status = await cluster.must('b', 'status');
     expect(status)
       .to.include('degraded')
-      .and.match(/vm: The copy in pool three was given up after record \d+/);
+      .and.match(/vm: The (copy|replica) in pool three was given up after record \d+/);
   });
 
-  it('is dumped as of a time, verified copy by copy, and recovered from one copy with no agent', async () => {
+  it('is dumped as of a time, verified replica by replica, and recovered from one replica with no agent', async () => {
     const cluster = new Cluster(box, { pools: pools('one', 'two'), copies: 2 });
     await cluster.launch('a');
     await cluster.create('a', 'vm');
@@ -79,7 +79,7 @@ describe('a disk with two copies of its log', () => {
     await box.qemuIo('slow/vm.raw', 'read -P 1 0 4k', 'read -P 2 4k 4k');
   });
 
-  it('is refused with both copies gone, until its staged writes are given up', async () => {
+  it('is refused with both replicas gone, until its staged writes are given up', async () => {
     const cluster = new Cluster(box, { pools: pools('one', 'two', 'three') });
     await cluster.launch('a');
     await cluster.create('a', 'vm', MiB, { pools: ['one', 'two'] });
@@ -87,7 +87,7 @@ describe('a disk with two copies of its log', () => {
     await cluster.agents.a.kill();
     for (const pool of ['one', 'two']) rmSync(box.path(pool), { recursive: true });
     const { stderr } = await box.forebay('recover', '--config', cluster.file);
-    expect(stderr).to.include('no whole copy').and.include('holds no pool').and.include('--discard-staged');
+    expect(stderr).to.include('no whole replica').and.include('holds no pool').and.include('--discard-staged');
     await box.must(FOREBAY, 'recover', '--config', cluster.file, 'vm', '--discard-staged', '--yes');
     await cluster.launch('a');
     await cluster.qemuIo('a', 'vm', 'read -P 0 0 8k', 'write 0 4k');

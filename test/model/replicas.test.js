@@ -5,50 +5,55 @@ import { sleep } from '../../src/util/clock.js';
 import { MiB } from '../../src/util/units.js';
 import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
+import { ownedDisks, partsOf } from '../support/insides.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';
 
-const mirrored = (poolCount, play, seed = 1) => Scene.play({ seed, poolCount }, play);
+const replicated = (poolCount, play, seed = 1) => Scene.play({ seed, poolCount }, play);
 const untilPools = (scene, ...pools) =>
-  scene.until(`the log to be in ${pools}`, () => `${scene.owned?.pools}` === `${pools}` && !scene.owned.hasLostCopy);
-const untilComplete = (scene) => scene.until('two whole copies', async () => (await scene.status()).degraded === null);
+  scene.until(
+    `the log to be in ${pools}`,
+    () => `${scene.insides.pools}` === `${pools}` && !scene.insides.hasLostReplica,
+  );
+const untilComplete = (scene) =>
+  scene.until('two whole replicas', async () => (await scene.status()).degraded === null);
 
-describe('a mirrored log', () => {
+describe('a replicated log', () => {
   describe('with damage', () => {
-    /** The first block of staged data in each copy. */
+    /** The first block of staged data in each replica. */
     async function firstBlocks(scene) {
       await scene.guest.model.change(scene.guest, 'write', 0, 4096);
-      const [segment] = scene.owned.disk.log.liveSegments;
+      const [segment] = scene.insides.log.liveSegments;
       const position = payloadPosition((await segment.readRecords(0))[0]);
       scene.guest.durability.isLost = true;
       return ['ssd', 'ssd2'].map((pool) => scene.files(pool, /01\.seg$/)[0].bytes.subarray(position, position + 4096));
     }
 
-    it('serves a block from the other copy, and repairs it', () =>
-      mirrored(2, async (scene) => {
+    it('serves a block from the other replica, and repairs it', () =>
+      replicated(2, async (scene) => {
         const [first, second] = await firstBlocks(scene);
         first[100] ^= 1;
         expect(await scene.guest.model.checkRead(scene.guest)).to.equal(true);
         expect(first).to.deep.equal(second);
-        expect(scene.owner.agent.host.counts).to.include({ repairs: 1, failovers: 0 });
+        expect(partsOf(scene.owner.agent).counts).to.include({ repairs: 1, failovers: 0 });
       }));
 
-    it('destages a block from the other copy', () =>
-      mirrored(2, async (scene) => {
+    it('destages a block from the other replica', () =>
+      replicated(2, async (scene) => {
         (await firstBlocks(scene))[0].fill(0);
-        await scene.owned.disk.drain();
+        await scene.insides.staged.drain();
         scene.guest.model.checkComplete(scene.image);
       }));
 
-    it('has a scrub repair the copy that reads do not use', () =>
-      mirrored(2, async (scene) => {
+    it('has a scrub repair the replica that reads do not use', () =>
+      replicated(2, async (scene) => {
         const [first, second] = await firstBlocks(scene);
         second[0] ^= 1;
-        expect(await scene.owned.disk.scrub()).to.include({ problems: 0 });
+        expect(await scene.owned.control.scrub()).to.include({ problems: 0 });
         expect(second).to.deep.equal(first);
       }));
 
     it('fails a read of a block that is bad in both', () =>
-      mirrored(2, async (scene) => {
+      replicated(2, async (scene) => {
         for (const block of await firstBlocks(scene)) block[5] ^= 1;
         expect((await failureOf(scene.guest.read(0, 4096))).code).to.equal('EIO');
       }));
@@ -58,12 +63,12 @@ describe('a mirrored log', () => {
     for (const [how, fate] of Object.entries({ fails: { error: 'EIO' }, hangs: { delayMs: 60_000 } })) {
       it(`goes on in a third pool when one ${how}`, () =>
         forEachSeed(4, (seed) =>
-          mirrored(
+          replicated(
             3,
             async (scene) => {
               const [lost, kept] = seed % 2 ? ['ssd', 'ssd2'] : ['ssd2', 'ssd'];
               await scene.work(40);
-              const { nextSequence } = scene.owned.disk.log;
+              const { nextSequence } = scene.insides.log;
               scene.trouble(/\.part$/, { delayMs: 300 });
               scene.trouble(new RegExp(`^/${lost}/`), fate);
               await scene.work(5, 'write');
@@ -84,8 +89,8 @@ describe('a mirrored log', () => {
         ));
     }
 
-    it('keeps a copy that fails fewer times than it may', () =>
-      mirrored(3, async (scene) => {
+    it('keeps a replica that fails fewer times than it may', () =>
+      replicated(3, async (scene) => {
         let left = 2;
         await scene.work(5, 'write');
         scene.site.troubles.add((_, operation, path) =>
@@ -95,8 +100,8 @@ describe('a mirrored log', () => {
         expect([left < 0, scene.record.shared.pools, scene.record.epoch]).to.deep.equal([true, ['ssd', 'ssd2'], 1]);
       }));
 
-    it('gives up neither copy when its host reaches neither', () =>
-      mirrored(3, async (scene) => {
+    it('gives up neither replica when its host reaches neither', () =>
+      replicated(3, async (scene) => {
         await scene.work(5, 'write');
         const end = scene.trouble(/^\/ssd2?\/logs/, { error: 'EIO' });
         await Promise.all([scene.work(1, 'write'), sleep(scene.site.clock, 8000).then(end)]);
@@ -104,8 +109,8 @@ describe('a mirrored log', () => {
         expect(scene.record.shared).to.deep.include({ pools: ['ssd', 'ssd2'] });
       }));
 
-    it('leaves a sentinel once the pool is back, and never writes to that copy again', () =>
-      mirrored(2, async (scene) => {
+    it('leaves a tombstone once the pool is back, and never writes to that replica again', () =>
+      replicated(2, async (scene) => {
         await scene.work(20);
         const { logId } = scene.record.pools[1];
         const end = scene.trouble(/^\/ssd2/, { error: 'EIO' });
@@ -118,15 +123,15 @@ describe('a mirrored log', () => {
         expect(scene.record.pools[1].logId).not.to.equal(logId);
       }));
 
-    it('stops using a copy in which it sees a sentinel', () =>
-      mirrored(3, async (scene) => {
+    it('stops using a replica in which it sees a tombstone', () =>
+      replicated(3, async (scene) => {
         await scene.work(5, 'write');
         await scene.owner.files.writeText(`/ssd/logs/soak/${scene.record.pools[0].logId}/stale`, '');
         await untilPools(scene, 'ssd2', 'ssd3');
       }));
 
     it('writes through while there is no third pool, and back once there is one', () =>
-      mirrored(2, async (scene) => {
+      replicated(2, async (scene) => {
         await scene.work(40);
         const end = scene.trouble(/^\/ssd\//, { error: 'EIO' });
         await scene.work(5, 'write');
@@ -144,7 +149,7 @@ describe('a mirrored log', () => {
   });
 
   describe('that is being backfilled', () => {
-    /** With several segments to copy, each of which takes a second. */
+    /** With several segments to backfill, each of which takes a second. */
     async function beginBackfill(scene) {
       await scene.work(150, 'write');
       const end = scene.trouble(/\.part$/, { delayMs: 200 });
@@ -154,7 +159,7 @@ describe('a mirrored log', () => {
     }
 
     it('goes on under the next owner where it was', () =>
-      mirrored(3, async (scene) => {
+      replicated(3, async (scene) => {
         await beginBackfill(scene);
         const [done] = scene.files('ssd3', /epoch-1-.*seg$/);
         await scene.crashOwner();
@@ -166,21 +171,21 @@ describe('a mirrored log', () => {
         expect(scene.files('ssd3', /part$/)).to.deep.equal([]);
       }));
 
-    it('is refused when its only whole copy is lost', () =>
-      mirrored(3, async (scene) => {
+    it('is refused when its only whole replica is lost', () =>
+      replicated(3, async (scene) => {
         await beginBackfill(scene);
         scene.owner.kill();
         scene.site.wipe('ssd2', { evenIfNeeded: true });
         const { error } = await scene.until('a refusal', async () => (await scene.status()).error && scene.status());
-        expect(error).to.include('no whole copy').and.include('pool ssd3: its backfill has not ended');
+        expect(error).to.include('no whole replica').and.include('pool ssd3: its backfill has not ended');
         expect(scene.owned).to.equal(undefined);
       }));
 
-    it('is served from the new copy once all that it lacks is destaged', () =>
-      mirrored(3, async (scene) => {
+    it('is served from the new replica once all that it lacks is destaged', () =>
+      replicated(3, async (scene) => {
         await beginBackfill(scene);
         scene.trouble(/^\/catalog/, { error: 'EIO' }, scene.owner);
-        await scene.owned.disk.drain();
+        await scene.insides.staged.drain();
         await scene.guest.request('write');
         expect(scene.record.pools[1].fromEpoch).to.equal(2);
         scene.owner.kill();
@@ -195,7 +200,7 @@ describe('a mirrored log', () => {
       ['ssd2', 'ssd'],
     ]) {
       it(`keeps a last record that only ${longer} has, and gives it to the other`, () =>
-        mirrored(2, async (scene) => {
+        replicated(2, async (scene) => {
           const { guest, owner, site } = scene;
           await guest.model.change(guest, 'write', 16_384, 8192);
           const end = scene.trouble(new RegExp(`^/${shorter}/.*seg$`), { delayMs: 1000 }, owner);
@@ -212,7 +217,7 @@ describe('a mirrored log', () => {
         }));
 
       it(`stops an old owner that reaches both pools when the new one reaches only ${shorter}`, () =>
-        mirrored(2, async (scene) => {
+        replicated(2, async (scene) => {
           const { guest, owner, site, owned } = scene;
           await scene.work(5, 'write');
           const next = site.hosts.find((host) => host !== owner);
@@ -221,21 +226,21 @@ describe('a mirrored log', () => {
           for (const host of site.hosts) if (host !== owner && host !== next) host.kill();
           for (const cutOff of [site.network.withoutRedis, site.network.cutOff]) cutOff.add(owner);
           guest.reconnect(next);
-          await scene.until('the takeover', () => next.agent.ownDisks().length > 0);
-          expect((await failureOf(owned.disk.read(0, 512))).code).to.equal('EIO');
+          await scene.until('the takeover', () => ownedDisks(next.agent).length > 0);
+          expect((await failureOf(owned.device.read(0, 512))).code).to.equal('EIO');
           await scene.expectWhole();
         }));
     }
   });
 
-  it('gains and loses its second copy while the guest writes', () =>
-    mirrored(2, async (scene) => {
+  it('gains and loses its second replica while the guest writes', () =>
+    replicated(2, async (scene) => {
       const working = scene.work(60);
       for (const [copies, pools] of [
         [1, ['ssd']],
         [2, ['ssd', 'ssd2']],
       ]) {
-        await scene.until('the old copy to go', () => !scene.record.shared.stale);
+        await scene.until('the old replica to go', () => !scene.record.shared.stale);
         await scene.ask({ command: 'set', disk: 'vm1', copies });
         expect(scene.record.shared).to.deep.include({ copies, pools });
       }
@@ -245,8 +250,8 @@ describe('a mirrored log', () => {
       await scene.expectWhole();
     }));
 
-  it('stays with its owner when the host that asks for it reaches only one copy', () =>
-    mirrored(3, async (scene) => {
+  it('stays with its owner when the host that asks for it reaches only one replica', () =>
+    replicated(3, async (scene) => {
       await scene.work(5, 'write');
       const other = scene.site.hosts.find((host) => host !== scene.owner);
       scene.trouble(/^\/ssd2/, { error: 'EIO' }, other);
@@ -257,7 +262,7 @@ describe('a mirrored log', () => {
 
   describe('read as of a time', () => {
     async function dump(scene, timeMs, pool) {
-      const { host } = scene.site.hosts.find((it) => it !== scene.owner && it.agent).agent;
+      const host = partsOf(scene.site.hosts.find((it) => it !== scene.owner && it.agent).agent);
       const { staged } = await viewAsOf(host.env, timeMs, () => viewClusterLog(host, 'vm1', pool));
       const records = [];
       for await (const { record } of checkLog(staged.env.files, staged.log, { whileWritten: true }))
@@ -265,9 +270,9 @@ describe('a mirrored log', () => {
       return records;
     }
 
-    it('gives what was committed by then, the same later and from either copy', () =>
+    it('gives what was committed by then, the same later and from either replica', () =>
       forEachSeed(5, (seed) =>
-        mirrored(
+        replicated(
           2,
           async (scene) => {
             const { clock, random } = scene.site;
@@ -288,8 +293,8 @@ describe('a mirrored log', () => {
         ),
       ));
 
-    it('waits for a record that is in one copy only, and gives up clearly', () =>
-      mirrored(2, async (scene) => {
+    it('waits for a record that is in one replica only, and gives up clearly', () =>
+      replicated(2, async (scene) => {
         await scene.guest.model.change(scene.guest, 'write', 0, 4096);
         scene.trouble(/^\/ssd2.*seg$/, { delayMs: 60_000 }, scene.owner);
         scene.trouble(/^\/catalog/, { delayMs: 60_000 }, scene.owner);

@@ -1,15 +1,17 @@
 import { expect } from 'chai';
+import { RecordWriter } from '../../src/catalog/record-writer.js';
 import { sleep } from '../../src/util/clock.js';
 import { payloadPosition } from '../../src/log/record.js';
 import { Scene } from '../soak/scene.js';
+import { partsOf } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const BLOCKS = 3;
 const play = (poolCount, work) => Scene.play({ poolCount }, work);
 const untilWholeIn = (scene, ...pools) =>
-  scene.until(`whole copies in ${pools}`, () => {
-    const { shared, pools: copies } = scene.record;
-    return `${shared.pools}` === `${pools}` && !copies.some((it) => it.fromEpoch) && scene.owned;
+  scene.until(`whole replicas in ${pools}`, () => {
+    const { shared, pools: replicas } = scene.record;
+    return `${shared.pools}` === `${pools}` && !replicas.some((it) => it.fromEpoch) && scene.owned;
   });
 
 /** Stages three blocks, one record each, and gives where the second record and its payload lie. */
@@ -18,7 +20,7 @@ async function stage(scene) {
   scene.guest.durability.isLost = true;
   for (let number = 0; number < BLOCKS; number++)
     await scene.guest.model.change(scene.guest, 'write', number * 4096, 4096);
-  const [segment] = scene.owned.disk.log.liveSegments;
+  const [segment] = scene.insides.log.liveSegments;
   const record = (await segment.readRecords(0))[1];
   return { header: record.position, payload: payloadPosition(record), unused: segment.sizeBytes / 2 };
 }
@@ -27,7 +29,7 @@ function corrupt(scene, pool, position) {
   scene.files(pool, /epoch-1-.*01\.seg$/)[0].bytes[position + 70] ^= 1;
 }
 
-/** Returns a function that ends it. */
+/** Makes every read of one byte of a segment fail. Returns a function that ends that. */
 function makeUnreadable(scene, pool, at) {
   const pattern = new RegExp(`^/${pool}/.*epoch-1-.*01\\.seg$`);
   let isHit = false;
@@ -55,11 +57,11 @@ async function moveLog(scene, ...pools) {
 
 describe('a backfill', () => {
   for (const error of ['EIO', 'ENOSPC']) {
-    it(`gives up a new copy whose writes fail with ${error}, and tries another pool`, () =>
+    it(`gives up a new replica whose writes fail with ${error}, and tries another pool`, () =>
       play(3, async (scene) => {
         await stage(scene);
         await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
-        await scene.until('the old copy to go', () => !scene.record.shared.stale);
+        await scene.until('the old replica to go', () => !scene.record.shared.stale);
         let failing;
         scene.site.troubles.add((_, operation, path) => {
           const pool = operation === 'write' && /^\/(\w+)\/.*\.part$/.exec(path)?.[1];
@@ -93,7 +95,7 @@ describe('a backfill', () => {
   }
 
   for (const [how, spoil] of Object.entries({ unreadable: makeUnreadable, corrupt })) {
-    it(`copies the rest when staged data in the survivor is ${how}, and never serves that`, () =>
+    it(`brings over the rest when staged data in the survivor is ${how}, and never serves that`, () =>
       play(3, async (scene) => {
         spoil(scene, 'ssd2', (await stage(scene)).payload);
         losePool(scene, 'ssd');
@@ -109,7 +111,7 @@ describe('a backfill', () => {
       await stage(scene);
       const release = scene.trouble(/\.part$/, { delayMs: 500 });
       losePool(scene, 'ssd');
-      await scene.until('the backfill', () => scene.owned?.maintenance.backfill);
+      await scene.until('the backfill', () => scene.owned?.control.replicas.report().backfill);
       const end = scene.trouble(/^\/ssd2\/.*epoch-1-.*seg$/, { error: 'EIO' });
       release();
       await sleep(scene.site.clock, 20_000);
@@ -122,11 +124,11 @@ describe('a backfill', () => {
     }));
 });
 
-describe('the copy that stays', () => {
+describe('the replica that stays', () => {
   const keepOne = (scene) => scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
 
   for (const part of ['header', 'payload']) {
-    it(`has a corrupt ${part} repaired before the other copy is given up`, () =>
+    it(`has a corrupt ${part} repaired before the other replica is given up`, () =>
       play(2, async (scene) => {
         corrupt(scene, 'ssd', (await stage(scene))[part]);
         await keepOne(scene);
@@ -136,14 +138,14 @@ describe('the copy that stays', () => {
       }));
   }
 
-  it('keeps the other copy if it cannot be repaired', () =>
+  it('keeps the other replica if it cannot be repaired', () =>
     play(2, async (scene) => {
       makeUnreadable(scene, 'ssd', (await stage(scene)).payload);
       expect((await failureOf(keepOne(scene))).message).to.match(/cannot be repaired.*Nothing was changed/);
       expect(scene.record.shared).to.deep.include({ copies: 2, pools: ['ssd', 'ssd2'] });
     }));
 
-  it('does not mind bad blocks in the copy that goes', () =>
+  it('does not mind bad blocks in the replica that goes', () =>
     play(2, async (scene) => {
       makeUnreadable(scene, 'ssd2', (await stage(scene)).payload);
       await keepOne(scene);
@@ -154,14 +156,16 @@ describe('the copy that stays', () => {
   it('is checked by the next owner if the last one died before it could', () =>
     play(2, async (scene) => {
       corrupt(scene, 'ssd', (await stage(scene)).payload);
-      const { storage } = scene.owner.agent.host;
-      await storage.changeShared(await storage.readDisk('vm1'), () => ({ copies: 1 }));
+      const { storage } = partsOf(scene.owner.agent);
+      await RecordWriter.withoutEpoch(storage.catalog, await storage.readDisk('vm1')).changeSettings(() => ({
+        copies: 1,
+      }));
       await scene.crashOwner();
       await untilWholeIn(scene, 'ssd');
       await scene.expectWhole();
     }));
 
-  it('is repaired in a move, also where the backfill read the other copy', () =>
+  it('is repaired in a move, also where the backfill read the other replica', () =>
     play(3, async (scene) => {
       corrupt(scene, 'ssd2', (await stage(scene)).payload);
       await moveLog(scene, 'ssd2', 'ssd3');
@@ -170,12 +174,12 @@ describe('the copy that stays', () => {
       await scene.expectWhole();
     }));
 
-  it('calls a move off if only the copy that would go might have some data', () =>
+  it('calls a move off if only the replica that would go might have some data', () =>
     play(3, async (scene) => {
       const { payload } = await stage(scene);
       corrupt(scene, 'ssd2', payload);
       const end = makeUnreadable(scene, 'ssd', payload);
-      expect((await failureOf(moveLog(scene, 'ssd2', 'ssd3'))).message).to.include('No copy was given up');
+      expect((await failureOf(moveLog(scene, 'ssd2', 'ssd3'))).message).to.include('No replica was given up');
       await untilWholeIn(scene, 'ssd', 'ssd2');
       end();
       await scene.expectWhole();

@@ -1,6 +1,6 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Owner } from '../catalog/record.js';
-import { RecordWriter } from '../catalog/record-writer.js';
+import type { RecordWriter } from '../catalog/record-writer.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Lock } from '../io/files.js';
 import { ForebayError, ignore } from '../util/errors.js';
@@ -21,18 +21,16 @@ const NO_LOCK: Lock = { release: () => Promise.resolve() };
 export class ImageGuard {
   /** The earlier owners that did not close their epochs, and so may still be writing. */
   private unfenced: readonly Owner[];
-  private readonly record: RecordWriter<ClusterEntry>;
   private helper: Owner | undefined;
   private stuckSinceMs: number | undefined;
   private firstTry: Promise<void> | undefined;
 
   constructor(
     private readonly needs: Pick<EngineNeeds, 'env' | 'config' | 'membership'>,
-    record: RecordWriter<ClusterEntry> | ClusterEntry, // TEMPORARY
+    private readonly record: RecordWriter<ClusterEntry>,
     private readonly image: Image,
   ) {
-    this.record = 'first' in record ? record : RecordWriter.underLock((needs as EngineNeeds).storage.catalog, record);
-    this.unfenced = this.record.first.record.shared.unfenced;
+    this.unfenced = record.first.record.shared.unfenced;
   }
 
   private get suspects(): readonly Owner[] {

@@ -7,11 +7,11 @@ import { Queue } from '../util/queue.js';
 import { KiB, MiB } from '../util/units.js';
 import { sum } from '../rate/share.js';
 
-/** Writers may add this part of the work that destaging does. A drain then takes half as long again as without them. */
+/** For each byte destaged, writers may add this much. A drain then takes 1.5 times as long as with no writers. */
 const WRITERS_SHARE = 1 / 3;
 /**
- * Each call counts as this many bytes more. A backlog of large writes does not show what a small one costs the
- * datastore: with a high latency, it costs as much as a large one, and too many of them would prolong the drain.
+ * Each call counts as this many extra bytes. On a datastore with a high latency a small write takes as long as a large
+ * one, so counting bytes alone would admit enough small writes to prolong the drain.
  */
 const CALL_COST_BYTES = 128 * KiB;
 /** Writers that were idle cannot save up more than this. */
@@ -33,19 +33,19 @@ interface HeldChange {
 /**
  * Slows the clients of a disk that is being drained for a stop, so that the backlog shrinks however much they write.
  *
- * A change waits here before it is logged, and has no timeout. One that is still waiting at the end has had no effect
- * and gets no reply, so its client sends it to the next server. Changes start in the order in which they came, on all
- * connections together: a change from a connection that was lost must not land on top of a newer one.
+ * A change waits here, with no timeout, before it is logged. If it is still waiting when the server stops, it has had no
+ * effect and gets no reply, so its client sends it again to the next server. All connections share one queue, because an
+ * old change from a connection that was lost must not land on top of a newer one from the client's next connection.
  */
 export class WriteBrake implements DestageHook {
   private state: 'off' | 'slowing' | 'holding' = 'off';
-  /** The next change may start unless this is negative. It pays afterwards, so that no change is too large to start. */
+  /** The next change may start unless this is negative. A change pays as it starts, so none is too large to start. */
   private creditBytes = 0;
   private readonly held = new Queue<HeldChange>();
 
   constructor(private readonly disk: StagedDisk) {}
 
-  /** The disk as one connection uses it. */
+  /** Gives the device that one connection is to use. */
   attach(connection: Connection): BlockDevice {
     const { disk } = this;
     return {
@@ -72,7 +72,7 @@ export class WriteBrake implements DestageHook {
     this.state = 'holding';
   }
 
-  /** Closes the connections whose changes are waiting. They are closed first, so that no client sees the failure. */
+  /** Fails the changes that are waiting. Their connections are closed first, so that no client sees the failure. */
   dropHeld(): void {
     this.hold();
     for (let change; (change = this.held.shift());) {

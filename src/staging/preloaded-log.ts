@@ -4,21 +4,21 @@ import { closeSegments, isPrefixCurrent, readPrefix } from '../log/recovery.js';
 import type { LogPrefix } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
 
-/** Most of a disk's index, built while its last owner still serves it, so that a handover holds I/O only briefly. */
+/** Most of a log's index, built while the last owner still serves the disk, so that a handover holds I/O only briefly. */
 export class PreloadedLog {
   private constructor(
     private readonly env: Environment,
     private found: { backlog: Backlog; prefix: LogPrefix } | undefined,
   ) {}
 
-  /** The owner should have stopped destaging, or this will be of no use. */
+  /** The owner should have stopped destaging, because the result is of no use once the checkpoint has moved. */
   static async read(env: Environment, log: StoredLog, windowMs: number): Promise<PreloadedLog> {
     const backlog = new Backlog(env.clock, windowMs);
     const prefix = await readPrefix(env.files, log, backlog.recovering());
     return new PreloadedLog(env, prefix && { backlog, prefix });
   }
 
-  /** Gives it once, and only if it still fits the log. */
+  /** Hands over what was read, provided that it still matches the log. The caller then owns its open segments. */
   async take(log: StoredLog): Promise<PreloadedLog['found']> {
     const fits = this.found && (await isPrefixCurrent(this.env.files, log, this.found.prefix));
     const { found } = this;
@@ -26,7 +26,7 @@ export class PreloadedLog {
     return fits ? found : undefined;
   }
 
-  /** Closes its files, unless it was taken. */
+  /** Closes the segments, unless `take` has handed them over. */
   async discard(): Promise<void> {
     const { found } = this;
     this.found = undefined;

@@ -17,8 +17,6 @@ import { allEnded } from '../../util/parallel.js';
 import { retry } from '../../util/retry.js';
 import { clamp } from '../../util/units.js';
 
-export { readVmDisks };
-
 const MOST_DISKS_IN_A_VM = 32;
 const COLOCATION_LIMIT_MS = { least: 5000, most: 20_000 };
 const LOOK_EVERY_MS = 100;

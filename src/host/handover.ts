@@ -74,7 +74,7 @@ export async function takeDisk(
     const [lacking] = await engine.checkCanOwn(it);
     if (!lacking) continue;
     throw new ForebayError(
-      `host ${id} cannot use pool ${lacking.pool}, which holds a copy of the log of disk ${it.name}: ${lacking.cause}`,
+      `host ${id} cannot use pool ${lacking.pool}, which holds a replica of the log of disk ${it.name}: ${lacking.cause}`,
     );
   }
   const { epoch } = entry.record;

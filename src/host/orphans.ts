@@ -4,7 +4,7 @@ import type { Member } from '../cluster/members.js';
 import type { Membership } from '../cluster/membership.js';
 import { cacheDirectory } from '../log/pool.js';
 import type { StorageAccess } from '../replica/needs.js';
-import { Leftovers } from '../replica/stale.js';
+import { Tombstones } from '../replica/stale.js';
 import { errorMessage, ignore } from '../util/errors.js';
 import type { HostDisk } from './host-disk.js';
 
@@ -47,13 +47,13 @@ export class Orphans {
   private readonly wasUp = new Set<string>();
   /** The hosts that have failed, until the hook has been run for them. */
   private readonly failedAtMs = new Map<string, number>();
-  private readonly leftovers: Leftovers;
+  private readonly tombstones: Tombstones;
 
   constructor(
     private readonly needs: OrphanNeeds,
     private readonly diskNamed: (name: string) => Pick<HostDisk, 'failure' | 'openInBackground'>,
   ) {
-    this.leftovers = new Leftovers(needs);
+    this.tombstones = new Tombstones(needs);
   }
 
   /** Scans the catalog if a host has gone or come back, if something is pending, or if the last scan was long ago. */
@@ -67,7 +67,7 @@ export class Orphans {
     const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= scanEveryMs;
     if (goneHosts === this.goneHosts && (!isDue || nowMs < this.restUntilMs)) return;
     const { entries, removed, unreadable } = await storage.surveyDisks();
-    this.leftovers.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
+    this.tombstones.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const scanMs = env.clock.nowMs() - nowMs;
     this.restUntilMs = nowMs + scanMs + Math.min(REST.timesTheScan * scanMs, REST.mostMs);

@@ -70,15 +70,18 @@ export function streamsOf(usage: Usage = {}): string {
   return Object.entries(usage).reduce((text, [key, { streams }]) => (streams ? `${text} ${key}=${streams}` : text), '');
 }
 
+/** Adds to one entry of a usage, in place. */
+export function addUse(usage: Usage, key: string, { streams = 0, logBytes = 0, cacheBytes = 0 }, sign = 1): void {
+  const use = usage[key] ?? NO_USE;
+  usage[key] = {
+    streams: use.streams + sign * streams,
+    logBytes: use.logBytes + sign * logBytes,
+    cacheBytes: use.cacheBytes + sign * cacheBytes,
+  };
+}
+
 function combine(all: Usage, usage: Usage, sign: 1 | -1): Usage {
   const result = { ...all };
-  for (const [key, use] of Object.entries(usage)) {
-    const { streams, logBytes, cacheBytes } = all[key] ?? NO_USE;
-    result[key] = {
-      streams: streams + sign * use.streams,
-      logBytes: logBytes + sign * use.logBytes,
-      cacheBytes: cacheBytes + sign * use.cacheBytes,
-    };
-  }
+  for (const [key, use] of Object.entries(usage)) addUse(result, key, use, sign);
   return result;
 }

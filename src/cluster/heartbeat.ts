@@ -13,7 +13,7 @@ import type { Beat } from './heartbeat-files.js';
 import type { HostInfo } from './messages.js';
 
 /** The state is `unknown` if this host has not watched for long enough, or cannot use the pool now. */
-export type HeartbeatState = 'beating' | 'stopped' | 'unknown';
+type HeartbeatState = 'beating' | 'stopped' | 'unknown';
 
 /** Writes this host's heartbeat in one pool, and watches the other hosts'. */
 export class Heartbeat {

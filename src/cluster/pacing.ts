@@ -6,7 +6,7 @@ import { isDry, NO_RATE, shareRate, shareSpace, sum } from '../rate/share.js';
 import type { Allowance, Demand, Grant } from '../rate/share.js';
 import { entryOf } from './messages.js';
 import type { HostPlan, Report } from './messages.js';
-import { HELD_BACK } from './plan-hosts.js';
+import { HELD_BACK, pickIndexed } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
 
 export type { PacedDisk };
@@ -43,7 +43,7 @@ export class Pacing {
     const grants = this.divideSpace(plan);
     const shares = grants.map((grant) => ({ allowances: new Map<string, Allowance>(), grant: grant ?? NO_SPACE }));
     for (const name of this.datastores) {
-      const { loads, indexes } = this.loadsOn(name);
+      const { items: loads, indexes } = this.loadsOn(name);
       const allowances = shareRate(entryOf(plan.datastores, name) ?? NO_RATE, loads, this.settings.planMs);
       allowances.forEach((allowance, at) => shares[indexes[at]!]!.allowances.set(name, allowance));
     }
@@ -61,8 +61,8 @@ export class Pacing {
     const { flows } = this;
     const grants = flows.map((): Grant | undefined => undefined);
     for (const name of this.pools) {
-      const indexes = [...flows.keys()].filter((index) => flows[index]!.pools.includes(name));
-      const usedBytes = indexes.map((index) => flows[index]!.load.usedBytes);
+      const inPool = ({ pools, load }: Flow): number | undefined => (pools.includes(name) ? load.usedBytes : undefined);
+      const { items: usedBytes, indexes } = pickIndexed(flows, inPool);
       const { mostBytes, keepBytes } = this.grantOf(plan, name);
       const shares: Partial<Record<Priority, Grant[]>> = {};
       const share = (priority: Priority): Grant[] =>
@@ -79,19 +79,14 @@ export class Pacing {
   }
 
   /** The loads on a datastore, and for each the index of its flow. */
-  private loadsOn(datastore: string): { loads: Load[]; indexes: number[] } {
-    const found = { loads: [] as Load[], indexes: [] as number[] };
-    this.flows.forEach((flow, index) => {
-      const load = flow.spanLoads ? flow.spanLoads.get(datastore) : flow.datastore === datastore && flow.load;
-      if (!load) return;
-      found.loads.push(load);
-      found.indexes.push(index);
-    });
-    return found;
+  private loadsOn(name: string): { items: Load[]; indexes: number[] } {
+    return pickIndexed(this.flows, ({ datastore, load, spanLoads }) =>
+      spanLoads ? spanLoads.get(name) : datastore === name ? load : undefined,
+    );
   }
 
   private demandOn(datastore: string): Demand {
-    const { loads } = this.loadsOn(datastore);
+    const loads = this.loadsOn(datastore).items;
     const dirtyBytes = sum(loads, (load) => load.dirtyBytes);
     const oldestAgeMs = loads.reduce((oldest, load) => Math.max(oldest, load.oldestDirtyAgeMs), 0);
     return {

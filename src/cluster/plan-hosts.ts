@@ -56,7 +56,8 @@ export function planHosts(
   const pressures: [pool: string, pressure: number][] = [];
 
   for (const [name, capacityBytes] of Object.entries(settings.capacities)) {
-    const { items: uses, indexes } = reportedBy(reports, (report) => entryOf(report.pools, name));
+    // While a configuration is being changed, some hosts may not know a pool or a datastore.
+    const { items: uses, indexes } = pickIndexed(reports, (report) => entryOf(report.pools, name));
     const usedBytes = uses.map((use) => use.usedBytes);
     // The pool is planned as a whole, since many modest bursts fill it as one large one does.
     const whole = {
@@ -78,7 +79,7 @@ export function planHosts(
   }
 
   for (const [name, maxRate] of Object.entries(settings.maxRates)) {
-    const { items: demands, indexes } = reportedBy(reports, (report) => entryOf(report.datastores, name));
+    const { items: demands, indexes } = pickIndexed(reports, (report) => entryOf(report.datastores, name));
     const highest = Math.max(0, ...pressures.map(([, pressure]) => pressure));
     const forSpace = indexes.map((index, at) => {
       const dirtyIn = (pool: string): number =>
@@ -111,20 +112,12 @@ export function planHosts(
   return { plans, spaceRates, grants };
 }
 
-/**
- * Picks an entry from the reports that have it. While a configuration is being changed, some hosts may lack a pool or a
- * datastore.
- */
-function reportedBy<T>(
-  reports: readonly Report[],
-  pick: (report: Report) => T | undefined,
+/** Picks a value from each element that has one, and notes the index of that element. */
+export function pickIndexed<Element, T>(
+  all: readonly Element[],
+  pick: (element: Element) => T | undefined,
 ): { items: T[]; indexes: number[] } {
-  const found = { items: [] as T[], indexes: [] as number[] };
-  reports.forEach((report, index) => {
-    const item = pick(report);
-    if (item === undefined) return;
-    found.items.push(item);
-    found.indexes.push(index);
-  });
-  return found;
+  const picked = all.map(pick);
+  const indexes = [...picked.keys()].filter((index) => picked[index] !== undefined);
+  return { items: indexes.map((index) => picked[index]!), indexes };
 }

@@ -40,7 +40,7 @@ const IMAGE_SETTLES_MS = 6 * 3_600_000;
 /** A datastore's space and latency show the effect of a move within this time. */
 const FIGURES_LAG_MS = 20_000;
 
-export interface BalancerNeeds extends StorageContext {
+interface BalancerNeeds extends StorageContext {
   readonly config: StorageContext['config'] & { readonly balance: BalanceSettings; readonly placement: RankSettings };
   readonly placement: DatastoreRanking;
   readonly peers: Pick<Peers, 'at' | 'here' | 'poll'>;

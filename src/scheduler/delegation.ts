@@ -19,7 +19,7 @@ const ROUND_LIMIT_MS = 4000;
 const AVOID_MS = 60_000;
 const ASK_AGAIN_MS = 2000;
 
-export interface DelegationNeeds {
+interface DelegationNeeds {
   readonly config: {
     readonly hostId: string;
     readonly ioTimeoutMs: number;
@@ -30,7 +30,7 @@ export interface DelegationNeeds {
   readonly monitor: Pick<LoadMonitor, 'cpuPercent'>;
 }
 
-export interface DelegatingDisk {
+interface DelegatingDisk {
   readonly name: string;
   readonly env: TaskEnvironment;
   /** Names a helper that did not confirm its round, and so may still hold the image's lock. */

@@ -7,7 +7,7 @@ import { Rate } from '../util/meter.js';
 
 const CPU_FADING_MS = 2000;
 
-export interface LoadMonitorNeeds {
+interface LoadMonitorNeeds {
   readonly env: { readonly clock: Clock };
   readonly config: { readonly datastores: Readonly<Record<string, unknown>> };
   readonly storage: Pick<Storage, 'datastore'>;

@@ -15,7 +15,7 @@ const PACE_EVERY_MS = 200;
 /** Calls of `paceSoon` within this time share one walk over the disks. */
 const PACE_REST_MS = 20;
 
-export interface RateControlNeeds {
+interface RateControlNeeds {
   readonly env: Environment;
   readonly membership: PlannerMembership;
   readonly election: Election;

@@ -19,7 +19,7 @@ const LATEST_START_MS = 60_000;
 /** When the clock is put back over a job's last run, the job is not run again unless that run was this long ago. */
 const SAME_RUN_MS = 3_600_000;
 
-export interface SchedulesNeeds {
+interface SchedulesNeeds {
   readonly env: TaskEnvironment;
   readonly config: { readonly schedules: readonly Schedule[]; readonly timeZone: string };
   readonly storage: Pick<Storage, 'findDisk'>;

@@ -102,7 +102,7 @@ export class Engine {
       options.whileWaiting,
       options.onBug,
     );
-    disk.keeper.start();
+    disk.snapshotParts.start();
     return disk;
   }
 
@@ -129,7 +129,7 @@ export class Engine {
     const disk = await Old.begin(this.needs as never, entry, ignore, undefined, undefined, ignore, true);
     disk.disk.allow({ ...NO_RATE, limitBytesPerSecond: this.needs.storage.datastore(disk.datastore).maxRate });
     // Destaging waits at a split until that is decided.
-    disk.keeper.books.task.start();
+    disk.snapshotParts.startDeciding();
     return disk.drain(onProgress).finally(() => disk.close());
   }
 
@@ -163,7 +163,7 @@ export class Engine {
       found = await findStorage(this.needs, this.replication, judged, options.prepared?.replicas);
       record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
       disk = await this.openClaimed(scope, record, found, options, vmGroups);
-      await disk.keeper.storeMovedPositions();
+      await disk.snapshotParts.storeMovedPositions();
       const latest = await storage.readDisk(judged.name);
       // While this host waited out the last owner's lease, the guest may have moved to that host and written there.
       // The requests that are waiting here would then overwrite newer data.
@@ -204,7 +204,7 @@ export class Engine {
     const replicated = replicas && replication.own(env, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
-    const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups };
+    const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(
       (replicas ?? pool).env.files,
       image,

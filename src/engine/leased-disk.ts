@@ -3,16 +3,16 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
 import type { Owner, SharedState } from '../catalog/record.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
+import { Copies } from '../copy/copies.js';
 import type { Image } from '../datastore/file-device.js';
 import type { DestageHook } from '../destage/hook.js';
-import type { Host } from '../host/host.js';
 import { applyShare, flowOf } from '../rate/flow.js';
 import type { Flow, FlowShare, PacedDisk } from '../rate/flow.js';
 import { NO_RATE } from '../rate/share.js';
 import type { DiskReplicas } from '../replica/disk-replicas.js';
 import type { ReplicatedLog } from '../replica/replicated-log.js';
 import type { Replication } from '../replica/replication.js';
-import { SnapshotManager } from '../snapshot/manager.js';
+import { Snapshots } from '../snapshot/snapshots.js';
 import { GroupMember } from '../staging/consistency-group.js';
 import type { Scrubbed } from '../staging/scrub.js';
 import type { DiskPolicy, StagedDisk } from '../staging/staged-disk.js';
@@ -41,6 +41,7 @@ export interface LeasedParts {
   readonly record: RecordWriter<ClusterEntry>;
   readonly image: Image;
   readonly guard: ImageGuard;
+  readonly counts: { moves: number };
   /** The pool that the log was opened in. For a replicated log, this is the first of its pools. */
   readonly pool: { readonly path: string; readonly capacity: number };
   readonly replication: Replication;
@@ -58,7 +59,8 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   /** Whom the catalog names as the owner once the epoch is closed. */
   nextOwner: Owner | null = null;
   readonly store: SettingsStore;
-  readonly keeper: SnapshotManager;
+  readonly snapshotParts: Snapshots;
+  private readonly copyParts: Copies;
   readonly span: SpanRates | undefined;
   private readonly member: GroupMember;
   /** What the last call of `flows` described. */
@@ -78,10 +80,18 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.settings = entry.record.shared;
     this.store = new SettingsStore(env, record, staged.log.lease, (shared) => this.apply(shared));
     replicated?.opened(staged);
-    this.keeper = new SnapshotManager(Object.create(needs, { env: { value: env } }) as Host, entry, staged, settings);
+    const { config, storage, images } = needs;
+    const forSnapshots = { env, config, storage, images, record, disk: staged, settings };
+    const hottestPages = (datastore: string, isForHeat: boolean): number[] =>
+      this.span?.hottest(datastore, isForHeat) ?? [];
+    this.snapshotParts = new Snapshots(forSnapshots);
+    this.copyParts = new Copies(
+      { config, storage, images, settings, counts: parts.counts, hottestPages },
+      this.snapshotParts,
+    );
     this.member = new GroupMember(staged);
     this.span = this.settings.span && new SpanRates(env.clock, needs.storage, this.settings.span);
-    this.hooks = [this.keeper, this.member, ...(this.span ? [this.span] : [])];
+    this.hooks = [this.snapshotParts.hook, this.copyParts.hook, this.member, ...(this.span ? [this.span] : [])];
     parts.vmGroups?.follow(this.name, this.member, this.settings.vm);
     // Nothing goes to the datastore until the plan has said how much may.
     staged.allow(NO_RATE, { mostBytes: parts.pool.capacity, keepBytes: 0 });
@@ -99,6 +109,9 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   // TEMPORARY: the old fields of OwnedDisk.
   readonly control: DiskControl = this;
   device: import('../io/block-device.js').BlockDevice;
+  get keeper(): import('../snapshot/manager.js').SnapshotManager {
+    return { moveSwitch: this.copies, parts: this.snapshotParts } as never;
+  }
   get disk(): StagedDisk {
     return this.staged;
   }
@@ -158,16 +171,19 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   }
 
   get snapshots(): DiskControl['snapshots'] {
-    return this.keeper.snapshots;
+    return this.snapshotParts.control;
   }
 
   get copies(): DiskControl['copies'] {
-    return this.keeper.copies;
+    return this.copyParts.control;
   }
 
   flows(): Flow[] {
     const { datastore, pools, settings, span, staged } = this;
-    this.paced = [{ datastore, pools, priority: settings.priority, span, disk: staged }, ...this.keeper.paced];
+    this.paced = [
+      { datastore, pools, priority: settings.priority, span, disk: staged },
+      ...this.snapshotParts.open.work.paced,
+    ];
     return this.paced.map(flowOf);
   }
 
@@ -238,7 +254,9 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.store.stop();
     this.replicas.stop();
     await closingLog.finally(() => {
-      const closing = this.keeper.close().then(() => this.parts.image.close());
+      const closing = Promise.all([this.snapshotParts.close(), this.copyParts.close()]).then(() =>
+        this.parts.image.close(),
+      );
       return finishesWithin(this.env.clock, CLOSE_LIMIT_MS, closing);
     });
   }

@@ -8,6 +8,7 @@ import type { StorageContext } from '../storage/context.js';
 export interface EngineSettings {
   readonly destage: Pick<DestageSettings, 'order' | 'windowMs' | 'maxAgeMs'>;
   readonly cache: ConstructorParameters<typeof PoolCache>[3];
+  readonly datastores: object;
   readonly fenceCommand?: unknown;
 }
 

@@ -19,7 +19,7 @@ import { PreloadedLog } from '../staging/preloaded-log.js';
 import { ignore } from '../util/errors.js';
 import { detach } from '../util/task.js';
 import type { DrainProgress, OwnedDisk } from './control.js';
-import { noCounts } from './counts.js';
+import { Counts } from './counts.js';
 import { findStorage } from './find-storage.js';
 import type { DiskStorage } from './find-storage.js';
 import { ImageGuard } from './image-guard.js';
@@ -68,7 +68,7 @@ export interface EngineHooks {
 
 /** Opens a cluster's disks in this process, and holds what they share. Which disks to open is the caller's decision. */
 export class Engine {
-  readonly counts = noCounts();
+  readonly counts = new Counts();
   readonly vmGroups = new VmGroups();
   /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
   readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
@@ -109,9 +109,9 @@ export class Engine {
   /** Reads most of a disk's log while its owner still serves it, so that opening it holds requests only briefly. */
   async preload(entry: ClusterEntry): Promise<Preparation | undefined> {
     if (!mayHaveStagedWrites(entry.record)) return undefined;
-    const { env, log, copies } = await findStagedLog(this.needs, entry, 'own');
+    const { env, log, replicas } = await findStagedLog(this.needs, entry, 'own');
     const preloaded = await PreloadedLog.read(env, log, this.needs.config.destage.windowMs);
-    return { preloaded, replicas: copies, discard: () => preloaded.discard() };
+    return { preloaded, replicas, discard: () => preloaded.discard() };
   }
 
   /**

@@ -20,12 +20,3 @@ export const OwnedDisk = {
   ): Promise<LeasedDisk> =>
     engine.claim(judged, { onFenced, onBug, prepared, whileWaiting }, isOffline ? undefined : engine.vmGroups),
 };
-export const prepareForOwning = (host: Host, entry: ClusterEntry): Promise<Preparation | undefined> =>
-  host.engine.preload(entry);
-export const findForOwning = (
-  host: Host,
-  entry: ClusterEntry,
-): Promise<{ image: { close(): Promise<void> }; copies?: { unusable: readonly { pool: string; cause: string }[] } }> =>
-  host.engine
-    .checkCanOwn(entry)
-    .then((unusable) => ({ image: { close: () => Promise.resolve() }, copies: { unusable } }));

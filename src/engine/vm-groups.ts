@@ -2,7 +2,6 @@
 import type { SharedState } from '../catalog/record.js';
 import { ConsistencyGroup } from '../staging/consistency-group.js';
 import type { GroupMember } from '../staging/consistency-group.js';
-import type { StagedDisk } from '../staging/staged-disk.js';
 import { ignore } from '../util/errors.js';
 
 type Vm = NonNullable<SharedState['vm']>;
@@ -32,10 +31,6 @@ export class VmGroup {
   get missing(): string[] {
     const { present } = this;
     return this.members.filter((name) => !present.includes(name));
-  }
-
-  get open(): ReadonlyMap<unknown, { name: string }> {
-    return this.disks;
   }
 
   /** Adds a disk, or takes note of its new list. */
@@ -73,10 +68,6 @@ export class VmGroups {
   /** The group of a disk that is open on this host. */
   of(disk: string): VmGroup | undefined {
     return [...this.guests.values()].find((group) => group.present.includes(disk));
-  }
-
-  guestOf(disk: StagedDisk): VmGroup | undefined {
-    return [...this.byMember].find(([member]) => member.disk === disk)?.[1];
   }
 
   /** The disks whose absence holds up this one's writes. */

@@ -18,8 +18,6 @@ export class ConsistencyGroup {
   readonly members = new Set<GroupMember>();
   isComplete = false;
 
-  flushed(_: unknown): void {} // TEMPORARY
-
   /** Says whether all of the VM's disks are members now. */
   setComplete(isComplete: boolean): void {
     this.isComplete = isComplete;
@@ -37,7 +35,7 @@ export class GroupMember implements DestageHook {
   /** The first record of the last round that the destager asked about. */
   private askedSequence = 0;
 
-  constructor(readonly disk: StagedDisk) {}
+  constructor(private readonly disk: StagedDisk) {}
 
   private get others(): StagedDisk[] {
     return [...(this.group?.members ?? [])].filter((member) => member !== this).map(({ disk }) => disk);

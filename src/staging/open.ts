@@ -81,10 +81,7 @@ export async function openDisk(
 ): Promise<StagedDisk> {
   const { catalog, key } = location;
   const { succession } = options;
-  const claimed = (succession as { claimed?: CatalogEntry } | undefined)?.claimed; // TEMPORARY
-  const writer = claimed
-    ? RecordWriter.underLock(catalog, claimed)
-    : (succession?.record ?? (await writerUnderLock(env, location, options.cluster)));
+  const writer = succession?.record ?? (await writerUnderLock(env, location, options.cluster));
   const { record } = writer.first;
   const isStaged = mayHaveStagedWrites(record);
   if (isStaged) checkImage(location, record, image);

@@ -55,7 +55,7 @@ export class Backfill {
    * destager frees the oldest ones meanwhile.
    */
   async run(): Promise<void> {
-    await this.log.moveCleanup;
+    await this.log.swept;
     for (let segment; (segment = this.left.at(-1));) {
       segment.pin();
       try {

@@ -8,7 +8,7 @@ import { replicasOf, ReplicatedFile } from './replicated-files.js';
 import { blockChecksum } from './record.js';
 
 /** Good blocks, to be written over bad ones in one replica. */
-export interface Patch {
+interface Patch {
   readonly copy: PoolFile;
   readonly position: number;
   readonly blocks: Buffer;

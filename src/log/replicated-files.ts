@@ -10,7 +10,7 @@ import type { Files, OpenMode, PoolFile } from '../io/files.js';
 import { epochNumberIn } from './layout.js';
 import type { Replica, ReplicaSet } from './replica-set.js';
 
-export interface Repairs {
+interface Repairs {
   /** Called after each repair of a replica. Without it nothing is repaired, as for a tool that only reads. */
   readonly onRepair?: (path: string, bytes: number) => void;
 }
@@ -86,10 +86,6 @@ export class ReplicatedFile implements PoolFile {
       await file.close();
       throw error;
     }
-  }
-
-  get copies(): ReplicaFile[] {
-    return this.replicas;
   }
 
   /** The list changes as replicas are given up or backfilled. */

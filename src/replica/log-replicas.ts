@@ -16,8 +16,6 @@ import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import type { StorageAccess } from './needs.js';
 
-export type { StorageAccess };
-
 /** A replica together with what the disk's record stores about it. */
 export interface PoolReplica extends Replica {
   readonly stored: Required<Omit<ReplicaRecord, 'fromEpoch'>>;

@@ -13,7 +13,7 @@ const CHECK_EVERY_MS = 1000;
 /** With their pauses, these tries take about five seconds. That gives the read caches in the pool time to make room. */
 const TRIES_WHILE_FULL = 9;
 
-/** The background work on an open disk's replicas: it checks those in use, backfills a new one, and buries stale ones. */
+/** The background work on an open disk's replicas: checking those in use, backfilling a new one, and tombstones. */
 export class ReplicaMaintenance {
   /** Set while a backfill is under way. */
   backfill: Backfill | undefined;

@@ -1,21 +1,15 @@
 /** What the replicas of a host's logs need from the layers above them. */
 import type { Environment } from '../io/environment.js';
 import type { FailoverSettings } from '../log/replica-set.js';
+import type { StorageSettings } from '../storage/settings.js';
 import type { Storage } from '../storage/storage.js';
-
-export interface ReplicaSettings {
-  /** The configuration file, for messages. */
-  readonly path: string;
-  readonly cluster: string;
-  readonly hostId: string;
-  readonly ioTimeoutMs: number;
-  readonly mirror: FailoverSettings;
-}
 
 /** Enough to find and read a log's replicas. A tool that runs without an agent has this too. */
 export interface StorageAccess {
   readonly env: Environment;
-  readonly config: ReplicaSettings;
+  readonly config: Pick<StorageSettings, 'path' | 'cluster' | 'hostId' | 'ioTimeoutMs'> & {
+    readonly mirror: FailoverSettings;
+  };
   readonly storage: Storage;
 }
 

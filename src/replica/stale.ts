@@ -58,5 +58,3 @@ export class Tombstones {
     return id !== undefined;
   }
 }
-
-export { Tombstones as Leftovers };

@@ -28,7 +28,7 @@ interface PlacementNeeds {
 }
 
 /** A pool or a datastore, as this host sees it now. */
-export interface Standing extends Candidate {
+interface Standing extends Candidate {
   readonly name: string;
   readonly zone: string;
   readonly speedFrom: 'configuration' | 'probe' | 'maxRate' | undefined;

@@ -7,8 +7,6 @@ import { countStreams } from '../../scheduler/storage-survey.js';
 import type { StreamSources } from '../../scheduler/storage-survey.js';
 import type { Kind } from '../../scheduler/streams.js';
 
-export type { StorageList, StorageReport };
-
 interface ListNeeds extends StreamSources {
   readonly config: PlacementSettings;
   readonly membership: Pick<Membership, 'id' | 'members' | 'roster'>;

@@ -21,7 +21,7 @@ import { MoveCleanup } from './move-cleanup.js';
 import { MoveSwitch } from './move-switch.js';
 import { Restore } from './restore.js';
 
-export interface CopyOptions extends Pick<StorageContext, 'storage' | 'images'> {
+interface Needs extends Pick<StorageContext, 'storage' | 'images'> {
   readonly config: StorageContext['config'] & { readonly datastores: object };
   readonly counts: { moves: number };
   /** Returns the disk's settings as they are now. */
@@ -36,7 +36,7 @@ export class Copies {
   private readonly moveSwitch: MoveSwitch;
 
   constructor(
-    { config, storage, images, counts, settings, hottestPages }: CopyOptions,
+    { config, storage, images, counts, settings, hottestPages }: Needs,
     { open, chain, creation, past, states, views }: Snapshots,
   ) {
     const withFiles = { ...open, config, storage, images };

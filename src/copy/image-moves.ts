@@ -15,7 +15,7 @@ import type { MoveCleanup } from './move-cleanup.js';
 import type { MoveSwitch } from './move-switch.js';
 import { chooseTargetPath, createTargets } from './move-targets.js';
 
-export interface MoveRequest {
+interface MoveRequest {
   readonly datastores: readonly string[];
   /** Moves only the hottest pages that a spanned disk has in one datastore, to the first of `datastores`. */
   readonly shed?: { readonly from: string; readonly isForHeat: boolean };

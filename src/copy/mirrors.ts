@@ -16,14 +16,7 @@ import type { MirrorPairs } from './mirror-pairs.js';
 import type { Returned } from './restore.js';
 
 /** `disk` is the name that the copy gets as a disk of its own. */
-export type WantedCopy = Pick<MirrorCopy, 'name' | 'disk' | 'datastore'>;
-
-export interface MeasuredCopies {
-  /** With their present progress, which the catalog gets only now and then. */
-  readonly mirrors: MirrorCopy[];
-  /** Why the work on a copy keeps failing, by the copy's id. */
-  readonly errors: Record<string, string | undefined>;
-}
+type WantedCopy = Pick<MirrorCopy, 'name' | 'disk' | 'datastore'>;
 
 interface Needs extends OpenDisk, StorageContext {
   readonly pairs: Pick<MirrorPairs, 'get'>;
@@ -34,7 +27,8 @@ interface Needs extends OpenDisk, StorageContext {
 export class Mirrors {
   constructor(private readonly needs: Needs) {}
 
-  list(): MeasuredCopies {
+  /** The copies with their present progress, and by their ids the reasons why work on them keeps failing. */
+  list(): { mirrors: MirrorCopy[]; errors: Record<string, string | undefined> } {
     const { history, pairs } = this.needs;
     const { mirrors } = history.current;
     return {

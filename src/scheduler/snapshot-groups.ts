@@ -36,7 +36,7 @@ export interface CutNeeds {
 
 interface OwnerNeeds {
   readonly env: Pick<Environment, 'clock'>;
-  readonly membership: { readonly id: string };
+  readonly config: { readonly hostId: string };
   readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
 }
 
@@ -97,7 +97,7 @@ export async function cutDisks(needs: CutNeeds, names: readonly string[], asked:
  * An owner's side. After `prepareCut`, the leader asks each owner directly and once for all its disks, because looking up
  * owners in the catalog would lengthen the time for which writes are held.
  */
-export function cutHandlers({ disks: hostDisks, env, membership }: OwnerNeeds): Handlers {
+export function cutHandlers({ config, disks: hostDisks, env }: OwnerNeeds): Handlers {
   const forEach = <T>(
     disks: readonly string[],
     work: (it: SnapshotControl, disk: string) => Promise<T>,
@@ -106,13 +106,13 @@ export function cutHandlers({ disks: hostDisks, env, membership }: OwnerNeeds): 
       disks.map(async (disk) => {
         const owned = hostDisks.get(disk)?.owned;
         if (owned) return work(owned.control.snapshots, disk);
-        throw new ForebayError(`disk ${disk} has left host ${membership.id} meanwhile. Try again.`);
+        throw new ForebayError(`disk ${disk} has left host ${config.hostId} meanwhile. Try again.`);
       }),
     );
   return {
     prepareCut: (request) =>
       hostDisks.atOwner(request, ignore, (_, { control }) =>
-        control.snapshots.prepare(request.wish).then(() => membership.id),
+        control.snapshots.prepare(request.wish).then(() => config.hostId),
       ),
     markCut: ({ id, disks, wish: request }) => forEach(disks, (it) => it.mark(id, request)).then(ignore),
     storeCut: ({ id, disks, wish: request }) =>

@@ -71,10 +71,6 @@ export class DifferenceFile {
     return file;
   }
 
-  get isEmpty(): boolean {
-    return this.header.count === 0;
-  }
-
   get usedBytes(): number {
     const { count, dataBytes } = this.header;
     return count === 0 ? 0 : INDEX_POSITION + roundUp(count * ENTRY_BYTES, BLOCK_BYTES) + dataBytes;

@@ -3,7 +3,6 @@ import { dirname, join } from 'node:path';
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Snapshot } from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
-import { DifferenceChain } from './difference-chain.js';
 import type { Storage } from '../storage/storage.js';
 
 /**
@@ -22,10 +21,4 @@ export function differencePath(directory: string, disk: string, { name, id }: Pi
 /** Such a name contains a random id, so it is never used for another file. */
 export function isDifferencePath(path: string): boolean {
   return /@[^/]+\.[0-9a-f]{12}\.diff$/.test(path);
-}
-
-/** TEMPORARY */
-type Given = ConstructorParameters<typeof DifferenceChain>;
-export function openGenerations({ images }: { images: Given[0] }, ...rest: [Given[1], Given[2], Given[3], Given[4]]) {
-  return new DifferenceChain(images, ...rest);
 }

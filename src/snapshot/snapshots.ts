@@ -15,12 +15,10 @@ import type { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
 import { changeSnapshots, isAttached, NO_HISTORY } from '../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../catalog/snapshots.js';
-import type { ImageDriver } from '../datastore/image-driver.js';
-import type { Environment } from '../io/environment.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
+import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
-import type { Storage } from '../storage/storage.js';
 import { roundDown } from '../util/units.js';
 import { BackgroundWork } from './background-work.js';
 import type { OpenDisk } from './background-work.js';
@@ -35,12 +33,8 @@ import { SnapshotStates } from './states.js';
 import { StoredHistory } from './stored-history.js';
 import { SnapshotViews } from './views.js';
 
-export interface SnapshotOptions {
-  /** The disk's own, so that a bug in one of these tasks stops only this disk. Its files must reach the datastores. */
-  readonly env: Environment;
-  readonly config: { readonly hostId: string; readonly ioTimeoutMs: number };
-  readonly storage: Storage;
-  readonly images: ImageDriver;
+/** `env` is the disk's own, so that a bug in a task stops only this disk. Its files must reach the datastores. */
+interface Needs extends StorageContext {
   readonly record: RecordWriter<ClusterEntry>;
   readonly disk: StagedDisk;
   /** Returns the disk's settings as they are now. */
@@ -59,7 +53,7 @@ export class Snapshots {
   readonly views: SnapshotViews;
   readonly deletion: SnapshotDeletion;
 
-  constructor({ env, config, storage, images, record, disk, settings }: SnapshotOptions) {
+  constructor({ env, config, storage, images, record, disk, settings }: Needs) {
     const entry = record.first;
     const { shared } = entry.record;
     const { image } = disk.parts;
@@ -71,11 +65,17 @@ export class Snapshots {
     const states = (this.states = new SnapshotStates({ ...open, storage, chain }));
     const past = (this.past = new Past({ ...open, config }));
     const directory = differenceDirectory(storage, entry, image);
-    const creation = new SnapshotCreation({ ...open, storage, images, settings, states, past }, directory);
+    const creation = (this.creation = new SnapshotCreation(
+      { ...open, storage, images, settings, states, past },
+      directory,
+    ));
     const views = (this.views = new SnapshotViews({ ...open, config, chain }));
-    const deletion = new SnapshotDeletion({ ...open, chain, states, spaceGate: new SpaceGate({ env, storage }) });
-    this.creation = creation;
-    this.deletion = deletion;
+    const deletion = (this.deletion = new SnapshotDeletion({
+      ...open,
+      chain,
+      states,
+      spaceGate: new SpaceGate({ env, storage }),
+    }));
     this.hook = new SnapshotHook({ ...open, chain, creation, states, spaceGate: new SpaceGate({ env, storage }) });
     this.control = new SnapshotControl({ ...open, files: chain.files, states, past, creation, views, deletion });
   }

@@ -17,9 +17,9 @@ describe('a difference file whose blocks a deletion has freed', () => {
       const file = await open(snapshot);
       const [{ address }] = await file.append([{ offset: 0, length: 4096, data: Buffer.alloc(4096, 1) }]);
       await file.commit();
-      expect((await open(snapshot)).isEmpty).to.equal(false);
+      expect((await open(snapshot)).usedBytes).to.be.above(0);
       await file.free([{ offset: address, length: 4096 }]);
-      expect((await open({ ...snapshot, isDeleting: true })).isEmpty).to.equal(false);
+      expect((await open({ ...snapshot, isDeleting: true })).usedBytes).to.be.above(0);
       expect((await failureOf(open(snapshot))).message).to.include('has freed some of its blocks');
     });
   });

@@ -27,25 +27,25 @@ export function mirrorHandlers(needs: Needs): Handlers {
     createMirror: (request) =>
       disks.atOwner(request, ignore, (_, { control }) => {
         const { name, datastore = chooseOtherDatastore(needs, control.datastores) } = request;
-        return control.copies.add({ name, disk: diskNameOf(control.name, name), datastore });
+        return control.copies.mirrors.add({ name, disk: diskNameOf(control.name, name), datastore });
       }),
     cloneSnapshot: (request) =>
       disks.atOwner(request, ignore, async (_, { control }) => {
         const { to, datastore = control.datastore } = request;
         const wanted = { name: to, disk: parseName(to), datastore };
-        await control.copies.add(wanted, await control.snapshots.find(request.name));
+        await control.copies.mirrors.add(wanted, await control.snapshots.find(request.name));
       }),
     splitMirrors: (request) => cutDisks(needs, [...new Set(request.disks)], { name: request.name, isSplit: true }),
     awaitCopy: (request, onProgress) =>
       keepWaiting(env.clock, () =>
         disks.atOwnerUntilDone(request, onProgress, ({ control }) =>
-          control.copies.untilSettled(request.name, onProgress),
+          control.copies.mirrors.untilSettled(request.name, onProgress),
         ),
       ),
     resyncMirror: (request, onProgress) => resync(needs, request, onProgress),
     returnCopy: (request, onProgress) => returnCopy(needs, request, onProgress),
     deleteMirror: (request) =>
-      disks.atOwner(request, ignore, (_, { control }) => control.copies.deleteMirror(request.name)),
+      disks.atOwner(request, ignore, (_, { control }) => control.copies.mirrors.delete(request.name)),
     listMirrors: (request) => listMirrors(needs, request.disks),
   };
 }

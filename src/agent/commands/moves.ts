@@ -1,47 +1,64 @@
-/** What an operator can do to move a disk's image or its log. `handover.ts` moves it between hosts. */
-import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
-import type { ProgressListener } from '../../util/progress.js';
-import { ForebayError, ignore } from '../../util/errors.js';
-import type { ClusterAgent } from '../agent.js';
-import { keepWaiting } from '../../util/outcome.js';
+/** Moves a disk's image between datastores, or its log between pools. `host/handover.ts` moves a disk between hosts. */
 import type { Handlers, RequestOf } from '../../api/requests.js';
 import { isSameSet } from '../../copy/image-moves.js';
-import { beginPoolMove, evacuatePool, untilLogMoved, wantPools } from './pool-moves.js';
+import type { OwnedDisk } from '../../engine/control.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import type { Environment } from '../../io/environment.js';
+import { ForebayError, ignore } from '../../util/errors.js';
+import { keepWaiting } from '../../util/outcome.js';
+import type { ProgressListener } from '../../util/progress.js';
+import { beginPoolMove, evacuatePool, untilLogMoved } from './pool-moves.js';
 
-export function moveHandlers(agent: ClusterAgent): Handlers {
+interface Needs {
+  readonly env: Environment;
+  readonly config: { readonly hostId: string };
+  readonly disks: Pick<HostDisks, 'atOwner' | 'atOwnerUntilDone'>;
+  /** `pace` divides the datastores' rates anew, so that a move gets its share at once. */
+  readonly rates: { pace(): void };
+}
+type PoolNeeds = Parameters<typeof beginPoolMove>[0] & Parameters<typeof evacuatePool>[0];
+
+export function moveHandlers(needs: Needs & PoolNeeds): Handlers {
+  const { disks, env } = needs;
   return {
     moveImage: (request) =>
-      agent.disks.atOwner(request, ignore, (_, owned) =>
-        owned.control.copies.beginMove(request).then(() => agent.rates.pace()),
-      ),
-    moveLog: (request) =>
-      agent.disks.atOwner(request, ignore, (_, owned) => beginPoolMove(agent.host, owned, request.pools)),
-    awaitMove: (request, onProgress) => keepWaiting(agent.host.env.clock, () => awaitMove(agent, request, onProgress)),
-    cancelMove: (request) =>
-      agent.disks.atOwner(request, ignore, async (_, owned) => {
-        const isMovingLog = owned.shared.wantedPools !== undefined;
-        if (isMovingLog) await wantPools(agent.host, owned, undefined);
-        return (await owned.control.copies.cancelMove()) || isMovingLog;
+      disks.atOwner(request, ignore, async (_, { control }) => {
+        await control.copies.moves.begin(request);
+        needs.rates.pace();
       }),
-    evacuatePool: ({ pool }) => evacuatePool(agent, pool),
+    moveLog: (request) => disks.atOwner(request, ignore, (_, owned) => beginPoolMove(needs, owned, request.pools)),
+    awaitMove: (request, onProgress) =>
+      keepWaiting(env.clock, () =>
+        disks.atOwnerUntilDone(request, onProgress, (owned) => untilMoved(needs, owned, request, onProgress)),
+      ),
+    cancelMove: (request) =>
+      disks.atOwner(request, ignore, async (_, { control }) => {
+        const isMovingLog = control.settings.wantedPools !== undefined;
+        if (isMovingLog) await control.replicas.moveTo(undefined);
+        return (await control.copies.moves.cancel()) || isMovingLog;
+      }),
+    evacuatePool: ({ pool }) => evacuatePool(needs, pool),
   };
 }
 
-/** Fails unless the disk then is where the request says. With neither datastores nor pools, it waits for both. */
-function awaitMove(agent: ClusterAgent, request: RequestOf<'awaitMove'>, onProgress: ProgressListener): Promise<void> {
-  const { datastores, pools } = request;
-  return agent.disks.atOwnerUntilDone(request, onProgress, async (owned) => {
-    const elsewhere = (kind: string, found: readonly string[]): ForebayError =>
-      new ForebayError(
-        `the move was called off, and disk ${request.disk} is in ${kind} ${found.join(' and ')}. ` +
-          `The log of host ${agent.host.id} says why, unless somebody cancelled it.`,
-      );
-    if (datastores ?? !pools) await owned.control.copies.untilMoved(onProgress);
-    if ((pools ?? !datastores) && !(await untilLogMoved(agent, owned, onProgress)))
-      throw new ForebayError(`disk ${request.disk} was closed meanwhile`);
-    const found = datastoresOf(pageMapOf(owned.entry.record));
-    // A disk of very few pages cannot use all that were named.
-    if (datastores && !found.every((it) => datastores.includes(it))) throw elsewhere('datastore', found);
-    if (pools && !isSameSet(owned.pools, pools)) throw elsewhere('pool', owned.pools);
-  });
+/** Fails unless the disk ends up where the request says. If that names neither datastores nor pools, it waits for both. */
+async function untilMoved(
+  needs: Needs,
+  owned: OwnedDisk,
+  { disk, datastores, pools }: RequestOf<'awaitMove'>,
+  onProgress: ProgressListener,
+): Promise<void> {
+  const { control } = owned;
+  const calledOff = (kind: string, found: readonly string[]): ForebayError =>
+    new ForebayError(
+      `the move was called off, and disk ${disk} is in ${kind} ${found.join(' and ')}. ` +
+        `Unless somebody cancelled it, the agent on host ${needs.config.hostId} has logged why.`,
+    );
+  if (datastores ?? !pools) await control.copies.moves.untilMoved(onProgress);
+  if ((pools ?? !datastores) && !(await untilLogMoved(needs, owned, onProgress)))
+    throw new ForebayError(`disk ${disk} was closed meanwhile`);
+  // A subset is enough, because a disk of very few pages cannot use all the datastores that were named.
+  if (datastores && !control.datastores.every((it) => datastores.includes(it)))
+    throw calledOff('datastore', control.datastores);
+  if (pools && !isSameSet(control.pools, pools)) throw calledOff('pool', control.pools);
 }

@@ -32,7 +32,7 @@ export function resync(
   const { disks, env, peers, storage } = needs;
   const { disk: source, name, mayDiscard } = request;
   return disks.atOwner(request, onProgress, async (_, { control: { copies }, device }) => {
-    const mirror = copies.findMirror(name);
+    const mirror = copies.mirrors.find(name);
     const { id, disk, image, state } = mirror;
     if (state !== 'split')
       throw refusal(`mirror ${name} of disk ${source} is ${state}, not split`, 'See forebay mirror list');
@@ -46,7 +46,7 @@ export function resync(
     const returned = last?.id === id ? last.shared?.returned : undefined;
     if (!returned)
       throw refusal(`disk ${disk} was removed`, `Delete mirror ${name} of disk ${source}, and create a new one`);
-    await copies.rejoin(mirror, returned);
+    await copies.mirrors.rejoin(mirror, returned);
     return true;
   });
 }
@@ -68,9 +68,9 @@ export function returnCopy(
     if (device.sizeBytes > mostBytes)
       throw refusal(`disk ${name} has grown beyond its source's ${formatSize(mostBytes)}`, 'Grow the source as well');
     refuseIfNeeded(name, { vm: settings.vm, history: snapshots.history }, true);
-    await whenDisconnected(needs, disk, () => copies.barClients());
+    await whenDisconnected(needs, disk, () => copies.restore.barClients());
     try {
-      const returned = await copies.revertToSplit(mayDiscard, onProgress);
+      const returned = await copies.restore.revertToSplit(mayDiscard, onProgress);
       if (!returned) return false;
       await closeDrained(needs, disk, onProgress);
       // The checks are repeated on the stored record, because any host could open the disk once it was closed.
@@ -86,7 +86,7 @@ export function returnCopy(
       await forgetDisk(needs, closed, returned);
       return true;
     } finally {
-      copies.admitClients();
+      copies.restore.admitClients();
     }
   });
 }

@@ -23,7 +23,7 @@ export function ownHistories(disks: Pick<HostDisks, 'owned'>, names: readonly st
   const asked = disks.owned().filter(({ name }) => names.length === 0 || names.includes(name));
   return asked.map(({ name, owned }) => {
     const { copies, entry, snapshots } = owned!.control;
-    const { mirrors, errors } = copies.list();
+    const { mirrors, errors } = copies.mirrors.list();
     const history = { ...snapshots.history, snapshots: snapshots.list(), mirrors };
     return { disk: name, epoch: entry.record.epoch, history, errors };
   });

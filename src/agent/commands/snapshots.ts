@@ -19,7 +19,6 @@ const FREEING_LIMIT_MS = 5000;
 const EXTENTS_PER_REPLY = 4096;
 
 interface Needs extends ListNeeds {
-  readonly membership: { readonly id: string };
   readonly peers: Peers;
   readonly disks: HostDisks;
   /** `pace` divides the datastores' rates anew, so that work which has just begun gets its share at once. */
@@ -43,13 +42,13 @@ export function snapshotHandlers(needs: Needs): Handlers {
     restoreSnapshot: (request, onProgress) =>
       disks.atOwner(request, onProgress, async (disk, { control: { copies, snapshots } }) => {
         const snapshot = await snapshots.find(request.name);
-        const undoName = await whenDisconnected(needs, disk, () => copies.beginRestore(snapshot));
+        const undoName = await whenDisconnected(needs, disk, () => copies.restore.begin(snapshot));
         await peers.here({ command: 'awaitRestore', disk: disk.name }, onProgress);
         return undoName;
       }),
     awaitRestore: (request, onProgress) =>
       keepWaiting(env.clock, () =>
-        disks.atOwnerUntilDone(request, onProgress, ({ control }) => control.copies.untilRestored(onProgress)),
+        disks.atOwnerUntilDone(request, onProgress, ({ control }) => control.copies.restore.untilRestored(onProgress)),
       ),
     countClients: ({ disk }) => [disks.get(disk)?.writers.clients.length ?? 0],
     diffSnapshots: (request) =>

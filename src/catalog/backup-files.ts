@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { decodeDocument, encodeDocument } from '../util/document.js';
-import { errorCode, ignore } from '../util/errors.js';
+import { ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
@@ -79,10 +79,5 @@ export async function removeBackups(directory: BackupDirectory, upToVersion = In
 
 /** Lists a directory. It returns an empty list only if the directory certainly does not exist. */
 export async function listIfThere(files: Files, directory: string): Promise<string[]> {
-  try {
-    return await files.list(directory);
-  } catch (error) {
-    if (['ENOENT', 'ENOTDIR', 'ENAMETOOLONG'].includes(errorCode(error) ?? '')) return [];
-    throw error;
-  }
+  return (await unlessMissing(files.list(directory), ['ENOENT', 'ENOTDIR', 'ENAMETOOLONG'])) ?? [];
 }

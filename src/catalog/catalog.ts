@@ -2,8 +2,8 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import { listIfAny, makeDurableDirectory } from '../io/files.js';
 import type { Lock } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import type { Backups } from './backups.js';
@@ -73,7 +73,7 @@ export class Catalog {
    * or the record of a removed disk.
    */
   async names(): Promise<string[]> {
-    const names = (await unlessMissing(this.env.files.list(join(this.path, 'disks')))) ?? [];
+    const names = await listIfAny(this.env.files, join(this.path, 'disks'));
     await this.options.identity?.checkPresent();
     // A file server or a desktop may leave files of its own here, such as `.DS_Store` or `@eaDir`.
     const listed = names.filter((name) => /^[A-Za-z0-9][\w.-]*$/.test(name));
@@ -130,17 +130,6 @@ export class Catalog {
   /** Removes all of a record's old versions at once. Updates remove only a few at a time. */
   async prune({ name, version, record }: CatalogEntry): Promise<void> {
     if (record.level) await this.versionsOf(name).prune(version);
-  }
-
-  /** Like `update`, but decides again on the latest record whenever another process was quicker. */
-  async change(known: CatalogEntry, decide: (record: DiskRecord) => DiskRecord): Promise<CatalogEntry> {
-    try {
-      return await this.update(known, decide(known.record));
-    } catch (error) {
-      const latest = error instanceof CatalogConflictError && (await this.read(known.name));
-      if (!latest || latest.version === known.version) throw error;
-      return this.change(latest, decide);
-    }
   }
 
   /** Takes the lock of a standalone disk, which its owner holds for as long as its process lives. */

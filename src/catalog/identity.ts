@@ -7,7 +7,7 @@ import { z } from 'zod';
 import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import { listIfAny, makeDurableDirectory, publishOnce, replaceFile } from '../io/files.js';
 import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 
 const identitySchema = z.object({ id: idSchema, level: z.int().min(FIRST_FORMAT_VERSION) });
@@ -38,7 +38,7 @@ export class CatalogIdentity {
 
   /** Whether there is a catalog. A catalog that only agents of format 1 have used exists, but has no identity yet. */
   async exists(): Promise<boolean> {
-    const names = (await unlessMissing(this.env.files.list(this.catalogPath))) ?? [];
+    const names = await listIfAny(this.env.files, this.catalogPath);
     return ['catalog.json', 'disks', 'hosts'].some((name) => names.includes(name));
   }
 
@@ -80,14 +80,11 @@ export class CatalogIdentity {
     const { files } = this.env;
     await this.checkPresent();
     const draft = `${this.filePath}.${this.env.randomId()}.tmp`;
-    try {
-      await files.writeText(draft, encodeDocument({ id: this.id, level: FORMAT_VERSION }, FORMAT_VERSION));
-      await files.rename(draft, this.filePath);
-    } catch (error) {
+    const text = encodeDocument({ id: this.id, level: FORMAT_VERSION }, FORMAT_VERSION);
+    await replaceFile(files, this.filePath, text, draft).catch(async (error: unknown) => {
       await files.remove(draft).catch(ignore);
       throw error;
-    }
-    await files.syncDirectory(this.catalogPath);
+    });
     await this.checkPresent();
   }
 

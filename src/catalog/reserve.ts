@@ -5,8 +5,8 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, isOutOfSpace, unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
+import { isOutOfSpace, unlessMissing } from '../util/errors.js';
+import { BLOCK_BYTES, ensureDirectory } from '../io/files.js';
 import type { Files, PoolFile } from '../io/files.js';
 import { Semaphore } from '../util/parallel.js';
 import { KiB, MiB, roundDown } from '../util/units.js';
@@ -141,11 +141,7 @@ export class CatalogReserve {
     this.isRefillDue = false;
     let piece = this.lowestEmptied;
     while (piece > 0 && (await this.sizeOf(piece - 1)) < PIECE_BYTES) piece--;
-    if (piece === 0) {
-      await this.plain.makeDirectory(this.directory).catch((error: unknown) => {
-        if (errorCode(error) !== 'EEXIST') throw error;
-      });
-    }
+    if (piece === 0) await ensureDirectory(this.plain, this.directory);
     for (; piece < this.pieces; this.lowestEmptied = ++piece) {
       if (this.state === 'short' && this.runningCalls > 0) return !(this.isRefillDue = true);
       const path = this.pathOf(piece);

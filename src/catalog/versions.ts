@@ -1,7 +1,7 @@
 /** A record that changes by compare-and-swap, stored as numbered files. `docs/formats.md` has the protocol. */
 import { join } from 'node:path';
 import { errorCode, ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import { publishOnce } from '../io/files.js';
+import { listIfAny, publishOnce } from '../io/files.js';
 import type { Files } from '../io/files.js';
 
 /**
@@ -38,7 +38,7 @@ export class Versions {
 
   /** Returns the number of the latest version, or 0 if there is none. */
   async findLatest(): Promise<number> {
-    let version = numbersOf(await this.list(), VERSION_NAME).at(-1) ?? 0;
+    let version = numbersOf(await listIfAny(this.files, this.directory), VERSION_NAME).at(-1) ?? 0;
     // A listing may be stale, so it only says where to start looking.
     while ((await this.read(version + 1)) !== undefined) version++;
     return version;
@@ -73,15 +73,11 @@ export class Versions {
    * @param latest a version that is known to exist
    */
   async prune(latest: number, mostFiles = Infinity): Promise<void> {
-    const names = await this.list();
+    const names = await listIfAny(this.files, this.directory);
     for (const name of names)
       if (DRAFT_NAME.test(name) && parseInt(name, 10) <= latest) await this.files.remove(join(this.directory, name));
     const old = numbersOf(names, VERSION_NAME).filter((version) => version <= latest - KEPT_VERSIONS);
     for (const version of old.slice(0, mostFiles)) await this.files.remove(this.pathOf(version));
-  }
-
-  private async list(): Promise<string[]> {
-    return (await unlessMissing(this.files.list(this.directory))) ?? [];
   }
 
   private read(version: number): Promise<string | undefined> {

@@ -6,7 +6,7 @@ import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { readFile, realpath, statfs } from '../io/bounded-fs.js';
 import { Descriptor } from '../io/descriptor.js';
-import { errorCode } from '../util/errors.js';
+import { unlessMissing } from '../util/errors.js';
 import { formatDevice } from '../io/mounts.js';
 
 type Facts = Record<string, string | undefined>;
@@ -137,13 +137,8 @@ async function readFact(path: string): Promise<string | undefined> {
   return (await unlessUnknown(readFile(path, 'utf8')))?.trim() || undefined;
 }
 
-async function unlessUnknown<T>(asking: Promise<T>): Promise<T | undefined> {
-  try {
-    return await asking;
-  } catch (error) {
-    if (NO_SUCH_FACT.includes(errorCode(error) ?? '')) return undefined;
-    throw error;
-  }
+function unlessUnknown<T>(asking: Promise<T>): Promise<T | undefined> {
+  return unlessMissing(asking, NO_SUCH_FACT);
 }
 
 function encode(facts: Facts): string {

@@ -7,13 +7,16 @@ import { homedir, hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
+import { errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
 import { areDifferent, identifyMount } from './image-identity.js';
 import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
 import { shellWords } from '../util/shell.js';
 
 const FSTAB = '/etc/fstab';
+
+/** How reading fails if there is no note, or if this user can keep none. The start that tried to has warned of that. */
+export const NO_NOTES = ['ENOENT', 'ENOTDIR', 'EACCES'];
 
 /** Where this host keeps what it must remember while storage is missing. */
 export function notesDirectory(): string {
@@ -112,12 +115,6 @@ function parseFstab(text: string): string[] {
   });
 }
 
-async function readIfThere(env: Environment, path: string): Promise<string | undefined> {
-  try {
-    return await env.files.readText(path);
-  } catch (error) {
-    // If this user can keep no notes, the start that tried to write one has already warned of that.
-    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return undefined;
-    throw error;
-  }
+function readIfThere(env: Environment, path: string): Promise<string | undefined> {
+  return unlessMissing(env.files.readText(path), NO_NOTES);
 }

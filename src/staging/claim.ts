@@ -1,9 +1,7 @@
 /** Finds a disk's record and its log, and takes a standalone disk's lock. */
 import { isAbsolute, join, relative } from 'node:path';
-import { CatalogConflictError } from '../catalog/catalog.js';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord } from '../catalog/record.js';
-import { withoutLog } from '../catalog/snapshots.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError } from '../util/errors.js';
 import { awaitLock } from '../io/files.js';
@@ -31,43 +29,6 @@ export async function lockDisk(env: Environment, location: DiskLocation): Promis
   throw new ForebayError(
     `disk ${location.name} is already being served by ${by}. Nothing was changed. Stop that one first.`,
   );
-}
-
-/** Wins the next epoch of a cluster's disk. Fails if the record has changed since the caller judged its owner. */
-export function claimDisk(
-  location: DiskLocation,
-  judged: CatalogEntry,
-  owner: DiskRecord['owner'],
-): Promise<CatalogEntry> {
-  const { record } = judged;
-  const last = record.epochs.some((epoch) => !epoch.end) ? record.owner : null;
-  const history = record.shared?.history;
-  const shared = record.shared && {
-    ...record.shared,
-    // A log in a local pool goes with its owner. A snapshot is stored there only once it is destaged.
-    ...(history && record.epochs.some((epoch) => epoch.isLocal) && { history: withoutLog(history, () => true) }),
-    unfenced: [...record.shared.unfenced.filter(({ host }) => host !== last?.host), ...(last ? [last] : [])].filter(
-      ({ host }) => host !== owner?.host,
-    ),
-  };
-  return location.catalog.update(judged, { ...record, owner, epoch: record.epoch + 1, shared });
-}
-
-/** Changes a record that others may have changed too, unless one of them has claimed the disk. */
-export function changeOwnRecord(
-  location: DiskLocation,
-  own: CatalogEntry,
-  fields: Partial<DiskRecord>,
-): Promise<CatalogEntry> {
-  return location.catalog.change(own, (record) => {
-    checkStillOwn(location, own, record);
-    return { ...record, ...fields };
-  });
-}
-
-export function checkStillOwn(location: DiskLocation, own: CatalogEntry, latest: DiskRecord | undefined): void {
-  if (latest?.id !== own.record.id || latest.epoch !== own.record.epoch)
-    throw new CatalogConflictError(`disk ${location.name} was taken over by another host`);
 }
 
 /** A pool inside the catalog is stored by its relative path, so that the two can be moved together. */

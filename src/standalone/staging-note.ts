@@ -7,10 +7,10 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
-import { notesDirectory } from '../datastore/known-mounts.js';
+import { NO_NOTES, notesDirectory } from '../datastore/known-mounts.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
+import { errorMessage, ForebayError, ignore, unlessMissing } from '../util/errors.js';
+import { makeDurableDirectory, replaceFile } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 
 const noteSchema = z.object({
@@ -35,11 +35,7 @@ function notePath({ logId, catalog }: StagingNote): string {
 }
 
 export async function readStagingNotes(env: Environment): Promise<StagingNote[]> {
-  const names = await env.files.list(notesDirectory()).catch((error: unknown) => {
-    // If no notes can be kept here, the start that tried to write one has already warned of that.
-    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(errorCode(error) ?? '')) return [];
-    throw error;
-  });
+  const names = (await unlessMissing(env.files.list(notesDirectory()), NO_NOTES)) ?? [];
   const notes: StagingNote[] = [];
   for (const path of names.filter((name) => NOTE_NAME.test(name)).map((name) => join(notesDirectory(), name))) {
     const text = await unlessMissing(env.files.readText(path));
@@ -56,11 +52,8 @@ export async function readStagingNotes(env: Environment): Promise<StagingNote[]>
 }
 
 export async function writeStagingNote(env: Environment, note: StagingNote): Promise<void> {
-  const path = notePath(note);
   await makeDurableDirectory(env.files, notesDirectory());
-  await env.files.writeText(`${path}.tmp`, encodeDocument(note));
-  await env.files.rename(`${path}.tmp`, path);
-  await env.files.syncDirectory(notesDirectory());
+  await replaceFile(env.files, notePath(note), encodeDocument(note));
 }
 
 export async function removeStagingNote(env: Environment, note: StagingNote): Promise<void> {

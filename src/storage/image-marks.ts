@@ -4,9 +4,9 @@
  * and only one command can make it. If a path comes to hold another disk's image, as after a mirror was lost, the mark
  * tells the two apart.
  */
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { ForebayError, unlessMissing } from '../util/errors.js';
-import { publishOnce } from '../io/files.js';
+import { publishOnce, replaceFile } from '../io/files.js';
 import type { Environment } from '../io/environment.js';
 import type { Files } from '../io/files.js';
 import { listIfThere } from '../catalog/backup-files.js';
@@ -27,12 +27,8 @@ export function clusterMarkBeside(imagePath: string): string {
 }
 
 /** Replaces the mark of an image that already belongs to the disk. The image is never without a mark meanwhile. */
-export async function markImage(context: MarkAccess, image: string, mark: Mark): Promise<void> {
-  const { files } = context.env;
-  const draft = `${clusterMarkBeside(image)}.tmp`;
-  await files.writeText(draft, spell(context, mark));
-  await files.rename(draft, clusterMarkBeside(image));
-  await files.syncDirectory(dirname(image));
+export function markImage(context: MarkAccess, image: string, mark: Mark): Promise<void> {
+  return replaceFile(context.env.files, clusterMarkBeside(image), spell(context, mark));
 }
 
 /** Marks a path, unless another disk has it. */

@@ -7,7 +7,7 @@ import { z } from 'zod';
 import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory, publishOnce } from '../io/files.js';
+import { makeDurableDirectory, publishOnce, replaceFile } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { Semaphore } from '../util/parallel.js';
@@ -74,14 +74,11 @@ export class PoolRegistry {
 
   /** Stores every entry again, after the format level was raised. */
   async storeAgain(): Promise<void> {
-    const { files } = this.env;
     for (const name of Object.keys(this.config.pools)) {
       const id = await this.read(name);
       if (id === undefined) continue;
-      const draft = `${this.pathOf(name)}.${this.env.randomId()}.tmp`;
-      await files.writeText(draft, await this.encode(id));
-      await files.rename(draft, this.pathOf(name));
-      await files.syncDirectory(dirname(draft));
+      const path = this.pathOf(name);
+      await replaceFile(this.env.files, path, await this.encode(id), `${path}.${this.env.randomId()}.tmp`);
     }
   }
 

@@ -2,9 +2,8 @@
 import { join } from 'node:path';
 import { Backups } from '../catalog/backups.js';
 import { Catalog } from '../catalog/catalog.js';
-import type { CatalogEntry, ClusterEntry } from '../catalog/catalog.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
-import type { DiskRecord, SharedState } from '../catalog/record.js';
 import { CatalogReserve } from '../catalog/reserve.js';
 import { pageMapOf } from '../catalog/page-map.js';
 import type { DiskLocation } from '../staging/claim.js';
@@ -147,19 +146,6 @@ export class Storage {
     }
     this.unreadableDisks = survey.unreadable.map(({ name }) => name);
     return survey;
-  }
-
-  async changeShared(
-    known: CatalogEntry,
-    decide: (shared: SharedState, record: DiskRecord) => Partial<SharedState>,
-  ): Promise<ClusterEntry> {
-    const changed = await this.catalog.change(known, (record) => {
-      const { shared } = record;
-      if (shared && !shared.removed && record.id === known.record.id)
-        return { ...record, shared: { ...shared, ...decide(shared, record) } };
-      throw new ForebayError(`disk ${known.name} was removed.`);
-    });
-    return changed as ClusterEntry;
   }
 
   /** Opens a disk's image. It refuses a file or device that has replaced the disk's own. */

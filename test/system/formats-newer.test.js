@@ -14,6 +14,7 @@ import { checkLog } from '../../src/staging/inspect.js';
 import { Cluster, places } from '../support/cluster.js';
 import { expectRefusal } from '../support/commands.js';
 import { quietEnvironment as env } from '../support/nbd.js';
+import { insidesOf, reachDisk } from '../support/insides.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 import { editDocument, filesIn, unpack } from './formats-archive.js';
 
@@ -227,18 +228,20 @@ describe('what a newer version has stored', () => {
         Object.assign(disk, { epochs: [], drainedEnd: { ...disk.drainedEnd, epoch: disk.epoch } }),
       );
       await withAgent(file, 'a', async (agent) => {
-        await agent.disk('paired-split').reach();
-        const { disk, keeper } = agent.disk('paired-split').owned;
-        const reading = keeper.views.device(id).read(0, 512);
+        const owned = await reachDisk(agent, 'paired-split');
+        const { staged: disk } = insidesOf(owned);
+        const { snapshots } = owned.control;
+        const reading = snapshots.open(id).read(0, 512);
         expect(await reading.catch((error) => error.message)).to.match(ADVICE);
         await disk.write(0, Buffer.alloc(512, 1));
         disk.destager.drain(disk.log.nextSequence).catch(() => {});
         await waitFor('a round to end', () => disk.destager.failure ?? disk.status().dirtyBytes === 0);
         expect(disk.destager.failure).to.match(ADVICE);
         expect(readFileSync(record.image).equals(image)).to.equal(true);
-        await keeper.deletion.begin({ id, name });
-        await waitFor('the deletion to end', () => keeper.deletion.task.failure ?? !keeper.needsRounds);
-        expect(keeper.deletion.task.failure?.message).to.match(ADVICE);
+        await snapshots.delete({ id, name });
+        const { task } = insidesOf(owned).snapshots.parts.deletion;
+        await waitFor('the deletion to end', () => task.failure ?? snapshots.list().length === 0);
+        expect(task.failure?.message).to.match(ADVICE);
       });
       expect(readFileSync(path).equals(bytes)).to.equal(true);
     });

@@ -3,6 +3,7 @@ import { KiB } from '../../src/util/units.js';
 import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
 import { allowResizing, describeSite } from '../support/failing-calls.js';
+import { partsOf } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const BYTES = 64 * KiB;
@@ -141,7 +142,7 @@ describe('a marked file', () => {
   it('is not deleted while the catalog lists it under a second name', () =>
     play({}, async (scene, site) => {
       await scene.ask(add('db', '/slow/old.raw'));
-      const { catalog } = scene.owner.agent.host.storage;
+      const { catalog } = partsOf(scene.owner.agent).storage;
       const { record } = await catalog.read('db');
       await catalog.update({ name: 'twin', version: 0 }, { ...record, id: site.randomId(), epochs: [] });
       for (const disk of ['db', 'twin'])
@@ -154,7 +155,7 @@ describe('a part of a spanned disk that was left too large', () => {
     play({}, async (scene, site) => {
       allowResizing(scene);
       await scene.ask(create('db', 'slow', 'spare'));
-      await scene.owner.agent.host.platform.growImage('/slow/db.raw', 4 * BYTES);
+      await partsOf(scene.owner.agent).platform.growImage('/slow/db.raw', 4 * BYTES);
       for (const command of ['moveImage', 'awaitMove']) await scene.ask({ command, disk: 'db', datastores: ['slow'] });
       expect((await describeSite(scene)).disks.db.sizeBytes).to.equal(BYTES);
       expect(site.images.get('/slow/db.raw').medium.bytes).to.have.length(BYTES);
@@ -167,7 +168,7 @@ describe('a disk that cannot be brought to its guest', () => {
       const other = site.hosts.find((it) => it !== scene.owner);
       await scene.ask(create('web', 'spare'), other);
       await scene.ask({ command: 'setVm', disk: 'vm1', vm: 'guest' });
-      const { platform } = scene.owner.agent.host;
+      const { platform } = partsOf(scene.owner.agent);
       const { openImage } = platform;
       platform.openImage = (name, sharing) => openImage(name.replace('/spare/', '/unmounted/'), sharing);
       const tying = failureOf(scene.ask({ command: 'setVm', disk: 'web', vm: 'guest' }));

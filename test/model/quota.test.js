@@ -1,10 +1,11 @@
 import { expect } from 'chai';
-import { newCopy } from '../../src/replica/spares.js';
+import { SparePools } from '../../src/replica/spares.js';
 import { sleep } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { throwIfFailed } from '../fakes/simulated-device.js';
 import { Scene } from '../soak/scene.js';
 import { drain } from '../soak/steps.js';
+import { partsOf } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const disk = 'vm1';
@@ -19,7 +20,7 @@ function setQuota({ site }, pool, quotaBytes, canAllocate = true) {
     if (usedBytes + endBytes > quotaBytes) throwIfFailed('EDQUOT');
   };
   for (const { agent } of site.hosts) {
-    const { files } = agent.host.storage.pool(pool).env;
+    const { files } = partsOf(agent).storage.pool(pool).env;
     const open = files.open.bind(files);
     files.open = async (path, mode) => {
       const file = await open(path, mode);
@@ -81,7 +82,7 @@ describe('a pool that shows room but has a quota', () => {
 
   it('is tried anew while an earlier trial hangs for good', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
-      const tryPool = () => newCopy(scene.owner.agent.host, 'ssd3', 0);
+      const tryPool = () => new SparePools(partsOf(scene.owner.agent)).newReplica('ssd3', 0);
       const mend = scene.trouble(/forebay-probe/, { delayMs: 1e9 });
       expect((await failureOf(tryPool())).message).to.include('did not answer');
       mend();
@@ -92,7 +93,9 @@ describe('a pool that shows room but has a quota', () => {
   it('is not filled by the trials of many disks at once', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
       const reserved = setQuota(scene, 'ssd3', Infinity);
-      await Promise.all(Array.from({ length: 50 }, () => newCopy(scene.owner.agent.host, 'ssd3', 0)));
+      await Promise.all(
+        Array.from({ length: 50 }, () => new SparePools(partsOf(scene.owner.agent)).newReplica('ssd3', 0)),
+      );
       expect(reserved).to.have.length.within(1, 10);
     }));
 });

@@ -38,7 +38,7 @@ interface Listing extends StorageContext {
   readonly platform: Pick<Platform, 'refuseIfServedAlone'>;
 }
 
-type Needs = Listing & PoolChoice & DatastoreChoice & { paceSoon(): void };
+type Needs = Listing & PoolChoice & DatastoreChoice & { readonly rates: { paceSoon(): void } };
 type NewEntry = Pick<ClusterEntry, 'name' | 'record'>;
 
 export function createDisk(needs: Needs, request: RequestOf<'create'>): Promise<string> {

@@ -8,9 +8,9 @@
  * Each effect that takes time has an id, which its result repeats. So a result that comes after the disk has moved on,
  * such as the end of a link that was given up long ago, is recognised and changes nothing.
  */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import type { OwnedDisk } from '../engine/owned-disk.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
-import type { ClusterEntry } from '../storage/storage.js';
 import { assert } from '../util/errors.js';
 import type { Opening } from './opening-queue.js';
 

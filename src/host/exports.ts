@@ -69,7 +69,7 @@ export function clusterExports(needs: ExportNeeds): Exports {
         if (!disk.owned) throw new ForebayError(`host ${membership.id} does not own disk ${diskName}`);
         return disk.router.exportToPeer(disk.owned, forwarded.peer, forwarded.term);
       }
-      if (snapshot !== undefined) return exportSnapshot(needs as never, disk, settings.history, [snapshot, ...more].join('@'));
+      if (snapshot !== undefined) return exportSnapshot(needs, disk, settings.history, [snapshot, ...more].join('@'));
       if (!settings.history?.restoring) return disk.router.exportToClient((await disk.reach()).sizeBytes);
       // The restore goes on only while the disk has an owner, so the refused client at least gets it one.
       disk.findRoute().catch(ignore);

@@ -3,6 +3,7 @@ import { OwnedDisk } from '../../src/engine/owned-disk.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { insidesOf } from '../support/insides.js';
+import { BUG_MESSAGE } from './bugs.js';
 import { DISK_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 
@@ -37,6 +38,8 @@ export class Checks {
   epochs = new Map();
   /** By disk: the highest epoch that a host has set out to claim. */
   #claimed = new Map();
+  /** By open disk that has met a simulated bug: its host's process, and when the agent reported the bug. */
+  #bugs = new Map();
 
   constructor(site) {
     this.site = site;
@@ -82,11 +85,11 @@ export class Checks {
   /** Promises 4 and 5, on what an owner answers. */
   watch(host, owned) {
     const { site } = this;
-    const { name, record, staged: disk, image, log } = insidesOf(owned);
+    const { name, record, staged: disk, imageFiles, log } = insidesOf(owned);
     if (!site.guest(name)) return;
     this.#checkFoundation(host, { name, record, log });
     if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
-      for (const part of image.parts?.values() ?? [image]) part.closeToEarlierOpenings();
+      for (const file of imageFiles) file.closeToEarlierOpenings();
     const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
     for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
@@ -107,19 +110,38 @@ export class Checks {
         });
         if (record.epoch < this.epochs.get(name))
           site.fail(`promise 4: ${host.id} answered for ${name} after it was replaced`);
+        if (site.clock.nowMs() > this.#bugs.get(owned)?.reportedAtMs)
+          site.fail(`${host.id} answered for ${name} after a bug had stopped it`);
         return result;
       };
     }
   }
 
+  expectHalt({ id, process }, owned) {
+    if (!this.#bugs.has(owned)) this.#bugs.set(owned, { id, process, reportedAtMs: undefined });
+  }
+
+  /** A disk that is still open after a bug has swallowed the error, or has retried it like a failure of storage. */
+  checkHalted() {
+    for (const [{ control }, { id, process }] of this.#bugs)
+      if (process.isAlive && !control.isClosed) this.site.fail(`${id} went on serving ${control.name} after a bug`);
+  }
+
   logged(who, message, fields) {
     this.site.say(who, message, fields);
+    if (fields.cause?.includes(BUG_MESSAGE)) {
+      for (const [{ control }, bug] of this.#bugs)
+        if (bug.id === who && control.name === fields.disk) bug.reportedAtMs ??= this.site.clock.nowMs();
+      return;
+    }
     // A background task does not end the process when it meets a bug, so only its log message shows one.
     const isBug = /internal error/.test(message) || fields.stack !== undefined;
     if (isBug || this.#isFalse(fields.cause ?? '')) this.site.fail(`${who} says: ${message}: ${fields.cause}`);
   }
 
+  /** Fails on an error that shows a real bug. Gives the error. */
   expectOrdinary(error) {
+    if (error.message.includes(BUG_MESSAGE)) return error;
     if (!(error instanceof ForebayError || /^Redis/.test(error.message)) || this.#isFalse(error.message))
       this.site.fail(error.stack);
     return error;

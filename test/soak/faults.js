@@ -240,6 +240,8 @@ export const HARMFUL = {
     const isInWrite = await new Promise((resolve) => {
       host.onLanded = (target) => target.endsWith('.seg') && host.files.writing.size > 0 && resolve(true);
       lasting(site, 4000).then(resolve);
+      // The guests are idle for much of the time.
+      for (const guest of site.guests) void guest.request('write');
     });
     host.onLanded = undefined;
     if (isInWrite && host.isRunning) struck();

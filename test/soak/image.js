@@ -37,6 +37,8 @@ export function imagesOf(host, process) {
 export class SharedImage {
   /** By process: when its last flush succeeded. */
   flushedAtMs = new Map();
+  /** Each is called with an operation and a device when a change reaches the image, and refuses the change if it throws. */
+  onChange = new Set();
   /** For rounds, and for a move: the opening that holds the lock, and the first that may still write. */
   #locks = [0, 1].map(() => ({ holder: undefined, firstAllowed: 0 }));
   #writer = undefined;
@@ -53,7 +55,10 @@ export class SharedImage {
     /** For an owner that has no log of its predecessors' to lay over their late writes. */
     device.closeToEarlierOpenings = () =>
       (opening.lock.firstAllowed = Math.max(opening.lock.firstAllowed, opening.number));
-    device.onChange = (operation) => this.#change(opening, operation);
+    device.onChange = (operation) => {
+      for (const listener of this.onChange) listener(operation, device);
+      this.#change(opening, operation);
+    };
     device.close = async () => unlock(opening);
     if (this.hasLock) device.tryLockRound = () => tryLock(opening);
     return device;

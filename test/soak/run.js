@@ -2,6 +2,7 @@
 import { sleep } from '../../src/util/clock.js';
 import { backoffMs } from '../../src/util/retry.js';
 import { KiB } from '../../src/util/units.js';
+import { BUGS } from './bugs.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
 import { areMovesOver, checkTidied, MOVES } from './moves.js';
@@ -10,29 +11,42 @@ import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from 
 import { Site } from './site.js';
 
 const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES, ...UPGRADE };
+const HARSH = { ...GENTLE, ...HARMFUL, ...BUGS };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
-const OF_MACHINES = { ...GENTLE, ...HARMFUL, ...WITH_ONE_POOL, ...SEVERAL_POOLS };
-export const FAULTS = { ...OF_MACHINES, ...MISTAKES };
-/** A rebuild is promised only with the pools and images whole, so these come without faults of storage. */
+const WITH_POOLS = { ...WITH_ONE_POOL, ...SEVERAL_POOLS };
+export const FAULTS = { ...HARSH, ...WITH_POOLS, ...MISTAKES };
+/** A rebuild is promised only with the pools and images whole, so mistakes come without faults of storage. */
 const WITH_MISTAKES = {
   faults: { ...GENTLE, kill: HOST_FAULTS.kill, stop: HOST_FAULTS.stop },
-  some: MISTAKES,
+  favoured: MISTAKES,
   isHarsh: true,
 };
-/** Each seed picks one. `some` of its faults come from the second list. Unless it `isHarsh`, no request may fail. */
+/** Bugs strike one of two disks, and the other must notice as little as it does of a harmless fault. */
+const WITH_BUGS_IN_ONE_DISK = { faults: HARMLESS, favoured: BUGS, hasBystander: true };
+/**
+ * Each seed picks one severity. Half of its kinds of fault come from `favoured`, where there is such a list. Unless the
+ * severity `isHarsh`, no request may fail.
+ */
 const SEVERITIES = {
-  single: [
+  onePool: [
     { faults: HARMLESS },
     { faults: GENTLE },
-    ...Array(8).fill({ faults: { ...GENTLE, ...HARMFUL }, isHarsh: true }),
-    WITH_MISTAKES,
+    ...Array(10).fill({ faults: HARSH, favoured: { ...HARMFUL, ...BUGS }, isHarsh: true }),
+    ...Array(2).fill(WITH_MISTAKES),
+    WITH_BUGS_IN_ONE_DISK,
   ],
-  mirrored: [
+  replicated: [
     { faults: HARMLESS },
-    { faults: GENTLE, some: ONE_POOL, hasWeakPool: true },
-    ...Array(2).fill({ faults: { ...GENTLE, ...HOST_FAULTS }, some: WITH_ONE_POOL, hasWeakPool: true, isHarsh: true }),
-    ...Array(6).fill({ faults: OF_MACHINES, some: { ...WITH_ONE_POOL, ...SEVERAL_POOLS }, isHarsh: true }),
-    WITH_MISTAKES,
+    { faults: GENTLE, favoured: ONE_POOL, hasWeakPool: true },
+    ...Array(2).fill({
+      faults: { ...GENTLE, ...HOST_FAULTS },
+      favoured: WITH_ONE_POOL,
+      hasWeakPool: true,
+      isHarsh: true,
+    }),
+    ...Array(7).fill({ faults: { ...HARSH, ...WITH_POOLS }, favoured: WITH_POOLS, isHarsh: true }),
+    ...Array(2).fill(WITH_MISTAKES),
+    WITH_BUGS_IN_ONE_DISK,
   ],
 };
 /** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
@@ -61,15 +75,16 @@ async function play(site, only) {
   const { clock, random } = site;
   const {
     faults,
-    some = faults,
+    favoured = faults,
+    hasBystander,
     hasWeakPool,
     isHarsh,
   } = only
     ? { faults: Object.fromEntries(only.map((kind) => [kind, FAULTS[kind]])), isHarsh: true }
-    : random.pick(SEVERITIES[site.pools.length > 1 ? 'mirrored' : 'single']);
+    : random.pick(SEVERITIES[site.pools.length > 1 ? 'replicated' : 'onePool']);
   // Each seed has only some kinds of fault, so that those strike often and together.
   const kinds = Array.from({ length: 2 + random.below(7) }, (_, at) =>
-    random.pick(Object.keys(at % 2 ? faults : some)),
+    random.pick(Object.keys(at % 2 ? faults : favoured)),
   );
   if (faults !== HARMLESS && !only && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
@@ -78,15 +93,16 @@ async function play(site, only) {
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
-  const operator = random.chance(0.4) ? new Operator(site) : undefined;
+  const operator = !hasBystander && random.chance(0.4) ? new Operator(site) : undefined;
   // The stated limit: a snapshot's first save makes a dozen calls, and counts as one.
   if (operator && !isHarsh) site.config.ioTimeoutMs = Math.max(site.config.ioTimeoutMs, 8000);
-  const guestCount = random.pick(operator ? [1, 2] : [1, 1, 2]);
-  site.areGuestsTied = guestCount === 2 && random.chance(0.35);
+  const guestCount = hasBystander ? 2 : random.pick(operator ? [1, 2] : [1, 1, 2]);
+  site.areGuestsTied = guestCount === 2 && !hasBystander && random.chance(0.35);
   for (let left = guestCount; left > 0; left--) {
     const patienceMs = isHarsh ? random.pick([1500, 5000, 40_000]) : Infinity;
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
   }
+  if (hasBystander) site.onlyGuestWithBugs = site.guests[0];
   await Promise.all(site.hosts.map((host) => host.start()));
 
   let isOver = false;
@@ -103,6 +119,7 @@ async function play(site, only) {
   stopWatching?.();
   if (!isHarsh) checkUndisturbed(site, faults === HARMLESS);
   const whole = await checkRecovery(site);
+  site.checks.checkHalted();
   await operator?.checkEnd(whole, (what, isDone) => until(site, what, isDone));
   const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
@@ -148,6 +165,7 @@ function checkAges(site) {
   const { destage, datastores } = site.config;
   if (datastores.slow.maxRate < Infinity) return;
   for (const { name, record, staged } of site.openDisks) {
+    if (name === site.onlyGuestWithBugs?.name) continue;
     const ageMs = staged.load().oldestDirtyAgeMs;
     // A new owner takes the ages from the records' times.
     if (site.haveClocksJumped && record.epoch > 1) continue;
@@ -166,6 +184,7 @@ function tiedWaitMs({ areGuestsTied, config, hasMirrored, hosts }) {
 /** Promises 5 and 7: while hosts and storage work, nothing fails. */
 function checkUndisturbed(site, isHarmless) {
   for (const { name, model, lostConnections, longestWaitMs } of site.guests) {
+    if (name === site.onlyGuestWithBugs?.name) continue;
     const [failure] = [...model.failures, ...model.failedReads];
     if (failure) site.fail(`promise 5: a request to ${name} failed: ${failure.message}`);
     if (isHarmless && longestWaitMs > LONGEST_WAIT_MS + tiedWaitMs(site))

@@ -39,6 +39,8 @@ export class Site {
   haveReadsFailed = false;
   /** If it is set, no other pool has trouble. */
   weakPool = undefined;
+  /** If it is set, bugs strike only this guest's disk. */
+  onlyGuestWithBugs = undefined;
   /** The ids of the pools that have been wiped. */
   wiped = new Set();
   /** Whether the guests' disks belong to one virtual machine. */

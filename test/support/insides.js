@@ -27,24 +27,31 @@ export function releaseDisk(agent, name) {
 /** The private parts of an open disk. For `undefined` it gives an empty object, so that a test can poll for a part. */
 export function insidesOf(owned) {
   if (!owned) return {};
-  const { disk: staged, entry } = owned;
+  const { control } = owned;
+  const { staged, entry, replicas } = control;
   return {
     name: entry.name,
     /** The disk's record as it was claimed, with this owner's epoch. */
     record: entry.record,
     /** The disk's settings as this owner follows them now. */
-    shared: owned.shared,
+    shared: control.settings,
     /** The pools that its log is in now. */
-    pools: owned.pools,
-    hasLostReplica: owned.hasLostCopy,
+    pools: control.pools,
+    get hasLostReplica() {
+      return replicas.report().hasLostReplica;
+    },
     staged,
     log: staged.log,
     writer: staged.writer,
     destager: staged.destager,
     image: staged.parts.image,
+    /** The devices under `image`: one, or for a spanned disk one in each datastore. */
+    get imageFiles() {
+      return [...(this.image.parts?.values() ?? [this.image])];
+    },
     settings: staged.parts.settings,
-    snapshots: owned.keeper,
-    replicas: owned.maintenance,
+    snapshots: control.keeper ?? control.snapshots,
+    replicas,
   };
 }
 

@@ -2,6 +2,7 @@ import { roundDown, roundUp } from '../../src/util/units.js';
 import type { SeededRandom } from '../../src/sim/random.js';
 
 const SECTOR_BYTES = 512;
+const ZEROES = Buffer.alloc(1024 * SECTOR_BYTES);
 
 /** What a sector once held: the part of `bytes` from `at` on. */
 interface Version {
@@ -15,14 +16,20 @@ export class Medium {
   /** The versions that each unsynced sector has had before its present one. */
   private readonly earlier = new Map<number, Version>();
 
+  /** Another medium has the same `bytes`, so they are copied before the next write. */
+  private isShared = false;
+
   /** @param bytes what a read sees */
   constructor(public bytes: Buffer) {}
 
   write(position: number, data: Buffer): void {
     const end = position + data.length;
-    if (end > this.bytes.length) this.bytes = Buffer.concat([this.bytes], end);
     const start = roundDown(position, SECTOR_BYTES);
-    const before = Buffer.from(this.bytes.subarray(start, roundUp(end, SECTOR_BYTES)));
+    const isAppended = start >= this.bytes.length && end - start <= ZEROES.length && end % SECTOR_BYTES === 0;
+    if (end > this.bytes.length || this.isShared)
+      this.bytes = Buffer.concat([this.bytes], Math.max(end, this.bytes.length));
+    this.isShared = false;
+    const before = isAppended ? ZEROES : Buffer.from(this.bytes.subarray(start, roundUp(end, SECTOR_BYTES)));
     for (let at = start; at < end; at += SECTOR_BYTES)
       this.earlier.set(at, { bytes: before, at: at - start, before: this.earlier.get(at) });
     data.copy(this.bytes, position);
@@ -66,10 +73,18 @@ export class Medium {
     this.earlier.clear();
   }
 
-  /** A copy, as `loseUnsynced` would leave it. */
-  afterPowerCut(random: SeededRandom, garbles: boolean): Medium {
-    const bytes = Buffer.from(this.bytes);
+  /**
+   * A copy, as `loseUnsynced` would leave it.
+   * @param mayShare nobody changes the `bytes` of either medium except through `write`, so they need not be copied yet
+   */
+  afterPowerCut(random: SeededRandom, garbles: boolean, mayShare = false): Medium {
     const lossChance = random.pick([0, 0.02, 0.5, 1]);
+    if (mayShare && this.earlier.size === 0) {
+      const twin = new Medium(this.bytes);
+      twin.isShared = this.isShared = true;
+      return twin;
+    }
+    const bytes = Buffer.from(this.bytes);
     for (const at of this.earlier.keys()) {
       if (!random.chance(lossChance)) continue;
       const versions = this.versionsOf(at).slice(0, -1);

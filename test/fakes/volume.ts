@@ -91,14 +91,14 @@ export class Volume {
   }
 
   /** A copy in which any subset of the unsynced sectors and names is lost. */
-  afterPowerCut(random: SeededRandom): Volume {
+  afterPowerCut(random: SeededRandom, mayShare = false): Volume {
     const durable = new Map([...this.names.directories.values()].flatMap((directory) => [...directory.durable]));
     const names = new Map<string, Node>([['/', 'directory']]);
     // Sorted, so that a directory's fate is known before its entries'.
     for (const path of [...new Set([...this.names.keys(), ...durable.keys()])].sort()) {
       const node = random.pick([this.names, durable]).get(path);
       if (node && names.has(dirname(path)))
-        names.set(path, node === 'directory' ? node : node.afterPowerCut(random, true));
+        names.set(path, node === 'directory' ? node : node.afterPowerCut(random, true, mayShare));
     }
     return new Volume(names);
   }

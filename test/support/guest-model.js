@@ -46,10 +46,16 @@ export class GuestModel {
 
   /** Whether a cell that holds this number has change `least` or a later one. */
   isAtLeast(cell, number, least) {
-    if (number !== 0) return number >= least && number < this.changes.length && covers(this.changes[number], cell);
-    for (let at = this.clears.length - 1; at >= 0 && this.clears[at] >= least; at--)
-      if (covers(this.changes[this.clears[at]], cell)) return true;
-    return false;
+    return this.#changeThatLeaves(cell, number, least) !== undefined;
+  }
+
+  /** A change, `least` or later, that leaves this number in the cell. */
+  #changeThatLeaves(cell, number, least) {
+    const { changes, clears } = this;
+    if (number !== 0) return number >= least && covers(changes[number], cell) ? changes[number] : undefined;
+    for (let at = clears.length - 1; at >= 0 && clears[at] >= least; at--)
+      if (covers(changes[clears[at]], cell)) return changes[clears[at]];
+    return undefined;
   }
 
   snapshot() {
@@ -151,11 +157,18 @@ export class GuestModel {
 
   #checkCells(data, offset, atLeast, what) {
     const cells = this.#cellsOf(data);
-    for (let index = 0, cell = (offset / this.cellBytes) | 0; index < cells.length; index++, cell++) {
-      if (this.isAtLeast(cell, cells[index], atLeast[cell])) continue;
-      throw new Error(
-        `${what} has ${cells[index]} at byte ${cell * this.cellBytes}, where change ${atLeast[cell]} or a later one belongs`,
-      );
+    const first = (offset / this.cellBytes) | 0;
+    for (let index = 0; index < cells.length;) {
+      const [number, least] = [cells[index], atLeast[first + index]];
+      const change = this.#changeThatLeaves(first + index, number, least);
+      if (!change) {
+        const at = (first + index) * this.cellBytes;
+        throw new Error(`${what} has ${number} at byte ${at}, where change ${least} or a later one belongs`);
+      }
+      // The same change accounts for the following cells that it covers, while they hold and need the same numbers.
+      const end = Math.min(change.end - first, cells.length);
+      do index++;
+      while (index < end && cells[index] === number && atLeast[first + index] === least);
     }
     return cells;
   }
@@ -164,6 +177,7 @@ export class GuestModel {
   #cellsOf(data) {
     const aligned = data.byteOffset % WORD_BYTES === 0 ? data : new Uint8Array(data);
     const words = new Int32Array(aligned.buffer, aligned.byteOffset, data.length / WORD_BYTES);
+    if (this.cellBytes === WORD_BYTES && this.tag === 0) return words;
     const cells = new Array(data.length / this.cellBytes);
     const [step, base] = [(this.cellBytes / WORD_BYTES) | 0, (this.tag * TAG) | 0];
     for (let cell = 0, at = 0; cell < cells.length; cell++, at += step) {

@@ -2,6 +2,7 @@
  * A bug in one of a disk's background tasks. The agent must stop that disk at once and serve it again, and other disks
  * must not notice. The usual checks show that nothing is lost.
  */
+import { basename } from 'node:path';
 import { epochName } from '../../src/log/layout.js';
 import { insidesOf, ownedDisk } from '../support/insides.js';
 import { lasting } from './moments.js';
@@ -10,6 +11,12 @@ export const BUG_MESSAGE = 'a simulated bug';
 
 /** Calls that only a disk's own tasks make: those of the destager, the log writer and the lease's renewal. */
 const CALLS = [/^write image$/, /^flush image$/, /^write .*checkpoint$/, /^write .*\.seg$/, /^read .*fence$/];
+
+/** Spare segments are left out, because filling one is optional and its errors are ignored. */
+function isInUse(log, path) {
+  if (!path.includes(epochName(log.own.epoch))) return false;
+  return !path.endsWith('.seg') || basename(path) === basename(log.open?.segment.path ?? '');
+}
 
 export const BUGS = {
   /** One call on storage throws a `TypeError`, as the code around that call would if it had a bug. */
@@ -22,15 +29,15 @@ export const BUGS = {
       const owned = isArmed && ownedDisk(host.agent, guest.name);
       if (!owned || owned.control.isClosed || !isDiskOwn(insidesOf(owned))) return;
       isArmed = false;
-      site.say(host.id, `meets a bug in ${guest.name} at ${wanted}`);
+      const error = new TypeError(BUG_MESSAGE);
+      site.say(host.id, `meets a bug in ${guest.name}`, { stack: error.stack });
       site.checks.expectHalt(host, owned);
       if (site.onlyGuestWithBugs) site.count('bugsBesideAnotherDisk');
       struck();
-      throw new TypeError(BUG_MESSAGE);
+      throw error;
     };
     const inLog = (host, operation, target) => {
-      if (wanted.test(`${operation} ${target}`))
-        throwOnce(host, ({ log }) => target.includes(epochName(log.own.epoch)));
+      if (wanted.test(`${operation} ${target}`)) throwOnce(host, ({ log }) => isInUse(log, target));
     };
     const inImage = (operation, device) => {
       if (!wanted.test(`${operation} image`)) return;

@@ -50,7 +50,7 @@ export function insidesOf(owned) {
       return [...(this.image.parts?.values() ?? [this.image])];
     },
     settings: staged.parts.settings,
-    snapshots: control.keeper ?? control.snapshots,
+    snapshots: { parts: control.snapshotParts ?? control.keeper.parts },
     replicas,
   };
 }

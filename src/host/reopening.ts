@@ -1,6 +1,6 @@
 /**
- * A disk's log changes pools, and a disk changes images, only between epochs. So when such a change is due, the host hands
- * the disk over to itself. The functions here decide when that is, and `Reopening` carries it out.
+ * A disk's log changes pools, and a disk changes images, only between epochs. So when such a change is due, the host
+ * hands the disk over to itself. The functions here decide when that is, and `Reopening` carries it out.
  */
 import type { SharedState } from '../catalog/record.js';
 import type { OwnedDisk } from '../engine/control.js';
@@ -15,8 +15,8 @@ const LOOK_EVERY_MS = 1000;
 const PAUSE_MS = { first: 2000, most: 60_000 };
 
 /**
- * - `urgent`: the log has lost a replica, or a move has switched the disk to another image. Even with no spare pool, a disk
- *   that has lost a replica is reopened, because it needs a new read cache.
+ * - `urgent`: the log has lost a replica, or a move has switched the disk to another image. Even with no spare pool, a
+ *   disk that has lost a replica is reopened, because it needs a new read cache.
  * - `zone`: the log is in too few zones. Reopening helps only if there is a spare pool.
  * - `pools`: the log has other replicas than its settings ask for.
  */
@@ -28,7 +28,7 @@ export interface DiskFacts {
   readonly hasSwitchedImage: boolean;
 }
 
-/** Each reopening makes the guest wait, so one that keeps being needed, as with a flapping pool, is done less and less often. */
+/** Each reopening makes the guest wait, so a pool that fails again and again is tried less and less often. */
 export interface Backoff {
   readonly lookedAtMs: number;
   readonly pausedAtMs: number;
@@ -96,7 +96,7 @@ export class Reopening {
     if (!isDue(reason, this.backoffOf(disk), nowMs)) return;
     this.backoffs.set(disk, { ...this.backoffOf(disk), lookedAtMs: nowMs });
     this.run(disk).catch((error: unknown) => {
-      // Pause after a refusal. The next check would read all staged data again, and a waiting command must get to see it.
+      // Pause after a refusal: each check reads all staged data, and a waiting command must get to see the refusal.
       if (replicas.report().retirementRefusal)
         this.backoffs.set(disk, withLongerPause(this.backoffOf(disk), env.clock.nowMs()));
       if (isBug(error)) return reportBug(env, error, `reopen disk ${disk.name}`);

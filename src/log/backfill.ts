@@ -18,11 +18,13 @@ const PIECE_BYTES = 512 * KiB;
 const BAD_BLOCK = { tries: 5, pauseMs: 1000 };
 
 /**
- * Fills a new replica with the live segments of the epochs that it lacks. Those epochs are closed, so their segments never
- * change. Each is written under a temporary name and then renamed, so the next owner can tell which ones are done.
+ * Fills a new replica with the live segments of the epochs that it lacks. Those epochs are closed, so their segments
+ * never change. Each is written under a temporary name and then renamed, so the next owner can tell which ones are
+ * done.
  *
- * A block that is bad in every whole replica does not stop the backfill. The new replica gets the same corrupt bytes, or
- * zeroes if they cannot be read. Everything in a segment has a checksum, so a read of that block fails in both replicas.
+ * A block that is bad in every whole replica does not stop the backfill. The new replica gets the same corrupt bytes,
+ * or zeroes if they cannot be read. Everything in a segment has a checksum, so a read of that block fails in both
+ * replicas.
  */
 export class Backfill {
   readonly totalBytes: number;
@@ -51,8 +53,8 @@ export class Backfill {
   }
 
   /**
-   * Resolves once the replica is whole. After a failure it can be run again. It starts with the newest segment, because the
-   * destager frees the oldest ones meanwhile.
+   * Resolves once the replica is whole. After a failure it can be run again. It starts with the newest segment, because
+   * the destager frees the oldest ones meanwhile.
    */
   async run(): Promise<void> {
     await this.log.swept;
@@ -112,8 +114,9 @@ export class Backfill {
   }
 
   /**
-   * Reads the bad blocks again, to tell real damage from a pool that fails for a while. The gaps from such a failure must
-   * not end up in a replica that counts as whole, so this fails if the block at `goodPosition` stops being readable too.
+   * Reads the bad blocks again, to tell real damage from a pool that fails for a while. The gaps from such a failure
+   * must not end up in a replica that counts as whole, so this fails if the block at `goodPosition` stops being
+   * readable too.
    */
   private async tryAgain(segment: Segment, part: ReplicaFile, bad: number[], goodPosition: number): Promise<void> {
     const block = borrow(BLOCK_BYTES);
@@ -130,11 +133,11 @@ export class Backfill {
     if (left.size === 0) return;
     this.env.logger.error(
       { path: segment.path, blocks: left.size, firstPosition: [...left][0] },
-      'the backfill skipped blocks that are bad in every replica; forebay log verify says whether they held staged data',
+      'the backfill skipped bad blocks; forebay log verify says whether they held staged data',
     );
   }
 
-  /** These calls go to the new replica alone and not through `ReplicaSet.each`, which would count their failures. */
+  /** These calls go to the new replica alone, so `ReplicaSet.each` does not count their failures. */
   private countFailure<T>(call: Promise<T>): Promise<T> {
     return call.catch(async (error: unknown) => {
       await this.set.blame(this.replica, error);

@@ -17,7 +17,7 @@ interface Patch {
 }
 
 export interface BestRead {
-  /** `broken`: a block fails its checksum in every replica. `unreadable`: no good block was found, but a read failed. */
+  /** `broken`: a block fails its checksum in every replica. `unreadable`: the same, but perhaps for a failed read. */
   readonly state: 'whole' | 'broken' | 'unreadable';
   readonly patches: Patch[];
 }
@@ -53,7 +53,7 @@ export async function readBest(
     isWhole &&= good !== undefined;
     if (!good) continue;
     good.own.copy(blocks, at, at, at + BLOCK_BYTES);
-    // A block that could not be read is left as zeroes. Those may match the checksum, but the replica still needs a patch.
+    // An unreadable block is left as zeroes. Those may match the checksum, but the replica still needs a patch.
     for (const read of reads.filter((it) => !passing.includes(it) || (!it.isRead && good.isRead))) {
       good.own.copy(read.own, at, at, at + BLOCK_BYTES);
       const run = read.bad.at(-1);

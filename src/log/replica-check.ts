@@ -15,8 +15,8 @@ import type { Segment } from './segment.js';
 const PIECE_BYTES = 512 * KiB;
 
 /**
- * Reads all staged data in the replicas that stay, and repairs them from the others. It fails if they still lack something
- * that another replica has, or might have. It returns the number of blocks that are lost in every replica.
+ * Reads all staged data in the replicas that stay, and repairs them from the others. It fails if they still lack
+ * something that another replica has, or might have. It returns the number of blocks that are lost in every replica.
  */
 export async function checkReplicas(log: Log, staying: readonly Replica[]): Promise<number> {
   let lostBlocks = 0;

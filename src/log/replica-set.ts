@@ -2,7 +2,8 @@
  * The replicas of a log, and the decision to give one up.
  *
  * A call on the log succeeds only if it succeeds on every replica that the catalog lists, because the next owner may
- * recover from any one of those. So a failing replica is first taken out of the catalog, and only then left out of calls.
+ * recover from any one of those. So a failing replica is first taken out of the catalog, and only then left out of
+ * calls.
  */
 import type { Clock } from '../util/clock.js';
 import { errorCode, errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
@@ -64,7 +65,7 @@ export class ReplicaSet<Member extends Replica = Replica> {
     return (this.members as readonly Replica[]).includes(replica);
   }
 
-  /** Makes one call on a replica's storage. If the replica is given up, this fails at once, though the call may still run. */
+  /** Makes one call on a replica. If the replica is given up, this fails at once, though the call may still run. */
   call<T>(replica: Replica, start: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (!this.has(replica)) return reject(givenUp(replica));
@@ -155,8 +156,8 @@ export class ReplicaSet<Member extends Replica = Replica> {
   private async giveUp(replica: Member, cause: string, isStillFailing: () => boolean): Promise<void> {
     const whole = this.members.filter((other) => other !== replica && other.fromEpoch === 0);
     if (whole.length === 0 || this.leaving) return;
-    // Another replica must prove that it is still there. If none answers, the fault is probably this host's. Recent writes
-    // prove nothing, because they also succeed on the open files of a pool that was wiped.
+    // Another replica must prove that it is still there. If none answers, the fault is probably this host's.
+    // Writes prove nothing, because they also succeed on the open files of a pool that was wiped.
     const survivor = await Promise.any(whole.map((other) => other.check().then(() => other)));
     if (this.leaving || !this.has(replica) || !this.has(survivor) || !isStillFailing()) return;
     // If delisting fails, `leaving` stays set, because the catalog may have stored the change all the same.

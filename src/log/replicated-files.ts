@@ -192,7 +192,7 @@ export class ReplicaFile implements PoolFile {
     return this.run((file) => file.sync());
   }
 
-  /** Closes the descriptor only after its last call. A late call could otherwise reach another file with that number. */
+  /** Waits for the calls that are running. Otherwise one could reach the next file that gets the same descriptor. */
   async close(): Promise<void> {
     this.isClosed = true;
     const closing = (async (): Promise<void> => {

@@ -56,7 +56,7 @@ export function unevenness(loads: ReadonlyMap<string, number>): number {
   return summarise(loads).offPercent;
 }
 
-/** Keeps choosing the move that brings two hosts' loads closest, until the loads are even enough. No disk moves twice. */
+/** Keeps choosing the move that brings two hosts' loads closest, until they are even enough. No disk moves twice. */
 export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   const loads = loadsOf(cluster);
   if (Math.max(...loads.values()) < LEAST_LOAD || unevenness(loads) <= threshold) return [];
@@ -73,7 +73,7 @@ export function planHostMoves(cluster: Cluster, threshold: number): HostMove[] {
   return moves;
 }
 
-/** Keeps the automatic balancer from chasing bursts. It counts time in calls of `look`, which come at even intervals. */
+/** Keeps the automatic balancer from chasing bursts. It counts time in calls of `look`, which come regularly. */
 export class Hysteresis {
   private looks = 0;
   private unevenLooks = 0;

@@ -10,7 +10,7 @@ export interface Workload {
   readonly isMovable: boolean;
 }
 
-/** A group of equivalent moves: each takes the load `shed` off the owner, and puts the load `taken` on the next owner. */
+/** Equivalent moves: each takes the load `shed` off the owner, and puts the load `taken` on the next owner. */
 interface Option {
   readonly shed: number;
   readonly taken: number;
@@ -18,7 +18,7 @@ interface Option {
   readonly moves: { readonly workload: Workload; readonly rank: number }[];
 }
 
-/** The options for moves from one host to a host that has their clients. Without `to`, to the host with the least load. */
+/** The moves from one host to a host that has their clients. Without `to`, to the host with the least load. */
 interface Lane {
   readonly from: string;
   readonly to: string | undefined;

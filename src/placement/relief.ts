@@ -45,7 +45,8 @@ export function troubleOf(datastore: DatastoreState, settings: ReliefSettings): 
 }
 
 /**
- * Plans at most one move from each datastore and one to it, because a move changes the figures that the next would need.
+ * Plans at most one move from each datastore and one to it, because a move changes the figures that the next would
+ * need.
  * @param ranked the datastores, best first
  */
 export function planRelief(

@@ -1,5 +1,5 @@
 /** What the layers above the engine can know and do about the replicas of an open disk's log, all in plain data. */
-import type { ReplicaFailure, SharedState } from '../catalog/record.js';
+import type { SharedState } from '../catalog/record.js';
 
 export interface ReplicaReport {
   /** One pool for each replica that the catalog lists. */
@@ -10,8 +10,6 @@ export interface ReplicaReport {
   readonly backfill: { readonly doneBytes: number; readonly totalBytes: number } | undefined;
   /** The pools with a replica that was given up and has no tombstone yet. */
   readonly stalePools: readonly string[];
-  /** The last loss of a replica, until the log has all its replicas again. */
-  readonly failure: ReplicaFailure | undefined;
   /** Whether the log is in fewer zones than its settings ask for, and is not moving. */
   readonly lacksZone: boolean;
   /** Whether a replica was given up since the disk was opened. Only reopening the disk replaces it. */

@@ -11,7 +11,7 @@ import { ReplicaMaintenance } from './maintenance.js';
 import type { ReplicatedLog, ReplicationParts } from './replicated-log.js';
 import { stalePools } from './spares.js';
 
-/** After a replica is lost, writers wait this long at most for a spare pool. Then they go on with the replica that is left. */
+/** After a loss, writers wait this long at most for a spare pool. Then they go on with the replica that is left. */
 const FAILOVER_LIMIT_MS = 1500;
 const RETIREMENT_CHECK = { tries: 3, pauseMs: 1000 };
 
@@ -55,7 +55,6 @@ export class DiskReplicas implements ReplicaControl {
       partialPool: shared.pools[pools.findIndex(({ fromEpoch }) => fromEpoch)],
       backfill: this.maintenance?.backfill?.progress,
       stalePools: stalePools(shared),
-      failure: shared.failure,
       lacksZone: this.lacksZone(shared.pools, this.owner.settings()),
       hasLostReplica: this.hasLostReplica,
       retirementRefusal: this.retirementRefusal,
@@ -115,7 +114,7 @@ export class DiskReplicas implements ReplicaControl {
       });
       this.retirementRefusal = undefined;
     } catch (error) {
-      // A disk that has lost a replica must be reopened at once. It keeps its other replicas, and is checked afterwards.
+      // A disk that has lost a replica must be reopened at once. It keeps the others, and is checked afterwards.
       if (this.hasLostReplica) return;
       if (disk.isClosed || isBug(error)) throw error;
       const message =
@@ -132,14 +131,15 @@ export class DiskReplicas implements ReplicaControl {
   }
 
   async checkBeforeFewer(copies: SharedState['copies']): Promise<void> {
+    const { disk, entry } = this.owner;
     const [kept] = this.parts.retirement.toKeep(this.members, { copies });
     try {
-      await this.parts.retirement.check(this.owner.disk.log, this.members, { copies }, () => {
+      await this.parts.retirement.check(disk.log, this.members, { copies }, () => {
         throw new ForebayError('some staged data is damaged in every replica');
       });
     } catch (error) {
       throw refusal(
-        `the log of disk ${this.owner.entry.name} cannot rely on its replica in pool ${kept!.pool} alone: ${errorMessage(error)}`,
+        `disk ${entry.name} cannot rely on its replica in pool ${kept!.pool} alone: ${errorMessage(error)}`,
         `See what is affected with ${this.verifyCommand}`,
       );
     }

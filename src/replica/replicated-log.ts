@@ -28,8 +28,8 @@ export interface ReplicationParts extends Pick<ReplicationNeeds, 'config' | 'sto
 }
 
 /**
- * Keeps the catalog's list of a log's replicas true for one epoch. Replicas are added and retired only while the disk is
- * being opened. After that the list can only shrink, when a replica fails.
+ * Keeps the catalog's list of a log's replicas true for one epoch. Replicas are added and retired only while the disk
+ * is being opened. After that the list can only shrink, when a replica fails.
  */
 export class ReplicatedLog implements LogLocation {
   readonly set: ReplicaSet<PoolReplica>;
@@ -47,7 +47,7 @@ export class ReplicatedLog implements LogLocation {
   /** The log ids of the stale replicas that have been given their tombstones. */
   private readonly tombstoned = new Set<string>();
   private failure: ReplicaFailure | undefined;
-  /** The move that this epoch began with, until it is over. A move that is asked for later is left to the next epoch. */
+  /** The move that this epoch began with, until it is over. One that is asked for later is left to the next. */
   private ownMove: readonly string[] | undefined;
   private isMoveCalledOff = false;
   private recoveredEnd = START_OF_LOG;
@@ -73,8 +73,8 @@ export class ReplicatedLog implements LogLocation {
   }
 
   /**
-   * Chooses the new epoch's replicas. It retires those that are no longer wanted, and adds one if the log has too few or is
-   * moving. During a move the log has one replica more than its settings ask for.
+   * Chooses the new epoch's replicas. It retires those that are no longer wanted, and adds one if the log has too few
+   * or is moving. During a move the log has one replica more than its settings ask for.
    */
   async settle({ segments, checkpoint, end }: RecoveredLog): Promise<void> {
     const { set } = this;
@@ -132,7 +132,7 @@ export class ReplicatedLog implements LogLocation {
     await this.store({}, 'never');
   }
 
-  /** Returns a new replica in the pool that the log is moving to. If that pool cannot take one, the move is called off. */
+  /** Returns a new replica in the pool that the log is moving to. If that fails, the move is called off. */
   private async startMove(pool: string, excluded: readonly string[], bytes: number): Promise<PoolReplica | undefined> {
     try {
       if (excluded.includes(pool)) throw new ForebayError('a replica in that pool was given up');
@@ -145,7 +145,7 @@ export class ReplicatedLog implements LogLocation {
     }
   }
 
-  /** Resolves only once this owner may do without the replica: the catalog has dropped it, or nothing is answered any more. */
+  /** Resolves only once the catalog has dropped the replica, or this owner answers nothing any more. */
   private async delist(replica: PoolReplica, cause: string): Promise<void> {
     const { env } = this;
     this.leaving.add(replica);
@@ -163,7 +163,7 @@ export class ReplicatedLog implements LogLocation {
       if (isBug(error)) reportBug(env, error, 'give up a replica of the log');
       if (this.isOver) return;
       if (!(error instanceof CatalogConflictError) || !this.disk) throw error;
-      // Another host has claimed the disk, and may be recovering from this very replica. So this owner must stop answering.
+      // Another host has claimed the disk and may be recovering from this very replica, so stop answering.
       return this.disk.log.lease.forfeit();
     }
     this.onLoss?.(replica);
@@ -183,8 +183,8 @@ export class ReplicatedLog implements LogLocation {
   }
 
   /**
-   * Stores the fields together with the replicas as they are now. It stores a new version even if nothing seems to change,
-   * because a version from a write that reported a failure may be visible without being durable.
+   * Stores the fields together with the replicas as they are now. It stores a new version even if nothing seems to
+   * change, because a version from a write that reported a failure may be visible without being durable.
    * @param isLast whether this is the last change of the epoch
    */
   private store(fields: Partial<DiskRecord>, isLast: 'always' | 'if it fails' | 'never'): Promise<ClusterEntry> {

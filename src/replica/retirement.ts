@@ -11,9 +11,9 @@ type Wanted = Pick<SharedState, 'copies' | 'wantedPools'>;
 const CHECK_LASTS_MS = 30_000;
 
 /**
- * Decides which replicas a log retires when its move has ended, or when fewer are wanted. A whole replica may hold the only
- * good version of a block, so the replicas that stay are checked and repaired first. The check runs while the disk is
- * served, and the next opening retires. A host has one of these, which remembers the check from one to the other.
+ * Decides which replicas a log retires when its move has ended, or when fewer are wanted. A whole replica may hold the
+ * only good version of a block, so the replicas that stay are checked and repaired first. The check runs while the disk
+ * is served, and the next opening retires. A host has one of these, which remembers the check from one to the other.
  */
 export class Retirement {
   /** The log ids of the replicas that this host has just checked. */
@@ -25,8 +25,8 @@ export class Retirement {
   ) {}
 
   /**
-   * Prefers whole replicas. Among those it prefers the ones in wanted pools, and then the ones in other zones than these.
-   * While a replica in a wanted pool is still being backfilled, all are kept.
+   * Prefers whole replicas. Among those it prefers the ones in wanted pools, and then the ones in other zones than
+   * these. While a replica in a wanted pool is still being backfilled, all are kept.
    */
   toKeep(all: readonly PoolReplica[], { copies, wantedPools = [] }: Wanted): readonly PoolReplica[] {
     const wanted = all.filter(({ pool }) => wantedPools.includes(pool));
@@ -41,7 +41,7 @@ export class Retirement {
     return all.filter((replica) => kept.includes(replica));
   }
 
-  /** A replica that is still being backfilled can go without a check, because all that it holds came from the others. */
+  /** A replica that is still being backfilled can go unchecked, because the others have all that it holds. */
   needsCheck(all: readonly PoolReplica[], kept: readonly PoolReplica[]): boolean {
     const losesWholeReplica = all.some((replica) => replica.fromEpoch === 0 && !kept.includes(replica));
     return losesWholeReplica && !kept.every(({ stored }) => this.checked.has(stored.logId));

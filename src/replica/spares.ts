@@ -27,7 +27,7 @@ interface SpareRequest {
   readonly isTrial?: boolean;
 }
 
-/** A pool gets no new replica of a log until the stale one there has its tombstone, which also shows that the pool works. */
+/** A pool gets no new replica of a log until the stale one there has its tombstone, which shows that it works. */
 export function stalePools({ stale = [] }: SharedState): string[] {
   return stale.map(({ pool }) => pool);
 }
@@ -62,8 +62,8 @@ export class SparePools {
   }
 
   /**
-   * Chooses the replicas of a log that has nothing staged, and so can start anywhere. It prefers the pools that the log is
-   * moving to, then those that it was in, and then a spare.
+   * Chooses the replicas of a log that has nothing staged, and so can start anywhere. It prefers the pools that the log
+   * is moving to, then those that it was in, and then a spare.
    */
   async forEmptyLog(entry: ClusterEntry): Promise<LogReplicas> {
     const { shared } = entry.record;
@@ -90,8 +90,9 @@ export class SparePools {
   }
 
   /**
-   * Fails unless the pool can take a replica of that size. It really allocates the room for a small log, because a quota
-   * may not show in the free space, and a replica in a full pool would slow its writers without ever being given up.
+   * Fails unless the pool can take a replica of that size. It really allocates the room for a small log, because a
+   * quota may not show in the free space, and a replica in a full pool would slow its writers without ever being given
+   * up.
    */
   newReplica(name: string, bytes: number): Promise<PoolReplica> {
     const { placement, storage } = this.needs;
@@ -101,7 +102,7 @@ export class SparePools {
     });
   }
 
-  /** For a pool that the log was in before. The disk may have no other, so only a lack of room to open the log fails it. */
+  /** For a pool that the log was in before. The disk may have no other, so this asks only for room to open the log. */
   private async renewReplica(name: string): Promise<PoolReplica> {
     const { config, env, placement } = this.needs;
     const replica = await this.vetPool(name, 0);
@@ -133,6 +134,3 @@ export class SparePools {
     throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
   }
 }
-
-export const newCopy = (needs: ReplicationNeeds, name: string, bytes: number): Promise<PoolReplica> =>
-  new SparePools(needs).newReplica(name, bytes);

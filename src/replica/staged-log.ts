@@ -14,7 +14,6 @@ export interface StagedLog {
   readonly log: StoredLog;
   /** Missing for a log that is simply in one pool. */
   readonly replicas?: LogReplicas;
-  readonly copies?: LogReplicas;
 }
 
 /**
@@ -32,7 +31,7 @@ export async function findStagedLog(
     throw new UsageError(`the log of disk ${entry.name} is not in pool ${only}. It is in: ${pools.join(', ')}.`);
   if (isReplicated(entry.record)) {
     const replicas = await LogReplicas.find(access, entry, purpose, only);
-    return { env: replicas.env, log: replicas.log, replicas, copies: replicas };
+    return { env: replicas.env, log: replicas.log, replicas };
   }
   const { env, path } = access.storage.pool(pools[0]!);
   return { env, log: await findLog(env, access.storage.place(entry.name), entry, path) };

@@ -7,8 +7,9 @@ import type { StorageAccess } from './needs.js';
 
 /**
  * Puts a tombstone in each replica that was given up, once its pool answers again. The tombstone keeps the replica from
- * ever being trusted, and frees its space. An open disk has one of these for its own log. A host has another for the logs
- * of removed disks, whose records list their stale replicas for ever, so each host sees to those once after it starts.
+ * ever being trusted, and frees its space. An open disk has one of these for its own log. A host has another for the
+ * logs of removed disks, whose records list their stale replicas for ever, so each host sees to those once after it
+ * starts.
  */
 export class Tombstones {
   private readonly done = new Set<string>();
@@ -48,7 +49,7 @@ export class Tombstones {
     }
   }
 
-  /** Returns false if the pool is not mounted. One that was replaced, or is no longer configured, needs no tombstone. */
+  /** Returns false if the pool is not mounted. One that was replaced, or is not configured, needs no tombstone. */
   private async leaveIn(stale: StaleReplica): Promise<boolean> {
     const { config, storage } = this.access;
     const pool = storage.pools.get(stale.pool);

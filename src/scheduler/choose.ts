@@ -31,7 +31,7 @@ export interface DatastoreChoice extends MountAccess {
 
 /** Calls `make` with one pool for each replica of the log: first those that were named, then the best of the others. */
 export async function inPools(
-  needs: PoolChoice & ({ readonly rates: { paceSoon(): void } } | { paceSoon(): void }),
+  needs: PoolChoice & { readonly rates: { paceSoon(): void } },
   request: RequestOf<'create' | 'add'>,
   make: (pools: string[]) => Promise<string>,
 ): Promise<string> {
@@ -40,7 +40,7 @@ export async function inPools(
   for (const pool of pools) placement.placed(pool);
   const image = await withdrawingOnFailure(placement, 'pool', pools, make(pools));
   // Pacing reports to the coordinator, so the other hosts count the new disk from their next plan on.
-  ('rates' in needs ? needs.rates : needs).paceSoon();
+  needs.rates.paceSoon();
   return image;
 }
 
@@ -94,7 +94,7 @@ export function checkRequestedPools(
   if (lack) refuse(lack, `Add a pool in another zone to ${config.path}, or use --copies 1`);
   if (second !== undefined && placement.zoneOf(first!) === placement.zoneOf(second)) {
     refuse(
-      `pools ${first} and ${second} are both in zone ${placement.zoneOf(second)}, so one failure could take both replicas`,
+      `pools ${first} and ${second} are both in zone ${placement.zoneOf(second)}, so one failure could take both`,
       'Name pools of different zones, or name one and add --copies 2',
     );
   }

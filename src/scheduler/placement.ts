@@ -41,9 +41,9 @@ export class Placement {
   readonly streams: Streams;
   /** One for each pool and each datastore that has a path, by `keyOf`. */
   readonly spaceMonitors = new Map<string, SpaceMonitor>();
-  /** The limit on a datastore's rate. A running agent replaces this, to allow for schedules and `coordinator set-rate`. */
+  /** The limit on a datastore's rate. An agent replaces this, to allow for schedules and `coordinator set-rate`. */
   ceilingOf = (datastore: string): number => this.needs.config.datastores[datastore]!.maxRate;
-  /** The ranking's random numbers. Only a placement redraws them, so `forebay pool list` shows the order that it will use. */
+  /** The ranking's random numbers. Only a placement redraws them, so `pool list` shows the order that it will use. */
   private readonly draws = new Map<string, number>();
 
   constructor(private readonly needs: PlacementNeeds) {

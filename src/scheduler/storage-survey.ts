@@ -56,7 +56,7 @@ export function countStreams({ disks, engine, placement }: StreamSources): void 
   );
 }
 
-/** Measures speeds with test writes. Only the coordinator probes, one at a time, so that probes never slow each other. */
+/** Measures speeds with test writes. Only the coordinator probes, one at a time, so that none slows another. */
 class SpeedProber {
   private readonly notBeforeMs = new Map<string, number>();
 

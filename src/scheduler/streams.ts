@@ -1,4 +1,4 @@
-import { NO_USE } from '../cluster/board.js';
+import { addUse } from '../cluster/board.js';
 import type { Usage } from '../cluster/messages.js';
 import type { Load } from '../rate/governor.js';
 import type { Clock } from '../util/clock.js';
@@ -35,7 +35,7 @@ export class Streams {
   /** By `keyOf`. A pool or datastore that this host does not use has no entry. */
   get usage(): Usage {
     const usage = { ...this.counted };
-    for (const { key } of this.stillPending()) add(usage, key, { streams: 1 });
+    for (const { key } of this.stillPending()) addUse(usage, key, { streams: 1 });
     return usage;
   }
 
@@ -59,15 +59,15 @@ export class Streams {
       const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.status();
       const isNew = nowMs - this.openedAtMs.get(open)! < this.windowMs;
       const streams = Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0);
-      for (const datastore of open.datastores) add(counted, keyOf('datastore', datastore), { streams });
-      for (const pool of open.pools) add(counted, keyOf('pool', pool), { streams, logBytes: Math.round(usedBytes) });
+      for (const datastore of open.datastores) addUse(counted, keyOf('datastore', datastore), { streams });
+      for (const pool of open.pools) addUse(counted, keyOf('pool', pool), { streams, logBytes: Math.round(usedBytes) });
     }
-    for (const [pool, bytes] of cacheBytes) if (bytes > 0) add(counted, keyOf('pool', pool), { cacheBytes: bytes });
+    for (const [pool, bytes] of cacheBytes) if (bytes > 0) addUse(counted, keyOf('pool', pool), { cacheBytes: bytes });
 
     // Each stream that is new since the last count replaces the oldest expected one there, so none is counted twice.
     const matched = { ...this.counted };
     this.pending = this.stillPending().filter(({ key }) => {
-      add(matched, key, { streams: 1 });
+      addUse(matched, key, { streams: 1 });
       return matched[key]!.streams > (counted[key]?.streams ?? 0);
     });
     this.counted = counted;
@@ -76,13 +76,4 @@ export class Streams {
   private stillPending(): Streams['pending'] {
     return this.pending.filter(({ atMs }) => this.clock.nowMs() - atMs < PENDING_MS);
   }
-}
-
-function add(usage: Usage, key: string, { streams = 0, logBytes = 0, cacheBytes = 0 }): void {
-  const use = usage[key] ?? NO_USE;
-  usage[key] = {
-    streams: use.streams + streams,
-    logBytes: use.logBytes + logBytes,
-    cacheBytes: use.cacheBytes + cacheBytes,
-  };
 }

@@ -1,6 +1,6 @@
 /**
- * The commands that move a disk's log to other pools. They only store which pools are wanted. The owner then adds a replica
- * in a new pool, backfills it, and retires an old one, so the log never has fewer whole replicas than before.
+ * The commands that move a disk's log to other pools. They only store which pools are wanted. The owner then adds a
+ * replica in a new pool, backfills it, and retires an old one, so the log never has fewer whole replicas than before.
  */
 import type { Peers } from '../../api/peers.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
@@ -51,7 +51,7 @@ export async function beginPoolMove(
 export const wantPools = (_: unknown, { control }: OwnedDisk, pools: undefined): Promise<void> =>
   control.replicas.moveTo(pools);
 
-/** Waits until the move has ended or was called off. Returns false if the disk is closed first: then ask its next owner. */
+/** Waits until the move has ended or was called off. Returns false if the disk is closed before that. */
 export async function untilLogMoved(
   { env: { clock } }: { readonly env: { readonly clock: Clock } },
   { control }: OwnedDisk,

@@ -1,142 +1,138 @@
+/** The wiring of `forebay agent`: it builds the parts of a host, starts them, reloads them and stops them. */
 import { hostname } from 'node:os';
-import { Relay } from '../cluster/calls.js';
-import type { ProgressListener } from '../cluster/calls.js';
-import { Election } from '../cluster/election.js';
-import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
-import { RateControl } from '../scheduler/rate-control.js';
-import { TaskGroup } from '../util/task.js';
-import { formatAddress } from '../io/address.js';
-import { finishesWithin, repeat } from '../util/clock.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore } from '../util/errors.js';
-import { Balancer } from '../scheduler/balancer.js';
-import { balanceHandlers } from './commands/balance.js';
-import { Delegation } from '../scheduler/delegation.js';
-import { LoadMonitor } from '../scheduler/load-monitor.js';
-import { removeHost } from './commands/remove-host.js';
-import { upgradeCatalog } from './commands/upgrade-catalog.js';
-import type { HostDisk } from '../host/host-disk.js';
-import { describeOwnRates } from './status/from-readings.js';
-import { readCluster, readDatastores } from './status/cluster-readings.js';
-import { describeCluster, describeOwnDisks } from './status/cluster-status.js';
-import type { Config } from './config/config.js';
-import { addDisk, createDisk } from './commands/create-disk.js';
-import { removeDisk } from './commands/remove-disk.js';
-import { resizeDisk } from './commands/resize-disk.js';
-import { awaitSwitch, setDisk } from './commands/set-disk.js';
-import { drain } from './commands/drain.js';
 import { Peers } from '../api/peers.js';
-import { HostDisks } from '../host/host-disks.js';
+import { dispatch } from '../api/requests.js';
+import type { Handlers, RequestOf } from '../api/requests.js';
+import type { Status } from '../api/status.js';
+import { Relay } from '../cluster/calls.js';
+import { Election } from '../cluster/election.js';
+import type { Membership } from '../cluster/membership.js';
+import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
+import type { Engine } from '../engine/engine.js';
+import { MOST_CONNECTIONS } from '../frontend/connections.js';
+import { evacuate, handAllOver } from '../host/evacuation.js';
 import { clusterExports } from '../host/exports.js';
 import { Following } from '../host/following.js';
-import { evacuate, handAllOver, moveDisk, releaseDisk } from '../host/handover.js';
-import { Host } from '../host/host.js';
-import { MOST_CONNECTIONS } from '../frontend/connections.js';
-import { moveHandlers } from './commands/moves.js';
+import { moveDisk, releaseDisk } from '../host/handover.js';
+import type { Host } from '../host/host.js';
+import { HostDisks } from '../host/host-disks.js';
 import { Orphans } from '../host/orphans.js';
-import { listStorage } from './commands/list-storage.js';
+import { Reopening } from '../host/reopening.js';
+import { VmColocation } from '../host/vm-colocation.js';
+import { formatAddress } from '../io/address.js';
+import type { Address } from '../io/address.js';
+import type { Environment } from '../io/environment.js';
+import { Balancer } from '../scheduler/balancer.js';
+import { RoundDelegator } from '../scheduler/delegation.js';
+import { LoadMonitor } from '../scheduler/load-monitor.js';
+import type { Placement } from '../scheduler/placement.js';
+import { RateControl } from '../scheduler/rate-control.js';
+import { Schedules } from '../scheduler/schedules.js';
 import { countStreams, startSurvey } from '../scheduler/storage-survey.js';
+import type { Storage } from '../storage/storage.js';
+import { finishesWithin } from '../util/clock.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
+import { TaskGroup } from '../util/task.js';
+import { balanceHandlers } from './commands/balance.js';
+import { addDisk, createDisk } from './commands/create-disk.js';
+import { drain } from './commands/drain.js';
+import { listStorage } from './commands/list-storage.js';
+import { mirrorHandlers } from './commands/mirrors.js';
+import { moveHandlers } from './commands/moves.js';
+import { removeDisk } from './commands/remove-disk.js';
+import { removeHost } from './commands/remove-host.js';
+import { resizeDisk } from './commands/resize-disk.js';
+import { awaitSwitch, setDisk } from './commands/set-disk.js';
+import { setVm } from './commands/set-vm.js';
+import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
+import { snapshotHandlers } from './commands/snapshots.js';
+import { upgradeCatalog } from './commands/upgrade-catalog.js';
+import type { Config } from './config/config.js';
 import { planSettingsOf } from './config/plan-settings.js';
-import { systemPlatform } from './platform/platform.js';
-import type { AgentListeners } from './platform/platform.js';
 import { reloadConfig } from './config/reload.js';
 import type { Reloaded } from './config/reload.js';
-import { Reopening } from '../host/reopening.js';
-import { dispatch } from '../api/requests.js';
-import type { Ask, Handlers, Request, RequestOf, Result } from '../api/requests.js';
-import { Schedules } from '../scheduler/schedules.js';
-import { snapshotHandlers } from './commands/snapshots.js';
-import type { SnapshotManager } from '../snapshot/manager.js';
-import { mirrorHandlers } from './commands/mirrors.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
-import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
-import { VmColocation } from '../host/vm-colocation.js';
-import { setVm } from './commands/set-vm.js';
+import { Agent } from './lifecycle.js';
+import type { Readings } from './metrics/readings.js';
+import { joinCluster } from './platform/join.js';
+import type { Joined } from './platform/join.js';
+import { systemPlatform } from './platform/platform.js';
+import type { AgentListeners, Platform } from './platform/platform.js';
+import { readCluster, readDatastores } from './status/cluster-readings.js';
+import { describeCluster, describeOwnDisks } from './status/cluster-status.js';
+import { describeOwnRates } from './status/from-readings.js';
 
-const TEND_EVERY_MS = 200;
+const CHECK_DISKS_EVERY_MS = 200;
 const ORPHANS_EVERY_MS = 500;
 const BACKUPS_RETRY_MS = 5000;
-/** What is not handed over by then is taken over instead. */
+/** A disk that a stop has not handed over by then is taken over instead, as after a crash. */
 const HANDOVER_LIMIT_MS = { least: 5000, perDisk: 15, most: 20_000 };
 
-/** A running host of a cluster, or a host on its own with many disks. */
-export class ClusterAgent {
-  readonly disks: HostDisks;
-  readonly peers: Peers;
+/** A host of a cluster, or a host on its own with many disks. Its stop returns whether every disk was handed over. */
+export class ClusterAgent extends Agent<boolean> {
+  readonly env: Environment;
+  readonly config: Config;
+  readonly storage: Storage;
+  readonly membership: Membership;
+  readonly placement: Placement;
+  readonly engine: Engine;
   readonly election: Election;
+  readonly peers: Peers;
+  readonly disks: HostDisks;
+  readonly schedules: Schedules;
   readonly rates: RateControl;
   readonly reopening: Reopening;
-  readonly monitor: LoadMonitor;
-  readonly balancer: Balancer;
-  readonly vmColocation = new VmColocation(this);
-  private readonly schedules: Schedules;
+  private readonly monitor: LoadMonitor;
+  private readonly balancer: Balancer;
+  private readonly vmColocation: VmColocation;
   private readonly tasks: TaskGroup;
-  private readonly following = new Following(this);
-  private readonly stops: (() => void)[] = [];
-
-  private readonly handlers: Handlers = {
-    identify: () => this.host.config.cluster,
-    identifyCatalog: () => this.host.storage.identity.id!,
-    status: (request) => describeCluster(this, request),
-    surveySnapshots: ({ disks }) => surveySnapshots(this, disks),
-    surveyMirrors: ({ disks }) => surveyMirrors(this, disks),
-    ownDisks: () => describeOwnDisks(this),
-    ownRates: () => describeOwnRates(this.membership.id, readDatastores(this.rates)),
-    listStorage: () => listStorage(this),
-    drain: (request, onProgress) => drain(this, request, onProgress),
-    create: (request) => createDisk(this, request),
-    add: (request) => addDisk(this, request),
-    set: (request, onProgress) => setDisk(this, request, onProgress),
-    awaitSwitch: (request, onProgress) => awaitSwitch(this, request, onProgress),
-    setVm: (request) => setVm(this, request),
-    resize: (request) => resizeDisk(this, request),
-    remove: (request, onProgress) => removeDisk(this, request, onProgress),
-    move: (request) => moveDisk(this, request),
-    evacuate: (request) => evacuate(this, request),
-    removeHost: ({ host }) => removeHost(this, host),
-    forgetHosts: ({ hosts }) => hosts.forEach((id) => this.host.members.forget(id)),
-    upgradeCatalog: ({ isDryRun }) => upgradeCatalog(this.host, isDryRun),
-    release: (request) => releaseDisk(this, request),
-    prepare: ({ disk }) => this.disk(disk).prepare(),
-    open: ({ disk }) => this.disk(disk).openInBackground(),
-    stepDown: (request) => this.atCoordinator(request, () => this.election.stepDown().then(() => this.host.id)),
-    setRate: (request) => this.atCoordinator(request, () => Promise.resolve(this.setRate(request))),
-  };
+  private readonly leave: () => Promise<void>;
 
   private constructor(
-    readonly host: Host,
-    readonly listeners: AgentListeners,
+    { env, config, storage, images, membership, placement, engine, leave }: Joined,
+    readonly platform: Platform,
+    listeners: AgentListeners,
   ) {
-    const { bus, config, engine, env, id, membership, messages, placement } = host;
-    this.tasks = new TaskGroup(env);
-    this.election = new Election(env, bus, id);
-    const relay = new Relay(env, messages, id, (request, onProgress) => dispatch(this.handlers, request, onProgress));
-    this.peers = host.peers = new Peers(relay, this.election, host.membership);
-    this.disks = host.disks = new HostDisks(host, this.peers);
-    this.schedules = new Schedules(this);
+    super(config.cluster, listeners);
+    [this.env, this.config, this.storage, this.membership] = [env, config, storage, membership];
+    [this.placement, this.engine, this.leave] = [placement, engine, leave];
+    const { counts } = engine;
+    const election = (this.election = new Election(env, membership.bus, membership.id));
+    const relay = new Relay(env, membership.messages, membership.id, (...call) => dispatch(this.handlers, ...call));
+    const peers = (this.peers = new Peers(relay, election, membership));
+    const disks = (this.disks = new HostDisks({ env, config, storage, membership, engine, counts, platform }, peers));
+    this.reopening = new Reopening({ env, config, storage, engine });
+    this.vmColocation = new VmColocation({ env, storage, membership, disks });
+    engine.vmGroups.onChange = (vm) => this.vmColocation.check(vm);
+
+    this.schedules = new Schedules({ env, config, storage, peers, disks, counts });
     this.rates = new RateControl({
-      ...{ env, membership, engine, placement, election: this.election, disks: this.disks },
-      countStreams: () => countStreams(this),
+      ...{ env, membership, election, disks, engine, placement },
+      countStreams: () => countStreams({ disks, engine, placement }),
       readSettings: () => planSettingsOf(config, (datastore) => this.schedules.ceilingOf(datastore)),
     });
-    this.reopening = new Reopening(host);
-    this.monitor = new LoadMonitor(this);
-    this.balancer = new Balancer(this);
-    host.engine.vmGroups.onChange = (guest) => this.vmColocation.check(guest);
-    Object.assign(
-      this.handlers,
-      snapshotHandlers(this),
-      mirrorHandlers(this),
-      moveHandlers(this),
-      balanceHandlers(this),
-    );
+    this.monitor = new LoadMonitor({ env, config, storage, membership, disks, platform });
+    this.balancer = new Balancer({ env, config, storage, images, placement, peers, election, disks });
+    this.tasks = new TaskGroup(env);
+    Object.assign(this.handlers, this.diskCommands(), this.hostCommands());
   }
 
   static async start(env: Environment, config: Config, platform = systemPlatform(env, config)): Promise<ClusterAgent> {
+    // First, so that a wrong address or certificate is refused before the cluster is touched.
     const listeners = await platform.prepareListeners();
-    const agent = new ClusterAgent(await Host.join(env, config, platform), listeners);
+    const joined = await joinCluster(env, config, platform, {
+      observer: platform.observer,
+      delegatorFor: (disk) =>
+        new RoundDelegator(
+          { config, members: agent.membership.members, peers: agent.peers, monitor: agent.monitor },
+          disk,
+        ),
+    });
+    const agent: ClusterAgent = new ClusterAgent(joined, platform, listeners);
     try {
-      await agent.run();
+      await agent.schedules.load();
+      await agent.serve();
+      agent.startTasks();
       return agent;
     } catch (error) {
       await agent.stop();
@@ -144,178 +140,187 @@ export class ClusterAgent {
     }
   }
 
-  get env(): Host['env'] {
-    return this.host.env;
+  // TEMPORARY: begin
+  get host(): Host {
+    return Object.create(this, { id: { value: this.membership.id } }) as Host;
   }
 
-  get config(): Host['config'] {
-    return this.host.config;
+  get images(): Platform {
+    return this.platform;
   }
 
-  get storage(): Host['storage'] {
-    return this.host.storage;
+  get members(): Membership['members'] {
+    return this.membership.members;
   }
 
-  get images(): Host['images'] {
-    return this.host.images;
-  }
-
-  get platform(): Host['platform'] {
-    return this.host.platform;
-  }
-
-  get engine(): Host['engine'] {
-    return this.host.engine;
-  }
-
-  get counts(): Host['counts'] {
-    return this.host.counts;
-  }
-
-  get membership(): Host['membership'] {
-    return this.host.membership;
-  }
-
-  get members(): Host['members'] {
-    return this.host.members;
-  }
-
-  get placement(): Host['placement'] {
-    return this.host.placement;
-  }
-
-  get isStopping(): boolean {
-    return this.disks.isStopping;
-  }
-
-  disk(name: string): HostDisk {
-    return this.disks.ensure(name);
-  }
-
-  ownDisks(): HostDisk[] {
-    return this.disks.owned();
-  }
-
-  at(host: string): Ask {
-    return this.peers.at(host);
-  }
-
-  readonly atOwner: HostDisks['atOwner'] = (...given) => this.disks.atOwner(...given);
-  readonly atCoordinator: Peers['atCoordinator'] = (...given) => this.peers.atCoordinator(...given);
-
-  atOwnerUntilDone<Asked extends Extract<Request, { disk: string }>>(
-    request: Asked,
-    onProgress: ProgressListener,
-    here: (keeper: SnapshotManager, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
-  ): Promise<Result<Asked['command']>> {
-    return this.disks.atOwnerUntilDone(request, onProgress, (owned) => here(owned.keeper, owned));
-  }
-
-  async askAll<T>(question: (ask: Ask) => Promise<T[]>): Promise<T[]> {
-    return (await this.peers.poll(question)).answers;
-  }
-
-  untilIdle(disk: HostDisk): Promise<void> {
-    return this.disks.untilIdle(disk);
+  get counts(): Engine['counts'] {
+    return this.engine.counts;
   }
 
   get planner(): RateControl['planner'] {
     return this.rates.planner;
   }
 
-  get pacing(): RateControl['pacing'] {
-    return this.rates.pacing;
+  disk(name: string): ReturnType<HostDisks['ensure']> {
+    return this.disks.ensure(name);
   }
+  // TEMPORARY: end
 
-  get planSettings(): RateControl['settings'] {
-    return this.rates.settings;
-  }
-
-  pace(): void {
-    this.rates.pace();
-  }
-
-  paceSoon(): void {
-    this.rates.paceSoon();
-  }
-
-  /** If the TLS files cannot be used, it fails and changes nothing. */
+  /** If the TLS files cannot be used, this fails and changes nothing. */
   async reload(config: Config): Promise<Reloaded> {
     await this.listeners.reloadTls();
-    const reloaded = reloadConfig(this.host.config, config);
+    const reloaded = reloadConfig(this.config, config);
     if (reloaded.changed.some((key) => ['schedules', 'timeZone'].includes(key))) await this.schedules.load();
     this.rates.refreshSettings();
     return reloaded;
   }
 
-  /** Hands the disks over without draining them. Returns whether that ended in time. */
-  async stop(): Promise<boolean> {
-    this.disks.isStopping = this.host.card.closed = true;
+  /** Hands the disks over without draining them. */
+  protected async releaseDisks(): Promise<boolean> {
+    const { env, config, membership, peers, disks } = this;
+    disks.isStopping = membership.info.closed = true;
+    // Pacing also sends this host's info, so the other hosts learn at once that it takes no more disks.
     this.rates.pace();
     const { least, perDisk, most } = HANDOVER_LIMIT_MS;
-    const limitMs = Math.min(least + perDisk * this.ownDisks().length, most);
-    const isTidy = await finishesWithin(this.host.env.clock, limitMs, handAllOver(this));
-    for (const stop of this.stops) stop();
+    const limitMs = Math.min(least + perDisk * disks.owned().length, most);
+    const isComplete = await finishesWithin(env.clock, limitMs, handAllOver({ env, config, membership, peers, disks }));
+    // A step may be stuck on storage that hangs, so the stop does not wait for the tasks to end.
     void this.tasks.stop();
     this.schedules.stop();
-    await this.listeners.close();
-    this.host.card.left = true;
+    return isComplete;
+  }
+
+  protected async closeStorage(): Promise<void> {
+    this.membership.info.left = true;
     this.rates.pace();
     await this.election.stop();
-    await this.host.leave();
-    return isTidy;
+    await this.leave();
   }
 
-  private async run(): Promise<void> {
-    const { card, env, storage } = this.host;
-    await this.schedules.load();
-    await this.listeners.open({
-      exports: clusterExports(this),
+  protected read(): Readings {
+    const { config, storage, membership, election, placement, engine, disks, rates } = this;
+    return readCluster({ config, storage, membership, election, placement, engine, disks, rates });
+  }
+
+  protected status(request: RequestOf<'status'>): Promise<Status> {
+    const { env, config, storage, membership, election, placement, peers, disks, rates, listeners } = this;
+    const needs = { env, config, storage, membership, election, placement, peers, disks, rates, listeners };
+    return describeCluster(needs, request);
+  }
+
+  protected drain(request: RequestOf<'drain'>, onProgress: ProgressListener): Promise<number> {
+    const { env, config, storage, peers, disks, rates } = this;
+    return drain({ env, config, storage, peers, disks, paceSoon: rates.paceSoon }, request, onProgress);
+  }
+
+  /** Opens the sockets, and then tells the other hosts that this one can take disks. */
+  private async serve(): Promise<void> {
+    const { env, config, storage, membership, platform, disks, listeners } = this;
+    await this.listen({
+      exports: clusterExports({ env, config, storage, membership, platform, disks, listeners }),
       mostConnections: MOST_CONNECTIONS,
-      handlers: this.handlers,
-      isStopping: () => this.isStopping,
-      read: () => {
-        const readings = readCluster(this);
-        return this.isStopping ? { ...readings, problems: ['it is stopping', ...readings.problems] } : readings;
-      },
+      willRestart: () => this.isStopping,
     });
-    Object.assign(card, { address: this.chooseAdvertised(), closed: false });
-    const orphans = new Orphans(this.host, (name) => this.disk(name));
-    const logFailure = (error: unknown): void =>
-      env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
-    this.stops.push(
-      startSurvey(this),
-      repeat(env.clock, PLAN_INTERVAL_MS, () => storage.identity.readLevel().then(ignore, ignore)),
-      repeat(env.clock, BACKUPS_RETRY_MS, () => void storage.backups.catchUp()),
-      repeat(env.clock, PLAN_INTERVAL_MS, () => this.monitor.sample()),
-      repeat(env.clock, PLAN_INTERVAL_MS, () => this.balancer.step()),
-      repeat(env.clock, TEND_EVERY_MS, () => this.tend()),
-      repeat(env.clock, ORPHANS_EVERY_MS, () => orphans.step().catch(logFailure)),
+    Object.assign(membership.info, { address: advertise(config.advertise, listeners.addresses), closed: false });
+  }
+
+  private startTasks(): void {
+    const { env, config, storage, platform, membership, placement, engine, election, peers, disks, rates, tasks } =
+      this;
+    const survey = { env, config, storage, images: platform, membership, placement, engine, election, disks, rates };
+    tasks.signal.addEventListener('abort', startSurvey(survey));
+    tasks.repeat('read the format level', PLAN_INTERVAL_MS, () => storage.identity.readLevel().catch(ignore));
+    tasks.repeat('back the catalog up', BACKUPS_RETRY_MS, () => void storage.backups.catchUp());
+    tasks.repeat("measure this host's load", PLAN_INTERVAL_MS, () => this.monitor.sample());
+    tasks.repeat('balance the cluster', PLAN_INTERVAL_MS, () => this.balancer.step());
+    rates.addTasks(tasks);
+
+    const following = new Following({ env, config, storage, membership, peers, disks, engine });
+    tasks.repeat('check the disks', CHECK_DISKS_EVERY_MS, () => {
+      for (const disk of disks.values()) {
+        disk.checkLink();
+        if (!this.isStopping) this.reopening.check(disk);
+        following.check(disk);
+      }
+      for (const vm of engine.vmGroups.guests.values()) this.vmColocation.check(vm);
+    });
+
+    const orphans = new Orphans({ env, config, storage, membership, platform }, (name) => disks.ensure(name));
+    tasks.repeat('take over orphaned disks', ORPHANS_EVERY_MS, () =>
+      orphans
+        .step()
+        .catch((error: unknown) => env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog')),
     );
-    this.rates.addTasks(this.tasks);
-    this.tasks.start();
+    tasks.start();
   }
 
-  private tend(): void {
-    for (const disk of this.disks.values()) {
-      disk.checkLink();
-      if (!this.isStopping) this.reopening.check(disk);
-      if (disk.owned) disk.owned.disk.destager.delegator ??= new Delegation(this, disk.owned);
-      this.following.check(disk);
-    }
-    for (const guest of this.host.ties!.guests.values()) this.vmColocation.check(guest);
+  private diskCommands(): Handlers {
+    const { env, config, storage, platform, membership, placement, peers, disks, rates, listeners, reopening } = this;
+    const context = { env, config, storage, images: platform, peers, disks };
+    const forCreate = { ...context, platform, membership, placement, rates, paceSoon: rates.paceSoon };
+    const forSet = { ...context, placement, listeners, reopening, rates, paceSoon: rates.paceSoon };
+    return {
+      create: (request) => createDisk(forCreate, request),
+      add: (request) => addDisk(forCreate, request),
+      set: (request, onProgress) => setDisk(forSet, request, onProgress),
+      awaitSwitch: (request, onProgress) => awaitSwitch(forSet, request, onProgress),
+      setVm: (request) => setVm(context, request),
+      resize: (request) => resizeDisk({ env, membership, disks }, request),
+      remove: (request, onProgress) => removeDisk(context, request, onProgress),
+      ownDisks: () => describeOwnDisks({ config, storage, placement, disks, listeners }),
+      surveySnapshots: (request) => surveySnapshots(context, request.disks),
+      surveyMirrors: (request) => surveyMirrors(context, request.disks),
+      ...snapshotHandlers({ ...context, rates }),
+      ...mirrorHandlers({ ...context, placement }),
+      ...moveHandlers(this),
+    };
   }
 
-  private setRate({ datastore, bytesPerSecond }: RequestOf<'setRate'>): void {
-    this.host.storage.datastore(datastore);
-    this.rates.setRate(datastore, bytesPerSecond);
+  private hostCommands(): Handlers {
+    const { env, config, storage, membership, placement, engine, election, peers, disks, rates } = this;
+    const { id, members } = membership;
+    const forHandover = { env, config, storage, membership, peers, disks, engine };
+    return {
+      move: (request) => moveDisk(forHandover, request),
+      release: (request) => releaseDisk(forHandover, request),
+      prepare: ({ disk }) => disks.ensure(disk).prepare(),
+      open: ({ disk }) => disks.ensure(disk).openInBackground(),
+      evacuate: (request) => evacuate(forHandover, request),
+      removeHost: ({ host }) => removeHost({ env, config, storage, membership, members, peers }, host),
+      forgetHosts: ({ hosts }) => hosts.forEach((host) => members.forget(host)),
+      identifyCatalog: () => storage.identity.id!,
+      upgradeCatalog: ({ isDryRun }) => upgradeCatalog({ storage, membership, members }, isDryRun),
+      listStorage: () => listStorage({ config, membership, election, placement, disks, engine }),
+      ownRates: () => describeOwnRates(id, readDatastores(rates)),
+      stepDown: (request) => peers.atCoordinator(request, () => election.stepDown().then(() => id)),
+      setRate: (request) =>
+        peers.atCoordinator(request, () => {
+          // This refuses a name that the configuration does not have.
+          storage.datastore(request.datastore);
+          return Promise.resolve(rates.setRate(request.datastore, request.bytesPerSecond));
+        }),
+      ...balanceHandlers({
+        config,
+        storage,
+        peers,
+        counts: engine.counts,
+        balancer: this.balancer,
+        monitor: this.monitor,
+      }),
+    };
   }
+}
 
-  /** A TCP address if there is one, since other machines cannot reach a Unix socket. */
-  private chooseAdvertised(): string {
-    const { addresses } = this.listeners;
-    const address = this.host.config.advertise ?? addresses.find((it) => 'host' in it) ?? addresses[0]!;
-    const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
-    return formatAddress(isWildcard ? { ...address, host: hostname() } : address);
-  }
+/** For a stop that ran out of time or was interrupted. */
+export function handoverCutShort(): ForebayError {
+  return new ForebayError(
+    'stopped before every disk was handed over. Nothing is lost: their next owners recover them.',
+  );
+}
+
+/** Without a configured address this prefers TCP, since other machines cannot reach a Unix socket. */
+function advertise(configured: Address | undefined, listening: readonly Address[]): string {
+  const address = configured ?? listening.find((it) => 'host' in it) ?? listening[0]!;
+  const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
+  return formatAddress(isWildcard ? { ...address, host: hostname() } : address);
 }

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { ClusterAgent } from '../agent/agent.js';
+import { ClusterAgent, handoverCutShort } from '../agent/agent.js';
 import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../util/names.js';
 import type { Config } from '../agent/config/config.js';
@@ -48,17 +48,13 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const [stop, stopAtOnce] = watchSignals();
   const agent = await Promise.race([starting, stop]);
   if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
-  const { config } = agent.host;
+  const { config } = agent;
   const uris = agent.listeners.urisOf('DISK');
   env.logger.info({ cluster: config.cluster, host: config.hostId, uris }, 'serving');
   print(`Serving cluster ${config.cluster} as host ${config.hostId} at ${uris.join(' and ')}`);
 
   await stop;
-  if (!(await Promise.race([agent.stop(), stopAtOnce]))) {
-    throw new ForebayError(
-      'stopped before every disk was handed over. Nothing is lost: their next owners recover them.',
-    );
-  }
+  if (!(await Promise.race([agent.stop(), stopAtOnce]))) throw handoverCutShort();
   env.logger.info({}, 'stopped; staged writes stay in the pool for the next owner');
 }
 

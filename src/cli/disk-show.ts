@@ -48,7 +48,7 @@ export function rowsForPeople(disk: DiskReport): string[][] {
     Image: (disk.parts?.length ?? 1) > 1 ? formatParts(disk) : disk.image,
     Datastore: (disk.datastores ?? [disk.datastore]).join(', '),
     Pool: disk.pools.join(', '),
-    'Log copies wanted': disk.copies?.toString(),
+    'Replicas wanted': disk.copies?.toString(),
     Mode: disk.mode,
     Order: disk.order,
     Priority: disk.priority,

@@ -64,7 +64,7 @@ export function addDisk(program: Command): void {
       .option('--datastore <name>', datastore)
       .option(
         '--pool <name>',
-        'a pool for its log; name two for two copies (default: rank 1 in forebay pool list)',
+        'a pool for its log; name two for two replicas (default: rank 1 in forebay pool list)',
         parseNames,
       )
       .option(

@@ -71,7 +71,7 @@ async function verify(target: string, options: LogOptions): Promise<void> {
   } else {
     for (const loss of losses) print(describeLoss(loss));
     for (const { pool, problem } of copies)
-      print(`The copy in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
+      print(`The replica in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
     if (tornTail) print('The log ends in a torn record, as after a crash. The next start drops it.');
     print(
       `${place.name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
@@ -158,14 +158,14 @@ function withDisk(command: Command): Command {
     .argument('<image|disk>', "a raw file, a block device or an NBD URI; with --config, a disk's name", nonEmpty)
     .addOption(stagingOption())
     .addOption(configOption().conflicts('staging'))
-    .option('--pool <name>', 'read only the copy in this pool', parsedBy(parseName));
+    .option('--pool <name>', 'read only the replica in this pool', parsedBy(parseName));
 }
 
 function failIfDamaged({ place, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
   if (losses.length === 0) return;
   if (pool !== undefined && pools.length > 1)
     throw new ForebayError(
-      `the copy in pool ${pool} is damaged. Leave out --pool to see whether the other copy has the damaged parts.`,
+      `the replica in pool ${pool} is damaged. Leave out --pool to see whether the other replica has the damaged parts.`,
     );
   throw new ForebayError(
     `the log is damaged. Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,

@@ -1,13 +1,14 @@
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import { OfflineCluster } from '../agent/offline/cluster.js';
+import { FinalDrain } from '../agent/final-drain.js';
 import { readConfig } from '../agent/config/config.js';
 import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';
 import { readStagingNotes } from '../standalone/staging-note.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline/standalone.js';
 import { Pairing } from '../standalone/pairing.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../engine/served-disk.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import type { Loss } from '../staging/inspect.js';
 import type { Salvaged } from '../staging/salvage.js';
@@ -19,7 +20,7 @@ import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
 import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption } from './options.js';
 import { confirm, createLogger, print, printJson, report, showingProgress } from './output.js';
-import { drainAndClose, watchSignals } from './stop.js';
+import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
 
 interface RecoverOptions extends Omit<StandaloneDiskArguments, 'image'> {
   config?: string;
@@ -80,34 +81,40 @@ export function addRecover(program: Command): void {
 
 async function recoverImage(env: Environment, [image, extra]: string[], options: RecoverOptions): Promise<void> {
   if (!image || extra !== undefined) throw new UsageError('name one image, or a configuration with --config.');
-  const place = await StandaloneDisk.find(env, { ...options, image });
+  const location = await StandaloneDisk.find(env, { ...options, image });
   const disk: Recoverable = {
-    name: place.name,
-    async drain() {
-      // Nothing will be written to the log, so it gets no room of its own.
-      const settings = {
-        ...DEFAULT_SETTINGS,
-        capacityBytes: LEAST_CAPACITY_BYTES,
-        cachePolicy: 'none',
-        ioTimeoutMs: options.ioTimeout,
-      } as const;
-      const served = await ServedDisk.open(env, place, settings);
-      await drainAndClose(env, served, () => served.close(), watchSignals()[0]);
-      return served.disk.status().destagedBytes;
-    },
-    salvage: () => salvageDisk(env, place, options.ioTimeout),
-    discard: () => discardStagedWrites(env, place),
+    name: location.name,
+    drain: () => drainImage(env, location, options.ioTimeout),
+    salvage: () => salvageDisk(env, location, options.ioTimeout),
+    discard: () => discardStagedWrites(env, location),
   };
-  if (options.discardStaged) await checkIsKnown(env, place);
-  const hasNothingStaged = !options.discardStaged && !(await new Pairing(env, place).findStaged());
+  if (options.discardStaged) await checkIsKnown(env, location);
+  const hasNothingStaged = !options.discardStaged && !(await new Pairing(env, location).findStaged());
   const outcome = hasNothingStaged ? NOTHING_STAGED : await recover(disk, options);
-  report(options, asJson(place.name, outcome), asText(outcome));
+  report(options, asJson(location.name, outcome), asText(outcome));
+}
+
+async function drainImage(env: Environment, location: StandaloneDisk, ioTimeoutMs: number): Promise<number> {
+  // Nothing will be written to the log or read from the disk, so neither the log nor a cache needs room.
+  const settings = {
+    ...DEFAULT_SETTINGS,
+    capacityBytes: LEAST_CAPACITY_BYTES,
+    cachePolicy: 'none',
+    ioTimeoutMs,
+  } as const;
+  const { control } = await openStandalone(env, location, settings);
+  const finalDrain = new FinalDrain(env.clock, location, control, ioTimeoutMs);
+  const interrupted = failWhenInterrupted(watchSignals()[0], control);
+  await showingProgress(env.logger, control.name, (onProgress) =>
+    Promise.race([finalDrain.drain(onProgress).then(() => finalDrain.closeDrained()), interrupted]),
+  ).catch((error: unknown) => leaveUndrained(env.clock, control, error, control.close()));
+  return control.status().destagedBytes;
 }
 
 /** `--discard-staged` accepts an image that is gone. But a mistyped path must fail, and not report success. */
-async function checkIsKnown(env: Environment, place: StandaloneDisk): Promise<void> {
-  const { exists, name } = place.source;
-  if (exists || (await place.catalog.read(place.key))) return;
+async function checkIsKnown(env: Environment, location: StandaloneDisk): Promise<void> {
+  const { exists, name } = location.source;
+  if (exists || (await location.catalog.read(location.key))) return;
   if ((await readStagingNotes(env)).some(({ image }) => image === name)) return;
   throw new UsageError(
     `${name} does not exist, and this host knows of no writes that are staged for it. Nothing was changed. ` +

@@ -1,16 +1,17 @@
+import { once } from 'node:events';
 import { Option } from 'commander';
 import type { Command } from 'commander';
 import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { StandaloneAgent } from '../agent/standalone-agent.js';
 import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS } from '../engine/served-disk.js';
+import { DEFAULT_SETTINGS } from '../engine/locked-disk.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
-import type { Logger } from '../io/environment.js';
+import type { Environment, Logger } from '../io/environment.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
 import { formatSize } from '../util/units.js';
@@ -22,8 +23,8 @@ import { clientLines } from './client-lines.js';
 import { withExamples } from './examples.js';
 import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
 import { allowOption, parseDiskSize, stagingOption, withListeners } from './options.js';
-import { createLogger, print } from './output.js';
-import { drainAndClose, watchSignals } from './stop.js';
+import { createLogger, print, showingProgress } from './output.js';
+import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
 
 interface ServeOptions extends Omit<StandaloneDiskArguments, 'image'>, ParsedDiskOptions, Partial<ListenSettings> {
   allow?: string[];
@@ -51,7 +52,11 @@ export function addServe(program: Command): void {
     .addOption(
       new Option('--cache-policy <policy>', 'what the read cache keeps').choices(CACHE_POLICIES).default(cachePolicy),
     )
-    .option('--cache-size <size>', 'the most that it keeps (default: what the log leaves)', parsedBy(parseCacheSize))
+    .option(
+      '--cache-size <size>',
+      "the read cache's limit (default: the space that the log leaves)",
+      parsedBy(parseCacheSize),
+    )
     .addOption(allowOption())
     .addOption(ioTimeoutOption(DEFAULT_SETTINGS.ioTimeoutMs))
     .addOption(formatOption())
@@ -66,38 +71,50 @@ export function addServe(program: Command): void {
 
 async function serve(image: string, options: ServeOptions): Promise<void> {
   const env = systemEnvironment(await createLogger());
-  const place = await StandaloneDisk.find(env, { ...options, image });
+  const location = await StandaloneDisk.find(env, { ...options, image });
   const [stop, stopAtOnce] = watchSignals();
-  const starting = StandaloneAgent.start(env, place, {
+  const starting = StandaloneAgent.start(env, location, {
     ...options,
     ...settingsOf(options),
     listen: options.listen ?? [],
+    allow: options.allow ?? [],
   });
   if (options.tlsCertificates || options.tlsPsk) process.on('SIGHUP', () => void reloadTls(env.logger, starting));
   const agent = await Promise.race([starting, stopAtOnce]);
   if (!agent)
-    throw new ForebayError(`stopped while disk ${place.name} was being opened. What was staged is still staged.`);
-  const { served } = agent;
-  const disk = place.name;
-  if (await served.sharesDeviceWithPool()) {
+    throw new ForebayError(`stopped while disk ${location.name} was being opened. What was staged is still staged.`);
+  const { control } = agent.disk;
+  if (await control.sharesDeviceWithPool()) {
     env.logger.warn(
-      { pool: served.poolPath },
+      { pool: control.poolPath },
       'the pool is on the same device as the image; put it on an SSD with --staging',
     );
   }
-  env.logger.info({ disk, uris: agent.uris, dirtyBytes: served.disk.status().dirtyBytes }, 'serving');
+  env.logger.info({ disk: control.name, uris: agent.uris, dirtyBytes: control.status().dirtyBytes }, 'serving');
   printUsage(agent);
 
-  await stop;
-  env.logger.info({ disk }, 'draining before stopping; a second Ctrl-C or SIGTERM leaves at once');
-  const drainedBytes = await drainAndClose(
-    env,
-    served,
-    () => agent.close(),
-    stopAtOnce,
-    (onProgress) => agent.drainAndStopServing(onProgress),
+  const stopping = stop.then(() => drainAndStop(env, agent, stopAtOnce));
+  const drainedBytes = await Promise.race([stopping, failWhenHalted(agent)]).catch((error: unknown) =>
+    leaveUndrained(env.clock, control, error, agent.abandon()),
   );
-  env.logger.info({ disk, drainedBytes }, 'stopped; the image is complete');
+  env.logger.info({ disk: control.name, drainedBytes }, 'stopped; the image is complete');
+}
+
+function drainAndStop({ logger }: Environment, agent: StandaloneAgent, stopAtOnce: Promise<void>): Promise<number> {
+  const { control } = agent.disk;
+  logger.info({ disk: control.name }, 'draining before stopping; a second Ctrl-C or SIGTERM leaves at once');
+  return showingProgress(logger, control.name, (onProgress) =>
+    Promise.race([agent.stop(onProgress), failWhenInterrupted(stopAtOnce, control)]),
+  );
+}
+
+/** A cluster's agent reopens a disk after a bug. Here the process ends, and its restart recovers the log as after a kill. */
+async function failWhenHalted({ disk: { control }, halted }: StandaloneAgent): Promise<never> {
+  if (!halted.aborted) await once(halted, 'abort');
+  throw new ForebayError(
+    `disk ${control.name} was stopped by a bug in Forebay: ${errorMessage(halted.reason)}. Please report it. ` +
+      `Every acknowledged write is safe in ${control.poolPath} or in the image.`,
+  );
 }
 
 async function reloadTls(logger: Logger, starting: Promise<StandaloneAgent>): Promise<void> {
@@ -109,8 +126,8 @@ async function reloadTls(logger: Logger, starting: Promise<StandaloneAgent>): Pr
   }
 }
 
-function printUsage({ served, uris }: StandaloneAgent): void {
-  print(`Serving ${served.place.name} (${formatSize(served.disk.sizeBytes)}) at ${uris.join(' and ')}`);
+function printUsage({ disk, uris }: StandaloneAgent): void {
+  print(`Serving ${disk.control.name} (${formatSize(disk.device.sizeBytes)}) at ${uris.join(' and ')}`);
   if (uris[0]!.startsWith('nbds'))
     return print('\nClients need TLS credentials. forebay disk show prints their lines.\n');
   print(`\nRead from it:\n  ${shellWords('qemu-io', '-f', 'raw', '-c', 'read -v 0 64', uris[0]!)}`);

@@ -1,16 +1,13 @@
 /** How a process that holds a disk ends: by draining it, or at once when told twice. */
-import { drainDisk } from '../agent/commands/drain.js';
-import type { DrainProgress } from '../agent/commands/drain.js';
-import type { ServedDisk } from '../engine/served-disk.js';
+import type { StagingControl } from '../engine/control.js';
 import { finishesWithin } from '../util/clock.js';
-import type { Environment } from '../io/environment.js';
+import type { Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
-import { showingProgress } from './output.js';
 
 /** `npm start` and `npx` pass on a Ctrl-C that the terminal has already delivered. */
 const ECHO_MS = 50;
-/** The log is safe without a tidy close, so a process that is leaving waits only this long for one. */
+/** The log is safe without a clean close, so a process that is leaving waits only this long for one. */
 const HASTY_CLOSE_MS = 300;
 
 /** Resolves at the first and at the second request to stop. */
@@ -28,42 +25,24 @@ export function watchSignals(): [Promise<void>, Promise<void>] {
   return [next(), next()];
 }
 
-/**
- * Drains a disk and closes it. Returns the bytes drained; fails if any stay staged.
- * @param drainWhileServing for a disk with clients: drains it, ends their connections and returns the bytes drained
- */
-export async function drainAndClose(
-  env: Environment,
-  served: ServedDisk,
-  close: () => Promise<void>,
-  interrupted: Promise<void>,
-  drainWhileServing?: (onProgress: (progress: DrainProgress) => void) => Promise<number>,
-): Promise<number> {
-  const { disk, place, poolPath, settings } = served;
-  const finish = `Serve it again, or complete the image with: forebay recover ${place.commandArguments}`;
-  const leaving = interrupted.then(() => {
-    throw new ForebayError(
-      `stopped before disk ${place.name} was drained: ${formatSize(disk.status().dirtyBytes)} is still staged in ` +
-        `${poolPath}. It is safe there, but the image is incomplete without it.`,
-    );
-  });
-  try {
-    const drainedBytes = await showingProgress(env.logger, place.name, (onProgress) => {
-      const drain = async (): Promise<number> => {
-        const firstBytes = (await drainWhileServing?.(onProgress)) ?? 0;
-        await finishesWithin(env.clock, settings.ioTimeoutMs, disk.stopWriting());
-        return firstBytes + (await drainDisk(env.clock, served, drainWhileServing ? ignore : onProgress));
-      };
-      return Promise.race([drain(), leaving]);
-    });
-    if (!(await finishesWithin(env.clock, settings.ioTimeoutMs, Promise.race([close(), leaving])))) {
-      throw new ForebayError(`storage did not answer while disk ${place.name} was being closed.`);
-    }
-    if (await place.readStaged())
-      throw new ForebayError(`a last write reached the pool after the drain of ${place.name}.`);
-    return drainedBytes;
-  } catch (error) {
-    await finishesWithin(env.clock, HASTY_CLOSE_MS, close()).catch(ignore);
-    throw new ForebayError(`${errorMessage(error)}\n${finish}`);
-  }
+/** Rejects when the user asks to leave, with a message that says where the disk's writes are. */
+export async function failWhenInterrupted(interrupted: Promise<void>, control: StagingControl): Promise<never> {
+  await interrupted;
+  throw new ForebayError(
+    `stopped before disk ${control.name} was drained: ${formatSize(control.status().dirtyBytes)} is still staged in ` +
+      `${control.poolPath}. It is safe there, but the image is incomplete without it.`,
+  );
+}
+
+/** Closes a standalone disk that could not be drained, and fails with the cause and with how to finish the drain. */
+export async function leaveUndrained(
+  clock: Clock,
+  control: StagingControl,
+  cause: unknown,
+  closing: Promise<void>,
+): Promise<never> {
+  await finishesWithin(clock, HASTY_CLOSE_MS, closing).catch(ignore);
+  throw new ForebayError(
+    `${errorMessage(cause)}\nServe it again, or complete the image with: forebay recover ${control.commandArguments}`,
+  );
 }

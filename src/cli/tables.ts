@@ -16,9 +16,9 @@ export function formatStatus(status: Status): string {
 
 export function formatDegraded({ failedPool, failurePoint, cause, backfill }: Degraded): string {
   const failure = failurePoint
-    ? `The copy in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
-    : (cause ?? 'Its log has one whole copy.');
-  if (!backfill) return `${failure} No other pool can take a copy, so writes go through to the image.`;
+    ? `The replica in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
+    : (cause ?? 'Its log has one whole replica.');
+  if (!backfill) return `${failure} No other pool can take a replica, so writes go through to the image.`;
   const { pool, copiedBytes, totalBytes } = backfill;
   const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;
   return `${failure} Pool ${pool} is being backfilled${progress}.`;

@@ -1,6 +1,7 @@
+/** The library's `startAgent`. */
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import { ClusterAgent } from '../agent/agent.js';
+import { ClusterAgent, handoverCutShort } from '../agent/agent.js';
 import { scalar, section } from '../agent/config/schema.js';
 import { readConfig } from '../agent/config/config.js';
 import { parseName } from '../util/names.js';
@@ -42,7 +43,7 @@ export async function start(configFile: string, given: AgentOptions): Promise<Ag
 }
 
 function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
-  // A reload that ended after the stop would start the schedules again.
+  // Reloads and the stop take turns, because a reload that ended after the stop would start the schedules again.
   const turns = new Semaphore();
   let stopping: Promise<boolean> | undefined;
   const checkRunning = (): void => {
@@ -50,12 +51,12 @@ function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
   };
   const ask: Ask = (request) => {
     checkRunning();
-    return agent.at(agent.host.id)(request).catch(rethrow);
+    return agent.peers.here(request).catch(rethrow);
   };
   return {
     async uris(disk) {
       checkRunning();
-      const { record } = await agent.host.storage.readDisk(checked('disk', name, disk)).catch(rethrow);
+      const { record } = await agent.storage.readDisk(checked('disk', name, disk)).catch(rethrow);
       return agent.listeners.urisOf(disk, record.shared.allow.length > 0);
     },
     async status() {
@@ -69,18 +70,15 @@ function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
       };
     },
     async createDisk(disk, options) {
-      const { size: sizeBytes, pool: pools, ...place } = checked('options', createSchema, options);
-      await ask({ command: 'create', disk: checked('name', name, disk), sizeBytes, pools, ...place });
+      const { size: sizeBytes, pool: pools, ...placement } = checked('options', createSchema, options);
+      await ask({ command: 'create', disk: checked('name', name, disk), sizeBytes, pools, ...placement });
     },
     async reload() {
       checkRunning();
       return turns.take(async () => agent.reload(await read())).catch(rethrow);
     },
     async stop() {
-      if (await (stopping ??= turns.take(() => agent.stop()).catch(rethrow))) return;
-      throw new ForebayError(
-        'stopped before every disk was handed over. Nothing is lost: their next owners recover them.',
-      );
+      if (!(await (stopping ??= turns.take(() => agent.stop()).catch(rethrow)))) throw handoverCutShort();
     },
   };
 }

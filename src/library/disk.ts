@@ -1,16 +1,16 @@
+/** The library's `openDisk`: the disk of `forebay serve`, with no sockets. */
 import { z } from 'zod';
 import { scalar, section } from '../agent/config/schema.js';
-import { drainDisk } from '../agent/commands/drain.js';
+import { FinalDrain, IncompleteCloseError } from '../agent/final-drain.js';
 import { StandaloneDisk } from '../standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../engine/served-disk.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
+import type { OwnedDisk, StagingControl } from '../engine/control.js';
 import { describeBacklog } from '../api/status.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
 import type { Disk, DiskOptions } from './types.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
 import { ForebayError, ignore, IoError } from '../util/errors.js';
 import { parseTimeSpan } from '../util/units.js';
 import { parseCapacity } from '../log/layout.js';
@@ -42,13 +42,12 @@ export async function open(image: string, given: DiskOptions): Promise<Disk> {
   checked('image', nonEmpty, image);
   const options = checked('options', optionsSchema, given);
   const env = environment(THREADS, options.logger);
-  const place = await StandaloneDisk.find(env, { ...options, image }).catch(rethrow);
-  const served = await ServedDisk.open(env, place, settingsOf(options)).catch(rethrow);
-  return expose(env.clock, served);
+  const location = await StandaloneDisk.find(env, { ...options, image }).catch(rethrow);
+  const owned = await openStandalone(env, location, settingsOf(options)).catch(rethrow);
+  return expose(owned, new FinalDrain(env.clock, location, owned.control, options.ioTimeout));
 }
 
-function expose(clock: Clock, served: ServedDisk): Disk {
-  const { disk } = served;
+function expose({ device, control }: OwnedDisk<StagingControl>, finalDrain: FinalDrain): Disk {
   const running = new Set<Promise<unknown>>();
   let closing: Promise<void> | undefined;
 
@@ -60,26 +59,26 @@ function expose(clock: Clock, served: ServedDisk): Disk {
   }
 
   return {
-    sizeBytes: disk.sizeBytes,
+    sizeBytes: device.sizeBytes,
     // A copy, since the engine's small buffers share their memory with other disks' data.
     read: (offset, length) =>
-      run(async () => new Uint8Array(await disk.read(...range(offset, length, LARGEST_PAYLOAD_BYTES)))),
+      run(async () => new Uint8Array(await device.read(...range(offset, length, LARGEST_PAYLOAD_BYTES)))),
     write: (offset, data) =>
       run(() => {
         range(offset, checked('data', dataSchema, data).length, LARGEST_PAYLOAD_BYTES);
-        return disk.write(offset, Buffer.from(data));
+        return device.write(offset, Buffer.from(data));
       }),
-    zero: (offset, length) => run(() => disk.zero(...range(offset, length))),
-    trim: (offset, length) => run(() => disk.trim(...range(offset, length))),
-    flush: () => run(() => disk.flush()),
-    drain: () => run(() => drainDisk(clock, served, ignore).then(ignore)),
+    zero: (offset, length) => run(() => device.zero(...range(offset, length))),
+    trim: (offset, length) => run(() => device.trim(...range(offset, length))),
+    flush: () => run(() => device.flush()),
+    drain: () => run(() => control.drain().then(ignore)),
     status() {
-      const { dirtyBytes, oldestDirtySeconds, throttled, destageError } = describeBacklog(disk.status());
+      const { dirtyBytes, oldestDirtySeconds, throttled, destageError } = describeBacklog(control.status());
       return { dirtyBytes, oldestDirtySeconds, throttled, destageError };
     },
     async close(options = {}) {
       const { drain } = checked('options', closeSchema, options);
-      closing ??= Promise.allSettled(running).then(() => close(clock, served, drain));
+      closing ??= Promise.allSettled(running).then(() => close(finalDrain, drain, control.commandArguments));
       await closing.catch(rethrow);
     },
   };
@@ -93,20 +92,15 @@ function range(offset: number, length: number, mostBytes = Number.MAX_SAFE_INTEG
   return [offset, length];
 }
 
-async function close(clock: Clock, served: ServedDisk, drain: boolean): Promise<void> {
-  const { disk, place, settings } = served;
-  const inTime = (work: Promise<void>): Promise<boolean> => finishesWithin(clock, settings.ioTimeoutMs, work);
-  const refuse = (cause: string): never => {
-    throw new ForebayError(`${cause}. Open it again, or run: forebay recover ${place.commandArguments}`);
-  };
+async function close(finalDrain: FinalDrain, shouldDrain: boolean, commandArguments: string): Promise<void> {
   try {
-    // A write that timed out may still be on its way into the log.
-    await inTime(disk.stopWriting());
-    if (drain) await drainDisk(clock, served, ignore);
+    await (shouldDrain ? finalDrain.drain() : finalDrain.stopWriting());
   } catch (error) {
-    await inTime(served.close()).catch(ignore);
+    await finalDrain.close().catch(ignore);
     throw error;
   }
-  if (!(await inTime(served.close()))) refuse(`storage did not answer while disk ${place.name} was being closed`);
-  if (drain && (await place.readStaged())) refuse(`a last write reached the pool after the drain of ${place.name}`);
+  await (shouldDrain ? finalDrain.closeDrained() : finalDrain.close()).catch((error: unknown) => {
+    if (!(error instanceof IncompleteCloseError)) throw error;
+    throw new ForebayError(`${error.message} Open it again, or run: forebay recover ${commandArguments}`);
+  });
 }

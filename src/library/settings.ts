@@ -1,6 +1,6 @@
 /** What `forebay serve` and `openDisk` make of the options that they share. */
-import { MAX_AGE_IN_WINDOWS } from '../engine/served-disk.js';
-import type { OpenSettings } from '../engine/served-disk.js';
+import { MAX_AGE_IN_WINDOWS } from '../engine/locked-disk.js';
+import type { OpenSettings } from '../engine/locked-disk.js';
 
 export interface ParsedDiskOptions extends Pick<OpenSettings, 'order' | 'mode' | 'cachePolicy' | 'cacheSize'> {
   size?: number;

@@ -28,7 +28,7 @@ describe('an agent that cannot read everything', () => {
   ]) {
     it(`says so when the catalog ${trouble}, and drains an open disk from any host`, () =>
       Scene.play({}, async (scene) => {
-        const { storage, env } = scene.owner.agent.host;
+        const { storage, env } = scene.owner.agent;
         const watch = new CatalogWatch(env, () => storage.catalog.names());
         await take(scene, 'one');
         await fill(scene);
@@ -84,7 +84,7 @@ describe('an agent that cannot read everything', () => {
 
   it('neither reads nor makes the decision on a group of snapshots without the catalog', () =>
     Scene.play({}, async (scene) => {
-      const { storage } = scene.owner.agent.host;
+      const { storage } = scene.owner.agent;
       scene.trouble(/^\/catalog\/soak\/catalog\.json/, { error: 'ENOENT' });
       for (const work of [readDecision(storage, 'g'), decideGroup(storage, 'g', false)].map(messageOf))
         expect(await work).to.include('holds no catalog');

@@ -27,7 +27,7 @@ import { parseCopies, placementSchema } from './placement-settings.js';
 import type { Copies } from './placement-settings.js';
 import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
 import type { Schedule } from '../../scheduler/schedule.js';
-import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../engine/served-disk.js';
+import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../engine/locked-disk.js';
 import { tlsSchema } from './listen-settings.js';
 import type { ListenSettings } from './listen-settings.js';
 
@@ -144,7 +144,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       const lack = all.copies === 2 && findLackOfZones(all.pools, (pool) => pool.local && all.redis);
       if (lack) context.addIssue({ code: 'custom', message: `${lack}. Add a pool in another zone.`, path: ['copies'] });
       if ((all.mirror.timeout ?? 0) >= all.ioTimeout) {
-        const message = 'it must be shorter than ioTimeout, or requests would fail before a copy is given up.';
+        const message = 'it must be shorter than ioTimeout, or requests would fail before a replica is given up.';
         context.addIssue({ code: 'custom', message, path: ['mirror', 'timeout'] });
       }
       return all;

@@ -33,8 +33,8 @@ function status(name: string, help: string, valueOf: (status: DiskStatus) => num
 
 export const DISK_FAMILIES = [
   failedDisk('disk_unavailable', '1 for a disk that this host has failed to open.', () => 1),
-  degraded('disk_degraded', '1 for a disk whose log has whole copies in too few zones.', () => 1),
-  degraded('disk_backfill_ratio', "How much of a degraded disk's new copy is there, from 0 to 1.", ({ backfill }) =>
+  degraded('disk_degraded', '1 for a disk whose log has whole replicas in too few zones.', () => 1),
+  degraded('disk_backfill_ratio', "How much of a degraded disk's new replica is there, from 0 to 1.", ({ backfill }) =>
     backfill?.totalBytes ? backfill.copiedBytes! / backfill.totalBytes : 0,
   ),
   described('disk_info', "Always 1; the labels give the disk's settings.", () => 1),

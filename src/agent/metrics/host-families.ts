@@ -28,8 +28,8 @@ export const HOST_FAMILIES = [
   host('handovers_total', 'Disks handed to another host.', (it) => it.counts.handovers),
   host('fencings_total', 'Disks that another host took from this one.', (it) => it.counts.fencings),
   host('open_failures_total', 'Failed tries to open a disk.', (it) => it.counts.openFailures),
-  host('failovers_total', 'Copies of logs that this host has given up.', (it) => it.counts.failovers),
-  host('repairs_total', 'Stretches of a copy that were written again from the other.', (it) => it.counts.repairs),
+  host('failovers_total', 'Replicas of logs that this host has given up.', (it) => it.counts.failovers),
+  host('repairs_total', 'Ranges of a replica that were written again from the other.', (it) => it.counts.repairs),
   host(
     'missed_snapshots_total',
     'Runs of a snapshot schedule that failed for a disk.',

@@ -19,14 +19,18 @@ import type { ListenSettings } from '../config/listen-settings.js';
 import type { Monitor } from '../metrics/monitor.js';
 import type { Readings } from '../metrics/readings.js';
 
-/** What an agent offers on its sockets. */
-export interface Service {
+/** What an agent offers on its NBD sockets. */
+export interface NbdService {
   readonly exports: Exports;
   readonly mostConnections: number;
+  /** While this is true, a request that fails gets no reply, so that its client sends it again after the restart. */
+  readonly willRestart: () => boolean;
+}
+
+/** What an agent offers on all its sockets. */
+interface Service extends NbdService {
   readonly handlers: Handlers;
   readonly read: () => Readings;
-  /** While this is true, a request that fails gets no reply, so that its client sends it again after the restart. */
-  readonly isStopping?: () => boolean;
 }
 
 const KEEP_ALIVE_MS = 30_000;
@@ -75,12 +79,12 @@ export class Listeners {
     return chosen && (chosen.psk ? 'psk' : 'certificates');
   }
 
-  async open({ exports, mostConnections, handlers, read, isStopping }: Service): Promise<void> {
+  async open({ exports, mostConnections, handlers, read, willRestart }: Service): Promise<void> {
     const { metrics } = this.settings;
     // Loaded only here, so that an agent without metrics does not wait for prom-client.
     this.monitor = metrics && (await (await import('../metrics/monitor.js')).startMonitor(this.env, metrics, read));
     const watched = this.monitor?.watch(exports) ?? exports;
-    const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, isStopping));
+    const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, willRestart));
     this.adminListener = this.create((socket) =>
       answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
     );

@@ -6,6 +6,7 @@ import type { ClusterScope } from '../../cluster/scope.js';
 import type { Address } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
 import { ForebayError } from '../../util/errors.js';
+import type { DiskObserver } from '../../engine/engine.js';
 import type { ImageDriver } from '../../datastore/image-driver.js';
 import { connectTo } from '../../nbd/link.js';
 import type { ConnectTls } from '../../nbd/tls.js';
@@ -32,6 +33,8 @@ export interface Platform extends ImageDriver {
   refuseIfServedAlone?(image: string, staging: string): Promise<void>;
   /** The space that the catalog sets aside for when its file system is full. A simulation may leave this out. */
   readonly catalogReserveBytes?: number;
+  /** Lets a simulation check every answer that a disk gives. */
+  readonly observer?: DiskObserver;
   /** The total time for which the thread that handles requests has been busy. */
   busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;

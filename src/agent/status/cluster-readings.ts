@@ -1,5 +1,6 @@
 /** What a cluster's agent can say of itself at once. The metrics and the status are both made from these readings. */
-import { describeDegraded } from '../../api/status.js';
+import type { Degraded } from '../../api/status.js';
+import type { ClusterEntry } from '../../catalog/catalog.js';
 import type { Election } from '../../cluster/election.js';
 import type { Membership } from '../../cluster/membership.js';
 import { entryOf } from '../../cluster/messages.js';
@@ -10,6 +11,7 @@ import { sum } from '../../rate/share.js';
 import type { Zones } from '../../replica/needs.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import type { Storage } from '../../storage/storage.js';
+import type { Progress } from '../../util/progress.js';
 import type { Config } from '../config/config.js';
 import type { DatastoreReading, OpenDiskReading, Readings } from '../metrics/readings.js';
 
@@ -89,7 +91,27 @@ export function readOpenDisk(placement: Zones, { name, owned, writers }: HostDis
     mode,
     sizeBytes: device.sizeBytes,
     connections: writers.sessions.size,
-    degraded: describeDegraded(placement, control.latest.record, owned!.maintenance?.backfill),
+    degraded: describeDegraded(placement, control.latest.record, control.replicas.report().backfill),
     control,
+  };
+}
+
+/** Gives null if the log has complete replicas in as many zones as it should. Only the owner knows of a backfill. */
+export function describeDegraded(
+  placement: Zones,
+  { pools, shared }: ClusterEntry['record'],
+  backfill?: Progress,
+): Degraded | null {
+  const { copies, failure } = shared;
+  const partial = shared.pools[pools.findIndex((replica) => replica.fromEpoch)];
+  const whole = shared.pools.filter((pool) => pool !== partial);
+  if (placement.countZones(whole) >= copies) return null;
+  const inOneZone = whole.length > 1 ? `Both copies of its log are in zone ${placement.zoneOf(whole[0]!)}.` : null;
+  const { doneBytes: copiedBytes = null, totalBytes = null } = backfill ?? {};
+  return {
+    failedPool: failure?.pool ?? null,
+    failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
+    cause: failure?.cause ?? inOneZone,
+    backfill: partial === undefined ? null : { pool: partial, copiedBytes, totalBytes },
   };
 }

@@ -1,7 +1,7 @@
 /** Puts a cluster's status together from the catalog, from the hosts' reports and from the disks' owners. */
 import type { Peers } from '../../api/peers.js';
 import type { Result } from '../../api/requests.js';
-import { describeDatastore, describeDegraded } from '../../api/status.js';
+import { describeDatastore } from '../../api/status.js';
 import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
@@ -12,10 +12,10 @@ import type { Election } from '../../cluster/election.js';
 import type { Member } from '../../cluster/members.js';
 import type { Membership } from '../../cluster/membership.js';
 import { entryOf } from '../../cluster/messages.js';
-import { policyOf } from '../../engine/owned-disk.js';
+import { policyOf } from '../../engine/settings.js';
 import type { HostDisks } from '../../host/host-disks.js';
 import type { Environment } from '../../io/environment.js';
-import type { Zones } from '../../replica/needs.js';
+import type { Placement } from '../../scheduler/placement.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { InventoryScope } from '../../storage/inventory.js';
@@ -24,13 +24,13 @@ import type { Unread } from '../../storage/unread.js';
 import type { Progress } from '../../util/progress.js';
 import type { Config } from '../config/config.js';
 import type { AgentListeners } from '../platform/platform.js';
-import { readOpenDisk } from './cluster-readings.js';
+import { describeDegraded, readOpenDisk } from './cluster-readings.js';
 import { withOwnersFigures } from './from-readings.js';
 
 interface DiskNeeds {
   readonly config: Config;
   readonly storage: Storage;
-  readonly placement: Zones;
+  readonly placement: Placement;
   readonly disks: Pick<HostDisks, 'get' | 'owned'>;
   readonly listeners: Pick<AgentListeners, 'urisOf' | 'tlsKind'>;
 }
@@ -46,9 +46,9 @@ interface Needs extends DiskNeeds {
 /** This host's answer to `ownDisks`. It needs no catalog, so it works while that is away. */
 export function describeOwnDisks(needs: DiskNeeds): DiskReport[] {
   return needs.disks.owned().map((disk) => {
-    const { copies, latest, settings, snapshots, waitsFor } = disk.owned!.control;
+    const { copies, latest, replicas, settings, snapshots, waitsFor } = disk.owned!.control;
     const open = readOpenDisk(needs.placement, disk);
-    const progress = copies.moveProgress() ?? disk.owned!.maintenance?.backfill?.progress;
+    const progress = copies.moveProgress() ?? replicas.report().backfill;
     const stored = {
       ...describeEntry(needs, latest),
       vm: settings.vm?.name ?? null,
@@ -129,7 +129,7 @@ function describeEntry(needs: DiskNeeds, { name, record }: ClusterEntry): DiskRe
   const { listeners, placement } = needs;
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
   const pageMap = pageMapOf(record);
-  const { rewindMs = 0, ...policy } = policyOf(needs as never, record.shared);
+  const { rewindMs = 0, ...policy } = policyOf(needs, record.shared);
   return {
     name,
     owner: record.owner?.host ?? null,

@@ -1,0 +1,47 @@
+/** How a process joins and leaves a cluster. An agent and `forebay recover` do both in the same way. */
+import { Membership } from '../../cluster/membership.js';
+import { Engine } from '../../engine/engine.js';
+import type { EngineHooks } from '../../engine/engine.js';
+import type { Environment } from '../../io/environment.js';
+import { Placement } from '../../scheduler/placement.js';
+import type { StorageContext } from '../../storage/context.js';
+import { Storage } from '../../storage/storage.js';
+import { ignore } from '../../util/errors.js';
+import type { Config } from '../config/config.js';
+import type { Platform } from './platform.js';
+
+/** How long a start waits for the comparison of the catalog with its backups. */
+const SURVEY_LIMIT_MS = 1000;
+
+/** What a process needs in order to open the cluster's disks. */
+export interface Joined extends StorageContext {
+  readonly config: Config;
+  readonly membership: Membership;
+  readonly placement: Placement;
+  readonly engine: Engine;
+  /** Call it once the disks are closed. It removes the read caches, and writes the backups of records that are due. */
+  readonly leave: () => Promise<void>;
+}
+
+/** Checks the catalog, or creates it for a new cluster, and then starts this host's heartbeats. */
+export async function joinCluster(
+  given: Environment,
+  config: Config,
+  platform: Platform,
+  hooks?: EngineHooks,
+): Promise<Joined> {
+  const storage = new Storage(given, config, platform);
+  await storage.guard.refuseIfLost();
+  await storage.identity.establish();
+  await storage.reserve.refill();
+  await storage.guard.survey(SURVEY_LIMIT_MS);
+  const membership = await Membership.join(config, platform, storage);
+  for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
+
+  const context = { env: storage.catalogEnv, config, storage, images: platform, membership };
+  const placement = new Placement(context);
+  const needs = { ...context, placement };
+  const engine = new Engine(needs, hooks);
+  Object.assign(needs, { engine }); // TEMPORARY
+  return { ...context, placement, engine, leave: () => membership.leave([engine.close(), storage.backups.catchUp()]) };
+}

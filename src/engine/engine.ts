@@ -204,6 +204,8 @@ export class Engine {
     const replicated = replicas && replication.own(env, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
+    // If this disk has just halted here, its last round may still be writing. An image without a lock would not show that.
+    const halted = this.halting.get(name);
     const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(
       (replicas ?? pool).env.files,
@@ -220,8 +222,7 @@ export class Engine {
         poolPath: pool.path,
         // This only decides the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
-        // If the image has no lock, nothing else keeps this epoch's rounds behind the last round of one that halted here.
-        lockImage: () => this.halting.get(name)?.then(() => guard.lock()) ?? guard.lock(),
+        lockImage: () => halted?.then(() => guard.lock()) ?? guard.lock(),
         delegator: this.hooks.delegatorFor?.({ name, env, suspect: (helper) => guard.suspect(helper) }),
         succession: {
           record,

@@ -109,32 +109,17 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   // TEMPORARY: the old fields of OwnedDisk.
   readonly control: DiskControl = this;
   device: import('../io/block-device.js').BlockDevice;
-  get keeper(): import('../snapshot/manager.js').SnapshotManager {
-    return { moveSwitch: this.copies, parts: this.snapshotParts } as never;
-  }
   get disk(): StagedDisk {
     return this.staged;
   }
   get shared(): SharedState {
     return this.settings;
   }
-  get place(): DiskScope['location'] {
-    return this.scope.location;
-  }
   get guard(): ImageGuard {
     return this.parts.guard;
   }
   get priority(): SharedState['priority'] {
     return this.settings.priority;
-  }
-  get hasLostCopy(): boolean {
-    return this.replicas.report().hasLostReplica;
-  }
-  get maintenance(): DiskReplicas['maintenance'] {
-    return this.replicas['maintenance'];
-  }
-  end(nextHost: string | null): Promise<void> {
-    return this.close(nextHost);
   }
   // END OF TEMPORARY
 

@@ -164,6 +164,12 @@ describe('a move between datastores', () => {
 });
 
 describe('a move between pools', () => {
+  /** A host reopens a disk only after it has opened the image once more, as a trial. */
+  const preventReopening = ({ site }) =>
+    site.troubles.add((_, operation, path) =>
+      operation === 'open' && path === 'image' ? { error: 'EIO' } : undefined,
+    );
+
   it('keeps every staged write when the owner dies at any step', () =>
     withCrashes(
       (scene) => scene.work(2, 'write'),
@@ -190,8 +196,7 @@ describe('a move between pools', () => {
   it('ends when the pools that the log has are asked for again', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
       const { pools } = scene.record.shared;
-      const { agent } = scene.owner;
-      agent.reopening.check = () => {};
+      preventReopening(scene);
       await scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd', 'ssd3'] });
       await scene.ask({ command: 'moveLog', disk: 'vm1', pools });
       expect(scene.record.shared).to.deep.include({ pools }).and.not.have.property('wantedPools');
@@ -199,10 +204,11 @@ describe('a move between pools', () => {
 
   it('is refused when the number of copies changes while its pools are checked', () =>
     Scene.play({ poolCount: 3 }, async (scene) => {
-      scene.owner.agent.reopening.run = async () => {};
+      preventReopening(scene);
       const endDelay = scene.trouble(/^\/ssd3\/?[^/]*$/, { delayMs: 500 });
       const moving = scene.ask({ command: 'moveLog', disk: 'vm1', pools: ['ssd', 'ssd3'] }).catch((error) => error);
-      await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
+      await sleep(scene.site.clock, 100);
+      await scene.owned.control.changeSettings({ copies: 1 });
       endDelay();
       expect((await moving)?.message).to.include('copies of disk vm1 was changed meanwhile');
       expect(scene.record.shared).not.to.have.property('wantedPools');

@@ -4,7 +4,7 @@
  * - A mirror is a second image, which is filled and then gets every destage round (`mirrors.ts`, `mirror-pair.ts`).
  *   Splitting it makes it a disk of its own (`register-copy.ts`).
  * - A clone is a mirror that is filled from a snapshot and split at once.
- * - A move between datastores is a mirror that replaces the image (`image-moves.ts`, `move-switch.ts`, `move-cleanup.ts`).
+ * - A move is a mirror that replaces the image (`image-moves.ts`, `move-switch.ts`, `move-cleanup.ts`).
  * - A restore copies a snapshot back onto the disk itself (`restore.ts`).
  *
  * The first three are all listed in the history's `mirrors`.

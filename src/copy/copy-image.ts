@@ -3,7 +3,7 @@ import type { PageMap, Part } from '../catalog/page-map.js';
 import type { MirrorCopy } from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import { whileLocked } from '../snapshot/difference-files.js';
 import { isDifferencePath } from '../snapshot/difference-paths.js';
 import { checkRoomToPreallocate, isPreallocated, preallocate } from '../storage/allocation.js';
@@ -15,7 +15,8 @@ import { Semaphore } from '../util/parallel.js';
 
 /**
  * A copy's image, as the owner of its source writes to it: one piece of work at a time, under the locks of its files. A
- * path can come to hold another disk's image, so a file is opened or removed only if the mark beside it names this copy.
+ * path can come to hold another disk's image, so a file is opened or removed only if the mark beside it names this
+ * copy.
  */
 export class CopyImage {
   private readonly turns = new Semaphore();
@@ -24,7 +25,7 @@ export class CopyImage {
 
   /** @param copy is left out for a file that a move has left behind, which is only to be removed */
   constructor(
-    private readonly needs: Pick<OpenDisk, 'entry' | 'disk'> & StorageContext,
+    private readonly needs: Pick<DiskContext, 'entry' | 'disk'> & StorageContext,
     private readonly pageMap: PageMap,
     private readonly copy?: Pick<MirrorCopy, 'id' | 'disk' | 'sizeBytes' | 'move'>,
   ) {}
@@ -71,7 +72,7 @@ export class CopyImage {
     );
   }
 
-  /** Removes a single file. It holds the file's lock, so that the name is not used again while this owner is paused here. */
+  /** Removes a single file, under its lock so that the name is not used again while this owner is paused here. */
   async remove(): Promise<void> {
     const { env, images } = this.needs;
     if (!(await this.isOwn(this.path))) return;

@@ -3,7 +3,7 @@ import type { PageMap } from '../catalog/page-map.js';
 import { changeMirror, findMove, isAttached, MOVE } from '../catalog/snapshots.js';
 import type { History, MirrorCopy } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { StorageContext } from '../storage/context.js';
 import { checkDatastores, newPart } from '../storage/new-disk.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
@@ -24,7 +24,7 @@ interface MoveRequest {
 /** Returns the most written half of the disk's pages in a datastore. A disk that spans no datastores has none. */
 export type HottestPages = (datastore: string, isForHeat: boolean) => number[];
 
-interface Needs extends OpenDisk, StorageContext {
+interface Needs extends DiskContext, StorageContext {
   readonly hottestPages: HottestPages;
   readonly pairs: Pick<MirrorPairs, 'get'>;
   readonly moveSwitch: Pick<MoveSwitch, 'hasSwitched' | 'leftBytes' | 'failure'>;
@@ -32,8 +32,8 @@ interface Needs extends OpenDisk, StorageContext {
 }
 
 /**
- * Begins, awaits and cancels a move of a disk's image between datastores. A move is listed in the history as a copy with
- * the page map that the image is to have. A `MirrorPair` fills that copy, `MoveSwitch` makes it the image, and
+ * Begins, awaits and cancels a move of a disk's image between datastores. A move is listed in the history as a copy
+ * with the page map that the image is to have. A `MirrorPair` fills that copy, `MoveSwitch` makes it the image, and
  * `MoveCleanup` frees what is left.
  */
 export class ImageMoves {
@@ -89,8 +89,8 @@ export class ImageMoves {
   }
 
   /**
-   * Waits until no move is under way and what the last one left has been freed. The switch closes the disk, so this then
-   * fails, and the caller waits for the rest on the reopened disk.
+   * Waits until no move is under way and what the last one left has been freed. The switch closes the disk, so this
+   * then fails, and the caller waits for the rest on the reopened disk.
    */
   async untilMoved(onProgress: ProgressListener): Promise<void> {
     const { history, moveCleanup, moveSwitch, work } = this.needs;

@@ -1,12 +1,12 @@
 /**
- * A disk and one copy of it, whether that is a mirror, a clone or a move. The pair's task takes the copy through the states
- * that the history stores:
+ * A disk and one copy of it, whether that is a mirror, a clone or a move. The pair's task takes the copy through the
+ * states that the history stores:
  *
  *     copying -> current -> splitting -> split        and from the first two: deleting
  *
- * While it is `copying`, the task fills it from front to back between destage rounds. From the start, every round is also
- * repeated on it, so the part that is filled stays equal to the image. `until` names the snapshot at which it is to stop
- * following the disk and become a disk itself. A move ends at `current`, where `MoveSwitch` takes over.
+ * While it is `copying`, the task fills it from front to back between destage rounds. From the start, every round is
+ * also repeated on it, so the part that is filled stays equal to the image. `until` names the snapshot at which it is
+ * to stop following the disk and become a disk itself. A move ends at `current`, where `MoveSwitch` takes over.
  */
 import { comparePageMaps, pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
 import type { PageMap } from '../catalog/page-map.js';
@@ -16,7 +16,7 @@ import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Transfer } from '../destage/transfer.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotViews } from '../snapshot/views.js';
 import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
@@ -34,7 +34,7 @@ import { registerCopy } from './register-copy.js';
 const RESTS_PER_STEP = 7;
 const LONGEST_REST_MS = 1000;
 
-export interface PairNeeds extends OpenDisk, StorageContext {
+export interface PairNeeds extends DiskContext, StorageContext {
   readonly settings: () => SharedState;
   readonly views: Pick<SnapshotViews, 'device' | 'since'>;
 }
@@ -51,7 +51,7 @@ export class MirrorPair {
   readonly task: BackgroundTask;
   private readonly image: CopyImage;
   private readonly spaceGate: SpaceGate;
-  /** `arriving` says where the copy has its pages. A move copies only those that change files, from where `leaving` says. */
+  /** `arriving` maps the copy's pages. A move copies only those that change files, and `leaving` maps their source. */
   private readonly pageMaps: { arriving: PageMap; leaving?: PageMap };
   private run: Run | undefined;
   /** Rounds have their own share of the rate, because a copier always has work and would otherwise starve them. */
@@ -80,7 +80,7 @@ export class MirrorPair {
     return mirror;
   }
 
-  /** How long destaging waits for a copy that fails. The guest may be waiting too, and its requests must not time out. */
+  /** How long destaging waits for a failing copy. The guest may be waiting too, and its requests must not time out. */
   private get patienceMs(): number {
     return this.needs.config.ioTimeoutMs / 2;
   }
@@ -99,8 +99,9 @@ export class MirrorPair {
   }
 
   /**
-   * Writes a round to the copy. A failure fails the round, which the destager retries. When patience runs out, the copy is
-   * set to start again instead. The catalog has that before the checkpoint moves, so no owner takes the copy for current.
+   * Writes a round to the copy. A failure fails the round, which the destager retries. When patience runs out, the copy
+   * is set to start again instead. The catalog has that before the checkpoint moves, so no owner takes the copy for
+   * current.
    */
   async repeat(transfer: Transfer): Promise<void> {
     const { clock, logger } = this.needs.env;
@@ -127,8 +128,8 @@ export class MirrorPair {
   }
 
   /**
-   * For work on the copy that holds up destaging, because the caller has the source's lock. Work that times out goes on,
-   * but cannot overwrite newer data: the copy gets its next round only after that work has ended.
+   * For work on the copy that holds up destaging, because the caller has the source's lock. Work that times out goes
+   * on, but cannot overwrite newer data: the copy gets its next round only after that work has ended.
    */
   async useWithinLimit<T>(work: (target: Image) => Promise<T>): Promise<T> {
     const working = this.image.use(work);
@@ -190,7 +191,7 @@ export class MirrorPair {
     if (!run || run.until !== mirror.until) return this.startRun(mirror, throttle);
     const { copier } = run;
     const tookMs = copier.isDone ? 0 : await this.copyStep(run);
-    // The guest counts as writing if it wrote shortly before the step, because the step may have held up its next write.
+    // The guest counts as writing if it wrote shortly before the step, since the step may have held up its next write.
     const isYielding = mirror.move && clock.nowMs() - disk.parts.backlog.writtenAtMs < 2 * tookMs;
     if (!copier.isDone && clock.nowMs() - run.storedAtMs < STORE_PROGRESS_EVERY_MS)
       return isYielding ? Math.min(tookMs * RESTS_PER_STEP, LONGEST_REST_MS) : 0;

@@ -1,7 +1,7 @@
 import { pageMapOf, unspanned } from '../catalog/page-map.js';
 import { changeMirror, MOST_MIRRORS } from '../catalog/snapshots.js';
 import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotStates } from '../snapshot/states.js';
 import { checkRoomToPreallocate, isPreallocated } from '../storage/allocation.js';
 import { settleClaim, withClaim } from '../storage/claims.js';
@@ -18,12 +18,12 @@ import type { Returned } from './restore.js';
 /** `disk` is the name that the copy gets as a disk of its own. */
 type WantedCopy = Pick<MirrorCopy, 'name' | 'disk' | 'datastore'>;
 
-interface Needs extends OpenDisk, StorageContext {
+interface Needs extends DiskContext, StorageContext {
   readonly pairs: Pick<MirrorPairs, 'get'>;
   readonly states: Pick<SnapshotStates, 'task'>;
 }
 
-/** Adds, rejoins and deletes a disk's mirrors and clones. It changes the history, and each `MirrorPair` does the rest. */
+/** Adds, rejoins and deletes a disk's mirrors and clones. It changes the history, and a `MirrorPair` does the rest. */
 export class Mirrors {
   constructor(private readonly needs: Needs) {}
 
@@ -80,7 +80,7 @@ export class Mirrors {
     await work.withinTimeout(create().catch(throwUnchanged));
   }
 
-  /** Waits until a copy has reached the state that it is on its way to: it is current, has become a disk, or is gone. */
+  /** Waits until a copy has reached the state that it is on its way to: it is current, is a disk, or is gone. */
   async untilSettled(name: string, onProgress: ProgressListener): Promise<void> {
     const { history, pairs, states, work } = this.needs;
     const id = history.current.mirrors.find((it) => it.name === name)?.id;
@@ -94,7 +94,7 @@ export class Mirrors {
     }, pairs.get(id)?.task);
   }
 
-  /** Makes a split copy a mirror again, once it has stopped being a disk. It gets a new id, for its next life as a disk. */
+  /** Makes a split copy a mirror again, once it has stopped being a disk. It gets a new id for its next split. */
   rejoin({ id, name }: MirrorCopy, returned: Returned): Promise<void> {
     const { disk, env, history, work } = this.needs;
     const rejoined = (now: History): History => {

@@ -1,12 +1,12 @@
 /**
- * Frees what a move leaves behind, whether it was completed or cancelled. The history lists whole files as `stale`. It says
- * `hasVacatedPages` if the files that stay may still hold pages that the page map now puts elsewhere.
+ * Frees what a move leaves behind, whether it was completed or cancelled. The history lists whole files as `stale`. It
+ * says `hasVacatedPages` if the files that stay may still hold pages that the page map now puts elsewhere.
  */
 import { pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
 import type { Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { StorageContext } from '../storage/context.js';
 import { ignore } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
@@ -18,7 +18,7 @@ import type { MoveSwitch } from './move-switch.js';
 /** Steps are small, because destaging waits for each. */
 const RANGES_PER_STEP = 16;
 
-interface Needs extends OpenDisk, StorageContext {
+interface Needs extends DiskContext, StorageContext {
   readonly config: StorageContext['config'] & { readonly datastores: object };
   /** After the switch this owner still reads the old image, so the clean-up waits until the disk has been reopened. */
   readonly moveSwitch: Pick<MoveSwitch, 'hasSwitched'>;
@@ -56,8 +56,8 @@ export class MoveCleanup {
   }
 
   /**
-   * A file is removed by its name, which no fencing can stop: the removal of a paused owner may land at any later time. So
-   * the datastore is listed as `doubted` first, and a later move to it gives its file another name.
+   * A file is removed by its name, which no fencing can stop: the removal of a paused owner may land at any later time.
+   * So the datastore is listed as `doubted` first, and a later move to it gives its file another name.
    */
   private announce(stale: readonly Part[]): Promise<void> {
     return this.needs.history.change((now) => {

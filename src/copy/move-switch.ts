@@ -1,9 +1,9 @@
 /**
- * Ends a move between datastores once its copy is current. It copies the snapshots' difference files to the new datastore,
- * and then switches the disk to the new files, in one change to the catalog under the image's lock.
+ * Ends a move between datastores once its copy is current. It copies the snapshots' difference files to the new
+ * datastore, and then switches the disk to the new files, in one change to the catalog under the image's lock.
  *
- * After the switch this owner destages nothing more. Its old image then lacks only what the log has, so it goes on serving
- * the disk until the host has reopened it.
+ * After the switch this owner destages nothing more. Its old image then lacks only what the log has, so it goes on
+ * serving the disk until the host has reopened it.
  */
 import { dirname } from 'node:path';
 import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
@@ -13,7 +13,7 @@ import type { History, Move, Snapshot } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
 import type { Throttle } from '../rate/throttle.js';
-import type { OpenDisk, RateShare } from '../snapshot/background-work.js';
+import type { DiskContext, RateShare } from '../snapshot/background-work.js';
 import type { SnapshotCreation } from '../snapshot/creation.js';
 import type { DifferenceChain } from '../snapshot/difference-chain.js';
 import type { DifferenceFile } from '../snapshot/difference-file.js';
@@ -24,7 +24,7 @@ import { SpaceGate } from '../storage/space-gate.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import type { MirrorPairs } from './mirror-pairs.js';
 
-interface Needs extends OpenDisk, Pick<StorageContext, 'storage' | 'images'> {
+interface Needs extends DiskContext, Pick<StorageContext, 'storage' | 'images'> {
   readonly counts: { moves: number };
   readonly chain: Pick<DifferenceChain, 'files' | 'committedFile'>;
   readonly creation: Pick<SnapshotCreation, 'directory'>;
@@ -78,7 +78,7 @@ export class MoveSwitch {
     });
     if (run.share.throttle.isInDebt) return THROTTLED_REST_MS;
     if (this.task.failure) await this.spaceGate.pass([move], this.task.failure.message);
-    // The new files are listed before they are created, so that any owner that ends or cancels the move can remove them.
+    // The new files are listed before they are created, so that whichever owner ends the move can remove them.
     await history.change((now) => {
       const listed = findMove(now)?.files ?? [];
       const files = now.snapshots.flatMap((it) => newPathOf(it, move) ?? []).filter((it) => !listed.includes(it));
@@ -175,8 +175,8 @@ export class MoveSwitch {
 }
 
 /**
- * The path to which a move copies a snapshot's difference file, or `undefined` if the file is in that directory already. The
- * name changes too, because two different paths may lead to the same directory.
+ * The path to which a move copies a snapshot's difference file, or `undefined` if the file is in that directory
+ * already. The name changes too, because two different paths may lead to the same directory.
  */
 function newPathOf({ id, name, path }: Snapshot, move: Move): string | undefined {
   if (dirname(path) === dirname(move.image)) return undefined;

@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import type { PageMap, Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { StorageContext } from '../storage/context.js';
 import { checkPathIsFree, discardImages, takeImages } from '../storage/image-files.js';
 import { isMarked } from '../storage/image-marks.js';
@@ -13,14 +13,14 @@ import { causeOf, retryBriefly, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import { formatSize } from '../util/units.js';
 
-type Needs = OpenDisk & StorageContext;
+type Needs = DiskContext & StorageContext;
 
 /** Checks that a datastore can take its part of the disk, and returns the path of that part's file. */
 export async function chooseTargetPath(needs: Needs, from: PageMap, to: PageMap, part: Part): Promise<string> {
   const { entry, env, history } = needs;
   const { datastore, image } = await resolvePart(needs, part);
   await checkRoom(needs, from, to, part);
-  // The usual name is avoided if an earlier owner may yet remove a file of that name, or has made one and not listed it.
+  // Avoid the usual name if an earlier owner may yet remove a file of that name, or has made one and not listed it.
   const isTaken =
     history.current.doubted?.includes(datastore) === true || (await isMarked(needs, image, { disk: entry.name }));
   if (isTaken) return join(dirname(image), `${entry.name}.${env.randomId().slice(0, 12)}.raw`);
@@ -29,8 +29,9 @@ export async function chooseTargetPath(needs: Needs, from: PageMap, to: PageMap,
 }
 
 /**
- * Creates the files and stores the history that `list` returns. If `list` is not reached or refuses, the files are removed
- * again. Unlike a new disk, a move stores no claim in the catalog, because it must work when that file system is full.
+ * Creates the files and stores the history that `list` returns. If `list` is not reached or refuses, the files are
+ * removed again. Unlike a new disk, a move stores no claim in the catalog, because it must work when that file system
+ * is full.
  */
 export async function createTargets(needs: Needs, images: string[], list: (now: History) => History): Promise<void> {
   const { disk, entry, env, history, work } = needs;
@@ -46,7 +47,7 @@ export async function createTargets(needs: Needs, images: string[], list: (now: 
     });
   } catch (error) {
     if (mayBeListed) throw new UnfinishedError(causeOf(error));
-    // A replaced owner removes only what it made itself: its successor may have begun the same move, with the same mark.
+    // A replaced owner removes only what it made: its successor may have begun the same move, with the same mark.
     const discard = (): Promise<void> => discardImages(needs, { ...wanted, images: work.isOver ? made : images }, made);
     await retryBriefly(env.clock, discard).catch(() => {
       throw new UnfinishedError(`${causeOf(error)} The disk is where it was, but ${images.join(' or ')} may be left.`);
@@ -55,7 +56,7 @@ export async function createTargets(needs: Needs, images: string[], list: (now: 
   }
 }
 
-/** An estimate. It assumes that the data lies evenly over the pages, and counts none for a block device or an export. */
+/** This assumes that the data lies evenly over the pages, and counts none for a block device or an export. */
 async function checkRoom(
   { entry, env, history, images }: Needs,
   from: PageMap,

@@ -32,7 +32,7 @@ export class PageCopier {
     return this.copiedBytes >= this.plan.source.sizeBytes;
   }
 
-  /** The caller waits for the throttle first, and lets nothing else write to either device. A failed step can be retried. */
+  /** The caller waits for the throttle, and lets nothing else write to either device. A failed step can be retried. */
   async step(): Promise<void> {
     const { source, target, only, isBlank, throttle } = this.plan;
     const rest = { offset: this.copiedBytes, length: source.sizeBytes - this.copiedBytes };

@@ -3,7 +3,7 @@ import type { PageMap } from '../catalog/page-map.js';
 import type { Throttle } from '../rate/throttle.js';
 import type { BackgroundWork, RateShare } from '../snapshot/background-work.js';
 
-/** One throttle over several datastores. A page that is copied is charged to the datastore that each page map gives it. */
+/** One throttle over several datastores. A copied page is charged to the datastore that each page map gives it. */
 export class RateShares {
   private readonly shares = new Map<string, RateShare>();
 

@@ -4,7 +4,7 @@ import { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
 import { changeMirror, NO_HISTORY } from '../catalog/snapshots.js';
 import type { MirrorCopy, Snapshot } from '../catalog/snapshots.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import { differencePath } from '../snapshot/difference-paths.js';
 import { newRecord } from '../staging/open.js';
 import { settleClaim } from '../storage/claims.js';
@@ -12,13 +12,13 @@ import type { StorageContext } from '../storage/context.js';
 import { newShared } from '../storage/new-disk.js';
 import { ForebayError, ignore } from '../util/errors.js';
 
-interface Needs extends Pick<OpenDisk, 'disk' | 'history'>, StorageContext {
+interface Needs extends Pick<DiskContext, 'disk' | 'history'>, StorageContext {
   readonly settings: () => SharedState;
 }
 
 /**
  * It is harmless to repeat. The new disk has the copy's id, so the catalog shows whether it has been created before.
- * @param until the snapshot that the copy equals. It is gone if the source's log was given up after the copy was complete.
+ * @param until the snapshot that the copy equals. It is gone if the source's log was given up after the copying.
  */
 export async function registerCopy(needs: Needs, mirror: MirrorCopy, until: Snapshot | undefined): Promise<void> {
   const { config, disk, env, history, settings, storage } = needs;

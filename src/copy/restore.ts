@@ -1,13 +1,14 @@
 /**
- * Sets a disk back to a snapshot. It writes the blocks that differ through the disk's log, as a guest would, so snapshots
- * and mirrors see a restore as ordinary writes. No client is served meanwhile, since the disk is only half restored.
+ * Sets a disk back to a snapshot. It writes the blocks that differ through the disk's log, as a guest would, so
+ * snapshots and mirrors see a restore as ordinary writes. No client is served meanwhile, since the disk is only half
+ * restored.
  */
 import type { SharedState } from '../catalog/record.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
 import { HOLE } from '../io/block-device.js';
 import type { ReadableDevice } from '../io/block-device.js';
 import { Throttle } from '../rate/throttle.js';
-import type { OpenDisk } from '../snapshot/background-work.js';
+import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotCreation } from '../snapshot/creation.js';
 import type { Past } from '../snapshot/past.js';
 import type { Alongside } from '../snapshot/stored-history.js';
@@ -23,7 +24,7 @@ export type Returned = NonNullable<SharedState['returned']>;
 /** Raising the writer term ends every connection that has written to the disk, on whichever host it waits. */
 const NEW_WRITER_TERM: Alongside = { settings: ({ writer }) => ({ writer: { ...writer, term: writer.term + 1 } }) };
 
-interface Needs extends OpenDisk {
+interface Needs extends DiskContext {
   readonly creation: Pick<SnapshotCreation, 'prepare' | 'mark' | 'store'>;
   readonly past: Pick<Past, 'reachMs' | 'noteRestore'>;
   readonly views: Pick<SnapshotViews, 'device' | 'since'>;
@@ -46,7 +47,7 @@ export class Restore {
     return this.isBarred || this.needs.history.current.restoring !== undefined;
   }
 
-  /** Keeps clients' requests off the disk from this call until `admitClients`. Resolves once earlier writes have ended. */
+  /** Keeps clients off the disk from this call until `admitClients`. Resolves once earlier writes have ended. */
   async barClients(): Promise<void> {
     if (this.isBarringClients) throw beingRestored(this.needs.entry.name);
     this.isBarred = true;
@@ -58,7 +59,7 @@ export class Restore {
     this.isBarred = false;
   }
 
-  /** Stores that the disk is being restored, together with a snapshot that undoes that. Returns that snapshot's name. */
+  /** Stores that the disk is being restored, together with a snapshot that undoes that. Returns the snapshot's name. */
   begin(to: Snapshot): Promise<string> {
     const { creation, env, history, work } = this.needs;
     const store = async (): Promise<string> => {
@@ -85,8 +86,9 @@ export class Restore {
   }
 
   /**
-   * For the resync of a disk that was split off another: sets it back to its snapshot of the split, if it still has that.
-   * Returns `undefined`, with nothing changed, if the disk has writes or snapshots of its own that may not be discarded.
+   * For the resync of a disk that was split off another: sets it back to its snapshot of the split, if it still has
+   * that. Returns `undefined`, with nothing changed, if the disk has writes or snapshots of its own that may not be
+   * discarded.
    */
   async revertToSplit(mayDiscard: boolean, onProgress: ProgressListener): Promise<Returned | undefined> {
     const { entry, history, views } = this.needs;
@@ -129,7 +131,7 @@ export class Restore {
       // A write that timed out may still be on its way.
       await disk.writer.idle();
       past.noteRestore(this.began.sequence);
-      // The wall clock may have been put back since the restore began, so its start is also worked out from the monotonic.
+      // The wall clock may have been put back meanwhile, so the start is also worked out from the monotonic clock.
       const beganMs = Math.ceil(clock.wallMs() - (clock.nowMs() - this.began.atMs));
       const span = { fromMs: Math.min(restoring.fromMs ?? 0, beganMs), untilMs: disk.parts.backlog.writtenMs ?? 0 };
       await history.change((now) => {
@@ -155,7 +157,7 @@ export function beingRestored(disk: string): IoError {
   return new IoError('EIO', `disk ${disk} is being restored from a snapshot. Try again when that has ended.`);
 }
 
-/** Extends a snapshot with a hole. A restore does not shrink a disk that has grown, but it does clear the added part. */
+/** Extends a snapshot with a hole. A restore does not shrink a disk that has grown, but it clears the added part. */
 function padded(device: ReadableDevice, sizeBytes: number): ReadableDevice {
   const within = (offset: number, length: number): number => Math.min(length, device.sizeBytes - offset);
   return {

@@ -72,7 +72,7 @@ export function exportSnapshotToPeer(disk: HostDisk, subject: Subject): Export {
   return { name: disk.name, sizeBytes, isReadOnly: true, attach: (it) => new Session(sizeBytes, it, send) };
 }
 
-/** Takes one connection's requests to whichever host owns the disk. They only read, so any of them can be sent again. */
+/** Takes one connection's requests to whichever host owns the disk. They only read, so any can be sent again. */
 class SnapshotRoute {
   private link: Promise<ForwardedDevice> | undefined;
 

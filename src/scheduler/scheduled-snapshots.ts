@@ -1,4 +1,4 @@
-/** One run of a snapshot schedule on the disks that this host owns: it takes the snapshots, and deletes expired ones. */
+/** One run of a snapshot schedule on the disks that this host owns: it takes snapshots and deletes expired ones. */
 import type { OwnedDisk } from '../engine/control.js';
 import type { HostDisks } from '../host/host-disks.js';
 import { findExpired } from '../snapshot/retention.js';
@@ -50,8 +50,8 @@ export async function takeScheduled(
 }
 
 /**
- * Returns `undefined` if the disk's last owner has taken this run's snapshot. Any other snapshot of that name was taken when
- * a wrong clock showed the same time, and holds other data. The new one then gets a number after its name.
+ * Returns `undefined` if the disk's last owner has taken this run's snapshot. Any other snapshot of that name was taken
+ * when a wrong clock showed the same time, and holds other data. The new one then gets a number after its name.
  */
 function chooseName({ disks }: Needs, names: readonly string[], dueName: string, dueMs: number): string | undefined {
   const controls = names.flatMap((disk) => disks.get(disk)?.owned?.control.snapshots ?? []);

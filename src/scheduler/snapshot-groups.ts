@@ -1,6 +1,7 @@
 /**
- * Takes a snapshot of one disk, or of a group of disks at one consistent point, which is called a cut. Any agent can lead
- * a cut. It is a two-phase commit among the disks' owners, in which each step ends everywhere before the next begins:
+ * Takes a snapshot of one disk, or of a group of disks at one consistent point, which is called a cut. Any agent can
+ * lead a cut. It is a two-phase commit among the disks' owners, in which each step ends everywhere before the next
+ * begins:
  *
  * 1. Prepare: each owner refuses what it can foresee.
  * 2. Mark: each owner notes the end of its log, and acknowledges no later write. So no guest can see one write answered
@@ -94,8 +95,8 @@ export async function cutDisks(needs: CutNeeds, names: readonly string[], asked:
 }
 
 /**
- * An owner's side. After `prepareCut`, the leader asks each owner directly and once for all its disks, because looking up
- * owners in the catalog would lengthen the time for which writes are held.
+ * An owner's side. After `prepareCut`, the leader asks each owner directly and once for all its disks, because looking
+ * up owners in the catalog would lengthen the time for which writes are held.
  */
 export function cutHandlers({ config, disks: hostDisks, env }: OwnerNeeds): Handlers {
   const forEach = <T>(

@@ -15,7 +15,7 @@ const PATIENCE_MS = 5000;
 const PROGRESS_EVERY_MS = 200;
 
 /** The disk that a part of `src/snapshot` or `src/copy` works on, for as long as this host has it open. */
-export interface OpenDisk {
+export interface DiskContext {
   readonly env: Environment;
   /** The disk's record as this owner claimed it. Its image and its page map stay the same while the disk is open. */
   readonly entry: ClusterEntry;
@@ -30,7 +30,7 @@ export interface RateShare {
   release(): void;
 }
 
-interface Needs extends Omit<OpenDisk, 'work'> {
+interface Needs extends Omit<DiskContext, 'work'> {
   readonly config: { readonly ioTimeoutMs: number };
   readonly storage: Pick<Storage, 'datastore'>;
 }
@@ -38,8 +38,9 @@ interface Needs extends Omit<OpenDisk, 'work'> {
 /**
  * The background work on one disk's snapshots and copies, and the ways in which a command waits for it.
  *
- * A command only stores in the history what is to be done, such as "this snapshot is being deleted". Every change to the
- * history wakes all tasks, and each looks there for its work. So a later owner of the disk carries on in the same way.
+ * A command only stores in the history what is to be done, such as "this snapshot is being deleted". Every change to
+ * the history wakes all tasks, and each looks there for its work. So a later owner of the disk carries on in the same
+ * way.
  */
 export class BackgroundWork {
   readonly tasks: TaskGroup;

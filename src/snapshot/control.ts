@@ -4,7 +4,7 @@ import type { BlockDevice } from '../io/block-device.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import type { SnapshotCreation, SnapshotRequest } from './creation.js';
 import type { SnapshotDeletion } from './deletion.js';
 import type { DifferenceFiles } from './difference-files.js';
@@ -12,7 +12,7 @@ import type { Past } from './past.js';
 import type { SnapshotStates } from './states.js';
 import type { SnapshotViews } from './views.js';
 
-interface Needs extends OpenDisk {
+interface Needs extends DiskContext {
   readonly files: Pick<DifferenceFiles, 'peek'>;
   readonly states: SnapshotStates;
   readonly past: Pick<Past, 'reachMs'>;
@@ -22,8 +22,8 @@ interface Needs extends OpenDisk {
 }
 
 /**
- * `control.snapshots`: what the layers above the engine can do with the snapshots of a disk that this host owns. It takes
- * and returns only plain data, except that `open` returns a device.
+ * `control.snapshots`: what the layers above the engine can do with the snapshots of a disk that this host owns. It
+ * takes and returns only plain data, except that `open` returns a device.
  */
 export class SnapshotControl {
   constructor(private readonly needs: Needs) {}
@@ -59,7 +59,7 @@ export class SnapshotControl {
     return this.history.snapshots.map((it) => ({ ...it, usedBytes: files.peek(it)?.usedBytes ?? it.usedBytes }));
   }
 
-  /** Fails if there is none. A snapshot exists once its group is committed, even if this owner has not been told yet. */
+  /** Fails if there is none. A snapshot exists once its group is committed, even if this owner is not told yet. */
   async find(name: string): Promise<Snapshot> {
     const { entry, states } = this.needs;
     const named = (): Snapshot[] => this.history.snapshots.filter((it) => it.name === name);

@@ -1,7 +1,7 @@
 /**
- * Takes a snapshot in two steps. `mark` notes a position in the log, in memory, and `store` adds it to the history in the
- * catalog. In between, the mark is a gate that destaging may not pass: otherwise the image would be overwritten with
- * nothing saved, because only the snapshots in the history get difference files.
+ * Takes a snapshot in two steps. `mark` notes a position in the log, in memory, and `store` adds it to the history in
+ * the catalog. In between, the mark is a gate that destaging may not pass: otherwise the image would be overwritten
+ * with nothing saved, because only the snapshots in the history get difference files.
  */
 import { z } from 'zod';
 import type { SharedState } from '../catalog/record.js';
@@ -13,7 +13,7 @@ import { finishesWithin, sleep } from '../util/clock.js';
 import { ignore } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 import { formatSize, MiB } from '../util/units.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import { differenceFileBytes } from './difference-file.js';
 import { differencePath } from './difference-paths.js';
 import type { Past, Position } from './past.js';
@@ -38,7 +38,7 @@ const HOLD_LIMIT_MS = 1500;
 /** Destaging waits at a mark, so a mark that nobody stores is dropped after this. */
 const MARK_LAPSES_MS = 5000;
 const LEAST_FREE_BYTES = 8 * MiB;
-/** A new snapshot needs nothing of the datastore yet, so it is taken anyway if the datastore is silent for this long. */
+/** A new snapshot needs nothing of the datastore yet, so it is taken anyway if that is silent for this long. */
 const DATASTORE_LIMIT_MS = 500;
 
 interface Mark extends Position {
@@ -47,7 +47,7 @@ interface Mark extends Position {
   release: () => void;
 }
 
-interface Needs extends Omit<OpenDisk, 'work'> {
+interface Needs extends Omit<DiskContext, 'work'> {
   readonly storage: Pick<Storage, 'findDisk'>;
   readonly images: Pick<ImageDriver, 'holdsFile'>;
   readonly settings: () => SharedState;
@@ -72,7 +72,7 @@ export class SnapshotCreation {
     return Math.min(...[...this.gates].map((mark) => mark.sequence));
   }
 
-  /** Refuses early what `mark` or `store` would refuse, so that no write is held for a snapshot that cannot be taken. */
+  /** Refuses early what `mark` or `store` would, so that no write is held for a snapshot that cannot be taken. */
   async prepare(request: SnapshotRequest): Promise<void> {
     const { history, past, storage } = this.needs;
     this.check(history.current, request);
@@ -84,8 +84,8 @@ export class SnapshotCreation {
   }
 
   /**
-   * Marks the log's end, or with `atMs` the position that the log had at that time. If it marks the end for a group, the
-   * disk acknowledges no later write until `store`.
+   * Marks the log's end, or with `atMs` the position that the log had at that time. If it marks the end for a group,
+   * the disk acknowledges no later write until `store`.
    */
   async mark(cutId: string, { atMs, group }: SnapshotRequest): Promise<void> {
     const { disk, env, history, past } = this.needs;

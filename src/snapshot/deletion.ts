@@ -14,7 +14,7 @@ import { ForebayError, isBug, isOutOfSpace } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import { KiB } from '../util/units.js';
-import type { OpenDisk, RateShare } from './background-work.js';
+import type { DiskContext, RateShare } from './background-work.js';
 import { explainSaveFailure } from './difference-chain.js';
 import type { DifferenceChain, Merge } from './difference-chain.js';
 import type { SnapshotStates } from './states.js';
@@ -22,7 +22,7 @@ import type { SnapshotStates } from './states.js';
 /** Steps are small on a full datastore, because a step that does not fit keeps the space that it took, for no gain. */
 const STEP_BYTES_WHEN_FULL = 256 * KiB;
 
-interface Needs extends Omit<OpenDisk, 'env'> {
+interface Needs extends Omit<DiskContext, 'env'> {
   readonly chain: Pick<DifferenceChain, 'mergeTargetOf' | 'planMerge' | 'removeFile'>;
   readonly states: Pick<SnapshotStates, 'refreshed'>;
   readonly spaceGate: SpaceGate;

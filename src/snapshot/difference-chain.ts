@@ -1,7 +1,7 @@
 /**
- * A disk's difference files, which form a chain from its oldest snapshot to its image. Each snapshot's file holds the old
- * contents of the blocks that were overwritten between that snapshot and the next. So a snapshot finds a block in the first
- * file that has it, from its own onwards, and otherwise in the image.
+ * A disk's difference files, which form a chain from its oldest snapshot to its image. Each snapshot's file holds the
+ * old contents of the blocks that were overwritten between that snapshot and the next. So a snapshot finds a block in
+ * the first file that has it, from its own onwards, and otherwise in the image.
  *
  * For example, block 7 is overwritten after snapshots A and B were taken. Its old contents go to B's file only. A reads
  * them from there, which is why deleting B has to merge them into A's file. Until that merge is complete, the file of a
@@ -76,8 +76,8 @@ export class DifferenceChain {
   }
 
   /**
-   * Durably saves the blocks that a round is about to overwrite, in the file of the newest snapshot before that round. It
-   * saves a limited amount, so it must be called again until it is done.
+   * Durably saves the blocks that a round is about to overwrite, in the file of the newest snapshot before that round.
+   * It saves a limited amount, so it must be called again until it is done.
    * @param sequence the number of the round's first record
    */
   async preserve(sequence: number, changed: readonly Range[]): Promise<SaveStep> {
@@ -100,7 +100,7 @@ export class DifferenceChain {
     }
   }
 
-  /** Opens the files that the catalog lists as empty. The loss of a file is noticed only once its size has been stored. */
+  /** Opens the files that the catalog lists as empty. The loss of a file is noticed only once its size is stored. */
   async measureUnlisted(): Promise<void> {
     for (const snapshot of this.list()) {
       if (snapshot.usedBytes === 0 && !snapshot.isDeleting) await this.committedFile(snapshot);
@@ -121,7 +121,7 @@ export class DifferenceChain {
     const source = await (into ? this.files.find(deleted) : this.files.find(deleted).catch(ignoreUnlessNewer));
     if (!into || !source) return undefined;
     const earlier = this.from(into).slice(0, -this.from(deleted).length);
-    // The earlier files are committed first, since a later owner must find their blocks once this file has freed its own.
+    // Commit the earlier files first, since a later owner must find their blocks once this file has freed its own.
     for (const snapshot of earlier) await this.committedFile(snapshot);
     const [kept, needed, superseded] = [await this.changedIn(earlier), new RangeSet(), new RangeSet()];
     const view = new SavedView(this.image, this.files, deleted.sizeBytes);
@@ -171,7 +171,7 @@ export class DifferenceChain {
     return file;
   }
 
-  /** Opens a snapshot without its records that are still in the log. The view follows later saves until it is closed. */
+  /** Opens a snapshot without its records that are still in the log. The view follows later saves until closed. */
   async openView(snapshot: Snapshot): Promise<SavedView> {
     const view = new SavedView(this.image, this.files, snapshot.sizeBytes);
     const chain = this.from(snapshot);

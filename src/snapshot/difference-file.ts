@@ -1,7 +1,7 @@
 /**
  * A snapshot's difference file holds the old contents of the blocks that destaging has overwritten since that snapshot.
- * It consists of two copies of a header, an index with one entry for each saved range, and the data. `docs/formats.md` has
- * the layout.
+ * It consists of two copies of a header, an index with one entry for each saved range, and the data. `docs/formats.md`
+ * has the layout.
  */
 import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
@@ -40,7 +40,7 @@ function dataPosition(diskBytes: number): number {
 
 /** Entries are only appended, and no range is added twice. The caller of any change must hold the file's lock. */
 export class DifferenceFile {
-  /** Whether `commit` has to write the header. One that was only read is due too, as its writer may not have synced it. */
+  /** Whether `commit` has to write the header. One that was only read is due too: its writer may not have synced it. */
   isHeaderDue: boolean;
   /** The `usedBytes` that a later owner is sure to find. It is unknown until this owner has committed the file. */
   durableBytes: number | undefined;
@@ -76,7 +76,7 @@ export class DifferenceFile {
     return count === 0 ? 0 : INDEX_POSITION + roundUp(count * ENTRY_BYTES, BLOCK_BYTES) + dataBytes;
   }
 
-  /** Visits the saved ranges in the order of the index. An extent's address is the position of its data in this file. */
+  /** Visits the saved ranges in index order. An extent's address is the position of its data in this file. */
   async forEach(visit: (extent: StagedExtent) => void, first = 0, most = Infinity): Promise<void> {
     const count = Math.min(this.header.count - first, most);
     for (const [at, length] of pieces(first * ENTRY_BYTES, count * ENTRY_BYTES, MiB)) {
@@ -95,7 +95,7 @@ export class DifferenceFile {
     }
   }
 
-  /** Makes the pieces durable, but a later owner finds them only after `commit`. If it fails, nothing has been added. */
+  /** Makes the pieces durable, but a later owner finds them only after `commit`. If it fails, nothing is added. */
   async append(saved: readonly Piece[]): Promise<StagedExtent[]> {
     const { count, dataBytes } = this.header;
     const start = dataPosition(this.diskBytes) + dataBytes;
@@ -130,8 +130,8 @@ export class DifferenceFile {
   }
 
   /**
-   * Punches holes into the data, at positions in this file. The header records that first: if an outdated catalog brings
-   * the snapshot back, its reads must fail and not return zeroes.
+   * Punches holes into the data, at positions in this file. The header records that first: if an outdated catalog
+   * brings the snapshot back, its reads must fail and not return zeroes.
    */
   async free(ranges: readonly { offset: number; length: number }[]): Promise<void> {
     this.isHeaderDue ||= !this.hasHoles;
@@ -145,7 +145,7 @@ export class DifferenceFile {
     return this.header.count === source.header.count && !this.isHeaderDue;
   }
 
-  /** Copies the source's next entries, in order, so this file's count says where to resume. Returns the bytes written. */
+  /** Copies the source's next entries, so this file's count says where to resume. Returns the bytes written. */
   async copyFrom(source: DifferenceFile, mostBytes: number): Promise<number> {
     const [before, extents] = [this.usedBytes, [] as StagedExtent[]];
     // Only committed entries may be copied, because a later owner would overwrite the others with different blocks.

@@ -6,8 +6,9 @@ import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { damaged, DifferenceFile, differenceFileBytes } from './difference-file.js';
 
 /**
- * Works on a file under that file's own lock, with the fencing of a destage round: the lease is checked once the lock is
- * held. So an owner that was replaced, or has lost its locks, can no more write to this file than to the disk's image.
+ * Works on a file under that file's own lock, with the fencing of a destage round: the lease is checked once the lock
+ * is held. So an owner that was replaced, or has lost its locks, can no more write to this file than to the disk's
+ * image.
  */
 export async function whileLocked<T>(image: Image, path: string, lease: Lease, work: () => Promise<T>): Promise<T> {
   const lock = await image.tryLockRound?.();

@@ -6,8 +6,8 @@ import type { Image } from '../datastore/file-device.js';
 import type { Storage } from '../storage/storage.js';
 
 /**
- * They lie beside the image if that is a file, because the open image shows that the directory's file system is mounted.
- * For a block device or an NBD export they go to the datastore's `path`, or else to the catalog.
+ * They lie beside the image if that is a file, because the open image shows that the directory's file system is
+ * mounted. For a block device or an NBD export they go to the datastore's `path`, or else to the catalog.
  */
 export function differenceDirectory(storage: Storage, { record }: ClusterEntry, image: Image): string {
   if (image.tryLockRound) return dirname(record.image);

@@ -1,7 +1,7 @@
 /**
- * A group of snapshots exists on all of its disks or on none. One file in the catalog decides which, and it can be created
- * only once. The agent that leads the group tries to create it as committed, and an owner that has waited too long tries
- * to create it as called off.
+ * A group of snapshots exists on all of its disks or on none. One file in the catalog decides which, and it can be
+ * created only once. The agent that leads the group tries to create it as committed, and an owner that has waited too
+ * long tries to create it as called off.
  */
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
@@ -39,7 +39,7 @@ export async function readDecision(storage: Storage, group: string): Promise<boo
   return decodeDocument(path, text, decisionSchema).isCommitted;
 }
 
-/** Only for a group that all its disks have stored as committed. A called-off group keeps its file, to stay called off. */
+/** Only for a group that all its disks have stored as committed. A group that was called off must keep its file. */
 export function forgetDecision(storage: Storage, group: string): Promise<void> {
   return storage.catalogEnv.files.remove(pathOf(storage, group));
 }

@@ -3,12 +3,12 @@ import type { DestageHook } from '../destage/hook.js';
 import type { Transfer } from '../destage/transfer.js';
 import type { LogRecord } from '../log/record.js';
 import type { SpaceGate } from '../storage/space-gate.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import type { SnapshotCreation } from './creation.js';
 import type { DifferenceChain, SaveStep } from './difference-chain.js';
 import type { SnapshotStates } from './states.js';
 
-interface Needs extends Pick<OpenDisk, 'entry' | 'disk' | 'history'> {
+interface Needs extends Pick<DiskContext, 'entry' | 'disk' | 'history'> {
   readonly chain: Pick<DifferenceChain, 'preserve'>;
   readonly creation: Pick<SnapshotCreation, 'firstGate'>;
   readonly states: Pick<SnapshotStates, 'task'>;

@@ -1,13 +1,13 @@
 /**
  * Finds the position that a disk's log had at a past time, for `snapshot create --at`. That works only while no later
- * record can have reached the image, and only where the records' dates can be trusted. All times are by this owner's wall
- * clock as it is now: `log/timeline.ts` converts the dates from before a step of that clock.
+ * record can have reached the image, and only where the records' dates can be trusted. All times are by this owner's
+ * wall clock as it is now: `log/timeline.ts` converts the dates from before a step of that clock.
  */
 import { dateOf } from '../log/record.js';
 import { CLOCK_TOLERANCE_MS } from '../log/timeline.js';
 import type { Fall } from '../staging/backlog.js';
 import { refusal } from '../util/refusal.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 
 /** A position in the log, and when the last record before it was committed. */
 export interface Position {
@@ -15,7 +15,7 @@ export interface Position {
   writtenMs: number | undefined;
 }
 
-interface Needs extends Omit<OpenDisk, 'work'> {
+interface Needs extends Omit<DiskContext, 'work'> {
   readonly config: { readonly hostId: string };
 }
 
@@ -73,8 +73,9 @@ export class Past {
   }
 
   /**
-   * Moves a position from the log's end back to a time. It changes the position in place, because that is the gate which
-   * holds destaging back: the gate jumps to the first record that has not been issued, and follows the search from there.
+   * Moves a position from the log's end back to a time. It changes the position in place, because that is the gate
+   * which holds destaging back: the gate jumps to the first record that has not been issued, and follows the search
+   * from there.
    */
   async find(position: Position, atMs: number): Promise<void> {
     const { disk, entry } = this.needs;
@@ -101,9 +102,9 @@ export class Past {
   }
 
   /**
-   * The dates that earlier owners left may show that one of their clocks was wrong: a date lies in the future, or a record
-   * has an earlier date than the one before it (a fall). Nothing says by how much that clock was wrong, so only the times
-   * after the records that it dated can be trusted.
+   * The dates that earlier owners left may show that one of their clocks was wrong: a date lies in the future, or a
+   * record has an earlier date than the one before it (a fall). Nothing says by how much that clock was wrong, so only
+   * the times after the records that it dated can be trusted.
    */
   private get trustedFromMs(): number {
     const { log, parts } = this.needs.disk;

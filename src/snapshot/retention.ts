@@ -12,9 +12,9 @@ export interface Retention {
 /**
  * Returns the snapshots that no rule keeps. The newest is always kept.
  *
- * "Newest" goes by the order in which they were taken, since a clock may have been wrong. If a snapshot is dated after a
- * newer one, then one of the two dates is wrong, and nothing says which. So such a snapshot is not deleted at once. It
- * expires in its turn, and meanwhile it does not use up one of the hours or days that are kept.
+ * "Newest" goes by the order in which they were taken, since a clock may have been wrong. If a snapshot is dated after
+ * a newer one, then one of the two dates is wrong, and nothing says which. So such a snapshot is not deleted at once.
+ * It expires in its turn, and meanwhile it does not use up one of the hours or days that are kept.
  *
  * @param snapshots in the order in which they were taken
  */

@@ -14,7 +14,7 @@ export class ViewClosedError extends IoError {
   }
 }
 
-/** Lays a chain of difference files over the image. One index covers them all, so an old snapshot reads as fast as a new. */
+/** Lays difference files over the image. One index covers them all, so an old snapshot reads as fast as a new one. */
 export class SavedView implements ReadableDevice {
   isClosed = false;
   private readonly index = new ExtentMap();
@@ -34,7 +34,7 @@ export class SavedView implements ReadableDevice {
     });
   }
 
-  /** Adds the parts of an extent that the view lacks. Older files must come first, because their blocks take precedence. */
+  /** Adds the parts of an extent that the view lacks. Older files take precedence, so they must come first. */
   fill(file: DifferenceFile, extent: StagedExtent): void {
     const base = this.baseOf(file);
     for (const { offset, length } of gapsIn(extent, this.index.find(extent.offset, extent.length))) {
@@ -58,7 +58,8 @@ export class SavedView implements ReadableDevice {
 
   /**
    * A read takes no lock, so destaging may overwrite the image under it. But a block is added to this view before it is
-   * overwritten. So the result is right if nothing was added in its range meanwhile, and otherwise the read is repeated.
+   * overwritten. So the result is right if nothing was added in its range meanwhile, and otherwise the read is
+   * repeated.
    */
   private async untilUndisturbed<T>(offset: number, length: number, look: () => Promise<T>): Promise<T> {
     for (;;) {

@@ -1,9 +1,9 @@
 /**
- * The snapshots of one disk that this host owns. A snapshot is a position in the disk's log, so taking one copies nothing.
- * Its life, file by file:
+ * The snapshots of one disk that this host owns. A snapshot is a position in the disk's log, so taking one copies
+ * nothing. Its life, file by file:
  *
  * 1. `scheduler/snapshot-groups.ts` leads the command, and reaches this disk through `control.ts`.
- * 2. `creation.ts` marks the position and stores it in the catalog, through `stored-history.ts`. The snapshot is `staged`.
+ * 2. `creation.ts` marks the position and stores it in the catalog (`stored-history.ts`). The snapshot is `staged`.
  * 3. `hook.ts` ends a destage round at that position. The image now equals the snapshot, which `states.ts` stores as
  *    `destaged`.
  * 4. Before each later round, `difference-chain.ts` saves the blocks that the round will overwrite in the snapshot's
@@ -21,7 +21,7 @@ import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { roundDown } from '../util/units.js';
 import { BackgroundWork } from './background-work.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import { SnapshotControl } from './control.js';
 import { SnapshotCreation } from './creation.js';
 import { SnapshotDeletion } from './deletion.js';
@@ -45,7 +45,7 @@ interface Needs extends StorageContext {
 export class Snapshots {
   readonly control: SnapshotControl;
   readonly hook: SnapshotHook;
-  readonly open: OpenDisk;
+  readonly open: DiskContext;
   readonly chain: DifferenceChain;
   readonly states: SnapshotStates;
   readonly past: Past;
@@ -81,8 +81,8 @@ export class Snapshots {
   }
 
   /**
-   * Must be called before the disk takes a write. If the log has lost its last record to damage, the next write gets that
-   * record's number. A snapshot whose stored position lies behind that number would then include the new write.
+   * Must be called before the disk takes a write. If the log has lost its last record to damage, the next write gets
+   * that record's number. A snapshot whose stored position lies behind that number would then include the new write.
    */
   async storeMovedPositions(): Promise<void> {
     const { disk, entry, history } = this.open;
@@ -101,10 +101,15 @@ export class Snapshots {
     this.states.task.start();
   }
 
-  /** Resolves once no more calls are made to the disk's image or its difference files. */
-  close(): Promise<void> {
+  /** From this call on, no change to the history is stored and no task begins a step. */
+  stop(): void {
     this.open.history.close();
     this.open.work.stop();
+  }
+
+  /** Resolves once no more calls are made to the disk's image or its difference files. */
+  close(): Promise<void> {
+    this.stop();
     this.creation.close();
     this.views.close();
     return this.chain.files.close();

@@ -6,7 +6,7 @@ import { changeSnapshots, isAttached } from '../catalog/snapshots.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
 import type { Storage } from '../storage/storage.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import type { DifferenceChain } from './difference-chain.js';
 import { decideGroup, readDecision } from './group-decisions.js';
 
@@ -14,7 +14,7 @@ import { decideGroup, readDecision } from './group-decisions.js';
 const UNDECIDED_LIMIT_MS = 10_000;
 const LOOK_EVERY_MS = 500;
 
-interface Needs extends OpenDisk {
+interface Needs extends DiskContext {
   readonly storage: Storage;
   readonly chain: DifferenceChain;
 }
@@ -26,8 +26,8 @@ export class SnapshotStates {
   private hasMeasured = false;
 
   constructor(private readonly needs: Needs) {
-    // A group that an earlier owner left pending is overdue at once. If each owner waited anew, a disk whose owner keeps
-    // changing would never be destaged past an undecided split.
+    // A group that an earlier owner left pending is overdue at once. If each owner waited anew, a disk whose owner
+    // keeps changing would never be destaged past an undecided split.
     for (const it of needs.history.current.snapshots) if (it.isPending) this.pendingSinceMs.set(it.group!, -Infinity);
     this.task = needs.work.tasks.add('update the list of snapshots', () => this.step());
     needs.work.tasks.add('open the difference files', () => this.measure());
@@ -86,8 +86,9 @@ export class SnapshotStates {
   }
 
   /**
-   * Runs once after the disk is opened. The last owner may have saved more in the difference files than the catalog says,
-   * so this opens the file that is being saved to, and those that the catalog lists as empty, to learn their sizes.
+   * Runs once after the disk is opened. The last owner may have saved more in the difference files than the catalog
+   * says, so this opens the file that is being saved to, and those that the catalog lists as empty, to learn their
+   * sizes.
    */
   private async measure(): Promise<RestMs> {
     const { chain, disk, history } = this.needs;
@@ -102,7 +103,7 @@ export class SnapshotStates {
   }
 }
 
-/** Each version of a record leaves a file name in the catalog for good. So a size alone is stored only once it doubles. */
+/** Each version of a record leaves a file name in the catalog for good. So a size alone is stored when it doubles. */
 function isWorthStoring(stored: History, fresh: History): boolean {
   return fresh.snapshots.some(({ state, isDeleting, usedBytes }, at) => {
     const old = stored.snapshots[at]!;

@@ -50,8 +50,9 @@ export class StoredHistory {
   }
 
   /**
-   * Stores a new history, one change at a time. A write that reports a failure may have landed all the same, so the only
-   * way to know what the catalog holds is to retry until it works. This therefore waits for as long as the catalog fails.
+   * Stores a new history, one change at a time. A write that reports a failure may have landed all the same, so the
+   * only way to know what the catalog holds is to retry until it works. This therefore waits for as long as the catalog
+   * fails.
    * @param decide may throw to refuse the change, or return its argument to store nothing
    */
   change(decide: (history: History) => History, alongside: Alongside = {}): Promise<void> {

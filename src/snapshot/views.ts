@@ -1,7 +1,7 @@
 /**
- * Reads a disk's snapshots, and finds the blocks in which two of them differ. A snapshot is read through three layers: its
- * records that are still in the log, then the difference files, then the image. The index of the upper two is built at
- * the first read, and is kept for a while.
+ * Reads a disk's snapshots, and finds the blocks in which two of them differ. A snapshot is read through three layers:
+ * its records that are still in the log, then the difference files, then the image. The index of the upper two is built
+ * at the first read, and is kept for a while.
  */
 import { isReached } from '../catalog/snapshots.js';
 import type { Snapshot } from '../catalog/snapshots.js';
@@ -14,7 +14,7 @@ import { ExpiringCache } from '../util/expiring-cache.js';
 import { ExtentMap } from '../log/extent-map.js';
 import { Overlay } from '../log/overlay.js';
 import { RangeSet } from '../util/range-set.js';
-import type { OpenDisk } from './background-work.js';
+import type { DiskContext } from './background-work.js';
 import { wholeBlocks } from './difference-chain.js';
 import type { DifferenceChain } from './difference-chain.js';
 import { ViewClosedError } from './saved-view.js';
@@ -27,7 +27,7 @@ interface View {
   close(): void;
 }
 
-interface Needs extends Omit<OpenDisk, 'work'> {
+interface Needs extends Omit<DiskContext, 'work'> {
   readonly config: { readonly ioTimeoutMs: number };
   readonly chain: DifferenceChain;
 }
@@ -61,7 +61,7 @@ export class SnapshotViews {
     };
   }
 
-  /** A dirty bitmap, as a device that has only extents. Its holes are the ranges in which the two snapshots are equal. */
+  /** A dirty bitmap, as a device that has only extents. Its holes are where the two snapshots are equal. */
   bitmap(id: string, otherId: string): ReadableDevice {
     const { sizeBytes } = this.find(id);
     return {

@@ -41,7 +41,7 @@ export function moveHandlers(needs: Needs & PoolNeeds): Handlers {
   };
 }
 
-/** Fails unless the disk ends up where the request says. If that names neither datastores nor pools, it waits for both. */
+/** Fails unless the disk ends up where the request says. If that names no datastores or pools, it waits for both. */
 async function untilMoved(
   needs: Needs,
   owned: OwnedDisk,

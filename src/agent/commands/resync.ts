@@ -1,7 +1,7 @@
 /**
- * `forebay mirror resync` makes a split copy a mirror again. The copy is a disk of its own by then, perhaps on another host.
- * So its owner first sets it back to the split and removes it from the catalog (`returnCopy`). The source's owner then takes
- * the image back (`resync`), and has to copy only what the source has written since the split.
+ * `forebay mirror resync` makes a split copy a mirror again. The copy is a disk of its own by then, perhaps on another
+ * host. So its owner first sets it back to the split and removes it from the catalog (`returnCopy`). The source's owner
+ * then takes the image back (`resync`), and has to copy only what the source has written since the split.
  */
 import type { Peers } from '../../api/peers.js';
 import type { RequestOf } from '../../api/requests.js';

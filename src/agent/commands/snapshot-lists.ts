@@ -18,7 +18,7 @@ export interface ListNeeds extends Omit<StorageContext, 'images'> {
   readonly peers: Pick<Peers, 'poll'>;
 }
 
-/** An owner's answer to `findHistories`. It has the present sizes and progress, which the catalog gets only now and then. */
+/** An owner's answer to `findHistories`. It has the present sizes and progress, which the catalog may lack. */
 export function ownHistories(disks: Pick<HostDisks, 'owned'>, names: readonly string[]): OwnHistory[] {
   const asked = disks.owned().filter(({ name }) => names.length === 0 || names.includes(name));
   return asked.map(({ name, owned }) => {

@@ -1,4 +1,4 @@
-/** The `forebay snapshot` commands, but for `clone`, which is in `mirrors.ts`. `snapshot/snapshots.ts` has the overview. */
+/** The `forebay snapshot` commands, except `clone` (see `mirrors.ts`). `snapshot/snapshots.ts` has the overview. */
 import type { Peers } from '../../api/peers.js';
 import type { Handlers, RequestOf } from '../../api/requests.js';
 import type { CutReport } from '../../api/results.js';

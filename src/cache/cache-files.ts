@@ -34,7 +34,10 @@ interface OpenFile {
   onIdle?: () => void;
 }
 
-/** The slots' bytes, in files of one size. A block is served from memory until it is written. None outlasts the process. */
+/**
+ * Stores the blocks of a read cache, in files of one size. A block is served from memory until it is written. The files are
+ * never synced, because only this process knows what they hold, and the next one removes them.
+ */
 export class CacheFiles {
   private readonly open = new Map<number, OpenFile>();
   private readonly waiting = new Map<number, Buffer>();
@@ -43,7 +46,7 @@ export class CacheFiles {
   private batches = 0;
   private filling: Batch | undefined;
 
-  /** @param onFailure told of a file that could not be written */
+  /** @param onFailure called with the number of a file that could not be written */
   constructor(
     private readonly env: Environment,
     readonly directory: string,
@@ -53,6 +56,7 @@ export class CacheFiles {
     void this.turns.take(() => env.files.remove(directory).catch(ignore));
   }
 
+  /** Whether so many blocks wait to be written that the cache should take no more for now. */
   get isBehind(): boolean {
     return this.batches >= MOST_WAITING_BATCHES && !this.filling;
   }
@@ -62,7 +66,7 @@ export class CacheFiles {
     return this.waiting.get(slot);
   }
 
-  /** Gives its copy of the block, in which zeroes make up for what `data` lacks. */
+  /** Queues a block for writing, padded with zeroes if `data` is short. Gives the padded block. */
   put(slot: number, data: Buffer): Buffer {
     const { memory, blocks } = (this.filling ??= this.beginBatch());
     const bytes = memory.subarray(blocks.length * BLOCK_BYTES, (blocks.length + 1) * BLOCK_BYTES);
@@ -89,7 +93,7 @@ export class CacheFiles {
     }
   }
 
-  /** Its slots must have been forgotten. */
+  /** Removes a file, all of whose slots must have been forgotten. */
   remove(number: number): Promise<void> {
     // Blocks for a new file of this number must be written after the removal.
     this.filling = undefined;

@@ -10,8 +10,9 @@ interface Blocks {
   readonly end: number;
 }
 
+/** A read of the image that is in flight, and whose result will be cached. */
 interface Fill extends Blocks {
-  /** The changes that were in flight at some time during the read. What it found there may be old already. */
+  /** The changes that were in flight at some time during the read. Their blocks may be stale, and are not cached. */
   readonly crossed: Blocks[];
 }
 
@@ -28,12 +29,12 @@ export class CachedImage implements BlockDevice {
   private readonly changes: Blocks[] = [];
 
   /**
-   * @param gate for reads of the image, so that hits do not wait behind a datastore that hangs
+   * @param limiter limits only the reads of the image, so that hits do not wait behind a datastore that hangs
    * @param keepsWrites whether what is written now is worth caching
    */
   constructor(
     private readonly image: BlockDevice,
-    private readonly gate: CallLimiter,
+    private readonly limiter: CallLimiter,
     private cache: DiskCache | undefined,
     private readonly keepsWrites: () => boolean,
   ) {
@@ -46,7 +47,7 @@ export class CachedImage implements BlockDevice {
     const { cache } = this;
     if (!cache || length === 0) {
       this.missBytes += length;
-      return this.gate.run(() => this.image.read(offset, length));
+      return this.limiter.run(() => this.image.read(offset, length));
     }
     const all = blocksOf(offset, length);
     const missing = { first: all.end, end: all.end };
@@ -87,15 +88,15 @@ export class CachedImage implements BlockDevice {
   }
 
   extents(offset: number, length: number, limit: number): Promise<Extent[]> {
-    return this.gate.run(() => this.image.extents(offset, length, limit));
+    return this.limiter.run(() => this.image.extents(offset, length, limit));
   }
 
-  /** For a change that another host has made to the image. */
+  /** Drops what is cached of a range that another host has changed in the image. */
   changedElsewhere(offset: number, length: number): Promise<void> {
     return this.change(offset, length, () => Promise.resolve());
   }
 
-  /** Reads that are still in flight add nothing. */
+  /** Goes on without the cache. Reads that are still in flight add nothing to it. */
   dropCache(): void {
     this.cache = undefined;
   }
@@ -103,7 +104,7 @@ export class CachedImage implements BlockDevice {
   /** The image stays open. */
   close(): Promise<void> {
     this.dropCache();
-    this.gate.close();
+    this.limiter.close();
     return Promise.resolve();
   }
 
@@ -123,7 +124,7 @@ export class CachedImage implements BlockDevice {
   }
 
   private readImage({ first, end }: Blocks): Promise<Buffer> {
-    return this.gate.run(async () => {
+    return this.limiter.run(async () => {
       const fill = { first, end, crossed: this.changes.filter((change) => overlap(change, { first, end })) };
       const offset = first * BLOCK_BYTES;
       this.fills.push(fill);

@@ -12,10 +12,10 @@ export class DiskCache {
   constructor(
     private readonly cache: PoolCache,
     readonly tenant: Tenant,
-    private readonly gate: CallLimiter,
+    private readonly limiter: CallLimiter,
   ) {}
 
-  /** Says whether a block has its part of a range, and counts that as a use. */
+  /** Gives whether the cache has all of a block that lies between `offset` and `end`. If so, that counts as a hit. */
   use(block: number, offset: number, end: number): boolean {
     const { cache, tenant } = this;
     const slot = cache.table.find(tenant.id, block);
@@ -50,7 +50,7 @@ export class DiskCache {
     const readRun = ({ block, slot, count }: (typeof runs)[number]): Promise<boolean> => {
       const at = (block - first) * BLOCK_BYTES;
       const into = count * BLOCK_BYTES === blocks.length ? blocks : blocks.subarray(at, at + count * BLOCK_BYTES);
-      return this.gate.run(() => files.read(slot, into)).then(isDone, isNotDone);
+      return this.limiter.run(() => files.read(slot, into)).then(isDone, isNotDone);
     };
     const isRead = runs.length === 1 ? await readRun(runs[0]!) : (await Promise.all(runs.map(readRun))).every(Boolean);
     let isWhole = true;
@@ -73,7 +73,7 @@ export class DiskCache {
     if (slot === undefined || cache.table.sectors[slot] !== WHOLE) cache.store(tenant, block, data, WHOLE, 'miss');
   }
 
-  /** Takes in what was written to the image. Bytes in a block that it has only part of must be read first. */
+  /** Caches what was written to the image. A block that the write covers only in part is merged with what is cached. */
   async update(offset: number, data: Buffer): Promise<void> {
     const end = offset + data.length;
     const edges: Promise<void>[] = [];
@@ -102,11 +102,11 @@ export class DiskCache {
     const { files, table } = cache;
     let bytes: Buffer;
     let slot: number | undefined;
-    // A write to another part of the block may get in while this one reads.
+    // Read again if a write to another part of the block has got in meanwhile.
     for (;;) {
       slot = table.find(tenant.id, block);
       const waiting = slot === undefined ? undefined : files.peek(slot);
-      // A new one each time, since a read that has timed out may yet land in the last.
+      // Take a new buffer each time, since a read that has timed out may yet land in the last one.
       bytes = borrow(BLOCK_BYTES).fill(waiting ?? 0);
       if (slot === undefined || waiting) break;
       const version = table.versions[slot];
@@ -122,6 +122,7 @@ export class DiskCache {
   }
 }
 
+/** A bit for each sector of a block that the range from `offset` to `end` touches, or that it covers in full. */
 function sectorsOf(block: number, offset: number, end: number, which: 'touched' | 'covered'): number {
   const from = Math.max(offset - block * BLOCK_BYTES, 0) / SECTOR_BYTES;
   const to = Math.min(end - block * BLOCK_BYTES, BLOCK_BYTES) / SECTOR_BYTES;

@@ -20,7 +20,7 @@ export interface CacheSettings {
   readonly sizeBytes: number;
 }
 
-/** One opening of a disk. */
+/** A disk that uses the cache. It is a new tenant each time that it is opened, so it never sees blocks from before. */
 export interface Tenant {
   readonly id: number;
   priority: Priority;
@@ -29,7 +29,7 @@ export interface Tenant {
   errors: number;
 }
 
-/** Its index then takes 330 MiB of memory. */
+/** At this size a cache's index takes 330 MiB of memory. */
 export const LARGEST_CACHE_BYTES = 32 * GiB;
 const LOOK_EVERY_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 5000;
@@ -41,14 +41,14 @@ export function parseCacheSize(text: string): number {
   throw new UsageError(`A host's read cache in one pool can have up to ${formatSize(LARGEST_CACHE_BYTES)}.`);
 }
 
-/** Clean blocks of all the disks that one process has open in one pool. It knows nothing of dirty data. */
+/** The read cache that all of a process's disks in one pool share. It holds only what their images do, never dirty data. */
 export class PoolCache {
   readonly table: SlotTable;
   readonly files: CacheFiles;
   readonly room: Room;
   readonly slotsPerFile: number;
   private readonly rules: Rules;
-  /** One for each priority and standing, and a last one for the free slots. */
+  /** One for each priority and tier, and a last one for the free slots. */
   private readonly queues: SlotQueues;
   private readonly weights: number[];
   private readonly tenants = new Map<number, Tenant>();
@@ -111,21 +111,21 @@ export class PoolCache {
   setPriority(tenant: Tenant, priority: Priority): void {
     if (priority === tenant.priority) return;
     tenant.priority = priority;
-    const requeuing = this.sweep(tenant, (slot) => this.requeue(tenant, slot, this.standingOf(slot)));
+    const requeuing = this.sweep(tenant, (slot) => this.requeue(tenant, slot, this.tierOf(slot)));
     void detach(this.env, "change the priority of a disk's cached blocks", requeuing);
   }
 
   hit(tenant: Tenant, slot: number): void {
-    this.requeue(tenant, slot, this.rules.afterHit[this.standingOf(slot)]!);
+    this.requeue(tenant, slot, this.rules.afterHit[this.tierOf(slot)]!);
   }
 
-  /** Puts a block in place of what the cache has of it, or at least removes that. */
+  /** Caches a block. If it cannot, it at least drops the old contents, so that they are never served. */
   store(tenant: Tenant, block: number, data: Buffer, sectors: number, cause: 'miss' | 'write'): void {
     const { table, rules } = this;
     let slot = table.find(tenant.id, block);
     if (this.files.isBehind || sectors === 0 || tenant.isEvicted)
       return slot === undefined ? undefined : this.drop(slot);
-    const standing = slot === undefined ? 0 : this.standingOf(slot);
+    const tier = slot === undefined ? 0 : this.tierOf(slot);
     if (slot === undefined) {
       if ((slot = this.findFreeSlot()) === undefined) return;
       table.enter(slot, tenant.id, block);
@@ -134,7 +134,7 @@ export class PoolCache {
     table.versions[slot]!++;
     table.sectors[slot] = sectors;
     table.checksums[slot] = blockChecksum(this.files.put(slot, data), 0);
-    this.requeue(tenant, slot, cause === 'miss' ? rules.missed : rules.afterWrite[standing]!);
+    this.requeue(tenant, slot, cause === 'miss' ? rules.missed : rules.afterWrite[tier]!);
   }
 
   drop(slot: number): void {
@@ -166,13 +166,13 @@ export class PoolCache {
     await this.env.files.remove(this.files.directory).catch(ignore);
   }
 
-  private standingOf(slot: number): number {
+  private tierOf(slot: number): number {
     return this.queues.queueOf(slot) % this.rules.weights.length;
   }
 
-  private requeue({ priority }: Tenant, slot: number, standing: number): void {
+  private requeue({ priority }: Tenant, slot: number, tier: number): void {
     this.queues.leave(slot);
-    this.queues.join(slot, PRIORITIES.indexOf(priority) * this.rules.weights.length + standing);
+    this.queues.join(slot, PRIORITIES.indexOf(priority) * this.rules.weights.length + tier);
   }
 
   private findFreeSlot(): number | undefined {
@@ -198,7 +198,7 @@ export class PoolCache {
     const nowMs = this.env.clock.nowMs();
     if (nowMs < Math.max(this.growsFromMs, this.nextTryMs)) return false;
     if (this.heldBytes + this.fileBytes > this.room.cacheBytes) {
-      // Asking for every block would cost a look at every log.
+      // `cacheBytes` adds up every log in the pool, which is too costly to do for each block.
       this.nextTryMs = nowMs + 1;
       return false;
     }
@@ -229,7 +229,7 @@ export class PoolCache {
     void this.removeFile(file);
   }
 
-  /** In steps, so that requests are served meanwhile. */
+  /** Visits a tenant's slots, with pauses in which requests are served. */
   private async sweep(tenant: Tenant, visit: (slot: number) => void): Promise<void> {
     const { owners } = this.table;
     for (let slot = 0; slot < owners.length && tenant.blocks > 0; slot++) {

@@ -3,9 +3,9 @@ import { clamp, GiB, MiB } from '../util/units.js';
 import type { LogFiles } from '../log/supply.js';
 import { sum } from '../rate/share.js';
 
-/** How much of a pool a cache may take: what the logs beside it leave, on a file system that keeps some to spare. */
+/** Works out how much of a pool a cache may take. Logs come first, and a margin of the file system is kept free. */
 export class Room {
-  /** For the cache and the logs together. */
+  /** What this process may use for the cache and its logs together. */
   budgetBytes: number;
   readonly logs = new Set<LogFiles>();
   private readonly marginBytes: number;
@@ -18,7 +18,7 @@ export class Room {
     capacityBytes: number,
   ) {
     this.budgetBytes = capacityBytes;
-    // Other hosts' logs cannot ask this cache to make room, so they have to find some until it next looks.
+    // Other hosts' logs cannot ask this cache to make room, so the margin must last them until it next looks.
     this.marginBytes = clamp(capacityBytes / 4, 2 * MiB, 2 * GiB);
   }
 
@@ -27,7 +27,7 @@ export class Room {
     return Math.min(this.budgetBytes - neededBytes, this.physicalBytes);
   }
 
-  /** @param storedBytes what the cache has in its files */
+  /** Measures the file system's free space. `storedBytes` is what the cache has in its files. */
   async look(storedBytes: number): Promise<void> {
     const freeBytes = await this.env.files.freeBytes(this.poolPath).catch(() => undefined);
     if (freeBytes !== undefined) this.physicalBytes = storedBytes + freeBytes - this.marginBytes;

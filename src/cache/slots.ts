@@ -1,4 +1,7 @@
-/** Which block each place in a cache holds. Typed arrays, 41 bytes a slot, whose untouched pages take no memory. */
+/**
+ * A cache's index: which block each slot holds, and in which order the slots were used. It takes 41 bytes a slot, in typed
+ * arrays, whose untouched pages take no memory.
+ */
 
 const NONE = -1;
 
@@ -7,11 +10,11 @@ export class SlotTable {
   readonly owners: Uint32Array;
   readonly blocks: Float64Array;
   readonly checksums: Uint32Array;
-  /** Rises whenever the slot is stored to. Two contents may have one checksum, so that cannot tell. */
+  /** Rises at each store to the slot, so that a reader notices a change. Two contents could have the same checksum. */
   readonly versions: Uint32Array;
   /** A bit for each sector of the block that the slot has. */
   readonly sectors: Uint8Array;
-  /** These two hold a slot's number plus one, so that they need no filling. */
+  /** A chained hash table. Both arrays hold a slot's number plus one, so that a new array of zeroes is empty. */
   private readonly buckets: Int32Array;
   private readonly chain: Int32Array;
 
@@ -57,7 +60,7 @@ export class SlotTable {
 export class SlotQueues {
   private readonly queues: Uint8Array;
   private readonly joinedAt: Uint32Array;
-  /** Rings. The places behind the slots' are the queues' own. */
+  /** Each queue is a doubly linked ring. Its list head is at index `count + queue`, after the slots. */
   private readonly next: Int32Array;
   private readonly previous: Int32Array;
   private joins = 0;
@@ -77,7 +80,7 @@ export class SlotQueues {
     return this.queues[slot]!;
   }
 
-  /** How many have joined any queue since it did. */
+  /** How many slots have joined any queue since this one did. */
   ageOf(slot: number): number {
     return (this.joins - this.joinedAt[slot]!) >>> 0;
   }

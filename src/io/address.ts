@@ -1,3 +1,4 @@
+/** The addresses that Forebay listens on and connects to. */
 import { lookup } from 'node:dns/promises';
 import { BlockList } from 'node:net';
 import { resolve } from 'node:path';
@@ -7,7 +8,7 @@ export type UnixAddress = { readonly path: string };
 export type TcpAddress = { readonly host: string; readonly port: number };
 export type Address = UnixAddress | TcpAddress;
 
-/** Linux's limit. Node would cut a longer path short without a word. */
+/** Linux's limit. Node would silently truncate a longer path. */
 const LONGEST_SOCKET_PATH_BYTES = 107;
 
 const loopback = new BlockList();
@@ -52,7 +53,7 @@ export function formatAddress(address: Address): string {
   return `${address.host.includes(':') ? `[${address.host}]` : address.host}:${address.port}`;
 }
 
-/** Replaces a host's name by its number, so that what is checked is what gets used. */
+/** Replaces a host's name by its IP address, so that the address that is checked for being loopback is the one used. */
 export async function resolveHost({ host, port }: TcpAddress): Promise<{ address: TcpAddress; isLoopback: boolean }> {
   const found = await lookup(host).catch((error: unknown) => {
     throw new UsageError(`cannot resolve "${host}": ${errorMessage(error)}`);

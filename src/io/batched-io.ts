@@ -1,6 +1,6 @@
 /**
- * Small reads and writes, many to one trip through the thread pool, by Linux's native asynchronous I/O. Waking a
- * thread costs several times what such a call does. Nothing here waits for storage on the event loop.
+ * Batches small reads and writes, so that many share one trip through the thread pool. Waking a thread costs several
+ * times what such a call does. It uses Linux's native asynchronous I/O, and never waits for storage on the event loop.
  */
 import { Lane } from './lane.js';
 import { addressOf, asyncIo } from './syscalls.js';
@@ -84,7 +84,7 @@ function takeContext(): Context | undefined {
   return id === undefined ? undefined : new Context(id);
 }
 
-/** Gathers one device's calls. A batch holds those that came while the last ones were in flight. */
+/** Batches one device's calls. A batch holds those that came while the last ones were in flight. */
 export class Batcher {
   private readonly waiting: Call[] = [];
   private running = 0;
@@ -98,7 +98,7 @@ export class Batcher {
   /**
    * Resolves with false if the call was not done in full, for whatever reason. The caller then makes it the
    * ordinary way, which also gives the error if there is one.
-   * @param onError told if the kernel ran the call and it failed, since some errors are reported only once
+   * @param onError called if the kernel ran the call and it failed, since the kernel reports some errors only once
    */
   attempt(operation: Operation, fd: number, buffer: Buffer, position: number, onError?: () => void): Promise<boolean> {
     return new Promise((resolve) => {

@@ -21,8 +21,8 @@ export interface BlockDevice {
   /** How many calls are worth having in flight at once. */
   readonly concurrency: number;
   /**
-   * The buffer is the caller's alone, to keep, to change or to `giveBack`. So is all the borrowed memory that it lies in:
-   * no other result shares that, and no read that timed out can still land there.
+   * The caller owns the buffer, and may keep it, change it or `giveBack` it. If the buffer is part of borrowed memory, the
+   * caller owns all of that: no other result shares it, and no read that timed out can still land in it.
    */
   read(offset: number, length: number): Promise<Buffer>;
   /** The caller may reuse `data` once the call has ended, in success or failure. */
@@ -66,7 +66,7 @@ export function checkRange(device: Pick<BlockDevice, 'sizeBytes'>, offset: numbe
 const longZeroings = new WeakMap<BlockDevice, Semaphore>();
 
 /**
- * Zeroes a range the slow way, for storage that has no other. Long ranges go one after the other: side by side they
+ * Writes zeroes, for storage that has no faster way to zero a range. Long ranges take turns, because side by side they
  * would all end late, and a device that is working would look like one that hangs.
  */
 export async function writeZeroes(device: BlockDevice, offset: number, length: number): Promise<void> {
@@ -78,7 +78,7 @@ export async function writeZeroes(device: BlockDevice, offset: number, length: n
   });
 }
 
-/** Cuts a range into the whole blocks in its middle and the zero to two ragged pieces around them. */
+/** Cuts a range into the whole blocks in its middle and the partial blocks at its ends, if there are any. */
 export function splitAtBlocks(
   offset: number,
   length: number,

@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { Descriptor } from './descriptor.js';
 import { onPath } from './device-lanes.js';
-import { errorCode, ignore, unlessMissing } from '../util/errors.js';
+import { ignore, unlessMissing } from '../util/errors.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import { fileHandle } from './syscalls.js';
 
@@ -22,7 +22,7 @@ const REMOVALS_AT_ONCE = 4;
 const FUSE_SUPER_MAGIC = 0x65735546;
 const READ_BYTES = 16 * 1024;
 
-/** Small files are handled by plain descriptors. `FileHandle`s would be the largest cost of opening many disks. */
+/** Small files use plain descriptors, because `FileHandle`s would be the largest cost of opening many disks. */
 const plain = {
   open: promisify(callbacks.open),
   read: promisify(callbacks.read),
@@ -89,11 +89,9 @@ export function link(existing: string, name: string): Promise<void> {
   return onPath(dirname(name), 'changes', () => fs.link(existing, name));
 }
 
-/** Removes a file or a whole directory, if it exists. Node's own takes a thread for every file in it at once. */
+/** Removes a file or a whole directory, if it exists. Node's `rm` would take a thread for every file in it at once. */
 export async function rm(path: string): Promise<void> {
-  const found = await lstat(path).catch((error: unknown) => {
-    if (errorCode(error) !== 'ENOENT' && errorCode(error) !== 'ENOTDIR') throw error;
-  });
+  const found = await unlessMissing(lstat(path), ['ENOENT', 'ENOTDIR']);
   if (!found) return;
   if (found.isDirectory()) {
     const names = (await unlessMissing(readdir(path))) ?? [];
@@ -118,7 +116,7 @@ export function syncDirectory(path: string): Promise<void> {
  * inode number it is not given to a new file when this one is deleted.
  */
 export async function fileIdentity(path: string): Promise<string | null> {
-  // Those of FUSE are only counted up from each mount.
+  // FUSE numbers its handles afresh at each mount, so they do not identify a file.
   if ((await statfs(path).catch(ignore))?.type === FUSE_SUPER_MAGIC) return null;
   return onPath(path, 'lookups', () => fileHandle(path));
 }

@@ -1,3 +1,4 @@
+/** Memory for direct I/O, which all disks share and reuse. */
 import { assert } from '../util/errors.js';
 import { BLOCK_BYTES } from './files.js';
 import { addressOf, preferHugePages } from './syscalls.js';
@@ -28,7 +29,7 @@ interface Memory {
 
 const MOST_IDLE_BYTES = 48 * MiB;
 const reusable = new WeakMap<ArrayBufferLike, Memory>();
-/** By the power of two that is their size. */
+/** `idle[n]` holds the unused buffers of 2 ** n bytes. */
 const idle: Memory[][] = Array.from({ length: 33 }, () => []);
 let idleBytes = 0;
 
@@ -37,8 +38,8 @@ function powerFor(bytes: number): number {
 }
 
 /**
- * An aligned buffer of arbitrary contents. All disks share and reuse these, because fresh ones cost a page fault for
- * every block and a full garbage collection for every 64 MiB. One that is never given back is simply collected.
+ * Gives an aligned buffer that may still hold another disk's data. Buffers are reused because fresh ones cost a page fault
+ * for every block and a full garbage collection for every 64 MiB. One that is never given back is simply collected.
  */
 export function borrow(bytes: number): Buffer {
   const power = powerFor(bytes);
@@ -64,7 +65,7 @@ export function giveBack(buffer: Buffer): void {
   while (idleBytes > MOST_IDLE_BYTES) idleBytes -= idle.findLast((it) => it.length > 0)!.pop()!.whole.length;
 }
 
-/** For memory that an abandoned write may still send, and that must therefore never hold another disk's data. */
+/** Keeps borrowed memory from ever being reused. An abandoned write may still send it, and must not send other data. */
 export function withhold(buffer: Buffer): void {
   reusable.delete(buffer.buffer);
 }

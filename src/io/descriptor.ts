@@ -1,4 +1,4 @@
-/** An open file. Each call waits its turn in a lane of the file's device. Plain descriptors cost less than `FileHandle`s. */
+/** An open file, on which each call waits its turn in a lane of the file's device. It costs less than a `FileHandle`. */
 import fs from 'node:fs';
 import { readlink, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
@@ -56,9 +56,9 @@ export class Descriptor {
   }
 
   static async open(path: string, flags: number, { use, mode, group }: OpenOptions): Promise<Descriptor> {
-    // Only an image is likely to be a link to another mount, and finding out costs a call.
-    const place = use === 'image' ? path : dirname(path);
-    const { fd, opened } = await onPath(place, laneForOpening(flags), () => openAndStat(path, flags, mode));
+    // Only an image is likely to be a link to another mount. Other files go by their directory, which saves a call.
+    const lanePath = use === 'image' ? path : dirname(path);
+    const { fd, opened } = await onPath(lanePath, laneForOpening(flags), () => openAndStat(path, flags, mode));
     const device = opened.isBlockDevice() ? `block ${group ?? opened.rdev}` : formatDevice(opened.dev);
     return new Descriptor(fd, opened, lanesOf(device), use, (flags & (O_RDWR | O_WRONLY)) !== 0);
   }
@@ -152,7 +152,7 @@ export class Descriptor {
     return Promise.resolve();
   }
 
-  /** A descriptor's number goes to the next file that is opened, so a call that still waits must never meet a closed one. */
+  /** The kernel reuses a closed descriptor's number, so a call that was still waiting would act on another file. */
   closeWhenIdle(): Promise<void> {
     return (this.closing ??= new Promise<void>((resolve) => {
       if (this.calls === 0) resolve();

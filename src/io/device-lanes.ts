@@ -1,6 +1,7 @@
 /**
- * The one limit on storage calls: each waits its turn in a lane of the device that it touches. `bounded-fs.ts` has the
- * calls on paths and `descriptor.ts` those on open files. ESLint keeps the rest of the server from making its own.
+ * Keeps one hung device from taking all of the thread pool: each storage call waits its turn in a lane of the device that
+ * it touches. `bounded-fs.ts` has the calls on paths and `descriptor.ts` those on open files. ESLint keeps the rest of the
+ * server from making its own.
  */
 import { readlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
@@ -9,7 +10,7 @@ import { errorCode, IoError } from '../util/errors.js';
 import { Lane } from './lane.js';
 import { mountOf, recentMounts } from './mounts.js';
 
-/** An `image` lies on a datastore, as difference files do. All other files count as `pool`. */
+/** Images and difference files lie on a datastore, and count as `image`. All other files count as `pool`. */
 export type Use = 'image' | 'pool';
 
 export interface DataLanes {
@@ -61,7 +62,7 @@ export async function onPath<T>(path: string, lane: PathLane, call: () => Promis
   return onMount(await followLinks(path), lane, call);
 }
 
-/** Callers give up on hung storage and come again, so their calls would otherwise pile up for as long as it hangs. */
+/** Fails at once if the lane is swamped. Callers time out and retry, so calls would pile up for as long as storage hangs. */
 function onMount<T>(realPath: string, name: PathLane, call: () => Promise<T>): Promise<T> {
   const mount = mountOf(realPath, recentMounts());
   const lane = lanesOf(mount.device)[name];
@@ -77,8 +78,8 @@ const REMEMBERED_FOR_MS = 10_000;
 const links = new Map<string, { target: string | null; seenAtMs: number }>();
 
 /**
- * Like `realpath`, but the path need not exist. `realpath` itself would hang before it is known on which mount. This
- * goes one name at a time, and asks about each in a lane of the mount that holds it.
+ * Like `realpath`, but the path need not exist. `realpath` could hang on any mount along the path, so no lane is right for
+ * it. This function resolves one name at a time, each in a lane of the mount that holds it.
  */
 export async function followLinks(given: string, linksLeft = MOST_LINKS): Promise<string> {
   const path = resolve(given);
@@ -99,7 +100,7 @@ async function readLink(name: string): Promise<string | null> {
     readlink(name).catch((error: unknown) => (errorCode(error) === 'EINVAL' ? null : undefined)),
   );
   if (links.size >= MOST_REMEMBERED) links.clear();
-  // After any other failure, the call that this is for will fail too, and report it.
+  // EINVAL means that the name is no link. After any other failure, the caller's own call will fail too and report it.
   if (target === undefined) links.delete(name);
   else links.set(name, { target, seenAtMs: nowMs });
   return target ?? null;

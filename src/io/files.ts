@@ -1,3 +1,4 @@
+/** The interface to the file systems of pools and the catalog, and the durable operations that are built on it. */
 import { dirname } from 'node:path';
 import { sleep } from '../util/clock.js';
 import type { Clock } from '../util/clock.js';
@@ -7,8 +8,9 @@ import { errorCode, ignore, unlessMissing } from '../util/errors.js';
 export const BLOCK_BYTES = 4096;
 
 /**
- * A file that is read past any cache and whose writes are durable when they return. The caller may give a buffer back
- * once its call has ended, so a file that abandons I/O reads into memory of its own, and withholds what it was writing.
+ * A file that is read past any cache and whose writes are durable when they return. The caller may reuse a buffer once its
+ * call has ended. So an implementation that gives up on a hung call must read into memory of its own, and must `withhold`
+ * the buffer of a write.
  */
 export interface PoolFile {
   size(): Promise<number>;
@@ -31,7 +33,7 @@ export interface Lock {
 
 export interface Space {
   readonly usedBytes: number;
-  /** For this user, so without what the file system reserves. */
+  /** What this user may still write, which leaves out the file system's reserve. */
   readonly freeBytes: number;
 }
 
@@ -72,14 +74,12 @@ export async function awaitLock(clock: Clock, tryLock: () => Promise<Lock | unde
   return undefined;
 }
 
-/** How syncing fails for a directory in which this user cannot have made anything, or that needs no sync. */
+/** These errors show that a directory needs no sync, or that this user cannot have made anything in it. */
 const NOT_TO_SYNC = ['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ENOTSUP'];
 
-/** Makes a name durable that somebody else may have made, and have been killed before syncing. */
+/** Makes an existing name durable. The process that created it may have been killed before it synced the directory. */
 export function syncName(files: Pick<Files, 'syncDirectory'>, path: string): Promise<void> {
-  return files.syncDirectory(dirname(path)).catch((error: unknown) => {
-    if (!NOT_TO_SYNC.includes(errorCode(error) ?? '')) throw error;
-  });
+  return unlessMissing(files.syncDirectory(dirname(path)), NOT_TO_SYNC);
 }
 
 /** Creates a directory unless it exists. The caller syncs its parent. */
@@ -105,9 +105,10 @@ export async function listIfAny(files: Pick<Files, 'list'>, directory: string): 
 export async function makeDurableDirectory(files: Files, path: string): Promise<void> {
   const parent = dirname(path);
   const make = async (): Promise<void> => {
-    // Fails unless the parent exists already. One that another process made after the next sync would escape that.
+    // This fails unless the parent exists. Without it, another process could make the parent just after the next sync, and
+    // the parent's name would not be durable.
     await syncName(files, path);
-    // Nothing is put into a directory before its name is durable, so those further up are.
+    // Forebay puts nothing into a directory before its name is durable, so the directories further up need no sync.
     await syncName(files, parent);
     await ensureDirectory(files, path);
   };
@@ -122,7 +123,7 @@ export async function makeDurableDirectory(files: Files, path: string): Promise<
 /**
  * Durably creates a whole file under a name that nobody else has taken, and says whether this call was the one.
  * The text must be unique to the caller.
- * @param isStillWanted asked once the text is in a temporary file, just before that gets the name
+ * @param isStillWanted called when the text is in a temporary file, just before that file gets the name
  */
 export async function publishOnce(
   files: Files,

@@ -1,6 +1,6 @@
 import { Queue } from '../util/queue.js';
 
-/** A program that embeds Forebay may have fewer threads. It is warned, and holding calls back would not help it. */
+/** Lanes assume this many threads even in a program that embeds Forebay with fewer, where tighter lanes would not help. */
 const LEAST_THREADS = 64;
 export const THREADS = Math.max(Number(process.env.UV_THREADPOOL_SIZE) || 0, LEAST_THREADS);
 
@@ -24,7 +24,7 @@ export class Lane {
     return this.waiting.length >= SWAMPED.calls && performance.now() - this.movedAtMs >= SWAMPED.afterMs;
   }
 
-  /** @param call uses one thread at a time, and does not wait for a lane */
+  /** @param call must use one thread at a time, and must not itself wait for a lane */
   run<T>(call: () => Promise<T>): Promise<T> {
     if (this.waiting.length === 0) {
       if (this.hasRoom) return this.start(call);

@@ -8,7 +8,7 @@ import type { Address } from './address.js';
 import { errorCode, errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
 import { PRIVATE_FILE } from './system-files.js';
 
-/** After a restart all guests reconnect at once, and Node's own 511 would turn some away. */
+/** After a restart all guests reconnect at once, and Node's default of 511 would turn some away. */
 const BACKLOG = 4096;
 
 /** Starts a server and returns its address, with the port that it got. A socket that a dead process left is replaced. */
@@ -20,7 +20,7 @@ export async function listen(server: Server, address: Address, socketMode = PRIV
     }
     await lstat(dirname(address.path));
     await removeIfAbandoned(address.path);
-    // The socket is bound within this call, so at no moment is it open to others.
+    // `listen` creates the socket before it returns, so with this umask other users can never connect to it.
     const umask = process.umask(0o177);
     server.listen({ ...address, backlog: BACKLOG });
     process.umask(umask);

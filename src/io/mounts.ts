@@ -33,7 +33,7 @@ function parseMounts(text: string): Mount[] {
   });
 }
 
-/** By mount point. It is empty where `/proc` is not mounted. */
+/** Gives the mounts by their mount point. There are none where `/proc` is not mounted. */
 export function readMounts(): ReadonlyMap<string, Mount> {
   const mounts = new Map<string, Mount>();
   try {

@@ -104,7 +104,7 @@ export async function dropCachedPages(fd: number): Promise<void> {
 
 /** Asks for huge pages behind an aligned buffer of zeroes. Where the kernel has none, nothing changes. */
 export function preferHugePages(zeroes: Buffer): void {
-  // The allocator may have touched small pages already. Dropped ones come back as zeroes.
+  // Drop the small pages that the allocator may have touched already. They come back as huge pages of zeroes.
   if (native.madvise(zeroes, zeroes.length, MADV.hugePage) === 0) native.madvise(zeroes, zeroes.length, MADV.dontNeed);
 }
 
@@ -124,7 +124,7 @@ export function fileHandle(path: string): Promise<string | null> {
 
 const STATX = { call: process.arch === 'x64' ? 332 : 291, bytes: 256, birthTimeFlag: 0x800, birthTimeAt: 80 };
 
-/** When a file was made, if its file system says. Node's `stat` gives another time in its place where it does not. */
+/** When a file was made, if its file system says. Where it does not, Node's `stat` would give another time instead. */
 export async function birthTime(path: string): Promise<string | undefined> {
   const found = Buffer.alloc(STATX.bytes);
   await call('statx', STATX.call, AT_FDCWD, path, 0, STATX.birthTimeFlag, found).catch(ignore);

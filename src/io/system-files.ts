@@ -1,3 +1,4 @@
+/** `Files` on the real file system. */
 import * as fs from './bounded-fs.js';
 import { Descriptor } from './descriptor.js';
 import { errorCode, unlessMissing } from '../util/errors.js';
@@ -25,7 +26,7 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
     if (errorCode(error) !== 'EINVAL') throw error;
   });
   const file = batched ?? (await open(path, flags));
-  // This file system refuses direct I/O. Its cache may hold pages whose write failed, which must not be believed.
+  // This file system refuses direct I/O. Its cache may hold pages whose write failed, so make reads come from storage.
   if (!batched) await file.dropCachedPages();
   const operation = isScratch ? 'cached-read' : 'direct-read';
   return {

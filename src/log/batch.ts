@@ -3,7 +3,7 @@ import { borrow } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Queue } from '../util/queue.js';
 import { roundDown } from '../util/units.js';
-import { blockChecksum, headerBytes, LONGEST_ENTRY_BYTES, MOST_ENTRIES, placeBytes } from './record.js';
+import { blockChecksum, headerBytes, LONGEST_ENTRY_BYTES, MOST_ENTRIES, entryPayloadBytes } from './record.js';
 import type { Entry, EntryKind } from './record.js';
 
 /** A change that waits to be logged. A large one is spread over several records. */
@@ -13,6 +13,7 @@ export interface Change {
   readonly length: number;
   readonly data: Buffer | undefined;
   readonly arrivedMs: number;
+  /** How much of it is in records so far. */
   takenBytes: number;
   readonly resolve: () => void;
   readonly reject: (error: Error) => void;
@@ -42,7 +43,7 @@ export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number): Batch
     if (length <= 0) break;
     entries.push({ kind, offset, length, at });
     changes.push(change);
-    at += placeBytes(kind, length);
+    at += entryPayloadBytes(kind, length);
     change.takenBytes += length;
     if (length === left) queue.shift();
   }

@@ -9,30 +9,13 @@ import { pathOf, readWhatIsReadable } from './readable.js';
 import { describeRecord, readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
 import { scan } from './scan.js';
-import type { WantedRecords } from './scan.js';
+import type { Contents, SegmentFile, WantedRecords } from './scan.js';
 
-export interface SegmentFile {
-  readonly file: PoolFile;
-  readonly path: string;
-  readonly sizeBytes: number;
-  readonly stamp: Buffer;
-}
-
-export interface Contents {
-  /** The descriptions of the records found, end to end. Any may be missing where there is no summary. */
-  readonly descriptions: Buffer;
-  readonly summarised: boolean;
-  /** Something after the last record began as a header and is not a whole one. */
-  readonly brokenHeader: boolean;
-  /** A block after the last record could not be read, so nobody knows whether there are more. */
-  readonly unreadable: boolean;
-}
-
-/** A record that one copy of a mirrored segment has, and this one lacks. */
+/** A record that one replica of a segment lacks, and another has. */
 export interface Gap {
   readonly copy: PoolFile;
   readonly record: LogRecord;
-  /** False if the copy has unreadable blocks at its end, which may hold the record. */
+  /** False if the replica has unreadable blocks at its end, which may hold the record. */
   readonly isCertain: boolean;
 }
 
@@ -54,7 +37,7 @@ export function writeSummary(segment: SegmentFile, descriptions: Buffer): Promis
 }
 
 /**
- * Of a mirrored segment, it gives the records that any copy has.
+ * For a replicated segment it gives every record that any replica has, and lists in `gaps` what each replica lacks.
  * @param wanted without it, a segment that has no summary is read in full
  */
 export async function readContents(
@@ -63,7 +46,7 @@ export async function readContents(
 ): Promise<Contents & { gaps: Gap[] }> {
   const found = await eachReplica(file, async (copy) => ({
     copy,
-    ...(await readCopy({ file: copy, path: pathOf(copy, path), sizeBytes, stamp }, wanted)),
+    ...(await readReplica({ file: copy, path: pathOf(copy, path), sizeBytes, stamp }, wanted)),
   }));
   let { descriptions } = found[0]!;
   let gaps: Gap[] = [];
@@ -76,7 +59,7 @@ export async function readContents(
       0,
       records.reduce((at, record) => at + describeRecord(record, room, at), 0),
     );
-    // A scan passes over records that are not wanted, so a copy may have those although they were not found in it.
+    // A scan passes over records that are not wanted, so a replica may have those although they were not found in it.
     const isWanted = ({ sequence }: LogRecord): boolean =>
       !wanted || (sequence >= wanted.sequence && (wanted.mayRunOn || sequence < wanted.endSequence));
     gaps = found.flatMap(({ copy, unreadable }, at) =>
@@ -90,13 +73,13 @@ export async function readContents(
     descriptions,
     gaps,
     summarised: found.some((it) => it.summarised),
-    // In a shorter copy, it is the header of a record that another copy has whole.
+    // A broken header in a shorter replica does not count: it belongs to a record that another replica has whole.
     brokenHeader: longest.some((it) => it.brokenHeader),
     unreadable: found.every((it) => it.unreadable),
   };
 }
 
-async function readCopy(segment: SegmentFile, wanted: WantedRecords | undefined): Promise<Contents> {
+async function readReplica(segment: SegmentFile, wanted: WantedRecords | undefined): Promise<Contents> {
   const descriptions = await readSummary(segment);
   if (!descriptions) return scan(segment, wanted);
   return { descriptions, summarised: true, brokenHeader: false, unreadable: false };
@@ -107,7 +90,7 @@ async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promi
     await readWhatIsReadable(file, block, sizeBytes - BLOCK_BYTES);
     return block.readUInt32BE(BLOCK_BYTES - POINTER_BYTES);
   });
-  // An entry's description is a small part of its slot, so a summary is a small part of its segment.
+  // A description is far smaller than the record that it describes, so a real summary lies in the last quarter of the file.
   if (position % BLOCK_BYTES !== 0 || position >= sizeBytes || position < sizeBytes * 0.75) return undefined;
   return withAligned(sizeBytes - position, async (summary) => {
     await readWhatIsReadable(file, summary, position);

@@ -1,15 +1,16 @@
+/** Creates the small files with which an owner begins its epoch. Segments come later, from `supply.ts`. */
 import { join } from 'node:path';
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, ignore } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
+import { ignore } from '../util/errors.js';
+import { ensureDirectory, makeDurableDirectory } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { KiB } from '../util/units.js';
 import type { IssuedMark } from './issued.js';
 import { chooseSegmentBytes, epochDirectory } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
 import { ENDLESS_LEASE, FenceLease } from './lease.js';
-import type { Lease, LeaseTerms } from './lease.js';
+import type { Lease, LeaseOptions } from './lease.js';
 import type { RecoveredLog } from './recovery.js';
 import { Register } from './register.js';
 
@@ -34,20 +35,22 @@ export async function createEpoch(
   number: number,
   capacityBytes: number,
   recovered: RecoveredLog & { issued: IssuedMark },
-  leaseTerms: LeaseTerms | undefined,
+  leaseOptions: LeaseOptions | undefined,
 ): Promise<OpenEpoch> {
   const { files } = env;
-  const makeDirectory = (path: string): Promise<void> =>
-    files.makeDirectory(path).catch((error: unknown) => {
-      if (errorCode(error) !== 'EEXIST') throw error;
-    });
-  // The directory of a log that has epochs is durable already. Mirrored files make a new copy's durable themselves.
-  await (log.epochs.length > 0 ? makeDirectory(log.directory) : makeDurableDirectory(files, log.directory));
+  // If the log has epochs, its directory is durable already. A replica that is new gets a durable one from `files` itself.
+  await (log.epochs.length > 0 ? ensureDirectory : makeDurableDirectory)(files, log.directory);
   const heldBytes = recovered.segments.reduce((sum, segment) => sum + segment.sizeBytes, 0);
   const segmentBytes = chooseSegmentBytes(capacityBytes, heldBytes + (await files.freeBytes(log.directory)));
-  const epoch = { number, key: env.randomId(), segmentBytes, end: null, ...(leaseTerms?.isLocal && { isLocal: true }) };
+  const epoch = {
+    number,
+    key: env.randomId(),
+    segmentBytes,
+    end: null,
+    ...(leaseOptions?.isLocal && { isLocal: true }),
+  };
   const directory = epochDirectory(log, epoch);
-  await makeDirectory(directory);
+  await ensureDirectory(files, directory);
   await files.syncDirectory(log.directory);
   if (epoch.isLocal) await makeDurableDirectory(files, log.fenceDirectory!);
   const head = await Register.create(files, log, epoch, 'head', { ...recovered.end, epoch: number, segment: 0 });
@@ -57,7 +60,7 @@ export async function createEpoch(
   try {
     checkpoint = await Register.create(files, log, epoch, 'checkpoint', recovered.checkpoint);
     issued = await Register.create(files, log, epoch, 'issued', { ...recovered.issued, epoch: number, segment: 0 });
-    if (leaseTerms) lease = await FenceLease.create(env, log, epoch, leaseTerms);
+    if (leaseOptions) lease = await FenceLease.create(env, log, epoch, leaseOptions);
     await files.syncDirectory(directory);
     if (epoch.isLocal) await files.syncDirectory(log.fenceDirectory!);
     return { epoch, head, checkpoint, issued, lease };
@@ -71,7 +74,7 @@ export function reservePath(log: StoredLog, epoch: Epoch): string {
   return join(epochDirectory(log, epoch), 'reserve');
 }
 
-/** Sets aside a little space, which the next start sweeps away if it finds the pool's file system full. */
+/** Sets aside a little space. If the next start finds the pool's file system full, it frees this for its own epoch. */
 export async function reserveForNextEpoch(files: Files, log: StoredLog, epoch: Epoch): Promise<void> {
   const file = await files.open(reservePath(log, epoch), 'create');
   await file.write(ZEROES.subarray(0, RESERVE_BYTES), 0).catch(ignore);

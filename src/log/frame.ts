@@ -10,8 +10,8 @@ const MAGIC = 0x46424c47; // FBLG
 const AT = { checksum: 0, magic: 4, version: 8, kind: 10, stamp: 12, bodyBytes: 52 };
 
 /**
- * Ties a frame to one use of one file. What a recycled segment still holds has another segment number, and a guest
- * cannot imitate a frame because it never sees the epoch's key.
+ * The stamp binds a frame to one use of one file. Old frames in a recycled segment do not match, because they have another
+ * segment number. A guest's data cannot pass for a frame, because the guest never sees the epoch's key.
  */
 export function makeStamp(diskId: string, epoch: { number: number; key: string }, segment: number): Buffer {
   const stamp = Buffer.alloc(AT.bodyBytes - AT.stamp);
@@ -46,7 +46,10 @@ export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Bu
   return startsFrame(buffer, at, kind, stamp) ? wholeBody(buffer, at) : undefined;
 }
 
-/** Without the stamp it could be a guest's data, and without its checksum damage to the version. */
+/**
+ * Fails if a newer Forebay wrote this frame. The stamp must match, or it could be a guest's data. So must the checksum, or
+ * the version could merely be damaged.
+ */
 export function refuseNewerFrame(path: string, buffer: Buffer, at: number, stamp: Buffer): void {
   const version = isStamped(buffer, at, stamp) ? buffer.readUInt16BE(at + AT.version) : 0;
   if (version > FIRST_FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);

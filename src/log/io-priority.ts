@@ -3,11 +3,13 @@ import { KiB } from '../util/units.js';
 import { PRIORITIES } from '../rate/priority.js';
 import type { Priority } from '../rate/priority.js';
 
-/** A disk counts as writing for this long after a record, and as likely to write again for this long. */
+/** A disk counts as writing for this long after a record. */
 const BUSY_MS = 5;
+/** It counts as likely to write again for this long. */
 const ACTIVE_MS = 1000;
-/** By how many priorities a disk is behind: the most that it moves in one go, and its rest after each moment of work. */
+/** The largest I/O of a disk that is 0, 1 or 2 priorities below the highest active one. */
 const PIECE_BYTES = [Infinity, 256 * KiB, 64 * KiB];
+/** How long such a disk rests after a record, as a multiple of the time that the record took. */
 const REST_FACTORS = [0, 1, 7];
 
 /** When each priority last wrote to a pool, from one host. */
@@ -24,7 +26,7 @@ export class IoPriority {
     private readonly traffic = new Traffic(),
   ) {}
 
-  /** A write of a higher priority may have to wait for one such piece. */
+  /** The most to read or write in one call, since a write of a higher priority may have to wait behind it. */
   get pieceBytes(): number {
     return PIECE_BYTES[this.levelsBehind(ACTIVE_MS)]!;
   }

@@ -1,3 +1,8 @@
+/**
+ * The issued mark says how far destaging may have got: no record from the mark on has touched the image. It is stored
+ * before each round, whereas the checkpoint is stored after it. A snapshot of a past time can be taken only at or after
+ * the mark, because the image may already hold the records before it.
+ */
 import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../util/errors.js';
@@ -11,10 +16,10 @@ import type { Register } from './register.js';
 const AHEAD_RECORDS = 4096;
 const NO_TIME = Number.MAX_SAFE_INTEGER;
 
-/** Where the records end that may have been issued to the image. Its time is the date of the last of them. */
+/** Its time is the date of the last record before it. */
 export type IssuedMark = Pick<Mark, 'sequence' | 'timeMs'>;
 
-/** What earlier owners may have issued. They must be fenced. */
+/** Reads the mark of the earlier owners, which must be fenced. If in doubt, the whole log counts as issued. */
 export async function readIssued({ clock, files }: Environment, log: StoredLog, end: Mark): Promise<IssuedMark> {
   const latest = log.epochs.at(-1);
   if (!latest) return { sequence: end.sequence, timeMs: clock.wallMs() };
@@ -22,7 +27,7 @@ export async function readIssued({ clock, files }: Environment, log: StoredLog, 
   return typeof stored === 'string' || stored.sequence > end.sequence || stored.timeMs === NO_TIME ? end : stored;
 }
 
-/** For one who writes records to the image without keeping the mark. All of them count as issued from then on. */
+/** Removes the stored mark, so that the whole log counts as issued. Call it before writing to the image without a mark. */
 export async function forgetIssued({ files }: Environment, log: StoredLog): Promise<void> {
   const latest = log.epochs.at(-1);
   if (!latest) return;
@@ -31,7 +36,7 @@ export async function forgetIssued({ files }: Environment, log: StoredLog): Prom
   await unlessMissing(files.syncDirectory(dirname(path)));
 }
 
-/** Keeps that mark, and has it in the pool before each round. A snapshot of the past must lie behind it. */
+/** The current owner's mark. */
 export class Issued {
   private stored: IssuedMark | undefined;
 
@@ -49,7 +54,7 @@ export class Issued {
     this.mark = { sequence: last.sequence + 1, timeMs: dateOf(last) };
   }
 
-  /** @param mayRunAhead spares later calls their writes, at the cost of a successor's reach into the past */
+  /** @param mayRunAhead stores a later mark, so that the next calls need not write. A successor can then rewind less far. */
   async store(mayRunAhead: boolean): Promise<void> {
     const { mark, stored } = this;
     if (stored === mark || (mayRunAhead && stored && stored.sequence >= mark.sequence)) return;

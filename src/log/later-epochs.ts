@@ -2,25 +2,25 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import { unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
+import { BLOCK_BYTES, listIfAny } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { diskIdIn } from './frame.js';
 import { epochNumberIn } from './layout.js';
 
 /**
- * Gives the directory of an epoch above `lastKnown` that has been in use. One that an owner made and never got into the
- * catalog has only registers, since segments and the reserve are made after that step.
+ * Gives the directory of an epoch above `lastKnown` that has been in use. An owner makes segments and the reserve only once
+ * the catalog names its epoch. So an epoch that has only registers never got into the catalog, and proves nothing.
  */
 export async function findLaterEpoch(files: Files, log: string, lastKnown: number): Promise<string | undefined> {
-  for (const name of await list(files, log)) {
+  for (const name of await listIfAny(files, log)) {
     if ((epochNumberIn(name) ?? 0) <= lastKnown) continue;
-    if ((await list(files, join(log, name))).some((it) => it === 'reserve' || it.endsWith('.seg')))
+    if ((await listIfAny(files, join(log, name))).some((it) => it === 'reserve' || it.endsWith('.seg')))
       return join(log, name);
   }
   return undefined;
 }
 
-/** Tells whose the logs in a pool are without a catalog. It remembers, since a log never changes disks. */
+/** Finds out which disk each log in a pool belongs to, without the catalog. That never changes, so it is remembered. */
 export class LogOwners {
   private readonly diskIds = new Map<string, Promise<string | undefined>>();
 
@@ -32,7 +32,7 @@ export class LogOwners {
 
   /** Leaves out the logs that a salvage has put aside, and those that have no epoch. */
   async findAll(): Promise<{ log: string; diskId: string }[]> {
-    const names = (await list(this.files, this.directory)).filter((name) => /^[0-9a-f]{32}$/.test(name));
+    const names = (await listIfAny(this.files, this.directory)).filter((name) => /^[0-9a-f]{32}$/.test(name));
     const found = await Promise.all(
       names.map(async (name) => {
         const log = join(this.directory, name);
@@ -55,7 +55,7 @@ export class LogOwners {
   }
 
   private async readDiskId(log: string): Promise<string | undefined> {
-    for (const name of (await list(this.files, log)).filter((it) => epochNumberIn(it) !== undefined)) {
+    for (const name of (await listIfAny(this.files, log)).filter((it) => epochNumberIn(it) !== undefined)) {
       const head = await unlessMissing(this.files.open(join(log, name, 'head'), 'read'));
       if (!head) continue;
       const diskId = await withAligned(BLOCK_BYTES, async (block) =>
@@ -65,8 +65,4 @@ export class LogOwners {
     }
     return undefined;
   }
-}
-
-async function list(files: Files, directory: string): Promise<string[]> {
-  return (await unlessMissing(files.list(directory))) ?? [];
 }

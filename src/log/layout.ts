@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { clamp, formatSize, KiB, MiB, parseSize, TiB, within } from '../util/units.js';
 
-/** A place in a log, between two records. */
+/** A position in a log, between two records. */
 export interface Mark {
   readonly epoch: number;
   readonly segment: number;
@@ -12,21 +12,21 @@ export interface Mark {
   readonly timeMs: number;
 }
 
-/** One owner's stretch of a log. No other owner ever writes to its files. */
+/** The part of a log that one owner wrote, between opening and closing the disk. No other owner writes to its files. */
 export interface Epoch {
   readonly number: number;
   readonly key: string;
   readonly segmentBytes: number;
   /** Its last segment and the sequence number after its last record, once it is closed. */
   readonly end: Mark | null;
-  /** Only its owner reaches its files. It is write-through, and so nobody else needs them. */
+  /** It is in a pool that only its owner reaches. The disk is then write-through, so no other host needs its files. */
   readonly isLocal?: boolean;
 }
 
 export interface StoredLog {
   readonly directory: string;
   readonly diskId: string;
-  /** Those that may hold dirty data, oldest first. */
+  /** The epochs that may hold dirty data, oldest first. */
   readonly epochs: readonly Epoch[];
   /** Where local epochs have their fence files. All hosts reach it. */
   readonly fenceDirectory?: string;
@@ -42,18 +42,18 @@ export const parseCapacity = within(parseSize, formatSize, LEAST_CAPACITY_BYTES,
 const MOST_SEGMENTS = 16_384;
 const LEAST_SEGMENTS = 4;
 
-/** Small enough that space comes back in many steps, and that recovery scans the last one quickly. */
+/** Segments are small enough that space comes back in many steps, and that recovery scans the last one quickly. */
 export function chooseSegmentBytes(capacityBytes: number, freeBytes: number): number {
   const wanted = clamp(Math.min(capacityBytes, Math.max(freeBytes, 16 * MiB)) / 16, 64 * KiB, 32 * MiB);
   return 2 ** Math.max(Math.floor(Math.log2(wanted)), Math.ceil(Math.log2(capacityBytes / MOST_SEGMENTS)));
 }
 
-/** For a log that shares a pool with many others, each of which keeps a few segments. */
+/** The capacity by which a log in a shared pool sizes its segments. It is small, since each of many logs keeps a few. */
 export function nominalCapacity(poolBytes: number): number {
   return Math.max(clamp(poolBytes / 8, MiB, 256 * MiB), poolBytes / 256);
 }
 
-/** A log always keeps enough to make progress. */
+/** However little it is granted, a log keeps enough segments to make progress. */
 export function grantedCapacity(grantedBytes: number, segmentBytes: number): number {
   return Math.max(grantedBytes, LEAST_SEGMENTS * segmentBytes);
 }
@@ -63,6 +63,7 @@ export function usableBytes(capacityBytes: number, segmentBytes: number): number
   return Math.max(capacityBytes - 2 * segmentBytes, segmentBytes / 2);
 }
 
+/** The inverse of `usableBytes`. */
 export function capacityFor(usable: number, segmentBytes: number): number {
   return usable + 2 * segmentBytes;
 }
@@ -71,12 +72,12 @@ export function compareMarks(a: Mark, b: Mark): number {
   return a.epoch - b.epoch || a.segment - b.segment || a.sequence - b.sequence || a.timeMs - b.timeMs;
 }
 
-/** Part of the key is in the name, so that two tries at one epoch never share a file. */
+/** Part of the key is in the name, so that two attempts at one epoch never share a file. */
 export function epochName(epoch: Epoch): string {
   return `epoch-${epoch.number}-${epoch.key.slice(0, 8)}`;
 }
 
-/** For a path within a log's directory. */
+/** @param path relative to a log's directory */
 export function epochNumberIn(path: string): number | undefined {
   const number = /^epoch-(\d+)/.exec(path)?.[1];
   return number === undefined ? undefined : Number(number);

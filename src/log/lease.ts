@@ -81,7 +81,7 @@ export async function isUnfenced(files: Files, log: StoredLog, epoch: Epoch): Pr
   }).finally(() => file.close());
 }
 
-export interface LeaseTerms {
+export interface LeaseOptions {
   readonly timeoutMs: number;
   readonly isLocal?: boolean;
   /** Called when the lease is lost, before any request fails because of that. */
@@ -99,14 +99,14 @@ export class FenceLease implements Lease {
     private readonly env: Environment,
     private readonly file: PoolFile,
     private readonly stamp: Buffer,
-    private readonly terms: LeaseTerms,
+    private readonly options: LeaseOptions,
   ) {
     this.checked = new Condition(env.clock);
     this.renewal = new BackgroundTask(env, "renew the log's lease", () => this.renew()).start();
   }
 
   /** The caller syncs the file's directory. */
-  static async create(env: Environment, log: StoredLog, epoch: Epoch, terms: LeaseTerms): Promise<FenceLease> {
+  static async create(env: Environment, log: StoredLog, epoch: Epoch, options: LeaseOptions): Promise<FenceLease> {
     const file = await env.files.open(fencePath(log, epoch), 'create');
     const stamp = makeStamp(log.diskId, epoch, 0);
     try {
@@ -118,7 +118,7 @@ export class FenceLease implements Lease {
       await file.close();
       throw error;
     }
-    return new FenceLease(env, file, stamp, terms);
+    return new FenceLease(env, file, stamp, options);
   }
 
   /** Both clocks must agree: the monotonic one stands still while a host is suspended. */
@@ -128,7 +128,7 @@ export class FenceLease implements Lease {
     return this.state === 'open' && clock.nowMs() - nowMs < LEASE_MS && Math.abs(clock.wallMs() - wallMs) < LEASE_MS;
   }
 
-  async held(limitMs = this.terms.timeoutMs): Promise<void> {
+  async held(limitMs = this.options.timeoutMs): Promise<void> {
     // Count the waits and not the clock, so that a process that wakes from a long pause reads the file before it gives up.
     for (let waitedMs = 0; !this.isHeld; waitedMs += RETRY_MS) {
       if (this.state !== 'open') throw new IoError('EIO', `the disk was ${this.state}`);
@@ -142,7 +142,7 @@ export class FenceLease implements Lease {
     if (this.state !== 'open') return;
     this.state = 'fenced';
     void this.renewal.stop();
-    this.terms.onFenced();
+    this.options.onFenced();
     this.checked.notify();
   }
 

@@ -4,8 +4,8 @@ import type { StoredLog } from './layout.js';
 import { LogReader } from './reader.js';
 
 /**
- * For one who is about to change something before reading the log, or without reading it. It only reads, and leaves
- * all that is wrong besides a newer format for that caller to find.
+ * Fails if a newer Forebay wrote any of the log, and ignores every other problem. Call it before a change that is made
+ * without reading the log first, such as fencing its owner or discarding it.
  */
 export async function refuseNewerLog(files: Files, log: StoredLog): Promise<void> {
   try {

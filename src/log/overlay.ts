@@ -6,11 +6,11 @@ import type { ExtentMap, StagedExtent } from '../util/extent-map.js';
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 
 /**
- * Lays the extents of an index over an image. The index is consulted first and in one step: it lets go of a range only
- * when the image has it, so whatever it does not name at that moment is current in the image.
+ * Reads a disk as its image with the extents of an index laid over it. The index is consulted first, and synchronously. It
+ * releases a range only when the image has it, so whatever it does not hold at that moment is current in the image.
  */
 export class Overlay {
-  /** @param readData is called in that same step */
+  /** @param readData is called before anything is awaited, so that it can pin the extent's segment */
   constructor(
     private readonly index: ExtentMap,
     private readonly image: Pick<ReadableDevice, 'read' | 'extents'>,
@@ -32,7 +32,7 @@ export class Overlay {
     const last = staged.at(-1);
     const end = last && staged.length === mostStaged ? last.offset + last.length : offset + length;
     const gap = gapsBetween(offset, end, staged);
-    // With a limit of one, the datastore need not be asked about anything behind a staged start.
+    // If one extent is wanted and the range begins with a staged one, the datastore need not be asked.
     const wanted = gap && (limit > 1 || gap.offset === offset);
     const below = wanted ? await this.image.extents(gap.offset, gap.length, limit) : [];
 

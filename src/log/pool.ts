@@ -1,3 +1,4 @@
+/** A pool's directory: the file that identifies it, and where logs and caches lie in it. */
 import { join } from 'node:path';
 import { z } from 'zod';
 import type { Environment } from '../io/environment.js';

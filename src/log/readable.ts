@@ -1,16 +1,16 @@
-/** For the readers of a log's files, which take what they can get from each copy. */
+/** Reads a log's files past bad blocks, so that a reader gets what it can from each replica. */
 import { errorCode } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundUp } from '../util/units.js';
 import { ReplicaFile } from './replicated-files.js';
 
-/** A mirrored file goes by the path of its first copy. */
-export function pathOf(copy: PoolFile, path: string): string {
-  return copy instanceof ReplicaFile ? copy.path : path;
+/** The path of one replica of a file, for messages. `path` is the whole file's, which is that of its first replica. */
+export function pathOf(replica: PoolFile, path: string): string {
+  return replica instanceof ReplicaFile ? replica.path : path;
 }
 
-/** Puts zeroes in place of the blocks that the device cannot read. Returns the position of the last of those, or -1. */
+/** Reads zeroes for the blocks that the device cannot read. Returns the position of the last such block, or -1. */
 export async function readWhatIsReadable(file: PoolFile, buffer: Buffer, position: number): Promise<number> {
   try {
     await file.read(buffer, position);

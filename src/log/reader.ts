@@ -1,13 +1,13 @@
 import { unlessMissing } from '../util/errors.js';
+import { listIfAny } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { readContents } from './contents.js';
-import type { Contents } from './contents.js';
 import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LOG } from './layout.js';
 import type { Epoch, Mark, StoredLog } from './layout.js';
 import { readDescriptions } from './record.js';
 import type { LogRecord } from './record.js';
 import { readRegister, refuseNewerEpoch, registerPath } from './register.js';
-import type { WantedRecords } from './scan.js';
+import type { Contents, WantedRecords } from './scan.js';
 import { Segment } from './segment.js';
 import { judge } from './verdict.js';
 
@@ -32,7 +32,7 @@ interface Loaded extends Omit<Contents, 'descriptions'> {
 
 /**
  * Reads a log from its checkpoint to its end, changing nothing. It reads descriptions, not payloads. It reports
- * damage and then carries on behind it; only a caller that salvages may use what follows.
+ * damage and then carries on after it, but only a salvage may use what follows.
  */
 export class LogReader {
   /** Known once the first finding has come. */
@@ -40,6 +40,7 @@ export class LogReader {
   /** The sequence number that the next record must have, unless damage has hidden where the log starts. */
   private expected: number | undefined;
   private timeMs = 0;
+  /** Segments that were opened and not yet handed to the caller. */
   private readonly unclaimed = new Set<Segment>();
 
   /**
@@ -53,7 +54,7 @@ export class LogReader {
     private readonly reach: 'all' | 'staged' = 'all',
   ) {}
 
-  /** @param from the start of a segment behind the checkpoint, for a caller that has all that comes before it */
+  /** @param from the start of a segment after the checkpoint, for a caller that has already read all before it */
   async *read(from?: Mark): AsyncGenerator<Finding> {
     const latest = this.log.epochs.at(-1);
     if (!latest) return;
@@ -86,7 +87,7 @@ export class LogReader {
       head ??= { ...START_OF_LOG, segment: listed.last };
     }
 
-    // A record whose write failed was written again at the start of a later segment, and that copy is the one that
+    // A record whose write failed was written again at the start of a later segment, and the later one is the one that
     // counts. So a segment is held back until the next one that has any record has been seen.
     let held: Loaded[] = [];
     for (let number = first; number <= head.segment; number++) {
@@ -140,9 +141,9 @@ export class LogReader {
     const record = last.records.at(-1);
     const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
     const state = record && record.sequence >= head.sequence ? (await last.segment.examine(record)).state : undefined;
-    // A record that another copy lacks was never acknowledged, whatever the blocks that cannot be read hold.
-    const isInOneCopy = last.segment.gaps.some((gap) => gap.record.position === record?.position && gap.isCertain);
-    if (last.unreadable || (state === 'unreadable' && !isInOneCopy)) {
+    // A record that another replica lacks was never acknowledged, so it does not matter what its unreadable blocks hold.
+    const isInOneReplica = last.segment.gaps.some((gap) => gap.record.position === record?.position && gap.isCertain);
+    if (last.unreadable || (state === 'unreadable' && !isInOneReplica)) {
       return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
     }
     if (state) {
@@ -182,11 +183,11 @@ export class LogReader {
   }
 
   /**
-   * For a log that has lost a register. Files before a gap in the numbers are spent ones, and replaying those would
-   * put old data over newer data in the image.
+   * Finds the segments of a log that has lost a register, from the directory. It takes only the last run of consecutive
+   * numbers: files before a gap are spent, and replaying them would put old data over newer data in the image.
    */
   private async listLastRun(epoch: Epoch): Promise<{ first: number; last: number }> {
-    const numbers = segmentNumbers((await unlessMissing(this.files.list(epochDirectory(this.log, epoch)))) ?? []);
+    const numbers = segmentNumbers(await listIfAny(this.files, epochDirectory(this.log, epoch)));
     const first = numbers.findLast((number, index) => numbers[index - 1] !== number - 1);
     return { first: first ?? Infinity, last: numbers.at(-1) ?? 0 };
   }

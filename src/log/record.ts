@@ -8,11 +8,12 @@ import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
 const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;
 export type EntryKind = (typeof ENTRY_KINDS)[number];
 
+/** One change in a record, or a piece of one. */
 export interface Entry {
   readonly kind: EntryKind;
   readonly offset: number;
   readonly length: number;
-  /** Where its place in the record's payload starts. */
+  /** Where it starts in the record's payload. */
   readonly at: number;
 }
 
@@ -55,8 +56,8 @@ export function largestPayloadBytes(segmentBytes: number): number {
   return Math.min(2 * MiB, segmentBytes / 4);
 }
 
-/** An entry's place in the payload. One without data takes a slot too, so the pool's size bounds the index's. */
-export function placeBytes(kind: EntryKind, length: number): number {
+/** The bytes that an entry takes in the payload. One without data takes a slot too, so the pool's size bounds the index's. */
+export function entryPayloadBytes(kind: EntryKind, length: number): number {
   return kind === 'write' ? roundUp(length, SLOT_BYTES) : SLOT_BYTES;
 }
 
@@ -136,7 +137,7 @@ function readDescription(buffer: Buffer, start: number, end: number): LogRecord 
     const length = buffer.readUInt32BE(at + 4);
     if (kind === undefined || length === 0) return undefined;
     entries.push({ kind, offset: readUint64(buffer, at + 8), length, at: payloadBytes });
-    payloadBytes += placeBytes(kind, length);
+    payloadBytes += entryPayloadBytes(kind, length);
   }
   const checksums: number[] = [];
   for (; at < end; at += 4) checksums.push(buffer.readUInt32BE(at));

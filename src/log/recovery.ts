@@ -1,3 +1,4 @@
+/** Finds what earlier owners left staged in a log, when a disk is opened. */
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import type { Files } from '../io/files.js';
@@ -36,8 +37,9 @@ export interface LogPrefix {
 }
 
 /**
- * Passes on the records of all segments but the last that has any: those can no longer change, unless the checkpoint
- * moves. Gives `undefined` if anything is amiss, and leaves it to recovery to say what.
+ * Reads ahead of a handover, while the owner is running. It passes on the records of every segment before the last one
+ * that has records, since those segments stay as they are until the checkpoint moves. It gives `undefined` if it finds
+ * damage, which recovery will then report.
  */
 export async function readPrefix(
   files: Files,
@@ -88,7 +90,7 @@ function append(segments: Segment[], found: Extract<Finding, { kind: 'segment' }
 /**
  * Finds a log's dirty records and passes them on in order. Its owners must be gone.
  * @param drainedEnd where the log ended when it last had nothing staged
- * @param prefix a current one, whose records were passed on already
+ * @param prefix from `readPrefix`, and checked with `isPrefixCurrent`. Its records are not passed on again.
  */
 export async function recoverLog(
   env: Environment,
@@ -128,7 +130,7 @@ export async function recoverLog(
   return { segments, epochs, end, checkpoint: log.epochs.length > 0 ? (prefix ?? reader).checkpoint : drainedEnd };
 }
 
-/** The log ends where its longest copy does. Each copy is brought up to that, so that it can stand alone. */
+/** The log ends where its longest replica does. This brings every replica up to that, so that each can stand alone. */
 async function reconcile(
   segments: readonly Segment[],
   last: { segment: Segment; record: LogRecord },

@@ -19,21 +19,22 @@ import { pathOf, readWhatIsReadable } from './readable.js';
 export type RegisterName = 'head' | 'checkpoint' | 'issued';
 
 const MARK_BYTES = 24;
-const COPIES = [0, 1];
-const REGISTER_BYTES = COPIES.length * BLOCK_BYTES;
+const SLOTS = [0, 1];
+const REGISTER_BYTES = SLOTS.length * BLOCK_BYTES;
 
 export function registerPath(log: StoredLog, epoch: Epoch, name: RegisterName): string {
   return join(epochDirectory(log, epoch), name);
 }
 
 /**
- * A small file that holds one mark. Both of its copies get every value, one after the other, so
- * neither a torn write nor later damage to one copy brings back a value that was relied on to be gone.
+ * A small file that holds one mark, twice. Each new mark is written to both slots, one after the other. So a torn write
+ * leaves one slot whole, and later damage to one slot cannot bring back an old mark, such as a checkpoint whose segments
+ * have been recycled.
  */
 export class Register {
   private readonly turns = new Semaphore();
-  /** After a failed write this is the copy that may be torn, and the other must not be touched before it is whole. */
-  private nextCopy = 0;
+  /** After a failed write this is the slot that may be torn, and the other must not be touched before it is whole. */
+  private nextSlot = 0;
 
   private constructor(
     private readonly file: PoolFile,
@@ -45,9 +46,9 @@ export class Register {
     const file = await files.open(registerPath(log, epoch, name), 'create');
     const register = new Register(file, FrameKind[name], makeStamp(log.diskId, epoch, 0));
     try {
-      // Nothing relies on a new file yet, so one write does for both copies.
+      // Nothing relies on a new file yet, so one write does for both slots.
       await withAligned(REGISTER_BYTES, (blocks) => {
-        for (const copy of COPIES) register.encode(mark, blocks.subarray(copy * BLOCK_BYTES, (copy + 1) * BLOCK_BYTES));
+        for (const slot of SLOTS) register.encode(mark, blocks.subarray(slot * BLOCK_BYTES, (slot + 1) * BLOCK_BYTES));
         return file.write(blocks, 0);
       });
       return register;
@@ -61,9 +62,9 @@ export class Register {
     return this.turns.take(() =>
       withAligned(BLOCK_BYTES, async (block) => {
         this.encode(mark, block);
-        for (let left = COPIES.length; left > 0; left--) {
-          await this.file.write(block, this.nextCopy * BLOCK_BYTES);
-          this.nextCopy = (this.nextCopy + 1) % COPIES.length;
+        for (let left = SLOTS.length; left > 0; left--) {
+          await this.file.write(block, this.nextSlot * BLOCK_BYTES);
+          this.nextSlot = (this.nextSlot + 1) % SLOTS.length;
         }
       }),
     );
@@ -83,18 +84,14 @@ export class Register {
   }
 }
 
-/** Gives the mark, or else what is wrong with the file. One whole copy is enough. */
-export function readRegister(files: Files, log: StoredLog, epoch: Epoch, name: RegisterName): Promise<Mark | string> {
-  return readSmallFile(files, log, epoch, name);
-}
-
-/** Looks at the small files that a reader of the log may have no other reason to open. */
+/** Fails if a newer Forebay wrote one of the small files that a reader of the log might not otherwise open. */
 export async function refuseNewerEpoch(files: Files, log: StoredLog, epoch: Epoch): Promise<void> {
   const names = ['head', 'issued', 'fence'] as const;
-  await allEnded(names.map((name) => readSmallFile(files, log, epoch, name).catch(ignoreUnlessNewer)));
+  await allEnded(names.map((name) => readRegister(files, log, epoch, name).catch(ignoreUnlessNewer)));
 }
 
-async function readSmallFile(
+/** Gives the mark, or else words for what is wrong with the file, such as "is missing". One whole slot is enough. */
+export async function readRegister(
   files: Files,
   log: StoredLog,
   epoch: Epoch,
@@ -105,7 +102,7 @@ async function readSmallFile(
   if (!file) return 'is missing';
   try {
     const stamp = makeStamp(log.diskId, epoch, 0);
-    const found = await eachReplica(file, (copy) => readMarks(copy, pathOf(copy, path), FrameKind[name], stamp));
+    const found = await eachReplica(file, (it) => readMarks(it, pathOf(it, path), FrameKind[name], stamp));
     const highest = found
       .flatMap(({ marks }) => marks)
       .sort(compareMarks)
@@ -127,9 +124,9 @@ async function readMarks(
   // A file of another size is read too, since it may be a newer version's.
   return withAligned(sizeBytes < REGISTER_BYTES ? BLOCK_BYTES : REGISTER_BYTES, async (blocks) => {
     const isReadable = (await readWhatIsReadable(file, blocks, 0)) < 0;
-    for (const copy of COPIES) refuseNewerFrame(path, blocks, copy * BLOCK_BYTES, stamp);
+    for (const slot of SLOTS) refuseNewerFrame(path, blocks, slot * BLOCK_BYTES, stamp);
     if (sizeBytes !== REGISTER_BYTES) return { marks: [], isReadable: true };
-    const bodies = COPIES.map((copy) => openFrame(blocks, copy * BLOCK_BYTES, kind, stamp));
+    const bodies = SLOTS.map((slot) => openFrame(blocks, slot * BLOCK_BYTES, kind, stamp));
     return { marks: bodies.flatMap((body) => (body?.length === MARK_BYTES ? [readMark(body)] : [])), isReadable };
   });
 }

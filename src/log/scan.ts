@@ -1,8 +1,8 @@
 /** Finds the records of a segment that has no summary, by their headers. */
 import { withAligned } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import type { PoolFile } from '../io/files.js';
 import { KiB, MiB } from '../util/units.js';
-import type { Contents, SegmentFile } from './contents.js';
 import { FrameKind, openFrame, refuseNewerFrame, startsFrame } from './frame.js';
 import { readWhatIsReadable } from './readable.js';
 import {
@@ -14,6 +14,23 @@ import {
   readDescriptions,
 } from './record.js';
 import type { LogRecord } from './record.js';
+
+export interface SegmentFile {
+  readonly file: PoolFile;
+  readonly path: string;
+  readonly sizeBytes: number;
+  readonly stamp: Buffer;
+}
+
+export interface Contents {
+  /** The descriptions of the records that were found, end to end. Without a summary, any record may be missing. */
+  readonly descriptions: Buffer;
+  readonly summarised: boolean;
+  /** Something after the last record began as a header and is not a whole one. */
+  readonly brokenHeader: boolean;
+  /** A block after the last record could not be read, so nobody knows whether there are more. */
+  readonly unreadable: boolean;
+}
 
 /** The records that a reader needs, and knows to have been acknowledged. Some may be in other segments. */
 export interface WantedRecords {
@@ -80,8 +97,8 @@ export async function scan(segment: SegmentFile, wanted?: WantedRecords): Promis
 }
 
 /**
- * How much after a record is sure to hold only records that are not wanted. The last of those is not passed over,
- * since it shows where the log ends if nothing is staged.
+ * How many bytes after a record are sure to hold only unwanted records, even if all of those have the smallest size. The
+ * last unwanted record is not skipped, since it shows where the log ends if nothing is staged.
  */
 function skippableBytes(record: LogRecord, wanted: WantedRecords | undefined): number {
   if (!wanted) return 0;

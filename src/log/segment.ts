@@ -20,7 +20,10 @@ export interface InspectedBlock {
   readonly bytes: Buffer;
 }
 
-/** One use of one segment file, and the checksums of the records that count as part of the log. */
+/**
+ * One use of a segment file: when the file is recycled, it becomes a new `Segment`. It keeps the checksums of its records'
+ * payload, and verifies what is read against them.
+ */
 export class Segment {
   readonly path: string;
   readonly sizeBytes: number;
@@ -33,9 +36,9 @@ export class Segment {
   endSequence = 0;
   /** The file is never written again: a write to it failed, or its space is wanted. */
   retired = false;
-  /** The descriptions of its records, while they are at hand. */
+  /** The descriptions of its records, while they are in memory. */
   descriptions: Buffer | undefined;
-  /** What its copies lacked when it was last read. */
+  /** What its replicas lacked when it was last read. */
   gaps: readonly Gap[] = [];
 
   private readonly checksums: Uint32Array;
@@ -61,7 +64,7 @@ export class Segment {
     this.endSequence = record.sequence + 1;
   }
 
-  /** For a host that reads the segment on its owner's word that these records are part of the log. */
+  /** Reads and adopts the records of a delegated round. The owner vouches that they are part of the log. */
   async adoptRange(sequence: number, endSequence: number): Promise<LogRecord[]> {
     this.endSequence = endSequence;
     const records = await this.readRecords(sequence);
@@ -101,7 +104,7 @@ export class Segment {
   }
 
   /**
-   * Fills a buffer from a position on. What is bad in one copy is taken from the other, and repaired.
+   * Fills a buffer from a position on. What is bad in one replica is taken from the other, and repaired.
    * @param accept verifies the blocks, and fails if they will not do
    */
   async readBlocks<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
@@ -109,7 +112,7 @@ export class Segment {
       await this.file.read(blocks, start);
       return accept();
     }
-    // The caller's pin ends when it times out, and a repair must not land in the file's next use.
+    // Pin again, because the caller unpins when it times out, and a late repair must not land in the recycled file.
     this.pin();
     try {
       await this.file.read(blocks, start);
@@ -127,10 +130,10 @@ export class Segment {
       if (this.checksums[at / BLOCK_BYTES] && !this.isWhole(blocks, start, at, 1)) throw this.damagedNear(at);
   }
 
-  /** Fills a buffer from one copy, and gives whether it could be read and all the payload in it passes its checksums. */
-  async isGoodIn(copy: PoolFile, blocks: Buffer, start: number): Promise<boolean> {
+  /** Fills a buffer from one replica, and gives whether it could be read and all its payload passes the checksums. */
+  async isGoodIn(replica: PoolFile, blocks: Buffer, start: number): Promise<boolean> {
     try {
-      await copy.read(blocks, start);
+      await replica.read(blocks, start);
       this.verify(blocks, start);
       return true;
     } catch (error) {
@@ -139,22 +142,22 @@ export class Segment {
     }
   }
 
-  /** Looks at one block in one copy. A block that is not payload is good if it can be read. */
-  async inspectBlock(copy: PoolFile, position: number): Promise<InspectedBlock> {
+  /** Looks at one block in one replica. A block that is not payload is good if it can be read. */
+  async inspectBlock(replica: PoolFile, position: number): Promise<InspectedBlock> {
     const bytes = borrow(BLOCK_BYTES);
-    if ((await readWhatIsReadable(copy, bytes, position)) >= 0) return { state: 'unreadable', bytes };
+    if ((await readWhatIsReadable(replica, bytes, position)) >= 0) return { state: 'unreadable', bytes };
     const isGood = !this.checksums[position / BLOCK_BYTES] || this.isWhole(bytes, position, position, 1);
     return { state: isGood ? 'good' : 'broken', bytes };
   }
 
-  /** Looks at a record's payload in every copy. */
+  /** Looks at a record's payload in every replica. */
   examine(record: LogRecord): Promise<BestRead> {
     const blocks = borrow(record.checksums.length * BLOCK_BYTES);
     return readBest(this.file, blocks, payloadPosition(record), (block) => record.checksums[block]);
   }
 
   /**
-   * Makes a record as whole in each copy as it is in all of them together. Gives whether that is whole.
+   * Repairs a record in each replica with the good blocks of the others. Gives whether the record is then whole.
    * @param mayBeBlind also writes over what cannot be read, which only recovery needs
    */
   async reconcile(record: LogRecord, mayBeBlind = false): Promise<boolean> {

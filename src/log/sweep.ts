@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { unlessMissing } from '../util/errors.js';
+import { listIfAny } from '../io/files.js';
 import type { Files } from '../io/files.js';
 import { epochDirectory, epochName, epochNumberIn } from './layout.js';
 import type { Epoch, StoredLog } from './layout.js';
@@ -17,8 +17,7 @@ export async function sweep(
   live: readonly Segment[],
 ): Promise<void> {
   const needed = new Set(live.map((segment) => segment.path));
-  const list = async (directory: string): Promise<string[]> => (await unlessMissing(files.list(directory))) ?? [];
-  for (const name of await list(log.directory)) {
+  for (const name of await listIfAny(files, log.directory)) {
     const isEarlier = (epochNumberIn(name) ?? Infinity) <= (log.epochs.at(-1)?.number ?? 0);
     if (isEarlier && !log.epochs.some((epoch) => epochName(epoch) === name))
       await files.remove(join(log.directory, name));
@@ -26,7 +25,7 @@ export async function sweep(
   for (const epoch of finished) {
     needed.add(registerPath(log, epoch, 'head')).add(registerPath(log, epoch, 'checkpoint'));
     const directory = epochDirectory(log, epoch);
-    for (const name of await list(directory)) {
+    for (const name of await listIfAny(files, directory)) {
       if (name !== 'fence' && !needed.has(join(directory, name))) await files.remove(join(directory, name));
     }
   }

@@ -1,9 +1,10 @@
 /**
  * A log's times under a wall clock that can be set at any moment.
  *
- * A record's commit time puts it in order with the records of tied disks, so it never falls. Its date is what the wall
- * clock showed. The two are the same until the clock is put back. From then on the commit time has a lead, which the
- * record states. The date may be wrong too, and `Timeline` corrects it when the clock is set while the disk is open.
+ * A record has two times. Its commit time orders it among the records of its consistency group, and so never falls. Its
+ * date is what the wall clock showed. The two are the same until the clock is put back: after a step from 12:00 to 11:00,
+ * the next record has the commit time 12:00 and a lead of an hour, which gives the date 11:00. The dates from before
+ * the step were then wrong, and `Timeline` corrects them if the clock was set while the disk was open.
  */
 import type { Clock } from '../util/clock.js';
 import type { Mark } from './layout.js';
@@ -15,7 +16,7 @@ export const CLOCK_TOLERANCE_MS = 2000;
 
 export type CommitTime = Pick<LogRecord, 'timeMs' | 'leadSeconds'>;
 
-/** After a step back within the tolerance there is no lead: dates stand still until the clock has caught up. */
+/** A step back within the tolerance gives no lead. Dates stand still until the clock has caught up. */
 export function nextCommitTime(last: CommitTime, wallMs: number, notBeforeMs = 0): CommitTime {
   const timeMs = Math.max(wallMs, last.timeMs, notBeforeMs);
   if (timeMs - wallMs <= (last.leadSeconds ? 0 : CLOCK_TOLERANCE_MS)) return { timeMs };
@@ -23,7 +24,7 @@ export function nextCommitTime(last: CommitTime, wallMs: number, notBeforeMs = 0
   return { timeMs: Math.max(timeMs, wallMs + leadSeconds * 1000), leadSeconds };
 }
 
-/** Records that this owner committed while nobody set the clock. */
+/** A run of records that this owner committed with no step of the clock between them. */
 interface Stretch {
   readonly firstSequence: number;
   /** How far their dates are ahead of the clock as it was when the disk was opened. */
@@ -69,7 +70,7 @@ export class Timeline {
 
   /**
    * Takes note of a record's time, which must come from the last call of `readClock`.
-   * @param checkpointSequence no record is asked about that lies before the last one that was destaged
+   * @param checkpointSequence what is known of the records before the last destaged one is forgotten
    */
   noteCommit(sequence: number, time: CommitTime, checkpointSequence: number): void {
     const { stretches } = this;
@@ -81,7 +82,7 @@ export class Timeline {
   }
 
   /**
-   * The date moves with a clock that was put back. It does not move with one that went forward: the monotonic clock
+   * Corrects a record's date for a clock that was put back since. A step forward is not corrected for: the monotonic clock
    * stands still while a host is suspended, so that time may really have passed.
    */
   timeOf(sequence: number, dateMs: number): number {

@@ -1,3 +1,5 @@
+/** Decides whether a record that is broken or absent is the harmless end of the log, or lost data. */
+
 /** What recovery knows of one sequence number. */
 export interface Evidence {
   /** `broken`: a part of the record is there and fails a checksum. */

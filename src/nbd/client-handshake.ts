@@ -29,7 +29,7 @@ const MOST_REPLIES = 64;
 /** What the protocol tells a client to assume of a server that does not say. */
 const UNSTATED = { blockBytes: 512, largestPayloadBytes: wire.LARGEST_PAYLOAD_BYTES };
 
-/** @param flags those agreed before TLS started, after which there is no second greeting */
+/** @param flags the result of `askForTls`, if that came first. The server does not greet again once TLS has started. */
 export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: string, flags?: number): Promise<Terms> {
   flags ??= await greetServer(socket, inbox);
   const ask = (option: number, ...payload: Buffer[]): Promise<Answer> => {
@@ -63,7 +63,7 @@ export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: strin
   return { ...withUnstatedSizes(readSizeAndFlags(new Fields(await inbox.read(10 + padding)))), allocationContextId };
 }
 
-/** Returns the handshake flags once the server waits for TLS. There is no going on without it. */
+/** Gives the handshake flags once the server is waiting for TLS to start. It never falls back to plaintext. */
 export async function askForTls(socket: Duplex, inbox: Inbox): Promise<number> {
   const flags = await greetServer(socket, inbox);
   if (flags & HandshakeFlag.fixedNewstyle) {
@@ -101,7 +101,7 @@ async function readAnswer(inbox: Inbox, option: number): Promise<Answer> {
     if (type === OptionReply.ack || type > wire.OPTION_ERROR) return { outcome: type, last: fields, replies };
     replies.push({ type, fields });
   }
-  throw new ProtocolError('the server answered an option with nonsense');
+  throw new ProtocolError('the server sent a malformed reply to a handshake option');
 }
 
 function readInfo({ replies }: Answer): Omit<Terms, 'allocationContextId'> {

@@ -74,7 +74,7 @@ export class NbdClient {
     });
   }
 
-  /** Says goodbye once the calls in flight are answered. */
+  /** Takes no more calls, and sends NBD_CMD_DISC once those in flight are answered. */
   disconnect(): void {
     this.isUsable = false;
     if (this.pending.size > 0 || !this.socket.writable) return;
@@ -82,6 +82,7 @@ export class NbdClient {
     this.socket.end(() => this.socket.destroy());
   }
 
+  /** Drops the connection at once. The calls in flight fail with `ConnectionLostError`. */
   abandon(): void {
     this.socket.destroy();
   }
@@ -112,7 +113,7 @@ export class NbdClient {
     }
   }
 
-  /** Both kinds of reply have the cookie in the same place. */
+  /** Both kinds of reply have the cookie at the same position. */
   private async receiveReply(header: Buffer): Promise<void> {
     const magic = header.readUInt32BE(0);
     const cookie = readUint64(header, 8);

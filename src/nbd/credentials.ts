@@ -4,8 +4,8 @@ import { existsSync } from 'node:fs';
 import { readFile, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import type { Logger } from '../io/environment.js';
 import { errorCode, errorMessage, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import { shellWords } from '../util/shell.js';
 import { formatSize, MiB } from '../util/units.js';
 
@@ -25,7 +25,7 @@ const LARGEST_FILE_BYTES = 16 * MiB;
 const KEY_LINE = /^([^:\p{Cc}]{1,128}):((?:[0-9a-f]{2}){16,256})$/iu;
 const KEY_ADVICE = 'Each line is USER:KEY, with a key of 16 to 256 bytes in hexadecimal: openssl rand -hex 32';
 
-/** Refuses a key that was given in place of its file, before any message can quote it as a path. */
+/** Resolves the path of a credential. It refuses a key that was given instead of a path, before a message can quote it. */
 export function credentialPath(text: string, directory = '.'): string {
   if (!/:[0-9a-f]{32,}\s*$|-----BEGIN/i.test(text)) return resolve(directory, text);
   throw new UsageError('a key was given where its file belongs. Save it in a private file, and name that.');
@@ -73,7 +73,7 @@ export function keyOf(keys: ReadonlyMap<string, Buffer>, user: string, path: str
   throw new UsageError(`${path} has no key for the user ${user}. Add one, or name another user.`);
 }
 
-/** Node takes only the first list of a text, and each authority in a chain has its own. */
+/** Splits the file into its lists, because each authority in a chain has its own and Node reads only the first in a text. */
 async function readRevocations(path: string): Promise<string[]> {
   const text = await readText(path, 'Put the revocation list there, or remove it.');
   const crl = text.match(/-----BEGIN X509 CRL-----[^-]*-----END X509 CRL-----/g) ?? ['none'];
@@ -81,7 +81,7 @@ async function readRevocations(path: string): Promise<string[]> {
   return crl;
 }
 
-/** @param secretWarner for a file that others should not read */
+/** @param secretWarner given for a secret file, to warn if other users can read it */
 async function readText(path: string, advice: string, secretWarner?: Warner): Promise<string> {
   try {
     const found = await stat(path);

@@ -8,7 +8,7 @@ const SCRATCH_BYTES = 128 * KiB;
 /** From this size on, the rest of a payload is read straight to where it belongs. */
 const DIRECT_READ_BYTES = 32 * KiB;
 
-/** The bytes that have come in on a connection. It reads on only when its consumer has used up all that it has. */
+/** Buffers a connection's incoming bytes. It reads more only when its consumer has used them up, which is backpressure. */
 export class Inbox {
   /** Called when there are more bytes, or will be no more. */
   onChange: () => void = ignore;
@@ -40,7 +40,7 @@ export class Inbox {
   /**
    * Takes over a connection that was accepted with `pauseOnConnect`; use the inbox's `socket` from then on.
    * A stream allocates a buffer for every read, and collecting those costs more than all the rest of a large write.
-   * Node's way round that, `onread`, is offered only for new sockets, so the handle moves to one where it can.
+   * Node's `onread` option avoids that, but only a new socket takes it. So the handle is moved to a new socket if possible.
    */
   static adopt(accepted: Duplex): Inbox {
     const holder = accepted as { _handle?: { useUserBuffer?: unknown; reading?: boolean } | null };

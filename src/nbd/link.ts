@@ -3,7 +3,8 @@ import { connect } from 'node:net';
 import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
-import type { Environment, Logger } from '../io/environment.js';
+import type { Environment } from '../io/environment.js';
+import type { Logger } from '../util/logger.js';
 import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
 import { backoffMs, retry } from '../util/retry.js';
 import { formatDuration } from '../util/units.js';
@@ -34,7 +35,7 @@ export class Link {
     private readonly target: NbdTarget,
     private readonly timeoutMs: number,
     private client: NbdClient,
-    /** Those of the first connection. Later ones must be able to do the same. */
+    /** What the first connection was offered. A later one must have the same size, and no larger block size. */
     readonly terms: Terms,
   ) {
     // Every call in flight may be waiting with this signal.
@@ -68,8 +69,8 @@ export class Link {
   }
 
   /**
-   * Gives a silent connection up, so that the next call makes a new one. Never while a change is in flight on it:
-   * the server might still carry that out after later ones.
+   * Drops a silent connection, so that the next call makes a new one. It does nothing while a change is in flight, because
+   * the server might still carry that change out after later ones.
    */
   abandonIfSafe(client: NbdClient): void {
     if (!client.hasChangesInFlight) client.abandon();
@@ -108,6 +109,7 @@ export function connectTo(address: Address): Duplex {
   return connect({ ...address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS });
 }
 
+/** Makes an NBD client of a socket: starts TLS if asked to, and shakes hands. The socket is destroyed on failure. */
 export async function dial(
   env: Pick<Environment, 'clock'>,
   socket: Duplex,

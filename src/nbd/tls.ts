@@ -21,14 +21,14 @@ export type ConnectTls = (plain: Duplex) => Promise<Duplex>;
 /** Renegotiation could change the identity after it was checked. */
 const PROTOCOL: SecureContextOptions = { minVersion: 'TLSv1.2', secureOptions: constants.SSL_OP_NO_RENEGOTIATION };
 
-/** TLS 1.3 ties a bare key to SHA-256. Of the older suites, only those with forward secrecy. */
+/** In TLS 1.3 a pre-shared key works only with SHA-256. Of the TLS 1.2 suites, only those with forward secrecy are listed. */
 const PSK_CIPHERS =
   'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:ECDHE-PSK-CHACHA20-POLY1305:ECDHE-PSK-AES128-CBC-SHA256';
 
 export function acceptTls(plain: Duplex, credentials: ServerCredentials): Promise<Secured> {
   return new Promise((resolve, reject) => {
     let user: string | undefined;
-    // A server of its own has its own ticket key, so no client resumes a session and skips the checks.
+    // Each connection gets a new server, and with it a new ticket key. So no client can resume a session and skip the checks.
     const server = createServer({
       ...PROTOCOL,
       ...('keys' in credentials
@@ -70,7 +70,7 @@ export function hostnameOf(address: Address): string {
   return 'host' in address ? address.host : 'localhost';
 }
 
-/** Node's TLS layer reports every empty write as a success, so this one goes straight to the descriptor. */
+/** Probes whether the peer is gone. Node's TLS layer lets every empty write succeed, so this goes to the descriptor. */
 export function failsEmptyWrite(socket: TLSSocket): boolean {
   try {
     writeSync((socket as unknown as { _handle: { fd: number } })._handle.fd, Buffer.alloc(0));

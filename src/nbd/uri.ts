@@ -65,7 +65,7 @@ export function formatNbdUri({ address, exportName, tls }: NbdTarget): string {
   return `${scheme}://${authority}/${name}${query.length > 0 ? '?' : ''}${query.join('&')}`;
 }
 
-/** Not `searchParams`, which would read a plus sign in a path as a space. */
+/** `URL.searchParams` will not do, because it reads a plus sign in a path as a space. */
 function parseQuery(search: string): Map<string, string> {
   const pairs = [...search.slice(1).matchAll(/([^&=]+)=?([^&]*)/g)];
   return new Map(pairs.map(([, key, value]) => [key!, decodeURIComponent(value!)]));

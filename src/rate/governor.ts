@@ -9,8 +9,9 @@ import type { Allowance, Demand } from './share.js';
 export const URGENT_FULLNESS = 0.85;
 /** Pacing also stops for data that has reached this part of the age limit. */
 const URGENT_AGE = 0.95;
-/** Holding back ends here, which leaves room for pacing. */
+/** From this fullness on, records are no longer held back for the rewind window. That leaves room for pacing. */
 const REWIND_FULLNESS = 0.7;
+/** Saving for snapshots adds writes to a round. The rate is raised for that by at most this factor. */
 const MOST_AMPLIFICATION = 16;
 
 export interface LogSpace {
@@ -34,7 +35,7 @@ export class Governor {
   /** How long records are held back while there is room. The limit on age begins after that. */
   rewindMs = 0;
   private spaceBytesPerSecond = 0;
-  /** Recent rounds' own bytes, and what else they had to write. */
+  /** Moving averages of a round's own bytes, and of what its hooks wrote besides. */
   private readonly recent = { ownBytes: 0, extraBytes: 0 };
 
   constructor(
@@ -48,7 +49,7 @@ export class Governor {
     return this.allowance?.limitBytesPerSecond ?? Infinity;
   }
 
-  /** How fast log space comes back when destaging runs flat out. */
+  /** How fast log space comes back when destaging runs at full speed. */
   get freedBytesPerSecond(): number {
     return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
   }
@@ -58,7 +59,7 @@ export class Governor {
     return this.log.fullness >= REWIND_FULLNESS || this.isUrgent(nowMs) ? 0 : this.rewindMs;
   }
 
-  /** It would go as fast as it is allowed to. */
+  /** Whether the log is overdue, nearly full or being drained, and so should be destaged as fast as the limit allows. */
   isUrgent(nowMs: number): boolean {
     const isOld = this.history.oldestDirtyAgeMs(nowMs) - this.rewindMs >= this.settings.maxAgeMs * URGENT_AGE;
     return isOld || this.log.fullness >= URGENT_FULLNESS || this.isDraining();
@@ -97,7 +98,7 @@ export class Governor {
     return this.limitBytesPerSecond === Infinity && this.isUrgent(nowMs);
   }
 
-  /** What the pacer is to pay out. */
+  /** The rate at which the pacer earns credit. */
   pacedBytesPerSecond(nowMs: number): number {
     const { targetBytesPerSecond, limitBytesPerSecond } = this.plan(nowMs);
     return limitBytesPerSecond < Infinity && this.isUrgent(nowMs) ? limitBytesPerSecond : targetBytesPerSecond;

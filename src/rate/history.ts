@@ -1,7 +1,7 @@
 /** The bytes that were written in one short step of time. */
 interface WriteStep {
   readonly startMs: number;
-  /** All that was written up to its end. */
+  /** The total that was written up to the step's end. */
   readonly writtenBytes: number;
 }
 
@@ -17,7 +17,7 @@ export class WriteHistory {
   destagedBytes = 0;
   private readonly steps: { startMs: number; writtenBytes: number }[] = [];
   private readonly forgotten = { steps: 0, writtenBytes: 0 };
-  /** For each span, how many steps lay before it the last time. */
+  /** For each span, how many steps lay before it at the last call of `recentBytes`, which goes on from there. */
   private readonly spanStarts = SPANS.map(() => 0);
   /** Destaging is in order, so the steps from this one on are the dirty ones. */
   private firstDirty = 0;

@@ -1,18 +1,18 @@
-/** A datastore that was slow or away earns this much catching up, and no more. */
+/** Credit is saved up for at most this long, so that a datastore that was slow or away does not get a large burst. */
 const LONGEST_SAVING_MS = 2000;
 
-/** Turns a rate into bytes that may go now. It pays out once a tick, so that destaging comes in useful rounds. */
+/** A token bucket that turns a rate into credit in bytes. It is filled once a tick, so that rounds have a useful size. */
 export class Pacer {
   creditBytes = 0;
   private paidAtMs = 0;
 
-  /** @param largestUnitBytes the most that must be saved up to send one indivisible thing */
+  /** @param largestUnitBytes credit can always reach this, so that even the largest record gets its turn */
   constructor(
     private readonly tickMs: number,
     private readonly largestUnitBytes: number,
   ) {}
 
-  /** Time without a backlog earns nothing. */
+  /** Called when a backlog begins, since idle time earns no credit. A debt stays. */
   restart(nowMs: number): void {
     this.creditBytes = Math.min(this.creditBytes, 0);
     this.paidAtMs = nowMs;
@@ -28,11 +28,12 @@ export class Pacer {
     this.paidAtMs = nowMs;
   }
 
+  /** Uses up credit. It makes no debt, since a round at full speed may be larger than the credit. */
   spend(bytes: number): void {
     this.creditBytes = Math.max(this.creditBytes - bytes, Math.min(this.creditBytes, 0));
   }
 
-  /** For what a round turns out to cost besides. It may leave a debt. */
+  /** Charges for what a round's hooks have written. This may leave a debt. */
   owe(bytes: number): void {
     this.creditBytes -= bytes;
   }

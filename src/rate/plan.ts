@@ -9,7 +9,7 @@ export interface RateSettings {
   readonly maxAgeMs: number;
 }
 
-/** What one log, or all the logs in a pool, do with their space. */
+/** How one log, or all the logs in a pool together, use their space. */
 export interface SpaceUse {
   readonly usedBytes: number;
   readonly dirtyBytes: number;
@@ -21,7 +21,7 @@ export interface SpaceUse {
 const BURST_SHARE = 0.44;
 /** How much of the backlog from before a burst counts against that share. */
 const STANDING_WEIGHT = 2 / 3;
-/** The part of the window in which a burst's excess is to be made good. Without it, a spike would set the peak. */
+/** A burst's excess is spread over its span and this part of the window more, so that one spike does not set the peak. */
 const GRACE = 1 / 50;
 /** Destaging aims at this part of the age limit, which leaves time for the last round. */
 const AGE_AIM = 0.9;
@@ -48,8 +48,8 @@ export function rateForAge(
 
 /**
  * The rate that would have kept the writes of any recent span within their share of the space. While more than that
- * share is used it does not fall: the peak is paid for already, and the burst may only be pausing.
- * @param lastBytesPerSecond what this gave the last time
+ * share is used, the rate does not fall: the datastore has seen this peak already, and the burst may only be pausing.
+ * @param lastBytesPerSecond the result of the last call
  */
 export function rateForSpace(
   { usedBytes, dirtyBytes, recentBytes }: SpaceUse,
@@ -59,7 +59,7 @@ export function rateForSpace(
 ): number {
   if (dirtyBytes === 0 || usedBytes === 0) return 0;
   const shareBytes = capacityBytes * BURST_SHARE;
-  // Small writes take more log than they have bytes, so the share is counted in what it holds of this workload.
+  // Small writes take more space in the log than they have bytes, so convert the share into dirty bytes of this workload.
   const burstBytes = (shareBytes * dirtyBytes) / usedBytes;
   let rate = usedBytes > shareBytes ? lastBytesPerSecond : 0;
   SPANS.forEach((span, index) => {

@@ -1,11 +1,12 @@
 /** Shares a datastore's rate and a pool's space: among hosts, and then on each host among its disks. */
 
+/** What one disk, or one host's disks together, ask of a datastore. */
 export interface Demand {
   readonly averageBytesPerSecond: number;
-  /** The least that keeps the limit on age. */
+  /** The lowest rate at which no dirty data passes the age limit. */
   readonly neededBytesPerSecond: number;
   readonly dirtyBytes: number;
-  /** It has nothing worth a share. */
+  /** It has too little dirty data to use a share. */
   readonly dry: boolean;
   /** It is draining, nearly full or overdue, and would take all that it may. */
   readonly urgent: boolean;
@@ -13,18 +14,20 @@ export interface Demand {
 
 export const RATE_REASONS = ['average', 'age', 'space'] as const;
 
+/** A share of a datastore's rate. */
 export interface Allowance {
   /** What sets the datastore's total. */
   readonly reason: (typeof RATE_REASONS)[number];
   readonly targetBytesPerSecond: number;
-  /** The most that it may take when it becomes urgent. Limits add up to the datastore's. */
+  /** The most that its holder may take when it becomes urgent. These limits add up to the datastore's. */
   readonly limitBytesPerSecond: number;
 }
 
+/** A share of a pool's space. */
 export interface Grant {
-  /** What a log may grow to. These overlap, but all shrink to what is used as the pool fills. */
+  /** What a log may grow to. Together these may exceed the capacity, but each shrinks to its log's use as the pool fills. */
   readonly mostBytes: number;
-  /** Less than that, if it is to shrink to this by its writers being slowed, but never stopped. */
+  /** A smaller size that the log should shrink to. Its writers are slowed for that, but never stopped. */
   readonly aimBytes?: number;
   /** What it may hold, files that wait to be recycled included. These add up to the capacity. */
   readonly keepBytes: number;
@@ -38,9 +41,9 @@ export interface RejoinSettings {
 
 export const NO_RATE: Allowance = { reason: 'average', targetBytesPerSecond: 0, limitBytesPerSecond: 0 };
 
-/** The part of a spare rate that one with no backlog gets, against 1 for the others. Enough until the next plan. */
+/** In sharing the spare rate, a demand with no backlog has this weight and the others 1. It lasts until the next plan. */
 const IDLE_WEIGHT = 0.05;
-/** However little it uses now, each may take this part of the free space: a burst must not outrun the next plan. */
+/** However little a log uses now, it may take this part of the free space, so that a burst fits until the next plan. */
 const BURST_PART = 1 / 4;
 
 export function sum<T>(items: readonly T[], value: (item: T) => number): number {
@@ -68,7 +71,7 @@ export function planTotal(demands: readonly Demand[], forSpace: number, limitByt
 
 /**
  * Splits a total evenly, except that each gets at least what it needs, and at most what would empty it before the next
- * plan. A share that went unused would be lost for good: an average has nothing to spare.
+ * plan. The total is only the average rate of writing, so any share that went unused would leave a lasting backlog.
  */
 export function shareRate(total: Allowance, demands: readonly Demand[], planMs: number): Allowance[] {
   const limit = total.limitBytesPerSecond;

@@ -8,7 +8,7 @@ export const THROTTLED_REST_MS = 50;
 const STEP_MS = 250;
 const STEP_BYTES = { least: 64 * KiB, most: 4 * MiB };
 
-/** Holds work on a datastore that is not destaging to a share of that datastore's limit. */
+/** Limits background work on a datastore, such as filling a mirror, to a share of that datastore's rate limit. */
 export class Throttle {
   /** What is still to do, as far as that is known. */
   leftBytes = 0;

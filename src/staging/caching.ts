@@ -9,18 +9,18 @@ import { CallLimiter } from '../util/call-limiter.js';
 import type { Log } from '../log/log.js';
 import type { Priority } from '../rate/priority.js';
 
-/** A log does not wait longer for a cache in a pool that hangs. */
+/** A log waits at most this long for a cache to make room, since the cache's pool may hang. */
 const EVICTION_LIMIT_MS = 1000;
 const READS_IN_FLIGHT = 32;
-/** A flood hovers a little above this. Caching it would only churn the pool, at the cost of its other writers. */
+/** A log this full is being flooded. Caching what it destages would only churn the pool, at the cost of other writers. */
 const FLOODED_FULLNESS = 0.8;
 
-/** A disk's dealings with read caches: the one in front of its image, and those that give way to its log. */
+/** Connects a disk to the read caches: its part of the one in front of its image, and those that must yield to its log. */
 export class Caching {
   readonly image: CachedImage;
-  private readonly gate: CallLimiter;
+  private readonly limiter: CallLimiter;
   private own: DiskCache | undefined;
-  /** Those of all its pools. */
+  /** The caches of all the pools that hold its log. */
   private readonly neighbours: PoolCache[] = [];
   private earlierErrors = 0;
 
@@ -31,11 +31,11 @@ export class Caching {
     private readonly cache: PoolCache | undefined,
     { priority, ioTimeoutMs }: { priority: Priority; ioTimeoutMs: number },
   ) {
-    this.gate = new CallLimiter(clock, 'the pool', READS_IN_FLIGHT, ioTimeoutMs);
-    if (cache && !cache.isOff) this.own = new DiskCache(cache, cache.admit(priority), this.gate);
+    this.limiter = new CallLimiter(clock, 'the pool', READS_IN_FLIGHT, ioTimeoutMs);
+    if (cache && !cache.isOff) this.own = new DiskCache(cache, cache.admit(priority), this.limiter);
     if (cache) this.takeRoomFrom(cache);
-    const imageGate = new CallLimiter(clock, 'the datastore', image.concurrency, ioTimeoutMs);
-    this.image = new CachedImage(image, imageGate, this.own, () => log.fullness < FLOODED_FULLNESS);
+    const imageLimiter = new CallLimiter(clock, 'the datastore', image.concurrency, ioTimeoutMs);
+    this.image = new CachedImage(image, imageLimiter, this.own, () => log.fullness < FLOODED_FULLNESS);
   }
 
   get cachedBytes(): number {
@@ -50,7 +50,7 @@ export class Caching {
     if (this.own) this.cache!.setPriority(this.own.tenant, priority);
   }
 
-  /** Has the cache of a pool in which the log lies give way to that. */
+  /** Has a cache that shares a pool with the log give up space whenever the log grows. */
   takeRoomFrom(cache: PoolCache): void {
     if (cache.isOff || this.neighbours.includes(cache)) return;
     this.neighbours.push(cache);
@@ -62,7 +62,7 @@ export class Caching {
   /** Goes on without the read cache, as when its pool has failed. */
   drop(): void {
     this.image.dropCache();
-    this.gate.close();
+    this.limiter.close();
     if (this.own) this.cache!.evict(this.own.tenant);
     this.earlierErrors = this.errors;
     this.own = undefined;
@@ -70,7 +70,7 @@ export class Caching {
 
   /** Fails the reads that have not ended. Changes still reach the image. */
   stopReading(): Promise<void> {
-    this.gate.close();
+    this.limiter.close();
     return this.image.close();
   }
 

@@ -9,7 +9,7 @@ export class LogReads {
 
   constructor(
     private readonly log: Log,
-    private readonly poolGate: CallLimiter,
+    private readonly limiter: CallLimiter,
   ) {}
 
   readonly read = async ({ address, length }: StagedExtent): Promise<Buffer> => {
@@ -17,7 +17,7 @@ export class LogReads {
     segment.pin();
     this.bytes += length;
     try {
-      return await this.poolGate.run(() => segment.read(address - segment.base, length));
+      return await this.limiter.run(() => segment.read(address - segment.base, length));
     } catch (error) {
       this.errors++;
       throw error;

@@ -16,31 +16,32 @@ export function timedOut(storage: string, timeoutMs: number): IoError {
 
 /**
  * Bounds the reads that are in flight on one piece of storage, and fails those that take too long. A call that hangs
- * keeps its place, so hung storage ties up a fixed number of threads and buffers however long it hangs.
+ * keeps its slot, so hung storage ties up a fixed number of threads and buffers however long it hangs.
  */
 export class CallLimiter {
   private readonly waiting = new Queue<Call>();
-  /** Not a `Set`: the tables that one outgrows keep their calls' data alive until a full garbage collection. */
+  /** An array by slot. A `Set` would discard tables that keep the calls' data alive until a full garbage collection. */
   private readonly running: (Call | undefined)[] = [];
-  private readonly freePlaces: number[];
+  private readonly freeSlots: number[];
   private cancelTimer: (() => void) | undefined;
 
+  /** @param storage names the storage in errors, as in "the pool" */
   constructor(
     private readonly clock: Clock,
     private readonly storage: string,
-    places: number,
+    slots: number,
     private readonly timeoutMs: number,
   ) {
-    this.freePlaces = Array.from({ length: places }, (_, place) => places - 1 - place);
+    this.freeSlots = Array.from({ length: slots }, (_, slot) => slots - 1 - slot);
   }
 
   run<T>(task: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       const call = { deadlineMs: this.clock.nowMs() + this.timeoutMs, task, resolve, reject };
       this.cancelTimer ??= this.clock.after(this.timeoutMs, () => this.expire());
-      const place = this.freePlaces.pop();
-      if (place === undefined) this.waiting.push(call);
-      else void this.start(place, call);
+      const slot = this.freeSlots.pop();
+      if (slot === undefined) this.waiting.push(call);
+      else void this.start(slot, call);
     });
   }
 
@@ -50,20 +51,20 @@ export class CallLimiter {
     this.failUntil(Infinity, new IoError('EIO', `${this.storage} was closed`));
   }
 
-  private async start(place: number, first: Call): Promise<void> {
+  private async start(slot: number, first: Call): Promise<void> {
     for (let call: Call | undefined = first; call; call = this.waiting.shift()) {
-      this.running[place] = call;
+      this.running[slot] = call;
       try {
         call.resolve((await call.task()) as never);
       } catch (error) {
         call.reject(error);
       }
     }
-    this.running[place] = undefined;
-    this.freePlaces.push(place);
+    this.running[slot] = undefined;
+    this.freeSlots.push(slot);
   }
 
-  /** One timer serves all calls: a timer each would cost more than a cached read does. */
+  /** One timer serves all calls, because setting a timer for each would cost more than a cached read does. */
   private expire(): void {
     const nowMs = this.clock.nowMs();
     this.failUntil(nowMs, timedOut(this.storage, this.timeoutMs));

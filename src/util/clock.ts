@@ -1,3 +1,4 @@
+/** All time comes from here, so that tests and `forebay simulate` can run the code in virtual time. */
 export interface Clock {
   /** Monotonic time, for intervals. */
   nowMs(): number;
@@ -7,7 +8,7 @@ export interface Clock {
   after(delayMs: number, callback: () => void): () => void;
 }
 
-/** Node fires a longer timer at once. */
+/** Node would fire a longer timer at once. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
@@ -25,7 +26,7 @@ export function sleep(clock: Clock, delayMs: number, signal?: AbortSignal): Prom
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
 
-/** Whether the work ended within the time. It goes on either way, and a failure in time is thrown. */
+/** Gives whether the work ended within the limit, or fails if the work failed within it. The work is never cancelled. */
 export function finishesWithin(clock: Clock, limitMs: number, work: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve, reject) => {
     const cancel = clock.after(limitMs, () => resolve(false));
@@ -48,7 +49,7 @@ export function repeat(clock: Clock, pauseMs: number, work: () => Promise<void> 
   };
 }
 
-/** Gives a function that runs `work` at once. Calls within a rest after a run share one more run, at the rest's end. */
+/** Gives a function that runs `work` at once, but at most once in `restMs`. All calls within that time share one later run. */
 export function coalesce(clock: Clock, restMs: number, work: () => void): () => void {
   let [isResting, isWanted] = [false, false];
   return function run(): void {
@@ -68,7 +69,7 @@ export function backoffMs(failures: number): number {
   return Math.min(10 * 2 ** failures, 2000);
 }
 
-/** Wakes loops that wait for something to change. They must look again after waking. */
+/** Wakes loops that wait for something to change. They must check again after waking. */
 export class Condition {
   private readonly waiters = new Set<() => void>();
 

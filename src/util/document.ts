@@ -12,15 +12,15 @@ export class DamagedDocumentError extends ForebayError {}
 export const idSchema = z.string().regex(/^[0-9a-f]{32}$/);
 export const countSchema = z.int().nonnegative();
 
-/** @param format the oldest version that may read it */
+/** @param format the oldest format version that a reader must know */
 export function encodeDocument(content: object, format = FIRST_FORMAT_VERSION): string {
   return `${JSON.stringify({ format, checksum: crc32(JSON.stringify(content)), content }, null, 2)}\n`;
 }
 
 interface DocumentKind {
-  /** The newest format version that this Forebay knows for it. */
+  /** The newest format version that this Forebay knows for this kind of document. */
   readonly newest?: number;
-  /** The fields that may be dropped, as in `disk.shared.pool`. */
+  /** Fields that older releases wrote and that may be dropped, as paths like `disk.shared.pool`. */
   readonly retired?: readonly string[];
 }
 
@@ -45,7 +45,7 @@ export function decodeDocument<T>(
   return data;
 }
 
-/** For a rebuild, to which a damaged document is as good as a lost one. Any other failure to read it stops the rebuild. */
+/** A `catch` handler that treats a damaged document as a missing one, and throws any other error again. */
 export function orDamaged(error: unknown): undefined {
   if (!(error instanceof DamagedDocumentError)) throw error;
 }

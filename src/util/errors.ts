@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 
-/** What Node puts in the place of a code and its meaning when it has no name for an errno, as for EDQUOT and ESTALE. */
+/** What Node gives as the code and its meaning when it has no name for an errno, as for EDQUOT and ESTALE. */
 const NAMELESS = /^(Unknown system error -\d+|UNKNOWN)(: (Unknown system error -\d+|unknown error))?/;
 
 const MEANINGS: Record<string, string> = { EDQUOT: 'disk quota exceeded', ESTALE: 'stale file handle' };
@@ -28,7 +28,7 @@ export function systemError(errno: number, call: string): IoError {
   return new IoError(code, `${code}: ${meaning}, ${call}`);
 }
 
-/** Gives the errno's usual name also where Node has none, so never read an error's `code` directly. */
+/** Use this and not `error.code`, because it also names the errnos that Node does not. */
 export function errorCode(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code;
   return describeNameless(error)?.[0] ?? (typeof code === 'string' ? code : undefined);
@@ -78,7 +78,7 @@ export async function unlessMissing<T>(
   }
 }
 
-/** For the failure of a clean-up step that nothing depends on. */
+/** Does nothing. As a `catch` handler, it marks a step whose failure nothing depends on. */
 export function ignore(): void {}
 
 /** A failed assertion. */

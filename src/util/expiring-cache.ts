@@ -3,7 +3,7 @@ import { ignore } from './errors.js';
 
 const KEPT_FOR_MS = 60_000;
 
-/** Things that are costly to load, until they have not been asked for in a while. */
+/** Keeps things that are costly to load. Each is disposed of when nobody has asked for it for one to two minutes. */
 export class ExpiringCache<T> {
   private readonly all = new Map<string, { loading: Promise<T>; isUsed: boolean; cancel: () => void }>();
 
@@ -31,6 +31,7 @@ export class ExpiringCache<T> {
     return kept.loading;
   }
 
+  /** Does nothing if the key has been loaded again since `get` gave `loading`. */
   drop(key: string, loading: Promise<T>): void {
     const kept = this.all.get(key);
     if (kept?.loading !== loading) return;

@@ -1,4 +1,4 @@
-/** How an older Forebay meets what a newer one has stored. `docs/formats.md` has the rules for both. */
+/** Format versions, which keep an older Forebay from misreading what a newer one has stored. See `docs/formats.md`. */
 import { ForebayError } from './errors.js';
 
 /** The newest format that this Forebay reads, and so the highest level to which it can raise a catalog. */
@@ -10,7 +10,7 @@ export const FORMAT_VERSION = 2;
  */
 export const FIRST_FORMAT_VERSION = 1;
 
-/** The file is whole, so nothing that deals with damage may drop it, repair it or go on without it. */
+/** The file is not damaged, so code that handles damage must not drop it, repair it or go on without it. */
 export class NewerFormatError extends ForebayError {
   constructor(path: string, sign: string) {
     super(`${path} was written by a newer Forebay: ${sign}. It is left as it is. Upgrade Forebay on this host.`);
@@ -23,7 +23,7 @@ export function refuseNewerVersion(path: string, version: number, newest = FIRST
     throw new NewerFormatError(path, `it has format version ${version}, and this one reads up to ${newest}`);
 }
 
-/** For a caller that can go on after any other failure. */
+/** A `catch` handler that ignores every failure except a newer format. */
 export function ignoreUnlessNewer(error: unknown): undefined {
   if (error instanceof NewerFormatError) throw error;
 }

@@ -22,7 +22,7 @@ export class Rate {
   }
 }
 
-/** What one host's own clients ask of one disk, wherever that is carried out. */
+/** Measures the requests that one host's own clients make to one disk, whether they are served here or forwarded. */
 export class Meter {
   readonly requests = new Rate();
   readonly bytes = new Rate();

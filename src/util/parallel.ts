@@ -19,21 +19,21 @@ export async function allEnded<T>(work: readonly Promise<T>[]): Promise<T[]> {
   return Promise.all(work);
 }
 
-/** Starts tasks in the order in which they were given, with at most `places` running at once. */
+/** Starts tasks in the order in which they were given, with at most `permits` running at once. */
 export class Semaphore {
   private readonly waiting = new Queue<() => void>();
 
-  constructor(private places = 1) {}
+  constructor(private permits = 1) {}
 
   async take<T>(task: () => Promise<T>): Promise<T> {
-    if (this.places > 0) this.places--;
+    if (this.permits > 0) this.permits--;
     else await new Promise<void>((resolve) => this.waiting.push(resolve));
     try {
       return await task();
     } finally {
       const next = this.waiting.shift();
       if (next) next();
-      else this.places++;
+      else this.permits++;
     }
   }
 }

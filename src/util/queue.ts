@@ -1,4 +1,4 @@
-/** First in, first out, in constant time: an array's `shift` moves every item once it is long. */
+/** A first-in, first-out queue that works in constant time. `shift` on a long array would move every item. */
 export class Queue<T> {
   private items: (T | undefined)[] = [];
   private head = 0;

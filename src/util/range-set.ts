@@ -6,7 +6,7 @@ export interface Range {
   readonly length: number;
 }
 
-/** Parts of a disk. */
+/** A set of a disk's bytes, kept as sorted ranges. */
 export class RangeSet {
   private readonly map = new ExtentMap();
 
@@ -18,7 +18,7 @@ export class RangeSet {
     for (const [at, bytes] of pieces(offset, length, GiB)) this.map.set('trim', at, bytes, 0);
   }
 
-  /** The first of those that lie in a range, in order and cut to it. Neighbours are joined. */
+  /** The parts of a range that are in the set, in order. It takes the first `limit` of them, and joins neighbours. */
   find(offset = 0, length = Infinity, limit = Infinity): Range[] {
     const found: { offset: number; length: number }[] = [];
     for (const extent of this.map.find(offset, length, limit)) {
@@ -29,13 +29,13 @@ export class RangeSet {
     return found;
   }
 
-  /** The parts of a range that are not in it. */
+  /** The parts of a range that are not in the set. */
   missing(range: Range): Range[] {
     return gapsIn(range, this.map.find(range.offset, range.length));
   }
 }
 
-/** @param covered in order, and within the range */
+/** The parts of a range that `covered` leaves out. `covered` must be in order and lie within the range. */
 export function gapsIn({ offset, length }: Range, covered: readonly Range[]): Range[] {
   const gaps: Range[] = [];
   let at = offset;

@@ -1,3 +1,4 @@
+/** Sizes, durations, times and rates: parsing what users write, formatting for messages, and a little arithmetic. */
 import { UsageError } from './errors.js';
 
 export const KiB = 1024;
@@ -45,7 +46,7 @@ export function parseTime(text: string, nowMs: number): number {
   const [, date, time, zone = ''] =
     /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d(?::?\d\d)?)?$/.exec(spelt) ?? [];
   const timeMs = Date.parse(`${date}T${time?.replace(',', '.')}${zone.length === 3 ? `${zone}:00` : zone}`);
-  // `Date` takes 30 February for a day in March.
+  // Check the day too, because `Date` would read 30 February as a day in March.
   if (timeMs >= 0 && new Date(`${date}T00:00Z`).toISOString().startsWith(date!)) return timeMs;
   throw new UsageError(`"${text}" is not a time. Write it like 2026-03-01T14:30:00Z, "5m ago" or now.`);
 }

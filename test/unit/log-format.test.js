@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { chooseRecords, planOperations } from '../../src/destage/round.js';
 import { readContents } from '../../src/log/contents.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, sealFrame } from '../../src/log/frame.js';
-import { describeRecord, placeBytes, readDescriptions } from '../../src/log/record.js';
+import { describeRecord, entryPayloadBytes, readDescriptions } from '../../src/log/record.js';
 import { judge } from '../../src/log/verdict.js';
 import { propertyRuns } from '../support/seeds.js';
 
@@ -16,7 +16,7 @@ function makeRecord(sequence, position, barrier, changes) {
     kind,
     offset,
     length,
-    at: (at += placeBytes(kind, length)) - placeBytes(kind, length),
+    at: (at += entryPayloadBytes(kind, length)) - entryPayloadBytes(kind, length),
   }));
   const checksums = Array.from({ length: Math.ceil(at / 4096) }, (_, block) => 2 ** 32 - 1 - block);
   return { sequence, timeMs: 1_800_000_000_000, barrier, position, entries, checksums };
@@ -78,7 +78,7 @@ describe('the log format', () => {
         const { descriptions } = await readContents({ file, sizeBytes: bytes.length, stamp: STAMP });
         for (const { entries, checksums } of readDescriptions(descriptions)) {
           for (const { kind, at, length } of entries)
-            expect(at + placeBytes(kind, length)).to.be.at.most(checksums.length * 4096);
+            expect(at + entryPayloadBytes(kind, length)).to.be.at.most(checksums.length * 4096);
         }
       },
     );

@@ -79,7 +79,9 @@ const NOT_TO_SYNC = ['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ENOTSUP'];
 
 /** Makes an existing name durable. The process that created it may have been killed before it synced the directory. */
 export function syncName(files: Pick<Files, 'syncDirectory'>, path: string): Promise<void> {
-  return unlessMissing(files.syncDirectory(dirname(path)), NOT_TO_SYNC);
+  return files.syncDirectory(dirname(path)).catch((error: unknown) => {
+    if (!NOT_TO_SYNC.includes(errorCode(error) ?? '')) throw error;
+  });
 }
 
 /** Creates a directory unless it exists. The caller syncs its parent. */

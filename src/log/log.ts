@@ -45,7 +45,6 @@ export class Log {
   readonly supply: SegmentSupply;
   /** Resolves when the files that earlier owners left, and that the log does not need, are gone. */
   readonly swept: Promise<void>;
-  readonly moveCleanup: Promise<void>;
   readonly issued: Issued;
   readonly timeline: Timeline;
   nextSequence: number;
@@ -94,7 +93,7 @@ export class Log {
     );
     const sweeping = sweep(env.files, stored, recovered.epochs, recovered.segments);
     const reserving = sweeping.then(() => reserveForNextEpoch(env.files, stored, own.epoch));
-    this.swept = this.moveCleanup = detach(env, "remove the log's unused files from the pool", reserving);
+    this.swept = detach(env, "remove the log's unused files from the pool", reserving);
     this.keepingAlive = repeat(env, 'store the time in the log', KEEP_ALIVE_MS, () => this.keepAlive());
   }
 

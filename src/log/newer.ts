@@ -5,7 +5,7 @@ import { LogReader } from './reader.js';
 
 /**
  * Fails if a newer Forebay wrote any of the log, and ignores every other problem. Call it before a change that is made
- * without reading the log first, such as fencing its owner or discarding it.
+ * before the log is read or without reading it, as in salvaging or discarding a log.
  */
 export async function refuseNewerLog(files: Files, log: StoredLog): Promise<void> {
   try {

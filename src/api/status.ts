@@ -3,10 +3,8 @@ import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
 import type { DiskStatus } from '../staging/status.js';
-import type { Backfill } from '../log/backfill.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
-import type { ClusterEntry } from '../storage/storage.js';
 import type { Gaps } from '../storage/unread.js';
 
 /** What only the agent that has a disk open can say. */
@@ -156,25 +154,6 @@ export function describeBacklog(disk: DiskStatus): Backlog {
     cachedBytes: disk.cachedBytes,
     readHitBytes: disk.readHitBytes,
     readMissBytes: disk.readMissBytes,
-  };
-}
-
-export function describeDegraded(
-  placement: { countZones(pools: readonly string[]): number; zoneOf(pool: string): string },
-  { pools, shared }: ClusterEntry['record'],
-  backfill?: Backfill,
-): Degraded | null {
-  const { copies, failure } = shared;
-  const pool = shared.pools[pools.findIndex((copy) => copy.fromEpoch)];
-  const whole = shared.pools.filter((it) => it !== pool);
-  if (placement.countZones(whole) >= copies) return null;
-  const inOneZone = whole.length > 1 ? `Both copies of its log are in zone ${placement.zoneOf(whole[0]!)}.` : null;
-  const copiedBytes = backfill?.progress.doneBytes ?? null;
-  return {
-    failedPool: failure?.pool ?? null,
-    failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
-    cause: failure?.cause ?? inOneZone,
-    backfill: pool === undefined ? null : { pool, copiedBytes, totalBytes: backfill?.totalBytes ?? null },
   };
 }
 

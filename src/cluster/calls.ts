@@ -8,7 +8,6 @@ import type { ProgressListener } from '../util/progress.js';
 import { formatDuration } from '../util/units.js';
 import type { Messages } from './bus.js';
 
-export type { ProgressListener };
 export type Handler = (request: unknown, onProgress: ProgressListener) => Promise<unknown>;
 
 const replySchema = z.discriminatedUnion('kind', [

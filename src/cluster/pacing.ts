@@ -1,4 +1,4 @@
-import type { Flow, FlowShare, PacedDisk } from '../rate/flow.js';
+import type { Flow, FlowShare } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
@@ -8,8 +8,6 @@ import { entryOf } from './messages.js';
 import type { HostPlan, Report } from './messages.js';
 import { HELD_BACK, pickIndexed } from './plan-hosts.js';
 import type { PlanSettings } from './plan-hosts.js';
-
-export type { PacedDisk };
 
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
 /**

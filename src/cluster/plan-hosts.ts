@@ -117,7 +117,12 @@ export function pickIndexed<Element, T>(
   all: readonly Element[],
   pick: (element: Element) => T | undefined,
 ): { items: T[]; indexes: number[] } {
-  const picked = all.map(pick);
-  const indexes = [...picked.keys()].filter((index) => picked[index] !== undefined);
-  return { items: indexes.map((index) => picked[index]!), indexes };
+  const found = { items: [] as T[], indexes: [] as number[] };
+  for (let index = 0; index < all.length; index++) {
+    const item = pick(all[index]!);
+    if (item === undefined) continue;
+    found.items.push(item);
+    found.indexes.push(index);
+  }
+  return found;
 }

@@ -2,7 +2,6 @@ import type { Peers } from '../api/peers.js';
 import type { Owner } from '../catalog/record.js';
 import type { Members } from '../cluster/members.js';
 import type { DelegatedRound, Delegator } from '../destage/delegated-round.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { detach } from '../util/task.js';
@@ -100,20 +99,5 @@ export class RoundDelegator implements Delegator {
       if (this.next === helper) this.next = undefined;
       return false;
     }
-  }
-}
-
-/** Temporary, until the wiring gives the engine a `RoundDelegator`. */
-export class Delegation extends RoundDelegator {
-  constructor(
-    agent: DelegationNeeds & { env: TaskEnvironment },
-    private readonly owned: OwnedDisk,
-  ) {
-    super(agent, { name: owned.entry.name, env: agent.env, suspect: (helper) => owned.guard.suspect(helper) });
-  }
-
-  override helperFor(segment: { readonly path: string }, dirtySegments: number): ReturnType<Delegator['helperFor']> {
-    const { log, parts } = this.owned.disk;
-    return log.isLocal || !parts.image.tryLockRound ? undefined : super.helperFor(segment, dirtySegments);
   }
 }

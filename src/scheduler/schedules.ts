@@ -19,13 +19,14 @@ const LATEST_START_MS = 60_000;
 /** When the clock is put back over a job's last run, the job is not run again unless that run was this long ago. */
 const SAME_RUN_MS = 3_600_000;
 
-interface SchedulesNeeds {
+/** Taking snapshots needs the most, and the other jobs add little to that. */
+type SchedulesNeeds = Parameters<typeof takeScheduled>[0] & {
   readonly env: TaskEnvironment;
-  readonly config: { readonly schedules: readonly Schedule[]; readonly timeZone: string };
+  readonly config: { readonly schedules: readonly Schedule[] };
   readonly storage: Pick<Storage, 'findDisk'>;
   readonly peers: Pick<Peers, 'here'>;
   readonly disks: Pick<HostDisks, 'owned'>;
-}
+};
 
 interface Entry {
   readonly schedule: Schedule;
@@ -48,7 +49,7 @@ export class Schedules {
   private checkedMs: number | undefined;
   private readonly ticking: BackgroundTask;
 
-  constructor(private readonly needs: SchedulesNeeds & Parameters<typeof takeScheduled>[0]) {
+  constructor(private readonly needs: SchedulesNeeds) {
     this.ticking = new BackgroundTask(needs.env, 'keep the schedules', () => this.tick());
   }
 

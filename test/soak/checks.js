@@ -1,5 +1,4 @@
 /** The promises, as checks on storage and on what owners answer. The guests check what they read. */
-import { OwnedDisk } from '../../src/engine/owned-disk.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { insidesOf } from '../support/insides.js';
@@ -18,14 +17,6 @@ const REPLY_MS = 1;
 /** Images are looked at after every change to one, and fresh memory each time would cost a sixth of a run. */
 const [CACHED, DURABLE] = [Buffer.alloc(DISK_BYTES), Buffer.alloc(DISK_BYTES)];
 
-const begin = OwnedDisk.begin.bind(OwnedDisk);
-OwnedDisk.begin = async (host, judged, ...rest) => {
-  host.env.site?.checks.claiming(judged);
-  const owned = await begin(host, judged, ...rest);
-  host.env.site?.checks.watch(host, owned);
-  return owned;
-};
-
 /** A dead host's write may land late, and unsynced, on a repair that holds the same. */
 function isDurable(medium, position) {
   if (medium.isSynced(position)) return true;
@@ -38,7 +29,7 @@ export class Checks {
   epochs = new Map();
   /** By disk: the highest epoch that a host has set out to claim. */
   #claimed = new Map();
-  /** By open disk that has met a simulated bug: its host's process, and when the agent reported the bug. */
+  /** By the control of each disk that has met a simulated bug: its host's process, and when the agent reported the bug. */
   #bugs = new Map();
 
   constructor(site) {
@@ -78,59 +69,59 @@ export class Checks {
     return bytes;
   }
 
-  claiming({ name, record }) {
-    this.#claimed.set(name, Math.max(this.#claimed.get(name) ?? 0, record.epoch + 1));
+  /** The `DiskObserver` of the agent that a host is starting. */
+  observerFor({ id, process }) {
+    return {
+      claiming: ({ name, record }) => this.#claimed.set(name, Math.max(this.#claimed.get(name) ?? 0, record.epoch + 1)),
+      opened: (owned, device) =>
+        this.site.guest(owned.control.name) ? this.#watch(id, process, owned, device) : device,
+    };
   }
 
-  /** Promises 4 and 5, on what an owner answers. */
-  watch(host, owned) {
+  /** Checks a disk that has just been opened. Gives a device that checks promises 4 and 5 on each of its answers. */
+  #watch(hostId, process, owned, device) {
     const { site } = this;
-    const { name, record, staged: disk, imageFiles, log } = insidesOf(owned);
-    if (!site.guest(name)) return;
-    this.#checkFoundation(host, { name, record, log });
-    if (site.config.pools.ssd.isLocal && host.env.clock.isAlive)
-      for (const file of imageFiles) file.closeToEarlierOpenings();
+    const { name, record, imageFiles, log } = insidesOf(owned);
+    if (process.isAlive) this.#checkOpenedOnDurable(name, record, log);
+    if (site.config.pools.ssd.isLocal && process.isAlive) for (const file of imageFiles) file.closeToEarlierOpenings();
     const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
-    for (const method of ['read', 'write', 'zero', 'trim', 'flush']) {
-      const call = disk[method].bind(disk);
-      disk[method] = async (...given) => {
-        const result = await call(...given).catch((error) => {
-          const idleMs = site.clock.nowMs() - (flushedAtMs.get(host.env.clock) ?? -Infinity);
-          const isOwner = record.epoch === this.epochs.get(name);
-          if (
-            isOwner &&
-            /has no room/.test(error.message) &&
-            idleMs > REPLY_MS &&
-            idleMs < site.config.ioTimeoutMs * 0.9 &&
-            !site.isPoolTroubled
-          )
-            site.fail(`promise 5: a write to ${name} found no room ${idleMs} ms after the datastore took a round`);
-          throw this.expectOrdinary(error);
-        });
-        if (record.epoch < this.epochs.get(name))
-          site.fail(`promise 4: ${host.id} answered for ${name} after it was replaced`);
-        if (site.clock.nowMs() > this.#bugs.get(owned)?.reportedAtMs)
-          site.fail(`${host.id} answered for ${name} after a bug had stopped it`);
-        return result;
-      };
-    }
+    const checkResult = (result) => {
+      if (record.epoch < this.epochs.get(name))
+        site.fail(`promise 4: ${hostId} answered for ${name} after it was replaced`);
+      if (site.clock.nowMs() > this.#bugs.get(owned.control)?.reportedAtMs)
+        site.fail(`${hostId} answered for ${name} after a bug had stopped it`);
+      return result;
+    };
+    const checkError = (error) => {
+      const idleMs = site.clock.nowMs() - (flushedAtMs.get(process) ?? -Infinity);
+      const isOwner = record.epoch === this.epochs.get(name);
+      const isDestaging = idleMs > REPLY_MS && idleMs < site.config.ioTimeoutMs * 0.9;
+      if (isOwner && isDestaging && !site.isPoolTroubled && /has no room/.test(error.message))
+        site.fail(`promise 5: a write to ${name} found no room ${idleMs} ms after the datastore took a round`);
+      throw this.expectOrdinary(error);
+    };
+    const watched = { sizeBytes: device.sizeBytes, concurrency: device.concurrency, close: () => device.close() };
+    for (const method of ['read', 'write', 'zero', 'trim', 'flush', 'extents'])
+      watched[method] = (...given) => device[method](...given).then(checkResult, checkError);
+    if (device.prime) watched.prime = () => device.prime();
+    return watched;
   }
 
-  expectHalt({ id, process }, owned) {
-    if (!this.#bugs.has(owned)) this.#bugs.set(owned, { id, process, reportedAtMs: undefined });
+  expectHalt({ id, process }, { control }) {
+    if (!this.#bugs.has(control)) this.#bugs.set(control, { id, process, reportedAtMs: undefined });
   }
 
   /** A disk that is still open after a bug has swallowed the error, or has retried it like a failure of storage. */
   checkHalted() {
-    for (const [{ control }, { id, process }] of this.#bugs)
+    for (const [control, { id, process }] of this.#bugs)
       if (process.isAlive && !control.isClosed) this.site.fail(`${id} went on serving ${control.name} after a bug`);
   }
 
   logged(who, message, fields) {
     this.site.say(who, message, fields);
     if (fields.cause?.includes(BUG_MESSAGE)) {
-      for (const [{ control }, bug] of this.#bugs)
+      for (const [control, bug] of this.#bugs)
         if (bug.id === who && control.name === fields.disk) bug.reportedAtMs ??= this.site.clock.nowMs();
       return;
     }
@@ -157,10 +148,9 @@ export class Checks {
   }
 
   /** Promise 1: an owner builds only on records that are durable, under a catalog entry that is. */
-  #checkFoundation(host, { name, record, log }) {
+  #checkOpenedOnDurable(name, record, log) {
     const { volume } = this.site;
     const { key } = log.own.epoch;
-    if (!host.env.clock.isAlive) return;
     const namesEpoch = ([path, node]) =>
       path.startsWith('/catalog/') && volume.isDurable(path) && path.endsWith('.json') && node.bytes.includes(key);
     if (record.epoch === this.#claimed.get(name) && ![...volume.names].some(namesEpoch))

@@ -3,18 +3,9 @@ import { dispatch } from '../../src/api/requests.js';
 import { sleep } from '../../src/util/clock.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { NbdServer } from '../../src/frontend/server.js';
-import { Throttle } from '../../src/rate/throttle.js';
 import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { imagesOf } from './image.js';
-
-// A guest's whole disk would fit in one step of a copy.
-const { get: usualStepBytes } = Object.getOwnPropertyDescriptor(Throttle.prototype, 'stepBytes');
-Object.defineProperty(Throttle.prototype, 'stepBytes', {
-  get() {
-    return this.clock.copyStepBytes ?? usualStepBytes.call(this);
-  },
-});
 
 /** A machine that runs the real agent. */
 export class Host {
@@ -59,7 +50,6 @@ export class Host {
       this.onCall?.(...call);
       return site.fateOf(this, ...call);
     });
-    process.copyStepBytes = site.copyStepBytes;
     process.skew.speed = site.random.between(0.98, 1.02);
     process.replyMs = (target) => site.replyMsOf(this, target);
     process.onStep = (target) => {
@@ -72,7 +62,7 @@ export class Host {
       clock: process,
       logger: { debug: () => {}, info: log, warn: log, error: log },
       randomId: () => site.randomId(),
-      site,
+      copyStepBytes: site.copyStepBytes,
     };
     Object.assign(this, { process, isOn: true, loans: 0, died: new Promise((resolve) => (this.onDeath = resolve)) });
     try {
@@ -206,6 +196,7 @@ export class Host {
     return {
       openBus: async () => site.network.openBus(this, process),
       ...imagesOf(this, process),
+      observer: site.checks.observerFor(this),
       busyMs: () => this.#measureBusyMs(),
       prepareListeners: async () => listeners,
       connect: (address) => site.network.connect({ host: this, process }, site.host(address.host), false),

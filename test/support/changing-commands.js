@@ -4,6 +4,7 @@
  * for the operator to delete, so it also has `isDoneButForFiles`.
  */
 import { KiB } from '../../src/util/units.js';
+import { ownedDisk } from './insides.js';
 import { SharedImage } from '../soak/image.js';
 import { allowResizing } from './failing-calls.js';
 
@@ -159,7 +160,7 @@ export const COMMANDS = {
   },
   'snapshot restore': {
     prepare: steps(create('db'), snapshot('db'), ({ first }) =>
-      first.owner.agent.disk('db').owned.disk.write(0, Buffer.alloc(4 * KiB, 1)),
+      ownedDisk(first.owner.agent, 'db').device.write(0, Buffer.alloc(4 * KiB, 1)),
     ),
     run: steps({ command: 'restoreSnapshot', disk: 'db', name: 's' }),
     isDone: ({ disks }) => disks.db.snapshots.length === 2 && !disks.db.isRestoring,

@@ -50,7 +50,7 @@ export function insidesOf(owned) {
       return [...(this.image.parts?.values() ?? [this.image])];
     },
     settings: staged.parts.settings,
-    snapshots: { parts: control.snapshotParts ?? control.keeper.parts },
+    snapshots: { parts: control.snapshotParts },
     replicas,
   };
 }
@@ -60,8 +60,25 @@ export function insidesOf(owned) {
  * to such a function, as in `markImage(partsOf(agent), ...)`.
  */
 export function partsOf(agent) {
-  const { env, config, storage, images, platform, membership, members, placement, peers, disks, counts } = agent;
-  const { engine, election, planner, schedules } = agent;
-  const shared = { env, config, storage, images, membership, members, placement, peers, disks, counts, engine };
-  return { ...shared, platform, election, planner, schedules };
+  const { env, config, storage, platform, membership, placement, peers, disks, engine, election, schedules } = agent;
+  const derived = {
+    images: platform,
+    members: membership.members,
+    counts: engine.counts,
+    planner: agent.rates.planner,
+  };
+  return {
+    env,
+    config,
+    storage,
+    platform,
+    membership,
+    placement,
+    peers,
+    disks,
+    engine,
+    election,
+    schedules,
+    ...derived,
+  };
 }

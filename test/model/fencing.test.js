@@ -153,7 +153,7 @@ describe('an owner that is paused and replaced', () => {
   });
 });
 
-describe('a handover with a head start', () => {
+describe('a handover with a preloaded log', () => {
   it('gives the next owner all that the last one acknowledged, whether or not that went on destaging', async () => {
     const outcomes = new Set();
     await forEachSeed(30, async (seed) => {

@@ -73,7 +73,6 @@ export class Destager implements Outflow {
   readonly governor: Governor;
   readonly drains: Drains;
   readonly hooks = new Set<DestageHook>();
-  delegator: Delegator | undefined;
   progressAtMs = 0;
   /** Why the last attempt failed, until one succeeds. */
   failure: string | undefined;
@@ -107,7 +106,6 @@ export class Destager implements Outflow {
     const log = (this.log = parts.log);
     const retryNow = new Condition(env.clock);
     this.wake = new Condition(env.clock);
-    this.delegator = parts.delegator;
     this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
       this.wake.notify();
       if (isFirst) retryNow.notify();
@@ -307,7 +305,7 @@ export class Destager implements Outflow {
     const hooksAllow = (): boolean => ![...this.hooks].some((hook) => hook.needsRounds);
     const isLarge = endPosition(last) - first.position >= LEAST_DELEGATED_PART * segment.sizeBytes;
     const mayDelegate = isLarge && !this.isWriteThrough && log.delegatedSequence !== first.sequence && hooksAllow();
-    const helper = mayDelegate && this.delegator?.helperFor(segment, log.dirtySegments().length);
+    const helper = mayDelegate && this.parts.delegator?.helperFor(segment, log.dirtySegments().length);
     if (!helper) return undefined;
     const where = { owner: log.epochKey, epoch: segment.epoch.number, segment: segment.number };
     return async () => {

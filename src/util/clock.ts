@@ -34,21 +34,6 @@ export function finishesWithin(clock: Clock, limitMs: number, work: Promise<unkn
   });
 }
 
-/** Runs `work` now, and again a pause after each time that it ends. Returns a function that stops that. */
-export function repeat(clock: Clock, pauseMs: number, work: () => Promise<void> | void): () => void {
-  let cancel: (() => void) | undefined;
-  let stopped = false;
-  const run = async (): Promise<void> => {
-    await work();
-    if (!stopped) cancel = clock.after(pauseMs, () => void run());
-  };
-  void run();
-  return () => {
-    stopped = true;
-    cancel?.();
-  };
-}
-
 /** Gives a function that runs `work` at once, but at most once in `restMs`. All calls within that time share one later run. */
 export function coalesce(clock: Clock, restMs: number, work: () => void): () => void {
   let [isResting, isWanted] = [false, false];
@@ -62,11 +47,6 @@ export function coalesce(clock: Clock, restMs: number, work: () => void): () => 
       if (isWanted) run();
     });
   };
-}
-
-/** The pause before the next try, after a number of failures in a row. */
-export function backoffMs(failures: number): number {
-  return Math.min(10 * 2 ** failures, 2000);
 }
 
 /** Wakes loops that wait for something to change. They must check again after waking. */

@@ -36,7 +36,7 @@ describe('commands about many disks', () => {
   it("write each of a guest's records once when a disk joins", () =>
     Scene.play({ guests: 2 }, async (scene) => {
       await scene.ask({ command: 'setVm', disk: 'vm1', vm: 'web' });
-      const writes = scene.site.hosts.map(({ agent }) => watch(agent.host.storage.catalog, 'update'));
+      const writes = scene.site.hosts.map(({ agent }) => watch(agent.storage.catalog, 'update'));
       await scene.ask({ command: 'setVm', disk: 'vm2', vm: 'web' });
       expect(writes.flat().filter(([{ name }]) => name === 'vm1')).to.have.length(1);
       expect(scene.record.shared.vm.disks).to.deep.equal(['vm1', 'vm2']);
@@ -67,9 +67,9 @@ describe('a file that is too large', () => {
 
   it('makes a snapshot be refused, with nothing changed', () =>
     Scene.play({}, async (scene) => {
-      const { platform } = scene.owner.agent.host;
+      const { platform } = scene.owner.agent;
       const create = () => scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
-      let mostBytes = differenceFileBytes(scene.owned.disk.sizeBytes) - 1;
+      let mostBytes = differenceFileBytes(scene.owned.device.sizeBytes) - 1;
       platform.holdsFile = async (_, bytes) => bytes <= mostBytes;
       expect((await failureOf(create())).message).to.match(/cannot hold one. Nothing was changed. Move the disk/);
       expect(scene.record.shared.history?.snapshots ?? []).to.deep.equal([]);

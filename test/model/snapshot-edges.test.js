@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { OfflineCluster } from '../../src/agent/offline/cluster.js';
 import { RECOVER_SUFFIX } from '../../src/cluster/membership.js';
-import { Host } from '../../src/host/host.js';
+import { joinCluster } from '../../src/agent/platform/join.js';
 import { newShared } from '../../src/storage/new-disk.js';
 import { LocalBus } from '../../src/cluster/bus.js';
 import { newRecord } from '../../src/staging/open.js';
@@ -80,7 +80,9 @@ class Subject {
       const logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
       const env = { files, clock: process, logger, randomId: () => site.randomId() };
       const platform = { ...imagesOf({ site }, process), openBus: async () => new LocalBus() };
-      await work(new OfflineCluster(await Host.join(env, { ...site.config, hostId: `a${RECOVER_SUFFIX}` }, platform)));
+      await work(
+        new OfflineCluster(await joinCluster(env, { ...site.config, hostId: `a${RECOVER_SUFFIX}` }, platform)),
+      );
       process.isAlive = false;
     });
   }

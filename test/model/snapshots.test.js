@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { sleep } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { findExpired } from '../../src/snapshot/retention.js';
+import { BUG_MESSAGE } from '../soak/bugs.js';
 import { Generation, readAll } from '../soak/generations.js';
 import { mirrorOf } from '../soak/operator.js';
 import { Scene } from '../soak/scene.js';
@@ -128,6 +129,44 @@ describe('snapshots on simulated storage', () => {
       heal();
       expect(await generation.read()).to.equal(true);
     }));
+
+  describe('after a bug', () => {
+    /** The owner's next write to a datastore throws as a bug would. The site's checks then demand that the disk halts. */
+    function plantBug({ owned, owner, site }) {
+      owner.onCall = (operation, target) => {
+        if (operation !== 'write' || target !== 'image') return;
+        owner.onCall = undefined;
+        site.checks.expectHalt(owner, owned);
+        throw new TypeError(BUG_MESSAGE);
+      };
+      return owned.control;
+    }
+
+    it('in the saving of old data are whole, because the disk halts and is opened again', () =>
+      Scene.play({}, async (scene) => {
+        const generation = await take(scene, 'a');
+        await fill(scene);
+        const control = plantBug(scene);
+        await failureOf(control.drain());
+        expect(control.isClosed).to.equal(true);
+        await scene.expectWhole();
+        await drain(scene);
+        await expectRead(scene, generation);
+      }));
+
+    it('in a merge are whole, and the deletion is completed', () =>
+      Scene.play({}, async (scene) => {
+        const generation = await take(scene, 'a');
+        await take(scene, 'b');
+        await fill(scene);
+        await drain(scene);
+        const control = plantBug(scene);
+        await scene.ask({ command: 'deleteSnapshot', disk: 'vm1', name: 'b' });
+        expect(control.isClosed).to.equal(true);
+        await scene.until('the deletion', () => scene.record.shared.history.snapshots.length === 1);
+        await expectRead(scene, generation);
+      }));
+  });
 
   describe('in a group', () => {
     async function spread(scene) {

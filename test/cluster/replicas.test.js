@@ -45,7 +45,7 @@ describe('a disk with two replicas of its log', () => {
     const status = await cluster.must('b', 'status');
     expect(status)
       .to.include('degraded')
-      .and.match(/vm: The (copy|replica) in pool three was given up after record \d+/);
+      .and.match(/vm: The replica in pool three was given up after record \d+/);
   });
 
   it('is dumped as of a time, verified replica by replica, and recovered from one replica with no agent', async () => {

@@ -48,9 +48,6 @@ export async function beginPoolMove(
   else if (settings.wantedPools) await replicas.moveTo(undefined);
 }
 
-export const wantPools = (_: unknown, { control }: OwnedDisk, pools: undefined): Promise<void> =>
-  control.replicas.moveTo(pools);
-
 /** Waits until the move has ended or was called off. Returns false if the disk is closed before that. */
 export async function untilLogMoved(
   { env: { clock } }: { readonly env: { readonly clock: Clock } },

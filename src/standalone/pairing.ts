@@ -174,7 +174,7 @@ export class Pairing {
     const there = shellWords(note.image, ...(note.file ? [] : ['--staging', note.catalog]));
     if (fate === 'lost') {
       throw this.refusal(
-        `had staged writes listed in ${note.catalog}, but that directory is missing or no longer lists the disk`,
+        `has staged writes that were listed in ${note.catalog}, but that directory is missing or no longer lists the disk`,
         `Mount it or put it back, and start again with: ${there}\n` +
           `If only the catalog is lost, restore it with: ${this.disk.catalog.rebuildCommand}`,
       );

@@ -52,10 +52,10 @@ async function readImages({ storage }: StorageContext, cluster: string): Promise
   return entries.flatMap((entry) => {
     const shared = entry?.record.shared;
     if (!shared || shared.removed) return [];
-    const copies = shared.history?.mirrors.filter(({ state }) => state !== 'split') ?? [];
+    const mirrors = shared.history?.mirrors.filter(({ state }) => state !== 'split') ?? [];
     return [
       ...pageMapOf({ ...entry.record, shared }).parts.map(({ image }) => ({ disk: entry.name, image })),
-      ...copies.flatMap(({ disk, image, move }) =>
+      ...mirrors.flatMap(({ disk, image, move }) =>
         (move?.parts ?? [{ image }]).map((it) => ({ disk, image: it.image })),
       ),
     ];

@@ -26,8 +26,6 @@ import type { DatastoreSettings, PoolSettings, StorageSettings } from './setting
 /** With more at once, the read for a disk that a client is waiting for would queue behind the reads for all the others. */
 const RECORDS_READ_AT_ONCE = 8;
 
-export type { ClusterEntry };
-
 /** Every record in the catalog. One that cannot be read does not keep the others from being listed. */
 interface DiskSurvey {
   readonly entries: ClusterEntry[];

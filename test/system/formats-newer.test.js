@@ -9,7 +9,7 @@ import { readConfig } from '../../src/agent/config/config.js';
 import { viewStandaloneLog } from '../../src/agent/offline/log-view.js';
 import { StandaloneDisk } from '../../src/standalone/standalone-disk.js';
 import { discardStagedWrites, salvageDisk } from '../../src/agent/offline/standalone.js';
-import { DEFAULT_SETTINGS, ServedDisk } from '../../src/engine/served-disk.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../../src/engine/locked-disk.js';
 import { checkLog } from '../../src/staging/inspect.js';
 import { Cluster, places } from '../support/cluster.js';
 import { expectRefusal } from '../support/commands.js';
@@ -129,7 +129,7 @@ describe('what a newer version has stored', () => {
       it(`is refused untouched: the ${name}`, async () => {
         const path = spoil(box.directory, structure);
         await expectRefused(path, {
-          'serve and recover': async () => (await ServedDisk.open(env, await place(), DEFAULT_SETTINGS)).close(),
+          'serve and recover': async () => (await openStandalone(env, await place(), DEFAULT_SETTINGS)).control.close(),
           ...(name !== 'staging note' && { 'log verify and dump': verify }),
           ...(name in IN_A_LOG && {
             salvage: async () => salvageDisk(env, await place(), DEFAULT_SETTINGS.ioTimeoutMs),
@@ -211,7 +211,7 @@ describe('what a newer version has stored', () => {
     it("is refused untouched: a group's decision", async () => {
       const { file } = await unpackOnly('plain');
       const path = spoil(box.path('catalog/test/groups'), [named(/\/\w+\.json$/), newerDocument]);
-      const list = (agent) => agent.at('b')({ command: 'listSnapshots', disks: ['plain'] });
+      const list = (agent) => agent.peers.at('b')({ command: 'listSnapshots', disks: ['plain'] });
       await expectRefused(path, { list: () => withAgent(file, 'b', list) });
     });
 

@@ -44,7 +44,7 @@ export function judgeOverlap(pool: Place, locations: ReadonlyMap<Place, Location
       if (device !== own.device || other.zone === pool.zone || pool.isLocal || other.isLocal) return [];
       return warning(
         'zone',
-        `it is on the same device as ${subject}, but in another zone, so both copies of a log could fail together`,
+        `it is on the same device as ${subject}, but in another zone, so both replicas of a log could fail together`,
         'Give both pools the same zone, or move one to another device.',
       );
     });

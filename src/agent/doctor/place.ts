@@ -6,7 +6,7 @@ import { sum } from '../../rate/share.js';
 import { MiB } from '../../util/units.js';
 import type { Config } from '../config/config.js';
 import { MOST_CONNECTIONS, MOST_STANDALONE_CONNECTIONS } from '../../frontend/connections.js';
-import { DEFAULT_SETTINGS } from '../../engine/served-disk.js';
+import { DEFAULT_SETTINGS } from '../../engine/locked-disk.js';
 
 /** A directory to examine. A plain `directory` may come to hold the images or the pool of `forebay serve`. */
 export interface Place {

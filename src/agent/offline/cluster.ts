@@ -11,10 +11,8 @@ import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import type { Config } from '../config/config.js';
 import type { DrainProgress } from '../../engine/control.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
-import type { Membership } from '../../cluster/membership.js';
-import type { Engine } from '../../engine/engine.js';
-import type { EngineNeeds } from '../../engine/needs.js';
-import { Host } from '../../host/host.js';
+import { joinCluster } from '../platform/join.js';
+import type { Joined } from '../platform/join.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import { systemPlatform } from '../platform/platform.js';
@@ -28,17 +26,10 @@ import { Storage } from '../../storage/storage.js';
 const WATCH_MS = 3500;
 const WATCH_STEP_MS = 50;
 
-/** This process as a member of the cluster. */
-interface Member extends EngineNeeds {
-  readonly membership: Membership;
-  readonly engine: Pick<Engine, 'drainOffline'>;
-  leave(): Promise<void>;
-}
-
 export class OfflineCluster {
   private readonly joinedAtMs: number;
 
-  constructor(private readonly member: Member) {
+  constructor(private readonly member: Joined) {
     this.joinedAtMs = member.env.clock.nowMs();
   }
 
@@ -53,7 +44,7 @@ export class OfflineCluster {
     const platform = systemPlatform(env, alone);
     // An agent would make a catalog for a new cluster. Here, that would make a wrong path look like one with no disks.
     await new Storage(env, alone, platform).identity.checkPresent();
-    const member = await Host.join(env, alone, platform);
+    const member = await joinCluster(env, alone, platform);
     await member.storage.guard.survey(config.ioTimeoutMs);
     return new OfflineCluster(member);
   }

@@ -59,6 +59,7 @@ import type { Joined } from './platform/join.js';
 import { systemPlatform } from './platform/platform.js';
 import type { AgentListeners, Platform } from './platform/platform.js';
 import { readCluster, readDatastores } from './status/cluster-readings.js';
+import type { StatusSources } from './status/cluster-readings.js';
 import { describeCluster, describeOwnDisks } from './status/cluster-status.js';
 import { describeOwnRates } from './status/from-readings.js';
 
@@ -85,6 +86,7 @@ export class ClusterAgent extends Agent<boolean> {
   private readonly monitor: LoadMonitor;
   private readonly balancer: Balancer;
   private readonly vmColocation: VmColocation;
+  private readonly statusSources: StatusSources;
   private readonly tasks: TaskGroup;
   private readonly leave: () => Promise<void>;
 
@@ -106,13 +108,14 @@ export class ClusterAgent extends Agent<boolean> {
     engine.vmGroups.onChange = (vm) => this.vmColocation.check(vm);
 
     this.schedules = new Schedules({ env, config, storage, peers, disks, counts });
-    this.rates = new RateControl({
+    const rates = (this.rates = new RateControl({
       ...{ env, membership, election, disks, engine, placement },
       countStreams: () => countStreams({ disks, engine, placement }),
       readSettings: () => planSettingsOf(config, (datastore) => this.schedules.ceilingOf(datastore)),
-    });
+    }));
     this.monitor = new LoadMonitor({ env, config, storage, membership, disks, platform });
     this.balancer = new Balancer({ env, config, storage, images, placement, peers, election, disks });
+    this.statusSources = { env, config, storage, membership, election, placement, engine, disks, rates, listeners };
     this.tasks = new TaskGroup(env);
     Object.assign(this.handlers, this.diskCommands(), this.hostCommands());
   }
@@ -198,19 +201,16 @@ export class ClusterAgent extends Agent<boolean> {
   }
 
   protected read(): Readings {
-    const { config, storage, membership, election, placement, engine, disks, rates } = this;
-    return readCluster({ config, storage, membership, election, placement, engine, disks, rates });
+    return readCluster(this.statusSources);
   }
 
   protected status(request: RequestOf<'status'>): Promise<Status> {
-    const { env, config, storage, membership, election, placement, peers, disks, rates, listeners } = this;
-    const needs = { env, config, storage, membership, election, placement, peers, disks, rates, listeners };
-    return describeCluster(needs, request);
+    return describeCluster(this.statusSources, this.peers, request);
   }
 
   protected drain(request: RequestOf<'drain'>, onProgress: ProgressListener): Promise<number> {
     const { env, config, storage, peers, disks, rates } = this;
-    return drain({ env, config, storage, peers, disks, paceSoon: rates.paceSoon }, request, onProgress);
+    return drain({ env, config, storage, peers, disks, rates }, request, onProgress);
   }
 
   /** Opens the sockets, and then tells the other hosts that this one can take disks. */
@@ -257,8 +257,8 @@ export class ClusterAgent extends Agent<boolean> {
   private diskCommands(): Handlers {
     const { env, config, storage, platform, membership, placement, peers, disks, rates, listeners, reopening } = this;
     const context = { env, config, storage, images: platform, peers, disks };
-    const forCreate = { ...context, platform, membership, placement, rates, paceSoon: rates.paceSoon };
-    const forSet = { ...context, placement, listeners, reopening, rates, paceSoon: rates.paceSoon };
+    const forCreate = { ...context, platform, membership, placement, rates };
+    const forSet = { ...context, placement, listeners, reopening, rates };
     return {
       create: (request) => createDisk(forCreate, request),
       add: (request) => addDisk(forCreate, request),
@@ -267,7 +267,7 @@ export class ClusterAgent extends Agent<boolean> {
       setVm: (request) => setVm(context, request),
       resize: (request) => resizeDisk({ env, membership, disks }, request),
       remove: (request, onProgress) => removeDisk(context, request, onProgress),
-      ownDisks: () => describeOwnDisks({ config, storage, placement, disks, listeners }),
+      ownDisks: () => describeOwnDisks(this.statusSources),
       surveySnapshots: (request) => surveySnapshots(context, request.disks),
       surveyMirrors: (request) => surveyMirrors(context, request.disks),
       ...snapshotHandlers({ ...context, rates }),

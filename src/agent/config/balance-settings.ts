@@ -1,13 +1,11 @@
 /** The `balance` section, which a configuration and a scenario share. */
-import { z } from 'zod';
 import { UsageError } from '../../util/errors.js';
 import { parseTimeSpan, wholeNumber } from '../../util/units.js';
 import type { BalanceSettings } from '../../placement/hosts.js';
-import { scalar, section } from './schema.js';
+import { scalar, section, yesOrNo } from './schema.js';
 import { parsePercent } from './placement-settings.js';
 
 const MOST_MOVES = 16;
-const yesOrNo = z.stringbool('write true or false.');
 
 export const balanceSchema = section({
   auto: yesOrNo.default(false),

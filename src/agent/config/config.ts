@@ -21,7 +21,7 @@ import type { RankSettings } from '../../placement/rank.js';
 import { findLackOfZones } from '../../placement/zones.js';
 import { balanceSchema } from './balance-settings.js';
 import { readConfigFile } from './file.js';
-import { named, scalar, section } from './schema.js';
+import { named, scalar, section, yesOrNo } from './schema.js';
 import { parseName } from '../../util/names.js';
 import { parseCopies, placementSchema } from './placement-settings.js';
 import type { Copies } from './placement-settings.js';
@@ -76,7 +76,6 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
   const address = <T>(parse: (text: string) => T): z.ZodType<T, string> =>
     scalar((text) => parse(text.replace(/^unix:(.+)/s, (_, socket: string) => `unix:${resolve(here, socket)}`)));
   const command = z.array(scalar(String)).min(1, 'name a program.');
-  const yesOrNo = z.stringbool('write true or false.').optional();
   const speed = scalar(parseRateLimit).optional();
 
   const { pools, destage, cache, mirror, ioTimeout, ...given } = await readConfigFile(
@@ -91,7 +90,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           path,
           capacity: scalar(parseCapacity).default(DEFAULT_SETTINGS.capacityBytes),
           zone: scalar(parseName).optional(),
-          local: yesOrNo,
+          local: yesOrNo.optional(),
           speed,
         }),
         1,
@@ -122,14 +121,14 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
         size: scalar(parseCacheSize).default(LARGEST_CACHE_BYTES),
       }).prefault({}),
       timeZone: scalar(parseTimeZone).default('UTC'),
-      schedules: schedulesSchema(parseName).default([]),
+      schedules: schedulesSchema().default([]),
       ioTimeout: scalar(parseTimeSpan).default(DEFAULT_SETTINGS.ioTimeoutMs),
       listen: z.preprocess((value) => [value].flat(), z.array(address(parseAddress))).default([]),
       advertise: address(parseAddress).optional(),
       admin: address(parseAdminAddress).optional(),
       metrics: scalar(parseTcpAddress).optional(),
       socketMode: scalar(parseSocketMode).optional(),
-      insecure: yesOrNo,
+      insecure: yesOrNo.optional(),
       tls: tlsSchema(here).optional(),
       fenceCommand: command.optional(),
       onHostFailure: command.optional(),

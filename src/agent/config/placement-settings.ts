@@ -3,8 +3,6 @@ import { UsageError } from '../../util/errors.js';
 import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
 import { scalar, section } from './schema.js';
 
-export { findLackOfZones } from '../../placement/zones.js';
-
 export type Copies = 1 | 2;
 
 const parseAnyPercent = decimal(/^(\d+(?:\.\d+)?)\s*%?$/, 'a percentage from 0 to 100, like 90%');

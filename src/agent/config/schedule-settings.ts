@@ -2,12 +2,11 @@
 import { z } from 'zod';
 import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
 import { ignore, UsageError } from '../../util/errors.js';
+import { parseName } from '../../util/names.js';
 import { parseRateLimit } from '../../util/units.js';
 import type { Schedule } from '../../scheduler/schedule.js';
 import type { Retention } from '../../snapshot/retention.js';
 import { scalar, section } from './schema.js';
-
-export type { Schedule, SnapshotJob } from '../../scheduler/schedule.js';
 
 const MOST_SCHEDULES = 64;
 /** Leaves room for the time, which is appended to the name of each snapshot. */
@@ -33,7 +32,7 @@ function checkSnapshotJob(name: string, keep: Retention | undefined): [message: 
   return keptCount < MOST_SNAPSHOTS ? undefined : [`keep fewer than ${MOST_SNAPSHOTS} in all.`, 'keep'];
 }
 
-export function schedulesSchema(parseName: (text: string) => string): z.ZodType<Schedule[]> {
+export function schedulesSchema(): z.ZodType<Schedule[]> {
   const disks = z
     .preprocess((value) => [value].flat(), z.array(scalar(parseName)).min(1, 'name disks, or all.'))
     .optional();

@@ -4,6 +4,8 @@ import { z } from 'zod';
 import { errorMessage, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 
+export const yesOrNo = z.stringbool('write true or false.');
+
 /** A section that refuses unknown keys, and suggests the nearest known one. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
   const known = Object.keys(shape);

@@ -7,27 +7,32 @@ import { entryOf } from '../../cluster/messages.js';
 import type { Engine } from '../../engine/engine.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import type { HostDisks } from '../../host/host-disks.js';
+import type { Environment } from '../../io/environment.js';
 import { sum } from '../../rate/share.js';
-import type { Zones } from '../../replica/needs.js';
+import type { Placement } from '../../scheduler/placement.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import type { Storage } from '../../storage/storage.js';
 import type { Progress } from '../../util/progress.js';
 import type { Config } from '../config/config.js';
 import type { DatastoreReading, OpenDiskReading, Readings } from '../metrics/readings.js';
+import type { AgentListeners } from '../platform/platform.js';
 
-interface Needs {
-  readonly config: Pick<Config, 'cluster' | 'pools' | 'destage'>;
-  readonly storage: Pick<Storage, 'catalog' | 'unreadableDisks'>;
-  readonly membership: Pick<Membership, 'id' | 'members' | 'silentPools'>;
+/** The parts that an agent reports on. */
+export interface StatusSources {
+  readonly env: Environment;
+  readonly config: Config;
+  readonly storage: Storage;
+  readonly membership: Pick<Membership, 'id' | 'members' | 'roster' | 'silentPools' | 'problemOf'>;
   readonly election: Pick<Election, 'ownTerm' | 'coordinator' | 'knownTerm'>;
-  readonly placement: Zones;
+  readonly placement: Placement;
   readonly engine: Pick<Engine, 'counts' | 'cacheBytes'>;
   readonly disks: Pick<HostDisks, 'get' | 'values' | 'owned'>;
   readonly rates: RateControl;
+  readonly listeners: Pick<AgentListeners, 'urisOf' | 'tlsKind'>;
 }
 
-export function readCluster(needs: Needs): Readings {
-  const { config, disks, election, engine, membership, placement, rates, storage } = needs;
+export function readCluster(sources: StatusSources): Readings {
+  const { config, disks, election, engine, membership, placement, rates, storage } = sources;
   const failedToOpen = [...disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
   const unreadable = storage.unreadableDisks.filter((name) => !disks.get(name)?.owned);
   const cacheBytes = engine.cacheBytes();
@@ -80,7 +85,7 @@ export function readDatastores(rates: RateControl): DatastoreReading[] {
 }
 
 /** The disk must be open on this host. */
-export function readOpenDisk(placement: Zones, { name, owned, writers }: HostDisk): OpenDiskReading {
+export function readOpenDisk(placement: Placement, { name, owned, writers }: HostDisk): OpenDiskReading {
   const { device, control } = owned!;
   const { priority, mode } = control.policy;
   return {
@@ -98,7 +103,7 @@ export function readOpenDisk(placement: Zones, { name, owned, writers }: HostDis
 
 /** Gives null if the log has complete replicas in as many zones as it should. Only the owner knows of a backfill. */
 export function describeDegraded(
-  placement: Zones,
+  placement: Placement,
   { pools, shared }: ClusterEntry['record'],
   backfill?: Progress,
 ): Degraded | null {

@@ -8,49 +8,26 @@ import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { SharedState } from '../../catalog/record.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
-import type { Election } from '../../cluster/election.js';
 import type { Member } from '../../cluster/members.js';
-import type { Membership } from '../../cluster/membership.js';
 import { entryOf } from '../../cluster/messages.js';
 import { policyOf } from '../../engine/settings.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { Environment } from '../../io/environment.js';
-import type { Placement } from '../../scheduler/placement.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import type { InventoryScope } from '../../storage/inventory.js';
-import type { Storage } from '../../storage/storage.js';
 import type { Unread } from '../../storage/unread.js';
 import type { Progress } from '../../util/progress.js';
-import type { Config } from '../config/config.js';
-import type { AgentListeners } from '../platform/platform.js';
 import { describeDegraded, readOpenDisk } from './cluster-readings.js';
+import type { StatusSources } from './cluster-readings.js';
 import { withOwnersFigures } from './from-readings.js';
 
-interface DiskNeeds {
-  readonly config: Config;
-  readonly storage: Storage;
-  readonly placement: Placement;
-  readonly disks: Pick<HostDisks, 'get' | 'owned'>;
-  readonly listeners: Pick<AgentListeners, 'urisOf' | 'tlsKind'>;
-}
-
-interface Needs extends DiskNeeds {
-  readonly env: Environment;
-  readonly membership: Pick<Membership, 'id' | 'members' | 'roster' | 'problemOf'>;
-  readonly election: Pick<Election, 'coordinator' | 'knownTerm'>;
-  readonly peers: Pick<Peers, 'poll'>;
-  readonly rates: Pick<RateControl, 'planner' | 'settings'>;
-}
-
 /** This host's answer to `ownDisks`. It needs no catalog, so it works while that is away. */
-export function describeOwnDisks(needs: DiskNeeds): DiskReport[] {
-  return needs.disks.owned().map((disk) => {
+export function describeOwnDisks(sources: StatusSources): DiskReport[] {
+  return sources.disks.owned().map((disk) => {
     const { copies, latest, replicas, settings, snapshots, waitsFor } = disk.owned!.control;
-    const open = readOpenDisk(needs.placement, disk);
+    const open = readOpenDisk(sources.placement, disk);
     const progress = copies.moveProgress() ?? replicas.report().backfill;
     const stored = {
-      ...describeEntry(needs, latest),
+      ...describeEntry(sources, latest),
       vm: settings.vm?.name ?? null,
       waitsFor,
       reachesBackTo: new Date(snapshots.reachMs).toISOString(),
@@ -62,15 +39,19 @@ export function describeOwnDisks(needs: DiskNeeds): DiskReport[] {
   });
 }
 
-export async function describeCluster(needs: Needs, scope: InventoryScope = {}): Promise<Status> {
-  const { config, election, membership, peers, storage } = needs;
+export async function describeCluster(
+  sources: StatusSources,
+  peers: Pick<Peers, 'poll'>,
+  scope: InventoryScope,
+): Promise<Status> {
+  const { config, election, membership, storage } = sources;
   const [{ entries, unread }, open, rates] = await Promise.all([
-    takeInventory(needs, scope),
+    takeInventory(sources, scope),
     peers.poll((ask) => ask({ command: 'ownDisks' })),
     peers.poll((ask) => ask({ command: 'ownRates' })),
   ]);
   const wanted = open.answers.filter(({ name }) => scope.disks?.includes(name) ?? true);
-  const disks = describeDisks(needs, entries, wanted);
+  const disks = describeDisks(sources, entries, wanted);
   const all = membership.members.all();
   const describe = ({ id, state, address, closed }: Member): HostReport => ({
     id,
@@ -87,9 +68,9 @@ export async function describeCluster(needs: Needs, scope: InventoryScope = {}):
     formatLevel: storage.identity.level,
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
-    datastores: Object.keys(config.datastores).map((name) => describeRates(needs.rates, name, rates.answers)),
+    datastores: Object.keys(config.datastores).map((name) => describeRates(sources.rates, name, rates.answers)),
     disks,
-    unread: [...unread, ...findUnreadHosts(needs)],
+    unread: [...unread, ...findUnreadHosts(sources)],
     silentHosts: [...new Set([...open.silent, ...rates.silent].map(({ name }) => name))].sort(),
   };
 }
@@ -98,12 +79,12 @@ export async function describeCluster(needs: Needs, scope: InventoryScope = {}):
  * Joins the catalog's entries with the owners' reports. In one epoch the catalog has the newer settings, and the owner the
  * figures. A disk that is open is listed even if its record could not be read.
  */
-function describeDisks(needs: DiskNeeds, entries: ClusterEntry[], open: DiskReport[]): DiskReport[] {
+function describeDisks(sources: StatusSources, entries: ClusterEntry[], open: DiskReport[]): DiskReport[] {
   const reports = newestByDisk(open, (report) => report.name, entries);
   for (const entry of entries) {
-    const listed = describeEntry(needs, entry);
+    const listed = describeEntry(sources, entry);
     const live = reports.get(entry.name);
-    if (!live) reports.set(entry.name, { ...listed, error: needs.disks.get(entry.name)?.failure?.message });
+    if (!live) reports.set(entry.name, { ...listed, error: sources.disks.get(entry.name)?.failure?.message });
     else if (live.epoch === listed.epoch) {
       reports.set(entry.name, {
         ...live,
@@ -118,18 +99,18 @@ function describeDisks(needs: DiskNeeds, entries: ClusterEntry[], open: DiskRepo
 }
 
 /** Hosts learn of each other through Redis or through the pools. With neither, the list of hosts may be incomplete. */
-function findUnreadHosts({ config, membership }: Needs): Unread[] {
+function findUnreadHosts({ config, membership }: StatusSources): Unread[] {
   const { id, roster } = membership;
   if (!config.redis || roster.isFresh || Object.keys(config.pools).some((pool) => !membership.problemOf(pool)))
     return [];
   return [{ kind: 'hosts', name: config.cluster, cause: `host ${id} reaches neither Redis nor any pool.` }];
 }
 
-function describeEntry(needs: DiskNeeds, { name, record }: ClusterEntry): DiskReport {
-  const { listeners, placement } = needs;
+function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): DiskReport {
+  const { listeners, placement } = sources;
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
   const pageMap = pageMapOf(record);
-  const { rewindMs = 0, ...policy } = policyOf(needs, record.shared);
+  const { rewindMs = 0, ...policy } = policyOf(sources, record.shared);
   return {
     name,
     owner: record.owner?.host ?? null,
@@ -173,7 +154,7 @@ function describeMoving({ history, wantedPools }: SharedState, progress?: Progre
   };
 }
 
-function describeRates({ planner, settings }: Needs['rates'], name: string, all: Result<'ownRates'>): DatastoreReport {
+function describeRates({ planner, settings }: RateControl, name: string, all: Result<'ownRates'>): DatastoreReport {
   const rates = all.filter(({ datastore }) => datastore === name);
   const maxRate = settings.maxRates[name]!;
   return {

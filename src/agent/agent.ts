@@ -49,6 +49,7 @@ import { surveyMirrors, surveySnapshots } from './commands/snapshot-lists.js';
 import { snapshotHandlers } from './commands/snapshots.js';
 import { upgradeCatalog } from './commands/upgrade-catalog.js';
 import type { Config } from './config/config.js';
+import { isWildcard } from './config/listen-settings.js';
 import { planSettingsOf } from './config/plan-settings.js';
 import { reloadConfig } from './config/reload.js';
 import type { Reloaded } from './config/reload.js';
@@ -210,7 +211,7 @@ export class ClusterAgent extends Agent<boolean> {
 
   protected drain(request: RequestOf<'drain'>, onProgress: ProgressListener): Promise<number> {
     const { env, config, storage, peers, disks, rates } = this;
-    return drain({ env, config, storage, peers, disks, rates }, request, onProgress);
+    return drain({ env, config, storage, peers, disks, ...{ rates, paceSoon: rates.paceSoon } }, request, onProgress);
   }
 
   /** Opens the sockets, and then tells the other hosts that this one can take disks. */
@@ -258,7 +259,7 @@ export class ClusterAgent extends Agent<boolean> {
     const { env, config, storage, platform, membership, placement, peers, disks, rates, listeners, reopening } = this;
     const context = { env, config, storage, images: platform, peers, disks };
     const forCreate = { ...context, platform, membership, placement, rates };
-    const forSet = { ...context, placement, listeners, reopening, rates };
+    const forSet = { ...context, placement, listeners, reopening, rates, paceSoon: rates.paceSoon };
     return {
       create: (request) => createDisk(forCreate, request),
       add: (request) => addDisk(forCreate, request),
@@ -321,6 +322,5 @@ export function handoverCutShort(): ForebayError {
 /** Without a configured address this prefers TCP, since other machines cannot reach a Unix socket. */
 function advertise(configured: Address | undefined, listening: readonly Address[]): string {
   const address = configured ?? listening.find((it) => 'host' in it) ?? listening[0]!;
-  const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
-  return formatAddress(isWildcard ? { ...address, host: hostname() } : address);
+  return formatAddress('host' in address && isWildcard(address.host) ? { ...address, host: hostname() } : address);
 }

@@ -1,4 +1,5 @@
 /** The arguments and XML with which QEMU, libvirt and nbd-client attach a disk. */
+import { isWildcard } from '../agent/config/listen-settings.js';
 import type { TlsKind } from '../api/status.js';
 import { shellWords } from '../util/shell.js';
 import { hostnameOf } from '../nbd/tls.js';
@@ -47,9 +48,10 @@ export function formatClientLines(uri: string, kind: TlsKind = 'certificates'): 
 }
 
 function adviceOn({ address, tls }: NbdTarget, kind: TlsKind): string[] {
-  const isWildcard = 'host' in address && ['0.0.0.0', '::'].includes(address.host);
   return [
-    ...(isWildcard ? [`${address.host} stands for a name or address of the agent's host.`] : []),
+    ...('host' in address && isWildcard(address.host)
+      ? [`${address.host} stands for a name or address of the agent's host.`]
+      : []),
     ...(tls ? [TLS_ADVICE[kind]] : []),
   ];
 }

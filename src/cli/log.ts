@@ -61,26 +61,26 @@ export function addLog(program: Command): void {
 async function verify(target: string, options: LogOptions): Promise<void> {
   const look = await lookAt(systemEnvironment(await createLogger()), target, options);
   const view = await look();
-  const { place } = view;
+  const { name } = view.place;
   const { records, dirtyBytes, losses, tornTail } = await check(view);
   const copies = [];
   for (const pool of options.pool === undefined ? view.pools : [])
     copies.push({ pool, problem: await findProblem(look, pool) });
   if (options.json) {
-    printJson({ disk: place.name, records, dirtyBytes, tornTail, damage: losses.map(lossAsJson), copies });
+    printJson({ disk: name, records, dirtyBytes, tornTail, damage: losses.map(lossAsJson), copies });
   } else {
     for (const loss of losses) print(describeLoss(loss));
     for (const { pool, problem } of copies)
       print(`The replica in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
     if (tornTail) print('The log ends in a torn record, as after a crash. The next start drops it.');
     print(
-      `${place.name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
+      `${name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
     );
   }
   failIfDamaged(view, losses, options);
   if (copies.some(({ problem }) => problem))
     throw new ForebayError(
-      `nothing is lost, but one pool's failure could change that. To be safe, run: forebay drain ${place.name}`,
+      `nothing is lost, but one pool's failure could change that. To be safe, run: forebay drain ${name}`,
     );
 }
 

@@ -44,3 +44,8 @@ export function chooseTls({ tls, tlsCertificates, tlsPsk }: ListenSettings): Tls
     psk: tlsPsk && credentialPath(tlsPsk),
   };
 }
+
+/** Whether a host stands for all of this machine's addresses, so that no client can connect to it by that name. */
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
+}

@@ -9,7 +9,7 @@
  * such as the end of a link that was given up long ago, is recognised and changes nothing.
  */
 import type { ClusterEntry } from '../catalog/catalog.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/control.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import { assert } from '../util/errors.js';
 import type { Opening } from './opening-queue.js';

@@ -1,6 +1,6 @@
 import { CatalogConflictError } from '../catalog/catalog.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/control.js';
 import type { Counts } from '../engine/counts.js';
 import type { Engine, Preparation } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';

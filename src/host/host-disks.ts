@@ -1,6 +1,6 @@
 import type { Peers } from '../api/peers.js';
 import type { Request, Result } from '../api/requests.js';
-import type { OwnedDisk } from '../engine/owned-disk.js';
+import type { OwnedDisk } from '../engine/control.js';
 import { ReplacedError } from '../engine/control.js';
 import { finishesWithin, sleep } from '../util/clock.js';
 import type { ProgressListener } from '../util/progress.js';

@@ -110,7 +110,7 @@ export async function openStandalone(
     const owner = { host: hostname(), pid: process.pid };
     const options = { ...settings, cache, cluster: 'default', owner, imageName: source.name, poolPath };
     control = await scope.open(env.files, image, options, (staged) => {
-      return new LockedDisk(scope, staged, poolPath, location, settings, held);
+      return new LockedDisk(scope, staged, poolPath, source, settings, held);
     });
     const { brake, device } = control;
     if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake((cause) => device.abandon(cause)));
@@ -129,14 +129,13 @@ export class LockedDisk extends OpenDisk implements StandaloneControl {
   readonly brake = new WriteBrake(this.staged);
   readonly hooks = [this.brake];
   readonly device = this.staged;
-  readonly disk = this.staged;
 
   constructor(
     scope: DiskScope,
     staged: StagedDisk,
     poolPath: string,
-    readonly place: StandaloneDisk,
-    readonly settings: OpenSettings,
+    private readonly source: StandaloneDisk['source'],
+    private readonly settings: OpenSettings,
     private readonly held: Held,
   ) {
     super(scope, staged, poolPath);
@@ -147,7 +146,7 @@ export class LockedDisk extends OpenDisk implements StandaloneControl {
   }
 
   async sharesDeviceWithPool(): Promise<boolean> {
-    const { kind, name } = this.place.source;
+    const { kind, name } = this.source;
     return kind === 'file' && (await stat(name)).dev === (await stat(this.poolPath)).dev;
   }
 

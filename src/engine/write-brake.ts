@@ -64,7 +64,6 @@ export class WriteBrake implements DestageHook {
   /** From now on, changes start only as destaging makes progress. */
   slow(): void {
     this.state = 'slowing';
-    this.disk.destager.hooks.add(this); // TEMPORARY
   }
 
   /** From now on, no change starts. */

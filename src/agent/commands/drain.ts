@@ -12,9 +12,6 @@ import { sleep } from '../../util/clock.js';
 import { ForebayError } from '../../util/errors.js';
 import type { ProgressListener } from '../../util/progress.js';
 
-export { drainDisk } from '../../engine/drain.js';
-export type { DrainProgress } from '../../engine/control.js';
-
 /** How long a disk that has stopped destaging is given to be opened again. */
 const REOPEN_MS = 20;
 
@@ -22,7 +19,7 @@ export interface DrainNeeds extends Pick<StorageContext, 'env' | 'config' | 'sto
   readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
   readonly peers: Pick<Peers, 'at' | 'poll'>;
   /** Asks for a new plan, which then gives the drain its rate. */
-  paceSoon(): void;
+  readonly rates: { paceSoon(): void };
 }
 
 /** Follows the disk from owner to owner, and returns the bytes drained. A disk that is open is drained even without the catalog. */
@@ -35,7 +32,7 @@ export async function drain(
   const drainHere = async (disk: HostDisk, { control }: OwnedDisk): Promise<number> => {
     try {
       const draining = control.drain(onProgress);
-      needs.paceSoon();
+      needs.rates.paceSoon();
       const drainedBytes = await draining;
       // If this host was replaced without noticing, it had nothing to drain, but its successor may have.
       await control.confirmOwnership();

@@ -234,6 +234,11 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     return super.close();
   }
 
+  override halt(): void {
+    this.snapshotParts.stop();
+    super.halt();
+  }
+
   protected async release(closingLog: Promise<void>): Promise<void> {
     this.parts.vmGroups?.follow(this.name, this.member, undefined);
     this.store.stop();

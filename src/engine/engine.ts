@@ -1,5 +1,4 @@
 import { PoolCache } from '../cache/pool-cache.js';
-import { CatalogConflictError } from '../catalog/catalog.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Owner } from '../catalog/record.js';
@@ -10,7 +9,6 @@ import type { Environment } from '../io/environment.js';
 import { Traffic } from '../log/io-priority.js';
 import { nominalCapacity } from '../log/layout.js';
 import { cacheDirectory } from '../log/pool.js';
-import { NO_RATE } from '../rate/share.js';
 import type { LogReplicas } from '../replica/log-replicas.js';
 import { Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
@@ -26,7 +24,6 @@ import { ImageGuard } from './image-guard.js';
 import { LeasedDisk } from './leased-disk.js';
 import type { EngineNeeds } from './needs.js';
 import { DiskScope } from './open-disk.js';
-import { OwnedDisk as Old } from './owned-disk.js';
 import { policyOf } from './settings.js';
 import { VmGroups } from './vm-groups.js';
 
@@ -71,7 +68,7 @@ export class Engine {
   readonly counts = new Counts();
   readonly vmGroups = new VmGroups();
   /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
-  readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  private readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   private readonly replication: Replication;
   /** By name: the closing of a disk that a bug has halted, until it has ended. */
   private readonly halting = new Map<string, Promise<unknown>>();
@@ -93,17 +90,12 @@ export class Engine {
    * Claims a disk, fences its earlier owners and recovers its log.
    * @param judged the entry from which the caller concluded that this host may have the disk
    */
-  async open(judged: ClusterEntry, options: OpenOptions): Promise<LeasedDisk> {
-    const disk = await Old.begin(
-      this.needs as never,
-      judged,
-      options.onFenced,
-      options.prepared,
-      options.whileWaiting,
-      options.onBug,
-    );
-    disk.snapshotParts.start();
-    return disk;
+  async open(judged: ClusterEntry, options: OpenOptions): Promise<OwnedDisk> {
+    const control = await this.claim(judged, options, this.vmGroups);
+    const owned = { device: control.device, control };
+    owned.device = this.hooks.observer?.opened(owned, owned.device) ?? owned.device;
+    control.start();
+    return owned;
   }
 
   /** Reads most of a disk's log while its owner still serves it, so that opening it holds requests only briefly. */
@@ -126,10 +118,9 @@ export class Engine {
 
   /** For `forebay recover`: opens a disk, drains it as fast as its datastore allows, and leaves it to nobody. */
   async drainOffline(entry: ClusterEntry, onProgress: (progress: DrainProgress) => void): Promise<number> {
-    const disk = await Old.begin(this.needs as never, entry, ignore, undefined, undefined, ignore, true);
-    disk.disk.allow({ ...NO_RATE, limitBytesPerSecond: this.needs.storage.datastore(disk.datastore).maxRate });
-    // Destaging waits at a split until that is decided.
-    disk.snapshotParts.startDeciding();
+    const disk = await this.claim(entry, { onFenced: ignore, onBug: ignore }, undefined);
+    this.hooks.observer?.opened({ device: disk.device, control: disk }, disk.device);
+    disk.startOffline();
     return disk.drain(onProgress).finally(() => disk.close());
   }
 
@@ -148,7 +139,7 @@ export class Engine {
     await Promise.all([...this.pools.values()].map(({ cache }) => cache.close()));
   }
 
-  async claim(judged: ClusterEntry, options: OpenOptions, vmGroups: VmGroups | undefined): Promise<LeasedDisk> {
+  private async claim(judged: ClusterEntry, options: OpenOptions, vmGroups: VmGroups | undefined): Promise<LeasedDisk> {
     const { config, membership, storage } = this.needs;
     this.hooks.observer?.claiming(judged);
     let found: DiskStorage | undefined;
@@ -163,19 +154,12 @@ export class Engine {
       found = await findStorage(this.needs, this.replication, judged, options.prepared?.replicas);
       record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
       disk = await this.openClaimed(scope, record, found, options, vmGroups);
-      await disk.snapshotParts.storeMovedPositions();
-      const latest = await storage.readDisk(judged.name);
-      // While this host waited out the last owner's lease, the guest may have moved to that host and written there.
-      // The requests that are waiting here would then overwrite newer data.
-      if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
-        throw new CatalogConflictError(`the guest of disk ${judged.name} moved while the disk was being opened`);
-      scope.refuseIfHalted();
-      disk.store.follow(latest);
-      disk.device = this.hooks.observer?.opened(disk, disk.device) ?? disk.device;
+      await disk.finishOpening(judged);
       return disk;
     } catch (error) {
       await (disk ?? found?.image)?.close().catch(ignore);
       // The catalog stops naming this host as the owner, since another host may be able to open the disk.
+      // That also goes for a disk that was handed to this host, which has then failed before it could claim it.
       if (!record && judged.record.owner?.host === config.hostId)
         record = RecordWriter.underLock(storage.catalog, judged);
       await record?.change({ owner: null }).catch(ignore);
@@ -206,7 +190,7 @@ export class Engine {
     const guard = new ImageGuard(needs, record, image);
     // If this disk has just halted here, its last round may still be writing. An image without a lock would not show that.
     const halted = this.halting.get(name);
-    const parts = { scope, record, image, guard, pool, replication, replicated, vmGroups, counts: this.counts };
+    const parts = { scope, record, image, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(
       (replicas ?? pool).env.files,
       image,

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { CatalogConflictError } from '../catalog/catalog.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
 import type { Owner, SharedState } from '../catalog/record.js';
@@ -21,7 +22,6 @@ import { assert, ignore, UsageError } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
 import type { DiskControl } from './control.js';
 import { findStorage } from './find-storage.js';
-import type { ImageGuard } from './image-guard.js';
 import type { EngineNeeds } from './needs.js';
 import { OpenDisk } from './open-disk.js';
 import type { DiskScope } from './open-disk.js';
@@ -40,7 +40,6 @@ export interface LeasedParts {
   readonly scope: DiskScope;
   readonly record: RecordWriter<ClusterEntry>;
   readonly image: Image;
-  readonly guard: ImageGuard;
   readonly counts: { moves: number };
   /** The pool that the log was opened in. For a replicated log, this is the first of its pools. */
   readonly pool: { readonly path: string; readonly capacity: number };
@@ -58,10 +57,10 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   settings: SharedState;
   /** Whom the catalog names as the owner once the epoch is closed. */
   nextOwner: Owner | null = null;
-  readonly store: SettingsStore;
-  readonly snapshotParts: Snapshots;
+  private readonly store: SettingsStore;
+  private readonly snapshotParts: Snapshots;
   private readonly copyParts: Copies;
-  readonly span: SpanRates | undefined;
+  private readonly span: SpanRates | undefined;
   private readonly member: GroupMember;
   /** What the last call of `flows` described. */
   private paced: readonly PacedDisk[] = [];
@@ -76,7 +75,6 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     const { record, replicated } = parts;
     const entry = (this.entry = record.first);
     const settings = (): SharedState => this.settings;
-    this.device = staged;
     this.settings = entry.record.shared;
     this.store = new SettingsStore(env, record, staged.log.lease, (shared) => this.apply(shared));
     replicated?.opened(staged);
@@ -105,23 +103,6 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
       reapplySettings: () => this.apply(this.settings),
     });
   }
-
-  // TEMPORARY: the old fields of OwnedDisk.
-  readonly control: DiskControl = this;
-  device: import('../io/block-device.js').BlockDevice;
-  get disk(): StagedDisk {
-    return this.staged;
-  }
-  get shared(): SharedState {
-    return this.settings;
-  }
-  get guard(): ImageGuard {
-    return this.parts.guard;
-  }
-  get priority(): SharedState['priority'] {
-    return this.settings.priority;
-  }
-  // END OF TEMPORARY
 
   get latest(): ClusterEntry {
     return this.parts.replicated?.entry ?? this.entry;
@@ -161,6 +142,33 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
 
   get copies(): DiskControl['copies'] {
     return this.copyParts.control;
+  }
+
+  /**
+   * The last steps of opening, after which the disk may be used.
+   * @param judged the entry from which the host concluded that it may have the disk
+   */
+  async finishOpening(judged: ClusterEntry): Promise<void> {
+    await this.snapshotParts.storeMovedPositions();
+    const latest = await this.needs.storage.readDisk(this.name);
+    // While this host waited out the last owner's lease, the guest may have moved to that host and written there.
+    // The requests that are waiting here would then overwrite newer data.
+    if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
+      throw new CatalogConflictError(`the guest of disk ${this.name} moved while the disk was being opened`);
+    this.scope.refuseIfHalted();
+    this.store.follow(latest);
+  }
+
+  /** Starts the background work on snapshots and copies. */
+  start(): void {
+    this.snapshotParts.start();
+  }
+
+  /** Like `start`, but only for a drain with no agent. There is then no plan, so the datastore's own limit applies. */
+  startOffline(): void {
+    this.staged.allow({ ...NO_RATE, limitBytesPerSecond: this.needs.storage.datastore(this.datastore).maxRate });
+    // Destaging waits at the split of a mirror until it is known whether that split was committed.
+    this.snapshotParts.startDeciding();
   }
 
   flows(): Flow[] {

@@ -112,12 +112,12 @@ export async function openStandalone(
     control = await scope.open(env.files, image, options, (staged) => {
       return new LockedDisk(scope, staged, poolPath, source, settings, held);
     });
-    const { brake, device } = control;
-    if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake((cause) => device.abandon(cause)));
+    const disk = control;
+    if (image instanceof FileDevice) image.allowReopening(await lock.prepareToRetake((cause) => disk.abandon(cause)));
     await pairing.updateNotes();
     await cache.makeRoom(0);
     scope.refuseIfHalted();
-    return { device, control, attach: (connection) => brake.attach(connection) };
+    return { device: disk.device, control, attach: (connection) => disk.brake.attach(connection) };
   } catch (error) {
     await (control ? control.close().catch(ignore) : releaseAll({ cache, image, lock }));
     throw error;
@@ -128,7 +128,6 @@ export async function openStandalone(
 export class LockedDisk extends OpenDisk implements StandaloneControl {
   readonly brake = new WriteBrake(this.staged);
   readonly hooks = [this.brake];
-  readonly device = this.staged;
 
   constructor(
     scope: DiskScope,
@@ -168,6 +167,11 @@ export class LockedDisk extends OpenDisk implements StandaloneControl {
 
   dropHeldWrites(): void {
     this.brake.dropHeld();
+  }
+
+  /** For a disk that another process has had while this one's locks were lost. */
+  abandon(cause: string): void {
+    this.staged.abandon(cause);
   }
 
   protected async release(closingLog: Promise<void>): Promise<void> {

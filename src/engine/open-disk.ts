@@ -83,6 +83,10 @@ export abstract class OpenDisk implements StagingControl {
     this.commandArguments = scope.location.commandArguments;
   }
 
+  get device(): BlockDevice {
+    return this.staged;
+  }
+
   get isDrained(): boolean {
     return this.staged.log.isDrained;
   }

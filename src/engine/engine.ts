@@ -68,7 +68,7 @@ export class Engine {
   readonly counts = new Counts();
   readonly vmGroups = new VmGroups();
   /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
-  private readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   private readonly replication: Replication;
   /** By name: the closing of a disk that a bug has halted, until it has ended. */
   private readonly halting = new Map<string, Promise<unknown>>();
@@ -119,7 +119,6 @@ export class Engine {
   /** For `forebay recover`: opens a disk, drains it as fast as its datastore allows, and leaves it to nobody. */
   async drainOffline(entry: ClusterEntry, onProgress: (progress: DrainProgress) => void): Promise<number> {
     const disk = await this.claim(entry, { onFenced: ignore, onBug: ignore }, undefined);
-    this.hooks.observer?.opened({ device: disk.device, control: disk }, disk.device);
     disk.startOffline();
     return disk.drain(onProgress).finally(() => disk.close());
   }

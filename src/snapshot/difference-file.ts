@@ -11,7 +11,7 @@ import { BLOCK_BYTES } from '../io/files.js';
 import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 import { allEnded } from '../util/parallel.js';
 import { MiB, pieces, roundUp } from '../util/units.js';
-import type { StagedExtent } from '../log/extent-map.js';
+import type { StagedExtent } from '../util/extent-map.js';
 import type { Piece } from './pieces.js';
 
 const MAGIC = 0x46424446; // FBDF

@@ -1,7 +1,7 @@
 import type { Extent, ReadableDevice } from '../io/block-device.js';
 import { IoError } from '../util/errors.js';
-import { ExtentMap } from '../log/extent-map.js';
-import type { StagedExtent } from '../log/extent-map.js';
+import { ExtentMap } from '../util/extent-map.js';
+import type { StagedExtent } from '../util/extent-map.js';
 import { Overlay } from '../log/overlay.js';
 import { gapsIn } from '../util/range-set.js';
 import type { DifferenceFile } from './difference-file.js';

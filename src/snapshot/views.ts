@@ -11,7 +11,7 @@ import type { Extent, ReadableDevice } from '../io/block-device.js';
 import { ignore, IoError } from '../util/errors.js';
 import { CallLimiter } from '../util/call-limiter.js';
 import { ExpiringCache } from '../util/expiring-cache.js';
-import { ExtentMap } from '../log/extent-map.js';
+import { ExtentMap } from '../util/extent-map.js';
 import { Overlay } from '../log/overlay.js';
 import { RangeSet } from '../util/range-set.js';
 import type { DiskContext } from './background-work.js';

@@ -31,8 +31,6 @@ export interface StagingControl {
   readonly commandArguments: string;
   /** The directory of the pool that its log was opened in. */
   readonly poolPath: string;
-  /** Whether the image has every acknowledged write. */
-  readonly isDrained: boolean;
   /** True from the moment that closing begins. */
   readonly isClosed: boolean;
   /** Can still be called after the disk is closed, and then gives the final counters. */

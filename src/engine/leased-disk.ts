@@ -133,7 +133,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   }
 
   get stalledMs(): number {
-    return this.isDrained ? 0 : this.env.clock.nowMs() - this.staged.destager.progressAtMs;
+    return this.staged.log.isDrained ? 0 : this.env.clock.nowMs() - this.staged.destager.progressAtMs;
   }
 
   get snapshots(): DiskControl['snapshots'] {

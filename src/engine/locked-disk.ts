@@ -125,7 +125,7 @@ export async function openStandalone(
 }
 
 /** A standalone disk that is open in this process. */
-export class LockedDisk extends OpenDisk implements StandaloneControl {
+class LockedDisk extends OpenDisk implements StandaloneControl {
   readonly brake = new WriteBrake(this.staged);
   readonly hooks = [this.brake];
 
@@ -158,7 +158,7 @@ export class LockedDisk extends OpenDisk implements StandaloneControl {
       );
     };
     this.brake.slow();
-    for (let pass = 0; pass < MOST_PASSES_WITH_WRITERS && !this.isDrained; pass++) await drainOnce();
+    for (let pass = 0; pass < MOST_PASSES_WITH_WRITERS && !this.staged.log.isDrained; pass++) await drainOnce();
     this.brake.hold();
     await finishesWithin(this.env.clock, this.settings.ioTimeoutMs, this.staged.writer.idle());
     await drainOnce();

@@ -87,10 +87,6 @@ export abstract class OpenDisk implements StagingControl {
     return this.staged;
   }
 
-  get isDrained(): boolean {
-    return this.staged.log.isDrained;
-  }
-
   get isClosed(): boolean {
     return this.staged.isClosed;
   }

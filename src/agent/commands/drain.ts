@@ -19,8 +19,7 @@ export interface DrainNeeds extends Pick<StorageContext, 'env' | 'config' | 'sto
   readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
   readonly peers: Pick<Peers, 'at' | 'poll'>;
   /** Asks for a new plan, which then gives the drain its rate. */
-  readonly rates?: { paceSoon(): void };
-  paceSoon?(): void; // TEMPORARY
+  readonly rates: { paceSoon(): void };
 }
 
 /** Follows the disk from owner to owner, and returns the bytes drained. A disk that is open is drained even without the catalog. */
@@ -33,7 +32,7 @@ export async function drain(
   const drainHere = async (disk: HostDisk, { control }: OwnedDisk): Promise<number> => {
     try {
       const draining = control.drain(onProgress);
-      (needs.rates ?? needs).paceSoon?.();
+      needs.rates.paceSoon();
       const drainedBytes = await draining;
       // If this host was replaced without noticing, it had nothing to drain, but its successor may have.
       await control.confirmOwnership();

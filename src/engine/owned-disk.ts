@@ -1,1 +1,0 @@
-export type { OwnedDisk } from './control.js'; // TEMPORARY

@@ -14,7 +14,6 @@ import { evacuate, handAllOver } from '../host/evacuation.js';
 import { clusterExports } from '../host/exports.js';
 import { Following } from '../host/following.js';
 import { moveDisk, releaseDisk } from '../host/handover.js';
-import type { Host } from '../host/host.js';
 import { HostDisks } from '../host/host-disks.js';
 import { Orphans } from '../host/orphans.js';
 import { Reopening } from '../host/reopening.js';
@@ -83,7 +82,7 @@ export class ClusterAgent extends Agent<boolean> {
   readonly disks: HostDisks;
   readonly schedules: Schedules;
   readonly rates: RateControl;
-  readonly reopening: Reopening;
+  private readonly reopening: Reopening;
   private readonly monitor: LoadMonitor;
   private readonly balancer: Balancer;
   private readonly vmColocation: VmColocation;
@@ -144,32 +143,6 @@ export class ClusterAgent extends Agent<boolean> {
     }
   }
 
-  // TEMPORARY: begin
-  get host(): Host {
-    return Object.create(this, { id: { value: this.membership.id } }) as Host;
-  }
-
-  get images(): Platform {
-    return this.platform;
-  }
-
-  get members(): Membership['members'] {
-    return this.membership.members;
-  }
-
-  get counts(): Engine['counts'] {
-    return this.engine.counts;
-  }
-
-  get planner(): RateControl['planner'] {
-    return this.rates.planner;
-  }
-
-  disk(name: string): ReturnType<HostDisks['ensure']> {
-    return this.disks.ensure(name);
-  }
-  // TEMPORARY: end
-
   /** If the TLS files cannot be used, this fails and changes nothing. */
   async reload(config: Config): Promise<Reloaded> {
     await this.listeners.reloadTls();
@@ -211,7 +184,7 @@ export class ClusterAgent extends Agent<boolean> {
 
   protected drain(request: RequestOf<'drain'>, onProgress: ProgressListener): Promise<number> {
     const { env, config, storage, peers, disks, rates } = this;
-    return drain({ env, config, storage, peers, disks, ...{ rates, paceSoon: rates.paceSoon } }, request, onProgress);
+    return drain({ env, config, storage, peers, disks, rates }, request, onProgress);
   }
 
   /** Opens the sockets, and then tells the other hosts that this one can take disks. */
@@ -259,7 +232,7 @@ export class ClusterAgent extends Agent<boolean> {
     const { env, config, storage, platform, membership, placement, peers, disks, rates, listeners, reopening } = this;
     const context = { env, config, storage, images: platform, peers, disks };
     const forCreate = { ...context, platform, membership, placement, rates };
-    const forSet = { ...context, placement, listeners, reopening, rates, paceSoon: rates.paceSoon };
+    const forSet = { ...context, placement, listeners, reopening, rates };
     return {
       create: (request) => createDisk(forCreate, request),
       add: (request) => addDisk(forCreate, request),
@@ -273,7 +246,7 @@ export class ClusterAgent extends Agent<boolean> {
       surveyMirrors: (request) => surveyMirrors(context, request.disks),
       ...snapshotHandlers({ ...context, rates }),
       ...mirrorHandlers({ ...context, placement }),
-      ...moveHandlers(this),
+      ...moveHandlers({ ...context, placement, rates }),
     };
   }
 

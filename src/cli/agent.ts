@@ -7,7 +7,7 @@ import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { parseAddress } from '../io/address.js';
 import type { Address } from '../io/address.js';
-import type { Logger } from '../io/environment.js';
+import type { Logger } from '../util/logger.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { withExamples } from './examples.js';

@@ -1,5 +1,5 @@
 import type { Address } from '../io/address.js';
-import type { Logger } from '../io/environment.js';
+import type { Logger } from '../util/logger.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';

@@ -40,8 +40,6 @@ export async function joinCluster(
 
   const context = { env: storage.catalogEnv, config, storage, images: platform, membership };
   const placement = new Placement(context);
-  const needs = { ...context, placement };
-  const engine = new Engine(needs, hooks);
-  Object.assign(needs, { engine }); // TEMPORARY
+  const engine = new Engine({ ...context, placement }, hooks);
   return { ...context, placement, engine, leave: () => membership.leave([engine.close(), storage.backups.catchUp()]) };
 }

@@ -24,8 +24,8 @@ interface WriteOptions {
 type Fields = Partial<DiskRecord>;
 
 export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
-  private lastStored: Entry;
-  private lastSeen: Entry;
+  /** The newest entry that this writer has stored or read. Its next change starts from there. */
+  private latest: Entry;
   private hasResigned = false;
 
   private constructor(
@@ -35,7 +35,7 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
     private readonly holdsEpoch: boolean,
     private readonly label = first.name,
   ) {
-    this.lastStored = this.lastSeen = first;
+    this.latest = first;
   }
 
   /** Wins the next epoch of a cluster's disk. It fails if the record has changed since the caller judged its owner. */
@@ -87,24 +87,15 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
     return this.first.name;
   }
 
+  /** Only this writer's own change can raise it, as when a standalone disk begins an epoch. `learn` ignores any other. */
   get epoch(): number {
-    return this.lastStored.record.epoch;
-  }
-
-  /** The newest entry that this writer has stored, or else `first`. Unlike `latest`, it never comes from a later read. */
-  get stored(): Entry {
-    return this.lastStored;
-  }
-
-  /** The newest entry that this writer has stored or read, and from which its next change starts. */
-  get latest(): Entry {
-    return this.lastSeen;
+    return this.latest.record.epoch;
   }
 
   /** Takes note of an entry that was read elsewhere. Returns false, and ignores it, if the writer may not change it. */
   learn(entry: CatalogEntry | undefined): entry is Entry {
     if (!entry || !this.mayChange(entry.record)) return false;
-    if (entry.version > this.lastSeen.version) this.lastSeen = entry as Entry;
+    this.note(entry);
     return true;
   }
 
@@ -118,12 +109,12 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
    * An owner gets a `CatalogConflictError` once the disk has been taken over.
    */
   async change(fields: Fields | ((record: Entry['record']) => Fields)): Promise<Entry> {
-    const stored = await swap(this.catalog, this.lastSeen, (entry) => {
+    const stored = await swap(this.catalog, this.latest, (entry) => {
       this.refuseIfResigned();
       const { record } = this.accept(entry);
       return { ...record, ...(typeof fields === 'function' ? fields(record) : fields) };
     });
-    return this.noteStored(stored);
+    return this.note(stored);
   }
 
   /** Like `change`, for the settings of a cluster's disk. `decide` may refuse, with a `UsageError`. */
@@ -144,13 +135,13 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
       Object.keys(wanted).length > 0 &&
       Object.entries(wanted).every(([key, value]) => isDeepStrictEqual(shared[key as keyof SharedState], value));
     const stored = await orReadBack(this.catalog, this.name, storing, hasLanded, () => this.refuseIfResigned());
-    return this.mayChange(stored.record) ? this.noteStored(stored) : (stored as ClusterEntry);
+    return this.mayChange(stored.record) ? this.note(stored) : (stored as ClusterEntry);
   }
 
   /** For a change that was decided on the whole of `latest`: it fails if the record has changed in any way since. */
   async changeIfLatest(fields: Fields): Promise<Entry> {
     this.refuseIfResigned();
-    return this.noteStored(await this.catalog.update(this.lastSeen, { ...this.lastSeen.record, ...fields }));
+    return this.note(await this.catalog.update(this.latest, { ...this.latest.record, ...fields }));
   }
 
   /** Marks a cluster's disk as removed, unless its record has changed since `latest`. */
@@ -159,7 +150,7 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
     settings: Partial<SharedState>,
     { readBack }: WriteOptions = {},
   ): Promise<void> {
-    const { id, shared } = this.lastSeen.record;
+    const { id, shared } = this.latest.record;
     const storing = this.changeIfLatest({ owner: null, shared: { ...shared, ...settings, removed: true } });
     const hasLanded = (found: DiskRecord): boolean => found.id === id && found.shared?.removed === true;
     await (readBack ? orReadBack(this.catalog, this.name, storing, hasLanded) : storing);
@@ -186,9 +177,8 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
   }
 
   /** Changes run side by side, so an older version may be reported after a newer one. */
-  private noteStored(entry: CatalogEntry): Entry {
-    if (entry.version > this.lastStored.version) this.lastStored = entry as Entry;
-    if (entry.version > this.lastSeen.version) this.lastSeen = entry as Entry;
+  private note(entry: CatalogEntry): Entry {
+    if (entry.version > this.latest.version) this.latest = entry as Entry;
     return entry as Entry;
   }
 }

@@ -74,7 +74,7 @@ describe('the writer of a record', () => {
       await RecordWriter.withoutEpoch(catalog, owner.first).changeSettings(() => ({ placed: true }));
       const stored = await owner.changeSettings(() => ({ priority: 'high' }));
       expect(stored.record.shared).to.include({ placed: true, priority: 'high' });
-      expect([owner.stored, owner.latest]).to.deep.equal([stored, await catalog.read('vm')]);
+      expect(await owner.changeIfLatest({})).to.include({ version: stored.version + 1 });
     }));
 
   it('stores nothing once the epoch has risen, even if it is shown the new record', () =>

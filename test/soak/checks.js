@@ -104,7 +104,6 @@ export class Checks {
     const watched = { sizeBytes: device.sizeBytes, concurrency: device.concurrency, close: () => device.close() };
     for (const method of ['read', 'write', 'zero', 'trim', 'flush', 'extents'])
       watched[method] = (...given) => device[method](...given).then(checkResult, checkError);
-    if (device.prime) watched.prime = () => device.prime();
     return watched;
   }
 
@@ -172,8 +171,8 @@ export class Checks {
 
   /** Promise 3, both if the datastore keeps all that is in its cache, and if it keeps only the newest write. */
   #checkOrdered(guest) {
-    const { areGuestsTied, config, guests } = this.site;
-    if (config.destage.order !== 'fifo' && !areGuestsTied) return;
+    const { isOneVm, config, guests } = this.site;
+    if (config.destage.order !== 'fifo' && !isOneVm) return;
     const { model } = guest;
     const { state, image, until } = mirrorOf(guest) ?? {};
     const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
@@ -183,8 +182,7 @@ export class Checks {
         model.checkOrdered(cached);
         if (!durable.equals(cached)) model.checkOrdered(durable, cached);
       }
-      const flushedBefore =
-        areGuestsTied && model.changes[model.newestIn(this.#gather(guest, false, CACHED))].flushedBefore;
+      const flushedBefore = isOneVm && model.changes[model.newestIn(this.#gather(guest, false, CACHED))].flushedBefore;
       for (const other of flushedBefore ? guests : [])
         other.model.checkComplete(this.#gather(other, true, DURABLE), 0, flushedBefore.get(other.model));
     } catch (error) {

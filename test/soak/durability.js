@@ -44,13 +44,13 @@ export class Durability {
     this.#read = { files, wipes: site.wiped.size };
     const records = [...new Set(files)].map((file) => recordIn(file));
     const found = records.flatMap((record) => {
-      const routing = pageMapOf(record);
+      const pageMap = pageMapOf(record);
       const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
       const directories = whole?.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`) ?? [undefined];
       this.isLost ||= directories.length === 0;
       return directories.map((directory) => {
-        const key = JSON.stringify([directory, routing]);
-        return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(routing), ...nothingFound() }];
+        const key = JSON.stringify([directory, pageMap]);
+        return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(pageMap), ...nothingFound() }];
       });
     });
     if (this.isLost && site.weakPool) site.fail(`promise 1: ${guest.name} was left with its one copy in the weak pool`);
@@ -78,9 +78,9 @@ export class Durability {
     if (!this.isLost) for (const copy of this.#found.values()) this.#checkCopy(copy);
   }
 
-  #stretchesOf(routing) {
-    return [...stretchesOf(routing, 0, this.guest.model.sizeBytes)].map(({ offset, length, part }) => {
-      const file = this.site.images.get(routing.parts[part].image);
+  #stretchesOf(pageMap) {
+    return [...stretchesOf(pageMap, 0, this.guest.model.sizeBytes)].map(({ offset, length, part }) => {
+      const file = this.site.images.get(pageMap.parts[part].image);
       return { offset, length, file, medium: file.medium };
     });
   }

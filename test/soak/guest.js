@@ -47,11 +47,11 @@ export class Guest {
   flush = () => this.#send((device) => device.flush());
 
   /** One of its queues. It works in bursts, and never has two changes to one sector in flight. */
-  async work(isOver) {
+  async work(isOver, pausesMs = [30, 600, 2500]) {
     const { clock, random } = this.site;
     while (!isOver()) {
       for (let left = random.pick([1, 1, 1, 3, 3, 15]); left > 0 && !isOver(); left--) await this.request();
-      await sleep(clock, random.between(0, random.pick([30, 600, 2500])));
+      await sleep(clock, random.between(0, random.pick(pausesMs)));
     }
   }
 

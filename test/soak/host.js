@@ -64,10 +64,15 @@ export class Host {
       randomId: () => site.randomId(),
       copyStepBytes: site.copyStepBytes,
     };
-    Object.assign(this, { process, isOn: true, loans: 0, died: new Promise((resolve) => (this.onDeath = resolve)) });
+    Object.assign(this, {
+      process,
+      isOn: true,
+      loans: 0,
+      died: new Promise((resolve) => (this.onDeath = resolve)),
+    });
     try {
       this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(env));
-      this.#watchLoans(this.agent.handlers);
+      this.#watchDelegation(this.agent.handlers);
     } catch (error) {
       if (!(error instanceof ForebayError)) throw error;
       site.say(id, `cannot start: ${error.message}`);
@@ -165,15 +170,15 @@ export class Host {
     return this.#busy.forMs;
   }
 
-  #watchLoans(handlers) {
+  #watchDelegation(handlers) {
     const { destageRound } = handlers;
     handlers.destageRound = async (request) => {
       this.loans++;
-      this.site.say(this.id, `is lent ${JSON.stringify(request.loan)}`);
+      this.site.say(this.id, `is to destage ${JSON.stringify(request.loan)}`);
       this.site.noteEffect('a round is delegated');
       this.site.onLoan?.(this);
       await destageRound(request).finally(() => this.loans--);
-      this.site.count('lentRounds');
+      this.site.count('delegatedRounds');
     };
   }
 

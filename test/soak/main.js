@@ -6,7 +6,7 @@ import { Command, Option } from 'commander';
 import { positive } from '../support/seeds.js';
 import { SAFEGUARDS } from './safeguards.js';
 
-/** A seed takes a fraction of a second, so this one is in a loop that never lets time pass. */
+/** A seed takes about a second, so one that takes this long is in a loop that never lets virtual time pass. */
 const STUCK_AFTER_MS = 120_000;
 const PROGRESS_EVERY = 1000;
 /** The garbage collector gets no threads, because the other cores have seeds of their own to run. */
@@ -18,6 +18,7 @@ const QUICK_HEAP = [
   '--initial-old-space-size=400',
 ];
 
+const safeguardOption = (flags, help) => new Option(flags, help).choices(Object.keys(SAFEGUARDS));
 const program = new Command('npm run soak --')
   .argument('[seeds]', 'how many seeds to run', positive, 1000)
   .option('--from <seed>', 'the first seed', positive, 1)
@@ -25,12 +26,14 @@ const program = new Command('npm run soak --')
   .option('--jobs <n>', 'seeds at a time', positive, availableParallelism())
   .option('--with <faults>', 'only these kinds of fault, with commas', (text) => text.split(','))
   .option('--bail', 'stop at the first failure')
-  .addOption(
-    new Option('--without <safeguard>', 'take this out first; seeds must fail').choices(Object.keys(SAFEGUARDS)),
-  )
+  .addOption(safeguardOption('--focus <safeguard>', 'only the faults and settings that need this safeguard'))
+  .addOption(safeguardOption('--without <safeguard>', 'like --focus, but take it out first; seeds must fail'))
   .parse();
-const { from, replay, jobs, bail, without, with: only } = program.opts();
-const choices = [only && ` --with ${only}`, without && ` --without ${without}`].filter(Boolean).join('');
+const { from, replay, jobs, bail, without, with: only, focus: focusOn } = program.opts();
+const focus = { ...SAFEGUARDS[without ?? focusOn]?.focus, ...(only && { only }) };
+const choices = [only && ` --with ${only}`, focusOn && ` --focus ${focusOn}`, without && ` --without ${without}`]
+  .filter(Boolean)
+  .join('');
 let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];
 const totals = { tried: {}, struck: {}, counts: {} };
 let [passed, failed, totalCpuMs] = [0, 0, 0];
@@ -52,7 +55,7 @@ async function work() {
   if (!(await answerOf(worker))) program.error('The simulation did not start.');
   while (next < end) {
     const seed = next++;
-    worker.send({ seed, only, isTraced: replay !== undefined });
+    worker.send({ seed, focus, isTraced: replay !== undefined });
     const answer = await answerOf(worker);
     note(seed, answer ?? { failure: 'it crashed, or never ended' });
     if (!answer) return work();

@@ -47,25 +47,38 @@ export const MOVES = {
     const request = random.pick([move, move, { command: 'balance', isDryRun: false }]);
     void pickHost(site).command(request, (result) => (request === move || result.moves.length > 0) && struck());
   },
-  /** A host has no CPU to spare, and the guests write until sealed segments queue up, so it delegates destage rounds. */
-  async busyOwner(site, struck) {
-    const host = pickHost(site);
-    const spanMs = site.random.pick([6000, 9000]);
-    host.isBusy = true;
-    await lasting(site, 4000);
-    const flood = async (guest) => {
-      for (let left = 60; left > 0 && host.isBusy; left--) await guest.request('write');
+  busyOwner: (site, struck) => watchFor(site, 'a round is delegated', struck, overload(site)),
+};
+
+export const DELEGATION = {
+  /** A host that carries out a round for a busy owner stalls, and goes on after the owner has given up on it. */
+  async lateHelper(site, struck) {
+    const { random } = site;
+    const stalls = random.pick([/^lock image/, /^lock image/, /^open .*seg$/, /^write image/]);
+    const stall = (host, operation, target) => {
+      if (host.loans === 0 || !stalls.test(`${operation} ${target}`)) return undefined;
+      struck();
+      return { delayMs: random.pick([2500, 5000, 9000]) };
     };
-    const flooding = Promise.race([Promise.all(site.guests.map(flood)), lasting(site, spanMs)]);
-    await watchFor(
-      site,
-      'a round is delegated',
-      struck,
-      flooding.then(() => lasting(site, 2000)),
-    );
-    host.isBusy = false;
+    site.troubles.add(stall);
+    await overload(site);
+    site.troubles.delete(stall);
   },
 };
+
+/** An owner has no CPU to spare, and the guests write until sealed segments queue up, so it delegates destage rounds. */
+async function overload(site) {
+  const host = pickHost(site);
+  const spanMs = site.random.pick([6000, 9000]);
+  host.isBusy = true;
+  await lasting(site, 4000);
+  const flood = async (guest) => {
+    for (let left = 60; left > 0 && host.isBusy; left--) await guest.request('write');
+  };
+  await Promise.race([Promise.all(site.guests.map(flood)), lasting(site, spanMs)]);
+  await lasting(site, 2000);
+  host.isBusy = false;
+}
 
 export function areMovesOver({ shared: { history, wantedPools } }) {
   return !wantedPools && !findMove(history) && !history?.stale?.length && !history?.hasVacatedPages;

@@ -3,7 +3,7 @@ import { sleep } from '../../src/util/clock.js';
 import { Generation, readAll, visit } from './generations.js';
 import { SECTOR_BYTES } from './guest.js';
 
-const DEEDS = [
+const ACTIONS = [
   ...['snapshot', 'snapshot', 'group', 'group', 'past', 'read', 'read', 'read', 'diff', 'delete', 'delete'],
   ...['rewind', 'mirror', 'split', 'split', 'resync', 'resync', 'unmirror', 'restore'],
 ];
@@ -21,17 +21,17 @@ export class Operator {
   /** A command that got no answer may still be carried out. */
   #isMirrorUnsure = false;
 
-  constructor(site) {
-    this.site = site;
+  constructor(site, actions = ACTIONS) {
+    Object.assign(this, { site, actions });
     site.mostHeldBackMs = 12_000;
   }
 
   async work(isOver) {
     const { clock, random } = this.site;
-    const deeds = Array.from({ length: 3 + random.below(10) }, () => random.pick(DEEDS));
-    deeds.push('snapshot', 'read', ...(deeds.some((it) => /split|resync/.test(it)) ? ['mirror', 'split'] : []));
+    const actions = Array.from({ length: 3 + random.below(10) }, () => random.pick(this.actions));
+    actions.push('snapshot', 'read', ...(actions.some((it) => /split|resync/.test(it)) ? ['mirror', 'split'] : []));
     while (!isOver()) {
-      await Promise.race([this[random.pick(deeds)](), sleep(clock, PATIENCE_MS)]);
+      await Promise.race([this[random.pick(actions)](), sleep(clock, PATIENCE_MS)]);
       await sleep(clock, random.between(0, random.pick([20, 400, 1500])));
     }
   }
@@ -212,7 +212,7 @@ export class Operator {
 
   /** The other disks of a guest are cut too, so every disk has a model. */
   async #cut(guests, name, request, generations = this.site.guests.map((guest) => new Generation(guest, name))) {
-    const cut = generations.filter(({ guest }) => guests.includes(guest) || this.site.areGuestsTied);
+    const cut = generations.filter(({ guest }) => guests.includes(guest) || this.site.isOneVm);
     const isDone = await this.#cutAs({ ...request, disks: guests.map((it) => it.name), name }, cut, true);
     if (isDone) this.site.count(cut.length > 1 ? 'groups' : 'snapshots');
     return isDone;

@@ -5,13 +5,13 @@ import { KiB } from '../../src/util/units.js';
 import { BUGS } from './bugs.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
-import { areMovesOver, checkTidied, MOVES } from './moves.js';
+import { areMovesOver, checkTidied, DELEGATION, MOVES } from './moves.js';
 import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
 import { Site } from './site.js';
 
 const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES, ...UPGRADE };
-const HARSH = { ...GENTLE, ...HARMFUL, ...BUGS };
+const HARSH = { ...GENTLE, ...HARMFUL, ...DELEGATION, ...BUGS };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
 const WITH_POOLS = { ...WITH_ONE_POOL, ...SEVERAL_POOLS };
 export const FAULTS = { ...HARSH, ...WITH_POOLS, ...MISTAKES };
@@ -31,7 +31,7 @@ const SEVERITIES = {
   onePool: [
     { faults: HARMLESS },
     { faults: GENTLE },
-    ...Array(10).fill({ faults: HARSH, favoured: { ...HARMFUL, ...BUGS }, isHarsh: true }),
+    ...Array(10).fill({ faults: HARSH, favoured: { ...HARMFUL, ...DELEGATION, ...BUGS }, isHarsh: true }),
     ...Array(2).fill(WITH_MISTAKES),
     WITH_BUGS_IN_ONE_DISK,
   ],
@@ -54,25 +54,31 @@ const RECOVERY_LIMIT_MS = 200_000;
 /** A guest's first request waits for a takeover of a disk that has no owner yet, or for its owner's address. */
 const LONGEST_WAIT_MS = 5000;
 
-/** Fails with the broken promise. Gives how often each thing happened. */
-export async function runSeed(seed, onEvent, only) {
-  const unknown = only?.find((kind) => !Object.hasOwn(FAULTS, kind));
+/**
+ * Runs one seed, and fails with the promise that was broken. Gives how often each thing happened.
+ * @param onEvent is told all that happens
+ * @param focus fixes some of what the seed would choose: `only` these kinds of fault, `poolCount`, `guestCount`, whether
+ *   the disks belong to one VM (`isOneVm`), the longest pauses of the guests (`pausesMs`), and the operator's `actions`
+ */
+export async function runSeed(seed, onEvent, focus = {}) {
+  const unknown = focus.only?.find((kind) => !Object.hasOwn(FAULTS, kind));
   if (unknown) throw new Error(`no fault is named ${unknown}. These are: ${Object.keys(FAULTS).join(', ')}`);
-  const site = new Site(seed, onEvent);
+  const site = new Site(seed, onEvent, focus.poolCount);
   // A real agent would end on this.
   const crash = (error) => site.fail(error?.stack ?? String(error));
   const others = process.rawListeners('unhandledRejection');
   process.removeAllListeners('unhandledRejection').on('unhandledRejection', crash);
   try {
-    return await site.clock.run(Promise.race([play(site, only), site.failed]));
+    return await site.clock.run(Promise.race([play(site, focus), site.failed]));
   } finally {
     process.off('unhandledRejection', crash);
     for (const listener of others) process.on('unhandledRejection', listener);
   }
 }
 
-async function play(site, only) {
+async function play(site, focus) {
   const { clock, random } = site;
+  const { only } = focus;
   const {
     faults,
     favoured = faults,
@@ -93,11 +99,12 @@ async function play(site, only) {
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
-  const operator = !hasBystander && random.chance(0.4) ? new Operator(site) : undefined;
+  const hasOperator = focus.actions || (!hasBystander && random.chance(0.4));
+  const operator = hasOperator ? new Operator(site, focus.actions) : undefined;
   // The stated limit: a snapshot's first save makes a dozen calls, and counts as one.
   if (operator && !isHarsh) site.config.ioTimeoutMs = Math.max(site.config.ioTimeoutMs, 8000);
-  const guestCount = hasBystander ? 2 : random.pick(operator ? [1, 2] : [1, 1, 2]);
-  site.areGuestsTied = guestCount === 2 && !hasBystander && random.chance(0.35);
+  const guestCount = focus.guestCount ?? (hasBystander ? 2 : random.pick(operator ? [1, 2] : [1, 1, 2]));
+  site.isOneVm = focus.isOneVm ?? (guestCount === 2 && !hasBystander && random.chance(0.35));
   for (let left = guestCount; left > 0; left--) {
     const patienceMs = isHarsh ? random.pick([1500, 5000, 40_000]) : Infinity;
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
@@ -107,7 +114,7 @@ async function play(site, only) {
 
   let isOver = false;
   const working = site.guests.flatMap((guest) =>
-    Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver)),
+    Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver, focus.pausesMs)),
   );
   void operator?.work(() => isOver);
   const stopWatching = faults === HARMLESS ? every(clock, 250, () => checkAges(site)) : undefined;
@@ -125,7 +132,7 @@ async function play(site, only) {
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
   const counts = {
     ...site.counts,
-    ties: Number(site.areGuestsTied),
+    consistencyGroups: Number(site.isOneVm),
     changes,
     lostDisks,
     epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0),
@@ -175,10 +182,10 @@ function checkAges(site) {
 }
 
 /** A tied disk whose log is full waits for the other's backlog, which `maxRate` holds to one host's part without Redis. */
-function tiedWaitMs({ areGuestsTied, config, hasMirrored, hosts }) {
+function groupWaitMs({ isOneVm, config, hasMirrored, hosts }) {
   const { slow, spare } = config.datastores;
   const bytesPerSecond = Math.min(slow.maxRate, hasMirrored ? spare.maxRate : Infinity) / hosts.length;
-  return areGuestsTied ? (1000 * config.pools.ssd.capacity) / bytesPerSecond : 0;
+  return isOneVm ? (1000 * config.pools.ssd.capacity) / bytesPerSecond : 0;
 }
 
 /** Promises 5 and 7: while hosts and storage work, nothing fails. */
@@ -187,17 +194,17 @@ function checkUndisturbed(site, isHarmless) {
     if (name === site.onlyGuestWithBugs?.name) continue;
     const [failure] = [...model.failures, ...model.failedReads];
     if (failure) site.fail(`promise 5: a request to ${name} failed: ${failure.message}`);
-    if (isHarmless && longestWaitMs > LONGEST_WAIT_MS + tiedWaitMs(site))
+    if (isHarmless && longestWaitMs > LONGEST_WAIT_MS + groupWaitMs(site))
       site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
     if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
-    if (isHarmless && site.checks.epochs.get(name) > (site.areGuestsTied ? 3 : 2))
+    if (isHarmless && site.checks.epochs.get(name) > (site.isOneVm ? 3 : 2))
       site.fail(`promise 7: ${name} changed hands`);
   }
 }
 
 /** A guest's disks wait for each other. */
-function isBeyondHelp({ areGuestsTied, guests }, guest) {
-  return (areGuestsTied ? guests : [guest]).some(({ durability }) => durability.isLost);
+function isBeyondHelp({ isOneVm, guests }, guest) {
+  return (isOneVm ? guests : [guest]).some(({ durability }) => durability.isLost);
 }
 
 /** Gives the guests whose disks must be whole. */

@@ -1,43 +1,138 @@
-/** A loader hook that spoils memory that is given back, and can take a safeguard out to show that seeds would notice. */
+/**
+ * A module hook that edits the source as it is loaded. It always overwrites memory that is given back for reuse. It can
+ * also take one safeguard out, to show that the simulation would notice if that safeguard were lost.
+ */
+import { readFileSync } from 'node:fs';
 
-/** For each: the source file, a piece of it, and what replaces that. */
+/**
+ * For each safeguard:
+ * - `edit` is the source file, a piece of it, and what replaces that piece.
+ * - `focus` steers every seed towards what needs the safeguard. See `runSeed`.
+ * - `caughtAs` matches the failures that its loss may cause.
+ */
 export const SAFEGUARDS = {
-  // The sync is a flag that segments are opened with, and the simulated files stand in for that.
-  sync: ['test/fakes/simulated-files.ts', /medium\.sync\(position, data\.length\)/, "path.endsWith('.seg') || $&"],
-  lease: ['src/staging/staged-disk.ts', /if \(!lease\.isHeld\)/, 'if (false)'],
-  barrier: ['src/destage/round.ts', /record\.barrier/, 'false'],
-  lock: ['src/destage/destager.ts', /this\.settings\.lockImage\?\.\(\)/, 'undefined'],
-  delisting: ['src/log/replica-set.ts', /if \(this\.delist\)\s+await/, 'if (false) await'],
-  reconciling: ['src/log/recovery.ts', /await reconcile\(.*/, ';'],
-  backfill: ['src/log/backfill.ts', /await this\.bring\(segment\)/, ''],
-  saving: ['src/snapshot/difference-file.ts', /await this\.device\.flush\(\);/g, ''],
-  hold: ['src/staging/staged-disk.ts', /this\.holds\.add\(release\)/, ''],
-  gate: ['src/snapshot/creation.ts', /this\.gates\.add\(mark\)/, ''],
-  issued: ['src/log/issued.ts', /await this\.register\.store\(.*/, ''],
-  tie: ['src/staging/consistency-group.ts', /behind\.length === 0/, 'true'],
-  fences: ['src/log/lease.ts', /eachReplica\(this\.file, check\)/, 'check(this.file)'],
-  repeating: ['src/copy/mirror-pair.ts', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
-  rereading: ['src/destage/delegated-round.ts', /await allEnded\(copies\.map\(check\)\)/, ''],
-  spanning: [
-    'src/datastore/spanned-image.ts',
-    /this\.all\.map\(\(part\) => part\.flush\(\)\)/,
-    '[this.all[0].flush()]',
-  ],
+  /** A record is synced before it is acknowledged. Segments are opened with a flag for that, so the fake is edited. */
+  sync: {
+    edit: ['test/fakes/simulated-files.ts', /medium\.sync\(position, data\.length\)/, "path.endsWith('.seg') || $&"],
+    focus: { only: ['powerCut'] },
+    caughtAs: /^promise 1/,
+  },
+  /** An owner checks its lease before it answers. */
+  lease: {
+    edit: ['src/staging/staged-disk.ts', /if \(!lease\.isHeld\)/, 'if (false)'],
+    focus: { only: ['pause', 'seemsDead'] },
+    caughtAs: /^promise [124]/,
+  },
+  /** A destage round ends where the guest flushed. */
+  barrier: {
+    edit: ['src/destage/round.ts', /record\.barrier/, 'false'],
+    focus: { only: ['drain'] },
+    caughtAs: /^promise 3/,
+  },
+  /** A destage round holds the image's lock. */
+  lock: {
+    edit: ['src/destage/destager.ts', /this\.settings\.lockImage\?\.\(\)/, 'undefined'],
+    focus: { only: ['strandedWrite', 'pause'] },
+    caughtAs: /^promise [34]/,
+  },
+  /** A replica is struck from the catalog before anything is acknowledged without it. */
+  delisting: {
+    edit: ['src/log/replica-set.ts', /if \(this\.delist\)\s+await/, 'if (false) await'],
+    focus: { only: ['poolLost'], poolCount: 2 },
+    caughtAs: /^promise 1/,
+  },
+  /** A new owner makes the ends of the replicas agree. */
+  reconciling: {
+    edit: ['src/log/recovery.ts', /await reconcile\(.*/, ';'],
+    focus: { only: ['killInWrite', 'powerCut'], poolCount: 2 },
+    caughtAs: /^promise [12]/,
+  },
+  /** A new replica gets the older segments before it counts as whole. */
+  backfill: {
+    edit: ['src/log/backfill.ts', /await this\.bring\(segment\)/, ''],
+    focus: { only: ['poolLost', 'logMove'], poolCount: 3 },
+    caughtAs: /^promise 1/,
+  },
+  /** The lease is renewed with every replica's fence file. */
+  fences: {
+    edit: ['src/log/lease.ts', /eachReplica\(this\.file, check\)/, 'check(this.file)'],
+    focus: { only: ['splitReach'], poolCount: 2 },
+    caughtAs: /^promise [124]/,
+  },
+  /** What a snapshot saves is synced before the image is overwritten. */
+  saving: {
+    edit: ['src/snapshot/difference-file.ts', /await this\.device\.flush\(\);/g, ''],
+    focus: { only: ['blackout', 'powerCut'], actions: ['snapshot'] },
+    caughtAs: /^snapshot |is damaged|fails its checksum|in vain for \S+@\S+ to be read/,
+  },
+  /** Writes are not acknowledged while the snapshots of a group are being marked. */
+  hold: {
+    edit: ['src/staging/staged-disk.ts', /this\.holds\.add\(release\)/, ''],
+    focus: {
+      only: ['lateAndLostMessages'],
+      actions: ['group', 'group', 'read'],
+      guestCount: 2,
+      isOneVm: false,
+      pausesMs: [200],
+    },
+    caughtAs: /^snapshot /,
+  },
+  /** Destaging does not pass a snapshot that is not in the catalog yet. */
+  gate: {
+    edit: ['src/snapshot/creation.ts', /this\.gates\.add\(mark\)/, ''],
+    focus: { only: ['lateCalls', 'drain', 'mode'], actions: ['snapshot', 'past'] },
+    caughtAs: /^snapshot /,
+  },
+  /** A new owner knows how far destaging may have got, and takes no snapshot of a time before that. */
+  issued: {
+    edit: ['src/log/issued.ts', /await this\.register\.store\(.*/, ''],
+    focus: { only: ['command', 'balancing', 'stop'], actions: ['past'], pausesMs: [300] },
+    caughtAs: /^snapshot /,
+  },
+  /** A disk in a consistency group waits at a barrier for the group's other disks. */
+  grouping: {
+    edit: ['src/staging/consistency-group.ts', /behind\.length === 0/, 'true'],
+    focus: { only: ['drain'], guestCount: 2, isOneVm: true },
+    caughtAs: /^promise 3/,
+  },
+  /** Each round is repeated on the image's mirror. */
+  repeating: {
+    edit: ['src/copy/mirror-pair.ts', /transfer\.repeatOn\(target\)/, 'Promise.resolve()'],
+    focus: { only: ['drain'], actions: ['mirror'] },
+    caughtAs: /^promise 3|^snapshot |the mirror of/,
+  },
+  /** A helper checks under the image's lock that its delegated round is still due. */
+  rereading: {
+    edit: ['src/destage/delegated-round.ts', /await allEnded\(\w+\.map\(check\)\)/, ''],
+    focus: { only: ['lateHelper'] },
+    caughtAs: /^promise [123]/,
+  },
+  /** A flush of a spanned image reaches all its parts. */
+  spanning: {
+    edit: ['src/datastore/spanned-image.ts', /this\.all\.map\(\(part\) => part\.flush\(\)\)/, '[this.all[0].flush()]'],
+    focus: { only: ['imageMove'] },
+    caughtAs: /^promise [13]/,
+  },
 };
 
-const SPOILING = ['src/io/buffers.ts', /memory\.isLent = false;/, '$& buffer.fill(0xa5);'];
+/** A buffer that is used after it was given back then shows as wrong data. */
+const POISON_FREED_MEMORY = ['src/io/buffers.ts', /memory\.is\w+ = false;/, '$& buffer.fill(0xa5);'];
 
-let changes;
+/** Fails if the source has changed so that an edit would do nothing. */
+export function checkEdit([file, piece]) {
+  const source = readFileSync(new URL(`../../${file}`, import.meta.url), 'utf8');
+  if (source.search(piece) < 0) throw new Error(`${file} no longer has ${piece}. Bring safeguards.js up to date.`);
+}
+
+let edits;
 
 export function initialize(removed) {
-  changes = removed ? [SPOILING, SAFEGUARDS[removed]] : [SPOILING];
+  edits = removed ? [POISON_FREED_MEMORY, SAFEGUARDS[removed].edit] : [POISON_FREED_MEMORY];
+  edits.forEach(checkEdit);
 }
 
 export async function load(url, context, nextLoad) {
   const loaded = await nextLoad(url, context);
-  const [file, piece, replacement] = changes.find(([name]) => url.endsWith(`/${name}`)) ?? [];
-  if (!file) return loaded;
-  const source = String(loaded.source);
-  if (!piece.test(source)) throw new Error(`${file} no longer has ${piece}. Bring safeguards.js up to date.`);
-  return { ...loaded, source: source.replace(piece, replacement) };
+  const [file, piece, replacement] = edits.find(([name]) => url.endsWith(`/${name}`)) ?? [];
+  return file ? { ...loaded, source: String(loaded.source).replace(piece, replacement) } : loaded;
 }

@@ -44,7 +44,7 @@ export class Site {
   /** The ids of the pools that have been wiped. */
   wiped = new Set();
   /** Whether the guests' disks belong to one virtual machine. */
-  areGuestsTied = false;
+  isOneVm = false;
   /** How long destaging may wait for a rewind window, or for a cut whose initiator is cut off. */
   mostHeldBackMs = 0;
   /** Whether a mirror was asked for on the spare datastore. */
@@ -144,7 +144,7 @@ export class Site {
       placed: false,
       unfenced: [],
       removed: false,
-      vm: this.areGuestsTied ? { name: 'guest', disks: ['vm1', 'vm2'] } : undefined,
+      vm: this.isOneVm ? { name: 'guest', disks: ['vm1', 'vm2'] } : undefined,
     };
     const record = { ...newRecord(env, 'soak'), image, sizeBytes: guest.model.sizeBytes, shared };
     const identity = new CatalogIdentity(env, '/catalog/soak');
@@ -154,7 +154,7 @@ export class Site {
     await new Catalog(env, '/catalog/soak', { identity }).update({ name, version: 0 }, record);
     this.guests.push(guest);
     guest.durability.readCatalog();
-    if (this.areGuestsTied) guest.host = this.guests[0].host;
+    if (this.isOneVm) guest.host = this.guests[0].host;
     for (const { model } of this.guests) model.peers = this.guests.map((it) => it.model);
     return guest;
   }

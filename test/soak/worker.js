@@ -12,11 +12,11 @@ register('./safeguards.js', import.meta.url, { data: without });
 await import('../support/register.js');
 const { runSeed } = await import('./run.js');
 
-process.on('message', async ({ seed, only, isTraced }) => {
+process.on('message', async ({ seed, focus, isTraced }) => {
   // A seed throws thousands of expected errors, and their stacks are costly. A replay has them.
   Error.stackTraceLimit = isTraced ? 20 : 0;
   const before = process.cpuUsage();
-  const outcome = await runSeed(seed, isTraced ? console.log : undefined, only).then(
+  const outcome = await runSeed(seed, isTraced ? console.log : undefined, focus).then(
     (tallies) => ({ tallies }),
     (error) => ({ failure: error.message }),
   );

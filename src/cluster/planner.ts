@@ -36,7 +36,7 @@ export class Planner {
   /** What this host should do now: the coordinator's plan while that is fresh, and else its own. */
   current: HostPlan = { datastores: {}, grants: {} };
   private plannedAtMs = -Infinity;
-  private reported = { to: '', card: undefined as HostInfo | undefined, flags: '', atMs: -Infinity };
+  private reported = { to: '', info: undefined as HostInfo | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
   private lastPlan: Pick<PlanInput, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
   private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
@@ -77,23 +77,23 @@ export class Planner {
     const { info: own, messages, roster } = this.membership;
     const { coordinator: to, knownTerm } = this.election;
     const last = this.reported;
-    const card = last.card && isSameInfo(last.card, own) ? last.card : { ...own };
+    const info = last.info && isSameInfo(last.info, own) ? last.info : { ...own };
     const flags = flagsOf(report);
-    const isDue = to !== last.to || card !== last.card || flags !== last.flags || nowMs - last.atMs >= DUE_MS;
-    if (to === null || !(isDue || to === card.id)) return;
-    this.reported = { to, card, flags, atMs: nowMs };
-    const message = { type: 'report', card, report, knownTerm, roster: roster.edition } as const;
-    if (to === card.id) this.takeReport(message);
+    const isDue = to !== last.to || info !== last.info || flags !== last.flags || nowMs - last.atMs >= DUE_MS;
+    if (to === null || !(isDue || to === info.id)) return;
+    this.reported = { to, info, flags, atMs: nowMs };
+    const message = { type: 'report', card: info, report, knownTerm, roster: roster.edition } as const;
+    if (to === info.id) this.takeReport(message);
     else messages.post(to, message);
   }
 
   private takeReport(message: MessageOf<'report'>): void {
-    const { card, report, knownTerm } = message;
-    const last = this.heard.get(card.id)?.message;
+    const { card: info, report, knownTerm } = message;
+    const last = this.heard.get(info.id)?.message;
     this.election.heardOf(knownTerm);
-    this.heard.set(card.id, { message, atMs: this.env.clock.nowMs() });
-    const hasNewInfo = !last || !isSameInfo(last.card, card);
-    if (hasNewInfo && this.maintainsRoster) this.membership.roster.enter(card, !card.left);
+    this.heard.set(info.id, { message, atMs: this.env.clock.nowMs() });
+    const hasNewInfo = !last || !isSameInfo(last.card, info);
+    if (hasNewInfo && this.maintainsRoster) this.membership.roster.enter(info, !info.left);
     this.hasNews ||= hasNewInfo || flagsOf(last.report) !== flagsOf(report);
   }
 
@@ -128,14 +128,14 @@ export class Planner {
     }
     const hasHeardAll = nowMs - this.coordinated.sinceMs >= FIRST_REPORTS_MS;
     for (const [id, { atMs }] of this.heard) if (nowMs - atMs >= PRESENCE_MS) this.heard.delete(id);
-    for (const card of hasHeardAll ? roster.hosts() : []) {
-      if (this.heard.has(card.id) || !roster.isPresent(card.id)) continue;
-      roster.enter(card, false);
+    for (const info of hasHeardAll ? roster.hosts() : []) {
+      if (this.heard.has(info.id) || !roster.isPresent(info.id)) continue;
+      roster.enter(info, false);
       this.hasNews = true;
     }
     if (!this.hasNews && nowMs - this.coordinated.atMs < DUE_MS) return;
 
-    const present = [...this.heard.values()].map(({ message }) => message).filter(({ card }) => !card.left);
+    const present = [...this.heard.values()].map(({ message }) => message).filter(({ card: info }) => !info.left);
     const part = present.length / Math.max(members.countUp(), present.length);
     // A new coordinator waits for the other hosts' first reports, or it would plan as if they were cut off.
     if (part < 1 && !hasHeardAll && !own.left) return;
@@ -143,11 +143,11 @@ export class Planner {
     const reports = present.map(({ report }) => report);
     const figures = this.membership.board?.share(present);
     this.plan(reports, part).forEach((plan, index) => {
-      const { card, roster: known } = present[index]!;
+      const { card: info, roster: known } = present[index]!;
       const news = { roster: roster.newsFor(known), figures: figures?.[index] };
       const message = { type: 'plan', term, plan, setRates: this.setRates, ...news } as const;
-      if (card.id === own.id) this.takePlan(message);
-      else messages.post(card.id, message);
+      if (info.id === own.id) this.takePlan(message);
+      else messages.post(info.id, message);
     });
   }
 

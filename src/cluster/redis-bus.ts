@@ -163,7 +163,7 @@ export class RedisBus implements Bus {
       case 'request':
         return this.scope.runsOlderAgent(message.from);
       case 'report':
-        return this.scope.olderAgents().some((card) => card.run === message.card.run);
+        return this.scope.olderAgents().some(({ run }) => run === message.card.run);
       case 'plan':
         return this.scope.runsOlderAgent(message.roster.edition.keeper);
       case 'reply':

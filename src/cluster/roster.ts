@@ -43,10 +43,10 @@ export class Roster {
     // A coordinator that stepped down has sent a plan just now, and is still present. One that has not sent any lost
     // its term by falling silent.
     const silent = this.clock.nowMs() - this.confirmedAtMs > PRESENCE_MS / 2 ? this.edition.keeper : undefined;
-    const known = this.hosts().map((card) => ({ card, isPresent: card.id !== silent && this.isPresent(card.id) }));
+    const known = this.hosts().map((info) => ({ info, isPresent: info.id !== silent && this.isPresent(info.id) }));
     this.edition = { id, keeper: coordinator, version: 0 };
     this.confirmedAtMs = this.clock.nowMs();
-    for (const { card, isPresent } of known) this.enter(card, isPresent);
+    for (const { info, isPresent } of known) this.enter(info, isPresent);
   }
 
   /** On the coordinator: records a change to one host. */

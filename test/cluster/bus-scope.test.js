@@ -17,8 +17,8 @@ describe('buses of clusters with one name', () => {
   /** @param older the hosts whose heartbeats are of format 1 */
   async function connect(host, { id, level, db = 0, older = [] }) {
     const scope = new ClusterScope({ id, level });
-    const cards = () => older.map((it) => ({ id: it, run: it, format: 1 }));
-    scope.watch({ isGone: () => false }, [{ cards, isWorking: true }]);
+    const hosts = () => older.map((it) => ({ id: it, run: it, format: 1 }));
+    scope.watch({ isGone: () => false }, [{ hosts, isWorking: true }]);
     const bus = new RedisBus(quietEnvironment, 'test', host, { host: '127.0.0.1', port, db }, scope);
     box.defer(() => bus.close());
     const heard = [];

@@ -39,7 +39,7 @@ for (const [name, start] of Object.entries(SERVERS)) {
       expect([a, b, c].map(({ heard }) => heard.filter((id) => id !== 'own'))).to.deep.equal([[], ['b'], ['c']]);
     });
 
-    it('gives the place to one at a time, in terms that rise even after a flush', async () => {
+    it('elects one coordinator at a time, in terms that rise even after a flush', async () => {
       const server = await start(box);
       const bus = await connect(server, 'a');
       expect(await bus.campaign('a', 0, false)).to.equal(undefined);

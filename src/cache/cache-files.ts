@@ -35,7 +35,7 @@ interface OpenFile {
 }
 
 /**
- * Stores the blocks of a read cache, in files of one size. A block is served from memory until it is written. The files are
+ * Stores a read cache's blocks in files of one size. A block is served from memory until it is written. The files are
  * never synced, because only this process knows what they hold, and the next one removes them.
  */
 export class CacheFiles {

@@ -41,7 +41,7 @@ export function parseCacheSize(text: string): number {
   throw new UsageError(`A host's read cache in one pool can have up to ${formatSize(LARGEST_CACHE_BYTES)}.`);
 }
 
-/** The read cache that all of a process's disks in one pool share. It holds only what their images do, never dirty data. */
+/** The read cache that a process's disks in one pool share. It holds only what their images do, never dirty data. */
 export class PoolCache {
   readonly table: SlotTable;
   readonly files: CacheFiles;

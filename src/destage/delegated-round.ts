@@ -25,7 +25,7 @@ import { Transfer } from './transfer.js';
 export const delegatedRoundSchema = z.object({
   /** The key of the owner's epoch. */
   owner: z.string(),
-  /** The segment that holds the records. They run from `sequence`, which is the checkpoint, to just before `endSequence`. */
+  /** The records lie in this segment, from the checkpoint at `sequence` to just before `endSequence`. */
   epoch: countSchema,
   segment: countSchema,
   sequence: countSchema,
@@ -48,7 +48,7 @@ export interface Delegator {
   ): ((round: DelegatedRound) => Promise<boolean>) | undefined;
 }
 
-export interface LogReplica {
+interface LogReplica {
   readonly files: Files;
   readonly log: StoredLog;
 }

@@ -38,7 +38,7 @@ export interface DestageSettings extends RateSettings {
   readonly lockImage?: () => Promise<Lock>;
 }
 
-export interface DestagerParts {
+interface DestagerParts {
   readonly log: Log;
   readonly image: BlockDevice & { changedElsewhere(offset: number, length: number): Promise<void> };
   readonly backlog: {
@@ -64,7 +64,7 @@ const DRAIN_PATIENCE_MS = 10_000;
 const WRITE_THROUGH_TICK_MS = 2;
 /** A round is read from the pool in one call, so beside a disk of a higher priority it is limited to a few pieces. */
 const PIECES_PER_ROUND = 4;
-/** When rounds follow each other this closely, the issued mark is stored ahead, so that not every round has to store it. */
+/** When rounds follow each other this closely, the issued mark is stored ahead, so that most need not store it. */
 const QUICK_ROUNDS_MS = 100;
 /** A round that covers less than this part of its segment costs more to delegate than to carry out. */
 const LEAST_DELEGATED_PART = 1 / 64;
@@ -72,7 +72,6 @@ const LEAST_DELEGATED_PART = 1 / 64;
 export class Destager implements Outflow {
   readonly governor: Governor;
   readonly drains: Drains;
-  readonly hooks = new Set<DestageHook>();
   progressAtMs = 0;
   /** Why the last attempt failed, until one succeeds. */
   failure: string | undefined;
@@ -82,9 +81,10 @@ export class Destager implements Outflow {
   private readonly log: Log;
   private readonly task: BackgroundTask;
   private readonly retryOptions: RetryOptions;
-  /** Ends a wait for records or for credit. It does not end the pause after a failure, or writes would defeat the back-off. */
+  /** Ends a wait for records or for credit. It does not end a back-off, which every write would then cut short. */
   private readonly wake: Condition;
   private readonly imageTurns = new Semaphore();
+  private hooks: readonly DestageHook[] = [];
   private order!: DestageOrder;
   private pacer!: Pacer;
   /** The last round that another host was asked to carry out. */
@@ -118,7 +118,7 @@ export class Destager implements Outflow {
   }
 
   start(): void {
-    for (const hook of this.parts.hooks()) this.hooks.add(hook);
+    this.hooks = [...this.parts.hooks()];
     this.task.start();
   }
 
@@ -132,7 +132,7 @@ export class Destager implements Outflow {
 
   /** Whether lack of space is what holds destaging up. */
   get isOutOfSpace(): boolean {
-    return this.env.clock.nowMs() < this.outOfSpaceUntilMs || [...this.hooks].some((it) => it.isOutOfSpace);
+    return this.env.clock.nowMs() < this.outOfSpaceUntilMs || this.hooks.some((it) => it.isOutOfSpace);
   }
 
   /** No dirty record has an earlier commit time than this. */
@@ -172,7 +172,7 @@ export class Destager implements Outflow {
       this.refuseIfStopped();
       const lock = await this.settings.lockImage?.();
       try {
-        // Check the lease under the lock: a successor writes to the image only once the lease is over and the lock is free.
+        // Check the lease under the lock: a successor writes to the image only after the lease, and with the lock.
         await this.log.lease.held();
         this.log.refuseIfHalted();
         const result = await work();
@@ -302,7 +302,7 @@ export class Destager implements Outflow {
   private findHelper(segment: Segment, records: readonly LogRecord[]): (() => Promise<boolean>) | undefined {
     const { log, order } = this;
     const [first, last] = [records[0]!, records.at(-1)!];
-    const hooksAllow = (): boolean => ![...this.hooks].some((hook) => hook.needsRounds);
+    const hooksAllow = (): boolean => !this.hooks.some((hook) => hook.needsRounds);
     const isLarge = endPosition(last) - first.position >= LEAST_DELEGATED_PART * segment.sizeBytes;
     const mayDelegate = isLarge && !this.isWriteThrough && log.delegatedSequence !== first.sequence && hooksAllow();
     const helper = mayDelegate && this.parts.delegator?.helperFor(segment, log.dirtySegments().length);
@@ -348,7 +348,7 @@ export class Destager implements Outflow {
     for (const hook of this.hooks) hook.advanced?.(operations);
   }
 
-  /** Writes a round to the image, under the lock. Gives false, with the image untouched, if a hook has more to do first. */
+  /** Writes a round to the image. Gives false, with the image untouched, if a hook has more to do first. */
   private async issue(transfer: Transfer, onHookWrote: (bytes: number) => void): Promise<boolean> {
     const { clock } = this.env;
     for (const hook of this.hooks) {

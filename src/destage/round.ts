@@ -7,7 +7,7 @@ import type { EntryKind, LogRecord } from '../log/record.js';
 export const DESTAGE_ORDERS = ['fifo', 'coalesce'] as const;
 export type DestageOrder = (typeof DESTAGE_ORDERS)[number];
 
-export interface RoundLimits {
+interface RoundLimits {
   readonly order: DestageOrder;
   /** The bytes that the rate allows now. If the first record has more, the round is empty. */
   readonly creditBytes: number;
@@ -50,7 +50,7 @@ export function chooseRecords(records: Iterable<LogRecord>, limits: RoundLimits)
 
 /**
  * Keeps only the last change to each byte, so no two operations overlap and all may be in flight at once. That is safe
- * for `fifo` too: its rounds lie between two flushes, where a power cut may keep any of a guest's writes and lose any other.
+ * for `fifo` too: its rounds lie between two flushes, where a power cut may keep any write and lose any other.
  */
 export function planOperations(records: readonly LogRecord[], order: DestageOrder): Operation[] {
   const latest = new ExtentMap();

@@ -62,7 +62,7 @@ export async function onPath<T>(path: string, lane: PathLane, call: () => Promis
   return onMount(await followLinks(path), lane, call);
 }
 
-/** Fails at once if the lane is swamped. Callers time out and retry, so calls would pile up for as long as storage hangs. */
+/** Fails at once if the lane is swamped. Callers time out and retry, so calls would pile up while storage hangs. */
 function onMount<T>(realPath: string, name: PathLane, call: () => Promise<T>): Promise<T> {
   const mount = mountOf(realPath, recentMounts());
   const lane = lanesOf(mount.device)[name];

@@ -4,7 +4,7 @@ import type { Files } from './files.js';
 
 export type { Logger };
 
-/** Files, time, randomness and logging. They are passed in, so that the code that ships also runs under simulated faults. */
+/** Files, time, randomness and logging. They are passed in, so that the real code also runs under simulated faults. */
 export interface Environment extends TaskEnvironment {
   readonly files: Files;
   /** 16 bytes that nobody can guess, in hexadecimal. */

@@ -90,7 +90,7 @@ async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promi
     await readWhatIsReadable(file, block, sizeBytes - BLOCK_BYTES);
     return block.readUInt32BE(BLOCK_BYTES - POINTER_BYTES);
   });
-  // A description is far smaller than the record that it describes, so a real summary lies in the last quarter of the file.
+  // A description is far smaller than its record, so a real summary lies in the last quarter of the file.
   if (position % BLOCK_BYTES !== 0 || position >= sizeBytes || position < sizeBytes * 0.75) return undefined;
   return withAligned(sizeBytes - position, async (summary) => {
     await readWhatIsReadable(file, summary, position);

@@ -17,7 +17,7 @@ export class Traffic {
   readonly wroteAtMs = PRIORITIES.map(() => -Infinity);
 }
 
-/** Has one disk give way to those of a higher priority. It only ever takes smaller and fewer turns, so it cannot starve. */
+/** Has one disk give way to those of a higher priority. It still gets small turns, so it cannot starve. */
 export class IoPriority {
   priority: Priority = 'normal';
 

@@ -54,7 +54,7 @@ export class Issued {
     this.mark = { sequence: last.sequence + 1, timeMs: dateOf(last) };
   }
 
-  /** @param mayRunAhead stores a later mark, so that the next calls need not write. A successor can then rewind less far. */
+  /** @param mayRunAhead stores a later mark, which saves the next writes. A successor can then rewind less far. */
   async store(mayRunAhead: boolean): Promise<void> {
     const { mark, stored } = this;
     if (stored === mark || (mayRunAhead && stored && stored.sequence >= mark.sequence)) return;

@@ -8,7 +8,7 @@ import { diskIdIn } from './frame.js';
 import { epochNumberIn } from './layout.js';
 
 /**
- * Gives the directory of an epoch above `lastKnown` that has been in use. An owner makes segments and the reserve only once
+ * Gives the directory of a used epoch above `lastKnown`. An owner makes segments and the reserve only once
  * the catalog names its epoch. So an epoch that has only registers never got into the catalog, and proves nothing.
  */
 export async function findLaterEpoch(files: Files, log: string, lastKnown: number): Promise<string | undefined> {

@@ -21,7 +21,7 @@ import { sweep } from './sweep.js';
 import { nextCommitTime, Timeline } from './timeline.js';
 import type { CommitTime } from './timeline.js';
 
-/** The head confirms a record this long after its commit. Until then, damage to the last record looks like a torn write. */
+/** The head confirms a record this long after its commit. Until then, damage to it looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;
 /**
  * How often the time is stored in the head, so that a reader can tell an idle log from one with a record in flight.

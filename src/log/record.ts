@@ -56,7 +56,7 @@ export function largestPayloadBytes(segmentBytes: number): number {
   return Math.min(2 * MiB, segmentBytes / 4);
 }
 
-/** The bytes that an entry takes in the payload. One without data takes a slot too, so the pool's size bounds the index's. */
+/** An entry's bytes in the payload. One without data takes a slot too, so the pool's size bounds the index's. */
 export function entryPayloadBytes(kind: EntryKind, length: number): number {
   return kind === 'write' ? roundUp(length, SLOT_BYTES) : SLOT_BYTES;
 }

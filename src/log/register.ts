@@ -16,7 +16,7 @@ import { pathOf, readWhatIsReadable } from './readable.js';
  * `checkpoint`: the first segment and record that are not yet durable in the image.
  * `issued`: the first record that no destage round has touched.
  */
-export type RegisterName = 'head' | 'checkpoint' | 'issued';
+type RegisterName = 'head' | 'checkpoint' | 'issued';
 
 const MARK_BYTES = 24;
 const SLOTS = [0, 1];

@@ -15,7 +15,7 @@ import type { Entry, LogRecord } from './record.js';
 import { applyPatches, readBest } from './repair.js';
 import type { BestRead } from './repair.js';
 
-export interface InspectedBlock {
+interface InspectedBlock {
   readonly state: 'good' | 'broken' | 'unreadable';
   readonly bytes: Buffer;
 }

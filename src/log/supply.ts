@@ -157,7 +157,7 @@ export class SegmentSupply implements LogFiles {
     return this.task.stop();
   }
 
-  /** Leaves the files, so that a handover need not wait for their removal. They go with a drained log or at the next start. */
+  /** Leaves the files, so that a handover need not wait. They are removed with a drained log or at the next start. */
   async close(): Promise<void> {
     await this.stop();
     for (const segment of [...this.ready, ...this.spent]) await segment.file.close().catch(ignore);

@@ -1,7 +1,7 @@
 /** Decides whether a record that is broken or absent is the harmless end of the log, or lost data. */
 
 /** What recovery knows of one sequence number. */
-export interface Evidence {
+interface Evidence {
   /** `broken`: a part of the record is there and fails a checksum. */
   readonly state: 'whole' | 'broken' | 'absent';
   /** The head, the catalog or a summary says that the record was acknowledged. */
@@ -14,7 +14,7 @@ export interface Evidence {
  * `keep`: part of the log. `end`: the log stops here. `torn`: it stops here, after a write that was cut short and so
  * never acknowledged. `damage`: acknowledged data is lost.
  */
-export type Verdict = 'keep' | 'end' | 'torn' | 'damage';
+type Verdict = 'keep' | 'end' | 'torn' | 'damage';
 
 export function judge({ state, confirmed, followed }: Evidence): Verdict {
   if (state === 'whole') return 'keep';

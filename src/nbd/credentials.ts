@@ -73,7 +73,7 @@ export function keyOf(keys: ReadonlyMap<string, Buffer>, user: string, path: str
   throw new UsageError(`${path} has no key for the user ${user}. Add one, or name another user.`);
 }
 
-/** Splits the file into its lists, because each authority in a chain has its own and Node reads only the first in a text. */
+/** Splits the file: each authority in a chain has its own list, and Node reads only the first one in a text. */
 async function readRevocations(path: string): Promise<string[]> {
   const text = await readText(path, 'Put the revocation list there, or remove it.');
   const crl = text.match(/-----BEGIN X509 CRL-----[^-]*-----END X509 CRL-----/g) ?? ['none'];

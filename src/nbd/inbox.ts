@@ -40,7 +40,7 @@ export class Inbox {
   /**
    * Takes over a connection that was accepted with `pauseOnConnect`; use the inbox's `socket` from then on.
    * A stream allocates a buffer for every read, and collecting those costs more than all the rest of a large write.
-   * Node's `onread` option avoids that, but only a new socket takes it. So the handle is moved to a new socket if possible.
+   * Node's `onread` option avoids that, but only a new socket takes it. So the handle is moved to one if possible.
    */
   static adopt(accepted: Duplex): Inbox {
     const holder = accepted as { _handle?: { useUserBuffer?: unknown; reading?: boolean } | null };

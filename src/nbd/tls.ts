@@ -9,7 +9,7 @@ import type { Address } from '../io/address.js';
 import { errorCode, errorMessage, ForebayError } from '../util/errors.js';
 import type { Certificates, ClientCredentials, ServerCredentials } from './credentials.js';
 
-export interface Secured {
+interface Secured {
   readonly socket: Duplex;
   /** The common name of the client's certificate, or the user of its key. */
   readonly identity: string | undefined;
@@ -21,14 +21,14 @@ export type ConnectTls = (plain: Duplex) => Promise<Duplex>;
 /** Renegotiation could change the identity after it was checked. */
 const PROTOCOL: SecureContextOptions = { minVersion: 'TLSv1.2', secureOptions: constants.SSL_OP_NO_RENEGOTIATION };
 
-/** In TLS 1.3 a pre-shared key works only with SHA-256. Of the TLS 1.2 suites, only those with forward secrecy are listed. */
+/** In TLS 1.3 a pre-shared key works only with SHA-256. The TLS 1.2 suites are those with forward secrecy. */
 const PSK_CIPHERS =
   'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:ECDHE-PSK-CHACHA20-POLY1305:ECDHE-PSK-AES128-CBC-SHA256';
 
 export function acceptTls(plain: Duplex, credentials: ServerCredentials): Promise<Secured> {
   return new Promise((resolve, reject) => {
     let user: string | undefined;
-    // Each connection gets a new server, and with it a new ticket key. So no client can resume a session and skip the checks.
+    // A new server has a new ticket key, so no client can resume a session and skip the checks.
     const server = createServer({
       ...PROTOCOL,
       ...('keys' in credentials

@@ -25,7 +25,7 @@ export interface Allowance {
 
 /** A share of a pool's space. */
 export interface Grant {
-  /** What a log may grow to. Together these may exceed the capacity, but each shrinks to its log's use as the pool fills. */
+  /** What a log may grow to. These may add up to more than the capacity, but shrink to the use as the pool fills. */
   readonly mostBytes: number;
   /** A smaller size that the log should shrink to. Its writers are slowed for that, but never stopped. */
   readonly aimBytes?: number;

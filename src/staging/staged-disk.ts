@@ -58,7 +58,7 @@ export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 
   readonly delegator?: Delegator;
 }
 
-export interface DiskParts {
+interface DiskParts {
   readonly image: Image;
   readonly backlog: Backlog;
   readonly settings: DiskSettings;
@@ -246,7 +246,7 @@ export class StagedDisk implements BlockDevice {
   /**
    * Stops the disk after a bug, as a kill would. From this call on it acknowledges nothing, and begins no record, round or
    * checkpoint. Requests that wait fail with EIO. The epoch stays open in the catalog, so the next owner recovers it.
-   * Resolves once a record, round or spare segment that is being written has ended and the files are closed. It never fails.
+   * It resolves once any record, round or spare segment in flight is written and the files are closed, and never fails.
    */
   halt(): Promise<void> {
     this.abandon('the disk was stopped because of an internal error');

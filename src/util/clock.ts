@@ -34,7 +34,7 @@ export function finishesWithin(clock: Clock, limitMs: number, work: Promise<unkn
   });
 }
 
-/** Gives a function that runs `work` at once, but at most once in `restMs`. All calls within that time share one later run. */
+/** Gives a function that runs `work` at once, but only once in `restMs`. Calls in that time share one later run. */
 export function coalesce(clock: Clock, restMs: number, work: () => void): () => void {
   let [isResting, isWanted] = [false, false];
   return function run(): void {

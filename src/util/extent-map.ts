@@ -1,7 +1,7 @@
 /** The index of a disk's staged changes, which also serves wherever ranges of a disk must be mapped to something. */
 import { assert } from './errors.js';
 
-export type ChangeKind = 'write' | 'zero' | 'trim';
+type ChangeKind = 'write' | 'zero' | 'trim';
 
 /** A range of the disk, and the entry in the log that last changed it. */
 export interface StagedExtent {

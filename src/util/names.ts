@@ -4,7 +4,7 @@ export function isName(text: string): boolean {
   return /^[A-Za-z0-9][\w.-]{0,63}$/.test(text);
 }
 
-/** Checks the name of a cluster, host, pool, datastore or disk. Such a name is safe in a path, a Redis key and an argument. */
+/** Checks the name of a cluster, host, pool, datastore or disk. It is safe in a path, a Redis key and an argument. */
 export function parseName(text: string): string {
   if (isName(text)) return text;
   throw new UsageError(

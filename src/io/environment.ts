@@ -1,8 +1,5 @@
-import type { Logger } from '../util/logger.js';
 import type { TaskEnvironment } from '../util/task.js';
 import type { Files } from './files.js';
-
-export type { Logger };
 
 /** Files, time, randomness and logging. They are passed in, so that the real code also runs under simulated faults. */
 export interface Environment extends TaskEnvironment {

@@ -96,8 +96,14 @@ export class ClusterAgent extends Agent<boolean> {
     listeners: AgentListeners,
   ) {
     super(config.cluster, listeners);
-    [this.env, this.config, this.storage, this.membership] = [env, config, storage, membership];
-    [this.placement, this.engine, this.leave] = [placement, engine, leave];
+    this.env = env;
+    this.config = config;
+    this.storage = storage;
+    this.membership = membership;
+    this.placement = placement;
+    this.engine = engine;
+    this.leave = leave;
+
     const { counts } = engine;
     const election = (this.election = new Election(env, membership.bus, membership.id));
     const relay = new Relay(env, membership.messages, membership.id, (...call) => dispatch(this.handlers, ...call));
@@ -109,7 +115,12 @@ export class ClusterAgent extends Agent<boolean> {
 
     this.schedules = new Schedules({ env, config, storage, peers, disks, counts });
     const rates = (this.rates = new RateControl({
-      ...{ env, membership, election, disks, engine, placement },
+      env,
+      membership,
+      election,
+      disks,
+      engine,
+      placement,
       countStreams: () => countStreams({ disks, engine, placement }),
       readSettings: () => planSettingsOf(config, (datastore) => this.schedules.ceilingOf(datastore)),
     }));
@@ -121,7 +132,7 @@ export class ClusterAgent extends Agent<boolean> {
   }
 
   static async start(env: Environment, config: Config, platform = systemPlatform(env, config)): Promise<ClusterAgent> {
-    // First, so that a wrong address or certificate is refused before the cluster is touched.
+    // The listeners are checked first, so that a wrong address or certificate is refused before the cluster is touched.
     const listeners = await platform.prepareListeners();
     const joined = await joinCluster(env, config, platform, {
       observer: platform.observer,
@@ -202,7 +213,8 @@ export class ClusterAgent extends Agent<boolean> {
     const { env, config, storage, platform, membership, placement, engine, election, peers, disks, rates, tasks } =
       this;
     const survey = { env, config, storage, images: platform, membership, placement, engine, election, disks, rates };
-    tasks.signal.addEventListener('abort', startSurvey(survey));
+    const stopSurvey = startSurvey(survey);
+    tasks.signal.addEventListener('abort', stopSurvey);
     tasks.repeat('read the format level', PLAN_INTERVAL_MS, () => storage.identity.readLevel().catch(ignore));
     tasks.repeat('back the catalog up', BACKUPS_RETRY_MS, () => void storage.backups.catchUp());
     tasks.repeat("measure this host's load", PLAN_INTERVAL_MS, () => this.monitor.sample());

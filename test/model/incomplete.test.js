@@ -47,7 +47,7 @@ describe('an agent that cannot read everything', () => {
         ])
           expect(await messageOf(scene.ask(request, bystander)), request.command).to.match(cause);
         expect(await scene.ask({ command: 'drain', disk: 'vm1' }, bystander)).to.be.above(0);
-        expect(scene.owned.disk.status().dirtyBytes).to.equal(0);
+        expect(scene.owned.control.status().dirtyBytes).to.equal(0);
         await sleep(scene.site.clock, 1000);
         expect(watch.problem).to.match(/^the catalog/);
       }));
@@ -79,7 +79,7 @@ describe('an agent that cannot read everything', () => {
       await fill(scene);
       owner.process.resume();
       const { isDone } = await owner.attempt({ command: 'drain', disk: 'vm1' });
-      expect(isDone && scene.owned.disk.status().dirtyBytes > 0, 'drained with writes staged').to.equal(false);
+      expect(isDone && scene.owned.control.status().dirtyBytes > 0, 'drained with writes staged').to.equal(false);
     }));
 
   it('neither reads nor makes the decision on a group of snapshots without the catalog', () =>

@@ -68,7 +68,7 @@ export class Engine {
   readonly counts = new Counts();
   readonly vmGroups = new VmGroups();
   /** The disks in one pool share a read cache, and take turns at the pool according to their priority. */
-  readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
+  private readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   private readonly replication: Replication;
   /** By name: the closing of a disk that a bug has halted, until it has ended. */
   private readonly halting = new Map<string, Promise<unknown>>();

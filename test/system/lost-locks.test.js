@@ -76,7 +76,13 @@ describe('an image whose locks were lost with an NFS lease', () => {
     await box.qemuIo(path, 'write -P 2 0 4k');
     disk.destager.drain().catch(() => {});
     await waitFor('the refusal', () => /another process has had disk/.test(disk.destager.failure));
-    await box.qemuIo(path, 'read -P 2 0 4k');
+    // Each time that the server tries to open the image again, it holds the image's lock for a moment.
+    await waitFor('the image to be free', () =>
+      box.qemuIo(path, 'read -P 2 0 4k').then(
+        () => true,
+        () => false,
+      ),
+    );
     for (const request of [() => disk.write(0, block(3)), () => disk.read(0, 4096)])
       expect((await failureOf(request())).message).to.match(/another process has had disk/);
   });

@@ -5,7 +5,7 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
 import { Condition } from '../util/clock.js';
-import { assert, errorMessage, ForebayError, ignore, isBug, isOutOfSpace } from '../util/errors.js';
+import { assert, errorMessage, ForebayError, ignoreUnlessBug, isOutOfSpace } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
 import { Semaphore } from '../util/parallel.js';
 import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
@@ -211,7 +211,7 @@ export class Destager implements Outflow {
     if (this.log.hasSpentSegment) return this.log.storeCheckpoint();
     const segment = this.log.oldestDirtySegment();
     if (!segment) {
-      if (!this.isWriteThrough) await this.log.issued.store(false).catch(ignore);
+      if (!this.isWriteThrough) await this.log.issued.store(false).catch(ignoreUnlessBug);
       this.isIdle = true;
       if (this.log.isDrained && !this.stopped) await this.wake.wait();
       this.isIdle = false;
@@ -314,10 +314,7 @@ export class Destager implements Outflow {
       if (!(await helper({ ...where, ...this.delegated, order }))) return false;
       // Taking the lock makes a shared file system drop the pages that this host has cached. The hooks are asked again,
       // because a mirror may have been added meanwhile.
-      return this.underLock(() => Promise.resolve(hooksAllow())).catch((error: unknown) => {
-        if (isBug(error)) throw error;
-        return false;
-      });
+      return (await this.underLock(() => Promise.resolve(hooksAllow())).catch(ignoreUnlessBug)) ?? false;
     };
   }
 

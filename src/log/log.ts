@@ -1,6 +1,6 @@
 import { Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { assert, ignore, IoError } from '../util/errors.js';
+import { assert, ignore, ignoreUnlessBug, IoError } from '../util/errors.js';
 import { detach, repeat } from '../util/task.js';
 import type { BackgroundTask } from '../util/task.js';
 import { closeEpoch, reserveForNextEpoch } from './epoch.js';
@@ -162,7 +162,10 @@ export class Log {
     if (this.open && this.open.roomBytes < bytes) {
       const { segment } = this.open;
       // A summary only saves time, so the log goes on without one.
-      await this.open.seal().catch(() => (segment.retired = true));
+      await this.open.seal().catch((error: unknown) => {
+        ignoreUnlessBug(error);
+        segment.retired = true;
+      });
       this.open = undefined;
     }
     if (!this.open) {
@@ -354,7 +357,7 @@ export class Log {
     // While the commit time is ahead of the wall clock it stands still, so that the clock catches up.
     if (!time.leadSeconds) this.last = time;
     this.headDateMs = dateOf(time);
-    await this.storeHead().catch(ignore);
+    await this.storeHead().catch(ignoreUnlessBug);
   }
 
   private storeHead(): Promise<void> {

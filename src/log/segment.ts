@@ -1,5 +1,5 @@
 import { borrow } from '../io/buffers.js';
-import { assert, errorCode, ignore, IoError } from '../util/errors.js';
+import { assert, errorCode, ignoreUnlessBug, IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { PoolFile } from '../io/files.js';
 import { roundDown, roundUp } from '../util/units.js';
@@ -117,7 +117,8 @@ export class Segment {
     try {
       await this.file.read(blocks, start);
       return accept();
-    } catch {
+    } catch (error) {
+      ignoreUnlessBug(error);
       return await this.repair(blocks, start, accept);
     } finally {
       this.unpin();
@@ -201,7 +202,7 @@ export class Segment {
   private async repair<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
     const checksumOf = (block: number): number | undefined => this.checksums[start / BLOCK_BYTES + block] || undefined;
     const { state, patches } = await readBest(this.file, blocks, start, checksumOf);
-    await applyPatches(this.file, patches, false).catch(ignore);
+    await applyPatches(this.file, patches, false).catch(ignoreUnlessBug);
     try {
       return accept();
     } catch (error) {

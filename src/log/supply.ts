@@ -1,6 +1,6 @@
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { assert, errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
+import { assert, errorMessage, ignore, ignoreUnlessBug, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import type { PoolFile } from '../io/files.js';
 import { backoffMs } from '../util/retry.js';
 import { BackgroundTask } from '../util/task.js';
@@ -268,8 +268,9 @@ export class SegmentSupply implements LogFiles {
   private async fillSpare(segment: Segment): Promise<void> {
     this.unwritten.delete(segment);
     this.filling = segment;
-    await this.fill(segment.file).catch(ignore);
-    this.filling = undefined;
+    await this.fill(segment.file)
+      .catch(ignoreUnlessBug)
+      .finally(() => (this.filling = undefined));
     this.onChange();
   }
 

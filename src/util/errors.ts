@@ -89,6 +89,11 @@ export function isBug(error: unknown): boolean {
   return [InternalError, TypeError, RangeError, ReferenceError].some((kind) => error instanceof kind);
 }
 
+/** A `catch` handler for an optional step: a failure of storage is ignored, but a bug is thrown again. */
+export function ignoreUnlessBug(error: unknown): undefined {
+  if (isBug(error)) throw error;
+}
+
 /** Stays on in production: a broken invariant must stop the work before it reaches storage. */
 export function assert(condition: boolean, invariant: string): asserts condition {
   if (!condition) throw new InternalError(`internal error: expected that ${invariant}`);

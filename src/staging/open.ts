@@ -239,7 +239,7 @@ function damagedLog(
   const salvage = `forebay recover --salvage ${commandArguments}`;
   if (other) {
     return new ForebayError(
-      `the one copy of the log of disk ${name} that is within reach is damaged: ${error.message}. Nothing was ` +
+      `the only reachable replica of the log of disk ${name} is damaged: ${error.message}. Nothing was ` +
         `changed.\nPool ${other.pool} has another copy, but cannot be used: ${other.cause}\nMount it and try again. ` +
         `Only if it is gone for good, save all that can be saved with: ${salvage}`,
     );

@@ -53,7 +53,7 @@ export class Operator {
     const atMs = Math.round(clock.wallMs());
     await sleep(clock, BLUR_MS);
     for (const it of generations) it.end = it.guest.model.changes.length;
-    await sleep(clock, random.pick([0, 30, 300, 1500]));
+    await sleep(clock, random.pick([0, 30, 300, 1500, 3500]));
     const loosen = () => {
       if (!this.site.haveClocksJumped) return;
       for (const it of generations) Object.assign(it, { end: Infinity, isByUnsureClocks: true }).least.fill(1);

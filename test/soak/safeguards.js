@@ -56,7 +56,8 @@ export const SAFEGUARDS = {
   /** The lease is renewed with every replica's fence file. */
   fences: {
     edit: ['src/log/lease.ts', /eachReplica\(this\.file, check\)/, 'check(this.file)'],
-    focus: { only: ['splitReach'], poolCount: 2 },
+    // Splits that overlap spoil each other, so harmless faults thin them out.
+    focus: { only: ['splitReach', 'redisFlushed', 'cacheRot', 'scrub'], poolCount: 2 },
     caughtAs: /^promise [124]/,
   },
   /** What a snapshot saves is synced before the image is overwritten. */
@@ -86,7 +87,7 @@ export const SAFEGUARDS = {
   /** A new owner knows how far destaging may have got, and takes no snapshot of a time before that. */
   issued: {
     edit: ['src/log/issued.ts', /await this\.register\.store\(.*/, ''],
-    focus: { only: ['command', 'balancing', 'stop'], actions: ['past'], pausesMs: [300] },
+    focus: { only: ['kill', 'slowDatastore', 'redisFlushed'], actions: ['past'], pausesMs: [300] },
     caughtAs: /^snapshot /,
   },
   /** A disk in a consistency group waits at a barrier for the group's other disks. */

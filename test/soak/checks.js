@@ -6,9 +6,9 @@ import { BUG_MESSAGE } from './bugs.js';
 import { DISK_BYTES } from './guest.js';
 import { mirrorOf } from './operator.js';
 
-/** No simulated fault damages what was stored, so an agent that says so has lost track of it. */
+/** No simulated fault damages what was stored, so an agent that reports damage has a bug. */
 const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is not a function/;
-/** An agent cannot tell these from a read that failed. */
+/** An agent may say these after a read that failed, because it cannot tell that from damage. */
 const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
 /** An agent cannot know of a round whose reply is still on its way. */
@@ -36,6 +36,7 @@ export class Checks {
     this.site = site;
   }
 
+  /** Called after each change to storage. It runs the checks that the change could break. */
   afterStep(target) {
     const isCatalog = target.startsWith('/catalog/soak/disks/');
     if (target !== 'image' && !target.includes('/logs/') && !isCatalog) return;
@@ -137,7 +138,7 @@ export class Checks {
     return error;
   }
 
-  /** Promise 4. An open file outlives its name, so only the next owner after this one would miss it. */
+  /** Promise 4: nobody removes a segment that the owner uses. An open file outlives its name, so only the next owner would miss it. */
   #checkNotNeeded(path) {
     for (const { name, record, log } of this.site.openDisks) {
       const segment = log.segments.find((it) => it.path === path);
@@ -165,7 +166,7 @@ export class Checks {
     if (this.#bugs.size > 0) claim = claim.replace('stopped because of an internal error', '');
     if (this.site.guests.some(({ durability }) => durability.isLost))
       return /internal error|is not a function/.test(claim);
-    if (this.site.wiped.size > 0 && /has another copy/.test(claim)) return false;
+    if (this.site.wiped.size > 0 && /has another (copy|replica)/.test(claim)) return false;
     return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
   }
 

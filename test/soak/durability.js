@@ -4,15 +4,15 @@ import { pageMapOf, stretchesOf } from '../../src/catalog/page-map.js';
 import { DISK_BYTES, SECTOR_BYTES } from './guest.js';
 import { backedUpVersion } from './mistakes.js';
 
-/** For one guest. With a mirrored log, each copy that the catalog calls whole must do on its own. */
+/** Checks that for one guest. With a replicated log, each replica that the catalog calls whole must suffice on its own. */
 export class Durability {
   /** The disk's latest record. */
   record = undefined;
-  /** Its last whole copy was wiped. From then on it may be refused, but must never be served wrong. */
+  /** The log's last whole replica was wiped. From then on the disk may be refused, but must never be served wrong. */
   isLost = false;
-  /** Where that has the image. */
+  /** Where the record has each stretch of the image. */
   stretches = [];
-  /** For each whole copy's directory with each image: the file and the position at which each sector was last found. */
+  /** For each pair of a whole replica's directory and an image: the file and the position at which each sector was last found. */
   #found = new Map();
   #read = {};
 
@@ -20,7 +20,10 @@ export class Durability {
     Object.assign(this, { site, guest });
   }
 
-  /** Both the latest version and the latest durable one count, since a power cut may come. Gives whether either is new. */
+  /**
+   * Reads the disk's record. Both its latest version and its latest durable one count, since a power cut may come.
+   * Gives whether either is new.
+   */
   readCatalog() {
     const { guest, site } = this;
     const { volume } = site;
@@ -45,7 +48,7 @@ export class Durability {
     const records = [...new Set(files)].map((file) => recordIn(file));
     const found = records.flatMap((record) => {
       const pageMap = pageMapOf(record);
-      const whole = mayHaveStagedWrites(record) ? record.pools.filter((copy) => site.isWhole(copy)) : undefined;
+      const whole = mayHaveStagedWrites(record) ? record.pools.filter((replica) => site.isWhole(replica)) : undefined;
       const directories = whole?.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`) ?? [undefined];
       this.isLost ||= directories.length === 0;
       return directories.map((directory) => {
@@ -53,7 +56,8 @@ export class Durability {
         return [key, this.#found.get(key) ?? { directory, stretches: this.#stretchesOf(pageMap), ...nothingFound() }];
       });
     });
-    if (this.isLost && site.weakPool) site.fail(`promise 1: ${guest.name} was left with its one copy in the weak pool`);
+    if (this.isLost && site.weakPool)
+      site.fail(`promise 1: ${guest.name} was left with its one replica in the weak pool`);
     this.#found = new Map(found);
     this.stretches = this.#stretchesOf(pageMapOf(records[0]));
     [this.record] = records;
@@ -67,15 +71,15 @@ export class Durability {
 
   forgetRemovedFiles() {
     this.last = undefined;
-    for (const { directory, places } of this.#found.values()) {
+    for (const { directory, locations } of this.#found.values()) {
       const kept = new Set(this.#segmentsIn(directory));
-      for (let sector = 0; sector < places.length; sector++)
-        if (places[sector] && !kept.has(places[sector].medium)) places[sector] = undefined;
+      for (let sector = 0; sector < locations.length; sector++)
+        if (locations[sector] && !kept.has(locations[sector].medium)) locations[sector] = undefined;
     }
   }
 
   check() {
-    if (!this.isLost) for (const copy of this.#found.values()) this.#checkCopy(copy);
+    if (!this.isLost) for (const replica of this.#found.values()) this.#checkReplica(replica);
   }
 
   #stretchesOf(pageMap) {
@@ -85,7 +89,7 @@ export class Durability {
     });
   }
 
-  #checkCopy({ directory, stretches, places, zeroedAt }) {
+  #checkReplica({ directory, stretches, locations, zeroedAt }) {
     const { guest, site } = this;
     const { model } = guest;
     if (stretches.some(({ file }) => file.isRemoved)) site.fail(`promise 1: an image of ${guest.name} was removed`);
@@ -95,9 +99,13 @@ export class Durability {
     for (let sector = 0; sector < leasts.length; sector++) {
       const least = leasts[sector];
       if (zeroedAt[sector] === least) continue;
-      const place = places[sector];
+      const location = locations[sector];
       const image = stretches[(sector / sectorsPerStretch) | 0].medium;
-      if (place && (needsPool || place.medium === image) && holds(model, sector, least, place.medium, place.at))
+      if (
+        location &&
+        (needsPool || location.medium === image) &&
+        holds(model, sector, least, location.medium, location.at)
+      )
         continue;
       // A zeroing has no data to look for. Recovery and the reads that follow it check those.
       if (model.isAtLeast(sector, 0, least)) {
@@ -105,10 +113,10 @@ export class Durability {
         continue;
       }
       const at = sector * SECTOR_BYTES;
-      places[sector] = holds(model, sector, least, image, at)
+      locations[sector] = holds(model, sector, least, image, at)
         ? { medium: image, at }
         : needsPool && this.#findIn(directory, sector);
-      if (!places[sector])
+      if (!locations[sector])
         site.fail(`promise 1: ${guest.name} has no durable change ${least} at byte ${at} in ${directory}`);
     }
   }
@@ -130,7 +138,7 @@ export class Durability {
     const { last } = this;
     const { model } = this.guest;
     const least = model.known[sector];
-    // The sector before it mostly comes from the same write.
+    // The sector that was found last is mostly from the same write, and so holds the same number.
     if (last && last.directory === directory && holds(model, sector, least, last.medium, last.at)) return last;
     for (const medium of this.#segmentsIn(directory).reverse()) {
       for (let at = 0; at < medium.bytes.length; at += SECTOR_BYTES)
@@ -144,7 +152,7 @@ export class Durability {
 /** `zeroedAt` has the change at which each sector was last found to need no data. */
 function nothingFound() {
   const sectors = DISK_BYTES / SECTOR_BYTES;
-  return { places: Array(sectors).fill(undefined), zeroedAt: new Uint32Array(sectors) };
+  return { locations: Array(sectors).fill(undefined), zeroedAt: new Uint32Array(sectors) };
 }
 
 const parsed = new WeakMap();

@@ -27,17 +27,19 @@ export function readAll(site, exportName, host) {
   return visit(site, exportName, (device) => device.read(0, device.sizeBytes), host);
 }
 
+/** The model of one snapshot. */
 export class Generation {
   /** No change from this number on may be in it. */
   end = Infinity;
   contents = undefined;
-  /** Its command was answered with success; somebody has set out to delete it. */
+  /** Its command was answered with success. */
   isPromised = false;
+  /** Somebody has set out to delete it. */
   isDoomed = false;
-  /** Those that were cut with it, itself too. */
+  /** The snapshots that were taken together with it, and itself. */
   group = [this];
 
-  /** @param least what it must hold */
+  /** @param least for each sector, the oldest change that it may hold */
   constructor(guest, name, least = guest.model.answered.slice()) {
     Object.assign(this, { guest, name, least, export: `${guest.name}@${name}` });
   }
@@ -67,7 +69,7 @@ export class Generation {
     }
   }
 
-  /** Every sector in which two differ must be among the changed extents. */
+  /** Every sector in which two snapshots differ must be among the changed extents. */
   checkDifference(other, extents) {
     for (let at = 0; at < this.contents.length; at += SECTOR_BYTES) {
       const isSame = this.contents.compare(other.contents, at, at + SECTOR_BYTES, at, at + SECTOR_BYTES) === 0;
@@ -76,7 +78,7 @@ export class Generation {
     }
   }
 
-  /** If a write is in one, so is in the other every write that was answered before that began. */
+  /** If this snapshot holds a write, the other must hold every write that was answered before that one began. */
   #checkAgainst(other) {
     if (!this.contents || !other.contents || (this !== other && this.isByUnsureClocks)) return;
     const { model } = this.guest;

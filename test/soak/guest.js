@@ -46,7 +46,7 @@ export class Guest {
   trim = (offset, length) => this.#send((device) => device.trim(offset, length));
   flush = () => this.#send((device) => device.flush());
 
-  /** One of its queues. It works in bursts, and never has two changes to one sector in flight. */
+  /** Acts as one of the guest's queues. It works in bursts, and never has two changes to one sector in flight. */
   async work(isOver, pausesMs = [30, 600, 2500]) {
     const { clock, random } = this.site;
     while (!isOver()) {
@@ -156,7 +156,7 @@ export class Guest {
 
   /**
    * The stated limit for TCP: an agent that has not learnt of a guest's leaving is harmless only if the guest has
-   * written there, and now writes elsewhere. So in any other case it learns.
+   * written there, and now writes elsewhere. So in every other case the agent is told at once.
    */
   #announceLeaving(nextHost) {
     for (const { socket, hasWritten } of this.#abandoned)
@@ -175,7 +175,7 @@ export class Guest {
     return { socket, device };
   }
 
-  /** As the far end of a remote guest's connections. */
+  /** A remote guest is its own host to the network, and that host is never off. */
   get isOn() {
     return true;
   }

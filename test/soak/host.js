@@ -7,7 +7,7 @@ import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { imagesOf } from './image.js';
 
-/** A machine that runs the real agent. */
+/** A simulated machine that runs the real agent. */
 export class Host {
   isOn = true;
   process = undefined;
@@ -23,7 +23,7 @@ export class Host {
   onLanded = undefined;
   /** Whether its thread seems to have no time to spare. */
   isBusy = false;
-  /** The rounds that it is carrying out for other hosts. */
+  /** How many destage rounds it is carrying out for other hosts. */
   loans = 0;
   #stopping = undefined;
   #busy = { forMs: 0, atMs: 0 };
@@ -92,6 +92,7 @@ export class Host {
     if (this.process === process) this.kill();
   }
 
+  /** @param isSilent its peers are not told that its sockets have closed */
   kill(isSilent = false) {
     const { process, site } = this;
     if (!this.isRunning) return;
@@ -123,7 +124,7 @@ export class Host {
     return isDone;
   }
 
-  /** It ends when the agent dies, as the command line would. */
+  /** Runs a command. Like the command line, it ends when the agent dies, and its outcome is then unsure. */
   async attempt(request) {
     if (!this.takesCommands) return { isDone: false };
     this.site.say(this.id, `is told ${JSON.stringify(request)}`);

@@ -39,7 +39,7 @@ export class SharedImage {
   flushedAtMs = new Map();
   /** Each is called with an operation and a device when a change reaches the image, and refuses the change if it throws. */
   onChange = new Set();
-  /** For rounds, and for a move: the opening that holds the lock, and the first that may still write. */
+  /** One lock is for destage rounds and one for a move. Each has its holder, and the first opening that may still write. */
   #locks = [0, 1].map(() => ({ holder: undefined, firstAllowed: 0 }));
   #writer = undefined;
   #openings = 0;
@@ -48,11 +48,11 @@ export class SharedImage {
     Object.assign(this, { site, hasLock, medium: new Medium(contents) });
   }
 
-  /** A helper opens it between two of the owner's rounds, so only what it writes can tell against it. */
+  /** A helper opens the image between two of the owner's rounds, so the order of openings says nothing about its writes. */
   open(process, { isForMove = false, isHelper = false } = {}) {
     const opening = { process, number: ++this.#openings, lock: this.#locks[Number(isForMove)], isHelper };
     const device = new SimulatedDevice(process, this.medium);
-    /** For an owner that has no log of its predecessors' to lay over their late writes. */
+    /** An owner with a local pool cannot read its predecessors' logs, so from now on none of their writes may land. */
     device.closeToEarlierOpenings = () =>
       (opening.lock.firstAllowed = Math.max(opening.lock.firstAllowed, opening.number));
     device.onChange = (operation) => {

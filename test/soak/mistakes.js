@@ -153,7 +153,7 @@ export const MISTAKES = {
   },
 };
 
-/** It is no mistake, but it may come at any moment. */
+/** An upgrade of the format level is no mistake, but it may come at any moment. */
 export const UPGRADE = {
   async upgrade(site, struck) {
     void pickHost(site).command(

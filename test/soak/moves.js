@@ -84,7 +84,7 @@ export function areMovesOver({ shared: { history, wantedPools } }) {
   return !wantedPools && !findMove(history) && !history?.stale?.length && !history?.hasVacatedPages;
 }
 
-/** A crash may leave a file that was made and never listed, but none that holds data. */
+/** A move removes the old images. A crash may leave a file that was made and never listed, but none that holds data. */
 export function checkTidied(site, { name, durability }) {
   const { parts } = pageMapOf(durability.record);
   for (const [path, { medium }] of site.images) {

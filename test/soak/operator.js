@@ -9,16 +9,16 @@ const ACTIONS = [
 ];
 /** A command that takes longer is left running. */
 const PATIENCE_MS = 4000;
-/** Commit times are whole milliseconds, and tied disks' may be a little ahead. */
+/** Commit times are whole milliseconds, and those in a consistency group may be a little ahead. */
 const BLUR_MS = 3;
 
 export class Operator {
   generations = [];
-  /** By the name of a disk that was cloned or split: what it may hold now. */
-  #copies = new Map();
-  #isAtMirrors = false;
+  /** By the name of a clone: the contents that it may have now. */
+  #clones = new Map();
+  #isChangingMirrors = false;
   #names = 0;
-  /** A command that got no answer may still be carried out. */
+  /** Set once a command about mirrors got no answer, since it may still be carried out. */
   #isMirrorUnsure = false;
 
   constructor(site, actions = ACTIONS) {
@@ -37,7 +37,7 @@ export class Operator {
   }
 
   snapshot(guests = [this.#guest]) {
-    return this.#cut(guests, `s${++this.#names}`, { command: 'createSnapshot' });
+    return this.#take(guests, `s${++this.#names}`, { command: 'createSnapshot' });
   }
 
   group() {
@@ -60,7 +60,7 @@ export class Operator {
     };
     this.site.onClockJump.add(loosen);
     loosen();
-    if (await this.#cut(chosen, name, { command: 'createSnapshot', atMs }, generations)) this.site.count('pasts');
+    if (await this.#take(chosen, name, { command: 'createSnapshot', atMs }, generations)) this.site.count('pasts');
     if (generations.some((it) => it.isPromised)) this.site.onClockJump.delete(loosen);
   }
 
@@ -103,20 +103,20 @@ export class Operator {
       (it) => /^(copying|current)$/.test(mirrorOf(it)?.state) && !mirrorOf(it).until,
     );
     if (guests.length === 0) return;
-    await this.#atMirrors(async () => {
+    await this.#changingMirrors(async () => {
       const generations = guests.map((guest) => new Generation(guest, `split-m-${mirrorOf(guest).generation}`));
       // It is deleted when the mirror no longer needs it, and a split that failed is tried again under its name.
       for (const it of generations) it.isDoomed = true;
       this.generations = this.generations.filter((old) => !generations.some((it) => it.export === old.export));
       const request = { command: 'splitMirrors', disks: guests.map(({ name }) => name), name: 'm' };
-      if (!(await this.#cutAs(request, generations, false))) return;
+      if (!(await this.#takeWith(request, generations, false))) return;
       for (const generation of generations) {
         const disk = generation.guest.name;
         if (!(await this.#ask({ command: 'awaitCopy', disk, name: 'm' })).isDone) continue;
         if (this.#isMirrorUnsure || !(await generation.read(`${disk}-m`))) continue;
         this.site.count('splits');
         await generation.read();
-        if (this.site.random.chance(0.6)) await this.#scribble(`${disk}-m`, Buffer.from(generation.contents));
+        if (this.site.random.chance(0.6)) await this.#writeRandomly(`${disk}-m`, Buffer.from(generation.contents));
       }
     });
   }
@@ -124,7 +124,7 @@ export class Operator {
   async resync() {
     const { name: disk } = this.site.guests.find((it) => mirrorOf(it)?.state === 'split') ?? {};
     if (!disk) return;
-    await this.#atMirrors(async () => {
+    await this.#changingMirrors(async () => {
       const { isDone } = await this.#ask({ command: 'resyncMirror', disk, name: 'm', mayDiscard: true });
       if (isDone) this.site.count('resyncs');
     });
@@ -132,29 +132,29 @@ export class Operator {
 
   async unmirror() {
     const { name: disk } = this.site.guests.find((it) => /^(copying|current)$/.test(mirrorOf(it)?.state)) ?? {};
-    if (disk) await this.#atMirrors(() => this.#ask({ command: 'deleteMirror', disk, name: 'm' }));
+    if (disk) await this.#changingMirrors(() => this.#ask({ command: 'deleteMirror', disk, name: 'm' }));
   }
 
-  /** On a clone, since a guest's model knows no way back. */
+  /** Restores a clone and not a guest's disk, because a guest's model cannot go back in time. */
   async restore() {
     const generation = this.#pick((it) => it.stored);
-    if (!generation || this.#copies.size >= 2) return;
+    if (!generation || this.#clones.size >= 2) return;
     const { guest, name } = generation;
     const disk = `clone${++this.#names}`;
     const allowed = [];
-    this.#copies.set(disk, allowed);
+    this.#clones.set(disk, allowed);
     const isDone = async (request) => (await this.#ask(request)).isDone;
     if (!(await isDone({ command: 'cloneSnapshot', disk: guest.name, name, to: disk }))) return;
     if (!(await isDone({ command: 'awaitCopy', disk: guest.name, name: disk }))) return;
     if (!(await generation.read(disk)) || !(await isDone({ command: 'createSnapshot', disks: [disk], name: 'a' })))
       return;
     this.site.count('clones');
-    const changed = await this.#scribble(disk, Buffer.from(generation.contents));
+    const changed = await this.#writeRandomly(disk, Buffer.from(generation.contents));
     if (!changed) return;
     allowed.push(generation.contents, changed);
     const { result: undo } = await this.#ask({ command: 'restoreSnapshot', disk, name: 'a' });
     if (undo) allowed.pop();
-    await this.#checkCopy(disk);
+    await this.#checkClone(disk);
     const kept = undo && (await readAll(this.site, `${disk}@${undo}`));
     if (kept && !kept.equals(changed)) this.site.fail(`snapshot ${disk}@${undo}: it is not what the restore replaced`);
     if (kept) this.site.count('restores');
@@ -185,7 +185,7 @@ export class Operator {
       await until(`the mirror of ${guest.name} to equal its image`, isSame);
     }
     if (guests.length < site.guests.length) return;
-    for (const disk of this.#copies.keys()) await until(`${disk} to be served`, () => this.#checkCopy(disk));
+    for (const disk of this.#clones.keys()) await until(`${disk} to be served`, () => this.#checkClone(disk));
   }
 
   get #guest() {
@@ -203,22 +203,23 @@ export class Operator {
     return outcome;
   }
 
-  async #atMirrors(work) {
-    if (this.#isAtMirrors) return;
-    this.#isAtMirrors = true;
+  /** Skips the work if other work on mirrors is under way. */
+  async #changingMirrors(work) {
+    if (this.#isChangingMirrors) return;
+    this.#isChangingMirrors = true;
     await work();
-    this.#isAtMirrors = false;
+    this.#isChangingMirrors = false;
   }
 
-  /** The other disks of a guest are cut too, so every disk has a model. */
-  async #cut(guests, name, request, generations = this.site.guests.map((guest) => new Generation(guest, name))) {
+  /** A snapshot of one disk of a VM takes in its other disks too, so each of them gets a model. */
+  async #take(guests, name, request, generations = this.site.guests.map((guest) => new Generation(guest, name))) {
     const cut = generations.filter(({ guest }) => guests.includes(guest) || this.site.isOneVm);
-    const isDone = await this.#cutAs({ ...request, disks: guests.map((it) => it.name), name }, cut, true);
+    const isDone = await this.#takeWith({ ...request, disks: guests.map((it) => it.name), name }, cut, true);
     if (isDone) this.site.count(cut.length > 1 ? 'groups' : 'snapshots');
     return isDone;
   }
 
-  async #cutAs(request, generations, isNameNew) {
+  async #takeWith(request, generations, isNameNew) {
     for (const it of generations) it.group = generations;
     if (isNameNew) this.generations.push(...generations);
     const { isDone } = await this.#ask(request);
@@ -232,7 +233,7 @@ export class Operator {
   }
 
   /** Gives the contents that a disk has afterwards, if all the writes were answered. */
-  #scribble(disk, contents) {
+  #writeRandomly(disk, contents) {
     const { random } = this.site;
     return visit(this.site, disk, async (device) => {
       for (let left = 1 + random.below(4); left > 0; left--) {
@@ -246,8 +247,8 @@ export class Operator {
   }
 
   /** A restore is whole or has not happened. */
-  async #checkCopy(disk) {
-    const allowed = [...this.#copies.get(disk)];
+  async #checkClone(disk) {
+    const allowed = [...this.#clones.get(disk)];
     if (allowed.length === 0) return true;
     const contents = await readAll(this.site, disk);
     if (contents && !allowed.some((it) => it.equals(contents)))

@@ -51,7 +51,7 @@ export function strikeOffWipedPools(site) {
   }
 }
 
-/** The other copy carries on, so guests may have to wait but see no error. */
+/** The other replica carries on, so guests may have to wait but see no error. */
 export const ONE_POOL = { poolLost: (site, struck) => losePool(site, struck, false) };
 
 export const ONE_POOL_AND_HOST = { poolLostWithHost: (site, struck) => losePool(site, struck, true) };

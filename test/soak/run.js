@@ -49,7 +49,7 @@ const SEVERITIES = {
     WITH_BUGS_IN_ONE_DISK,
   ],
 };
-/** An agent that failed to open a disk waits two minutes before it adopts that unasked. */
+/** An agent that failed to open a disk waits two minutes before it adopts that disk unasked. */
 const RECOVERY_LIMIT_MS = 200_000;
 /** A guest's first request waits for a takeover of a disk that has no owner yet, or for its owner's address. */
 const LONGEST_WAIT_MS = 5000;
@@ -167,7 +167,7 @@ async function strike(site, kinds) {
   return { tried, struck };
 }
 
-/** Promise 7: destaging goes on. */
+/** Promise 7: destaging goes on while Redis fails, so no data stays dirty for longer than `maxAge`. */
 function checkAges(site) {
   const { destage, datastores } = site.config;
   if (datastores.slow.maxRate < Infinity) return;
@@ -181,7 +181,10 @@ function checkAges(site) {
   }
 }
 
-/** A tied disk whose log is full waits for the other's backlog, which `maxRate` holds to one host's part without Redis. */
+/**
+ * In a consistency group, a disk whose log is full waits for the other disk's backlog. Without Redis, that drains at only
+ * one host's part of `maxRate`.
+ */
 function groupWaitMs({ isOneVm, config, hasMirrored, hosts }) {
   const { slow, spare } = config.datastores;
   const bytesPerSecond = Math.min(slow.maxRate, hasMirrored ? spare.maxRate : Infinity) / hosts.length;
@@ -202,7 +205,7 @@ function checkUndisturbed(site, isHarmless) {
   }
 }
 
-/** A guest's disks wait for each other. */
+/** Whether a disk's log is lost, or that of another disk of its VM, since those wait for each other. */
 function isBeyondHelp({ isOneVm, guests }, guest) {
   return (isOneVm ? guests : [guest]).some(({ durability }) => durability.isLost);
 }
@@ -210,7 +213,7 @@ function isBeyondHelp({ isOneVm, guests }, guest) {
 /** Gives the guests whose disks must be whole. */
 async function checkRecovery(site) {
   const { checks, random } = site;
-  // The stated limit: an owner may still be trying to store that it has given up the copy that was not wiped.
+  // The stated limit: an owner may still be trying to store that it has given up the replica that was not wiped.
   if (site.wiped.size > 0) await sleep(site.clock, 2 * backoffMs(Infinity));
   const guests = site.guests.filter((it) => !isBeyondHelp(site, it));
   for (const guest of site.guests) if (!guests.includes(guest)) await checkRefusedOrRight(site, guest);
@@ -232,7 +235,7 @@ async function checkRecovery(site) {
   await until(site, 'every disk to drain', () => guests.every(isDrained));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
-  await until(site, 'every log to have all its copies', () => {
+  await until(site, 'every log to have all its replicas', () => {
     strikeOffWipedPools(site);
     return guests.every(({ durability }) => isComplete(site, durability.record));
   });

@@ -68,14 +68,14 @@ export class Scene {
     for (let left = requests; left > 0; left--) await this.guest.request(kind);
   }
 
-  /** Returns a function that ends it. */
-  trouble(place, fate, only) {
-    const fateOf = (host, _, target) => (host === (only ?? host) && place.test(target) ? fate : undefined);
+  /** Gives a fate to the calls on matching targets, by one host or by all. Returns a function that ends that. */
+  trouble(targets, fate, only) {
+    const fateOf = (host, _, target) => (host === (only ?? host) && targets.test(target) ? fate : undefined);
     this.site.troubles.add(fateOf);
     return () => this.site.troubles.delete(fateOf);
   }
 
-  /** It comes back once another host has had the time to take over. */
+  /** Cuts the owner's power, and starts it again once another host has had the time to take over. */
   async crashOwner() {
     const { owner } = this;
     owner.cutPower();

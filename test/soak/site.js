@@ -37,20 +37,20 @@ export class Site {
   troubles = new Set();
   isPoolTroubled = false;
   haveReadsFailed = false;
-  /** If it is set, no other pool has trouble. */
+  /** If it is set, faults strike only this pool, so no disk may be lost. */
   weakPool = undefined;
   /** If it is set, bugs strike only this guest's disk. */
   onlyGuestWithBugs = undefined;
   /** The ids of the pools that have been wiped. */
   wiped = new Set();
-  /** Whether the guests' disks belong to one virtual machine. */
+  /** Whether the guests' disks belong to one virtual machine, and so form a consistency group. */
   isOneVm = false;
-  /** How long destaging may wait for a rewind window, or for a cut whose initiator is cut off. */
+  /** How long destaging may wait for a rewind window, or for a group snapshot whose initiator is cut off. */
   mostHeldBackMs = 0;
   /** Whether a mirror was asked for on the spare datastore. */
   hasMirrored = false;
   haveClocksJumped = false;
-  /** Whether the catalog is one that the last format has left. */
+  /** Whether the catalog starts at format level 1, as an older release would have left it. */
   startsAtLevel1 = false;
   /** From the moment at which an operator copies or loses the catalog until it has been rebuilt. */
   isCatalogMisplaced = false;
@@ -58,7 +58,7 @@ export class Site {
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */
   onLoan = undefined;
-  /** In place of what the rate gives. */
+  /** The size of a step in copying an image. A guest's whole disk would fit in one step of the usual size. */
   copyStepBytes = undefined;
   /** How often things came about that no fault can force, such as a finished move. */
   counts = {};

@@ -31,7 +31,10 @@ async function killAfter(scene, steps, counted, work) {
   return true;
 }
 
-/** @param counted the places where a change is a step */
+/**
+ * Plays a scene again and again, and each time cuts the owner's power one step later, until the work ends first.
+ * @param counted matches the targets at which a change counts as a step
+ */
 export async function atEveryStep(play, { counted = /^image|disks|groups/, ...setting } = {}) {
   let steps = 1;
   const playing = (scene) => play(scene, (work) => killAfter(scene, steps, counted, work));

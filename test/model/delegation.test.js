@@ -16,7 +16,7 @@ function play(work, prepare) {
     guest.reconnect(coordinator);
     await scene.ask({ command: 'move', disk: 'vm1', host: coordinator.id });
     const helpers = [];
-    site.onLoan = (host) => helpers.push(host);
+    site.onDelegation = (host) => helpers.push(host);
     prepare?.(scene);
     scene.owner.isBusy = true;
     await sleep(site.clock, 6000);
@@ -35,7 +35,7 @@ function atCall({ owner, site }, pattern, strike) {
   return new Promise((resolve) => {
     for (const host of site.hosts.filter((it) => it !== owner)) {
       host.onCall = (...call) => {
-        if (host.loans === 0 || !pattern.test(call.join(' '))) return;
+        if (host.delegatedRounds === 0 || !pattern.test(call.join(' '))) return;
         for (const it of site.hosts) it.onCall = undefined;
         resolve((strike(host), host));
       };
@@ -86,7 +86,7 @@ describe('a busy owner', () => {
         expect((await draining).isDone).to.equal(/open|lock/.test(step.source));
         first.process.resume();
         await sleep(site.clock, 3000);
-        expect(first.loans).to.equal(0);
+        expect(first.delegatedRounds).to.equal(0);
       }));
   }
 });

@@ -3,7 +3,7 @@ import { datastoresOf, pageMapOf } from '../../src/catalog/page-map.js';
 import { findMove } from '../../src/catalog/snapshots.js';
 import { sleep } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
-import { areMovesOver, checkTidied } from '../soak/moves.js';
+import { areMovesOver, checkNoImageIsLeft } from '../soak/moves.js';
 import { Scene } from '../soak/scene.js';
 import { atEveryStep, drain, expectRead, fill, take } from '../soak/steps.js';
 import { failureOf } from '../support/seeds.js';
@@ -26,7 +26,7 @@ async function expectSettled(scene) {
   await scene.until('the move to end', () => areMovesOver(scene.record));
   await scene.until('a drain', () => scene.owner?.command({ command: 'drain', disk }));
   scene.guest.model.checkComplete(scene.image);
-  checkTidied(scene.site, scene.guest);
+  checkNoImageIsLeft(scene.site, scene.guest);
 }
 
 /** A move that the catalog has by then must end unaided. */

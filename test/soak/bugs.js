@@ -2,21 +2,14 @@
  * A bug in one of a disk's background tasks. The agent must stop that disk at once and serve it again, and other disks
  * must not notice. The usual checks show that nothing is lost.
  */
-import { basename } from 'node:path';
 import { epochName } from '../../src/log/layout.js';
 import { insidesOf, ownedDisk } from '../support/insides.js';
 import { lasting } from './moments.js';
 
 export const BUG_MESSAGE = 'a simulated bug';
 
-/** Calls that only a disk's own tasks make: those of the destager, the log writer and the lease's renewal. */
+/** Calls that only a disk's own tasks make: those of the destager, the log writer, the supply of segments and the lease's renewal. */
 const CALLS = [/^write image$/, /^flush image$/, /^write .*checkpoint$/, /^write .*\.seg$/, /^read .*fence$/];
-
-/** Spare segments are left out, because filling one is optional and its errors are ignored. */
-function isInUse(log, path) {
-  if (!path.includes(epochName(log.own.epoch))) return false;
-  return !path.endsWith('.seg') || basename(path) === basename(log.open?.segment.path ?? '');
-}
 
 export const BUGS = {
   /** One call on storage throws a `TypeError`, as the code around that call would if it had a bug. */
@@ -37,7 +30,8 @@ export const BUGS = {
       throw error;
     };
     const inLog = (host, operation, target) => {
-      if (wanted.test(`${operation} ${target}`)) throwOnce(host, ({ log }) => isInUse(log, target));
+      if (wanted.test(`${operation} ${target}`))
+        throwOnce(host, ({ log }) => target.includes(epochName(log.own.epoch)));
     };
     const inImage = (operation, device) => {
       if (!wanted.test(`${operation} image`)) return;

@@ -24,7 +24,7 @@ export class Host {
   /** Whether its thread seems to have no time to spare. */
   isBusy = false;
   /** How many destage rounds it is carrying out for other hosts. */
-  loans = 0;
+  delegatedRounds = 0;
   #stopping = undefined;
   #busy = { forMs: 0, atMs: 0 };
 
@@ -67,7 +67,7 @@ export class Host {
     Object.assign(this, {
       process,
       isOn: true,
-      loans: 0,
+      delegatedRounds: 0,
       died: new Promise((resolve) => (this.onDeath = resolve)),
     });
     try {
@@ -174,11 +174,11 @@ export class Host {
   #watchDelegation(handlers) {
     const { destageRound } = handlers;
     handlers.destageRound = async (request) => {
-      this.loans++;
+      this.delegatedRounds++;
       this.site.say(this.id, `is to destage ${JSON.stringify(request.loan)}`);
       this.site.noteEffect('a round is delegated');
-      this.site.onLoan?.(this);
-      await destageRound(request).finally(() => this.loans--);
+      this.site.onDelegation?.(this);
+      await destageRound(request).finally(() => this.delegatedRounds--);
       this.site.count('delegatedRounds');
     };
   }

@@ -11,7 +11,7 @@ export function imagesOf(host, process) {
   const { images } = site;
   return {
     async openImage(name, { isForMove }) {
-      const isHelper = host.loans > 0;
+      const isHelper = host.delegatedRounds > 0;
       throwIfFailed(await process.reach('open', 'image'));
       if (!images.has(host.resolve?.(name) ?? name)) throw new IoError('ENOENT', `there is no ${name}`);
       return images.get(name).open(process, { isForMove, isHelper });

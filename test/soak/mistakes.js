@@ -50,7 +50,7 @@ export async function rebuildCatalog(site, lostPools) {
     logger: { debug: log, info: log, warn: log, error: log },
     randomId: () => site.randomId(),
   };
-  const platform = imagesOf({ site, loans: 0 }, process);
+  const platform = imagesOf({ site, delegatedRounds: 0 }, process);
   const plan = await planRebuild(env, { ...site.config, hostId: 'operator' }, platform, lostPools);
   site.say('the rebuild', 'finds', plan.report);
   await plan.apply();

@@ -56,7 +56,7 @@ export const DELEGATION = {
     const { random } = site;
     const stalls = random.pick([/^lock image/, /^lock image/, /^open .*seg$/, /^write image/]);
     const stall = (host, operation, target) => {
-      if (host.loans === 0 || !stalls.test(`${operation} ${target}`)) return undefined;
+      if (host.delegatedRounds === 0 || !stalls.test(`${operation} ${target}`)) return undefined;
       struck();
       return { delayMs: random.pick([2500, 5000, 9000]) };
     };
@@ -85,7 +85,7 @@ export function areMovesOver({ shared: { history, wantedPools } }) {
 }
 
 /** A move removes the old images. A crash may leave a file that was made and never listed, but none that holds data. */
-export function checkTidied(site, { name, durability }) {
+export function checkNoImageIsLeft(site, { name, durability }) {
   const { parts } = pageMapOf(durability.record);
   for (const [path, { medium }] of site.images) {
     if (

@@ -5,7 +5,7 @@ import { KiB } from '../../src/util/units.js';
 import { BUGS } from './bugs.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
-import { areMovesOver, checkTidied, DELEGATION, MOVES } from './moves.js';
+import { areMovesOver, checkNoImageIsLeft, DELEGATION, MOVES } from './moves.js';
 import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
 import { Site } from './site.js';
@@ -240,7 +240,7 @@ async function checkRecovery(site) {
     return guests.every(({ durability }) => isComplete(site, durability.record));
   });
   await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
-  for (const guest of guests) checkTidied(site, guest);
+  for (const guest of guests) checkNoImageIsLeft(site, guest);
   return guests;
 }
 

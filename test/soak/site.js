@@ -57,7 +57,7 @@ export class Site {
   mayHostsStart = true;
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */
-  onLoan = undefined;
+  onDelegation = undefined;
   /** The size of a step in copying an image. A guest's whole disk would fit in one step of the usual size. */
   copyStepBytes = undefined;
   /** How often things came about that no fault can force, such as a finished move. */

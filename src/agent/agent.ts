@@ -1,8 +1,7 @@
 /** The wiring of `forebay agent`: it builds the parts of a host, starts them, reloads them and stops them. */
 import { hostname } from 'node:os';
 import { Peers } from '../api/peers.js';
-import { dispatch } from '../api/requests.js';
-import type { Handlers, RequestOf } from '../api/requests.js';
+import { dispatch, type Handlers, type RequestOf } from '../api/requests.js';
 import type { Status } from '../api/status.js';
 import { Relay } from '../cluster/calls.js';
 import { Election } from '../cluster/election.js';
@@ -18,8 +17,7 @@ import { HostDisks } from '../host/host-disks.js';
 import { Orphans } from '../host/orphans.js';
 import { Reopening } from '../host/reopening.js';
 import { VmColocation } from '../host/vm-colocation.js';
-import { formatAddress } from '../io/address.js';
-import type { Address } from '../io/address.js';
+import { formatAddress, type Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
 import { Balancer } from '../scheduler/balancer.js';
 import { RoundDelegator } from '../scheduler/delegation.js';
@@ -50,16 +48,12 @@ import { upgradeCatalog } from './commands/upgrade-catalog.js';
 import type { Config } from './config/config.js';
 import { isWildcard } from './config/listen-settings.js';
 import { planSettingsOf } from './config/plan-settings.js';
-import { reloadConfig } from './config/reload.js';
-import type { Reloaded } from './config/reload.js';
+import { reloadConfig, type Reloaded } from './config/reload.js';
 import { Agent } from './lifecycle.js';
 import type { Readings } from './metrics/readings.js';
-import { joinCluster } from './platform/join.js';
-import type { Joined } from './platform/join.js';
-import { systemPlatform } from './platform/platform.js';
-import type { AgentListeners, Platform } from './platform/platform.js';
-import { readCluster, readDatastores } from './status/cluster-readings.js';
-import type { StatusSources } from './status/cluster-readings.js';
+import { joinCluster, type Joined } from './platform/join.js';
+import { systemPlatform, type AgentListeners, type Platform } from './platform/platform.js';
+import { readCluster, readDatastores, type StatusSources } from './status/cluster-readings.js';
 import { describeCluster, describeOwnDisks } from './status/cluster-status.js';
 import { describeOwnRates } from './status/from-readings.js';
 
@@ -228,7 +222,7 @@ export class ClusterAgent extends Agent<boolean> {
         if (!this.isStopping) this.reopening.check(disk);
         following.check(disk);
       }
-      for (const vm of engine.vmGroups.guests.values()) this.vmColocation.check(vm);
+      for (const vm of engine.vmGroups.all.values()) this.vmColocation.check(vm);
     });
 
     const orphans = new Orphans({ env, config, storage, membership, platform }, (name) => disks.ensure(name));

@@ -1,8 +1,7 @@
 /** How a standalone disk is drained and closed for good. `forebay serve`, `forebay recover` and the library share this. */
 import type { StandaloneControl } from '../engine/control.js';
 import type { StandaloneDisk } from '../standalone/standalone-disk.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import { finishesWithin, type Clock } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 

@@ -1,10 +1,9 @@
 import type { RequestOf } from '../api/requests.js';
 import type { Status } from '../api/status.js';
-import { openStandalone } from '../engine/locked-disk.js';
-import type { OpenSettings, OwnedStandaloneDisk } from '../engine/locked-disk.js';
+import { openStandalone, type OpenSettings, type OwnedStandaloneDisk } from '../engine/locked-disk.js';
 import { MOST_STANDALONE_CONNECTIONS } from '../frontend/connections.js';
 import { defaultNbdAddress } from '../frontend/runtime-directory.js';
-import { loneExports } from '../host/exports.js';
+import { standaloneExports } from '../host/exports.js';
 import type { Environment } from '../io/environment.js';
 import type { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { ForebayError, UsageError } from '../util/errors.js';
@@ -54,7 +53,7 @@ export class StandaloneAgent extends Agent<number> {
     const agent = new StandaloneAgent(env, location, settings, disk, listeners, halting.signal);
     try {
       await agent.listen({
-        exports: loneExports(
+        exports: standaloneExports(
           { name, sizeBytes: disk.device.sizeBytes, attach: (it) => disk.attach(it) },
           settings.allow,
         ),

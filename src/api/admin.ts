@@ -2,13 +2,10 @@
  * Both ends of the admin socket, which only the command line uses. A client sends one line of JSON, and gets one line
  * for each reply.
  */
-import { connect } from 'node:net';
-import type { Socket } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import { createInterface } from 'node:readline';
-import { answerCall, readReply } from '../cluster/calls.js';
-import type { Handler } from '../cluster/calls.js';
-import { formatAddress } from '../io/address.js';
-import type { UnixAddress } from '../io/address.js';
+import { answerCall, readReply, type Handler } from '../cluster/calls.js';
+import { formatAddress, type UnixAddress } from '../io/address.js';
 import type { Clock } from '../util/clock.js';
 import { parseJson } from '../util/document.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';

@@ -6,12 +6,12 @@ import { z } from 'zod';
 import { MODES } from '../catalog/record.js';
 import { delegatedRoundSchema } from '../destage/delegated-round.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
+import { PRIORITIES } from '../rate/priority.js';
+import { snapshotRequestSchema } from '../snapshot/creation.js';
 import { UsageError } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 import type { Range } from '../util/range-set.js';
-import { PRIORITIES } from '../rate/priority.js';
 import type { BalanceReport, HostLoad } from './balance.js';
-import { snapshotRequestSchema } from '../snapshot/creation.js';
 import type {
   CutReport,
   MirrorReport,

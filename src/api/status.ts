@@ -2,9 +2,9 @@
 import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
-import type { DiskStatus } from '../staging/status.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
+import type { DiskStatus } from '../staging/status.js';
 import type { Gaps } from '../storage/unread.js';
 
 /** What only the agent that has a disk open can say. */

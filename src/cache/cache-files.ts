@@ -1,10 +1,9 @@
 import { join } from 'node:path';
 import { borrow, giveBack } from '../io/buffers.js';
-import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
+import { BLOCK_BYTES, makeDurableDirectory, type PoolFile } from '../io/files.js';
+import { sleep } from '../util/clock.js';
 import { ignore, IoError } from '../util/errors.js';
-import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
 import { forEachInParallel, Semaphore } from '../util/parallel.js';
 import { detach } from '../util/task.js';
 import { MiB } from '../util/units.js';

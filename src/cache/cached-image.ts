@@ -1,5 +1,4 @@
-import type { BlockDevice, Extent } from '../io/block-device.js';
-import { checkRange } from '../io/block-device.js';
+import { checkRange, type BlockDevice, type Extent } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { CallLimiter } from '../util/call-limiter.js';

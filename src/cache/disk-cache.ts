@@ -1,7 +1,7 @@
 import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import type { CallLimiter } from '../util/call-limiter.js';
 import { blockChecksum } from '../log/record.js';
+import type { CallLimiter } from '../util/call-limiter.js';
 import type { PoolCache, Tenant } from './pool-cache.js';
 
 const SECTOR_BYTES = 512;

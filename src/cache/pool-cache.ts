@@ -1,16 +1,13 @@
-import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ignore, UsageError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { detach, repeat } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
-import { clamp, formatSize, GiB, KiB, MiB, parseSize } from '../util/units.js';
 import { blockChecksum } from '../log/record.js';
-import { PRIORITIES } from '../rate/priority.js';
-import type { Priority } from '../rate/priority.js';
+import { PRIORITIES, type Priority } from '../rate/priority.js';
+import { sleep } from '../util/clock.js';
+import { errorMessage, ignore, UsageError } from '../util/errors.js';
+import { detach, repeat, type BackgroundTask } from '../util/task.js';
+import { clamp, formatSize, GiB, KiB, MiB, parseSize } from '../util/units.js';
 import { CacheFiles } from './cache-files.js';
-import { PRIORITY_WEIGHTS, RULES } from './policy.js';
-import type { CachePolicy, Rules } from './policy.js';
+import { PRIORITY_WEIGHTS, RULES, type CachePolicy, type Rules } from './policy.js';
 import { Room } from './room.js';
 import { SlotQueues, SlotTable } from './slots.js';
 

@@ -1,7 +1,7 @@
 import type { Environment } from '../io/environment.js';
-import { clamp, GiB, MiB } from '../util/units.js';
 import type { LogFiles } from '../log/supply.js';
 import { sum } from '../rate/share.js';
+import { clamp, GiB, MiB } from '../util/units.js';
 
 /** Works out how much of a pool a cache may take. Logs come first, and a margin of the file system is kept free. */
 export class Room {

@@ -1,13 +1,11 @@
 /** Backups of a disk's record, in a directory outside the catalog. Each is named for the version that it holds. */
 import { join } from 'node:path';
 import { z } from 'zod';
+import { makeDurableDirectory, type Files } from '../io/files.js';
 import { decodeDocument, encodeDocument } from '../util/document.js';
 import { ignore, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
-import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
-import { diskRecordSchema } from './record.js';
-import type { CatalogEntry, DiskRecord } from './record.js';
+import { diskRecordSchema, type CatalogEntry, type DiskRecord } from './record.js';
 
 const backupSchema = z.object({ disk: diskRecordSchema });
 const BACKUP_NAME = /^(.+)@(\d+)\.json$/;

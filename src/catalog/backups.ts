@@ -3,12 +3,11 @@
  * of date, and `forebay catalog rebuild` restores it from them. `docs/architecture.md` says what waits for them.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
+import { finishesWithin } from '../util/clock.js';
 import { errorCode, errorMessage, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
-import { removeBackups, writeBackup } from './backup-files.js';
-import type { BackupDirectory } from './backup-files.js';
+import { removeBackups, writeBackup, type BackupDirectory } from './backup-files.js';
 import type { CatalogEntry, DiskRecord } from './record.js';
 
 /** A change to the catalog waits at most this long for its backups, which then go on in the background. */

@@ -1,15 +1,13 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
+import { listIfAny, makeDurableDirectory, type Lock } from '../io/files.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import { ForebayError, ignore } from '../util/errors.js';
-import { listIfAny, makeDurableDirectory } from '../io/files.js';
-import type { Lock } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import type { Backups } from './backups.js';
 import type { CatalogIdentity } from './identity.js';
-import { atLevel, diskRecordSchema } from './record.js';
-import type { CatalogEntry, DiskRecord, SharedState } from './record.js';
+import { atLevel, diskRecordSchema, type CatalogEntry, type DiskRecord, type SharedState } from './record.js';
 import { Versions } from './versions.js';
 
 export type { CatalogEntry };

@@ -4,10 +4,10 @@
  */
 import { join } from 'node:path';
 import { z } from 'zod';
-import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { listIfAny, makeDurableDirectory, publishOnce, replaceFile } from '../io/files.js';
+import { DamagedDocumentError, decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { FIRST_FORMAT_VERSION, FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 
 const identitySchema = z.object({ id: idSchema, level: z.int().min(FIRST_FORMAT_VERSION) });

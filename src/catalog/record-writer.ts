@@ -8,8 +8,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { ForebayError, UsageError } from '../util/errors.js';
 import { causeOf, retryBriefly, unchanged, UnfinishedError } from '../util/outcome.js';
-import { CatalogConflictError } from './catalog.js';
-import type { Catalog, CatalogEntry, ClusterEntry } from './catalog.js';
+import { CatalogConflictError, type Catalog, type CatalogEntry, type ClusterEntry } from './catalog.js';
 import type { DiskRecord, Owner, SharedState } from './record.js';
 import { withoutLog } from './snapshots.js';
 

@@ -1,7 +1,7 @@
 /** A disk's record in the catalog. The field names are a stored format, which `docs/formats.md` describes. */
 import { z } from 'zod';
-import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
+import { countSchema as count, idSchema } from '../util/document.js';
 import { pageMapSchema } from './page-map.js';
 import { historySchema } from './snapshots.js';
 

@@ -5,9 +5,8 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
+import { BLOCK_BYTES, ensureDirectory, type Files, type PoolFile } from '../io/files.js';
 import { isOutOfSpace, unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES, ensureDirectory } from '../io/files.js';
-import type { Files, PoolFile } from '../io/files.js';
 import { Semaphore } from '../util/parallel.js';
 import { KiB, MiB, roundDown } from '../util/units.js';
 

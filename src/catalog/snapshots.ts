@@ -1,9 +1,8 @@
 /** What a disk's record says about its snapshots and mirrors. Only the disk's owner changes these. */
 import { z } from 'zod';
-import { countSchema as count, idSchema } from '../util/document.js';
 import { PRIORITIES } from '../rate/priority.js';
-import { partSchema, pageMapSchema } from './page-map.js';
-import type { PageMap } from './page-map.js';
+import { countSchema as count, idSchema } from '../util/document.js';
+import { pageMapSchema, partSchema, type PageMap } from './page-map.js';
 
 export const MOST_SNAPSHOTS = 256;
 export const MOST_MIRRORS = 8;

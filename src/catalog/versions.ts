@@ -1,8 +1,7 @@
 /** A record that changes by compare-and-swap, stored as numbered files. `docs/formats.md` has the protocol. */
 import { join } from 'node:path';
+import { listIfAny, publishOnce, type Files } from '../io/files.js';
 import { errorCode, ForebayError, ignore, unlessMissing } from '../util/errors.js';
-import { listIfAny, publishOnce } from '../io/files.js';
-import type { Files } from '../io/files.js';
 
 /**
  * Pruning keeps this many, so that a reader whose directory listing is a little stale can still step forward to the

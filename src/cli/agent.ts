@@ -1,14 +1,12 @@
 import type { Command } from 'commander';
 import { ClusterAgent, handoverCutShort } from '../agent/agent.js';
-import { readConfig } from '../agent/config/config.js';
-import { parseName } from '../util/names.js';
-import type { Config } from '../agent/config/config.js';
+import { readConfig, type Config } from '../agent/config/config.js';
 import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { systemEnvironment } from '../agent/platform/system.js';
-import { parseAddress } from '../io/address.js';
-import type { Address } from '../io/address.js';
-import type { Logger } from '../util/logger.js';
+import { parseAddress, type Address } from '../io/address.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
+import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';
 import { withExamples } from './examples.js';
 import { configOption, parsedBy, withListeners } from './options.js';

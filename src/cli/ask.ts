@@ -2,9 +2,8 @@
 import { adminClient } from '../api/admin.js';
 import type { Ask, Request, Result } from '../api/requests.js';
 import { findAdminAddresses } from '../frontend/runtime-directory.js';
+import { formatAddress, type UnixAddress } from '../io/address.js';
 import type { Unread } from '../storage/unread.js';
-import { formatAddress } from '../io/address.js';
-import type { UnixAddress } from '../io/address.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { createLogger, showingProgress } from './output.js';
 

@@ -2,8 +2,7 @@ import type { Command } from 'commander';
 import type { BalanceReport, PlannedMove } from '../api/balance.js';
 import { failIfIncomplete } from '../storage/unread.js';
 import { ForebayError } from '../util/errors.js';
-import { askWithProgress, reachCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { askWithProgress, reachCluster, type AskOptions } from './ask.js';
 import { asking } from './options.js';
 import { formatTable, report } from './output.js';
 

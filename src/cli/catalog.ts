@@ -1,14 +1,13 @@
 import type { Command } from 'commander';
-import type { Rebuild, RebuildReport, RestoredDisk } from '../agent/offline/rebuild-report.js';
-import { planRebuild } from '../agent/offline/rebuild.js';
 import { readConfig } from '../agent/config/config.js';
-import { StandaloneDisk } from '../standalone/standalone-disk.js';
+import type { Rebuild, RebuildReport, RestoredDisk } from '../agent/offline/rebuild-report.js';
 import { planStandaloneRebuild } from '../agent/offline/rebuild-standalone.js';
+import { planRebuild } from '../agent/offline/rebuild.js';
 import { systemPlatform } from '../agent/platform/platform.js';
 import { systemEnvironment } from '../agent/platform/system.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import { reachCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { reachCluster, type AskOptions } from './ask.js';
 import { withExamples } from './examples.js';
 import { addName, asking, configOption, jsonOption, nonEmpty, stagingOption } from './options.js';
 import { confirm, createLogger, print, printJson, report } from './output.js';

@@ -1,10 +1,9 @@
 /** The arguments and XML with which QEMU, libvirt and nbd-client attach a disk. */
 import { isWildcard } from '../agent/config/listen-settings.js';
 import type { TlsKind } from '../api/status.js';
-import { shellWords } from '../util/shell.js';
 import { hostnameOf } from '../nbd/tls.js';
-import { parseNbdUri } from '../nbd/uri.js';
-import type { NbdTarget } from '../nbd/uri.js';
+import { parseNbdUri, type NbdTarget } from '../nbd/uri.js';
+import { shellWords } from '../util/shell.js';
 
 /** Only QEMU supports pre-shared keys, so the other two are null for an agent that uses those. */
 export interface ClientLines {

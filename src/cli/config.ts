@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
-import { scheduleWarnings } from '../scheduler/timetable.js';
 import { AgentTls } from '../frontend/tls.js';
+import { scheduleWarnings } from '../scheduler/timetable.js';
 import { withExamples } from './examples.js';
 import { jsonOption } from './options.js';
 import { createLogger, report } from './output.js';

@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
 import { formatRate, parseRateLimit } from '../util/units.js';
-import { askCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { askCluster, type AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
 import { asking, parsedBy } from './options.js';
 import { report } from './output.js';

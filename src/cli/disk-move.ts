@@ -1,10 +1,8 @@
 /** `forebay disk move`. */
-import { Option } from 'commander';
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import type { DiskReport } from '../api/status.js';
 import { UsageError } from '../util/errors.js';
-import { askWithProgress, reachCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { askWithProgress, reachCluster, type AskOptions } from './ask.js';
 import { describeImage, describeLog, parseNames, reportChange } from './disk-text.js';
 import { noWaitOption } from './options.js';
 import { formatMoving } from './tables.js';

@@ -1,8 +1,8 @@
 /** The argument parsers and phrases that the disk commands share. */
-import { causeOf } from '../util/outcome.js';
 import type { Ask } from '../api/requests.js';
 import type { DiskReport } from '../api/status.js';
 import { UsageError } from '../util/errors.js';
+import { causeOf } from '../util/outcome.js';
 import type { AskOptions } from './ask.js';
 import { describeDisk } from './find-disks.js';
 import { parsedBy } from './options.js';

@@ -1,12 +1,10 @@
 /** Finds disks by asking every agent on this host: one of each cluster, and each `forebay serve`. */
-import type { InventoryScope } from '../storage/inventory.js';
 import type { Ask } from '../api/requests.js';
 import type { DiskReport, Status } from '../api/status.js';
-import { describeUnread } from '../storage/unread.js';
-import type { Unread } from '../storage/unread.js';
+import type { InventoryScope } from '../storage/inventory.js';
+import { describeUnread, type Unread } from '../storage/unread.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import { reachAgents } from './ask.js';
-import type { AskOptions, LocalAgent } from './ask.js';
+import { reachAgents, type AskOptions, type LocalAgent } from './ask.js';
 
 interface Answers {
   readonly answers: { readonly agent: LocalAgent; readonly status: Status }[];

@@ -1,6 +1,5 @@
 /** Output for an answer with gaps, because a record could not be read or a host was silent. */
-import { failIfIncomplete } from '../storage/unread.js';
-import type { Gaps } from '../storage/unread.js';
+import { failIfIncomplete, type Gaps } from '../storage/unread.js';
 import { report } from './output.js';
 
 /** Prints what is known, and then fails if entries may be missing from it. JSON gets a field for each kind of gap that there is. */

@@ -1,6 +1,5 @@
 import type { Command } from 'commander';
-import { askCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { askCluster, type AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
 import { asking } from './options.js';
 import { report } from './output.js';

@@ -1,18 +1,22 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
-import { parseName } from '../util/names.js';
-import { isFromTheFuture, viewAsOf, viewClusterLog, viewStandaloneLog } from '../agent/offline/log-view.js';
-import type { LogView } from '../agent/offline/log-view.js';
-import { NoWholeReplicaError } from '../replica/log-replicas.js';
+import {
+  isFromTheFuture,
+  viewAsOf,
+  viewClusterLog,
+  viewStandaloneLog,
+  type LogView,
+} from '../agent/offline/log-view.js';
 import { systemPlatform } from '../agent/platform/platform.js';
-import { Storage } from '../storage/storage.js';
 import { systemEnvironment } from '../agent/platform/system.js';
-import { checkLog } from '../staging/inspect.js';
-import type { Inspection, Loss } from '../staging/inspect.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import { formatRange, formatSize, parseTime } from '../util/units.js';
 import { costBytes, dateOf } from '../log/record.js';
+import { NoWholeReplicaError } from '../replica/log-replicas.js';
+import { checkLog, type Inspection, type Loss } from '../staging/inspect.js';
+import { Storage } from '../storage/storage.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { parseName } from '../util/names.js';
+import { formatRange, formatSize, parseTime } from '../util/units.js';
 import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
 import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption } from './options.js';
@@ -61,7 +65,7 @@ export function addLog(program: Command): void {
 async function verify(target: string, options: LogOptions): Promise<void> {
   const look = await lookAt(systemEnvironment(await createLogger()), target, options);
   const view = await look();
-  const { name } = view.place;
+  const { name } = view.location;
   const { records, dirtyBytes, losses, tornTail } = await check(view);
   const copies = [];
   for (const pool of options.pool === undefined ? view.pools : [])
@@ -161,7 +165,7 @@ function withDisk(command: Command): Command {
     .option('--pool <name>', 'read only the replica in this pool', parsedBy(parseName));
 }
 
-function failIfDamaged({ place, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
+function failIfDamaged({ location: place, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
   if (losses.length === 0) return;
   if (pool !== undefined && pools.length > 1)
     throw new ForebayError(

@@ -1,7 +1,7 @@
 /** The entry point of the command line. It runs one command, and turns the outcome into an exit status. */
 import { CommanderError } from 'commander';
-import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
 import { exitAtOnce } from '../io/syscalls.js';
+import { errorCode, errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
 import { buildProgram } from './program.js';
 
 const Exit = { done: 0, failed: 1, usage: 2 };

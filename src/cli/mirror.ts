@@ -1,10 +1,9 @@
 import type { Command } from 'commander';
-import { parseName } from '../util/names.js';
 import type { Ask } from '../api/requests.js';
 import type { MirrorReport } from '../api/results.js';
 import { ForebayError } from '../util/errors.js';
-import { askWithProgress, awaitCopy, reachCluster, unlessOlderAgent } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { parseName } from '../util/names.js';
+import { askWithProgress, awaitCopy, reachCluster, unlessOlderAgent, type AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
 import { addName, asking, noWaitOption, parsedBy } from './options.js';
 import { confirm, formatTable, report } from './output.js';

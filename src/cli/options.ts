@@ -1,10 +1,8 @@
 /** The arguments that several commands share. */
-import { InvalidArgumentError, Option } from 'commander';
-import type { Command } from 'commander';
-import { parseName } from '../util/names.js';
-import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress } from '../io/address.js';
-import type { Address } from '../io/address.js';
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress, type Address } from '../io/address.js';
 import { errorMessage, UsageError } from '../util/errors.js';
+import { parseName } from '../util/names.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../util/units.js';
 import { withExamples } from './examples.js';
 

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline/promises';
 import cliProgress from 'cli-progress';
-import type { Logger } from '../util/logger.js';
 import { ForebayError, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import type { ProgressListener } from '../util/progress.js';
 import { formatSize, MiB } from '../util/units.js';
 

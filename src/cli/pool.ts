@@ -1,8 +1,7 @@
 import type { Command } from 'commander';
 import type { StorageList, StorageReport } from '../api/results.js';
 import { formatRate } from '../util/units.js';
-import { askCluster } from './ask.js';
-import type { AskOptions } from './ask.js';
+import { askCluster, type AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
 import { asking } from './options.js';
 import { formatTable, report } from './output.js';

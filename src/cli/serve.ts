@@ -1,29 +1,36 @@
 import { once } from 'node:events';
-import { Option } from 'commander';
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import type { ListenSettings } from '../agent/config/listen-settings.js';
-import { StandaloneAgent } from '../agent/standalone-agent.js';
-import { StandaloneDisk } from '../standalone/standalone-disk.js';
-import type { StandaloneDiskArguments } from '../standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS } from '../engine/locked-disk.js';
 import { systemEnvironment } from '../agent/platform/system.js';
+import { StandaloneAgent } from '../agent/standalone-agent.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
+import { DEFAULT_SETTINGS } from '../engine/locked-disk.js';
 import type { Environment } from '../io/environment.js';
-import type { Logger } from '../util/logger.js';
-import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import { shellWords } from '../util/shell.js';
-import { formatSize } from '../util/units.js';
-import { settingsOf } from '../library/settings.js';
-import type { ParsedDiskOptions } from '../library/settings.js';
+import { settingsOf, type ParsedDiskOptions } from '../library/settings.js';
 import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
+import { StandaloneDisk, type StandaloneDiskArguments } from '../standalone/standalone-disk.js';
+import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
+import { shellWords } from '../util/shell.js';
+import { formatSize } from '../util/units.js';
 import { clientLines } from './client-lines.js';
 import { withExamples } from './examples.js';
-import { durationOption, formatOption, imageMovedOption, ioTimeoutOption, nonEmpty, parsedBy } from './options.js';
-import { allowOption, parseDiskSize, stagingOption, withListeners } from './options.js';
+import {
+  allowOption,
+  durationOption,
+  formatOption,
+  imageMovedOption,
+  ioTimeoutOption,
+  nonEmpty,
+  parsedBy,
+  parseDiskSize,
+  stagingOption,
+  withListeners,
+} from './options.js';
 import { createLogger, print, showingProgress } from './output.js';
 import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
 

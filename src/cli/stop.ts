@@ -1,7 +1,6 @@
 /** How a process that holds a disk ends: by draining it, or at once when told twice. */
 import type { StagingControl } from '../engine/control.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import { finishesWithin, type Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
 

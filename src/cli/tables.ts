@@ -1,7 +1,7 @@
 /** Turns a status into the tables and sentences that several commands print. */
 import type { Degraded, DiskReport, Moving, Status } from '../api/status.js';
-import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { sum } from '../rate/share.js';
+import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { formatTable } from './output.js';
 
 export function formatStatus(status: Status): string {

@@ -1,8 +1,7 @@
 /** How a command is answered and how its replies are read. The admin socket and the bus use the same replies. */
 import { z } from 'zod';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
+import { finishesWithin, type Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 import { formatDuration } from '../util/units.js';

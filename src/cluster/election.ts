@@ -1,9 +1,7 @@
 import type { Environment } from '../io/environment.js';
 import { ignore } from '../util/errors.js';
-import { repeat } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
-import { TERM_LAPSES_MS } from './bus.js';
-import type { Bus, CoordinatorTerm } from './bus.js';
+import { repeat, type BackgroundTask } from '../util/task.js';
+import { TERM_LAPSES_MS, type Bus, type CoordinatorTerm } from './bus.js';
 
 const CAMPAIGN_EVERY_MS = 500;
 /** After it steps down, an agent stays out of the election for this long, so that every other agent has its chance. */

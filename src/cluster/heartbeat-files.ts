@@ -2,15 +2,13 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { withAligned } from '../io/buffers.js';
+import type { Environment } from '../io/environment.js';
+import { BLOCK_BYTES, type Files } from '../io/files.js';
+import { heartbeatDirectory } from '../storage/pool-registry.js';
 import { sleep } from '../util/clock.js';
 import { parseJson } from '../util/document.js';
-import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { Files } from '../io/files.js';
-import { heartbeatDirectory } from '../storage/pool-registry.js';
-import { hostInfoSchema } from './messages.js';
-import type { HostInfo } from './messages.js';
+import { hostInfoSchema, type HostInfo } from './messages.js';
 
 export const BEAT_EVERY_MS = 500;
 /**

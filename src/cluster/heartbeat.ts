@@ -1,15 +1,12 @@
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
-import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
-import { FORMAT_VERSION } from '../util/format.js';
-import { repeat } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
+import { BLOCK_BYTES, makeDurableDirectory, type PoolFile } from '../io/files.js';
 import { heartbeatDirectory } from '../storage/pool-registry.js';
-import { BEAT_EVERY_MS, readBeat, SILENT_BEATS } from './heartbeat-files.js';
-import type { Beat } from './heartbeat-files.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { FORMAT_VERSION } from '../util/format.js';
+import { repeat, type BackgroundTask } from '../util/task.js';
+import { BEAT_EVERY_MS, readBeat, SILENT_BEATS, type Beat } from './heartbeat-files.js';
 import type { HostInfo } from './messages.js';
 
 /** The state is `unknown` if this host has not watched for long enough, or cannot use the pool now. */

@@ -1,14 +1,12 @@
 import { dirname, join } from 'node:path';
 import type { Owner } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
-import { awaitLock, makeDurableDirectory } from '../io/files.js';
-import type { Lock } from '../io/files.js';
+import { awaitLock, makeDurableDirectory, type Lock } from '../io/files.js';
 import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
 import { UsageBoard } from './board.js';
-import { Messages } from './bus.js';
-import type { Bus } from './bus.js';
+import { Messages, type Bus } from './bus.js';
 import { Heartbeat } from './heartbeat.js';
 import { Members } from './members.js';
 import type { HostInfo } from './messages.js';

@@ -3,8 +3,8 @@
  * here keeps its spelling. The key `card` holds a host's `HostInfo`.
  */
 import { z } from 'zod';
-import { parseJson } from '../util/document.js';
 import { RATE_REASONS } from '../rate/share.js';
+import { parseJson } from '../util/document.js';
 
 const amount = z.number().nonnegative();
 /** JSON has no infinity, and writes null for it. */

@@ -2,12 +2,9 @@ import type { Flow, FlowShare } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
 import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
-import { isDry, NO_RATE, shareRate, shareSpace, sum } from '../rate/share.js';
-import type { Allowance, Demand, Grant } from '../rate/share.js';
-import { entryOf } from './messages.js';
-import type { HostPlan, Report } from './messages.js';
-import { HELD_BACK, pickIndexed } from './plan-hosts.js';
-import type { PlanSettings } from './plan-hosts.js';
+import { isDry, NO_RATE, shareRate, shareSpace, sum, type Allowance, type Demand, type Grant } from '../rate/share.js';
+import { entryOf, type HostPlan, type Report } from './messages.js';
+import { HELD_BACK, pickIndexed, type PlanSettings } from './plan-hosts.js';
 
 const NO_SPACE = { mostBytes: 0, keepBytes: 0 };
 /**

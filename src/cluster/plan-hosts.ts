@@ -2,12 +2,10 @@
  * Turns hosts' reports into their plans, with no I/O. The coordinator uses it, and so does a host that has no fresh
  * plan.
  */
-import { clamp } from '../util/units.js';
 import { addRecent, rateForSpace } from '../rate/plan.js';
-import { NO_RATE, planTotal, shareRate, shareSpace, sum } from '../rate/share.js';
-import type { RejoinSettings } from '../rate/share.js';
-import { entryOf } from './messages.js';
-import type { HostPlan, Report } from './messages.js';
+import { NO_RATE, planTotal, shareRate, shareSpace, sum, type RejoinSettings } from '../rate/share.js';
+import { clamp } from '../util/units.js';
+import { entryOf, type HostPlan, type Report } from './messages.js';
 
 type ByName = Readonly<Record<string, number>>;
 

@@ -1,13 +1,10 @@
 import type { Environment } from '../io/environment.js';
-import { streamsOf } from './board.js';
-import type { UsageBoard } from './board.js';
+import { streamsOf, type UsageBoard } from './board.js';
 import type { Messages } from './bus.js';
 import type { Election } from './election.js';
 import type { HostInfo, HostPlan, MessageOf, Report } from './messages.js';
-import { planHosts } from './plan-hosts.js';
-import type { PlanSettings, PlanInput } from './plan-hosts.js';
-import { PRESENCE_MS } from './roster.js';
-import type { Roster } from './roster.js';
+import { planHosts, type PlanInput, type PlanSettings } from './plan-hosts.js';
+import { PRESENCE_MS, type Roster } from './roster.js';
 
 /** How often reports and plans go out when nothing calls for one sooner. */
 export const PLAN_INTERVAL_MS = 1000;

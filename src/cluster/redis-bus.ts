@@ -2,12 +2,9 @@ import type { Redis, RedisOptions } from 'ioredis';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { FORMAT_VERSION } from '../util/format.js';
-import { repeat } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
-import { TERM_LAPSES_MS } from './bus.js';
-import type { Bus, CoordinatorTerm } from './bus.js';
-import { parseMessage } from './messages.js';
-import type { Message } from './messages.js';
+import { repeat, type BackgroundTask } from '../util/task.js';
+import { TERM_LAPSES_MS, type Bus, type CoordinatorTerm } from './bus.js';
+import { parseMessage, type Message } from './messages.js';
 import {
   adviseOnRefusal,
   CAMPAIGN,
@@ -16,8 +13,8 @@ import {
   openRedis,
   redisNames,
   RESIGN,
+  type RedisNames,
 } from './redis-client.js';
-import type { RedisNames } from './redis-client.js';
 import { ClusterScope } from './scope.js';
 
 /**
@@ -129,7 +126,7 @@ export class RedisBus implements Bus {
 
   /** While an older agent runs, all agents compete for the one key that it knows. */
   private get coordinatorKey(): string {
-    return (this.scope.olderAgents().length > 0 ? this.olderNames : this.names).place;
+    return (this.scope.olderAgents().length > 0 ? this.olderNames : this.names).coordinatorKey;
   }
 
   private async subscribe(): Promise<void> {

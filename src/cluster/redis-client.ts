@@ -1,8 +1,7 @@
 /** What the agent and `forebay doctor` share in talking to Redis, so that the doctor tries what an agent does. */
 import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import { Redis, SentinelConnector } from 'ioredis';
-import type { RedisOptions } from 'ioredis';
+import { Redis, SentinelConnector, type RedisOptions } from 'ioredis';
 import { errorMessage } from '../util/errors.js';
 
 /**
@@ -25,7 +24,7 @@ export const RESIGN = `if redis.call('HGET', KEYS[1], 'holder') == ARGV[1] then 
 
 export interface RedisNames {
   /** The key that says who the coordinator is. */
-  readonly place: string;
+  readonly coordinatorKey: string;
   channelOf(host: string): string;
 }
 
@@ -33,7 +32,7 @@ export interface RedisNames {
 export function redisNames(cluster: string, suffix?: string): RedisNames {
   const end = suffix === undefined ? '' : `:${suffix}`;
   return {
-    place: `forebay:${cluster}:coordinator${end}`,
+    coordinatorKey: `forebay:${cluster}:coordinator${end}`,
     channelOf: (host) => `forebay:${cluster}:host:${host}${end}`,
   };
 }

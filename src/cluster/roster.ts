@@ -1,5 +1,5 @@
 import type { Clock } from '../util/clock.js';
-import type { HostInfo, Edition, RosterNews } from './messages.js';
+import type { Edition, HostInfo, RosterNews } from './messages.js';
 
 /** A host is present for this long after its last report, and a plan is followed for this long. */
 export const PRESENCE_MS = 3000;

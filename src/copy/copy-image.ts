@@ -1,5 +1,4 @@
-import { pageMapOf } from '../catalog/page-map.js';
-import type { PageMap, Part } from '../catalog/page-map.js';
+import { pageMapOf, type PageMap, type Part } from '../catalog/page-map.js';
 import type { MirrorCopy } from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
 import { SpannedImage } from '../datastore/spanned-image.js';

@@ -1,7 +1,5 @@
-import { comparePageMaps, datastoresOf, pageMapOf, remapPages, spreadOver } from '../catalog/page-map.js';
-import type { PageMap } from '../catalog/page-map.js';
-import { changeMirror, findMove, isAttached, MOVE } from '../catalog/snapshots.js';
-import type { History, MirrorCopy } from '../catalog/snapshots.js';
+import { comparePageMaps, datastoresOf, pageMapOf, remapPages, spreadOver, type PageMap } from '../catalog/page-map.js';
+import { changeMirror, findMove, isAttached, MOVE, type History, type MirrorCopy } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import type { StorageContext } from '../storage/context.js';

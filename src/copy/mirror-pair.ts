@@ -8,11 +8,17 @@
  * also repeated on it, so the part that is filled stays equal to the image. `until` names the snapshot at which it is
  * to stop following the disk and become a disk itself. A move ends at `current`, where `MoveSwitch` takes over.
  */
-import { comparePageMaps, pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
-import type { PageMap } from '../catalog/page-map.js';
+import { comparePageMaps, pageMapOf, stretchesOf, unspanned, type PageMap } from '../catalog/page-map.js';
 import type { SharedState } from '../catalog/record.js';
-import { changeMirror, FROM_THE_START, isAttached, isReached } from '../catalog/snapshots.js';
-import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
+import {
+  changeMirror,
+  FROM_THE_START,
+  isAttached,
+  isReached,
+  type History,
+  type MirrorCopy,
+  type Snapshot,
+} from '../catalog/snapshots.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Transfer } from '../destage/transfer.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';

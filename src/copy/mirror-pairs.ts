@@ -2,8 +2,7 @@ import type { DestageHook } from '../destage/hook.js';
 import type { Transfer } from '../destage/transfer.js';
 import type { LogRecord } from '../log/record.js';
 import { allEnded } from '../util/parallel.js';
-import { MirrorPair } from './mirror-pair.js';
-import type { PairNeeds } from './mirror-pair.js';
+import { MirrorPair, type PairNeeds } from './mirror-pair.js';
 
 /** Keeps one `MirrorPair` for each copy in the history. As a destage hook, it repeats each round on the copies. */
 export class MirrorPairs implements DestageHook {

@@ -1,6 +1,5 @@
 import { pageMapOf, unspanned } from '../catalog/page-map.js';
-import { changeMirror, MOST_MIRRORS } from '../catalog/snapshots.js';
-import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
+import { changeMirror, MOST_MIRRORS, type History, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotStates } from '../snapshot/states.js';
 import { checkRoomToPreallocate, isPreallocated } from '../storage/allocation.js';

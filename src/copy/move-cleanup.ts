@@ -2,8 +2,7 @@
  * Frees what a move leaves behind, whether it was completed or cancelled. The history lists whole files as `stale`. It
  * says `hasVacatedPages` if the files that stay may still hold pages that the page map now puts elsewhere.
  */
-import { pageMapOf, stretchesOf, unspanned } from '../catalog/page-map.js';
-import type { Part } from '../catalog/page-map.js';
+import { pageMapOf, stretchesOf, unspanned, type Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
 import type { DiskContext } from '../snapshot/background-work.js';

@@ -6,13 +6,17 @@
  * serving the disk until the host has reopened it.
  */
 import { dirname } from 'node:path';
-import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
-import type { PageMap, Part } from '../catalog/page-map.js';
-import { changeMirror, changeSnapshots, findMove } from '../catalog/snapshots.js';
-import type { History, Move, Snapshot } from '../catalog/snapshots.js';
+import { datastoresOf, pageMapOf, type PageMap, type Part } from '../catalog/page-map.js';
+import {
+  changeMirror,
+  changeSnapshots,
+  findMove,
+  type History,
+  type Move,
+  type Snapshot,
+} from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
-import { THROTTLED_REST_MS } from '../rate/throttle.js';
-import type { Throttle } from '../rate/throttle.js';
+import { THROTTLED_REST_MS, type Throttle } from '../rate/throttle.js';
 import type { DiskContext, RateShare } from '../snapshot/background-work.js';
 import type { SnapshotCreation } from '../snapshot/creation.js';
 import type { DifferenceChain } from '../snapshot/difference-chain.js';

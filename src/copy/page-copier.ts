@@ -1,7 +1,7 @@
 import type { BlockDevice, ReadableDevice } from '../io/block-device.js';
+import { endOf, readPieces } from '../snapshot/pieces.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import type { RangeSet } from '../util/range-set.js';
-import { endOf, readPieces } from '../snapshot/pieces.js';
 
 interface CopyPlan {
   readonly source: ReadableDevice;

@@ -1,5 +1,4 @@
-import { datastoresOf, stretchesOf } from '../catalog/page-map.js';
-import type { PageMap } from '../catalog/page-map.js';
+import { datastoresOf, stretchesOf, type PageMap } from '../catalog/page-map.js';
 import type { Throttle } from '../rate/throttle.js';
 import type { BackgroundWork, RateShare } from '../snapshot/background-work.js';
 

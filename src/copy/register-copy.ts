@@ -2,8 +2,7 @@
 import { dirname } from 'node:path';
 import { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
-import { changeMirror, NO_HISTORY } from '../catalog/snapshots.js';
-import type { MirrorCopy, Snapshot } from '../catalog/snapshots.js';
+import { changeMirror, NO_HISTORY, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import { differencePath } from '../snapshot/difference-paths.js';
 import { newRecord } from '../staging/open.js';

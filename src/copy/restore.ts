@@ -5,8 +5,7 @@
  */
 import type { SharedState } from '../catalog/record.js';
 import type { History, Snapshot } from '../catalog/snapshots.js';
-import { HOLE } from '../io/block-device.js';
-import type { ReadableDevice } from '../io/block-device.js';
+import { HOLE, type ReadableDevice } from '../io/block-device.js';
 import { Throttle } from '../rate/throttle.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotCreation } from '../snapshot/creation.js';

@@ -1,16 +1,15 @@
 /** Finds, creates and opens the three kinds of image: a file, a block device and an NBD export. */
-import { link, open, realpath, rm, stat } from '../io/bounded-fs.js';
 import { basename, dirname, join, parse, resolve } from 'node:path';
 import type { BlockDevice } from '../io/block-device.js';
+import { link, open, realpath, rm, stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
-import { errorCode, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
-import { FileDevice } from './file-device.js';
-import type { Sharing } from './file-device.js';
-import { shellWords } from '../util/shell.js';
 import { PRIVATE_FILE } from '../io/system-files.js';
-import { formatSize } from '../util/units.js';
-import { RemoteDevice } from './remote-device.js';
 import { formatNbdUri, isUri, parseNbdUri } from '../nbd/uri.js';
+import { errorCode, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
+import { shellWords } from '../util/shell.js';
+import { formatSize } from '../util/units.js';
+import { FileDevice, type Sharing } from './file-device.js';
+import { RemoteDevice } from './remote-device.js';
 
 export interface ImageSource {
   readonly kind: 'file' | 'device' | 'remote';

@@ -1,14 +1,20 @@
-import { appendExtent, checkRange, DATA, HOLE, splitAtBlocks, writeZeroes } from '../io/block-device.js';
-import type { BlockDevice, Extent } from '../io/block-device.js';
+import {
+  appendExtent,
+  checkRange,
+  DATA,
+  HOLE,
+  splitAtBlocks,
+  writeZeroes,
+  type BlockDevice,
+  type Extent,
+} from '../io/block-device.js';
 import { realpath } from '../io/bounded-fs.js';
 import { borrow } from '../io/buffers.js';
 import type { Descriptor } from '../io/descriptor.js';
-import { errorCode, IoError, unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES, syncName } from '../io/files.js';
-import type { Lock } from '../io/files.js';
-import { ImageFile } from './image-file.js';
-import type { Sharing } from './image-file.js';
+import { BLOCK_BYTES, syncName, type Lock } from '../io/files.js';
 import { systemFiles } from '../io/system-files.js';
+import { errorCode, IoError, unlessMissing } from '../util/errors.js';
+import { ImageFile, type Sharing } from './image-file.js';
 
 export type { Sharing };
 

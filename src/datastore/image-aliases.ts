@@ -1,8 +1,8 @@
 /** Tells whether two names lead to the same image on this host. */
 import { lookup } from 'node:dns/promises';
 import { stat } from '../io/bounded-fs.js';
-import { ignore } from '../util/errors.js';
 import { isUri, parseNbdUri } from '../nbd/uri.js';
+import { ignore } from '../util/errors.js';
 
 /** A name that cannot be looked up on this host counts as another image. */
 export async function isSameImage(one: string, other: string): Promise<boolean> {

@@ -5,10 +5,10 @@
  */
 import { basename } from 'node:path';
 import { constants, stat } from '../io/bounded-fs.js';
-import { sleep, systemClock } from '../util/clock.js';
 import { Descriptor } from '../io/descriptor.js';
-import { errorCode, errorMessage, ForebayError, ignore, IoError, unlessMissing, UsageError } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
+import { sleep, systemClock } from '../util/clock.js';
+import { errorCode, errorMessage, ForebayError, ignore, IoError, unlessMissing, UsageError } from '../util/errors.js';
 import { areDifferent, identify } from './image-identity.js';
 import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone, unlockImage } from './image-locks.js';
 

@@ -6,8 +6,8 @@ import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { readFile, realpath, statfs } from '../io/bounded-fs.js';
 import { Descriptor } from '../io/descriptor.js';
-import { unlessMissing } from '../util/errors.js';
 import { formatDevice } from '../io/mounts.js';
+import { unlessMissing } from '../util/errors.js';
 
 type Facts = Record<string, string | undefined>;
 

@@ -1,9 +1,8 @@
 /** The byte locks on an image, which keep other programs out and let the agents of its disk in. */
-import { systemClock } from '../util/clock.js';
 import type { Descriptor } from '../io/descriptor.js';
+import { awaitLock, type Lock } from '../io/files.js';
+import { systemClock } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
-import { awaitLock } from '../io/files.js';
-import type { Lock } from '../io/files.js';
 
 /** QEMU announces what it does with an image, and what it forbids others, by shared locks on these bytes. */
 const QEMU_LOCK = { reads: 100, writes: 101, forbidsWrites: 201, forbidsResize: 203 };

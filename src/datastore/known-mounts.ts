@@ -7,11 +7,11 @@ import { homedir, hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { followLinks } from '../io/device-lanes.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory } from '../io/files.js';
-import { areDifferent, identifyMount } from './image-identity.js';
 import { mountOf, readMounts, unescapeMountPath } from '../io/mounts.js';
+import { errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
+import { areDifferent, identifyMount } from './image-identity.js';
 
 const FSTAB = '/etc/fstab';
 

@@ -1,14 +1,21 @@
-import { appendExtent, checkRange, DATA, splitAtBlocks, writeZeroes } from '../io/block-device.js';
-import type { BlockDevice, Extent } from '../io/block-device.js';
+import {
+  appendExtent,
+  checkRange,
+  DATA,
+  splitAtBlocks,
+  writeZeroes,
+  type BlockDevice,
+  type Extent,
+} from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
+import type { Call, NbdClient, Result } from '../nbd/client.js';
+import { Link } from '../nbd/link.js';
+import type { NbdTarget } from '../nbd/uri.js';
+import { Command, CommandFlag, ExportFlag } from '../nbd/wire.js';
 import { IoError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { GiB, KiB, pieces, roundDown, roundUp } from '../util/units.js';
-import type { Call, NbdClient, Result } from '../nbd/client.js';
-import { Link } from '../nbd/link.js';
 import { isRefusal, LengthLimit } from './request-sizes.js';
-import type { NbdTarget } from '../nbd/uri.js';
-import { Command, CommandFlag, ExportFlag } from '../nbd/wire.js';
 
 const LONGEST_RANGE_BYTES = GiB;
 /** The protocol allows no larger minimum block size. */
@@ -37,8 +44,8 @@ export class RemoteDevice implements BlockDevice {
     private readonly link: Link,
     private readonly timeoutMs: number,
   ) {
-    this.sizeBytes = link.terms.sizeBytes;
-    this.blockBytes = link.terms.blockBytes;
+    this.sizeBytes = link.exportInfo.sizeBytes;
+    this.blockBytes = link.exportInfo.blockBytes;
   }
 
   /** @param timeoutMs how long a call waits for a connection */
@@ -48,7 +55,7 @@ export class RemoteDevice implements BlockDevice {
     timeoutMs: number,
   ): Promise<RemoteDevice> {
     const link = await Link.open(env, target, timeoutMs);
-    if (!(link.terms.flags & (ExportFlag.flush | ExportFlag.fua))) {
+    if (!(link.exportInfo.flags & (ExportFlag.flush | ExportFlag.fua))) {
       env.logger.warn(
         {},
         'the NBD server offers neither flush nor FUA, so what it acknowledges is taken to be durable',
@@ -97,7 +104,8 @@ export class RemoteDevice implements BlockDevice {
         if ([...changedOn].some((other) => other !== client)) {
           throw new IoError('EIO', 'the connection to the NBD server was lost before its writes were flushed');
         }
-        if (client.terms.flags & ExportFlag.flush) await client.send({ command: Command.flush, offset: 0, length: 0 });
+        if (client.exportInfo.flags & ExportFlag.flush)
+          await client.send({ command: Command.flush, offset: 0, length: 0 });
       });
     });
   }
@@ -150,7 +158,8 @@ export class RemoteDevice implements BlockDevice {
   /** Zeroing carries no payload, but a server may still hold it to the limit on payloads. QEMU keeps to that too. */
   private limitOf(client: NbdClient, command: number): LengthLimit {
     const limits = this.limits.get(client) ?? new Map<number, LengthLimit>();
-    const advertisedBytes = command === Command.blockStatus ? LONGEST_RANGE_BYTES : client.terms.largestPayloadBytes;
+    const advertisedBytes =
+      command === Command.blockStatus ? LONGEST_RANGE_BYTES : client.exportInfo.largestPayloadBytes;
     const limit = limits.get(command) ?? new LengthLimit(advertisedBytes);
     this.limits.set(client, limits.set(command, limit));
     return limit;
@@ -198,7 +207,7 @@ export class RemoteDevice implements BlockDevice {
   private tryWriteZeroes(offset: number, length: number, flags: number): Promise<boolean> {
     const command = Command.writeZeroes;
     return this.link.use(async (client) => {
-      if (!(client.terms.flags & ExportFlag.writeZeroes)) return false;
+      if (!(client.exportInfo.flags & ExportFlag.writeZeroes)) return false;
       try {
         await this.limitOf(client, command).inPieces(offset, length, this.blockBytes, (at, bytes) =>
           this.change(client, { command, flags, offset: at, length: bytes }),
@@ -216,7 +225,7 @@ export class RemoteDevice implements BlockDevice {
     const command = Command.blockStatus;
     const flags = limit === 1 ? CommandFlag.oneExtent : 0;
     return this.link.use(async (client) => {
-      if (client.terms.allocationContextId === undefined) return [];
+      if (client.exportInfo.allocationContextId === undefined) return [];
       try {
         const { extents } = await this.limitOf(client, command).fit(length, this.blockBytes, (mostBytes) =>
           this.query(client, { command, flags, offset, length: Math.min(length, mostBytes) }),
@@ -230,7 +239,7 @@ export class RemoteDevice implements BlockDevice {
   }
 
   private async change(client: NbdClient, call: Call): Promise<void> {
-    const offers = client.terms.flags & (ExportFlag.flush | ExportFlag.fua);
+    const offers = client.exportInfo.flags & (ExportFlag.flush | ExportFlag.fua);
     await client.send(offers === ExportFlag.fua ? { ...call, flags: (call.flags ?? 0) | CommandFlag.fua } : call);
     if (offers & ExportFlag.flush) this.unflushed.add(client);
   }

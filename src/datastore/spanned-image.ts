@@ -1,11 +1,9 @@
-import { stretchesOf } from '../catalog/page-map.js';
-import type { PageMap, Stretch } from '../catalog/page-map.js';
-import { appendExtent, checkRange } from '../io/block-device.js';
-import type { Extent } from '../io/block-device.js';
-import { ignore } from '../util/errors.js';
-import type { Image } from './file-device.js';
+import { stretchesOf, type PageMap, type Stretch } from '../catalog/page-map.js';
+import { appendExtent, checkRange, type Extent } from '../io/block-device.js';
 import type { Lock } from '../io/files.js';
+import { ignore } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
+import type { Image } from './file-device.js';
 
 /**
  * One image in several sparse files. Each file holds its pages at the offsets where a whole image would have them. A flush

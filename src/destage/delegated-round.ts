@@ -6,19 +6,18 @@
  * that the owner is not fenced. So it either writes the bytes that the owner would, or writes nothing.
  */
 import { z } from 'zod';
-import { withAligned } from '../io/buffers.js';
-import { ForebayError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
-import { countSchema } from '../util/document.js';
+import { withAligned } from '../io/buffers.js';
 import type { Files } from '../io/files.js';
-import { allEnded } from '../util/parallel.js';
-import { segmentPath } from '../log/layout.js';
-import type { StoredLog } from '../log/layout.js';
+import { segmentPath, type StoredLog } from '../log/layout.js';
 import { isUnfenced } from '../log/lease.js';
 import { costBytes, endPosition } from '../log/record.js';
 import { readRegister } from '../log/register.js';
 import { Segment } from '../log/segment.js';
 import { sum } from '../rate/share.js';
+import { countSchema } from '../util/document.js';
+import { ForebayError } from '../util/errors.js';
+import { allEnded } from '../util/parallel.js';
 import { DESTAGE_ORDERS } from './round.js';
 import { Transfer } from './transfer.js';
 

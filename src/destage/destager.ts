@@ -4,31 +4,27 @@
  */
 import type { BlockDevice } from '../io/block-device.js';
 import { withAligned } from '../io/buffers.js';
-import { Condition } from '../util/clock.js';
-import { assert, errorMessage, ForebayError, ignoreUnlessBug, isOutOfSpace } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
-import { Semaphore } from '../util/parallel.js';
-import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
-import type { RetryOptions } from '../util/retry.js';
-import { BackgroundTask } from '../util/task.js';
-import type { TaskEnvironment } from '../util/task.js';
-import { clamp, KiB, MiB } from '../util/units.js';
-import type { Log } from '../log/log.js';
 import type { IoPriority } from '../log/io-priority.js';
-import { costBytes, endPosition, MOST_PAYLOAD_BYTES } from '../log/record.js';
-import type { LogRecord } from '../log/record.js';
+import type { Log } from '../log/log.js';
+import { costBytes, endPosition, MOST_PAYLOAD_BYTES, type LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
 import type { Outflow } from '../log/writer.js';
-import type { WriteHistory } from '../rate/history.js';
 import { Governor, URGENT_FULLNESS } from '../rate/governor.js';
+import type { WriteHistory } from '../rate/history.js';
 import { Pacer } from '../rate/pacer.js';
 import type { RateSettings } from '../rate/plan.js';
 import { sum } from '../rate/share.js';
+import { Condition } from '../util/clock.js';
+import { assert, errorMessage, ForebayError, ignoreUnlessBug, isOutOfSpace } from '../util/errors.js';
+import { Semaphore } from '../util/parallel.js';
+import { backoffMs, isWorthLogging, retry, type RetryOptions } from '../util/retry.js';
+import { BackgroundTask, type TaskEnvironment } from '../util/task.js';
+import { clamp, KiB, MiB } from '../util/units.js';
+import type { Delegator } from './delegated-round.js';
 import { Drains } from './drains.js';
 import type { DestageHook } from './hook.js';
-import type { Delegator } from './delegated-round.js';
-import { chooseRecords, planOperations } from './round.js';
-import type { DestageOrder, Operation } from './round.js';
+import { chooseRecords, planOperations, type DestageOrder, type Operation } from './round.js';
 import { Transfer } from './transfer.js';
 
 export interface DestageSettings extends RateSettings {

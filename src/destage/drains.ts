@@ -1,8 +1,7 @@
-import { Condition } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import type { Log } from '../log/log.js';
+import { Condition, type Clock } from '../util/clock.js';
 import { IoError } from '../util/errors.js';
 import { formatDuration } from '../util/units.js';
-import type { Log } from '../log/log.js';
 
 const POLL_MS = 100;
 

@@ -1,8 +1,7 @@
 /** Decides what one destage round holds, and which calls on the image carry it out. */
-import { MiB, pieces } from '../util/units.js';
+import { costBytes, endPosition, payloadPosition, type EntryKind, type LogRecord } from '../log/record.js';
 import { ExtentMap } from '../util/extent-map.js';
-import { costBytes, endPosition, payloadPosition } from '../log/record.js';
-import type { EntryKind, LogRecord } from '../log/record.js';
+import { MiB, pieces } from '../util/units.js';
 
 export const DESTAGE_ORDERS = ['fifo', 'coalesce'] as const;
 export type DestageOrder = (typeof DESTAGE_ORDERS)[number];

@@ -1,13 +1,11 @@
 import type { BlockDevice } from '../io/block-device.js';
 import { withhold } from '../io/buffers.js';
+import { payloadPosition, type Entry, type LogRecord } from '../log/record.js';
+import type { Segment } from '../log/segment.js';
 import { errorCode, errorMessage, ForebayError, IoError, isBug } from '../util/errors.js';
 import { allEnded, forEachInParallel, Semaphore } from '../util/parallel.js';
 import { formatRange } from '../util/units.js';
-import { payloadPosition } from '../log/record.js';
-import type { Entry, LogRecord } from '../log/record.js';
-import type { Segment } from '../log/segment.js';
-import { planOperations } from './round.js';
-import type { DestageOrder, Operation } from './round.js';
+import { planOperations, type DestageOrder, type Operation } from './round.js';
 
 /** After this many failures in a row, the datastore is taken to be down and the attempt ends early. */
 const MOST_FAILURES_IN_A_ROW = 32;

@@ -1,5 +1,4 @@
-import { destageDelegatedRound } from '../destage/delegated-round.js';
-import type { DelegatedRound } from '../destage/delegated-round.js';
+import { destageDelegatedRound, type DelegatedRound } from '../destage/delegated-round.js';
 import { logDirectory } from '../log/pool.js';
 import type { Storage } from '../storage/storage.js';
 import { ForebayError } from '../util/errors.js';

@@ -1,8 +1,7 @@
 import { PoolCache } from '../cache/pool-cache.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { Owner } from '../catalog/record.js';
 import { RecordWriter } from '../catalog/record-writer.js';
+import { mayHaveStagedWrites, type Owner } from '../catalog/record.js';
 import type { Delegator } from '../destage/delegated-round.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -18,8 +17,7 @@ import { ignore } from '../util/errors.js';
 import { detach } from '../util/task.js';
 import type { DrainProgress, OwnedDisk } from './control.js';
 import { Counts } from './counts.js';
-import { findStorage } from './find-storage.js';
-import type { DiskStorage } from './find-storage.js';
+import { findStorage, type DiskStorage } from './find-storage.js';
 import { ImageGuard } from './image-guard.js';
 import { LeasedDisk } from './leased-disk.js';
 import type { EngineNeeds } from './needs.js';
@@ -144,7 +142,7 @@ export class Engine {
     let found: DiskStorage | undefined;
     let record: RecordWriter<ClusterEntry> | undefined;
     let disk: LeasedDisk | undefined;
-    const scope = new DiskScope(this.needs.env, storage.place(judged.name), (error) => {
+    const scope = new DiskScope(this.needs.env, storage.locationOf(judged.name), (error) => {
       record?.resign();
       if (disk) this.noteHalted(disk);
       options.onBug(error);

@@ -2,8 +2,7 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
-import { isReplicated } from '../replica/log-replicas.js';
-import type { LogReplicas } from '../replica/log-replicas.js';
+import { isReplicated, type LogReplicas } from '../replica/log-replicas.js';
 import type { StorageAccess } from '../replica/needs.js';
 import type { Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
@@ -33,7 +32,7 @@ export async function findStorage(
   const replicas = await finding;
   const image = await storage.openImage(entry);
   try {
-    if (mayHaveStagedWrites(entry.record)) checkImage(storage.place(entry.name), entry.record, image);
+    if (mayHaveStagedWrites(entry.record)) checkImage(storage.locationOf(entry.name), entry.record, image);
     return { image, replicas };
   } catch (error) {
     await image.close();

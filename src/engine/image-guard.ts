@@ -1,6 +1,6 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
-import type { Owner } from '../catalog/record.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
+import type { Owner } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Lock } from '../io/files.js';
 import { ForebayError, ignore } from '../util/errors.js';

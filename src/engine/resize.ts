@@ -2,8 +2,7 @@
 import { dirname } from 'node:path';
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { pageMapOf } from '../catalog/page-map.js';
-import { isAttached } from '../catalog/snapshots.js';
-import type { History } from '../catalog/snapshots.js';
+import { isAttached, type History } from '../catalog/snapshots.js';
 import { tooLarge } from '../datastore/drivers.js';
 import type { Image } from '../datastore/file-device.js';
 import type { StagedDisk } from '../staging/staged-disk.js';

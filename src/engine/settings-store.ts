@@ -1,11 +1,9 @@
-import { CatalogConflictError } from '../catalog/catalog.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
-import type { SharedState } from '../catalog/record.js';
+import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
+import type { SharedState } from '../catalog/record.js';
 import type { Lease } from '../log/lease.js';
 import { UsageError } from '../util/errors.js';
-import { BackgroundTask } from '../util/task.js';
-import type { TaskEnvironment } from '../util/task.js';
+import { BackgroundTask, type TaskEnvironment } from '../util/task.js';
 import { ReplacedError } from './control.js';
 
 export type Decide = (shared: SharedState) => Partial<SharedState>;

@@ -1,12 +1,10 @@
-import { stretchesOf } from '../catalog/page-map.js';
-import type { PageMap } from '../catalog/page-map.js';
+import { stretchesOf, type PageMap } from '../catalog/page-map.js';
 import type { DestageHook } from '../destage/hook.js';
 import type { Operation } from '../destage/round.js';
 import type { LogRecord } from '../log/record.js';
 import type { Span } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
-import { sum } from '../rate/share.js';
-import type { Allowance } from '../rate/share.js';
+import { sum, type Allowance } from '../rate/share.js';
 import { Throttle } from '../rate/throttle.js';
 import type { Storage } from '../storage/storage.js';
 import type { Clock } from '../util/clock.js';

@@ -1,7 +1,6 @@
 /** Tracks which disks of each VM are open on this host, and keeps them in that VM's consistency group. */
 import type { SharedState } from '../catalog/record.js';
-import { ConsistencyGroup } from '../staging/consistency-group.js';
-import type { GroupMember } from '../staging/consistency-group.js';
+import { ConsistencyGroup, type GroupMember } from '../staging/consistency-group.js';
 import { ignore } from '../util/errors.js';
 
 type Vm = NonNullable<SharedState['vm']>;
@@ -60,14 +59,14 @@ export class VmGroup {
 
 export class VmGroups {
   /** By the VM's name. */
-  readonly guests = new Map<string, VmGroup>();
+  readonly all = new Map<string, VmGroup>();
   /** Called when a VM's disks may have to be brought to one host. */
   onChange: (group: VmGroup) => void = ignore;
   private readonly byMember = new Map<GroupMember, VmGroup>();
 
   /** The group of a disk that is open on this host. */
   of(disk: string): VmGroup | undefined {
-    return [...this.guests.values()].find((group) => group.present.includes(disk));
+    return [...this.all.values()].find((group) => group.present.includes(disk));
   }
 
   /** The disks whose absence holds up this one's writes. */
@@ -80,8 +79,8 @@ export class VmGroups {
     const last = this.byMember.get(member);
     if (last && last.name !== vm?.name) this.leave(last, member);
     if (!vm) return;
-    const group = this.guests.get(vm.name) ?? new VmGroup(vm.name);
-    this.guests.set(vm.name, group);
+    const group = this.all.get(vm.name) ?? new VmGroup(vm.name);
+    this.all.set(vm.name, group);
     this.byMember.set(member, group);
     group.put(member, name, vm.disks);
     this.onChange(group);
@@ -90,7 +89,7 @@ export class VmGroups {
   private leave(group: VmGroup, member: GroupMember): void {
     this.byMember.delete(member);
     group.remove(member);
-    if (group.present.length === 0) this.guests.delete(group.name);
+    if (group.present.length === 0) this.all.delete(group.name);
     else this.onChange(group);
   }
 }

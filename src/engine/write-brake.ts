@@ -1,11 +1,11 @@
 import type { DestageHook } from '../destage/hook.js';
 import type { Operation } from '../destage/round.js';
-import type { StagedDisk } from '../staging/staged-disk.js';
 import type { BlockDevice } from '../io/block-device.js';
+import { sum } from '../rate/share.js';
+import type { StagedDisk } from '../staging/staged-disk.js';
 import { IoError } from '../util/errors.js';
 import { Queue } from '../util/queue.js';
 import { KiB, MiB } from '../util/units.js';
-import { sum } from '../rate/share.js';
 
 /** For each byte destaged, writers may add this much. A drain then takes 1.5 times as long as with no writers. */
 const WRITERS_SHARE = 1 / 3;

@@ -13,9 +13,9 @@
  * - Free memory goes to the newest request first, which lets it pass a crowd of stuck clients. A reserve for one request
  *   goes to the oldest, so that every request has its turn.
  */
+import { LARGEST_PAYLOAD_BYTES } from '../nbd/wire.js';
 import type { Clock } from '../util/clock.js';
 import { KiB, MiB } from '../util/units.js';
-import { LARGEST_PAYLOAD_BYTES } from '../nbd/wire.js';
 
 const BUDGET_BYTES = 256 * MiB;
 const SHARED_BYTES = BUDGET_BYTES - LARGEST_PAYLOAD_BYTES;

@@ -1,13 +1,24 @@
 /** The server's side of the fixed newstyle handshake. */
 import type { Duplex } from 'node:stream';
 import type { BlockDevice } from '../io/block-device.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { KiB } from '../util/units.js';
 import type { Inbox } from '../nbd/inbox.js';
 import * as wire from '../nbd/wire.js';
-import { counted, ExportFlag, Fields, HandshakeFlag, Info, Option, OptionReply, ProtocolError } from '../nbd/wire.js';
-import { uint16, uint32, uint64 } from '../nbd/wire.js';
+import {
+  counted,
+  ExportFlag,
+  Fields,
+  HandshakeFlag,
+  Info,
+  Option,
+  OptionReply,
+  ProtocolError,
+  uint16,
+  uint32,
+  uint64,
+} from '../nbd/wire.js';
+import { errorMessage, ForebayError } from '../util/errors.js';
+import { KiB } from '../util/units.js';
 
 /** A client's connection, as its export sees it. */
 export interface Connection {

@@ -1,9 +1,9 @@
 /** A request in the transmission phase: how it is read, checked and answered. */
 import type { Extent } from '../io/block-device.js';
 import { readUint64, writeUint64 } from '../io/buffers.js';
-import type { Agreement } from './negotiation.js';
 import * as wire from '../nbd/wire.js';
 import { Allocation, Chunk, Command, CommandFlag, Errno, ProtocolError } from '../nbd/wire.js';
+import type { Agreement } from './negotiation.js';
 
 export interface Request {
   readonly command: number;

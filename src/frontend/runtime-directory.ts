@@ -2,11 +2,10 @@
 import { createHash } from 'node:crypto';
 import { lstat, mkdir, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { unixAddress } from '../io/address.js';
-import type { UnixAddress } from '../io/address.js';
-import { ForebayError } from '../util/errors.js';
+import { unixAddress, type UnixAddress } from '../io/address.js';
 import { isListening, removeIfAbandoned } from '../io/listen.js';
 import { PRIVATE_DIRECTORY } from '../io/system-files.js';
+import { ForebayError } from '../util/errors.js';
 
 const ADMIN_SOCKET = /^\d+\.admin$/;
 

@@ -1,6 +1,5 @@
 /** Rounds block status to whole sectors. Forebay's devices describe single bytes, which clients do not expect. */
-import { appendExtent, DATA } from '../io/block-device.js';
-import type { Extent } from '../io/block-device.js';
+import { appendExtent, DATA, type Extent } from '../io/block-device.js';
 import { roundDown } from '../util/units.js';
 
 const SECTOR_BYTES = 512;

@@ -1,14 +1,20 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { finishesWithin } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
+import { countMovedBytes, Inbox } from '../nbd/inbox.js';
+import type { AcceptTls } from '../nbd/tls.js';
+import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
 import { MemoryBudget } from './budget.js';
-import { countMovedBytes, Inbox } from '../nbd/inbox.js';
-import { greetClient, Negotiation, START_TLS } from './negotiation.js';
-import type { Agreement, Exports, NegotiationContext } from './negotiation.js';
+import {
+  greetClient,
+  Negotiation,
+  START_TLS,
+  type Agreement,
+  type Exports,
+  type NegotiationContext,
+} from './negotiation.js';
 import { PendingClients } from './pending-clients.js';
-import type { AcceptTls } from '../nbd/tls.js';
 import { Transmission } from './transmission.js';
 
 const HANDSHAKE_LIMIT_MS = 30_000;

@@ -1,8 +1,8 @@
 /** Tests certificates with a handshake in memory, to find faults that would fail every client, such as an expiry. */
 import { Duplex } from 'node:stream';
-import { errorMessage, ignore, UsageError } from '../util/errors.js';
 import type { Certificates } from '../nbd/credentials.js';
 import { acceptTls, connectTls, describeTlsError } from '../nbd/tls.js';
+import { errorMessage, ignore, UsageError } from '../util/errors.js';
 
 /** Returns the client's identity, if it has a certificate. */
 export async function tryCertificates(

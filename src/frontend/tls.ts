@@ -1,11 +1,15 @@
 import type { Address } from '../io/address.js';
-import type { Logger } from '../util/logger.js';
+import {
+  keyOf,
+  readCertificates,
+  readKeys,
+  type ClientCredentials,
+  type ServerCredentials,
+} from '../nbd/credentials.js';
+import { acceptTls, connectTls, hostnameOf, type AcceptTls, type ConnectTls } from '../nbd/tls.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import { Semaphore } from '../util/parallel.js';
-import { keyOf, readCertificates, readKeys } from '../nbd/credentials.js';
-import type { ClientCredentials, ServerCredentials } from '../nbd/credentials.js';
-import { acceptTls, connectTls, hostnameOf } from '../nbd/tls.js';
-import type { AcceptTls, ConnectTls } from '../nbd/tls.js';
 import { tryCertificates } from './tls-trial.js';
 
 const DEFAULT_USER = 'forebay';

@@ -3,21 +3,27 @@ import type { Duplex } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import type { BlockDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
-import { sleep } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import type { Inbox } from '../nbd/inbox.js';
+import { failsEmptyWrite } from '../nbd/tls.js';
+import { Command, CommandFlag, Errno, REQUEST_BYTES } from '../nbd/wire.js';
+import { sleep, type Clock } from '../util/clock.js';
 import { errorMessage, IoError, isOutOfSpace } from '../util/errors.js';
 import { Queue } from '../util/queue.js';
 import { MiB } from '../util/units.js';
 import type { Account, MemoryBudget } from './budget.js';
-import type { Inbox } from '../nbd/inbox.js';
-import { BITMAP_PREFIX } from './negotiation.js';
-import type { Agreement, Connection } from './negotiation.js';
-import { checkRequest, extentsReply, failureReply, MOST_EXTENTS, parseRequest } from './request.js';
-import { readReply, simpleReply } from './request.js';
-import type { Failure, Request } from './request.js';
+import { BITMAP_PREFIX, type Agreement, type Connection } from './negotiation.js';
+import {
+  checkRequest,
+  extentsReply,
+  failureReply,
+  MOST_EXTENTS,
+  parseRequest,
+  readReply,
+  simpleReply,
+  type Failure,
+  type Request,
+} from './request.js';
 import { inWholeSectors } from './sectors.js';
-import { failsEmptyWrite } from '../nbd/tls.js';
-import { Command, CommandFlag, Errno, REQUEST_BYTES } from '../nbd/wire.js';
 
 /** A request is open until its reply is sent. The limit on bytes applies to reads and to writes separately. */
 const MOST_OPEN_REQUESTS = 256;

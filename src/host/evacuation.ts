@@ -6,8 +6,7 @@ import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { causeOf } from '../util/outcome.js';
 import { forEachInParallel, Semaphore } from '../util/parallel.js';
-import { checkUp, preloadOn } from './handover.js';
-import type { HandoverNeeds } from './handover.js';
+import { checkUp, preloadOn, type HandoverNeeds } from './handover.js';
 import type { HostDisk } from './host-disk.js';
 import type { HostDisks } from './host-disks.js';
 

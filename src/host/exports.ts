@@ -1,16 +1,14 @@
 /** The disks that an agent offers over NBD, and who may use them. */
 import type { SharedState } from '../catalog/record.js';
 import { beingRestored } from '../copy/restore.js';
-import { AccessDeniedError } from '../frontend/negotiation.js';
-import type { Export, Exports, Identity } from '../frontend/negotiation.js';
+import { AccessDeniedError, type Export, type Exports, type Identity } from '../frontend/negotiation.js';
 import type { AgentTls } from '../frontend/tls.js';
 import { takeInventory } from '../storage/inventory.js';
 import type { Storage } from '../storage/storage.js';
 import { failIfIncomplete } from '../storage/unread.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import type { HostDisks } from './host-disks.js';
-import { parsePeerExport, refuseOtherCluster } from './links.js';
-import type { LinkNeeds } from './links.js';
+import { parsePeerExport, refuseOtherCluster, type LinkNeeds } from './links.js';
 import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from './snapshot-exports.js';
 
 export interface ExportNeeds extends LinkNeeds {
@@ -20,7 +18,7 @@ export interface ExportNeeds extends LinkNeeds {
 }
 
 /** The one disk of `forebay serve`, which is also the default export. */
-export function loneExports(only: Export, allow: readonly string[]): Exports {
+export function standaloneExports(only: Export, allow: readonly string[]): Exports {
   return {
     names: (identity) => Promise.resolve(admits(allow, identity) ? [only.name] : []),
     find(name, identity) {

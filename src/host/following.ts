@@ -1,7 +1,6 @@
 import { sleep } from '../util/clock.js';
 import { errorMessage, ignore } from '../util/errors.js';
-import { takeDisk } from './handover.js';
-import type { HandoverNeeds } from './handover.js';
+import { takeDisk, type HandoverNeeds } from './handover.js';
 import type { HostDisk } from './host-disk.js';
 
 /** How long after a forwarded write this host asks for the disk. */

@@ -1,5 +1,4 @@
-import { CatalogConflictError } from '../catalog/catalog.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
+import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { OwnedDisk } from '../engine/control.js';
 import type { Counts } from '../engine/counts.js';
 import type { Engine, Preparation } from '../engine/engine.js';
@@ -10,10 +9,19 @@ import { Condition, finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore, isBug } from '../util/errors.js';
 import { retry } from '../util/retry.js';
 import { logBug } from '../util/task.js';
-import { INITIAL_STATE, step } from './disk-life.js';
-import type { Caller, Change, Effect, Event, FindRoute, Loss, Result, SlowEffect } from './disk-life.js';
-import { Dialler, isLinkDead, OwnerUnreachableError } from './links.js';
-import type { LinkNeeds } from './links.js';
+import {
+  INITIAL_STATE,
+  step,
+  type Caller,
+  type Change,
+  type Effect,
+  type Event,
+  type FindRoute,
+  type Loss,
+  type Result,
+  type SlowEffect,
+} from './disk-life.js';
+import { Dialler, isLinkDead, OwnerUnreachableError, type LinkNeeds } from './links.js';
 import type { Opening, OpeningQueue } from './opening-queue.js';
 import { Router } from './router.js';
 import { Writers } from './writers.js';

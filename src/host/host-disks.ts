@@ -1,11 +1,9 @@
 import type { Peers } from '../api/peers.js';
 import type { Request, Result } from '../api/requests.js';
-import type { OwnedDisk } from '../engine/control.js';
-import { ReplacedError } from '../engine/control.js';
+import { ReplacedError, type OwnedDisk } from '../engine/control.js';
 import { finishesWithin, sleep } from '../util/clock.js';
 import type { ProgressListener } from '../util/progress.js';
-import { HostDisk } from './host-disk.js';
-import type { HostDiskNeeds } from './host-disk.js';
+import { HostDisk, type HostDiskNeeds } from './host-disk.js';
 import { OpeningQueue } from './opening-queue.js';
 
 /** How long a disk that is being closed is given before a command looks for its next owner. */

@@ -1,6 +1,5 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
-import { rankByLoad } from '../cluster/members.js';
-import type { Member } from '../cluster/members.js';
+import { rankByLoad, type Member } from '../cluster/members.js';
 import type { Membership } from '../cluster/membership.js';
 import { cacheDirectory } from '../log/pool.js';
 import type { StorageAccess } from '../replica/needs.js';

@@ -8,8 +8,7 @@ import type { Engine } from '../engine/engine.js';
 import type { ReplicaReport } from '../replica/control.js';
 import type { Storage } from '../storage/storage.js';
 import { errorMessage, ForebayError, isBug } from '../util/errors.js';
-import { reportBug } from '../util/task.js';
-import type { TaskEnvironment } from '../util/task.js';
+import { reportBug, type TaskEnvironment } from '../util/task.js';
 
 const LOOK_EVERY_MS = 1000;
 const PAUSE_MS = { first: 2000, most: 60_000 };

@@ -5,13 +5,11 @@ import type { Export } from '../frontend/negotiation.js';
 import type { BlockDevice } from '../io/block-device.js';
 import { ConnectionLostError } from '../nbd/client.js';
 import { timedOut } from '../util/call-limiter.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import { finishesWithin, type Clock } from '../util/clock.js';
 import { IoError } from '../util/errors.js';
 import { Meter } from '../util/meter.js';
 import { retry } from '../util/retry.js';
-import { Session } from './session.js';
-import type { Operation, Send } from './session.js';
+import { Session, type Operation, type Send } from './session.js';
 import { WriteOrder } from './write-order.js';
 import type { Writers } from './writers.js';
 

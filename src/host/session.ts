@@ -1,5 +1,5 @@
-import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Connection } from '../frontend/negotiation.js';
+import type { BlockDevice, Extent } from '../io/block-device.js';
 import type { Meter } from '../util/meter.js';
 
 export type Operation<T> = (device: BlockDevice) => Promise<T>;

@@ -1,6 +1,5 @@
 /** Offers snapshots as read-only NBD exports. Only a disk's owner can read them, so any other host forwards to it. */
-import { NO_HISTORY } from '../catalog/snapshots.js';
-import type { History, Snapshot } from '../catalog/snapshots.js';
+import { NO_HISTORY, type History, type Snapshot } from '../catalog/snapshots.js';
 import type { Connection, Export } from '../frontend/negotiation.js';
 import { ConnectionLostError } from '../nbd/client.js';
 import type { ForwardedDevice } from '../nbd/forwarded-device.js';
@@ -10,10 +9,8 @@ import { errorMessage, ForebayError, ignore, IoError } from '../util/errors.js';
 import { retry } from '../util/retry.js';
 import { repeat } from '../util/task.js';
 import type { HostDisk } from './host-disk.js';
-import { dialOwner, isLinkDead } from './links.js';
-import type { LinkNeeds } from './links.js';
-import { Session } from './session.js';
-import type { Operation, Send } from './session.js';
+import { dialOwner, isLinkDead, type LinkNeeds } from './links.js';
+import { Session, type Operation, type Send } from './session.js';
 
 const DIAL_LIMIT_MS = 4000;
 const RETRY_MS = 100;

@@ -1,7 +1,6 @@
 import type { Catalog, ClusterEntry } from '../catalog/catalog.js';
 import { RecordWriter } from '../catalog/record-writer.js';
-import { isPinned } from '../catalog/record.js';
-import type { SharedState } from '../catalog/record.js';
+import { isPinned, type SharedState } from '../catalog/record.js';
 import { ignore } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import type { Session } from './session.js';

@@ -2,9 +2,9 @@
  * Batches small reads and writes, so that many share one trip through the thread pool. Waking a thread costs several
  * times what such a call does. It uses Linux's native asynchronous I/O, and never waits for storage on the event loop.
  */
+import { KiB } from '../util/units.js';
 import { Lane } from './lane.js';
 import { addressOf, asyncIo } from './syscalls.js';
-import { KiB } from '../util/units.js';
 
 /**
  * `direct-read`s run side by side in the device. The others use the page cache and run one after the other, so a

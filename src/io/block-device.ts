@@ -1,7 +1,7 @@
-import { ZEROES } from './buffers.js';
 import { IoError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { formatRange, pieces } from '../util/units.js';
+import { ZEROES } from './buffers.js';
 
 /** A run of bytes that are stored alike. */
 export interface Extent {

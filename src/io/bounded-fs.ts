@@ -4,10 +4,10 @@ import type { BigIntStats, Stats, StatsFs } from 'node:fs';
 import fs from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { Descriptor } from './descriptor.js';
-import { onPath } from './device-lanes.js';
 import { ignore, unlessMissing } from '../util/errors.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
+import { Descriptor } from './descriptor.js';
+import { onPath } from './device-lanes.js';
 import { fileHandle } from './syscalls.js';
 
 export type { BigIntStats, Stats } from 'node:fs';

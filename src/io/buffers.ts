@@ -1,8 +1,8 @@
 /** Memory for direct I/O, which all disks share and reuse. */
 import { assert } from '../util/errors.js';
+import { MiB } from '../util/units.js';
 import { BLOCK_BYTES } from './files.js';
 import { addressOf, preferHugePages } from './syscalls.js';
-import { MiB } from '../util/units.js';
 
 const HUGE_PAGE_BYTES = 2 * MiB;
 
@@ -24,7 +24,7 @@ export const ZEROES = allocateAligned(4 * MiB);
 
 interface Memory {
   readonly whole: Buffer;
-  isLent: boolean;
+  isBorrowed: boolean;
 }
 
 const MOST_IDLE_BYTES = 48 * MiB;
@@ -46,9 +46,9 @@ export function borrow(bytes: number): Buffer {
   let memory = idle[power]!.pop();
   if (memory) {
     idleBytes -= memory.whole.length;
-    memory.isLent = true;
+    memory.isBorrowed = true;
   } else {
-    memory = { whole: allocateAligned(2 ** power), isLent: true };
+    memory = { whole: allocateAligned(2 ** power), isBorrowed: true };
     reusable.set(memory.whole.buffer, memory);
   }
   return bytes === memory.whole.length ? memory.whole : memory.whole.subarray(0, bytes);
@@ -58,8 +58,8 @@ export function borrow(bytes: number): Buffer {
 export function giveBack(buffer: Buffer): void {
   const memory = reusable.get(buffer.buffer);
   if (!memory) return;
-  assert(memory.isLent, 'a buffer is given back once');
-  memory.isLent = false;
+  assert(memory.isBorrowed, 'a buffer is given back once');
+  memory.isBorrowed = false;
   idle[powerFor(memory.whole.length)]!.push(memory);
   idleBytes += memory.whole.length;
   while (idleBytes > MOST_IDLE_BYTES) idleBytes -= idle.findLast((it) => it.length > 0)!.pop()!.whole.length;

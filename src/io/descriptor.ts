@@ -3,10 +3,9 @@ import fs from 'node:fs';
 import { readlink, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import type { Operation } from './batched-io.js';
-import { lanesOf, onPath } from './device-lanes.js';
-import type { DataLanes, DeviceLanes, PathLane, Use } from './device-lanes.js';
 import { ignore, IoError } from '../util/errors.js';
+import type { Operation } from './batched-io.js';
+import { lanesOf, onPath, type DataLanes, type DeviceLanes, type PathLane, type Use } from './device-lanes.js';
 import type { Lane } from './lane.js';
 import { formatDevice } from './mounts.js';
 import {

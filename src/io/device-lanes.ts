@@ -5,8 +5,8 @@
  */
 import { readlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { Batcher } from './batched-io.js';
 import { errorCode, IoError } from '../util/errors.js';
+import { Batcher } from './batched-io.js';
 import { Lane } from './lane.js';
 import { mountOf, recentMounts } from './mounts.js';
 

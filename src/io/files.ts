@@ -1,7 +1,6 @@
 /** The interface to the file systems of pools and the catalog, and the durable operations that are built on it. */
 import { dirname } from 'node:path';
-import { sleep } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
+import { sleep, type Clock } from '../util/clock.js';
 import { errorCode, ignore, unlessMissing } from '../util/errors.js';
 
 /** Positions, lengths and buffer addresses of `PoolFile` calls are multiples of this. */

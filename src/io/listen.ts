@@ -1,11 +1,9 @@
 import { once } from 'node:events';
 import { chmod, lstat, unlink } from 'node:fs/promises';
-import { connect } from 'node:net';
-import type { AddressInfo, Server } from 'node:net';
+import { connect, type AddressInfo, type Server } from 'node:net';
 import { dirname } from 'node:path';
-import { formatAddress } from './address.js';
-import type { Address } from './address.js';
 import { errorCode, errorMessage, ForebayError, unlessMissing } from '../util/errors.js';
+import { formatAddress, type Address } from './address.js';
 import { PRIVATE_FILE } from './system-files.js';
 
 /** After a restart all guests reconnect at once, and Node's default of 511 would turn some away. */

@@ -1,7 +1,7 @@
 /** `Files` on the real file system. */
+import { errorCode, unlessMissing } from '../util/errors.js';
 import * as fs from './bounded-fs.js';
 import { Descriptor } from './descriptor.js';
-import { errorCode, unlessMissing } from '../util/errors.js';
 import type { Files, OpenMode, PoolFile, Space } from './files.js';
 
 export const PRIVATE_FILE = 0o600;

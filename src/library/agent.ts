@@ -2,17 +2,16 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { ClusterAgent, handoverCutShort } from '../agent/agent.js';
+import { readConfig, type Config } from '../agent/config/config.js';
 import { scalar, section } from '../agent/config/schema.js';
-import { readConfig } from '../agent/config/config.js';
-import { parseName } from '../util/names.js';
-import type { Config } from '../agent/config/config.js';
 import type { Ask } from '../api/requests.js';
-import { failIfIncomplete } from '../storage/unread.js';
-import type { Agent, AgentOptions } from './types.js';
 import { parseAddress, parseAdminAddress } from '../io/address.js';
+import { failIfIncomplete } from '../storage/unread.js';
 import { ForebayError } from '../util/errors.js';
+import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow } from './boundary.js';
+import type { Agent, AgentOptions } from './types.js';
 
 const THREADS = 256;
 

@@ -3,8 +3,8 @@ import { z } from 'zod';
 import { scalar } from '../agent/config/schema.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import type { Environment } from '../io/environment.js';
-import type { Logger } from '../util/logger.js';
 import { errorCode, errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import { formatSize, parseSize, within } from '../util/units.js';
 
 const SILENT: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };

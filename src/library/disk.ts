@@ -2,21 +2,21 @@
 import { z } from 'zod';
 import { scalar, section } from '../agent/config/schema.js';
 import { FinalDrain, IncompleteCloseError } from '../agent/final-drain.js';
-import { StandaloneDisk } from '../standalone/standalone-disk.js';
-import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
-import type { OwnedDisk, StagingControl } from '../engine/control.js';
 import { describeBacklog } from '../api/status.js';
 import { CACHE_POLICIES } from '../cache/policy.js';
 import { parseCacheSize } from '../cache/pool-cache.js';
 import { MODES } from '../catalog/record.js';
 import { DESTAGE_ORDERS } from '../destage/round.js';
-import type { Disk, DiskOptions } from './types.js';
-import { ForebayError, ignore, IoError } from '../util/errors.js';
-import { parseTimeSpan } from '../util/units.js';
+import type { OwnedDisk, StagingControl } from '../engine/control.js';
+import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
 import { parseCapacity } from '../log/layout.js';
 import { LARGEST_PAYLOAD_BYTES } from '../nbd/wire.js';
+import { StandaloneDisk } from '../standalone/standalone-disk.js';
+import { ForebayError, ignore, IoError } from '../util/errors.js';
+import { parseTimeSpan } from '../util/units.js';
 import { checked, diskSize, environment, logger, nonEmpty, rethrow, size } from './boundary.js';
 import { settingsOf } from './settings.js';
+import type { Disk, DiskOptions } from './types.js';
 
 const THREADS = 64;
 

@@ -1,6 +1,5 @@
 /** What `forebay serve` and `openDisk` make of the options that they share. */
-import { MAX_AGE_IN_WINDOWS } from '../engine/locked-disk.js';
-import type { OpenSettings } from '../engine/locked-disk.js';
+import { MAX_AGE_IN_WINDOWS, type OpenSettings } from '../engine/locked-disk.js';
 
 export interface ParsedDiskOptions extends Pick<OpenSettings, 'order' | 'mode' | 'cachePolicy' | 'cacheSize'> {
   size?: number;

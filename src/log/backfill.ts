@@ -1,11 +1,11 @@
 import { basename, join } from 'node:path';
 import { borrow } from '../io/buffers.js';
-import { sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, unlessMissing } from '../util/errors.js';
 import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
-import { KiB, pieces } from '../util/units.js';
 import { sum } from '../rate/share.js';
+import { sleep } from '../util/clock.js';
+import { ignore, IoError, unlessMissing } from '../util/errors.js';
+import { KiB, pieces } from '../util/units.js';
 import { epochName } from './layout.js';
 import type { Log } from './log.js';
 import type { Replica, ReplicaSet } from './replica-set.js';

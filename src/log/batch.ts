@@ -3,8 +3,15 @@ import { borrow } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { Queue } from '../util/queue.js';
 import { roundDown } from '../util/units.js';
-import { blockChecksum, headerBytes, LONGEST_ENTRY_BYTES, MOST_ENTRIES, entryPayloadBytes } from './record.js';
-import type { Entry, EntryKind } from './record.js';
+import {
+  blockChecksum,
+  entryPayloadBytes,
+  headerBytes,
+  LONGEST_ENTRY_BYTES,
+  MOST_ENTRIES,
+  type Entry,
+  type EntryKind,
+} from './record.js';
 
 /** A change that waits to be logged. A large one is spread over several records. */
 export interface Change {

@@ -1,19 +1,16 @@
 /** Finds out which records a segment holds: from its summary, or else from their headers. */
 import { withAligned } from '../io/buffers.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
+import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { roundUp } from '../util/units.js';
 import { FRAME_BYTES, FrameKind, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
-import { eachReplica } from './replicated-files.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
-import { describeRecord, readDescriptions } from './record.js';
-import type { LogRecord } from './record.js';
-import { scan } from './scan.js';
-import type { Contents, SegmentFile, WantedRecords } from './scan.js';
+import { describeRecord, readDescriptions, type LogRecord } from './record.js';
+import { eachReplica } from './replicated-files.js';
+import { scan, type Contents, type SegmentFile, type WantedRecords } from './scan.js';
 
 /** A record that one replica of a segment lacks, and another has. */
 export interface Gap {
-  readonly copy: PoolFile;
+  readonly replica: PoolFile;
   readonly record: LogRecord;
   /** False if the replica has unreadable blocks at its end, which may hold the record. */
   readonly isCertain: boolean;
@@ -44,9 +41,9 @@ export async function readContents(
   { file, path, sizeBytes, stamp }: SegmentFile,
   wanted?: WantedRecords,
 ): Promise<Contents & { gaps: Gap[] }> {
-  const found = await eachReplica(file, async (copy) => ({
-    copy,
-    ...(await readReplica({ file: copy, path: pathOf(copy, path), sizeBytes, stamp }, wanted)),
+  const found = await eachReplica(file, async (replica) => ({
+    replica,
+    ...(await readReplica({ file: replica, path: pathOf(replica, path), sizeBytes, stamp }, wanted)),
   }));
   let { descriptions } = found[0]!;
   let gaps: Gap[] = [];
@@ -62,10 +59,10 @@ export async function readContents(
     // A scan passes over records that are not wanted, so a replica may have those although they were not found in it.
     const isWanted = ({ sequence }: LogRecord): boolean =>
       !wanted || (sequence >= wanted.sequence && (wanted.mayRunOn || sequence < wanted.endSequence));
-    gaps = found.flatMap(({ copy, unreadable }, at) =>
+    gaps = found.flatMap(({ replica, unreadable }, at) =>
       records
         .filter((record) => isWanted(record) && !held[at]!.has(record.position))
-        .map((record) => ({ copy, record, isCertain: !unreadable })),
+        .map((record) => ({ replica, record, isCertain: !unreadable })),
     );
     longest = found.filter((_, at) => held[at]!.has(records.at(-1)?.position ?? 0));
   }

@@ -2,15 +2,12 @@
 import { join } from 'node:path';
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
+import { ensureDirectory, makeDurableDirectory, type Files } from '../io/files.js';
 import { ignore } from '../util/errors.js';
-import { ensureDirectory, makeDurableDirectory } from '../io/files.js';
-import type { Files } from '../io/files.js';
 import { KiB } from '../util/units.js';
 import type { IssuedMark } from './issued.js';
-import { chooseSegmentBytes, epochDirectory } from './layout.js';
-import type { Epoch, StoredLog } from './layout.js';
-import { ENDLESS_LEASE, FenceLease } from './lease.js';
-import type { Lease, LeaseOptions } from './lease.js';
+import { chooseSegmentBytes, epochDirectory, type Epoch, type StoredLog } from './layout.js';
+import { ENDLESS_LEASE, FenceLease, type Lease, type LeaseOptions } from './lease.js';
 import type { RecoveredLog } from './recovery.js';
 import { Register } from './register.js';
 

@@ -1,7 +1,6 @@
+import { PRIORITIES, type Priority } from '../rate/priority.js';
 import type { Clock } from '../util/clock.js';
 import { KiB } from '../util/units.js';
-import { PRIORITIES } from '../rate/priority.js';
-import type { Priority } from '../rate/priority.js';
 
 /** A disk counts as writing for this long after a record. */
 const BUSY_MS = 5;

@@ -7,10 +7,8 @@ import { dirname } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { unlessMissing } from '../util/errors.js';
 import type { Mark, StoredLog } from './layout.js';
-import { dateOf } from './record.js';
-import type { LogRecord } from './record.js';
-import { readRegister, registerPath } from './register.js';
-import type { Register } from './register.js';
+import { dateOf, type LogRecord } from './record.js';
+import { readRegister, registerPath, type Register } from './register.js';
 
 /** How far the stored mark may run ahead, so that quick rounds need not each store it. */
 const AHEAD_RECORDS = 4096;

@@ -1,9 +1,8 @@
 /** Finds epochs in a pool that a disk's record does not know. They show that the catalog is older than the pool. */
 import { join } from 'node:path';
 import { withAligned } from '../io/buffers.js';
+import { BLOCK_BYTES, listIfAny, type Files } from '../io/files.js';
 import { unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES, listIfAny } from '../io/files.js';
-import type { Files } from '../io/files.js';
 import { diskIdIn } from './frame.js';
 import { epochNumberIn } from './layout.js';
 

@@ -7,18 +7,16 @@
  */
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
-import { Condition, sleep } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, isBug, unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { Files, PoolFile } from '../io/files.js';
+import { BLOCK_BYTES, type Files, type PoolFile } from '../io/files.js';
 import { timedOut } from '../util/call-limiter.js';
+import { Condition, sleep } from '../util/clock.js';
+import { ignore, IoError, isBug, unlessMissing } from '../util/errors.js';
 import { BackgroundTask } from '../util/task.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
-import { epochDirectory } from './layout.js';
-import type { Epoch, StoredLog } from './layout.js';
-import { eachReplica, replicasOf } from './replicated-files.js';
+import { epochDirectory, type Epoch, type StoredLog } from './layout.js';
 import { LogDamagedError } from './recovery.js';
+import { eachReplica, replicasOf } from './replicated-files.js';
 
 const LEASE_MS = 3000;
 const RENEW_EVERY_MS = 1000;

@@ -1,25 +1,18 @@
-import { Condition } from '../util/clock.js';
 import type { Environment } from '../io/environment.js';
+import { Condition } from '../util/clock.js';
 import { assert, ignore, ignoreUnlessBug, IoError } from '../util/errors.js';
-import { detach, repeat } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
-import { closeEpoch, reserveForNextEpoch } from './epoch.js';
-import type { OpenEpoch } from './epoch.js';
-import { Issued } from './issued.js';
-import type { IssuedMark } from './issued.js';
-import { usableBytes } from './layout.js';
-import type { Mark, StoredLog } from './layout.js';
+import { detach, repeat, type BackgroundTask } from '../util/task.js';
+import { closeEpoch, reserveForNextEpoch, type OpenEpoch } from './epoch.js';
+import { Issued, type IssuedMark } from './issued.js';
+import { usableBytes, type Mark, type StoredLog } from './layout.js';
 import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
-import { dateOf, endPosition } from './record.js';
-import type { LogRecord } from './record.js';
-import { closeSegments } from './recovery.js';
-import type { RecordListener, RecoveredLog } from './recovery.js';
+import { dateOf, endPosition, type LogRecord } from './record.js';
+import { closeSegments, type RecordListener, type RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
 import { SegmentSupply } from './supply.js';
 import { sweep } from './sweep.js';
-import { nextCommitTime, Timeline } from './timeline.js';
-import type { CommitTime } from './timeline.js';
+import { nextCommitTime, Timeline, type CommitTime } from './timeline.js';
 
 /** The head confirms a record this long after its commit. Until then, damage to it looks like a torn write. */
 const CONFIRM_AFTER_MS = 100;

@@ -1,8 +1,7 @@
 import { BLOCK_BYTES } from '../io/files.js';
 import { summaryBytes, writeSummary } from './contents.js';
 import { FRAME_BYTES } from './frame.js';
-import { sealHeader } from './record.js';
-import type { LogRecord } from './record.js';
+import { sealHeader, type LogRecord } from './record.js';
 import type { Segment } from './segment.js';
 
 /** The segment that records are being appended to. */

@@ -1,5 +1,4 @@
-import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE } from '../io/block-device.js';
-import type { Extent, ReadableDevice } from '../io/block-device.js';
+import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE, type Extent, type ReadableDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import type { ExtentMap, StagedExtent } from '../util/extent-map.js';
 

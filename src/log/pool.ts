@@ -2,10 +2,9 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import type { Environment } from '../io/environment.js';
-import { unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory, publishOnce } from '../io/files.js';
-import type { Files } from '../io/files.js';
+import { makeDurableDirectory, publishOnce, type Files } from '../io/files.js';
 import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import { unlessMissing } from '../util/errors.js';
 
 const poolSchema = z.object({ id: idSchema });
 

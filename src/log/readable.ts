@@ -1,7 +1,6 @@
 /** Reads a log's files past bad blocks, so that a reader gets what it can from each replica. */
+import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { errorCode } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
 import { roundUp } from '../util/units.js';
 import { ReplicaFile } from './replicated-files.js';
 

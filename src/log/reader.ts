@@ -1,11 +1,17 @@
+import { listIfAny, type Files } from '../io/files.js';
 import { unlessMissing } from '../util/errors.js';
-import { listIfAny } from '../io/files.js';
-import type { Files } from '../io/files.js';
 import { readContents } from './contents.js';
-import { epochDirectory, FIRST_SEGMENT, segmentNumbers, segmentPath, START_OF_LOG } from './layout.js';
-import type { Epoch, Mark, StoredLog } from './layout.js';
-import { readDescriptions } from './record.js';
-import type { LogRecord } from './record.js';
+import {
+  epochDirectory,
+  FIRST_SEGMENT,
+  segmentNumbers,
+  segmentPath,
+  START_OF_LOG,
+  type Epoch,
+  type Mark,
+  type StoredLog,
+} from './layout.js';
+import { readDescriptions, type LogRecord } from './record.js';
 import { readRegister, refuseNewerEpoch, registerPath } from './register.js';
 import type { Contents, WantedRecords } from './scan.js';
 import { Segment } from './segment.js';

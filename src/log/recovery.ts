@@ -1,14 +1,12 @@
 /** Finds what earlier owners left staged in a log, when a disk is opened. */
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore } from '../util/errors.js';
 import type { Files } from '../io/files.js';
-import { compareMarks } from './layout.js';
-import type { Epoch, Mark, StoredLog } from './layout.js';
-import { ReplicatedFile } from './replicated-files.js';
-import { LogReader } from './reader.js';
-import type { Damage, Finding } from './reader.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import { compareMarks, type Epoch, type Mark, type StoredLog } from './layout.js';
+import { LogReader, type Damage, type Finding } from './reader.js';
 import type { LogRecord } from './record.js';
 import { readRegister } from './register.js';
+import { ReplicatedFile } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
 export class LogDamagedError extends ForebayError {

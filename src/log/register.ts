@@ -1,15 +1,13 @@
 import { join } from 'node:path';
 import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
+import { BLOCK_BYTES, type Files, type PoolFile } from '../io/files.js';
 import { unlessMissing } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { Files, PoolFile } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
-import { compareMarks, epochDirectory } from './layout.js';
-import type { Epoch, Mark, StoredLog } from './layout.js';
-import { eachReplica } from './replicated-files.js';
+import { compareMarks, epochDirectory, type Epoch, type Mark, type StoredLog } from './layout.js';
 import { pathOf, readWhatIsReadable } from './readable.js';
+import { eachReplica } from './replicated-files.js';
 
 /**
  * `head`: the epoch's last segment, the sequence number below which every record was acknowledged, and the log's clock.

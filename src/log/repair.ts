@@ -1,15 +1,14 @@
 /** Reads each block of a file from a replica in which it is good, and repairs the other replicas with it. */
 import { borrow } from '../io/buffers.js';
+import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { IoError } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
 import { readWhatIsReadable } from './readable.js';
-import { replicasOf, ReplicatedFile } from './replicated-files.js';
 import { blockChecksum } from './record.js';
+import { replicasOf, ReplicatedFile } from './replicated-files.js';
 
 /** Good blocks, to be written over bad ones in one replica. */
 interface Patch {
-  readonly copy: PoolFile;
+  readonly replica: PoolFile;
   readonly position: number;
   readonly blocks: Buffer;
   /** The replica could not be read, so the blocks that this would overwrite may be good. */
@@ -63,7 +62,7 @@ export async function readBest(
   }
   const patches = reads.flatMap(({ replica, own, isRead, bad }) =>
     bad.map(({ at, end }) => ({
-      copy: replica,
+      replica,
       position: position + at,
       blocks: own.subarray(at, end),
       isBlind: !isRead,
@@ -82,7 +81,7 @@ export async function applyPatches(file: PoolFile, patches: readonly Patch[], ma
   const { onRepair } = file.repairs;
   if (!onRepair) return;
   await file.each(async (replica) => {
-    const own = patches.filter((patch) => patch.copy === replica);
+    const own = patches.filter((patch) => patch.replica === replica);
     if (!mayBeBlind && own.some(({ isBlind }) => isBlind)) throw new IoError('EIO', `cannot read ${replica.path}`);
     for (const { blocks, position } of own) await replica.write(blocks, position);
     const bytes = own.reduce((sum, { blocks }) => sum + blocks.length, 0);

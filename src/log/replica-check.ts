@@ -1,14 +1,12 @@
 /** Before a whole replica is retired, makes sure that the replicas that stay hold all that is staged. */
 import { borrow } from '../io/buffers.js';
-import { IoError } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { IoError } from '../util/errors.js';
 import { KiB, pieces } from '../util/units.js';
 import type { Log } from './log.js';
+import { endPosition, payloadPosition, sealHeader, type LogRecord } from './record.js';
 import type { Replica } from './replica-set.js';
-import { ReplicatedFile } from './replicated-files.js';
-import type { ReplicaFile } from './replicated-files.js';
-import { endPosition, payloadPosition, sealHeader } from './record.js';
-import type { LogRecord } from './record.js';
+import { ReplicatedFile, type ReplicaFile } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
 /** Reads are kept small, because a guest's write may have to queue behind one in the device. */
@@ -73,7 +71,7 @@ class SegmentCheck {
     const { gaps } = segment;
     if (records.filter((record) => record.sequence < endSequence).length !== endSequence - sequence)
       throw new IoError('EIO', `some records cannot be read in any replica of ${segment.path}`);
-    for (const { copy: holder, record } of gaps) {
+    for (const { replica: holder, record } of gaps) {
       const lacking = this.kept.find((it) => it === holder);
       if (!lacking) continue;
       const header = borrow(payloadPosition(record) - record.position);

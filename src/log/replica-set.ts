@@ -5,9 +5,9 @@
  * recover from any one of those. So a failing replica is first taken out of the catalog, and only then left out of
  * calls.
  */
+import type { Files } from '../io/files.js';
 import type { Clock } from '../util/clock.js';
 import { errorCode, errorMessage, ignore, IoError, isOutOfSpace } from '../util/errors.js';
-import type { Files } from '../io/files.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { formatDuration } from '../util/units.js';
 

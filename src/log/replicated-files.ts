@@ -4,9 +4,8 @@
  */
 import { join, relative } from 'node:path';
 import { borrow, giveBack, withhold } from '../io/buffers.js';
+import { makeDurableDirectory, type Files, type OpenMode, type PoolFile } from '../io/files.js';
 import { ignore, IoError, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
-import type { Files, OpenMode, PoolFile } from '../io/files.js';
 import { epochNumberIn } from './layout.js';
 import type { Replica, ReplicaSet } from './replica-set.js';
 

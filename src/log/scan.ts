@@ -1,7 +1,6 @@
 /** Finds the records of a segment that has no summary, by their headers. */
 import { withAligned } from '../io/buffers.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
+import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { KiB, MiB } from '../util/units.js';
 import { FrameKind, openFrame, refuseNewerFrame, startsFrame } from './frame.js';
 import { readWhatIsReadable } from './readable.js';
@@ -12,8 +11,8 @@ import {
   MOST_ENTRIES,
   MOST_PAYLOAD_BYTES,
   readDescriptions,
+  type LogRecord,
 } from './record.js';
-import type { LogRecord } from './record.js';
 
 export interface SegmentFile {
   readonly file: PoolFile;

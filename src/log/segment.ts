@@ -1,19 +1,14 @@
 import { borrow } from '../io/buffers.js';
+import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { assert, errorCode, ignoreUnlessBug, IoError } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile } from '../io/files.js';
 import { roundDown, roundUp } from '../util/units.js';
-import { readContents } from './contents.js';
-import type { Gap } from './contents.js';
+import { readContents, type Gap } from './contents.js';
 import { makeStamp } from './frame.js';
-import { segmentPath } from './layout.js';
-import type { Epoch, StoredLog } from './layout.js';
-import { ReplicatedFile } from './replicated-files.js';
+import { segmentPath, type Epoch, type StoredLog } from './layout.js';
 import { readWhatIsReadable } from './readable.js';
-import { blockChecksum, payloadPosition, readDescriptions, sealHeader } from './record.js';
-import type { Entry, LogRecord } from './record.js';
-import { applyPatches, readBest } from './repair.js';
-import type { BestRead } from './repair.js';
+import { blockChecksum, payloadPosition, readDescriptions, sealHeader, type Entry, type LogRecord } from './record.js';
+import { applyPatches, readBest, type BestRead } from './repair.js';
+import { ReplicatedFile } from './replicated-files.js';
 
 interface InspectedBlock {
   readonly state: 'good' | 'broken' | 'unreadable';
@@ -163,10 +158,10 @@ export class Segment {
    */
   async reconcile(record: LogRecord, mayBeBlind = false): Promise<boolean> {
     const { state, patches } = await this.examine(record);
-    for (const { copy, isCertain } of this.gaps.filter((gap) => gap.record.position === record.position)) {
+    for (const { replica: copy, isCertain } of this.gaps.filter((gap) => gap.record.position === record.position)) {
       const blocks = borrow(payloadPosition(record) - record.position);
       sealHeader(record, blocks, this.stamp);
-      patches.push({ copy, position: record.position, blocks, isBlind: !isCertain });
+      patches.push({ replica: copy, position: record.position, blocks, isBlind: !isCertain });
     }
     await applyPatches(this.file, patches, mayBeBlind);
     return state === 'whole';

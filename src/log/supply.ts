@@ -1,15 +1,12 @@
 import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
-import { assert, errorMessage, ignore, ignoreUnlessBug, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import type { PoolFile } from '../io/files.js';
+import { sum, type Grant } from '../rate/share.js';
+import { assert, errorMessage, ignore, ignoreUnlessBug, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { backoffMs } from '../util/retry.js';
-import { BackgroundTask } from '../util/task.js';
-import type { RestMs } from '../util/task.js';
+import { BackgroundTask, type RestMs } from '../util/task.js';
 import { KiB, MiB, pieces } from '../util/units.js';
-import { sum } from '../rate/share.js';
-import type { Grant } from '../rate/share.js';
-import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath } from './layout.js';
-import type { Epoch, StoredLog } from './layout.js';
+import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath, type Epoch, type StoredLog } from './layout.js';
 import { Segment } from './segment.js';
 
 export const SPARES = 2;

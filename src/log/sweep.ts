@@ -1,8 +1,6 @@
 import { join } from 'node:path';
-import { listIfAny } from '../io/files.js';
-import type { Files } from '../io/files.js';
-import { epochDirectory, epochName, epochNumberIn } from './layout.js';
-import type { Epoch, StoredLog } from './layout.js';
+import { listIfAny, type Files } from '../io/files.js';
+import { epochDirectory, epochName, epochNumberIn, type Epoch, type StoredLog } from './layout.js';
 import { registerPath } from './register.js';
 import type { Segment } from './segment.js';
 

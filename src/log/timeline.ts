@@ -8,8 +8,7 @@
  */
 import type { Clock } from '../util/clock.js';
 import type { Mark } from './layout.js';
-import { dateOf, MOST_LEAD_SECONDS } from './record.js';
-import type { LogRecord } from './record.js';
+import { dateOf, MOST_LEAD_SECONDS, type LogRecord } from './record.js';
 
 /** Hosts' clocks may differ by this much, so a smaller step is not taken for the setting of a clock. */
 export const CLOCK_TOLERANCE_MS = 2000;

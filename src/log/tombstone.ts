@@ -1,7 +1,7 @@
 /** A tombstone is a file that marks a replica of a log as given up, so that the replica is never trusted again. */
 import { join } from 'node:path';
-import { ForebayError, unlessMissing } from '../util/errors.js';
 import type { Files } from '../io/files.js';
+import { ForebayError, unlessMissing } from '../util/errors.js';
 import { epochNumberIn } from './layout.js';
 import { overwriteFence } from './lease.js';
 

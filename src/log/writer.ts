@@ -1,21 +1,17 @@
 import { giveBack } from '../io/buffers.js';
+import { BLOCK_BYTES } from '../io/files.js';
+import { admissionRate } from '../rate/admission.js';
+import { timedOut } from '../util/call-limiter.js';
 import { sleep } from '../util/clock.js';
 import { errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import { timedOut } from '../util/call-limiter.js';
 import { Queue } from '../util/queue.js';
 import { backoffMs, isWorthLogging } from '../util/retry.js';
-import { reportBug } from '../util/task.js';
-import type { TaskEnvironment } from '../util/task.js';
+import { reportBug, type TaskEnvironment } from '../util/task.js';
 import { clamp, formatDuration, KiB, roundDown } from '../util/units.js';
-import { admissionRate } from '../rate/admission.js';
-import { takeBatch } from './batch.js';
-import type { Batch, Change } from './batch.js';
-import { diskClosed } from './log.js';
-import type { Log } from './log.js';
+import { takeBatch, type Batch, type Change } from './batch.js';
 import type { IoPriority } from './io-priority.js';
-import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES } from './record.js';
-import type { EntryKind } from './record.js';
+import { diskClosed, type Log } from './log.js';
+import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES, type EntryKind } from './record.js';
 
 /** What the writer needs to know of the destager. */
 export interface Outflow {

@@ -4,11 +4,22 @@ import { ForebayError } from '../util/errors.js';
 import { KiB, roundDown } from '../util/units.js';
 import type { Inbox } from './inbox.js';
 import * as wire from './wire.js';
-import { counted, ExportFlag, Fields, HandshakeFlag, Info, Option, OptionReply, ProtocolError } from './wire.js';
-import { uint16, uint32, uint64 } from './wire.js';
+import {
+  counted,
+  ExportFlag,
+  Fields,
+  HandshakeFlag,
+  Info,
+  Option,
+  OptionReply,
+  ProtocolError,
+  uint16,
+  uint32,
+  uint64,
+} from './wire.js';
 
 /** What a server advertises for an export. */
-export interface Terms {
+export interface ExportInfo {
   readonly sizeBytes: number;
   readonly flags: number;
   /** Offsets and lengths must be multiples of this. */
@@ -30,7 +41,12 @@ const MOST_REPLIES = 64;
 const UNSTATED = { blockBytes: 512, largestPayloadBytes: wire.LARGEST_PAYLOAD_BYTES };
 
 /** @param flags the result of `askForTls`, if that came first. The server does not greet again once TLS has started. */
-export async function shakeHands(socket: Duplex, inbox: Inbox, exportName: string, flags?: number): Promise<Terms> {
+export async function shakeHands(
+  socket: Duplex,
+  inbox: Inbox,
+  exportName: string,
+  flags?: number,
+): Promise<ExportInfo> {
   flags ??= await greetServer(socket, inbox);
   const ask = (option: number, ...payload: Buffer[]): Promise<Answer> => {
     sendOption(socket, option, ...payload);
@@ -104,7 +120,7 @@ async function readAnswer(inbox: Inbox, option: number): Promise<Answer> {
   throw new ProtocolError('the server sent a malformed reply to a handshake option');
 }
 
-function readInfo({ replies }: Answer): Omit<Terms, 'allocationContextId'> {
+function readInfo({ replies }: Answer): Omit<ExportInfo, 'allocationContextId'> {
   const byKind = new Map(
     replies.filter(({ type }) => type === OptionReply.info).map(({ fields }) => [fields.uint16(), fields]),
   );
@@ -121,12 +137,12 @@ function readInfo({ replies }: Answer): Omit<Terms, 'allocationContextId'> {
   return { ...basics, sizeBytes: roundDown(basics.sizeBytes, blockBytes), blockBytes, largestPayloadBytes };
 }
 
-function withUnstatedSizes(basics: Pick<Terms, 'sizeBytes' | 'flags'>): Omit<Terms, 'allocationContextId'> {
+function withUnstatedSizes(basics: Pick<ExportInfo, 'sizeBytes' | 'flags'>): Omit<ExportInfo, 'allocationContextId'> {
   // A server whose export ends within a sector evidently takes any alignment.
   return { ...basics, ...UNSTATED, ...(basics.sizeBytes % UNSTATED.blockBytes !== 0 && { blockBytes: 1 }) };
 }
 
-function readSizeAndFlags(fields: Fields): Pick<Terms, 'sizeBytes' | 'flags'> {
+function readSizeAndFlags(fields: Fields): Pick<ExportInfo, 'sizeBytes' | 'flags'> {
   const sizeBytes = fields.uint64();
   const flags = fields.uint16();
   if (!Number.isSafeInteger(sizeBytes)) throw new ForebayError('the export is too large: disks must be under 8 PiB');

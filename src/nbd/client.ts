@@ -3,7 +3,7 @@ import type { Extent } from '../io/block-device.js';
 import { readUint64, writeUint64 } from '../io/buffers.js';
 import { errorMessage, IoError } from '../util/errors.js';
 import { MiB } from '../util/units.js';
-import type { Terms } from './client-handshake.js';
+import type { ExportInfo } from './client-handshake.js';
 import type { Inbox } from './inbox.js';
 import * as wire from './wire.js';
 import { Allocation, Chunk, Command, Errno, Fields, ProtocolError } from './wire.js';
@@ -53,7 +53,7 @@ export class NbdClient {
   constructor(
     private readonly socket: Duplex,
     private readonly inbox: Inbox,
-    readonly terms: Terms,
+    readonly exportInfo: ExportInfo,
   ) {
     this.closed = this.receive();
   }
@@ -150,7 +150,7 @@ export class NbdClient {
     } else if (type === Chunk.hole && command === Command.read) {
       this.fill(pending, fields.uint64(), fields.uint32());
     } else if (type === Chunk.blockStatus && command === Command.blockStatus) {
-      if (fields.uint32() !== this.terms.allocationContextId) return;
+      if (fields.uint32() !== this.exportInfo.allocationContextId) return;
       while (!fields.isAtEnd) {
         const [length, state] = [fields.uint32(), fields.uint32()];
         pending.extents.push({ length, hole: (state & Allocation.hole) !== 0, zero: (state & Allocation.zero) !== 0 });

@@ -1,6 +1,5 @@
 import type { Duplex } from 'node:stream';
-import type { BlockDevice, Extent } from '../io/block-device.js';
-import { checkRange } from '../io/block-device.js';
+import { checkRange, type BlockDevice, type Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { allEnded } from '../util/parallel.js';
 import { GiB, pieces } from '../util/units.js';
@@ -24,7 +23,7 @@ export class ForwardedDevice implements BlockDevice {
     private readonly env: Pick<Environment, 'clock'>,
     private readonly client: NbdClient,
   ) {
-    this.sizeBytes = client.terms.sizeBytes;
+    this.sizeBytes = client.exportInfo.sizeBytes;
     this.closed = client.closed;
   }
 
@@ -44,14 +43,14 @@ export class ForwardedDevice implements BlockDevice {
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
-    const parts = await this.inPieces(offset, length, this.client.terms.largestPayloadBytes, () => ({
+    const parts = await this.inPieces(offset, length, this.client.exportInfo.largestPayloadBytes, () => ({
       command: Command.read,
     }));
     return parts.length === 1 ? parts[0]!.data : Buffer.concat(parts.map((part) => part.data));
   }
 
   async write(offset: number, data: Buffer): Promise<void> {
-    await this.inPieces(offset, data.length, this.client.terms.largestPayloadBytes, (at, length) => ({
+    await this.inPieces(offset, data.length, this.client.exportInfo.largestPayloadBytes, (at, length) => ({
       command: Command.write,
       data: data.subarray(at - offset, at - offset + length),
     }));

@@ -1,5 +1,4 @@
-import { Socket } from 'node:net';
-import type { SocketConstructorOpts } from 'node:net';
+import { Socket, type SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { ignore, IoError } from '../util/errors.js';
 import { KiB } from '../util/units.js';

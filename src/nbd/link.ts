@@ -4,20 +4,16 @@ import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
-import type { Logger } from '../util/logger.js';
 import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import { backoffMs, retry } from '../util/retry.js';
 import { formatDuration } from '../util/units.js';
-import { askForTls, shakeHands } from './client-handshake.js';
-import type { Terms } from './client-handshake.js';
+import { askForTls, shakeHands, type ExportInfo } from './client-handshake.js';
 import { ConnectionLostError, NbdClient } from './client.js';
-import { keyOf, readCertificates, readKeys } from './credentials.js';
-import type { ClientCredentials } from './credentials.js';
+import { keyOf, readCertificates, readKeys, type ClientCredentials } from './credentials.js';
 import { Inbox } from './inbox.js';
-import { connectTls, hostnameOf } from './tls.js';
-import type { ConnectTls } from './tls.js';
-import { formatNbdUri } from './uri.js';
-import type { NbdTarget, TlsParameters } from './uri.js';
+import { connectTls, hostnameOf, type ConnectTls } from './tls.js';
+import { formatNbdUri, type NbdTarget, type TlsParameters } from './uri.js';
 import { ExportFlag } from './wire.js';
 
 type Services = Pick<Environment, 'clock' | 'logger'>;
@@ -36,7 +32,7 @@ export class Link {
     private readonly timeoutMs: number,
     private client: NbdClient,
     /** What the first connection was offered. A later one must have the same size, and no larger block size. */
-    readonly terms: Terms,
+    readonly exportInfo: ExportInfo,
   ) {
     // Every call in flight may be waiting with this signal.
     setMaxListeners(0, this.closing.signal);
@@ -49,7 +45,7 @@ export class Link {
         `cannot use ${formatNbdUri(target)}: ${errorMessage(error)}. Check that server and the URI.`,
       );
     });
-    return new Link(env, target, timeoutMs, client, client.terms);
+    return new Link(env, target, timeoutMs, client, client.exportInfo);
   }
 
   /** Runs `work`, and runs it again on a new connection if it loses its own, until the timeout is over. */
@@ -91,8 +87,8 @@ export class Link {
     const client = await dialTarget(this.env, this.target, this.timeoutMs, { warn: ignore }).catch((error: unknown) => {
       throw new ConnectionLostError(errorMessage(error));
     });
-    const { sizeBytes, blockBytes } = this.terms;
-    if (client.terms.sizeBytes !== sizeBytes || client.terms.blockBytes > blockBytes) {
+    const { sizeBytes, blockBytes } = this.exportInfo;
+    if (client.exportInfo.sizeBytes !== sizeBytes || client.exportInfo.blockBytes > blockBytes) {
       client.disconnect();
       throw new IoError('EIO', `the export came back with another size or block size (it had ${sizeBytes} bytes)`);
     }
@@ -128,8 +124,8 @@ export async function dial(
       socket = await startTls(socket);
       inbox = new Inbox(socket);
     }
-    const terms = await shakeHands(socket, inbox, exportName, flags);
-    return new NbdClient(socket, inbox, terms);
+    const exportInfo = await shakeHands(socket, inbox, exportName, flags);
+    return new NbdClient(socket, inbox, exportInfo);
   } catch (error) {
     socket.destroy();
     // In TLS 1.3 a client has finished its handshake before the server has judged its certificate.
@@ -151,7 +147,7 @@ async function dialTarget(
   const hostname = tls?.hostname ?? hostnameOf(address);
   const startTls = credentials && ((plain: Duplex) => connectTls(plain, credentials, hostname));
   const client = await dial(env, connectTo(address), exportName, timeoutMs, startTls);
-  if (!(client.terms.flags & ExportFlag.readOnly)) return client;
+  if (!(client.exportInfo.flags & ExportFlag.readOnly)) return client;
   client.abandon();
   throw new ForebayError('the export is read-only');
 }

@@ -3,8 +3,14 @@ import { constants } from 'node:crypto';
 import { writeSync } from 'node:fs';
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { checkServerIdentity, connect, createServer } from 'node:tls';
-import type { ConnectionOptions, SecureContextOptions, TLSSocket } from 'node:tls';
+import {
+  checkServerIdentity,
+  connect,
+  createServer,
+  type ConnectionOptions,
+  type SecureContextOptions,
+  type TLSSocket,
+} from 'node:tls';
 import type { Address } from '../io/address.js';
 import { errorCode, errorMessage, ForebayError } from '../util/errors.js';
 import type { Certificates, ClientCredentials, ServerCredentials } from './credentials.js';

@@ -1,6 +1,5 @@
 /** NBD URIs (NetworkBlockDevice/nbd, doc/uri.md), with libnbd's parameters for TLS. */
-import { formatAddress, unixAddress } from '../io/address.js';
-import type { Address } from '../io/address.js';
+import { formatAddress, unixAddress, type Address } from '../io/address.js';
 import { UsageError } from '../util/errors.js';
 import { credentialPath } from './credentials.js';
 import { DEFAULT_PORT } from './wire.js';

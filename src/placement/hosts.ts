@@ -1,7 +1,6 @@
 /** Evens out the hosts' load by choosing owners for disks. `docs/balancing.md` gives the rules. */
 import { KiB } from '../util/units.js';
-import { FORWARDING_COST, MoveOptions } from './move-options.js';
-import type { Workload } from './move-options.js';
+import { FORWARDING_COST, MoveOptions, type Workload } from './move-options.js';
 
 export interface BalanceSettings {
   readonly isAutomatic: boolean;

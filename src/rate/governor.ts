@@ -1,9 +1,7 @@
 import { MiB } from '../util/units.js';
 import type { WriteHistory } from './history.js';
-import { rateForAge, rateForSpace } from './plan.js';
-import type { RateSettings, SpaceUse } from './plan.js';
-import { planTotal } from './share.js';
-import type { Allowance, Demand } from './share.js';
+import { rateForAge, rateForSpace, type RateSettings, type SpaceUse } from './plan.js';
+import { planTotal, type Allowance, type Demand } from './share.js';
 
 /** From here on pacing stops, so that it is never the reason why a writer is slowed. */
 export const URGENT_FULLNESS = 0.85;

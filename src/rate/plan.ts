@@ -1,6 +1,5 @@
 /** The rates that age and space call for. `npm run bench -- rate` shows what a change to the constants does. */
-import { SPANS } from './history.js';
-import type { WriteHistory } from './history.js';
+import { SPANS, type WriteHistory } from './history.js';
 
 export interface RateSettings {
   /** The span of the moving average. */

@@ -155,7 +155,7 @@ export class DiskReplicas implements ReplicaControl {
   }
 
   private get verifyCommand(): string {
-    return `forebay log verify ${this.parts.storage.place(this.owner.entry.name).commandArguments}`;
+    return `forebay log verify ${this.parts.storage.locationOf(this.owner.entry.name).commandArguments}`;
   }
 
   /** A log that is moving does not count as lacking a zone, because a move always ends in enough of them. */

@@ -6,8 +6,7 @@ import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
 import { readRegister } from '../log/register.js';
-import { ReplicaSet } from '../log/replica-set.js';
-import type { Replica } from '../log/replica-set.js';
+import { ReplicaSet, type Replica } from '../log/replica-set.js';
 import { replicatedFiles } from '../log/replicated-files.js';
 import { checkTrusted } from '../log/tombstone.js';
 import type { DiskLocation } from '../staging/claim.js';
@@ -145,7 +144,7 @@ export class LogReplicas {
     const isChecked = await finishesWithin(env.clock, config.ioTimeoutMs, checking).catch(ignoreUnlessNewer);
     if (isChecked && set.members.some((replica) => replica.fromEpoch === 0)) return;
     if (!mayBePartial || !partial || problems.get(partial))
-      throw new NoWholeReplicaError(storage.place(this.entry.name), problems);
+      throw new NoWholeReplicaError(storage.locationOf(this.entry.name), problems);
     partial.fromEpoch = 0;
     for (const replica of set.members) if (replica !== partial) set.drop(replica, problems.get(replica) ?? '');
   }

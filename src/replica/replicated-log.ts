@@ -1,6 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { CatalogConflictError } from '../catalog/catalog.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
+import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { DiskRecord, ReplicaFailure, SharedState, StaleReplica } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
@@ -18,8 +17,7 @@ import { reportBug } from '../util/task.js';
 import type { LogReplicas, PoolReplica } from './log-replicas.js';
 import type { ReplicationNeeds } from './needs.js';
 import type { Retirement } from './retirement.js';
-import { stalePools } from './spares.js';
-import type { SparePools } from './spares.js';
+import { stalePools, type SparePools } from './spares.js';
 
 /** What all the replicated logs of one host share. */
 export interface ReplicationParts extends Pick<ReplicationNeeds, 'config' | 'storage' | 'placement' | 'counts'> {

@@ -2,12 +2,10 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
-import { DiskReplicas } from './disk-replicas.js';
-import type { ReplicaOwner } from './disk-replicas.js';
+import { DiskReplicas, type ReplicaOwner } from './disk-replicas.js';
 import { LogReplicas } from './log-replicas.js';
 import type { ReplicationNeeds } from './needs.js';
-import { ReplicatedLog } from './replicated-log.js';
-import type { ReplicationParts } from './replicated-log.js';
+import { ReplicatedLog, type ReplicationParts } from './replicated-log.js';
 import { Retirement } from './retirement.js';
 import { SparePools } from './spares.js';
 

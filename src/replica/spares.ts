@@ -4,8 +4,7 @@ import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/lay
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, isOutOfSpace } from '../util/errors.js';
 import { formatDuration, formatSize, KiB, MiB } from '../util/units.js';
-import { LogReplicas, replicaIn } from './log-replicas.js';
-import type { PoolReplica } from './log-replicas.js';
+import { LogReplicas, replicaIn, type PoolReplica } from './log-replicas.js';
 import type { ReplicationNeeds } from './needs.js';
 
 /** Room for a new epoch's registers and first segments. */

@@ -4,8 +4,7 @@ import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
 import { findLog } from '../staging/claim.js';
 import { UsageError } from '../util/errors.js';
-import { isReplicated, LogReplicas } from './log-replicas.js';
-import type { Purpose } from './log-replicas.js';
+import { isReplicated, LogReplicas, type Purpose } from './log-replicas.js';
 import type { StorageAccess } from './needs.js';
 
 export interface StagedLog {
@@ -34,5 +33,5 @@ export async function findStagedLog(
     return { env: replicas.env, log: replicas.log, replicas };
   }
   const { env, path } = access.storage.pool(pools[0]!);
-  return { env, log: await findLog(env, access.storage.place(entry.name), entry, path) };
+  return { env, log: await findLog(env, access.storage.locationOf(entry.name), entry, path) };
 }

@@ -1,13 +1,16 @@
 /** Builds the report of `forebay balance` from the hosts' loads and the planned moves. */
-import { formatDuration, formatRate, formatSize } from '../util/units.js';
-import { loadsOf, unevenness, workOf } from '../placement/hosts.js';
-import type { HostMove } from '../placement/hosts.js';
-import { troubleOf, usedPercentOf } from '../placement/relief.js';
-import type { DatastoreState, Relief, ReliefSettings } from '../placement/relief.js';
-import { sum } from '../rate/share.js';
 import type { BalanceReport, HostLoad, PlannedMove, Traffic } from '../api/balance.js';
-import { clientsByDisk, clusterOf } from './balance-survey.js';
-import type { Client } from './balance-survey.js';
+import { loadsOf, unevenness, workOf, type HostMove } from '../placement/hosts.js';
+import {
+  troubleOf,
+  usedPercentOf,
+  type DatastoreState,
+  type Relief,
+  type ReliefSettings,
+} from '../placement/relief.js';
+import { sum } from '../rate/share.js';
+import { formatDuration, formatRate, formatSize } from '../util/units.js';
+import { clientsByDisk, clusterOf, type Client } from './balance-survey.js';
 
 export function describeLoad(all: readonly HostLoad[]): Pick<BalanceReport, 'hosts' | 'disks' | 'unevennessPercent'> {
   const byDisk = clientsByDisk(all);

@@ -1,20 +1,19 @@
 /** Combines the hosts' loads and the catalog into the input for the pure functions that plan moves, in `placement`. */
-import { isPinned } from '../catalog/record.js';
+import type { ClientLoad, HostLoad } from '../api/balance.js';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { pageMapOf } from '../catalog/page-map.js';
+import { isPinned } from '../catalog/record.js';
 import { findMove } from '../catalog/snapshots.js';
 import { entryOf } from '../cluster/messages.js';
-import { finishesWithin } from '../util/clock.js';
-import { errorMessage } from '../util/errors.js';
-import { workOf } from '../placement/hosts.js';
-import type { Cluster } from '../placement/hosts.js';
+import { workOf, type Cluster } from '../placement/hosts.js';
 import type { DatastoreState, Holding } from '../placement/relief.js';
 import { sum } from '../rate/share.js';
 import type { StorageContext } from '../storage/context.js';
+import type { Unread } from '../storage/unread.js';
+import { finishesWithin } from '../util/clock.js';
+import { errorMessage } from '../util/errors.js';
 import type { Placement } from './placement.js';
 import { keyOf } from './streams.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
-import type { Unread } from '../storage/unread.js';
-import type { ClientLoad, HostLoad } from '../api/balance.js';
 
 /** How long the images' sizes are waited for, since a datastore may hang. */
 const SIZES_LIMIT_MS = 5000;

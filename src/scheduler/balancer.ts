@@ -3,19 +3,17 @@ import type { Peers, Poll } from '../api/peers.js';
 import { findMove } from '../catalog/snapshots.js';
 import type { Election } from '../cluster/election.js';
 import type { HostDisks } from '../host/host-disks.js';
-import type { ProgressListener } from '../util/progress.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
-import { forEachInParallel } from '../util/parallel.js';
-import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves } from '../placement/hosts.js';
-import type { BalanceSettings } from '../placement/hosts.js';
+import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves, type BalanceSettings } from '../placement/hosts.js';
 import type { RankSettings } from '../placement/rank.js';
-import { planRelief, troubleOf } from '../placement/relief.js';
-import type { DatastoreState } from '../placement/relief.js';
+import { planRelief, troubleOf, type DatastoreState } from '../placement/relief.js';
 import { sum } from '../rate/share.js';
 import type { StorageContext } from '../storage/context.js';
 import { takeInventory } from '../storage/inventory.js';
 import { checkDatastore } from '../storage/mounted.js';
 import { failIfIncomplete } from '../storage/unread.js';
+import { errorMessage, ForebayError } from '../util/errors.js';
+import { forEachInParallel } from '../util/parallel.js';
+import type { ProgressListener } from '../util/progress.js';
 import { describeDatastores, describeLoad, explainHostMove, explainRelief } from './balance-report.js';
 import {
   clientsByDisk,
@@ -24,8 +22,8 @@ import {
   findMovingDatastores,
   findUnusableDatastores,
   rankDatastores,
+  type DatastoreRanking,
 } from './balance-survey.js';
-import type { DatastoreRanking } from './balance-survey.js';
 
 /** Requests for a helper that come within this time share one survey of the hosts. */
 const SURVEY_LASTS_MS = 2000;

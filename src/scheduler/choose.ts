@@ -5,14 +5,12 @@
 import type { RequestOf } from '../api/requests.js';
 import type { SharedState } from '../catalog/record.js';
 import { findLackOfZones } from '../placement/zones.js';
-import { checkDatastore } from '../storage/mounted.js';
-import type { MountAccess } from '../storage/mounted.js';
+import { checkDatastore, type MountAccess } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import type { Placement, PlacementSettings } from './placement.js';
-import { keyOf } from './streams.js';
-import type { Kind } from './streams.js';
+import { keyOf, type Kind } from './streams.js';
 
 const UNCHANGED = 'Nothing was changed.';
 

@@ -4,8 +4,7 @@ import type { Members } from '../cluster/members.js';
 import type { DelegatedRound, Delegator } from '../destage/delegated-round.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
-import { detach } from '../util/task.js';
-import type { TaskEnvironment } from '../util/task.js';
+import { detach, type TaskEnvironment } from '../util/task.js';
 import type { LoadMonitor } from './load-monitor.js';
 
 /** A host delegates only while its thread is at least this busy. */

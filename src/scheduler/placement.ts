@@ -2,14 +2,12 @@ import { NO_USE } from '../cluster/board.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Usage } from '../cluster/messages.js';
 import type { Environment } from '../io/environment.js';
-import { rank } from '../placement/rank.js';
-import type { Candidate, RankSettings, Shares } from '../placement/rank.js';
+import { rank, type Candidate, type RankSettings, type Shares } from '../placement/rank.js';
 import type { DatastoreSettings, PoolSettings } from '../storage/settings.js';
 import { SpaceMonitor } from '../storage/space-monitor.js';
 import type { Storage } from '../storage/storage.js';
 import { clamp } from '../util/units.js';
-import { keyOf, Streams } from './streams.js';
-import type { Kind } from './streams.js';
+import { keyOf, Streams, type Kind } from './streams.js';
 
 export interface PlacementSettings {
   readonly cluster: string;

@@ -1,10 +1,8 @@
 import type { Election } from '../cluster/election.js';
-import { entryOf } from '../cluster/messages.js';
-import type { Usage } from '../cluster/messages.js';
+import { entryOf, type Usage } from '../cluster/messages.js';
 import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
-import { Planner, PLAN_INTERVAL_MS } from '../cluster/planner.js';
-import type { PlannerMembership } from '../cluster/planner.js';
+import { PLAN_INTERVAL_MS, Planner, type PlannerMembership } from '../cluster/planner.js';
 import type { Engine } from '../engine/engine.js';
 import type { HostDisks } from '../host/host-disks.js';
 import type { Environment } from '../io/environment.js';

@@ -5,8 +5,7 @@ import { findExpired } from '../snapshot/retention.js';
 import { errorMessage } from '../util/errors.js';
 import { forEachInParallel } from '../util/parallel.js';
 import type { Schedule, SnapshotJob } from './schedule.js';
-import { cutDisks, withTheirVms } from './snapshot-groups.js';
-import type { CutNeeds } from './snapshot-groups.js';
+import { cutDisks, withTheirVms, type CutNeeds } from './snapshot-groups.js';
 
 const CUTS_AT_ONCE = 4;
 /** If a disk was opened this close to the time of a run, its last owner may have carried out that run already. */

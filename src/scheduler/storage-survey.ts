@@ -1,18 +1,15 @@
 /** Keeps the figures that placement ranks by up to date: free space, streams and measured speeds. */
-import { SPEED_EXPIRES_MS } from '../cluster/board.js';
-import type { UsageBoard } from '../cluster/board.js';
+import { SPEED_EXPIRES_MS, type UsageBoard } from '../cluster/board.js';
 import type { Election } from '../cluster/election.js';
 import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import type { OwnedDisk } from '../engine/control.js';
-import { checkDatastore, noteDatastoreMounts } from '../storage/mounted.js';
-import type { MountAccess } from '../storage/mounted.js';
+import { checkDatastore, noteDatastoreMounts, type MountAccess } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
 import { TaskGroup } from '../util/task.js';
 import type { Placement, PlacementSettings } from './placement.js';
-import { keyOf } from './streams.js';
-import type { Kind } from './streams.js';
+import { keyOf, type Kind } from './streams.js';
 
 const MEASURE_SPACE_EVERY_MS = 2000;
 const PROBE_EVERY_MS = SPEED_EXPIRES_MS / 3;

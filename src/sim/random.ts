@@ -1,5 +1,5 @@
 /** A small seeded generator (mulberry32). The same seed gives the same run. */
-export class SeededRandom {
+export class Random {
   constructor(private state: number) {}
 
   /** A number that is at least 0 and less than 1. */
@@ -12,21 +12,5 @@ export class SeededRandom {
 
   below(limit: number): number {
     return Math.floor(this.fraction() * limit);
-  }
-
-  between(least: number, most: number): number {
-    return least + this.fraction() * (most - least);
-  }
-
-  chance(probability: number): boolean {
-    return this.fraction() < probability;
-  }
-
-  pick<T>(items: readonly T[]): T {
-    return items[this.below(items.length)]!;
-  }
-
-  bytes(length: number): Buffer {
-    return Buffer.from(Array.from({ length }, () => this.below(256)));
   }
 }

@@ -1,5 +1,4 @@
-import { TERM_LAPSES_MS } from '../cluster/bus.js';
-import type { Bus, CoordinatorTerm } from '../cluster/bus.js';
+import { TERM_LAPSES_MS, type Bus, type CoordinatorTerm } from '../cluster/bus.js';
 import type { Clock } from '../util/clock.js';
 import { ignore } from '../util/errors.js';
 

@@ -6,8 +6,7 @@ import type { StagedDisk } from '../staging/staged-disk.js';
 import type { Storage } from '../storage/storage.js';
 import { Condition, finishesWithin } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
-import { TaskGroup } from '../util/task.js';
-import type { BackgroundTask } from '../util/task.js';
+import { TaskGroup, type BackgroundTask } from '../util/task.js';
 import type { StoredHistory } from './stored-history.js';
 
 /** How long a command waits for background work that keeps failing. */

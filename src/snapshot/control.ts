@@ -1,6 +1,5 @@
 import type { History, Snapshot } from '../catalog/snapshots.js';
-import { readOnly } from '../io/block-device.js';
-import type { BlockDevice } from '../io/block-device.js';
+import { readOnly, type BlockDevice } from '../io/block-device.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';

@@ -5,8 +5,7 @@
  */
 import { z } from 'zod';
 import type { SharedState } from '../catalog/record.js';
-import { isAttached, MOST_SNAPSHOTS } from '../catalog/snapshots.js';
-import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';
+import { isAttached, MOST_SNAPSHOTS, type History, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
 import type { ImageDriver } from '../datastore/image-driver.js';
 import type { Storage } from '../storage/storage.js';
 import { finishesWithin, sleep } from '../util/clock.js';

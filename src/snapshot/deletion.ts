@@ -5,18 +5,15 @@
  * A merge takes space before it frees any. So on a full datastore a deletion first frees the blocks that need no merge,
  * and then lets the other deletions go ahead while it waits for space.
  */
-import { changeSnapshots } from '../catalog/snapshots.js';
-import type { History, Snapshot } from '../catalog/snapshots.js';
-import { THROTTLED_REST_MS } from '../rate/throttle.js';
-import type { Throttle } from '../rate/throttle.js';
+import { changeSnapshots, type History, type Snapshot } from '../catalog/snapshots.js';
+import { THROTTLED_REST_MS, type Throttle } from '../rate/throttle.js';
 import type { SpaceGate } from '../storage/space-gate.js';
 import { ForebayError, isBug, isOutOfSpace } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import { KiB } from '../util/units.js';
 import type { DiskContext, RateShare } from './background-work.js';
-import { explainSaveFailure } from './difference-chain.js';
-import type { DifferenceChain, Merge } from './difference-chain.js';
+import { explainSaveFailure, type DifferenceChain, type Merge } from './difference-chain.js';
 import type { SnapshotStates } from './states.js';
 
 /** Steps are small on a full datastore, because a step that does not fit keeps the space that it took, for no gain. */

@@ -8,18 +8,16 @@
  * deleted snapshot counts as part of the file before it.
  */
 import type { ClusterEntry } from '../catalog/catalog.js';
-import { isReached } from '../catalog/snapshots.js';
-import type { Snapshot } from '../catalog/snapshots.js';
+import { isReached, type Snapshot } from '../catalog/snapshots.js';
 import type { ImageDriver } from '../datastore/image-driver.js';
-import type { Lease } from '../log/lease.js';
 import type { ReadableDevice } from '../io/block-device.js';
-import { errorCode, errorMessage, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { ignoreUnlessNewer } from '../util/format.js';
-import { MiB, roundDown, roundUp } from '../util/units.js';
-import { RangeSet } from '../util/range-set.js';
-import type { Range } from '../util/range-set.js';
+import type { Lease } from '../log/lease.js';
 import { sum } from '../rate/share.js';
+import { errorCode, errorMessage, IoError, isBug, isOutOfSpace } from '../util/errors.js';
+import { ignoreUnlessNewer } from '../util/format.js';
+import { RangeSet, type Range } from '../util/range-set.js';
+import { MiB, roundDown, roundUp } from '../util/units.js';
 import type { DifferenceFile } from './difference-file.js';
 import { DifferenceFiles } from './difference-files.js';
 import { endOf, readPieces } from './pieces.js';

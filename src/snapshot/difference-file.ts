@@ -4,14 +4,14 @@
  * has the layout.
  */
 import { crc32 } from '@node-rs/crc32';
-import { readUint64, writeUint64 } from '../io/buffers.js';
-import { IoError } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
+import { readUint64, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { IoError } from '../util/errors.js';
+import type { StagedExtent } from '../util/extent-map.js';
 import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 import { allEnded } from '../util/parallel.js';
 import { MiB, pieces, roundUp } from '../util/units.js';
-import type { StagedExtent } from '../util/extent-map.js';
 import type { Piece } from './pieces.js';
 
 const MAGIC = 0x46424446; // FBDF

@@ -6,10 +6,10 @@
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { Snapshot } from '../catalog/snapshots.js';
-import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
-import { unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, publishOnce } from '../io/files.js';
 import type { Storage } from '../storage/storage.js';
+import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import { unlessMissing } from '../util/errors.js';
 
 const decisionSchema = z.object({ writer: idSchema, isCommitted: z.boolean() });
 

@@ -3,8 +3,8 @@ import type { ReadableDevice } from '../io/block-device.js';
 import { ZEROES } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
-import { GiB, KiB, MiB, pieces, roundDown, roundUp } from '../util/units.js';
 import type { Range } from '../util/range-set.js';
+import { GiB, KiB, MiB, pieces, roundDown, roundUp } from '../util/units.js';
 
 export interface Piece extends Range {
   /** A piece without data stands for zeroes. */

@@ -1,8 +1,7 @@
 import type { Extent, ReadableDevice } from '../io/block-device.js';
-import { IoError } from '../util/errors.js';
-import { ExtentMap } from '../util/extent-map.js';
-import type { StagedExtent } from '../util/extent-map.js';
 import { Overlay } from '../log/overlay.js';
+import { IoError } from '../util/errors.js';
+import { ExtentMap, type StagedExtent } from '../util/extent-map.js';
 import { gapsIn } from '../util/range-set.js';
 import type { DifferenceFile } from './difference-file.js';
 import type { DifferenceFiles } from './difference-files.js';

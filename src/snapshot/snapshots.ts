@@ -13,15 +13,13 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
-import { changeSnapshots, isAttached, NO_HISTORY } from '../catalog/snapshots.js';
-import type { History, MirrorCopy } from '../catalog/snapshots.js';
+import { changeSnapshots, isAttached, NO_HISTORY, type History, type MirrorCopy } from '../catalog/snapshots.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { roundDown } from '../util/units.js';
-import { BackgroundWork } from './background-work.js';
-import type { DiskContext } from './background-work.js';
+import { BackgroundWork, type DiskContext } from './background-work.js';
 import { SnapshotControl } from './control.js';
 import { SnapshotCreation } from './creation.js';
 import { SnapshotDeletion } from './deletion.js';

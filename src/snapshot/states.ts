@@ -2,8 +2,7 @@
  * Keeps the catalog up to date with what becomes of a disk's snapshots: that one has been destaged, how large its
  * difference file has grown, and whether its group was committed or called off.
  */
-import { changeSnapshots, isAttached } from '../catalog/snapshots.js';
-import type { History, Snapshot } from '../catalog/snapshots.js';
+import { changeSnapshots, isAttached, type History, type Snapshot } from '../catalog/snapshots.js';
 import type { Storage } from '../storage/storage.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import type { DiskContext } from './background-work.js';

@@ -1,5 +1,4 @@
-import { CatalogConflictError } from '../catalog/catalog.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
+import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { SharedState } from '../catalog/record.js';
 import type { History, MirrorCopy, Snapshot } from '../catalog/snapshots.js';

@@ -3,20 +3,17 @@
  * its records that are still in the log, then the difference files, then the image. The index of the upper two is built
  * at the first read, and is kept for a while.
  */
-import { isReached } from '../catalog/snapshots.js';
-import type { Snapshot } from '../catalog/snapshots.js';
+import { isReached, type Snapshot } from '../catalog/snapshots.js';
+import { appendExtent, checkRange, DATA, HOLE, type Extent, type ReadableDevice } from '../io/block-device.js';
+import { Overlay } from '../log/overlay.js';
 import { enter } from '../staging/backlog.js';
-import { appendExtent, checkRange, DATA, HOLE } from '../io/block-device.js';
-import type { Extent, ReadableDevice } from '../io/block-device.js';
-import { ignore, IoError } from '../util/errors.js';
 import { CallLimiter } from '../util/call-limiter.js';
+import { ignore, IoError } from '../util/errors.js';
 import { ExpiringCache } from '../util/expiring-cache.js';
 import { ExtentMap } from '../util/extent-map.js';
-import { Overlay } from '../log/overlay.js';
 import { RangeSet } from '../util/range-set.js';
 import type { DiskContext } from './background-work.js';
-import { wholeBlocks } from './difference-chain.js';
-import type { DifferenceChain } from './difference-chain.js';
+import { wholeBlocks, type DifferenceChain } from './difference-chain.js';
 import { ViewClosedError } from './saved-view.js';
 
 const READS_IN_FLIGHT = 64;

@@ -1,12 +1,11 @@
-import type { Clock } from '../util/clock.js';
-import { assert } from '../util/errors.js';
-import { ExtentMap } from '../util/extent-map.js';
-import { costBytes, dateOf, endPosition } from '../log/record.js';
-import type { LogRecord } from '../log/record.js';
+import { costBytes, dateOf, endPosition, type LogRecord } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import type { Segment } from '../log/segment.js';
 import { CLOCK_TOLERANCE_MS } from '../log/timeline.js';
 import { WriteHistory } from '../rate/history.js';
+import type { Clock } from '../util/clock.js';
+import { assert } from '../util/errors.js';
+import { ExtentMap } from '../util/extent-map.js';
 
 /** A record whose date is before that of the record before it: a clock was put back between them. */
 export interface Fall {

@@ -2,12 +2,11 @@ import { CachedImage } from '../cache/cached-image.js';
 import { DiskCache } from '../cache/disk-cache.js';
 import type { PoolCache } from '../cache/pool-cache.js';
 import type { BlockDevice } from '../io/block-device.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Clock } from '../util/clock.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { CallLimiter } from '../util/call-limiter.js';
 import type { Log } from '../log/log.js';
 import type { Priority } from '../rate/priority.js';
+import { CallLimiter } from '../util/call-limiter.js';
+import { finishesWithin, type Clock } from '../util/clock.js';
 
 /** A log waits at most this long for a cache to make room, since the cache's pool may hang. */
 const EVICTION_LIMIT_MS = 1000;

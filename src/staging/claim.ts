@@ -3,11 +3,10 @@ import { isAbsolute, join, relative } from 'node:path';
 import type { Catalog, CatalogEntry } from '../catalog/catalog.js';
 import type { DiskRecord } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError } from '../util/errors.js';
-import { awaitLock } from '../io/files.js';
-import type { Lock } from '../io/files.js';
+import { awaitLock, type Lock } from '../io/files.js';
 import type { StoredLog } from '../log/layout.js';
 import { logDirectory, readPoolId } from '../log/pool.js';
+import { ForebayError } from '../util/errors.js';
 
 /** Where a disk's record is, and how messages name the disk. */
 export interface DiskLocation {

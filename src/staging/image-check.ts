@@ -1,9 +1,8 @@
 /** Makes sure that a disk is served from, and destaged to, the image that it had before. */
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { DiskRecord } from '../catalog/record.js';
-import { ForebayError } from '../util/errors.js';
+import { mayHaveStagedWrites, type DiskRecord } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
 import { areDifferent } from '../datastore/image-identity.js';
+import { ForebayError } from '../util/errors.js';
 import type { DiskLocation } from './claim.js';
 
 /** With `imageMoved`, the operator has said that the image is the right one, whatever its identity. */

@@ -1,15 +1,12 @@
 /** Reads a whole log, payloads too, for the tools that verify and salvage. */
-import { errorCode, ignore } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { Files } from '../io/files.js';
-import { formatRange, roundDown } from '../util/units.js';
+import { BLOCK_BYTES, type Files } from '../io/files.js';
 import type { StoredLog } from '../log/layout.js';
-import { LogReader } from '../log/reader.js';
-import type { Damage, Finding } from '../log/reader.js';
-import { payloadPosition } from '../log/record.js';
-import type { Entry, LogRecord } from '../log/record.js';
+import { LogReader, type Damage, type Finding } from '../log/reader.js';
+import { payloadPosition, type Entry, type LogRecord } from '../log/record.js';
 import { readRegister } from '../log/register.js';
 import type { Segment } from '../log/segment.js';
+import { errorCode, ignore } from '../util/errors.js';
+import { formatRange, roundDown } from '../util/units.js';
 
 /** Damage, with the part of the disk that it affects where that is known. */
 export interface Loss extends Damage {

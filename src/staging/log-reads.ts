@@ -1,6 +1,6 @@
+import type { Log } from '../log/log.js';
 import type { CallLimiter } from '../util/call-limiter.js';
 import type { StagedExtent } from '../util/extent-map.js';
-import type { Log } from '../log/log.js';
 
 /** Reads staged data by its address in the log. A read pins its segment against recycling. */
 export class LogReads {

@@ -1,30 +1,24 @@
 /** Opens a staged disk: it takes the log over from the earlier owners, and records in the catalog how each epoch ends. */
 import type { CatalogEntry } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
-import type { DiskRecord, Owner } from '../catalog/record.js';
 import { RecordWriter } from '../catalog/record-writer.js';
+import { mayHaveStagedWrites, type DiskRecord, type Owner } from '../catalog/record.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
-import { closeEpoch, createEpoch, reservePath } from '../log/epoch.js';
-import type { OpenEpoch } from '../log/epoch.js';
+import { closeEpoch, createEpoch, reservePath, type OpenEpoch } from '../log/epoch.js';
 import { readIssued } from '../log/issued.js';
-import { START_OF_LOG } from '../log/layout.js';
-import type { Epoch, StoredLog } from '../log/layout.js';
+import { START_OF_LOG, type Epoch, type StoredLog } from '../log/layout.js';
 import { fenceEpochs, fencePath } from '../log/lease.js';
 import { Log } from '../log/log.js';
 import { ensurePool, logDirectory } from '../log/pool.js';
-import { closeSegments, LogDamagedError, recoverLog } from '../log/recovery.js';
-import type { RecoveredLog } from '../log/recovery.js';
+import { closeSegments, LogDamagedError, recoverLog, type RecoveredLog } from '../log/recovery.js';
 import { sweep } from '../log/sweep.js';
+import { ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import { Backlog } from './backlog.js';
-import { fenceDirectoryOf, findLog, storedPoolPath } from './claim.js';
-import type { DiskLocation } from './claim.js';
-import type { PreloadedLog } from './preloaded-log.js';
+import { fenceDirectoryOf, findLog, storedPoolPath, type DiskLocation } from './claim.js';
 import { checkImage, describeImage } from './image-check.js';
-import { StagedDisk } from './staged-disk.js';
-import type { DiskSettings } from './staged-disk.js';
+import type { PreloadedLog } from './preloaded-log.js';
+import { StagedDisk, type DiskSettings } from './staged-disk.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 export interface DiskOptions extends DiskSettings {

@@ -1,7 +1,6 @@
 import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
-import { closeSegments, isPrefixCurrent, readPrefix } from '../log/recovery.js';
-import type { LogPrefix } from '../log/recovery.js';
+import { closeSegments, isPrefixCurrent, readPrefix, type LogPrefix } from '../log/recovery.js';
 import { Backlog } from './backlog.js';
 
 /** Most of a log's index, built while the last owner still serves the disk, so that a handover holds I/O only briefly. */

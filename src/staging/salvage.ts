@@ -3,19 +3,17 @@
  * fenced its earlier owners.
  */
 import type { RecordWriter } from '../catalog/record-writer.js';
-import { withoutLog } from '../catalog/snapshots.js';
-import type { Snapshot } from '../catalog/snapshots.js';
+import { withoutLog, type Snapshot } from '../catalog/snapshots.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, unlessMissing } from '../util/errors.js';
 import { forgetIssued } from '../log/issued.js';
 import type { StoredLog } from '../log/layout.js';
 import { refuseNewerLog } from '../log/newer.js';
+import { ignore, unlessMissing } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
 import type { DiskLocation } from './claim.js';
 import { checkImage } from './image-check.js';
-import { inspectLog, readWhatIsWhole } from './inspect.js';
-import type { Loss } from './inspect.js';
+import { inspectLog, readWhatIsWhole, type Loss } from './inspect.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 /** Copies the blocks that a record is about to overwrite into the disk's snapshots. One call may do only a part. */

@@ -1,9 +1,8 @@
+import type { Log } from '../log/log.js';
+import { payloadPosition, type LogRecord } from '../log/record.js';
+import type { Segment } from '../log/segment.js';
 import { errorMessage, isBug } from '../util/errors.js';
 import { formatRange } from '../util/units.js';
-import type { Log } from '../log/log.js';
-import { payloadPosition } from '../log/record.js';
-import type { LogRecord } from '../log/record.js';
-import type { Segment } from '../log/segment.js';
 
 export interface Scrubbed {
   checkedBytes: number;

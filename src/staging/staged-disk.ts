@@ -1,23 +1,17 @@
 import type { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
-import { Destager } from '../destage/destager.js';
-import type { DestageSettings } from '../destage/destager.js';
+import type { Image } from '../datastore/file-device.js';
 import type { Delegator } from '../destage/delegated-round.js';
+import { Destager, type DestageSettings } from '../destage/destager.js';
 import type { DestageHook } from '../destage/hook.js';
 import type { DestageOrder } from '../destage/round.js';
-import { checkRange } from '../io/block-device.js';
-import type { BlockDevice, Extent } from '../io/block-device.js';
+import { checkRange, type BlockDevice, type Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import { ignore, IoError, isBug } from '../util/errors.js';
-import type { Image } from '../datastore/file-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { CallLimiter } from '../util/call-limiter.js';
+import { IoPriority, type Traffic } from '../log/io-priority.js';
 import { capacityFor } from '../log/layout.js';
-import { diskClosed } from '../log/log.js';
-import type { Log } from '../log/log.js';
+import { diskClosed, type Log } from '../log/log.js';
 import { Overlay } from '../log/overlay.js';
-import { IoPriority } from '../log/io-priority.js';
-import type { Traffic } from '../log/io-priority.js';
 import type { EntryKind } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import { LogWriter } from '../log/writer.js';
@@ -25,13 +19,13 @@ import { SHRINKING_FULLNESS } from '../rate/admission.js';
 import type { Load } from '../rate/governor.js';
 import type { Priority } from '../rate/priority.js';
 import type { Allowance, Grant } from '../rate/share.js';
+import { CallLimiter } from '../util/call-limiter.js';
+import { ignore, IoError, isBug } from '../util/errors.js';
 import type { Backlog } from './backlog.js';
 import { Caching } from './caching.js';
 import { LogReads } from './log-reads.js';
-import { scrubLog } from './scrub.js';
-import type { Scrubbed } from './scrub.js';
-import { statusOf } from './status.js';
-import type { DiskStatus } from './status.js';
+import { scrubLog, type Scrubbed } from './scrub.js';
+import { statusOf, type DiskStatus } from './status.js';
 import { WriteThrough } from './write-through.js';
 
 /** How long a failed request waits to learn whether this host still owns the disk. */
@@ -83,7 +77,7 @@ export class StagedDisk implements BlockDevice {
   private readonly reads: Overlay;
   /** Changes that are logged wait for these before they are answered. */
   private readonly holds = new Set<Promise<void>>();
-  private readonly poolGate: CallLimiter;
+  private readonly poolLimiter: CallLimiter;
   private readonly ioPriority: IoPriority;
   private readonly closed = new AbortController();
   private writeThrough: WriteThrough | undefined;
@@ -102,7 +96,7 @@ export class StagedDisk implements BlockDevice {
       this.destager.logGrew();
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
-    this.poolGate = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
+    this.poolLimiter = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
     this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
     this.ioPriority = new IoPriority(env.clock, settings.traffic);
     const { log, ioPriority } = this;
@@ -112,7 +106,7 @@ export class StagedDisk implements BlockDevice {
     const destagerParts = { log, image: this.caching.image, backlog, ioPriority, hooks, delegator };
     this.destager = new Destager(env, destagerParts, settings);
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
-    this.logReads = new LogReads(this.log, this.poolGate);
+    this.logReads = new LogReads(this.log, this.poolLimiter);
     this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
     // If the switch was completed before, every write must be in the image before its answer, even behind a backlog.
     if (mode === 'write-through') this.beginWriteThrough(settings.isSwitching ?? false);
@@ -298,7 +292,7 @@ export class StagedDisk implements BlockDevice {
 
   private async shutDown(): Promise<void> {
     this.closed.abort(diskClosed());
-    this.poolGate.close();
+    this.poolLimiter.close();
     const stopping = Promise.all([this.writer.close(), this.destager.stop()]);
     await this.caching.stopReading();
     await stopping;

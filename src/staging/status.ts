@@ -1,10 +1,9 @@
-import { THROTTLE_FULLNESS } from '../rate/admission.js';
-import { URGENT_FULLNESS } from '../rate/governor.js';
-import type { Load } from '../rate/governor.js';
-import type { Allowance } from '../rate/share.js';
 import type { Destager } from '../destage/destager.js';
 import type { Log } from '../log/log.js';
 import type { LogWriter } from '../log/writer.js';
+import { THROTTLE_FULLNESS } from '../rate/admission.js';
+import { URGENT_FULLNESS, type Load } from '../rate/governor.js';
+import type { Allowance } from '../rate/share.js';
 import type { Backlog } from './backlog.js';
 import type { Caching } from './caching.js';
 import type { LogReads } from './log-reads.js';

@@ -1,7 +1,6 @@
 /** Refuses a record that is older than the disk's log. It needs no backups, and so works at every format level. */
 import { dirname } from 'node:path';
-import { CatalogConflictError, OutdatedCatalogError } from '../catalog/catalog.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
+import { CatalogConflictError, OutdatedCatalogError, type CatalogEntry } from '../catalog/catalog.js';
 import { lastBegunEpoch } from '../catalog/record.js';
 import type { Files } from '../io/files.js';
 import { findLaterEpoch } from '../log/later-epochs.js';

@@ -3,14 +3,13 @@
  * export.
  */
 import { join } from 'node:path';
-import { BESIDE_IMAGE_SUFFIX, listBackups, readBackup } from '../catalog/backup-files.js';
-import type { Backup } from '../catalog/backup-files.js';
+import { BESIDE_IMAGE_SUFFIX, listBackups, readBackup, type Backup } from '../catalog/backup-files.js';
 import type { BackupPlace } from '../catalog/backups.js';
 import type { DiskRecord } from '../catalog/record.js';
+import type { ImageSource } from '../datastore/drivers.js';
+import type { Files } from '../io/files.js';
 import { orDamaged } from '../util/document.js';
 import { errorCode } from '../util/errors.js';
-import type { Files } from '../io/files.js';
-import type { ImageSource } from '../datastore/drivers.js';
 
 export function standaloneBackupPlace(files: Files, source: ImageSource, catalogPath: string): BackupPlace {
   const path = source.kind === 'file' ? source.name + BESIDE_IMAGE_SUFFIX : join(catalogPath, 'records', 'serve');

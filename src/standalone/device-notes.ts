@@ -4,14 +4,13 @@
  */
 import { Catalog } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { orDamaged } from '../util/document.js';
-import type { Environment } from '../io/environment.js';
-import { ForebayError } from '../util/errors.js';
 import { areDifferent, areSameDevice, identifyDeviceAt } from '../datastore/image-identity.js';
+import type { Environment } from '../io/environment.js';
+import { orDamaged } from '../util/document.js';
+import { ForebayError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
+import { readStagingNotes, type StagingNote } from './staging-note.js';
 import type { StandaloneDisk } from './standalone-disk.js';
-import { readStagingNotes } from './staging-note.js';
-import type { StagingNote } from './staging-note.js';
 
 /**
  * Refuses a device that has another disk's writes staged. `--image-moved` does not override this, since such a device is

@@ -1,8 +1,7 @@
-import { lockDisk } from '../staging/claim.js';
-import type { DiskLocation } from '../staging/claim.js';
 import type { Environment } from '../io/environment.js';
-import { ForebayError, ignore } from '../util/errors.js';
 import type { Lock } from '../io/files.js';
+import { lockDisk, type DiskLocation } from '../staging/claim.js';
+import { ForebayError, ignore } from '../util/errors.js';
 
 /**
  * A standalone disk's lock in its catalog. On NFS it is lost, along with the image's locks, when the client's lease

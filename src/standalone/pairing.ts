@@ -2,20 +2,17 @@
  * Keeps a standalone disk's image and its staged writes together: neither is used without the other, or with a wrong one.
  */
 import { dirname } from 'node:path';
-import { Catalog } from '../catalog/catalog.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
+import { Catalog, type CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { recordedPoolPath, storedLog } from '../staging/claim.js';
 import { fileIdentity, stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
+import { recordedPoolPath, storedLog } from '../staging/claim.js';
+import { refuseIfMarked } from '../storage/image-marks.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
-import { refuseIfMarked } from '../storage/image-marks.js';
 import { refuseAnotherDisksDevice, withoutOtherDevices } from './device-notes.js';
-import { catalogBeside } from './standalone-disk.js';
-import type { StandaloneDisk } from './standalone-disk.js';
-import { readStagingNotes, removeStagingNote, writeStagingNote } from './staging-note.js';
-import type { StagingNote } from './staging-note.js';
+import { readStagingNotes, removeStagingNote, writeStagingNote, type StagingNote } from './staging-note.js';
+import { catalogBeside, type StandaloneDisk } from './standalone-disk.js';
 
 /**
  * What has become of the writes that a staging note tells of.

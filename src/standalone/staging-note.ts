@@ -6,11 +6,11 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import { NO_NOTES, notesDirectory } from '../datastore/known-mounts.js';
 import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { makeDurableDirectory, replaceFile } from '../io/files.js';
+import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import { errorMessage, ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 
 const noteSchema = z.object({

@@ -1,20 +1,16 @@
 /** Finds the catalog and the pool of a standalone disk, which is named by its image alone and has no configuration file. */
 import { join, resolve } from 'node:path';
 import { listIfThere } from '../catalog/backup-files.js';
-import { Backups } from '../catalog/backups.js';
-import type { BackupPlace } from '../catalog/backups.js';
-import { Catalog } from '../catalog/catalog.js';
-import type { CatalogEntry } from '../catalog/catalog.js';
+import { Backups, type BackupPlace } from '../catalog/backups.js';
+import { Catalog, type CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { CatalogReserve, RESERVE_BYTES } from '../catalog/reserve.js';
-import { recordedPoolPath, storedLog } from '../staging/claim.js';
-import type { DiskLocation } from '../staging/claim.js';
+import { defaultDiskName, findImage, type ImageSource } from '../datastore/drivers.js';
 import type { Environment } from '../io/environment.js';
+import { recordedPoolPath, storedLog, type DiskLocation } from '../staging/claim.js';
 import { ForebayError, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
-import { defaultDiskName, findImage } from '../datastore/drivers.js';
-import type { ImageSource } from '../datastore/drivers.js';
-import { standaloneBackupPlace, readNewestBackup } from './backups.js';
+import { readNewestBackup, standaloneBackupPlace } from './backups.js';
 
 export interface StandaloneDiskArguments {
   readonly image: string;

@@ -2,14 +2,12 @@
  * An image whose space was reserved in advance stays preallocated when it grows, moves or is copied. Others stay sparse.
  */
 import { dirname } from 'node:path';
-import { stretchesOf } from '../catalog/page-map.js';
-import type { PageMap } from '../catalog/page-map.js';
-import { formatSize } from '../util/units.js';
-import { RangeSet } from '../util/range-set.js';
-import type { Range } from '../util/range-set.js';
+import { stretchesOf, type PageMap } from '../catalog/page-map.js';
 import { sum } from '../rate/share.js';
-import type { StorageContext } from './context.js';
+import { RangeSet, type Range } from '../util/range-set.js';
 import { refusal } from '../util/refusal.js';
+import { formatSize } from '../util/units.js';
+import type { StorageContext } from './context.js';
 
 /** A guest's trims make holes in a preallocated file too, so a little may be missing. */
 const LEAST_ALLOCATED_SHARE = 0.9;

@@ -1,13 +1,12 @@
 /** Says where the records of a cluster's disks are backed up. `docs/formats.md` has the layout. */
 import { join } from 'node:path';
-import { BESIDE_IMAGE_SUFFIX, listAllBackups, listIfThere } from '../catalog/backup-files.js';
-import type { Backup } from '../catalog/backup-files.js';
+import { BESIDE_IMAGE_SUFFIX, listAllBackups, listIfThere, type Backup } from '../catalog/backup-files.js';
 import type { BackupPlace } from '../catalog/backups.js';
 import type { DiskRecord } from '../catalog/record.js';
-import { unlessMissing } from '../util/errors.js';
 import type { Files } from '../io/files.js';
 import { readPoolId } from '../log/pool.js';
 import { isUri } from '../nbd/uri.js';
+import { unlessMissing } from '../util/errors.js';
 import { clusterMarkBeside } from './image-marks.js';
 
 export interface SharedPool {

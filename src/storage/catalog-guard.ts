@@ -1,18 +1,17 @@
 /** Keeps a host from working with a catalog that is missing, or older than the pools and datastores. */
 import { join } from 'node:path';
-import { listBackups, listIfThere } from '../catalog/backup-files.js';
-import type { Backup } from '../catalog/backup-files.js';
+import { listBackups, listIfThere, type Backup } from '../catalog/backup-files.js';
 import type { BackupPlace } from '../catalog/backups.js';
 import type { Catalog, CatalogEntry, ClusterEntry } from '../catalog/catalog.js';
-import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { CatalogIdentity } from '../catalog/identity.js';
+import { mayHaveStagedWrites } from '../catalog/record.js';
+import type { Environment } from '../io/environment.js';
+import { findLaterEpoch, LogOwners } from '../log/later-epochs.js';
 import type { DiskLocation } from '../staging/claim.js';
 import { refuseUnknownEpochs } from '../staging/unknown-epochs.js';
-import { finishesWithin } from '../util/clock.js';
-import type { Environment } from '../io/environment.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { timedOut } from '../util/call-limiter.js';
-import { findLaterEpoch, LogOwners } from '../log/later-epochs.js';
+import { finishesWithin } from '../util/clock.js';
+import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import type { BackupPlaces, SharedPool } from './backup-places.js';
 import { findMarkedImages } from './image-marks.js';
 import { heartbeatDirectory } from './pool-registry.js';
@@ -26,7 +25,7 @@ interface GuardedStorage {
   readonly identity: CatalogIdentity;
   readonly backupPlaces: BackupPlaces;
   readonly datastorePaths: readonly string[];
-  place(name: string): DiskLocation;
+  locationOf(name: string): DiskLocation;
   surveyDisks(): Promise<{ entries: ClusterEntry[]; removed: ClusterEntry[]; unreadable: unknown[] }>;
   checkMountedForNew(path: string): Promise<void>;
 }
@@ -94,7 +93,8 @@ export class CatalogGuard {
     await this.untilPoolsAnswer(
       backupPlaces.pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))),
     );
-    for (const { pool, log } of logs) await refuseUnknownEpochs(pool.env.files, this.storage.place(name), entry, log);
+    for (const { pool, log } of logs)
+      await refuseUnknownEpochs(pool.env.files, this.storage.locationOf(name), entry, log);
   }
 
   async hasRunBefore(): Promise<boolean> {

@@ -11,16 +11,15 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { pageMapOf } from '../catalog/page-map.js';
+import { makeDurableDirectory } from '../io/files.js';
 import { sleep } from '../util/clock.js';
-import { backoffMs } from '../util/retry.js';
 import { decodeDocument, encodeDocument, parseJson } from '../util/document.js';
 import { ignore, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory } from '../io/files.js';
-import type { StorageContext } from './context.js';
 import { causeOf, retryBriefly, unchanged, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
-import { discardImages, takeImages } from './image-files.js';
-import type { WantedImages } from './image-files.js';
+import { backoffMs } from '../util/retry.js';
+import type { StorageContext } from './context.js';
+import { discardImages, takeImages, type WantedImages } from './image-files.js';
 
 const LONGEST_PAUSE_MS = 100;
 

@@ -1,18 +1,26 @@
 /** Takes and gives up the files of a disk's image. A file is only ever deleted while the mark beside it names that disk. */
 import { dirname } from 'node:path';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { pageMapOf } from '../catalog/page-map.js';
+import { imageExists } from '../datastore/drivers.js';
+import { isUri } from '../nbd/uri.js';
 import { errorCode, ForebayError, ignore, unlessMissing, UsageError } from '../util/errors.js';
+import { finish } from '../util/outcome.js';
+import { refusal } from '../util/refusal.js';
 import { shellWords } from '../util/shell.js';
 import { MiB } from '../util/units.js';
-import { isUri } from '../nbd/uri.js';
 import type { StorageContext } from './context.js';
-import { imageExists } from '../datastore/drivers.js';
-import { clusterMarkBeside, isMarked, markImage, markImageOnce, readMark, refuseIfMarked } from './image-marks.js';
-import type { Mark, MarkAccess } from './image-marks.js';
-import { finish } from '../util/outcome.js';
+import {
+  clusterMarkBeside,
+  isMarked,
+  markImage,
+  markImageOnce,
+  readMark,
+  refuseIfMarked,
+  type Mark,
+  type MarkAccess,
+} from './image-marks.js';
 import { refuseIfAnothersImage } from './own-image.js';
-import { refusal } from '../util/refusal.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
 
 /** Where a file system reports no holes, a larger file is not read to see whether it is blank, and is kept. */
 const MOST_READ_BYTES = 32 * MiB;

@@ -5,11 +5,10 @@
  * tells the two apart.
  */
 import { join } from 'node:path';
-import { ForebayError, unlessMissing } from '../util/errors.js';
-import { publishOnce, replaceFile } from '../io/files.js';
-import type { Environment } from '../io/environment.js';
-import type { Files } from '../io/files.js';
 import { listIfThere } from '../catalog/backup-files.js';
+import type { Environment } from '../io/environment.js';
+import { publishOnce, replaceFile, type Files } from '../io/files.js';
+import { ForebayError, unlessMissing } from '../util/errors.js';
 
 export interface Mark {
   readonly disk: string;

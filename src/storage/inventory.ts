@@ -1,11 +1,11 @@
 /** Reads disks' records for a command that reports on them. It never hangs, and it names all that it could not read. */
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
+import { isName } from '../util/names.js';
 import { forEachInParallel } from '../util/parallel.js';
 import { formatDuration } from '../util/units.js';
 import type { StorageContext } from './context.js';
-import { isName } from '../util/names.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Unread } from './unread.js';
 
 /** A catalog that has given no answer for this long counts as unreadable. One that is only slow is waited for. */

@@ -8,9 +8,9 @@ import { Catalog } from '../catalog/catalog.js';
 import { pageMapOf } from '../catalog/page-map.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorCode, ForebayError } from '../util/errors.js';
-import type { StorageContext } from './context.js';
 import { causeOf } from '../util/outcome.js';
 import { whileLocked } from './claims.js';
+import type { StorageContext } from './context.js';
 
 /**
  * A listed image on storage that hangs is not waited for. It cannot be the one that is being added, because that has

@@ -1,9 +1,9 @@
 /** Tells whether a datastore is mounted on this host. */
 import { join } from 'node:path';
 import { pageMapOf } from '../catalog/page-map.js';
+import { checkMounted, noteMount } from '../datastore/known-mounts.js';
 import { ForebayError } from '../util/errors.js';
 import type { StorageContext } from './context.js';
-import { checkMounted, noteMount } from '../datastore/known-mounts.js';
 
 const MOST_TRIED = 3;
 

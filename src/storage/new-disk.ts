@@ -1,18 +1,16 @@
 /** What every way of making a disk has in common. */
 import { basename, dirname, join } from 'node:path';
 import type { CatalogEntry } from '../catalog/catalog.js';
+import { MOST_PARTS, type Part } from '../catalog/page-map.js';
 import type { SharedState } from '../catalog/record.js';
-import { MOST_PARTS } from '../catalog/page-map.js';
-import type { Part } from '../catalog/page-map.js';
-import type { Environment } from '../io/environment.js';
-import { ForebayError, UsageError } from '../util/errors.js';
-import { isUri } from '../nbd/uri.js';
-import type { StorageContext } from './context.js';
 import type { ImageSource } from '../datastore/drivers.js';
+import type { Environment } from '../io/environment.js';
+import { isUri } from '../nbd/uri.js';
+import { ForebayError, UsageError } from '../util/errors.js';
 import { causeOf } from '../util/outcome.js';
-import { checkDatastore } from './mounted.js';
-import type { MountAccess } from './mounted.js';
 import { refusal } from '../util/refusal.js';
+import type { StorageContext } from './context.js';
+import { checkDatastore, type MountAccess } from './mounted.js';
 
 /** Each open disk keeps half a dozen file descriptors, and `status` reads every record. */
 const MOST_DISKS = 4096;

@@ -1,21 +1,21 @@
 /** Decides whether the file or device that a cluster's disk finds under its image's name may be used. */
 import { dirname } from 'node:path';
+import type { ClusterEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
-import { checkIdentity, findReplaced } from '../staging/image-check.js';
-import { ForebayError, ignore } from '../util/errors.js';
 import type { Image } from '../datastore/file-device.js';
 import { areDifferent, areSame, identifyFile } from '../datastore/image-identity.js';
 import { checkMounted } from '../datastore/known-mounts.js';
-import { refusal } from '../util/refusal.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Environment } from '../io/environment.js';
 import type { DiskLocation } from '../staging/claim.js';
+import { checkIdentity, findReplaced } from '../staging/image-check.js';
+import { ForebayError, ignore } from '../util/errors.js';
+import { refusal } from '../util/refusal.js';
 
 type Disk = Pick<ClusterEntry, 'name' | 'record'>;
 
 interface KnownDisks {
   readonly catalogEnv: Environment;
-  place(name: string): DiskLocation;
+  locationOf(name: string): DiskLocation;
   surveyDisks(): Promise<{ entries: ClusterEntry[] }>;
 }
 
@@ -25,7 +25,7 @@ export async function onlyIfOwn(storage: KnownDisks, disk: Disk, image: Image): 
     const replaced = findReplaced(disk.record, image);
     if (replaced === undefined) return image;
     if (isWholeInOneFile(disk, image)) await checkReplacement(storage, disk, replaced, image.identities![replaced]!);
-    else checkIdentity(storage.place(disk.name), disk.record, image);
+    else checkIdentity(storage.locationOf(disk.name), disk.record, image);
     return image;
   } catch (error) {
     await image.close().catch(ignore);
@@ -64,7 +64,7 @@ async function checkReplacement(storage: KnownDisks, { name }: Disk, path: strin
   throw new ForebayError(
     `${path} is now the image of disk ${owner.name}, and not that of disk ${name}. Nothing was changed.\n` +
       'Give each file its name back. If this is meant, stop the agents and run: ' +
-      `forebay recover --image-moved ${storage.place(name).commandArguments}`,
+      `forebay recover --image-moved ${storage.locationOf(name).commandArguments}`,
   );
 }
 

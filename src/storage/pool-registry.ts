@@ -4,15 +4,14 @@
  */
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
-import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
+import type { CatalogIdentity } from '../catalog/identity.js';
 import type { Environment } from '../io/environment.js';
+import { makeDurableDirectory, publishOnce, replaceFile, type Files } from '../io/files.js';
+import { ensurePool, readPoolId } from '../log/pool.js';
+import { decodeDocument, encodeDocument, idSchema } from '../util/document.js';
 import { ForebayError, unlessMissing } from '../util/errors.js';
-import { makeDurableDirectory, publishOnce, replaceFile } from '../io/files.js';
-import type { Files } from '../io/files.js';
 import { FORMAT_VERSION } from '../util/format.js';
 import { Semaphore } from '../util/parallel.js';
-import { ensurePool, readPoolId } from '../log/pool.js';
-import type { CatalogIdentity } from '../catalog/identity.js';
 import type { StorageSettings } from './settings.js';
 
 const entrySchema = z.object({ id: idSchema });

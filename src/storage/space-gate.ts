@@ -1,9 +1,9 @@
 import { dirname } from 'node:path';
 import type { Part } from '../catalog/page-map.js';
+import { isUri } from '../nbd/uri.js';
 import { finishesWithin } from '../util/clock.js';
 import { ignore, IoError } from '../util/errors.js';
 import { MiB } from '../util/units.js';
-import { isUri } from '../nbd/uri.js';
 import type { StorageContext } from './context.js';
 
 /** A file system with less than this free counts as full. */

@@ -2,9 +2,8 @@ import { randomFillSync } from 'node:crypto';
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
+import { BLOCK_BYTES, type PoolFile, type Space } from '../io/files.js';
 import { errorCode, errorMessage, ForebayError } from '../util/errors.js';
-import { BLOCK_BYTES } from '../io/files.js';
-import type { PoolFile, Space } from '../io/files.js';
 import { allEnded } from '../util/parallel.js';
 import { KiB, MiB, pieces, roundDown } from '../util/units.js';
 

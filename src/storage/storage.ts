@@ -1,26 +1,25 @@
 /** A cluster's catalog, pools and datastores as one host reaches them. */
 import { join } from 'node:path';
 import { Backups } from '../catalog/backups.js';
-import { Catalog } from '../catalog/catalog.js';
-import type { ClusterEntry } from '../catalog/catalog.js';
+import { Catalog, type ClusterEntry } from '../catalog/catalog.js';
 import { CatalogIdentity } from '../catalog/identity.js';
-import { CatalogReserve } from '../catalog/reserve.js';
 import { pageMapOf } from '../catalog/page-map.js';
-import type { DiskLocation } from '../staging/claim.js';
-import type { Environment } from '../io/environment.js';
-import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { CatalogReserve } from '../catalog/reserve.js';
 import type { Image } from '../datastore/file-device.js';
+import type { ImageDriver } from '../datastore/image-driver.js';
+import { checkLocalPool, checkMounted } from '../datastore/known-mounts.js';
+import { Latency } from '../datastore/latency.js';
+import { SpannedImage } from '../datastore/spanned-image.js';
+import type { Environment } from '../io/environment.js';
+import type { DiskLocation } from '../staging/claim.js';
+import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';
 import { shellWords } from '../util/shell.js';
-import { SpannedImage } from '../datastore/spanned-image.js';
-import { Latency } from '../datastore/latency.js';
 import { BackupPlaces } from './backup-places.js';
 import { CatalogGuard } from './catalog-guard.js';
-import { PoolRegistry } from './pool-registry.js';
-import { checkLocalPool, checkMounted } from '../datastore/known-mounts.js';
-import { parseName } from '../util/names.js';
 import { onlyIfOwn } from './own-image.js';
-import type { ImageDriver } from '../datastore/image-driver.js';
+import { PoolRegistry } from './pool-registry.js';
 import type { DatastoreSettings, PoolSettings, StorageSettings } from './settings.js';
 
 /** With more at once, the read for a disk that a client is waiting for would queue behind the reads for all the others. */
@@ -95,7 +94,7 @@ export class Storage {
     return [...new Set(Object.values(this.config.datastores).flatMap(({ path }) => path ?? []))];
   }
 
-  place(name: string): DiskLocation {
+  locationOf(name: string): DiskLocation {
     return { catalog: this.catalog, key: name, name, commandArguments: shellWords('--config', this.config.path, name) };
   }
 

@@ -1,5 +1,5 @@
-import { GiB, pieces } from './units.js';
 import { ExtentMap } from './extent-map.js';
+import { GiB, pieces } from './units.js';
 
 export interface Range {
   readonly offset: number;

@@ -1,5 +1,4 @@
-import { Condition } from './clock.js';
-import type { Clock } from './clock.js';
+import { Condition, type Clock } from './clock.js';
 import { isBug } from './errors.js';
 
 export interface RetryOptions {

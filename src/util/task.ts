@@ -1,7 +1,6 @@
 /** The one way to run work in the background. */
 import { setMaxListeners } from 'node:events';
-import { Condition } from './clock.js';
-import type { Clock } from './clock.js';
+import { Condition, type Clock } from './clock.js';
 import { errorMessage, ForebayError, ignore, isBug } from './errors.js';
 import type { Logger } from './logger.js';
 import { backoffMs, isWorthLogging, retry } from './retry.js';

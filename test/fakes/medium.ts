@@ -1,5 +1,5 @@
 import { roundDown, roundUp } from '../../src/util/units.js';
-import type { SeededRandom } from '../../src/sim/random.js';
+import type { SeededRandom } from './random.js';
 
 const SECTOR_BYTES = 512;
 const ZEROES = Buffer.alloc(1024 * SECTOR_BYTES);

@@ -1,7 +1,6 @@
-import { sleep } from '../../src/util/clock.js';
-import type { Clock } from '../../src/util/clock.js';
+import { sleep, type Clock } from '../../src/util/clock.js';
 import { ignore } from '../../src/util/errors.js';
-import type { SeededRandom } from '../../src/sim/random.js';
+import type { SeededRandom } from './random.js';
 
 /** What storage does with one call. */
 export interface Fate {

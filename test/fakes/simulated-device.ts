@@ -1,7 +1,6 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap, getSystemErrorName } from 'node:util';
-import { checkRange, DATA } from '../../src/io/block-device.js';
-import type { BlockDevice, Extent } from '../../src/io/block-device.js';
+import { checkRange, DATA, type BlockDevice, type Extent } from '../../src/io/block-device.js';
 import { ignore, IoError } from '../../src/util/errors.js';
 import type { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';

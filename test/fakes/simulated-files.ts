@@ -1,7 +1,6 @@
 import { dirname } from 'node:path';
+import { BLOCK_BYTES, type Files, type Lock, type OpenMode, type PoolFile, type Space } from '../../src/io/files.js';
 import { assert, IoError } from '../../src/util/errors.js';
-import { BLOCK_BYTES } from '../../src/io/files.js';
-import type { Files, Lock, OpenMode, PoolFile, Space } from '../../src/io/files.js';
 import { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
 import { throwIfFailed } from './simulated-device.js';

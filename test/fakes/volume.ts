@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
-import type { SeededRandom } from '../../src/sim/random.js';
 import type { Medium } from './medium.js';
 import type { SimulatedProcess } from './process.js';
+import type { SeededRandom } from './random.js';
 
 export type Node = Medium | 'directory';
 

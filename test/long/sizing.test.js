@@ -4,7 +4,7 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { clamp, GiB, KiB, MiB } from '../../src/util/units.js';
 import { sum } from '../../src/rate/share.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { cutIntoTicks } from '../../src/sim/sizing/inflow.js';
 import { loadScenario } from '../../src/sim/sizing/load.js';
 import { optimumPeak } from '../../src/sim/sizing/optimum.js';

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { ForebayError } from '../../src/util/errors.js';
 import { KiB, MiB } from '../../src/util/units.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { GuestModel } from '../support/guest-model.js';
 import { HOUR_MS, Machine } from '../support/machine.js';
 import { forEachSeed } from '../support/seeds.js';

@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import { makeDurableDirectory } from '../../src/io/files.js';
 import { SimulatedProcess } from '../fakes/process.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { Volume } from '../fakes/volume.js';
 import { forEachSeed } from '../support/seeds.js';
 

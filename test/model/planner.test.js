@@ -6,9 +6,9 @@ import { Roster } from '../../src/cluster/roster.js';
 import { sleep } from '../../src/util/clock.js';
 import { repeat } from '../../src/util/task.js';
 import { SimulatedProcess } from '../fakes/process.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { SimulatedRedis } from '../../src/sim/simulated-redis.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const SETTINGS = { maxRates: { slow: Infinity }, capacities: { ssd: 100e9 }, windowMs: 900_000, planMs: 1000 };

@@ -40,7 +40,7 @@ describe('a replicated log at awkward moments', () => {
       await guest.model.change(guest, 'write', 0, 32 * KiB);
       const [segment] = disk.log.liveSegments;
       const start = payloadPosition((await segment.readRecords(0))[0]);
-      disk.poolGate.timeoutMs = 3000;
+      disk.poolLimiter.timeoutMs = 3000;
       const slowly = { error: 'EIO', delayMs: 1500 };
       const end = troubleReads(owner, /^\/ssd\/.*01\.seg$/, start, start + 32 * KiB, slowly);
       await sleep(site.clock, 31_000);

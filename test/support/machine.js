@@ -5,10 +5,10 @@ import { sleep } from '../../src/util/clock.js';
 import { MiB } from '../../src/util/units.js';
 import { Medium } from '../fakes/medium.js';
 import { SimulatedProcess } from '../fakes/process.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { SimulatedDevice } from '../fakes/simulated-device.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { Volume } from '../fakes/volume.js';
 
 export const HOUR_MS = 3_600_000;

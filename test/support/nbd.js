@@ -16,7 +16,7 @@ export async function connectOnce(address, name = '') {
   const send = (command, offset, length, more) => client.send({ command, offset, length, ...more });
   return {
     socket,
-    sizeBytes: client.terms.sizeBytes,
+    sizeBytes: client.exportInfo.sizeBytes,
     read: async (offset, length) => (await send(Command.read, offset, length)).data,
     write: (offset, data) => send(Command.write, offset, data.length, { data }),
     zero: (offset, length) => send(Command.writeZeroes, offset, length, { flags: 2 }),

@@ -1,6 +1,6 @@
 /** Made-up results of a sizing run, with the shapes and proportions of real ones. */
 import { GiB, MiB } from '../../src/util/units.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const addUp = (serieses) =>

@@ -10,7 +10,7 @@ import { connectTo } from '../../src/nbd/link.js';
 import { RemoteDevice } from '../../src/datastore/remote-device.js';
 import { Medium } from '../fakes/medium.js';
 import { SimulatedProcess } from '../fakes/process.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { SimulatedDevice } from '../fakes/simulated-device.js';
 import { SpannedImage } from '../../src/datastore/spanned-image.js';
 import { Cluster } from '../support/cluster.js';

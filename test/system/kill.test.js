@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { systemClock } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { GuestModel } from '../support/guest-model.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
-import { loneExports } from '../../src/host/exports.js';
+import { standaloneExports } from '../../src/host/exports.js';
 import { AgentTls } from '../../src/frontend/tls.js';
 import { listen } from '../../src/io/listen.js';
 import { readCertificates } from '../../src/nbd/credentials.js';
@@ -32,7 +32,7 @@ describe('STARTTLS, byte by byte', () => {
       write: (_, data) => (site.writes.push(String(data)), released),
     };
     const disk = { name: 'vm', sizeBytes: 4096, attach: (connection) => (site.connections.push(connection), device) };
-    site.nbd = new NbdServer({ ...quietEnvironment, clock }, loneExports(disk, allow), mostConnections);
+    site.nbd = new NbdServer({ ...quietEnvironment, clock }, standaloneExports(disk, allow), mostConnections);
     const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) =>
       site.nbd.accept(socket, { accept: tls.accept, isRequired: !isUnix }),
     );

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves, unevenness } from '../../src/placement/hosts.js';
 import { planRelief } from '../../src/placement/relief.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const workload = (name, owner, work, isMovable = true) => ({ name, owner, work: new Map([[owner, work]]), isMovable });

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { ExtentMap } from '../../src/util/extent-map.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const KINDS = ['write', 'zero', 'trim'];

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { noCounts } from '../../src/engine/counts.js';
 import { HostDisk } from '../../src/host/host-disk.js';
 import { OpeningQueue } from '../../src/host/opening-queue.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { sleep } from '../../src/util/clock.js';
 import { ignore, IoError } from '../../src/util/errors.js';
 

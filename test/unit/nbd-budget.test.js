@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { sleep } from '../../src/util/clock.js';
 import { KiB, MiB } from '../../src/util/units.js';
 import { MemoryBudget } from '../../src/frontend/budget.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 
 describe("the budget for clients' memory", () => {
   let clock, budget, clients;

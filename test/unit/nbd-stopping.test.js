@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { createServer } from 'node:net';
-import { loneExports } from '../../src/host/exports.js';
+import { standaloneExports } from '../../src/host/exports.js';
 import { listen } from '../../src/io/listen.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { NbdServer } from '../../src/frontend/server.js';
@@ -15,7 +15,7 @@ describe('an NBD server that is stopping', () => {
   it('closes the connection of a request that fails, so that the client sends it again', async () => {
     let isStopping = false;
     const device = { read: () => Promise.reject(new Error('the disk is closed')), flush: async () => {} };
-    const exports = loneExports({ name: 'vm', sizeBytes: 4096, attach: () => device }, []);
+    const exports = standaloneExports({ name: 'vm', sizeBytes: 4096, attach: () => device }, []);
     const nbd = new NbdServer(quietEnvironment, exports, Infinity, () => isStopping);
     const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) => nbd.accept(socket));
     box.defer(() => (listener.close(), nbd.close()));

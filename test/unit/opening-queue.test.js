@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { OpeningQueue } from '../../src/host/opening-queue.js';
 import { sleep } from '../../src/util/clock.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 
 const FENCING_MS = 3250;
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));

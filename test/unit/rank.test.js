@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { DEFAULT_RANK_SETTINGS, firstApart, rank } from '../../src/placement/rank.js';
 import { sum } from '../../src/rate/share.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const noDraw = () => expect.fail('nothing is drawn while every candidate has streams');

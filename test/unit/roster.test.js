@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { Roster } from '../../src/cluster/roster.js';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const HOSTS = ['a', 'b', 'c', 'd'];

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { comparePageMaps, pageMapSchema, spreadOver, stretchesOf, unspanned } from '../../src/catalog/page-map.js';
 import { GiB, KiB, MiB } from '../../src/util/units.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { forEachSeed } from '../support/seeds.js';
 
 const partsOf = (names) => [...names].map((datastore) => ({ datastore, image: `/${datastore}/vm.raw` }));

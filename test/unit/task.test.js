@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { VirtualClock } from '../../src/sim/virtual-clock.js';
+import { VirtualClock } from '../fakes/virtual-clock.js';
 import { sleep } from '../../src/util/clock.js';
 import { IoError } from '../../src/util/errors.js';
 import { retry } from '../../src/util/retry.js';

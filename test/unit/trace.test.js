@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { UsageError } from '../../src/util/errors.js';
 import { KiB } from '../../src/util/units.js';
-import { SeededRandom } from '../../src/sim/random.js';
+import { SeededRandom } from '../fakes/random.js';
 import { readTrace } from '../../src/sim/trace/read.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf, forEachSeed } from '../support/seeds.js';

@@ -1,8 +1,7 @@
 /** `forebay balance`, and the commands that agents send each other to even out their load. */
 import type { Peers } from '../../api/peers.js';
 import type { Handlers } from '../../api/requests.js';
-import { destageForOwner } from '../../engine/destage-for-owner.js';
-import type { HelperNeeds } from '../../engine/destage-for-owner.js';
+import { destageForOwner, type HelperNeeds } from '../../engine/destage-for-owner.js';
 import type { Balancer } from '../../scheduler/balancer.js';
 import type { LoadMonitor } from '../../scheduler/load-monitor.js';
 

@@ -1,26 +1,19 @@
 /** `forebay disk create` and `forebay disk add`: list a new or an existing image in the catalog as a cluster's disk. */
 import { join } from 'node:path';
-import { CatalogConflictError } from '../../catalog/catalog.js';
-import type { ClusterEntry } from '../../catalog/catalog.js';
-import { RecordWriter } from '../../catalog/record-writer.js';
-import { spreadOver, unspanned } from '../../catalog/page-map.js';
-import type { Part, PageMap } from '../../catalog/page-map.js';
-import { newRecord } from '../../staging/open.js';
-import { ignore, UsageError } from '../../util/errors.js';
-import type { Image } from '../../datastore/file-device.js';
-import type { Membership } from '../../cluster/membership.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { StorageContext } from '../../storage/context.js';
-import type { Platform } from '../platform/platform.js';
-import { refuseUnlessRaw } from '../../datastore/drivers.js';
-import type { ImageSource } from '../../datastore/drivers.js';
-import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
-import { causeOf, retryBriefly, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
-import { inDatastore, inPools } from '../../scheduler/choose.js';
-import type { DatastoreChoice, PoolChoice } from '../../scheduler/choose.js';
 import type { RequestOf } from '../../api/requests.js';
+import { CatalogConflictError, type ClusterEntry } from '../../catalog/catalog.js';
+import { spreadOver, unspanned, type PageMap, type Part } from '../../catalog/page-map.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
+import type { Membership } from '../../cluster/membership.js';
+import { refuseUnlessRaw, type ImageSource } from '../../datastore/drivers.js';
+import type { Image } from '../../datastore/file-device.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import { inDatastore, inPools, type DatastoreChoice, type PoolChoice } from '../../scheduler/choose.js';
+import { newRecord } from '../../staging/open.js';
 import { settleClaim, withClaim } from '../../storage/claims.js';
+import type { StorageContext } from '../../storage/context.js';
 import { checkPathIsFree } from '../../storage/image-files.js';
+import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
 import { listUnlessListed, refuseIfListed } from '../../storage/listed-images.js';
 import {
   checkDatastores,
@@ -31,6 +24,9 @@ import {
   newShared,
   resolvePart,
 } from '../../storage/new-disk.js';
+import { ignore, UsageError } from '../../util/errors.js';
+import { causeOf, retryBriefly, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
+import type { Platform } from '../platform/platform.js';
 
 interface Listing extends StorageContext {
   readonly membership: Pick<Membership, 'asOwner'>;

@@ -3,8 +3,7 @@ import type { StorageList, StorageReport } from '../../api/results.js';
 import type { Election } from '../../cluster/election.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { PlacementSettings } from '../../scheduler/placement.js';
-import { countStreams } from '../../scheduler/storage-survey.js';
-import type { StreamSources } from '../../scheduler/storage-survey.js';
+import { countStreams, type StreamSources } from '../../scheduler/storage-survey.js';
 import type { Kind } from '../../scheduler/streams.js';
 
 interface ListNeeds extends StreamSources {

@@ -1,22 +1,21 @@
 /** `forebay disk remove`: takes a disk out of the catalog. */
-import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { DiskRecord, SharedState, StaleReplica } from '../../catalog/record.js';
-import { NO_HISTORY } from '../../catalog/snapshots.js';
-import type { ProgressListener } from '../../util/progress.js';
-import { finishesWithin } from '../../util/clock.js';
-import { ForebayError, ignore, UsageError } from '../../util/errors.js';
-import { logDirectory } from '../../log/pool.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { HostDisk } from '../../host/host-disk.js';
-import type { OwnedDisk } from '../../engine/control.js';
-import { RecordWriter } from '../../catalog/record-writer.js';
-import type { StorageContext } from '../../storage/context.js';
-import { retryBriefly } from '../../util/outcome.js';
 import type { RequestOf } from '../../api/requests.js';
-import { isDifferencePath } from '../../snapshot/difference-paths.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
+import { mayHaveStagedWrites, type DiskRecord, type SharedState, type StaleReplica } from '../../catalog/record.js';
+import { NO_HISTORY } from '../../catalog/snapshots.js';
+import type { OwnedDisk } from '../../engine/control.js';
+import type { HostDisk } from '../../host/host-disk.js';
+import type { HostDisks } from '../../host/host-disks.js';
+import { logDirectory } from '../../log/pool.js';
+import { isDifferencePath } from '../../snapshot/difference-paths.js';
+import type { StorageContext } from '../../storage/context.js';
 import { checkMayDelete, releaseImage, releaseImages } from '../../storage/image-files.js';
 import { locate } from '../../storage/new-disk.js';
+import { finishesWithin } from '../../util/clock.js';
+import { ForebayError, ignore, UsageError } from '../../util/errors.js';
+import { retryBriefly } from '../../util/outcome.js';
+import type { ProgressListener } from '../../util/progress.js';
 
 /** A pool that hangs must not keep the image from being deleted. */
 const CLEARING_LIMIT_MS = 2000;

@@ -2,15 +2,14 @@
 import { dirname, join } from 'node:path';
 import type { Peers } from '../../api/peers.js';
 import type { Members } from '../../cluster/members.js';
-import { finishesWithin } from '../../util/clock.js';
-import { UsageError } from '../../util/errors.js';
-import { timedOut } from '../../util/call-limiter.js';
-import { cacheDirectory } from '../../log/pool.js';
-import { hostLockPath, RECOVER_SUFFIX } from '../../cluster/membership.js';
-import type { Membership } from '../../cluster/membership.js';
+import { hostLockPath, RECOVER_SUFFIX, type Membership } from '../../cluster/membership.js';
 import type { Environment } from '../../io/environment.js';
+import { cacheDirectory } from '../../log/pool.js';
 import { heartbeatDirectory } from '../../storage/pool-registry.js';
 import type { Storage } from '../../storage/storage.js';
+import { timedOut } from '../../util/call-limiter.js';
+import { finishesWithin } from '../../util/clock.js';
+import { UsageError } from '../../util/errors.js';
 import { refusal } from '../../util/refusal.js';
 
 /** What tells which hosts a cluster has had, and whether they still run. */

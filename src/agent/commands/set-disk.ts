@@ -3,8 +3,7 @@ import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import type { DiskControl } from '../../engine/control.js';
-import { fieldsToUndo } from '../../engine/settings.js';
-import type { StoredChange } from '../../engine/settings.js';
+import { fieldsToUndo, type StoredChange } from '../../engine/settings.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import type { HostDisks } from '../../host/host-disks.js';
 import { readVmDisks } from '../../host/vm-colocation.js';
@@ -15,8 +14,7 @@ import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { causeOf, finish, retryBriefly, unchanged } from '../../util/outcome.js';
 import { allEnded } from '../../util/parallel.js';
 import type { ProgressListener } from '../../util/progress.js';
-import { drain } from './drain.js';
-import type { DrainNeeds } from './drain.js';
+import { drain, type DrainNeeds } from './drain.js';
 
 const LOOK_EVERY_MS = 500;
 

@@ -10,8 +10,7 @@ import { describeSnapshot } from '../../scheduler/snapshot-groups.js';
 import { withoutUndecided } from '../../snapshot/group-decisions.js';
 import type { StorageContext } from '../../storage/context.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
-import { failIfIncomplete } from '../../storage/unread.js';
-import type { Gaps, Unread } from '../../storage/unread.js';
+import { failIfIncomplete, type Gaps, type Unread } from '../../storage/unread.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
 
 export interface ListNeeds extends Omit<StorageContext, 'images'> {

@@ -5,14 +5,12 @@ import type { CutReport } from '../../api/results.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import type { HostDisks } from '../../host/host-disks.js';
-import { cutDisks, cutHandlers, withTheirVms } from '../../scheduler/snapshot-groups.js';
-import type { CutNeeds } from '../../scheduler/snapshot-groups.js';
+import { cutDisks, cutHandlers, withTheirVms, type CutNeeds } from '../../scheduler/snapshot-groups.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
 import { refusal } from '../../util/refusal.js';
-import { listSnapshots, ownHistories } from './snapshot-lists.js';
-import type { ListNeeds } from './snapshot-lists.js';
+import { listSnapshots, ownHistories, type ListNeeds } from './snapshot-lists.js';
 
 /** `snapshot delete` waits this long for the space to be free. After that it is freed in the background. */
 const FREEING_LIMIT_MS = 5000;

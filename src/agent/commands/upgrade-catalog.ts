@@ -1,14 +1,13 @@
 /** `forebay catalog upgrade`: lets a cluster store the newest format, once none of its hosts needs an older one. */
-import { errorMessage, ForebayError } from '../../util/errors.js';
-import { FORMAT_VERSION } from '../../util/format.js';
-import { forEachInParallel } from '../../util/parallel.js';
-import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import type { UpgradeReport } from '../../api/results.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
+import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import type { Storage } from '../../storage/storage.js';
-import { listKnownHosts } from './remove-host.js';
-import type { KnownHosts } from './remove-host.js';
+import { errorMessage, ForebayError } from '../../util/errors.js';
+import { FORMAT_VERSION } from '../../util/format.js';
+import { forEachInParallel } from '../../util/parallel.js';
+import { listKnownHosts, type KnownHosts } from './remove-host.js';
 
 const RECORDS_AT_ONCE = 4;
 

@@ -1,9 +1,9 @@
 /** The `balance` section, which a configuration and a scenario share. */
+import type { BalanceSettings } from '../../placement/hosts.js';
 import { UsageError } from '../../util/errors.js';
 import { parseTimeSpan, wholeNumber } from '../../util/units.js';
-import type { BalanceSettings } from '../../placement/hosts.js';
-import { scalar, section, yesOrNo } from './schema.js';
 import { parsePercent } from './placement-settings.js';
+import { scalar, section, yesOrNo } from './schema.js';
 
 const MOST_MOVES = 16;
 

@@ -1,8 +1,7 @@
 /** Reads a YAML or JSON file as people save them, and reports what is wrong with it by line. */
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
-import type { Document } from 'yaml';
+import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import type { z } from 'zod';
 import { errorMessage, UsageError } from '../../util/errors.js';
 import { formatSize, MiB } from '../../util/units.js';

@@ -2,8 +2,8 @@
 import { z } from 'zod';
 import type { TlsSettings } from '../../frontend/tls.js';
 import type { Address, TcpAddress, UnixAddress } from '../../io/address.js';
-import { UsageError } from '../../util/errors.js';
 import { credentialPath } from '../../nbd/credentials.js';
+import { UsageError } from '../../util/errors.js';
 import { scalar, section } from './schema.js';
 
 export interface ListenSettings {

@@ -1,6 +1,6 @@
 /** The keys for placement, which a configuration and a scenario share. */
-import { UsageError } from '../../util/errors.js';
 import { DEFAULT_RANK_SETTINGS } from '../../placement/rank.js';
+import { UsageError } from '../../util/errors.js';
 import { scalar, section } from './schema.js';
 
 export type Copies = 1 | 2;

@@ -1,11 +1,11 @@
 /** The `schedules` of a configuration. `docs/configuration.md` explains them. */
 import { z } from 'zod';
 import { MOST_SNAPSHOTS } from '../../catalog/snapshots.js';
+import type { Schedule } from '../../scheduler/schedule.js';
+import type { Retention } from '../../snapshot/retention.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 import { parseRateLimit } from '../../util/units.js';
-import type { Schedule } from '../../scheduler/schedule.js';
-import type { Retention } from '../../snapshot/retention.js';
 import { scalar, section } from './schema.js';
 
 const MOST_SCHEDULES = 64;

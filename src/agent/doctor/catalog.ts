@@ -1,14 +1,12 @@
 /** Reads the catalog as an agent would, and changes nothing in it. */
 import { Catalog } from '../../catalog/catalog.js';
 import { CatalogIdentity } from '../../catalog/identity.js';
-import { finishesWithin } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
+import { BackupPlaces, type SharedPool } from '../../storage/backup-places.js';
+import { finishesWithin } from '../../util/clock.js';
 import { errorMessage } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';
-import { BackupPlaces } from '../../storage/backup-places.js';
-import type { SharedPool } from '../../storage/backup-places.js';
-import { failure, ok, PATIENCE_MS, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, PATIENCE_MS, warning, type Result } from './finding.js';
 import type { Site } from './place.js';
 
 const REPAIR =

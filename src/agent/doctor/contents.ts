@@ -3,15 +3,14 @@ import { lstat, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Catalog } from '../../catalog/catalog.js';
 import { CatalogIdentity } from '../../catalog/identity.js';
-import { finishesWithin } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
-import { ignore, unlessMissing } from '../../util/errors.js';
-import { readListedPoolId } from '../../storage/pool-registry.js';
-import { formatSize } from '../../util/units.js';
 import { logDirectory, readPoolId } from '../../log/pool.js';
 import { isUri } from '../../nbd/uri.js';
-import { failure, ok, PATIENCE_MS, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { readListedPoolId } from '../../storage/pool-registry.js';
+import { finishesWithin } from '../../util/clock.js';
+import { ignore, unlessMissing } from '../../util/errors.js';
+import { formatSize } from '../../util/units.js';
+import { failure, ok, PATIENCE_MS, warning, type Result } from './finding.js';
 import type { Place, Site } from './place.js';
 
 /** What the catalog says that the pools and datastores hold. */

@@ -1,9 +1,8 @@
 /** Loads the TLS credentials as an agent would. */
+import { AgentTls } from '../../frontend/tls.js';
 import { errorMessage, ignore } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
-import { AgentTls } from '../../frontend/tls.js';
-import { failure, ok, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, warning, type Result } from './finding.js';
 
 export async function checkCredentials({ tls, redis }: Config): Promise<Result[]> {
   if (!tls) return [];

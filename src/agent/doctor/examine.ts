@@ -1,14 +1,12 @@
 /** `forebay doctor`: checks a host's storage, Redis, credentials, clock and limits before an agent depends on them. */
 import { fork } from 'node:child_process';
+import { scheduleWarnings } from '../../scheduler/timetable.js';
 import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
-import { scheduleWarnings } from '../../scheduler/timetable.js';
 import { checkCredentials } from './credentials.js';
-import { about, warning } from './finding.js';
-import type { Finding, Result } from './finding.js';
+import { about, warning, type Finding, type Result } from './finding.js';
 import { checkClock, checkDescriptors } from './host.js';
-import { describeSite, descriptorsNeeded } from './place.js';
-import type { Site } from './place.js';
+import { describeSite, descriptorsNeeded, type Site } from './place.js';
 
 /** Checks this host for the agent of a configuration, and for `forebay serve` in some directories. */
 export async function examineHost(config: Config | undefined, directories: readonly string[]): Promise<Finding[]> {

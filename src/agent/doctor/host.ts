@@ -1,10 +1,9 @@
 /** Checks the host's clock and its limit on file descriptors. */
 import { readFile } from 'node:fs/promises';
-import { errorMessage } from '../../util/errors.js';
 import { isClockSynchronised } from '../../io/syscalls.js';
+import { errorMessage } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
-import { ok, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { ok, warning, type Result } from './finding.js';
 
 /** This is more than a second, because some file servers stamp files with whole seconds. */
 const LARGEST_SKEW_MS = 2000;

@@ -1,8 +1,7 @@
 /** Checks the setting of Linux's NFS client that decides whether a host can still write after it has lost a lock. */
 import { readFile } from 'node:fs/promises';
 import { errorCode, errorMessage } from '../../util/errors.js';
-import { failure, ok, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, warning, type Result } from './finding.js';
 
 const RECOVER_LOST_LOCKS = '/sys/module/nfs/parameters/recover_lost_locks';
 

@@ -1,7 +1,6 @@
 /** Judges a mount by what the kernel and fstab say of it. */
 import { unescapeMountPath } from '../../io/mounts.js';
-import { failure, ok, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, warning, type Result } from './finding.js';
 import type { Place } from './place.js';
 
 export interface Mount {

@@ -2,10 +2,8 @@
 import { realpath, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { unlessMissing } from '../../util/errors.js';
-import { failure, warning } from './finding.js';
-import type { Result } from './finding.js';
-import { subjectOf } from './place.js';
-import type { Place } from './place.js';
+import { failure, warning, type Result } from './finding.js';
+import { subjectOf, type Place } from './place.js';
 
 /** Where a directory really lies. */
 export interface Location {

@@ -1,12 +1,12 @@
 /** Turns a configuration into the list of directories that the doctor examines. */
 import { join } from 'node:path';
+import { DEFAULT_SETTINGS } from '../../engine/locked-disk.js';
+import { MOST_CONNECTIONS, MOST_STANDALONE_CONNECTIONS } from '../../frontend/connections.js';
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
 import { MiB } from '../../util/units.js';
 import type { Config } from '../config/config.js';
-import { MOST_CONNECTIONS, MOST_STANDALONE_CONNECTIONS } from '../../frontend/connections.js';
-import { DEFAULT_SETTINGS } from '../../engine/locked-disk.js';
 
 /** A directory to examine. A plain `directory` may come to hold the images or the pool of `forebay serve`. */
 export interface Place {

@@ -1,17 +1,15 @@
 /** Tries on a temporary file what Forebay will ask of a file system. */
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { link, open, rm, stat } from 'node:fs/promises';
-import type { FileHandle } from 'node:fs/promises';
+import { link, open, rm, stat, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
 import { withAligned } from '../../io/buffers.js';
-import { errorMessage, ignore, isOutOfSpace } from '../../util/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
-import { PRIVATE_FILE, systemFiles } from '../../io/system-files.js';
 import { zeroRange } from '../../io/syscalls.js';
+import { PRIVATE_FILE, systemFiles } from '../../io/system-files.js';
+import { errorMessage, ignore, isOutOfSpace } from '../../util/errors.js';
 import { KiB } from '../../util/units.js';
-import { failure, ok, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, warning, type Result } from './finding.js';
 import { judgeSkew } from './host.js';
 import type { Place } from './place.js';
 

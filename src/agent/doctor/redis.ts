@@ -14,8 +14,7 @@ import {
 import { finishesWithin, systemClock } from '../../util/clock.js';
 import { ignore } from '../../util/errors.js';
 import { formatDuration, formatSize } from '../../util/units.js';
-import { failure, ok, PATIENCE_MS, warning } from './finding.js';
-import type { Result } from './finding.js';
+import { failure, ok, PATIENCE_MS, warning, type Result } from './finding.js';
 import { judgeSkew } from './host.js';
 
 const ONE_TRY = {
@@ -77,9 +76,9 @@ function connect(client: Redis): Promise<void> {
  * that begins with a delete.
  */
 async function elect(client: Redis, cluster: string, name: string): Promise<void> {
-  const { place } = redisNames(cluster, name);
+  const { coordinatorKey: place } = redisNames(cluster, name);
   // This call only reads the key that is shared with older agents, but Redis checks the right to write it all the same.
-  await client.eval(CAMPAIGN, 1, redisNames(cluster).place, name, 0, 0, TERM_LAPSES_MS);
+  await client.eval(CAMPAIGN, 1, redisNames(cluster).coordinatorKey, name, 0, 0, TERM_LAPSES_MS);
   await client.eval(TRY_REMOVAL, 1, place);
   await client.eval(CAMPAIGN, 1, place, name, 0, 1, TERM_LAPSES_MS);
   await client.eval(RESIGN, 1, place, name);

@@ -1,7 +1,7 @@
 /** Storage is examined in a process of its own, because a process with a call on a frozen file system cannot exit. */
 import { once } from 'node:events';
-import { ignore } from '../../util/errors.js';
 import { exitAtOnce } from '../../io/syscalls.js';
+import { ignore } from '../../util/errors.js';
 import { systemEnvironment } from '../platform/system.js';
 import type { Site } from './place.js';
 import { StorageExamination } from './storage.js';

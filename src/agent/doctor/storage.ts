@@ -1,25 +1,27 @@
 /** Examines a site's directories side by side, and gives up on those that hang. */
-import { constants } from 'node:fs';
-import type { BigIntStats } from 'node:fs';
+import { constants, type BigIntStats } from 'node:fs';
 import { open, readFile, realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
-import { finishesWithin } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
+import { readPoolId } from '../../log/pool.js';
+import { finishesWithin } from '../../util/clock.js';
 import { errorMessage, ignore, unlessMissing } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
-import { readPoolId } from '../../log/pool.js';
 import { checkCatalog } from './catalog.js';
-import { checkImage, checkPoolId, fileSizes, findUseWithoutCatalog, judgeSpace, readExpected } from './contents.js';
-import type { Expected } from './contents.js';
-import { about, failure, PATIENCE_MS, warning } from './finding.js';
-import type { Finding, Result } from './finding.js';
+import {
+  checkImage,
+  checkPoolId,
+  fileSizes,
+  findUseWithoutCatalog,
+  judgeSpace,
+  readExpected,
+  type Expected,
+} from './contents.js';
+import { about, failure, PATIENCE_MS, warning, type Finding, type Result } from './finding.js';
 import { checkLostLocks } from './locks.js';
-import { isNfs, judgeFileSystem, judgeMounted, mayBeRemote, parseMounts } from './mounts.js';
-import type { Mount } from './mounts.js';
-import { findDrive, judgeOverlap } from './overlap.js';
-import type { Location } from './overlap.js';
-import { subjectOf } from './place.js';
-import type { Place, Site } from './place.js';
+import { isNfs, judgeFileSystem, judgeMounted, mayBeRemote, parseMounts, type Mount } from './mounts.js';
+import { findDrive, judgeOverlap, type Location } from './overlap.js';
+import { subjectOf, type Place, type Site } from './place.js';
 import { probe } from './probes.js';
 
 /** A step may yield `undefined`, which only shows that the storage still answers. */

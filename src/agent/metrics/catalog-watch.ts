@@ -1,6 +1,5 @@
 import { errorMessage } from '../../util/errors.js';
-import { repeat } from '../../util/task.js';
-import type { BackgroundTask, TaskEnvironment } from '../../util/task.js';
+import { repeat, type BackgroundTask, type TaskEnvironment } from '../../util/task.js';
 
 const CHECK_EVERY_MS = 500;
 const SILENCE_LIMIT_MS = 3000;

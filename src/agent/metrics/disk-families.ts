@@ -1,8 +1,7 @@
 /** The metrics of each disk. Each costs a series for every disk, so none is a histogram or has a second varying label. */
 import type { DiskStatus } from '../../staging/status.js';
-import { oneForEach } from './family.js';
-import type { Family } from './family.js';
 import { ERROR_KINDS } from './datastore-totals.js';
+import { oneForEach, type Family } from './family.js';
 
 const described = oneForEach(
   ({ disks }) => disks,

@@ -1,6 +1,6 @@
 /** How a family of metrics is defined: a name, a help text, and a way to get its samples from a scrape. */
+import type { DatastoreTotals, DiskReading } from './datastore-totals.js';
 import type { Readings } from './readings.js';
-import type { DiskReading, DatastoreTotals } from './datastore-totals.js';
 import type { RequestCounts } from './request-counts.js';
 
 /** The figures that one scrape reports. */

@@ -1,13 +1,12 @@
-import { formatAddress } from '../../io/address.js';
-import type { TcpAddress } from '../../io/address.js';
+import type { Exports } from '../../frontend/negotiation.js';
+import { formatAddress, type TcpAddress } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
 import { listen } from '../../io/listen.js';
-import type { Exports } from '../../frontend/negotiation.js';
-import type { Readings } from './readings.js';
 import { CatalogWatch } from './catalog-watch.js';
+import type { Readings } from './readings.js';
+import { RequestCounts } from './request-counts.js';
 import { createMetricsServer } from './routes.js';
 import { Scraper } from './scraper.js';
-import { RequestCounts } from './request-counts.js';
 import { watchExports } from './timed-exports.js';
 
 export interface Monitor {

@@ -1,6 +1,5 @@
 /** The metrics of NBD requests. */
-import { oneForEach } from './family.js';
-import type { Family } from './family.js';
+import { oneForEach, type Family } from './family.js';
 import { BOUNDS_MS } from './request-counts.js';
 
 const DURATION = 'forebay_request_duration_seconds';

@@ -1,5 +1,4 @@
-import { createServer } from 'node:http';
-import type { IncomingMessage, Server } from 'node:http';
+import { createServer, type IncomingMessage, type Server } from 'node:http';
 import type { Environment } from '../../io/environment.js';
 import { errorMessage } from '../../util/errors.js';
 import type { Scraper } from './scraper.js';

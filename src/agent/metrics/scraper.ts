@@ -1,15 +1,13 @@
 import { setImmediate as letRequestsRun } from 'node:timers/promises';
-import { Registry } from 'prom-client';
-import type { Metric } from 'prom-client';
-import type { Readings } from './readings.js';
+import { Registry, type Metric } from 'prom-client';
+import { DatastoreTotals, type DiskReading } from './datastore-totals.js';
 import { DISK_FAMILIES } from './disk-families.js';
 import type { Scrape } from './family.js';
 import { HOST_FAMILIES } from './host-families.js';
-import { DatastoreTotals } from './datastore-totals.js';
-import type { DiskReading } from './datastore-totals.js';
+import type { Readings } from './readings.js';
+import type { RequestCounts } from './request-counts.js';
 import { REQUEST_FAMILIES } from './request-families.js';
 import { STORAGE_FAMILIES } from './storage-families.js';
-import type { RequestCounts } from './request-counts.js';
 
 const FAMILIES = [...HOST_FAMILIES, ...REQUEST_FAMILIES, ...STORAGE_FAMILIES, ...DISK_FAMILIES];
 const DISKS_PER_STEP = 64;

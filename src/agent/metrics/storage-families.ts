@@ -1,9 +1,7 @@
 /** The metrics of each pool and datastore. */
 import type { DiskStatus } from '../../staging/status.js';
-import { oneForEach } from './family.js';
-import type { Family } from './family.js';
-import { ERROR_KINDS } from './datastore-totals.js';
-import type { Total } from './datastore-totals.js';
+import { ERROR_KINDS, type Total } from './datastore-totals.js';
+import { oneForEach, type Family } from './family.js';
 
 const pool = oneForEach(
   ({ readings }) => readings.pools,

@@ -1,9 +1,9 @@
 /** Wraps an agent's exports so that every request is counted and timed. */
-import type { BlockDevice } from '../../io/block-device.js';
-import type { Clock } from '../../util/clock.js';
 import type { Connection, Exports } from '../../frontend/negotiation.js';
 import { parsePeerExport } from '../../host/links.js';
-import type { Tallies, Tally, RequestCounts } from './request-counts.js';
+import type { BlockDevice } from '../../io/block-device.js';
+import type { Clock } from '../../util/clock.js';
+import type { RequestCounts, Tallies, Tally } from './request-counts.js';
 
 export function watchExports(clock: Clock, requests: RequestCounts, exports: Exports): Exports {
   return {

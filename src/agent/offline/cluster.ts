@@ -1,26 +1,23 @@
 /** `forebay recover` for a cluster's disks, with no agent and no Redis. Earlier owners are fenced as in any takeover. */
+import type { ClusterEntry } from '../../catalog/catalog.js';
+import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import { fenceDirectoryOf, storedLog } from '../../staging/claim.js';
-import { discardStaged, salvage } from '../../staging/salvage.js';
-import type { Salvaged } from '../../staging/salvage.js';
-import { sleep } from '../../util/clock.js';
+import { RECOVER_SUFFIX } from '../../cluster/membership.js';
+import type { DrainProgress } from '../../engine/control.js';
+import { ImageGuard } from '../../engine/image-guard.js';
 import type { Environment } from '../../io/environment.js';
+import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
+import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
+import { DifferenceChain } from '../../snapshot/difference-chain.js';
+import { fenceDirectoryOf, storedLog } from '../../staging/claim.js';
+import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
+import { Storage } from '../../storage/storage.js';
+import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore } from '../../util/errors.js';
 import { ignoreUnlessNewer } from '../../util/format.js';
-import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import type { Config } from '../config/config.js';
-import type { DrainProgress } from '../../engine/control.js';
-import { RECOVER_SUFFIX } from '../../cluster/membership.js';
-import { joinCluster } from '../platform/join.js';
-import type { Joined } from '../platform/join.js';
-import { RecordWriter } from '../../catalog/record-writer.js';
-import { ImageGuard } from '../../engine/image-guard.js';
+import { joinCluster, type Joined } from '../platform/join.js';
 import { systemPlatform } from '../platform/platform.js';
-import { DifferenceChain } from '../../snapshot/difference-chain.js';
-import { findStagedLog } from '../../replica/staged-log.js';
-import type { StagedLog } from '../../replica/staged-log.js';
-import type { ClusterEntry } from '../../catalog/catalog.js';
-import { Storage } from '../../storage/storage.js';
 
 /** Long enough to see a living host's heartbeat change. */
 const WATCH_MS = 3500;
@@ -84,7 +81,7 @@ export class OfflineCluster {
       const lock = await new ImageGuard(this.member, writer, image).lock();
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
-      return salvage(staged.env, storage.place(name), writer, staged.log, image, chain).finally(() =>
+      return salvage(staged.env, storage.locationOf(name), writer, staged.log, image, chain).finally(() =>
         chain.files.close().then(() => lock.release()),
       );
     }).finally(() => image.close());

@@ -1,24 +1,22 @@
 /** A disk's log for the tools that only read it, whether or not an agent has the disk open. */
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import { findLog } from '../../staging/claim.js';
-import type { DiskLocation } from '../../staging/claim.js';
-import { sleep } from '../../util/clock.js';
 import type { Environment } from '../../io/environment.js';
+import { hasPassed } from '../../log/clock.js';
+import type { StorageAccess } from '../../replica/needs.js';
+import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
+import { findLog, type DiskLocation } from '../../staging/claim.js';
+import { Pairing } from '../../standalone/pairing.js';
+import { StandaloneDisk } from '../../standalone/standalone-disk.js';
+import { sleep } from '../../util/clock.js';
 import { ForebayError, UsageError } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
-import { hasPassed } from '../../log/clock.js';
-import { StandaloneDisk } from '../../standalone/standalone-disk.js';
-import type { StorageAccess } from '../../replica/needs.js';
-import { Pairing } from '../../standalone/pairing.js';
-import { findStagedLog } from '../../replica/staged-log.js';
-import type { StagedLog } from '../../replica/staged-log.js';
 
 /** Long enough for a takeover. */
 const WAIT_LIMIT_MS = 15_000;
 const LOOK_EVERY_MS = 100;
 
 export interface LogView {
-  readonly place: DiskLocation;
+  readonly location: DiskLocation;
   /** The log, or `undefined` if nothing is staged. */
   readonly staged: StagedLog | undefined;
   /** An owner may be writing to the log, so a record counts only once it is confirmed. */
@@ -35,7 +33,7 @@ export async function viewStandaloneLog(
   const place = await StandaloneDisk.find(env, { image, staging });
   const entry = await new Pairing(env, place).findStaged();
   const staged = entry && { env, log: await findLog(env, place, entry, place.poolPath(entry)) };
-  return { place, staged, whileWritten: await place.catalog.isLocked(place.key), pools: [] };
+  return { location: place, staged, whileWritten: await place.catalog.isLocked(place.key), pools: [] };
 }
 
 /** @param only the one pool to look in */
@@ -45,7 +43,7 @@ export async function viewClusterLog(access: StorageAccess, name: string, only?:
   await access.storage.guard.checkCurrent(entry);
   const { epochs, owner, pools, shared } = entry.record;
   return {
-    place: access.storage.place(name),
+    location: access.storage.locationOf(name),
     staged: mayHaveStagedWrites(entry.record) ? await findStagedLog(access, entry, 'read', only) : undefined,
     // Whether a record beyond the head counts is for the next owner to decide, since it may be in one replica only.
     whileWritten: owner !== null || (pools.length > 1 && epochs.some((epoch) => !epoch.end)),
@@ -67,7 +65,7 @@ export async function viewAsOf(env: Environment, timeMs: number, look: () => Pro
   if (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 2 - clock.wallMs());
   for (const untilMs = clock.nowMs() + WAIT_LIMIT_MS; ; await sleep(clock, LOOK_EVERY_MS)) {
     const view = await look();
-    const { place, staged, whileWritten } = view;
+    const { location: place, staged, whileWritten } = view;
     if (!staged || !whileWritten || (await hasPassed(staged.env.files, staged.log, timeMs))) return view;
     if (clock.nowMs() < untilMs) continue;
     throw new ForebayError(

@@ -1,12 +1,11 @@
 /** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
-import { lastBegunEpoch, mayHaveStagedWrites } from '../../catalog/record.js';
-import type { DiskRecord } from '../../catalog/record.js';
-import type { DiskLocation } from '../../staging/claim.js';
-import { unlessMissing } from '../../util/errors.js';
+import { lastBegunEpoch, mayHaveStagedWrites, type DiskRecord } from '../../catalog/record.js';
 import type { Files } from '../../io/files.js';
 import { findLaterEpoch } from '../../log/later-epochs.js';
 import { epochName } from '../../log/layout.js';
 import { logDirectory } from '../../log/pool.js';
+import type { DiskLocation } from '../../staging/claim.js';
+import { unlessMissing } from '../../util/errors.js';
 
 export interface RestoredDisk {
   readonly name: string;

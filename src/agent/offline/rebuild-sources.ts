@@ -1,17 +1,15 @@
 /** Reads what a cluster's pools and datastores hold, for a rebuild of its catalog. It changes nothing. */
 import { dirname, join } from 'node:path';
-import { listBackups, readBackup } from '../../catalog/backup-files.js';
-import type { Backup } from '../../catalog/backup-files.js';
-import { Catalog } from '../../catalog/catalog.js';
-import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
-import { orDamaged } from '../../util/document.js';
+import { listBackups, readBackup, type Backup } from '../../catalog/backup-files.js';
+import { Catalog, type CatalogEntry, type ClusterEntry } from '../../catalog/catalog.js';
 import type { Environment } from '../../io/environment.js';
-import { unlessMissing } from '../../util/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
+import { clusterMarkBeside, findMarkedImages } from '../../storage/image-marks.js';
 import type { StorageSettings } from '../../storage/settings.js';
 import type { Storage } from '../../storage/storage.js';
-import { clusterMarkBeside, findMarkedImages } from '../../storage/image-marks.js';
+import { orDamaged } from '../../util/document.js';
+import { unlessMissing } from '../../util/errors.js';
 import type { Problem } from './rebuild-report.js';
 
 export interface Sources {

@@ -1,18 +1,15 @@
 /** `forebay catalog rebuild` for a disk of `forebay serve`. */
 import { join } from 'node:path';
-import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { DiskRecord } from '../../catalog/record.js';
-import { lockDisk, recordedPoolPath } from '../../staging/claim.js';
-import { orDamaged } from '../../util/document.js';
+import { mayHaveStagedWrites, type DiskRecord } from '../../catalog/record.js';
 import type { Environment } from '../../io/environment.js';
-import { ForebayError, UsageError } from '../../util/errors.js';
 import { LogOwners } from '../../log/later-epochs.js';
-import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
-import type { Rebuild } from './rebuild-report.js';
+import { lockDisk, recordedPoolPath } from '../../staging/claim.js';
 import { readNewestBackup } from '../../standalone/backups.js';
+import { readStagingNotes, type StagingNote } from '../../standalone/staging-note.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
-import { readStagingNotes } from '../../standalone/staging-note.js';
-import type { StagingNote } from '../../standalone/staging-note.js';
+import { orDamaged } from '../../util/document.js';
+import { ForebayError, UsageError } from '../../util/errors.js';
+import { describeRestored, findLogProblems, findNewerLog, type Rebuild } from './rebuild-report.js';
 
 export async function planStandaloneRebuild(env: Environment, disk: StandaloneDisk): Promise<Rebuild> {
   const { backupPlace, catalog, key, name, source } = disk;

@@ -5,20 +5,17 @@ import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
-import { orDamaged } from '../../util/document.js';
+import type { ImageDriver } from '../../datastore/image-driver.js';
 import type { Environment } from '../../io/environment.js';
+import { decideGroup } from '../../snapshot/group-decisions.js';
+import type { SharedPool } from '../../storage/backup-places.js';
+import type { StorageSettings } from '../../storage/settings.js';
+import { Storage, type StorageDriver } from '../../storage/storage.js';
+import { orDamaged } from '../../util/document.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';
-import type { ImageDriver } from '../../datastore/image-driver.js';
-import type { StorageSettings } from '../../storage/settings.js';
-import { decideGroup } from '../../snapshot/group-decisions.js';
-import { Storage } from '../../storage/storage.js';
-import type { StorageDriver } from '../../storage/storage.js';
-import type { SharedPool } from '../../storage/backup-places.js';
-import { describeRestored, findLogProblems, findNewerLog } from './rebuild-report.js';
-import type { Problem, Rebuild } from './rebuild-report.js';
-import { findAbsentStorage, findUnaccounted, readNewest, readSources } from './rebuild-sources.js';
-import type { Sources } from './rebuild-sources.js';
+import { describeRestored, findLogProblems, findNewerLog, type Problem, type Rebuild } from './rebuild-report.js';
+import { findAbsentStorage, findUnaccounted, readNewest, readSources, type Sources } from './rebuild-sources.js';
 
 type ClusterRecord = ClusterEntry['record'];
 
@@ -149,7 +146,7 @@ function findMissingPool(
 async function findLosses(site: Site, { name, record }: ClusterEntry): Promise<Problem[]> {
   const { env, sources, images, storage } = site;
   const paths = record.shared.pools.map((pool) => (sources.poolIds.has(pool) ? storage.pool(pool).path : undefined));
-  const problems = await findLogProblems(env.files, storage.place(name), record, paths);
+  const problems = await findLogProblems(env.files, storage.locationOf(name), record, paths);
   for (const { name: snapshot, path, usedBytes, isDeleting } of record.shared.history?.snapshots ?? []) {
     if (usedBytes === 0 || isDeleting || (await images.measureImage(path, dirname(path))) !== undefined) continue;
     const problem = `snapshot ${snapshot} and all before it cannot be read until its file ${path} is back.`;

@@ -2,13 +2,12 @@
 import { removeBackups } from '../../catalog/backup-files.js';
 import type { CatalogEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
-import { findLog, lockDisk, storedLog } from '../../staging/claim.js';
-import { discardStaged, salvage } from '../../staging/salvage.js';
-import type { Salvaged } from '../../staging/salvage.js';
-import type { Environment } from '../../io/environment.js';
 import { openImage } from '../../datastore/drivers.js';
-import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
+import type { Environment } from '../../io/environment.js';
+import { findLog, lockDisk, storedLog } from '../../staging/claim.js';
+import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
 import { Pairing } from '../../standalone/pairing.js';
+import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 
 async function withStaged<T>(
   env: Environment,

@@ -1,7 +1,6 @@
 /** How a process joins and leaves a cluster. An agent and `forebay recover` do both in the same way. */
 import { Membership } from '../../cluster/membership.js';
-import { Engine } from '../../engine/engine.js';
-import type { EngineHooks } from '../../engine/engine.js';
+import { Engine, type EngineHooks } from '../../engine/engine.js';
 import type { Environment } from '../../io/environment.js';
 import { Placement } from '../../scheduler/placement.js';
 import type { StorageContext } from '../../storage/context.js';

@@ -1,21 +1,17 @@
-import { createServer } from 'node:net';
-import type { Server, Socket } from 'node:net';
+import { createServer, type Server, type Socket } from 'node:net';
 import { answerAdmin } from '../../api/admin.js';
-import { dispatch } from '../../api/requests.js';
-import type { Handlers } from '../../api/requests.js';
+import { dispatch, type Handlers } from '../../api/requests.js';
 import type { TlsKind } from '../../api/status.js';
 import type { Exports } from '../../frontend/negotiation.js';
 import { defaultAdminAddress } from '../../frontend/runtime-directory.js';
 import { NbdServer } from '../../frontend/server.js';
 import { AgentTls } from '../../frontend/tls.js';
-import { formatAddress, resolveHost } from '../../io/address.js';
-import type { Address, UnixAddress } from '../../io/address.js';
+import { formatAddress, resolveHost, type Address, type UnixAddress } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
 import { listen } from '../../io/listen.js';
 import { formatNbdUri } from '../../nbd/uri.js';
 import { errorMessage, UsageError } from '../../util/errors.js';
-import { chooseTls } from '../config/listen-settings.js';
-import type { ListenSettings } from '../config/listen-settings.js';
+import { chooseTls, type ListenSettings } from '../config/listen-settings.js';
 import type { Monitor } from '../metrics/monitor.js';
 import type { Readings } from '../metrics/readings.js';
 

@@ -1,25 +1,24 @@
 import type { Duplex } from 'node:stream';
 import { RESERVE_BYTES } from '../../catalog/reserve.js';
-import { LocalBus } from '../../cluster/bus.js';
-import type { Bus } from '../../cluster/bus.js';
+import { LocalBus, type Bus } from '../../cluster/bus.js';
 import type { ClusterScope } from '../../cluster/scope.js';
+import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
+import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
+import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
+import type { ImageDriver } from '../../datastore/image-driver.js';
+import type { DiskObserver } from '../../engine/engine.js';
+import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
 import type { Address } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
-import { ForebayError } from '../../util/errors.js';
-import type { DiskObserver } from '../../engine/engine.js';
-import type { ImageDriver } from '../../datastore/image-driver.js';
 import { connectTo } from '../../nbd/link.js';
 import type { ConnectTls } from '../../nbd/tls.js';
 import { isUri } from '../../nbd/uri.js';
+import { Pairing } from '../../standalone/pairing.js';
+import { StandaloneDisk } from '../../standalone/standalone-disk.js';
+import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
 import { runHook } from './hooks.js';
-import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
-import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
-import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
 import { Listeners } from './listeners.js';
-import { StandaloneDisk } from '../../standalone/standalone-disk.js';
-import { Pairing } from '../../standalone/pairing.js';
-import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
 
 export type AgentListeners = Pick<
   Listeners,

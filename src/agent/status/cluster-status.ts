@@ -1,23 +1,26 @@
 /** Puts a cluster's status together from the catalog, from the hosts' reports and from the disks' owners. */
 import type { Peers } from '../../api/peers.js';
 import type { Result } from '../../api/requests.js';
-import { describeDatastore } from '../../api/status.js';
-import type { DatastoreReport, DiskReport, HostReport, Moving, Status } from '../../api/status.js';
+import {
+  describeDatastore,
+  type DatastoreReport,
+  type DiskReport,
+  type HostReport,
+  type Moving,
+  type Status,
+} from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
-import { mayHaveStagedWrites } from '../../catalog/record.js';
-import type { SharedState } from '../../catalog/record.js';
+import { mayHaveStagedWrites, type SharedState } from '../../catalog/record.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { Member } from '../../cluster/members.js';
 import { entryOf } from '../../cluster/messages.js';
 import { policyOf } from '../../engine/settings.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
-import { newestByDisk, takeInventory } from '../../storage/inventory.js';
-import type { InventoryScope } from '../../storage/inventory.js';
+import { newestByDisk, takeInventory, type InventoryScope } from '../../storage/inventory.js';
 import type { Unread } from '../../storage/unread.js';
 import type { Progress } from '../../util/progress.js';
-import { describeDegraded, readOpenDisk } from './cluster-readings.js';
-import type { StatusSources } from './cluster-readings.js';
+import { describeDegraded, readOpenDisk, type StatusSources } from './cluster-readings.js';
 import { withOwnersFigures } from './from-readings.js';
 
 /** This host's answer to `ownDisks`. It needs no catalog, so it works while that is away. */

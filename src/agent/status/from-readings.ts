@@ -1,7 +1,6 @@
 /** The parts of a status that come from an agent's own readings. They are the same with one disk as with many. */
 import type { Result } from '../../api/requests.js';
-import { describeBacklog } from '../../api/status.js';
-import type { DiskReport } from '../../api/status.js';
+import { describeBacklog, type DiskReport } from '../../api/status.js';
 import type { DatastoreReading, OpenDiskReading } from '../metrics/readings.js';
 
 /** Adds the figures that only a disk's owner knows to what is stored about the disk. */

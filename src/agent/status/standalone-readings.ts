@@ -1,8 +1,7 @@
 /** What `forebay serve` says of itself. It reports as a cluster of one host, which is its own coordinator. */
 import { hostname } from 'node:os';
 import { dirname } from 'node:path';
-import { describeDatastore } from '../../api/status.js';
-import type { DiskReport, Status } from '../../api/status.js';
+import { describeDatastore, type DiskReport, type Status } from '../../api/status.js';
 import type { OwnedDisk, StandaloneControl } from '../../engine/control.js';
 import { noCounts } from '../../engine/counts.js';
 import type { OpenSettings } from '../../engine/locked-disk.js';

@@ -1,6 +1,6 @@
 /** Lays a legend and panels out as one standalone SVG. Plot's own legends are HTML, which an image cannot hold. */
 import * as Plot from '@observablehq/plot';
-import { DOMImplementation, type Element, XMLSerializer } from '@xmldom/xmldom';
+import { DOMImplementation, XMLSerializer, type Element } from '@xmldom/xmldom';
 import type { Axis } from './axes.js';
 
 export type Style = Pick<Plot.MarkOptions, 'strokeDasharray'> & {

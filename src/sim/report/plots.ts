@@ -1,13 +1,12 @@
 /** The four plots, each a standalone SVG. Lines differ in dash or weight too, so that none depends on its colour. */
 import * as Plot from '@observablehq/plot';
 import { formatRate, formatSize } from '../../util/units.js';
-import { highest } from '../sizing/results.js';
-import type { Results, SizingPoint } from '../sizing/results.js';
+import { highest, type Results, type SizingPoint } from '../sizing/results.js';
 import { bytesAxis, logBytesAxis } from './axes.js';
-import { type Key, renderFigure, type Style } from './figure.js';
+import { renderFigure, type Key, type Style } from './figure.js';
 import { OPTIMUM_NAME, POLICY_NAMES, recommendedPoint } from './summary.js';
 import { printable } from './text.js';
-import { type Point, Timeline } from './timeline.js';
+import { Timeline, type Point } from './timeline.js';
 
 export const FULL_WIDTH = 800;
 

@@ -1,7 +1,6 @@
 import * as Plot from '@observablehq/plot';
-import { highest } from '../sizing/results.js';
-import type { Results, Series } from '../sizing/results.js';
-import { type Axis, timeAxis } from './axes.js';
+import { highest, type Results, type Series } from '../sizing/results.js';
+import { timeAxis, type Axis } from './axes.js';
 import type { Key, Panel } from './figure.js';
 
 export type Point = [seconds: number, value: number];

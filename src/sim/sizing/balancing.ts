@@ -1,9 +1,7 @@
 /** Runs the agent's balancer on a scenario's disks. Each guest is a remote client of its host, so its disk may move. */
-import { Hysteresis, loadsOf, unevenness, workOf } from '../../placement/hosts.js';
-import type { BalanceSettings, Cluster } from '../../placement/hosts.js';
+import { Hysteresis, loadsOf, unevenness, workOf, type BalanceSettings, type Cluster } from '../../placement/hosts.js';
 import type { Results } from './results.js';
-import { hostName } from './scenario.js';
-import type { Scenario } from './scenario.js';
+import { hostName, type Scenario } from './scenario.js';
 
 /** In a long run the balancer looks less often than configured, so that it looks at most this many times. */
 const MOST_LOOKS = 2000;

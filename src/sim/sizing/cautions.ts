@@ -1,7 +1,7 @@
 /** Finds the reasons why a run's advice may not hold, as sentences for its reader. */
-import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import { LARGEST_CAPACITY_BYTES } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
+import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import type { Inflow } from './inflow.js';
 import type { Outcome, SizingPoint } from './results.js';
 import type { Scenario } from './scenario.js';

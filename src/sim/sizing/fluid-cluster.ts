@@ -1,21 +1,18 @@
-import { Messages } from '../../cluster/bus.js';
-import type { Bus } from '../../cluster/bus.js';
+import { Messages, type Bus } from '../../cluster/bus.js';
 import { Election } from '../../cluster/election.js';
 import { rankByLoad } from '../../cluster/members.js';
 import type { HostInfo } from '../../cluster/messages.js';
 import { Pacing } from '../../cluster/pacing.js';
 import type { PlanSettings } from '../../cluster/plan-hosts.js';
-import { Planner, PLAN_INTERVAL_MS } from '../../cluster/planner.js';
+import { PLAN_INTERVAL_MS, Planner } from '../../cluster/planner.js';
 import { PRESENCE_MS, Roster } from '../../cluster/roster.js';
-import { ignore } from '../../util/errors.js';
 import { FENCING_MS } from '../../log/lease.js';
-import { applyShare, flowOf } from '../../rate/flow.js';
-import type { PacedDisk } from '../../rate/flow.js';
+import { applyShare, flowOf, type PacedDisk } from '../../rate/flow.js';
+import { ignore } from '../../util/errors.js';
 import { SimulatedRedis } from '../simulated-redis.js';
-import { VirtualClock } from '../virtual-clock.js';
+import { SteppedClock } from '../stepped-clock.js';
 import type { FluidLog } from './fluid-log.js';
-import { hostName } from './scenario.js';
-import type { Scenario } from './scenario.js';
+import { hostName, type Scenario } from './scenario.js';
 
 const POOL = 'pool';
 const TAKEOVER_MS = PRESENCE_MS + FENCING_MS;
@@ -39,7 +36,7 @@ export class FluidCluster {
   readonly redis: SimulatedRedis;
   /** For each log, the host that owns it or last did. */
   readonly owners: number[];
-  private readonly clock = new VirtualClock();
+  private readonly clock = new SteppedClock();
   private readonly agents = new Map<number, Agent>();
   private readonly settings: PlanSettings;
   /** The logs of failed hosts, each with the time at which another can have it open. */

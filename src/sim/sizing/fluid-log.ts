@@ -1,13 +1,11 @@
-import { clamp } from '../../util/units.js';
 import { grantedCapacity, usableBytes } from '../../log/layout.js';
 import { admissionRate, THROTTLE_FULLNESS } from '../../rate/admission.js';
-import { Governor } from '../../rate/governor.js';
-import type { Load, LogSpace } from '../../rate/governor.js';
+import { Governor, type Load, type LogSpace } from '../../rate/governor.js';
 import { WriteHistory } from '../../rate/history.js';
 import { Pacer } from '../../rate/pacer.js';
 import type { RateSettings } from '../../rate/plan.js';
-import { NO_RATE } from '../../rate/share.js';
-import type { Allowance, Grant } from '../../rate/share.js';
+import { NO_RATE, type Allowance, type Grant } from '../../rate/share.js';
+import { clamp } from '../../util/units.js';
 import type { Stream } from './inflow.js';
 
 /** What the logs of one run share. */

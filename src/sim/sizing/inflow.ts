@@ -2,11 +2,11 @@
  * Cuts a scenario's writes into ticks. The ticks are as short as they can be if the simulation is to take a few
  * seconds.
  */
-import { UsageError } from '../../util/errors.js';
 import { BLOCK_BYTES } from '../../io/files.js';
-import { formatDuration } from '../../util/units.js';
 import { headerBytes, SLOT_BYTES } from '../../log/record.js';
 import { sum } from '../../rate/share.js';
+import { UsageError } from '../../util/errors.js';
+import { formatDuration } from '../../util/units.js';
 import { highest } from './results.js';
 import type { Scenario, ScenarioDisk } from './scenario.js';
 

@@ -1,6 +1,6 @@
 /** How large a scenario may be. */
-import { formatSize, parseSize, TiB, wholeNumber, within } from '../../util/units.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
+import { formatSize, parseSize, TiB, wholeNumber, within } from '../../util/units.js';
 
 const MOST_HOSTS = 10_000;
 export const MOST_DISKS = 100_000;

@@ -3,22 +3,19 @@ import { basename, dirname, parse, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { z } from 'zod';
 import { readConfigFile } from '../../agent/config/file.js';
-import { findLackOfZones } from '../../placement/zones.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../engine/locked-disk.js';
-import { UsageError } from '../../util/errors.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
+import { findLackOfZones } from '../../placement/zones.js';
 import { sum } from '../../rate/share.js';
-import { SeededRandom } from '../random.js';
+import { UsageError } from '../../util/errors.js';
+import { Random } from '../random.js';
 import { readTrace } from '../trace/read.js';
 import type { Trace } from '../trace/timeline.js';
 import { MOST_BALANCED_DISKS, MOST_DISKS } from './limits.js';
-import { findDatastore, findHost, findOutages, lateStart, listDatastores, listHosts } from './names.js';
-import type { Cluster } from './names.js';
-import { SCENARIO_FILE } from './scenario-file.js';
-import type { Refuse, ScenarioFile } from './scenario-file.js';
+import { findDatastore, findHost, findOutages, lateStart, listDatastores, listHosts, type Cluster } from './names.js';
+import { SCENARIO_FILE, type Refuse, type ScenarioFile } from './scenario-file.js';
 import type { Scenario, ScenarioDisk } from './scenario.js';
-import { patternDisks, traceDisks } from './workloads.js';
-import type { Pattern } from './workloads.js';
+import { patternDisks, traceDisks, type Pattern } from './workloads.js';
 
 /** What is given here overrides the file. */
 export interface ScenarioChoices {
@@ -77,7 +74,7 @@ async function build(file: ScenarioFile, path: string, choices: ScenarioChoices,
   const windowMs = choices.windowMs ?? file.destage.window;
   const { maxAge: maxAgeMs = windowMs * MAX_AGE_IN_WINDOWS, rejoinSize: rejoinBytes } = file.destage;
   const placement = findPlacement(file, refuse);
-  const disks = placeDisks(groups, cluster, new SeededRandom(seed), refuse);
+  const disks = placeDisks(groups, cluster, new Random(seed), refuse);
   if (file.balance && disks.length > MOST_BALANCED_DISKS)
     refuse(
       ['balance'],
@@ -120,7 +117,7 @@ function roomIn(placement: Scenario['placement']): number {
   return Math.max(Math.floor(freeBytes / placement.copies), LEAST_CAPACITY_BYTES);
 }
 
-function placeDisks(groups: readonly Group[], cluster: Cluster, random: SeededRandom, refuse: Refuse): ScenarioDisk[] {
+function placeDisks(groups: readonly Group[], cluster: Cluster, random: Random, refuse: Refuse): ScenarioDisk[] {
   const { hosts, durationSeconds } = cluster;
   const disks: ScenarioDisk[] = [];
   let dealt = 0;

@@ -1,7 +1,6 @@
 import { sum } from '../../rate/share.js';
 import type { Inflow } from './inflow.js';
-import { highest } from './results.js';
-import type { Outcome, Series } from './results.js';
+import { highest, type Outcome, type Series } from './results.js';
 import type { Scenario } from './scenario.js';
 
 /** Records one pass through a scenario, and sums its ticks up into the steps that the results are reported in. */

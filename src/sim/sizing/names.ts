@@ -1,8 +1,7 @@
 /** Finds the hosts and datastores that a scenario file names, and the outages that its events mean. */
 import { formatDuration } from '../../util/units.js';
 import type { Refuse, ScenarioFile } from './scenario-file.js';
-import { hostName } from './scenario.js';
-import type { Outage, Scenario } from './scenario.js';
+import { hostName, type Outage, type Scenario } from './scenario.js';
 
 export type Cluster = Pick<Scenario, 'hosts' | 'datastores' | 'durationSeconds'>;
 

@@ -1,6 +1,6 @@
 /** Applies a scenario's outages to the simulated datastores, hosts and Redis. */
-import { clamp } from '../../util/units.js';
 import { sum } from '../../rate/share.js';
+import { clamp } from '../../util/units.js';
 import type { FluidCluster } from './fluid-cluster.js';
 import type { Outage, Scenario } from './scenario.js';
 

@@ -3,7 +3,7 @@
  */
 import { firstApart, rank } from '../../placement/rank.js';
 import { sum } from '../../rate/share.js';
-import { SeededRandom } from '../random.js';
+import { Random } from '../random.js';
 import type { PoolBalance, Results } from './results.js';
 import type { Scenario, ScenarioPool } from './scenario.js';
 
@@ -17,7 +17,7 @@ interface Filling extends ScenarioPool {
 
 export function comparePlacements(scenario: Scenario, placement: Placement): NonNullable<Results['placement']> {
   const { disks, durationSeconds, destage, seed } = scenario;
-  const random = new SeededRandom(seed);
+  const random = new Random(seed);
   const rates = disks
     .map(({ workload }) => ({ rate: workload.bytesBefore(durationSeconds) / durationSeconds, turn: random.fraction() }))
     .sort((a, b) => a.turn - b.turn)

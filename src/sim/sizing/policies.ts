@@ -1,13 +1,11 @@
 /** Plays a scenario's writes through each way of getting them to the datastores. */
 import { PLAN_INTERVAL_MS } from '../../cluster/planner.js';
-import { UsageError } from '../../util/errors.js';
 import { chooseSegmentBytes, LARGEST_CAPACITY_BYTES, nominalCapacity } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
+import { UsageError } from '../../util/errors.js';
 import { FluidCluster } from './fluid-cluster.js';
-import { FluidLog } from './fluid-log.js';
-import type { Pool } from './fluid-log.js';
-import { addUp } from './inflow.js';
-import type { Inflow } from './inflow.js';
+import { FluidLog, type Pool } from './fluid-log.js';
+import { addUp, type Inflow } from './inflow.js';
 import { Meter } from './meter.js';
 import { Failures, outletBytes } from './outages.js';
 import type { Scenario } from './scenario.js';

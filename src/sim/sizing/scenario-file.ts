@@ -1,12 +1,12 @@
 /** The keys of a scenario file, each checked on its own. `docs/scenarios.md` explains them. */
 import { z } from 'zod';
 import { balanceSchema } from '../../agent/config/balance-settings.js';
-import { named, scalar, section } from '../../agent/config/schema.js';
 import { MOST_DATASTORES, MOST_POOLS, PLAN_KEYS } from '../../agent/config/config.js';
-import { parseName } from '../../util/names.js';
 import { parseCopies, parsePercent, placementSchema } from '../../agent/config/placement-settings.js';
+import { named, scalar, section } from '../../agent/config/schema.js';
 import { DEFAULT_SETTINGS } from '../../engine/locked-disk.js';
 import { UsageError } from '../../util/errors.js';
+import { parseName } from '../../util/names.js';
 import {
   formatSize,
   GiB,

@@ -1,18 +1,17 @@
 /** The whole of `forebay simulate`: it compares the policies on a scenario, and finds a size for its pool. */
-import { ignore } from '../../util/errors.js';
-import { formatSize, TiB } from '../../util/units.js';
 import { SPARES } from '../../log/supply.js';
 import { sum } from '../../rate/share.js';
-import { comparePlacements } from './placements.js';
+import { ignore } from '../../util/errors.js';
+import { formatSize, TiB } from '../../util/units.js';
+import { simulateBalancer } from './balancing.js';
 import { findCautions } from './cautions.js';
 import { cutIntoTicks } from './inflow.js';
 import { Meter } from './meter.js';
 import { optimumPeak } from './optimum.js';
+import { comparePlacements } from './placements.js';
 import { segmentBytesIn, stage, writeDirectly } from './policies.js';
 import type { Results, SizingPoint } from './results.js';
-import { hostName } from './scenario.js';
-import type { Outage, Scenario } from './scenario.js';
-import { simulateBalancer } from './balancing.js';
+import { hostName, type Outage, type Scenario } from './scenario.js';
 import { findLeastSpeeds, findTightestPool, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;

@@ -2,8 +2,7 @@
 import { HELD_BACK } from '../../cluster/plan-hosts.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
 import { rateForSpace } from '../../rate/plan.js';
-import { highest } from './results.js';
-import type { Series, SizingPoint } from './results.js';
+import { highest, type Series, type SizingPoint } from './results.js';
 
 const MOST_HALVINGS = 6;
 const LEAST_HALVINGS = 3;

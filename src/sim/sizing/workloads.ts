@@ -1,6 +1,6 @@
 /** Made-up workloads, and repeated traces. Each is a formula, so a disk costs a few numbers however long the run is. */
 import { clamp } from '../../util/units.js';
-import type { SeededRandom } from '../random.js';
+import type { Random } from '../random.js';
 import type { Trace } from '../trace/timeline.js';
 import type { Workload } from '../trace/workload.js';
 
@@ -21,12 +21,7 @@ export interface Pattern {
  * Makes disks that follow a pattern, each scaled at random. The busiest writes up to three times as much as the
  * quietest, and their mean is the pattern's.
  */
-export function patternDisks(
-  pattern: Pattern,
-  count: number,
-  durationSeconds: number,
-  random: SeededRandom,
-): Workload[] {
+export function patternDisks(pattern: Pattern, count: number, durationSeconds: number, random: Random): Workload[] {
   const weights = Array.from({ length: count }, () => 0.5 + random.fraction());
   const mean = weights.reduce((sum, weight) => sum + weight) / count;
   return weights.map((weight) => new Patterned(pattern, weight / mean, durationSeconds, random));
@@ -36,7 +31,7 @@ export function patternDisks(
  * Repeats a trace's disks. The first copy is as recorded. Each other starts at a random point, and wraps around at the
  * end, so that it writes as much.
  */
-export function traceDisks({ disks, durationSeconds }: Trace, copies: number, random: SeededRandom): Workload[] {
+export function traceDisks({ disks, durationSeconds }: Trace, copies: number, random: Random): Workload[] {
   const rotated = Array.from({ length: copies - 1 }, () => {
     const offsetSeconds = random.below(durationSeconds);
     return disks.map((disk) => new Rotated(disk, offsetSeconds, durationSeconds));
@@ -56,7 +51,7 @@ class Patterned implements Workload {
     private readonly pattern: Pattern,
     scale: number,
     private readonly durationSeconds: number,
-    random: SeededRandom,
+    random: Random,
   ) {
     this.writeBytes = pattern.writeBytes;
     this.bytesPerSecond = pattern.bytesPerSecond * scale;

@@ -4,8 +4,7 @@ import { readLines } from './lines.js';
 import { RowError } from './problem.js';
 import { AnyReader } from './recognise.js';
 import { Tally } from './tally.js';
-import { layOut } from './timeline.js';
-import type { Trace } from './timeline.js';
+import { layOut, type Trace } from './timeline.js';
 
 /** Reads files of any known format as one trace. */
 export async function readTrace(paths: readonly string[]): Promise<Trace> {

@@ -1,8 +1,7 @@
 /** Tells a trace's format from its first lines. */
 import { SEPARATORS, splitCells } from './cells.js';
 import { quote, RowError } from './problem.js';
-import { fioReader, requestReader } from './requests.js';
-import type { Reader } from './requests.js';
+import { fioReader, requestReader, type Reader } from './requests.js';
 import { missingColumns, SampleReader } from './samples.js';
 import type { Tally } from './tally.js';
 

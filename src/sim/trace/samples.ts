@@ -1,12 +1,9 @@
 /** Reads the plain CSV format, `time,disk,write_bytes`. Each row covers the time since that disk's previous row. */
-import { columnName, RowSplitter } from './cells.js';
-import type { Row } from './cells.js';
+import { columnName, RowSplitter, type Row } from './cells.js';
 import { quote, RowError } from './problem.js';
 import type { Reader } from './requests.js';
-import { Convention, readDate, readNumber, toSeconds } from './spelling.js';
-import type { Readings } from './spelling.js';
-import { Extent } from './tally.js';
-import type { DiskBins, Tally } from './tally.js';
+import { Convention, readDate, readNumber, toSeconds, type Readings } from './spelling.js';
+import { Extent, type DiskBins, type Tally } from './tally.js';
 
 const COLUMNS = { time: ['time', 'timestamp'], disk: ['disk'], write_bytes: ['writebytes'] };
 const LONGEST_NAME = 256;

@@ -2,8 +2,7 @@
 import { UsageError } from '../../util/errors.js';
 import { clamp, KiB } from '../../util/units.js';
 import type { DiskBins, Tally } from './tally.js';
-import { MOST_SECONDS } from './workload.js';
-import type { Workload } from './workload.js';
+import { MOST_SECONDS, type Workload } from './workload.js';
 
 export interface Trace {
   readonly durationSeconds: number;

@@ -6,16 +6,13 @@ interface Timer {
   callback: (() => void) | undefined;
 }
 
-/** Node settles every promise between two immediates, so many timers can share one turn of its loop. */
-const TIMERS_PER_TURN = 32;
-
 /** Time that passes only when it is told to. */
-export class VirtualClock implements Clock {
+export class SteppedClock implements Clock {
   /** Change it to make the wall clock jump. */
   wallOffsetMs = Date.UTC(2030, 0);
-  private timeMs = 0;
+  protected timeMs = 0;
   /** A binary heap, with the soonest timer first. */
-  private readonly timers: Timer[] = [];
+  protected readonly timers: Timer[] = [];
 
   nowMs(): number {
     return this.timeMs;
@@ -36,34 +33,6 @@ export class VirtualClock implements Clock {
     return () => (timer.callback = undefined);
   }
 
-  /** Jumps from one timer to the next until `work` has ended. Fails if it cannot end, or has not within the limit. */
-  async run<T>(work: Promise<T>, limitMs = 24 * 3_600_000): Promise<T> {
-    const deadlineMs = this.timeMs + limitMs;
-    let ended = false;
-    let failure: Error | undefined;
-    const end = (): void => void (ended = true);
-    work.then(end, end);
-    const fireOne = (): void => {
-      if (ended || failure) return;
-      try {
-        const timer = this.takeDue(deadlineMs);
-        if (!timer && this.timers.length > 0)
-          throw new Error(`the work did not end within ${limitMs} ms of virtual time`);
-        if (!timer) throw new Error('deadlock: the work waits for something that will never happen');
-        this.timeMs = timer.atMs;
-        timer.callback!();
-      } catch (error) {
-        failure = error as Error;
-      }
-    };
-    while (!ended) {
-      for (let count = 0; count < TIMERS_PER_TURN; count++) setImmediate(fireOne);
-      await nextTurn();
-      if (failure) throw failure;
-    }
-    return work;
-  }
-
   /** Jumps ahead in one go, and then fires the timers that came due meanwhile. */
   async skip(spanMs: number): Promise<void> {
     this.timeMs += spanMs;
@@ -71,7 +40,7 @@ export class VirtualClock implements Clock {
     await nextTurn();
   }
 
-  private takeDue(byMs: number): Timer | undefined {
+  protected takeDue(byMs: number): Timer | undefined {
     while (this.timers.length > 0 && (this.timers[0]!.atMs <= byMs || !this.timers[0]!.callback)) {
       const timer = this.takeSoonest();
       if (timer.callback) return timer;

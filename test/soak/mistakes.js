@@ -1,5 +1,9 @@
 /** What an operator gets wrong on an ordinary day. A guest may be refused for a while, but never gets wrong data. */
 import { planRebuild } from '../../src/agent/offline/rebuild.js';
+import { datastoresOf, pageMapOf } from '../../src/catalog/page-map.js';
+import { findMove } from '../../src/catalog/snapshots.js';
+import { clusterMarkBeside } from '../../src/storage/image-marks.js';
+import { sleep } from '../../src/util/clock.js';
 import { Medium } from '../fakes/medium.js';
 import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
@@ -99,6 +103,23 @@ async function misplaceCatalog(site, struck, isLost) {
   site.isCatalogMisplaced = false;
 }
 
+function isSlowEmpty({ guests }) {
+  return !guests.some(({ durability }) => datastoresOf(pageMapOf(durability.record)).includes('slow'));
+}
+
+/**
+ * The stated limit: a datastore with no images cannot be told from a bare mount point, so a move may begin onto one. Once
+ * the datastore is mounted again, that move cannot go on, and its error tells the operator to cancel it.
+ */
+async function cancelMoveOnto(site, bare, { name: disk, durability }) {
+  const isMarked = (image) => site.volume.names.has(clusterMarkBeside(image));
+  const isStuck = ({ image }) => isMarked(image.replace('/slow', bare)) && !isMarked(image);
+  while (findMove(durability.record.shared.history)?.move.parts.some(isStuck)) {
+    await pickHost(site).command({ command: 'cancelMove', disk });
+    await sleep(site.clock, 1000);
+  }
+}
+
 export const MISTAKES = {
   oldCatalog: (site, struck) => misplaceCatalog(site, struck, false),
   lostCatalog: (site, struck) => misplaceCatalog(site, struck, true),
@@ -144,12 +165,15 @@ export const MISTAKES = {
     site.say(host.id, `has nothing mounted at ${mount}`);
     site.isPoolTroubled = true;
     if (mount !== '/catalog' || random.chance(0.5)) host.kill();
+    const wasEmpty = isSlowEmpty(site);
     const bare = host.unmount(mount);
     void host.start();
     await watchFor(site, `${host.id} finds a bare mount point`, struck);
     host.missingMount = undefined;
     const made = namesUnder(site, bare).find(([path]) => /\.json$|\.seg$/.test(path));
     if (made) site.fail(`${made[0]} was made under a bare mount point`);
+    if (mount === '/slow' && (wasEmpty || isSlowEmpty(site)))
+      for (const guest of site.guests) void cancelMoveOnto(site, bare, guest);
   },
 };
 

@@ -16,6 +16,9 @@ export class Medium {
   /** The versions that each unsynced sector has had before its present one. */
   private readonly earlier = new Map<number, Version>();
 
+  /** Counts the writes and power cuts, so that a check can tell that what it found is still there. */
+  changes = 0;
+
   /** Another medium has the same `bytes`, so they are copied before the next write. */
   private isShared = false;
 
@@ -29,6 +32,7 @@ export class Medium {
     if (end > this.bytes.length || this.isShared)
       this.bytes = Buffer.concat([this.bytes], Math.max(end, this.bytes.length));
     this.isShared = false;
+    this.changes++;
     const before = isAppended ? ZEROES : Buffer.from(this.bytes.subarray(start, roundUp(end, SECTOR_BYTES)));
     for (let at = start; at < end; at += SECTOR_BYTES)
       this.earlier.set(at, { bytes: before, at: at - start, before: this.earlier.get(at) });
@@ -71,6 +75,7 @@ export class Medium {
   loseUnsynced(random: SeededRandom, garbles: boolean): void {
     this.bytes = this.afterPowerCut(random, garbles).bytes;
     this.earlier.clear();
+    this.changes++;
   }
 
   /**

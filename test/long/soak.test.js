@@ -4,7 +4,7 @@ import { soak } from '../soak/command.js';
 import { FAULTS } from '../soak/run.js';
 import { SAFEGUARDS } from '../soak/safeguards.js';
 
-const SEEDS = 600 * Number(process.env.SEED_SCALE ?? 1);
+const SEEDS = 1000 * Number(process.env.SEED_SCALE ?? 1);
 /** The rarest kinds strike about twice as often as this. */
 const LEAST_STRIKES = 20;
 /** The search stops at the first failure, mostly within a few dozen seeds. */

@@ -101,21 +101,27 @@ export class Durability {
       if (zeroedAt[sector] === least) continue;
       const location = locations[sector];
       const image = stretches[(sector / sectorsPerStretch) | 0].medium;
-      if (
-        location &&
-        (needsPool || location.medium === image) &&
-        holds(model, sector, least, location.medium, location.at)
-      )
-        continue;
+      if (location && (needsPool || location.medium === image)) {
+        const { medium } = location;
+        if (location.least === least && location.changes === medium.changes) continue;
+        location.least = least;
+        location.changes = medium.changes;
+        if (holds(model, sector, least, medium, location.at)) continue;
+        location.least = 0;
+      }
       // A zeroing has no data to look for. Recovery and the reads that follow it check those.
       if (model.isAtLeast(sector, 0, least)) {
         zeroedAt[sector] = least;
         continue;
       }
       const at = sector * SECTOR_BYTES;
-      locations[sector] = holds(model, sector, least, image, at)
+      const found = holds(model, sector, least, image, at)
         ? { medium: image, at }
         : needsPool && this.#findIn(directory, sector);
+      // It need not be looked at again until the guest knows of a later change, or the medium changes.
+      locations[sector] = found
+        ? { medium: found.medium, at: found.at, least, changes: found.medium.changes }
+        : undefined;
       if (!locations[sector])
         site.fail(`promise 1: ${guest.name} has no durable change ${least} at byte ${at} in ${directory}`);
     }

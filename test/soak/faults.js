@@ -120,13 +120,15 @@ export const SLOWING = {
   },
   /** Once a switch to write-through has ended, the image alone must hold every write that is answered. */
   async mode({ guests, hosts, random }, struck) {
-    const [guest, mode] = [random.pick(guests), random.pick(MODES)];
+    const guest = random.pick(guests);
+    const others = MODES.filter((it) => it !== guest.durability.record.shared.mode);
+    const mode = random.pick(random.chance(0.8) ? others : MODES);
     // An earlier command that got no answer may still be carried out.
     if (guest.isModeUnsure) return;
     Object.assign(guest, { isModeUnsure: true, isWrittenThrough: false });
     const settle = (isDone) =>
       Object.assign(guest, { isModeUnsure: !isDone, isWrittenThrough: isDone && mode === 'write-through' });
-    const onDone = mode === guest.durability.record.shared.mode ? undefined : struck;
+    const onDone = others.includes(mode) ? struck : undefined;
     void random.pick(hosts).command({ command: 'set', disk: guest.name, mode }, onDone).then(settle);
   },
   async scrub(site, struck) {

@@ -56,7 +56,10 @@ export const DELEGATION = {
     const { random } = site;
     const stalls = random.pick([/^lock image/, /^lock image/, /^open .*seg$/, /^write image/]);
     const stall = (host, operation, target) => {
-      if (host.delegatedRounds === 0 || !stalls.test(`${operation} ${target}`)) return undefined;
+      const call = `${operation} ${target}`;
+      // A slow datastore helps the owner's segments to queue up.
+      if (host.delegatedRounds === 0) return host.isBusy && call === 'flush image' ? { delayMs: 200 } : undefined;
+      if (!stalls.test(call)) return undefined;
       struck();
       return { delayMs: random.pick([2500, 5000, 9000]) };
     };
@@ -69,6 +72,8 @@ export const DELEGATION = {
 /** An owner has no CPU to spare, and the guests write until sealed segments queue up, so it delegates destage rounds. */
 async function overload(site) {
   const host = pickHost(site);
+  // It is overloaded already, and must stay so until that spell is over.
+  if (host.isBusy) return lasting(site);
   const spanMs = site.random.pick([6000, 9000]);
   host.isBusy = true;
   await lasting(site, 4000);

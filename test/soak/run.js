@@ -99,7 +99,8 @@ async function play(site, focus) {
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
-  const hasOperator = focus.actions || (!hasBystander && random.chance(0.4));
+  // A disk with snapshots delegates no rounds, so a late helper needs a seed without an operator.
+  const hasOperator = focus.actions || (!hasBystander && !kinds.includes('lateHelper') && random.chance(0.4));
   const operator = hasOperator ? new Operator(site, focus.actions) : undefined;
   // The stated limit: a snapshot's first save makes a dozen calls, and counts as one.
   if (operator && !isHarsh) site.config.ioTimeoutMs = Math.max(site.config.ioTimeoutMs, 8000);

@@ -19,7 +19,8 @@ const codeIn = (root) => ofType('inlineCode', root).map(({ value }) => value);
 const textOf = (node) => node.value ?? node.children.map(textOf).join('');
 
 const PAGES = new Map();
-for (const path of ['README.md', ...filesIn('docs', '.md')]) PAGES.set(path, await parsers.markdown.parse(read(path)));
+for (const path of ['README.md', 'CONTRIBUTING.md', ...filesIn('docs', '.md')])
+  PAGES.set(path, await parsers.markdown.parse(read(path)));
 
 /** The rows of a table: the code in the first cell, and a default that is given as a value and not in words. */
 function rowsOf({ children: [head, ...rows] }) {
@@ -220,6 +221,15 @@ describe('the manual', () => {
         }),
       );
       expect(broken).to.deep.equal([]);
+    });
+
+    it('names only source files that exist', () => {
+      const named = [...PAGES.values()]
+        .flatMap(codeIn)
+        .filter((code) => /^(?!dist)[a-z/-]+\/[a-z.-]+\.[jt]s$/.test(code));
+      const exists = (path) => ['.', 'src', 'test'].some((folder) => existsSync(join(ROOT, folder, path)));
+      expect(named).to.include('host/disk-life.ts');
+      expect(named.filter((path) => !exists(path))).to.deep.equal([]);
     });
 
     it('can be found from the README', () => {

@@ -46,7 +46,7 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const [stop, stopAtOnce] = watchSignals();
   const agent = await Promise.race([starting, stop]);
   if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
-  const { config } = agent;
+  const { config } = agent.parts;
   const uris = agent.listeners.urisOf('DISK');
   env.logger.info({ cluster: config.cluster, host: config.hostId, uris }, 'serving');
   print(`Serving cluster ${config.cluster} as host ${config.hostId} at ${uris.join(' and ')}`);

@@ -1,14 +1,12 @@
 /** Hands all of this host's disks to other hosts: because an operator asks for it, or because the agent is stopping. */
 import type { RequestOf } from '../api/requests.js';
 import { rankByLoad } from '../cluster/members.js';
-import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { causeOf } from '../util/outcome.js';
 import { forEachInParallel, Semaphore } from '../util/parallel.js';
 import { checkUp, preloadOn, type HandoverNeeds } from './handover.js';
 import type { HostDisk } from './host-disk.js';
-import type { HostDisks } from './host-disks.js';
 
 const HANDOVERS_AT_ONCE = 8;
 /**
@@ -17,10 +15,8 @@ const HANDOVERS_AT_ONCE = 8;
  */
 const WHEN_STOPPING = { handoversAtOnce: 64, longestTurnMs: 1000 };
 
-type EvacuationNeeds = Pick<HandoverNeeds, 'env' | 'config' | 'membership' | 'peers'> & { readonly disks: HostDisks };
-
 export async function evacuate(
-  { disks, membership, peers, storage }: EvacuationNeeds & { readonly storage: Pick<Storage, 'surveyDisks'> },
+  { disks, membership, peers, storage }: HandoverNeeds,
   request: RequestOf<'evacuate'>,
 ): Promise<{ disk: string; host: string }[]> {
   const { id, info, members } = membership;
@@ -52,7 +48,7 @@ export async function evacuate(
 }
 
 /** For an agent that is stopping. If there is no other host, the disks wait for this one to start again. */
-export async function handAllOver(needs: EvacuationNeeds): Promise<void> {
+export async function handAllOver(needs: HandoverNeeds): Promise<void> {
   const { disks, env, membership, peers } = needs;
   const { id } = membership;
   const chooseHost = spreadOverOthers(membership);

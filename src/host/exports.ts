@@ -11,7 +11,7 @@ import type { HostDisks } from './host-disks.js';
 import { parsePeerExport, refuseOtherCluster, type LinkNeeds } from './links.js';
 import { exportSnapshot, exportSnapshotToPeer, readableSnapshots } from './snapshot-exports.js';
 
-export interface ExportNeeds extends LinkNeeds {
+interface ExportNeeds extends LinkNeeds {
   readonly storage: Storage;
   readonly disks: Pick<HostDisks, 'get' | 'ensure' | 'owned'>;
   readonly listeners: { readonly tls: Pick<AgentTls, 'isAgent'> | undefined };

@@ -2,37 +2,22 @@
  * A handover moves a disk from a living owner to another host. The log stays where it is, so no data is copied.
  * The host that wants the disk runs `takeDisk`, which has the owner run `releaseDisk`.
  */
-import type { Peers } from '../api/peers.js';
 import type { RequestOf } from '../api/requests.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { RecordWriter } from '../catalog/record-writer.js';
 import { isPinned, type SharedState } from '../catalog/record.js';
 import type { Members } from '../cluster/members.js';
-import type { Membership } from '../cluster/membership.js';
-import type { Engine } from '../engine/engine.js';
-import type { Environment } from '../io/environment.js';
-import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../util/errors.js';
 import { finish, retryBriefly, unchanged } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import type { HostDisk } from './host-disk.js';
-import type { HostDisks } from './host-disks.js';
+import type { HostParts } from './parts.js';
 import { readVmDisks } from './vm-colocation.js';
-
-export { evacuate, handAllOver } from './evacuation.js';
 
 const PRELOAD_WHEN_STOPPING_MS = 2000;
 
-export interface HandoverNeeds {
-  readonly env: Environment;
-  readonly config: { readonly ioTimeoutMs: number };
-  readonly storage: Pick<Storage, 'catalog' | 'readDisk' | 'findDisk'>;
-  readonly membership: Pick<Membership, 'id' | 'info' | 'members'>;
-  readonly peers: Pick<Peers, 'at' | 'here'>;
-  readonly disks: Pick<HostDisks, 'ensure' | 'isStopping'>;
-  readonly engine: Pick<Engine, 'checkCanOwn' | 'vmGroups'>;
-}
+export type HandoverNeeds = Pick<HostParts, 'env' | 'config' | 'storage' | 'membership' | 'peers' | 'disks' | 'engine'>;
 
 /** The command `disk move --host`, which the balancer uses too. */
 export async function moveDisk(needs: HandoverNeeds, request: RequestOf<'move'>): Promise<void> {

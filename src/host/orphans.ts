@@ -1,11 +1,10 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { rankByLoad, type Member } from '../cluster/members.js';
-import type { Membership } from '../cluster/membership.js';
 import { cacheDirectory } from '../log/pool.js';
 import type { StorageAccess } from '../replica/needs.js';
 import { Tombstones } from '../replica/stale.js';
 import { errorMessage, ignore } from '../util/errors.js';
-import type { HostDisk } from './host-disk.js';
+import type { HostParts } from './parts.js';
 
 const SCAN_EVERY_MS = 30_000;
 /** A record that cannot be read may belong to a disk with no owner, so it is tried again sooner. */
@@ -24,8 +23,7 @@ const HOOK_AT_THE_LATEST_MS = 10_000;
 const NEXT_HOST_AFTER_MS = 3000;
 const RETRY_FAILED_AFTER_MS = 120_000;
 
-export interface OrphanNeeds extends StorageAccess {
-  readonly membership: Pick<Membership, 'id' | 'members'>;
+interface OrphanNeeds extends StorageAccess, Pick<HostParts, 'membership' | 'disks'> {
   readonly platform: {
     runHook(hook: 'onHostFailure', added: readonly string[], variables: Record<string, string>): Promise<void>;
   };
@@ -48,10 +46,7 @@ export class Orphans {
   private readonly failedAtMs = new Map<string, number>();
   private readonly tombstones: Tombstones;
 
-  constructor(
-    private readonly needs: OrphanNeeds,
-    private readonly diskNamed: (name: string) => Pick<HostDisk, 'failure' | 'openInBackground'>,
-  ) {
+  constructor(private readonly needs: OrphanNeeds) {
     this.tombstones = new Tombstones(needs);
   }
 
@@ -102,11 +97,11 @@ export class Orphans {
     for (const entry of entries) {
       const { name, record, version } = entry;
       const owner = record.owner?.host;
-      if (owner === id) this.diskNamed(name).openInBackground(entry).catch(ignore);
+      if (owner === id) this.needs.disks.ensure(name).openInBackground(entry).catch(ignore);
       if (owner !== undefined && !members.isGone(owner)) continue;
       const ranking = rankByLoad(up, coming);
       if (ranking[0]) coming.set(ranking[0], (coming.get(ranking[0]) ?? 0) + 1);
-      const disk = this.diskNamed(name);
+      const disk = this.needs.disks.ensure(name);
       if (!ranking.includes(id) || nowMs - (disk.failure?.atMs ?? -Infinity) < RETRY_FAILED_AFTER_MS) continue;
       const known = this.waiting.get(name);
       const turn = known?.version === version ? known : { sinceMs: nowMs, rank: ranking.indexOf(id), version };

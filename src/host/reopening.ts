@@ -4,11 +4,11 @@
  */
 import type { SharedState } from '../catalog/record.js';
 import type { OwnedDisk } from '../engine/control.js';
-import type { Engine } from '../engine/engine.js';
 import type { ReplicaReport } from '../replica/control.js';
-import type { Storage } from '../storage/storage.js';
 import { errorMessage, ForebayError, isBug } from '../util/errors.js';
-import { reportBug, type TaskEnvironment } from '../util/task.js';
+import { reportBug } from '../util/task.js';
+import type { HostDisk } from './host-disk.js';
+import type { HostParts } from './parts.js';
 
 const LOOK_EVERY_MS = 1000;
 const PAUSE_MS = { first: 2000, most: 60_000 };
@@ -63,28 +63,16 @@ function withLongerPause(backoff: Backoff, nowMs: number): Backoff {
   return { ...backoff, pausedAtMs: nowMs, pauseMs: Math.min(2 * backoff.pauseMs, PAUSE_MS.most) };
 }
 
-interface ReopeningNeeds {
-  readonly env: TaskEnvironment;
-  readonly config: { readonly hostId: string };
-  readonly storage: Pick<Storage, 'readDisk'>;
-  readonly engine: Pick<Engine, 'checkCanOwn'>;
-}
-
-interface Reopenable {
-  readonly name: string;
-  readonly owned: OwnedDisk | undefined;
-  release(nextHost: string, check: (current: OwnedDisk) => Promise<void>): Promise<void>;
-  reach(): Promise<unknown>;
-}
+type ReopeningNeeds = Pick<HostParts, 'env' | 'config' | 'storage' | 'engine'>;
 
 export class Reopening {
-  private readonly running = new Map<Reopenable, Promise<void>>();
-  private readonly backoffs = new WeakMap<Reopenable, Backoff>();
+  private readonly running = new Map<HostDisk, Promise<void>>();
+  private readonly backoffs = new WeakMap<HostDisk, Backoff>();
 
   constructor(private readonly needs: ReopeningNeeds) {}
 
   /** Starts to reopen the disk if that is due. The host calls this several times a second. */
-  check(disk: Reopenable): void {
+  check(disk: HostDisk): void {
     const { env } = this.needs;
     const { owned } = disk;
     if (!owned || this.running.has(disk)) return;
@@ -105,13 +93,13 @@ export class Reopening {
   }
 
   /** Reopens the disk now if there is a reason to, without waiting for a pause to end. */
-  run(disk: Reopenable): Promise<void> {
+  run(disk: HostDisk): Promise<void> {
     const running = this.running.get(disk) ?? this.reopen(disk).finally(() => this.running.delete(disk));
     this.running.set(disk, running);
     return running;
   }
 
-  private async reopen(disk: Reopenable): Promise<void> {
+  private async reopen(disk: HostDisk): Promise<void> {
     const { config, engine, env, storage } = this.needs;
     const { owned } = disk;
     const reason = owned && reasonFor(owned);
@@ -129,7 +117,7 @@ export class Reopening {
     await disk.reach();
   }
 
-  private backoffOf(disk: Reopenable): Backoff {
+  private backoffOf(disk: HostDisk): Backoff {
     return this.backoffs.get(disk) ?? NO_BACKOFF;
   }
 }

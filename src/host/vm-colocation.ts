@@ -1,21 +1,15 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { VmGroup } from '../engine/vm-groups.js';
-import type { Environment } from '../io/environment.js';
 import type { Storage } from '../storage/storage.js';
 import { errorMessage } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
-import type { HostDisks } from './host-disks.js';
+import type { HostParts } from './parts.js';
 
 /** A disk that a VM lists, but whose own record did not name that VM, may have joined it since. */
 const RECHECK_STRANGERS_EVERY_MS = 5000;
 const RETRY_AFTER_MS = 1000;
 
-export interface ColocationNeeds {
-  readonly env: Environment;
-  readonly storage: Pick<Storage, 'findDisk'>;
-  readonly membership: { readonly id: string };
-  readonly disks: Pick<HostDisks, 'ensure' | 'isStopping'>;
-}
+type ColocationNeeds = Pick<HostParts, 'env' | 'storage' | 'membership' | 'disks'>;
 
 /** The disks of the same VM as this one, itself included. A disk counts only if its own record names the VM too. */
 export async function readVmDisks(

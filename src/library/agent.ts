@@ -50,12 +50,12 @@ function expose(agent: ClusterAgent, read: () => Promise<Config>): Agent {
   };
   const ask: Ask = (request) => {
     checkRunning();
-    return agent.peers.here(request).catch(rethrow);
+    return agent.parts.peers.here(request).catch(rethrow);
   };
   return {
     async uris(disk) {
       checkRunning();
-      const { record } = await agent.storage.readDisk(checked('disk', name, disk)).catch(rethrow);
+      const { record } = await agent.parts.storage.readDisk(checked('disk', name, disk)).catch(rethrow);
       return agent.listeners.urisOf(disk, record.shared.allow.length > 0);
     },
     async status() {

@@ -18,8 +18,6 @@ import { keyOf } from './streams.js';
 /** How long the images' sizes are waited for, since a datastore may hang. */
 const SIZES_LIMIT_MS = 5000;
 
-export type DatastoreRanking = Pick<Placement, 'candidates' | 'ranked' | 'spaceMonitors' | 'standings'>;
-
 /** The clients of one disk that connect through one host. */
 export type Client = ClientLoad & { readonly host: string };
 
@@ -62,7 +60,7 @@ export function clusterOf(
 }
 
 /** The datastores that this host can use and whose space it has measured, best first. */
-export function rankDatastores(placement: DatastoreRanking, hosts: readonly HostLoad[]): DatastoreState[] {
+export function rankDatastores(placement: Placement, hosts: readonly HostLoad[]): DatastoreState[] {
   return placement.ranked('datastore').flatMap(({ name, bytesPerSecond }) => {
     const { space } = placement.spaceMonitors.get(keyOf('datastore', name))!;
     const latencies = hosts.flatMap(({ latencyMs }) => entryOf(latencyMs, name) ?? []);
@@ -72,7 +70,7 @@ export function rankDatastores(placement: DatastoreRanking, hosts: readonly Host
 }
 
 /** The datastores that `rankDatastores` leaves out because they fail or hang. */
-export function findUnusableDatastores(placement: DatastoreRanking): Unread[] {
+export function findUnusableDatastores(placement: Placement): Unread[] {
   return placement
     .standings('datastore', placement.candidates('datastore'))
     .flatMap(({ name, problem }) => (problem === undefined ? [] : { kind: 'datastore', name, cause: problem }));

@@ -1,13 +1,9 @@
 import type { BalanceReport, HostLoad, PlannedMove } from '../api/balance.js';
-import type { Peers, Poll } from '../api/peers.js';
+import type { Poll } from '../api/peers.js';
 import { findMove } from '../catalog/snapshots.js';
-import type { Election } from '../cluster/election.js';
-import type { HostDisks } from '../host/host-disks.js';
-import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves, type BalanceSettings } from '../placement/hosts.js';
-import type { RankSettings } from '../placement/rank.js';
+import { Hysteresis, LEAST_LOAD, loadsOf, planHostMoves } from '../placement/hosts.js';
 import { planRelief, troubleOf, type DatastoreState } from '../placement/relief.js';
 import { sum } from '../rate/share.js';
-import type { StorageContext } from '../storage/context.js';
 import { takeInventory } from '../storage/inventory.js';
 import { checkDatastore } from '../storage/mounted.js';
 import { failIfIncomplete } from '../storage/unread.js';
@@ -22,8 +18,8 @@ import {
   findMovingDatastores,
   findUnusableDatastores,
   rankDatastores,
-  type DatastoreRanking,
 } from './balance-survey.js';
+import type { SchedulerParts } from './parts.js';
 
 /** Requests for a helper that come within this time share one survey of the hosts. */
 const SURVEY_LASTS_MS = 2000;
@@ -38,13 +34,10 @@ const IMAGE_SETTLES_MS = 6 * 3_600_000;
 /** A datastore's space and latency show the effect of a move within this time. */
 const FIGURES_LAG_MS = 20_000;
 
-interface BalancerNeeds extends StorageContext {
-  readonly config: StorageContext['config'] & { readonly balance: BalanceSettings; readonly placement: RankSettings };
-  readonly placement: DatastoreRanking;
-  readonly peers: Pick<Peers, 'at' | 'here' | 'poll'>;
-  readonly election: Pick<Election, 'ownTerm'>;
-  readonly disks: Pick<HostDisks, 'isStopping'>;
-}
+type BalancerNeeds = Pick<
+  SchedulerParts,
+  'env' | 'config' | 'storage' | 'images' | 'placement' | 'peers' | 'election' | 'disks'
+>;
 
 /**
  * Runs on the coordinator, and evens out the cluster's load: it moves disks between hosts, and moves images off

@@ -5,27 +5,20 @@
 import type { RequestOf } from '../api/requests.js';
 import type { SharedState } from '../catalog/record.js';
 import { findLackOfZones } from '../placement/zones.js';
-import { checkDatastore, type MountAccess } from '../storage/mounted.js';
+import { checkDatastore } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import type { Placement, PlacementSettings } from './placement.js';
+import type { SchedulerParts } from './parts.js';
+import type { Placement } from './placement.js';
 import { keyOf, type Kind } from './streams.js';
 
 const UNCHANGED = 'Nothing was changed.';
 
 type Copies = SharedState['copies'];
 
-export interface PoolChoice {
-  readonly config: Pick<PlacementSettings, 'hostId' | 'pools'> & { readonly path: string; readonly copies: Copies };
-  readonly storage: Pick<MountAccess['storage'], 'pool'>;
-  readonly placement: Placement;
-}
-
-export interface DatastoreChoice extends MountAccess {
-  readonly config: Pick<PlacementSettings, 'hostId' | 'datastores'>;
-  readonly placement: Placement;
-}
+export type PoolChoice = Pick<SchedulerParts, 'config' | 'storage' | 'placement'>;
+export type DatastoreChoice = Pick<SchedulerParts, 'env' | 'config' | 'storage' | 'images' | 'placement'>;
 
 /** Calls `make` with one pool for each replica of the log: first those that were named, then the best of the others. */
 export async function inPools(
@@ -142,7 +135,7 @@ async function withdrawingOnFailure<T>(
 }
 
 function noneUsable(
-  { config, placement }: PoolChoice | DatastoreChoice,
+  { config, placement }: PoolChoice,
   kind: Kind,
   lacking: string,
   passedOver = new Map<string, string>(),

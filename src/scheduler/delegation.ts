@@ -1,11 +1,10 @@
-import type { Peers } from '../api/peers.js';
 import type { Owner } from '../catalog/record.js';
-import type { Members } from '../cluster/members.js';
 import type { DelegatedRound, Delegator } from '../destage/delegated-round.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { detach, type TaskEnvironment } from '../util/task.js';
 import type { LoadMonitor } from './load-monitor.js';
+import type { SchedulerParts } from './parts.js';
 
 /** A host delegates only while its thread is at least this busy. */
 const BUSY_PERCENT = 80;
@@ -17,16 +16,7 @@ const ROUND_LIMIT_MS = 4000;
 const AVOID_MS = 60_000;
 const ASK_AGAIN_MS = 2000;
 
-interface DelegationNeeds {
-  readonly config: {
-    readonly hostId: string;
-    readonly ioTimeoutMs: number;
-    readonly balance: { readonly sharesDestaging: boolean };
-  };
-  readonly members: Pick<Members, 'all'>;
-  readonly peers: Pick<Peers, 'at' | 'here'>;
-  readonly monitor: Pick<LoadMonitor, 'cpuPercent'>;
-}
+type DelegationNeeds = Pick<SchedulerParts, 'config' | 'membership' | 'peers'>;
 
 interface DelegatingDisk {
   readonly name: string;
@@ -49,12 +39,12 @@ export class RoundDelegator implements Delegator {
 
   constructor(
     private readonly needs: DelegationNeeds,
+    private readonly monitor: Pick<LoadMonitor, 'cpuPercent'>,
     private readonly disk: DelegatingDisk,
   ) {}
 
   helperFor({ path }: { readonly path: string }, dirtySegments: number): ReturnType<Delegator['helperFor']> {
-    const { config, monitor } = this.needs;
-    const isBusy = config.balance.sharesDestaging && monitor.cpuPercent >= BUSY_PERCENT;
+    const isBusy = this.needs.config.balance.sharesDestaging && this.monitor.cpuPercent >= BUSY_PERCENT;
     if (!isBusy || dirtySegments < LEAST_DIRTY_SEGMENTS) return (this.next = this.current = undefined);
     if (this.current?.path !== path) {
       this.current = this.next === undefined ? undefined : { path, helper: this.next };
@@ -82,9 +72,9 @@ export class RoundDelegator implements Delegator {
 
   /** Resolves to whether the helper confirmed the round. If it did not, the destager carries the round out itself. */
   private async delegate(helper: string, round: DelegatedRound): Promise<boolean> {
-    const { config, members, peers } = this.needs;
+    const { config, membership, peers } = this.needs;
     const { env, name: disk } = this.disk;
-    const run = members.all().find(({ id }) => id === helper)?.run;
+    const run = membership.members.all().find(({ id }) => id === helper)?.run;
     try {
       const asking = peers.at(helper)({ command: 'destageRound', disk, loan: round });
       if (await finishesWithin(env.clock, Math.min(ROUND_LIMIT_MS, config.ioTimeoutMs / 4), asking)) return true;

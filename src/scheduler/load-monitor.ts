@@ -1,18 +1,10 @@
 import type { ClientLoad, HostLoad, OwnedDiskLoad } from '../api/balance.js';
-import type { Membership } from '../cluster/membership.js';
-import type { HostDisks } from '../host/host-disks.js';
-import type { Storage } from '../storage/storage.js';
-import type { Clock } from '../util/clock.js';
 import { Rate } from '../util/meter.js';
+import type { SchedulerParts } from './parts.js';
 
 const CPU_FADING_MS = 2000;
 
-interface LoadMonitorNeeds {
-  readonly env: { readonly clock: Clock };
-  readonly config: { readonly datastores: Readonly<Record<string, unknown>> };
-  readonly storage: Pick<Storage, 'datastore'>;
-  readonly membership: Pick<Membership, 'info'>;
-  readonly disks: Pick<HostDisks, 'owned' | 'values'>;
+interface LoadMonitorNeeds extends Pick<SchedulerParts, 'env' | 'config' | 'storage' | 'membership' | 'disks'> {
   /** `busyMs` is the total time for which the thread that handles requests has not been idle. */
   readonly platform: { busyMs(): number };
 }

@@ -1,30 +1,17 @@
-import type { Election } from '../cluster/election.js';
-import { entryOf, type Usage } from '../cluster/messages.js';
+import { entryOf } from '../cluster/messages.js';
 import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
-import { PLAN_INTERVAL_MS, Planner, type PlannerMembership } from '../cluster/planner.js';
-import type { Engine } from '../engine/engine.js';
-import type { HostDisks } from '../host/host-disks.js';
-import type { Environment } from '../io/environment.js';
+import { PLAN_INTERVAL_MS, Planner } from '../cluster/planner.js';
 import { coalesce } from '../util/clock.js';
-import type { TaskGroup } from '../util/task.js';
+import { reportBug, type TaskGroup } from '../util/task.js';
+import type { SchedulerParts } from './parts.js';
+import { countStreams } from './storage-survey.js';
 
 const PACE_EVERY_MS = 200;
 /** Calls of `paceSoon` within this time share one walk over the disks. */
 const PACE_REST_MS = 20;
 
-interface RateControlNeeds {
-  readonly env: Environment;
-  readonly membership: PlannerMembership;
-  readonly election: Election;
-  readonly disks: Pick<HostDisks, 'owned'>;
-  readonly engine: Pick<Engine, 'setCacheBudget'>;
-  readonly placement: { readonly streams: { readonly usage: Usage } };
-  /** Brings `placement.streams` up to date with the disks that are open now. */
-  countStreams(): void;
-  /** The limits that the configuration and the schedules set now. */
-  readSettings(): PlanSettings;
-}
+type RateControlNeeds = Pick<SchedulerParts, 'env' | 'membership' | 'election' | 'disks' | 'engine' | 'placement'>;
 
 /** This host's pacing loop. It reports the load of the host's disks, and gives each its share of the cluster's plan. */
 export class RateControl {
@@ -35,15 +22,24 @@ export class RateControl {
   /** Paces after a command about one disk. Pacing walks all disks, so a burst of such commands shares the walks. */
   readonly paceSoon: () => void;
 
-  constructor(private readonly needs: RateControlNeeds) {
+  /** @param readSettings gives the limits that the configuration and the schedules set now */
+  constructor(
+    private readonly needs: RateControlNeeds,
+    private readonly readSettings: () => PlanSettings,
+  ) {
     const { election, env, membership } = needs;
-    this.settings = needs.readSettings();
+    this.settings = readSettings();
     this.planner = new Planner(env, membership, election, this.settings);
     this.pacing = new Pacing(this.settings);
     this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
       if (membership.info.left) return;
-      needs.countStreams();
-      this.pace();
+      // A delayed run comes from a timer, where an error would end the process.
+      try {
+        countStreams(needs);
+        this.pace();
+      } catch (error) {
+        reportBug(env, error, 'pace the disks');
+      }
     });
   }
 
@@ -67,7 +63,7 @@ export class RateControl {
   }
 
   refreshSettings(): void {
-    Object.assign(this.settings, this.needs.readSettings());
+    Object.assign(this.settings, this.readSettings());
   }
 
   /** On the coordinator: fixes a datastore's total rate. Null goes back to the planned rate. */

@@ -1,25 +1,21 @@
 /** One run of a snapshot schedule on the disks that this host owns: it takes snapshots and deletes expired ones. */
 import type { OwnedDisk } from '../engine/control.js';
-import type { HostDisks } from '../host/host-disks.js';
 import { findExpired } from '../snapshot/retention.js';
 import { errorMessage } from '../util/errors.js';
 import { forEachInParallel } from '../util/parallel.js';
+import type { SchedulerParts } from './parts.js';
 import type { Schedule, SnapshotJob } from './schedule.js';
-import { cutDisks, withTheirVms, type CutNeeds } from './snapshot-groups.js';
+import { cutDisks, withTheirVms } from './snapshot-groups.js';
 
 const CUTS_AT_ONCE = 4;
 /** If a disk was opened this close to the time of a run, its last owner may have carried out that run already. */
 const HANDOVER_MS = 60_000;
 
-interface Needs extends CutNeeds {
-  readonly config: { readonly timeZone: string };
-  readonly counts: { missedSnapshots: number };
-  readonly disks: Pick<HostDisks, 'get'>;
-}
+export type ScheduleNeeds = Pick<SchedulerParts, 'env' | 'config' | 'storage' | 'peers' | 'disks' | 'engine'>;
 
 /** A snapshot is named after the time when it was due, so a disk that gets a new owner at that moment gets only one. */
 export async function takeScheduled(
-  needs: Needs,
+  needs: ScheduleNeeds,
   schedule: Schedule & SnapshotJob,
   ownedDisks: readonly OwnedDisk[],
   due: Date,
@@ -32,7 +28,7 @@ export async function takeScheduled(
   await forEachInParallel([...onePerVm.values()], CUTS_AT_ONCE, async (disk) => {
     let disks = [disk];
     const fail = (error: unknown): void => {
-      needs.counts.missedSnapshots++;
+      needs.engine.counts.missedSnapshots++;
       logger.error({ disk, schedule: schedule.name, cause: errorMessage(error) }, 'a snapshot schedule failed');
     };
     try {
@@ -52,7 +48,12 @@ export async function takeScheduled(
  * Returns `undefined` if the disk's last owner has taken this run's snapshot. Any other snapshot of that name was taken
  * when a wrong clock showed the same time, and holds other data. The new one then gets a number after its name.
  */
-function chooseName({ disks }: Needs, names: readonly string[], dueName: string, dueMs: number): string | undefined {
+function chooseName(
+  { disks }: ScheduleNeeds,
+  names: readonly string[],
+  dueName: string,
+  dueMs: number,
+): string | undefined {
   const controls = names.flatMap((disk) => disks.get(disk)?.owned?.control.snapshots ?? []);
   const isDone = controls.some(
     ({ history, openedMs }) =>
@@ -66,7 +67,11 @@ function chooseName({ disks }: Needs, names: readonly string[], dueName: string,
 }
 
 /** A snapshot that a client is reading, such as a backup program, stays until a later run. */
-async function deleteExpired({ config, disks }: Needs, schedule: Schedule & SnapshotJob, disk: string): Promise<void> {
+async function deleteExpired(
+  { config, disks }: ScheduleNeeds,
+  schedule: Schedule & SnapshotJob,
+  disk: string,
+): Promise<void> {
   const snapshots = disks.get(disk)?.owned?.control.snapshots;
   if (!snapshots) return;
   const own = snapshots.history.snapshots

@@ -1,12 +1,9 @@
-import type { Peers } from '../api/peers.js';
 import type { DiskControl } from '../engine/control.js';
-import type { HostDisks } from '../host/host-disks.js';
-import type { Storage } from '../storage/storage.js';
 import { errorMessage, ignore } from '../util/errors.js';
-import { BackgroundTask, type RestMs, type TaskEnvironment } from '../util/task.js';
+import { BackgroundTask, type RestMs } from '../util/task.js';
 import { clamp, roundDown } from '../util/units.js';
 import type { Schedule } from './schedule.js';
-import { takeScheduled } from './scheduled-snapshots.js';
+import { takeScheduled, type ScheduleNeeds } from './scheduled-snapshots.js';
 import { scheduleWarnings, Timetable } from './timetable.js';
 
 const SECOND_MS = 1000;
@@ -17,15 +14,6 @@ const SECOND_MS = 1000;
 const LATEST_START_MS = 60_000;
 /** When the clock is put back over a job's last run, the job is not run again unless that run was this long ago. */
 const SAME_RUN_MS = 3_600_000;
-
-/** Taking snapshots needs the most, and the other jobs add little to that. */
-type SchedulesNeeds = Parameters<typeof takeScheduled>[0] & {
-  readonly env: TaskEnvironment;
-  readonly config: { readonly schedules: readonly Schedule[] };
-  readonly storage: Pick<Storage, 'findDisk'>;
-  readonly peers: Pick<Peers, 'here'>;
-  readonly disks: Pick<HostDisks, 'owned'>;
-};
 
 interface Entry {
   readonly schedule: Schedule;
@@ -48,7 +36,7 @@ export class Schedules {
   private checkedMs: number | undefined;
   private readonly ticking: BackgroundTask;
 
-  constructor(private readonly needs: SchedulesNeeds) {
+  constructor(private readonly needs: ScheduleNeeds) {
     this.ticking = new BackgroundTask(needs.env, 'keep the schedules', () => this.tick());
   }
 

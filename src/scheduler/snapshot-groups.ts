@@ -11,13 +11,10 @@
  *
  * A single disk needs no hold and no decision, unless a mirror is split at its snapshot.
  */
-import type { Peers } from '../api/peers.js';
 import type { Handlers } from '../api/requests.js';
 import type { CutReport, SnapshotReport } from '../api/results.js';
 import type { Snapshot } from '../catalog/snapshots.js';
-import type { HostDisks } from '../host/host-disks.js';
 import { readVmDisks } from '../host/vm-colocation.js';
-import type { Environment } from '../io/environment.js';
 import type { SnapshotControl } from '../snapshot/control.js';
 import type { SnapshotRequest } from '../snapshot/creation.js';
 import { decideGroup, forgetDecision } from '../snapshot/group-decisions.js';
@@ -25,21 +22,13 @@ import type { Storage } from '../storage/storage.js';
 import { errorMessage, ForebayError, ignore, UsageError } from '../util/errors.js';
 import { retryBriefly } from '../util/outcome.js';
 import { allEnded } from '../util/parallel.js';
+import type { SchedulerParts } from './parts.js';
 
 /** All of a group's snapshots must be stored before the first owner gives up waiting for the decision. */
 const MOST_DISKS_IN_A_GROUP = 256;
 
-export interface CutNeeds {
-  readonly env: Environment;
-  readonly storage: Storage;
-  readonly peers: Pick<Peers, 'here' | 'at'>;
-}
-
-interface OwnerNeeds {
-  readonly env: Pick<Environment, 'clock'>;
-  readonly config: { readonly hostId: string };
-  readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
-}
+export type CutNeeds = Pick<SchedulerParts, 'env' | 'storage' | 'peers'>;
+type OwnerNeeds = Pick<SchedulerParts, 'env' | 'config' | 'disks'>;
 
 /** Adds the other disks of the same VMs, because a VM's disks are always cut together. */
 export async function withTheirVms(storage: Storage, disks: readonly string[]): Promise<string[]> {

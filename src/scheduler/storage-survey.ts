@@ -1,48 +1,37 @@
 /** Keeps the figures that placement ranks by up to date: free space, streams and measured speeds. */
-import { SPEED_EXPIRES_MS, type UsageBoard } from '../cluster/board.js';
-import type { Election } from '../cluster/election.js';
+import { SPEED_EXPIRES_MS } from '../cluster/board.js';
 import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
-import type { OwnedDisk } from '../engine/control.js';
-import { checkDatastore, noteDatastoreMounts, type MountAccess } from '../storage/mounted.js';
+import { checkDatastore, noteDatastoreMounts } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
-import { TaskGroup } from '../util/task.js';
-import type { Placement, PlacementSettings } from './placement.js';
+import type { TaskGroup } from '../util/task.js';
+import type { SchedulerParts } from './parts.js';
 import { keyOf, type Kind } from './streams.js';
 
 const MEASURE_SPACE_EVERY_MS = 2000;
 const PROBE_EVERY_MS = SPEED_EXPIRES_MS / 3;
 const RETRY_PROBE_AFTER_MS = 5 * 60_000;
 
-export interface StreamSources {
-  readonly placement: Placement;
-  readonly disks: { owned(): readonly { readonly owned: OwnedDisk | undefined }[] };
-  readonly engine: { cacheBytes(): ReadonlyMap<string, number> };
-}
+type StreamSources = Pick<SchedulerParts, 'placement' | 'disks' | 'engine'>;
 
-interface SurveyNeeds extends StreamSources, MountAccess {
-  readonly config: PlacementSettings;
-  readonly membership: { readonly board: UsageBoard };
-  readonly election: Pick<Election, 'ownTerm'>;
-  readonly disks: StreamSources['disks'] & { readonly isStopping: boolean };
+interface SurveyNeeds extends Pick<
+  SchedulerParts,
+  'env' | 'config' | 'storage' | 'images' | 'membership' | 'election' | 'placement' | 'disks' | 'engine'
+> {
   readonly rates: { ceilingOf(datastore: string): number };
 }
 
-/** Returns a function that stops the survey. That does not wait, because a step may be stuck on a mount that hangs. */
-export function startSurvey(needs: SurveyNeeds): () => void {
-  const { env, placement } = needs;
+export function addSurveyTasks(needs: SurveyNeeds, tasks: TaskGroup): void {
+  const { placement } = needs;
   placement.ceilingOf = (name) => needs.rates.ceilingOf(name);
   noteDatastoreMounts(needs);
   const prober = new SpeedProber(needs);
-  const tasks = new TaskGroup(env);
   // Each mount has a task of its own, so that one that hangs takes up one thread and delays no other.
   for (const monitor of placement.spaceMonitors.values())
     tasks.repeat('measure free space', MEASURE_SPACE_EVERY_MS, () => monitor.look());
   tasks.repeat('count the streams', PLAN_INTERVAL_MS, () => countStreams(needs));
   tasks.repeat('measure the speed of storage', PLAN_INTERVAL_MS, () => prober.step());
-  tasks.start();
-  return () => void tasks.stop();
 }
 
 /** Tells placement how this host's open disks use each pool and datastore now. */

@@ -4,14 +4,11 @@ import type { RequestOf } from '../../api/requests.js';
 import { CatalogConflictError, type ClusterEntry } from '../../catalog/catalog.js';
 import { spreadOver, unspanned, type PageMap, type Part } from '../../catalog/page-map.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
-import type { Membership } from '../../cluster/membership.js';
 import { refuseUnlessRaw, type ImageSource } from '../../datastore/drivers.js';
 import type { Image } from '../../datastore/file-device.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import { inDatastore, inPools, type DatastoreChoice, type PoolChoice } from '../../scheduler/choose.js';
+import { inDatastore, inPools } from '../../scheduler/choose.js';
 import { newRecord } from '../../staging/open.js';
 import { settleClaim, withClaim } from '../../storage/claims.js';
-import type { StorageContext } from '../../storage/context.js';
 import { checkPathIsFree } from '../../storage/image-files.js';
 import { findMarkedDisk, refuseIfMarked } from '../../storage/image-marks.js';
 import { listUnlessListed, refuseIfListed } from '../../storage/listed-images.js';
@@ -26,15 +23,12 @@ import {
 } from '../../storage/new-disk.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { causeOf, retryBriefly, throwUnchanged, UnfinishedError } from '../../util/outcome.js';
-import type { Platform } from '../platform/platform.js';
+import type { AgentParts } from '../platform/parts.js';
 
-interface Listing extends StorageContext {
-  readonly membership: Pick<Membership, 'asOwner'>;
-  readonly disks: Pick<HostDisks, 'ensure'>;
-  readonly platform: Pick<Platform, 'refuseIfServedAlone'>;
-}
-
-type Needs = Listing & PoolChoice & DatastoreChoice & { readonly rates: { paceSoon(): void } };
+type Needs = Pick<
+  AgentParts,
+  'env' | 'config' | 'storage' | 'images' | 'platform' | 'membership' | 'placement' | 'disks' | 'rates'
+>;
 type NewEntry = Pick<ClusterEntry, 'name' | 'record'>;
 
 export function createDisk(needs: Needs, request: RequestOf<'create'>): Promise<string> {
@@ -108,7 +102,7 @@ async function add(needs: Needs, request: RequestOf<'add'>, pools: string[]): Pr
 }
 
 function describeDisk(
-  { config, env, membership }: Listing,
+  { config, env, membership }: Needs,
   request: RequestOf<'create' | 'add'>,
   pools: string[],
   pageMap: PageMap,
@@ -122,7 +116,7 @@ function describeDisk(
   };
 }
 
-async function list({ env, storage }: StorageContext, { name, record }: NewEntry, sizeBytes: number): Promise<void> {
+async function list({ env, storage }: Needs, { name, record }: NewEntry, sizeBytes: number): Promise<void> {
   const { catalog } = storage;
   const last = await catalog.read(name);
   if (last && !last.record.shared?.removed) throw diskExists(name);
@@ -134,7 +128,7 @@ async function list({ env, storage }: StorageContext, { name, record }: NewEntry
 }
 
 /** A new disk that cannot be opened is taken out of the catalog again, unless some host has begun to use it. */
-async function openOrWithdraw({ env, storage, disks }: Listing, { name, record: { id } }: NewEntry): Promise<void> {
+async function openOrWithdraw({ env, storage, disks }: Needs, { name, record: { id } }: NewEntry): Promise<void> {
   const disk = disks.ensure(name);
   const withdraw = async (): Promise<boolean> => {
     const entry = await storage.catalog.read(name);
@@ -159,7 +153,7 @@ async function openOrWithdraw({ env, storage, disks }: Listing, { name, record: 
 }
 
 /** Refuses a name that is taken, and a pool that is not mounted. */
-async function checkNewDisk({ storage }: StorageContext, name: string, pools: readonly string[]): Promise<void> {
+async function checkNewDisk({ storage }: Needs, name: string, pools: readonly string[]): Promise<void> {
   if (await storage.findDisk(name)) throw diskExists(name);
   for (const pool of pools) await storage.checkPool(storage.pool(pool));
 }
@@ -169,7 +163,7 @@ function missing(hostId: string, { name }: ImageSource): UsageError {
 }
 
 /** The datastore with the longest path that the image lies under. */
-async function datastoreOf(needs: DatastoreChoice, source: ImageSource): Promise<string> {
+async function datastoreOf(needs: Needs, source: ImageSource): Promise<string> {
   const { config } = needs;
   if (!source.exists) throw missing(config.hostId, source);
   let best: { name: string; path: string } | undefined;

@@ -1,26 +1,19 @@
 /** `forebay drain` for a cluster's disk. */
-import type { Peers } from '../../api/peers.js';
 import type { RequestOf } from '../../api/requests.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import type { OwnedDisk } from '../../engine/control.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { StorageContext } from '../../storage/context.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import { describeUnread } from '../../storage/unread.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError } from '../../util/errors.js';
 import type { ProgressListener } from '../../util/progress.js';
+import type { AgentParts } from '../platform/parts.js';
 
 /** How long a disk that has stopped destaging is given to be opened again. */
 const REOPEN_MS = 20;
 
-export interface DrainNeeds extends Pick<StorageContext, 'env' | 'config' | 'storage'> {
-  readonly disks: Pick<HostDisks, 'get' | 'atOwner'>;
-  readonly peers: Pick<Peers, 'at' | 'poll'>;
-  /** Asks for a new plan, which then gives the drain its rate. */
-  readonly rates: { paceSoon(): void };
-}
+export type DrainNeeds = Pick<AgentParts, 'env' | 'config' | 'storage' | 'disks' | 'peers' | 'rates'>;
 
 /** Follows the disk from owner to owner, and returns the bytes drained. A disk that is open is drained even without the catalog. */
 export async function drain(
@@ -32,6 +25,7 @@ export async function drain(
   const drainHere = async (disk: HostDisk, { control }: OwnedDisk): Promise<number> => {
     try {
       const draining = control.drain(onProgress);
+      // The next plan gives the drain its rate.
       needs.rates.paceSoon();
       const drainedBytes = await draining;
       // If this host was replaced without noticing, it had nothing to drain, but its successor may have.

@@ -1,16 +1,10 @@
 /** What `forebay pool list` shows: the pools and datastores as this host ranks them for the next disk. */
 import type { StorageList, StorageReport } from '../../api/results.js';
-import type { Election } from '../../cluster/election.js';
-import type { Membership } from '../../cluster/membership.js';
-import type { PlacementSettings } from '../../scheduler/placement.js';
-import { countStreams, type StreamSources } from '../../scheduler/storage-survey.js';
+import { countStreams } from '../../scheduler/storage-survey.js';
 import type { Kind } from '../../scheduler/streams.js';
+import type { AgentParts } from '../platform/parts.js';
 
-interface ListNeeds extends StreamSources {
-  readonly config: PlacementSettings;
-  readonly membership: Pick<Membership, 'id' | 'members' | 'roster'>;
-  readonly election: Pick<Election, 'coordinator'>;
-}
+type ListNeeds = Pick<AgentParts, 'config' | 'membership' | 'election' | 'placement' | 'disks' | 'engine'>;
 
 export function listStorage(needs: ListNeeds): StorageList {
   const { config, election, placement } = needs;

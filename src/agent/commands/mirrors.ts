@@ -1,13 +1,10 @@
 /** The `forebay mirror` commands and `forebay snapshot clone`. `copy/copies.ts` has the overview. */
-import type { Peers } from '../../api/peers.js';
 import type { Handlers } from '../../api/requests.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { Placement } from '../../scheduler/placement.js';
 import { cutDisks } from '../../scheduler/snapshot-groups.js';
-import type { StorageContext } from '../../storage/context.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
+import type { AgentParts } from '../platform/parts.js';
 import { resync, returnCopy } from './resync.js';
 import { listMirrors } from './snapshot-lists.js';
 
@@ -15,11 +12,7 @@ import { listMirrors } from './snapshot-lists.js';
 const LONGEST_MIRROR_NAME = 40;
 const LONGEST_DISK_NAME = 64;
 
-interface Needs extends StorageContext {
-  readonly placement: Pick<Placement, 'ranked'>;
-  readonly peers: Peers;
-  readonly disks: HostDisks;
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'placement' | 'peers' | 'disks'>;
 
 export function mirrorHandlers(needs: Needs): Handlers {
   const { disks, env } = needs;

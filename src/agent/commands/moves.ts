@@ -2,28 +2,21 @@
 import type { Handlers, RequestOf } from '../../api/requests.js';
 import { isSameSet } from '../../copy/image-moves.js';
 import type { OwnedDisk } from '../../engine/control.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { Environment } from '../../io/environment.js';
 import { ForebayError, ignore } from '../../util/errors.js';
 import { keepWaiting } from '../../util/outcome.js';
 import type { ProgressListener } from '../../util/progress.js';
+import type { AgentParts } from '../platform/parts.js';
 import { beginPoolMove, evacuatePool, untilLogMoved } from './pool-moves.js';
 
-interface Needs {
-  readonly env: Environment;
-  readonly config: { readonly hostId: string };
-  readonly disks: Pick<HostDisks, 'atOwner' | 'atOwnerUntilDone'>;
-  /** `pace` divides the datastores' rates anew, so that a move gets its share at once. */
-  readonly rates: { pace(): void };
-}
-type PoolNeeds = Parameters<typeof beginPoolMove>[0] & Parameters<typeof evacuatePool>[0];
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'placement' | 'peers' | 'disks' | 'rates'>;
 
-export function moveHandlers(needs: Needs & PoolNeeds): Handlers {
+export function moveHandlers(needs: Needs): Handlers {
   const { disks, env } = needs;
   return {
     moveImage: (request) =>
       disks.atOwner(request, ignore, async (_, { control }) => {
         await control.copies.moves.begin(request);
+        // The move gets its share of the datastores' rates at once.
         needs.rates.pace();
       }),
     moveLog: (request) => disks.atOwner(request, ignore, (_, owned) => beginPoolMove(needs, owned, request.pools)),

@@ -2,18 +2,16 @@
  * The commands that move a disk's log to other pools. They only store which pools are wanted. The owner then adds a
  * replica in a new pool, backfills it, and retires an old one, so the log never has fewer whole replicas than before.
  */
-import type { Peers } from '../../api/peers.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { isSameSet } from '../../copy/image-moves.js';
 import type { OwnedDisk } from '../../engine/control.js';
-import type { PoolPlacement } from '../../replica/needs.js';
 import { checkRequestedPools, type PoolChoice } from '../../scheduler/choose.js';
-import type { Storage } from '../../storage/storage.js';
-import { sleep, type Clock } from '../../util/clock.js';
+import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { causeOf } from '../../util/outcome.js';
 import { forEachInParallel } from '../../util/parallel.js';
 import type { ProgressListener } from '../../util/progress.js';
+import type { AgentParts } from '../platform/parts.js';
 
 const LOOK_EVERY_MS = 100;
 /** A move waits only this long for the old replica's tombstone, because a pool that has failed never takes one. */
@@ -21,7 +19,7 @@ const TOMBSTONE_LIMIT_MS = 3000;
 
 /** Naming the pools that the log is in already calls off a move. */
 export async function beginPoolMove(
-  needs: PoolChoice & { readonly storage: Pick<Storage, 'pools'> },
+  needs: PoolChoice,
   { control }: OwnedDisk,
   wanted: readonly string[],
 ): Promise<void> {
@@ -48,7 +46,7 @@ export async function beginPoolMove(
 
 /** Waits until the move has ended or was called off. Returns false if the disk is closed before that. */
 export async function untilLogMoved(
-  { env: { clock } }: { readonly env: { readonly clock: Clock } },
+  { env: { clock } }: Pick<AgentParts, 'env'>,
   { control }: OwnedDisk,
   onProgress: ProgressListener,
 ): Promise<boolean> {
@@ -64,16 +62,9 @@ export async function untilLogMoved(
   return false;
 }
 
-interface EvacuationNeeds {
-  readonly config: { readonly balance: { readonly mostMoves: number } };
-  readonly storage: Pick<Storage, 'pool' | 'surveyDisks'>;
-  readonly placement: Pick<PoolPlacement, 'rankPools' | 'placed'>;
-  readonly peers: Pick<Peers, 'here'>;
-}
-
 /** Moves every log out of a pool, each to the best of the others. */
 export async function evacuatePool(
-  { config, peers, placement, storage }: EvacuationNeeds,
+  { config, peers, placement, storage }: Pick<AgentParts, 'config' | 'peers' | 'placement' | 'storage'>,
   pool: string,
 ): Promise<{ disk: string; pools: string[] }[]> {
   // This refuses a name that the configuration does not have.

@@ -6,7 +6,6 @@ import { mayHaveStagedWrites, type DiskRecord, type SharedState, type StaleRepli
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { OwnedDisk } from '../../engine/control.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { HostDisks } from '../../host/host-disks.js';
 import { logDirectory } from '../../log/pool.js';
 import { isDifferencePath } from '../../snapshot/difference-paths.js';
 import type { StorageContext } from '../../storage/context.js';
@@ -16,13 +15,12 @@ import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { retryBriefly } from '../../util/outcome.js';
 import type { ProgressListener } from '../../util/progress.js';
+import type { AgentParts } from '../platform/parts.js';
 
 /** A pool that hangs must not keep the image from being deleted. */
 const CLEARING_LIMIT_MS = 2000;
 
-interface Needs extends StorageContext {
-  readonly disks: Pick<HostDisks, 'atOwner' | 'untilIdle'>;
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'disks'>;
 
 /**
  * Drains the disk and keeps its image, unless the request says to delete the image. Deleting needs no drain, so it works

@@ -1,9 +1,6 @@
 /** The hosts that have ever run in a cluster, and `forebay host remove` for one that has left for good. */
 import { dirname, join } from 'node:path';
-import type { Peers } from '../../api/peers.js';
-import type { Members } from '../../cluster/members.js';
-import { hostLockPath, RECOVER_SUFFIX, type Membership } from '../../cluster/membership.js';
-import type { Environment } from '../../io/environment.js';
+import { hostLockPath, RECOVER_SUFFIX } from '../../cluster/membership.js';
 import { cacheDirectory } from '../../log/pool.js';
 import { heartbeatDirectory } from '../../storage/pool-registry.js';
 import type { Storage } from '../../storage/storage.js';
@@ -11,33 +8,27 @@ import { timedOut } from '../../util/call-limiter.js';
 import { finishesWithin } from '../../util/clock.js';
 import { UsageError } from '../../util/errors.js';
 import { refusal } from '../../util/refusal.js';
+import type { AgentParts } from '../platform/parts.js';
 
 /** What tells which hosts a cluster has had, and whether they still run. */
-export interface KnownHosts {
-  readonly storage: Storage;
-  readonly members: Members;
-  readonly membership: Pick<Membership, 'id' | 'isRunning'>;
-}
+export type KnownHosts = Pick<AgentParts, 'storage' | 'membership'>;
 
-interface Needs extends KnownHosts {
-  readonly env: Environment;
-  readonly config: { readonly cluster: string; readonly ioTimeoutMs: number };
-  readonly peers: Pick<Peers, 'at'>;
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'membership' | 'peers'>;
 
 /**
  * Lists the hosts that have a heartbeat or a lock in the catalog. A host makes its lock first, and its heartbeats may be
  * out of reach.
  */
-export async function listKnownHosts({ members, membership, storage }: KnownHosts): Promise<string[]> {
+export async function listKnownHosts({ membership, storage }: KnownHosts): Promise<string[]> {
   const names = await storage.catalogEnv.files.list(dirname(hostLockPath(storage, membership.id)));
   const locks = names.flatMap((name) => /^(.+)\.lock$/.exec(name)?.[1] ?? []);
-  return [...new Set([...locks, ...members.all().map((member) => member.id)])].sort();
+  return [...new Set([...locks, ...membership.members.all().map((member) => member.id)])].sort();
 }
 
 /** The host's disks need no care, because other hosts take over from an owner that has no heartbeat. */
 export async function removeHost(needs: Needs, id: string): Promise<void> {
-  const { config, env, members, membership, peers, storage } = needs;
+  const { config, env, membership, peers, storage } = needs;
+  const { members } = membership;
   const known = await listKnownHosts(needs);
   const ids = [id, id + RECOVER_SUFFIX].filter((it) => known.includes(it));
   if (ids.length === 0)

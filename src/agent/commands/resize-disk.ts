@@ -1,15 +1,10 @@
 /** `forebay disk resize`. */
 import type { RequestOf } from '../../api/requests.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { Clock } from '../../util/clock.js';
 import { ignore } from '../../util/errors.js';
 import { finish, throwUnchanged, unchanged } from '../../util/outcome.js';
+import type { AgentParts } from '../platform/parts.js';
 
-export interface ResizeNeeds {
-  readonly env: { readonly clock: Clock };
-  readonly membership: { readonly id: string };
-  readonly disks: Pick<HostDisks, 'atOwner'>;
-}
+type ResizeNeeds = Pick<AgentParts, 'env' | 'membership' | 'disks'>;
 
 /** Grows the image and reopens the disk, which then takes its size from the image. */
 export function resizeDisk(needs: ResizeNeeds, request: RequestOf<'resize'>): Promise<void> {

@@ -3,25 +3,20 @@
  * host. So its owner first sets it back to the split and removes it from the catalog (`returnCopy`). The source's owner
  * then takes the image back (`resync`), and has to copy only what the source has written since the split.
  */
-import type { Peers } from '../../api/peers.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { hasOwnSnapshots } from '../../copy/restore.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { StorageContext } from '../../storage/context.js';
 import { isMarked, markImage } from '../../storage/image-marks.js';
 import { ForebayError } from '../../util/errors.js';
 import { finish } from '../../util/outcome.js';
 import type { ProgressListener } from '../../util/progress.js';
 import { refusal } from '../../util/refusal.js';
 import { formatSize } from '../../util/units.js';
+import type { AgentParts } from '../platform/parts.js';
 import { closeDrained, forgetDisk, refuseIfNeeded } from './remove-disk.js';
 import { whenDisconnected } from './snapshots.js';
 
-interface Needs extends StorageContext {
-  readonly peers: Pick<Peers, 'here' | 'poll'>;
-  readonly disks: Pick<HostDisks, 'atOwner' | 'untilIdle'>;
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'peers' | 'disks'>;
 
 /** Returns false, with nothing changed, if the copy has data of its own that may not be discarded. */
 export function resync(

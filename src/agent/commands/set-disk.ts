@@ -5,29 +5,22 @@ import { RecordWriter } from '../../catalog/record-writer.js';
 import type { DiskControl } from '../../engine/control.js';
 import { fieldsToUndo, type StoredChange } from '../../engine/settings.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { HostDisks } from '../../host/host-disks.js';
 import { readVmDisks } from '../../host/vm-colocation.js';
-import type { Zones } from '../../replica/needs.js';
 import { timedOut } from '../../util/call-limiter.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { causeOf, finish, retryBriefly, unchanged } from '../../util/outcome.js';
 import { allEnded } from '../../util/parallel.js';
 import type { ProgressListener } from '../../util/progress.js';
+import type { AgentParts } from '../platform/parts.js';
 import { drain, type DrainNeeds } from './drain.js';
 
 const LOOK_EVERY_MS = 500;
 
-export interface SetDiskNeeds extends DrainNeeds {
-  readonly disks: Pick<HostDisks, 'get' | 'ensure' | 'atOwner' | 'atOwnerUntilDone'>;
-  readonly placement: Pick<Zones, 'zoneOf'>;
-  readonly listeners: { readonly tls?: unknown };
-  readonly reopening: { run(disk: HostDisk): Promise<void> };
-}
-
+type Needs = DrainNeeds & Pick<AgentParts, 'placement' | 'listeners' | 'reopening'>;
 type SetRequest = RequestOf<'set'>;
 
-export function setDisk(needs: SetDiskNeeds, request: SetRequest, onProgress: ProgressListener): Promise<void> {
+export function setDisk(needs: Needs, request: SetRequest, onProgress: ProgressListener): Promise<void> {
   return needs.disks.atOwner(request, onProgress, async (disk, { control }) => {
     await check(needs, control, request);
     const stored = await control.changeSettings(request);
@@ -45,7 +38,7 @@ export function setDisk(needs: SetDiskNeeds, request: SetRequest, onProgress: Pr
 
 /** The second half of a switch to write-through. It does not store the mode again, since a newer command may have changed it. */
 export function awaitSwitch(
-  needs: SetDiskNeeds,
+  needs: Needs,
   request: RequestOf<'awaitSwitch'>,
   onProgress: ProgressListener,
 ): Promise<void> {
@@ -57,7 +50,7 @@ export function awaitSwitch(
 
 /** Refuses what cannot work, before anything is stored. */
 async function check(
-  { listeners, placement, storage }: SetDiskNeeds,
+  { listeners, placement, storage }: Needs,
   control: DiskControl,
   { allow, copies, mode, order, vm }: SetRequest,
 ): Promise<void> {
@@ -80,7 +73,7 @@ async function check(
 
 /** All the disks of a VM have one priority. `isAlone` marks a request that only passes it on. */
 async function sharePriority(
-  needs: SetDiskNeeds,
+  needs: Needs,
   entry: ClusterEntry,
   { priority, isAlone }: Pick<SetRequest, 'priority' | 'isAlone'>,
 ): Promise<void> {
@@ -90,7 +83,7 @@ async function sharePriority(
 }
 
 /** Replicas are added and retired only while a disk is being opened. */
-async function reopen({ reopening }: SetDiskNeeds, disk: HostDisk): Promise<void> {
+async function reopen({ reopening }: Needs, disk: HostDisk): Promise<void> {
   const { owned } = disk;
   await reopening.run(disk).catch((error: unknown) => {
     // If the disk was closed all the same, its next opening follows the new settings.
@@ -99,7 +92,7 @@ async function reopen({ reopening }: SetDiskNeeds, disk: HostDisk): Promise<void
   await disk.reach();
 }
 
-async function switchToWriteThrough(needs: SetDiskNeeds, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
+async function switchToWriteThrough(needs: Needs, disk: HostDisk, onProgress: ProgressListener): Promise<void> {
   const { clock } = needs.env;
   const switching = retryBriefly(clock, () =>
     awaitSwitch(needs, { command: 'awaitSwitch', disk: disk.name }, onProgress),
@@ -117,7 +110,7 @@ async function switchToWriteThrough(needs: SetDiskNeeds, disk: HostDisk, onProgr
  * Puts the earlier settings back. A disk that was left switching to write-through, or short of a replica, would make its
  * guest wait for a datastore that may be down.
  */
-async function undo(needs: SetDiskNeeds, disk: HostDisk, stored: StoredChange, request: SetRequest): Promise<void> {
+async function undo(needs: Needs, disk: HostDisk, stored: StoredChange, request: SetRequest): Promise<void> {
   const { config, storage } = needs;
   if (disk.owned) {
     await disk.owned.control.undoSettings(stored);

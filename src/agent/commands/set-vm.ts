@@ -2,13 +2,11 @@
  * `forebay disk set --vm` and `--no-vm`. A VM has no record of its own. Each of its disks names the VM and lists all its
  * disks, and a listed disk counts only if its own record names that VM too. So a list that is out of date does no harm.
  */
-import type { Peers } from '../../api/peers.js';
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { readVmDisks } from '../../host/vm-colocation.js';
 import type { Priority } from '../../rate/priority.js';
-import type { StorageContext } from '../../storage/context.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
@@ -16,17 +14,16 @@ import { causeOf, finish, retryBriefly, unchanged, UnfinishedError } from '../..
 import { allEnded } from '../../util/parallel.js';
 import { retry } from '../../util/retry.js';
 import { clamp } from '../../util/units.js';
+import type { AgentParts } from '../platform/parts.js';
 
 const MOST_DISKS_IN_A_VM = 32;
 const COLOCATION_LIMIT_MS = { least: 5000, most: 20_000 };
 const LOOK_EVERY_MS = 100;
 
-export interface SetVmNeeds extends Pick<StorageContext, 'env' | 'config' | 'storage'> {
-  readonly peers: Pick<Peers, 'here' | 'poll'>;
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'peers'>;
 
 /** Joining also gives all of the VM's disks one priority: the one asked for, or else the one that the others have. */
-export async function setVm(needs: SetVmNeeds, request: RequestOf<'setVm'>): Promise<void> {
+export async function setVm(needs: Needs, request: RequestOf<'setVm'>): Promise<void> {
   const { env, storage } = needs;
   const { disk, vm: name } = request;
   const entry = await storage.readDisk(disk);
@@ -51,7 +48,7 @@ export async function setVm(needs: SetVmNeeds, request: RequestOf<'setVm'>): Pro
 }
 
 async function join(
-  needs: SetVmNeeds,
+  needs: Needs,
   { name: disk, record }: ClusterEntry,
   name: string,
   wantedPriority: Priority | undefined,
@@ -85,7 +82,7 @@ async function join(
 }
 
 /** The disk may have been handed to a host that cannot open it. It then has no owner, so this stores the change itself. */
-async function undoJoin(needs: SetVmNeeds, disk: string, priority: Priority): Promise<void> {
+async function undoJoin(needs: Needs, disk: string, priority: Priority): Promise<void> {
   const { storage } = needs;
   const entry = await storage.readDisk(disk);
   await RecordWriter.withoutEpoch(storage.catalog, entry).changeSettings(() => ({ vm: undefined, priority }));
@@ -95,23 +92,19 @@ async function undoJoin(needs: SetVmNeeds, disk: string, priority: Priority): Pr
   });
 }
 
-async function leave(needs: SetVmNeeds, entry: ClusterEntry, priority: Priority | undefined): Promise<void> {
+async function leave(needs: Needs, entry: ClusterEntry, priority: Priority | undefined): Promise<void> {
   const { vm } = entry.record.shared;
   const others = (await readVmDisks(needs.storage, entry)).filter((it) => it !== entry.name);
   await setEach(needs, [entry.name], { vm: null, priority });
   if (vm) await setEach(needs, others, { vmDisks: { name: vm.name, disks: others } }).catch(ignore);
 }
 
-async function setEach(
-  { peers }: SetVmNeeds,
-  disks: readonly string[],
-  change: Partial<RequestOf<'set'>>,
-): Promise<void> {
+async function setEach({ peers }: Needs, disks: readonly string[], change: Partial<RequestOf<'set'>>): Promise<void> {
   await allEnded(disks.map((disk) => peers.here({ ...change, command: 'set', disk, isAlone: true })));
 }
 
 /** Waits until the disk's owner has all the other disks of its VM too. */
-async function untilColocated({ config, env, peers }: SetVmNeeds, disk: string): Promise<void> {
+async function untilColocated({ config, env, peers }: Needs, disk: string): Promise<void> {
   const apart = new ForebayError("the guest's disks cannot all be brought to one host. forebay status shows why.");
   const check = async (): Promise<void> => {
     const { answers } = await peers.poll((ask) => ask({ command: 'ownDisks' }));

@@ -2,20 +2,17 @@
  * What `snapshot list` and `mirror list` print. A survey returns what could be read and names the rest, while a list is
  * complete or fails. Both cover all disks if none is named.
  */
-import type { Peers } from '../../api/peers.js';
 import type { MirrorReport, MirrorSurvey, OwnHistory, SnapshotReport, SnapshotSurvey } from '../../api/results.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import type { HostDisks } from '../../host/host-disks.js';
 import { describeSnapshot } from '../../scheduler/snapshot-groups.js';
 import { withoutUndecided } from '../../snapshot/group-decisions.js';
-import type { StorageContext } from '../../storage/context.js';
 import { newestByDisk, takeInventory } from '../../storage/inventory.js';
 import { failIfIncomplete, type Gaps, type Unread } from '../../storage/unread.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
+import type { AgentParts } from '../platform/parts.js';
 
-export interface ListNeeds extends Omit<StorageContext, 'images'> {
-  readonly peers: Pick<Peers, 'poll'>;
-}
+type ListNeeds = Pick<AgentParts, 'env' | 'config' | 'storage' | 'peers'>;
 
 /** An owner's answer to `findHistories`. It has the present sizes and progress, which the catalog may lack. */
 export function ownHistories(disks: Pick<HostDisks, 'owned'>, names: readonly string[]): OwnHistory[] {

@@ -1,27 +1,21 @@
 /** The `forebay snapshot` commands, except `clone` (see `mirrors.ts`). `snapshot/snapshots.ts` has the overview. */
-import type { Peers } from '../../api/peers.js';
 import type { Handlers, RequestOf } from '../../api/requests.js';
 import type { CutReport } from '../../api/results.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import { cutDisks, cutHandlers, withTheirVms, type CutNeeds } from '../../scheduler/snapshot-groups.js';
+import { cutDisks, cutHandlers, withTheirVms } from '../../scheduler/snapshot-groups.js';
 import { ignore, UsageError } from '../../util/errors.js';
 import { parseName } from '../../util/names.js';
 import { keepWaiting } from '../../util/outcome.js';
 import { refusal } from '../../util/refusal.js';
-import { listSnapshots, ownHistories, type ListNeeds } from './snapshot-lists.js';
+import type { AgentParts } from '../platform/parts.js';
+import { listSnapshots, ownHistories } from './snapshot-lists.js';
 
 /** `snapshot delete` waits this long for the space to be free. After that it is freed in the background. */
 const FREEING_LIMIT_MS = 5000;
 const EXTENTS_PER_REPLY = 4096;
 
-interface Needs extends ListNeeds {
-  readonly peers: Peers;
-  readonly disks: HostDisks;
-  /** `pace` divides the datastores' rates anew, so that work which has just begun gets its share at once. */
-  readonly rates: { pace(): void };
-}
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'peers' | 'disks' | 'rates'>;
 
 export function snapshotHandlers(needs: Needs): Handlers {
   const { disks, env, peers } = needs;
@@ -34,6 +28,7 @@ export function snapshotHandlers(needs: Needs): Handlers {
       disks.atOwner(request, ignore, async (_, { control: { snapshots } }) => {
         const snapshot = await snapshots.find(request.name);
         await snapshots.delete(snapshot);
+        // The freeing gets its share of the datastore's rate at once.
         needs.rates.pace();
         return snapshots.untilFreed(snapshot.id, FREEING_LIMIT_MS);
       }),
@@ -62,7 +57,7 @@ export function snapshotHandlers(needs: Needs): Handlers {
  * @param barClients is called with no await after the last check, so that no client can write in between
  */
 export async function whenDisconnected<T>(
-  { disks, peers }: { readonly disks: Pick<HostDisks, 'untilIdle'>; readonly peers: Pick<Peers, 'poll'> },
+  { disks, peers }: Pick<Needs, 'disks' | 'peers'>,
   disk: HostDisk,
   barClients: () => Promise<T>,
 ): Promise<T> {
@@ -81,7 +76,7 @@ export async function whenDisconnected<T>(
   return barClients();
 }
 
-async function createSnapshot(needs: CutNeeds, request: RequestOf<'createSnapshot'>): Promise<CutReport> {
+async function createSnapshot(needs: Needs, request: RequestOf<'createSnapshot'>): Promise<CutReport> {
   const { storage } = needs;
   const { datastore, atMs } = request;
   const disks = [...request.disks];

@@ -23,12 +23,12 @@ export async function upgradeCatalog(hosts: KnownHosts, isDryRun: boolean): Prom
 }
 
 async function refuseOlderHosts(hosts: KnownHosts): Promise<void> {
-  const { members, membership } = hosts;
+  const { membership } = hosts;
   const causes: string[] = [];
   for (const id of await listKnownHosts(hosts)) {
     // `forebay recover` takes part only while it runs.
     if (id === membership.id || (id.endsWith(RECOVER_SUFFIX) && !(await membership.isRunning(id)))) continue;
-    const format = members.formatOf(id);
+    const format = membership.members.formatOf(id);
     if (format === undefined) causes.push(`  host ${id} has no heartbeat within reach, so its version is not known`);
     else if (format < FORMAT_VERSION) causes.push(`  host ${id} last ran a Forebay that reads only format ${format}`);
   }

@@ -3,21 +3,20 @@ import { Membership } from '../../cluster/membership.js';
 import { Engine, type EngineHooks } from '../../engine/engine.js';
 import type { Environment } from '../../io/environment.js';
 import { Placement } from '../../scheduler/placement.js';
-import type { StorageContext } from '../../storage/context.js';
 import { Storage } from '../../storage/storage.js';
 import { ignore } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
+import type { AgentParts } from './parts.js';
 import type { Platform } from './platform.js';
 
 /** How long a start waits for the comparison of the catalog with its backups. */
 const SURVEY_LIMIT_MS = 1000;
 
 /** What a process needs in order to open the cluster's disks. */
-export interface Joined extends StorageContext {
-  readonly config: Config;
-  readonly membership: Membership;
-  readonly placement: Placement;
-  readonly engine: Engine;
+export interface Joined extends Pick<
+  AgentParts,
+  'env' | 'config' | 'storage' | 'images' | 'membership' | 'placement' | 'engine'
+> {
   /** Call it once the disks are closed. It removes the read caches, and writes the backups of records that are due. */
   readonly leave: () => Promise<void>;
 }

@@ -1,35 +1,30 @@
 /** What a cluster's agent can say of itself at once. The metrics and the status are both made from these readings. */
 import type { Degraded } from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
-import type { Election } from '../../cluster/election.js';
-import type { Membership } from '../../cluster/membership.js';
 import { entryOf } from '../../cluster/messages.js';
-import type { Engine } from '../../engine/engine.js';
 import type { HostDisk } from '../../host/host-disk.js';
-import type { HostDisks } from '../../host/host-disks.js';
-import type { Environment } from '../../io/environment.js';
 import { sum } from '../../rate/share.js';
 import type { Placement } from '../../scheduler/placement.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
-import type { Storage } from '../../storage/storage.js';
 import type { Progress } from '../../util/progress.js';
-import type { Config } from '../config/config.js';
 import type { DatastoreReading, OpenDiskReading, Readings } from '../metrics/readings.js';
-import type { AgentListeners } from '../platform/platform.js';
+import type { AgentParts } from '../platform/parts.js';
 
 /** The parts that an agent reports on. */
-export interface StatusSources {
-  readonly env: Environment;
-  readonly config: Config;
-  readonly storage: Storage;
-  readonly membership: Pick<Membership, 'id' | 'members' | 'roster' | 'silentPools' | 'problemOf'>;
-  readonly election: Pick<Election, 'ownTerm' | 'coordinator' | 'knownTerm'>;
-  readonly placement: Placement;
-  readonly engine: Pick<Engine, 'counts' | 'cacheBytes'>;
-  readonly disks: Pick<HostDisks, 'get' | 'values' | 'owned'>;
-  readonly rates: RateControl;
-  readonly listeners: Pick<AgentListeners, 'urisOf' | 'tlsKind'>;
-}
+export type StatusSources = Pick<
+  AgentParts,
+  | 'env'
+  | 'config'
+  | 'storage'
+  | 'membership'
+  | 'election'
+  | 'placement'
+  | 'engine'
+  | 'disks'
+  | 'peers'
+  | 'rates'
+  | 'listeners'
+>;
 
 export function readCluster(sources: StatusSources): Readings {
   const { config, disks, election, engine, membership, placement, rates, storage } = sources;

@@ -1,5 +1,4 @@
 /** Puts a cluster's status together from the catalog, from the hosts' reports and from the disks' owners. */
-import type { Peers } from '../../api/peers.js';
 import type { Result } from '../../api/requests.js';
 import {
   describeDatastore,
@@ -42,12 +41,8 @@ export function describeOwnDisks(sources: StatusSources): DiskReport[] {
   });
 }
 
-export async function describeCluster(
-  sources: StatusSources,
-  peers: Pick<Peers, 'poll'>,
-  scope: InventoryScope,
-): Promise<Status> {
-  const { config, election, membership, storage } = sources;
+export async function describeCluster(sources: StatusSources, scope: InventoryScope): Promise<Status> {
+  const { config, election, membership, peers, storage } = sources;
   const [{ entries, unread }, open, rates] = await Promise.all([
     takeInventory(sources, scope),
     peers.poll((ask) => ask({ command: 'ownDisks' })),

@@ -4,14 +4,13 @@ import { readConfig, type Config } from '../agent/config/config.js';
 import type { ListenSettings } from '../agent/config/listen-settings.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { parseAddress, type Address } from '../io/address.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
-import type { Logger } from '../util/logger.js';
+import { ForebayError } from '../util/errors.js';
 import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';
 import { withExamples } from './examples.js';
 import { configOption, parsedBy, withListeners } from './options.js';
 import { createLogger, print } from './output.js';
-import { watchSignals } from './stop.js';
+import { onReloadSignal, watchSignals } from './stop.js';
 
 interface AgentOptions extends Partial<ListenSettings> {
   config: string;
@@ -42,7 +41,14 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const read = async (): Promise<Config> => ({ ...(await readConfig(file, flags.hostId)), ...flags });
   const reloads = new Semaphore();
   const starting = reloads.take(async () => ClusterAgent.start(env, await read()));
-  process.on('SIGHUP', () => void reloads.take(() => reload(env.logger, starting, read)));
+  onReloadSignal(env.logger, 'cannot reload the configuration; the old one stays', () =>
+    reloads.take(async () => {
+      const { changed, needRestart } = await (await starting).reload(await read());
+      env.logger.info({ changed }, 'reloaded the configuration');
+      if (needRestart.length > 0)
+        env.logger.warn({ keys: needRestart }, 'these changes take effect only after a restart');
+    }),
+  );
   const [stop, stopAtOnce] = watchSignals();
   const agent = await Promise.race([starting, stop]);
   if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
@@ -54,14 +60,4 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   await stop;
   if (!(await Promise.race([agent.stop(), stopAtOnce]))) throw handoverCutShort();
   env.logger.info({}, 'stopped; staged writes stay in the pool for the next owner');
-}
-
-async function reload(logger: Logger, starting: Promise<ClusterAgent>, read: () => Promise<Config>): Promise<void> {
-  try {
-    const { changed, needRestart } = await (await starting).reload(await read());
-    logger.info({ changed }, 'reloaded the configuration');
-    if (needRestart.length > 0) logger.warn({ keys: needRestart }, 'these changes take effect only after a restart');
-  } catch (error) {
-    logger.error({ cause: errorMessage(error) }, 'cannot reload the configuration; the old one stays');
-  }
 }

@@ -14,7 +14,6 @@ import { parseCapacity } from '../log/layout.js';
 import { LONGEST_NAME_BYTES } from '../nbd/wire.js';
 import { StandaloneDisk, type StandaloneDiskArguments } from '../standalone/standalone-disk.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
-import type { Logger } from '../util/logger.js';
 import { shellWords } from '../util/shell.js';
 import { formatSize } from '../util/units.js';
 import { clientLines } from './client-lines.js';
@@ -32,7 +31,7 @@ import {
   withListeners,
 } from './options.js';
 import { createLogger, print, showingProgress } from './output.js';
-import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
+import { failWhenInterrupted, leaveUndrained, onReloadSignal, watchSignals } from './stop.js';
 
 interface ServeOptions extends Omit<StandaloneDiskArguments, 'image'>, ParsedDiskOptions, Partial<ListenSettings> {
   allow?: string[];
@@ -87,7 +86,12 @@ async function serve(image: string, options: ServeOptions): Promise<void> {
     listen: options.listen ?? [],
     allow: options.allow ?? [],
   });
-  if (options.tlsCertificates || options.tlsPsk) process.on('SIGHUP', () => void reloadTls(env.logger, starting));
+  if (options.tlsCertificates || options.tlsPsk) {
+    onReloadSignal(env.logger, 'cannot reload', async () => {
+      await (await starting).listeners.reloadTls();
+      env.logger.info({}, 'reloaded the TLS credentials');
+    });
+  }
   const agent = await Promise.race([starting, stopAtOnce]);
   if (!agent)
     throw new ForebayError(`stopped while disk ${location.name} was being opened. What was staged is still staged.`);
@@ -123,15 +127,6 @@ async function failWhenHalted({ disk: { control }, halted }: StandaloneAgent): P
     `disk ${control.name} was stopped by a bug in Forebay: ${errorMessage(halted.reason)}. Please report it. ` +
       `Every acknowledged write is safe in ${control.poolPath} or in the image.`,
   );
-}
-
-async function reloadTls(logger: Logger, starting: Promise<StandaloneAgent>): Promise<void> {
-  try {
-    await (await starting).listeners.reloadTls();
-    logger.info({}, 'reloaded the TLS credentials');
-  } catch (error) {
-    logger.error({ cause: errorMessage(error) }, 'cannot reload');
-  }
 }
 
 function printUsage({ disk, uris }: StandaloneAgent): void {

@@ -1,7 +1,8 @@
-/** How a process that holds a disk ends: by draining it, or at once when told twice. */
+/** How a process that holds a disk takes signals, and how it ends: by draining the disk, or at once when told twice. */
 import type { StagingControl } from '../engine/control.js';
 import { finishesWithin, type Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import type { Logger } from '../util/logger.js';
 import { formatSize } from '../util/units.js';
 
 /** `npm start` and `npx` pass on a Ctrl-C that the terminal has already delivered. */
@@ -22,6 +23,13 @@ export function watchSignals(): [Promise<void>, Promise<void>] {
     });
   }
   return [next(), next()];
+}
+
+/** Runs `reload` at each SIGHUP. If it fails, the process goes on and logs `failure`. */
+export function onReloadSignal(logger: Logger, failure: string, reload: () => Promise<void>): void {
+  process.on('SIGHUP', () => {
+    reload().catch((error: unknown) => logger.error({ cause: errorMessage(error) }, failure));
+  });
 }
 
 /** Rejects when the user asks to leave, with a message that says where the disk's writes are. */

@@ -2,7 +2,7 @@ import type { Redis, RedisOptions } from 'ioredis';
 import type { Environment } from '../io/environment.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { FORMAT_VERSION } from '../util/format.js';
-import { repeat, type BackgroundTask } from '../util/task.js';
+import { repeat, reportBug, type BackgroundTask } from '../util/task.js';
 import { TERM_LAPSES_MS, type Bus, type CoordinatorTerm } from './bus.js';
 import { parseMessage, type Message } from './messages.js';
 import {
@@ -143,13 +143,22 @@ export class RedisBus implements Bus {
         this.env.logger.warn({}, 'cannot read a message from Redis. Run the same version on every host');
       this.hasMetUnreadable = true;
     } else if (!isShared || this.isFromThisCluster(message)) {
-      this.onMessage(message);
+      this.deliver(message);
     } else if (message.type === 'request') {
       // The sender may be an older agent whose heartbeat this host has not read yet. Its reports and plans will be
       // repeated, but a command is sent only once, so the command is looked at again.
       this.env.clock.after(RECOGNITION_MS, () => {
-        if (!this.subscribing.signal.aborted && this.isFromThisCluster(message)) this.onMessage(message);
+        if (!this.subscribing.signal.aborted && this.isFromThisCluster(message)) this.deliver(message);
       });
+    }
+  }
+
+  /** Messages come from a socket's event or from a timer, where an error would end the process. */
+  private deliver(message: Message): void {
+    try {
+      this.onMessage(message);
+    } catch (error) {
+      reportBug(this.env, error, 'handle a message from Redis');
     }
   }
 

@@ -5,6 +5,7 @@ import { countMovedBytes, Inbox } from '../nbd/inbox.js';
 import type { AcceptTls } from '../nbd/tls.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
+import { logBug } from '../util/task.js';
 import { MemoryBudget } from './budget.js';
 import {
   greetClient,
@@ -69,7 +70,10 @@ export class NbdServer {
     if (tls?.isRequired) this.pending.add(client.plain);
     else this.clients.add(client);
     client.plain.once('close', () => this.clients.delete(client));
-    void this.serve(client, tls);
+    this.serve(client, tls).catch((error: unknown) => {
+      logBug(this.env.logger, error, 'closed a connection');
+      client.inbox.socket.destroy();
+    });
   }
 
   /**

@@ -38,7 +38,7 @@ export function createMetricsServer(env: Environment, scraper: Scraper, problems
   }
 
   const server = createServer((request, response) => {
-    void route(request)
+    route(request)
       .catch(fail)
       .then(({ status, body, headers }) => {
         response.writeHead(status, {
@@ -49,7 +49,8 @@ export function createMetricsServer(env: Environment, scraper: Scraper, problems
         });
         for (const part of body) response.write(part);
         response.end();
-      });
+      })
+      .catch(fail);
   });
   server.maxConnections = MOST_CONNECTIONS;
   server.maxRequestsPerSocket = 1;

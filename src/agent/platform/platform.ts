@@ -1,4 +1,3 @@
-import type { Duplex } from 'node:stream';
 import { RESERVE_BYTES } from '../../catalog/reserve.js';
 import { LocalBus, type Bus } from '../../cluster/bus.js';
 import type { ClusterScope } from '../../cluster/scope.js';
@@ -8,10 +7,10 @@ import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-at
 import type { ImageDriver } from '../../datastore/image-driver.js';
 import type { DiskObserver } from '../../engine/engine.js';
 import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
+import type { Network } from '../../host/links.js';
 import type { Address } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
 import { connectTo } from '../../nbd/link.js';
-import type { ConnectTls } from '../../nbd/tls.js';
 import { isUri } from '../../nbd/uri.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { StandaloneDisk } from '../../standalone/standalone-disk.js';
@@ -26,7 +25,7 @@ export type AgentListeners = Pick<
 >;
 
 /** What a cluster's agent takes from the outside besides its `Environment`, so that all of it runs under simulation. */
-export interface Platform extends ImageDriver {
+export interface Platform extends ImageDriver, Network {
   openBus(scope?: ClusterScope): Promise<Bus>;
   /** Refuses an image for which `forebay serve` has left writes staged. A simulation leaves this out. */
   refuseIfServedAlone?(image: string, staging: string): Promise<void>;
@@ -37,9 +36,6 @@ export interface Platform extends ImageDriver {
   /** The total time for which the thread that handles requests has been busy. */
   busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;
-  connect(address: Address): Duplex;
-  /** How a connection to another agent is secured, if it is. */
-  tlsTowards?(address: Address): ConnectTls | undefined;
   runHook(
     hook: 'fenceCommand' | 'onHostFailure',
     added: readonly string[],

@@ -133,7 +133,7 @@ describe('the image', () => {
       for (const path of namesIn(site, /^\/ssd\/records\/.*json$/)) site.remove(path);
       scene.trouble(/forebay-records$/, { delayMs: 5000 });
       await owner.start();
-      expect((await failureOf(owner.agent.disks.ensure('vm1').reach())).message).to.match(
+      expect((await failureOf(owner.agent.parts.disks.ensure('vm1').reach())).message).to.match(
         /out of date.*forebay-records/,
       );
     }));
@@ -172,7 +172,7 @@ describe('a disk that cannot be opened', () => {
         await scene.work(5, 'write');
         scene.guest.disconnect();
         for (const host of site.hosts) if (host !== owner) host.kill();
-        await owner.agent.disks.ensure('vm1').release(null);
+        await owner.agent.parts.disks.ensure('vm1').release(null);
         owner.unmount(mount);
         await failureOf(scene.ask({ command: 'remove', disk: 'vm1', deleteImage: true }, owner));
         owner.missingMount = undefined;
@@ -241,7 +241,7 @@ describe('a cluster at format level 1', () => {
     it(`refuses a copy of its catalog from when the disk was ${isDrained ? 'drained' : 'staged'}, and keeps the newer log`, () =>
       play(async (scene) => {
         const { site, owner } = scene;
-        const disk = () => owner.agent.disks.ensure('vm1');
+        const disk = () => owner.agent.parts.disks.ensure('vm1');
         await scene.work(5, 'write');
         if (isDrained) await scene.ask({ command: 'drain', disk: 'vm1' });
         scene.guest.disconnect();

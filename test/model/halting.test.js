@@ -51,7 +51,7 @@ describe("a bug in one of a disk's tasks", () => {
       const { control, device } = scene.owned;
       await scene.work(10, 'write');
       // The host must not open the disk again, or that would raise the epoch and refuse the writes by itself.
-      owner.agent.disks.get('vm1').stop();
+      owner.agent.parts.disks.get('vm1').stop();
       const before = structuredClone(scene.record);
       plantBug(scene, inDestaging);
       await failureOf(control.drain());

@@ -28,7 +28,7 @@ describe('an agent that cannot read everything', () => {
   ]) {
     it(`says so when the catalog ${trouble}, and drains an open disk from any host`, () =>
       Scene.play({}, async (scene) => {
-        const { storage, env } = scene.owner.agent;
+        const { storage, env } = scene.owner.agent.parts;
         const watch = new CatalogWatch(env, () => storage.catalog.names());
         await take(scene, 'one');
         await fill(scene);
@@ -57,7 +57,7 @@ describe('an agent that cannot read everything', () => {
     Scene.play({}, async (scene) => {
       const { site } = scene;
       await take(scene, 'one');
-      const cutOff = site.hosts.find((host) => host !== scene.owner && host.agent.election.ownTerm === undefined);
+      const cutOff = site.hosts.find((host) => host !== scene.owner && host.agent.parts.election.ownTerm === undefined);
       site.network.withoutRedis.add(cutOff);
       await sleep(site.clock, 10_000);
       for (const command of ['status', 'listStorage'])
@@ -84,7 +84,7 @@ describe('an agent that cannot read everything', () => {
 
   it('neither reads nor makes the decision on a group of snapshots without the catalog', () =>
     Scene.play({}, async (scene) => {
-      const { storage } = scene.owner.agent;
+      const { storage } = scene.owner.agent.parts;
       scene.trouble(/^\/catalog\/soak\/catalog\.json/, { error: 'ENOENT' });
       for (const work of [readDecision(storage, 'g'), decideGroup(storage, 'g', false)].map(messageOf))
         expect(await work).to.include('holds no catalog');

@@ -22,12 +22,12 @@ describe('commands about many disks', () => {
     Scene.play({}, async (scene) => {
       const { agent } = scene.owner;
       await scene.work(1, 'write');
-      const walks = watch(agent.rates, 'pace');
+      const walks = watch(agent.parts.rates, 'pace');
       await Promise.all(Array.from({ length: 50 }, () => scene.ask({ command: 'drain', disk: 'vm1' })));
       expect(walks.length).to.be.within(1, 15);
       await sleep(scene.site.clock, 100);
       const before = walks.length;
-      for (let left = 50; left > 0; left--) agent.rates.paceSoon();
+      for (let left = 50; left > 0; left--) agent.parts.rates.paceSoon();
       expect(walks).to.have.length(before + 1);
       await sleep(scene.site.clock, 50);
       expect(walks.length).to.be.within(before + 2, before + 3);
@@ -36,7 +36,7 @@ describe('commands about many disks', () => {
   it("write each of a guest's records once when a disk joins", () =>
     Scene.play({ guests: 2 }, async (scene) => {
       await scene.ask({ command: 'setVm', disk: 'vm1', vm: 'web' });
-      const writes = scene.site.hosts.map(({ agent }) => watch(agent.storage.catalog, 'update'));
+      const writes = scene.site.hosts.map(({ agent }) => watch(agent.parts.storage.catalog, 'update'));
       await scene.ask({ command: 'setVm', disk: 'vm2', vm: 'web' });
       expect(writes.flat().filter(([{ name }]) => name === 'vm1')).to.have.length(1);
       expect(scene.record.shared.vm.disks).to.deep.equal(['vm1', 'vm2']);
@@ -67,7 +67,7 @@ describe('a file that is too large', () => {
 
   it('makes a snapshot be refused, with nothing changed', () =>
     Scene.play({}, async (scene) => {
-      const { platform } = scene.owner.agent;
+      const { platform } = scene.owner.agent.parts;
       const create = () => scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 's' });
       let mostBytes = differenceFileBytes(scene.owned.device.sizeBytes) - 1;
       platform.holdsFile = async (_, bytes) => bytes <= mostBytes;

@@ -16,7 +16,7 @@ describe('a disk that was placed', () => {
       guest.reconnect(site.hosts.find((it) => it !== owner));
       await scene.work(1, 'write');
       guest.disconnect();
-      const { sessions } = owner.agent.disks.get('vm1').writers;
+      const { sessions } = owner.agent.parts.disks.get('vm1').writers;
       await scene.until('the link to close', () => sessions.size === 0);
       for (let waitedMs = 0; waitedMs < 2000; waitedMs += 5) {
         await sleep(site.clock, 5);

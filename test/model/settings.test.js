@@ -131,7 +131,7 @@ describe('a switch to write-through', () => {
       const { owner } = scene;
       const { control } = scene.owned;
       const finishSwitch = control.finishSwitch.bind(control);
-      control.finishSwitch = () => Promise.all([owner.agent.disks.get(disk).release(owner.id), finishSwitch()]);
+      control.finishSwitch = () => Promise.all([owner.agent.parts.disks.get(disk).release(owner.id), finishSwitch()]);
       let isOver = false;
       const work = async () => {
         while (!isOver) await pileUp(scene, 1);

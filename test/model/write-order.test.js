@@ -17,7 +17,7 @@ function play(work) {
       await work({
         ...{ scene, guest, owner },
         other: site.hosts.find((host) => host !== owner),
-        disk: owner.agent.disks.get(guest.name),
+        disk: owner.agent.parts.disks.get(guest.name),
         pause: (ms) => sleep(site.clock, ms),
         write: (device = guest) => guest.model.change(device, 'write', 0, 4 * KiB),
         setMode: (mode) => scene.ask({ command: 'set', disk: guest.name, mode }),

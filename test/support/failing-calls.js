@@ -50,7 +50,7 @@ export function allowResizing({ site }) {
       if (!error || site.random.chance(0.5)) medium.bytes = Buffer.concat([medium.bytes], bytes);
       throwIfFailed(error);
     };
-    Object.assign(agent.platform, { growImage: resize(Math.max), shrinkImage: resize(Math.min) });
+    Object.assign(agent.parts.platform, { growImage: resize(Math.max), shrinkImage: resize(Math.min) });
   }
 }
 

@@ -5,23 +5,23 @@
 
 /** The disk of that name, if this agent has it open. The agent may be `undefined`, as on a host that is down. */
 export function ownedDisk(agent, name) {
-  return agent?.disks.get(name)?.owned;
+  return agent?.parts.disks.get(name)?.owned;
 }
 
 /** Every disk that this agent has open. */
 export function ownedDisks(agent) {
-  return agent?.disks.owned().map((disk) => disk.owned) ?? [];
+  return agent?.parts.disks.owned().map((disk) => disk.owned) ?? [];
 }
 
 /** Has the agent open the disk if no other host owns it. Gives the disk if this agent owns it afterwards. */
 export async function reachDisk(agent, name) {
-  await agent.disks.ensure(name).reach();
+  await agent.parts.disks.ensure(name).reach();
   return ownedDisk(agent, name);
 }
 
 /** Has the agent close a disk that it owns, and leave it to no host. */
 export function releaseDisk(agent, name) {
-  return agent.disks.ensure(name).release(null);
+  return agent.parts.disks.ensure(name).release(null);
 }
 
 /** The private parts of an open disk. For `undefined` it gives an empty object, so that a test can poll for a part. */
@@ -59,26 +59,7 @@ export function insidesOf(owned) {
  * The parts of a running agent, under the names that functions in `src` take them by. So the result can also be passed
  * to such a function, as in `markImage(partsOf(agent), ...)`.
  */
-export function partsOf(agent) {
-  const { env, config, storage, platform, membership, placement, peers, disks, engine, election, schedules } = agent;
-  const derived = {
-    images: platform,
-    members: membership.members,
-    counts: engine.counts,
-    planner: agent.rates.planner,
-  };
-  return {
-    env,
-    config,
-    storage,
-    platform,
-    membership,
-    placement,
-    peers,
-    disks,
-    engine,
-    election,
-    schedules,
-    ...derived,
-  };
+export function partsOf({ parts, schedules }) {
+  const { membership, engine, rates } = parts;
+  return { ...parts, schedules, members: membership.members, counts: engine.counts, planner: rates.planner };
 }

@@ -211,7 +211,7 @@ describe('what a newer version has stored', () => {
     it("is refused untouched: a group's decision", async () => {
       const { file } = await unpackOnly('plain');
       const path = spoil(box.path('catalog/test/groups'), [named(/\/\w+\.json$/), newerDocument]);
-      const list = (agent) => agent.peers.at('b')({ command: 'listSnapshots', disks: ['plain'] });
+      const list = (agent) => agent.parts.peers.at('b')({ command: 'listSnapshots', disks: ['plain'] });
       await expectRefused(path, { list: () => withAgent(file, 'b', list) });
     });
 

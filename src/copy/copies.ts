@@ -9,9 +9,7 @@
  *
  * The first three are all listed in the history's `mirrors`.
  */
-import type { SharedState } from '../catalog/record.js';
 import type { Snapshots } from '../snapshot/snapshots.js';
-import type { StorageContext } from '../storage/context.js';
 import { CopyControl } from './control.js';
 import { ImageMoves, type HottestPages } from './image-moves.js';
 import { MirrorPairs } from './mirror-pairs.js';
@@ -20,32 +18,20 @@ import { MoveCleanup } from './move-cleanup.js';
 import { MoveSwitch } from './move-switch.js';
 import { Restore } from './restore.js';
 
-interface Needs extends Pick<StorageContext, 'storage' | 'images'> {
-  readonly config: StorageContext['config'] & { readonly datastores: object };
-  readonly counts: { moves: number };
-  /** Returns the disk's settings as they are now. */
-  readonly settings: () => SharedState;
-  readonly hottestPages: HottestPages;
-}
-
 /** Builds the parts. Their tasks start and stop with those of the disk's snapshots. */
 export class Copies {
   readonly control: CopyControl;
   readonly hook: MirrorPairs;
   private readonly moveSwitch: MoveSwitch;
 
-  constructor(
-    { config, storage, images, counts, settings, hottestPages }: Needs,
-    { open, chain, creation, past, states, views }: Snapshots,
-  ) {
-    const withFiles = { ...open, config, storage, images };
+  constructor(snapshots: Snapshots, counts: { moves: number }, hottestPages: HottestPages) {
+    const { open, chain, creation, past, states, views } = snapshots;
     const restore = new Restore({ ...open, creation, past, views });
-    const pairs = (this.hook = new MirrorPairs({ ...withFiles, settings, views }));
-    const moveSwitch = (this.moveSwitch = new MoveSwitch({ ...open, storage, images, counts, chain, creation, pairs }));
-    const moveCleanup = new MoveCleanup({ ...withFiles, moveSwitch });
-    const moves = new ImageMoves({ ...withFiles, hottestPages, pairs, moveSwitch, moveCleanup });
-    const mirrors = new Mirrors({ ...withFiles, pairs, states });
-    this.control = new CopyControl(mirrors, moves, restore);
+    const pairs = (this.hook = new MirrorPairs({ ...open, views }));
+    const moveSwitch = (this.moveSwitch = new MoveSwitch({ ...open, counts, chain, creation, pairs }));
+    const moveCleanup = new MoveCleanup({ ...open, moveSwitch });
+    const moves = new ImageMoves({ ...open, hottestPages, pairs, moveSwitch, moveCleanup });
+    this.control = new CopyControl(new Mirrors({ ...open, pairs, states }), moves, restore);
   }
 
   /** Resolves once no more calls are made to the copies' files. */

@@ -6,7 +6,6 @@ import type { DiskContext } from '../snapshot/background-work.js';
 import { whileLocked } from '../snapshot/difference-files.js';
 import { isDifferencePath } from '../snapshot/difference-paths.js';
 import { checkRoomToPreallocate, isPreallocated, preallocate } from '../storage/allocation.js';
-import type { StorageContext } from '../storage/context.js';
 import { clusterMarkBeside, isMarked } from '../storage/image-marks.js';
 import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { causeOf } from '../util/outcome.js';
@@ -24,7 +23,7 @@ export class CopyImage {
 
   /** @param copy is left out for a file that a move has left behind, which is only to be removed */
   constructor(
-    private readonly needs: Pick<DiskContext, 'entry' | 'disk'> & StorageContext,
+    private readonly needs: DiskContext,
     private readonly pageMap: PageMap,
     private readonly copy?: Pick<MirrorCopy, 'id' | 'disk' | 'sizeBytes' | 'move'>,
   ) {}

@@ -2,7 +2,6 @@ import { comparePageMaps, datastoresOf, pageMapOf, remapPages, spreadOver, type 
 import { changeMirror, findMove, isAttached, MOVE, type History, type MirrorCopy } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
 import type { DiskContext } from '../snapshot/background-work.js';
-import type { StorageContext } from '../storage/context.js';
 import { checkDatastores, newPart } from '../storage/new-disk.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { throwUnchanged } from '../util/outcome.js';
@@ -22,7 +21,7 @@ interface MoveRequest {
 /** Returns the most written half of the disk's pages in a datastore. A disk that spans no datastores has none. */
 export type HottestPages = (datastore: string, isForHeat: boolean) => number[];
 
-interface Needs extends DiskContext, StorageContext {
+interface Needs extends DiskContext {
   readonly hottestPages: HottestPages;
   readonly pairs: Pick<MirrorPairs, 'get'>;
   readonly moveSwitch: Pick<MoveSwitch, 'hasSwitched' | 'leftBytes' | 'failure'>;

@@ -9,7 +9,6 @@
  * to stop following the disk and become a disk itself. A move ends at `current`, where `MoveSwitch` takes over.
  */
 import { comparePageMaps, pageMapOf, stretchesOf, unspanned, type PageMap } from '../catalog/page-map.js';
-import type { SharedState } from '../catalog/record.js';
 import {
   changeMirror,
   FROM_THE_START,
@@ -24,7 +23,6 @@ import type { Transfer } from '../destage/transfer.js';
 import { THROTTLED_REST_MS } from '../rate/throttle.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotViews } from '../snapshot/views.js';
-import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { timedOut } from '../util/call-limiter.js';
 import { finishesWithin } from '../util/clock.js';
@@ -40,8 +38,7 @@ import { registerCopy } from './register-copy.js';
 const RESTS_PER_STEP = 7;
 const LONGEST_REST_MS = 1000;
 
-export interface PairNeeds extends DiskContext, StorageContext {
-  readonly settings: () => SharedState;
+export interface PairNeeds extends DiskContext {
   readonly views: Pick<SnapshotViews, 'device' | 'since'>;
 }
 

@@ -4,7 +4,6 @@ import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotStates } from '../snapshot/states.js';
 import { checkRoomToPreallocate, isPreallocated } from '../storage/allocation.js';
 import { settleClaim, withClaim } from '../storage/claims.js';
-import type { StorageContext } from '../storage/context.js';
 import { checkPathIsFree } from '../storage/image-files.js';
 import { checkRoomForDisk, newPart, resolvePart } from '../storage/new-disk.js';
 import { ForebayError, ignore } from '../util/errors.js';
@@ -17,7 +16,7 @@ import type { Returned } from './restore.js';
 /** `disk` is the name that the copy gets as a disk of its own. */
 type WantedCopy = Pick<MirrorCopy, 'name' | 'disk' | 'datastore'>;
 
-interface Needs extends DiskContext, StorageContext {
+interface Needs extends DiskContext {
   readonly pairs: Pick<MirrorPairs, 'get'>;
   readonly states: Pick<SnapshotStates, 'task'>;
 }

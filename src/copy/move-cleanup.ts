@@ -6,7 +6,6 @@ import { pageMapOf, stretchesOf, unspanned, type Part } from '../catalog/page-ma
 import type { History } from '../catalog/snapshots.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
 import type { DiskContext } from '../snapshot/background-work.js';
-import type { StorageContext } from '../storage/context.js';
 import { ignore } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import { RangeSet } from '../util/range-set.js';
@@ -17,8 +16,7 @@ import type { MoveSwitch } from './move-switch.js';
 /** Steps are small, because destaging waits for each. */
 const RANGES_PER_STEP = 16;
 
-interface Needs extends DiskContext, StorageContext {
-  readonly config: StorageContext['config'] & { readonly datastores: object };
+interface Needs extends DiskContext {
   /** After the switch this owner still reads the old image, so the clean-up waits until the disk has been reopened. */
   readonly moveSwitch: Pick<MoveSwitch, 'hasSwitched'>;
 }

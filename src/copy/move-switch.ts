@@ -23,12 +23,11 @@ import type { DifferenceChain } from '../snapshot/difference-chain.js';
 import type { DifferenceFile } from '../snapshot/difference-file.js';
 import { DifferenceFiles } from '../snapshot/difference-files.js';
 import { differencePath } from '../snapshot/difference-paths.js';
-import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import type { MirrorPairs } from './mirror-pairs.js';
 
-interface Needs extends DiskContext, Pick<StorageContext, 'storage' | 'images'> {
+interface Needs extends DiskContext {
   readonly counts: { moves: number };
   readonly chain: Pick<DifferenceChain, 'files' | 'committedFile'>;
   readonly creation: Pick<SnapshotCreation, 'directory'>;

@@ -4,7 +4,6 @@ import type { PageMap, Part } from '../catalog/page-map.js';
 import type { History } from '../catalog/snapshots.js';
 import { sum } from '../rate/share.js';
 import type { DiskContext } from '../snapshot/background-work.js';
-import type { StorageContext } from '../storage/context.js';
 import { checkPathIsFree, discardImages, takeImages } from '../storage/image-files.js';
 import { isMarked } from '../storage/image-marks.js';
 import { resolvePart } from '../storage/new-disk.js';
@@ -13,10 +12,8 @@ import { causeOf, retryBriefly, UnfinishedError } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import { formatSize } from '../util/units.js';
 
-type Needs = DiskContext & StorageContext;
-
 /** Checks that a datastore can take its part of the disk, and returns the path of that part's file. */
-export async function chooseTargetPath(needs: Needs, from: PageMap, to: PageMap, part: Part): Promise<string> {
+export async function chooseTargetPath(needs: DiskContext, from: PageMap, to: PageMap, part: Part): Promise<string> {
   const { entry, env, history } = needs;
   const { datastore, image } = await resolvePart(needs, part);
   await checkRoom(needs, from, to, part);
@@ -33,7 +30,11 @@ export async function chooseTargetPath(needs: Needs, from: PageMap, to: PageMap,
  * removed again. Unlike a new disk, a move stores no claim in the catalog, because it must work when that file system
  * is full.
  */
-export async function createTargets(needs: Needs, images: string[], list: (now: History) => History): Promise<void> {
+export async function createTargets(
+  needs: DiskContext,
+  images: string[],
+  list: (now: History) => History,
+): Promise<void> {
   const { disk, entry, env, history, work } = needs;
   const wanted = { mark: { disk: entry.name }, images, createdBytes: disk.sizeBytes };
   const made: string[] = [];
@@ -57,12 +58,8 @@ export async function createTargets(needs: Needs, images: string[], list: (now: 
 }
 
 /** This assumes that the data lies evenly over the pages, and counts none for a block device or an export. */
-async function checkRoom(
-  { entry, env, history, images }: Needs,
-  from: PageMap,
-  to: PageMap,
-  part: Part,
-): Promise<void> {
+async function checkRoom(needs: DiskContext, from: PageMap, to: PageMap, part: Part): Promise<void> {
+  const { entry, env, history, images } = needs;
   const at = to.parts.indexOf(part);
   const sizes = await Promise.all(
     from.parts.map((it) => images.measureImage(it.image, dirname(it.image)).catch(ignore)),

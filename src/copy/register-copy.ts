@@ -1,25 +1,19 @@
 /** The last step of a split or a clone: it enters the copy in the catalog as a disk of its own. */
 import { dirname } from 'node:path';
 import { RecordWriter } from '../catalog/record-writer.js';
-import type { SharedState } from '../catalog/record.js';
 import { changeMirror, NO_HISTORY, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import { differencePath } from '../snapshot/difference-paths.js';
 import { newRecord } from '../staging/open.js';
 import { settleClaim } from '../storage/claims.js';
-import type { StorageContext } from '../storage/context.js';
 import { newShared } from '../storage/new-disk.js';
 import { ForebayError, ignore } from '../util/errors.js';
-
-interface Needs extends Pick<DiskContext, 'disk' | 'history'>, StorageContext {
-  readonly settings: () => SharedState;
-}
 
 /**
  * It is harmless to repeat. The new disk has the copy's id, so the catalog shows whether it has been created before.
  * @param until the snapshot that the copy equals. It is gone if the source's log was given up after the copying.
  */
-export async function registerCopy(needs: Needs, mirror: MirrorCopy, until: Snapshot | undefined): Promise<void> {
+export async function registerCopy(needs: DiskContext, mirror: MirrorCopy, until?: Snapshot): Promise<void> {
   const { config, disk, env, history, settings, storage } = needs;
   const { id, datastore, image, sizeBytes, isClone } = mirror;
   const last = await storage.catalog.read(mirror.disk);

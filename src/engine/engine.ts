@@ -9,7 +9,8 @@ import { Traffic } from '../log/io-priority.js';
 import { nominalCapacity } from '../log/layout.js';
 import { cacheDirectory } from '../log/pool.js';
 import type { LogReplicas } from '../replica/log-replicas.js';
-import { Replication } from '../replica/replication.js';
+import { ReplicatedLog } from '../replica/replicated-log.js';
+import { newReplication, type Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import type { Succession } from '../staging/open.js';
 import { PreloadedLog } from '../staging/preloaded-log.js';
@@ -76,7 +77,7 @@ export class Engine {
     private readonly hooks: EngineHooks = {},
   ) {
     const { env, config, storage, placement, membership } = needs;
-    this.replication = new Replication({ env, config, storage, placement, membership, counts: this.counts });
+    this.replication = newReplication({ env, config, storage, placement, membership, counts: this.counts });
     for (const pool of storage.pools.values()) {
       const directory = cacheDirectory(pool.path, config.cluster, config.hostId);
       const cache = new PoolCache(pool.env, pool, directory, config.cache);
@@ -109,7 +110,7 @@ export class Engine {
    * @returns the pools with a replica that this host cannot use. Opening the disk here would give those up.
    */
   async checkCanOwn(entry: ClusterEntry): Promise<readonly { pool: string; cause: string }[]> {
-    const { image, replicas } = await findStorage(this.needs, this.replication, entry);
+    const { image, replicas } = await findStorage(this.replication, entry);
     await image.close();
     return replicas?.unusable ?? [];
   }
@@ -148,7 +149,7 @@ export class Engine {
       options.onBug(error);
     });
     try {
-      found = await findStorage(this.needs, this.replication, judged, options.prepared?.replicas);
+      found = await findStorage(this.replication, judged, options.prepared?.replicas);
       record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
       disk = await this.openClaimed(scope, record, found, options, vmGroups);
       await disk.finishOpening(judged);
@@ -182,7 +183,7 @@ export class Engine {
     const { config, membership, storage } = needs;
     const { env } = scope;
     const { name, record: claimed } = record.first;
-    const replicated = replicas && replication.own(env, record, replicas);
+    const replicated = replicas && new ReplicatedLog(env, replication, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
     // If this disk has just halted here, its last round may still be writing. An image without a lock would not show that.

@@ -4,7 +4,7 @@ import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
 import { isReplicated, type LogReplicas } from '../replica/log-replicas.js';
 import type { StorageAccess } from '../replica/needs.js';
-import type { Replication } from '../replica/replication.js';
+import { findReplicas, type Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import { checkImage } from '../staging/image-check.js';
 import { ForebayError, ignore } from '../util/errors.js';
@@ -18,15 +18,14 @@ export interface DiskStorage {
 
 /** @param preloaded the replicas that were read ahead of a handover */
 export async function findStorage(
-  access: StorageAccess,
-  replication: Replication,
+  access: Replication,
   entry: ClusterEntry,
   preloaded?: LogReplicas,
 ): Promise<DiskStorage> {
   const { storage } = access;
   // Both checks ask the pools, so they run side by side and a pool that hangs is waited for only once.
   // If both fail, the outdated catalog is reported, since it is the likely cause of the other failure.
-  const finding = isReplicated(entry.record) ? replication.find(entry, preloaded) : checkOnlyPool(access, entry);
+  const finding = isReplicated(entry.record) ? findReplicas(access, entry, preloaded) : checkOnlyPool(access, entry);
   finding.catch(ignore);
   await storage.guard.checkCurrent(entry);
   const replicas = await finding;

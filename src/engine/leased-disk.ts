@@ -4,11 +4,12 @@ import { datastoresOf, pageMapOf } from '../catalog/page-map.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { Owner, SharedState } from '../catalog/record.js';
 import { Copies } from '../copy/copies.js';
+import type { HottestPages } from '../copy/image-moves.js';
 import type { Image } from '../datastore/file-device.js';
 import type { DestageHook } from '../destage/hook.js';
 import { applyShare, flowOf, type Flow, type FlowShare, type PacedDisk } from '../rate/flow.js';
 import { NO_RATE } from '../rate/share.js';
-import type { DiskReplicas } from '../replica/disk-replicas.js';
+import { DiskReplicas } from '../replica/disk-replicas.js';
 import type { ReplicatedLog } from '../replica/replicated-log.js';
 import type { Replication } from '../replica/replication.js';
 import { Snapshots } from '../snapshot/snapshots.js';
@@ -32,7 +33,7 @@ import type { VmGroups } from './vm-groups.js';
 const CLOSE_LIMIT_MS = 200;
 
 /** What the engine has gathered for a disk by the time that its log is open. */
-export interface LeasedParts {
+interface LeasedParts {
   readonly scope: DiskScope;
   readonly record: RecordWriter<ClusterEntry>;
   readonly image: Image;
@@ -75,21 +76,16 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.store = new SettingsStore(env, record, staged.log.lease, (shared) => this.apply(shared));
     replicated?.opened(staged);
     const { config, storage, images } = needs;
-    const forSnapshots = { env, config, storage, images, record, disk: staged, settings };
-    const hottestPages = (datastore: string, isForHeat: boolean): number[] =>
-      this.span?.hottest(datastore, isForHeat) ?? [];
-    this.snapshotParts = new Snapshots(forSnapshots);
-    this.copyParts = new Copies(
-      { config, storage, images, settings, counts: parts.counts, hottestPages },
-      this.snapshotParts,
-    );
+    const hottestPages: HottestPages = (datastore, isForHeat) => this.span?.hottest(datastore, isForHeat) ?? [];
+    this.snapshotParts = new Snapshots({ env, config, storage, images, disk: staged, settings }, record);
+    this.copyParts = new Copies(this.snapshotParts, parts.counts, hottestPages);
     this.member = new GroupMember(staged);
     this.span = this.settings.span && new SpanRates(env.clock, needs.storage, this.settings.span);
     this.hooks = [this.snapshotParts.hook, this.copyParts.hook, this.member, ...(this.span ? [this.span] : [])];
     parts.vmGroups?.follow(this.name, this.member, this.settings.vm);
     // Nothing goes to the datastore until the plan has said how much may.
     staged.allow(NO_RATE, { mostBytes: parts.pool.capacity, keepBytes: 0 });
-    this.replicas = parts.replication.serve({
+    this.replicas = new DiskReplicas(parts.replication, {
       env,
       entry,
       disk: staged,
@@ -219,7 +215,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
       );
     }
     // A resize closes the disk. If some storage is down, it could not be opened again, so that is tried first.
-    const { image } = await findStorage(needs, this.parts.replication, await needs.storage.readDisk(name));
+    const { image } = await findStorage(this.parts.replication, await needs.storage.readDisk(name));
     await image.close();
     await checkImageCanGrow(needs, this.entry, image, this.snapshots.history, sizeBytes);
     return image.sizeBytes;

@@ -5,7 +5,7 @@ import type { DestageSettings } from '../destage/destager.js';
 import type { ReplicationNeeds } from '../replica/needs.js';
 import type { StorageContext } from '../storage/context.js';
 
-export interface EngineSettings {
+interface EngineSettings {
   readonly destage: Pick<DestageSettings, 'order' | 'windowMs' | 'maxAgeMs'>;
   readonly cache: ConstructorParameters<typeof PoolCache>[3];
   readonly datastores: object;

@@ -8,7 +8,8 @@ import { retry } from '../util/retry.js';
 import type { ReplicaControl, ReplicaReport } from './control.js';
 import type { PoolReplica } from './log-replicas.js';
 import { ReplicaMaintenance } from './maintenance.js';
-import type { ReplicatedLog, ReplicationParts } from './replicated-log.js';
+import type { ReplicatedLog } from './replicated-log.js';
+import type { Replication } from './replication.js';
 import { stalePools } from './spares.js';
 
 /** After a loss, writers wait this long at most for a spare pool. Then they go on with the replica that is left. */
@@ -39,7 +40,7 @@ export class DiskReplicas implements ReplicaControl {
   private retirementRefusal: string | undefined;
 
   constructor(
-    private readonly parts: ReplicationParts,
+    private readonly parts: Replication,
     private readonly owner: ReplicaOwner,
   ) {
     const { disk, env, replicated } = owner;

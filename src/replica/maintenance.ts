@@ -5,7 +5,8 @@ import { errorMessage, isOutOfSpace } from '../util/errors.js';
 import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
 import { TaskGroup } from '../util/task.js';
 import type { PoolReplica } from './log-replicas.js';
-import type { ReplicatedLog, ReplicationParts } from './replicated-log.js';
+import type { ReplicatedLog } from './replicated-log.js';
+import type { Replication } from './replication.js';
 import { stalePools } from './spares.js';
 import { Tombstones } from './stale.js';
 
@@ -22,7 +23,7 @@ export class ReplicaMaintenance {
 
   constructor(
     private readonly env: Environment,
-    private readonly parts: Pick<ReplicationParts, 'config' | 'storage' | 'spares'>,
+    private readonly parts: Pick<Replication, 'config' | 'storage' | 'spares'>,
     private readonly replicated: ReplicatedLog,
     private readonly log: Log,
   ) {

@@ -15,15 +15,8 @@ import { Semaphore } from '../util/parallel.js';
 import { isWorthLogging, retry } from '../util/retry.js';
 import { reportBug } from '../util/task.js';
 import type { LogReplicas, PoolReplica } from './log-replicas.js';
-import type { ReplicationNeeds } from './needs.js';
-import type { Retirement } from './retirement.js';
-import { stalePools, type SparePools } from './spares.js';
-
-/** What all the replicated logs of one host share. */
-export interface ReplicationParts extends Pick<ReplicationNeeds, 'config' | 'storage' | 'placement' | 'counts'> {
-  readonly spares: SparePools;
-  readonly retirement: Retirement;
-}
+import type { Replication } from './replication.js';
+import { stalePools } from './spares.js';
 
 /**
  * Keeps the catalog's list of a log's replicas true for one epoch. Replicas are added and retired only while the disk
@@ -53,7 +46,7 @@ export class ReplicatedLog implements LogLocation {
 
   constructor(
     private readonly env: Environment,
-    private readonly parts: ReplicationParts,
+    private readonly parts: Replication,
     private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'first' | 'change'>,
     private readonly replicas: LogReplicas,
   ) {

@@ -1,9 +1,9 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
-import type { Environment } from '../io/environment.js';
+import type { SharedState } from '../catalog/record.js';
 import type { PacedDisk } from '../rate/flow.js';
 import { Throttle } from '../rate/throttle.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import type { Storage } from '../storage/storage.js';
+import type { StorageContext } from '../storage/context.js';
 import { Condition, finishesWithin } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
 import { TaskGroup, type BackgroundTask } from '../util/task.js';
@@ -14,24 +14,21 @@ const PATIENCE_MS = 5000;
 const PROGRESS_EVERY_MS = 200;
 
 /** The disk that a part of `src/snapshot` or `src/copy` works on, for as long as this host has it open. */
-export interface DiskContext {
-  readonly env: Environment;
+export interface DiskContext extends StorageContext {
+  readonly config: StorageContext['config'] & { readonly datastores: object };
   /** The disk's record as this owner claimed it. Its image and its page map stay the same while the disk is open. */
   readonly entry: ClusterEntry;
   readonly disk: StagedDisk;
   readonly history: StoredHistory;
   readonly work: BackgroundWork;
+  /** Returns the disk's settings as they are now. */
+  readonly settings: () => SharedState;
 }
 
 /** A throttle that gets a part of its datastore's rate until it is released. */
 export interface RateShare {
   readonly throttle: Throttle;
   release(): void;
-}
-
-interface Needs extends Omit<DiskContext, 'work'> {
-  readonly config: { readonly ioTimeoutMs: number };
-  readonly storage: Pick<Storage, 'datastore'>;
 }
 
 /**
@@ -47,7 +44,7 @@ export class BackgroundWork {
   readonly paced = new Set<PacedDisk>();
   private readonly changed: Condition;
 
-  constructor(private readonly needs: Needs) {
+  constructor(private readonly needs: Omit<DiskContext, 'work'>) {
     this.tasks = new TaskGroup(needs.env);
     this.changed = new Condition(needs.env.clock);
     needs.history.onChange(() => {

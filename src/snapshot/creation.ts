@@ -4,10 +4,7 @@
  * with nothing saved, because only the snapshots in the history get difference files.
  */
 import { z } from 'zod';
-import type { SharedState } from '../catalog/record.js';
 import { isAttached, MOST_SNAPSHOTS, type History, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
-import type { ImageDriver } from '../datastore/image-driver.js';
-import type { Storage } from '../storage/storage.js';
 import { finishesWithin, sleep } from '../util/clock.js';
 import { ignore } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
@@ -46,10 +43,7 @@ interface Mark extends Position {
   release: () => void;
 }
 
-interface Needs extends Omit<DiskContext, 'work'> {
-  readonly storage: Pick<Storage, 'findDisk'>;
-  readonly images: Pick<ImageDriver, 'holdsFile'>;
-  readonly settings: () => SharedState;
+interface Needs extends DiskContext {
   readonly states: Pick<SnapshotStates, 'refreshed'>;
   readonly past: Pick<Past, 'check' | 'find'>;
 }

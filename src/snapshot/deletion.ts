@@ -7,7 +7,7 @@
  */
 import { changeSnapshots, type History, type Snapshot } from '../catalog/snapshots.js';
 import { THROTTLED_REST_MS, type Throttle } from '../rate/throttle.js';
-import type { SpaceGate } from '../storage/space-gate.js';
+import { SpaceGate } from '../storage/space-gate.js';
 import { ForebayError, isBug, isOutOfSpace } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
@@ -19,20 +19,21 @@ import type { SnapshotStates } from './states.js';
 /** Steps are small on a full datastore, because a step that does not fit keeps the space that it took, for no gain. */
 const STEP_BYTES_WHEN_FULL = 256 * KiB;
 
-interface Needs extends Omit<DiskContext, 'env'> {
+interface Needs extends DiskContext {
   readonly chain: Pick<DifferenceChain, 'mergeTargetOf' | 'planMerge' | 'removeFile'>;
   readonly states: Pick<SnapshotStates, 'refreshed'>;
-  readonly spaceGate: SpaceGate;
 }
 
 export class SnapshotDeletion {
   readonly task: BackgroundTask;
+  private readonly spaceGate: SpaceGate;
   private merging: { id: string; merge: Merge } | undefined;
   /** For each snapshot whose merge has run out of space: how much of its file has been freed ahead of the rest. */
   private readonly freedBytes = new Map<string, number>();
   private share: RateShare | undefined;
 
   constructor(private readonly needs: Needs) {
+    this.spaceGate = new SpaceGate(needs);
     this.task = needs.work.tasks.add('delete a snapshot', () => this.step());
   }
 
@@ -95,7 +96,7 @@ export class SnapshotDeletion {
       if (await merge.freeSuperseded()) this.freedBytes.set(deleted.id, merge.supersededBytes);
       return false;
     }
-    if (freedBytes !== undefined && merge.leftBytes > 0) await this.needs.spaceGate.pass([{ image: merge.into.path }]);
+    if (freedBytes !== undefined && merge.leftBytes > 0) await this.spaceGate.pass([{ image: merge.into.path }]);
     const mostBytes = Math.min(throttle.stepBytes, freedBytes === undefined ? Infinity : STEP_BYTES_WHEN_FULL);
     const { isDone, writtenBytes } = await merge.step(mostBytes);
     throttle.spend(writtenBytes);

@@ -8,7 +8,7 @@ import type { SnapshotCreation } from './creation.js';
 import type { DifferenceChain, SaveStep } from './difference-chain.js';
 import type { SnapshotStates } from './states.js';
 
-interface Needs extends Pick<DiskContext, 'entry' | 'disk' | 'history'> {
+interface Needs extends DiskContext {
   readonly chain: Pick<DifferenceChain, 'preserve'>;
   readonly creation: Pick<SnapshotCreation, 'firstGate'>;
   readonly states: Pick<SnapshotStates, 'task'>;

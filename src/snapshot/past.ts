@@ -15,10 +15,6 @@ export interface Position {
   writtenMs: number | undefined;
 }
 
-interface Needs extends Omit<DiskContext, 'work'> {
-  readonly config: { readonly hostId: string };
-}
-
 export class Past {
   /**
    * The stretches of the log that this owner's restores wrote. A position inside one shows a half-restored disk. The
@@ -26,7 +22,7 @@ export class Past {
    */
   private restores: { fromSequence: number; untilSequence: number }[] = [];
 
-  constructor(private readonly needs: Needs) {}
+  constructor(private readonly needs: DiskContext) {}
 
   /** The earliest time of which a snapshot can still be taken. */
   get reachMs(): number {

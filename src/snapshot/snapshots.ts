@@ -12,11 +12,9 @@
  */
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
-import type { SharedState } from '../catalog/record.js';
 import { changeSnapshots, isAttached, NO_HISTORY, type History, type MirrorCopy } from '../catalog/snapshots.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
-import type { StorageContext } from '../storage/context.js';
 import { SpaceGate } from '../storage/space-gate.js';
 import { roundDown } from '../util/units.js';
 import { BackgroundWork, type DiskContext } from './background-work.js';
@@ -32,12 +30,7 @@ import { StoredHistory } from './stored-history.js';
 import { SnapshotViews } from './views.js';
 
 /** `env` is the disk's own, so that a bug in a task stops only this disk. Its files must reach the datastores. */
-interface Needs extends StorageContext {
-  readonly record: RecordWriter<ClusterEntry>;
-  readonly disk: StagedDisk;
-  /** Returns the disk's settings as they are now. */
-  readonly settings: () => SharedState;
-}
+type Given = Omit<DiskContext, 'entry' | 'history' | 'work'>;
 
 /** Builds the parts. The engine uses `control`, `hook` and the methods, and `src/copy` builds on the other parts. */
 export class Snapshots {
@@ -51,30 +44,22 @@ export class Snapshots {
   readonly views: SnapshotViews;
   readonly deletion: SnapshotDeletion;
 
-  constructor({ env, config, storage, images, record, disk, settings }: Needs) {
+  constructor(given: Given, record: RecordWriter<ClusterEntry>) {
+    const { disk, env, images, storage } = given;
     const entry = record.first;
-    const { shared } = entry.record;
     const { image } = disk.parts;
     const { lease } = disk.log;
-    const history = new StoredHistory(env, record, lease, fitToDisk(shared.history ?? NO_HISTORY, disk));
-    const work = new BackgroundWork({ env, config, storage, entry, disk, history });
-    const open = (this.open = { env, entry, disk, history, work });
+    const history = new StoredHistory(env, record, lease, fitToDisk(entry.record.shared.history ?? NO_HISTORY, disk));
+    const stored = { ...given, entry, history };
+    const open = (this.open = { ...stored, work: new BackgroundWork(stored) });
     const chain = (this.chain = new DifferenceChain(images, entry, image, lease, () => history.current.snapshots));
-    const states = (this.states = new SnapshotStates({ ...open, storage, chain }));
-    const past = (this.past = new Past({ ...open, config }));
+    const states = (this.states = new SnapshotStates({ ...open, chain }));
+    const past = (this.past = new Past(open));
     const directory = differenceDirectory(storage, entry, image);
-    const creation = (this.creation = new SnapshotCreation(
-      { ...open, storage, images, settings, states, past },
-      directory,
-    ));
-    const views = (this.views = new SnapshotViews({ ...open, config, chain }));
-    const deletion = (this.deletion = new SnapshotDeletion({
-      ...open,
-      chain,
-      states,
-      spaceGate: new SpaceGate({ env, storage }),
-    }));
-    this.hook = new SnapshotHook({ ...open, chain, creation, states, spaceGate: new SpaceGate({ env, storage }) });
+    const creation = (this.creation = new SnapshotCreation({ ...open, states, past }, directory));
+    const views = (this.views = new SnapshotViews({ ...open, chain }));
+    const deletion = (this.deletion = new SnapshotDeletion({ ...open, chain, states }));
+    this.hook = new SnapshotHook({ ...open, chain, creation, states, spaceGate: new SpaceGate(open) });
     this.control = new SnapshotControl({ ...open, files: chain.files, states, past, creation, views, deletion });
   }
 

@@ -3,7 +3,6 @@
  * difference file has grown, and whether its group was committed or called off.
  */
 import { changeSnapshots, isAttached, type History, type Snapshot } from '../catalog/snapshots.js';
-import type { Storage } from '../storage/storage.js';
 import type { BackgroundTask, RestMs } from '../util/task.js';
 import type { DiskContext } from './background-work.js';
 import type { DifferenceChain } from './difference-chain.js';
@@ -14,7 +13,6 @@ const UNDECIDED_LIMIT_MS = 10_000;
 const LOOK_EVERY_MS = 500;
 
 interface Needs extends DiskContext {
-  readonly storage: Storage;
   readonly chain: DifferenceChain;
 }
 

@@ -24,8 +24,7 @@ interface View {
   close(): void;
 }
 
-interface Needs extends Omit<DiskContext, 'work'> {
-  readonly config: { readonly ioTimeoutMs: number };
+interface Needs extends DiskContext {
   readonly chain: DifferenceChain;
 }
 

@@ -96,17 +96,18 @@ export class BackgroundTask {
   }
 }
 
-/** Starts a task that runs `work` now, and again `pauseMs` after each time that it ends. */
-export function repeat(
-  env: TaskEnvironment,
-  what: string,
-  pauseMs: number,
-  work: (signal: AbortSignal) => Promise<unknown> | void,
-): BackgroundTask {
-  return new BackgroundTask(env, what, async (signal) => {
+type Work = (signal: AbortSignal) => Promise<unknown> | void;
+
+function restingAfter(work: Work, pauseMs: number): Step {
+  return async (signal) => {
     await work(signal);
     return pauseMs;
-  }).start();
+  };
+}
+
+/** Starts a task that runs `work` now, and again `pauseMs` after each time that it ends. */
+export function repeat(env: TaskEnvironment, what: string, pauseMs: number, work: Work): BackgroundTask {
+  return new BackgroundTask(env, what, restingAfter(work, pauseMs)).start();
 }
 
 /** The tasks of one owner, which start and stop together. */
@@ -141,11 +142,8 @@ export class TaskGroup {
   }
 
   /** Adds a task that runs `work` again `pauseMs` after each time that it ends. */
-  repeat(what: string, pauseMs: number, work: (signal: AbortSignal) => Promise<unknown> | void): BackgroundTask {
-    return this.add(what, async (signal) => {
-      await work(signal);
-      return pauseMs;
-    });
+  repeat(what: string, pauseMs: number, work: Work): BackgroundTask {
+    return this.add(what, restingAfter(work, pauseMs));
   }
 
   start(): void {

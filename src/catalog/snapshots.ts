@@ -109,6 +109,10 @@ export function changeMirror(history: History, id: string, fields: Partial<Mirro
   return { ...history, mirrors: history.mirrors.map((it) => (it.id === id ? { ...it, ...fields } : it)) };
 }
 
+export function withoutMirror(history: History, id: string): History {
+  return { ...history, mirrors: history.mirrors.filter((it) => it.id !== id) };
+}
+
 export function findMove({ mirrors }: History = NO_HISTORY): Move | undefined {
   return mirrors.find((it): it is Move => it.move !== undefined);
 }

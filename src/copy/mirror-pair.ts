@@ -14,6 +14,7 @@ import {
   FROM_THE_START,
   isAttached,
   isReached,
+  withoutMirror,
   type History,
   type MirrorCopy,
   type Snapshot,
@@ -176,7 +177,7 @@ export class MirrorPair {
     else if (mirror.state === 'deleting' && mirror.move) await history.change((now) => this.withoutMove(now));
     else if (mirror.state === 'deleting') {
       await this.image.remove();
-      await history.change((now) => ({ ...now, mirrors: now.mirrors.filter(({ id }) => id !== this.id) }));
+      await history.change((now) => withoutMirror(now, this.id));
     }
     return undefined;
   }
@@ -251,8 +252,7 @@ export class MirrorPair {
     const { parts } = pageMapOf(this.needs.entry.record);
     const made = move!.parts.filter(({ image }) => !parts.some((it) => it.image === image));
     return {
-      ...history,
-      mirrors: history.mirrors.filter(({ id }) => id !== this.id),
+      ...withoutMirror(history, this.id),
       stale: [...(history.stale ?? []), ...made, ...files.map((image) => ({ datastore, image }))],
       hasVacatedPages: parts.length > 1,
     };

@@ -1,5 +1,12 @@
 import { pageMapOf, unspanned } from '../catalog/page-map.js';
-import { changeMirror, MOST_MIRRORS, type History, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
+import {
+  changeMirror,
+  MOST_MIRRORS,
+  withoutMirror,
+  type History,
+  type MirrorCopy,
+  type Snapshot,
+} from '../catalog/snapshots.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import type { SnapshotStates } from '../snapshot/states.js';
 import { checkRoomToPreallocate, isPreallocated } from '../storage/allocation.js';
@@ -116,7 +123,7 @@ export class Mirrors {
       if (state === 'splitting' || (until && !isClone && state === 'current'))
         throw refusal(`mirror ${name} is being split`, 'Wait until that has ended');
       return state === 'split'
-        ? { ...now, mirrors: now.mirrors.filter((it) => it.id !== id) }
+        ? withoutMirror(now, id)
         : changeMirror(now, id, { state: 'deleting', base: undefined, until: undefined });
     };
     await work.withinTimeout(history.change(deleted));

@@ -11,6 +11,7 @@ import {
   changeMirror,
   changeSnapshots,
   findMove,
+  withoutMirror,
   type History,
   type Move,
   type Snapshot,
@@ -158,9 +159,8 @@ export class MoveSwitch {
         ...(latest.files ?? []).map((image) => ({ datastore: latest.datastore, image })),
       ].filter(({ image }) => !kept.includes(image));
       return {
-        ...now,
+        ...withoutMirror(now, id),
         snapshots,
-        mirrors: now.mirrors.filter((it) => it.id !== id),
         stale: [...(now.stale ?? []), ...stale],
         hasVacatedPages: latest.move.parts.length > 1,
       };

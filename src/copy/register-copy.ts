@@ -1,7 +1,7 @@
 /** The last step of a split or a clone: it enters the copy in the catalog as a disk of its own. */
 import { dirname } from 'node:path';
 import { RecordWriter } from '../catalog/record-writer.js';
-import { changeMirror, NO_HISTORY, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
+import { changeMirror, NO_HISTORY, withoutMirror, type MirrorCopy, type Snapshot } from '../catalog/snapshots.js';
 import type { DiskContext } from '../snapshot/background-work.js';
 import { differencePath } from '../snapshot/difference-paths.js';
 import { newRecord } from '../staging/open.js';
@@ -37,9 +37,7 @@ export async function registerCopy(needs: DiskContext, mirror: MirrorCopy, until
     await RecordWriter.create(storage.catalog, { name: mirror.disk, record }, last);
   }
   await history.change((now) =>
-    isClone
-      ? { ...now, mirrors: now.mirrors.filter((it) => it.id !== id) }
-      : changeMirror(now, id, { state: 'split', base: until?.id, until: undefined }),
+    isClone ? withoutMirror(now, id) : changeMirror(now, id, { state: 'split', base: until?.id, until: undefined }),
   );
   await settleClaim(needs, mirror.disk).catch(ignore);
 }

@@ -9,6 +9,7 @@ import { errorCode, ForebayError, unlessMissing, UsageError } from '../util/erro
 import { shellWords } from '../util/shell.js';
 import { formatSize } from '../util/units.js';
 import { FileDevice, type Sharing } from './file-device.js';
+import { changeFile } from './image-attributes.js';
 import { RemoteDevice } from './remote-device.js';
 
 export interface ImageSource {
@@ -112,16 +113,12 @@ function temporaryIn(env: Environment, directory: string): string {
 }
 
 /** Adds a hole to the end of a file. */
-export async function growImage(path: string, sizeBytes: number): Promise<void> {
-  const file = await open(path, 'r+');
-  try {
+export function growImage(path: string, sizeBytes: number): Promise<void> {
+  return changeFile(path, async (file) => {
     if ((await file.stat()).size < sizeBytes) await file.truncate(sizeBytes);
-    await file.sync();
-  } catch (error) {
+  }).catch((error: unknown) => {
     throw errorCode(error) === 'EFBIG' ? tooLarge(path, sizeBytes) : error;
-  } finally {
-    await file.close();
-  }
+  });
 }
 
 export function tooLarge(path: string, sizeBytes: number): UsageError {

@@ -13,7 +13,7 @@ import { borrow } from '../io/buffers.js';
 import type { Descriptor } from '../io/descriptor.js';
 import { BLOCK_BYTES, syncName, type Lock } from '../io/files.js';
 import { systemFiles } from '../io/system-files.js';
-import { errorCode, IoError, unlessMissing } from '../util/errors.js';
+import { closeOnFailure, errorCode, IoError, unlessMissing } from '../util/errors.js';
 import { ImageFile, type Sharing } from './image-file.js';
 
 export type { Sharing };
@@ -60,12 +60,8 @@ export class FileDevice implements Image {
   /** @param shared for an agent of a cluster, whose image an earlier owner may still have open */
   static async open(path: string, shared?: Sharing): Promise<FileDevice> {
     const file = await ImageFile.open(path, shared);
-    try {
-      return new FileDevice(path, file, await file.use((it) => it.seek(0, 'end')), shared !== undefined);
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+    const sizeBytes = await closeOnFailure(file, () => file.use((it) => it.seek(0, 'end')));
+    return new FileDevice(path, file, sizeBytes, shared !== undefined);
   }
 
   /** Lets a standalone disk's file be opened again after its locks were lost, provided that `checkOwner` passes. */

@@ -38,7 +38,8 @@ export function shrinkImage(path: string, sizeBytes: number): Promise<void> {
   });
 }
 
-async function changeFile<T>(path: string, change: (file: Descriptor) => Promise<T>): Promise<T> {
+/** Opens a file, changes it and syncs it. */
+export async function changeFile<T>(path: string, change: (file: Descriptor) => Promise<T>): Promise<T> {
   const file = await open(path, 'r+');
   try {
     const result = await change(file);

@@ -8,7 +8,16 @@ import { constants, stat } from '../io/bounded-fs.js';
 import { Descriptor } from '../io/descriptor.js';
 import type { Lock } from '../io/files.js';
 import { sleep, systemClock } from '../util/clock.js';
-import { errorCode, errorMessage, ForebayError, ignore, IoError, unlessMissing, UsageError } from '../util/errors.js';
+import {
+  closeOnFailure,
+  errorCode,
+  errorMessage,
+  ForebayError,
+  ignore,
+  IoError,
+  unlessMissing,
+  UsageError,
+} from '../util/errors.js';
 import { areDifferent, identify } from './image-identity.js';
 import { lockImage, MOVE_LOCK, ROUND_LOCK, tryLockAlone, unlockImage } from './image-locks.js';
 
@@ -73,15 +82,12 @@ export class ImageFile {
       if (!isBusy) throw error;
       return Descriptor.open(path, constants.O_RDWR, options);
     });
-    try {
+    return closeOnFailure(descriptor, async () => {
       await lockImage(descriptor, path, shared?.diskId, isBusy);
       // Another host may have written to it. A shared file system checks its cache on opening; a device does not.
       if (shared && kind.isBlockDevice()) await descriptor.dropCachedPages();
       return new ImageFile(path, descriptor, await identify(descriptor), shared);
-    } catch (error) {
-      await descriptor.close();
-      throw error;
-    }
+    });
   }
 
   /** Makes calls on the descriptor. A descriptor that has failed is first replaced, if that is safe now. */

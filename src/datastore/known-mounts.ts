@@ -40,7 +40,8 @@ export async function checkMounted(env: Environment, directory: string, isNew: b
       );
     if ((await readIfThere(env, notePath(point))) !== undefined)
       throw refusal('where this host has used a mount before', `run: ${shellWords('rm', notePath(point))}`);
-    if (listed.includes(point)) throw refusal(`which ${fstab} lists`, 'take it out of that file.');
+    if (listed.some((it) => it.point === point && !it.isInPlace))
+      throw refusal(`which ${fstab} lists`, 'take it out of that file.');
   }
 }
 
@@ -100,18 +101,14 @@ function notePath(mountPoint: string): string {
   );
 }
 
-/**
- * Returns the mount points. It leaves out those that bring no other storage: a directory bound onto itself, and a
- * subvolume of the root.
- */
-function parseFstab(text: string): string[] {
+/** `isInPlace` marks a mount that brings no other storage: a directory bound onto itself, or a subvolume of the root. */
+export function parseFstab(text: string): { point: string; isInPlace: boolean }[] {
   const entries = text.split('\n').map((line) => line.trim().split(/\s+/));
   const root = entries.find(([source, point]) => point === '/' && !source!.startsWith('#'))?.[0];
   return entries.flatMap(([source, point, type]) => {
     const isInPlace = source === point || (type === 'btrfs' && source === root);
-    return source!.startsWith('#') || point === undefined || isInPlace
-      ? []
-      : unescapeMountPath(point).replace(/\/+$/, '');
+    if (source!.startsWith('#') || point === undefined) return [];
+    return { point: unescapeMountPath(point).replace(/\/+$/, ''), isInPlace };
   });
 }
 

@@ -113,6 +113,7 @@ export class Destager implements Outflow {
     this.setOrder(settings.order);
   }
 
+  /** Collects the hooks and begins to destage. Call it once. */
   start(): void {
     this.hooks = [...this.parts.hooks()];
     this.task.start();

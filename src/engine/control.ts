@@ -14,15 +14,13 @@ import type { Scrubbed } from '../staging/scrub.js';
 import type { DiskPolicy } from '../staging/staged-disk.js';
 import type { DiskStatus } from '../staging/status.js';
 import { ForebayError } from '../util/errors.js';
+import type { Progress, ProgressListener } from '../util/progress.js';
 import type { SettingsChange, StoredChange } from './settings.js';
 
 /** This host no longer owns the disk, and the call stored nothing. So the command can go to the next owner as it is. */
 export class ReplacedError extends ForebayError {}
 
-export interface DrainProgress {
-  readonly doneBytes: number;
-  readonly totalBytes: number;
-}
+export type DrainProgress = Progress;
 
 /** What every open disk offers, whether it is held by a file lock (`forebay serve`) or by a lease (a cluster). */
 export interface StagingControl {
@@ -36,7 +34,7 @@ export interface StagingControl {
   /** Can still be called after the disk is closed, and then gives the final counters. */
   status(): DiskStatus;
   /** Destages all that is acknowledged now, and returns how many bytes that was. */
-  drain(onProgress?: (progress: DrainProgress) => void): Promise<number>;
+  drain(onProgress?: ProgressListener): Promise<number>;
   /** Fails the writes that are still waiting, and lets the one in flight end. Reads and destaging go on. */
   stopWriting(): Promise<void>;
   /** Ends the epoch without draining: what is staged stays in the pool. A second call waits for the first. */
@@ -101,7 +99,7 @@ export interface StandaloneControl extends StagingControl {
    * Drains the disk for a stop while its clients are still served, and returns the bytes drained. Writes that come through
    * `attach` are slowed so that the backlog shrinks, and at the end they are held for good.
    */
-  drainWhileServing(onProgress: (progress: DrainProgress) => void): Promise<number>;
+  drainWhileServing(onProgress: ProgressListener): Promise<number>;
   /** Holds all further writes that come through `attach`, and drops the connections of those that are waiting. */
   dropHeldWrites(): void;
 }

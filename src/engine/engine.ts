@@ -15,8 +15,9 @@ import { findStagedLog } from '../replica/staged-log.js';
 import type { Succession } from '../staging/open.js';
 import { PreloadedLog } from '../staging/preloaded-log.js';
 import { ignore } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import { detach } from '../util/task.js';
-import type { DrainProgress, OwnedDisk } from './control.js';
+import type { OwnedDisk } from './control.js';
 import { Counts } from './counts.js';
 import { findStorage, type DiskStorage } from './find-storage.js';
 import { ImageGuard } from './image-guard.js';
@@ -116,7 +117,7 @@ export class Engine {
   }
 
   /** For `forebay recover`: opens a disk, drains it as fast as its datastore allows, and leaves it to nobody. */
-  async drainOffline(entry: ClusterEntry, onProgress: (progress: DrainProgress) => void): Promise<number> {
+  async drainOffline(entry: ClusterEntry, onProgress: ProgressListener): Promise<number> {
     const disk = await this.claim(entry, { onFenced: ignore, onBug: ignore }, undefined);
     disk.startOffline();
     return disk.drain(onProgress).finally(() => disk.close());

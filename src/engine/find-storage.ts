@@ -7,7 +7,7 @@ import type { StorageAccess } from '../replica/needs.js';
 import { findReplicas, type Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import { checkImage } from '../staging/image-check.js';
-import { ForebayError, ignore } from '../util/errors.js';
+import { closeOnFailure, ForebayError, ignore } from '../util/errors.js';
 
 export interface DiskStorage {
   /** The caller closes it. */
@@ -30,13 +30,9 @@ export async function findStorage(
   await storage.guard.checkCurrent(entry);
   const replicas = await finding;
   const image = await storage.openImage(entry);
-  try {
-    if (mayHaveStagedWrites(entry.record)) checkImage(storage.locationOf(entry.name), entry.record, image);
-    return { image, replicas };
-  } catch (error) {
-    await image.close();
-    throw error;
-  }
+  if (mayHaveStagedWrites(entry.record))
+    await closeOnFailure(image, () => checkImage(storage.locationOf(entry.name), entry.record, image));
+  return { image, replicas };
 }
 
 async function checkOnlyPool(access: StorageAccess, entry: ClusterEntry): Promise<undefined> {

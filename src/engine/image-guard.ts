@@ -2,7 +2,7 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { Owner } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
-import type { Lock } from '../io/files.js';
+import { NO_LOCK, type Lock } from '../io/files.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { retry } from '../util/retry.js';
 import type { EngineNeeds } from './needs.js';
@@ -10,7 +10,6 @@ import type { EngineNeeds } from './needs.js';
 /** A fenced owner that is still running ends its destage round well within this time. */
 const STUCK_AFTER_MS = 5000;
 const RETRY_MS = 250;
-const NO_LOCK: Lock = { release: () => Promise.resolve() };
 
 /**
  * Keeps an earlier owner's late writes to the image from landing on top of this owner's.

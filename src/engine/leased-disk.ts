@@ -121,7 +121,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   }
 
   get isDestagingStopped(): boolean {
-    return this.staged.isDestagingStopped;
+    return this.staged.destager.stopped;
   }
 
   get stalledMs(): number {
@@ -226,7 +226,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   }
 
   stopDestaging(): Promise<void> {
-    return this.staged.stopDestaging();
+    return this.staged.destager.stop();
   }
 
   override close(nextHost: string | null = null): Promise<void> {

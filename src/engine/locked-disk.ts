@@ -20,8 +20,9 @@ import { Pairing } from '../standalone/pairing.js';
 import { catalogBeside, type StandaloneDisk } from '../standalone/standalone-disk.js';
 import { finishesWithin } from '../util/clock.js';
 import { ignore, UsageError } from '../util/errors.js';
+import type { ProgressListener } from '../util/progress.js';
 import { formatSize, GiB } from '../util/units.js';
-import type { DrainProgress, OwnedDisk, StandaloneControl } from './control.js';
+import type { OwnedDisk, StandaloneControl } from './control.js';
 import { DiskScope, OpenDisk } from './open-disk.js';
 import { WriteBrake, type Connection } from './write-brake.js';
 
@@ -147,7 +148,7 @@ class LockedDisk extends OpenDisk implements StandaloneControl {
     return kind === 'file' && (await stat(name)).dev === (await stat(this.poolPath)).dev;
   }
 
-  async drainWhileServing(onProgress: (progress: DrainProgress) => void): Promise<number> {
+  async drainWhileServing(onProgress: ProgressListener): Promise<number> {
     let drainedBytes = 0;
     const drainOnce = async (): Promise<void> => {
       const before = drainedBytes;

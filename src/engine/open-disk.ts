@@ -12,9 +12,10 @@ import type { DiskStatus } from '../staging/status.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { withLogFields } from '../util/logger.js';
+import type { ProgressListener } from '../util/progress.js';
 import { logBug } from '../util/task.js';
 import { formatSize } from '../util/units.js';
-import type { DrainProgress, StagingControl } from './control.js';
+import type { StagingControl } from './control.js';
 
 const PROGRESS_EVERY_MS = 100;
 
@@ -94,7 +95,7 @@ export abstract class OpenDisk implements StagingControl {
     return this.staged.status();
   }
 
-  async drain(onProgress: (progress: DrainProgress) => void = ignore): Promise<number> {
+  async drain(onProgress: ProgressListener = ignore): Promise<number> {
     const { dirtyBytes: totalBytes, destagedBytes: startBytes } = this.status();
     const drained = this.staged.drain();
     try {
@@ -113,7 +114,7 @@ export abstract class OpenDisk implements StagingControl {
   }
 
   stopWriting(): Promise<void> {
-    return this.staged.stopWriting();
+    return this.staged.writer.close();
   }
 
   close(): Promise<void> {

@@ -6,7 +6,7 @@ import { UsageError } from '../util/errors.js';
 import { BackgroundTask, type TaskEnvironment } from '../util/task.js';
 import { ReplacedError } from './control.js';
 
-export type Decide = (shared: SharedState) => Partial<SharedState>;
+type Decide = (shared: SharedState) => Partial<SharedState>;
 
 /**
  * Stores an open disk's settings, and tells the disk of each version that is durable. The disk does not watch the catalog,

@@ -10,7 +10,7 @@ const MOST_LABELS = 32;
 /** These are stored just as they are given. */
 const PLAIN_SETTINGS = ['order', 'priority', 'mode', 'allow', 'copies', 'rewindMs'] as const;
 
-type Vm = NonNullable<SharedState['vm']>;
+export type Vm = NonNullable<SharedState['vm']>;
 
 /** A setting that is left out stays as it is. */
 export interface SettingsChange extends Partial<Pick<SharedState, (typeof PLAIN_SETTINGS)[number]>> {

@@ -1,9 +1,7 @@
 /** Tracks which disks of each VM are open on this host, and keeps them in that VM's consistency group. */
-import type { SharedState } from '../catalog/record.js';
 import { ConsistencyGroup, type GroupMember } from '../staging/consistency-group.js';
 import { ignore } from '../util/errors.js';
-
-type Vm = NonNullable<SharedState['vm']>;
+import type { Vm } from './settings.js';
 
 /** One VM that has a disk open on this host. */
 export class VmGroup {

@@ -30,6 +30,9 @@ export interface Lock {
   release(): Promise<void>;
 }
 
+/** Stands in where there is nothing to lock. */
+export const NO_LOCK: Lock = { release: () => Promise.resolve() };
+
 export interface Space {
   readonly usedBytes: number;
   /** What this user may still write, which leaves out the file system's reserve. */

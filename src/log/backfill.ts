@@ -5,6 +5,7 @@ import { BLOCK_BYTES, makeDurableDirectory } from '../io/files.js';
 import { sum } from '../rate/share.js';
 import { sleep } from '../util/clock.js';
 import { ignore, IoError, unlessMissing } from '../util/errors.js';
+import type { Progress } from '../util/progress.js';
 import { KiB, pieces } from '../util/units.js';
 import { epochName } from './layout.js';
 import type { Log } from './log.js';
@@ -13,7 +14,7 @@ import { ReplicaFile, replicasOf } from './replicated-files.js';
 import type { Segment } from './segment.js';
 
 /** Reads and writes are kept small, because a guest's write may have to queue behind one in the device. */
-const PIECE_BYTES = 512 * KiB;
+export const PIECE_BYTES = 512 * KiB;
 /** A block counts as permanently bad only if it stays bad for this long, while other blocks of its file can be read. */
 const BAD_BLOCK = { tries: 5, pauseMs: 1000 };
 
@@ -44,7 +45,7 @@ export class Backfill {
     return sum(this.left, (segment) => segment.sizeBytes);
   }
 
-  get progress(): { doneBytes: number; totalBytes: number } {
+  get progress(): Progress {
     return { doneBytes: this.totalBytes - this.leftBytes, totalBytes: this.totalBytes };
   }
 

@@ -11,7 +11,7 @@ import type { Environment } from '../io/environment.js';
 import { BLOCK_BYTES, type Files, type PoolFile } from '../io/files.js';
 import { timedOut } from '../util/call-limiter.js';
 import { Condition, sleep } from '../util/clock.js';
-import { ignore, IoError, isBug, unlessMissing } from '../util/errors.js';
+import { closeOnFailure, ignore, IoError, isBug, unlessMissing } from '../util/errors.js';
 import { BackgroundTask } from '../util/task.js';
 import { FrameKind, makeStamp, openFrame, sealFrame } from './frame.js';
 import { epochDirectory, type Epoch, type StoredLog } from './layout.js';
@@ -107,15 +107,11 @@ export class FenceLease implements Lease {
   static async create(env: Environment, log: StoredLog, epoch: Epoch, options: LeaseOptions): Promise<FenceLease> {
     const file = await env.files.open(fencePath(log, epoch), 'create');
     const stamp = makeStamp(log.diskId, epoch, 0);
-    try {
-      await withAligned(BLOCK_BYTES, (block) => {
-        sealFrame(block.fill(0), FrameKind.fence, stamp, 0);
-        return file.write(block, 0);
-      });
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+    const write = (block: Buffer): Promise<void> => {
+      sealFrame(block.fill(0), FrameKind.fence, stamp, 0);
+      return file.write(block, 0);
+    };
+    await closeOnFailure(file, () => withAligned(BLOCK_BYTES, write));
     return new FenceLease(env, file, stamp, options);
   }
 

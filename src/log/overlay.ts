@@ -1,6 +1,7 @@
 import { ALLOCATED_ZEROES, appendExtent, DATA, HOLE, type Extent, type ReadableDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import type { ExtentMap, StagedExtent } from '../util/extent-map.js';
+import type { Range } from '../util/range-set.js';
 
 const ALLOCATION = { write: DATA, zero: ALLOCATED_ZEROES, trim: HOLE };
 
@@ -78,11 +79,7 @@ export class Overlay {
 }
 
 /** The range from the first to the last byte that no staged extent covers, if there is any. */
-function gapsBetween(
-  start: number,
-  end: number,
-  staged: readonly StagedExtent[],
-): { offset: number; length: number } | undefined {
+function gapsBetween(start: number, end: number, staged: readonly StagedExtent[]): Range | undefined {
   let first = start;
   for (const extent of staged) if (extent.offset === first) first += extent.length;
   let last = end;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES, type Files, type PoolFile } from '../io/files.js';
-import { unlessMissing } from '../util/errors.js';
+import { closeOnFailure, unlessMissing } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
@@ -43,17 +43,13 @@ export class Register {
   static async create(files: Files, log: StoredLog, epoch: Epoch, name: RegisterName, mark: Mark): Promise<Register> {
     const file = await files.open(registerPath(log, epoch, name), 'create');
     const register = new Register(file, FrameKind[name], makeStamp(log.diskId, epoch, 0));
-    try {
-      // Nothing relies on a new file yet, so one write does for both slots.
-      await withAligned(REGISTER_BYTES, (blocks) => {
-        for (const slot of SLOTS) register.encode(mark, blocks.subarray(slot * BLOCK_BYTES, (slot + 1) * BLOCK_BYTES));
-        return file.write(blocks, 0);
-      });
-      return register;
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+    // Nothing relies on a new file yet, so one write does for both slots.
+    const write = (blocks: Buffer): Promise<void> => {
+      for (const slot of SLOTS) register.encode(mark, blocks.subarray(slot * BLOCK_BYTES, (slot + 1) * BLOCK_BYTES));
+      return file.write(blocks, 0);
+    };
+    await closeOnFailure(file, () => withAligned(REGISTER_BYTES, write));
+    return register;
   }
 
   store(mark: Mark): Promise<void> {

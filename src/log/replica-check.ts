@@ -2,15 +2,13 @@
 import { borrow } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { IoError } from '../util/errors.js';
-import { KiB, pieces } from '../util/units.js';
+import { pieces } from '../util/units.js';
+import { PIECE_BYTES } from './backfill.js';
 import type { Log } from './log.js';
 import { endPosition, payloadPosition, sealHeader, type LogRecord } from './record.js';
 import type { Replica } from './replica-set.js';
 import { ReplicatedFile, type ReplicaFile } from './replicated-files.js';
 import type { Segment } from './segment.js';
-
-/** Reads are kept small, because a guest's write may have to queue behind one in the device. */
-const PIECE_BYTES = 512 * KiB;
 
 /**
  * Reads all staged data in the replicas that stay, and repairs them from the others. It fails if they still lack

@@ -5,7 +5,7 @@
 import { join, relative } from 'node:path';
 import { borrow, giveBack, withhold } from '../io/buffers.js';
 import { makeDurableDirectory, type Files, type OpenMode, type PoolFile } from '../io/files.js';
-import { ignore, IoError, unlessMissing } from '../util/errors.js';
+import { closeOnFailure, ignore, IoError, unlessMissing } from '../util/errors.js';
 import { epochNumberIn } from './layout.js';
 import type { Replica, ReplicaSet } from './replica-set.js';
 
@@ -78,13 +78,8 @@ export class ReplicatedFile implements PoolFile {
   /** @param name the file's path within a replica's directory */
   static async open(set: ReplicaSet, name: string, mode: OpenMode, repairs: Repairs): Promise<ReplicatedFile> {
     const file = new ReplicatedFile(set, name, mode === 'read' && repairs.onRepair ? 'update' : mode, repairs);
-    try {
-      await file.each((replica) => replica.open());
-      return file;
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+    await closeOnFailure(file, () => file.each((replica) => replica.open()));
+    return file;
   }
 
   /** The list changes as replicas are given up or backfilled. */

@@ -1,5 +1,6 @@
 /** What the layers above the engine can know and do about the replicas of an open disk's log, all in plain data. */
 import type { SharedState } from '../catalog/record.js';
+import type { Progress } from '../util/progress.js';
 
 export interface ReplicaReport {
   /** One pool for each replica that the catalog lists. */
@@ -7,7 +8,7 @@ export interface ReplicaReport {
   /** The one among them whose replica still lacks the older records. */
   readonly partialPool: string | undefined;
   /** How far this host has got with backfilling that replica. */
-  readonly backfill: { readonly doneBytes: number; readonly totalBytes: number } | undefined;
+  readonly backfill: Progress | undefined;
   /** The pools with a replica that was given up and has no tombstone yet. */
   readonly stalePools: readonly string[];
   /** Whether the log is in fewer zones than its settings ask for, and is not moving. */

@@ -56,7 +56,7 @@ export class BackgroundWork {
 
   /** This owner does no more work, so a command should go to the next one. */
   get isOver(): boolean {
-    return this.needs.history.isClosed || this.needs.disk.isDestagingStopped;
+    return this.needs.history.isClosed || this.needs.disk.destager.stopped;
   }
 
   shareRate(datastore: string): RateShare {

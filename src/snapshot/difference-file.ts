@@ -11,6 +11,7 @@ import { IoError } from '../util/errors.js';
 import type { StagedExtent } from '../util/extent-map.js';
 import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 import { allEnded } from '../util/parallel.js';
+import type { Range } from '../util/range-set.js';
 import { MiB, pieces, roundUp } from '../util/units.js';
 import type { Piece } from './pieces.js';
 
@@ -133,7 +134,7 @@ export class DifferenceFile {
    * Punches holes into the data, at positions in this file. The header records that first: if an outdated catalog
    * brings the snapshot back, its reads must fail and not return zeroes.
    */
-  async free(ranges: readonly { offset: number; length: number }[]): Promise<void> {
+  async free(ranges: readonly Range[]): Promise<void> {
     this.isHeaderDue ||= !this.hasHoles;
     this.hasHoles = true;
     await this.commit();

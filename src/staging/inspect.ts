@@ -6,11 +6,12 @@ import { payloadPosition, type Entry, type LogRecord } from '../log/record.js';
 import { readRegister } from '../log/register.js';
 import type { Segment } from '../log/segment.js';
 import { errorCode, ignore } from '../util/errors.js';
+import type { Range } from '../util/range-set.js';
 import { formatRange, roundDown } from '../util/units.js';
 
 /** Damage, with the part of the disk that it affects where that is known. */
 export interface Loss extends Damage {
-  readonly range?: { readonly offset: number; readonly length: number };
+  readonly range?: Range;
 }
 
 export type Inspection =

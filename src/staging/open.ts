@@ -4,7 +4,7 @@ import { RecordWriter } from '../catalog/record-writer.js';
 import { mayHaveStagedWrites, type DiskRecord, type Owner } from '../catalog/record.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import type { Lock } from '../io/files.js';
+import { NO_LOCK, type Lock } from '../io/files.js';
 import { closeEpoch, createEpoch, reservePath, type OpenEpoch } from '../log/epoch.js';
 import { readIssued } from '../log/issued.js';
 import { START_OF_LOG, type Epoch, type StoredLog } from '../log/layout.js';
@@ -141,7 +141,7 @@ export async function openDisk(
   const stored = { directory, diskId: record.id, epochs: [...recovered.epochs, own.epoch] };
   const lockImage = async (): Promise<Lock> => {
     await catalog.backups?.untilBesideImage(key);
-    return options.lockImage?.() ?? { release: () => Promise.resolve() };
+    return options.lockImage?.() ?? NO_LOCK;
   };
   const disk = new StagedDisk(env, {
     image,
@@ -164,9 +164,9 @@ export async function openDisk(
       await removeFences([own.epoch]);
     },
   });
-  disk.start();
+  disk.destager.start();
   // Most of a cluster's disks are idle, so they get their first segment only when a client comes.
-  if (!succession) disk.prime();
+  if (!succession) disk.log.supply.prime();
   return disk;
 }
 

@@ -47,7 +47,7 @@ export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 
   /** These two are shared by all the disks that this process has open in one pool. */
   readonly cache?: PoolCache;
   readonly traffic?: Traffic;
-  /** Gives the hooks into destaging, in the order in which they are asked. `start` calls this once, before any round. */
+  /** Gives the hooks into destaging, in the order in which they are asked. It is called once, before any round. */
   readonly hooks?: (disk: StagedDisk) => readonly DestageHook[];
   readonly delegator?: Delegator;
 }
@@ -113,11 +113,6 @@ export class StagedDisk implements BlockDevice {
     this.follow({ order, mode, priority, rewindMs: settings.rewindMs });
   }
 
-  /** Collects the hooks and begins to destage. Call it once. */
-  start(): void {
-    this.destager.start();
-  }
-
   read(offset: number, length: number): Promise<Buffer> {
     return this.answer(offset, length, () => (length === 0 ? Buffer.alloc(0) : this.reads.read(offset, length)));
   }
@@ -157,11 +152,6 @@ export class StagedDisk implements BlockDevice {
 
   status(): DiskStatus {
     return statusOf(this, this.parts.backlog, this.env.clock.nowMs());
-  }
-
-  /** Gets the log ready for a first write. */
-  prime(): void {
-    this.log.supply.prime();
   }
 
   /** Sets the disk's part of its datastore's rate and of its pool's space. */
@@ -213,20 +203,6 @@ export class StagedDisk implements BlockDevice {
 
   get isClosed(): boolean {
     return this.closed.signal.aborted;
-  }
-
-  get isDestagingStopped(): boolean {
-    return this.destager.stopped;
-  }
-
-  /** Lets the round that is under way end, and starts no other. */
-  stopDestaging(): Promise<void> {
-    return this.destager.stop();
-  }
-
-  /** Fails the changes that still wait, and lets the one in flight end. Reads and destaging go on. */
-  stopWriting(): Promise<void> {
-    return this.writer.close();
   }
 
   /**

@@ -24,14 +24,9 @@ interface Inventory {
   readonly unread: Unread[];
 }
 
-export async function takeInventory(
-  {
-    config,
-    env,
-    storage,
-  }: Pick<StorageContext, 'env' | 'storage'> & { readonly config: { readonly ioTimeoutMs: number } },
-  scope: InventoryScope = {},
-): Promise<Inventory> {
+type Needs = Pick<StorageContext, 'env' | 'storage'> & { readonly config: { readonly ioTimeoutMs: number } };
+
+export async function takeInventory({ config, env, storage }: Needs, scope: InventoryScope = {}): Promise<Inventory> {
   const { clock } = env;
   const limitMs = Math.max(CATALOG_SILENCE_MS, scope.isPatient ? config.ioTimeoutMs : 0);
   const outcomes = new Map<string, { entry?: ClusterEntry; cause?: string }>();

@@ -78,6 +78,16 @@ export async function unlessMissing<T>(
   }
 }
 
+/** Runs a further step of opening something, and closes that again if the step fails. */
+export async function closeOnFailure<T>(opened: { close(): Promise<void> }, step: () => Promise<T> | T): Promise<T> {
+  try {
+    return await step();
+  } catch (error) {
+    await opened.close();
+    throw error;
+  }
+}
+
 /** Does nothing. As a `catch` handler, it marks a step whose failure nothing depends on. */
 export function ignore(): void {}
 

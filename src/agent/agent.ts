@@ -65,7 +65,7 @@ export class ClusterAgent extends Agent<boolean> {
     const election = new Election(env, membership.bus, membership.id);
     const relay = new Relay(env, membership.messages, membership.id, (...call) => dispatch(this.handlers, ...call));
     const peers = new Peers(relay, election, membership);
-    const disks = new HostDisks({ ...joined, platform, counts: engine.counts }, peers);
+    const disks = new HostDisks({ ...joined, platform }, peers);
     const host = { ...joined, platform, listeners, election, peers, disks };
 
     this.vmColocation = new VmColocation(host);

@@ -59,7 +59,13 @@ export type Phase =
       readonly id: number;
       readonly change: Release;
     }
-  | { readonly kind: 'closing'; readonly ids: readonly number[]; readonly change?: Release; readonly error?: unknown }
+  | {
+      readonly kind: 'closing';
+      readonly ids: readonly number[];
+      readonly change?: Release;
+      readonly loss?: Loss;
+      readonly error?: unknown;
+    }
   | { readonly kind: 'stopped' };
 
 export interface State {
@@ -238,7 +244,7 @@ function noteLoss({ phase, nextId: id }: State, openId: number, loss: Loss): Mov
   const closing: Phase =
     phase.kind === 'owning'
       ? { kind: 'closing', ids: [id] }
-      : { kind: 'closing', ids: [phase.id, id], change: phase.change };
+      : { kind: 'closing', ids: [phase.id, id], change: phase.change, loss };
   return [closing, ...giveUp(id, phase.disk, loss)];
 }
 
@@ -258,5 +264,9 @@ function goOnClosing(phase: Extract<Phase, { kind: 'closing' }>, result: Result)
   const error = phase.error ?? (result.kind === 'failed' ? result.error : undefined);
   const failure = error === undefined ? {} : { error };
   if (ids.length > 0) return [{ ...phase, ids, ...failure }];
-  return phase.change ? [IDLE, { kind: 'answer', change: phase.change, ...failure }] : [IDLE];
+  const { change, loss } = phase;
+  if (!change) return [IDLE];
+  // A disk that a bug has halted stores nothing more, so it has not been left to the next host.
+  if (loss === 'bug' && error === undefined) return [IDLE, { kind: 'refuse', change, reason: 'not-owner' }];
+  return [IDLE, { kind: 'answer', change, ...failure }];
 }

@@ -1,6 +1,5 @@
 import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { OwnedDisk } from '../engine/control.js';
-import type { Counts } from '../engine/counts.js';
 import type { Engine, Preparation } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Storage } from '../storage/storage.js';
@@ -37,8 +36,7 @@ const RETRY_AFTER_REFUSAL_MS = 1000;
 
 export interface HostDiskNeeds extends LinkNeeds {
   readonly storage: Pick<Storage, 'catalog' | 'readDisk'>;
-  readonly engine: Pick<Engine, 'open' | 'preload'>;
-  readonly counts: Pick<Counts, 'takeovers' | 'handovers' | 'fencings' | 'openFailures'>;
+  readonly engine: Pick<Engine, 'open' | 'preload' | 'counts'>;
 }
 
 /**
@@ -290,7 +288,7 @@ export class HostDisk {
   }
 
   private async open(openId: number, entry: ClusterEntry, opening: Opening): Promise<OwnedDisk> {
-    const { counts, engine, env } = this.needs;
+    const { engine, env } = this.needs;
     const disk = this.name;
     try {
       const owned = await engine.open(entry, {
@@ -300,7 +298,7 @@ export class HostDisk {
         whileWaiting: (wait) => this.openings.stepAside(opening, wait).then(() => this.refuseIfStopping()),
       });
       this.failure = undefined;
-      if (entry.record.epochs.some((epoch) => !epoch.end)) counts.takeovers++;
+      if (entry.record.epochs.some((epoch) => !epoch.end)) engine.counts.takeovers++;
       const { dirtyBytes } = owned.control.status();
       env.logger.info({ disk, from: entry.record.owner?.host, dirtyBytes }, 'opened the disk');
       return owned;
@@ -308,18 +306,19 @@ export class HostDisk {
       if (error instanceof CatalogConflictError || this.state.isStopping) throw error;
       const message = errorMessage(error);
       const stack = isBug(error) ? (error as Error).stack : undefined;
-      counts.openFailures++;
+      engine.counts.openFailures++;
       if (message !== this.failure?.message) env.logger.error({ disk, cause: message, stack }, 'cannot open the disk');
       this.failure = { message, atMs: env.clock.nowMs() };
-      throw error;
+      // A bug would end the retries at once, but a guest's request should wait for the next opening as after any failure.
+      throw isBug(error) ? new ForebayError(message, { cause: error }) : error;
     }
   }
 
   private async close({ control }: OwnedDisk, to: string | null, loss: Loss | undefined): Promise<void> {
-    const { counts, env, membership } = this.needs;
+    const { engine, env, membership } = this.needs;
     const disk = this.name;
     if (loss === 'fenced') {
-      counts.fencings++;
+      engine.counts.fencings++;
       env.logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
     }
     // The catalog still names this host, so no other host would open the disk.
@@ -329,7 +328,7 @@ export class HostDisk {
         .catch(ignore);
     await control.close(to);
     if (loss) return;
-    if (to !== null && to !== membership.id) counts.handovers++;
+    if (to !== null && to !== membership.id) engine.counts.handovers++;
     env.logger.info({ disk, to }, 'handed the disk over');
   }
 

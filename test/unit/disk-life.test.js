@@ -89,6 +89,17 @@ describe("a disk's life on one host", () => {
       [{ kind: 'failed', id: 3, error: 'replaced' }, 'idle', 'answer command: replaced'],
     ));
 
+  it('refuses a handover that a bug has cut short, once its effects have ended', () => {
+    const halted = [
+      ...OWNING,
+      [release('b'), 'handing-over', 'prepare-handover#3'],
+      [{ kind: 'lost', openId: 2, loss: 'bug' }, 'closing', 'drop-clients peers', 'close-disk#4'],
+      [{ kind: 'done', id: 4 }, 'closing'],
+    ];
+    play(...halted, [{ kind: 'done', id: 3 }, 'idle', 'refuse command: not-owner']);
+    play(...halted, [{ kind: 'failed', id: 3, error: 'in use' }, 'idle', 'answer command: in use']);
+  });
+
   it('keeps its own clients after a bug, and is not disturbed by the fencing of the epoch before', () =>
     play(
       ...OWNING,
@@ -184,13 +195,16 @@ function holds(condition, invariant) {
 /** Disks and links are known by the id of the effect that opened them. */
 function apply(before, event) {
   const { state, effects } = step(before.state, event);
-  let { running, disks, links, opens, lost, callers, asked } = before;
+  let { running, disks, links, opens, lost, callers, asked, cutShort = [] } = before;
   const without = (list, item, invariant) => (holds(list.includes(item), invariant), list.filter((it) => it !== item));
   running = running.filter(({ id }) => id !== event.id);
   if ('caller' in event) [callers, asked] = [[...callers, event.caller], asked + 1];
   if (event.kind === 'opened') disks = [...disks, event.disk];
   if (event.kind === 'connected') links = [...links, event.link];
   if (event.kind === 'lost' && !lost.includes(event.openId)) lost = [...lost, event.openId].sort();
+  const { kind: was, disk: served, change } = before.state.phase;
+  if (event.loss === 'bug' && event.openId === served && was === 'handing-over')
+    cutShort = [...cutShort, change.caller];
   for (const effect of effects) {
     const { kind, id } = effect;
     if (id) running = [...running, { kind, id, caller: effect.change?.caller }];
@@ -201,6 +215,8 @@ function apply(before, event) {
     if (kind === 'answer' || kind === 'refuse') {
       holds(callers[0] === effect.change.caller, 'each change is answered once, in order');
       holds(!running.some(({ caller }) => caller === callers[0]), 'no work goes on for a change that was answered');
+      if (kind === 'answer' && !('error' in effect))
+        holds(!cutShort.includes(callers[0]), 'a handover that a bug has cut short does not succeed');
       callers = callers.slice(1);
     }
   }
@@ -217,5 +233,5 @@ function apply(before, event) {
       'being fenced drops all clients',
     );
   if (event.kind === 'writer-changed') holds(phase.kind !== 'forwarding', "a link ends with its writer's term");
-  return { state, running, disks, links, opens, lost, callers, asked };
+  return { state, running, disks, links, opens, lost, callers, asked, cutShort };
 }

@@ -26,12 +26,15 @@ function play(work) {
   const clock = new VirtualClock();
   const openings = [];
   const needs = {
-    env: { clock, logger: { info: ignore, warn: ignore } },
+    env: { clock, logger: { info: ignore, warn: ignore, error: ignore } },
     config: { ioTimeoutMs: 30_000 },
     membership: { id: 'a' },
     storage: { readDisk: async () => ENTRY },
-    engine: { open: async (_, options) => openings[openings.push(openedDisk(options)) - 1], preload: async () => {} },
-    counts: noCounts(),
+    engine: {
+      open: async (_, options) => openings[openings.push(openedDisk(options)) - 1],
+      preload: async () => {},
+      counts: noCounts(),
+    },
   };
   const disk = new HostDisk(needs, new OpeningQueue(clock), 'vm1');
   const pause = () => sleep(clock, 1000);
@@ -50,7 +53,7 @@ function play(work) {
     };
     return client;
   };
-  return clock.run(disk.reach().then(() => work({ disk, openings, connect, pause })));
+  return clock.run(disk.reach().then(() => work({ disk, engine: needs.engine, openings, connect, pause })));
 }
 
 describe('a write that is open when its disk is closed', () => {
@@ -100,6 +103,25 @@ describe('a write that is open when its disk is closed', () => {
       openings[1].answer('old');
       await pause();
       expect([client.isDropped, client.outcome]).to.deep.equal([false, 'written']);
+    }));
+});
+
+describe('a write that waits for its disk to be opened', () => {
+  it('goes on waiting when one opening meets a bug', () =>
+    play(async ({ disk, engine, openings, connect, pause }) => {
+      await disk.release('a');
+      const { open } = engine;
+      engine.open = async () => {
+        engine.open = open;
+        throw new TypeError('a bug');
+      };
+      const client = connect();
+      await client.write('new');
+      await pause();
+      expect(client.outcome).to.equal(undefined);
+      openings[1].answer('new');
+      await pause();
+      expect(client.outcome).to.equal('written');
     }));
 });
 

@@ -6,7 +6,7 @@ import { parseNbdUri, type NbdTarget } from '../nbd/uri.js';
 import { shellWords } from '../util/shell.js';
 
 /** Only QEMU supports pre-shared keys, so the other two are null for an agent that uses those. */
-export interface ClientLines {
+interface ClientLines {
   readonly uri: string;
   readonly qemu: string;
   readonly libvirt: string | null;

@@ -165,14 +165,14 @@ function withDisk(command: Command): Command {
     .option('--pool <name>', 'read only the replica in this pool', parsedBy(parseName));
 }
 
-function failIfDamaged({ location: place, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
+function failIfDamaged({ location, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
   if (losses.length === 0) return;
   if (pool !== undefined && pools.length > 1)
     throw new ForebayError(
       `the replica in pool ${pool} is damaged. Leave out --pool to see whether the other replica has the damaged parts.`,
     );
   throw new ForebayError(
-    `the log is damaged. Save all that can be saved with: forebay recover --salvage ${place.commandArguments}`,
+    `the log is damaged. Save all that can be saved with: forebay recover --salvage ${location.commandArguments}`,
   );
 }
 

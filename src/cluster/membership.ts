@@ -18,14 +18,14 @@ const LEAVE_LIMIT_MS = 1000;
 /** Added to a host's id while `forebay recover` works there. */
 export const RECOVER_SUFFIX = '.recover';
 
-export interface MembershipSettings {
+interface MembershipSettings {
   readonly cluster: string;
   readonly hostId: string;
   readonly fenceCommand?: unknown;
 }
 
 /** The ways in which a member reaches outside its process. */
-export interface ClusterAccess {
+interface ClusterAccess {
   openBus(scope?: ClusterScope): Promise<Bus>;
   runHook(hook: 'fenceCommand', added: readonly string[]): Promise<void>;
 }

@@ -30,7 +30,7 @@ const CHECKS_FOR_CLIENT = 20;
 const LEAST_PROGRESS_BYTES = 512 * KiB;
 
 /** A connection, as the budget sees it. */
-export interface Holder {
+interface Holder {
   /** The disk whose storage it reads. Writes have none, since they are counted only while they come in. */
   readonly disk: string | undefined;
   /** Whether the memory is held only because the client has yet to send or to read. */

@@ -22,7 +22,7 @@ const HANDSHAKE_LIMIT_MS = 30_000;
 const FINISH_LIMIT_MS = 1000;
 const QUIET_AFTER_LOGGING_MS = 1000;
 
-export interface TlsOffer {
+interface TlsOffer {
   readonly accept: AcceptTls;
   readonly isRequired: boolean;
 }

@@ -38,7 +38,7 @@ const STORAGE_FAILURE: Failure = { errno: Errno.EIO, reason: "storage failed; th
 /** QEMU pauses its guest for this error, and for no other. */
 const NO_SPACE: Failure = { errno: Errno.ENOSPC, reason: "storage is full; the server's log has the cause" };
 
-export interface TransmissionEvents {
+interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
   onProtocolError(cause: string): void;
   onStuck(heldBytes: number): void;

@@ -7,7 +7,7 @@ import { timedOut } from '../util/call-limiter.js';
 import { Condition, finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore, isBug } from '../util/errors.js';
 import { retry } from '../util/retry.js';
-import { logBug } from '../util/task.js';
+import { detach, logBug } from '../util/task.js';
 import {
   INITIAL_STATE,
   step,
@@ -239,7 +239,9 @@ export class HostDisk {
         this.run(effect).then(
           (result) => {
             this.dispatch(result);
-            if (result.kind === 'connected') void result.link.closed.then(() => this.replaceLink(result.link));
+            if (result.kind !== 'connected') return;
+            const replacing = result.link.closed.then(() => this.replaceLink(result.link));
+            void detach(this.needs.env, `replace the link of disk ${this.name}`, replacing);
           },
           (error: unknown) => this.dispatch({ kind: 'failed', id: effect.id, error }),
         );

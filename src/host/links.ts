@@ -32,7 +32,7 @@ const DIAL_LIMIT_MS = { first: 500, most: 4000 };
 /** The owner does not answer, but is not yet known to have failed. */
 export class OwnerUnreachableError extends ForebayError {}
 
-export interface PeerExport {
+interface PeerExport {
   readonly disk: string;
   readonly peer: string;
   readonly term: number;

@@ -19,16 +19,16 @@ const PAUSE_MS = { first: 2000, most: 60_000 };
  * - `zone`: the log is in too few zones. Reopening helps only if there is a spare pool.
  * - `pools`: the log has other replicas than its settings ask for.
  */
-export type Reason = 'urgent' | 'zone' | 'pools';
+type Reason = 'urgent' | 'zone' | 'pools';
 
-export interface DiskFacts {
+interface DiskFacts {
   readonly settings: Pick<SharedState, 'copies' | 'wantedPools'>;
   readonly replicas: Pick<ReplicaReport, 'pools' | 'partialPool' | 'lacksZone' | 'hasLostReplica'>;
   readonly hasSwitchedImage: boolean;
 }
 
 /** Each reopening makes the guest wait, so a pool that fails again and again is tried less and less often. */
-export interface Backoff {
+interface Backoff {
   readonly lookedAtMs: number;
   readonly pausedAtMs: number;
   readonly pauseMs: number;

@@ -16,7 +16,7 @@ import type { Writers } from './writers.js';
 const CATALOG_RETRY_MS = 250;
 
 /** What the router needs to know about where its disk is. `HostDisk` describes each member. */
-export interface RoutedDisk {
+interface RoutedDisk {
   readonly name: string;
   readonly writers: Writers;
   readonly owned: OwnedDisk | undefined;

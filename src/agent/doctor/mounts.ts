@@ -1,4 +1,5 @@
 /** Judges a mount by what the kernel and fstab say of it. */
+import { parseFstab } from '../../datastore/known-mounts.js';
 import { unescapeMountPath } from '../../io/mounts.js';
 import { failure, ok, warning, type Result } from './finding.js';
 import type { Place } from './place.js';
@@ -54,9 +55,7 @@ export function parseMounts(text: string): Mount[] {
 
 /** @param path with its links resolved */
 export function judgeMounted(path: string, { point }: Mount, fstab: string): Result {
-  const listed = [...fstab.matchAll(/^[ \t]*[^#\s]\S*[ \t]+(\/\S*)/gm)].map(([, it]) =>
-    unescapeMountPath(it!).replace(/\/+$/, ''),
-  );
+  const listed = parseFstab(fstab).map((it) => it.point);
   const absent = listed.find((it) => it.length > point.length && `${path}/`.startsWith(`${it}/`));
   if (absent) return failure('mounted', `/etc/fstab lists ${absent}, but nothing is mounted there`, `Mount ${absent}.`);
   if (point === '/' && /^\/(mnt|media)(\/|$)/.test(path))

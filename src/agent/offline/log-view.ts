@@ -30,10 +30,10 @@ export async function viewStandaloneLog(
   image: string,
   staging: string | undefined,
 ): Promise<LogView> {
-  const place = await StandaloneDisk.find(env, { image, staging });
-  const entry = await new Pairing(env, place).findStaged();
-  const staged = entry && { env, log: await findLog(env, place, entry, place.poolPath(entry)) };
-  return { location: place, staged, whileWritten: await place.catalog.isLocked(place.key), pools: [] };
+  const location = await StandaloneDisk.find(env, { image, staging });
+  const entry = await new Pairing(env, location).findStaged();
+  const staged = entry && { env, log: await findLog(env, location, entry, location.poolPath(entry)) };
+  return { location, staged, whileWritten: await location.catalog.isLocked(location.key), pools: [] };
 }
 
 /** @param only the one pool to look in */
@@ -65,11 +65,11 @@ export async function viewAsOf(env: Environment, timeMs: number, look: () => Pro
   if (clock.wallMs() <= timeMs) await sleep(clock, timeMs + 2 - clock.wallMs());
   for (const untilMs = clock.nowMs() + WAIT_LIMIT_MS; ; await sleep(clock, LOOK_EVERY_MS)) {
     const view = await look();
-    const { location: place, staged, whileWritten } = view;
+    const { location, staged, whileWritten } = view;
     if (!staged || !whileWritten || (await hasPassed(staged.env.files, staged.log, timeMs))) return view;
     if (clock.nowMs() < untilMs) continue;
     throw new ForebayError(
-      `after ${formatDuration(WAIT_LIMIT_MS)}, the log of disk ${place.name} is still not confirmed up to ${time}. Its owner ` +
+      `after ${formatDuration(WAIT_LIMIT_MS)}, the log of disk ${location.name} is still not confirmed up to ${time}. Its owner ` +
         'is stopped or held up, or its clock is behind. Try again once the disk is served, or name an earlier time.',
     );
   }

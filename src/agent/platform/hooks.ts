@@ -6,10 +6,12 @@ import type { Config } from '../config/config.js';
 
 const HOOK_LIMIT_MS = 60_000;
 
+export type Hook = 'fenceCommand' | 'onHostFailure';
+
 /** Runs an operator's program, if one is configured, in the configuration's directory and with no shell. */
 export async function runHook(
   config: Config,
-  hook: 'fenceCommand' | 'onHostFailure',
+  hook: Hook,
   added: readonly string[],
   variables: Record<string, string> = {},
 ): Promise<void> {

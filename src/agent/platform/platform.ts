@@ -16,7 +16,7 @@ import { Pairing } from '../../standalone/pairing.js';
 import { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
-import { runHook } from './hooks.js';
+import { runHook, type Hook } from './hooks.js';
 import { Listeners } from './listeners.js';
 
 export type AgentListeners = Pick<
@@ -36,11 +36,7 @@ export interface Platform extends ImageDriver, Network {
   /** The total time for which the thread that handles requests has been busy. */
   busyMs(): number;
   prepareListeners(): Promise<AgentListeners>;
-  runHook(
-    hook: 'fenceCommand' | 'onHostFailure',
-    added: readonly string[],
-    variables?: Record<string, string>,
-  ): Promise<void>;
+  runHook(hook: Hook, added: readonly string[], variables?: Record<string, string>): Promise<void>;
 }
 
 export function systemPlatform(env: Environment, config: Config): Platform {

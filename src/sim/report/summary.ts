@@ -11,7 +11,7 @@ export interface Table {
 }
 
 /** All of its text is plain, with no control characters. */
-export interface Summary {
+interface Summary {
   readonly title: string;
   /** Sentences about the settings and the outages. */
   readonly setting: string;

@@ -7,7 +7,7 @@ import type { Outcome, SizingPoint } from './results.js';
 import type { Scenario } from './scenario.js';
 import { goodAmong } from './sweep.js';
 
-export interface Advised {
+interface Advised {
   readonly poolBytes: number;
   readonly sizing: readonly SizingPoint[];
   /** The outcome of the coordinated plan with the recommended pool. */

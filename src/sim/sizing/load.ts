@@ -18,7 +18,7 @@ import type { Scenario, ScenarioDisk } from './scenario.js';
 import { patternDisks, traceDisks, type Pattern } from './workloads.js';
 
 /** What is given here overrides the file. */
-export interface ScenarioChoices {
+interface ScenarioChoices {
   file?: string;
   traces: readonly string[];
   hosts?: number;

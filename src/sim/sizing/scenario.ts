@@ -12,7 +12,7 @@ export interface ScenarioDisk {
   readonly workload: Workload;
 }
 
-export interface ScenarioDatastore {
+interface ScenarioDatastore {
   readonly name: string;
   /** The ceiling that the agents are configured with, in bytes per second. May be infinite. */
   readonly maxRate: number;

@@ -71,7 +71,7 @@ export class Engine {
   private readonly pools = new Map<string, { cache: PoolCache; traffic: Traffic }>();
   private readonly replication: Replication;
   /** By name: the closing of a disk that a bug has halted, until it has ended. */
-  private readonly halting = new Map<string, Promise<unknown>>();
+  private readonly halting = new Map<string, Promise<void>>();
 
   constructor(
     private readonly needs: EngineNeeds,
@@ -142,6 +142,9 @@ export class Engine {
     const { config, membership, storage } = this.needs;
     this.hooks.observer?.claiming(judged);
     let found: DiskStorage | undefined;
+    // If this disk has just halted here, its last round may still be writing. Until that has ended, the catalog must go
+    // on naming this host with its epoch open, so that any successor fences it. Only an image's lock lifts that need.
+    let halted = this.halting.get(judged.name);
     let record: RecordWriter<ClusterEntry> | undefined;
     let disk: LeasedDisk | undefined;
     const scope = new DiskScope(this.needs.env, storage.locationOf(judged.name), (error) => {
@@ -151,6 +154,10 @@ export class Engine {
     });
     try {
       found = await findStorage(this.replication, judged, options.prepared?.replicas);
+      // An owner with a local pool serves from the image alone, so there the lock is not enough either.
+      if (halted && (!found.image.tryLockRound || judged.record.epochs.some((epoch) => epoch.isLocal)))
+        await (options.whileWaiting?.(halted) ?? halted);
+      halted = undefined;
       record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
       disk = await this.openClaimed(scope, record, found, options, vmGroups);
       await disk.finishOpening(judged);
@@ -159,7 +166,7 @@ export class Engine {
       await (disk ?? found?.image)?.close().catch(ignore);
       // The catalog stops naming this host as the owner, since another host may be able to open the disk.
       // That also goes for a disk that was handed to this host, which has then failed before it could claim it.
-      if (!record && judged.record.owner?.host === config.hostId)
+      if (!record && !halted && judged.record.owner?.host === config.hostId)
         record = RecordWriter.underLock(storage.catalog, judged);
       await record?.change({ owner: null }).catch(ignore);
       throw error;
@@ -167,9 +174,9 @@ export class Engine {
   }
 
   private noteHalted(disk: LeasedDisk): void {
-    const closing: Promise<unknown> = Promise.allSettled([this.halting.get(disk.name), disk.close()]).then(
-      () => this.halting.get(disk.name) === closing && this.halting.delete(disk.name),
-    );
+    const closing: Promise<void> = Promise.allSettled([this.halting.get(disk.name), disk.close()]).then(() => {
+      if (this.halting.get(disk.name) === closing) this.halting.delete(disk.name);
+    });
     this.halting.set(disk.name, closing);
   }
 
@@ -187,7 +194,7 @@ export class Engine {
     const replicated = replicas && new ReplicatedLog(env, replication, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
-    // If this disk has just halted here, its last round may still be writing. An image without a lock would not show that.
+    // If this disk has just halted here, its last round may still hold the image's lock. That is no stuck host.
     const halted = this.halting.get(name);
     const parts = { scope, record, image, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(

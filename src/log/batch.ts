@@ -35,10 +35,12 @@ export interface Batch {
   readonly buffer: Buffer;
 }
 
-/** Takes as much from the front of the queue as fits. A change leaves the queue with its last piece. */
-export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number): Batch {
+/**
+ * Takes as much from the front of the queue as fits. A change leaves the queue with its last piece.
+ * @param changes an empty list that receives them, so that the caller can fail them if this throws
+ */
+export function takeBatch(queue: Queue<Change>, mostPayloadBytes: number, changes: Change[]): Batch {
   const entries: Entry[] = [];
-  const changes: Change[] = [];
   let at = 0;
   for (let change; (change = queue.peek()) && entries.length < MOST_ENTRIES && at < mostPayloadBytes;) {
     const { kind } = change;

@@ -142,9 +142,8 @@ export class LogWriter {
       }
     } catch (error) {
       // Failures of storage are retried further down, so this is a bug.
-      reportBug(this.env, error, 'write to the log');
+      this.stopAfterBug(error);
       for (const { changes } of this.batches.splice(0)) for (const change of changes) change.reject(diskClosed());
-      void this.close();
     }
     this.running = undefined;
   }
@@ -161,12 +160,27 @@ export class LogWriter {
     return admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
   }
 
-  /** Prepares a record from the queue. Gives false if the open segment has no room for one after `takenBytes` more. */
+  /** Prepares a record from the queue. Gives false if that fails, or if there is no room after `takenBytes` more. */
   private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
     const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.ioPriority.pieceBytes);
     const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
-    if (limit >= BLOCK_BYTES) this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES)));
-    return limit >= BLOCK_BYTES;
+    if (limit < BLOCK_BYTES) return false;
+    const changes: Change[] = [];
+    try {
+      this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES), changes));
+      return true;
+    } catch (error) {
+      // Without a bug, there was no memory for the record. Its changes fail alone, with what is left of the last one.
+      if (isBug(error)) this.stopAfterBug(error);
+      else if (this.queue.peek() === changes.at(-1)) this.queue.shift();
+      for (const change of changes) change.reject(this.closed ? diskClosed() : (error as Error));
+      return false;
+    }
+  }
+
+  private stopAfterBug(error: unknown): void {
+    reportBug(this.env, error, 'write to the log');
+    void this.close();
   }
 
   /** How long to wait before the next record, so that the last one keeps to the admitted rate. */
@@ -232,7 +246,6 @@ export class LogWriter {
         await this.backOff(error, failures);
       }
     }
-    giveBack(this.batches.shift()!.buffer);
     this.progressAtMs = this.env.clock.nowMs();
     this.restMs += this.ioPriority.wrote(this.progressAtMs - this.lastRecord.startedMs);
     changes.forEach((change, index) => {
@@ -240,6 +253,8 @@ export class LogWriter {
       if (!durable) change.reject(diskClosed());
       else if (offset + length === change.offset + change.length) change.resolve();
     });
+    // The batch stays listed until its changes are answered, so that a bug before this point fails them.
+    giveBack(this.batches.shift()!.buffer);
   }
 
   private async backOff(error: unknown, failures: number): Promise<void> {

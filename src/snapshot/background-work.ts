@@ -45,7 +45,7 @@ export class BackgroundWork {
   private readonly changed: Condition;
 
   constructor(private readonly needs: Omit<DiskContext, 'work'>) {
-    this.tasks = new TaskGroup(needs.env);
+    this.tasks = new TaskGroup(needs.env, () => this.isOver);
     this.changed = new Condition(needs.env.clock);
     needs.history.onChange(() => {
       this.tasks.wake();

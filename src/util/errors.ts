@@ -94,8 +94,16 @@ export function ignore(): void {}
 /** A failed assertion. */
 class InternalError extends Error {}
 
+/** A failed allocation is a `RangeError` too. V8 gives it no code. */
+function isOutOfMemory(error: unknown): boolean {
+  return (
+    errorCode(error) === 'ERR_MEMORY_ALLOCATION_FAILED' || errorMessage(error) === 'Array buffer allocation failed'
+  );
+}
+
 /** Whether an error shows a bug in Forebay, and not a failure of storage, the network or the operator. */
 export function isBug(error: unknown): boolean {
+  if (isOutOfMemory(error)) return false;
   return [InternalError, TypeError, RangeError, ReferenceError].some((kind) => error instanceof kind);
 }
 

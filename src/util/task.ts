@@ -36,11 +36,15 @@ export class BackgroundTask {
   private isDue = false;
   private running: Promise<void> | undefined;
 
-  /** @param what completes the log message "cannot ..." */
+  /**
+   * @param what completes the log message "cannot ..."
+   * @param isEnding whether the task is about to be stopped. Its failures are then expected, and are not logged.
+   */
   constructor(
     private readonly env: TaskEnvironment,
     private readonly what: string,
     private readonly step: Step,
+    private readonly isEnding?: () => boolean,
   ) {
     this.woken = new Condition(env.clock);
   }
@@ -92,7 +96,8 @@ export class BackgroundTask {
   private noteFailure(error: unknown, failures: number): void {
     const { clock, logger } = this.env;
     this.failure = { message: errorMessage(error), sinceMs: this.failure?.sinceMs ?? clock.nowMs() };
-    if (isWorthLogging(failures)) logger.error({ cause: this.failure.message }, `cannot ${this.what}; retrying`);
+    if (isWorthLogging(failures) && !this.isEnding?.())
+      logger.error({ cause: this.failure.message }, `cannot ${this.what}; retrying`);
   }
 }
 
@@ -116,7 +121,10 @@ export class TaskGroup {
   private readonly stopping = new AbortController();
   private isStarted = false;
 
-  constructor(private readonly env: TaskEnvironment) {
+  constructor(
+    private readonly env: TaskEnvironment,
+    private readonly isEnding?: () => boolean,
+  ) {
     // Any number of commands may be waiting with this signal.
     setMaxListeners(0, this.signal);
   }
@@ -133,7 +141,7 @@ export class TaskGroup {
 
   /** In a group that has started, the new task starts once the caller has had the chance to store it. */
   add(what: string, step: Step): BackgroundTask {
-    const task = new BackgroundTask(this.env, what, step);
+    const task = new BackgroundTask(this.env, what, step, this.isEnding);
     if (this.signal.aborted) void task.stop();
     else this.tasks.add(task);
     task.signal.addEventListener('abort', () => this.tasks.delete(task));

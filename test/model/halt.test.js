@@ -110,6 +110,44 @@ describe('a disk that meets a bug', () => {
       expect(changed).to.deep.equal([]);
     }));
 
+  /** Data that throws when it is copied into a record. */
+  const faultyData = (length, error) => ({
+    length,
+    get 0() {
+      throw error;
+    },
+    subarray() {
+      throw error;
+    },
+  });
+
+  it('fails the writes that were being copied into a record', () =>
+    withDisk(async ({ guarded, disk }) => {
+      const bug = new TypeError('a planted bug');
+      const failures = await Promise.all(
+        [4, 4, 128].map((size) => failureOf(disk.write(0, faultyData(size * KiB, bug)))),
+      );
+      expect(failures.map(({ code }) => code)).to.deep.equal(['EIO', 'EIO', 'EIO']);
+      expect(guarded.bugs).to.deep.equal([bug]);
+    }));
+
+  it('takes a failed allocation for no bug, and fails only the request that needed the memory', () =>
+    withDisk(async ({ machine, guest, guarded, disk }) => {
+      const noMemory = new RangeError('Array buffer allocation failed');
+      for (const size of [4, 256])
+        expect(await failureOf(disk.write(0, faultyData(size * KiB, noMemory)))).to.equal(noMemory);
+      machine.faults = (operation, path) => {
+        if (operation === 'read' && path === 'image') throw noMemory;
+      };
+      expect(await failureOf(disk.read(128 * KiB, 4 * KiB))).to.equal(noMemory);
+      machine.faults = () => undefined;
+      await guest.change(disk, 'write', 0, 4 * KiB);
+      expect(guest.failures).to.deep.equal([]);
+      expect(guarded.bugs).to.deep.equal([]);
+      expect(isBug(Object.assign(new RangeError(), { code: 'ERR_MEMORY_ALLOCATION_FAILED' }))).to.equal(false);
+      await disk.close();
+    }));
+
   it('stores no checkpoint for the round that was being written', () =>
     withDisk(async ({ machine, disk }) => {
       const written = [];

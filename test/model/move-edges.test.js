@@ -130,4 +130,20 @@ describe('moves at the edges', () => {
       await db.ask('awaitCopy', { name: 'm' });
       expect(await db.valuesIn('db-m')).to.deep.equal([1, 2]);
     }));
+
+  it('log no error when destaging stops for a handover while they are copying', () =>
+    Scene.play({ copyStepBytes: 4 * KiB }, async (scene) => {
+      const { site } = scene;
+      const messages = [];
+      const logged = site.checks.logged.bind(site.checks);
+      site.checks.logged = (who, message, fields) => (messages.push(message), logged(who, message, fields));
+      scene.trouble(/^image$/, { delayMs: 100 });
+      await scene.ask({ command: 'moveImage', disk: 'vm1', datastores: ['spare'] });
+      await sleep(site.clock, 500);
+      const { control } = scene.owned;
+      await control.stopDestaging();
+      await sleep(site.clock, 1000);
+      expect(control.snapshots.failure).to.equal('the disk was closed');
+      expect(messages.filter((it) => it.includes('retrying'))).to.deep.equal([]);
+    }));
 });

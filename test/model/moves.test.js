@@ -292,7 +292,7 @@ describe('a move between pools', () => {
       await fill(scene);
       const moved = await scene.ask({ command: 'evacuatePool', pool: 'ssd' });
       expect(moved.map(({ pools }) => pools.toSorted())).to.deep.equal(Array(2).fill(['ssd2', 'ssd3']));
-      expect(scene.owned.control.isDrained).to.equal(false);
+      expect(scene.insides.log.isDrained).to.equal(false);
       scene.site.wipe('ssd');
       scene.site.wipe('ssd2');
       await scene.crashOwner();

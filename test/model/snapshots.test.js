@@ -72,9 +72,9 @@ describe('snapshots on simulated storage', () => {
       await scene.ask({ command: 'set', disk: 'vm1', rewindMs: 20_000 });
       await fill(scene);
       await sleep(clock, 19_000);
-      expect(scene.owned.control.isDrained).to.equal(false);
+      expect(scene.insides.log.isDrained).to.equal(false);
       await sleep(clock, 3000);
-      expect(scene.owned.control.isDrained).to.equal(true);
+      expect(scene.insides.log.isDrained).to.equal(true);
     }));
 
   it("count against the datastore's rate", async () => {

@@ -5,7 +5,7 @@
  */
 import { MODES } from '../../src/catalog/record.js';
 import { PRIORITIES } from '../../src/rate/priority.js';
-import { ownedDisks } from '../support/insides.js';
+import { insidesOf, ownedDisks } from '../support/insides.js';
 import { atSomeCall, lasting, pickHost, pickSpanMs, watchFor } from './moments.js';
 
 const HOUR_MS = 3_600_000;
@@ -132,9 +132,9 @@ export const SLOWING = {
     void random.pick(hosts).command({ command: 'set', disk: guest.name, mode }, onDone).then(settle);
   },
   async scrub(site, struck) {
-    for (const { control } of site.hosts.flatMap((host) => ownedDisks(host.agent))) {
-      const hasStagedWrites = !control.isDrained;
-      void control.scrub().then(({ problem }) => {
+    for (const owned of site.hosts.flatMap((host) => ownedDisks(host.agent))) {
+      const hasStagedWrites = !insidesOf(owned).log.isDrained;
+      void owned.control.scrub().then(({ problem }) => {
         if (hasStagedWrites) struck();
         if (problem) site.checks.logged('a scrub', 'found', { cause: problem });
       });

@@ -121,8 +121,8 @@ describe('the image', () => {
       const { site, owner } = scene;
       await scene.work(5, 'write');
       scene.guest.disconnect();
-      const copy = await owner.agent
-        .disk('vm1')
+      const copy = await owner.agent.parts.disks
+        .ensure('vm1')
         .release(null)
         .then(() => copyCatalog(site));
       await scene.work(5, 'write');

@@ -20,8 +20,6 @@ import type { SettingsChange, StoredChange } from './settings.js';
 /** This host no longer owns the disk, and the call stored nothing. So the command can go to the next owner as it is. */
 export class ReplacedError extends ForebayError {}
 
-export type DrainProgress = Progress;
-
 /** What every open disk offers, whether it is held by a file lock (`forebay serve`) or by a lease (a cluster). */
 export interface StagingControl {
   readonly name: string;

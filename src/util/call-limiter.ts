@@ -48,6 +48,7 @@ export class CallLimiter {
   /** Fails every call that has not ended. */
   close(): void {
     this.cancelTimer?.();
+    this.cancelTimer = undefined;
     this.failUntil(Infinity, new IoError('EIO', `${this.storage} was closed`));
   }
 

@@ -3,7 +3,6 @@ import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
-import type { DrainProgress } from '../../engine/control.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import type { Environment } from '../../io/environment.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
@@ -15,6 +14,7 @@ import { Storage } from '../../storage/storage.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore } from '../../util/errors.js';
 import { ignoreUnlessNewer } from '../../util/format.js';
+import type { Progress } from '../../util/progress.js';
 import type { Config } from '../config/config.js';
 import { joinCluster, type Joined } from '../platform/join.js';
 import { systemPlatform } from '../platform/platform.js';
@@ -55,7 +55,7 @@ export class OfflineCluster {
   }
 
   /** Returns the bytes that were drained. */
-  async drain(name: string, onProgress: (progress: DrainProgress) => void): Promise<number> {
+  async drain(name: string, onProgress: (progress: Progress) => void): Promise<number> {
     const entry = await this.findStaged(name);
     return entry ? this.member.engine.drainOffline(entry, onProgress) : 0;
   }

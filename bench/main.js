@@ -58,6 +58,7 @@ const program = new Command('npm run bench --')
     'only the workloads of "peers", "busy", "agent" and "copies" whose names contain this',
     '',
   )
+  .option('--baseline <checkout>', 'another checkout, already built, whose servers take turns in "peers" and "agent"')
   .option('--disks <n>', 'the number of disks for "start"', positive, 1000)
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')

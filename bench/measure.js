@@ -1,4 +1,5 @@
 import { readFileSync, rmSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 
 const RAMP_SECONDS = 2;
@@ -26,6 +27,22 @@ export async function interleave(label, runs, contenders) {
   for (const name of names)
     console.error(`${label}, ${name}: ${results[name].map((it) => Math.round(it.rate ?? it)).join(' ')}`);
   return Object.fromEntries(names.map((name) => [name, medians(results[name])]));
+}
+
+/** Adds a twin of each contender, which starts its servers from the baseline's checkout. */
+export function withBaseline(box, baseline, contenders) {
+  if (!baseline) return contenders;
+  const own = box.program;
+  const twinOf = (contender) => () => {
+    box.program = resolve(baseline, 'bin/forebay.js');
+    return contender().finally(() => (box.program = own));
+  };
+  return Object.fromEntries(
+    Object.entries(contenders).flatMap(([name, contender]) => [
+      [name, contender],
+      [`${name}, baseline`, twinOf(contender)],
+    ]),
+  );
 }
 
 function medians(results) {

@@ -2,7 +2,15 @@
 import { mkdirSync } from 'node:fs';
 import { Cluster } from '../test/support/cluster.js';
 import { FOREBAY } from '../test/support/processes.js';
-import { againstTarget, discardServer, interleave, LOAD_HEADINGS, loadCells, underLoad } from './measure.js';
+import {
+  againstTarget,
+  discardServer,
+  interleave,
+  LOAD_HEADINGS,
+  loadCells,
+  underLoad,
+  withBaseline,
+} from './measure.js';
 
 export const SIZE = '1G';
 const RANDOM_READ = { rw: 'randread', bs: '4k', iodepth: 32 };
@@ -57,7 +65,7 @@ function rowsOf(workload, results, target, extraCells = () => []) {
   ]);
 }
 
-export async function peers(box, { runs, seconds, workload }) {
+export async function peers(box, { runs, seconds, workload, baseline }) {
   const rows = [['one disk', 'server', ...LOAD_HEADINGS, 'ratio', 'target', '']];
   for (const { name, target, job } of WORKLOADS.filter((it) => it.name.includes(workload))) {
     const sized = { ...job, size: SIZE };
@@ -77,7 +85,9 @@ export async function peers(box, { runs, seconds, workload }) {
             'used pool': forebay([], (server) => measure(server).then(() => box.must(FOREBAY, 'drain'))),
             'keeping pace': forebay(['--window', '500ms']),
           };
-    rows.push(...rowsOf(name, await interleave(name, runs, { ...others, ...pools }), target));
+    rows.push(
+      ...rowsOf(name, await interleave(name, runs, { ...others, ...withBaseline(box, baseline, pools) }), target),
+    );
   }
   return rows;
 }

@@ -76,7 +76,7 @@ export class Cluster {
 
   async launch(id, ...more) {
     const flags = ['--host-id', id, '--listen', `unix:${id}.sock`, '--admin', `unix:${id}.admin`, ...more];
-    const agent = (this.agents[id] = this.box.start(FOREBAY, ['agent', '--config', this.file, ...flags]));
+    const agent = (this.agents[id] = this.box.start(this.box.program, ['agent', '--config', this.file, ...flags]));
     await agent.until('it served', () => agent.stdout.includes('Serving'));
     return agent;
   }

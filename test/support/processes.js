@@ -68,6 +68,8 @@ export class Child {
 
 /** A directory that everything runs in, and that goes away with all that was started in it. */
 export class Sandbox {
+  /** The command that servers are started with. A benchmark changes it to run another build. */
+  program = FOREBAY;
   #cleanUps = [];
 
   /** Not in /tmp by default, which may be held in memory and then cannot show what storage does. */
@@ -116,7 +118,7 @@ export class Sandbox {
 
   /** Starts `forebay serve`, on `nbd.sock` unless told otherwise. */
   async serve(...args) {
-    const server = this.start(FOREBAY, [
+    const server = this.start(this.program, [
       'serve',
       ...args,
       ...(args.includes('--listen') ? [] : ['--listen', 'unix:nbd.sock']),

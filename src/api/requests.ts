@@ -30,7 +30,7 @@ const name = z.string();
 const byBalancer = z.boolean().optional();
 const disks = z.array(disk);
 const vm = z.object({ name, disks });
-/** `wish` is the key of the request for a snapshot. */
+/** The fields of a cut's steps (see `scheduler/snapshot-groups.ts`). `wish` describes the snapshot to take. */
 const cut = { id: z.string(), disks, wish: snapshotRequestSchema };
 const newDisk = {
   disk,

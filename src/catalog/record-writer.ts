@@ -1,9 +1,9 @@
 /**
  * The only code that changes a disk's record. Every change is a compare-and-swap on the record's version.
  *
- * An owner has one writer for as long as it owns the disk. That writer holds the owner's epoch and stores nothing once the
+ * An owner has one `RecordWriter` for as long as it owns the disk. That holds the owner's epoch and stores nothing once the
  * epoch has risen. A later owner has to raise the epoch first, so it sees everything that the earlier one has stored.
- * A few changes need no ownership, such as the guest's writer term. They use a writer that holds no epoch.
+ * A few changes need no ownership, such as naming the host that the guest writes through. They use `withoutEpoch`.
  */
 import { isDeepStrictEqual } from 'node:util';
 import { ForebayError, UsageError } from '../util/errors.js';
@@ -155,7 +155,7 @@ export class RecordWriter<Entry extends CatalogEntry = CatalogEntry> {
     await (readBack ? orReadBack(this.catalog, this.name, storing, hasLanded) : storing);
   }
 
-  /** For a disk that a bug has stopped. From now on this writer starts no write, and fails as after a takeover. */
+  /** For a disk that a bug has halted. From now on this writer starts no write, and fails as after a takeover. */
   resign(): void {
     this.hasResigned = true;
   }

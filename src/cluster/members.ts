@@ -49,7 +49,7 @@ export class Members {
   }
 
   /**
-   * Whether a host has stopped. Only a heartbeat can show that, since silence on the bus may be this host's own fault.
+   * Whether a host has failed or left. Missing reports may be this host's own fault, so only a heartbeat can show that.
    */
   isGone(host: string): boolean {
     return !this.isUp(host) && this.heartbeats.some((heartbeat) => heartbeat.stateOf(host) === 'stopped');

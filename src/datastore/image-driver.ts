@@ -3,7 +3,10 @@ import type { Image, Sharing } from './file-device.js';
 import type { hasHardLinks, isSameImage } from './image-aliases.js';
 import type { allocateImage, copyAccess, shrinkImage } from './image-attributes.js';
 
-/** Opens, makes and removes the images in datastores. The fault simulation has a driver of its own. */
+/**
+ * Opens, makes and removes the images in datastores. One driver, in `agent/platform/platform.ts`, serves every kind of
+ * image. The fault simulation has its own.
+ */
 export interface ImageDriver {
   /** @param name a path or an NBD URI */
   openImage(name: string, sharing: Sharing): Promise<Image>;

@@ -40,7 +40,7 @@ export interface Preparation {
 export interface OpenOptions {
   /** Called when another host has taken the disk. The caller drops the disk's clients and closes it. */
   readonly onFenced: () => void;
-  /** Called when a bug has halted the disk. The caller drops its clients, awaits `close`, and may then open it again. */
+  /** Called when a bug has halted the disk. The caller closes it, and may open it again before that has ended. */
   readonly onBug: (error: unknown) => void;
   readonly prepared?: Preparation;
   readonly whileWaiting?: Succession['whileWaiting'];
@@ -142,8 +142,8 @@ export class Engine {
     const { config, membership, storage } = this.needs;
     this.hooks.observer?.claiming(judged);
     let found: DiskStorage | undefined;
-    // If this disk has just halted here, its last round may still be writing. Until that has ended, the catalog must go
-    // on naming this host with its epoch open, so that any successor fences it. Only an image's lock lifts that need.
+    // If this disk has just halted here, its last round may still be writing. A successor runs `fenceCommand` only for an
+    // owner whose epoch is open in the catalog. So unless the image has a lock, the claim waits for that round to end.
     let halted = this.halting.get(judged.name);
     let record: RecordWriter<ClusterEntry> | undefined;
     let disk: LeasedDisk | undefined;
@@ -154,7 +154,7 @@ export class Engine {
     });
     try {
       found = await findStorage(this.replication, judged, options.prepared?.replicas);
-      // An owner with a local pool serves from the image alone, so there the lock is not enough either.
+      // A disk in a local pool is served from the image alone, so its claim waits even if the image has a lock.
       if (halted && (!found.image.tryLockRound || judged.record.epochs.some((epoch) => epoch.isLocal)))
         await (options.whileWaiting?.(halted) ?? halted);
       halted = undefined;
@@ -194,7 +194,8 @@ export class Engine {
     const replicated = replicas && new ReplicatedLog(env, replication, record, replicas);
     const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
-    // If this disk has just halted here, its last round may still hold the image's lock. That is no stuck host.
+    // If this disk has just halted here, its last round may still hold the image's lock. The guard would blame a stuck
+    // host for that, so it asks for the lock only once the halted disk has closed.
     const halted = this.halting.get(name);
     const parts = { scope, record, image, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(
@@ -221,7 +222,7 @@ export class Engine {
           isLocal: pool.isLocal,
           untilImageIsFree: () => guard.untilFree(),
           whileWaiting,
-          // A halted disk finds that it may store nothing more. That does not mean that another host has it.
+          // After a halt, changes to the record fail as they do after a takeover, but no other host has the disk.
           onFenced: () => void (scope.hasMetBug || onFenced()),
           nextOwner: () => disk.nextOwner,
         },

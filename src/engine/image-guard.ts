@@ -18,7 +18,7 @@ const RETRY_MS = 250;
  * the image's lock. If the lock stays taken, or the image has no lock, the earlier owner is stopped with `fenceCommand`.
  */
 export class ImageGuard {
-  /** The earlier owners that did not close their epochs, and so may still be writing. */
+  /** The earlier owners that did not close their epochs. Their leases are over, but they may still write to the image. */
   private unfenced: readonly Owner[];
   private helper: Owner | undefined;
   private stuckSinceMs: number | undefined;
@@ -49,7 +49,7 @@ export class ImageGuard {
             .catch(ignore));
   }
 
-  /** Notes a host that took a delegated round and has not said that it is done. It is fenced only if the lock is stuck. */
+  /** Notes a host that has not reported the end of a delegated round. If the lock is stuck, `fenceCommand` stops it. */
   suspect(helper: Owner): void {
     this.helper = helper;
   }

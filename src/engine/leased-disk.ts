@@ -143,7 +143,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   async finishOpening(judged: ClusterEntry): Promise<void> {
     await this.snapshotParts.storeMovedPositions();
     const latest = await this.needs.storage.readDisk(this.name);
-    // While this host waited out the last owner's lease, the guest may have moved to that host and written there.
+    // While this host waited out the last owner's lease, the guest may have moved to another host and written there.
     // The requests that are waiting here would then overwrite newer data.
     if (latest.record.shared.writer.term !== judged.record.shared.writer.term)
       throw new CatalogConflictError(`the guest of disk ${this.name} moved while the disk was being opened`);

@@ -19,7 +19,7 @@ import type { StagingControl } from './control.js';
 
 const PROGRESS_EVERY_MS = 100;
 
-/** Confines a bug to one disk. All of the disk's tasks run in `env`, and the first bug in any of them halts the disk. */
+/** Confines a bug to one disk. The disk's tasks and requests run in `env`, and the first bug in any halts the disk. */
 export class DiskScope {
   readonly env: Environment;
   hasMetBug = false;
@@ -46,7 +46,7 @@ export class DiskScope {
   ): Promise<Disk> {
     const hooks = (staged: StagedDisk): readonly DestageHook[] => (this.disk = build(staged)).hooks;
     await openDisk({ ...this.env, files }, this.location, image, { ...options, hooks });
-    // The lease's task runs before there is a disk to halt.
+    // The lease's task starts before the disk is built, so a bug in that task may have found no disk to halt.
     if (this.hasMetBug) this.disk!.halt();
     return this.disk as Disk;
   }

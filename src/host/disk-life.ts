@@ -14,7 +14,7 @@ import type { ForwardedDevice } from '../nbd/forwarded-device.js';
 import { assert } from '../util/errors.js';
 import type { Opening } from './opening-queue.js';
 
-/** Whoever waits for a change. Like disks, links and errors, `step` only passes it along. */
+/** Whoever waits for a change. `step` only passes a caller along, as it does disks, links and errors. */
 export interface Caller {
   resolve(): void;
   reject(error: unknown): void;
@@ -41,7 +41,7 @@ export interface Release {
 /** Changes are made one at a time, in the order in which they were asked for. `settle` only waits for its turn. */
 export type Change = FindRoute | Release | { readonly kind: 'settle'; readonly caller: Caller };
 
-/** Why an open disk can be served no longer: another host has taken it, or one of its tasks has met a bug. */
+/** Why an open disk can be served no longer: another host has taken it, or a bug has halted it. */
 export type Loss = 'fenced' | 'bug';
 
 /** `id` is that of the effect whose result is awaited, and `openId` that of the effect which opened the disk. */
@@ -80,7 +80,7 @@ export interface State {
 export type Event =
   | Change
   | { readonly kind: 'stop' }
-  /** The catalog names another host as the one through which the guest writes. */
+  /** The writer term has risen: the guest now writes through a different host, which may be this one. */
   | { readonly kind: 'writer-changed' }
   /** The link has closed, has been silent for too long, or has no client left. */
   | { readonly kind: 'link-ended'; readonly link: ForwardedDevice }
@@ -143,8 +143,8 @@ export function step(before: State, event: Event): { state: State; effects: Effe
   if (event.kind === 'stop') state = { ...state, isStopping: true };
   if ('caller' in event) state = { ...state, queue: [...state.queue, event] };
   else make(react(state, event));
-  // A disk that was lost closes with no change under way. The next change does not wait for that, since storage that
-  // hangs may be why the disk was lost, and its clients can be served through the new owner meanwhile.
+  // A disk may have been lost because its storage hangs, and then its closing hangs too. So that closing counts as no
+  // change, and the next change can find the clients a new route meanwhile.
   while (!('change' in state.phase) && state.queue.length > 0) {
     const [change, ...queue] = state.queue;
     state = { ...state, queue };

@@ -323,7 +323,7 @@ export class HostDisk {
       engine.counts.fencings++;
       env.logger.warn({ disk }, "another host has taken the disk over; closing its clients' connections");
     }
-    // The catalog still names this host, so no other host would open the disk.
+    // After a halt the catalog still names this host, and no other would open the disk. So this host opens it again.
     if (loss === 'bug')
       this.settled()
         .then(() => this.openInBackground())

@@ -12,7 +12,7 @@ const IDLE_LIMIT_MS = 1000;
 
 type DiskRequest = Extract<Request, { disk: string }>;
 
-/** The cluster's disks that this host has had to do with. It takes a command to the owner of its disk. */
+/** Keeps a `HostDisk` for each disk that this host has been asked for, and takes a command to its disk's owner. */
 export class HostDisks {
   private readonly disks = new Map<string, HostDisk>();
   private readonly openings: OpeningQueue;

@@ -112,7 +112,7 @@ export class Orphans {
     this.waiting = waiting;
   }
 
-  /** It also removes the failed host's read caches, which nobody can use again. */
+  /** Runs `onHostFailure`, and removes the failed host's read caches, which nobody can use again. */
   private runFailureHook(failed: string, entries: readonly ClusterEntry[]): void {
     const { config, env, platform, storage } = this.needs;
     for (const pool of storage.pools.values())

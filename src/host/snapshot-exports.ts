@@ -80,7 +80,7 @@ class SnapshotRoute {
     private readonly connection: Connection,
   ) {}
 
-  /** Retries until the I/O timeout, unless the error comes from an owner that still has the disk. */
+  /** Retries for as long as a request may wait for a route, unless the error comes from an owner that still has the disk. */
   send<T>(session: Session, operation: Operation<T>): Promise<T> {
     const { disk } = this;
     const { clock } = this.needs.env;

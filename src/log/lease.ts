@@ -70,7 +70,7 @@ export async function overwriteFence(file: PoolFile): Promise<void> {
   }
 }
 
-/** Reads the fence file once. That is enough for a helper, which holds the image's lock and answers no guest. */
+/** Reads the fence file once. A delegated round holds the image's lock and answers no guest, so it needs no lease. */
 export async function isUnfenced(files: Files, log: StoredLog, epoch: Epoch): Promise<boolean> {
   const file = await files.open(fencePath(log, epoch), 'read');
   return withAligned(BLOCK_BYTES, async (block) => {

@@ -7,7 +7,7 @@
  * 2. Mark: each owner notes the end of its log, and acknowledges no later write. So no guest can see one write answered
  *    that the cut lacks, and then make another that the cut includes.
  * 3. Store: each owner lets the writes go on, and stores its snapshot as pending.
- * 4. Decide: the leader commits the group with one file in the catalog, and tells the owners.
+ * 4. Decide: the leader commits the group with one file in the catalog, and tells the owners with `settleCut`.
  *
  * A single disk needs no hold and no decision, unless a mirror is split at its snapshot.
  */

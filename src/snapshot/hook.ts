@@ -25,7 +25,7 @@ export class SnapshotHook implements DestageHook {
 
   endOfRound({ sequence }: LogRecord): number {
     const { creation, history } = this.needs;
-    // The catalog may hold a snapshot that this owner does not know of.
+    // Once the history is closed, the catalog may hold a snapshot that this owner does not know of, so no round begins.
     if (history.isClosed) return sequence;
     let end = creation.firstGate;
     for (const it of history.current.snapshots) {

@@ -6,9 +6,9 @@
  * 2. `creation.ts` marks the position and stores it in the catalog (`stored-history.ts`). The snapshot is `staged`.
  * 3. `hook.ts` ends a destage round at that position. The image now equals the snapshot, which `states.ts` stores as
  *    `destaged`.
- * 4. Before each later round, `difference-chain.ts` saves the blocks that the round will overwrite in the snapshot's
- *    `difference-file.ts`.
- * 5. `views.ts` reads the snapshot, by laying those files over the image. `deletion.ts` ends it.
+ * 4. Before each later round, `difference-chain.ts` saves the blocks that the round will overwrite. Until the next
+ *    snapshot, they go to this snapshot's difference file (`difference-file.ts`).
+ * 5. `views.ts` reads the snapshot, by laying those files over the image. `deletion.ts` deletes it.
  */
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
@@ -29,7 +29,7 @@ import { SnapshotStates } from './states.js';
 import { StoredHistory } from './stored-history.js';
 import { SnapshotViews } from './views.js';
 
-/** `env` is the disk's own, so that a bug in a task stops only this disk. Its files must reach the datastores. */
+/** `env` is the disk's own, so that a bug in a task halts only this disk. Its files must reach the datastores. */
 type Given = Omit<DiskContext, 'entry' | 'history' | 'work'>;
 
 /** Builds the parts. The engine uses `control`, `hook` and the methods, and `src/copy` builds on the other parts. */
@@ -65,7 +65,7 @@ export class Snapshots {
 
   /**
    * Must be called before the disk takes a write. If the log has lost its last record to damage, the next write gets
-   * that record's number. A snapshot whose stored position lies behind that number would then include the new write.
+   * that record's number. A snapshot whose stored position lies beyond that number would then include the new write.
    */
   async storeMovedPositions(): Promise<void> {
     const { disk, entry, history } = this.open;

@@ -47,7 +47,7 @@ export interface LogLocation {
 
 /** What it takes to follow another host as a disk's owner, and to be followed in turn. */
 export interface Succession {
-  /** The writer with which this host has claimed the disk. */
+  /** Changes the disk's record, and holds the epoch that this host has claimed. */
   readonly record: RecordWriter;
   /** Given for a replicated log. Any other is in the pool at `poolPath`. */
   readonly logLocation?: LogLocation;

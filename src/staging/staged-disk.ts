@@ -206,8 +206,8 @@ export class StagedDisk implements BlockDevice {
   }
 
   /**
-   * From now on every request fails with this cause, and closing stores nothing in the catalog. It is for a disk that is
-   * held by a file lock, when the lock was lost and another process has had the disk meanwhile.
+   * From now on every request fails with this cause, and closing stores nothing in the catalog. It is for a halt, and
+   * for a disk whose file lock was lost and which another process has had meanwhile.
    */
   abandon(cause: string): void {
     this.abandonedBecause = cause;
@@ -215,8 +215,9 @@ export class StagedDisk implements BlockDevice {
 
   /**
    * Stops the disk after a bug, as a kill would. From this call on it acknowledges nothing, and begins no record, round or
-   * checkpoint. Requests that wait fail with EIO. The epoch stays open in the catalog, so the next owner recovers it.
-   * It resolves once any record, round or spare segment in flight is written and the files are closed, and never fails.
+   * checkpoint. Requests that wait fail with EIO, and a cluster's router sends them again. The epoch stays open in the
+   * catalog, so the next opening recovers it.
+   * @returns a promise that never fails, and resolves once the writes in flight have ended and the files are closed
    */
   halt(): Promise<void> {
     this.abandon('the disk was stopped because of an internal error');

@@ -14,8 +14,8 @@ export interface TaskEnvironment {
   readonly logger: Logger;
   /**
    * Called when a task meets a bug, such as a failed assertion. That task then ends. Each open disk has an environment of
-   * its own, in which this stops the disk. Without it the bug is logged and the task goes on, since the heartbeats and
-   * plans of a host serve all its disks.
+   * its own, in which this halts the disk. A host's heartbeats and plans serve all its disks, so their environment has no
+   * `onBug`: the bug is logged and the task goes on.
    */
   readonly onBug?: (error: unknown) => void;
 }

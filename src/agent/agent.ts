@@ -23,7 +23,7 @@ import { RateControl } from '../scheduler/rate-control.js';
 import { Schedules } from '../scheduler/schedules.js';
 import { addSurveyTasks } from '../scheduler/storage-survey.js';
 import { finishesWithin } from '../util/clock.js';
-import { errorMessage, ForebayError, ignore } from '../util/errors.js';
+import { errorMessage, ForebayError, ignore, ignoreUnlessBug } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 import { TaskGroup } from '../util/task.js';
 import { drain } from './commands/drain.js';
@@ -174,9 +174,11 @@ export class ClusterAgent extends Agent<boolean> {
 
     const orphans = new Orphans(parts);
     tasks.repeat('take over orphaned disks', ORPHANS_EVERY_MS, () =>
-      orphans
-        .step()
-        .catch((error: unknown) => env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog')),
+      // The task's growing pauses would delay a takeover once the catalog is back, so its failures are only logged.
+      orphans.step().catch((error: unknown) => {
+        ignoreUnlessBug(error);
+        env.logger.error({ cause: errorMessage(error) }, 'cannot read the catalog');
+      }),
     );
     tasks.start();
   }

@@ -96,8 +96,8 @@ export type History = z.infer<typeof historySchema>;
 
 export const NO_HISTORY: History = { generation: 0, snapshots: [], mirrors: [] };
 
-/** Whether the log record with this sequence number comes after the snapshot. */
-export function isReached(snapshot: Snapshot, sequence: number): boolean {
+/** Whether the snapshot comes before the log record with this sequence number. */
+export function isBefore(snapshot: Snapshot, sequence: number): boolean {
   return snapshot.state === 'destaged' || snapshot.sequence <= sequence;
 }
 

@@ -124,7 +124,7 @@ function drainAndStop({ logger }: Environment, agent: StandaloneAgent, stopAtOnc
 async function failWhenHalted({ disk: { control }, halted }: StandaloneAgent): Promise<never> {
   if (!halted.aborted) await once(halted, 'abort');
   throw new ForebayError(
-    `disk ${control.name} was stopped by a bug in Forebay: ${errorMessage(halted.reason)}. Please report it. ` +
+    `disk ${control.name} was halted by a bug in Forebay: ${errorMessage(halted.reason)}. Please report it. ` +
       `Every acknowledged write is safe in ${control.poolPath} or in the image.`,
   );
 }

@@ -107,7 +107,7 @@ export class Membership {
    * Makes sure that a disk's earlier owner can write no more, by running `fenceCommand`. Disks that wait for the same
    * owner share one run. Nothing is run if that host has restarted since, or if it is this machine.
    */
-  async fence({ host, run }: Owner): Promise<void> {
+  async runFenceCommand({ host, run }: Owner): Promise<void> {
     if (this.members.up().some((member) => member.id === host && member.run !== run)) return;
     const machine = machineOf(host);
     if (machine === machineOf(this.id)) {

@@ -25,7 +25,7 @@ export class Copies {
   private readonly moveSwitch: MoveSwitch;
 
   constructor(snapshots: Snapshots, counts: { moves: number }, hottestPages: HottestPages) {
-    const { open, chain, creation, past, states, views } = snapshots;
+    const { context: open, chain, creation, past, states, views } = snapshots;
     const restore = new Restore({ ...open, creation, past, views });
     const pairs = (this.hook = new MirrorPairs({ ...open, views }));
     const moveSwitch = (this.moveSwitch = new MoveSwitch({ ...open, counts, chain, creation, pairs }));

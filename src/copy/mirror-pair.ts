@@ -13,7 +13,7 @@ import {
   changeMirror,
   FROM_THE_START,
   isAttached,
-  isReached,
+  isBefore,
   withoutMirror,
   type History,
   type MirrorCopy,
@@ -151,7 +151,7 @@ export class MirrorPair {
   private needsRound(sequence: number): boolean {
     const { state, isClone, isBlank, base, until } = this.mirror;
     const last = this.needs.history.snapshot(until);
-    if (isClone || (last && isReached(last, sequence))) return false;
+    if (isClone || (last && isBefore(last, sequence))) return false;
     return state === 'current' || (state === 'copying' && (!!isBlank || !!base || this.copiedBytes > 0));
   }
 

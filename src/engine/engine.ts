@@ -28,7 +28,7 @@ import { policyOf } from './settings.js';
 import { VmGroups } from './vm-groups.js';
 
 /** The part of a log that was read ahead of a handover. */
-export interface Preparation {
+export interface Preload {
   readonly preloaded: PreloadedLog;
   /** The replicas that it was read from, if the log is replicated. */
   readonly replicas: LogReplicas | undefined;
@@ -42,7 +42,7 @@ export interface OpenOptions {
   readonly onFenced: () => void;
   /** Called when a bug has halted the disk. The caller closes it, and may open it again before that has ended. */
   readonly onBug: (error: unknown) => void;
-  readonly prepared?: Preparation;
+  readonly preload?: Preload;
   readonly whileWaiting?: Succession['whileWaiting'];
 }
 
@@ -99,7 +99,7 @@ export class Engine {
   }
 
   /** Reads most of a disk's log while its owner still serves it, so that opening it holds requests only briefly. */
-  async preload(entry: ClusterEntry): Promise<Preparation | undefined> {
+  async preload(entry: ClusterEntry): Promise<Preload | undefined> {
     if (!mayHaveStagedWrites(entry.record)) return undefined;
     const { env, log, replicas } = await findStagedLog(this.needs, entry, 'own');
     const preloaded = await PreloadedLog.read(env, log, this.needs.config.destage.windowMs);
@@ -153,7 +153,7 @@ export class Engine {
       options.onBug(error);
     });
     try {
-      found = await findStorage(this.replication, judged, options.prepared?.replicas);
+      found = await findStorage(this.replication, judged, options.preload?.replicas);
       // A disk in a local pool is served from the image alone, so its claim waits even if the image has a lock.
       if (halted && (!found.image.tryLockRound || judged.record.epochs.some((epoch) => epoch.isLocal)))
         await (options.whileWaiting?.(halted) ?? halted);
@@ -184,7 +184,7 @@ export class Engine {
     scope: DiskScope,
     record: RecordWriter<ClusterEntry>,
     { image, replicas }: DiskStorage,
-    { onFenced, prepared, whileWaiting }: OpenOptions,
+    { onFenced, preload, whileWaiting }: OpenOptions,
     vmGroups: VmGroups | undefined,
   ): Promise<LeasedDisk> {
     const { needs, replication } = this;
@@ -218,7 +218,7 @@ export class Engine {
         succession: {
           record,
           logLocation: replicated,
-          preloaded: prepared?.replicas === replicas ? prepared?.preloaded : undefined,
+          preloaded: preload?.replicas === replicas ? preload?.preloaded : undefined,
           isLocal: pool.isLocal,
           untilImageIsFree: () => guard.untilFree(),
           whileWaiting,
@@ -235,7 +235,7 @@ export class Engine {
         return built;
       },
     );
-    void detach(env, 'fence the earlier owners', guard.settle());
+    void detach(env, 'run fenceCommand for the earlier owners', guard.settle());
     return disk;
   }
 }

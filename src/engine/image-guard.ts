@@ -71,7 +71,7 @@ export class ImageGuard {
   private async tryLock(): Promise<Lock> {
     const { image } = this;
     if (!image.tryLockRound) {
-      await this.fence();
+      await this.runFenceCommand();
       return NO_LOCK;
     }
     const lock = await image.tryLockRound();
@@ -83,15 +83,16 @@ export class ImageGuard {
     const nowMs = this.needs.env.clock.nowMs();
     const holder =
       this.suspects.length > 0 ? `host ${this.suspects.map((it) => it.host).join(' or ')}` : 'another host';
-    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.needs.config.fenceCommand) await this.fence();
+    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.needs.config.fenceCommand)
+      await this.runFenceCommand();
     throw new ForebayError(
       `${holder} stopped in the middle of a destage round and still holds the lock on ` +
         `${this.record.first.record.image}. Destaging waits until it wakes or is powered off`,
     );
   }
 
-  private async fence(): Promise<void> {
-    for (const owner of this.suspects) await this.needs.membership.fence(owner);
+  private async runFenceCommand(): Promise<void> {
+    for (const owner of this.suspects) await this.needs.membership.runFenceCommand(owner);
     this.clearSuspects();
   }
 

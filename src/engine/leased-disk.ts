@@ -167,7 +167,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     const { datastore, pools, settings, span, staged } = this;
     this.paced = [
       { datastore, pools, priority: settings.priority, span, disk: staged },
-      ...this.snapshotParts.open.work.paced,
+      ...this.snapshotParts.context.work.paced,
     ];
     return this.paced.map(flowOf);
   }

@@ -18,6 +18,6 @@ export interface EngineNeeds extends StorageContext, Pick<ReplicationNeeds, 'pla
     /** What the catalog stores for a disk that this host owns. */
     readonly asOwner: Owner;
     /** Makes sure, as far as the operator has provided for it, that a replaced owner writes nothing more. */
-    fence(owner: Owner): Promise<void>;
+    runFenceCommand(owner: Owner): Promise<void>;
   };
 }

@@ -5,7 +5,7 @@
 import type { DestageHook } from '../destage/hook.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
-import type { DiskLocation } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/location.js';
 import { openDisk, type DiskOptions } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import type { DiskStatus } from '../staging/status.js';
@@ -53,13 +53,13 @@ export class DiskScope {
 
   /** The last step of opening, so that nobody is given a disk that has halted already. */
   refuseIfHalted(): void {
-    if (this.hasMetBug) throw new ForebayError(`a bug stopped disk ${this.location.name} while it was being opened`);
+    if (this.hasMetBug) throw new ForebayError(`a bug halted disk ${this.location.name} while it was being opened`);
   }
 
   private halt(error: unknown): void {
     const isFirst = !this.hasMetBug;
     this.hasMetBug = true;
-    logBug(this.env.logger, error, 'stopped the disk, whose acknowledged writes are safe');
+    logBug(this.env.logger, error, 'halted the disk, whose acknowledged writes are safe');
     if (!isFirst) return;
     this.disk?.halt();
     this.onBug(error);

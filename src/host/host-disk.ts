@@ -1,6 +1,6 @@
 import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import type { OwnedDisk } from '../engine/control.js';
-import type { Engine, Preparation } from '../engine/engine.js';
+import type { Engine, Preload } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Storage } from '../storage/storage.js';
 import { timedOut } from '../util/call-limiter.js';
@@ -60,7 +60,7 @@ export class HostDisk {
   private readonly routeFound: Condition;
   private readonly dialler: Dialler;
   private diskId: string | undefined;
-  private preloaded: Preparation | undefined;
+  private preloaded: Preload | undefined;
 
   constructor(
     private readonly needs: HostDiskNeeds,
@@ -136,7 +136,7 @@ export class HostDisk {
   }
 
   /** Reads most of the log of a disk that is about to be handed to this host. */
-  async prepare(): Promise<void> {
+  async preload(): Promise<void> {
     const preloaded = (this.preloaded = await this.needs.engine.preload(await this.read()));
     this.needs.env.clock.after(PRELOAD_EXPIRES_MS, () => void preloaded?.discard().catch(ignore));
   }
@@ -156,7 +156,7 @@ export class HostDisk {
       await check?.(owned);
       await owned.control.stopDestaging();
       const isReopening = to === this.needs.membership.id && !this.state.isStopping;
-      await (isReopening ? this.prepare() : preloadNext?.())?.catch(ignore);
+      await (isReopening ? this.preload() : preloadNext?.())?.catch(ignore);
     };
     return this.ask((caller) => ({ kind: 'release', caller, to, prepare }));
   }
@@ -294,7 +294,7 @@ export class HostDisk {
     const disk = this.name;
     try {
       const owned = await engine.open(entry, {
-        prepared: this.preloaded,
+        preload: this.preloaded,
         onFenced: () => this.dispatch({ kind: 'lost', openId, loss: 'fenced' }),
         onBug: () => this.dispatch({ kind: 'lost', openId, loss: 'bug' }),
         whileWaiting: (wait) => this.openings.stepAside(opening, wait).then(() => this.refuseIfStopping()),
@@ -330,8 +330,9 @@ export class HostDisk {
         .catch(ignore);
     await control.close(to);
     if (loss) return;
-    if (to !== null && to !== membership.id) engine.counts.handovers++;
-    env.logger.info({ disk, to }, 'handed the disk over');
+    const isHandover = to !== null && to !== membership.id;
+    if (isHandover) engine.counts.handovers++;
+    env.logger.info({ disk, to }, isHandover ? 'handed the disk over' : 'closed the disk');
   }
 
   private async read(): Promise<ClusterEntry> {

@@ -2,18 +2,18 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Clock } from '../util/clock.js';
 
-/** How many disks that somebody waits for are opened at once, in each lane. */
+/** How many disks that somebody waits for are opened at once, on each storage. */
 const SLOTS_ON_DEMAND = 24;
-/** How many other disks are opened at once, in all lanes together. */
+/** How many other disks are opened at once, on all storage together. */
 const SLOTS_IN_BACKGROUND = 16;
 /**
- * An opening gives up its slot when no opening in its lane has ended for this long, since that storage seems to hang.
+ * An opening gives up its slot when no opening on its storage has ended for this long, since that storage seems to hang.
  * While some end, it keeps the slot: storage that is only slow would be slower still with more openings at once.
  */
 const OVERDUE_MS = 1000;
 
 /** The openings of the disks that have the same datastore and the same pools, and so hang together. */
-interface Lane {
+interface StorageQueue {
   /** Each waiting opening, with the function that lets it go on. */
   readonly onDemand: Map<Opening, () => void>;
   readonly resuming: Map<Opening, () => void>;
@@ -31,8 +31,8 @@ export interface Opening {
 }
 
 export class OpeningQueue {
-  private readonly lanes = new Map<string, Lane>();
-  private readonly laneOf = new Map<Opening, Lane>();
+  private readonly byStorage = new Map<string, StorageQueue>();
+  private readonly storageOf = new Map<Opening, StorageQueue>();
   /** For each opening that has a slot, the function that gives it back. */
   private readonly slots = new Map<Opening, () => void>();
   private runningInBackground = 0;
@@ -41,12 +41,12 @@ export class OpeningQueue {
 
   /** Resolves once the opening has a slot, and gives whether it had to wait. The caller must `leave` in the end. */
   async enter(opening: Opening, { record: { shared } }: ClusterEntry): Promise<boolean> {
-    if (this.laneOf.has(opening)) return false;
+    if (this.storageOf.has(opening)) return false;
     const key = JSON.stringify([shared.datastore, ...shared.pools]);
-    const lane = this.lanes.get(key) ?? newLane();
-    this.lanes.set(key, lane);
-    this.laneOf.set(opening, lane);
-    const admitted = this.join(opening, opening.isDemanded ? lane.onDemand : lane.inBackground);
+    const storage = this.byStorage.get(key) ?? newStorageQueue();
+    this.byStorage.set(key, storage);
+    this.storageOf.set(opening, storage);
+    const admitted = this.join(opening, opening.isDemanded ? storage.onDemand : storage.inBackground);
     const mustWait = !this.slots.has(opening);
     await admitted;
     return mustWait;
@@ -55,11 +55,11 @@ export class OpeningQueue {
   /** Puts an opening ahead of those that nobody waits for. */
   demand(opening: Opening): void {
     opening.isDemanded = true;
-    const lane = this.laneOf.get(opening);
-    const proceed = lane?.inBackground.get(opening);
-    if (!lane || !proceed) return;
-    lane.inBackground.delete(opening);
-    lane.onDemand.set(opening, proceed);
+    const storage = this.storageOf.get(opening);
+    const proceed = storage?.inBackground.get(opening);
+    if (!storage || !proceed) return;
+    storage.inBackground.delete(opening);
+    storage.onDemand.set(opening, proceed);
     this.admit();
   }
 
@@ -70,22 +70,22 @@ export class OpeningQueue {
   async stepAside(opening: Opening, wait: Promise<void>): Promise<void> {
     this.slots.get(opening)?.();
     await wait;
-    const lane = this.laneOf.get(opening);
-    if (lane) await this.join(opening, opening.isDemanded ? lane.resuming : lane.inBackground);
+    const storage = this.storageOf.get(opening);
+    if (storage) await this.join(opening, opening.isDemanded ? storage.resuming : storage.inBackground);
   }
 
   /** An opening that is still waiting goes on at once, without a slot. */
   leave(opening: Opening): void {
-    const lane = this.laneOf.get(opening);
-    this.laneOf.delete(opening);
-    for (const queue of lane ? [lane.resuming, lane.onDemand, lane.inBackground] : []) {
+    const storage = this.storageOf.get(opening);
+    this.storageOf.delete(opening);
+    for (const queue of storage ? [storage.resuming, storage.onDemand, storage.inBackground] : []) {
       queue.get(opening)?.();
       queue.delete(opening);
     }
     this.slots.get(opening)?.();
   }
 
-  private join(opening: Opening, queue: Lane['onDemand']): Promise<void> {
+  private join(opening: Opening, queue: StorageQueue['onDemand']): Promise<void> {
     return new Promise((resolve) => {
       queue.set(opening, resolve);
       this.admit();
@@ -93,50 +93,50 @@ export class OpeningQueue {
   }
 
   private admit(): void {
-    for (const lane of this.lanes.values()) {
-      for (const queue of [lane.resuming, lane.onDemand])
-        while (queue.size > 0 && lane.running < SLOTS_ON_DEMAND) this.startFirst(lane, queue);
+    for (const storage of this.byStorage.values()) {
+      for (const queue of [storage.resuming, storage.onDemand])
+        while (queue.size > 0 && storage.running < SLOTS_ON_DEMAND) this.startFirst(storage, queue);
       // Overdue openings count here, so that storage which hangs is given no more than one set of them.
       const hasSlot = (): boolean =>
-        Math.max(this.runningInBackground, lane.running + lane.overdue) < SLOTS_IN_BACKGROUND;
-      while (lane.inBackground.size > 0 && hasSlot()) this.startFirst(lane, lane.inBackground);
+        Math.max(this.runningInBackground, storage.running + storage.overdue) < SLOTS_IN_BACKGROUND;
+      while (storage.inBackground.size > 0 && hasSlot()) this.startFirst(storage, storage.inBackground);
     }
   }
 
-  private startFirst(lane: Lane, queue: Lane['onDemand']): void {
+  private startFirst(storage: StorageQueue, queue: StorageQueue['onDemand']): void {
     const [opening, proceed] = queue.entries().next().value!;
-    const inBackground = Number(queue === lane.inBackground);
+    const inBackground = Number(queue === storage.inBackground);
     const stopRunning = (): void => {
-      lane.running--;
+      storage.running--;
       this.runningInBackground -= inBackground;
     };
     let isOverdue = false;
     let cancel: () => void;
     const watch = (ended: number): void => {
       cancel = this.clock.after(OVERDUE_MS, () => {
-        if (lane.ended > ended) return watch(lane.ended);
+        if (storage.ended > ended) return watch(storage.ended);
         isOverdue = true;
-        lane.overdue++;
+        storage.overdue++;
         stopRunning();
         this.admit();
       });
     };
-    watch(lane.ended);
+    watch(storage.ended);
     this.slots.set(opening, () => {
       this.slots.delete(opening);
       cancel();
-      lane.ended++;
-      if (isOverdue) lane.overdue--;
+      storage.ended++;
+      if (isOverdue) storage.overdue--;
       else stopRunning();
       this.admit();
     });
     queue.delete(opening);
-    lane.running++;
+    storage.running++;
     this.runningInBackground += inBackground;
     proceed();
   }
 }
 
-function newLane(): Lane {
+function newStorageQueue(): StorageQueue {
   return { onDemand: new Map(), resuming: new Map(), inBackground: new Map(), running: 0, overdue: 0, ended: 0 };
 }

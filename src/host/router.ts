@@ -91,8 +91,8 @@ export class Router {
     const write = isWrite ? order.arrive() : 0;
     if (isWrite && session.term === undefined) {
       const { ioTimeoutMs } = this.config;
-      const isClaimed = await finishesWithin(this.clock, ioTimeoutMs, this.claim(session));
-      if (!isClaimed) throw timedOut('the catalog', ioTimeoutMs);
+      const isInTime = await finishesWithin(this.clock, ioTimeoutMs, this.becomeWriter(session));
+      if (!isInTime) throw timedOut('the catalog', ioTimeoutMs);
       // The client may have closed this connection during that wait, and gone on writing through another one.
       if (order.isOvertaken(write) && (await session.connection.hasLeft())) session.drop();
     }
@@ -127,10 +127,10 @@ export class Router {
   }
 
   /** A catalog that is not mounted is waited for like one that hangs, because a guest does not repeat a failed write. */
-  private claim(session: Session): Promise<void> {
+  private becomeWriter(session: Session): Promise<void> {
     const { clock } = this;
     const untilMs = clock.nowMs() + this.config.ioTimeoutMs;
-    return retry(clock, () => this.disk.writers.claim(session), {
+    return retry(clock, () => this.disk.writers.becomeWriter(session), {
       giveUp: (error) => !(error instanceof CatalogAbsentError) || clock.nowMs() + CATALOG_RETRY_MS >= untilMs,
       pauseMs: () => CATALOG_RETRY_MS,
     });

@@ -15,7 +15,7 @@ import type { Session } from './session.js';
 export class Writers {
   readonly sessions = new Set<Session>();
   current: SharedState['writer'] = { host: null, term: -1 };
-  private readonly claims = new Semaphore();
+  private readonly firstWrites = new Semaphore();
 
   constructor(
     private readonly hostId: string,
@@ -67,9 +67,9 @@ export class Writers {
    * For a client's first write: makes this host the writer if it is not, and then admits or drops the session. Even
    * the owner asks the catalog, because another host may have begun a term and not yet have forwarded anything in it.
    */
-  claim(session: Session): Promise<void> {
+  becomeWriter(session: Session): Promise<void> {
     const id = this.hostId;
-    return this.claims.take(async () => {
+    return this.firstWrites.take(async () => {
       if (session.term !== undefined || session.isClosed) return;
       const entry = await this.read();
       const record = RecordWriter.withoutEpoch(this.catalog, entry);

@@ -9,7 +9,7 @@ import { readRegister } from '../log/register.js';
 import { ReplicaSet, type Replica } from '../log/replica-set.js';
 import { replicatedFiles } from '../log/replicated-files.js';
 import { checkTrusted } from '../log/tombstone.js';
-import type { DiskLocation } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/location.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';

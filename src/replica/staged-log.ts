@@ -2,7 +2,7 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
-import { findLog } from '../staging/claim.js';
+import { findLog } from '../staging/location.js';
 import { UsageError } from '../util/errors.js';
 import { isReplicated, LogReplicas, type Purpose } from './log-replicas.js';
 import type { StorageAccess } from './needs.js';

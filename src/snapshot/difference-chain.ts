@@ -8,7 +8,7 @@
  * deleted snapshot counts as part of the file before it.
  */
 import type { ClusterEntry } from '../catalog/catalog.js';
-import { isReached, type Snapshot } from '../catalog/snapshots.js';
+import { isBefore, type Snapshot } from '../catalog/snapshots.js';
 import type { ImageDriver } from '../datastore/image-driver.js';
 import type { ReadableDevice } from '../io/block-device.js';
 import { BLOCK_BYTES } from '../io/files.js';
@@ -79,7 +79,7 @@ export class DifferenceChain {
    * @param sequence the number of the round's first record
    */
   async preserve(sequence: number, changed: readonly Range[]): Promise<SaveStep> {
-    const target = this.list().findLast((it) => !it.isDeleting && isReached(it, sequence));
+    const target = this.list().findLast((it) => !it.isDeleting && isBefore(it, sequence));
     if (!target) return { isDone: true, writtenBytes: 0 };
     try {
       const saved = await this.savedFor(target);

@@ -36,7 +36,7 @@ type Given = Omit<DiskContext, 'entry' | 'history' | 'work'>;
 export class Snapshots {
   readonly control: SnapshotControl;
   readonly hook: SnapshotHook;
-  readonly open: DiskContext;
+  readonly context: DiskContext;
   readonly chain: DifferenceChain;
   readonly states: SnapshotStates;
   readonly past: Past;
@@ -51,16 +51,16 @@ export class Snapshots {
     const { lease } = disk.log;
     const history = new StoredHistory(env, record, lease, fitToDisk(entry.record.shared.history ?? NO_HISTORY, disk));
     const stored = { ...given, entry, history };
-    const open = (this.open = { ...stored, work: new BackgroundWork(stored) });
+    const context = (this.context = { ...stored, work: new BackgroundWork(stored) });
     const chain = (this.chain = new DifferenceChain(images, entry, image, lease, () => history.current.snapshots));
-    const states = (this.states = new SnapshotStates({ ...open, chain }));
-    const past = (this.past = new Past(open));
+    const states = (this.states = new SnapshotStates({ ...context, chain }));
+    const past = (this.past = new Past(context));
     const directory = differenceDirectory(storage, entry, image);
-    const creation = (this.creation = new SnapshotCreation({ ...open, states, past }, directory));
-    const views = (this.views = new SnapshotViews({ ...open, chain }));
-    const deletion = (this.deletion = new SnapshotDeletion({ ...open, chain, states }));
-    this.hook = new SnapshotHook({ ...open, chain, creation, states, spaceGate: new SpaceGate(open) });
-    this.control = new SnapshotControl({ ...open, files: chain.files, states, past, creation, views, deletion });
+    const creation = (this.creation = new SnapshotCreation({ ...context, states, past }, directory));
+    const views = (this.views = new SnapshotViews({ ...context, chain }));
+    const deletion = (this.deletion = new SnapshotDeletion({ ...context, chain, states }));
+    this.hook = new SnapshotHook({ ...context, chain, creation, states, spaceGate: new SpaceGate(context) });
+    this.control = new SnapshotControl({ ...context, files: chain.files, states, past, creation, views, deletion });
   }
 
   /**
@@ -68,7 +68,7 @@ export class Snapshots {
    * that record's number. A snapshot whose stored position lies beyond that number would then include the new write.
    */
   async storeMovedPositions(): Promise<void> {
-    const { disk, entry, history } = this.open;
+    const { disk, entry, history } = this.context;
     const stored = entry.record.shared.history?.snapshots ?? [];
     if (stored.some(({ state, sequence }) => state === 'staged' && sequence > disk.log.nextSequence))
       await history.change((now) => ({ ...now }));
@@ -76,7 +76,7 @@ export class Snapshots {
 
   /** Starts the background work on snapshots and on copies. Until then, only the hooks do anything. */
   start(): void {
-    this.open.work.tasks.start();
+    this.context.work.tasks.start();
   }
 
   /** Starts only the task that a drain needs: destaging waits at a mirror's split until that has been decided. */
@@ -86,8 +86,8 @@ export class Snapshots {
 
   /** From this call on, no change to the history is stored and no task begins a step. */
   stop(): void {
-    this.open.history.close();
-    this.open.work.stop();
+    this.context.history.close();
+    this.context.work.stop();
   }
 
   /** Resolves once no more calls are made to the disk's image or its difference files. */

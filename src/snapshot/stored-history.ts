@@ -24,7 +24,7 @@ export class StoredHistory {
   private readonly changes = new Semaphore();
 
   constructor(
-    private readonly env: Pick<Environment, 'clock' | 'logger'>,
+    private readonly env: Pick<Environment, 'clock' | 'logger' | 'onBug'>,
     private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'change'>,
     private readonly lease: Pick<Lease, 'forfeit'>,
     public current: History,
@@ -85,6 +85,8 @@ export class StoredHistory {
         },
       });
     } catch (error) {
+      // The catalog may hold a change that this owner does not know, so it must not go on. A halt closes the history.
+      if (isBug(error)) env.onBug?.(error);
       if (!this.isClosed) this.lease.forfeit();
       this.close();
       if (isBug(error)) throw error;

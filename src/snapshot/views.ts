@@ -3,7 +3,7 @@
  * its records that are still in the log, then the difference files, then the image. The index of the upper two is built
  * at the first read, and is kept for a while.
  */
-import { isReached, type Snapshot } from '../catalog/snapshots.js';
+import { isBefore, type Snapshot } from '../catalog/snapshots.js';
 import { appendExtent, checkRange, DATA, HOLE, type Extent, type ReadableDevice } from '../io/block-device.js';
 import { Overlay } from '../log/overlay.js';
 import { enter } from '../staging/backlog.js';
@@ -180,7 +180,7 @@ export class SnapshotViews {
     if (grownBytes > 0) changed.add(wholeBlocks({ offset: older.sizeBytes, length: grownBytes }, sizeBytes));
     if (newer?.state !== 'destaged') {
       await disk.log.visitDirty(newer?.sequence ?? disk.log.nextSequence, (_, { sequence, entries }) => {
-        if (isReached(older, sequence)) for (const entry of entries) changed.add(wholeBlocks(entry, sizeBytes));
+        if (isBefore(older, sequence)) for (const entry of entries) changed.add(wholeBlocks(entry, sizeBytes));
       });
     }
     await this.openFiles(older, newer);

@@ -3,7 +3,7 @@ import { mayHaveStagedWrites, type DiskRecord } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
 import { areDifferent } from '../datastore/image-identity.js';
 import { ForebayError } from '../util/errors.js';
-import type { DiskLocation } from './claim.js';
+import type { DiskLocation } from './location.js';
 
 /** With `imageMoved`, the operator has said that the image is the right one, whatever its identity. */
 type ImageLocation = DiskLocation & { readonly imageMoved?: boolean };

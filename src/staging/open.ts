@@ -15,8 +15,8 @@ import { closeSegments, LogDamagedError, recoverLog, type RecoveredLog } from '.
 import { sweep } from '../log/sweep.js';
 import { ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import { Backlog } from './backlog.js';
-import { fenceDirectoryOf, findLog, storedPoolPath, type DiskLocation } from './claim.js';
 import { checkImage, describeImage } from './image-check.js';
+import { fenceDirectoryOf, findLog, storedPoolPath, type DiskLocation } from './location.js';
 import type { PreloadedLog } from './preloaded-log.js';
 import { StagedDisk, type DiskSettings } from './staged-disk.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';

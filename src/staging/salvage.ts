@@ -11,9 +11,9 @@ import type { StoredLog } from '../log/layout.js';
 import { refuseNewerLog } from '../log/newer.js';
 import { ignore, unlessMissing } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
-import type { DiskLocation } from './claim.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole, type Loss } from './inspect.js';
+import type { DiskLocation } from './location.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 /** Copies the blocks that a record is about to overwrite into the disk's snapshots. One call may do only a part. */

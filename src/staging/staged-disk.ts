@@ -220,7 +220,7 @@ export class StagedDisk implements BlockDevice {
    * @returns a promise that never fails, and resolves once the writes in flight have ended and the files are closed
    */
   halt(): Promise<void> {
-    this.abandon('the disk was stopped because of an internal error');
+    this.abandon('the disk was halted because of an internal error');
     this.log.halt();
     return this.close().catch(ignore);
   }

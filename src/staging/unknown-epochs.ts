@@ -4,7 +4,7 @@ import { CatalogConflictError, OutdatedCatalogError, type CatalogEntry } from '.
 import { lastBegunEpoch } from '../catalog/record.js';
 import type { Files } from '../io/files.js';
 import { findLaterEpoch } from '../log/later-epochs.js';
-import type { DiskLocation } from './claim.js';
+import type { DiskLocation } from './location.js';
 
 /** Opening such a disk would serve old data, and would then remove the later epoch as one that was never begun. */
 export async function refuseUnknownEpochs(

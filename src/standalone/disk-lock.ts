@@ -1,6 +1,6 @@
 import type { Environment } from '../io/environment.js';
 import type { Lock } from '../io/files.js';
-import { lockDisk, type DiskLocation } from '../staging/claim.js';
+import { lockDisk, type DiskLocation } from '../staging/location.js';
 import { ForebayError, ignore } from '../util/errors.js';
 
 /**

@@ -6,7 +6,7 @@ import { Catalog, type CatalogEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import { fileIdentity, stat } from '../io/bounded-fs.js';
 import type { Environment } from '../io/environment.js';
-import { recordedPoolPath, storedLog } from '../staging/claim.js';
+import { recordedPoolPath, storedLog } from '../staging/location.js';
 import { refuseIfMarked } from '../storage/image-marks.js';
 import { errorMessage, ForebayError, unlessMissing, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';

@@ -7,7 +7,7 @@ import { mayHaveStagedWrites } from '../catalog/record.js';
 import { CatalogReserve, RESERVE_BYTES } from '../catalog/reserve.js';
 import { defaultDiskName, findImage, type ImageSource } from '../datastore/drivers.js';
 import type { Environment } from '../io/environment.js';
-import { recordedPoolPath, storedLog, type DiskLocation } from '../staging/claim.js';
+import { recordedPoolPath, storedLog, type DiskLocation } from '../staging/location.js';
 import { ForebayError, UsageError } from '../util/errors.js';
 import { shellWords } from '../util/shell.js';
 import { readNewestBackup, standaloneBackupPlace } from './backups.js';

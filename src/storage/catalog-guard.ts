@@ -7,7 +7,7 @@ import type { CatalogIdentity } from '../catalog/identity.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
 import { findLaterEpoch, LogOwners } from '../log/later-epochs.js';
-import type { DiskLocation } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/location.js';
 import { refuseUnknownEpochs } from '../staging/unknown-epochs.js';
 import { timedOut } from '../util/call-limiter.js';
 import { finishesWithin } from '../util/clock.js';

@@ -6,8 +6,8 @@ import type { Image } from '../datastore/file-device.js';
 import { areDifferent, areSame, identifyFile } from '../datastore/image-identity.js';
 import { checkMounted } from '../datastore/known-mounts.js';
 import type { Environment } from '../io/environment.js';
-import type { DiskLocation } from '../staging/claim.js';
 import { checkIdentity, findReplaced } from '../staging/image-check.js';
+import type { DiskLocation } from '../staging/location.js';
 import { ForebayError, ignore } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 

@@ -11,7 +11,7 @@ import { checkLocalPool, checkMounted } from '../datastore/known-mounts.js';
 import { Latency } from '../datastore/latency.js';
 import { SpannedImage } from '../datastore/spanned-image.js';
 import type { Environment } from '../io/environment.js';
-import type { DiskLocation } from '../staging/claim.js';
+import type { DiskLocation } from '../staging/location.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';

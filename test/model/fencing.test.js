@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { RecordWriter } from '../../src/catalog/record-writer.js';
-import { storedLog } from '../../src/staging/claim.js';
+import { storedLog } from '../../src/staging/location.js';
 import { PreloadedLog } from '../../src/staging/preloaded-log.js';
 import { openDisk } from '../../src/staging/open.js';
 import { ForebayError } from '../../src/util/errors.js';

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { ReplacedError } from '../../src/engine/control.js';
 import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
-import { ownedDisk, reachDisk, releaseDisk } from '../support/insides.js';
+import { ownedDisk, partsOf, reachDisk, releaseDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 /** Has the owner's next matching call on storage throw as a bug would. Returns the log messages that report a bug. */
@@ -45,7 +45,18 @@ describe("a bug in one of a disk's tasks", () => {
       expect(scene.guest.lostConnections).to.equal(0);
     }));
 
-  it('leaves its epoch open as a kill would, and the stopped disk stores and answers nothing', () =>
+  it('is not taken for a takeover when it strikes while a snapshot is stored', () =>
+    Scene.play({}, async (scene) => {
+      const { owner } = scene;
+      await scene.work(5, 'write');
+      const reports = plantBug(scene, (operation, target) => operation === 'link' && target.startsWith('/catalog'));
+      await failureOf(scene.ask({ command: 'createSnapshot', disks: ['vm1'], name: 'a' }));
+      expect(reports).not.to.be.empty;
+      expect(partsOf(owner.agent).counts.fencings).to.equal(0);
+      await scene.expectWhole();
+    }));
+
+  it('leaves its epoch open as a kill would, and the halted disk stores and answers nothing', () =>
     Scene.play({}, async (scene) => {
       const { owner } = scene;
       const { control, device } = scene.owned;

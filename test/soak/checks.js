@@ -163,7 +163,7 @@ export class Checks {
   }
 
   #isFalse(claim) {
-    if (this.#bugs.size > 0) claim = claim.replace('stopped because of an internal error', '');
+    if (this.#bugs.size > 0) claim = claim.replace('halted because of an internal error', '');
     if (this.site.guests.some(({ durability }) => durability.isLost))
       return /internal error|is not a function/.test(claim);
     if (this.site.wiped.size > 0 && /has another (copy|replica)/.test(claim)) return false;

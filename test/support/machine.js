@@ -1,5 +1,5 @@
 import { Catalog } from '../../src/catalog/catalog.js';
-import { lockDisk } from '../../src/staging/claim.js';
+import { lockDisk } from '../../src/staging/location.js';
 import { openDisk } from '../../src/staging/open.js';
 import { sleep } from '../../src/util/clock.js';
 import { MiB } from '../../src/util/units.js';

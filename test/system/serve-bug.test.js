@@ -37,7 +37,7 @@ describe('a bug in the disk of serve', () => {
     await server.until('it ended', () => server.hasEnded, 10_000);
     const { status, stderr } = await server.ended;
     expect(status).to.equal(1);
-    expect(stderr).to.match(/disk vm was stopped by a bug in Forebay: planted.*is safe.*forebay recover/s);
+    expect(stderr).to.match(/disk vm was halted by a bug in Forebay: planted.*is safe.*forebay recover/s);
 
     await box.must(FOREBAY, 'recover', 'vm.raw');
     expect(readFileSync(box.path('vm.raw')).subarray(0, 4 * KiB)).to.eql(Buffer.alloc(4 * KiB, 0xa1));

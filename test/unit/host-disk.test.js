@@ -93,7 +93,7 @@ describe('a write that is open when its disk is closed', () => {
       expect([client.isDropped, client.outcome, openings[1].received()]).to.deep.equal([true, 'failed', []]);
     }));
 
-  it('succeeds on the same connection after a bug has stopped the disk', () =>
+  it('succeeds on the same connection after a bug has halted the disk', () =>
     play(async ({ openings, connect, pause }) => {
       const client = connect();
       await client.write('old');
@@ -125,7 +125,7 @@ describe('a write that waits for its disk to be opened', () => {
     }));
 });
 
-describe('a disk that a bug has stopped', () => {
+describe('a disk that a bug has halted', () => {
   it('is opened again although no client asks for it', () =>
     play(async ({ disk, openings, pause }) => {
       openings[0].options.onBug(new TypeError('a bug'));

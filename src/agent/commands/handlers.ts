@@ -40,7 +40,7 @@ export function clusterHandlers(parts: AgentParts, balancer: Balancer, monitor: 
 
     move: (request) => moveDisk(parts, request),
     release: (request) => releaseDisk(parts, request),
-    prepare: ({ disk }) => disks.ensure(disk).prepare(),
+    prepare: ({ disk }) => disks.ensure(disk).preload(),
     open: ({ disk }) => disks.ensure(disk).openInBackground(),
     evacuate: (request) => evacuate(parts, request),
     removeHost: ({ host }) => removeHost(parts, host),

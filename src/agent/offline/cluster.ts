@@ -8,7 +8,7 @@ import type { Environment } from '../../io/environment.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
 import { DifferenceChain } from '../../snapshot/difference-chain.js';
-import { fenceDirectoryOf, storedLog } from '../../staging/claim.js';
+import { fenceDirectoryOf, storedLog } from '../../staging/location.js';
 import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
 import { Storage } from '../../storage/storage.js';
 import { sleep } from '../../util/clock.js';

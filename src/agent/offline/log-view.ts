@@ -4,7 +4,7 @@ import type { Environment } from '../../io/environment.js';
 import { hasPassed } from '../../log/clock.js';
 import type { StorageAccess } from '../../replica/needs.js';
 import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
-import { findLog, type DiskLocation } from '../../staging/claim.js';
+import { findLog, type DiskLocation } from '../../staging/location.js';
 import { Pairing } from '../../standalone/pairing.js';
 import { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { sleep } from '../../util/clock.js';

@@ -4,7 +4,7 @@ import type { Files } from '../../io/files.js';
 import { findLaterEpoch } from '../../log/later-epochs.js';
 import { epochName } from '../../log/layout.js';
 import { logDirectory } from '../../log/pool.js';
-import type { DiskLocation } from '../../staging/claim.js';
+import type { DiskLocation } from '../../staging/location.js';
 import { unlessMissing } from '../../util/errors.js';
 
 export interface RestoredDisk {

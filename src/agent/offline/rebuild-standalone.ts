@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { mayHaveStagedWrites, type DiskRecord } from '../../catalog/record.js';
 import type { Environment } from '../../io/environment.js';
 import { LogOwners } from '../../log/later-epochs.js';
-import { lockDisk, recordedPoolPath } from '../../staging/claim.js';
+import { lockDisk, recordedPoolPath } from '../../staging/location.js';
 import { readNewestBackup } from '../../standalone/backups.js';
 import { readStagingNotes, type StagingNote } from '../../standalone/staging-note.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';

@@ -4,7 +4,7 @@ import type { CatalogEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { openImage } from '../../datastore/drivers.js';
 import type { Environment } from '../../io/environment.js';
-import { findLog, lockDisk, storedLog } from '../../staging/claim.js';
+import { findLog, lockDisk, storedLog } from '../../staging/location.js';
 import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
 import { Pairing } from '../../standalone/pairing.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';

@@ -14,7 +14,7 @@ import type { Scrubbed } from '../staging/scrub.js';
 import type { DiskPolicy } from '../staging/staged-disk.js';
 import type { DiskStatus } from '../staging/status.js';
 import { ForebayError } from '../util/errors.js';
-import type { Progress, ProgressListener } from '../util/progress.js';
+import type { ProgressListener } from '../util/progress.js';
 import type { SettingsChange, StoredChange } from './settings.js';
 
 /** This host no longer owns the disk, and the call stored nothing. So the command can go to the next owner as it is. */

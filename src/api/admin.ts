@@ -52,6 +52,10 @@ async function ask(address: UnixAddress, request: Request, onProgress: ProgressL
   socket.write(line);
   try {
     for await (const reply of createInterface({ input: socket })) {
+      if (reply.startsWith('NBDMAGIC'))
+        throw new UsageError(
+          `${formatAddress(address)} is an NBD socket for guests. Give the agent's admin socket, or leave --admin out.`,
+        );
       const last = readReply(JSON.parse(reply), onProgress);
       if (last) return last.result;
     }

@@ -213,6 +213,9 @@ export async function dispatch(handlers: Handlers, given: unknown, onProgress: P
     throw new UsageError('the agent does not know this command. Run the same version of Forebay everywhere.');
   const handler = handlers[request.command] as
     ((request: Request, onProgress: ProgressListener) => unknown) | undefined;
-  if (!handler) throw new UsageError('this command needs forebay agent, and that socket belongs to forebay serve.');
+  if (!handler)
+    throw new UsageError(
+      'this command needs forebay agent, but it reached forebay serve. To set an agent up, see docs/cluster.md.',
+    );
   return await handler(request, onProgress);
 }

@@ -43,12 +43,11 @@ export function rowsForPeople(disk: DiskReport): string[][] {
     Move: disk.moving && formatMoving(disk.moving),
     Owner: `${disk.owner ?? 'none'}${disk.placed ? ' (chosen by an operator or the balancer)' : ''}`,
     'Guest writes via': disk.writer,
-    Epoch: disk.epoch?.toString(),
     Clients: disk.connections?.toString(),
     Image: (disk.parts?.length ?? 1) > 1 ? formatParts(disk) : disk.image,
     Datastore: (disk.datastores ?? [disk.datastore]).join(', '),
     Pool: disk.pools.join(', '),
-    'Replicas wanted': disk.copies?.toString(),
+    'Copies of the log': disk.copies?.toString(),
     Mode: disk.mode,
     Order: disk.order,
     Priority: disk.priority,
@@ -64,7 +63,7 @@ export function rowsForPeople(disk: DiskReport): string[][] {
     TLS: disk.tls === 'psk' ? 'pre-shared keys' : disk.tls,
     'Open only to': disk.allow.join(', '),
   };
-  return Object.entries(rows).flatMap(([label, value]) => (value ? [[`${label}:`, value]] : []));
+  return Object.entries(rows).flatMap(([label, value]) => (value ? [[`${label}:`, value.replaceAll('\n', ' ')]] : []));
 }
 
 function describeDirty({ dirtyBytes, oldestDirtySeconds = 0 }: DiskReport): string {

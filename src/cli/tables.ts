@@ -74,13 +74,15 @@ export function formatDisks({ disks, unread = [] }: Status): string {
   return formatTable([['DISK', 'SIZE', 'DIRTY', 'OLDEST', 'STAGING', 'OWNER', 'CLIENTS', 'STATE'], ...rows]);
 }
 
-export function formatRates({ datastores, cluster }: Status): string {
+export function formatRates({ datastores, cluster, disks }: Status): string {
+  const isPartlyKnown = (datastore: string): boolean =>
+    disks.some((disk) => disk.dirtyBytes === null && disk.datastore === datastore);
   const rows = datastores.flatMap(({ name, hosts, targetBytesPerSecond, maxBytesPerSecond, setBytesPerSecond }) => [
     [
       name,
       formatRate(sum(hosts, (host) => host.averageBytesPerSecond)),
       formatRate(targetBytesPerSecond),
-      formatSize(sum(hosts, (host) => host.dirtyBytes)),
+      (isPartlyKnown(name) ? 'at least ' : '') + formatSize(sum(hosts, (host) => host.dirtyBytes)),
       setBytesPerSecond
         ? `set to ${formatRate(setBytesPerSecond)}`
         : maxBytesPerSecond

@@ -258,7 +258,7 @@ export class Negotiation {
       throw new Refusal(asksForTls ? OptionReply.tlsRequired : OptionReply.policy, reason);
     });
     if (!found)
-      throw new Refusal(OptionReply.unknownExport, 'no disk has that name; list the disks with nbdinfo --list');
+      throw new Refusal(OptionReply.unknownExport, 'no disk or snapshot has that name; list them with nbdinfo --list');
     return found;
   }
 

@@ -121,7 +121,7 @@ export class Pairing {
     if (!source.exists) {
       throw this.refusal(
         `has staged writes, but its image ${source.name} is missing`,
-        'Mount it or put it back, and start again',
+        'Mount it or put it back, and start again.',
       );
     }
     this.checkImageName(staged);
@@ -129,13 +129,13 @@ export class Pairing {
     if (original !== undefined) {
       throw this.refusal(
         `was copied while it had staged writes, and their log still belongs to ${original}`,
-        'Drain the original and copy it again',
+        'Drain the original and copy it again.',
       );
     }
     if (!this.disk.imageMoved && (await this.findNoteForOtherFile(staged))) {
       throw this.refusal(
         `has staged writes, but ${source.name} is another file than the one that they were made for`,
-        'Put the image back, or add --image-moved if this is an exact copy of its last state',
+        'Put the image back, or add --image-moved if this is an exact copy of its last state.',
       );
     }
   }
@@ -172,14 +172,14 @@ export class Pairing {
     if (fate === 'lost') {
       throw this.refusal(
         `has staged writes that were listed in ${note.catalog}, but that directory is missing or no longer lists the disk`,
-        `Mount it or put it back, and start again with: ${there}\n` +
+        `Mount it or put it back, and run the command again with these arguments: ${there}\n` +
           `If only the catalog is lost, restore it with: ${this.disk.catalog.rebuildCommand}`,
       );
     }
     const renamed = `, or move that directory to ${this.disk.catalog.path}`;
     throw this.refusal(
       `has staged writes in ${note.catalog}`,
-      `Start again with: ${there}${note.file ? renamed : ''}`,
+      `Run the command again with these arguments: ${there}${note.file ? renamed : ''}`,
       there,
     );
   }
@@ -220,7 +220,7 @@ export class Pairing {
   private refusal(problem: string, fix: string, commandArguments = this.disk.commandArguments): ForebayError {
     return new ForebayError(
       `disk ${this.disk.name} ${problem}. Nothing was changed.\n` +
-        `${fix}. Or give those writes up with: forebay recover --discard-staged ${commandArguments}`,
+        `${fix}\nOr give those writes up with: forebay recover --discard-staged ${commandArguments}`,
     );
   }
 }

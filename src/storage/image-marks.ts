@@ -81,7 +81,9 @@ export async function findMarkedImages(
 function takenBy(image: string, whose: string): ForebayError {
   return new ForebayError(
     `${image} is the image of ${whose.trim()}, which may have writes staged for it. Nothing was changed.\n` +
-      `Use forebay disk remove there first. If that disk is gone for good, delete ${clusterMarkBeside(image)}.`,
+      "To check or recover that disk, give the command --config FILE and the disk's name in place of the image.\n" +
+      'To use the image for another disk, first run forebay disk remove in that cluster.\n' +
+      `If that disk is gone for good, delete ${clusterMarkBeside(image)}`,
   );
 }
 

@@ -82,7 +82,7 @@ describe('replaced, missing and frozen storage', () => {
       await server.kill();
     }
     swap('a.device', 'b.device');
-    const advice = /Start again with: \S+a\.device --staging \S+b\.ssd --image-moved/;
+    const advice = /Run the command again with these arguments: \S+a\.device --staging \S+b\.ssd --image-moved/;
     await expectRefusal(box, 1, advice, 'recover', 'a.device', '--staging', 'a.ssd', '--image-moved');
     await box.must(FOREBAY, 'recover', 'a.device', '--staging', 'b.ssd', '--image-moved');
     await box.must(FOREBAY, 'recover', 'b.device', '--staging', 'a.ssd', '--image-moved');

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { CatalogWatch } from '../../src/agent/metrics/catalog-watch.js';
+import { formatRates } from '../../src/cli/tables.js';
 import { decideGroup, readDecision } from '../../src/snapshot/group-decisions.js';
 import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
@@ -20,6 +21,22 @@ describe('an agent that cannot read everything', () => {
       scene.trouble(/^\/catalog\/soak\/disks/, { delayMs: 250 });
       const { disks, unread } = await scene.ask({ command: 'status' });
       expect([disks.length, unread]).to.eql([17, []]);
+    }));
+
+  it('names the pools as the cause when it cannot see the host that owns a disk', () =>
+    Scene.play({}, async (scene) => {
+      const { owner, site } = scene;
+      const bystander = bystanderOf(scene);
+      await fill(scene);
+      for (const host of site.hosts) host.kill();
+      scene.trouble(/^\/ssd/, { error: 'EIO' });
+      await sleep(site.clock, 10_000);
+      await bystander.start();
+      await sleep(site.clock, 10_000);
+      const status = await scene.ask({ command: 'status' }, bystander);
+      expect(status.unread.map(({ kind }) => kind)).to.eql(['hosts']);
+      expect(status.unread[0].cause).to.match(new RegExp(`no pool.*whether host ${owner.id} still runs.*EIO`));
+      expect(formatRates(status)).to.include('at least 0 B');
     }));
 
   for (const [trouble, fate, cause] of [

@@ -19,6 +19,12 @@ describe('disk show', () => {
     return command.stdout.replaceAll('\r', '');
   }
 
+  it("says so when it is given the guests' socket as the admin socket", async () => {
+    await box.serve('vm.raw', '--size', '8M');
+    const { stderr } = await box.forebay('disk', 'show', 'vm', '--admin', `unix:${box.path('nbd.sock')}`);
+    expect(stderr).to.include('is an NBD socket for guests');
+  });
+
   it('prints labels and sizes on a terminal, and keys and byte counts to a pipe or as JSON', async () => {
     await box.serve('vm.raw', '--size', '8M', '--window', '1h');
     await box.qemuIo(box.uri(), 'write -P 1 0 1M');

@@ -31,8 +31,10 @@ export async function removeHost(needs: Needs, id: string): Promise<void> {
   const { members } = membership;
   const known = await listKnownHosts(needs);
   const ids = [id, id + RECOVER_SUFFIX].filter((it) => known.includes(it));
-  if (ids.length === 0)
-    throw new UsageError(`cluster ${config.cluster} has no host named ${id}. It has: ${known.join(', ')}.`);
+  if (ids.length === 0) {
+    const names = known.map((it) => (it.endsWith(RECOVER_SUFFIX) ? `${it} (left by forebay recover)` : it));
+    throw new UsageError(`cluster ${config.cluster} has no host named ${id}. It has: ${names.join(', ')}.`);
+  }
   for (const it of ids) {
     if (members.up().some((member) => member.id === it) || (await membership.isRunning(it)))
       throw refusal(`host ${it} is still running`, 'Stop its agent first');

@@ -68,7 +68,7 @@ export async function describeCluster(sources: StatusSources, scope: InventorySc
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
     datastores: Object.keys(config.datastores).map((name) => describeRates(sources.rates, name, rates.answers)),
     disks,
-    unread: [...unread, ...findUnreadHosts(sources)],
+    unread: [...unread, ...findUnreadHosts(sources, disks)],
     silentHosts: [...new Set([...open.silent, ...rates.silent].map(({ name }) => name))].sort(),
   };
 }
@@ -96,12 +96,22 @@ function describeDisks(sources: StatusSources, entries: ClusterEntry[], open: Di
   return [...reports.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** Hosts learn of each other through Redis or through the pools. With neither, the list of hosts may be incomplete. */
-function findUnreadHosts({ config, membership }: StatusSources): Unread[] {
-  const { id, roster } = membership;
-  if (!config.redis || roster.isFresh || Object.keys(config.pools).some((pool) => !membership.problemOf(pool)))
-    return [];
-  return [{ kind: 'hosts', name: config.cluster, cause: `host ${id} reaches neither Redis nor any pool.` }];
+/**
+ * Hosts learn of each other through Redis and through the pools. A host that reaches no pool cannot see a host that has
+ * stopped, so it takes over none of that host's disks. Without Redis too, it sees no other host at all.
+ */
+function findUnreadHosts({ config, membership }: StatusSources, disks: readonly DiskReport[]): Unread[] {
+  const { id, members, roster } = membership;
+  const problems = Object.keys(config.pools).map((pool) => membership.problemOf(pool));
+  if (!problems.every(Boolean)) return [];
+  const lacksRedis = config.redis !== undefined && !roster.isFresh;
+  const known = new Set(members.all().map((member) => member.id));
+  const unknown = disks.find(({ owner }) => owner !== null && !known.has(owner))?.owner;
+  if (!lacksRedis && !unknown) return [];
+  const cause = !lacksRedis
+    ? `host ${id} reaches no pool, so it cannot tell whether host ${unknown} still runs, and does not take its disks over.`
+    : `host ${id} reaches neither Redis nor any pool.`;
+  return [{ kind: 'hosts', name: config.cluster, cause: `${cause} The first pool fails with: ${problems[0]}` }];
 }
 
 function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): DiskReport {

@@ -90,6 +90,7 @@ async function misplaceCatalog(site, struck, isLost) {
     await lasting(site, 200);
     site.say('the catalog', isLost ? 'is lost' : 'is replaced by an old copy');
     replaceCatalog(site, copy);
+    site.wasCatalogLost ||= isLost;
     struck();
     startEverything(site);
     await lasting(site);
@@ -170,7 +171,9 @@ export const MISTAKES = {
     void host.start();
     await watchFor(site, `${host.id} finds a bare mount point`, struck);
     host.missingMount = undefined;
-    const made = namesUnder(site, bare).find(([path]) => /\.json$|\.seg$/.test(path));
+    // The stated limit: a host that finds neither the catalog nor any pool takes the cluster for a new one.
+    const isExcused = (path) => site.wasCatalogLost && pools.length === 1 && path === `${bare}/pool.json`;
+    const made = namesUnder(site, bare).find(([path]) => /\.json$|\.seg$/.test(path) && !isExcused(path));
     if (made) site.fail(`${made[0]} was made under a bare mount point`);
     if (mount === '/slow' && (wasEmpty || isSlowEmpty(site)))
       for (const guest of site.guests) void cancelMoveOnto(site, bare, guest);

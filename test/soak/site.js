@@ -54,6 +54,7 @@ export class Site {
   startsAtLevel1 = false;
   /** From the moment at which an operator copies or loses the catalog until it has been rebuilt. */
   isCatalogMisplaced = false;
+  wasCatalogLost = false;
   mayHostsStart = true;
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */

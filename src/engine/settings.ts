@@ -52,6 +52,7 @@ export function fieldsToUndo({ change, before, after }: StoredChange, now: Share
   const isModeUndone = keys.includes('mode') && before.mode !== now.mode;
   return {
     ...Object.fromEntries(keys.map((key) => [key, before[key]])),
+    ...(keys.includes('copies') && before.copies === 1 && { failure: undefined }),
     ...(isModeUndone && { isSwitching: before.mode === 'write-through' }),
   };
 }

@@ -285,7 +285,9 @@ export class Transmission implements Connection {
       // QEMU hands an error to the guest, but sends a request that got no reply to the next server.
       if (this.events.isStopping()) this.drop();
       if (!this.socket.destroyed) this.events.onStorageFailure(request, errorMessage(error));
-      this.send(failureReply(request, isOutOfSpace(error) ? NO_SPACE : STORAGE_FAILURE, structuredReplies));
+      // A read needs no space itself, but a full pool can keep its disk from being opened. NBD has `EIO` for that.
+      const isRead = command === Command.read || command === Command.blockStatus;
+      this.send(failureReply(request, isOutOfSpace(error) && !isRead ? NO_SPACE : STORAGE_FAILURE, structuredReplies));
     } finally {
       this.outbox.readBytes += readBytes;
       this.outbox.writeBytes += writeBytes;

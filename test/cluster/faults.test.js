@@ -45,6 +45,8 @@ describe('a cluster whose parts fail', () => {
       [() => cluster.redis.process.kill('SIGSTOP'), () => cluster.redis.process.kill('SIGCONT')],
       [() => cluster.redis.kill(), () => startRedis(box, { port: cluster.redis.port })],
     ]) {
+      // A new term is above the last one that its winner has heard of, and b may be the winner.
+      await untilCoordinated(cluster, 'b', term - 1);
       await fail();
       const status = await cluster.until(
         'a',

@@ -57,8 +57,11 @@ export class Backups {
     if (!record.level || (previous && changesOnlyOwnership(previous, record))) return;
     const isNew = previous?.id !== record.id;
     const isRemoved = record.shared?.removed ?? false;
-    // A pool keeps the record of a removed disk, so that no older catalog brings the disk back.
-    const places = this.placesOf(name, record).filter((place) => !(isRemoved && place.isBesideImage));
+    // A pool keeps the record of a removed disk, so that no older catalog brings the disk back. A local pool takes no
+    // backups. If the image goes on as a mirror, which nobody else may write to, the record then stays beside it.
+    const candidates = this.placesOf(name, record);
+    const staysBesideImage = !isRemoved || (!!record.shared?.returned && candidates.every((it) => it.isBesideImage));
+    const places = candidates.filter((place) => staysBesideImage || !place.isBesideImage);
     const left = (previous ? this.placesOf(name, previous) : []).filter(
       ({ isBesideImage, path }) => isBesideImage && !places.some((place) => place.path === path),
     );

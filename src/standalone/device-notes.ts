@@ -25,7 +25,7 @@ export async function refuseAnotherDisksDevice(env: Environment, disk: Standalon
     const there = shellWords(name, '--staging', note.catalog, '--image-moved');
     throw new ForebayError(
       `${name} is the device that was named ${note.image}, and has staged writes in ${note.catalog}. Nothing was ` +
-        `changed.\nStart again with: ${there}\nThe names in /dev/disk/by-id do not change.`,
+        `changed.\nRun the command again with these arguments: ${there}\nThe names in /dev/disk/by-id do not change.`,
     );
   }
 }

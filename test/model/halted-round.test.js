@@ -3,21 +3,14 @@ import { sleep } from '../../src/util/clock.js';
 import { IoError } from '../../src/util/errors.js';
 import { BUG_MESSAGE } from '../soak/bugs.js';
 import { Scene } from '../soak/scene.js';
+import { stallRoundWithoutLock } from '../support/stalled-round.js';
 import { partsOf, reachDisk, releaseDisk } from '../support/insides.js';
-import { failureOf } from '../support/seeds.js';
 
 describe('a halted disk whose last round is still being written to an image that has no lock', () => {
   const play = (work) =>
     Scene.play({}, async (scene) => {
       const { owner, site } = scene;
-      site.images.get('/slow/vm1.raw').hasLock = false;
-      await releaseDisk(owner.agent, 'vm1');
-      const { control } = await reachDisk(owner.agent, 'vm1');
-      await scene.work(1, 'write');
-      const endDelay = scene.trouble(/^image$/, { delayMs: 20_000 });
-      const draining = failureOf(control.drain());
-      await sleep(site.clock, 1000);
-      endDelay();
+      const { control, draining } = await stallRoundWithoutLock(scene, 20_000);
       owner.onCall = (operation, target) => {
         if (operation !== 'write' || !target.endsWith('.seg')) return;
         owner.onCall = undefined;

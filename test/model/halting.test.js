@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { ReplacedError } from '../../src/engine/control.js';
-import { sleep } from '../../src/util/clock.js';
 import { Scene } from '../soak/scene.js';
-import { ownedDisk, partsOf, reachDisk, releaseDisk } from '../support/insides.js';
+import { stallRoundWithoutLock } from '../support/stalled-round.js';
+import { ownedDisk, partsOf, reachDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 /** Has the owner's next matching call on storage throw as a bug would. Returns the log messages that report a bug. */
@@ -75,15 +75,7 @@ describe("a bug in one of a disk's tasks", () => {
 
   it("keeps the next epoch's rounds behind one that is still under way, on an image that has no lock", () =>
     Scene.play({}, async (scene) => {
-      const { owner, site } = scene;
-      site.images.get('/slow/vm1.raw').hasLock = false;
-      await releaseDisk(owner.agent, 'vm1');
-      const { control } = await reachDisk(owner.agent, 'vm1');
-      await scene.work(1, 'write');
-      const endDelay = scene.trouble(/^image$/, { delayMs: 10_000 });
-      const draining = failureOf(control.drain());
-      await sleep(site.clock, 1000);
-      endDelay();
+      const { control, draining } = await stallRoundWithoutLock(scene, 10_000);
       plantBug(scene, inLogging);
 
       // The site fails the test if the late write reaches the image after one of the next epoch.

@@ -1,5 +1,6 @@
 import type { PoolCache } from '../cache/pool-cache.js';
 import type { Mode } from '../catalog/record.js';
+import { CallCounts } from '../datastore/call-counts.js';
 import type { Image } from '../datastore/file-device.js';
 import type { Delegator } from '../destage/delegated-round.js';
 import { Destager, type DestageSettings } from '../destage/destager.js';
@@ -70,6 +71,7 @@ export class StagedDisk implements BlockDevice {
   readonly destager: Destager;
   readonly logReads: LogReads;
   readonly caching: Caching;
+  readonly datastoreCalls: CallCounts;
   /** How many problems all scrubs have found, and the first problem of the last scrub. */
   scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Called at each flush. The consistency group that the disk is in sets this. */
@@ -97,7 +99,8 @@ export class StagedDisk implements BlockDevice {
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
     this.poolLimiter = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
-    this.caching = new Caching(env.clock, this.log, image, cache, { priority, ioTimeoutMs });
+    this.datastoreCalls = new CallCounts(env.clock);
+    this.caching = new Caching(env.clock, this.log, this.datastoreCalls.watch(image), cache, { priority, ioTimeoutMs });
     this.ioPriority = new IoPriority(env.clock, settings.traffic);
     const { log, ioPriority } = this;
     const hooks = (): readonly DestageHook[] => settings.hooks?.(this) ?? [];

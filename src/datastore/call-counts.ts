@@ -1,0 +1,71 @@
+import type { Clock } from '../util/clock.js';
+import type { Image } from './file-device.js';
+
+export type CallKind = 'read' | 'write' | 'zero' | 'trim' | 'flush';
+
+/** What a disk has asked of its datastore, as plain data. A call counts once it has ended, even if it failed. */
+export interface CallTotals {
+  readonly calls: Readonly<Record<CallKind, number>>;
+  readonly writtenBytes: number;
+  /** The changes that did not begin where the one before them ended. */
+  readonly seeks: number;
+  /** The time in which at least one change or flush was in flight. */
+  readonly busyMs: number;
+}
+
+/** Counts one disk's calls on its datastore, over all the devices that it watches. */
+export class CallCounts {
+  private readonly calls = { read: 0, write: 0, zero: 0, trim: 0, flush: 0 };
+  private writtenBytes = 0;
+  private seeks = 0;
+  private inFlight = 0;
+  private busySinceMs = 0;
+  private earlierBusyMs = 0;
+
+  constructor(private readonly clock: Clock) {}
+
+  totals(): CallTotals {
+    const busyMs = this.earlierBusyMs + (this.inFlight > 0 ? this.clock.nowMs() - this.busySinceMs : 0);
+    return { calls: { ...this.calls }, writtenBytes: this.writtenBytes, seeks: this.seeks, busyMs };
+  }
+
+  /** Gives a device that counts each call and passes it on. Closing it closes `device`. */
+  watch(device: Image): Image {
+    let lastEnd = 0;
+    const change = (kind: CallKind, offset: number, length: number, call: Promise<void>): Promise<void> => {
+      const seeks = offset === lastEnd ? 0 : 1;
+      lastEnd = offset + length;
+      return this.time(call, kind, kind === 'write' ? length : 0, seeks);
+    };
+    const countRead = (): void => void this.calls.read++;
+    return {
+      sizeBytes: device.sizeBytes,
+      concurrency: device.concurrency,
+      tryLockRound: device.tryLockRound?.bind(device),
+      identities: device.identities,
+      read(offset, length) {
+        const call = device.read(offset, length);
+        call.then(countRead, countRead);
+        return call;
+      },
+      write: (offset, data) => change('write', offset, data.length, device.write(offset, data)),
+      zero: (offset, length) => change('zero', offset, length, device.zero(offset, length)),
+      trim: (offset, length) => change('trim', offset, length, device.trim(offset, length)),
+      flush: () => this.time(device.flush(), 'flush', 0, 0),
+      extents: (offset, length, limit) => device.extents(offset, length, limit),
+      close: () => device.close(),
+    };
+  }
+
+  private time(call: Promise<void>, kind: CallKind, writtenBytes: number, seeks: number): Promise<void> {
+    if (this.inFlight++ === 0) this.busySinceMs = this.clock.nowMs();
+    const end = (): void => {
+      this.calls[kind]++;
+      this.writtenBytes += writtenBytes;
+      this.seeks += seeks;
+      if (--this.inFlight === 0) this.earlierBusyMs += this.clock.nowMs() - this.busySinceMs;
+    };
+    call.then(end, end);
+    return call;
+  }
+}

@@ -4,6 +4,7 @@ import { FinalDrain } from '../agent/final-drain.js';
 import { OfflineCluster } from '../agent/offline/cluster.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline/standalone.js';
 import { systemEnvironment } from '../agent/platform/system.js';
+import { DESTAGE_ORDERS, type DestageOrder } from '../destage/round.js';
 import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
 import type { Environment } from '../io/environment.js';
 import { LEAST_CAPACITY_BYTES } from '../log/layout.js';
@@ -23,6 +24,7 @@ import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
 interface RecoverOptions extends Omit<StandaloneDiskArguments, 'image'> {
   config?: string;
   ioTimeout: number;
+  order: DestageOrder;
   salvage?: boolean;
   discardStaged?: boolean;
   yes?: boolean;
@@ -59,6 +61,12 @@ export function addRecover(program: Command): void {
     .addOption(
       new Option('--discard-staged', 'give the staged writes up, and keep the image as it is').conflicts('salvage'),
     )
+    .addOption(
+      new Option('--order <order>', 'how writes go to the image')
+        .choices(DESTAGE_ORDERS)
+        .default(DEFAULT_SETTINGS.order)
+        .conflicts(['config', 'salvage', 'discardStaged']),
+    )
     .option('--yes', 'do not ask before giving data up')
     .addOption(imageMovedOption())
     .addOption(ioTimeoutOption(DEFAULT_SETTINGS.ioTimeoutMs))
@@ -82,7 +90,7 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
   const location = await StandaloneDisk.find(env, { ...options, image });
   const disk: Recoverable = {
     name: location.name,
-    drain: () => drainImage(env, location, options.ioTimeout),
+    drain: () => drainImage(env, location, options),
     salvage: () => salvageDisk(env, location, options.ioTimeout),
     discard: () => discardStagedWrites(env, location),
   };
@@ -92,12 +100,14 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
   report(options, asJson(location.name, outcome), asText(outcome));
 }
 
-async function drainImage(env: Environment, location: StandaloneDisk, ioTimeoutMs: number): Promise<number> {
+async function drainImage(env: Environment, location: StandaloneDisk, options: RecoverOptions): Promise<number> {
+  const { order, ioTimeout: ioTimeoutMs } = options;
   // Nothing will be written to the log or read from the disk, so neither the log nor a cache needs room.
   const settings = {
     ...DEFAULT_SETTINGS,
     capacityBytes: LEAST_CAPACITY_BYTES,
     cachePolicy: 'none',
+    order,
     ioTimeoutMs,
   } as const;
   const { control } = await openStandalone(env, location, settings);

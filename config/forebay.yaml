@@ -60,6 +60,9 @@ balance:
 destage:
   window: 15m # the span of the moving average that sets the rate
   maxAge: 1h # the longest that data should stay staged; 4 windows by default
+  # coalesce takes far fewer seeks and flushes, for databases on slow storage; forebay status says when a disk needs it.
+  # If the pool is lost, fifo leaves a bare image that is usable at every instant. With coalesce,
+  # forebay recover --discard-staged first completes the last batch from a journal beside the image. See docs/coalescing.md.
   order: fifo # or coalesce; forebay disk set changes it for one disk
   rejoinSize: 16MiB # a host that ran dry gets a share of the rate again once it holds this much
 

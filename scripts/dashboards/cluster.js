@@ -1,7 +1,7 @@
 import { dashboard, figure, graph } from './parts.js';
 import { queriesWithin } from './queries.js';
 
-const { series, sum, latency, hitRatio } = queriesWithin('cluster=~"$cluster"');
+const { series, sum, latency, hitRatio, savings } = queriesWithin('cluster=~"$cluster"');
 const GUEST = 'origin="guest"';
 
 /** @type {(by: string, matcher: string) => string} */
@@ -33,6 +33,7 @@ export const cluster = dashboard(
       }),
       graph('Read hit ratio', 'percentunit', { '{{datastore}}': hitRatio('datastore') }),
     ],
+    'Guests and datastores': savings(),
     Destaging: [
       graph('Average, target and actual rate', 'binBps', {
         '{{datastore}} average': sum('datastore', 'average_bytes_per_second'),

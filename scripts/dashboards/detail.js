@@ -43,6 +43,7 @@ export const detail = dashboard('forebay-detail', 'Forebay: hosts and disks', ch
     }),
     graph('Memory', 'bytes', { '{{host}}': host.series('process_resident_memory_bytes') }),
   ],
+  'Guests and datastores': host.savings(),
   'Disks: the ten highest of those chosen': [
     graph('Bytes in and out', 'binBps', {
       '{{disk}} staged': topDisks('staged_bytes_total'),

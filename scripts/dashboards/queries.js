@@ -1,3 +1,5 @@
+import { graph } from './parts.js';
+
 /**
  * Gives ways to write PromQL about a dashboard's series.
  * @param {string} scope the matchers that choose them
@@ -24,5 +26,24 @@ export function queriesWithin(scope) {
     return `${hits} / clamp_min(${hits} + ${sum(by, `${prefix}read_miss_bytes_total`)}, 1)`;
   };
 
-  return { series, rate, sum, latency, hitRatio };
+  /**
+   * The guests' requests of some kinds, and the calls of those kinds that reach the datastores.
+   * @type {(ops: string) => Record<string, string>}
+   */
+  const callsInAndOut = (ops) => ({
+    '{{op}} from guests': sum('op', 'request_duration_seconds_count', 'origin="guest"', `op=~"${ops}"`),
+    '{{op}} to datastores': sum('op', 'datastore_calls_total', `op=~"${ops}"`),
+  });
+
+  /** The same row on each dashboard, so that what Forebay saves the datastores is the gap between two lines. */
+  const savings = () => [
+    graph('Reads and changes', 'ops', callsInAndOut('read|write|zero|trim')),
+    graph('Flushes', 'ops', callsInAndOut('flush')),
+    graph('Bytes written', 'binBps', {
+      'from guests': sum('', 'request_bytes_total', 'origin="guest"', 'op="write"'),
+      'to datastores': sum('', 'datastore_written_bytes_total'),
+    }),
+  ];
+
+  return { series, rate, sum, latency, hitRatio, savings };
 }

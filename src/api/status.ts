@@ -68,6 +68,8 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly degraded?: Degraded | null;
   readonly image: string;
   readonly order: DestageOrder;
+  /** Present while seeks and flushes limit the disk's destaging, if it could change to this order. */
+  readonly suggestedOrder?: 'coalesce';
   readonly priority: Priority;
   readonly mode: Mode;
   /** The TLS identities that may connect. With none, anybody may. */
@@ -80,6 +82,7 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly writer?: string | null;
   /** An operator or the balancer chose the owner. */
   readonly placed?: boolean;
+  /** Only a cluster's disk has this. */
   readonly epoch?: number;
   readonly labels?: Readonly<Record<string, string>>;
   /** The VM that the disk belongs to. */

@@ -25,11 +25,15 @@ export function addStatus(program: Command): void {
 
 async function status(options: AskOptions & { watch?: boolean }): Promise<void> {
   const first = await combinedStatus(options);
-  if (!options.watch) return reportWithGaps(options, first, first, formatStatus(first));
+  if (!options.watch) return reportWithGaps(options, first, first, formatStatus(first, options.admin));
   const format = (it: Status): string =>
     options.json
       ? JSON.stringify(it)
-      : [formatStatus(it), ...describeSilence(it.silentHosts), ...(it.unread ?? []).map(describeUnread)].join('\n\n');
+      : [
+          formatStatus(it, options.admin),
+          ...describeSilence(it.silentHosts),
+          ...(it.unread ?? []).map(describeUnread),
+        ].join('\n\n');
   // The agent may be restarting, so a failure is shown and the watch goes on.
   const explain = (error: unknown): string =>
     options.json ? JSON.stringify({ error: errorMessage(error) }) : errorMessage(error);

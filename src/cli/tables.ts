@@ -1,17 +1,34 @@
 /** Turns a status into the tables and sentences that several commands print. */
 import type { Degraded, DiskReport, Moving, Status } from '../api/status.js';
+import { formatAddress, type UnixAddress } from '../io/address.js';
 import { sum } from '../rate/share.js';
+import { shellWords } from '../util/shell.js';
 import { formatDuration, formatRate, formatSize } from '../util/units.js';
 import { formatTable } from './output.js';
 
-export function formatStatus(status: Status): string {
+/** @param admin the socket that the user named, which a suggested command must name too */
+export function formatStatus(status: Status, admin?: UnixAddress): string {
   const problems = status.disks.flatMap(({ name, destageError, error, damage, snapshotError, degraded }) =>
     [destageError ?? error, damage, snapshotError, degraded && formatDegraded(degraded)].flatMap((problem) =>
       problem ? `${name}: ${problem}` : [],
     ),
   );
   const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
-  return [...hosts, formatDisks(status), formatRates(status), ...problems].join('\n\n');
+  const advice = status.disks.flatMap((disk) => (disk.suggestedOrder ? suggestCoalescing(disk, admin) : []));
+  return [...hosts, formatDisks(status), formatRates(status), ...problems, ...advice].join('\n\n');
+}
+
+function suggestCoalescing({ name, epoch }: DiskReport, admin: UnixAddress | undefined): string {
+  const socket = admin ? ['--admin', formatAddress(admin)] : [];
+  // One status may list both a cluster's disks and those of `forebay serve`, so each disk is judged by itself.
+  const step =
+    epoch === undefined
+      ? 'To switch, stop forebay serve and start it again with: --order coalesce'
+      : `Switch with: ${shellWords('forebay', 'disk', 'set', name, '--order', 'coalesce', ...socket)}`;
+  return (
+    `${name}: Seeks and flushes on the datastore limit its destaging. The order coalesce needs far fewer of them.\n` +
+    `If the pool is then lost, the image needs forebay recover --discard-staged before it can be used.\n${step}`
+  );
 }
 
 export function formatDegraded({ failedPool, failurePoint, cause, backfill }: Degraded): string {

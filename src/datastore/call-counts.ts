@@ -1,12 +1,15 @@
 import type { Clock } from '../util/clock.js';
 import type { Image } from './file-device.js';
 
-export type CallKind = 'read' | 'write' | 'zero' | 'trim' | 'flush';
+export const CALL_KINDS = ['read', 'write', 'zero', 'trim', 'flush'] as const;
+export type CallKind = (typeof CALL_KINDS)[number];
 
 /** What a disk has asked of its datastore, as plain data. A call counts once it has ended, even if it failed. */
 export interface CallTotals {
   readonly calls: Readonly<Record<CallKind, number>>;
   readonly writtenBytes: number;
+  /** The bytes that were zeroed or trimmed. */
+  readonly clearedBytes: number;
   /** The changes that did not begin where the one before them ended. */
   readonly seeks: number;
   /** The time in which at least one change or flush was in flight. */
@@ -15,8 +18,10 @@ export interface CallTotals {
 
 /** Counts one disk's calls on its datastore, over all the devices that it watches. */
 export class CallCounts {
+  onFlushEnded: (() => void) | undefined;
   private readonly calls = { read: 0, write: 0, zero: 0, trim: 0, flush: 0 };
   private writtenBytes = 0;
+  private clearedBytes = 0;
   private seeks = 0;
   private inFlight = 0;
   private busySinceMs = 0;
@@ -26,7 +31,8 @@ export class CallCounts {
 
   totals(): CallTotals {
     const busyMs = this.earlierBusyMs + (this.inFlight > 0 ? this.clock.nowMs() - this.busySinceMs : 0);
-    return { calls: { ...this.calls }, writtenBytes: this.writtenBytes, seeks: this.seeks, busyMs };
+    const { calls, writtenBytes, clearedBytes, seeks } = this;
+    return { calls: { ...calls }, writtenBytes, clearedBytes, seeks, busyMs };
   }
 
   /** Gives a device that counts each call and passes it on. Closing it closes `device`. */
@@ -35,7 +41,7 @@ export class CallCounts {
     const change = (kind: CallKind, offset: number, length: number, call: Promise<void>): Promise<void> => {
       const seeks = offset === lastEnd ? 0 : 1;
       lastEnd = offset + length;
-      return this.time(call, kind, kind === 'write' ? length : 0, seeks);
+      return this.time(call, kind, length, seeks);
     };
     const countRead = (): void => void this.calls.read++;
     return {
@@ -57,13 +63,14 @@ export class CallCounts {
     };
   }
 
-  private time(call: Promise<void>, kind: CallKind, writtenBytes: number, seeks: number): Promise<void> {
+  private time(call: Promise<void>, kind: CallKind, bytes: number, seeks: number): Promise<void> {
     if (this.inFlight++ === 0) this.busySinceMs = this.clock.nowMs();
     const end = (): void => {
       this.calls[kind]++;
-      this.writtenBytes += writtenBytes;
+      this[kind === 'write' ? 'writtenBytes' : 'clearedBytes'] += bytes;
       this.seeks += seeks;
       if (--this.inFlight === 0) this.earlierBusyMs += this.clock.nowMs() - this.busySinceMs;
+      if (kind === 'flush') this.onFlushEnded?.();
     };
     call.then(end, end);
     return call;

@@ -26,6 +26,7 @@ import type { Backlog } from './backlog.js';
 import { Caching } from './caching.js';
 import { LogReads } from './log-reads.js';
 import { scrubLog, type Scrubbed } from './scrub.js';
+import { SeekLimit } from './seek-limit.js';
 import { statusOf, type DiskStatus } from './status.js';
 import { WriteThrough } from './write-through.js';
 
@@ -69,6 +70,7 @@ export class StagedDisk implements BlockDevice {
   readonly log: Log;
   readonly writer: LogWriter;
   readonly destager: Destager;
+  readonly seekLimit: SeekLimit;
   readonly logReads: LogReads;
   readonly caching: Caching;
   readonly datastoreCalls: CallCounts;
@@ -109,6 +111,7 @@ export class StagedDisk implements BlockDevice {
     const destagerParts = { log, image: this.caching.image, backlog, ioPriority, hooks, delegator };
     this.destager = new Destager(env, destagerParts, settings);
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
+    this.seekLimit = new SeekLimit(env.clock, this, backlog.history);
     this.logReads = new LogReads(this.log, this.poolLimiter);
     this.reads = new Overlay(backlog.index, this.caching.image, this.logReads.read);
     // If the switch was completed before, every write must be in the image before its answer, even behind a backlog.

@@ -1,3 +1,4 @@
+import type { CallCounts, CallTotals } from '../datastore/call-counts.js';
 import type { Destager } from '../destage/destager.js';
 import type { Log } from '../log/log.js';
 import type { LogWriter } from '../log/writer.js';
@@ -8,12 +9,16 @@ import type { Backlog } from './backlog.js';
 import type { Caching } from './caching.js';
 import type { LogReads } from './log-reads.js';
 import type { Scrubbed } from './scrub.js';
+import type { SeekLimit } from './seek-limit.js';
 
 /** An open disk's figures, as plain data. Its counters begin when the disk is opened. */
 export interface DiskStatus extends Load, Allowance {
   /** Includes what was found staged when the disk was opened. */
   readonly writtenBytes: number;
   readonly destagedBytes: number;
+  readonly datastore: CallTotals;
+  /** Seeks and flushes have lately kept destaging from keeping up. */
+  readonly isLimitedBySeeks: boolean;
   readonly logCapacityBytes: number;
   readonly throttled: boolean;
   readonly destageFailure: string | undefined;
@@ -37,10 +42,12 @@ export interface DiskStatus extends Load, Allowance {
 
 interface StatusSources {
   readonly caching: Caching;
+  readonly datastoreCalls: CallCounts;
   readonly destager: Destager;
   readonly log: Log;
   readonly logReads: LogReads;
   readonly scrubbed: Pick<Scrubbed, 'problems' | 'problem'>;
+  readonly seekLimit: SeekLimit;
   readonly writer: LogWriter;
 }
 
@@ -54,6 +61,8 @@ export function statusOf(disk: StatusSources, { history }: Backlog, nowMs: numbe
     ...(log.fullness >= URGENT_FULLNESS && { reason: 'space' }),
     writtenBytes: history.writtenBytes,
     destagedBytes: history.destagedBytes,
+    datastore: disk.datastoreCalls.totals(),
+    isLimitedBySeeks: disk.seekLimit.isReached,
     logCapacityBytes: log.supply.capacityBytes,
     throttled: log.fullness > THROTTLE_FULLNESS,
     destageFailure: destager.failure,

@@ -86,6 +86,7 @@ describe("a cluster's metrics", () => {
     await cluster.untilOwned('vm', 'b');
     expect([await valuesOf('a', 'disk_info'), await valuesOf('b', 'disk_info')]).to.eql([[], [1]]);
     expect((await valuesOf('a', 'destaged_bytes_total'))[0]).to.be.at.least(65_536);
+    expect(await valuesOf('a', 'datastore_written_bytes_total')).to.eql([65_536]);
     expect([await valuesOf('a', 'handovers_total'), await valuesOf('b', 'takeovers_total')]).to.eql([[1], [0]]);
 
     await cluster.agents.b.kill();

@@ -19,12 +19,24 @@ describe('monitoring', () => {
     expect(values('request_bytes_total', { origin: 'guest', op: 'write' })).to.eql([65_536]);
     expect(values('request_bytes_total', { origin: 'guest', op: 'read' })).to.eql([4096]);
     expect(values('disk_destaged_bytes_total', { disk })[0]).to.be.at.least(65_536);
+    expect(values('datastore_written_bytes_total')).to.eql([65_536]);
+    for (const op of ['write', 'flush']) expect(values('datastore_calls_total', { op }), op).to.eql([1]);
     expect(values('max_bytes_per_second')).to.eql([]);
 
     const second = await box.forebay('serve', 'other.raw', '--size', '1M', '--metrics', address);
     expect(second).to.include({ status: 1 });
     expect(second.stderr).to.include(`cannot listen on ${address}: it is in use`);
     expect((await server.stop()).status).to.equal(0);
+  });
+
+  it('suggests coalesce for a guest whose flushes the datastore cannot keep up with', async () => {
+    await box.nbdkit('slow.sock', '--filter=delay', 'memory', '8M', 'delay-write=500ms');
+    await box.serve(box.uri('slow.sock'), '--name', 'db', '--staging', 'pool', '--staging-size', '1M');
+    const load = ['--rw=randwrite', '--bs=4k', '--fsync=1', '--time_based', '--runtime=1h'];
+    const guest = box.start('fio', ['--name=db', '--thread', '--ioengine=nbd', `--uri=${box.uri()}`, ...load]);
+    await guest.until('the advice came', async () => (await box.diskStatus()).suggestedOrder === 'coalesce');
+    const { stdout } = await box.forebay('status');
+    expect(stdout).to.match(/^db: Seeks and flushes .*start it again with: --order coalesce$/ms);
   });
 
   it('has a scrape configuration and alert cases that promtool accepts', async () => {

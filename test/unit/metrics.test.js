@@ -10,9 +10,16 @@ import { quietEnvironment } from '../support/nbd.js';
 const NUMBERS = `dirtyBytes oldestDirtyAgeMs usedBytes cachedBytes averageBytesPerSecond targetBytesPerSecond
   writtenBytes destagedBytes readHitBytes readMissBytes throttledMs rewindMs`.split(/\s+/);
 const NO_ERRORS = { destage: 0, pool: 0, cache: 0, checksum: 0 };
+const NO_CALLS = { calls: { read: 0, write: 0, zero: 0, trim: 0, flush: 0 }, writtenBytes: 0 };
 
 function ownDisk(name, given = {}) {
-  const state = { ...Object.fromEntries(NUMBERS.map((it) => [it, 0])), throttled: false, errors: NO_ERRORS, ...given };
+  const state = {
+    ...Object.fromEntries(NUMBERS.map((it) => [it, 0])),
+    throttled: false,
+    errors: NO_ERRORS,
+    datastore: NO_CALLS,
+    ...given,
+  };
   const settings = { datastore: 'slow', pools: ['ssd'], priority: 'normal', mode: 'write-back' };
   return { name, ...settings, sizeBytes: 512, connections: 1, state, control: { status: () => ({ ...state }) } };
 }
@@ -164,7 +171,15 @@ describe('the monitor', () => {
     });
 
     it('sum the disks of each datastore, in base units', async () => {
-      const busy = { dirtyBytes: 5, oldestDirtyAgeMs: 1500, throttledMs: 250, readHitBytes: 7, readMissBytes: 9 };
+      const datastore = { calls: { read: 1, write: 2, zero: 3, trim: 4, flush: 5 }, writtenBytes: 6 };
+      const busy = {
+        datastore,
+        dirtyBytes: 5,
+        oldestDirtyAgeMs: 1500,
+        throttledMs: 250,
+        readHitBytes: 7,
+        readMissBytes: 9,
+      };
       const troubled = { throttled: true, destageFailure: 'EIO', errors: { ...NO_ERRORS, pool: 2, checksum: 1 } };
       const elsewhere = { ...ownDisk('z', busy), datastore: 'other' };
       readings.disks = [ownDisk('x', busy), ownDisk('y', { ...busy, ...troubled }), elsewhere];
@@ -175,6 +190,8 @@ describe('the monitor', () => {
         throttled_seconds_total: [0.5],
         read_hit_bytes_total: [14],
         read_miss_bytes_total: [18],
+        datastore_calls_total: [2, 4, 6, 8, 10],
+        datastore_written_bytes_total: [12],
         throttled_disks: [1],
         stalled_disks: [1],
         errors_total: [0, 2, 0, 1],

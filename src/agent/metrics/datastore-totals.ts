@@ -1,3 +1,4 @@
+import { CALL_KINDS } from '../../datastore/call-counts.js';
 import type { DiskStatus } from '../../staging/status.js';
 import type { OpenDiskReading } from './readings.js';
 
@@ -5,7 +6,7 @@ export type DiskReading = OpenDiskReading & { readonly status: DiskStatus };
 
 export const ERROR_KINDS = ['destage', 'pool', 'cache', 'checksum'] as const;
 const COUNTERS = ['destagedBytes', 'readHitBytes', 'readMissBytes', 'throttledMs'] as const;
-export type Total = (typeof COUNTERS | typeof ERROR_KINDS)[number];
+export type Total = (typeof COUNTERS | typeof ERROR_KINDS | typeof CALL_KINDS)[number] | 'datastoreBytes';
 
 /** Sums the disks' counters by datastore. A disk's part stays in the sum when the disk leaves, so no sum ever falls. */
 export class DatastoreTotals {
@@ -21,9 +22,13 @@ export class DatastoreTotals {
     const status = own.control.status();
     const before = this.last.get(own.control)?.status;
     const totals = this.totals.get(own.datastore) ?? {};
-    for (const name of COUNTERS) totals[name] = (totals[name] ?? 0) + (status[name] - (before?.[name] ?? 0));
-    for (const kind of ERROR_KINDS)
-      totals[kind] = (totals[kind] ?? 0) + (status.errors[kind] - (before?.errors[kind] ?? 0));
+    const add = (name: Total, counter: (status: DiskStatus) => number): void => {
+      totals[name] = (totals[name] ?? 0) + (counter(status) - (before ? counter(before) : 0));
+    };
+    for (const name of COUNTERS) add(name, (it) => it[name]);
+    for (const kind of ERROR_KINDS) add(kind, (it) => it.errors[kind]);
+    for (const kind of CALL_KINDS) add(kind, (it) => it.datastore.calls[kind]);
+    add('datastoreBytes', (it) => it.datastore.writtenBytes);
     const reading = { ...own, status };
     this.totals.set(own.datastore, totals);
     this.last.set(own.control, reading);

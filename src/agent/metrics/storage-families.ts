@@ -1,4 +1,5 @@
 /** The metrics of each pool and datastore. */
+import { CALL_KINDS } from '../../datastore/call-counts.js';
 import type { DiskStatus } from '../../staging/status.js';
 import { ERROR_KINDS, type Total } from './datastore-totals.js';
 import { oneForEach, type Family } from './family.js';
@@ -13,6 +14,10 @@ const datastore = oneForEach(
 );
 const errorKind = oneForEach(
   ({ readings }) => readings.datastores.flatMap(({ name }) => ERROR_KINDS.map((kind) => ({ datastore: name, kind }))),
+  (labels) => labels,
+);
+const callKind = oneForEach(
+  ({ readings }) => readings.datastores.flatMap(({ name }) => CALL_KINDS.map((op) => ({ datastore: name, op }))),
   (labels) => labels,
 );
 
@@ -34,6 +39,10 @@ export const STORAGE_FAMILIES = [
   datastore('target_bytes_per_second', "This host's planned destage rate.", (it) => it.targetBytesPerSecond),
   datastore('max_bytes_per_second', "The whole cluster's ceiling, if there is one.", (it) => it.maxBytesPerSecond),
   total('destaged_bytes_total', 'Dirty bytes that have become durable in images.', 'destagedBytes'),
+  callKind('datastore_calls_total', 'Calls that disks have made on the datastore.', (it, { totals }) =>
+    totals.total(it.datastore, it.op),
+  ),
+  total('datastore_written_bytes_total', 'Bytes that those calls have written.', 'datastoreBytes'),
   total('read_hit_bytes_total', 'Bytes read from a pool.', 'readHitBytes'),
   total('read_miss_bytes_total', 'Bytes read from the datastore.', 'readMissBytes'),
   total('throttled_seconds_total', 'Time that writers have waited for room.', 'throttledMs', 1000),

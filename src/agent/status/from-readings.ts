@@ -6,7 +6,16 @@ import type { DatastoreReading, OpenDiskReading } from '../metrics/readings.js';
 /** Adds the figures that only a disk's owner knows to what is stored about the disk. */
 export function withOwnersFigures(stored: Omit<DiskReport, 'dirtyBytes'>, open: OpenDiskReading): DiskReport {
   const { sizeBytes, connections, control } = open;
-  return { ...stored, sizeBytes, connections, ...describeBacklog(control.status()) };
+  const status = control.status();
+  // A VM's disks destage in a common order, which is fifo. Under write-through there is no backlog to coalesce.
+  const couldCoalesce = stored.order === 'fifo' && stored.mode === 'write-back' && !stored.vm;
+  return {
+    ...stored,
+    sizeBytes,
+    connections,
+    ...describeBacklog(status),
+    ...(couldCoalesce && status.isLimitedBySeeks && { suggestedOrder: 'coalesce' }),
+  };
 }
 
 export function describeOwnRates(host: string, datastores: readonly DatastoreReading[]): Result<'ownRates'> {

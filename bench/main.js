@@ -1,7 +1,8 @@
 /** Runs Forebay beside qemu-nbd and nbdkit and prints the ratios. docs/performance.md explains the method. */
 import { cpus, release } from 'node:os';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { formatTable } from '../src/cli/output.js';
+import { MiB, parseSize } from '../src/util/units.js';
 import { Sandbox } from '../test/support/processes.js';
 import { positive } from '../test/support/seeds.js';
 import { agent } from './agent.js';
@@ -18,6 +19,7 @@ import { rate } from './rate.js';
 import { replay } from './replay.js';
 import { scale } from './scale.js';
 import { slowDatastore } from './slow-datastore.js';
+import { parseCases, spindle, SPINDLE_CASES } from './spindle/rows.js';
 import { start } from './start.js';
 import { cuts, generations } from './snapshots.js';
 
@@ -26,6 +28,7 @@ const PARTS = {
   busy,
   slow: slowDatastore,
   warm,
+  spindle,
   priority,
   memory,
   restart,
@@ -63,6 +66,16 @@ const program = new Command('npm run bench --')
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
   .option('--window <duration>', 'the window for "rate"', '15m')
+  .option('--only <cases>', `the cases of "spindle", with commas: any of ${SPINDLE_CASES.join(', ')}`, parseCases)
+  .addOption(new Option('--order <order>', 'only this order in the cases arm and full').choices(['fifo', 'coalesce']))
+  .option('--commits <n>', 'the commits of the case arm; the backlogs of reads and memory grow with it', positive, 6000)
+  .option(
+    '--pool <size>',
+    'the pool of the cases full, pgbench and stream, in bytes or as in 64M',
+    parseSize,
+    256 * MiB,
+  )
+  .option('--steady <seconds>', 'how long the case pgbench is measured; full takes a third of it', positive, 60)
   .parse();
 const options = program.opts();
 const names =

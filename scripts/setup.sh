@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs what is missing and builds. With --tools, also the Debian packages that the tests and the benchmark drive.
-# With --demo, only those that the cluster demo does.
+# Installs what is missing and builds. With --tools, also the Debian packages that the tests drive. With --bench,
+# those and PostgreSQL, for the benchmark. With --demo, only those that the cluster demo drives.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -46,6 +46,19 @@ install_tools() {
   [ -d .cache/guest ] || unpack_guest
 }
 
+# Debian would create a database that starts with the machine. The benchmark runs its own, so that is switched off meanwhile.
+install_postgresql() {
+  for program in /usr/lib/postgresql/*/bin/pgbench; do [ ! -x "$program" ] || return 0; done
+  missing=postgresql-common
+  install_missing "install PostgreSQL"
+  as_root mkdir -p /etc/postgresql-common/createcluster.d
+  no_cluster=/etc/postgresql-common/createcluster.d/forebay.conf
+  echo 'create_main_cluster = false' | as_root tee "$no_cluster" >/dev/null
+  trap 'as_root rm -f "$no_cluster"' EXIT
+  missing=postgresql
+  install_missing "install its server"
+}
+
 # Unpacked here and not installed, so that this machine's own kernel and boot loader are left alone.
 unpack_guest() {
   kernel=$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ { print $2; exit }')
@@ -59,6 +72,10 @@ unpack_guest() {
 
 case "${1:-}" in
   --tools) install_tools ;;
+  --bench)
+    install_tools
+    install_postgresql
+    ;;
   --demo) install_demo_tools ;;
 esac
 if [ ! -x node_modules/.bin/tsc ] || [ package-lock.json -nt node_modules/.package-lock.json ]; then

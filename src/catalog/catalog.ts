@@ -125,6 +125,11 @@ export class Catalog {
     await this.store({ name, version: latest }, version, record);
   }
 
+  /** The format level as it was last read. A standalone disk's catalog is always at the newest. */
+  get level(): number {
+    return this.options.identity?.level ?? FORMAT_VERSION;
+  }
+
   /** Removes all of a record's old versions at once. Updates remove only a few at a time. */
   async prune({ name, version, record }: CatalogEntry): Promise<void> {
     if (record.level) await this.versionsOf(name).prune(version);

@@ -16,6 +16,9 @@ const ownerSchema = z.object({ host: z.string(), pid: count, run: idSchema.optio
 
 const MOST_REPLICAS = 2;
 
+/** A journal's name ends with its random key. */
+export const JOURNAL_NAME = /([0-9a-f]{32})\.journal$/;
+
 /** One replica of the disk's log. `id` is that of the pool which holds it. */
 const replicaSchema = z.object({
   id: idSchema,
@@ -117,6 +120,11 @@ export const diskRecordSchema = z.object({
       isLocal: z.boolean().optional(),
     }),
   ),
+  /**
+   * The journal of coalesced batches, from before its file is made until after that is removed. A journal counts only while
+   * it is named here. A relative path starts at the catalog. It is stored from format level 2 on.
+   */
+  journal: z.string().regex(JOURNAL_NAME).optional(),
   /** Where the log ended when it last had nothing staged. Sequence numbers and commit times go on from there. */
   drainedEnd: markSchema,
   /** The log's end and the time of its last record, when it was last closed. */

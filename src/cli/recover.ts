@@ -9,6 +9,7 @@ import { DEFAULT_SETTINGS, openStandalone } from '../engine/locked-disk.js';
 import type { Environment } from '../io/environment.js';
 import { LEAST_CAPACITY_BYTES } from '../log/layout.js';
 import type { Loss } from '../staging/inspect.js';
+import type { Replayed } from '../staging/replay-journal.js';
 import type { Salvaged } from '../staging/salvage.js';
 import { Pairing } from '../standalone/pairing.js';
 import { readStagingNotes } from '../standalone/staging-note.js';
@@ -36,7 +37,7 @@ interface Recoverable {
   readonly name: string;
   drain(): Promise<number>;
   salvage(): Promise<Salvaged | undefined>;
-  discard(): Promise<void>;
+  discard(): Promise<Replayed | undefined>;
 }
 
 interface Outcome {
@@ -46,6 +47,13 @@ interface Outcome {
 }
 
 const NOTHING_STAGED: Outcome = { summary: 'Nothing is staged. The image is complete.', drainedBytes: 0 };
+
+const AFTER_DISCARD: Record<Replayed['found'], string> = {
+  'no batch': 'The image is as destaging left it.',
+  batch: 'The last batch was completed from its journal, so the image is as after a power cut of the guest.',
+  'no file':
+    "The image is as destaging left it. Its journal is gone, so it may hold a part of a batch: check the guest's file systems.",
+};
 
 export function addRecover(program: Command): void {
   const command = program
@@ -59,7 +67,7 @@ export function addRecover(program: Command): void {
     .addOption(configOption().conflicts('staging'))
     .option('--salvage', 'for a damaged log: write all that is still whole, and list the rest')
     .addOption(
-      new Option('--discard-staged', 'give the staged writes up, and keep the image as it is').conflicts('salvage'),
+      new Option('--discard-staged', 'give the staged writes up, and keep what the datastore has').conflicts('salvage'),
     )
     .addOption(
       new Option('--order <order>', 'how writes go to the image')
@@ -92,7 +100,7 @@ async function recoverImage(env: Environment, [image, extra]: string[], options:
     name: location.name,
     drain: () => drainImage(env, location, options),
     salvage: () => salvageDisk(env, location, options.ioTimeout),
-    discard: () => discardStagedWrites(env, location),
+    discard: () => discardStagedWrites(env, location, options.ioTimeout),
   };
   if (options.discardStaged) await checkIsKnown(env, location);
   const hasNothingStaged = !options.discardStaged && !(await new Pairing(env, location).findStaged());
@@ -168,8 +176,8 @@ async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outc
       `Every write that is staged for ${disk.name} and not yet in its image will be lost, and so will any snapshot that needs one.`,
       options.yes,
     );
-    await disk.discard();
-    return { summary: 'Nothing is staged any more. The image is as destaging left it.', drainedBytes: 0 };
+    const { found = 'no batch' } = (await disk.discard()) ?? {};
+    return { summary: `Nothing is staged any more. ${AFTER_DISCARD[found]}`, drainedBytes: 0 };
   }
   if (!options.salvage) {
     const drainedBytes = await disk.drain();

@@ -109,7 +109,7 @@ export class MirrorPair {
    */
   async repeat(transfer: Transfer): Promise<void> {
     const { clock, logger } = this.needs.env;
-    if (!this.needsRound(transfer.records[0]!.sequence)) return;
+    if (!this.needsRound(transfer.sequence)) return;
     const { mirror } = this;
     const { rounds } = this.throttles;
     const giveUpAtMs = (this.failingSinceMs ??= clock.nowMs()) + this.patienceMs;

@@ -1,7 +1,8 @@
-import type { findImage } from './drivers.js';
-import type { Image, Sharing } from './file-device.js';
+import type { Environment } from '../io/environment.js';
+import { createImage, findImage, growImage } from './drivers.js';
+import { FileDevice, type Image, type Sharing } from './file-device.js';
 import type { hasHardLinks, isSameImage } from './image-aliases.js';
-import type { allocateImage, copyAccess, shrinkImage } from './image-attributes.js';
+import { allocateImage, shrinkImage, type copyAccess } from './image-attributes.js';
 
 /**
  * Opens, makes and removes the images in datastores. One driver, in `agent/platform/platform.ts`, serves every kind of
@@ -26,4 +27,24 @@ export interface ImageDriver {
   removeImage(path: string): Promise<void>;
   /** The space that an image takes, if it is a file directly in that directory. */
   measureImage(name: string, directory: string): Promise<number | undefined>;
+}
+
+/** The part of a driver that plain files need, such as journals. */
+export type FileDriver = Pick<
+  ImageDriver,
+  'openImage' | 'createImage' | 'growImage' | 'allocateImage' | 'shrinkImage' | 'removeImage'
+>;
+
+export function fileDriver(env: Environment): FileDriver {
+  return {
+    openImage: (path, sharing) => FileDevice.open(path, sharing),
+    async createImage(path, sizeBytes) {
+      await createImage(env, path, sizeBytes);
+      return (await findImage(path)).name;
+    },
+    growImage,
+    allocateImage,
+    shrinkImage,
+    removeImage: (path) => env.files.remove(path),
+  };
 }

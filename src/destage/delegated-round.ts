@@ -19,7 +19,7 @@ import { countSchema } from '../util/document.js';
 import { ForebayError } from '../util/errors.js';
 import { allEnded } from '../util/parallel.js';
 import { DESTAGE_ORDERS } from './round.js';
-import { Transfer } from './transfer.js';
+import { Transfer, wholeRecords } from './transfer.js';
 
 export const delegatedRoundSchema = z.object({
   /** The key of the owner's epoch. */
@@ -72,7 +72,12 @@ export async function destageDelegatedRound(
     await withAligned(endPosition(records.at(-1)!) - start, async (blocks) => {
       await file.read(blocks, start);
       segment.verify(blocks, start);
-      await writeIfDue(replicas, image, round, new Transfer(segment, records, blocks, round.order));
+      await writeIfDue(
+        replicas,
+        image,
+        round,
+        Transfer.ofRound(wholeRecords(segment, records, blocks), blocks, round.order),
+      );
     });
     return sum(records, costBytes);
   } finally {

@@ -5,6 +5,8 @@ import type { Transfer } from './transfer.js';
 /**
  * Lets a feature take part in a disk's destage rounds. Snapshots save what a round will overwrite, mirrors repeat it, and
  * a consistency group holds it back. The hooks are fixed before the first round, and are called in their order.
+ *
+ * To a hook, each step of a batch is a round that begins with the batch's first record.
  */
 export interface DestageHook {
   /**
@@ -26,6 +28,8 @@ export interface DestageHook {
   beforeRound?(transfer: Transfer): Promise<{ isDone: boolean; writtenBytes: number }>;
   /** Called under the same lock once the image has the round, and before the checkpoint moves. */
   afterRound?(transfer: Transfer): Promise<void>;
-  /** Called when the checkpoint has moved past a round. */
+  /** Called when the checkpoint has moved past a round. For a batch, it is called after each step and once more at the end. */
   advanced?(operations: readonly Operation[]): void;
+  /** Called when a step of a batch has been written to the journal. */
+  journaled?(bytes: number): void;
 }

@@ -10,38 +10,31 @@ import { planOperations, type DestageOrder, type Operation } from './round.js';
 /** After this many failures in a row, the datastore is taken to be down and the attempt ends early. */
 const MOST_FAILURES_IN_A_ROW = 32;
 
-/** Writes one round to the image, from a part of the log that is in memory. It remembers what is left between attempts. */
+/** Changes for the image, with their data in memory: a round, or one step of a batch. It remembers what is left between attempts. */
 export class Transfer {
-  /** The round's records. If one fails its checksum, the round ends before it. */
-  readonly records: readonly LogRecord[];
-  private readonly start: number;
-  readonly operations: Operation[];
-  private remaining: Operation[];
-  /** Only getting below this counts as progress, so that writing the round again after each failed flush does not. */
+  private remaining: readonly Operation[];
+  /** Only getting below this counts as progress, so that writing everything again after each failed flush does not. */
   private fewestRemaining: number;
   private flushed = false;
 
-  /** @param blocks the segment's bytes from the first record's position on */
+  /**
+   * @param sequence that of the first record of the round or batch
+   * @param blocks holds the operations' sources, from position `start` on
+   */
   constructor(
-    segment: Segment,
-    records: readonly LogRecord[],
-    private readonly blocks: Buffer,
-    order: DestageOrder,
+    readonly sequence: number,
+    readonly operations: readonly Operation[],
+    readonly blocks: Buffer,
+    private readonly start = 0,
   ) {
-    this.start = records[0]!.position;
-    const isDamaged = (record: LogRecord, entry: Entry): boolean =>
-      entry.kind === 'write' && !segment.isWhole(blocks, this.start, payloadPosition(record) + entry.at, entry.length);
-    const damaged = records.findIndex((record) => record.entries.some((entry) => isDamaged(record, entry)));
-    if (damaged === 0) {
-      const { offset, length } = records[0]!.entries.find((entry) => isDamaged(records[0]!, entry))!;
-      throw new ForebayError(
-        `the staged data for ${formatRange(offset, length)} fails its checksum in ${segment.path}, and destaging ` +
-          'cannot pass it. To save everything else, stop the server and run forebay recover with --salvage',
-      );
-    }
-    this.records = damaged < 0 ? records : records.slice(0, damaged);
-    this.remaining = this.operations = planOperations(this.records, order);
-    this.fewestRemaining = this.operations.length;
+    this.remaining = operations;
+    this.fewestRemaining = operations.length;
+  }
+
+  /** @param blocks the segment's bytes from the first record's position on */
+  static ofRound(records: readonly LogRecord[], blocks: Buffer, order: DestageOrder): Transfer {
+    const { sequence, position } = records[0]!;
+    return new Transfer(sequence, planOperations(records, order), blocks, position);
   }
 
   /** Issues what is left and flushes. Nothing is in flight when it ends, so no write can land after a later one. */
@@ -86,7 +79,7 @@ export class Transfer {
     await device.flush();
   }
 
-  /** Keeps the round's memory from being reused. Call this after giving up on a hung write, which may still send it. */
+  /** Keeps the memory from being reused. Call this after giving up on a hung write, which may still send it. */
   abandon(): void {
     withhold(this.blocks);
   }
@@ -104,6 +97,24 @@ export class Transfer {
     const end = this.operations.reduce((most, it) => Math.max(most, it.offset + it.length), 0);
     return formatRange(first, end - first);
   }
+}
+
+/**
+ * Ends a round before its first record that fails a checksum. Fails if that leaves no record.
+ * @param blocks the segment's bytes from the first record's position on
+ */
+export function wholeRecords(segment: Segment, records: readonly LogRecord[], blocks: Buffer): readonly LogRecord[] {
+  const first = records[0]!;
+  const isDamaged = (record: LogRecord, entry: Entry): boolean =>
+    entry.kind === 'write' &&
+    !segment.isWhole(blocks, first.position, payloadPosition(record) + entry.at, entry.length);
+  const damaged = records.findIndex((record) => record.entries.some((entry) => isDamaged(record, entry)));
+  if (damaged !== 0) return damaged < 0 ? records : records.slice(0, damaged);
+  const { offset, length } = first.entries.find((entry) => isDamaged(first, entry))!;
+  throw new ForebayError(
+    `the staged data for ${formatRange(offset, length)} fails its checksum in ${segment.path}, and destaging ` +
+      'cannot pass it. To save everything else, stop the server and run forebay recover with --salvage',
+  );
 }
 
 function imageFailure(action: string, error: unknown): Error {

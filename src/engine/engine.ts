@@ -14,6 +14,7 @@ import { newReplication, type Replication } from '../replica/replication.js';
 import { findStagedLog } from '../replica/staged-log.js';
 import type { Succession } from '../staging/open.js';
 import { PreloadedLog } from '../staging/preloaded-log.js';
+import { journalPlaceOf } from '../storage/journal-place.js';
 import { ignore } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 import { detach } from '../util/task.js';
@@ -215,6 +216,7 @@ export class Engine {
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => halted?.then(() => guard.lock()) ?? guard.lock(),
         delegator: this.hooks.delegatorFor?.({ name, env, suspect: (helper) => guard.suspect(helper) }),
+        journal: journalPlaceOf(needs.images, record.first, image.tryLockRound !== undefined),
         succession: {
           record,
           logLocation: replicated,

@@ -16,6 +16,7 @@ import { cacheDirectory, readPoolId } from '../log/pool.js';
 import { checkIdentity } from '../staging/image-check.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { DiskLock } from '../standalone/disk-lock.js';
+import { standaloneJournalPlace } from '../standalone/journal-place.js';
 import { Pairing } from '../standalone/pairing.js';
 import { catalogBeside, type StandaloneDisk } from '../standalone/standalone-disk.js';
 import { finishesWithin } from '../util/clock.js';
@@ -107,7 +108,8 @@ export async function openStandalone(
 
     const held = { pairing, lock, image, cache };
     const owner = { host: hostname(), pid: process.pid };
-    const options = { ...settings, cache, cluster: 'default', owner, imageName: source.name, poolPath };
+    const journal = standaloneJournalPlace(env, source);
+    const options = { ...settings, cache, journal, cluster: 'default', owner, imageName: source.name, poolPath };
     control = await scope.open(env.files, image, options, (staged) => {
       return new LockedDisk(scope, staged, poolPath, source, settings, held);
     });

@@ -97,10 +97,11 @@ export abstract class OpenDisk implements StagingControl {
 
   async drain(onProgress: ProgressListener = ignore): Promise<number> {
     const { dirtyBytes: totalBytes, destagedBytes: startBytes } = this.status();
+    const { destager } = this.staged;
     const drained = this.staged.drain();
     try {
       do {
-        onProgress({ doneBytes: Math.min(this.status().destagedBytes - startBytes, totalBytes), totalBytes });
+        onProgress({ doneBytes: Math.min(Math.floor(destager.doneBytes) - startBytes, totalBytes), totalBytes });
       } while (!(await finishesWithin(this.env.clock, PROGRESS_EVERY_MS, drained)));
     } catch (error) {
       throw new ForebayError(

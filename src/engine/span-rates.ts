@@ -62,6 +62,12 @@ export class SpanRates implements DestageHook, Span {
     }
   }
 
+  /** The journal lies beside the first part. */
+  journaled(bytes: number): void {
+    this.parts[0]!.throttle.spend(bytes);
+    this.parts[0]!.recentBytes += bytes;
+  }
+
   split(load: Load): Map<string, Load> {
     const allBytes = sum(this.parts, (part) => part.recentBytes);
     return new Map(

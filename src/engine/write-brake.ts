@@ -85,8 +85,16 @@ export class WriteBrake implements DestageHook {
   }
 
   advanced(operations: readonly Operation[]): void {
+    this.earn(sum(operations, ({ length }) => length + CALL_COST_BYTES));
+  }
+
+  journaled(bytes: number): void {
+    this.earn(bytes);
+  }
+
+  private earn(bytes: number): void {
     if (this.state !== 'slowing') return;
-    this.creditBytes += WRITERS_SHARE * sum(operations, ({ length }) => length + CALL_COST_BYTES);
+    this.creditBytes += WRITERS_SHARE * bytes;
     this.startHeld();
     this.creditBytes = Math.min(this.creditBytes, MOST_CREDIT_BYTES);
   }

@@ -6,6 +6,6 @@ export interface Environment extends TaskEnvironment {
   readonly files: Files;
   /** 16 bytes that nobody can guess, in hexadecimal. */
   randomId(): string;
-  /** Fixes the size of a copy's steps, so that a test's small disk takes many of them. */
+  /** Fixes the size of the steps of a copy or a batch, so that a test's small disk takes many of them. */
   readonly copyStepBytes?: number;
 }

@@ -1,8 +1,17 @@
-/** The checksummed envelope around everything that a log stores. `docs/formats.md` has the layout. */
+/** The checksummed envelope around everything that a log or a journal stores. `docs/formats.md` has the layout. */
 import { crc32 } from '@node-rs/crc32';
 import { FIRST_FORMAT_VERSION, refuseNewerVersion } from '../util/format.js';
 
-export const FrameKind = { record: 1, summary: 2, head: 3, checkpoint: 4, fence: 5, issued: 6 } as const;
+export const FrameKind = {
+  record: 1,
+  summary: 2,
+  head: 3,
+  checkpoint: 4,
+  fence: 5,
+  issued: 6,
+  commit: 7,
+  chunk: 8,
+} as const;
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
 
 export const FRAME_BYTES = 56;
@@ -39,6 +48,11 @@ export function startsFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: 
     buffer.readUInt16BE(at + AT.version) === FIRST_FORMAT_VERSION &&
     buffer.readUInt16BE(at + AT.kind) === kind
   );
+}
+
+/** The length that the frame at the start of a buffer claims to have. Nothing is checked. */
+export function claimedFrameBytes(buffer: Buffer): number {
+  return FRAME_BYTES + buffer.readUInt32BE(AT.bodyBytes);
 }
 
 /** The body of the frame at `at`, if there is a whole one of this kind and stamp. */

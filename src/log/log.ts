@@ -24,6 +24,12 @@ const KEEP_ALIVE_MS = 5000;
 
 const hasRecords = (segment: Segment): boolean => segment.endSequence > 0;
 
+/** A record, and the segment that holds it. */
+export interface PlacedRecord {
+  readonly segment: Segment;
+  readonly record: LogRecord;
+}
+
 export function diskClosed(): IoError {
   return new IoError('EIO', 'the disk is closed');
 }
@@ -281,7 +287,7 @@ export class Log {
   }
 
   /** Stores that everything up to and including a record is durable in the image, and frees the space behind it. */
-  async storeCheckpoint(through?: { segment: Segment; record: LogRecord }): Promise<void> {
+  async storeCheckpoint(through?: PlacedRecord): Promise<void> {
     const sequence = through ? through.record.sequence + 1 : this.checkpointSequence;
     assert(sequence >= this.checkpointSequence, 'the checkpoint never moves back');
     assert(sequence <= this.nextSequence, 'the checkpoint does not pass the end of the log');

@@ -5,7 +5,7 @@ import { BLOCK_BYTES } from '../io/files.js';
 import { MiB, roundUp } from '../util/units.js';
 import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
 
-const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;
+export const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;
 export type EntryKind = (typeof ENTRY_KINDS)[number];
 
 /** One change in a record, or a piece of one. */
@@ -64,8 +64,12 @@ export function entryPayloadBytes(kind: EntryKind, length: number): number {
 /** What a record counts for in rates and dirty bytes. Zeroing or trimming costs a datastore about one small write. */
 export function costBytes(record: LogRecord): number {
   let bytes = 0;
-  for (const { kind, length } of record.entries) bytes += kind === 'write' ? length : Math.min(length, BLOCK_BYTES);
+  for (const entry of record.entries) bytes += changeCostBytes(entry);
   return bytes;
+}
+
+export function changeCostBytes({ kind, length }: Pick<Entry, 'kind' | 'length'>): number {
+  return kind === 'write' ? length : Math.min(length, BLOCK_BYTES);
 }
 
 function descriptionBytes(entries: number, blocks: number): number {

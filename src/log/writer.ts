@@ -1,6 +1,5 @@
 import { giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { admissionRate } from '../rate/admission.js';
 import { timedOut } from '../util/call-limiter.js';
 import { sleep } from '../util/clock.js';
 import { errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
@@ -15,8 +14,8 @@ import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES, type EntryK
 
 /** What the writer needs to know of the destager. */
 export interface Outflow {
-  /** How fast log space comes back when destaging runs at full speed. */
-  readonly freedBytesPerSecond: number;
+  /** How fast writers may fill the log. */
+  readonly admittedBytesPerSecond: number;
   /** When destaging last made progress. */
   readonly progressAtMs: number;
   /** Why destaging fails, if it does. */
@@ -157,7 +156,7 @@ export class LogWriter {
   }
 
   private get admittedBytesPerSecond(): number {
-    return admissionRate(this.log.fullness, this.outflow.freedBytesPerSecond);
+    return this.outflow.admittedBytesPerSecond;
   }
 
   /** Prepares a record from the queue. Gives false if that fails, or if there is no room after `takenBytes` more. */

@@ -1,25 +1,10 @@
 import type { Snapshot } from '../catalog/snapshots.js';
-import type { Image, Sharing } from '../datastore/file-device.js';
+import type { Sharing } from '../datastore/file-device.js';
 import type { ImageDriver } from '../datastore/image-driver.js';
+import { whileLocked } from '../datastore/while-locked.js';
 import type { Lease } from '../log/lease.js';
 import { ForebayError, ignore, unlessMissing } from '../util/errors.js';
 import { damaged, DifferenceFile, differenceFileBytes } from './difference-file.js';
-
-/**
- * Works on a file under that file's own lock, with the fencing of a destage round: the lease is checked once the lock
- * is held. So an owner that was replaced, or has lost its locks, can no more write to this file than to the disk's
- * image.
- */
-export async function whileLocked<T>(image: Image, path: string, lease: Lease, work: () => Promise<T>): Promise<T> {
-  const lock = await image.tryLockRound?.();
-  if (image.tryLockRound && !lock) throw new ForebayError(`an earlier owner still holds the lock on ${path}`);
-  try {
-    await lease.held();
-    return await work();
-  } finally {
-    await lock?.release();
-  }
-}
 
 /** The difference files that an owner has open. A snapshot gets its file when the first block is saved for it. */
 export class DifferenceFiles {

@@ -37,11 +37,11 @@ export class SnapshotHook implements DestageHook {
     return end;
   }
 
-  async beforeRound({ records, operations }: Transfer): Promise<SaveStep> {
+  async beforeRound({ sequence, operations }: Transfer): Promise<SaveStep> {
     const { chain, disk, entry, spaceGate } = this.needs;
     const { failure, isOutOfSpace } = disk.destager;
     if (isOutOfSpace) await spaceGate.pass(pageMapOf(entry.record).parts, failure);
-    return chain.preserve(records[0]!.sequence, operations);
+    return chain.preserve(sequence, operations);
   }
 
   advanced(): void {

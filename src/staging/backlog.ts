@@ -1,3 +1,4 @@
+import type { PlacedRecord } from '../log/log.js';
 import { costBytes, dateOf, endPosition, type LogRecord } from '../log/record.js';
 import type { RecordListener } from '../log/recovery.js';
 import type { Segment } from '../log/segment.js';
@@ -6,6 +7,7 @@ import { WriteHistory } from '../rate/history.js';
 import type { Clock } from '../util/clock.js';
 import { assert } from '../util/errors.js';
 import { ExtentMap } from '../util/extent-map.js';
+import type { Range } from '../util/range-set.js';
 
 /** A record whose date is before that of the record before it: a clock was put back between them. */
 export interface Fall {
@@ -57,15 +59,16 @@ export class Backlog {
     };
   }
 
-  /** Sends reads to the image for whatever in these records has not been overwritten since. */
-  release(segment: Segment, records: readonly LogRecord[]): void {
-    this.releasedSequence = records.at(-1)!.sequence + 1;
-    for (const index of [this.index, ...this.pastIndexes]) {
-      for (const record of records) {
-        const end = segment.base + endPosition(record);
-        for (const entry of record.entries) index.release(entry.offset, entry.length, end);
-      }
-    }
+  /** Sends reads of these ranges to the image, except where they were overwritten after the record `through`. */
+  release(ranges: readonly Range[], through: PlacedRecord): void {
+    const end = through.segment.base + endPosition(through.record);
+    this.releasedSequence = through.record.sequence + 1;
+    for (const index of [this.index, ...this.pastIndexes])
+      for (const { offset, length } of ranges) index.release(offset, length, end);
+  }
+
+  /** Called once all the ranges of a round or batch have been released. */
+  checkReleased(): void {
     // An extent that stayed behind would point into a segment that is about to be recycled.
     assert(this.releasedSequence < this.endSequence || this.index.isEmpty, 'the index of a drained log is empty');
   }

@@ -13,13 +13,15 @@ import { Log } from '../log/log.js';
 import { ensurePool, logDirectory } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, type RecoveredLog } from '../log/recovery.js';
 import { sweep } from '../log/sweep.js';
-import { ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
+import { assert, ForebayError, ignore, isOutOfSpace } from '../util/errors.js';
 import { Backlog } from './backlog.js';
 import { checkImage, describeImage } from './image-check.js';
 import { fenceDirectoryOf, findLog, storedPoolPath, type DiskLocation } from './location.js';
 import type { PreloadedLog } from './preloaded-log.js';
 import { StagedDisk, type DiskSettings } from './staged-disk.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
+
+const JOURNALS_FROM_LEVEL = 2;
 
 export interface DiskOptions extends DiskSettings {
   readonly cluster: string;
@@ -78,6 +80,7 @@ export async function openDisk(
   const writer = succession?.record ?? (await writerUnderLock(env, location, options.cluster));
   const { record } = writer.first;
   const isStaged = mayHaveStagedWrites(record);
+  assert(options.journal !== undefined || !record.journal, 'a disk that has a journal is opened with a way to it');
   if (isStaged) checkImage(location, record, image);
   const logLocation = succession?.logLocation ?? (await inOnePool(env, location, writer, options.poolPath));
   const { directory } = logLocation;
@@ -147,6 +150,13 @@ export async function openDisk(
     image,
     backlog,
     settings: { ...options, lockImage },
+    listing: {
+      catalogPath: catalog.path,
+      diskId: record.id,
+      inherited: record.journal,
+      isAllowed: () => catalog.level >= JOURNALS_FROM_LEVEL,
+      store: (journal) => writer.change({ journal }),
+    },
     openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
     onClosed: async ({ end, isDrained, issued, checkpointSequence }) => {
       const { isLocal } = own.epoch;
@@ -156,6 +166,7 @@ export async function openDisk(
       const ended = {
         epochs: isOver ? [] : [...recovered.epochs, { ...own.epoch, end }],
         ...((isDrained || isLocal) && { drainedEnd: end }),
+        ...(isDrained && { journal: undefined }),
       };
       if (isLocal) await env.files.remove(directory).catch(ignore);
       const written =

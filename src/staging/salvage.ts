@@ -4,6 +4,7 @@
  */
 import type { RecordWriter } from '../catalog/record-writer.js';
 import { withoutLog, type Snapshot } from '../catalog/snapshots.js';
+import type { JournalPlace } from '../destage/journal.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { forgetIssued } from '../log/issued.js';
@@ -14,6 +15,7 @@ import type { Range } from '../util/range-set.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole, type Loss } from './inspect.js';
 import type { DiskLocation } from './location.js';
+import { replayJournal, type Replayed, type WithImage } from './replay-journal.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 /** Copies the blocks that a record is about to overwrite into the disk's snapshots. One call may do only a part. */
@@ -38,6 +40,7 @@ export async function salvage(
   writer: RecordWriter,
   log: StoredLog,
   image: BlockDevice,
+  journal: JournalPlace,
   preserver?: SnapshotPreserver,
 ): Promise<Salvaged> {
   const entry = writer.first;
@@ -45,6 +48,7 @@ export async function salvage(
   await refuseUnknownEpochs(env.files, location, entry, log.directory);
   await refuseNewerLog(env.files, log);
   await forgetIssued(env, log);
+  const batch = await replayJournal(env, location, writer, journal, (work) => work(image));
   const losses: Loss[] = [];
   const snapshots = entry.record.shared?.history?.snapshots ?? [];
   let savedBytes = 0;
@@ -53,6 +57,9 @@ export async function salvage(
     if (found.kind === 'damage') losses.push(found);
     if (found.kind !== 'record') continue;
     const { segment, record } = found;
+    sequence = record.sequence + 1;
+    timeMs = record.timeMs;
+    if (record.sequence < batch.endSequence) continue;
     if (record.barrier || snapshots.some((it) => it.sequence === record.sequence)) await image.flush();
     while (preserver && !(await preserver.preserve(record.sequence, record.entries)).isDone);
     for (const change of record.entries) {
@@ -66,8 +73,6 @@ export async function salvage(
       });
       losses.push(...lost);
     }
-    sequence = record.sequence + 1;
-    timeMs = record.timeMs;
   }
   await image.flush();
   await forgetLog(writer, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
@@ -77,11 +82,23 @@ export async function salvage(
   return { savedBytes, losses, keptAt };
 }
 
-/** Gives up what is staged. The image stays as destaging left it. The log's files are removed only if `log` is given. */
-export async function discardStaged(env: Environment, writer: RecordWriter, log: StoredLog | undefined): Promise<void> {
+/**
+ * Gives up what is staged. The image stays as destaging left it, except that a batch which the journal commits is completed.
+ * The log's files are removed only if `log` is given.
+ */
+export async function discardStaged(
+  env: Environment,
+  location: DiskLocation,
+  writer: RecordWriter,
+  log: StoredLog | undefined,
+  journal: JournalPlace,
+  withImage: WithImage,
+): Promise<Replayed> {
   if (log) await refuseNewerLog(env.files, log);
+  const batch = await replayJournal(env, location, writer, journal, withImage);
   await forgetLog(writer, writer.first.record.drainedEnd, () => false);
   if (log) await env.files.remove(log.directory).catch(ignore);
+  return batch;
 }
 
 async function forgetLog(

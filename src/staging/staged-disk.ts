@@ -5,6 +5,7 @@ import type { Image } from '../datastore/file-device.js';
 import type { Delegator } from '../destage/delegated-round.js';
 import { Destager, type DestageSettings } from '../destage/destager.js';
 import type { DestageHook } from '../destage/hook.js';
+import { Journal, type JournalListing, type JournalPlace } from '../destage/journal.js';
 import type { DestageOrder } from '../destage/round.js';
 import { checkRange, type BlockDevice, type Extent } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
@@ -21,6 +22,7 @@ import type { Load } from '../rate/governor.js';
 import type { Priority } from '../rate/priority.js';
 import type { Allowance, Grant } from '../rate/share.js';
 import { CallLimiter } from '../util/call-limiter.js';
+import { finishesWithin } from '../util/clock.js';
 import { ignore, IoError, isBug } from '../util/errors.js';
 import type { Backlog } from './backlog.js';
 import { Caching } from './caching.js';
@@ -32,6 +34,7 @@ import { WriteThrough } from './write-through.js';
 
 /** How long a failed request waits to learn whether this host still owns the disk. */
 const LEASE_CHECK_LIMIT_MS = 1000;
+const JOURNAL_LIMIT_MS = 1000;
 const POOL_READS_IN_FLIGHT = 32;
 
 /** What can be changed while a disk runs. */
@@ -52,12 +55,14 @@ export interface DiskSettings extends DestageSettings, Partial<Omit<DiskPolicy, 
   /** Gives the hooks into destaging, in the order in which they are asked. It is called once, before any round. */
   readonly hooks?: (disk: StagedDisk) => readonly DestageHook[];
   readonly delegator?: Delegator;
+  readonly journal?: JournalPlace;
 }
 
 interface DiskParts {
   readonly image: Image;
   readonly backlog: Backlog;
   readonly settings: DiskSettings;
+  readonly listing: JournalListing;
   readonly openLog: (onCommit: RecordListener) => Log;
   /** Called with the closed log, to store in the catalog where it ends. */
   readonly onClosed: (log: Log) => Promise<void>;
@@ -79,6 +84,7 @@ export class StagedDisk implements BlockDevice {
   /** Called at each flush. The consistency group that the disk is in sets this. */
   onFlush: (() => void) | undefined;
   private readonly reads: Overlay;
+  private readonly journal: Journal | undefined;
   /** Changes that are logged wait for these before they are answered. */
   private readonly holds = new Set<Promise<void>>();
   private readonly poolLimiter: CallLimiter;
@@ -108,7 +114,10 @@ export class StagedDisk implements BlockDevice {
     const hooks = (): readonly DestageHook[] => settings.hooks?.(this) ?? [];
     // Another host can carry out a round only if it can read the log and lock the image.
     const delegator = !log.isLocal && image.tryLockRound ? settings.delegator : undefined;
-    const destagerParts = { log, image: this.caching.image, backlog, ioPriority, hooks, delegator };
+    const watch = (file: Image): Image => this.datastoreCalls.watch(file);
+    const journal = (this.journal =
+      settings.journal && new Journal(env, settings.journal, parts.listing, log.lease, watch));
+    const destagerParts = { log, image: this.caching.image, backlog, ioPriority, hooks, delegator, journal };
     this.destager = new Destager(env, destagerParts, settings);
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.seekLimit = new SeekLimit(env.clock, this, backlog.history);
@@ -237,8 +246,8 @@ export class StagedDisk implements BlockDevice {
   }
 
   private beginWriteThrough(isSwitch: boolean): void {
-    const { destager, log, parts } = this;
-    this.writeThrough = new WriteThrough(destager, log, parts.backlog.history, isSwitch, this.closed.signal);
+    const { destager, log } = this;
+    this.writeThrough = new WriteThrough(destager, log, isSwitch, this.closed.signal);
     this.writeThrough.untilCaughtUp().catch(ignore);
   }
 
@@ -280,7 +289,10 @@ export class StagedDisk implements BlockDevice {
     await this.caching.stopReading();
     await stopping;
     this.caching.close();
+    // A drained disk has no journal. Requests wait while a disk changes hands, so the datastore gets little time for this.
+    const leaving = this.journal?.close(this.log.isDrained && this.abandonedBecause === undefined);
     await this.log.close();
+    if (leaving) await finishesWithin(this.env.clock, JOURNAL_LIMIT_MS, leaving);
     if (this.abandonedBecause === undefined) await this.parts.onClosed(this.log);
   }
 }

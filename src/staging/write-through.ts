@@ -1,6 +1,5 @@
 import type { Destager } from '../destage/destager.js';
 import type { Log } from '../log/log.js';
-import type { WriteHistory } from '../rate/history.js';
 
 /** During a switch from write-back, a write waits until this many times its size is destaged, so the backlog shrinks. */
 const CATCH_UP_FACTOR = 2;
@@ -14,7 +13,6 @@ export class WriteThrough {
   constructor(
     private readonly destager: Destager,
     private readonly log: Log,
-    private readonly history: WriteHistory,
     private isCatchingUp: boolean,
     private readonly closed: AbortSignal,
   ) {}
@@ -28,12 +26,12 @@ export class WriteThrough {
    * then waits until the disk closes and fails only then, so that it is sent on to the next owner.
    */
   async hold(bytes: number): Promise<void> {
-    const { history, log } = this;
+    const { destager, log } = this;
     const sequence = log.nextSequence;
-    const dueBytes = (this.dueBytes = Math.max(this.dueBytes, history.destagedBytes) + CATCH_UP_FACTOR * bytes);
-    await this.destager.drains.wait(() => {
+    const dueBytes = (this.dueBytes = Math.max(this.dueBytes, destager.doneBytes) + CATCH_UP_FACTOR * bytes);
+    await destager.drains.wait(() => {
       this.closed.throwIfAborted();
-      return this.isReleased || (this.isCatchingUp && history.destagedBytes >= dueBytes);
+      return this.isReleased || (this.isCatchingUp && destager.doneBytes >= dueBytes);
     });
     if (log.checkpointSequence >= sequence) this.isCatchingUp = false;
   }

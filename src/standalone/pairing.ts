@@ -116,14 +116,14 @@ export class Pairing {
     }
   }
 
+  /** Refuses a file that is not the one that the staged writes were made for. */
+  async checkImageFile(staged: CatalogEntry): Promise<void> {
+    this.refuseIfImageMissing();
+    await this.refuseIfAnotherFile(staged);
+  }
+
   private async checkCatalog(staged: CatalogEntry): Promise<void> {
-    const { source } = this.disk;
-    if (!source.exists) {
-      throw this.refusal(
-        `has staged writes, but its image ${source.name} is missing`,
-        'Mount it or put it back, and start again.',
-      );
-    }
+    this.refuseIfImageMissing();
     this.checkImageName(staged);
     const original = await this.findOriginal(staged);
     if (original !== undefined) {
@@ -132,6 +132,20 @@ export class Pairing {
         'Drain the original and copy it again.',
       );
     }
+    await this.refuseIfAnotherFile(staged);
+  }
+
+  private refuseIfImageMissing(): void {
+    const { exists, name } = this.disk.source;
+    if (exists) return;
+    throw this.refusal(
+      `has staged writes, but its image ${name} is missing`,
+      'Mount it or put it back, and start again.',
+    );
+  }
+
+  private async refuseIfAnotherFile(staged: CatalogEntry): Promise<void> {
+    const { source } = this.disk;
     if (!this.disk.imageMoved && (await this.findNoteForOtherFile(staged))) {
       throw this.refusal(
         `has staged writes, but ${source.name} is another file than the one that they were made for`,

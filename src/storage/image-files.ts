@@ -94,13 +94,24 @@ export async function checkMayDelete(context: StorageContext, { name, record }: 
     if (whose !== undefined) throw refusal(`${image} is marked as the image of ${whose.trim() || 'no disk'}`, fix);
     if ((await unlessMissing(context.images.measureImage(image, dirname(image)))) !== undefined)
       throw refusal(`${image} has no mark that says it is the image of disk ${name}`, `${fix}, and delete the file`);
-    throw refusal(
-      `host ${context.config.hostId} has neither ${image} nor its mark, so its datastore may not be mounted`,
-      `Mount it and try again. If the image is gone for good, remove the disk without --delete-image, or first run: ` +
-        shellWords('echo', `disk ${name} in cluster ${context.config.cluster}`) +
-        ` > ${shellWords(clusterMarkBeside(image))}`,
-    );
+    throw notMounted(context, name, image, 'remove the disk without --delete-image, or first run');
   }
+}
+
+/** Refuses unless this host sees the disk's image file, or at least its mark. */
+export async function checkDatastoreIsMounted(context: StorageContext, { name, record }: ClusterEntry): Promise<void> {
+  const { image } = record;
+  if (await isMarked(context, image, { disk: name })) return;
+  if ((await unlessMissing(context.images.measureImage(image, dirname(image)))) === undefined)
+    throw notMounted(context, name, image, 'first run');
+}
+
+function notMounted({ config }: StorageContext, disk: string, image: string, advice: string): Error {
+  return refusal(
+    `host ${config.hostId} has neither ${image} nor its mark, so its datastore may not be mounted`,
+    `Mount it and try again. If the image is gone for good, ${advice}: ` +
+      `${shellWords('echo', `disk ${disk} in cluster ${config.cluster}`)} > ${shellWords(clusterMarkBeside(image))}`,
+  );
 }
 
 /** An agent of format 1 could list one image under two disks' names. */

@@ -39,6 +39,13 @@ export class Medium {
     data.copy(this.bytes, position);
   }
 
+  /** Durably adds zeroes at the end. */
+  grow(sizeBytes: number): void {
+    if (sizeBytes <= this.bytes.length) return;
+    this.bytes = Buffer.concat([this.bytes], sizeBytes);
+    this.isShared = false;
+  }
+
   /** Makes a range durable, or without one the whole medium. */
   sync(position = 0, length?: number): void {
     if (length === undefined) return this.earlier.clear();

@@ -130,17 +130,6 @@ describe('a staged disk on simulated storage', () => {
     }
   });
 
-  it('leaves a state that the guest could have left at the end of each coalesce round', () =>
-    forEachSeed(10, async (seed) => {
-      const { guest, machine } = setUp(seed, { order: 'coalesce' });
-      let rounds = 0;
-      machine.faults = (operation) => {
-        if (operation === 'flush' && ++rounds) guest.checkOrdered(machine.image.bytes);
-      };
-      await machine.run(async () => guest.work(await machine.open(), machine, 400));
-      expect(rounds).to.be.above(1);
-    }));
-
   it('never lets a write that timed out land on top of a later one', async () => {
     let timeouts = 0;
     await forEachSeed(25, async (seed) => {

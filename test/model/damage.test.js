@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { RecordWriter } from '../../src/catalog/record-writer.js';
 import { checkLog } from '../../src/staging/inspect.js';
 import { storedLog, findLog } from '../../src/staging/location.js';
-import { discardStaged, salvage } from '../../src/staging/salvage.js';
+import { salvage } from '../../src/staging/salvage.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { KiB, MiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
@@ -30,7 +30,7 @@ function corrupt(machine, number, part) {
 }
 
 async function runSalvage(machine) {
-  const { env, place, device } = machine.boot();
+  const { env, place, device, journalPlace } = machine.boot();
   const entry = await place.catalog.read('vm');
   return salvage(
     env,
@@ -38,6 +38,7 @@ async function runSalvage(machine) {
     RecordWriter.underLock(place.catalog, entry),
     await findLog(env, place, entry, '/pool'),
     device,
+    journalPlace,
   );
 }
 
@@ -171,9 +172,7 @@ describe('a damaged log', () => {
     await expectRefusal(machine, /holds a different pool/);
 
     await machine.run(async () => {
-      const { env, place } = machine.boot();
-      const entry = await place.catalog.read('vm');
-      await discardStaged(env, RecordWriter.underLock(place.catalog, entry), storedLog(entry.record, '/pool'));
+      await machine.discardStaged('/pool');
       expect(await (await machine.open()).read(4096, 4096)).to.deep.equal(block(0));
     });
   });

@@ -23,6 +23,12 @@ export function imagesOf(host, process) {
       await process.step('image');
       return path;
     },
+    async growImage(path, sizeBytes) {
+      throwIfFailed(await process.reach('write', 'image'));
+      if (!images.has(path)) throw new IoError('ENOENT', `there is no ${path}`);
+      images.get(path).medium.grow(sizeBytes);
+      await process.step('image');
+    },
     measureImage: async (name) => images.get(host.resolve?.(name) ?? name)?.medium.bytes.length,
     async removeImage(path) {
       throwIfFailed(await process.reach('remove', 'image'));

@@ -118,13 +118,12 @@ describe('a destage round', () => {
     ]),
     makeRecord(3, 16_384, true, [['write', 0, 512]]),
   ];
-  const count = (limits) =>
-    chooseRecords(records, { order: 'fifo', creditBytes: Infinity, spanBytes: Infinity, ...limits }).length;
+  const count = (limits) => chooseRecords(records, { creditBytes: Infinity, spanBytes: Infinity, ...limits }).length;
   const calls = (order) =>
     planOperations(records.slice(0, 2), order).map(({ kind, offset, length }) => [kind, offset, length]);
 
-  it('ends at a barrier in fifo order only, and within its credit and span', () => {
-    expect([count({}), count({ order: 'coalesce' })]).to.deep.equal([2, 3]);
+  it('ends at a barrier, and within its credit and span', () => {
+    expect(count({})).to.equal(2);
     expect([count({ creditBytes: 1023 }), count({ creditBytes: 1024 }), count({ spanBytes: 1 })]).to.deep.equal([
       0, 1, 1,
     ]);

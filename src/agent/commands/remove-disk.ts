@@ -116,7 +116,7 @@ async function forgetWithLog(context: StorageContext, entry: ClusterEntry): Prom
   await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(replicas.map(clear)));
 }
 
-/** Marks a closed and drained disk as removed, and deletes its snapshots' files and the files that its moves have left. */
+/** Marks a closed and drained disk as removed, and deletes its journal, its snapshots' files and the files that its moves have left. */
 export async function forgetDisk(
   context: StorageContext,
   entry: ClusterEntry,
@@ -127,6 +127,8 @@ export async function forgetDisk(
   const writer = RecordWriter.withoutEpoch(context.storage.catalog, entry);
   await writer.remove({ returned, history: undefined }, { readBack: true });
   const { snapshots = [], stale = [] } = record.shared.history ?? {};
+  const { journal } = record;
+  if (journal) await retryBriefly(context.env.clock, () => context.images.removeImage(journal)).catch(ignore);
   for (const path of [...snapshots.map((it) => it.path), ...stale.map((it) => it.image)])
     await retryBriefly(context.env.clock, () =>
       isDifferencePath(path) ? context.images.removeImage(path) : releaseImage(context, entry.name, path, true),

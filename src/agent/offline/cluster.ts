@@ -3,13 +3,16 @@ import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { RECOVER_SUFFIX } from '../../cluster/membership.js';
+import { discardClaimed } from '../../engine/discard.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import type { Environment } from '../../io/environment.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
 import { DifferenceChain } from '../../snapshot/difference-chain.js';
 import { fenceDirectoryOf, storedLog } from '../../staging/location.js';
-import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
+import type { Replayed } from '../../staging/replay-journal.js';
+import { salvage, type Salvaged } from '../../staging/salvage.js';
+import { journalPlaceOf } from '../../storage/journal-place.js';
 import { Storage } from '../../storage/storage.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore } from '../../util/errors.js';
@@ -81,19 +84,21 @@ export class OfflineCluster {
       const lock = await new ImageGuard(this.member, writer, image).lock();
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
-      return salvage(staged.env, storage.locationOf(name), writer, staged.log, image, chain).finally(() =>
+      const journal = journalPlaceOf(this.member.images, claimed, true);
+      return salvage(staged.env, storage.locationOf(name), writer, staged.log, image, journal, chain).finally(() =>
         chain.files.close().then(() => lock.release()),
       );
     }).finally(() => image.close());
   }
 
-  async discard(name: string): Promise<void> {
+  /** Returns `undefined` if nothing was staged. */
+  async discard(name: string): Promise<Replayed | undefined> {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
-    if (!entry) return;
+    if (!entry) return undefined;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
     const staged = await findStagedLog(this.member, entry, 'salvage').catch(ignoreUnlessNewer);
-    await this.whileClaimed(entry, staged, (writer) => discardStaged((staged ?? this.member).env, writer, staged?.log));
+    return this.whileClaimed(entry, staged, (writer) => discardClaimed(this.member, writer, staged));
   }
 
   /**

@@ -4,8 +4,11 @@ import type { CatalogEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { openImage } from '../../datastore/drivers.js';
 import type { Environment } from '../../io/environment.js';
+import { checkImage } from '../../staging/image-check.js';
 import { findLog, lockDisk, storedLog } from '../../staging/location.js';
+import type { Replayed } from '../../staging/replay-journal.js';
 import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js';
+import { standaloneJournalPlace } from '../../standalone/journal-place.js';
 import { Pairing } from '../../standalone/pairing.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 
@@ -33,22 +36,38 @@ export function salvageDisk(env: Environment, disk: StandaloneDisk, timeoutMs: n
     await pairing.check(staged);
     const image = await openImage(env, disk.source, timeoutMs);
     try {
-      return await salvage(env, disk, writer, await findLog(env, disk, staged, disk.poolPath(staged)), image);
+      const log = await findLog(env, disk, staged, disk.poolPath(staged));
+      return await salvage(env, disk, writer, log, image, standaloneJournalPlace(env, disk.source));
     } finally {
       await image.close();
     }
   });
 }
 
-export async function discardStagedWrites(env: Environment, disk: StandaloneDisk): Promise<void> {
-  const wasInCatalog = await withStaged(env, disk, async (staged, writer, pairing) => {
+/** Returns `undefined` if the catalog had nothing staged. */
+export async function discardStagedWrites(
+  env: Environment,
+  disk: StandaloneDisk,
+  timeoutMs: number,
+): Promise<Replayed | undefined> {
+  const batch = await withStaged(env, disk, async (staged, writer, pairing) => {
     pairing.checkImageName(staged);
     const isShared = await pairing.mayShareLog(staged);
-    await discardStaged(env, writer, isShared ? undefined : storedLog(staged.record, disk.poolPath(staged)));
-    return true;
+    const log = isShared ? undefined : storedLog(staged.record, disk.poolPath(staged));
+    return discardStaged(env, disk, writer, log, standaloneJournalPlace(env, disk.source), async (work) => {
+      await pairing.checkImageFile(staged);
+      const image = await openImage(env, disk.source, timeoutMs);
+      try {
+        checkImage(disk, staged.record, image);
+        await work(image);
+      } finally {
+        await image.close();
+      }
+    });
   });
-  if (wasInCatalog) return;
+  if (batch) return batch;
   await new Pairing(env, disk).discardLost();
   // A rebuild must not bring back what was given up.
   if (!(await disk.catalog.read(disk.key))) await removeBackups(disk.backupPlace);
+  return undefined;
 }

@@ -1,10 +1,10 @@
 import { RESERVE_BYTES } from '../../catalog/reserve.js';
 import { LocalBus, type Bus } from '../../cluster/bus.js';
 import type { ClusterScope } from '../../cluster/scope.js';
-import { createImage, findImage, growImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
+import { findImage, holdsFile, measureImage, openImage } from '../../datastore/drivers.js';
 import { hasHardLinks, isSameImage } from '../../datastore/image-aliases.js';
-import { allocateImage, copyAccess, shrinkImage } from '../../datastore/image-attributes.js';
-import type { ImageDriver } from '../../datastore/image-driver.js';
+import { copyAccess } from '../../datastore/image-attributes.js';
+import { fileDriver, type ImageDriver } from '../../datastore/image-driver.js';
 import type { DiskObserver } from '../../engine/engine.js';
 import { defaultNbdAddress } from '../../frontend/runtime-directory.js';
 import type { Network } from '../../host/links.js';
@@ -44,6 +44,7 @@ export function systemPlatform(env: Environment, config: Config): Platform {
   const defaultAddress = (): Promise<Address> => defaultNbdAddress(hostId, `${catalog}/${cluster}`);
   let listeners: Listeners | undefined;
   return {
+    ...fileDriver(env),
     // Loaded only here: ioredis takes long enough to load that every other command would feel it.
     openBus: async (scope) =>
       redis
@@ -51,23 +52,15 @@ export function systemPlatform(env: Environment, config: Config): Platform {
         : new LocalBus(),
     openImage: (name, sharing) =>
       openImage(env, { kind: isUri(name) ? 'remote' : 'file', name, exists: true }, config.ioTimeoutMs, sharing),
-    async createImage(path, sizeBytes) {
-      await createImage(env, path, sizeBytes);
-      return (await findImage(path)).name;
-    },
     catalogReserveBytes: RESERVE_BYTES.cluster,
     findImage,
-    growImage,
     isSameImage,
     hasHardLinks,
     copyAccess,
-    allocateImage,
-    shrinkImage,
     refuseIfServedAlone: (image, staging) => refuseIfServedAlone(env, image, staging),
     holdsFile: (directory, sizeBytes) => holdsFile(env, directory, sizeBytes),
     measureImage,
     busyMs: () => performance.eventLoopUtilization().active,
-    removeImage: (path) => env.files.remove(path),
     prepareListeners: async () =>
       (listeners = await Listeners.prepare(env, config, defaultAddress, redis !== undefined)),
     connect: connectTo,

@@ -30,7 +30,6 @@ export class BatchSteps {
   private readonly allBytes: number;
   private readonly allWork: number;
   private doneWork = 0;
-  private doneBytes = 0;
   private stepWork = LEAST_WORK;
   private lastRead: { missBytes: number; atMs: number };
 
@@ -50,11 +49,6 @@ export class BatchSteps {
   /** From 0 to 1, by the time that the work takes at full speed. */
   get donePart(): number {
     return Math.min(this.doneWork / this.allWork, 1);
-  }
-
-  /** From 0 to 1, by what the rate has paid for. */
-  get paidPart(): number {
-    return Math.min(this.doneBytes / this.allBytes, 1);
   }
 
   /**
@@ -149,7 +143,7 @@ export class BatchSteps {
     if (!destager.governor.isFlatOut(this.env.clock.nowMs())) destager.pacer.owe(bytes * this.chargePerByte);
     destager.noteCost(ownBytes, Math.max(bytes - ownBytes, 0));
     destager.governor.noteRound((work / this.allWork) * batch.spanBytes, tookMs);
-    this.doneBytes += bytes;
+    destager.governor.paidBytes += ownBytes;
     this.doneWork += work;
     // A quick step may have been small for another reason, so it never makes the next one smaller.
     const fittingWork = work * Math.min(AIM_MS / tookMs, 4);

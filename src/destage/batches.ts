@@ -11,7 +11,6 @@
 import type { Environment } from '../io/environment.js';
 import type { Log } from '../log/log.js';
 import type { LogRecord } from '../log/record.js';
-import type { RateSettings } from '../rate/plan.js';
 import { errorMessage, isBug } from '../util/errors.js';
 import { clamp } from '../util/units.js';
 import { BatchChooser, type BatchChoice } from './batch-choice.js';
@@ -28,8 +27,6 @@ const PAUSE_MS = { least: 1000, most: 300_000 };
 const JOURNAL_KEPT_MS = 60_000;
 
 export class Batches {
-  /** How long a batch is meant to take at the planned rate. */
-  readonly aimMs: number;
   /** The batch that is under way. */
   current: BatchSteps | undefined;
   private readonly log: Log;
@@ -44,10 +41,8 @@ export class Batches {
     private readonly env: Environment,
     private readonly parts: DestagerParts,
     private readonly destager: Destaging,
-    { windowMs, maxAgeMs }: RateSettings,
   ) {
     this.log = parts.log;
-    this.aimMs = Math.min(windowMs, maxAgeMs) / 4;
     this.inherited = { endSequence: this.log.nextSequence, issuedSequence: this.log.issued.mark.sequence };
   }
 
@@ -118,8 +113,9 @@ export class Batches {
     const { governor } = destager;
     const nowMs = this.env.clock.nowMs();
     const endSequence = Math.min(destager.endOfWork(first), log.nextSequence);
+    const pacedBytes = (governor.pacedBytesPerSecond(nowMs) * governor.batchMs) / 1000;
     const chooser = new BatchChooser({
-      mostCostBytes: governor.isFlatOut(nowMs) ? Infinity : (governor.pacedBytesPerSecond(nowMs) * this.aimMs) / 1000,
+      mostCostBytes: governor.isFlatOut(nowMs) ? Infinity : pacedBytes / governor.amplification,
       // Space comes back only at the end, and writers have to get by on the headroom until then.
       mostSpanBytes: log.usableBytes * clamp(2 * (1 - log.fullness), SPAN.least, SPAN.most),
       isHeldBack: destager.heldBack(),
@@ -142,6 +138,7 @@ export class Batches {
       await work((this.current = new BatchSteps(this.env, this.parts, this.destager, batch, passes)));
     } finally {
       this.current = undefined;
+      this.destager.governor.paidBytes = 0;
     }
   }
 

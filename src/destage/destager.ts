@@ -86,7 +86,7 @@ export class Destager implements Outflow, Destaging {
       if (isFirst) retryNow.notify();
     });
     this.rounds = new Rounds(env.clock, parts, this);
-    this.batches = new Batches(env, parts, this, settings);
+    this.batches = new Batches(env, parts, this);
     const isDraining = (): boolean =>
       this.oldestDirtyTimeMs < this.wantedUntilMs || this.drains.areWaiting || this.batches.isOverdue;
     this.governor = new Governor(parts.backlog.history, log, settings, isDraining);
@@ -132,7 +132,9 @@ export class Destager implements Outflow, Destaging {
 
   /** Takes effect with the next round, and so after a batch that is under way. */
   setOrder(order: DestageOrder, isWriteThrough = false): void {
-    const tickMs = Math.min(TICK_MS[order], this.settings.windowMs / 10, this.settings.maxAgeMs / 10);
+    const spanMs = Math.min(this.settings.windowMs, this.settings.maxAgeMs);
+    const tickMs = Math.min(TICK_MS[order], spanMs / 10);
+    this.governor.batchMs = order === 'coalesce' ? spanMs / 4 : 0;
     this.order = order;
     this.isWriteThrough = isWriteThrough;
     this.pacer = new Pacer(isWriteThrough ? WRITE_THROUGH_TICK_MS : tickMs, 2 * MOST_PAYLOAD_BYTES);

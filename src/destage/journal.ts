@@ -202,7 +202,8 @@ export class Journal {
     this.file = file;
     // A catalog that hangs must not stop destaging.
     const listed = this.listingTurns.take(() => this.listing.store(stored));
-    if (!(await finishesWithin(this.env.clock, CATALOG_LIMIT_MS, listed))) throw timedOut('the catalog', CATALOG_LIMIT_MS);
+    if (!(await finishesWithin(this.env.clock, CATALOG_LIMIT_MS, listed)))
+      throw timedOut('the catalog', CATALOG_LIMIT_MS);
     await this.place.driver.createImage(file.path, BLOCK_BYTES);
     this.isOwn = true;
     this.sizeBytes = 0;

@@ -9,7 +9,7 @@ export const URGENT_FULLNESS = 0.85;
 const URGENT_AGE = 0.95;
 /** From this fullness on, records are no longer held back for the rewind window. That leaves room for pacing. */
 const REWIND_FULLNESS = 0.7;
-/** Saving for snapshots adds writes to a round. The rate is raised for that by at most this factor. */
+/** Journals, and saving for snapshots, add writes. The rate is raised for that by at most this factor. */
 const MOST_AMPLIFICATION = 16;
 
 export interface LogSpace {
@@ -32,6 +32,10 @@ export class Governor {
   speedBytesPerSecond = MiB;
   /** How long records are held back while there is room. The limit on age begins after that. */
   rewindMs = 0;
+  /** How long a batch takes. Its records stay dirty until its end, so the age limit has to aim that much earlier. */
+  batchMs = 0;
+  /** The dirty bytes that the steps of the batch under way have been paid for already. */
+  paidBytes = 0;
   private spaceBytesPerSecond = 0;
   /** Moving averages of a round's own bytes, and of what its hooks wrote besides. */
   private readonly recent = { ownBytes: 0, extraBytes: 0 };
@@ -52,6 +56,11 @@ export class Governor {
     return Math.min(this.speedBytesPerSecond, this.limitBytesPerSecond);
   }
 
+  /** How many bytes the datastore gets for each one that is destaged. */
+  get amplification(): number {
+    return Math.min(1 + this.recent.extraBytes / (this.recent.ownBytes || 1), MOST_AMPLIFICATION);
+  }
+
   /** Records this young stay in the log for now. */
   heldBackMs(nowMs: number): number {
     return this.log.fullness >= REWIND_FULLNESS || this.isUrgent(nowMs) ? 0 : this.rewindMs;
@@ -64,12 +73,11 @@ export class Governor {
   }
 
   load(nowMs: number): Load {
-    const { history, settings } = this;
+    const { amplification, history, settings } = this;
     const recentBytes = history.recentBytes(nowMs);
-    const amplification = Math.min(1 + this.recent.extraBytes / (this.recent.ownBytes || 1), MOST_AMPLIFICATION);
     return {
       averageBytesPerSecond: (amplification * recentBytes[0]! * 1000) / settings.windowMs,
-      neededBytesPerSecond: amplification * rateForAge(history, settings.maxAgeMs, nowMs - this.rewindMs),
+      neededBytesPerSecond: amplification * this.rateForAge(nowMs),
       dirtyBytes: history.dirtyBytes,
       dry: history.dirtyBytes === 0,
       urgent: this.isUrgent(nowMs),
@@ -100,6 +108,12 @@ export class Governor {
   pacedBytesPerSecond(nowMs: number): number {
     const { targetBytesPerSecond, limitBytesPerSecond } = this.plan(nowMs);
     return limitBytesPerSecond < Infinity && this.isUrgent(nowMs) ? limitBytesPerSecond : targetBytesPerSecond;
+  }
+
+  private rateForAge(nowMs: number): number {
+    const { dirtySteps, destagedBytes } = this.history;
+    const unpaid = { dirtySteps, destagedBytes: destagedBytes + this.paidBytes };
+    return rateForAge(unpaid, this.settings.maxAgeMs, nowMs - this.rewindMs + this.batchMs);
   }
 
   noteCost(ownBytes: number, extraBytes: number): void {

@@ -13,7 +13,12 @@ const SECTOR_BYTES = 512;
 /** Only a drain destages. Steps are small, so that the small disk takes many of them. */
 function setUp(seed, options) {
   const guest = new GuestModel(DISK_BYTES, SECTOR_BYTES);
-  const machine = new Machine(seed, guest.firstContents, { order: 'coalesce', capacityBytes: 4 * MiB, rewindMs: HOUR_MS, ...options });
+  const machine = new Machine(seed, guest.firstContents, {
+    order: 'coalesce',
+    capacityBytes: 4 * MiB,
+    rewindMs: HOUR_MS,
+    ...options,
+  });
   machine.copyStepBytes = 16 * KiB;
   return { guest, machine };
 }

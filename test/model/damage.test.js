@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { RecordWriter } from '../../src/catalog/record-writer.js';
 import { checkLog } from '../../src/staging/inspect.js';
-import { storedLog, findLog } from '../../src/staging/location.js';
+import { findLog } from '../../src/staging/location.js';
 import { salvage } from '../../src/staging/salvage.js';
 import { ForebayError } from '../../src/util/errors.js';
 import { KiB, MiB } from '../../src/util/units.js';

@@ -3,8 +3,7 @@ import { ForebayError } from '../../src/util/errors.js';
 import { BLOCK_BYTES } from '../../src/io/files.js';
 import { insidesOf } from '../support/insides.js';
 import { BUG_MESSAGE } from './bugs.js';
-import { DISK_BYTES } from './guest.js';
-import { mirrorOf } from './operator.js';
+import { durableImage } from './ordering.js';
 
 /** No simulated fault damages what was stored, so an agent that reports damage has a bug. */
 const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is not a function/;
@@ -13,9 +12,6 @@ const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
 /** An agent cannot know of a round whose reply is still on its way. */
 const REPLY_MS = 1;
-
-/** Images are looked at after every change to one, and fresh memory each time would cost a sixth of a run. */
-const [CACHED, DURABLE] = [Buffer.alloc(DISK_BYTES), Buffer.alloc(DISK_BYTES)];
 
 /** A dead host's write may land late, and unsynced, on a repair that holds the same. */
 function isDurable(medium, position) {
@@ -38,6 +34,7 @@ export class Checks {
 
   /** Called after each change to storage. It runs the checks that the change could break. */
   afterStep(target) {
+    for (const { ordering } of this.site.guests) ordering.checkIfBatchHasEnded();
     const isCatalog = target.startsWith('/catalog/soak/disks/');
     if (target !== 'image' && !target.includes('/logs/') && !isCatalog) return;
     const isGone = target !== 'image' && !this.site.volume.names.has(target);
@@ -49,25 +46,13 @@ export class Checks {
       if (!isCatalog && target !== 'image' && !durability.isInWholeCopy(target) && target.includes('.')) continue;
       if (isGone && !target.endsWith('.tmp')) durability.forgetRemovedFiles();
       durability.check();
-      if (target === 'image') this.#checkOrdered(guest);
+      if (target === 'image' || isCatalog) guest.ordering.checkIfChanged();
     }
   }
 
   /** A guest's image, or a file by its name, as the datastore holds it durably. */
   durableImage(guest) {
-    return Buffer.from(this.#gather(guest, true, DURABLE));
-  }
-
-  /** Puts an image together from its parts. The result is `bytes`, or the image's own memory where that will do. */
-  #gather({ name, durability }, onlySynced, bytes) {
-    const stretches = durability ? durability.stretches : [{ medium: this.site.images.get(name).medium, offset: 0 }];
-    for (const { medium, offset, length = bytes.length } of stretches) {
-      if (medium.bytes.length !== bytes.length) this.site.fail(`an image of ${name} has the wrong size`);
-      if (length === bytes.length && !(onlySynced && medium.hasUnsynced)) return medium.bytes;
-      medium.bytes.copy(bytes, offset, offset, offset + length);
-      if (onlySynced) medium.undoUnsynced(bytes, offset, offset + length);
-    }
-    return bytes;
+    return durableImage(this.site, guest);
   }
 
   /** The `DiskObserver` of the agent that a host is starting. */
@@ -83,6 +68,7 @@ export class Checks {
   #watch(hostId, process, owned, device) {
     const { site } = this;
     const { name, record, imageFiles, log } = insidesOf(owned);
+    site.guest(name).ordering.noteOwner(owned);
     if (process.isAlive) this.#checkOpenedOnDurable(name, record, log);
     if (site.config.pools.ssd.isLocal && process.isAlive) for (const file of imageFiles) file.closeToEarlierOpenings();
     const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
@@ -168,26 +154,5 @@ export class Checks {
       return /internal error|is not a function/.test(claim);
     if (this.site.wiped.size > 0 && /has another (copy|replica)/.test(claim)) return false;
     return NEVER_TRUE.test(claim) || (UNLESS_READS_FAIL.test(claim) && !this.site.haveReadsFailed);
-  }
-
-  /** Promise 3, both if the datastore keeps all that is in its cache, and if it keeps only the newest write. */
-  #checkOrdered(guest) {
-    const { isOneVm, config, guests } = this.site;
-    if (config.destage.order !== 'fifo' && !isOneVm) return;
-    const { model } = guest;
-    const { state, image, until } = mirrorOf(guest) ?? {};
-    const isCurrent = state === 'current' && !until && !config.pools.ssd.isLocal;
-    try {
-      for (const one of isCurrent ? [guest, { name: image }] : [guest]) {
-        const [cached, durable] = [this.#gather(one, false, CACHED), this.#gather(one, true, DURABLE)];
-        model.checkOrdered(cached);
-        if (!durable.equals(cached)) model.checkOrdered(durable, cached);
-      }
-      const flushedBefore = isOneVm && model.changes[model.newestIn(this.#gather(guest, false, CACHED))].flushedBefore;
-      for (const other of flushedBefore ? guests : [])
-        other.model.checkComplete(this.#gather(other, true, DURABLE), 0, flushedBefore.get(other.model));
-    } catch (error) {
-      this.site.fail(`promise 3: ${guest.name}: ${error.message}`);
-    }
   }
 }

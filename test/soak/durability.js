@@ -12,6 +12,8 @@ export class Durability {
   isLost = false;
   /** Where the record has each stretch of the image. */
   stretches = [];
+  /** The latest record with its stretches, and after it the latest durable one if that is another. */
+  versions = [];
   /** For each pair of a whole replica's directory and an image: the file and the position at which each sector was last found. */
   #found = new Map();
   #read = {};
@@ -59,8 +61,8 @@ export class Durability {
     if (this.isLost && site.weakPool)
       site.fail(`promise 1: ${guest.name} was left with its one replica in the weak pool`);
     this.#found = new Map(found);
-    this.stretches = this.#stretchesOf(pageMapOf(records[0]));
-    [this.record] = records;
+    this.versions = records.map((record) => ({ record, stretches: this.#stretchesOf(pageMapOf(record)) }));
+    Object.assign(this, this.versions[0]);
     return true;
   }
 

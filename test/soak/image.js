@@ -1,6 +1,7 @@
 import { IoError } from '../../src/util/errors.js';
 import { Medium } from '../fakes/medium.js';
 import { SimulatedDevice, throwIfFailed } from '../fakes/simulated-device.js';
+import { isJournal } from './journal.js';
 
 /** How long the server keeps the locks of a host that has lost power and stays off. Linux's default is 90 s. */
 const LOCK_LEASE_MS = 20_000;
@@ -33,6 +34,7 @@ export function imagesOf(host, process) {
     async removeImage(path) {
       throwIfFailed(await process.reach('remove', 'image'));
       if (images.has(path)) images.get(path).isRemoved = true;
+      if (images.has(path) && isJournal(path)) site.removedJournals.set(path, images.get(path));
       images.delete(path);
       await process.step('image');
     },

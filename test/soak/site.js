@@ -21,6 +21,7 @@ import { Guest } from './guest.js';
 import { Host } from './host.js';
 import { SharedImage } from './image.js';
 import { Network } from './network.js';
+import { Ordering } from './ordering.js';
 
 const ID = Buffer.alloc(16);
 
@@ -32,6 +33,8 @@ export class Site {
   network = new Network(this);
   checks = new Checks(this);
   images = new Map();
+  /** By path: the journals that have been removed. A removal is not synced, so they may come back. */
+  removedJournals = new Map();
   guests = [];
   /** Each takes a host, an operation and a target, and may give the call a fate. */
   troubles = new Set();
@@ -130,6 +133,7 @@ export class Site {
     const image = `/slow/${name}.raw`;
     this.images.set(image, new SharedImage(this, guest.model.firstContents, this.hasLocks));
     guest.durability = new Durability(this, guest);
+    guest.ordering = new Ordering(this, guest);
     const process = new SimulatedProcess(this.clock, this.random, () => undefined);
     const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
     const writer = { host: null, term: 1 };

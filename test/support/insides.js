@@ -44,6 +44,11 @@ export function insidesOf(owned) {
     log: staged.log,
     writer: staged.writer,
     destager: staged.destager,
+    /** The record after the last one of the batch that is under way, if one is. */
+    get batchEnd() {
+      return staged.destager.batches.current?.batch.endSequence;
+    },
+    journal: staged.journal,
     image: staged.parts.image,
     /** The devices under `image`: one, or for a spanned disk one in each datastore. */
     get imageFiles() {

@@ -9,7 +9,6 @@ import { Roster } from '../src/cluster/roster.js';
 import { sleep } from '../src/util/clock.js';
 import { repeat } from '../src/util/task.js';
 import { GiB, MiB, TiB } from '../src/util/units.js';
-import { SPANS } from '../src/rate/history.js';
 import { quietEnvironment as env } from '../test/support/nbd.js';
 
 const [port, first, end] = process.argv.slice(2).map(Number);
@@ -29,7 +28,6 @@ function busyDisk() {
     neededBytesPerSecond: bytes / 7000,
     dirtyBytes: bytes >> 1,
     usedBytes: bytes >> 1,
-    recentBytes: SPANS.map((span) => Math.round(bytes * span)),
     oldestDirtyAgeMs: 450_000,
     dry: false,
     urgent: false,

@@ -42,12 +42,16 @@ const reportSchema = z.object({
     z.object({
       averageBytesPerSecond: amount,
       neededBytesPerSecond: amount,
+      spaceBytesPerSecond: amount.optional(),
       dirtyBytes: amount,
       dry: z.boolean(),
       urgent: z.boolean(),
     }),
   ),
-  /** `dirtyBytes` is split by the datastore that the bytes will go to. */
+  /**
+   * Coordinators of older releases refuse a report without `recentBytes` and `dirtyBytes`, so both are sent empty. Such
+   * a coordinator then plans no rate for space for this host, whose disks find their own.
+   */
   pools: byName(z.object({ usedBytes: amount, recentBytes: z.array(amount), dirtyBytes: byName(amount) })),
   usage: usageSchema.optional(),
 });
@@ -57,7 +61,7 @@ const hostPlanSchema = z.object({
   datastores: byName(
     z.object({ reason: z.enum(RATE_REASONS), targetBytesPerSecond: amount, limitBytesPerSecond: limit }),
   ),
-  grants: byName(z.object({ mostBytes: amount, keepBytes: amount })),
+  grants: byName(z.object({ mostBytes: amount, keepBytes: amount, poolFullness: amount.optional() })),
 });
 
 /**

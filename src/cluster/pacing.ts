@@ -1,6 +1,5 @@
 import type { Flow, FlowShare } from '../rate/flow.js';
 import type { Load } from '../rate/governor.js';
-import { addRecent } from '../rate/plan.js';
 import type { Priority } from '../rate/priority.js';
 import { isDry, NO_RATE, shareRate, shareSpace, sum, type Allowance, type Demand, type Grant } from '../rate/share.js';
 import { entryOf, type HostPlan, type Report } from './messages.js';
@@ -29,7 +28,10 @@ export class Pacing {
     this.flows = flows;
     const report: Report = { datastores: {}, pools: {} };
     for (const name of this.datastores) report.datastores[name] = this.demandOn(name);
-    for (const name of this.pools) report.pools[name] = useOf(flows.filter(({ pools }) => pools.includes(name)));
+    for (const name of this.pools) {
+      const usedBytes = sum(flows, ({ pools, load }) => (pools.includes(name) ? load.usedBytes : 0));
+      report.pools[name] = { usedBytes, recentBytes: [], dirtyBytes: {} };
+    }
     return (this.report = report);
   }
 
@@ -58,10 +60,10 @@ export class Pacing {
     for (const name of this.pools) {
       const inPool = ({ pools, load }: Flow): number | undefined => (pools.includes(name) ? load.usedBytes : undefined);
       const { items: usedBytes, indexes } = pickIndexed(flows, inPool);
-      const { mostBytes, keepBytes } = this.grantOf(plan, name);
+      const total = this.grantOf(plan, name);
       const shares: Partial<Record<Priority, Grant[]>> = {};
       const share = (priority: Priority): Grant[] =>
-        (shares[priority] ??= shareSpace({ mostBytes: mostBytes * GRANT_FACTOR[priority], keepBytes }, usedBytes));
+        (shares[priority] ??= shareSpace({ ...total, mostBytes: total.mostBytes * GRANT_FACTOR[priority] }, usedBytes));
       indexes.forEach((index, at) => {
         const { priority = 'normal' } = flows[index]!;
         const grant = share(priority)[at]!;
@@ -87,6 +89,7 @@ export class Pacing {
     return {
       averageBytesPerSecond: sum(loads, (load) => load.averageBytesPerSecond),
       neededBytesPerSecond: sum(loads, (load) => load.neededBytesPerSecond),
+      spaceBytesPerSecond: sum(loads, (load) => load.spaceBytesPerSecond ?? 0),
       dirtyBytes,
       dry: isDry(this.report.datastores[datastore]?.dry ?? true, dirtyBytes, oldestAgeMs, this.settings),
       urgent: loads.some((load) => load.urgent),
@@ -99,21 +102,6 @@ function lesser(a: Grant, b: Grant): Grant {
     mostBytes: Math.min(a.mostBytes, b.mostBytes),
     keepBytes: Math.min(a.keepBytes, b.keepBytes),
     aimBytes: Math.min(a.aimBytes ?? a.mostBytes, b.aimBytes ?? b.mostBytes),
-  };
-}
-
-/** Sums up the flows whose logs are in one pool. */
-function useOf(flows: readonly Flow[]): Report['pools'][string] {
-  const dirtyBytes: Record<string, number> = {};
-  const add = (load: Load, datastore: string): void =>
-    void (dirtyBytes[datastore] = (entryOf(dirtyBytes, datastore) ?? 0) + load.dirtyBytes);
-  for (const { datastore, load, spanLoads } of flows) {
-    if (spanLoads) spanLoads.forEach(add);
-    else add(load, datastore);
-  }
-  return {
-    usedBytes: sum(flows, ({ load }) => load.usedBytes),
-    recentBytes: addRecent(flows.map(({ load }) => load)),
-    dirtyBytes,
+    poolFullness: Math.max(a.poolFullness ?? 0, b.poolFullness ?? 0),
   };
 }

@@ -2,7 +2,6 @@
  * Turns hosts' reports into their plans, with no I/O. The coordinator uses it, and so does a host that has no fresh
  * plan.
  */
-import { addRecent, rateForSpace } from '../rate/plan.js';
 import { NO_RATE, planTotal, shareRate, shareSpace, sum, type RejoinSettings } from '../rate/share.js';
 import { clamp } from '../util/units.js';
 import { entryOf, type HostPlan, type Report } from './messages.js';
@@ -28,8 +27,6 @@ export interface PlanInput {
   readonly part: number;
   /** Totals that an operator has fixed, by datastore. */
   readonly setRates: ByName;
-  /** The rate for space of each pool, as the last plan gave it. */
-  readonly spaceRates: ByName;
   /** The space in each pool that these hosts have had together until now. */
   readonly grants: HostPlan['grants'];
 }
@@ -42,72 +39,35 @@ export const HELD_BACK = 0.05;
  */
 const KEPT_FACTOR = 2;
 
-export function planHosts(
-  settings: PlanSettings,
-  input: PlanInput,
-): Pick<PlanInput, 'spaceRates' | 'grants'> & { plans: HostPlan[] } {
+export function planHosts(settings: PlanSettings, input: PlanInput): Pick<PlanInput, 'grants'> & { plans: HostPlan[] } {
   const { reports, part } = input;
   const plans: HostPlan[] = reports.map(() => ({ datastores: {}, grants: {} }));
-  const spaceRates: Record<string, number> = {};
   const grants: HostPlan['grants'] = {};
-  /** For each pool that is short of space: the fraction of its dirty bytes that must be destaged each second. */
-  const pressures: [pool: string, pressure: number][] = [];
 
   for (const [name, capacityBytes] of Object.entries(settings.capacities)) {
     // While a configuration is being changed, some hosts may not know a pool or a datastore.
     const { items: uses, indexes } = pickIndexed(reports, (report) => entryOf(report.pools, name));
     const usedBytes = uses.map((use) => use.usedBytes);
-    // The pool is planned as a whole, since many modest bursts fill it as one large one does.
-    const whole = {
-      usedBytes: sum(usedBytes, Number),
-      dirtyBytes: sum(uses, (use) => sum(Object.values(use.dirtyBytes), Number)),
-      recentBytes: addRecent(uses),
-    };
-    const keptBytes = Math.min(entryOf(input.grants, name)?.mostBytes ?? 0, KEPT_FACTOR * whole.usedBytes);
+    const allUsed = sum(usedBytes, Number);
+    const keptBytes = Math.min(entryOf(input.grants, name)?.mostBytes ?? 0, KEPT_FACTOR * allUsed);
     const bytes = clamp(keptBytes, capacityBytes * (1 - HELD_BACK) * part, capacityBytes * (1 - HELD_BACK));
-    const total = (grants[name] = { mostBytes: bytes, keepBytes: bytes });
+    const total = (grants[name] = { mostBytes: bytes, keepBytes: bytes, poolFullness: allUsed / (bytes || 1) });
     shareSpace(total, usedBytes).forEach((grant, at) => (plans[indexes[at]!]!.grants[name] = grant));
-    const rate = (spaceRates[name] = rateForSpace(
-      whole,
-      bytes,
-      settings.windowMs,
-      entryOf(input.spaceRates, name) ?? 0,
-    ));
-    if (rate > 0) pressures.push([name, rate / whole.dirtyBytes]);
   }
 
   for (const [name, maxRate] of Object.entries(settings.maxRates)) {
     const { items: demands, indexes } = pickIndexed(reports, (report) => entryOf(report.datastores, name));
-    const highest = Math.max(0, ...pressures.map(([, pressure]) => pressure));
-    const forSpace = indexes.map((index, at) => {
-      const dirtyIn = (pool: string): number =>
-        entryOf(entryOf(reports[index]!.pools, pool)?.dirtyBytes ?? {}, name) ?? 0;
-      // A replicated log counts in two pools, but destaging a byte frees it in both. So the sum is capped.
-      return Math.min(
-        sum(pressures, ([pool, pressure]) => pressure * dirtyIn(pool)),
-        highest * demands[at]!.dirtyBytes,
-      );
-    });
     const setRate = entryOf(input.setRates, name);
     const limit = Math.min(maxRate, setRate ?? Infinity) * part;
     const total =
       setRate === undefined
-        ? planTotal(demands, sum(forSpace, Number), limit)
+        ? planTotal(demands, limit)
         : { ...NO_RATE, targetBytesPerSecond: limit, limitBytesPerSecond: limit };
-    // With several pools, an even split would give the extra rate to hosts whose pool has space. So the rate for space
-    // becomes a need of the hosts that use the full pool.
-    const needs =
-      pressures.length === 0 || Object.keys(grants).length === 1
-        ? demands
-        : demands.map((demand, at) => ({
-            ...demand,
-            neededBytesPerSecond: Math.max(demand.neededBytesPerSecond, forSpace[at]!),
-          }));
-    shareRate(total, needs, settings.planMs).forEach(
+    shareRate(total, demands, settings.planMs).forEach(
       (allowance, at) => (plans[indexes[at]!]!.datastores[name] = allowance),
     );
   }
-  return { plans, spaceRates, grants };
+  return { plans, grants };
 }
 
 /** Picks a value from each element that has one, and notes the index of that element. */

@@ -3,7 +3,7 @@ import { streamsOf, type UsageBoard } from './board.js';
 import type { Messages } from './bus.js';
 import type { Election } from './election.js';
 import type { HostInfo, HostPlan, MessageOf, Report } from './messages.js';
-import { planHosts, type PlanInput, type PlanSettings } from './plan-hosts.js';
+import { planHosts, type PlanSettings } from './plan-hosts.js';
 import { PRESENCE_MS, type Roster } from './roster.js';
 
 /** How often reports and plans go out when nothing calls for one sooner. */
@@ -35,7 +35,8 @@ export class Planner {
   private plannedAtMs = -Infinity;
   private reported = { to: '', info: undefined as HostInfo | undefined, flags: '', atMs: -Infinity };
   private readonly heard = new Map<string, { message: MessageOf<'report'>; atMs: number }>();
-  private lastPlan: Pick<PlanInput, 'part' | 'spaceRates' | 'grants'> = { part: 1, spaceRates: {}, grants: {} };
+  /** The space that the hosts which this one plans for have had until now. */
+  private lastGrants: HostPlan['grants'] = {};
   private coordinated = { term: 0, rosterId: '', sinceMs: 0, atMs: -Infinity };
   /** Something has changed that calls for a new plan before the next one is due. */
   private hasNews = false;
@@ -101,7 +102,7 @@ export class Planner {
     if (figures) this.membership.board?.learn(figures);
     if (this.election.ownTerm === undefined) {
       this.setRates = setRates;
-      this.lastPlan = { ...this.lastPlan, grants: plan.grants };
+      this.lastGrants = plan.grants;
     }
     // A coordinator whose configuration lacks a datastore or a pool of this host's cannot plan for it.
     const { maxRates, capacities } = this.settings;
@@ -149,12 +150,9 @@ export class Planner {
   }
 
   private plan(reports: readonly Report[], part: number): HostPlan[] {
-    const { setRates, lastPlan } = this;
-    // A rate for space that was found for one fraction of a pool does not apply to another fraction.
-    const held = part === lastPlan.part ? lastPlan.spaceRates : {};
-    const input = { reports, part, setRates, spaceRates: held, grants: lastPlan.grants };
-    const { plans, spaceRates, grants } = planHosts(this.settings, input);
-    this.lastPlan = { part, spaceRates, grants };
+    const input = { reports, part, setRates: this.setRates, grants: this.lastGrants };
+    const { plans, grants } = planHosts(this.settings, input);
+    this.lastGrants = grants;
     return plans;
   }
 }

@@ -297,6 +297,7 @@ export class Destager implements Outflow, Destaging {
    */
   private earnCredit(nowMs: number, isWaitingForCredit: boolean): void {
     if (this.pacer.untilNextTickMs(nowMs) > 0) return;
+    this.governor.followWrites(nowMs);
     this.pacer.pay(this.governor.pacedBytesPerSecond(nowMs), nowMs);
     if (isWaitingForCredit && !this.failure) this.progressAtMs = nowMs;
   }

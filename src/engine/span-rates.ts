@@ -79,6 +79,7 @@ export class SpanRates implements DestageHook, Span {
           ...load,
           averageBytesPerSecond: part * load.averageBytesPerSecond,
           neededBytesPerSecond: Math.max(part * load.neededBytesPerSecond, debtBytes),
+          spaceBytesPerSecond: part * (load.spaceBytesPerSecond ?? 0),
           dirtyBytes: Math.round(part * load.dirtyBytes),
           urgent: load.urgent && part >= LEAST_URGENT_PART,
         };

@@ -1,6 +1,6 @@
 import { MiB } from '../util/units.js';
 import type { WriteHistory } from './history.js';
-import { rateForAge, rateForSpace, type RateSettings, type SpaceUse } from './plan.js';
+import { rateForAge, rateForSpace, type RateSettings } from './plan.js';
 import { planTotal, type Allowance, type Demand } from './share.js';
 
 /** From here on pacing stops, so that it is never the reason why a writer is slowed. */
@@ -14,13 +14,13 @@ const MOST_AMPLIFICATION = 16;
 
 export interface LogSpace {
   readonly usedBytes: number;
-  readonly usableBytes: number;
   /** From 0 to 1. */
   readonly fullness: number;
 }
 
 /** What a plan needs to know of one log. */
-export interface Load extends Demand, SpaceUse {
+export interface Load extends Demand {
+  readonly usedBytes: number;
   readonly oldestDirtyAgeMs: number;
 }
 
@@ -36,7 +36,10 @@ export class Governor {
   batchMs = 0;
   /** The dirty bytes that the steps of the batch under way have been paid for already. */
   paidBytes = 0;
-  private spaceBytesPerSecond = 0;
+  /** How full the plan says that the log's pool is. Many logs can fill a pool while each of them still has room. */
+  poolFullness = 0;
+  /** The rate for space that was found at the pacer's last tick, with the time and the total written at that tick. */
+  private lastTick: { spaceBytesPerSecond: number; atMs: number; writtenBytes: number } | undefined;
   /** Moving averages of a round's own bytes, and of what its hooks wrote besides. */
   private readonly recent = { ownBytes: 0, extraBytes: 0 };
 
@@ -61,6 +64,11 @@ export class Governor {
     return Math.min(1 + this.recent.extraBytes / (this.recent.ownBytes || 1), MOST_AMPLIFICATION);
   }
 
+  private get spaceBytesPerSecond(): number {
+    if (!this.lastTick || this.history.dirtyBytes === 0) return 0;
+    return Math.min(this.amplification * this.lastTick.spaceBytesPerSecond, this.limitBytesPerSecond);
+  }
+
   /** Records this young stay in the log for now. */
   heldBackMs(nowMs: number): number {
     return this.log.fullness >= REWIND_FULLNESS || this.isUrgent(nowMs) ? 0 : this.rewindMs;
@@ -74,29 +82,25 @@ export class Governor {
 
   load(nowMs: number): Load {
     const { amplification, history, settings } = this;
-    const recentBytes = history.recentBytes(nowMs);
     return {
-      averageBytesPerSecond: (amplification * recentBytes[0]! * 1000) / settings.windowMs,
+      averageBytesPerSecond: (amplification * history.bytesInWindow(nowMs) * 1000) / settings.windowMs,
       neededBytesPerSecond: amplification * this.rateForAge(nowMs),
+      spaceBytesPerSecond: this.spaceBytesPerSecond,
       dirtyBytes: history.dirtyBytes,
       dry: history.dirtyBytes === 0,
       urgent: this.isUrgent(nowMs),
       usedBytes: this.log.usedBytes,
-      recentBytes,
       oldestDirtyAgeMs: history.oldestDirtyAgeMs(nowMs),
     };
   }
 
+  /** The log follows its rate for space by itself, since the next plan would come too late for a burst. */
   plan(nowMs: number): Allowance {
-    if (this.allowance) return this.allowance;
-    const load = this.load(nowMs);
-    this.spaceBytesPerSecond = rateForSpace(
-      load,
-      this.log.usableBytes,
-      this.settings.windowMs,
-      this.spaceBytesPerSecond,
-    );
-    return planTotal([load], this.spaceBytesPerSecond, Infinity);
+    const planned = this.allowance ?? planTotal([this.load(nowMs)], Infinity);
+    const forSpace = this.spaceBytesPerSecond;
+    return forSpace > planned.targetBytesPerSecond
+      ? { ...planned, reason: 'space', targetBytesPerSecond: forSpace }
+      : planned;
   }
 
   /** Whether rounds follow each other with no regard to the pacer. */
@@ -108,6 +112,16 @@ export class Governor {
   pacedBytesPerSecond(nowMs: number): number {
     const { targetBytesPerSecond, limitBytesPerSecond } = this.plan(nowMs);
     return limitBytesPerSecond < Infinity && this.isUrgent(nowMs) ? limitBytesPerSecond : targetBytesPerSecond;
+  }
+
+  /** Sets the rate for space from the writes that have come in since the last call. Call it at each tick of the pacer. */
+  followWrites(nowMs: number): void {
+    const { writtenBytes } = this.history;
+    const last = this.lastTick;
+    if (last && nowMs <= last.atMs) return;
+    const incoming = last ? ((writtenBytes - last.writtenBytes) * 1000) / (nowMs - last.atMs) : 0;
+    const spaceBytesPerSecond = rateForSpace(Math.max(this.log.fullness, this.poolFullness), incoming);
+    this.lastTick = { spaceBytesPerSecond, atMs: nowMs, writtenBytes };
   }
 
   private rateForAge(nowMs: number): number {

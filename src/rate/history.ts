@@ -5,9 +5,6 @@ interface WriteStep {
   readonly writtenBytes: number;
 }
 
-/** The spans over which recent writes are counted, as parts of the window. Each is two thirds of the one before. */
-export const SPANS = Array.from({ length: 12 }, (_, index) => (2 / 3) ** index);
-
 const STEPS_PER_WINDOW = 256;
 const SHORTEST_STEP_MS = 50;
 
@@ -16,9 +13,10 @@ export class WriteHistory {
   writtenBytes = 0;
   destagedBytes = 0;
   private readonly steps: { startMs: number; writtenBytes: number }[] = [];
-  private readonly forgotten = { steps: 0, writtenBytes: 0 };
-  /** For each span, how many steps lay before it at the last call of `recentBytes`, which goes on from there. */
-  private readonly spanStarts = SPANS.map(() => 0);
+  /** The total that was written before the first of the steps. */
+  private forgottenBytes = 0;
+  /** The steps from this one on were within the window at the last call of `bytesInWindow`, which goes on from there. */
+  private firstInWindow = 0;
   /** Destaging is in order, so the steps from this one on are the dirty ones. */
   private firstDirty = 0;
   private readonly stepMs: number;
@@ -46,8 +44,8 @@ export class WriteHistory {
       return;
     }
     for (; this.firstDirty > 0 && steps[0]!.startMs < atMs - this.windowMs; this.firstDirty--) {
-      this.forgotten.writtenBytes = steps.shift()!.writtenBytes;
-      this.forgotten.steps++;
+      this.forgottenBytes = steps.shift()!.writtenBytes;
+      this.firstInWindow = Math.max(this.firstInWindow - 1, 0);
     }
     steps.push({ startMs: atMs, writtenBytes });
   }
@@ -63,14 +61,13 @@ export class WriteHistory {
     return this.dirtyBytes === 0 ? 0 : nowMs - this.steps[this.firstDirty]!.startMs;
   }
 
-  /** The bytes written within each of the `SPANS`. The time must not go back. */
-  recentBytes(nowMs: number): number[] {
-    const { steps, spanStarts } = this;
-    return SPANS.map((span, index) => {
-      let start = Math.max(spanStarts[index]! - this.forgotten.steps, 0);
-      while (start < steps.length && steps[start]!.startMs < nowMs - span * this.windowMs) start++;
-      spanStarts[index] = start + this.forgotten.steps;
-      return this.writtenBytes - (start > 0 ? steps[start - 1]! : this.forgotten).writtenBytes;
-    });
+  /** The bytes written within the last window. The time must not go back. */
+  bytesInWindow(nowMs: number): number {
+    const { steps } = this;
+    while (this.firstInWindow < steps.length && steps[this.firstInWindow]!.startMs < nowMs - this.windowMs)
+      this.firstInWindow++;
+    return (
+      this.writtenBytes - (this.firstInWindow > 0 ? steps[this.firstInWindow - 1]!.writtenBytes : this.forgottenBytes)
+    );
   }
 }

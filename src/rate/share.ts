@@ -1,10 +1,13 @@
 /** Shares a datastore's rate and a pool's space: among hosts, and then on each host among its disks. */
+import { clamp } from '../util/units.js';
 
 /** What one disk, or one host's disks together, ask of a datastore. */
 export interface Demand {
   readonly averageBytesPerSecond: number;
   /** The lowest rate at which no dirty data passes the age limit. */
   readonly neededBytesPerSecond: number;
+  /** The rate at which it destages for lack of space, whatever its share is. Hosts of older releases do not report it. */
+  readonly spaceBytesPerSecond?: number;
   readonly dirtyBytes: number;
   /** It has too little dirty data to use a share. */
   readonly dry: boolean;
@@ -16,7 +19,7 @@ export const RATE_REASONS = ['average', 'age', 'space'] as const;
 
 /** A share of a datastore's rate. */
 export interface Allowance {
-  /** What sets the datastore's total. */
+  /** What sets the rate. */
   readonly reason: (typeof RATE_REASONS)[number];
   readonly targetBytesPerSecond: number;
   /** The most that its holder may take when it becomes urgent. These limits add up to the datastore's. */
@@ -31,6 +34,8 @@ export interface Grant {
   readonly aimBytes?: number;
   /** What it may hold, files that wait to be recycled included. These add up to the capacity. */
   readonly keepBytes: number;
+  /** How full the whole pool is, where 1 is all that may be granted. Coordinators of older releases do not say. */
+  readonly poolFullness?: number;
 }
 
 export interface RejoinSettings {
@@ -56,14 +61,19 @@ export function isDry(wasDry: boolean, dirtyBytes: number, oldestAgeMs: number, 
   return dirtyBytes === 0 || (wasDry && dirtyBytes < settings.rejoinBytes && oldestAgeMs < oldMs);
 }
 
-/** A datastore's total: the sum of the averages, raised only as far as age and space require. */
-export function planTotal(demands: readonly Demand[], forSpace: number, limitBytesPerSecond: number): Allowance {
+/**
+ * A datastore's total: the sum of the averages, raised only as far as age requires. The rates for space do not raise
+ * it. They follow the writes, so a plan would keep them up after a burst has ended.
+ */
+export function planTotal(demands: readonly Demand[], limitBytesPerSecond: number): Allowance {
   const average = sum(demands, (demand) => demand.averageBytesPerSecond);
-  const forAge = sum(demands, (demand) => demand.neededBytesPerSecond);
-  const highest = Math.max(average, forAge, forSpace);
+  const highest = Math.max(
+    average,
+    sum(demands, (demand) => demand.neededBytesPerSecond),
+  );
   const needed = sum(demands, (demand) => need(demand, limitBytesPerSecond));
   return {
-    reason: highest === average ? 'average' : highest === forSpace ? 'space' : 'age',
+    reason: highest === average ? 'average' : 'age',
     targetBytesPerSecond: Math.min(Math.max(highest, needed), limitBytesPerSecond),
     limitBytesPerSecond,
   };
@@ -72,12 +82,15 @@ export function planTotal(demands: readonly Demand[], forSpace: number, limitByt
 /**
  * Splits a total evenly, except that each gets at least what it needs, and at most what would empty it before the next
  * plan. The total is only the average rate of writing, so any share that went unused would leave a lasting backlog.
+ * What is destaged for space comes out of the total first, so that it does not come on top of the others' even shares.
  */
 export function shareRate(total: Allowance, demands: readonly Demand[], planMs: number): Allowance[] {
   const limit = total.limitBytesPerSecond;
   const needed = sum(demands, (demand) => need(demand, limit));
+  const forSpace = (demand: Demand): number => Math.max((demand.spaceBytesPerSecond ?? 0) - need(demand, limit), 0);
+  const coveredPart = clamp((total.targetBytesPerSecond - needed) / (sum(demands, forSpace) || 1), 0, 1);
   const bounds = demands.map((demand) => {
-    const least = need(demand, limit);
+    const least = need(demand, limit) + coveredPart * forSpace(demand);
     const usable = demand.dry ? 0 : (demand.dirtyBytes * 1000) / planMs;
     return needed > limit ? { least: 0, most: least } : { least, most: Math.max(least, usable) };
   });
@@ -92,7 +105,10 @@ export function shareRate(total: Allowance, demands: readonly Demand[], planMs: 
   }));
 }
 
-/** Free space goes to those that use the most, so that a pool fills as one and its heavy writers are slowed first. */
+/**
+ * Each may take a fixed part of the free space, and of the rest the part that it has of the used space. So a pool fills
+ * as one, and the log that uses the most is the fullest: its writers are slowed first, and destaging makes it less full.
+ */
 export function shareSpace(total: Grant, usedBytes: readonly number[]): Grant[] {
   const allUsed = sum(usedBytes, Number);
   const least = Math.max(BURST_PART, 1 / usedBytes.length);
@@ -100,8 +116,9 @@ export function shareSpace(total: Grant, usedBytes: readonly number[]): Grant[] 
     const within = (bytes: number, part: number): number =>
       allUsed > bytes ? (used * bytes) / allUsed : used + (bytes - allUsed) * part;
     return {
-      mostBytes: within(total.mostBytes, Math.max(used / (allUsed || 1), least)),
+      mostBytes: within(total.mostBytes, least + ((1 - least) * used) / (allUsed || 1)),
       keepBytes: within(total.keepBytes, 1 / usedBytes.length),
+      poolFullness: total.poolFullness,
     };
   });
 }

@@ -41,7 +41,7 @@ export class Throttle {
   load(): Load {
     const dirtyBytes = Math.max(this.leftBytes, this.isInDebt ? Math.ceil(this.debtBytes) : 0);
     const nothing = { averageBytesPerSecond: 0, neededBytesPerSecond: 0, usedBytes: 0, oldestDirtyAgeMs: 0 };
-    return { ...nothing, recentBytes: [], dirtyBytes, dry: dirtyBytes === 0, urgent: dirtyBytes > 0 };
+    return { ...nothing, dirtyBytes, dry: dirtyBytes === 0, urgent: dirtyBytes > 0 };
   }
 
   allow({ limitBytesPerSecond }: Allowance): void {

@@ -173,6 +173,7 @@ export class StagedDisk implements BlockDevice {
   allow(allowance: Allowance, grant?: Grant): void {
     this.destager.governor.allowance = allowance;
     if (!grant) return;
+    this.destager.governor.poolFullness = grant.poolFullness ?? 0;
     const { mostBytes, aimBytes = mostBytes, keepBytes } = grant;
     const shrinkingBytes = capacityFor(this.log.usedBytes / SHRINKING_FULLNESS, this.log.segmentBytes);
     this.log.supply.grant({ mostBytes: Math.min(Math.max(aimBytes, shrinkingBytes), mostBytes), keepBytes });

@@ -10,7 +10,7 @@ import { loadScenario } from '../../src/sim/sizing/load.js';
 import { optimumPeak } from '../../src/sim/sizing/optimum.js';
 import { stage, writeDirectly } from '../../src/sim/sizing/policies.js';
 import { simulate } from '../../src/sim/sizing/simulate.js';
-import { findTightestPool, recommend, sweepPools } from '../../src/sim/sizing/sweep.js';
+import { recommend, sweepPools } from '../../src/sim/sizing/sweep.js';
 import { Machine } from '../support/machine.js';
 import { plainAveragePeak } from '../support/plain-average.js';
 import { ROOT } from '../support/processes.js';
@@ -73,7 +73,7 @@ describe('a sizing run', () => {
     expect(coordinated.oldestDirtySeconds).to.be.closeTo(100, 5);
     expect(coordinated.deviationBytesPerSecond).to.be.below(direct.deviationBytesPerSecond / 3);
     expect(results.optimumPeakBytesPerSecond / MiB).to.be.closeTo(1000 / 110, 0.01);
-    expect(results.recommendedPoolBytes).to.equal(3 * GiB);
+    expect(results.recommendedPoolBytes).to.equal(1.5 * GiB);
     expect(results.sizing[0].peakBytesPerSecond).to.be.above(3 * coordinated.peakBytesPerSecond);
   });
 
@@ -90,26 +90,13 @@ describe('a sizing run', () => {
     expect(tooSlow.cautions.join()).to.match(/less than the 6 MiB.*past the maximum age/);
   });
 
-  it('finds the least pool that takes the backlog before a burst, and none of the burst', async () => {
-    const scenario = scenarioOf([disk(0, [0, 600, 10], [500, 510, 30])]);
-    const { dirtySeries, peakBytesPerSecond } = await play(scenario);
-    const inflow = cutIntoTicks(scenario);
-    const incoming = writeDirectly(scenario, inflow).series;
-    const poolBytes = findTightestPool(incoming, dirtySeries, inflow.streams[0].expansion, 100_000);
-    const tight = await play({ ...scenario, poolBytes });
-    expect(Math.max(...rates(tight).slice(0, 50))).to.be.closeTo(10, 0.5);
-    expect(tight.peakBytesPerSecond).to.be.above(2 * peakBytesPerSecond);
-  });
-
-  it('recommends no pool below one that does badly, even where halving steps over that', async () => {
-    const sweep = (isBad) =>
-      sweepPools(64 * GiB, 40 * GiB, 200, async (poolBytes) => ({
-        poolBytes,
-        peakBytesPerSecond: poolBytes < 16 * GiB ? 200 : isBad(poolBytes) ? 80 : 40,
-        delayedWrites: 0,
-      }));
-    expect(recommend(await sweep((poolBytes) => poolBytes === 40 * GiB))).to.equal(48 * GiB);
-    expect((await sweep(() => false)).map(({ poolBytes }) => poolBytes / GiB)).to.deep.equal([8, 12, 16, 32, 64]);
+  it('halves the pool until it no longer helps, and tries one size between the last two that matter', async () => {
+    const points = await sweepPools(64 * GiB, 200, async (poolBytes) => ({
+      poolBytes,
+      peakBytesPerSecond: poolBytes < 16 * GiB ? 200 : 40,
+      delayedWrites: 0,
+    }));
+    expect(points.map(({ poolBytes }) => poolBytes / GiB)).to.deep.equal([8, 12, 16, 32, 64]);
   });
 
   it('gives the same advice however much idle time follows', async () => {
@@ -122,7 +109,7 @@ describe('a sizing run', () => {
   it('says when no pool helps, whatever size was asked about', async () => {
     const { cautions, recommendedPoolBytes } = await simulate(scenarioOf([disk(0, [0, 600, 50])], { poolBytes: MiB }));
     expect(cautions.join()).to.include('No pool lowers this peak');
-    expect(recommendedPoolBytes).to.be.above(100 * MiB);
+    expect(recommendedPoolBytes).to.equal(64 * MiB);
   });
 
   it('destages every byte, within the pool, maxRate and the speed, whatever fails', () =>
@@ -156,7 +143,7 @@ describe('a sizing run', () => {
     expect(alone.peakBytesPerSecond).to.be.above(3 * together.peakBytesPerSecond);
   });
 
-  it('rises early for a pool that many hosts fill together, as it does for one disk', async () => {
+  it('rises for a pool that many hosts fill together, as it does for one disk', async () => {
     const bursts = (host, rate) => disk(host, [20, 50, rate], [80, 110, rate]);
     const settings = { poolBytes: 1000 * MiB, windowMs: 900_000 };
     const scenario = scenarioOf(
@@ -165,10 +152,8 @@ describe('a sizing run', () => {
     );
     const [many, one] = [await play(scenario), await play(scenarioOf([bursts(0, 20)], settings))];
     expect(many.delayedWrites).to.equal(0);
-    expect(rates(many)[5])
-      .to.be.closeTo(rates(one)[5], 0.1)
-      .and.above(3 * (600 / 900));
-    expect(many.peakBytesPerSecond).to.be.below(plainAveragePeak(scenario, cutIntoTicks(scenario)));
+    expect(many.maxDirtyBytes).to.be.closeTo(one.maxDirtyBytes, one.maxDirtyBytes * 0.05);
+    expect(many.peakBytesPerSecond / MiB).to.be.closeTo(20, 0.1);
   });
 
   it('keeps an even rate and delays nobody through the loss of a host, the coordinator and Redis', async () => {

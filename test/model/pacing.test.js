@@ -114,6 +114,37 @@ describe('destaging', () => {
 });
 
 describe('a log that is short of space', () => {
+  it('speeds up from the average to the rate of the writes and no further, and slows no writer', async () => {
+    const settings = { windowMs: HOUR_MS, maxAgeMs: 4 * HOUR_MS, capacityBytes: 16 * MiB };
+    const machine = new Machine(1, Buffer.alloc(MiB), settings);
+    const steps = [];
+    await machine.run(async () => {
+      const disk = await machine.open();
+      for (let step = 0; step < 24; step++) {
+        const before = disk.status().destagedBytes;
+        for (let i = 1; i <= 32; i++) {
+          await disk.write(0, Buffer.alloc(32 * KiB, step));
+          expect(disk.status().throttled).to.equal(false);
+          await machine.sleep(step * 8000 + i * 250 - machine.clock.nowMs());
+        }
+        const { destagedBytes, usedBytes, reason } = disk.status();
+        steps.push({
+          t: disk.status().throttledMs,
+          c: disk.status().logCapacityBytes,
+          part: (destagedBytes - before) / MiB,
+          fullness: usedBytes / settings.capacityBytes,
+          reason,
+        });
+      }
+    });
+    console.log(steps.map((s) => JSON.stringify(s)).join('\n')); //DBG
+    for (const { reason, fullness } of steps) expect(reason).to.equal(fullness < 0.7 ? 'average' : 'space');
+    // A step holds 32 writes, so it is exact only to one of them.
+    for (const { part } of steps) expect(part).to.be.at.most(33 / 32);
+    expect(steps.filter(({ part }) => part > 0.1 && part < 0.9)).to.have.length.of.at.least(2);
+    expect(steps.at(-1).part).to.be.above(0.9);
+  });
+
   it('takes ten times its size over a slow datastore, with no error and no long wait', async () => {
     const machine = new Machine(1, Buffer.alloc(8 * MiB), { capacityBytes: 4 * MiB, ioTimeoutMs: 1000 });
     machine.faults = onImageWrite({ delayMs: 20 });

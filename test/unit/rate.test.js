@@ -2,7 +2,8 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { admissionRate } from '../../src/rate/admission.js';
 import { Governor } from '../../src/rate/governor.js';
-import { SPANS, WriteHistory } from '../../src/rate/history.js';
+import { WriteHistory } from '../../src/rate/history.js';
+import { NO_RATE } from '../../src/rate/share.js';
 import { propertyRuns } from '../support/seeds.js';
 
 const SETTINGS = { windowMs: 100_000, maxAgeMs: 1_000_000 };
@@ -13,7 +14,6 @@ function governorOf(writes, dirtyBytes, usableBytes = 1e15) {
   for (const [seconds, bytes] of writes) history.wrote(bytes, -seconds * 1000);
   history.destaged(history.writtenBytes - dirtyBytes);
   const log = {
-    usableBytes,
     get usedBytes() {
       return history.dirtyBytes;
     },
@@ -44,31 +44,40 @@ describe('the rate plan', () => {
     expect(plan([[950, 1000]], 0).targetBytesPerSecond).to.equal(0);
   });
 
-  it('rises for a burst that takes more than its share of the space, and has no limit before writers are slowed', () => {
-    expect(plan([[1, 4000]], 4000, 10_000).reason).to.equal('average');
-    const { reason, targetBytesPerSecond } = plan([[1, 6400]], 6400, 10_000);
-    expect(reason).to.equal('space');
-    expect(targetBytesPerSecond).to.be.closeTo(2000 / (100 * SPANS.at(-1) + 2), 1e-6);
-    expect(governorOf([[1, 8400]], 8400, 10_000).isFlatOut(0)).to.equal(false);
-    expect(governorOf([[1, 8500]], 8500, 10_000).isFlatOut(0)).to.equal(true);
+  /** The plan after a second in which 100 bytes came in and brought a log of 10,000 bytes to `dirtyBytes`. */
+  function afterWriting(dirtyBytes, settings) {
+    const governor = Object.assign(governorOf([[300, dirtyBytes - 100]], dirtyBytes - 100, 10_000), settings);
+    governor.followWrites(-1000);
+    governor.history.wrote(100, -500);
+    governor.followWrites(0);
+    return governor;
+  }
+
+  it('rises steadily from 80% full to the rate at which writes come in, and no further', () => {
+    expect(afterWriting(8000).load(0).spaceBytesPerSecond).to.equal(0);
+    const plans = [8100, 8200, 8300, 8400, 9900].map((dirtyBytes) => afterWriting(dirtyBytes).plan(0));
+    expect(plans.map((it) => Math.round(it.targetBytesPerSecond))).to.deep.equal([25, 50, 75, 100, 100]);
+    for (const { reason } of plans) expect(reason).to.equal('space');
+  });
+
+  it('has no limit before writers are slowed', () => {
+    expect(afterWriting(8400).isFlatOut(0)).to.equal(false);
+    expect(afterWriting(8500).isFlatOut(0)).to.equal(true);
     expect(admissionRate(0.89, 1)).to.equal(Infinity);
   });
 
-  it('rises for a smaller burst when an older backlog takes room too', () => {
-    const writes = [
-      [300, 4000],
-      [1, 3000],
-    ];
-    expect(plan(writes, 3000, 10_000).reason).to.equal('average');
-    expect(plan(writes, 7000, 10_000).reason).to.equal('space');
+  it('stops rising for space as soon as the writes stop', () => {
+    const governor = afterWriting(8400);
+    governor.followWrites(250);
+    expect(governor.plan(250).reason).to.not.equal('space');
   });
 
-  it('holds the rate of a burst through a pause, until the backlog is back within its share', () => {
-    const governor = governorOf([[1, 6400]], 6400, 10_000);
-    const { targetBytesPerSecond } = governor.plan(0);
-    expect(governor.plan(50_000)).to.include({ targetBytesPerSecond });
-    governor.history.destaged(2100);
-    expect(governor.plan(50_000)).to.include({ targetBytesPerSecond: 64, reason: 'average' });
+  it('rises for a pool that other logs have filled, whatever its share is, but not beyond its limit', () => {
+    const rateWithin = (limitBytesPerSecond) =>
+      afterWriting(1000, { poolFullness: 0.83, allowance: { ...NO_RATE, limitBytesPerSecond } }).plan(0)
+        .targetBytesPerSecond;
+    expect(rateWithin(Infinity)).to.be.closeTo(75, 1e-6);
+    expect(rateWithin(30)).to.equal(30);
   });
 
   it('is finite, and never below the average', () => {
@@ -99,7 +108,8 @@ describe('the rate plan', () => {
     history.destaged(history.dirtyBytes);
     history.wrote(1, 100_000);
     expect(history.steps).to.have.length(257);
-    history.recentBytes(100_000).forEach((bytes, index) => expect(bytes).to.be.closeTo(2560 * SPANS[index], 11));
+    expect(history.bytesInWindow(100_000)).to.be.closeTo(2560, 11);
+    expect(history.bytesInWindow(112_800)).to.be.closeTo(1280, 11);
     expect(history.oldestDirtyAgeMs(100_500)).to.equal(500);
   });
 });

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
+import { parseMessage } from '../../src/cluster/messages.js';
+import { Pacing } from '../../src/cluster/pacing.js';
 import { planHosts } from '../../src/cluster/plan-hosts.js';
-import { SPANS } from '../../src/rate/history.js';
 import { isDry, planTotal, shareRate, shareSpace, sum } from '../../src/rate/share.js';
 import { propertyRuns } from '../support/seeds.js';
 
@@ -16,7 +17,7 @@ const BUSY = {
 const DRY = { ...BUSY, dirtyBytes: 0, dry: true };
 
 function megabytesPerMinute(demands, limit = Infinity) {
-  return shareRate(planTotal(demands, 0, limit), demands, 1000).map((it) =>
+  return shareRate(planTotal(demands, limit), demands, 1000).map((it) =>
     Number((it.targetBytesPerSecond / perMinute(1)).toFixed(1)),
   );
 }
@@ -45,18 +46,26 @@ describe("the plan for a datastore's hosts", () => {
     expect(megabytesPerMinute([needing(90), needing(2), BUSY], perMinute(30))).to.deep.equal([28, 2, 0]);
   });
 
+  it("takes what a host destages for space out of the others' shares, and does not raise the total for it", () => {
+    const pressed = (megabytes) => ({ ...BUSY, spaceBytesPerSecond: perMinute(megabytes) });
+    expect(megabytesPerMinute([pressed(50), BUSY, BUSY])).to.deep.equal([50, 5, 5]);
+    const old = { ...BUSY, neededBytesPerSecond: perMinute(15) };
+    expect(megabytesPerMinute([pressed(200), pressed(100), old])).to.deep.equal([30, 15, 15]);
+  });
+
   it('keeps targets and limits within maxRate, and grants within the capacity, for any reports', () => {
     const amount = fc.nat(2 ** 31 - 1);
     const demand = fc.record({
       averageBytesPerSecond: amount,
       neededBytesPerSecond: amount,
+      spaceBytesPerSecond: amount,
       dirtyBytes: amount,
       dry: fc.boolean(),
       urgent: fc.boolean(),
     });
     fc.assert(
       fc.property(fc.array(demand, { minLength: 1 }), amount, (demands, limit) => {
-        const shares = shareRate(planTotal(demands, 0, limit), demands, 1000);
+        const shares = shareRate(planTotal(demands, limit), demands, 1000);
         expect(sum(shares, (share) => share.limitBytesPerSecond)).to.be.closeTo(limit, 1);
         for (const share of shares) expect(share.targetBytesPerSecond).to.be.within(0, share.limitBytesPerSecond);
         const grants = shareSpace(
@@ -73,18 +82,16 @@ describe("the plan for a datastore's hosts", () => {
   it('gives free space to the heavy writers, and leaves every idle one room for a burst', () => {
     const most = (...used) => shareSpace({ mostBytes: 1000, keepBytes: 1000 }, used).map((grant) => grant.mostBytes);
     expect(most(600, 0, 0, 0, 0)).to.deep.equal([1000, 100, 100, 100, 100]);
+    expect(most(600, 200)).to.deep.equal([775, 325]);
     expect(most(1500, 500)).to.deep.equal([750, 250]);
   });
 
   const SETTINGS = { maxRates: { slow: Infinity }, capacities: { ssd: 1e9 }, windowMs: 900_000, planMs: 1000 };
   const plansOf = (reports, round, settings) =>
-    planHosts({ ...SETTINGS, ...settings }, { reports, part: 1, setRates: {}, spaceRates: {}, grants: {}, ...round })
-      .plans;
-  const afterBurst = (dirtyBytes, datastore = 'slow') => ({
-    datastores: { [datastore]: { ...BUSY, averageBytesPerSecond: dirtyBytes / 900, dirtyBytes } },
-    pools: {
-      ssd: { usedBytes: dirtyBytes, recentBytes: SPANS.map(() => dirtyBytes), dirtyBytes: { [datastore]: dirtyBytes } },
-    },
+    planHosts({ ...SETTINGS, ...settings }, { reports, part: 1, setRates: {}, grants: {}, ...round }).plans;
+  const afterBurst = (dirtyBytes) => ({
+    datastores: { slow: { ...BUSY, averageBytesPerSecond: dirtyBytes / 900, dirtyBytes } },
+    pools: { ssd: { usedBytes: dirtyBytes } },
   });
 
   it('gives a host that plans alone an equal part of maxRate and of the pool', () => {
@@ -100,28 +107,35 @@ describe("the plan for a datastore's hosts", () => {
     expect([alone(2e8, 9e8), alone(5e8, 6e8), alone(1e6, 6e8)]).to.deep.equal([4e8, 6e8, 0.95e8]);
   });
 
-  it('meets many small bursts in one pool as it meets one large one, on the datastores that they are for', () => {
-    const total = (plans, name) => sum(plans, (plan) => plan.datastores[name]?.targetBytesPerSecond ?? 0);
-    const one = total(plansOf([afterBurst(6e8)]), 'slow');
-    expect(one).to.be.above((5 * 6e8) / 900);
-    expect(total(plansOf(Array(100).fill(afterBurst(6e6))), 'slow')).to.be.closeTo(one, 1);
-    const maxRates = { slow: Infinity, constructor: Infinity };
-    const plans = plansOf([afterBurst(4e8), afterBurst(2e8, 'constructor')], {}, { maxRates });
-    expect(total(plans, 'slow')).to.be.closeTo((one * 2) / 3, 1);
-    expect(plans[1].datastores.constructor).to.include({ reason: 'space' });
+  const flowIn = (pools, usedBytes) => ({
+    datastore: 'slow',
+    pools,
+    load: { ...BUSY, usedBytes, oldestDirtyAgeMs: 0 },
   });
 
-  it('gives the rise for a pool to the hosts that use that pool', () => {
-    const { datastores, pools } = afterBurst(6e8);
-    const other = { datastores, pools: { roomy: pools.ssd } };
-    const [pressed, ...others] = plansOf(
-      [afterBurst(6e8), other, other],
-      {},
-      { capacities: { ssd: 1e9, roomy: 1e12 } },
-    );
-    const [alone] = plansOf([afterBurst(6e8)]);
-    expect(pressed.datastores.slow.targetBytesPerSecond).to.be.closeTo(alone.datastores.slow.targetBytesPerSecond, 1);
-    for (const plan of others) expect(plan.datastores.slow.targetBytesPerSecond).to.be.below(1e6);
+  it('tells each log how full the fullest of its pools is, counting the logs of all hosts', () => {
+    const settings = { ...SETTINGS, capacities: { ssd: 1e9, roomy: 1e12 } };
+    const pacing = new Pacing(settings);
+    const report = pacing.measure([flowIn(['roomy'], 0), flowIn(['roomy', 'ssd'], 0)]);
+    const [plan] = plansOf([report, ...Array(100).fill(afterBurst(7.6e6))], {}, settings);
+    expect(pacing.divide(plan).map(({ grant }) => grant.poolFullness)).to.deep.equal([0, 0.8]);
+  });
+
+  it('sends the fields that a coordinator of an older release requires, and follows its plans', () => {
+    const pacing = new Pacing(SETTINGS);
+    const { pools } = pacing.measure([flowIn(['ssd'], 100)]);
+    expect(pools.ssd).to.deep.equal({ usedBytes: 100, recentBytes: [], dirtyBytes: {} });
+    const slow = { reason: 'space', targetBytesPerSecond: 70, limitBytesPerSecond: null };
+    const message = {
+      type: 'plan',
+      term: 1,
+      plan: { datastores: { slow }, grants: { ssd: { mostBytes: 500, keepBytes: 500 } } },
+      setRates: {},
+      roster: { edition: { id: '', keeper: '', version: 0 }, since: 0, entries: [] },
+    };
+    const [{ allowances, grant }] = pacing.divide(parseMessage(JSON.stringify(message)).plan);
+    expect(allowances.get('slow')).to.include({ reason: 'space', targetBytesPerSecond: 70 });
+    expect(grant.mostBytes).to.equal(500);
   });
 
   it('takes a dry host back when it holds enough, or when what it holds grows old', () => {

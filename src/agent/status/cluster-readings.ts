@@ -69,10 +69,11 @@ export function readCluster(sources: StatusSources): Readings {
 export function readDatastores(rates: RateControl): DatastoreReading[] {
   return Object.keys(rates.settings.maxRates).map((name) => {
     const demand = entryOf(rates.pacing.report.datastores, name);
+    const planned = entryOf(rates.planner.current.datastores, name);
     return {
       name,
       averageBytesPerSecond: demand?.averageBytesPerSecond ?? 0,
-      targetBytesPerSecond: entryOf(rates.planner.current.datastores, name)?.targetBytesPerSecond ?? 0,
+      targetBytesPerSecond: Math.max(planned?.targetBytesPerSecond ?? 0, demand?.spaceBytesPerSecond ?? 0),
       maxBytesPerSecond: rates.ceilingOf(name),
       dirtyBytes: demand?.dirtyBytes ?? 0,
     };

@@ -3,13 +3,11 @@ import { LARGEST_CAPACITY_BYTES } from '../../log/layout.js';
 import { sum } from '../../rate/share.js';
 import { formatDuration, formatRate, formatSize } from '../../util/units.js';
 import type { Inflow } from './inflow.js';
-import type { Outcome, SizingPoint } from './results.js';
+import type { Outcome } from './results.js';
 import type { Scenario } from './scenario.js';
-import { goodAmong } from './sweep.js';
 
 interface Advised {
   readonly poolBytes: number;
-  readonly sizing: readonly SizingPoint[];
   /** The outcome of the coordinated plan with the recommended pool. */
   readonly outcome: Outcome;
   readonly direct: Outcome;
@@ -22,7 +20,7 @@ const MOST_SAMPLES = 200_000;
 
 export function findCautions(scenario: Scenario, inflow: Inflow, advised: Advised): string[] {
   const { datastores, destage, durationSeconds } = scenario;
-  const { poolBytes, sizing, outcome, direct, means } = advised;
+  const { poolBytes, outcome, direct, means } = advised;
   const cautions: string[] = [];
   if (direct.delayedWrites === 0 && outcome.peakBytesPerSecond > direct.peakBytesPerSecond * 0.8) {
     cautions.push(
@@ -46,15 +44,6 @@ export function findCautions(scenario: Scenario, inflow: Inflow, advised: Advise
     cautions.push(
       `This run is too large for fine steps, which hides bursts of ${formatRate(burstBytesPerSecond)} or more. ` +
         'Simulate its busiest part alone.',
-    );
-  }
-  const good = goodAmong(sizing);
-  const lucky = good.find((point) => point.poolBytes < poolBytes);
-  const worse = lucky && sizing.find((point) => point.poolBytes > lucky.poolBytes && !good.includes(point));
-  if (worse && worse.poolBytes < poolBytes) {
-    cautions.push(
-      `Do not count on a pool of ${formatSize(lucky.poolBytes)}: one of ${formatSize(worse.poolBytes)} does worse, ` +
-        'because at these sizes the peak depends on how much backlog a burst happens to find.',
     );
   }
   if (poolBytes > LARGEST_CAPACITY_BYTES)

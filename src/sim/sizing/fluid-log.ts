@@ -74,6 +74,7 @@ export class FluidLog implements LogSpace {
 
   allow(allowance: Allowance, grant?: Grant): void {
     this.governor.allowance = allowance;
+    this.governor.poolFullness = grant?.poolFullness ?? 0;
     this.grantedBytes = grant?.mostBytes ?? this.grantedBytes;
   }
 
@@ -98,6 +99,7 @@ export class FluidLog implements LogSpace {
     const mostBytes = openMs && Math.floor(Math.min((governor.limitBytesPerSecond * openMs) / 1000, outletBytes));
     if (this.isIdle) pacer.restart(pool.nowMs);
     this.admit(incomingBytes, mostBytes);
+    governor.followWrites(endMs);
     pacer.pay(governor.plan(pool.nowMs).targetBytesPerSecond, endMs);
     let sentBytes = this.destage(Math.min(Math.floor(pacer.creditBytes), mostBytes));
     const roundBytes = Math.ceil(Math.max(incomingBytes / 16, this.dirtyBytes / 4096));

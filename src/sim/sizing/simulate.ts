@@ -12,15 +12,12 @@ import { comparePlacements } from './placements.js';
 import { segmentBytesIn, stage, writeDirectly } from './policies.js';
 import type { Results, SizingPoint } from './results.js';
 import { hostName, type Outage, type Scenario } from './scenario.js';
-import { findLeastSpeeds, findTightestPool, recommend, sweepPools } from './sweep.js';
+import { findLeastSpeeds, recommend, sweepPools } from './sweep.js';
 
 const NAMED_HOSTS = 8;
 const ENDLESS_BYTES = 2 ** 20 * TiB;
-/**
- * The rate rises for space once a little under half of the pool is used, so a pool this many times the backlog is
- * ample.
- */
-const AMPLE_FACTOR = 2.5;
+/** The rate rises for space once about three quarters of the pool are used, so this many times the backlog is ample. */
+const AMPLE_FACTOR = 1.5;
 
 /** @param onRun called before each pass through the scenario, with what that pass tries */
 export async function simulate(scenario: Scenario, onRun: (what: string) => void = ignore): Promise<Results> {
@@ -52,10 +49,9 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
   const own = await tryPool(scenario.poolBytes);
   const expansion = sum(streams, (stream) => stream.expansion * stream.allBytes) / writtenBytes;
   await tryPool(ENDLESS_BYTES);
-  const { maxDirtyBytes, dirtySeries } = outcomes.get(ENDLESS_BYTES)!;
+  const { maxDirtyBytes } = outcomes.get(ENDLESS_BYTES)!;
   const ampleBytes = maxDirtyBytes * expansion * AMPLE_FACTOR;
-  const tightestBytes = findTightestPool(incomingSeries, dirtySeries, expansion, scenario.destage.windowMs);
-  const swept = await sweepPools(ampleBytes, tightestBytes, policies.direct.peakBytesPerSecond, tryPool);
+  const swept = await sweepPools(ampleBytes, policies.direct.peakBytesPerSecond, tryPool);
   const sizing = [own, ...swept.filter((it) => it.poolBytes !== own.poolBytes)].sort(
     (a, b) => a.poolBytes - b.poolBytes,
   );
@@ -86,7 +82,7 @@ export async function simulate(scenario: Scenario, onRun: (what: string) => void
     recommendedPoolBytes: poolBytes,
     spareBytes: scenario.disks.length * (SPARES + 1) * segmentBytesIn(poolBytes),
     leastSpeeds: scenario.datastores.map(({ name }, index) => ({ name, bytesPerSecond: speeds[index]! })),
-    cautions: findCautions(scenario, inflow, { poolBytes, sizing, outcome, direct: policies.direct, means }),
+    cautions: findCautions(scenario, inflow, { poolBytes, outcome, direct: policies.direct, means }),
     sizing,
     policies,
     incomingSeries,

@@ -1,8 +1,6 @@
 /** Searches for the size of pool to recommend, and for the slowest datastores that are enough with that pool. */
-import { HELD_BACK } from '../../cluster/plan-hosts.js';
 import { LEAST_CAPACITY_BYTES } from '../../log/layout.js';
-import { rateForSpace } from '../../rate/plan.js';
-import { highest, type Series, type SizingPoint } from './results.js';
+import type { SizingPoint } from './results.js';
 
 const MOST_HALVINGS = 6;
 const LEAST_HALVINGS = 3;
@@ -15,12 +13,10 @@ const BETWEEN = 0.75;
 /**
  * Tries sizes of pool: it halves the size until the pool no longer helps, and then tries one just below the best.
  * @param ampleBytes a size beyond which nothing changes
- * @param tightestBytes a size that may do worse than smaller ones. It is listed only if it does.
  * @param uselessPeak the peak with no pool
  */
 export async function sweepPools(
   ampleBytes: number,
-  tightestBytes: number,
   uselessPeak: number,
   tryPool: (poolBytes: number) => Promise<SizingPoint>,
 ): Promise<SizingPoint[]> {
@@ -37,34 +33,13 @@ export async function sweepPools(
     const isUseless = delayedWrites > 0 || peakBytesPerSecond >= uselessPeak * 0.9;
     if (halvings >= LEAST_HALVINGS && isUseless && recommend(points) > largest / 2 ** halvings) break;
   }
-  const halved = recommend(points);
-  if (tightestBytes > halved * BETWEEN && !points.some(({ poolBytes }) => poolBytes === tightestBytes)) {
-    const tightest = await add(tightestBytes);
-    if (goodAmong(points).includes(tightest)) points.splice(points.indexOf(tightest), 1);
-  }
   const best = recommend(points);
   if (best > points[0]!.poolBytes) await add(best * BETWEEN);
   return points;
 }
 
-/**
- * Finds the smallest pool with which the plan does not speed up before the largest burst, so that this burst finds no
- * space to spare. A smaller pool may do better, because it makes the plan work off its backlog in time. Halving the
- * sizes would miss this bad size.
- * @param dirty the backlog at each step, in an endless pool
- * @param expansion the bytes of log that one written byte takes
- */
-export function findTightestPool(incoming: Series, dirty: Series, expansion: number, windowMs: number): number {
-  const burstAt = incoming.indexOf(highest(incoming));
-  const dirtyBytes = highest(dirty.slice(0, burstAt));
-  const standing = { dirtyBytes, usedBytes: dirtyBytes * expansion, recentBytes: [] };
-  let poolBytes = standing.usedBytes;
-  while (rateForSpace(standing, poolBytes * (1 - HELD_BACK), windowMs, 0) > 0) poolBytes *= 1.01;
-  return Math.ceil(poolBytes);
-}
-
 /** The sizes that delay the fewest writes and have a peak near enough to the lowest. */
-export function goodAmong(points: readonly SizingPoint[]): SizingPoint[] {
+function goodAmong(points: readonly SizingPoint[]): SizingPoint[] {
   const fewestDelays = Math.min(...points.map((point) => point.delayedWrites));
   const candidates = points.filter((point) => point.delayedWrites === fewestDelays);
   const lowestPeak = Math.min(...candidates.map((point) => point.peakBytesPerSecond));

@@ -124,25 +124,21 @@ describe('a log that is short of space', () => {
         const before = disk.status().destagedBytes;
         for (let i = 1; i <= 32; i++) {
           await disk.write(0, Buffer.alloc(32 * KiB, step));
-          expect(disk.status().throttled).to.equal(false);
           await machine.sleep(step * 8000 + i * 250 - machine.clock.nowMs());
         }
-        const { destagedBytes, usedBytes, reason } = disk.status();
-        steps.push({
-          t: disk.status().throttledMs,
-          c: disk.status().logCapacityBytes,
-          part: (destagedBytes - before) / MiB,
-          fullness: usedBytes / settings.capacityBytes,
-          reason,
-        });
+        const { destagedBytes, usedBytes, reason, throttledMs } = disk.status();
+        steps.push({ part: (destagedBytes - before) / MiB, usedBytes, reason, throttledMs });
       }
     });
-    console.log(steps.map((s) => JSON.stringify(s)).join('\n')); //DBG
-    for (const { reason, fullness } of steps) expect(reason).to.equal(fullness < 0.7 ? 'average' : 'space');
-    // A step holds 32 writes, so it is exact only to one of them.
-    for (const { part } of steps) expect(part).to.be.at.most(33 / 32);
-    expect(steps.filter(({ part }) => part > 0.1 && part < 0.9)).to.have.length.of.at.least(2);
-    expect(steps.at(-1).part).to.be.above(0.9);
+    for (const { part, usedBytes, reason, throttledMs } of steps) {
+      // Two of the 16 segments hold no dirty data, so the log is 80% full at 70% of its capacity.
+      expect(reason).to.equal(usedBytes < 0.7 * settings.capacityBytes ? 'average' : 'space');
+      // A step holds 32 writes, so it is exact only to one of them.
+      expect(part).to.be.at.most(33 / 32);
+      // Only the first write waits, for its segment to be made.
+      expect(throttledMs).to.equal(steps[0].throttledMs);
+    }
+    for (const { part } of steps.slice(-10)) expect(part).to.be.at.least(31 / 32);
   });
 
   it('takes ten times its size over a slow datastore, with no error and no long wait', async () => {

@@ -22,6 +22,7 @@ interface Fill extends Blocks {
 export class CachedImage implements BlockDevice {
   readonly sizeBytes: number;
   readonly concurrency: number;
+  readonly writeOut: BlockDevice['writeOut'];
   hitBytes = 0;
   missBytes = 0;
   private readonly fills: Fill[] = [];
@@ -39,6 +40,7 @@ export class CachedImage implements BlockDevice {
   ) {
     this.sizeBytes = image.sizeBytes;
     this.concurrency = image.concurrency;
+    this.writeOut = image.writeOut;
   }
 
   async read(offset: number, length: number): Promise<Buffer> {

@@ -58,6 +58,7 @@ export class CallCounts {
       zero: (offset, length) => change('zero', offset, length, device.zero(offset, length)),
       trim: (offset, length) => change('trim', offset, length, device.trim(offset, length)),
       flush: () => this.time(device.flush(), 'flush', 0, 0),
+      writeOut: device.writeOut,
       extents: (offset, length, limit) => device.extents(offset, length, limit),
       close: () => device.close(),
     };

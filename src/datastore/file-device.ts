@@ -96,6 +96,9 @@ export class FileDevice implements Image {
     return this.clear(offset, length, true);
   }
 
+  readonly writeOut = (offset: number, length: number): Promise<void> =>
+    this.change((descriptor) => descriptor.writeOut(offset, length));
+
   async flush(): Promise<void> {
     await this.file.use(async (descriptor) => {
       const { hasFailedWrite } = this;

@@ -64,6 +64,10 @@ export class SpannedImage implements Image {
     await this.each(offset, length, (part, it) => part.trim(it.offset, it.length));
   }
 
+  readonly writeOut = async (offset: number, length: number): Promise<void> => {
+    await this.each(offset, length, async (part, it) => part.writeOut?.(it.offset, it.length));
+  };
+
   async flush(): Promise<void> {
     await allEnded(this.all.map((part) => part.flush()));
   }

@@ -10,6 +10,7 @@ import type { DestagerParts, Destaging } from './destaging.js';
 import { layOutChunk, type ChunkLayout } from './journal-format.js';
 import type { Operation } from './round.js';
 import { Transfer } from './transfer.js';
+import type { WriteOutTrials } from './write-out-trials.js';
 
 export type Pass = 'journal' | 'image';
 
@@ -38,6 +39,7 @@ export class BatchSteps {
     private readonly env: Pick<Environment, 'clock' | 'copyStepBytes'>,
     private readonly parts: DestagerParts,
     private readonly destager: Destaging,
+    private readonly trials: WriteOutTrials,
     readonly batch: Batch,
     passes: 1 | 2,
   ) {
@@ -72,22 +74,26 @@ export class BatchSteps {
     write: (transfer: Transfer, layout: ChunkLayout) => Promise<void>,
     attempt = (step: () => Promise<void>): Promise<unknown> => step(),
   ): Promise<void> {
-    const { batch, destager } = this;
+    const { batch, destager, trials } = this;
     const { clock } = this.env;
     const workOf = (it: Operation): number => changeCostBytes(it) + (pass === 'image' ? CALL_WORK : 0);
     for (let next = batch.operationsFrom(0, this.mostBytes); next.length > 0;) {
       await this.untilDue();
-      const operations = this.cut(next, workOf);
+      const operations = this.cut(next, workOf, pass === 'image' && trials.isTrial ? LEAST_WORK : Infinity);
       const layout = layOutChunk(operations);
       const startedMs = clock.nowMs();
       await withAligned(layout.bytes, async (chunk) => {
         let transfer: Transfer | undefined;
         await attempt(async () => {
           if (!transfer) await batch.read(operations, layout.operations, chunk);
-          await write((transfer ??= new Transfer(batch.first.sequence, layout.operations, chunk)), layout);
+          transfer ??= new Transfer(batch.first.sequence, layout.operations, chunk);
+          transfer.isInOrder = trials.isInOrder;
+          await write(transfer, layout);
         });
       });
-      this.noteStep(sum(operations, changeCostBytes), sum(operations, workOf), clock.nowMs() - startedMs);
+      const tookMs = clock.nowMs() - startedMs;
+      this.noteStep(sum(operations, changeCostBytes), sum(operations, workOf), tookMs);
+      if (pass === 'image') trials.noteStep(operations.length, tookMs);
       for (const hook of destager.hooks) {
         if (pass === 'image') hook.advanced?.(operations);
         else hook.journaled?.(layout.bytes);
@@ -104,10 +110,14 @@ export class BatchSteps {
   }
 
   /** Takes as many calls from the front as make a step, and at least one. */
-  private cut(operations: readonly Operation[], workOf: (operation: Operation) => number): Operation[] {
+  private cut(
+    operations: readonly Operation[],
+    workOf: (operation: Operation) => number,
+    mostWork: number,
+  ): Operation[] {
     const { governor, pacer } = this.destager;
     const paidBytes = governor.isFlatOut(this.env.clock.nowMs()) ? Infinity : pacer.creditBytes / this.chargePerByte;
-    const left = { bytes: Math.min(this.mostBytes, paidBytes), work: this.mostWork };
+    const left = { bytes: Math.min(this.mostBytes, paidBytes), work: Math.min(this.mostWork, mostWork) };
     const end = operations.findIndex(
       (it, index) => Math.min((left.bytes -= changeCostBytes(it)), (left.work -= workOf(it))) < 0 && index > 0,
     );

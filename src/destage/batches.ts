@@ -18,6 +18,7 @@ import { BatchSteps } from './batch-steps.js';
 import { Batch, UnreadableBatchError } from './batch.js';
 import type { DestagerParts, Destaging } from './destaging.js';
 import type { Journal } from './journal.js';
+import { WriteOutTrials } from './write-out-trials.js';
 
 /** The part of the log's room that a batch covers at most, and the part that it may cover however full the log is. */
 const SPAN = { most: 1 / 4, least: 1 / 16 };
@@ -30,6 +31,7 @@ export class Batches {
   /** The batch that is under way. */
   current: BatchSteps | undefined;
   private readonly log: Log;
+  private readonly trials = new WriteOutTrials();
   /** The records before these were in the log, and may have reached the image, when the disk was opened. */
   private readonly inherited: { endSequence: number; issuedSequence: number };
   /** The end of the last batch that this owner or an earlier one has committed. */
@@ -135,7 +137,7 @@ export class Batches {
   ): Promise<void> {
     const batch = await Batch.plan(this.env.clock, this.log, endSequence);
     try {
-      await work((this.current = new BatchSteps(this.env, this.parts, this.destager, batch, passes)));
+      await work((this.current = new BatchSteps(this.env, this.parts, this.destager, this.trials, batch, passes)));
     } finally {
       this.current = undefined;
       this.destager.governor.paidBytes = 0;

@@ -12,6 +12,8 @@ const MOST_FAILURES_IN_A_ROW = 32;
 
 /** Changes for the image, with their data in memory: a round, or one step of a batch. It remembers what is left between attempts. */
 export class Transfer {
+  /** Has the writes reach the storage one at a time, in their order. */
+  isInOrder = false;
   private remaining: readonly Operation[];
   /** Only getting below this counts as progress, so that writing everything again after each failed flush does not. */
   private fewestRemaining: number;
@@ -63,6 +65,8 @@ export class Transfer {
     this.remaining = [...failed, ...notTried];
     if (failure) throw failure;
     try {
+      for (const { kind, offset, length } of this.isInOrder ? this.operations : [])
+        if (kind === 'write') await image.writeOut?.(offset, length);
       await image.flush();
       this.flushed = true;
     } catch (error) {

@@ -36,6 +36,11 @@ export interface BlockDevice {
    * all changes since the last good flush must be made again: a second flush that succeeds says nothing about them.
    */
   flush(): Promise<void>;
+  /**
+   * For a device with a cache of its own: passes what was written to a range on to the storage now, and not with the next
+   * flush. A failure counts like that of a flush.
+   */
+  readonly writeOut?: (offset: number, length: number) => Promise<void>;
   /** Describes the start of a non-empty range, in at least one extent and at most `limit`. */
   extents(offset: number, length: number, limit: number): Promise<Extent[]>;
   close(): Promise<void>;

@@ -16,6 +16,7 @@ import {
   isByteLockedByOther,
   seek,
   tryLockByte,
+  writeOut,
   zeroRange,
 } from './syscalls.js';
 
@@ -103,6 +104,11 @@ export class Descriptor {
 
   syncData(): Promise<void> {
     return this.call(this.data.writes, () => fdatasync(this.fd));
+  }
+
+  /** A failure is reported only here, and not again by the next sync. */
+  writeOut(offset: number, length: number): Promise<void> {
+    return this.call(this.data.writes, () => writeOut(this.fd, offset, length));
   }
 
   truncate(sizeBytes: number): Promise<void> {

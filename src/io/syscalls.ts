@@ -18,6 +18,7 @@ const native = {
   fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
   fcntl: libc.func('int fcntl(int, int, void *)'),
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
+  syncRange: libc.func('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
   madvise: libc.func('int madvise(void *, size_t, int)'),
   nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
@@ -34,6 +35,8 @@ const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const LOCK_TYPE = { shared: 0, exclusive: 1, none: 2 };
 const POSIX_FADV_DONTNEED = 4;
+/** `SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER` */
+const WRITE_AND_WAIT = 6;
 const MADV = { dontNeed: 4, hugePage: 14 };
 
 function call(name: keyof typeof native, ...parameters: unknown[]): Promise<number> {
@@ -100,6 +103,13 @@ export async function isByteLockedByOther(fd: number, byte: number): Promise<boo
 /** Forgets a file's clean cached pages, so that the next reads come from storage. */
 export async function dropCachedPages(fd: number): Promise<void> {
   await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+/** Sends a range's dirty pages to the storage, and waits until it has them. That does not make them durable. */
+export async function writeOut(fd: number, offset: number, length: number): Promise<void> {
+  await call('syncRange', fd, offset, length, WRITE_AND_WAIT).catch((error: unknown) => {
+    if (errorCode(error) !== 'ENOSYS') throw error;
+  });
 }
 
 /** Asks for huge pages behind an aligned buffer of zeroes. Where the kernel has none, nothing changes. */

@@ -20,8 +20,11 @@ const CALL_WORK = 64 * KiB;
 const AIM_MS = 500;
 /** Each step pays for a flush, so it stays this large however slow the datastore is. */
 const LEAST_WORK = 64 * CALL_WORK;
-/** A guest's read may have to wait for a whole step. So for some time after each read, steps are very small. */
-const WHILE_READING = { forMs: 250, work: 8 * CALL_WORK };
+/**
+ * A guest's read may have to wait for a whole step. So for some time after each read, steps are very small. Their
+ * writes go one at a time, so that a read can get in between.
+ */
+const WHILE_READING = { forMs: 250, calls: 8 };
 
 /** The limit on writers reaches its whole strength within a fifth of the batch's size. */
 const STEEPNESS = 5;
@@ -43,6 +46,7 @@ export class BatchSteps {
     readonly batch: Batch,
     passes: 1 | 2,
   ) {
+    trials.restart();
     this.allBytes = passes * batch.netBytes;
     this.allWork = this.allBytes + batch.calls * CALL_WORK;
     this.lastRead = { missBytes: parts.image.missBytes, atMs: -Infinity };
@@ -81,13 +85,14 @@ export class BatchSteps {
       await this.untilDue();
       const operations = this.cut(next, workOf, pass === 'image' && trials.isTrial ? LEAST_WORK : Infinity);
       const layout = layOutChunk(operations);
+      const isInOrder = trials.isInOrder || (this.isGuestReading && operations.length <= WHILE_READING.calls);
       const startedMs = clock.nowMs();
       await withAligned(layout.bytes, async (chunk) => {
         let transfer: Transfer | undefined;
         await attempt(async () => {
           if (!transfer) await batch.read(operations, layout.operations, chunk);
           transfer ??= new Transfer(batch.first.sequence, layout.operations, chunk);
-          transfer.isInOrder = trials.isInOrder;
+          transfer.isInOrder = isInOrder;
           await write(transfer, layout);
         });
       });
@@ -128,13 +133,17 @@ export class BatchSteps {
     return Math.min(this.destager.mostReadBytes, this.env.copyStepBytes ?? Infinity);
   }
 
-  private get mostWork(): number {
-    const { image, log } = this.parts;
+  private get isGuestReading(): boolean {
+    const { missBytes } = this.parts.image;
     const nowMs = this.env.clock.nowMs();
-    if (image.missBytes !== this.lastRead.missBytes) this.lastRead = { missBytes: image.missBytes, atMs: nowMs };
-    if (nowMs - this.lastRead.atMs >= WHILE_READING.forMs) return this.stepWork;
+    if (missBytes !== this.lastRead.missBytes) this.lastRead = { missBytes, atMs: nowMs };
+    return nowMs - this.lastRead.atMs < WHILE_READING.forMs;
+  }
+
+  private get mostWork(): number {
+    if (!this.isGuestReading) return this.stepWork;
     // With the log nearly full, very small steps would slow the guest's writes by more than they speed up its reads.
-    return log.fullness < URGENT_FULLNESS ? WHILE_READING.work : LEAST_WORK;
+    return this.parts.log.fullness < URGENT_FULLNESS ? WHILE_READING.calls * CALL_WORK : LEAST_WORK;
   }
 
   /**

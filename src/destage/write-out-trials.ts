@@ -1,5 +1,7 @@
 /** After a trial, this many steps go the way that has won. */
-const STEPS_BETWEEN_TRIALS = 16;
+const STEPS_BETWEEN_TRIALS = 12;
+/** One at a time wins unless it takes this many times as long, since it spares an arm that other disks may share. */
+const HANDICAP = 1.25;
 /** A step with fewer calls than this says more about its flush than about its writes. */
 const LEAST_CALLS = 16;
 
@@ -27,11 +29,16 @@ export class WriteOutTrials {
     return this.isTrial ? this.step === 0 : this.gain > 0;
   }
 
+  /** The gain depends on how close together the writes lie, so each batch begins with a trial. */
+  restart(): void {
+    this.step = 0;
+  }
+
   noteStep(calls: number, tookMs: number): void {
     if (calls < LEAST_CALLS) return;
     const callMs = Math.max(tookMs, 1) / calls;
     if (this.step === 0) this.inOrderMs = callMs;
-    if (this.step === 1) this.gain += (Math.log(callMs / this.inOrderMs) - this.gain) / 4;
+    if (this.step === 1) this.gain += (Math.log((HANDICAP * callMs) / this.inOrderMs) - this.gain) / 2;
     this.step = (this.step + 1) % (2 + STEPS_BETWEEN_TRIALS);
   }
 }

@@ -4,7 +4,7 @@ import type { Environment } from '../io/environment.js';
 import { changeCostBytes } from '../log/record.js';
 import { URGENT_FULLNESS } from '../rate/governor.js';
 import { sum } from '../rate/share.js';
-import { KiB } from '../util/units.js';
+import { KiB, MiB } from '../util/units.js';
 import { endOf, type Batch } from './batch.js';
 import type { DestagerParts, Destaging } from './destaging.js';
 import { layOutChunk, type ChunkLayout } from './journal-format.js';
@@ -14,6 +14,13 @@ import type { WriteOutTrials } from './write-out-trials.js';
 
 export type Pass = 'journal' | 'image';
 
+interface Step {
+  readonly mostCalls: number;
+  readonly mostWork: number;
+  /** Its writes reach the storage one at a time. */
+  readonly isInOrder: boolean;
+}
+
 /** Work is measured in bytes, and a call on the image counts as this many more. */
 const CALL_WORK = 64 * KiB;
 /** A step is sized to take about this long, since a handover waits for it. */
@@ -21,11 +28,11 @@ const AIM_MS = 500;
 /** Each step pays for a flush, so it stays this large however slow the datastore is. */
 const LEAST_WORK = 64 * CALL_WORK;
 /**
- * A guest's read may have to wait for a whole step. So for some time after each read, steps are very small. Their
- * writes go one at a time, so that a read can get in between.
+ * A guest's read may have to wait for a whole flush. So for some time after each read, steps are very small. Their writes go
+ * one at a time, so that a read can get in between.
  */
-const WHILE_READING = { forMs: 250, calls: 8 };
-
+const WHILE_READING: Step = { mostCalls: 8, mostWork: 2 * MiB, isInOrder: true };
+const READING_FOR_MS = 250;
 /** The limit on writers reaches its whole strength within a fifth of the batch's size. */
 const STEEPNESS = 5;
 
@@ -76,29 +83,30 @@ export class BatchSteps {
   async run(
     pass: Pass,
     write: (transfer: Transfer, layout: ChunkLayout) => Promise<void>,
-    attempt = (step: () => Promise<void>): Promise<unknown> => step(),
+    attempt = (work: () => Promise<void>): Promise<unknown> => work(),
   ): Promise<void> {
     const { batch, destager, trials } = this;
     const { clock } = this.env;
     const workOf = (it: Operation): number => changeCostBytes(it) + (pass === 'image' ? CALL_WORK : 0);
     for (let next = batch.operationsFrom(0, this.mostBytes); next.length > 0;) {
       await this.untilDue();
-      const operations = this.cut(next, workOf, pass === 'image' && trials.isTrial ? LEAST_WORK : Infinity);
+      const step = this.nextStep(pass);
+      const operations = this.cut(next, workOf, step);
       const layout = layOutChunk(operations);
-      const isInOrder = trials.isInOrder || (this.isGuestReading && operations.length <= WHILE_READING.calls);
       const startedMs = clock.nowMs();
       await withAligned(layout.bytes, async (chunk) => {
         let transfer: Transfer | undefined;
         await attempt(async () => {
           if (!transfer) await batch.read(operations, layout.operations, chunk);
           transfer ??= new Transfer(batch.first.sequence, layout.operations, chunk);
-          transfer.isInOrder = isInOrder;
+          transfer.isInOrder = step.isInOrder;
           await write(transfer, layout);
         });
       });
       const tookMs = clock.nowMs() - startedMs;
-      this.noteStep(sum(operations, changeCostBytes), sum(operations, workOf), tookMs);
-      if (pass === 'image') trials.noteStep(operations.length, tookMs);
+      const bytes = sum(operations, changeCostBytes);
+      this.noteStep(bytes, sum(operations, workOf), tookMs);
+      if (pass === 'image') trials.noteStep(operations.length, bytes, tookMs);
       for (const hook of destager.hooks) {
         if (pass === 'image') hook.advanced?.(operations);
         else hook.journaled?.(layout.bytes);
@@ -114,19 +122,26 @@ export class BatchSteps {
     while (destager.endOfWork(batch.first) <= batch.first.sequence || !isPaid()) await destager.waitForTick();
   }
 
+  private nextStep(pass: Pass): Step {
+    const { trials } = this;
+    const isInOrder = pass === 'image' && trials.isInOrder;
+    const isGuestReading = this.isGuestReading;
+    // With the log nearly full, giving way would slow the guest's writes by more than it speeds up its reads.
+    if (isGuestReading && this.parts.log.fullness < URGENT_FULLNESS)
+      return { ...WHILE_READING, ...(pass === 'journal' && { mostCalls: Infinity }) };
+    const isSmall = isGuestReading || (pass === 'image' && trials.isTrial);
+    return { mostCalls: Infinity, mostWork: isSmall ? LEAST_WORK : this.stepWork, isInOrder };
+  }
+
   /** Takes as many calls from the front as make a step, and at least one. */
-  private cut(
-    operations: readonly Operation[],
-    workOf: (operation: Operation) => number,
-    mostWork: number,
-  ): Operation[] {
+  private cut(operations: readonly Operation[], workOf: (operation: Operation) => number, step: Step): Operation[] {
     const { governor, pacer } = this.destager;
     const paidBytes = governor.isFlatOut(this.env.clock.nowMs()) ? Infinity : pacer.creditBytes / this.chargePerByte;
-    const left = { bytes: Math.min(this.mostBytes, paidBytes), work: Math.min(this.mostWork, mostWork) };
+    const left = { bytes: Math.min(this.mostBytes, paidBytes), work: step.mostWork };
     const end = operations.findIndex(
       (it, index) => Math.min((left.bytes -= changeCostBytes(it)), (left.work -= workOf(it))) < 0 && index > 0,
     );
-    return operations.slice(0, end < 0 ? undefined : end);
+    return operations.slice(0, Math.min(end < 0 ? Infinity : end, step.mostCalls));
   }
 
   private get mostBytes(): number {
@@ -137,13 +152,7 @@ export class BatchSteps {
     const { missBytes } = this.parts.image;
     const nowMs = this.env.clock.nowMs();
     if (missBytes !== this.lastRead.missBytes) this.lastRead = { missBytes, atMs: nowMs };
-    return nowMs - this.lastRead.atMs < WHILE_READING.forMs;
-  }
-
-  private get mostWork(): number {
-    if (!this.isGuestReading) return this.stepWork;
-    // With the log nearly full, very small steps would slow the guest's writes by more than they speed up its reads.
-    return this.parts.log.fullness < URGENT_FULLNESS ? WHILE_READING.calls * CALL_WORK : LEAST_WORK;
+    return nowMs - this.lastRead.atMs < READING_FOR_MS;
   }
 
   /**

@@ -148,7 +148,7 @@ export class Batches {
     const { destager } = this;
     await journal.begin(steps.batch);
     await steps.run('journal', (transfer, layout) =>
-      destager.afterHooks(transfer, () => journal.append(layout, transfer.blocks)),
+      destager.afterHooks(transfer, () => journal.append(layout, transfer)),
     );
     await destager.untilItWorks(() => destager.underLock(() => journal.commit()));
     this.committedEndSequence = steps.batch.endSequence;

@@ -2,7 +2,7 @@ import { JOURNAL_NAME } from '../catalog/record.js';
 import type { Image, Sharing } from '../datastore/file-device.js';
 import type { FileDriver } from '../datastore/image-driver.js';
 import { whileLocked } from '../datastore/while-locked.js';
-import type { BlockDevice } from '../io/block-device.js';
+import { writeOutInPieces, type BlockDevice } from '../io/block-device.js';
 import { giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { claimedFrameBytes } from '../log/frame.js';
@@ -52,8 +52,8 @@ export class JournalFile {
   }
 
   /** Returns once the bytes are durable. */
-  write(position: number, bytes: Buffer): Promise<void> {
-    return this.use((device) => writeDurably(device, position, bytes));
+  write(position: number, bytes: Buffer, isInPieces = false): Promise<void> {
+    return this.use((device) => writeDurably(device, position, bytes, isInPieces));
   }
 
   /** Applies a committed batch to the image, from the journal alone. If any chunk is damaged, it applies nothing. */
@@ -110,7 +110,8 @@ export class JournalFile {
   }
 }
 
-async function writeDurably(device: Image, position: number, bytes: Buffer): Promise<void> {
+async function writeDurably(device: Image, position: number, bytes: Buffer, isInPieces = false): Promise<void> {
   await device.write(position, bytes);
+  if (isInPieces) await writeOutInPieces(device, position, bytes.length);
   await device.flush();
 }

@@ -21,6 +21,7 @@ import { formatSize, KiB, roundUp } from '../util/units.js';
 import type { Batch } from './batch.js';
 import { JournalFile } from './journal-file.js';
 import { CHUNK_ENTRY_BYTES, encodeCommit, sealChunk, type ChunkLayout, type Commit } from './journal-format.js';
+import type { Transfer } from './transfer.js';
 
 /** How a disk's journals are reached and named. */
 export interface JournalPlace {
@@ -120,12 +121,12 @@ export class Journal {
   }
 
   /** Under the lock: durably adds a chunk whose data is in place. */
-  async append(layout: ChunkLayout, chunk: Buffer): Promise<void> {
+  async append(layout: ChunkLayout, { blocks: chunk, isInOrder }: Transfer): Promise<void> {
     const writing = this.writing!;
     const position = writing.position + chunk.length;
     await this.grow(position + writing.reserveBytes);
     sealChunk(this.file!.id, writing.endSequence, writing.chunks, layout, chunk);
-    await this.file!.write(writing.position, chunk);
+    await this.file!.write(writing.position, chunk, isInOrder);
     this.writing = { ...writing, chunks: writing.chunks + 1, position };
   }
 

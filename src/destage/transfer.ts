@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../io/block-device.js';
+import { writeOutInPieces, type BlockDevice } from '../io/block-device.js';
 import { withhold } from '../io/buffers.js';
 import { payloadPosition, type Entry, type LogRecord } from '../log/record.js';
 import type { Segment } from '../log/segment.js';
@@ -66,7 +66,7 @@ export class Transfer {
     if (failure) throw failure;
     try {
       for (const { kind, offset, length } of this.isInOrder ? this.operations : [])
-        if (kind === 'write') await image.writeOut?.(offset, length);
+        if (kind === 'write') await writeOutInPieces(image, offset, length);
       await image.flush();
       this.flushed = true;
     } catch (error) {

@@ -1,9 +1,11 @@
+import { KiB } from '../util/units.js';
+
 /** After a trial, this many steps go the way that has won. */
 const STEPS_BETWEEN_TRIALS = 12;
 /** One at a time wins unless it takes this many times as long, since it spares an arm that other disks may share. */
 const HANDICAP = 1.25;
-/** A step with fewer calls than this says more about its flush than about its writes. */
-const LEAST_CALLS = 16;
+/** A step with fewer calls, or with larger ones, says more about its flush or its bytes than about its seeks. */
+const TELLING = { leastCalls: 16, mostBytesPerCall: 32 * KiB };
 
 /**
  * Decides whether a batch's writes leave the page cache one at a time.
@@ -34,8 +36,8 @@ export class WriteOutTrials {
     this.step = 0;
   }
 
-  noteStep(calls: number, tookMs: number): void {
-    if (calls < LEAST_CALLS) return;
+  noteStep(calls: number, bytes: number, tookMs: number): void {
+    if (calls < TELLING.leastCalls || bytes > calls * TELLING.mostBytesPerCall) return;
     const callMs = Math.max(tookMs, 1) / calls;
     if (this.step === 0) this.inOrderMs = callMs;
     if (this.step === 1) this.gain += (Math.log((HANDICAP * callMs) / this.inOrderMs) - this.gain) / 2;

@@ -1,6 +1,6 @@
 import { IoError } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
-import { formatRange, pieces } from '../util/units.js';
+import { formatRange, KiB, pieces } from '../util/units.js';
 import { ZEROES } from './buffers.js';
 
 /** A run of bytes that are stored alike. */
@@ -66,6 +66,14 @@ export function readOnly(device: ReadableDevice): BlockDevice {
 export function checkRange(device: Pick<BlockDevice, 'sizeBytes'>, offset: number, length: number): void {
   if (offset >= 0 && length >= 0 && offset + length <= device.sizeBytes) return;
   throw new IoError('EINVAL', `${formatRange(offset, length)} lie outside a disk of ${device.sizeBytes} bytes`);
+}
+
+/** A read that comes meanwhile waits for one such piece at most. */
+const WRITE_OUT_PIECE_BYTES = 256 * KiB;
+
+/** Passes a range that was written on to the storage, one piece after the other. */
+export async function writeOutInPieces(device: BlockDevice, offset: number, length: number): Promise<void> {
+  for (const [at, bytes] of pieces(offset, length, WRITE_OUT_PIECE_BYTES)) await device.writeOut?.(at, bytes);
 }
 
 const longZeroings = new WeakMap<BlockDevice, Semaphore>();

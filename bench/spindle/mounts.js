@@ -1,11 +1,14 @@
 /** File systems on NBD exports, and a sandbox that takes them down again whatever happens. */
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import { systemClock, finishesWithin } from '../../src/util/clock.js';
 import { Child, Sandbox } from '../../test/support/processes.js';
 
 /** Each of these would end the process at once, and leave its mounts behind. */
 const INTERRUPTIONS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'uncaughtException'];
 const RELEASE_LIMIT_MS = 20_000;
+/** Linux holds write-back in check once reads of a spinning disk take longer than this. */
+const SPINNING_READ_LATENCY_US = 75_000;
 
 /** Mounts stand on processes, so they must be taken down in order. */
 class OrderlySandbox extends Sandbox {
@@ -80,6 +83,12 @@ export async function mountExt4(box, name, file) {
   const device = (await box.must('findmnt', '--noheadings', '--output=SOURCE', '--mountpoint', box.path(name))).trim();
   // Without direct I/O a second page cache would lie under the file system, and would merge and sort its writes.
   await box.must('losetup', '--direct-io=on', device);
+  // A loop device is throttled like an SSD, which lets reads pass write-back far more readily. The setting outlives the mount.
+  const throttle = `/sys/block/${basename(device)}/queue/wbt_lat_usec`;
+  if (!existsSync(throttle)) return;
+  const before = readFileSync(throttle);
+  box.defer(() => writeFileSync(throttle, before));
+  writeFileSync(throttle, String(SPINNING_READ_LATENCY_US));
 }
 
 /** Nothing is left to be initialised in the background, where it would move the arm during a measurement. */

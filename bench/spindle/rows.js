@@ -71,10 +71,16 @@ async function full(box, options) {
     const guest = new Guest(await rig.connect());
     const commitDuring = (work) => repeatDuring(work, () => guest.commit());
     if (order !== 'direct') await commitDuring(rig.untilSteady(seconds / 6));
-    const before = { ms: performance.now(), commits: guest.commits, ...(await rig.totals()) };
+    // The log may still be settling. Under fifo, commits that only add to the backlog would overstate the lasting rate.
+    const countCommits = async () => {
+      const stagedBytes = order === 'fifo' ? await rig.metric('dirty_bytes') : 0;
+      return guest.commits - stagedBytes / (2 * PAGE_BYTES);
+    };
+    const before = { commits: await countCommits(), ms: performance.now(), ...(await rig.totals()) };
     await commitDuring(delay((seconds * 1000) / 3));
+    const commits = (await countCommits()) - before.commits;
     const tookMs = performance.now() - before.ms;
-    const rate = ((guest.commits - before.commits) * 1000) / tookMs;
+    const rate = (commits * 1000) / tookMs;
     const armBusy = ((await rig.totals()).busyMs - before.busyMs) / tookMs;
     const throttledSeconds = order === 'direct' ? 0 : await rig.metric('throttled_seconds_total');
     // A log that is full of small commits empties slowly, so large writes that come then wait longest.
@@ -176,7 +182,7 @@ async function memory(box, { commits }) {
         await rig.setTimed(false);
         await rig.box.fio(rig.box.uri(), {
           rw: 'randwrite',
-          bs: '16k',
+          bs: '64k',
           iodepth: 16,
           fsync: 16,
           size: '2G',

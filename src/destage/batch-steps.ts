@@ -83,7 +83,7 @@ export class BatchSteps {
   async run(
     pass: Pass,
     write: (transfer: Transfer, layout: ChunkLayout) => Promise<void>,
-    attempt = (work: () => Promise<void>): Promise<unknown> => work(),
+    attempt: (work: () => Promise<void>) => Promise<unknown>,
   ): Promise<void> {
     const { batch, destager, trials } = this;
     const { clock } = this.env;

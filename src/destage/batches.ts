@@ -122,7 +122,7 @@ export class Batches {
       mostSpanBytes: log.usableBytes * clamp(2 * (1 - log.fullness), SPAN.least, SPAN.most),
       isHeldBack: destager.heldBack(),
       // With no journal to say so, only the mark shows how far a half-applied batch of the last owner reaches.
-      leastEndSequence: hasJournal ? 0 : this.inherited.issuedSequence,
+      leastEndSequence: hasJournal && !this.parts.journal?.wasLost ? 0 : this.inherited.issuedSequence,
     });
     await log.visitDirty(endSequence, (_, record) => chooser.offer(record));
     const { choice } = chooser;
@@ -147,8 +147,11 @@ export class Batches {
   private async journalAndApply(steps: BatchSteps, journal: Journal): Promise<void> {
     const { destager } = this;
     await journal.begin(steps.batch);
-    await steps.run('journal', (transfer, layout) =>
-      destager.afterHooks(transfer, () => journal.append(layout, transfer)),
+    await steps.run(
+      'journal',
+      (transfer, layout) => destager.afterHooks(transfer, () => journal.append(layout, transfer)),
+      // A step gets one attempt. Its success ends an earlier failure, under which no work would count as progress.
+      (step) => destager.untilItWorks(step, () => true),
     );
     await destager.untilItWorks(() => destager.underLock(() => journal.commit()));
     this.committedEndSequence = steps.batch.endSequence;

@@ -56,10 +56,21 @@ export class JournalFile {
     return this.use((device) => writeDurably(device, position, bytes, isInPieces));
   }
 
+  /** Returns once the file durably commits nothing. */
+  erase(): Promise<void> {
+    return this.write(0, Buffer.alloc(BLOCK_BYTES));
+  }
+
+  /** Frees the reserve behind a committed batch, for the image to use. It reads the whole batch to find its end. */
+  async giveUpReserve(commit: Commit): Promise<void> {
+    await this.use((device) => this.verifyAndShrink(device, commit));
+    await this.close();
+  }
+
   /** Applies a committed batch to the image, from the journal alone. If any chunk is damaged, it applies nothing. */
   replay(commit: Commit, image: BlockDevice): Promise<void> {
     return this.use(async (device) => {
-      await this.forEachChunk(device, commit, () => Promise.resolve());
+      await this.verifyAndShrink(device, commit);
       await this.forEachChunk(device, commit, (transfer) => transfer.attempt(image, ignore));
     });
   }
@@ -95,8 +106,19 @@ export class JournalFile {
     }
   }
 
-  private async forEachChunk(device: Image, commit: Commit, visit: (chunk: Transfer) => Promise<void>): Promise<void> {
-    for (let index = 0, position = BLOCK_BYTES; index < commit.chunks; index++) {
+  private async verifyAndShrink(device: Image, commit: Commit): Promise<void> {
+    const end = await this.forEachChunk(device, commit, () => Promise.resolve());
+    await this.driver.shrinkImage?.(this.path, end).catch(ignoreUnlessBug);
+  }
+
+  /** Gives the position after the last chunk. */
+  private async forEachChunk(
+    device: Image,
+    commit: Commit,
+    visit: (chunk: Transfer) => Promise<void>,
+  ): Promise<number> {
+    let position = BLOCK_BYTES;
+    for (let index = 0; index < commit.chunks; index++) {
       const mostBytes = Math.min(device.sizeBytes - position, LARGEST_CHUNK_BYTES);
       const start = mostBytes >= BLOCK_BYTES ? await device.read(position, BLOCK_BYTES) : undefined;
       const bytes = start ? roundUp(claimedFrameBytes(start), BLOCK_BYTES) : Infinity;
@@ -107,6 +129,7 @@ export class JournalFile {
       giveBack(chunk);
       position += bytes;
     }
+    return position;
   }
 }
 

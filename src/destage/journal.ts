@@ -53,6 +53,8 @@ export function journalPath(catalogPath: string, stored: string): string {
 
 /** Where a method says "under the lock", its caller holds the image's lock. */
 export class Journal {
+  /** The catalog named a file that was gone, so the image may hold a part of a batch whose end nobody knows. */
+  wasLost = false;
   /**
    * - `unread`: an earlier owner's file, of which nothing is known yet.
    * - `live`: the file commits a batch, or may do so after a power cut.
@@ -62,6 +64,8 @@ export class Journal {
   private file: JournalFile | undefined;
   /** This owner has made the file, and has not begun to remove it. */
   private isOwn = false;
+  /** What the earlier owner's file commits, for as long as that file has its reserve. */
+  private reserving: Commit | undefined;
   private readonly listingTurns = new Semaphore();
   private sizeBytes = 0;
   /** The batch that is being written, and where its next chunk goes. */
@@ -104,9 +108,10 @@ export class Journal {
   /** Under the lock: gives what an earlier owner has committed. */
   async readInherited(): Promise<Commit | undefined> {
     const found = await this.file!.readCommit();
-    if (found === 'absent') this.env.logger.info({ path: this.file!.path }, "the last owner's journal is gone");
+    this.wasLost = found === 'absent';
+    if (this.wasLost) this.env.logger.info({ path: this.file!.path }, "the last owner's journal is gone");
     this.state = 'live';
-    return found === 'absent' ? undefined : found;
+    return (this.reserving = found === 'absent' ? undefined : found);
   }
 
   /** Makes room for a batch, and for a reserve that the image can have if the datastore fills after the commit. */
@@ -143,12 +148,13 @@ export class Journal {
    */
   async retire(underLock: (work: () => Promise<void>) => Promise<void>): Promise<void> {
     const erase = async (): Promise<void> => {
-      await this.file!.write(0, Buffer.alloc(BLOCK_BYTES));
+      await this.file!.erase();
       this.state = 'free';
     };
-    this.writing = undefined;
-    if (this.isOwn) await underLock(erase).catch(ignoreUnlessBug);
-    if (this.isSettled) return;
+    this.writing = this.reserving = undefined;
+    // An earlier owner's file is erased too, since its removal may fail and an old catalog may then name it again.
+    await underLock(erase).catch(ignoreUnlessBug);
+    if (this.isSettled && this.isOwn) return;
     await this.removeAndUnlist(this.file!);
     this.forgetFile();
   }
@@ -162,7 +168,9 @@ export class Journal {
 
   /** For a datastore that is full: frees all of the file that no committed batch needs. */
   async giveUpSpace(): Promise<void> {
-    const { file, writing } = this;
+    const { file, reserving, writing } = this;
+    if (reserving) await file!.giveUpReserve(reserving);
+    this.reserving = undefined;
     if (!file || !this.isOwn) return;
     if (this.state === 'free') return this.drop();
     if (!writing || this.sizeBytes <= writing.position) return;

@@ -116,6 +116,11 @@ export class Pairing {
     }
   }
 
+  /** Whether these writes were given up while their catalog was out of reach. The image may have newer ones then. */
+  async wereGivenUp({ record }: CatalogEntry): Promise<boolean> {
+    return (await this.notes()).some((note) => note.discarded && note.logId === record.logId);
+  }
+
   /** Refuses a file that is not the one that the staged writes were made for. */
   async checkImageFile(staged: CatalogEntry): Promise<void> {
     this.refuseIfImageMissing();

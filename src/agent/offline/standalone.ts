@@ -55,6 +55,8 @@ export async function discardStagedWrites(
     const isShared = await pairing.mayShareLog(staged);
     const log = isShared ? undefined : storedLog(staged.record, disk.poolPath(staged));
     return discardStaged(env, disk, writer, log, standaloneJournalPlace(env, disk.source), async (work) => {
+      // The journal was given up with the rest, and must not land on what the image has got since.
+      if (await pairing.wereGivenUp(staged)) return;
       await pairing.checkImageFile(staged);
       const image = await openImage(env, disk.source, timeoutMs);
       try {

@@ -27,7 +27,8 @@ function suggestCoalescing({ name, epoch }: DiskReport, admin: UnixAddress | und
       : `Switch with: ${shellWords('forebay', 'disk', 'set', name, '--order', 'coalesce', ...socket)}`;
   return (
     `${name}: Seeks and flushes on the datastore limit its destaging. The order coalesce needs far fewer of them.\n` +
-    `If the pool is then lost, the image needs forebay recover --discard-staged before it can be used.\n${step}`
+    'If the pool is then lost, an image file needs forebay recover --discard-staged before it can be used, and a block ' +
+`device or an NBD export may be beyond repair.\n${step}`
   );
 }
 

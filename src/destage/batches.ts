@@ -18,6 +18,7 @@ import { BatchSteps } from './batch-steps.js';
 import { Batch, UnreadableBatchError } from './batch.js';
 import type { DestagerParts, Destaging } from './destaging.js';
 import type { Journal } from './journal.js';
+import { Witnesses } from './witnesses.js';
 import { WriteOutTrials } from './write-out-trials.js';
 
 /** The part of the log's room that a batch covers at most, and the part that it may cover however full the log is. */
@@ -146,14 +147,20 @@ export class Batches {
 
   private async journalAndApply(steps: BatchSteps, journal: Journal): Promise<void> {
     const { destager } = this;
+    const witnesses = new Witnesses(this.parts.uncachedImage, steps.batch.calls);
     await journal.begin(steps.batch);
+    // What a killed owner has left in the page cache must not pass for a witness's lasting contents.
+    await destager.underLock(() => this.parts.uncachedImage.flush());
     await steps.run(
       'journal',
-      (transfer, layout) => destager.afterHooks(transfer, () => journal.append(layout, transfer)),
+      (transfer, layout) => destager.afterHooks(transfer, async () => {
+  await journal.append(layout, transfer);
+  await witnesses.look(layout.operations, transfer.blocks);
+}),
       // A step gets one attempt. Its success ends an earlier failure, under which no work would count as progress.
       (step) => destager.untilItWorks(step, () => true),
     );
-    await destager.untilItWorks(() => destager.underLock(() => journal.commit()));
+    await destager.untilItWorks(() => destager.underLock(() => journal.commit(witnesses.chosen)));
     this.committedEndSequence = steps.batch.endSequence;
     await this.apply(steps);
     this.keepJournalUntilMs = this.env.clock.nowMs() + JOURNAL_KEPT_MS;

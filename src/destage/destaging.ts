@@ -20,6 +20,8 @@ export interface DestagerParts {
     readonly missBytes: number;
     changedElsewhere(offset: number, length: number): Promise<void>;
   };
+  /** For reads that are not the guest's. Nothing may be written through it. */
+  readonly uncachedImage: BlockDevice;
   readonly backlog: {
     readonly history: WriteHistory;
     /** Called with ranges that are durable in the image, before their space in the log is freed. */

@@ -36,8 +36,9 @@ export class JournalFile {
     this.id = { diskId: sharing.diskId, key: JOURNAL_NAME.exec(path)![1]! };
   }
 
+  /** A file that somebody has emptied counts as gone. */
   async exists(): Promise<boolean> {
-    return (await unlessMissing(this.open())) !== undefined;
+    return ((await unlessMissing(this.open()))?.sizeBytes ?? 0) >= BLOCK_BYTES;
   }
 
   /** Gives `absent` if there is no such file. */

@@ -5,6 +5,7 @@ import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFra
 import { ENTRY_KINDS } from '../log/record.js';
 import { roundUp } from '../util/units.js';
 import type { Operation } from './round.js';
+import type { Witness } from './witnesses.js';
 
 /** What tells a journal's frames from those of any other file, and from a guest's data. */
 export interface JournalId {
@@ -17,6 +18,7 @@ export interface Commit {
   readonly sequence: number;
   readonly endSequence: number;
   readonly chunks: number;
+  readonly witnesses: readonly Witness[];
 }
 
 /** A step's calls as they lie in a chunk. The positions of their sources are in the chunk. */
@@ -28,6 +30,7 @@ export interface ChunkLayout {
 }
 
 const COMMIT_BYTES = 20;
+const WITNESS_BYTES = 20;
 const COUNT_BYTES = 4;
 export const CHUNK_ENTRY_BYTES = 16;
 
@@ -35,8 +38,14 @@ export function encodeCommit(id: JournalId, commit: Commit): Buffer {
   const block = Buffer.alloc(BLOCK_BYTES);
   writeUint64(block, commit.sequence, FRAME_BYTES);
   writeUint64(block, commit.endSequence, FRAME_BYTES + 8);
-  block.writeUInt32BE(commit.chunks, FRAME_BYTES + 16);
-  sealFrame(block, FrameKind.commit, stampOf(id), COMMIT_BYTES);
+  let at = block.writeUInt32BE(commit.chunks, FRAME_BYTES + 16);
+  for (const { offset, length, checksumBefore, checksumAfter } of commit.witnesses) {
+    writeUint64(block, offset, at);
+    block.writeUInt32BE(length, at + 8);
+    block.writeUInt32BE(checksumBefore, at + 12);
+    at = block.writeUInt32BE(checksumAfter, at + 16);
+  }
+  sealFrame(block, FrameKind.commit, stampOf(id), at - FRAME_BYTES);
   return block;
 }
 
@@ -44,8 +53,13 @@ export function encodeCommit(id: JournalId, commit: Commit): Buffer {
 export function decodeCommit(id: JournalId, block: Buffer, path: string): Commit | undefined {
   refuseNewerFrame(path, block, 0, stampOf(id));
   const body = openFrame(block, 0, FrameKind.commit, stampOf(id));
-  if (body?.length !== COMMIT_BYTES) return undefined;
-  return { sequence: readUint64(body, 0), endSequence: readUint64(body, 8), chunks: body.readUInt32BE(16) };
+  if (!body) return undefined;
+  const witnesses: Witness[] = [];
+  for (let at = COMMIT_BYTES; at < body.length; at += WITNESS_BYTES) {
+    const [length, checksumBefore, checksumAfter] = [body.readUInt32BE(at + 8), body.readUInt32BE(at + 12), body.readUInt32BE(at + 16)];
+    witnesses.push({ offset: readUint64(body, at), length, checksumBefore, checksumAfter });
+  }
+  return { sequence: readUint64(body, 0), endSequence: readUint64(body, 8), chunks: body.readUInt32BE(16), witnesses };
 }
 
 export function layOutChunk(changes: readonly Omit<Operation, 'sources'>[]): ChunkLayout {

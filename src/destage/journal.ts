@@ -14,7 +14,8 @@ import { BLOCK_BYTES } from '../io/files.js';
 import type { Lease } from '../log/lease.js';
 import { timedOut } from '../util/call-limiter.js';
 import { finishesWithin } from '../util/clock.js';
-import { assert, ignoreUnlessBug, IoError } from '../util/errors.js';
+import { assert, errorCode, errorMessage, ignoreUnlessBug, IoError, isBug } from '../util/errors.js';
+import { NewerFormatError } from '../util/format.js';
 import { Semaphore } from '../util/parallel.js';
 import { detach } from '../util/task.js';
 import { formatSize, KiB, roundUp } from '../util/units.js';
@@ -69,7 +70,7 @@ export class Journal {
   private readonly listingTurns = new Semaphore();
   private sizeBytes = 0;
   /** The batch that is being written, and where its next chunk goes. */
-  private writing: (Commit & { position: number; reserveBytes: number }) | undefined;
+  private writing: (Omit<Commit, 'witnesses'> & { position: number; reserveBytes: number }) | undefined;
 
   constructor(
     private readonly env: Environment,
@@ -107,9 +108,14 @@ export class Journal {
 
   /** Under the lock: gives what an earlier owner has committed. */
   async readInherited(): Promise<Commit | undefined> {
-    const found = await this.file!.readCommit();
+    const { path } = this.file!;
+    const found = await this.file!.readCommit().catch((error: unknown) => {
+      if (isBug(error) || error instanceof NewerFormatError) throw error;
+      const fix = 'The log has all of its data, so if that lasts, delete the file or unmount its datastore';
+      throw new IoError(errorCode(error) ?? 'EIO', `cannot use the last owner's journal ${path}: ${errorMessage(error)}. ${fix}`);
+    });
     this.wasLost = found === 'absent';
-    if (this.wasLost) this.env.logger.info({ path: this.file!.path }, "the last owner's journal is gone");
+    if (this.wasLost) this.env.logger.info({ path }, "the last owner's journal is gone");
     this.state = 'live';
     return (this.reserving = found === 'absent' ? undefined : found);
   }
@@ -136,9 +142,9 @@ export class Journal {
   }
 
   /** Under the lock. From the first attempt on, the batch must be finished. */
-  async commit(): Promise<void> {
+  async commit(witnesses: Commit['witnesses']): Promise<void> {
     this.state = 'live';
-    await this.file!.write(0, encodeCommit(this.file!.id, this.writing!));
+    await this.file!.write(0, encodeCommit(this.file!.id, { ...this.writing!, witnesses }));
   }
 
   /**
@@ -235,7 +241,7 @@ export class Journal {
   private async checkRoom(path: string, bytes: number): Promise<void> {
     const freeBytes = await this.env.files.freeBytes(dirname(path));
     if (freeBytes >= bytes) return;
-    const problem = `${dirname(path)} has ${formatSize(freeBytes)} free, and the journal needs ${formatSize(bytes)}`;
+    const problem = `${dirname(path)} has no room for ${formatSize(bytes)} of journal`;
     throw new IoError('ENOSPC', problem);
   }
 }

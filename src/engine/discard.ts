@@ -15,10 +15,11 @@ export async function discardClaimed(
   needs: EngineNeeds,
   writer: RecordWriter<ClusterEntry>,
   staged: StagedLog | undefined,
+  imageMoved = false,
 ): Promise<Replayed> {
   const { storage } = needs;
   const entry = writer.first;
-  const location = storage.locationOf(entry.name);
+  const location = { ...storage.locationOf(entry.name), imageMoved };
   const withImage: WithImage = async (work) => {
     const image = await storage.openImage(entry);
     try {

@@ -5,16 +5,13 @@ import { areDifferent } from '../datastore/image-identity.js';
 import { ForebayError } from '../util/errors.js';
 import type { DiskLocation } from './location.js';
 
-/** With `imageMoved`, the operator has said that the image is the right one, whatever its identity. */
-type ImageLocation = DiskLocation & { readonly imageMoved?: boolean };
-
 /** The fields that an owner stores about its image when it begins an epoch, for `checkImage` to compare later. */
 export function describeImage(image: Image): Pick<DiskRecord, 'sizeBytes' | 'imageIdentities'> {
   return { sizeBytes: image.sizeBytes, imageIdentities: image.identities };
 }
 
 /** Refuses an image that is not the one that the disk's staged writes were made for. */
-export function checkImage(location: ImageLocation, record: DiskRecord, image: Image): void {
+export function checkImage(location: DiskLocation, record: DiskRecord, image: Image): void {
   // A resize grows the image before it changes the record, so a cluster's image may be larger than its record says.
   if (image.sizeBytes === record.sizeBytes || (record.shared && image.sizeBytes > record.sizeBytes))
     return checkIdentity(location, record, image);
@@ -31,7 +28,7 @@ export function findReplaced({ imageIdentities = {} }: DiskRecord, { identities 
 }
 
 /** Refuses an image of which some part was replaced by another file or device. */
-export function checkIdentity(location: ImageLocation, record: DiskRecord, image: Image): void {
+export function checkIdentity(location: DiskLocation, record: DiskRecord, image: Image): void {
   const name = location.imageMoved ? undefined : findReplaced(record, image);
   if (name === undefined) return;
   const kind = image.tryLockRound ? 'file' : 'device';

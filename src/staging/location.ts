@@ -17,6 +17,8 @@ export interface DiskLocation {
   readonly name: string;
   /** The arguments that name this disk to `forebay recover` and `forebay log`, quoted for a shell. */
   readonly commandArguments: string;
+  /** The operator has said that the image is the right one, whatever tells against it. */
+  readonly imageMoved?: boolean;
 }
 
 /** Takes a standalone disk's lock. Holding it proves that every earlier owner has ended and no longer uses the pool. */

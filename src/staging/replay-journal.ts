@@ -2,10 +2,11 @@
 import type { RecordWriter } from '../catalog/record-writer.js';
 import { JournalFile } from '../destage/journal-file.js';
 import { journalPath, type JournalPlace } from '../destage/journal.js';
+import { findChanged } from '../destage/witnesses.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
 import { ENDLESS_LEASE } from '../log/lease.js';
-import { errorMessage, ForebayError, isBug } from '../util/errors.js';
+import { errorMessage, ForebayError, ignoreUnlessBug, isBug } from '../util/errors.js';
 import { NewerFormatError } from '../util/format.js';
 import { shellWords } from '../util/shell.js';
 import type { DiskLocation } from './location.js';
@@ -22,7 +23,7 @@ export interface Replayed {
 /** Afterwards the catalog names no journal, so later changes may go to the image. */
 export async function replayJournal(
   env: Environment,
-  { catalog, name }: DiskLocation,
+  { catalog, name, imageMoved }: DiskLocation,
   writer: RecordWriter,
   { driver, datastore }: JournalPlace,
   withImage: WithImage,
@@ -34,7 +35,11 @@ export async function replayJournal(
   const replay = async (image: BlockDevice): Promise<void> => {
     const commit = await file.readCommit();
     if (commit === 'absent') return;
+    const changed = commit && !imageMoved && (await findChanged(image, commit.witnesses));
+    if (changed) throw new ForebayError(`something has changed the image since, at byte ${changed.offset}, as a restore would`);
     if (commit) await file.replay(commit, image);
+    // The removal may fail, and an old catalog may then name the file again.
+    await file.erase().catch(ignoreUnlessBug);
     replayed = { found: commit ? 'batch' : 'no batch', endSequence: commit?.endSequence ?? 0 };
   };
   try {
@@ -44,8 +49,9 @@ export async function replayJournal(
     if (isBug(error) || error instanceof NewerFormatError) throw error;
     throw new ForebayError(
       `cannot complete the last batch of disk ${name} from its journal: ${errorMessage(error).split('\n')[0]}\n` +
-        'Nothing was given up. Mend that and try again, with --image-moved if the image is an exact copy of its last state. ' +
-        `Or do without the batch, of which the image may hold a part, by first running: ${shellWords('rm', file.path)}`,
+        'Nothing was given up. If the image is as Forebay left it, only under another name or as an exact copy, add ' +
+        '--image-moved.\nIf the image was restored or the journal is beyond repair, do without the batch: run ' +
+        `${shellWords('rm', file.path)} and then this command again.`,
     );
   } finally {
     await file.close();

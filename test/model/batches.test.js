@@ -142,6 +142,17 @@ describe('coalesced batches', () => {
     expect(await machine.run(() => machine.discardStaged())).to.include({ found: 'no file' });
   });
 
+  it('are not applied over an image that was restored from a backup', async () => {
+    const { guest, machine } = await killInBatch(1);
+    const backup = Buffer.alloc(DISK_BYTES, 7);
+    const own = Buffer.from(machine.image.bytes);
+    backup.copy(machine.image.bytes);
+    expect((await machine.run(() => failureOf(machine.discardStaged()))).message).to.match(/has changed the image/);
+    expect(machine.image.bytes.equals(backup)).to.equal(true);
+    own.copy(machine.image.bytes);
+    expect(await expectOrderedWithoutPool(machine, guest)).to.equal('batch');
+  });
+
   it('are finished from the log if their journal was deleted', async () => {
     const { guest, machine } = await killInBatch(1);
     machine.journals.clear();

@@ -72,7 +72,7 @@ export class OfflineCluster {
     await RecordWriter.withoutEpoch(storage.catalog, entry).changeIfLatest({ imageIdentities: image.identities });
   }
 
-  async salvage(name: string): Promise<Salvaged | undefined> {
+  async salvage(name: string, imageMoved = false): Promise<Salvaged | undefined> {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return undefined;
@@ -85,20 +85,20 @@ export class OfflineCluster {
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
       const journal = journalPlaceOf(this.member.images, claimed, true);
-      return salvage(staged.env, storage.locationOf(name), writer, staged.log, image, journal, chain).finally(() =>
+      return salvage(staged.env, { ...storage.locationOf(name), imageMoved }, writer, staged.log, image, journal, chain).finally(() =>
         chain.files.close().then(() => lock.release()),
       );
     }).finally(() => image.close());
   }
 
   /** Returns `undefined` if nothing was staged. */
-  async discard(name: string): Promise<Replayed | undefined> {
+  async discard(name: string, imageMoved = false): Promise<Replayed | undefined> {
     await this.endLocalEpoch(name);
     const entry = await this.findStaged(name);
     if (!entry) return undefined;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
     const staged = await findStagedLog(this.member, entry, 'salvage').catch(ignoreUnlessNewer);
-    return this.whileClaimed(entry, staged, (writer) => discardClaimed(this.member, writer, staged));
+    return this.whileClaimed(entry, staged, (writer) => discardClaimed(this.member, writer, staged, imageMoved));
   }
 
   /**

@@ -11,6 +11,7 @@ import { discardStaged, salvage, type Salvaged } from '../../staging/salvage.js'
 import { standaloneJournalPlace } from '../../standalone/journal-place.js';
 import { Pairing } from '../../standalone/pairing.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
+import { refuseIfMarked } from '../../storage/image-marks.js';
 
 async function withStaged<T>(
   env: Environment,
@@ -68,6 +69,7 @@ export async function discardStagedWrites(
     });
   });
   if (batch) return batch;
+  if (disk.source.kind === 'file') await refuseIfMarked({ env }, disk.source.name);
   await new Pairing(env, disk).discardLost();
   // A rebuild must not bring back what was given up.
   if (!(await disk.catalog.read(disk.key))) await removeBackups(disk.backupPlace);

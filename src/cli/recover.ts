@@ -156,7 +156,12 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
     for (const name of survey?.entries.map((it) => it.name) ?? names) {
       const drain = (): Promise<number> =>
         showingProgress(env.logger, name, (onProgress) => cluster.drain(name, onProgress));
-      const disk = { name, drain, salvage: () => cluster.salvage(name, options.imageMoved), discard: () => cluster.discard(name, options.imageMoved) };
+      const disk = {
+        name,
+        drain,
+        salvage: () => cluster.salvage(name, options.imageMoved),
+        discard: () => cluster.discard(name, options.imageMoved),
+      };
       const accepting = options.imageMoved ? cluster.acceptImage(name) : Promise.resolve();
       const outcome = await accepting.then(() => recover(disk, options)).catch((error: unknown) => fail(name, error));
       if (outcome) disks.push(asJson(name, outcome));
@@ -174,11 +179,13 @@ async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outc
   if (options.discardStaged) {
     await confirm(
       `Every write that is staged for ${disk.name} and not yet in its image will be lost, and so will any snapshot that needs one. ` +
- 'If it has a journal, its last batch will be written to the image.',
+        'If it has a journal, its last batch will be written to the image.',
       options.yes,
     );
     const replayed = await disk.discard();
-    const state = replayed ? AFTER_DISCARD[replayed.found] : 'No catalog listed writes or a journal for it, so the image was not looked at.';
+    const state = replayed
+      ? AFTER_DISCARD[replayed.found]
+      : 'No catalog listed writes or a journal for it, so the image was not looked at.';
     return { summary: `Nothing is staged any more. ${state}`, drainedBytes: 0 };
   }
   if (!options.salvage) {

@@ -28,7 +28,7 @@ function suggestCoalescing({ name, epoch }: DiskReport, admin: UnixAddress | und
   return (
     `${name}: Seeks and flushes on the datastore limit its destaging. The order coalesce needs far fewer of them.\n` +
     'If the pool is then lost, an image file needs forebay recover --discard-staged before it can be used, and a block ' +
-`device or an NBD export may be beyond repair.\n${step}`
+    `device or an NBD export may be beyond repair.\n${step}`
   );
 }
 

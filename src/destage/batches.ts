@@ -153,10 +153,11 @@ export class Batches {
     await destager.underLock(() => this.parts.uncachedImage.flush());
     await steps.run(
       'journal',
-      (transfer, layout) => destager.afterHooks(transfer, async () => {
-  await journal.append(layout, transfer);
-  await witnesses.look(layout.operations, transfer.blocks);
-}),
+      (transfer, layout) =>
+        destager.afterHooks(transfer, async () => {
+          await journal.append(layout, transfer);
+          await witnesses.look(layout.operations, transfer.blocks);
+        }),
       // A step gets one attempt. Its success ends an earlier failure, under which no work would count as progress.
       (step) => destager.untilItWorks(step, () => true),
     );

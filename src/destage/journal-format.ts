@@ -56,7 +56,11 @@ export function decodeCommit(id: JournalId, block: Buffer, path: string): Commit
   if (!body) return undefined;
   const witnesses: Witness[] = [];
   for (let at = COMMIT_BYTES; at < body.length; at += WITNESS_BYTES) {
-    const [length, checksumBefore, checksumAfter] = [body.readUInt32BE(at + 8), body.readUInt32BE(at + 12), body.readUInt32BE(at + 16)];
+    const [length, checksumBefore, checksumAfter] = [
+      body.readUInt32BE(at + 8),
+      body.readUInt32BE(at + 12),
+      body.readUInt32BE(at + 16),
+    ];
     witnesses.push({ offset: readUint64(body, at), length, checksumBefore, checksumAfter });
   }
   return { sequence: readUint64(body, 0), endSequence: readUint64(body, 8), chunks: body.readUInt32BE(16), witnesses };

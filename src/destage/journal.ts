@@ -112,7 +112,10 @@ export class Journal {
     const found = await this.file!.readCommit().catch((error: unknown) => {
       if (isBug(error) || error instanceof NewerFormatError) throw error;
       const fix = 'The log has all of its data, so if that lasts, delete the file or unmount its datastore';
-      throw new IoError(errorCode(error) ?? 'EIO', `cannot use the last owner's journal ${path}: ${errorMessage(error)}. ${fix}`);
+      throw new IoError(
+        errorCode(error) ?? 'EIO',
+        `cannot use the last owner's journal ${path}: ${errorMessage(error)}. ${fix}`,
+      );
     });
     this.wasLost = found === 'absent';
     if (this.wasLost) this.env.logger.info({ path }, "the last owner's journal is gone");

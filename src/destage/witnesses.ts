@@ -41,7 +41,12 @@ export class Witnesses {
       const length = Math.min(allBytes, SECTOR_BYTES - (offset % SECTOR_BYTES));
       const { position } = sources[0]!;
       const checksumBefore = await readChecksum(this.image, { offset, length });
-      this.chosen.push({ offset, length, checksumBefore, checksumAfter: crc32(data.subarray(position, position + length)) });
+      this.chosen.push({
+        offset,
+        length,
+        checksumBefore,
+        checksumAfter: crc32(data.subarray(position, position + length)),
+      });
     }
   }
 }

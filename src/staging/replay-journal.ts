@@ -36,7 +36,8 @@ export async function replayJournal(
     const commit = await file.readCommit();
     if (commit === 'absent') return;
     const changed = commit && !imageMoved && (await findChanged(image, commit.witnesses));
-    if (changed) throw new ForebayError(`something has changed the image since, at byte ${changed.offset}, as a restore would`);
+    if (changed)
+      throw new ForebayError(`something has changed the image since, at byte ${changed.offset}, as a restore would`);
     if (commit) await file.replay(commit, image);
     // The removal may fail, and an old catalog may then name the file again.
     await file.erase().catch(ignoreUnlessBug);

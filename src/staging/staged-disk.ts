@@ -117,7 +117,16 @@ export class StagedDisk implements BlockDevice {
     const watch = (file: Image): Image => this.datastoreCalls.watch(file);
     const journal = (this.journal =
       settings.journal && new Journal(env, settings.journal, parts.listing, log.lease, watch));
-    const destagerParts = { log, image: this.caching.image, uncachedImage: watch(image), backlog, ioPriority, hooks, delegator, journal };
+    const destagerParts = {
+      log,
+      image: this.caching.image,
+      uncachedImage: watch(image),
+      backlog,
+      ioPriority,
+      hooks,
+      delegator,
+      journal,
+    };
     this.destager = new Destager(env, destagerParts, settings);
     this.writer = new LogWriter(env, this.log, this.destager, this.ioPriority, ioTimeoutMs);
     this.seekLimit = new SeekLimit(env.clock, this, backlog.history);

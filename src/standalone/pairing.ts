@@ -181,7 +181,8 @@ export class Pairing {
   private async findNoteForOtherFile(staged: CatalogEntry): Promise<StagingNote | undefined> {
     const [log, file] = [await this.describeLog(staged), await this.describeFile()];
     // A log that is gone has no handle, and is then known only by its path.
-    const isSameLog = (note: StagingNote): boolean => note.log.handle === log.handle || (!log.handle && note.log.path === log.path);
+    const isSameLog = (note: StagingNote): boolean =>
+      note.log.handle === log.handle || (!log.handle && note.log.path === log.path);
     return (await readStagingNotes(this.env)).find(
       (note) => note.logId === staged.record.logId && isSameLog(note) && isOtherFile(note.file, file),
     );

@@ -17,7 +17,7 @@ async function commitBatch(catalogPath) {
   const chunk = Buffer.alloc(layout.bytes, 9);
   sealChunk(id, 2, 0, layout, chunk);
   const journal = `batch.${id.key}.journal`;
-  const commit = encodeCommit(id, { sequence: 1, endSequence: 2, chunks: 1 });
+  const commit = encodeCommit(id, { sequence: 1, endSequence: 2, chunks: 1, witnesses: [] });
   writeFileSync(join(catalogPath, journal), Buffer.concat([commit, chunk]));
   await RecordWriter.underLock(catalog, entry).change({ journal });
   return join(catalogPath, journal);

@@ -85,9 +85,15 @@ export class OfflineCluster {
       const snapshots = claimed.record.shared.history?.snapshots ?? [];
       const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
       const journal = journalPlaceOf(this.member.images, claimed, true);
-      return salvage(staged.env, { ...storage.locationOf(name), imageMoved }, writer, staged.log, image, journal, chain).finally(() =>
-        chain.files.close().then(() => lock.release()),
-      );
+      return salvage(
+        staged.env,
+        { ...storage.locationOf(name), imageMoved },
+        writer,
+        staged.log,
+        image,
+        journal,
+        chain,
+      ).finally(() => chain.files.close().then(() => lock.release()));
     }).finally(() => image.close());
   }
 

@@ -120,7 +120,7 @@ export class Batches {
     const chooser = new BatchChooser({
       mostCostBytes: governor.isFlatOut(nowMs) ? Infinity : pacedBytes / governor.amplification,
       // Space comes back only at the end, and writers have to get by on the headroom until then.
-      mostSpanBytes: log.usableBytes * clamp(2 * (1 - log.fullness), SPAN.least, SPAN.most),
+      mostSpanBytes: Math.max(log.usableBytes, log.usedBytes) * clamp(2 * (1 - log.fullness), SPAN.least, SPAN.most),
       isHeldBack: destager.heldBack(),
       // With no journal to say so, only the mark shows how far a half-applied batch of the last owner reaches.
       leastEndSequence: hasJournal && !this.parts.journal?.wasLost ? 0 : this.inherited.issuedSequence,

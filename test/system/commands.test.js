@@ -170,14 +170,15 @@ describe('the command line', () => {
   it('recovers an image in the order that is asked for, and refuses an order where it would have no effect', async () => {
     await box.nbdkit('slow.sock', '--filter=log', 'memory', '1M', 'logfile=calls.log');
     const image = [box.uri('slow.sock'), '--staging', 'pool'];
-    const server = await box.serve(...image, '--window', '1h');
-    await box.qemuIo(box.uri(), 'write -P 1 512k 4k', 'flush', 'write -P 2 0 4k');
+    const server = await box.serve(...image, '--window', '7d');
+    const offsets = Array.from({ length: 12 }, (_, at) => at * 65_536);
+    await box.qemuIo(box.uri(), ...offsets.flatMap((offset) => [`write -P 1 ${offset} 4k`, 'flush']));
     await server.kill();
     for (const other of [['--salvage'], ['--discard-staged'], ['--config', 'forebay.yaml']])
       await expectFailure(2, /cannot be used with/, 'recover', 'vm.raw', '--order', 'coalesce', ...other);
     await box.must(FOREBAY, 'recover', ...image, '--order', 'coalesce');
     const writes = readFileSync(box.path('calls.log'), 'utf8').matchAll(/ Write id=\d+ offset=(\w+)/g);
-    expect([...writes].map(([, offset]) => Number(offset))).to.have.members([0, MiB / 2]);
+    expect([...writes].map(([, offset]) => Number(offset))).to.have.members(offsets);
     expect(readFileSync(box.path('calls.log'), 'utf8').match(/ Flush id/g)).to.have.length(1);
   });
 

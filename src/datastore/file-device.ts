@@ -14,6 +14,7 @@ import type { Descriptor } from '../io/descriptor.js';
 import { BLOCK_BYTES, syncName, type Lock } from '../io/files.js';
 import { systemFiles } from '../io/system-files.js';
 import { closeOnFailure, errorCode, IoError, unlessMissing } from '../util/errors.js';
+import { allEnded } from '../util/parallel.js';
 import { ImageFile, type Sharing } from './image-file.js';
 
 export type { Sharing };
@@ -100,7 +101,7 @@ export class FileDevice implements Image {
     this.change((descriptor) => descriptor.writeOut(offset, length));
 
   async flush(): Promise<void> {
-    await this.file.use(async (descriptor) => {
+    const syncing = this.file.use(async (descriptor) => {
       const { hasFailedWrite } = this;
       this.hasFailedWrite = this.hasUnflushedChange = false;
       await descriptor.syncData();
@@ -108,8 +109,9 @@ export class FileDevice implements Image {
       // error.
       if (hasFailedWrite) throw new IoError('EIO', 'a write failed, and may have taken earlier ones with it');
     });
-    if (!this.file.isFile) return;
-    await this.file.checkNotRemoved();
+    if (!this.file.isFile) return syncing;
+    // The look at the file's name goes beside the sync, so that the datastore does not stand idle for it.
+    await allEnded([syncing, this.file.checkNotRemoved()]);
     if (this.isNameDurable) return;
     await unlessMissing(realpath(this.path).then((it) => syncName(systemFiles, it)));
     this.isNameDurable = true;

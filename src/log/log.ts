@@ -298,11 +298,15 @@ export class Log {
       through ? through.segment.base + endPosition(through.record) : 0,
     );
     this.refuseIfHalted();
-    await this.own.checkpoint.store({
+    const mark = {
       epoch: (first ?? this.own).epoch.number,
       segment: first?.number ?? this.lastSegmentNumber + 1,
       sequence,
       timeMs: this.last.timeMs,
+    };
+    // The next round needs only one durable slot. The other guards against damage, which matters once segments are recycled.
+    await new Promise<void>((resolve, reject) => {
+      this.own.checkpoint.store(mark, spentCount > 0 ? ignore : resolve).then(resolve, reject);
     });
     // Check the lease before recycling: a successor may have read the old checkpoint, and then needs these segments.
     await this.lease.held();

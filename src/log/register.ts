@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { readUint64, withAligned, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES, type Files, type PoolFile } from '../io/files.js';
-import { closeOnFailure, unlessMissing } from '../util/errors.js';
+import { closeOnFailure, ignore, unlessMissing } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
 import { allEnded, Semaphore } from '../util/parallel.js';
 import { FRAME_BYTES, FrameKind, makeStamp, openFrame, refuseNewerFrame, sealFrame } from './frame.js';
@@ -52,13 +52,15 @@ export class Register {
     return register;
   }
 
-  store(mark: Mark): Promise<void> {
+  /** @param onDurable called as soon as one slot has the mark */
+  store(mark: Mark, onDurable: () => void = ignore): Promise<void> {
     return this.turns.take(() =>
       withAligned(BLOCK_BYTES, async (block) => {
         this.encode(mark, block);
         for (let left = SLOTS.length; left > 0; left--) {
           await this.file.write(block, this.nextSlot * BLOCK_BYTES);
           this.nextSlot = (this.nextSlot + 1) % SLOTS.length;
+          onDurable();
         }
       }),
     );

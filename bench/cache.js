@@ -1,9 +1,13 @@
 /** The read cache: its hit ratio on a real guest's trace, and its speed in front of a slow datastore. */
+import { PoolCache } from '../src/cache/pool-cache.js';
+import { Caching } from '../src/staging/caching.js';
+import { sleep } from '../src/util/clock.js';
 import { formatSize, GiB, MiB } from '../src/util/units.js';
-import { connectOnce } from '../test/support/nbd.js';
-import { againstTarget, discardServer, interleave, requestRate } from './measure.js';
+import { VirtualClock } from '../test/fakes/virtual-clock.js';
+import { againstTarget, interleave, requestRate } from './measure.js';
 import { readTrace } from './trace.js';
 
+const [DATASTORE_MS, POOL_MS] = [5, 0.1];
 const BLOCK_BYTES = 4096;
 const POLICIES = ['lru', 'blend', 'lfu'];
 
@@ -13,20 +17,56 @@ export async function hits(box, { trace }) {
   const rows = [['bytes read from the pool', 'exact LRU', ...POLICIES]];
   for (const cacheBytes of [256 * MiB, GiB]) {
     const row = [formatSize(cacheBytes), percent(exactLru(requests, cacheBytes / BLOCK_BYTES))];
-    for (const policy of POLICIES) {
-      // Staged data is read from the pool too, so a short window keeps it from adding to the cache's size.
-      const flags = ['--cache-size', cacheBytes, '--cache-policy', policy, '--window', '100ms'];
-      const server = await box.serve('vm.raw', '--size', sizeBytes, ...flags);
-      const client = await connectOnce(box.path('nbd.sock'));
-      for (const { isWrite, offset, length } of requests)
-        await (isWrite ? client.write(offset, Buffer.alloc(length, 1)) : client.read(offset, length));
-      const { readHitBytes, readMissBytes } = await box.diskStatus();
-      row.push(percent(readHitBytes / (readHitBytes + readMissBytes)));
-      await discardServer(box, server, 'vm.raw', 'vm.raw.forebay');
-    }
+    for (const policy of POLICIES)
+      row.push(percent(await hitRatio(requests, sizeBytes, { policy, sizeBytes: cacheBytes })));
     rows.push(row);
   }
   return rows;
+}
+
+/**
+ * Runs the real cache in virtual time, between a slow datastore and a fast pool that both hold only zeroes. There is no log,
+ * so each write is destaged at once and no staged data adds to the cache's size.
+ */
+async function hitRatio(requests, sizeBytes, settings) {
+  const clock = new VirtualClock();
+  const zeroes = Buffer.alloc(32 * MiB);
+  const nothing = async () => {};
+  const file = {
+    read: (into) => sleep(clock, POOL_MS).then(() => void into.fill(0)),
+    write: () => sleep(clock, POOL_MS),
+    close: nothing,
+  };
+  const files = {
+    open: async () => file,
+    freeBytes: async () => Infinity,
+    list: async () => [],
+    remove: nothing,
+    makeDirectory: nothing,
+    syncDirectory: nothing,
+  };
+  const datastore = {
+    sizeBytes,
+    concurrency: 64,
+    read: (offset, length) => sleep(clock, DATASTORE_MS).then(() => zeroes.subarray(0, length)),
+    write: () => sleep(clock, DATASTORE_MS),
+  };
+  const cache = new PoolCache(
+    { clock, files, logger: console },
+    { path: '/pool', capacity: 16 * GiB },
+    '/pool/cache',
+    settings,
+  );
+  const log = { fullness: 0, supply: {} };
+  const { image } = new Caching(clock, log, datastore, cache, { priority: 'normal', ioTimeoutMs: 30_000 });
+  cache.room.logs.clear();
+  const replay = async () => {
+    await cache.makeRoom(0);
+    for (const { isWrite, offset, length } of requests)
+      await (isWrite ? image.write(offset, zeroes.subarray(0, length)) : image.read(offset, length));
+  };
+  await clock.run(replay());
+  return image.hitBytes / (image.hitBytes + image.missBytes);
 }
 
 /** Reads and writes both bring whole blocks in. */
@@ -49,7 +89,8 @@ export async function warm(box, { runs, seconds }) {
   const size = '1G';
   await box.nbdkit('slow.sock', '--filter=delay', '--filter=cow', 'pattern', size, 'rdelay=5ms');
   await box.serve(box.uri('slow.sock'), '--staging', 'pool');
-  await box.fio(box.uri(), { rw: 'read', bs: '1m', size });
+  // This reads every block once. It does so in random order, because a long sequential read bypasses the cache.
+  await box.fio(box.uri(), { rw: 'randread', bs: '1m', size });
   const rows = [['warm reads, 5 ms datastore (requests/s)', 'direct', 'forebay', 'ratio', 'target', '']];
   for (const iodepth of [1, 32]) {
     const name = `4 KiB random read, depth ${iodepth}`;

@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { borrow, giveBack } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
 import { BLOCK_BYTES, makeDurableDirectory, type PoolFile } from '../io/files.js';
+import { blockChecksum } from '../log/record.js';
 import { sleep } from '../util/clock.js';
 import { ignore, IoError } from '../util/errors.js';
 import { forEachInParallel, Semaphore } from '../util/parallel.js';
@@ -38,6 +39,8 @@ interface OpenFile {
  * never synced, because only this process knows what they hold, and the next one removes them.
  */
 export class CacheFiles {
+  /** A slot that can be read from its file, if one is known. */
+  lastWritten: number | undefined;
   private readonly open = new Map<number, OpenFile>();
   private readonly waiting = new Map<number, Buffer>();
   /** Writes and removals go one at a time, so that none lands on a later one or on a file that was closed. */
@@ -45,11 +48,15 @@ export class CacheFiles {
   private batches = 0;
   private filling: Batch | undefined;
 
-  /** @param onFailure called with the number of a file that could not be written */
+  /**
+   * @param checksums by slot. A block's is set just before the block is written, so that no read waits for it.
+   * @param onFailure called with the number of a file that could not be written
+   */
   constructor(
     private readonly env: Environment,
     readonly directory: string,
     private readonly slotsPerFile: number,
+    private readonly checksums: Uint32Array,
     private readonly onFailure: (file: number, error: unknown) => void,
   ) {
     void this.turns.take(() => env.files.remove(directory).catch(ignore));
@@ -65,15 +72,14 @@ export class CacheFiles {
     return this.waiting.get(slot);
   }
 
-  /** Queues a block for writing, padded with zeroes if `data` is short. Gives the padded block. */
-  put(slot: number, data: Buffer): Buffer {
+  /** Queues a block for writing, padded with zeroes if `data` is short. */
+  put(slot: number, data: Buffer): void {
     const { memory, blocks } = (this.filling ??= this.beginBatch());
     const bytes = memory.subarray(blocks.length * BLOCK_BYTES, (blocks.length + 1) * BLOCK_BYTES);
     bytes.set(data);
     if (data.length < BLOCK_BYTES) bytes.fill(0, data.length);
     if (blocks.push({ slot, bytes }) === BATCH_BLOCKS) this.filling = undefined;
     this.waiting.set(slot, bytes);
-    return bytes;
   }
 
   forget(slot: number): void {
@@ -99,6 +105,7 @@ export class CacheFiles {
     return this.turns.take(async () => {
       const open = this.open.get(number);
       this.open.delete(number);
+      if (this.lastWritten !== undefined && this.numberOf(this.lastWritten) === number) this.lastWritten = undefined;
       if (open?.reads) await new Promise<void>((resolve) => (open.onIdle = resolve));
       await open?.file.close().catch(ignore);
       await this.env.files.remove(this.pathOf(number)).catch(ignore);
@@ -123,9 +130,10 @@ export class CacheFiles {
   private async write(batch: Batch): Promise<void> {
     if (this.filling === batch) this.filling = undefined;
     await forEachInParallel(await this.runsOf(batch), WRITES_IN_FLIGHT, ({ file, slot, index, count }) =>
-      file
-        .write(batch.memory.subarray(index * BLOCK_BYTES, (index + count) * BLOCK_BYTES), this.positionOf(slot))
-        .catch((error: unknown) => this.onFailure(this.numberOf(slot), error)),
+      file.write(batch.memory.subarray(index * BLOCK_BYTES, (index + count) * BLOCK_BYTES), this.positionOf(slot)).then(
+        () => void (this.lastWritten = slot),
+        (error: unknown) => this.onFailure(this.numberOf(slot), error),
+      ),
     );
     for (const { slot, bytes } of batch.blocks) if (this.waiting.get(slot) === bytes) this.waiting.delete(slot);
     giveBack(batch.memory);
@@ -137,6 +145,7 @@ export class CacheFiles {
     const runs: Run[] = [];
     for (const [index, { slot, bytes }] of blocks.entries()) {
       if (this.waiting.get(slot) !== bytes) continue;
+      this.checksums[slot] = blockChecksum(bytes, 0);
       const number = this.numberOf(slot);
       const open =
         this.open.get(number) ?? (await this.create(number).catch((error: unknown) => this.onFailure(number, error)));

@@ -1,6 +1,5 @@
 import type { Environment } from '../io/environment.js';
 import { BLOCK_BYTES } from '../io/files.js';
-import { blockChecksum } from '../log/record.js';
 import { PRIORITIES, type Priority } from '../rate/priority.js';
 import { sleep } from '../util/clock.js';
 import { errorMessage, ignore, UsageError } from '../util/errors.js';
@@ -70,7 +69,9 @@ export class PoolCache {
     this.weights = PRIORITIES.flatMap((it) => this.rules.weights.map((weight) => weight * PRIORITY_WEIGHTS[it]));
     this.table = new SlotTable(this.mostFiles * this.slotsPerFile);
     this.queues = new SlotQueues(this.mostFiles * this.slotsPerFile, this.weights.length + 1);
-    this.files = new CacheFiles(env, directory, this.slotsPerFile, (file, error) => this.fail(file, error));
+    this.files = new CacheFiles(env, directory, this.slotsPerFile, this.table.checksums, (file, error) =>
+      this.fail(file, error),
+    );
     this.room = new Room(env, pool.path, pool.capacity);
     if (!this.isOff)
       this.shrinking = repeat(env, 'fit the read cache into its pool', LOOK_EVERY_MS, () => this.makeRoom(0));
@@ -130,7 +131,7 @@ export class PoolCache {
     }
     table.versions[slot]!++;
     table.sectors[slot] = sectors;
-    table.checksums[slot] = blockChecksum(this.files.put(slot, data), 0);
+    this.files.put(slot, data);
     this.requeue(tenant, slot, cause === 'miss' ? rules.missed : rules.afterWrite[tier]!);
   }
 

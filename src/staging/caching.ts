@@ -34,7 +34,7 @@ export class Caching {
     if (cache && !cache.isOff) this.own = new DiskCache(cache, cache.admit(priority), this.limiter);
     if (cache) this.takeRoomFrom(cache);
     const imageLimiter = new CallLimiter(clock, 'the datastore', image.concurrency, ioTimeoutMs);
-    this.image = new CachedImage(image, imageLimiter, this.own, () => log.fullness < FLOODED_FULLNESS);
+    this.image = new CachedImage(clock, image, imageLimiter, this.own, () => log.fullness < FLOODED_FULLNESS);
   }
 
   get cachedBytes(): number {

@@ -1,7 +1,11 @@
 import { crc32 } from '@node-rs/crc32';
 import { expect } from 'chai';
+import { CachedImage } from '../../src/cache/cached-image.js';
+import { DiskCache } from '../../src/cache/disk-cache.js';
 import { PoolCache } from '../../src/cache/pool-cache.js';
+import { LARGE_STREAM_BYTES } from '../../src/cache/streams.js';
 import { openDisk } from '../../src/staging/open.js';
+import { CallLimiter } from '../../src/util/call-limiter.js';
 import { KiB, MiB } from '../../src/util/units.js';
 import { GuestModel } from '../support/guest-model.js';
 import { Machine } from '../support/machine.js';
@@ -11,11 +15,13 @@ const BLOCK = 4096;
 const filled = (byte, bytes = BLOCK) => Buffer.alloc(bytes, byte);
 const onImageAfter = (delays) => (operation, target) =>
   target === 'image' ? { delayMs: delays[operation] ?? 0 } : undefined;
+const SLOW_DATASTORE = onImageAfter({ read: 5 });
 const bytesIn = (machine, pattern) => machine.files(pattern).reduce((sum, [, { bytes }]) => sum + bytes.length, 0);
 
 /** Opens disks that share a machine's image, pool and cache. Only one of them may write. */
 async function openCached(machine, { policy = 'blend', sizeBytes = 256 * KiB }, ...priorities) {
   const { env, place, device, options } = machine.boot();
+  machine.faults = SLOW_DATASTORE;
   const pool = { path: options.poolPath, capacity: options.capacityBytes };
   const cache = new PoolCache(env, pool, '/pool/cache', { policy, sizeBytes });
   const disks = [];
@@ -36,6 +42,166 @@ function withCache(settings, work, options) {
   const machine = new Machine(1, filled(7, 4 * MiB), options);
   return machine.run(async () => work(machine, ...(await openCached(machine, settings))));
 }
+
+/** Runs `work` on a cached image with no log above it. `reads` lists the datastore's reads as [offset, length]. */
+function withImage(machine, work, device) {
+  return machine.run(async () => {
+    const { env } = machine.boot();
+    machine.faults = SLOW_DATASTORE;
+    const below = device ?? machine.device;
+    const reads = [];
+    const watched = Object.assign(Object.create(below), {
+      read: (...range) => (reads.push(range), below.read(...range)),
+    });
+    const cache = new PoolCache(env, { path: '/', capacity: MiB }, '/cache', { policy: 'lru', sizeBytes: 64 * KiB });
+    const limiter = () => new CallLimiter(env.clock, 'the storage', 8, 30_000);
+    const own = new DiskCache(cache, cache.admit('normal'), limiter());
+    await cache.makeRoom(0);
+    await work(new CachedImage(env.clock, watched, limiter(), own, () => true), reads);
+  });
+}
+
+async function isCached(image, offset) {
+  const before = image.hitBytes;
+  await image.read(offset, BLOCK);
+  return image.hitBytes > before;
+}
+
+describe('what the read cache takes in', () => {
+  const slowZeroes = (machine) => ({
+    sizeBytes: 1024 * MiB,
+    read: (offset, length) => machine.sleep(20).then(() => filled(0, length)),
+    write: () => machine.sleep(20),
+  });
+
+  it('leaves out a datastore that is as fast as the pool, until it turns slow', () => {
+    const machine = new Machine(1, filled(7, 4 * MiB));
+    return withImage(machine, async (image) => {
+      const readAtRandom = async (count) => {
+        while (count-- > 0) await image.read(machine.random.below(500) * 2 * BLOCK, BLOCK);
+      };
+      machine.faults = (operation, target) => (target.endsWith('.cache') ? { delayMs: 0.2 } : undefined);
+      await readAtRandom(500);
+      await image.write(3 * BLOCK, filled(1));
+      expect([await isCached(image, 3 * BLOCK), await isCached(image, 3 * BLOCK)]).to.deep.equal([false, false]);
+      machine.faults = SLOW_DATASTORE;
+      await readAtRandom(200);
+      expect([await isCached(image, 3 * BLOCK), await isCached(image, 3 * BLOCK)]).to.deep.equal([false, true]);
+    });
+  });
+
+  for (const [kind, request] of Object.entries({
+    read: (image, at) => image.read(at, MiB),
+    written: (image, at) => image.write(at, filled(0, MiB)),
+  })) {
+    it(`leaves out the rest of a large stream that is ${kind}`, () => {
+      const machine = new Machine(1, filled(7));
+      const work = async (image) => {
+        await image.read(512 * MiB, BLOCK);
+        for (let at = 0; at <= LARGE_STREAM_BYTES; at += MiB) await request(image, at);
+        expect(await isCached(image, LARGE_STREAM_BYTES - BLOCK)).to.equal(true);
+        expect(await isCached(image, LARGE_STREAM_BYTES + MiB - BLOCK)).to.equal(false);
+      };
+      return withImage(machine, work, slowZeroes(machine));
+    });
+  }
+
+  it('only updates the blocks that it has, for a disk that does not read', () => {
+    const machine = new Machine(1, filled(7, 8 * MiB));
+    return withImage(machine, async (image) => {
+      await image.write(0, filled(1, 4 * MiB));
+      await image.write(4 * MiB - BLOCK, filled(2, 2 * BLOCK));
+      expect(await image.read(4 * MiB - BLOCK, 2 * BLOCK)).to.deep.equal(filled(2, 2 * BLOCK));
+      expect(image).to.include({ hitBytes: BLOCK, missBytes: BLOCK });
+    });
+  });
+
+  it('answers reads at the speed of the datastore while the pool hangs', () => {
+    const machine = new Machine(1, filled(7));
+    const work = async (image) => {
+      machine.faults = () => ({ delayMs: 1e9 });
+      const startMs = machine.clock.nowMs();
+      for (let read = 0; read < 100; read++) await image.read(read * 2 * MiB, MiB);
+      expect(machine.clock.nowMs() - startMs).to.be.closeTo(100 * 20, 1);
+    };
+    return withImage(machine, work, slowZeroes(machine));
+  });
+});
+
+describe('reading ahead', () => {
+  it('makes few reads of a sequential stream, stays within bounds, and leaves random reads alone', () => {
+    const machine = new Machine(1, filled(7, 16 * MiB));
+    return withImage(machine, async (image, reads) => {
+      for (let read = 0; read < 20; read++) await image.read(15 * MiB + read * 2 * BLOCK, BLOCK);
+      expect(reads.splice(0)).to.have.length(20);
+      for (let at = 0; at < 8 * MiB; at += 2 * BLOCK) await image.read(at, 2 * BLOCK);
+      expect(reads.length).to.be.below(40);
+      expect(reads.reduce((sum, [, length]) => sum + length, 0)).to.be.within(9 * MiB, 11 * MiB);
+    });
+  });
+
+  it('fails no read because of a bad sector ahead of it', () => {
+    const machine = new Machine(1, filled(7));
+    const device = {
+      sizeBytes: MiB,
+      read: async (offset, length) =>
+        offset + length > 101 * BLOCK ? Promise.reject(new Error('EIO')) : filled(7, length),
+    };
+    const work = async (image) => {
+      for (let block = 0; block < 101; block++) expect(await image.read(block * BLOCK, BLOCK)).to.deep.equal(filled(7));
+    };
+    return withImage(machine, work, device);
+  });
+
+  it('never gives stale data, whether this host or another changes the image', () =>
+    forEachSeed(30, (seed) => {
+      const blocks = 64;
+      const machine = new Machine(seed, filled(0, blocks * BLOCK));
+      const { random } = machine;
+      return withImage(machine, async (image) => {
+        machine.faults = (operation, target) => ({
+          delayMs: target === 'image' ? 2 + random.below(random.pick([1, 30])) : 0,
+          error: operation === 'reply' && random.chance(0.02) ? 'EIO' : undefined,
+        });
+        // Each change fills a block with a higher number. A read must show every change that ended before it began.
+        const ended = Array(blocks).fill(0);
+        let isOver = false;
+        const change = async () => {
+          for (let number = 1; number < 100; number++) {
+            const block = random.below(blocks);
+            const isDelegated = random.chance(0.5);
+            await (isDelegated ? machine.device : image).write(block * BLOCK, filled(number));
+            if (isDelegated) await image.changedElsewhere(block * BLOCK, BLOCK);
+            ended[block] = number;
+          }
+          isOver = true;
+        };
+        const scan = async () => {
+          while (!isOver) {
+            const count = random.pick([1, 2, 3]);
+            for (let block = random.below(blocks / 2); block + count <= blocks; block += count) {
+              const least = ended.slice(block, block + count);
+              const data = await image
+                .read(block * BLOCK, count * BLOCK)
+                .catch((error) => void expect(error.code).to.equal('EIO'));
+              for (let at = 0; data && at < count; at++) expect(data[at * BLOCK]).to.be.at.least(least[at]);
+              await machine.sleep(random.below(3));
+            }
+          }
+        };
+        await Promise.all([change(), scan(), scan()]);
+      });
+    }));
+
+  it('keeps nothing for a disk that comes back from another owner', () =>
+    withCache({}, async (machine, disk) => {
+      await misses(disk, 0, 8);
+      await disk.close();
+      machine.image.write(0, filled(1, MiB));
+      const [again] = await openCached(machine, {});
+      expect(await again.read(8 * BLOCK, BLOCK)).to.deep.equal(filled(1));
+    }));
+});
 
 describe('the read cache', () => {
   it('serves what was destaged and what was read once, while the datastore hangs', () =>
@@ -143,6 +309,8 @@ describe('the read cache', () => {
       async (machine, disk) => {
         await misses(disk, 0, 1024);
         expect(disk.status().cachedBytes).to.be.above(3 * MiB);
+        // The cache removes a file only after the writes that it has queued.
+        await machine.sleep(100);
         machine.onStep = () => expect(bytesIn(machine, /\.(seg|cache)$/)).to.be.at.most(4 * MiB);
         for (let at = 0; at < 2.5 * MiB; at += 64 * KiB) await disk.write(at, filled(1, 64 * KiB));
         expect(disk.status()).to.include({ throttledMs: 0, dirtyBytes: 2.5 * MiB });
@@ -178,7 +346,13 @@ describe('the read cache', () => {
           delayMs: random.chance(0.1) ? random.below(20) : 0,
           error: /^image$|cache$/.test(target) && random.chance(0.01) ? 'EIO' : undefined,
         });
-        await guest.work(disk, machine, 300);
+        const scan = async () => {
+          for (let step = 0; step < 120; step++) {
+            await guest.checkRead(disk, (step * BLOCK) % guest.sizeBytes, BLOCK);
+            await machine.sleep(random.below(20));
+          }
+        };
+        await Promise.all([guest.work(disk, machine, 300), scan()]);
         machine.faults = () => undefined;
         await disk.drain();
         for (let at = 0; at < guest.sizeBytes; at += BLOCK)

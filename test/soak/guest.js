@@ -62,9 +62,12 @@ export class Guest {
     const range = { offset, end: offset + sectors * SECTOR_BYTES };
     if (kind === 'flush') return model.flush(this);
     if (kind === 'read' || [...this.#changing].some((other) => other.offset < range.end && offset < other.end)) {
-      await model
-        .checkRead(this, offset, range.end - offset)
-        .catch((error) => site.fail(`promise 2: ${this.name}: ${error.message}`));
+      // Some reads go on in sequence, so that the owner reads ahead.
+      const [length, reads] = [range.end - offset, site.random.pick([1, 1, 1, 8])];
+      for (let at = offset; at < offset + reads * length && at + length <= DISK_BYTES; at += length)
+        await model
+          .checkRead(this, at, length)
+          .catch((error) => site.fail(`promise 2: ${this.name}: ${error.message}`));
     } else {
       this.#changing.add(range);
       const what = `${kind} ${model.changes.length} at ${offset}+${range.end - offset}`;

@@ -60,6 +60,12 @@ export const SAFEGUARDS = {
     focus: { only: ['splitReach', 'redisFlushed', 'cacheRot', 'scrub'], poolCount: 2 },
     caughtAs: /^promise [124]/,
   },
+  /** A change to the image drops what was read ahead of it. */
+  ahead: {
+    edit: ['src/cache/cached-image.ts', /this\.ahead\.forget\(offset, length\);/, ''],
+    focus: { only: ['drain'] },
+    caughtAs: /^promise [12]/,
+  },
   /** What a snapshot saves is synced before the image is overwritten. */
   saving: {
     edit: ['src/snapshot/difference-file.ts', /await this\.device\.flush\(\);/g, ''],

@@ -7,7 +7,7 @@ import { giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { claimedFrameBytes } from '../log/frame.js';
 import type { Lease } from '../log/lease.js';
-import { errorMessage, ForebayError, ignore, ignoreUnlessBug, unlessMissing } from '../util/errors.js';
+import { errorMessage, ForebayError, ignore, ignoreUnlessBug, isOutOfSpace, unlessMissing } from '../util/errors.js';
 import { retryBriefly } from '../util/outcome.js';
 import type { TaskEnvironment } from '../util/task.js';
 import { MiB, roundUp } from '../util/units.js';
@@ -41,12 +41,19 @@ export class JournalFile {
     return ((await unlessMissing(this.open()))?.sizeBytes ?? 0) >= BLOCK_BYTES;
   }
 
-  /** Gives `absent` if there is no such file. */
-  async readCommit(): Promise<Commit | 'absent' | undefined> {
+  /**
+   * Gives `absent` if there is no such file.
+   * @param mayBeFull the disk has left the file's datastore, which may never have room again even to overwrite a block
+   */
+  async readCommit(mayBeFull = false): Promise<Commit | 'absent' | undefined> {
     const read = async (device: Image): Promise<Commit | undefined> => {
       const commit = decodeCommit(this.id, await device.read(0, BLOCK_BYTES), this.path);
+      if (!commit) return undefined;
       // Its writer may have been killed before the sync, and nothing may be applied that a power cut could uncommit.
-      if (commit) await writeDurably(device, 0, encodeCommit(this.id, commit));
+      await writeDurably(device, 0, encodeCommit(this.id, commit)).catch((error: unknown) => {
+        if (!mayBeFull || !isOutOfSpace(error)) throw error;
+        return device.flush();
+      });
       return commit;
     };
     return (await this.exists()) ? this.use(read) : 'absent';
@@ -124,7 +131,7 @@ export class JournalFile {
       const start = mostBytes >= BLOCK_BYTES ? await device.read(position, BLOCK_BYTES) : undefined;
       const bytes = start ? roundUp(claimedFrameBytes(start), BLOCK_BYTES) : Infinity;
       const chunk = bytes <= mostBytes ? await device.read(position, bytes) : undefined;
-      const layout = chunk && openChunk(this.id, commit.endSequence, index, chunk);
+      const layout = chunk && openChunk(this.id, commit.endSequence, index, chunk, this.path);
       if (!layout) throw new ForebayError(`${this.path} is damaged at byte ${position}`);
       await visit(new Transfer(commit.sequence, layout.operations, chunk));
       giveBack(chunk);

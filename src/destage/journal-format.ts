@@ -91,7 +91,14 @@ export function sealChunk(id: JournalId, endSequence: number, index: number, lay
 }
 
 /** Gives `undefined` unless the buffer holds that very chunk, whole. */
-export function openChunk(id: JournalId, endSequence: number, index: number, chunk: Buffer): ChunkLayout | undefined {
+export function openChunk(
+  id: JournalId,
+  endSequence: number,
+  index: number,
+  chunk: Buffer,
+  path: string,
+): ChunkLayout | undefined {
+  refuseNewerFrame(path, chunk, 0, stampOf(id, endSequence, index));
   const body = openFrame(chunk, 0, FrameKind.chunk, stampOf(id, endSequence, index));
   if (!body) return undefined;
   return layOutChunk(

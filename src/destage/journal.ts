@@ -109,7 +109,7 @@ export class Journal {
   /** Under the lock: gives what an earlier owner has committed. */
   async readInherited(): Promise<Commit | undefined> {
     const { path } = this.file!;
-    const found = await this.file!.readCommit().catch((error: unknown) => {
+    const found = await this.file!.readCommit(this.isLeftBehind).catch((error: unknown) => {
       if (isBug(error) || error instanceof NewerFormatError) throw error;
       const fix = 'The log has all of its data, so if that lasts, delete the file or unmount its datastore';
       throw new IoError(

@@ -47,8 +47,8 @@ export async function salvage(
   checkImage(location, entry.record, image);
   await refuseUnknownEpochs(env.files, location, entry, log.directory);
   await refuseNewerLog(env.files, log);
-  await forgetIssued(env, log);
   const batch = await replayJournal(env, location, writer, journal, (work) => work(image));
+  await forgetIssued(env, log);
   const losses: Loss[] = [];
   const snapshots = entry.record.shared?.history?.snapshots ?? [];
   let savedBytes = 0;

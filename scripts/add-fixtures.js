@@ -2,12 +2,15 @@
 import assert from 'node:assert/strict';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { FORMAT_VERSION } from '../src/util/format.js';
 import { Cluster, places } from '../test/support/cluster.js';
+import { BatchedDisk } from '../test/support/half-applied.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { FOREBAY, Sandbox, waitFor } from '../test/support/processes.js';
 import { DISK_BYTES, editDocument, filesIn, FIXTURES, pack, send, sha256 } from '../test/system/formats-archive.js';
 
 const KiB = 1024;
+const LONE_NAMES = ['vm.raw', 'vm.raw.forebay', 'vm.raw.forebay-records', 'state'];
 /** Kills an agent as soon as it has committed a group, if a file `last` exists. No disk has heard of it by then. */
 const DIE_AT_COMMIT = `
   import { existsSync, promises } from 'node:fs';
@@ -80,7 +83,7 @@ async function makeLone(box) {
   await guests.change('vm', 4);
   await second.kill();
   await checkDirty(box, 'vm.raw');
-  return { manifest: guests.manifest, names: ['vm.raw', 'vm.raw.forebay', 'vm.raw.forebay-records', 'state'] };
+  return { manifest: guests.manifest, names: LONE_NAMES };
 }
 
 async function makeCluster(box) {
@@ -136,6 +139,20 @@ async function makeCluster(box) {
   return { manifest: guests.manifest, names: ['catalog', ...Object.keys({ ...pools, ...datastores })] };
 }
 
+/** A disk that was killed while a committed batch was half applied. `batch` is what its image and its journal make. */
+async function killInBatch(disk, names) {
+  const { batch, changes } = await disk.killInBatch();
+  return { manifest: { disks: { vm: changes }, moments: { batch: { disk: 'vm', changes: batch.length } } }, names };
+}
+
+const MAKERS = {
+  lone: makeLone,
+  cluster: makeCluster,
+  'lone-batch': async (box) =>
+    killInBatch(await BatchedDisk.serve(box, 'vm.raw', '--size', '1M', '--staging', 'ssd'), [...LONE_NAMES, 'ssd']),
+  'cluster-batch': async (box) => killInBatch(await BatchedDisk.inCluster(box), ['catalog', 'ssd', 'slow']),
+};
+
 /** The host's name, process ids and the kernel's numbers for files mean nothing elsewhere. */
 function anonymise(content) {
   if (content.disk?.owner) Object.assign(content.disk.owner, { pid: 1 }, !content.disk.shared && { host: 'a' });
@@ -145,12 +162,13 @@ function anonymise(content) {
 }
 
 const [version = ''] = process.argv.slice(2);
-const archives = [makeLone, makeCluster].map((make, at) => ({
-  make,
-  path: join(FIXTURES, `${version}-${['lone', 'cluster'][at]}.tar.gz`),
-}));
-if (!/^v\d+$/.test(version) || archives.some(({ path }) => existsSync(path))) {
-  console.error('Name a version that has no fixtures yet, as in: node scripts/add-fixtures.js v2');
+const archives = Object.entries(MAKERS)
+  .map(([kind, make]) => ({ make, path: join(FIXTURES, `${version}-${kind}.tar.gz`) }))
+  .filter(({ path }) => !existsSync(path));
+if (version !== `v${FORMAT_VERSION}` || archives.length === 0) {
+  console.error(
+    `This build stores version v${FORMAT_VERSION}. Name that version, while it lacks some of its fixtures.`,
+  );
   process.exit(2);
 }
 for (const { make, path } of archives) {

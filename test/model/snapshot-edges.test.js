@@ -1,20 +1,15 @@
 import { expect } from 'chai';
-import { OfflineCluster } from '../../src/agent/offline/cluster.js';
-import { RECOVER_SUFFIX } from '../../src/cluster/membership.js';
-import { joinCluster } from '../../src/agent/platform/join.js';
 import { newShared } from '../../src/storage/new-disk.js';
-import { LocalBus } from '../../src/cluster/bus.js';
 import { newRecord } from '../../src/staging/open.js';
 import { sleep } from '../../src/util/clock.js';
 import { ignore } from '../../src/util/errors.js';
 import { KiB, MiB } from '../../src/util/units.js';
-import { SimulatedProcess } from '../fakes/process.js';
-import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { readAll } from '../soak/generations.js';
-import { imagesOf, SharedImage } from '../soak/image.js';
+import { SharedImage } from '../soak/image.js';
 import { Scene } from '../soak/scene.js';
 import { insidesOf, ownedDisk, partsOf, reachDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
+import { recoverOffline } from '../support/simulated-recover.js';
 
 /** A disk `db` that is full of ones, and has no guest. */
 class Subject {
@@ -72,19 +67,8 @@ class Subject {
   }
 
   /** As `forebay recover` does. */
-  recover(work, fateOf = ignore) {
-    const { site } = this;
-    return this.restart(async () => {
-      const process = new SimulatedProcess(site.clock, site.random, fateOf);
-      const files = new SimulatedFiles(process, site.volume);
-      const logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
-      const env = { files, clock: process, logger, randomId: () => site.randomId() };
-      const platform = { ...imagesOf({ site }, process), openBus: async () => new LocalBus() };
-      await work(
-        new OfflineCluster(await joinCluster(env, { ...site.config, hostId: `a${RECOVER_SUFFIX}` }, platform)),
-      );
-      process.isAlive = false;
-    });
+  recover(work, fateOf) {
+    return this.restart(() => recoverOffline(this.site, work, fateOf));
   }
 }
 

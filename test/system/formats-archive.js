@@ -5,6 +5,7 @@ import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { crc32 } from '@node-rs/crc32';
+import { expect } from 'chai';
 
 export const FIXTURES = fileURLToPath(new URL('../fixtures/formats', import.meta.url));
 export const DISK_BYTES = 2 ** 20;
@@ -32,6 +33,13 @@ export function contentsAfter(changes) {
   for (const change of changes)
     disk.set(change.kind === 'write' ? dataOf(change) : Buffer.alloc(change.length), change.offset);
   return disk;
+}
+
+export function expectContents(name, found, changes) {
+  const expected = contentsAfter(changes);
+  expect(found.length, name).to.equal(DISK_BYTES);
+  if (!found.equals(expected))
+    expect.fail(`${name} differs at byte ${found.findIndex((it, at) => it !== expected[at])}`);
 }
 
 export function send(client, change) {

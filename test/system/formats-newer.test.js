@@ -19,7 +19,7 @@ import { eachInSandbox, waitFor } from '../support/processes.js';
 import { editDocument, filesIn, unpack } from './formats-archive.js';
 
 const BLOCK_BYTES = 4096;
-const [RECORD, SUMMARY] = [1, 2];
+const [RECORD, SUMMARY, COMMIT, CHUNK] = [1, 2, 7, 8];
 const ADVICE = /written by a newer Forebay: .*Upgrade Forebay/;
 
 function editBytes(path, edit) {
@@ -154,6 +154,37 @@ describe('what a newer version has stored', () => {
         first.writeUInt16BE(2, 8);
       });
       expect(await verify()).to.include('damage');
+    });
+  });
+
+  describe('in a journal', () => {
+    beforeEach(() => unpack('v2-lone-batch.tar.gz', box.directory));
+    const place = () => StandaloneDisk.find(env, { image: box.path('vm.raw') });
+    const spoilJournal = (kind) => spoil(box.directory, [named(/\.journal$/), newerFrames(kind)]);
+
+    for (const [name, kind] of Object.entries({ commit: COMMIT, chunk: CHUNK })) {
+      it(`is refused untouched: a ${name}`, async () => {
+        await expectRefused(spoilJournal(kind), {
+          salvage: async () => salvageDisk(env, await place(), DEFAULT_SETTINGS.ioTimeoutMs),
+          discard: async () => discardStagedWrites(env, await place(), DEFAULT_SETTINGS.ioTimeoutMs),
+        });
+      });
+    }
+
+    it('lets the disk be served, and keeps destaging from the image', async () => {
+      const path = spoilJournal(COMMIT);
+      const serve = async () => {
+        const owned = await openStandalone(env, await place(), DEFAULT_SETTINGS);
+        try {
+          await owned.device.write(0, Buffer.alloc(512, 1));
+          throw new Error(await waitFor('destaging to fail', () => owned.control.status().destageFailure));
+        } finally {
+          await owned.control.close();
+        }
+      };
+      // The second time shows that closing has left the journal in the catalog.
+      const stored = () => [path, box.path('vm.raw')].map((it) => crc32(readFileSync(it)));
+      await expectRefused(path, { serve, 'serve again': serve }, stored);
     });
   });
 

@@ -50,9 +50,9 @@ export async function replayJournal(
     if (isBug(error) || error instanceof NewerFormatError) throw error;
     throw new ForebayError(
       `cannot complete the last batch of disk ${name} from its journal: ${errorMessage(error).split('\n')[0]}\n` +
-        'Nothing was given up. If the image is as Forebay left it, only under another name or as an exact copy, add ' +
-        '--image-moved.\nIf the image was restored or the journal is beyond repair, do without the batch: run ' +
-        `${shellWords('rm', file.path)} and then this command again.`,
+        'Nothing was given up. Mend that and try again. If the image is as Forebay left it, only under another name or as ' +
+        'an exact copy, add --image-moved.\nIf the image is gone or was restored, or the journal is beyond repair, do ' +
+        `without the batch: run ${shellWords('rm', file.path)} and then this command again.`,
     );
   } finally {
     await file.close();

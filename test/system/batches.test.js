@@ -73,7 +73,7 @@ for (const [kind, start] of Object.entries(KINDS)) {
     it('can be given up without its image, by the command that the refusal names', async () => {
       losePool();
       rmSync(disk.image);
-      const [, command] = /first running: (.*)/.exec(await expectDiscardRefused(/is missing|has no \S+vm\.raw/));
+      const [, command] = /run (rm .*) and then/.exec(await expectDiscardRefused(/is missing|has no \S+vm\.raw/));
       await box.must('sh', '-c', command);
       expect(await recover(...DISCARD)).to.match(/Nothing is staged any more.*Its journal is gone/);
     });

@@ -32,7 +32,9 @@ for (const [kind, start] of Object.entries(KINDS)) {
       rmSync(box.path('slow/room'));
       await disk.drain();
       expectImage(disk.changes);
-      await disk.server.until('it said why', () => /the journal needs.*cannot coalesce/.test(disk.server.stderr));
+      await disk.server.until('it said why', () =>
+        /has no room for .* of journal.*cannot coalesce/.test(disk.server.stderr),
+      );
       expect(journalsIn(box.path('slow'))).to.deep.equal([]);
     });
 

@@ -376,7 +376,7 @@ describe('a half-applied batch', () => {
 
   it('has no journal at format level 1, and the next one has after an upgrade', () =>
     Subject.play(
-      async (vm, scene, site) => {
+      async (vm, scene) => {
         const { owned } = scene;
         await vm.commit();
         await vm.setRate(RATES.slow);

@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { formatSize, GiB, MiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
-import { busyCores, median, withinTarget } from './measure.js';
+import { busyCores, inParallel, median, withinTarget } from './measure.js';
 
 /** Room and a window that leave everything dirty. */
 const ROOMY = { pools: { ssd: { path: 'ssd', capacity: '64G' } }, destage: { window: '7d' } };
@@ -125,23 +125,25 @@ function longestCallMs(calls) {
   return longestMs;
 }
 
-const IDLE_DISKS = 200;
+/** Long enough for the disks to begin their rest. */
+const SETTLING_MS = 5000;
 const IDLE_SECONDS = 30;
 
 /** Each disk has been written and drained, and keeps a client connected. */
-export async function idle(box) {
+export async function idle(box, { disks }) {
   const cluster = await Cluster.of(box, ['a'], { pools: { ssd: { path: 'ssd', capacity: '16G' } } });
   const agent = cluster.agents.a;
   const emptyBytes = agent.memoryBytes();
-  for (let number = 0; number < IDLE_DISKS; number++) {
+  await inParallel(disks, async (number) => {
     await cluster.create('a', `vm${number}`, 20 * GiB);
     await (await cluster.connect('a', `vm${number}`)).write(0, BLOCK);
-  }
+  });
   await cluster.must('a', 'drain');
+  await delay(SETTLING_MS);
   const cores = await busyCores([agent], IDLE_SECONDS);
   return [
-    [`${IDLE_DISKS} idle disks on one agent`, '', 'target', ''],
+    [`${disks} idle disks on one agent`, '', 'target', ''],
     ['% of a core', ...withinTarget(100 * cores, 5)],
-    ['MiB for each', ...withinTarget((agent.memoryBytes() - emptyBytes) / MiB / IDLE_DISKS, 1)],
+    ['MiB for each', ...withinTarget((agent.memoryBytes() - emptyBytes) / MiB / disks, 1)],
   ];
 }

@@ -62,7 +62,7 @@ const program = new Command('npm run bench --')
     '',
   )
   .option('--baseline <checkout>', 'another checkout, already built, whose servers take turns in "peers" and "agent"')
-  .option('--disks <n>', 'the number of disks for "start"', positive, 1000)
+  .option('--disks <n>', 'the number of disks for "start" and "idle"', positive, 1000)
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
   .option('--window <duration>', 'the window for "rate"', '15m')

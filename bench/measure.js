@@ -29,6 +29,15 @@ export async function interleave(label, runs, contenders) {
   return Object.fromEntries(names.map((name) => [name, medians(results[name])]));
 }
 
+/** Calls `work` with each number below `count`, a few at a time. */
+export function inParallel(count, work) {
+  let next = 0;
+  const worker = async () => {
+    while (next < count) await work(next++);
+  };
+  return Promise.all(Array.from({ length: 8 }, worker));
+}
+
 /** Adds a twin of each contender, which starts its servers from the baseline's checkout. */
 export function withBaseline(box, baseline, contenders) {
   if (!baseline) return contenders;

@@ -6,7 +6,7 @@ import { formatSize, GiB, KiB, MiB, TiB } from '../src/util/units.js';
 import { Cluster, places } from '../test/support/cluster.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { FOREBAY, Sandbox } from '../test/support/processes.js';
-import { cpuSecondsOf, median } from './measure.js';
+import { cpuSecondsOf, inParallel, median } from './measure.js';
 
 const FACTOR = 10;
 /** A job that grows with its size comes out at ten, give or take the noise. */
@@ -181,14 +181,6 @@ async function connectAll(cluster, count) {
   const clients = [];
   await inParallel(count, async () => clients.push(await cluster.connect('a', 'vm')));
   return clients;
-}
-
-function inParallel(count, work) {
-  let next = 0;
-  const worker = async () => {
-    while (next < count) await work(next++);
-  };
-  return Promise.all(times(8, worker));
 }
 
 async function inSandbox(box, work) {

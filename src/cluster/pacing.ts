@@ -41,7 +41,8 @@ export class Pacing {
     const shares = grants.map((grant) => ({ allowances: new Map<string, Allowance>(), grant: grant ?? NO_SPACE }));
     for (const name of this.datastores) {
       const { items: loads, indexes } = this.loadsOn(name);
-      const allowances = shareRate(entryOf(plan.datastores, name) ?? NO_RATE, loads, this.settings.planMs);
+      const total = entryOf(plan.datastores, name) ?? NO_RATE;
+      const allowances = shareRate(total, loads, this.settings.planMs, this.othersOf(indexes));
       allowances.forEach((allowance, at) => shares[indexes[at]!]!.allowances.set(name, allowance));
     }
     return shares;
@@ -63,7 +64,11 @@ export class Pacing {
       const total = this.grantOf(plan, name);
       const shares: Partial<Record<Priority, Grant[]>> = {};
       const share = (priority: Priority): Grant[] =>
-        (shares[priority] ??= shareSpace({ ...total, mostBytes: total.mostBytes * GRANT_FACTOR[priority] }, usedBytes));
+        (shares[priority] ??= shareSpace(
+          { ...total, mostBytes: total.mostBytes * GRANT_FACTOR[priority] },
+          usedBytes,
+          this.othersOf(indexes),
+        ));
       indexes.forEach((index, at) => {
         const { priority = 'normal' } = flows[index]!;
         const grant = share(priority)[at]!;
@@ -73,6 +78,11 @@ export class Pacing {
       });
     }
     return grants;
+  }
+
+  /** How many more disks the flows with these indexes stand for. */
+  private othersOf(indexes: readonly number[]): number {
+    return sum(indexes, (index) => this.flows[index]!.others ?? 0);
   }
 
   /** The loads on a datastore, and for each the index of its flow. */

@@ -8,6 +8,7 @@ import type { SharedState } from '../catalog/record.js';
 import type { CopyControl } from '../copy/control.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Flow, FlowShare } from '../rate/flow.js';
+import type { Load } from '../rate/governor.js';
 import type { ReplicaControl } from '../replica/control.js';
 import type { SnapshotControl } from '../snapshot/control.js';
 import type { Scrubbed } from '../staging/scrub.js';
@@ -60,10 +61,17 @@ export interface DiskControl extends StagingControl {
   readonly isDestagingStopped: boolean;
   /** For how long destaging has had work and made no progress. */
   readonly stalledMs: number;
+  /** The disk has had nothing to do for a while. It has one flow, with nothing dirty, and stays so until it is woken. */
+  readonly isResting: boolean;
   readonly snapshots: SnapshotControl;
   readonly copies: CopyControl;
   readonly replicas: ReplicaControl;
 
+  /** Lets the disk begin to rest if it has been idle for long enough. The host calls this several times a second. */
+  restIfIdle(): void;
+  /** Ends a rest, or puts it off. A request, new background work and any change of settings or history do this. */
+  wake(): void;
+  load(): Load;
   /** The disk's own destaging, followed by its background work on datastores. */
   flows(): Flow[];
   /** Gives a share to each flow that the last call of `flows` returned, in the same order. */

@@ -8,6 +8,7 @@ import type { HottestPages } from '../copy/image-moves.js';
 import type { Image } from '../datastore/file-device.js';
 import type { DestageHook } from '../destage/hook.js';
 import { applyShare, flowOf, type Flow, type FlowShare, type PacedDisk } from '../rate/flow.js';
+import type { Load } from '../rate/governor.js';
 import { NO_RATE } from '../rate/share.js';
 import { DiskReplicas } from '../replica/disk-replicas.js';
 import type { ReplicatedLog } from '../replica/replicated-log.js';
@@ -24,6 +25,7 @@ import { findStorage } from './find-storage.js';
 import type { EngineNeeds } from './needs.js';
 import { OpenDisk, type DiskScope } from './open-disk.js';
 import { checkImageCanGrow, growImage } from './resize.js';
+import { Rest } from './rest.js';
 import { SettingsStore } from './settings-store.js';
 import { fieldsFor, fieldsToUndo, policyOf, type SettingsChange, type StoredChange } from './settings.js';
 import { SpanRates } from './span-rates.js';
@@ -49,6 +51,7 @@ interface LeasedParts {
 /** A cluster's disk that is open on this host. It joins the staged disk to its snapshots, copies and replicas. */
 export class LeasedDisk extends OpenDisk implements DiskControl {
   readonly entry: ClusterEntry;
+  readonly datastores: readonly string[];
   readonly hooks: readonly DestageHook[];
   readonly replicas: DiskReplicas;
   settings: SharedState;
@@ -59,6 +62,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   private readonly copyParts: Copies;
   private readonly span: SpanRates | undefined;
   private readonly member: GroupMember;
+  private readonly rest: Rest;
   /** What the last call of `flows` described. */
   private paced: readonly PacedDisk[] = [];
 
@@ -73,11 +77,16 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     const entry = (this.entry = record.first);
     const settings = (): SharedState => this.settings;
     this.settings = entry.record.shared;
+    this.datastores = datastoresOf(pageMapOf(entry.record));
+    this.rest = new Rest(env.clock, staged.log.lease, () => this.mayRest);
     this.store = new SettingsStore(env, record, staged.log.lease, (shared) => this.apply(shared));
     replicated?.opened(staged);
     const { config, storage, images } = needs;
     const hottestPages: HottestPages = (datastore, isForHeat) => this.span?.hottest(datastore, isForHeat) ?? [];
     this.snapshotParts = new Snapshots({ env, config, storage, images, disk: staged, settings }, record);
+    const { history, work } = this.snapshotParts.context;
+    const wake = (staged.onUse = work.onNewFlow = () => this.wake());
+    history.onChange(wake);
     this.copyParts = new Copies(this.snapshotParts, parts.counts, hottestPages);
     this.member = new GroupMember(staged);
     this.span = this.settings.span && new SpanRates(env.clock, needs.storage, this.settings.span);
@@ -108,10 +117,6 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     return this.entry.record.shared.datastore;
   }
 
-  get datastores(): string[] {
-    return datastoresOf(pageMapOf(this.entry.record));
-  }
-
   get pools(): readonly string[] {
     return this.latest.record.shared.pools;
   }
@@ -126,6 +131,19 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
 
   get stalledMs(): number {
     return this.staged.log.isDrained ? 0 : this.env.clock.nowMs() - this.staged.destager.progressAtMs;
+  }
+
+  get isResting(): boolean {
+    return this.rest.isResting;
+  }
+
+  /**
+   * A replicated log never rests, because the reads of its fence files are how a failed pool is noticed in time. Nor does
+   * a spanned disk, whose share of the plan is like no other disk's.
+   */
+  private get mayRest(): boolean {
+    const { parts, snapshotParts, span, staged } = this;
+    return staged.isIdle && snapshotParts.context.work.paced.size === 0 && !parts.replicated && !span;
   }
 
   get snapshots(): DiskControl['snapshots'] {
@@ -161,6 +179,18 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.staged.allow({ ...NO_RATE, limitBytesPerSecond: this.needs.storage.datastore(this.datastore).maxRate });
     // Destaging waits at the split of a mirror until it is known whether that split was committed.
     this.snapshotParts.startDeciding();
+  }
+
+  restIfIdle(): void {
+    this.rest.beginIfIdle();
+  }
+
+  wake(): void {
+    this.rest.wake();
+  }
+
+  load(): Load {
+    return this.staged.load();
   }
 
   flows(): Flow[] {
@@ -254,6 +284,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   private apply(shared: SharedState): void {
     this.settings = { ...shared, pools: [...this.pools] };
     if (this.isClosed) return;
+    this.wake();
     this.staged.follow(this.policy);
     this.parts.vmGroups?.follow(this.name, this.member, shared.vm);
   }

@@ -7,6 +7,11 @@ import { errorMessage, ignore } from '../util/errors.js';
 import type { HostParts } from './parts.js';
 
 const SCAN_EVERY_MS = 30_000;
+/**
+ * A disk that rests on this host is no orphan. Its record is read only to learn that it still can be, so one routine scan
+ * in this many is enough.
+ */
+const SCANS_PER_RESTING_READ = 10;
 /** A record that cannot be read may belong to a disk with no owner, so it is tried again sooner. */
 const SCAN_UNREADABLE_EVERY_MS = 2000;
 /** Scans of a large catalog would take most of the processor during a takeover, so each is followed by a rest. */
@@ -37,6 +42,7 @@ interface OrphanNeeds extends StorageAccess, Pick<HostParts, 'membership' | 'dis
 export class Orphans {
   private goneHosts: string | undefined;
   private scannedAtMs = 0;
+  private scans = 0;
   private restUntilMs = 0;
   /** By disk: when it was first seen without an owner, and how many hosts rank before this one. */
   private waiting = new Map<string, { sinceMs: number; rank: number; version: number }>();
@@ -52,7 +58,7 @@ export class Orphans {
 
   /** Scans the catalog if a host has gone or come back, if something is pending, or if the last scan was long ago. */
   async step(): Promise<void> {
-    const { env, membership, storage } = this.needs;
+    const { disks, env, membership, storage } = this.needs;
     const nowMs = env.clock.nowMs();
     const all = membership.members.all();
     this.noteFailedHosts(all, nowMs);
@@ -60,7 +66,11 @@ export class Orphans {
     const scanEveryMs = this.unreadable.size > 0 ? SCAN_UNREADABLE_EVERY_MS : SCAN_EVERY_MS;
     const isDue = this.waiting.size + this.failedAtMs.size > 0 || nowMs - this.scannedAtMs >= scanEveryMs;
     if (goneHosts === this.goneHosts && (!isDue || nowMs < this.restUntilMs)) return;
-    const { entries, removed, unreadable } = await storage.surveyDisks();
+    const isRoutine = goneHosts === this.goneHosts && this.failedAtMs.size + this.unreadable.size === 0;
+    const turn = this.scans++ % SCANS_PER_RESTING_READ;
+    const { entries, removed, unreadable } = await storage.surveyDisks(
+      (name, at) => !isRoutine || !disks.get(name)?.owned?.control.isResting || at % SCANS_PER_RESTING_READ === turn,
+    );
     this.tombstones.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const scanMs = env.clock.nowMs() - nowMs;

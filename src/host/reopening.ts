@@ -75,10 +75,12 @@ export class Reopening {
   check(disk: HostDisk): void {
     const { env } = this.needs;
     const { owned } = disk;
-    if (!owned || this.running.has(disk)) return;
+    if (!owned || owned.control.isResting || this.running.has(disk)) return;
     const { replicas } = owned.control;
     const reason = reasonFor(owned);
     if (!reason) return replicas.clearRetirementRefusal();
+    // Whatever gives a reason also wakes the disk. It has to stay awake until the reason is gone.
+    owned.control.wake();
     const nowMs = env.clock.nowMs();
     if (!isDue(reason, this.backoffOf(disk), nowMs)) return;
     this.backoffs.set(disk, { ...this.backoffOf(disk), lookedAtMs: nowMs });

@@ -2,8 +2,9 @@
  * Fencing: how an owner knows that it still owns its log, and how a successor ends that.
  *
  * Each epoch has a fence file. The owner reads it every second, and its lease runs for `LEASE_MS` from the start of the
- * last read that found the file untouched. A successor overwrites the file and waits one lease out. After that the old
- * owner cannot hold its lease, and so answers no request, however long it was paused.
+ * last read that found the file untouched. While the disk rests, the owner reads the file only as often as it takes to
+ * keep the lease. A successor overwrites the file and waits one lease out. After that the old owner cannot hold its
+ * lease, and so answers no request, however long it was paused.
  */
 import { join } from 'node:path';
 import { withAligned, ZEROES } from '../io/buffers.js';
@@ -19,7 +20,8 @@ import { LogDamagedError } from './recovery.js';
 import { eachReplica, replicasOf } from './replicated-files.js';
 
 const LEASE_MS = 3000;
-const RENEW_EVERY_MS = 1000;
+/** A resting disk keeps its lease too, so that its next request does not have to wait for a read. */
+const RENEW_EVERY_MS = { awake: 1000, resting: 2500 };
 /** Allows for clocks that run at slightly different speeds. */
 const MARGIN_MS = 250;
 /** How long a successor waits before it reads the log. */
@@ -32,6 +34,8 @@ export interface Lease {
   readonly isHeld: boolean;
   /** Resolves once the lease is held. Fails if the epoch was fenced, or if the pool stays silent for the limit. */
   held(limitMs?: number): Promise<void>;
+  /** A resting disk's lease is renewed less often. It lasts as long as any other. */
+  setResting(isResting: boolean): void;
   /** Ends the lease now, as when the owner has learnt from the catalog that it is being replaced. */
   forfeit(): void;
   /** @param isFencing also fences the epoch, and fails if it cannot */
@@ -42,6 +46,7 @@ export interface Lease {
 export const ENDLESS_LEASE: Lease = {
   isHeld: true,
   held: () => Promise.resolve(),
+  setResting: ignore,
   forfeit: ignore,
   close: () => Promise.resolve(),
 };
@@ -90,6 +95,7 @@ export interface LeaseOptions {
 export class FenceLease implements Lease {
   private cleanAt = { nowMs: -Infinity, wallMs: -Infinity };
   private state: 'open' | 'fenced' | 'closed' = 'open';
+  private isResting = false;
   private readonly checked: Condition;
   private readonly renewal: BackgroundTask;
 
@@ -132,6 +138,12 @@ export class FenceLease implements Lease {
     }
   }
 
+  setResting(isResting: boolean): void {
+    this.isResting = isResting;
+    // Requests are coming, so the lease must not be left to run as close to its end as it does during a rest.
+    if (!isResting) this.renewal.wake();
+  }
+
   forfeit(): void {
     if (this.state !== 'open') return;
     this.state = 'fenced';
@@ -150,12 +162,16 @@ export class FenceLease implements Lease {
   private async renew(): Promise<number> {
     const { clock } = this.env;
     const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
-    if (await this.read()) {
+    const isClean = await this.read();
+    if (isClean) {
       this.cleanAt = startedAt;
       this.checked.notify();
     }
+    const isQuick = isClean && clock.nowMs() - startedAt.nowMs < LEASE_MS - RENEW_EVERY_MS.resting;
+    // After a read that failed or was slow, the long pause would let the lease lapse.
+    const everyMs = this.isResting && isQuick ? RENEW_EVERY_MS.resting : RENEW_EVERY_MS.awake;
     // All of a host's disks renew on the same beat, so that their reads go out in one batch.
-    return RENEW_EVERY_MS - (Math.ceil(clock.nowMs() + 1) % RENEW_EVERY_MS);
+    return everyMs - (Math.ceil(clock.nowMs() + 1) % everyMs);
   }
 
   /** Gives whether the fence file is untouched. A successor may reach only one replica of it, so all are read. */

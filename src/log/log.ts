@@ -20,7 +20,7 @@ const CONFIRM_AFTER_MS = 100;
  * How often the time is stored in the head, so that a reader can tell an idle log from one with a record in flight.
  * Each time costs every idle disk two durable writes.
  */
-const KEEP_ALIVE_MS = 5000;
+const KEEP_ALIVE_MS = 10_000;
 
 const hasRecords = (segment: Segment): boolean => segment.endSequence > 0;
 

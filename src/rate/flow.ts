@@ -12,6 +12,8 @@ export interface Flow {
   readonly load: Load;
   /** For a disk that spans datastores: the part of `load` that goes to each. */
   readonly spanLoads?: ReadonlyMap<string, Load>;
+  /** How many more disks it stands for. All of them are resting, `load` is their sum, and the share is for each one. */
+  readonly others?: number;
 }
 
 export interface FlowShare {

@@ -83,8 +83,9 @@ export function planTotal(demands: readonly Demand[], limitBytesPerSecond: numbe
  * Splits a total evenly, except that each gets at least what it needs, and at most what would empty it before the next
  * plan. The total is only the average rate of writing, so any share that went unused would leave a lasting backlog.
  * What is destaged for space comes out of the total first, so that it does not come on top of the others' even shares.
+ * @param unlisted how many more demands there are, none of which has a backlog
  */
-export function shareRate(total: Allowance, demands: readonly Demand[], planMs: number): Allowance[] {
+export function shareRate(total: Allowance, demands: readonly Demand[], planMs: number, unlisted = 0): Allowance[] {
   const limit = total.limitBytesPerSecond;
   const needed = sum(demands, (demand) => need(demand, limit));
   const forSpace = (demand: Demand): number => Math.max((demand.spaceBytesPerSecond ?? 0) - need(demand, limit), 0);
@@ -97,7 +98,7 @@ export function shareRate(total: Allowance, demands: readonly Demand[], planMs: 
   const targets = levelOut(Math.max(total.targetBytesPerSecond, Math.min(needed, limit)), bounds);
   const spare = Math.max(limit - sum(targets, Number), 0);
   const weights = demands.map((demand) => (demand.dirtyBytes > 0 ? 1 : IDLE_WEIGHT));
-  const allWeight = sum(weights, Number);
+  const allWeight = sum(weights, Number) + unlisted * IDLE_WEIGHT;
   return targets.map((target, index) => ({
     reason: total.reason,
     targetBytesPerSecond: target,
@@ -108,16 +109,18 @@ export function shareRate(total: Allowance, demands: readonly Demand[], planMs: 
 /**
  * Each may take a fixed part of the free space, and of the rest the part that it has of the used space. So a pool fills
  * as one, and the log that uses the most is the fullest: its writers are slowed first, and destaging makes it less full.
+ * @param unlisted how many more logs there are, all of them empty
  */
-export function shareSpace(total: Grant, usedBytes: readonly number[]): Grant[] {
+export function shareSpace(total: Grant, usedBytes: readonly number[], unlisted = 0): Grant[] {
   const allUsed = sum(usedBytes, Number);
-  const least = Math.max(BURST_PART, 1 / usedBytes.length);
+  const evenPart = 1 / (usedBytes.length + unlisted);
+  const least = Math.max(BURST_PART, evenPart);
   return usedBytes.map((used) => {
     const within = (bytes: number, part: number): number =>
       allUsed > bytes ? (used * bytes) / allUsed : used + (bytes - allUsed) * part;
     return {
       mostBytes: within(total.mostBytes, least + ((1 - least) * used) / (allUsed || 1)),
-      keepBytes: within(total.keepBytes, 1 / usedBytes.length),
+      keepBytes: within(total.keepBytes, evenPart),
       poolFullness: total.poolFullness,
     };
   });

@@ -5,6 +5,7 @@ import { PLAN_INTERVAL_MS, Planner } from '../cluster/planner.js';
 import { coalesce } from '../util/clock.js';
 import { reportBug, type TaskGroup } from '../util/task.js';
 import type { SchedulerParts } from './parts.js';
+import { RestingDisks } from './resting-disks.js';
 import { countStreams } from './storage-survey.js';
 
 const PACE_EVERY_MS = 200;
@@ -21,6 +22,7 @@ export class RateControl {
   readonly pacing: Pacing;
   /** Paces after a command about one disk. Pacing walks all disks, so a burst of such commands shares the walks. */
   readonly paceSoon: () => void;
+  private readonly resting: RestingDisks;
 
   /** @param readSettings gives the limits that the configuration and the schedules set now */
   constructor(
@@ -31,6 +33,7 @@ export class RateControl {
     this.settings = readSettings();
     this.planner = new Planner(env, membership, election, this.settings);
     this.pacing = new Pacing(this.settings);
+    this.resting = new RestingDisks(env.clock);
     this.paceSoon = coalesce(env.clock, PACE_REST_MS, () => {
       if (membership.info.left) return;
       // A delayed run comes from a timer, where an error would end the process.
@@ -51,14 +54,18 @@ export class RateControl {
   /** Reports this host's load and its info, and passes its share of the plan on to its disks and its read caches. */
   pace(): void {
     const { disks, engine, membership, placement } = this.needs;
-    const { pacing, planner } = this;
+    const { pacing, planner, resting } = this;
     const controls = disks.owned().map((disk) => disk.owned!.control);
-    const flows = controls.map((control) => control.flows());
+    for (const control of controls) control.restIfIdle();
+    const awake = controls.filter((control) => !control.isResting);
+    const flows = awake.map((control) => control.flows());
+    const restingFlows = resting.flows(controls.filter((control) => control.isResting));
     membership.info.disks = controls.length;
-    planner.report({ ...pacing.measure(flows.flat()), usage: placement.streams.usage });
+    planner.report({ ...pacing.measure([...flows.flat(), ...restingFlows]), usage: placement.streams.usage });
 
     const shares = pacing.divide(planner.current).values();
-    controls.forEach((control, at) => control.allow(flows[at]!.map(() => shares.next().value!)));
+    awake.forEach((control, at) => control.allow(flows[at]!.map(() => shares.next().value!)));
+    resting.allow([...shares]);
     for (const pool of pacing.pools) engine.setCacheBudget(pool, pacing.grantOf(planner.current, pool).keepBytes);
   }
 

@@ -8,9 +8,20 @@ export type Kind = 'pool' | 'datastore';
 interface OpenDisk {
   readonly datastores: readonly string[];
   readonly pools: readonly string[];
-  status(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'>;
+  readonly isResting: boolean;
+  load(): Pick<Load, 'averageBytesPerSecond' | 'dirtyBytes' | 'usedBytes'>;
 }
 
+interface DiskUse {
+  readonly openedAtMs: number;
+  readonly standsUntilMs: number;
+  readonly keys: { readonly datastores: readonly string[]; readonly pools: readonly string[] };
+  readonly streams: number;
+  readonly logBytes: number;
+}
+
+/** All that can change about a resting disk is that it stops being a stream, so its use is read only this often. */
+const RESTING_USE_STANDS_MS = 10_000;
 /** If a disk has not been opened this long after it was placed, its creation must have failed. */
 const PENDING_MS = 15_000;
 
@@ -25,7 +36,7 @@ export function keyOf(kind: Kind, name: string): string {
 export class Streams {
   private counted: Usage = {};
   private pending: { key: string; atMs: number }[] = [];
-  private readonly openedAtMs = new WeakMap<OpenDisk, number>();
+  private readonly uses = new WeakMap<OpenDisk, DiskUse>();
 
   constructor(
     private readonly clock: Clock,
@@ -55,12 +66,9 @@ export class Streams {
     const nowMs = this.clock.nowMs();
     const counted: Usage = {};
     for (const open of disks) {
-      if (!this.openedAtMs.has(open)) this.openedAtMs.set(open, nowMs);
-      const { averageBytesPerSecond, dirtyBytes, usedBytes } = open.status();
-      const isNew = nowMs - this.openedAtMs.get(open)! < this.windowMs;
-      const streams = Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0);
-      for (const datastore of open.datastores) addUse(counted, keyOf('datastore', datastore), { streams });
-      for (const pool of open.pools) addUse(counted, keyOf('pool', pool), { streams, logBytes: Math.round(usedBytes) });
+      const { keys, streams, logBytes } = this.useOf(open, nowMs);
+      for (const key of keys.datastores) addUse(counted, key, { streams });
+      for (const key of keys.pools) addUse(counted, key, { streams, logBytes });
     }
     for (const [pool, bytes] of cacheBytes) if (bytes > 0) addUse(counted, keyOf('pool', pool), { cacheBytes: bytes });
 
@@ -71,6 +79,26 @@ export class Streams {
       return matched[key]!.streams > (counted[key]?.streams ?? 0);
     });
     this.counted = counted;
+  }
+
+  private useOf(disk: OpenDisk, nowMs: number): DiskUse {
+    const last = this.uses.get(disk);
+    if (last && disk.isResting && nowMs < last.standsUntilMs) return last;
+    const openedAtMs = last?.openedAtMs ?? nowMs;
+    const { averageBytesPerSecond, dirtyBytes, usedBytes } = disk.load();
+    const isNew = nowMs - openedAtMs < this.windowMs;
+    const use = {
+      openedAtMs,
+      standsUntilMs: disk.isResting ? nowMs + Math.min(RESTING_USE_STANDS_MS, this.windowMs / 10) : nowMs,
+      keys: {
+        datastores: disk.datastores.map((name) => keyOf('datastore', name)),
+        pools: disk.pools.map((name) => keyOf('pool', name)),
+      },
+      streams: Number(isNew || averageBytesPerSecond > 0 || dirtyBytes > 0),
+      logBytes: Math.round(usedBytes),
+    };
+    this.uses.set(disk, use);
+    return use;
   }
 
   private stillPending(): Streams['pending'] {

@@ -42,6 +42,8 @@ export class BackgroundWork {
   readonly tasks: TaskGroup;
   /** The throttles among which the host's plan divides each datastore's rate, besides destaging. */
   readonly paced = new Set<PacedDisk>();
+  /** Called when a throttle joins them. */
+  onNewFlow: (() => void) | undefined;
   private readonly changed: Condition;
 
   constructor(private readonly needs: Omit<DiskContext, 'work'>) {
@@ -64,6 +66,7 @@ export class BackgroundWork {
     const throttle = new Throttle(env.clock, storage.datastore(datastore).maxRate, env.copyStepBytes);
     const paced = { datastore, pools: [], disk: throttle };
     this.paced.add(paced);
+    this.onNewFlow?.();
     return { throttle, release: () => this.paced.delete(paced) };
   }
 

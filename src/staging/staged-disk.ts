@@ -83,6 +83,9 @@ export class StagedDisk implements BlockDevice {
   scrubbed = { problems: 0, problem: undefined as string | undefined };
   /** Called at each flush. The consistency group that the disk is in sets this. */
   onFlush: (() => void) | undefined;
+  /** Called as each request begins, and at each commit, since a write that has timed out may still be committed. */
+  onUse: (() => void) | undefined;
+  private requestsUnderWay = 0;
   private readonly reads: Overlay;
   private readonly journal: Journal | undefined;
   /** Changes that are logged wait for these before they are answered. */
@@ -104,6 +107,7 @@ export class StagedDisk implements BlockDevice {
     this.log = parts.openLog((segment, record) => {
       backlog.add(segment, record);
       this.destager.logGrew();
+      this.onUse?.();
     });
     const { cache, ioTimeoutMs, mode = 'write-back', order, priority = 'normal' } = settings;
     this.poolLimiter = new CallLimiter(env.clock, 'the pool', POOL_READS_IN_FLIGHT, ioTimeoutMs);
@@ -208,6 +212,11 @@ export class StagedDisk implements BlockDevice {
     void release.then(() => this.holds.delete(release));
   }
 
+  /** No request is under way, nothing is staged, and the log has room. */
+  get isIdle(): boolean {
+    return this.requestsUnderWay === 0 && this.log.isDrained && this.log.fullness === 0;
+  }
+
   get isWrittenThrough(): boolean {
     return this.writeThrough?.hasCaughtUp ?? false;
   }
@@ -277,6 +286,8 @@ export class StagedDisk implements BlockDevice {
     if (this.closing) throw diskClosed();
     const { lease } = this.log;
     let result: T;
+    this.onUse?.();
+    this.requestsUnderWay++;
     try {
       result = await work();
     } catch (error) {
@@ -285,6 +296,8 @@ export class StagedDisk implements BlockDevice {
       // out and drops the clients, so that they retry with the new owner and never see this error.
       await lease.held(LEASE_CHECK_LIMIT_MS).catch(ignore);
       throw error;
+    } finally {
+      this.requestsUnderWay--;
     }
     // Check the lease after the I/O, not before: a successor starts reading the log as soon as the lease ends.
     if (!lease.isHeld) await lease.held();

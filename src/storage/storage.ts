@@ -130,8 +130,8 @@ export class Storage {
   }
 
   /** For a caller that goes on with the disks that it can read, and accounts for the others. */
-  async surveyDisks(): Promise<DiskSurvey> {
-    const names = await this.catalog.names();
+  async surveyDisks(isWanted: (name: string, at: number) => boolean = () => true): Promise<DiskSurvey> {
+    const names = (await this.catalog.names()).filter(isWanted);
     const turns = new Semaphore(RECORDS_READ_AT_ONCE / 2);
     const outcomes = await Promise.allSettled(names.map((name) => turns.take(() => this.catalog.read(name))));
     const survey: DiskSurvey = { entries: [], removed: [], unreadable: [] };

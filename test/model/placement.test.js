@@ -238,7 +238,7 @@ describe("a host's streams", () => {
     const clock = new VirtualClock();
     const streams = new Streams(clock, 60_000);
     const load = { averageBytesPerSecond: 0, dirtyBytes: 0, usedBytes: 7 };
-    const disk = { datastores: ['slow'], pools: ['x', 'y'], status: () => load };
+    const disk = { datastores: ['slow'], pools: ['x', 'y'], load: () => load };
     const countOf = (disks) => (streams.count(disks, new Map()), streams.usage['pool/x']?.streams ?? 0);
     for (const key of ['pool/x', 'pool/x']) streams.expect(key);
     expect([countOf([]), countOf([disk]), countOf([disk])]).to.deep.equal([2, 2, 2]);

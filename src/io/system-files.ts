@@ -1,5 +1,6 @@
 /** `Files` on the real file system. */
 import { errorCode, unlessMissing } from '../util/errors.js';
+import { Semaphore } from '../util/parallel.js';
 import * as fs from './bounded-fs.js';
 import { Descriptor } from './descriptor.js';
 import type { Files, OpenMode, PoolFile, Space } from './files.js';
@@ -29,6 +30,9 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
   // This file system refuses direct I/O. Its cache may hold pages whose write failed, so make reads come from storage.
   if (!batched) await file.dropCachedPages();
   const operation = isScratch ? 'cached-read' : 'direct-read';
+  // Through the page cache, a failure is reported once for the whole file, and perhaps to another write than the one that
+  // failed. So durable writes take turns there.
+  const turns = batched || isScratch ? undefined : new Semaphore();
   return {
     size: async () => (await file.stat()).size,
     async read(buffer, position) {
@@ -36,7 +40,7 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
     },
     async write(buffer, position) {
       if (isScratch && (await file.tryBatched('cached-write', buffer, position))) return;
-      await file.write(buffer, position);
+      await (turns ? turns.take(() => file.write(buffer, position)) : file.write(buffer, position));
     },
     async allocate(bytes) {
       if (!(await file.allocate(bytes))) return false;

@@ -14,6 +14,8 @@ export interface Gap {
   readonly record: LogRecord;
   /** False if the replica has unreadable blocks at its end, which may hold the record. */
   readonly isCertain: boolean;
+  /** The replica could be read from the record's place on, so no failed read hides its header. */
+  readonly isReadable: boolean;
 }
 
 const POINTER_BYTES = 4;
@@ -59,10 +61,10 @@ export async function readContents(
     // A scan passes over records that are not wanted, so a replica may have those although they were not found in it.
     const isWanted = ({ sequence }: LogRecord): boolean =>
       !wanted || (sequence >= wanted.sequence && (wanted.mayRunOn || sequence < wanted.endSequence));
-    gaps = found.flatMap(({ replica, unreadable }, at) =>
+    gaps = found.flatMap(({ replica, unreadable, lastUnreadable }, at) =>
       records
         .filter((record) => isWanted(record) && !held[at]!.has(record.position))
-        .map((record) => ({ replica, record, isCertain: !unreadable })),
+        .map((record) => ({ replica, record, isCertain: !unreadable, isReadable: lastUnreadable < record.position })),
     );
     longest = found.filter((_, at) => held[at]!.has(records.at(-1)?.position ?? 0));
   }
@@ -72,6 +74,8 @@ export async function readContents(
     summarised: found.some((it) => it.summarised),
     // A broken header in a shorter replica does not count: it belongs to a record that another replica has whole.
     brokenHeader: longest.some((it) => it.brokenHeader),
+    confirmedByBrokenHeader: longest.some((it) => it.confirmedByBrokenHeader),
+    lastUnreadable: Math.min(...found.map((it) => it.lastUnreadable)),
     unreadable: found.every((it) => it.unreadable),
   };
 }
@@ -79,7 +83,14 @@ export async function readContents(
 async function readReplica(segment: SegmentFile, wanted: WantedRecords | undefined): Promise<Contents> {
   const descriptions = await readSummary(segment);
   if (!descriptions) return scan(segment, wanted);
-  return { descriptions, summarised: true, brokenHeader: false, unreadable: false };
+  return {
+    descriptions,
+    summarised: true,
+    brokenHeader: false,
+    confirmedByBrokenHeader: false,
+    lastUnreadable: -1,
+    unreadable: false,
+  };
 }
 
 async function readSummary({ file, path, sizeBytes, stamp }: SegmentFile): Promise<Buffer | undefined> {

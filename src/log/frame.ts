@@ -15,6 +15,8 @@ export const FrameKind = {
 export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
 
 export const FRAME_BYTES = 56;
+/** The version of a record's header if other records were in flight before it. Version 1 would take those for durable. */
+export const OVERLAPPING_VERSION = 2;
 const MAGIC = 0x46424c47; // FBLG
 const AT = { checksum: 0, magic: 4, version: 8, kind: 10, stamp: 12, bodyBytes: 52 };
 
@@ -32,22 +34,26 @@ export function makeStamp(diskId: string, epoch: { number: number; key: string }
 }
 
 /** Completes a frame at the start of `buffer`, whose body is already in place at `FRAME_BYTES`. */
-export function sealFrame(buffer: Buffer, kind: FrameKind, stamp: Buffer, bodyBytes: number): void {
+export function sealFrame(
+  buffer: Buffer,
+  kind: FrameKind,
+  stamp: Buffer,
+  bodyBytes: number,
+  version = FIRST_FORMAT_VERSION,
+): void {
   buffer.writeUInt32BE(MAGIC, AT.magic);
-  buffer.writeUInt16BE(FIRST_FORMAT_VERSION, AT.version);
+  buffer.writeUInt16BE(version, AT.version);
   buffer.writeUInt16BE(kind, AT.kind);
   buffer.set(stamp, AT.stamp);
   buffer.writeUInt32BE(bodyBytes, AT.bodyBytes);
   buffer.writeUInt32BE(crc32(buffer.subarray(AT.magic, FRAME_BYTES + bodyBytes)), AT.checksum);
 }
 
-/** Whether a frame was begun here. It may not be whole. */
-export function startsFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): boolean {
-  return (
-    isStamped(buffer, at, stamp) &&
-    buffer.readUInt16BE(at + AT.version) === FIRST_FORMAT_VERSION &&
-    buffer.readUInt16BE(at + AT.kind) === kind
-  );
+/** The version of the frame that was begun here, or 0 if none was. The frame may not be whole. */
+export function begunVersion(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): number {
+  if (!isStamped(buffer, at, stamp) || buffer.readUInt16BE(at + AT.kind) !== kind) return 0;
+  const version = buffer.readUInt16BE(at + AT.version);
+  return version <= newestVersionOf(kind) ? version : 0;
 }
 
 /** The length that the frame at the start of a buffer claims to have. Nothing is checked. */
@@ -57,7 +63,7 @@ export function claimedFrameBytes(buffer: Buffer): number {
 
 /** The body of the frame at `at`, if there is a whole one of this kind and stamp. */
 export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Buffer): Buffer | undefined {
-  return startsFrame(buffer, at, kind, stamp) ? wholeBody(buffer, at) : undefined;
+  return begunVersion(buffer, at, kind, stamp) > 0 ? wholeBody(buffer, at) : undefined;
 }
 
 /**
@@ -65,13 +71,19 @@ export function openFrame(buffer: Buffer, at: number, kind: FrameKind, stamp: Bu
  * the version could merely be damaged.
  */
 export function refuseNewerFrame(path: string, buffer: Buffer, at: number, stamp: Buffer): void {
-  const version = isStamped(buffer, at, stamp) ? buffer.readUInt16BE(at + AT.version) : 0;
-  if (version > FIRST_FORMAT_VERSION && wholeBody(buffer, at)) refuseNewerVersion(path, version);
+  if (!isStamped(buffer, at, stamp)) return;
+  const version = buffer.readUInt16BE(at + AT.version);
+  const newest = newestVersionOf(buffer.readUInt16BE(at + AT.kind));
+  if (version > newest && wholeBody(buffer, at)) refuseNewerVersion(path, version, newest);
 }
 
 /** The disk that the frame at the start of a block says it belongs to. Nothing else of the frame is checked. */
 export function diskIdIn(block: Buffer): string | undefined {
   return block.readUInt32BE(AT.magic) === MAGIC ? block.toString('hex', AT.stamp, AT.stamp + 16) : undefined;
+}
+
+function newestVersionOf(kind: number): number {
+  return kind === FrameKind.record ? OVERLAPPING_VERSION : FIRST_FORMAT_VERSION;
 }
 
 function isStamped(buffer: Buffer, at: number, stamp: Buffer): boolean {

@@ -22,6 +22,9 @@ const CONFIRM_AFTER_MS = 100;
  */
 const KEEP_ALIVE_MS = 10_000;
 
+/** From format level 2 on. A few are enough to keep a device busy, and each may hold megabytes. */
+export const MOST_RECORDS_IN_FLIGHT = 4;
+
 const hasRecords = (segment: Segment): boolean => segment.endSequence > 0;
 
 /** A record, and the segment that holds it. */
@@ -29,6 +32,9 @@ export interface PlacedRecord {
   readonly segment: Segment;
   readonly record: LogRecord;
 }
+
+/** A record before it has a place in the log. */
+export type RecordContent = CommitTime & Pick<LogRecord, 'barrier' | 'entries' | 'checksums'>;
 
 export function diskClosed(): IoError {
   return new IoError('EIO', 'the disk is closed');
@@ -46,6 +52,7 @@ export class Log {
   readonly swept: Promise<void>;
   readonly issued: Issued;
   readonly timeline: Timeline;
+  /** Every record below this is durable, and part of the log. The records in flight come from here on. */
   nextSequence: number;
   /** Every record below this is durable in the image. */
   checkpointSequence: number;
@@ -59,15 +66,16 @@ export class Log {
   /** The last segment that the stored head names. */
   private namedSegmentNumber = 0;
   private last: CommitTime;
-  /** The time of a record that is not yet durable. */
-  private committing: CommitTime | undefined;
+  /** The times of the records that were begun and are not yet part of the log, oldest first. */
+  private readonly committing: CommitTime[] = [];
+  /** The records in flight, oldest first. All of them are in the open segment. */
+  private readonly appends: { record: LogRecord; written: Promise<void> }[] = [];
   /** The date up to which the head can say that the log is complete. */
   private headDateMs: number;
   /** The log address at which the next segment will begin. */
   private nextBase: number;
   private checkpointAddress = 0;
   private cancelConfirm: (() => void) | undefined;
-  private isAppending = false;
   private isHalted = false;
 
   constructor(
@@ -77,6 +85,7 @@ export class Log {
     recovered: RecoveredLog & { issued: IssuedMark },
     capacityBytes: number,
     private readonly onCommit: RecordListener,
+    readonly mostInFlight: number,
   ) {
     this.roomChanged = new Condition(env.clock);
     this.issued = new Issued(own.issued, own.epoch.number, recovered.issued);
@@ -113,13 +122,17 @@ export class Log {
     return this.own.epoch.isLocal ?? false;
   }
 
+  get recordsInFlight(): number {
+    return this.appends.length;
+  }
+
   get isDrained(): boolean {
     return this.checkpointSequence === this.nextSequence;
   }
 
   /** The log's space between the checkpoint and its end. */
   get usedBytes(): number {
-    return (this.open ? this.open.segment.base + this.open.position : this.nextBase) - this.checkpointAddress;
+    return (this.open ? this.open.segment.base + this.open.committedPosition : this.nextBase) - this.checkpointAddress;
   }
 
   /** The size of its live segments. */
@@ -153,11 +166,14 @@ export class Log {
 
   /** The room for the next record, its description in the summary included. */
   get roomBytes(): number {
-    return this.open && this.namedSegmentNumber === this.lastSegmentNumber ? this.open.roomBytes : 0;
+    const { open } = this;
+    return open && !open.segment.retired && this.namedSegmentNumber === this.lastSegmentNumber ? open.roomBytes : 0;
   }
 
   /** Moves on to a new segment if the open one has less room than this. Returns false while no spare is ready. */
   async makeRoom(bytes: number): Promise<boolean> {
+    // Recovery relies on this: the head that names a new segment also confirms all that counts in the earlier ones.
+    assert(this.appends.length === 0, 'the log moves to another segment only with no record in flight');
     if (this.open && this.open.roomBytes < bytes) {
       const { segment } = this.open;
       // A summary only saves time, so the log goes on without one.
@@ -185,48 +201,68 @@ export class Log {
   }
 
   /** Gives the commit time for a new record. It never goes back, whatever the wall clock does. */
-  beginCommit(notBeforeMs = 0): number {
-    this.committing = nextCommitTime(this.last, this.timeline.readClock(), notBeforeMs);
-    this.timeline.noteCommit(this.nextSequence, this.committing, this.checkpointSequence);
-    return this.committing.timeMs;
+  beginCommit(notBeforeMs = 0): CommitTime {
+    const { committing } = this;
+    const time = nextCommitTime(committing.at(-1) ?? this.last, this.timeline.readClock(), notBeforeMs);
+    this.timeline.noteCommit(this.nextSequence + committing.length, time, this.checkpointSequence);
+    committing.push(time);
+    return time;
+  }
+
+  /** Starts to write the next record, behind those in flight. Its payload is in place in `buffer`. */
+  append(content: RecordContent, buffer: Buffer): void {
+    const { open, appends } = this;
+    const overlap = appends.length;
+    assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
+    assert(overlap < this.mostInFlight && !this.isHalted, 'a log takes few records at a time, and none after a halt');
+    const endSequence = Math.max(this.checkpointSequence, this.segments.findLast(hasRecords)?.endSequence ?? 0);
+    assert(this.nextSequence === endSequence, 'sequence numbers have no gap');
+    assert(content.timeMs >= (appends.at(-1)?.record ?? this.last).timeMs, 'commit times never fall');
+    const { timeMs, leadSeconds, barrier, entries, checksums } = content;
+    const [sequence, { position }] = [this.nextSequence + overlap, open];
+    const record = { sequence, timeMs, leadSeconds, barrier, overlap, position, entries, checksums };
+    assert(endPosition(record) === position + buffer.length, 'a record is as long as its header says');
+    const written = open.write(record, buffer);
+    // The failure is reported when this record's turn comes. Until then, no more records go to the segment.
+    written.catch(() => (open.segment.retired = true));
+    appends.push({ record, written });
   }
 
   /**
-   * Writes the next record, whose payload is in place in `buffer`. After a failure the segment is retired, and the
-   * same record must be appended again before any other.
+   * Waits until the oldest record in flight is durable. A later one may be written sooner, but it must wait for its turn,
+   * because recovery drops all that lies behind a torn record.
+   *
+   * After a failure nothing is in flight. That record and all behind it must be appended again, before any other.
    */
-  async append(
-    content: Pick<LogRecord, 'timeMs' | 'barrier' | 'entries' | 'checksums'>,
-    buffer: Buffer,
-  ): Promise<void> {
-    const { open } = this;
-    const { timeMs, barrier, entries, checksums } = content;
-    assert(open !== undefined && buffer.length <= this.roomBytes, 'room was made for the record');
-    assert(!this.isAppending && !this.isHalted, 'a log takes one record at a time, and none after a halt');
-    const endSequence = Math.max(this.checkpointSequence, this.segments.findLast(hasRecords)?.endSequence ?? 0);
-    assert(this.nextSequence === endSequence, 'sequence numbers have no gap');
-    assert(timeMs >= this.last.timeMs, 'commit times never fall');
-    const time = { timeMs, leadSeconds: this.committing?.leadSeconds };
-    const record = { sequence: this.nextSequence, ...time, barrier, position: open.position, entries, checksums };
-    assert(endPosition(record) === open.position + buffer.length, 'a record is as long as its header says');
-    this.isAppending = true;
+  async untilOldestWritten(): Promise<void> {
     try {
-      await open.write(record, buffer);
+      await this.appends[0]!.written;
     } catch (error) {
-      open.segment.retired = true;
-      this.open = undefined;
+      await this.abandonAppends();
       throw error;
-    } finally {
-      this.isAppending = false;
     }
-    open.segment.adopt(record);
-    this.supply.noteRecord(buffer.length);
+  }
+
+  /** Makes the oldest record in flight part of the log, once it is written. */
+  commitOldest(): void {
+    const open = this.open!;
+    const { record } = this.appends.shift()!;
+    open.commit(record);
+    this.supply.noteRecord(endPosition(record) - record.position);
     this.nextSequence++;
-    this.last = time;
-    this.headDateMs = dateOf(time);
-    this.committing = undefined;
+    this.last = this.committing.shift()!;
+    this.headDateMs = dateOf(record);
     this.cancelConfirm ??= this.env.clock.after(CONFIRM_AFTER_MS, () => this.confirm());
     this.onCommit(open.segment, record);
+  }
+
+  /** Gives up the records in flight, and retires their segment. It waits for their writes, which use the file and the buffers. */
+  async abandonAppends(): Promise<void> {
+    if (this.appends.length === 0) return;
+    this.open!.segment.retired = true;
+    await Promise.allSettled(this.appends.map(({ written }) => written));
+    this.appends.length = 0;
+    this.open = undefined;
   }
 
   /** The live segment that holds a log address. */
@@ -356,7 +392,7 @@ export class Log {
    */
   private async keepAlive(): Promise<void> {
     const time = nextCommitTime(this.last, this.timeline.readClock());
-    if (this.committing || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
+    if (this.committing.length > 0 || !this.lease.isHeld || this.segments.length + this.lastSegmentNumber === 0) return;
     // While the commit time is ahead of the wall clock it stands still, so that the clock catches up.
     if (!time.leadSeconds) this.last = time;
     this.headDateMs = dateOf(time);

@@ -1,14 +1,18 @@
 import { BLOCK_BYTES } from '../io/files.js';
 import { summaryBytes, writeSummary } from './contents.js';
-import { FRAME_BYTES } from './frame.js';
-import { sealHeader, type LogRecord } from './record.js';
+import { describeRecord, descriptionBytes, endPosition, sealHeader, type LogRecord } from './record.js';
 import type { Segment } from './segment.js';
 
 /** The segment that records are being appended to. */
 export class OpenSegment {
+  /** Where the next record goes, behind those in flight. */
   position = 0;
+  /** Where the last record ends that is part of the log. */
+  committedPosition = 0;
   private descriptions = Buffer.alloc(BLOCK_BYTES);
   private descriptionsBytes = 0;
+  /** The same, with the records in flight. */
+  private placedDescriptionsBytes = 0;
 
   constructor(readonly segment: Segment) {
     segment.descriptions = Buffer.alloc(0);
@@ -16,24 +20,25 @@ export class OpenSegment {
 
   /** What is left for a record and for its part of the summary. */
   get roomBytes(): number {
-    return this.segment.sizeBytes - this.position - summaryBytes(this.descriptionsBytes);
+    return this.segment.sizeBytes - this.position - summaryBytes(this.placedDescriptionsBytes);
   }
 
   /** Fills in the header in front of the payload in `buffer`, and writes both durably. */
-  async write(record: LogRecord, buffer: Buffer): Promise<void> {
-    const bodyBytes = sealHeader(record, buffer, this.segment.stamp);
-    await this.segment.file.write(buffer, this.position);
+  write(record: LogRecord, buffer: Buffer): Promise<void> {
+    sealHeader(record, buffer, this.segment.stamp);
     this.position += buffer.length;
+    this.placedDescriptionsBytes += descriptionBytes(record.entries.length, record.checksums.length);
+    return this.segment.file.write(buffer, record.position);
+  }
 
-    const neededBytes = this.descriptionsBytes + bodyBytes;
+  /** Counts a written record as part of the log. A summary is written with nothing in flight, so it needs no overlaps. */
+  commit(record: LogRecord): void {
+    const neededBytes = this.placedDescriptionsBytes;
     if (neededBytes > this.descriptions.length) this.descriptions = Buffer.concat([this.descriptions], neededBytes * 2);
-    this.descriptionsBytes += buffer.copy(
-      this.descriptions,
-      this.descriptionsBytes,
-      FRAME_BYTES,
-      FRAME_BYTES + bodyBytes,
-    );
+    this.descriptionsBytes += describeRecord({ ...record, overlap: 0 }, this.descriptions, this.descriptionsBytes);
     this.segment.descriptions = this.descriptions.subarray(0, this.descriptionsBytes);
+    this.segment.adopt(record);
+    this.committedPosition = endPosition(record);
   }
 
   async seal(): Promise<void> {

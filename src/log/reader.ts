@@ -11,8 +11,9 @@ import {
   type Mark,
   type StoredLog,
 } from './layout.js';
-import { readDescriptions, type LogRecord } from './record.js';
+import { durableMark, endPosition, readDescriptions, type LogRecord } from './record.js';
 import { readRegister, refuseNewerEpoch, registerPath } from './register.js';
+import type { BestRead } from './repair.js';
 import type { Contents, WantedRecords } from './scan.js';
 import { Segment } from './segment.js';
 import { judge } from './verdict.js';
@@ -36,6 +37,13 @@ interface Loaded extends Omit<Contents, 'descriptions'> {
   records: LogRecord[];
 }
 
+/** Marks never fall, so the newest header has the highest. It counts even if its own record is then dropped. */
+function highestMark({ records, confirmedByBrokenHeader }: Loaded): number {
+  const newest = records.at(-1);
+  if (!newest) return 0;
+  return confirmedByBrokenHeader ? newest.sequence + 1 : durableMark(newest);
+}
+
 /**
  * Reads a log from its checkpoint to its end, changing nothing. It reads descriptions, not payloads. It reports
  * damage and then carries on after it, but only a salvage may use what follows.
@@ -43,6 +51,8 @@ interface Loaded extends Omit<Contents, 'descriptions'> {
 export class LogReader {
   /** Known once the first finding has come. */
   checkpoint = START_OF_LOG;
+  /** The records at the end that nothing confirms, and that were kept because the replicas have them whole between them. */
+  readonly unconfirmed: LogRecord[] = [];
   /** The sequence number that the next record must have, unless damage has hidden where the log starts. */
   private expected: number | undefined;
   private timeMs = 0;
@@ -93,8 +103,8 @@ export class LogReader {
       head ??= { ...START_OF_LOG, segment: listed.last };
     }
 
-    // A record whose write failed was written again at the start of a later segment, and the later one is the one that
-    // counts. So a segment is held back until the next one that has any record has been seen.
+    // A record whose write failed was written again at the start of a later segment, with all that was in flight behind
+    // it, and the later ones count. So a segment is held back until the next one that has any record has been seen.
     let held: Loaded[] = [];
     for (let number = first; number <= head.segment; number++) {
       // Beyond the head, only the last segment of an epoch that was never closed can hold anything acknowledged.
@@ -109,19 +119,25 @@ export class LogReader {
       if (!isTail) loaded.records = loaded.records.filter((it) => it.sequence < limit);
       const next = loaded.records[0];
       if (next) {
-        if (held[0]?.records.at(-1)?.sequence === next.sequence) held[0].records.pop();
+        // The first writes to this segment may have failed too. All from the mark on were issued to it, found or not.
+        if (held[0]) held[0].records = held[0].records.filter((it) => it.sequence < durableMark(next));
         yield* this.release(held);
         held = [];
       }
       held.push(loaded);
     }
     const last = held.at(-1);
-    const tail = mayRunOn && last?.segment.number === head.segment ? await this.judgeTail(last, head) : undefined;
+    let confirmedEnd = head.sequence;
+    let tail: Finding | undefined;
+    if (mayRunOn && last?.segment.number === head.segment && !last.summarised) {
+      confirmedEnd = Math.max(confirmedEnd, this.checkpoint.sequence, highestMark(last));
+      tail = await this.judgeTail(last, confirmedEnd);
+    }
     yield* this.release(held);
     if (tail) yield tail;
 
     const path = segmentPath(this.log, epoch, head.segment);
-    const sequence = Math.max(this.expected ?? 0, head.sequence);
+    const sequence = Math.max(this.expected ?? 0, confirmedEnd);
     yield* this.checkGap(path, sequence, false);
     this.timeMs = Math.max(this.timeMs, head.timeMs);
     yield { kind: 'end', epoch, end: { epoch: epoch.number, segment: head.segment, sequence, timeMs: this.timeMs } };
@@ -140,29 +156,39 @@ export class LogReader {
     return { segment, records: [...readDescriptions(descriptions, this.checkpoint.sequence)], ...contents };
   }
 
-  /** Decides on the one record that may have been in flight, and drops it if it is torn. */
-  private async judgeTail(last: Loaded, head: Mark): Promise<Finding | undefined> {
-    if (last.summarised) return undefined;
-    const { path } = last.segment;
-    const record = last.records.at(-1);
-    const sequence = Math.max(record ? record.sequence + 1 : 0, head.sequence, this.checkpoint.sequence);
-    const state = record && record.sequence >= head.sequence ? (await last.segment.examine(record)).state : undefined;
-    // A record that another replica lacks was never acknowledged, so it does not matter what its unreadable blocks hold.
-    const isInOneReplica = last.segment.gaps.some((gap) => gap.record.position === record?.position && gap.isCertain);
-    if (last.unreadable || (state === 'unreadable' && !isInOneReplica)) {
-      return { kind: 'damage', path, sequence, problem: 'the end of the log cannot be read' };
+  /**
+   * Decides on the records that may have been in flight, and drops the first torn one with all behind it. A confirmed
+   * record with a damaged payload stays in the log: reads of it then fail, where dropping it would hide the loss.
+   */
+  private async judgeTail(last: Loaded, confirmedEnd: number): Promise<Finding | undefined> {
+    const { segment, records, brokenHeader } = last;
+    const { path } = segment;
+    const newest = records.at(-1);
+    const endSequence = Math.max(newest ? newest.sequence + 1 : 0, confirmedEnd);
+    const problem = 'the end of the log cannot be read';
+    if (last.unreadable) return { kind: 'damage', path, sequence: endSequence, problem };
+    for (let sequence = confirmedEnd; ; sequence++) {
+      const record = records.find((it) => it.sequence === sequence);
+      const followed = sequence + 1 < endSequence || brokenHeader;
+      let state: BestRead['state'] | 'absent' = 'absent';
+      if (record) {
+        state = (await segment.examine(record)).state;
+        // A record that another replica lacks was never acknowledged, so it does not matter what its unreadable blocks hold.
+        const isInOneReplica = segment.gaps.some((gap) => gap.record.position === record.position && gap.isReadable);
+        if (state === 'unreadable' && isInOneReplica) state = 'broken';
+      } else if (sequence < endSequence) {
+        // A header that cannot be read must not pass for one that was never written.
+        const before = records.findLast((it) => it.sequence < sequence);
+        if (last.lastUnreadable >= (before ? endPosition(before) : 0)) state = 'unreadable';
+      }
+      if (state === 'unreadable') return { kind: 'damage', path, sequence, problem };
+      const verdict = judge({ state, confirmed: false, followed });
+      if (verdict !== 'keep') {
+        last.records = records.filter((it) => it.sequence < sequence);
+        return verdict === 'torn' ? { kind: 'torn', path, sequence } : undefined;
+      }
+      this.unconfirmed.push(record!);
     }
-    if (state) {
-      const evidence = {
-        state: state === 'whole' ? state : ('broken' as const),
-        confirmed: false,
-        followed: last.brokenHeader,
-      };
-      // A record with a damaged payload stays in the log: reads of it then fail, where dropping it would hide the loss.
-      if (judge(evidence) === 'torn') return { kind: 'torn', path, sequence: last.records.pop()!.sequence };
-    }
-    const verdict = judge({ state: last.brokenHeader ? 'broken' : 'absent', confirmed: false, followed: false });
-    return verdict === 'torn' ? { kind: 'torn', path, sequence } : undefined;
   }
 
   private *release(held: readonly Loaded[]): Generator<Finding> {
@@ -178,10 +204,10 @@ export class LogReader {
     }
   }
 
-  /** Reports the records that should have come before `sequence`, which exists or is confirmed. */
+  /** Reports the records that should have come before `sequence`, all of which are confirmed. */
   private *checkGap(path: string, sequence: number, followed: boolean): Generator<Finding> {
     const from = this.expected ?? sequence;
-    if (from !== sequence && judge({ state: 'absent', confirmed: !followed, followed }) === 'damage') {
+    if (from !== sequence && judge({ state: 'absent', confirmed: true, followed }) === 'damage') {
       const which = from === sequence - 1 ? `record ${from} is` : `records ${from} to ${sequence - 1} are`;
       yield this.damage(path, `${which} missing or unreadable`);
     }

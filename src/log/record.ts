@@ -3,7 +3,7 @@ import { crc32 } from '@node-rs/crc32';
 import { readUint64, writeUint64 } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { MiB, roundUp } from '../util/units.js';
-import { FRAME_BYTES, FrameKind, sealFrame } from './frame.js';
+import { FRAME_BYTES, FrameKind, OVERLAPPING_VERSION, sealFrame } from './frame.js';
 
 export const ENTRY_KINDS = ['write', 'zero', 'trim'] as const;
 export type EntryKind = (typeof ENTRY_KINDS)[number];
@@ -25,6 +25,8 @@ export interface LogRecord {
   readonly leadSeconds?: number;
   /** Everything before this record must be durable in the image before any of it is issued. */
   readonly barrier: boolean;
+  /** How many records just before it were not yet durable when it was issued, if any. See `durableMark`. */
+  readonly overlap?: number;
   /** Where the header starts in the segment. */
   readonly position: number;
   readonly entries: readonly Entry[];
@@ -48,9 +50,14 @@ export function dateOf({ timeMs, leadSeconds = 0 }: Pick<LogRecord, 'timeMs' | '
   return timeMs - leadSeconds * 1000;
 }
 
+/** Every record below this sequence number was durable, in every replica, when this one was issued. */
+export function durableMark({ sequence, overlap = 0 }: LogRecord): number {
+  return sequence - overlap;
+}
+
 /**
- * The most payload that a writer puts into one record. It is small enough that a deep queue of large writes keeps one
- * record in flight, one ready and more on their way. Recovery looks this far past a broken record for the next one.
+ * The most payload that a writer puts into one record. It is small enough that a deep queue of large writes keeps
+ * records in flight while more are on their way. Recovery looks this far past a broken record for the next one.
  */
 export function largestPayloadBytes(segmentBytes: number): number {
   return Math.min(2 * MiB, segmentBytes / 4);
@@ -72,7 +79,7 @@ export function changeCostBytes({ kind, length }: Pick<Entry, 'kind' | 'length'>
   return kind === 'write' ? length : Math.min(length, BLOCK_BYTES);
 }
 
-function descriptionBytes(entries: number, blocks: number): number {
+export function descriptionBytes(entries: number, blocks: number): number {
   return FIXED_BYTES + entries * ENTRY_BYTES + blocks * 4;
 }
 
@@ -98,7 +105,8 @@ export function describeRecord(record: LogRecord, buffer: Buffer, start: number)
   writeUint64(buffer, record.timeMs, start + 8);
   buffer.writeUInt32BE(2 * (record.leadSeconds ?? 0) + (record.barrier ? BARRIER_FLAG : 0), start + 16);
   buffer.writeUInt32BE(record.position, start + 20);
-  buffer.writeUInt32BE(record.entries.length, start + 24);
+  buffer.writeUInt16BE(record.overlap ?? 0, start + 24);
+  buffer.writeUInt16BE(record.entries.length, start + 26);
   let at = buffer.writeUInt32BE(record.checksums.length, start + 28);
   for (const entry of record.entries) {
     buffer.writeUInt32BE(ENTRY_KINDS.indexOf(entry.kind) + 1, at);
@@ -110,18 +118,17 @@ export function describeRecord(record: LogRecord, buffer: Buffer, start: number)
   return at - start;
 }
 
-/** Fills in a record's header at the start of a buffer, and returns the length of the description in it. */
-export function sealHeader(record: LogRecord, buffer: Buffer, stamp: Buffer): number {
+/** Fills in a record's header at the start of a buffer. */
+export function sealHeader(record: LogRecord, buffer: Buffer, stamp: Buffer): void {
   const bodyBytes = describeRecord(record, buffer, FRAME_BYTES);
   buffer.fill(0, FRAME_BYTES + bodyBytes, payloadPosition(record) - record.position);
-  sealFrame(buffer, FrameKind.record, stamp, bodyBytes);
-  return bodyBytes;
+  sealFrame(buffer, FrameKind.record, stamp, bodyBytes, record.overlap ? OVERLAPPING_VERSION : undefined);
 }
 
 /** Reads descriptions that lie end to end, from the given sequence number on. Stops at one that makes no sense. */
 export function* readDescriptions(buffer: Buffer, fromSequence = 0): Generator<LogRecord> {
   for (let start = 0; start + FIXED_BYTES <= buffer.length;) {
-    const end = start + descriptionBytes(buffer.readUInt32BE(start + 24), buffer.readUInt32BE(start + 28));
+    const end = start + descriptionBytes(buffer.readUInt16BE(start + 26), buffer.readUInt32BE(start + 28));
     if (end > buffer.length) return;
     if (readUint64(buffer, start) >= fromSequence) {
       const record = readDescription(buffer, start, end);
@@ -136,7 +143,7 @@ function readDescription(buffer: Buffer, start: number, end: number): LogRecord 
   const entries: Entry[] = [];
   let at = start + FIXED_BYTES;
   let payloadBytes = 0;
-  for (let left = buffer.readUInt32BE(start + 24); left > 0; left--, at += ENTRY_BYTES) {
+  for (let left = buffer.readUInt16BE(start + 26); left > 0; left--, at += ENTRY_BYTES) {
     const kind = ENTRY_KINDS[buffer.readUInt32BE(at) - 1];
     const length = buffer.readUInt32BE(at + 4);
     if (kind === undefined || length === 0) return undefined;
@@ -147,11 +154,13 @@ function readDescription(buffer: Buffer, start: number, end: number): LogRecord 
   for (; at < end; at += 4) checksums.push(buffer.readUInt32BE(at));
   if (checksums.length !== Math.ceil(payloadBytes / BLOCK_BYTES)) return undefined;
   const flags = buffer.readUInt32BE(start + 16);
+  const overlap = buffer.readUInt16BE(start + 24);
   return {
     sequence: readUint64(buffer, start),
     timeMs: readUint64(buffer, start + 8),
     ...(flags > BARRIER_FLAG && { leadSeconds: flags >>> 1 }),
     barrier: (flags & BARRIER_FLAG) !== 0,
+    ...(overlap > 0 && { overlap }),
     position: buffer.readUInt32BE(start + 20),
     entries,
     checksums,

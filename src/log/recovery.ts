@@ -1,7 +1,7 @@
 /** Finds what earlier owners left staged in a log, when a disk is opened. */
 import type { Environment } from '../io/environment.js';
 import type { Files } from '../io/files.js';
-import { ForebayError, ignore } from '../util/errors.js';
+import { ForebayError, ignore, IoError } from '../util/errors.js';
 import { compareMarks, type Epoch, type Mark, type StoredLog } from './layout.js';
 import { LogReader, type Damage, type Finding } from './reader.js';
 import type { LogRecord } from './record.js';
@@ -118,8 +118,9 @@ export async function recoverLog(
         if (segments.at(-1)?.epoch === finding.epoch) epochs.push({ ...finding.epoch, end });
       }
     }
-    if (last?.segment.file instanceof ReplicatedFile) await reconcile(segments, last, (prefix ?? reader).checkpoint);
-    // The last record may be whole and yet not durable, if its writer was killed while waiting for it.
+    const { checkpoint } = prefix ?? reader;
+    if (last?.segment.file instanceof ReplicatedFile) await reconcile(segments, last, reader.unconfirmed, checkpoint);
+    // The last records may be whole and yet not durable, if their writer was killed while waiting for them.
     await segments.at(-1)?.file.sync();
   } catch (error) {
     await closeSegments(segments);
@@ -132,13 +133,19 @@ export async function recoverLog(
 async function reconcile(
   segments: readonly Segment[],
   last: { segment: Segment; record: LogRecord },
+  unconfirmed: readonly LogRecord[],
   checkpoint: Mark,
 ): Promise<void> {
   for (const segment of segments) {
-    const doubtful = [...segment.gaps.map((gap) => gap.record), ...(segment === last.segment ? [last.record] : [])];
-    for (const record of new Map(doubtful.map((it) => [it.position, it])).values())
-      if (record.sequence >= checkpoint.sequence && record.sequence < segment.endSequence)
-        await segment.reconcile(record, true);
+    const atEnd = segment === last.segment ? [last.record, ...unconfirmed] : [];
+    const doubtful = [...segment.gaps.map((gap) => gap.record), ...atEnd];
+    for (const record of new Map(doubtful.map((it) => [it.position, it])).values()) {
+      if (record.sequence < checkpoint.sequence || record.sequence >= segment.endSequence) continue;
+      // A torn record may be whole only in both replicas together. If one has failed since, keeping the record would make it
+      // damage for good. The next attempt decides again, from the replicas that it can read.
+      if (!(await segment.reconcile(record, true)) && unconfirmed.includes(record))
+        throw new IoError('EIO', `the end of the log cannot be read again in ${segment.path}`);
+    }
     segment.gaps = [];
   }
 }

@@ -80,13 +80,14 @@ export class ReplicaSet<Member extends Replica = Replica> {
 
   /** Does the same work on several replicas at once. It succeeds if the work did on each that has not been given up. */
   async each<T>(replicas: readonly Member[], work: (replica: Member) => Promise<T>): Promise<T[]> {
+    const startedMs = this.clock.nowMs();
     const outcomes = await Promise.allSettled(replicas.map(work));
     // A replica in the format of a newer Forebay has not failed. It may hold what the others have lost, so refuse.
     for (const outcome of outcomes) if (outcome.status === 'rejected') ignoreUnlessNewer(outcome.reason);
     // If the call failed everywhere, no one replica is to blame.
     const hasWorked = outcomes.some((outcome) => outcome.status === 'fulfilled');
     for (const [at, outcome] of outcomes.entries())
-      if (hasWorked && outcome.status === 'rejected') await this.blame(replicas[at]!, outcome.reason);
+      if (hasWorked && outcome.status === 'rejected') await this.blame(replicas[at]!, outcome.reason, startedMs);
     const results: T[] = [];
     const errors: Error[] = [];
     outcomes.forEach((outcome, at) => {
@@ -117,11 +118,15 @@ export class ReplicaSet<Member extends Replica = Replica> {
     return this.judge(replica, cause, () => true);
   }
 
-  /** Counts a failed call against a replica. Lack of space does not count, because a full pool only slows writers. */
-  async blame(replica: Member, error: unknown): Promise<void> {
+  /**
+   * Counts a failed call against a replica. Lack of space does not count, because a full pool only slows writers. Calls that
+   * were in flight together count once, or one hiccup under several records would use up all the tries.
+   */
+  async blame(replica: Member, error: unknown, startedMs = Infinity): Promise<void> {
     if (isOutOfSpace(error) || !this.has(replica)) return;
     if (!this.delist) return this.abandon(replica, errorMessage(error));
     const [last, atMs] = [this.failures.get(replica), this.clock.nowMs()];
+    if (last && startedMs < last.atMs) return;
     const count = last && atMs - last.atMs < FORGET_FAILURES_MS ? last.count + 1 : 1;
     this.failures.set(replica, { count, atMs });
     if (count >= this.settings.tries) void this.abandon(replica, errorMessage(error));

@@ -1,8 +1,9 @@
 /** Finds the records of a segment that has no summary, by their headers. */
 import { withAligned } from '../io/buffers.js';
 import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
+import { FIRST_FORMAT_VERSION } from '../util/format.js';
 import { KiB, MiB } from '../util/units.js';
-import { FrameKind, openFrame, refuseNewerFrame, startsFrame } from './frame.js';
+import { begunVersion, FrameKind, openFrame, refuseNewerFrame } from './frame.js';
 import { readWhatIsReadable } from './readable.js';
 import {
   endPosition,
@@ -27,6 +28,10 @@ export interface Contents {
   readonly summarised: boolean;
   /** Something after the last record began as a header and is not a whole one. */
   readonly brokenHeader: boolean;
+  /** Such a header has version 1, so it was issued with no other in flight, and all the records found were durable. */
+  readonly confirmedByBrokenHeader: boolean;
+  /** The position of the last block that could not be read, or -1. */
+  readonly lastUnreadable: number;
   /** A block after the last record could not be read, so nobody knows whether there are more. */
   readonly unreadable: boolean;
 }
@@ -49,7 +54,7 @@ const WINDOW_BYTES = { least: 64 * KiB, most: MiB };
  * Looks at every block that no record accounts for, so that records behind a damaged one are found too.
  *
  * With `wanted`, it jumps over earlier records and stops after the last wanted one. If the log may run on, it first
- * looks one largest record further: a record whose header was destroyed is damage if another follows it, and the next
+ * looks one largest record further: a record whose header was destroyed may have others behind it, and the next
  * header lies within that distance. Any sign of a write or a fault there makes it read the rest of the segment, as does
  * a missing last record.
  */
@@ -57,6 +62,7 @@ export async function scan(segment: SegmentFile, wanted?: WantedRecords): Promis
   const { file, path, sizeBytes, stamp } = segment;
   const found: Buffer[] = [];
   let brokenHeader = false;
+  let confirmedByBrokenHeader = false;
   let lastUnreadable = -1;
   let recordsEnd = 0;
   let scanEnd = sizeBytes;
@@ -72,13 +78,15 @@ export async function scan(segment: SegmentFile, wanted?: WantedRecords): Promis
         const [record] = body ? readDescriptions(body) : [];
         if (body && record?.position === position && endPosition(record) <= sizeBytes) {
           found.push(Buffer.from(body));
-          brokenHeader = false;
+          brokenHeader = confirmedByBrokenHeader = false;
           recordsEnd = endPosition(record);
           position = recordsEnd + skippableBytes(record, wanted);
           scanEnd = Math.min(recordsEnd + bytesToSearchAfter(record, sizeBytes, wanted), sizeBytes);
         } else {
           refuseNewerFrame(path, window, position - start, stamp);
-          brokenHeader ||= startsFrame(window, position - start, FrameKind.record, stamp);
+          const version = begunVersion(window, position - start, FrameKind.record, stamp);
+          brokenHeader ||= version > 0;
+          confirmedByBrokenHeader ||= version === FIRST_FORMAT_VERSION;
           position += BLOCK_BYTES;
         }
       }
@@ -91,6 +99,8 @@ export async function scan(segment: SegmentFile, wanted?: WantedRecords): Promis
     descriptions: Buffer.concat(found),
     summarised: false,
     brokenHeader,
+    confirmedByBrokenHeader,
+    lastUnreadable,
     unreadable: lastUnreadable >= recordsEnd,
   };
 }

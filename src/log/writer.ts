@@ -2,14 +2,14 @@ import { giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
 import { timedOut } from '../util/call-limiter.js';
 import { sleep } from '../util/clock.js';
-import { errorMessage, ignore, IoError, isBug, isOutOfSpace } from '../util/errors.js';
+import { errorMessage, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { Queue } from '../util/queue.js';
 import { backoffMs, isWorthLogging } from '../util/retry.js';
 import { reportBug, type TaskEnvironment } from '../util/task.js';
 import { clamp, formatDuration, KiB, roundDown } from '../util/units.js';
 import { takeBatch, type Batch, type Change } from './batch.js';
 import type { IoPriority } from './io-priority.js';
-import { diskClosed, type Log } from './log.js';
+import { diskClosed, type Log, type RecordContent } from './log.js';
 import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES, type EntryKind } from './record.js';
 
 /** What the writer needs to know of the destager. */
@@ -32,10 +32,19 @@ const LONGEST_THROTTLE_MS = 500;
 /** A timer that is this late shows that the process was paused. Storage is not to blame, so the timeouts start again. */
 const PAUSED_MS = 1000;
 
+/** A write of this size gains nothing from sharing a record with others. */
+const LARGE_CHANGE_BYTES = 128 * KiB;
+
+interface PendingBatch extends Batch {
+  /** Set when its record is begun. A record that is written again keeps its content. */
+  begun?: { readonly content: RecordContent; readonly atMs: number };
+}
+
 /**
- * Appends changes to the log by group commit. One record is in flight at a time, and the next holds all the changes that
- * arrived meanwhile. So a change that timed out cannot land on top of a later one: it was either dropped from the queue,
- * or is in the log ahead of every later change.
+ * Appends changes to the log by group commit: a record holds all the changes that arrived since the last one was made.
+ * Several records may be in flight, but they take their places in the log, and are answered, in the order of the queue. So
+ * a change that timed out cannot land on top of a later one: it was either dropped from the queue, or is in the log ahead
+ * of every later change.
  *
  * Every write of a guest passes through here, so the loops are written out and use neither `BackgroundTask` nor `retry`.
  */
@@ -45,8 +54,9 @@ export class LogWriter {
   /** How many calls on the pool have failed. */
   errors = 0;
   private readonly queue = new Queue<Change>();
-  /** The record in flight, and the next one if that is already prepared. */
-  private readonly batches: Batch[] = [];
+  /** The records that are made and not yet answered, oldest first. Those in flight are at the front. */
+  private readonly batches: PendingBatch[] = [];
+  private isOverlapDue = false;
   private running: Promise<void> | undefined;
   /** The first record of an epoch is a barrier, since the last owner may have answered a flush. */
   private barrierDue = true;
@@ -86,6 +96,7 @@ export class LogWriter {
       this.queue.push({ kind, offset, length, data, arrivedMs: clock.nowMs(), takenBytes: 0, resolve, reject });
       this.cancelTimer ??= this.expireAfter(this.timeoutMs);
       this.running ??= this.run();
+      if (this.mayOverlap && !this.isOverlapDue) void this.overlapSoon();
     });
   }
 
@@ -115,7 +126,7 @@ export class LogWriter {
     await this.running;
   }
 
-  /** Fails what still waits, and lets the record in flight end. */
+  /** Fails what still waits, and lets the records in flight end. */
   async close(): Promise<void> {
     this.closed = true;
     this.cancelTimer?.();
@@ -132,16 +143,19 @@ export class LogWriter {
         const rate = this.admittedBytesPerSecond;
         const pauseMs = this.pauseMs(rate);
         const { heldMs } = this;
-        if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
+        if (this.batches[0]?.begun) await this.commit(this.batches[0]);
+        else if (heldMs >= 1) await this.log.roomChanged.wait(heldMs);
         else if (this.restMs >= 1) await this.rest();
         else if (this.batches.length > 0) await this.commit(this.batches[0]!);
         else if (pauseMs >= 1) await this.waitForSpace(pauseMs);
-        else if (this.prepare(rate, 0)) await this.commit(this.batches[0]!);
+        else if (this.prepare(rate)) await this.commit(this.batches[0]!);
         else await this.makeRoom(2 * this.headerBytes + BLOCK_BYTES);
       }
     } catch (error) {
       // Failures of storage are retried further down, so this is a bug.
       this.stopAfterBug(error);
+      // The log must not be closed under a write.
+      await this.log.abandonAppends();
       for (const { changes } of this.batches.splice(0)) for (const change of changes) change.reject(diskClosed());
     }
     this.running = undefined;
@@ -159,10 +173,10 @@ export class LogWriter {
     return this.outflow.admittedBytesPerSecond;
   }
 
-  /** Prepares a record from the queue. Gives false if that fails, or if there is no room after `takenBytes` more. */
-  private prepare(admittedBytesPerSecond: number, takenBytes: number): boolean {
+  /** Prepares a record from the queue. Gives false if that fails, or if there is no room. */
+  private prepare(admittedBytesPerSecond: number): boolean {
     const admitted = clamp((admittedBytesPerSecond * THROTTLED_RECORD_MS) / 1000, 16 * KiB, this.ioPriority.pieceBytes);
-    const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - takenBytes - 2 * this.headerBytes);
+    const limit = Math.min(admitted, this.mostPayloadBytes, this.log.roomBytes - 2 * this.headerBytes);
     if (limit < BLOCK_BYTES) return false;
     const changes: Change[] = [];
     try {
@@ -217,36 +231,99 @@ export class LogWriter {
     }
   }
 
-  private async commit(batch: Batch): Promise<void> {
-    const { entries, changes, checksums, buffer } = batch;
-    // This record must have a later commit time than another disk's. Wait a moment for the wall clock to get there, or
-    // disks that flush in turn would push their commit times ever further ahead of it.
-    if (this.notBeforeMs > 0 && this.notBeforeMs > Math.max(this.env.clock.wallMs(), this.log.end.timeMs))
-      await sleep(this.env.clock, 1);
-    const content = { timeMs: this.log.beginCommit(this.notBeforeMs), barrier: this.barrierDue, entries, checksums };
-    const neededBytes = buffer.length + this.headerBytes;
+  /**
+   * The next record must have a later commit time than another disk's. It waits a moment for the wall clock to get there,
+   * or disks that flush in turn would push their commit times ever further ahead of it.
+   */
+  private get isTooEarly(): boolean {
+    return this.notBeforeMs > 0 && this.notBeforeMs > Math.max(this.env.clock.wallMs(), this.log.end.timeMs);
+  }
+
+  private begin(batch: PendingBatch): NonNullable<PendingBatch['begun']> {
+    if (batch.begun) return batch.begun;
+    const { entries, checksums, buffer } = batch;
+    const { timeMs, leadSeconds } = this.log.beginCommit(this.notBeforeMs);
+    const content = { timeMs, leadSeconds, barrier: this.barrierDue, entries, checksums };
     this.barrierDue = false;
     this.lastRecord = { startedMs: this.env.clock.nowMs(), bytes: buffer.length };
+    return (batch.begun = { content, atMs: this.lastRecord.startedMs });
+  }
+
+  private issue(batch: PendingBatch): void {
+    this.log.append(this.begin(batch).content, batch.buffer);
+  }
+
+  private async overlapSoon(): Promise<void> {
+    this.isOverlapDue = true;
+    // Lets the other requests that arrived in the same packet join the record.
+    await Promise.resolve();
+    this.isOverlapDue = false;
+    try {
+      this.overlap();
+    } catch (error) {
+      this.stopAfterBug(error);
+    }
+  }
+
+  /** Issues more records beside those in flight. */
+  private overlap(): void {
+    while (this.mayOverlap) {
+      const at = this.log.recordsInFlight;
+      if (!(this.batches[at] ?? this.isWorthAnotherRecord) || !this.isUnhindered) return;
+      if (!this.batches[at] && !this.prepare(Infinity)) return;
+      const batch = this.batches[at]!;
+      if (this.log.roomBytes < batch.buffer.length + this.headerBytes) return;
+      this.issue(batch);
+    }
+  }
+
+  private get mayOverlap(): boolean {
+    const { recordsInFlight, mostInFlight } = this.log;
+    return recordsInFlight > 0 && recordsInFlight < mostInFlight;
+  }
+
+  /** Each record costs a header and a call, so a deep queue of small writes is slower in many records than in two. */
+  private get isWorthAnotherRecord(): boolean {
+    const next = this.queue.peek();
+    if (!next) return false;
+    if (next.data && next.length >= LARGE_CHANGE_BYTES) return true;
+    return this.queue.length >= this.batches.reduce((sum, { changes }) => sum + changes.length, 0);
+  }
+
+  /** A writer that is slowed or held for any reason keeps to one record at a time. */
+  private get isUnhindered(): boolean {
+    if (this.closed || this.heldMs >= 1 || this.restMs >= 1 || this.isTooEarly) return false;
+    return this.admittedBytesPerSecond === Infinity && this.ioPriority.pieceBytes === Infinity;
+  }
+
+  /** Sees the oldest record through, whether or not it is in flight already, and answers its changes. */
+  private async commit(batch: PendingBatch): Promise<void> {
+    const { entries, changes, buffer } = batch;
+    if (!batch.begun && this.isTooEarly) await sleep(this.env.clock, 1);
+    const { atMs } = this.begin(batch);
+    const neededBytes = buffer.length + this.headerBytes;
     let durable = false;
     for (let failures = 0; !durable; failures++) {
-      if (this.log.roomBytes < neededBytes) await this.makeRoom(neededBytes);
-      if (this.closed) break;
-      const writing = this.log.append(content, buffer);
-      try {
+      if (this.log.recordsInFlight === 0) {
+        if (this.log.roomBytes < neededBytes) await this.makeRoom(neededBytes);
+        if (this.closed) break;
+        this.issue(batch);
         // Copy what did not fit into this record while the device is busy.
         if (this.queue.length > 0 && this.batches.length === 1 && this.admittedBytesPerSecond === Infinity)
-          this.prepare(Infinity, neededBytes);
-        await writing;
+          this.prepare(Infinity);
+      }
+      this.overlap();
+      try {
+        await this.log.untilOldestWritten();
         durable = true;
         this.isPoolFull = false;
       } catch (error) {
-        // After a bug in `prepare` the write is still in flight, and the log must not be closed under it.
-        await writing.catch(ignore);
         await this.backOff(error, failures);
       }
     }
+    if (durable) this.log.commitOldest();
     this.progressAtMs = this.env.clock.nowMs();
-    this.restMs += this.ioPriority.wrote(this.progressAtMs - this.lastRecord.startedMs);
+    this.restMs += this.ioPriority.wrote(this.progressAtMs - atMs);
     changes.forEach((change, index) => {
       const { offset, length } = entries[index]!;
       if (!durable) change.reject(diskClosed());

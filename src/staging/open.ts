@@ -9,7 +9,7 @@ import { closeEpoch, createEpoch, reservePath, type OpenEpoch } from '../log/epo
 import { readIssued } from '../log/issued.js';
 import { START_OF_LOG, type Epoch, type StoredLog } from '../log/layout.js';
 import { fenceEpochs, fencePath } from '../log/lease.js';
-import { Log } from '../log/log.js';
+import { Log, MOST_RECORDS_IN_FLIGHT } from '../log/log.js';
 import { ensurePool, logDirectory } from '../log/pool.js';
 import { closeSegments, LogDamagedError, recoverLog, type RecoveredLog } from '../log/recovery.js';
 import { sweep } from '../log/sweep.js';
@@ -22,6 +22,7 @@ import { StagedDisk, type DiskSettings } from './staged-disk.js';
 import { refuseUnknownEpochs } from './unknown-epochs.js';
 
 const JOURNALS_FROM_LEVEL = 2;
+const OVERLAPS_FROM_LEVEL = 2;
 
 export interface DiskOptions extends DiskSettings {
   readonly cluster: string;
@@ -119,6 +120,7 @@ export async function openDisk(
   // 3. Begin this owner's epoch. A claim has raised the epoch's number already.
   const number = succession ? record.epoch : record.epoch + 1;
   let own: OpenEpoch | undefined;
+  let mostInFlight = 1;
   try {
     await logLocation.settle?.(recovered);
     own = await createOwnEpoch(env, found, number, recovered, options);
@@ -131,6 +133,8 @@ export async function openDisk(
       epochs: [...recovered.epochs, own.epoch],
     });
     await catalog.backups?.untilSaved(begun);
+    // The level in the disk's own record counts, since that is what keeps older agents away from the log.
+    if ((begun.record.level ?? 1) >= OVERLAPS_FROM_LEVEL) mostInFlight = MOST_RECORDS_IN_FLIGHT;
   } catch (error) {
     await closeEpoch(own ?? {});
     await closeSegments(recovered.segments);
@@ -157,7 +161,7 @@ export async function openDisk(
       isAllowed: () => catalog.level >= JOURNALS_FROM_LEVEL,
       store: (journal) => writer.change({ journal }),
     },
-    openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit),
+    openLog: (onCommit) => new Log(env, stored, own, recovered, options.capacityBytes, onCommit, mostInFlight),
     onClosed: async ({ end, isDrained, issued, checkpointSequence }) => {
       const { isLocal } = own.epoch;
       // Nobody will read a log in a local pool. Its epoch stays listed only if a round was cut short, so that the next

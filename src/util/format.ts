@@ -5,7 +5,7 @@ import { ForebayError } from './errors.js';
 export const FORMAT_VERSION = 2;
 
 /**
- * Each file states the oldest version that can read it, so that a cluster can be upgraded one host at a time. Frames,
+ * Each file states the oldest version that can read it, so that a cluster can be upgraded one host at a time. Most frames,
  * difference files and most documents have not changed since this one.
  */
 export const FIRST_FORMAT_VERSION = 1;

@@ -85,6 +85,16 @@ export class Medium {
     this.changes++;
   }
 
+  /** The same for one range. A direct write that fails does no harm to the others that are in flight. */
+  loseUnsyncedIn(random: SeededRandom, position: number, length: number): void {
+    const left = this.afterPowerCut(random, true).bytes;
+    if (this.isShared) this.bytes = Buffer.from(this.bytes);
+    this.isShared = false;
+    left.copy(this.bytes, position, position, position + length);
+    this.sync(position, length);
+    this.changes++;
+  }
+
   /**
    * A copy, as `loseUnsynced` would leave it.
    * @param mayShare nobody changes the `bytes` of either medium except through `write`, so they need not be copied yet

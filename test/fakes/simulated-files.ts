@@ -9,8 +9,8 @@ import type { Node, Volume } from './volume.js';
 /** One process's view of a simulated file system. */
 export class SimulatedFiles implements Files {
   openFiles = 0;
-  /** The files in which a write has landed that is not yet durable. */
-  readonly writing = new Set<Medium>();
+  /** The writes that have landed and are not yet durable. */
+  readonly writing = new Set<{ medium: Medium }>();
 
   constructor(
     private readonly process: SimulatedProcess,
@@ -125,11 +125,12 @@ export class SimulatedFiles implements Files {
     const fits = addedBytes <= 0 || addedBytes <= this.volume.freeBytes;
     if (fits) medium.write(position, data);
     else this.volume.onFull?.();
-    this.writing.add(medium);
+    const landed = { medium };
+    this.writing.add(landed);
     await this.process.step(path);
-    this.writing.delete(medium);
+    this.writing.delete(landed);
     if (!fits) throwIfFailed('ENOSPC');
-    if (error) medium.loseUnsynced(this.process.random, true);
+    if (error) medium.loseUnsyncedIn(this.process.random, position, data.length);
     else medium.sync(position, data.length);
     await this.process.step(path);
     throwIfFailed(error);

@@ -43,12 +43,13 @@ describe('a staged disk on simulated storage', () => {
 
   for (const failureChance of [0, 0.02]) {
     it(`survives a power cut at every step, with ${failureChance * 100}% of calls failing`, async () => {
-      let steps = 0;
+      let [steps, stepsInOverlap] = [0, 0];
       await forEachSeed(2, async (seed) => {
         const { guest, machine } = setUp(seed + failureChance * 1000);
         const crashes = [];
         let pause;
         machine.onStep = () => {
+          if (machine.disk?.log.recordsInFlight > 1) stepsInOverlap++;
           if (crashes.push([machine.forkAfterPowerCut(steps++), guest.snapshot()]) >= FORKS_AT_ONCE) pause?.();
         };
         const live = async () => {
@@ -75,6 +76,7 @@ describe('a staged disk on simulated storage', () => {
         expect(guest.failures).to.deep.equal([]);
       });
       expect(steps).to.be.above(500);
+      expect(stepsInOverlap).to.be.above(50);
     });
   }
 

@@ -94,12 +94,12 @@ describe('a disk that meets a bug', () => {
     });
   }
 
-  it('acknowledges neither the record in flight nor the writes behind it, and stores nothing else', () =>
+  it('acknowledges neither the records in flight nor the writes behind them, and stores nothing else', () =>
     withDisk(async ({ machine, guest, disk }) => {
       const changed = [];
       let halted;
       machine.faults = (operation, path) => {
-        if (halted && operation !== 'read') changed.push(path);
+        if (disk.isClosed && operation !== 'read') changed.push(path);
         if (!halted && operation === 'write' && path.endsWith('.seg'))
           halted = Promise.resolve().then(() => disk.halt());
       };

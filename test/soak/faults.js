@@ -251,6 +251,29 @@ export const HARMFUL = {
     await lasting(site);
     void host.start();
   },
+  /** Several records are in flight and end in any order. Each is then whole, torn or missing, in each replica. */
+  async cutInOverlap(site, struck) {
+    const { random } = site;
+    const host = pickHost(site);
+    const uneven = (caller, operation, target) =>
+      caller === host && operation === 'write' && target.endsWith('.seg')
+        ? { delayMs: random.pick([0, 3, 6]) }
+        : undefined;
+    const overlaps = () => ownedDisks(host.agent).some((owned) => insidesOf(owned).log.recordsInFlight > 1);
+    site.troubles.add(uneven);
+    const isInOverlap = await new Promise((resolve) => {
+      host.onLanded = (target) => target.endsWith('.seg') && overlaps() && random.chance(0.3) && resolve(true);
+      lasting(site, 4000).then(resolve);
+      for (const guest of site.guests)
+        for (let left = 8; left > 0; left--) site.clock.after(random.between(0, 6), () => void guest.request('write'));
+    });
+    host.onLanded = undefined;
+    site.troubles.delete(uneven);
+    if (isInOverlap && host.isRunning) struck();
+    host.cutPower();
+    await lasting(site);
+    void host.start();
+  },
   /** A guest leaves its first write with an agent that waits for the catalog, and overwrites it through another. */
   async strandedWrite(site, struck) {
     const { random } = site;

@@ -108,7 +108,7 @@ export class Host {
     const { process, site } = this;
     if (this.isRunning) {
       // What a paused process wrote has long been on the server.
-      if (!process.isPaused) for (const medium of this.files.writing) medium.loseUnsynced(site.random, true);
+      if (!process.isPaused) for (const { medium } of this.files.writing) medium.loseUnsynced(site.random, true);
       for (const image of site.images.values()) image.cutPowerOf(process);
       process.lateMs = () => site.random.pick([undefined, 1, 3000, 7000, 12_000]);
     }

@@ -17,6 +17,18 @@ export const SAFEGUARDS = {
     focus: { only: ['powerCut'] },
     caughtAs: /^promise 1/,
   },
+  /** A record is acknowledged only after all before it, whichever is written first. */
+  inOrder: {
+    edit: ['src/log/log.ts', /this\.appends\[0\]!?\s*\.written/, 'Promise.race(this.appends.map((it) => it.written))'],
+    focus: { only: ['cutInOverlap'] },
+    caughtAs: /^promise [12]|is damaged|fails its checksum/,
+  },
+  /** A record says which of those before it were not yet durable. Without that, a torn one passes for damage. */
+  durableMark: {
+    edit: ['src/log/record.ts', /sequence - overlap/, 'sequence'],
+    focus: { only: ['cutInOverlap'] },
+    caughtAs: /^promise [12]|is damaged|fails its checksum/,
+  },
   /** An owner checks its lease before it answers. */
   lease: {
     edit: ['src/staging/staged-disk.ts', /if \(!lease\.isHeld\)/, 'if (false)'],

@@ -34,7 +34,7 @@ function framesIn(bytes, kind) {
 }
 
 function raise(frame) {
-  frame.writeUInt16BE(2, 8);
+  frame.writeUInt16BE(frame[11] === RECORD ? 3 : 2, 8);
   frame.writeUInt32BE(crc32(frame.subarray(4, 56 + frame.readUInt32BE(52))), 0);
 }
 
@@ -141,7 +141,7 @@ describe('what a newer version has stored', () => {
 
     it('fails the command with the cause and the fix', async () => {
       spoil(box.directory, IN_A_LOG['last record']);
-      await expectRefusal(box, 1, /format version 2, and this one reads up to 1.*Upgrade/, 'recover', 'vm.raw');
+      await expectRefusal(box, 1, /format version 3, and this one reads up to 2.*Upgrade/, 'recover', 'vm.raw');
     });
 
     it("is not seen in a damaged version, or in a frame in a guest's data", async () => {

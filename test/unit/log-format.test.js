@@ -24,8 +24,8 @@ function makeRecord(sequence, position, barrier, changes) {
 
 const change = fc.tuple(fc.constantFrom('write', 'zero', 'trim'), fc.maxSafeNat(), fc.integer({ min: 1, max: 20_000 }));
 const anyRecord = fc
-  .tuple(fc.maxSafeNat(), fc.nat(), fc.boolean(), fc.array(change))
-  .map((parts) => makeRecord(...parts));
+  .tuple(fc.maxSafeNat(), fc.nat(), fc.boolean(), fc.array(change), fc.nat(3))
+  .map((parts) => ({ ...makeRecord(...parts), ...(parts[4] > 0 && { overlap: parts[4] }) }));
 
 function frameOf(record) {
   const buffer = Buffer.alloc(4096);
@@ -93,11 +93,11 @@ describe('the log format', () => {
       ['whole', true, false, 'keep'],
       ['whole', true, true, 'keep'],
       ['broken', false, false, 'torn'],
-      ['broken', false, true, 'damage'],
+      ['broken', false, true, 'torn'],
       ['broken', true, false, 'damage'],
       ['broken', true, true, 'damage'],
       ['absent', false, false, 'end'],
-      ['absent', false, true, 'damage'],
+      ['absent', false, true, 'torn'],
       ['absent', true, false, 'damage'],
       ['absent', true, true, 'damage'],
     ];

@@ -2,6 +2,8 @@ import { MiB } from '../util/units.js';
 
 /** The cache backs off below the first ratio of the datastore's latency to the pool's, and comes back above the second. */
 const [FAST_RATIO, SLOW_RATIO] = [2, 4];
+/** On an overloaded host, probes wait for the processor so long that even a slow datastore would seem to match them. */
+const ALWAYS_SLOW_MS = 2;
 const READS_PER_PROBE = 64;
 /** Both averages cover about the same reads, so that a busy host raises them alike. */
 const AVERAGED_PROBES = 16;
@@ -31,7 +33,8 @@ export class BackOff {
     const latencyMs = Math.max(tookMs - bytes * TRANSFER_MS_PER_BYTE, 0);
     this.datastoreMs += (latencyMs - this.datastoreMs) / Math.min(++this.reads, AVERAGED_READS);
     if (this.probes < LEAST_PROBES) return;
-    this.isDatastoreFast = this.datastoreMs <= this.poolMs * (this.isDatastoreFast ? SLOW_RATIO : FAST_RATIO);
+    const ratio = this.isDatastoreFast ? SLOW_RATIO : FAST_RATIO;
+    this.isDatastoreFast = this.datastoreMs <= Math.min(this.poolMs * ratio, ALWAYS_SLOW_MS);
   }
 
   notePool(tookMs: number): void {

@@ -42,10 +42,14 @@ describe("the read cache's back-off", () => {
     expect(isFastAfter(backOff, 5000, 0.3, 0.1)).to.equal(true);
   });
 
+  it('takes a 5 ms datastore for slow, even if an overloaded host delays the probes as much', () => {
+    expect(isFastAfter(new BackOff(), 5000, 5, 5, MiB)).to.equal(false);
+  });
+
   it('is not misled by one stall of the pool, or by the time that large reads take', () => {
     const backOff = new BackOff();
-    isFastAfter(backOff, 5000, 5, 0.1);
-    expect(isFastAfter(backOff, 64, 5, 30_000)).to.equal(false);
+    isFastAfter(backOff, 5000, 1, 0.1);
+    expect(isFastAfter(backOff, 64, 1, 30_000)).to.equal(false);
     expect(isFastAfter(new BackOff(), 5000, 1, 0.1, MiB)).to.equal(true);
   });
 });

@@ -86,6 +86,28 @@ async function makeLone(box) {
   return { manifest: guests.manifest, names: LONE_NAMES };
 }
 
+/** A large write is cut into records that are in flight together. The last segment has no summary, so their headers count. */
+async function makeOverlapping(box) {
+  const guests = new Guests(() => connectOnce(box.path('nbd.sock')));
+  const server = await box.serve(
+    'vm.raw',
+    '--size',
+    '1M',
+    '--staging-size',
+    '8M',
+    '--window',
+    '24h',
+    '--cache-policy',
+    'none',
+  );
+  await guests.fill('vm');
+  await server.kill();
+  const { records } = JSON.parse(await box.must(FOREBAY, 'log', 'dump', '--json', 'vm.raw'));
+  const last = readFileSync(records.at(-1).path);
+  assert(last.includes('FBLG\0\x02') && last.subarray(-4).readUInt32BE() === 0, 'the log does not end with an overlap');
+  return { manifest: guests.manifest, names: LONE_NAMES };
+}
+
 async function makeCluster(box) {
   const datastores = { ...places({}, 'slow', 'other'), ...places({ maxRate: '4KiB/s' }, 'far') };
   const pools = places({ capacity: '16M' }, 'ssd', 'ssd2');
@@ -148,6 +170,7 @@ async function killInBatch(disk, names) {
 const MAKERS = {
   lone: makeLone,
   cluster: makeCluster,
+  'lone-overlap': makeOverlapping,
   'lone-batch': async (box) =>
     killInBatch(await BatchedDisk.serve(box, 'vm.raw', '--size', '1M', '--staging', 'ssd'), [...LONE_NAMES, 'ssd']),
   'cluster-batch': async (box) => killInBatch(await BatchedDisk.inCluster(box), ['catalog', 'ssd', 'slow']),

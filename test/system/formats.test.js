@@ -16,6 +16,7 @@ const PINNED = {
   'v2-cluster.tar.gz': 'df450bb32c8139fdc7eb2c5a68f39393a8ccd5eb17dc42f373aabfa60ad61f9d',
   'v2-lone-batch.tar.gz': '261de31ab359b6b7cb02b6e0c77a6da81907f386591789128276942869db3d97',
   'v2-cluster-batch.tar.gz': '32fd93caaf8c6d4ac99243b74d9346fe12536dfa89380547612632ebffdfd73d',
+  'v2-lone-overlap.tar.gz': '22d611a689521037832a789306953fb2379b2a686646bf4cf1c7d4ff5fbeed9b',
 };
 
 /** Shortly after the last record in the fixtures of version 1. */
@@ -55,7 +56,7 @@ describe('what earlier versions have stored', () => {
     expect(Object.fromEntries(found)).to.deep.equal(PINNED);
   });
 
-  for (const archive of [...archives('lone'), ...archives('lone-batch')]) {
+  for (const archive of ['lone', 'lone-batch', 'lone-overlap'].flatMap(archives)) {
     it(`is served and drained by forebay serve: ${archive}`, async () => {
       const { vm } = unpack(archive, box.directory).disks;
       expect(readFileSync(box.path('vm.raw')).equals(contentsAfter(vm))).to.equal(false);

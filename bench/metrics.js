@@ -3,7 +3,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { GiB } from '../src/util/units.js';
 import { Cluster } from '../test/support/cluster.js';
 import { metricsAddress } from '../test/support/metrics.js';
-import { againstTarget, discardServer, interleave, median, requestRate, withinTarget } from './measure.js';
+import { againstTarget, discardServer, inParallel, interleave, median, requestRate, withinTarget } from './measure.js';
 
 const DISKS = 500;
 const WRITES = { rw: 'randwrite', bs: '4k', size: '1G' };
@@ -37,12 +37,12 @@ async function scraping(box, { runs, seconds }) {
   });
   await cluster.create('a', 'busy', GiB, { pools: ['ssd'], datastore: 'slow' });
   const url = `http://${await metricsAddress(cluster.agents.a)}/metrics`;
-  for (let number = 0; number < DISKS; number++) {
+  await inParallel(DISKS, async (number) => {
     await cluster.create('a', `vm${number}`, GiB, { pools: ['small'], datastore: 'held' });
     const client = await cluster.connect('a', `vm${number}`);
     await client.write(0, Buffer.alloc(65_536, 1));
     client.close();
-  }
+  });
   const scrapesMs = [];
   const latencyMicroseconds = async (isScraped) => {
     let isOver = false;

@@ -54,11 +54,12 @@ interface StatusSources {
 export function statusOf(disk: StatusSources, { history }: Backlog, nowMs: number): DiskStatus {
   const { caching, destager, log, logReads, scrubbed, writer } = disk;
   const { governor } = destager;
-  return {
-    ...governor.load(nowMs),
-    ...governor.plan(nowMs),
-    ...(governor.isFlatOut(nowMs) && { targetBytesPerSecond: governor.speedBytesPerSecond }),
-    ...(log.fullness >= URGENT_FULLNESS && { reason: 'space' }),
+  const plan = governor.plan(nowMs);
+  // A scrape calls this for every disk, and spreading the load into the result would take several times as long.
+  return Object.assign(governor.load(nowMs), {
+    reason: log.fullness >= URGENT_FULLNESS ? 'space' : plan.reason,
+    targetBytesPerSecond: governor.isFlatOut(nowMs) ? governor.speedBytesPerSecond : plan.targetBytesPerSecond,
+    limitBytesPerSecond: plan.limitBytesPerSecond,
     writtenBytes: history.writtenBytes,
     destagedBytes: history.destagedBytes,
     datastore: disk.datastoreCalls.totals(),
@@ -78,5 +79,5 @@ export function statusOf(disk: StatusSources, { history }: Backlog, nowMs: numbe
       cache: caching.errors,
       checksum: logReads.errors + scrubbed.problems,
     },
-  };
+  });
 }

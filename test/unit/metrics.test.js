@@ -214,6 +214,12 @@ describe('the monitor', () => {
       expect(await destaged()).to.eql([135]);
     });
 
+    it('escape what a label cannot hold as it is', async () => {
+      const name = 'a"b\\c\ndé';
+      readings.failedDisks = [name];
+      expect((await scrape(address)).values('disk_unavailable', { disk: name })).to.eql([1]);
+    });
+
     it('have 18 series for each of 4,096 disks, and some 300 more', async () => {
       readings.disks = Array.from({ length: 4096 }, (_, number) => ownDisk(`vm${number}`));
       expect((await scrape(address)).samples.length - 18 * 4096).to.be.within(250, 350);

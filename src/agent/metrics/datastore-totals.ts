@@ -22,21 +22,36 @@ export class DatastoreTotals {
     const status = own.control.status();
     const before = this.last.get(own.control)?.status;
     const totals = this.totals.get(own.datastore) ?? {};
-    const add = (name: Total, counter: (status: DiskStatus) => number): void => {
-      totals[name] = (totals[name] ?? 0) + (counter(status) - (before ? counter(before) : 0));
+    const add = (name: Total, now: number, earlier = 0): void => {
+      if (now !== earlier) totals[name] = (totals[name] ?? 0) + (now - earlier);
     };
-    for (const name of COUNTERS) add(name, (it) => it[name]);
-    for (const kind of ERROR_KINDS) add(kind, (it) => it.errors[kind]);
-    for (const kind of CALL_KINDS) add(kind, (it) => it.datastore.calls[kind]);
-    add('datastoreBytes', (it) => it.datastore.writtenBytes);
-    const reading = { ...own, status };
+    for (const name of COUNTERS) add(name, status[name], before?.[name]);
+    for (const kind of ERROR_KINDS) add(kind, status.errors[kind], before?.errors[kind]);
+    for (const kind of CALL_KINDS) add(kind, status.datastore.calls[kind], before?.datastore.calls[kind]);
+    add('datastoreBytes', status.datastore.writtenBytes, before?.datastore.writtenBytes);
+    // Node 20 takes microseconds for a spread that is followed by more fields, so they are listed.
+    const { name, datastore, pools, priority, mode, sizeBytes, connections, degraded, snapshots, control } = own;
+    const reading = {
+      name,
+      datastore,
+      pools,
+      priority,
+      mode,
+      sizeBytes,
+      connections,
+      degraded,
+      snapshots,
+      control,
+      status,
+    };
     this.totals.set(own.datastore, totals);
     this.last.set(own.control, reading);
     return reading;
   }
 
-  /** Reads each disk that has left a last time, and forgets it. */
+  /** Reads each disk that has left a last time, and forgets it. The given disks must have been entered. */
   keepOnly(disks: readonly OpenDiskReading[]): void {
+    if (disks.length === this.last.size) return;
     const kept = new Set(disks.map((own) => own.control));
     for (const [control, reading] of this.last) {
       if (kept.has(control)) continue;

@@ -17,7 +17,7 @@ const failedDisk = oneForEach(
 );
 
 const degraded = oneForEach(
-  ({ disks }) => disks.flatMap(({ name, degraded }) => (degraded ? { name, ...degraded } : [])),
+  ({ disks }) => disks.filter((it) => it.degraded).map(({ name, degraded }) => ({ name, ...degraded! })),
   ({ name, failedPool, failurePoint, backfill }) => ({
     disk: name,
     failed_pool: failedPool ?? '',

@@ -23,7 +23,7 @@ export const HOST_FAMILIES = [
     'Hosts, as this one sees them.',
     (state, { readings }) => readings.hosts.filter((it) => it.state === state).length,
   ),
-  host('disks', 'Disks that this host owns.', (it) => it.disks.length),
+  host('disks', 'Disks that this host owns.', (_, { disks }) => disks.length),
   host('takeovers_total', 'Disks opened after an owner that had not closed them.', (it) => it.counts.takeovers),
   host('handovers_total', 'Disks handed to another host.', (it) => it.counts.handovers),
   host('fencings_total', 'Disks that another host took from this one.', (it) => it.counts.fencings),

@@ -33,7 +33,8 @@ export interface Readings {
     readonly cacheBytes: number;
   }[];
   readonly maxAgeMs: number;
-  readonly disks: readonly OpenDiskReading[];
+  /** Each may be read only as its turn comes, so that a scrape can rest in between. Go through them only once. */
+  readonly disks: Iterable<OpenDiskReading>;
 }
 
 /** This host's part of a datastore's load. */

@@ -28,7 +28,7 @@ export type StatusSources = Pick<
 
 export function readCluster(sources: StatusSources): Readings {
   const { config, disks, election, engine, membership, placement, rates, storage } = sources;
-  const failedToOpen = [...disks.values()].flatMap((disk) => (disk.failure ? disk.name : []));
+  const failedToOpen = [...disks.values()].filter((disk) => disk.failure).map((disk) => disk.name);
   const unreadable = storage.unreadableDisks.filter((name) => !disks.get(name)?.owned);
   const cacheBytes = engine.cacheBytes();
   return {
@@ -51,19 +51,22 @@ export function readCluster(sources: StatusSources): Readings {
       cacheBytes: cacheBytes.get(name)!,
     })),
     maxAgeMs: config.destage.maxAgeMs,
-    disks: disks.owned().map((disk) => {
-      const control = disk.owned!.control.snapshots;
-      const snapshots = control.list();
-      return {
-        ...readOpenDisk(placement, disk),
-        snapshots: {
-          count: snapshots.filter((it) => !it.isDeleting).length,
-          usedBytes: sum(snapshots, (it) => it.usedBytes),
-          isFailing: control.failure !== undefined,
-        },
-      };
-    }),
+    disks: readOpenDisks(sources),
   };
+}
+
+function* readOpenDisks({ disks, placement }: StatusSources): Iterable<OpenDiskReading> {
+  for (const disk of disks.values()) {
+    if (!disk.owned) continue;
+    const control = disk.owned.control.snapshots;
+    const listed = control.list();
+    const snapshots = {
+      count: listed.filter((it) => !it.isDeleting).length,
+      usedBytes: sum(listed, (it) => it.usedBytes),
+      isFailing: control.failure !== undefined,
+    };
+    yield Object.assign(readOpenDisk(placement, disk), { snapshots });
+  }
 }
 
 export function readDatastores(rates: RateControl): DatastoreReading[] {

@@ -1,8 +1,9 @@
 import { readFileSync, rmSync } from 'node:fs';
-import { resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 
 const RAMP_SECONDS = 2;
+/** fio has begun its jobs by this time. */
+const FIO_START_MS = 500;
 /** Linux counts a process's time in these. */
 const TICKS_PER_SECOND = 100;
 
@@ -38,22 +39,6 @@ export function inParallel(count, work) {
   return Promise.all(Array.from({ length: 8 }, worker));
 }
 
-/** Adds a twin of each contender, which starts its servers from the baseline's checkout. */
-export function withBaseline(box, baseline, contenders) {
-  if (!baseline) return contenders;
-  const own = box.program;
-  const twinOf = (contender) => () => {
-    box.program = resolve(baseline, 'bin/forebay.js');
-    return contender().finally(() => (box.program = own));
-  };
-  return Object.fromEntries(
-    Object.entries(contenders).flatMap(([name, contender]) => [
-      [name, contender],
-      [`${name}, baseline`, twinOf(contender)],
-    ]),
-  );
-}
-
 function medians(results) {
   if (typeof results[0] === 'number') return median(results);
   return Object.fromEntries(Object.keys(results[0]).map((key) => [key, median(results.map((it) => it[key]))]));
@@ -81,32 +66,36 @@ export async function busyCores(children, seconds) {
 }
 
 /** Runs a job on each export at once. Gives the total rate, the worst export's latency and the servers' processor time. */
-export async function underLoad(box, servers, uris, job, seconds) {
-  const options = { ioengine: 'nbd', thread: 1, ramp_time: RAMP_SECONDS, ...job, time_based: 1, runtime: seconds };
-  const [output, cores] = await Promise.all([
-    box.must(
-      'fio',
-      '--output-format=json',
-      ...Object.entries(options).map(([name, value]) => `--${name}=${value}`),
-      ...uris.flatMap((uri, number) => [`--name=job${number}`, `--uri=${uri}`]),
-    ),
-    // fio takes a moment to start.
-    delay(RAMP_SECONDS * 1000 + 500).then(() => busyCores(servers, seconds - 0.5)),
+export async function underLoad(box, servers, uris, job, seconds, rampMs) {
+  const targets = uris.map((uri) => `--uri=${uri}`);
+  const [result, cores] = await Promise.all([
+    runFio(box, targets, { ioengine: 'nbd', ramp_time: `${rampMs}ms`, ...job }, seconds),
+    delay(rampMs + FIO_START_MS).then(() => busyCores(servers, seconds - FIO_START_MS / 1000)),
   ]);
+  return { ...result, cpuUs: (cores * 1e6) / result.rate };
+}
+
+/** Runs a job straight on each of some files, past the page cache and with every write durable. */
+export function onDevice(box, paths, job, seconds) {
+  const targets = paths.map((path) => `--filename=${path}`);
+  return runFio(box, targets, { ioengine: 'libaio', direct: 1, sync: 'dsync', ...job }, seconds);
+}
+
+async function runFio(box, targets, job, seconds) {
+  const output = await box.must(
+    'fio',
+    '--output-format=json',
+    ...Object.entries({ thread: 1, ...job, time_based: 1, runtime: seconds }).map(([name, it]) => `--${name}=${it}`),
+    ...targets.flatMap((target, number) => [`--name=job${number}`, target]),
+  );
   const jobs = JSON.parse(output.slice(output.indexOf('{'))).jobs.map(({ read, write }) => (read.iops ? read : write));
   const rate = jobs.reduce((sum, { iops }) => sum + iops, 0);
   return {
     rate,
-    p99Ms: Math.max(...jobs.map(({ clat_ns }) => clat_ns.percentile['99.000000'])) / 1e6,
-    cpuUs: (cores * 1e6) / rate,
+    // A job that was starved for the whole run has no percentiles.
+    p99Ms: Math.max(...jobs.map(({ clat_ns }) => clat_ns.percentile?.['99.000000'] ?? Infinity)) / 1e6,
     slowestShare: (Math.min(...jobs.map(({ iops }) => iops)) * jobs.length) / rate,
   };
-}
-
-export const LOAD_HEADINGS = ['requests/s', '99% in ms', 'CPU µs each'];
-
-export function loadCells({ rate, p99Ms, cpuUs }) {
-  return [Math.round(rate), p99Ms.toFixed(2), cpuUs.toFixed(1)];
 }
 
 /** Ends a Forebay without draining, and lets the file system settle before the next run. */

@@ -1,125 +1,170 @@
 /** Forebay against the C servers, all durable, all on one device. */
-import { mkdirSync } from 'node:fs';
-import { Cluster } from '../test/support/cluster.js';
-import { FOREBAY } from '../test/support/processes.js';
-import {
-  againstTarget,
-  discardServer,
-  interleave,
-  LOAD_HEADINGS,
-  loadCells,
-  underLoad,
-  withBaseline,
-} from './measure.js';
+import { mkdirSync, mkdtempSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { KiB } from '../src/util/units.js';
+import { FOREBAYS, PEERS, startForebay, startPeer } from './contenders.js';
+import { againstTarget, cpuSecondsOf, inParallel, interleave, onDevice, underLoad } from './measure.js';
 
 export const SIZE = '1G';
-const RANDOM_READ = { rw: 'randread', bs: '4k', iodepth: 32 };
-const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16, size: SIZE };
+const DEEP_WRITES = { rw: 'randwrite', bs: '4k', iodepth: 32 };
+const SINGLE_WRITES = { ...DEEP_WRITES, iodepth: 1 };
+const LARGE_WRITES = { rw: 'write', bs: '1m', iodepth: 8 };
+const DEEP_READS = { ...DEEP_WRITES, rw: 'randread' };
+
+/** Other parts use these too. */
 export const WORKLOADS = [
-  { name: '4 KiB random write, depth 32', target: 2, job: { rw: 'randwrite', bs: '4k', iodepth: 32 } },
-  { name: '4 KiB random write, depth 1', target: 1, job: { rw: 'randwrite', bs: '4k', iodepth: 1 } },
-  { name: '1 MiB sequential write, depth 8', target: 1, job: { rw: 'write', bs: '1m', iodepth: 8 } },
-  { name: '4 KiB random read, depth 32', target: 1, job: RANDOM_READ },
+  { name: '4 KiB random write, depth 32', job: DEEP_WRITES },
+  { name: '4 KiB random write, depth 1', job: SINGLE_WRITES },
+  { name: '1 MiB sequential write, depth 8', job: LARGE_WRITES },
+  { name: '4 KiB random read, depth 32', job: DEEP_READS },
 ];
 
-/** Each starts a server for one image on a socket. */
-const PEERS = {
-  'qemu-nbd native': (box, socket, image) => qemuNbd(box, socket, image, 'native'),
-  'qemu-nbd io_uring': (box, socket, image) => qemuNbd(box, socket, image, 'io_uring'),
-  nbdkit: (box, socket, image) => box.nbdkit(socket, '--filter=fua', 'file', image, 'fuamode=force'),
-};
+/** The rows of one load differ only in how Forebay is set up, so they share the runs of the device and the peers. */
+const ONE_DISK = [
+  {
+    job: DEEP_WRITES,
+    rows: [
+      { key: 'write', name: '4 KiB write, depth 32', target: 3 },
+      { key: 'pace', name: '4 KiB write, depth 32, destaging keeps pace', target: 1.5, window: '500ms' },
+    ],
+  },
+  { job: SINGLE_WRITES, rows: [{ key: 'single', name: '4 KiB write, depth 1', target: 1 }] },
+  { job: LARGE_WRITES, rows: [{ key: 'large', name: '1 MiB write, depth 8', target: 0.9 }] },
+  {
+    job: DEEP_READS,
+    rows: [
+      { key: 'staged', name: '4 KiB read, depth 32, staged', target: 1.5, window: '7d', isStaged: true },
+      { key: 'image', name: '4 KiB read, depth 32, from the image', target: 1.25 },
+    ],
+  },
+  { job: DEEP_WRITES, client: underQemu, rows: [{ key: 'qemu', name: '4 KiB write, depth 32, from qemu-img' }] },
+];
+const MANY_DISKS = [
+  { job: { ...DEEP_WRITES, iodepth: 8 }, rows: [{ key: 'busy-write', name: '4 KiB write, depth 8', target: 2 }] },
+  { job: { ...DEEP_READS, iodepth: 8 }, rows: [{ key: 'busy-read', name: '4 KiB read, depth 8', target: 1.25 }] },
+];
 
-function qemuNbd(box, socket, image, aio) {
-  const flags = ['-t', '-f', 'raw', '--cache=directsync', `--aio=${aio}`, '-k', box.path(socket)];
-  return box.listening(socket, 'qemu-nbd', ...flags, image);
+const keysOf = (loads) => loads.flatMap(({ rows }) => rows.map(({ key }) => key));
+export const PEERS_ROWS = keysOf(ONE_DISK);
+export const BUSY_ROWS = keysOf(MANY_DISKS);
+
+/** Forebay's code is compiled while it runs, so it needs longer to get up to speed. */
+const RAMP_MS = { peer: 500, forebay: 1000 };
+const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16 };
+const QEMU_RAMP_REQUESTS = 10_000;
+/** qemu-img has no random pattern. An odd number of blocks scatters its writes, and still reaches every block. */
+const QEMU_STEP_BYTES = 40_503 * 4 * KiB;
+
+export function peers(box, options) {
+  return compare(box, ONE_DISK, { ...options, disks: 1, size: SIZE });
+}
+
+/** Many guests at once. One agent serves them all, and every other server has a process for each. */
+export function busy(box, options) {
+  return compare(box, MANY_DISKS, { ...options, disks: 16, size: '128M' });
 }
 
 export function writeImage(box, path, size = SIZE) {
   return box.must('dd', 'if=/dev/urandom', `of=${path}`, 'bs=4k', `count=${size}`, 'iflag=count_bytes', 'conv=fsync');
 }
 
-/** Gives each peer images of its own, and a contender that serves each of them from a process of its own. */
-async function preparePeers(box, disks, job, seconds) {
-  const sockets = Array.from({ length: disks }, (_, number) => `peer${number}.sock`);
-  const uris = sockets.map((socket) => box.uri(socket));
-  const contenders = {};
-  for (const [name, start] of Object.entries(PEERS)) {
-    const images = sockets.map((_, number) => `${name.replace(/\W/g, '-')}${number}.raw`);
-    for (const image of images) await writeImage(box, image, job.size);
-    contenders[name] = async () => {
-      const servers = await Promise.all(sockets.map((socket, at) => start(box, socket, images[at])));
-      return underLoad(box, servers, uris, job, seconds).finally(() => Promise.all(servers.map((it) => it.kill())));
-    };
+async function compare(box, loads, options) {
+  const { disks, only, size } = options;
+  // A direct write throws its pages out of the page cache, so those who use that cache have images of their own.
+  const images = { direct: imagesIn(box.path('direct'), disks), buffered: imagesIn(box.path('buffered'), disks) };
+  const all = [...images.direct, ...images.buffered];
+  await inParallel(all.length, (at) => writeImage(box, all[at], size));
+  const figures = ['requests/s', '99% in ms', 'CPU µs each', ...(disks > 1 ? ['slowest disk'] : [])];
+  const table = [[disks > 1 ? `${disks} disks` : 'one disk', 'server', ...figures, 'of device', 'ratio', 'target', '']];
+  for (const load of loads) {
+    const rows = load.rows.filter(({ key }) => only?.includes(key) ?? true);
+    if (rows.length === 0) continue;
+    const results = await measure(box, images, { ...load, rows }, options);
+    for (const row of rows) table.push(...linesOf(row, results, options));
   }
-  return contenders;
+  return table;
 }
 
-function rowsOf(workload, results, target, extraCells = () => []) {
-  const best = Math.max(...Object.keys(PEERS).map((name) => results[name].rate));
-  return Object.entries(results).map(([name, result], at) => [
-    at === 0 ? workload : '',
-    name,
-    ...loadCells(result),
-    ...extraCells(result),
-    ...(name in PEERS ? ['', '', ''] : againstTarget(result.rate / best, target)),
-  ]);
+function imagesIn(directory, count) {
+  mkdirSync(directory, { recursive: true });
+  return Array.from({ length: count }, (_, number) => join(directory, `vm${number}.raw`));
 }
 
-export async function peers(box, { runs, seconds, workload, baseline }) {
-  const rows = [['one disk', 'server', ...LOAD_HEADINGS, 'ratio', 'target', '']];
-  for (const { name, target, job } of WORKLOADS.filter((it) => it.name.includes(workload))) {
-    const sized = { ...job, size: SIZE };
-    const others = await preparePeers(box, 1, sized, seconds);
-    await writeImage(box, 'forebay.raw');
-    const measure = (server) => underLoad(box, [server], [box.uri()], sized, seconds);
-    const forebay = (flags, prepare) => async () => {
-      const server = await box.serve('forebay.raw', '--staging-size', '16G', ...flags);
-      await prepare?.(server);
-      return measure(server).finally(() => discardServer(box, server, 'forebay.raw.forebay'));
-    };
-    const pools =
-      job === RANDOM_READ
-        ? { 'empty pool': forebay([]), 'all staged': forebay([], () => box.fio(box.uri(), STAGE_ALL)) }
-        : {
-            'new pool': forebay([]),
-            'used pool': forebay([], (server) => measure(server).then(() => box.must(FOREBAY, 'drain'))),
-            'keeping pace': forebay(['--window', '500ms']),
-          };
-    rows.push(
-      ...rowsOf(name, await interleave(name, runs, { ...others, ...withBaseline(box, baseline, pools) }), target),
-    );
-  }
-  return rows;
+function forebaysOf(box, baseline) {
+  const builds = [['', box.program], ...(baseline ? [[', baseline', resolve(baseline, 'bin/forebay.js')]] : [])];
+  return Object.entries(FOREBAYS).flatMap(([kind, start]) =>
+    builds.map(([build, program]) => ({ name: kind + build, start, program })),
+  );
 }
 
-const BUSY_DISKS = 16;
-const BUSY_SIZE = '128M';
-const BUSY_WORKLOADS = [
-  { name: '4 KiB random write, depth 8', job: { rw: 'randwrite', bs: '4k', iodepth: 8, size: BUSY_SIZE } },
-  { name: '4 KiB random read, depth 8', job: { rw: 'randread', bs: '4k', iodepth: 8, size: BUSY_SIZE } },
-];
-
-/** Many guests at once on one agent, whose one thread serves them all. */
-export async function busy(box, { runs, seconds, workload }) {
-  const cluster = new Cluster(box, { pools: { ssd: { path: 'ssd', capacity: '16G' } }, destage: {} });
-  const disks = Array.from({ length: BUSY_DISKS }, (_, number) => `vm${number}`);
-  const uris = disks.map((disk) => cluster.uri('a', disk));
-  const rows = [[`${BUSY_DISKS} disks`, 'server', ...LOAD_HEADINGS, 'slowest disk', 'ratio', 'target', '']];
-  mkdirSync(box.path('slow'), { recursive: true });
-  for (const { name, job } of BUSY_WORKLOADS.filter((it) => it.name.includes(workload))) {
-    const others = await preparePeers(box, BUSY_DISKS, job, seconds);
-    for (const disk of disks) await writeImage(box, `slow/${disk}.raw`, job.size);
-    const agent = async () => {
-      const server = await cluster.launch('a');
-      for (const disk of disks)
-        await cluster.ask('a', { command: 'add', disk, image: box.path(`slow/${disk}.raw`), knownRaw: true });
-      const notes = disks.map((disk) => `slow/${disk}.raw.forebay-cluster`);
-      return underLoad(box, [server], uris, job, seconds).finally(() =>
-        discardServer(box, server, 'catalog', 'ssd', ...notes),
-      );
-    };
-    const results = await interleave(name, runs, { ...others, agent });
-    rows.push(...rowsOf(name, results, 1, ({ slowestShare }) => [slowestShare.toFixed(2)]));
+/** Gives the medians of the device and the peers by name, and of each Forebay by its row's key and its name. */
+async function measure(box, images, { job: pattern, client = underLoad, rows }, { baseline, runs, seconds, size }) {
+  const job = { ...pattern, size };
+  const drive = ({ servers, uris }, rampMs) => client(box, servers, uris, job, seconds, rampMs);
+  const driveAndStop = (started, rampMs) => drive(started, rampMs).finally(started.stop);
+  const contenders = { device: () => onDevice(box, images.direct, job, seconds) };
+  for (const [name, peer] of Object.entries(PEERS)) {
+    const own = peer.isDirect ? images.direct : images.buffered;
+    contenders[name] = async () => driveAndStop(await startPeer(box, peer, own), RAMP_MS.peer);
   }
-  return rows;
+  const kept = [];
+  for (const { key, window, isStaged } of rows) {
+    for (const forebay of forebaysOf(box, baseline)) {
+      const staged = isStaged && (await startStaged(box, forebay, size, window));
+      if (staged) kept.push(staged);
+      contenders[`${key}, ${forebay.name}`] = async () =>
+        staged
+          ? drive(staged, RAMP_MS.forebay)
+          : driveAndStop(await startForebay(box, forebay, images.buffered, window), RAMP_MS.forebay);
+    }
+  }
+  // Reads find the images in the page cache, whichever rows have run before.
+  if (job.rw === 'randread')
+    for (const image of images.buffered) await box.must('dd', `if=${image}`, 'of=/dev/null', 'bs=1M');
+  const results = await interleave(rows[0].name, runs, contenders);
+  for (const { stop } of kept) await stop();
+  return results;
+}
+
+/** Staging takes longer than a run and reads change nothing, so this server is kept for all runs. Its image is never read. */
+async function startStaged(box, forebay, size, window) {
+  const images = imagesIn(mkdtempSync(box.path('staged-')), 1);
+  await box.must('truncate', '-s', size, ...images);
+  const started = await startForebay(box, forebay, images, window);
+  await box.fio(started.uris[0], { ...STAGE_ALL, size });
+  return started;
+}
+
+/** QEMU's own client. It runs for a number of requests and not for a time, so the ramp also finds that number. */
+async function underQemu(box, [server], [uri], { bs, iodepth }, seconds) {
+  const rateOf = async (count) => {
+    const flags = ['-w', '--pattern=165', '-t', 'none', '-s', bs, '-S', QEMU_STEP_BYTES, '-d', iodepth, '-c', count];
+    const output = await box.must('qemu-img', 'bench', '-f', 'raw', ...flags.map(String), uri);
+    return count / Number(/completed in ([\d.]+) seconds/.exec(output)[1]);
+  };
+  const count = Math.ceil(seconds * (await rateOf(QEMU_RAMP_REQUESTS)));
+  const beforeSeconds = cpuSecondsOf(server);
+  const rate = await rateOf(count);
+  return { rate, cpuUs: ((cpuSecondsOf(server) - beforeSeconds) * 1e6) / count };
+}
+
+function linesOf({ key, name, target }, results, { disks }) {
+  const best = Math.max(...Object.keys(PEERS).map((peer) => results[peer].rate));
+  const line = (server, { rate, p99Ms, cpuUs, slowestShare }, verdict = ['', '', '']) => [
+    server === 'device' ? name : '',
+    server,
+    Math.round(rate),
+    p99Ms?.toFixed(2) ?? '',
+    cpuUs?.toFixed(1) ?? '',
+    ...(disks > 1 ? [slowestShare.toFixed(2)] : []),
+    `${(rate / results.device.rate).toFixed(2)}x`,
+    ...verdict,
+  ];
+  const verdictOn = (ratio) => (target ? againstTarget(ratio, target) : [`${ratio.toFixed(2)}x`, '', '']);
+  return [
+    ...['device', ...Object.keys(PEERS)].map((server) => line(server, results[server])),
+    ...Object.entries(results)
+      .filter(([contender]) => contender.startsWith(`${key}, `))
+      .map(([contender, result]) => line(contender.slice(key.length + 2), result, verdictOn(result.rate / best))),
+  ];
 }

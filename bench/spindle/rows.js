@@ -1,6 +1,5 @@
 /** What Forebay saves a spinning disk. docs/performance.md explains the method. */
 import { setTimeout as delay } from 'node:timers/promises';
-import { InvalidArgumentError } from 'commander';
 import { formatSize, GiB, MiB } from '../../src/util/units.js';
 import { SeededRandom } from '../../test/fakes/random.js';
 import { againstTarget, withinTarget } from '../measure.js';
@@ -17,12 +16,6 @@ const PAUSE_BETWEEN_READS_MS = 20;
 /** Each gives rows of: what was measured, the figure, what it is compared with, the result, the target and the verdict. */
 const CASES = { arm, full, pgbench, stream, reads, memory };
 export const SPINDLE_CASES = Object.keys(CASES);
-
-export function parseCases(text) {
-  const names = text.split(',');
-  if (names.every((name) => SPINDLE_CASES.includes(name))) return names;
-  throw new InvalidArgumentError(`It must be some of ${SPINDLE_CASES.join(',')}.`);
-}
 
 export async function spindle(box, options) {
   if (process.getuid() !== 0) return [['spindle was left out, because its mounts need root']];

@@ -48,8 +48,10 @@ const keysOf = (loads) => loads.flatMap(({ rows }) => rows.map(({ key }) => key)
 export const PEERS_ROWS = keysOf(ONE_DISK);
 export const BUSY_ROWS = keysOf(MANY_DISKS);
 
-/** Forebay's code is compiled while it runs, so it needs longer to get up to speed. */
-const RAMP_MS = { peer: 500, forebay: 1000 };
+/** Forebay's code is compiled while it runs, so it needs longer to get up to speed, above all in many processes at once. */
+const RAMP_MS = { peer: 500, forebay: 1000, manyForebays: 3000 };
+/** The device's figure is steady, and no target depends on it. */
+const DEVICE_SECONDS = 1;
 const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16 };
 const QEMU_RAMP_REQUESTS = 10_000;
 /** qemu-img has no random pattern. An odd number of blocks scatters its writes, and still reaches every block. */
@@ -102,7 +104,7 @@ async function measure(box, images, { job: pattern, client = underLoad, rows }, 
   const job = { ...pattern, size };
   const drive = ({ servers, uris }, rampMs) => client(box, servers, uris, job, seconds, rampMs);
   const driveAndStop = (started, rampMs) => drive(started, rampMs).finally(started.stop);
-  const contenders = { device: () => onDevice(box, images.direct, job, seconds) };
+  const contenders = { device: () => onDevice(box, images.direct, job, DEVICE_SECONDS) };
   for (const [name, peer] of Object.entries(PEERS)) {
     const own = peer.isDirect ? images.direct : images.buffered;
     contenders[name] = async () => driveAndStop(await startPeer(box, peer, own), RAMP_MS.peer);
@@ -112,16 +114,17 @@ async function measure(box, images, { job: pattern, client = underLoad, rows }, 
     for (const forebay of forebaysOf(box, baseline)) {
       const staged = isStaged && (await startStaged(box, forebay, size, window));
       if (staged) kept.push(staged);
-      contenders[`${key}, ${forebay.name}`] = async () =>
-        staged
-          ? drive(staged, RAMP_MS.forebay)
-          : driveAndStop(await startForebay(box, forebay, images.buffered, window), RAMP_MS.forebay);
+      contenders[`${key}, ${forebay.name}`] = async () => {
+        if (staged) return drive(staged, RAMP_MS.forebay);
+        const started = await startForebay(box, forebay, images.buffered, window);
+        return driveAndStop(started, started.servers.length > 1 ? RAMP_MS.manyForebays : RAMP_MS.forebay);
+      };
     }
   }
   // Reads find the images in the page cache, whichever rows have run before.
   if (job.rw === 'randread')
     for (const image of images.buffered) await box.must('dd', `if=${image}`, 'of=/dev/null', 'bs=1M');
-  const results = await interleave(rows[0].name, runs, contenders);
+  const results = await interleave(rows.map(({ key }) => key).join(' and '), runs, contenders);
   for (const { stop } of kept) await stop();
   return results;
 }

@@ -27,7 +27,7 @@ export type StatusSources = Pick<
 >;
 
 export function readCluster(sources: StatusSources): Readings {
-  const { config, disks, election, engine, membership, placement, rates, storage } = sources;
+  const { config, disks, election, engine, membership, rates, storage } = sources;
   const failedToOpen = [...disks.values()].filter((disk) => disk.failure).map((disk) => disk.name);
   const unreadable = storage.unreadableDisks.filter((name) => !disks.get(name)?.owned);
   const cacheBytes = engine.cacheBytes();

@@ -223,6 +223,11 @@ export class Journal {
     if (!(await finishesWithin(this.env.clock, CATALOG_LIMIT_MS, listed)))
       throw timedOut('the catalog', CATALOG_LIMIT_MS);
     await this.place.driver.createImage(file.path, BLOCK_BYTES);
+    // If this owner was replaced meanwhile, its successor may have found no file, and taken the name out of the catalog.
+    await this.lease.held().catch(async (error: unknown) => {
+      await file.remove(this.env);
+      throw error;
+    });
     this.isOwn = true;
     this.sizeBytes = 0;
   }

@@ -46,6 +46,14 @@ export class Medium {
     this.isShared = false;
   }
 
+  /** Durably cuts off what lies beyond a size. */
+  shrink(sizeBytes: number): void {
+    if (sizeBytes >= this.bytes.length) return;
+    this.sync(sizeBytes, this.bytes.length - sizeBytes);
+    this.bytes = this.bytes.subarray(0, sizeBytes);
+    this.changes++;
+  }
+
   /** Makes a range durable, or without one the whole medium. */
   sync(position = 0, length?: number): void {
     if (length === undefined) return this.earlier.clear();

@@ -1,12 +1,21 @@
 /** Shows that the fault simulation has teeth: its faults do strike, and it notices the loss of each safeguard. */
 import { expect } from 'chai';
-import { soak } from '../soak/command.js';
+import { countIn, soak } from '../soak/command.js';
 import { FAULTS } from '../soak/run.js';
 import { SAFEGUARDS } from '../soak/safeguards.js';
 
 const SEEDS = 1000 * Number(process.env.SEED_SCALE ?? 1);
 /** The rarest kinds strike about twice as often as this. */
 const LEAST_STRIKES = 20;
+/** What no fault can force, but must come about as often. */
+const REQUIRED_COUNTS = [
+  'bugsBesideAnotherDisk',
+  'batches',
+  'batchesWithoutJournal',
+  'inheritedBatches',
+  'givenUpBatches',
+  'discardsInBatch',
+];
 /** The search stops at the first failure, mostly within a few dozen seeds. */
 const MOST_SEARCHED_SEEDS = 1000;
 
@@ -17,10 +26,10 @@ describe('the fault simulation', function () {
     const { status, stdout } = await soak(String(SEEDS));
     expect(status, stdout).to.equal(0);
     expect(stdout).to.include(`${SEEDS} passed, 0 failed`);
-    const strikesOf = (kind) => Number(new RegExp(` ${kind} (\\d+)/`).exec(stdout)?.[1] ?? 0);
-    const rare = Object.keys(FAULTS).filter((kind) => strikesOf(kind) < LEAST_STRIKES);
+    const rare = Object.keys(FAULTS).filter((kind) => countIn(stdout, kind) < LEAST_STRIKES);
     expect(rare, stdout).to.deep.equal([]);
-    expect(Number(/bugsBesideAnotherDisk (\d+)/.exec(stdout)?.[1])).to.be.at.least(LEAST_STRIKES);
+    const seldom = REQUIRED_COUNTS.filter((what) => countIn(stdout, what) < LEAST_STRIKES);
+    expect(seldom, stdout).to.deep.equal([]);
   });
 
   for (const [safeguard, { caughtAs }] of Object.entries(SAFEGUARDS)) {

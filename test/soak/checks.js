@@ -10,6 +10,12 @@ const NEVER_TRUE = /internal error|is missing|fails its checksum|undefined|is no
 /** An agent may say these after a read that failed, because it cannot tell that from damage. */
 const UNLESS_READS_FAIL = /is damaged|unreadable/;
 
+/** What is counted by the agents' log messages. */
+const COUNTED = new Map([
+  ['finishing the batch that the last owner began', 'inheritedBatches'],
+  ['cannot coalesce; destaging in fifo order for now', 'givenUpBatches'],
+]);
+
 /** An agent cannot know of a round whose reply is still on its way. */
 const REPLY_MS = 1;
 
@@ -106,6 +112,7 @@ export class Checks {
 
   logged(who, message, fields) {
     this.site.say(who, message, fields);
+    if (COUNTED.has(message)) this.site.count(COUNTED.get(message));
     if (fields.cause?.includes(BUG_MESSAGE)) {
       for (const [control, bug] of this.#bugs)
         if (bug.id === who && control.name === fields.disk) bug.reportedAtMs ??= this.site.clock.nowMs();

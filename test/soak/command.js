@@ -11,3 +11,8 @@ export function soak(...words) {
     );
   });
 }
+
+/** How often a run's output says that a fault has struck, or that something else has happened. */
+export function countIn(stdout, what) {
+  return Number(new RegExp(`[:,] ${what} (\\d+)`).exec(stdout)?.[1] ?? 0);
+}

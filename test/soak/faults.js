@@ -4,6 +4,7 @@
  * up no packet does not count, and neither does killing a host that is dead.
  */
 import { MODES } from '../../src/catalog/record.js';
+import { DESTAGE_ORDERS } from '../../src/destage/round.js';
 import { PRIORITIES } from '../../src/rate/priority.js';
 import { insidesOf, ownedDisks } from '../support/insides.js';
 import { atSomeCall, lasting, pickHost, pickSpanMs, watchFor } from './moments.js';
@@ -118,6 +119,12 @@ export const SLOWING = {
     const priority = random.pick(PRIORITIES.filter((it) => it !== durability.record.shared.priority));
     void random.pick(hosts).command({ command: 'set', disk, priority }, struck);
   },
+  async order({ config, guests, hosts, random }, struck) {
+    const guest = random.pick(guests);
+    const order = DESTAGE_ORDERS.find((it) => it !== (guest.durability.record.shared.order ?? config.destage.order));
+    if (order === 'coalesce') guest.commitOften();
+    void random.pick(hosts).command({ command: 'set', disk: guest.name, order }, struck);
+  },
   /** Once a switch to write-through has ended, the image alone must hold every write that is answered. */
   async mode({ guests, hosts, random }, struck) {
     const guest = random.pick(guests);
@@ -209,7 +216,7 @@ export const HARMFUL = {
     site.isPoolTroubled = true;
     if (site.random.chance(0.5)) void cuttingOff(site, site.network.withoutRedis, host);
     await watchFor(site, `a call of ${host.id} hangs`, struck, lasting(site, spanMs / 2));
-    if (site.random.chance(0.5)) for (const image of site.images.values()) image.revokeLockOf(process);
+    if (site.random.chance(0.5)) site.revokeLocksOf(process);
     await watchFor(site, `a call of ${host.id} hangs`, struck, lasting(site, spanMs / 2));
     host.unmountedUntilMs = 0;
   },

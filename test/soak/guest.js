@@ -9,7 +9,8 @@ import { GuestModel } from '../support/guest-model.js';
 export const SECTOR_BYTES = 512;
 export const DISK_BYTES = 64 * KiB;
 const DIAL_LIMIT_MS = 12_000;
-const KINDS = [...Array(6).fill('write'), 'zero', 'trim', 'read', 'read', 'read', 'flush', 'flush'];
+const CHANGES = [...Array(6).fill('write'), 'zero', 'trim'];
+const KINDS = [...CHANGES, 'read', 'read', 'read', 'flush', 'flush'];
 
 /**
  * A virtual machine. Like QEMU, it sends its unanswered requests again after a lost connection. A local one uses a Unix
@@ -21,6 +22,7 @@ export class Guest {
   #connection = undefined;
   #life = 0;
   #isFrozen = false;
+  #wantedCommits = 0;
   #openRequests = new Set();
   #changing = new Set();
   /** Connections that it has closed, which their agents may not know yet. */
@@ -33,6 +35,7 @@ export class Guest {
     this.model.areReadsBinding = !site.config.pools.ssd.isLocal;
     this.process = new SimulatedProcess(site.clock, site.random, () => undefined);
     this.changed = new Condition(site.clock);
+    this.wantsCommits = new Condition(site.clock);
   }
 
   get isConnected() {
@@ -55,9 +58,30 @@ export class Guest {
     }
   }
 
-  async request(kind = this.site.random.pick(KINDS)) {
+  /** Acts as the queue of a database. It flushes after each change, and so leaves a backlog that is worth a batch. */
+  async workAsDatabase(isOver) {
+    const { clock, random } = this.site;
+    while (!isOver()) {
+      const restMs = random.pick([0, 0, 0, 20]);
+      for (; this.#wantedCommits > 0 && !isOver(); this.#wantedCommits--) {
+        await this.request(random.pick(CHANGES), random.pick([1, 8, 16]));
+        await this.request('flush');
+        if (restMs > 0) await sleep(clock, restMs);
+      }
+      await this.wantsCommits.wait(1000);
+      if (this.site.isCoalescing && random.chance(0.05)) this.commitOften();
+    }
+  }
+
+  /** A paced batch takes about a quarter of a burst, and needs eight barriers. */
+  commitOften() {
+    this.#wantedCommits = this.site.random.pick([40, 60]);
+    this.wantsCommits.notify();
+  }
+
+  async request(kind = this.site.random.pick(KINDS), mostSectors = this.site.random.pick([1, 8, 16, 64])) {
     const { model, site } = this;
-    const sectors = 1 + site.random.below(site.random.pick([1, 8, 16, 64]));
+    const sectors = 1 + site.random.below(mostSectors);
     const offset = site.random.below(DISK_BYTES / SECTOR_BYTES - sectors + 1) * SECTOR_BYTES;
     const range = { offset, end: offset + sectors * SECTOR_BYTES };
     if (kind === 'flush') return model.flush(this);

@@ -45,7 +45,7 @@ export class Host {
     const { site, id } = this;
     if (this.isRunning || !site.mayHostsStart) return;
     site.say(id, 'starts');
-    for (const image of site.images.values()) if (this.process) image.revokeLockOf(this.process);
+    if (this.process) site.revokeLocksOf(this.process);
     const process = new SimulatedProcess(site.clock, site.random, (...call) => {
       this.onCall?.(...call);
       return site.fateOf(this, ...call);
@@ -160,6 +160,8 @@ export class Host {
       mounted[name] = (path, second) => files[name](this.resolve(path), second);
     for (const name of ['freeBytes', 'space', 'tryLock', 'isLocked'])
       mounted[name] = (path) => files[name](this.resolve(path));
+    const { freeBytes } = mounted;
+    mounted.freeBytes = (path) => freeBytes(path).then((bytes) => (this.site.isFull(path) ? 0 : bytes));
     for (const name of ['rename', 'link'])
       mounted[name] = (from, to) => files[name](this.resolve(from), this.resolve(to));
     return mounted;

@@ -10,6 +10,10 @@ const LOCK_LEASE_MS = 20_000;
 export function imagesOf(host, process) {
   const { site } = host;
   const { images } = site;
+  const refuseIfFull = (path) => throwIfFailed(site.isFull(path) ? 'ENOSPC' : undefined);
+  const noteFreedSpace = (path) => {
+    if (isJournal(path) && site.fullDatastores?.isEndedByJournal) site.fullDatastores = undefined;
+  };
   return {
     async openImage(name, { isForMove }) {
       const isHelper = host.delegatedRounds > 0;
@@ -20,21 +24,36 @@ export function imagesOf(host, process) {
     async createImage(path, sizeBytes) {
       throwIfFailed(await process.reach('write', 'image'));
       if (images.has(path)) throw new IoError('EEXIST', `${path} exists`);
-      images.set(path, new SharedImage(site, Buffer.alloc(sizeBytes), true));
+      refuseIfFull(path);
+      if (isJournal(path)) site.say(path, 'is made');
+      images.set(path, Object.assign(new SharedImage(site, Buffer.alloc(sizeBytes), true), { path }));
       await process.step('image');
       return path;
     },
     async growImage(path, sizeBytes) {
       throwIfFailed(await process.reach('write', 'image'));
       if (!images.has(path)) throw new IoError('ENOENT', `there is no ${path}`);
+      refuseIfFull(path);
       images.get(path).medium.grow(sizeBytes);
+      await process.step('image');
+    },
+    async shrinkImage(path, sizeBytes) {
+      throwIfFailed(await process.reach('write', 'image'));
+      if (!images.has(path)) throw new IoError('ENOENT', `there is no ${path}`);
+      images.get(path).medium.shrink(sizeBytes);
+      if (isJournal(path)) site.count('shrunkJournals');
+      noteFreedSpace(path);
       await process.step('image');
     },
     measureImage: async (name) => images.get(host.resolve?.(name) ?? name)?.medium.bytes.length,
     async removeImage(path) {
+      // If the call fails, or its process ends first, a journal is left for the operator to delete.
+      if (images.has(path)) images.get(path).mayBeLeft = true;
       throwIfFailed(await process.reach('remove', 'image'));
+      if (images.has(path)) noteFreedSpace(path);
       if (images.has(path)) images.get(path).isRemoved = true;
       if (images.has(path) && isJournal(path)) site.removedJournals.set(path, images.get(path));
+      if (isJournal(path)) site.say(path, 'is removed');
       images.delete(path);
       await process.step('image');
     },
@@ -43,6 +62,8 @@ export function imagesOf(host, process) {
 
 /** A disk's image on shared storage: a file with NFSv4 locks, or a device that has none. */
 export class SharedImage {
+  /** Set if an agent has made the file. */
+  path = undefined;
   /** By process: when its last flush succeeded. */
   flushedAtMs = new Map();
   /** Each is called with an operation and a device when a change reaches the image, and refuses the change if it throws. */
@@ -108,6 +129,8 @@ export class SharedImage {
       throw new IoError('EIO', 'writes were lost with the lock');
     }
     if (operation === 'flush') return void this.flushedAtMs.set(process, this.site.clock.nowMs());
+    // A journal's space was reserved when it grew.
+    if (!isJournal(this.path ?? '') && this.site.isFull(this.path ?? '/slow')) throwIfFailed('ENOSPC');
     this.#writer = process;
     if (isHelper) return;
     if (number < lock.firstAllowed) this.site.fail("promise 4: a replaced owner wrote behind its successor's back");

@@ -4,6 +4,7 @@ import { crc32 } from '@node-rs/crc32';
 const BLOCK_BYTES = 4096;
 const FRAME_BYTES = 56;
 const ENTRY_BYTES = 16;
+export const COMMIT_BYTES = FRAME_BYTES + 20;
 const KIND = { commit: 7, chunk: 8, write: 1 };
 
 /** By medium: what was last read from it. A journal does not change while its batch is applied. */
@@ -37,6 +38,12 @@ export function batchesIn(medium) {
 /** Whether the journal commits a batch, whatever a power cut would lose. */
 export function isCommitted(medium) {
   return medium.versionsOf(0).every((sector) => bodyAt(sector, 0, KIND.commit));
+}
+
+/** Whether a commit has been written or erased, and that is not yet durable. */
+export function isCommitChanging(medium) {
+  const [durable, ...later] = medium.versionsOf(0);
+  return later.some((version) => !version.equals(durable));
 }
 
 export function layOver(image, batch) {

@@ -5,10 +5,8 @@ import { findMove } from '../../src/catalog/snapshots.js';
 import { clusterMarkBeside } from '../../src/storage/image-marks.js';
 import { sleep } from '../../src/util/clock.js';
 import { Medium } from '../fakes/medium.js';
-import { SimulatedProcess } from '../fakes/process.js';
-import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { DISK_BYTES } from './guest.js';
-import { imagesOf, SharedImage } from './image.js';
+import { SharedImage } from './image.js';
 import { atSomeCall, lasting, pickHost, watchFor } from './moments.js';
 
 const CATALOG = '/catalog/soak';
@@ -45,16 +43,7 @@ export function replaceCatalog(site, files) {
 
 /** Runs `forebay catalog rebuild` on a machine of the operator's own, and gives its report. */
 export async function rebuildCatalog(site, lostPools) {
-  const process = new SimulatedProcess(site.clock, site.random, () => undefined);
-  process.onStep = (target) => site.checks.afterStep(target);
-  const log = (fields, message) => site.checks.logged('the rebuild', message, fields);
-  const env = {
-    files: new SimulatedFiles(process, site.volume),
-    clock: process,
-    logger: { debug: log, info: log, warn: log, error: log },
-    randomId: () => site.randomId(),
-  };
-  const platform = imagesOf({ site, delegatedRounds: 0 }, process);
+  const { env, platform } = site.operatorsMachine('the rebuild');
   const plan = await planRebuild(env, { ...site.config, hostId: 'operator' }, platform, lostPools);
   site.say('the rebuild', 'finds', plan.report);
   await plan.apply();

@@ -2,6 +2,7 @@
 import { sleep } from '../../src/util/clock.js';
 import { Generation, readAll, visit } from './generations.js';
 import { SECTOR_BYTES } from './guest.js';
+import { inBatch } from './moments.js';
 
 const ACTIONS = [
   ...['snapshot', 'snapshot', 'group', 'group', 'past', 'read', 'read', 'read', 'diff', 'delete', 'delete'],
@@ -31,6 +32,8 @@ export class Operator {
     const actions = Array.from({ length: 3 + random.below(10) }, () => random.pick(this.actions));
     actions.push('snapshot', 'read', ...(actions.some((it) => /split|resync/.test(it)) ? ['mirror', 'split'] : []));
     while (!isOver()) {
+      if (this.site.isCoalescing && random.chance(0.1)) await inBatch(this.site);
+      if (isOver()) return;
       await Promise.race([this[random.pick(actions)](), sleep(clock, PATIENCE_MS)]);
       await sleep(clock, random.between(0, random.pick([20, 400, 1500])));
     }

@@ -34,7 +34,7 @@ export class Ordering {
     if (mirror === 0) return;
     const checkpoint = Math.max(...this.#owners.map(({ log }) => log.checkpointSequence));
     if (checkpoint < (image || mirror)) return;
-    if (image > 0) this.site.count('batchesWithoutJournal');
+    this.site.count(image > 0 ? 'batchesWithoutJournal' : 'batches');
     this.#halfApplied = { image: 0, mirror: checkpoint < mirror ? mirror : 0 };
     this.#check();
   }

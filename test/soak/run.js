@@ -2,9 +2,12 @@
 import { sleep } from '../../src/util/clock.js';
 import { backoffMs } from '../../src/util/retry.js';
 import { KiB } from '../../src/util/units.js';
+import { checkNoJournalIsLeft, discardInBatch, HOST_IN_BATCH, IN_BATCH, KILL_IN_BATCH } from './batches.js';
 import { BUGS } from './bugs.js';
 import { HARMFUL, HARMLESS, HOST_FAULTS, SLOWING } from './faults.js';
+import { isJournal } from './journal.js';
 import { MISTAKES, UPGRADE } from './mistakes.js';
+import { inBatch } from './moments.js';
 import { areMovesOver, checkNoImageIsLeft, DELEGATION, MOVES } from './moves.js';
 import { Operator } from './operator.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
@@ -14,24 +17,30 @@ const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES, ...UPGRADE };
 const HARSH = { ...GENTLE, ...HARMFUL, ...DELEGATION, ...BUGS };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
 const WITH_POOLS = { ...WITH_ONE_POOL, ...SEVERAL_POOLS };
-export const FAULTS = { ...HARSH, ...WITH_POOLS, ...MISTAKES };
+export const FAULTS = { ...HARSH, ...WITH_POOLS, ...MISTAKES, ...IN_BATCH };
 /** A rebuild is promised only with the pools and images whole, so mistakes come without faults of storage. */
 const WITH_MISTAKES = {
   faults: { ...GENTLE, kill: HOST_FAULTS.kill, stop: HOST_FAULTS.stop },
   favoured: MISTAKES,
+  inBatches: KILL_IN_BATCH,
   isHarsh: true,
 };
 /** Bugs strike one of two disks, and the other must notice as little as it does of a harmless fault. */
 const WITH_BUGS_IN_ONE_DISK = { faults: HARMLESS, favoured: BUGS, hasBystander: true };
 /**
- * Each seed picks one severity. Half of its kinds of fault come from `favoured`, where there is such a list. Unless the
- * severity `isHarsh`, no request may fail.
+ * Each seed picks one severity. Half of its kinds of fault come from `favoured`, where there is such a list. A seed that
+ * coalesces gets some more from `inBatches`. Unless the severity `isHarsh`, no request may fail.
  */
 const SEVERITIES = {
   onePool: [
     { faults: HARMLESS },
     { faults: GENTLE },
-    ...Array(10).fill({ faults: HARSH, favoured: { ...HARMFUL, ...DELEGATION, ...BUGS }, isHarsh: true }),
+    ...Array(10).fill({
+      faults: HARSH,
+      favoured: { ...HARMFUL, ...DELEGATION, ...BUGS },
+      inBatches: IN_BATCH,
+      isHarsh: true,
+    }),
     ...Array(2).fill(WITH_MISTAKES),
     WITH_BUGS_IN_ONE_DISK,
   ],
@@ -41,10 +50,11 @@ const SEVERITIES = {
     ...Array(2).fill({
       faults: { ...GENTLE, ...HOST_FAULTS },
       favoured: WITH_ONE_POOL,
+      inBatches: HOST_IN_BATCH,
       hasWeakPool: true,
       isHarsh: true,
     }),
-    ...Array(7).fill({ faults: { ...HARSH, ...WITH_POOLS }, favoured: WITH_POOLS, isHarsh: true }),
+    ...Array(7).fill({ faults: { ...HARSH, ...WITH_POOLS }, favoured: WITH_POOLS, inBatches: IN_BATCH, isHarsh: true }),
     ...Array(2).fill(WITH_MISTAKES),
     WITH_BUGS_IN_ONE_DISK,
   ],
@@ -58,7 +68,8 @@ const LONGEST_WAIT_MS = 5000;
  * Runs one seed, and fails with the promise that was broken. Gives how often each thing happened.
  * @param onEvent is told all that happens
  * @param focus fixes some of what the seed would choose: `only` these kinds of fault, `poolCount`, `guestCount`, whether
- *   the disks belong to one VM (`isOneVm`), the longest pauses of the guests (`pausesMs`), and the operator's `actions`
+ *   the disks belong to one VM (`isOneVm`), the longest pauses of the guests (`pausesMs`), the operator's `actions`,
+ *   and the `order` of destaging
  */
 export async function runSeed(seed, onEvent, focus = {}) {
   const unknown = focus.only?.find((kind) => !Object.hasOwn(FAULTS, kind));
@@ -84,6 +95,7 @@ async function play(site, focus) {
     favoured = faults,
     hasBystander,
     hasWeakPool,
+    inBatches,
     isHarsh,
   } = only
     ? { faults: Object.fromEntries(only.map((kind) => [kind, FAULTS[kind]])), isHarsh: true }
@@ -98,7 +110,7 @@ async function play(site, focus) {
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
   if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
-  site.say('the site', `has ${kinds.join(', ')}`, site.config);
+  if (focus.order || only?.some((kind) => kind in IN_BATCH)) site.config.destage.order = focus.order ?? 'coalesce';
   // A disk with snapshots delegates no rounds, so a late helper needs a seed without an operator.
   const hasOperator = focus.actions || (!hasBystander && !kinds.includes('lateHelper') && random.chance(0.4));
   const operator = hasOperator ? new Operator(site, focus.actions) : undefined;
@@ -111,15 +123,22 @@ async function play(site, focus) {
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
   }
   if (hasBystander) site.onlyGuestWithBugs = site.guests[0];
+  if (site.isCoalescing) site.count('coalescingSeeds');
+  if (site.isCoalescing && inBatches)
+    for (let left = 2 + random.below(3); left > 0; left--) kinds.push(random.pick(Object.keys(inBatches)));
+  site.say('the site', `has ${kinds.join(', ')}`, site.config);
+  let heal;
+  site.healed = new Promise((resolve) => (heal = resolve));
   await Promise.all(site.hosts.map((host) => host.start()));
 
   let isOver = false;
   const working = site.guests.flatMap((guest) =>
     Array.from({ length: 1 + random.below(3) }, () => guest.work(() => isOver, focus.pausesMs)),
   );
+  working.push(...site.guests.map((guest) => guest.workAsDatabase(() => isOver)));
   void operator?.work(() => isOver);
   const stopWatching = faults === HARMLESS ? every(clock, 250, () => checkAges(site)) : undefined;
-  const { tried, struck } = await strike(site, kinds);
+  const { tried, struck } = await strike(site, kinds, heal);
   isOver = true;
   const stopRebooting = every(clock, 5000, () => site.guests.forEach((it) => isBeyondHelp(site, it) && it.reboot()));
   await within(site, 'the guests to be answered', Promise.all(working));
@@ -131,6 +150,8 @@ async function play(site, focus) {
   await operator?.checkEnd(whole, (what, isDone) => until(site, what, isDone));
   const changes = site.guests.reduce((sum, { model }) => sum + model.changes.length, 0);
   const lostDisks = site.guests.filter(({ durability }) => durability.isLost).length;
+  if (site.removedJournals.size > 0 || [...site.images.keys()].some(isJournal))
+    await within(site, 'the journals to be removed', endJournals(site, whole));
   const counts = {
     ...site.counts,
     consistencyGroups: Number(site.isOneVm),
@@ -142,12 +163,10 @@ async function play(site, focus) {
 }
 
 /** Lets faults loose at random moments. Gives how often each kind was tried, and how often it struck. */
-async function strike(site, kinds) {
+async function strike(site, kinds, heal) {
   const { clock, random } = site;
   const [tried, struck] = [{}, {}];
   const striking = [];
-  let heal;
-  site.healed = new Promise((resolve) => (heal = resolve));
   for (const untilMs = random.between(10_000, 30_000); clock.nowMs() < untilMs;) {
     await sleep(clock, random.between(0, random.pick([100, 2000, 7000])));
     const kind = random.pick(kinds);
@@ -158,7 +177,9 @@ async function strike(site, kinds) {
       if (!hasStruck) struck[kind] = (struck[kind] ?? 0) + 1;
       hasStruck = true;
     };
-    striking.push(FAULTS[kind](site, onStruck));
+    const begin = () => FAULTS[kind](site, onStruck);
+    const waitsForBatch = site.isCoalescing && kind in GENTLE && random.chance(kind in HARMLESS ? 0.1 : 0.4);
+    striking.push(waitsForBatch ? inBatch(site).then(begin) : begin());
   }
   await sleep(clock, random.pick([100, 4000]));
   site.say('the faults', 'stop');
@@ -229,11 +250,7 @@ async function checkRecovery(site) {
     if (random.chance(0.5)) await until(site, `${guest.name} to be served`, () => isServed(guest));
     guest.disconnect();
   }
-  const isDrained = ({ name }) =>
-    site.openDisks.some(
-      (disk) => disk.name === name && disk.record.epoch === checks.epochs.get(name) && disk.staged.load().dry,
-    );
-  await until(site, 'every disk to drain', () => guests.every(isDrained));
+  await until(site, 'every disk to drain', () => guests.every((guest) => isDrained(site, guest)));
   for (const guest of guests) guest.model.checkComplete(checks.durableImage(guest));
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
   await until(site, 'every log to have all its replicas', () => {
@@ -243,6 +260,28 @@ async function checkRecovery(site) {
   await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
   for (const guest of guests) checkNoImageIsLeft(site, guest);
   return guests;
+}
+
+/** An owner keeps its journal for the next batch. So the run ends with the loss of all pools, or else with an orderly stop. */
+async function endJournals(site, guests) {
+  const { hosts, random } = site;
+  if (site.isCoalescing && guests.length === site.guests.length && random.chance(0.4)) {
+    let isOver = false;
+    site.healed = new Promise(() => {});
+    const working = guests.map((guest) => guest.workAsDatabase(() => isOver));
+    if (await discardInBatch(site, () => (isOver = true))) return checkNoJournalIsLeft(site, guests);
+    await Promise.all(working);
+  }
+  await until(site, 'every disk to drain', () => guests.every((guest) => isDrained(site, guest)));
+  site.mayHostsStart = false;
+  await Promise.all(hosts.map((host) => host.stop()));
+  checkNoJournalIsLeft(site, guests);
+}
+
+function isDrained({ checks, openDisks }, { name }) {
+  return openDisks.some(
+    (disk) => disk.name === name && disk.record.epoch === checks.epochs.get(name) && disk.staged.load().dry,
+  );
 }
 
 function isComplete({ config }, { pools, shared }) {

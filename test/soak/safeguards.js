@@ -132,6 +132,24 @@ export const SAFEGUARDS = {
     focus: { only: ['imageMove'] },
     caughtAs: /^promise [13]/,
   },
+  /** A batch and its commit are durable in the journal before the image is touched. */
+  journaling: {
+    edit: ['src/destage/journal-file.ts', /await device\.flush\(\);/, ''],
+    focus: { only: ['powerCutInBatch'] },
+    caughtAs: /^promise 3/,
+  },
+  /** A journal's commit is erased before a later change reaches the image. */
+  retiring: {
+    edit: ['src/destage/journal.ts', /await this\.file!\.write\(0, Buffer\.alloc\(BLOCK_BYTES\)\);/, ''],
+    focus: { only: ['drain'], order: 'coalesce' },
+    caughtAs: /^promise 3/,
+  },
+  /** A new owner finishes the batch that it finds committed, before it destages anything else. */
+  finishing: {
+    edit: ['src/destage/batches.ts', /this\.committedEndSequence > log\.checkpointSequence/, 'false'],
+    focus: { only: ['killInBatch'] },
+    caughtAs: /^promise 3/,
+  },
 };
 
 /** A buffer that is used after it was given back then shows as wrong data. */

@@ -19,7 +19,7 @@ import { Checks } from './checks.js';
 import { Durability } from './durability.js';
 import { Guest } from './guest.js';
 import { Host } from './host.js';
-import { SharedImage } from './image.js';
+import { imagesOf, SharedImage } from './image.js';
 import { Network } from './network.js';
 import { Ordering } from './ordering.js';
 
@@ -39,6 +39,8 @@ export class Site {
   /** Each takes a host, an operation and a target, and may give the call a fate. */
   troubles = new Set();
   isPoolTroubled = false;
+  /** Set while no file on a datastore can grow, and no image can fill a hole. */
+  fullDatastores = undefined;
   haveReadsFailed = false;
   /** If it is set, faults strike only this pool, so no disk may be lost. */
   weakPool = undefined;
@@ -99,7 +101,7 @@ export class Site {
       destage: {
         windowMs,
         maxAgeMs: 2 * windowMs,
-        order: random.chance(0.85) ? 'fifo' : 'coalesce',
+        order: random.chance(0.6) ? 'fifo' : 'coalesce',
         rejoinBytes: 16 * KiB,
       },
       cache: { policy: random.pick(CACHE_POLICIES), sizeBytes: random.pick([32 * KiB, 64 * KiB, Infinity]) },
@@ -120,6 +122,26 @@ export class Site {
   /** The insides of every disk that some host has open. */
   get openDisks() {
     return this.hosts.flatMap((host) => ownedDisks(host.agent).map(insidesOf));
+  }
+
+  /** Whether some disk is set to destage in batches. */
+  get isCoalescing() {
+    const orderOf = ({ durability }) => durability.record.shared.order ?? this.config.destage.order;
+    return !this.isOneVm && !this.config.pools.ssd.isLocal && this.guests.some((it) => orderOf(it) === 'coalesce');
+  }
+
+  /** For a command that runs with no agent. No fault strikes it. */
+  operatorsMachine(who) {
+    const process = new SimulatedProcess(this.clock, this.random, () => undefined);
+    process.onStep = (target) => this.checks.afterStep(target);
+    const log = (fields, message) => this.checks.logged(who, message, fields);
+    const env = {
+      files: new SimulatedFiles(process, this.volume),
+      clock: process,
+      logger: { debug: log, info: log, warn: log, error: log },
+      randomId: () => this.randomId(),
+    };
+    return { env, platform: imagesOf({ site: this, delegatedRounds: 0 }, process) };
   }
 
   randomId() {
@@ -198,6 +220,24 @@ export class Site {
     return delayMs;
   }
 
+  isFull(path) {
+    const isFull = this.fullDatastores !== undefined && /^\/(slow|spare|third)\b/.test(path);
+    if (isFull) this.noteEffect('a datastore has no room');
+    return isFull;
+  }
+
+  /** The datastores have not heard from that process for too long. */
+  revokeLocksOf(process) {
+    for (const image of this.images.values()) image.revokeLockOf(process);
+  }
+
+  /** Undoes the removal of a journal. */
+  bringBack(path) {
+    const file = this.removedJournals.get(path);
+    this.say(path, 'is back');
+    this.images.set(path, Object.assign(file, { isRemoved: false, mayBeLeft: true }));
+  }
+
   /** The storage servers go down too, and lose what they had not synced. */
   cutAllPower() {
     const processes = this.hosts.map((host) => host.process);
@@ -211,20 +251,24 @@ export class Site {
     this.redis.flush();
   }
 
-  /** Empties a pool, and gives whether it did. Files that are open stay usable, as they do on a local file system. */
+  /** Empties a pool unless that would end the run's checks, and gives whether it did. Files that are open stay usable, as they do on a local file system. */
   wipe(pool, { evenIfNeeded = this.random.chance(0.15) } = {}) {
     const identity = this.volume.names.get(`/${pool}/pool.json`);
     const id = identity && JSON.parse(identity.bytes).content.id;
     const isNeeded = ({ durability }) => !durability.record?.pools.some((it) => it.id !== id && this.isWhole(it));
     // A disk that is lost shows nothing more, so that is kept rare.
     if (!id || (this.guests.some(isNeeded) && !evenIfNeeded) || this.hasOtherDisks) return false;
+    this.wiped.add(id);
+    this.empty(pool);
+    return true;
+  }
+
+  empty(pool) {
     this.say(`pool ${pool}`, 'is wiped');
     this.isPoolTroubled = true;
-    this.wiped.add(id);
     for (const path of [...this.volume.names.keys()]) if (path.startsWith(`/${pool}/`)) this.volume.names.delete(path);
     this.volume.syncDirectory(`/${pool}`);
     this.checks.afterStep('/catalog/soak/disks/');
-    return true;
   }
 
   /** Clones and split copies have no model of what is durable, so their pools are never wiped. */

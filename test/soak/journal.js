@@ -4,8 +4,12 @@ import { crc32 } from '@node-rs/crc32';
 const BLOCK_BYTES = 4096;
 const FRAME_BYTES = 56;
 const ENTRY_BYTES = 16;
+const WITNESS_BYTES = 20;
+/** Without its witnesses. */
 export const COMMIT_BYTES = FRAME_BYTES + 20;
 const KIND = { commit: 7, chunk: 8, write: 1 };
+
+export const NO_BATCH = { changes: [], witnesses: [] };
 
 /** By medium: what was last read from it. A journal does not change while its batch is applied. */
 const lastRead = new WeakMap();
@@ -15,7 +19,7 @@ export function isJournal(path) {
 }
 
 /**
- * Every batch that the journal may commit after a power cut, as a list of changes. An empty list stands for no batch.
+ * Every batch that the journal may commit after a power cut, with `NO_BATCH` if it may commit none.
  * Fails if a commit may be left with chunks that are not whole.
  */
 export function batchesIn(medium) {
@@ -23,9 +27,9 @@ export function batchesIn(medium) {
   const last = lastRead.get(medium);
   if (last?.changes === changes && last.hasUnsynced === hasUnsynced) return last.batches;
   const commits = medium.versionsOf(0).map((sector) => bodyAt(sector, 0, KIND.commit));
-  const batches = commits.includes(undefined) ? [[]] : [];
+  const batches = commits.includes(undefined) ? [NO_BATCH] : [];
   for (const commit of commits.filter(Boolean)) {
-    batches.push(changesIn(medium.bytes, commit));
+    batches.push({ changes: changesIn(medium.bytes, commit), witnesses: witnessesIn(commit) });
     if (!hasUnsynced) continue;
     const durable = Buffer.from(medium.bytes);
     medium.undoUnsynced(durable, 0, durable.length);
@@ -46,11 +50,24 @@ export function isCommitChanging(medium) {
   return later.some((version) => !version.equals(durable));
 }
 
-export function layOver(image, batch) {
-  for (const { offset, length, data } of batch) {
+/** Fails where `recover` would refuse the batch, because it takes the image for one that was restored. */
+export function layOver(image, { changes, witnesses }) {
+  for (const { offset, length, checksums } of witnesses)
+    if (!checksums.includes(crc32(image.subarray(offset, offset + length))))
+      throw new Error(`its journal does not recognise the image at byte ${offset}`);
+  for (const { offset, length, data } of changes) {
     if (data) data.copy(image, offset);
     else image.fill(0, offset, offset + length);
   }
+}
+
+function witnessesIn(commit) {
+  const witnesses = [];
+  for (let at = COMMIT_BYTES - FRAME_BYTES; at < commit.length; at += WITNESS_BYTES) {
+    const checksums = [commit.readUInt32BE(at + 12), commit.readUInt32BE(at + 16)];
+    witnesses.push({ offset: Number(commit.readBigUInt64BE(at)), length: commit.readUInt32BE(at + 8), checksums });
+  }
+  return witnesses;
 }
 
 function changesIn(bytes, commit) {

@@ -1,12 +1,11 @@
 /** Promise 3: whenever the pool is lost, the datastore alone gives a state that the guest could have left. */
 import { insidesOf } from '../support/insides.js';
 import { DISK_BYTES } from './guest.js';
-import { batchesIn, layOver } from './journal.js';
+import { batchesIn, layOver, NO_BATCH } from './journal.js';
 import { mirrorOf } from './operator.js';
 
 /** Images are looked at after every change to one, and fresh memory each time would cost a sixth of a run. */
 const [CACHED, DURABLE] = [Buffer.alloc(DISK_BYTES), Buffer.alloc(DISK_BYTES)];
-const NO_BATCH = [[]];
 
 /** Checks that for one guest, on its image with the journal's batch laid over it, and on its mirror. */
 export class Ordering {
@@ -75,9 +74,9 @@ export class Ordering {
   /** A removal is not synced, so a journal that is still named may or may not be there after a power cut. */
   #batchesOf(record) {
     const journal = this.#journalOf(record);
-    if (!journal) return NO_BATCH;
+    if (!journal) return [NO_BATCH];
     const batches = batchesIn(journal.medium);
-    return this.site.images.has(record.journal) ? batches : [...NO_BATCH, ...batches];
+    return this.site.images.has(record.journal) ? batches : [NO_BATCH, ...batches];
   }
 
   #noteBatches() {
@@ -133,10 +132,10 @@ function wholeFile({ medium }) {
 }
 
 /** Puts an image together from its parts and a batch. The result is `bytes`, or the image's own memory where that will do. */
-function gather(site, stretches, onlySynced, bytes, batch = []) {
+function gather(site, stretches, onlySynced, bytes, batch = NO_BATCH) {
   for (const { medium, offset, length } of stretches) {
     if (medium.bytes.length !== bytes.length) site.fail('an image has the wrong size');
-    if (length === bytes.length && batch.length === 0 && !(onlySynced && medium.hasUnsynced)) return medium.bytes;
+    if (length === bytes.length && batch === NO_BATCH && !(onlySynced && medium.hasUnsynced)) return medium.bytes;
     medium.bytes.copy(bytes, offset, offset, offset + length);
     if (onlySynced) medium.undoUnsynced(bytes, offset, offset + length);
   }

@@ -6,6 +6,14 @@ const TIMERS_PER_TURN = 32;
 
 /** A clock that runs work in virtual time, so that a test of hours takes milliseconds. */
 export class VirtualClock extends SteppedClock {
+  private isStill = false;
+
+  /** Lets no time pass during work that waits for the real world, as an import does. It must not wait for this clock. */
+  async standStillFor<T>(work: Promise<T>): Promise<T> {
+    this.isStill = true;
+    return work.finally(() => (this.isStill = false));
+  }
+
   /** Jumps from one timer to the next until `work` has ended. Fails if it cannot end, or has not within the limit. */
   async run<T>(work: Promise<T>, limitMs = 24 * 3_600_000): Promise<T> {
     const deadlineMs = this.timeMs + limitMs;
@@ -14,7 +22,7 @@ export class VirtualClock extends SteppedClock {
     const end = (): void => void (ended = true);
     work.then(end, end);
     const fireOne = (): void => {
-      if (ended || failure) return;
+      if (ended || failure || this.isStill) return;
       try {
         const timer = this.takeDue(deadlineMs);
         if (!timer && this.timers.length > 0)

@@ -103,7 +103,7 @@ class ClockScene {
   async schedule(keep) {
     const schedule = { job: 'snapshot', cron: '*/2 * * * * *', timeZone: 'UTC', name: 'auto' };
     this.site.config.schedules.push({ ...schedule, keep: { last: 0, hourly: 0, daily: 0, ...keep } });
-    for (const { agent } of this.site.hosts) await partsOf(agent).schedules.load();
+    for (const { agent } of this.site.hosts) await this.site.clock.standStillFor(partsOf(agent).schedules.load());
   }
 }
 

@@ -72,6 +72,20 @@ export const IN_BATCH = {
     }
     await ending(site, ignore, (host) => host.kill());
   },
+  /** The owner's next few calls on the datastore fail. Before the commit, that makes it give the batch up. */
+  async errorsInBatch(site, struck) {
+    const { random } = site;
+    const { host } = (await inBatch(site, random.pick(['journal', 'journal', undefined]))) ?? {};
+    let left = random.pick([1, 2, 8]);
+    const failing = (caller, operation, target) => {
+      if (caller !== host || target !== 'image' || operation === 'reply' || left-- <= 0) return undefined;
+      struck();
+      return { error: 'EIO' };
+    };
+    site.troubles.add(failing);
+    await lasting(site, 1000);
+    site.troubles.delete(failing);
+  },
   /** Every datastore is full from some step of a batch on. The space that a journal gives back may end that. */
   async fullDatastore(site, struck) {
     const { random } = site;

@@ -125,7 +125,7 @@ async function play(site, focus) {
   if (hasBystander) site.onlyGuestWithBugs = site.guests[0];
   if (site.isCoalescing) site.count('coalescingSeeds');
   if (site.isCoalescing && inBatches)
-    for (let left = 2 + random.below(3); left > 0; left--) kinds.push(random.pick(Object.keys(inBatches)));
+    for (let left = 3 + random.below(3); left > 0; left--) kinds.push(random.pick(Object.keys(inBatches)));
   site.say('the site', `has ${kinds.join(', ')}`, site.config);
   let heal;
   site.healed = new Promise((resolve) => (heal = resolve));

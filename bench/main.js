@@ -61,9 +61,6 @@ const program = new Command('npm run bench --')
   .option('--seconds <n>', 'the length of each run', positive, 5)
   .option('--workload <text>', 'only the workloads of "copies" whose names contain this', '')
   .option('--baseline <checkout>', 'another checkout, already built, whose servers take turns in "peers" and "busy"')
-  .addOption(
-    new Option('--io <engine>', "Forebay's I/O engine, passed on as FOREBAY_IO").choices(['threads', 'io_uring']),
-  )
   .option('--disks <n>', 'the number of disks for "start" and "idle"', positive, 1000)
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')
@@ -91,7 +88,6 @@ for (const row of options.only ?? [])
   if (!asked.some((name) => ROWS[name]?.includes(row)))
     program.error(`These parts have no row named ${row}. The rows are: ${ROW_NAMES}.`);
 const names = asked.filter((name) => chosenIn(name)?.length !== 0);
-if (options.io) process.env.FOREBAY_IO = options.io;
 
 console.log(`${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 for (const name of names) {

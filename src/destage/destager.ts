@@ -110,6 +110,11 @@ export class Destager implements Outflow, Destaging {
     return Math.min(rate, this.batches.current?.admittedBytesPerSecond ?? Infinity);
   }
 
+  /** While a batch is under way, writers need all the headroom to get to its end. */
+  get spareBytes(): number {
+    return this.batches.current ? 0 : (1 - this.log.fullness) * this.log.usableBytes;
+  }
+
   /** The bytes that were destaged, with the finished part of a batch. It falls if that batch is given up. */
   get doneBytes(): number {
     const steps = this.batches.current;

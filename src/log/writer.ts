@@ -1,5 +1,6 @@
 import { giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES } from '../io/files.js';
+import { BurstAllowance } from '../rate/admission.js';
 import { timedOut } from '../util/call-limiter.js';
 import { sleep } from '../util/clock.js';
 import { errorMessage, IoError, isBug, isOutOfSpace } from '../util/errors.js';
@@ -16,6 +17,8 @@ import { headerBytes, largestPayloadBytes, MOST_ENTRIES, SLOT_BYTES, type EntryK
 export interface Outflow {
   /** How fast writers may fill the log. */
   readonly admittedBytesPerSecond: number;
+  /** The room in the log that a burst may take ahead of that rate. */
+  readonly spareBytes: number;
   /** When destaging last made progress. */
   readonly progressAtMs: number;
   /** Why destaging fails, if it does. */
@@ -56,6 +59,7 @@ export class LogWriter {
   private readonly queue = new Queue<Change>();
   /** The records that are made and not yet answered, oldest first. Those in flight are at the front. */
   private readonly batches: PendingBatch[] = [];
+  private readonly burst = new BurstAllowance();
   private isOverlapDue = false;
   private running: Promise<void> | undefined;
   /** The first record of an epoch is a barrier, since the last owner may have answered a flush. */
@@ -170,7 +174,13 @@ export class LogWriter {
   }
 
   private get admittedBytesPerSecond(): number {
-    return this.outflow.admittedBytesPerSecond;
+    const { admittedBytesPerSecond } = this.outflow;
+    const oldest = this.queue.peek();
+    if (admittedBytesPerSecond === Infinity || !oldest) return admittedBytesPerSecond;
+    const nowMs = this.env.clock.nowMs();
+    return this.burst.admits(nowMs - oldest.arrivedMs, nowMs, this.outflow.spareBytes)
+      ? Infinity
+      : admittedBytesPerSecond;
   }
 
   /** Prepares a record from the queue. Gives false if that fails, or if there is no room. */
@@ -180,7 +190,9 @@ export class LogWriter {
     if (limit < BLOCK_BYTES) return false;
     const changes: Change[] = [];
     try {
-      this.batches.push(takeBatch(this.queue, roundDown(limit, BLOCK_BYTES), changes));
+      const batch = takeBatch(this.queue, roundDown(limit, BLOCK_BYTES), changes);
+      this.batches.push(batch);
+      this.burst.spend(batch.buffer.length);
       return true;
     } catch (error) {
       // Without a bug, there was no memory for the record. Its changes fail alone, with what is left of the last one.

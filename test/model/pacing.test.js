@@ -162,6 +162,24 @@ describe('a log that is short of space', () => {
     expect(Math.max(...waits)).to.be.below(150);
   });
 
+  it('lets a burst of large writes use the headroom of a log that is full of small ones', async () => {
+    const machine = new Machine(1, Buffer.alloc(MiB), { capacityBytes: 32 * MiB });
+    machine.faults = onImage({ delayMs: 50 });
+    await machine.run(async () => {
+      const disk = await machine.open();
+      while (disk.log.fullness < 0.945) await disk.write(0, Buffer.alloc(8 * KiB, 1)).then(() => disk.flush());
+      const timeBurst = async () => {
+        const startedMs = machine.clock.nowMs();
+        await Promise.all([0, 1, 2, 3].map((at) => disk.write(at * 256 * KiB, Buffer.alloc(256 * KiB, 2))));
+        return machine.clock.nowMs() - startedMs;
+      };
+      expect(await timeBurst()).to.be.below(2000);
+      // A second one at once is a flood, and goes at the datastore's pace.
+      expect(await timeBurst()).to.be.above(4000);
+      expect(disk.log.fullness).to.be.below(1);
+    });
+  });
+
   it('does not time a write out while a very slow datastore still takes something', async () => {
     const guest = new GuestModel(4 * MiB);
     const machine = new Machine(1, guest.firstContents, { ioTimeoutMs: 1000 });

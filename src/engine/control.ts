@@ -69,8 +69,6 @@ export interface DiskControl extends StagingControl {
 
   /** Lets the disk begin to rest if it has been idle for long enough. The host calls this several times a second. */
   restIfIdle(): void;
-  /** Ends a rest, or puts it off. A request, new background work and any change of settings or history do this. */
-  wake(): void;
   load(): Load;
   /** The disk's own destaging, followed by its background work on datastores. */
   flows(): Flow[];

@@ -85,7 +85,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     const hottestPages: HottestPages = (datastore, isForHeat) => this.span?.hottest(datastore, isForHeat) ?? [];
     this.snapshotParts = new Snapshots({ env, config, storage, images, disk: staged, settings }, record);
     const { history, work } = this.snapshotParts.context;
-    const wake = (staged.onUse = work.onNewFlow = () => this.wake());
+    const wake = (staged.onUse = work.onNewFlow = () => this.rest.wake());
     history.onChange(wake);
     this.copyParts = new Copies(this.snapshotParts, parts.counts, hottestPages);
     this.member = new GroupMember(staged);
@@ -185,10 +185,6 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.rest.beginIfIdle();
   }
 
-  wake(): void {
-    this.rest.wake();
-  }
-
   load(): Load {
     return this.staged.load();
   }
@@ -284,7 +280,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   private apply(shared: SharedState): void {
     this.settings = { ...shared, pools: [...this.pools] };
     if (this.isClosed) return;
-    this.wake();
+    this.rest.wake();
     this.staged.follow(this.policy);
     this.parts.vmGroups?.follow(this.name, this.member, shared.vm);
   }

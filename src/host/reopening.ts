@@ -11,6 +11,8 @@ import type { HostDisk } from './host-disk.js';
 import type { HostParts } from './parts.js';
 
 const LOOK_EVERY_MS = 1000;
+/** A disk may come to rest while it has a reason, as during an attempt that is slow and then fails. */
+const LOOK_AT_RESTING_EVERY_MS = 2000;
 const PAUSE_MS = { first: 2000, most: 60_000 };
 
 /**
@@ -68,6 +70,7 @@ type ReopeningNeeds = Pick<HostParts, 'env' | 'config' | 'storage' | 'engine'>;
 export class Reopening {
   private readonly running = new Map<HostDisk, Promise<void>>();
   private readonly backoffs = new WeakMap<HostDisk, Backoff>();
+  private readonly checkedAtMs = new WeakMap<HostDisk, number>();
 
   constructor(private readonly needs: ReopeningNeeds) {}
 
@@ -75,13 +78,13 @@ export class Reopening {
   check(disk: HostDisk): void {
     const { env } = this.needs;
     const { owned } = disk;
-    if (!owned || owned.control.isResting || this.running.has(disk)) return;
-    const { replicas } = owned.control;
+    if (!owned || this.running.has(disk)) return;
+    const { isResting, replicas } = owned.control;
+    const nowMs = env.clock.nowMs();
+    if (isResting && nowMs - (this.checkedAtMs.get(disk) ?? -Infinity) < LOOK_AT_RESTING_EVERY_MS) return;
+    this.checkedAtMs.set(disk, nowMs);
     const reason = reasonFor(owned);
     if (!reason) return replicas.clearRetirementRefusal();
-    // Whatever gives a reason also wakes the disk. It has to stay awake until the reason is gone.
-    owned.control.wake();
-    const nowMs = env.clock.nowMs();
     if (!isDue(reason, this.backoffOf(disk), nowMs)) return;
     this.backoffs.set(disk, { ...this.backoffOf(disk), lookedAtMs: nowMs });
     this.run(disk).catch((error: unknown) => {

@@ -2,9 +2,11 @@ import { expect } from 'chai';
 import { Pacing } from '../../src/cluster/pacing.js';
 import { RestingDisks } from '../../src/scheduler/resting-disks.js';
 import { sleep } from '../../src/util/clock.js';
+import { IoError } from '../../src/util/errors.js';
 import { MiB } from '../../src/util/units.js';
 import { VirtualClock } from '../fakes/virtual-clock.js';
 import { Scene } from '../soak/scene.js';
+import { partsOf } from '../support/insides.js';
 
 function whileResting(work) {
   return Scene.play({}, async (scene) => {
@@ -49,6 +51,26 @@ describe('a resting disk', () => {
         await scene.ask(request);
         expect(scene.owned.control.isResting, request.command).to.equal(false);
       }
+    }));
+
+  it('gets its second copy, even if it came to rest during a slow attempt that failed', () =>
+    Scene.play({ poolCount: 2 }, async (scene) => {
+      await scene.ask({ command: 'set', disk: scene.guest.name, copies: 1 });
+      await scene.until('the second copy to be removed', () => !scene.owned.control.replicas.report().stalePools[0]);
+      // Only from its next opening on does the log count as one that is not replicated.
+      await scene.crashOwner();
+      await scene.expectWhole();
+      const { control } = scene.owned;
+      const { engine } = partsOf(scene.owner.agent);
+      let hasRested = false;
+      engine.checkCanOwn = async () => {
+        delete engine.checkCanOwn;
+        hasRested = await scene.until('the disk to rest', () => control.isResting);
+        throw new IoError('EIO', 'the datastore does not answer');
+      };
+      await control.changeSettings({ copies: 2 });
+      await scene.until('the second copy', () => scene.owned?.control.pools.length === 2);
+      expect(hasRested).to.equal(true);
     }));
 
   it('gets the share that it would get awake, and leaves the others theirs', () => {

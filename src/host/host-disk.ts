@@ -177,6 +177,7 @@ export class HostDisk {
    * because the link is how the owner knows that the disk is in use.
    */
   checkLink(): void {
+    if (this.owned) return;
     const { phase } = this.state;
     const hasClients = this.writers.sessions.size > 0;
     const hasJustFailed = this.needs.env.clock.nowMs() - (this.failure?.atMs ?? -Infinity) < REOPEN_AFTER_MS;

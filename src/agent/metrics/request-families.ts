@@ -1,5 +1,5 @@
 /** The metrics of NBD requests. */
-import { labelsInBraces, oneForEach, type Family } from './family.js';
+import { oneForEach, type Family } from './family.js';
 import { BOUNDS_MS } from './request-counts.js';
 
 const DURATION = 'forebay_request_duration_seconds';
@@ -8,19 +8,20 @@ const duration: Family = {
   name: DURATION,
   type: 'histogram',
   help: 'Time from the start of an NBD request to its result.',
-  *lines(scrape) {
-    for (const { labels, tally } of scrape.requests.all()) {
-      // Requests go on between two lines, so the figures are copied first. Otherwise the sum would not match the count.
-      const [buckets, totalMs] = [tally.buckets.slice(), tally.totalMs];
+  samples: ({ requests }) =>
+    requests.all().flatMap(({ labels, tally }) => {
       let count = 0;
-      for (const [index, boundMs] of BOUNDS_MS.entries()) {
-        const le = boundMs === Infinity ? '+Inf' : String(boundMs / 1000);
-        yield `${DURATION}_bucket${labelsInBraces({ ...labels, le }, scrape)}${(count += buckets[index]!)}\n`;
-      }
-      yield `${DURATION}_sum${labelsInBraces(labels, scrape)}${totalMs / 1000}\n`;
-      yield `${DURATION}_count${labelsInBraces(labels, scrape)}${count}\n`;
-    }
-  },
+      const buckets = BOUNDS_MS.map((boundMs, index) => ({
+        metricName: `${DURATION}_bucket`,
+        labels: { ...labels, le: boundMs === Infinity ? '+Inf' : String(boundMs / 1000) },
+        value: (count += tally.buckets[index]!),
+      }));
+      return [
+        ...buckets,
+        { metricName: `${DURATION}_sum`, labels, value: tally.totalMs / 1000 },
+        { metricName: `${DURATION}_count`, labels, value: count },
+      ];
+    }),
 };
 
 const request = oneForEach(

@@ -1,20 +1,20 @@
-import { KiB } from '../../util/units.js';
+import { Registry, type Metric } from 'prom-client';
 import { DatastoreTotals, type DiskReading } from './datastore-totals.js';
 import { DISK_FAMILIES } from './disk-families.js';
-import { formatLabels, type Scrape } from './family.js';
+import type { Scrape } from './family.js';
 import { HOST_FAMILIES } from './host-families.js';
 import type { Readings } from './readings.js';
 import type { RequestCounts } from './request-counts.js';
 import { REQUEST_FAMILIES } from './request-families.js';
-import { runInSlices } from './slices.js';
+import { Slices } from './slices.js';
 import { STORAGE_FAMILIES } from './storage-families.js';
 
 const FAMILIES = [...HOST_FAMILIES, ...REQUEST_FAMILIES, ...STORAGE_FAMILIES, ...DISK_FAMILIES];
-const LINES_PER_STEP = 32;
+const SAMPLES_PER_STEP = 64;
 
-/** Writes the metrics out in Prometheus's text format. It works in short steps, since guests' requests wait meanwhile. */
+/** Writes the metrics out in short steps, since guests' requests wait while it runs. */
 export class Scraper {
-  readonly contentType = 'text/plain; version=0.0.4; charset=utf-8';
+  readonly contentType = Registry.PROMETHEUS_CONTENT_TYPE;
   private readonly totals = new DatastoreTotals();
   private running: Promise<Buffer[]> | undefined;
 
@@ -25,63 +25,43 @@ export class Scraper {
 
   /** Callers that come while a scrape is under way share its result. */
   scrape(): Promise<Buffer[]> {
-    return (this.running ??= runInSlices(this.collect()).finally(() => (this.running = undefined)));
+    return (this.running ??= this.collect().finally(() => (this.running = undefined)));
   }
 
-  private *collect(): Generator<void, Buffer[]> {
+  private async collect(): Promise<Buffer[]> {
     const { totals, requests } = this;
+    const slices = new Slices();
     const readings = this.read();
     const disks: DiskReading[] = [];
     for (const own of readings.disks) {
       disks.push(totals.enter(own));
-      yield;
+      await slices.restIfDue();
     }
     totals.keepOnly(disks);
-    const { cluster, host } = readings;
-    const hostLabels = formatLabels(cluster === null ? { host } : { cluster, host });
-    return yield* render({ readings, disks, totals, requests, hostLabels });
+    return render({ readings, disks, totals, requests }, slices);
   }
 }
 
-/** The text goes into buffers step by step, so that the garbage collector never has to move its many small strings. */
-function* render(scrape: Scrape): Generator<void, Buffer[]> {
-  const body = new Body();
+async function render(scrape: Scrape, slices: Slices): Promise<Buffer[]> {
+  const { cluster, host } = scrape.readings;
+  const registry = new Registry();
+  registry.setDefaultLabels(cluster === null ? { host } : { cluster, host });
+  const parts: Buffer[] = [];
   for (const family of FAMILIES) {
-    const { name, help, type } = family;
-    let [text, lines] = [`# HELP ${name} ${help}\n# TYPE ${name} ${type}\n`, 0];
-    for (const line of family.lines(scrape)) {
-      text += line;
-      if (++lines % LINES_PER_STEP > 0) continue;
-      body.append(text);
-      text = '';
-      yield;
-    }
-    body.append(text);
-    yield;
+    const { name, type, help } = family;
+    const samples = family.samples(scrape);
+    let at = 0;
+    // prom-client's own classes cannot be given a histogram's totals, and would hash the labels of every series.
+    const get = (): object => ({ name, type, help, values: samples.slice(at, at + SAMPLES_PER_STEP) });
+    registry.registerMetric({ name, get } as unknown as Metric);
+    const texts: string[] = [];
+    do {
+      await slices.restIfDue();
+      const text = await registry.getSingleMetricAsString(name);
+      // prom-client formats a whole family at once. So it is given a part at a time, and only the first keeps its heading.
+      texts.push(at === 0 ? text : text.replace(/^(#.*\n)+/, ''));
+    } while ((at += SAMPLES_PER_STEP) < samples.length);
+    parts.push(Buffer.from(`${texts.join('\n')}\n`));
   }
-  return body.parts;
-}
-
-const PART_BYTES = 64 * KiB;
-/** The most bytes of UTF-8 for each unit of a string's length. */
-const MOST_BYTES_PER_UNIT = 3;
-
-/** Text in a few large buffers. */
-class Body {
-  private readonly full: Buffer[] = [];
-  private last = Buffer.alloc(0);
-  private usedBytes = 0;
-
-  get parts(): Buffer[] {
-    return [...this.full, this.last.subarray(0, this.usedBytes)];
-  }
-
-  append(text: string): void {
-    const mostBytes = MOST_BYTES_PER_UNIT * text.length;
-    if (this.usedBytes + mostBytes > this.last.length) {
-      if (this.usedBytes > 0) this.full.push(this.last.subarray(0, this.usedBytes));
-      [this.last, this.usedBytes] = [Buffer.allocUnsafe(Math.max(mostBytes, PART_BYTES)), 0];
-    }
-    this.usedBytes += this.last.write(text, this.usedBytes);
-  }
+  return parts;
 }

@@ -77,7 +77,7 @@ export class Listeners {
 
   async open({ exports, mostConnections, handlers, read, willRestart }: Service): Promise<void> {
     const { metrics } = this.settings;
-    // Loaded only here, so that an agent without metrics starts sooner.
+    // Loaded only here, so that an agent without metrics does not wait for prom-client.
     this.monitor = metrics && (await (await import('../metrics/monitor.js')).startMonitor(this.env, metrics, read));
     const watched = this.monitor?.watch(exports) ?? exports;
     const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, willRestart));

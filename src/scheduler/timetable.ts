@@ -1,8 +1,12 @@
 /** When a cron pattern is due in a time zone. node-cron parses and matches; the rules for summer time are here. */
+import type * as NodeCron from 'node-cron';
 import { ignore } from '../util/errors.js';
 
 const SECOND_MS = 1000;
 const DAY_MS = 86_400_000;
+
+/** It is loaded only once there is a schedule. Every import takes real time, which a simulated agent must not wait for. */
+let nodeCron: typeof NodeCron | undefined;
 
 /**
  * Summer time follows cron's rules. A job for given hours, such as 02:30, runs once. If the clocks skip its time, it
@@ -23,7 +27,7 @@ export class Timetable {
   }
 
   static async of(pattern: string, timeZone: string): Promise<Timetable> {
-    const cron = await import('node-cron');
+    const cron = (nodeCron ??= await import('node-cron'));
     const { second, hour } = cron.parse(pattern);
     // The task is never started. Destroying it takes it out of node-cron's registry, and it still matches.
     const task = cron.createTask(pattern, ignore, { timezone: 'UTC' });

@@ -61,12 +61,23 @@ export const IN_BATCH = {
   /** Journals that were removed come back, some with a commit, and then an owner is killed. */
   async staleJournal(site, struck) {
     const findGone = () => [...site.removedJournals.keys()].filter((path) => !site.images.has(path));
-    // A new owner removes the journal that it has inherited, and does not erase its commit first.
+    // A new owner removes the journal that it has inherited.
     const { guest, host } = (findGone().length === 0 && (await inBatch(site, 'image'))) || {};
+    const { medium } = site.images.get(guest?.durability.record.journal) ?? {};
+    const committed = medium && Buffer.from(medium.bytes);
     const next = site.random.pick(site.hosts.filter((it) => it !== host));
     void host?.command({ command: 'move', disk: guest.name, host: next.id });
     for (let left = 100; left > 0 && findGone().length === 0; left--) await lasting(site, 50);
+    await lasting(site, 50);
     for (const path of findGone()) {
+      // A file that no record names counts for nothing, so it may as well have its old commit.
+      if (
+        site.removedJournals.get(path).medium === medium &&
+        guest.durability.versions.every(({ record }) => record.journal !== path)
+      ) {
+        medium.write(0, committed);
+        medium.sync();
+      }
       site.bringBack(path);
       struck();
     }

@@ -93,6 +93,7 @@ export const SAFEGUARDS = {
       guestCount: 2,
       isOneVm: false,
       pausesMs: [200],
+      order: 'fifo',
     },
     caughtAs: /^snapshot /,
   },
@@ -140,7 +141,7 @@ export const SAFEGUARDS = {
   },
   /** A journal's commit is erased before a later change reaches the image. */
   retiring: {
-    edit: ['src/destage/journal.ts', /await this\.file!\.write\(0, Buffer\.alloc\(BLOCK_BYTES\)\);/, ''],
+    edit: ['src/destage/journal.ts', /await this\.file!\.erase\(\);/, ''],
     focus: { only: ['drain'], order: 'coalesce' },
     caughtAs: /^promise 3/,
   },

@@ -70,7 +70,7 @@ const program = new Command('npm run bench --')
   .option('--commits <n>', 'the commits of the case arm; the backlogs of reads and memory grow with it', positive, 6000)
   .option(
     '--pool <size>',
-    'the pool of the cases full, pgbench and stream, in bytes or as in 64M',
+    'the pool of the cases pgbench and stream, and half that of full, as in 64M',
     parseSize,
     256 * MiB,
   )

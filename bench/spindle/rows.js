@@ -58,7 +58,8 @@ async function arm(box, options) {
 }
 
 async function full(box, options) {
-  const { pool: poolBytes, steady: seconds } = options;
+  // A full log keeps a twentieth of its room free, and the burst at the end has to fit into that.
+  const [poolBytes, seconds] = [2 * options.pool, options.steady];
   const orders = ordersOf(options);
   const results = await withEach(box, 'full log', ['direct', ...orders], { poolBytes }, async (rig, order) => {
     const guest = new Guest(await rig.connect());

@@ -151,6 +151,7 @@ export class Host {
     const mount = this.missingMount;
     if (!mount || !`${path}/`.startsWith(`${mount}/`)) return path;
     this.site.noteEffect(`${this.id} finds a bare mount point`);
+    this.site.soughtUnderBareMounts.add(path);
     return `/bare-${this.id}-${path.slice(1)}`;
   }
 

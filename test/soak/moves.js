@@ -96,6 +96,8 @@ export function checkNoImageIsLeft(site, { name, durability }) {
     if (
       new RegExp(`/${name}(\\.\\w+)?\\.raw$`).test(path) &&
       site.hasLocks &&
+      // The stated limit: an old image stays if its datastore is not mounted when the move ends, so that its mark is not found.
+      !site.soughtUnderBareMounts.has(`${path}.forebay-cluster`) &&
       !parts.some(({ image }) => image === path) &&
       medium.bytes.some(Boolean)
     )

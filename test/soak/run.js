@@ -105,6 +105,8 @@ async function play(site, focus) {
     random.pick(Object.keys(at % 2 ? faults : favoured)),
   );
   if (faults !== HARMLESS && !only && random.chance(0.4)) kinds.push(...Array(2).fill(random.pick(Object.keys(MOVES))));
+  // A helper can be late only where an owner is busy, which is rare enough that those seeds should try for it too.
+  if (!only && faults.lateHelper && kinds.includes('busyOwner')) kinds.push('lateHelper');
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
   site.startsAtLevel1 = random.chance(kinds.includes('upgrade') ? 0.8 : 0.1);
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;

@@ -60,6 +60,8 @@ export class Site {
   /** From the moment at which an operator copies or loses the catalog until it has been rebuilt. */
   isCatalogMisplaced = false;
   wasCatalogLost = false;
+  /** The paths that a host has looked for while their file system was not mounted there. */
+  soughtUnderBareMounts = new Set();
   mayHostsStart = true;
   onClockJump = new Set();
   /** Called with a host that is asked to carry out a round for another. */

@@ -137,8 +137,11 @@ describe('a cluster with TLS', () => {
     await cluster.create('a', 'inner');
     await cluster.qemuIo('b', 'vm', 'write -P 7 0 1M', 'read -P 7 0 1M');
     await cluster.ask('a', { command: 'drain', disk: 'vm' });
-    await cluster.qemuIo('b', 'vm', 'read -P 7 0 1M');
-    await waitFor('a cache file', () => all().some((path) => /^ssd.*\.cache$/.test(path)), 10_000);
+    // The cache is free to drop a fill, so the guest reads until one is kept.
+    await waitFor('a cache file', async () => {
+      await cluster.qemuIo('b', 'vm', 'read -P 7 0 1M');
+      return all().some((path) => /^ssd.*\.cache$/.test(path));
+    });
     const image = `nbds://alice@127.0.0.1:${port}/inner?tls-psk-file=given/keys.psk`;
     const servers = await Promise.all([
       box.serve(image, '--staging', 'pool', '--staging-size', '8M', '--tls-certificates', 'given'),

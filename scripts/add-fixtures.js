@@ -4,10 +4,11 @@ import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { FORMAT_VERSION } from '../src/util/format.js';
 import { Cluster, places } from '../test/support/cluster.js';
+import { filesIn } from '../test/support/files.js';
 import { BatchedDisk } from '../test/support/half-applied.js';
 import { connectOnce } from '../test/support/nbd.js';
 import { FOREBAY, Sandbox, waitFor } from '../test/support/processes.js';
-import { DISK_BYTES, editDocument, filesIn, FIXTURES, pack, send, sha256 } from '../test/system/formats-archive.js';
+import { DISK_BYTES, editDocument, FIXTURES, pack, send, sha256 } from '../test/system/formats-archive.js';
 
 const KiB = 1024;
 const LONE_NAMES = ['vm.raw', 'vm.raw.forebay', 'vm.raw.forebay-records', 'state'];

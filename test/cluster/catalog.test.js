@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { Cluster, places } from '../support/cluster.js';
+import { namesIn } from '../support/files.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
 
 describe('a cluster whose catalog is misplaced', () => {
@@ -12,7 +13,7 @@ describe('a cluster whose catalog is misplaced', () => {
   const putCopyBack = () => (loseCatalog(), renameSync(box.path('copy'), box.path('catalog')));
   const stop = () => cluster.agents.a.stop();
   const rebuild = (...more) => box.forebay('catalog', 'rebuild', '--config', cluster.file, ...more);
-  const logs = () => readdirSync(box.path('ssd/logs'), { recursive: true }).sort();
+  const logs = () => namesIn(box.path('ssd/logs'));
 
   async function start(settings) {
     cluster = new Cluster(box, settings);

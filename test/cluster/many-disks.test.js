@@ -1,8 +1,9 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { KiB, MiB } from '../../src/util/units.js';
 import { FRAME_BYTES } from '../../src/log/frame.js';
 import { Cluster } from '../support/cluster.js';
+import { filesIn } from '../support/files.js';
 import {
   createDisks,
   diskNames,
@@ -40,16 +41,16 @@ describe('an agent with many disks that have little staged', () => {
       const { readBytes, writtenBytes } = transfersOf(agent);
       expect(readBytes).to.be.below(PROGRAM_BYTES + DISKS * mostReadBytes);
       expect(writtenBytes).to.be.below(DISKS * 256 * KiB);
-      expect(filesIn(box, '.seg')).to.have.length(DISKS);
+      // The agent removes the files of earlier epochs in the background.
+      await agent.until('each disk had one segment', () => logFiles(box, '.seg').length === DISKS);
     }
   });
 });
 
-function filesIn(box, ending) {
-  const names = readdirSync(box.path('ssd/logs'), { recursive: true });
-  return names.filter((name) => name.endsWith(ending)).map((name) => box.path('ssd/logs', name));
+function logFiles(box, ending) {
+  return filesIn(box.path('ssd/logs')).filter((path) => path.endsWith(ending));
 }
 
 function areConfirmed(box) {
-  return filesIn(box, '/head').every((path) => readFileSync(path).readBigUInt64BE(FRAME_BYTES + 8) === 2n);
+  return logFiles(box, '/head').every((path) => readFileSync(path).readBigUInt64BE(FRAME_BYTES + 8) === 2n);
 }

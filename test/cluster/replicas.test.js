@@ -1,7 +1,8 @@
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
+import { filesIn } from '../support/files.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 
 const pools = (...names) => Object.fromEntries(names.map((name) => [name, { path: name, capacity: '128M' }]));
@@ -13,11 +14,7 @@ describe('a disk with two replicas of its log', () => {
   // The agents may be adding files meanwhile.
   const wipe = (pool) => box.asRoot('find', box.path(pool), '-mindepth', '1', '-delete').catch(() => wipe(pool));
   const log = (cluster, ...words) => box.forebay('log', ...words, '--config', cluster.file, 'vm');
-  const segmentIn = (pool) =>
-    box.path(
-      pool,
-      readdirSync(box.path(pool), { recursive: true }).find((path) => path.endsWith('00000001.seg')),
-    );
+  const segmentIn = (pool) => filesIn(box.path(pool)).find((path) => path.endsWith('00000001.seg'));
 
   it('serves fio without an error while one pool is frozen and then wiped, and the next is wiped', async () => {
     const mount = await box.mountSmall('one', '256M');

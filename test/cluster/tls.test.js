@@ -1,7 +1,8 @@
 import { expect } from 'chai';
-import { cpSync, lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { cpSync, lstatSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { runHook } from '../../src/agent/platform/hooks.js';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
+import { namesIn } from '../support/files.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { addKeys, Authority, connectAs, tcpAddressOf, tlsUri } from '../support/tls.js';
@@ -124,7 +125,7 @@ describe('a cluster with TLS', () => {
       { tls: { psk: 'given/keys.psk', user: `alice:${keys[1]}` } },
       { tls: { psk: 'given/server-key.pem' } },
     ].map((settings, index) => new Cluster(box, { cluster: `wrong${index}`, ...settings }).file);
-    const all = () => readdirSync(box.directory, { recursive: true });
+    const all = () => namesIn(box.directory);
     const given = new Set(all());
     box.env.FOREBAY_LOG_LEVEL = 'debug';
     const umask = process.umask(0);

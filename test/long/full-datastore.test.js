@@ -2,6 +2,7 @@ import { readdirSync, rmSync, statSync } from 'node:fs';
 import { expect } from 'chai';
 import { MiB } from '../../src/util/units.js';
 import { Cluster, places } from '../support/cluster.js';
+import { namesIn } from '../support/files.js';
 import { fillUp, holds, mountXfs, writeUntilRefused } from '../support/full-storage.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
@@ -111,7 +112,7 @@ for (const [kind, mount] of Object.entries(MOUNTS)) {
       await fillFromGuest();
       await cluster.must('b', 'disk', 'remove', 'vm1', '--delete-image', '--yes');
       expect(readdirSync(box.path('slow')).filter((name) => name.startsWith('vm1'))).to.deep.equal([]);
-      expect(readdirSync(box.path('ssd/logs'), { recursive: true }).join()).not.to.include('epoch');
+      expect(namesIn(box.path('ssd/logs')).join()).not.to.include('epoch');
       await cluster.create('a', 'vm1', 16 * MiB, { datastore: 'slow' });
       await cluster.qemuIo('a', 'vm1', 'read -P 0 0 16M', 'write -P 1 0 16M');
       await cluster.must('a', 'drain');

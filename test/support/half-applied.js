@@ -6,8 +6,9 @@ import { readFileSync } from 'node:fs';
 import { adminClient } from '../../src/api/admin.js';
 import { ignore } from '../../src/util/errors.js';
 import { KiB } from '../../src/util/units.js';
-import { DISK_BYTES, filesIn, send } from '../system/formats-archive.js';
+import { DISK_BYTES, send } from '../system/formats-archive.js';
 import { Cluster, places } from './cluster.js';
+import { filesIn } from './files.js';
 import { connectOnce } from './nbd.js';
 
 const LIMIT_BYTES = DISK_BYTES - 128 * KiB;

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
-import { chmodSync, mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { expectRefusal } from '../support/commands.js';
+import { namesIn } from '../support/files.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
 import { addKeys } from '../support/tls.js';
 
@@ -23,7 +24,7 @@ describe('forebay doctor', () => {
     return { failed, found: Object.fromEntries(findings.map((finding) => [nameOf(finding), finding])) };
   }
 
-  const listAll = () => readdirSync(box.directory, { recursive: true });
+  const listAll = () => namesIn(box.directory);
   const temporaryFiles = () => listAll().filter((name) => name.includes('.forebay-doctor'));
 
   it('passes a host before its first start, and creates nothing', async () => {

@@ -1,11 +1,12 @@
 /** Packs and unpacks the stored fixtures, and says what their disks hold. It takes nothing from the product. */
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { crc32 } from '@node-rs/crc32';
 import { expect } from 'chai';
+import { filesIn } from '../support/files.js';
 
 export const FIXTURES = fileURLToPath(new URL('../fixtures/formats', import.meta.url));
 export const DISK_BYTES = 2 ** 20;
@@ -14,11 +15,6 @@ const SECTOR_BYTES = 512;
 const PACKED_ROOT = '/fixture';
 
 export const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
-
-export function filesIn(directory) {
-  const entries = readdirSync(directory, { recursive: true, withFileTypes: true });
-  return entries.flatMap((it) => (it.isFile() ? join(it.parentPath ?? it.path, it.name) : [])).sort();
-}
 
 /** No two sectors are alike, in one write or across writes, and yet they compress well. */
 export function dataOf({ label, offset, length }) {

@@ -13,10 +13,11 @@ import { DEFAULT_SETTINGS, openStandalone } from '../../src/engine/locked-disk.j
 import { checkLog } from '../../src/staging/inspect.js';
 import { Cluster, places } from '../support/cluster.js';
 import { expectRefusal } from '../support/commands.js';
+import { filesIn } from '../support/files.js';
 import { quietEnvironment as env } from '../support/nbd.js';
 import { insidesOf, reachDisk } from '../support/insides.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
-import { editDocument, filesIn, unpack } from './formats-archive.js';
+import { editDocument, unpack } from './formats-archive.js';
 
 const BLOCK_BYTES = 4096;
 const [RECORD, SUMMARY, COMMIT, CHUNK] = [1, 2, 7, 8];

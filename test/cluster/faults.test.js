@@ -98,7 +98,9 @@ describe('a cluster whose parts fail', () => {
     const watching = [
       `monitor main 127.0.0.1 ${primary.port} 1`,
       'auth-pass main secret',
-      'down-after-milliseconds main 500',
+      // A replica that is slow for this long is not promoted, and the next try comes after twice the failover's timeout.
+      'down-after-milliseconds main 2000',
+      'failover-timeout main 10000',
     ];
     const settings = ['port PORT', 'requirepass watch', ...watching.map((line) => `sentinel ${line}`)];
     const sentinel = await startRedis(box, { settings, args: ['--sentinel'] });

@@ -45,11 +45,12 @@ describe("a cluster's metrics", () => {
       loads.push(await Load.create(cluster, id, `vm-${id}`));
       await loads.at(-1).startOn(id);
     }
-    const expectData = async (query) => {
-      const { result } = await ask('query', { query });
-      expect(result, query).not.to.eql([]);
-      for (const { value } of result) expect(Number(value[1]), query).to.be.finite;
-    };
+    // After a scrape that took longer than its interval, a host has no series until the next one.
+    const expectData = (query) =>
+      waitFor(`finite values of ${query}`, async () => {
+        const { result } = await ask('query', { query });
+        return result.length > 0 && result.every(({ value }) => Number.isFinite(Number(value[1])));
+      });
     await waitFor('both hosts to be seen destaging', async () => {
       const { result } = await ask('query', { query: 'rate(forebay_disk_destaged_bytes_total[1m]) > 0' });
       return result.length === 2;

@@ -1,4 +1,4 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
@@ -31,13 +31,15 @@ describe('a disk with two replicas of its log', () => {
     await mount.freeze();
     await untilWhole('one');
     await mount.thaw();
-    await Promise.all([wipe('one'), wipe('two')]);
+    // In this order, or the pool that is about to be wiped could take the place of the other.
+    for (const pool of ['one', 'two']) await wipe(pool);
     const disk = await untilWhole('two');
     expect(disk.pools).to.have.members(['three', 'four']);
     expect(await running).to.nested.include({ error: 0, 'write.io_bytes': 32 * MiB });
 
     await cluster.agents.a.kill();
-    rmSync(box.path('three'), { recursive: true });
+    // Host b still writes to the pool, so a removal file by file could fail.
+    renameSync(box.path('three'), box.path('lost'));
     expect(await box.fio(cluster.uri('b', 'vm'), { ...job, verify_only: 1 })).to.include({ error: 0 });
     const status = await cluster.must('b', 'status');
     expect(status)

@@ -275,7 +275,9 @@ describe('snapshots on real agents', () => {
     await take('vm', 'mine');
     const names = await waitFor('the first ones to expire', async () => {
       const snapshots = await cluster.ask('a', { command: 'listSnapshots', disks: [] });
-      return snapshots.length === 3 && snapshots.at(-1).generation > 4 && snapshots.map(({ name }) => name);
+      // The schedule may have taken some before the one that is to stay, so the count starts from the oldest.
+      const haveExpired = snapshots.length === 3 && snapshots[2].generation > snapshots[0].generation + 3;
+      return haveExpired && snapshots.map(({ name }) => name);
     });
     expect(names.join()).to.match(/^mine(,auto-\d{8}T\d{6}Z){2}$/);
   });

@@ -104,10 +104,12 @@ describe('a takeover', () => {
 
   it('runs fenceCommand for a lock that stays stuck', async () => {
     const cluster = await pauseInRound({ fenceCommand: hook('fence', 'printf "%s|" "$@" >>fenced') });
-    const draining = cluster.ask('b', { command: 'drain', disk: 'vm' });
+    const drain = () => cluster.ask('b', { command: 'drain', disk: 'vm' });
+    // A drain gives up a few seconds after the hook is due, which may be before this test has killed the host.
+    drain().catch(() => {});
     await waitFor('the hook', () => existsSync(box.path('fenced')));
     await cluster.agents.a.kill();
-    await draining;
+    await drain();
     expect(readFileSync(box.path('fenced'), 'utf8')).to.equal('a b; $(c)|a|');
   });
 
@@ -176,6 +178,7 @@ describe('a takeover', () => {
     await cluster.agents.a.kill();
     await cluster.untilOwned('one', 'c');
     expect(await cluster.untilOwned('two', 'c')).to.include({ dirtyBytes: 4096 });
+    await waitFor('the hook', () => statSync(box.path('told'), { throwIfNoEntry: false })?.size > 0);
     expect(readFileSync(box.path('told'), 'utf8')).to.equal('a b; $(c)|a|one|two|two|');
     expect((await cluster.json('b', 'host', 'list')).absentHosts[0]).to.include({ id: 'a', state: 'failed' });
   });

@@ -171,7 +171,7 @@ describe('a cluster with TLS', () => {
     const logged = cluster.agents.a.stderr.length;
     await box.must('redis-cli', '-u', url.replace('//', '//default'), 'acl', 'setuser', 'default', 'resetpass', '>new');
     await box.must('redis-cli', '-p', String(redis.port), '-a', 'new', 'client', 'kill', 'user', 'default');
-    await waitFor('a complaint', () => /WRONGPASS|redis/i.test(cluster.agents.a.stderr.slice(logged)), 10_000);
+    await waitFor('a complaint', () => /WRONGPASS|redis/i.test(cluster.agents.a.stderr.slice(logged)));
     const shown = [...results, ...servers, ...Object.values(cluster.agents)].map((it) => it.stdout + it.stderr).join();
     expect(shown).to.include('a client connected');
     for (const secret of [password, ...keys, pem.split('\n')[2]]) expect(shown + scraped).not.to.include(secret);

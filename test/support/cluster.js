@@ -7,12 +7,35 @@ import { Catalog } from '../../src/catalog/catalog.js';
 import { connectOnce, quietEnvironment } from './nbd.js';
 import { FOREBAY, waitFor } from './processes.js';
 
+/** Linux picks ports for `listen(0)` and for outgoing connections from 32768 up, so it never hands out one of these. */
+const PORTS = { first: 20_000, count: 10_000 };
+let lastPortIndex = process.pid;
+
+/** Gives the server, or `undefined` if the address is in use. */
+async function tryListening(address) {
+  const server = createServer().listen(address).unref();
+  try {
+    await once(server, 'listening');
+    return server;
+  } catch (error) {
+    if (error.code !== 'EADDRINUSE') throw error;
+  }
+}
+
+/**
+ * A port that stays free until its server has started, and while that is down. Tests run in several processes, so each
+ * claims its ports with abstract Unix sockets, which last until it ends.
+ */
 export async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
+  for (let tries = 0; tries < PORTS.count; tries++) {
+    const port = PORTS.first + (++lastPortIndex % PORTS.count);
+    if (!(await tryListening({ path: `\0forebay-test-port-${port}` }))) continue;
+    const trial = await tryListening({ host: '127.0.0.1', port });
+    if (!trial) continue;
+    await once(trial.close(), 'close');
+    return port;
+  }
+  throw new Error('no port is free');
 }
 
 /** @param settings lines of redis.conf, in which PORT stands for the port */

@@ -53,9 +53,11 @@ export async function buildGuest(box) {
 }
 
 export function startGuest(box, kernel, drive, ...more) {
+  // On a busy host the guest may see too few timer interrupts while it boots, and would panic without `no_timer_check`.
+  const options = 'console=ttyS0 panic=-1 quiet no_timer_check';
   return box.start('qemu-system-x86_64', [
     ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-m', '256', '-drive', drive],
-    ...['-kernel', kernel, '-initrd', 'initrd.cpio', '-append', 'console=ttyS0 panic=-1 quiet', ...more],
+    ...['-kernel', kernel, '-initrd', 'initrd.cpio', '-append', options, ...more],
   ]);
 }
 

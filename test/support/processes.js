@@ -10,6 +10,9 @@ import { isListening } from '../../src/io/listen.js';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const FOREBAY = join(ROOT, 'bin/forebay.js');
 
+/** For a test that waits for an I/O timeout. Healthy storage must answer within it too, even on an overloaded machine. */
+export const SHORT_IO_TIMEOUT = '3s';
+
 /** Polls until `probe` gives something true, and returns that. */
 export async function waitFor(what, probe, limitMs = 60_000) {
   for (const deadline = performance.now() + limitMs; performance.now() < deadline; await delay(10)) {

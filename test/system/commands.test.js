@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { isListening } from '../../src/io/listen.js';
 import { MiB } from '../../src/util/units.js';
 import { expectRefusal, leaveStaged, onTerminal } from '../support/commands.js';
-import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, SHORT_IO_TIMEOUT, waitFor } from '../support/processes.js';
 
 describe('the command line', () => {
   let box;
@@ -80,7 +80,7 @@ describe('the command line', () => {
     const before = await sockets();
     for (let i = 0; i < 50; i++) await isListening(box.path('admin.sock'));
     await box.must(FOREBAY, 'status', '--admin', 'unix:admin.sock');
-    await waitFor('the descriptors to be closed', async () => (await sockets()) <= before, 10_000);
+    await waitFor('the descriptors to be closed', async () => (await sockets()) <= before);
   });
 
   it('reports status, and drains on request', async () => {
@@ -161,7 +161,7 @@ describe('the command line', () => {
     ]);
     server.process.stdout.destroy();
     server.process.stderr.destroy();
-    await waitFor('the socket', () => existsSync(box.path('nbd.sock')));
+    await waitFor('the socket', () => isListening(box.path('nbd.sock')));
     await box.qemuIo(box.uri(), 'write -P 1 0 4k');
     expect((await server.stop()).status).to.equal(0);
     await box.qemuIo('vm.raw', 'read -P 1 0 4k');
@@ -202,7 +202,7 @@ describe('the command line', () => {
       'recover',
       'vm.raw',
       '--io-timeout',
-      '300ms',
+      SHORT_IO_TIMEOUT,
     );
     const salvaged = await json('recover', 'vm.raw', '--salvage', '--yes');
     expect(salvaged.damage.map(({ offset, length }) => [offset, length])).to.deep.equal([[8192, 4096]]);

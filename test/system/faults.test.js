@@ -6,7 +6,7 @@ import { systemFiles } from '../../src/io/system-files.js';
 import { MiB } from '../../src/util/units.js';
 import { RemoteDevice } from '../../src/datastore/remote-device.js';
 import { connectOnce, quietEnvironment } from '../support/nbd.js';
-import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, SHORT_IO_TIMEOUT, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
 describe('failing storage', () => {
@@ -106,7 +106,7 @@ describe('failing storage', () => {
 
   it('answers EIO while the pool hangs, and the write that timed out stays under a later one', async () => {
     const pool = await box.mountSmall('ssd', '64M');
-    const server = await serveWithSmallPool('vm.raw', '1M', '--io-timeout', '1s');
+    const server = await serveWithSmallPool('vm.raw', '1M', '--io-timeout', SHORT_IO_TIMEOUT);
     const client = await connectOnce(box.path('nbd.sock'));
     await client.write(0, Buffer.from('first'));
     await pool.freeze();
@@ -140,7 +140,15 @@ describe('failing storage', () => {
 
   it('serves the guest while the datastore hangs with many writes in flight', async () => {
     const datastore = await box.mountSmall('slow', '64M');
-    const server = await box.serve('slow/vm.raw', '--size', '16M', '--io-timeout', '1s', '--staging', 'ssd');
+    const server = await box.serve(
+      'slow/vm.raw',
+      '--size',
+      '16M',
+      '--io-timeout',
+      SHORT_IO_TIMEOUT,
+      '--staging',
+      'ssd',
+    );
     const job = { rw: 'randwrite', bs: '4k', iodepth: 16, size: '4M', verify: 'crc32c', verify_state_save: 0 };
     await box.fio(box.uri(), job);
     await datastore.freeze();
@@ -153,7 +161,7 @@ describe('failing storage', () => {
   it('names a range that always fails when draining and stopping, and keeps the log', async () => {
     await box.must('truncate', '-s', '4M', 'vm.raw');
     const datastore = await box.nbdkit('slow.sock', '--filter=protect', 'file', 'vm.raw', 'protect=1048576-1052671');
-    const args = [box.uri('slow.sock'), '--staging', 'ssd', '--io-timeout', '1s'];
+    const args = [box.uri('slow.sock'), '--staging', 'ssd', '--io-timeout', SHORT_IO_TIMEOUT];
     const server = await box.serve(...args);
     await box.qemuIo(box.uri(), 'write -P 1 0 4k', 'write -P 2 1M 4k', 'write -P 3 2M 4k');
     for (const { status, stderr } of [await box.forebay('drain'), await server.stop()]) {
@@ -167,7 +175,7 @@ describe('failing storage', () => {
   });
 
   it('does not let go of staged data for an image that was deleted', async () => {
-    await box.serve('vm.raw', '--size', '1M', '--io-timeout', '500ms');
+    await box.serve('vm.raw', '--size', '1M', '--io-timeout', SHORT_IO_TIMEOUT);
     await box.qemuIo(box.uri(), 'write -P 1 0 4k');
     rmSync(box.path('vm.raw'));
     expect((await box.forebay('drain')).stderr).to.match(/was deleted/);

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as forebay from 'forebay';
 import { Cluster, startRedis } from '../support/cluster.js';
-import { eachInSandbox, FOREBAY, ROOT } from '../support/processes.js';
+import { eachInSandbox, FOREBAY, ROOT, SHORT_IO_TIMEOUT } from '../support/processes.js';
 import { addKeys } from '../support/tls.js';
 
 const { ForebayError, IoError, openDisk, startAgent, UsageError } = forebay;
@@ -144,7 +144,7 @@ describe('the library', () => {
       'error-pwrite-rate=1',
       `error-file=${box.path('failing')}`,
     );
-    const openRemote = () => openDisk(box.uri('slow.sock'), { staging: box.path('ssd'), ioTimeout: '1s' });
+    const openRemote = () => openDisk(box.uri('slow.sock'), { staging: box.path('ssd'), ioTimeout: SHORT_IO_TIMEOUT });
     const disk = await openRemote();
     writeFileSync(box.path('failing'), '');
     await disk.write(0, Uint8Array.of(7));

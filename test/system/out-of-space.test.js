@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { MiB } from '../../src/util/units.js';
 import { Cluster } from '../support/cluster.js';
 import { fillUp } from '../support/full-storage.js';
-import { eachInSandbox } from '../support/processes.js';
+import { eachInSandbox, SHORT_IO_TIMEOUT } from '../support/processes.js';
 
 describe('lack of space, as QEMU sees it', () => {
   let box;
@@ -16,13 +16,21 @@ describe('lack of space, as QEMU sees it', () => {
   it('is ENOSPC from serve when the log is full and an NBD datastore answers ENOSPC', async () => {
     const failing = ['--filter=error', 'memory', '64M', 'error-pwrite=ENOSPC', 'error-pwrite-rate=1'];
     await box.nbdkit('slow.sock', ...failing);
-    await box.serve(box.uri('slow.sock'), '--staging', 'ssd', '--staging-size', '16M', '--io-timeout', '1s');
+    await box.serve(
+      box.uri('slow.sock'),
+      '--staging',
+      'ssd',
+      '--staging-size',
+      '16M',
+      '--io-timeout',
+      SHORT_IO_TIMEOUT,
+    );
     await expectNoSpace(box.uri(), 'write 0 20M');
   });
 
   it('is ENOSPC through an agent that forwards to the owner of a write-through disk', async () => {
     await box.mountSmall('slow', '16M');
-    const cluster = await Cluster.of(box, ['a', 'b'], { ioTimeout: '1s' });
+    const cluster = await Cluster.of(box, ['a', 'b'], { ioTimeout: SHORT_IO_TIMEOUT });
     await cluster.create('a', 'vm1', 16 * MiB);
     await cluster.ask('a', { command: 'set', disk: 'vm1', mode: 'write-through' });
     await cluster.qemuIo('b', 'vm1', 'write 0 4k');

@@ -1,5 +1,4 @@
 import { expect } from 'chai';
-import { readdirSync } from 'node:fs';
 import { MiB } from '../../src/util/units.js';
 import { pack, RawClient, requestBytes } from '../support/nbd.js';
 import { Sandbox, waitFor } from '../support/processes.js';
@@ -120,15 +119,19 @@ describe('the NBD server, byte by byte', () => {
   });
 
   it('keeps nothing of a thousand writes that were dropped in mid-payload', async () => {
-    const descriptors = () => readdirSync(`/proc/${server.process.pid}/fd`).length;
-    const before = { descriptors: descriptors(), memory: server.memoryBytes() };
+    // The log may still be opening spare segments for the writes of earlier tests.
+    const descriptors = async () => {
+      const { stdout } = await box.run('ls', '-l', `/proc/${server.process.pid}/fd`);
+      return stdout.match(/ -> (?!.*\.seg$)/gm).length;
+    };
+    const before = { descriptors: await descriptors(), memory: server.memoryBytes() };
     for (let i = 0; i < 1000; i++) {
       const client = await RawClient.transmitting(path);
       const bytes = pack(requestBytes({ command: WRITE, offset: 4 * MiB, length: MiB }), Buffer.alloc(MiB / 2, 1));
       await new Promise((resolve) => client.socket.write(bytes, resolve));
       client.socket.destroy();
     }
-    await waitFor('the descriptors to be closed', () => descriptors() <= before.descriptors);
+    await waitFor('the descriptors to be closed', async () => (await descriptors()) <= before.descriptors);
     expect(server.memoryBytes() - before.memory).to.be.below(150 * MiB);
     expect(
       (await (await transmitting()).request({ command: READ, offset: 4 * MiB, length: MiB })).payload.some(Boolean),
@@ -153,7 +156,7 @@ describe('the NBD server, byte by byte', () => {
     const reads = Array(15).fill(requestBytes({ command: READ, length: 8 * MiB }));
     greedy.socket.write(pack(...reads, requestBytes({ command: WRITE, offset: 7 * MiB, length: 2 }), 'hi'));
     const written = async () => (await other.request({ command: READ, offset: 7 * MiB, length: 2 })).payload;
-    await waitFor('the write', async () => String(await written()) === 'hi', 10_000);
+    await waitFor('the write', async () => String(await written()) === 'hi');
   });
 
   it('refuses the 257th connection at once', async () => {

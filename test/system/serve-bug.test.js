@@ -34,7 +34,7 @@ describe('a bug in the disk of serve', () => {
     writeFileSync(box.path('armed'), '');
     client.send(write(0xb2));
     expect(await client.isClosedByServer(), 'closed with no reply').to.equal(true);
-    await server.until('it ended', () => server.hasEnded, 10_000);
+    await server.until('it ended', () => server.hasEnded);
     const { status, stderr } = await server.ended;
     expect(status).to.equal(1);
     expect(stderr).to.match(/disk vm was halted by a bug in Forebay: planted.*is safe.*forebay recover/s);

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { KiB, MiB } from '../../src/util/units.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { connectOnce } from '../support/nbd.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, SHORT_IO_TIMEOUT, waitFor } from '../support/processes.js';
 
 const SIZE = 32 * MiB;
 const BACKLOG = Buffer.alloc(12 * MiB, 'backlog');
@@ -48,14 +48,16 @@ describe('forebay serve, while it drains for a stop', () => {
     await beginStop(server);
     const newcomer = await connectOnce(box.path('nbd.sock'));
     expect(String(await newcomer.read(0, 7))).to.equal('backlog');
-    rmSync(box.path('broken'));
     await newcomer.write(13 * MiB, Buffer.from('late'));
     await client.flush();
     expect(String(await client.read(13 * MiB, 4))).to.equal('late');
 
-    const floods = await Promise.all(
+    const flooding = Promise.all(
       [MiB, 4 * KiB, 64 * KiB, MiB].map((length, at) => flood(at < 2 ? client : newcomer, (16 + at) * MiB, length)),
     );
+    // The datastore is mended last, or the drain could end before the writers have begun.
+    rmSync(box.path('broken'));
+    const floods = await flooding;
     expect((await server.ended).status).to.equal(0);
     const image = readFileSync(box.path('vm.raw'));
     expect(image.subarray(0, BACKLOG.length).equals(BACKLOG)).to.equal(true);
@@ -85,7 +87,7 @@ describe('forebay serve, while it drains for a stop', () => {
   });
 
   for (const [cause, message, ioTimeout] of [
-    ['the datastore keeps failing', /could not be drained.*The log is kept/s, '1s'],
+    ['the datastore keeps failing', /could not be drained.*The log is kept/s, SHORT_IO_TIMEOUT],
     ['a second signal comes', /stopped before disk .* was drained/, '30s'],
   ]) {
     it(`fails no request, and keeps what it acknowledged, when ${cause}`, async () => {

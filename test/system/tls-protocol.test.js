@@ -149,7 +149,7 @@ describe('STARTTLS, byte by byte', () => {
     const site = await start();
     const client = await site.transmitting();
     client.plain.write(pack([1, 23], [2, 0x303], [2, 32], Buffer.alloc(32)));
-    await waitFor('the connection to be gone', () => site.nbd.connectionCount === 0, 5000);
+    await waitFor('the connection to be gone', () => site.nbd.connectionCount === 0);
   });
 
   for (const isUnix of [false, true]) {
@@ -178,7 +178,7 @@ describe('STARTTLS, byte by byte', () => {
       const client = await stall(site);
       const [connection] = site.connections;
       if (isUnix) expect(await connection.mayHaveLeft()).to.equal(false);
-      else await waitFor('a doubt', () => connection.mayHaveLeft(), 5000);
+      else await waitFor('a doubt', () => connection.mayHaveLeft());
       client.socket.destroy();
       await once(client.plain, 'close');
       expect(await connection.mayHaveLeft()).to.equal(true);
@@ -191,15 +191,16 @@ describe('STARTTLS, byte by byte', () => {
     await waitFor('the limit', () => site.writes.length === 256);
     await site.transmitting();
     site.release();
-    await waitFor('the rest', () => site.writes.length === 300, 5000);
+    await waitFor('the rest', () => site.writes.length === 300);
   });
 
   it("gives no client's place to those that have not authenticated, and limits both", async () => {
-    const site = await start({ mostConnections: 2 });
+    // This clock stands still, so that no client is dropped for taking too long.
+    const site = await start({ mostConnections: 2, clock: { nowMs: () => 0, after: () => () => {} } });
     const slow = await site.plain({ localAddress: '127.0.0.2' });
     const idle = [];
     for (let i = 0; i < 200; i++) idle.push(await site.plain());
-    await waitFor('the oldest to go', () => idle.filter((it) => it.inbox.isExhausted).length === 73, 5000);
+    await waitFor('the oldest to go', () => idle.filter((it) => it.inbox.isExhausted).length === 73);
     expect(site.nbd.connectionCount).to.equal(0);
     await slow.startTls(showing(box, 'bob'));
     expect(await slow.outcome(GO, NO_NAME)).to.equal(ACK);
@@ -225,7 +226,7 @@ describe('STARTTLS, byte by byte', () => {
     const guest = await site.transmitting();
     await halfway.option(STARTTLS);
     pass(10_000);
-    await waitFor('both to be closed', () => silent.inbox.isExhausted && halfway.inbox.isExhausted, 5000);
+    await waitFor('both to be closed', () => silent.inbox.isExhausted && halfway.inbox.isExhausted);
     expect(await undecided.outcome(LIST)).to.equal(ACK);
     pass(30_000);
     expect(await undecided.isClosedByServer()).to.equal(true);

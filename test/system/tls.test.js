@@ -195,7 +195,7 @@ describe('TLS with real clients and servers', () => {
       const image = uri('certified.sock', keys('keys'), 'alice@');
       const env = { ...box.env, NODE_EXTRA_CA_CERTS: box.path('server/ca-cert.pem') };
       const server = box.start(FOREBAY, ['serve', image, '--staging', 'unused'], { env });
-      await server.until('it refused', () => server.stderr.includes('the server has no key'), 20_000);
+      await server.until('it refused', () => server.stderr.includes('the server has no key'));
     });
 
     it('never goes on without TLS', async () => {

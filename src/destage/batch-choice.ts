@@ -1,5 +1,5 @@
 /** Decides where a batch of `coalesce` ends, and whether it is worth making one. */
-import { costBytes, endPosition, type LogRecord } from '../log/record.js';
+import { costBytes, recordBytes, type LogRecord } from '../log/record.js';
 import { GiB, MiB } from '../util/units.js';
 
 export interface BatchLimits {
@@ -42,7 +42,7 @@ export class BatchChooser {
   offer(record: LogRecord): boolean {
     const bytes = costBytes(record);
     this.all.costBytes += bytes;
-    this.all.spanBytes += endPosition(record) - record.position;
+    this.all.spanBytes += recordBytes(record);
     if (this.isBeyondLimits(record)) return false;
     if (record.barrier && this.last) {
       if (this.runBytes >= LONG_RUN_BYTES) return false;

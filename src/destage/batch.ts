@@ -1,6 +1,6 @@
 import { giveBack } from '../io/buffers.js';
 import type { Log, PlacedRecord } from '../log/log.js';
-import { changeCostBytes, costBytes, endPosition, type LogRecord } from '../log/record.js';
+import { changeCostBytes, costBytes, recordBytes, type LogRecord } from '../log/record.js';
 import { sum } from '../rate/share.js';
 import { sleep, type Clock } from '../util/clock.js';
 import { assert, errorMessage, ForebayError, isBug } from '../util/errors.js';
@@ -82,7 +82,7 @@ export class Batch {
     this.first ??= record;
     this.last = placed;
     this.costBytes += costBytes(record);
-    this.spanBytes += endPosition(record) - record.position;
+    this.spanBytes += recordBytes(record);
     for (const entry of record.entries)
       this.extents.set(entry.kind, entry.offset, entry.length, segment.addressOf(record, entry));
   }

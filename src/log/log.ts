@@ -7,7 +7,7 @@ import { Issued, type IssuedMark } from './issued.js';
 import { usableBytes, type Mark, type StoredLog } from './layout.js';
 import type { Lease } from './lease.js';
 import { OpenSegment } from './open-segment.js';
-import { dateOf, endPosition, type LogRecord } from './record.js';
+import { dateOf, endPosition, recordBytes, type LogRecord } from './record.js';
 import { closeSegments, type RecordListener, type RecoveredLog } from './recovery.js';
 import type { Segment } from './segment.js';
 import { SegmentSupply } from './supply.js';
@@ -248,7 +248,7 @@ export class Log {
     const open = this.open!;
     const { record } = this.appends.shift()!;
     open.commit(record);
-    this.supply.noteRecord(endPosition(record) - record.position);
+    this.supply.noteRecord(recordBytes(record));
     this.nextSequence++;
     this.last = this.committing.shift()!;
     this.headDateMs = dateOf(record);

@@ -95,6 +95,11 @@ export function endPosition(record: LogRecord): number {
   return payloadPosition(record) + record.checksums.length * BLOCK_BYTES;
 }
 
+/** The space that it takes in its segment, header and payload together. */
+export function recordBytes(record: LogRecord): number {
+  return endPosition(record) - record.position;
+}
+
 export function blockChecksum(buffer: Buffer, at: number): number {
   return crc32(new Uint8Array(buffer.buffer, buffer.byteOffset + at, BLOCK_BYTES));
 }

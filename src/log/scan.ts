@@ -7,6 +7,7 @@ import { begunVersion, FrameKind, openFrame, refuseNewerFrame } from './frame.js
 import { readWhatIsReadable } from './readable.js';
 import {
   endPosition,
+  recordBytes,
   headerBytes,
   largestPayloadBytes,
   MOST_ENTRIES,
@@ -113,7 +114,7 @@ function skippableBytes(record: LogRecord, wanted: WantedRecords | undefined): n
   if (!wanted) return 0;
   const bytes = (Math.min(wanted.sequence, wanted.endSequence) - record.sequence - 2) * SMALLEST_RECORD_BYTES;
   // A jump may land in a payload, which must then be read to its end. Among large records, that costs more than it saves.
-  return bytes > endPosition(record) - record.position ? bytes : 0;
+  return bytes > recordBytes(record) ? bytes : 0;
 }
 
 function bytesToSearchAfter(record: LogRecord, segmentBytes: number, wanted: WantedRecords | undefined): number {

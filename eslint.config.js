@@ -13,7 +13,7 @@ const LAYERS = [
   ['scheduler', 'host', 'api', 'cluster', 'frontend'],
   ['engine', 'copy', 'snapshot', 'replica', 'standalone', 'storage'],
   ['staging', 'destage', 'cache', 'datastore', 'catalog', 'log'],
-  ['nbd', 'placement', 'rate', 'io', 'util'],
+  ['nbd', 'socket', 'placement', 'rate', 'io', 'util'],
 ].flat();
 
 const PASSED_IN = 'Use the files, clock and randomness of the Environment that is passed in.';
@@ -60,7 +60,7 @@ const boundedCalls = {
   files: ['src/**/*.ts'],
   ignores: [
     // The limit itself.
-    'src/io/{batched-io,bounded-fs,descriptor,device-lanes,mounts,syscalls}.ts',
+    'src/io/{batch-queues,bounded-fs,descriptor,device-lanes,mounts,page-cache,ring,syscalls}.ts',
     // These run in commands of their own, which serve no disk.
     'src/agent/doctor/**',
     'src/cli/{program,simulate}.ts',
@@ -69,7 +69,8 @@ const boundedCalls = {
     'src/agent/config/**',
     'src/frontend/runtime-directory.ts',
     'src/io/listen.ts',
-    'src/nbd/{credentials,tls}.ts',
+    'src/nbd/credentials.ts',
+    'src/socket/**',
   ],
   rules: {
     '@typescript-eslint/no-restricted-imports': [

@@ -84,6 +84,7 @@ ioTimeout: 30s
 # Guests use the Unix socket, and agents forward to each other over TCP. See docs/security.md.
 # listen: [unix:/run/forebay-agent/nbd.sock, 0.0.0.0:10809]
 # socketMode: 660
+# io: auto # or io_uring, or threads
 # An address that other machines can reach needs tls, or else this:
 # insecure: true
 # tls:

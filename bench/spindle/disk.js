@@ -2,11 +2,10 @@
  * A process that serves the modelled disk over NBD, from memory: `disk.js SOCKET BYTES`. Its parent sends `{ isTimed }`,
  * and gets the arm's totals back. While the disk is not timed, calls are only counted, which makes setting up quick.
  */
-import { createServer } from 'node:net';
 import { setTimeout as delay, setImmediate as nextTurn } from 'node:timers/promises';
 import { NbdServer } from '../../src/frontend/server.js';
 import { DATA } from '../../src/io/block-device.js';
-import { listen } from '../../src/io/listen.js';
+import { SocketListener } from '../../src/socket/listener.js';
 import { MiB } from '../../src/util/units.js';
 import { quietEnvironment } from '../../test/support/nbd.js';
 import { Arm } from './arm.js';
@@ -110,7 +109,4 @@ process.on('message', ({ isTimed = disk.isTimed }) => {
   process.send(disk.arm.totals);
 });
 process.on('disconnect', () => process.exit());
-await listen(
-  createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) => nbd.accept(socket)),
-  { path },
-);
+await new SocketListener((socket) => nbd.accept(socket), console.error).listen({ path });

@@ -2,6 +2,7 @@
 import type { Mode } from '../catalog/record.js';
 import type { HostState } from '../cluster/members.js';
 import type { DestageOrder } from '../destage/round.js';
+import type { IoEngine } from '../io/io-engine.js';
 import type { Priority } from '../rate/priority.js';
 import { sum } from '../rate/share.js';
 import type { DiskStatus } from '../staging/status.js';
@@ -78,6 +79,8 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   /** What a client needs at an `nbds` URI. */
   readonly tls?: TlsKind;
   readonly connections?: number;
+  /** The I/O engine of its owner. */
+  readonly io?: IoEngine;
   /** The agent that the guest writes through. */
   readonly writer?: string | null;
   /** An operator or the balancer chose the owner. */
@@ -135,6 +138,8 @@ export interface Status extends Partial<Gaps> {
   readonly term?: number;
   /** The newest format that the cluster may store. `forebay catalog upgrade` raises it. */
   readonly formatLevel?: number;
+  /** The I/O engine of the agent that answers. */
+  readonly io?: IoEngine;
   /** The hosts that are up. */
   readonly hosts: readonly HostReport[];
   readonly absentHosts?: readonly HostReport[];

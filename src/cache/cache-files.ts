@@ -86,6 +86,11 @@ export class CacheFiles {
     this.waiting.delete(slot);
   }
 
+  /** Like `read`, but at once. Gives false if that would need the pool. */
+  readFromMemory(slot: number, blocks: Buffer): boolean {
+    return this.open.get(this.numberOf(slot))?.file.readFromMemory?.(blocks, this.positionOf(slot)) ?? false;
+  }
+
   /** Reads slots that follow each other in one file. */
   async read(slot: number, blocks: Buffer): Promise<void> {
     const open = this.open.get(this.numberOf(slot));

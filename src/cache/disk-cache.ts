@@ -51,12 +51,13 @@ export class DiskCache {
    * Fills a buffer with blocks, and gives false if one of them fails its checksum or was changed or evicted meanwhile.
    * Call it right after `use`, before anything else can change them.
    */
-  read(first: number, blocks: Buffer): Promise<boolean> {
+  read(first: number, blocks: Buffer): Promise<boolean> | boolean {
     const { files, table } = this.cache;
     const slot = blocks.length === BLOCK_BYTES ? table.find(this.tenant.id, first) : undefined;
     if (slot === undefined || files.peek(slot)) return this.readRuns(first, blocks);
     // Most reads are of one block, which needs none of the lists that runs do.
     const version = table.versions[slot]!;
+    if (files.readFromMemory(slot, blocks)) return this.accept(first, slot, version, blockChecksum(blocks, 0));
     return this.limiter
       .run(() => files.read(slot, blocks))
       .then(
@@ -121,6 +122,7 @@ export class DiskCache {
     const readRun = ({ block, slot, count }: (typeof runs)[number]): Promise<boolean> => {
       const at = (block - first) * BLOCK_BYTES;
       const into = count * BLOCK_BYTES === blocks.length ? blocks : blocks.subarray(at, at + count * BLOCK_BYTES);
+      if (files.readFromMemory(slot, into)) return Promise.resolve(true);
       return this.limiter.run(() => files.read(slot, into)).then(isDone, isNotDone);
     };
     const isRead = runs.length === 1 ? await readRun(runs[0]!) : (await Promise.all(runs.map(readRun))).every(Boolean);

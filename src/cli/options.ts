@@ -1,6 +1,7 @@
 /** The arguments that several commands share. */
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress, type Address } from '../io/address.js';
+import { parseIoSetting } from '../io/io-engine.js';
 import { errorMessage, UsageError } from '../util/errors.js';
 import { parseName } from '../util/names.js';
 import { formatDuration, formatSize, parseSize, parseTimeSpan, within } from '../util/units.js';
@@ -72,6 +73,15 @@ export function formatOption(): Option {
   ]);
 }
 
+export function ioOption(): Option {
+  return new Option(
+    '--io <engine>',
+    'the I/O engine: io_uring, threads, or auto for io_uring where it works (default: auto)',
+  )
+    .env('FOREBAY_IO')
+    .argParser(parsedBy(parseIoSetting));
+}
+
 export function configOption(description = 'the configuration, in YAML or JSON'): Option {
   return new Option('--config <file>', description).argParser(nonEmpty);
 }
@@ -86,6 +96,7 @@ export function withListeners(command: Command): Command {
     )
     .option('--metrics <host:port>', 'serve /metrics, /healthz and /readyz over HTTP', parsedBy(parseTcpAddress))
     .option('--socket-mode <octal>', 'who may use the NBD Unix sockets (default: 600)', parsedBy(parseSocketMode))
+    .addOption(ioOption())
     .option('--tls-certificates <dir>', 'TLS with X.509: ca-cert.pem, server-cert.pem and server-key.pem', nonEmpty)
     .addOption(
       new Option('--tls-psk <file>', 'TLS with pre-shared keys: lines of USER:HEXKEY')

@@ -1,6 +1,7 @@
 /** Turns a status into the tables and sentences that several commands print. */
 import type { Degraded, DiskReport, Moving, Status } from '../api/status.js';
 import { formatAddress, type UnixAddress } from '../io/address.js';
+import type { IoEngine } from '../io/io-engine.js';
 import { sum } from '../rate/share.js';
 import { shellWords } from '../util/shell.js';
 import { formatDuration, formatRate, formatSize } from '../util/units.js';
@@ -15,7 +16,24 @@ export function formatStatus(status: Status, admin?: UnixAddress): string {
   );
   const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
   const advice = status.disks.flatMap((disk) => (disk.suggestedOrder ? suggestCoalescing(disk, admin) : []));
-  return [...hosts, formatDisks(status), formatRates(status), ...problems, ...advice].join('\n\n');
+  return [...hosts, formatDisks(status), formatRates(status), ...formatIoEngines(status), ...problems, ...advice].join(
+    '\n\n',
+  );
+}
+
+/** Names this agent's engine, and then the disks whose owners use another, or the same for another reason. */
+function formatIoEngines({ io, disks }: Status): string[] {
+  const describe = ({ engine, reason }: IoEngine): string => `${engine}, because ${reason}.`;
+  const own = io && describe(io);
+  const others = new Map<string, string[]>();
+  for (const disk of disks) {
+    const text = disk.io && describe(disk.io);
+    if (text && text !== own) others.set(text, [...(others.get(text) ?? []), disk.name]);
+  }
+  return [
+    ...(own ? [`The I/O engine is ${own}`] : []),
+    ...[...others].map(([text, names]) => `For ${names.join(', ')} the I/O engine is ${text}`),
+  ];
 }
 
 function suggestCoalescing({ name, epoch }: DiskReport, admin: UnixAddress | undefined): string {

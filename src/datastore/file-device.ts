@@ -73,9 +73,7 @@ export class FileDevice implements Image {
   async read(offset: number, length: number): Promise<Buffer> {
     checkRange(this, offset, length);
     const data = borrow(length);
-    await this.file.look(async (descriptor) => {
-      if (!(await descriptor.tryBatched('cached-read', data, offset))) await descriptor.read(data, offset);
-    });
+    await this.file.look((descriptor) => descriptor.readBatched('cached-read', data, offset));
     return data;
   }
 
@@ -83,10 +81,9 @@ export class FileDevice implements Image {
     checkRange(this, offset, data.length);
     // A write of part of a page may have to read the page first, which would hold up the rest of its batch.
     const isQuick = offset % BLOCK_BYTES === 0 && data.length % BLOCK_BYTES === 0;
-    await this.change(async (descriptor) => {
-      if (isQuick && (await descriptor.tryBatched('cached-write', data, offset, this.noteFailure))) return;
-      await descriptor.write(data, offset);
-    });
+    await this.change((descriptor) =>
+      isQuick ? descriptor.writeBatched(data, offset, this.noteFailure) : descriptor.write(data, offset),
+    );
   }
 
   zero(offset: number, length: number): Promise<void> {

@@ -1,5 +1,5 @@
-import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import type { RawSocket } from '../socket/raw-socket.js';
 import type { Clock } from '../util/clock.js';
 
 const MOST_PENDING = 128;
@@ -18,7 +18,7 @@ export class PendingClients {
   add(socket: Duplex): void {
     if (this.waiting.size >= MOST_PENDING) this.drop(this.oldestOfBusiest(), 'too many handshakes are open');
     const cancelLimit = this.clock.after(AUTHENTICATION_LIMIT_MS, () => this.drop(socket, 'it took too long'));
-    this.waiting.set(socket, { from: (socket as Socket).remoteAddress, cancelLimit });
+    this.waiting.set(socket, { from: (socket as Partial<RawSocket>).remoteAddress, cancelLimit });
     socket.once('close', () => this.remove(socket));
   }
 

@@ -1,8 +1,8 @@
-import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Environment } from '../io/environment.js';
-import { countMovedBytes, Inbox } from '../nbd/inbox.js';
+import { Inbox } from '../nbd/inbox.js';
 import type { AcceptTls } from '../nbd/tls.js';
+import { RawSocket } from '../socket/raw-socket.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage } from '../util/errors.js';
 import { logBug } from '../util/task.js';
@@ -62,11 +62,10 @@ export class NbdServer {
     return this.clients.size;
   }
 
-  /** The connection should be paused. It must allow half-open: a client may close its side and wait for replies. */
-  accept(accepted: Duplex, tls?: TlsOffer): void {
-    if (!this.hasRoom()) return void accepted.destroy();
-    const inbox = Inbox.adopt(accepted);
-    const client: Client = { plain: inbox.socket, from: (inbox.socket as Socket).remoteAddress, inbox };
+  /** The connection must allow half-open: a client may close its side and wait for replies. */
+  accept(plain: Duplex, tls?: TlsOffer): void {
+    if (!this.hasRoom()) return void plain.destroy();
+    const client: Client = { plain, from: (plain as Partial<RawSocket>).remoteAddress, inbox: new Inbox(plain) };
     if (tls?.isRequired) this.pending.add(client.plain);
     else this.clients.add(client);
     client.plain.once('close', () => this.clients.delete(client));
@@ -113,12 +112,11 @@ export class NbdServer {
     logger.debug({ disk, identity: agreement.identity }, 'a client connected');
     const countConnectionsBegun = (): number => this.connectionsBegun.get(disk) ?? 0;
     this.connectionsBegun.set(disk, countConnectionsBegun() + 1);
-    client.transmission = new Transmission(clock, socket, inbox, agreement, this.budget, {
+    client.transmission = new Transmission(clock, client.plain, inbox, agreement, this.budget, {
       countConnectionsBegun,
       isStopping: () => this.closed || this.isStopping(),
       onStorageFailure: ({ offset, length }, cause) =>
         this.logSparingly('error', { disk, offset, length, cause }, 'a request failed'),
-      countMovedBytes: () => countMovedBytes(client.plain),
       onStuck: (heldBytes) =>
         this.logSparingly(
           'warn',
@@ -141,7 +139,8 @@ export class NbdServer {
     const outcome = await negotiateOptions(offer ? (offer.isRequired ? 'required' : 'offered') : 'unavailable');
     if (outcome !== START_TLS) return outcome;
     if (plain.destroyed) return undefined;
-    const { socket, identity } = await offer!.accept(plain).catch((error: unknown) => {
+    const carrier = plain instanceof RawSocket ? plain.lendToNode() : plain;
+    const { socket, identity } = await offer!.accept(carrier).catch((error: unknown) => {
       this.logSparingly('warn', { from, cause: errorMessage(error) }, 'a TLS handshake failed');
       throw error;
     });

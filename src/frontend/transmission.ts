@@ -1,11 +1,9 @@
-import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { TLSSocket } from 'node:tls';
 import type { BlockDevice } from '../io/block-device.js';
 import { borrow, giveBack } from '../io/buffers.js';
 import type { Inbox } from '../nbd/inbox.js';
-import { failsEmptyWrite } from '../nbd/tls.js';
 import { Command, CommandFlag, Errno, REQUEST_BYTES } from '../nbd/wire.js';
+import type { RawSocket } from '../socket/raw-socket.js';
 import { sleep, type Clock } from '../util/clock.js';
 import { errorMessage, IoError, isOutOfSpace } from '../util/errors.js';
 import { Queue } from '../util/queue.js';
@@ -42,7 +40,6 @@ interface TransmissionEvents {
   onStorageFailure(request: Request, cause: string): void;
   onProtocolError(cause: string): void;
   onStuck(heldBytes: number): void;
-  countMovedBytes(): number;
   /** Whether the server is stopping, in which case a request may have failed for that reason alone. */
   isStopping(): boolean;
   /** How many connections to this export have begun so far. */
@@ -61,6 +58,8 @@ export class Transmission implements Connection {
   readonly closed: Promise<void>;
   private ending: 'goodbye' | 'hang-up' | undefined;
   private readonly startedMs: number;
+  /** What requests and replies go through. Under TLS this lies over the plain connection. */
+  private readonly socket: Duplex;
   private readonly device: BlockDevice;
   /** What answers block status for each metadata context. */
   private readonly maps: readonly Pick<BlockDevice, 'extents'>[];
@@ -85,12 +84,13 @@ export class Transmission implements Connection {
 
   constructor(
     private readonly clock: Clock,
-    private readonly socket: Duplex,
+    private readonly plain: Duplex & Partial<Pick<RawSocket, 'localAddress' | 'remoteAddress' | 'movedBytes'>>,
     private readonly inbox: Inbox,
     private readonly agreement: Agreement,
     private readonly budget: MemoryBudget,
     private readonly events: TransmissionEvents,
   ) {
+    const socket = (this.socket = inbox.socket);
     this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
     this.startedMs = clock.nowMs();
     this.device = agreement.export.attach(this);
@@ -101,7 +101,7 @@ export class Transmission implements Connection {
       return agreement.export.bitmaps?.get(context.slice(BITMAP_PREFIX.length))?.(this) ?? gone;
     });
     const holder = {
-      movedBytes: () => events.countMovedBytes(),
+      movedBytes: () => plain.movedBytes ?? 0,
       onStuck: (heldBytes: number) => (events.onStuck(heldBytes), this.drop()),
     };
     this.readMemory = budget.open({
@@ -122,7 +122,7 @@ export class Transmission implements Connection {
   }
 
   get isRemote(): boolean {
-    const { localAddress, remoteAddress = localAddress } = this.socket as Socket;
+    const { localAddress, remoteAddress = localAddress } = this.plain;
     return remoteAddress !== localAddress && !/^(::1$|(::ffff:)?127\.)/.test(remoteAddress!);
   }
 
@@ -132,7 +132,7 @@ export class Transmission implements Connection {
 
   async mayHaveLeft(): Promise<boolean> {
     if (await this.hasLeft()) return true;
-    if ((this.socket as Socket).remoteAddress === undefined) return false;
+    if (this.plain.remoteAddress === undefined) return false;
     // That a TCP peer has left shows only after all it sent has been read, and a connection at its limit reads nothing.
     const isNew = this.clock.nowMs() - this.startedMs < NEW_FOR_MS;
     return !isNew && (this.ending === 'goodbye' || this.isAtLimit);
@@ -174,13 +174,11 @@ export class Transmission implements Connection {
     this.finish();
   }
 
-  /** An empty write fails once the peer is known to be gone, however much it has left unread. */
+  /** An empty write fails once the peer is known to be gone, however much it has left unread. TLS passes none on. */
   private isPeerGone(): Promise<boolean> {
-    const { socket } = this;
+    const { plain, socket } = this;
     return new Promise((resolve) =>
-      socket.write(Buffer.alloc(0), (error) =>
-        resolve(Boolean(error) || (socket instanceof TLSSocket && failsEmptyWrite(socket))),
-      ),
+      plain.write(Buffer.alloc(0), (error) => resolve(Boolean(error) || socket.destroyed)),
     );
   }
 

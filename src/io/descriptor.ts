@@ -3,16 +3,20 @@ import fs from 'node:fs';
 import { readlink, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { ignore, IoError } from '../util/errors.js';
-import type { Operation } from './batched-io.js';
+import { ignore, ignoreUnlessBug, IoError } from '../util/errors.js';
+import type { Operation } from './batch-queues.js';
+import { LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { lanesOf, onPath, type DataLanes, type DeviceLanes, type PathLane, type Use } from './device-lanes.js';
 import type { Lane } from './lane.js';
 import { formatDevice } from './mounts.js';
+import { readIfInMemory } from './page-cache.js';
 import {
   allocate,
   birthTime,
   dropCachedPages,
   fileHandle,
+  forbidAccessTimes,
+  forbidReadAhead,
   isByteLockedByOther,
   seek,
   tryLockByte,
@@ -30,6 +34,9 @@ const ftruncate = promisify(fs.ftruncate);
 const fchmod = promisify(fs.fchmod);
 const fchown = promisify(fs.fchown);
 
+/** ext4, XFS and btrfs answer a read from the page cache by themselves. A network file system may first ask its server. */
+const LOCAL_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e];
+
 export interface OpenOptions {
   readonly use: Use;
   /** The permissions of a file that is created. */
@@ -41,6 +48,7 @@ export interface OpenOptions {
 export class Descriptor {
   private readonly data: DataLanes;
   private calls = 0;
+  private mayReadFromMemory = false;
   private closing: Promise<void> | undefined;
   private onIdle = ignore;
 
@@ -72,11 +80,35 @@ export class Descriptor {
     return this.call(this.data.writes, () => transferFully(fs.write, this.fd, buffer, position));
   }
 
-  /** See `Batcher.attempt`. */
-  tryBatched(operation: Operation, buffer: Buffer, position: number, onError?: () => void): Promise<boolean> {
-    if (this.closing) return Promise.resolve(false);
-    const batcher = operation === 'cached-write' ? this.data.batchedWrites : this.data.batchedReads;
-    return this.count(batcher.attempt(operation, this.fd, buffer, position, onError));
+  /** Like `read`, but together with other small reads of the device if there are any. */
+  readBatched(operation: Exclude<Operation, 'cached-write'>, buffer: Buffer, position: number): Promise<void> {
+    return this.batch(operation, buffer, position, ignore);
+  }
+
+  /**
+   * Like `write`, for a file that goes through the page cache.
+   * @param onError called if the write failed in its batch. It is then made again, but the kernel reports some errors once.
+   */
+  writeBatched(buffer: Buffer, position: number, onError: () => void = ignore): Promise<void> {
+    return this.batch('cached-write', buffer, position, onError);
+  }
+
+  /**
+   * Lets `tryFromMemory` work, if that is safe on this file. A read of a cached page can still need the device, to store
+   * the access time or to go on with a read-ahead. So this turns both off, and the file must have no other reader.
+   */
+  allowReadsFromMemory(): Promise<void> {
+    return this.call(this.lanes.lookups, async () => {
+      if (!LOCAL_FILE_SYSTEMS.includes((await statfs(`/proc/self/fd/${this.fd}`)).type >>> 0)) return;
+      await forbidReadAhead(this.fd);
+      await forbidAccessTimes(this.fd);
+      this.mayReadFromMemory = true;
+    }).catch(ignoreUnlessBug);
+  }
+
+  /** Fills the buffer at once if the page cache has all of the range, and gives whether it did. */
+  tryFromMemory(buffer: Buffer, position: number): boolean {
+    return this.mayReadFromMemory && !this.closing && readIfInMemory(this.fd, buffer, position);
   }
 
   stat(): Promise<fs.Stats> {
@@ -167,13 +199,32 @@ export class Descriptor {
 
   private call<T>(lane: Lane, call: () => Promise<T>): Promise<T> {
     if (this.closing) return Promise.reject(new IoError('EBADF', 'EBADF: the file was closed'));
-    return this.count(lane.run(call));
+    this.calls++;
+    const running = lane.run(call);
+    running.then(this.noteEnd, this.noteEnd);
+    return running;
   }
 
-  private count<T>(call: Promise<T>): Promise<T> {
-    this.calls++;
-    call.then(this.noteEnd, this.noteEnd);
-    return call;
+  /** A call that its batch did not do in full is made again by itself, which also gives the error if there is one. */
+  private batch(operation: Operation, buffer: Buffer, position: number, onError: () => void): Promise<void> {
+    const isWrite = operation === 'cached-write';
+    const alone = (): Promise<void> => (isWrite ? this.write(buffer, position) : this.read(buffer, position));
+    if (this.closing || buffer.length > LARGEST_BATCHED_BYTES) return alone();
+    return new Promise((resolve) => {
+      const end = (result: number): void => {
+        if (result < 0) onError();
+        resolve(result === buffer.length ? undefined : alone());
+        this.noteEnd();
+      };
+      this.calls++;
+      (isWrite ? this.data.batchedWrites : this.data.batchedReads).add({
+        operation,
+        fd: this.fd,
+        buffer,
+        position,
+        end,
+      });
+    });
   }
 
   private readonly noteEnd = (): void => {

@@ -15,6 +15,8 @@ export interface PoolFile {
   size(): Promise<number>;
   /** Fills the whole buffer, or fails. */
   read(buffer: Buffer, position: number): Promise<void>;
+  /** For a `scratch` file: fills the buffer at once if that needs no storage, and gives whether it did. */
+  readFromMemory?(buffer: Buffer, position: number): boolean;
   /** After a failure, any part of the range may hold the old bytes, the new ones or neither. */
   write(buffer: Buffer, position: number): Promise<void>;
   /** Durably gives an empty file its size and space, without writing it. Returns false where that cannot be done. */
@@ -24,7 +26,7 @@ export interface PoolFile {
   close(): Promise<void>;
 }
 
-export type OpenMode = 'read' | 'create' | 'update' | 'scratch';
+export type OpenMode = 'read' | 'create' | 'update' | 'fill' | 'scratch';
 
 export interface Lock {
   release(): Promise<void>;
@@ -42,8 +44,9 @@ export interface Space {
 /** A file system. A change to a name is durable only after `syncDirectory`. What it creates is private to the user. */
 export interface Files {
   /**
-   * `create` replaces the contents of a file that exists; `update` keeps them, and needs the file to exist. `scratch` is
-   * like `create`, for data that may be lost: it goes through the page cache, and is never synced.
+   * `create` replaces the contents of a file that exists; `update` keeps them, and needs the file to exist. `fill` is like
+   * `update`, but its writes are durable only after `sync`. `scratch` is like `create`, for data that may be lost: it goes
+   * through the page cache, and is never synced.
    */
   open(path: string, mode: OpenMode): Promise<PoolFile>;
   readText(path: string): Promise<string>;

@@ -7,27 +7,45 @@ import { formatAddress, type Address } from './address.js';
 import { PRIVATE_FILE } from './system-files.js';
 
 /** After a restart all guests reconnect at once, and Node's default of 511 would turn some away. */
-const BACKLOG = 4096;
+export const BACKLOG = 4096;
 
-/** Starts a server and returns its address, with the port that it got. A socket that a dead process left is replaced. */
-export async function listen(server: Server, address: Address, socketMode = PRIVATE_FILE): Promise<Address> {
+/** Starts one of Node's servers and returns its address, with the port that it got. */
+export function listen(server: Server, address: Address): Promise<Address> {
+  return bindSafely(address, PRIVATE_FILE, async () => {
+    await once(server.listen({ ...address, backlog: BACKLOG }), 'listening');
+    return (server.address() as AddressInfo).port;
+  });
+}
+
+/**
+ * Has `bind` open a listening socket, and returns its address. A Unix socket that a dead process left is replaced.
+ * @param bind creates the socket before it returns, and gives the port if there is one
+ */
+export async function bindSafely(
+  address: Address,
+  socketMode = PRIVATE_FILE,
+  bind: () => Promise<number> | number | undefined,
+): Promise<Address> {
   try {
-    if (!('path' in address)) {
-      await once(server.listen({ ...address, backlog: BACKLOG }), 'listening');
-      return { host: address.host, port: (server.address() as AddressInfo).port };
-    }
+    if (!('path' in address)) return { host: address.host, port: (await bind())! };
     await lstat(dirname(address.path));
     await removeIfAbandoned(address.path);
-    // `listen` creates the socket before it returns, so with this umask other users can never connect to it.
-    const umask = process.umask(0o177);
-    server.listen({ ...address, backlog: BACKLOG });
-    process.umask(umask);
-    await once(server, 'listening');
+    await withPrivateUmask(bind);
     await chmod(address.path, socketMode);
     return address;
   } catch (error) {
     const cause = errorCode(error) === 'EADDRINUSE' ? 'it is in use' : errorMessage(error);
     throw new ForebayError(`cannot listen on ${formatAddress(address)}: ${cause}. Choose another address.`);
+  }
+}
+
+/** Other users can never connect to a socket that is created under this umask, not even before its mode is set. */
+function withPrivateUmask<T>(create: () => T): T {
+  const umask = process.umask(0o177);
+  try {
+    return create();
+  } finally {
+    process.umask(umask);
   }
 }
 

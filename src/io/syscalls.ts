@@ -1,4 +1,5 @@
 /** The Linux calls that Node lacks, through koffi. Those that can wait on storage run in the thread pool. */
+import { constants } from 'node:fs';
 import koffi from 'koffi';
 import { errorCode, ignore, systemError } from '../util/errors.js';
 import { THREADS } from './lane.js';
@@ -17,11 +18,15 @@ const native = {
   lseek: libc.func('int64_t lseek(int, int64_t, int)'),
   fallocate: libc.func('int fallocate(int, int, int64_t, int64_t)'),
   fcntl: libc.func('int fcntl(int, int, void *)'),
+  setFlags: libc.func('int fcntl(int, int, long)'),
   fadvise: libc.func('int posix_fadvise(int, int64_t, int64_t, int)'),
   syncRange: libc.func('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
   madvise: libc.func('int madvise(void *, size_t, int)'),
   nameToHandle: libc.func('int name_to_handle_at(int, const char *, void *, void *, int)'),
   syscall: libc.func('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
+  ringSetup: libc.func('long syscall(long, unsigned int, void *)'),
+  ringEnter: libc.func('long syscall(long, int, unsigned int, unsigned int, unsigned int, size_t, size_t)'),
+  mmap: libc.func('void *mmap(void *, size_t, int, int, int, int64_t)'),
   statx: libc.func('long syscall(long, int, const char *, int, unsigned int, void *)'),
   adjtimex: libc.func('int adjtimex(void *)'),
   exit: libc.func('void _exit(int)'),
@@ -31,10 +36,11 @@ const SEEK = { end: 2, data: 3, hole: 4 };
 const FALLOC_FL_KEEP_SIZE = 0x01;
 const FALLOC_FL_PUNCH_HOLE = 0x02;
 const FALLOC_FL_ZERO_RANGE = 0x10;
+const F_SETFL = 4;
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const LOCK_TYPE = { shared: 0, exclusive: 1, none: 2 };
-const POSIX_FADV_DONTNEED = 4;
+const POSIX_FADV = { random: 1, dontNeed: 4 };
 /** `SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER` */
 const WRITE_AND_WAIT = 6;
 const MADV = { dontNeed: 4, hugePage: 14 };
@@ -102,7 +108,17 @@ export async function isByteLockedByOther(fd: number, byte: number): Promise<boo
 
 /** Forgets a file's clean cached pages, so that the next reads come from storage. */
 export async function dropCachedPages(fd: number): Promise<void> {
-  await call('fadvise', fd, 0, 0, POSIX_FADV_DONTNEED);
+  await call('fadvise', fd, 0, 0, POSIX_FADV.dontNeed);
+}
+
+/** Keeps reads through this descriptor from reading more of the file than they ask for. */
+export async function forbidReadAhead(fd: number): Promise<void> {
+  await call('fadvise', fd, 0, 0, POSIX_FADV.random);
+}
+
+/** Keeps reads through this descriptor from changing the file's access time. Only its owner may ask for that. */
+export async function forbidAccessTimes(fd: number): Promise<void> {
+  await call('setFlags', fd, F_SETFL, constants.O_NOATIME);
 }
 
 /** Sends a range's dirty pages to the storage, and waits until it has them. That does not make them durable. */
@@ -148,9 +164,11 @@ const ZERO_TIMEOUT = Buffer.alloc(16);
 
 /** Linux's native asynchronous I/O. Each call but the first returns how many requests it dealt with: none on failure. */
 export const asyncIo = {
-  createQueue(requests: number): bigint | undefined {
-    const id = Buffer.alloc(8);
-    return native.syscall(AIO_CALLS.setup, requests, addressOf(id), 0, 0, 0) === 0 ? id.readBigUInt64LE() : undefined;
+  createQueue(requests: number): bigint {
+    const id = Buffer.allocUnsafeSlow(8).fill(0);
+    if (native.syscall(AIO_CALLS.setup, requests, addressOf(id), 0, 0, 0) !== 0)
+      throw systemError(koffi.errno(), 'io_setup');
+    return id.readBigUInt64LE();
   },
   submit(queue: bigint, count: number, pointers: Buffer): Promise<number> {
     return call('syscall', AIO_CALLS.submit, queue, count, addressOf(pointers), 0, 0).catch(() => 0);
@@ -164,6 +182,32 @@ export const asyncIo = {
   },
   waitForAll(queue: bigint, count: number, events: Buffer): Promise<number> {
     return call('syscall', AIO_CALLS.events, queue, count, count, addressOf(events), 0).catch(() => 0);
+  },
+};
+
+const RING_CALLS = { setUp: 425, enter: 426 };
+const RING_GET_RESULTS = 1;
+const MAP = { readAndWrite: 3, sharedAndPopulated: 0x8001, failed: 2n ** 64n - 1n };
+
+/** The calls behind a `Ring`. An `enter` reports nothing, because the ring's indexes show what it has done. */
+export const ringCalls = {
+  setUp(entries: number, parameters: Uint32Array): number {
+    const fd = native.ringSetup(RING_CALLS.setUp, entries, parameters) as number;
+    if (fd < 0) throw systemError(koffi.errno(), 'io_uring_setup');
+    // A system call filter may allow the one call and not the other.
+    if (native.ringEnter(RING_CALLS.enter, fd, 0, 0, 0, 0, 0) !== 0) throw systemError(koffi.errno(), 'io_uring_enter');
+    return fd;
+  },
+  map(fd: number, offset: number, bytes: number): ArrayBuffer {
+    const memory: unknown = native.mmap(null, bytes, MAP.readAndWrite, MAP.sharedAndPopulated, fd, offset);
+    if (koffi.address(memory) === MAP.failed) throw systemError(koffi.errno(), 'mmap');
+    return koffi.view(memory, bytes);
+  },
+  enter(fd: number, calls: number): void {
+    native.ringEnter(RING_CALLS.enter, fd, calls, 0, RING_GET_RESULTS, 0, 0);
+  },
+  enterAndWait(fd: number, calls: number, results: number): Promise<void> {
+    return call('ringEnter', RING_CALLS.enter, fd, calls, results, RING_GET_RESULTS, 0, 0).then(ignore, ignore);
   },
 };
 

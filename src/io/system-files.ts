@@ -13,6 +13,7 @@ const OPEN_FLAGS = {
   read: O_RDONLY,
   update: O_RDWR | O_DSYNC,
   create: O_RDWR | O_CREAT | O_TRUNC | O_DSYNC,
+  fill: O_RDWR,
   scratch: O_RDWR | O_CREAT | O_TRUNC,
 };
 
@@ -29,18 +30,18 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
   const file = batched ?? (await open(path, flags));
   // This file system refuses direct I/O. Its cache may hold pages whose write failed, so make reads come from storage.
   if (!batched) await file.dropCachedPages();
-  const operation = isScratch ? 'cached-read' : 'direct-read';
+  if (isScratch) await file.allowReadsFromMemory();
+  const operation = isScratch ? 'scratch-read' : 'direct-read';
   // Through the page cache, a failure is reported once for the whole file, and perhaps to another write than the one that
   // failed. So durable writes take turns there.
   const turns = batched || isScratch ? undefined : new Semaphore();
   return {
     size: async () => (await file.stat()).size,
-    async read(buffer, position) {
-      if (!(batched && (await file.tryBatched(operation, buffer, position)))) await file.read(buffer, position);
-    },
-    async write(buffer, position) {
-      if (isScratch && (await file.tryBatched('cached-write', buffer, position))) return;
-      await (turns ? turns.take(() => file.write(buffer, position)) : file.write(buffer, position));
+    read: (buffer, position) => (batched ? file.readBatched(operation, buffer, position) : file.read(buffer, position)),
+    readFromMemory: (buffer, position) => file.tryFromMemory(buffer, position),
+    write(buffer, position) {
+      if (isScratch) return file.writeBatched(buffer, position);
+      return turns ? turns.take(() => file.write(buffer, position)) : file.write(buffer, position);
     },
     async allocate(bytes) {
       if (!(await file.allocate(bytes))) return false;

@@ -1,9 +1,8 @@
-import { Socket, type SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { RawSocket } from '../socket/raw-socket.js';
 import { ignore, IoError } from '../util/errors.js';
 import { KiB } from '../util/units.js';
 
-const SCRATCH_BYTES = 128 * KiB;
 /** From this size on, the rest of a payload is read straight to where it belongs. */
 const DIRECT_READ_BYTES = 32 * KiB;
 
@@ -22,40 +21,13 @@ export class Inbox {
   private paused = false;
   private cause = 'the connection was closed';
 
-  constructor(
-    readonly socket: Duplex,
-    listenForData = true,
-  ) {
-    if (listenForData) socket.on('data', (chunk: Buffer) => this.receive(chunk, chunk.length));
-    socket.on('error', (error) => (this.cause = error.message));
-    for (const event of ['end', 'close']) {
-      socket.on(event, () => {
-        this.ended = true;
-        this.onChange();
-      });
-    }
-  }
+  /** The memory that a `RawSocket` is receiving into, if it is. */
+  private receiving: Buffer | undefined;
 
-  /**
-   * Takes over a connection that was accepted with `pauseOnConnect`; use the inbox's `socket` from then on.
-   * A stream allocates a buffer for every read, and collecting those costs more than all the rest of a large write.
-   * Node's `onread` option avoids that, but only a new socket takes it. So the handle is moved to one if possible.
-   */
-  static adopt(accepted: Duplex): Inbox {
-    const holder = accepted as { _handle?: { useUserBuffer?: unknown; reading?: boolean } | null };
-    const handle = holder._handle;
-    if (!handle?.useUserBuffer || handle.reading) return new Inbox(accepted.resume());
-    holder._handle = null;
-    const scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-    let inbox: Inbox | undefined = undefined;
-    const onread = {
-      buffer: () => inbox?.directTarget() ?? scratch,
-      callback: (bytes: number, buffer: Buffer): void => {
-        if (buffer !== scratch) inbox!.doneBytes += bytes;
-        inbox!.receive(scratch, buffer === scratch ? bytes : 0);
-      },
-    };
-    return (inbox = new Inbox(new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts), false));
+  constructor(readonly socket: Duplex) {
+    if (!(socket instanceof RawSocket)) socket.on('data', (chunk: Buffer) => this.receiveFromStream(chunk)).resume();
+    socket.on('error', (error) => (this.cause = error.message));
+    for (const event of ['end', 'close']) socket.on(event, () => this.noteEnd());
   }
 
   /** No more will come. Meaningful after `fill` or `skip` has come up short. */
@@ -92,23 +64,47 @@ export class Inbox {
     return new Promise((resolve) => (this.onChange = resolve));
   }
 
-  private receive(chunk: Buffer, bytes: number): void {
+  private noteEnd(): void {
+    this.ended = true;
+    this.onChange();
+  }
+
+  private offer(chunk: Buffer, bytes: number): void {
     this.chunk = chunk;
     this.at = 0;
     this.end = bytes;
-    this.starved = false;
     this.onChange();
+  }
+
+  private receiveFromStream(chunk: Buffer): void {
+    this.starved = false;
+    this.offer(chunk, chunk.length);
     if (this.starved) return;
     this.paused = true;
     this.socket.pause();
   }
 
-  private directTarget(): Buffer | undefined {
-    const { target, doneBytes } = this;
-    return this.starved && target && target.length - doneBytes >= DIRECT_READ_BYTES
-      ? target.subarray(doneBytes)
-      : undefined;
+  private askForMore(): void {
+    const { socket, target, doneBytes } = this;
+    if (!(socket instanceof RawSocket)) {
+      this.starved = true;
+      if (this.paused) socket.resume();
+      this.paused = false;
+    } else if (!this.receiving && !this.ended) {
+      const isDirect = target && target.length - doneBytes >= DIRECT_READ_BYTES;
+      this.receiving = isDirect ? target.subarray(doneBytes) : socket.scratch;
+      socket.receive(this.receiving, this.onReceived);
+    }
   }
+
+  private readonly onReceived = (bytes: number): void => {
+    const { scratch } = this.socket as RawSocket;
+    const isDirect = this.receiving !== scratch;
+    this.receiving = undefined;
+    if (bytes === 0) return this.noteEnd();
+    if (isDirect) this.doneBytes += bytes;
+    this.offer(scratch, isDirect ? 0 : bytes);
+  };
 
   private consume(length: number, target: Buffer | undefined): boolean {
     const bytes = Math.min(length - this.doneBytes, this.end - this.at);
@@ -121,19 +117,7 @@ export class Inbox {
       return true;
     }
     this.target = target;
-    this.starved = true;
-    if (this.paused) this.socket.resume();
-    this.paused = false;
+    this.askForMore();
     return false;
   }
-}
-
-/**
- * How many bytes the system has taken from and given to a socket. Unlike the stream's own counts, this rises while one
- * long write is under way. It is 0 for a stream that is no socket.
- */
-export function countMovedBytes(socket: Duplex): number {
-  const { _handle: handle } = socket as { _handle?: Record<string, number | undefined> | null };
-  const { bytesRead = 0, bytesWritten = 0, writeQueueSize = 0 } = handle ?? {};
-  return bytesRead + bytesWritten - writeQueueSize;
 }

@@ -1,6 +1,5 @@
 /** Turns a connection into a TLS one, on either side. Each side always verifies the other. */
 import { constants } from 'node:crypto';
-import { writeSync } from 'node:fs';
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import {
@@ -12,7 +11,7 @@ import {
   type TLSSocket,
 } from 'node:tls';
 import type { Address } from '../io/address.js';
-import { errorCode, errorMessage, ForebayError } from '../util/errors.js';
+import { errorMessage, ForebayError } from '../util/errors.js';
 import type { Certificates, ClientCredentials, ServerCredentials } from './credentials.js';
 
 interface Secured {
@@ -74,16 +73,6 @@ export function connectTls(plain: Duplex, credentials: ClientCredentials, hostna
 /** The name that a server's certificate is checked against, unless another is given. */
 export function hostnameOf(address: Address): string {
   return 'host' in address ? address.host : 'localhost';
-}
-
-/** Probes whether the peer is gone. Node's TLS layer lets every empty write succeed, so this goes to the descriptor. */
-export function failsEmptyWrite(socket: TLSSocket): boolean {
-  try {
-    writeSync((socket as unknown as { _handle: { fd: number } })._handle.fd, Buffer.alloc(0));
-    return false;
-  } catch (error) {
-    return errorCode(error) !== 'EAGAIN';
-  }
 }
 
 /** OpenSSL's reason, without its codes and source lines. */

@@ -3,6 +3,7 @@ import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { systemClock } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { SeededRandom } from '../fakes/random.js';
+import { describeOnEachEngine } from '../support/engines.js';
 import { GuestModel } from '../support/guest-model.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY, waitFor } from '../support/processes.js';
@@ -63,7 +64,7 @@ class Drive {
   }
 }
 
-describe('a real power cut', () => {
+describeOnEachEngine('a real power cut', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
 

@@ -4,6 +4,7 @@ import { shakeHands } from '../../src/nbd/client-handshake.js';
 import { NbdClient } from '../../src/nbd/client.js';
 import { Inbox } from '../../src/nbd/inbox.js';
 import { Command } from '../../src/nbd/wire.js';
+import { SocketListener } from '../../src/socket/listener.js';
 
 const quiet = () => {};
 export const quietEnvironment = systemEnvironment({ debug: quiet, info: quiet, warn: quiet, error: quiet });
@@ -112,4 +113,13 @@ export class RawClient {
       () => true,
     );
   }
+}
+
+/** Lets an NBD server listen as an agent's does, and gives its address. */
+export function listenFor(box, accept, address) {
+  const listener = new SocketListener(accept, (error) => {
+    throw error;
+  });
+  box.defer(() => listener.close());
+  return listener.listen(address);
 }

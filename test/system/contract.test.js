@@ -14,6 +14,7 @@ import { SeededRandom } from '../fakes/random.js';
 import { SimulatedDevice } from '../fakes/simulated-device.js';
 import { SpannedImage } from '../../src/datastore/spanned-image.js';
 import { Cluster } from '../support/cluster.js';
+import { describeOnEachEngine } from '../support/engines.js';
 import { quietEnvironment } from '../support/nbd.js';
 import { Sandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
@@ -82,7 +83,7 @@ const DEVICES = {
 };
 
 for (const [name, open] of Object.entries(DEVICES)) {
-  describe(`the BlockDevice contract, for ${name}`, () => {
+  describeOnEachEngine(`the BlockDevice contract, for ${name}`, () => {
     const random = new SeededRandom(1);
     const expected = Buffer.alloc(SIZE);
     let box, device;
@@ -130,6 +131,13 @@ for (const [name, open] of Object.entries(DEVICES)) {
     it('keeps neighbours in one block apart when they are written at once', async () => {
       await Promise.all(Array.from({ length: 60 }, (_, i) => write(4000 + i * 101, 101)));
       await expectContents();
+    });
+
+    it('gives each of many reads at once its own data', async () => {
+      await write(0, SIZE);
+      await Promise.all(
+        Array.from({ length: 200 }, () => expectContents(random.below(SIZE - 9000), 1 + random.below(9000))),
+      );
     });
 
     it('takes empty ranges, and refuses those past the end without a change', async () => {

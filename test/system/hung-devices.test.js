@@ -36,7 +36,7 @@ describe('the limit on storage calls', () => {
     const env = { ...box.env, UV_THREADPOOL_SIZE: '64' };
     await frozen.freeze();
     const child = box.start(process.execPath, ['--input-type=module', '-e', script, ROOT], { env });
-    await child.until('it went on', () => child.stdout.includes('went on'), 20_000).finally(frozen.thaw);
+    await child.until('it went on', () => child.stdout.includes('went on')).finally(frozen.thaw);
     expect(await child.ended).to.include({ status: 0 });
     expect(readdirSync(box.path('slow')))
       .to.include('300')

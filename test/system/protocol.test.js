@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { MiB } from '../../src/util/units.js';
+import { describeOnEachEngine } from '../support/engines.js';
 import { pack, RawClient, requestBytes } from '../support/nbd.js';
 import { Sandbox, waitFor } from '../support/processes.js';
 
@@ -8,7 +9,7 @@ const [READ, WRITE, DISCONNECT, FLUSH, TRIM, CACHE, ZERO, BLOCK_STATUS] = [0, 1,
 const [EINVAL, ENOSPC] = [22, 28];
 const [ACK, UNSUPPORTED, INVALID, UNKNOWN, TOO_BIG] = [1, ...[1, 3, 6, 9].map((number) => 2 ** 31 + number)];
 
-describe('the NBD server, byte by byte', () => {
+describeOnEachEngine('the NBD server, byte by byte', () => {
   let box, server, path;
   const clients = [];
   const track = async (connecting) => clients[clients.push(await connecting) - 1];

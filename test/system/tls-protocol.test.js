@@ -8,7 +8,8 @@ import { listen } from '../../src/io/listen.js';
 import { readCertificates } from '../../src/nbd/credentials.js';
 import { NbdServer } from '../../src/frontend/server.js';
 import { OPTION_REPLY_MAGIC } from '../../src/nbd/wire.js';
-import { pack, quietEnvironment, requestBytes } from '../support/nbd.js';
+import { describeOnEachEngine } from '../support/engines.js';
+import { listenFor, pack, quietEnvironment, requestBytes } from '../support/nbd.js';
 import { Sandbox, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 import { Authority, connectAs, RawTlsClient, showing } from '../support/tls.js';
@@ -19,7 +20,7 @@ const [READ, WRITE, DISCONNECT] = [0, 1, 2];
 const NO_NAME = pack([4, 0], [2, 0]);
 const ALLOCATION = pack([4, 0], [4, 1], [4, 15], 'base:allocation');
 
-describe('STARTTLS, byte by byte', () => {
+describeOnEachEngine('STARTTLS, byte by byte', () => {
   let box, tls;
   let sockets = 0;
 
@@ -33,16 +34,20 @@ describe('STARTTLS, byte by byte', () => {
     };
     const disk = { name: 'vm', sizeBytes: 4096, attach: (connection) => (site.connections.push(connection), device) };
     site.nbd = new NbdServer({ ...quietEnvironment, clock }, standaloneExports(disk, allow), mostConnections);
-    const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) =>
-      site.nbd.accept(socket, { accept: tls.accept, isRequired: !isUnix }),
+    const accept = (socket) => site.nbd.accept(socket, { accept: tls.accept, isRequired: !isUnix });
+    site.address = await listenFor(
+      box,
+      accept,
+      isUnix ? { path: box.path(`${sockets++}`) } : { host: '127.0.0.1', port: 0 },
     );
-    box.defer(() => listener.close());
-    site.address = await listen(listener, isUnix ? { path: box.path(`${sockets++}`) } : { host: '127.0.0.1', port: 0 });
     site.plain = (more) => RawTlsClient.greeted(box, { ...site.address, ...more });
     site.secure = async (name = 'alice') => (await site.plain()).startTls(showing(box, name));
     site.transmitting = async () => {
       const client = await site.secure();
+      const before = site.connections.length;
       await client.option(GO, NO_NAME);
+      // The client may hear the end of the handshake a moment before the server goes on.
+      await waitFor('the server to take requests', () => site.connections.length > before);
       return client;
     };
     return site;

@@ -1,11 +1,9 @@
 import { expect } from 'chai';
-import { createServer } from 'node:net';
 import { NbdServer } from '../../src/frontend/server.js';
 import { standaloneExports } from '../../src/host/exports.js';
-import { listen } from '../../src/io/listen.js';
 import { ConnectionLostError } from '../../src/nbd/client.js';
 import { IoError } from '../../src/util/errors.js';
-import { connectOnce, quietEnvironment } from '../support/nbd.js';
+import { connectOnce, listenFor, quietEnvironment } from '../support/nbd.js';
 import { eachInSandbox } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
@@ -18,9 +16,8 @@ describe('an NBD server whose device fails', () => {
     const device = { read: fail, write: fail, flush: async () => {} };
     const exports = standaloneExports({ name: 'vm', sizeBytes: 4096, attach: () => device }, []);
     const nbd = new NbdServer(quietEnvironment, exports, Infinity, isStopping);
-    const listener = createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) => nbd.accept(socket));
-    box.defer(() => (listener.close(), nbd.close()));
-    await listen(listener, { path: box.path('nbd.sock') });
+    box.defer(() => nbd.close());
+    await listenFor(box, (socket) => nbd.accept(socket), { path: box.path('nbd.sock') });
     return connectOnce(box.path('nbd.sock'));
   }
 

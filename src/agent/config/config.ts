@@ -9,6 +9,7 @@ import { LARGEST_CACHE_BYTES, parseCacheSize, type CacheSettings } from '../../c
 import { DESTAGE_ORDERS, type DestageOrder } from '../../destage/round.js';
 import { DEFAULT_SETTINGS, MAX_AGE_IN_WINDOWS } from '../../engine/locked-disk.js';
 import { parseAddress, parseAdminAddress, parseSocketMode, parseTcpAddress, type Address } from '../../io/address.js';
+import { parseIoSetting } from '../../io/io-engine.js';
 import { parseCapacity } from '../../log/layout.js';
 import type { FailoverSettings } from '../../log/replica-set.js';
 import { credentialPath } from '../../nbd/credentials.js';
@@ -123,6 +124,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
       admin: address(parseAdminAddress).optional(),
       metrics: scalar(parseTcpAddress).optional(),
       socketMode: scalar(parseSocketMode).optional(),
+      io: scalar(parseIoSetting).default('auto'),
       insecure: yesOrNo.optional(),
       tls: tlsSchema(here).optional(),
       fenceCommand: command.optional(),

@@ -1,7 +1,8 @@
-/** Where an agent listens and how it secures its connections. Both the configuration and flags can set these. */
+/** Where an agent listens, and how it carries and secures its connections. Both the configuration and flags can set these. */
 import { z } from 'zod';
 import type { TlsSettings } from '../../frontend/tls.js';
 import type { Address, TcpAddress, UnixAddress } from '../../io/address.js';
+import type { IoSetting } from '../../io/io-engine.js';
 import { credentialPath } from '../../nbd/credentials.js';
 import { UsageError } from '../../util/errors.js';
 import { scalar, section } from './schema.js';
@@ -12,6 +13,7 @@ export interface ListenSettings {
   readonly admin?: UnixAddress;
   readonly metrics?: TcpAddress;
   readonly socketMode?: number;
+  readonly io?: IoSetting;
   /** Allows addresses that other machines can reach, without TLS. */
   readonly insecure?: boolean;
   /** The configuration's `tls` section. */

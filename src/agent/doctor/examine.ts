@@ -5,11 +5,15 @@ import { ForebayError } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
 import { checkCredentials } from './credentials.js';
 import { about, warning, type Finding, type Result } from './finding.js';
-import { checkClock, checkDescriptors } from './host.js';
+import { checkClock, checkDescriptors, checkIoEngine } from './host.js';
 import { describeSite, descriptorsNeeded, type Site } from './place.js';
 
 /** Checks this host for the agent of a configuration, and for `forebay serve` in some directories. */
-export async function examineHost(config: Config | undefined, directories: readonly string[]): Promise<Finding[]> {
+export async function examineHost(
+  config: Config | undefined,
+  directories: readonly string[],
+  io = config?.io,
+): Promise<Finding[]> {
   const site = describeSite(config, directories);
   const [storage, redis, tls, ...host] = await Promise.all([
     examineStorage(site),
@@ -26,7 +30,7 @@ export async function examineHost(config: Config | undefined, directories: reado
     ...about('redis', redis),
     ...about('tls', tls),
     ...about('configuration', schedules),
-    ...about('host', host),
+    ...about('host', [...host, checkIoEngine(io)]),
   ];
 }
 

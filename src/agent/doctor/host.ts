@@ -1,9 +1,10 @@
-/** Checks the host's clock and its limit on file descriptors. */
+/** Checks the host's clock, its I/O engine and its limit on file descriptors. */
 import { readFile } from 'node:fs/promises';
+import { chooseIoEngine, type IoSetting } from '../../io/io-engine.js';
 import { isClockSynchronised } from '../../io/syscalls.js';
 import { errorMessage } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
-import { ok, warning, type Result } from './finding.js';
+import { failure, ok, warning, type Result } from './finding.js';
 
 /** This is more than a second, because some file servers stamp files with whole seconds. */
 const LARGEST_SKEW_MS = 2000;
@@ -24,6 +25,14 @@ export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: 
   if (skewMs <= LARGEST_SKEW_MS) return ok('clock', `${other} agrees with this host`);
   const message = `${other} is ${formatDuration(skewMs)} ${theirMs > toMs ? 'ahead of' : 'behind'} this host`;
   return warning('clock', message, 'Synchronise both with the same time servers.');
+}
+
+/** An agent may be under other restrictions than this command is, so `forebay status` has the last word. */
+export function checkIoEngine(setting: IoSetting | undefined): Result {
+  const { engine, reason } = chooseIoEngine(setting === 'io_uring' ? 'auto' : setting);
+  if (setting === 'io_uring' && engine !== setting)
+    return failure('io', `io is set to io_uring, but ${reason}`, 'Set io to auto, which then uses threads.');
+  return ok('io', `an agent that is started here uses ${engine}, because ${reason}`);
 }
 
 /** Node has already raised this process's limit to the hard limit, as it would for an agent. */

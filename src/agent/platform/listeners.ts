@@ -1,4 +1,4 @@
-import { createServer, type Server, type Socket } from 'node:net';
+import { createServer, type Server } from 'node:net';
 import { answerAdmin } from '../../api/admin.js';
 import { dispatch, type Handlers } from '../../api/requests.js';
 import type { TlsKind } from '../../api/status.js';
@@ -8,8 +8,10 @@ import { NbdServer } from '../../frontend/server.js';
 import { AgentTls } from '../../frontend/tls.js';
 import { formatAddress, resolveHost, type Address, type UnixAddress } from '../../io/address.js';
 import type { Environment } from '../../io/environment.js';
+import { chooseIoEngine } from '../../io/io-engine.js';
 import { listen } from '../../io/listen.js';
 import { formatNbdUri } from '../../nbd/uri.js';
+import { SocketListener } from '../../socket/listener.js';
 import { errorMessage, UsageError } from '../../util/errors.js';
 import { chooseTls, type ListenSettings } from '../config/listen-settings.js';
 import type { Monitor } from '../metrics/monitor.js';
@@ -29,13 +31,11 @@ interface Service extends NbdService {
   readonly read: () => Readings;
 }
 
-const KEEP_ALIVE_MS = 30_000;
-
 /** An agent's NBD sockets, its admin socket and its metrics. */
 export class Listeners {
   /** The addresses of the NBD sockets, once they are open. */
   readonly addresses: Address[] = [];
-  private readonly nbdListeners: Server[] = [];
+  private readonly nbdListeners: SocketListener[] = [];
   private adminListener: Server | undefined;
   private nbd: NbdServer | undefined;
   private monitor: Monitor | undefined;
@@ -47,7 +47,7 @@ export class Listeners {
   ) {}
 
   /**
-   * Checks the addresses and credentials, so that a wrong one is refused before any disk is touched.
+   * Chooses the I/O engine and checks the addresses and credentials, so that a wrong one is refused before any disk is touched.
    * @param byDefault gives the NBD address if the settings name none
    * @param forwards whether this agent forwards requests to other agents, and so needs a client's credentials too
    */
@@ -57,6 +57,7 @@ export class Listeners {
     byDefault: () => Promise<Address>,
     forwards = false,
   ): Promise<Listeners> {
+    chooseIoEngine(settings.io);
     const chosen = chooseTls(settings);
     const tls = chosen && (await AgentTls.load(env.logger, chosen, forwards));
     const mayExpose = tls !== undefined || settings.insecure === true;
@@ -81,16 +82,17 @@ export class Listeners {
     this.monitor = metrics && (await (await import('../metrics/monitor.js')).startMonitor(this.env, metrics, read));
     const watched = this.monitor?.watch(exports) ?? exports;
     const nbd = (this.nbd = new NbdServer(this.env, watched, mostConnections, willRestart));
-    this.adminListener = this.create((socket) =>
+    this.adminListener = createServer({ pauseOnConnect: true, allowHalfOpen: true }, (socket) =>
       answerAdmin(this.env.clock, socket, (request, onProgress) => dispatch(handlers, request, onProgress)),
     );
     // The admin socket opens first, so that whoever sees a disk's socket appear can ask for its status.
     await listen(this.adminListener, this.settings.admin);
+    this.adminListener.on('error', this.logFailedAccept);
     for (const address of this.settings.listen) {
       const offer = this.tls && { accept: this.tls.accept, isRequired: 'host' in address };
-      const listener = this.create((socket) => nbd.accept(socket, offer));
+      const listener = new SocketListener((socket) => nbd.accept(socket, offer), this.logFailedAccept);
       this.nbdListeners.push(listener);
-      this.addresses.push(await listen(listener, address, this.settings.socketMode));
+      this.addresses.push(await listener.listen(address, this.settings.socketMode));
     }
   }
 
@@ -119,19 +121,8 @@ export class Listeners {
     await this.monitor?.close();
   }
 
-  private create(onConnection: (socket: Socket) => void): Server {
-    const options = {
-      pauseOnConnect: true,
-      allowHalfOpen: true,
-      noDelay: true,
-      keepAlive: true,
-      keepAliveInitialDelay: KEEP_ALIVE_MS,
-    };
-    const listener = createServer(options, onConnection);
-    return listener.on('error', (error) => {
-      if (listener.listening) this.env.logger.error({ cause: errorMessage(error) }, 'cannot accept a connection');
-    });
-  }
+  private readonly logFailedAccept = (error: unknown): void =>
+    this.env.logger.error({ cause: errorMessage(error) }, 'cannot accept a connection');
 }
 
 async function checkExposure(given: Address, mayExpose: boolean): Promise<Address> {

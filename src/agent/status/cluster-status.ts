@@ -15,6 +15,7 @@ import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
 import type { Member } from '../../cluster/members.js';
 import { entryOf } from '../../cluster/messages.js';
 import { policyOf } from '../../engine/settings.js';
+import { currentIoEngine } from '../../io/io-engine.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import { newestByDisk, takeInventory, type InventoryScope } from '../../storage/inventory.js';
 import type { Unread } from '../../storage/unread.js';
@@ -64,6 +65,7 @@ export async function describeCluster(sources: StatusSources, scope: InventorySc
     coordinator: election.coordinator,
     term: election.knownTerm,
     formatLevel: storage.identity.level,
+    io: currentIoEngine(),
     hosts: all.filter((member) => member.state === 'up').map(describe),
     absentHosts: all.filter((member) => member.state !== 'up' && member.address !== '').map(describe),
     datastores: Object.keys(config.datastores).map((name) => describeRates(sources.rates, name, rates.answers)),

@@ -1,6 +1,7 @@
 /** The parts of a status that come from an agent's own readings. They are the same with one disk as with many. */
 import type { Result } from '../../api/requests.js';
 import { describeBacklog, type DiskReport } from '../../api/status.js';
+import { currentIoEngine } from '../../io/io-engine.js';
 import type { DatastoreReading, OpenDiskReading } from '../metrics/readings.js';
 
 /** Adds the figures that only a disk's owner knows to what is stored about the disk. */
@@ -13,6 +14,7 @@ export function withOwnersFigures(stored: Omit<DiskReport, 'dirtyBytes'>, open: 
     ...stored,
     sizeBytes,
     connections,
+    io: currentIoEngine(),
     ...describeBacklog(status),
     ...(couldCoalesce && status.isLimitedBySeeks && { suggestedOrder: 'coalesce' }),
   };

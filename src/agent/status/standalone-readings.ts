@@ -5,6 +5,7 @@ import { describeDatastore, type DiskReport, type Status } from '../../api/statu
 import type { OwnedDisk, StandaloneControl } from '../../engine/control.js';
 import { noCounts } from '../../engine/counts.js';
 import type { OpenSettings } from '../../engine/locked-disk.js';
+import { currentIoEngine } from '../../io/io-engine.js';
 import type { StandaloneDisk } from '../../standalone/standalone-disk.js';
 import { ForebayError } from '../../util/errors.js';
 import type { Readings } from '../metrics/readings.js';
@@ -51,6 +52,7 @@ export function describeStandalone(
     cluster: null,
     host,
     coordinator: host,
+    io: currentIoEngine(),
     hosts: [{ id: host }],
     datastores: [describeDatastore(datastore, describeOwnRates(host, datastores))],
     disks: [withOwnersFigures(stored, open!)],

@@ -5,7 +5,7 @@ import { sum, type Grant } from '../rate/share.js';
 import { assert, errorMessage, ignore, ignoreUnlessBug, IoError, isBug, isOutOfSpace } from '../util/errors.js';
 import { backoffMs } from '../util/retry.js';
 import { BackgroundTask, type RestMs } from '../util/task.js';
-import { KiB, MiB, pieces } from '../util/units.js';
+import { clamp, KiB, MiB, pieces, roundDown } from '../util/units.js';
 import { epochDirectory, FIRST_SEGMENT, grantedCapacity, segmentPath, type Epoch, type StoredLog } from './layout.js';
 import { Segment } from './segment.js';
 
@@ -14,8 +14,8 @@ export const SPARES = 2;
 const FREE_MARGIN_BYTES = MiB;
 /** With records this large, filling a file with zeroes first costs more than it saves. */
 const BULK_RECORD_BYTES = 256 * KiB;
-/** A file is filled in small pieces, because a record may have to wait in the device behind one. */
-const FILL_BYTES = 512 * KiB;
+/** A record may have to wait in the device behind a piece of a fill. So a piece is only as large as a few records are. */
+const FILL_PIECE = { records: 16, leastBytes: 128 * KiB, mostBytes: MiB };
 const LOOK_FOR_SPACE_MS = 1000;
 /** A log gets spares once it has written this part of its first segment. */
 const BUSY_PART = 1 / 32;
@@ -238,8 +238,8 @@ export class SegmentSupply implements LogFiles {
     this.isGrowing = true;
     try {
       file = await files.open(path, 'create');
-      isUnwritten = (this.isBulk || !this.isPrimed) && (await file.allocate(this.epoch.segmentBytes));
-      if (!isUnwritten) await this.fill(file);
+      isUnwritten = (await file.allocate(this.epoch.segmentBytes)) && (this.isBulk || !this.isPrimed);
+      if (!isUnwritten) await this.fill(path);
       await files.syncDirectory(epochDirectory(this.log, this.epoch));
     } catch (error) {
       await file?.close().catch(ignore);
@@ -255,9 +255,17 @@ export class SegmentSupply implements LogFiles {
     return segment;
   }
 
-  private async fill(file: PoolFile): Promise<void> {
-    for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, FILL_BYTES)) {
-      await file.write(ZEROES.subarray(0, bytes), position);
+  /** The file is synced once, because each sync commits the file system's journal, which holds up the log's own writes. */
+  private async fill(path: string): Promise<void> {
+    const { records, leastBytes, mostBytes } = FILL_PIECE;
+    const pieceBytes = clamp(roundDown(records * this.typicalRecordBytes, leastBytes), leastBytes, mostBytes);
+    const file = await this.env.files.open(path, 'fill');
+    try {
+      for (const [position, bytes] of pieces(0, this.epoch.segmentBytes, pieceBytes))
+        await file.write(ZEROES.subarray(0, bytes), position);
+      await file.sync();
+    } finally {
+      await file.close();
     }
   }
 
@@ -265,7 +273,7 @@ export class SegmentSupply implements LogFiles {
   private async fillSpare(segment: Segment): Promise<void> {
     this.unwritten.delete(segment);
     this.filling = segment;
-    await this.fill(segment.file)
+    await this.fill(segment.path)
       .catch(ignoreUnlessBug)
       .finally(() => (this.filling = undefined));
     this.onChange();

@@ -39,7 +39,7 @@ export class SimulatedFiles implements Files {
       write: async (buffer, position) => {
         check(buffer, position);
         assert(mode !== 'read', 'a file that is written was opened for it');
-        await this.write(path, medium, position, buffer);
+        await this.write(path, medium, position, buffer, mode !== 'fill');
       },
       allocate: async (bytes) => {
         await this.write(path, medium, 0, Buffer.alloc(bytes));
@@ -119,7 +119,7 @@ export class SimulatedFiles implements Files {
   }
 
   /** Lands in the device's cache first and becomes durable afterwards, with a crash point after each. */
-  private async write(path: string, medium: Medium, position: number, data: Buffer): Promise<void> {
+  private async write(path: string, medium: Medium, position: number, data: Buffer, isSynced = true): Promise<void> {
     const error = await this.process.reachEvenIfDead('write', path);
     const addedBytes = position + data.length - medium.bytes.length;
     const fits = addedBytes <= 0 || addedBytes <= this.volume.freeBytes;
@@ -131,7 +131,7 @@ export class SimulatedFiles implements Files {
     this.writing.delete(landed);
     if (!fits) throwIfFailed('ENOSPC');
     if (error) medium.loseUnsyncedIn(this.process.random, position, data.length);
-    else medium.sync(position, data.length);
+    else if (isSynced) medium.sync(position, data.length);
     await this.process.step(path);
     throwIfFailed(error);
   }

@@ -162,7 +162,8 @@ export class Guest {
             return await operation(device, connection);
         } catch (error) {
           if (!(error instanceof ConnectionLostError)) throw error;
-          this.lostConnections++;
+          // A connection that the guest has closed itself was not lost.
+          if (this.#connection === connection) this.lostConnections++;
         } finally {
           cancel?.();
         }

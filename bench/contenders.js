@@ -30,6 +30,7 @@ export const FOREBAYS = {
   /** Like a peer, it has a process for each image. */
   async serve(box, images, window) {
     const flags = ['--staging-size', String(POOL_BYTES / images.length), ...(window ? ['--window', window] : [])];
+    if (images[0].startsWith('nbd')) flags.push('--staging', 'pool');
     const start = (image, at) =>
       box.serve(image, ...flags, '--listen', `unix:${at}.sock`, '--admin', `unix:${at}.admin`);
     return { servers: await Promise.all(images.map(start)), uris: images.map((_, at) => box.uri(`${at}.sock`)) };
@@ -38,7 +39,7 @@ export const FOREBAYS = {
   async agent(box, images, window) {
     const cluster = new Cluster(box, {
       pools: { ssd: { path: 'ssd', capacity: `${POOL_BYTES / GiB}G` } },
-      datastores: { slow: { path: relative(box.directory, dirname(images[0])) } },
+      datastores: { slow: images[0].startsWith('nbd') ? {} : { path: relative(box.directory, dirname(images[0])) } },
       destage: { window },
     });
     const server = await cluster.launch('a');
@@ -49,11 +50,18 @@ export const FOREBAYS = {
   },
 };
 
-/** It begins with a new pool. Its stop does not drain, and removes all that it has left beside the images. */
-export async function startForebay(box, { start, program }, images, window) {
+/** A directory of its own for one Forebay, whose servers are of the given build and I/O engine. */
+export function sandboxFor(box, { program, engine }) {
   const own = Object.assign(new Sandbox(box.directory), { program });
-  const directory = dirname(images[0]);
+  own.env.FOREBAY_IO = engine;
   box.defer(() => own.close());
+  return own;
+}
+
+/** It begins with a new pool. Its stop does not drain, and removes all that it has left beside the images. */
+export async function startForebay(box, forebay, images, window) {
+  const own = sandboxFor(box, forebay);
+  const directory = dirname(images[0]);
   const stop = async () => {
     await own.close();
     for (const name of readdirSync(directory))
@@ -61,5 +69,5 @@ export async function startForebay(box, { start, program }, images, window) {
     // Otherwise the next contender would pay for writing out what this one has left.
     await box.must('sync', '--file-system', '.');
   };
-  return { ...(await start(own, images, window)), stop };
+  return { ...(await forebay.start(own, images, window)), stop };
 }

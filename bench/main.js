@@ -61,6 +61,9 @@ const program = new Command('npm run bench --')
   .option('--seconds <n>', 'the length of each run', positive, 5)
   .option('--workload <text>', 'only the workloads of "copies" whose names contain this', '')
   .option('--baseline <checkout>', 'another checkout, already built, whose servers take turns in "peers" and "busy"')
+  .option('--io <engines>', 'the I/O engines that take turns in "peers" and "busy"', (text) => text.split(','), [
+    'auto',
+  ])
   .option('--disks <n>', 'the number of disks for "start" and "idle"', positive, 1000)
   .option('--directory <path>', 'where to put images and pools; it needs 30 GiB (default: /var/tmp)')
   .option('--trace <file>', 'a CloudPhysics CSV trace to replay; any trace for "rate", in place of its own loads')

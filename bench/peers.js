@@ -1,8 +1,8 @@
 /** Forebay against the C servers, all durable, all on one device. */
 import { mkdirSync, mkdtempSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { KiB } from '../src/util/units.js';
-import { FOREBAYS, PEERS, startForebay, startPeer } from './contenders.js';
+import { FOREBAYS, PEERS, sandboxFor, startForebay, startPeer } from './contenders.js';
 import { againstTarget, cpuSecondsOf, inParallel, interleave, onDevice, underLoad } from './measure.js';
 
 export const SIZE = '1G';
@@ -33,7 +33,8 @@ const ONE_DISK = [
   {
     job: DEEP_READS,
     rows: [
-      { key: 'staged', name: '4 KiB read, depth 32, staged', target: 1.5, window: '7d', isStaged: true },
+      { key: 'staged', name: '4 KiB read, depth 32, staged', target: 1.5, warmUp: startStaged },
+      { key: 'cached', name: '4 KiB read, depth 32, cached', target: 1.5, warmUp: startCached },
       { key: 'image', name: '4 KiB read, depth 32, from the image', target: 1.25 },
     ],
   },
@@ -53,6 +54,8 @@ const RAMP_MS = { peer: 500, forebay: 1000, manyForebays: 3000 };
 /** The device's figure is steady, and no target depends on it. */
 const DEVICE_SECONDS = 1;
 const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16 };
+/** This reads every block once. It does so in random order, because a long sequential read bypasses the cache. */
+const CACHE_ALL = { rw: 'randread', bs: '1m', iodepth: 2 };
 const QEMU_RAMP_REQUESTS = 10_000;
 /** qemu-img has no random pattern. An odd number of blocks scatters its writes, and still reaches every block. */
 const QEMU_STEP_BYTES = 40_503 * 4 * KiB;
@@ -92,50 +95,73 @@ function imagesIn(directory, count) {
   return Array.from({ length: count }, (_, number) => join(directory, `vm${number}.raw`));
 }
 
-function forebaysOf(box, baseline) {
-  const builds = [['', box.program], ...(baseline ? [[', baseline', resolve(baseline, 'bin/forebay.js')]] : [])];
+function forebaysOf(box, baseline, io) {
+  const builds = [
+    ...io.map((engine) => ({ build: `, ${engine}`, program: box.program, engine })),
+    ...(baseline ? [{ build: ', baseline', program: resolve(baseline, 'bin/forebay.js'), engine: 'auto' }] : []),
+  ];
   return Object.entries(FOREBAYS).flatMap(([kind, start]) =>
-    builds.map(([build, program]) => ({ name: kind + build, start, program })),
+    builds.map(({ build, ...more }) => ({ name: kind + build, start, ...more })),
   );
 }
 
 /** Gives the medians of the device and the peers by name, and of each Forebay by its row's key and its name. */
-async function measure(box, images, { job: pattern, client = underLoad, rows }, { baseline, runs, seconds, size }) {
+async function measure(box, images, { job: pattern, client = underLoad, rows }, { baseline, io, runs, seconds, size }) {
   const job = { ...pattern, size };
   const drive = ({ servers, uris }, rampMs) => client(box, servers, uris, job, seconds, rampMs);
   const driveAndStop = (started, rampMs) => drive(started, rampMs).finally(started.stop);
+  // Before each run, because some machines drop what has lain unused in the page cache for a few seconds.
+  const loadImages = async () => {
+    if (job.rw !== 'randread') return;
+    for (const image of images.buffered) await box.must('dd', `if=${image}`, 'of=/dev/null', 'bs=1M');
+  };
   const contenders = { device: () => onDevice(box, images.direct, job, DEVICE_SECONDS) };
   for (const [name, peer] of Object.entries(PEERS)) {
     const own = peer.isDirect ? images.direct : images.buffered;
-    contenders[name] = async () => driveAndStop(await startPeer(box, peer, own), RAMP_MS.peer);
+    contenders[name] = async () => {
+      if (!peer.isDirect) await loadImages();
+      return driveAndStop(await startPeer(box, peer, own), RAMP_MS.peer);
+    };
   }
   const kept = [];
-  for (const { key, window, isStaged } of rows) {
-    for (const forebay of forebaysOf(box, baseline)) {
-      const staged = isStaged && (await startStaged(box, forebay, size, window));
-      if (staged) kept.push(staged);
+  for (const { key, window, warmUp } of rows) {
+    for (const forebay of forebaysOf(box, baseline, io)) {
+      const warm = await warmUp?.(box, forebay, size);
+      if (warm) kept.push(warm);
       contenders[`${key}, ${forebay.name}`] = async () => {
-        if (staged) return drive(staged, RAMP_MS.forebay);
+        await (warm ? warm.beforeRun?.() : loadImages());
+        if (warm) return drive(warm, RAMP_MS.forebay);
         const started = await startForebay(box, forebay, images.buffered, window);
         return driveAndStop(started, started.servers.length > 1 ? RAMP_MS.manyForebays : RAMP_MS.forebay);
       };
     }
   }
-  // Reads find the images in the page cache, whichever rows have run before.
-  if (job.rw === 'randread')
-    for (const image of images.buffered) await box.must('dd', `if=${image}`, 'of=/dev/null', 'bs=1M');
   const results = await interleave(rows.map(({ key }) => key).join(' and '), runs, contenders);
   for (const { stop } of kept) await stop();
   return results;
 }
 
 /** Staging takes longer than a run and reads change nothing, so this server is kept for all runs. Its image is never read. */
-async function startStaged(box, forebay, size, window) {
+async function startStaged(box, forebay, size) {
   const images = imagesIn(mkdtempSync(box.path('staged-')), 1);
   await box.must('truncate', '-s', size, ...images);
-  const started = await startForebay(box, forebay, images, window);
+  const started = await startForebay(box, forebay, images, '7d');
   await box.fio(started.uris[0], { ...STAGE_ALL, size });
   return started;
+}
+
+/** This server is kept too. Its datastore takes 5 ms, because the cache backs off in front of a fast one. */
+async function startCached(box, forebay, size) {
+  const socket = `${basename(mkdtempSync(box.path('cached-')))}/slow.sock`;
+  const datastore = await box.nbdkit(socket, '--filter=delay', '--filter=cow', 'pattern', size, 'rdelay=5ms');
+  const own = sandboxFor(box, forebay);
+  const started = await forebay.start(own, [box.uri(socket)]);
+  const beforeRun = async () => {
+    await box.fio(started.uris[0], { ...CACHE_ALL, size });
+    await box.must('sync', '--file-system', '.');
+  };
+  await beforeRun();
+  return { ...started, beforeRun, stop: () => own.close().then(() => datastore.kill()) };
 }
 
 /** QEMU's own client. It runs for a number of requests and not for a time, so the ramp also finds that number. */

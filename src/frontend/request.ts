@@ -34,7 +34,7 @@ const EXTRA_FLAGS = new Map<number, number>([
   [Command.blockStatus, CommandFlag.oneExtent],
 ]);
 
-const CHANGES: readonly number[] = [Command.write, Command.trim, Command.writeZeroes];
+export const CHANGES: readonly number[] = [Command.write, Command.trim, Command.writeZeroes];
 
 export function parseRequest(header: Buffer): Request {
   if (header.readUInt32BE(0) !== wire.REQUEST_MAGIC) throw new ProtocolError('a request has the wrong magic number');

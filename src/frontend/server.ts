@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Environment } from '../io/environment.js';
 import { Inbox } from '../nbd/inbox.js';
 import type { AcceptTls } from '../nbd/tls.js';
@@ -20,6 +21,8 @@ import { Transmission } from './transmission.js';
 
 const HANDSHAKE_LIMIT_MS = 30_000;
 const FINISH_LIMIT_MS = 1000;
+/** A connection reads at least 32 KiB in a turn, so this is enough for more than any socket's buffers hold. */
+const MOST_TURNS_TO_CATCH_UP = 1024;
 const QUIET_AFTER_LOGGING_MS = 1000;
 
 interface TlsOffer {
@@ -32,6 +35,8 @@ interface Client {
   readonly from: string | undefined;
   /** Replaced when TLS starts. */
   inbox: Inbox;
+  /** These two are set after the handshake. */
+  disk?: string;
   transmission?: Transmission;
 }
 
@@ -108,7 +113,16 @@ export class NbdServer {
     const { inbox } = client;
     const { socket } = inbox;
     if (!agreement || socket.destroyed) return void socket.destroy();
-    const disk = agreement.export.name;
+    const disk = (client.disk = agreement.export.name);
+    // This client may be one that has left an earlier connection, and whose old writes there are not all read yet. They
+    // must not land on its new ones. Nothing is awaited between the last look at those connections and the new count.
+    let earlier = [...this.clients].flatMap((it) => (it.disk === disk && it.transmission) || []);
+    for (let turns = 0; turns < MOST_TURNS_TO_CATCH_UP; turns++) {
+      earlier = earlier.filter((it) => it.mayHaveUnreadChanges);
+      if (earlier.every((it) => it.isStalled)) break;
+      await nextTurn();
+    }
+    if (socket.destroyed || this.closed) return void socket.destroy();
     logger.debug({ disk, identity: agreement.identity }, 'a client connected');
     const countConnectionsBegun = (): number => this.connectionsBegun.get(disk) ?? 0;
     this.connectionsBegun.set(disk, countConnectionsBegun() + 1);
@@ -139,7 +153,7 @@ export class NbdServer {
     const outcome = await negotiateOptions(offer ? (offer.isRequired ? 'required' : 'offered') : 'unavailable');
     if (outcome !== START_TLS) return outcome;
     if (plain.destroyed) return undefined;
-    const carrier = plain instanceof RawSocket ? plain.lendToNode() : plain;
+    const carrier = plain instanceof RawSocket ? plain.handToNode() : plain;
     const { socket, identity } = await offer!.accept(carrier).catch((error: unknown) => {
       this.logSparingly('warn', { from, cause: errorMessage(error) }, 'a TLS handshake failed');
       throw error;

@@ -11,6 +11,7 @@ import { MiB } from '../util/units.js';
 import type { Account, MemoryBudget } from './budget.js';
 import { BITMAP_PREFIX, type Agreement, type Connection } from './negotiation.js';
 import {
+  CHANGES,
   checkRequest,
   extentsReply,
   failureReply,
@@ -67,6 +68,7 @@ export class Transmission implements Connection {
   private incoming: Incoming | undefined;
   private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
+  private hasSentChange = false;
   /** Set while this connection is at a limit and reads nothing: how many connections had begun when it stalled. */
   private begunWhenStalled: number | undefined;
   private isProbing = false;
@@ -84,7 +86,7 @@ export class Transmission implements Connection {
 
   constructor(
     private readonly clock: Clock,
-    private readonly plain: Duplex & Partial<Pick<RawSocket, 'localAddress' | 'remoteAddress' | 'movedBytes'>>,
+    private readonly plain: Duplex & Partial<Omit<RawSocket, keyof Duplex>>,
     private readonly inbox: Inbox,
     private readonly agreement: Agreement,
     private readonly budget: MemoryBudget,
@@ -138,6 +140,16 @@ export class Transmission implements Connection {
     return !isNew && (this.ending === 'goodbye' || this.isAtLimit);
   }
 
+  /** Whether changes from its client may still be waiting in the socket. */
+  get mayHaveUnreadChanges(): boolean {
+    return this.hasSentChange && this.accepting && (this.plain.hasUnreadBytes ?? false);
+  }
+
+  /** It reads nothing for now. If another connection begins meanwhile, it makes sure of its client before it goes on. */
+  get isStalled(): boolean {
+    return this.isProbing || this.isAtLimit;
+  }
+
   drop(): void {
     this.socket.destroy();
   }
@@ -151,7 +163,7 @@ export class Transmission implements Connection {
   private receive(): void {
     // The unread requests of a dead connection are dropped. Its client may have repeated them and written newer data.
     if (this.socket.destroyed || !this.accepting) return this.finish();
-    if (this.isProbing || this.isAtLimit) return;
+    if (this.isStalled) return;
     const { begunWhenStalled } = this;
     this.begunWhenStalled = undefined;
     if (begunWhenStalled !== undefined && begunWhenStalled !== this.events.countConnectionsBegun())
@@ -207,6 +219,7 @@ export class Transmission implements Connection {
         this.end('goodbye');
         return true;
       }
+      this.hasSentChange ||= CHANGES.includes(request.command);
       const refusal = checkRequest(request, this.agreement);
       this.incoming = { request, refusal, payload: undefined };
       if (request.command === Command.write && !refusal) {

@@ -12,8 +12,9 @@ const REST_AFTER_FAILURE_MS = 250;
 /** Listens on one address, and gives each connection as a `RawSocket`. */
 export class SocketListener {
   private open: { readonly address: Address; readonly fd: number; readonly watcher: Watcher } | undefined;
+  private isFailing = false;
 
-  /** @param onFailure called when a connection cannot be accepted. It stays in the queue, and is tried again. */
+  /** @param onFailure called when accepting begins to fail. The connections stay in the queue, and are tried again. */
   constructor(
     private readonly onConnection: (socket: RawSocket) => void,
     private readonly onFailure: (error: unknown) => void,
@@ -51,8 +52,11 @@ export class SocketListener {
       if (errorCode(error) === 'EAGAIN' || errorCode(error) === 'ECONNABORTED') return;
       this.open!.watcher.watch(false);
       setTimeout(() => this.open?.watcher.watch(true), REST_AFTER_FAILURE_MS);
-      return this.onFailure(error);
+      if (!this.isFailing) this.onFailure(error);
+      this.isFailing = true;
+      return;
     }
+    this.isFailing = false;
     this.onConnection(new RawSocket(fd));
   }
 }

@@ -1,4 +1,5 @@
 import { Socket } from 'node:net';
+import { constants } from 'node:os';
 import { Duplex } from 'node:stream';
 import { socketRing } from '../io/io-engine.js';
 import { assert, ignore, systemError } from '../util/errors.js';
@@ -6,9 +7,12 @@ import { KiB } from '../util/units.js';
 import type { Driver } from './driver.js';
 import { PollDriver } from './poll-driver.js';
 import { RingDriver } from './ring-driver.js';
-import { close, countTcpBytes, duplicate, Message, shutDown, tcpAddressOf } from './syscalls.js';
+import { close, countTcpBytes, countUnreadBytes, Message, shutDown, tcpAddressOf, trySend } from './syscalls.js';
 
 const SCRATCH_BYTES = 128 * KiB;
+
+/** A call in a ring ends with this when the process is stopped and continued. It has then moved nothing. */
+const INTERRUPTED = -constants.errno.EINTR;
 
 type Callback = (error?: Error | null) => void;
 
@@ -28,12 +32,14 @@ export class RawSocket extends Duplex {
   private readonly message = new Message();
   /** Set while a receive is under way. */
   private onReceived: ((bytes: number) => void) | undefined;
+  private receivingInto: Buffer | undefined;
   /** Set while a write is under way, of which the parts before `nextPart` are sent. */
   private onWritten: Callback | undefined;
   private parts: Buffer[] = [];
   private nextPart = 0;
   private ownBytes = 0;
-  private lent: Socket | undefined;
+  /** Node's socket, once that has taken the descriptor over. */
+  private successor: Socket | undefined;
   private closeDescriptor: (() => void) | undefined;
 
   constructor(private readonly fd: number) {
@@ -50,18 +56,24 @@ export class RawSocket extends Duplex {
    * only the bytes that come in are known.
    */
   get movedBytes(): number {
-    if (!this.lent || this.destroyed) return this.ownBytes;
-    return this.localAddress ? countTcpBytes(this.fd) : this.lent.bytesRead;
+    if (!this.successor || !this.isOpen) return this.ownBytes;
+    return this.localAddress ? countTcpBytes(this.fd) : this.successor.bytesRead;
+  }
+
+  /** Whether the kernel holds bytes from the peer that have not been received. */
+  get hasUnreadBytes(): boolean {
+    return this.isOpen && countUnreadBytes(this.fd) > 0;
   }
 
   /**
-   * Gives one of Node's sockets on the same connection, because TLS is twice as fast over that as over any other stream.
-   * From then on no bytes may go through this socket. When one of the two closes, so does the other.
+   * Hands the descriptor to one of Node's sockets, because TLS is twice as fast over that as over any other stream. When one
+   * of the two closes, so does the other. This one then takes only empty writes, which show whether the peer is gone.
    */
-  lendToNode(): Socket {
-    assert(!this.onReceived && !this.onWritten && !this.destroyed, 'a socket is lent while it is open and idle');
-    const lent = (this.lent = new Socket({ fd: duplicate(this.fd), allowHalfOpen: true }));
-    return lent.on('error', ignore).on('close', () => this.destroy());
+  handToNode(): Socket {
+    assert(!this.onReceived && !this.onWritten && this.isOpen, 'a socket is handed over while it is open and idle');
+    this.driver.close();
+    this.successor = new Socket({ fd: this.fd, allowHalfOpen: true });
+    return this.successor.on('error', ignore).on('close', () => this.destroy());
   }
 
   /**
@@ -72,7 +84,7 @@ export class RawSocket extends Duplex {
     assert(!this.onReceived, 'a socket has one receive at a time');
     if (this.destroyed) return;
     this.onReceived = onReceived;
-    this.driver.receive(buffer);
+    this.driver.receive((this.receivingInto = buffer));
   }
 
   override _read(): void {
@@ -88,7 +100,11 @@ export class RawSocket extends Duplex {
 
   /** A call that is under way holds memory and names the descriptor, so the descriptor is closed only when it has ended. */
   override _destroy(error: Error | null, callback: Callback): void {
-    this.lent?.destroy();
+    const { successor } = this;
+    if (successor) {
+      successor.destroy();
+      return callback(error);
+    }
     shutDown(this.fd);
     this.closeDescriptor = () => {
       this.closeDescriptor = undefined;
@@ -99,9 +115,15 @@ export class RawSocket extends Duplex {
     this.closeIfIdle();
   }
 
+  /** Once this is false, the descriptor's number may belong to another file. */
+  private get isOpen(): boolean {
+    return !this.destroyed && !this.successor?.destroyed;
+  }
+
   private endReceive(result: number): void {
+    if (result === INTERRUPTED) return this.driver.receive(this.receivingInto!);
     const onReceived = this.onReceived!;
-    this.onReceived = undefined;
+    this.onReceived = this.receivingInto = undefined;
     if (this.destroyed) return this.closeIfIdle();
     if (result < 0) return void this.destroy(systemError(-result, 'receive'));
     this.ownBytes += result;
@@ -110,10 +132,12 @@ export class RawSocket extends Duplex {
 
   private sendRest(): void {
     this.message.describe(this.parts, this.nextPart);
-    this.driver.send(this.message);
+    if (this.successor) this.endSend(this.isOpen ? trySend(this.fd, this.message) : -constants.errno.EPIPE);
+    else this.driver.send(this.message);
   }
 
   private endSend(result: number): void {
+    if (result === INTERRUPTED) return this.sendRest();
     if (result < 0) return this.endWrite(systemError(-result, 'send'));
     const { parts } = this;
     let left = result;

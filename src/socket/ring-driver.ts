@@ -52,8 +52,8 @@ class RingLoop {
   }
 
   /**
-   * A tick that a promise's callback asks for runs after all such callbacks. The second tick also lets those run that they
-   * have asked for, in which the replies are written.
+   * Waits until this turn has made all its calls. Requests are answered in promise callbacks, and their replies are written
+   * in a tick after those. So the submission comes in the second tick after them.
    */
   private readonly submitSoon = (): void => process.nextTick(this.submitInNextTick);
   private readonly submitInNextTick = (): void => process.nextTick(this.submit);
@@ -112,8 +112,8 @@ export class RingDriver implements Driver {
   }
 
   /**
-   * A receive that waits in the kernel ends with the client's first request, and the others come one by one after it. That
-   * makes many small records of a queue of writes. So an empty socket is polled, and received from when its turn comes.
+   * A receive that waits in the kernel ends as soon as one request has come. Writes would then arrive one by one, and few
+   * would share a record. So an empty socket is only polled, and the receive in the next turn gets all that has come by then.
    */
   receive(buffer: Buffer): void {
     this.receiving.pointAt(buffer, addressOf(buffer), buffer.length);

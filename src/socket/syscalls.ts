@@ -9,7 +9,7 @@ const native = {
   socket: libc.func('int socket(int, int, int)'),
   setsockopt: libc.func('int setsockopt(int, int, int, void *, unsigned int)'),
   getsockopt: libc.func('int getsockopt(int, int, int, void *, void *)'),
-  fcntl: libc.func('int fcntl(int, int, long)'),
+  ioctl: libc.func('int ioctl(int, unsigned long, void *)'),
   bind: libc.func('int bind(int, void *, unsigned int)'),
   listen: libc.func('int listen(int, int)'),
   accept: libc.func('int accept4(int, void *, void *, int)'),
@@ -47,7 +47,7 @@ const TCP_SETTINGS = {
 const ADDRESS_BYTES = { unix: 110, ipv4: 16, ipv6: 28 };
 /** The option, and the places of `tcpi_bytes_acked` and `tcpi_bytes_received` in its `struct tcp_info`. */
 const TCP_INFO = { option: [6, 11], sentAt: 120, receivedAt: 128, bytes: 136 };
-const F_DUPFD_CLOEXEC = 1030;
+const FIONREAD = 0x541b;
 const NUMERIC_HOST = 1;
 const SHUT_BOTH_WAYS = 2;
 const MSG_DONTWAIT = 0x40;
@@ -132,8 +132,11 @@ export function countTcpBytes(fd: number): number {
   return Number(info.readBigUInt64LE(TCP_INFO.sentAt) + info.readBigUInt64LE(TCP_INFO.receivedAt));
 }
 
-export function duplicate(fd: number): number {
-  return checked('fcntl', fd, F_DUPFD_CLOEXEC, 0);
+/** How many bytes have arrived and are not yet received. */
+export function countUnreadBytes(fd: number): number {
+  const count = Int32Array.of(0);
+  native.ioctl(fd, FIONREAD, count);
+  return count[0]!;
 }
 
 /** Ends the connection, and with it every call that waits on it. The descriptor stays open. */

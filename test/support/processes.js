@@ -61,6 +61,10 @@ export class Child {
     );
   }
 
+  get isStopped() {
+    return /^State:\s*T/m.test(readFileSync(`/proc/${this.process.pid}/status`, 'utf8'));
+  }
+
   /** `VmRSS` now, or `VmHWM` for the most so far. */
   memoryBytes(field = 'VmRSS') {
     return (

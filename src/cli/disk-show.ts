@@ -24,6 +24,7 @@ function rowsForScripts(disk: DiskReport): string[][] {
     degraded: disk.degraded && formatDegraded(disk.degraded),
     parts: formatParts(disk),
     moving: disk.moving && formatMoving(disk.moving),
+    io: disk.io?.engine,
     labels: formatLabels(disk.labels ?? {}),
   };
   return Object.entries(fields).map(([key, value]) => [key, String(value ?? '') || '-']);
@@ -44,6 +45,7 @@ export function rowsForPeople(disk: DiskReport): string[][] {
     Owner: `${disk.owner ?? 'none'}${disk.placed ? ' (chosen by an operator or the balancer)' : ''}`,
     'Guest writes via': disk.writer,
     Clients: disk.connections?.toString(),
+    'I/O engine': disk.io && `${disk.io.engine}, because ${disk.io.reason}`,
     Image: (disk.parts?.length ?? 1) > 1 ? formatParts(disk) : disk.image,
     Datastore: (disk.datastores ?? [disk.datastore]).join(', '),
     Pool: disk.pools.join(', '),

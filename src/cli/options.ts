@@ -74,12 +74,10 @@ export function formatOption(): Option {
 }
 
 export function ioOption(): Option {
-  return new Option(
-    '--io <engine>',
-    'the I/O engine: io_uring, threads, or auto for io_uring where it works (default: auto)',
-  )
-    .env('FOREBAY_IO')
-    .argParser(parsedBy(parseIoSetting));
+  const description = 'the I/O engine: io_uring, threads, or auto for io_uring where it works (default: auto)';
+  const option = new Option('--io <engine>', description).argParser(parsedBy(parseIoSetting));
+  // An empty variable counts as one that is not set.
+  return process.env.FOREBAY_IO === '' ? option : option.env('FOREBAY_IO');
 }
 
 export function configOption(description = 'the configuration, in YAML or JSON'): Option {

@@ -103,6 +103,10 @@ export class QueueSupply {
 
   constructor(private readonly Queue: new () => BatchQueue) {}
 
+  get isExhausted(): boolean {
+    return this.isRefused && this.idle.length === 0;
+  }
+
   take(): BatchQueue | undefined {
     if (this.idle.length > 0 || this.isRefused) return this.idle.pop();
     try {
@@ -127,5 +131,6 @@ const aioQueues = new QueueSupply(AioQueue);
  * a write to a frozen file system could hold up those to a healthy one.
  */
 export function queuesFor(operation: Operation): QueueSupply {
-  return operation !== 'cached-write' && currentIoEngine().engine === 'io_uring' ? rings : aioQueues;
+  const usesRing = operation !== 'cached-write' && currentIoEngine().engine === 'io_uring' && !rings.isExhausted;
+  return usesRing ? rings : aioQueues;
 }

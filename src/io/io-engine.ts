@@ -32,7 +32,7 @@ export function parseIoSetting(text: string): IoSetting {
 
 /** Sets the engine of the whole process, for the connections and the reads that begin from now on. */
 export function chooseIoEngine(setting: IoSetting = 'auto'): IoEngine {
-  const asked = `io is set to ${setting}`;
+  const asked = `io, --io or FOREBAY_IO asks for ${setting}`;
   if (setting === 'threads') return (current = { engine: 'threads', reason: asked });
   try {
     ring ??= new Ring(SOCKET_RING_ENTRIES);
@@ -41,7 +41,7 @@ export function chooseIoEngine(setting: IoSetting = 'auto'): IoEngine {
     ignoreUnlessBug(error);
     const reason = WHY_UNAVAILABLE[errorCode(error) ?? ''] ?? `io_uring failed with ${errorMessage(error)}`;
     if (setting === 'auto') return (current = { engine: 'threads', reason });
-    throw new ForebayError(`${asked}, but ${reason}. Set io to auto, which then uses threads.`);
+    throw new ForebayError(`${asked}, but ${reason}. Set that to auto, which then uses threads.`);
   }
 }
 

@@ -255,7 +255,7 @@ export class SegmentSupply implements LogFiles {
     return segment;
   }
 
-  /** The file is synced once, because each sync commits the file system's journal, which holds up the log's own writes. */
+  /** The pieces are synced together, because each sync commits the file system's journal, which holds up the log's own writes. */
   private async fill(path: string): Promise<void> {
     const { records, leastBytes, mostBytes } = FILL_PIECE;
     const pieceBytes = clamp(roundDown(records * this.typicalRecordBytes, leastBytes), leastBytes, mostBytes);

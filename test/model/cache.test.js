@@ -316,7 +316,8 @@ describe('the read cache', () => {
         expect(disk.status()).to.include({ throttledMs: 0, dirtyBytes: 2.5 * MiB });
         machine.onStep = () => {};
         await disk.drain();
-        // The log gives up its spent segments only after it has finished the spare that it is making.
+        // The cache gets the room of the log's spent segments only once the first pass has had them removed.
+        await misses(disk, 0, 1024);
         await machine.sleep(100);
         await misses(disk, 0, 1024);
         expect(disk.status().cachedBytes).to.be.above(3 * MiB);

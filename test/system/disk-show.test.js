@@ -7,7 +7,7 @@ import { eachInSandbox, FOREBAY } from '../support/processes.js';
 /** The keys that `forebay serve` reports, in the order in which scripts have always got them. */
 const KEYS = `name owner sizeBytes datastore pools image order priority mode allow uris connections dirtyBytes
   oldestDirtySeconds writtenBytes destagedBytes stagingUsedBytes stagingSizeBytes throttled rateReason destageError damage
-  cachedBytes readHitBytes readMissBytes`.split(/\s+/);
+  cachedBytes readHitBytes readMissBytes io`.split(/\s+/);
 
 describe('disk show', () => {
   let box;
@@ -39,6 +39,7 @@ describe('disk show', () => {
     const keys = table.split('\n').map((line) => line.split(' ')[0]);
     expect(keys).to.eql([...KEYS, 'degraded', 'parts', 'moving', 'labels']);
     expect(table).to.match(/^sizeBytes +8388608$/m);
+    expect(table).to.match(/^io +(io_uring|threads)$/m);
     expect(Object.keys(JSON.parse(await showOnTerminal('--json')))).to.eql([...KEYS, 'clients']);
   });
 

@@ -31,7 +31,11 @@ export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: 
 export function checkIoEngine(setting: IoSetting | undefined): Result {
   const { engine, reason } = chooseIoEngine(setting === 'io_uring' ? 'auto' : setting);
   if (setting === 'io_uring' && engine !== setting)
-    return failure('io', `io is set to io_uring, but ${reason}`, 'Set io to auto, which then uses threads.');
+    return failure(
+      'io',
+      `io, --io or FOREBAY_IO asks for io_uring, but ${reason}`,
+      'Set that to auto, which then uses threads.',
+    );
   return ok('io', `an agent that is started here uses ${engine}, because ${reason}`);
 }
 

@@ -14,8 +14,8 @@ export function withOwnersFigures(stored: Omit<DiskReport, 'dirtyBytes'>, open: 
     ...stored,
     sizeBytes,
     connections,
-    io: currentIoEngine(),
     ...describeBacklog(status),
+    io: currentIoEngine(),
     ...(couldCoalesce && status.isLimitedBySeeks && { suggestedOrder: 'coalesce' }),
   };
 }

@@ -103,3 +103,27 @@ export async function warm(box, { runs, seconds }) {
   }
   return rows;
 }
+
+/** A cache that is larger than the host's free memory is read from the pool's drive. The two I/O engines take turns at that. */
+export async function cold(box, { runs }) {
+  const job = { rw: 'randread', size: '1G' };
+  await box.nbdkit('slow.sock', '--filter=delay', '--filter=cow', 'pattern', job.size, 'rdelay=5ms');
+  const contenders = {};
+  for (const io of ['io_uring', 'threads']) {
+    const sockets = ['--listen', `unix:${io}.sock`, '--admin', `unix:${io}.admin`];
+    await box.serve(box.uri('slow.sock', io), '--staging', io, '--io', io, ...sockets);
+    contenders[io] = async () => {
+      await box.fio(box.uri(`${io}.sock`), { ...job, bs: '1m', iodepth: 2 });
+      await box.must('sync', '--file-system', '.');
+      await box.must('find', io, '-name', '*.cache', '-exec', 'dd', 'if={}', 'iflag=nocache', 'count=0', ';');
+      // fio reads no block twice.
+      return (await box.fio(box.uri(`${io}.sock`), { ...job, bs: '4k', iodepth: 32, io_size: '512M' })).read.iops;
+    };
+  }
+  const name = '4 KiB random read, depth 32';
+  const { io_uring: ring, threads } = await interleave(name, runs, contenders);
+  return [
+    ['cached, not in memory (requests/s)', 'io_uring', 'threads', 'ratio'],
+    [name, Math.round(ring), Math.round(threads), `${(ring / threads).toFixed(2)}x`],
+  ];
+}

@@ -6,7 +6,7 @@ import { MiB, parseSize } from '../src/util/units.js';
 import { Sandbox } from '../test/support/processes.js';
 import { positive } from '../test/support/seeds.js';
 import { memory, restart } from './backlog.js';
-import { hits, warm } from './cache.js';
+import { cold, hits, warm } from './cache.js';
 import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
 import { metrics } from './metrics.js';
@@ -27,6 +27,7 @@ const PARTS = {
   busy,
   slow: slowDatastore,
   warm,
+  cold,
   spindle,
   priority,
   memory,

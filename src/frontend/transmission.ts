@@ -69,8 +69,10 @@ export class Transmission implements Connection {
   private readonly header = Buffer.alloc(REQUEST_BYTES);
   private accepting = true;
   private hasSentChange = false;
-  /** Set while this connection is at a limit and reads nothing: how many connections had begun when it stalled. */
-  private begunWhenStalled: number | undefined;
+  /** How many connections had begun when it last asked the socket for bytes, or made sure of its client. */
+  private knownConnections: number;
+  /** It has stopped at a limit, and may hold requests that it has not looked at. */
+  private hasStalled = false;
   private isProbing = false;
   private openRequests = 0;
   private openWriteBytes = 0;
@@ -95,6 +97,7 @@ export class Transmission implements Connection {
     const socket = (this.socket = inbox.socket);
     this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
     this.startedMs = clock.nowMs();
+    this.knownConnections = events.countConnectionsBegun();
     this.device = agreement.export.attach(this);
     this.maps = agreement.contexts.map((context) => {
       if (!context.startsWith(BITMAP_PREFIX)) return this.device;
@@ -164,17 +167,17 @@ export class Transmission implements Connection {
     // The unread requests of a dead connection are dropped. Its client may have repeated them and written newer data.
     if (this.socket.destroyed || !this.accepting) return this.finish();
     if (this.isStalled) return;
-    const { begunWhenStalled } = this;
-    this.begunWhenStalled = undefined;
-    if (begunWhenStalled !== undefined && begunWhenStalled !== this.events.countConnectionsBegun())
-      return void this.probe();
+    const connections = this.events.countConnectionsBegun();
+    if (this.hasStalled && connections !== this.knownConnections) return void this.probe(connections);
+    this.hasStalled = false;
     try {
       while (this.accepting && !this.isAtLimit) {
         if (this.receiveOne()) continue;
+        this.knownConnections = connections;
         if (this.inbox.isExhausted) this.end('hang-up');
         return;
       }
-      this.begunWhenStalled = this.events.countConnectionsBegun();
+      this.hasStalled = true;
     } catch (error) {
       this.events.onProtocolError(errorMessage(error));
       this.finish();
@@ -202,8 +205,10 @@ export class Transmission implements Connection {
    * Another connection has come while this one was stalled, so its client may have left and started again. TCP takes
    * the first replies to a closed peer without complaint, and only a later write shows that it is gone.
    */
-  private async probe(): Promise<void> {
+  private async probe(connections: number): Promise<void> {
     this.isProbing = true;
+    this.hasStalled = false;
+    this.knownConnections = connections;
     await sleep(this.clock, RESET_WAIT_MS);
     if (await this.isPeerGone()) this.socket.destroy();
     this.isProbing = false;

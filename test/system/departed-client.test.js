@@ -1,12 +1,12 @@
 import { expect } from 'chai';
-import { KiB, MiB } from '../../src/util/units.js';
-import { describeOnEachEngine } from '../support/engines.js';
 import { NbdServer } from '../../src/frontend/server.js';
 import { standaloneExports } from '../../src/host/exports.js';
-import { connectOnce, listenFor, quietEnvironment, RawClient } from '../support/nbd.js';
+import { KiB, MiB } from '../../src/util/units.js';
+import { describeOnEachEngine } from '../support/engines.js';
+import { connectOnce, listenFor, pack, quietEnvironment, RawClient, requestBytes } from '../support/nbd.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 
-const READ = 0;
+const [READ, WRITE] = [0, 1];
 
 describeOnEachEngine('a client that leaves', () => {
   let box;
@@ -42,6 +42,27 @@ describeOnEachEngine('a client that leaves', () => {
     }
     expect(writes.length).to.be.above(501);
     expect(writes.at(-1)).to.equal(NEW);
+  });
+
+  it('loses the writes that were still on their way at its next connection, if they meet the limit', async () => {
+    let [writes, release] = [0];
+    const released = new Promise((resolve) => (release = resolve));
+    const connections = [];
+    const device = { write: () => (writes++, released) };
+    const disk = { name: 'vm', sizeBytes: MiB, attach: (connection) => (connections.push(connection), device) };
+    const nbd = new NbdServer(quietEnvironment, standaloneExports(disk, []));
+    const address = await listenFor(box, (socket) => nbd.accept(socket), { host: '127.0.0.1', port: 0 });
+    box.defer(() => nbd.close());
+    const first = await connectOnce(address);
+    box.defer((await connectOnce(address)).close);
+    await waitFor('both connections', () => connections.length === 2);
+    const late = pack(...Array(300).fill(pack(requestBytes({ command: WRITE, length: 1 }), 'x')));
+    await new Promise((resolve) => first.socket.write(late, resolve));
+    first.close();
+    await waitFor('the limit', () => writes === 256);
+    release();
+    await connections[0].closed;
+    expect(writes).to.equal(256);
   });
 
   it('gets all its replies after closing its side, although the server is stopped and continued', async () => {

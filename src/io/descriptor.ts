@@ -34,8 +34,10 @@ const ftruncate = promisify(fs.ftruncate);
 const fchmod = promisify(fs.fchmod);
 const fchown = promisify(fs.fchown);
 
-/** ext4, XFS and btrfs answer a read from the page cache by themselves. A network file system may first ask its server. */
-const LOCAL_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e];
+/** The numbers by which `statfs` names them. */
+export const FileSystem = { ext4: 0xef53, xfs: 0x58465342, btrfs: 0x9123683e };
+/** These answer a read from the page cache by themselves. A network file system may first ask its server. */
+const LOCAL_FILE_SYSTEMS = [FileSystem.ext4, FileSystem.xfs, FileSystem.btrfs];
 
 export interface OpenOptions {
   readonly use: Use;
@@ -99,7 +101,7 @@ export class Descriptor {
    */
   allowReadsFromMemory(): Promise<void> {
     return this.call(this.lanes.lookups, async () => {
-      if (!LOCAL_FILE_SYSTEMS.includes((await statfs(`/proc/self/fd/${this.fd}`)).type >>> 0)) return;
+      if (!LOCAL_FILE_SYSTEMS.includes(await fileSystemOf(this.fd))) return;
       await forbidReadAhead(this.fd);
       await forbidAccessTimes(this.fd);
       this.mayReadFromMemory = true;
@@ -115,6 +117,10 @@ export class Descriptor {
     return this.call(this.lanes.lookups, () => fstat(this.fd));
   }
 
+  fileSystem(): Promise<number> {
+    return this.call(this.lanes.lookups, () => fileSystemOf(this.fd));
+  }
+
   /** The file's path now, which follows renames. The kernel adds ` (deleted)` once that name is gone. */
   currentPath(): Promise<string> {
     return this.call(this.lanes.lookups, () => readlink(`/proc/self/fd/${this.fd}`));
@@ -124,7 +130,7 @@ export class Descriptor {
   describe(): Promise<{ type: number; born: string | undefined; handle: string | undefined }> {
     const link = `/proc/self/fd/${this.fd}`;
     return this.call(this.lanes.lookups, async () => ({
-      type: (await statfs(link)).type >>> 0,
+      type: await fileSystemOf(this.fd),
       born: await birthTime(link),
       handle: (await fileHandle(link)) ?? undefined,
     }));
@@ -230,6 +236,10 @@ export class Descriptor {
   private readonly noteEnd = (): void => {
     if (--this.calls === 0) this.onIdle();
   };
+}
+
+async function fileSystemOf(fd: number): Promise<number> {
+  return (await statfs(`/proc/self/fd/${fd}`)).type >>> 0;
 }
 
 function laneForOpening(flags: number): PathLane {

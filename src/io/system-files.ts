@@ -1,8 +1,8 @@
 /** `Files` on the real file system. */
-import { errorCode, unlessMissing } from '../util/errors.js';
+import { closeOnFailure, errorCode, unlessMissing } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import * as fs from './bounded-fs.js';
-import { Descriptor } from './descriptor.js';
+import { Descriptor, FileSystem } from './descriptor.js';
 import type { Files, OpenMode, PoolFile, Space } from './files.js';
 
 export const PRIVATE_FILE = 0o600;
@@ -21,6 +21,11 @@ function open(path: string, flags: number): Promise<Descriptor> {
   return Descriptor.open(path, flags, { use: 'pool', mode: PRIVATE_FILE });
 }
 
+/**
+ * A file's durable writes take turns in two cases. Through the page cache, a failure is reported once for the whole file, and
+ * perhaps to another write than the one that failed. And on btrfs, a power cut among direct writes that sync side by side can
+ * leave one without its checksums, even one that has ended. It then cannot be read.
+ */
 async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
   const flags = OPEN_FLAGS[mode];
   const isScratch = mode === 'scratch';
@@ -32,9 +37,10 @@ async function openPoolFile(path: string, mode: OpenMode): Promise<PoolFile> {
   if (!batched) await file.dropCachedPages();
   if (isScratch) await file.allowReadsFromMemory();
   const operation = isScratch ? 'scratch-read' : 'direct-read';
-  // Through the page cache, a failure is reported once for the whole file, and perhaps to another write than the one that
-  // failed. So durable writes take turns there.
-  const turns = batched || isScratch ? undefined : new Semaphore();
+  const isDurable = (flags & O_DSYNC) !== 0;
+  const takesTurns =
+    isDurable && (!batched || (await closeOnFailure(file, () => file.fileSystem())) === FileSystem.btrfs);
+  const turns = takesTurns ? new Semaphore() : undefined;
   return {
     size: async () => (await file.stat()).size,
     read: (buffer, position) => (batched ? file.readBatched(operation, buffer, position) : file.read(buffer, position)),

@@ -1,7 +1,7 @@
 /** Real processes in a scratch directory. The tests and the benchmark share this. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, readlinkSync, realpathSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
@@ -22,6 +22,31 @@ export async function waitFor(what, probe, limitMs = 60_000) {
   throw new Error(`gave up waiting for ${what}`);
 }
 
+/** The inode numbers of a process's sockets, if it has an io_uring. */
+function socketsInRingOf(pid) {
+  const unlessGone = (look, otherwise) => {
+    try {
+      return look();
+    } catch {
+      return otherwise;
+    }
+  };
+  const directory = `/proc/${pid}/fd`;
+  const names = unlessGone(() => readdirSync(directory), []);
+  const files = names.map((name) => unlessGone(() => readlinkSync(join(directory, name)), ''));
+  if (!files.includes('anon_inode:[io_uring]')) return [];
+  return files.flatMap((file) => /^socket:\[(\d+)\]$/.exec(file)?.[1] ?? []);
+}
+
+function isAnyOpen(inodes) {
+  const open = Object.entries({ unix: 6, tcp: 9 }).flatMap(([kind, column]) =>
+    readFileSync(`/proc/net/${kind}`, 'utf8')
+      .split('\n')
+      .map((line) => line.trim().split(/\s+/)[column]),
+  );
+  return inodes.some((inode) => open.includes(inode));
+}
+
 export class Child {
   stdout = '';
   stderr = '';
@@ -37,9 +62,13 @@ export class Child {
     });
   }
 
-  stop(signal = 'SIGTERM') {
+  /** The kernel closes the sockets that a killed process had in its ring some milliseconds late, so this waits for them too. */
+  async stop(signal = 'SIGTERM') {
+    const sockets = signal === 'SIGKILL' && !this.hasEnded ? socketsInRingOf(this.process.pid) : [];
     this.process.kill(signal);
-    return this.ended;
+    const result = await this.ended;
+    if (sockets.length > 0) await waitFor('its sockets to close', () => !isAnyOpen(sockets));
+    return result;
   }
 
   kill() {

@@ -11,6 +11,16 @@ export interface IoEngine {
   readonly reason: string;
 }
 
+/** The engine that was asked for is not available. `forebay doctor` shows the problem and the fix apart. */
+export class IoEngineRefused extends ForebayError {
+  constructor(
+    readonly problem: string,
+    readonly fix = 'Set that to auto, which then uses threads.',
+  ) {
+    super(`${problem}. ${fix}`);
+  }
+}
+
 const SOCKET_RING_ENTRIES = 256;
 
 const WHY_UNAVAILABLE: Record<string, string> = {
@@ -41,7 +51,7 @@ export function chooseIoEngine(setting: IoSetting = 'auto'): IoEngine {
     ignoreUnlessBug(error);
     const reason = WHY_UNAVAILABLE[errorCode(error) ?? ''] ?? `io_uring failed with ${errorMessage(error)}`;
     if (setting === 'auto') return (current = { engine: 'threads', reason });
-    throw new ForebayError(`${asked}, but ${reason}. Set that to auto, which then uses threads.`);
+    throw new IoEngineRefused(`${asked}, but ${reason}`);
   }
 }
 

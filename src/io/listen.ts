@@ -29,6 +29,8 @@ export async function bindSafely(
   try {
     if (!('path' in address)) return { host: address.host, port: (await bind())! };
     await lstat(dirname(address.path));
+    if ((await unlessMissing(lstat(address.path)))?.isSocket() === false)
+      throw new ForebayError('a file that is not a socket has that name, and was left alone');
     await removeIfAbandoned(address.path);
     await withPrivateUmask(bind);
     await chmod(address.path, socketMode);

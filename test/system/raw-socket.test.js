@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Inbox } from '../../src/nbd/inbox.js';
@@ -116,6 +116,13 @@ for (const kind of ['Unix', 'TCP']) {
 describe('a listener', () => {
   let box;
   eachInSandbox((sandbox) => (box = sandbox));
+
+  it('says so if a plain file has the name of its socket, and leaves that file alone', async () => {
+    writeFileSync(box.path('file'), 'kept');
+    const { message } = await failureOf(new SocketListener().listen({ path: box.path('file') }));
+    expect(message).to.match(/a file that is not a socket has that name.* Choose another address/);
+    expect(readFileSync(box.path('file'), 'utf8')).to.equal('kept');
+  });
 
   it('removes its socket when it closes', async () => {
     const listener = new SocketListener();

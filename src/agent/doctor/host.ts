@@ -1,6 +1,6 @@
 /** Checks the host's clock, its I/O engine and its limit on file descriptors. */
 import { readFile } from 'node:fs/promises';
-import { chooseIoEngine, type IoSetting } from '../../io/io-engine.js';
+import { chooseIoEngine, IoEngineRefused, type IoSetting } from '../../io/io-engine.js';
 import { isClockSynchronised } from '../../io/syscalls.js';
 import { errorMessage } from '../../util/errors.js';
 import { formatDuration } from '../../util/units.js';
@@ -29,14 +29,13 @@ export function judgeSkew(other: string, theirMs: number, fromMs: number, toMs: 
 
 /** An agent may be under other restrictions than this command is, so `forebay status` has the last word. */
 export function checkIoEngine(setting: IoSetting | undefined): Result {
-  const { engine, reason } = chooseIoEngine(setting === 'io_uring' ? 'auto' : setting);
-  if (setting === 'io_uring' && engine !== setting)
-    return failure(
-      'io',
-      `io, --io or FOREBAY_IO asks for io_uring, but ${reason}`,
-      'Set that to auto, which then uses threads.',
-    );
-  return ok('io', `an agent that is started here uses ${engine}, because ${reason}`);
+  try {
+    const { engine, reason } = chooseIoEngine(setting);
+    return ok('io', `an agent that is started here uses ${engine}, because ${reason}`);
+  } catch (error) {
+    if (error instanceof IoEngineRefused) return failure('io', error.problem, error.fix);
+    throw error;
+  }
 }
 
 /** Node has already raised this process's limit to the hard limit, as it would for an agent. */

@@ -98,7 +98,7 @@ export class MoveSwitch {
 
   /** Copies a step of the difference files. Returns whether the new datastore now holds everything, durably. */
   private async catchUp(move: Move, newFiles: DifferenceFiles, throttle: Throttle): Promise<boolean> {
-    const { chain, history, pairs } = this.needs;
+    const { chain, disk, history, pairs } = this.needs;
     const pair = pairs.get(move.id)!;
     const sources: { moved: Snapshot; file: DifferenceFile }[] = [];
     for (const snapshot of history.current.snapshots) {
@@ -119,6 +119,7 @@ export class MoveSwitch {
           if (mostBytes <= 0) return false;
           const bytes = await newFiles.change(copy, () => copy.copyFrom(file, Math.min(mostBytes, throttle.stepBytes)));
           throttle.spend(bytes);
+          disk.destager.noteWork();
           mostBytes -= bytes;
         }
       }
@@ -170,6 +171,8 @@ export class MoveSwitch {
       settings: () => ({ datastore, span: to.parts.length > 1 ? to : undefined }),
     });
     if (!this.hasSwitched) return;
+    // Whatever kept the old image from taking rounds no longer matters, so writes wait for the new one afresh.
+    disk.destager.noteProgress();
     // This is not awaited, because stopping waits for the image's lock, which the caller holds.
     void disk.destager.stop();
     counts.moves++;

@@ -55,11 +55,13 @@ interface LogReplica {
 /**
  * The helper's side: writes a delegated round to the image, and gives its size in bytes.
  * @param replicas all the replicas of the log that the catalog lists. The first is read, so it must be complete.
+ * @param onProgress called whenever the image has taken a part of the round
  */
 export async function destageDelegatedRound(
   replicas: readonly LogReplica[],
   image: Image,
   round: DelegatedRound,
+  onProgress: () => void,
 ): Promise<number> {
   const { files, log } = replicas[0]!;
   const epoch = log.epochs.find(({ number }) => number === round.epoch);
@@ -77,6 +79,7 @@ export async function destageDelegatedRound(
         image,
         round,
         Transfer.ofRound(wholeRecords(segment, records, blocks), blocks, round.order),
+        onProgress,
       );
     });
     return sum(records, costBytes);
@@ -91,6 +94,7 @@ async function writeIfDue(
   image: Image,
   round: DelegatedRound,
   transfer: Transfer,
+  onProgress: () => void,
 ): Promise<void> {
   const lock = await image.tryLockRound?.();
   if (!lock) throw new ForebayError('the image cannot be locked');
@@ -102,7 +106,8 @@ async function writeIfDue(
   };
   try {
     await allEnded(replicas.map(check));
-    await transfer.attempt(image, () => undefined);
+    await transfer.attempt(image, onProgress);
+    onProgress();
   } finally {
     await lock.release();
   }

@@ -53,20 +53,28 @@ export class Destager implements Outflow, Destaging {
   progressAtMs = 0;
   /** Why the last attempt failed, until one succeeds. */
   failure: string | undefined;
+  /** When the first of those failed attempts ended. */
+  failingSinceMs = 0;
   /** How many attempts have failed. */
   errors = 0;
+  /** A request for the image's lock is under way. That includes the time for which `fenceCommand` runs. */
+  isLocking = false;
 
   private readonly log: Log;
   private readonly task: BackgroundTask;
   private readonly retryOptions: RetryOptions;
   /** Ends a wait for records or for credit. It does not end a back-off, which every write would then cut short. */
   private readonly wake: Condition;
+  private readonly backOff: Condition;
   private readonly imageTurns = new Semaphore();
   private readonly rounds: Rounds;
   private readonly batches: Batches;
   /** What the hooks have written to the datastore since the last `noteCost`. */
   private hookBytes = 0;
   private outOfSpaceUntilMs = -Infinity;
+  /** Set while attempts fail. It is `lock` only if every one of them has failed to get the image's lock. */
+  private obstacle: 'lock' | 'storage' | undefined;
+  private lastLockError: unknown;
   private isIdle = false;
   /** The commit time of the record that was last seen at the checkpoint. */
   private nextTimeMs = -Infinity;
@@ -79,11 +87,11 @@ export class Destager implements Outflow, Destaging {
     private readonly settings: DestageSettings,
   ) {
     const log = (this.log = parts.log);
-    const retryNow = new Condition(env.clock);
+    this.backOff = new Condition(env.clock);
     this.wake = new Condition(env.clock);
     this.drains = new Drains(env.clock, log, this, settings.ioTimeoutMs, (isFirst) => {
       this.wake.notify();
-      if (isFirst) retryNow.notify();
+      if (isFirst) this.retryNow();
     });
     this.rounds = new Rounds(env.clock, parts, this);
     this.batches = new Batches(env, parts, this);
@@ -91,7 +99,7 @@ export class Destager implements Outflow, Destaging {
       this.oldestDirtyTimeMs < this.wantedUntilMs || this.drains.areWaiting || this.batches.isOverdue;
     this.governor = new Governor(parts.backlog.history, log, settings, isDraining);
     this.task = new BackgroundTask(env, 'destage', () => this.untilItWorks(() => this.step()));
-    this.retryOptions = { signal: this.task.signal, wake: retryNow, onFailure: this.noteFailure.bind(this) };
+    this.retryOptions = { signal: this.task.signal, wake: this.backOff, onFailure: this.noteFailure.bind(this) };
     this.setOrder(settings.order);
   }
 
@@ -156,6 +164,21 @@ export class Destager implements Outflow, Destaging {
     this.wake.notify();
   }
 
+  /** Ends the pause after a failed attempt. */
+  retryNow(): void {
+    this.backOff.notify();
+  }
+
+  /** Starts the timeouts of writers and drains again. Call it only for a step towards room in the log, never for a retry. */
+  noteProgress(): void {
+    this.progressAtMs = this.env.clock.nowMs();
+  }
+
+  /** Any work that the datastore completes shows that it is slow and not hung. That does not count while rounds fail. */
+  noteWork(): void {
+    if (!this.failure) this.noteProgress();
+  }
+
   /** Destages at full speed until no dirty record has an earlier commit time than this. */
   drainUntil(timeMs: number): void {
     if (timeMs <= this.wantedUntilMs) return;
@@ -167,7 +190,7 @@ export class Destager implements Outflow, Destaging {
   underLock<T>(work: () => Promise<T>): Promise<T> {
     return this.imageTurns.take(async () => {
       this.refuseIfStopped();
-      const lock = await this.settings.lockImage?.();
+      const lock = await this.lockImage();
       try {
         // Check the lease under the lock: a successor writes to the image only after the lease, and with the lock.
         await this.log.lease.held();
@@ -235,7 +258,7 @@ export class Destager implements Outflow, Destaging {
   async writeToImage(transfer: Transfer): Promise<void> {
     if (this.isOutOfSpace) await this.parts.journal?.giveUpSpace().catch(ignoreUnlessBug);
     await this.afterHooks(transfer, async () => {
-      await transfer.attempt(this.parts.image, () => (this.progressAtMs = this.env.clock.nowMs()));
+      await transfer.attempt(this.parts.image, () => this.noteProgress());
       this.noteWork();
       for (const hook of this.hooks) await hook.afterRound?.(transfer);
     });
@@ -251,7 +274,7 @@ export class Destager implements Outflow, Destaging {
     const { backlog } = this.parts;
     backlog.checkReleased();
     await this.log.storeCheckpoint(through);
-    this.progressAtMs = this.env.clock.nowMs();
+    this.noteProgress();
     backlog.history.destaged(costBytes);
     assert(!this.log.isDrained || backlog.history.dirtyBytes === 0, 'a drained log has no dirty bytes');
     this.drains.wake();
@@ -260,14 +283,36 @@ export class Destager implements Outflow, Destaging {
   /** Resolves to 0, which is the task's rest between steps. */
   async untilItWorks(work: () => Promise<void>, giveUp?: (error: unknown) => boolean): Promise<0> {
     await retry(this.env.clock, work, { ...this.retryOptions, giveUp });
-    if (this.failure && !this.stopped) this.env.logger.info({}, 'destaging works again');
-    this.failure = undefined;
+    if (this.obstacle && !this.stopped) this.env.logger.info({}, 'destaging works again');
+    this.failure = this.obstacle = undefined;
     this.outOfSpaceUntilMs = -Infinity;
     return 0;
   }
 
   private refuseIfStopped(): void {
     if (this.stopped) throw new ForebayError('the disk was closed');
+  }
+
+  /**
+   * If only the lock has held destaging up, then getting it ends the failure, whichever work asked for it. That counts as
+   * progress, because the datastore has refused nothing, and the last holder may have been writing all along.
+   */
+  private async lockImage(): Promise<Lock | undefined> {
+    this.isLocking = true;
+    try {
+      const lock = await this.settings.lockImage?.();
+      if (this.failure && this.obstacle === 'lock') {
+        this.failure = undefined;
+        this.noteProgress();
+        this.retryNow();
+      }
+      return lock;
+    } catch (error) {
+      this.lastLockError = error;
+      throw error;
+    } finally {
+      this.isLocking = false;
+    }
   }
 
   /** Carries out one round or batch, or else waits until one may be due. */
@@ -291,7 +336,7 @@ export class Destager implements Outflow, Destaging {
     if (!this.isWriteThrough) await this.log.issued.store(false).catch(ignoreUnlessBug);
     this.isIdle = true;
     // After a failure this returns at once, so that the failure is seen to be over.
-    if (this.log.isDrained && !this.stopped && !this.failure) await this.wake.wait(this.batches.restMs);
+    if (this.log.isDrained && !this.stopped && !this.obstacle) await this.wake.wait(this.batches.restMs);
     this.isIdle = false;
     this.pacer.restart(this.env.clock.nowMs());
   }
@@ -317,15 +362,10 @@ export class Destager implements Outflow, Destaging {
       if (step.writtenBytes > 0) this.noteWork();
       if (!this.governor.isFlatOut(clock.nowMs())) this.pacer.owe(step.writtenBytes);
       if (step.isDone) continue;
-      this.progressAtMs = clock.nowMs();
+      this.noteProgress();
       return false;
     }
     return true;
-  }
-
-  /** Any work that the datastore completes shows that it is slow and not hung. That does not count while rounds fail. */
-  private noteWork(): void {
-    if (!this.failure) this.progressAtMs = this.env.clock.nowMs();
   }
 
   /** Waits until the rate has paid for what the hooks wrote. */
@@ -339,7 +379,9 @@ export class Destager implements Outflow, Destaging {
 
   private noteFailure(error: unknown, failures: number): void {
     const { clock, logger } = this.env;
+    if (!this.failure) this.failingSinceMs = clock.nowMs();
     this.failure = errorMessage(error);
+    this.obstacle = error === this.lastLockError && this.obstacle !== 'storage' ? 'lock' : 'storage';
     this.errors++;
     if (isOutOfSpace(error)) {
       // Remember this beyond the next attempt, because the flush after a write that found no space fails with EIO.

@@ -8,7 +8,9 @@ const POLL_MS = 100;
 interface Progress {
   readonly progressAtMs: number;
   readonly failure: string | undefined;
+  readonly failingSinceMs: number;
   readonly isOutOfSpace: boolean;
+  readonly isLocking: boolean;
 }
 
 /** The callers that wait for a log's checkpoint to reach some record. While any waits, destaging runs at full speed. */
@@ -50,8 +52,10 @@ export class Drains {
     try {
       while (this.log.checkpointSequence < sequence && !isOver()) {
         const stalledMs = clock.nowMs() - Math.max(startedMs, destager.progressAtMs);
-        if (stalledMs >= (destager.failure ? Math.min(patienceMs, this.ioTimeoutMs) : this.ioTimeoutMs))
-          throw this.explainStall(stalledMs);
+        // A request for the lock may be running `fenceCommand`, which is about to end the failure, so it is waited for.
+        const isFailing = destager.failure && !destager.isLocking;
+        const failedMs = isFailing ? Math.min(stalledMs, clock.nowMs() - destager.failingSinceMs) : 0;
+        if (failedMs >= patienceMs || stalledMs >= this.ioTimeoutMs) throw this.explainStall(stalledMs);
         await this.advanced.wait(POLL_MS);
       }
     } finally {

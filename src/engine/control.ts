@@ -69,6 +69,8 @@ export interface DiskControl extends StagingControl {
 
   /** Lets the disk begin to rest if it has been idle for long enough. The host calls this several times a second. */
   restIfIdle(): void;
+  /** Tells the disk that its image has taken a part of a round that an earlier owner delegated to this host. */
+  noteProgress(): void;
   load(): Load;
   /** The disk's own destaging, followed by its background work on datastores. */
   flows(): Flow[];

@@ -2,17 +2,19 @@ import { destageDelegatedRound, type DelegatedRound } from '../destage/delegated
 import { logDirectory } from '../log/pool.js';
 import type { Storage } from '../storage/storage.js';
 import { ForebayError } from '../util/errors.js';
+import type { OwnedDisk } from './control.js';
 import type { Counts } from './counts.js';
 
 export interface HelperNeeds {
   readonly config: { readonly cluster: string };
   readonly storage: Pick<Storage, 'readDisk' | 'pool' | 'openImage'>;
   readonly counts: Pick<Counts, 'helpedBytes'>;
+  readonly disks: { get(name: string): { readonly owned: OwnedDisk | undefined } | undefined };
 }
 
 /** Carries out one destage round that another host has delegated. Nothing is kept from one round to the next. */
 export async function destageForOwner(
-  { config, counts, storage }: HelperNeeds,
+  { config, counts, disks, storage }: HelperNeeds,
   disk: string,
   round: DelegatedRound,
 ): Promise<void> {
@@ -28,6 +30,8 @@ export async function destageForOwner(
   if (epochs.at(-1)?.key !== round.owner)
     throw new ForebayError(`disk ${disk} has been opened anew since this round was delegated`);
   const image = await storage.openImage(entry);
-  const bytes = await destageDelegatedRound(replicas, image, round).finally(() => image.close());
+  // The disk may move to this host during the round. Its destager then waits for the lock that this round holds.
+  const onProgress = (): void => disks.get(disk)?.owned?.control.noteProgress();
+  const bytes = await destageDelegatedRound(replicas, image, round, onProgress).finally(() => image.close());
   counts.helpedBytes += bytes;
 }

@@ -10,6 +10,8 @@ import type { EngineNeeds } from './needs.js';
 /** A fenced owner that is still running ends its destage round well within this time. */
 const STUCK_AFTER_MS = 5000;
 const RETRY_MS = 250;
+/** A file server may need a moment to free the lock of a host that `fenceCommand` has stopped. */
+const TRIES_AFTER_FENCING = 8;
 
 /**
  * Keeps an earlier owner's late writes to the image from landing on top of this owner's.
@@ -83,8 +85,14 @@ export class ImageGuard {
     const nowMs = this.needs.env.clock.nowMs();
     const holder =
       this.suspects.length > 0 ? `host ${this.suspects.map((it) => it.host).join(' or ')}` : 'another host';
-    if (nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS && this.needs.config.fenceCommand)
+    const isStuck = nowMs - (this.stuckSinceMs ??= nowMs) >= STUCK_AFTER_MS;
+    if (isStuck && this.needs.config.fenceCommand && this.suspects.length > 0) {
       await this.runFenceCommand();
+      return retry(this.needs.env.clock, () => this.tryLock(), {
+        pauseMs: () => RETRY_MS,
+        giveUp: (_, failures) => failures >= TRIES_AFTER_FENCING,
+      });
+    }
     throw new ForebayError(
       `${holder} stopped in the middle of a destage round and still holds the lock on ` +
         `${this.record.first.record.image}. Destaging waits until it wakes or is powered off`,

@@ -185,6 +185,10 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
     this.rest.beginIfIdle();
   }
 
+  noteProgress(): void {
+    this.staged.destager.noteProgress();
+  }
+
   load(): Load {
     return this.staged.load();
   }

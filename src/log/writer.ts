@@ -27,6 +27,8 @@ export interface Outflow {
   readonly isOutOfSpace: boolean;
   /** Called when a write is waiting for space. */
   hurry(): void;
+  /** Has destaging that fails try again at once. */
+  retryNow(): void;
 }
 
 /** While writes are slowed, a record holds what is admitted in this time, so that the waits stay short and even. */
@@ -34,6 +36,8 @@ const THROTTLED_RECORD_MS = 50;
 const LONGEST_THROTTLE_MS = 500;
 /** A timer that is this late shows that the process was paused. Storage is not to blame, so the timeouts start again. */
 const PAUSED_MS = 1000;
+/** How long the destager's last try gets to make progress, before a change fails for lack of room. */
+const LAST_TRY_MS = 100;
 
 /** A write of this size gains nothing from sharing a record with others. */
 const LARGE_CHANGE_BYTES = 128 * KiB;
@@ -354,26 +358,28 @@ export class LogWriter {
     if (!this.closed) await this.log.roomChanged.wait(backoffMs(failures));
   }
 
-  private expireAfter(delayMs: number): () => void {
+  private expireAfter(delayMs: number, triedAtMs?: number): () => void {
     const { clock } = this.env;
     const dueMs = clock.nowMs() + delayMs;
     return clock.after(delayMs, () => {
       if (clock.nowMs() - dueMs >= PAUSED_MS) this.progressAtMs = clock.nowMs();
-      this.expire();
+      if (triedAtMs !== undefined || !this.waitingForSpace || !this.outflow.failure) return this.expire(triedAtMs);
+      // The destager pauses between its tries, so what made it fail may have gone without its knowing.
+      this.outflow.retryNow();
+      this.cancelTimer = this.expireAfter(LAST_TRY_MS, clock.nowMs());
     });
   }
 
   /** A change times out only while nothing moves. It may wait for any time behind other changes or a slow datastore. */
-  private expire(): void {
+  private expire(atMs = this.env.clock.nowMs()): void {
     if (this.waitingForSpace) this.progressAtMs = Math.max(this.progressAtMs, this.outflow.progressAtMs);
-    const nowMs = this.env.clock.nowMs();
-    const leftMs = (change: Change): number => Math.max(change.arrivedMs, this.progressAtMs) + this.timeoutMs - nowMs;
+    const leftMs = (change: Change): number => Math.max(change.arrivedMs, this.progressAtMs) + this.timeoutMs - atMs;
     const error = this.explainTimeout();
     const taken = this.batches.flatMap((batch) => batch.changes);
     for (const change of taken) if (leftMs(change) <= 0) change.reject(error);
     while (this.queue.length > 0 && leftMs(this.queue.peek()!) <= 0) this.queue.shift()!.reject(error);
     const next = taken.find((change) => leftMs(change) > 0) ?? this.queue.peek();
-    this.cancelTimer = next && this.expireAfter(leftMs(next));
+    this.cancelTimer = next && this.expireAfter(Math.max(atMs + leftMs(next) - this.env.clock.nowMs(), 0));
   }
 
   /** ENOSPC tells the client that freeing space will help, and QEMU pauses its guest on it. */

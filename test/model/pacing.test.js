@@ -205,7 +205,8 @@ describe('a log that is short of space', () => {
         }
       };
       expect((await failureOf(flood())).message).to.match(/no room/);
-      expect(machine.clock.nowMs() - startedMs).to.be.closeTo(30_000, 1);
+      // The destager gets 100 ms for a last try.
+      expect(machine.clock.nowMs() - startedMs).to.be.closeTo(30_100, 1);
       await disk.flush();
       expect(await disk.read(0, 8192)).to.deep.equal(Buffer.concat([Buffer.alloc(4096, 1)], 8192));
       machine.faults = () => undefined;

@@ -211,7 +211,7 @@ export class Host {
       connect: (address) => site.network.connect({ host: this, process }, site.host(address.host), false),
       runHook: async (hook, [id]) => {
         if (hook !== 'fenceCommand' || !site.config.fenceCommand) return;
-        await sleep(process, site.random.pick([1, 500, 3000]));
+        await sleep(process, site.fenceMs ?? site.random.pick([1, 500, 3000]));
         site.say(this.id, `powers ${id} off`);
         site.host(id).cutPower();
         site.clock.after(site.random.between(1000, 8000), () => site.host(id).start());

@@ -27,6 +27,8 @@ const ID = Buffer.alloc(16);
 
 /** A whole cluster: hosts, guests, shared storage, Redis and the network. The seed decides everything. */
 export class Site {
+  /** How long `fenceCommand` takes. Unless a test sets this, it is random. */
+  fenceMs = undefined;
   clock = new VirtualClock();
   volume = new Volume();
   redis = new SimulatedRedis(this.clock);

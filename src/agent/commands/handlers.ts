@@ -23,7 +23,7 @@ import { snapshotHandlers } from './snapshots.js';
 import { upgradeCatalog } from './upgrade-catalog.js';
 
 export function clusterHandlers(parts: AgentParts, balancer: Balancer, monitor: LoadMonitor): Handlers {
-  const { config, disks, election, engine, membership, peers, rates, storage } = parts;
+  const { disks, election, engine, membership, peers, rates, storage } = parts;
   return {
     create: (request) => createDisk(parts, request),
     add: (request) => addDisk(parts, request),
@@ -51,7 +51,7 @@ export function clusterHandlers(parts: AgentParts, balancer: Balancer, monitor: 
     ownDisks: () => describeOwnDisks(parts),
     ownRates: () => describeOwnRates(membership.id, readDatastores(rates)),
     ownLoad: () => [monitor.describe()],
-    destageRound: ({ disk, loan: round }) => destageForOwner({ config, storage, counts: engine.counts }, disk, round),
+    destageRound: ({ disk, loan: round }) => destageForOwner({ ...parts, counts: engine.counts }, disk, round),
 
     balance: (request, onProgress) =>
       peers.atCoordinator(request, () => balancer.balance(request.isDryRun, onProgress), onProgress),

@@ -1,5 +1,6 @@
 /** How a command is answered and how its replies are read. The admin socket and the bus use the same replies. */
 import { z } from 'zod';
+import { ReplacedError } from '../engine/control.js';
 import type { Environment } from '../io/environment.js';
 import { finishesWithin, type Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
@@ -13,7 +14,7 @@ const replySchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('working') }),
   z.object({ kind: z.literal('progress'), doneBytes: z.number(), totalBytes: z.number() }),
   z.object({ kind: z.literal('result'), result: z.unknown().optional() }),
-  z.object({ kind: z.literal('error'), message: z.string(), isUsage: z.boolean() }),
+  z.object({ kind: z.literal('error'), message: z.string(), isUsage: z.boolean(), isReplaced: z.boolean().optional() }),
 ]);
 type Reply = z.infer<typeof replySchema>;
 
@@ -35,14 +36,16 @@ export async function answerCall(
     while (!(await finishesWithin(clock, WORKING_EVERY_MS, running))) send({ kind: 'working' });
     send({ kind: 'result', result: await running });
   } catch (error) {
-    send({ kind: 'error', message: errorMessage(error), isUsage: error instanceof UsageError });
+    const replaced = error instanceof ReplacedError && { isReplaced: true };
+    send({ kind: 'error', message: errorMessage(error), isUsage: error instanceof UsageError, ...replaced });
   }
 }
 
 /** Returns the reply if it is the command's result, and throws if it is the command's error. */
 export function readReply(given: unknown, onProgress: ProgressListener): { result?: unknown } | undefined {
   const reply = replySchema.parse(given);
-  if (reply.kind === 'error') throw new (reply.isUsage ? UsageError : ForebayError)(reply.message);
+  if (reply.kind === 'error')
+    throw new (reply.isUsage ? UsageError : reply.isReplaced ? ReplacedError : ForebayError)(reply.message);
   if (reply.kind === 'progress') onProgress({ doneBytes: reply.doneBytes, totalBytes: reply.totalBytes });
   return reply.kind === 'result' ? reply : undefined;
 }

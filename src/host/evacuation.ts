@@ -23,14 +23,21 @@ export async function evacuate(
   if (request.host !== id) return peers.at(checkUp(members, request.host))(request);
   // A disk that the catalog gives to this host may not be open at this moment, and would be left behind.
   const own = (await storage.surveyDisks()).entries.filter(({ record }) => record.owner?.host === id);
-  await Promise.allSettled(own.map(({ name }) => disks.ensure(name).reach()));
+  // These are the disks' VMs. A disk is noted when it is reached, because it may be closed for a reopening soon after.
+  const vms = new Map<string, string | undefined>();
+  const note = ({ name, owned }: HostDisk): void => void (owned && vms.set(name, owned.control.settings.vm?.name));
+  await Promise.allSettled(own.map(({ name }) => disks.ensure(name)).map((it) => it.reach().then(() => note(it))));
+  disks.owned().forEach(note);
   const chooseHost = spreadOverOthers(membership);
-  const moves = disks.owned().map(({ name, owned }) => {
-    const vm = owned!.control.settings.vm?.name;
-    const host = chooseHost(vm);
-    if (host === undefined) throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
-    return { disk: name, vm, host };
-  });
+  const moves = [...disks.values()]
+    .filter(({ name }) => vms.has(name))
+    .map(({ name }) => {
+      const vm = vms.get(name);
+      const host = chooseHost(vm);
+      if (host === undefined)
+        throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
+      return { disk: name, vm, host };
+    });
   const wasClosed = info.closed;
   info.closed = true;
   // One move takes all the disks of a VM, so only the first disk of each is asked for.

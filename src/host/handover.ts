@@ -7,17 +7,22 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import { RecordWriter } from '../catalog/record-writer.js';
 import { isPinned, type SharedState } from '../catalog/record.js';
 import type { Members } from '../cluster/members.js';
+import { ReplacedError } from '../engine/control.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../util/errors.js';
 import { finish, retryBriefly, unchanged } from '../util/outcome.js';
 import { refusal } from '../util/refusal.js';
 import type { HostDisk } from './host-disk.js';
 import type { HostParts } from './parts.js';
+import { retryIfReplaced } from './running-commands.js';
 import { readVmDisks } from './vm-colocation.js';
 
 const PRELOAD_WHEN_STOPPING_MS = 2000;
 
 export type HandoverNeeds = Pick<HostParts, 'env' | 'config' | 'storage' | 'membership' | 'peers' | 'disks' | 'engine'>;
+
+type Mover = 'operator' | 'balancer' | 'writes';
+type Found = { owner: string; entry: ClusterEntry };
 
 /** The command `disk move --host`, which the balancer uses too. */
 export async function moveDisk(needs: HandoverNeeds, request: RequestOf<'move'>): Promise<void> {
@@ -33,25 +38,19 @@ export async function moveDisk(needs: HandoverNeeds, request: RequestOf<'move'>)
  * Brings a disk to this host, together with the other disks of its VM.
  * @param by `writes` moves the disk only if its guest writes through this host, and nobody has placed it elsewhere
  */
-export async function takeDisk(
-  needs: HandoverNeeds,
-  disk: HostDisk,
-  by: 'operator' | 'balancer' | 'writes',
-): Promise<void> {
+export function takeDisk(needs: HandoverNeeds, disk: HostDisk, by: Mover): Promise<void> {
+  return retryIfReplaced(needs.env.clock, () => tryToTake(needs, disk, by));
+}
+
+async function tryToTake(needs: HandoverNeeds, disk: HostDisk, by: Mover): Promise<void> {
   const { engine, env, peers, storage } = needs;
   const { id } = needs.membership;
   const [byOperator, byBalancer] = [by === 'operator', by === 'balancer'];
-  const isToStay = ({ record: { shared } }: ClusterEntry): boolean => shared.placed || shared.writer.host !== id;
-  // No link is made without need, because the owner counts a link as a client and would refuse to remove the disk.
-  if (by === 'writes' && !disk.route && isToStay(await storage.readDisk(disk.name))) return;
-  const { owner } = await disk.reach();
-  const entry = await storage.readDisk(disk.name);
-  if (by === 'writes' && isToStay(entry)) return;
+  const found = by === 'writes' ? await findOwnerToFollow(needs, disk) : await reachOwner(needs, disk);
+  if (!found) return;
+  const { owner, entry } = found;
   if (byBalancer && isPinned(entry.record.shared)) return;
-  if (owner === id) {
-    if (by !== 'writes') await markPlaced(needs, await readVmDisks(storage, entry), byBalancer);
-    return;
-  }
+  if (owner === id) return placeHere(needs, entry, byBalancer);
   // This is checked first, so that a host which lacks the image or a pool leaves the disk where it is.
   const before = await readEntries(storage, await readVmDisks(storage, entry));
   for (const it of before) {
@@ -65,10 +64,18 @@ export async function takeDisk(
   await peers
     .at(owner)({ command: 'release', disk: disk.name, to: id, epoch, byOperator, byBalancer })
     .catch(async (error: unknown) => {
+      if (error instanceof ReplacedError) throw error;
       // The owner may have released the disk although its answer is an error. The catalog shows whether it has.
       if (!byOperator || (await storage.findDisk(disk.name).catch(ignore))?.record.owner?.host !== id) throw error;
     });
   disk.dropLink();
+  // A command may have opened the disk here since, and be closing it to remove it. Only a client needs it opened again.
+  if (
+    by === 'writes' &&
+    disk.writers.clients.length === 0 &&
+    (await storage.findDisk(disk.name))?.record.epoch !== epoch
+  )
+    return;
   const state = `host ${owner} has given disk ${disk.name} up, but host ${id} cannot open it, so any host may`;
   const now = (await (byOperator ? finish(env.clock, state, () => disk.reach()) : disk.reach())).owner;
   if (now === id) return;
@@ -79,6 +86,36 @@ export async function takeDisk(
     `host ${id} did not open disk ${disk.name}, so host ${owner} has it again`,
     `See the log of host ${id}`,
   );
+}
+
+async function reachOwner({ storage }: HandoverNeeds, disk: HostDisk): Promise<Found> {
+  const owner = await disk.reachAfterHandover();
+  return { owner, entry: await storage.readDisk(disk.name) };
+}
+
+/**
+ * Returns nothing if the disk is to stay where it is. It asks only the catalog, because the guest may have stopped and the
+ * disk be on its way out. A link would then count as a client, and a disk with no owner would be opened again.
+ */
+async function findOwnerToFollow({ membership, storage }: HandoverNeeds, disk: HostDisk): Promise<Found | undefined> {
+  const { id, members } = membership;
+  const entry = await storage.findDisk(disk.name);
+  if (!entry) return undefined;
+  const { owner, shared } = entry.record;
+  if (shared.placed || shared.writer.host !== id) return undefined;
+  return owner && owner.host !== id && !members.isGone(owner.host) ? { owner: owner.host, entry } : undefined;
+}
+
+/** For a disk that is on this host already. It counts as a running command, so that the disk cannot leave meanwhile. */
+async function placeHere(needs: HandoverNeeds, entry: ClusterEntry, byBalancer: boolean): Promise<void> {
+  const names = await readVmDisks(needs.storage, entry);
+  const disks = disksOfSameVm(needs, entry.name);
+  if (disks.some(({ owned, isHandingOver }) => !owned || isHandingOver)) throw changedMeanwhile(entry.name);
+  await markPlaced(needs, names, byBalancer).finally(disks[0]!.commands.begin());
+}
+
+function changedMeanwhile(disk: string): ReplacedError {
+  return new ReplacedError(`disk ${disk} has changed since the move was asked for. Try again.`);
 }
 
 /** The owner's side of a handover. The other disks of the same VM go too. */
@@ -95,8 +132,11 @@ export async function releaseDisk(
     const isDue = byBalancer
       ? !isPinned(shared) && !disks.some(({ writers }) => writers.hasLocalClient)
       : byOperator || (!shared.placed && shared.writer.host === to);
-    if (needs.disks.ensure(disk).owned?.control.entry.record.epoch !== epoch || !isDue)
-      throw new ForebayError(`disk ${disk} has changed since the move was asked for. Try again.`);
+    if (needs.disks.ensure(disk).owned?.control.entry.record.epoch !== epoch) throw changedMeanwhile(disk);
+    if (!isDue) throw new ForebayError(changedMeanwhile(disk).message);
+    // A move that no operator asked for is in no hurry, so it never cuts a command short.
+    if (!byOperator && disks.some(({ commands }) => !commands.isEmpty))
+      throw new ReplacedError(`a command is running on disk ${disk}, or on another disk of its guest. Try again.`);
     const isWrittenElsewhere = ({ name, writers }: HostDisk): boolean =>
       name !== disk && [...writers.sessions].some(({ term, peer = id }) => term !== undefined && peer !== to);
     if (!byOperator && !byBalancer && disks.some(isWrittenElsewhere))
@@ -105,7 +145,14 @@ export async function releaseDisk(
     if (byOperator || byBalancer) beforePlacing = await markPlaced(needs, names, byBalancer);
   };
   const release = (one: HostDisk, checkFirst?: () => Promise<void>): Promise<void> =>
-    one.release(to, checkFirst, () => preloadOn(needs, to, one.name));
+    one.releaseAfterCommands(to, checkFirst, () => preloadOn(needs, to, one.name));
+  // One of the VM's other disks may be closed for a reopening at this moment, or have been sent after the first already.
+  const releaseIfOwn = (one: HostDisk): Promise<void> =>
+    retryIfReplaced(env.clock, async () => {
+      await one.settled();
+      if (!one.owned) await one.openIfOwn();
+      if (one.owned) await release(one);
+    });
   const undoUnlessReleased = async (error: unknown): Promise<void> => {
     if (!beforePlacing) throw error;
     const first = await retryBriefly(env.clock, () => storage.readDisk(disks[0]!.name));
@@ -117,7 +164,7 @@ export async function releaseDisk(
   // Only the first disk decides the outcome. If another one fails to leave now, `VmColocation` sends it after the first.
   const releasing = release(disks[0]!, check)
     .catch(undoUnlessReleased)
-    .then(() => Promise.allSettled(disks.slice(1).map((it) => release(it))));
+    .then(() => Promise.allSettled(disks.slice(1).map(releaseIfOwn)));
   if (await finishesWithin(env.clock, config.ioTimeoutMs, releasing)) return;
   throw new ForebayError(`the storage of disk ${disk} does not answer. The disk moves once it does.`);
 }
@@ -146,7 +193,7 @@ export function checkUp(members: Members, id: string): string {
 function disksOfSameVm({ disks, engine }: HandoverNeeds, name: string): HostDisk[] {
   const { members = [name], missing = [] } = engine.vmGroups.of(name) ?? {};
   if (missing.length === 0) return members.map((member) => disks.ensure(member));
-  throw new ForebayError(`disk ${name} is waiting for ${missing.join(', ')} of the same guest. Try again.`);
+  throw new ReplacedError(`disk ${name} is waiting for ${missing.join(', ')} of the same guest. Try again.`);
 }
 
 function readEntries(storage: HandoverNeeds['storage'], disks: readonly string[]): Promise<ClusterEntry[]> {

@@ -1,5 +1,5 @@
 import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
-import type { OwnedDisk } from '../engine/control.js';
+import { ReplacedError, type OwnedDisk } from '../engine/control.js';
 import type { Engine, Preload } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Storage } from '../storage/storage.js';
@@ -23,6 +23,7 @@ import {
 import { Dialler, isLinkDead, OwnerUnreachableError, type LinkNeeds } from './links.js';
 import type { Opening, OpeningQueue } from './opening-queue.js';
 import { Router } from './router.js';
+import { RunningCommands } from './running-commands.js';
 import { Writers } from './writers.js';
 
 /** A log that was preloaded for a handover is dropped if the disk has not come by then. */
@@ -31,6 +32,8 @@ const PRELOAD_EXPIRES_MS = 10_000;
 const REOPEN_AFTER_MS = 10_000;
 /** A takeover has to fit into a request's wait, however short the I/O timeout is. */
 const SHORTEST_WAIT_MS = 15_000;
+/** A guest may be waiting for a handover, so that waits no longer for commands than this, or a part of the I/O timeout. */
+const WAIT_FOR_COMMANDS = { mostMs: 5000, partOfTimeout: 1 / 4 };
 const RETRY_MS = 20;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 
@@ -52,6 +55,7 @@ export class HostDisk {
   failure: { message: string; atMs: number } | undefined;
   readonly writers: Writers;
   readonly router: Router;
+  readonly commands: RunningCommands;
   private state = INITIAL_STATE;
   /** An effect may cause an event at once. That event waits here until the effects before it have been carried out. */
   private readonly events: Event[] = [];
@@ -71,6 +75,7 @@ export class HostDisk {
     const onNewTerm = (): void => this.dispatch({ kind: 'writer-changed' });
     this.writers = new Writers(membership.id, storage.catalog, () => this.read(), onNewTerm);
     this.router = new Router(env.clock, config, this);
+    this.commands = new RunningCommands(env.clock);
     this.dialler = new Dialler(needs, name);
     this.routeFound = new Condition(env.clock);
   }
@@ -79,11 +84,34 @@ export class HostDisk {
     return this.state.phase.kind === 'forwarding';
   }
 
+  /** The disk is still served, but is being handed to a host, which may be this one. */
+  get isHandingOver(): boolean {
+    const { phase } = this.state;
+    return phase.kind === 'handing-over' && phase.change.to !== null;
+  }
+
   /** Returns the owner once requests can reach it. If the disk has no living owner, this host takes it over. */
   async reach(): Promise<{ owner: string; sizeBytes: number }> {
-    const { sizeBytes } = await this.awaitRoute(this.deadlineMs(), false);
-    const { phase } = this.state;
-    return { owner: phase.kind === 'forwarding' ? phase.owner : this.needs.membership.id, sizeBytes };
+    for (const deadlineMs = this.deadlineMs(); ;) {
+      const route = await this.awaitRoute(deadlineMs, false);
+      // Another caller that waited for the same link may have dropped it already.
+      if (route !== this.route) continue;
+      const { phase } = this.state;
+      return {
+        owner: phase.kind === 'forwarding' ? phase.owner : this.needs.membership.id,
+        sizeBytes: route.sizeBytes,
+      };
+    }
+  }
+
+  /** Like `reach`, but lets a handover from this host end first. One that hangs is waited for only as long as a route is. */
+  async reachAfterHandover(): Promise<string> {
+    const { clock } = this.needs.env;
+    for (const deadlineMs = this.deadlineMs(); ;) {
+      const { owner } = await this.reach();
+      if (!this.isHandingOver || clock.nowMs() >= deadlineMs) return owner;
+      await finishesWithin(clock, deadlineMs - clock.nowMs(), this.settled());
+    }
   }
 
   /** @param isPatient goes on after this host has failed to open the disk, since another host may succeed */
@@ -159,6 +187,13 @@ export class HostDisk {
       await (isReopening ? this.preload() : preloadNext?.())?.catch(ignore);
     };
     return this.ask((caller) => ({ kind: 'release', caller, to, prepare }));
+  }
+
+  /** Like `release`, but first lets the commands end that are running on the disk. So it is not for those commands. */
+  releaseAfterCommands(...args: Parameters<HostDisk['release']>): Promise<void> {
+    const { mostMs, partOfTimeout } = WAIT_FOR_COMMANDS;
+    const limitMs = Math.min(mostMs, partOfTimeout * this.needs.config.ioTimeoutMs);
+    return this.commands.after(limitMs, () => this.release(...args));
   }
 
   /** Resolves when the changes of ownership that have been asked for so far are over. */
@@ -351,8 +386,7 @@ export class HostDisk {
 
   private refusal(reason: 'stopping' | 'not-owner'): ForebayError {
     const { id } = this.needs.membership;
-    return new ForebayError(
-      reason === 'stopping' ? `host ${id} is stopping` : `host ${id} does not own disk ${this.name} now. Try again.`,
-    );
+    if (reason === 'stopping') return new ForebayError(`host ${id} is stopping`);
+    return new ReplacedError(`host ${id} does not own disk ${this.name} now. Try again.`);
   }
 }

@@ -1,10 +1,11 @@
 import type { Peers } from '../api/peers.js';
 import type { Request, Result } from '../api/requests.js';
-import { ReplacedError, type OwnedDisk } from '../engine/control.js';
+import type { OwnedDisk } from '../engine/control.js';
 import { finishesWithin, sleep } from '../util/clock.js';
 import type { ProgressListener } from '../util/progress.js';
 import { HostDisk, type HostDiskNeeds } from './host-disk.js';
 import { OpeningQueue } from './opening-queue.js';
+import { retryIfReplaced } from './running-commands.js';
 
 /** How long a disk that is being closed is given before a command looks for its next owner. */
 const CLOSING_MS = 200;
@@ -46,23 +47,30 @@ export class HostDisks {
     return [...this.disks.values()].filter((disk) => disk.owned);
   }
 
-  /** Calls `here` if this host owns the command's disk, and otherwise passes the command to the host that does. */
-  async atOwner<Asked extends DiskRequest>(
+  /**
+   * Calls `here` if this host owns the command's disk, and otherwise passes the command to the host that does.
+   * @param here keeps handovers waiting until it ends, or calls `letGo`. After a `ReplacedError` the command starts again.
+   */
+  atOwner<Asked extends DiskRequest>(
     request: Asked,
     onProgress: ProgressListener,
-    here: (disk: HostDisk, owned: OwnedDisk) => Promise<Result<Asked['command']>>,
+    here: (disk: HostDisk, owned: OwnedDisk, letGo: () => void) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    await this.needs.storage.readDisk(request.disk);
-    const disk = this.ensure(request.disk);
-    const { owner } = await disk.reach();
-    if (!disk.owned) {
-      // A link that only this command needed would make the owner think that the disk has a client.
-      disk.checkLink();
-      return this.peers.at(owner)(request, onProgress);
-    }
-    return here(disk, disk.owned).catch((error: unknown) => {
-      if (!(error instanceof ReplacedError)) throw error;
-      return this.atOwner(request, onProgress, here);
+    return retryIfReplaced(this.needs.env.clock, async () => {
+      await this.needs.storage.readDisk(request.disk);
+      const disk = this.ensure(request.disk);
+      const owner = await disk.reachAfterHandover();
+      if (!disk.owned) {
+        // A link that only this command needed would make the owner think that the disk has a client.
+        disk.checkLink();
+        return this.peers.at(owner)(request, onProgress);
+      }
+      const letGo = disk.commands.begin();
+      try {
+        return await here(disk, disk.owned, letGo);
+      } finally {
+        letGo();
+      }
     });
   }
 
@@ -72,13 +80,14 @@ export class HostDisks {
     onProgress: ProgressListener,
     here: (owned: OwnedDisk) => Promise<Result<Asked['command']>>,
   ): Promise<Result<Asked['command']>> {
-    return this.atOwner(request, onProgress, (disk, owned) =>
-      here(owned).catch(async (error: unknown) => {
+    return this.atOwner(request, onProgress, (disk, owned, letGo) => {
+      letGo();
+      return here(owned).catch(async (error: unknown) => {
         if (!owned.control.snapshots.isOver) throw error;
         await sleep(this.needs.env.clock, CLOSING_MS).then(() => disk.settled());
         return this.atOwnerUntilDone(request, onProgress, here);
-      }),
-    );
+      });
+    });
   }
 
   /** Gives a disk's last connections a moment to close. */

@@ -116,7 +116,7 @@ export class Reopening {
     // An urgent reopening cannot wait for this check. It keeps all its replicas, which are checked afterwards.
     if (reasonFor(owned) !== 'urgent') await replicas.prepareRetirement();
     this.backoffs.set(disk, afterReopening(reason, this.backoffOf(disk), env.clock.nowMs()));
-    await disk.release(config.hostId, (current) =>
+    await disk.releaseAfterCommands(config.hostId, (current) =>
       current === owned ? Promise.resolve() : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
     );
     await disk.reach();

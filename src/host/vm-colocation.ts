@@ -67,6 +67,6 @@ export class VmColocation {
     await first.settled();
     const { owner } = await first.reach();
     if (owner === membership.id) await allEnded(missing.map((name) => disks.ensure(name).reach()));
-    else await allEnded(vm.present.map((name) => disks.ensure(name).release(owner)));
+    else await allEnded(vm.present.map((name) => disks.ensure(name).releaseAfterCommands(owner)));
   }
 }

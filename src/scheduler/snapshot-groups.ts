@@ -10,10 +10,14 @@
  * 4. Decide: the leader commits the group with one file in the catalog, and tells the owners with `settleCut`.
  *
  * A single disk needs no hold and no decision, unless a mirror is split at its snapshot.
+ *
+ * If a disk changes hands before it is marked, the leader starts again. From the mark on, a handover waits for the cut.
  */
 import type { Handlers } from '../api/requests.js';
 import type { CutReport, SnapshotReport } from '../api/results.js';
 import type { Snapshot } from '../catalog/snapshots.js';
+import { ReplacedError } from '../engine/control.js';
+import { retryIfReplaced } from '../host/running-commands.js';
 import { readVmDisks } from '../host/vm-colocation.js';
 import type { SnapshotControl } from '../snapshot/control.js';
 import type { SnapshotRequest } from '../snapshot/creation.js';
@@ -26,6 +30,8 @@ import type { SchedulerParts } from './parts.js';
 
 /** All of a group's snapshots must be stored before the first owner gives up waiting for the decision. */
 const MOST_DISKS_IN_A_GROUP = 256;
+/** A cut whose leader has gone silent stops counting as a running command after this. */
+const CUT_LAPSES_MS = 5000;
 
 export type CutNeeds = Pick<SchedulerParts, 'env' | 'storage' | 'peers'>;
 type OwnerNeeds = Pick<SchedulerParts, 'env' | 'config' | 'disks'>;
@@ -37,7 +43,11 @@ export async function withTheirVms(storage: Storage, disks: readonly string[]): 
 }
 
 /** The leader's side. */
-export async function cutDisks(needs: CutNeeds, names: readonly string[], asked: SnapshotRequest): Promise<CutReport> {
+export function cutDisks(needs: CutNeeds, names: readonly string[], asked: SnapshotRequest): Promise<CutReport> {
+  return retryIfReplaced(needs.env.clock, () => tryToCut(needs, names, asked));
+}
+
+async function tryToCut(needs: CutNeeds, names: readonly string[], asked: SnapshotRequest): Promise<CutReport> {
   const { env, peers, storage } = needs;
   if (names.length > MOST_DISKS_IN_A_GROUP)
     throw new UsageError(`that is ${names.length} disks, and a group may have ${MOST_DISKS_IN_A_GROUP}. Name fewer.`);
@@ -63,7 +73,8 @@ export async function cutDisks(needs: CutNeeds, names: readonly string[], asked:
   } catch (error) {
     // Only the leader can commit the group, so it needs no file in the catalog to call the group off.
     await settle(false).catch(ignore);
-    throw request.group ? new ForebayError(`no disk got the snapshot: ${errorMessage(error)}`) : error;
+    const Failure = error instanceof ReplacedError ? ReplacedError : ForebayError;
+    throw request.group ? new Failure(`no disk got the snapshot: ${errorMessage(error)}`) : error;
   }
   if (!request.group) return { snapshots, clockSkewMs };
 
@@ -88,6 +99,21 @@ export async function cutDisks(needs: CutNeeds, names: readonly string[], asked:
  * up owners in the catalog would lengthen the time for which writes are held.
  */
 export function cutHandlers({ config, disks: hostDisks, env }: OwnerNeeds): Handlers {
+  const left = (disk: string): ReplacedError =>
+    new ReplacedError(`disk ${disk} has left host ${config.hostId} meanwhile. Try again.`);
+  /** By the id of a cut: the function that lets handovers of its disks go on. */
+  const running = new Map<string, () => void>();
+  const begin = (id: string, disks: readonly string[]): void => {
+    const leaving = disks.find((disk) => !hostDisks.get(disk)?.owned || hostDisks.get(disk)?.isHandingOver);
+    if (leaving !== undefined) throw left(leaving);
+    const ends = disks.map((disk) => hostDisks.ensure(disk).commands.begin());
+    ends.push(env.clock.after(CUT_LAPSES_MS, () => end(id)));
+    running.set(id, () => ends.forEach((it) => it()));
+  };
+  const end = (id: string): void => {
+    running.get(id)?.();
+    running.delete(id);
+  };
   const forEach = <T>(
     disks: readonly string[],
     work: (it: SnapshotControl, disk: string) => Promise<T>,
@@ -96,7 +122,7 @@ export function cutHandlers({ config, disks: hostDisks, env }: OwnerNeeds): Hand
       disks.map(async (disk) => {
         const owned = hostDisks.get(disk)?.owned;
         if (owned) return work(owned.control.snapshots, disk);
-        throw new ForebayError(`disk ${disk} has left host ${config.hostId} meanwhile. Try again.`);
+        throw left(disk);
       }),
     );
   return {
@@ -104,10 +130,18 @@ export function cutHandlers({ config, disks: hostDisks, env }: OwnerNeeds): Hand
       hostDisks.atOwner(request, ignore, (_, { control }) =>
         control.snapshots.prepare(request.wish).then(() => config.hostId),
       ),
-    markCut: ({ id, disks, wish: request }) => forEach(disks, (it) => it.mark(id, request)).then(ignore),
+    async markCut({ id, disks, wish: request }) {
+      begin(id, disks);
+      await forEach(disks, (it) => it.mark(id, request));
+    },
     storeCut: ({ id, disks, wish: request }) =>
-      forEach(disks, async (it, disk) => describeSnapshot(disk, await it.store(id, request))),
-    settleCut: ({ id, disks, isCommitted }) => forEach(disks, (it) => it.settle(id, isCommitted)).then(ignore),
+      forEach(disks, async (it, disk) => describeSnapshot(disk, await it.store(id, request))).finally(() => {
+        if (!request.group) end(id);
+      }),
+    settleCut: ({ id, disks, isCommitted }) =>
+      forEach(disks, (it) => it.settle(id, isCommitted))
+        .then(ignore)
+        .finally(() => end(id)),
     readClock: () => env.clock.wallMs(),
   };
 }

@@ -16,7 +16,8 @@ const steps =
   (...all) =>
   async (scene) => {
     scene.first ??= { owner: scene.owner, other: scene.site.hosts.find((it) => it !== scene.owner) };
-    for (const step of all) await (typeof step === 'function' ? step(scene) : scene.ask(step, scene.first.owner));
+    for (const step of all)
+      await (typeof step === 'function' ? step(scene) : scene.ask(step, scene.first.asked ?? scene.first.owner));
   };
 const create = (name, more) => ({
   command: 'create',
@@ -185,5 +186,30 @@ export const COMMANDS = {
     prepare: steps(...mirror),
     run: steps({ command: 'deleteMirror', disk, name: 'm' }),
     isDone: (now) => now.disks.vm1.mirrors.length === 0 && filesOf(now, /^\/spare/) === 0,
+  },
+};
+
+const moveTo = (which, prepare) => ({
+  prepare,
+  run: (scene) => steps({ command: 'move', disk, host: scene.first[which].id })(scene),
+  isDone: ({ disks }, { first }) => Object.values(disks).every(({ placedOn }) => placedOn === first[which].id),
+});
+const reading = (...all) => ({ run: steps(...all), isDone: () => true });
+
+/** More commands for `changing-hands.js`, whose `isDone` also gets the scene. Some take the place of one above. */
+export const OTHER_COMMANDS = {
+  'disk move --host': moveTo('other'),
+  'disk move --host, to its owner': moveTo('owner'),
+  'disk move --host, for a whole guest': moveTo('other', steps(create('db'), tie('db'), tie(disk))),
+  'host evacuate': { ...COMMANDS['host evacuate'], isDone: (_, { owner, first }) => owner && owner !== first.owner },
+  drain: { run: steps({ command: 'drain', disk }), isDone: (_, { owned }) => owned?.control.status().dirtyBytes === 0 },
+  'status and lists': reading(
+    { command: 'status' },
+    { command: 'listSnapshots', disks: [disk] },
+    { command: 'listMirrors', disks: [disk] },
+  ),
+  'snapshot diff': {
+    ...reading({ command: 'diffSnapshots', disk, name: 's', other: 't', offset: 0 }),
+    prepare: steps(snapshot(disk), (scene) => scene.work(3, 'write'), { ...snapshot(disk), name: 't' }),
   },
 };

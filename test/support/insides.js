@@ -24,6 +24,17 @@ export function releaseDisk(agent, name) {
   return agent.parts.disks.ensure(name).release(null);
 }
 
+/** Has the agent reopen a disk if it owns it, as it does when the disk's pools or image have changed. */
+export async function reopenDisk({ parts }, name) {
+  const disk = parts.disks.get(name);
+  if (disk?.owned) await disk.releaseAfterCommands(parts.membership.id).then(() => disk.reach());
+}
+
+/** Whether the agent has forwarded a write to the disk, and has not yet begun to ask for the disk. */
+export function isAboutToFollow(agent, name) {
+  return agent.parts.disks.get(name).router.hasForwardedWrite;
+}
+
 /** The private parts of an open disk. For `undefined` it gives an empty object, so that a test can poll for a part. */
 export function insidesOf(owned) {
   if (!owned) return {};

@@ -42,7 +42,12 @@ export async function drain(
 
   const { entries, unread } = await takeInventory(needs, { disks: [request.disk] });
   const entry = unread[0] ? undefined : (entries[0] ?? (await storage.readDisk(request.disk)));
-  if (entry && mayHaveStagedWrites(entry.record)) return disks.atOwner(request, onProgress, drainHere);
+  if (entry && mayHaveStagedWrites(entry.record)) {
+    return disks.atOwner(request, onProgress, (disk, owned, letGo) => {
+      letGo();
+      return drainHere(disk, owned);
+    });
+  }
   // The record is unreadable, or says that nothing is staged. It may be outdated, so a host that has the disk open decides.
   const { answers } = await peers.poll((ask) => ask({ command: 'ownDisks' }));
   const owner = newestByDisk(answers, ({ name }) => name, entries).get(request.disk)?.owner;

@@ -15,7 +15,7 @@ const LONGEST_DISK_NAME = 64;
 type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'placement' | 'peers' | 'disks'>;
 
 export function mirrorHandlers(needs: Needs): Handlers {
-  const { disks, env } = needs;
+  const { disks, env, peers } = needs;
   return {
     createMirror: (request) =>
       disks.atOwner(request, ignore, (_, { control }) => {
@@ -38,7 +38,15 @@ export function mirrorHandlers(needs: Needs): Handlers {
     resyncMirror: (request, onProgress) => resync(needs, request, onProgress),
     returnCopy: (request, onProgress) => returnCopy(needs, request, onProgress),
     deleteMirror: (request) =>
-      disks.atOwner(request, ignore, (_, { control }) => control.copies.mirrors.delete(request.name)),
+      disks.atOwner(request, ignore, (_, { control: { copies, snapshots } }, letGo) =>
+        copies.mirrors.delete(request.name).catch((error: unknown) => {
+          const isStored = snapshots.history.mirrors.some((it) => it.name === request.name && it.state === 'deleting');
+          if (!snapshots.isOver || !isStored) throw error;
+          // The disk's next opening finishes the deletion.
+          letGo();
+          return peers.here({ command: 'awaitCopy', disk: request.disk, name: request.name });
+        }),
+      ),
     listMirrors: (request) => listMirrors(needs, request.disks),
   };
 }

@@ -1,18 +1,19 @@
 /** `forebay disk remove`: takes a disk out of the catalog. */
 import type { RequestOf } from '../../api/requests.js';
-import type { ClusterEntry } from '../../catalog/catalog.js';
+import { CatalogConflictError, type ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites, type DiskRecord, type SharedState, type StaleReplica } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
-import type { OwnedDisk } from '../../engine/control.js';
+import { ReplacedError, type OwnedDisk } from '../../engine/control.js';
 import type { HostDisk } from '../../host/host-disk.js';
+import { retryIfReplaced } from '../../host/running-commands.js';
 import { logDirectory } from '../../log/pool.js';
 import { isDifferencePath } from '../../snapshot/difference-paths.js';
 import type { StorageContext } from '../../storage/context.js';
 import { checkMayDelete, releaseImage, releaseImages } from '../../storage/image-files.js';
 import { locate } from '../../storage/new-disk.js';
 import { finishesWithin } from '../../util/clock.js';
-import { ForebayError, ignore, UsageError } from '../../util/errors.js';
+import { errorMessage, ForebayError, ignore, UsageError } from '../../util/errors.js';
 import { retryBriefly } from '../../util/outcome.js';
 import type { ProgressListener } from '../../util/progress.js';
 import type { AgentParts } from '../platform/parts.js';
@@ -33,41 +34,39 @@ export async function removeDisk(
 ): Promise<string> {
   const { storage } = needs;
   const { deleteImage } = request;
-  const check = ({ name, record: { shared } }: ClusterEntry): void => {
+  const { id = (await storage.readDisk(request.disk)).record.id } = request;
+  const check = ({ name, record }: ClusterEntry): void => {
+    const { shared } = record;
+    if (record.id !== id) throw replaced(name);
     // A restore that has filled the datastore never ends, and does not matter once the image is to go.
     const history = deleteImage && shared.history ? { ...shared.history, restoring: undefined } : shared.history;
     refuseIfNeeded(name, { ...shared, history }, deleteImage);
   };
   const finish = async (): Promise<string> => {
     const entry = await storage.readDisk(request.disk);
-    const { image } = entry.record;
     check(entry);
     await (deleteImage ? forgetWithLog(needs, entry) : forgetDisk(needs, entry));
     await releaseImages(needs, entry, deleteImage);
-    return image;
+    return entry.record.image;
   };
-  const found = await storage.readDisk(request.disk);
-  const { record } = found;
-  if (deleteImage && (await locate(needs, record.image)).kind !== 'file') {
-    throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
-  }
-  if (record.id !== (request.id ?? record.id))
-    throw new ForebayError(`disk ${request.disk} was replaced meanwhile. Nothing was changed.`);
-  check(found);
-  if (deleteImage) await checkMayDelete(needs, found);
-  // A disk with staged writes is opened even to be deleted. If it cannot be opened, a guest may be waiting for it.
-  if (!record.owner && !mayHaveStagedWrites(record)) {
-    await storage.guard.checkCurrent(found);
-    return finish().catch(async (error: unknown) => {
-      // A host may have opened the disk meanwhile for its own background work, and then has to close it.
-      const latest = (await storage.findDisk(request.disk).catch(ignore))?.record;
-      if (latest?.id !== record.id || !latest.owner) throw error;
-      return removeDisk(needs, { ...request, id: record.id }, onProgress);
+  return retryIfReplaced(needs.env.clock, async () => {
+    const found = await storage.readDisk(request.disk);
+    const { record } = found;
+    if (deleteImage && (await locate(needs, record.image)).kind !== 'file') {
+      throw new UsageError(`${record.image} is not a file, so Forebay cannot delete it. Nothing was changed.`);
+    }
+    check(found);
+    if (deleteImage) await checkMayDelete(needs, found);
+    // A disk with staged writes is opened even to be deleted. If it cannot be opened, a guest may be waiting for it.
+    if (!record.owner && !mayHaveStagedWrites(record)) {
+      await storage.guard.checkCurrent(found);
+      return finish();
+    }
+    return needs.disks.atOwner({ ...request, id }, onProgress, async (disk, { control }) => {
+      if (control.entry.record.id !== id) throw replaced(disk.name);
+      await (deleteImage ? closeIdle(needs, disk) : closeDrained(needs, disk, onProgress));
+      return finish();
     });
-  }
-  return needs.disks.atOwner({ ...request, id: record.id }, onProgress, async (disk) => {
-    await (deleteImage ? closeIdle(needs, disk) : closeDrained(needs, disk, onProgress));
-    return finish();
   });
 }
 
@@ -89,6 +88,7 @@ async function closeIdle(
   await disk.release(null, async (owned) => {
     refuseIfConnected();
     await beforeClosing?.(owned);
+    if (beforeClosing) await disks.untilIdle(disk);
     refuseIfConnected();
   });
 }
@@ -116,16 +116,21 @@ async function forgetWithLog(context: StorageContext, entry: ClusterEntry): Prom
   await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(replicas.map(clear)));
 }
 
-/** Marks a closed and drained disk as removed, and deletes its journal, its snapshots' files and the files that its moves have left. */
+/**
+ * Marks a closed and drained disk as removed, and deletes its journal, its snapshots' files and the files that its moves have
+ * left. Any host may open a closed disk, if only for background work. This then fails with a `ReplacedError`.
+ */
 export async function forgetDisk(
   context: StorageContext,
   entry: ClusterEntry,
   returned?: SharedState['returned'],
 ): Promise<void> {
   const { record } = entry;
-  if (record.owner || mayHaveStagedWrites(record)) throw inUse(entry.name);
+  if (record.owner || mayHaveStagedWrites(record)) throw new ReplacedError(inUse(entry.name).message);
   const writer = RecordWriter.withoutEpoch(context.storage.catalog, entry);
-  await writer.remove({ returned, history: undefined }, { readBack: true });
+  await writer.remove({ returned, history: undefined }, { readBack: true }).catch((error: unknown) => {
+    throw error instanceof CatalogConflictError ? new ReplacedError(errorMessage(error)) : error;
+  });
   const { snapshots = [], stale = [] } = record.shared.history ?? {};
   const { journal } = record;
   if (journal) await retryBriefly(context.env.clock, () => context.images.removeImage(journal)).catch(ignore);
@@ -156,6 +161,10 @@ export function refuseIfNeeded(
     refuse('spans datastores, so that no file is a whole image', 'Add --delete-image, or move it to one datastore');
   if (!mayDataGo && history.snapshots.some((it) => !it.splits && !it.isDeleting))
     refuse('has snapshots', 'Add --delete-image to delete them too, or delete them');
+}
+
+function replaced(name: string): ForebayError {
+  return new ForebayError(`disk ${name} was replaced meanwhile. Nothing was changed.`);
 }
 
 function inUse(name: string): ForebayError {

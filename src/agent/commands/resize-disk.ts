@@ -1,5 +1,6 @@
 /** `forebay disk resize`. */
 import type { RequestOf } from '../../api/requests.js';
+import { ReplacedError } from '../../engine/control.js';
 import { ignore } from '../../util/errors.js';
 import { finish, throwUnchanged, unchanged } from '../../util/outcome.js';
 import type { AgentParts } from '../platform/parts.js';
@@ -20,7 +21,7 @@ export function resizeDisk(needs: ResizeNeeds, request: RequestOf<'resize'>): Pr
       hasGrown = true;
     });
     await releasing.catch((error: unknown) => {
-      if (!hasGrown) throw unchanged(error);
+      if (!hasGrown) throw error instanceof ReplacedError ? error : unchanged(error);
     });
     const state = `disk ${disk.name} cannot be opened again yet, and has the size of its image once it can`;
     const reopened = await finish(env.clock, state, () => disk.reach());

@@ -6,8 +6,8 @@
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { hasOwnSnapshots } from '../../copy/restore.js';
+import { ReplacedError } from '../../engine/control.js';
 import { isMarked, markImage } from '../../storage/image-marks.js';
-import { ForebayError } from '../../util/errors.js';
 import { finish } from '../../util/outcome.js';
 import type { ProgressListener } from '../../util/progress.js';
 import { refusal } from '../../util/refusal.js';
@@ -26,7 +26,7 @@ export function resync(
 ): Promise<boolean> {
   const { disks, env, peers, storage } = needs;
   const { disk: source, name, mayDiscard } = request;
-  return disks.atOwner(request, onProgress, async (_, { control: { copies }, device }) => {
+  return disks.atOwner(request, onProgress, async (_, { control: { copies, snapshots }, device }) => {
     const mirror = copies.mirrors.find(name);
     const { id, disk, image, state } = mirror;
     if (state !== 'split')
@@ -41,6 +41,8 @@ export function resync(
     const returned = last?.id === id ? last.shared?.returned : undefined;
     if (!returned)
       throw refusal(`disk ${disk} was removed`, `Delete mirror ${name} of disk ${source}, and create a new one`);
+    // Returning the copy may take longer than a handover waits. The next owner finds it returned, and goes on from here.
+    if (snapshots.isOver) throw new ReplacedError(`${unfinished}.`);
     await copies.mirrors.rejoin(mirror, returned);
     return true;
   });
@@ -72,7 +74,7 @@ export function returnCopy(
       const closed = await needs.storage.readDisk(name);
       const { epoch, shared } = closed.record;
       if (epoch !== entry.record.epoch || (hasOwnSnapshots(shared.history!, id) && !mayDiscard))
-        throw new ForebayError(`disk ${name} was used meanwhile, so it is still a disk of its own. Try again.`);
+        throw new ReplacedError(`disk ${name} was used meanwhile, so it is still a disk of its own. Try again.`);
       checkUnmoved(closed);
       refuseIfNeeded(name, shared, true);
       // If the copy was moved away and back, the mark beside its image no longer names the source.

@@ -21,11 +21,13 @@ type Needs = DrainNeeds & Pick<AgentParts, 'placement' | 'listeners' | 'reopenin
 type SetRequest = RequestOf<'set'>;
 
 export function setDisk(needs: Needs, request: SetRequest, onProgress: ProgressListener): Promise<void> {
-  return needs.disks.atOwner(request, onProgress, async (disk, { control }) => {
+  return needs.disks.atOwner(request, onProgress, async (disk, { control }, letGo) => {
     await check(needs, control, request);
     const stored = await control.changeSettings(request);
     try {
       await retryBriefly(needs.env.clock, () => sharePriority(needs, stored.after, request));
+      // The remaining steps can follow the disk to another owner, and a reopening would wait for this very command.
+      letGo();
       if (request.copies !== undefined) await retryBriefly(needs.env.clock, () => reopen(needs, disk));
       if (request.mode === 'write-through') await switchToWriteThrough(needs, disk, onProgress);
     } catch (error) {

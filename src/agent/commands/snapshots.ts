@@ -25,17 +25,19 @@ export function snapshotHandlers(needs: Needs): Handlers {
     listSnapshots: (request) => listSnapshots(needs, request.disks),
     ownHistories: (request) => ownHistories(disks, request.disks),
     deleteSnapshot: (request) =>
-      disks.atOwner(request, ignore, async (_, { control: { snapshots } }) => {
+      disks.atOwner(request, ignore, async (_, { control: { snapshots } }, letGo) => {
         const snapshot = await snapshots.find(request.name);
         await snapshots.delete(snapshot);
+        letGo();
         // The freeing gets its share of the datastore's rate at once.
         needs.rates.pace();
         return snapshots.untilFreed(snapshot.id, FREEING_LIMIT_MS);
       }),
     restoreSnapshot: (request, onProgress) =>
-      disks.atOwner(request, onProgress, async (disk, { control: { copies, snapshots } }) => {
+      disks.atOwner(request, onProgress, async (disk, { control: { copies, snapshots } }, letGo) => {
         const snapshot = await snapshots.find(request.name);
         const undoName = await whenDisconnected(needs, disk, () => copies.restore.begin(snapshot));
+        letGo();
         await peers.here({ command: 'awaitRestore', disk: disk.name }, onProgress);
         return undoName;
       }),

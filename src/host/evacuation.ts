@@ -21,6 +21,9 @@ export async function evacuate(
 ): Promise<{ disk: string; host: string }[]> {
   const { id, info, members } = membership;
   if (request.host !== id) return peers.at(checkUp(members, request.host))(request);
+  // The roster is a moment behind, so it may not show yet that another host was evacuated just before this one.
+  const { answers } = await peers.poll((ask) => ask({ command: 'ownLoad' }));
+  const isOpen = new Map(answers.map((it) => [it.id, it.isOpen]));
   // A disk that the catalog gives to this host may not be open at this moment, and would be left behind.
   const own = (await storage.surveyDisks()).entries.filter(({ record }) => record.owner?.host === id);
   // These are the disks' VMs. A disk is noted when it is reached, because it may be closed for a reopening soon after.
@@ -28,7 +31,7 @@ export async function evacuate(
   const note = ({ name, owned }: HostDisk): void => void (owned && vms.set(name, owned.control.settings.vm?.name));
   await Promise.allSettled(own.map(({ name }) => disks.ensure(name)).map((it) => it.reach().then(() => note(it))));
   disks.owned().forEach(note);
-  const chooseHost = spreadOverOthers(membership);
+  const chooseHost = spreadOverOthers(membership, isOpen);
   const moves = [...disks.values()]
     .filter(({ name }) => vms.has(name))
     .map(({ name }) => {
@@ -84,12 +87,16 @@ export async function handAllOver(needs: HandoverNeeds): Promise<void> {
 /**
  * Returns a function that chooses the next owner for one disk after another. All the disks of a VM get the same host. That
  * is the preferred host if it takes disks, and otherwise the one with the least load, counting the disks chosen so far.
+ * @param isOpen whether a host takes disks, for the hosts that have just said so themselves
  */
-function spreadOverOthers({
-  id,
-  members,
-}: HandoverNeeds['membership']): (vm: string | undefined, preferred?: string | null) => string | undefined {
-  const others = members.up().filter((member) => member.id !== id);
+function spreadOverOthers(
+  { id, members }: HandoverNeeds['membership'],
+  isOpen?: ReadonlyMap<string, boolean>,
+): (vm: string | undefined, preferred?: string | null) => string | undefined {
+  const others = members
+    .up()
+    .filter((member) => member.id !== id)
+    .map((member) => ({ ...member, closed: !(isOpen?.get(member.id) ?? !member.closed) }));
   const coming = new Map<string, number>();
   const byVm = new Map<string | undefined, string>();
   return (vm, preferred) => {

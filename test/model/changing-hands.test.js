@@ -1,3 +1,5 @@
+import { expect } from 'chai';
+import { Scene } from '../soak/scene.js';
 import { COMMANDS, OTHER_COMMANDS } from '../support/changing-commands.js';
 import { HANDOVERS, sweepAroundHandover } from '../support/changing-hands.js';
 
@@ -11,7 +13,7 @@ const SAMPLE = {
     'disk resize',
     'disk move --host, to its owner',
     'snapshot create, for a group',
-    'mirror create',
+    'mirror delete',
   ],
   'is balanced': ['host evacuate'],
   'is reopened': ['disk move --host, for a whole guest'],
@@ -23,3 +25,13 @@ for (const [what, names] of Object.entries(SAMPLE)) {
       it(name, () => sweepAroundHandover(OTHER_COMMANDS[name] ?? COMMANDS[name], HANDOVERS[what], MOMENTS));
   });
 }
+
+describe('host evacuate', () => {
+  it('gives no disk to a host that was evacuated a moment ago', () =>
+    Scene.play({}, async (scene) => {
+      const { owner } = scene;
+      const [first, last] = scene.site.hosts.filter((it) => it !== owner);
+      await scene.ask({ command: 'evacuate', host: first.id });
+      expect(await scene.ask({ command: 'evacuate', host: owner.id })).to.deep.equal([{ disk: 'vm1', host: last.id }]);
+    }));
+});

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { Load } from '../support/load.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, SHORT_IO_TIMEOUT, waitFor } from '../support/processes.js';
 import { failureOf } from '../support/seeds.js';
 
 describe('a cluster whose parts fail', () => {
@@ -81,7 +81,11 @@ describe('a cluster whose parts fail', () => {
     const before = await cluster.json('d', 'coordinator', 'status');
     expect(before).to.include({ coordinator: 'a' });
     for (const id of ['b', 'a']) await cluster.agents[id].kill();
-    const { coordinator, term } = await untilCoordinated(cluster, 'c', before.term);
+    // Each host learns the outcome at its own next campaign, and until then would pass a command on to a.
+    const { coordinator, term } = await waitFor('both to know the new coordinator', async () => {
+      const [c, d] = await Promise.all(['c', 'd'].map((id) => untilCoordinated(cluster, id, before.term)));
+      return c.coordinator !== 'a' && c.coordinator === d.coordinator && c;
+    });
     const other = coordinator === 'c' ? 'd' : 'c';
     expect(await cluster.json(other, 'coordinator', 'step-down')).to.deep.equal({ steppedDown: coordinator });
     const after = await untilCoordinated(cluster, other, term);
@@ -193,7 +197,7 @@ describe('a cluster whose parts fail', () => {
       pools: { ssd: { path: 'ssd', capacity: '256M' }, hung: { path: 'hung-ssd', capacity: '8M' } },
       datastores: { slow: { path: 'slow' }, hung: { path: 'hung-slow' } },
       destage: { window: '200ms' },
-      ioTimeout: '2s',
+      ioTimeout: SHORT_IO_TIMEOUT,
     });
     const names = Array.from({ length: 24 }, (_, i) => `stuck${i}`);
     for (const [i, name] of names.entries())

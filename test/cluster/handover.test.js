@@ -47,6 +47,9 @@ describe('a disk among several agents', () => {
     expect(await cluster.json('a', 'host', 'evacuate', 'b')).to.deep.equal({ moved: [{ disk: 'vm', host: 'c' }] });
     await cluster.must('a', 'disk', 'move', 'vm', '--host', 'b');
     await cluster.must('a', 'disk', 'move', 'vm', '--host', 'c');
+    await cluster.until('c', 'b to be known to take disks again', ({ hosts }) =>
+      hosts.some(({ id, evacuated }) => id === 'b' && !evacuated),
+    );
     expect((await cluster.agents.c.stop()).status).to.equal(0);
     await cluster.untilOwned('vm', 'b');
     await load.progress();

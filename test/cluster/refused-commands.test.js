@@ -9,7 +9,8 @@ describe("a disk's image", () => {
   let box, cluster;
   eachInSandbox((sandbox) => (box = sandbox));
   const start = async (...datastores) => {
-    cluster = new Cluster(box, { datastores: places({}, ...datastores) });
+    // With their speeds given, no probe takes space or leaves a file in them at an odd moment.
+    cluster = new Cluster(box, { datastores: places({ speed: '1GiB/s' }, ...datastores) });
     await cluster.start('a');
   };
   const ask = (command, more) => cluster.ask('a', { command, disk: 'vm', ...more });

@@ -2,9 +2,9 @@ import { expect } from 'chai';
 import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { KiB, MiB } from '../../src/util/units.js';
-import { Cluster } from '../support/cluster.js';
+import { Cluster, places } from '../support/cluster.js';
 import { buildGuest, startGuest } from '../support/linux-guest.js';
-import { eachInSandbox, waitFor } from '../support/processes.js';
+import { eachInSandbox, SHORT_IO_TIMEOUT, waitFor } from '../support/processes.js';
 
 describe('snapshots on real agents', () => {
   let box;
@@ -224,7 +224,7 @@ describe('snapshots on real agents', () => {
 
   it('harm nothing when the datastore is full, and go on once one is deleted', async () => {
     await box.mountSmall('slow', '48M');
-    await alone({ ioTimeout: '2s' });
+    await alone({ ioTimeout: SHORT_IO_TIMEOUT });
     await write('a', 'vm', '1 0 8M');
     await take('vm', 'one');
     await write('a', 'vm', '2 0 8M');
@@ -308,7 +308,8 @@ describe('snapshots on real agents', () => {
   });
 
   describe('and mirror pairs', () => {
-    const datastores = { slow: { path: 'slow' }, spare: { path: 'spare' } };
+    // With their speeds given, no probe leaves a file in them at an odd moment.
+    const datastores = places({ speed: '1GiB/s' }, 'slow', 'spare');
     const mirrors = async () => (await cluster.json('a', 'mirror', 'list')).mirrors;
 
     it('copy a disk in use, split it, and resync only what has changed', async () => {

@@ -66,7 +66,7 @@ describe('failing storage', () => {
   it("keeps reading while the pool's and then the datastore's file system are full, and resumes unaided", async () => {
     await box.mountSmall('ssd', '32M');
     await box.mountSmall('slow', '64M');
-    const server = await serveWithSmallPool('slow/vm.raw', '48M', '--io-timeout', '2s');
+    const server = await serveWithSmallPool('slow/vm.raw', '48M', '--io-timeout', SHORT_IO_TIMEOUT);
     const client = await connectOnce(box.path('nbd.sock'));
     const write = (i) => client.write(i * MiB, Buffer.alloc(MiB, i + 1));
     await write(0);

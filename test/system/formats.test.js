@@ -77,6 +77,8 @@ describe('what earlier versions have stored', () => {
       const cluster = new Cluster(box, {
         pools: places({ capacity: '16M', speed: '1GiB/s' }, 'ssd', 'ssd2'),
         datastores: datastores({ maxRate: '1KiB/s' }),
+        // No pool fails here, so none may be given up because the machine is slow.
+        mirror: { timeout: '20s' },
       });
       const ask = (command, more) => cluster.ask('a', { command, ...more });
       const expectEach = (all, expectOne) => Promise.all(Object.entries(all).map(expectOne));

@@ -2,7 +2,7 @@
 import { ignoreUnlessBug } from '../util/errors.js';
 import { currentIoEngine } from './io-engine.js';
 import { Opcode, Ring } from './ring.js';
-import { addressOf, asyncIo } from './syscalls.js';
+import { addressOf, asyncIo, RWF_NOWAIT } from './syscalls.js';
 
 /**
  * A `direct-read` passes the page cache by, and the others use it. A `cached-read` gives up where it would have to wait,
@@ -26,7 +26,6 @@ interface BatchQueue {
 }
 
 export const BATCH_CALLS = 64;
-const RWF_NOWAIT = 8;
 
 /** Submits a batch of reads and waits for them in one system call. */
 class RingQueue implements BatchQueue {

@@ -9,7 +9,7 @@ import { LARGEST_BATCHED_BYTES } from './batched-io.js';
 import { lanesOf, onPath, type DataLanes, type DeviceLanes, type PathLane, type Use } from './device-lanes.js';
 import type { Lane } from './lane.js';
 import { formatDevice } from './mounts.js';
-import { readIfInMemory } from './page-cache.js';
+import { canReadFromMemory, readIfInMemory } from './page-cache.js';
 import {
   allocate,
   birthTime,
@@ -24,7 +24,7 @@ import {
   zeroRange,
 } from './syscalls.js';
 
-const { O_CREAT, O_RDWR, O_TRUNC, O_WRONLY } = fs.constants;
+const { O_CREAT, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = fs.constants;
 const open = promisify(fs.open);
 const close = promisify(fs.close);
 const fstat = promisify(fs.fstat);
@@ -106,6 +106,15 @@ export class Descriptor {
       await forbidAccessTimes(this.fd);
       this.mayReadFromMemory = true;
     }).catch(ignoreUnlessBug);
+  }
+
+  /** Opens the file once more, for reads through the page cache. Gives nothing unless `tryFromMemory` works on that. */
+  async openForMemory(): Promise<Descriptor | undefined> {
+    if (!canReadFromMemory()) return undefined;
+    const fd = await this.call(this.lanes.lookups, () => open(`/proc/self/fd/${this.fd}`, O_RDONLY));
+    const second = new Descriptor(fd, this.opened, this.lanes, 'pool', false);
+    await second.allowReadsFromMemory();
+    return second.mayReadFromMemory ? second : void (await second.close());
   }
 
   /** Fills the buffer at once if the page cache has all of the range, and gives whether it did. */

@@ -13,9 +13,12 @@ export const BLOCK_BYTES = 4096;
  */
 export interface PoolFile {
   size(): Promise<number>;
-  /** Fills the whole buffer, or fails. */
-  read(buffer: Buffer, position: number): Promise<void>;
-  /** For a `scratch` file: fills the buffer at once if that needs no storage, and gives whether it did. */
+  /**
+   * Fills the whole buffer, or fails.
+   * @param keepsInMemory lets the read go through the page cache, where `readFromMemory` then finds the range
+   */
+  read(buffer: Buffer, position: number, keepsInMemory?: boolean): Promise<void>;
+  /** Fills the buffer at once if that needs no storage, and gives whether it did. The caller verifies what it gets. */
   readFromMemory?(buffer: Buffer, position: number): boolean;
   /** After a failure, any part of the range may hold the old bytes, the new ones or neither. */
   write(buffer: Buffer, position: number): Promise<void>;

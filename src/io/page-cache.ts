@@ -5,7 +5,7 @@
  */
 import koffi from 'koffi';
 import { KiB } from '../util/units.js';
-import { addressOf } from './syscalls.js';
+import { addressOf, RWF_NOWAIT } from './syscalls.js';
 
 const libc = koffi.load(null);
 const native = {
@@ -15,7 +15,6 @@ const native = {
 };
 
 const CALLS = { cachestat: 451, preadv2: process.arch === 'x64' ? 327 : 286 };
-const RWF_NOWAIT = 8;
 const PAGE_BYTES = native.getpagesize() as number;
 /** A larger copy is worth a thread of its own. */
 const LARGEST_BYTES = 128 * KiB;
@@ -26,6 +25,11 @@ const counts = new Uint32Array(10);
 const target = new BigUint64Array(2);
 /** Linux has `cachestat` from 6.5 on, and a system call filter may forbid it. */
 let canCount = true;
+
+/** Turns false at the first read that finds the kernel unable. */
+export function canReadFromMemory(): boolean {
+  return canCount;
+}
 
 /** Gives whether it filled the buffer. The file must have been prepared as `Descriptor.allowReadsFromMemory` does. */
 export function readIfInMemory(fd: number, buffer: Buffer, position: number): boolean {

@@ -43,6 +43,7 @@ const LOCK_TYPE = { shared: 0, exclusive: 1, none: 2 };
 const POSIX_FADV = { random: 1, dontNeed: 4 };
 /** `SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER` */
 const WRITE_AND_WAIT = 6;
+export const RWF_NOWAIT = 8;
 const MADV = { dontNeed: 4, hugePage: 14 };
 
 function call(name: keyof typeof native, ...parameters: unknown[]): Promise<number> {

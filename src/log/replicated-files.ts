@@ -106,8 +106,12 @@ export class ReplicatedFile implements PoolFile {
   }
 
   /** Reads the first replica only. A caller that has the checksums can fall back on the others with `readBest`. */
-  async read(buffer: Buffer, position: number): Promise<void> {
-    await this.replicas[0]!.read(buffer, position);
+  async read(buffer: Buffer, position: number, keepsInMemory?: boolean): Promise<void> {
+    await this.replicas[0]!.read(buffer, position, keepsInMemory);
+  }
+
+  readFromMemory(buffer: Buffer, position: number): boolean {
+    return this.files.get(holdersOf(this.set, this.name)[0]!)?.readFromMemory(buffer, position) ?? false;
   }
 
   async write(buffer: Buffer, position: number): Promise<void> {
@@ -142,6 +146,7 @@ export class ReplicatedFile implements PoolFile {
  */
 export class ReplicaFile implements PoolFile {
   private opening: Promise<PoolFile> | undefined;
+  private opened: PoolFile | undefined;
   private running = 0;
   private onIdle: (() => void) | undefined;
   private isClosed = false;
@@ -163,11 +168,15 @@ export class ReplicaFile implements PoolFile {
   }
 
   /** Reads into a buffer of its own, because the caller may have reused its buffer when an abandoned read lands. */
-  async read(buffer: Buffer, position: number): Promise<void> {
+  async read(buffer: Buffer, position: number, keepsInMemory?: boolean): Promise<void> {
     const own = borrow(buffer.length);
-    await this.run((file) => file.read(own, position));
+    await this.run((file) => file.read(own, position, keepsInMemory));
     own.copy(buffer);
     giveBack(own);
+  }
+
+  readFromMemory(buffer: Buffer, position: number): boolean {
+    return this.opened?.readFromMemory?.(buffer, position) ?? false;
   }
 
   write(buffer: Buffer, position: number): Promise<void> {
@@ -205,7 +214,7 @@ export class ReplicaFile implements PoolFile {
           this.opening = undefined;
           throw error;
         });
-        return await work(await this.opening);
+        return await work((this.opened = await this.opening));
       } finally {
         if (--this.running === 0) this.onIdle?.();
       }

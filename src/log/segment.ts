@@ -1,4 +1,4 @@
-import { borrow } from '../io/buffers.js';
+import { borrow, giveBack } from '../io/buffers.js';
 import { BLOCK_BYTES, type PoolFile } from '../io/files.js';
 import { assert, errorCode, ignoreUnlessBug, IoError } from '../util/errors.js';
 import { roundDown, roundUp } from '../util/units.js';
@@ -37,6 +37,8 @@ export class Segment {
   gaps: readonly Gap[] = [];
 
   private readonly checksums: Uint32Array;
+  /** Whether a guest's read has begun in each block. */
+  private wasRead: Uint8Array | undefined;
   private pins = 0;
   private onUnpinned: (() => void) | undefined;
 
@@ -89,28 +91,46 @@ export class Segment {
   }
 
   /** Reads and verifies payload bytes. */
-  read(position: number, length: number): Promise<Buffer> {
+  read(position: number, length: number, keepsInMemory = false): Promise<Buffer> {
     const start = roundDown(position, BLOCK_BYTES);
     const blocks = borrow(roundUp(position + length, BLOCK_BYTES) - start);
-    return this.readBlocks(blocks, start, () => {
+    const accept = (): Buffer => {
       if (!this.isWhole(blocks, start, position, length)) throw this.damagedNear(position);
-      return length === blocks.length ? blocks : blocks.subarray(position - start, position - start + length);
-    });
+      return partOf(blocks, position - start, length);
+    };
+    return this.readBlocks(blocks, start, accept, keepsInMemory);
+  }
+
+  /** Like `read`, but at once. Gives nothing if that would need the pool, or if what is in memory fails its checksums. */
+  readFromMemory(position: number, length: number): Buffer | undefined {
+    const start = roundDown(position, BLOCK_BYTES);
+    const blocks = borrow(roundUp(position + length, BLOCK_BYTES) - start);
+    const isRead = this.file.readFromMemory?.(blocks, start) && this.isWhole(blocks, start, position, length);
+    return isRead ? partOf(blocks, position - start, length) : void giveBack(blocks);
+  }
+
+  /** Notes that a guest reads from a position on, and gives whether one has done so before. */
+  noteRead(position: number): boolean {
+    const block = Math.floor(position / BLOCK_BYTES);
+    const wasRead = (this.wasRead ??= new Uint8Array(this.checksums.length));
+    const isRepeated = wasRead[block] === 1;
+    wasRead[block] = 1;
+    return isRepeated;
   }
 
   /**
    * Fills a buffer from a position on. What is bad in one replica is taken from the other, and repaired.
    * @param accept verifies the blocks, and fails if they will not do
    */
-  async readBlocks<T>(blocks: Buffer, start: number, accept: () => T): Promise<T> {
+  async readBlocks<T>(blocks: Buffer, start: number, accept: () => T, keepsInMemory = false): Promise<T> {
     if (!(this.file instanceof ReplicatedFile)) {
-      await this.file.read(blocks, start);
+      await this.file.read(blocks, start, keepsInMemory);
       return accept();
     }
     // Pin again, because the caller unpins when it times out, and a late repair must not land in the recycled file.
     this.pin();
     try {
-      await this.file.read(blocks, start);
+      await this.file.read(blocks, start, keepsInMemory);
       return accept();
     } catch (error) {
       ignoreUnlessBug(error);
@@ -212,4 +232,8 @@ export class Segment {
   private *adopted(records: Iterable<LogRecord>): Generator<LogRecord> {
     for (const record of records) if (record.sequence < this.endSequence) yield record;
   }
+}
+
+function partOf(blocks: Buffer, at: number, length: number): Buffer {
+  return length === blocks.length ? blocks : blocks.subarray(at, at + length);
 }

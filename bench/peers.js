@@ -50,12 +50,14 @@ export const PEERS_ROWS = keysOf(ONE_DISK);
 export const BUSY_ROWS = keysOf(MANY_DISKS);
 
 /** Forebay's code is compiled while it runs, so it needs longer to get up to speed, above all in many processes at once. */
-const RAMP_MS = { peer: 500, forebay: 1000, manyForebays: 3000 };
+const RAMP_MS = { peer: 500, forebay: 1000, manyForebays: 10_000 };
 /** The device's figure is steady, and no target depends on it. */
 const DEVICE_SECONDS = 1;
 const STAGE_ALL = { rw: 'write', bs: '64k', iodepth: 16 };
 /** This reads every block once. It does so in random order, because a long sequential read bypasses the cache. */
 const CACHE_ALL = { rw: 'randread', bs: '1m', iodepth: 2 };
+/** A staged block stays in the page cache from its second read on. */
+const READ_ALL_TWICE = { ...DEEP_READS, loops: 2 };
 const QEMU_RAMP_REQUESTS = 10_000;
 /** qemu-img has no random pattern. An odd number of blocks scatters its writes, and still reaches every block. */
 const QEMU_STEP_BYTES = 40_503 * 4 * KiB;
@@ -147,7 +149,7 @@ async function startStaged(box, forebay, size) {
   await box.must('truncate', '-s', size, ...images);
   const started = await startForebay(box, forebay, images, '7d');
   await box.fio(started.uris[0], { ...STAGE_ALL, size });
-  return started;
+  return { ...started, beforeRun: () => box.fio(started.uris[0], { ...READ_ALL_TWICE, size }) };
 }
 
 /** This server is kept too. Its datastore takes 5 ms, because the cache backs off in front of a fast one. */

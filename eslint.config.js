@@ -11,7 +11,7 @@ const LAYERS = [
   ['agent', 'agent/offline', 'agent/doctor', 'agent/commands', 'agent/status'],
   ['agent/platform', 'agent/metrics', 'agent/config'],
   ['scheduler', 'host', 'api', 'cluster', 'frontend'],
-  ['engine', 'copy', 'snapshot', 'replica', 'standalone', 'storage'],
+  ['engine', 'copy', 'snapshot', 'replica', 'peer', 'standalone', 'storage'],
   ['staging', 'destage', 'cache', 'datastore', 'catalog', 'log'],
   ['nbd', 'socket', 'placement', 'rate', 'io', 'util'],
 ].flat();
@@ -20,7 +20,7 @@ const PASSED_IN = 'Use the files, clock and randomness of the Environment that i
 
 /** These folders also run in the fault simulation, so storage, time and chance must be passed in. */
 const simulatedCode = {
-  files: ['src/{host,copy,snapshot,replica,staging,destage,cache,catalog,log,placement,rate}/**'],
+  files: ['src/{host,copy,snapshot,replica,peer,staging,destage,cache,catalog,log,placement,rate}/**'],
   rules: {
     'no-restricted-imports': [
       'error',

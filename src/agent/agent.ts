@@ -10,6 +10,7 @@ import { MOST_CONNECTIONS } from '../frontend/connections.js';
 import { handAllOver } from '../host/evacuation.js';
 import { clusterExports } from '../host/exports.js';
 import { Following } from '../host/following.js';
+import { untilReplicasAreSpare } from '../host/held-replicas.js';
 import { HostDisks } from '../host/host-disks.js';
 import { Orphans } from '../host/orphans.js';
 import { Reopening } from '../host/reopening.js';
@@ -109,13 +110,15 @@ export class ClusterAgent extends Agent<boolean> {
 
   /** Hands the disks over without draining them. */
   protected async releaseDisks(): Promise<boolean> {
-    const { env, membership, disks, rates } = this.parts;
+    const { env, membership, disks, rates, storage } = this.parts;
     disks.isStopping = membership.info.closed = true;
+    for (const pool of storage.heldPools.values()) pool.isClosing = true;
     // Pacing also sends this host's info, so the other hosts learn at once that it takes no more disks.
     rates.pace();
     const { least, perDisk, most } = HANDOVER_LIMIT_MS;
     const limitMs = Math.min(least + perDisk * disks.owned().length, most);
     const isComplete = await finishesWithin(env.clock, limitMs, handAllOver(this.parts));
+    await untilReplicasAreSpare(this.parts);
     // A step may be stuck on storage that hangs, so the stop does not wait for the tasks to end.
     void this.tasks.stop();
     this.schedules.stop();

@@ -27,6 +27,13 @@ interface Backlog {
   readonly readMissBytes: number;
 }
 
+/** One replica of a log in the hosts' local pools. It has `failed` if it was given up, or if its host is down. */
+export interface HostReplica {
+  readonly host: string;
+  readonly pool: string;
+  readonly state: 'whole' | 'backfilling' | 'failed';
+}
+
 /** Describes a log that has whole replicas in fewer zones than it should. */
 export interface Degraded {
   /** This and `failurePoint` are null if no replica has failed, as when a second one has just been asked for. */
@@ -66,6 +73,8 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly pools: readonly string[];
   /** How many pools should hold its log. */
   readonly copies?: number;
+  /** Only for a log that has its replicas in local pools. */
+  readonly replicas?: readonly HostReplica[];
   readonly degraded?: Degraded | null;
   readonly image: string;
   readonly order: DestageOrder;

@@ -15,6 +15,7 @@ import { onReloadSignal, watchSignals } from './stop.js';
 interface AgentOptions extends Partial<ListenSettings> {
   config: string;
   hostId?: string;
+  zone?: string;
   advertise?: Address;
 }
 
@@ -27,6 +28,7 @@ export function addAgent(program: Command): void {
     )
     .addOption(configOption().makeOptionMandatory())
     .option('--host-id <id>', "this host's name in the cluster (default: the host name)", parsedBy(parseName))
+    .option('--zone <name>', 'what can fail together with this host (default: the host alone)', parsedBy(parseName))
     .option(
       '--advertise <address>',
       'where other agents reach this one (default: a --listen address)',

@@ -40,6 +40,10 @@ export class Members {
       });
   }
 
+  find(host: string): Member | undefined {
+    return this.all().find(({ id }) => id === host);
+  }
+
   up(): Member[] {
     return this.all().filter((member) => member.state === 'up');
   }

@@ -2,6 +2,7 @@ import { dirname, join } from 'node:path';
 import type { Owner } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
 import { awaitLock, makeDurableDirectory, type Lock } from '../io/files.js';
+import { machineOf } from '../storage/settings.js';
 import type { Storage } from '../storage/storage.js';
 import { finishesWithin } from '../util/clock.js';
 import { ForebayError } from '../util/errors.js';
@@ -15,12 +16,10 @@ import { ClusterScope } from './scope.js';
 
 const LEAVE_LIMIT_MS = 1000;
 
-/** Added to a host's id while `forebay recover` works there. */
-export const RECOVER_SUFFIX = '.recover';
-
 interface MembershipSettings {
   readonly cluster: string;
   readonly hostId: string;
+  readonly zone?: string;
   readonly fenceCommand?: unknown;
 }
 
@@ -54,6 +53,8 @@ export class Membership {
   ) {
     this.id = config.hostId;
     this.info = { id: this.id, run: env.randomId(), address: '', disks: 0, closed: true, left: false };
+    const localPools = [...storage.heldPools.keys()].map((name) => ({ name, capacity: storage.pool(name).capacity }));
+    if (localPools.length > 0) Object.assign(this.info, { localPools }, config.zone && { zone: config.zone });
     this.messages = new Messages(bus);
     let inCatalog: Heartbeat | undefined;
     for (const pool of storage.pools.values()) {
@@ -144,10 +145,6 @@ export class Membership {
     this.bus.close();
     await this.lock.release();
   }
-}
-
-function machineOf(id: string): string {
-  return id.endsWith(RECOVER_SUFFIX) ? id.slice(0, -RECOVER_SUFFIX.length) : id;
 }
 
 export function hostLockPath(storage: Storage, id: string): string {

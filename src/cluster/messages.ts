@@ -24,6 +24,9 @@ export const hostInfoSchema = z.object({
   closed: z.boolean(),
   /** It has stopped on purpose. */
   left: z.boolean(),
+  /** The pools in which it holds replicas for other hosts, and the zone of those. By default each host is a zone. */
+  localPools: z.array(z.object({ name: z.string(), capacity: amount })).optional(),
+  zone: z.string().optional(),
   /** The newest format that the host can read. Only heartbeats carry this; the bus does not. */
   format: amount.optional(),
 });

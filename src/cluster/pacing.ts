@@ -38,7 +38,7 @@ export class Pacing {
   /** Returns a share for each of the flows that were last measured, in their order. */
   divide(plan: HostPlan): FlowShare[] {
     const grants = this.divideSpace(plan);
-    const shares = grants.map((grant) => ({ allowances: new Map<string, Allowance>(), grant: grant ?? NO_SPACE }));
+    const shares = grants.map((grant) => ({ allowances: new Map<string, Allowance>(), grant }));
     for (const name of this.datastores) {
       const { items: loads, indexes } = this.loadsOn(name);
       const total = entryOf(plan.datastores, name) ?? NO_RATE;
@@ -57,7 +57,7 @@ export class Pacing {
   /** A replicated log takes the same space in each of its pools, so it gets the least that any of them grants. */
   private divideSpace(plan: HostPlan): (Grant | undefined)[] {
     const { flows } = this;
-    const grants = flows.map((): Grant | undefined => undefined);
+    const grants = flows.map(({ grants: given }) => (given?.length ? given.reduce(lesser) : undefined));
     for (const name of this.pools) {
       const inPool = ({ pools, load }: Flow): number | undefined => (pools.includes(name) ? load.usedBytes : undefined);
       const { items: usedBytes, indexes } = pickIndexed(flows, inPool);
@@ -77,7 +77,7 @@ export class Pacing {
         grants[index] = grants[index] ? lesser(grants[index], here) : here;
       });
     }
-    return grants;
+    return grants.map((grant, at) => grant ?? (flows[at]!.grants ? undefined : NO_SPACE));
   }
 
   /** How many more disks the flows with these indexes stand for. */

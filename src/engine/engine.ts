@@ -1,5 +1,6 @@
 import { PoolCache } from '../cache/pool-cache.js';
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { configuredName, hostPool, isOnHosts } from '../catalog/host-pools.js';
 import { RecordWriter } from '../catalog/record-writer.js';
 import { mayHaveStagedWrites, type Owner } from '../catalog/record.js';
 import type { Delegator } from '../destage/delegated-round.js';
@@ -8,6 +9,7 @@ import type { Environment } from '../io/environment.js';
 import { Traffic } from '../log/io-priority.js';
 import { nominalCapacity } from '../log/layout.js';
 import { cacheDirectory } from '../log/pool.js';
+import { inWantedForm } from '../replica/local-pools.js';
 import type { LogReplicas } from '../replica/log-replicas.js';
 import { ReplicatedLog } from '../replica/replicated-log.js';
 import { newReplication, type Replication } from '../replica/replication.js';
@@ -15,6 +17,7 @@ import { findStagedLog } from '../replica/staged-log.js';
 import type { Succession } from '../staging/open.js';
 import { PreloadedLog } from '../staging/preloaded-log.js';
 import { journalPlaceOf } from '../storage/journal-place.js';
+import type { Pool } from '../storage/storage.js';
 import { ignore } from '../util/errors.js';
 import type { ProgressListener } from '../util/progress.js';
 import { detach } from '../util/task.js';
@@ -25,7 +28,7 @@ import { ImageGuard } from './image-guard.js';
 import { LeasedDisk } from './leased-disk.js';
 import type { EngineNeeds } from './needs.js';
 import { DiskScope } from './open-disk.js';
-import { policyOf } from './settings.js';
+import { askedPolicy, policyOf } from './settings.js';
 import { VmGroups } from './vm-groups.js';
 
 /** The part of a log that was read ahead of a handover. */
@@ -78,8 +81,8 @@ export class Engine {
     private readonly needs: EngineNeeds,
     private readonly hooks: EngineHooks = {},
   ) {
-    const { env, config, storage, placement, membership } = needs;
-    this.replication = newReplication({ env, config, storage, placement, membership, counts: this.counts });
+    const { env, config, storage, peerPools, placement, membership } = needs;
+    this.replication = newReplication({ env, config, storage, peerPools, placement, membership, counts: this.counts });
     for (const pool of storage.pools.values()) {
       const directory = cacheDirectory(pool.path, config.cluster, config.hostId);
       const cache = new PoolCache(pool.env, pool, directory, config.cache);
@@ -154,12 +157,13 @@ export class Engine {
       options.onBug(error);
     });
     try {
-      found = await findStorage(this.replication, judged, options.preload?.replicas);
+      const wanted = inWantedForm(storage, judged);
+      found = await findStorage(this.replication, wanted, options.preload?.replicas);
       // A disk in a local pool is served from the image alone, so its claim waits even if the image has a lock.
       if (halted && (!found.image.tryLockRound || judged.record.epochs.some((epoch) => epoch.isLocal)))
         await (options.whileWaiting?.(halted) ?? halted);
       halted = undefined;
-      record = await RecordWriter.claim(storage.catalog, judged, membership.asOwner);
+      record = await RecordWriter.claim(storage.catalog, wanted, membership.asOwner);
       disk = await this.openClaimed(scope, record, found, options, vmGroups);
       await disk.finishOpening(judged);
       return disk;
@@ -172,6 +176,14 @@ export class Engine {
       await record?.change({ owner: null }).catch(ignore);
       throw error;
     }
+  }
+
+  /** The pool of this host's that goes with a replica's. Another host's pool may have a name that this one lacks. */
+  private poolForCache(name: string): Pool {
+    const { pools } = this.needs.storage;
+    if (configuredName(name) === name) return this.needs.storage.pool(name);
+    const all = [...pools.values()];
+    return pools.get(configuredName(name)) ?? all.find(({ isLocal }) => isLocal) ?? all[0]!;
   }
 
   private noteHalted(disk: LeasedDisk): void {
@@ -193,7 +205,8 @@ export class Engine {
     const { env } = scope;
     const { name, record: claimed } = record.first;
     const replicated = replicas && new ReplicatedLog(env, replication, record, replicas);
-    const pool = storage.pool(replicas?.firstPool ?? claimed.shared.pools[0]!);
+    const onHosts = isOnHosts(claimed.shared);
+    const pool = this.poolForCache(replicas?.firstPool ?? claimed.shared.pools[0]!);
     const guard = new ImageGuard(needs, record, image);
     // If this disk has just halted here, its last round may still hold the image's lock. The guard would blame a stuck
     // host for that, so it asks for the lock only once the halted disk has closed.
@@ -205,7 +218,7 @@ export class Engine {
       {
         ...config.destage,
         // Whether the log is short of a replica is known only once it is open. The disk then follows its real settings.
-        ...policyOf(needs, { ...claimed.shared, pools: [pool.name], copies: 1 }),
+        ...(replicas ? askedPolicy : policyOf)(needs, claimed.shared),
         ...this.pools.get(pool.name),
         ioTimeoutMs: config.ioTimeoutMs,
         cluster: config.cluster,
@@ -215,13 +228,14 @@ export class Engine {
         // This only decides the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
         lockImage: () => halted?.then(() => guard.lock()) ?? guard.lock(),
-        delegator: this.hooks.delegatorFor?.({ name, env, suspect: (helper) => guard.suspect(helper) }),
+        // A helper would have to fetch each round from another host, which saves the owner nothing.
+        delegator: onHosts ? undefined : this.hooks.delegatorFor?.({ name, env, suspect: (it) => guard.suspect(it) }),
         journal: journalPlaceOf(needs.images, record.first, image.tryLockRound !== undefined),
         succession: {
           record,
           logLocation: replicated,
           preloaded: preload?.replicas === replicas ? preload?.preloaded : undefined,
-          isLocal: pool.isLocal,
+          isLocal: pool.isLocal && !replicas,
           untilImageIsFree: () => guard.untilFree(),
           whileWaiting,
           // After a halt, changes to the record fail as they do after a takeover, but no other host has the disk.
@@ -231,9 +245,10 @@ export class Engine {
       },
       (staged) => {
         const built = new LeasedDisk(needs, parts, staged);
-        if (replicated) for (const it of built.pools) staged.caching.takeRoomFrom(this.pools.get(it)!.cache);
+        if (replicated && !onHosts)
+          for (const it of built.pools) staged.caching.takeRoomFrom(this.pools.get(it)!.cache);
         // The cache is in the first pool, whose replica may have been retired or given up during the opening.
-        if (!built.pools.includes(pool.name)) staged.caching.drop();
+        if (!built.pools.includes(onHosts ? hostPool(pool.name, storage.machine) : pool.name)) staged.caching.drop();
         return built;
       },
     );

@@ -2,6 +2,7 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
 import { mayHaveStagedWrites } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
+import { inWantedForm } from '../replica/local-pools.js';
 import { isReplicated, type LogReplicas } from '../replica/log-replicas.js';
 import type { StorageAccess } from '../replica/needs.js';
 import { findReplicas, type Replication } from '../replica/replication.js';
@@ -19,13 +20,16 @@ export interface DiskStorage {
 /** @param preloaded the replicas that were read ahead of a handover */
 export async function findStorage(
   access: Replication,
-  entry: ClusterEntry,
+  given: ClusterEntry,
   preloaded?: LogReplicas,
 ): Promise<DiskStorage> {
   const { storage } = access;
+  const entry = inWantedForm(storage, given);
   // Both checks ask the pools, so they run side by side and a pool that hangs is waited for only once.
   // If both fail, the outdated catalog is reported, since it is the likely cause of the other failure.
-  const finding = isReplicated(entry.record) ? findReplicas(access, entry, preloaded) : checkOnlyPool(access, entry);
+  const finding = isReplicated(storage, entry.record)
+    ? findReplicas(access, entry, preloaded)
+    : checkOnlyPool(access, entry);
   finding.catch(ignore);
   await storage.guard.checkCurrent(entry);
   const replicas = await finding;

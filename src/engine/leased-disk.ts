@@ -196,7 +196,7 @@ export class LeasedDisk extends OpenDisk implements DiskControl {
   flows(): Flow[] {
     const { datastore, pools, settings, span, staged } = this;
     this.paced = [
-      { datastore, pools, priority: settings.priority, span, disk: staged },
+      { datastore, pools, grants: this.replicas.grants, priority: settings.priority, span, disk: staged },
       ...this.snapshotParts.context.work.paced,
     ];
     return this.paced.map(flowOf);

@@ -12,7 +12,7 @@ interface EngineSettings {
   readonly fenceCommand?: unknown;
 }
 
-export interface EngineNeeds extends StorageContext, Pick<ReplicationNeeds, 'placement'> {
+export interface EngineNeeds extends StorageContext, Pick<ReplicationNeeds, 'placement' | 'peerPools'> {
   readonly config: EngineSettings & ReplicationNeeds['config'];
   readonly membership: ReplicationNeeds['membership'] & {
     /** What the catalog stores for a disk that this host owns. */

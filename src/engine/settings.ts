@@ -1,7 +1,9 @@
 /** What a command's change does to a disk's stored settings, and how those settings make the disk behave. */
 import { isDeepStrictEqual } from 'node:util';
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { isOnHosts } from '../catalog/host-pools.js';
 import type { SharedState } from '../catalog/record.js';
+import { isInOwnersPool } from '../replica/local-pools.js';
 import type { DiskPolicy } from '../staging/staged-disk.js';
 import { UsageError } from '../util/errors.js';
 import type { EngineNeeds } from './needs.js';
@@ -57,20 +59,27 @@ export function fieldsToUndo({ change, before, after }: StoredChange, now: Share
   };
 }
 
+/** How a disk with these settings behaves while its log is where they ask for. */
+export function askedPolicy(
+  { config }: Pick<EngineNeeds, 'config'>,
+  { order, mode, isSwitching, priority, rewindMs, vm }: SharedState,
+): DiskPolicy {
+  return { order: vm ? 'fifo' : (order ?? config.destage.order), mode, isSwitching, priority, rewindMs };
+}
+
 /**
  * How a disk with these settings behaves. Whatever its mode says, it writes through if no other host can reach its log,
- * or if its log is in fewer zones than `copies` asks for.
+ * if its log is in fewer zones than `copies` asks for, or if it is to have only one copy in a local pool.
  */
 export function policyOf(
-  { config, placement, storage }: Pick<EngineNeeds, 'config' | 'placement' | 'storage'>,
-  { order, mode, isSwitching, priority, pools, copies, rewindMs, vm }: SharedState,
+  needs: Pick<EngineNeeds, 'config' | 'placement' | 'storage'>,
+  shared: SharedState,
 ): DiskPolicy {
-  const policy = { order: vm ? 'fifo' : (order ?? config.destage.order), mode, isSwitching, priority, rewindMs };
-  if (copies === 1 && storage.pools.get(pools[0]!)?.isLocal)
-    return { ...policy, mode: 'write-through', isSwitching: false };
-  return placement.countZones(pools) < copies && mode === 'write-back'
-    ? { ...policy, mode: 'write-through', isSwitching: true }
-    : policy;
+  const { copies, mode, pools } = shared;
+  const policy = askedPolicy(needs, shared);
+  if (isInOwnersPool(needs.storage, pools)) return { ...policy, mode: 'write-through', isSwitching: false };
+  const isTooFew = needs.placement.countZones(pools) < copies || (copies === 1 && isOnHosts(shared));
+  return isTooFew && mode === 'write-back' ? { ...policy, mode: 'write-through', isSwitching: true } : policy;
 }
 
 function relabel({ labels }: SharedState, changes: Record<string, string | null>): Record<string, string> {

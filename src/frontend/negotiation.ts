@@ -17,7 +17,7 @@ import {
   uint32,
   uint64,
 } from '../nbd/wire.js';
-import { errorMessage, ForebayError } from '../util/errors.js';
+import { errorMessage, ForebayError, ignoreUnlessBug } from '../util/errors.js';
 import { KiB } from '../util/units.js';
 
 /** A client's connection, as its export sees it. */
@@ -55,7 +55,12 @@ export interface Exports {
   names(identity: Identity): Promise<string[]>;
   /** The name is whatever a client sent. A failure's message goes to the client. */
   find(name: string, identity: Identity): Promise<Export | undefined>;
+  /** For another agent that keeps replicas of its logs here. It may refuse, with a message for that agent. */
+  readonly greetPeer?: (greeting: Buffer, identity: Identity) => Takeover;
 }
+
+/** Serves a connection that speaks another protocol than NBD from now on. */
+export type Takeover = (inbox: Inbox) => void;
 
 /** What is known about a connection before its client sends options. */
 export interface NegotiationContext {
@@ -128,7 +133,7 @@ export class Negotiation {
   ) {}
 
   /** Gives `undefined` when the client leaves without choosing an export. */
-  async run(): Promise<Agreement | typeof START_TLS | undefined> {
+  async run(): Promise<Agreement | Takeover | typeof START_TLS | undefined> {
     const { identity } = this.context;
     while (this.option !== Option.abort) {
       const header = await this.inbox.read(16);
@@ -138,6 +143,7 @@ export class Negotiation {
       try {
         const chosen = await this.answer(await this.readPayload(header.readUInt32BE(12)));
         if (this.option === Option.startTls) return START_TLS;
+        if (typeof chosen === 'function') return chosen;
         if (!chosen) continue;
         const contexts = this.selection?.exportName === chosen.name ? this.selection.contexts : [];
         return { export: chosen, identity, structuredReplies: this.structuredReplies, contexts };
@@ -158,8 +164,8 @@ export class Negotiation {
     throw new Refusal(OptionReply.tooBig, `an option may have up to ${LARGEST_OPTION_BYTES} bytes`);
   }
 
-  /** Returns the export if this option ends the handshake. */
-  private async answer(fields: Fields): Promise<Export | undefined> {
+  /** Returns what the client has chosen, if this option ends the handshake. */
+  private async answer(fields: Fields): Promise<Export | Takeover | undefined> {
     const { flags, tls } = this.context;
     if (tls === 'required' && this.option !== Option.startTls && this.option !== Option.abort)
       throw new Refusal(OptionReply.tlsRequired, 'this address requires TLS');
@@ -196,11 +202,27 @@ export class Negotiation {
       case Option.setMetaContext:
         await this.matchContexts(fields);
         break;
+      case Option.logCopies:
+        return this.greetPeer(Buffer.from(fields.restAsText()));
       default:
         throw unsupported();
     }
     await this.reply(OptionReply.ack);
     return this.option === Option.go ? chosen : undefined;
+  }
+
+  private async greetPeer(greeting: Buffer): Promise<Takeover> {
+    if (!this.exports.greetPeer) throw unsupported();
+    let takeover: Takeover;
+    try {
+      takeover = this.exports.greetPeer(greeting, this.context.identity);
+    } catch (error) {
+      ignoreUnlessBug(error);
+      this.onDenied(errorMessage(error));
+      throw new Refusal(OptionReply.policy, errorMessage(error).slice(0, LONGEST_REASON));
+    }
+    await this.reply(OptionReply.ack);
+    return takeover;
   }
 
   /** A list that cannot be read is refused with the reason, so that it is not taken for an empty one. */

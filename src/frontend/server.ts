@@ -15,6 +15,7 @@ import {
   type Agreement,
   type Exports,
   type NegotiationContext,
+  type Takeover,
 } from './negotiation.js';
 import { PendingClients } from './pending-clients.js';
 import { Transmission } from './transmission.js';
@@ -113,6 +114,7 @@ export class NbdServer {
     const { inbox } = client;
     const { socket } = inbox;
     if (!agreement || socket.destroyed) return void socket.destroy();
+    if (typeof agreement === 'function') return this.closed ? void socket.destroy() : agreement(inbox);
     const disk = (client.disk = agreement.export.name);
     // This client may be one that has left an earlier connection, and whose old writes there are not all read yet. They
     // must not land on its new ones. Nothing is awaited between the last look at those connections and the new count.
@@ -122,7 +124,14 @@ export class NbdServer {
       if (earlier.every((it) => it.isStalled)) break;
       await nextTurn();
     }
-    if (socket.destroyed || this.closed) return void socket.destroy();
+    if (socket.destroyed || this.closed) socket.destroy();
+    else this.transmit(client, agreement);
+  }
+
+  private transmit(client: Client, agreement: Agreement): void {
+    const { clock, logger } = this.env;
+    const { inbox } = client;
+    const disk = agreement.export.name;
     logger.debug({ disk, identity: agreement.identity }, 'a client connected');
     const countConnectionsBegun = (): number => this.connectionsBegun.get(disk) ?? 0;
     this.connectionsBegun.set(disk, countConnectionsBegun() + 1);
@@ -142,7 +151,7 @@ export class NbdServer {
   }
 
   /** After `STARTTLS` a new negotiation begins, so nothing that was agreed in the clear carries over. */
-  private async negotiate(client: Client, offer: TlsOffer | undefined): Promise<Agreement | undefined> {
+  private async negotiate(client: Client, offer: TlsOffer | undefined): Promise<Agreement | Takeover | undefined> {
     const { plain, from } = client;
     const flags = await greetClient(client.inbox);
     const negotiateOptions = (tls: NegotiationContext['tls'], identity?: string): ReturnType<Negotiation['run']> =>
@@ -162,7 +171,7 @@ export class NbdServer {
     this.pending.remove(plain);
     if (plain.destroyed || !(this.clients.has(client) || this.hasRoom())) return undefined;
     this.clients.add(client);
-    return (await negotiateOptions('started', identity)) as Agreement | undefined;
+    return (await negotiateOptions('started', identity)) as Agreement | Takeover | undefined;
   }
 
   /** Logs each message at most once a second, because these can come in floods. */

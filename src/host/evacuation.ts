@@ -1,6 +1,8 @@
 /** Hands all of this host's disks to other hosts: because an operator asks for it, or because the agent is stopping. */
 import type { RequestOf } from '../api/requests.js';
+import { wholeHolders } from '../catalog/host-pools.js';
 import { rankByLoad } from '../cluster/members.js';
+import type { DiskControl } from '../engine/control.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { causeOf } from '../util/outcome.js';
@@ -26,17 +28,18 @@ export async function evacuate(
   const isOpen = new Map(answers.map((it) => [it.id, it.isOpen]));
   // A disk that the catalog gives to this host may not be open at this moment, and would be left behind.
   const own = (await storage.surveyDisks()).entries.filter(({ record }) => record.owner?.host === id);
-  // These are the disks' VMs. A disk is noted when it is reached, because it may be closed for a reopening soon after.
-  const vms = new Map<string, string | undefined>();
-  const note = ({ name, owned }: HostDisk): void => void (owned && vms.set(name, owned.control.settings.vm?.name));
+  // A disk is noted when it is reached, because it may be closed for a reopening soon after.
+  const noted = new Map<string, DiskControl>();
+  const note = ({ name, owned }: HostDisk): void => void (owned && noted.set(name, owned.control));
   await Promise.allSettled(own.map(({ name }) => disks.ensure(name)).map((it) => it.reach().then(() => note(it))));
   disks.owned().forEach(note);
   const chooseHost = spreadOverOthers(membership, isOpen);
   const moves = [...disks.values()]
-    .filter(({ name }) => vms.has(name))
+    .filter(({ name }) => noted.has(name))
     .map(({ name }) => {
-      const vm = vms.get(name);
-      const host = chooseHost(vm);
+      const { latest, settings } = noted.get(name)!;
+      const vm = settings.vm?.name;
+      const host = chooseHost(vm, wholeHolders(latest.record));
       if (host === undefined)
         throw new ForebayError(`no other host can take the disks of host ${id}. Start one first.`);
       return { disk: name, vm, host };
@@ -64,7 +67,8 @@ export async function handAllOver(needs: HandoverNeeds): Promise<void> {
   const chooseHost = spreadOverOthers(membership);
   const handOver = async (disk: HostDisk): Promise<void> => {
     if (!disk.owned) return;
-    const next = chooseHost(disk.owned.control.settings.vm?.name, disk.writers.current.host) ?? id;
+    const { latest, settings } = disk.owned.control;
+    const next = chooseHost(settings.vm?.name, [disk.writers.current.host, ...wholeHolders(latest.record)]) ?? id;
     try {
       await disk.release(next, undefined, next === id ? undefined : () => preloadOn(needs, next, disk.name));
       if (next !== id) peers.at(next)({ command: 'open', disk: disk.name }).catch(ignore);
@@ -86,13 +90,13 @@ export async function handAllOver(needs: HandoverNeeds): Promise<void> {
 
 /**
  * Returns a function that chooses the next owner for one disk after another. All the disks of a VM get the same host. That
- * is the preferred host if it takes disks, and otherwise the one with the least load, counting the disks chosen so far.
+ * is the first preferred host that takes disks, and otherwise the one with the least load, counting the disks chosen so far.
  * @param isOpen whether a host takes disks, for the hosts that have just said so themselves
  */
 function spreadOverOthers(
   { id, members }: HandoverNeeds['membership'],
   isOpen?: ReadonlyMap<string, boolean>,
-): (vm: string | undefined, preferred?: string | null) => string | undefined {
+): (vm: string | undefined, preferred: readonly (string | null)[]) => string | undefined {
   const others = members
     .up()
     .filter((member) => member.id !== id)
@@ -101,7 +105,7 @@ function spreadOverOthers(
   const byVm = new Map<string | undefined, string>();
   return (vm, preferred) => {
     const ranking = rankByLoad(others, coming);
-    const chosen = byVm.get(vm) ?? ranking.find((host) => host === preferred) ?? ranking[0];
+    const chosen = byVm.get(vm) ?? preferred.find((host) => ranking.includes(host ?? '')) ?? ranking[0];
     if (chosen) coming.set(chosen, (coming.get(chosen) ?? 0) + 1);
     if (chosen && vm) byVm.set(vm, chosen);
     return chosen;

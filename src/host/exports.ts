@@ -3,6 +3,7 @@ import type { SharedState } from '../catalog/record.js';
 import { beingRestored } from '../copy/restore.js';
 import { AccessDeniedError, type Export, type Exports, type Identity } from '../frontend/negotiation.js';
 import type { AgentTls } from '../frontend/tls.js';
+import { PeerServer } from '../peer/peer-server.js';
 import { takeInventory } from '../storage/inventory.js';
 import type { Storage } from '../storage/storage.js';
 import { failIfIncomplete } from '../storage/unread.js';
@@ -36,7 +37,12 @@ export function clusterExports(needs: ExportNeeds): Exports {
     const control = disks.get(name)?.owned?.control;
     return control && { ...control.settings, history: control.snapshots.history };
   };
+  const peers = new PeerServer(needs.env, { host: membership.id, catalogId: storage.identity.id! }, storage.heldPools);
   return {
+    greetPeer(greeting, identity) {
+      checkAgent(needs, identity);
+      return peers.greet(greeting);
+    },
     async names(identity) {
       const { entries, unread } = await takeInventory(needs);
       // NBD has no way to say that a list is incomplete. So a disk whose record cannot be read is listed, and a client that
@@ -54,7 +60,7 @@ export function clusterExports(needs: ExportNeeds): Exports {
     async find(name, identity) {
       const forwarded = parsePeerExport(name);
       const [diskName = '', snapshot, ...more] = (forwarded?.disk ?? name).split('@');
-      const isAgent = forwarded !== undefined && checkForwarder(needs, identity);
+      const isAgent = forwarded !== undefined && checkAgent(needs, identity);
       const settings = ownSettings(diskName) ?? (await storage.findDisk(diskName))?.record.shared;
       if (!settings) return undefined;
       // An agent that forwards has checked its own client.
@@ -76,8 +82,8 @@ export function clusterExports(needs: ExportNeeds): Exports {
   };
 }
 
-/** Returns whether TLS proves the client to be an agent. With TLS, any other client that tries to forward is refused. */
-function checkForwarder({ membership, listeners: { tls } }: ExportNeeds, identity: Identity): boolean {
+/** Returns whether TLS proves the client to be an agent. With TLS, any other client is refused. */
+function checkAgent({ membership, listeners: { tls } }: ExportNeeds, identity: Identity): boolean {
   if (!tls) return false;
   const hostIds = membership.members.all().map((member) => member.id);
   if (identity !== undefined && tls.isAgent(identity, membership.id, hostIds)) return true;

@@ -1,6 +1,8 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { wholeHolders } from '../catalog/host-pools.js';
 import { rankByLoad, type Member } from '../cluster/members.js';
 import { cacheDirectory } from '../log/pool.js';
+import { isReplicated } from '../replica/log-replicas.js';
 import type { StorageAccess } from '../replica/needs.js';
 import { Tombstones } from '../replica/stale.js';
 import { errorMessage, ignore } from '../util/errors.js';
@@ -71,7 +73,9 @@ export class Orphans {
     const { entries, removed, unreadable } = await storage.surveyDisks(
       (name, at) => !isRoutine || !disks.get(name)?.owned?.control.isResting || at % SCANS_PER_RESTING_READ === turn,
     );
-    this.tombstones.mark(removed.flatMap(({ record }) => record.shared.stale ?? []));
+    // The owner of a disk with a replicated log sees to its tombstones itself.
+    const unattended = [...removed, ...entries.filter(({ record }) => !isReplicated(storage, record))];
+    this.tombstones.mark(unattended.flatMap(({ record }) => record.shared.stale ?? []));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const scanMs = env.clock.nowMs() - nowMs;
     this.restUntilMs = nowMs + scanMs + Math.min(REST.timesTheScan * scanMs, REST.mostMs);
@@ -109,7 +113,9 @@ export class Orphans {
       const owner = record.owner?.host;
       if (owner === id) this.needs.disks.ensure(name).openInBackground(entry).catch(ignore);
       if (owner !== undefined && !members.isGone(owner)) continue;
-      const ranking = rankByLoad(up, coming);
+      // A host that has a whole replica needs no other host in order to open the disk.
+      const holders = wholeHolders(record);
+      const ranking = rankByLoad(up, coming).sort((a, b) => Number(holders.includes(b)) - Number(holders.includes(a)));
       if (ranking[0]) coming.set(ranking[0], (coming.get(ranking[0]) ?? 0) + 1);
       const disk = this.needs.disks.ensure(name);
       if (!ranking.includes(id) || nowMs - (disk.failure?.atMs ?? -Infinity) < RETRY_FAILED_AFTER_MS) continue;

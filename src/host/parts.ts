@@ -1,6 +1,7 @@
 import type { Peers } from '../api/peers.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Engine } from '../engine/engine.js';
+import type { PeerPools } from '../peer/peer-pools.js';
 import type { StorageContext } from '../storage/context.js';
 import type { HostDisks } from './host-disks.js';
 
@@ -9,5 +10,6 @@ export interface HostParts extends StorageContext {
   readonly membership: Membership;
   readonly engine: Engine;
   readonly peers: Peers;
+  readonly peerPools?: PeerPools;
   readonly disks: HostDisks;
 }

@@ -18,14 +18,17 @@ const PAUSE_MS = { first: 2000, most: 60_000 };
 /**
  * - `urgent`: the log has lost a replica, or a move has switched the disk to another image. Even with no spare pool, a
  *   disk that has lost a replica is reopened, because it needs a new read cache.
- * - `zone`: the log is in too few zones. Reopening helps only if there is a spare pool.
+ * - `zone`: the log is in too few zones, or has no replica on this host. Reopening helps only if there is a spare pool.
  * - `pools`: the log has other replicas than its settings ask for.
  */
 type Reason = 'urgent' | 'zone' | 'pools';
 
 interface DiskFacts {
   readonly settings: Pick<SharedState, 'copies' | 'wantedPools'>;
-  readonly replicas: Pick<ReplicaReport, 'pools' | 'partialPool' | 'lacksZone' | 'hasLostReplica'>;
+  readonly replicas: Pick<
+    ReplicaReport,
+    'pools' | 'partialPool' | 'lacksZone' | 'hasLostReplica' | 'isAwayFromOwner' | 'leavingHosts'
+  >;
   readonly hasSwitchedImage: boolean;
 }
 
@@ -42,13 +45,15 @@ export function reasonToReopen({ settings, replicas, hasSwitchedImage }: DiskFac
   const { copies, wantedPools = [] } = settings;
   const { pools, partialPool } = replicas;
   if (replicas.hasLostReplica || hasSwitchedImage) return 'urgent';
+  if (replicas.leavingHosts) return replicas.leavingHosts === 'drained' ? 'pools' : undefined;
   if (replicas.lacksZone) return 'zone';
   // A backfill is left to finish, unless its replica is no longer wanted.
   const isOutdated =
     partialPool === undefined
       ? pools.length !== copies || wantedPools.some((pool) => !pools.includes(pool))
       : pools.length > copies && !wantedPools.includes(partialPool);
-  return isOutdated ? 'pools' : undefined;
+  if (isOutdated) return 'pools';
+  return replicas.isAwayFromOwner && partialPool === undefined ? 'zone' : undefined;
 }
 
 export function isDue(reason: Reason, { lookedAtMs, pausedAtMs, pauseMs }: Backoff, nowMs: number): boolean {
@@ -110,14 +115,16 @@ export class Reopening {
     const reason = owned && reasonFor(owned);
     if (!owned || !reason) return;
     const { replicas } = owned.control;
-    if (reason === 'zone' && !(await replicas.prepareNewZone())) return;
+    if (reason === 'zone' && !(await replicas.prepareBetterPools())) return;
     // Make sure first that the disk would open. With its datastore down, for example, a working disk would stay closed.
     await engine.checkCanOwn(await storage.readDisk(disk.name));
     // An urgent reopening cannot wait for this check. It keeps all its replicas, which are checked afterwards.
     if (reasonFor(owned) !== 'urgent') await replicas.prepareRetirement();
     this.backoffs.set(disk, afterReopening(reason, this.backoffOf(disk), env.clock.nowMs()));
     await disk.releaseAfterCommands(config.hostId, (current) =>
-      current === owned ? Promise.resolve() : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
+      current === owned
+        ? replicas.prepareClosing()
+        : Promise.reject(new ForebayError(`disk ${disk.name} has moved meanwhile`)),
     );
     await disk.reach();
   }

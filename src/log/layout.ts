@@ -73,7 +73,7 @@ export function compareMarks(a: Mark, b: Mark): number {
 }
 
 /** Part of the key is in the name, so that two attempts at one epoch never share a file. */
-export function epochName(epoch: Epoch): string {
+export function epochName(epoch: Pick<Epoch, 'number' | 'key'>): string {
   return `epoch-${epoch.number}-${epoch.key.slice(0, 8)}`;
 }
 
@@ -87,8 +87,12 @@ export function epochDirectory(log: StoredLog, epoch: Epoch): string {
   return join(log.directory, epochName(epoch));
 }
 
+export function segmentName(segment: number): string {
+  return `${String(segment).padStart(8, '0')}.seg`;
+}
+
 export function segmentPath(log: StoredLog, epoch: Epoch, segment: number): string {
-  return join(epochDirectory(log, epoch), `${String(segment).padStart(8, '0')}.seg`);
+  return join(epochDirectory(log, epoch), segmentName(segment));
 }
 
 /** The numbers of the segments among the names in an epoch's directory, lowest first. */

@@ -91,6 +91,14 @@ export async function askForTls(socket: Duplex, inbox: Inbox): Promise<number> {
   throw new ForebayError('the server does not offer TLS');
 }
 
+/** Sends an option that ends the handshake, and fails unless the server agrees. `flags` is as for `shakeHands`. */
+export async function askForOption(inbox: Inbox, option: number, payload: Buffer, flags?: number): Promise<void> {
+  if (flags === undefined) await greetServer(inbox.socket, inbox);
+  sendOption(inbox.socket, option, payload);
+  const { outcome, last } = await readAnswer(inbox, option);
+  if (outcome !== OptionReply.ack) throw new ForebayError(`it refused: ${JSON.stringify(last.restAsText())}`);
+}
+
 async function greetServer(socket: Duplex, inbox: Inbox): Promise<number> {
   const greeting = await inbox.read(18);
   if (greeting.readBigUInt64BE(0) !== wire.GREETING_MAGIC || greeting.readBigUInt64BE(8) !== wire.OPTION_MAGIC) {

@@ -4,6 +4,7 @@ import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
+import type { Clock } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore, IoError, UsageError } from '../util/errors.js';
 import type { Logger } from '../util/logger.js';
 import { backoffMs, retry } from '../util/retry.js';
@@ -105,29 +106,44 @@ export function connectTo(address: Address): Duplex {
   return connect({ ...address, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS });
 }
 
-/** Makes an NBD client of a socket: starts TLS if asked to, and shakes hands. The socket is destroyed on failure. */
-export async function dial(
+/** Makes an NBD client of a socket. The socket is destroyed on failure. */
+export function dial(
   env: Pick<Environment, 'clock'>,
   socket: Duplex,
   exportName: string,
   timeoutMs: number,
   startTls?: ConnectTls,
 ): Promise<NbdClient> {
+  return negotiate(
+    env.clock,
+    { socket, timeoutMs, startTls },
+    async (inbox, flags) =>
+      new NbdClient(inbox.socket, inbox, await shakeHands(inbox.socket, inbox, exportName, flags)),
+  );
+}
+
+/**
+ * Starts TLS if asked to, and then runs the rest of a handshake, all within a time limit. The socket is destroyed on failure.
+ * @param rest gets the handshake flags if the server has greeted already
+ */
+export async function negotiate<T>(
+  clock: Clock,
+  { socket, timeoutMs, startTls }: { socket: Duplex; timeoutMs: number; startTls?: ConnectTls },
+  rest: (inbox: Inbox, flags: number | undefined) => Promise<T>,
+): Promise<T> {
   let inbox = new Inbox(socket);
   let flags: number | undefined;
-  const cancel = env.clock.after(timeoutMs, () =>
-    socket.destroy(new Error(`no answer in ${formatDuration(timeoutMs)}`)),
+  const cancel = clock.after(timeoutMs, () =>
+    inbox.socket.destroy(new Error(`no answer in ${formatDuration(timeoutMs)}`)),
   );
   try {
     if (startTls) {
       flags = await askForTls(socket, inbox);
-      socket = await startTls(socket);
-      inbox = new Inbox(socket);
+      inbox = new Inbox(await startTls(socket));
     }
-    const exportInfo = await shakeHands(socket, inbox, exportName, flags);
-    return new NbdClient(socket, inbox, exportInfo);
+    return await rest(inbox, flags);
   } catch (error) {
-    socket.destroy();
+    inbox.socket.destroy();
     // In TLS 1.3 a client has finished its handshake before the server has judged its certificate.
     if (flags === undefined || !(error instanceof IoError)) throw error;
     throw new ForebayError(`${error.message} after the TLS handshake; the server may have refused the certificate`);

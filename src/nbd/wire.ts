@@ -29,6 +29,8 @@ export const Option = {
   structuredReply: 8,
   listMetaContext: 9,
   setMetaContext: 10,
+  /** Forebay's own, which spells FBLC. It turns the connection into one of the peer protocol. */
+  logCopies: 0x46424c43,
 } as const;
 
 export const OPTION_ERROR = 2 ** 31;

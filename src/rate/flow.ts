@@ -8,6 +8,8 @@ export interface Flow {
   readonly datastore: string;
   /** The pools that hold its log, which takes the same space in each. Background work has none. */
   readonly pools: readonly string[];
+  /** For a log in host pools: the space that their hosts have granted it so far. Its own host then grants it none. */
+  readonly grants?: readonly Grant[];
   readonly priority?: Priority;
   readonly load: Load;
   /** For a disk that spans datastores: the part of `load` that goes to each. */
@@ -19,8 +21,8 @@ export interface Flow {
 export interface FlowShare {
   /** The rate for each datastore that the flow writes to. */
   readonly allowances: ReadonlyMap<string, Allowance>;
-  /** The space that its log may take. */
-  readonly grant: Grant;
+  /** The space that its log may take, unless that is not known yet. */
+  readonly grant: Grant | undefined;
 }
 
 /** Divides a spanned disk's load among its datastores, and combines their allowances. Both maps are by datastore. */
@@ -30,14 +32,14 @@ export interface Span {
 }
 
 /** The live object behind a flow. */
-export interface PacedDisk extends Pick<Flow, 'datastore' | 'pools' | 'priority'> {
+export interface PacedDisk extends Pick<Flow, 'datastore' | 'pools' | 'grants' | 'priority'> {
   readonly span?: Span;
   readonly disk: { load(): Load; allow(allowance: Allowance, grant?: Grant): void };
 }
 
-export function flowOf({ datastore, pools, priority, span, disk }: PacedDisk): Flow {
+export function flowOf({ datastore, pools, grants, priority, span, disk }: PacedDisk): Flow {
   const load = disk.load();
-  return { datastore, pools, priority, load, spanLoads: span?.split(load) };
+  return { datastore, pools, grants, priority, load, spanLoads: span?.split(load) };
 }
 
 export function applyShare({ datastore, span, disk }: PacedDisk, { allowances, grant }: FlowShare): void {

@@ -13,6 +13,10 @@ export interface ReplicaReport {
   readonly stalePools: readonly string[];
   /** Whether the log is in fewer zones than its settings ask for, and is not moving. */
   readonly lacksZone: boolean;
+  /** Whether the log is in the pools of other hosts only, and is not moving. */
+  readonly isAwayFromOwner: boolean;
+  /** For a log in host pools that is to have one copy. It can go to its owner's pool once it is `drained`. */
+  readonly leavingHosts: 'draining' | 'drained' | undefined;
   /** Whether a replica was given up since the disk was opened. Only reopening the disk replaces it. */
   readonly hasLostReplica: boolean;
   /** Why a replica that is no longer wanted is being kept. */
@@ -29,8 +33,10 @@ export interface ReplicaControl {
   findSpare(): Promise<string | undefined>;
   /** Asks for the log to move to these pools, or refuses if one cannot take it. With `undefined`, calls a move off. */
   moveTo(pools: readonly string[] | undefined): Promise<void>;
-  /** For a log that is in too few zones. Resolves to whether reopening the disk would now give it another. */
-  prepareNewZone(): Promise<boolean>;
+  /** For a log that lacks a zone or is away from its owner. Resolves to whether reopening the disk would now cure that. */
+  prepareBetterPools(): Promise<boolean>;
+  /** The last step before the disk is closed to be reopened. */
+  prepareClosing(): Promise<void>;
   /**
    * Checks and repairs the replicas that will stay, so that the next opening may retire the others.
    * If the check keeps failing, this calls off any move and fails with the `retirementRefusal`.

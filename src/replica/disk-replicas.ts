@@ -1,11 +1,15 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { hostOf, isOnHosts } from '../catalog/host-pools.js';
 import type { SharedState } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
+import type { Grant } from '../rate/share.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
+import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, isBug } from '../util/errors.js';
 import { refusal } from '../util/refusal.js';
 import { retry } from '../util/retry.js';
 import type { ReplicaControl, ReplicaReport } from './control.js';
+import { asHostPools } from './local-pools.js';
 import type { PoolReplica } from './log-replicas.js';
 import { ReplicaMaintenance } from './maintenance.js';
 import type { ReplicatedLog } from './replicated-log.js';
@@ -14,6 +18,8 @@ import { stalePools } from './spares.js';
 
 /** After a loss, writers wait this long at most for a spare pool. Then they go on with the replica that is left. */
 const FAILOVER_LIMIT_MS = 1500;
+/** Writers wait this long at most for the last records of a log that writes through to be destaged. */
+const LAST_DRAIN_LIMIT_MS = 1000;
 const RETIREMENT_CHECK = { tries: 3, pauseMs: 1000 };
 
 /** The open disk whose replicas these are. */
@@ -45,26 +51,37 @@ export class DiskReplicas implements ReplicaControl {
   ) {
     const { disk, env, replicated } = owner;
     if (!replicated) return;
-    this.maintenance = new ReplicaMaintenance(env, parts, replicated, disk.log);
+    this.maintenance = new ReplicaMaintenance(env, parts, replicated, disk.log, () => owner.settings().priority);
     replicated.onLoss = () => this.failOver();
   }
 
   report(): ReplicaReport {
     const { pools, shared } = (this.owner.replicated ?? this.owner).entry.record;
+    const settings = this.owner.settings();
+    const isAway = isOnHosts(shared) && !shared.pools.some((it) => hostOf(it) === this.parts.storage.machine);
     return {
       pools: shared.pools,
       partialPool: shared.pools[pools.findIndex(({ fromEpoch }) => fromEpoch)],
       backfill: this.maintenance?.backfill?.progress,
       stalePools: stalePools(shared),
-      lacksZone: this.lacksZone(shared.pools, this.owner.settings()),
+      lacksZone: this.lacksZone(shared.pools, settings),
+      isAwayFromOwner: isAway && !settings.wantedPools,
+      leavingHosts: !this.isLeavingHosts ? undefined : this.owner.disk.isWrittenThrough ? 'drained' : 'draining',
       hasLostReplica: this.hasLostReplica,
       retirementRefusal: this.retirementRefusal,
     };
   }
 
+  /** The space that each host of a replica has granted the log. It is not set for a log in shared pools. */
+  get grants(): Grant[] | undefined {
+    const { shared } = (this.owner.replicated ?? this.owner).entry.record;
+    return isOnHosts(shared) ? this.members.flatMap(({ grant }) => grant ?? []) : undefined;
+  }
+
   async findSpare(): Promise<string | undefined> {
     const { pools, stalePools } = this.report();
-    const wanted = { beside: pools, excluded: stalePools, bytes: this.owner.disk.log.heldBytes, isTrial: true };
+    const beside = asHostPools(this.parts.storage, pools);
+    const wanted = { beside, excluded: stalePools, bytes: this.owner.disk.log.heldBytes, isTrial: true };
     return (await this.parts.spares.find(wanted))?.pool;
   }
 
@@ -88,11 +105,44 @@ export class DiskReplicas implements ReplicaControl {
     if (!fits(record.shared)) throw refusal(`the number of copies of disk ${name} was changed meanwhile`, 'Try again');
   }
 
+  prepareBetterPools(): Promise<boolean> {
+    return this.report().lacksZone ? this.prepareNewZone() : this.prepareOwnReplica();
+  }
+
+  /** A log can leave its host pools only if nothing is staged when it is closed, so writers are held for its last records. */
+  async prepareClosing(): Promise<void> {
+    const { disk, env } = this.owner;
+    if (!this.isLeavingHosts || !disk.isWrittenThrough) return;
+    const drainAll = async (): Promise<void> => {
+      // Records that were in flight during one drain are left to the next.
+      for (let left = 3; left > 0 && (!disk.log.isDrained || disk.log.recordsInFlight > 0); left--) await disk.drain();
+    };
+    disk.writer.hold(LAST_DRAIN_LIMIT_MS);
+    await finishesWithin(env.clock, LAST_DRAIN_LIMIT_MS, drainAll());
+  }
+
+  /** Moves one replica to this host, so that reads need no network and a write crosses it only once. */
+  private async prepareOwnReplica(): Promise<boolean> {
+    const { placement, spares, storage } = this.parts;
+    const { pools, stalePools } = this.report();
+    const others = placement.rankPools([], true).filter((it) => hostOf(it) !== storage.machine);
+    const excluded = [...others, ...stalePools];
+    const wanted = { beside: [], onHosts: true, excluded, bytes: this.owner.disk.log.heldBytes, isTrial: true };
+    const own = (await spares.find(wanted))?.pool;
+    if (own === undefined) return false;
+    const apart = pools.filter((it) => placement.zoneOf(it) !== placement.zoneOf(own));
+    // A host that placement passes over is being evacuated or stopped, so its replica is the one to go.
+    const kept = others.find((it) => apart.includes(it)) ?? apart[0];
+    if (kept === undefined) return false;
+    await this.owner.changeSettings((now) => (now.copies > 1 && !now.wantedPools ? { wantedPools: [own, kept] } : {}));
+    return true;
+  }
+
   /**
    * A log with one replica gets its second at the next opening. Of two replicas in one zone, one is moved. It is never
    * simply given up, because it may hold the only good version of a block.
    */
-  async prepareNewZone(): Promise<boolean> {
+  private async prepareNewZone(): Promise<boolean> {
     const spare = await this.findSpare();
     const { pools } = this.report();
     if (spare === undefined || pools.length === 1) return spare !== undefined;
@@ -103,6 +153,7 @@ export class DiskReplicas implements ReplicaControl {
 
   async prepareRetirement(): Promise<void> {
     const { disk, entry, env } = this.owner;
+    if (this.isLeavingHosts) return;
     // The log moves all the same. Otherwise a few lost blocks would keep all the rest in a pool that may be failing.
     const onLoss = (lostBlocks: number): void =>
       env.logger.error({ disk: entry.name, lostBlocks }, 'staged data is damaged in every replica of the log');
@@ -133,6 +184,8 @@ export class DiskReplicas implements ReplicaControl {
 
   async checkBeforeFewer(copies: SharedState['copies']): Promise<void> {
     const { disk, entry } = this.owner;
+    // Both replicas in host pools stay until the log has drained.
+    if (isOnHosts(this.report())) return;
     const [kept] = this.parts.retirement.toKeep(this.members, { copies });
     try {
       await this.parts.retirement.check(disk.log, this.members, { copies }, () => {
@@ -149,6 +202,11 @@ export class DiskReplicas implements ReplicaControl {
   /** Ends the background work. It does not wait, because that work may be stuck on a pool that hangs. */
   stop(): void {
     this.maintenance?.stop();
+  }
+
+  private get isLeavingHosts(): boolean {
+    const settings = this.owner.settings();
+    return settings.copies === 1 && isOnHosts(settings);
   }
 
   private get members(): readonly PoolReplica[] {

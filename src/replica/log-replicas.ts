@@ -1,23 +1,30 @@
 /** Finds out which replicas of a disk's log this host can read and trust. */
 import { isDeepStrictEqual } from 'node:util';
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { hostOf, isOnHosts } from '../catalog/host-pools.js';
 import type { ReplicaRecord } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
 import type { StoredLog } from '../log/layout.js';
-import { logDirectory, readPoolId } from '../log/pool.js';
+import type { LogUse } from '../log/log-pool.js';
 import { readRegister } from '../log/register.js';
 import { ReplicaSet, type Replica } from '../log/replica-set.js';
 import { replicatedFiles } from '../log/replicated-files.js';
-import { checkTrusted } from '../log/tombstone.js';
+import type { Grant } from '../rate/share.js';
 import type { DiskLocation } from '../staging/location.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, ignore } from '../util/errors.js';
 import { ignoreUnlessNewer } from '../util/format.js';
+import { isInOwnersPool } from './local-pools.js';
+import { findLogPool } from './log-pools.js';
 import type { StorageAccess } from './needs.js';
 
 /** A replica together with what the disk's record stores about it. */
 export interface PoolReplica extends Replica {
   readonly stored: Required<Omit<ReplicaRecord, 'fromEpoch'>>;
+  /** The space that the host of a host pool has last granted the log. */
+  grant?: Grant;
+  /** @param use asks for a new `grant` */
+  check(use?: LogUse): Promise<void>;
 }
 
 /** Only `own` repairs the replicas that it reads. Only `salvage` makes do with one that lacks the older records. */
@@ -27,28 +34,32 @@ export type Purpose = 'own' | 'read' | 'salvage';
  * Whether a log needs the code in this folder. Even a log with one replica does while it is moving to another pool, or
  * while a replica that it gave up has no tombstone yet.
  */
-export function isReplicated({ shared, epochs }: ClusterEntry['record']): boolean {
+export function isReplicated(storage: StorageAccess['storage'], { shared, epochs }: ClusterEntry['record']): boolean {
+  if (isOnHosts(shared)) return true;
+  if (isInOwnersPool(storage, shared.pools) && shared.copies === 1) return false;
   const hasMore = shared.copies > 1 || shared.pools.length > 1 || !!shared.stale?.length || !!shared.wantedPools;
   return hasMore && !epochs.some((epoch) => epoch.isLocal);
 }
 
-/** Describes a replica in a shared pool. It does no I/O: the replica's `check` says whether it is really there. */
-export function replicaIn(
-  { config, env, storage }: StorageAccess,
-  name: string,
-  stored: PoolReplica['stored'],
-): PoolReplica {
-  const pool = storage.pools.get(name);
-  const { files } = pool?.env ?? env;
-  const directory = logDirectory(pool?.path ?? stored.path, config.cluster, stored.logId);
-  const check = async (): Promise<void> => {
-    if (!pool || pool.isLocal) throw new ForebayError(`${config.path} does not list it as a shared pool`);
-    const id = await readPoolId(files, pool.path);
-    if (id === undefined) throw new ForebayError(`${pool.path} holds no pool, so it is not mounted or was wiped`);
-    if (id !== stored.id) throw new ForebayError(`${pool.path} holds a different pool`);
-    await checkTrusted(files, directory);
+/** Describes a replica. It does no I/O: the replica's `check` says whether it is really there. */
+export function replicaIn(access: StorageAccess, name: string, stored: PoolReplica['stored']): PoolReplica {
+  const pool = findLogPool(access, name);
+  const replica: PoolReplica = {
+    ...pool.locate(stored),
+    pool: name,
+    fromEpoch: 0,
+    stored,
+    async check(use) {
+      replica.grant = (await pool.check(stored, use)) ?? replica.grant;
+    },
   };
-  return { pool: name, files, directory, fromEpoch: 0, check, stored };
+  return replica;
+}
+
+/** Reads use the first replica, so one on this host comes before one on another. */
+export function nearestFirst(replicas: readonly PoolReplica[], ownHost: string): PoolReplica[] {
+  const distance = ({ pool }: PoolReplica): number => Number(hostOf(pool) !== ownHost);
+  return replicas.toSorted((a, b) => distance(a) - distance(b));
 }
 
 /** The replicas of one log, and the files through which they are read and written as one. */
@@ -69,13 +80,14 @@ export class LogReplicas {
     replicas: readonly PoolReplica[],
     purpose: Purpose = 'own',
   ) {
-    const { config, env } = access;
-    const { directory } = replicas[0]!;
+    const { config, env, storage } = access;
+    const members = nearestFirst(replicas, storage.machine);
+    const { directory } = members[0]!;
     const onRepair = (path: string, bytes: number): void => {
       env.logger.warn({ disk: entry.name, path, bytes }, 'repaired a replica of the log from another');
       this.onRepair();
     };
-    this.set = new ReplicaSet(env.clock, config.mirror, replicas);
+    this.set = new ReplicaSet(env.clock, config.mirror, members);
     this.env = { ...env, files: replicatedFiles(this.set, directory, purpose === 'own' ? { onRepair } : {}) };
     this.log = { directory, diskId: entry.record.id, epochs: entry.record.epochs };
   }
@@ -87,10 +99,9 @@ export class LogReplicas {
    */
   static async find(access: StorageAccess, entry: ClusterEntry, purpose: Purpose, only?: string): Promise<LogReplicas> {
     const { logId, pools, shared } = entry.record;
-    const listed = pools.map(({ fromEpoch = 0, ...stored }, at) => ({
-      ...replicaIn(access, shared.pools[at]!, { logId, ...stored }),
-      fromEpoch,
-    }));
+    const listed = pools.map(({ fromEpoch = 0, ...stored }, at) =>
+      Object.assign(replicaIn(access, shared.pools[at]!, { logId, ...stored }), { fromEpoch }),
+    );
     const found = new LogReplicas(
       access,
       entry,
@@ -169,11 +180,16 @@ export class NoWholeReplicaError extends ForebayError {
     const fix = [...found].some(([replica, problem]) => replica.fromEpoch > 0 && !problem)
       ? `save the newer writes with: forebay recover --salvage ${commandArguments}`
       : `give those writes up with: forebay recover --discard-staged ${commandArguments}`;
+    const hosts = [...found.keys()].flatMap(({ pool, fromEpoch }) => (fromEpoch > 0 ? [] : (hostOf(pool) ?? [])));
+    const cure =
+      hosts.length > 0
+        ? `It waits for host ${hosts.join(' or ')}. Start the agent there, with its pool mounted.`
+        : 'Mount a pool that has a whole replica, and try again.';
     super(
       [
         `disk ${name} has staged writes, and no whole replica of its log is within reach. Nothing was changed.`,
         ...[...found.keys()].map(({ pool }, at) => `  pool ${pool}: ${problems[at]}`),
-        `Mount a pool that has a whole replica, and try again. If none is left, ${fix}`,
+        `${cure} If none is left, ${fix}`,
       ].join('\n'),
     );
     this.problems = problems;

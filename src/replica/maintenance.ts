@@ -1,6 +1,8 @@
+import { isOnHosts } from '../catalog/host-pools.js';
 import type { Environment } from '../io/environment.js';
 import { Backfill } from '../log/backfill.js';
 import type { Log } from '../log/log.js';
+import type { Priority } from '../rate/priority.js';
 import { errorMessage, isOutOfSpace } from '../util/errors.js';
 import { backoffMs, isWorthLogging, retry } from '../util/retry.js';
 import { TaskGroup } from '../util/task.js';
@@ -23,12 +25,13 @@ export class ReplicaMaintenance {
 
   constructor(
     private readonly env: Environment,
-    private readonly parts: Pick<Replication, 'config' | 'storage' | 'spares'>,
+    private readonly parts: Pick<Replication, 'config' | 'storage' | 'peerPools' | 'spares'>,
     private readonly replicated: ReplicatedLog,
     private readonly log: Log,
+    private readonly priority: () => Priority,
   ) {
-    const { config, storage } = parts;
-    this.tombstones = new Tombstones({ env, config, storage }, (stale) => replicated.forget(stale));
+    const { config, peerPools, storage } = parts;
+    this.tombstones = new Tombstones({ env, config, peerPools, storage }, (stale) => replicated.forget(stale));
     this.tasks = new TaskGroup(env);
     const partial = replicated.set.members.find((replica) => replica.fromEpoch > 0);
     if (partial) this.tasks.add('backfill a replica of the log', (signal) => this.fill(partial, signal));
@@ -49,7 +52,10 @@ export class ReplicaMaintenance {
     const { stale = [] } = entry.record.shared;
     // A tombstone also fences its replica. So it has to wait until this owner no longer reads its lease there.
     this.tombstones.mark(stale.filter(({ logId }) => !set.members.some(({ stored }) => stored.logId === logId)));
-    if (set.members.length > 1) await set.each(set.members, (replica) => set.call(replica, () => replica.check()));
+    if (set.members.length === 1 && !isOnHosts(entry.record.shared)) return;
+    const { supply, usedBytes } = this.log;
+    const use = { usedBytes, heldBytes: supply.neededBytes + supply.spentBytes, priority: this.priority() };
+    await set.each(set.members, (replica) => set.call(replica, () => replica.check(use)));
   }
 
   /** Ends when the replica is whole or has been given up. */

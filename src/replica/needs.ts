@@ -1,6 +1,7 @@
 /** What the replicas of a host's logs need from the layers above them. */
 import type { Environment } from '../io/environment.js';
 import type { FailoverSettings } from '../log/replica-set.js';
+import type { PeerPools } from '../peer/peer-pools.js';
 import type { StorageSettings } from '../storage/settings.js';
 import type { Storage } from '../storage/storage.js';
 
@@ -11,6 +12,8 @@ export interface StorageAccess {
     readonly mirror: FailoverSettings;
   };
   readonly storage: Storage;
+  /** Missing in a tool that does not talk to the agents. */
+  readonly peerPools?: PeerPools;
 }
 
 /** A zone is a set of pools that one failure can take together. */
@@ -20,8 +23,8 @@ export interface Zones {
 }
 
 export interface PoolPlacement extends Zones {
-  /** The usable shared pools outside the zones of the given pools, best first. */
-  rankPools(beside: readonly string[]): string[];
+  /** The usable pools outside the zones of the given pools, best first: either host pools, or shared ones. */
+  rankPools(beside: readonly string[], onHosts?: boolean): string[];
   /** Counts a new replica against a pool at once, so that the next ranking allows for it. */
   placed(pool: string): void;
   /** Fails unless a file of that size can be made in the pool. */

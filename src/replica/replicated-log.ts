@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
+import { isOnHosts } from '../catalog/host-pools.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { DiskRecord, ReplicaFailure, SharedState, StaleReplica } from '../catalog/record.js';
 import type { Environment } from '../io/environment.js';
@@ -14,7 +15,7 @@ import { assert, errorMessage, ForebayError, isBug } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { isWorthLogging, retry } from '../util/retry.js';
 import { reportBug } from '../util/task.js';
-import type { LogReplicas, PoolReplica } from './log-replicas.js';
+import { nearestFirst, type LogReplicas, type PoolReplica } from './log-replicas.js';
 import type { Replication } from './replication.js';
 import { stalePools } from './spares.js';
 
@@ -73,6 +74,8 @@ export class ReplicatedLog implements LogLocation {
     const { epoch, shared } = this.record.first.record;
     const { copies, wantedPools = [] } = shared;
     this.recoveredEnd = end;
+    // Such a log is on its way to its owner's pool. Until it has drained, it needs both the replicas that it has.
+    if (copies === 1 && isOnHosts(shared)) return;
     const kept = retirement.toKeep(set.members, shared);
     // After a takeover or a restart, this host has not checked the replicas that would stay. So the disk keeps them all
     // for now. It is checked while it is served, and then reopened.
@@ -90,7 +93,7 @@ export class ReplicatedLog implements LogLocation {
     if (!added) return;
     added.fromEpoch = segments.length > 0 ? epoch : 0;
     this.known.add(added);
-    set.members = [...set.members, added];
+    set.members = nearestFirst([...set.members, added], this.parts.storage.machine);
   }
 
   begin(fields: Partial<DiskRecord>): Promise<ClusterEntry> {

@@ -1,22 +1,23 @@
 import type { ClusterEntry } from '../catalog/catalog.js';
+import { isOnHosts, parseHostPool } from '../catalog/host-pools.js';
 import type { SharedState } from '../catalog/record.js';
-import { chooseSegmentBytes, grantedCapacity, nominalCapacity } from '../log/layout.js';
+import type { Application, PoolIdentity } from '../log/log-pool.js';
+import { DirectoryPool } from '../storage/directory-pool.js';
 import { finishesWithin } from '../util/clock.js';
-import { errorMessage, ForebayError, isOutOfSpace } from '../util/errors.js';
-import { formatDuration, formatSize, KiB, MiB } from '../util/units.js';
+import { errorMessage, ForebayError } from '../util/errors.js';
+import { formatDuration } from '../util/units.js';
+import { findHostPool } from './log-pools.js';
 import { LogReplicas, replicaIn, type PoolReplica } from './log-replicas.js';
 import type { ReplicationNeeds } from './needs.js';
 
-/** Room for a new epoch's registers and first segments. */
-const LEAST_FREE_BYTES = 2 * MiB;
-/** A little more than a new epoch's registers take. */
-const OPENING_BYTES = 64 * KiB;
 /** After a replica was given up in a pool, that pool is chosen after the others for this long. */
 const DOUBT_LASTS_MS = 600_000;
 
 interface SpareRequest {
   /** The pools that hold a replica already. The spare must be in another zone. */
   readonly beside: readonly string[];
+  /** Whether it is to be a host pool. By default it is of the kind of those beside it. */
+  readonly onHosts?: boolean;
   readonly excluded: readonly string[];
   /** The pool in which this log last lost a replica. It is chosen only if no other can be. */
   readonly lastFailed?: string;
@@ -39,9 +40,16 @@ export class SparePools {
   constructor(private readonly needs: ReplicationNeeds) {}
 
   /** Returns a replica in the best pool that answers and has the room, if there is one. */
-  async find({ beside, excluded, lastFailed, bytes, isTrial }: SpareRequest): Promise<PoolReplica | undefined> {
+  async find({
+    beside,
+    onHosts,
+    excluded,
+    lastFailed,
+    bytes,
+    isTrial,
+  }: SpareRequest): Promise<PoolReplica | undefined> {
     const { env, placement } = this.needs;
-    const ranked = placement.rankPools(beside).filter((it) => !excluded.includes(it));
+    const ranked = placement.rankPools(beside, onHosts).filter((it) => !excluded.includes(it));
     const doubtOf = (name: string): number => {
       const sinceMs = env.clock.nowMs() - (this.failedAtMs.get(name) ?? -Infinity);
       return name === lastFailed ? DOUBT_LASTS_MS : Math.max(DOUBT_LASTS_MS - sinceMs, 0);
@@ -71,12 +79,12 @@ export class SparePools {
     );
     if (wanted.length > 0) return new LogReplicas(this.needs, entry, wanted);
     const named = shared.pools.slice(0, shared.copies);
-    const outcomes = await Promise.allSettled(named.map((name) => this.renewReplica(name)));
+    const outcomes = await Promise.allSettled(named.map((name) => this.apply(name, { bytes: 0, isRenewal: true })));
     const usable = outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? outcome.value : []));
     const unusable = outcomes.flatMap((outcome, at) =>
       outcome.status === 'rejected' ? { pool: named[at]!, cause: errorMessage(outcome.reason) } : [],
     );
-    const first = usable[0] ?? (await this.find({ beside: [], excluded: named, bytes: 0 }));
+    const first = usable[0] ?? (await this.find({ beside: [], onHosts: isOnHosts(shared), excluded: named, bytes: 0 }));
     if (!first) {
       const summary =
         `host ${this.needs.config.hostId} can use no pool for disk ${entry.name}. Nothing was changed. ` +
@@ -88,48 +96,27 @@ export class SparePools {
     return replicas;
   }
 
-  /**
-   * Fails unless the pool can take a replica of that size. It really allocates the room for a small log, because a
-   * quota may not show in the free space, and a replica in a full pool would slow its writers without ever being given
-   * up.
-   */
+  /** Fails unless the pool can take a replica of that size. */
   newReplica(name: string, bytes: number): Promise<PoolReplica> {
-    const { placement, storage } = this.needs;
-    return this.vetPool(name, bytes, (freeBytes) => {
-      const segmentBytes = chooseSegmentBytes(nominalCapacity(storage.pool(name).capacity), freeBytes);
-      return placement.checkWritable(name, grantedCapacity(0, segmentBytes));
-    });
+    return this.apply(name, { bytes, isRenewal: false });
   }
 
-  /** For a pool that the log was in before. The disk may have no other, so this asks only for room to open the log. */
-  private async renewReplica(name: string): Promise<PoolReplica> {
-    const { config, env, placement } = this.needs;
-    const replica = await this.vetPool(name, 0);
-    const trial = placement.checkWritable(name, OPENING_BYTES).catch((error: unknown) => {
-      if (isOutOfSpace(error)) throw error;
-    });
-    await finishesWithin(env.clock, config.mirror.timeoutMs / 4, trial);
-    return replica;
+  private async apply(name: string, application: Application): Promise<PoolReplica> {
+    const { config, env } = this.needs;
+    const onHost = parseHostPool(name);
+    const admitting = onHost ? findHostPool(this.needs, onHost).admit(application) : this.admit(name, application);
+    if (!(await finishesWithin(env.clock, config.mirror.timeoutMs, admitting)))
+      throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
+    return replicaIn(this.needs, name, { ...(await admitting), logId: env.randomId() });
   }
 
-  private async vetPool(
-    name: string,
-    bytes: number,
-    checkMore?: (freeBytes: number) => Promise<void>,
-  ): Promise<PoolReplica> {
-    const { config, env, membership, storage } = this.needs;
+  private async admit(name: string, application: Application): Promise<PoolIdentity> {
+    const { config, membership, placement, storage } = this.needs;
     const pool = storage.pool(name);
     const problem = pool.isLocal ? 'it is local' : membership.problemOf(name);
     if (problem) throw new ForebayError(problem);
-    const vet = async (): Promise<PoolReplica> => {
-      const id = await storage.checkPool(pool);
-      const freeBytes = await pool.env.files.freeBytes(pool.path);
-      if (freeBytes < bytes + LEAST_FREE_BYTES) throw new ForebayError(`it has only ${formatSize(freeBytes)} free`);
-      await checkMore?.(freeBytes);
-      return replicaIn(this.needs, name, { id: id!, path: pool.path, logId: env.randomId() });
-    };
-    const vetting = vet();
-    if (await finishesWithin(env.clock, config.mirror.timeoutMs, vetting)) return vetting;
-    throw new ForebayError(`it did not answer within ${formatDuration(config.mirror.timeoutMs)}`);
+    const id = await storage.checkPool(pool);
+    await new DirectoryPool(pool, config).checkRoom(application, (bytes) => placement.checkWritable(name, bytes));
+    return { id: id!, path: pool.path };
   }
 }

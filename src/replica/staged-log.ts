@@ -28,7 +28,7 @@ export async function findStagedLog(
   const { pools } = entry.record.shared;
   if (only !== undefined && !pools.includes(only))
     throw new UsageError(`the log of disk ${entry.name} is not in pool ${only}. It is in: ${pools.join(', ')}.`);
-  if (isReplicated(entry.record)) {
+  if (isReplicated(access.storage, entry.record)) {
     const replicas = await LogReplicas.find(access, entry, purpose, only);
     return { env: replicas.env, log: replicas.log, replicas };
   }

@@ -1,8 +1,7 @@
 import type { StaleReplica } from '../catalog/record.js';
-import { logDirectory, readPoolId } from '../log/pool.js';
-import { leaveTombstone } from '../log/tombstone.js';
 import { isBug } from '../util/errors.js';
 import { detach } from '../util/task.js';
+import { findLogPool } from './log-pools.js';
 import type { StorageAccess } from './needs.js';
 
 /**
@@ -39,7 +38,7 @@ export class Tombstones {
   private async markInTurn(replicas: readonly StaleReplica[]): Promise<void> {
     for (const stale of replicas) {
       try {
-        if (this.done.has(stale.logId) || !(await this.leaveIn(stale))) continue;
+        if (this.done.has(stale.logId) || !(await findLogPool(this.access, stale.pool).release(stale))) continue;
         await this.onDone?.(stale);
         this.done.add(stale.logId);
       } catch (error) {
@@ -47,15 +46,5 @@ export class Tombstones {
         if (isBug(error)) throw error;
       }
     }
-  }
-
-  /** Returns false if the pool is not mounted. One that was replaced, or is not configured, needs no tombstone. */
-  private async leaveIn(stale: StaleReplica): Promise<boolean> {
-    const { config, storage } = this.access;
-    const pool = storage.pools.get(stale.pool);
-    if (!pool || pool.isLocal) return true;
-    const id = await readPoolId(pool.env.files, pool.path);
-    if (id === stale.id) await leaveTombstone(pool.env.files, logDirectory(pool.path, config.cluster, stale.logId));
-    return id !== undefined;
   }
 }

@@ -9,6 +9,7 @@ import { checkDatastore } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
+import { belongsOnHosts, chooseHostPools } from './choose-hosts.js';
 import type { SchedulerParts } from './parts.js';
 import type { Placement } from './placement.js';
 import { keyOf, type Kind } from './streams.js';
@@ -17,7 +18,7 @@ const UNCHANGED = 'Nothing was changed.';
 
 type Copies = SharedState['copies'];
 
-export type PoolChoice = Pick<SchedulerParts, 'config' | 'storage' | 'placement'>;
+export type PoolChoice = Pick<SchedulerParts, 'config' | 'storage' | 'membership' | 'placement'>;
 export type DatastoreChoice = Pick<SchedulerParts, 'env' | 'config' | 'storage' | 'images' | 'placement'>;
 
 /** Calls `make` with one pool for each replica of the log: first those that were named, then the best of the others. */
@@ -48,6 +49,7 @@ export async function inDatastore(
 function choosePools(needs: PoolChoice, named: readonly string[], wanted: Copies | undefined): string[] {
   const { config, placement } = needs;
   const copies = wanted ?? (named.length > 1 ? 2 : config.copies);
+  if (copies > 1 && belongsOnHosts(needs, named)) return chooseHostPools(needs, named);
   checkRequestedPools(needs, named, copies);
   const candidates = placement.candidates('pool');
   // A sole pool is chosen even if it seems unusable, because the attempt to use it gives the more exact error.
@@ -77,8 +79,8 @@ export function checkRequestedPools(
   if (copies === 1) return;
   if (local) {
     refuse(
-      `pool ${local.name} is local, so no other host could read a replica there`,
-      'Name shared pools, or that one alone with --copies 1',
+      `pool ${local.name} is local, and a log's two replicas are either both in local pools or both in shared ones`,
+      'Name shared pools, or that one alone',
     );
   }
   const lack = findLackOfZones(config.pools, (pool) => pool.isLocal);
@@ -135,7 +137,7 @@ async function withdrawingOnFailure<T>(
 }
 
 function noneUsable(
-  { config, placement }: PoolChoice,
+  { config, placement }: Pick<PoolChoice, 'config' | 'placement'>,
   kind: Kind,
   lacking: string,
   passedOver = new Map<string, string>(),

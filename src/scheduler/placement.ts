@@ -1,8 +1,10 @@
+import { hostOf, hostPool, isOnHosts } from '../catalog/host-pools.js';
 import { NO_USE } from '../cluster/board.js';
 import type { Membership } from '../cluster/membership.js';
 import type { Usage } from '../cluster/messages.js';
 import type { Environment } from '../io/environment.js';
 import { rank, type Candidate, type RankSettings, type Shares } from '../placement/rank.js';
+import { sum } from '../rate/share.js';
 import type { DatastoreSettings, PoolSettings } from '../storage/settings.js';
 import { SpaceMonitor } from '../storage/space-monitor.js';
 import type { Storage } from '../storage/storage.js';
@@ -21,8 +23,8 @@ export interface PlacementSettings {
 interface PlacementNeeds {
   readonly env: Environment;
   readonly config: PlacementSettings;
-  readonly storage: Pick<Storage, 'pool' | 'poolRegistry'>;
-  readonly membership: Pick<Membership, 'board' | 'problemOf'>;
+  readonly storage: Pick<Storage, 'pool' | 'poolRegistry' | 'heldPools'>;
+  readonly membership: Pick<Membership, 'board' | 'problemOf' | 'members'>;
 }
 
 /** A pool or a datastore, as this host sees it now. */
@@ -60,9 +62,10 @@ export class Placement {
     }
   }
 
-  /** The usable shared pools outside the zones of the given pools, best first. */
-  rankPools(beside: readonly string[]): string[] {
+  /** The usable pools outside the zones of the given pools, best first: either host pools, or shared ones. */
+  rankPools(beside: readonly string[], onHosts = isOnHosts({ pools: beside })): string[] {
     const taken = beside.map((name) => this.zoneOf(name));
+    if (onHosts) return this.rankHostPools().filter((name) => !taken.includes(this.zoneOf(name)));
     return this.ranked('pool')
       .filter(({ name, zone }) => !taken.includes(zone) && !this.needs.storage.pool(name).isLocal)
       .map(({ name }) => name);
@@ -83,8 +86,10 @@ export class Placement {
     return new Set(pools.map((name) => this.zoneOf(name))).size;
   }
 
-  /** Two names for one pool count as one zone. */
+  /** Two names for one pool count as one zone. A host pool is in the zone of its host. */
   zoneOf(pool: string): string {
+    const host = hostOf(pool);
+    if (host !== undefined) return this.needs.membership.members.find(host)?.zone ?? host;
     const name = this.needs.storage.poolRegistry.firstNameOf(pool);
     return this.needs.config.pools[name]?.zone ?? name;
   }
@@ -111,12 +116,32 @@ export class Placement {
     });
   }
 
+  /** This host's own pools come first. A host that is starting, stopping or evacuated gets no replica of another's. */
+  private rankHostPools(): string[] {
+    const { config, env, membership } = this.needs;
+    const { usage } = this.streams;
+    const hosts = membership.members.up().filter(({ id, closed }) => !closed || id === config.hostId);
+    const candidates = hosts.flatMap(({ id, localPools = [] }) =>
+      localPools.map(({ name: pool, capacity }) => {
+        const name = hostPool(pool, id);
+        const uses = [usage[keyOf('pool', name)] ?? NO_USE, membership.board.useByOthers(keyOf('pool', name))];
+        const usedPercent = Math.min((100 * sum(uses, (it) => it.logBytes)) / capacity, 100);
+        const streams = sum(uses, (it) => it.streams);
+        return { name, isOwn: id === config.hostId, bytesPerSecond: undefined, usedPercent, streams };
+      }),
+    );
+    const ranked = rank(candidates, () => drawFrom(env), config.placement);
+    return ranked.sort((a, b) => Number(b.isOwn) - Number(a.isOwn)).map(({ name }) => name);
+  }
+
   private standingOfPool(name: string, own: Usage[string]): Standing {
     const { config, membership } = this.needs;
     const { capacity, isLocal, speed } = config.pools[name]!;
     const key = keyOf('pool', name);
     const monitor = this.spaceMonitors.get(key)!;
-    const others = isLocal ? NO_USE : membership.board.useByOthers(key);
+    const replicas = this.needs.storage.heldPools.get(name)?.space.all ?? [];
+    const inReplicas = { ...NO_USE, streams: replicas.length, logBytes: sum(replicas, ([, it]) => it.usedBytes) };
+    const others = isLocal ? inReplicas : membership.board.useByOthers(key);
     // A read cache gives up its space when a log needs it, so that space counts as free.
     const physicalBytes = (monitor.space?.freeBytes ?? Infinity) + own.cacheBytes + others.cacheBytes;
     const roomBytes = clamp(capacity - own.logBytes - others.logBytes, 0, physicalBytes);
@@ -156,7 +181,11 @@ export class Placement {
   }
 
   private draw(kind: Kind): void {
-    for (const name of this.candidates(kind))
-      this.draws.set(keyOf(kind, name), parseInt(this.needs.env.randomId().slice(0, 8), 16) / 2 ** 32);
+    for (const name of this.candidates(kind)) this.draws.set(keyOf(kind, name), drawFrom(this.needs.env));
   }
+}
+
+/** A random fraction below 1. */
+function drawFrom(env: Environment): number {
+  return parseInt(env.randomId().slice(0, 8), 16) / 2 ** 32;
 }

@@ -2,6 +2,8 @@ import { entryOf } from '../cluster/messages.js';
 import { Pacing } from '../cluster/pacing.js';
 import type { PlanSettings } from '../cluster/plan-hosts.js';
 import { PLAN_INTERVAL_MS, Planner } from '../cluster/planner.js';
+import type { LogUse } from '../log/log-pool.js';
+import type { Flow } from '../rate/flow.js';
 import { coalesce } from '../util/clock.js';
 import { reportBug, type TaskGroup } from '../util/task.js';
 import type { SchedulerParts } from './parts.js';
@@ -12,7 +14,10 @@ const PACE_EVERY_MS = 200;
 /** Calls of `paceSoon` within this time share one walk over the disks. */
 const PACE_REST_MS = 20;
 
-type RateControlNeeds = Pick<SchedulerParts, 'env' | 'membership' | 'election' | 'disks' | 'engine' | 'placement'>;
+type RateControlNeeds = Pick<
+  SchedulerParts,
+  'env' | 'storage' | 'membership' | 'election' | 'disks' | 'engine' | 'placement'
+>;
 
 /** This host's pacing loop. It reports the load of the host's disks, and gives each its share of the cluster's plan. */
 export class RateControl {
@@ -53,7 +58,7 @@ export class RateControl {
 
   /** Reports this host's load and its info, and passes its share of the plan on to its disks and its read caches. */
   pace(): void {
-    const { disks, engine, membership, placement } = this.needs;
+    const { disks, engine, membership, placement, storage } = this.needs;
     const { pacing, planner, resting } = this;
     const controls = disks.owned().map((disk) => disk.owned!.control);
     for (const control of controls) control.restIfIdle();
@@ -61,12 +66,19 @@ export class RateControl {
     const flows = awake.map((control) => control.flows());
     const restingFlows = resting.flows(controls.filter((control) => control.isResting));
     membership.info.disks = controls.length;
-    planner.report({ ...pacing.measure([...flows.flat(), ...restingFlows]), usage: placement.streams.usage });
+    const held = [...storage.heldPools].map(([pool, { space }]) => ({ pool, space, logs: space.all }));
+    const heldFlows = held.flatMap(({ pool, logs }) => logs.map(([, use]) => flowOfReplica(pool, use)));
+    const report = pacing.measure([...flows.flat(), ...heldFlows, ...restingFlows]);
+    planner.report({ ...report, usage: placement.streams.usage });
 
     const shares = pacing.divide(planner.current).values();
     awake.forEach((control, at) => control.allow(flows[at]!.map(() => shares.next().value!)));
+    for (const { logs, space } of held) space.allow(logs.map(([logId]) => [logId, shares.next().value!.grant]));
     resting.allow([...shares]);
-    for (const pool of pacing.pools) engine.setCacheBudget(pool, pacing.grantOf(planner.current, pool).keepBytes);
+    for (const pool of pacing.pools) {
+      const forOthersBytes = storage.heldPools.get(pool)?.space.forOthers.bytes ?? 0;
+      engine.setCacheBudget(pool, Math.max(pacing.grantOf(planner.current, pool).keepBytes - forOthersBytes, 0));
+    }
   }
 
   refreshSettings(): void {
@@ -83,4 +95,10 @@ export class RateControl {
   ceilingOf(datastore: string): number {
     return Math.min(this.settings.maxRates[datastore]!, entryOf(this.planner.setRates, datastore) ?? Infinity);
   }
+}
+
+/** A replica in one of this host's local pools takes its share of that space. Its owner destages it, so it has no datastore. */
+function flowOfReplica(pool: string, { usedBytes, priority }: LogUse): Flow {
+  const idle = { averageBytesPerSecond: 0, neededBytesPerSecond: 0, dirtyBytes: 0, dry: true, urgent: false };
+  return { datastore: '', pools: [pool], priority, load: { ...idle, usedBytes, oldestDirtyAgeMs: 0 } };
 }

@@ -4,7 +4,7 @@ import { PLAN_INTERVAL_MS } from '../cluster/planner.js';
 import { checkDatastore, noteDatastoreMounts } from '../storage/mounted.js';
 import { PROBE_LIMIT_MS } from '../storage/space-monitor.js';
 import { finishesWithin } from '../util/clock.js';
-import { errorMessage } from '../util/errors.js';
+import { errorMessage, ignoreUnlessBug } from '../util/errors.js';
 import type { TaskGroup } from '../util/task.js';
 import type { SchedulerParts } from './parts.js';
 import { keyOf, type Kind } from './streams.js';
@@ -30,6 +30,8 @@ export function addSurveyTasks(needs: SurveyNeeds, tasks: TaskGroup): void {
   // Each mount has a task of its own, so that one that hangs takes up one thread and delays no other.
   for (const monitor of placement.spaceMonitors.values())
     tasks.repeat('measure free space', MEASURE_SPACE_EVERY_MS, () => monitor.look());
+  for (const { space } of needs.storage.heldPools.values())
+    tasks.repeat('measure the replicas in a pool', MEASURE_SPACE_EVERY_MS, () => space.look().catch(ignoreUnlessBug));
   tasks.repeat('count the streams', PLAN_INTERVAL_MS, () => countStreams(needs));
   tasks.repeat('measure the speed of storage', PLAN_INTERVAL_MS, () => prober.step());
 }

@@ -57,7 +57,8 @@ export class PoolRegistry {
     throw new ForebayError(
       `pool "${name}" should be at ${path} on host ${this.config.hostId}, but that directory holds ` +
         `${found ? 'a different pool' : 'no pool'}. Nothing was changed. Mount the pool there. If it is gone for good, ` +
-        `delete ${this.pathOf(name)}, and a new pool will be started in that directory.`,
+        `delete ${this.pathOf(name)}, and a new pool will be started in that directory. If each host has a drive ` +
+        `of its own there, add "local: true" to that pool in ${this.config.path}.`,
     );
   }
 

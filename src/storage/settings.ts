@@ -12,6 +12,14 @@ export interface StorageSettings {
   readonly mirror: { readonly timeoutMs: number };
 }
 
+/** Added to a host's id while `forebay recover` works there. */
+export const RECOVER_SUFFIX = '.recover';
+
+/** The id of the host on which a member of the cluster runs. */
+export function machineOf(id: string): string {
+  return id.endsWith(RECOVER_SUFFIX) ? id.slice(0, -RECOVER_SUFFIX.length) : id;
+}
+
 export interface PoolSettings {
   readonly path: string;
   readonly capacity: number;

@@ -18,9 +18,10 @@ import { Semaphore } from '../util/parallel.js';
 import { shellWords } from '../util/shell.js';
 import { BackupPlaces } from './backup-places.js';
 import { CatalogGuard } from './catalog-guard.js';
+import { HeldPool } from './held-pool.js';
 import { onlyIfOwn } from './own-image.js';
 import { PoolRegistry } from './pool-registry.js';
-import type { DatastoreSettings, PoolSettings, StorageSettings } from './settings.js';
+import { machineOf, type DatastoreSettings, type PoolSettings, type StorageSettings } from './settings.js';
 
 /** With more at once, the read for a disk that a client is waiting for would queue behind the reads for all the others. */
 const RECORDS_READ_AT_ONCE = 8;
@@ -52,6 +53,10 @@ export class Storage {
   readonly poolRegistry: PoolRegistry;
   readonly guard: CatalogGuard;
   readonly pools = new Map<string, Pool>();
+  /** For each local pool, the part of it that holds replicas. */
+  readonly heldPools = new Map<string, HeldPool>();
+  /** The host whose local pools this process reaches. */
+  readonly machine: string;
   /** Its files draw on the catalog's reserve when the catalog's file system is full. */
   readonly catalogEnv: Environment;
   readonly reserve: CatalogReserve;
@@ -73,7 +78,10 @@ export class Storage {
     // Pools use these files too, since the fence files of a local pool lie in the catalog.
     const env = (this.catalogEnv = { ...given, files: this.reserve.files });
     this.identity = new CatalogIdentity(this.catalogEnv, catalogPath);
+    this.machine = machineOf(config.hostId);
+    const checkLocal = (path: string): Promise<void> => this.checkLocalPool(path);
     for (const [name, pool] of Object.entries(config.pools)) {
+      if (pool.isLocal) this.heldPools.set(name, new HeldPool(env, config, pool, this.machine, checkLocal));
       const path = pool.isLocal ? join(pool.path, 'local', config.cluster, config.hostId) : pool.path;
       this.pools.set(name, { ...pool, name, path, env });
     }
@@ -177,7 +185,7 @@ export class Storage {
   /** Removes the logs that an earlier run left in a local pool. They hold no acknowledged write that the image lacks. */
   clearOnce(pool: Pool): Promise<void> {
     const clear = async (): Promise<void> => {
-      if (this.images.findImage) await checkLocalPool(pool.env, pool.path);
+      await this.checkLocalPool(pool.path);
       await pool.env.files.remove(join(pool.path, 'logs', this.config.cluster));
     };
     const clearing =
@@ -188,6 +196,10 @@ export class Storage {
       });
     this.clearings.set(pool, clearing);
     return clearing;
+  }
+
+  private async checkLocalPool(path: string): Promise<void> {
+    if (this.images.findImage) await checkLocalPool(this.catalogEnv, path);
   }
 
   private refuseUnknown(kind: string, name: string, known: Map<string, unknown>): never {

@@ -2,7 +2,7 @@
 import { OfflineCluster } from '../../src/agent/offline/cluster.js';
 import { joinCluster } from '../../src/agent/platform/join.js';
 import { LocalBus } from '../../src/cluster/bus.js';
-import { RECOVER_SUFFIX } from '../../src/cluster/membership.js';
+import { RECOVER_SUFFIX } from '../../src/storage/settings.js';
 import { sleep } from '../../src/util/clock.js';
 import { ignore } from '../../src/util/errors.js';
 import { COMMIT_BYTES, isCommitChanging, isJournal } from './journal.js';

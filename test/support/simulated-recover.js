@@ -1,7 +1,7 @@
 import { OfflineCluster } from '../../src/agent/offline/cluster.js';
 import { joinCluster } from '../../src/agent/platform/join.js';
 import { LocalBus } from '../../src/cluster/bus.js';
-import { RECOVER_SUFFIX } from '../../src/cluster/membership.js';
+import { RECOVER_SUFFIX } from '../../src/storage/settings.js';
 import { ignore } from '../../src/util/errors.js';
 import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';

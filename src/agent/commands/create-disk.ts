@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import type { RequestOf } from '../../api/requests.js';
 import { CatalogConflictError, type ClusterEntry } from '../../catalog/catalog.js';
+import { configuredName, hostOf } from '../../catalog/host-pools.js';
 import { spreadOver, unspanned, type PageMap, type Part } from '../../catalog/page-map.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { refuseUnlessRaw, type ImageSource } from '../../datastore/drivers.js';
@@ -44,7 +45,7 @@ export function createDisk(needs: Needs, request: RequestOf<'create'>): Promise<
       await checkRoomForDisk(needs, disk);
       for (const image of images) {
         await checkPathIsFree(needs, image);
-        await needs.platform.refuseIfServedAlone?.(image, needs.storage.pool(pools[0]!).path);
+        await needs.platform.refuseIfServedAlone?.(image, needs.storage.pool(configuredName(pools[0]!)).path);
       }
     };
     await withClaim(needs, { mark: { disk }, images, createdBytes: sizeBytes }, check, async () => {
@@ -84,7 +85,7 @@ async function add(needs: Needs, request: RequestOf<'add'>, pools: string[]): Pr
     await checkRoomForDisk(needs, disk);
     if (!(await locate(needs, source.name)).exists) throw missing(config.hostId, source);
     await (isFile ? refuseIfMarked(needs, source.name) : refuseIfListed(needs, source.name));
-    await platform.refuseIfServedAlone?.(source.name, storage.pool(pools[0]!).path);
+    await platform.refuseIfServedAlone?.(source.name, storage.pool(configuredName(pools[0]!)).path);
     // The image stays open until the disk is open, so that its locks keep QEMU and `forebay serve` off it meanwhile.
     image = await storage.openImage(entry);
     if (image.sizeBytes === 0) throw new UsageError(`${source.name} is empty. Name another image.`);
@@ -155,7 +156,8 @@ async function openOrWithdraw({ env, storage, disks }: Needs, { name, record: { 
 /** Refuses a name that is taken, and a pool that is not mounted. */
 async function checkNewDisk({ storage }: Needs, name: string, pools: readonly string[]): Promise<void> {
   if (await storage.findDisk(name)) throw diskExists(name);
-  for (const pool of pools) await storage.checkPool(storage.pool(pool));
+  // Another host's pool is tried when the disk is opened, which goes on without it if need be.
+  for (const pool of pools) if (!hostOf(pool)) await storage.checkPool(storage.pool(pool));
 }
 
 function missing(hostId: string, { name }: ImageSource): UsageError {

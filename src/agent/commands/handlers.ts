@@ -3,6 +3,7 @@ import type { Handlers } from '../../api/requests.js';
 import { destageForOwner } from '../../engine/destage-for-owner.js';
 import { evacuate } from '../../host/evacuation.js';
 import { moveDisk, releaseDisk } from '../../host/handover.js';
+import { moveReplicasAway } from '../../host/held-replicas.js';
 import type { Balancer } from '../../scheduler/balancer.js';
 import type { LoadMonitor } from '../../scheduler/load-monitor.js';
 import type { AgentParts } from '../platform/parts.js';
@@ -42,7 +43,11 @@ export function clusterHandlers(parts: AgentParts, balancer: Balancer, monitor: 
     release: (request) => releaseDisk(parts, request),
     prepare: ({ disk }) => disks.ensure(disk).preload(),
     open: ({ disk }) => disks.ensure(disk).openInBackground(),
-    evacuate: (request) => evacuate(parts, request),
+    async evacuate(request) {
+      const moved = await evacuate(parts, request);
+      if (request.host === membership.id) await moveReplicasAway(parts);
+      return moved;
+    },
     removeHost: ({ host }) => removeHost(parts, host),
     forgetHosts: ({ hosts }) => hosts.forEach((host) => membership.members.forget(host)),
     identifyCatalog: () => storage.identity.id!,

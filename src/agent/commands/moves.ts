@@ -8,7 +8,7 @@ import type { ProgressListener } from '../../util/progress.js';
 import type { AgentParts } from '../platform/parts.js';
 import { beginPoolMove, evacuatePool, untilLogMoved } from './pool-moves.js';
 
-type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'placement' | 'peers' | 'disks' | 'rates'>;
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'membership' | 'placement' | 'peers' | 'disks' | 'rates'>;
 
 export function moveHandlers(needs: Needs): Handlers {
   const { disks, env } = needs;

@@ -3,8 +3,10 @@
  * replica in a new pool, backfills it, and retires an old one, so the log never has fewer whole replicas than before.
  */
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { configuredName, isOnHosts } from '../../catalog/host-pools.js';
 import { isSameSet } from '../../copy/image-moves.js';
 import type { OwnedDisk } from '../../engine/control.js';
+import { checkHostPools } from '../../scheduler/choose-hosts.js';
 import { checkRequestedPools, type PoolChoice } from '../../scheduler/choose.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
@@ -24,10 +26,11 @@ export async function beginPoolMove(
   wanted: readonly string[],
 ): Promise<void> {
   const { name, pools, replicas, settings } = control;
-  const local = [...pools, ...wanted].find((pool) => needs.storage.pools.get(pool)?.isLocal);
-  if (local !== undefined) {
+  const isBetweenHosts = isOnHosts({ pools }) && settings.copies > 1;
+  const local = [...pools, ...wanted].find((pool) => needs.storage.pools.get(configuredName(pool))?.isLocal);
+  if (local !== undefined && !isBetweenHosts) {
     throw new UsageError(
-      `pool ${local} is local, and a log moves only between shared pools. Nothing was changed. ` +
+      `pool ${configuredName(local)} is local, and this log moves only between shared pools. Nothing was changed. ` +
         'Remove the disk, which keeps its image, and add it again with --pool.',
     );
   }
@@ -39,7 +42,8 @@ export async function beginPoolMove(
         : `${have} Name both pools that it is to have, each with --pool.`,
     );
   }
-  checkRequestedPools(needs, wanted, settings.copies);
+  if (isBetweenHosts) checkHostPools(needs, wanted);
+  else checkRequestedPools(needs, wanted, settings.copies);
   if (!isSameSet(pools, wanted)) await replicas.moveTo(wanted);
   else if (settings.wantedPools) await replicas.moveTo(undefined);
 }
@@ -68,7 +72,10 @@ export async function evacuatePool(
   pool: string,
 ): Promise<{ disk: string; pools: string[] }[]> {
   // This refuses a name that the configuration does not have.
-  storage.pool(pool);
+  if (storage.pool(pool).isLocal)
+    throw new UsageError(
+      `pool ${pool} is local, and every host has one. Nothing was changed. Use forebay host evacuate.`,
+    );
   const { entries, unreadable } = await storage.surveyDisks();
   const moved: { disk: string; pools: string[] }[] = [];
   const failures = unreadable.map(

@@ -1,8 +1,10 @@
 /** The hosts that have ever run in a cluster, and `forebay host remove` for one that has left for good. */
 import { dirname, join } from 'node:path';
-import { hostLockPath, RECOVER_SUFFIX } from '../../cluster/membership.js';
+import { wholeHolders } from '../../catalog/host-pools.js';
+import { hostLockPath } from '../../cluster/membership.js';
 import { cacheDirectory } from '../../log/pool.js';
 import { heartbeatDirectory } from '../../storage/pool-registry.js';
+import { RECOVER_SUFFIX } from '../../storage/settings.js';
 import type { Storage } from '../../storage/storage.js';
 import { timedOut } from '../../util/call-limiter.js';
 import { finishesWithin } from '../../util/clock.js';
@@ -40,11 +42,24 @@ export async function removeHost(needs: Needs, id: string): Promise<void> {
       throw refusal(`host ${it} is still running`, 'Stop its agent first');
     if (!members.isGone(it)) throw refusal(`it is not yet known whether host ${it} has stopped`, 'Try again shortly');
   }
+  await refuseIfOnlyHolder(needs, id, known);
   const removing = removeFiles(storage, config.cluster, ids);
   if (!(await finishesWithin(env.clock, config.ioTimeoutMs, removing))) throw timedOut('a pool', config.ioTimeoutMs);
   await storage.identity.checkPresent();
   // A host that does not hear this lists the removed one until its own restart.
   await Promise.allSettled(members.up().map((member) => peers.at(member.id)({ command: 'forgetHosts', hosts: ids })));
+}
+
+async function refuseIfOnlyHolder({ storage }: Needs, id: string, known: readonly string[]): Promise<void> {
+  if (storage.heldPools.size === 0) return;
+  for (const { name, record } of await storage.listDisks()) {
+    const holders = wholeHolders(record).filter((host) => known.includes(host));
+    if (holders.length === 0 || holders.some((host) => host !== id)) continue;
+    throw refusal(
+      `host ${id} has the only copy of the staged writes of disk ${name}`,
+      `Start that host again, or give those writes up with forebay recover --discard-staged ${storage.locationOf(name).commandArguments}`,
+    );
+  }
 }
 
 /** The lock goes last, so that the host stays known until nothing else is left of it. */

@@ -1,11 +1,14 @@
 /** `forebay disk set`: stores new settings for a disk that is running, does what they call for, and undoes them if that fails. */
 import type { RequestOf } from '../../api/requests.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { configuredName, isOnHosts } from '../../catalog/host-pools.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import type { DiskControl } from '../../engine/control.js';
 import { fieldsToUndo, type StoredChange } from '../../engine/settings.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { readVmDisks } from '../../host/vm-colocation.js';
+import { asHostPools, isInOwnersPool } from '../../replica/local-pools.js';
+import { checkFormatLevel } from '../../scheduler/choose-hosts.js';
 import { timedOut } from '../../util/call-limiter.js';
 import { finishesWithin } from '../../util/clock.js';
 import { ForebayError, ignore, UsageError } from '../../util/errors.js';
@@ -28,6 +31,8 @@ export function setDisk(needs: Needs, request: SetRequest, onProgress: ProgressL
       await retryBriefly(needs.env.clock, () => sharePriority(needs, stored.after, request));
       // The remaining steps can follow the disk to another owner, and a reopening would wait for this very command.
       letGo();
+      // A log leaves its two hosts only once it has drained.
+      if (request.copies === 1 && isOnHosts(control)) await switchToWriteThrough(needs, disk, onProgress);
       if (request.copies !== undefined) await retryBriefly(needs.env.clock, () => reopen(needs, disk));
       if (request.mode === 'write-through') await switchToWriteThrough(needs, disk, onProgress);
     } catch (error) {
@@ -57,13 +62,21 @@ async function check(
   { allow, copies, mode, order, vm }: SetRequest,
 ): Promise<void> {
   const pool = control.pools[0]!;
-  if (storage.pool(pool).isLocal && (mode === 'write-back' || copies === 2))
+  const isLocal = isOnHosts(control) || isInOwnersPool(storage, control.pools);
+  if (isLocal && mode === 'write-back' && (copies ?? control.settings.copies) === 1)
     throw new UsageError(
-      `pool ${pool} is local, so its disks are always write-through, with one copy. Nothing was changed.`,
+      `pool ${configuredName(pool)} is local, so a disk with one copy there writes through. Nothing was changed. Add --copies 2.`,
     );
-  if ((copies ?? 0) > control.settings.copies && !(await control.replicas.findSpare())) {
+  if (isLocal && copies === 2) checkFormatLevel({ storage });
+  if (
+    (copies ?? 0) > control.settings.copies &&
+    !(isLocal && control.pools.length > 1) &&
+    !(await control.replicas.findSpare())
+  ) {
+    const zone = placement.zoneOf(asHostPools(storage, [pool])[0]!);
     throw new ForebayError(
-      `no pool outside zone ${placement.zoneOf(pool)} can take a second copy now. Nothing was changed. See forebay pool list.`,
+      `no ${isLocal ? 'host' : 'pool'} outside zone ${zone} can take a second copy now. Nothing was changed. ` +
+        `See forebay ${isLocal ? 'host' : 'pool'} list.`,
     );
   }
   if (order === 'coalesce' && (vm === undefined ? control.settings.vm : vm))

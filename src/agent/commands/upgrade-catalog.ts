@@ -2,7 +2,7 @@
 import type { UpgradeReport } from '../../api/results.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
-import { RECOVER_SUFFIX } from '../../cluster/membership.js';
+import { RECOVER_SUFFIX } from '../../storage/settings.js';
 import type { Storage } from '../../storage/storage.js';
 import { errorMessage, ForebayError } from '../../util/errors.js';
 import { FORMAT_VERSION } from '../../util/format.js';

@@ -31,6 +31,8 @@ export interface Config extends ListenSettings {
   readonly path: string;
   readonly cluster: string;
   readonly hostId: string;
+  /** What can fail together with this host. By default each host is a zone of its own. */
+  readonly zone?: string;
   readonly redis?: RedisOptions;
   readonly catalog: string;
   readonly pools: Readonly<
@@ -79,6 +81,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
     section({
       cluster: scalar(parseName).default('default'),
       hostId: scalar(parseName).optional(),
+      zone: scalar(parseName).optional(),
       redis: redisSchema(here).optional(),
       catalog: path,
       pools: named(
@@ -137,7 +140,8 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           : `there is no such datastore. Name one of: ${names.join(', ')}.`;
         if (message) context.addIssue({ code: 'custom', message, path: ['schedules', index] });
       }
-      const lack = all.copies === 2 && findLackOfZones(all.pools, (pool) => pool.local && all.redis);
+      const hasPeers = all.redis !== undefined && Object.values(all.pools).some((pool) => pool.local);
+      const lack = all.copies === 2 && !hasPeers && findLackOfZones(all.pools);
       if (lack) context.addIssue({ code: 'custom', message: `${lack}. Add a pool in another zone.`, path: ['copies'] });
       if ((all.mirror.timeout ?? 0) >= all.ioTimeout) {
         const message = 'it must be shorter than ioTimeout, or requests would fail before a replica is given up.';

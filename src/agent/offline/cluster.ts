@@ -1,8 +1,8 @@
 /** `forebay recover` for a cluster's disks, with no agent and no Redis. Earlier owners are fenced as in any takeover. */
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { isOnHosts } from '../../catalog/host-pools.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
-import { RECOVER_SUFFIX } from '../../cluster/membership.js';
 import { discardClaimed } from '../../engine/discard.js';
 import { ImageGuard } from '../../engine/image-guard.js';
 import type { Environment } from '../../io/environment.js';
@@ -13,6 +13,7 @@ import { fenceDirectoryOf, storedLog } from '../../staging/location.js';
 import type { Replayed } from '../../staging/replay-journal.js';
 import { salvage, type Salvaged } from '../../staging/salvage.js';
 import { journalPlaceOf } from '../../storage/journal-place.js';
+import { RECOVER_SUFFIX } from '../../storage/settings.js';
 import { Storage } from '../../storage/storage.js';
 import { sleep } from '../../util/clock.js';
 import { ForebayError, ignore } from '../../util/errors.js';
@@ -104,7 +105,19 @@ export class OfflineCluster {
     if (!entry) return undefined;
     // An owner cannot renew its lease in a pool that is lost, and the operator has said to go on without it.
     const staged = await findStagedLog(this.member, entry, 'salvage').catch(ignoreUnlessNewer);
+    await this.refuseIfOnlyPaused(entry);
     return this.whileClaimed(entry, staged, (writer) => discardClaimed(this.member, writer, staged, imageMoved));
+  }
+
+  /** An owner whose only replica is in its own pool cannot be fenced from here, and would go on when it wakes. */
+  private async refuseIfOnlyPaused({ name, record }: ClusterEntry): Promise<void> {
+    const { membership } = this.member;
+    const owner = record.owner?.host ?? membership.id;
+    if (!isOnHosts(record.shared) || owner === membership.id || !(await membership.isRunning(owner))) return;
+    throw new ForebayError(
+      `the agent on host ${owner}, which owns disk ${name}, is silent but has not ended. Nothing was changed. ` +
+        'Kill it or power that host off, and try again.',
+    );
   }
 
   /**

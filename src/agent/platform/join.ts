@@ -2,6 +2,8 @@
 import { Membership } from '../../cluster/membership.js';
 import { Engine, type EngineHooks } from '../../engine/engine.js';
 import type { Environment } from '../../io/environment.js';
+import type { PeerNetwork } from '../../peer/peer-link.js';
+import { PeerPools } from '../../peer/peer-pools.js';
 import { Placement } from '../../scheduler/placement.js';
 import { Storage } from '../../storage/storage.js';
 import { ignore } from '../../util/errors.js';
@@ -15,7 +17,7 @@ const SURVEY_LIMIT_MS = 1000;
 /** What a process needs in order to open the cluster's disks. */
 export interface Joined extends Pick<
   AgentParts,
-  'env' | 'config' | 'storage' | 'images' | 'membership' | 'placement' | 'engine'
+  'env' | 'config' | 'storage' | 'images' | 'membership' | 'placement' | 'engine' | 'peerPools'
 > {
   /** Call it once the disks are closed. It removes the read caches, and writes the backups of records that are due. */
   readonly leave: () => Promise<void>;
@@ -36,8 +38,24 @@ export async function joinCluster(
   const membership = await Membership.join(config, platform, storage);
   for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
 
-  const context = { env: storage.catalogEnv, config, storage, images: platform, membership };
+  // `forebay recover` works without the agents, and so only with the replicas on its own host.
+  const peerPools = storage.machine === config.hostId ? connectPeers(storage, config, platform, membership) : undefined;
+  const context = { env: storage.catalogEnv, config, storage, images: platform, membership, peerPools };
   const placement = new Placement(context);
   const engine = new Engine({ ...context, placement }, hooks);
-  return { ...context, placement, engine, leave: () => membership.leave([engine.close(), storage.backups.catchUp()]) };
+  const leave = (): Promise<void> => {
+    peerPools?.close();
+    return membership.leave([engine.close(), storage.backups.catchUp()]);
+  };
+  return { ...context, placement, engine, leave };
+}
+
+function connectPeers(storage: Storage, config: Config, platform: Platform, { members }: Membership): PeerPools {
+  const network: PeerNetwork = {
+    connect: (address) => platform.connect(address),
+    tlsTowards: (address) => platform.tlsTowards?.(address),
+    find: (host) => members.find(host),
+    isGone: (host) => members.isGone(host),
+  };
+  return new PeerPools(storage.catalogEnv.clock, network, config, storage.identity.id!);
 }

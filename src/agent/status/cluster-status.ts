@@ -4,15 +4,17 @@ import {
   describeDatastore,
   type DatastoreReport,
   type DiskReport,
+  type HostReplica,
   type HostReport,
   type Moving,
   type Status,
 } from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { isOnHosts, parseHostPool } from '../../catalog/host-pools.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { mayHaveStagedWrites, type SharedState } from '../../catalog/record.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
-import type { Member } from '../../cluster/members.js';
+import type { Member, Members } from '../../cluster/members.js';
 import { entryOf } from '../../cluster/messages.js';
 import { policyOf } from '../../engine/settings.js';
 import { currentIoEngine } from '../../io/io-engine.js';
@@ -135,6 +137,7 @@ function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): 
     moving: describeMoving(record.shared),
     pools,
     copies,
+    ...(isOnHosts(record.shared) && { replicas: describeReplicas(sources.membership.members, record) }),
     degraded: describeDegraded(placement, record),
     image: record.image,
     ...policy,
@@ -150,6 +153,15 @@ function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): 
     placed,
     epoch: record.epoch,
   };
+}
+
+function describeReplicas(members: Members, { pools, shared }: ClusterEntry['record']): HostReplica[] {
+  const failed = shared.failure && !shared.pools.includes(shared.failure.pool) ? [shared.failure.pool] : [];
+  return [...shared.pools, ...failed].map((name, at) => {
+    const { host, pool } = parseHostPool(name)!;
+    const hasFailed = failed.includes(name) || members.isGone(host);
+    return { host, pool, state: hasFailed ? 'failed' : pools[at]?.fromEpoch ? 'backfilling' : 'whole' };
+  });
 }
 
 function describeMoving({ history, wantedPools }: SharedState, progress?: Progress): Moving | null {

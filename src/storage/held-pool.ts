@@ -1,0 +1,70 @@
+/** The part of this host's local pool that holds replicas of logs, whichever host owns their disks. */
+import { join } from 'node:path';
+import type { Environment } from '../io/environment.js';
+import type { Files } from '../io/files.js';
+import type { Application, HostPool, LogUse, PoolIdentity, ReplicaId } from '../log/log-pool.js';
+import { ensurePool } from '../log/pool.js';
+import type { Grant } from '../rate/share.js';
+import { ForebayError } from '../util/errors.js';
+import { DirectoryPool } from './directory-pool.js';
+import { HeldSpace } from './held-space.js';
+import type { PoolSettings, StorageSettings } from './settings.js';
+import { SpaceMonitor } from './space-monitor.js';
+
+/** It lies beside the folder for logs with one copy, which every start empties. */
+export function heldPoolPath(configuredPath: string, cluster: string, host: string): string {
+  return join(configuredPath, 'copies', cluster, host);
+}
+
+export class HeldPool implements HostPool {
+  readonly path: string;
+  readonly space: HeldSpace;
+  /** Set when the agent stops. The replicas that are here go on working until it has stopped. */
+  isClosing = false;
+  private readonly directory: DirectoryPool;
+  private readonly trials: SpaceMonitor;
+
+  /** @param checkMounted fails if the pool's directory is known to be a bare mount point */
+  constructor(
+    private readonly env: Environment,
+    config: StorageSettings,
+    settings: PoolSettings,
+    private readonly host: string,
+    private readonly checkMounted: (path: string) => Promise<void>,
+  ) {
+    const path = (this.path = heldPoolPath(settings.path, config.cluster, host));
+    this.directory = new DirectoryPool({ env, path, capacity: settings.capacity }, config);
+    this.space = new HeldSpace(env, join(path, 'logs', config.cluster));
+    this.trials = new SpaceMonitor(env, path, `.forebay-probe-${config.hostId}.tmp`);
+  }
+
+  locate(replica: Pick<ReplicaId, 'logId'>): { files: Files; directory: string } {
+    return this.directory.locate(replica);
+  }
+
+  /** @param isForPeer another host owns the log */
+  async check(replica: ReplicaId, use?: LogUse, isForPeer = false): Promise<Grant | undefined> {
+    await this.directory.check(replica);
+    return use && this.space.report(replica.logId, use, isForPeer);
+  }
+
+  async release(replica: ReplicaId): Promise<boolean> {
+    await this.identify();
+    const isReleased = await this.directory.release(replica);
+    this.space.forget(replica.logId);
+    return isReleased;
+  }
+
+  async admit(application: Application): Promise<PoolIdentity> {
+    if (this.isClosing) throw new ForebayError(`host ${this.host} is stopping`);
+    const id = await this.identify();
+    await this.directory.checkRoom(application, (bytes) => this.trials.checkWritable(bytes));
+    return { id, path: this.path };
+  }
+
+  /** An empty drive becomes a new pool. That has another id, so it cannot pass for the one that a disk's record names. */
+  private async identify(): Promise<string> {
+    await this.checkMounted(this.path);
+    return ensurePool(this.env, this.path);
+  }
+}

@@ -6,6 +6,7 @@ import type { HostPool, LogUse, ReplicaId } from '../log/log-pool.js';
 import type { Grant } from '../rate/share.js';
 import type { Clock } from '../util/clock.js';
 import { ignore, IoError } from '../util/errors.js';
+import { LONGEST_MESSAGE_BYTES } from './frames.js';
 import type { Request, RequestOf } from './messages.js';
 import { pathOf } from './names.js';
 import { Seals } from './seals.js';
@@ -66,11 +67,13 @@ export class Holder {
     const replica = this.pool.locate({ logId: request.logId, path: this.pool.path });
     const { files, directory } = replica;
     if (request.op === 'free') return files.freeBytes(directory);
-    if ('by' in request && request.by) await this.seals.check(replica, request.by);
+    // A sealed owner may still open its fence file, since that is where it learns of the seal.
+    const isChange = request.op !== 'open' || request.mode === 'create';
+    if (isChange && 'by' in request && request.by) await this.seals.check(replica, request.by);
     const path = join(directory, pathOf(request));
     switch (request.op) {
       case 'list':
-        return files.list(path);
+        return listWithinLimit(files, path);
       case 'makeDirectory':
         return makeDurableDirectory(files, path);
       case 'syncDirectory':
@@ -89,15 +92,20 @@ export class Holder {
 
   private async openFile(replica: Replica, path: string, { handle, mode }: RequestOf<'open'>): Promise<void> {
     if (this.open.size >= MOST_OPEN_FILES) throw new IoError('EMFILE', `a peer may open ${MOST_OPEN_FILES} files`);
+    this.refuseIfInUse(handle);
     const file = await replica.files.open(path, mode);
     try {
       if (mode === 'create') await replica.files.syncDirectory(dirname(path));
-      if (this.open.has(handle)) throw new IoError('EINVAL', 'that handle is in use');
+      this.refuseIfInUse(handle);
       this.open.set(handle, { file, replica, isWritable: mode !== 'read' });
     } catch (error) {
       await file.close().catch(ignore);
       throw error;
     }
+  }
+
+  private refuseIfInUse(handle: number): void {
+    if (this.open.has(handle)) throw new IoError('EINVAL', 'that handle is in use');
   }
 
   private async onFile(request: OnFile, data: Buffer | undefined): Promise<Outcome> {
@@ -125,4 +133,11 @@ export class Holder {
     if (!blocks || blocks.length % BLOCK_BYTES !== 0) throw new IoError('EINVAL', 'a write must bring whole blocks');
     return { result: await file.write(blocks, request.position) };
   }
+}
+
+/** A reply that is too long would end the connection, which other logs share. */
+async function listWithinLimit(files: Files, path: string): Promise<string[]> {
+  const result = await files.list(path);
+  if (Buffer.byteLength(JSON.stringify({ result })) <= LONGEST_MESSAGE_BYTES.reply) return result;
+  throw new IoError('EOVERFLOW', `${path} holds too many files to list`);
 }

@@ -11,7 +11,10 @@ import { epochSchema, fileSchema, segmentSchema } from './names.js';
 
 export const PROTOCOL_VERSION = 1;
 
-/** Segments travel on a connection of their own, so that nothing else waits behind their data. */
+/**
+ * Segments travel on a connection of their own, so that nothing else waits behind their data. Each file is changed over only one
+ * of the two, because requests are kept in order with those of a lost connection only within a channel.
+ */
 export type Channel = 'control' | 'data';
 
 /** Every version's greeting has this. */
@@ -35,7 +38,7 @@ const replica = { id: idSchema, logId: idSchema };
 const directory = { logId: idSchema, epoch: epochSchema.optional() };
 /** The caller's own epoch, once it has one. A change is refused if that epoch is sealed. */
 const by = epochSchema.optional();
-const bytes = z.number().nonnegative();
+const bytes = z.number().min(0).max(Number.MAX_SAFE_INTEGER);
 
 const request = <Name extends string, Shape extends z.ZodRawShape>(
   called: Name,
@@ -53,7 +56,8 @@ export const requestSchema = z.discriminatedUnion('op', [
   request('list', directory),
   request('makeDirectory', { ...directory, by }),
   request('syncDirectory', directory),
-  request('remove', { ...directory, file: fileSchema.optional(), by }),
+  // A file without its epoch must not pass for the whole log.
+  request('remove', { ...directory, file: fileSchema.optional(), by }).refine(({ epoch, file }) => !file || !!epoch),
   request('rename', { logId: idSchema, epoch: epochSchema, from: segmentSchema, to: segmentSchema, by }),
   request('open', {
     handle,
@@ -74,6 +78,11 @@ export const requestSchema = z.discriminatedUnion('op', [
 
 export type Request = z.infer<typeof requestSchema>;
 export type RequestOf<Op extends Request['op']> = Extract<Request, { op: Op }>;
+
+/** The data that a request brings or asks for. */
+export function payloadBytes(asked: Request, data: Buffer | undefined): number {
+  return asked.op === 'read' ? asked.length : (data?.length ?? 0);
+}
 
 export const replySchema = z.object({
   result: z.unknown().optional(),

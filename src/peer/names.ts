@@ -34,6 +34,11 @@ export function pathOf({ epoch, file }: Part): string {
 
 /** The inverse of `pathOf`. It gives nothing for a path that is no part of a log. */
 export function partAt(path: string): Part | undefined {
+  const part = parsePath(path);
+  return part && pathOf(part) === path ? part : undefined;
+}
+
+function parsePath(path: string): Part | undefined {
   if (path === '') return {};
   const [, epochNumber, key, name] = /^epoch-(\d{1,10})-([0-9a-f]{8})(?:\/([^/]+))?$/.exec(path) ?? [];
   if (key === undefined) return undefined;

@@ -27,7 +27,9 @@ let lastHandle = 0;
 export class PeerFile implements PoolFile {
   private readonly handle = ++lastHandle;
   private opening: { readonly connection: PeerConnection; readonly done: Promise<unknown> } | undefined;
-  private wasOpen = false;
+  /** The connection on which it was first opened. */
+  private first: PeerConnection | undefined;
+  private isClosed = false;
 
   /** @param file changes when the file is renamed */
   constructor(
@@ -39,8 +41,7 @@ export class PeerFile implements PoolFile {
   ) {}
 
   async open(): Promise<this> {
-    await this.reach();
-    this.wasOpen = true;
+    this.first = await this.reach();
     this.replica.openFiles.add(this);
     return this;
   }
@@ -60,10 +61,13 @@ export class PeerFile implements PoolFile {
 
   async write(buffer: Buffer, position: number): Promise<void> {
     const { handle, replica } = this;
+    const isZeroes = buffer.buffer === ZEROES.buffer;
+    // Anybody may seal an epoch, even its own owner after somebody else has.
+    const by = isZeroes && this.file === 'fence' ? undefined : replica.ownEpoch;
     for (const [at, length] of pieces(0, buffer.length, LARGEST_DATA_BYTES)) {
-      const where = { handle, position: position + at, by: replica.ownEpoch };
+      const where = { handle, position: position + at, by };
       // Each new segment is filled with zeroes once. Sending those would double the traffic.
-      if (buffer.buffer === ZEROES.buffer) await this.ask({ op: 'zero', ...where, length });
+      if (isZeroes) await this.ask({ op: 'zero', ...where, length });
       else await this.ask({ op: 'write', ...where }, buffer.subarray(at, at + length));
     }
     if (this.file === 'fence' && this.mode === 'create') replica.ownEpoch = this.epoch;
@@ -76,14 +80,19 @@ export class PeerFile implements PoolFile {
     );
   }
 
+  /** Between two connections the other host may have lost power, and with it what the sync would be taken to cover. */
   async sync(): Promise<void> {
-    await this.ask({ op: 'sync', handle: this.handle });
+    const connection = await this.reach();
+    if (connection !== this.first) throw new IoError('EIO', 'the connection to a peer ended before a sync');
+    await connection.ask({ op: 'sync', handle: this.handle });
   }
 
   /** The other host closes the files of a connection that has ended, so this needs no answer. */
   close(): Promise<void> {
+    const { handle, opening } = this;
+    this.isClosed = true;
     this.replica.openFiles.delete(this);
-    this.opening?.connection.ask({ op: 'close', handle: this.handle }).catch(ignore);
+    opening?.done.then(() => opening.connection.ask({ op: 'close', handle })).catch(ignore);
     return Promise.resolve();
   }
 
@@ -108,15 +117,15 @@ export class PeerFile implements PoolFile {
   /** Gives a connection on which the file is open. */
   private async reach(): Promise<PeerConnection> {
     const connection = await this.link.connection();
+    if (this.isClosed) throw new IoError('EBADF', 'a file on a peer was used after it was closed');
     if (this.opening?.connection !== connection) this.opening = { connection, done: this.openOn(connection) };
     await this.opening.done;
     return connection;
   }
 
   private async openOn(connection: PeerConnection): Promise<void> {
-    const { epoch, file, handle, replica, wasOpen } = this;
-    // The other host may have lost power, and with it the writes that a later sync would be taken to cover.
-    if (wasOpen && this.mode === 'fill') throw new IoError('EIO', 'the connection to a peer ended before a sync');
+    const { epoch, file, handle, replica } = this;
+    const wasOpen = this.first !== undefined;
     const mode = wasOpen && this.mode === 'create' ? 'update' : this.mode;
     try {
       await connection.ask({ op: 'open', handle, logId: replica.logId, epoch, file, mode, by: replica.ownEpoch });

@@ -1,9 +1,9 @@
 /** Presents one replica on another host as a directory, so that the log's code uses it like any other. */
-import { join, relative } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import type { Files } from '../io/files.js';
 import { IoError } from '../util/errors.js';
 import { resultOf, type Channel } from './messages.js';
-import { partAt, pathOf, type Part } from './names.js';
+import { partAt, pathOf, type FileId, type Part } from './names.js';
 import { PeerFile, type PeerReplica } from './peer-file.js';
 import type { PeerLink } from './peer-link.js';
 
@@ -16,15 +16,17 @@ export function peerFiles(links: Record<Channel, PeerLink>, logId: string, direc
   };
   const unsupported = (path: string): Promise<never> => Promise.resolve().then(() => refuse(path));
   const find = (path: string): Part => partAt(relative(directory, path)) ?? refuse(path);
+  const linkFor = (file: FileId | undefined): PeerLink => (typeof file === 'object' ? links.data : control);
   const isAbove = (path: string): boolean => relative(directory, path).startsWith('..');
   return {
     async open(path, mode) {
       const { epoch, file } = find(path);
       if (!epoch || !file || mode === 'scratch') return refuse(path);
-      return new PeerFile(typeof file === 'string' ? control : links.data, replica, epoch, file, mode).open();
+      return new PeerFile(linkFor(file), replica, epoch, file, mode).open();
     },
     async list(path) {
-      const { epoch } = find(path);
+      const { epoch, file } = find(path);
+      if (file) return refuse(path);
       const names = resultOf('list', await control.ask({ op: 'list', logId, epoch }));
       // Whatever else somebody has put there could not be named in a request.
       return names.filter((name) => partAt(relative(directory, join(path, name)))?.epoch && !name.includes('/'));
@@ -38,13 +40,15 @@ export function peerFiles(links: Record<Channel, PeerLink>, logId: string, direc
     },
     async rename(fromPath, toPath) {
       const [{ epoch, file: from }, { file: to }] = [find(fromPath), find(toPath)];
-      if (!epoch || typeof from !== 'object' || typeof to !== 'object') return refuse(fromPath);
-      await control.ask({ op: 'rename', logId, epoch, from, to, by: replica.ownEpoch });
+      if (!epoch || typeof from !== 'object' || typeof to !== 'object' || dirname(fromPath) !== dirname(toPath))
+        return refuse(fromPath);
+      await links.data.ask({ op: 'rename', logId, epoch, from, to, by: replica.ownEpoch });
       const renamed = pathOf({ epoch, file: from });
       for (const open of replica.openFiles) if (pathOf(open) === renamed) open.file = to;
     },
     async remove(path) {
-      await control.ask({ op: 'remove', logId, ...find(path), by: replica.ownEpoch });
+      const part = find(path);
+      await linkFor(part.file).ask({ op: 'remove', logId, ...part, by: replica.ownEpoch });
     },
     freeBytes: async () => resultOf('free', await control.ask({ op: 'free', logId })),
     space: unsupported,

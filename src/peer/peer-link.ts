@@ -11,6 +11,7 @@ import { PeerConnection, PeerUnreachableError, type Answer } from './connection.
 import type { Greeting, Request } from './messages.js';
 
 const LOOK_FOR_HOST_EVERY_MS = 50;
+const CONGESTED_PART = 1 / 4;
 
 /** What a host knows of the others, and how it reaches them. */
 export interface PeerNetwork {
@@ -40,6 +41,11 @@ export class PeerLink {
 
   get mayConnect(): boolean {
     return !this.isClosed;
+  }
+
+  /** Whether requests take a good part of the time after which a replica is given up. */
+  get isCongested(): boolean {
+    return (this.current?.lagMs ?? 0) >= this.settings.mirror.timeoutMs * CONGESTED_PART;
   }
 
   /** Fails with a `PeerUnreachableError`. */
@@ -77,7 +83,8 @@ export class PeerLink {
       (opened, flags) => askForOption(opened, Option.logCopies, payload, flags).then(() => opened),
     );
     const hasEnded = (): boolean => network.isGone(host) || network.find(host)?.run !== run;
-    this.current = new PeerConnection(clock, inbox, { host, timeoutMs: settings.ioTimeoutMs, hasEnded });
+    const limits = { timeoutMs: settings.ioTimeoutMs, lateMs: settings.mirror.timeoutMs };
+    this.current = new PeerConnection(clock, inbox, { host, ...limits, hasEnded });
     if (this.isClosed) this.close();
     return this.current;
   }

@@ -3,6 +3,7 @@ import { hostPool, type HostPoolName } from '../catalog/host-pools.js';
 import type { HostPool } from '../log/log-pool.js';
 import { logDirectory } from '../log/pool.js';
 import type { Clock } from '../util/clock.js';
+import { ForebayError } from '../util/errors.js';
 import { PROTOCOL_VERSION, resultOf, type Channel } from './messages.js';
 import { peerFiles } from './peer-files.js';
 import { PeerLink, type LinkSettings, type PeerNetwork } from './peer-link.js';
@@ -34,7 +35,12 @@ export class PeerPools {
         const directory = logDirectory(`${name.host}:${path}`, cluster, logId);
         return { files: peerFiles(links, logId, directory), directory };
       },
-      admit: async (application) => resultOf('admit', await control.ask({ op: 'admit', ...application })),
+      async admit(application) {
+        // One more replica would slow the others until one is given up. That one would then come back, and so on for ever.
+        if (!application.isRenewal && links.data.isCongested)
+          throw new ForebayError(`host ${name.host} is not keeping up with the copies that it has`);
+        return resultOf('admit', await control.ask({ op: 'admit', ...application }));
+      },
       check: async ({ id, logId }, use) => resultOf('check', await control.ask({ op: 'check', id, logId, use })),
       release: async ({ id, logId }) => resultOf('release', await control.ask({ op: 'release', id, logId })),
     };

@@ -8,8 +8,9 @@ import { greetingSchema, PROTOCOL_VERSION, versionSchema, type Greeting } from '
 import { PeerSession } from './peer-session.js';
 
 export class PeerServer {
-  /** The latest session for each host, pool and channel. */
-  private readonly sessions = new Map<string, PeerSession>();
+  /** By host, pool and channel. */
+  private readonly channels = new Map<string, { readonly session: PeerSession; waiting?: Inbox }>();
+  private readonly memory = { openBytes: 0 };
 
   /** @param pools by their names in the configuration */
   constructor(
@@ -40,15 +41,24 @@ export class PeerServer {
 
   /**
    * An owner that has lost a connection goes on over a new one. A write from the old one must not land on top of a later write,
-   * so the new session begins only when the old one's requests have ended.
+   * so the new session begins only when the old one's requests have ended. Only the newest connection waits for that.
    */
-  private serve(inbox: Inbox, { from, pool: name, channel }: Greeting, pool: OfferedPool): void {
-    const { env, sessions } = this;
-    const key = `${from}/${name}/${channel}`;
-    const earlier = sessions.get(key);
-    earlier?.drop();
-    const session = new PeerSession(env.logger, inbox, new Holder(env.clock, pool), from, earlier?.ended);
-    sessions.set(key, session);
-    void session.ended.then(() => sessions.get(key) === session && sessions.delete(key));
+  private serve(inbox: Inbox, greeting: Greeting, pool: OfferedPool): void {
+    const { channels, env } = this;
+    const key = `${greeting.from}/${greeting.pool}/${greeting.channel}`;
+    const busy = channels.get(key);
+    if (busy) {
+      busy.session.drop();
+      busy.waiting?.socket.destroy();
+      busy.waiting = inbox;
+      return;
+    }
+    const session = new PeerSession(env.logger, inbox, new Holder(env.clock, pool), greeting.from, this.memory);
+    channels.set(key, { session });
+    void session.ended.then(() => {
+      const { waiting } = channels.get(key)!;
+      channels.delete(key);
+      if (waiting && !waiting.socket.destroyed) this.serve(waiting, greeting, pool);
+    });
   }
 }

@@ -6,6 +6,7 @@ import { isReplicated } from '../replica/log-replicas.js';
 import type { StorageAccess } from '../replica/needs.js';
 import { Tombstones } from '../replica/stale.js';
 import { errorMessage, ignore } from '../util/errors.js';
+import { detach } from '../util/task.js';
 import type { HostParts } from './parts.js';
 
 const SCAN_EVERY_MS = 30_000;
@@ -76,6 +77,9 @@ export class Orphans {
     // The owner of a disk with a replicated log sees to its tombstones itself.
     const unattended = [...removed, ...entries.filter(({ record }) => !isReplicated(storage, record))];
     this.tombstones.mark(unattended.flatMap(({ record }) => record.shared.stale ?? []));
+    const records = [...entries, ...removed].map(({ record }) => record);
+    for (const pool of storage.heldPools.values())
+      void detach(env, 'remove the replicas that were left behind', pool.removeLeftovers(records));
     [this.goneHosts, this.scannedAtMs] = [goneHosts, nowMs];
     const scanMs = env.clock.nowMs() - nowMs;
     this.restUntilMs = nowMs + scanMs + Math.min(REST.timesTheScan * scanMs, REST.mostMs);

@@ -43,7 +43,7 @@ export class LogOwners {
   }
 
   private async diskIdOf(log: string): Promise<string | undefined> {
-    const reading = this.diskIds.get(log) ?? this.readDiskId(log);
+    const reading = this.diskIds.get(log) ?? readDiskId(this.files, log);
     this.diskIds.set(log, reading);
     let diskId: string | undefined;
     try {
@@ -52,16 +52,17 @@ export class LogOwners {
       if (diskId === undefined) this.diskIds.delete(log);
     }
   }
+}
 
-  private async readDiskId(log: string): Promise<string | undefined> {
-    for (const name of (await listIfAny(this.files, log)).filter((it) => epochNumberIn(it) !== undefined)) {
-      const head = await unlessMissing(this.files.open(join(log, name, 'head'), 'read'));
-      if (!head) continue;
-      const diskId = await withAligned(BLOCK_BYTES, async (block) =>
-        (await head.size()) < BLOCK_BYTES ? undefined : head.read(block, 0).then(() => diskIdIn(block)),
-      ).finally(() => head.close());
-      if (diskId !== undefined) return diskId;
-    }
-    return undefined;
+/** The disk that a log belongs to, unless none of its epochs has a whole head. */
+export async function readDiskId(files: Files, log: string): Promise<string | undefined> {
+  for (const name of (await listIfAny(files, log)).filter((it) => epochNumberIn(it) !== undefined)) {
+    const head = await unlessMissing(files.open(join(log, name, 'head'), 'read'));
+    if (!head) continue;
+    const diskId = await withAligned(BLOCK_BYTES, async (block) =>
+      (await head.size()) < BLOCK_BYTES ? undefined : head.read(block, 0).then(() => diskIdIn(block)),
+    ).finally(() => head.close());
+    if (diskId !== undefined) return diskId;
   }
+  return undefined;
 }

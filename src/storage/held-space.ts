@@ -5,7 +5,7 @@
 import { join } from 'node:path';
 import type { Environment } from '../io/environment.js';
 import { listIfAny } from '../io/files.js';
-import { epochNumberIn } from '../log/layout.js';
+import { epochNumberIn, segmentName, segmentNumbers } from '../log/layout.js';
 import type { LogUse } from '../log/log-pool.js';
 import { sum, type Grant } from '../rate/share.js';
 
@@ -40,6 +40,11 @@ export class HeldSpace {
     return { copies: logs.length, bytes: sum(logs, (log) => log.heldBytes) };
   }
 
+  /** The ids of the logs that no owner reports on. */
+  get unattended(): string[] {
+    return [...this.logs].flatMap(([logId, log]) => (log.reportedAtMs === undefined ? logId : []));
+  }
+
   report(logId: string, use: LogUse, isForOthers: boolean): Grant | undefined {
     this.logs.set(logId, { ...use, isForOthers, reportedAtMs: this.env.clock.nowMs() });
     return this.grants.get(logId);
@@ -59,7 +64,7 @@ export class HeldSpace {
     const { clock, files } = this.env;
     const isReported = (logId: string): boolean =>
       clock.nowMs() - (this.logs.get(logId)?.reportedAtMs ?? -Infinity) < REPORT_LASTS_MS;
-    const found = new Set(await listIfAny(files, this.directory));
+    const found = new Set((await listIfAny(files, this.directory)).filter((name) => /^[0-9a-f]{32}/.test(name)));
     for (const logId of this.logs.keys()) if (!found.has(logId) && !isReported(logId)) this.forget(logId);
     for (const logId of found) {
       const known = this.logs.get(logId);
@@ -70,14 +75,14 @@ export class HeldSpace {
     }
   }
 
-  /** All the segments of an epoch have one size. */
+  /** All the segments of an epoch have one size, but the last may have been left half made. */
   private async measure(log: string): Promise<number> {
     const { files } = this.env;
     let bytes = 0;
     for (const epoch of (await listIfAny(files, log)).filter((name) => epochNumberIn(name) !== undefined)) {
-      const segments = (await listIfAny(files, join(log, epoch))).filter((name) => name.endsWith('.seg'));
+      const segments = segmentNumbers(await listIfAny(files, join(log, epoch)));
       if (segments.length === 0) continue;
-      const file = await files.open(join(log, epoch, segments[0]!), 'read');
+      const file = await files.open(join(log, epoch, segmentName(segments[0]!)), 'read');
       bytes += segments.length * (await file.size().finally(() => file.close()));
     }
     return bytes;

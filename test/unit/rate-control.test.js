@@ -11,6 +11,7 @@ describe('pacing after a command', () => {
     const needs = {
       env: { clock, logger: { error: ({ cause }) => causes.push(cause) } },
       membership: { info: {}, messages: { on: ignore }, members: { countUp: () => 1 } },
+      storage: { heldPools: new Map() },
       election: { coordinator: null },
       disks: { owned: () => [] },
       engine: { cacheBytes: () => new Map() },

@@ -1,6 +1,6 @@
 /** Adds stored fixtures for a new format version, by running the built product. docs/formats.md says when and how. */
 import assert from 'node:assert/strict';
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { FORMAT_VERSION } from '../src/util/format.js';
 import { Cluster, places } from '../test/support/cluster.js';
@@ -162,6 +162,22 @@ async function makeCluster(box) {
   return { manifest: guests.manifest, names: ['catalog', ...Object.keys({ ...pools, ...datastores })] };
 }
 
+/** Two hosts that were killed together. Their local pools are one directory here, in which each has folders of its own. */
+async function makeOnHosts(box) {
+  const pools = places({ capacity: '8M', local: true }, 'nvme');
+  mkdirSync(box.path('nvme'));
+  const settings = { pools, destage: { window: '24h' }, cache: { policy: 'none' }, mirror: { timeout: '20s' } };
+  const cluster = await Cluster.of(box, ['a', 'b'], settings);
+  const guests = new Guests((disk) => cluster.connect('a', disk));
+  await cluster.create('a', 'vm', DISK_BYTES, { copies: 2 });
+  await guests.change('vm', 2);
+  await cluster.ask('a', { command: 'drain', disk: 'vm' });
+  await guests.change('vm', 4);
+  await Promise.all(Object.values(cluster.agents).map((agent) => agent.kill()));
+  assert.deepEqual((await cluster.record('vm')).shared.pools, ['nvme@a', 'nvme@b']);
+  return { manifest: guests.manifest, names: ['catalog', 'nvme', 'slow'] };
+}
+
 /** A disk that was killed while a committed batch was half applied. `batch` is what its image and its journal make. */
 async function killInBatch(disk, names) {
   const { batch, changes } = await disk.killInBatch();
@@ -171,6 +187,7 @@ async function killInBatch(disk, names) {
 const MAKERS = {
   lone: makeLone,
   cluster: makeCluster,
+  'cluster-hosts': makeOnHosts,
   'lone-overlap': makeOverlapping,
   'lone-batch': async (box) =>
     killInBatch(await BatchedDisk.serve(box, 'vm.raw', '--size', '1M', '--staging', 'ssd'), [...LONE_NAMES, 'ssd']),

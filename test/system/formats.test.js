@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { Cluster, places } from '../support/cluster.js';
+import { Cluster, places, startRedis } from '../support/cluster.js';
 import { BatchedDisk, batchingCluster, journalsIn } from '../support/half-applied.js';
 import { connectOnce } from '../support/nbd.js';
 import { eachInSandbox, FOREBAY } from '../support/processes.js';
@@ -16,6 +16,7 @@ const PINNED = {
   'v2-cluster.tar.gz': 'df450bb32c8139fdc7eb2c5a68f39393a8ccd5eb17dc42f373aabfa60ad61f9d',
   'v2-lone-batch.tar.gz': '261de31ab359b6b7cb02b6e0c77a6da81907f386591789128276942869db3d97',
   'v2-cluster-batch.tar.gz': '32fd93caaf8c6d4ac99243b74d9346fe12536dfa89380547612632ebffdfd73d',
+  'v2-cluster-hosts.tar.gz': '4b8fe9708b8b53b043a32fc47bd07dba2542165b13892c7e42653dc6e6569341',
   'v2-lone-overlap.tar.gz': '22d611a689521037832a789306953fb2379b2a686646bf4cf1c7d4ff5fbeed9b',
 };
 
@@ -108,6 +109,21 @@ describe('what earlier versions have stored', () => {
       await expectMoments();
       expect((await cluster.record('mirrored')).shared).to.deep.include({ pools: ['ssd', 'ssd2'], priority: 'high' });
       expect(cluster.agents.a.stderr).to.not.match(/giving up|repaired|made again/);
+    });
+  }
+
+  for (const archive of archives('cluster-hosts')) {
+    it(`is drained by forebay recover from the peer's copy alone: ${archive}`, async () => {
+      const { vm } = unpack(archive, box.directory).disks;
+      const image = () => readFileSync(box.path('slow/vm.raw'));
+      expect(image().equals(contentsAfter(vm))).to.equal(false);
+      rmSync(box.path('nvme/copies/test/a'), { recursive: true });
+      // A pool is local only in a cluster with Redis.
+      const { url: redis } = await startRedis(box);
+      const pools = places({ capacity: '8M', local: true }, 'nvme');
+      const { file } = new Cluster(box, { hostId: 'b', redis, pools, mirror: { timeout: '20s' } });
+      await box.must(FOREBAY, 'recover', '--config', file, 'vm');
+      expectContents('the image', image(), vm);
     });
   }
 

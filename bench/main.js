@@ -9,6 +9,7 @@ import { memory, restart } from './backlog.js';
 import { cold, hits, warm } from './cache.js';
 import { even, failover, idle } from './cluster.js';
 import { coordinator } from './coordinator.js';
+import { local, LOCAL_ROWS } from './local.js';
 import { metrics } from './metrics.js';
 import { copies, poolLoss } from './mirror.js';
 import { moving, switching } from './moves.js';
@@ -36,6 +37,7 @@ const PARTS = {
   failover,
   copies,
   'pool-loss': poolLoss,
+  local,
   cuts,
   generations,
   moving,
@@ -50,7 +52,7 @@ const PARTS = {
   hits,
 };
 /** The rows that `--only` can choose, by part. */
-const ROWS = { peers: PEERS_ROWS, busy: BUSY_ROWS, spindle: SPINDLE_CASES };
+const ROWS = { peers: PEERS_ROWS, busy: BUSY_ROWS, spindle: SPINDLE_CASES, local: LOCAL_ROWS };
 const ROW_NAMES = Object.entries(ROWS)
   .map(([part, rows]) => `${rows.join(', ')} (${part})`)
   .join('; ');

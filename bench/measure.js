@@ -25,8 +25,9 @@ export async function interleave(label, runs, contenders) {
       results[name].push(await contenders[name]());
     }
   }
-  for (const name of names)
-    console.error(`${label}, ${name}: ${results[name].map((it) => Math.round(it.rate ?? it)).join(' ')}`);
+  const show = (it) =>
+    typeof it === 'number' ? Math.round(it) : 'rate' in it ? show(it.rate) : Object.values(it).map(show).join('/');
+  for (const name of names) console.error(`${label}, ${name}: ${results[name].map(show).join(' ')}`);
   return Object.fromEntries(names.map((name) => [name, medians(results[name])]));
 }
 

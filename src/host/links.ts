@@ -7,6 +7,7 @@ import { parseAddress, type Address } from '../io/address.js';
 import type { Environment } from '../io/environment.js';
 import { ForwardedDevice } from '../nbd/forwarded-device.js';
 import type { ConnectTls } from '../nbd/tls.js';
+import { finishesWithin } from '../util/clock.js';
 import { errorMessage, ForebayError } from '../util/errors.js';
 import { FIRST_FORMAT_VERSION } from '../util/format.js';
 
@@ -28,6 +29,7 @@ export interface LinkNeeds {
 const LINK_GRACE_MS = 5000;
 /** The limit is short at first, so that a paused owner delays no takeover. It grows for an owner that is only slow. */
 const DIAL_LIMIT_MS = { first: 500, most: 4000 };
+const LOOK_FOR_FAILURE_EVERY_MS = 200;
 
 /** The owner does not answer, but is not yet known to have failed. */
 export class OwnerUnreachableError extends ForebayError {}
@@ -73,7 +75,12 @@ export async function dialOwner(
   if (!advertised) throw new ForebayError('its address is not known');
   const address = parseAddress(advertised);
   const name = scope.runsOlderAgent(owner) ? exportName : `${exportName}/${scope.catalogId}`;
-  return ForwardedDevice.open(env, platform.connect(address), name, limitMs, platform.tlsTowards?.(address));
+  const socket = platform.connect(address);
+  const opening = ForwardedDevice.open(env, socket, name, limitMs, platform.tlsTowards?.(address));
+  // A host without power refuses nothing. The takeover must not wait for the limit once that host is known to have failed.
+  while (!(await finishesWithin(env.clock, LOOK_FOR_FAILURE_EVERY_MS, opening)))
+    if (members.isGone(owner)) socket.destroy();
+  return opening;
 }
 
 /** Makes the links for one disk's requests. */

@@ -81,7 +81,9 @@ export class DiskReplicas implements ReplicaControl {
   async findSpare(): Promise<string | undefined> {
     const { pools, stalePools } = this.report();
     const beside = asHostPools(this.parts.storage, pools);
-    const wanted = { beside, excluded: stalePools, bytes: this.owner.disk.log.heldBytes, isTrial: true };
+    // Only a replicated log strikes a stale replica from its record, so any other would exclude that pool for ever.
+    const excluded = this.owner.replicated ? stalePools : [];
+    const wanted = { beside, excluded, bytes: this.owner.disk.log.heldBytes, isTrial: true };
     return (await this.parts.spares.find(wanted))?.pool;
   }
 

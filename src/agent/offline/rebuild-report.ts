@@ -1,4 +1,5 @@
 /** What a rebuild of the catalog finds, for a cluster and for `forebay serve` alike. */
+import { isOnHosts } from '../../catalog/host-pools.js';
 import { lastBegunEpoch, mayHaveStagedWrites, type DiskRecord } from '../../catalog/record.js';
 import type { Files } from '../../io/files.js';
 import { findLaterEpoch } from '../../log/later-epochs.js';
@@ -72,7 +73,8 @@ export async function findLogProblems(
   record: DiskRecord,
   poolPaths: readonly (string | undefined)[],
 ): Promise<Problem[]> {
-  if (!mayHaveStagedWrites(record)) return [];
+  // Replicas on other hosts cannot be seen from here. The disk's next owner looks for them, and says so if they are gone.
+  if (!mayHaveStagedWrites(record) || (record.shared && isOnHosts(record.shared))) return [];
   const lastEpoch = epochName(record.epochs.at(-1)!);
   for (const [at, { logId = record.logId, fromEpoch }] of record.pools.entries()) {
     const path = poolPaths[at];

@@ -25,7 +25,7 @@ export class SimulatedProcess implements Clock {
   /** Change these to make its own clocks jump, or to have them run fast or slow. */
   readonly skew = { monotonicMs: 0, wallMs: 0, speed: 1 };
   /** Set for a host that lost power: its changes that are on their way to shared storage may land after this long. */
-  lateMs: (() => number | undefined) | undefined;
+  lateMs: ((target: string) => number | undefined) | undefined;
 
   /** Set it to have what a call found take this long to come back, so that it may be out of date by then. */
   replyMs: ((target: string) => number) | undefined;
@@ -89,7 +89,7 @@ export class SimulatedProcess implements Clock {
       const arrive = (): void => {
         if (this.overdue) return void this.overdue.push(arrive);
         if (this.isAlive) return resolve(fate?.error);
-        const lateMs = this.lateMs?.();
+        const lateMs = this.lateMs?.(target);
         if (lateMs !== undefined) this.clock.after(lateMs, () => resolve(undefined));
       };
       this.clock.after(this.travelMs(fate), arrive);

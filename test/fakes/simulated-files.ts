@@ -12,6 +12,9 @@ export class SimulatedFiles implements Files {
   /** The writes that have landed and are not yet durable. */
   readonly writing = new Set<{ medium: Medium }>();
 
+  /** Called with each write before it sets out. */
+  onWrite: ((path: string, data: Buffer) => void) | undefined;
+
   constructor(
     private readonly process: SimulatedProcess,
     private readonly volume: Volume,
@@ -120,6 +123,7 @@ export class SimulatedFiles implements Files {
 
   /** Lands in the device's cache first and becomes durable afterwards, with a crash point after each. */
   private async write(path: string, medium: Medium, position: number, data: Buffer, isSynced = true): Promise<void> {
+    this.onWrite?.(path, data);
     const error = await this.process.reachEvenIfDead('write', path);
     const addedBytes = position + data.length - medium.bytes.length;
     const fits = addedBytes <= 0 || addedBytes <= this.volume.freeBytes;

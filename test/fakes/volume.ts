@@ -90,6 +90,21 @@ export class Volume {
     return true;
   }
 
+  /** Loses any subset of the unsynced sectors and names below one directory, as when only the drive there loses power. */
+  cutPowerUnder(root: string, random: SeededRandom): void {
+    const { names } = this;
+    const directories = [...names.directories.values()].filter(({ path }) => `${path}/`.startsWith(`${root}/`));
+    for (const { path: parent, entries, durable } of directories.sort((a, b) => a.path.length - b.path.length)) {
+      for (const path of new Set([...entries.keys(), ...durable.keys()])) {
+        const node = names.has(parent) ? random.pick([entries, durable]).get(path) : undefined;
+        if (node) names.set(path, node);
+        else names.delete(path);
+        if (node && node !== 'directory' && node.hasUnsynced) node.loseUnsynced(random, true);
+      }
+      this.syncDirectory(parent);
+    }
+  }
+
   /** A copy in which any subset of the unsynced sectors and names is lost. */
   afterPowerCut(random: SeededRandom, mayShare = false): Volume {
     const durable = new Map([...this.names.directories.values()].flatMap((directory) => [...directory.durable]));

@@ -15,6 +15,8 @@ const REQUIRED_COUNTS = [
   'inheritedBatches',
   'givenUpBatches',
   'discardsInBatch',
+  'seedsOnHosts',
+  'backfills',
 ];
 /** The search stops at the first failure, mostly within a few dozen seeds. */
 const MOST_SEARCHED_SEEDS = 1000;

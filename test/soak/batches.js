@@ -122,13 +122,9 @@ export async function discardInBatch(site, stopGuests) {
   for (const guest of guests) guest.durability.isLost = true;
   for (const pool of site.pools) site.empty(pool);
   const expected = guests.map(({ ordering }) => ordering.withoutPool);
-  const { env, platform } = site.operatorsMachine('recover');
-  const config = { ...site.config, hostId: `a${RECOVER_SUFFIX}` };
   await sleep(site.clock, 1);
   for (const { process } of site.hosts) site.revokeLocksOf(process);
-  const recovery = new OfflineCluster(
-    await joinCluster(env, config, { ...platform, openBus: async () => new LocalBus(), runHook: async () => {} }),
-  );
+  const recovery = await joinForRecovery(site, 'a');
   for (const [index, guest] of guests.entries()) {
     const { found } = (await recovery.discard(guest.name)) ?? {};
     if (found === 'batch') site.count('discardsInBatch');
@@ -136,6 +132,15 @@ export async function discardInBatch(site, stopGuests) {
       site.fail(`promise 3: ${guest.name}: recover has not left the image with its journal's batch laid over it`);
   }
   return true;
+}
+
+/** Gives what `forebay recover` works with on a host. */
+export async function joinForRecovery(site, hostId) {
+  const { env, platform } = site.operatorsMachine('recover');
+  const config = { ...site.config, hostId: `${hostId}${RECOVER_SUFFIX}` };
+  return new OfflineCluster(
+    await joinCluster(env, config, { ...platform, openBus: async () => new LocalBus(), runHook: async () => {} }),
+  );
 }
 
 /** For when the disks of these guests are drained and closed, or their logs given up. */

@@ -13,6 +13,8 @@ const UNLESS_READS_FAIL = /is damaged|unreadable/;
 /** What is counted by the agents' log messages. */
 const COUNTED = new Map([
   ['finishing the batch that the last owner began', 'inheritedBatches'],
+  ['giving up a replica of the log', 'givenUpReplicas'],
+  ['the new replica of the log is whole', 'backfills'],
   ['cannot coalesce; destaging in fifo order for now', 'givenUpBatches'],
 ]);
 
@@ -29,6 +31,8 @@ function isDurable(medium, position) {
 export class Checks {
   /** By disk: the highest epoch that has been opened. */
   epochs = new Map();
+  /** By disk: the host that opened it last, and how often that was another host than before. */
+  owners = new Map();
   /** By disk: the highest epoch that a host has set out to claim. */
   #claimed = new Map();
   /** By the control of each disk that has met a simulated bug: its host's process, and when the agent reported the bug. */
@@ -64,7 +68,10 @@ export class Checks {
   /** The `DiskObserver` of the agent that a host is starting. */
   observerFor({ id, process }) {
     return {
-      claiming: ({ name, record }) => this.#claimed.set(name, Math.max(this.#claimed.get(name) ?? 0, record.epoch + 1)),
+      claiming: ({ name, record }) => {
+        this.#claimed.set(name, Math.max(this.#claimed.get(name) ?? 0, record.epoch + 1));
+        this.site.sealing?.noteClaim(process, name);
+      },
       opened: (owned, device) =>
         this.site.guest(owned.control.name) ? this.#watch(id, process, owned, device) : device,
     };
@@ -76,7 +83,11 @@ export class Checks {
     const { name, record, imageFiles, log } = insidesOf(owned);
     site.guest(name).ordering.noteOwner(owned);
     if (process.isAlive) this.#checkOpenedOnDurable(name, record, log);
-    if (site.config.pools.ssd.isLocal && process.isAlive) for (const file of imageFiles) file.closeToEarlierOpenings();
+    if (process.isAlive) site.sealing?.noteOpened(process, name, record, log.own.epoch);
+    const isLocal = [log.own.epoch, ...record.epochs].some((epoch) => epoch.isLocal);
+    if (isLocal && process.isAlive) for (const file of imageFiles) file.closeToEarlierOpenings();
+    const last = this.owners.get(name);
+    if (last?.hostId !== hostId) this.owners.set(name, { hostId, count: (last?.count ?? 0) + 1 });
     const { flushedAtMs } = site.images.get(record.image) ?? { flushedAtMs: new Map() };
     this.epochs.set(name, Math.max(this.epochs.get(name) ?? 0, record.epoch));
     const checkResult = (result) => {
@@ -84,6 +95,7 @@ export class Checks {
         site.fail(`promise 4: ${hostId} answered for ${name} after it was replaced`);
       if (site.clock.nowMs() > this.#bugs.get(owned.control)?.reportedAtMs)
         site.fail(`${hostId} answered for ${name} after a bug had stopped it`);
+      site.sealing?.checkAnswer(hostId, name, log.own.epoch);
       return result;
     };
     const checkError = (error) => {
@@ -134,7 +146,7 @@ export class Checks {
   /** Promise 4: nobody removes a segment that the owner uses. An open file outlives its name, so only the next owner would miss it. */
   #checkNotNeeded(path) {
     for (const { name, record, log } of this.site.openDisks) {
-      const segment = log.segments.find((it) => it.path === path);
+      const segment = log.segments.find((it) => this.site.locate(it.path) === path);
       if (segment && record.epoch === this.#claimed.get(name) && this.site.guest(name)?.durability.isInWholeCopy(path))
         this.site.fail(`promise 4: ${path} was taken from under the owner of ${name}`);
     }
@@ -148,7 +160,8 @@ export class Checks {
       path.startsWith('/catalog/') && volume.isDurable(path) && path.endsWith('.json') && node.bytes.includes(key);
     if (record.epoch === this.#claimed.get(name) && ![...volume.names].some(namesEpoch))
       this.site.fail(`promise 1: ${name} was opened before its epoch was durable in the catalog`);
-    for (const { path, checksums } of log.segments) {
+    for (const { path: named, checksums } of log.segments) {
+      const path = this.site.locate(named);
       const medium = this.site.guest(name).durability.isInWholeCopy(path) && volume.names.get(path);
       if (medium && checksums.some((checksum, block) => checksum !== 0 && !isDurable(medium, block * BLOCK_BYTES)))
         this.site.fail(`promise 1: ${name} was opened on a record in ${path} that is not durable`);

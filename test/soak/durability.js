@@ -10,6 +10,10 @@ export class Durability {
   record = undefined;
   /** The log's last whole replica was wiped. From then on the disk may be refused, but must never be served wrong. */
   isLost = false;
+  /** The log has its one copy in its owner's local pool, so that only the image counts. */
+  isLocal = false;
+  /** How many versions of the record have said so. */
+  localVersions = 0;
   /** Where the record has each stretch of the image. */
   stretches = [];
   /** The latest record with its stretches, and after it the latest durable one if that is another. */
@@ -51,7 +55,7 @@ export class Durability {
     const found = records.flatMap((record) => {
       const pageMap = pageMapOf(record);
       const whole = mayHaveStagedWrites(record) ? record.pools.filter((replica) => site.isWhole(replica)) : undefined;
-      const directories = whole?.map(({ path, logId = record.logId }) => `${path}/logs/soak/${logId}/`) ?? [undefined];
+      const directories = whole?.map((replica) => directoryOf(site, record, replica)) ?? [undefined];
       this.isLost ||= directories.length === 0;
       return directories.map((directory) => {
         const key = JSON.stringify([directory, pageMap]);
@@ -63,6 +67,9 @@ export class Durability {
     this.#found = new Map(found);
     this.versions = records.map((record) => ({ record, stretches: this.#stretchesOf(pageMapOf(record)) }));
     Object.assign(this, this.versions[0]);
+    this.isLocal = site.config.pools.ssd.isLocal && this.record.shared.pools[0] === 'ssd';
+    if (this.isLocal) this.localVersions++;
+    if (this.isLocal) guest.model.areReadsBinding = false;
     return true;
   }
 
@@ -95,7 +102,7 @@ export class Durability {
     const { guest, site } = this;
     const { model } = guest;
     if (stretches.some(({ file }) => file.isRemoved)) site.fail(`promise 1: an image of ${guest.name} was removed`);
-    const needsPool = !guest.isWrittenThrough && !site.config.pools.ssd.isLocal;
+    const needsPool = !guest.isWrittenThrough && !site.isAlwaysLocal;
     const leasts = needsPool ? model.known : model.answered;
     const sectorsPerStretch = stretches[0].length / SECTOR_BYTES;
     for (let sector = 0; sector < leasts.length; sector++) {
@@ -155,6 +162,11 @@ export class Durability {
     }
     return undefined;
   }
+}
+
+/** Where one of a record's replicas lies on the volume. It ends with a slash. */
+export function directoryOf(site, record, { path, logId = record.logId }) {
+  return `${site.locate(path)}/logs/soak/${logId}/`;
 }
 
 /** `zeroedAt` has the change at which each sector was last found to need no data. */

@@ -12,6 +12,9 @@ import { atSomeCall, lasting, pickHost, pickSpanMs, watchFor } from './moments.j
 const HOUR_MS = 3_600_000;
 const TARGETS = [/^image$/, /^\/ssd/, /^\/ssd\/logs/, /^\/ssd\d\/logs/, /^\/catalog/, /./];
 
+/** With a pool in each host, these take the place of the two patterns for shared pools. */
+const HOST_TARGETS = [/^image$/, /^\/ssd/, /^\/ssd@a\/copies/, /^\/ssd@[bc]\/copies/, /^\/catalog/, /./];
+
 async function restarting(site, struck, end) {
   const host = await atSomeCall(site);
   if (host.isRunning) struck();
@@ -44,7 +47,7 @@ async function troubling(site, struck, targets, trouble) {
     return fate;
   };
   site.say(only?.id ?? 'every host', `has trouble with ${targets}`);
-  site.isPoolTroubled ||= targets.test('/ssd/logs') || targets.test('/ssd2/logs');
+  site.isPoolTroubled ||= ['/ssd/logs', '/ssd2/logs', '/ssd@a/copies', '/ssd@b/copies'].some((it) => targets.test(it));
   site.troubles.add(fateOf);
   await lasting(site);
   site.troubles.delete(fateOf);
@@ -311,14 +314,14 @@ export const HARMFUL = {
     const { random } = site;
     const chance = random.pick([0.02, 0.2, 1]);
     const error = (operation) => (operation === 'write' ? random.pick(['EIO', 'ENOSPC']) : 'EIO');
-    return troubling(site, struck, random.pick(TARGETS), (operation) =>
+    return troubling(site, struck, random.pick(site.isOnHosts ? HOST_TARGETS : TARGETS), (operation) =>
       random.chance(chance) ? { error: error(operation) } : undefined,
     );
   },
   lateCalls(site, struck) {
     const { random } = site;
     const chance = random.pick([0.01, 0.1]);
-    return troubling(site, struck, random.pick(TARGETS), () =>
+    return troubling(site, struck, random.pick(site.isOnHosts ? HOST_TARGETS : TARGETS), () =>
       random.chance(chance) ? { delayMs: random.pick([30, 900, 4000, 9000]) } : undefined,
     );
   },

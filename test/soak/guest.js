@@ -32,7 +32,7 @@ export class Guest {
   constructor(site, name, { isLocal, patienceMs }) {
     Object.assign(this, { site, name, isLocal, patienceMs, host: site.random.pick(site.hosts) });
     this.model = new GuestModel(DISK_BYTES, SECTOR_BYTES, site.guests.length + 1);
-    this.model.areReadsBinding = !site.config.pools.ssd.isLocal;
+    this.model.areReadsBinding = !site.isAlwaysLocal;
     this.process = new SimulatedProcess(site.clock, site.random, () => undefined);
     this.changed = new Condition(site.clock);
     this.wantsCommits = new Condition(site.clock);
@@ -42,7 +42,10 @@ export class Guest {
     return this.#connection !== undefined;
   }
 
-  read = (offset, length) => this.#send((device) => device.read(offset, length));
+  read = (offset, length) => {
+    const reading = this.#send((device) => device.read(offset, length));
+    return this.site.isOnHosts ? this.#bindIfReplicated(reading) : reading;
+  };
   write = (offset, data) =>
     this.#send((device, connection) => device.write(offset, data).then(() => (connection.hasWritten = true)));
   zero = (offset, length) => this.#send((device) => device.zero(offset, length));
@@ -142,6 +145,15 @@ export class Guest {
     this.#connection?.socket.destroy();
     if (this.#connection) this.#abandoned.push(this.#connection);
     this.#connection = undefined;
+  }
+
+  /** The stated limit: with one copy in a local pool, a read may show an unanswered write that is then lost. */
+  async #bindIfReplicated(reading) {
+    const { durability } = this;
+    const [wasLocal, versions] = [durability.isLocal, durability.localVersions];
+    const data = await reading;
+    this.model.areReadsBinding = !wasLocal && versions === durability.localVersions;
+    return data;
   }
 
   async #send(operation) {

@@ -7,6 +7,9 @@ import { SimulatedProcess } from '../fakes/process.js';
 import { SimulatedFiles } from '../fakes/simulated-files.js';
 import { imagesOf } from './image.js';
 
+/** The volume has no limit, but a real file system always gives a number, and hosts send that to each other. */
+const MOST_FREE_BYTES = 2 ** 50;
+
 /** A simulated machine that runs the real agent. */
 export class Host {
   isOn = true;
@@ -25,11 +28,19 @@ export class Host {
   isBusy = false;
   /** How many destage rounds it is carrying out for other hosts. */
   delegatedRounds = 0;
+  zone = undefined;
+  /** A destroyed host cannot be started. */
+  isDestroyed = false;
   #stopping = undefined;
   #busy = { forMs: 0, atMs: 0 };
 
   constructor(site, id) {
     Object.assign(this, { site, id });
+  }
+
+  /** Where its local pool lies on the volume, if each host has one. */
+  get drive() {
+    return `/ssd@${this.id}`;
   }
 
   get isRunning() {
@@ -43,16 +54,18 @@ export class Host {
   /** Starts the agent unless it runs. One that fails to start is started again, as an init system would. */
   async start() {
     const { site, id } = this;
-    if (this.isRunning || !site.mayHostsStart) return;
+    if (this.isRunning || this.isDestroyed || !site.mayHostsStart) return;
     site.say(id, 'starts');
     if (this.process) site.revokeLocksOf(this.process);
     const process = new SimulatedProcess(site.clock, site.random, (...call) => {
       this.onCall?.(...call);
+      site.sealing?.noteCall(...call);
       return site.fateOf(this, ...call);
     });
     process.skew.speed = site.random.between(0.98, 1.02);
     process.replyMs = (target) => site.replyMsOf(this, target);
     process.onStep = (target) => {
+      site.sealing?.afterStep(target);
       site.checks.afterStep(target);
       this.onLanded?.(target);
     };
@@ -64,6 +77,7 @@ export class Host {
       randomId: () => site.randomId(),
       copyStepBytes: site.copyStepBytes,
     };
+    if (site.sealing) this.files.onWrite = (path, data) => site.sealing.checkWrite(path, data);
     Object.assign(this, {
       process,
       isOn: true,
@@ -71,7 +85,7 @@ export class Host {
       died: new Promise((resolve) => (this.onDeath = resolve)),
     });
     try {
-      this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id }, this.#platform(env));
+      this.agent = await ClusterAgent.start(env, { ...site.config, hostId: id, zone: this.zone }, this.#platform(env));
       this.#watchDelegation(this.agent.handlers);
     } catch (error) {
       if (!(error instanceof ForebayError)) throw error;
@@ -110,10 +124,16 @@ export class Host {
       // What a paused process wrote has long been on the server.
       if (!process.isPaused) for (const { medium } of this.files.writing) medium.loseUnsynced(site.random, true);
       for (const image of site.images.values()) image.cutPowerOf(process);
-      process.lateMs = () => site.random.pick([undefined, 1, 3000, 7000, 12_000]);
+      process.lateMs = (target) =>
+        target.startsWith(this.drive) ? undefined : site.random.pick([undefined, 1, 3000, 7000, 12_000]);
     }
     this.kill(true);
     this.isOn = false;
+    if (site.isOnHosts) {
+      site.volume.cutPowerUnder(this.drive, site.random);
+      for (const { durability } of site.guests) durability.forgetRemovedFiles();
+      site.checks.afterStep('/catalog/soak/disks/');
+    }
     for (const guest of site.guests) if (guest.isLocal && guest.host === this) guest.reboot();
   }
 
@@ -148,6 +168,7 @@ export class Host {
   }
 
   resolve(path) {
+    if (this.site.isOnHosts && /^\/ssd(\/|$)/.test(path)) return this.drive + path.slice('/ssd'.length);
     const mount = this.missingMount;
     if (!mount || !`${path}/`.startsWith(`${mount}/`)) return path;
     this.site.noteEffect(`${this.id} finds a bare mount point`);
@@ -162,7 +183,8 @@ export class Host {
     for (const name of ['freeBytes', 'space', 'tryLock', 'isLocked'])
       mounted[name] = (path) => files[name](this.resolve(path));
     const { freeBytes } = mounted;
-    mounted.freeBytes = (path) => freeBytes(path).then((bytes) => (this.site.isFull(path) ? 0 : bytes));
+    mounted.freeBytes = (path) =>
+      freeBytes(path).then((bytes) => Math.min(bytes, this.site.isFull(path) ? 0 : MOST_FREE_BYTES));
     for (const name of ['rename', 'link'])
       mounted[name] = (from, to) => files[name](this.resolve(from), this.resolve(to));
     return mounted;

@@ -25,13 +25,26 @@ const program = new Command('npm run soak --')
   .option('--replay <seed>', 'run one seed, and print all that happens in it', positive)
   .option('--jobs <n>', 'seeds at a time', positive, availableParallelism())
   .option('--with <faults>', 'only these kinds of fault, with commas', (text) => text.split(','))
+  .addOption(
+    new Option('--layout <layout>', 'only shared pools, or only a pool in each host').choices(['shared', 'hosts']),
+  )
   .option('--bail', 'stop at the first failure')
   .addOption(safeguardOption('--focus <safeguard>', 'only the faults and settings that need this safeguard'))
   .addOption(safeguardOption('--without <safeguard>', 'like --focus, but take it out first; seeds must fail'))
   .parse();
-const { from, replay, jobs, bail, without, with: only, focus: focusOn } = program.opts();
-const focus = { ...SAFEGUARDS[without ?? focusOn]?.focus, ...(only && { only }) };
-const choices = [only && ` --with ${only}`, focusOn && ` --focus ${focusOn}`, without && ` --without ${without}`]
+const { from, replay, jobs, bail, layout, without, with: only, focus: focusOn } = program.opts();
+const safeguard = SAFEGUARDS[without ?? focusOn];
+const focus = {
+  ...(safeguard && { layout: 'shared', ...safeguard.focus }),
+  ...(only && { only }),
+  ...(layout && { layout }),
+};
+const choices = [
+  layout && ` --layout ${layout}`,
+  only && ` --with ${only}`,
+  focusOn && ` --focus ${focusOn}`,
+  without && ` --without ${without}`,
+]
   .filter(Boolean)
   .join('');
 let [next, end] = replay ? [replay, replay + 1] : [from, from + program.processedArgs[0]];

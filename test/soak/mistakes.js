@@ -146,12 +146,12 @@ export const MISTAKES = {
   async missingMount(site, struck) {
     const { config, random, volume } = site;
     const host = pickHost(site);
-    const pools = site.pools.filter((pool) => !config.pools[pool].isLocal);
-    const mount = random.pick(['/catalog', '/slow', ...pools.map((pool) => `/${pool}`)]);
+    const pools = Object.keys(config.pools).filter((pool) => !config.pools[pool].isLocal);
+    const mount = site.isOnHosts ? '/slow' : random.pick(['/catalog', '/slow', ...pools.map((pool) => `/${pool}`)]);
     // Before its first use, nothing can tell storage from a bare mount point.
     const isUsed = (pool) =>
       volume.names.has(`${CATALOG}/pools/${pool}.json`) && volume.names.has(`/${pool}/hosts/soak/a`);
-    if (host.missingMount || site.isCatalogMisplaced || pools.length === 0 || !pools.every(isUsed)) return;
+    if (host.missingMount || site.isCatalogMisplaced || site.isAlwaysLocal || !pools.every(isUsed)) return;
     site.say(host.id, `has nothing mounted at ${mount}`);
     site.isPoolTroubled = true;
     if (mount !== '/catalog' || random.chance(0.5)) host.kill();

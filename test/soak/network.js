@@ -13,7 +13,12 @@ class Socket extends Duplex {
   /** What is on its way to this end, in order: data, null for the peer's closing, or an error. */
   #arriving = [];
   #isReset = false;
+  #writes = 0;
   #trips = 0;
+  /** Until then, nothing arrives at this end. */
+  heldUntilMs = 0;
+  /** Set on the accepting end of a connection over which another host keeps replicas. */
+  isHolder = false;
 
   constructor(network, { host, process }, isUnix, allowHalfOpen) {
     super({ allowHalfOpen });
@@ -31,6 +36,7 @@ class Socket extends Duplex {
     if (!this.process.isAlive) return;
     if (this.#isReset || (this.isUnix && this.peer.isGone)) return done(new IoError('EPIPE', 'the peer has gone'));
     const data = Buffer.concat(chunks.map(({ chunk }) => chunk));
+    if (this.network.site.isOnHosts && this.#writes++ < 3 && data.includes('"catalogId"')) this.peer.isHolder = true;
     if (data.length > 0) this.peer.expect(data);
     done();
   }
@@ -52,12 +58,29 @@ class Socket extends Duplex {
     if (this.#arriving.length > 0) this.#carry();
   }
 
+  get hasDataOnItsWay() {
+    return this.#arriving.some(Buffer.isBuffer);
+  }
+
+  /** Ends the connection at this end. The other end still gets what is on its way there, but perhaps not all of the last write. */
+  reset(random) {
+    const arriving = this.peer.#arriving;
+    const last = arriving.at(-1);
+    if (Buffer.isBuffer(last) && random.chance(0.3))
+      arriving.splice(-1, 1, last.subarray(0, 1 + random.below(last.length)));
+    this.peer.expect(new IoError('ECONNRESET', 'the connection was reset'));
+    this.#arriving.length = 0;
+    this.expect(new IoError('ECONNRESET', 'the connection was reset'));
+    this.isCut = this.peer.isCut = true;
+  }
+
   #carry() {
     const trip = ++this.#trips;
     this.network.carry(this.peer, this, () => this.#arrive(trip));
   }
 
   expect(item) {
+    if (this.isCut) return;
     if (this.#arriving.push(item) === 1) this.#carry();
   }
 
@@ -73,6 +96,7 @@ class Socket extends Duplex {
 
   #deliver() {
     const [item] = this.#arriving;
+    if (this.isHolder && Buffer.isBuffer(item)) this.network.site.sealing.noteArrival(this, item);
     if (item instanceof Error) this.destroy(item);
     else if (typeof item === 'function') item();
     else if (!this.destroyed) this.push(item);
@@ -84,6 +108,8 @@ class Socket extends Duplex {
 export class Network {
   /** Hosts that reach no other host. */
   cutOff = new Set();
+  /** Each names a direction in which no packet passes between two hosts, as `{ from, to }`. */
+  cuts = new Set();
   /** Hosts that do not reach Redis. */
   withoutRedis = new Set();
   /** The chance that a packet is held up, and that a message to or from Redis is late or lost. */
@@ -108,6 +134,12 @@ export class Network {
     const { clock, random } = this.site;
     const isFar = !from.isUnix && !to.isRushed && from.host !== to.host;
     const travel = () => {
+      if (to.heldUntilMs > clock.nowMs())
+        return void clock.after(Math.min(to.heldUntilMs - clock.nowMs(), 500) + 0.01, travel);
+      if (isFar && this.cuts.size > 0 && [...this.cuts].some((cut) => cut.from === from.host && cut.to === to.host)) {
+        this.site.noteEffect('a packet between two hosts is held up');
+        return void clock.after(random.between(200, 600), travel);
+      }
       const cutOff =
         isFar && this.cutOff.size > 0 ? [from.host, to.host].filter((host) => this.cutOff.has(host)) : NONE;
       if (cutOff.length === 0) return arrive();

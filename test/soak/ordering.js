@@ -63,7 +63,7 @@ export class Ordering {
 
   get #mirror() {
     const { state, image, until } = mirrorOf(this.guest) ?? {};
-    const isCurrent = state === 'current' && !until && !this.site.config.pools.ssd.isLocal;
+    const isCurrent = state === 'current' && !until && !this.guest.durability.isLocal;
     return isCurrent ? this.site.images.get(image) : undefined;
   }
 

@@ -2,7 +2,7 @@
 import { atSomeCall, lasting, pickHost, pickSpanMs } from './moments.js';
 
 /** For a while, the calls of some hosts on a pool fail, or they hang and land afterwards. */
-async function outOfReach(site, struck, pool, isAffected, spanMs) {
+export async function outOfReach(site, struck, pool, isAffected, spanMs) {
   const untilMs = site.clock.nowMs() + spanMs;
   const doesHang = site.random.chance(0.5);
   const stillWorks = site.random.pick([/^$/, /^$/, /^(read|reply|list|statfs)$/]);
@@ -39,7 +39,7 @@ async function losePool(site, struck, withHost) {
   await Promise.all([isOut, wiping, lasting(site, spanMs)]);
   if (hasHitPool && hasHitHost === withHost) struck();
   // The operator says that the pool is gone for good, and the agents start a new one there.
-  if (wiping) site.remove(`/catalog/soak/pools/${pool}.json`);
+  if (wiping && !site.isOnHosts) site.remove(`/catalog/soak/pools/${pool}.json`);
   if (withHost) void host.start();
 }
 
@@ -60,7 +60,7 @@ export const SEVERAL_POOLS = {
   /** An owner that seems dead reaches one pool, and its successors another. */
   async splitReach(site, struck) {
     const { pools, random } = site;
-    if (pools.length === 1) return;
+    if (pools.length === 1 || site.isOnHosts) return;
     const owner = await atSomeCall(site);
     const spanMs = random.pick([7000, 9000, 16_000]);
     const untilMs = site.clock.nowMs() + spanMs;

@@ -10,6 +10,7 @@ import { MISTAKES, UPGRADE } from './mistakes.js';
 import { inBatch } from './moments.js';
 import { areMovesOver, checkNoImageIsLeft, DELEGATION, MOVES } from './moves.js';
 import { Operator } from './operator.js';
+import { areStaleFreed, PEER_COMMANDS, PEER_FAULTS, PEER_HICCUPS, restartEvacuatedHosts } from './peers.js';
 import { ONE_POOL, ONE_POOL_AND_HOST, SEVERAL_POOLS, strikeOffWipedPools } from './pools.js';
 import { Site } from './site.js';
 
@@ -17,7 +18,9 @@ const GENTLE = { ...HARMLESS, ...SLOWING, ...MOVES, ...UPGRADE };
 const HARSH = { ...GENTLE, ...HARMFUL, ...DELEGATION, ...BUGS };
 const WITH_ONE_POOL = { ...ONE_POOL, ...ONE_POOL_AND_HOST };
 const WITH_POOLS = { ...WITH_ONE_POOL, ...SEVERAL_POOLS };
-export const FAULTS = { ...HARSH, ...WITH_POOLS, ...MISTAKES, ...IN_BATCH };
+const { copies, slowBackfill } = SEVERAL_POOLS;
+const WITH_PEERS = { ...PEER_HICCUPS, ...PEER_COMMANDS, ...PEER_FAULTS, ...WITH_ONE_POOL, copies, slowBackfill };
+export const FAULTS = { ...HARSH, ...WITH_POOLS, ...WITH_PEERS, ...MISTAKES, ...IN_BATCH };
 /** A rebuild is promised only with the pools and images whole, so mistakes come without faults of storage. */
 const WITH_MISTAKES = {
   faults: { ...GENTLE, kill: HOST_FAULTS.kill, stop: HOST_FAULTS.stop },
@@ -58,6 +61,15 @@ const SEVERITIES = {
     ...Array(2).fill(WITH_MISTAKES),
     WITH_BUGS_IN_ONE_DISK,
   ],
+  onHosts: [
+    { faults: HARMLESS },
+    { faults: GENTLE, favoured: ONE_POOL, hasWeakPool: true },
+    { faults: GENTLE, favoured: { ...PEER_HICCUPS, ...PEER_COMMANDS, copies } },
+    ...Array(4).fill({ faults: WITH_PEERS, inBatches: HOST_IN_BATCH, isHarsh: true }),
+    ...Array(7).fill({ faults: { ...HARSH, ...WITH_PEERS }, favoured: WITH_PEERS, inBatches: IN_BATCH, isHarsh: true }),
+    WITH_MISTAKES,
+    WITH_BUGS_IN_ONE_DISK,
+  ],
 };
 /** An agent that failed to open a disk waits two minutes before it adopts that disk unasked. */
 const RECOVERY_LIMIT_MS = 200_000;
@@ -67,14 +79,14 @@ const LONGEST_WAIT_MS = 5000;
 /**
  * Runs one seed, and fails with the promise that was broken. Gives how often each thing happened.
  * @param onEvent is told all that happens
- * @param focus fixes some of what the seed would choose: `only` these kinds of fault, `poolCount`, `guestCount`, whether
+ * @param focus fixes some of what the seed would choose: `only` these kinds of fault, the `layout`, `poolCount`, `guestCount`, whether
  *   the disks belong to one VM (`isOneVm`), the longest pauses of the guests (`pausesMs`), the operator's `actions`,
  *   and the `order` of destaging
  */
 export async function runSeed(seed, onEvent, focus = {}) {
   const unknown = focus.only?.find((kind) => !Object.hasOwn(FAULTS, kind));
   if (unknown) throw new Error(`no fault is named ${unknown}. These are: ${Object.keys(FAULTS).join(', ')}`);
-  const site = new Site(seed, onEvent, focus.poolCount);
+  const site = new Site(seed, onEvent, focus.poolCount, focus.layout ?? (seed % 4 === 0 ? 'hosts' : 'shared'));
   // A real agent would end on this.
   const crash = (error) => site.fail(error?.stack ?? String(error));
   const others = process.rawListeners('unhandledRejection');
@@ -99,7 +111,7 @@ async function play(site, focus) {
     isHarsh,
   } = only
     ? { faults: Object.fromEntries(only.map((kind) => [kind, FAULTS[kind]])), isHarsh: true }
-    : random.pick(SEVERITIES[site.pools.length > 1 ? 'replicated' : 'onePool']);
+    : random.pick(SEVERITIES[site.isOnHosts ? 'onHosts' : site.pools.length > 1 ? 'replicated' : 'onePool']);
   // Each seed has only some kinds of fault, so that those strike often and together.
   const kinds = Array.from({ length: 2 + random.below(7) }, (_, at) =>
     random.pick(Object.keys(at % 2 ? faults : favoured)),
@@ -109,9 +121,12 @@ async function play(site, focus) {
   if (!only && faults.lateHelper && kinds.includes('busyOwner')) kinds.push('lateHelper');
   site.config.balance.isAutomatic = faults !== HARMLESS && random.chance(0.2);
   site.startsAtLevel1 = random.chance(kinds.includes('upgrade') ? 0.8 : 0.1);
+  // At level 1 a log in a local pool has one copy, so its guest would notice a weak pool.
+  if (site.isOnHosts && (hasWeakPool || !kinds.includes('upgrade'))) site.startsAtLevel1 = false;
+  if (site.isOnHosts && site.startsAtLevel1) kinds.push('upgrade', 'copies');
   site.copyStepBytes = random.pick([8, 24, 64]) * KiB;
   if (hasWeakPool) site.weakPool = random.pick(site.pools.slice(0, 2));
-  if (site.pools.length === 3 && random.chance(0.3)) site.config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
+  if (site.pools.length === 3 && random.chance(0.3)) shareZone(site);
   if (focus.order || only?.some((kind) => kind in IN_BATCH)) site.config.destage.order = focus.order ?? 'coalesce';
   // A disk with snapshots delegates no rounds, so a late helper needs a seed without an operator.
   const hasOperator = focus.actions || (!hasBystander && !kinds.includes('lateHelper') && random.chance(0.4));
@@ -125,6 +140,7 @@ async function play(site, focus) {
     await site.addGuest({ isLocal: random.chance(0.7), patienceMs });
   }
   if (hasBystander) site.onlyGuestWithBugs = site.guests[0];
+  if (site.isOnHosts) site.count('seedsOnHosts');
   if (site.isCoalescing) site.count('coalescingSeeds');
   if (site.isCoalescing && inBatches)
     for (let left = 3 + random.below(3); left > 0; left--) kinds.push(random.pick(Object.keys(inBatches)));
@@ -162,6 +178,12 @@ async function play(site, focus) {
     epochs: [...site.checks.epochs.values()].reduce((sum, epoch) => sum + epoch, 0),
   };
   return { tried, struck, counts };
+}
+
+/** Puts the third pool in the zone of one of the others. */
+function shareZone({ config, hosts, isOnHosts, random }) {
+  if (isOnHosts) hosts[2].zone = random.pick(hosts.slice(0, 2)).zone = 'rack';
+  else config.pools.ssd3.zone = random.pick(['ssd', 'ssd2']);
 }
 
 /** Lets faults loose at random moments. Gives how often each kind was tried, and how often it struck. */
@@ -224,8 +246,11 @@ function checkUndisturbed(site, isHarmless) {
     if (isHarmless && longestWaitMs > LONGEST_WAIT_MS + groupWaitMs(site))
       site.fail(`promise 7: ${name} waited for ${longestWaitMs} ms`);
     if (isHarmless && lostConnections > 0) site.fail(`promise 7: ${name} lost its connection`);
-    if (isHarmless && site.checks.epochs.get(name) > (site.isOneVm ? 3 : 2))
-      site.fail(`promise 7: ${name} changed hands`);
+    // An owner without a replica of its own reopens the disk to get one, so there the owners count and not the epochs.
+    const owners = site.isOnHosts ? site.checks.owners.get(name)?.count : site.checks.epochs.get(name);
+    if (isHarmless && owners > (site.isOneVm ? 3 : 2)) site.fail(`promise 7: ${name} changed hands`);
+    if (isHarmless && site.counts.givenUpReplicas && !site.onlyGuestWithBugs)
+      site.fail('promise 7: a replica was given up');
   }
 }
 
@@ -257,6 +282,7 @@ async function checkRecovery(site) {
   for (const guest of guests) await until(site, `${guest.name} to be served`, () => guest.model.checkRead(guest));
   await until(site, 'every log to have all its replicas', () => {
     strikeOffWipedPools(site);
+    if (site.isOnHosts) restartEvacuatedHosts(site);
     return guests.every(({ durability }) => isComplete(site, durability.record));
   });
   await until(site, 'every move to end', () => guests.every(({ durability }) => areMovesOver(durability.record)));
@@ -286,9 +312,14 @@ function isDrained({ checks, openDisks }, { name }) {
   );
 }
 
-function isComplete({ config }, { pools, shared }) {
-  if (new Set(shared.pools.map((name) => config.pools[name].zone ?? name)).size < shared.copies) return false;
-  return pools.length === shared.copies && pools.every((it) => !it.fromEpoch) && !shared.failure && !shared.stale;
+function isComplete(site, { pools, shared }) {
+  if (new Set(shared.pools.map((name) => site.zoneOf(name))).size < shared.copies) return false;
+  return (
+    pools.length === shared.copies &&
+    pools.every((it) => !it.fromEpoch) &&
+    !shared.failure &&
+    areStaleFreed(site, shared)
+  );
 }
 
 async function checkRefusedOrRight(site, guest) {

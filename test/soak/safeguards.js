@@ -72,6 +72,30 @@ export const SAFEGUARDS = {
     focus: { only: ['splitReach', 'redisFlushed', 'cacheRot', 'scrub'], poolCount: 2 },
     caughtAs: /^promise [124]/,
   },
+  /** A successor seals the old owner's epoch in each replica that it uses. */
+  seal: {
+    edit: ['src/log/lease.ts', /if \(file\) await overwriteFence\(file\)/, 'if (file) await file.close()'],
+    focus: { only: ['pause', 'powerCut'], layout: 'hosts' },
+    caughtAs: /^promise [124]/,
+  },
+  /** The seal is synced, so that the host that holds the replica still has it after a power cut. */
+  sealSync: {
+    edit: ['src/log/lease.ts', /(fencePath\(log, epoch\), )'update'/, "$1'fill'"],
+    focus: { only: ['pause', 'powerCut'], layout: 'hosts' },
+    caughtAs: /^promise [124]/,
+  },
+  /** The host that holds a replica refuses the changes of an owner whose epoch is sealed there. */
+  refusal: {
+    edit: ['src/peer/holder.ts', /await this\.seals\.check\(.*?\);/g, ';'],
+    focus: { only: ['pausedOwner'], layout: 'hosts', pausesMs: [600] },
+    caughtAs: /^promise 4/,
+  },
+  /** An owner renews its lease with the peer too, and not only on its own SSD. */
+  renewal: {
+    edit: ['src/log/lease.ts', /eachReplica\(this\.file, check\)/, 'check(this.file)'],
+    focus: { only: ['seemsDead', 'redisFlushed'], layout: 'hosts', pausesMs: [12_000] },
+    caughtAs: /^promise [124]/,
+  },
   /** A change to the image drops what was read ahead of it. */
   ahead: {
     edit: ['src/cache/cached-image.ts', /this\.ahead\.forget\(offset, length\);/, ''],

@@ -10,12 +10,12 @@ const WAIT_LIMIT_MS = 100_000;
 
 export class Scene {
   static async play(
-    { seed = 1, poolCount = 1, guests = 1, copyStepBytes, startsAtLevel1 = false, fenceCommand },
+    { seed = 1, poolCount = 1, guests = 1, copyStepBytes, startsAtLevel1 = false, fenceCommand, layout },
     work,
   ) {
-    const site = new Site(seed, process.env.TRACE ? console.log : undefined, poolCount);
+    const site = new Site(seed, process.env.TRACE ? console.log : undefined, poolCount, layout);
     const { config } = site;
-    for (const pool of Object.values(config.pools)) Object.assign(pool, { capacity: 8 * MiB, isLocal: false });
+    for (const pool of Object.values(config.pools)) Object.assign(pool, { capacity: 8 * MiB, isLocal: site.isOnHosts });
     Object.assign(config.destage, { windowMs: WEEK_MS, maxAgeMs: WEEK_MS, order: 'fifo' });
     Object.assign(config, { ioTimeoutMs: 30_000, mirror: { tries: 3, timeoutMs: 2000 }, fenceCommand });
     Object.assign(site, { hasLocks: true, isPoolTroubled: true, copyStepBytes, startsAtLevel1 });

@@ -22,6 +22,7 @@ import { Host } from './host.js';
 import { imagesOf, SharedImage } from './image.js';
 import { Network } from './network.js';
 import { Ordering } from './ordering.js';
+import { Sealing } from './sealing.js';
 
 const ID = Buffer.alloc(16);
 
@@ -75,15 +76,19 @@ export class Site {
   /** How often the fakes have reported each effect of a fault. */
   effects = new Map();
 
-  /** @param onEvent is told all that happens */
-  constructor(seed, onEvent, poolCount = undefined) {
+  /**
+   * @param onEvent is told all that happens
+   * @param layout `hosts` gives each host a local pool, and keeps each log on two hosts. `poolCount` then counts the hosts.
+   */
+  constructor(seed, onEvent, poolCount = undefined, layout = 'shared') {
     const random = new SeededRandom(Math.imul(seed, 0x9e3779b1));
-    Object.assign(this, { random, onEvent });
+    Object.assign(this, { random, onEvent, isOnHosts: layout === 'hosts' });
     for (const path of ['/slow', '/spare', '/third']) this.volume.names.set(path, 'directory');
     this.volume.syncDirectory('/');
     this.volume.onFull = () => this.noteEffect('a write finds no room');
     this.failed = new Promise((_, reject) => (this.reject = reject));
-    this.hosts = ['a', 'b', 'c'].slice(0, random.pick([2, 3, 3])).map((id) => new Host(this, id));
+    const hostCount = (this.isOnHosts && poolCount) || random.pick([2, 3, 3]);
+    this.hosts = ['a', 'b', 'c'].slice(0, hostCount).map((id) => new Host(this, id));
     this.hasLocks = random.chance(0.85);
     const windowMs = random.pick([200, 1500, 6000]);
     this.pools = ['ssd', 'ssd2', 'ssd3'].slice(0, poolCount ?? random.pick([1, 1, 1, 2, 3, 3]));
@@ -113,6 +118,31 @@ export class Site {
       ioTimeoutMs,
       fenceCommand: !this.hasLocks || random.chance(0.2) ? ['power-off'] : undefined,
     };
+    if (this.isOnHosts) this.#giveEachHostAPool();
+  }
+
+  /** Every host finds its own drive at `/ssd`. On the simulated volume, that of host a is `/ssd@a`. */
+  #giveEachHostAPool() {
+    this.config.pools = { ssd: { ...this.config.pools.ssd, isLocal: true } };
+    this.pools = this.hosts.map(({ drive }) => drive.slice(1));
+    for (const { drive } of this.hosts) this.volume.names.set(drive, 'directory');
+    this.volume.syncDirectory('/');
+    this.sealing = new Sealing(this);
+  }
+
+  /** Where a file of a replica lies on the volume, given the path by which a record or an owner names it. */
+  locate(path) {
+    return this.isOnHosts ? path.replace(/^(?:\w:)?\/ssd(\/copies\/soak\/(\w))/, '/ssd@$2$1') : path;
+  }
+
+  zoneOf(pool) {
+    const [name, host] = pool.split('@');
+    return host ? (this.host(host).zone ?? host) : (this.config.pools[name].zone ?? name);
+  }
+
+  /** Whether the only pool is a local one that holds no copies for other hosts. */
+  get isAlwaysLocal() {
+    return this.config.pools.ssd.isLocal && !this.isOnHosts;
   }
 
   host(id) {
@@ -131,7 +161,7 @@ export class Site {
   /** Whether some disk is set to destage in batches. */
   get isCoalescing() {
     const orderOf = ({ durability }) => durability.record.shared.order ?? this.config.destage.order;
-    return !this.isOneVm && !this.config.pools.ssd.isLocal && this.guests.some((it) => orderOf(it) === 'coalesce');
+    return !this.isOneVm && !this.isAlwaysLocal && this.guests.some((it) => orderOf(it) === 'coalesce');
   }
 
   /** For a command that runs with no agent. No fault strikes it. */
@@ -163,10 +193,12 @@ export class Site {
     const process = new SimulatedProcess(this.clock, this.random, () => undefined);
     const env = { files: new SimulatedFiles(process, this.volume), randomId: () => this.randomId() };
     const writer = { host: null, term: 1 };
+    // An older release could not keep copies on other hosts.
+    const pools = this.isOnHosts && this.startsAtLevel1 ? ['ssd'] : this.pools.slice(0, 2);
     const shared = {
       datastore: 'slow',
-      pools: this.pools.slice(0, 2),
-      copies: Math.min(this.pools.length, 2),
+      pools,
+      copies: pools.length,
       order: null,
       priority: 'normal',
       mode: 'write-back',
@@ -257,14 +289,19 @@ export class Site {
 
   /** Empties a pool unless that would end the run's checks, and gives whether it did. Files that are open stay usable, as they do on a local file system. */
   wipe(pool, { evenIfNeeded = this.random.chance(0.15) } = {}) {
-    const identity = this.volume.names.get(`/${pool}/pool.json`);
-    const id = identity && JSON.parse(identity.bytes).content.id;
+    const id = this.idOf(pool);
     const isNeeded = ({ durability }) => !durability.record?.pools.some((it) => it.id !== id && this.isWhole(it));
     // A disk that is lost shows nothing more, so that is kept rare.
     if (!id || (this.guests.some(isNeeded) && !evenIfNeeded) || this.hasOtherDisks) return false;
     this.wiped.add(id);
     this.empty(pool);
     return true;
+  }
+
+  idOf(pool) {
+    const [, host] = pool.split('@');
+    const identity = this.volume.names.get(`/${pool}${host ? `/copies/soak/${host}` : ''}/pool.json`);
+    return identity && JSON.parse(identity.bytes).content.id;
   }
 
   empty(pool) {

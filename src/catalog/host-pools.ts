@@ -2,7 +2,7 @@
  * A local pool has the same name on every host. A log with replicas in local pools therefore names each by its pool and its
  * host, as in `nvme@b`. Such a name is called a host pool. No name in a configuration can contain an `@`.
  */
-import { mayHaveStagedWrites, type DiskRecord, type SharedState } from './record.js';
+import { mayHaveStagedWrites, type DiskRecord, type SharedState, type StaleReplica } from './record.js';
 
 /** Older agents would take such a replica for one that is not mounted. */
 export const HOST_POOLS_FROM_LEVEL = 2;
@@ -40,4 +40,18 @@ export function isOnHosts({ pools }: { readonly pools: readonly string[] }): boo
 export function wholeHolders(record: DiskRecord & { shared: SharedState }): string[] {
   if (!mayHaveStagedWrites(record)) return [];
   return record.shared.pools.flatMap((name, at) => (record.pools[at]?.fromEpoch ? [] : (hostOf(name) ?? [])));
+}
+
+/** The hosts that a disk waits for. The list is empty if a host with a whole replica may be up. */
+export function awaitedHolders(
+  record: DiskRecord & { shared: SharedState },
+  members: { isGone(host: string): boolean },
+): string[] {
+  const holders = wholeHolders(record);
+  return holders.every((host) => members.isGone(host)) ? holders : [];
+}
+
+/** The stale replicas of a disk, once it has given up its whole log. Each gets its tombstone when its pool answers. */
+export function staleWithLog(record: DiskRecord, { pools, stale = [] }: SharedState): StaleReplica[] {
+  return [...stale, ...record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }))];
 }

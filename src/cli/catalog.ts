@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config/config.js';
+import { readOwnConfig } from '../agent/offline/own-host.js';
 import type { Rebuild, RebuildReport, RestoredDisk } from '../agent/offline/rebuild-report.js';
 import { planStandaloneRebuild } from '../agent/offline/rebuild-standalone.js';
 import { planRebuild } from '../agent/offline/rebuild.js';
@@ -9,11 +9,12 @@ import { StandaloneDisk } from '../standalone/standalone-disk.js';
 import { errorCode, errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { reachCluster, type AskOptions } from './ask.js';
 import { withExamples } from './examples.js';
-import { addName, asking, configOption, jsonOption, nonEmpty, stagingOption } from './options.js';
+import { addName, asking, configOption, hostIdOption, jsonOption, nonEmpty, stagingOption } from './options.js';
 import { confirm, createLogger, print, printJson, report } from './output.js';
 
 interface RebuildOptions {
   config?: string;
+  hostId?: string;
   staging?: string;
   withoutPool?: string[];
   dryRun?: boolean;
@@ -29,6 +30,7 @@ export function addCatalog(program: Command): void {
       .description('restore a lost or outdated catalog from the pools and datastores, while no disk is served')
       .argument('[image]', 'the image of a disk of forebay serve', nonEmpty)
       .addOption(configOption().conflicts('staging'))
+      .addOption(hostIdOption())
       .addOption(stagingOption())
       .option('--without-pool <name>', 'go on without a pool that is gone for good; may be repeated', addName)
       .option('--dry-run', 'only say what would be restored')
@@ -73,17 +75,17 @@ async function planFor(image: string | undefined, options: RebuildOptions): Prom
   if (image !== undefined && options.withoutPool) throw new UsageError('--without-pool needs --config.');
   const env = systemEnvironment(await createLogger());
   if (image !== undefined) return planStandaloneRebuild(env, await StandaloneDisk.find(env, { ...options, image }));
-  const config = await readConfig(options.config!);
+  const config = await readOwnConfig(env, options.config!, options.hostId);
   return planRebuild(env, config, systemPlatform(env, config), options.withoutPool);
 }
 
-function formatRebuild({ restored, current, problems }: RebuildReport): string {
+function formatRebuild({ restored, current, problems, notes = [] }: RebuildReport): string {
   const lines = [
     ...restored.map((disk) => `${disk.name}: ${formatRestored(disk)}`),
     ...current.map((name) => `${name}: its record is up to date.`),
     ...problems.map(({ disk, problem }) => (disk === null ? problem : `${disk}: ${problem}`)),
   ];
-  return lines.join('\n') || 'No disk was found in the catalog, the pools or the datastores.';
+  return [lines.join('\n') || 'No disk was found in the catalog, the pools or the datastores.', ...notes].join('\n');
 }
 
 function formatRestored({ image, hasStagedWrites, snapshots, removed }: RestoredDisk): string {

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readConfig } from '../agent/config/config.js';
+import { readHolders, visitHolders } from '../agent/offline/agents.js';
 import {
   isFromTheFuture,
   viewAsOf,
@@ -7,8 +7,10 @@ import {
   viewStandaloneLog,
   type LogView,
 } from '../agent/offline/log-view.js';
+import { readOwnConfig } from '../agent/offline/own-host.js';
 import { systemPlatform } from '../agent/platform/platform.js';
 import { systemEnvironment } from '../agent/platform/system.js';
+import { hostOf, parseHostPool } from '../catalog/host-pools.js';
 import type { Environment } from '../io/environment.js';
 import { costBytes, dateOf } from '../log/record.js';
 import { NoWholeReplicaError } from '../replica/log-replicas.js';
@@ -19,12 +21,13 @@ import { parseName } from '../util/names.js';
 import { formatRange, formatSize, parseTime } from '../util/units.js';
 import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { configOption, jsonOption, nonEmpty, parsedBy, stagingOption } from './options.js';
+import { configOption, hostIdOption, jsonOption, nonEmpty, parsedBy, stagingOption } from './options.js';
 import { createLogger, print, printJson, printPiece } from './output.js';
 
 interface LogOptions {
   staging?: string;
   config?: string;
+  hostId?: string;
   pool?: string;
   json?: boolean;
 }
@@ -33,6 +36,13 @@ interface LogOptions {
 type Look = (pool?: string) => Promise<LogView>;
 
 type Found = Extract<Inspection, { kind: 'record' }>;
+
+/** What `log verify` says of one replica. One on another host that could not be read is not `checked`, and has a problem. */
+interface Copy {
+  readonly pool: string;
+  readonly problem: string | null;
+  readonly checked?: false;
+}
 
 interface Read {
   losses: Loss[];
@@ -44,7 +54,7 @@ export function addLog(program: Command): void {
   const verifyCommand = withDisk(log.command('verify'))
     .description('check every staged byte against its checksum')
     .addOption(jsonOption())
-    .action(verify);
+    .action(looking(verify));
   withExamples(verifyCommand, 'forebay log verify /mnt/slow/vm1.raw');
   const dumpCommand = withDisk(log.command('dump'))
     .description('list the staged records and their entries, oldest first')
@@ -54,7 +64,7 @@ export function addLog(program: Command): void {
       parsedBy((text: string) => parseTime(text, Date.now())),
     )
     .addOption(jsonOption())
-    .action(dump);
+    .action(looking(dump));
   withExamples(
     dumpCommand,
     'forebay log dump /mnt/slow/vm1.raw | less',
@@ -62,26 +72,31 @@ export function addLog(program: Command): void {
   );
 }
 
-async function verify(target: string, options: LogOptions): Promise<void> {
-  const look = await lookAt(systemEnvironment(await createLogger()), target, options);
+async function verify(look: Look, options: LogOptions): Promise<void> {
   const view = await look();
   const { name } = view.location;
   const { records, dirtyBytes, losses, tornTail } = await check(view);
-  const copies = [];
-  for (const pool of options.pool === undefined ? view.pools : [])
-    copies.push({ pool, problem: await findProblem(look, pool) });
+  const copies: Copy[] = [];
+  for (const pool of options.pool === undefined ? view.pools : []) copies.push(await checkCopy(look, view, pool));
+  const unchecked = copies.find(({ checked }) => checked === false);
   if (options.json) {
     printJson({ disk: name, records, dirtyBytes, tornTail, damage: losses.map(lossAsJson), copies });
   } else {
     for (const loss of losses) print(describeLoss(loss));
-    for (const { pool, problem } of copies)
-      print(`The replica in pool ${pool} ${problem ? `is not whole: ${problem}` : 'is whole.'}`);
+    for (const { pool, problem, checked = true } of copies)
+      print(
+        `The replica in pool ${pool} ${problem ? `${checked ? 'is not whole' : 'was not checked'}: ${problem}` : 'is whole.'}`,
+      );
     if (tornTail) print('The log ends in a torn record, as after a crash. The next start drops it.');
     print(
-      `${name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}`,
+      `${name}: ${records} ${records === 1 ? 'record' : 'records'} with ${formatSize(dirtyBytes)} staged, ${losses.length > 0 ? 'damaged' : 'all whole'}${unchecked ? ' in the replica that was read' : ''}`,
     );
   }
   failIfDamaged(view, losses, options);
+  if (unchecked)
+    throw new ForebayError(
+      `nothing is lost, but the replica in pool ${unchecked.pool} was not checked. Run this on host ${hostOf(unchecked.pool)} too.`,
+    );
   if (copies.some(({ problem }) => problem))
     throw new ForebayError(
       `nothing is lost, but one pool's failure could change that. To be safe, run: forebay drain ${name}`,
@@ -97,20 +112,21 @@ async function check(view: LogView): Promise<Read & { records: number; dirtyByte
   return { ...read, ...totals };
 }
 
-async function findProblem(look: Look, pool: string): Promise<string | null> {
+async function checkCopy(look: Look, { host }: LogView, pool: string): Promise<Copy> {
   try {
     const [loss] = (await check(await look(pool))).losses;
-    return loss ? describeLoss(loss) : null;
+    return { pool, problem: loss ? describeLoss(loss) : null };
   } catch (error) {
-    return error instanceof NoWholeReplicaError ? error.problems.join() : errorMessage(error);
+    const problem = error instanceof NoWholeReplicaError ? error.problems.join() : errorMessage(error);
+    return { pool, problem, ...((hostOf(pool) ?? host) !== host && { checked: false }) };
   }
 }
 
-async function dump(target: string, options: LogOptions & { until?: number }): Promise<void> {
+async function dump(look: Look, options: LogOptions & { until?: number }, env: Environment): Promise<void> {
   const { json, until } = options;
-  const env = systemEnvironment(await createLogger());
-  const look = await lookAt(env, target, options);
   const view = await (until === undefined ? look() : viewAsOf(env, until, look));
+  for (const { pool, cause } of unreadCopies(view))
+    env.logger.warn({ pool, cause }, 'a replica of the log is not read');
   let count = 0;
   let misdated = 0;
   const opening = '{ "records": [';
@@ -147,14 +163,33 @@ async function readLog(
   return read;
 }
 
-async function lookAt(env: Environment, target: string, options: LogOptions): Promise<Look> {
-  if (options.config === undefined) {
-    if (options.pool !== undefined) throw new UsageError("--pool is for a cluster's disk. Add --config.");
-    return () => viewStandaloneLog(env, target, options.staging);
-  }
-  const config = await readConfig(options.config);
-  const storage = new Storage(env, config, systemPlatform(env, config));
-  return (pool = options.pool) => viewClusterLog({ env, config, storage }, target, pool);
+/** Makes a command's action, which gives `work` a way to the log and closes the connections to other hosts afterwards. */
+function looking<Options extends LogOptions>(
+  work: (look: Look, options: Options, env: Environment) => Promise<void>,
+): (target: string, options: Options) => Promise<void> {
+  return async (target, options) => {
+    const env = systemEnvironment(await createLogger());
+    if (options.config === undefined) {
+      if (options.pool !== undefined) throw new UsageError("--pool is for a cluster's disk. Add --config.");
+      return work(() => viewStandaloneLog(env, target, options.staging), options, env);
+    }
+    const config = await readOwnConfig(env, options.config, options.hostId);
+    const storage = new Storage(env, config, systemPlatform(env, config));
+    await storage.identity.checkPresent();
+    const peerPools = visitHolders(env, config, storage.identity.id!, await readHolders(env, config));
+    const look: Look = (pool = options.pool) => viewClusterLog({ env, config, storage, peerPools }, target, pool);
+    await work(look, options, env).finally(() => peerPools.close());
+  };
+}
+
+function unreadCopies({ staged }: LogView): { pool: string; cause: string }[] {
+  return staged?.replicas?.unusable.filter(({ pool }) => hostOf(pool) !== undefined) ?? [];
+}
+
+function parsePoolName(text: string): string {
+  const { pool = text, host } = parseHostPool(text) ?? {};
+  for (const name of host === undefined ? [pool] : [pool, host]) parseName(name);
+  return text;
 }
 
 function withDisk(command: Command): Command {
@@ -162,11 +197,19 @@ function withDisk(command: Command): Command {
     .argument('<image|disk>', "a raw file, a block device or an NBD URI; with --config, a disk's name", nonEmpty)
     .addOption(stagingOption())
     .addOption(configOption().conflicts('staging'))
-    .option('--pool <name>', 'read only the replica in this pool', parsedBy(parseName));
+    .addOption(hostIdOption())
+    .option('--pool <name>', 'read only the replica in this pool; POOL@HOST for a local one', parsedBy(parsePoolName));
 }
 
-function failIfDamaged({ location, pools }: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
+function failIfDamaged(view: LogView, losses: readonly Loss[], { pool }: LogOptions): void {
   if (losses.length === 0) return;
+  const { location, pools } = view;
+  const unread = unreadCopies(view).find((it) => pools.includes(it.pool) && hostOf(it.pool) !== view.host);
+  if (unread)
+    throw new ForebayError(
+      `the log is damaged, but the replica in pool ${unread.pool} was not read and may have the damaged parts. ` +
+        `Start the agent on host ${hostOf(unread.pool)}, or run this there.`,
+    );
   if (pool !== undefined && pools.length > 1)
     throw new ForebayError(
       `the replica in pool ${pool} is damaged. Leave out --pool to see whether the other replica has the damaged parts.`,

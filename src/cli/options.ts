@@ -84,6 +84,12 @@ export function configOption(description = 'the configuration, in YAML or JSON')
   return new Option('--config <file>', description).argParser(nonEmpty);
 }
 
+/** For a tool that runs without an agent. */
+export function hostIdOption(): Option {
+  const description = "with --config, this host's name in the cluster (default: the one that its local pools show)";
+  return new Option('--host-id <id>', description).argParser(parsedBy(parseName));
+}
+
 /** Adds the options of a command that serves NBD. */
 export function withListeners(command: Command): Command {
   return command

@@ -1,7 +1,7 @@
 import { Option, type Command } from 'commander';
-import { readConfig } from '../agent/config/config.js';
 import { FinalDrain } from '../agent/final-drain.js';
 import { OfflineCluster } from '../agent/offline/cluster.js';
+import { readOwnConfig } from '../agent/offline/own-host.js';
 import { discardStagedWrites, salvageDisk } from '../agent/offline/standalone.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { DESTAGE_ORDERS, type DestageOrder } from '../destage/round.js';
@@ -18,12 +18,13 @@ import { errorMessage, ForebayError, UsageError } from '../util/errors.js';
 import { formatSize } from '../util/units.js';
 import { withExamples } from './examples.js';
 import { describeLoss, lossAsJson } from './losses.js';
-import { configOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption } from './options.js';
+import { configOption, hostIdOption, imageMovedOption, ioTimeoutOption, jsonOption, stagingOption } from './options.js';
 import { confirm, createLogger, print, printJson, report, showingProgress } from './output.js';
 import { failWhenInterrupted, leaveUndrained, watchSignals } from './stop.js';
 
 interface RecoverOptions extends Omit<StandaloneDiskArguments, 'image'> {
   config?: string;
+  hostId?: string;
   ioTimeout: number;
   order: DestageOrder;
   salvage?: boolean;
@@ -38,6 +39,8 @@ interface Recoverable {
   drain(): Promise<number>;
   salvage(): Promise<Salvaged | undefined>;
   discard(): Promise<Replayed | undefined>;
+  /** A warning that names the hosts whose copies of the log a salvage or a discard would give up unread. */
+  describeUnusedCopies?(): Promise<string | undefined>;
 }
 
 interface Outcome {
@@ -65,6 +68,7 @@ export function addRecover(program: Command): void {
     )
     .addOption(stagingOption())
     .addOption(configOption().conflicts('staging'))
+    .addOption(hostIdOption())
     .option('--salvage', 'for a damaged log: write all that is still whole, and list the rest')
     .addOption(
       new Option('--discard-staged', 'give the staged writes up, and keep what the datastore has').conflicts('salvage'),
@@ -142,7 +146,7 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
   if (names.length === 0 && (options.salvage || options.discardStaged))
     throw new UsageError('name the disks that may lose data.');
   if (names.length === 0 && options.imageMoved) throw new UsageError('name the disks whose images were moved.');
-  const cluster = await OfflineCluster.join(env, await readConfig(file));
+  const cluster = await OfflineCluster.join(env, await readOwnConfig(env, file, options.hostId));
   const disks: object[] = [];
   const failed: { disk: string; cause: string }[] = [];
   const fail = (name: string, error: unknown): void => {
@@ -161,6 +165,14 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
         drain,
         salvage: () => cluster.salvage(name, options.imageMoved),
         discard: () => cluster.discard(name, options.imageMoved),
+        async describeUnusedCopies() {
+          const hosts = await (options.salvage ? cluster.unreachedHoldersOf(name) : cluster.holdersOf(name));
+          if (hosts.length === 0) return undefined;
+          return (
+            `This gives up the copy of the log on host ${hosts.join(' and the one on host ')}. ` +
+            'Unless that is lost or damaged, run forebay recover there instead.'
+          );
+        },
       };
       const accepting = options.imageMoved ? cluster.acceptImage(name) : Promise.resolve();
       const outcome = await accepting.then(() => recover(disk, options)).catch((error: unknown) => fail(name, error));
@@ -176,11 +188,14 @@ async function recoverCluster(env: Environment, file: string, names: string[], o
 }
 
 async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outcome> {
+  const confirmLoss = async (consequence: string): Promise<void> => {
+    const warning = options.yes ? undefined : await disk.describeUnusedCopies?.();
+    await confirm(warning ? `${consequence} ${warning}` : consequence, options.yes);
+  };
   if (options.discardStaged) {
-    await confirm(
+    await confirmLoss(
       `Every write that is staged for ${disk.name} and not yet in its image will be lost, and so will any snapshot that needs one. ` +
         'If it has a journal, its last batch will be written to the image.',
-      options.yes,
     );
     const replayed = await disk.discard();
     const state = replayed
@@ -192,7 +207,7 @@ async function recover(disk: Recoverable, options: RecoverOptions): Promise<Outc
     const drainedBytes = await disk.drain();
     return { summary: `Drained ${formatSize(drainedBytes)}. The image is complete.`, drainedBytes };
   }
-  await confirm(`Where the log of ${disk.name} is damaged, the image will keep older data.`, options.yes);
+  await confirmLoss(`Where the log of ${disk.name} is damaged, the image will keep older data.`);
   const salvaged = await disk.salvage();
   if (!salvaged) return NOTHING_STAGED;
   const { savedBytes, losses, keptAt } = salvaged;

@@ -54,7 +54,9 @@ export class Membership {
     this.id = config.hostId;
     this.info = { id: this.id, run: env.randomId(), address: '', disks: 0, closed: true, left: false };
     const localPools = [...storage.heldPools.keys()].map((name) => ({ name, capacity: storage.pool(name).capacity }));
-    if (localPools.length > 0) Object.assign(this.info, { localPools }, config.zone && { zone: config.zone });
+    // `forebay recover` is no host of its own, so it offers no pool for replicas.
+    if (localPools.length > 0 && this.id === storage.machine)
+      Object.assign(this.info, { localPools }, config.zone && { zone: config.zone });
     this.messages = new Messages(bus);
     let inCatalog: Heartbeat | undefined;
     for (const pool of storage.pools.values()) {

@@ -183,7 +183,7 @@ export class NoWholeReplicaError extends ForebayError {
     const hosts = [...found.keys()].flatMap(({ pool, fromEpoch }) => (fromEpoch > 0 ? [] : (hostOf(pool) ?? [])));
     const cure =
       hosts.length > 0
-        ? `It waits for host ${hosts.join(' or ')}. Start the agent there, with its pool mounted.`
+        ? `It waits for host ${hosts.join(' or ')}. Start the agent there with its pool mounted, or run forebay recover there.`
         : 'Mount a pool that has a whole replica, and try again.';
     super(
       [

@@ -146,7 +146,7 @@ export class ReplicatedLog implements LogLocation {
     this.noteFailure(replica.pool, cause);
     if (this.isOver) return;
     try {
-      await retry(env.clock, () => this.store({}, 'never'), {
+      await retry(env.clock, () => this.storeWithoutLeaving(), {
         giveUp: (error) => this.isOver || error instanceof CatalogConflictError,
         onFailure: (error, failures) => {
           const fields = { disk: this.record.name, cause: errorMessage(error) };
@@ -161,6 +161,15 @@ export class ReplicatedLog implements LogLocation {
       return this.disk.log.lease.forfeit();
     }
     this.onLoss?.(replica);
+  }
+
+  /**
+   * Host pools take no backups of the record. If a write were acknowledged before the backup beside the image had dropped the
+   * replica too, a rebuilt catalog could take that replica for a whole one.
+   */
+  private async storeWithoutLeaving(): Promise<void> {
+    const entry = await this.store({}, 'never');
+    if (isOnHosts(entry.record.shared)) await this.parts.storage.backups.untilSaved(entry);
   }
 
   private noteFailure(pool: string, cause: string): void {

@@ -2,6 +2,7 @@
  * The two ways out for a disk whose log cannot be destaged. The caller holds the disk's lock, or has claimed the disk and
  * fenced its earlier owners.
  */
+import { isOnHosts, staleWithLog } from '../catalog/host-pools.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import { withoutLog, type Snapshot } from '../catalog/snapshots.js';
 import type { JournalPlace } from '../destage/journal.js';
@@ -112,6 +113,8 @@ async function forgetLog(
     const history = shared?.history && withoutLog(shared.history, isWhole);
     // A standalone disk forgets its image's identity, and so accepts whatever device it is given next.
     const imageIdentities = shared && record.imageIdentities;
-    return { imageIdentities, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history } };
+    // Another host is often out of reach now. Unless its replica is listed, nothing would ever free that space.
+    const stale = shared && isOnHosts(shared) ? { stale: staleWithLog(record, shared) } : {};
+    return { imageIdentities, owner: null, epochs: [], drainedEnd, shared: shared && { ...shared, history, ...stale } };
   });
 }

@@ -25,6 +25,7 @@ interface GuardedStorage {
   readonly identity: CatalogIdentity;
   readonly backupPlaces: BackupPlaces;
   readonly datastorePaths: readonly string[];
+  readonly poolsWithLogs: readonly SharedPool[];
   locationOf(name: string): DiskLocation;
   surveyDisks(): Promise<{ entries: ClusterEntry[]; removed: ClusterEntry[]; unreadable: unknown[] }>;
   checkMountedForNew(path: string): Promise<void>;
@@ -87,12 +88,13 @@ export class CatalogGuard {
     ]);
     // The entry may merely be stale. This read fails if the catalog itself is behind the backups.
     if (newest > entry.version) await catalog.read(name);
-    if (record.level) return;
-    // Format level 1 has no backups, so the logs are searched. An old record may not even name the newest log.
+    if (record.level && newest > 0) return;
+    // Without a backup, the logs are searched. Format level 1 has no backups, and neither has a disk in local pools whose image
+    // is not a file. An old record may not even name the newest log.
+    const pools = record.level ? this.heldPools : backupPlaces.pools;
+    if (pools.length === 0) return;
     const logs: { pool: SharedPool; log: string }[] = [];
-    await this.untilPoolsAnswer(
-      backupPlaces.pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))),
-    );
+    await this.untilPoolsAnswer(pools.map(async (pool) => void logs.push(...(await this.findLogs(pool, entry)))));
     for (const { pool, log } of logs)
       await refuseUnknownEpochs(pool.env.files, this.storage.locationOf(name), entry, log);
   }
@@ -105,12 +107,12 @@ export class CatalogGuard {
    * Finds logs of disks that the catalog has no record of. While there is one, no command may report all disks as drained.
    */
   async findUnknownLogs(): Promise<{ name: string; cause: string }[]> {
-    const { backupPlaces, catalog } = this.storage;
+    const { catalog, poolsWithLogs } = this.storage;
     const logs: { pool: SharedPool; log: string; diskId: string }[] = [];
     const look = async (pool: SharedPool): Promise<void> => {
       for (const found of await this.logsIn(pool)) logs.push({ pool, ...found });
     };
-    await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(backupPlaces.pools.map(look)));
+    await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(poolsWithLogs.map(look)));
     // Read after the logs, since a disk has its record before it has a log.
     const { entries, removed, unreadable } = await this.storage.surveyDisks();
     // A record that cannot be read may own any of the logs, and is reported by itself.
@@ -138,6 +140,7 @@ export class CatalogGuard {
       ...this.storage.backupPlaces.pools.map(({ env, path }) =>
         look(path, listIfThere(env.files, heartbeatDirectory(path, cluster))),
       ),
+      ...this.heldPools.map((pool) => look(pool.path, this.logsIn(pool))),
       ...this.datastorePaths.map((path) => look(path, findMarkedImages(this.env.files, path, cluster))),
     ];
     if (!(await finishesWithin(this.env.clock, SEARCH_LIMIT_MS, Promise.allSettled(looks))))
@@ -152,6 +155,10 @@ export class CatalogGuard {
    */
   private get datastorePaths(): readonly string[] {
     return Object.values(this.config.pools).some(({ isLocal }) => isLocal) ? this.storage.datastorePaths : [];
+  }
+
+  private get heldPools(): SharedPool[] {
+    return this.storage.poolsWithLogs.filter(({ name }) => this.config.pools[name]!.isLocal);
   }
 
   private expect(backups: readonly Backup[]): void {

@@ -16,7 +16,7 @@ import { errorCode, errorMessage, ForebayError, UsageError } from '../util/error
 import { parseName } from '../util/names.js';
 import { Semaphore } from '../util/parallel.js';
 import { shellWords } from '../util/shell.js';
-import { BackupPlaces } from './backup-places.js';
+import { BackupPlaces, type SharedPool } from './backup-places.js';
 import { CatalogGuard } from './catalog-guard.js';
 import { HeldPool } from './held-pool.js';
 import { onlyIfOwn } from './own-image.js';
@@ -100,6 +100,12 @@ export class Storage {
 
   get datastorePaths(): string[] {
     return [...new Set(Object.values(this.config.datastores).flatMap(({ path }) => path ?? []))];
+  }
+
+  /** The pools in which this host can see logs with staged writes: the shared ones, and its own part of the local ones. */
+  get poolsWithLogs(): SharedPool[] {
+    const held = [...this.heldPools].map(([name, { path }]) => ({ ...this.pool(name), path }));
+    return [...this.backupPlaces.pools, ...held];
   }
 
   locationOf(name: string): DiskLocation {

@@ -1,13 +1,14 @@
 /** `forebay disk remove`: takes a disk out of the catalog. */
 import type { RequestOf } from '../../api/requests.js';
 import { CatalogConflictError, type ClusterEntry } from '../../catalog/catalog.js';
+import { hostOf, staleWithLog } from '../../catalog/host-pools.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
-import { mayHaveStagedWrites, type DiskRecord, type SharedState, type StaleReplica } from '../../catalog/record.js';
+import { mayHaveStagedWrites, type DiskRecord, type SharedState, type ReplicaRecord } from '../../catalog/record.js';
 import { NO_HISTORY } from '../../catalog/snapshots.js';
 import { ReplacedError, type OwnedDisk } from '../../engine/control.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { retryIfReplaced } from '../../host/running-commands.js';
-import { logDirectory } from '../../log/pool.js';
+import { findLogPool } from '../../replica/log-pools.js';
 import { isDifferencePath } from '../../snapshot/difference-paths.js';
 import type { StorageContext } from '../../storage/context.js';
 import { checkMayDelete, releaseImage, releaseImages } from '../../storage/image-files.js';
@@ -21,7 +22,7 @@ import type { AgentParts } from '../platform/parts.js';
 /** A pool that hangs must not keep the image from being deleted. */
 const CLEARING_LIMIT_MS = 2000;
 
-type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'disks'>;
+type Needs = Pick<AgentParts, 'env' | 'config' | 'storage' | 'images' | 'disks' | 'peerPools'>;
 
 /**
  * Drains the disk and keeps its image, unless the request says to delete the image. Deleting needs no drain, so it works
@@ -102,18 +103,19 @@ function isClosed({ epochs }: DiskRecord): boolean {
  * Removes a disk and gives up what it has staged. The log's replicas are listed as stale, so that a pool which is missing
  * now is cleared later.
  */
-async function forgetWithLog(context: StorageContext, entry: ClusterEntry): Promise<void> {
+async function forgetWithLog(context: Needs, entry: ClusterEntry): Promise<void> {
   const { record } = entry;
   if (!mayHaveStagedWrites(record) || !isClosed(record)) return forgetDisk(context, entry);
-  const { pools, stale = [] } = record.shared;
-  const replicas = record.pools.map(({ id, logId = record.logId }, at) => ({ pool: pools[at]!, id, logId }));
-  const shared = { ...record.shared, stale: [...stale, ...replicas] };
+  const shared = { ...record.shared, stale: staleWithLog(record, record.shared) };
   await forgetDisk(context, { ...entry, record: { ...record, epochs: [], shared } });
-  const clear = async ({ pool, logId }: StaleReplica): Promise<void> => {
-    const { env, path } = context.storage.pool(pool);
-    await env.files.remove(logDirectory(path, record.cluster, logId));
+  const clear = async ({ id, logId = record.logId, path }: ReplicaRecord, at: number): Promise<void> => {
+    const name = shared.pools[at]!;
+    const pool = findLogPool(context, name);
+    if (hostOf(name)) await pool.check({ id, logId });
+    const { files, directory } = pool.locate({ logId, path });
+    await files.remove(directory);
   };
-  await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(replicas.map(clear)));
+  await finishesWithin(context.env.clock, CLEARING_LIMIT_MS, Promise.allSettled(record.pools.map(clear)));
 }
 
 /**

@@ -1,6 +1,6 @@
-/** `forebay recover` for a cluster's disks, with no agent and no Redis. Earlier owners are fenced as in any takeover. */
+/** `forebay recover` for a cluster's disks. It needs no agent and no Redis, and fences earlier owners as in any takeover. */
 import type { ClusterEntry } from '../../catalog/catalog.js';
-import { isOnHosts } from '../../catalog/host-pools.js';
+import { hostOf, isOnHosts, wholeHolders } from '../../catalog/host-pools.js';
 import { RecordWriter } from '../../catalog/record-writer.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { discardClaimed } from '../../engine/discard.js';
@@ -9,6 +9,7 @@ import type { Environment } from '../../io/environment.js';
 import { ENDLESS_LEASE, fenceEpochs } from '../../log/lease.js';
 import { findStagedLog, type StagedLog } from '../../replica/staged-log.js';
 import { DifferenceChain } from '../../snapshot/difference-chain.js';
+import { checkLog } from '../../staging/inspect.js';
 import { fenceDirectoryOf, storedLog } from '../../staging/location.js';
 import type { Replayed } from '../../staging/replay-journal.js';
 import { salvage, type Salvaged } from '../../staging/salvage.js';
@@ -22,6 +23,7 @@ import type { Progress } from '../../util/progress.js';
 import type { Config } from '../config/config.js';
 import { joinCluster, type Joined } from '../platform/join.js';
 import { systemPlatform } from '../platform/platform.js';
+import { dialAsAgent } from './agents.js';
 
 /** Long enough to see a living host's heartbeat change. */
 const WATCH_MS = 3500;
@@ -45,7 +47,7 @@ export class OfflineCluster {
     const platform = systemPlatform(env, alone);
     // An agent would make a catalog for a new cluster. Here, that would make a wrong path look like one with no disks.
     await new Storage(env, alone, platform).identity.checkPresent();
-    const member = await joinCluster(env, alone, platform);
+    const member = await joinCluster(env, alone, platform, {}, dialAsAgent(env, config));
     await member.storage.guard.survey(config.ioTimeoutMs);
     return new OfflineCluster(member);
   }
@@ -61,7 +63,21 @@ export class OfflineCluster {
   /** Returns the bytes that were drained. */
   async drain(name: string, onProgress: (progress: Progress) => void): Promise<number> {
     const entry = await this.findStaged(name);
-    return entry ? this.member.engine.drainOffline(entry, onProgress) : 0;
+    if (!entry) return 0;
+    if (isOnHosts(entry.record.shared)) await this.refuseIfOtherCopyIsNeeded(entry);
+    return this.member.engine.drainOffline(entry, onProgress);
+  }
+
+  /** The hosts that the record lists with a whole replica of the disk's staged writes. */
+  async holdersOf(name: string): Promise<string[]> {
+    return wholeHolders((await this.storage.readDisk(name)).record);
+  }
+
+  /** Those among them whose replica cannot be read from here. */
+  async unreachedHoldersOf(name: string): Promise<string[]> {
+    const entry = await this.storage.readDisk(name);
+    if (wholeHolders(entry.record).length === 0) return [];
+    return unreachedHolders(entry, await findStagedLog(this.member, entry, 'salvage'));
   }
 
   /** For `--image-moved`: takes what now lies under the image's name for the disk's own image. */
@@ -79,6 +95,13 @@ export class OfflineCluster {
     if (!entry) return undefined;
     const { storage } = this.member;
     const staged = await findStagedLog(this.member, entry, 'salvage');
+    // A damaged log is put aside afterwards, and only its own host can do that.
+    const nearest = hostOf(staged.replicas?.firstPool ?? '') ?? storage.machine;
+    if (nearest !== storage.machine) {
+      throw new ForebayError(
+        `host ${storage.machine} has no usable copy of the log of disk ${name}. Nothing was changed. Run this on host ${nearest}.`,
+      );
+    }
     const image = await storage.openImage(entry);
     return this.whileClaimed(entry, staged, async (writer) => {
       const claimed = writer.first;
@@ -107,6 +130,24 @@ export class OfflineCluster {
     const staged = await findStagedLog(this.member, entry, 'salvage').catch(ignoreUnlessNewer);
     await this.refuseIfOnlyPaused(entry);
     return this.whileClaimed(entry, staged, (writer) => discardClaimed(this.member, writer, staged, imageMoved));
+  }
+
+  /**
+   * Opening a disk gives up the replicas that are out of reach. With the agents stopped, that is the rule for another host's.
+   * It may have the only good version of a block, so what is within reach is checked first.
+   */
+  private async refuseIfOtherCopyIsNeeded(entry: ClusterEntry): Promise<void> {
+    const staged = await findStagedLog(this.member, entry, 'read');
+    const [host] = unreachedHolders(entry, staged);
+    if (host === undefined) return;
+    for await (const { kind } of checkLog(staged.env.files, staged.log, { whileWritten: false, withPayloads: true })) {
+      if (kind !== 'damage') continue;
+      throw new ForebayError(
+        `the log of disk ${entry.name} is damaged in pool ${staged.replicas!.firstPool}, and its copy on host ${host} is out of ` +
+          `reach. Nothing was changed. Run this on host ${host}, or start the agent there. If that copy is lost too, run: ` +
+          `forebay recover --salvage ${this.storage.locationOf(entry.name).commandArguments}`,
+      );
+    }
   }
 
   /** An owner whose only replica is in its own pool cannot be fenced from here, and would go on when it wakes. */
@@ -176,4 +217,8 @@ export class OfflineCluster {
       await sleep(env.clock, WATCH_STEP_MS);
     }
   }
+}
+
+function unreachedHolders({ record }: ClusterEntry, { replicas }: StagedLog): string[] {
+  return wholeHolders(record).filter((host) => replicas?.unusable.some(({ pool }) => hostOf(pool) === host));
 }

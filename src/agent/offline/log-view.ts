@@ -23,6 +23,8 @@ export interface LogView {
   readonly whileWritten: boolean;
   /** For a log with several replicas, the pools of the whole ones. */
   readonly pools: readonly string[];
+  /** For a cluster's disk, the host on which the tool runs. */
+  readonly host?: string;
 }
 
 export async function viewStandaloneLog(
@@ -44,6 +46,7 @@ export async function viewClusterLog(access: StorageAccess, name: string, only?:
   const { epochs, owner, pools, shared } = entry.record;
   return {
     location: access.storage.locationOf(name),
+    host: access.storage.machine,
     staged: mayHaveStagedWrites(entry.record) ? await findStagedLog(access, entry, 'read', only) : undefined,
     // Whether a record beyond the head counts is for the next owner to decide, since it may be in one replica only.
     whileWritten: owner !== null || (pools.length > 1 && epochs.some((epoch) => !epoch.end)),

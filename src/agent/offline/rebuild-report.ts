@@ -30,6 +30,8 @@ export interface RebuildReport {
   /** The disks whose records in the catalog need no repair. */
   readonly current: readonly string[];
   readonly problems: readonly Problem[];
+  /** What the rebuild could not look at. Only a cluster with local pools has this. */
+  readonly notes?: readonly string[];
 }
 
 /** Nothing is changed until `apply` is called. */

@@ -2,6 +2,7 @@
 import { dirname, join } from 'node:path';
 import { listBackups, readBackup, type Backup } from '../../catalog/backup-files.js';
 import { Catalog, type CatalogEntry, type ClusterEntry } from '../../catalog/catalog.js';
+import { isOnHosts } from '../../catalog/host-pools.js';
 import type { Environment } from '../../io/environment.js';
 import { LogOwners } from '../../log/later-epochs.js';
 import { readPoolId } from '../../log/pool.js';
@@ -28,7 +29,7 @@ export interface Sources {
 export async function readSources(
   env: Environment,
   config: StorageSettings,
-  { backupPlaces, datastorePaths, catalog: { path: catalogPath } }: Storage,
+  { backupPlaces, datastorePaths, heldPools, catalog: { path: catalogPath } }: Storage,
 ): Promise<Sources> {
   const catalog = new Catalog(env, catalogPath);
   const names = await catalog.names();
@@ -42,6 +43,8 @@ export async function readSources(
     found.push(...(await backupPlaces.findInPool(pool)));
     logs.push(...(await new LogOwners(env.files, join(pool.path, 'logs', config.cluster)).findAll()));
   }
+  for (const { path } of heldPools.values())
+    logs.push(...(await new LogOwners(env.files, join(path, 'logs', config.cluster)).findAll()));
   for (const path of datastorePaths) found.push(...(await backupPlaces.findInDatastore(path)));
 
   const backups = new Map(names.map((name) => [name, [] as Backup[]]));
@@ -91,6 +94,13 @@ export async function readNewest(
       'it is not restored, because neither the catalog nor any backup has its record whole. To use its image as it is, ' +
       `without its staged writes, delete ${[...places].join(' and ')}, restart the agents and run forebay disk add.`;
     if (newest ?? isDamaged) problems.push({ disk: name, problem });
+    return undefined;
+  }
+  if (best.version < newest!.version && !whole && isOnHosts(best.record.shared ?? { pools: [] })) {
+    const problem =
+      `it is not restored, because ${newest!.path} is not whole, and the catalog's older record may list a copy of the log ` +
+      'that was given up since. Put the catalog back that was in use last.';
+    problems.push({ disk: name, problem });
     return undefined;
   }
   if (best.version < newest!.version) {

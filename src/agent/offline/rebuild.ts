@@ -2,6 +2,7 @@
 import { dirname } from 'node:path';
 import { BESIDE_IMAGE_SUFFIX } from '../../catalog/backup-files.js';
 import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
+import { isOnHosts, parseHostPool, wholeHolders } from '../../catalog/host-pools.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
@@ -48,7 +49,8 @@ export async function planRebuild(
   for (const [name, backups] of sources.backups) {
     const known = await sources.catalog.read(name).catch(orDamaged);
     if (known && known.version >= (backups[0]?.version ?? 0)) {
-      const problem = await findNewerLog(env.files, sources.logs, known.record);
+      const problem =
+        (await findNewerLog(env.files, sources.logs, known.record)) ?? findDoubt(known, backups.length > 0);
       (problem ? refused : current).push(known);
       if (problem) problems.push({ disk: name, problem });
       continue;
@@ -73,6 +75,7 @@ export async function planRebuild(
       restored: listed.map(({ name, record }) => describeRestored(name, record)),
       current: current.flatMap(({ name, record }) => (record.shared?.removed ? [] : name)),
       problems,
+      ...(storage.heldPools.size > 0 && { notes: describeUnseen(storage, [...current, ...restored]) }),
     },
     async apply() {
       await refuseWhileServed(env, config, storage);
@@ -82,6 +85,27 @@ export async function planRebuild(
       for (const { name, record, version } of restored) await storage.catalog.restore(name, record, version);
     },
   };
+}
+
+/** Without a backup, only the logs can show that a record is out of date, and those on other hosts are not read. */
+function findDoubt({ record: { shared } }: CatalogEntry, hasBackup: boolean): string | undefined {
+  if (hasBackup || !shared || shared.removed || !isOnHosts(shared)) return undefined;
+  return (
+    'it is not known whether its record is up to date, because it has no backup and its log is in local pools. Run this ' +
+    'with --dry-run on every other host, and start no agent if one of them finds newer writes.'
+  );
+}
+
+function describeUnseen({ machine }: Storage, entries: readonly CatalogEntry[]): string[] {
+  const waiting = entries.flatMap(({ name, record }) => {
+    const hosts = record.shared ? wholeHolders({ ...record, shared: record.shared }) : [];
+    return hosts.length > 0 ? `The log of disk ${name} is on host ${hosts.join(' and host ')}.` : [];
+  });
+  return [
+    ...waiting,
+    `Of the local pools, only those of host ${machine} were read. Before you start the agents, run this with --dry-run on ` +
+      'every other host, to find any log there that no record accounts for.',
+  ];
 }
 
 /** The hosts' locks may have been lost with the catalog, so their heartbeats decide. */
@@ -145,8 +169,14 @@ function findMissingPool(
 /** Finds what a restored disk still lacks: its log, or the difference files of its snapshots. */
 async function findLosses(site: Site, { name, record }: ClusterEntry): Promise<Problem[]> {
   const { env, sources, images, storage } = site;
-  const paths = record.shared.pools.map((pool) => (sources.poolIds.has(pool) ? storage.pool(pool).path : undefined));
-  const problems = await findLogProblems(env.files, storage.locationOf(name), record, paths);
+  const paths = record.shared.pools.map((pool) => {
+    const onHost = parseHostPool(pool);
+    if (onHost) return onHost.host === storage.machine ? storage.heldPools.get(onHost.pool)?.path : undefined;
+    return sources.poolIds.has(pool) ? storage.pool(pool).path : undefined;
+  });
+  // A replica on another host cannot be seen from here, so it is not reported as lost.
+  const isElsewhere = wholeHolders(record).some((host) => host !== storage.machine);
+  const problems = isElsewhere ? [] : await findLogProblems(env.files, storage.locationOf(name), record, paths);
   for (const { name: snapshot, path, usedBytes, isDeleting } of record.shared.history?.snapshots ?? []) {
     if (usedBytes === 0 || isDeleting || (await images.measureImage(path, dirname(path))) !== undefined) continue;
     const problem = `snapshot ${snapshot} and all before it cannot be read until its file ${path} is back.`;

@@ -5,6 +5,7 @@ import type { Environment } from '../../io/environment.js';
 import type { PeerNetwork } from '../../peer/peer-link.js';
 import { PeerPools } from '../../peer/peer-pools.js';
 import { Placement } from '../../scheduler/placement.js';
+import { machineOf } from '../../storage/settings.js';
 import { Storage } from '../../storage/storage.js';
 import { ignore } from '../../util/errors.js';
 import type { Config } from '../config/config.js';
@@ -23,12 +24,19 @@ export interface Joined extends Pick<
   readonly leave: () => Promise<void>;
 }
 
-/** Checks the catalog, or creates it for a new cluster, and then starts this host's heartbeats. */
+/** How a process connects to the agents of other hosts. */
+export type Dialer = Pick<PeerNetwork, 'connect' | 'tlsTowards'>;
+
+/**
+ * Checks the catalog, or creates it for a new cluster, and then starts this host's heartbeats.
+ * @param dialer an agent uses its platform. Without one, `forebay recover` has only the replicas on its own host.
+ */
 export async function joinCluster(
   given: Environment,
   config: Config,
   platform: Platform,
   hooks?: EngineHooks,
+  dialer: Dialer | undefined = machineOf(config.hostId) === config.hostId ? platform : undefined,
 ): Promise<Joined> {
   const storage = new Storage(given, config, platform);
   await storage.guard.refuseIfLost();
@@ -38,8 +46,7 @@ export async function joinCluster(
   const membership = await Membership.join(config, platform, storage);
   for (const pool of storage.pools.values()) if (pool.isLocal) storage.clearOnce(pool).catch(ignore);
 
-  // `forebay recover` works without the agents, and so only with the replicas on its own host.
-  const peerPools = storage.machine === config.hostId ? connectPeers(storage, config, platform, membership) : undefined;
+  const peerPools = dialer && connectPeers(storage, config, dialer, membership);
   const context = { env: storage.catalogEnv, config, storage, images: platform, membership, peerPools };
   const placement = new Placement(context);
   const engine = new Engine({ ...context, placement }, hooks);
@@ -50,10 +57,10 @@ export async function joinCluster(
   return { ...context, placement, engine, leave };
 }
 
-function connectPeers(storage: Storage, config: Config, platform: Platform, { members }: Membership): PeerPools {
+function connectPeers(storage: Storage, config: Config, dialer: Dialer, { members }: Membership): PeerPools {
   const network: PeerNetwork = {
-    connect: (address) => platform.connect(address),
-    tlsTowards: (address) => platform.tlsTowards?.(address),
+    connect: (address) => dialer.connect(address),
+    tlsTowards: (address) => dialer.tlsTowards?.(address),
     find: (host) => members.find(host),
     isGone: (host) => members.isGone(host),
   };

@@ -19,13 +19,14 @@ redis: redis://127.0.0.1:6379
 # One small record per disk. All hosts share it, so it belongs on your most reliable storage.
 catalog: /mnt/sata/.forebay
 
-# Fast storage that every host mounts at the same path. The capacity is what this cluster's logs and read caches may
-# take together.
+# Fast storage that every host mounts at the same path, unless it is local. The capacity is what this cluster's logs and
+# read caches may take together.
 pools:
   ssd: { path: /mnt/ssd, capacity: 200GiB }
-  # Each host's own SSD, at the same path and with this capacity on each. In a cluster, its disks are write-through.
+  # Each host's own SSD, at the same path and with this capacity on each. With copies: 2, a disk's log is on two
+  # hosts and the disk is write-back. With one copy it writes through. forebay-local.yaml is a whole file for this.
   # nvme: { path: /mnt/nvme, capacity: 100GiB, local: true }
-  # A pool is its own zone unless it names one. The two copies of a log go to different zones.
+  # A shared pool is its own zone unless it names one. The two copies of a log go to different zones.
   # ssd2: { path: /mnt/ssd2, capacity: 200GiB, zone: rack2, speed: 400MiB/s }
 
 # Slow storage for the images. maxRate is optional and holds across all hosts.
@@ -95,6 +96,7 @@ ioTimeout: 30s
 
 # These differ between hosts, so they are usually flags.
 # hostId: a # the host name by default
+# zone: rack1 # what can fail together with this host and its local pools; by default the host alone
 # advertise: a.storage.example:10809 # the first TCP address of listen by default
 # admin: unix:/run/forebay.admin
 

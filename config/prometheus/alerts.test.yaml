@@ -120,6 +120,22 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'forebay_disk_waiting_for_copies{cluster="c",host="a",disk="vm1"}', values: 1x10 }
+      - { series: 'forebay_disk_waiting_for_copies{cluster="c",host="b",disk="vm1"}', values: 1x10 }
+      - { series: 'forebay_disk_waiting_for_copies{cluster="c",host="a",disk="vm2"}', values: 1x10 }
+      - { series: 'forebay_disk_info{cluster="c",host="b",disk="vm2"}', values: 1x10 }
+    alert_rule_test:
+      - { alertname: ForebayDiskWaitsForCopies, eval_time: 0m, exp_alerts: [] }
+      - alertname: ForebayDiskWaitsForCopies
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: c, disk: vm1 }
+            exp_annotations:
+              summary: Disk vm1 is not served, because no whole copy of its log is within reach.
+              runbook: docs/monitoring.md#forebaydiskwaitsforcopies
+
+  - interval: 1m
+    input_series:
       - series: 'forebay_disk_backfill_ratio{disk="vm1",failed_pool="one",failure_point="41",new_pool="three"}'
         values: _ 0.25 stale
       - { series: 'forebay_disk_backfill_ratio{disk="vm2",failed_pool="one",failure_point="7"}', values: _ 0 stale }

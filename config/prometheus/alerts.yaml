@@ -63,6 +63,14 @@ groups:
           summary: Host {{ $labels.host }} cannot open disk {{ $labels.disk }}.
           runbook: docs/monitoring.md#forebaydiskunavailable
 
+      - alert: ForebayDiskWaitsForCopies
+        expr: max by (cluster, disk) (forebay_disk_waiting_for_copies) unless on (cluster, disk) forebay_disk_info
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Disk {{ $labels.disk }} is not served, because no whole copy of its log is within reach.
+          runbook: docs/monitoring.md#forebaydiskwaitsforcopies
+
       - alert: ForebayDiskDegraded
         expr: forebay_disk_backfill_ratio
         labels: { severity: warning }

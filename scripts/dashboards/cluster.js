@@ -65,5 +65,10 @@ export const cluster = dashboard(
         'failures to open': lastTenMinutes('open_failures_total'),
       }),
     ],
+    'Copies on other hosts': [
+      graph('Copies held for other hosts', 'none', { '{{host}}': sum('host', 'pool_held_copies', 'local="true"') }),
+      graph('Space held for other hosts', 'bytes', { '{{host}}': sum('host', 'pool_held_bytes', 'local="true"') }),
+      graph('Disks that wait for a copy', 'none', { '{{host}}': sum('host', 'disk_waiting_for_copies') }),
+    ],
   },
 );

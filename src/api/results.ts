@@ -79,6 +79,12 @@ export interface StorageReport {
   readonly problem: string | null;
 }
 
+/** The replicas in a local pool whose disks this host does not own. */
+export interface HeldForOthers {
+  readonly copies: number;
+  readonly bytes: number;
+}
+
 export interface StorageList {
   /** The host whose view this is. */
   readonly host: string;
@@ -86,7 +92,11 @@ export interface StorageList {
   readonly coordinator: string | null;
   /** Hosts that run and do not report, whose streams and logs are not counted. */
   readonly silentHosts?: readonly string[];
-  readonly pools: (StorageReport & { readonly zone: string; readonly local: boolean })[];
+  readonly pools: (StorageReport & {
+    readonly zone: string;
+    readonly local: boolean;
+    readonly forOthers?: HeldForOthers;
+  })[];
   readonly datastores: StorageReport[];
 }
 

@@ -41,6 +41,8 @@ export interface Degraded {
   /** The last record that was safe in both replicas. */
   readonly failurePoint: { readonly sequence: number; readonly time: string } | null;
   readonly cause: string | null;
+  /** The hosts that are down, and whose replicas have not been given up yet. It is left out if there are none. */
+  readonly absentHosts?: readonly string[];
   /** The filling of a new replica, or null while no pool can take one. The sizes are null unless the owner answered. */
   readonly backfill: {
     readonly pool: string;
@@ -75,6 +77,8 @@ export interface DiskReport extends Partial<Omit<Backlog, 'dirtyBytes'>> {
   readonly copies?: number;
   /** Only for a log that has its replicas in local pools. */
   readonly replicas?: readonly HostReplica[];
+  /** Present while every host with a whole replica of its staged writes is down. One of them is enough. */
+  readonly waitsForHosts?: readonly string[];
   readonly degraded?: Degraded | null;
   readonly image: string;
   readonly order: DestageOrder;
@@ -135,6 +139,9 @@ export interface HostReport {
   readonly address?: string;
   readonly disks?: number;
   readonly evacuated?: boolean;
+  /** Only a host with a local pool has these. `copies` counts the replicas of logs there, whoever owns their disks. */
+  readonly zone?: string;
+  readonly copies?: number;
 }
 
 /** The fields of `Gaps` are missing from the status of `forebay serve` and of agents of format 1. */

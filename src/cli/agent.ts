@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { ClusterAgent, handoverCutShort } from '../agent/agent.js';
 import { readConfig, type Config } from '../agent/config/config.js';
 import type { ListenSettings } from '../agent/config/listen-settings.js';
+import { findIgnoredZones } from '../agent/config/warnings.js';
 import { systemEnvironment } from '../agent/platform/system.js';
 import { parseAddress, type Address } from '../io/address.js';
 import { ForebayError } from '../util/errors.js';
@@ -55,6 +56,7 @@ async function run({ config: file, ...flags }: AgentOptions): Promise<void> {
   const agent = await Promise.race([starting, stop]);
   if (!agent) throw new ForebayError('stopped while starting. What was staged is still staged.');
   const { config } = agent.parts;
+  for (const warning of findIgnoredZones(config.pools)) env.logger.warn({}, warning);
   const uris = agent.listeners.urisOf('DISK');
   env.logger.info({ cluster: config.cluster, host: config.hostId, uris }, 'serving');
   print(`Serving cluster ${config.cluster} as host ${config.hostId} at ${uris.join(' and ')}`);

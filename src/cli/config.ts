@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { readConfig } from '../agent/config/config.js';
+import { findIgnoredZones } from '../agent/config/warnings.js';
 import { AgentTls } from '../frontend/tls.js';
 import { scheduleWarnings } from '../scheduler/timetable.js';
 import { withExamples } from './examples.js';
@@ -19,7 +20,7 @@ export function addConfig(program: Command): void {
       const { cluster, redis, catalog, pools, datastores, destage, cache, timeZone, schedules, ioTimeoutMs, tls } =
         config;
       if (tls) await AgentTls.load(await createLogger(), tls, redis !== undefined);
-      const warnings = scheduleWarnings(schedules);
+      const warnings = [...scheduleWarnings(schedules), ...findIgnoredZones(pools)];
       const names = (all: object): string => Object.keys(all).join(', ');
       report(
         options,

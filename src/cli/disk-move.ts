@@ -19,7 +19,7 @@ export function addMoveOptions(command: Command): void {
   command
     .option('--host <id>', 'its new owner, where it stays until its guest moves')
     .option('--datastore <names>', 'where its image goes; several, with commas, share its pages', parseNames)
-    .option('--pool <name>', 'where its log goes; name two for two replicas', parseNames)
+    .option('--pool <name>', 'where its log goes; name two for two replicas, and local ones as POOL@HOST', parseNames)
     .addOption(
       new Option('--cancel', 'call off a move between datastores or pools').conflicts(['host', 'datastore', 'pool']),
     )

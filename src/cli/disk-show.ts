@@ -22,6 +22,7 @@ function rowsForScripts(disk: DiskReport): string[][] {
   const fields = {
     ...disk,
     degraded: disk.degraded && formatDegraded(disk.degraded),
+    ...(disk.replicas && { replicas: disk.replicas.map((it) => `${it.pool}@${it.host}=${it.state}`) }),
     parts: formatParts(disk),
     moving: disk.moving && formatMoving(disk.moving),
     io: disk.io?.engine,
@@ -50,6 +51,7 @@ export function rowsForPeople(disk: DiskReport): string[][] {
     Datastore: (disk.datastores ?? [disk.datastore]).join(', '),
     Pool: disk.pools.join(', '),
     'Copies of the log': disk.copies?.toString(),
+    Replicas: disk.replicas?.map(({ host, pool, state }) => `${state} in ${pool} on host ${host}`).join(', '),
     Mode: disk.mode,
     Order: disk.order,
     Priority: disk.priority,

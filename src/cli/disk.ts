@@ -58,12 +58,12 @@ export function addDisk(program: Command): void {
       .option('--datastore <name>', datastore)
       .option(
         '--pool <name>',
-        'a pool for its log; name two for two replicas (default: rank 1 in forebay pool list)',
+        'a pool for its log; name two shared ones for two replicas (default: rank 1 in forebay pool list)',
         parseNames,
       )
       .option(
         '--copies <n>',
-        "how many pools hold its log: 1, or 2 in different zones (default: the configuration's)",
+        "copies of its log: 1, or 2 in different zones; in local pools, 2 are on two hosts and allow write-back (default: the configuration's)",
         parsedBy(parseCopies),
       )
       .addOption(priorityOption());
@@ -92,7 +92,11 @@ export function addDisk(program: Command): void {
     .addOption(new Option('--order <order>', 'how writes go to the image').choices([...DESTAGE_ORDERS, 'default']))
     .addOption(priorityOption())
     .addOption(new Option('--mode <mode>', 'write-through answers a write once it is in the image').choices(MODES))
-    .option('--copies <n>', 'how many pools hold its log, 1 or 2', parsedBy(parseCopies))
+    .option(
+      '--copies <n>',
+      'copies of its log, 1 or 2; in local pools, 1 writes through and 2 are on two hosts',
+      parsedBy(parseCopies),
+    )
     .addOption(allowOption())
     .addOption(new Option('--allow-anyone', 'let any client connect again').conflicts('allow'))
     .option(

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { StorageList, StorageReport } from '../api/results.js';
-import { formatRate } from '../util/units.js';
+import { formatRate, formatSize } from '../util/units.js';
 import { askCluster, type AskOptions } from './ask.js';
 import { reportWithGaps } from './gaps.js';
 import { asking } from './options.js';
@@ -32,6 +32,11 @@ function formatList({ host, coordinator, pools, datastores }: StorageList): stri
     ...pools.flatMap(({ name, problem }) => (problem ? `pool ${name}: ${problem}` : [])),
     ...datastores.flatMap(({ name, problem }) => (problem ? `datastore ${name}: ${problem}` : [])),
   ];
+  for (const { name, forOthers } of pools) {
+    if (!forOthers) continue;
+    const held = `${forOthers.copies} ${forOthers.copies === 1 ? 'copy' : 'copies'} with ${formatSize(forOthers.bytes)}`;
+    notes.push(`Pool ${name} is shown for host ${host}, where it holds ${held} for other hosts.`);
+  }
   if (hasAmongSeveral(pools, lacksSpeed)) notes.push('While a pool has no speed, all count as equally fast.');
   if (hasAmongSeveral(datastores, lacksSpeed)) notes.push('While a datastore has no speed, all count as equally fast.');
   if ([pools, datastores].some((all) => hasAmongSeveral(all, ({ streams }) => streams === 0)))

@@ -9,10 +9,11 @@ import { formatTable } from './output.js';
 
 /** @param admin the socket that the user named, which a suggested command must name too */
 export function formatStatus(status: Status, admin?: UnixAddress): string {
-  const problems = status.disks.flatMap(({ name, destageError, error, damage, snapshotError, degraded }) =>
-    [destageError ?? error, damage, snapshotError, degraded && formatDegraded(degraded)].flatMap((problem) =>
-      problem ? `${name}: ${problem}` : [],
-    ),
+  const problems = status.disks.flatMap(
+    ({ name, destageError, error, damage, snapshotError, degraded, waitsForHosts }) =>
+      [destageError ?? error, damage, snapshotError, degraded && !waitsForHosts && formatDegraded(degraded)].flatMap(
+        (problem) => (problem ? `${name}: ${problem}` : []),
+      ),
   );
   const hosts = status.cluster === null ? [] : [formatCoordinator(status), formatHosts(status)];
   const advice = status.disks.flatMap((disk) => (disk.suggestedOrder ? suggestCoalescing(disk, admin) : []));
@@ -50,7 +51,9 @@ function suggestCoalescing({ name, epoch }: DiskReport, admin: UnixAddress | und
   );
 }
 
-export function formatDegraded({ failedPool, failurePoint, cause, backfill }: Degraded): string {
+export function formatDegraded({ failedPool, failurePoint, cause, backfill, absentHosts }: Degraded): string {
+  if (absentHosts)
+    return `The copy of its log on host ${absentHosts.join(' and the one on host ')} cannot be used while that host is down.`;
   const failure = failurePoint
     ? `The replica in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
     : (cause ?? 'Its log has one whole replica.');
@@ -82,13 +85,16 @@ export function formatCoordinator({ cluster, coordinator, term }: Status): strin
 }
 
 export function formatHosts({ hosts, absentHosts = [] }: Status): string {
-  const rows = [...hosts, ...absentHosts].map(({ id, state = 'up', evacuated, disks = 1, address = '' }) => [
+  const all = [...hosts, ...absentHosts];
+  const hasZones = all.some(({ zone }) => zone !== undefined);
+  const rows = all.map(({ id, state = 'up', evacuated, disks = 1, address = '', zone = '-', copies = '-' }) => [
     id,
     evacuated ? 'evacuated' : state,
     String(disks),
     address,
+    ...(hasZones ? [zone, String(copies)] : []),
   ]);
-  return formatTable([['HOST', 'STATE', 'DISKS', 'ADDRESS'], ...rows]);
+  return formatTable([['HOST', 'STATE', 'DISKS', 'ADDRESS', ...(hasZones ? ['ZONE', 'COPIES'] : [])], ...rows]);
 }
 
 export function formatDisks({ disks, unread = [] }: Status): string {
@@ -137,7 +143,9 @@ export function formatRates({ datastores, cluster, disks }: Status): string {
 }
 
 export function describeState(disk: DiskReport): string {
+  if (disk.waitsForHosts) return `waiting for host ${disk.waitsForHosts.join(' or ')}`;
   if (disk.error !== undefined) return 'cannot open';
+  if (disk.owner === null && disk.replicas && disk.degraded) return 'closed, degraded';
   if (disk.rateReason === undefined) return disk.owner === null ? 'closed' : 'no word from its owner';
   if (disk.destageError !== null) return 'cannot destage';
   if (disk.waitsFor?.length) return `waiting for ${disk.waitsFor.join(', ')}`;

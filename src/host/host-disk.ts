@@ -2,6 +2,7 @@ import { CatalogConflictError, type ClusterEntry } from '../catalog/catalog.js';
 import { ReplacedError, type OwnedDisk } from '../engine/control.js';
 import type { Engine, Preload } from '../engine/engine.js';
 import type { BlockDevice } from '../io/block-device.js';
+import { NoWholeReplicaError } from '../replica/log-replicas.js';
 import type { Storage } from '../storage/storage.js';
 import { timedOut } from '../util/call-limiter.js';
 import { Condition, finishesWithin } from '../util/clock.js';
@@ -52,7 +53,7 @@ export class HostDisk {
   /** Where requests go now: the disk itself, or the link to its owner. */
   route: BlockDevice | undefined;
   /** Why this host last failed to open the disk. */
-  failure: { message: string; atMs: number } | undefined;
+  failure: { message: string; atMs: number; lacksReplica: boolean } | undefined;
   readonly writers: Writers;
   readonly router: Router;
   readonly commands: RunningCommands;
@@ -346,7 +347,7 @@ export class HostDisk {
       const stack = isBug(error) ? (error as Error).stack : undefined;
       engine.counts.openFailures++;
       if (message !== this.failure?.message) env.logger.error({ disk, cause: message, stack }, 'cannot open the disk');
-      this.failure = { message, atMs: env.clock.nowMs() };
+      this.failure = { message, atMs: env.clock.nowMs(), lacksReplica: error instanceof NoWholeReplicaError };
       // A bug would end the retries at once, but a guest's request should wait for the next opening as after any failure.
       throw isBug(error) ? new ForebayError(message, { cause: error }) : error;
     }

@@ -84,7 +84,11 @@ export function checkRequestedPools(
     );
   }
   const lack = findLackOfZones(config.pools, (pool) => pool.isLocal);
-  if (lack) refuse(lack, `Add a pool in another zone to ${config.path}, or use --copies 1`);
+  if (lack)
+    refuse(
+      lack,
+      `Add a pool in another zone to ${config.path}, or use --copies 1. A copy on another host needs redis and a pool with local: true`,
+    );
   if (second !== undefined && placement.zoneOf(first!) === placement.zoneOf(second)) {
     refuse(
       `pools ${first} and ${second} are both in zone ${placement.zoneOf(second)}, so one failure could take both`,

@@ -35,7 +35,7 @@ describe('placement in a cluster', () => {
     for (const [request, complaint] of [
       [{ pools: ['y', 'y'] }, /pool y is named twice/],
       [{ pools: ['x1', 'x2'] }, /both in zone x/],
-      [{ pools: ['own'], copies: 2 }, /pool own is local/],
+      [{ pools: ['own', 'y'] }, /pool own is local/],
       [{ pools: ['x1', 'y'], copies: 1 }, /two pools are named for one replica/],
       [{ pools: ['x1', 'x2', 'y'] }, /at most 2 replicas/],
       [{ pools: ['y', 'z'] }, /no pool named z/],
@@ -106,7 +106,7 @@ describe('placement in a cluster', () => {
     expect(readFileSync(box.path('one/vm.raw'), 'utf8')).to.equal('precious');
   });
 
-  it('uses local pools where there are no others, and then refuses two copies', async () => {
+  it('uses local pools where there are no others, and refuses two copies without a second host', async () => {
     const cluster = await Cluster.of(box, ['a'], {
       pools: { ...pool('l1', { local: true }), ...pool('l2', { local: true }) },
     });
@@ -114,6 +114,6 @@ describe('placement in a cluster', () => {
     expect((await placeOf(cluster, 'vm')).pools[0]).to.be.oneOf(['l1', 'l2']);
     expect(await cluster.must('a', 'pool', 'list')).to.include('While a pool has no speed, all count as equally fast.');
     const { message } = await failureOf(cluster.create('a', 'twice', MiB, { copies: 2 }));
-    expect(message).to.match(/two zones, and there is none. Nothing was changed. Add a pool/);
+    expect(message).to.match(/outside zone a, and the cluster has none. Nothing was changed. Start an agent/);
   });
 });

@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readConfig } from '../../src/agent/config/config.js';
+import { findIgnoredZones } from '../../src/agent/config/warnings.js';
 import { UsageError } from '../../src/util/errors.js';
 import { GiB, MiB } from '../../src/util/units.js';
 import { eachInSandbox, ROOT } from '../support/processes.js';
@@ -22,6 +23,16 @@ describe('a configuration', () => {
     expect(error).to.be.instanceOf(UsageError);
     return error.message.replaceAll(box.path('forebay.yaml, '), '');
   };
+
+  it('takes two copies in local pools only with Redis, and with zones that belong to hosts', async () => {
+    const local = readFileSync(join(ROOT, 'config/forebay-local.yaml'), 'utf8');
+    expect((await read(local)).pools.nvme.isLocal).to.equal(true);
+    expect(await problem(local.replace(/^redis:.*/m, ''))).to.include('without redis there is none');
+    const zoned = local.replace('local: true', 'local: true, zone: rack1');
+    expect(await problem(zoned)).to.include('a local pool is in the zone of its host');
+    const { pools } = await read(zoned.replace('copies: 2', ''));
+    expect(findIgnoredZones(pools).join()).to.include('pools.nvme.zone has no effect');
+  });
 
   it('gives the same result however it was saved', async () => {
     const clean = await read(EXAMPLE);

@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { judgeSpace } from '../../src/agent/doctor/contents.js';
 import { judgeSkew } from '../../src/agent/doctor/host.js';
 import { judgeFileSystem, judgeMounted, parseMounts } from '../../src/agent/doctor/mounts.js';
+import { judgeAddress, judgeZones } from '../../src/agent/doctor/peers.js';
 import { describeSite } from '../../src/agent/doctor/place.js';
 import { judgeSyncs } from '../../src/agent/doctor/probes.js';
 
@@ -62,6 +63,21 @@ describe("the doctor's judgement", () => {
     expect(judgeSkew('Redis', 4000, 0, 4500).verdict).to.equal('ok');
     expect(judgeSkew('Redis', 9000, 0, 1000).message).to.equal('Redis is 8s ahead of this host');
     expect(judgeSkew('Redis', 0, 3000, 3001).message).to.equal('Redis is 3s behind this host');
+  });
+
+  it('warns of a local pool on a network file system', () => {
+    const judge = (type) => judgeFileSystem({ type, options: new Map() }, { isShared: false, isLocal: true })[0];
+    expect(judge('ceph').message).to.include('is a network file system');
+    expect(judge('xfs').verdict).to.equal('ok');
+  });
+
+  it('asks for a host in another zone, and for an address that it can reach', () => {
+    expect(judgeZones('east', [{ id: 'b', zone: 'east' }], true).verdict).to.equal('warning');
+    expect(judgeZones('east', [{ id: 'b' }], true).verdict).to.equal('ok');
+    expect(judgeZones('east', [], false).verdict).to.equal('ok');
+    for (const address of [undefined, { path: '/a.sock' }, { host: '127.0.0.1', port: 1 }, { host: '::1', port: 1 }])
+      expect(judgeAddress(address).verdict).to.equal('warning');
+    expect(judgeAddress({ host: 'a.example', port: 1 }).verdict).to.equal('ok');
   });
 
   it('does not ask that a local pool be shared', () => {

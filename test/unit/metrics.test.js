@@ -41,6 +41,7 @@ describe('the monitor', () => {
       hosts: [{ id: 'a', state: 'up' }],
       counts: noCounts(),
       failedDisks: ['lost'],
+      waitingDisks: ['lost'],
       datastores: [{ name: 'slow', averageBytesPerSecond: 1, targetBytesPerSecond: 2, maxBytesPerSecond: 3 }],
       pools: [{ name: 'ssd', isLocal: false, capacityBytes: 100, usedBytes: 10, cacheBytes: 0 }],
       maxAgeMs: 1000,

@@ -4,7 +4,7 @@ import { countStreams } from '../../scheduler/storage-survey.js';
 import type { Kind } from '../../scheduler/streams.js';
 import type { AgentParts } from '../platform/parts.js';
 
-type ListNeeds = Pick<AgentParts, 'config' | 'membership' | 'election' | 'placement' | 'disks' | 'engine'>;
+type ListNeeds = Pick<AgentParts, 'config' | 'membership' | 'election' | 'placement' | 'disks' | 'engine' | 'storage'>;
 
 export function listStorage(needs: ListNeeds): StorageList {
   const { config, election, placement } = needs;
@@ -42,6 +42,7 @@ export function listStorage(needs: ListNeeds): StorageList {
       ...pool,
       zone: placement.zoneOf(pool.name),
       local: config.pools[pool.name]!.isLocal,
+      forOthers: needs.storage.heldPools.get(pool.name)?.space.forOthers,
     })),
     datastores: describe('datastore', config.datastores),
   };

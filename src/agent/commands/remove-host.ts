@@ -50,8 +50,8 @@ export async function removeHost(needs: Needs, id: string): Promise<void> {
   await Promise.allSettled(members.up().map((member) => peers.at(member.id)({ command: 'forgetHosts', hosts: ids })));
 }
 
-async function refuseIfOnlyHolder({ storage }: Needs, id: string, known: readonly string[]): Promise<void> {
-  if (storage.heldPools.size === 0) return;
+async function refuseIfOnlyHolder({ membership, storage }: Needs, id: string, known: readonly string[]): Promise<void> {
+  if (storage.heldPools.size === 0 && !membership.members.find(id)?.localPools) return;
   for (const { name, record } of await storage.listDisks()) {
     const holders = wholeHolders(record).filter((host) => known.includes(host));
     if (holders.length === 0 || holders.some((host) => host !== id)) continue;

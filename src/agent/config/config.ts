@@ -26,6 +26,7 @@ import { tlsSchema, type ListenSettings } from './listen-settings.js';
 import { parseCopies, placementSchema, type Copies } from './placement-settings.js';
 import { findFault, parseTimeZone, schedulesSchema } from './schedule-settings.js';
 import { named, scalar, section, yesOrNo } from './schema.js';
+import { ZONE_OF_LOCAL_POOL } from './warnings.js';
 
 export interface Config extends ListenSettings {
   readonly path: string;
@@ -140,9 +141,18 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
           : `there is no such datastore. Name one of: ${names.join(', ')}.`;
         if (message) context.addIssue({ code: 'custom', message, path: ['schedules', index] });
       }
-      const hasPeers = all.redis !== undefined && Object.values(all.pools).some((pool) => pool.local);
-      const lack = all.copies === 2 && !hasPeers && findLackOfZones(all.pools);
-      if (lack) context.addIssue({ code: 'custom', message: `${lack}. Add a pool in another zone.`, path: ['copies'] });
+      const local = Object.entries(all.pools).filter(([, pool]) => pool.local);
+      const lack = all.copies === 2 && findLackOfZones(all.pools, (pool) => all.redis && pool.local);
+      if (lack && all.redis && local.length > 0) {
+        for (const [name] of local.filter(([, pool]) => pool.zone !== undefined))
+          context.addIssue({ code: 'custom', message: ZONE_OF_LOCAL_POOL, path: ['pools', name, 'zone'] });
+      } else if (lack) {
+        const message =
+          local.length > 0
+            ? 'the second copy of a log in a local pool goes to another host, and without redis there is none. Add redis.'
+            : `${lack}. Add a pool in another zone.`;
+        context.addIssue({ code: 'custom', message, path: ['copies'] });
+      }
       if ((all.mirror.timeout ?? 0) >= all.ioTimeout) {
         const message = 'it must be shorter than ioTimeout, or requests would fail before a replica is given up.';
         context.addIssue({ code: 'custom', message, path: ['mirror', 'timeout'] });

@@ -69,7 +69,7 @@ export async function checkPoolId(
     return failure(
       check,
       `pool "${name}" should be at ${path}, but that directory holds ${found ? 'a different pool' : 'no pool'}`,
-      `Mount pool ${name} there.`,
+      `Mount pool ${name} there. If each host has a drive of its own there, add "local: true" to that pool.`,
     );
   if ((await unlessMissing(readdir(logDirectory(path, cluster, ''))))?.length)
     return failure(

@@ -63,9 +63,14 @@ export function judgeMounted(path: string, { point }: Mount, fstab: string): Res
   return ok('mounted', `${path} is on the mount ${point}`);
 }
 
-export function judgeFileSystem(mount: Mount, place: Pick<Place, 'isShared'>): Result[] {
+export function judgeFileSystem(mount: Mount, place: Pick<Place, 'isShared' | 'isLocal'>): Result[] {
   const { type, options } = mount;
   const check = 'file-system';
+  if (place.isLocal && [...NFS, ...CLUSTERED, 'cifs', 'smb3'].includes(type)) {
+    const message = `the pool is local, but ${type} is a network file system, so one failure may take both copies of a log`;
+    const fix = "Use a drive of this host's own. If all hosts mount this storage, remove local: true.";
+    return [warning(check, message, fix), ...judgeFileSystem(mount, { isShared: place.isShared })];
+  }
   if (isNfs(mount)) return judgeNfs(mount, place.isShared);
   const localLocks = findLocalLocks(mount, place.isShared);
   if (localLocks) return [localLocks];

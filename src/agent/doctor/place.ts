@@ -5,6 +5,7 @@ import { MOST_CONNECTIONS, MOST_STANDALONE_CONNECTIONS } from '../../frontend/co
 import { chooseSegmentBytes, nominalCapacity } from '../../log/layout.js';
 import { cacheDirectory, logDirectory } from '../../log/pool.js';
 import { sum } from '../../rate/share.js';
+import { heldPoolPath } from '../../storage/held-pool.js';
 import { MiB } from '../../util/units.js';
 import type { Config } from '../config/config.js';
 
@@ -61,10 +62,10 @@ export function descriptorsNeeded({ places, cluster }: Site): number {
   return segments + (cluster ? MOST_CONNECTIONS : MOST_STANDALONE_CONNECTIONS);
 }
 
-function placesOf({ cluster, catalog, pools, datastores, redis }: Config): Place[] {
+function placesOf({ cluster, catalog, copies, pools, datastores, redis }: Config): Place[] {
   const isShared = redis !== undefined;
-  // A local pool is write-through, and has its fence files in the catalog.
-  const stagedBytes = sum(Object.values(pools), (pool) => (pool.isLocal ? 0 : pool.capacity));
+  // With one copy, a disk in a local pool writes through, and has its fence files in the catalog.
+  const stagedBytes = sum(Object.values(pools), (pool) => (pool.isLocal && copies !== 2 ? 0 : pool.capacity));
   const holdsFences = Object.values(pools).some((pool) => pool.isLocal);
   return [
     { role: 'catalog', name: '', path: catalog, isShared, needsDirectIo: holdsFences, neededBytes: 16 * MiB },
@@ -77,7 +78,7 @@ function placesOf({ cluster, catalog, pools, datastores, redis }: Config): Place
       zone: zone ?? name,
       needsDirectIo: true,
       ownDirectories: isLocal
-        ? [join(path, 'local', cluster)]
+        ? [join(path, 'local', cluster), heldPoolPath(path, cluster, '')]
         : [logDirectory(path, cluster, ''), cacheDirectory(path, cluster, '')],
       neededBytes: capacity,
     })),

@@ -16,6 +16,11 @@ const failedDisk = oneForEach(
   (name) => ({ disk: name }),
 );
 
+const waitingDisk = oneForEach(
+  ({ readings }) => readings.waitingDisks ?? [],
+  (name) => ({ disk: name }),
+);
+
 const degraded = oneForEach(
   ({ disks }) => disks.filter((it) => it.degraded).map(({ name, degraded }) => ({ name, ...degraded! })),
   ({ name, failedPool, failurePoint, backfill }) => ({
@@ -32,6 +37,7 @@ function status(name: string, help: string, valueOf: (status: DiskStatus) => num
 
 export const DISK_FAMILIES = [
   failedDisk('disk_unavailable', '1 for a disk that this host has failed to open.', () => 1),
+  waitingDisk('disk_waiting_for_copies', '1 for a disk of whose log this host reaches no whole copy.', () => 1),
   degraded('disk_degraded', '1 for a disk whose log has whole replicas in too few zones.', () => 1),
   degraded('disk_backfill_ratio', "How much of a degraded disk's new replica is there, from 0 to 1.", ({ backfill }) =>
     backfill?.totalBytes ? backfill.copiedBytes! / backfill.totalBytes : 0,

@@ -1,4 +1,5 @@
 /** What an agent can say of itself at once, without asking storage or another host. */
+import type { HeldForOthers } from '../../api/results.js';
 import type { Degraded } from '../../api/status.js';
 import type { Mode } from '../../catalog/record.js';
 import type { HostState } from '../../cluster/members.js';
@@ -23,6 +24,8 @@ export interface Readings {
   readonly counts: Readonly<Counts>;
   /** The disks that are not open here because opening them failed or their records cannot be read. */
   readonly failedDisks: readonly string[];
+  /** Those among them for which no whole replica of the log is within reach. */
+  readonly waitingDisks?: readonly string[];
   readonly datastores: readonly DatastoreReading[];
   /** The space that this host's logs and cache take. The capacity is for the whole cluster, unless the pool is local. */
   readonly pools: readonly {
@@ -31,6 +34,8 @@ export interface Readings {
     readonly capacityBytes: number;
     readonly usedBytes: number;
     readonly cacheBytes: number;
+    /** Only for a cluster's local pool. */
+    readonly forOthers?: HeldForOthers;
   }[];
   readonly maxAgeMs: number;
   /** Each may be read only as its turn comes, so that a scrape can rest in between. Go through them only once. */

@@ -1,10 +1,10 @@
 /** What a cluster's agent can say of itself at once. The metrics and the status are both made from these readings. */
 import type { Degraded } from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
+import { hostOf } from '../../catalog/host-pools.js';
 import { entryOf } from '../../cluster/messages.js';
 import type { HostDisk } from '../../host/host-disk.js';
 import { sum } from '../../rate/share.js';
-import type { Placement } from '../../scheduler/placement.js';
 import type { RateControl } from '../../scheduler/rate-control.js';
 import type { Progress } from '../../util/progress.js';
 import type { DatastoreReading, OpenDiskReading, Readings } from '../metrics/readings.js';
@@ -42,6 +42,7 @@ export function readCluster(sources: StatusSources): Readings {
     hosts: membership.members.all().filter((member) => member.address !== '' || member.id === membership.id),
     counts: engine.counts,
     failedDisks: [...new Set([...failedToOpen, ...unreadable])],
+    waitingDisks: [...disks.values()].filter((disk) => disk.failure?.lacksReplica).map((disk) => disk.name),
     datastores: readDatastores(rates),
     pools: Object.entries(config.pools).map(([name, { capacity, isLocal }]) => ({
       name,
@@ -49,14 +50,15 @@ export function readCluster(sources: StatusSources): Readings {
       capacityBytes: capacity,
       usedBytes: entryOf(rates.pacing.report.pools, name)?.usedBytes ?? 0,
       cacheBytes: cacheBytes.get(name)!,
+      forOthers: storage.heldPools.get(name)?.space.forOthers,
     })),
     maxAgeMs: config.destage.maxAgeMs,
     disks: readOpenDisks(sources),
   };
 }
 
-function* readOpenDisks({ disks, placement }: StatusSources): Iterable<OpenDiskReading> {
-  for (const disk of disks.values()) {
+function* readOpenDisks(sources: StatusSources): Iterable<OpenDiskReading> {
+  for (const disk of sources.disks.values()) {
     if (!disk.owned) continue;
     const control = disk.owned.control.snapshots;
     const listed = control.list();
@@ -65,7 +67,7 @@ function* readOpenDisks({ disks, placement }: StatusSources): Iterable<OpenDiskR
       usedBytes: sum(listed, (it) => it.usedBytes),
       isFailing: control.failure !== undefined,
     };
-    yield Object.assign(readOpenDisk(placement, disk), { snapshots });
+    yield Object.assign(readOpenDisk(sources, disk), { snapshots });
   }
 }
 
@@ -84,7 +86,7 @@ export function readDatastores(rates: RateControl): DatastoreReading[] {
 }
 
 /** The disk must be open on this host. */
-export function readOpenDisk(placement: Placement, { name, owned, writers }: HostDisk): OpenDiskReading {
+export function readOpenDisk(sources: StatusSources, { name, owned, writers }: HostDisk): OpenDiskReading {
   const { device, control } = owned!;
   const { priority, mode } = control.policy;
   return {
@@ -95,20 +97,22 @@ export function readOpenDisk(placement: Placement, { name, owned, writers }: Hos
     mode,
     sizeBytes: device.sizeBytes,
     connections: writers.sessions.size,
-    degraded: describeDegraded(placement, control.latest.record, control.replicas.report().backfill),
+    degraded: describeDegraded(sources, control.latest.record, control.replicas.report().backfill),
     control,
   };
 }
 
 /** Gives null if the log has complete replicas in as many zones as it should. Only the owner knows of a backfill. */
 export function describeDegraded(
-  placement: Placement,
+  { membership, placement }: StatusSources,
   { pools, shared }: ClusterEntry['record'],
   backfill?: Progress,
 ): Degraded | null {
   const { copies, failure } = shared;
   const partial = shared.pools[pools.findIndex((replica) => replica.fromEpoch)];
-  const whole = shared.pools.filter((pool) => pool !== partial);
+  // A replica is given up only by an owner that misses it, and a disk may have no owner.
+  const absentHosts = shared.pools.flatMap((pool) => hostOf(pool) ?? []).filter((it) => membership.members.isGone(it));
+  const whole = shared.pools.filter((pool) => pool !== partial && !absentHosts.includes(hostOf(pool) ?? ''));
   if (placement.countZones(whole) >= copies) return null;
   const inOneZone = whole.length > 1 ? `Both copies of its log are in zone ${placement.zoneOf(whole[0]!)}.` : null;
   const { doneBytes: copiedBytes = null, totalBytes = null } = backfill ?? {};
@@ -116,6 +120,7 @@ export function describeDegraded(
     failedPool: failure?.pool ?? null,
     failurePoint: failure ? { sequence: failure.sequence, time: new Date(failure.timeMs).toISOString() } : null,
     cause: failure?.cause ?? inOneZone,
+    ...(absentHosts.length > 0 && { absentHosts }),
     backfill: partial === undefined ? null : { pool: partial, copiedBytes, totalBytes },
   };
 }

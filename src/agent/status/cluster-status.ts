@@ -10,7 +10,7 @@ import {
   type Status,
 } from '../../api/status.js';
 import type { ClusterEntry } from '../../catalog/catalog.js';
-import { isOnHosts, parseHostPool } from '../../catalog/host-pools.js';
+import { awaitedHolders, hostPool, isOnHosts, parseHostPool } from '../../catalog/host-pools.js';
 import { datastoresOf, pageMapOf } from '../../catalog/page-map.js';
 import { mayHaveStagedWrites, type SharedState } from '../../catalog/record.js';
 import { findMove, NO_HISTORY } from '../../catalog/snapshots.js';
@@ -29,7 +29,7 @@ import { withOwnersFigures } from './from-readings.js';
 export function describeOwnDisks(sources: StatusSources): DiskReport[] {
   return sources.disks.owned().map((disk) => {
     const { copies, latest, replicas, settings, snapshots, waitsFor } = disk.owned!.control;
-    const open = readOpenDisk(sources.placement, disk);
+    const open = readOpenDisk(sources, disk);
     const progress = copies.moveProgress() ?? replicas.report().backfill;
     const stored = {
       ...describeEntry(sources, latest),
@@ -54,12 +54,18 @@ export async function describeCluster(sources: StatusSources, scope: InventorySc
   const wanted = open.answers.filter(({ name }) => scope.disks?.includes(name) ?? true);
   const disks = describeDisks(sources, entries, wanted);
   const all = membership.members.all();
-  const describe = ({ id, state, address, closed }: Member): HostReport => ({
+  const describe = ({ id, state, address, closed, localPools, zone = id }: Member): HostReport => ({
     id,
     state,
     address,
     disks: disks.filter((disk) => disk.owner === id).length,
     evacuated: closed && state === 'up',
+    ...(localPools && {
+      zone,
+      copies: disks.filter((disk) =>
+        disk.replicas?.some((it) => it.host === id && disk.pools.includes(hostPool(it.pool, id))),
+      ).length,
+    }),
   });
   return {
     cluster: config.cluster,
@@ -86,7 +92,7 @@ function describeDisks(sources: StatusSources, entries: ClusterEntry[], open: Di
   for (const entry of entries) {
     const listed = describeEntry(sources, entry);
     const live = reports.get(entry.name);
-    if (!live) reports.set(entry.name, { ...listed, error: sources.disks.get(entry.name)?.failure?.message });
+    if (!live) reports.set(entry.name, { ...listed, ...describeWhyClosed(sources, entry) });
     else if (live.epoch === listed.epoch) {
       reports.set(entry.name, {
         ...live,
@@ -98,6 +104,20 @@ function describeDisks(sources: StatusSources, entries: ClusterEntry[], open: Di
     }
   }
   return [...reports.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+/** That a disk waits for its hosts follows from the catalog and the heartbeats, so it shows before anybody tries to open it. */
+function describeWhyClosed(
+  { disks, membership, storage }: StatusSources,
+  { name, record }: ClusterEntry,
+): Pick<DiskReport, 'error' | 'waitsForHosts'> {
+  const waitsForHosts = awaitedHolders(record, membership.members);
+  if (waitsForHosts.length === 0) return { error: disks.get(name)?.failure?.message };
+  const error =
+    `It waits for host ${waitsForHosts.join(' or ')}, since no other host has a whole copy of its staged writes. Start the ` +
+    'agent there. If no copy is left, give those writes up with: ' +
+    `forebay recover --discard-staged ${storage.locationOf(name).commandArguments}`;
+  return { error, waitsForHosts };
 }
 
 /**
@@ -119,7 +139,7 @@ function findUnreadHosts({ config, membership }: StatusSources, disks: readonly 
 }
 
 function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): DiskReport {
-  const { listeners, placement } = sources;
+  const { listeners } = sources;
   const { datastore, pools, copies, allow, writer, placed, labels = {}, vm, history = NO_HISTORY } = record.shared;
   const pageMap = pageMapOf(record);
   const { rewindMs = 0, ...policy } = policyOf(sources, record.shared);
@@ -138,7 +158,7 @@ function describeEntry(sources: StatusSources, { name, record }: ClusterEntry): 
     pools,
     copies,
     ...(isOnHosts(record.shared) && { replicas: describeReplicas(sources.membership.members, record) }),
-    degraded: describeDegraded(placement, record),
+    degraded: describeDegraded(sources, record),
     image: record.image,
     ...policy,
     rewindWindowSeconds: rewindMs / 1000,

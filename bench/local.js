@@ -53,12 +53,14 @@ const EVENTS = [
     key: 'handover',
     name: 'longest write, handover to the peer',
     target: 0.5,
+    isAtEachBacklog: true,
     measure: (hosts, { owner, peer }) => longestWriteMs(hosts, owner, () => moveTo(hosts, peer)),
   },
   {
     key: 'handover-away',
     name: 'longest write, handover to a host with no copy',
     target: 0.5,
+    isAtEachBacklog: true,
     measure: (hosts, { owner, spare }) => longestWriteMs(hosts, owner, () => moveTo(hosts, spare)),
   },
   {
@@ -167,10 +169,12 @@ async function pauses(box, events, { runs }) {
   await hosts.create('a', 'vm', 8 * GiB);
   const rows = [['when hosts change', 'dirty', '', 'seconds', 'target', '']];
   for (const [at, dirtyBytes] of BACKLOGS.entries()) {
+    const chosen = events.filter(({ isAtEachBacklog }) => isAtEachBacklog || at === 0);
+    if (chosen.length === 0) break;
     const stagedBytes = BACKLOGS[at - 1] ?? 0;
     const range = { offset: stagedBytes * 4, size: (dirtyBytes - stagedBytes) * 4, io_size: dirtyBytes - stagedBytes };
     await box.fio(hosts.uri((await settle(hosts)).owner, 'vm'), { ...DEEP.job, ...range });
-    for (const { name, measure, target } of events) {
+    for (const { name, measure, target } of chosen) {
       const times = [];
       for (let run = 0; run < runs; run++) times.push(await measure(hosts, await settle(hosts)));
       console.error(`${name}, ${formatSize(dirtyBytes)} dirty: ${times.map(Math.round).join(' ')} ms`);

@@ -37,7 +37,7 @@ install_demo_tools() {
 install_tools() {
   find_missing qemu-io:qemu-utils qemu-system-x86_64:qemu-system-x86 nbdkit:nbdkit nbdinfo:libnbd-bin fio:fio \
     e2fsck:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs cpio:cpio fsfreeze:util-linux losetup:mount ip:iproute2 script:bsdutils git:git \
-    fincore:util-linux-extra redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus
+    fincore:util-linux-extra python3:python3 redis-server:redis-server openssl:openssl chromium:chromium prometheus:prometheus promtool:prometheus
   [ -n "$missing" ] || [ ! -d .cache/guest ] || return 0
   had_prometheus=$(command -v prometheus || true)
   install_missing "fetch a guest kernel${missing:+ and to install:$missing}"

@@ -29,7 +29,6 @@ describe('a disk on local pools with two copies', () => {
     // The hosts share this machine, but each keeps its replicas in a folder of its own.
     rmSync(box.path('nvme/copies/test/a'), { recursive: true });
     expect(readFileSync(box.path('slow/vm.raw')).includes(3)).to.equal(false);
-    await cluster.untilOwned('vm', 'b');
     const reads = ['1 0 4k', '2 4k 4k', '1 8k 1016k', '0 1M 64k', '1 1088k 7104k', '0 8M 7M', '3 15M 4k'];
     await cluster.qemuIo('b', 'vm', ...reads.map((it) => `read -P ${it}`));
   });

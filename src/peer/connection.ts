@@ -33,6 +33,8 @@ export interface Peer {
   readonly lateMs: number;
   /** Whether the process that was reached is known to have ended. TCP may take minutes to find that out. */
   hasEnded(): boolean;
+  /** Is told of the data in each request. */
+  onSend?(bytes: number): void;
 }
 
 interface Pending {
@@ -82,6 +84,7 @@ export class PeerConnection {
       const id = (this.lastId = (this.lastId + 1) >>> 0);
       this.pending.set(id, { sentAtTick: this.ticks, bytes, resolve, reject });
       this.pendingBytes += bytes;
+      if (data) this.peer.onSend?.(data.length);
       sendFrame(this.inbox.socket, { id, message: request, data });
       if (!this.isTicking) this.scheduleTick();
     });

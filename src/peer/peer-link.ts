@@ -28,6 +28,8 @@ export interface LinkSettings {
 }
 
 export class PeerLink {
+  /** The data of all its requests so far. */
+  sentBytes = 0;
   private current: PeerConnection | undefined;
   private connecting: Promise<PeerConnection> | undefined;
   private isClosed = false;
@@ -82,9 +84,10 @@ export class PeerLink {
       },
       (opened, flags) => askForOption(opened, Option.logCopies, payload, flags).then(() => opened),
     );
+    const onSend = (bytes: number): void => void (this.sentBytes += bytes);
     const hasEnded = (): boolean => network.isGone(host) || network.find(host)?.run !== run;
     const limits = { timeoutMs: settings.ioTimeoutMs, lateMs: settings.mirror.timeoutMs };
-    this.current = new PeerConnection(clock, inbox, { host, ...limits, hasEnded });
+    this.current = new PeerConnection(clock, inbox, { host, ...limits, onSend, hasEnded });
     if (this.isClosed) this.close();
     return this.current;
   }

@@ -46,6 +46,10 @@ export class PeerPools {
     };
   }
 
+  get sentBytes(): number {
+    return [...this.links.values()].reduce((sum, { control, data }) => sum + control.sentBytes + data.sentBytes, 0);
+  }
+
   close(): void {
     this.isClosed = true;
     for (const { control, data } of this.links.values()) for (const link of [control, data]) link.close();

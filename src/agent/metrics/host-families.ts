@@ -37,6 +37,7 @@ export const HOST_FAMILIES = [
   ),
   host('moves_total', 'Images that this host has moved between datastores.', (it) => it.counts.moves),
   host('helped_bytes_total', 'Bytes destaged for busy owners.', (it) => it.counts.helpedBytes),
+  host('peer_sent_bytes_total', 'Bytes sent to copies of logs on other hosts.', (it) => it.sentToPeersBytes ?? 0),
   host('max_dirty_age_seconds', 'The longest that data should stay dirty.', (it) => it.maxAgeMs / 1000),
   host('process_start_time_seconds', 'When the agent started, in Unix time.', () => performance.timeOrigin / 1000),
   host('process_resident_memory_bytes', "The agent's resident memory.", () => process.memoryUsage.rss()),

@@ -22,6 +22,7 @@ export interface Readings {
   /** Every host that this one knows of, including itself. */
   readonly hosts: readonly { readonly id: string; readonly state: HostState }[];
   readonly counts: Readonly<Counts>;
+  readonly sentToPeersBytes?: number;
   /** The disks that are not open here because opening them failed or their records cannot be read. */
   readonly failedDisks: readonly string[];
   /** Those among them for which no whole replica of the log is within reach. */

@@ -22,6 +22,7 @@ export type StatusSources = Pick<
   | 'engine'
   | 'disks'
   | 'peers'
+  | 'peerPools'
   | 'rates'
   | 'listeners'
 >;
@@ -41,6 +42,7 @@ export function readCluster(sources: StatusSources): Readings {
     term: election.knownTerm,
     hosts: membership.members.all().filter((member) => member.address !== '' || member.id === membership.id),
     counts: engine.counts,
+    sentToPeersBytes: sources.peerPools?.sentBytes,
     failedDisks: [...new Set([...failedToOpen, ...unreadable])],
     waitingDisks: [...disks.values()].filter((disk) => disk.failure?.lacksReplica).map((disk) => disk.name),
     datastores: readDatastores(rates),

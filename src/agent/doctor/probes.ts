@@ -41,8 +41,12 @@ export async function* probe(directory: string, place: Place, isRemote: boolean)
     if (isRemote) yield await compareClock(file);
     if (place.role === 'datastore' || place.role === 'directory') yield await tryHole(file);
   } finally {
-    await file?.close().catch(ignore);
-    if (file) for (const name of [`${path}.link`, path]) await rm(name, { force: true });
+    // While the file is open, its file system cannot be unmounted with the names still in it.
+    try {
+      if (file) for (const name of [`${path}.link`, path]) await rm(name, { force: true });
+    } finally {
+      await file?.close().catch(ignore);
+    }
   }
 }
 

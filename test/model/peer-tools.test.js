@@ -52,11 +52,16 @@ describe("the operator's view of a log on two hosts", () => {
   it('never gets a copy that was given up back from a rebuild, however slow the backups are', () =>
     play(2, async (scene, { owner, peer }) => {
       const { site } = scene;
-      const heal = scene.trouble(/forebay-records/, { delayMs: 2000 });
-      peer.cutPower();
+      scene.guest.reconnect(owner);
       await scene.work(1, 'write');
-      owner.cutPower();
-      heal();
+      // The write waits only for the peer, so it can be answered as soon as that copy is given up.
+      const cures = [
+        scene.trouble(/forebay-records/, { delayMs: 2000 }),
+        scene.trouble(/\.seg$/, { delayMs: 60_000 }, peer),
+      ];
+      await scene.guest.model.change(scene.guest, 'write', 0, 512);
+      for (const host of [owner, peer]) host.cutPower();
+      for (const cure of cures) cure();
       Object.assign(site, { isCatalogMisplaced: true, wasCatalogLost: true });
       replaceCatalog(site, []);
       expect((await rebuildCatalog(site)).problems).to.deep.equal([]);

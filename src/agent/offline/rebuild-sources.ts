@@ -136,7 +136,10 @@ export async function findUnaccounted(
   { logs, datastorePaths }: Sources,
   entries: readonly CatalogEntry[],
 ): Promise<Problem[]> {
-  const why = 'no whole record of that disk was found. A cluster at format level 1 has no backups.';
+  const hasLocalPools = Object.values(config.pools).some(({ isLocal }) => isLocal);
+  const why =
+    'no whole record of that disk was found. A cluster at format level 1 has no backups.' +
+    (hasLocalPools ? ' A disk in local pools is found only if its image is a file directly in a datastore.' : '');
   const ids = new Set(entries.map(({ record }) => record.id));
   const problems: Problem[] = logs
     .filter(({ diskId }) => !ids.has(diskId))

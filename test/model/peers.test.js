@@ -3,6 +3,7 @@ import { expect } from 'chai';
 import { sleep } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { joinForRecovery } from '../soak/batches.js';
+import { rebuildCatalog, replaceCatalog } from '../soak/mistakes.js';
 import { Scene } from '../soak/scene.js';
 import { fill } from '../soak/steps.js';
 import { ownedDisk } from '../support/insides.js';
@@ -324,6 +325,18 @@ describe('a log on two hosts', () => {
         await untilWriteBack(scene);
       }));
   }
+
+  it('is served after its lost catalog was rebuilt, which calls no log missing', () =>
+    play(2, async (scene) => {
+      const { site } = scene;
+      for (const host of site.hosts) host.kill();
+      site.isCatalogMisplaced = true;
+      replaceCatalog(site, []);
+      expect((await rebuildCatalog(site)).problems).to.deep.equal([]);
+      site.isCatalogMisplaced = false;
+      await Promise.all(site.hosts.map((host) => host.start()));
+      await scene.expectWhole();
+    }));
 
   it('lets host remove take a holder away only while another has a copy', () =>
     play(3, async (scene, { a, b, c }) => {

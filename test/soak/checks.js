@@ -109,7 +109,20 @@ export class Checks {
     const watched = { sizeBytes: device.sizeBytes, concurrency: device.concurrency, close: () => device.close() };
     for (const method of ['read', 'write', 'zero', 'trim', 'flush', 'extents'])
       watched[method] = (...given) => device[method](...given).then(checkResult, checkError);
+    if (site.isOnHosts) watched.write = this.#checkingZones(owned, watched.write);
     return watched;
+  }
+
+  /** A log on hosts writes back only while it has replicas in two zones. */
+  #checkingZones(owned, write) {
+    const { site } = this;
+    return async (...given) => {
+      const { name, pools } = insidesOf(owned);
+      const zones = new Set(pools.map((pool) => site.zoneOf(pool)));
+      await write(...given);
+      if (zones.size < 2 && !insidesOf(owned).writesThrough)
+        site.fail(`promise 1: ${name} wrote back while its log was only in ${pools}`);
+    };
   }
 
   expectHalt({ id, process }, { control }) {

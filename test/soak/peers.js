@@ -135,6 +135,21 @@ export const PEER_FAULTS = {
     await lasting(site);
     void second.start();
   }),
+  /** The operator removes a host that is off. It joins again all the same, with what its SSD holds. */
+  hostRemoved: onPair(async (site, struck, pair) => {
+    const { hosts, random } = site;
+    const host = random.pick([pair.owner, pair.peer]);
+    if (host.isDestroyed) return;
+    host.cutPower();
+    host.isDestroyed = true;
+    await lasting(site, random.pick([4000, 6000, 9000]));
+    const removing = random
+      .pick(hosts.filter((it) => it !== host))
+      .command({ command: 'removeHost', host: host.id }, struck);
+    await Promise.all([removing, lasting(site)]);
+    host.isDestroyed = false;
+    void host.start();
+  }),
   /** They return one by one, in any order. */
   bothAway: onPair(async (site, struck, { owner, peer }) => {
     if (owner.isRunning && peer.isRunning) struck();

@@ -51,6 +51,8 @@ export function insidesOf(owned) {
     get hasLostReplica() {
       return replicas.report().hasLostReplica;
     },
+    /** It may still be catching up with a backlog. */
+    writesThrough: staged.writeThrough !== undefined,
     staged,
     log: staged.log,
     writer: staged.writer,

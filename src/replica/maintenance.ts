@@ -39,11 +39,21 @@ export class ReplicaMaintenance {
     this.tasks.repeat('check the replicas of the log', CHECK_EVERY_MS, (signal) =>
       retry(env.clock, () => this.check(), { signal, pauseMs: (failures) => backoffMs(failures + 1) }),
     );
+    this.tasks.repeat('look for a successor', CHECK_EVERY_MS, () => this.lookForSuccessor());
     this.tasks.start();
   }
 
   stop(): void {
     void this.tasks.stop();
+  }
+
+  /**
+   * A successor may have removed the replica that it sealed, while the other has failed. No fence file can then tell this owner
+   * that it was replaced, and it would hold its clients for ever. So an owner without a lease asks the catalog.
+   */
+  private async lookForSuccessor(): Promise<void> {
+    const { lease } = this.log;
+    if (!lease.isHeld && (await this.replicated.isReplaced())) lease.forfeit();
   }
 
   /** Writes go on succeeding in the open files of a pool that was wiped, so only a check finds that out. */

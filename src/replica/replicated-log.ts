@@ -11,7 +11,7 @@ import { sum } from '../rate/share.js';
 import type { LogLocation } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { finishesWithin } from '../util/clock.js';
-import { assert, errorMessage, ForebayError, isBug } from '../util/errors.js';
+import { assert, errorMessage, ForebayError, ignoreUnlessBug, isBug } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { isWorthLogging, retry } from '../util/retry.js';
 import { reportBug } from '../util/task.js';
@@ -48,7 +48,7 @@ export class ReplicatedLog implements LogLocation {
   constructor(
     private readonly env: Environment,
     private readonly parts: Replication,
-    private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'first' | 'change'>,
+    private readonly record: Pick<RecordWriter<ClusterEntry>, 'name' | 'first' | 'change' | 'read'>,
     private readonly replicas: LogReplicas,
   ) {
     this.set = replicas.set;
@@ -112,6 +112,17 @@ export class ReplicatedLog implements LogLocation {
     if (!isDrained) return;
     const removals = this.set.members.map(({ files, directory }) => files.remove(directory));
     await finishesWithin(this.env.clock, this.parts.config.mirror.timeoutMs, Promise.allSettled(removals));
+  }
+
+  /** Whether the catalog shows that another host has claimed the disk. A record that cannot be read shows nothing. */
+  isReplaced(): Promise<boolean> {
+    return this.record.read().then(
+      () => false,
+      (error: unknown) => {
+        ignoreUnlessBug(error);
+        return error instanceof CatalogConflictError;
+      },
+    );
   }
 
   /** Stores that a replica has been backfilled. */

@@ -6,7 +6,7 @@ import { joinForRecovery } from '../soak/batches.js';
 import { rebuildCatalog, replaceCatalog } from '../soak/mistakes.js';
 import { Scene } from '../soak/scene.js';
 import { fill } from '../soak/steps.js';
-import { ownedDisk } from '../support/insides.js';
+import { ownedDisk, reopenDisk } from '../support/insides.js';
 import { failureOf } from '../support/seeds.js';
 
 const TAKEOVER_MS = 8000;
@@ -227,6 +227,24 @@ describe('a log on two hosts', () => {
       await failureOf(device.write(0, late));
       await scene.until('the old owner to give the disk up', () => !ownedDisk(a.agent, 'vm1'));
       expect(changes().filter(([, { bytes }]) => bytes.includes(late.subarray(0, 512)))).to.deep.equal([]);
+      await scene.expectWhole();
+    }));
+
+  it('is given up by a paused owner that wakes to find no fence file that could tell it of its successor', () =>
+    play(2, async (scene, { a, b }) => {
+      const { guest, site } = scene;
+      a.process.pause();
+      site.wipe('ssd@a');
+      guest.reconnect(b);
+      await fill(scene);
+      await b.command({ command: 'drain', disk: 'vm1' });
+      await reopenDisk(b.agent, 'vm1');
+      // The old owner's connection ends, and with it the file that it had open on the peer.
+      b.kill();
+      await b.start();
+      a.process.resume();
+      await scene.until('the old owner to give the disk up', () => !ownedDisk(a.agent, 'vm1'));
+      guest.reconnect(a);
       await scene.expectWhole();
     }));
 

@@ -19,7 +19,7 @@ import { BackgroundTask } from '../util/task.js';
 import { MiB } from '../util/units.js';
 import { Batches } from './batches.js';
 import type { DestagerParts, Destaging } from './destaging.js';
-import { Drains } from './drains.js';
+import { Drains, LockTakenError } from './drains.js';
 import type { DestageHook } from './hook.js';
 import type { DestageOrder } from './round.js';
 import { Rounds } from './rounds.js';
@@ -59,6 +59,8 @@ export class Destager implements Outflow, Destaging {
   errors = 0;
   /** A request for the image's lock is under way. That includes the time for which `fenceCommand` runs. */
   isLocking = false;
+  /** When it last found that another host has the image's lock. */
+  lockTakenAtMs = -Infinity;
 
   private readonly log: Log;
   private readonly task: BackgroundTask;
@@ -309,6 +311,7 @@ export class Destager implements Outflow, Destaging {
       return lock;
     } catch (error) {
       this.lastLockError = error;
+      if (error instanceof LockTakenError) this.lockTakenAtMs = this.env.clock.nowMs();
       throw error;
     } finally {
       this.isLocking = false;

@@ -6,6 +6,7 @@ import { mayHaveStagedWrites, type Owner } from '../catalog/record.js';
 import type { Delegator } from '../destage/delegated-round.js';
 import type { BlockDevice } from '../io/block-device.js';
 import type { Environment } from '../io/environment.js';
+import type { Lock } from '../io/files.js';
 import { Traffic } from '../log/io-priority.js';
 import { nominalCapacity } from '../log/layout.js';
 import { cacheDirectory } from '../log/pool.js';
@@ -211,6 +212,12 @@ export class Engine {
     // If this disk has just halted here, its last round may still hold the image's lock. The guard would blame a stuck
     // host for that, so it asks for the lock only once the halted disk has closed.
     const halted = this.halting.get(name);
+    const lockImage = async (): Promise<Lock> => {
+      const lock = await guard.lock();
+      // Each round checks the lease next.
+      if (onHosts) await replicated!.forfeitIfReplaced();
+      return lock;
+    };
     const parts = { scope, record, image, pool, replication, replicated, vmGroups, counts: this.counts };
     const disk: LeasedDisk = await scope.open(
       (replicas ?? pool).env.files,
@@ -227,7 +234,7 @@ export class Engine {
         poolPath: pool.path,
         // This only decides the size of the segments. The plan sets the real capacity.
         capacityBytes: nominalCapacity(pool.capacity),
-        lockImage: () => halted?.then(() => guard.lock()) ?? guard.lock(),
+        lockImage: () => halted?.then(lockImage) ?? lockImage(),
         // A helper would have to fetch each round from another host, which saves the owner nothing.
         delegator: onHosts ? undefined : this.hooks.delegatorFor?.({ name, env, suspect: (it) => guard.suspect(it) }),
         journal: journalPlaceOf(needs.images, record.first, image.tryLockRound !== undefined),

@@ -2,8 +2,9 @@ import type { ClusterEntry } from '../catalog/catalog.js';
 import type { RecordWriter } from '../catalog/record-writer.js';
 import type { Owner } from '../catalog/record.js';
 import type { Image } from '../datastore/file-device.js';
+import { LockTakenError } from '../destage/drains.js';
 import { NO_LOCK, type Lock } from '../io/files.js';
-import { ForebayError, ignore } from '../util/errors.js';
+import { ignore } from '../util/errors.js';
 import { retry } from '../util/retry.js';
 import type { EngineNeeds } from './needs.js';
 
@@ -93,7 +94,7 @@ export class ImageGuard {
         giveUp: (_, failures) => failures >= TRIES_AFTER_FENCING,
       });
     }
-    throw new ForebayError(
+    throw new LockTakenError(
       `${holder} stopped in the middle of a destage round and still holds the lock on ` +
         `${this.record.first.record.image}. Destaging waits until it wakes or is powered off`,
     );

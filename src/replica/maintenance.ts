@@ -52,8 +52,7 @@ export class ReplicaMaintenance {
    * that it was replaced, and it would hold its clients for ever. So an owner without a lease asks the catalog.
    */
   private async lookForSuccessor(): Promise<void> {
-    const { lease } = this.log;
-    if (!lease.isHeld && (await this.replicated.isReplaced())) lease.forfeit();
+    if (!this.log.lease.isHeld) await this.replicated.forfeitIfReplaced();
   }
 
   /** Writes go on succeeding in the open files of a pool that was wiped, so only a check finds that out. */

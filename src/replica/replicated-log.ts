@@ -11,13 +11,16 @@ import { sum } from '../rate/share.js';
 import type { LogLocation } from '../staging/open.js';
 import type { StagedDisk } from '../staging/staged-disk.js';
 import { finishesWithin } from '../util/clock.js';
-import { assert, errorMessage, ForebayError, ignoreUnlessBug, isBug } from '../util/errors.js';
+import { assert, errorMessage, ForebayError, ignore, isBug } from '../util/errors.js';
 import { Semaphore } from '../util/parallel.js';
 import { isWorthLogging, retry } from '../util/retry.js';
 import { reportBug } from '../util/task.js';
 import { nearestFirst, type LogReplicas, type PoolReplica } from './log-replicas.js';
 import type { Replication } from './replication.js';
 import { stalePools } from './spares.js';
+
+/** An owner that seemed dead has been out of touch with the catalog for much longer than this. */
+const LOOK_EVERY_MS = 1000;
 
 /**
  * Keeps the catalog's list of a log's replicas true for one epoch. Replicas are added and retired only while the disk
@@ -44,6 +47,9 @@ export class ReplicatedLog implements LogLocation {
   private isMoveCalledOff = false;
   private recoveredEnd = START_OF_LOG;
   private disk: StagedDisk | undefined;
+  /** The start of the last read that found this owner in the catalog. A suspended host's monotonic clock stands still. */
+  private lookedAt = { nowMs: -Infinity, wallMs: -Infinity };
+  private looking: Promise<void> | undefined;
 
   constructor(
     private readonly env: Environment,
@@ -114,15 +120,27 @@ export class ReplicatedLog implements LogLocation {
     await finishesWithin(this.env.clock, this.parts.config.mirror.timeoutMs, Promise.allSettled(removals));
   }
 
-  /** Whether the catalog shows that another host has claimed the disk. A record that cannot be read shows nothing. */
-  isReplaced(): Promise<boolean> {
-    return this.record.read().then(
-      () => false,
+  /**
+   * Ends the lease if the catalog shows that another host has claimed the disk. The fence files do not always show that:
+   * `recover --discard-staged` reaches none in the pools of hosts that are away. A catalog that hangs or fails shows nothing,
+   * and holds the caller up only once.
+   */
+  async forfeitIfReplaced(): Promise<void> {
+    const { clock } = this.env;
+    const { nowMs, wallMs } = this.lookedAt;
+    if (clock.nowMs() - nowMs < LOOK_EVERY_MS && Math.abs(clock.wallMs() - wallMs) < LOOK_EVERY_MS) return;
+    if (this.looking) return this.looking;
+    const startedAt = { nowMs: clock.nowMs(), wallMs: clock.wallMs() };
+    const reading = this.record.read().then(
+      () => void (this.lookedAt = startedAt),
       (error: unknown) => {
-        ignoreUnlessBug(error);
-        return error instanceof CatalogConflictError;
+        if (isBug(error)) reportBug(this.env, error, "read the disk's record");
+        if (error instanceof CatalogConflictError) this.disk?.log.lease.forfeit();
       },
     );
+    this.looking = finishesWithin(clock, this.parts.config.mirror.timeoutMs, reading).then(ignore);
+    void reading.then(() => (this.looking = undefined));
+    return this.looking;
   }
 
   /** Stores that a replica has been backfilled. */

@@ -11,7 +11,7 @@ import type { Environment } from '../io/environment.js';
 import { forgetIssued } from '../log/issued.js';
 import type { StoredLog } from '../log/layout.js';
 import { refuseNewerLog } from '../log/newer.js';
-import { ignore, unlessMissing } from '../util/errors.js';
+import { ignore } from '../util/errors.js';
 import type { Range } from '../util/range-set.js';
 import { checkImage } from './image-check.js';
 import { inspectLog, readWhatIsWhole, type Loss } from './inspect.js';
@@ -78,8 +78,17 @@ export async function salvage(
   await image.flush();
   await forgetLog(writer, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
 
-  const keptAt = losses.length > 0 ? `${log.directory}.damaged-${entry.record.epoch}` : undefined;
-  await (keptAt ? unlessMissing(env.files.rename(log.directory, keptAt)) : env.files.remove(log.directory));
+  // The catalog has forgotten the log, so a failure from here on must not keep the losses from being reported.
+  if (losses.length === 0)
+    return env.files
+      .remove(log.directory)
+      .catch(ignore)
+      .then(() => ({ savedBytes, losses, keptAt: undefined }));
+  const aside = `${log.directory}.damaged-${entry.record.epoch}`;
+  const keptAt = await env.files.rename(log.directory, aside).then(
+    () => aside,
+    () => log.directory,
+  );
   return { savedBytes, losses, keptAt };
 }
 

@@ -29,7 +29,7 @@ export class WriteThrough {
     const { destager, log } = this;
     const sequence = log.nextSequence;
     const dueBytes = (this.dueBytes = Math.max(this.dueBytes, destager.doneBytes) + CATCH_UP_FACTOR * bytes);
-    await destager.drains.wait(() => {
+    await destager.drains.waitForGuest(() => {
       this.closed.throwIfAborted();
       return this.isReleased || (this.isCatchingUp && destager.doneBytes >= dueBytes);
     });

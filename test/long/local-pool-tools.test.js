@@ -1,7 +1,7 @@
 /** The operator's tools on a disk whose log is in the local pools of two hosts. */
 import { expect } from 'chai';
 import { randomBytes } from 'node:crypto';
-import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { Cluster, freePort, startRedis } from '../support/cluster.js';
 import { eachInSandbox, waitFor } from '../support/processes.js';
 
@@ -111,6 +111,20 @@ describe('the tools for a log on two hosts', () => {
     expect((await tool('a', 'recover', '--salvage', '--yes', 'vm')).stdout).to.include('put aside');
     expect(image().subarray(8192).equals(PATTERN.subarray(8192))).to.equal(true);
     expect((await cluster.record('vm')).shared.stale.map(({ pool }) => pool)).to.include('nvme@b');
+  });
+
+  it("report what a salvage has lost while the other copy's agent runs", async () => {
+    await stage();
+    await kill('a', 'b');
+    damage('a');
+    damage('b');
+    // With the image away, host b cannot take the disk over, and only holds its copy.
+    renameSync(box.path('slow'), box.path('away'));
+    await launch('b');
+    await waitFor('host b to give up', () => cluster.agents.b.stderr.includes('cannot open the disk'));
+    renameSync(box.path('away'), box.path('slow'));
+    const { stdout, stderr } = await tool('a', 'recover', '--salvage', '--yes', 'vm');
+    expect(stdout, stderr).to.match(/The rest is lost.*put aside in .*\.damaged-/);
   });
 
   it('say which hosts a disk waits for, and free their copies after a discard', async () => {

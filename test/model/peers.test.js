@@ -98,6 +98,9 @@ describe('a log on two hosts', () => {
     it("is read within 8 s on the only other host, where writes wait for the image's lock without an error", () =>
       play(2, async (scene, { a, b }) => {
         const { guest, site } = scene;
+        // As on NFS, the lock outlasts the I/O timeout. As with QEMU, the guest never sends a request again unasked.
+        site.lockLeaseMs = 90_000;
+        guest.patienceMs = Infinity;
         await new Promise((resolve) => {
           a.onLanded = (target) => target === 'image' && resolve();
           void a.command({ command: 'drain', disk: 'vm1' });
@@ -278,6 +281,25 @@ describe('a log on two hosts', () => {
         scene.guest.reconnect(c);
         await b.start();
         await scene.expectWhole();
+      }));
+
+    it('lets a suspended owner change nothing in the image once its writes were given up', () =>
+      play(3, async (scene, { a, b, c }) => {
+        const { guest, site } = scene;
+        const { control } = scene.owned;
+        guest.durability.isLost = true;
+        guest.disconnect();
+        for (const { process } of [a, b]) process.pause();
+        await sleep(site.clock, 10_000);
+        // NFS has freed their locks by now, so nothing shows that they will wake.
+        for (const { id } of [a, b]) site.volume.locks.delete(`/catalog/soak/hosts/${id}.lock`);
+        site.network.cutOff.add(c);
+        await (await joinForRecovery(site, 'c')).discard('vm1');
+        const image = Buffer.from(scene.image);
+        for (const { process } of [a, b]) process.resume();
+        await failureOf(control.drain(() => {}));
+        expect(scene.image).to.deep.equal(image);
+        expect(control.isClosed).to.equal(true);
       }));
 
     it('gives its staged writes up with recover --discard-staged', () =>

@@ -102,7 +102,7 @@ export class SharedImage {
     this.loseCacheOf(process);
     for (const { holder } of this.#locksOf(process)) {
       holder.isLingering = true;
-      this.site.clock.after(LOCK_LEASE_MS, () => this.revokeLockOf(process));
+      this.site.clock.after(this.site.lockLeaseMs ?? LOCK_LEASE_MS, () => this.revokeLockOf(process));
     }
   }
 

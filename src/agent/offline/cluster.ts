@@ -95,13 +95,15 @@ export class OfflineCluster {
     if (!entry) return undefined;
     const { storage } = this.member;
     const staged = await findStagedLog(this.member, entry, 'salvage');
-    // A damaged log is put aside afterwards, and only its own host can do that.
+    // A damaged log is put aside afterwards, and only its own host can do that. The other host's replica gets a tombstone.
     const nearest = hostOf(staged.replicas?.firstPool ?? '') ?? storage.machine;
     if (nearest !== storage.machine) {
       throw new ForebayError(
         `host ${storage.machine} has no usable copy of the log of disk ${name}. Nothing was changed. Run this on host ${nearest}.`,
       );
     }
+    const rename = (from: string, to: string): Promise<void> => this.member.env.files.rename(from, to);
+    const files = isOnHosts(entry.record.shared) ? { ...staged.env.files, rename } : staged.env.files;
     const image = await storage.openImage(entry);
     return this.whileClaimed(entry, staged, async (writer) => {
       const claimed = writer.first;
@@ -110,7 +112,7 @@ export class OfflineCluster {
       const chain = new DifferenceChain(this.member.images, claimed, image, ENDLESS_LEASE, () => snapshots);
       const journal = journalPlaceOf(this.member.images, claimed, true);
       return salvage(
-        staged.env,
+        { ...staged.env, files },
         { ...storage.locationOf(name), imageMoved },
         writer,
         staged.log,

@@ -283,20 +283,23 @@ describe('a log on two hosts', () => {
         await scene.expectWhole();
       }));
 
-    it('lets a suspended owner change nothing in the image once its writes were given up', () =>
+    it('lets an owner that was cut off with its peer change nothing in the image once its writes were given up', () =>
       play(3, async (scene, { a, b, c }) => {
         const { guest, site } = scene;
         const { control } = scene.owned;
         guest.durability.isLost = true;
         guest.disconnect();
-        for (const { process } of [a, b]) process.pause();
-        await sleep(site.clock, 10_000);
-        // NFS has freed their locks by now, so nothing shows that they will wake.
-        for (const { id } of [a, b]) site.volume.locks.delete(`/catalog/soak/hosts/${id}.lock`);
+        const untilMs = site.clock.nowMs() + 40_000;
+        const leftMs = () => Math.max(untilMs - site.clock.nowMs(), 0);
+        site.troubles.add((host, _, target) => host !== c && !target.startsWith('/ssd') && { delayMs: leftMs() });
+        for (const host of [a, b]) site.network.withoutRedis.add(host);
         site.network.cutOff.add(c);
+        await sleep(site.clock, 10_000);
+        // NFS has freed their locks by now, so nothing shows that they still run.
+        for (const { id } of [a, b]) site.volume.locks.delete(`/catalog/soak/hosts/${id}.lock`);
         await (await joinForRecovery(site, 'c')).discard('vm1');
         const image = Buffer.from(scene.image);
-        for (const { process } of [a, b]) process.resume();
+        await sleep(site.clock, leftMs());
         await failureOf(control.drain(() => {}));
         expect(scene.image).to.deep.equal(image);
         expect(control.isClosed).to.equal(true);

@@ -221,8 +221,13 @@ async function change(
 }
 
 function describe(disk: DiskReport): string {
-  const { name, sizeBytes, uris } = disk;
-  return `disk ${name} (${formatSize(sizeBytes)}) with ${describeImage(disk)} and ${describeLog(disk)}. It is at ${uris.join(' and ')}`;
+  const { copies, mode, name, sizeBytes, uris } = disk;
+  // Only a local pool makes a new disk with one copy write through.
+  const advice =
+    mode === 'write-through' && copies === 1
+      ? `\nWith one copy in a local pool, it writes no faster than its datastore. For write-back, run: forebay disk set ${name} --copies 2`
+      : '';
+  return `disk ${name} (${formatSize(sizeBytes)}) with ${describeImage(disk)} and ${describeLog(disk)}. It is at ${uris.join(' and ')}${advice}`;
 }
 
 function priorityOption(): Option {

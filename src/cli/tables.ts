@@ -57,7 +57,8 @@ export function formatDegraded({ failedPool, failurePoint, cause, backfill, abse
   const failure = failurePoint
     ? `The replica in pool ${failedPool} was given up after record ${failurePoint.sequence}: ${cause?.replace(/\.$/, '')}.`
     : (cause ?? 'Its log has one whole replica.');
-  if (!backfill) return `${failure} No other pool can take a replica, so writes go through to the image.`;
+  if (!backfill)
+    return `${failure} No other pool can take a replica, so it drains, and then writes through. What is still dirty has only one copy.`;
   const { pool, copiedBytes, totalBytes } = backfill;
   const progress = totalBytes === null ? '' : `: ${formatSize(copiedBytes ?? 0)} of ${formatSize(totalBytes)}`;
   return `${failure} Pool ${pool} is being backfilled${progress}.`;

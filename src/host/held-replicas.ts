@@ -84,15 +84,18 @@ export async function untilReplicasAreSpare({
   // A catalog that hangs must not hold up the stop.
   const inTime = async <T>(reading: Promise<T>): Promise<T | undefined> =>
     (await finishesWithin(clock, STOP_WAIT_MS.catalog, reading).catch(ignoreUnlessBug)) ? reading : undefined;
-  let waiting = (await inTime(storage.surveyDisks()))?.entries.filter(isWorthWaitingFor) ?? [];
-  if (waiting.length > 0)
-    logger.info({ disks: waiting.map(({ name }) => name) }, 'waiting until other hosts have copies of these logs');
-  while (waiting.length > 0) {
+  const all = (await inTime(storage.surveyDisks()))?.entries ?? [];
+  const held = new Map(all.filter(({ record }) => wholeHolders(record).includes(id)).map((it) => [it.name, it]));
+  const namesOf = (isWanted: (entry: ClusterEntry) => boolean): string[] =>
+    [...held.values()].filter(isWanted).map(({ name }) => name);
+  let disks = namesOf(isWorthWaitingFor);
+  if (disks.length > 0) logger.info({ disks }, 'waiting until other hosts have copies of these logs');
+  for (; disks.length > 0; disks = namesOf(isWorthWaitingFor)) {
     await sleep(clock, LOOK_EVERY_MS);
-    const latest = await Promise.all(waiting.map(async (it) => (await inTime(storage.findDisk(it.name))) ?? it));
-    waiting = latest.filter(isWorthWaitingFor);
-    for (const { name, record } of latest.filter((it) => !waiting.includes(it)))
-      if (wholeHolders(record).join() === id)
-        logger.error({ disk: name }, "stopping with the only whole copy of a disk's log; the disk waits for this host");
+    for (const entry of await Promise.all(disks.map((name) => inTime(storage.findDisk(name)))))
+      if (entry) held.set(entry.name, entry);
   }
+  disks = namesOf(({ record }) => wholeHolders(record).join() === id);
+  if (disks.length > 0)
+    logger.warn({ disks }, 'stopping with the only whole copy of these logs; their disks wait until this host is back');
 }

@@ -183,7 +183,8 @@ export class NoWholeReplicaError extends ForebayError {
     const hosts = [...found.keys()].flatMap(({ pool, fromEpoch }) => (fromEpoch > 0 ? [] : (hostOf(pool) ?? [])));
     const cure =
       hosts.length > 0
-        ? `It waits for host ${hosts.join(' or ')}. Start the agent there with its pool mounted, or run forebay recover there.`
+        ? `It waits for host ${hosts.join(' or ')}. Start the agent there with its pool mounted, or run forebay recover there. ` +
+          'If it has only just started, try again in a moment.'
         : 'Mount a pool that has a whole replica, and try again.';
     super(
       [

@@ -150,7 +150,7 @@ export async function readConfig(file: string, hostId?: string): Promise<Config>
         const message =
           local.length > 0
             ? 'the second copy of a log in a local pool goes to another host, and without redis there is none. Add redis.'
-            : `${lack}. Add a pool in another zone.`;
+            : `${lack}. Add a pool in another zone. If each host has a drive of its own, give that pool local: true instead.`;
         context.addIssue({ code: 'custom', message, path: ['copies'] });
       }
       if ((all.mirror.timeout ?? 0) >= all.ioTimeout) {

@@ -67,9 +67,12 @@ export const cluster = dashboard(
     ],
     'Copies on other hosts': [
       graph('Bytes sent to other hosts', 'binBps', { '{{host}}': sum('host', 'peer_sent_bytes_total') }),
-      graph('Copies held for other hosts', 'none', { '{{host}}': sum('host', 'pool_held_copies', 'local="true"') }),
-      graph('Space held for other hosts', 'bytes', { '{{host}}': sum('host', 'pool_held_bytes', 'local="true"') }),
-      graph('Disks that wait for a copy', 'none', { '{{host}}': sum('host', 'disk_waiting_for_copies') }),
+      graph('Copies held for other hosts', 'none', { '{{host}}': sum('host', 'pool_held_copies') }),
+      graph('Space held for other hosts', 'bytes', { '{{host}}': sum('host', 'pool_held_bytes') }),
+      graph('Disks that wait for a copy', 'none', {
+        // A host on which no disk waits has no such series, and shows 0.
+        '{{host}}': `${sum('host', 'disk_waiting_for_copies')} or 0 * ${sum('host', 'pool_held_copies')}`,
+      }),
     ],
   },
 );

@@ -8,7 +8,7 @@ import { importRules } from './scripts/lint/imports.js';
 const LAYERS = [
   ['.', 'cli', 'library'],
   ['sim/report', 'sim/sizing', 'sim', 'sim/trace'],
-  ['agent', 'agent/offline', 'agent/doctor', 'agent/commands', 'agent/status'],
+  ['agent', 'agent/doctor', 'agent/offline', 'agent/commands', 'agent/status'],
   ['agent/platform', 'agent/metrics', 'agent/config'],
   ['scheduler', 'host', 'api', 'cluster', 'frontend'],
   ['engine', 'copy', 'snapshot', 'replica', 'peer', 'standalone', 'storage'],

@@ -19,10 +19,11 @@ export async function showDisk(name: string, options: AskOptions): Promise<void>
 }
 
 function rowsForScripts(disk: DiskReport): string[][] {
+  const { replicas, ...others } = disk;
   const fields = {
-    ...disk,
+    ...others,
     degraded: disk.degraded && formatDegraded(disk.degraded),
-    ...(disk.replicas && { replicas: disk.replicas.map((it) => `${it.pool}@${it.host}=${it.state}`) }),
+    ...(replicas && { replicas: replicas.map((it) => `${it.pool}@${it.host}=${it.state}`) }),
     parts: formatParts(disk),
     moving: disk.moving && formatMoving(disk.moving),
     io: disk.io?.engine,

@@ -30,10 +30,13 @@ describe('an owner that was replaced and has yet to notice', () => {
     const ownedAt = (host) => ownedDisk(host.agent, disk);
     const endSilence = scene.trouble(/hosts\/soak/, { error: 'EIO' }, owner);
     const endTrouble = scene.trouble(/fence$/, { error: 'EIO' }, owner);
+    // Without its lease, the owner of a replicated log would otherwise learn of its successor from the catalog.
+    const endBlindness = scene.trouble(/disks\/vm1/, { error: 'EIO' }, owner);
     site.network.withoutRedis.add(owner);
     const next = await scene.until('a takeover', () => site.hosts.find((it) => it !== owner && ownedAt(it)));
     endSilence();
     await sleep(site.clock, 1000);
+    endBlindness();
     expect(ownedAt(owner)).not.to.equal(undefined);
     return { owner, next, endTrouble, successor: ownedAt(next).control };
   }

@@ -79,11 +79,10 @@ export async function salvage(
   await forgetLog(writer, { sequence, timeMs }, (it) => losses.every((loss) => it.sequence <= loss.sequence));
 
   // The catalog has forgotten the log, so a failure from here on must not keep the losses from being reported.
-  if (losses.length === 0)
-    return env.files
-      .remove(log.directory)
-      .catch(ignore)
-      .then(() => ({ savedBytes, losses, keptAt: undefined }));
+  if (losses.length === 0) {
+    await env.files.remove(log.directory).catch(ignore);
+    return { savedBytes, losses, keptAt: undefined };
+  }
   const aside = `${log.directory}.damaged-${entry.record.epoch}`;
   const keptAt = await env.files.rename(log.directory, aside).then(
     () => aside,

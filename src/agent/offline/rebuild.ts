@@ -2,7 +2,7 @@
 import { dirname } from 'node:path';
 import { BESIDE_IMAGE_SUFFIX } from '../../catalog/backup-files.js';
 import type { CatalogEntry, ClusterEntry } from '../../catalog/catalog.js';
-import { isOnHosts, parseHostPool, wholeHolders } from '../../catalog/host-pools.js';
+import { isOnHosts, wholeHolders } from '../../catalog/host-pools.js';
 import { mayHaveStagedWrites } from '../../catalog/record.js';
 import { withoutLog } from '../../catalog/snapshots.js';
 import { watchHeartbeats } from '../../cluster/heartbeat-files.js';
@@ -169,14 +169,8 @@ function findMissingPool(
 /** Finds what a restored disk still lacks: its log, or the difference files of its snapshots. */
 async function findLosses(site: Site, { name, record }: ClusterEntry): Promise<Problem[]> {
   const { env, sources, images, storage } = site;
-  const paths = record.shared.pools.map((pool) => {
-    const onHost = parseHostPool(pool);
-    if (onHost) return onHost.host === storage.machine ? storage.heldPools.get(onHost.pool)?.path : undefined;
-    return sources.poolIds.has(pool) ? storage.pool(pool).path : undefined;
-  });
-  // A replica on another host cannot be seen from here, so it is not reported as lost.
-  const isElsewhere = wholeHolders(record).some((host) => host !== storage.machine);
-  const problems = isElsewhere ? [] : await findLogProblems(env.files, storage.locationOf(name), record, paths);
+  const paths = record.shared.pools.map((pool) => (sources.poolIds.has(pool) ? storage.pool(pool).path : undefined));
+  const problems = await findLogProblems(env.files, storage.locationOf(name), record, paths);
   for (const { name: snapshot, path, usedBytes, isDeleting } of record.shared.history?.snapshots ?? []) {
     if (usedBytes === 0 || isDeleting || (await images.measureImage(path, dirname(path))) !== undefined) continue;
     const problem = `snapshot ${snapshot} and all before it cannot be read until its file ${path} is back.`;

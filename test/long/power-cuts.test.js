@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { systemClock } from '../../src/util/clock.js';
 import { KiB } from '../../src/util/units.js';
 import { SeededRandom } from '../fakes/random.js';
@@ -23,7 +23,6 @@ class Drive {
 
   async format(type) {
     const { box } = this;
-    for (const name of ['below', 'drive']) mkdirSync(box.path(name));
     await box.must('truncate', '-s', '1G', 'below.xfs');
     await box.must('mkfs.xfs', '-q', 'below.xfs');
     box.defer(() => this.#unmount());
@@ -47,20 +46,27 @@ class Drive {
   #mounted = [];
 
   async #mount(file, name) {
+    mkdirSync(this.box.path(name));
     await this.box.asRoot('mount', '-o', 'loop', file, name);
-    this.#mounted.unshift(name);
+    this.#mounted.unshift({ file, name });
     await this.box.asRoot('chown', String(process.getuid()), name);
   }
 
   /** The kernel lets go of a loop device a moment after its file system is unmounted, and the one beneath is busy till then. */
   async #unmount() {
-    for (const name of this.#mounted.splice(0))
+    const { box } = this;
+    for (const { file, name } of this.#mounted.splice(0)) {
       await waitFor(`${name} to be unmounted`, () =>
-        this.box.asRoot('umount', name).then(
+        box.asRoot('umount', name).then(
           () => true,
           () => false,
         ),
       );
+      // A mount namespace that another test has made meanwhile holds a copy of the mount, and the next `mount` would
+      // then return the file system that was shut down. Removing the mount point ends all its copies.
+      rmdirSync(box.path(name));
+      await waitFor(`${file} to be let go`, async () => (await box.asRoot('losetup', '--associated', file)) === '');
+    }
   }
 }
 

@@ -2,7 +2,16 @@ import { ZEROES } from '../io/buffers.js';
 import type { Environment } from '../io/environment.js';
 import type { PoolFile } from '../io/files.js';
 import { sum, type Grant } from '../rate/share.js';
-import { assert, errorMessage, ignore, ignoreUnlessBug, IoError, isBug, isOutOfSpace } from '../util/errors.js';
+import {
+  assert,
+  errorCode,
+  errorMessage,
+  ignore,
+  ignoreUnlessBug,
+  IoError,
+  isBug,
+  isOutOfSpace,
+} from '../util/errors.js';
 import { backoffMs } from '../util/retry.js';
 import { BackgroundTask, type RestMs } from '../util/task.js';
 import { clamp, KiB, MiB, pieces, roundDown } from '../util/units.js';
@@ -39,6 +48,8 @@ export interface LogFiles {
 export class SegmentSupply implements LogFiles {
   /** Has whatever else uses the pool make room for a new segment. */
   beforeGrowing: ((bytes: number) => Promise<unknown>) | undefined;
+  /** The log's directory was missing when a segment was to be made, as it is after the pool's drive has been replaced. */
+  isDirectoryGone = false;
   private readonly ready: Segment[] = [];
   private readonly spent: Segment[] = [];
   private readonly task: BackgroundTask;
@@ -190,6 +201,7 @@ export class SegmentSupply implements LogFiles {
       restMs = this.outOfSpace ? LOOK_FOR_SPACE_MS : undefined;
     }
     this.failures = 0;
+    this.isDirectoryGone = false;
     return restMs;
   }
 
@@ -204,6 +216,7 @@ export class SegmentSupply implements LogFiles {
       this.env.logger.warn(fields, "the pool's file system is full; staging goes on in the space that it already has");
     }
     this.failures++;
+    this.isDirectoryGone = errorCode(error) === 'ENOENT';
     this.onChange();
     return this.spent.length > 0 ? 0 : backoffMs(this.failures);
   }

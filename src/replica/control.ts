@@ -17,7 +17,7 @@ export interface ReplicaReport {
   readonly isAwayFromOwner: boolean;
   /** For a log in host pools that is to have one copy. It can go to its owner's pool once it is `drained`. */
   readonly leavingHosts: 'draining' | 'drained' | undefined;
-  /** Whether a replica was given up since the disk was opened. Only reopening the disk replaces it. */
+  /** Whether a replica was given up, or a local log has vanished, since the disk was opened. Only reopening the disk replaces it. */
   readonly hasLostReplica: boolean;
   /** Why a replica that is no longer wanted is being kept. */
   readonly retirementRefusal: string | undefined;

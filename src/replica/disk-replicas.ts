@@ -67,7 +67,7 @@ export class DiskReplicas implements ReplicaControl {
       lacksZone: this.lacksZone(shared.pools, settings),
       isAwayFromOwner: isAway && !settings.wantedPools,
       leavingHosts: !this.isLeavingHosts ? undefined : this.owner.disk.isWrittenThrough ? 'drained' : 'draining',
-      hasLostReplica: this.hasLostReplica,
+      hasLostReplica: this.hasLostReplica || this.isLocalLogGone,
       retirementRefusal: this.retirementRefusal,
     };
   }
@@ -204,6 +204,14 @@ export class DiskReplicas implements ReplicaControl {
   /** Ends the background work. It does not wait, because that work may be stuck on a pool that hangs. */
   stop(): void {
     this.maintenance?.stop();
+  }
+
+  /** A log with its one copy in a local pool holds nothing that was acknowledged, so a new one can simply take its place. */
+  private get isLocalLogGone(): boolean {
+    const { disk, entry, replicated } = this.owner;
+    return (
+      disk.log.supply.isDirectoryGone && !replicated && this.parts.storage.pool(entry.record.shared.pools[0]!).isLocal
+    );
   }
 
   private get isLeavingHosts(): boolean {

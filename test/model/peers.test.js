@@ -406,6 +406,15 @@ describe('a log on two hosts', () => {
       await untilOn(scene, 'a', 'b');
     }));
 
+  it('starts a new log once the drive that held its one copy has been replaced', () =>
+    play(2, async (scene) => {
+      await scene.ask({ command: 'set', disk: 'vm1', copies: 1 });
+      await scene.until('the log to leave the peer', () => `${scene.insides.pools}` === 'ssd');
+      scene.site.empty('ssd@a');
+      expect(await underLoad(scene, () => sleep(scene.site.clock, 10_000))).to.be.below(PAUSE_MS);
+      expect(scene.owner.id).to.equal('a');
+    }));
+
   it('goes to one copy and back to two under a busy guest', () =>
     play(2, async (scene) => {
       for (let left = 2; left > 0; left--) {
